@@ -1,0 +1,100 @@
+//! Seals entries into a keyed hash chain.
+//!
+//! The writer *tags* an entry with a MAC of its content, so it cannot be forged or changed even
+//! before it is sealed. The sealer then *links* each tag to its place and to the link before it.
+
+use super::{Audit, Recorded};
+use crate::error::Result;
+use crate::keys::Keys;
+
+pub(super) const BATCH: i64 = 500;
+
+/// The end of a chain. The default is the empty chain.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Head {
+    pub sequence: i64,
+    pub link: Vec<u8>,
+}
+
+impl Head {
+    pub fn extended(&self, keys: &Keys, id: i64, tag: &[u8]) -> Self {
+        let sequence = self.sequence.saturating_add(1);
+        let fields: [&[u8]; 4] = [&self.link, &sequence.to_be_bytes(), &id.to_be_bytes(), tag];
+        Self { sequence, link: keys.mac("audit link", &fields) }
+    }
+}
+
+pub fn tag(keys: &Keys, entry: &Recorded) -> Vec<u8> {
+    let content = serde_json::json!([
+        entry.at.millis(),
+        entry.action,
+        entry.actor_id,
+        entry.actor_name,
+        entry.role,
+        entry.credential_id,
+        entry.resource_id,
+        entry.grant_id,
+        entry.outcome,
+        entry.reason,
+        entry.detail,
+        entry.count,
+    ]);
+    keys.mac("audit entry", &[content.to_string().as_bytes()])
+}
+
+impl Audit {
+    pub(super) async fn seal(&self) -> Result<()> {
+        // Looking first keeps an idle server from ever taking the write lock.
+        let unsealed = sqlx::query("SELECT id FROM audit_entries WHERE sequence IS NULL LIMIT 1");
+        if unsealed.fetch_optional(self.store.reader()).await?.is_some() {
+            while self.seal_batch().await? == BATCH {}
+        }
+        Ok(())
+    }
+
+    async fn seal_batch(&self) -> Result<i64> {
+        // Read before the store, so that it cannot be ahead of an honest one.
+        let checkpoint = self.checkpoint.read().await?;
+        let mut tx = self.store.begin().await?;
+        tx.lock("audit chain").await?;
+        let stored: Option<(i64, Option<Vec<u8>>)> = sqlx::query_as(
+            "SELECT sequence, link FROM audit_entries WHERE sequence IS NOT NULL
+             ORDER BY sequence DESC LIMIT 1",
+        )
+        .fetch_optional(tx.db())
+        .await?;
+        // If the tail was cut, going on from the checkpoint leaves the gap there to be found.
+        let stored =
+            stored.map(|(sequence, link)| Head { sequence, link: link.unwrap_or_default() });
+        let mut head = match (stored, checkpoint) {
+            (Some(stored), Some(signed)) if stored.sequence > signed.sequence => stored,
+            (_, Some(head)) | (Some(head), None) => head,
+            (None, None) => {
+                // Signed while empty, so that no crash leaves a chain without a checkpoint.
+                self.checkpoint.advance(Head::default(), self.clock.now()).await?;
+                Head::default()
+            }
+        };
+
+        let unsealed: Vec<(i64, Vec<u8>)> = sqlx::query_as(
+            "SELECT id, tag FROM audit_entries WHERE sequence IS NULL ORDER BY id LIMIT $1",
+        )
+        .bind(BATCH)
+        .fetch_all(tx.db())
+        .await?;
+        let mut sealed = 0;
+        for (id, tag) in unsealed {
+            head = head.extended(&self.keys, id, &tag);
+            sqlx::query("UPDATE audit_entries SET sequence = $1, link = $2 WHERE id = $3")
+                .bind(head.sequence)
+                .bind(&head.link)
+                .bind(id)
+                .execute(tx.db())
+                .await?;
+            sealed += 1;
+        }
+        tx.commit().await?;
+        self.checkpoint.advance(head, self.clock.now()).await?;
+        Ok(sealed)
+    }
+}

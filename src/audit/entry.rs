@@ -1,0 +1,171 @@
+//! What an entry says. It holds IDs, names and codes, and never anyone's own words.
+
+use super::Recorded;
+use crate::policy::{Ability, Actor, Credential, Denial, Facts, Permit, Role};
+use crate::types::{AccountId, Timestamp, Username, text_enum};
+
+text_enum! {
+    Action {
+        Bootstrap = "server.bootstrap",
+        SignIn = "session.sign_in",
+        SignOut = "session.sign_out",
+        SessionList = "session.list",
+        SessionRevoke = "session.revoke",
+        AccountRead = "account.read",
+        AccountList = "account.list",
+        AccountCreate = "account.create",
+        AccountUpdate = "account.update",
+        AccountDelete = "account.delete",
+        AccountRecover = "account.recover",
+        PasswordChange = "password.change",
+        PasswordReset = "password.reset",
+        FactorEnrol = "factor.enroll",
+        FactorConfirm = "factor.confirm",
+        FactorVerify = "factor.verify",
+        FactorReset = "factor.reset",
+        TokenList = "token.list",
+        TokenCreate = "token.create",
+        TokenRevoke = "token.revoke",
+        HoldRead = "hold.read",
+        HoldUpdate = "hold.update",
+        CrewList = "crew.list",
+        CrewAdd = "crew.add",
+        CrewRemove = "crew.remove",
+        BarredList = "barred.list",
+        BarredAdd = "barred.add",
+        BarredRemove = "barred.remove",
+        RepositoryList = "repository.list",
+        RepositoryRead = "repository.read",
+        RepositoryCreate = "repository.create",
+        RepositoryUpdate = "repository.update",
+        RepositoryDelete = "repository.delete",
+        GrantList = "grant.list",
+        GrantAdd = "grant.add",
+        GrantRemove = "grant.remove",
+        RegistrySignIn = "registry.sign_in",
+        RegistryPing = "registry.ping",
+        TagList = "tag.list",
+        ManifestPull = "manifest.pull",
+        ManifestPush = "manifest.push",
+        ManifestDelete = "manifest.delete",
+        BlobPull = "blob.pull",
+        BlobPush = "blob.push",
+        BlobMount = "blob.mount",
+        BlobDelete = "blob.delete",
+        UploadStart = "upload.start",
+        UploadRead = "upload.read",
+        UploadAppend = "upload.append",
+        UploadCancel = "upload.cancel",
+        UploadExpire = "upload.expire",
+        AuditRead = "audit.read",
+        PolicyExplain = "policy.explain",
+        JobList = "job.list",
+        JobRetry = "job.retry",
+    }
+}
+
+text_enum! {
+    Outcome {
+        Allowed = "allowed",
+        Denied = "denied",
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Entry {
+    action: Action,
+    actor: Who,
+    resource_id: Option<String>,
+    grant_id: Option<String>,
+    outcome: Outcome,
+    reason: &'static str,
+    detail: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+enum Who {
+    Anonymous,
+    Host,
+    Account { id: AccountId, name: Username, role: Role, credential_id: Option<String> },
+}
+
+impl Entry {
+    pub fn allowed<A: Ability>(permit: &Permit<A>, action: Action) -> Self {
+        let decision = permit.decision();
+        Self {
+            resource_id: permit.resource_id(),
+            grant_id: decision.record_id.clone(),
+            ..Self::new(permit.actor(), action, Outcome::Allowed, decision.rule.name())
+        }
+    }
+
+    pub fn denied(actor: &Actor, action: Action, denial: &Denial) -> Self {
+        Self {
+            // Otherwise anyone at all could add an entry for each name that they make up.
+            resource_id: denial.resource_id.clone().filter(|_| actor.principal().is_some()),
+            grant_id: denial.record_id.clone(),
+            ..Self::new(actor, action, Outcome::Denied, denial.rule.name())
+        }
+    }
+
+    /// For what the policy does not decide: proving who one is, and the server's own work.
+    pub fn new(actor: &Actor, action: Action, outcome: Outcome, reason: &'static str) -> Self {
+        let actor = match (actor, actor.principal()) {
+            (Actor::Host, _) => Who::Host,
+            (_, None) => Who::Anonymous,
+            (_, Some(principal)) => Who::Account {
+                id: principal.account_id.clone(),
+                name: principal.username.clone(),
+                role: principal.role,
+                credential_id: match &principal.credential {
+                    Credential::Session { id, .. } => Some(id.to_string()),
+                    Credential::Token { id, .. } => Some(id.to_string()),
+                    Credential::Password { .. } => None,
+                },
+            },
+        };
+        Self { action, actor, resource_id: None, grant_id: None, outcome, reason, detail: None }
+    }
+
+    pub fn on(self, resource_id: &str) -> Self {
+        Self { resource_id: Some(resource_id.to_owned()), ..self }
+    }
+
+    /// What an ID will no longer tell once its row is gone, such as a username or a tag.
+    pub fn detail(self, detail: impl Into<String>) -> Self {
+        Self { detail: Some(detail.into()), ..self }
+    }
+
+    /// Without the parts that a caller can vary at will.
+    pub(super) fn in_general(self) -> Self {
+        Self { resource_id: None, grant_id: None, detail: None, ..self }
+    }
+
+    pub(super) fn recorded(self, at: Timestamp, count: i64) -> Recorded {
+        let (actor_id, actor_name, role, credential_id) = match self.actor {
+            Who::Anonymous => ("anonymous".to_owned(), None, None, None),
+            Who::Host => ("host".to_owned(), None, None, None),
+            Who::Account { id, name, role, credential_id } => {
+                (id.to_string(), Some(name.to_string()), Some(role.to_string()), credential_id)
+            }
+        };
+        Recorded {
+            id: 0,
+            sequence: None,
+            at,
+            action: self.action.to_string(),
+            actor_id,
+            actor_name,
+            role,
+            credential_id,
+            resource_id: self.resource_id,
+            grant_id: self.grant_id,
+            outcome: self.outcome.to_string(),
+            reason: self.reason.to_owned(),
+            detail: self.detail,
+            count,
+            tag: Vec::new(),
+            link: None,
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! The audit log: who did what, and which rule let them or stopped them.
+//!
+//! A change writes its entry in its own transaction. Reads and denials are tallied in memory and
+//! written in batches. Entries are chained afterwards, so writers never queue on the chain's head.
+
+mod chain;
+mod checkpoint;
+mod entry;
+mod query;
+mod tally;
+mod verify;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use self::checkpoint::CheckpointFile;
+pub use self::entry::{Action, Entry, Outcome};
+pub use self::query::{Filter, Recorded};
+use self::tally::{Due, Tally};
+pub use self::verify::Verdict;
+use crate::clock::SharedClock;
+use crate::error::Result;
+use crate::keys::Keys;
+use crate::store::{Store, Tx};
+use crate::types::Timestamp;
+
+pub struct Audit {
+    store: Arc<Store>,
+    keys: Arc<Keys>,
+    clock: SharedClock,
+    checkpoint: CheckpointFile,
+    tally: Tally,
+}
+
+impl Audit {
+    pub fn new(store: Arc<Store>, keys: Arc<Keys>, clock: SharedClock, data_dir: &Path) -> Self {
+        let checkpoint = CheckpointFile::new(data_dir, keys.clone());
+        Self { store, keys, clock, checkpoint, tally: Tally::default() }
+    }
+
+    pub async fn record(&self, tx: &mut Tx, entry: Entry) -> Result<()> {
+        self.insert(tx, &entry.recorded(self.clock.now(), 1)).await
+    }
+
+    /// Notes something that changed nothing in the store. The first of its kind is written with
+    /// the next batch, and its repeats once a minute, as a count.
+    pub fn count(&self, entry: Entry) {
+        self.tally.add(entry, self.clock.now());
+    }
+
+    /// Writes the counts that are due, and chains whatever is new.
+    pub async fn catch_up(&self) -> Result<()> {
+        self.write_counts(Due::At(self.clock.now())).await?;
+        self.seal().await
+    }
+
+    /// Leaves nothing in memory and nothing unchained.
+    pub async fn flush(&self) -> Result<()> {
+        self.write_counts(Due::All).await?;
+        self.seal().await
+    }
+
+    async fn write_counts(&self, due: Due) -> Result<()> {
+        let _turn = self.tally.turn().await;
+        let counts = self.tally.due(due);
+        if counts.is_empty() {
+            return Ok(());
+        }
+        let mut tx = self.store.begin().await?;
+        for (entry, at, count) in &counts {
+            self.insert(&mut tx, &entry.clone().recorded(*at, *count)).await?;
+        }
+        tx.commit().await?;
+        self.tally.written(counts, self.clock.now());
+        Ok(())
+    }
+
+    async fn insert(&self, tx: &mut Tx, entry: &Recorded) -> Result<()> {
+        sqlx::query(
+            "INSERT INTO audit_entries (at, action, actor_id, actor_name, role, credential_id,
+                 resource_id, grant_id, outcome, reason, detail, count, tag)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)",
+        )
+        .bind(entry.at)
+        .bind(&entry.action)
+        .bind(&entry.actor_id)
+        .bind(&entry.actor_name)
+        .bind(&entry.role)
+        .bind(&entry.credential_id)
+        .bind(&entry.resource_id)
+        .bind(&entry.grant_id)
+        .bind(&entry.outcome)
+        .bind(&entry.reason)
+        .bind(&entry.detail)
+        .bind(entry.count)
+        .bind(chain::tag(&self.keys, entry))
+        .execute(tx.db())
+        .await?;
+        Ok(())
+    }
+}
+
+type Count = (Entry, Timestamp, i64);

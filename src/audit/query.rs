@@ -1,0 +1,115 @@
+//! Reading the log.
+
+use serde::{Deserialize, Serialize};
+use sqlx::AssertSqlSafe;
+use utoipa::{IntoParams, ToSchema};
+
+use super::tally::Due;
+use super::{Action, Audit, Outcome};
+use crate::error::Result;
+use crate::policy::{Permit, can};
+use crate::types::{AccountId, Cursor, Label, Page, PageRequest, Timestamp};
+
+/// An entry as it is stored. Its codes are plain text, so that a row which was tampered with,
+/// or written by another version, can still be read and named.
+#[derive(Debug, Serialize, ToSchema, sqlx::FromRow)]
+#[schema(as = AuditEntry)]
+pub struct Recorded {
+    pub id: i64,
+    /// Its place in the chain, once it is sealed.
+    pub sequence: Option<i64>,
+    pub at: Timestamp,
+    pub action: String,
+    /// An account's ID, `anonymous` or `host`.
+    pub actor_id: String,
+    pub actor_name: Option<String>,
+    pub role: Option<String>,
+    pub credential_id: Option<String>,
+    pub resource_id: Option<String>,
+    /// The grant, crew record or barred record that decided.
+    pub grant_id: Option<String>,
+    pub outcome: String,
+    pub reason: String,
+    pub detail: Option<String>,
+    /// How many times it happened, from `at` on.
+    pub count: i64,
+    #[serde(skip)]
+    pub(super) tag: Vec<u8>,
+    #[serde(skip)]
+    pub(super) link: Option<Vec<u8>>,
+}
+
+#[derive(Debug, Default, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Filter {
+    /// An account's ID or username, `anonymous` or `host`.
+    #[param(inline)]
+    actor: Option<Label>,
+    #[param(inline)]
+    action: Option<Action>,
+    #[param(inline)]
+    outcome: Option<Outcome>,
+    /// Entries at or after this time.
+    #[param(inline)]
+    since: Option<Timestamp>,
+    /// Entries before this time.
+    #[param(inline)]
+    until: Option<Timestamp>,
+}
+
+impl Audit {
+    /// Newest first, and including what was only counted so far.
+    pub async fn list(
+        &self,
+        _: &Permit<can::Audit>,
+        filter: &Filter,
+        request: &PageRequest,
+    ) -> Result<Page<Recorded>> {
+        self.write_counts(Due::All).await?;
+        let actor = filter.actor.as_ref().map(|actor| actor.to_lowercase());
+        let by_id = actor.as_ref().is_some_and(|actor| actor.parse::<AccountId>().is_ok());
+        // Conditions are left out rather than made optional, which would hide them from an index.
+        let conditions = [
+            (by_id, "actor_id = $2"),
+            (actor.is_some() && !by_id, "(actor_id = $2 OR actor_name = $2)"),
+            (filter.action.is_some(), "action = $3"),
+            (filter.outcome.is_some(), "outcome = $4"),
+            (filter.since.is_some(), "at >= $5"),
+            (filter.until.is_some(), "at < $6"),
+        ];
+        let conditions: String = conditions
+            .iter()
+            .filter(|(applies, _)| *applies)
+            .flat_map(|(_, condition)| [" AND ", condition])
+            .collect();
+        let sql = format!(
+            "SELECT * FROM audit_entries WHERE id < $1{conditions} ORDER BY id DESC LIMIT $7"
+        );
+        let entries = sqlx::query_as(AssertSqlSafe(sql))
+            .bind(Some(request.cursor.number).filter(|&id| id > 0).unwrap_or(i64::MAX))
+            .bind(actor)
+            .bind(filter.action)
+            .bind(filter.outcome)
+            .bind(filter.since)
+            .bind(filter.until)
+            .bind(request.rows())
+            .fetch_all(self.store.reader())
+            .await?;
+        Ok(request.page(entries, |entry: &Recorded| Cursor::numbered(entry.id)))
+    }
+
+    /// Oldest first, for an export.
+    pub async fn export(
+        &self,
+        _: &Permit<can::Audit>,
+        request: &PageRequest,
+    ) -> Result<Page<Recorded>> {
+        let entries =
+            sqlx::query_as("SELECT * FROM audit_entries WHERE id > $1 ORDER BY id LIMIT $2")
+                .bind(request.cursor.number)
+                .bind(request.rows())
+                .fetch_all(self.store.reader())
+                .await?;
+        Ok(request.page(entries, |entry: &Recorded| Cursor::numbered(entry.id)))
+    }
+}

@@ -1,0 +1,98 @@
+//! Moves a request's body into staging in one pass and constant memory.
+
+use bytes::{Bytes, BytesMut};
+use futures_util::stream::BoxStream;
+use futures_util::{StreamExt, TryStreamExt};
+
+use super::Staged;
+use crate::error::{Code, Error, Result};
+use crate::types::{Algorithm, Hasher};
+
+pub type Incoming = BoxStream<'static, Result<Bytes>>;
+
+/// Large enough that handing work to another thread costs little beside the work.
+const BATCH_SIZE: usize = 1024 * 1024;
+/// Parts smaller than this are copied together, so that a trickle pins no large buffers.
+const SMALL_PART: usize = 32 * 1024;
+
+/// Appends `body`, receiving each batch while the one before is hashed and written.
+///
+/// The outer error is the storage's, and leaves the staged bytes in doubt. The inner one is the
+/// sender's: what arrived before it is staged, and `hasher` has seen exactly that.
+pub async fn ingest(
+    staged: &mut dyn Staged,
+    hasher: &mut Hasher,
+    mut body: Incoming,
+    max_length: u64,
+) -> Result<Result<()>> {
+    let mut batch = receive(&mut body).await;
+    loop {
+        if staged.length() + batch.size as u64 > max_length {
+            return Ok(Err(Error::new(Code::BodyTooLarge, "the blob is longer than allowed")));
+        }
+        let store = store(staged, hasher, batch.parts);
+        if let Some(end) = batch.end {
+            return store.await.map(|()| end);
+        }
+        let store_and_receive = tokio::try_join!(store, async { Ok(receive(&mut body).await) });
+        ((), batch) = store_and_receive?;
+    }
+}
+
+/// Hashes what is already staged, for when no running hash is at hand.
+pub async fn rehash(staged: &dyn Staged, algorithm: Algorithm) -> Result<Hasher> {
+    let mut hasher = Hasher::new(algorithm);
+    let mut pieces = staged.read();
+    while let Some(piece) = pieces.try_next().await? {
+        hasher = hash(hasher, vec![piece]).await?;
+    }
+    Ok(hasher)
+}
+
+#[derive(Default)]
+struct Batch {
+    parts: Vec<Bytes>,
+    size: usize,
+    /// How the body ended, if it has.
+    end: Option<Result<()>>,
+}
+
+async fn receive(body: &mut Incoming) -> Batch {
+    let mut batch = Batch::default();
+    let mut small = BytesMut::new();
+    while batch.size < BATCH_SIZE && batch.end.is_none() {
+        match body.next().await {
+            Some(Ok(part)) => {
+                batch.size += part.len();
+                if part.len() < SMALL_PART {
+                    small.extend_from_slice(&part);
+                } else {
+                    batch.parts.extend([small.split().freeze(), part]);
+                }
+            }
+            Some(Err(error)) => batch.end = Some(Err(error)),
+            None => batch.end = Some(Ok(())),
+        }
+    }
+    batch.parts.push(small.freeze());
+    batch.parts.retain(|part| !part.is_empty());
+    batch
+}
+
+async fn store(staged: &mut dyn Staged, hasher: &mut Hasher, parts: Vec<Bytes>) -> Result<()> {
+    if !parts.is_empty() {
+        let (hashed, written) =
+            tokio::join!(hash(hasher.clone(), parts.clone()), staged.append(parts));
+        written?;
+        *hasher = hashed?;
+    }
+    Ok(())
+}
+
+async fn hash(mut hasher: Hasher, parts: Vec<Bytes>) -> Result<Hasher> {
+    let hashing = tokio::task::spawn_blocking(move || {
+        parts.iter().for_each(|part| hasher.update(part));
+        hasher
+    });
+    Ok(hashing.await?)
+}

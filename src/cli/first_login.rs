@@ -1,0 +1,54 @@
+//! What `--init` shows, once.
+
+use std::io::{IsTerminal, stdout};
+use std::path::Path;
+
+use secrecy::ExposeSecret;
+
+use super::terminal::say;
+use crate::config::Origin;
+use crate::error::{During, Result};
+use crate::files;
+use crate::hold::FirstLogin;
+
+pub struct Addresses {
+    pub public: Origin,
+    pub private: Origin,
+}
+
+/// Output that is not a terminal is somebody's log, so there the secrets go to a file instead.
+pub fn show(login: &FirstLogin, addresses: &Addresses, data_dir: &Path) -> Result<()> {
+    let text = text(login, addresses);
+    if stdout().is_terminal() {
+        return say(text);
+    }
+    let path = data_dir.join("first-login.txt");
+    files::replace(&path, text.as_bytes()).during(format!("write {}", path.display()))?;
+    say(format!(
+        "The admin's password and a token are in {}. Read it, then delete it.",
+        path.display()
+    ))
+}
+
+fn text(login: &FirstLogin, Addresses { public, private }: &Addresses) -> String {
+    let username = &login.username;
+    let (password, token) = (login.password.expose_secret(), login.token.token.expose_secret());
+    let host = public.authority();
+    format!(
+        "
+Purser is ready. Keep these now: they are not shown again.
+
+  Admin URL: {private}/admin
+  Username:  {username}
+  Password:  {password}
+  Token:     {token}
+
+The token is for the registry, and lasts 24 hours. To try it with an empty image:
+
+  echo {token} | docker login {host} -u {username} --password-stdin
+  tar -cf - -T /dev/null | docker import - purser-hello
+  docker tag purser-hello {host}/{username}/hello
+  docker push {host}/{username}/hello
+"
+    )
+}

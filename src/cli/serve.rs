@@ -1,0 +1,132 @@
+//! `purser serve`
+
+use std::sync::Arc;
+
+use clap::Args;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+
+use super::first_login::Addresses;
+use super::{Host, first_login, logging};
+use crate::app::App;
+use crate::clock::SystemClock;
+use crate::config::{Origin, Settings, Source};
+use crate::error::{During, Error, Result};
+use crate::http::Listeners;
+use crate::policy::{Founding, Listener};
+
+#[derive(Args)]
+pub struct Serve {
+    /// On the first start, create the account `admin` and show how to sign in
+    #[arg(long)]
+    init: bool,
+    /// The public listener's addresses, between commas [default: 127.0.0.1:8080]
+    #[arg(long, value_name = "ADDRESSES")]
+    listen: Option<String>,
+    /// The private listener's addresses, between commas [default: 127.0.0.1:8081]
+    #[arg(long, value_name = "ADDRESSES")]
+    admin_listen: Option<String>,
+    /// The public listener's URL, as clients reach it [default: http://localhost:PORT]
+    #[arg(long, value_name = "URL")]
+    base_url: Option<String>,
+}
+
+impl Serve {
+    pub async fn run(self, mut source: Source) -> Result<()> {
+        source.flag("listen", self.listen.as_deref());
+        source.flag("admin_listen", self.admin_listen.as_deref());
+        source.flag("base_url", self.base_url.as_deref());
+        let settings = Settings::read(source)?;
+        logging::start(&settings);
+        if settings.store_is_absent() && !self.init && settings.bootstrap_secret.is_none() {
+            return Err(no_admin());
+        }
+        let stop = stop_on_signal()?;
+        let listeners = Listeners::bind(&settings).await?;
+
+        let app = App::open(settings, SystemClock::shared()).await?;
+        let served = self.serve(&app, listeners, &stop).await;
+        served.and(app.close().await)
+    }
+
+    async fn serve(
+        &self,
+        app: &Arc<App>,
+        listeners: Listeners,
+        stop: &CancellationToken,
+    ) -> Result<()> {
+        let settings = &app.base.settings;
+        let origin = |configured: &Option<Origin>, listener| {
+            let bound = listeners.addresses(listener).next().map(Origin::local);
+            configured.clone().or(bound).ok_or_else(|| Error::setup("a listener has no address"))
+        };
+        let addresses = Addresses {
+            public: origin(&settings.base_url, Listener::Public)?,
+            private: origin(&settings.admin_url, Listener::Private)?,
+        };
+        self.find_an_admin(&Host(app.clone()), &addresses).await?;
+        app.prepare_to_serve().await?;
+
+        let bound = |listener| {
+            listeners.addresses(listener).map(|at| at.to_string()).collect::<Vec<_>>().join(",")
+        };
+        let (listen, admin_listen) = (bound(Listener::Public), bound(Listener::Private));
+        tracing::info!(version = env!("CARGO_PKG_VERSION"), listen, admin_listen, "ready");
+
+        // The background outlasts the listeners, so that the last requests are served as well as any.
+        let drained = CancellationToken::new();
+        let serving = async {
+            listeners.serve(app.clone(), stop).await;
+            drained.cancel();
+        };
+        tokio::join!(serving, app.work_in_background(&drained));
+        tracing::info!("stopped");
+        Ok(())
+    }
+
+    async fn find_an_admin(&self, host: &Host, addresses: &Addresses) -> Result<()> {
+        let settings = &host.base.settings;
+        if host.hold.is_founded().await? {
+            Ok(())
+        } else if self.init {
+            let permit = host.permit(Founding { knows_bootstrap_secret: false })?;
+            host.hold
+                .init(&permit, |login| first_login::show(login, addresses, &settings.data_dir))
+                .await
+        } else if settings.bootstrap_secret.is_some() {
+            tracing::warn!("there is no admin yet; create one at {}/admin", addresses.private);
+            Ok(())
+        } else {
+            Err(no_admin())
+        }
+    }
+}
+
+fn no_admin() -> Error {
+    Error::setup(
+        "there is no admin yet: add --init to create one now, or set bootstrap_secret \
+         (PURSER_BOOTSTRAP_SECRET) to create one in a browser",
+    )
+}
+
+/// The first signal asks for a graceful stop. A second does not wait for it.
+fn stop_on_signal() -> Result<CancellationToken> {
+    let mut interrupt = signal(SignalKind::interrupt()).during("watch for signals")?;
+    let mut terminate = signal(SignalKind::terminate()).during("watch for signals")?;
+    let stop = CancellationToken::new();
+    let asked = stop.clone();
+    tokio::spawn(async move {
+        loop {
+            tokio::select! {
+                _ = interrupt.recv() => {}
+                _ = terminate.recv() => {}
+            }
+            if asked.is_cancelled() {
+                std::process::exit(1);
+            }
+            tracing::info!("stopping once the requests under way have finished");
+            asked.cancel();
+        }
+    });
+    Ok(stop)
+}

@@ -1,0 +1,154 @@
+//! Reading secrets and printing results.
+
+use std::fmt::Display;
+use std::io::{ErrorKind, IsTerminal, Read, Write, stderr, stdin, stdout};
+use std::str::FromStr;
+use std::time::Duration;
+
+use clap::Args;
+use secrecy::SecretString;
+use serde::Serialize;
+
+use crate::config::{decode_text, duration};
+use crate::error::{During, Error, Result};
+use crate::types::{Cursor, Invalid, Page, PageRequest, Timestamp};
+
+const MAX_INPUT: u64 = 16 * 1024;
+
+/// A result, on standard output. A reader that has gone away, as `head` does, is no failure.
+pub fn say(text: impl Display) -> Result<()> {
+    match writeln!(stdout(), "{text}") {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        written => written.during("write to standard output"),
+    }
+}
+
+/// A remark, on standard error, where it stays out of a pipe.
+pub fn note(text: impl Display) {
+    writeln!(stderr(), "{text}").ok();
+}
+
+/// From a prompt, twice, or else the first line of standard input.
+pub fn read_password() -> Result<SecretString> {
+    let attempt = "read the password";
+    if stdin().is_terminal() {
+        let password = rpassword::prompt_password("New password: ").during(attempt)?;
+        if password != rpassword::prompt_password("Again: ").during(attempt)? {
+            return Err(Error::invalid("the two passwords differ"));
+        }
+        return Ok(password.into());
+    }
+    let mut bytes = Vec::new();
+    stdin().take(MAX_INPUT).read_to_end(&mut bytes).during(attempt)?;
+    match decode_text(&bytes).during(attempt)?.lines().next() {
+        Some(line) => Ok(line.into()),
+        None => Err(Error::invalid("there is no password on standard input")),
+    }
+}
+
+/// When something ends, as typed after `--expires`.
+#[derive(Clone, Copy)]
+pub enum Expires {
+    Never,
+    In(Duration),
+    At(Timestamp),
+}
+
+impl Expires {
+    pub fn from(self, now: Timestamp) -> Option<Timestamp> {
+        match self {
+            Self::Never => None,
+            Self::In(duration) => Some(now + duration),
+            Self::At(time) => Some(time),
+        }
+    }
+}
+
+impl FromStr for Expires {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        if text.trim().eq_ignore_ascii_case("never") {
+            return Ok(Self::Never);
+        }
+        duration(text.trim()).map(Self::In).or_else(|_| text.parse().map(Self::At)).map_err(|_| {
+            Invalid::new(
+                "must be a duration such as 30d, a time such as 2031-05-01T12:00:00Z, or never",
+            )
+        })
+    }
+}
+
+#[derive(Args)]
+pub struct Listing {
+    /// Print a JSON array instead of a table
+    #[arg(long)]
+    json: bool,
+}
+
+impl Listing {
+    pub async fn print<T: Serialize, const N: usize>(
+        &self,
+        if_empty: &str,
+        headings: [&str; N],
+        cells: impl Fn(&T) -> [String; N],
+        fetch: impl AsyncFn(&PageRequest) -> Result<Page<T>>,
+    ) -> Result<()> {
+        if self.json {
+            return print_json(fetch).await;
+        }
+        // Columns only ever widen, so a long list is printed a page at a time.
+        let mut widths = [0; N];
+        let mut heading = Some(headings.map(str::to_owned));
+        for_each_page(fetch, |items| {
+            if items.is_empty() {
+                note(if_empty);
+                return Ok(());
+            }
+            let rows: Vec<_> = heading.take().into_iter().chain(items.iter().map(&cells)).collect();
+            for row in &rows {
+                for (width, cell) in widths.iter_mut().zip(row) {
+                    *width = cell.chars().count().max(*width);
+                }
+            }
+            rows.iter().try_for_each(|row| {
+                let padded = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
+                say(padded.collect::<String>().trim_end())
+            })
+        })
+        .await
+    }
+}
+
+async fn print_json<T: Serialize>(
+    fetch: impl AsyncFn(&PageRequest) -> Result<Page<T>>,
+) -> Result<()> {
+    // Each line waits until it is known whether a comma follows it.
+    let mut held: Option<String> = None;
+    say("[")?;
+    for_each_page(fetch, |items| {
+        items.iter().try_for_each(|item| match held.replace(to_json(item)?) {
+            Some(line) => say(format!("  {line},")),
+            None => Ok(()),
+        })
+    })
+    .await?;
+    say(held.map_or("]".to_owned(), |line| format!("  {line}\n]")))
+}
+
+pub async fn for_each_page<T>(
+    fetch: impl AsyncFn(&PageRequest) -> Result<Page<T>>,
+    mut take: impl FnMut(Vec<T>) -> Result<()>,
+) -> Result<()> {
+    let mut next = Some(Cursor::default());
+    while let Some(cursor) = next {
+        let page = fetch(&PageRequest::largest(cursor)).await?;
+        take(page.items)?;
+        next = page.next;
+    }
+    Ok(())
+}
+
+pub fn to_json(value: &impl Serialize) -> Result<String> {
+    serde_json::to_string(value).map_err(Error::internal)
+}

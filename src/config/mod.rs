@@ -1,0 +1,104 @@
+//! Settings. Flags win over the environment, which wins over the file.
+
+mod source;
+mod values;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use secrecy::{ExposeSecret, SecretString};
+use tracing::level_filters::LevelFilter;
+
+pub use self::source::{Source, read_text};
+pub use self::values::{Database, LogFormat, Origin, decode_text, duration};
+use crate::error::Result;
+use crate::policy::Role;
+
+#[derive(Debug)]
+pub struct Settings {
+    pub data_dir: PathBuf,
+    pub listen: Vec<SocketAddr>,
+    pub admin_listen: Vec<SocketAddr>,
+    pub base_url: Option<Origin>,
+    pub admin_url: Option<Origin>,
+    pub database: Database,
+    pub storage_dir: PathBuf,
+    pub bootstrap_secret: Option<SecretString>,
+    /// `None` leaves it to the captain.
+    pub hold_public: Option<bool>,
+    pub allow_all_crew: bool,
+    /// `None` for the default: every account with a password.
+    pub second_factor_required_for: Option<Vec<Role>>,
+    pub rate_limit_enabled: bool,
+    pub trusted_proxies: Vec<IpNet>,
+    pub max_blob_size: u64,
+    pub upload_lifetime: Duration,
+    pub header_timeout: Duration,
+    pub body_idle_timeout: Duration,
+    pub shutdown_timeout: Duration,
+    pub log_level: LevelFilter,
+    pub log_format: LogFormat,
+    /// What was odd but not wrong, to be logged once logging is up.
+    pub warnings: Vec<String>,
+}
+
+impl Settings {
+    /// Reading a key here is what makes it known, so this is the one list of settings.
+    pub fn read(mut source: Source) -> Result<Self> {
+        use values::{address, boolean, log_level, network, size, storage_dir};
+
+        let source = &mut source;
+        let data_dir = source.path("data_dir", |text| Ok(text.into()))?.unwrap_or("./data".into());
+        let mut listeners = |key, port| -> Result<Vec<SocketAddr>> {
+            let given = source.list(key, address)?.filter(|list| !list.is_empty());
+            Ok(given.unwrap_or_else(|| vec![([127, 0, 0, 1], port).into()]))
+        };
+        let seconds = Duration::from_secs;
+
+        let mut settings = Self {
+            listen: listeners("listen", 8080)?,
+            admin_listen: listeners("admin_listen", 8081)?,
+            base_url: source.one("base_url", str::parse)?,
+            admin_url: source.one("admin_url", str::parse)?,
+            database: source
+                .secret("database_url", str::parse)?
+                .unwrap_or_else(|| Database::Sqlite(data_dir.join("purser.db"))),
+            storage_dir: source
+                .path("storage.url", storage_dir)?
+                .unwrap_or_else(|| data_dir.join("blobs")),
+            bootstrap_secret: source.secret("bootstrap_secret", |text| Ok(text.into()))?,
+            hold_public: source.one("hold.public", boolean)?,
+            allow_all_crew: source.one("hold.allow_all_crew", boolean)?.unwrap_or(false),
+            second_factor_required_for: source.list("second_factor.required_for", str::parse)?,
+            rate_limit_enabled: source.one("rate_limit.enabled", boolean)?.unwrap_or(true),
+            trusted_proxies: source.list("trusted_proxies", network)?.unwrap_or_default(),
+            max_blob_size: source.one("registry.max_blob_size", size)?.unwrap_or(256 << 30),
+            upload_lifetime: source
+                .one("registry.upload_lifetime", duration)?
+                .unwrap_or(seconds(24 * 3600)),
+            header_timeout: source.one("http.header_timeout", duration)?.unwrap_or(seconds(30)),
+            body_idle_timeout: source
+                .one("http.body_idle_timeout", duration)?
+                .unwrap_or(seconds(60)),
+            shutdown_timeout: source.one("http.shutdown_timeout", duration)?.unwrap_or(seconds(25)),
+            log_level: source.one("log.level", log_level)?.unwrap_or(LevelFilter::INFO),
+            log_format: source.one("log.format", str::parse)?.unwrap_or(LogFormat::Auto),
+            data_dir,
+            warnings: source.check_for_unknown_keys()?,
+        };
+        if settings.bootstrap_secret.as_ref().is_some_and(|it| it.expose_secret().len() < 16) {
+            settings.warnings.push("bootstrap_secret is short enough to guess".into());
+        }
+        Ok(settings)
+    }
+
+    /// Whether opening the store would create it.
+    pub fn store_is_absent(&self) -> bool {
+        matches!(&self.database, Database::Sqlite(path) if matches!(path.try_exists(), Ok(false)))
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,228 @@
+//! Where settings come from: flags, the environment and a TOML file, all kept as text until a
+//! key is asked for. So `007` stays a secret of three characters, and an error names its origin.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use super::decode_text;
+use crate::error::{During, Error, Result};
+use crate::types::Invalid;
+
+const MAX_FILE_SIZE: u64 = 1 << 20;
+
+/// Names that people bring from ATCR and Proofline. A `PURSER_` variable wins over them.
+const ALIASES: &[(&str, &str)] = &[
+    ("HOLD_PUBLIC", "hold.public"),
+    ("HOLD_ALLOW_ALL_CREW", "hold.allow_all_crew"),
+    ("ATCR_BASE_URL", "base_url"),
+    ("ATCR_LOG_LEVEL", "log.level"),
+    ("SAFE_AUTH_BOOTSTRAP_SECRET", "bootstrap_secret"),
+    ("SAFE_AUTH_BOOTSTRAP_SECRET_FILE", "bootstrap_secret_file"),
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Layer {
+    File,
+    Alias,
+    Environment,
+    Flag,
+}
+
+struct Given {
+    layer: Layer,
+    /// How to name it to the person who wrote it.
+    origin: String,
+    value: Value,
+}
+
+enum Value {
+    Text(String),
+    List(Vec<String>),
+}
+
+#[derive(Default)]
+pub struct Source {
+    given: BTreeMap<String, Given>,
+    known: Vec<String>,
+    file_dir: PathBuf,
+}
+
+type Parse<T> = fn(&str) -> Result<T, Invalid>;
+
+impl Source {
+    pub fn flag(&mut self, key: &str, text: Option<&str>) {
+        let origin = format!("--{}", key.replace('_', "-"));
+        self.give(key, Layer::Flag, origin, Value::Text(text.unwrap_or_default().to_owned()));
+    }
+
+    pub fn environment(&mut self, variables: impl IntoIterator<Item = (String, String)>) {
+        for (name, text) in variables {
+            let alias = ALIASES.iter().find(|(alias, _)| *alias == name);
+            let (layer, key) = match (name.strip_prefix("PURSER_"), alias) {
+                (Some("CONFIG"), _) | (None, None) => continue,
+                (Some(rest), _) => (Layer::Environment, rest.to_lowercase().replace("__", ".")),
+                (None, Some((_, key))) => (Layer::Alias, (*key).to_owned()),
+            };
+            self.give(&key, layer, name, Value::Text(text));
+        }
+    }
+
+    pub fn file(&mut self, path: &Path) -> Result<()> {
+        let text = read_text(path)?;
+        // The parser's own rendering quotes the line, which may hold a secret.
+        let table = text.parse::<toml::Table>().map_err(|error| {
+            let offset = error.span().map_or(0, |span| span.start);
+            let line = 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+            Error::setup(format!("{}, line {line}: {}", path.display(), error.message().trim()))
+        })?;
+        self.file_dir = path.parent().unwrap_or(path).to_owned();
+        self.table("", table, path)
+    }
+
+    fn table(&mut self, prefix: &str, table: toml::Table, path: &Path) -> Result<()> {
+        let text = |value| match value {
+            toml::Value::String(text) => text,
+            toml::Value::Integer(number) => number.to_string(),
+            toml::Value::Float(number) => number.to_string(),
+            toml::Value::Boolean(yes) => yes.to_string(),
+            toml::Value::Datetime(time) => time.to_string(),
+            toml::Value::Array(_) | toml::Value::Table(_) => "[nested]".to_owned(),
+        };
+        for (name, value) in table {
+            let key = format!("{prefix}{}", name.to_lowercase());
+            let origin = format!("{key} in {}", path.display());
+            let value = match value {
+                toml::Value::Table(inner) => {
+                    self.table(&format!("{key}."), inner, path)?;
+                    continue;
+                }
+                toml::Value::Array(items) => Value::List(items.into_iter().map(text).collect()),
+                single => Value::Text(text(single)),
+            };
+            if self.given.get(&key).is_some_and(|other| other.layer == Layer::File) {
+                return Err(Error::setup(format!("{origin} is set twice")));
+            }
+            self.give(&key, Layer::File, origin, value);
+        }
+        Ok(())
+    }
+
+    /// Blank text is how Compose and Helm pass on a variable that is not set.
+    fn give(&mut self, key: &str, layer: Layer, origin: String, value: Value) {
+        let blank = matches!(&value, Value::Text(text) if text.trim().is_empty());
+        if !blank && self.given.get(key).is_none_or(|other| other.layer < layer) {
+            self.given.insert(key.to_owned(), Given { layer, origin, value });
+        }
+    }
+
+    fn take(&mut self, key: &str) -> Option<Given> {
+        self.known.push(key.to_owned());
+        self.given.remove(key)
+    }
+
+    pub(super) fn one<T>(&mut self, key: &str, parse: Parse<T>) -> Result<Option<T>> {
+        self.take(key).map(|given| given.one(parse)).transpose()
+    }
+
+    /// An array in the file, or items between commas anywhere.
+    pub(super) fn list<T>(&mut self, key: &str, parse: Parse<T>) -> Result<Option<Vec<T>>> {
+        let Some(given) = self.take(key) else { return Ok(None) };
+        let items: Vec<&str> = match &given.value {
+            Value::List(items) => items.iter().map(String::as_str).collect(),
+            Value::Text(text) => {
+                let text = text.trim();
+                let bracketed = text.strip_prefix('[').and_then(|text| text.strip_suffix(']'));
+                bracketed.unwrap_or(text).split(',').collect()
+            }
+        };
+        let items = items.into_iter().map(|item| item.trim().trim_matches(['"', '\'']));
+        items
+            .filter(|item| !item.is_empty())
+            .map(|item| given.parse(item, parse).map(Some))
+            .collect()
+    }
+
+    /// A relative path in the file starts at the file's folder, wherever the command is run.
+    pub(super) fn path(&mut self, key: &str, parse: Parse<PathBuf>) -> Result<Option<PathBuf>> {
+        self.take(key).map(|given| self.resolve(&given, parse)).transpose()
+    }
+
+    fn resolve(&self, given: &Given, parse: Parse<PathBuf>) -> Result<PathBuf> {
+        let path = given.one(parse)?;
+        Ok(if given.layer == Layer::File { self.file_dir.join(path) } else { path })
+    }
+
+    /// The value of `key`, or the content of the file that `key_file` names.
+    pub(super) fn secret<T>(&mut self, key: &str, parse: Parse<T>) -> Result<Option<T>> {
+        match (self.take(key), self.take(&format!("{key}_file"))) {
+            (Some(direct), Some(file)) if direct.layer == file.layer => Err(Error::setup(format!(
+                "{} and {} are both set; keep one",
+                direct.origin, file.origin
+            ))),
+            (direct, Some(file)) if direct.as_ref().is_none_or(|it| it.layer < file.layer) => {
+                let text = read_text(&self.resolve(&file, |text| Ok(text.into()))?)?;
+                match text.trim() {
+                    "" => Err(Error::setup(format!("{} names an empty file", file.origin))),
+                    text => file.parse(text, parse).map(Some),
+                }
+            }
+            (direct, _) => direct.map(|given| given.one(parse)).transpose(),
+        }
+    }
+
+    /// An unknown key in the file is an error. An unknown variable is only a warning, because
+    /// Kubernetes injects some.
+    pub(super) fn check_for_unknown_keys(&self) -> Result<Vec<String>> {
+        let mut warnings = Vec::new();
+        for (key, given) in &self.given {
+            let nearest = self.nearest_known(key);
+            if given.layer == Layer::File {
+                let message = format!("{} is not a setting; did you mean {nearest}?", given.origin);
+                return Err(Error::setup(message));
+            }
+            let nearest = nearest.to_uppercase().replace('.', "__");
+            warnings.push(format!(
+                "{} is not a setting, and is ignored; the nearest is PURSER_{nearest}",
+                given.origin
+            ));
+        }
+        Ok(warnings)
+    }
+
+    /// A key under the wrong heading is near too, so last parts are compared as well as wholes.
+    fn nearest_known(&self, key: &str) -> &str {
+        let last = |key: &str| key.rsplit('.').next().unwrap_or_default().to_owned();
+        let distance = |known: &&String| {
+            let whole = strsim::damerau_levenshtein(key, known);
+            whole.min(1 + strsim::damerau_levenshtein(&last(key), &last(known)))
+        };
+        self.known.iter().min_by_key(distance).map_or("", String::as_str)
+    }
+}
+
+impl Given {
+    fn one<T>(&self, parse: Parse<T>) -> Result<T> {
+        match &self.value {
+            Value::Text(text) => self.parse(text.trim(), parse),
+            Value::List(_) => Err(Error::setup(format!("{}: must not be a list", self.origin))),
+        }
+    }
+
+    fn parse<T>(&self, text: &str, parse: Parse<T>) -> Result<T> {
+        parse(text).map_err(|invalid| Error::setup(format!("{}: {invalid}", self.origin)))
+    }
+}
+
+pub fn read_text(path: &Path) -> Result<String> {
+    let attempt = format!("read {}", path.display());
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes))
+        .during(&attempt)?;
+    if bytes.len() as u64 > MAX_FILE_SIZE {
+        return Err(Error::setup(format!("cannot {attempt}: it is larger than 1 MiB")));
+    }
+    decode_text(&bytes).during(attempt)
+}

@@ -1,0 +1,168 @@
+//! Values as people write them.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use secrecy::SecretString;
+use tracing::level_filters::LevelFilter;
+use url::Url;
+
+use crate::types::{Invalid, text_enum};
+
+const MAX_DURATION: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
+
+/// Reads UTF-8 or UTF-16, with or without a byte-order mark and with any line ends.
+pub fn decode_text(bytes: &[u8]) -> Result<String, Invalid> {
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
+        (pairs, []) => {
+            String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>()).ok()
+        }
+        _ => None,
+    };
+    let text = match bytes {
+        [0xFF, 0xFE, ..] | [1..=127, 0, ..] => utf16(bytes, u16::from_le_bytes),
+        [0xFE, 0xFF, ..] | [0, 1..=127, ..] => utf16(bytes, u16::from_be_bytes),
+        _ => String::from_utf8(bytes.to_vec()).ok(),
+    };
+    let text = text.filter(|text| !text.contains('\0'));
+    let text = text.ok_or_else(|| Invalid::new("it is not UTF-8 or UTF-16; save it as UTF-8"))?;
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+pub fn boolean(text: &str) -> Result<bool, Invalid> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "yes" | "on" | "1" => Ok(true),
+        "false" | "no" | "off" | "0" => Ok(false),
+        _ => Err(Invalid::new("must be true or false")),
+    }
+}
+
+pub fn size(text: &str) -> Result<u64, Invalid> {
+    let bytes = text.parse::<bytesize::ByteSize>().ok().map(|size| size.as_u64());
+    bytes
+        .filter(|bytes| (1..=1 << 60).contains(bytes))
+        .ok_or_else(|| Invalid::new("must be a size above zero, such as 10GB or 1.5 GiB"))
+}
+
+pub fn duration(text: &str) -> Result<Duration, Invalid> {
+    // `M` is a month and `m` a minute, so a lone capital is refused rather than guessed at.
+    let ambiguous = text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M");
+    humantime::parse_duration(&text.to_ascii_lowercase())
+        .ok()
+        .filter(|duration| !ambiguous && !duration.is_zero() && *duration <= MAX_DURATION)
+        .ok_or_else(|| {
+            Invalid::new("must be a duration of up to 100 years, such as 90s, 15min, 12h or 30d")
+        })
+}
+
+/// A name's IPv4 address is preferred, since not every machine can bind IPv6.
+pub fn address(text: &str) -> Result<SocketAddr, Invalid> {
+    let text = if text.starts_with(':') { format!("0.0.0.0{text}") } else { text.to_owned() };
+    text.to_socket_addrs()
+        .ok()
+        .and_then(Iterator::min)
+        .ok_or_else(|| Invalid::new("must be an address and a port, such as 127.0.0.1:8080"))
+}
+
+pub fn network(text: &str) -> Result<IpNet, Invalid> {
+    text.parse()
+        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
+        .map_err(|_| Invalid::new("must be IP addresses or networks, such as 10.0.0.0/8"))
+}
+
+pub fn log_level(text: &str) -> Result<LevelFilter, Invalid> {
+    let text = if text.eq_ignore_ascii_case("warning") { "warn" } else { text };
+    text.parse().map_err(|_| Invalid::new("must be one of off, error, warn, info, debug, trace"))
+}
+
+pub fn storage_dir(text: &str) -> Result<PathBuf, Invalid> {
+    if !text.contains("://") {
+        return Ok(text.into());
+    }
+    let url = Url::parse(text).ok().filter(|url| url.scheme() == "file");
+    url.and_then(|url| url.to_file_path().ok())
+        .ok_or_else(|| Invalid::new("must be a folder or a file:/// URL; blobs are kept on disk"))
+}
+
+text_enum! {
+    LogFormat {
+        /// Text on a terminal, JSON elsewhere.
+        Auto = "auto",
+        Text = "text",
+        Json = "json",
+    }
+}
+
+#[derive(Debug)]
+pub enum Database {
+    Sqlite(PathBuf),
+    Postgres(SecretString),
+}
+
+impl FromStr for Database {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let invalid = || Invalid::new("must be postgres://user@host/database or sqlite:FILE");
+        let (scheme, rest) = text.split_once(':').ok_or_else(invalid)?;
+        match scheme.to_ascii_lowercase().as_str() {
+            "postgres" | "postgresql" if Url::parse(text).is_ok() => {
+                Ok(Self::Postgres(text.into()))
+            }
+            "sqlite" => match rest.trim_start_matches("//").split('?').next() {
+                None | Some("" | ":memory:") => Err(invalid()),
+                Some(path) => Ok(Self::Sqlite(path.into())),
+            },
+            _ => Err(invalid()),
+        }
+    }
+}
+
+/// A scheme, host and port, as in `https://registry.example.com`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Origin(String);
+
+impl Origin {
+    /// How this machine reaches a listener.
+    pub fn local(address: SocketAddr) -> Self {
+        let ip = address.ip();
+        if ip.is_unspecified() || ip == IpAddr::from([127, 0, 0, 1]) {
+            Self(format!("http://localhost:{}", address.port()))
+        } else {
+            Self(format!("http://{address}"))
+        }
+    }
+
+    /// The host and port, which is how an image name starts.
+    pub fn authority(&self) -> &str {
+        self.0.split_once("://").map_or(&self.0, |(_, authority)| authority)
+    }
+}
+
+impl FromStr for Origin {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let origin = Url::parse(text).ok().and_then(|url| {
+            let origin = url.origin().ascii_serialization();
+            // Origins go into quoted header values and shell lines, where a URL's host may not be safe.
+            let plain =
+                origin.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._:/[]".contains(&b));
+            let bare = url.as_str().trim_end_matches('/') == origin;
+            (plain && bare && matches!(url.scheme(), "http" | "https")).then_some(origin)
+        });
+        origin.map(Self).ok_or_else(|| {
+            Invalid::new("must be an http or https URL with no path, such as https://example.com")
+        })
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}

@@ -1,0 +1,233 @@
+//! The one error type. Its message is for the caller; its cause is for the log.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::time::Duration;
+
+use crate::policy::{Denial, Rule};
+use crate::types::Invalid;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+type Cause = Box<dyn std::error::Error + Send + Sync>;
+
+macro_rules! codes {
+    ($($code:ident = $status:literal, $api:literal, $oci:literal;)*) => {
+        /// Every kind of failure, with its status and its name in each dialect.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Code { $($code),* }
+
+        impl Code {
+            pub fn status(self) -> u16 {
+                match self { $(Self::$code => $status),* }
+            }
+
+            pub fn api_name(self) -> &'static str {
+                match self { $(Self::$code => $api),* }
+            }
+
+            pub fn oci_name(self) -> &'static str {
+                match self { $(Self::$code => $oci),* }
+            }
+        }
+    };
+}
+
+codes! {
+    InvalidJson = 400, "invalid_json", "UNSUPPORTED";
+    InvalidRequest = 400, "invalid_request", "UNSUPPORTED";
+    BodyIncomplete = 400, "body_incomplete", "SIZE_INVALID";
+    TotpChallengeInvalid = 400, "totp_challenge_invalid", "UNAUTHORIZED";
+    NameInvalid = 400, "name_invalid", "NAME_INVALID";
+    DigestInvalid = 400, "digest_invalid", "DIGEST_INVALID";
+    SizeInvalid = 400, "size_invalid", "SIZE_INVALID";
+    ManifestInvalid = 400, "manifest_invalid", "MANIFEST_INVALID";
+    ManifestBlobUnknown = 400, "manifest_blob_unknown", "MANIFEST_BLOB_UNKNOWN";
+    PaginationInvalid = 400, "pagination_invalid", "PAGINATION_NUMBER_INVALID";
+
+    AuthenticationRequired = 401, "authentication_required", "UNAUTHORIZED";
+    InvalidCredentials = 401, "invalid_credentials", "UNAUTHORIZED";
+    InvalidToken = 401, "invalid_token", "UNAUTHORIZED";
+    InsufficientScope = 401, "insufficient_scope", "UNAUTHORIZED";
+
+    Forbidden = 403, "forbidden", "DENIED";
+    SetupRequired = 403, "second_factor_setup_required", "DENIED";
+    VerificationRequired = 403, "second_factor_verification_required", "DENIED";
+
+    NotFound = 404, "not_found", "UNSUPPORTED";
+    NameUnknown = 404, "not_found", "NAME_UNKNOWN";
+    BlobUnknown = 404, "not_found", "BLOB_UNKNOWN";
+    ManifestUnknown = 404, "not_found", "MANIFEST_UNKNOWN";
+    UploadUnknown = 404, "not_found", "BLOB_UPLOAD_UNKNOWN";
+    MethodNotAllowed = 405, "method_not_allowed", "UNSUPPORTED";
+    BodyTimeout = 408, "body_timeout", "SIZE_INVALID";
+
+    UsernameTaken = 409, "username_taken", "DENIED";
+    NamespaceTaken = 409, "namespace_taken", "DENIED";
+    RepositoryExists = 409, "repository_exists", "DENIED";
+    LastAdmin = 409, "last_admin", "DENIED";
+    CaptainProtected = 409, "captain_protected", "DENIED";
+    SettingLocked = 409, "setting_locked", "DENIED";
+    AlreadyBootstrapped = 409, "already_bootstrapped", "DENIED";
+    UploadBusy = 409, "upload_busy", "BLOB_UPLOAD_INVALID";
+
+    BodyTooLarge = 413, "body_too_large", "SIZE_INVALID";
+    ChunkOutOfOrder = 416, "chunk_out_of_order", "BLOB_UPLOAD_INVALID";
+    RangeNotSatisfiable = 416, "range_not_satisfiable", "RANGE_INVALID";
+    RateLimited = 429, "rate_limited", "TOOMANYREQUESTS";
+    TooManyAttempts = 429, "too_many_attempts", "TOOMANYREQUESTS";
+
+    Internal = 500, "internal_error", "UNKNOWN";
+    Unavailable = 503, "unavailable", "UNAVAILABLE";
+    // The operator's to mend, before anything is served.
+    Setup = 500, "setup", "UNKNOWN";
+}
+
+#[derive(Debug)]
+pub struct Error(Box<Details>);
+
+#[derive(Debug)]
+struct Details {
+    code: Code,
+    message: Cow<'static, str>,
+    cause: Option<Cause>,
+    retry_after: Option<Duration>,
+    denial: Option<Denial>,
+}
+
+impl Error {
+    pub fn new(code: Code, message: impl Into<Cow<'static, str>>) -> Self {
+        let message = message.into();
+        Self(Box::new(Details { code, message, cause: None, retry_after: None, denial: None }))
+    }
+
+    pub fn invalid(message: impl Into<Cow<'static, str>>) -> Self {
+        Self::new(Code::InvalidRequest, message)
+    }
+
+    pub fn not_found(what: &str) -> Self {
+        Self::new(Code::NotFound, format!("there is no such {what}"))
+    }
+
+    /// The one answer for a repository that is missing and for one that is hidden.
+    pub fn unknown_repository() -> Self {
+        Self::new(Code::NameUnknown, "the repository does not exist, or you may not pull it")
+    }
+
+    pub fn setup(message: impl Into<Cow<'static, str>>) -> Self {
+        Self::new(Code::Setup, message)
+    }
+
+    pub fn internal(cause: impl Into<Cause>) -> Self {
+        Self::new(Code::Internal, "something went wrong on the server").caused_by(cause)
+    }
+
+    pub fn caused_by(mut self, cause: impl Into<Cause>) -> Self {
+        self.0.cause = Some(cause.into());
+        self
+    }
+
+    pub fn retry_in(mut self, wait: Duration) -> Self {
+        self.0.retry_after = Some(wait);
+        self
+    }
+
+    /// Answers as `other` does, while the audit log still learns of the denial.
+    pub fn disguised_as(self, mut other: Self) -> Self {
+        other.0.denial = self.0.denial;
+        other
+    }
+
+    pub fn code(&self) -> Code {
+        self.0.code
+    }
+
+    pub fn message(&self) -> &str {
+        &self.0.message
+    }
+
+    pub fn retry_after(&self) -> Option<Duration> {
+        self.0.retry_after
+    }
+
+    /// The policy's refusal, if that is what this is.
+    pub fn denial(&self) -> Option<&Denial> {
+        self.0.denial.as_ref()
+    }
+}
+
+/// The message and its cause: for the log and the host's terminal, never for a response.
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0.cause {
+            Some(cause) => write!(f, "{}: {cause}", self.0.message),
+            None => f.write_str(&self.0.message),
+        }
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// Says what was being set up when a lower-level error struck.
+pub trait During<T> {
+    fn during(self, attempt: impl fmt::Display) -> Result<T>;
+}
+
+impl<T, E: Into<Cause>> During<T> for Result<T, E> {
+    fn during(self, attempt: impl fmt::Display) -> Result<T> {
+        self.map_err(|cause| Error::setup(format!("cannot {attempt}")).caused_by(cause))
+    }
+}
+
+impl From<Denial> for Error {
+    fn from(denial: Denial) -> Self {
+        let rule = denial.rule;
+        let mut error = match rule {
+            Rule::NotSignedIn => Self::new(Code::AuthenticationRequired, rule.reason()),
+            Rule::OutsideRegistryToken => Self::new(Code::InsufficientScope, rule.reason()),
+            Rule::SetupRequired => Self::new(Code::SetupRequired, rule.reason()),
+            Rule::VerificationRequired => Self::new(Code::VerificationRequired, rule.reason()),
+            _ if denial.concealed => Self::unknown_repository(),
+            _ => Self::new(Code::Forbidden, format!("{} (rule: {})", rule.reason(), rule.name())),
+        };
+        error.0.denial = Some(denial);
+        error
+    }
+}
+
+impl From<Invalid> for Error {
+    fn from(invalid: Invalid) -> Self {
+        Self::invalid(invalid.to_string())
+    }
+}
+
+impl From<sqlx::Error> for Error {
+    fn from(cause: sqlx::Error) -> Self {
+        match cause {
+            sqlx::Error::Io(_) | sqlx::Error::PoolTimedOut | sqlx::Error::PoolClosed => {
+                Self::new(Code::Unavailable, "the database is not answering; try again shortly")
+                    .retry_in(Duration::from_secs(5))
+                    .caused_by(cause)
+            }
+            _ => Self::internal(cause),
+        }
+    }
+}
+
+impl From<std::io::Error> for Error {
+    fn from(cause: std::io::Error) -> Self {
+        match cause.kind() {
+            std::io::ErrorKind::StorageFull => {
+                Self::new(Code::Unavailable, "the server's disk is full; try again later")
+                    .retry_in(Duration::from_secs(60))
+                    .caused_by(cause)
+            }
+            _ => Self::internal(cause),
+        }
+    }
+}
+
+impl From<tokio::task::JoinError> for Error {
+    fn from(cause: tokio::task::JoinError) -> Self {
+        Self::internal(cause)
+    }
+}

@@ -1,0 +1,102 @@
+//! The barred list, which outranks every crew record and grant.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::subject::{Named, with_named};
+use super::{Hold, Subject};
+use crate::audit::{Action, Entry};
+use crate::error::{Error, Result};
+use crate::policy::{Permit, can};
+use crate::store::Topic;
+use crate::types::{
+    BarredId, Cursor, Did, Expiry, HandlePattern, Label, Page, PageRequest, Timestamp, Username,
+};
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewBar {
+    account: Option<Username>,
+    did: Option<Did>,
+    pattern: Option<HandlePattern>,
+    reason: Option<Label>,
+    expires_at: Option<Timestamp>,
+}
+
+#[derive(Debug, Serialize, ToSchema, sqlx::FromRow)]
+pub struct BarredRecord {
+    #[sqlx(rename = "id")]
+    barred_id: BarredId,
+    #[serde(flatten)]
+    #[sqlx(flatten)]
+    member: Named,
+    reason: Option<Label>,
+    created_at: Timestamp,
+    #[serde(flatten)]
+    #[sqlx(rename = "expires_at", try_from = "Option<Timestamp>")]
+    expiry: Expiry,
+}
+
+impl BarredRecord {
+    fn entry(&self, permit: &Permit<can::ManageHold>, action: Action) -> Entry {
+        let detail = format!("{}, expires {}", self.member, self.expiry);
+        Entry::allowed(permit, action).on(&self.barred_id).detail(detail)
+    }
+}
+
+impl Hold {
+    /// Replaces the subject's record if it has one.
+    pub async fn bar(&self, permit: &Permit<can::ManageHold>, new: NewBar) -> Result<BarredRecord> {
+        let now = self.base.now();
+        now.check_expiry(new.expires_at)?;
+        let who = self.resolve(&Subject::one_of(new.account, new.did, new.pattern)?).await?;
+
+        let mut tx = self.base.store.begin().await?;
+        let record: BarredRecord = sqlx::query_as(with_named!(
+            "INSERT INTO barred (id, subject, account_id, reason, created_at, expires_at)
+             VALUES ($1, $2, $3, $4, $5, $6)
+             ON CONFLICT (subject) DO UPDATE SET reason = $4, expires_at = $6 RETURNING",
+            ""
+        ))
+        .bind(BarredId::generate())
+        .bind(who.subject)
+        .bind(who.account_id)
+        .bind(new.reason)
+        .bind(now)
+        .bind(new.expires_at)
+        .fetch_one(tx.db())
+        .await?;
+        tx.invalidate(Topic::ACCESS);
+        self.base.commit(tx, record.entry(permit, Action::BarredAdd)).await?;
+        Ok(record)
+    }
+
+    pub async fn barred(
+        &self,
+        _: &Permit<can::ViewCrew>,
+        request: &PageRequest,
+    ) -> Result<Page<BarredRecord>> {
+        let records = sqlx::query_as(with_named!(
+            "SELECT",
+            "FROM barred WHERE (created_at, id) > ($1, $2) ORDER BY created_at, id LIMIT $3"
+        ))
+        .bind(request.cursor.number)
+        .bind(&request.cursor.text)
+        .bind(request.rows())
+        .fetch_all(self.base.store.reader())
+        .await?;
+        Ok(request.page(records, |it: &BarredRecord| Cursor::created(it.created_at, &it.barred_id)))
+    }
+
+    pub async fn unbar(&self, permit: &Permit<can::ManageHold>, id: &BarredId) -> Result<()> {
+        let mut tx = self.base.store.begin().await?;
+        let record: BarredRecord =
+            sqlx::query_as(with_named!("DELETE FROM barred WHERE id = $1 RETURNING", ""))
+                .bind(id)
+                .fetch_optional(tx.db())
+                .await?
+                .ok_or_else(|| Error::not_found("barred record"))?;
+        tx.invalidate(Topic::ACCESS);
+        self.base.commit(tx, record.entry(permit, Action::BarredRemove)).await
+    }
+}

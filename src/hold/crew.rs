@@ -1,0 +1,171 @@
+//! The crew list.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::subject::{Named, with_named};
+use super::{Hold, Subject};
+use crate::audit::{Action, Entry};
+use crate::error::{Code, Error, Result};
+use crate::policy::{CrewRole, Permission, Permit, can};
+use crate::store::{Topic, Tx};
+use crate::types::{
+    CrewId, Cursor, Did, Expiry, HandlePattern, Page, PageRequest, Set, Timestamp, Username,
+};
+
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewCrew {
+    pub account: Option<Username>,
+    pub did: Option<Did>,
+    pub pattern: Option<HandlePattern>,
+    /// `member` if left out.
+    pub role: Option<CrewRole>,
+    /// The role's own if left out.
+    #[schema(value_type = Option<Vec<Permission>>)]
+    pub permissions: Option<Set<Permission>>,
+    pub expires_at: Option<Timestamp>,
+}
+
+impl From<Subject> for NewCrew {
+    fn from(subject: Subject) -> Self {
+        match subject {
+            Subject::Account(username) => Self { account: Some(username), ..Self::default() },
+            Subject::Did(did) => Self { did: Some(did), ..Self::default() },
+            Subject::Pattern(pattern) => Self { pattern: Some(pattern), ..Self::default() },
+        }
+    }
+}
+
+#[derive(Debug, Serialize, ToSchema, sqlx::FromRow)]
+pub struct CrewRecord {
+    #[sqlx(rename = "id")]
+    pub crew_id: CrewId,
+    #[serde(flatten)]
+    #[sqlx(flatten)]
+    pub member: Named,
+    pub role: CrewRole,
+    #[schema(value_type = Vec<Permission>)]
+    pub permissions: Set<Permission>,
+    pub created_at: Timestamp,
+    #[serde(flatten)]
+    #[sqlx(rename = "expires_at", try_from = "Option<Timestamp>")]
+    pub expiry: Expiry,
+}
+
+impl CrewRecord {
+    fn entry(&self, permit: &Permit<can::ManageHold>, action: Action) -> Entry {
+        let Self { member, role, permissions, expiry, .. } = self;
+        let detail = format!("{member} as {role} ({}), expires {expiry}", permissions.join(" "));
+        Entry::allowed(permit, action).on(&self.crew_id).detail(detail)
+    }
+}
+
+impl Hold {
+    /// Replaces the subject's record if it has one, so that a demotion leaves nothing behind.
+    pub async fn add_crew(
+        &self,
+        permit: &Permit<can::ManageHold>,
+        new: NewCrew,
+    ) -> Result<CrewRecord> {
+        let now = self.base.now();
+        now.check_expiry(new.expires_at)?;
+        let who = self.resolve(&Subject::one_of(new.account, new.did, new.pattern)?).await?;
+        let role = new.role.unwrap_or(CrewRole::Member);
+
+        let mut tx = self.base.store.begin().await?;
+        let record: CrewRecord = sqlx::query_as(with_named!(
+            "INSERT INTO crew (id, subject, account_id, role, permissions, created_at, expires_at)
+             VALUES ($1, $2, $3, $4, $5, $6, $7)
+             ON CONFLICT (subject) WHERE id <> 'allow-all'
+             DO UPDATE SET role = $4, permissions = $5, expires_at = $7 RETURNING",
+            ""
+        ))
+        .bind(CrewId::generate())
+        .bind(who.subject)
+        .bind(who.account_id)
+        .bind(role)
+        .bind(new.permissions.unwrap_or_else(|| role.default_permissions()))
+        .bind(now)
+        .bind(new.expires_at)
+        .fetch_one(tx.db())
+        .await?;
+        tx.invalidate(Topic::ACCESS);
+        self.base.commit(tx, record.entry(permit, Action::CrewAdd)).await?;
+        Ok(record)
+    }
+
+    pub async fn crew(
+        &self,
+        _: &Permit<can::ViewCrew>,
+        request: &PageRequest,
+    ) -> Result<Page<CrewRecord>> {
+        let records = sqlx::query_as(with_named!(
+            "SELECT",
+            "FROM crew WHERE (created_at, id) > ($1, $2) ORDER BY created_at, id LIMIT $3"
+        ))
+        .bind(request.cursor.number)
+        .bind(&request.cursor.text)
+        .bind(request.rows())
+        .fetch_all(self.base.store.reader())
+        .await?;
+        Ok(request.page(records, |it: &CrewRecord| Cursor::created(it.created_at, &it.crew_id)))
+    }
+
+    pub async fn find_crew(
+        &self,
+        _: &Permit<can::ManageHold>,
+        subject: &Subject,
+    ) -> Result<CrewId> {
+        // The record that the setting keeps sorts last, as the one that cannot be removed.
+        sqlx::query_scalar("SELECT id FROM crew WHERE subject = $1 ORDER BY id DESC")
+            .bind(self.resolve(subject).await?.subject)
+            .fetch_optional(self.base.store.reader())
+            .await?
+            .ok_or_else(|| Error::not_found("crew record"))
+    }
+
+    pub async fn remove_crew(
+        &self,
+        permit: &Permit<can::ManageHold>,
+        id: &CrewId,
+    ) -> Result<CrewRecord> {
+        let mut tx = self.base.store.begin().await?;
+        let record = delete(&mut tx, id).await?.ok_or_else(|| Error::not_found("crew record"))?;
+        if *id == CrewId::allow_all() {
+            let message = "hold.allow_all_crew keeps this record; turn that off and restart";
+            return Err(Error::new(Code::SettingLocked, message));
+        }
+        tx.invalidate(Topic::ACCESS);
+        self.base.commit(tx, record.entry(permit, Action::CrewRemove)).await?;
+        Ok(record)
+    }
+
+    /// Makes or removes the `allow-all` record, to match the setting.
+    pub(super) async fn apply_allow_all(&self, permit: &Permit<can::ManageHold>) -> Result<()> {
+        let mut tx = self.base.store.begin().await?;
+        let (changed, action) = if self.base.settings.allow_all_crew {
+            let insert = sqlx::query_as(with_named!(
+                "INSERT INTO crew (id, subject, role, permissions, created_at)
+                 VALUES ($1, $2, $3, $4, $5) ON CONFLICT (id) DO NOTHING RETURNING",
+                ""
+            ))
+            .bind(CrewId::allow_all())
+            .bind(HandlePattern::everyone())
+            .bind(CrewRole::Member)
+            .bind(CrewRole::Member.default_permissions())
+            .bind(self.base.now());
+            (insert.fetch_optional(tx.db()).await?, Action::CrewAdd)
+        } else {
+            (delete(&mut tx, &CrewId::allow_all()).await?, Action::CrewRemove)
+        };
+        let Some(record) = changed else { return Ok(()) };
+        tx.invalidate(Topic::ACCESS);
+        self.base.commit(tx, record.entry(permit, action)).await
+    }
+}
+
+async fn delete(tx: &mut Tx, id: &CrewId) -> Result<Option<CrewRecord>> {
+    let delete = sqlx::query_as(with_named!("DELETE FROM crew WHERE id = $1 RETURNING", ""));
+    Ok(delete.bind(id).fetch_optional(tx.db()).await?)
+}

@@ -1,0 +1,182 @@
+//! Repository grants: one account's access to one name, or to everything under a prefix.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::facts::{NamespaceRow, load_namespace, occupy_namespace};
+use super::subject::{Named, with_named};
+use super::{Hold, Subject};
+use crate::audit::{Action, Entry};
+use crate::error::{Error, Result};
+use crate::policy::{
+    Ability, Actor, GrantFacts, Permit, RepositoryAction, Standing, authorize, can,
+};
+use crate::store::Topic;
+use crate::types::{
+    Cursor, Did, Expiry, GrantId, NamePattern, Page, PageRequest, Set, Timestamp, Username,
+};
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewGrant {
+    /// A name, or `prefix/*`.
+    repository: NamePattern,
+    account: Option<Username>,
+    did: Option<Did>,
+    #[schema(value_type = Vec<RepositoryAction>)]
+    actions: Set<RepositoryAction>,
+    expires_at: Option<Timestamp>,
+}
+
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+pub struct GrantRecord {
+    #[sqlx(rename = "id")]
+    grant_id: GrantId,
+    repository: NamePattern,
+    #[serde(flatten)]
+    #[sqlx(flatten)]
+    holder: Named,
+    #[schema(value_type = Vec<RepositoryAction>)]
+    actions: Set<RepositoryAction>,
+    created_at: Timestamp,
+    #[serde(flatten)]
+    #[sqlx(rename = "expires_at", try_from = "Option<Timestamp>")]
+    expiry: Expiry,
+    #[serde(skip)]
+    namespace: String,
+    #[serde(skip)]
+    #[sqlx(flatten)]
+    ownership: NamespaceRow,
+}
+
+macro_rules! select_grants {
+    ($rest:literal) => {
+        concat!(
+            with_named!(
+                "SELECT",
+                "FROM repository_grants JOIN
+                     (SELECT name, personal, account_id AS owner_id FROM namespaces) n
+                     ON n.name = namespace "
+            ),
+            $rest
+        )
+    };
+}
+
+impl GrantRecord {
+    fn facts(&self, standing: Arc<Standing>) -> GrantFacts {
+        let namespace = self.ownership.of(&self.namespace);
+        GrantFacts { repository: self.repository.clone(), namespace, standing }
+    }
+
+    fn is_held_by(&self, actor: &Actor) -> bool {
+        actor.account_id().is_some_and(|id| self.holder.account_id.as_ref() == Some(id))
+    }
+
+    fn entry(&self, permit: &Permit<can::ManageGrants>, action: Action) -> Entry {
+        let Self { holder, actions, repository, expiry, .. } = self;
+        let detail = format!("{holder} may {} {repository}, expires {expiry}", actions.join(","));
+        Entry::allowed(permit, action).on(&self.grant_id).detail(detail)
+    }
+}
+
+impl Hold {
+    pub async fn add_grant(&self, actor: &Actor, new: NewGrant) -> Result<GrantRecord> {
+        let now = self.base.now();
+        now.check_expiry(new.expires_at)?;
+        let name = (new.repository.namespace())
+            .ok_or_else(|| Error::invalid("repository: must be a name, or prefix/*"))?;
+        let subject = Subject::one_of(new.account, new.did, None)
+            .map_err(|_| Error::invalid("give exactly one of account and did"))?;
+        if new.actions.is_empty() {
+            return Err(Error::invalid("actions: give at least one of pull, push and delete"));
+        }
+
+        // Decided inside the transaction, so that the namespace cannot change hands in between.
+        let standing = self.standing(actor).await?;
+        let mut tx = self.base.store.begin().await?;
+        occupy_namespace(&mut tx, name).await?;
+        let namespace = load_namespace(tx.db(), name).await?;
+        let facts = GrantFacts { repository: new.repository.clone(), namespace, standing };
+        let permit = authorize::<can::ManageGrants>(actor, facts, now)?;
+
+        let (id, who) = (GrantId::generate(), self.resolve(&subject).await?);
+        sqlx::query(
+            "INSERT INTO repository_grants
+                 (id, repository, namespace, subject, account_id, actions, created_at, expires_at)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8)",
+        )
+        .bind(&id)
+        .bind(&permit.repository)
+        .bind(name)
+        .bind(who.subject)
+        .bind(who.account_id)
+        .bind(new.actions)
+        .bind(now)
+        .bind(new.expires_at)
+        .execute(tx.db())
+        .await?;
+        let record: GrantRecord =
+            sqlx::query_as(select_grants!("WHERE id = $1")).bind(id).fetch_one(tx.db()).await?;
+        tx.invalidate(Topic::ACCESS);
+        self.base.commit(tx, record.entry(&permit, Action::GrantAdd)).await?;
+        Ok(record)
+    }
+
+    /// Those that the actor manages, and those that it holds.
+    pub async fn grants(
+        &self,
+        permit: &Permit<can::Browse>,
+        only: Option<&NamePattern>,
+        request: &PageRequest,
+    ) -> Result<Page<GrantRecord>> {
+        let actor = permit.actor();
+        let (standing, now) = (self.standing(actor).await?, self.base.now());
+        let fetch = |batch: PageRequest| {
+            sqlx::query_as(select_grants!(
+                "WHERE (created_at, id) > ($1, $2) AND ($3 IS NULL OR repository = $3)
+                 ORDER BY created_at, id LIMIT $4"
+            ))
+            .bind(batch.cursor.number)
+            .bind(batch.cursor.text.clone())
+            .bind(only)
+            .bind(batch.rows())
+            .fetch_all(self.base.store.reader())
+        };
+        let visible = |grant: &GrantRecord| {
+            grant.is_held_by(actor)
+                || can::ManageGrants::decide(actor, &grant.facts(standing.clone()), now).allowed()
+        };
+        Ok(request
+            .filtered(fetch, visible, |it| Cursor::created(it.created_at, &it.grant_id))
+            .await?)
+    }
+
+    pub async fn remove_grant(&self, actor: &Actor, id: &GrantId) -> Result<()> {
+        let record: GrantRecord = sqlx::query_as(select_grants!("WHERE id = $1"))
+            .bind(id)
+            .fetch_optional(self.base.store.reader())
+            .await?
+            .ok_or_else(|| Error::not_found("grant"))?;
+        let facts = record.facts(self.standing(actor).await?);
+        let permit = authorize(actor, facts, self.base.now()).map_err(|denial| {
+            let error = Error::from(denial);
+            if record.is_held_by(actor) {
+                error
+            } else {
+                error.disguised_as(Error::not_found("grant"))
+            }
+        })?;
+
+        let mut tx = self.base.store.begin().await?;
+        sqlx::query("DELETE FROM repository_grants WHERE id = $1 RETURNING id")
+            .bind(&record.grant_id)
+            .fetch_optional(tx.db())
+            .await?
+            .ok_or_else(|| Error::not_found("grant"))?;
+        tx.invalidate(Topic::ACCESS);
+        self.base.commit(tx, record.entry(&permit, Action::GrantRemove)).await
+    }
+}

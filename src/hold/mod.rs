@@ -1,0 +1,48 @@
+//! The hold: its captain, its crew, and who may reach which repository.
+
+mod barred;
+mod crew;
+mod explain;
+mod facts;
+mod founding;
+mod grants;
+mod repositories;
+mod settings;
+mod subject;
+
+use std::sync::Arc;
+
+pub use self::barred::{BarredRecord, NewBar};
+pub use self::crew::{CrewRecord, NewCrew};
+pub use self::explain::{Explanation, Question};
+use self::facts::Place;
+pub use self::founding::FirstLogin;
+pub use self::grants::{GrantRecord, NewGrant};
+pub use self::repositories::{NewRepository, RepositoryChange, RepositoryRecord};
+pub use self::settings::{HoldChange, HoldSettings};
+pub use self::subject::Subject;
+use crate::foundation::Foundation;
+use crate::identity::Identity;
+use crate::policy::Standing;
+use crate::store::Cache;
+use crate::types::{AccountId, RepositoryName};
+
+const CACHE_SIZE: u64 = 8 << 20;
+
+pub struct Hold {
+    base: Arc<Foundation>,
+    identity: Arc<Identity>,
+    standings: Cache<Option<AccountId>, Arc<Standing>>,
+    places: Cache<RepositoryName, Place>,
+}
+
+impl Hold {
+    pub fn new(base: Arc<Foundation>, identity: Arc<Identity>) -> Arc<Self> {
+        Arc::new(Self {
+            standings: base.store.cache(CACHE_SIZE, |standing| standing.grants.len() * 400),
+            places: base.store.cache(CACHE_SIZE, |_| 0),
+            base,
+            identity,
+        })
+    }
+}

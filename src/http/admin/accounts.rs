@@ -1,0 +1,112 @@
+//! Managing other people's accounts.
+
+use axum::extract::State;
+use secrecy::SecretString;
+use serde::Deserialize;
+use utoipa::ToSchema;
+
+use crate::audit::Action;
+use crate::http::Web;
+use crate::http::body::{JsonBody, NoFields};
+use crate::http::extract::Query;
+use crate::http::reply::{Reply, created, named, no_content, ok, page};
+use crate::http::route::{Accepts, Route};
+use crate::identity::{Account, AccountChange, NewAccount, ResetReason};
+use crate::policy::{Permit, can};
+use crate::types::PageRequest;
+
+type All = Permit<can::ManageAccounts>;
+type One = Permit<can::ManageAccount>;
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::get("/admin/api/accounts", list)
+            .does(Action::AccountList, "List the accounts")
+            .accepts(Accepts::SessionOrToken)
+            .reply_page::<Account>("accounts"),
+        Route::post("/admin/api/accounts", create)
+            .does(Action::AccountCreate, "Create an account")
+            .accepts(Accepts::SessionOrToken)
+            .json::<NewAccount>()
+            .status(201)
+            .reply_named::<Account>("account"),
+        Route::patch("/admin/api/accounts/{account_id}", change)
+            .does(Action::AccountUpdate, "Change an account's state or role")
+            .accepts(Accepts::SessionOrToken)
+            .json::<AccountChange>()
+            .reply_named::<Account>("account"),
+        Route::delete("/admin/api/accounts/{account_id}", delete)
+            .does(Action::AccountDelete, "Delete an account")
+            .accepts(Accepts::SessionOrToken),
+        Route::post("/admin/api/accounts/{account_id}/password", reset_password)
+            .does(Action::PasswordReset, "Set an account's password, and end its sessions")
+            .accepts(Accepts::SessionOrToken)
+            .json::<PasswordReset>()
+            .reply_named::<Account>("account"),
+        Route::post("/admin/api/accounts/{account_id}/sessions/revoke", revoke_sessions)
+            .does(Action::SessionRevoke, "End an account's sessions")
+            .accepts(Accepts::SessionOrToken)
+            .json::<NoFields>()
+            .reply_named::<u64>("sessions_revoked"),
+        Route::post("/admin/api/accounts/{account_id}/second-factor/recovery/reset", reset_factors)
+            .does(Action::FactorReset, "Remove an account's factors, and revoke its credentials")
+            .json::<FactorReset>()
+            .reply_named::<Account>("account"),
+    ]
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct PasswordReset {
+    /// `new_password` is taken too.
+    #[serde(alias = "new_password")]
+    #[schema(value_type = String, format = Password)]
+    password: SecretString,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct FactorReset {
+    reason: ResetReason,
+}
+
+async fn list(State(web): State<Web>, permit: All, Query(request): Query<PageRequest>) -> Reply {
+    page("accounts", web.identity.accounts(&permit, &request).await?)
+}
+
+async fn create(State(web): State<Web>, permit: All, JsonBody(new): JsonBody<NewAccount>) -> Reply {
+    created(named("account", web.identity.create_account(&permit, new).await?))
+}
+
+async fn change(
+    State(web): State<Web>,
+    permit: One,
+    JsonBody(change): JsonBody<AccountChange>,
+) -> Reply {
+    ok(named("account", web.identity.change_account(&permit, change).await?))
+}
+
+async fn delete(State(web): State<Web>, permit: One) -> Reply {
+    web.identity.delete_account(&permit).await?;
+    no_content()
+}
+
+async fn reset_password(
+    State(web): State<Web>,
+    permit: Permit<can::ResetPassword>,
+    JsonBody(reset): JsonBody<PasswordReset>,
+) -> Reply {
+    ok(named("account", web.identity.reset_password(&permit, &reset.password).await?))
+}
+
+async fn revoke_sessions(State(web): State<Web>, permit: One, _: JsonBody<NoFields>) -> Reply {
+    ok(named("sessions_revoked", web.identity.revoke_sessions(&permit).await?))
+}
+
+async fn reset_factors(
+    State(web): State<Web>,
+    permit: Permit<can::ResetFactors>,
+    JsonBody(reset): JsonBody<FactorReset>,
+) -> Reply {
+    ok(named("account", web.identity.reset_factors(&permit, reset.reason).await?))
+}

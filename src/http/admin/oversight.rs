@@ -1,0 +1,82 @@
+//! What happened, why, and what is still to be done: the audit log, explanations and jobs.
+
+use axum::extract::State;
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use crate::audit::{Action, Filter, Recorded};
+use crate::hold::{Explanation, Question};
+use crate::http::Web;
+use crate::http::body::{JsonBody, NoFields};
+use crate::http::extract::{Path, Query};
+use crate::http::reply::{Reply, named, ok, page};
+use crate::http::route::{Accepts, RateClass, Route};
+use crate::jobs::{Job, JobState};
+use crate::policy::{Permit, can};
+use crate::types::{JobId, PageRequest};
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::get("/admin/api/audit", audit)
+            .does(Action::AuditRead, "Read the audit log, newest first")
+            .query::<Filter>()
+            .reply_page::<Recorded>("entries"),
+        Route::post("/admin/api/policy/explain", explain)
+            .does(Action::PolicyExplain, "Ask whether an account may do something, and why")
+            .rate(RateClass::Read)
+            .json::<Question>()
+            .reply::<Explanation>(),
+        Route::get("/admin/api/jobs", jobs)
+            .does(Action::JobList, "List background jobs")
+            .accepts(Accepts::SessionOrToken)
+            .query::<ByState>()
+            .reply_page::<Job>("jobs"),
+        Route::post("/admin/api/jobs/{job_id}/retry", retry)
+            .does(Action::JobRetry, "Make a dead or waiting job due now")
+            .accepts(Accepts::SessionOrToken)
+            .json::<NoFields>()
+            .reply_named::<Job>("job"),
+    ]
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct ByState {
+    #[param(inline)]
+    state: Option<JobState>,
+}
+
+async fn audit(
+    State(web): State<Web>,
+    permit: Permit<can::Audit>,
+    Query(filter): Query<Filter>,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("entries", web.base.audit.list(&permit, &filter, &request).await?)
+}
+
+async fn explain(
+    State(web): State<Web>,
+    permit: Permit<can::Audit>,
+    JsonBody(question): JsonBody<Question>,
+) -> Reply {
+    ok(web.hold.explain(&permit, question).await?)
+}
+
+async fn jobs(
+    State(web): State<Web>,
+    permit: Permit<can::ManageJobs>,
+    Query(only): Query<ByState>,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("jobs", web.jobs.list(&permit, only.state, &request).await?)
+}
+
+async fn retry(
+    State(web): State<Web>,
+    permit: Permit<can::ManageJobs>,
+    Path(id): Path<JobId>,
+    _: JsonBody<NoFields>,
+) -> Reply {
+    ok(named("job", web.jobs.retry(&permit, &id).await?))
+}

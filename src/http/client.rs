@@ -1,0 +1,75 @@
+//! Where a request came from. Forwarding headers count only from a trusted proxy.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+
+use axum::http::header::HOST;
+use axum::http::{HeaderValue, Request};
+use ipnet::IpNet;
+
+use crate::config::Origin;
+
+#[derive(Clone)]
+pub struct Client {
+    /// For IPv6 its /64, since one subscriber has all of that.
+    pub address: IpAddr,
+    host: Option<HeaderValue>,
+    secure: bool,
+}
+
+impl Client {
+    pub fn of<B>(request: &Request<B>, peer: SocketAddr, trusted_proxies: &[IpNet]) -> Self {
+        let is_trusted = |address: IpAddr| trusted_proxies.iter().any(|net| net.contains(&address));
+        let headers = request.headers();
+        let mut address = peer.ip().to_canonical();
+        let secure = is_trusted(address)
+            && headers.get("x-forwarded-proto").is_some_and(|proto| proto == "https");
+
+        // From the right: each trusted proxy vouches for the hop before it, and for no more.
+        let hops = headers.get_all("x-forwarded-for").into_iter().rev();
+        for hop in hops.flat_map(|value| value.as_bytes().rsplit(|&byte| byte == b',')) {
+            match parse_hop(hop) {
+                Some(earlier) if is_trusted(address) => address = earlier,
+                _ => break,
+            }
+        }
+        if let IpAddr::V6(v6) = address {
+            address = Ipv6Addr::from_bits(v6.to_bits() >> 64 << 64).into();
+        }
+        Self { address, host: headers.get(HOST).cloned(), secure }
+    }
+
+    /// The server as this client named it.
+    pub fn origin(&self) -> Option<Origin> {
+        let scheme = if self.secure { "https" } else { "http" };
+        format!("{scheme}://{}", self.host.as_ref()?.to_str().ok()?).parse().ok()
+    }
+}
+
+/// Some proxies add a port.
+fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
+    let hop = str::from_utf8(hop).ok()?.trim();
+    let address = hop.parse().or_else(|_| hop.parse::<SocketAddr>().map(|at| at.ip())).ok()?;
+    Some(IpAddr::to_canonical(&address))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn address(peer: &str, forwarded: &[&str]) -> String {
+        let request = forwarded
+            .iter()
+            .fold(Request::builder(), |request, hops| request.header("x-forwarded-for", *hops));
+        let trusted = ["127.0.0.0/24".parse().unwrap()];
+        Client::of(&request.body(()).unwrap(), peer.parse().unwrap(), &trusted).address.to_string()
+    }
+
+    #[test]
+    fn only_trusted_proxies_are_believed_and_from_the_right() {
+        assert_eq!(address("127.1.0.1:1", &["192.0.2.1"]), "127.1.0.1");
+        assert_eq!(address("127.0.0.1:1", &["192.0.2.9, 192.0.2.1"]), "192.0.2.1");
+        assert_eq!(address("127.0.0.1:1", &["192.0.2.9", "192.0.2.1:80, 127.0.0.2"]), "192.0.2.1");
+        assert_eq!(address("127.0.0.1:1", &["192.0.2.9, unknown"]), "127.0.0.1");
+        assert_eq!(address("[::ffff:127.0.0.1]:1", &["2001:db8:0:1:2:3:4:5"]), "2001:db8:0:1::");
+    }
+}

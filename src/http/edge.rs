@@ -1,0 +1,78 @@
+//! What happens to every request, routed or not: an ID, a log line, the error's dialect, and the
+//! headers that keep a browser from doing anything clever with the reply.
+
+use std::net::SocketAddr;
+
+use axum::Router;
+use axum::extract::Request;
+use axum::http::header::{
+    CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
+    X_FRAME_OPTIONS,
+};
+use axum::http::{HeaderName, HeaderValue, Method};
+use axum::response::Response;
+use tower::ServiceExt;
+
+use super::client::Client;
+use super::dialect::{Dialect, Failure};
+use super::guard::Caller;
+use super::{Web, oci};
+use crate::types::random;
+
+/// A handler may set any of these itself. The sandbox matters because layers are anyone's bytes.
+const DEFAULT_HEADERS: [(HeaderName, &str); 5] = [
+    (CACHE_CONTROL, "no-store"),
+    (CONTENT_SECURITY_POLICY, "default-src 'none'; frame-ancestors 'none'; sandbox"),
+    (REFERRER_POLICY, "no-referrer"),
+    (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    (X_FRAME_OPTIONS, "DENY"),
+];
+
+pub async fn handle(web: Web, router: Router, peer: SocketAddr, mut request: Request) -> Response {
+    let started = web.base.clock.monotonic();
+    let request_id = random::text::<10>();
+    let client = Client::of(&request, peer, &web.base.settings.trusted_proxies);
+    let (method, uri) = (request.method().clone(), request.uri().clone());
+    let dialect = Dialect::of(web.listener(), uri.path());
+    if dialect == Dialect::Oci {
+        oci::prepare(&mut request);
+    }
+    request.extensions_mut().insert(client.clone());
+
+    let Ok(mut response) = router.oneshot(request).await;
+    dialect.render(&mut response, &request_id);
+    if dialect == Dialect::Oci {
+        oci::finish(&web, &client, &method, uri.path(), &mut response);
+    }
+    let headers = response.headers_mut();
+    for (name, value) in DEFAULT_HEADERS {
+        headers.entry(name).or_insert(HeaderValue::from_static(value));
+    }
+    if let Ok(value) = request_id.parse() {
+        headers.insert("x-request-id", value);
+    }
+    let elapsed = web.base.clock.monotonic() - started;
+    log(&request_id, &method, &response, elapsed.as_micros() as f64 / 1000.0);
+    response
+}
+
+/// The route's pattern, never its URL: a URL can hold a name or a secret.
+fn log(request_id: &str, method: &Method, response: &Response, ms: f64) {
+    let caller = response.extensions().get::<Caller>();
+    let error = response.extensions().get::<Failure>().map(|Failure(error)| error);
+    let (status, route) = (response.status().as_u16(), caller.map(|it| it.route.path.as_str()));
+    let method = method.as_str().get(..7).unwrap_or(method.as_str());
+    let account = caller.and_then(|it| it.actor.account_id()).map(|id| &**id);
+    let code = error.map(|error| error.code().api_name());
+
+    match error {
+        Some(error) if status >= 500 => {
+            tracing::error!(request_id, method, route, status, ms, account, code, %error, "request");
+        }
+        // Probes and assets would drown the rest.
+        _ if caller.is_some_and(|it| it.route.action.is_none()) => {
+            tracing::debug!(request_id, method, route, status, ms, "request");
+        }
+        _ => tracing::info!(request_id, method, route, status, ms, account, code, "request"),
+    }
+}

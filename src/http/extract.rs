@@ -1,0 +1,172 @@
+//! What a handler can ask for. Asking for a [`Permit`] runs the policy before the body is read.
+
+use std::str::FromStr;
+
+use axum::extract::{FromRequestParts, RawPathParams};
+use axum::http::Extensions;
+use axum::http::request::Parts;
+use serde::de::DeserializeOwned;
+
+use super::Web;
+use super::guard::Caller;
+use crate::error::{Code, Error, Result};
+use crate::policy::{
+    Ability, AccountFacts, Actor, Denial, HoldFacts, Permit, RepositoryFacts, Rule, Server,
+    authorize,
+};
+use crate::registry::unknown_upload;
+use crate::types::{
+    AccountId, BarredId, CrewId, Digest, GrantId, Invalid, JobId, RepositoryId, RepositoryName,
+    SessionId, TokenId, UploadId, json,
+};
+
+pub fn caller(extensions: &Extensions) -> Result<&Caller> {
+    extensions.get().ok_or_else(|| Error::internal("a handler ran without its guard"))
+}
+
+impl FromRequestParts<Web> for Caller {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Web) -> Result<Self> {
+        caller(&parts.extensions).cloned()
+    }
+}
+
+/// The query string. Parameters that `T` does not have are ignored.
+pub struct Query<T>(pub T);
+
+impl<T: DeserializeOwned> FromRequestParts<Web> for Query<T> {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Web) -> Result<Self> {
+        parse_pairs(parts.uri.query().unwrap_or_default().as_bytes()).map(Self)
+    }
+}
+
+pub fn parse_pairs<T: DeserializeOwned>(encoded: &[u8]) -> Result<T> {
+    let pairs = serde_urlencoded::Deserializer::new(form_urlencoded::parse(encoded));
+    let parsed = serde_path_to_error::deserialize(pairs);
+    Ok(parsed.map_err(|error| json::describe(error.path(), error.inner()))?)
+}
+
+/// A part of the path, found by its type.
+pub struct Path<T>(pub T);
+
+pub trait PathPart: FromStr<Err = Invalid> {
+    const NAME: &str;
+
+    fn malformed(why: Invalid) -> Error;
+}
+
+macro_rules! path_parts {
+    ($($type:ty = $name:literal, $malformed:expr;)*) => {$(
+        impl PathPart for $type {
+            const NAME: &str = $name;
+
+            fn malformed(why: Invalid) -> Error {
+                $malformed(why)
+            }
+        }
+    )*};
+}
+
+path_parts! {
+    AccountId = "account_id", |_| Error::not_found("account");
+    SessionId = "session_id", |_| Error::not_found("session");
+    TokenId = "token_id", |_| Error::not_found("token");
+    CrewId = "crew_id", |_| Error::not_found("crew record");
+    BarredId = "barred_id", |_| Error::not_found("barred record");
+    GrantId = "grant_id", |_| Error::not_found("grant");
+    JobId = "job_id", |_| Error::not_found("job");
+    RepositoryId = "repository_id", |_| Error::unknown_repository();
+    UploadId = "upload_id", |_| unknown_upload();
+    RepositoryName = "name", |why: Invalid| Error::new(Code::NameInvalid, why.to_string());
+    Digest = "digest", |why: Invalid| Error::new(Code::DigestInvalid, why.to_string());
+}
+
+impl<T: PathPart> FromRequestParts<Web> for Path<T> {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Web) -> Result<Self> {
+        let part = path_part(parts).await?;
+        part.map(Self).ok_or_else(|| Error::internal(format!("the route has no {}", T::NAME)))
+    }
+}
+
+async fn path_part<T: PathPart>(parts: &mut Parts) -> Result<Option<T>> {
+    path_text(parts, T::NAME).await?.map(|text| text.parse().map_err(T::malformed)).transpose()
+}
+
+pub async fn path_text(parts: &mut Parts, name: &str) -> Result<Option<String>> {
+    let all = RawPathParams::from_request_parts(parts, &()).await;
+    let all = all.map_err(|_| Error::invalid("the path is not UTF-8"))?;
+    Ok(all.iter().find(|(found, _)| *found == name).map(|(_, text)| text.to_owned()))
+}
+
+/// Facts that a request's path and listener are enough to find.
+pub trait Locate: Sized {
+    fn permit<A: Ability<Facts = Self>>(
+        web: &Web,
+        actor: &Actor,
+        parts: &mut Parts,
+    ) -> impl Future<Output = Result<Permit<A>>> + Send;
+}
+
+impl<A: Ability<Facts: Locate>> FromRequestParts<Web> for Permit<A> {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, web: &Web) -> Result<Self> {
+        let actor = caller(&parts.extensions)?.actor.clone();
+        A::Facts::permit(web, &actor, parts).await
+    }
+}
+
+impl Locate for Server {
+    async fn permit<A: Ability<Facts = Self>>(
+        web: &Web,
+        actor: &Actor,
+        _: &mut Parts,
+    ) -> Result<Permit<A>> {
+        Ok(authorize(actor, Server, web.base.now())?)
+    }
+}
+
+/// The account in the path, or else the caller's own.
+impl Locate for AccountFacts {
+    async fn permit<A: Ability<Facts = Self>>(
+        web: &Web,
+        actor: &Actor,
+        parts: &mut Parts,
+    ) -> Result<Permit<A>> {
+        let named = path_part(parts).await?.or_else(|| actor.account_id().cloned());
+        let account_id = named.ok_or(Denial::from(Rule::NotSignedIn))?;
+        Ok(authorize(actor, Self { account_id }, web.base.now())?)
+    }
+}
+
+impl Locate for HoldFacts {
+    async fn permit<A: Ability<Facts = Self>>(
+        web: &Web,
+        actor: &Actor,
+        _: &mut Parts,
+    ) -> Result<Permit<A>> {
+        web.hold.authorize_on_hold(actor, web.listener()).await
+    }
+}
+
+/// By name in the registry, and by ID in the API.
+impl Locate for RepositoryFacts {
+    async fn permit<A: Ability<Facts = Self>>(
+        web: &Web,
+        actor: &Actor,
+        parts: &mut Parts,
+    ) -> Result<Permit<A>> {
+        match path_part(parts).await? {
+            Some(name) => web.hold.authorize(actor, name).await,
+            None => {
+                let Path(id) = Path::from_request_parts(parts, web).await?;
+                web.hold.authorize_by_id(actor, &id).await
+            }
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! The two listeners. A request passes [`edge`], then its route's [`guard`], then a handler.
+
+mod admin;
+mod body;
+mod client;
+mod dialect;
+mod edge;
+mod extract;
+mod guard;
+mod oci;
+mod openapi;
+mod rate_limit;
+mod reply;
+pub mod route;
+mod server;
+mod v1;
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use axum::Router;
+use axum::middleware::from_fn_with_state;
+use tokio_util::task::TaskTracker;
+use tower_http::catch_panic::CatchPanicLayer;
+
+use self::rate_limit::RateLimiter;
+use self::route::Route;
+pub use self::server::Listeners;
+use crate::app::App;
+use crate::error::{Code, Error};
+use crate::policy::Listener;
+
+/// The route table. The routers, the OpenAPI documents and the denial test all come from it.
+pub fn routes(listener: Listener) -> Vec<Route> {
+    let groups = match listener {
+        Listener::Public => [v1::routes(), oci::routes()],
+        Listener::Private => [admin::routes(), v1::hold::routes("/admin/api")],
+    };
+    groups.into_iter().flatten().collect()
+}
+
+/// What the handlers of one listener share.
+#[derive(Clone)]
+pub struct Web(Arc<Shared>);
+
+struct Shared {
+    app: Arc<App>,
+    listener: Listener,
+    limiter: RateLimiter,
+    /// Connections and changes under way, which a shutdown waits for.
+    tasks: TaskTracker,
+}
+
+impl Deref for Web {
+    type Target = App;
+
+    fn deref(&self) -> &App {
+        &self.0.app
+    }
+}
+
+impl Web {
+    fn new(app: Arc<App>, listener: Listener, tasks: TaskTracker) -> Self {
+        let limiter = RateLimiter::new(&app.base);
+        Self(Arc::new(Shared { app, listener, limiter, tasks }))
+    }
+
+    fn listener(&self) -> Listener {
+        self.0.listener
+    }
+
+    fn limiter(&self) -> &RateLimiter {
+        &self.0.limiter
+    }
+
+    fn tasks(&self) -> &TaskTracker {
+        &self.0.tasks
+    }
+
+    fn router(&self) -> Router {
+        let mut router = Router::new();
+        for Route { spec, handler } in routes(self.listener()) {
+            let spec = Arc::new(spec);
+            let guard = from_fn_with_state((self.clone(), spec.clone()), guard::guard);
+            router = router.route(&spec.path, handler.route_layer(guard));
+        }
+        let panicked = |_| axum::response::IntoResponse::into_response(Error::internal("a panic"));
+        router
+            .fallback(async || Error::not_found("route"))
+            .method_not_allowed_fallback(async || {
+                Error::new(Code::MethodNotAllowed, "this route does not take that method")
+            })
+            .layer(CatchPanicLayer::custom(panicked))
+            .with_state(self.clone())
+    }
+}

@@ -1,0 +1,149 @@
+//! Downloading blobs, whole or in ranges.
+
+use std::ops::Range;
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::header::{
+    ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, IF_RANGE, RANGE,
+};
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use futures_util::future::ready;
+use futures_util::{StreamExt, TryStreamExt, stream};
+
+use super::ranges::{self, Wanted};
+use super::{client_has, identity_of};
+use crate::audit::Action;
+use crate::error::{Code, Error, Result};
+use crate::http::Web;
+use crate::http::extract::Path;
+use crate::http::reply::Reply;
+use crate::http::route::{Accepts, Route};
+use crate::policy::{Permit, can};
+use crate::registry::Blob;
+use crate::types::{Digest, random};
+
+const PATH: &str = "/v2/{name}/blobs/{digest}";
+const BYTES: &str = "application/octet-stream";
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::get(PATH, pull)
+            .does(Action::BlobPull, "Download a blob, or ranges of it")
+            .accepts(Accepts::RegistryTokenOrNone),
+        Route::head(PATH, probe)
+            .does(Action::BlobPull, "Learn whether the repository has a blob, and its length")
+            .accepts(Accepts::RegistryTokenOrNone),
+        Route::delete(PATH, delete)
+            .does(Action::BlobDelete, "Remove a blob from the repository")
+            .accepts(Accepts::RegistryToken)
+            .status(202),
+    ]
+}
+
+async fn pull(
+    State(web): State<Web>,
+    permit: Permit<can::Pull>,
+    Path(digest): Path<Digest>,
+    headers: HeaderMap,
+) -> Reply {
+    let blob = web.registry.blob(&permit, digest).await?;
+    let size = blob.size();
+    let response = match wanted(&headers, &blob) {
+        _ if client_has(&headers, blob.digest()) => StatusCode::NOT_MODIFIED.into_response(),
+        Wanted::Whole => read(&web, &blob, 0..size).await?,
+        Wanted::Parts(parts) => match parts.as_slice() {
+            [only] => {
+                let position = [(CONTENT_RANGE, position(only, size))];
+                let content = read(&web, &blob, only.clone()).await?;
+                (StatusCode::PARTIAL_CONTENT, position, content).into_response()
+            }
+            _ => (StatusCode::PARTIAL_CONTENT, multipart(web, blob.clone(), parts)).into_response(),
+        },
+        Wanted::Unsatisfiable => {
+            let message = format!("that is not a range within the blob's {size} bytes");
+            let error = Error::new(Code::RangeNotSatisfiable, message);
+            return Ok(([(CONTENT_RANGE, format!("bytes */{size}"))], error).into_response());
+        }
+    };
+    Ok(about(&blob, response))
+}
+
+async fn probe(
+    State(web): State<Web>,
+    permit: Result<Permit<can::Pull>>,
+    Path(digest): Path<Digest>,
+    headers: HeaderMap,
+) -> Reply {
+    // A push starts with this request, whose refusal can have no words. Told that the blob is
+    // missing, the client goes on to an upload, and that refusal names the rule.
+    let permit = permit.map_err(|error| match error.code() {
+        Code::Forbidden => error.disguised_as(Error::unknown_repository()),
+        _ => error,
+    })?;
+    let blob = web.registry.blob(&permit, digest).await?;
+    let response = match client_has(&headers, blob.digest()) {
+        true => StatusCode::NOT_MODIFIED.into_response(),
+        false => sized(BYTES, blob.size(), Body::empty()),
+    };
+    Ok(about(&blob, response))
+}
+
+async fn delete(
+    State(web): State<Web>,
+    permit: Permit<can::Delete>,
+    Path(digest): Path<Digest>,
+) -> Reply {
+    web.registry.delete_blob(&permit, &digest).await?;
+    Ok(StatusCode::ACCEPTED.into_response())
+}
+
+fn about(blob: &Blob, response: Response) -> Response {
+    (identity_of(blob.digest()), [(ACCEPT_RANGES, "bytes")], response).into_response()
+}
+
+fn wanted(headers: &HeaderMap, blob: &Blob) -> Wanted {
+    let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
+    let is_same_blob = text(IF_RANGE).is_none_or(|tag| tag.trim_matches('"') == &**blob.digest());
+    let range = text(RANGE).filter(|_| is_same_blob);
+    range.map_or(Wanted::Whole, |range| ranges::wanted(range, blob.size()))
+}
+
+async fn read(web: &Web, blob: &Blob, range: Range<u64>) -> Reply {
+    let length = range.end - range.start;
+    Ok(sized(BYTES, length, Body::from_stream(web.registry.read_blob(blob, range).await?)))
+}
+
+fn multipart(web: Web, blob: Blob, parts: Vec<Range<u64>>) -> Response {
+    let boundary = random::text::<20>();
+    let heading = |part: &Range<u64>| {
+        let position = position(part, blob.size());
+        format!("\r\n--{boundary}\r\nContent-Type: {BYTES}\r\nContent-Range: {position}\r\n\r\n")
+    };
+    let parts: Vec<_> = parts.into_iter().map(|part| (heading(&part), part)).collect();
+    let ending = format!("\r\n--{boundary}--\r\n");
+    let lengths = parts.iter().map(|(heading, part)| heading.len() as u64 + part.end - part.start);
+    let length = lengths.sum::<u64>() + ending.len() as u64;
+
+    let text = |text: String| stream::once(ready(Ok(Bytes::from(text))));
+    let sections = stream::iter(parts).then(move |(heading, part)| {
+        let (web, blob) = (web.clone(), blob.clone());
+        async move {
+            let content =
+                web.registry.read_blob(&blob, part).await.map_err(std::io::Error::other)?;
+            Ok::<_, std::io::Error>(text(heading).chain(content))
+        }
+    });
+    let body = Body::from_stream(sections.try_flatten().chain(text(ending)));
+    sized(&format!("multipart/byteranges; boundary={boundary}"), length, body)
+}
+
+fn position(range: &Range<u64>, size: u64) -> String {
+    format!("bytes {}-{}/{size}", range.start, range.end - 1)
+}
+
+fn sized(media_type: &str, length: u64, body: Body) -> Response {
+    ([(CONTENT_TYPE, media_type), (CONTENT_LENGTH, &length.to_string())], body).into_response()
+}

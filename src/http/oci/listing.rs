@@ -1,0 +1,126 @@
+//! The catalog, tags and referrers.
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::header::{CONTENT_TYPE, LINK};
+use axum::response::{AppendHeaders, IntoResponse};
+use serde::Deserialize;
+use serde_json::json;
+use utoipa::IntoParams;
+
+use crate::audit::Action;
+use crate::error::{Code, Error, Result};
+use crate::http::Web;
+use crate::http::extract::{Path, Query};
+use crate::http::reply::Reply;
+use crate::http::route::{Accepts, Route};
+use crate::policy::{Permit, can};
+use crate::registry::OCI_INDEX;
+use crate::types::{Cursor, Digest, Label, PageRequest};
+
+pub const CATALOG: &str = "/v2/_catalog";
+const MAX_PAGE: usize = 10_000;
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::get(CATALOG, catalog)
+            .does(Action::RepositoryList, "List the repositories that the caller may pull")
+            .accepts(Accepts::RegistryToken)
+            .query::<Window>(),
+        Route::get("/v2/{name}/tags/list", tags)
+            .does(Action::TagList, "List a repository's tags")
+            .accepts(Accepts::RegistryTokenOrNone)
+            .query::<Window>(),
+        Route::get("/v2/{name}/referrers/{digest}", referrers)
+            .does(Action::ManifestPull, "List the manifests whose subject is a digest")
+            .accepts(Accepts::RegistryTokenOrNone)
+            .query::<Window>()
+            .query::<ByType>(),
+    ]
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Window {
+    /// How many. A page has at most 10,000, and a `Link` to the next.
+    #[param(value_type = Option<u32>)]
+    n: Option<String>,
+    /// Start after this one.
+    #[param(inline)]
+    last: Option<Label>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct ByType {
+    #[serde(rename = "artifactType")]
+    #[param(inline)]
+    artifact_type: Option<Label>,
+}
+
+impl Window {
+    fn request(&self) -> Result<PageRequest> {
+        let limit = match self.n.as_deref() {
+            None | Some("") => MAX_PAGE,
+            Some(n) => n.parse().map_err(|_| {
+                Error::new(Code::PaginationInvalid, "n must be a number, from 0 up")
+            })?,
+        };
+        let cursor = Cursor::named(self.last.as_deref().unwrap_or_default());
+        Ok(PageRequest { limit: limit.min(MAX_PAGE), cursor })
+    }
+}
+
+fn link(
+    path: &str,
+    request: &PageRequest,
+    next: Option<Cursor>,
+    filter: Option<(&str, &str)>,
+) -> impl axum::response::IntoResponseParts + use<> {
+    AppendHeaders(next.map(|next| {
+        let mut query = form_urlencoded::Serializer::new(String::new());
+        query.append_pair("n", &request.limit.to_string()).append_pair("last", &next.text);
+        (LINK, format!(r#"<{path}?{}>; rel="next""#, query.extend_pairs(filter).finish()))
+    }))
+}
+
+async fn catalog(
+    State(web): State<Web>,
+    permit: Permit<can::Browse>,
+    Query(window): Query<Window>,
+) -> Reply {
+    let request = window.request()?;
+    let page = web.hold.repositories::<can::Pull>(&permit, None, &request).await?.map(|it| it.name);
+    let body = Json(json!({"repositories": page.items}));
+    Ok((link(CATALOG, &request, page.next, None), body).into_response())
+}
+
+async fn tags(
+    State(web): State<Web>,
+    permit: Permit<can::Pull>,
+    Query(window): Query<Window>,
+) -> Reply {
+    let request = window.request()?;
+    let page = web.registry.tags(&permit, &request).await?;
+    let link = link(&format!("/v2/{}/tags/list", permit.name), &request, page.next, None);
+    Ok((link, Json(json!({"name": permit.name, "tags": page.items}))).into_response())
+}
+
+async fn referrers(
+    State(web): State<Web>,
+    permit: Permit<can::Pull>,
+    Path(subject): Path<Digest>,
+    Query(window): Query<Window>,
+    Query(only): Query<ByType>,
+) -> Reply {
+    let request = window.request()?;
+    // A media type has no spaces, so one here is a `+` that was not escaped.
+    let only = only.artifact_type.filter(|it| !it.is_empty()).map(|it| it.replace(' ', "+"));
+    let page = web.registry.referrers(&permit, &subject, only.as_deref(), &request).await?;
+
+    let path = format!("/v2/{}/referrers/{subject}", permit.name);
+    let link = link(&path, &request, page.next, only.as_deref().map(|it| ("artifactType", it)));
+    let applied = AppendHeaders(only.map(|_| ("oci-filters-applied", "artifactType")));
+    let index = json!({"schemaVersion": 2, "mediaType": OCI_INDEX, "manifests": page.items});
+    Ok((link, applied, [(CONTENT_TYPE, OCI_INDEX)], Json(index)).into_response())
+}

@@ -1,0 +1,97 @@
+//! Manifests go out as they came in, whatever `Accept` asks for.
+
+use axum::extract::{FromRequestParts, State};
+use axum::http::header::{CONTENT_TYPE, LOCATION};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, Method, StatusCode};
+use axum::response::{AppendHeaders, IntoResponse};
+
+use super::{CONTENT_DIGEST, client_has, identity_of};
+use crate::audit::Action;
+use crate::error::{Code, Error, Result};
+use crate::http::Web;
+use crate::http::body::Whole;
+use crate::http::extract::{PathPart, path_text};
+use crate::http::reply::Reply;
+use crate::http::route::{Accepts, BodyKind, RateClass, Route};
+use crate::policy::{Permit, can};
+use crate::registry::{ManifestPush, Reference, unknown_manifest};
+use crate::types::Digest;
+
+const PATH: &str = "/v2/{name}/manifests/{reference}";
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::get(PATH, pull)
+            .does(Action::ManifestPull, "Pull a manifest by tag or digest")
+            .accepts(Accepts::RegistryTokenOrNone),
+        Route::head(PATH, pull)
+            .does(Action::ManifestPull, "Learn a manifest's digest, type and length")
+            .accepts(Accepts::RegistryTokenOrNone),
+        Route::put(PATH, push)
+            .does(Action::ManifestPush, "Push a manifest, by tag or digest")
+            .accepts(Accepts::RegistryToken)
+            .rate(RateClass::Upload)
+            .body(BodyKind::Manifest)
+            .status(201),
+        Route::delete(PATH, delete)
+            .does(Action::ManifestDelete, "Delete a tag, or a manifest with its tags")
+            .accepts(Accepts::RegistryToken)
+            .status(202),
+    ]
+}
+
+impl FromRequestParts<Web> for Reference {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Web) -> Result<Self> {
+        let text = path_text(parts, "reference").await?.unwrap_or_default();
+        if text.contains(':') {
+            return text.parse().map(Self::Digest).map_err(Digest::malformed);
+        }
+        text.parse().map(Self::Tag).map_err(|why| match parts.method {
+            Method::PUT => Error::new(Code::ManifestInvalid, why.to_string()),
+            _ => unknown_manifest(),
+        })
+    }
+}
+
+async fn pull(
+    State(web): State<Web>,
+    permit: Permit<can::Pull>,
+    reference: Reference,
+    headers: HeaderMap,
+) -> Reply {
+    let manifest = web.registry.manifest(&permit, reference).await?;
+    let identity = identity_of(&manifest.digest);
+    if client_has(&headers, &manifest.digest) {
+        return Ok((StatusCode::NOT_MODIFIED, identity).into_response());
+    }
+    let media_type = [(CONTENT_TYPE, manifest.media_type.as_str())];
+    Ok((identity, media_type, manifest.content.clone()).into_response())
+}
+
+async fn push(
+    State(web): State<Web>,
+    permit: Permit<can::Push>,
+    reference: Reference,
+    headers: HeaderMap,
+    Whole(content): Whole,
+) -> Reply {
+    let content_type = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
+    let push = ManifestPush { reference, content_type, content };
+    let pushed = web.registry.push_manifest(&permit, push).await?;
+    let location = format!("/v2/{}/manifests/{}", permit.name, pushed.digest);
+    let subject = AppendHeaders(pushed.subject.map(|subject| ("oci-subject", subject.to_string())));
+    let headers = [(LOCATION, location), (CONTENT_DIGEST, pushed.digest.to_string())];
+    Ok((StatusCode::CREATED, headers, subject).into_response())
+}
+
+async fn delete(
+    State(web): State<Web>,
+    permit: Permit<can::Delete>,
+    reference: Reference,
+) -> Reply {
+    web.registry.delete_manifest(&permit, &reference).await?;
+    Ok(StatusCode::ACCEPTED.into_response())
+}

@@ -1,0 +1,102 @@
+//! The registry's front end: OCI Distribution 1.1, with Docker's token authentication.
+
+mod blobs;
+mod listing;
+mod manifests;
+mod path;
+mod ranges;
+mod token;
+mod uploads;
+
+use axum::extract::Request;
+use axum::http::header::{ETAG, IF_NONE_MATCH, WWW_AUTHENTICATE};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use axum::response::Response;
+
+use self::path::RegistryPath;
+use super::Web;
+use super::client::Client;
+use super::dialect::Failure;
+use super::route::Route;
+use crate::error::Code;
+use crate::identity::SERVICE;
+use crate::types::{Digest, RepositoryName};
+
+const CONTENT_DIGEST: HeaderName = HeaderName::from_static("docker-content-digest");
+
+pub fn routes() -> Vec<Route> {
+    [token::routes(), listing::routes(), manifests::routes(), blobs::routes(), uploads::routes()]
+        .into_iter()
+        .flatten()
+        .collect()
+}
+
+/// Before routing: makes a name of many parts into the one part that a router can match.
+pub fn prepare(request: &mut Request) {
+    if let Some(uri) = path::routable(request.uri()) {
+        *request.uri_mut() = uri;
+    }
+}
+
+/// After routing: says what kind of registry this is, and on a 401 where to get a token.
+pub fn finish(web: &Web, client: &Client, method: &Method, path: &str, response: &mut Response) {
+    let version = HeaderValue::from_static("registry/2.0");
+    response.headers_mut().insert("docker-distribution-api-version", version);
+    if response.status() != StatusCode::UNAUTHORIZED {
+        return;
+    }
+    let code = response.extensions().get().map(|Failure(error)| error.code());
+    if let Ok(challenge) = challenge(web, client, method, path, code).parse() {
+        response.headers_mut().insert(WWW_AUTHENTICATE, challenge);
+    }
+}
+
+fn challenge(
+    web: &Web,
+    client: &Client,
+    method: &Method,
+    path: &str,
+    code: Option<Code>,
+) -> String {
+    if path == token::PATH {
+        return format!(r#"Basic realm="{SERVICE}""#);
+    }
+    // Clients distrust a realm on another host than the one that they asked.
+    let origin = web.base.settings.base_url.clone().or_else(|| client.origin());
+    let origin = origin.map(|origin| origin.to_string()).unwrap_or_default();
+    let scope = scope(method, path).map(|scope| format!(r#",scope="{scope}""#)).unwrap_or_default();
+    let error = match code {
+        Some(Code::InvalidToken) => r#",error="invalid_token""#,
+        Some(Code::InsufficientScope) => r#",error="insufficient_scope""#,
+        _ => "",
+    };
+    format!(r#"Bearer realm="{origin}{}",service="{SERVICE}"{scope}{error}"#, token::PATH)
+}
+
+fn scope(method: &Method, path: &str) -> Option<String> {
+    if path == listing::CATALOG {
+        return Some("registry:catalog:*".to_owned());
+    }
+    let path = RegistryPath::parse(path)?;
+    let actions = match *method {
+        _ if path.is_upload() => "pull,push",
+        Method::GET | Method::HEAD => "pull",
+        Method::DELETE => "delete",
+        _ => "pull,push",
+    };
+    Some(format!("repository:{}:{actions}", path.name.parse::<RepositoryName>().ok()?))
+}
+
+/// The headers that identify content.
+fn identity_of(digest: &Digest) -> [(HeaderName, String); 2] {
+    [(CONTENT_DIGEST, digest.to_string()), (ETAG, format!("\"{digest}\""))]
+}
+
+/// Whether `If-None-Match` says that the client has this content. Some leave out the quotes.
+fn client_has(headers: &HeaderMap, digest: &Digest) -> bool {
+    let lists = headers.get_all(IF_NONE_MATCH).iter().filter_map(|value| value.to_str().ok());
+    lists
+        .flat_map(|list| list.split(','))
+        .map(|tag| tag.trim().trim_start_matches("W/").trim_matches('"'))
+        .any(|tag| tag == "*" || tag == &**digest)
+}

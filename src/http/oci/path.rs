@@ -1,0 +1,63 @@
+//! Registry paths are read from the right, because a name may have parts called `blobs` or
+//! `manifests`.
+
+use axum::http::Uri;
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct RegistryPath<'a> {
+    pub name: &'a str,
+    kind: &'a str,
+    last: &'a str,
+}
+
+const UPLOADS: &str = "blobs/uploads";
+
+impl<'a> RegistryPath<'a> {
+    pub fn parse(path: &'a str) -> Option<Self> {
+        let (rest, last) = path.strip_prefix("/v2/")?.rsplit_once('/')?;
+        match (rest.rsplit_once('/')?, last) {
+            ((name, "blobs"), "uploads") => Some(Self { name, kind: UPLOADS, last: "" }),
+            ((before, "uploads"), _) => {
+                Some(Self { name: before.strip_suffix("/blobs")?, kind: UPLOADS, last })
+            }
+            ((name, kind), _) => Some(Self { name, kind, last }),
+        }
+    }
+
+    pub fn is_upload(&self) -> bool {
+        self.kind == UPLOADS
+    }
+}
+
+/// The same URI with the name's slashes escaped. The router's own decoding brings them back.
+pub fn routable(uri: &Uri) -> Option<Uri> {
+    if uri.path() == "/v2" {
+        return Some(Uri::from_static("/v2/"));
+    }
+    let RegistryPath { name, kind, last } = RegistryPath::parse(uri.path())?;
+    let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
+    format!("/v2/{}/{kind}/{last}{query}", name.replace('/', "%2F")).try_into().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::types::seeded())]
+
+        #[test]
+        fn no_name_is_mistaken_for_a_route(
+            name in "((blobs|uploads|manifests|tags|list|a)/){0,4}(blobs|uploads|manifests|tags|a)",
+            (kind, last) in prop::sample::select(vec![
+                ("blobs", "sha256:00"), ("manifests", "uploads"), ("manifests", "blobs"),
+                ("tags", "list"), ("referrers", "sha256:00"), (UPLOADS, ""), (UPLOADS, "1234"),
+            ]),
+        ) {
+            let path = format!("/v2/{name}/{kind}/{last}");
+            prop_assert_eq!(RegistryPath::parse(&path), Some(RegistryPath { name: &name, kind, last }));
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! The ping, and the token endpoint that its challenge leads to.
+
+use axum::extract::{RawQuery, State};
+use axum::http::HeaderMap;
+use data_encoding::BASE64;
+use secrecy::SecretString;
+use serde::Deserialize;
+use utoipa::{IntoParams, ToSchema};
+
+use crate::audit::Action;
+use crate::error::{Code, Error, Result};
+use crate::http::Web;
+use crate::http::body::Whole;
+use crate::http::extract::parse_pairs;
+use crate::http::guard::{Caller, credential};
+use crate::http::reply::{Reply, ok};
+use crate::http::route::{Accepts, RateClass, Route};
+use crate::identity::{RegistryLogin, RegistryToken};
+use crate::policy::Actor;
+
+pub const PATH: &str = "/auth/token";
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        // After a 200 here Docker never sends credentials, so a bare ping is always challenged.
+        Route::get("/v2/", async || ok(serde_json::json!({})))
+            .does(Action::RegistryPing, "Check a registry token, or be told where to get one")
+            .accepts(Accepts::RegistryToken),
+        Route::get(PATH, by_header)
+            .does(Action::RegistrySignIn, "Get a registry token, anonymously or with Basic")
+            .accepts(Accepts::Nothing)
+            .query::<Scopes>()
+            .reply::<RegistryToken>(),
+        Route::post(PATH, by_form)
+            .does(Action::RegistrySignIn, "Get a registry token with an OAuth 2 form")
+            .accepts(Accepts::Nothing)
+            .rate(RateClass::Read)
+            .form::<TokenForm>()
+            .reply::<RegistryToken>(),
+    ]
+}
+
+#[derive(IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Scopes {
+    /// Such as `repository:alice/app:pull,push`. It may be repeated, or joined with spaces.
+    #[param(required = false)]
+    scope: Vec<String>,
+}
+
+impl Scopes {
+    fn of(pairs: &[u8]) -> Self {
+        let scopes = form_urlencoded::parse(pairs).filter(|(key, _)| key == "scope");
+        Self { scope: scopes.map(|(_, scope)| scope.into_owned()).collect() }
+    }
+}
+
+/// It takes `scope` too, as the query of the other form does.
+#[derive(Deserialize, ToSchema)]
+struct TokenForm {
+    /// `password` or `refresh_token`.
+    grant_type: String,
+    username: Option<String>,
+    #[schema(value_type = Option<String>, format = Password)]
+    password: Option<SecretString>,
+    /// An access token.
+    #[schema(value_type = Option<String>, format = Password)]
+    refresh_token: Option<SecretString>,
+}
+
+async fn by_header(
+    State(web): State<Web>,
+    caller: Caller,
+    headers: HeaderMap,
+    RawQuery(query): RawQuery,
+) -> Reply {
+    let login = credential(&headers, "Basic")?.map(basic).transpose()?;
+    issue(&web, &caller, login, Scopes::of(query.unwrap_or_default().as_bytes())).await
+}
+
+async fn by_form(State(web): State<Web>, caller: Caller, Whole(body): Whole) -> Reply {
+    let form: TokenForm = parse_pairs(&body)?;
+    let (username, secret) =
+        match (&*form.grant_type, form.username, form.password, form.refresh_token) {
+            ("password", Some(username), Some(password), _) => (Some(username), password),
+            ("refresh_token", _, _, Some(token)) => (None, token),
+            _ => {
+                return Err(Error::invalid(
+                    "give grant_type=password with username and password, \
+                 or grant_type=refresh_token with an access token as refresh_token",
+                ));
+            }
+        };
+    issue(&web, &caller, Some(RegistryLogin { username, secret }), Scopes::of(&body)).await
+}
+
+async fn issue(web: &Web, caller: &Caller, login: Option<RegistryLogin>, asked: Scopes) -> Reply {
+    if login.as_ref().is_some_and(RegistryLogin::is_password) {
+        web.limiter().admit_registry_password(caller.address)?;
+    }
+    let actor = match login {
+        Some(login) => web.identity.registry_sign_in(login, caller.address).await?,
+        None => Actor::Anonymous,
+    };
+    ok(web.registry.issue_token(&actor, &asked.scope).await?)
+}
+
+fn basic(encoded: &str) -> Result<RegistryLogin> {
+    let decode = || {
+        let pair = String::from_utf8(BASE64.decode(encoded.as_bytes()).ok()?).ok()?;
+        let (username, secret) = pair.split_once(':')?;
+        Some(RegistryLogin { username: Some(username.to_owned()), secret: secret.into() })
+    };
+    decode().ok_or_else(|| Error::new(Code::InvalidToken, "Basic takes username:secret in base 64"))
+}

@@ -1,0 +1,166 @@
+//! Every way to upload a blob: in one request, in two, in chunks, streamed, or by a mount.
+
+use axum::extract::{FromRequest, Request, State};
+use axum::http::header::{CONTENT_RANGE, LOCATION, RANGE};
+use axum::http::{HeaderName, StatusCode};
+use axum::response::IntoResponse;
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::{CONTENT_DIGEST, ranges};
+use crate::audit::Action;
+use crate::error::{Code, Error, Result};
+use crate::http::Web;
+use crate::http::body::Streamed;
+use crate::http::extract::{Path, PathPart, Query};
+use crate::http::reply::{Reply, no_content};
+use crate::http::route::{Accepts, BodyKind, RateClass, Route};
+use crate::policy::{Permit, can};
+use crate::registry::Chunk;
+use crate::types::{Algorithm, Digest, UploadId};
+
+const PATH: &str = "/v2/{name}/blobs/uploads/{upload_id}";
+
+type Push = Permit<can::Push>;
+
+pub fn routes() -> Vec<Route> {
+    let routes = [
+        Route::post("/v2/{name}/blobs/uploads/", start)
+            .does(Action::UploadStart, "Start an upload, send a whole blob, or mount one")
+            .query::<Start>()
+            .body(BodyKind::Blob)
+            .status(202),
+        Route::get(PATH, progress).does(Action::UploadRead, "Learn where to resume").status(204),
+        Route::patch(PATH, append)
+            .does(Action::UploadAppend, "Add a chunk")
+            .body(BodyKind::Blob)
+            .status(202),
+        Route::put(PATH, finish)
+            .does(Action::BlobPush, "Finish an upload, with a last chunk or without")
+            .query::<Finish>()
+            .body(BodyKind::Blob)
+            .status(201),
+        Route::delete(PATH, cancel).does(Action::UploadCancel, "Cancel an upload"),
+    ];
+    routes.map(|route| route.accepts(Accepts::RegistryToken).rate(RateClass::Upload)).into()
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Start {
+    /// The body is the whole blob, and this is its digest.
+    digest: Option<String>,
+    /// The digest of a blob to mount.
+    mount: Option<String>,
+    /// The repository to mount it from.
+    from: Option<String>,
+    /// `sha256` or `sha512`: what the closing digest will be.
+    #[serde(rename = "digest-algorithm")]
+    algorithm: Option<String>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Finish {
+    /// The digest of the whole blob.
+    #[serde(default)]
+    digest: String,
+}
+
+impl FromRequest<Web> for Chunk {
+    type Rejection = Error;
+
+    async fn from_request(request: Request, web: &Web) -> Result<Self> {
+        let header = request.headers().get(CONTENT_RANGE);
+        let range =
+            header.map(|it| ranges::of_chunk(it.to_str().unwrap_or_default())).transpose()?;
+        let Streamed(body) = Streamed::from_request(request, web).await?;
+        Ok(Self { body, range })
+    }
+}
+
+async fn start(
+    State(web): State<Web>,
+    permit: Push,
+    Query(query): Query<Start>,
+    Streamed(body): Streamed,
+) -> Reply {
+    if let Some(digest) = query.digest {
+        let digest = digest.parse().map_err(Digest::malformed)?;
+        web.registry.upload_whole(&permit, &digest, body).await?;
+        return stored(&permit, &digest);
+    }
+    // A mount that cannot be made, for whatever reason, becomes an ordinary upload.
+    let mount = query.mount.and_then(|digest| digest.parse::<Digest>().ok());
+    if let (Some(digest), Some(from)) = (&mount, query.from.and_then(|name| name.parse().ok()))
+        && web.registry.mount(&permit, from, digest).await?
+    {
+        return stored(&permit, digest);
+    }
+    let algorithm = match query.algorithm {
+        Some(name) => name.parse().map_err(Digest::malformed)?,
+        None => mount.map_or(Algorithm::Sha256, |digest| digest.algorithm()),
+    };
+    let id = web.registry.start_upload(&permit, algorithm).await?;
+    Ok((StatusCode::ACCEPTED, position(&permit, &id, 0)).into_response())
+}
+
+async fn progress(State(web): State<Web>, permit: Push, Path(id): Path<UploadId>) -> Reply {
+    let length = web.registry.upload_progress(&permit, &id).await?;
+    Ok((StatusCode::NO_CONTENT, position(&permit, &id, length)).into_response())
+}
+
+async fn append(
+    State(web): State<Web>,
+    permit: Push,
+    Path(id): Path<UploadId>,
+    chunk: Chunk,
+) -> Reply {
+    match web.registry.append(&permit, &id, chunk).await {
+        Ok(length) => Ok((StatusCode::ACCEPTED, position(&permit, &id, length)).into_response()),
+        Err(error) => refuse(&web, &permit, &id, error).await,
+    }
+}
+
+async fn finish(
+    State(web): State<Web>,
+    permit: Push,
+    Path(id): Path<UploadId>,
+    Query(query): Query<Finish>,
+    chunk: Chunk,
+) -> Reply {
+    let digest = query.digest.parse().map_err(Digest::malformed)?;
+    match web.registry.finish_upload(&permit, &id, &digest, chunk).await {
+        Ok(()) => stored(&permit, &digest),
+        Err(error) => refuse(&web, &permit, &id, error).await,
+    }
+}
+
+async fn cancel(State(web): State<Web>, permit: Push, Path(id): Path<UploadId>) -> Reply {
+    web.registry.cancel_upload(&permit, &id).await?;
+    no_content()
+}
+
+/// A chunk that is out of order is also told where the next one goes.
+async fn refuse(web: &Web, permit: &Push, id: &UploadId, error: Error) -> Reply {
+    if error.code() != Code::ChunkOutOfOrder {
+        return Err(error);
+    }
+    let length = web.registry.upload_progress(permit, id).await?;
+    Ok((position(permit, id, length), error).into_response())
+}
+
+/// Docker takes a layer's size from this `Range`, which has no unit and is `0-0` when empty.
+fn position(permit: &Push, id: &UploadId, length: u64) -> [(HeaderName, String); 3] {
+    [
+        (LOCATION, format!("/v2/{}/blobs/uploads/{id}", permit.name)),
+        (RANGE, format!("0-{}", length.saturating_sub(1))),
+        (HeaderName::from_static("docker-upload-uuid"), id.to_string()),
+    ]
+}
+
+fn stored(permit: &Push, digest: &Digest) -> Reply {
+    let location = format!("/v2/{}/blobs/{digest}", permit.name);
+    Ok((StatusCode::CREATED, [(LOCATION, location), (CONTENT_DIGEST, digest.to_string())])
+        .into_response())
+}

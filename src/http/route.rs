@@ -1,0 +1,168 @@
+//! One row of the route table: a handler, and everything that is enforced or documented about it.
+
+use axum::handler::Handler;
+use axum::http::Method;
+use axum::routing::{MethodFilter, MethodRouter, on};
+use utoipa::openapi::path::Parameter;
+use utoipa::{IntoParams, ToSchema};
+
+use super::Web;
+use super::openapi::{Describe, describe};
+use crate::audit::Action;
+
+/// The credentials that a route takes. Any other kind is refused before the handler runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Accepts {
+    /// None is looked at: the route is open, or checks a secret of its own.
+    Nothing,
+    Session,
+    SessionOrToken,
+    RegistryToken,
+    /// A registry JWT, or no credential at all, as far as the policy then allows.
+    RegistryTokenOrNone,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum RateClass {
+    SignIn,
+    Upload,
+    Read,
+    Write,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BodyKind {
+    None,
+    Json,
+    Form,
+    Manifest,
+    Blob,
+}
+
+/// How a reply's JSON holds its schema.
+#[derive(Clone, Copy)]
+pub enum Shape {
+    Bare,
+    Named(&'static str),
+    Page(&'static str),
+}
+
+pub struct Spec {
+    pub method: Method,
+    pub path: String,
+    pub summary: &'static str,
+    pub accepts: Accepts,
+    pub rate: RateClass,
+    pub body: BodyKind,
+    /// What the audit log calls a request to it. Only a route that nobody is refused has none.
+    pub action: Option<Action>,
+    pub status: u16,
+    pub query: Vec<fn() -> Vec<Parameter>>,
+    pub request: Option<Describe>,
+    pub reply: Option<(Shape, Describe)>,
+}
+
+pub struct Route {
+    pub spec: Spec,
+    pub(super) handler: MethodRouter<Web>,
+}
+
+macro_rules! constructors {
+    ($($name:ident => $method:ident, $rate:ident, $status:literal;)*) => {$(
+        pub(super) fn $name<T: 'static>(path: impl Into<String>, handler: impl Handler<T, Web>) -> Self {
+            let handler = on(MethodFilter::$method, handler);
+            Self::new(Method::$method, path.into(), RateClass::$rate, $status, handler)
+        }
+    )*};
+}
+
+impl Route {
+    constructors! {
+        get => GET, Read, 200;
+        head => HEAD, Read, 200;
+        post => POST, Write, 200;
+        put => PUT, Write, 200;
+        patch => PATCH, Write, 200;
+        delete => DELETE, Write, 204;
+    }
+
+    /// Until it says otherwise, a route takes only a session and no body.
+    fn new(
+        method: Method,
+        path: String,
+        rate: RateClass,
+        status: u16,
+        handler: MethodRouter<Web>,
+    ) -> Self {
+        let spec = Spec {
+            method,
+            path,
+            summary: "",
+            accepts: Accepts::Session,
+            rate,
+            body: BodyKind::None,
+            action: None,
+            status,
+            query: Vec::new(),
+            request: None,
+            reply: None,
+        };
+        Self { spec, handler }
+    }
+
+    fn with(mut self, change: impl FnOnce(&mut Spec)) -> Self {
+        change(&mut self.spec);
+        self
+    }
+
+    pub(super) fn does(self, action: Action, summary: &'static str) -> Self {
+        self.with(|spec| (spec.action, spec.summary) = (Some(action), summary))
+    }
+
+    pub(super) fn open_to_all(self, summary: &'static str) -> Self {
+        self.with(|spec| (spec.accepts, spec.summary) = (Accepts::Nothing, summary))
+    }
+
+    pub(super) fn accepts(self, accepts: Accepts) -> Self {
+        self.with(|spec| spec.accepts = accepts)
+    }
+
+    pub(super) fn rate(self, rate: RateClass) -> Self {
+        self.with(|spec| spec.rate = rate)
+    }
+
+    pub(super) fn status(self, status: u16) -> Self {
+        self.with(|spec| spec.status = status)
+    }
+
+    pub(super) fn query<T: IntoParams>(self) -> Self {
+        self.with(|spec| spec.query.push(|| T::into_params(|| None)))
+    }
+
+    pub(super) fn body(self, body: BodyKind) -> Self {
+        self.with(|spec| spec.body = body)
+    }
+
+    pub(super) fn json<T: ToSchema>(self) -> Self {
+        self.body(BodyKind::Json).with(|spec| spec.request = Some(describe::<T>))
+    }
+
+    pub(super) fn form<T: ToSchema>(self) -> Self {
+        self.body(BodyKind::Form).with(|spec| spec.request = Some(describe::<T>))
+    }
+
+    pub(super) fn reply<T: ToSchema>(self) -> Self {
+        self.with(|spec| spec.reply = Some((Shape::Bare, describe::<T>)))
+    }
+
+    /// The reply is `{"<name>": T}`.
+    pub(super) fn reply_named<T: ToSchema>(self, name: &'static str) -> Self {
+        self.with(|spec| spec.reply = Some((Shape::Named(name), describe::<T>)))
+    }
+
+    /// The reply is a page of `T`, asked for with `limit` and `cursor`.
+    pub(super) fn reply_page<T: ToSchema>(self, plural: &'static str) -> Self {
+        self.query::<crate::types::PageRequest>()
+            .with(|spec| spec.reply = Some((Shape::Page(plural), describe::<T>)))
+    }
+}

@@ -1,0 +1,141 @@
+//! Sockets: accepting, timing out, and closing gracefully.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::Body;
+use futures_util::future::join_all;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::io::AsyncWriteExt;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::{Web, edge};
+use crate::app::App;
+use crate::config::Settings;
+use crate::error::{During, Result};
+use crate::policy::Listener;
+
+const LINGER: Duration = Duration::from_secs(5);
+const PRUNE_INTERVAL: Duration = Duration::from_secs(60);
+
+/// Bound, but not yet answering. Binding comes first, so that a taken port leaves nothing behind.
+pub struct Listeners {
+    sockets: Vec<(Listener, SocketAddr, TcpListener)>,
+}
+
+impl Listeners {
+    pub async fn bind(settings: &Settings) -> Result<Self> {
+        let mut sockets = Vec::new();
+        for (listener, flag, addresses) in [
+            (Listener::Public, "--listen", &settings.listen),
+            (Listener::Private, "--admin-listen", &settings.admin_listen),
+        ] {
+            for address in addresses {
+                let attempt = format!("listen on {address} (set by {flag})");
+                let socket = TcpListener::bind(address).await.during(&attempt)?;
+                sockets.push((listener, socket.local_addr().during(attempt)?, socket));
+            }
+        }
+        Ok(Self { sockets })
+    }
+
+    /// With the ports that were chosen, where the setting said 0.
+    pub fn addresses(&self, wanted: Listener) -> impl Iterator<Item = SocketAddr> {
+        self.sockets.iter().filter(move |(listener, ..)| *listener == wanted).map(|(_, at, _)| *at)
+    }
+
+    /// Serves until `stop`, then gives the requests under way time to finish.
+    pub async fn serve(self, app: Arc<App>, stop: &CancellationToken) {
+        let tasks = TaskTracker::new();
+        let [public, private] = [Listener::Public, Listener::Private]
+            .map(|listener| Web::new(app.clone(), listener, tasks.clone()));
+        let accepting = self.sockets.into_iter().map(|(listener, _, socket)| {
+            accept(socket, if listener == Listener::Public { &public } else { &private }, stop)
+        });
+        let pruning = async {
+            loop {
+                sleep(PRUNE_INTERVAL).await;
+                public.limiter().prune();
+                private.limiter().prune();
+            }
+        };
+        stop.run_until_cancelled(async { tokio::join!(join_all(accepting), pruning) }).await;
+
+        tasks.close();
+        if timeout(app.base.settings.shutdown_timeout, tasks.wait()).await.is_err() {
+            tracing::warn!("gave up waiting for the requests under way");
+        }
+    }
+}
+
+async fn accept(socket: TcpListener, web: &Web, stop: &CancellationToken) {
+    let router = web.router();
+    loop {
+        match socket.accept().await {
+            Ok((stream, peer)) => {
+                web.tasks().spawn(converse(
+                    stream,
+                    peer,
+                    web.clone(),
+                    router.clone(),
+                    stop.clone(),
+                ));
+            }
+            // Usually no file descriptor is free, which trying again at once would not mend.
+            Err(error) => {
+                tracing::error!(%error, "cannot accept a connection");
+                sleep(Duration::from_millis(250)).await;
+            }
+        }
+    }
+}
+
+async fn converse(
+    mut stream: TcpStream,
+    peer: SocketAddr,
+    web: Web,
+    router: Router,
+    stop: CancellationToken,
+) {
+    stream.set_nodelay(true).ok();
+    let header_timeout = web.base.settings.header_timeout;
+    let service = service_fn(move |request: hyper::Request<_>| {
+        let handling = edge::handle(web.clone(), router.clone(), peer, request.map(Body::new));
+        async { Ok::<_, Infallible>(handling.await) }
+    });
+    let ended = {
+        let mut connection = pin!(
+            http1::Builder::new()
+                .timer(TokioTimer::new())
+                .header_read_timeout(header_timeout)
+                .serve_connection(TokioIo::new(&mut stream), service)
+        );
+        match stop.run_until_cancelled(connection.as_mut()).await {
+            Some(ended) => ended,
+            None => {
+                connection.as_mut().graceful_shutdown();
+                connection.await
+            }
+        }
+    };
+    if let Err(error) = ended {
+        tracing::debug!(%error, "a connection ended early");
+    }
+    stop.run_until_cancelled(timeout(LINGER, linger(stream))).await;
+}
+
+/// Closing a socket with unread input resets it, and the client would lose the reply that tells
+/// it why its upload was refused.
+async fn linger(mut stream: TcpStream) -> std::io::Result<u64> {
+    stream.shutdown().await?;
+    tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+}

@@ -1,0 +1,113 @@
+//! Signing in, and an account's own password, sessions and tokens.
+
+use axum::extract::State;
+
+use crate::audit::Action;
+use crate::http::Web;
+use crate::http::body::{JsonBody, NoFields};
+use crate::http::extract::{Path, Query};
+use crate::http::guard::Caller;
+use crate::http::reply::{Reply, created, named, no_content, ok, page};
+use crate::http::route::{Accepts, RateClass, Route};
+use crate::identity::{
+    Account, Login, MintedToken, NewToken, PasswordChange, Session, SignedIn, Token,
+};
+use crate::policy::{Permit, can};
+use crate::types::{PageRequest, SessionId, TokenId};
+
+type Own = Permit<can::ManageCredentials>;
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::post("/v1/auth/login", login)
+            .does(Action::SignIn, "Sign in with a password")
+            .accepts(Accepts::Nothing)
+            .rate(RateClass::SignIn)
+            .json::<Login>()
+            .status(201)
+            .reply::<SignedIn>(),
+        Route::post("/v1/auth/logout", logout)
+            .does(Action::SignOut, "End this session")
+            .json::<NoFields>()
+            .reply_named::<bool>("revoked"),
+        Route::get("/v1/account", account)
+            .does(Action::AccountRead, "Read the account that is signed in")
+            .reply_named::<Account>("account"),
+        Route::post("/v1/account/password", change_password)
+            .does(Action::PasswordChange, "Change the password, and end the other sessions")
+            .rate(RateClass::SignIn)
+            .json::<PasswordChange>()
+            .reply_named::<Account>("account"),
+        Route::get("/v1/account/sessions", sessions)
+            .does(Action::SessionList, "List the account's sessions")
+            .reply_page::<Session>("sessions"),
+        Route::delete("/v1/account/sessions/{session_id}", revoke_session)
+            .does(Action::SessionRevoke, "End a session"),
+        Route::post("/v1/account/tokens", mint_token)
+            .does(Action::TokenCreate, "Make an access token")
+            .json::<NewToken>()
+            .status(201)
+            .reply::<MintedToken>(),
+        Route::get("/v1/account/tokens", tokens)
+            .does(Action::TokenList, "List the account's access tokens")
+            .reply_page::<Token>("tokens"),
+        Route::delete("/v1/account/tokens/{token_id}", revoke_token)
+            .does(Action::TokenRevoke, "Revoke an access token"),
+    ]
+}
+
+async fn login(State(web): State<Web>, caller: Caller, JsonBody(login): JsonBody<Login>) -> Reply {
+    created(web.identity.sign_in(login, caller.address).await?)
+}
+
+async fn logout(
+    State(web): State<Web>,
+    permit: Permit<can::UseSession>,
+    _: JsonBody<NoFields>,
+) -> Reply {
+    web.identity.sign_out(&permit).await?;
+    ok(named("revoked", true))
+}
+
+async fn account(State(web): State<Web>, permit: Permit<can::UseSession>) -> Reply {
+    ok(named("account", web.identity.own_account(&permit).await?))
+}
+
+async fn change_password(
+    State(web): State<Web>,
+    permit: Own,
+    caller: Caller,
+    JsonBody(change): JsonBody<PasswordChange>,
+) -> Reply {
+    ok(named("account", web.identity.change_password(&permit, change, caller.address).await?))
+}
+
+async fn sessions(
+    State(web): State<Web>,
+    permit: Own,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("sessions", web.identity.sessions(&permit, &request).await?)
+}
+
+async fn revoke_session(State(web): State<Web>, permit: Own, Path(id): Path<SessionId>) -> Reply {
+    web.identity.revoke_session(&permit, &id).await?;
+    no_content()
+}
+
+async fn mint_token(
+    State(web): State<Web>,
+    permit: Own,
+    JsonBody(new): JsonBody<NewToken>,
+) -> Reply {
+    created(web.identity.mint_token(&permit, new).await?)
+}
+
+async fn tokens(State(web): State<Web>, permit: Own, Query(request): Query<PageRequest>) -> Reply {
+    page("tokens", web.identity.tokens(&permit, &request).await?)
+}
+
+async fn revoke_token(State(web): State<Web>, permit: Own, Path(id): Path<TokenId>) -> Reply {
+    web.identity.revoke_token(&permit, &id).await?;
+    no_content()
+}

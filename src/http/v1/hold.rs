@@ -1,0 +1,90 @@
+//! The hold, its crew and its barred list: the same routes for the captain and for operators.
+
+use axum::extract::State;
+
+use crate::audit::Action;
+use crate::hold::{BarredRecord, CrewRecord, HoldChange, HoldSettings, NewBar, NewCrew};
+use crate::http::Web;
+use crate::http::body::JsonBody;
+use crate::http::extract::{Path, Query};
+use crate::http::reply::{Reply, created, named, no_content, ok, page};
+use crate::http::route::Route;
+use crate::policy::{Permit, can};
+use crate::types::{BarredId, CrewId, PageRequest};
+
+type Manage = Permit<can::ManageHold>;
+type View = Permit<can::ViewCrew>;
+
+pub fn routes(prefix: &str) -> Vec<Route> {
+    vec![
+        Route::get(format!("{prefix}/hold"), settings)
+            .does(Action::HoldRead, "Read whether the hold is public, and who its captain is")
+            .reply::<HoldSettings>(),
+        Route::patch(format!("{prefix}/hold"), change_settings)
+            .does(Action::HoldUpdate, "Open or close the hold, or hand it to another captain")
+            .json::<HoldChange>()
+            .reply::<HoldSettings>(),
+        Route::post(format!("{prefix}/hold/crew"), add_crew)
+            .does(Action::CrewAdd, "Add someone to the crew, or replace their record")
+            .json::<NewCrew>()
+            .status(201)
+            .reply_named::<CrewRecord>("crew"),
+        Route::get(format!("{prefix}/hold/crew"), crew)
+            .does(Action::CrewList, "List the crew")
+            .reply_page::<CrewRecord>("crew"),
+        Route::delete(format!("{prefix}/hold/crew/{{crew_id}}"), remove_crew)
+            .does(Action::CrewRemove, "Remove a crew record"),
+        Route::post(format!("{prefix}/hold/barred"), bar)
+            .does(Action::BarredAdd, "Bar someone from the hold")
+            .json::<NewBar>()
+            .status(201)
+            .reply_named::<BarredRecord>("barred"),
+        Route::get(format!("{prefix}/hold/barred"), barred)
+            .does(Action::BarredList, "List who is barred")
+            .reply_page::<BarredRecord>("barred"),
+        Route::delete(format!("{prefix}/hold/barred/{{barred_id}}"), unbar)
+            .does(Action::BarredRemove, "Lift a bar"),
+    ]
+}
+
+async fn settings(State(web): State<Web>, permit: Permit<can::ViewHold>) -> Reply {
+    ok(web.hold.settings(&permit).await?)
+}
+
+async fn change_settings(
+    State(web): State<Web>,
+    permit: Manage,
+    JsonBody(change): JsonBody<HoldChange>,
+) -> Reply {
+    ok(web.hold.change_settings(&permit, change).await?)
+}
+
+async fn add_crew(
+    State(web): State<Web>,
+    permit: Manage,
+    JsonBody(new): JsonBody<NewCrew>,
+) -> Reply {
+    created(named("crew", web.hold.add_crew(&permit, new).await?))
+}
+
+async fn crew(State(web): State<Web>, permit: View, Query(request): Query<PageRequest>) -> Reply {
+    page("crew", web.hold.crew(&permit, &request).await?)
+}
+
+async fn remove_crew(State(web): State<Web>, permit: Manage, Path(id): Path<CrewId>) -> Reply {
+    web.hold.remove_crew(&permit, &id).await?;
+    no_content()
+}
+
+async fn bar(State(web): State<Web>, permit: Manage, JsonBody(new): JsonBody<NewBar>) -> Reply {
+    created(named("barred", web.hold.bar(&permit, new).await?))
+}
+
+async fn barred(State(web): State<Web>, permit: View, Query(request): Query<PageRequest>) -> Reply {
+    page("barred", web.hold.barred(&permit, &request).await?)
+}
+
+async fn unbar(State(web): State<Web>, permit: Manage, Path(id): Path<BarredId>) -> Reply {
+    web.hold.unbar(&permit, &id).await?;
+    no_content()
+}

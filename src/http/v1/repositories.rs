@@ -1,0 +1,129 @@
+//! Repositories' settings, and grants on them.
+
+use axum::extract::State;
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use crate::audit::Action;
+use crate::hold::{GrantRecord, NewGrant, NewRepository, RepositoryChange, RepositoryRecord};
+use crate::http::Web;
+use crate::http::body::JsonBody;
+use crate::http::extract::{Path, Query};
+use crate::http::reply::{Reply, created, named, no_content, ok, page};
+use crate::http::route::{Accepts, Route};
+use crate::policy::{Permit, can};
+use crate::types::{GrantId, NamePattern, PageRequest, RepositoryName};
+
+/// Asked for first on every route, so that a session behind a gate hears that, whatever it names.
+type Browse = Permit<can::Browse>;
+type Manage = Permit<can::ManageRepository>;
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::get("/v1/repositories", list)
+            .does(Action::RepositoryList, "List the repositories that the caller may see")
+            .accepts(Accepts::SessionOrToken)
+            .query::<ByName>()
+            .reply_page::<RepositoryRecord>("repositories"),
+        Route::post("/v1/repositories", create)
+            .does(Action::RepositoryCreate, "Make a repository before its first push")
+            .json::<NewRepository>()
+            .status(201)
+            .reply_named::<RepositoryRecord>("repository"),
+        Route::get("/v1/repositories/{repository_id}", read)
+            .does(Action::RepositoryRead, "Read a repository's settings")
+            .accepts(Accepts::SessionOrToken)
+            .reply_named::<RepositoryRecord>("repository"),
+        Route::patch("/v1/repositories/{repository_id}", change)
+            .does(Action::RepositoryUpdate, "Change a repository's settings")
+            .json::<RepositoryChange>()
+            .reply_named::<RepositoryRecord>("repository"),
+        Route::delete("/v1/repositories/{repository_id}", delete)
+            .does(Action::RepositoryDelete, "Delete a repository and all its images"),
+        Route::post("/v1/repository-grants", add_grant)
+            .does(Action::GrantAdd, "Give someone access to a repository, or to a prefix")
+            .json::<NewGrant>()
+            .status(201)
+            .reply_named::<GrantRecord>("grant"),
+        Route::get("/v1/repository-grants", grants)
+            .does(Action::GrantList, "List the grants that the caller manages or holds")
+            .query::<ByRepository>()
+            .reply_page::<GrantRecord>("grants"),
+        Route::delete("/v1/repository-grants/{grant_id}", remove_grant)
+            .does(Action::GrantRemove, "Revoke a grant"),
+    ]
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct ByName {
+    /// Only the repository with exactly this name.
+    #[param(inline)]
+    name: Option<RepositoryName>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct ByRepository {
+    /// Only the grants made for exactly this name or `prefix/*`.
+    #[param(inline)]
+    repository: Option<NamePattern>,
+}
+
+async fn list(
+    State(web): State<Web>,
+    permit: Browse,
+    Query(only): Query<ByName>,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    let found = web.hold.repositories::<can::ViewRepository>(&permit, only.name.as_ref(), &request);
+    page("repositories", found.await?)
+}
+
+async fn create(
+    State(web): State<Web>,
+    asker: Browse,
+    JsonBody(new): JsonBody<NewRepository>,
+) -> Reply {
+    created(named("repository", web.hold.create_repository(asker.actor(), new).await?))
+}
+
+async fn read(State(web): State<Web>, _: Browse, permit: Permit<can::ViewRepository>) -> Reply {
+    ok(named("repository", web.hold.repository(&permit).await?))
+}
+
+async fn change(
+    State(web): State<Web>,
+    _: Browse,
+    permit: Manage,
+    JsonBody(change): JsonBody<RepositoryChange>,
+) -> Reply {
+    ok(named("repository", web.hold.change_repository(&permit, change).await?))
+}
+
+async fn delete(State(web): State<Web>, _: Browse, permit: Manage) -> Reply {
+    web.hold.delete_repository(&permit).await?;
+    no_content()
+}
+
+async fn add_grant(
+    State(web): State<Web>,
+    asker: Browse,
+    JsonBody(new): JsonBody<NewGrant>,
+) -> Reply {
+    created(named("grant", web.hold.add_grant(asker.actor(), new).await?))
+}
+
+async fn grants(
+    State(web): State<Web>,
+    permit: Browse,
+    Query(only): Query<ByRepository>,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("grants", web.hold.grants(&permit, only.repository.as_ref(), &request).await?)
+}
+
+async fn remove_grant(State(web): State<Web>, asker: Browse, Path(id): Path<GrantId>) -> Reply {
+    web.hold.remove_grant(asker.actor(), &id).await?;
+    no_content()
+}

@@ -1,0 +1,147 @@
+//! An account as it is stored, and what follows from that.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+use sqlx::AnyExecutor;
+use utoipa::ToSchema;
+
+use super::Identity;
+use crate::error::{Error, Result};
+use crate::policy::{Credential, Gate, Permit, Principal, Role, can};
+use crate::store::Tx;
+use crate::types::{AccountId, Flag, Timestamp, Username, text_enum};
+
+text_enum! {
+    AccountState {
+        PendingEmailVerification = "pending_email_verification",
+        Active = "active",
+        Disabled = "disabled",
+        Suspended = "suspended",
+    }
+}
+
+text_enum! {
+    SetupState {
+        Required = "setup_required",
+        Complete = "complete",
+        NotRequired = "not_required",
+    }
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct Account {
+    pub id: AccountId,
+    pub username: Username,
+    pub role: Role,
+    pub account_state: AccountState,
+    pub second_factor_setup_state: SetupState,
+    /// A robot has access tokens, and no password.
+    pub robot: bool,
+    pub created_at: Timestamp,
+}
+
+#[derive(sqlx::FromRow)]
+pub(super) struct AccountRow {
+    pub id: AccountId,
+    pub username: Username,
+    pub role: Role,
+    pub state: AccountState,
+    pub robot: Flag,
+    pub password_hash: Option<String>,
+    pub password_epoch: i64,
+    factor_setup_forced: Flag,
+    has_factor: Flag,
+    created_at: Timestamp,
+}
+
+/// A query for [`AccountRow`]s.
+macro_rules! select_accounts {
+    ($rest:literal) => {
+        concat!(
+            "SELECT accounts.*, (SELECT count(*) FROM totp_factors
+                 WHERE account_id = accounts.id AND seed IS NOT NULL) AS has_factor
+             FROM accounts ",
+            $rest
+        )
+    };
+}
+
+pub(super) use select_accounts;
+
+impl AccountRow {
+    pub async fn by_id(db: impl AnyExecutor<'_>, id: &AccountId) -> Result<Option<Self>> {
+        Ok(sqlx::query_as(select_accounts!("WHERE id = $1")).bind(id).fetch_optional(db).await?)
+    }
+
+    pub async fn by_name(db: impl AnyExecutor<'_>, name: &Username) -> Result<Option<Self>> {
+        let query = sqlx::query_as(select_accounts!("WHERE username = $1"));
+        Ok(query.bind(name).fetch_optional(db).await?)
+    }
+
+    /// Reads an account for a change. Whatever issues or revokes its credentials goes through
+    /// here, so that nothing is issued on the strength of something being revoked.
+    pub async fn lock(tx: &mut Tx, id: &AccountId) -> Result<Self> {
+        tx.lock(id).await?;
+        Self::by_id(tx.db(), id).await?.ok_or_else(|| Error::not_found("account"))
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.state == AccountState::Active
+    }
+
+    pub fn principal(&self, credential: Credential) -> Arc<Principal> {
+        let (account_id, username) = (self.id.clone(), self.username.clone());
+        Arc::new(Principal { account_id, username, role: self.role, credential })
+    }
+}
+
+impl Identity {
+    pub async fn own_account(&self, permit: &Permit<can::UseSession>) -> Result<Account> {
+        let row = AccountRow::by_id(self.base.store.reader(), &permit.account_id).await?;
+        row.map(|row| self.describe(row)).ok_or_else(|| Error::not_found("account"))
+    }
+
+    /// Resolves a name that someone already permitted has typed.
+    pub async fn find(&self, username: &Username) -> Result<Account> {
+        let row = AccountRow::by_name(self.base.store.reader(), username).await?;
+        row.map(|row| self.describe(row)).ok_or_else(|| Error::not_found("account"))
+    }
+
+    pub(super) fn describe(&self, row: AccountRow) -> Account {
+        Account {
+            second_factor_setup_state: self.setup_state(&row),
+            id: row.id,
+            username: row.username,
+            role: row.role,
+            account_state: row.state,
+            robot: row.robot.0,
+            created_at: row.created_at,
+        }
+    }
+
+    pub(super) fn setup_state(&self, row: &AccountRow) -> SetupState {
+        let by_setting = match &self.base.settings.second_factor_required_for {
+            Some(roles) => roles.contains(&row.role),
+            None => row.password_hash.is_some(),
+        };
+        if row.has_factor.0 {
+            SetupState::Complete
+        } else if !row.robot.0
+            && (by_setting || row.role == Role::Admin || row.factor_setup_forced.0)
+        {
+            SetupState::Required
+        } else {
+            SetupState::NotRequired
+        }
+    }
+
+    /// Derived on each load, so a new factor or a new role gates the sessions already open.
+    pub(super) fn gate(&self, row: &AccountRow, session_is_verified: bool) -> Option<Gate> {
+        match self.setup_state(row) {
+            SetupState::Required => Some(Gate::Setup),
+            SetupState::Complete if !session_is_verified => Some(Gate::Verification),
+            SetupState::Complete | SetupState::NotRequired => None,
+        }
+    }
+}

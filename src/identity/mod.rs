@@ -1,0 +1,62 @@
+//! Accounts, and the ways to prove that one is theirs.
+
+mod account;
+mod authenticate;
+mod management;
+mod passwords;
+mod recovery;
+mod registry_tokens;
+mod secret;
+mod sessions;
+mod throttle;
+mod tokens;
+mod totp;
+
+use std::sync::Arc;
+
+pub use self::account::{Account, AccountState};
+use self::authenticate::{Found, Lookup};
+pub use self::management::{AccountChange, NewAccount};
+use self::passwords::Passwords;
+pub use self::recovery::ResetReason;
+use self::registry_tokens::Verified;
+pub use self::registry_tokens::{RegistryLogin, RegistryToken, SERVICE};
+pub use self::sessions::{Login, PasswordChange, Session, SignedIn};
+pub use self::tokens::{MintedToken, NewToken, Token};
+pub use self::totp::Enrolment;
+use crate::error::Result;
+use crate::foundation::Foundation;
+use crate::store::Cache;
+
+const CACHE_SIZE: u64 = 8 << 20;
+
+pub struct Identity {
+    base: Arc<Foundation>,
+    passwords: Passwords,
+    credentials: Cache<Lookup, Found>,
+    /// By the JWT's hash, so that its signature is checked once.
+    registry_tokens: Cache<secret::Hash, Arc<Verified>>,
+}
+
+impl Identity {
+    pub fn new(base: Arc<Foundation>) -> Arc<Self> {
+        Arc::new(Self {
+            passwords: Passwords::new(),
+            credentials: base.store.cache(CACHE_SIZE, Found::weight),
+            registry_tokens: base.store.cache(CACHE_SIZE, |token| token.weight),
+            base,
+        })
+    }
+
+    /// Deletes sessions and failure counters that have run out.
+    pub async fn prune(&self) -> Result<()> {
+        let mut tx = self.base.store.begin().await?;
+        for statement in [
+            "DELETE FROM sessions WHERE expires_at <= $1",
+            "DELETE FROM failed_attempts WHERE window_ends <= $1",
+        ] {
+            sqlx::query(statement).bind(self.base.now()).execute(tx.db()).await?;
+        }
+        tx.commit().await
+    }
+}

@@ -1,0 +1,55 @@
+//! Opaque tokens: 256 random bits behind a prefix, shown once and stored as a hash.
+
+use aws_lc_rs::digest::{SHA256, digest};
+use secrecy::{ExposeSecret, SecretString};
+use serde::Serializer;
+
+use crate::types::random;
+
+const RANDOM_LENGTH: usize = 52;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Session,
+    AccessToken,
+}
+
+impl Kind {
+    fn prefix(self) -> &'static str {
+        match self {
+            Self::Session => "purs_",
+            Self::AccessToken => "pur_",
+        }
+    }
+
+    pub fn generate(self) -> SecretString {
+        format!("{}{}", self.prefix(), random::text::<32>()).into()
+    }
+
+    /// By its shape alone.
+    pub fn of(secret: &str) -> Option<Self> {
+        [Self::Session, Self::AccessToken].into_iter().find(|kind| {
+            secret.strip_prefix(kind.prefix()).is_some_and(|rest| rest.len() == RANDOM_LENGTH)
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Hash([u8; 32]);
+
+impl Hash {
+    pub fn of(secret: &str) -> Self {
+        let mut hash = [0; 32];
+        hash.copy_from_slice(digest(&SHA256, secret.as_bytes()).as_ref());
+        Self(hash)
+    }
+
+    pub fn column(self) -> Vec<u8> {
+        self.0.to_vec()
+    }
+}
+
+/// For `serialize_with`, on the one reply that shows a secret.
+pub fn reveal<S: Serializer>(secret: &SecretString, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(secret.expose_secret())
+}

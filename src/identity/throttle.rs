@@ -1,0 +1,161 @@
+//! Limits on guessing. The counters are in the store, so every route and process shares them.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use secrecy::SecretString;
+
+use super::Identity;
+use super::account::AccountRow;
+use crate::audit::{Action, Entry, Outcome};
+use crate::error::{Code, Error, Result};
+use crate::policy::Actor;
+use crate::store::Tx;
+use crate::types::{AccountId, Timestamp, Username};
+
+const MAX_FAILURES: i64 = 10;
+const PASSWORD_WINDOW: Duration = Duration::from_secs(15 * 60);
+/// Longer, because there are only a million codes.
+const FACTOR_WINDOW: Duration = Duration::from_secs(60 * 60);
+
+pub(super) struct Counter {
+    key: Vec<u8>,
+    window: Duration,
+}
+
+/// A password that someone typed, and where.
+pub(super) struct Attempt {
+    pub action: Action,
+    pub username: String,
+    pub password: SecretString,
+    pub address: IpAddr,
+    /// Whether the password must be all that the account needs.
+    pub as_only_factor: bool,
+}
+
+impl Identity {
+    /// The account, if the password is its own. Every kind of failure costs the same and counts.
+    pub(super) async fn check_password(
+        self: &Arc<Self>,
+        attempt: Attempt,
+    ) -> Result<Option<AccountRow>> {
+        // In a task of its own, so that hanging up cannot keep a guess from being counted.
+        let this = self.clone();
+        tokio::spawn(async move { this.check_and_count(attempt).await }).await?
+    }
+
+    async fn check_and_count(&self, attempt: Attempt) -> Result<Option<AccountRow>> {
+        let username = attempt.username.parse::<Username>().ok();
+        let counter = self.password_counter(username.as_deref(), attempt.address);
+        let account = match &username {
+            Some(username) => AccountRow::by_name(self.base.store.reader(), username).await?,
+            None => None,
+        };
+        let refuse = |reason| {
+            let entry = Entry::new(&Actor::Anonymous, attempt.action, Outcome::Denied, reason);
+            self.base.audit.count(match &account {
+                Some(account) => entry.on(&account.id).detail(&*account.username),
+                None => entry,
+            });
+        };
+
+        // The turn is held from reading the counter to raising it, so a burst cannot outrun it.
+        let turn = self.passwords.turn().await?;
+        let failures = self.failures(&counter).await.inspect_err(|_| refuse("throttled"))?;
+        let hash = account.as_ref().and_then(|account| account.password_hash.as_deref());
+        let matches = turn.verify(&attempt.password, hash).await?;
+        let refusal = match &account {
+            None => Some("unknown_account"),
+            Some(_) if !matches => Some("wrong_password"),
+            Some(account) if !account.is_active() => Some("inactive_account"),
+            Some(account) if attempt.as_only_factor && self.gate(account, false).is_some() => {
+                Some("second_factor_required")
+            }
+            Some(_) => None,
+        };
+        if let Some(reason) = refusal {
+            refuse(reason);
+            self.add_failure(&counter).await?;
+            return Ok(None);
+        }
+        if failures > 0 {
+            let mut tx = self.base.store.begin().await?;
+            counter.clear(&mut tx).await?;
+            tx.commit().await?;
+        }
+        Ok(account)
+    }
+
+    /// By name and address together, so that a stranger cannot lock the owner out.
+    fn password_counter(&self, username: Option<&str>, address: IpAddr) -> Counter {
+        let address = address.to_string();
+        let fields = [username.unwrap_or_default().as_bytes(), address.as_bytes()];
+        Counter { key: self.base.keys.mac("password attempts", &fields), window: PASSWORD_WINDOW }
+    }
+
+    pub(super) fn factor_counter(&self, account_id: &AccountId) -> Counter {
+        let key = self.base.keys.mac("factor attempts", &[account_id.as_bytes()]);
+        Counter { key, window: FACTOR_WINDOW }
+    }
+
+    /// Counts a guess as failed before it is judged, so that guesses sent together cannot pass
+    /// the cap. A right one then clears the counter.
+    pub(super) async fn spend_guess(&self, counter: &Counter) -> Result<()> {
+        self.failures(counter).await?;
+        match self.add_failure(counter).await? {
+            (failures, window_ends) if failures > MAX_FAILURES => Err(self.throttled(window_ends)),
+            _ => Ok(()),
+        }
+    }
+
+    /// How many there have been; an error if that is too many.
+    async fn failures(&self, counter: &Counter) -> Result<i64> {
+        let found: Option<(i64, Timestamp)> = sqlx::query_as(
+            "SELECT failures, window_ends FROM failed_attempts WHERE counter = $1 AND window_ends > $2",
+        )
+        .bind(&counter.key)
+        .bind(self.base.now())
+        .fetch_optional(self.base.store.reader())
+        .await?;
+        match found {
+            Some((MAX_FAILURES.., window_ends)) => Err(self.throttled(window_ends)),
+            Some((failures, _)) => Ok(failures),
+            None => Ok(0),
+        }
+    }
+
+    async fn add_failure(&self, counter: &Counter) -> Result<(i64, Timestamp)> {
+        let now = self.base.now();
+        let mut tx = self.base.store.begin().await?;
+        let counted = sqlx::query_as(
+            "INSERT INTO failed_attempts AS old (counter, failures, window_ends) VALUES ($1, 1, $2)
+             ON CONFLICT (counter) DO UPDATE SET
+                 failures = CASE WHEN old.window_ends > $3 THEN old.failures + 1 ELSE 1 END,
+                 window_ends = CASE WHEN old.window_ends > $3 THEN old.window_ends ELSE $2 END
+             RETURNING failures, window_ends",
+        )
+        .bind(&counter.key)
+        .bind(now + counter.window)
+        .bind(now)
+        .fetch_one(tx.db())
+        .await?;
+        tx.commit().await?;
+        Ok(counted)
+    }
+
+    fn throttled(&self, window_ends: Timestamp) -> Error {
+        let wait = self.base.now().until(window_ends);
+        let minutes = wait.as_secs().div_ceil(60).max(1);
+        let message = format!("too many failed attempts; try again in {minutes} min");
+        Error::new(Code::TooManyAttempts, message).retry_in(wait)
+    }
+}
+
+impl Counter {
+    pub async fn clear(&self, tx: &mut Tx) -> Result<()> {
+        let delete = sqlx::query("DELETE FROM failed_attempts WHERE counter = $1");
+        delete.bind(&self.key).execute(tx.db()).await?;
+        Ok(())
+    }
+}

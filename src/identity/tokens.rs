@@ -1,0 +1,134 @@
+//! Access tokens: an account cut down to some scopes, for machines.
+
+use std::time::Duration;
+
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::Identity;
+use super::secret::{Hash, Kind, reveal};
+use crate::audit::{Action, Entry};
+use crate::error::{Error, Result};
+use crate::policy::{Permit, Scope, Scopes, can};
+use crate::store::{Topic, Tx};
+use crate::types::{Cursor, Expiry, Label, Page, PageRequest, Timestamp, TokenId, given};
+
+const DEFAULT_LIFETIME: Duration = Duration::from_secs(90 * 24 * 3600);
+const MAX_SCOPES: usize = 100;
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewToken {
+    pub label: Option<Label>,
+    #[schema(value_type = Vec<Scope>, example = json!(["repository:alice/*:pull,push"]))]
+    pub scopes: Scopes,
+    /// In 90 days if left out; never if `null`.
+    #[serde(default, deserialize_with = "given")]
+    #[schema(value_type = Option<Timestamp>)]
+    pub expires_at: Option<Option<Timestamp>>,
+}
+
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+pub struct Token {
+    #[sqlx(rename = "id")]
+    pub token_id: TokenId,
+    pub label: Option<Label>,
+    #[schema(value_type = Vec<Scope>)]
+    pub scopes: Scopes,
+    pub created_at: Timestamp,
+    #[serde(flatten)]
+    #[sqlx(rename = "expires_at", try_from = "Option<Timestamp>")]
+    pub expiry: Expiry,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct MintedToken {
+    /// The secret. It is shown only here.
+    #[serde(serialize_with = "reveal")]
+    #[schema(value_type = String)]
+    pub token: SecretString,
+    #[serde(flatten)]
+    pub record: Token,
+}
+
+impl Identity {
+    pub async fn mint_token(
+        &self,
+        permit: &Permit<can::ManageCredentials>,
+        new: NewToken,
+    ) -> Result<MintedToken> {
+        let mut tx = self.base.store.begin().await?;
+        let minted = self.mint_token_in(&mut tx, permit, new).await?;
+        tx.commit().await?;
+        Ok(minted)
+    }
+
+    pub async fn mint_token_in(
+        &self,
+        tx: &mut Tx,
+        permit: &Permit<can::ManageCredentials>,
+        new: NewToken,
+    ) -> Result<MintedToken> {
+        let now = self.base.now();
+        let expires_at = new.expires_at.unwrap_or(Some(now + DEFAULT_LIFETIME));
+        now.check_expiry(expires_at)?;
+        if !(1..=MAX_SCOPES).contains(&new.scopes.len()) {
+            return Err(Error::invalid("scopes: a token needs from 1 to 100 of them"));
+        }
+
+        let account = self.lock_own_account(tx, permit).await?;
+        let token = Kind::AccessToken.generate();
+        let record: Token = sqlx::query_as(
+            "INSERT INTO access_tokens (id, account_id, secret_hash, label, scopes, created_at, expires_at)
+             VALUES ($1, $2, $3, $4, $5, $6, $7) RETURNING *",
+        )
+        .bind(TokenId::generate())
+        .bind(&account.id)
+        .bind(Hash::of(token.expose_secret()).column())
+        .bind(new.label)
+        .bind(new.scopes)
+        .bind(now)
+        .bind(expires_at)
+        .fetch_one(tx.db())
+        .await?;
+        let detail = format!("{}: {}", account.username, record.scopes.join(" "));
+        let entry = Entry::allowed(permit, Action::TokenCreate).on(&record.token_id).detail(detail);
+        self.base.audit.record(tx, entry).await?;
+        Ok(MintedToken { token, record })
+    }
+
+    pub async fn tokens(
+        &self,
+        permit: &Permit<can::ManageCredentials>,
+        request: &PageRequest,
+    ) -> Result<Page<Token>> {
+        let tokens = sqlx::query_as(
+            "SELECT * FROM access_tokens WHERE account_id = $1 AND (created_at, id) > ($2, $3)
+             ORDER BY created_at, id LIMIT $4",
+        )
+        .bind(&permit.account_id)
+        .bind(request.cursor.number)
+        .bind(&request.cursor.text)
+        .bind(request.rows())
+        .fetch_all(self.base.store.reader())
+        .await?;
+        Ok(request.page(tokens, |token: &Token| Cursor::created(token.created_at, &token.token_id)))
+    }
+
+    pub async fn revoke_token(
+        &self,
+        permit: &Permit<can::ManageCredentials>,
+        id: &TokenId,
+    ) -> Result<()> {
+        let mut tx = self.base.store.begin().await?;
+        sqlx::query("DELETE FROM access_tokens WHERE id = $1 AND account_id = $2 RETURNING id")
+            .bind(id)
+            .bind(&permit.account_id)
+            .fetch_optional(tx.db())
+            .await?
+            .ok_or_else(|| Error::not_found("token"))?;
+        tx.invalidate(Topic::ACCESS);
+        self.base.commit(tx, Entry::allowed(permit, Action::TokenRevoke).on(id)).await
+    }
+}

@@ -1,0 +1,187 @@
+//! Background work, as rows. A job is enqueued in the transaction of the change that needs it,
+//! run under a lease by whichever process gets to it first, and retried until it is declared dead.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use crate::audit::{Action, Entry};
+use crate::error::{Error, Result};
+use crate::foundation::Foundation;
+use crate::policy::{Permit, can};
+use crate::store::Tx;
+use crate::types::{Cursor, JobId, Page, PageRequest, Timestamp, text_enum};
+
+const LEASE: Duration = Duration::from_secs(300);
+const FIRST_BACKOFF: Duration = Duration::from_secs(10);
+/// With doubling backoff, about an hour and a half of trying.
+const MAX_ATTEMPTS: i64 = 10;
+
+text_enum! {
+    JobKind {
+        ExpireUpload = "expire_upload",
+        PruneSignIns = "prune_sign_ins",
+    }
+}
+
+text_enum! {
+    JobState {
+        Pending = "pending",
+        Running = "running",
+        Dead = "dead",
+    }
+}
+
+#[derive(Clone, Debug, Serialize, ToSchema, sqlx::FromRow)]
+pub struct Job {
+    #[serde(rename = "job_id")]
+    pub id: JobId,
+    pub kind: JobKind,
+    /// The ID of what it works on. There is one job of a kind for each subject.
+    pub subject: String,
+    pub state: JobState,
+    pub run_at: Timestamp,
+    pub attempts: i64,
+    pub last_error: Option<String>,
+    pub created_at: Timestamp,
+}
+
+/// What becomes of a job that ran without error.
+pub enum Next {
+    Done,
+    AgainAt(Timestamp),
+}
+
+#[derive(Clone)]
+pub struct Jobs {
+    base: Arc<Foundation>,
+}
+
+impl Jobs {
+    pub fn new(base: Arc<Foundation>) -> Self {
+        Self { base }
+    }
+
+    pub async fn enqueue(
+        &self,
+        tx: &mut Tx,
+        kind: JobKind,
+        subject: &str,
+        run_at: Timestamp,
+    ) -> Result<()> {
+        sqlx::query(
+            "INSERT INTO jobs (id, kind, subject, state, run_at, attempts, created_at)
+             VALUES ($1, $2, $3, 'pending', $4, 0, $5) ON CONFLICT (kind, subject) DO NOTHING",
+        )
+        .bind(JobId::generate())
+        .bind(kind)
+        .bind(subject)
+        .bind(run_at)
+        .bind(self.base.now())
+        .execute(tx.db())
+        .await?;
+        Ok(())
+    }
+
+    pub async fn cancel(&self, tx: &mut Tx, kind: JobKind, subject: &str) -> Result<()> {
+        sqlx::query("DELETE FROM jobs WHERE kind = $1 AND subject = $2")
+            .bind(kind)
+            .bind(subject)
+            .execute(tx.db())
+            .await?;
+        Ok(())
+    }
+
+    /// Takes the lease on a due job. One whose lease ran out is due again, so work must be
+    /// safe to repeat.
+    pub async fn claim(&self) -> Result<Option<Job>> {
+        let now = self.base.now();
+        let due: Option<JobId> = sqlx::query_scalar(
+            "SELECT id FROM jobs WHERE state <> 'dead' AND run_at <= $1 ORDER BY run_at LIMIT 1",
+        )
+        .bind(now)
+        .fetch_optional(self.base.store.reader())
+        .await?;
+        let Some(id) = due else { return Ok(None) };
+
+        let mut tx = self.base.store.begin().await?;
+        let claimed = sqlx::query_as(
+            "UPDATE jobs SET state = 'running', run_at = $1, attempts = attempts + 1
+             WHERE id = $2 AND state <> 'dead' AND run_at <= $3 RETURNING *",
+        )
+        .bind(now + LEASE)
+        .bind(id)
+        .bind(now)
+        .fetch_optional(tx.db())
+        .await?;
+        tx.commit().await?;
+        Ok(claimed)
+    }
+
+    /// Records how a claimed job went, unless its lease has passed to someone else.
+    pub async fn settle(&self, job: &Job, result: Result<Next>) -> Result<()> {
+        let reschedule =
+            |state: JobState, run_at: Timestamp, attempts: i64, error: Option<&str>| {
+                sqlx::query(
+                    "UPDATE jobs SET state = $1, run_at = $2, attempts = $3, last_error = $4
+                 WHERE id = $5 AND run_at = $6",
+                )
+                .bind(state)
+                .bind(run_at)
+                .bind(attempts)
+                .bind(error.map(str::to_owned))
+            };
+        let statement = match result {
+            Ok(Next::Done) => sqlx::query("DELETE FROM jobs WHERE id = $1 AND run_at = $2"),
+            Ok(Next::AgainAt(run_at)) => reschedule(JobState::Pending, run_at, 0, None),
+            Err(error) => {
+                tracing::warn!(job = %job.id, kind = %job.kind, job.attempts, %error, "job failed");
+                let spent = job.attempts >= MAX_ATTEMPTS;
+                let state = if spent { JobState::Dead } else { JobState::Pending };
+                let backoff = FIRST_BACKOFF * (1 << (job.attempts.clamp(1, MAX_ATTEMPTS) - 1));
+                reschedule(state, self.base.now() + backoff, job.attempts, Some(&error.to_string()))
+            }
+        };
+        let mut tx = self.base.store.begin().await?;
+        statement.bind(&job.id).bind(job.run_at).execute(tx.db()).await?;
+        tx.commit().await
+    }
+
+    pub async fn list(
+        &self,
+        _: &Permit<can::ManageJobs>,
+        state: Option<JobState>,
+        request: &PageRequest,
+    ) -> Result<Page<Job>> {
+        let jobs = sqlx::query_as(
+            "SELECT * FROM jobs WHERE (created_at, id) > ($1, $2) AND ($3 IS NULL OR state = $3)
+             ORDER BY created_at, id LIMIT $4",
+        )
+        .bind(request.cursor.number)
+        .bind(&request.cursor.text)
+        .bind(state)
+        .bind(request.rows())
+        .fetch_all(self.base.store.reader())
+        .await?;
+        Ok(request.page(jobs, |job: &Job| Cursor::created(job.created_at, &job.id)))
+    }
+
+    /// Makes a dead or waiting job due now, with all its attempts back.
+    pub async fn retry(&self, permit: &Permit<can::ManageJobs>, id: &JobId) -> Result<Job> {
+        let mut tx = self.base.store.begin().await?;
+        let job: Job = sqlx::query_as(
+            "UPDATE jobs SET state = 'pending', run_at = $1, attempts = 0
+             WHERE id = $2 AND state <> 'running' RETURNING *",
+        )
+        .bind(self.base.now())
+        .bind(id)
+        .fetch_optional(tx.db())
+        .await?
+        .ok_or_else(|| Error::not_found("dead or waiting job"))?;
+        let entry = Entry::allowed(permit, Action::JobRetry).on(id).detail(job.kind.name());
+        self.base.commit(tx, entry).await?;
+        Ok(job)
+    }
+}

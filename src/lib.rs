@@ -1,0 +1,39 @@
+//! Purser keeps things that only the right people may get.
+//!
+//! The modules are listed by layer, and imports only point down the list.
+//! `docs/architecture.md` follows a request through them.
+
+// Surfaces: parse, call a service, render.
+mod cli;
+mod http;
+
+// The services, wired together.
+mod app;
+
+// Services: the product's rules, each with its own SQL.
+mod registry;
+
+mod hold;
+
+mod identity;
+
+// Foundations.
+mod foundation;
+
+mod audit;
+mod blobs;
+mod clock;
+mod config;
+mod error;
+mod files;
+mod jobs;
+mod keys;
+mod policy;
+mod store;
+mod types;
+
+#[cfg(feature = "testing")]
+#[doc(hidden)]
+pub mod testing;
+
+pub use cli::run;

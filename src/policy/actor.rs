@@ -1,0 +1,113 @@
+//! Who is asking, and with what.
+
+use std::sync::Arc;
+
+use super::{Rule, Scope, Scopes};
+use crate::types::{AccountId, SessionId, TokenId, Username, text_enum};
+
+text_enum! {
+    Role {
+        User = "user",
+        Auditor = "auditor",
+        Admin = "admin",
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Actor {
+    Anonymous,
+    /// The server itself, or a command run by someone who can read its data folder.
+    Host,
+    Account(Arc<Principal>),
+    /// An account behind a registry JWT, which reaches only the repositories that it lists.
+    RegistryClient(Arc<Principal>, Arc<Scopes>),
+}
+
+/// An active account, and the live credential that it presented.
+#[derive(Debug)]
+pub struct Principal {
+    pub account_id: AccountId,
+    pub username: Username,
+    pub role: Role,
+    pub credential: Credential,
+}
+
+#[derive(Debug)]
+pub enum Credential {
+    Session {
+        id: SessionId,
+        gate: Option<Gate>,
+    },
+    Token {
+        id: TokenId,
+        scopes: Scopes,
+    },
+    /// Given to `docker login` by an account that needs no second factor.
+    Password {
+        epoch: i64,
+    },
+}
+
+/// What a session must still do before it acts as its account.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Gate {
+    Setup,
+    Verification,
+}
+
+impl Actor {
+    pub fn principal(&self) -> Option<&Principal> {
+        match self {
+            Self::Anonymous | Self::Host => None,
+            Self::Account(principal) | Self::RegistryClient(principal, _) => Some(principal),
+        }
+    }
+
+    pub fn account_id(&self) -> Option<&AccountId> {
+        self.principal().map(|principal| &principal.account_id)
+    }
+
+    pub fn session_id(&self) -> Option<&SessionId> {
+        match &self.principal()?.credential {
+            Credential::Session { id, .. } => Some(id),
+            Credential::Token { .. } | Credential::Password { .. } => None,
+        }
+    }
+
+    /// The actor as it is without a registry JWT's narrowing.
+    pub fn behind_registry_token(&self) -> Self {
+        match self {
+            Self::RegistryClient(principal, _) => Self::Account(principal.clone()),
+            other => other.clone(),
+        }
+    }
+
+    /// The account, if it came with a fully verified session or with a token that has `scope`.
+    pub(super) fn verified(&self, scope: Option<&Scope>) -> Result<&Principal, Rule> {
+        let principal = match self {
+            Self::Account(principal) => principal,
+            Self::Anonymous | Self::Host => return Err(Rule::NotSignedIn),
+            Self::RegistryClient(..) => return Err(Rule::SessionRequired),
+        };
+        match (&principal.credential, scope) {
+            (Credential::Session { gate: None, .. }, _) => Ok(principal),
+            (Credential::Session { gate: Some(gate), .. }, _) => Err(gate.rule()),
+            (Credential::Token { scopes, .. }, Some(scope)) if scopes.contains(scope) => {
+                Ok(principal)
+            }
+            (Credential::Token { .. }, Some(_)) => Err(Rule::OutsideScope),
+            (Credential::Token { .. } | Credential::Password { .. }, _) => {
+                Err(Rule::SessionRequired)
+            }
+        }
+    }
+}
+
+impl Gate {
+    pub(super) fn rule(self) -> Rule {
+        match self {
+            Self::Setup => Rule::SetupRequired,
+            Self::Verification => Rule::VerificationRequired,
+        }
+    }
+}

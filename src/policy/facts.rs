@@ -1,0 +1,188 @@
+//! What the rules need to know. Records carry their expiry, so a cached fact lapses on time.
+
+use std::sync::Arc;
+
+use super::RepositoryAction;
+use crate::types::{
+    AccountId, BarredId, CrewId, GrantId, NamePattern, RepositoryId, RepositoryName, Set,
+    Timestamp, text_enum,
+};
+
+pub trait Facts: Send + Sync {
+    /// What the audit log calls the thing that these facts are about.
+    fn resource_id(&self) -> Option<String> {
+        None
+    }
+}
+
+/// The server as a whole: only the actor matters.
+pub struct Server;
+
+impl Facts for Server {}
+
+pub struct Founding {
+    pub knows_bootstrap_secret: bool,
+}
+
+impl Facts for Founding {}
+
+pub struct AccountFacts {
+    pub account_id: AccountId,
+}
+
+impl Facts for AccountFacts {
+    fn resource_id(&self) -> Option<String> {
+        Some(self.account_id.to_string())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Listener {
+    Public,
+    Private,
+}
+
+pub struct HoldFacts {
+    pub standing: Arc<Standing>,
+    pub listener: Listener,
+}
+
+impl Facts for HoldFacts {}
+
+#[derive(Clone, Debug)]
+pub struct RepositoryFacts {
+    pub name: RepositoryName,
+    pub namespace: Namespace,
+    /// `None` until something is pushed to the name.
+    pub repository: Option<Repository>,
+    pub standing: Arc<Standing>,
+}
+
+impl Facts for RepositoryFacts {
+    fn resource_id(&self) -> Option<String> {
+        Some(match &self.repository {
+            Some(repository) => repository.id.to_string(),
+            None => format!("repository:{}", self.name),
+        })
+    }
+}
+
+pub struct GrantFacts {
+    pub repository: NamePattern,
+    pub namespace: Namespace,
+    pub standing: Arc<Standing>,
+}
+
+impl Facts for GrantFacts {
+    fn resource_id(&self) -> Option<String> {
+        Some(format!("repository:{}", self.repository))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Namespace {
+    Shared,
+    Owned(AccountId),
+    /// Kept for the holder of a handle, or left by a deleted account.
+    Reserved,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Repository {
+    pub id: RepositoryId,
+    pub visibility: Visibility,
+}
+
+text_enum! {
+    Visibility {
+        Hold = "hold",
+        Private = "private",
+        Public = "public",
+    }
+}
+
+/// Everything the hold has on one actor.
+#[derive(Clone, Debug, Default)]
+pub struct Standing {
+    pub hold_is_public: bool,
+    pub is_captain: bool,
+    pub bars: Vec<Bar>,
+    pub memberships: Vec<Membership>,
+    pub grants: Vec<Grant>,
+}
+
+#[derive(Clone, Debug, sqlx::FromRow)]
+pub struct Bar {
+    pub id: BarredId,
+    pub expires_at: Option<Timestamp>,
+}
+
+#[derive(Clone, Debug, sqlx::FromRow)]
+pub struct Membership {
+    pub id: CrewId,
+    pub role: CrewRole,
+    pub permissions: Set<Permission>,
+    pub expires_at: Option<Timestamp>,
+}
+
+#[derive(Clone, Debug, sqlx::FromRow)]
+pub struct Grant {
+    pub id: GrantId,
+    pub repository: NamePattern,
+    pub actions: Set<RepositoryAction>,
+    pub expires_at: Option<Timestamp>,
+}
+
+impl Standing {
+    pub(super) fn bar(&self, now: Timestamp) -> Option<&Bar> {
+        self.bars.iter().find(|bar| now.is_before(bar.expires_at))
+    }
+
+    pub(super) fn crew(&self, now: Timestamp) -> impl Iterator<Item = &Membership> {
+        self.memberships.iter().filter(move |record| now.is_before(record.expires_at))
+    }
+
+    pub(super) fn crew_admin(&self, now: Timestamp) -> Option<&Membership> {
+        self.crew(now).find(|record| record.role == CrewRole::Admin)
+    }
+
+    pub(super) fn grant(
+        &self,
+        name: &RepositoryName,
+        action: RepositoryAction,
+        now: Timestamp,
+    ) -> Option<&Grant> {
+        self.grants.iter().find(|grant| {
+            now.is_before(grant.expires_at)
+                && grant.actions.contains(&action)
+                && grant.repository.matches(name)
+        })
+    }
+}
+
+text_enum! {
+    CrewRole {
+        Reader = "reader",
+        Member = "member" | "write",
+        Admin = "admin",
+    }
+}
+
+text_enum! {
+    Permission {
+        Read = "blob:read",
+        Write = "blob:write",
+        Delete = "blob:delete",
+    }
+}
+
+impl CrewRole {
+    pub fn default_permissions(self) -> Set<Permission> {
+        use Permission::{Delete, Read, Write};
+        match self {
+            Self::Reader => Set::from_iter([Read]),
+            Self::Member => Set::from_iter([Read, Write]),
+            Self::Admin => Set::from_iter([Read, Write, Delete]),
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! The one place that decides access. It does no I/O: services bring the facts.
+//!
+//! A decision that allows becomes a [`Permit`], which nothing else can make. Code that touches
+//! protected rows takes one and reads its IDs from it, so a forgotten check does not compile.
+
+mod account;
+mod actor;
+mod facts;
+mod hold;
+mod repository;
+mod rule;
+mod scope;
+mod server;
+
+use std::ops::Deref;
+
+pub use self::actor::{Actor, Credential, Gate, Principal, Role};
+pub use self::facts::{
+    AccountFacts, CrewRole, Facts, Founding, GrantFacts, HoldFacts, Listener, Membership,
+    Namespace, Permission, Repository, RepositoryFacts, Server, Standing, Visibility,
+};
+pub use self::rule::{Decision, Rule};
+pub use self::scope::{RepositoryAction, Scope, Scopes};
+use crate::types::Timestamp;
+
+/// Something that an actor may or may not do. They are all in [`can`].
+pub trait Ability: sealed::Sealed + Send + Sync + 'static {
+    type Facts: Facts;
+
+    fn decide(actor: &Actor, facts: &Self::Facts, now: Timestamp) -> Decision;
+}
+
+mod sealed {
+    pub trait Sealed {}
+}
+
+macro_rules! abilities {
+    ($($(#[$doc:meta])* $name:ident: $facts:ty => $rules:path,)*) => {
+        pub mod can {
+            $($(#[$doc])* pub struct $name;)*
+
+            #[cfg(test)]
+            pub const ALL: &[&str] = &[$(stringify!($name)),*];
+        }
+
+        $(
+            impl sealed::Sealed for can::$name {}
+
+            impl Ability for can::$name {
+                type Facts = $facts;
+
+                fn decide(actor: &Actor, facts: &$facts, now: Timestamp) -> Decision {
+                    $rules(actor, facts, now)
+                }
+            }
+        )*
+    };
+}
+
+abilities! {
+    /// Read the account, prove a factor, sign out: what a session may do behind a gate.
+    UseSession: AccountFacts => account::use_session,
+    EnrolFactor: AccountFacts => account::enrol_factor,
+    /// The account's own password, sessions and tokens.
+    ManageCredentials: AccountFacts => account::manage_credentials,
+    /// Someone else's password.
+    ResetPassword: AccountFacts => account::reset_password,
+    /// Someone else's second factors.
+    ResetFactors: AccountFacts => account::reset_factors,
+    /// Change, sign out or delete an account.
+    ManageAccount: AccountFacts => server::manage_accounts,
+
+    /// Create the first admin.
+    Found: Founding => server::found,
+    /// List and create accounts.
+    ManageAccounts: Server => server::manage_accounts,
+    ManageJobs: Server => server::manage_jobs,
+    /// Read the audit log, and have decisions explained.
+    Audit: Server => server::audit,
+    /// Ask for a list, of which each item is then decided on its own.
+    Browse: Server => server::browse,
+
+    ViewHold: HoldFacts => hold::view,
+    ViewCrew: HoldFacts => hold::view_crew,
+    /// The hold's settings, its crew and its barred list.
+    ManageHold: HoldFacts => hold::manage,
+
+    Pull: RepositoryFacts => repository::pull,
+    Push: RepositoryFacts => repository::push,
+    Delete: RepositoryFacts => repository::delete,
+    /// Know that a repository exists, and its settings.
+    ViewRepository: RepositoryFacts => repository::view,
+    /// Create it, change its settings, delete it whole.
+    ManageRepository: RepositoryFacts => repository::manage,
+    MakePublic: RepositoryFacts => repository::make_public,
+    ManageGrants: GrantFacts => repository::manage_grants,
+}
+
+/// Proof that the policy allowed `A`. It derefs to the facts that were decided on.
+pub struct Permit<A: Ability> {
+    actor: Actor,
+    decision: Decision,
+    facts: A::Facts,
+}
+
+impl<A: Ability> Permit<A> {
+    pub fn actor(&self) -> &Actor {
+        &self.actor
+    }
+
+    pub fn decision(&self) -> &Decision {
+        &self.decision
+    }
+}
+
+impl<A: Ability> Deref for Permit<A> {
+    type Target = A::Facts;
+
+    fn deref(&self) -> &A::Facts {
+        &self.facts
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Denial {
+    pub rule: Rule,
+    /// Whether the answer must be the same as if the resource did not exist.
+    pub concealed: bool,
+    pub resource_id: Option<String>,
+    pub record_id: Option<String>,
+}
+
+impl From<Rule> for Denial {
+    fn from(rule: Rule) -> Self {
+        Self { rule, concealed: false, resource_id: None, record_id: None }
+    }
+}
+
+pub fn authorize<A: Ability>(
+    actor: &Actor,
+    facts: A::Facts,
+    now: Timestamp,
+) -> Result<Permit<A>, Denial> {
+    let decision = A::decide(actor, &facts, now);
+    if decision.allowed() {
+        return Ok(Permit { actor: actor.clone(), decision, facts });
+    }
+    let Decision { rule, concealed, record_id } = decision;
+    Err(Denial { rule, concealed, record_id, resource_id: facts.resource_id() })
+}
+
+#[cfg(test)]
+mod tests;

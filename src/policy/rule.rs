@@ -1,0 +1,116 @@
+//! Every rule that can decide, with the name and the words that people see.
+
+macro_rules! rules {
+    (
+        allow { $($allow:ident = $allow_name:literal, $allow_reason:literal;)* }
+        deny { $($deny:ident = $deny_name:literal, $deny_reason:literal;)* }
+    ) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum Rule { $($allow,)* $($deny,)* }
+
+        impl Rule {
+            #[cfg(test)]
+            pub const ALL: &[Self] = &[$(Self::$allow,)* $(Self::$deny,)*];
+
+            pub fn allows(self) -> bool {
+                matches!(self, $(Self::$allow)|*)
+            }
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$allow => $allow_name,)* $(Self::$deny => $deny_name,)* }
+            }
+
+            pub fn reason(self) -> &'static str {
+                match self { $(Self::$allow => $allow_reason,)* $(Self::$deny => $deny_reason,)* }
+            }
+        }
+    };
+}
+
+rules! {
+    allow {
+        Host = "host", "it was done on the server's own machine";
+        BootstrapSecret = "bootstrap_secret", "the bootstrap secret was given";
+        OwnAccount = "own_account", "it is the account's own";
+        Admin = "admin", "the account is an admin";
+        Auditor = "auditor", "the account is an auditor";
+        SignedIn = "signed_in", "any account may";
+        Anyone = "anyone", "anyone may ask, and sees only what they may";
+        Captain = "captain", "the account is the captain";
+        PublicRepository = "public_repository", "the repository is public";
+        PublicHold = "public_hold", "the hold is public, and the repository is not private";
+        Grant = "repository_grant", "the account holds a grant on the repository";
+        Owner = "owner", "the account is crew, and owns the namespace";
+        CrewAdmin = "crew_admin", "the account is a crew admin";
+        CrewRead = "crew_read", "the account is crew with blob:read";
+        SharedRepository = "shared_repository",
+            "the account is crew with blob:write, and the repository is shared";
+        CrewDelete = "crew_delete",
+            "the account is crew with blob:delete, and may pull the repository";
+    }
+    deny {
+        NotSignedIn = "not_signed_in", "sign in first";
+        SetupRequired = "second_factor_setup_required",
+            "set up a second factor first: POST /v1/account/second-factor/totp/enroll";
+        VerificationRequired = "second_factor_verification_required",
+            "prove your second factor first: POST /v1/account/second-factor/totp/verify";
+        SessionRequired = "session_required", "this takes a signed-in session, not an access token";
+        OutsideScope = "outside_scope",
+            "the access token's scopes do not cover this; make a token that does";
+        OutsideRegistryToken = "outside_registry_token",
+            "the registry token does not cover this; ask for one that does";
+        WrongBootstrapSecret = "wrong_bootstrap_secret", "that is not the bootstrap secret";
+        OtherAccount = "other_account", "that belongs to another account";
+        OwnReset = "own_reset",
+            "an admin cannot reset their own password or factors; ask another admin, or run \
+             `purser account recover` on the server";
+        NotAdmin = "not_admin", "only an admin may do this";
+        NotAuditor = "not_auditor", "only an admin or an auditor may do this";
+        NotCaptain = "not_captain",
+            "only the captain may do this, or an admin on the private listener";
+        Barred = "barred", "the account is barred from this hold; ask the captain";
+        NotCrew = "not_crew",
+            "the account is not crew of this hold, or no longer; ask the captain to add it";
+        NeedsRead = "needs_blob_read",
+            "the account's crew record lacks blob:read; ask the captain for it";
+        NeedsWrite = "needs_blob_write",
+            "the account's crew record lacks blob:write; ask the captain for the member role";
+        Private = "private_repository", "the repository is private; ask its owner for a pull grant";
+        NoPushRight = "no_push_right",
+            "this name is not the account's to push to; push under your own username, or ask the \
+             namespace's owner or the captain for a push grant";
+        NoDeleteRight = "no_delete_right",
+            "deleting takes ownership, a delete grant or blob:delete; ask the namespace's owner \
+             or the captain";
+        NotManager = "not_manager",
+            "only the namespace's owner, a crew admin or the captain may do this";
+        PrivateHold = "private_hold",
+            "on a private hold only the captain or a crew admin may make a repository public";
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Decision {
+    pub rule: Rule,
+    /// The grant, crew record or barred record that the rule applied.
+    pub record_id: Option<String>,
+    pub(super) concealed: bool,
+}
+
+impl Decision {
+    pub fn allowed(&self) -> bool {
+        self.rule.allows()
+    }
+}
+
+impl Rule {
+    pub(super) fn through(self, record_id: &str) -> Decision {
+        Decision { record_id: Some(record_id.to_owned()), ..self.into() }
+    }
+}
+
+impl From<Rule> for Decision {
+    fn from(rule: Rule) -> Self {
+        Self { rule, record_id: None, concealed: false }
+    }
+}

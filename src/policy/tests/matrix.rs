@@ -1,0 +1,213 @@
+//! Role × action × resource, as snapshots. A change to who may do what shows up here as a diff.
+
+use std::fmt::Write;
+
+use super::*;
+
+/// Renders rows of cells under their headings, in aligned columns.
+fn table(headings: Vec<String>, rows: Vec<Vec<String>>) -> String {
+    let rows: Vec<_> = std::iter::once(headings).chain(rows).collect();
+    let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap() + 2;
+    let mut text = String::new();
+    for row in &rows {
+        let line: String =
+            row.iter().enumerate().map(|(at, cell)| format!("{cell:0$}", width(at))).collect();
+        writeln!(text, "{}", line.trim_end()).unwrap();
+    }
+    text
+}
+
+fn crew(role: CrewRole) -> Standing {
+    Standing { memberships: vec![membership(role)], ..Standing::default() }
+}
+
+fn captain() -> Standing {
+    Standing { is_captain: true, ..Standing::default() }
+}
+
+fn registry_cast() -> Vec<(&'static str, Actor, Standing)> {
+    let user = || session(Role::User, None);
+    let granted = |standing| Standing { grants: vec![grant("pull push delete")], ..standing };
+    let with_delete = Membership {
+        permissions: CrewRole::Admin.default_permissions(),
+        ..membership(CrewRole::Member)
+    };
+    let expired = Membership { expires_at: Some(NOW), ..membership(CrewRole::Admin) };
+    let only = |record| Standing { memberships: vec![record], ..Standing::default() };
+    vec![
+        ("anonymous", Actor::Anonymous, Standing::default()),
+        ("stranger", user(), Standing::default()),
+        ("server admin, not crew", session(Role::Admin, None), Standing::default()),
+        ("stranger with full grant", user(), granted(Standing::default())),
+        ("expired crew admin", user(), only(expired)),
+        ("reader", user(), crew(CrewRole::Reader)),
+        ("reader with full grant", user(), granted(crew(CrewRole::Reader))),
+        ("member", user(), crew(CrewRole::Member)),
+        ("member with full grant", user(), granted(crew(CrewRole::Member))),
+        ("member with blob:delete", user(), only(with_delete)),
+        ("crew admin", user(), crew(CrewRole::Admin)),
+        (
+            "barred crew admin",
+            user(),
+            Standing { bars: vec![bar()], ..granted(crew(CrewRole::Admin)) },
+        ),
+        ("captain", user(), captain()),
+        ("barred captain", user(), Standing { bars: vec![bar()], ..captain() }),
+        ("captain, factor unproved", session(Role::Admin, Some(Gate::Verification)), captain()),
+        ("captain's pull token", token(Role::Admin, "repository:ns/*:pull"), captain()),
+        (
+            "captain's other token",
+            token(Role::Admin, "repository:other/*:* admin:users"),
+            captain(),
+        ),
+        ("captain's push JWT", jwt(Role::Admin, "repository:ns/app:push"), captain()),
+    ]
+}
+
+const REPOSITORY_ABILITIES: [&str; 7] =
+    ["ViewRepository", "Pull", "Push", "Delete", "ManageRepository", "ManageGrants", "MakePublic"];
+
+fn letters(actor: &Actor, facts: &RepositoryFacts) -> String {
+    let grants = GrantFacts {
+        repository: "ns/*".parse().unwrap(),
+        namespace: facts.namespace.clone(),
+        standing: facts.standing.clone(),
+    };
+    let decisions = [
+        can::ViewRepository::decide(actor, facts, NOW),
+        can::Pull::decide(actor, facts, NOW),
+        can::Push::decide(actor, facts, NOW),
+        can::Delete::decide(actor, facts, NOW),
+        can::ManageRepository::decide(actor, facts, NOW),
+        can::ManageGrants::decide(actor, &grants, NOW),
+        can::MakePublic::decide(actor, facts, NOW),
+    ];
+    decisions
+        .iter()
+        .zip("vrwdmgp".chars())
+        .map(|(it, letter)| if it.allowed() { letter } else { '.' })
+        .collect()
+}
+
+#[test]
+fn repositories() {
+    let visibilities =
+        [None, Some(Visibility::Private), Some(Visibility::Hold), Some(Visibility::Public)];
+    let namespaces = [
+        ("the actor's own", Namespace::Owned(me())),
+        ("another account's", Namespace::Owned(someone_else())),
+        ("shared", Namespace::Shared),
+        ("reserved", Namespace::Reserved),
+    ];
+    let mut text = String::from(
+        "v view, r pull, w push, d delete, m manage, g manage grants, p make public\n\
+         A column is a repository's visibility; `+` marks a public hold.\n",
+    );
+    for (title, namespace) in namespaces {
+        let columns =
+            || [false, true].into_iter().flat_map(|open| visibilities.map(|it| (open, it)));
+        let headings = columns().map(|(open, visibility)| {
+            format!(
+                "{}{}",
+                if open { "+" } else { "" },
+                visibility.map_or("missing", Visibility::name)
+            )
+        });
+        let rows = registry_cast().into_iter().map(|(who, actor, standing)| {
+            let cells = columns().map(|(hold_is_public, visibility)| {
+                let standing = Standing { hold_is_public, ..standing.clone() };
+                letters(&actor, &repository(&namespace, visibility, &standing))
+            });
+            std::iter::once(who.to_owned()).chain(cells).collect()
+        });
+        let headings = std::iter::once(format!("NAMESPACE: {title}")).chain(headings).collect();
+        write!(text, "\n{}", table(headings, rows.collect())).unwrap();
+    }
+    insta::assert_snapshot!(text);
+}
+
+type Check = (&'static str, &'static str, Box<dyn Fn(&Actor, &Standing) -> Decision>);
+
+fn check<A: Ability>(on: &'static str, facts: impl Fn(&Standing) -> A::Facts + 'static) -> Check {
+    let name = std::any::type_name::<A>().rsplit("::").next().unwrap();
+    (name, on, Box::new(move |actor, standing| A::decide(actor, &facts(standing), NOW)))
+}
+
+fn on_accounts<A: Ability<Facts = AccountFacts>>() -> Vec<Check> {
+    vec![
+        check::<A>("own account", |_| AccountFacts { account_id: me() }),
+        check::<A>("another account", |_| AccountFacts { account_id: someone_else() }),
+    ]
+}
+
+fn on_listeners<A: Ability<Facts = HoldFacts>>() -> Vec<Check> {
+    let on = |listener| move |it: &Standing| HoldFacts { standing: Arc::new(it.clone()), listener };
+    vec![
+        check::<A>("public listener", on(Listener::Public)),
+        check::<A>("private listener", on(Listener::Private)),
+    ]
+}
+
+fn other_checks() -> Vec<Check> {
+    let groups = [
+        on_accounts::<can::UseSession>(),
+        on_accounts::<can::EnrolFactor>(),
+        on_accounts::<can::ManageCredentials>(),
+        on_accounts::<can::ResetPassword>(),
+        on_accounts::<can::ResetFactors>(),
+        on_accounts::<can::ManageAccount>(),
+        vec![
+            check::<can::Found>("without the secret", |_| Founding {
+                knows_bootstrap_secret: false,
+            }),
+            check::<can::ManageAccounts>("server", |_| Server),
+            check::<can::ManageJobs>("server", |_| Server),
+            check::<can::Audit>("server", |_| Server),
+            check::<can::Browse>("server", |_| Server),
+        ],
+        on_listeners::<can::ViewHold>(),
+        on_listeners::<can::ViewCrew>(),
+        on_listeners::<can::ManageHold>(),
+    ];
+    groups.into_iter().flatten().collect()
+}
+
+#[test]
+fn everything_else() {
+    let nothing = Standing::default;
+    let every_scope = "admin:users admin:dlq admin:metrics repository:*:*";
+    let cast = [
+        ("anonymous", Actor::Anonymous, nothing()),
+        ("host", Actor::Host, nothing()),
+        ("user", session(Role::User, None), nothing()),
+        ("crew admin", session(Role::User, None), crew(CrewRole::Admin)),
+        ("captain", session(Role::User, None), captain()),
+        ("auditor", session(Role::Auditor, None), nothing()),
+        ("admin", session(Role::Admin, None), nothing()),
+        ("admin before set-up", session(Role::Admin, Some(Gate::Setup)), captain()),
+        ("admin before proof", session(Role::Admin, Some(Gate::Verification)), captain()),
+        ("admin:users token", token(Role::Admin, "admin:users"), captain()),
+        ("admin:dlq token", token(Role::Admin, "admin:dlq"), captain()),
+        ("user's token with every scope", token(Role::User, every_scope), captain()),
+        ("admin's JWT", jwt(Role::Admin, "repository:*:*"), captain()),
+    ];
+    let rows = other_checks().into_iter().map(|(ability, on, decide)| {
+        let allowed = cast.iter().filter(|(_, actor, standing)| decide(actor, standing).allowed());
+        let allowed: Vec<_> = allowed.map(|(who, ..)| *who).collect();
+        vec![ability.to_owned(), on.to_owned(), allowed.join(", ")]
+    });
+    let everyone: Vec<_> = cast.iter().map(|(who, ..)| *who).collect();
+    let table = table(["ABILITY", "ON", "ALLOWED"].map(str::to_owned).into(), rows.collect());
+    let text = format!("Tried: {}\n\n{table}", everyone.join(", "));
+    insta::assert_snapshot!(text);
+}
+
+#[test]
+fn every_ability_is_in_a_snapshot() {
+    let others = other_checks();
+    for ability in can::ALL {
+        let shown =
+            REPOSITORY_ABILITIES.contains(ability) || others.iter().any(|it| it.0 == *ability);
+        assert!(shown, "add {ability} to a snapshot");
+    }
+}

@@ -1,0 +1,77 @@
+//! The policy on its own, with a cast of actors and no store.
+
+mod matrix;
+mod properties;
+
+use std::sync::Arc;
+
+use super::facts::{Bar, Grant};
+use super::*;
+use crate::types::{AccountId, BarredId, CrewId, GrantId, RepositoryId, SessionId, TokenId};
+
+const NOW: Timestamp = Timestamp::from_millis(1_000_000);
+
+fn me() -> AccountId {
+    format!("acct_{}", "m".repeat(24)).parse().unwrap()
+}
+
+fn someone_else() -> AccountId {
+    format!("acct_{}", "o".repeat(24)).parse().unwrap()
+}
+
+fn principal(role: Role, credential: Credential) -> Arc<Principal> {
+    Arc::new(Principal { account_id: me(), username: "me".parse().unwrap(), role, credential })
+}
+
+fn session(role: Role, gate: Option<Gate>) -> Actor {
+    Actor::Account(principal(role, Credential::Session { id: SessionId::generate(), gate }))
+}
+
+fn token_credential(scopes: &str) -> Credential {
+    Credential::Token { id: TokenId::generate(), scopes: scopes.parse().unwrap() }
+}
+
+fn token(role: Role, scopes: &str) -> Actor {
+    Actor::Account(principal(role, token_credential(scopes)))
+}
+
+fn jwt(role: Role, access: &str) -> Actor {
+    let parent = principal(role, token_credential("repository:*:*"));
+    Actor::RegistryClient(parent, Arc::new(access.parse().unwrap()))
+}
+
+fn membership(role: CrewRole) -> Membership {
+    let permissions = role.default_permissions();
+    Membership { id: CrewId::generate(), role, permissions, expires_at: None }
+}
+
+fn grant(actions: &str) -> Grant {
+    let (repository, actions) = ("ns/*".parse().unwrap(), actions.parse().unwrap());
+    Grant { id: GrantId::generate(), repository, actions, expires_at: None }
+}
+
+fn bar() -> Bar {
+    Bar { id: BarredId::generate(), expires_at: None }
+}
+
+fn repository(
+    namespace: &Namespace,
+    visibility: Option<Visibility>,
+    standing: &Standing,
+) -> RepositoryFacts {
+    RepositoryFacts {
+        name: "ns/app".parse().unwrap(),
+        namespace: namespace.clone(),
+        repository: visibility
+            .map(|visibility| Repository { id: RepositoryId::generate(), visibility }),
+        standing: Arc::new(standing.clone()),
+    }
+}
+
+#[test]
+fn the_manual_names_every_rule() {
+    let manual = include_str!("../../../docs/access.md");
+    for rule in Rule::ALL {
+        assert!(manual.contains(&format!("`{}`", rule.name())), "docs/access.md lacks {rule:?}");
+    }
+}

@@ -1,0 +1,174 @@
+//! Reads just enough of a manifest to know its type and what it points at.
+//! The bytes themselves are stored and served untouched.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+
+use crate::error::{Code, Error, Result};
+use crate::types::Digest;
+
+pub const MAX_MANIFEST_SIZE: usize = 4 << 20;
+const MAX_DESCRIPTORS: usize = 10_000;
+
+pub const OCI_INDEX: &str = "application/vnd.oci.image.index.v1+json";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    Image,
+    Index,
+}
+
+const MEDIA_TYPES: [(&str, Family); 4] = [
+    ("application/vnd.oci.image.manifest.v1+json", Family::Image),
+    ("application/vnd.docker.distribution.manifest.v2+json", Family::Image),
+    (OCI_INDEX, Family::Index),
+    ("application/vnd.docker.distribution.manifest.list.v2+json", Family::Index),
+];
+
+#[derive(Debug)]
+pub struct Parsed {
+    pub media_type: &'static str,
+    pub family: Family,
+    pub descriptors: Vec<Descriptor>,
+    pub subject: Option<Digest>,
+    /// Its own, or else its config's media type.
+    pub artifact_type: Option<String>,
+    pub annotations: Option<BTreeMap<String, String>>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Descriptor {
+    media_type: Option<String>,
+    pub digest: Digest,
+    pub size: u64,
+    urls: Option<Vec<IgnoredAny>>,
+}
+
+impl Descriptor {
+    /// A layer that clients fetch from elsewhere. It is neither checked nor fetched here.
+    pub fn is_foreign(&self) -> bool {
+        self.urls.as_ref().is_some_and(|urls| !urls.is_empty())
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Document {
+    schema_version: u64,
+    media_type: Option<String>,
+    artifact_type: Option<String>,
+    config: Option<Descriptor>,
+    layers: Option<Vec<Descriptor>>,
+    manifests: Option<Vec<Descriptor>>,
+    subject: Option<Descriptor>,
+    annotations: Option<BTreeMap<String, String>>,
+}
+
+pub fn parse(content: &[u8], content_type: Option<&str>) -> Result<Parsed> {
+    let document: Document = crate::types::json::parse(content).map_err(invalid)?;
+    if document.schema_version != 2 {
+        return Err(invalid("schemaVersion must be 2"));
+    }
+    let (media_type, family) = media_type(document.media_type.as_deref(), content_type)?;
+
+    let config_type = document.config.as_ref().and_then(|config| config.media_type.clone());
+    // One that reads as both kinds would be a different image to different clients.
+    let descriptors: Vec<_> = match (family, document.config, document.layers, document.manifests) {
+        (Family::Image, Some(config), layers, None) => {
+            std::iter::once(config).chain(layers.unwrap_or_default()).collect()
+        }
+        (Family::Index, None, None, manifests) => manifests.unwrap_or_default(),
+        (Family::Image, ..) => {
+            return Err(invalid("an image needs a config, and has no manifests"));
+        }
+        (Family::Index, ..) => return Err(invalid("an index has no config and no layers")),
+    };
+    if descriptors.len() > MAX_DESCRIPTORS {
+        return Err(invalid("it points at more than 10,000 things"));
+    }
+    let artifact_type = document.artifact_type.filter(|own| !own.is_empty()).or(config_type);
+    if artifact_type.as_ref().is_some_and(|it| it.len() > 255 || it.contains(char::is_control)) {
+        return Err(invalid("artifactType, or the config's mediaType, is not a media type"));
+    }
+    let subject = document.subject.map(|subject| subject.digest);
+    Ok(Parsed {
+        media_type,
+        family,
+        descriptors,
+        subject,
+        artifact_type,
+        annotations: document.annotations,
+    })
+}
+
+/// The field and the header must agree where both name a manifest; either is enough alone.
+fn media_type(field: Option<&str>, header: Option<&str>) -> Result<(&'static str, Family)> {
+    let known = |text: &str| {
+        let essence = text.split(';').next().unwrap_or_default().trim();
+        MEDIA_TYPES.into_iter().find(|(name, _)| name.eq_ignore_ascii_case(essence))
+    };
+    match (field.filter(|field| !field.is_empty()).map(known), header.and_then(known)) {
+        (Some(Some(field)), Some(header)) if field != header => {
+            Err(invalid("its mediaType is not the Content-Type that it was sent with"))
+        }
+        (Some(Some(found)), _) | (None, Some(found)) => Ok(found),
+        _ => Err(invalid("its type must be an OCI or Docker schema 2 manifest or index")),
+    }
+}
+
+fn invalid(why: impl std::fmt::Display) -> Error {
+    Error::new(Code::ManifestInvalid, format!("the manifest is invalid: {why}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    const IMAGE: &str = MEDIA_TYPES[0].0;
+
+    fn descriptor() -> Value {
+        json!({"mediaType": "x/config", "digest": format!("sha256:{}", "0".repeat(64)), "size": 2})
+    }
+
+    fn read(document: &Value, header: &str) -> Result<Parsed> {
+        parse(document.to_string().as_bytes(), Some(header))
+    }
+
+    #[test]
+    fn the_type_comes_from_the_field_or_the_header() {
+        let bare = json!({"schemaVersion": 2, "config": descriptor(), "layers": null});
+        let typed = json!({"schemaVersion": 2, "mediaType": IMAGE, "config": descriptor()});
+        assert_eq!(read(&bare, &format!("{IMAGE}; charset=utf-8")).unwrap().media_type, IMAGE);
+        assert_eq!(read(&typed, "application/json").unwrap().media_type, IMAGE);
+        assert!(read(&bare, "text/html").is_err());
+        assert!(read(&typed, MEDIA_TYPES[1].0).is_err());
+    }
+
+    #[test]
+    fn a_document_that_is_both_image_and_index_is_refused() {
+        let both = json!({"schemaVersion": 2, "config": descriptor(), "manifests": []});
+        assert!(read(&both, IMAGE).is_err() && read(&both, OCI_INDEX).is_err());
+    }
+
+    proptest! {
+        #![proptest_config(crate::types::seeded())]
+
+        #[test]
+        fn damage_is_accepted_as_json_or_refused_by_name(at in 0..400_usize, byte: u8, cut: bool) {
+            let whole = json!({"schemaVersion": 2, "config": descriptor(), "layers": [descriptor()]});
+            let mut content = whole.to_string().into_bytes();
+            let at = at % content.len();
+            if cut { content.truncate(at) } else { content[at] = byte }
+            match parse(&content, Some(IMAGE)) {
+                Ok(_) => prop_assert!(serde_json::from_slice::<Value>(&content).is_ok()),
+                Err(error) => prop_assert_eq!(error.code(), Code::ManifestInvalid),
+            }
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! Bounded caches that cannot serve what a committed change has replaced.
+//!
+//! Each entry is stamped with the generation of its topics as they were *before* it was loaded,
+//! and counts only while they are unchanged. So a load that races with a change is never kept.
+//! A generation rises when this process commits, and when it sees another process's epoch rise.
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use sqlx::{AnyConnection, AnyPool};
+
+use crate::clock::SharedClock;
+use crate::error::Result;
+use crate::types::RepositoryName;
+
+/// How old the last confirmation may be. Past it, every read goes to the store.
+const TRUST: Duration = Duration::from_millis(900);
+const REPOSITORY_SLOTS: u8 = 64;
+/// A generous guess at a key, its value's fixed part and the cache's own bookkeeping.
+const ENTRY_OVERHEAD: usize = 1024;
+
+/// A group of cached facts that are dropped together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Topic(u8);
+
+impl Topic {
+    /// Accounts, credentials, namespaces, the crew, the barred list and grants.
+    pub const ACCESS: Self = Self(0);
+
+    /// One repository's settings, tags, manifests and blobs. Repositories share a few slots,
+    /// which keeps the table that every process polls small.
+    pub fn repository(name: &RepositoryName) -> Self {
+        // FNV-1a: processes of different versions must agree on the slot.
+        let hash = name
+            .bytes()
+            .fold(0x811c_9dc5_u32, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193));
+        let [high, ..] = hash.to_be_bytes();
+        Self(1 + high % REPOSITORY_SLOTS)
+    }
+}
+
+pub(super) struct Epochs {
+    clock: SharedClock,
+    generations: Vec<AtomicU64>,
+    seen: tokio::sync::Mutex<HashMap<i64, i64>>,
+    /// On the monotonic clock, in microseconds.
+    trusted_until: AtomicU64,
+}
+
+impl Epochs {
+    pub fn new(clock: SharedClock) -> Self {
+        let generations = (0..=REPOSITORY_SLOTS).map(|_| AtomicU64::new(0)).collect();
+        Self { clock, generations, seen: Default::default(), trusted_until: AtomicU64::new(0) }
+    }
+
+    pub async fn announce(db: &mut AnyConnection, topic: Topic) -> Result<()> {
+        sqlx::query(
+            "INSERT INTO cache_epochs (slot, epoch) VALUES ($1, 1)
+             ON CONFLICT (slot) DO UPDATE SET epoch = cache_epochs.epoch + 1",
+        )
+        .bind(i64::from(topic.0))
+        .execute(db)
+        .await?;
+        Ok(())
+    }
+
+    pub fn expire(&self, topic: Topic) {
+        if let Some(generation) = self.generations.get(usize::from(topic.0)) {
+            generation.fetch_add(1, SeqCst);
+        }
+    }
+
+    pub async fn confirm(&self, pool: &AnyPool) -> Result<()> {
+        let mut seen = self.seen.lock().await;
+        let asked_at = self.clock.monotonic();
+        let epochs: Vec<(i64, i64)> =
+            sqlx::query_as("SELECT slot, epoch FROM cache_epochs").fetch_all(pool).await?;
+        for (slot, epoch) in epochs {
+            if seen.insert(slot, epoch) != Some(epoch)
+                && let Ok(slot) = u8::try_from(slot)
+            {
+                self.expire(Topic(slot));
+            }
+        }
+        self.trusted_until.store(micros(asked_at + TRUST), SeqCst);
+        Ok(())
+    }
+
+    /// Changes whenever any of the topics does; `None` while that cannot be known.
+    fn stamp(&self, topics: &[Topic]) -> Option<u64> {
+        if micros(self.clock.monotonic()) >= self.trusted_until.load(SeqCst) {
+            return None;
+        }
+        let generation = |topic: &Topic| self.generations.get(usize::from(topic.0));
+        topics.iter().map(|topic| Some(generation(topic)?.load(SeqCst))).sum()
+    }
+}
+
+fn micros(duration: Duration) -> u64 {
+    duration.as_micros().try_into().unwrap_or(u64::MAX)
+}
+
+pub struct Cache<K, V> {
+    epochs: Arc<Epochs>,
+    entries: moka::sync::Cache<K, (u64, V)>,
+}
+
+impl<K: Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'static> Cache<K, V> {
+    pub(super) fn new(epochs: Arc<Epochs>, capacity: u64, weigh: fn(&V) -> usize) -> Self {
+        let entries = moka::sync::Cache::builder()
+            .max_capacity(capacity)
+            .weigher(move |_, (_, value): &(u64, V)| {
+                (ENTRY_OVERHEAD + weigh(value)).try_into().unwrap_or(u32::MAX)
+            })
+            .build();
+        Self { epochs, entries }
+    }
+
+    /// The cached value, or else what `load` gives. Errors are not cached, so "not found" must be
+    /// one wherever creating the thing does not invalidate `topics`.
+    pub async fn get(
+        &self,
+        key: K,
+        topics: &[Topic],
+        load: impl Future<Output = Result<V>>,
+    ) -> Result<V> {
+        let Some(stamp) = self.epochs.stamp(topics) else { return load.await };
+        if let Some((stamped, value)) = self.entries.get(&key)
+            && stamped == stamp
+        {
+            return Ok(value);
+        }
+        let value = load.await?;
+        self.entries.insert(key, (stamp, value.clone()));
+        Ok(value)
+    }
+}

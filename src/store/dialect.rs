@@ -1,0 +1,120 @@
+//! Everything that differs between SQLite and Postgres.
+
+use std::path::Path;
+use std::time::Duration;
+
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use secrecy::ExposeSecret;
+use sqlx::any::AnyPoolOptions;
+use sqlx::{AnyConnection, AnyPool, Connection, Executor};
+
+use crate::config::Database;
+use crate::error::{During, Error, Result};
+use crate::files;
+
+const WAIT_FOR_CONNECTION: Duration = Duration::from_secs(15);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dialect {
+    Sqlite,
+    Postgres,
+}
+
+/// Separate pools, so that a transaction can always get a reader and load cannot starve the watcher.
+pub struct Pools {
+    pub reader: AnyPool,
+    pub writer: AnyPool,
+    pub watcher: AnyPool,
+}
+
+impl Dialect {
+    pub fn begin(self) -> &'static str {
+        match self {
+            // A deferred transaction that reads and then writes fails at once if another process wrote.
+            Self::Sqlite => "BEGIN IMMEDIATE",
+            Self::Postgres => "BEGIN ISOLATION LEVEL READ COMMITTED",
+        }
+    }
+
+    /// The statement that takes a named lock, where transactions can overlap at all.
+    pub fn lock(self) -> Option<&'static str> {
+        match self {
+            Self::Sqlite => None,
+            Self::Postgres => Some("SELECT 1 FROM pg_advisory_xact_lock(hashtextextended($1, 0))"),
+        }
+    }
+
+    /// Turns a migration into this database's SQL. Its checksum is of the result, so what this
+    /// does to a released migration must never change.
+    pub fn translate(self, migration: &str) -> String {
+        match self {
+            Self::Sqlite => migration
+                .replace("SERIAL_KEY", "INTEGER PRIMARY KEY AUTOINCREMENT")
+                .replace("BYTEA", "BLOB"),
+            // Byte order, as in SQLite, whatever the database's locale.
+            Self::Postgres => migration
+                .replace("SERIAL_KEY", "BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY")
+                .replace("TEXT", r#"TEXT COLLATE "C""#),
+        }
+    }
+}
+
+pub async fn connect(database: &Database) -> Result<(Dialect, Pools)> {
+    sqlx::any::install_default_drivers();
+    match database {
+        Database::Sqlite(path) => Ok((Dialect::Sqlite, sqlite(path).await?)),
+        Database::Postgres(url) => Ok((Dialect::Postgres, postgres(url.expose_secret()).await?)),
+    }
+}
+
+async fn sqlite(path: &Path) -> Result<Pools> {
+    let attempt = format!("open the database {}", path.display());
+    let text = path.to_str().ok_or_else(|| Error::setup("the database's path is not UTF-8"))?;
+    let url = format!("sqlite:{}", utf8_percent_encode(text, NON_ALPHANUMERIC));
+    let pool = |size: u32, query_only: bool| {
+        options(size).test_before_acquire(false).after_connect(move |connection, _| {
+            Box::pin(async move {
+                connection
+                    .execute(
+                        "PRAGMA busy_timeout = 15000; PRAGMA synchronous = FULL;
+                         PRAGMA foreign_keys = ON; PRAGMA journal_size_limit = 16777216",
+                    )
+                    .await?;
+                if query_only {
+                    connection.execute("PRAGMA query_only = ON").await?;
+                }
+                Ok(())
+            })
+        })
+    };
+
+    // SQLite gives its side files the mode of this one.
+    if !path.exists() {
+        files::open(path).during(&attempt)?;
+    }
+    let mut first = AnyConnection::connect(&url).await.during(&attempt)?;
+    first.execute("PRAGMA journal_mode = WAL").await.during(&attempt)?;
+    let pools = Pools {
+        writer: pool(1, false).connect(&url).await.during(&attempt)?,
+        reader: pool(4, true).connect_lazy(&url)?,
+        watcher: pool(1, true).connect_lazy(&url)?,
+    };
+    first.close().await?;
+    Ok(pools)
+}
+
+async fn postgres(url: &str) -> Result<Pools> {
+    // A pool would retry in silence and then report only that it timed out.
+    let probe = tokio::time::timeout(WAIT_FOR_CONNECTION, AnyConnection::connect(url)).await;
+    let attempt = "connect to the Postgres server in database_url";
+    probe.during(attempt)?.during(attempt)?.close().await?;
+    Ok(Pools {
+        reader: options(10).connect_lazy(url)?,
+        writer: options(10).connect_lazy(url)?,
+        watcher: options(1).connect_lazy(url)?,
+    })
+}
+
+fn options(size: u32) -> AnyPoolOptions {
+    AnyPoolOptions::new().max_connections(size).acquire_timeout(WAIT_FOR_CONNECTION)
+}

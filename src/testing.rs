@@ -1,0 +1,135 @@
+//! What the integration tests need from inside: a server on a clock that they move by hand, and
+//! the route table. Built only with the `testing` feature, and no part of the public interface.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use tokio::task::JoinHandle;
+use tokio_util::sync::CancellationToken;
+
+use crate::app::App;
+use crate::clock::{Clock, SystemClock};
+use crate::config::{Settings, Source};
+pub use crate::http::route::Accepts;
+use crate::http::{self, Listeners};
+use crate::policy::Listener;
+use crate::types::Timestamp;
+
+pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+
+/// Starts at the real time, so that host commands agree with it, and then stands still.
+struct ManualClock {
+    start: Timestamp,
+    elapsed_millis: AtomicU64,
+}
+
+impl Clock for ManualClock {
+    fn now(&self) -> Timestamp {
+        self.start + self.monotonic()
+    }
+
+    fn monotonic(&self) -> Duration {
+        Duration::from_millis(self.elapsed_millis.load(SeqCst))
+    }
+}
+
+/// Real sockets and a real store, but no background work unless a test asks for it.
+pub struct Server {
+    pub public: SocketAddr,
+    pub private: SocketAddr,
+    app: Arc<App>,
+    clock: Arc<ManualClock>,
+    stop: CancellationToken,
+    serving: JoinHandle<()>,
+}
+
+impl Server {
+    pub async fn start(environment: Vec<(String, String)>) -> Result<Self> {
+        let mut source = Source::default();
+        source.environment(environment);
+        let settings = Settings::read(source)?;
+        let listeners = Listeners::bind(&settings).await?;
+        let address = |listener| listeners.addresses(listener).next().ok_or("no address");
+        let (public, private) = (address(Listener::Public)?, address(Listener::Private)?);
+
+        let start = SystemClock::shared().now();
+        let clock = Arc::new(ManualClock { start, elapsed_millis: AtomicU64::new(0) });
+        let app = App::open(settings, clock.clone()).await?;
+        app.prepare_to_serve().await?;
+        let stop = CancellationToken::new();
+        let serving = tokio::spawn({
+            let (app, stop) = (app.clone(), stop.clone());
+            async move { listeners.serve(app, &stop).await }
+        });
+        Ok(Self { public, private, app, clock, stop, serving })
+    }
+
+    pub fn unix_seconds(&self) -> u64 {
+        self.clock.now().seconds().unsigned_abs()
+    }
+
+    /// The RFC 3339 time that it will be after `duration`.
+    pub fn time_in(&self, duration: Duration) -> String {
+        (self.clock.now() + duration).to_string()
+    }
+
+    pub fn advance(&self, duration: Duration) {
+        self.clock.elapsed_millis.fetch_add(duration.as_millis() as u64, SeqCst);
+    }
+
+    pub async fn confirm_caches(&self) -> Result {
+        Ok(self.app.base.store.confirm_caches().await?)
+    }
+
+    pub async fn catch_up_audit(&self) -> Result {
+        Ok(self.app.base.audit.catch_up().await?)
+    }
+
+    pub async fn run_jobs(&self) -> Result {
+        Ok(self.app.run_due_jobs(&self.stop).await?)
+    }
+
+    /// Changes the store behind the server's back.
+    pub async fn execute(&self, sql: &str) -> Result {
+        let mut tx = self.app.base.store.begin().await?;
+        sqlx::raw_sql(sqlx::AssertSqlSafe(sql)).execute(tx.db()).await?;
+        Ok(tx.commit().await?)
+    }
+
+    pub async fn count(&self, table: &str) -> Result<i64> {
+        let sql = sqlx::AssertSqlSafe(format!("SELECT count(*) FROM {table}"));
+        Ok(sqlx::query_scalar(sql).fetch_one(self.app.base.store.reader()).await?)
+    }
+
+    pub async fn stop(self) -> Result {
+        self.stop.cancel();
+        self.serving.await?;
+        Ok(self.app.close().await?)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Route {
+    pub method: String,
+    pub path: String,
+    pub private: bool,
+    pub accepts: Accepts,
+    pub action: Option<&'static str>,
+    pub status: u16,
+}
+
+pub fn routes() -> Vec<Route> {
+    let of = |listener| {
+        http::routes(listener).into_iter().map(move |http::route::Route { spec, .. }| Route {
+            method: spec.method.to_string(),
+            path: spec.path,
+            private: listener == Listener::Private,
+            accepts: spec.accepts,
+            action: spec.action.map(|action| action.name()),
+            status: spec.status,
+        })
+    };
+    of(Listener::Public).chain(of(Listener::Private)).collect()
+}

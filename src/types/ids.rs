@@ -1,0 +1,72 @@
+//! Identifiers: 120 random bits behind a prefix that says what they name.
+
+use std::str::FromStr;
+
+use super::{Invalid, random, string_type};
+
+fn has_prefix(text: &str, prefix: &str) -> bool {
+    text.strip_prefix(prefix)
+        .is_some_and(|rest| rest.len() == 24 && rest.bytes().all(|b| b.is_ascii_alphanumeric()))
+}
+
+macro_rules! ids {
+    ($($name:ident = $prefix:literal $(| $fixed:literal)?,)*) => {$(
+        string_type!($name);
+
+        impl $name {
+            pub fn generate() -> Self {
+                Self(format!("{}{}", $prefix, random::text::<15>()).into())
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = Invalid;
+
+            fn from_str(text: &str) -> Result<Self, Invalid> {
+                if has_prefix(text, $prefix) $(|| text == $fixed)? {
+                    Ok(Self(text.into()))
+                } else {
+                    Err(Invalid::new(concat!("must be an ID that starts with ", $prefix)))
+                }
+            }
+        }
+    )*};
+}
+
+ids! {
+    AccountId = "acct_",
+    SessionId = "ses_",
+    TokenId = "tok_",
+    CrewId = "crew_" | "allow-all",
+    BarredId = "bar_",
+    GrantId = "grant_",
+    RepositoryId = "repo_",
+    JobId = "job_",
+}
+
+impl CrewId {
+    /// The record that `hold.allow_all_crew` keeps.
+    pub fn allow_all() -> Self {
+        Self("allow-all".into())
+    }
+}
+
+string_type! {
+    /// A UUID, because the distribution specification asks for one.
+    UploadId
+}
+
+impl UploadId {
+    pub fn generate() -> Self {
+        Self(uuid::Builder::from_random_bytes(random::bytes()).into_uuid().to_string().into())
+    }
+}
+
+impl FromStr for UploadId {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let uuid = uuid::Uuid::try_parse(text).map_err(|_| Invalid::new("must be a UUID"))?;
+        Ok(Self(uuid.to_string().into()))
+    }
+}

@@ -1,0 +1,36 @@
+//! Parses JSON, and says what is wrong by field without repeating what was sent.
+
+use std::fmt::Display;
+
+use serde::de::DeserializeOwned;
+use serde_path_to_error::Path;
+
+use super::Invalid;
+
+pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Invalid> {
+    // serde would also take a struct written as an array.
+    if !bytes.trim_ascii_start().starts_with(b"{") {
+        return Err(Invalid::new("expected a JSON object"));
+    }
+    let mut reader = serde_json::Deserializer::from_slice(bytes);
+    let value = serde_path_to_error::deserialize(&mut reader)
+        .map_err(|error| describe(error.path(), error.inner()))?;
+    reader.end().map_err(|error| Invalid::new(error.to_string()))?;
+    Ok(value)
+}
+
+/// serde quotes a value of the wrong type, and that value may be a password.
+pub fn describe(path: &Path, error: &impl Display) -> Invalid {
+    let text = error.to_string();
+    let quotes_a_value = text.starts_with("invalid type") || text.starts_with("invalid value");
+    let problem = match text.rsplit_once(", expected ") {
+        Some((_, expected)) if quotes_a_value => format!("expected {expected}"),
+        _ => text,
+    };
+    match path.iter().next() {
+        Some(_) if !problem.starts_with("unknown field") => {
+            Invalid::new(format!("{path}: {problem}"))
+        }
+        _ => Invalid::new(problem),
+    }
+}

@@ -1,0 +1,32 @@
+//! The vocabulary that every layer shares. A value of one of these types is already valid.
+
+mod digest;
+mod ids;
+pub mod json;
+mod names;
+mod page;
+pub mod random;
+mod text;
+mod time;
+
+pub use digest::{Algorithm, Digest, Hasher};
+pub use ids::{
+    AccountId, BarredId, CrewId, GrantId, JobId, RepositoryId, SessionId, TokenId, UploadId,
+};
+pub use names::{Did, HandlePattern, Label, NamePattern, RepositoryName, Tag, Username};
+pub use page::{Cursor, Page, PageRequest};
+pub use text::{Flag, Invalid, Set};
+pub(crate) use text::{sql_as, string_type, text_enum, text_type};
+pub use time::{Expiry, Timestamp, given};
+
+/// The same cases on every run, so that a failure can be repeated.
+#[cfg(test)]
+pub fn seeded() -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    Config {
+        cases: 512,
+        rng_seed: RngSeed::Fixed(7),
+        failure_persistence: None,
+        ..Config::default()
+    }
+}

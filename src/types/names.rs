@@ -1,0 +1,273 @@
+//! The names of accounts, repositories, tags and ATProto identities.
+
+use std::fmt;
+use std::str::FromStr;
+
+use super::{Invalid, string_type, text_type};
+
+fn is_lower_alphanumeric(c: char) -> bool {
+    c.is_ascii_lowercase() || c.is_ascii_digit()
+}
+
+/// Whether `text` is runs of `a-z0-9` joined by separators that `allowed` accepts.
+fn is_joined_by(text: &str, allowed: impl Fn(&str) -> bool) -> bool {
+    text.starts_with(is_lower_alphanumeric)
+        && text.ends_with(is_lower_alphanumeric)
+        && text.split(is_lower_alphanumeric).filter(|gap| !gap.is_empty()).all(allowed)
+}
+
+string_type! {
+    /// Always a valid first part of a repository name.
+    Username
+}
+
+impl FromStr for Username {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let name = text.trim().to_ascii_lowercase();
+        if (2..=39).contains(&name.len()) && is_joined_by(&name, |gap| matches!(gap, "-" | "_")) {
+            Ok(Self(name.into()))
+        } else {
+            Err(Invalid::new("a username is 2 to 39 of a-z and 0-9, with single - or _ inside"))
+        }
+    }
+}
+
+string_type!(RepositoryName);
+
+impl RepositoryName {
+    const MAX_LENGTH: usize = 255;
+
+    /// The first part, which decides who owns the repository.
+    pub fn namespace(&self) -> &str {
+        self.split('/').next().unwrap_or(self)
+    }
+}
+
+impl FromStr for RepositoryName {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let separator =
+            |gap: &str| matches!(gap, "/" | "." | "_" | "__") || gap.bytes().all(|b| b == b'-');
+        if text.len() <= Self::MAX_LENGTH && is_joined_by(text, separator) {
+            Ok(Self(text.into()))
+        } else {
+            Err(Invalid::new(
+                "a repository name is at most 255 lower-case letters and digits, \
+                 with / . _ __ or - between them",
+            ))
+        }
+    }
+}
+
+/// One repository, or with a closing `*` every one whose name starts so.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum NamePattern {
+    Exact(RepositoryName),
+    Prefix(String),
+}
+
+impl NamePattern {
+    pub fn matches(&self, name: &RepositoryName) -> bool {
+        match self {
+            Self::Exact(exact) => exact == name,
+            Self::Prefix(prefix) => name.starts_with(prefix.as_str()),
+        }
+    }
+
+    /// The namespace that holds every match, for a name or a `prefix/*`.
+    pub fn namespace(&self) -> Option<&str> {
+        match self {
+            Self::Exact(name) => Some(name.namespace()),
+            Self::Prefix(prefix) => prefix.strip_suffix('/')?.split('/').next(),
+        }
+    }
+}
+
+impl FromStr for NamePattern {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        match text.strip_suffix('*') {
+            None => text.parse().map(Self::Exact),
+            // A prefix is valid if some name starts with it.
+            Some(prefix) => {
+                format!("{prefix}a").parse::<RepositoryName>()?;
+                Ok(Self::Prefix(prefix.to_owned()))
+            }
+        }
+    }
+}
+
+impl fmt::Display for NamePattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Exact(name) => name.fmt(f),
+            Self::Prefix(prefix) => write!(f, "{prefix}*"),
+        }
+    }
+}
+
+text_type!(NamePattern);
+
+string_type!(Tag);
+
+impl FromStr for Tag {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let valid = (1..=128).contains(&text.len())
+            && !text.starts_with(['.', '-'])
+            && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"._-".contains(&b));
+        valid.then(|| Self(text.into())).ok_or_else(|| {
+            Invalid::new("a tag is 1 to 128 letters, digits and . _ -, not starting with . or -")
+        })
+    }
+}
+
+string_type! {
+    /// A decentralized identifier, in the syntax that ATProto accepts.
+    Did
+}
+
+impl FromStr for Did {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let parts = text.strip_prefix("did:").and_then(|rest| rest.split_once(':'));
+        let valid = parts.is_some_and(|(method, id)| {
+            !method.is_empty()
+                && method.bytes().all(|b| b.is_ascii_lowercase())
+                && !id.is_empty()
+                && !id.ends_with([':', '%'])
+                && id.bytes().all(|b| b.is_ascii_alphanumeric() || b"._:%-".contains(&b))
+        });
+        (valid && text.len() <= 2048)
+            .then(|| Self(text.into()))
+            .ok_or_else(|| Invalid::new("must be a DID, such as did:web:example.com"))
+    }
+}
+
+string_type! {
+    /// `*` for anyone signed in, or `*.example.com` for the handles under a domain.
+    HandlePattern
+}
+
+impl HandlePattern {
+    pub fn everyone() -> Self {
+        Self("*".into())
+    }
+}
+
+impl FromStr for HandlePattern {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let pattern = text.to_ascii_lowercase();
+        let is_label = |label: &str| {
+            label.len() <= 63 && is_joined_by(label, |gap| gap.bytes().all(|b| b == b'-'))
+        };
+        let is_domain = |domain: &str| domain.len() <= 251 && domain.split('.').all(is_label);
+        (pattern == "*" || pattern.strip_prefix("*.").is_some_and(is_domain))
+            .then(|| Self(pattern.into()))
+            .ok_or_else(|| Invalid::new("a pattern is * or *.example.com"))
+    }
+}
+
+string_type! {
+    /// One line of a person's own words. It never reaches a log or the audit trail.
+    Label
+}
+
+impl FromStr for Label {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let text = text.trim();
+        (text.chars().count() <= 1000 && !text.contains(char::is_control))
+            .then(|| Self(text.into()))
+            .ok_or_else(|| Invalid::new("must be one line of at most 1000 characters"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn accepts<T: FromStr>(good: &[&str], bad: &[&str]) {
+        for text in good {
+            assert!(text.parse::<T>().is_ok(), "{text:?} should parse");
+        }
+        for text in bad {
+            assert!(text.parse::<T>().is_err(), "{text:?} should not parse");
+        }
+    }
+
+    #[test]
+    fn usernames() {
+        assert_eq!(&*" Alice ".parse::<Username>().unwrap(), "alice");
+        accepts::<Username>(
+            &["ab", "a-b_c", &"a".repeat(39)],
+            &["a", "-ab", "ab_", "a--b", "a_-b", "a.b", "a b", "ålice", &"a".repeat(40)],
+        );
+    }
+
+    #[test]
+    fn tags() {
+        accepts::<Tag>(&["_", "V1.0-rc_2", &"a".repeat(128)], &["", ".a", "-a", &"a".repeat(129)]);
+    }
+
+    #[test]
+    fn dids_and_handle_patterns() {
+        accepts::<Did>(
+            &["did:plc:abc123", "did:web:localhost%3A8080"],
+            &["did:plc:", "did:PLC:abc", "did::abc", "did:web:a/b", "did:web:a:", "plc:abc"],
+        );
+        accepts::<HandlePattern>(
+            &["*", "*.Example.com", "*.xn--a.test"],
+            &["", "example.com", "*example.com", "*.", "a.*.com", "*.-a.com", "*.a..com"],
+        );
+    }
+
+    #[test]
+    fn only_a_name_or_a_whole_folder_has_one_namespace() {
+        let namespace =
+            |text: &str| text.parse::<NamePattern>().unwrap().namespace().map(str::to_owned);
+        assert_eq!(namespace("team/api/*").as_deref(), Some("team"));
+        assert_eq!(namespace("app").as_deref(), Some("app"));
+        assert_eq!(namespace("team*"), None);
+        assert_eq!(namespace("*"), None);
+    }
+
+    proptest! {
+        #![proptest_config(crate::types::seeded())]
+
+        #[test]
+        fn repository_names_follow_the_specification(text in "[ab1A/._-]{0,7}") {
+            let part = r"[a-z0-9]+((\.|_|__|-+)[a-z0-9]+)*";
+            let grammar = regex_lite::Regex::new(&format!("^{part}(/{part})*$")).unwrap();
+            prop_assert_eq!(text.parse::<RepositoryName>().is_ok(), grammar.is_match(&text));
+        }
+
+        #[test]
+        fn a_username_is_a_namespace(text in "[a-cA1_. -]{0,6}") {
+            if let Ok(username) = text.parse::<Username>() {
+                let name: RepositoryName = format!("{username}/app").parse().unwrap();
+                prop_assert_eq!(name.namespace(), &*username);
+            }
+        }
+
+        #[test]
+        fn a_pattern_stays_in_its_namespace(pattern in "[ab/]{0,4}\\*?", name in "[ab/]{1,6}") {
+            if let (Ok(pattern), Ok(name)) = (pattern.parse::<NamePattern>(), name.parse())
+                && let (true, Some(namespace)) = (pattern.matches(&name), pattern.namespace())
+            {
+                prop_assert_eq!(name.namespace(), namespace);
+            }
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! Lists come in pages, each starting after the sort key where the last one ended.
+
+use std::fmt;
+use std::str::FromStr;
+
+use data_encoding::BASE64URL_NOPAD;
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::{Invalid, Timestamp, text_type};
+
+const DEFAULT_LIMIT: usize = 100;
+const MAX_LIMIT: usize = 1000;
+
+/// A sort key: a number, a text, or both. The default sorts before everything.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Cursor {
+    pub number: i64,
+    pub text: String,
+}
+
+impl Cursor {
+    pub fn named(name: &str) -> Self {
+        Self { number: 0, text: name.to_owned() }
+    }
+
+    pub fn numbered(number: i64) -> Self {
+        Self { number, text: String::new() }
+    }
+
+    pub fn created(at: Timestamp, id: &str) -> Self {
+        Self { number: at.millis(), text: id.to_owned() }
+    }
+}
+
+impl fmt::Display for Cursor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&BASE64URL_NOPAD.encode(format!("{}:{}", self.number, self.text).as_bytes()))
+    }
+}
+
+impl FromStr for Cursor {
+    type Err = Invalid;
+
+    fn from_str(encoded: &str) -> Result<Self, Invalid> {
+        let decode = || {
+            let plain = String::from_utf8(BASE64URL_NOPAD.decode(encoded.as_bytes()).ok()?).ok()?;
+            let (number, text) = plain.split_once(':').filter(|_| !plain.contains('\0'))?;
+            Some(Self { number: number.parse().ok()?, text: text.to_owned() })
+        };
+        decode().ok_or_else(|| Invalid::new("must be the next_cursor of an earlier page"))
+    }
+}
+
+text_type!(Cursor);
+
+#[derive(Clone, Debug, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct PageRequest {
+    /// How many items, from 1 to 1000.
+    #[serde(default = "default_limit", deserialize_with = "checked_limit")]
+    #[param(default = 100, minimum = 1, maximum = 1000)]
+    pub limit: usize,
+    /// The `next_cursor` of the page before.
+    #[serde(default)]
+    #[param(value_type = Option<String>)]
+    pub cursor: Cursor,
+}
+
+fn default_limit() -> usize {
+    DEFAULT_LIMIT
+}
+
+fn checked_limit<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<usize, D::Error> {
+    let limit = String::deserialize(deserializer)?.trim().parse().ok();
+    limit
+        .filter(|limit| (1..=MAX_LIMIT).contains(limit))
+        .ok_or_else(|| serde::de::Error::custom("must be a number from 1 to 1000"))
+}
+
+impl PageRequest {
+    pub fn largest(cursor: Cursor) -> Self {
+        Self { limit: MAX_LIMIT, cursor }
+    }
+
+    /// One row more than the limit, which shows whether another page follows.
+    pub fn rows(&self) -> i64 {
+        i64::try_from(self.limit).map_or(i64::MAX, |limit| limit.saturating_add(1))
+    }
+
+    pub fn page<T>(&self, mut items: Vec<T>, key: impl Fn(&T) -> Cursor) -> Page<T> {
+        let more = items.len() > self.limit;
+        items.truncate(self.limit);
+        let next = items.last().filter(|_| more).map(key);
+        Page { items, next }
+    }
+
+    /// A full page of the items that `keep` accepts, from as many of `fetch`'s rows as that takes.
+    pub async fn filtered<T, E, Rows: Future<Output = Result<Vec<T>, E>>>(
+        &self,
+        fetch: impl Fn(PageRequest) -> Rows,
+        keep: impl Fn(&T) -> bool,
+        key: impl Fn(&T) -> Cursor,
+    ) -> Result<Page<T>, E> {
+        let mut kept = Vec::new();
+        let mut next = Some(self.cursor.clone());
+        while let Some(cursor) = next.filter(|_| kept.len() <= self.limit) {
+            let batch = Self { limit: self.limit.max(DEFAULT_LIMIT), cursor };
+            let page = batch.page(fetch(batch.clone()).await?, &key);
+            kept.extend(page.items.into_iter().filter(&keep));
+            next = page.next;
+        }
+        Ok(self.page(kept, key))
+    }
+}
+
+pub struct Page<T> {
+    pub items: Vec<T>,
+    pub next: Option<Cursor>,
+}
+
+impl<T> Page<T> {
+    pub fn map<U>(self, convert: impl FnMut(T) -> U) -> Page<U> {
+        Page { items: self.items.into_iter().map(convert).collect(), next: self.next }
+    }
+}

@@ -1,0 +1,213 @@
+//! Lets a type that parses and prints itself also serve as JSON, a column and a schema.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+/// Says what a value should have been. It never repeats the value, which may be a mispasted secret.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Invalid(String);
+
+impl Invalid {
+    pub fn new(expectation: impl Into<String>) -> Self {
+        Self(expectation.into())
+    }
+}
+
+impl fmt::Display for Invalid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Invalid {}
+
+/// Stores a type in a column of a type that both databases have.
+macro_rules! sql_as {
+    ([$($generics:tt)*] $type:ty, $column:ty, $encode:expr, $decode:expr) => {
+        impl<$($generics)*> sqlx::Type<sqlx::Any> for $type {
+            fn type_info() -> sqlx::any::AnyTypeInfo {
+                <$column as sqlx::Type<sqlx::Any>>::type_info()
+            }
+
+            fn compatible(found: &sqlx::any::AnyTypeInfo) -> bool {
+                <$column as sqlx::Type<sqlx::Any>>::compatible(found)
+            }
+        }
+
+        impl<$($generics)*> sqlx::Encode<'_, sqlx::Any> for $type {
+            fn encode_by_ref(
+                &self,
+                buffer: &mut <sqlx::Any as sqlx::Database>::ArgumentBuffer,
+            ) -> std::result::Result<sqlx::encode::IsNull, sqlx::error::BoxDynError> {
+                <$column as sqlx::Encode<sqlx::Any>>::encode($encode(self), buffer)
+            }
+        }
+
+        impl<'r, $($generics)*> sqlx::Decode<'r, sqlx::Any> for $type {
+            fn decode(
+                value: sqlx::any::AnyValueRef<'r>,
+            ) -> std::result::Result<Self, sqlx::error::BoxDynError> {
+                $decode(<$column as sqlx::Decode<sqlx::Any>>::decode(value)?)
+            }
+        }
+    };
+}
+
+/// Derives serde, sqlx and utoipa support from `Display` and `FromStr`.
+macro_rules! text_type {
+    ($type:ty) => {
+        $crate::types::text_type!($type, None::<[&str; 0]>);
+    };
+    ($type:ty, $choices:expr) => {
+        impl serde::Serialize for $type {
+            fn serialize<S: serde::Serializer>(
+                &self,
+                serializer: S,
+            ) -> std::result::Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(
+                deserializer: D,
+            ) -> std::result::Result<Self, D::Error> {
+                let text = <String as serde::Deserialize>::deserialize(deserializer)?;
+                text.trim().parse().map_err(serde::de::Error::custom)
+            }
+        }
+
+        impl utoipa::PartialSchema for $type {
+            fn schema() -> utoipa::openapi::RefOr<utoipa::openapi::Schema> {
+                utoipa::openapi::ObjectBuilder::new()
+                    .schema_type(utoipa::openapi::Type::String)
+                    .enum_values($choices)
+                    .into()
+            }
+        }
+
+        impl utoipa::ToSchema for $type {}
+
+        $crate::types::sql_as!([] $type, String, ToString::to_string, |text: String| Ok(
+            text.parse()?
+        ));
+    };
+}
+
+/// Declares a string that has passed its own `FromStr`.
+macro_rules! string_type {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub struct $name(std::sync::Arc<str>);
+
+        impl std::ops::Deref for $name {
+            type Target = str;
+
+            fn deref(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.write_str(&self.0)
+            }
+        }
+
+        $crate::types::text_type!($name);
+    };
+}
+
+/// Declares an enum whose variants have names, read in any letter case. `| "x"` adds a synonym.
+macro_rules! text_enum {
+    ($(#[$doc:meta])* $name:ident {
+        $($(#[$variant_doc:meta])* $variant:ident = $text:literal $(| $synonym:literal)*,)*
+    }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub enum $name { $($(#[$variant_doc])* $variant),* }
+
+        impl $name {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $text),* }
+            }
+
+            fn names() -> Vec<&'static str> {
+                Self::ALL.iter().map(|variant| variant.name()).collect()
+            }
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.write_str(self.name())
+            }
+        }
+
+        impl std::str::FromStr for $name {
+            type Err = $crate::types::Invalid;
+
+            fn from_str(text: &str) -> std::result::Result<Self, Self::Err> {
+                match text.trim().to_ascii_lowercase().as_str() {
+                    $($text $(| $synonym)* => Ok(Self::$variant),)*
+                    _ => Err(Self::Err::new(format!("must be one of {}", Self::names().join(", ")))),
+                }
+            }
+        }
+
+        $crate::types::text_type!($name, Some($name::names()));
+    };
+}
+
+pub(crate) use {sql_as, string_type, text_enum, text_type};
+
+/// A boolean column. The driver that serves both databases has none, so it is 0 or 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+pub struct Flag(pub bool);
+
+sql_as!([] Flag, i64, |flag: &Flag| i64::from(flag.0), |number: i64| Ok(Flag(number != 0)));
+
+/// A set that is an array in JSON, and words between spaces in a column.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Set<T: Ord>(BTreeSet<T>);
+
+impl<T: Ord> std::ops::Deref for Set<T> {
+    type Target = BTreeSet<T>;
+
+    fn deref(&self) -> &BTreeSet<T> {
+        &self.0
+    }
+}
+
+impl<T: Ord> FromIterator<T> for Set<T> {
+    fn from_iter<I: IntoIterator<Item = T>>(items: I) -> Self {
+        Self(items.into_iter().collect())
+    }
+}
+
+impl<T: Ord + fmt::Display> Set<T> {
+    pub fn join(&self, separator: &str) -> String {
+        self.iter().map(T::to_string).collect::<Vec<_>>().join(separator)
+    }
+}
+
+impl<T: Ord + FromStr> FromStr for Set<T> {
+    type Err = T::Err;
+
+    fn from_str(text: &str) -> Result<Self, T::Err> {
+        text.split_whitespace().map(str::parse).collect()
+    }
+}
+
+sql_as!(
+    [T: Ord + fmt::Display + FromStr<Err = Invalid>] Set<T>,
+    String,
+    |set: &Set<T>| set.join(" "),
+    |text: String| Ok(text.parse()?)
+);

@@ -1,0 +1,139 @@
+//! Instants: milliseconds in the store, RFC 3339 everywhere else.
+
+use std::fmt;
+use std::ops::Add;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use utoipa::ToSchema;
+
+use super::{Invalid, sql_as};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, ToSchema)]
+#[schema(value_type = String, format = DateTime)]
+pub struct Timestamp(i64);
+
+impl Timestamp {
+    /// The latest that can be written down, at the end of the year 9999.
+    const LAST: Self = Self(253_402_207_200_000);
+
+    pub const fn from_millis(millis: i64) -> Self {
+        Self(millis)
+    }
+
+    pub fn millis(self) -> i64 {
+        self.0
+    }
+
+    pub fn seconds(self) -> i64 {
+        self.0.div_euclid(1000)
+    }
+
+    /// How long until `later`; zero if it has passed.
+    pub fn until(self, later: Self) -> Duration {
+        Duration::from_millis(later.0.saturating_sub(self.0).try_into().unwrap_or(0))
+    }
+
+    /// Whether something with this expiry, or with none, still holds.
+    pub fn is_before(self, expiry: Option<Self>) -> bool {
+        expiry.is_none_or(|expiry| self < expiry)
+    }
+
+    /// Refuses an expiry that has already passed.
+    pub fn check_expiry(self, expiry: Option<Self>) -> Result<(), Invalid> {
+        self.is_before(expiry)
+            .then_some(())
+            .ok_or_else(|| Invalid::new("expires_at is in the past"))
+    }
+}
+
+impl Add<Duration> for Timestamp {
+    type Output = Self;
+
+    fn add(self, duration: Duration) -> Self {
+        let millis = duration.as_millis().try_into().unwrap_or(i64::MAX);
+        Self(self.0.saturating_add(millis)).min(Self::LAST)
+    }
+}
+
+impl fmt::Display for Timestamp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        jiff::Timestamp::from_millisecond(self.0).unwrap_or(jiff::Timestamp::MAX).fmt(f)
+    }
+}
+
+impl FromStr for Timestamp {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        match text.trim().parse::<jiff::Timestamp>() {
+            Ok(instant) => Ok(Self(instant.as_millisecond())),
+            Err(_) => Err(Invalid::new(
+                "must be an RFC 3339 time with an offset, such as 2031-05-01T12:00:00Z, \
+                 and no later than 9999-12-30",
+            )),
+        }
+    }
+}
+
+impl Serialize for Timestamp {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Timestamp {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+    }
+}
+
+sql_as!([] Timestamp, i64, |time: &Timestamp| time.0, |millis: i64| Ok(Timestamp(millis)));
+
+/// An expiry as lists show it, with the lack of one flagged.
+#[derive(Clone, Copy, Debug, Serialize, ToSchema)]
+pub struct Expiry {
+    pub expires_at: Option<Timestamp>,
+    pub never_expires: bool,
+}
+
+impl From<Option<Timestamp>> for Expiry {
+    fn from(expires_at: Option<Timestamp>) -> Self {
+        Self { expires_at, never_expires: expires_at.is_none() }
+    }
+}
+
+impl fmt::Display for Expiry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.expires_at {
+            Some(at) => Timestamp(at.seconds() * 1000).fmt(f),
+            None => f.write_str("never"),
+        }
+    }
+}
+
+/// For `deserialize_with`: tells an explicit `null` from a field that was left out.
+pub fn given<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<T>, D::Error> {
+    T::deserialize(deserializer).map(Some)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_offset_comes_out_as_utc() {
+        let time: Timestamp = " 2031-05-01T14:00:00+02:00 ".parse().unwrap();
+        assert_eq!(time.to_string(), "2031-05-01T12:00:00Z");
+        assert!("2031-05-01T14:00:00".parse::<Timestamp>().is_err());
+    }
+
+    #[test]
+    fn a_far_future_still_prints_and_parses() {
+        let far = Timestamp(0) + Duration::MAX;
+        assert_eq!(far.to_string().parse(), Ok(far));
+    }
+}
