@@ -1,0 +1,89 @@
+#!/usr/bin/env bash
+# Runs the tests that need other programs, then the whole suite again on Postgres.
+# It installs what is missing from Debian, starts it on loopback, and stops what it started.
+# Arguments go to the test binaries, so `tests/full.sh docker` runs only the tests of that name.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+# shellcheck source=tests/lib.sh
+. tests/lib.sh
+
+work=$(mktemp -d)
+chmod 755 "$work"
+daemons=()
+
+as_postgres() {
+  if [ "$(id -u)" = 0 ]; then (cd / && runuser -u postgres -- "$@"); else "$@"; fi
+}
+
+stop_everything() {
+  if [ -f "$work/postgres/postmaster.pid" ]; then
+    as_postgres "$postgres_bin/pg_ctl" stop -s -m immediate -D "$work/postgres" || true
+  fi
+  for daemon in "${daemons[@]}"; do
+    as_root kill "$daemon" 2>/dev/null || true
+    wait "$daemon" || true
+  done
+  as_root rm -rf --one-file-system "$work"
+}
+trap stop_everything EXIT
+
+start_postgres() {
+  compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || need initdb postgresql
+  postgres_bin=$(printf '%s\n' /usr/lib/postgresql/*/bin | sort -V | tail -n 1)
+  mkdir "$work/postgres"
+  [ "$(id -u)" != 0 ] || chown postgres "$work/postgres"
+  # A locale that does not sort by bytes, as most real clusters have.
+  as_postgres "$postgres_bin/initdb" -D "$work/postgres" -U purser -A trust -E UTF8 \
+    --locale=C.UTF-8 --locale-provider=icu --icu-locale=en-US --no-sync >/dev/null
+  for port in $(shuf -i 20000-29999 -n 10); do
+    if as_postgres "$postgres_bin/pg_ctl" start -s -w -D "$work/postgres" -l "$work/postgres/log" \
+      -o "-h 127.0.0.1 -p $port -k '' -c max_connections=500 -c fsync=off"; then
+      postgres_url=postgres://purser@127.0.0.1:$port/postgres
+      return
+    fi
+  done
+  cat "$work/postgres/log" >&2
+  return 1
+}
+
+# A daemon with its own socket, data and containerd, and no say in the machine's network.
+start_docker() {
+  local root
+  root=$(unpack docker.io containerd runc)
+  local path=$root/usr/sbin:$root/usr/bin:$PATH
+  command -v docker >/dev/null || PATH=$PATH:$root/usr/bin
+
+  printf 'version = 2\ndisabled_plugins = ["io.containerd.grpc.v1.cri", "io.containerd.internal.v1.opt"]\n' \
+    >"$work/containerd.toml"
+  start_daemon containerd "$path" --config "$work/containerd.toml" \
+    --address "$work/containerd.sock" --root "$work/containerd" --state "$work/containerd-state"
+  wait_for "$work/containerd.log" test -S "$work/containerd.sock"
+
+  printf '{"deprecated-key-path": "%s"}\n' "$work/key.json" >"$work/daemon.json"
+  export TEST_DOCKER_HOST=unix://$work/docker.sock
+  start_daemon dockerd "$path" --config-file "$work/daemon.json" --host "$TEST_DOCKER_HOST" \
+    --group "$(id -g)" --containerd "$work/containerd.sock" --pidfile "$work/docker.pid" \
+    --data-root "$work/docker" --exec-root "$work/docker-state" --storage-driver vfs \
+    --iptables=false --bridge=none --ip-forward=false --ip-masq=false --experimental
+  wait_for "$work/dockerd.log" docker --host "$TEST_DOCKER_HOST" version
+}
+
+# The last one started is the first one stopped.
+start_daemon() {
+  local name=$1 path=$2 sudo=()
+  shift 2
+  [ "$(id -u)" = 0 ] || sudo=(sudo)
+  "${sudo[@]}" env PATH="$path" "$name" "$@" >"$work/$name.log" 2>&1 &
+  daemons=("$!" "${daemons[@]}")
+}
+
+need skopeo
+need podman
+need umoci
+start_docker
+start_postgres
+
+echo "== Real clients and the 2 GiB layer, on SQLite"
+cargo test --locked --test it -- --ignored "$@"
+echo "== Everything, on Postgres"
+TEST_POSTGRES_URL=$postgres_url cargo test --locked --test it -- --include-ignored "$@"

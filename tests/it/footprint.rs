@@ -1,0 +1,64 @@
+//! The server's own memory does not grow with a layer.
+
+use std::time::Duration;
+
+use aws_lc_rs::digest::{Context, SHA256};
+use bytes::Bytes;
+use futures_util::future::join_all;
+
+use crate::support::*;
+
+const MIB: u64 = 1 << 20;
+
+fn anonymous_memory(server: &Process) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", server.id())).unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
+    line.trim().trim_end_matches(" kB").parse::<u64>().unwrap() * 1024
+}
+
+fn digest_of(context: Context) -> String {
+    format!("sha256:{}", data_encoding::HEXLOWER.encode(context.finish().as_ref()))
+}
+
+#[tokio::test]
+#[ignore = "needs Linux's /proc, and writes 2 GiB; tests/full.sh runs it"]
+async fn a_two_gibibyte_layer_goes_in_and_out_in_under_64_mebibytes() {
+    let home = Home::new(&[]).await;
+    let server = home.serve("--init").await;
+    let password = home.first_login("Password:");
+    join_all((0..8).map(|_| server.site.login_with("admin", &password))).await;
+    let idle = anonymous_memory(&server);
+    assert!(idle < 30 * MIB, "{idle} bytes when idle, after some sign-ins");
+
+    let part: Bytes = (0..MIB).map(|at| (at % 251) as u8).collect();
+    let mut sent = Context::new(&SHA256);
+    (0..2048).for_each(|_| sent.update(&part));
+    let digest = digest_of(sent);
+    let jwt = home.first_docker(&server).on("app").await;
+    let round_trip = async {
+        let upload = jwt.start_upload("app").await;
+        let parts = futures_util::stream::iter(
+            (0..2048).map(move |_| Ok::<_, std::io::Error>(part.clone())),
+        );
+        jwt.call("PATCH", &upload).body(reqwest::Body::wrap_stream(parts)).await.is(202);
+        let stored = jwt.call("PUT", &format!("{upload}?digest={digest}")).await.is(201);
+        let mut download = jwt.get(stored.header("location")).streamed().await;
+        let mut received = Context::new(&SHA256);
+        while let Some(part) = download.chunk().await.unwrap() {
+            received.update(&part);
+        }
+        digest_of(received)
+    };
+
+    let mut round_trip = std::pin::pin!(round_trip);
+    let mut peak = idle;
+    let received = loop {
+        peak = peak.max(anonymous_memory(&server));
+        if let Ok(received) = tokio::time::timeout(Duration::from_millis(5), &mut round_trip).await
+        {
+            break received;
+        }
+    };
+    assert_eq!(received, digest);
+    assert!(peak < 64 * MIB, "{peak} bytes at the peak");
+}

@@ -1,0 +1,66 @@
+//! Leases, backoff and the dead-letter state.
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_failing_job_backs_off_dies_and_can_be_retried() {
+    let app = TestApp::new().await;
+    let (_, operator) = app.admin.token(&["admin:dlq"]).await;
+    let attempts = async || operator.get("/admin/api/jobs").await.each("jobs", "attempts");
+    app.server.execute("ALTER TABLE failed_attempts RENAME TO elsewhere").await.unwrap();
+    for (wait, expected) in [
+        (HOUR - SECOND, 0),
+        (SECOND, 1),
+        (9 * SECOND, 1),
+        (SECOND, 2),
+        (19 * SECOND, 2),
+        (SECOND, 3),
+    ] {
+        app.wait(wait).await;
+        app.server.run_jobs().await.unwrap();
+        assert_eq!(attempts().await, [expected]);
+    }
+    assert!(operator.get("/admin/api/jobs?state=dead").await.each("jobs", "kind").is_empty());
+    for _ in 0..12 {
+        app.wait(2 * HOUR).await;
+        app.server.run_jobs().await.unwrap();
+    }
+    let dead = operator.get("/admin/api/jobs?state=dead").await.saying("failed_attempts");
+    assert_eq!((attempts().await, app.count("sessions").await), (vec![json!(10)], 1));
+
+    app.server.execute("ALTER TABLE elsewhere RENAME TO failed_attempts").await.unwrap();
+    operator
+        .post(&format!("/admin/api/jobs/{}/retry", dead.at("/jobs/0/job_id")), json!({}))
+        .await
+        .is(200);
+    app.server.run_jobs().await.unwrap();
+    assert_eq!((attempts().await, app.count("sessions").await), (vec![json!(0)], 0));
+}
+
+#[tokio::test]
+async fn a_job_is_left_to_its_holder_until_the_lease_ends() {
+    let app = TestApp::new().await;
+    app.admin.docker().await.on("app").await.start_upload("app").await;
+    // As if a process had claimed it and then died.
+    let claim = "UPDATE jobs SET state = 'running', attempts = 1, run_at = run_at + 300000";
+    app.server.execute(claim).await.unwrap();
+    for (wait, uploads) in [(DAY, 1), (5 * MINUTE, 0)] {
+        app.wait(wait).await;
+        app.server.run_jobs().await.unwrap();
+        assert_eq!(app.count("uploads").await, uploads);
+    }
+}
+
+#[tokio::test]
+async fn two_processes_run_each_job_once() {
+    let app = TestApp::new().await;
+    let (other, _) = app.home.start().await;
+    let jwt = app.admin.docker().await.on("app").await;
+    for _ in 0..12 {
+        jwt.start_upload("app").await;
+    }
+    app.wait(DAY).await;
+    other.advance(DAY);
+    tokio::try_join!(app.server.run_jobs(), other.run_jobs()).unwrap();
+    assert_eq!(app.count("audit_entries WHERE action = 'upload.expire'").await, 12);
+}

@@ -1,0 +1,195 @@
+//! Docker, skopeo and podman against the real binary, with nothing but what `--init` printed.
+
+use std::fs;
+
+use tokio::process::Command;
+
+use crate::support::*;
+
+/// A server, and a shell in a folder that holds the OCI layout `images` with the tags `amd64` and
+/// `arm64`, of three layers each, and `multi`, an index of both.
+struct Workshop {
+    home: Home,
+    server: Process,
+}
+
+impl Workshop {
+    async fn new() -> Self {
+        let home = Home::new(&[]).await;
+        let shop = Self { server: home.serve("--init").await, home };
+        shop
+            .sh("umoci init --layout images
+                 for arch in amd64 arm64; do
+                   umoci new --image images:$arch
+                   for layer in 1 2 3; do
+                     head -c 2M /dev/urandom > file$layer
+                     tar -cf layer.tar file$layer
+                     umoci raw add-layer --image images:$arch layer.tar
+                   done
+                   umoci config --image images:$arch --os linux --architecture $arch --config.cmd /none
+                 done
+                 umoci gc --layout images")
+            .await
+            .succeeds();
+        shop.add_index();
+        shop
+    }
+
+    fn add_index(&self) {
+        let path = self.home.dir.path().join("images/index.json");
+        let mut layout: Value = serde_json::from_slice(&fs::read(&path).unwrap()).unwrap();
+        let tag = "org.opencontainers.image.ref.name";
+        let platforms = layout["manifests"].as_array().unwrap().iter().map(|it| {
+            let platform = json!({"os": "linux", "architecture": it["annotations"][tag]});
+            json!({"mediaType": OCI_MANIFEST, "digest": it["digest"], "size": it["size"], "platform": platform})
+        });
+        let index = json!({"schemaVersion": 2, "mediaType": OCI_INDEX, "manifests": platforms.collect::<Vec<_>>()});
+        let mut entry = descriptor(OCI_INDEX, index.to_string().as_bytes());
+        let file = entry["digest"].as_str().unwrap().replace("sha256:", "blobs/sha256/");
+        fs::write(path.with_file_name(file), index.to_string()).unwrap();
+        entry["annotations"] = json!({tag: "multi"});
+        layout["manifests"].as_array_mut().unwrap().push(entry);
+        fs::write(path, layout.to_string()).unwrap();
+    }
+
+    /// `$HOST` and `$TOKEN` are set, and each client keeps its state in this folder.
+    async fn sh(&self, script: &str) -> Output {
+        let dir = self.home.dir.path();
+        let podman = r#"podman() {
+            command podman --root "$PWD/podman" --runroot "$PWD/run" --tmpdir "$PWD/tmp" \
+                --storage-driver vfs --cgroup-manager cgroupfs --events-backend none "$@"
+        }"#;
+        let mut shell = Command::new("bash");
+        shell.args(["-euo", "pipefail", "-c", &format!("{podman}\n{script}")]).current_dir(dir);
+        shell.env("HOST", format!("localhost:{}", self.server.site.public.port()));
+        shell.env("TOKEN", self.home.first_login("Token:"));
+        shell
+            .env("DOCKER_CONFIG", dir.join("docker"))
+            .env("REGISTRY_AUTH_FILE", dir.join("auth.json"));
+        // Never the daemon that this machine may have for its own use.
+        shell.env(
+            "DOCKER_HOST",
+            std::env::var("TEST_DOCKER_HOST").unwrap_or("unix:///no/test/daemon".into()),
+        );
+        run(shell, "").await
+    }
+
+    /// The digest that the server has for a tag, checked against the bytes that it serves.
+    async fn served(&self, name: &str, tag: &str) -> String {
+        let jwt = self.home.first_docker(&self.server).on(name).await;
+        let answer = jwt.get(&format!("/v2/{name}/manifests/{tag}")).await.is(200);
+        assert_eq!(answer.header("docker-content-digest"), sha256(&answer.body));
+        sha256(&answer.body)
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs a Docker daemon, skopeo and umoci; tests/full.sh runs it"]
+async fn docker() {
+    let shop = Workshop::new().await;
+    let printed = shop.home.first_login_text();
+    let pasted: Vec<_> = printed.lines().filter(|line| line.contains("docker ")).collect();
+    let pushed = shop.sh(&pasted.join("\n")).await.succeeds();
+    let digest = shop.served("admin/hello", "latest").await;
+    assert!(pushed.contains("Login Succeeded") && pushed.contains(&digest), "{pushed}");
+    let pulled = shop
+        .sh("docker rmi purser-hello $HOST/admin/hello >&2; docker pull $HOST/admin/hello")
+        .await;
+    assert!(pulled.succeeds().contains(&format!("Digest: {digest}")));
+
+    // Several layers, the second time by mounting them, then an index that Docker itself makes.
+    let ids = shop
+        .sh("for arch in amd64 arm64; do
+               skopeo copy -q oci:images:$arch docker-archive:$arch.tar:$HOST/admin/app:$arch
+               docker load -qi $arch.tar >&2
+               docker push $HOST/admin/app:$arch >&2
+             done
+             docker tag $HOST/admin/app:amd64 $HOST/team/copy
+             docker push $HOST/team/copy | grep 'Mounted from admin/app' >&2
+             export DOCKER_CLI_EXPERIMENTAL=enabled
+             docker manifest create --insecure $HOST/admin/app:multi $HOST/admin/app:{amd64,arm64} >&2
+             docker manifest push --insecure $HOST/admin/app:multi
+             docker inspect -f '{{.Id}}' $HOST/admin/app:arm64
+             docker rmi $HOST/admin/app:{amd64,arm64} $HOST/team/copy >&2
+             docker pull --platform linux/arm64 $HOST/admin/app:multi >&2
+             docker inspect -f '{{.Id}}' $HOST/admin/app:multi")
+        .await
+        .succeeds();
+    let [.., index, before, after] = ids.lines().collect::<Vec<_>>()[..] else { panic!("{ids}") };
+    assert_eq!((index, before), (&*shop.served("admin/app", "multi").await, after));
+
+    // Someone who is not crew is told so, and sees nothing.
+    shop.home.purser("account add ci --robot").await.succeeds();
+    let token = shop.home.purser("token create ci --scope repository:*:*").await.succeeds();
+    shop.sh("echo wrong | docker login $HOST -u ci --password-stdin")
+        .await
+        .fails_saying("use an access token");
+    shop.sh(&format!("echo {} | docker login $HOST -u ci --password-stdin", token.trim()))
+        .await
+        .succeeds();
+    shop.sh("docker push $HOST/admin/hello")
+        .await
+        .fails_saying("ask the captain to add it (rule: not_crew)");
+    shop.sh("docker pull $HOST/team/copy")
+        .await
+        .fails_saying("does not exist, or you may not pull it");
+}
+
+#[tokio::test]
+#[ignore = "needs skopeo and umoci; tests/full.sh runs it"]
+async fn skopeo() {
+    let shop = Workshop::new().await;
+    let push = "skopeo copy --all --preserve-digests --dest-tls-verify=false oci:images:multi docker://$HOST/admin/app:multi";
+    shop.sh(push).await.fails_saying("unauthorized");
+    shop.sh("echo $TOKEN | skopeo login --tls-verify=false $HOST -u admin --password-stdin")
+        .await
+        .succeeds();
+    shop.sh(push).await.succeeds();
+    let original = shop.sh("skopeo inspect --raw oci:images:multi").await.succeeds();
+    assert_eq!(shop.served("admin/app", "multi").await, sha256(original.as_bytes()));
+
+    shop
+        .sh("skopeo copy --all --preserve-digests --src-tls-verify=false docker://$HOST/admin/app:multi oci:back:multi
+             diff -r images/blobs back/blobs
+             skopeo list-tags --tls-verify=false docker://$HOST/admin/app | grep multi
+             skopeo delete --tls-verify=false docker://$HOST/admin/app:multi")
+        .await
+        .succeeds();
+    shop.sh("skopeo inspect --tls-verify=false docker://$HOST/admin/app:multi")
+        .await
+        .fails_saying("manifest unknown");
+
+    let token = shop.home.purser("token create admin --scope repository:other:*").await.succeeds();
+    let narrow = format!("{push} --dest-creds admin:{}", token.trim());
+    shop.sh(&narrow).await.fails_saying("(rule: outside_scope)");
+}
+
+#[tokio::test]
+#[ignore = "needs podman and umoci; tests/full.sh runs it"]
+async fn podman() {
+    let shop = Workshop::new().await;
+    let lines = shop
+        .sh("echo $TOKEN | podman login --tls-verify=false $HOST -u admin --password-stdin >&2
+             id=$(podman pull -q oci:images:amd64)
+             podman push --tls-verify=false --digestfile one $id $HOST/admin/app:one
+             podman manifest create list >&2
+             for arch in amd64 arm64; do podman manifest add list oci:images:$arch >&2; done
+             podman manifest push --all --tls-verify=false --digestfile multi list docker://$HOST/admin/app:multi
+             echo $(cat one) $(cat multi) $id
+             podman manifest rm list >&2
+             podman rmi --all >&2
+             podman pull -q --tls-verify=false $HOST/admin/app:one
+             podman rmi --all >&2
+             podman pull -q --tls-verify=false --arch amd64 $HOST/admin/app:multi")
+        .await
+        .succeeds();
+    let [one, multi, id, pulled, from_index] = lines.split_whitespace().collect::<Vec<_>>()[..]
+    else {
+        panic!("{lines}")
+    };
+    assert_eq!(
+        (one, multi),
+        (&*shop.served("admin/app", "one").await, &*shop.served("admin/app", "multi").await)
+    );
+    assert_eq!((pulled, from_index), (id, id));
+}

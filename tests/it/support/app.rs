@@ -1,0 +1,133 @@
+//! A server in this process, on a clock that stands still, with its first admin signed in.
+
+use std::time::Duration;
+
+use purser::testing::Server;
+
+use super::{Answer, Caller, Docker, Home, PASSWORD, Site, User, Value, json};
+
+pub struct TestApp {
+    pub server: Server,
+    pub site: Site,
+    pub home: Home,
+    /// The captain too.
+    pub admin: User,
+}
+
+impl Home {
+    pub async fn start(&self) -> (Server, Site) {
+        let server = Server::start(self.environment.clone().into_iter().collect()).await.unwrap();
+        let site = Site::new(server.public, server.private);
+        (server, site)
+    }
+}
+
+impl Site {
+    pub async fn bootstrap(&self, secret: &str, username: &str, password: &str) -> Answer {
+        let form = [("bootstrap_secret", secret), ("username", username), ("password", password)];
+        self.anonymous()
+            .call("POST", "/admin/bootstrap")
+            .body(serde_urlencoded::to_string(form).unwrap())
+            .await
+    }
+}
+
+impl TestApp {
+    pub async fn new() -> Self {
+        Self::with(&[]).await
+    }
+
+    /// Unless `settings` say otherwise, only admins need a second factor and nothing is rate-limited.
+    pub async fn with(settings: &[(&str, &str)]) -> Self {
+        let mut home = Home::new(&[
+            ("BOOTSTRAP_SECRET", "open sesame"),
+            ("SECOND_FACTOR__REQUIRED_FOR", "[]"),
+            ("RATE_LIMIT__ENABLED", "false"),
+        ])
+        .await;
+        home.set(settings);
+        let (server, site) = home.start().await;
+        site.bootstrap("open sesame", "admin", PASSWORD).await.is(303);
+        let admin = site.login("admin").await.with_totp(server.unix_seconds()).await;
+        Self { server, site, home, admin }
+    }
+
+    pub async fn restart_with(self, settings: &[(&str, &str)]) -> Self {
+        let Self { server, mut home, admin, .. } = self;
+        server.stop().await.unwrap();
+        home.set(settings);
+        let (server, site) = home.start().await;
+        let admin = User { session: admin.at(&site), ..admin };
+        Self { server, site, home, admin }
+    }
+
+    pub fn anonymous(&self) -> Caller {
+        self.site.anonymous()
+    }
+
+    pub fn anonymous_docker(&self) -> Docker {
+        Docker(self.anonymous())
+    }
+
+    pub fn now(&self) -> u64 {
+        self.server.unix_seconds()
+    }
+
+    /// Moves the clock, and keeps the caches trusted as a running server would.
+    pub async fn wait(&self, duration: Duration) {
+        self.server.advance(duration);
+        self.server.confirm_caches().await.unwrap();
+    }
+
+    pub async fn count(&self, table: &str) -> i64 {
+        self.server.count(table).await.unwrap()
+    }
+
+    pub async fn create_account(&self, username: &str, role: &str) -> Answer {
+        let account = json!({"username": username, "password": PASSWORD, "role": role});
+        self.admin.post("/admin/api/accounts", account).await
+    }
+
+    pub async fn account(&self, username: &str, role: &str) -> User {
+        self.create_account(username, role).await.is(201);
+        let user = self.site.login(username).await;
+        if role == "admin" { user.with_totp(self.now()).await } else { user }
+    }
+
+    /// Signed in, and no more.
+    pub async fn user(&self, username: &str) -> User {
+        self.account(username, "user").await
+    }
+
+    pub async fn crew(&self, username: &str, role: &str) -> User {
+        let user = self.user(username).await;
+        self.add_crew(json!({"account": username, "role": role})).await;
+        user
+    }
+
+    /// Gives the record's path.
+    pub async fn add_crew(&self, record: Value) -> String {
+        format!(
+            "/v1/hold/crew/{}",
+            self.admin.post("/v1/hold/crew", record).await.is(201).at("/crew/crew_id")
+        )
+    }
+
+    /// Gives the record's path.
+    pub async fn bar(&self, record: Value) -> String {
+        let answer = self.admin.post("/v1/hold/barred", record).await.is(201);
+        format!("/v1/hold/barred/{}", answer.at("/barred/barred_id"))
+    }
+
+    /// The captain pushes `name:latest`.
+    pub async fn repository(&self, name: &str, visibility: &str) {
+        self.admin.docker().await.push(name).await.is(201);
+        self.admin.set_visibility(name, visibility).await.is(200);
+    }
+
+    /// Newest first.
+    pub async fn audit(&self, query: &str) -> Vec<Value> {
+        let answer = self.admin.get(&format!("/admin/api/audit?limit=1000&{query}")).await.is(200);
+        answer.json()["entries"].as_array().unwrap().clone()
+    }
+}

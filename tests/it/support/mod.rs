@@ -1,0 +1,32 @@
+//! What lets a test read like a story.
+
+mod app;
+mod http;
+mod images;
+mod people;
+mod process;
+
+use std::time::Duration;
+
+pub use app::TestApp;
+pub use http::{Answer, Caller, Site, Wire};
+pub use images::{Docker, Image, OCI_INDEX, OCI_MANIFEST, descriptor, sha256, sha512};
+pub use people::{PASSWORD, User, totp};
+pub use process::{Home, Output, Process, run};
+pub use serde_json::{Value, json};
+
+pub const SECOND: Duration = Duration::from_secs(1);
+pub const MINUTE: Duration = Duration::from_secs(60);
+pub const HOUR: Duration = Duration::from_secs(3600);
+pub const DAY: Duration = Duration::from_secs(24 * 3600);
+
+/// For what another process does in its own time. The deadline only keeps a failure from hanging.
+pub async fn eventually<T>(what: &str, mut attempt: impl AsyncFnMut() -> Option<T>) -> T {
+    for _ in 0..3000 {
+        if let Some(found) = attempt().await {
+            return found;
+        }
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    panic!("gave up waiting for {what}");
+}

@@ -1,0 +1,49 @@
+# shellcheck shell=bash
+# What the scripts in this folder share. They run from the top of the repository.
+
+as_root() {
+  if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+refresh_package_lists() {
+  [ -n "${lists_are_fresh:-}" ] || as_root apt-get update -qq
+  lists_are_fresh=yes
+}
+
+# Installs a Debian package, unless the command that it brings is already there.
+need() {
+  local command=$1 package=${2:-$1}
+  command -v "$command" >/dev/null && return
+  refresh_package_lists
+  as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$package"
+}
+
+# Unpacks Debian packages under the target folder and prints where. Installing them would start
+# their services, and could replace programs that the machine already has.
+unpack() {
+  local dir
+  dir=$(realpath -m "${CARGO_TARGET_DIR:-target}/debian/$1")
+  if [ ! -d "$dir" ]; then
+    refresh_package_lists >&2
+    rm -rf "$dir.part"
+    mkdir -p "$dir.part"
+    (cd "$dir.part" && apt-get download -qq "$@") >&2 || return
+    for deb in "$dir.part"/*.deb; do
+      dpkg-deb -x "$deb" "$dir.part" && rm "$deb" || return
+    done
+    mv "$dir.part" "$dir"
+  fi
+  echo "$dir"
+}
+
+# Tries a command for half a minute, and shows a log if it never works.
+wait_for() {
+  local log=$1
+  shift
+  for _ in $(seq 150); do
+    "$@" >/dev/null 2>&1 && return
+    sleep 0.2
+  done
+  cat "$log" >&2
+  return 1
+}
