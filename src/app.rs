@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 use crate::blobs::{BlobStore, Disk};
 use crate::clock::SharedClock;
 use crate::config::Settings;
-use crate::error::{During, Result};
+use crate::error::{During, Error, Result};
 use crate::foundation::Foundation;
 use crate::hold::Hold;
 use crate::identity::Identity;
@@ -76,7 +76,7 @@ impl App {
     }
 
     async fn run(&self, job: &Job) -> Result<Next> {
-        match job.kind {
+        match job.kind.parse().map_err(|_| Error::internal("this version has no such job"))? {
             JobKind::ExpireUpload => self.registry.expire_upload(&job.subject.parse()?).await,
             JobKind::PruneSignIns => {
                 self.identity.prune().await?;

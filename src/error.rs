@@ -68,6 +68,7 @@ codes! {
     CaptainProtected = 409, "captain_protected", "DENIED";
     SettingLocked = 409, "setting_locked", "DENIED";
     AlreadyBootstrapped = 409, "already_bootstrapped", "DENIED";
+    LimitReached = 409, "limit_reached", "DENIED";
     UploadBusy = 409, "upload_busy", "BLOB_UPLOAD_INVALID";
 
     BodyTooLarge = 413, "body_too_large", "SIZE_INVALID";

@@ -2,7 +2,7 @@
 
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 
 use crate::types::random;
@@ -35,17 +35,11 @@ pub fn open(path: &Path) -> io::Result<File> {
     OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(path)
 }
 
-/// Holds a lock between processes until the returned file is dropped.
-pub fn lock(path: &Path) -> io::Result<File> {
-    let file = open(path)?;
-    file.lock()?;
-    Ok(file)
-}
-
 /// Replaces a file whole: a reader sees the old content or the new.
 pub fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
     let draft = draft_of(path);
     let written = open(&draft).and_then(|mut file| {
+        adopt(&draft)?;
         file.write_all(content)?;
         file.sync_all()?;
         fs::rename(&draft, path)
@@ -54,6 +48,15 @@ pub fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
         fs::remove_file(&draft).ok();
     }
     written.and_then(|()| sync_parent(path))
+}
+
+/// Gives what root has made to its folder's owner, or one `sudo purser …` would lock the server out.
+pub fn adopt(path: &Path) -> io::Result<()> {
+    let folder = fs::metadata(parent(path))?;
+    if fs::metadata(path)?.uid() == 0 && folder.uid() != 0 {
+        chown(path, Some(folder.uid()), Some(folder.gid()))?;
+    }
+    Ok(())
 }
 
 pub fn sync_parent(path: &Path) -> io::Result<()> {

@@ -21,15 +21,20 @@ mod identity;
 mod foundation;
 
 mod audit;
+mod jobs;
+
 mod blobs;
+mod keys;
+mod store;
+
 mod clock;
 mod config;
-mod error;
 mod files;
-mod jobs;
-mod keys;
+
+mod error;
+
 mod policy;
-mod store;
+
 mod types;
 
 #[cfg(feature = "testing")]

@@ -17,15 +17,16 @@ pub struct Head {
 }
 
 impl Head {
-    pub fn extended(&self, keys: &Keys, id: i64, tag: &[u8]) -> Self {
+    pub fn extended(&self, keys: &Keys, tag: &[u8]) -> Self {
         let sequence = self.sequence.saturating_add(1);
-        let fields: [&[u8]; 4] = [&self.link, &sequence.to_be_bytes(), &id.to_be_bytes(), tag];
+        let fields: [&[u8]; 3] = [&self.link, &sequence.to_be_bytes(), tag];
         Self { sequence, link: keys.mac("audit link", &fields) }
     }
 }
 
 pub fn tag(keys: &Keys, entry: &Recorded) -> Vec<u8> {
     let content = serde_json::json!([
+        entry.id,
         entry.at.millis(),
         entry.action,
         entry.actor_id,
@@ -84,7 +85,7 @@ impl Audit {
         .await?;
         let mut sealed = 0;
         for (id, tag) in unsealed {
-            head = head.extended(&self.keys, id, &tag);
+            head = head.extended(&self.keys, &tag);
             sqlx::query("UPDATE audit_entries SET sequence = $1, link = $2 WHERE id = $3")
                 .bind(head.sequence)
                 .bind(&head.link)

@@ -8,7 +8,7 @@ use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 
 use super::chain::Head;
-use crate::error::{Error, Result};
+use crate::error::{During, Error, Result};
 use crate::files::{self, blocking};
 use crate::keys::Keys;
 use crate::types::Timestamp;
@@ -34,7 +34,8 @@ impl CheckpointFile {
     }
 
     pub async fn signed_text(&self) -> Result<Option<String>> {
-        Ok(files::if_present(tokio::fs::read_to_string(&self.path).await)?)
+        files::if_present(tokio::fs::read_to_string(&self.path).await)
+            .during("read audit/checkpoint.jws")
     }
 
     pub async fn read(&self) -> Result<Option<Head>> {
@@ -60,14 +61,17 @@ impl CheckpointFile {
         let signed = self.keys.signing.sign(AUDIENCE, &claims)? + "\n";
         let this = self.clone();
         let replace = move || -> io::Result<()> {
-            files::create_dir(files::parent(&this.path))?;
-            let _lock = files::lock(&this.path.with_extension("lock"))?;
+            let folder = files::parent(&this.path);
+            files::create_dir(folder)?;
+            files::adopt(folder)?;
+            let lock = fs::File::open(folder)?;
+            lock.lock()?;
             let current = files::if_present(fs::read_to_string(&this.path))?;
             match current.and_then(|text| this.parse(&text)) {
                 Some(current) if current.sequence >= head.sequence => Ok(()),
                 _ => files::replace(&this.path, signed.as_bytes()),
             }
         };
-        Ok(blocking(replace).await?)
+        blocking(replace).await.during("write audit/checkpoint.jws")
     }
 }

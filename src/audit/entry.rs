@@ -4,6 +4,9 @@ use super::Recorded;
 use crate::policy::{Ability, Actor, Credential, Denial, Facts, Permit, Role};
 use crate::types::{AccountId, Timestamp, Username, text_enum};
 
+/// Enough for two names and a digest. The chain is for ever, so no caller may make it grow faster.
+const MAX_DETAIL: usize = 700;
+
 text_enum! {
     Action {
         Bootstrap = "server.bootstrap",
@@ -133,7 +136,19 @@ impl Entry {
 
     /// What an ID will no longer tell once its row is gone, such as a username or a tag.
     pub fn detail(self, detail: impl Into<String>) -> Self {
-        Self { detail: Some(detail.into()), ..self }
+        let mut detail = detail.into();
+        if detail.len() > MAX_DETAIL {
+            detail.truncate(detail.floor_char_boundary(MAX_DETAIL));
+            detail.push('…');
+        }
+        Self { detail: Some(detail), ..self }
+    }
+
+    pub(super) fn source(&self) -> (Option<AccountId>, Outcome) {
+        match &self.actor {
+            Who::Account { id, .. } => (Some(id.clone()), self.outcome),
+            Who::Anonymous | Who::Host => (None, self.outcome),
+        }
     }
 
     /// Without the parts that a caller can vary at will.

@@ -39,7 +39,7 @@ impl Audit {
     }
 
     pub async fn record(&self, tx: &mut Tx, entry: Entry) -> Result<()> {
-        self.insert(tx, &entry.recorded(self.clock.now(), 1)).await
+        self.insert(tx, entry.recorded(self.clock.now(), 1)).await
     }
 
     /// Notes something that changed nothing in the store. The first of its kind is written with
@@ -68,18 +68,18 @@ impl Audit {
         }
         let mut tx = self.store.begin().await?;
         for (entry, at, count) in &counts {
-            self.insert(&mut tx, &entry.clone().recorded(*at, *count)).await?;
+            self.insert(&mut tx, entry.clone().recorded(*at, *count)).await?;
         }
         tx.commit().await?;
         self.tally.written(counts, self.clock.now());
         Ok(())
     }
 
-    async fn insert(&self, tx: &mut Tx, entry: &Recorded) -> Result<()> {
-        sqlx::query(
+    async fn insert(&self, tx: &mut Tx, mut entry: Recorded) -> Result<()> {
+        entry.id = sqlx::query_scalar(
             "INSERT INTO audit_entries (at, action, actor_id, actor_name, role, credential_id,
                  resource_id, grant_id, outcome, reason, detail, count, tag)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)",
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13) RETURNING id",
         )
         .bind(entry.at)
         .bind(&entry.action)
@@ -93,9 +93,15 @@ impl Audit {
         .bind(&entry.reason)
         .bind(&entry.detail)
         .bind(entry.count)
-        .bind(chain::tag(&self.keys, entry))
-        .execute(tx.db())
+        .bind(&entry.tag)
+        .fetch_one(tx.db())
         .await?;
+        // The tag covers the ID, so that an entry cannot be copied and sealed a second time.
+        sqlx::query("UPDATE audit_entries SET tag = $1 WHERE id = $2")
+            .bind(chain::tag(&self.keys, &entry))
+            .bind(entry.id)
+            .execute(tx.db())
+            .await?;
         Ok(())
     }
 }

@@ -39,6 +39,20 @@ pub struct Recorded {
     pub(super) link: Option<Vec<u8>>,
 }
 
+/// A query for [`Recorded`] entries.
+macro_rules! select_entries {
+    ($rest:literal) => {
+        concat!(
+            "SELECT id, sequence, at, action, actor_id, actor_name, role, credential_id,
+                 resource_id, grant_id, outcome, reason, detail, count, tag, link
+             FROM audit_entries ",
+            $rest
+        )
+    };
+}
+
+pub(super) use select_entries;
+
 #[derive(Debug, Default, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct Filter {
@@ -67,11 +81,13 @@ impl Audit {
     ) -> Result<Page<Recorded>> {
         self.write_counts(Due::All).await?;
         let actor = filter.actor.as_ref().map(|actor| actor.to_lowercase());
-        let by_id = actor.as_ref().is_some_and(|actor| actor.parse::<AccountId>().is_ok());
+        let by_id = actor.as_deref().is_some_and(|actor| {
+            ["anonymous", "host"].contains(&actor) || actor.parse::<AccountId>().is_ok()
+        });
         // Conditions are left out rather than made optional, which would hide them from an index.
         let conditions = [
             (by_id, "actor_id = $2"),
-            (actor.is_some() && !by_id, "(actor_id = $2 OR actor_name = $2)"),
+            (actor.is_some() && !by_id, "actor_name = $2"),
             (filter.action.is_some(), "action = $3"),
             (filter.outcome.is_some(), "outcome = $4"),
             (filter.since.is_some(), "at >= $5"),
@@ -82,9 +98,8 @@ impl Audit {
             .filter(|(applies, _)| *applies)
             .flat_map(|(_, condition)| [" AND ", condition])
             .collect();
-        let sql = format!(
-            "SELECT * FROM audit_entries WHERE id < $1{conditions} ORDER BY id DESC LIMIT $7"
-        );
+        let sql =
+            [select_entries!("WHERE id < $1"), &conditions, " ORDER BY id DESC LIMIT $7"].concat();
         let entries = sqlx::query_as(AssertSqlSafe(sql))
             .bind(Some(request.cursor.number).filter(|&id| id > 0).unwrap_or(i64::MAX))
             .bind(actor)
@@ -104,12 +119,11 @@ impl Audit {
         _: &Permit<can::Audit>,
         request: &PageRequest,
     ) -> Result<Page<Recorded>> {
-        let entries =
-            sqlx::query_as("SELECT * FROM audit_entries WHERE id > $1 ORDER BY id LIMIT $2")
-                .bind(request.cursor.number)
-                .bind(request.rows())
-                .fetch_all(self.store.reader())
-                .await?;
+        let entries = sqlx::query_as(select_entries!("WHERE id > $1 ORDER BY id LIMIT $2"))
+            .bind(request.cursor.number)
+            .bind(request.rows())
+            .fetch_all(self.store.reader())
+            .await?;
         Ok(request.page(entries, |entry: &Recorded| Cursor::numbered(entry.id)))
     }
 }

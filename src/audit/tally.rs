@@ -4,12 +4,21 @@ use std::collections::HashMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use super::{Count, Entry};
-use crate::types::Timestamp;
+use super::{Count, Entry, Outcome};
+use crate::types::{AccountId, Timestamp};
 
 const QUIET_PERIOD: Duration = Duration::from_secs(60);
-/// Past this many kinds in a minute, new ones are counted without their resource.
-const MAX_KINDS: usize = 1000;
+
+/// How many kinds one actor gets in a minute, before new ones are counted without their resource.
+fn budget(outcome: Outcome) -> usize {
+    match outcome {
+        Outcome::Allowed => 1000,
+        Outcome::Denied => 50,
+    }
+}
+
+/// Apart for each actor and outcome, so that nobody's flood blurs anyone else's entries.
+type Kinds = HashMap<(Option<AccountId>, Outcome), HashMap<Entry, Pending>>;
 
 #[derive(Clone, Copy)]
 pub enum Due {
@@ -19,7 +28,7 @@ pub enum Due {
 
 #[derive(Default)]
 pub struct Tally {
-    kinds: Mutex<HashMap<Entry, Pending>>,
+    kinds: Mutex<Kinds>,
     writing: tokio::sync::Mutex<()>,
 }
 
@@ -31,8 +40,10 @@ struct Pending {
 
 impl Tally {
     pub fn add(&self, entry: Entry, now: Timestamp) {
-        let mut kinds = self.kinds();
-        let has_room = kinds.len() < MAX_KINDS || kinds.contains_key(&entry);
+        let (mut all, source) = (self.kinds(), entry.source());
+        let budget = budget(source.1);
+        let kinds = all.entry(source).or_default();
+        let has_room = kinds.len() < budget || kinds.contains_key(&entry);
         let entry = if has_room { entry } else { entry.in_general() };
         let pending =
             kinds.entry(entry).or_insert(Pending { count: 0, since: now, quiet_until: now });
@@ -54,9 +65,13 @@ impl Tally {
             Due::All => true,
         };
         let mut kinds = self.kinds();
-        kinds.retain(|_, pending| pending.count > 0 || !is_due(pending));
+        kinds.retain(|_, kinds| {
+            kinds.retain(|_, pending| pending.count > 0 || !is_due(pending));
+            !kinds.is_empty()
+        });
         let mut counts: Vec<Count> = kinds
-            .iter()
+            .values()
+            .flatten()
             .filter(|(_, pending)| is_due(pending))
             .map(|(entry, pending)| (entry.clone(), pending.since, pending.count))
             .collect();
@@ -67,14 +82,16 @@ impl Tally {
     pub fn written(&self, counts: Vec<Count>, now: Timestamp) {
         let mut kinds = self.kinds();
         for (entry, _, count) in counts {
-            if let Some(pending) = kinds.get_mut(&entry) {
+            if let Some(pending) =
+                kinds.get_mut(&entry.source()).and_then(|kinds| kinds.get_mut(&entry))
+            {
                 pending.count -= count;
                 pending.quiet_until = now + QUIET_PERIOD;
             }
         }
     }
 
-    fn kinds(&self) -> MutexGuard<'_, HashMap<Entry, Pending>> {
+    fn kinds(&self) -> MutexGuard<'_, Kinds> {
         self.kinds.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -82,7 +99,7 @@ impl Tally {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::audit::{Action, Outcome};
+    use crate::audit::Action;
     use crate::policy::Actor;
 
     #[test]
@@ -93,7 +110,7 @@ mod tests {
             tally.add(entry.on(&name.to_string()), now);
         }
         let counts = tally.due(Due::At(now));
-        assert_eq!(counts.len(), MAX_KINDS + 1);
+        assert_eq!(counts.len(), budget(Outcome::Denied) + 1);
         assert_eq!(counts.iter().map(|(_, _, count)| count).sum::<i64>(), 5000);
     }
 }

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use super::chain::{self, BATCH, Head};
+use super::query::select_entries;
 use super::{Audit, Recorded};
 use crate::error::{Error, Result};
 use crate::policy::{Permit, can};
@@ -80,18 +81,17 @@ impl Audit {
         // From below any sequence, so that an entry cannot hide at zero.
         let mut after = i64::MIN;
         loop {
-            let entries: Vec<Recorded> = sqlx::query_as(
-                "SELECT * FROM audit_entries WHERE sequence > $1 ORDER BY sequence LIMIT $2",
-            )
-            .bind(after)
-            .bind(BATCH)
-            .fetch_all(self.store.reader())
-            .await?;
+            let entries: Vec<Recorded> =
+                sqlx::query_as(select_entries!("WHERE sequence > $1 ORDER BY sequence LIMIT $2"))
+                    .bind(after)
+                    .bind(BATCH)
+                    .fetch_all(self.store.reader())
+                    .await?;
             if entries.is_empty() {
                 return Ok(Ok(head));
             }
             for entry in entries {
-                head = head.extended(&self.keys, entry.id, &entry.tag);
+                head = head.extended(&self.keys, &entry.tag);
                 if let Some(broken) = self.judge(&entry, &head, checkpoints) {
                     return Ok(Err(broken));
                 }
@@ -118,9 +118,9 @@ impl Audit {
     async fn walk_unsealed(&self, sealed: i64) -> Result<Verdict> {
         let (mut after, mut unsealed) = (i64::MIN, 0);
         loop {
-            let entries: Vec<Recorded> = sqlx::query_as(
-                "SELECT * FROM audit_entries WHERE sequence IS NULL AND id > $1 ORDER BY id LIMIT $2",
-            )
+            let entries: Vec<Recorded> = sqlx::query_as(select_entries!(
+                "WHERE sequence IS NULL AND id > $1 ORDER BY id LIMIT $2"
+            ))
             .bind(after)
             .bind(BATCH)
             .fetch_all(self.store.reader())

@@ -1,5 +1,7 @@
 //! Moves a request's body into staging in one pass and constant memory.
 
+use std::time::Duration;
+
 use bytes::{Bytes, BytesMut};
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
@@ -14,6 +16,9 @@ pub type Incoming = BoxStream<'static, Result<Bytes>>;
 const BATCH_SIZE: usize = 1024 * 1024;
 /// Parts smaller than this are copied together, so that a trickle pins no large buffers.
 const SMALL_PART: usize = 32 * 1024;
+
+/// After this much silence a batch is written as it is, so a stalled upload shows its true length.
+const LULL: Duration = Duration::from_millis(200);
 
 /// Appends `body`, receiving each batch while the one before is hashed and written.
 ///
@@ -61,7 +66,14 @@ async fn receive(body: &mut Incoming) -> Batch {
     let mut batch = Batch::default();
     let mut small = BytesMut::new();
     while batch.size < BATCH_SIZE && batch.end.is_none() {
-        match body.next().await {
+        let next = match batch.size {
+            0 => body.next().await,
+            _ => match tokio::time::timeout(LULL, body.next()).await {
+                Ok(next) => next,
+                Err(_) => break,
+            },
+        };
+        match next {
             Some(Ok(part)) => {
                 batch.size += part.len();
                 if part.len() < SMALL_PART {

@@ -21,7 +21,7 @@ use crate::app::App;
 use crate::clock::SystemClock;
 use crate::config::{Settings, Source};
 use crate::error::{During, Error, Result};
-use crate::policy::{Ability, AccountFacts, Actor, Permit, authorize};
+use crate::policy::{Ability, AccountFacts, Actor, Permit, Role, authorize};
 use crate::types::Username;
 
 #[derive(Parser)]
@@ -89,7 +89,7 @@ async fn dispatch(Cli { location, command }: Cli) -> Result<()> {
     match command {
         Command::Serve(serve) => serve.run(location.source()?).await,
         Command::Account(command) => {
-            let may_create = matches!(command, account::Command::Add { .. });
+            let may_create = matches!(command, account::Command::Add { role: Role::Admin, .. });
             location.on_host(may_create, async |host| command.run(host).await).await
         }
         Command::Token(command) => {

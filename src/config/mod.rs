@@ -13,7 +13,7 @@ use tracing::level_filters::LevelFilter;
 
 pub use self::source::{Source, read_text};
 pub use self::values::{Database, LogFormat, Origin, decode_text, duration};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::policy::Role;
 
 #[derive(Debug)]
@@ -52,8 +52,13 @@ impl Settings {
         let source = &mut source;
         let data_dir = source.path("data_dir", |text| Ok(text.into()))?.unwrap_or("./data".into());
         let mut listeners = |key, port| -> Result<Vec<SocketAddr>> {
-            let given = source.list(key, address)?.filter(|list| !list.is_empty());
-            Ok(given.unwrap_or_else(|| vec![([127, 0, 0, 1], port).into()]))
+            match source.list(key, address)? {
+                None => Ok(vec![([127, 0, 0, 1], port).into()]),
+                Some(none) if none.is_empty() => {
+                    Err(Error::setup(format!("{key} needs an address")))
+                }
+                Some(given) => Ok(given),
+            }
         };
         let seconds = Duration::from_secs;
 
@@ -88,6 +93,9 @@ impl Settings {
             data_dir,
             warnings: source.check_for_unknown_keys()?,
         };
+        if settings.listen.iter().any(|at| at.port() != 0 && settings.admin_listen.contains(at)) {
+            return Err(Error::setup("listen and admin_listen must be different addresses"));
+        }
         if settings.bootstrap_secret.as_ref().is_some_and(|it| it.expose_secret().len() < 16) {
             settings.warnings.push("bootstrap_secret is short enough to guess".into());
         }

@@ -151,6 +151,12 @@ impl Source {
 
     fn resolve(&self, given: &Given, parse: Parse<PathBuf>) -> Result<PathBuf> {
         let path = given.one(parse)?;
+        if path.starts_with("~") {
+            return Err(Error::setup(format!(
+                "{}: write the whole path in place of ~",
+                given.origin
+            )));
+        }
         Ok(if given.layer == Layer::File { self.file_dir.join(path) } else { path })
     }
 
@@ -195,6 +201,9 @@ impl Source {
     fn nearest_known(&self, key: &str) -> &str {
         let last = |key: &str| key.rsplit('.').next().unwrap_or_default().to_owned();
         let distance = |known: &&String| {
+            if known.strip_prefix(key).is_some_and(|rest| rest.starts_with('.')) {
+                return 0;
+            }
             let whole = strsim::damerau_levenshtein(key, known);
             whole.min(1 + strsim::damerau_levenshtein(&last(key), &last(known)))
         };

@@ -99,6 +99,14 @@ fn a_complaint_names_the_origin_and_never_the_value() {
 }
 
 #[test]
+fn what_cannot_mean_what_it_seems_to_is_refused() {
+    assert!(complaint("data_dir = '~/purser'", &[]).contains("in place of ~"));
+    assert!(complaint("listen = []", &[]).contains("needs an address"));
+    assert!(complaint("listen = '127.0.0.1:8081'", &[]).contains("different addresses"));
+    assert!(complaint("hold = true", &[]).contains("did you mean hold."));
+}
+
+#[test]
 fn a_secret_may_come_from_a_file_beside_the_settings() {
     let file = "bootstrap_secret_file = 'secret.txt'";
     let secret = |environment: &[_]| {

@@ -45,7 +45,7 @@ pub fn size(text: &str) -> Result<u64, Invalid> {
     let bytes = text.parse::<bytesize::ByteSize>().ok().map(|size| size.as_u64());
     bytes
         .filter(|bytes| (1..=1 << 60).contains(bytes))
-        .ok_or_else(|| Invalid::new("must be a size above zero, such as 10GB or 1.5 GiB"))
+        .ok_or_else(|| Invalid::new("must be a size from 1 byte to 1 EiB, such as 10GB or 1.5 GiB"))
 }
 
 pub fn duration(text: &str) -> Result<Duration, Invalid> {

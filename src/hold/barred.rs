@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::subject::{Named, with_named};
+use super::subject::{Named, subject_columns};
 use super::{Hold, Subject};
 use crate::audit::{Action, Entry};
 use crate::error::{Error, Result};
@@ -37,6 +37,13 @@ pub struct BarredRecord {
     expiry: Expiry,
 }
 
+/// A statement with the columns of a [`BarredRecord`] in the middle.
+macro_rules! with_record {
+    ($before:literal, $after:literal) => {
+        concat!($before, " reason, ", subject_columns!(), $after)
+    };
+}
+
 impl BarredRecord {
     fn entry(&self, permit: &Permit<can::ManageHold>, action: Action) -> Entry {
         let detail = format!("{}, expires {}", self.member, self.expiry);
@@ -52,7 +59,7 @@ impl Hold {
         let who = self.resolve(&Subject::one_of(new.account, new.did, new.pattern)?).await?;
 
         let mut tx = self.base.store.begin().await?;
-        let record: BarredRecord = sqlx::query_as(with_named!(
+        let record: BarredRecord = sqlx::query_as(with_record!(
             "INSERT INTO barred (id, subject, account_id, reason, created_at, expires_at)
              VALUES ($1, $2, $3, $4, $5, $6)
              ON CONFLICT (subject) DO UPDATE SET reason = $4, expires_at = $6 RETURNING",
@@ -76,7 +83,7 @@ impl Hold {
         _: &Permit<can::ViewCrew>,
         request: &PageRequest,
     ) -> Result<Page<BarredRecord>> {
-        let records = sqlx::query_as(with_named!(
+        let records = sqlx::query_as(with_record!(
             "SELECT",
             "FROM barred WHERE (created_at, id) > ($1, $2) ORDER BY created_at, id LIMIT $3"
         ))
@@ -91,7 +98,7 @@ impl Hold {
     pub async fn unbar(&self, permit: &Permit<can::ManageHold>, id: &BarredId) -> Result<()> {
         let mut tx = self.base.store.begin().await?;
         let record: BarredRecord =
-            sqlx::query_as(with_named!("DELETE FROM barred WHERE id = $1 RETURNING", ""))
+            sqlx::query_as(with_record!("DELETE FROM barred WHERE id = $1 RETURNING", ""))
                 .bind(id)
                 .fetch_optional(tx.db())
                 .await?

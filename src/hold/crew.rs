@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::subject::{Named, with_named};
+use super::subject::{Named, subject_columns};
 use super::{Hold, Subject};
 use crate::audit::{Action, Entry};
 use crate::error::{Code, Error, Result};
@@ -53,6 +53,13 @@ pub struct CrewRecord {
     pub expiry: Expiry,
 }
 
+/// A statement with the columns of a [`CrewRecord`] in the middle.
+macro_rules! with_record {
+    ($before:literal, $after:literal) => {
+        concat!($before, " role, permissions, ", subject_columns!(), $after)
+    };
+}
+
 impl CrewRecord {
     fn entry(&self, permit: &Permit<can::ManageHold>, action: Action) -> Entry {
         let Self { member, role, permissions, expiry, .. } = self;
@@ -74,7 +81,7 @@ impl Hold {
         let role = new.role.unwrap_or(CrewRole::Member);
 
         let mut tx = self.base.store.begin().await?;
-        let record: CrewRecord = sqlx::query_as(with_named!(
+        let record: CrewRecord = sqlx::query_as(with_record!(
             "INSERT INTO crew (id, subject, account_id, role, permissions, created_at, expires_at)
              VALUES ($1, $2, $3, $4, $5, $6, $7)
              ON CONFLICT (subject) WHERE id <> 'allow-all'
@@ -100,7 +107,7 @@ impl Hold {
         _: &Permit<can::ViewCrew>,
         request: &PageRequest,
     ) -> Result<Page<CrewRecord>> {
-        let records = sqlx::query_as(with_named!(
+        let records = sqlx::query_as(with_record!(
             "SELECT",
             "FROM crew WHERE (created_at, id) > ($1, $2) ORDER BY created_at, id LIMIT $3"
         ))
@@ -145,7 +152,7 @@ impl Hold {
     pub(super) async fn apply_allow_all(&self, permit: &Permit<can::ManageHold>) -> Result<()> {
         let mut tx = self.base.store.begin().await?;
         let (changed, action) = if self.base.settings.allow_all_crew {
-            let insert = sqlx::query_as(with_named!(
+            let insert = sqlx::query_as(with_record!(
                 "INSERT INTO crew (id, subject, role, permissions, created_at)
                  VALUES ($1, $2, $3, $4, $5) ON CONFLICT (id) DO NOTHING RETURNING",
                 ""
@@ -166,6 +173,6 @@ impl Hold {
 }
 
 async fn delete(tx: &mut Tx, id: &CrewId) -> Result<Option<CrewRecord>> {
-    let delete = sqlx::query_as(with_named!("DELETE FROM crew WHERE id = $1 RETURNING", ""));
+    let delete = sqlx::query_as(with_record!("DELETE FROM crew WHERE id = $1 RETURNING", ""));
     Ok(delete.bind(id).fetch_optional(tx.db()).await?)
 }

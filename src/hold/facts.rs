@@ -121,9 +121,12 @@ impl Hold {
             return Ok(Standing { hold_is_public, ..Standing::default() });
         };
         // An account's own record sorts before `*`, so it is the one that a decision names.
-        let bars = "SELECT * FROM barred WHERE subject IN ($1, '*') ORDER BY subject DESC";
-        let crew = "SELECT * FROM crew WHERE subject IN ($1, '*') ORDER BY subject DESC";
-        let grants = "SELECT * FROM repository_grants WHERE account_id = $1 ORDER BY created_at";
+        let bars =
+            "SELECT id, expires_at FROM barred WHERE subject IN ($1, '*') ORDER BY subject DESC";
+        let crew = "SELECT id, role, permissions, expires_at FROM crew
+                    WHERE subject IN ($1, '*') ORDER BY subject DESC";
+        let grants = "SELECT id, repository, actions, expires_at FROM repository_grants
+                      WHERE account_id = $1 ORDER BY created_at";
         Ok(Standing {
             hold_is_public,
             is_captain: captain.as_ref() == Some(id),

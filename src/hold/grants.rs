@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::facts::{NamespaceRow, load_namespace, occupy_namespace};
-use super::subject::{Named, with_named};
+use super::subject::{Named, subject_columns};
 use super::{Hold, Subject};
 use crate::audit::{Action, Entry};
 use crate::error::{Error, Result};
@@ -15,7 +15,8 @@ use crate::policy::{
 };
 use crate::store::Topic;
 use crate::types::{
-    Cursor, Did, Expiry, GrantId, NamePattern, Page, PageRequest, Set, Timestamp, Username,
+    Cursor, Did, Expiry, GrantId, NamePattern, Page, PageRequest, RepositoryName, Set, Timestamp,
+    Username,
 };
 
 #[derive(Deserialize, ToSchema)]
@@ -54,12 +55,10 @@ pub struct GrantRecord {
 macro_rules! select_grants {
     ($rest:literal) => {
         concat!(
-            with_named!(
-                "SELECT",
-                "FROM repository_grants JOIN
-                     (SELECT name, personal, account_id AS owner_id FROM namespaces) n
-                     ON n.name = namespace "
-            ),
+            "SELECT repository, actions, namespace, personal, owner_id, ",
+            subject_columns!(),
+            "FROM repository_grants JOIN
+                 (SELECT name, personal, account_id AS owner_id FROM namespaces) n ON n.name = namespace ",
             $rest
         )
     };
@@ -129,25 +128,26 @@ impl Hold {
     pub async fn grants(
         &self,
         permit: &Permit<can::Browse>,
-        only: Option<&NamePattern>,
+        only: Option<&RepositoryName>,
         request: &PageRequest,
     ) -> Result<Page<GrantRecord>> {
         let actor = permit.actor();
         let (standing, now) = (self.standing(actor).await?, self.base.now());
         let fetch = |batch: PageRequest| {
             sqlx::query_as(select_grants!(
-                "WHERE (created_at, id) > ($1, $2) AND ($3 IS NULL OR repository = $3)
+                "WHERE (created_at, id) > ($1, $2) AND ($3 IS NULL OR namespace = $3)
                  ORDER BY created_at, id LIMIT $4"
             ))
             .bind(batch.cursor.number)
             .bind(batch.cursor.text.clone())
-            .bind(only)
+            .bind(only.map(RepositoryName::namespace))
             .bind(batch.rows())
             .fetch_all(self.base.store.reader())
         };
         let visible = |grant: &GrantRecord| {
-            grant.is_held_by(actor)
-                || can::ManageGrants::decide(actor, &grant.facts(standing.clone()), now).allowed()
+            let manages = can::ManageGrants::decide(actor, &grant.facts(standing.clone()), now);
+            only.is_none_or(|name| grant.repository.matches(name))
+                && (grant.is_held_by(actor) || manages.allowed())
         };
         Ok(request
             .filtered(fetch, visible, |it| Cursor::created(it.created_at, &it.grant_id))

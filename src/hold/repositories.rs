@@ -47,7 +47,8 @@ pub struct RepositoryChange {
 macro_rules! select_repositories {
     ($rest:literal) => {
         concat!(
-            "SELECT r.*, n.personal, n.account_id AS owner_id, a.username AS owner
+            "SELECT r.id, r.name, r.visibility, r.created_at,
+                 n.personal, n.account_id AS owner_id, a.username AS owner
              FROM repositories r JOIN namespaces n ON n.name = r.namespace
              LEFT JOIN accounts a ON a.id = n.account_id ",
             $rest
@@ -232,7 +233,7 @@ impl Hold {
     }
 
     /// Its tags, manifests and blob links go with it, and so do the grants on its exact name.
-    pub async fn delete_repository(&self, permit: &Permit<can::ManageRepository>) -> Result<()> {
+    pub async fn delete_repository(&self, permit: &Permit<can::DeleteRepository>) -> Result<()> {
         let mut tx = self.base.store.begin().await?;
         Self::lock_repository(&mut tx, &permit.name).await?;
         sqlx::query("DELETE FROM repositories WHERE id = $1 RETURNING id")

@@ -89,17 +89,14 @@ impl fmt::Display for Named {
     }
 }
 
-/// A statement whose output is every column of a table, and those of [`Named`].
-macro_rules! with_named {
-    ($before:literal, $after:literal) => {
-        concat!(
-            $before,
-            " *, (SELECT username FROM accounts a WHERE a.id = account_id) AS account,
-               CASE WHEN subject LIKE 'did:%' THEN subject END AS did,
-               CASE WHEN subject LIKE '*%' THEN subject END AS pattern ",
-            $after
-        )
+/// The columns that every record about a subject has, then those of [`Named`].
+macro_rules! subject_columns {
+    () => {
+        "id, created_at, expires_at, account_id,
+         (SELECT username FROM accounts a WHERE a.id = account_id) AS account,
+         CASE WHEN subject LIKE 'did:%' THEN subject END AS did,
+         CASE WHEN subject LIKE '*%' THEN subject END AS pattern "
     };
 }
 
-pub(super) use with_named;
+pub(super) use subject_columns;

@@ -1,7 +1,7 @@
 //! Request bodies, held to their route's limit and to an idle timeout. There is no total one: a
 //! large layer on a slow line may take as long as it needs.
 
-use axum::body::HttpBody;
+use axum::body::{Body, HttpBody};
 use axum::extract::{FromRequest, Request};
 use bytes::{Bytes, BytesMut};
 use bytesize::ByteSize;
@@ -21,29 +21,24 @@ use crate::types::json;
 
 const MAX_DOCUMENT_SIZE: u64 = 64 * 1024;
 
-pub struct Streamed(pub Incoming);
+pub fn limited(web: &Web, kind: BodyKind, body: Body) -> Result<Incoming> {
+    let settings = &web.base.settings;
+    let limit = match kind {
+        BodyKind::None => 0,
+        BodyKind::Json | BodyKind::Form => MAX_DOCUMENT_SIZE,
+        BodyKind::Manifest => MAX_MANIFEST_SIZE as u64,
+        BodyKind::Blob => settings.max_blob_size,
+    };
+    let too_large = move || {
+        Error::new(Code::BodyTooLarge, format!("the body is larger than {}", ByteSize(limit)))
+    };
+    if body.size_hint().lower() > limit {
+        return Err(too_large());
+    }
 
-impl FromRequest<Web> for Streamed {
-    type Rejection = Error;
-
-    async fn from_request(request: Request, web: &Web) -> Result<Self> {
-        let settings = &web.base.settings;
-        let limit = match caller(request.extensions())?.route.body {
-            BodyKind::None => 0,
-            BodyKind::Json | BodyKind::Form => MAX_DOCUMENT_SIZE,
-            BodyKind::Manifest => MAX_MANIFEST_SIZE as u64,
-            BodyKind::Blob => settings.max_blob_size,
-        };
-        let too_large = move || {
-            Error::new(Code::BodyTooLarge, format!("the body is larger than {}", ByteSize(limit)))
-        };
-        if request.body().size_hint().lower() > limit {
-            return Err(too_large());
-        }
-
-        let idle = settings.body_idle_timeout;
-        let start = (request.into_body().into_data_stream(), 0);
-        let parts = stream::try_unfold(start, move |(mut body, received)| async move {
+    let idle = settings.body_idle_timeout;
+    let parts =
+        stream::try_unfold((body.into_data_stream(), 0), move |(mut body, received)| async move {
             let next = tokio::time::timeout(idle, body.try_next()).await.map_err(|_| {
                 let silence = humantime::format_duration(idle);
                 Error::new(Code::BodyTimeout, format!("none of the body arrived for {silence}"))
@@ -55,7 +50,25 @@ impl FromRequest<Web> for Streamed {
                 received => Ok(Some((part, (body, received)))),
             }
         });
-        Ok(Self(parts.boxed()))
+    Ok(parts.boxed())
+}
+
+pub async fn collect(mut parts: Incoming) -> Result<Bytes> {
+    let mut whole = BytesMut::new();
+    while let Some(part) = parts.try_next().await? {
+        whole.extend_from_slice(&part);
+    }
+    Ok(whole.freeze())
+}
+
+pub struct Streamed(pub Incoming);
+
+impl FromRequest<Web> for Streamed {
+    type Rejection = Error;
+
+    async fn from_request(request: Request, web: &Web) -> Result<Self> {
+        let kind = caller(request.extensions())?.route.body;
+        limited(web, kind, request.into_body()).map(Self)
     }
 }
 
@@ -65,12 +78,7 @@ impl FromRequest<Web> for Whole {
     type Rejection = Error;
 
     async fn from_request(request: Request, web: &Web) -> Result<Self> {
-        let Streamed(mut parts) = Streamed::from_request(request, web).await?;
-        let mut whole = BytesMut::new();
-        while let Some(part) = parts.try_next().await? {
-            whole.extend_from_slice(&part);
-        }
-        Ok(Self(whole.freeze()))
+        collect(Streamed::from_request(request, web).await?.0).await.map(Self)
     }
 }
 

@@ -1,4 +1,4 @@
-//! What a handler can ask for. Asking for a [`Permit`] runs the policy before the body is read.
+//! What a handler can ask for. Asking for a [`Permit`] runs the policy before the body is parsed.
 
 use std::str::FromStr;
 

@@ -9,10 +9,10 @@ use axum::http::header::AUTHORIZATION;
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
-use super::Web;
 use super::client::Client;
 use super::dialect::Failure;
 use super::route::{Accepts, Spec};
+use super::{Web, body};
 use crate::audit::{Action, Entry, Outcome};
 use crate::error::{Code, Error, Result};
 use crate::policy::{Actor, Denial, Rule};
@@ -28,21 +28,17 @@ pub struct Caller {
 pub async fn guard(
     State((web, route)): State<(Web, Arc<Spec>)>,
     axum::Extension(client): axum::Extension<Client>,
-    mut request: Request,
+    request: Request,
     next: Next,
 ) -> Response {
-    let (actor, authenticated) = match authenticate(&web, route.accepts, request.headers()).await {
-        Ok(actor) => (actor.clone(), check_kind(&actor, route.accepts)),
-        Err(error) => (Actor::Anonymous, Err(error)),
-    };
-    let caller = Caller { actor, address: client.address, route };
-    request.extensions_mut().insert(caller.clone());
-
-    let mut response = match web.limiter().admit(&caller).and(authenticated) {
+    let mut caller = Caller { actor: Actor::Anonymous, address: client.address, route };
+    let mut response = match admit(&web, &mut caller, request).await {
         Err(error) => error.into_response(),
-        Ok(()) if request.method().is_safe() => next.run(request).await,
+        Ok(request) if request.method().is_safe() => next.run(request).await,
         // A change runs to its end even if the caller hangs up, so none is left half made.
-        Ok(()) => web.tasks().spawn(next.run(request)).await.map_err(Error::from).into_response(),
+        Ok(request) => {
+            web.tasks().spawn(next.run(request)).await.map_err(Error::from).into_response()
+        }
     };
     if let (Some(action), Some(Failure(error))) = (caller.route.action, response.extensions().get())
         && let Some(entry) = refusal(&caller.actor, action, error)
@@ -51,6 +47,24 @@ pub async fn guard(
     }
     response.extensions_mut().insert(caller);
     response
+}
+
+async fn admit(web: &Web, caller: &mut Caller, request: Request) -> Result<Request> {
+    let (route, (mut parts, mut body)) = (caller.route.clone(), request.into_parts());
+    let authenticated = authenticate(web, route.accepts, &parts.headers).await;
+    caller.actor = authenticated.as_ref().map_or(Actor::Anonymous, Actor::clone);
+    web.limiter().admit(caller)?;
+    check_kind(&authenticated?, route.accepts)?;
+    check_query(&route, parts.uri.query())?;
+
+    // A body can be trickled in for days. Unless it is a stream of content, the credential and
+    // then the policy are judged once it is all here, so no request outlives a revocation.
+    if route.body.is_document() && caller.actor.principal().is_some() {
+        body = body::collect(body::limited(web, route.body, body)?).await?.into();
+        caller.actor = authenticate(web, route.accepts, &parts.headers).await?;
+    }
+    parts.extensions.insert(caller.clone());
+    Ok(Request::from_parts(parts, body))
 }
 
 async fn authenticate(web: &Web, accepts: Accepts, headers: &HeaderMap) -> Result<Actor> {
@@ -64,6 +78,21 @@ async fn authenticate(web: &Web, accepts: Accepts, headers: &HeaderMap) -> Resul
             web.identity.authenticate_registry_token(jwt).await
         }
         (_, Some(bearer)) => web.identity.authenticate(bearer).await,
+    }
+}
+
+/// A mistyped filter must not pass for an answer about everything. Registry clients add
+/// parameters of their own, so only the API is this strict.
+fn check_query(route: &Spec, query: Option<&str>) -> Result<()> {
+    let is_api = matches!(route.accepts, Accepts::Session | Accepts::SessionOrToken);
+    let Some(query) = query.filter(|_| is_api && !route.query.is_empty()) else { return Ok(()) };
+    let known: Vec<_> = route.query.iter().map(|parameter| parameter.name.as_str()).collect();
+    match form_urlencoded::parse(query.as_bytes()).find(|(name, _)| !known.contains(&&**name)) {
+        Some((name, _)) => Err(Error::invalid(format!(
+            "unknown parameter `{name}`; there are {}",
+            known.join(", ")
+        ))),
+        None => Ok(()),
     }
 }
 

@@ -68,7 +68,7 @@ fn operation(spec: &Spec, dialect: Dialect, schemas: &mut Schemas) -> Value {
     let in_path = in_path.map(
         |name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}}),
     );
-    let in_query = spec.query.iter().flat_map(|parameters| parameters()).map(|it| json!(it));
+    let in_query = spec.query.iter().map(|it| json!(it));
     let failure = match dialect {
         Dialect::Api => json!({"application/json": {"schema": reference("Error")}}),
         Dialect::Oci => json!({"application/json": {"schema": reference("OciError")}}),

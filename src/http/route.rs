@@ -39,6 +39,13 @@ pub enum BodyKind {
     Blob,
 }
 
+impl BodyKind {
+    /// Whether it is read whole before anything is done with it.
+    pub fn is_document(self) -> bool {
+        matches!(self, Self::Json | Self::Form | Self::Manifest)
+    }
+}
+
 /// How a reply's JSON holds its schema.
 #[derive(Clone, Copy)]
 pub enum Shape {
@@ -57,7 +64,7 @@ pub struct Spec {
     /// What the audit log calls a request to it. Only a route that nobody is refused has none.
     pub action: Option<Action>,
     pub status: u16,
-    pub query: Vec<fn() -> Vec<Parameter>>,
+    pub query: Vec<Parameter>,
     pub request: Option<Describe>,
     pub reply: Option<(Shape, Describe)>,
 }
@@ -136,7 +143,7 @@ impl Route {
     }
 
     pub(super) fn query<T: IntoParams>(self) -> Self {
-        self.with(|spec| spec.query.push(|| T::into_params(|| None)))
+        self.with(|spec| spec.query.extend(T::into_params(|| None)))
     }
 
     pub(super) fn body(self, body: BodyKind) -> Self {

@@ -15,6 +15,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
+use tokio_io_timeout::TimeoutWriter;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -40,7 +41,7 @@ impl Listeners {
             (Listener::Private, "--admin-listen", &settings.admin_listen),
         ] {
             for address in addresses {
-                let attempt = format!("listen on {address} (set by {flag})");
+                let attempt = format!("listen on {address} (change it with {flag})");
                 let socket = TcpListener::bind(address).await.during(&attempt)?;
                 sockets.push((listener, socket.local_addr().during(attempt)?, socket));
             }
@@ -108,6 +109,9 @@ async fn converse(
 ) {
     stream.set_nodelay(true).ok();
     let header_timeout = web.base.settings.header_timeout;
+    // A download that nobody reads would otherwise hold its file and its buffers for ever.
+    let mut socket = TimeoutWriter::new(&mut stream);
+    socket.set_timeout(Some(web.base.settings.body_idle_timeout));
     let service = service_fn(move |request: hyper::Request<_>| {
         let handling = edge::handle(web.clone(), router.clone(), peer, request.map(Body::new));
         async { Ok::<_, Infallible>(handling.await) }
@@ -117,7 +121,7 @@ async fn converse(
             http1::Builder::new()
                 .timer(TokioTimer::new())
                 .header_read_timeout(header_timeout)
-                .serve_connection(TokioIo::new(&mut stream), service)
+                .serve_connection(TokioIo::new(Box::pin(socket)), service)
         );
         match stop.run_until_cancelled(connection.as_mut()).await {
             Some(ended) => ended,

@@ -59,7 +59,8 @@ pub(super) struct AccountRow {
 macro_rules! select_accounts {
     ($rest:literal) => {
         concat!(
-            "SELECT accounts.*, (SELECT count(*) FROM totp_factors
+            "SELECT id, username, role, state, robot, password_hash, password_epoch,
+                 factor_setup_forced, created_at, (SELECT count(*) FROM totp_factors
                  WHERE account_id = accounts.id AND seed IS NOT NULL) AS has_factor
              FROM accounts ",
             $rest

@@ -206,7 +206,10 @@ async fn keep_an_admin(tx: &mut Tx, leaving: &AccountRow) -> Result<()> {
     if leaving.role == Role::Admin
         && another.bind(&leaving.id).fetch_optional(tx.db()).await?.is_none()
     {
-        return Err(Error::new(Code::LastAdmin, "that is the last admin; make another first"));
+        return Err(Error::new(
+            Code::LastAdmin,
+            "that is the last admin who can sign in; make another first",
+        ));
     }
     Ok(())
 }

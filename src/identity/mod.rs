@@ -22,6 +22,7 @@ pub use self::recovery::ResetReason;
 use self::registry_tokens::Verified;
 pub use self::registry_tokens::{RegistryLogin, RegistryToken, SERVICE};
 pub use self::sessions::{Login, PasswordChange, Session, SignedIn};
+use self::throttle::Queues;
 pub use self::tokens::{MintedToken, NewToken, Token};
 pub use self::totp::Enrolment;
 use crate::error::Result;
@@ -33,6 +34,7 @@ const CACHE_SIZE: u64 = 8 << 20;
 pub struct Identity {
     base: Arc<Foundation>,
     passwords: Passwords,
+    queues: Queues,
     credentials: Cache<Lookup, Found>,
     /// By the JWT's hash, so that its signature is checked once.
     registry_tokens: Cache<secret::Hash, Arc<Verified>>,
@@ -42,17 +44,19 @@ impl Identity {
     pub fn new(base: Arc<Foundation>) -> Arc<Self> {
         Arc::new(Self {
             passwords: Passwords::new(),
+            queues: Queues::new(),
             credentials: base.store.cache(CACHE_SIZE, Found::weight),
             registry_tokens: base.store.cache(CACHE_SIZE, |token| token.weight),
             base,
         })
     }
 
-    /// Deletes sessions and failure counters that have run out.
+    /// Deletes sessions, tokens and failure counters that have run out.
     pub async fn prune(&self) -> Result<()> {
         let mut tx = self.base.store.begin().await?;
         for statement in [
             "DELETE FROM sessions WHERE expires_at <= $1",
+            "DELETE FROM access_tokens WHERE expires_at <= $1",
             "DELETE FROM failed_attempts WHERE window_ends <= $1",
         ] {
             sqlx::query(statement).bind(self.base.now()).execute(tx.db()).await?;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use argon2::password_hash::phc::{Output, ParamsString, Salt};
 use argon2::{Algorithm, Argon2, Block, Params, PasswordHash, Version};
 use secrecy::{ExposeSecret, SecretString};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::Semaphore;
 use unicode_normalization::UnicodeNormalization;
 
 use crate::error::{Error, Result};
@@ -25,18 +25,10 @@ pub struct Passwords {
     turns: Arc<Semaphore>,
 }
 
-/// The right to hash, until it is dropped.
-pub struct Turn(Arc<OwnedSemaphorePermit>);
-
 impl Passwords {
     pub fn new() -> Self {
         let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
         Self { turns: Arc::new(Semaphore::new(cores.min(MAX_AT_ONCE))) }
-    }
-
-    pub async fn turn(&self) -> Result<Turn> {
-        let permit = self.turns.clone().acquire_owned().await.map_err(Error::internal)?;
-        Ok(Turn(Arc::new(permit)))
     }
 
     /// Checks a new password's length, and gives its hash as a PHC string.
@@ -45,12 +37,9 @@ impl Passwords {
         if !LENGTHS.contains(&password.expose_secret().len()) {
             return Err(Error::invalid("a password must be 12 to 1024 bytes long"));
         }
-        let hashed = self.turn().await?.hash(password, fresh_recipe()?).await?;
-        Ok(hashed.to_string())
+        Ok(self.hash(password, fresh_recipe()?).await?.to_string())
     }
-}
 
-impl Turn {
     /// Does the same work whether or not there is a hash to compare with.
     pub async fn verify(&self, password: &SecretString, stored: Option<&str>) -> Result<bool> {
         let recipe = match stored {
@@ -63,7 +52,7 @@ impl Turn {
     }
 
     async fn hash(&self, password: SecretString, recipe: PasswordHash) -> Result<PasswordHash> {
-        let turn = self.0.clone();
+        let turn = self.turns.clone().acquire_owned().await.map_err(Error::internal)?;
         let hashing = tokio::task::spawn_blocking(move || {
             let _held_even_if_the_caller_gives_up = turn;
             argon2id(password.expose_secret(), recipe)
@@ -119,9 +108,8 @@ mod tests {
             Argon2::default().verify_password("café au lait".as_bytes(), hash.as_str()).is_ok()
         );
 
-        let turn = passwords.turn().await.unwrap();
-        assert!(turn.verify(&"café au lait".into(), Some(&hash)).await.unwrap());
-        assert!(!turn.verify(&"cafe au lait".into(), Some(&hash)).await.unwrap());
-        assert!(!turn.verify(&"café au lait".into(), None).await.unwrap());
+        assert!(passwords.verify(&"café au lait".into(), Some(&hash)).await.unwrap());
+        assert!(!passwords.verify(&"cafe au lait".into(), Some(&hash)).await.unwrap());
+        assert!(!passwords.verify(&"café au lait".into(), None).await.unwrap());
     }
 }

@@ -94,7 +94,14 @@ impl Identity {
         let principal = match login.username {
             Some(username) if is_password => {
                 let (action, password) = (Action::RegistrySignIn, login.secret);
-                let attempt = Attempt { action, username, password, address, as_only_factor: true };
+                let attempt = Attempt {
+                    actor: Actor::Anonymous,
+                    action,
+                    username,
+                    password,
+                    address,
+                    as_only_factor: true,
+                };
                 let account = self.check_password(attempt).await?;
                 account.map(|it| it.principal(Credential::Password { epoch: it.password_epoch }))
             }
@@ -159,6 +166,10 @@ impl Identity {
     }
 
     pub async fn authenticate_registry_token(&self, jwt: &str) -> Result<Actor> {
+        if Kind::of(jwt) == Some(Kind::AccessToken) {
+            let message = "trade the access token for a registry token at /auth/token, with Basic";
+            return Err(Error::new(Code::InvalidToken, message));
+        }
         let verify = async { self.verify(jwt).map(Arc::new).ok_or_else(invalid_token) };
         let verified = self.registry_tokens.get(Hash::of(jwt), &[], verify).await?;
         if self.base.now() >= verified.expires_at {

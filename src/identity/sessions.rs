@@ -65,7 +65,14 @@ impl Identity {
         let refused = || Error::new(Code::InvalidCredentials, "wrong username or password");
         let Login { username, password } = login;
         let action = Action::SignIn;
-        let attempt = Attempt { action, username, password, address, as_only_factor: false };
+        let attempt = Attempt {
+            actor: Actor::Anonymous,
+            action,
+            username,
+            password,
+            address,
+            as_only_factor: false,
+        };
         let checked = self.check_password(attempt).await?.ok_or_else(refused)?;
 
         let mut tx = self.base.store.begin().await?;
@@ -163,9 +170,16 @@ impl Identity {
         let action = Action::PasswordChange;
         let username = permit.actor().principal().ok_or_else(invalid_token)?.username.to_string();
         let password = change.current_password;
-        self.check_password(Attempt { action, username, password, address, as_only_factor: false })
-            .await?
-            .ok_or_else(|| Error::new(Code::InvalidCredentials, "current_password is wrong"))?;
+        self.check_password(Attempt {
+            actor: permit.actor().clone(),
+            action,
+            username,
+            password,
+            address,
+            as_only_factor: false,
+        })
+        .await?
+        .ok_or_else(|| Error::new(Code::InvalidCredentials, "current_password is wrong"))?;
         let hash = self.passwords.hash_new(&change.new_password).await?;
 
         let mut tx = self.base.store.begin().await?;
@@ -177,8 +191,8 @@ impl Identity {
     }
 
     /// Locks the permit's account, and asks the policy again about the session as it is now.
-    /// A request can be held open: it must not leave a credential behind after its own session
-    /// was revoked, nor replace a factor that the account gained meanwhile.
+    /// A request that races with a revocation must not leave a credential behind, nor one that
+    /// races with a new factor replace it.
     pub(super) async fn lock_own_account<A: Ability<Facts = AccountFacts>>(
         &self,
         tx: &mut Tx,

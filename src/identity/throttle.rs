@@ -1,10 +1,12 @@
 //! Limits on guessing. The counters are in the store, so every route and process shares them.
 
+use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use secrecy::SecretString;
+use tokio::sync::{Mutex, MutexGuard};
 
 use super::Identity;
 use super::account::AccountRow;
@@ -14,6 +16,7 @@ use crate::policy::Actor;
 use crate::store::Tx;
 use crate::types::{AccountId, Timestamp, Username};
 
+const QUEUES: u64 = 1024;
 const MAX_FAILURES: i64 = 10;
 const PASSWORD_WINDOW: Duration = Duration::from_secs(15 * 60);
 /// Longer, because there are only a million codes.
@@ -24,8 +27,26 @@ pub(super) struct Counter {
     window: Duration,
 }
 
+/// Has each address's attempts judged one at a time. So a burst can neither outrun its counter
+/// nor fill the hashers' queue ahead of everyone else.
+pub(super) struct Queues {
+    queues: Vec<Mutex<()>>,
+    hasher: RandomState,
+}
+
+impl Queues {
+    pub fn new() -> Self {
+        Self { queues: (0..QUEUES).map(|_| Mutex::new(())).collect(), hasher: RandomState::new() }
+    }
+
+    async fn wait(&self, address: IpAddr) -> Option<MutexGuard<'_, ()>> {
+        Some(self.queues.get((self.hasher.hash_one(address) % QUEUES) as usize)?.lock().await)
+    }
+}
+
 /// A password that someone typed, and where.
 pub(super) struct Attempt {
+    pub actor: Actor,
     pub action: Action,
     pub username: String,
     pub password: SecretString,
@@ -47,24 +68,24 @@ impl Identity {
 
     async fn check_and_count(&self, attempt: Attempt) -> Result<Option<AccountRow>> {
         let username = attempt.username.parse::<Username>().ok();
-        let counter = self.password_counter(username.as_deref(), attempt.address);
         let account = match &username {
             Some(username) => AccountRow::by_name(self.base.store.reader(), username).await?,
             None => None,
         };
+        let epoch = account.as_ref().map_or(0, |account| account.password_epoch);
+        let counter = self.password_counter(username.as_deref(), epoch, attempt.address);
         let refuse = |reason| {
-            let entry = Entry::new(&Actor::Anonymous, attempt.action, Outcome::Denied, reason);
+            let entry = Entry::new(&attempt.actor, attempt.action, Outcome::Denied, reason);
             self.base.audit.count(match &account {
                 Some(account) => entry.on(&account.id).detail(&*account.username),
                 None => entry,
             });
         };
 
-        // The turn is held from reading the counter to raising it, so a burst cannot outrun it.
-        let turn = self.passwords.turn().await?;
+        let _turn = self.queues.wait(attempt.address).await;
         let failures = self.failures(&counter).await.inspect_err(|_| refuse("throttled"))?;
         let hash = account.as_ref().and_then(|account| account.password_hash.as_deref());
-        let matches = turn.verify(&attempt.password, hash).await?;
+        let matches = self.passwords.verify(&attempt.password, hash).await?;
         let refusal = match &account {
             None => Some("unknown_account"),
             Some(_) if !matches => Some("wrong_password"),
@@ -87,10 +108,11 @@ impl Identity {
         Ok(account)
     }
 
-    /// By name and address together, so that a stranger cannot lock the owner out.
-    fn password_counter(&self, username: Option<&str>, address: IpAddr) -> Counter {
-        let address = address.to_string();
-        let fields = [username.unwrap_or_default().as_bytes(), address.as_bytes()];
+    /// By name and address together, so that a stranger cannot lock the owner out; and by epoch,
+    /// so that a new password starts with a clean slate.
+    fn password_counter(&self, username: Option<&str>, epoch: i64, address: IpAddr) -> Counter {
+        let (epoch, address) = (epoch.to_be_bytes(), address.to_string());
+        let fields = [username.unwrap_or_default().as_bytes(), &epoch, address.as_bytes()];
         Counter { key: self.base.keys.mac("password attempts", &fields), window: PASSWORD_WINDOW }
     }
 

@@ -9,13 +9,14 @@ use utoipa::ToSchema;
 use super::Identity;
 use super::secret::{Hash, Kind, reveal};
 use crate::audit::{Action, Entry};
-use crate::error::{Error, Result};
+use crate::error::{Code, Error, Result};
 use crate::policy::{Permit, Scope, Scopes, can};
 use crate::store::{Topic, Tx};
 use crate::types::{Cursor, Expiry, Label, Page, PageRequest, Timestamp, TokenId, given};
 
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(90 * 24 * 3600);
 const MAX_SCOPES: usize = 100;
+const MAX_TOKENS: i64 = 2000;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -78,10 +79,22 @@ impl Identity {
         }
 
         let account = self.lock_own_account(tx, permit).await?;
+        let held: i64 =
+            sqlx::query_scalar("SELECT count(*) FROM access_tokens WHERE account_id = $1")
+                .bind(&account.id)
+                .fetch_one(tx.db())
+                .await?;
+        if held >= MAX_TOKENS {
+            return Err(Error::new(
+                Code::LimitReached,
+                "an account can have 2,000 tokens; revoke some",
+            ));
+        }
         let token = Kind::AccessToken.generate();
         let record: Token = sqlx::query_as(
             "INSERT INTO access_tokens (id, account_id, secret_hash, label, scopes, created_at, expires_at)
-             VALUES ($1, $2, $3, $4, $5, $6, $7) RETURNING *",
+             VALUES ($1, $2, $3, $4, $5, $6, $7)
+             RETURNING id, label, scopes, created_at, expires_at",
         )
         .bind(TokenId::generate())
         .bind(&account.id)
@@ -104,7 +117,8 @@ impl Identity {
         request: &PageRequest,
     ) -> Result<Page<Token>> {
         let tokens = sqlx::query_as(
-            "SELECT * FROM access_tokens WHERE account_id = $1 AND (created_at, id) > ($2, $3)
+            "SELECT id, label, scopes, created_at, expires_at FROM access_tokens
+             WHERE account_id = $1 AND (created_at, id) > ($2, $3)
              ORDER BY created_at, id LIMIT $4",
         )
         .bind(&permit.account_id)

@@ -29,12 +29,14 @@ pub struct Enrolment {
 struct Proof {
     action: Action,
     read_seed: &'static str,
+    if_no_seed: &'static str,
     spend_step: &'static str,
 }
 
 const CONFIRM: Proof = Proof {
     action: Action::FactorConfirm,
     read_seed: "SELECT pending_seed FROM totp_factors WHERE account_id = $1",
+    if_no_seed: "no seed is waiting to be confirmed; get one from …/totp/enroll",
     spend_step: "UPDATE totp_factors SET seed = pending_seed, pending_seed = NULL, last_step = $1
                  WHERE account_id = $2 AND pending_seed = $3",
 };
@@ -42,6 +44,7 @@ const CONFIRM: Proof = Proof {
 const VERIFY: Proof = Proof {
     action: Action::FactorVerify,
     read_seed: "SELECT seed FROM totp_factors WHERE account_id = $1",
+    if_no_seed: "the account has no factor yet; a new seed's first code goes to …/totp/confirm",
     spend_step: "UPDATE totp_factors SET last_step = $1
                  WHERE account_id = $2 AND seed = $3 AND last_step < $1",
 };
@@ -124,7 +127,9 @@ impl Identity {
     ) -> Result<bool> {
         let stored: Option<Option<Vec<u8>>> =
             sqlx::query_scalar(proof.read_seed).bind(&account.id).fetch_optional(tx.db()).await?;
-        let Some(ciphertext) = stored.flatten() else { return Ok(false) };
+        let ciphertext = stored
+            .flatten()
+            .ok_or_else(|| Error::new(Code::TotpChallengeInvalid, proof.if_no_seed))?;
         let seed = self.base.keys.decrypt(&seed_context(account), &ciphertext)?;
         let digits: String = code.expose_secret().split_whitespace().collect();
         let now = self.base.now().seconds().unsigned_abs();

@@ -38,7 +38,8 @@ text_enum! {
 pub struct Job {
     #[serde(rename = "job_id")]
     pub id: JobId,
-    pub kind: JobKind,
+    /// As text, since a newer version may have enqueued it.
+    pub kind: String,
     /// The ID of what it works on. There is one job of a kind for each subject.
     pub subject: String,
     pub state: JobState,
@@ -109,7 +110,8 @@ impl Jobs {
         let mut tx = self.base.store.begin().await?;
         let claimed = sqlx::query_as(
             "UPDATE jobs SET state = 'running', run_at = $1, attempts = attempts + 1
-             WHERE id = $2 AND state <> 'dead' AND run_at <= $3 RETURNING *",
+             WHERE id = $2 AND state <> 'dead' AND run_at <= $3
+             RETURNING id, kind, subject, state, run_at, attempts, last_error, created_at",
         )
         .bind(now + LEASE)
         .bind(id)
@@ -156,7 +158,8 @@ impl Jobs {
         request: &PageRequest,
     ) -> Result<Page<Job>> {
         let jobs = sqlx::query_as(
-            "SELECT * FROM jobs WHERE (created_at, id) > ($1, $2) AND ($3 IS NULL OR state = $3)
+            "SELECT id, kind, subject, state, run_at, attempts, last_error, created_at FROM jobs
+             WHERE (created_at, id) > ($1, $2) AND ($3 IS NULL OR state = $3)
              ORDER BY created_at, id LIMIT $4",
         )
         .bind(request.cursor.number)
@@ -173,14 +176,15 @@ impl Jobs {
         let mut tx = self.base.store.begin().await?;
         let job: Job = sqlx::query_as(
             "UPDATE jobs SET state = 'pending', run_at = $1, attempts = 0
-             WHERE id = $2 AND state <> 'running' RETURNING *",
+             WHERE id = $2 AND state <> 'running'
+             RETURNING id, kind, subject, state, run_at, attempts, last_error, created_at",
         )
         .bind(self.base.now())
         .bind(id)
         .fetch_optional(tx.db())
         .await?
         .ok_or_else(|| Error::not_found("dead or waiting job"))?;
-        let entry = Entry::allowed(permit, Action::JobRetry).on(id).detail(job.kind.name());
+        let entry = Entry::allowed(permit, Action::JobRetry).on(id).detail(&job.kind);
         self.base.commit(tx, entry).await?;
         Ok(job)
     }

@@ -90,8 +90,9 @@ abilities! {
     Delete: RepositoryFacts => repository::delete,
     /// Know that a repository exists, and its settings.
     ViewRepository: RepositoryFacts => repository::view,
-    /// Create it, change its settings, delete it whole.
+    /// Create it, and change its settings.
     ManageRepository: RepositoryFacts => repository::manage,
+    DeleteRepository: RepositoryFacts => repository::delete_whole,
     MakePublic: RepositoryFacts => repository::make_public,
     ManageGrants: GrantFacts => repository::manage_grants,
 }

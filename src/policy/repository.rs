@@ -3,7 +3,7 @@
 use RepositoryAction::{Delete, Pull, Push};
 
 use super::{
-    Actor, Credential, CrewRole, Decision, GrantFacts, Membership, Namespace, Permission,
+    Actor, Credential, CrewRole, Decision, Gate, GrantFacts, Membership, Namespace, Permission,
     RepositoryAction, RepositoryFacts, Rule, Standing, Visibility,
 };
 use crate::types::Timestamp;
@@ -41,6 +41,14 @@ pub fn manage(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decisio
     manage_namespace(actor, &facts.namespace, &facts.standing, now)
 }
 
+/// Its settings go with its images, so this takes the right to both.
+pub fn delete_whole(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision {
+    match manage(actor, facts, now) {
+        as_manager if as_manager.allowed() => delete(actor, facts, now),
+        refusal => refusal,
+    }
+}
+
 pub fn manage_grants(actor: &Actor, facts: &GrantFacts, now: Timestamp) -> Decision {
     manage_namespace(actor, &facts.namespace, &facts.standing, now)
 }
@@ -61,12 +69,8 @@ fn decide(
     now: Timestamp,
 ) -> Decision {
     // 1. The credential.
-    match actor.principal().map(|principal| &principal.credential) {
-        Some(Credential::Session { gate: Some(gate), .. }) => return gate.rule().into(),
-        Some(Credential::Token { scopes, .. }) if !scopes.cover(&facts.name, action) => {
-            return Rule::OutsideScope.into();
-        }
-        _ => {}
+    if let Some(rule) = credential_refuses(actor, action, facts) {
+        return rule.into();
     }
     let decision = Case { actor, facts, now }.decide(action);
     // A JWT's own narrowing is judged last: a client is sent for a wider one only if that would
@@ -78,6 +82,20 @@ fn decide(
             Rule::OutsideRegistryToken.into()
         }
         _ => decision,
+    }
+}
+
+fn credential_refuses(
+    actor: &Actor,
+    action: RepositoryAction,
+    facts: &RepositoryFacts,
+) -> Option<Rule> {
+    match &actor.principal()?.credential {
+        Credential::Session { gate, .. } => gate.map(Gate::rule),
+        Credential::Token { scopes, .. } => {
+            (!scopes.cover(&facts.name, action)).then_some(Rule::OutsideScope)
+        }
+        Credential::Password { .. } => None,
     }
 }
 
@@ -172,9 +190,13 @@ impl Case<'_> {
     /// A repository that does not exist passes for a private one, so the two cannot be told apart.
     /// To someone who may create it, it is what it will be.
     fn visibility_for_pull(&self) -> Visibility {
+        let may_push = || {
+            credential_refuses(self.actor, Push, self.facts).is_none()
+                && self.decide(Push).allowed()
+        };
         match self.visibility() {
             Some(visibility) => visibility,
-            None if self.decide(Push).allowed() => Visibility::Hold,
+            None if may_push() => Visibility::Hold,
             None => Visibility::Private,
         }
     }

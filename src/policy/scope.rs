@@ -51,7 +51,7 @@ impl FromStr for Scope {
             return Ok(scope);
         }
         let Some((pattern, actions)) =
-            text.strip_prefix("repository:").and_then(|rest| rest.split_once(':'))
+            text.strip_prefix("repository:").and_then(|rest| rest.rsplit_once(':'))
         else {
             let plain = PLAIN.map(|(name, _)| name).join(", ");
             return Err(Invalid::new(format!(

@@ -1,10 +1,9 @@
 //! Reads just enough of a manifest to know its type and what it points at.
 //! The bytes themselves are stored and served untouched.
 
-use std::collections::BTreeMap;
-
-use serde::Deserialize;
-use serde::de::IgnoredAny;
+use serde::de::{IgnoredAny, MapAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+use serde_json::value::RawValue;
 
 use crate::error::{Code, Error, Result};
 use crate::types::Digest;
@@ -35,7 +34,8 @@ pub struct Parsed {
     pub subject: Option<Digest>,
     /// Its own, or else its config's media type.
     pub artifact_type: Option<String>,
-    pub annotations: Option<BTreeMap<String, String>>,
+    /// Left as text: as a map they could take many times the manifest's size.
+    pub annotations: Option<Box<RawValue>>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -48,6 +48,11 @@ pub struct Descriptor {
 }
 
 impl Descriptor {
+    /// Only a layer can be foreign.
+    fn local(self) -> Self {
+        Self { urls: None, ..self }
+    }
+
     /// A layer that clients fetch from elsewhere. It is neither checked nor fetched here.
     pub fn is_foreign(&self) -> bool {
         self.urls.as_ref().is_some_and(|urls| !urls.is_empty())
@@ -64,7 +69,7 @@ struct Document {
     layers: Option<Vec<Descriptor>>,
     manifests: Option<Vec<Descriptor>>,
     subject: Option<Descriptor>,
-    annotations: Option<BTreeMap<String, String>>,
+    annotations: Option<Box<RawValue>>,
 }
 
 pub fn parse(content: &[u8], content_type: Option<&str>) -> Result<Parsed> {
@@ -78,9 +83,11 @@ pub fn parse(content: &[u8], content_type: Option<&str>) -> Result<Parsed> {
     // One that reads as both kinds would be a different image to different clients.
     let descriptors: Vec<_> = match (family, document.config, document.layers, document.manifests) {
         (Family::Image, Some(config), layers, None) => {
-            std::iter::once(config).chain(layers.unwrap_or_default()).collect()
+            std::iter::once(config.local()).chain(layers.unwrap_or_default()).collect()
         }
-        (Family::Index, None, None, manifests) => manifests.unwrap_or_default(),
+        (Family::Index, None, None, manifests) => {
+            manifests.into_iter().flatten().map(Descriptor::local).collect()
+        }
         (Family::Image, ..) => {
             return Err(invalid("an image needs a config, and has no manifests"));
         }
@@ -93,6 +100,11 @@ pub fn parse(content: &[u8], content_type: Option<&str>) -> Result<Parsed> {
     if artifact_type.as_ref().is_some_and(|it| it.len() > 255 || it.contains(char::is_control)) {
         return Err(invalid("artifactType, or the config's mediaType, is not a media type"));
     }
+    if let Some(annotations) = &document.annotations {
+        (&**annotations)
+            .deserialize_map(Strings)
+            .map_err(|_| invalid("annotations must be strings"))?;
+    }
     let subject = document.subject.map(|subject| subject.digest);
     Ok(Parsed {
         media_type,
@@ -102,6 +114,22 @@ pub fn parse(content: &[u8], content_type: Option<&str>) -> Result<Parsed> {
         artifact_type,
         annotations: document.annotations,
     })
+}
+
+/// Checks that a map's values are strings, keeping none of them.
+struct Strings;
+
+impl<'de> Visitor<'de> for Strings {
+    type Value = ();
+
+    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("strings")
+    }
+
+    fn visit_map<M: MapAccess<'de>>(self, mut map: M) -> Result<(), M::Error> {
+        while map.next_entry::<IgnoredAny, String>()?.is_some() {}
+        Ok(())
+    }
 }
 
 /// The field and the header must agree where both name a manifest; either is enough alone.

@@ -1,8 +1,7 @@
 //! A repository's tags, and the manifests that refer to another.
 
-use std::collections::BTreeMap;
-
 use serde::Serialize;
+use serde_json::value::RawValue;
 
 use super::{MAX_MANIFEST_SIZE, Reference, Registry, format};
 use crate::error::Result;
@@ -19,7 +18,7 @@ pub struct Referrer {
     #[serde(skip_serializing_if = "Option::is_none")]
     artifact_type: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    annotations: Option<BTreeMap<String, String>>,
+    annotations: Option<Box<RawValue>>,
 }
 
 impl Registry {

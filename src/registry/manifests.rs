@@ -1,5 +1,6 @@
 //! Manifests and the tags that point at them.
 
+use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 
@@ -173,7 +174,10 @@ async fn record_references(
     digest: &Digest,
     parsed: &Parsed,
 ) -> Result<()> {
-    for descriptor in &parsed.descriptors {
+    let mut seen = HashSet::new();
+    for descriptor in
+        parsed.descriptors.iter().filter(|it| seen.insert((&it.digest, it.size, it.is_foreign())))
+    {
         if !descriptor.is_foreign() {
             check_present(tx, repository_id, parsed.family, descriptor).await?;
         }

@@ -4,6 +4,7 @@ mod blobs;
 mod format;
 mod listing;
 mod manifests;
+mod staging;
 mod tokens;
 mod uploads;
 
@@ -12,7 +13,9 @@ use std::sync::Arc;
 pub use self::blobs::Blob;
 pub use self::format::{MAX_MANIFEST_SIZE, OCI_INDEX};
 pub use self::manifests::{Manifest, ManifestPush, Reference, unknown_manifest};
-pub use self::uploads::{Chunk, unknown_upload};
+use self::staging::Staging;
+pub use self::staging::unknown_upload;
+pub use self::uploads::Chunk;
 use crate::blobs::BlobStore;
 use crate::foundation::Foundation;
 use crate::hold::Hold;
@@ -27,6 +30,7 @@ pub struct Registry {
     hold: Arc<Hold>,
     jobs: Jobs,
     storage: Arc<dyn BlobStore>,
+    staging: Staging,
     manifests: Cache<(RepositoryId, Reference), Arc<Manifest>>,
     blob_sizes: Cache<(RepositoryId, Digest), u64>,
     /// Lets an upload in several requests be hashed in one pass. Losing one costs only a re-read.
@@ -44,6 +48,7 @@ impl Registry {
             manifests: base.store.cache(16 << 20, |manifest| manifest.content.len()),
             blob_sizes: base.store.cache(8 << 20, |_| 0),
             running_hashes: moka::sync::Cache::new(4096),
+            staging: Staging::new(storage.clone()),
             jobs: Jobs::new(base.clone()),
             base,
             identity,

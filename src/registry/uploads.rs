@@ -2,9 +2,9 @@
 
 use std::io::ErrorKind;
 use std::ops::Range;
-use std::time::Duration;
 
 use super::Registry;
+use super::staging::unknown_upload;
 use crate::audit::{Action, Entry, Outcome};
 use crate::blobs::{BlobKey, Incoming, Staged, ingest, rehash};
 use crate::error::{Code, Error, Result};
@@ -13,10 +13,6 @@ use crate::jobs::{JobKind, Next};
 use crate::policy::{Actor, Permit, can};
 use crate::store::Tx;
 use crate::types::{Algorithm, Digest, Hasher, Timestamp, UploadId};
-
-/// A client that lost its connection may be back before its last request has been wound up.
-const BUSY_RETRIES: u32 = 100;
-const BUSY_PAUSE: Duration = Duration::from_millis(20);
 
 pub struct Chunk {
     pub body: Incoming,
@@ -84,13 +80,7 @@ impl Registry {
     /// How many bytes have arrived.
     pub async fn upload_progress(&self, permit: &Permit<can::Push>, id: &UploadId) -> Result<u64> {
         self.own_upload(permit, id).await?;
-        match self.open_staged(id).await {
-            Ok(staged) => Ok(staged.length()),
-            Err(error) if error.code() == Code::UploadBusy => {
-                if_present(self.storage.staged_length(id).await)?.ok_or_else(unknown_upload)
-            }
-            Err(error) => Err(error),
-        }
+        self.staging.length(id).await
     }
 
     /// Returns the length so far, once the chunk is on the disk.
@@ -101,7 +91,7 @@ impl Registry {
         chunk: Chunk,
     ) -> Result<u64> {
         let upload = self.own_upload(permit, id).await?;
-        let mut staged = self.open_staged(id).await?;
+        let mut staged = self.staging.take(id).await?;
         let received = self.receive(id, &mut *staged, upload.algorithm, chunk, OnCut::Keep).await;
         staged.sync().await?;
         self.renew(id, &upload).await?;
@@ -118,7 +108,7 @@ impl Registry {
         chunk: Chunk,
     ) -> Result<()> {
         self.own_upload(permit, id).await?;
-        let mut staged = self.open_staged(id).await?;
+        let mut staged = self.staging.take(id).await?;
         let hasher = self.receive(id, &mut *staged, digest.algorithm(), chunk, OnCut::Undo).await?;
         let (size, actual) = (hasher.length(), hasher.finish());
         if actual != *digest {
@@ -131,22 +121,44 @@ impl Registry {
 
         // The bytes are in place before any row says so.
         staged.publish(&BlobKey::image(digest)).await?;
+        let linked = self.keep(permit, id, digest, size, true).await;
+        if linked.is_err() {
+            // The file must not be left unknown to the store, even if no repository may have it.
+            self.keep(permit, id, digest, size, false).await.ok();
+        }
+        linked
+    }
+
+    /// Ends an upload whose bytes are published, with or without a link to them.
+    async fn keep(
+        &self,
+        permit: &Permit<can::Push>,
+        id: &UploadId,
+        digest: &Digest,
+        size: u64,
+        link: bool,
+    ) -> Result<()> {
         let mut tx = self.base.store.begin().await?;
-        sqlx::query("INSERT INTO blobs (digest, size, created_at) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING")
-            .bind(digest)
-            .bind(size.cast_signed())
-            .bind(self.base.now())
-            .execute(tx.db())
-            .await?;
-        let repository_id = self.link(&mut tx, permit, digest).await?;
+        sqlx::query(
+            "INSERT INTO blobs (digest, size, created_at) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
+        )
+        .bind(digest)
+        .bind(size.cast_signed())
+        .bind(self.base.now())
+        .execute(tx.db())
+        .await?;
+        let entry = match link {
+            true => Entry::allowed(permit, Action::BlobPush)
+                .on(&self.link(&mut tx, permit, digest).await?),
+            false => Entry::allowed(permit, Action::UploadCancel),
+        };
         self.forget(&mut tx, id).await?;
-        let entry = Entry::allowed(permit, Action::BlobPush).on(&repository_id);
         self.base.commit(tx, entry.detail(format!("{}@{digest}", permit.name))).await
     }
 
     pub async fn cancel_upload(&self, permit: &Permit<can::Push>, id: &UploadId) -> Result<()> {
         self.own_upload(permit, id).await?;
-        let staged = self.open_staged(id).await?;
+        let staged = self.staging.take(id).await?;
         self.abandon(id, Some(staged), Entry::allowed(permit, Action::UploadCancel)).await
     }
 
@@ -184,19 +196,6 @@ impl Registry {
         .ok_or_else(unknown_upload)
     }
 
-    async fn open_staged(&self, id: &UploadId) -> Result<Box<dyn Staged>> {
-        for _ in 0..BUSY_RETRIES {
-            match if_present(self.storage.open_staged(id).await) {
-                Err(busy) if busy.kind() == ErrorKind::WouldBlock => {
-                    tokio::time::sleep(BUSY_PAUSE).await;
-                }
-                opened => return opened?.ok_or_else(unknown_upload),
-            }
-        }
-        let busy = Error::new(Code::UploadBusy, "another request is still writing to this upload");
-        Err(busy.retry_in(Duration::from_secs(5)))
-    }
-
     /// Appends a chunk, and gives the hash of everything staged. A chunk that fails is undone.
     async fn receive(
         &self,
@@ -217,7 +216,14 @@ impl Registry {
         };
 
         let limit = self.base.settings.max_blob_size;
-        let error = match ingest(staged, &mut hasher, chunk.body, limit).await {
+        let error = match ingest(
+            staged,
+            &mut hasher,
+            self.staging.until_taken(id, chunk.body),
+            limit,
+        )
+        .await
+        {
             Ok(Ok(())) if chunk.range.is_none_or(|range| range.end == staged.length()) => {
                 self.running_hashes.insert(id.clone(), hasher.clone());
                 return Ok(hasher);
@@ -266,8 +272,4 @@ impl Registry {
         sqlx::query("DELETE FROM uploads WHERE id = $1").bind(id).execute(tx.db()).await?;
         self.jobs.cancel(tx, JobKind::ExpireUpload, id).await
     }
-}
-
-pub fn unknown_upload() -> Error {
-    Error::new(Code::UploadUnknown, "there is no such upload; start a new one")
 }

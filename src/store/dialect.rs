@@ -44,8 +44,7 @@ impl Dialect {
         }
     }
 
-    /// Turns a migration into this database's SQL. Its checksum is of the result, so what this
-    /// does to a released migration must never change.
+    /// Turns a migration into this database's SQL.
     pub fn translate(self, migration: &str) -> String {
         match self {
             Self::Sqlite => migration

@@ -12,8 +12,13 @@ const MIGRATIONS: &[(i64, &str, &str)] =
 pub async fn run(store: &Store) -> Result<()> {
     let migrations = MIGRATIONS.iter().map(|&(version, name, sql)| {
         // A checkout with Windows line ends must give the same checksum.
-        let sql = AssertSqlSafe(store.dialect.translate(&sql.replace('\r', "")));
-        Migration::new(version, name.into(), MigrationType::Simple, sql.into_sql_str(), false)
+        let migration = |sql: String| {
+            let sql = AssertSqlSafe(sql.replace('\r', "")).into_sql_str();
+            Migration::new(version, name.into(), MigrationType::Simple, sql, false)
+        };
+        // The checksum is of what was written, which leaves the translation free to improve.
+        let checksum = migration(sql.to_owned()).checksum;
+        Migration { checksum, ..migration(store.dialect.translate(sql)) }
     });
     let mut migrator = Migrator::with_migrations(migrations.collect());
     migrator.set_locking(false);
@@ -28,4 +33,26 @@ pub async fn run(store: &Store) -> Result<()> {
         result => result.during("migrate the store"),
     }?;
     tx.commit().await
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    fn sources(path: &Path) -> Vec<String> {
+        match std::fs::read_dir(path) {
+            Ok(entries) => entries.flat_map(|entry| sources(&entry.unwrap().path())).collect(),
+            Err(_) => vec![std::fs::read_to_string(path).unwrap()],
+        }
+    }
+
+    /// A newer process may add a column beside a running one, and a prepared statement whose
+    /// columns change under it brings down SQLite's driver.
+    #[test]
+    fn every_query_names_its_columns() {
+        let star = regex_lite::Regex::new(r#"(SELECT|RETURNING)\s+(\w+\.)?\*|" \*,"#).unwrap();
+        for source in sources(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src")) {
+            assert_eq!(star.find(&source).map(|found| found.as_str()), None);
+        }
+    }
 }

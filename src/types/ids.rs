@@ -26,7 +26,7 @@ macro_rules! ids {
                 if has_prefix(text, $prefix) $(|| text == $fixed)? {
                     Ok(Self(text.into()))
                 } else {
-                    Err(Invalid::new(concat!("must be an ID that starts with ", $prefix)))
+                    Err(Invalid::new(concat!("must be a whole ID: ", $prefix, " and 24 more characters")))
                 }
             }
         }

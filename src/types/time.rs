@@ -67,7 +67,9 @@ impl FromStr for Timestamp {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        match text.trim().parse::<jiff::Timestamp>() {
+        // In a query string, an offset's unescaped `+` arrives as a space.
+        let parse = str::parse::<jiff::Timestamp>;
+        match parse(text.trim()).or_else(|_| parse(&text.trim().replace(' ', "+"))) {
             Ok(instant) => Ok(Self(instant.as_millisecond())),
             Err(_) => Err(Invalid::new(
                 "must be an RFC 3339 time with an offset, such as 2031-05-01T12:00:00Z, \
@@ -128,6 +130,7 @@ mod tests {
     fn any_offset_comes_out_as_utc() {
         let time: Timestamp = " 2031-05-01T14:00:00+02:00 ".parse().unwrap();
         assert_eq!(time.to_string(), "2031-05-01T12:00:00Z");
+        assert_eq!("2031-05-01T14:00:00 02:00".parse(), Ok(time));
         assert!("2031-05-01T14:00:00".parse::<Timestamp>().is_err());
     }
 

@@ -141,3 +141,18 @@ async fn a_token_lasts_ninety_days_unless_told_otherwise() {
     app.wait(SECOND).await;
     assert_eq!((works(&usual).await, works(&endless).await), (401, 200));
 }
+
+#[tokio::test]
+async fn an_account_has_a_limited_number_of_tokens() {
+    let app = TestApp::new().await;
+    app.admin.token(&["admin:dlq"]).await;
+    let copies = "WITH RECURSIVE n (i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < 1999)
+        INSERT INTO access_tokens (id, account_id, secret_hash, scopes, created_at)
+        SELECT 'copy' || i, account_id, CAST('' || i AS BYTEA), scopes, 0 FROM n, access_tokens";
+    app.server.execute(copies).await.unwrap();
+    app.admin.token(&["admin:dlq"]).await;
+    app.admin
+        .post("/v1/account/tokens", json!({"scopes": ["admin:dlq"]}))
+        .await
+        .fails(409, "limit_reached");
+}

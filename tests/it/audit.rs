@@ -182,3 +182,31 @@ async fn two_processes_that_seal_at_once_make_one_chain() {
     tokio::join!(work(&app.server, app.admin.session.clone()), work(&other, app.admin.at(&site)));
     assert!(app.home.purser("audit verify").await.succeeds().contains("34 sealed"));
 }
+
+#[tokio::test]
+async fn a_copied_entry_does_not_pass_for_a_second_event() {
+    let columns = "at, action, actor_id, actor_name, role, credential_id, resource_id, grant_id, \
+                   outcome, reason, detail, count, tag";
+    let copy = format!(
+        "INSERT INTO audit_entries ({columns}) SELECT {columns} FROM audit_entries WHERE id = 5"
+    );
+    after(&copy).await.fails_saying("was changed or forged");
+}
+
+#[tokio::test]
+async fn one_accounts_flood_neither_blurs_others_nor_makes_long_entries() {
+    let app = TestApp::new().await;
+    app.repository("app", "public").await;
+    let noisy = app.user("noisy").await;
+    let jwt = noisy.docker().await.jwt("").await;
+    for number in 0..80 {
+        jwt.get(&format!("/v2/made/up{number}/manifests/latest")).await.is(404);
+    }
+    app.user("quiet").await.docker().await.push("app").await.is(403);
+    assert_eq!(app.audit("actor=noisy&outcome=denied").await.len(), 51);
+    assert!(app.audit("actor=quiet&outcome=denied").await[0]["resource_id"].is_string());
+
+    let scopes: Vec<_> = (0..100).map(|number| format!("repository:{number:0200}:pull")).collect();
+    noisy.post("/v1/account/tokens", json!({"scopes": scopes})).await.is(201);
+    assert!(app.audit("action=token.create").await[0]["detail"].as_str().unwrap().len() < 800);
+}

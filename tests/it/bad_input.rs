@@ -122,3 +122,21 @@ async fn a_client_that_goes_silent_is_let_go() {
     assert!(no_body.rest().await.contains("body_timeout"));
     assert_eq!(half_a_head.rest().await, "");
 }
+
+#[tokio::test]
+async fn a_download_that_nobody_reads_is_ended() {
+    let app = TestApp::with(&[("HTTP__BODY_IDLE_TIMEOUT", "1s")]).await;
+    let jwt = app.admin.docker().await.on("app").await;
+    let stored = jwt.put_blob("app", &vec![0; 64 << 20]).await.is(201);
+    let unread = jwt.get(stored.header("location")).streamed().await;
+    // Stopping waits for every connection, and so for this one to be given up.
+    app.server.stop().await.unwrap();
+    assert!(unread.bytes().await.is_err());
+}
+
+#[tokio::test]
+async fn a_mistyped_filter_is_named_and_not_ignored() {
+    let app = TestApp::new().await;
+    app.admin.get("/v1/repositories?nmae=app").await.fails(400, "invalid_request").saying("`nmae`");
+    app.admin.get("/v1/repositories?name=app&limit=1").await.is(200);
+}

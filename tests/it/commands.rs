@@ -107,6 +107,7 @@ async fn a_failure_is_one_clear_line() {
 async fn a_mistyped_data_folder_is_not_created() {
     let home = Home::new(&[("DATABASE_URL", "")]).await;
     home.purser("audit verify --data-dir typo").await.fails_saying("there is no store in typo");
+    home.purser("account add bot --robot").await.fails_saying("there is no store");
     assert_eq!(home.purser("config check").await.succeeds(), "the settings are valid\n");
     assert!(home.purser("completions bash").await.succeeds().contains("--admin-listen"));
     assert_eq!(std::fs::read_dir(&home.dir).unwrap().count(), 0);
@@ -116,9 +117,22 @@ async fn a_mistyped_data_folder_is_not_created() {
 async fn commands_that_start_together_on_a_new_store_all_succeed() {
     let home = Home::new(&[]).await;
     let commands: Vec<_> =
-        (0..6).map(|number| format!("account add bot{number} --robot")).collect();
+        (0..6).map(|number| format!("account add bot{number} --robot --role admin")).collect();
     for output in futures_util::future::join_all(commands.iter().map(|it| home.purser(it))).await {
         output.succeeds();
     }
     assert!(home.purser("audit verify").await.succeeds().contains("6 sealed"));
+}
+
+#[tokio::test]
+#[ignore = "needs root or sudo; tests/full.sh runs it"]
+async fn a_command_run_by_root_leaves_the_files_to_their_owner() {
+    let home = Home::new(&[("DATABASE_URL", "")]).await;
+    home.purser("account add first --robot --role admin").await.succeeds();
+    let script = r#"sudo=$([ "$(id -u)" = 0 ] || echo sudo)
+        $sudo sh -ec 'rm -r data/audit; chown -R 65534 data; "$0" account add second --robot >&2
+                      test -f data/audit/checkpoint.jws; find data ! -uid 65534; rm -r data' "$0""#;
+    let mut shell = tokio::process::Command::new("sh");
+    shell.args(["-c", script, env!("CARGO_BIN_EXE_purser")]).current_dir(&home.dir);
+    assert_eq!(run(shell, "").await.succeeds(), "");
 }

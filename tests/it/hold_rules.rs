@@ -96,6 +96,8 @@ async fn rule_4_a_pull_grant_admits_an_outsider_until_it_ends() {
     });
     app.admin.post("/v1/repository-grants", grant).await.is(201);
     app.admin.grant("team/b", "outsider", &["push"]).await.is(201);
+    let reaching = app.admin.get("/v1/repository-grants?repository=team/a/app").await;
+    assert_eq!(reaching.each("grants", "repository"), ["team/a/*"]);
     outsider.pull("team/a/app").await.is(200);
     hidden(outsider.pull("team/ab").await);
     hidden(outsider.pull("team/b").await);

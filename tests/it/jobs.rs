@@ -64,3 +64,14 @@ async fn two_processes_run_each_job_once() {
     tokio::try_join!(app.server.run_jobs(), other.run_jobs()).unwrap();
     assert_eq!(app.count("audit_entries WHERE action = 'upload.expire'").await, 12);
 }
+
+#[tokio::test]
+async fn a_job_of_an_unknown_kind_holds_up_no_other() {
+    let app = TestApp::new().await;
+    app.server.execute("UPDATE jobs SET kind = 'from_the_future'").await.unwrap();
+    app.admin.docker().await.on("app").await.start_upload("app").await;
+    app.admin.get("/admin/api/jobs").await.is(200).saying("from_the_future");
+    app.wait(DAY).await;
+    app.server.run_jobs().await.unwrap();
+    assert_eq!(app.count("uploads").await, 0);
+}

@@ -68,6 +68,8 @@ async fn a_manifest_needs_its_blobs_in_its_own_repository() {
     jwt.put_manifest("app", "v2", &image.manifest).await.fails(400, "MANIFEST_BLOB_UNKNOWN");
     image.manifest["layers"][0]["urls"] = json!(["http://127.0.0.1:1/layer"]);
     jwt.put_manifest("app", "v2", &image.manifest).await.is(201);
+    image.manifest["config"] = image.manifest["layers"][0].clone();
+    jwt.put_manifest("app", "v3", &image.manifest).await.fails(400, "MANIFEST_BLOB_UNKNOWN");
 }
 
 #[tokio::test]
@@ -162,6 +164,8 @@ async fn referrers_are_listed_even_before_their_subject_exists() {
         subject
     );
     image.manifest["artifactType"] = json!("application/spdx+json");
+    image.manifest["annotations"] = json!({"made": 1});
+    jwt.put_manifest("app", "sbom", &image.manifest).await.fails(400, "MANIFEST_INVALID");
     image.manifest["annotations"] = json!({"made": "today"});
     jwt.put_manifest("app", &image.digest(), &image.manifest).await.is(201);
 

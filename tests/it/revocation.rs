@@ -176,3 +176,21 @@ async fn a_read_that_races_with_a_change_never_leaves_a_stale_entry() {
     }
     readers.iter().for_each(tokio::task::JoinHandle::abort);
 }
+
+#[tokio::test]
+async fn no_request_can_be_held_open_to_undo_a_revocation() {
+    let scene = Scene::new().await;
+    let (app, eve) = (&scene.app, scene.app.account("eve", "admin").await);
+    let eves_account = format!("/admin/api/accounts/{}", eve.id);
+    let (comeback, manifest) = (r#"{"role": "admin"}"#, Image::new("app").manifest.to_string());
+    let held = [
+        (eve.begin("PATCH", &eves_account, comeback.len()).await, comeback),
+        (scene.jwt.begin("PUT", "/v2/app/manifests/late", manifest.len()).await, &manifest),
+    ];
+    app.admin.patch(&eves_account, json!({"role": "user"})).await.is(200);
+    app.admin.delete(&scene.crew_path).await.is(204);
+    for (mut wire, body) in held {
+        wire.send(body.as_bytes()).await;
+        assert!(wire.rest().await.starts_with("HTTP/1.1 403"));
+    }
+}

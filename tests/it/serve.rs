@@ -11,7 +11,7 @@ async fn with_no_admin_it_refuses_and_names_both_ways_forward() {
     home.purser("serve").await.fails_saying("--init").fails_saying("bootstrap_secret");
     assert_eq!(home.data().exists(), home.environment.contains_key("PURSER_DATABASE_URL"));
 
-    home.purser_with_input("account add alice", PASSWORD).await.succeeds();
+    home.purser("account add bot --robot --role admin").await.succeeds();
     home.purser("serve").await.fails_saying("--init");
     home.purser_with_input("account add root --role admin", PASSWORD).await.succeeds();
     home.serve("").await.site.login("root").await;
@@ -65,7 +65,7 @@ async fn a_taken_port_or_a_mistyped_setting_is_one_clear_line_and_leaves_nothing
     for (flags, words) in [
         (
             format!("--admin-listen {address}"),
-            format!("cannot listen on {address} (set by --admin-listen)"),
+            format!("cannot listen on {address} (change it with --admin-listen)"),
         ),
         ("--listen 8080".into(), "--listen: must be an address and a port".into()),
         (

@@ -104,7 +104,7 @@ async fn a_burst_of_guesses_does_not_outrun_the_counter() {
     let app = TestApp::new().await;
     let answers = join_all((0..30).map(|_| app.site.try_login("admin", "not the password"))).await;
     let judged = answers.iter().filter(|answer| answer.status == 401).count();
-    assert!((10..=13).contains(&judged), "{judged} guesses were judged");
+    assert_eq!(judged, 10);
     assert_eq!(answers.iter().filter(|answer| answer.status == 429).count(), 30 - judged);
 }
 
@@ -131,4 +131,19 @@ async fn rate_limits_are_by_class_and_address_and_pass_with_time() {
     }
     app.wait(SECOND).await;
     knock("192.0.2.1").await.is(400);
+}
+
+#[tokio::test]
+async fn a_stolen_sessions_guesses_are_traced_to_it_and_a_reset_lifts_the_lockout() {
+    let app = TestApp::new().await;
+    let alice = app.user("alice").await;
+    let guess = json!({"current_password": "not the password", "new_password": PASSWORD});
+    for _ in 0..10 {
+        alice.post("/v1/account/password", guess.clone()).await.is(401);
+    }
+    assert!(app.audit("actor=alice&action=password.change").await[0]["credential_id"].is_string());
+    app.site.try_login("alice", PASSWORD).await.is(429);
+    let reset = format!("/admin/api/accounts/{}/password", alice.id);
+    app.admin.post(&reset, json!({"password": PASSWORD})).await.is(200);
+    app.site.login("alice").await;
 }

@@ -257,3 +257,16 @@ async fn a_mount_needs_pull_on_its_source_and_otherwise_is_an_upload() {
     }
     assert_eq!(app.audit("action=blob.mount&outcome=allowed").await.len(), 1);
 }
+
+#[tokio::test]
+async fn a_connection_that_died_without_closing_gives_way_to_its_successor() {
+    let (_app, jwt) = start().await;
+    let upload = jwt.start_upload("app").await;
+    let mut dead = jwt.begin("PATCH", &upload, 10).await;
+    dead.send(b"01234").await;
+    let shows_them = async || (jwt.get(&upload).await.header("range") == "0-4").then_some(());
+    eventually("the bytes to show", shows_them).await;
+    chunk(&jwt, &upload, "5-9", "56789").await.is(202);
+    assert!(dead.rest().await.starts_with("HTTP/1.1 409"));
+    close(&jwt, &upload, b"0123456789", "").await.is(201);
+}

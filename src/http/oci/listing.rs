@@ -4,7 +4,7 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::header::{CONTENT_TYPE, LINK};
 use axum::response::{AppendHeaders, IntoResponse};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 use utoipa::IntoParams;
 
@@ -56,6 +56,14 @@ struct ByType {
     #[serde(rename = "artifactType")]
     #[param(inline)]
     artifact_type: Option<Label>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Index<T> {
+    schema_version: u8,
+    media_type: &'static str,
+    manifests: Vec<T>,
 }
 
 impl Window {
@@ -121,6 +129,6 @@ async fn referrers(
     let path = format!("/v2/{}/referrers/{subject}", permit.name);
     let link = link(&path, &request, page.next, only.as_deref().map(|it| ("artifactType", it)));
     let applied = AppendHeaders(only.map(|_| ("oci-filters-applied", "artifactType")));
-    let index = json!({"schemaVersion": 2, "mediaType": OCI_INDEX, "manifests": page.items});
+    let index = Index { schema_version: 2, media_type: OCI_INDEX, manifests: page.items };
     Ok((link, applied, [(CONTENT_TYPE, OCI_INDEX)], Json(index)).into_response())
 }

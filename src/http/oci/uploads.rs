@@ -63,8 +63,7 @@ struct Start {
 #[into_params(parameter_in = Query)]
 struct Finish {
     /// The digest of the whole blob.
-    #[serde(default)]
-    digest: String,
+    digest: Option<String>,
 }
 
 impl FromRequest<Web> for Chunk {
@@ -129,7 +128,8 @@ async fn finish(
     Query(query): Query<Finish>,
     chunk: Chunk,
 ) -> Reply {
-    let digest = query.digest.parse().map_err(Digest::malformed)?;
+    let missing = || Error::new(Code::DigestInvalid, "closing an upload takes ?digest=");
+    let digest = query.digest.ok_or_else(missing)?.parse().map_err(Digest::malformed)?;
     match web.registry.finish_upload(&permit, &id, &digest, chunk).await {
         Ok(()) => stored(&permit, &digest),
         Err(error) => refuse(&web, &permit, &id, error).await,

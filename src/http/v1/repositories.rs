@@ -12,11 +12,10 @@ use crate::http::extract::{Path, Query};
 use crate::http::reply::{Reply, created, named, no_content, ok, page};
 use crate::http::route::{Accepts, Route};
 use crate::policy::{Permit, can};
-use crate::types::{GrantId, NamePattern, PageRequest, RepositoryName};
+use crate::types::{GrantId, PageRequest, RepositoryName};
 
 /// Asked for first on every route, so that a session behind a gate hears that, whatever it names.
 type Browse = Permit<can::Browse>;
-type Manage = Permit<can::ManageRepository>;
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -65,9 +64,9 @@ struct ByName {
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 struct ByRepository {
-    /// Only the grants made for exactly this name or `prefix/*`.
+    /// Only the grants that reach this repository, by its name or by a prefix.
     #[param(inline)]
-    repository: Option<NamePattern>,
+    repository: Option<RepositoryName>,
 }
 
 async fn list(
@@ -95,13 +94,13 @@ async fn read(State(web): State<Web>, _: Browse, permit: Permit<can::ViewReposit
 async fn change(
     State(web): State<Web>,
     _: Browse,
-    permit: Manage,
+    permit: Permit<can::ManageRepository>,
     JsonBody(change): JsonBody<RepositoryChange>,
 ) -> Reply {
     ok(named("repository", web.hold.change_repository(&permit, change).await?))
 }
 
-async fn delete(State(web): State<Web>, _: Browse, permit: Manage) -> Reply {
+async fn delete(State(web): State<Web>, _: Browse, permit: Permit<can::DeleteRepository>) -> Reply {
     web.hold.delete_repository(&permit).await?;
     no_content()
 }

@@ -32,6 +32,7 @@ fn registry_cast() -> Vec<(&'static str, Actor, Standing)> {
         permissions: CrewRole::Admin.default_permissions(),
         ..membership(CrewRole::Member)
     };
+    let read_only = Membership { role: CrewRole::Admin, ..membership(CrewRole::Reader) };
     let expired = Membership { expires_at: Some(NOW), ..membership(CrewRole::Admin) };
     let only = |record| Standing { memberships: vec![record], ..Standing::default() };
     vec![
@@ -46,6 +47,7 @@ fn registry_cast() -> Vec<(&'static str, Actor, Standing)> {
         ("member with full grant", user(), granted(crew(CrewRole::Member))),
         ("member with blob:delete", user(), only(with_delete)),
         ("crew admin", user(), crew(CrewRole::Admin)),
+        ("crew admin, blob:read only", user(), only(read_only)),
         (
             "barred crew admin",
             user(),
@@ -64,8 +66,16 @@ fn registry_cast() -> Vec<(&'static str, Actor, Standing)> {
     ]
 }
 
-const REPOSITORY_ABILITIES: [&str; 7] =
-    ["ViewRepository", "Pull", "Push", "Delete", "ManageRepository", "ManageGrants", "MakePublic"];
+const REPOSITORY_ABILITIES: [&str; 8] = [
+    "ViewRepository",
+    "Pull",
+    "Push",
+    "Delete",
+    "ManageRepository",
+    "ManageGrants",
+    "MakePublic",
+    "DeleteRepository",
+];
 
 fn letters(actor: &Actor, facts: &RepositoryFacts) -> String {
     let grants = GrantFacts {
@@ -81,10 +91,11 @@ fn letters(actor: &Actor, facts: &RepositoryFacts) -> String {
         can::ManageRepository::decide(actor, facts, NOW),
         can::ManageGrants::decide(actor, &grants, NOW),
         can::MakePublic::decide(actor, facts, NOW),
+        can::DeleteRepository::decide(actor, facts, NOW),
     ];
     decisions
         .iter()
-        .zip("vrwdmgp".chars())
+        .zip("vrwdmgpx".chars())
         .map(|(it, letter)| if it.allowed() { letter } else { '.' })
         .collect()
 }
@@ -100,7 +111,7 @@ fn repositories() {
         ("reserved", Namespace::Reserved),
     ];
     let mut text = String::from(
-        "v view, r pull, w push, d delete, m manage, g manage grants, p make public\n\
+        "v view, r pull, w push, d delete, m manage, g manage grants, p make public, x delete whole\n\
          A column is a repository's visibility; `+` marks a public hold.\n",
     );
     for (title, namespace) in namespaces {

@@ -110,14 +110,20 @@ proptest! {
         let covered = scope.parse::<Scopes>().unwrap().cover(&facts.name, action);
         let expected = covered && action.decide(&session(Role::User, None), &facts, NOW).allowed();
         for narrowed in [token(Role::Admin, &scope), jwt(Role::Admin, &scope)] {
-            prop_assert_eq!(action.decide(&narrowed, &facts, NOW).allowed(), expected);
+            // A token that cannot create a missing repository may see less of it still.
+            let allowed = action.decide(&narrowed, &facts, NOW).allowed();
+            prop_assert!(allowed == expected || !allowed && facts.repository.is_none());
         }
     }
 
     /// Creating a repository is the one way to learn that its name is free.
     #[test]
-    fn private_and_missing_look_the_same(facts in any_facts(), action in select(RepositoryAction::ALL)) {
-        let actor = session(Role::User, None);
+    fn private_and_missing_look_the_same(
+        facts in any_facts(),
+        action in select(RepositoryAction::ALL),
+        scope in "repository:\\*:(pull|pull,delete|\\*)",
+    ) {
+        let actor = token(Role::User, &scope);
         let (missing, private) = (with_visibility(&facts, None), with_visibility(&facts, Some(Visibility::Private)));
         if !can::Push::decide(&actor, &missing, NOW).allowed() {
             prop_assert_eq!(action.decide(&actor, &missing, NOW), action.decide(&actor, &private, NOW));

@@ -55,8 +55,11 @@ impl Caller {
 
     /// Sends each path to the listener that it belongs on.
     pub fn call(&self, method: &str, path: &str) -> Call {
-        let Site { public, private, .. } = self.site;
-        self.call_on(if path.starts_with("/admin") { private } else { public }, method, path)
+        self.call_on(self.listener_of(path), method, path)
+    }
+
+    fn listener_of(&self, path: &str) -> SocketAddr {
+        if path.starts_with("/admin") { self.site.private } else { self.site.public }
     }
 
     pub fn call_on(&self, address: SocketAddr, method: &str, path: &str) -> Call {
@@ -88,13 +91,13 @@ impl Caller {
     /// Sends a request's head and no more, for a test that controls the body byte by byte.
     pub async fn begin(&self, method: &str, path: &str, length: usize) -> Wire {
         let authorization = self.authorization.as_deref().unwrap_or("none");
-        let mut wire = Wire::open(self.site.public).await;
+        let mut wire = Wire::open(self.listener_of(path)).await;
         let head = format!(
             "{method} {path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: {authorization}\r\n\
              Content-Length: {length}\r\nExpect: 100-continue\r\nConnection: close\r\n\r\n"
         );
         wire.send(head.as_bytes()).await;
-        // This comes when the handler first reads, so the request has been authorized by then.
+        // This comes when the server first reads, so the request has been let in by then.
         let mut interim = [0; 25];
         wire.0.read_exact(&mut interim).await.unwrap();
         assert_eq!(String::from_utf8_lossy(&interim), "HTTP/1.1 100 Continue\r\n\r\n");
