@@ -10,22 +10,26 @@ use crate::blobs::{BlobStore, Disk};
 use crate::clock::SharedClock;
 use crate::config::Settings;
 use crate::error::{During, Error, Result};
+use crate::evidence::Evidence;
 use crate::foundation::Foundation;
 use crate::hold::Hold;
 use crate::identity::Identity;
 use crate::jobs::{Job, JobKind, Jobs, Next};
 use crate::registry::Registry;
+use crate::sharing::Sharing;
 
 /// A quarter of the second within which other processes' changes and the audit seal must land.
 const TICK: Duration = Duration::from_millis(250);
 const JOB_POLL: Duration = Duration::from_secs(1);
-const PRUNE_INTERVAL: Duration = Duration::from_secs(3600);
+const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(3600);
 
 pub struct App {
     pub base: Arc<Foundation>,
     pub identity: Arc<Identity>,
     pub hold: Arc<Hold>,
     pub registry: Registry,
+    pub evidence: Arc<Evidence>,
+    pub sharing: Sharing,
     pub jobs: Jobs,
     storage: Arc<dyn BlobStore>,
 }
@@ -39,16 +43,19 @@ impl App {
         let identity = Identity::new(base.clone());
         let hold = Hold::new(base.clone(), identity.clone());
         let registry = Registry::new(base.clone(), identity.clone(), hold.clone(), storage.clone());
+        let evidence = Evidence::new(base.clone(), storage.clone());
+        let sharing = Sharing::new(base.clone(), evidence.clone());
         let jobs = Jobs::new(base.clone());
-        Ok(Arc::new(Self { base, identity, hold, registry, jobs, storage }))
+        Ok(Arc::new(Self { base, identity, hold, registry, evidence, sharing, jobs, storage }))
     }
 
     /// What a server does before its first request, and a host command never does.
     pub async fn prepare_to_serve(&self) -> Result<()> {
         self.hold.apply_settings().await?;
+        self.storage.sweep().await?;
         let mut tx = self.base.store.begin().await?;
-        let first_run = self.base.now() + PRUNE_INTERVAL;
-        self.jobs.enqueue(&mut tx, JobKind::PruneSignIns, "", first_run).await?;
+        let first_run = self.base.now() + HOUSEKEEPING_INTERVAL;
+        self.jobs.enqueue(&mut tx, JobKind::Housekeeping, "", first_run).await?;
         tx.commit().await
     }
 
@@ -78,9 +85,14 @@ impl App {
     async fn run(&self, job: &Job) -> Result<Next> {
         match job.kind.parse().map_err(|_| Error::internal("this version has no such job"))? {
             JobKind::ExpireUpload => self.registry.expire_upload(&job.subject.parse()?).await,
-            JobKind::PruneSignIns => {
+            JobKind::DeleteIncident => {
+                self.evidence.purge(&job.subject.parse()?).await.map(|()| Next::Done)
+            }
+            JobKind::Housekeeping => {
                 self.identity.prune().await?;
-                Ok(Next::AgainAt(self.base.now() + PRUNE_INTERVAL))
+                self.evidence.apply_retention().await?;
+                self.storage.sweep().await?;
+                Ok(Next::AgainAt(self.base.now() + HOUSEKEEPING_INTERVAL))
             }
         }
     }

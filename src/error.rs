@@ -4,14 +4,14 @@ use std::borrow::Cow;
 use std::fmt;
 use std::time::Duration;
 
-use crate::policy::{Denial, Rule};
+use crate::policy::{Denial, Hidden, Rule};
 use crate::types::Invalid;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 type Cause = Box<dyn std::error::Error + Send + Sync>;
 
 macro_rules! codes {
-    ($($code:ident = $status:literal, $api:literal, $oci:literal;)*) => {
+    ($($code:ident = $status:literal, $api:literal $(, $oci:literal)?;)*) => {
         /// Every kind of failure, with its status and its name in each dialect.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum Code { $($code),* }
@@ -26,7 +26,11 @@ macro_rules! codes {
             }
 
             pub fn oci_name(self) -> &'static str {
-                match self { $(Self::$code => $oci),* }
+                match self {
+                    $($(Self::$code => $oci,)?)*
+                    // The registry has no use for it.
+                    _ => "UNKNOWN",
+                }
             }
         }
     };
@@ -37,6 +41,8 @@ codes! {
     InvalidRequest = 400, "invalid_request", "UNSUPPORTED";
     BodyIncomplete = 400, "body_incomplete", "SIZE_INVALID";
     TotpChallengeInvalid = 400, "totp_challenge_invalid", "UNAUTHORIZED";
+    InvalidMultipart = 400, "invalid_multipart";
+    HashMismatch = 400, "hash_mismatch";
     NameInvalid = 400, "name_invalid", "NAME_INVALID";
     DigestInvalid = 400, "digest_invalid", "DIGEST_INVALID";
     SizeInvalid = 400, "size_invalid", "SIZE_INVALID";
@@ -58,6 +64,8 @@ codes! {
     BlobUnknown = 404, "not_found", "BLOB_UNKNOWN";
     ManifestUnknown = 404, "not_found", "MANIFEST_UNKNOWN";
     UploadUnknown = 404, "not_found", "BLOB_UPLOAD_UNKNOWN";
+    IncidentUnknown = 404, "incident_not_found";
+    LinkInvalid = 404, "incident_token_invalid";
     MethodNotAllowed = 405, "method_not_allowed", "UNSUPPORTED";
     BodyTimeout = 408, "body_timeout", "SIZE_INVALID";
 
@@ -70,6 +78,20 @@ codes! {
     AlreadyBootstrapped = 409, "already_bootstrapped", "DENIED";
     LimitReached = 409, "limit_reached", "DENIED";
     UploadBusy = 409, "upload_busy", "BLOB_UPLOAD_INVALID";
+    IncidentClosed = 409, "incident_closed";
+    IncidentOpen = 409, "incident_open";
+    StreamNotOpen = 409, "stream_not_open";
+    StreamIncomplete = 409, "stream_chunks_incomplete";
+    StreamNotComplete = 409, "stream_not_complete";
+    DuplicateChunk = 409, "duplicate_chunk";
+    ChunkConflict = 409, "duplicate_chunk_conflict";
+    IdempotencyConflict = 409, "idempotency_conflict";
+    QuotaExceeded = 409, "quota_exceeded";
+    EvidenceDamaged = 409, "incident_bundle_inconsistent";
+    RelationshipExists = 409, "relationship_exists";
+    InvalidState = 409, "invalid_state";
+    KeyNotActive = 409, "key_not_active";
+    WrappedKeyNotAuthorized = 409, "wrapped_key_grant_not_authorized";
 
     BodyTooLarge = 413, "body_too_large", "SIZE_INVALID";
     ChunkOutOfOrder = 416, "chunk_out_of_order", "BLOB_UPLOAD_INVALID";
@@ -109,7 +131,6 @@ impl Error {
         Self::new(Code::NotFound, format!("there is no such {what}"))
     }
 
-    /// The one answer for a repository that is missing and for one that is hidden.
     pub fn unknown_repository() -> Self {
         Self::new(Code::NameUnknown, "the repository does not exist, or you may not pull it")
     }
@@ -187,11 +208,23 @@ impl From<Denial> for Error {
             Rule::OutsideRegistryToken => Self::new(Code::InsufficientScope, rule.reason()),
             Rule::SetupRequired => Self::new(Code::SetupRequired, rule.reason()),
             Rule::VerificationRequired => Self::new(Code::VerificationRequired, rule.reason()),
-            _ if denial.concealed => Self::unknown_repository(),
+            _ if let Some(hidden) = denial.hidden => hidden.into(),
             _ => Self::new(Code::Forbidden, format!("{} (rule: {})", rule.reason(), rule.name())),
         };
         error.0.denial = Some(denial);
         error
+    }
+}
+
+/// The one answer for something that is missing and for something that is hidden.
+impl From<Hidden> for Error {
+    fn from(hidden: Hidden) -> Self {
+        match hidden {
+            Hidden::Repository => Self::unknown_repository(),
+            Hidden::Incident => {
+                Self::new(Code::IncidentUnknown, "it does not exist, or you may not see it")
+            }
+        }
     }
 }
 

@@ -37,17 +37,43 @@ pub fn open(path: &Path) -> io::Result<File> {
 
 /// Replaces a file whole: a reader sees the old content or the new.
 pub fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
-    let draft = draft_of(path);
-    let written = open(&draft).and_then(|mut file| {
-        adopt(&draft)?;
-        file.write_all(content)?;
-        file.sync_all()?;
-        fs::rename(&draft, path)
-    });
-    if written.is_err() {
-        fs::remove_file(&draft).ok();
+    let mut draft = Draft::of(path)?;
+    draft.write_all(content)?;
+    draft.keep()
+}
+
+/// A file that takes its real name only once it is whole, and is removed if it never is.
+pub struct Draft {
+    file: File,
+    path: PathBuf,
+    target: PathBuf,
+}
+
+impl Draft {
+    pub fn of(target: &Path) -> io::Result<Self> {
+        let path = target.with_extension(format!("{}.draft", random::text::<5>()));
+        Ok(Self { file: open(&path)?, path, target: target.to_owned() })
     }
-    written.and_then(|()| sync_parent(path))
+
+    pub fn write_all(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.file.write_all(bytes)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn keep(self) -> io::Result<()> {
+        self.file.sync_all()?;
+        fs::rename(&self.path, &self.target)?;
+        sync_parent(&self.target)
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        fs::remove_file(&self.path).ok();
+    }
 }
 
 /// Gives what root has made to its folder's owner, or one `sudo purser …` would lock the server out.
@@ -80,8 +106,4 @@ pub async fn blocking<T: Send + 'static>(
 
 pub fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
-}
-
-fn draft_of(path: &Path) -> PathBuf {
-    path.with_extension(format!("{}.draft", random::text::<5>()))
 }

@@ -7,12 +7,17 @@
 mod cli;
 mod http;
 
+// The other end of the API, and the only code that sees a media key.
+mod client;
+
 // The services, wired together.
 mod app;
 
 // Services: the product's rules, each with its own SQL.
 mod registry;
+mod sharing;
 
+mod evidence;
 mod hold;
 
 mod identity;

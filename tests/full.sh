@@ -80,10 +80,14 @@ start_daemon() {
 need skopeo
 need podman
 need umoci
+need sox
+need unzip
+need chromium
+need_web_tools
 start_docker
 start_postgres
 
-echo "== Real clients and the 2 GiB layer, on SQLite"
+echo "== The tests that need other programs, on SQLite"
 cargo test --locked --test it -- --ignored "$@"
 echo "== Everything, on Postgres"
 TEST_POSTGRES_URL=$postgres_url cargo test --locked --test it -- --include-ignored "$@"

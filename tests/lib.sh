@@ -18,6 +18,14 @@ need() {
   as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$package"
 }
 
+# The linters, the browser's driver and the second implementation, as the lock file pins them.
+need_web_tools() {
+  need node nodejs
+  need npm
+  [ tests/web/node_modules/.package-lock.json -nt tests/web/package-lock.json ] ||
+    npm ci --prefix tests/web --ignore-scripts --no-audit --no-fund
+}
+
 # Unpacks Debian packages under the target folder and prints where. Installing them would start
 # their services, and could replace programs that the machine already has.
 unpack() {

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::chain::Head;
 use crate::error::{During, Error, Result};
-use crate::files::{self, blocking};
+use crate::files::{self, Draft, blocking};
 use crate::keys::Keys;
 use crate::types::Timestamp;
 
@@ -69,7 +69,12 @@ impl CheckpointFile {
             let current = files::if_present(fs::read_to_string(&this.path))?;
             match current.and_then(|text| this.parse(&text)) {
                 Some(current) if current.sequence >= head.sequence => Ok(()),
-                _ => files::replace(&this.path, signed.as_bytes()),
+                _ => {
+                    let mut draft = Draft::of(&this.path)?;
+                    draft.write_all(signed.as_bytes())?;
+                    files::adopt(draft.path())?;
+                    draft.keep()
+                }
             }
         };
         blocking(replace).await.during("write audit/checkpoint.jws")

@@ -2,7 +2,7 @@
 
 use super::Recorded;
 use crate::policy::{Ability, Actor, Credential, Denial, Facts, Permit, Role};
-use crate::types::{AccountId, Timestamp, Username, text_enum};
+use crate::types::{AccountId, LinkId, Timestamp, Username, text_enum};
 
 /// Enough for two names and a digest. The chain is for ever, so no caller may make it grow faster.
 const MAX_DETAIL: usize = 700;
@@ -60,6 +60,40 @@ text_enum! {
         UploadAppend = "upload.append",
         UploadCancel = "upload.cancel",
         UploadExpire = "upload.expire",
+        IncidentList = "incident.list",
+        IncidentRead = "incident.read",
+        IncidentOpen = "incident.open",
+        IncidentClose = "incident.close",
+        IncidentDelete = "incident.delete",
+        IncidentPurge = "incident.purge",
+        IncidentReassign = "incident.reassign",
+        CheckinAdd = "checkin.add",
+        CheckinRead = "checkin.read",
+        StreamOpen = "stream.open",
+        StreamComplete = "stream.complete",
+        StreamFail = "stream.fail",
+        ChunkAdd = "chunk.add",
+        ChunkReconcile = "chunk.reconcile",
+        ChunkRead = "chunk.read",
+        BundleRead = "bundle.read",
+        ContactRead = "contact.read",
+        ContactInvite = "contact.invite",
+        ContactAccept = "contact.accept",
+        ContactDecline = "contact.decline",
+        ContactRevoke = "contact.revoke",
+        ContactReplace = "contact.replace",
+        KeyRead = "public_key.read",
+        KeyAdd = "public_key.add",
+        KeyUpdate = "public_key.update",
+        KeyReplace = "public_key.replace",
+        ShareRead = "sharing.read",
+        ShareAdd = "sharing_grant.add",
+        ShareRevoke = "sharing_grant.revoke",
+        WrappedKeyRead = "wrapped_key.read",
+        WrappedKeyAdd = "wrapped_key.add",
+        WrappedKeyRevoke = "wrapped_key.revoke",
+        LinkAdd = "link.add",
+        LinkRevoke = "link.revoke",
         AuditRead = "audit.read",
         PolicyExplain = "policy.explain",
         JobList = "job.list",
@@ -89,6 +123,7 @@ pub struct Entry {
 enum Who {
     Anonymous,
     Host,
+    Viewer(LinkId),
     Account { id: AccountId, name: Username, role: Role, credential_id: Option<String> },
 }
 
@@ -105,7 +140,7 @@ impl Entry {
     pub fn denied(actor: &Actor, action: Action, denial: &Denial) -> Self {
         Self {
             // Otherwise anyone at all could add an entry for each name that they make up.
-            resource_id: denial.resource_id.clone().filter(|_| actor.principal().is_some()),
+            resource_id: denial.resource_id.clone().filter(|_| !matches!(actor, Actor::Anonymous)),
             grant_id: denial.record_id.clone(),
             ..Self::new(actor, action, Outcome::Denied, denial.rule.name())
         }
@@ -115,6 +150,7 @@ impl Entry {
     pub fn new(actor: &Actor, action: Action, outcome: Outcome, reason: &'static str) -> Self {
         let actor = match (actor, actor.principal()) {
             (Actor::Host, _) => Who::Host,
+            (Actor::Viewer(link), _) => Who::Viewer(link.id.clone()),
             (_, None) => Who::Anonymous,
             (_, Some(principal)) => Who::Account {
                 id: principal.account_id.clone(),
@@ -144,9 +180,14 @@ impl Entry {
         Self { detail: Some(detail), ..self }
     }
 
-    pub(super) fn source(&self) -> (Option<AccountId>, Outcome) {
+    pub(super) fn is_about(&self, resource_id: &str) -> bool {
+        self.resource_id.as_deref() == Some(resource_id)
+    }
+
+    pub(super) fn source(&self) -> (Option<String>, Outcome) {
         match &self.actor {
-            Who::Account { id, .. } => (Some(id.clone()), self.outcome),
+            Who::Account { id, .. } => (Some(id.to_string()), self.outcome),
+            Who::Viewer(id) => (Some(id.to_string()), self.outcome),
             Who::Anonymous | Who::Host => (None, self.outcome),
         }
     }
@@ -160,6 +201,7 @@ impl Entry {
         let (actor_id, actor_name, role, credential_id) = match self.actor {
             Who::Anonymous => ("anonymous".to_owned(), None, None, None),
             Who::Host => ("host".to_owned(), None, None, None),
+            Who::Viewer(id) => (id.to_string(), None, Some("viewer".to_owned()), None),
             Who::Account { id, name, role, credential_id } => {
                 (id.to_string(), Some(name.to_string()), Some(role.to_string()), credential_id)
             }

@@ -9,6 +9,7 @@ mod entry;
 mod query;
 mod tally;
 mod verify;
+mod visits;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -18,6 +19,7 @@ pub use self::entry::{Action, Entry, Outcome};
 pub use self::query::{Filter, Recorded};
 use self::tally::{Due, Tally};
 pub use self::verify::Verdict;
+pub use self::visits::Visit;
 use crate::clock::SharedClock;
 use crate::error::Result;
 use crate::keys::Keys;
@@ -48,6 +50,12 @@ impl Audit {
         self.tally.add(entry, self.clock.now());
     }
 
+    /// The same, for evidence about to be handed over: the first of its kind is on the disk first.
+    pub async fn count_now(&self, entry: Entry) -> Result<()> {
+        self.count(entry);
+        self.write_counts(Due::At(self.clock.now())).await
+    }
+
     /// Writes the counts that are due, and chains whatever is new.
     pub async fn catch_up(&self) -> Result<()> {
         self.write_counts(Due::At(self.clock.now())).await?;
@@ -60,7 +68,7 @@ impl Audit {
         self.seal().await
     }
 
-    async fn write_counts(&self, due: Due) -> Result<()> {
+    async fn write_counts(&self, due: Due<'_>) -> Result<()> {
         let _turn = self.tally.turn().await;
         let counts = self.tally.due(due);
         if counts.is_empty() {

@@ -8,7 +8,7 @@ use super::tally::Due;
 use super::{Action, Audit, Outcome};
 use crate::error::Result;
 use crate::policy::{Permit, can};
-use crate::types::{AccountId, Cursor, Label, Page, PageRequest, Timestamp};
+use crate::types::{AccountId, Cursor, Label, LinkId, Page, PageRequest, Timestamp};
 
 /// An entry as it is stored. Its codes are plain text, so that a row which was tampered with,
 /// or written by another version, can still be read and named.
@@ -20,7 +20,7 @@ pub struct Recorded {
     pub sequence: Option<i64>,
     pub at: Timestamp,
     pub action: String,
-    /// An account's ID, `anonymous` or `host`.
+    /// An account's or a viewer link's ID, `anonymous` or `host`.
     pub actor_id: String,
     pub actor_name: Option<String>,
     pub role: Option<String>,
@@ -82,7 +82,9 @@ impl Audit {
         self.write_counts(Due::All).await?;
         let actor = filter.actor.as_ref().map(|actor| actor.to_lowercase());
         let by_id = actor.as_deref().is_some_and(|actor| {
-            ["anonymous", "host"].contains(&actor) || actor.parse::<AccountId>().is_ok()
+            ["anonymous", "host"].contains(&actor)
+                || actor.parse::<AccountId>().is_ok()
+                || actor.parse::<LinkId>().is_ok()
         });
         // Conditions are left out rather than made optional, which would hide them from an index.
         let conditions = [
@@ -101,7 +103,7 @@ impl Audit {
         let sql =
             [select_entries!("WHERE id < $1"), &conditions, " ORDER BY id DESC LIMIT $7"].concat();
         let entries = sqlx::query_as(AssertSqlSafe(sql))
-            .bind(Some(request.cursor.number).filter(|&id| id > 0).unwrap_or(i64::MAX))
+            .bind(request.cursor.or_latest())
             .bind(actor)
             .bind(filter.action)
             .bind(filter.outcome)

@@ -5,7 +5,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use super::{Count, Entry, Outcome};
-use crate::types::{AccountId, Timestamp};
+use crate::types::Timestamp;
 
 const QUIET_PERIOD: Duration = Duration::from_secs(60);
 
@@ -18,11 +18,13 @@ fn budget(outcome: Outcome) -> usize {
 }
 
 /// Apart for each actor and outcome, so that nobody's flood blurs anyone else's entries.
-type Kinds = HashMap<(Option<AccountId>, Outcome), HashMap<Entry, Pending>>;
+type Kinds = HashMap<(Option<String>, Outcome), HashMap<Entry, Pending>>;
 
 #[derive(Clone, Copy)]
-pub enum Due {
+pub enum Due<'a> {
     At(Timestamp),
+    /// Those about one resource.
+    About(&'a str),
     All,
 }
 
@@ -59,20 +61,21 @@ impl Tally {
     }
 
     /// The counts to write. They stay here until they have been, so a failed write loses none.
-    pub fn due(&self, due: Due) -> Vec<Count> {
-        let is_due = |pending: &Pending| match due {
+    pub fn due(&self, due: Due<'_>) -> Vec<Count> {
+        let is_due = |entry: &Entry, pending: &Pending| match due {
+            Due::About(resource_id) => entry.is_about(resource_id),
             Due::At(now) => pending.quiet_until <= now,
             Due::All => true,
         };
         let mut kinds = self.kinds();
         kinds.retain(|_, kinds| {
-            kinds.retain(|_, pending| pending.count > 0 || !is_due(pending));
+            kinds.retain(|entry, pending| pending.count > 0 || !is_due(entry, pending));
             !kinds.is_empty()
         });
         let mut counts: Vec<Count> = kinds
             .values()
             .flatten()
-            .filter(|(_, pending)| is_due(pending))
+            .filter(|(entry, pending)| is_due(entry, pending))
             .map(|(entry, pending)| (entry.clone(), pending.since, pending.count))
             .collect();
         counts.sort_by_key(|&(_, since, _)| since);

@@ -13,9 +13,10 @@ use futures_util::{StreamExt, stream};
 
 use super::{BlobKey, BlobStore, Outgoing, Staged};
 use crate::files::{self, blocking};
-use crate::types::UploadId;
+use crate::types::{UploadId, random};
 
 const READ_SIZE: u64 = 256 * 1024;
+const SCRATCH: &str = "scratch";
 
 pub struct Disk {
     root: Arc<Path>,
@@ -57,6 +58,47 @@ impl BlobStore for Disk {
         Ok(tokio::fs::metadata(self.staging_path(upload)).await?.len())
     }
 
+    async fn scratch(&self) -> io::Result<Box<dyn Staged>> {
+        let root = self.root.clone();
+        let path = root.join("staging").join(random::text::<15>()).with_extension(SCRATCH);
+        blocking(move || {
+            let file = files::open(&path)?;
+            file.lock()?;
+            // It need not survive a crash where it is, so its folder is never synced.
+            Ok(Box::new(StagedFile { root, path, file: Arc::new(file), length: 0, is_new: false })
+                as Box<dyn Staged>)
+        })
+        .await
+    }
+
+    async fn sweep(&self) -> io::Result<()> {
+        let folder = self.root.join("staging");
+        blocking(move || {
+            for entry in fs::read_dir(folder)? {
+                let path = entry?.path();
+                // A scratch file is locked before its first byte, for as long as its process lives.
+                if is_scratch(&path)
+                    && let Some(file) = files::if_present(File::open(&path))?
+                    && file.metadata()?.len() > 0
+                    && file.try_lock().is_ok()
+                {
+                    files::if_present(fs::remove_file(&path))?;
+                }
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    async fn remove_all(&self, prefix: &BlobKey) -> io::Result<()> {
+        let path = self.root.join(&prefix.0);
+        blocking(move || {
+            files::if_present(fs::remove_dir_all(&path))?;
+            files::if_present(files::sync_parent(&path)).map(drop)
+        })
+        .await
+    }
+
     async fn read(&self, key: &BlobKey, range: Range<u64>) -> io::Result<Outgoing> {
         let path = self.root.join(&key.0);
         blocking(move || {
@@ -95,6 +137,19 @@ struct StagedFile {
     length: u64,
     /// Whether its folder's entry may not be on the disk yet.
     is_new: bool,
+}
+
+fn is_scratch(path: &Path) -> bool {
+    path.extension().is_some_and(|extension| extension == SCRATCH)
+}
+
+impl Drop for StagedFile {
+    fn drop(&mut self) {
+        if is_scratch(&self.path) {
+            // It is already gone if it was published, and the sweep will get it if this fails.
+            fs::remove_file(&self.path).ok();
+        }
+    }
 }
 
 #[async_trait]

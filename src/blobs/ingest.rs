@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
+use bytesize::ByteSize;
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
 
@@ -33,7 +34,10 @@ pub async fn ingest(
     let mut batch = receive(&mut body).await;
     loop {
         if staged.length() + batch.size as u64 > max_length {
-            return Ok(Err(Error::new(Code::BodyTooLarge, "the blob is longer than allowed")));
+            return Ok(Err(Error::new(
+                Code::BodyTooLarge,
+                format!("the content is larger than {}", ByteSize(max_length)),
+            )));
         }
         let store = store(staged, hasher, batch.parts);
         if let Some(end) = batch.end {

@@ -14,7 +14,7 @@ use futures_util::stream::BoxStream;
 
 pub use self::disk::Disk;
 pub use self::ingest::{Incoming, ingest, rehash};
-use crate::types::{Digest, UploadId};
+use crate::types::{ChunkIndex, Digest, IncidentId, StreamId, UploadId};
 
 pub type Outgoing = BoxStream<'static, io::Result<Bytes>>;
 
@@ -27,6 +27,15 @@ impl BlobKey {
         let hex = digest.hex();
         let shard = hex.get(..2).unwrap_or(hex);
         Self(format!("images/{}/{shard}/{hex}", digest.algorithm()))
+    }
+
+    /// What all of an incident's chunks are under.
+    pub fn incident(id: &IncidentId) -> Self {
+        Self(format!("evidence/{id}"))
+    }
+
+    pub fn chunk(incident_id: &IncidentId, stream_id: &StreamId, index: ChunkIndex) -> Self {
+        Self(format!("{}/{stream_id}/{index}", Self::incident(incident_id).0))
     }
 }
 
@@ -41,6 +50,15 @@ pub trait BlobStore: Send + Sync {
 
     /// How many bytes are staged, without waiting for whoever has them open.
     async fn staged_length(&self, upload: &UploadId) -> io::Result<u64>;
+
+    /// A place for bytes that only one request will use. Dropping it removes them.
+    async fn scratch(&self) -> io::Result<Box<dyn Staged>>;
+
+    /// Removes the scratch bytes of processes that died.
+    async fn sweep(&self) -> io::Result<()>;
+
+    /// Removes every blob under a key, durably. None being there is no error.
+    async fn remove_all(&self, prefix: &BlobKey) -> io::Result<()>;
 
     /// Streams part of a blob. Fails before the first byte if the blob is missing or too short.
     async fn read(&self, key: &BlobKey, range: Range<u64>) -> io::Result<Outgoing>;

@@ -1,28 +1,25 @@
-//! The command line: `serve`, and the host commands that work on the same store beside it.
+//! The command line: `serve`, the host commands beside it, and the client commands.
 
-mod account;
-mod audit;
-mod crew;
 mod first_login;
+mod host;
 mod logging;
+mod remote;
 mod serve;
+mod signals;
 mod terminal;
-mod token;
 
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::Arc;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
+use self::host::{Host, account, audit, crew, token};
+use self::remote::{bundle, contact, incident, login};
 use self::terminal::say;
-use crate::app::App;
-use crate::clock::SystemClock;
 use crate::config::{Settings, Source};
-use crate::error::{During, Error, Result};
-use crate::policy::{Ability, AccountFacts, Actor, Permit, Role, authorize};
-use crate::types::Username;
+use crate::error::{During, Result};
+use crate::policy::Role;
 
 #[derive(Parser)]
 #[command(name = "purser", version, about)]
@@ -35,10 +32,10 @@ struct Cli {
 
 #[derive(Args)]
 struct Location {
-    /// A TOML file of settings
+    /// The server's TOML file of settings
     #[arg(long, global = true, value_name = "FILE", env = "PURSER_CONFIG", display_order = 100)]
     config: Option<String>,
-    /// Where the store, the keys and the blobs are kept [default: ./data]
+    /// Where the server keeps its store, keys and blobs [default: ./data]
     #[arg(long, global = true, value_name = "DIR", display_order = 100)]
     data_dir: Option<String>,
 }
@@ -62,6 +59,16 @@ enum Command {
     /// Work with the settings
     #[command(subcommand)]
     Config(ConfigCommand),
+    /// Sign in to a server, to record and to be a contact
+    Login(login::Login),
+    /// Sign out, and revoke this machine's recorder token
+    Logout,
+    /// Record, share and download encrypted evidence
+    Incident(incident::Incident),
+    /// Manage your key and your trusted contacts
+    Contact(contact::Contact),
+    /// Check and decrypt a downloaded bundle
+    Bundle(bundle::Bundle),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -90,16 +97,16 @@ async fn dispatch(Cli { location, command }: Cli) -> Result<()> {
         Command::Serve(serve) => serve.run(location.source()?).await,
         Command::Account(command) => {
             let may_create = matches!(command, account::Command::Add { role: Role::Admin, .. });
-            location.on_host(may_create, async |host| command.run(host).await).await
+            Host::run(location.source()?, may_create, async |host| command.run(host).await).await
         }
         Command::Token(command) => {
-            location.on_host(false, async |host| command.run(host).await).await
+            Host::run(location.source()?, false, async |host| command.run(host).await).await
         }
         Command::Crew(command) => {
-            location.on_host(false, async |host| command.run(host).await).await
+            Host::run(location.source()?, false, async |host| command.run(host).await).await
         }
         Command::Audit(command) => {
-            location.on_host(false, async |host| command.run(host).await).await
+            Host::run(location.source()?, false, async |host| command.run(host).await).await
         }
         Command::Config(ConfigCommand::Check) => {
             let settings = Settings::read(location.source()?)?;
@@ -109,6 +116,11 @@ async fn dispatch(Cli { location, command }: Cli) -> Result<()> {
                 .for_each(|warning| terminal::note(format!("warning: {warning}")));
             say("the settings are valid")
         }
+        Command::Login(login) => login.run().await,
+        Command::Logout => login::logout().await,
+        Command::Incident(incident) => incident.run().await,
+        Command::Contact(contact) => contact.run().await,
+        Command::Bundle(bundle) => bundle.run().await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "purser", &mut script);
@@ -127,50 +139,5 @@ impl Location {
         source.environment(std::env::vars_os().map(|(name, value)| (text(name), text(value))));
         source.flag("data_dir", self.data_dir.as_deref());
         Ok(source)
-    }
-
-    async fn on_host(
-        &self,
-        may_create: bool,
-        work: impl AsyncFnOnce(&Host) -> Result<()>,
-    ) -> Result<()> {
-        let settings = Settings::read(self.source()?)?;
-        if settings.store_is_absent() && !may_create {
-            return Err(Error::setup(format!(
-                "there is no store in {}; give the server's --data-dir or --config",
-                settings.data_dir.display()
-            )));
-        }
-        let host = Host(App::open(settings, SystemClock::shared()).await?);
-        let result = work(&host).await;
-        // The command's own change is committed, and the server will seal what this could not.
-        if let Err(error) = host.close().await {
-            terminal::note(format!("warning: the audit log was not sealed: {error}"));
-        }
-        result
-    }
-}
-
-/// The services, used with the authority of someone who can read the data folder.
-struct Host(Arc<App>);
-
-impl std::ops::Deref for Host {
-    type Target = App;
-
-    fn deref(&self) -> &App {
-        &self.0
-    }
-}
-
-impl Host {
-    fn permit<A: Ability>(&self, facts: A::Facts) -> Result<Permit<A>> {
-        Ok(authorize(&Actor::Host, facts, self.base.now())?)
-    }
-
-    async fn permit_on<A: Ability<Facts = AccountFacts>>(
-        &self,
-        name: &Username,
-    ) -> Result<Permit<A>> {
-        self.permit(AccountFacts { account_id: self.identity.find(name).await?.id })
     }
 }

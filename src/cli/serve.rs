@@ -3,15 +3,16 @@
 use std::sync::Arc;
 
 use clap::Args;
-use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
 use super::first_login::Addresses;
-use super::{Host, first_login, logging};
+use super::host::Host;
+use super::signals::stop_on_signal;
+use super::{first_login, logging};
 use crate::app::App;
 use crate::clock::SystemClock;
 use crate::config::{Origin, Settings, Source};
-use crate::error::{During, Error, Result};
+use crate::error::{Error, Result};
 use crate::http::Listeners;
 use crate::policy::{Founding, Listener};
 
@@ -41,7 +42,9 @@ impl Serve {
         if settings.store_is_absent() && !self.init && settings.bootstrap_secret.is_none() {
             return Err(no_admin());
         }
-        let stop = stop_on_signal()?;
+        let stop = stop_on_signal(|| {
+            tracing::info!("stopping once the requests under way have finished")
+        })?;
         let listeners = Listeners::bind(&settings).await?;
 
         let app = App::open(settings, SystemClock::shared()).await?;
@@ -107,26 +110,4 @@ fn no_admin() -> Error {
         "there is no admin yet: add --init to create one now, or set bootstrap_secret \
          (PURSER_BOOTSTRAP_SECRET) to create one in a browser",
     )
-}
-
-/// The first signal asks for a graceful stop. A second does not wait for it.
-fn stop_on_signal() -> Result<CancellationToken> {
-    let mut interrupt = signal(SignalKind::interrupt()).during("watch for signals")?;
-    let mut terminate = signal(SignalKind::terminate()).during("watch for signals")?;
-    let stop = CancellationToken::new();
-    let asked = stop.clone();
-    tokio::spawn(async move {
-        loop {
-            tokio::select! {
-                _ = interrupt.recv() => {}
-                _ = terminate.recv() => {}
-            }
-            if asked.is_cancelled() {
-                std::process::exit(1);
-            }
-            tracing::info!("stopping once the requests under way have finished");
-            asked.cancel();
-        }
-    });
-    Ok(stop)
 }

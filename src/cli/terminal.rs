@@ -1,7 +1,7 @@
 //! Reading secrets and printing results.
 
 use std::fmt::Display;
-use std::io::{ErrorKind, IsTerminal, Read, Write, stderr, stdin, stdout};
+use std::io::{BufRead, ErrorKind, IsTerminal, Read, Write, stderr, stdin, stdout};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -46,6 +46,34 @@ pub fn read_password() -> Result<SecretString> {
     }
 }
 
+/// From a prompt, or else the next line of standard input.
+pub fn ask(prompt: &str) -> Result<String> {
+    next_line(prompt).map(|line| line.trim().to_owned())
+}
+
+/// The same, without showing what is typed or trimming it.
+pub fn ask_secretly(prompt: &str) -> Result<SecretString> {
+    match stdin().is_terminal() {
+        true => rpassword::prompt_password(prompt).during("read from the terminal"),
+        false => next_line(prompt),
+    }
+    .map(SecretString::from)
+}
+
+fn next_line(prompt: &str) -> Result<String> {
+    if stdin().is_terminal() {
+        write!(stderr(), "{prompt}").ok();
+    }
+    let mut line = String::new();
+    if stdin().lock().take(MAX_INPUT).read_line(&mut line).during("read standard input")? == 0 {
+        return Err(Error::invalid(format!(
+            "standard input ended before \"{}\"",
+            prompt.trim_end_matches([':', ' '])
+        )));
+    }
+    Ok(line.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).to_owned())
+}
+
 /// When something ends, as typed after `--expires`.
 #[derive(Clone, Copy)]
 pub enum Expires {
@@ -87,6 +115,20 @@ pub struct Listing {
 }
 
 impl Listing {
+    pub async fn print_all<T: Serialize, const N: usize>(
+        &self,
+        if_empty: &str,
+        headings: [&str; N],
+        cells: impl Fn(&T) -> [String; N],
+        items: Vec<T>,
+    ) -> Result<()> {
+        let items = std::cell::Cell::new(items);
+        self.print(if_empty, headings, cells, async |_: &_| {
+            Ok(Page { items: items.take(), next: None })
+        })
+        .await
+    }
+
     pub async fn print<T: Serialize, const N: usize>(
         &self,
         if_empty: &str,

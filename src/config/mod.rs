@@ -12,7 +12,7 @@ use secrecy::{ExposeSecret, SecretString};
 use tracing::level_filters::LevelFilter;
 
 pub use self::source::{Source, read_text};
-pub use self::values::{Database, LogFormat, Origin, decode_text, duration};
+pub use self::values::{Database, LogFormat, Origin, decode_text, duration, size};
 use crate::error::{Error, Result};
 use crate::policy::Role;
 
@@ -35,6 +35,12 @@ pub struct Settings {
     pub trusted_proxies: Vec<IpNet>,
     pub max_blob_size: u64,
     pub upload_lifetime: Duration,
+    pub max_chunk_size: u64,
+    pub max_staged_size: u64,
+    pub evidence_quota: u64,
+    /// How long a closed incident is kept; `None` for ever.
+    pub evidence_retention: Option<Duration>,
+    pub viewer_legacy_alias: bool,
     pub header_timeout: Duration,
     pub body_idle_timeout: Duration,
     pub shutdown_timeout: Duration,
@@ -47,7 +53,7 @@ pub struct Settings {
 impl Settings {
     /// Reading a key here is what makes it known, so this is the one list of settings.
     pub fn read(mut source: Source) -> Result<Self> {
-        use values::{address, boolean, log_level, network, size, storage_dir};
+        use values::{address, boolean, log_level, network, storage_dir};
 
         let source = &mut source;
         let data_dir = source.path("data_dir", |text| Ok(text.into()))?.unwrap_or("./data".into());
@@ -83,6 +89,11 @@ impl Settings {
             upload_lifetime: source
                 .one("registry.upload_lifetime", duration)?
                 .unwrap_or(seconds(24 * 3600)),
+            max_chunk_size: source.one("evidence.max_chunk_size", size)?.unwrap_or(256 << 20),
+            max_staged_size: source.one("evidence.max_staged_size", size)?.unwrap_or(8 << 30),
+            evidence_quota: source.one("evidence.account_quota", size)?.unwrap_or(10_000_000_000),
+            evidence_retention: source.one("evidence.retention", duration)?,
+            viewer_legacy_alias: source.one("viewer.legacy_alias", boolean)?.unwrap_or(false),
             header_timeout: source.one("http.header_timeout", duration)?.unwrap_or(seconds(30)),
             body_idle_timeout: source
                 .one("http.body_idle_timeout", duration)?
@@ -95,6 +106,11 @@ impl Settings {
         };
         if settings.listen.iter().any(|at| at.port() != 0 && settings.admin_listen.contains(at)) {
             return Err(Error::setup("listen and admin_listen must be different addresses"));
+        }
+        if settings.max_chunk_size > (settings.max_staged_size / 4).min(2 << 30) {
+            return Err(Error::setup(
+                "evidence.max_chunk_size can be at most 2 GiB, and a quarter of evidence.max_staged_size",
+            ));
         }
         if settings.bootstrap_secret.as_ref().is_some_and(|it| it.expose_secret().len() < 16) {
             settings.warnings.push("bootstrap_secret is short enough to guess".into());

@@ -61,7 +61,8 @@ impl Source {
         for (name, text) in variables {
             let alias = ALIASES.iter().find(|(alias, _)| *alias == name);
             let (layer, key) = match (name.strip_prefix("PURSER_"), alias) {
-                (Some("CONFIG"), _) | (None, None) => continue,
+                // These say where the settings are, or are the client's.
+                (Some("CONFIG" | "HOME" | "SERVER" | "TOKEN"), _) | (None, None) => continue,
                 (Some(rest), _) => (Layer::Environment, rest.to_lowercase().replace("__", ".")),
                 (None, Some((_, key))) => (Layer::Alias, (*key).to_owned()),
             };

@@ -9,9 +9,9 @@ use std::time::Duration;
 use ipnet::IpNet;
 use secrecy::SecretString;
 use tracing::level_filters::LevelFilter;
-use url::Url;
+use url::{Host, Url};
 
-use crate::types::{Invalid, text_enum};
+use crate::types::{Invalid, Yes, text_enum, text_type};
 
 const MAX_DURATION: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
 
@@ -34,11 +34,7 @@ pub fn decode_text(bytes: &[u8]) -> Result<String, Invalid> {
 }
 
 pub fn boolean(text: &str) -> Result<bool, Invalid> {
-    match text.to_ascii_lowercase().as_str() {
-        "true" | "yes" | "on" | "1" => Ok(true),
-        "false" | "no" | "off" | "0" => Ok(false),
-        _ => Err(Invalid::new("must be true or false")),
-    }
+    Yes::try_from(text.to_owned()).map(|yes| yes.0)
 }
 
 pub fn size(text: &str) -> Result<u64, Invalid> {
@@ -137,6 +133,18 @@ impl Origin {
         }
     }
 
+    pub fn is_secure(&self) -> bool {
+        self.0.starts_with("https:")
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        Url::parse(&self.0).is_ok_and(|url| match url.host() {
+            Some(Host::Ipv4(address)) => address.is_loopback(),
+            Some(Host::Ipv6(address)) => address.is_loopback(),
+            host => host == Some(Host::Domain("localhost")),
+        })
+    }
+
     /// The host and port, which is how an image name starts.
     pub fn authority(&self) -> &str {
         self.0.split_once("://").map_or(&self.0, |(_, authority)| authority)
@@ -166,3 +174,5 @@ impl fmt::Display for Origin {
         f.write_str(&self.0)
     }
 }
+
+text_type!(Origin);

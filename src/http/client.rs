@@ -6,7 +6,7 @@ use axum::http::header::HOST;
 use axum::http::{HeaderValue, Request};
 use ipnet::IpNet;
 
-use crate::config::Origin;
+use crate::config::{Origin, Settings};
 
 #[derive(Clone)]
 pub struct Client {
@@ -38,8 +38,11 @@ impl Client {
         Self { address, host: headers.get(HOST).cloned(), secure }
     }
 
-    /// The server as this client named it.
-    pub fn origin(&self) -> Option<Origin> {
+    /// The configured `base_url`, or else the server as this client named it.
+    pub fn origin(&self, settings: &Settings) -> Option<Origin> {
+        if settings.base_url.is_some() {
+            return settings.base_url.clone();
+        }
         let scheme = if self.secure { "https" } else { "http" };
         format!("{scheme}://{}", self.host.as_ref()?.to_str().ok()?).parse().ok()
     }

@@ -8,7 +8,7 @@ use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use serde_json::json;
 
-use super::admin::pages;
+use super::html;
 use crate::error::Error;
 use crate::policy::Listener;
 
@@ -33,12 +33,12 @@ impl IntoResponse for Error {
 pub enum Dialect {
     Api,
     Oci,
-    Html,
+    Html(Listener),
 }
 
 impl Dialect {
     /// By path, so that an unknown route fails in the dialect of its neighbours.
-    pub fn of(listener: Listener, path: &str) -> Self {
+    pub fn of(listener: Listener, path: &str, is_browser: bool) -> Self {
         let under = |prefix| {
             path.strip_prefix(prefix)
                 .is_some_and(|rest| matches!(rest.bytes().next(), None | Some(b'/')))
@@ -48,8 +48,9 @@ impl Dialect {
             Listener::Private
                 if under("/admin") && !under("/admin/api") && !under("/admin/health") =>
             {
-                Self::Html
+                Self::Html(listener)
             }
+            Listener::Public if under("/i") && is_browser => Self::Html(listener),
             Listener::Public | Listener::Private => Self::Api,
         }
     }
@@ -71,7 +72,7 @@ impl Dialect {
                 .into_response(),
             Self::Oci => Json(json!({"errors": [{"code": code.oci_name(), "message": message}]}))
                 .into_response(),
-            Self::Html => pages::failure(response.status(), &message),
+            Self::Html(listener) => html::failure(listener, response.status(), code, &message),
         };
         if self == Self::Api && response.status() == StatusCode::UNAUTHORIZED {
             response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));

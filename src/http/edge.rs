@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use axum::Router;
 use axum::extract::Request;
 use axum::http::header::{
-    CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
+    ACCEPT, CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
     X_FRAME_OPTIONS,
 };
 use axum::http::{HeaderName, HeaderValue, Method};
@@ -16,7 +16,7 @@ use tower::ServiceExt;
 use super::client::Client;
 use super::dialect::{Dialect, Failure};
 use super::guard::Caller;
-use super::{Web, oci};
+use super::{Web, oci, viewer};
 use crate::types::random;
 
 /// A handler may set any of these itself. The sandbox matters because layers are anyone's bytes.
@@ -32,8 +32,13 @@ pub async fn handle(web: Web, router: Router, peer: SocketAddr, mut request: Req
     let started = web.base.clock.monotonic();
     let request_id = random::text::<10>();
     let client = Client::of(&request, peer, &web.base.settings.trusted_proxies);
+    if web.base.settings.viewer_legacy_alias {
+        viewer::follow_alias(&mut request);
+    }
+    let accept = request.headers().get(ACCEPT).and_then(|value| value.to_str().ok());
+    let is_browser = accept.is_some_and(|types| types.contains("text/html"));
     let (method, uri) = (request.method().clone(), request.uri().clone());
-    let dialect = Dialect::of(web.listener(), uri.path());
+    let dialect = Dialect::of(web.listener(), uri.path(), is_browser);
     if dialect == Dialect::Oci {
         oci::prepare(&mut request);
     }

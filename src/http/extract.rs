@@ -1,4 +1,4 @@
-//! What a handler can ask for. Asking for a [`Permit`] runs the policy before the body is parsed.
+//! What a handler can ask for from a request's head.
 
 use std::str::FromStr;
 
@@ -10,14 +10,12 @@ use serde::de::DeserializeOwned;
 use super::Web;
 use super::guard::Caller;
 use crate::error::{Code, Error, Result};
-use crate::policy::{
-    Ability, AccountFacts, Actor, Denial, HoldFacts, Permit, RepositoryFacts, Rule, Server,
-    authorize,
-};
+use crate::policy::Hidden;
 use crate::registry::unknown_upload;
 use crate::types::{
-    AccountId, BarredId, CrewId, Digest, GrantId, Invalid, JobId, RepositoryId, RepositoryName,
-    SessionId, TokenId, UploadId, json,
+    AccountId, BarredId, ChunkIndex, CrewId, Digest, GrantId, IncidentId, Invalid, JobId, LinkId,
+    PublicKeyId, RelationshipId, RepositoryId, RepositoryName, SessionId, SharingGrantId, StreamId,
+    TokenId, UploadId, WrappedKeyId, json,
 };
 
 pub fn caller(extensions: &Extensions) -> Result<&Caller> {
@@ -79,6 +77,14 @@ path_parts! {
     GrantId = "grant_id", |_| Error::not_found("grant");
     JobId = "job_id", |_| Error::not_found("job");
     RepositoryId = "repository_id", |_| Error::unknown_repository();
+    IncidentId = "incident_id", |_| Hidden::Incident.into();
+    SharingGrantId = "sharing_grant_id", |_| Hidden::Incident.into();
+    WrappedKeyId = "wrapped_key_id", |_| Hidden::Incident.into();
+    LinkId = "link_id", |_| Hidden::Incident.into();
+    StreamId = "stream_id", |_| Error::not_found("stream");
+    ChunkIndex = "chunk_index", |_| Error::not_found("chunk");
+    RelationshipId = "relationship_id", |_| Error::not_found("relationship");
+    PublicKeyId = "key_id", |_| Error::not_found("key");
     UploadId = "upload_id", |_| unknown_upload();
     RepositoryName = "name", |why: Invalid| Error::new(Code::NameInvalid, why.to_string());
     Digest = "digest", |why: Invalid| Error::new(Code::DigestInvalid, why.to_string());
@@ -93,7 +99,7 @@ impl<T: PathPart> FromRequestParts<Web> for Path<T> {
     }
 }
 
-async fn path_part<T: PathPart>(parts: &mut Parts) -> Result<Option<T>> {
+pub async fn path_part<T: PathPart>(parts: &mut Parts) -> Result<Option<T>> {
     path_text(parts, T::NAME).await?.map(|text| text.parse().map_err(T::malformed)).transpose()
 }
 
@@ -101,72 +107,4 @@ pub async fn path_text(parts: &mut Parts, name: &str) -> Result<Option<String>> 
     let all = RawPathParams::from_request_parts(parts, &()).await;
     let all = all.map_err(|_| Error::invalid("the path is not UTF-8"))?;
     Ok(all.iter().find(|(found, _)| *found == name).map(|(_, text)| text.to_owned()))
-}
-
-/// Facts that a request's path and listener are enough to find.
-pub trait Locate: Sized {
-    fn permit<A: Ability<Facts = Self>>(
-        web: &Web,
-        actor: &Actor,
-        parts: &mut Parts,
-    ) -> impl Future<Output = Result<Permit<A>>> + Send;
-}
-
-impl<A: Ability<Facts: Locate>> FromRequestParts<Web> for Permit<A> {
-    type Rejection = Error;
-
-    async fn from_request_parts(parts: &mut Parts, web: &Web) -> Result<Self> {
-        let actor = caller(&parts.extensions)?.actor.clone();
-        A::Facts::permit(web, &actor, parts).await
-    }
-}
-
-impl Locate for Server {
-    async fn permit<A: Ability<Facts = Self>>(
-        web: &Web,
-        actor: &Actor,
-        _: &mut Parts,
-    ) -> Result<Permit<A>> {
-        Ok(authorize(actor, Server, web.base.now())?)
-    }
-}
-
-/// The account in the path, or else the caller's own.
-impl Locate for AccountFacts {
-    async fn permit<A: Ability<Facts = Self>>(
-        web: &Web,
-        actor: &Actor,
-        parts: &mut Parts,
-    ) -> Result<Permit<A>> {
-        let named = path_part(parts).await?.or_else(|| actor.account_id().cloned());
-        let account_id = named.ok_or(Denial::from(Rule::NotSignedIn))?;
-        Ok(authorize(actor, Self { account_id }, web.base.now())?)
-    }
-}
-
-impl Locate for HoldFacts {
-    async fn permit<A: Ability<Facts = Self>>(
-        web: &Web,
-        actor: &Actor,
-        _: &mut Parts,
-    ) -> Result<Permit<A>> {
-        web.hold.authorize_on_hold(actor, web.listener()).await
-    }
-}
-
-/// By name in the registry, and by ID in the API.
-impl Locate for RepositoryFacts {
-    async fn permit<A: Ability<Facts = Self>>(
-        web: &Web,
-        actor: &Actor,
-        parts: &mut Parts,
-    ) -> Result<Permit<A>> {
-        match path_part(parts).await? {
-            Some(name) => web.hold.authorize(actor, name).await,
-            None => {
-                let Path(id) = Path::from_request_parts(parts, web).await?;
-                web.hold.authorize_by_id(actor, &id).await
-            }
-        }
-    }
 }

@@ -6,13 +6,14 @@ use std::sync::Arc;
 use axum::extract::{Request, State};
 use axum::http::HeaderMap;
 use axum::http::header::AUTHORIZATION;
+use axum::http::request::Parts;
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
 use super::client::Client;
 use super::dialect::Failure;
 use super::route::{Accepts, Spec};
-use super::{Web, body};
+use super::{Web, body, viewer};
 use crate::audit::{Action, Entry, Outcome};
 use crate::error::{Code, Error, Result};
 use crate::policy::{Actor, Denial, Rule};
@@ -51,7 +52,7 @@ pub async fn guard(
 
 async fn admit(web: &Web, caller: &mut Caller, request: Request) -> Result<Request> {
     let (route, (mut parts, mut body)) = (caller.route.clone(), request.into_parts());
-    let authenticated = authenticate(web, route.accepts, &parts.headers).await;
+    let authenticated = authenticate(web, route.accepts, &parts).await;
     caller.actor = authenticated.as_ref().map_or(Actor::Anonymous, Actor::clone);
     web.limiter().admit(caller)?;
     check_kind(&authenticated?, route.accepts)?;
@@ -61,17 +62,19 @@ async fn admit(web: &Web, caller: &mut Caller, request: Request) -> Result<Reque
     // then the policy are judged once it is all here, so no request outlives a revocation.
     if route.body.is_document() && caller.actor.principal().is_some() {
         body = body::collect(body::limited(web, route.body, body)?).await?.into();
-        caller.actor = authenticate(web, route.accepts, &parts.headers).await?;
+        caller.actor = authenticate(web, route.accepts, &parts).await?;
     }
     parts.extensions.insert(caller.clone());
     Ok(Request::from_parts(parts, body))
 }
 
-async fn authenticate(web: &Web, accepts: Accepts, headers: &HeaderMap) -> Result<Actor> {
-    if accepts == Accepts::Nothing {
-        return Ok(Actor::Anonymous);
+async fn authenticate(web: &Web, accepts: Accepts, parts: &Parts) -> Result<Actor> {
+    match accepts {
+        Accepts::Nothing => return Ok(Actor::Anonymous),
+        Accepts::ViewerLink => return web.sharing.open_link(viewer::token(parts.uri.path())).await,
+        _ => {}
     }
-    match (accepts, credential(headers, "Bearer")?) {
+    match (accepts, credential(&parts.headers, "Bearer")?) {
         (Accepts::RegistryTokenOrNone, None) => Ok(Actor::Anonymous),
         (_, None) => Err(Denial::from(Rule::NotSignedIn).into()),
         (Accepts::RegistryToken | Accepts::RegistryTokenOrNone, Some(jwt)) => {
@@ -125,7 +128,7 @@ fn refusal(actor: &Actor, action: Action, error: &Error) -> Option<Entry> {
         // Every registry client begins by being challenged.
         (_, Code::AuthenticationRequired) if action == Action::RegistryPing => None,
         (Some(denial), _) => Some(Entry::denied(actor, action, denial)),
-        (None, code @ (Code::InvalidToken | Code::RateLimited)) => {
+        (None, code @ (Code::InvalidToken | Code::LinkInvalid | Code::RateLimited)) => {
             Some(Entry::new(actor, action, Outcome::Denied, code.api_name()))
         }
         (None, _) => None,

@@ -4,16 +4,21 @@ mod admin;
 mod body;
 mod client;
 mod dialect;
+mod downloads;
 mod edge;
 mod extract;
 mod guard;
+mod html;
+mod multipart;
 mod oci;
 mod openapi;
+mod permits;
 mod rate_limit;
 mod reply;
 pub mod route;
 mod server;
 mod v1;
+mod viewer;
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -33,8 +38,8 @@ use crate::policy::Listener;
 /// The route table. The routers, the OpenAPI documents and the denial test all come from it.
 pub fn routes(listener: Listener) -> Vec<Route> {
     let groups = match listener {
-        Listener::Public => [v1::routes(), oci::routes()],
-        Listener::Private => [admin::routes(), v1::hold::routes("/admin/api")],
+        Listener::Public => vec![v1::routes(), oci::routes(), viewer::routes()],
+        Listener::Private => vec![admin::routes(), v1::hold::routes("/admin/api")],
     };
     groups.into_iter().flatten().collect()
 }

@@ -20,6 +20,10 @@ pub type Describe = fn(&mut Schemas) -> Value;
 
 pub fn describe<T: ToSchema>(schemas: &mut Schemas) -> Value {
     T::schemas(schemas);
+    // Every instance of a generic type has the same name.
+    if std::any::type_name::<T>().contains('<') {
+        return json!(T::schema());
+    }
     schemas.push((T::name().into_owned(), T::schema()));
     reference(&T::name())
 }
@@ -36,7 +40,7 @@ fn document(listener: Listener) -> Value {
     let mut schemas = Schemas::new();
     let mut paths = BTreeMap::<String, BTreeMap<String, Value>>::new();
     for Route { spec, .. } in routes(listener) {
-        let operation = operation(&spec, Dialect::of(listener, &spec.path), &mut schemas);
+        let operation = operation(&spec, Dialect::of(listener, &spec.path, false), &mut schemas);
         paths.entry(spec.path).or_default().insert(spec.method.as_str().to_lowercase(), operation);
     }
     let mut schemas: BTreeMap<_, _> =
@@ -72,7 +76,7 @@ fn operation(spec: &Spec, dialect: Dialect, schemas: &mut Schemas) -> Value {
     let failure = match dialect {
         Dialect::Api => json!({"application/json": {"schema": reference("Error")}}),
         Dialect::Oci => json!({"application/json": {"schema": reference("OciError")}}),
-        Dialect::Html => json!({"text/html": {}}),
+        Dialect::Html(_) => json!({"text/html": {}}),
     };
     let success = match spec.reply {
         Some((shape, describe)) => {
@@ -105,13 +109,14 @@ fn media_type(body: BodyKind) -> Option<&'static str> {
         BodyKind::Json => Some("application/json"),
         BodyKind::Form => Some("application/x-www-form-urlencoded"),
         BodyKind::Manifest => Some("application/vnd.oci.image.manifest.v1+json"),
+        BodyKind::Chunk => Some("multipart/form-data"),
         BodyKind::Blob => Some("application/octet-stream"),
     }
 }
 
 fn security(accepts: Accepts) -> Value {
     match accepts {
-        Accepts::Nothing => json!([]),
+        Accepts::Nothing | Accepts::ViewerLink => json!([]),
         Accepts::Session => json!([{"session": []}]),
         Accepts::SessionOrToken => json!([{"session": []}, {"access_token": []}]),
         Accepts::RegistryToken => json!([{"registry_token": []}]),

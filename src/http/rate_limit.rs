@@ -29,8 +29,9 @@ enum Tier {
 const TIERS: [Tier; 4] = [Tier::Anonymous, Tier::SignedIn, Tier::Service, Tier::Admin];
 
 /// In the order of [`TIERS`]. A whole minute's worth may be spent at once.
-const PER_MINUTE: [(RateClass, [u32; 4]); 4] = [
+const PER_MINUTE: [(RateClass, [u32; 4]); 5] = [
     (RateClass::SignIn, [60, 60, 600, 60]),
+    (RateClass::Viewer, [1_200; 4]),
     (RateClass::Write, [600, 6_000, 30_000, 30_000]),
     (RateClass::Upload, [6_000, 60_000, 300_000, 300_000]),
     (RateClass::Read, [120_000, 600_000, 6_000_000, 6_000_000]),

@@ -20,11 +20,14 @@ pub enum Accepts {
     RegistryToken,
     /// A registry JWT, or no credential at all, as far as the policy then allows.
     RegistryTokenOrNone,
+    /// The token in the path, and nothing else.
+    ViewerLink,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum RateClass {
     SignIn,
+    Viewer,
     Upload,
     Read,
     Write,
@@ -37,6 +40,7 @@ pub enum BodyKind {
     Form,
     Manifest,
     Blob,
+    Chunk,
 }
 
 impl BodyKind {
@@ -156,6 +160,10 @@ impl Route {
 
     pub(super) fn form<T: ToSchema>(self) -> Self {
         self.body(BodyKind::Form).with(|spec| spec.request = Some(describe::<T>))
+    }
+
+    pub(super) fn multipart<T: ToSchema>(self) -> Self {
+        self.body(BodyKind::Chunk).with(|spec| spec.request = Some(describe::<T>))
     }
 
     pub(super) fn reply<T: ToSchema>(self) -> Self {

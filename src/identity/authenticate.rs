@@ -45,6 +45,7 @@ impl Identity {
         let lookup = match Kind::of(bearer).ok_or_else(invalid_token)? {
             Kind::Session => Lookup::Session(Hash::of(bearer)),
             Kind::AccessToken => Lookup::Token(Hash::of(bearer)),
+            Kind::ViewerLink => return Err(invalid_token()),
         };
         self.principal(lookup).await.map(Actor::Account)
     }

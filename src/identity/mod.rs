@@ -6,7 +6,7 @@ mod management;
 mod passwords;
 mod recovery;
 mod registry_tokens;
-mod secret;
+pub mod secret;
 mod sessions;
 mod throttle;
 mod tokens;

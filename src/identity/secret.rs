@@ -12,6 +12,7 @@ const RANDOM_LENGTH: usize = 52;
 pub enum Kind {
     Session,
     AccessToken,
+    ViewerLink,
 }
 
 impl Kind {
@@ -19,6 +20,7 @@ impl Kind {
         match self {
             Self::Session => "purs_",
             Self::AccessToken => "pur_",
+            Self::ViewerLink => "purv_",
         }
     }
 
@@ -28,7 +30,7 @@ impl Kind {
 
     /// By its shape alone.
     pub fn of(secret: &str) -> Option<Self> {
-        [Self::Session, Self::AccessToken].into_iter().find(|kind| {
+        [Self::Session, Self::AccessToken, Self::ViewerLink].into_iter().find(|kind| {
             secret.strip_prefix(kind.prefix()).is_some_and(|rest| rest.len() == RANDOM_LENGTH)
         })
     }

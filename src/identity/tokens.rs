@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use super::Identity;
 use super::secret::{Hash, Kind, reveal};
 use crate::audit::{Action, Entry};
-use crate::error::{Code, Error, Result};
+use crate::error::{Error, Result};
 use crate::policy::{Permit, Scope, Scopes, can};
 use crate::store::{Topic, Tx};
 use crate::types::{Cursor, Expiry, Label, Page, PageRequest, Timestamp, TokenId, given};
@@ -79,17 +79,7 @@ impl Identity {
         }
 
         let account = self.lock_own_account(tx, permit).await?;
-        let held: i64 =
-            sqlx::query_scalar("SELECT count(*) FROM access_tokens WHERE account_id = $1")
-                .bind(&account.id)
-                .fetch_one(tx.db())
-                .await?;
-        if held >= MAX_TOKENS {
-            return Err(Error::new(
-                Code::LimitReached,
-                "an account can have 2,000 tokens; revoke some",
-            ));
-        }
+        tx.check_room("access_tokens", "account_id", &account.id, MAX_TOKENS).await?;
         let token = Kind::AccessToken.generate();
         let record: Token = sqlx::query_as(
             "INSERT INTO access_tokens (id, account_id, secret_hash, label, scopes, created_at, expires_at)

@@ -22,7 +22,8 @@ const MAX_ATTEMPTS: i64 = 10;
 text_enum! {
     JobKind {
         ExpireUpload = "expire_upload",
-        PruneSignIns = "prune_sign_ins",
+        Housekeeping = "housekeeping",
+        DeleteIncident = "delete_incident",
     }
 }
 

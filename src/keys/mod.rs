@@ -10,7 +10,7 @@ use aws_lc_rs::aead::{AES_256_GCM, Aad, NONCE_LEN, Nonce, RandomizedNonceKey};
 use aws_lc_rs::hmac;
 use secrecy::SecretSlice;
 
-pub use self::signing::SigningKey;
+pub use self::signing::{SigningKey, verify};
 use crate::error::{During, Error, Result};
 use crate::files;
 use crate::store::{Store, Tx};

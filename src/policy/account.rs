@@ -28,6 +28,15 @@ pub fn reset_factors(actor: &Actor, facts: &AccountFacts, _: Timestamp) -> Decis
     reset(actor, facts, None)
 }
 
+/// Owning an incident means reading it, which no admin may arrange for themselves.
+pub fn assign_evidence(actor: &Actor, facts: &AccountFacts, _: Timestamp) -> Decision {
+    match reset(actor, facts, None).rule {
+        Rule::OwnReset => Rule::OwnAssignment,
+        rule => rule,
+    }
+    .into()
+}
+
 fn own_session(actor: &Actor, facts: &AccountFacts, open_gates: &[Gate]) -> Decision {
     match actor.verified(None) {
         Err(rule) if !open_gates.iter().any(|gate| gate.rule() == rule) => rule,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Rule, Scope, Scopes};
-use crate::types::{AccountId, SessionId, TokenId, Username, text_enum};
+use crate::types::{AccountId, IncidentId, LinkId, SessionId, TokenId, Username, text_enum};
 
 text_enum! {
     Role {
@@ -21,6 +21,15 @@ pub enum Actor {
     Account(Arc<Principal>),
     /// An account behind a registry JWT, which reaches only the repositories that it lists.
     RegistryClient(Arc<Principal>, Arc<Scopes>),
+    /// Whoever holds a live viewer link.
+    Viewer(Arc<Link>),
+}
+
+#[derive(Debug)]
+pub struct Link {
+    pub id: LinkId,
+    pub incident_id: IncidentId,
+    pub live: bool,
 }
 
 /// An active account, and the live credential that it presented.
@@ -58,7 +67,7 @@ pub enum Gate {
 impl Actor {
     pub fn principal(&self) -> Option<&Principal> {
         match self {
-            Self::Anonymous | Self::Host => None,
+            Self::Anonymous | Self::Host | Self::Viewer(_) => None,
             Self::Account(principal) | Self::RegistryClient(principal, _) => Some(principal),
         }
     }
@@ -74,6 +83,18 @@ impl Actor {
         }
     }
 
+    pub fn token_id(&self) -> Option<&TokenId> {
+        match &self.principal()?.credential {
+            Credential::Token { id, .. } => Some(id),
+            Credential::Session { .. } | Credential::Password { .. } => None,
+        }
+    }
+
+    /// The token, unless it may read evidence as its account does.
+    pub fn capture_device(&self) -> Option<&TokenId> {
+        self.token_id().filter(|_| self.verified(Some(&Scope::IncidentsRead)).is_err())
+    }
+
     /// The actor as it is without a registry JWT's narrowing.
     pub fn behind_registry_token(&self) -> Self {
         match self {
@@ -86,7 +107,7 @@ impl Actor {
     pub(super) fn verified(&self, scope: Option<&Scope>) -> Result<&Principal, Rule> {
         let principal = match self {
             Self::Account(principal) => principal,
-            Self::Anonymous | Self::Host => return Err(Rule::NotSignedIn),
+            Self::Anonymous | Self::Host | Self::Viewer(_) => return Err(Rule::NotSignedIn),
             Self::RegistryClient(..) => return Err(Rule::SessionRequired),
         };
         match (&principal.credential, scope) {

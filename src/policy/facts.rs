@@ -8,7 +8,16 @@ use crate::types::{
     Timestamp, text_enum,
 };
 
+/// The kinds of thing whose very existence is kept from those who may not see them.
+#[derive(Clone, Copy, Debug)]
+pub enum Hidden {
+    Repository,
+    Incident,
+}
+
 pub trait Facts: Send + Sync {
+    const HIDDEN: Option<Hidden> = None;
+
     /// What the audit log calls the thing that these facts are about.
     fn resource_id(&self) -> Option<String> {
         None
@@ -59,6 +68,8 @@ pub struct RepositoryFacts {
 }
 
 impl Facts for RepositoryFacts {
+    const HIDDEN: Option<Hidden> = Some(Hidden::Repository);
+
     fn resource_id(&self) -> Option<String> {
         Some(match &self.repository {
             Some(repository) => repository.id.to_string(),

@@ -7,6 +7,8 @@ mod account;
 mod actor;
 mod facts;
 mod hold;
+mod incident;
+mod relationship;
 mod repository;
 mod rule;
 mod scope;
@@ -14,11 +16,13 @@ mod server;
 
 use std::ops::Deref;
 
-pub use self::actor::{Actor, Credential, Gate, Principal, Role};
+pub use self::actor::{Actor, Credential, Gate, Link, Principal, Role};
 pub use self::facts::{
-    AccountFacts, CrewRole, Facts, Founding, GrantFacts, HoldFacts, Listener, Membership,
+    AccountFacts, CrewRole, Facts, Founding, GrantFacts, Hidden, HoldFacts, Listener, Membership,
     Namespace, Permission, Repository, RepositoryFacts, Server, Standing, Visibility,
 };
+pub use self::incident::{DataClass, IncidentFacts};
+pub use self::relationship::{Party, RelationshipFacts};
 pub use self::rule::{Decision, Rule};
 pub use self::scope::{RepositoryAction, Scope, Scopes};
 use crate::types::Timestamp;
@@ -95,6 +99,34 @@ abilities! {
     DeleteRepository: RepositoryFacts => repository::delete_whole,
     MakePublic: RepositoryFacts => repository::make_public,
     ManageGrants: GrantFacts => repository::manage_grants,
+
+    OpenIncident: AccountFacts => incident::open,
+    /// List one's own incidents and public keys.
+    BrowseEvidence: AccountFacts => incident::browse,
+    /// List what others have shared.
+    BrowseShared: AccountFacts => incident::browse_shared,
+    /// One's own relationships and public keys.
+    ManageContacts: AccountFacts => incident::manage_contacts,
+    MoveRelationship: RelationshipFacts => relationship::move_on,
+    /// Count, reassign and delete anyone's incidents.
+    OperateEvidence: Server => incident::operate,
+    /// Make this account the owner of an unowned incident.
+    AssignEvidence: AccountFacts => account::assign_evidence,
+
+    ReadMetadata: IncidentFacts => incident::read_metadata,
+    ReadCheckins: IncidentFacts => incident::read_checkins,
+    /// Bundles of finished streams.
+    ReadCiphertext: IncidentFacts => incident::read_ciphertext,
+    /// Single chunks, and partial bundles.
+    ReadUnfinished: IncidentFacts => incident::read_unfinished,
+    ReadWrappedKeys: IncidentFacts => incident::read_wrapped_keys,
+    /// Notes, links, and who opened it.
+    ReadPrivate: IncidentFacts => incident::read_private,
+    ReadGrants: IncidentFacts => incident::read_grants,
+    /// Streams, chunks, check-ins and wrapped keys; and closing.
+    AddEvidence: IncidentFacts => incident::add_evidence,
+    ShareIncident: IncidentFacts => incident::share,
+    DeleteIncident: IncidentFacts => incident::delete,
 }
 
 /// Proof that the policy allowed `A`. It derefs to the facts that were decided on.
@@ -112,6 +144,14 @@ impl<A: Ability> Permit<A> {
     pub fn decision(&self) -> &Decision {
         &self.decision
     }
+
+    /// Asks for a second ability on the same facts.
+    pub fn also<B: Ability<Facts = A::Facts>>(&self, now: Timestamp) -> Result<Permit<B>, Denial>
+    where
+        A::Facts: Clone,
+    {
+        authorize(&self.actor, self.facts.clone(), now)
+    }
 }
 
 impl<A: Ability> Deref for Permit<A> {
@@ -125,15 +165,15 @@ impl<A: Ability> Deref for Permit<A> {
 #[derive(Clone, Debug)]
 pub struct Denial {
     pub rule: Rule,
-    /// Whether the answer must be the same as if the resource did not exist.
-    pub concealed: bool,
+    /// Set if the answer must be the same as if the resource did not exist.
+    pub hidden: Option<Hidden>,
     pub resource_id: Option<String>,
     pub record_id: Option<String>,
 }
 
 impl From<Rule> for Denial {
     fn from(rule: Rule) -> Self {
-        Self { rule, concealed: false, resource_id: None, record_id: None }
+        Self { rule, hidden: None, resource_id: None, record_id: None }
     }
 }
 
@@ -147,7 +187,8 @@ pub fn authorize<A: Ability>(
         return Ok(Permit { actor: actor.clone(), decision, facts });
     }
     let Decision { rule, concealed, record_id } = decision;
-    Err(Denial { rule, concealed, record_id, resource_id: facts.resource_id() })
+    let hidden = A::Facts::HIDDEN.filter(|_| concealed);
+    Err(Denial { rule, hidden, record_id, resource_id: facts.resource_id() })
 }
 
 #[cfg(test)]

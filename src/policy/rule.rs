@@ -47,8 +47,25 @@ rules! {
             "the account is crew with blob:write, and the repository is shared";
         CrewDelete = "crew_delete",
             "the account is crew with blob:delete, and may pull the repository";
+        IncidentOwner = "incident_owner", "the account owns the incident";
+        CaptureDevice = "capture_device", "this device opened the incident";
+        SharingGrant = "sharing_grant", "the account is a trusted contact, with a grant";
+        ViewerLink = "viewer_link", "a viewer link for the incident was given";
     }
     deny {
+        NotOwner = "not_owner", "the incident is not the account's";
+        OtherDevice = "other_device", "this device did not open the incident";
+        IncidentDeleted = "incident_deleted", "the incident was deleted";
+        NoGrant = "no_grant", "the incident was not shared with the account";
+        NoRelationship = "no_relationship", "the account is not an accepted trusted contact";
+        KeyNotActive = "key_not_active", "the grant's key is not active";
+        GrantNotActive = "grant_not_active", "the grant is dormant, expired or revoked";
+        OutsideGrant = "outside_grant", "the grant does not cover this stream or class of data";
+        OutsideLink = "outside_link", "a viewer link does not reach this";
+        LinkNotLive = "link_not_live", "this link downloads only finished recordings";
+        OtherParty = "other_party",
+            "only the recipient accepts or declines, and only the owner revokes or replaces";
+        OwnAssignment = "own_assignment", "an admin cannot make themselves an incident's owner";
         NotSignedIn = "not_signed_in", "sign in first";
         SetupRequired = "second_factor_setup_required",
             "set up a second factor first: POST /v1/account/second-factor/totp/enroll";

@@ -44,6 +44,14 @@ impl Dialect {
         }
     }
 
+    /// With `secure_delete`, only SQLite's log still has deleted rows. Postgres leaves them to VACUUM.
+    pub fn scrub(self) -> Option<&'static str> {
+        match self {
+            Self::Sqlite => Some("PRAGMA wal_checkpoint(TRUNCATE)"),
+            Self::Postgres => None,
+        }
+    }
+
     /// Turns a migration into this database's SQL.
     pub fn translate(self, migration: &str) -> String {
         match self {
@@ -75,7 +83,7 @@ async fn sqlite(path: &Path) -> Result<Pools> {
             Box::pin(async move {
                 connection
                     .execute(
-                        "PRAGMA busy_timeout = 15000; PRAGMA synchronous = FULL;
+                        "PRAGMA busy_timeout = 15000; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON;
                          PRAGMA foreign_keys = ON; PRAGMA journal_size_limit = 16777216",
                     )
                     .await?;

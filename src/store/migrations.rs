@@ -6,8 +6,10 @@ use sqlx::{AssertSqlSafe, SqlSafeStr};
 use super::Store;
 use crate::error::{During, Error, Result};
 
-const MIGRATIONS: &[(i64, &str, &str)] =
-    &[(1, "foundation", include_str!("../../migrations/0001_foundation.sql"))];
+const MIGRATIONS: &[(i64, &str, &str)] = &[
+    (1, "foundation", include_str!("../../migrations/0001_foundation.sql")),
+    (2, "evidence", include_str!("../../migrations/0002_evidence.sql")),
+];
 
 pub async fn run(store: &Store) -> Result<()> {
     let migrations = MIGRATIONS.iter().map(|&(version, name, sql)| {

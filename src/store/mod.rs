@@ -7,14 +7,14 @@ mod migrations;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use sqlx::{Any, AnyConnection, AnyPool, Transaction};
+use sqlx::{Any, AnyConnection, AnyPool, AssertSqlSafe, Transaction};
 
 use self::cache::Epochs;
 pub use self::cache::{Cache, Topic};
 use self::dialect::{Dialect, Pools};
 use crate::clock::SharedClock;
 use crate::config::Database;
-use crate::error::Result;
+use crate::error::{Code, Error, Result};
 
 pub struct Store {
     dialect: Dialect,
@@ -56,6 +56,20 @@ impl Store {
         self.epochs.confirm(&self.pools.watcher).await
     }
 
+    /// Leaves no copy of deleted rows in the database's files, as far as the database allows.
+    pub async fn scrub(&self) -> Result<()> {
+        if let Some(statement) = self.dialect.scrub() {
+            let (busy, ..): (i64, i64, i64) =
+                sqlx::query_as(statement).fetch_one(&self.pools.writer).await?;
+            if busy != 0 {
+                return Err(Error::internal(
+                    "a long read is keeping old pages in the write-ahead log",
+                ));
+            }
+        }
+        Ok(())
+    }
+
     pub async fn close(&self) {
         let Pools { reader, writer, watcher } = &self.pools;
         for pool in [reader, watcher, writer] {
@@ -82,6 +96,22 @@ impl Tx {
     pub async fn lock(&mut self, name: &str) -> Result<()> {
         if let Some(statement) = self.dialect.lock() {
             sqlx::query(statement).bind(name).execute(self.db()).await?;
+        }
+        Ok(())
+    }
+
+    /// Refuses a further row for an owner that already has `limit` of them.
+    pub async fn check_room(
+        &mut self,
+        table: &'static str,
+        column: &'static str,
+        owner: &str,
+        limit: i64,
+    ) -> Result<()> {
+        let sql = AssertSqlSafe(format!("SELECT count(*) FROM {table} WHERE {column} = $1"));
+        if sqlx::query_scalar::<_, i64>(sql).bind(owner).fetch_one(self.db()).await? >= limit {
+            let message = format!("the limit of {limit} {} is reached", table.replace('_', " "));
+            return Err(Error::new(Code::LimitReached, message));
         }
         Ok(())
     }

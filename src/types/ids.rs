@@ -42,6 +42,16 @@ ids! {
     GrantId = "grant_",
     RepositoryId = "repo_",
     JobId = "job_",
+    IncidentId = "inc_",
+    StreamId = "str_",
+    ChunkId = "chk_",
+    CheckinId = "cin_",
+    LinkId = "itk_",
+    RelationshipId = "tcr_",
+    ContactId = "ctc_",
+    PublicKeyId = "key_",
+    SharingGrantId = "sgr_",
+    WrappedKeyId = "wkey_",
 }
 
 impl CrewId {

@@ -176,22 +176,6 @@ impl FromStr for HandlePattern {
     }
 }
 
-string_type! {
-    /// One line of a person's own words. It never reaches a log or the audit trail.
-    Label
-}
-
-impl FromStr for Label {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        let text = text.trim();
-        (text.chars().count() <= 1000 && !text.contains(char::is_control))
-            .then(|| Self(text.into()))
-            .ok_or_else(|| Invalid::new("must be one line of at most 1000 characters"))
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

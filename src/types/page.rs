@@ -13,7 +13,7 @@ const DEFAULT_LIMIT: usize = 100;
 const MAX_LIMIT: usize = 1000;
 
 /// A sort key: a number, a text, or both. The default sorts before everything.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Cursor {
     pub number: i64,
     pub text: String,
@@ -26,6 +26,11 @@ impl Cursor {
 
     pub fn numbered(number: i64) -> Self {
         Self { number, text: String::new() }
+    }
+
+    /// Where a list that runs backwards starts.
+    pub fn or_latest(&self) -> i64 {
+        if self.number > 0 { self.number } else { i64::MAX }
     }
 
     pub fn created(at: Timestamp, id: &str) -> Self {

@@ -60,9 +60,9 @@ macro_rules! sql_as {
 /// Derives serde, sqlx and utoipa support from `Display` and `FromStr`.
 macro_rules! text_type {
     ($type:ty) => {
-        $crate::types::text_type!($type, None::<[&str; 0]>);
+        $crate::types::text_type!($type, None::<[&str; 0]>, str::trim);
     };
-    ($type:ty, $choices:expr) => {
+    ($type:ty, $choices:expr, $tidy:expr) => {
         impl serde::Serialize for $type {
             fn serialize<S: serde::Serializer>(
                 &self,
@@ -77,7 +77,8 @@ macro_rules! text_type {
                 deserializer: D,
             ) -> std::result::Result<Self, D::Error> {
                 let text = <String as serde::Deserialize>::deserialize(deserializer)?;
-                text.trim().parse().map_err(serde::de::Error::custom)
+                let tidy: fn(&str) -> &str = $tidy;
+                tidy(&text).parse().map_err(serde::de::Error::custom)
             }
         }
 
@@ -98,9 +99,12 @@ macro_rules! text_type {
     };
 }
 
-/// Declares a string that has passed its own `FromStr`.
+/// Declares a string that has passed its own `FromStr`. JSON is trimmed first, unless told otherwise.
 macro_rules! string_type {
     ($(#[$doc:meta])* $name:ident) => {
+        $crate::types::string_type!($(#[$doc])* $name, str::trim);
+    };
+    ($(#[$doc:meta])* $name:ident, $tidy:expr) => {
         $(#[$doc])*
         #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
         pub struct $name(std::sync::Arc<str>);
@@ -119,7 +123,7 @@ macro_rules! string_type {
             }
         }
 
-        $crate::types::text_type!($name);
+        $crate::types::text_type!($name, None::<[&str; 0]>, $tidy);
     };
 }
 
@@ -161,7 +165,7 @@ macro_rules! text_enum {
             }
         }
 
-        $crate::types::text_type!($name, Some($name::names()));
+        $crate::types::text_type!($name, Some($name::names()), str::trim);
     };
 }
 
@@ -172,6 +176,23 @@ pub(crate) use {sql_as, string_type, text_enum, text_type};
 pub struct Flag(pub bool);
 
 sql_as!([] Flag, i64, |flag: &Flag| i64::from(flag.0), |number: i64| Ok(Flag(number != 0)));
+
+/// A yes or a no, as people write them.
+#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Yes(pub bool);
+
+impl TryFrom<String> for Yes {
+    type Error = Invalid;
+
+    fn try_from(text: String) -> Result<Self, Invalid> {
+        match text.trim().to_ascii_lowercase().as_str() {
+            "true" | "yes" | "on" | "1" => Ok(Self(true)),
+            "false" | "no" | "off" | "0" => Ok(Self(false)),
+            _ => Err(Invalid::new("must be true or false")),
+        }
+    }
+}
 
 /// A set that is an array in JSON, and words between spaces in a column.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

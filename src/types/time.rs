@@ -30,6 +30,11 @@ impl Timestamp {
         self.0.div_euclid(1000)
     }
 
+    /// Without its milliseconds, for people.
+    pub fn to_second(self) -> Self {
+        Self(self.seconds() * 1000)
+    }
+
     /// How long until `later`; zero if it has passed.
     pub fn until(self, later: Self) -> Duration {
         Duration::from_millis(later.0.saturating_sub(self.0).try_into().unwrap_or(0))
@@ -109,7 +114,7 @@ impl From<Option<Timestamp>> for Expiry {
 impl fmt::Display for Expiry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.expires_at {
-            Some(at) => Timestamp(at.seconds() * 1000).fmt(f),
+            Some(at) => at.to_second().fmt(f),
             None => f.write_str("never"),
         }
     }

@@ -31,6 +31,19 @@ async fn none_is_in_the_log_the_data_folder_or_the_audit_trail() {
     jwt.get("/v2/app/manifests/latest").await.is(200);
     let host_token = home.purser("token create alice --scope admin:dlq").await.succeeds();
 
+    let recording =
+        admin.record_with(json!({"notes": "a private note"}), json!({"media_type": "audio"})).await;
+    let link = recording.link(json!({"label": "a private label"})).await.at("/token");
+    admin
+        .post(&recording.path("/checkins"), json!({"latitude": 48.858_444, "longitude": 2.294_555}))
+        .await
+        .is(201);
+    let mut facts = recording.facts(1, b"x");
+    facts["original_filename"] = json!("a private name");
+    recording.send(&facts, b"x").header("idempotency-key", "an-idempotency-key").await.is(201);
+    site.anonymous().get(&format!("/i/{link}")).await.is(200);
+    site.anonymous().get(&format!("/i/{link}/nothing")).await.is(404);
+
     // The ways that people put secrets in the wrong place.
     site.try_login("mistyped-password", "a wrong password").await.is(401);
     site.basic(&first_token, PASSWORD).get("/auth/token").await.is(401);
@@ -58,7 +71,14 @@ async fn none_is_in_the_log_the_data_folder_or_the_audit_trail() {
         home.purser("audit export").await.succeeds().into_bytes(),
     ]);
 
+    // The store has to hold these, but neither log may.
+    for log in places.iter().rev().take(2).map(|log| String::from_utf8_lossy(log)) {
+        assert!(!log.contains("a private") && !log.contains("858444"));
+    }
+
     let mut secrets: Vec<Vec<u8>> = [
+        &link,
+        "an-idempotency-key",
         PASSWORD,
         &first_password,
         "the second password",

@@ -2,18 +2,21 @@
 
 mod accounts;
 mod health;
+mod incidents;
 mod oversight;
-pub mod pages;
+mod pages;
 
-use super::openapi;
 use super::route::Route;
+use super::{html, openapi};
 
 pub fn routes() -> Vec<Route> {
     let groups = [
         pages::routes(),
         health::routes(),
         accounts::routes(),
+        incidents::routes(),
         oversight::routes(),
+        html::asset_routes("/admin/static"),
         vec![openapi::route("/admin/api/openapi.json")],
     ];
     groups.into_iter().flatten().collect()

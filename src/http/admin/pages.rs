@@ -2,29 +2,21 @@
 
 use askama::Template;
 use axum::extract::State;
-use axum::http::StatusCode;
-use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
-use axum::response::{Html, IntoResponse, Redirect, Response};
+use axum::response::{IntoResponse, Redirect};
 use secrecy::SecretString;
 use serde::Deserialize;
 use utoipa::ToSchema;
 
 use crate::audit::Action;
-use crate::error::{Code, Error, Result};
+use crate::error::Code;
 use crate::http::Web;
 use crate::http::body::FormBody;
 use crate::http::dialect::set_body;
+use crate::http::html::render;
 use crate::http::reply::Reply;
 use crate::http::route::{Accepts, RateClass, Route};
 
-const POLICY: &str = "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; \
-                      base-uri 'none'; frame-ancestors 'none'";
-
 pub fn routes() -> Vec<Route> {
-    let asset = |path, media_type: &'static str, content: &'static str| {
-        Route::get(path, async move || ([(CONTENT_TYPE, media_type)], content))
-            .open_to_all("A file that the pages use")
-    };
     vec![
         Route::get("/admin", home).open_to_all("The bootstrap form, or else where to go next"),
         Route::get("/admin/", async || Redirect::to("/admin"))
@@ -37,12 +29,6 @@ pub fn routes() -> Vec<Route> {
             .rate(RateClass::SignIn)
             .form::<BootstrapForm>()
             .status(303),
-        asset(
-            "/admin/static/purser.css",
-            "text/css; charset=utf-8",
-            include_str!("../../../static/purser.css"),
-        ),
-        asset("/admin/static/icon.svg", "image/svg+xml", include_str!("../../../static/icon.svg")),
     ]
 }
 
@@ -56,22 +42,15 @@ struct BootstrapForm {
 }
 
 #[derive(Template)]
-#[template(path = "bootstrap.html")]
+#[template(path = "admin/bootstrap.html")]
 struct BootstrapPage<'a> {
     username: &'a str,
     problem: Option<&'a str>,
 }
 
 #[derive(Template)]
-#[template(path = "home.html")]
+#[template(path = "admin/home.html")]
 struct HomePage;
-
-#[derive(Template)]
-#[template(path = "failure.html")]
-struct FailurePage<'a> {
-    title: &'a str,
-    message: &'a str,
-}
 
 async fn home(State(web): State<Web>) -> Reply {
     match web.hold.is_founded().await? {
@@ -102,14 +81,4 @@ async fn bootstrap(State(web): State<Web>, FormBody(form): FormBody<BootstrapFor
         }
         Err(error) => Err(error),
     }
-}
-
-pub fn failure(status: StatusCode, message: &str) -> Response {
-    let page = FailurePage { title: status.canonical_reason().unwrap_or("Failed"), message };
-    render(&page).unwrap_or_else(|_| message.to_owned().into_response())
-}
-
-fn render(page: &impl Template) -> Result<Response> {
-    let html = page.render().map_err(Error::internal)?;
-    Ok(([(CONTENT_SECURITY_POLICY, POLICY)], Html(html)).into_response())
 }

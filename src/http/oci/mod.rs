@@ -62,7 +62,7 @@ fn challenge(
         return format!(r#"Basic realm="{SERVICE}""#);
     }
     // Clients distrust a realm on another host than the one that they asked.
-    let origin = web.base.settings.base_url.clone().or_else(|| client.origin());
+    let origin = client.origin(&web.base.settings);
     let origin = origin.map(|origin| origin.to_string()).unwrap_or_default();
     let scope = scope(method, path).map(|scope| format!(r#",scope="{scope}""#)).unwrap_or_default();
     let error = match code {

@@ -1,19 +1,31 @@
 //! The JSON API of the public listener.
 
 mod account;
+mod chunks;
+mod contacts;
 pub mod hold;
+mod incidents;
 mod repositories;
 mod second_factor;
+mod sharing;
+pub mod trusted_contact;
 
-use super::openapi;
-use super::route::Route;
+use super::route::{Accepts, Route};
+use super::{downloads, openapi};
 
 pub fn routes() -> Vec<Route> {
+    let downloads = downloads::routes("/v1/incidents/{incident_id}", "download");
     let groups = [
         account::routes(),
         second_factor::routes(),
         hold::routes("/v1"),
         repositories::routes(),
+        incidents::routes(),
+        chunks::routes(),
+        downloads.map(|route| route.accepts(Accepts::SessionOrToken)).into(),
+        contacts::routes(),
+        sharing::routes(),
+        trusted_contact::routes(),
         vec![openapi::route("/v1/openapi.json")],
     ];
     groups.into_iter().flatten().collect()

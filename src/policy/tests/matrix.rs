@@ -3,9 +3,10 @@
 use std::fmt::Write;
 
 use super::*;
+use crate::types::RelationshipId;
 
 /// Renders rows of cells under their headings, in aligned columns.
-fn table(headings: Vec<String>, rows: Vec<Vec<String>>) -> String {
+pub fn table(headings: Vec<String>, rows: Vec<Vec<String>>) -> String {
     let rows: Vec<_> = std::iter::once(headings).chain(rows).collect();
     let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap() + 2;
     let mut text = String::new();
@@ -139,9 +140,12 @@ fn repositories() {
 
 type Check = (&'static str, &'static str, Box<dyn Fn(&Actor, &Standing) -> Decision>);
 
+pub fn name_of<A>() -> &'static str {
+    std::any::type_name::<A>().rsplit("::").next().unwrap()
+}
+
 fn check<A: Ability>(on: &'static str, facts: impl Fn(&Standing) -> A::Facts + 'static) -> Check {
-    let name = std::any::type_name::<A>().rsplit("::").next().unwrap();
-    (name, on, Box::new(move |actor, standing| A::decide(actor, &facts(standing), NOW)))
+    (name_of::<A>(), on, Box::new(move |actor, standing| A::decide(actor, &facts(standing), NOW)))
 }
 
 fn on_accounts<A: Ability<Facts = AccountFacts>>() -> Vec<Check> {
@@ -160,6 +164,14 @@ fn on_listeners<A: Ability<Facts = HoldFacts>>() -> Vec<Check> {
 }
 
 fn other_checks() -> Vec<Check> {
+    fn relationship(by: Party) -> RelationshipFacts {
+        RelationshipFacts {
+            id: RelationshipId::generate(),
+            owner_id: me(),
+            recipient_id: someone_else(),
+            by,
+        }
+    }
     let groups = [
         on_accounts::<can::UseSession>(),
         on_accounts::<can::EnrolFactor>(),
@@ -167,7 +179,15 @@ fn other_checks() -> Vec<Check> {
         on_accounts::<can::ResetPassword>(),
         on_accounts::<can::ResetFactors>(),
         on_accounts::<can::ManageAccount>(),
+        on_accounts::<can::OpenIncident>(),
+        on_accounts::<can::BrowseEvidence>(),
+        on_accounts::<can::BrowseShared>(),
+        on_accounts::<can::ManageContacts>(),
+        on_accounts::<can::AssignEvidence>(),
         vec![
+            check::<can::MoveRelationship>("own move", |_| relationship(Party::Owner)),
+            check::<can::MoveRelationship>("the other's move", |_| relationship(Party::Recipient)),
+            check::<can::OperateEvidence>("server", |_| Server),
             check::<can::Found>("without the secret", |_| Founding {
                 knows_bootstrap_secret: false,
             }),
@@ -199,7 +219,9 @@ fn everything_else() {
         ("admin before proof", session(Role::Admin, Some(Gate::Verification)), captain()),
         ("admin:users token", token(Role::Admin, "admin:users"), captain()),
         ("admin:dlq token", token(Role::Admin, "admin:dlq"), captain()),
-        ("user's token with every scope", token(Role::User, every_scope), captain()),
+        ("user's token with admin and registry scopes", token(Role::User, every_scope), captain()),
+        ("capture token", token(Role::User, "incidents:capture"), nothing()),
+        ("read token", token(Role::User, "incidents:read"), nothing()),
         ("admin's JWT", jwt(Role::Admin, "repository:*:*"), captain()),
     ];
     let rows = other_checks().into_iter().map(|(ability, on, decide)| {
@@ -217,8 +239,9 @@ fn everything_else() {
 fn every_ability_is_in_a_snapshot() {
     let others = other_checks();
     for ability in can::ALL {
-        let shown =
-            REPOSITORY_ABILITIES.contains(ability) || others.iter().any(|it| it.0 == *ability);
+        let shown = REPOSITORY_ABILITIES.contains(ability)
+            || others.iter().any(|it| it.0 == *ability)
+            || super::evidence::abilities().iter().any(|it| it.0 == *ability);
         assert!(shown, "add {ability} to a snapshot");
     }
 }

@@ -1,5 +1,6 @@
 //! The policy on its own, with a cast of actors and no store.
 
+mod evidence;
 mod matrix;
 mod properties;
 
@@ -70,8 +71,10 @@ fn repository(
 
 #[test]
 fn the_manual_names_every_rule() {
-    let manual = include_str!("../../../docs/access.md");
+    let manual =
+        [include_str!("../../../docs/access.md"), include_str!("../../../docs/sharing.md")]
+            .concat();
     for rule in Rule::ALL {
-        assert!(manual.contains(&format!("`{}`", rule.name())), "docs/access.md lacks {rule:?}");
+        assert!(manual.contains(&format!("`{}`", rule.name())), "the manual lacks {rule:?}");
     }
 }

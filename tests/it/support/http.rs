@@ -18,8 +18,10 @@ pub struct Site {
 
 impl Site {
     pub fn new(public: SocketAddr, private: SocketAddr) -> Self {
-        let http =
-            reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
+        let http = reqwest::Client::builder()
+            .tls_certs_only([])
+            .no_proxy()
+            .redirect(reqwest::redirect::Policy::none());
         Self { public, private, http: http.build().unwrap() }
     }
 
@@ -90,11 +92,22 @@ impl Caller {
 
     /// Sends a request's head and no more, for a test that controls the body byte by byte.
     pub async fn begin(&self, method: &str, path: &str, length: usize) -> Wire {
+        self.begin_with(method, path, length, "application/octet-stream").await
+    }
+
+    pub async fn begin_with(
+        &self,
+        method: &str,
+        path: &str,
+        length: usize,
+        media_type: &str,
+    ) -> Wire {
         let authorization = self.authorization.as_deref().unwrap_or("none");
         let mut wire = Wire::open(self.listener_of(path)).await;
         let head = format!(
             "{method} {path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: {authorization}\r\n\
-             Content-Length: {length}\r\nExpect: 100-continue\r\nConnection: close\r\n\r\n"
+             Content-Type: {media_type}\r\nContent-Length: {length}\r\n\
+             Expect: 100-continue\r\nConnection: close\r\n\r\n"
         );
         wire.send(head.as_bytes()).await;
         // This comes when the server first reads, so the request has been let in by then.
@@ -114,6 +127,11 @@ impl Call {
 
     pub fn body(self, body: impl Into<reqwest::Body>) -> Self {
         Self(self.0.body(body))
+    }
+
+    /// Whether the connection ends before the answer does.
+    pub async fn breaks_off(self) -> bool {
+        async { self.0.send().await?.bytes().await }.await.is_err()
     }
 
     pub async fn streamed(self) -> reqwest::Response {

@@ -1,19 +1,23 @@
 //! What lets a test read like a story.
 
 mod app;
+mod evidence;
 mod http;
 mod images;
 mod people;
 mod process;
+mod terminal;
 
 use std::time::Duration;
 
 pub use app::TestApp;
-pub use http::{Answer, Caller, Site, Wire};
+pub use evidence::{Contact, MULTIPART, Recording, form, public_key, shared, unzip, wrapped_key};
+pub use http::{Answer, Call, Caller, Site, Wire};
 pub use images::{Docker, Image, OCI_INDEX, OCI_MANIFEST, descriptor, sha256, sha512};
 pub use people::{PASSWORD, User, totp};
 pub use process::{Home, Output, Process, run};
 pub use serde_json::{Value, json};
+pub use terminal::{Stage, Terminal, fingerprint_in, node};
 
 pub const SECOND: Duration = Duration::from_secs(1);
 pub const MINUTE: Duration = Duration::from_secs(60);
@@ -22,7 +26,7 @@ pub const DAY: Duration = Duration::from_secs(24 * 3600);
 
 /// For what another process does in its own time. The deadline only keeps a failure from hanging.
 pub async fn eventually<T>(what: &str, mut attempt: impl AsyncFnMut() -> Option<T>) -> T {
-    for _ in 0..3000 {
+    for _ in 0..1500 {
         if let Some(found) = attempt().await {
             return found;
         }

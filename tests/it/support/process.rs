@@ -52,13 +52,7 @@ impl Home {
 
     /// Every file under a folder of the data folder.
     pub fn files(&self, under: &str) -> Vec<PathBuf> {
-        fn walk(path: &Path) -> Vec<PathBuf> {
-            match fs::read_dir(path) {
-                Ok(entries) => entries.flat_map(|entry| walk(&entry.unwrap().path())).collect(),
-                Err(_) => path.is_file().then(|| path.to_owned()).into_iter().collect(),
-            }
-        }
-        walk(&self.data().join(under))
+        files_under(&self.data().join(under))
     }
 
     fn command(&self, arguments: &str) -> Command {
@@ -144,12 +138,24 @@ pub async fn run(mut command: Command, input: &str) -> Output {
         command.spawn().unwrap_or_else(|error| panic!("cannot run {program:?}: {error}"));
     // A command that fails early never reads its input.
     child.stdin.take().unwrap().write_all(input.as_bytes()).await.ok();
-    let output = child.wait_with_output().await.unwrap();
-    let text = |bytes| String::from_utf8(bytes).unwrap();
-    Output {
-        success: output.status.success(),
-        stdout: text(output.stdout),
-        stderr: text(output.stderr),
+    child.wait_with_output().await.unwrap().into()
+}
+
+pub fn files_under(path: &Path) -> Vec<PathBuf> {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.flatten().flat_map(|entry| files_under(&entry.path())).collect(),
+        Err(_) => path.is_file().then(|| path.to_owned()).into_iter().collect(),
+    }
+}
+
+impl From<std::process::Output> for Output {
+    fn from(output: std::process::Output) -> Self {
+        let text = |bytes| String::from_utf8(bytes).unwrap();
+        Self {
+            success: output.status.success(),
+            stdout: text(output.stdout),
+            stderr: text(output.stderr),
+        }
     }
 }
 

@@ -1,0 +1,48 @@
+//! The part of the log that an incident's owner may read: who else opened it.
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::Audit;
+use super::tally::Due;
+use crate::error::Result;
+use crate::policy::{Permit, can};
+use crate::types::{Cursor, Page, PageRequest, Timestamp};
+
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+pub struct Visit {
+    #[serde(skip)]
+    id: i64,
+    at: Timestamp,
+    action: String,
+    /// An account's or a viewer link's ID.
+    actor_id: String,
+    actor_name: Option<String>,
+    /// The sharing grant or link that let them in.
+    grant_id: Option<String>,
+    count: i64,
+}
+
+impl Audit {
+    /// Newest first.
+    pub async fn visits(
+        &self,
+        permit: &Permit<can::ReadPrivate>,
+        request: &PageRequest,
+    ) -> Result<Page<Visit>> {
+        self.write_counts(Due::About(&permit.incident_id)).await?;
+        let visits = sqlx::query_as(
+            "SELECT id, at, action, actor_id, actor_name, grant_id, count FROM audit_entries
+             WHERE resource_id = $1 AND outcome = 'allowed' AND actor_id <> $2 AND id < $3
+                 AND action IN ('incident.read', 'checkin.read', 'bundle.read', 'chunk.read', 'wrapped_key.read')
+             ORDER BY id DESC LIMIT $4",
+        )
+        .bind(&permit.incident_id)
+        .bind(&permit.owner_id)
+        .bind(request.cursor.or_latest())
+        .bind(request.rows())
+        .fetch_all(self.store.reader())
+        .await?;
+        Ok(request.page(visits, |visit: &Visit| Cursor::numbered(visit.id)))
+    }
+}

@@ -1,0 +1,77 @@
+//! `purser crew`
+
+use clap::Subcommand;
+
+use super::Host;
+use crate::cli::terminal::{Expires, Listing, say};
+use crate::error::Result;
+use crate::hold::{CrewRecord, NewCrew, Subject};
+use crate::policy::{Ability, Actor, CrewRole, HoldFacts, Listener, Permission, Permit};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Add someone to the crew, or replace their record
+    Add {
+        /// A username, a DID, '*' or '*.example.com'
+        who: Subject,
+        /// reader, member or admin
+        #[arg(long, default_value = "member")]
+        role: CrewRole,
+        /// In place of the role's own: any of blob:read, blob:write, blob:delete
+        #[arg(long, value_delimiter = ',')]
+        permissions: Option<Vec<Permission>>,
+        /// A duration, a time, or never
+        #[arg(long, value_name = "WHEN", default_value = "never")]
+        expires: Expires,
+    },
+    /// Remove someone from the crew
+    Remove {
+        /// A username, a DID, a pattern, or the record's ID
+        who: Subject,
+    },
+    /// List the crew
+    List(Listing),
+}
+
+impl Command {
+    pub async fn run(self, host: &Host) -> Result<()> {
+        match self {
+            Self::Add { who, role, permissions, expires } => {
+                let new = NewCrew {
+                    role: Some(role),
+                    permissions: permissions.map(FromIterator::from_iter),
+                    expires_at: expires.from(host.base.now()),
+                    ..who.into()
+                };
+                let CrewRecord { member, crew_id, expiry, .. } =
+                    host.hold.add_crew(&permit(host).await?, new).await?;
+                say(format!("{member} is crew, as {role} ({crew_id}), expires {expiry}"))
+            }
+            Self::Remove { who } => {
+                let permit = permit(host).await?;
+                let id = match who.to_string().parse() {
+                    Ok(id) => id,
+                    Err(_) => host.hold.find_crew(&permit, &who).await?,
+                };
+                let removed = host.hold.remove_crew(&permit, &id).await?;
+                say(format!("removed the crew record of {}", removed.member))
+            }
+            Self::List(listing) => list(host, &listing).await,
+        }
+    }
+}
+
+async fn list(host: &Host, listing: &Listing) -> Result<()> {
+    let permit = permit(host).await?;
+    let headings = ["WHO", "ROLE", "PERMISSIONS", "EXPIRES", "ID"];
+    let cells = |CrewRecord { member, role, permissions, expiry, crew_id, .. }: &CrewRecord| {
+        let permissions = permissions.join(",");
+        [member.to_string(), role.to_string(), permissions, expiry.to_string(), crew_id.to_string()]
+    };
+    let fetch = async |request: &_| host.hold.crew(&permit, request).await;
+    listing.print("the captain has no crew; see `purser crew add`", headings, cells, fetch).await
+}
+
+async fn permit<A: Ability<Facts = HoldFacts>>(host: &Host) -> Result<Permit<A>> {
+    host.hold.authorize_on_hold(&Actor::Host, Listener::Private).await
+}

@@ -1,0 +1,61 @@
+//! Host commands: they work on the store itself, beside a running server or without one.
+
+pub mod account;
+pub mod audit;
+pub mod crew;
+pub mod token;
+
+use std::sync::Arc;
+
+use super::terminal::note;
+use crate::app::App;
+use crate::clock::SystemClock;
+use crate::config::{Settings, Source};
+use crate::error::{Error, Result};
+use crate::policy::{Ability, AccountFacts, Actor, Permit, authorize};
+use crate::types::Username;
+
+/// The services, used with the authority of someone who can read the data folder.
+pub struct Host(pub Arc<App>);
+
+impl std::ops::Deref for Host {
+    type Target = App;
+
+    fn deref(&self) -> &App {
+        &self.0
+    }
+}
+
+impl Host {
+    pub async fn run(
+        source: Source,
+        may_create: bool,
+        work: impl AsyncFnOnce(&Self) -> Result<()>,
+    ) -> Result<()> {
+        let settings = Settings::read(source)?;
+        if settings.store_is_absent() && !may_create {
+            return Err(Error::setup(format!(
+                "there is no store in {}; give the server's --data-dir or --config",
+                settings.data_dir.display()
+            )));
+        }
+        let host = Self(App::open(settings, SystemClock::shared()).await?);
+        let result = work(&host).await;
+        // The command's own change is committed, and the server will seal what this could not.
+        if let Err(error) = host.close().await {
+            note(format!("warning: the audit log was not sealed: {error}"));
+        }
+        result
+    }
+
+    pub fn permit<A: Ability>(&self, facts: A::Facts) -> Result<Permit<A>> {
+        Ok(authorize(&Actor::Host, facts, self.base.now())?)
+    }
+
+    async fn permit_on<A: Ability<Facts = AccountFacts>>(
+        &self,
+        name: &Username,
+    ) -> Result<Permit<A>> {
+        self.permit(AccountFacts { account_id: self.identity.find(name).await?.id })
+    }
+}

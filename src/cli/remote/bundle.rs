@@ -1,0 +1,117 @@
+//! `purser bundle`
+
+use std::path::PathBuf;
+
+use clap::{Args, Subcommand};
+
+use super::Remote;
+use crate::cli::terminal::{note, say};
+use crate::client::{Bundle as Opened, Home, KeySet, MediaKey, Reporter, StreamReport};
+use crate::error::{Error, Result};
+use crate::types::Timestamp;
+
+#[derive(Args)]
+pub struct Bundle {
+    #[command(flatten)]
+    remote: Remote,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Check the server's signature and every chunk. This takes no media key
+    Verify(Subject),
+    /// Write each stream as one decrypted file
+    Decrypt {
+        #[command(flatten)]
+        subject: Subject,
+        /// The media key. Repeat it for more [default: fetch and unwrap your own copy]
+        #[arg(long, value_name = "FILE")]
+        key_file: Vec<PathBuf>,
+        /// The folder to write to
+        #[arg(long, short, value_name = "DIR")]
+        output: PathBuf,
+        /// Leave out the chunks that are damaged, and save the rest
+        #[arg(long)]
+        keep_going: bool,
+    },
+}
+
+#[derive(Args)]
+struct Subject {
+    bundle: PathBuf,
+    /// A copy of the server's /.well-known/jwks.json [default: the one saved at sign-in]
+    #[arg(long, value_name = "FILE")]
+    jwks: Option<PathBuf>,
+}
+
+impl Subject {
+    /// Keys come from the file, or else from the named server, or else from sign-in.
+    async fn open(&self, remote: &Remote) -> Result<(Opened, Option<Timestamp>)> {
+        let mut bundle = Opened::open(&self.bundle)?;
+        let keys = match (&self.jwks, &remote.server) {
+            (Some(path), _) => KeySet::read(path)?,
+            (None, Some(_)) => KeySet::of(&remote.connect()?).await?,
+            (None, None) => KeySet::saved(&Home::locate()?)?,
+        };
+        let signed_at = bundle.check_custody(&keys)?;
+        Ok((bundle, signed_at))
+    }
+}
+
+impl Bundle {
+    pub async fn run(self) -> Result<()> {
+        let reporter = Reporter::new();
+        match self.command {
+            Command::Verify(subject) => {
+                let (mut bundle, signed_at) = subject.open(&self.remote).await?;
+                let checked = bundle.verify(&reporter)?;
+                let signed_at = signed_at.ok_or_else(|| {
+                    Error::setup("custody.jws: it is missing, or not signed by a known key; give the server's with --jwks or --server")
+                })?;
+                report(&bundle, &checked, &reporter)?;
+                say(format!(
+                    "verified: this is {} as the server signed it at {signed_at}",
+                    bundle.incident_id
+                ))
+            }
+            Command::Decrypt { subject, key_file, output, keep_going } => {
+                let (mut bundle, signed_at) = subject.open(&self.remote).await?;
+                if signed_at.is_none() {
+                    note(
+                        "warning: the server's signature was not checked, so chunks cut from the end would not show",
+                    );
+                }
+                let keys = match key_file.as_slice() {
+                    [] => self.remote.connect()?.media_keys(&bundle.incident_id.parse()?).await?,
+                    paths => {
+                        paths.iter().map(|path| MediaKey::read(path)).collect::<Result<_>>()?
+                    }
+                };
+                let written = bundle.decrypt(&keys, &output, keep_going, &reporter)?;
+                report(&bundle, &written, &reporter)
+            }
+        }
+    }
+}
+
+pub fn report(bundle: &Opened, streams: &[StreamReport], reporter: &Reporter) -> Result<()> {
+    reporter.finish();
+    for stream in streams {
+        say(stream)?;
+        stream.file.iter().try_for_each(|path| say(format!("  {}", path.display())))?;
+    }
+    if bundle.omitted > 0 {
+        say(format!(
+            "NOT INCLUDED: {} of the incident's streams, which are not finished",
+            bundle.omitted
+        ))?;
+    }
+    match streams.iter().map(|stream| stream.unreadable).sum() {
+        0 => Ok(()),
+        count => Err(Error::setup(format!(
+            "{count} of the chunks could not be decrypted, and are left out"
+        ))),
+    }
+}

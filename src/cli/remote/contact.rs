@@ -1,0 +1,148 @@
+//! `purser contact`
+
+use std::io::{IsTerminal, stdin};
+
+use clap::{Args, Subcommand};
+use serde::Serialize;
+
+use super::Remote;
+use crate::cli::terminal::{Listing, ask, say};
+use crate::client::records::Relationship;
+use crate::client::{Client, OwnKey, PublicKey};
+use crate::error::{Error, Result};
+use crate::types::{Label, Username};
+
+#[derive(Args)]
+pub struct Contact {
+    #[command(flatten)]
+    remote: Remote,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make your key and publish it, or show the one that you have
+    Keygen {
+        /// Retire your key. It stays on this machine, to open what was wrapped for it
+        #[arg(long)]
+        replace: bool,
+    },
+    /// Ask someone to be your trusted contact
+    Invite { username: Username },
+    /// Agree to be someone's trusted contact. This makes your key if you have none
+    Accept { username: Username },
+    /// List your contacts, and those whose contact you are
+    List(Listing),
+    /// Check a contact's key against the fingerprint that they tell you, and trust it from now on
+    Verify {
+        username: Username,
+        /// As they read it to you. Asked for if left out
+        #[arg(long)]
+        fingerprint: Option<String>,
+    },
+    /// Stop all future sharing with a contact, or stop being theirs
+    Revoke { username: Username },
+}
+
+#[derive(Serialize)]
+struct Row {
+    owner: Username,
+    contact: Username,
+    state: Label,
+    fingerprint: Option<String>,
+    /// `verified`, `changed` or `unverified`, as far as this machine knows.
+    key: &'static str,
+}
+
+impl Contact {
+    pub async fn run(self) -> Result<()> {
+        let client = self.remote.connect()?;
+        match self.command {
+            Command::Keygen { replace } => show_key(&client.own_key(replace).await?),
+            Command::Invite { username } => {
+                client.invite(&username).await?;
+                say(format!(
+                    "invited {username}; once they have run `purser contact accept`, run `purser contact verify {username}`"
+                ))
+            }
+            Command::Accept { username } => {
+                let key = client.accept(&username).await?;
+                say(format!(
+                    "you are now a trusted contact of {username}; tell them your fingerprint yourself, by voice or in person"
+                ))?;
+                show_key(&key)
+            }
+            Command::List(listing) => list(&client, &listing).await,
+            Command::Verify { username, fingerprint } => {
+                client
+                    .verify_contact(&username, |key| confirm(&username, key, fingerprint))
+                    .await?;
+                say(format!(
+                    "{username}'s key is verified; you can share with them from this machine"
+                ))
+            }
+            Command::Revoke { username } => {
+                client.revoke_contact(&username).await?;
+                say(
+                    "nothing more will be delivered; what was already downloaded cannot be taken back",
+                )
+            }
+        }
+    }
+}
+
+fn show_key(OwnKey { public, path, is_new }: &OwnKey) -> Result<()> {
+    say(format!("fingerprint: {}", public.fingerprint()))?;
+    let advice =
+        if *is_new { "; back it up, since nothing wrapped for it opens without it" } else { "" };
+    say(format!("private key: {}{advice}", path.display()))
+}
+
+/// The fingerprint is typed and never shown, so that nobody can agree without having compared it.
+fn confirm(name: &Username, key: &PublicKey, given: Option<String>) -> Result<()> {
+    let typed = match given {
+        Some(typed) => typed,
+        None if stdin().is_terminal() => ask(&format!("Fingerprint that {name} tells you: "))?,
+        None => {
+            return Err(Error::invalid(format!(
+                "give --fingerprint, as {name} reads it from `purser contact keygen`"
+            )));
+        }
+    };
+    if !key.has_fingerprint(&typed) {
+        return Err(Error::setup(format!(
+            "that is not the fingerprint of the key that the server has for {name}; \
+             if you typed it right, do not share through this server"
+        )));
+    }
+    Ok(())
+}
+
+async fn list(client: &Client, listing: &Listing) -> Result<()> {
+    let pins = client.home.pins(&client.api.server)?.contacts;
+    let row = |it: Relationship| {
+        let key = match pins.get(&it.recipient_username) {
+            Some(pin) if it.publishes(&pin.public_key) => "verified",
+            Some(_) if &*it.relationship_state == "active" => "changed",
+            _ => "unverified",
+        };
+        let fingerprint = pins.get(&it.recipient_username).map(|pin| pin.public_key.fingerprint());
+        Row {
+            owner: it.owner_username,
+            contact: it.recipient_username,
+            state: it.relationship_state,
+            fingerprint,
+            key,
+        }
+    };
+    let rows = client.relationships().await?.into_iter().map(row).collect();
+    let cells = |it: &Row| {
+        let fingerprint = it.fingerprint.as_deref().unwrap_or_default();
+        [&it.owner, &it.contact, &*it.state, it.key, fingerprint].map(str::to_owned)
+    };
+    let headings = ["OWNER", "CONTACT", "STATE", "KEY", "VERIFIED FINGERPRINT"];
+    listing
+        .print_all("there are no contacts; see `purser contact invite`", headings, cells, rows)
+        .await
+}

@@ -1,0 +1,286 @@
+//! `purser incident`
+
+use std::path::{Path, PathBuf};
+
+use clap::{Args, Subcommand};
+use secrecy::{ExposeSecret, SecretString};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::record::Record;
+use super::{Remote, bundle, show};
+use crate::cli::terminal::{Expires, Listing, ask, ask_secretly, note, say};
+use crate::client::{Bundle, Client, KeySet, Source, records};
+use crate::clock::SystemClock;
+use crate::error::{During, Error, Result};
+use crate::files;
+use crate::types::{Expiry, IncidentId, Label, LinkId, Timestamp, Username};
+
+const NO_TAKING_BACK: &str = "what was already downloaded cannot be taken back";
+
+#[derive(Args)]
+pub struct Incident {
+    #[command(flatten)]
+    remote: Remote,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Encrypt a file or a pipe into a new incident, uploading as it goes. Prints the incident's ID
+    Record(Record),
+    /// Upload what an interrupted recording left on this machine
+    Resume,
+    /// List your incidents, and those shared with you
+    List(Listing),
+    /// Show an incident's recordings, who can reach it, and who has
+    Show {
+        id: IncidentId,
+        #[arg(long)]
+        json: bool,
+    },
+    /// Give a verified contact an incident and its key
+    Share {
+        id: IncidentId,
+        username: Username,
+        /// A duration, a time, or never
+        #[arg(long, value_name = "WHEN", default_value = "never")]
+        expires: Expires,
+        /// Its state and check-ins, without its recordings
+        #[arg(long)]
+        metadata_only: bool,
+        /// Stop sharing it with them instead
+        #[arg(long, conflicts_with_all = ["expires", "metadata_only"])]
+        revoke: bool,
+    },
+    /// Make a link that shows an incident to someone with no account
+    Link(Link),
+    /// Download, check and decrypt all that has arrived of an incident
+    Download {
+        #[arg(required_unless_present = "link")]
+        id: Option<IncidentId>,
+        /// Through a viewer link, which is asked for or read from standard input
+        #[arg(long, conflicts_with = "id")]
+        link: bool,
+        /// The folder to write to [default: one named after the incident]
+        #[arg(long, short, value_name = "DIR")]
+        output: Option<PathBuf>,
+        /// Keep only the encrypted bundle
+        #[arg(long)]
+        no_decrypt: bool,
+    },
+    /// Close an incident, so that nothing more can be added
+    Close { id: IncidentId },
+    /// Delete an incident for good, for everyone
+    Delete {
+        id: IncidentId,
+        /// Do not ask first
+        #[arg(long, short)]
+        yes: bool,
+        /// Even if it is still open
+        #[arg(long)]
+        allow_open: bool,
+    },
+}
+
+#[derive(Args)]
+struct Link {
+    id: IncidentId,
+    /// A duration, a time, or never
+    #[arg(long, value_name = "WHEN", default_value = "24h")]
+    expires: Expires,
+    /// A note on whom it is for
+    #[arg(long)]
+    label: Option<Label>,
+    /// Let it download recordings that are not finished
+    #[arg(long)]
+    live: bool,
+    /// Put the key in the link, so that whoever has it can decrypt
+    #[arg(long)]
+    with_key: bool,
+    /// End the link with this ID instead
+    #[arg(long, value_name = "LINK_ID", conflicts_with_all = ["expires", "label", "live", "with_key"])]
+    revoke: Option<LinkId>,
+}
+
+impl Incident {
+    pub async fn run(self) -> Result<()> {
+        if let Command::Download { link: true, output, no_decrypt, .. } = &self.command {
+            let (server, source) = Source::link(&ask_secretly("Link: ")?)?;
+            let output = output.as_deref().unwrap_or(Path::new("incident"));
+            return download(&Client::connect(Some(server), None)?, source, output, !no_decrypt)
+                .await;
+        }
+        let client = &self.remote.connect()?;
+        match self.command {
+            Command::Record(record) => record.run(client).await,
+            Command::Resume => {
+                let resumed = client.resume(&|id| say(id)).await;
+                client.reporter.finish();
+                note(if resumed? == 0 {
+                    "nothing is waiting to be sent"
+                } else {
+                    "what was queued is now on the server"
+                });
+                Ok(())
+            }
+            Command::List(listing) => list(client, &listing).await,
+            Command::Show { id, json } => show::show(client, &id, json).await,
+            Command::Share { id, username, revoke: true, .. } => {
+                match client.unshare(&id, &username).await? {
+                    0 => Err(Error::setup(format!("it is not shared with {username}"))),
+                    _ => say(format!("{username} can no longer reach it; {NO_TAKING_BACK}")),
+                }
+            }
+            Command::Share { id, username, expires, metadata_only, .. } => {
+                let expires_at = expires.from(now());
+                client.share(&id, &username, !metadata_only, expires_at).await?;
+                say(format!("shared with {username}, expires {}", Expiry::from(expires_at)))
+            }
+            Command::Link(link) => link.run(client).await,
+            Command::Download { id, output, no_decrypt, .. } => {
+                let id = id.ok_or_else(|| Error::invalid("give an incident's ID, or --link"))?;
+                let output = output.unwrap_or_else(|| id.to_string().into());
+                download(client, Source::Account(id), &output, !no_decrypt).await
+            }
+            Command::Close { id } => {
+                client.api.post::<Value>(&format!("/v1/incidents/{id}/close"), json!({})).await?;
+                say(format!("closed {id}"))
+            }
+            Command::Delete { id, yes, allow_open } => delete(client, &id, yes, allow_open).await,
+        }
+    }
+}
+
+fn now() -> Timestamp {
+    SystemClock::shared().now()
+}
+
+async fn list(client: &Client, listing: &Listing) -> Result<()> {
+    let mut incidents: Vec<records::Incident> =
+        client.api.list("incidents", "/v1/incidents").await?;
+    match client.api.list("incidents", "/v1/trusted-contact/incidents").await {
+        // A capture device is nobody's contact.
+        Err(refusal) if refusal.status == Some(403) => {}
+        shared => incidents.extend(shared?),
+    }
+    incidents.sort_by_key(|incident| std::cmp::Reverse(incident.created_at));
+    let cells = |it: &records::Incident| {
+        let (owner, label) =
+            (it.owner_username.as_deref().unwrap_or("you"), it.client_label.as_deref());
+        [
+            &it.id,
+            &*it.created_at.to_second().to_string(),
+            owner,
+            &it.status,
+            label.unwrap_or_default(),
+        ]
+        .map(str::to_owned)
+    };
+    let headings = ["ID", "OPENED", "OWNER", "STATUS", "LABEL"];
+    listing
+        .print_all(
+            "there are no incidents; see `purser incident record`",
+            headings,
+            cells,
+            incidents,
+        )
+        .await
+}
+
+impl Link {
+    async fn run(self, client: &Client) -> Result<()> {
+        #[derive(Deserialize)]
+        struct Minted {
+            token_id: LinkId,
+            url: SecretString,
+        }
+
+        let Self { id, label, live, .. } = &self;
+        if let Some(link_id) = &self.revoke {
+            client
+                .api
+                .post::<Value>(&format!("/v1/incident-tokens/{link_id}/revoke"), json!({}))
+                .await?;
+            return say(format!("the link no longer works; {NO_TAKING_BACK}"));
+        }
+        let fragment = match if self.with_key { client.media_keys(id).await? } else { Vec::new() }
+            .as_slice()
+        {
+            [] => String::new(),
+            [key] => format!("#k={}", key.to_fragment()),
+            _ => return Err(Error::setup("the incident has several keys, and a link holds one")),
+        };
+        let expires_at = self.expires.from(now());
+        let new = json!({"label": label, "live": live, "expires_at": expires_at});
+        let Minted { token_id, url } =
+            client.api.post(&format!("/v1/incidents/{id}/incident-tokens"), new).await?;
+        let reach = if self.with_key {
+            "and decrypt the recordings"
+        } else {
+            "and download the encrypted recordings"
+        };
+        note(format!(
+            "created {token_id}, expires {}; whoever has it can see the last location {reach}",
+            Expiry::from(expires_at)
+        ));
+        say(format!("{}{fragment}", url.expose_secret().escape_debug()))
+    }
+}
+
+/// Leaves the bundle and the server's key beside the recordings, so that it can be checked again.
+async fn download(client: &Client, source: Source, folder: &Path, decrypt: bool) -> Result<()> {
+    let path = folder.join("bundle.zip");
+    let is_new = !folder.exists();
+    files::create_dir(folder).during(format!("create {}", folder.display()))?;
+    client
+        .download(&source, &path)
+        .await
+        .inspect_err(|_| drop(is_new.then(|| std::fs::remove_dir(folder))))?;
+    let mut opened = Bundle::open(&path)?;
+    let server_keys = &KeySet::of(client).await?;
+    server_keys.write(&folder.join("jwks.json"))?;
+    if matches!(&source, Source::Account(id) if **id != *opened.incident_id) {
+        return Err(Error::setup("the server sent the bundle of another incident"));
+    }
+    let signed_at = opened.check_custody(server_keys)?.ok_or_else(|| {
+        Error::setup("the bundle is not signed with the key that the server had when you signed in")
+    })?;
+    let checked = opened.verify(&client.reporter)?;
+    client
+        .reporter
+        .aside(|| say(format!("{}: signed by the server at {signed_at}", path.display())))?;
+
+    let keys = match source {
+        _ if !decrypt => return bundle::report(&opened, &checked, &client.reporter),
+        Source::Account(id) => client.media_keys(&id).await,
+        Source::Link { key, .. } => {
+            key.map(|key| vec![key]).ok_or_else(|| Error::setup("the link holds no key"))
+        }
+    };
+    let keys = keys.map_err(|error| {
+        Error::setup(format!("the bundle is saved, but not decrypted: {error}"))
+    })?;
+    let written = opened.decrypt(&keys, folder, false, &client.reporter)?;
+    bundle::report(&opened, &written, &client.reporter)
+}
+
+async fn delete(client: &Client, id: &IncidentId, is_sure: bool, allow_open: bool) -> Result<()> {
+    if !is_sure
+        && !ask("This cannot be undone. Type yes to delete it: ")
+            .is_ok_and(|it| it.eq_ignore_ascii_case("yes"))
+    {
+        return Err(Error::setup("nothing was deleted; give --yes to delete without being asked"));
+    }
+    let request = json!({"reason_code": "owner_request", "allow_open": allow_open});
+    match client.api.post::<Value>(&format!("/v1/incidents/{id}/deletion"), request).await {
+        Err(refusal) if refusal.code == "incident_open" => {
+            Err(Error::setup("it is still open; close it first, or give --allow-open"))
+        }
+        Err(refusal) => Err(refusal.into()),
+        Ok(_) => {
+            say(format!("nobody can reach it now, and the server is removing it; {NO_TAKING_BACK}"))
+        }
+    }
+}

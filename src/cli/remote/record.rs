@@ -1,0 +1,106 @@
+//! `purser incident record`
+
+use std::fs::File;
+use std::io::{IsTerminal, stdin};
+use std::os::fd::AsFd;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Args;
+
+use crate::cli::signals::stop_on_signal;
+use crate::cli::terminal::{note, say};
+use crate::client::{Client, Cutting, Input, Plan};
+use crate::clock::SystemClock;
+use crate::config::{duration, size};
+use crate::error::{During, Error, Result};
+use crate::types::{Label, MediaType, Username};
+
+/// With its envelope, a chunk of this size is still within the server's default limit.
+const MAX_CHUNK_SIZE: u64 = 255 << 20;
+
+#[derive(Args)]
+pub struct Record {
+    /// A file, or - for a pipe such as ffmpeg's output
+    #[arg(default_value = "-")]
+    input: PathBuf,
+    /// A verified contact who gets it as it arrives. Repeat it for more
+    #[arg(long, value_name = "USERNAME")]
+    share: Vec<Username>,
+    /// audio, video, location or metadata
+    #[arg(long, default_value = "audio", value_name = "TYPE")]
+    media_type: MediaType,
+    /// Shown to those you share with. It is not encrypted
+    #[arg(long)]
+    label: Option<Label>,
+    /// Cut a chunk when it is this large
+    #[arg(long, default_value = "1MiB", value_name = "SIZE", value_parser = size)]
+    chunk_size: u64,
+    /// Cut a chunk when it is this old
+    #[arg(long, default_value = "2s", value_name = "DURATION", value_parser = duration)]
+    chunk_time: Duration,
+    /// Also write the recording's key to this new file
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
+    /// Close the incident when the recording ends
+    #[arg(long)]
+    close: bool,
+}
+
+impl Record {
+    pub async fn run(self, client: &Client) -> Result<()> {
+        if self.chunk_size > MAX_CHUNK_SIZE {
+            return Err(Error::invalid("--chunk-size can be at most 255 MiB"));
+        }
+        if let Some(path) = self.key_file.as_ref().filter(|path| path.exists()) {
+            return Err(Error::invalid(format!(
+                "{} exists, and may be the only key to another recording",
+                path.display()
+            )));
+        }
+        let input = self.open_input()?;
+        if client.queued_recordings()? > 0 {
+            note(
+                "an earlier recording is not all on the server; `purser incident resume` sends it",
+            );
+        }
+        // A mistake here must not cost the recording, so it is only pointed out at once.
+        for unverified in self.share.iter().filter_map(|name| client.pin(name).err()) {
+            note(format!("warning: {unverified}"));
+        }
+
+        let Self { media_type, label, share, close, .. } = self;
+        let plan =
+            Plan { server: client.api.server.clone(), media_type, label, share_with: share, close };
+        let cutting = Cutting { size: self.chunk_size as usize, time: self.chunk_time };
+        let stop = stop_on_signal(|| {
+            note("finishing the upload; stop it again to leave that for `purser incident resume`")
+        })?;
+        let recorded = client.record(
+            plan,
+            (input, cutting),
+            self.key_file.as_deref(),
+            (SystemClock::shared(), stop),
+            &|id| say(id),
+        );
+        let recorded = recorded.await;
+        client.reporter.finish();
+        recorded.map(|()| note("all of it is safe on the server"))
+    }
+
+    fn open_input(&self) -> Result<Input> {
+        let attempt = format!("read {}", self.input.display());
+        let file = match self.input.to_str() {
+            Some("-") if stdin().is_terminal() => {
+                return Err(Error::invalid("name a file to record, or pipe one in"));
+            }
+            Some("-") => File::from(stdin().as_fd().try_clone_to_owned().during(&attempt)?),
+            _ => File::open(&self.input).during(&attempt)?,
+        };
+        let kind = file.metadata().during(&attempt)?;
+        if kind.is_dir() || kind.is_file() && kind.len() == 0 {
+            return Err(Error::invalid(format!("cannot {attempt}: it is empty, or a folder")));
+        }
+        Ok(Input { reader: Box::new(file), is_live: !kind.is_file() })
+    }
+}

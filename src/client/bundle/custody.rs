@@ -1,0 +1,69 @@
+//! The server's signature over a bundle's manifests.
+
+use std::path::Path;
+
+use jsonwebtoken::DecodingKey;
+use jsonwebtoken::jwk::JwkSet;
+
+use super::{Bundle, fault};
+use crate::client::{Api, Client, Home, home};
+use crate::error::Result;
+use crate::keys::verify;
+use crate::types::{Custody, Timestamp};
+
+const MAX_SIZE: u64 = 1 << 20;
+
+/// Public keys, as `/.well-known/jwks.json` gives them.
+pub struct KeySet(JwkSet);
+
+impl KeySet {
+    pub fn read(path: &Path) -> Result<Self> {
+        home::load(path).map(Self)
+    }
+
+    /// Those of every server that was signed in to.
+    pub fn saved(home: &Home) -> Result<Self> {
+        let sets = home.server_keys::<JwkSet>()?;
+        Ok(Self(JwkSet { keys: sets.into_iter().flat_map(|set| set.keys).collect() }))
+    }
+
+    /// One server's: as saved at sign-in, or else as it gives them now.
+    pub async fn of(client: &Client) -> Result<Self> {
+        match home::load_if_present(&client.home.server_keys_path(&client.api.server))? {
+            Some(saved) => Ok(Self(saved)),
+            None => Self::fetch(&client.api).await,
+        }
+    }
+
+    pub async fn fetch(api: &Api) -> Result<Self> {
+        Ok(Self(api.with([]).get("/.well-known/jwks.json").await?))
+    }
+
+    pub fn write(&self, path: &Path) -> Result<()> {
+        home::save(path, &self.0)
+    }
+
+    pub fn remember(&self, home: &Home, api: &Api) -> Result<()> {
+        self.write(&home.server_keys_path(&api.server))
+    }
+}
+
+impl Bundle {
+    /// When the server signed these very manifests; `None` if none of the keys claims to have.
+    pub fn check_custody(&mut self, keys: &KeySet) -> Result<Option<Timestamp>> {
+        let Ok(signed) = self.archive.read(Custody::FILE, MAX_SIZE) else { return Ok(None) };
+        let signed = String::from_utf8_lossy(signed.trim_ascii());
+        let key_id = jsonwebtoken::decode_header(&*signed).ok().and_then(|header| header.kid);
+        let Some(key) = key_id.and_then(|id| keys.0.find(&id)) else { return Ok(None) };
+
+        let custody: Custody = DecodingKey::from_jwk(key)
+            .ok()
+            .and_then(|key| verify(&key, Custody::AUDIENCE, &signed))
+            .ok_or_else(|| fault(Custody::FILE, "the signature is not the server's"))?;
+        let mut names = self.manifests.keys().chain(custody.manifests.keys());
+        match names.find(|name| self.manifests.get(*name) != custody.manifests.get(*name)) {
+            Some(name) => Err(fault(name, "it is not the manifest that the server signed")),
+            None => Ok(Some(Timestamp::from_millis(custody.iat.saturating_mul(1000)))),
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! What a bundle says that it holds.
+
+use std::fmt;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use bytesize::ByteSize;
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+
+use crate::types::{ChunkIndex, Invalid, MediaType, Sha256Hex, json, string_type};
+
+string_type! {
+    /// An ID from any server, as long as it is safe in a file's name.
+    Identifier
+}
+
+impl FromStr for Identifier {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        ((1..=128).contains(&text.len())
+            && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"_-".contains(&b)))
+        .then(|| Self(text.into()))
+        .ok_or_else(|| Invalid::new("must be letters, digits, _ and -"))
+    }
+}
+
+/// The top manifest. With no `streams`, it is itself the manifest of one.
+#[derive(Deserialize)]
+pub struct IncidentManifest {
+    pub incident_id: Identifier,
+    pub streams: Option<Vec<Listed>>,
+    #[serde(default)]
+    pub omitted_streams: Vec<IgnoredAny>,
+}
+
+#[derive(Deserialize)]
+pub struct Listed {
+    pub stream_id: Identifier,
+}
+
+#[derive(Deserialize)]
+pub struct StreamManifest {
+    incident_id: Identifier,
+    pub stream_id: Identifier,
+    pub media_type: MediaType,
+    status: Identifier,
+    chunk_count: usize,
+    pub chunks: Vec<ChunkEntry>,
+}
+
+#[derive(Deserialize)]
+pub struct ChunkEntry {
+    pub chunk_index: ChunkIndex,
+    pub byte_size: u64,
+    pub sha256_hex: Sha256Hex,
+}
+
+/// What there is of a stream and, above all, what there is not.
+pub struct StreamReport {
+    name: String,
+    chunks: usize,
+    size: u64,
+    last: u32,
+    gaps: Vec<RangeInclusive<u32>>,
+    is_finished: bool,
+    pub unreadable: usize,
+    pub file: Option<PathBuf>,
+}
+
+impl StreamManifest {
+    pub fn parse(bytes: &[u8], incident_id: &Identifier) -> Result<Self, Invalid> {
+        let manifest: Self = json::parse(bytes)?;
+        if manifest.incident_id != *incident_id {
+            return Err(Invalid::new("it is of another incident"));
+        }
+        if !manifest.chunks.is_sorted_by(|a, b| a.chunk_index < b.chunk_index) {
+            return Err(Invalid::new("its chunks are out of order"));
+        }
+        if manifest.chunks.len() != manifest.chunk_count {
+            return Err(Invalid::new("it does not list as many chunks as it counts"));
+        }
+        Ok(manifest)
+    }
+
+    pub fn path_of(&self, folder: &str, entry: &ChunkEntry) -> String {
+        format!("{folder}chunks/{}", entry.chunk_index.file_name(self.media_type))
+    }
+
+    /// The gaps are worked out from the chunks, not taken from `missing_chunks`.
+    pub fn report(&self) -> StreamReport {
+        let (mut last, mut gaps) = (0, Vec::new());
+        for index in self.chunks.iter().map(|entry| entry.chunk_index.get()) {
+            gaps.extend(Some(last + 1..=index - 1).filter(|gap| !gap.is_empty()));
+            last = index;
+        }
+        StreamReport {
+            name: format!("{} {}", self.media_type, self.stream_id),
+            chunks: self.chunks.len(),
+            size: self.chunks.iter().fold(0, |total, entry| total.saturating_add(entry.byte_size)),
+            last,
+            gaps,
+            is_finished: &*self.status == "complete",
+            unreadable: 0,
+            file: None,
+        }
+    }
+}
+
+impl fmt::Display for StreamReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { name, chunks, last, .. } = self;
+        let (size, plural) =
+            (ByteSize(self.size).display().si(), if *chunks == 1 { "" } else { "s" });
+        write!(f, "{name}: {chunks} chunk{plural}, {size}")?;
+        if !self.gaps.is_empty() {
+            let gap = |gap: &RangeInclusive<u32>| match gap.clone().into_inner() {
+                (first, last) if first == last => first.to_string(),
+                (first, last) => format!("{first}-{last}"),
+            };
+            write!(
+                f,
+                "; MISSING chunks {}",
+                self.gaps.iter().map(gap).collect::<Vec<_>>().join(", ")
+            )?;
+        }
+        match self.is_finished {
+            true if self.gaps.is_empty() && self.unreadable == 0 => f.write_str("; complete"),
+            true => Ok(()),
+            false if *last == 0 => f.write_str("; NOT FINISHED: nothing of it has arrived"),
+            false => write!(f, "; NOT FINISHED: anything recorded after chunk {last} is missing"),
+        }
+    }
+}

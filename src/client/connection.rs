@@ -1,0 +1,36 @@
+//! Which server a command talks to, and as whom.
+
+use secrecy::SecretString;
+
+use super::{Api, Home, Reporter};
+use crate::config::Origin;
+use crate::error::{Error, Result};
+
+pub struct Client {
+    pub api: Api,
+    /// For recording: the device's token first, since it outlasts the session.
+    pub(super) capture: Api,
+    pub home: Home,
+    pub reporter: Reporter,
+}
+
+impl Client {
+    /// A saved credential goes only to the server that it came from.
+    pub fn connect(server: Option<Origin>, token: Option<SecretString>) -> Result<Self> {
+        let home = Home::locate()?;
+        let saved = home.sign_in()?;
+        let server = server
+            .or_else(|| saved.as_ref().map(|saved| saved.server.clone()))
+            .ok_or_else(|| Error::setup("no server is known; run `purser login --server URL`"))?;
+        let anonymous = Api::new(server)?;
+        let (api, capture) = match (token, saved.filter(|saved| saved.server == anonymous.server)) {
+            (Some(token), _) => (anonymous.with([token.clone()]), anonymous.with([token])),
+            (None, Some(saved)) => (
+                anonymous.with([saved.session.clone()]),
+                anonymous.with([saved.device_token, saved.session]),
+            ),
+            (None, None) => (anonymous.clone(), anonymous),
+        };
+        Ok(Self { api, capture, home, reporter: Reporter::new() })
+    }
+}

@@ -1,0 +1,210 @@
+//! One's own key, and the keys of one's contacts.
+
+use std::path::PathBuf;
+
+use serde_json::{Value, json};
+
+use super::crypto::{PrivateKey, PublicKey, WRAPPING_ALGORITHM};
+use super::home::{self, Pin};
+use super::records::{Key, Relationship};
+use super::{Client, Refusal};
+use crate::error::{Error, Result};
+use crate::types::{ContactId, Username};
+
+pub(super) const OWN_KEYS: &str = "/v1/account-recipient-keys";
+const CONTACT_KEYS: &str = "/v1/contact-public-keys";
+const RELATIONSHIPS: &str = "/v1/trusted-contact-relationships";
+
+pub struct OwnKey {
+    pub public: PublicKey,
+    pub path: PathBuf,
+    pub is_new: bool,
+}
+
+impl Key {
+    /// `None` for a key of some other client's algorithm.
+    pub fn parsed(&self) -> Option<PublicKey> {
+        self.public_key.parse().ok()
+    }
+}
+
+impl Relationship {
+    pub fn publishes(&self, key: &PublicKey) -> bool {
+        self.recipient_keys.iter().any(|published| published.parsed().as_ref() == Some(key))
+    }
+
+    pub fn newest_key(&self) -> Option<PublicKey> {
+        self.recipient_keys.iter().find_map(Key::parsed)
+    }
+}
+
+/// For one's own key, the contact's fields are null.
+fn registration(
+    key: &PublicKey,
+    contact: Option<&Relationship>,
+    contact_id: Option<&ContactId>,
+) -> Value {
+    json!({
+        "recipient_account_id": contact.map(|it| &it.recipient_account_id),
+        "display_label": contact.map(|it| &it.recipient_username),
+        "contact_id": contact_id,
+        "wrapping_algorithm": WRAPPING_ALGORITHM,
+        "public_key": key,
+        "public_key_fingerprint": key.fingerprint(),
+        "key_state": "active",
+    })
+}
+
+impl Client {
+    /// The key that this machine holds and the account has published, made now if there is none.
+    pub async fn own_key(&self, replace: bool) -> Result<OwnKey> {
+        let mut published: Vec<Key> = self.api.list("account_recipient_keys", OWN_KEYS).await?;
+        published.retain(Key::is_active);
+        let held: Vec<_> = self.home.private_keys()?.iter().map(PrivateKey::public).collect();
+        let path = match (
+            published.iter().filter_map(Key::parsed).find(|key| held.contains(key)),
+            published.last(),
+        ) {
+            (_, Some(old)) if replace => format!("{OWN_KEYS}/{}/replace", old.public_key_id),
+            (Some(public), _) => {
+                return Ok(OwnKey {
+                    path: self.home.private_key_path(&public),
+                    public,
+                    is_new: false,
+                });
+            }
+            (None, Some(_)) => {
+                return Err(Error::setup(
+                    "the account's key is not on this machine; copy its file into the keys folder, \
+                     or start afresh with `purser contact keygen --replace`",
+                ));
+            }
+            (None, None) => OWN_KEYS.to_owned(),
+        };
+        let private = PrivateKey::generate();
+        let key = OwnKey {
+            path: self.home.private_key_path(&private.public()),
+            public: private.public(),
+            is_new: true,
+        };
+        // Saved first: a published key whose private half is lost would swallow evidence.
+        home::save(&key.path, &private)?;
+        self.api.post::<Value>(&path, registration(&key.public, None, None)).await?;
+        Ok(key)
+    }
+
+    pub async fn relationships(&self) -> Result<Vec<Relationship>, Refusal> {
+        self.api.list("trusted_contact_relationships", RELATIONSHIPS).await
+    }
+
+    pub async fn invite(&self, name: &Username) -> Result<()> {
+        self.api.post::<Value>(RELATIONSHIPS, json!({"recipient_username": name})).await?;
+        Ok(())
+    }
+
+    pub async fn accept(&self, owner: &Username) -> Result<OwnKey> {
+        let invitation = self
+            .relationships()
+            .await?
+            .into_iter()
+            .find(|it| it.is_live() && it.owner_username == *owner);
+        let invitation = invitation
+            .ok_or_else(|| Error::setup(format!("there is no invitation from {owner}")))?;
+        let key = self.own_key(false).await?;
+        self.step(&invitation, "accept").await?;
+        Ok(key)
+    }
+
+    /// Revokes one's own contact of that name, or else steps down as theirs.
+    pub async fn revoke_contact(&self, name: &Username) -> Result<()> {
+        let live: Vec<_> =
+            self.relationships().await?.into_iter().filter(Relationship::is_live).collect();
+        let theirs = live.iter().find(|it| it.recipient_username == *name).map(|it| (it, "revoke"));
+        let mine = || live.iter().find(|it| it.owner_username == *name).map(|it| (it, "decline"));
+        let (relationship, verb) = theirs.or_else(mine).ok_or_else(|| not_a_contact(name))?;
+        self.step(relationship, verb).await?;
+        self.home.change_pins(&self.api.server, |pins| drop(pins.contacts.remove(name)))
+    }
+
+    async fn step(&self, relationship: &Relationship, verb: &str) -> Result<()> {
+        self.api
+            .post::<Value>(
+                &format!("{RELATIONSHIPS}/{}/{verb}", relationship.relationship_id),
+                json!({}),
+            )
+            .await?;
+        Ok(())
+    }
+
+    /// Registers and pins a contact's key, if `confirm` says that its fingerprint is right.
+    pub async fn verify_contact(
+        &self,
+        name: &Username,
+        confirm: impl FnOnce(&PublicKey) -> Result<()>,
+    ) -> Result<()> {
+        let contact = find_contact(self.relationships().await?, name)?;
+        let public_key = contact.newest_key().ok_or_else(|| {
+            Error::setup(format!(
+                "{name} has not accepted yet, or has no key; they run `purser contact accept`"
+            ))
+        })?;
+        confirm(&public_key)?;
+
+        let mut known: Vec<Key> = self.api.list("contact_public_keys", CONTACT_KEYS).await?;
+        known
+            .retain(|key| key.recipient_account_id.as_ref() == Some(&contact.recipient_account_id));
+        let key = match known
+            .iter()
+            .position(|key| key.is_active() && key.parsed().as_ref() == Some(&public_key))
+        {
+            Some(at) => known.swap_remove(at),
+            None => {
+                // A further version, so that what was wrapped for an earlier key is still delivered.
+                let body = registration(
+                    &public_key,
+                    Some(&contact),
+                    known.last().and_then(|key| key.contact_id.as_ref()),
+                );
+                self.api.post_for("contact_public_key", CONTACT_KEYS, body).await?
+            }
+        };
+        let contact_id =
+            key.contact_id.ok_or_else(|| Error::setup("the server gave the key no contact"))?;
+        let pin = Pin { public_key, contact_id, public_key_id: key.public_key_id };
+        self.home
+            .change_pins(&self.api.server, |pins| drop(pins.contacts.insert(name.clone(), pin)))
+    }
+
+    /// The key that was verified on this machine. This needs no network.
+    pub fn pin(&self, name: &Username) -> Result<Pin> {
+        self.home.pins(&self.api.server)?.contacts.remove(name).ok_or_else(|| {
+            Error::setup(format!(
+                "{name}'s key is not verified on this machine; run `purser contact verify {name}`"
+            ))
+        })
+    }
+
+    /// The verified key, if it is still one that its holder publishes.
+    pub(super) fn current_pin(
+        &self,
+        relationships: Vec<Relationship>,
+        name: &Username,
+    ) -> Result<Pin> {
+        let (contact, pin) = (find_contact(relationships, name)?, self.pin(name)?);
+        if !contact.publishes(&pin.public_key) {
+            return Err(Error::setup(format!(
+                "{name}'s key has changed since you verified it; ask them why, then run `purser contact verify {name}`"
+            )));
+        }
+        Ok(pin)
+    }
+}
+
+fn find_contact(relationships: Vec<Relationship>, name: &Username) -> Result<Relationship> {
+    let found = relationships.into_iter().find(|it| it.is_live() && it.recipient_username == *name);
+    found.ok_or_else(|| not_a_contact(name))
+}
+
+fn not_a_contact(name: &Username) -> Error {
+    Error::setup(format!("{name} is not one of your contacts; see `purser contact list`"))
+}

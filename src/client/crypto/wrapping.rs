@@ -1,0 +1,135 @@
+//! Wraps a media key for one person with HPKE (RFC 9180): base mode, DHKEM(P-256, HKDF-SHA256),
+//! HKDF-SHA256 and AES-256-GCM, all of which WebCrypto has too.
+
+use std::fmt;
+use std::str::FromStr;
+
+use aws_lc_rs::digest::{SHA256, digest};
+use data_encoding::BASE32_NOPAD;
+use hpke::aead::AesGcm256;
+use hpke::kdf::HkdfSha256;
+use hpke::kem::DhP256HkdfSha256 as P256;
+use hpke::{Deserializable, Kem, OpModeR, OpModeS, Serializable};
+use secrecy::ExposeSecret;
+use serde::{Deserialize, Serialize};
+
+use super::{MediaKey, decode, encode};
+use crate::types::{Invalid, random, text_type};
+
+pub const WRAPPING_ALGORITHM: &str = "hpke-p256-sha256-aes256gcm";
+const POINT_LENGTH: usize = 65;
+
+#[derive(Clone, PartialEq)]
+pub struct PublicKey(<P256 as Kem>::PublicKey);
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(into = "KeyFile", try_from = "KeyFile")]
+pub struct PrivateKey(<P256 as Kem>::PrivateKey);
+
+#[derive(Serialize, Deserialize)]
+struct KeyFile {
+    version: u32,
+    algorithm: String,
+    private_key_b64: String,
+}
+
+/// Binds a wrapped key to its incident and its ID, so that it cannot be passed off as another.
+fn info(incident_id: &str, key_id: &str) -> String {
+    format!("PurserMediaKey:v1\nincident_id={incident_id}\nkey_id={key_id}\n")
+}
+
+impl PublicKey {
+    /// 100 bits of its hash, in a form that can be read out over the phone.
+    pub fn fingerprint(&self) -> String {
+        let text: Vec<_> =
+            BASE32_NOPAD.encode(digest(&SHA256, &self.0.to_bytes()).as_ref()).chars().collect();
+        text.chunks(4).take(5).map(String::from_iter).collect::<Vec<_>>().join("-")
+    }
+
+    /// However it was typed. The alphabet has no 0, 1 or 8, so those are the letters that they resemble.
+    pub fn has_fingerprint(&self, typed: &str) -> bool {
+        let bare = |text: &str| -> String {
+            let text =
+                text.to_ascii_uppercase().replace('0', "O").replace('1', "I").replace('8', "B");
+            text.chars().filter(char::is_ascii_alphanumeric).collect()
+        };
+        bare(typed) == bare(&self.fingerprint())
+    }
+
+    pub fn wrap(&self, incident_id: &str, key: &MediaKey) -> Result<String, Invalid> {
+        let info = info(incident_id, &key.id);
+        let (encapsulated, ciphertext) = hpke::single_shot_seal::<AesGcm256, HkdfSha256, P256>(
+            &OpModeS::Base,
+            &self.0,
+            info.as_bytes(),
+            key.bytes.expose_secret(),
+            b"",
+        )
+        .map_err(|_| Invalid::new("nothing can be wrapped for that key"))?;
+        Ok(encode(&[encapsulated.to_bytes().as_slice(), &ciphertext].concat()))
+    }
+}
+
+impl PrivateKey {
+    pub fn generate() -> Self {
+        Self(P256::derive_keypair(&random::bytes::<32>()).0)
+    }
+
+    pub fn public(&self) -> PublicKey {
+        PublicKey(P256::sk_to_pk(&self.0))
+    }
+
+    /// `None` if it was wrapped for anyone or anything else.
+    pub fn unwrap(&self, incident_id: &str, key_id: &str, wrapped: &str) -> Option<MediaKey> {
+        let wrapped = decode(wrapped)?;
+        let (encapsulated, ciphertext) = wrapped.split_at_checked(POINT_LENGTH)?;
+        let bytes = hpke::single_shot_open::<AesGcm256, HkdfSha256, P256>(
+            &OpModeR::Base,
+            &self.0,
+            &Deserializable::from_bytes(encapsulated).ok()?,
+            info(incident_id, key_id).as_bytes(),
+            ciphertext,
+            b"",
+        );
+        MediaKey::new(key_id, bytes.ok()).ok()
+    }
+}
+
+impl FromStr for PublicKey {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let key = decode(text).and_then(|bytes| Deserializable::from_bytes(&bytes).ok());
+        key.map(Self).ok_or_else(|| Invalid::new("it is not a P-256 public key"))
+    }
+}
+
+impl fmt::Display for PublicKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&encode(&self.0.to_bytes()))
+    }
+}
+
+text_type!(PublicKey);
+
+impl From<PrivateKey> for KeyFile {
+    fn from(key: PrivateKey) -> Self {
+        Self {
+            version: 1,
+            algorithm: WRAPPING_ALGORITHM.into(),
+            private_key_b64: encode(&key.0.to_bytes()),
+        }
+    }
+}
+
+impl TryFrom<KeyFile> for PrivateKey {
+    type Error = Invalid;
+
+    fn try_from(file: KeyFile) -> Result<Self, Invalid> {
+        decode(&file.private_key_b64)
+            .filter(|_| file.version == 1 && file.algorithm == WRAPPING_ALGORITHM)
+            .and_then(|bytes| Deserializable::from_bytes(&bytes).ok())
+            .map(Self)
+            .ok_or_else(|| Invalid::new(format!("it is not a version 1 {WRAPPING_ALGORITHM} key")))
+    }
+}

@@ -1,0 +1,87 @@
+//! Fetching a bundle, by account or by viewer link.
+
+use std::path::Path;
+
+use reqwest::Response;
+use secrecy::{ExposeSecret, SecretString};
+use tokio::time::timeout;
+use url::Url;
+
+use super::api::PATIENCE;
+use super::sharing::as_either;
+use super::{Api, Client, MediaKey, Refusal};
+use crate::config::Origin;
+use crate::error::{During, Error, Result};
+use crate::files::Draft;
+use crate::types::IncidentId;
+
+pub enum Source {
+    Account(IncidentId),
+    Link { path: SecretString, key: Option<MediaKey> },
+}
+
+impl Source {
+    /// A viewer link, and the server that it is on.
+    pub fn link(text: &SecretString) -> Result<(Origin, Self)> {
+        let malformed =
+            || Error::invalid("that is not a viewer link, which looks like https://…/i/…");
+        let url = Url::parse(text.expose_secret().trim()).map_err(|_| malformed())?;
+        if !url.path().starts_with("/i/") && !url.path().starts_with("/e/") {
+            return Err(malformed());
+        }
+        let key = url.fragment().and_then(|fragment| fragment.strip_prefix("k="));
+        let key = key.map(MediaKey::from_fragment).transpose().during("read the link's key")?;
+        let path = url.path().trim_end_matches('/').into();
+        Ok((url.origin().ascii_serialization().parse()?, Self::Link { path, key }))
+    }
+}
+
+impl Api {
+    /// The server opens every file before it answers, so this waits longer than most.
+    async fn start_download(&self, path: String) -> Result<Response, Refusal> {
+        timeout(10 * PATIENCE, self.send(&path, |http, url| http.get(url)))
+            .await
+            .map_err(|_| stalled())?
+    }
+}
+
+fn stalled() -> Refusal {
+    Refusal::garbled("the server stopped answering")
+}
+
+impl Client {
+    /// Everything that has arrived and that the source may read, finished or not.
+    pub async fn download(&self, source: &Source, to: &Path) -> Result<()> {
+        let mut response = match source {
+            Source::Account(id) => {
+                as_either(id, async |path| {
+                    self.api.start_download(format!("{path}/download?partial=true")).await
+                })
+                .await?
+            }
+            Source::Link { path, .. } => {
+                let (api, path) =
+                    (self.api.with([]), format!("{}/incident/download", path.expose_secret()));
+                match api.start_download(format!("{path}?partial=true")).await {
+                    Err(Refusal { status: Some(403), .. }) => api.start_download(path).await?,
+                    live => live?,
+                }
+            }
+        };
+        self.reporter.begin("downloading", response.content_length().unwrap_or_default());
+        let writing = format!("write {}", to.display());
+        let mut draft = Draft::of(to).during(&writing)?;
+        let broke_off = |_| {
+            Error::setup(
+                "the download broke off: the network failed, or the server found a damaged chunk",
+            )
+        };
+        while let Some(piece) =
+            timeout(PATIENCE, response.chunk()).await.map_err(|_| stalled())?.map_err(broke_off)?
+        {
+            draft.write_all(&piece).during(&writing)?;
+            self.reporter.advance(piece.len());
+        }
+        draft.keep().during(writing)
+    }
+}

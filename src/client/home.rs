@@ -1,0 +1,145 @@
+//! What the client keeps between commands, in a folder that only its user can read.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::{env, fs};
+
+use secrecy::SecretString;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::crypto::{MediaKey, PrivateKey, PublicKey};
+use crate::config::{Origin, read_text};
+use crate::error::{During, Error, Result};
+use crate::files;
+use crate::identity::secret::reveal;
+use crate::types::{ContactId, IncidentId, PublicKeyId, TokenId, Username, json};
+
+pub struct Home(PathBuf);
+
+#[derive(Serialize, Deserialize)]
+pub struct SignIn {
+    pub server: Origin,
+    pub username: Username,
+    #[serde(serialize_with = "reveal")]
+    pub session: SecretString,
+    /// A capture device's token, so that recording starts at once after the session has ended.
+    #[serde(serialize_with = "reveal")]
+    pub device_token: SecretString,
+    pub device_token_id: TokenId,
+}
+
+/// The keys that this machine will wrap for on one server. What the server says is never enough.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Pins {
+    /// The user's own, as first seen, on a machine that has no private key.
+    pub own: Vec<PublicKey>,
+    pub contacts: BTreeMap<Username, Pin>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Pin {
+    pub public_key: PublicKey,
+    pub contact_id: ContactId,
+    pub public_key_id: PublicKeyId,
+}
+
+impl Home {
+    pub fn locate() -> Result<Self> {
+        let variable =
+            |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+        (variable("PURSER_HOME"))
+            .or_else(|| variable("XDG_CONFIG_HOME").map(|folder| folder.join("purser")))
+            .or_else(|| env::home_dir().map(|home| home.join(".config/purser")))
+            .map(Self)
+            .ok_or_else(|| Error::setup("there is no home folder; set PURSER_HOME"))
+    }
+
+    pub fn sign_in(&self) -> Result<Option<SignIn>> {
+        load_if_present(&self.0.join("sign-in.json"))
+    }
+
+    pub fn save_sign_in(&self, sign_in: Option<&SignIn>) -> Result<()> {
+        let path = self.0.join("sign-in.json");
+        match sign_in {
+            Some(sign_in) => save(&path, sign_in),
+            None => fs::remove_file(&path).during(format!("remove {}", path.display())),
+        }
+    }
+
+    pub fn pins(&self, server: &Origin) -> Result<Pins> {
+        Ok(load_if_present(&self.for_server("pins", server))?.unwrap_or_default())
+    }
+
+    pub fn change_pins(&self, server: &Origin, change: impl FnOnce(&mut Pins)) -> Result<()> {
+        let mut pins = self.pins(server)?;
+        change(&mut pins);
+        save(&self.for_server("pins", server), &pins)
+    }
+
+    /// Each server's signing keys, as they were at sign-in.
+    pub(super) fn server_keys<T: DeserializeOwned>(&self) -> Result<Vec<T>> {
+        entries(&self.0.join("jwks"), "json")?.iter().map(|path| load(path)).collect()
+    }
+
+    pub(super) fn server_keys_path(&self, server: &Origin) -> PathBuf {
+        self.for_server("jwks", server)
+    }
+
+    /// Replaced ones too, since they open what was wrapped for them.
+    pub(super) fn private_keys(&self) -> Result<Vec<PrivateKey>> {
+        entries(&self.0.join("keys"), "json")?.iter().map(|path| load(path)).collect()
+    }
+
+    pub(super) fn private_key_path(&self, key: &PublicKey) -> PathBuf {
+        self.0.join(format!("keys/{}.json", key.fingerprint()))
+    }
+
+    /// Where a media key is kept if there was no key of the owner's to wrap it for.
+    pub(super) fn media_key_path(&self, id: &IncidentId) -> PathBuf {
+        self.0.join(format!("media-keys/{id}.json"))
+    }
+
+    pub(super) fn media_key(&self, id: &IncidentId) -> Result<Option<MediaKey>> {
+        load_if_present(&self.media_key_path(id))
+    }
+
+    pub(super) fn queue_dir(&self) -> PathBuf {
+        self.0.join("queue")
+    }
+
+    fn for_server(&self, folder: &str, server: &Origin) -> PathBuf {
+        self.0.join(folder).join(format!("{}.json", server.authority()))
+    }
+}
+
+pub(super) fn load<T: DeserializeOwned>(path: &Path) -> Result<T> {
+    json::parse(read_text(path)?.as_bytes()).during(format!("read {}", path.display()))
+}
+
+pub(super) fn load_if_present<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
+    let exists = path.try_exists().during(format!("read {}", path.display()))?;
+    exists.then(|| load(path)).transpose()
+}
+
+pub(super) fn save(path: &Path, value: &impl Serialize) -> Result<()> {
+    let text = serde_json::to_string_pretty(value).map_err(Error::internal)? + "\n";
+    files::create_dir(files::parent(path))
+        .and_then(|()| files::replace(path, text.as_bytes()))
+        .during(format!("write {}", path.display()))
+}
+
+/// What is in a folder with that extension, by name.
+pub(super) fn entries(folder: &Path, extension: &str) -> Result<Vec<PathBuf>> {
+    let list = || -> std::io::Result<Vec<PathBuf>> {
+        files::if_present(fs::read_dir(folder))?
+            .into_iter()
+            .flatten()
+            .map(|entry| Ok(entry?.path()))
+            .collect()
+    };
+    let mut paths = list().during(format!("read {}", folder.display()))?;
+    paths.retain(|path| path.extension().is_some_and(|found| found == extension));
+    paths.sort();
+    Ok(paths)
+}

@@ -1,0 +1,24 @@
+//! The command line's side of evidence: the only code that ever holds a media key or plaintext.
+//! It trusts the server to store and deliver, and with nothing else.
+
+mod api;
+mod bundle;
+mod connection;
+mod contacts;
+mod crypto;
+mod download;
+mod home;
+mod recorder;
+pub mod records;
+mod report;
+mod sharing;
+
+pub use self::api::{Api, Refusal};
+pub use self::bundle::{Bundle, KeySet, StreamReport};
+pub use self::connection::Client;
+pub use self::contacts::OwnKey;
+pub use self::crypto::{MediaKey, PublicKey};
+pub use self::download::Source;
+pub use self::home::{Home, SignIn};
+pub use self::recorder::{Cutting, Input, Plan};
+pub use self::report::Reporter;

@@ -1,0 +1,165 @@
+//! Before the first chunk goes: the incident, its stream, its grants, and the key wrapped for all
+//! who should have it. Each step can be repeated after a restart.
+
+use serde::Deserialize;
+use serde_json::json;
+
+use super::OnOpen;
+use super::uploader::Uploader;
+use crate::client::contacts::OWN_KEYS;
+use crate::client::crypto::{MediaKey, PrivateKey, PublicKey};
+use crate::client::records::{Grant, Key, Stream};
+use crate::client::sharing::{Recipient, wrapped};
+use crate::error::Result;
+use crate::types::{IncidentId, StreamId, Username};
+
+#[derive(Deserialize)]
+struct Opened {
+    incident_id: IncidentId,
+}
+
+impl Uploader<'_> {
+    pub async fn open(&self, on_open: OnOpen<'_>) -> Result<(IncidentId, StreamId)> {
+        let (api, state) = (&self.client.capture, self.queue.state());
+        let id = match state.incident_id {
+            Some(id) => id,
+            None => {
+                let open = async || {
+                    api.post("/v1/incidents", json!({"client_label": state.plan.label})).await
+                };
+                let Opened { incident_id } = self.persist(open).await?;
+                self.queue.update(|state| state.incident_id = Some(incident_id.clone()))?;
+                incident_id
+            }
+        };
+        self.client.reporter.aside(|| on_open(&id))?;
+        let stream_id = match state.stream_id {
+            Some(id) => id,
+            None => {
+                let (path, new) = (
+                    format!("/v1/incidents/{id}/streams"),
+                    json!({"media_type": state.plan.media_type}),
+                );
+                let stream: Stream =
+                    self.persist(async || api.post_for("stream", &path, new.clone()).await).await?;
+                self.queue.update(|state| state.stream_id = Some(stream.id.clone()))?;
+                stream.id
+            }
+        };
+        if let Some(key) = self.queue.key()? {
+            self.wrap_for_owner(&id, &key).await?;
+            self.wrap_for_contacts(&id, &key, &state.plan.share_with).await?;
+            self.queue.settle(key)?;
+        }
+        Ok((id, stream_id))
+    }
+
+    async fn wrap_for_owner(&self, id: &IncidentId, key: &MediaKey) -> Result<()> {
+        let (home, api) = (&self.client.home, &self.client.capture);
+        let published: Vec<Key> =
+            self.persist(async || api.list("account_recipient_keys", OWN_KEYS).await).await?;
+        let published: Vec<_> = published
+            .iter()
+            .filter(|it| it.is_active())
+            .filter_map(|it| Some((it, it.parsed()?)))
+            .collect();
+        let mut trusted: Vec<_> = home.private_keys()?.iter().map(PrivateKey::public).collect();
+        trusted.extend(home.pins(&api.server)?.own);
+        if trusted.is_empty() {
+            for (_, public_key) in &published {
+                let fingerprint = public_key.fingerprint();
+                self.client.reporter.note(format!(
+                    "this machine now trusts {fingerprint} as your key; check that it is"
+                ));
+                home.change_pins(&api.server, |pins| pins.own.push(public_key.clone()))?;
+                trusted.push(public_key.clone());
+            }
+        }
+
+        let mut is_wrapped = false;
+        for (record, public_key) in
+            published.iter().filter(|(_, public_key)| trusted.contains(public_key))
+        {
+            is_wrapped |= self
+                .store(id, key, public_key, ("recipient_key_id", &record.public_key_id))
+                .await?;
+        }
+        if !is_wrapped {
+            let path = home.media_key_path(id);
+            key.write(&path)?;
+            self.client.reporter.note(format!(
+                "warning: the account has no key that this machine trusts (see `purser contact keygen`), \
+                 so your only copy of this recording's key is {}",
+                path.display()
+            ));
+        }
+        Ok(())
+    }
+
+    async fn wrap_for_contacts(
+        &self,
+        id: &IncidentId,
+        key: &MediaKey,
+        names: &[Username],
+    ) -> Result<()> {
+        let mut grants = self.persist(async || self.client.capture.grants(id).await).await?;
+        for name in names {
+            match self.grant(id, name, &grants).await {
+                Ok(grant) => grants.extend(grant),
+                Err(error) => self.fall_short(format!("it is not shared with {name}: {error}")),
+            }
+        }
+        // Only for keys verified here: the server could otherwise add a grant to a key of its own.
+        let pins = self.client.home.pins(&self.client.api.server)?.contacts;
+        for grant in
+            grants.iter().filter(|grant| grant.is_live() && &*grant.data_class != "metadata")
+        {
+            match pins.values().find(|pin| pin.public_key_id == grant.contact_public_key_id) {
+                Some(pin) => {
+                    self.store(id, key, &pin.public_key, ("grant_id", &grant.grant_id)).await?;
+                }
+                None => self.fall_short(format!(
+                    "{} got no key, since this machine has not verified its contact",
+                    grant.grant_id
+                )),
+            }
+        }
+        Ok(())
+    }
+
+    /// `None` if the contact has one from before a restart.
+    async fn grant(
+        &self,
+        id: &IncidentId,
+        name: &Username,
+        existing: &[Grant],
+    ) -> Result<Option<Grant>> {
+        let client = self.client;
+        let pin =
+            client.current_pin(self.persist(async || client.relationships().await).await?, name)?;
+        if existing.iter().any(|grant| grant.contact_public_key_id == pin.public_key_id) {
+            return Ok(None);
+        }
+        Ok(Some(
+            self.persist(async || client.api.grant(id, &pin, "metadata_ciphertext", None).await)
+                .await?,
+        ))
+    }
+
+    /// Whether the server took it. One recipient's being refused is no reason to hold the chunks back.
+    async fn store(
+        &self,
+        id: &IncidentId,
+        key: &MediaKey,
+        public_key: &PublicKey,
+        recipient: Recipient<'_>,
+    ) -> Result<bool> {
+        let request = wrapped(id, key, public_key, recipient)?;
+        let stored = self
+            .persist(async || self.client.capture.store_wrapped(id, request.clone()).await)
+            .await;
+        Ok(stored
+            .map_err(|refusal| self.fall_short(format!("{} got no key: {refusal}", recipient.1)))
+            .is_ok())
+    }
+}

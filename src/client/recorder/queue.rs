@@ -1,0 +1,222 @@
+//! A recording's folder on the disk: its state, and the chunks that the server does not have yet.
+//!
+//! A chunk is bound to IDs that only the server can give. Until it has, chunks are sealed as
+//! *early*, and the media key is kept here to seal them again. Then the key's file goes, so that
+//! whoever takes the machine afterwards finds only ciphertext.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
+
+use super::Plan;
+use super::cutter::Plaintext;
+use crate::client::crypto::Binding;
+use crate::client::{MediaKey, home};
+use crate::error::{During, Error, Result};
+use crate::files;
+use crate::types::{ChunkIndex, IncidentId, StreamId, Timestamp, random};
+
+pub const EXTENSION: &str = "recording";
+const READY: &str = "chunk";
+const EARLY: &str = "early";
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct State {
+    pub plan: Plan,
+    pub incident_id: Option<IncidentId>,
+    pub stream_id: Option<StreamId>,
+    pub ending: Option<Ending>,
+    #[serde(skip)]
+    pushed: i64,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Ending {
+    Complete { chunks: u32 },
+    Interrupted,
+}
+
+pub struct Queued {
+    pub started_at: Timestamp,
+    pub ended_at: Timestamp,
+    pub envelope: Bytes,
+}
+
+pub struct Queue {
+    pub dir: PathBuf,
+    state: Mutex<State>,
+    /// A chunk was pushed, or the input ended.
+    pub changed: Notify,
+    _lock: File,
+}
+
+impl State {
+    fn binding(&self, index: ChunkIndex) -> Binding<'_> {
+        match (&self.incident_id, &self.stream_id) {
+            (Some(incident_id), Some(stream_id)) => {
+                Binding { incident_id, stream_id, ..self.early_binding(index) }
+            }
+            _ => self.early_binding(index),
+        }
+    }
+
+    fn early_binding(&self, index: ChunkIndex) -> Binding<'static> {
+        Binding { incident_id: EARLY, stream_id: EARLY, media_type: self.plan.media_type, index }
+    }
+}
+
+impl Queue {
+    pub fn create(parent: &Path, plan: Plan, key: &MediaKey) -> Result<Self> {
+        // Under another name until it is whole and locked, so that `resume` never takes it.
+        let unborn = parent.join(random::text::<10>());
+        let state = State { plan, incident_id: None, stream_id: None, ending: None, pushed: 0 };
+        key.write(&unborn.join("key.json"))?;
+        home::save(&unborn.join("state.json"), &state)?;
+        let dir = unborn.with_extension(EXTENSION);
+        let lock = File::open(&unborn)
+            .and_then(|lock| lock.lock().map(|()| lock))
+            .and_then(|lock| {
+                fs::rename(&unborn, &dir).and_then(|()| files::sync_parent(&dir)).map(|()| lock)
+            })
+            .during(format!("create {}", dir.display()))?;
+        Ok(Self { dir, state: Mutex::new(state), changed: Notify::new(), _lock: lock })
+    }
+
+    /// `None` while its recorder is still running.
+    pub fn reopen(dir: &Path) -> Result<Option<Self>> {
+        let lock = File::open(dir).during(format!("open {}", dir.display()))?;
+        if lock.try_lock().is_err() {
+            return Ok(None);
+        }
+        let state = Mutex::new(home::load(&dir.join("state.json"))?);
+        Ok(Some(Self { dir: dir.to_owned(), state, changed: Notify::new(), _lock: lock }))
+    }
+
+    pub fn state(&self) -> State {
+        self.locked().clone()
+    }
+
+    pub fn update(&self, change: impl FnOnce(&mut State)) -> Result<()> {
+        let mut state = self.locked();
+        change(&mut state);
+        home::save(&self.dir.join("state.json"), &*state)
+    }
+
+    pub fn end(&self, ending: Ending) -> Result<()> {
+        let saved = self.update(|state| state.ending = Some(ending));
+        self.changed.notify_one();
+        saved
+    }
+
+    /// Gives the size of the envelope.
+    pub fn push(&self, key: &MediaKey, chunk: Plaintext) -> Result<usize> {
+        // Held throughout, so that no early chunk appears once the IDs are known.
+        let mut state = self.locked();
+        let index = ChunkIndex::try_from(state.pushed + 1).during("number another chunk")?;
+        let envelope = state.binding(index).seal(key, chunk.bytes)?.into();
+        let queued = Queued { started_at: chunk.started_at, ended_at: chunk.ended_at, envelope };
+        self.write(index, if state.stream_id.is_some() { READY } else { EARLY }, &queued)?;
+        state.pushed += 1;
+        self.changed.notify_one();
+        Ok(queued.envelope.len())
+    }
+
+    /// There for as long as the media key has not been put safely elsewhere.
+    pub fn key(&self) -> Result<Option<MediaKey>> {
+        home::load_if_present(&self.dir.join("key.json"))
+    }
+
+    /// Seals the early chunks for their real place, then gives up the key.
+    pub fn settle(&self, key: MediaKey) -> Result<()> {
+        let (state, keys) = (self.state(), [key]);
+        for index in self.indexes(EARLY)? {
+            let Some(early) = self.read(index, EARLY)? else { continue };
+            let plaintext = state
+                .early_binding(index)
+                .open(&keys, &early.envelope)
+                .during(format!("read chunk {index}"))?;
+            let envelope = state.binding(index).seal(&keys[0], plaintext)?.into();
+            self.write(index, READY, &Queued { envelope, ..early })?;
+            remove(&self.path(index, EARLY))?;
+        }
+        let path = self.dir.join("key.json");
+        remove(&path)?;
+        files::sync_parent(&path).during("forget the key")
+    }
+
+    /// The lowest index that is still to be sent, if any is.
+    pub fn first(&self) -> Result<Option<ChunkIndex>> {
+        Ok(self.indexes(READY)?.first().copied())
+    }
+
+    pub fn peek(&self, index: ChunkIndex) -> Result<Option<Queued>> {
+        self.read(index, READY)
+    }
+
+    pub fn acknowledge(&self, index: ChunkIndex) -> Result<()> {
+        remove(&self.path(index, READY))
+    }
+
+    pub fn size(&self) -> Result<u64> {
+        let paths = [home::entries(&self.dir, READY)?, home::entries(&self.dir, EARLY)?].concat();
+        Ok(paths
+            .iter()
+            .filter_map(|path| fs::metadata(path).ok())
+            .map(|file| file.len().saturating_sub(16))
+            .sum())
+    }
+
+    /// Renamed first, so that a half-removed queue is never resumed.
+    pub fn discard(&self) -> Result<()> {
+        let spent = self.dir.with_extension("");
+        fs::rename(&self.dir, &spent)
+            .and_then(|()| fs::remove_dir_all(spent))
+            .during(format!("remove {}", self.dir.display()))
+    }
+
+    fn indexes(&self, extension: &str) -> Result<Vec<ChunkIndex>> {
+        let paths = home::entries(&self.dir, extension)?;
+        Ok(paths.iter().filter_map(|path| path.file_stem()?.to_str()?.parse().ok()).collect())
+    }
+
+    fn path(&self, index: ChunkIndex, extension: &str) -> PathBuf {
+        self.dir.join(format!("{:06}.{extension}", index.get()))
+    }
+
+    /// Two big-endian times in milliseconds, then the envelope.
+    fn write(&self, index: ChunkIndex, extension: &str, chunk: &Queued) -> Result<()> {
+        let [started, ended] =
+            [chunk.started_at, chunk.ended_at].map(|time| time.millis().to_be_bytes());
+        let path = self.path(index, extension);
+        files::replace(&path, &[&started[..], &ended, &chunk.envelope].concat())
+            .during(format!("write {}", path.display()))
+    }
+
+    fn read(&self, index: ChunkIndex, extension: &str) -> Result<Option<Queued>> {
+        let path = self.path(index, extension);
+        let Some(bytes) =
+            files::if_present(fs::read(&path)).during(format!("read {}", path.display()))?
+        else {
+            return Ok(None);
+        };
+        let [started, ended, ..] = *bytes.as_chunks().0 else {
+            return Err(Error::setup(format!("{} is damaged", path.display())));
+        };
+        let [started_at, ended_at] =
+            [started, ended].map(|time| Timestamp::from_millis(i64::from_be_bytes(time)));
+        Ok(Some(Queued { started_at, ended_at, envelope: Bytes::from(bytes).slice(16..) }))
+    }
+
+    fn locked(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+fn remove(path: &Path) -> Result<()> {
+    fs::remove_file(path).during(format!("remove {}", path.display()))
+}

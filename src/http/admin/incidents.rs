@@ -1,0 +1,68 @@
+//! All that an operator can do with evidence: count it, hand on what has no owner, and delete it.
+
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::response::IntoResponse;
+
+use crate::audit::Action;
+use crate::evidence::{Deletion, DeletionRequest, IncidentCounts, Reassignment};
+use crate::http::Web;
+use crate::http::body::JsonBody;
+use crate::http::extract::{Path, Query};
+use crate::http::reply::{Reply, named, ok, page};
+use crate::http::route::Route;
+use crate::policy::{Permit, can};
+use crate::types::{IncidentId, PageRequest};
+
+type Operate = Permit<can::OperateEvidence>;
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::get("/admin/api/incidents/unowned", unowned)
+            .does(Action::IncidentList, "List the incidents that have no owner, as counts")
+            .reply_page::<IncidentCounts>("incidents"),
+        Route::post("/admin/api/incidents/{incident_id}/reassignment", reassign)
+            .does(Action::IncidentReassign, "Give an unowned incident an owner, or keep it without")
+            .json::<Reassignment>()
+            .reply_named::<IncidentCounts>("incident"),
+        Route::post("/admin/api/incidents/{incident_id}/deletion", delete)
+            .does(Action::IncidentDelete, "Delete anyone's incident")
+            .json::<DeletionRequest>()
+            .status(202)
+            .reply_named::<Deletion>("deletion"),
+        Route::get("/admin/api/incidents/{incident_id}/deletion", deletion)
+            .does(Action::IncidentRead, "Learn how far a deletion has come")
+            .reply_named::<Deletion>("deletion"),
+    ]
+}
+
+async fn unowned(
+    State(web): State<Web>,
+    permit: Operate,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("incidents", web.evidence.unowned(&permit, &request).await?)
+}
+
+async fn reassign(
+    State(web): State<Web>,
+    permit: Operate,
+    Path(id): Path<IncidentId>,
+    JsonBody(decision): JsonBody<Reassignment>,
+) -> Reply {
+    ok(named("incident", web.evidence.reassign(&permit, &id, decision).await?))
+}
+
+async fn delete(
+    State(web): State<Web>,
+    permit: Operate,
+    Path(id): Path<IncidentId>,
+    JsonBody(request): JsonBody<DeletionRequest>,
+) -> Reply {
+    let deletion = web.evidence.delete_as_operator(&permit, &id, request).await?;
+    Ok((StatusCode::ACCEPTED, ok(named("deletion", deletion))).into_response())
+}
+
+async fn deletion(State(web): State<Web>, permit: Operate, Path(id): Path<IncidentId>) -> Reply {
+    ok(named("deletion", web.evidence.deletion_as_operator(&permit, &id).await?))
+}

@@ -1,0 +1,67 @@
+//! Ciphertext going out. Owners, contacts and links have the same handlers under different paths:
+//! it is the policy that tells them apart.
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::header::{CONTENT_DISPOSITION, CONTENT_LENGTH, CONTENT_TYPE};
+use axum::response::IntoResponse;
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::Web;
+use super::extract::{Path, Query};
+use super::reply::Reply;
+use super::route::Route;
+use crate::audit::Action;
+use crate::evidence::Download;
+use crate::policy::{Permit, can};
+use crate::types::{ChunkIndex, Yes};
+
+/// `whole` is the last part of the path to the whole incident's bundle.
+pub fn routes(incident: &str, whole: &str) -> [Route; 3] {
+    [
+        Route::get(format!("{incident}/{whole}"), bundle)
+            .does(Action::BundleRead, "Download the incident's finished streams as a ZIP")
+            .query::<Partial>(),
+        Route::get(format!("{incident}/streams/{{stream_id}}/download"), bundle)
+            .does(Action::BundleRead, "Download one stream as a ZIP")
+            .query::<Partial>(),
+        Route::get(format!("{incident}/streams/{{stream_id}}/chunks/{{chunk_index}}"), chunk)
+            .does(Action::ChunkRead, "Download one chunk's ciphertext"),
+    ]
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Partial {
+    /// Also what has arrived of unfinished streams.
+    #[serde(default)]
+    #[param(value_type = Option<bool>)]
+    partial: Yes,
+}
+
+async fn bundle(
+    State(web): State<Web>,
+    permit: Permit<can::ReadCiphertext>,
+    Query(query): Query<Partial>,
+) -> Reply {
+    let partial = query.partial.0.then(|| permit.also(web.base.now())).transpose()?;
+    send("application/zip", web.evidence.bundle(&permit, partial.as_ref()).await?)
+}
+
+async fn chunk(
+    State(web): State<Web>,
+    permit: Permit<can::ReadUnfinished>,
+    Path(index): Path<ChunkIndex>,
+) -> Reply {
+    send("application/octet-stream", web.evidence.read_chunk(&permit, index).await?)
+}
+
+fn send(media_type: &str, Download { name, length, content }: Download) -> Reply {
+    let headers = [
+        (CONTENT_TYPE, media_type.to_owned()),
+        (CONTENT_LENGTH, length.to_string()),
+        (CONTENT_DISPOSITION, format!("attachment; filename=\"{name}\"")),
+    ];
+    Ok((headers, Body::from_stream(content)).into_response())
+}

@@ -1,0 +1,236 @@
+//! Incidents, their streams and their check-ins.
+
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::response::IntoResponse;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::audit::{Action, Visit};
+use crate::evidence::{
+    Checkin, Deletion, DeletionRequest, Incident, NewCheckin, NewIncident, NewStream, Stream,
+};
+use crate::http::Web;
+use crate::http::body::{JsonBody, NoFields};
+use crate::http::extract::Query;
+use crate::http::reply::{Reply, created, named, ok, page};
+use crate::http::route::{Accepts, Route};
+use crate::policy::{Permit, can};
+use crate::types::{Cursor, IncidentId, Label, PageRequest, Text};
+
+type Add = Permit<can::AddEvidence>;
+type Read = Permit<can::ReadMetadata>;
+
+pub fn routes() -> Vec<Route> {
+    let with_tokens = [
+        Route::post("/v1/incidents", open)
+            .does(Action::IncidentOpen, "Open an incident")
+            .json::<NewIncident>()
+            .status(201)
+            .reply::<Changed>(),
+        Route::get("/v1/incidents", list)
+            .does(Action::IncidentList, "List the caller's incidents, newest first")
+            .reply_page::<Incident>("incidents"),
+        Route::get("/v1/incidents/{incident_id}", read)
+            .does(Action::IncidentRead, "Read an incident and its streams")
+            .reply::<WithStreams<Incident>>(),
+        Route::get("/v1/incidents/{incident_id}/notes", notes)
+            .does(Action::IncidentRead, "Read an incident's notes")
+            .reply::<Notes>(),
+        Route::get("/v1/incidents/{incident_id}/access-log", visits)
+            .does(Action::IncidentRead, "List who opened the incident, newest first")
+            .reply_page::<Visit>("entries"),
+        Route::post("/v1/incidents/{incident_id}/close", close)
+            .does(Action::IncidentClose, "Close an incident to further evidence")
+            .json::<NoFields>()
+            .reply::<Changed>(),
+        Route::post("/v1/incidents/{incident_id}/checkins", check_in)
+            .does(Action::CheckinAdd, "Check in. This is not encrypted: the server can read it")
+            .json::<NewCheckin>()
+            .status(201)
+            .reply::<Checkin>(),
+        checkins_route("/v1/incidents/{incident_id}/checkins"),
+        Route::post("/v1/incidents/{incident_id}/streams", open_stream)
+            .does(Action::StreamOpen, "Start a recording")
+            .json::<NewStream>()
+            .status(201)
+            .reply_named::<Stream>("stream"),
+        Route::get("/v1/incidents/{incident_id}/streams", streams)
+            .does(Action::IncidentRead, "List an incident's streams")
+            .reply_page::<Stream>("streams"),
+        Route::get("/v1/incidents/{incident_id}/streams/{stream_id}", stream)
+            .does(Action::IncidentRead, "Read a stream")
+            .reply_named::<Stream>("stream"),
+        Route::post("/v1/incidents/{incident_id}/streams/{stream_id}/complete", complete)
+            .does(Action::StreamComplete, "Declare that every chunk has arrived")
+            .json::<Completion>()
+            .reply_named::<Stream>("stream"),
+        Route::post("/v1/incidents/{incident_id}/streams/{stream_id}/fail", fail)
+            .does(Action::StreamFail, "Declare that no more will arrive. The chunks stay")
+            .json::<StreamFailure>()
+            .reply_named::<Stream>("stream"),
+    ];
+    let with_sessions = [
+        Route::post("/v1/incidents/{incident_id}/deletion", delete)
+            .does(Action::IncidentDelete, "End all access now, and have the evidence removed")
+            .json::<DeletionRequest>()
+            .status(202)
+            .reply_named::<Deletion>("deletion"),
+        Route::get("/v1/incidents/{incident_id}/deletion", deletion)
+            .does(Action::IncidentRead, "Learn how far a deletion has come")
+            .reply_named::<Deletion>("deletion"),
+    ];
+    with_tokens
+        .map(|route| route.accepts(Accepts::SessionOrToken))
+        .into_iter()
+        .chain(with_sessions)
+        .collect()
+}
+
+pub fn checkins_route(path: &str) -> Route {
+    Route::get(path, checkins)
+        .does(Action::CheckinRead, "List an incident's check-ins, newest first")
+        .reply_page::<Checkin>("checkins")
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = ChangedIncident)]
+struct Changed {
+    incident_id: IncidentId,
+    #[serde(flatten)]
+    incident: Incident,
+}
+
+impl From<Incident> for Changed {
+    fn from(incident: Incident) -> Self {
+        Self { incident_id: incident.id.clone(), incident }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct WithStreams<T> {
+    pub incident: T,
+    pub streams: Vec<Stream>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Notes {
+    notes: Option<Text>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct Completion {
+    expected_chunk_count: u32,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct StreamFailure {
+    failure_reason: Option<Label>,
+}
+
+async fn open(
+    State(web): State<Web>,
+    permit: Permit<can::OpenIncident>,
+    JsonBody(new): JsonBody<NewIncident>,
+) -> Reply {
+    created(Changed::from(web.evidence.open_incident(&permit, new).await?))
+}
+
+async fn list(
+    State(web): State<Web>,
+    permit: Permit<can::BrowseEvidence>,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("incidents", web.evidence.incidents(&permit, &request).await?)
+}
+
+async fn read(State(web): State<Web>, permit: Read) -> Reply {
+    let incident = web.evidence.incident(&permit).await?;
+    ok(WithStreams { incident, streams: web.evidence.streams(&permit).await? })
+}
+
+async fn notes(State(web): State<Web>, permit: Permit<can::ReadPrivate>) -> Reply {
+    ok(Notes { notes: web.evidence.notes(&permit).await? })
+}
+
+async fn visits(
+    State(web): State<Web>,
+    permit: Permit<can::ReadPrivate>,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("entries", web.base.audit.visits(&permit, &request).await?)
+}
+
+async fn close(State(web): State<Web>, permit: Add, _: JsonBody<NoFields>) -> Reply {
+    ok(Changed::from(web.evidence.close(&permit).await?))
+}
+
+async fn check_in(
+    State(web): State<Web>,
+    permit: Add,
+    JsonBody(new): JsonBody<NewCheckin>,
+) -> Reply {
+    created(web.evidence.check_in(&permit, new).await?)
+}
+
+async fn checkins(
+    State(web): State<Web>,
+    permit: Permit<can::ReadCheckins>,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("checkins", web.evidence.checkins(&permit, &request).await?)
+}
+
+async fn open_stream(
+    State(web): State<Web>,
+    permit: Add,
+    JsonBody(new): JsonBody<NewStream>,
+) -> Reply {
+    created(named("stream", web.evidence.open_stream(&permit, new).await?))
+}
+
+async fn streams(
+    State(web): State<Web>,
+    permit: Read,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    let key = |stream: &Stream| Cursor::created(stream.created_at, &stream.id);
+    let mut streams = web.evidence.streams(&permit).await?;
+    streams.retain(|stream| key(stream) > request.cursor);
+    page("streams", request.page(streams, key))
+}
+
+async fn stream(State(web): State<Web>, permit: Read) -> Reply {
+    ok(named("stream", web.evidence.stream(&permit).await?))
+}
+
+async fn complete(
+    State(web): State<Web>,
+    permit: Add,
+    JsonBody(body): JsonBody<Completion>,
+) -> Reply {
+    ok(named("stream", web.evidence.complete_stream(&permit, body.expected_chunk_count).await?))
+}
+
+async fn fail(
+    State(web): State<Web>,
+    permit: Add,
+    JsonBody(body): JsonBody<StreamFailure>,
+) -> Reply {
+    ok(named("stream", web.evidence.fail_stream(&permit, body.failure_reason).await?))
+}
+
+async fn delete(
+    State(web): State<Web>,
+    permit: Permit<can::DeleteIncident>,
+    JsonBody(request): JsonBody<DeletionRequest>,
+) -> Reply {
+    let deletion = web.evidence.delete(&permit, request).await?;
+    Ok((StatusCode::ACCEPTED, ok(named("deletion", deletion))).into_response())
+}
+
+async fn deletion(State(web): State<Web>, permit: Permit<can::DeleteIncident>) -> Reply {
+    ok(named("deletion", web.evidence.deletion(&permit).await?))
+}

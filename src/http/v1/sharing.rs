@@ -1,0 +1,172 @@
+//! The owner's side of sharing: grants, wrapped keys and viewer links.
+
+use axum::Extension;
+use axum::extract::State;
+
+use crate::audit::Action;
+use crate::error::Error;
+use crate::http::Web;
+use crate::http::body::{JsonBody, NoFields};
+use crate::http::client::Client;
+use crate::http::extract::{Path, Query};
+use crate::http::reply::{Reply, created, named, ok, page};
+use crate::http::route::{Accepts, Route};
+use crate::policy::{Permit, can};
+use crate::sharing::{
+    MintedLink, NewLink, NewSharingGrant, NewWrappedKey, SharingGrant, ViewerLink, WrappedKey,
+};
+use crate::types::{LinkId, PageRequest, SharingGrantId, WrappedKeyId};
+
+type Share = Permit<can::ShareIncident>;
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::post("/v1/incidents/{incident_id}/sharing-grants", grant)
+            .does(Action::ShareAdd, "Share an incident, or one stream, with a contact")
+            .json::<NewSharingGrant>()
+            .status(201)
+            .reply_named::<SharingGrant>("sharing_grant"),
+        Route::get("/v1/incidents/{incident_id}/sharing-grants", grants)
+            .does(Action::ShareRead, "List an incident's grants")
+            .accepts(Accepts::SessionOrToken)
+            .reply_page::<SharingGrant>("sharing_grants"),
+        Route::get("/v1/sharing-grants/{sharing_grant_id}", one_grant)
+            .does(Action::ShareRead, "Read a grant")
+            .accepts(Accepts::SessionOrToken)
+            .reply_named::<SharingGrant>("sharing_grant"),
+        Route::post("/v1/sharing-grants/{sharing_grant_id}/revoke", revoke_grant)
+            .does(Action::ShareRevoke, "Stop future delivery. What was downloaded stays downloaded")
+            .json::<NoFields>()
+            .reply_named::<SharingGrant>("sharing_grant"),
+        Route::post("/v1/incidents/{incident_id}/wrapped-keys", store_key)
+            .does(Action::WrappedKeyAdd, "Store a media key, wrapped for the owner or for a grant")
+            .accepts(Accepts::SessionOrToken)
+            .json::<NewWrappedKey>()
+            .status(201)
+            .reply_named::<WrappedKey>("wrapped_key"),
+        Route::get("/v1/incidents/{incident_id}/wrapped-keys", keys)
+            .does(Action::WrappedKeyRead, "List an incident's wrapped keys")
+            .accepts(Accepts::SessionOrToken)
+            .reply_page::<WrappedKey>("wrapped_keys"),
+        wrapped_key_route("/v1/wrapped-keys/{wrapped_key_id}"),
+        Route::post("/v1/wrapped-keys/{wrapped_key_id}/revoke", revoke_key)
+            .does(Action::WrappedKeyRevoke, "Erase a wrapped key. Whoever has fetched it keeps it")
+            .json::<NoFields>()
+            .reply_named::<WrappedKey>("wrapped_key"),
+        Route::post("/v1/incidents/{incident_id}/incident-tokens", mint_link)
+            .does(Action::LinkAdd, "Make a viewer link")
+            .json::<NewLink>()
+            .status(201)
+            .reply::<MintedLink>(),
+        Route::get("/v1/incidents/{incident_id}/incident-tokens", links)
+            .does(Action::ShareRead, "List an incident's viewer links")
+            .accepts(Accepts::SessionOrToken)
+            .reply_page::<ViewerLink>("incident_tokens"),
+        Route::post("/v1/incident-tokens/{link_id}/revoke", revoke_link)
+            .does(Action::LinkRevoke, "End a viewer link. What was downloaded stays downloaded")
+            .json::<NoFields>()
+            .reply::<ViewerLink>(),
+    ]
+}
+
+pub fn wrapped_key_route(path: &str) -> Route {
+    Route::get(path, one_key)
+        .does(Action::WrappedKeyRead, "Read a wrapped key")
+        .accepts(Accepts::SessionOrToken)
+        .reply_named::<WrappedKey>("wrapped_key")
+}
+
+async fn grant(
+    State(web): State<Web>,
+    permit: Share,
+    JsonBody(new): JsonBody<NewSharingGrant>,
+) -> Reply {
+    created(named("sharing_grant", web.sharing.grant(&permit, new).await?))
+}
+
+async fn grants(
+    State(web): State<Web>,
+    permit: Permit<can::ReadGrants>,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("sharing_grants", web.sharing.grants(&permit, &request).await?)
+}
+
+async fn one_grant(
+    State(web): State<Web>,
+    permit: Permit<can::ReadGrants>,
+    Path(id): Path<SharingGrantId>,
+) -> Reply {
+    ok(named("sharing_grant", web.sharing.one_grant(&permit, &id).await?))
+}
+
+async fn revoke_grant(
+    State(web): State<Web>,
+    permit: Share,
+    Path(id): Path<SharingGrantId>,
+    _: JsonBody<NoFields>,
+) -> Reply {
+    ok(named("sharing_grant", web.sharing.revoke_grant(&permit, &id).await?))
+}
+
+async fn store_key(
+    State(web): State<Web>,
+    permit: Permit<can::AddEvidence>,
+    JsonBody(new): JsonBody<NewWrappedKey>,
+) -> Reply {
+    created(named("wrapped_key", web.sharing.store_wrapped_key(&permit, new).await?))
+}
+
+async fn keys(
+    State(web): State<Web>,
+    permit: Permit<can::ReadWrappedKeys>,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("wrapped_keys", web.sharing.wrapped_keys(&permit, &request).await?)
+}
+
+async fn one_key(
+    State(web): State<Web>,
+    permit: Permit<can::ReadWrappedKeys>,
+    Path(id): Path<WrappedKeyId>,
+) -> Reply {
+    ok(named("wrapped_key", web.sharing.wrapped_key(&permit, &id).await?))
+}
+
+async fn revoke_key(
+    State(web): State<Web>,
+    permit: Share,
+    Path(id): Path<WrappedKeyId>,
+    _: JsonBody<NoFields>,
+) -> Reply {
+    ok(named("wrapped_key", web.sharing.revoke_wrapped_key(&permit, &id).await?))
+}
+
+async fn mint_link(
+    State(web): State<Web>,
+    permit: Share,
+    Extension(client): Extension<Client>,
+    JsonBody(new): JsonBody<NewLink>,
+) -> Reply {
+    let origin = client
+        .origin(&web.base.settings)
+        .ok_or_else(|| Error::invalid("the request has no usable Host"))?;
+    created(web.sharing.mint_link(&permit, new, &origin).await?)
+}
+
+async fn links(
+    State(web): State<Web>,
+    permit: Permit<can::ReadPrivate>,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("incident_tokens", web.sharing.links(&permit, &request).await?)
+}
+
+async fn revoke_link(
+    State(web): State<Web>,
+    permit: Share,
+    Path(id): Path<LinkId>,
+    _: JsonBody<NoFields>,
+) -> Reply {
+    ok(web.sharing.revoke_link(&permit, &id).await?)
+}

@@ -1,0 +1,54 @@
+//! What a viewer link opens, with no account.
+
+mod page;
+
+use axum::extract::{Request, State};
+use axum::http::Uri;
+
+use self::page::ViewerPage;
+use super::reply::{Reply, ok};
+use super::route::{Accepts, RateClass, Route};
+use super::{Web, downloads, html};
+use crate::audit::Action;
+use crate::evidence::Summary;
+use crate::policy::{Ability, Permit, can};
+
+pub fn routes() -> Vec<Route> {
+    let own = [
+        Route::get("/i/{token}", page).does(Action::IncidentRead, "The viewer's page"),
+        Route::get("/i/{token}/data", data)
+            .does(Action::IncidentRead, "The same, as JSON")
+            .reply::<Summary>(),
+    ];
+    let by_link = own.into_iter().chain(downloads::routes("/i/{token}", "incident/download"));
+    let by_link = by_link.map(|route| route.accepts(Accepts::ViewerLink).rate(RateClass::Viewer));
+    let keys = Route::get("/.well-known/jwks.json", async |State(web): State<Web>| {
+        ok(web.base.keys.signing.jwks())
+    })
+    .open_to_all("The public key that signs custody records");
+    by_link.chain(html::asset_routes("/static")).chain([keys]).collect()
+}
+
+/// The token in a viewer path.
+pub fn token(path: &str) -> &str {
+    path.split('/').nth(2).unwrap_or_default()
+}
+
+/// Before routing: `/e/…` is `/i/…`, where the setting says so.
+pub fn follow_alias(request: &mut Request) {
+    let alias = request.uri().path_and_query().and_then(|whole| whole.as_str().strip_prefix("/e/"));
+    if let Some(uri) = alias.and_then(|rest| format!("/i/{rest}").parse().ok()) {
+        *request.uri_mut() = uri;
+    }
+}
+
+async fn data(State(web): State<Web>, permit: Permit<can::ReadMetadata>) -> Reply {
+    ok(web.evidence.summary(&permit, &permit.also(web.base.now())?).await?)
+}
+
+async fn page(State(web): State<Web>, permit: Permit<can::ReadMetadata>, uri: Uri) -> Reply {
+    let now = web.base.now();
+    let summary = web.evidence.summary(&permit, &permit.also(now)?).await?;
+    let is_live = can::ReadUnfinished::decide(permit.actor(), &permit, now).allowed();
+    html::render(&ViewerPage::new(&summary, token(uri.path()), is_live))
+}

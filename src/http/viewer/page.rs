@@ -1,0 +1,161 @@
+//! A summary, put into words for someone who is frightened and has seconds.
+//! It says what is known and when, and never that anyone is safe.
+
+use std::time::Duration;
+
+use askama::Template;
+use bytesize::ByteSize;
+
+use crate::evidence::{Checkin, IncidentStatus, Stream, StreamStatus, Summary};
+use crate::types::{MediaType, Timestamp};
+
+/// A recorder sends something every few seconds, so this much silence is worth pointing out.
+const QUIET: Duration = Duration::from_secs(120);
+
+#[derive(Template)]
+#[template(path = "viewer/incident.html")]
+pub struct ViewerPage<'a> {
+    token: &'a str,
+    label: Option<&'a str>,
+    state: State,
+    started: Moment,
+    /// When the device was last heard from, in any way.
+    heard: Moment,
+    checkin: Option<(Moment, &'a Checkin)>,
+    place: Option<Place>,
+    recordings: Vec<Recording<'a>>,
+    is_live: bool,
+}
+
+enum State {
+    Active,
+    Quiet,
+    Closed(Moment),
+}
+
+struct Moment {
+    at: Timestamp,
+    elapsed: Duration,
+}
+
+struct Place {
+    latitude: String,
+    longitude: String,
+    accuracy: Option<String>,
+    seen: Moment,
+}
+
+struct Recording<'a> {
+    stream: &'a Stream,
+    kind: &'static str,
+    progress: &'static str,
+    size: String,
+    can_download: bool,
+}
+
+impl<'a> ViewerPage<'a> {
+    pub fn new(summary: &'a Summary, token: &'a str, is_live: bool) -> Self {
+        let Summary { incident, streams, latest_checkin, latest_location, generated_at, .. } =
+            summary;
+        let moment = |at: Timestamp| Moment { at, elapsed: at.until(*generated_at) };
+        let signs = streams
+            .iter()
+            .filter_map(|it| it.last_chunk_at)
+            .chain(latest_checkin.iter().map(|it| it.created_at));
+        let heard = moment(signs.max().unwrap_or(incident.created_at));
+        let state = match incident.closed_at {
+            Some(at) => State::Closed(moment(at)),
+            None if heard.elapsed >= QUIET => State::Quiet,
+            None => State::Active,
+        };
+        let recording = |stream: &'a Stream| {
+            let is_arriving = incident.status == IncidentStatus::Open
+                && moment(stream.updated_at).elapsed < QUIET;
+            Recording::new(stream, is_arriving, is_live)
+        };
+        Self {
+            token,
+            label: incident.client_label.as_deref().filter(|label| !label.is_empty()),
+            state,
+            started: moment(incident.created_at),
+            heard,
+            checkin: latest_checkin.as_ref().map(|checkin| (moment(checkin.created_at), checkin)),
+            place: latest_location
+                .as_ref()
+                .and_then(|checkin| Place::of(checkin, moment(checkin.created_at))),
+            recordings: streams.iter().map(recording).collect(),
+            is_live,
+        }
+    }
+
+    fn download_count(&self) -> usize {
+        self.recordings.iter().filter(|recording| recording.can_download).count()
+    }
+
+    fn query(&self) -> &'static str {
+        if self.is_live { "?partial=true" } else { "" }
+    }
+}
+
+impl Moment {
+    /// Such as "4 minutes".
+    fn span(&self) -> String {
+        let (count, unit) = match self.elapsed.as_secs() {
+            seconds @ ..60 => (seconds, "second"),
+            seconds @ ..7200 => (seconds / 60, "minute"),
+            seconds @ ..172_800 => (seconds / 3600, "hour"),
+            seconds => (seconds / 86_400, "day"),
+        };
+        format!("{count} {unit}{}", if count == 1 { "" } else { "s" })
+    }
+
+    fn ago(&self) -> String {
+        if self.elapsed.as_secs() < 5 {
+            "just now".to_owned()
+        } else {
+            format!("{} ago", self.span())
+        }
+    }
+
+    /// The page's script puts the reader's own time in its place.
+    fn in_utc(&self) -> String {
+        let at = jiff::Timestamp::from_millisecond(self.at.millis()).unwrap_or_default();
+        at.strftime("%-d %b %Y, %H:%M UTC").to_string()
+    }
+}
+
+impl Place {
+    fn of(checkin: &Checkin, seen: Moment) -> Option<Self> {
+        let accuracy = checkin.accuracy_meters.map(|meters| match meters {
+            ..1000.0 => format!("{} m", meters.ceil()),
+            _ => format!("{:.1} km", meters / 1000.0),
+        });
+        let (latitude, longitude) = (checkin.latitude?, checkin.longitude?);
+        Some(Self {
+            latitude: format!("{latitude:.5}"),
+            longitude: format!("{longitude:.5}"),
+            accuracy,
+            seen,
+        })
+    }
+}
+
+impl<'a> Recording<'a> {
+    fn new(stream: &'a Stream, is_arriving: bool, is_live: bool) -> Self {
+        let kind = match stream.media_type {
+            MediaType::Audio => "Audio",
+            MediaType::Video => "Video",
+            MediaType::Location => "Location trail",
+            MediaType::Metadata => "Attachment",
+        };
+        let progress = match stream.status {
+            StreamStatus::Complete => "Finished",
+            StreamStatus::Open if is_arriving => "Still arriving",
+            StreamStatus::Open | StreamStatus::Failed => "Stopped before the end",
+        };
+        let size = ByteSize(stream.total_bytes.unsigned_abs()).display().si().to_string();
+        let can_download =
+            stream.status == StreamStatus::Complete || is_live && stream.chunk_count > 0;
+        Self { stream, kind, progress, size, can_download }
+    }
+}

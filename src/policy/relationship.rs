@@ -1,0 +1,37 @@
+//! Only the recipient answers an invitation, and only the owner withdraws it.
+
+use super::{Actor, Decision, Facts, Rule};
+use crate::types::{AccountId, RelationshipId, Timestamp};
+
+#[derive(Clone, Copy)]
+pub enum Party {
+    Owner,
+    Recipient,
+}
+
+pub struct RelationshipFacts {
+    pub id: RelationshipId,
+    pub owner_id: AccountId,
+    pub recipient_id: AccountId,
+    /// Whose move is being made.
+    pub by: Party,
+}
+
+impl Facts for RelationshipFacts {
+    fn resource_id(&self) -> Option<String> {
+        Some(self.id.to_string())
+    }
+}
+
+pub fn move_on(actor: &Actor, facts: &RelationshipFacts, _: Timestamp) -> Decision {
+    let party = match facts.by {
+        Party::Owner => &facts.owner_id,
+        Party::Recipient => &facts.recipient_id,
+    };
+    match actor.verified(None) {
+        Ok(principal) if principal.account_id == *party => Rule::OwnAccount,
+        Ok(_) => Rule::OtherParty,
+        Err(rule) => rule,
+    }
+    .into()
+}

@@ -1,0 +1,186 @@
+//! A sharing grant gives one contact, by one key, an incident or one stream of it.
+
+use serde::{Deserialize, Serialize};
+use sqlx::AnyExecutor;
+use utoipa::ToSchema;
+
+use super::{KeyState, PublicKey, Sharing, contacts_lock};
+use crate::audit::{Action, Entry};
+use crate::error::{Code, Error, Result};
+use crate::evidence::Stream;
+use crate::policy::{DataClass, Permit, can};
+use crate::types::{
+    ContactId, Cursor, Expiry, IncidentId, Page, PageRequest, PublicKeyId, SharingGrantId,
+    StreamId, Timestamp, text_enum,
+};
+
+const MAX_GRANTS: i64 = 1000;
+
+text_enum! {
+    GrantState {
+        /// It takes wrapped keys, and delivers nothing.
+        Dormant = "dormant",
+        Active = "active",
+        Expired = "expired",
+        Revoked = "revoked",
+        /// Its key was replaced.
+        Superseded = "superseded",
+    }
+}
+
+text_enum! {
+    Activation {
+        Immediate = "immediate",
+        OnEscalation = "on_escalation",
+    }
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewSharingGrant {
+    contact_id: ContactId,
+    /// The contact's newest active key if left out.
+    contact_public_key_id: Option<PublicKeyId>,
+    /// The whole incident if left out.
+    stream_id: Option<StreamId>,
+    /// `metadata_ciphertext` if left out.
+    data_class: Option<DataClass>,
+    expires_at: Option<Timestamp>,
+    /// `immediate` if left out.
+    activation: Option<Activation>,
+}
+
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+pub struct SharingGrant {
+    grant_id: SharingGrantId,
+    incident_id: IncidentId,
+    pub(super) stream_id: Option<StreamId>,
+    contact_id: ContactId,
+    contact_public_key_id: PublicKeyId,
+    pub(super) key_state: KeyState,
+    pub(super) data_class: DataClass,
+    activation: Activation,
+    pub(super) grant_state: GrantState,
+    created_at: Timestamp,
+    #[serde(flatten)]
+    #[sqlx(rename = "expires_at", try_from = "Option<Timestamp>")]
+    expiry: Expiry,
+}
+
+/// The grants on the incident `$1`, as they stand at the time `$2`.
+macro_rules! select_grants {
+    ($rest:literal) => {
+        concat!(
+            "SELECT g.id AS grant_id, incident_id, stream_id, contact_id, k.id AS contact_public_key_id,
+                 k.state AS key_state, data_class, activation, g.created_at, expires_at,
+                 CASE WHEN g.state = 'revoked' THEN 'revoked' WHEN expires_at <= $2 THEN 'expired'
+                      WHEN k.state = 'replaced' THEN 'superseded' ELSE g.state END AS grant_state
+             FROM sharing_grants g JOIN public_keys k ON k.id = public_key_id WHERE incident_id = $1 ",
+            $rest
+        )
+    };
+}
+
+impl Sharing {
+    pub(super) async fn load_grant(
+        &self,
+        db: impl AnyExecutor<'_>,
+        incident_id: &IncidentId,
+        id: &SharingGrantId,
+    ) -> Result<SharingGrant> {
+        let query =
+            sqlx::query_as(select_grants!("AND g.id = $3")).bind(incident_id).bind(self.base.now());
+        query.bind(id).fetch_optional(db).await?.ok_or_else(|| Error::not_found("grant"))
+    }
+
+    pub async fn grant(
+        &self,
+        permit: &Permit<can::ShareIncident>,
+        new: NewSharingGrant,
+    ) -> Result<SharingGrant> {
+        let now = self.base.now();
+        now.check_expiry(new.expires_at)?;
+        let (mut tx, _) = self.evidence.begin_change(permit).await?;
+        tx.lock(&contacts_lock(permit.owner_id.as_deref().unwrap_or_default())).await?;
+        tx.check_room("sharing_grants", "incident_id", &permit.incident_id, MAX_GRANTS).await?;
+        if let Some(stream_id) = &new.stream_id {
+            Stream::load(tx.db(), &permit.incident_id, stream_id).await?;
+        }
+        let is_usable = |key: &PublicKey| {
+            key.key_state == KeyState::Active
+                && new.contact_public_key_id.as_ref().is_none_or(|id| *id == key.public_key_id)
+        };
+        let keys =
+            PublicKey::of_contact(&mut tx, permit.owner_id.as_ref(), &new.contact_id).await?;
+        let key = keys.into_iter().find(is_usable).ok_or_else(|| {
+            Error::new(Code::KeyNotActive, "the contact has no such active key; verify one first")
+        })?;
+
+        let (id, activation) =
+            (SharingGrantId::generate(), new.activation.unwrap_or(Activation::Immediate));
+        sqlx::query(
+            "INSERT INTO sharing_grants
+                 (id, incident_id, stream_id, public_key_id, data_class, activation, state, created_at, expires_at)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)",
+        )
+        .bind(&id)
+        .bind(&permit.incident_id)
+        .bind(new.stream_id)
+        .bind(key.public_key_id)
+        .bind(new.data_class.unwrap_or(DataClass::Both))
+        .bind(activation)
+        .bind(if activation == Activation::Immediate { GrantState::Active } else { GrantState::Dormant })
+        .bind(now)
+        .bind(new.expires_at)
+        .execute(tx.db())
+        .await?;
+        let grant = self.load_grant(tx.db(), &permit.incident_id, &id).await?;
+        self.base.commit(tx, Entry::allowed(permit, Action::ShareAdd).detail(&*id)).await?;
+        Ok(grant)
+    }
+
+    pub async fn grants(
+        &self,
+        permit: &Permit<can::ReadGrants>,
+        request: &PageRequest,
+    ) -> Result<Page<SharingGrant>> {
+        let grants = sqlx::query_as(select_grants!(
+            "AND (g.created_at, g.id) > ($3, $4) ORDER BY g.created_at, g.id LIMIT $5"
+        ))
+        .bind(&permit.incident_id)
+        .bind(self.base.now())
+        .bind(request.cursor.number)
+        .bind(&request.cursor.text)
+        .bind(request.rows())
+        .fetch_all(self.base.store.reader())
+        .await?;
+        Ok(request.page(grants, |it: &SharingGrant| Cursor::created(it.created_at, &it.grant_id)))
+    }
+
+    pub async fn one_grant(
+        &self,
+        permit: &Permit<can::ReadGrants>,
+        id: &SharingGrantId,
+    ) -> Result<SharingGrant> {
+        self.load_grant(self.base.store.reader(), &permit.incident_id, id).await
+    }
+
+    /// Stops future delivery. It cannot take back what was downloaded.
+    pub async fn revoke_grant(
+        &self,
+        permit: &Permit<can::ShareIncident>,
+        id: &SharingGrantId,
+    ) -> Result<SharingGrant> {
+        let (mut tx, _) = self.evidence.begin_change(permit).await?;
+        sqlx::query(
+            "UPDATE sharing_grants SET state = 'revoked' WHERE incident_id = $1 AND id = $2",
+        )
+        .bind(&permit.incident_id)
+        .bind(id)
+        .execute(tx.db())
+        .await?;
+        let grant = self.load_grant(tx.db(), &permit.incident_id, id).await?;
+        self.base.commit(tx, Entry::allowed(permit, Action::ShareRevoke).detail(&**id)).await?;
+        Ok(grant)
+    }
+}

@@ -1,0 +1,309 @@
+//! The other client commands, and what they refuse to believe.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::io::Write;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn login_sets_up_and_then_proves_a_second_factor() {
+    let app = TestApp::with(&[("SECOND_FACTOR__REQUIRED_FOR", "")]).await;
+    app.create_account("alice", "user").await.is(201);
+    let (terminal, login) =
+        (Terminal::new(), format!("login --server http://{} -u Alice", app.site.public));
+    terminal.purser("incident list").await.fails_saying("purser login --server");
+    terminal.typing(&login, "not the password\n").await.fails_saying("wrong username or password");
+
+    let mut first = terminal.start(&login);
+    first.feed(format!("{PASSWORD}\r\n").as_bytes()).await;
+    let url = first.says("otpauth://").await;
+    let seed = url.split(['=', '&']).nth(1).unwrap();
+    first.feed(format!("{}\n", totp(seed, app.now())).as_bytes()).await;
+    first.finish().await.succeeds();
+
+    terminal.typing(&login, PASSWORD).await.fails_saying("ended before \"Code");
+    terminal
+        .typing(&login, &format!("{PASSWORD}\n{}\n", totp(seed, app.now() + 30)))
+        .await
+        .succeeds();
+    terminal.purser("incident list").await.succeeds();
+
+    // The saved session goes to no other server.
+    let other = TestApp::new().await;
+    terminal
+        .purser(&format!("incident list --server http://{}", other.site.public))
+        .await
+        .fails_saying("not signed in");
+    assert_eq!(other.audit("outcome=denied").await[0]["reason"], "not_signed_in");
+}
+
+#[tokio::test]
+async fn an_incident_is_shared_later_then_withdrawn_then_deleted() {
+    let Stage { owner, contact, home: _home, server: _server } = Stage::new().await;
+    let id = owner.record(b"the recording", "--label kitchen").await;
+    contact
+        .purser(&format!("incident download {id}"))
+        .await
+        .fails_saying("does not exist, or you may not");
+    assert!(!contact.path(&id).exists());
+
+    owner.purser(&format!("incident share {id} contact --expires 2d")).await.succeeds();
+    assert_eq!(contact.download(&id).await.1, b"the recording");
+    let again =
+        contact.purser(&format!("bundle decrypt {id}/bundle.zip --output again")).await.succeeds();
+    assert_eq!(contact.decrypted(&again), b"the recording");
+    let shown = owner.purser(&format!("incident show {id}")).await.succeeds();
+    assert!(shown.contains("contact: active") && shown.contains("contact  bundle.read"), "{shown}");
+
+    owner.purser(&format!("incident share {id} contact --metadata-only")).await.succeeds();
+    assert!(
+        contact
+            .purser(&format!("incident show {id}"))
+            .await
+            .succeeds()
+            .contains("by owner\nkitchen")
+    );
+    contact.purser(&format!("incident download {id}")).await.fails_saying("does not exist");
+    assert!(
+        owner
+            .purser(&format!("incident share {id} contact --revoke"))
+            .await
+            .succeeds()
+            .contains("cannot be taken back")
+    );
+    assert_eq!(contact.purser("incident list --json").await.succeeds(), "[\n]\n");
+
+    owner
+        .typing(&format!("incident delete {id}"), "no\n")
+        .await
+        .fails_saying("nothing was deleted");
+    owner.purser(&format!("incident delete {id} --yes")).await.fails_saying("--allow-open");
+    owner.purser(&format!("incident close {id}")).await.succeeds();
+    owner.typing(&format!("incident delete {id}"), "yes\n").await.succeeds();
+    owner.purser(&format!("incident show {id}")).await.fails_saying("does not exist");
+}
+
+#[tokio::test]
+async fn a_link_with_its_key_is_all_that_an_outsider_needs() {
+    let stage = Stage::new().await;
+    let (id, outsider) = (stage.owner.record(b"for anyone", "").await, Terminal::new());
+    let bare = stage.owner.purser(&format!("incident link {id}")).await.succeeds();
+    outsider
+        .typing("incident download --link", &bare)
+        .await
+        .fails_saying("saved, but not decrypted");
+
+    let made = stage.owner.purser(&format!("incident link {id} --with-key")).await;
+    let link_id = made.stderr.split([' ', ',']).nth(1).unwrap().to_owned();
+    let link = made.succeeds();
+    assert_eq!(
+        outsider.decrypted(&outsider.typing("incident download --link", &link).await.succeeds()),
+        b"for anyone"
+    );
+    assert!(!stage.server.log().contains("purv_"));
+    stage.owner.purser(&format!("incident link {id} --revoke {link_id}")).await.succeeds();
+    outsider.typing("incident download --link", &link).await.fails_saying("does not work");
+}
+
+#[tokio::test]
+async fn nothing_is_wrapped_for_a_key_that_changed_or_was_never_compared() {
+    let stage = Stage::new().await;
+    let Stage { owner, contact, .. } = &stage;
+    let earlier = owner.record(b"earlier", "--share contact").await;
+    let old = fingerprint_in(&contact.purser("contact keygen").await.succeeds());
+    let new = fingerprint_in(&contact.purser("contact keygen --replace").await.succeeds());
+    assert!(owner.purser("contact list").await.succeeds().contains("changed"));
+
+    let recorded =
+        owner.purser("incident record input --share contact").await.fails_saying("key has changed");
+    let id = recorded.stdout.trim();
+    assert_eq!(owner.download(id).await.1, b"earlier", "the recording itself must go on");
+    owner.purser(&format!("incident share {id} contact")).await.fails_saying("key has changed");
+    owner.purser("contact verify contact").await.fails_saying("give --fingerprint");
+    owner
+        .purser(&format!("contact verify contact --fingerprint {old}"))
+        .await
+        .fails_saying("not the fingerprint");
+    contact.purser(&format!("incident download {id}")).await.fails_saying("does not exist");
+
+    owner
+        .purser(&format!("contact verify contact --fingerprint {}", new.to_lowercase()))
+        .await
+        .succeeds();
+    owner.purser(&format!("incident share {id} contact")).await.succeeds();
+    assert_eq!(
+        (contact.download(id).await.1, contact.download(&earlier).await.1),
+        (b"earlier".into(), b"earlier".into())
+    );
+    owner.purser("contact revoke contact").await.succeeds();
+    contact.purser(&format!("incident download {earlier}")).await.fails_saying("does not exist");
+}
+
+/// Whoever can write to the store can do what this session does here.
+#[tokio::test]
+async fn a_key_or_a_grant_slipped_in_on_the_server_gets_no_media_key() {
+    let mut stage = Stage::new().await;
+    let vectors: Value = serde_json::from_str(include_str!("../web/vectors.json")).unwrap();
+    let planted =
+        || public_key(json!({"public_key": vectors["public_key"], "key_state": "active"}));
+    let api = stage.owner.api(&stage.server.site);
+    api.post("/v1/account-recipient-keys", planted()).await.is(201);
+    let contact_id =
+        api.post("/v1/contact-public-keys", planted()).await.at("/contact_public_key/contact_id");
+    let id = api.post("/v1/incidents", json!({})).await.at("/incident_id");
+    api.post(&format!("/v1/incidents/{id}/sharing-grants"), json!({"contact_id": contact_id}))
+        .await
+        .is(201);
+
+    // A recording that was cut off just after it opened that incident.
+    stage.kill_server().await;
+    let mut recorder = stage.owner.start("incident record");
+    recorder.says("keeping the recording here").await;
+    recorder.0.kill().await.unwrap();
+    let state =
+        stage.owner.kept("queue").into_iter().find(|file| file.ends_with("state.json")).unwrap();
+    fs::write(
+        &state,
+        fs::read_to_string(&state)
+            .unwrap()
+            .replace(r#""incident_id": null"#, &format!(r#""incident_id": "{id}""#)),
+    )
+    .unwrap();
+    stage.restart_server().await;
+
+    stage.owner.purser("incident resume").await.fails_saying("has not verified its contact");
+    let wrapped = api
+        .get(&format!("/v1/incidents/{id}/wrapped-keys"))
+        .await
+        .each("wrapped_keys", "public_wrapping_metadata");
+    let own = fingerprint_in(&stage.owner.purser("contact keygen").await.succeeds());
+    assert_eq!(wrapped, [json!({"recipient_fingerprint": own})]);
+}
+
+#[tokio::test]
+async fn with_no_key_of_ones_own_the_media_key_stays_on_the_machine() {
+    let stage = Stage::new().await;
+    fs::remove_file(&stage.owner.kept("keys")[0]).unwrap();
+    let api = stage.owner.api(&stage.server.site);
+    stage.owner.purser("contact keygen").await.fails_saying("not on this machine");
+    let key_id = api
+        .get("/v1/account-recipient-keys")
+        .await
+        .at("/account_recipient_keys/0/recipient_key_id");
+    api.post(&format!("/v1/account-recipient-keys/{key_id}/lost"), json!({})).await.is(200);
+
+    let id = stage.owner.record(b"not lost", "").await;
+    assert_eq!(
+        (stage.owner.download(&id).await.1, stage.owner.kept("media-keys").len()),
+        (b"not lost".into(), 1)
+    );
+}
+
+type Files = BTreeMap<String, Vec<u8>>;
+
+fn rezip(terminal: &Terminal, files: &Files) {
+    let mut zip = zip::ZipWriter::new(fs::File::create(terminal.path("bundle.zip")).unwrap());
+    for (name, content) in files {
+        zip.start_file(name, zip::write::SimpleFileOptions::default()).unwrap();
+        zip.write_all(content).unwrap();
+    }
+    zip.finish().unwrap();
+}
+
+#[tokio::test]
+async fn a_swapped_cut_or_altered_chunk_fails_and_is_named() {
+    const SECOND: &str = "chunks/audio_000002.enc";
+    const THIRD: &str = "chunks/audio_000003.enc";
+    let mut stage = Stage::new().await;
+    let id = stage.owner.record(b"111122223333", "--chunk-size 4 --key-file key.json").await;
+    let api = stage.owner.api(&stage.server.site);
+    let stream_id = api.get(&format!("/v1/incidents/{id}")).await.at("/streams/0/id");
+    let original =
+        unzip(&api.get(&format!("/v1/incidents/{id}/streams/{stream_id}/download")).await.body);
+    stage.kill_server().await;
+    let (owner, stranger) = (&stage.owner, Terminal::new());
+    let (verify, decrypt) =
+        ("bundle verify bundle.zip", "bundle decrypt bundle.zip --key-file key.json --output out");
+    fs::copy(owner.path("key.json"), stranger.path("key.json")).unwrap();
+
+    rezip(owner, &original);
+    owner.purser(verify).await.succeeds();
+    assert_eq!(owner.decrypted(&owner.purser(decrypt).await.succeeds()), b"111122223333");
+    fs::remove_dir_all(owner.path("out")).unwrap();
+
+    let swap = |files: &mut Files| {
+        let (second, third) = (files[SECOND].clone(), files[THIRD].clone());
+        files.extend([(SECOND.to_owned(), third), (THIRD.to_owned(), second)]);
+    };
+    let tamperings: [fn(&mut Files); 4] = [
+        swap,
+        |files| files.get_mut(SECOND).unwrap().truncate(100),
+        |files| *files.get_mut(SECOND).unwrap().last_mut().unwrap() ^= 1,
+        |files| drop(files.remove(SECOND)),
+    ];
+    for (tamper, is_there) in tamperings.into_iter().zip([true, true, true, false]) {
+        let mut files = original.clone();
+        tamper(&mut files);
+        rezip(owner, &files);
+        owner.purser(verify).await.fails_saying(SECOND);
+        owner.purser(decrypt).await.fails_saying(SECOND);
+        assert_eq!(fs::read_dir(owner.path("out")).unwrap().count(), 0);
+        if !is_there {
+            let salvaged =
+                owner.purser(&format!("{decrypt} --keep-going")).await.fails_saying(SECOND);
+            assert_eq!(owner.decrypted(&salvaged.stdout), b"11113333");
+            continue;
+        }
+
+        // With the manifest made to match, the signature shows it; without that, the cipher does.
+        let mut manifest: Value = serde_json::from_slice(&files["manifest.json"]).unwrap();
+        for (at, name) in [(1, SECOND), (2, THIRD)] {
+            manifest["chunks"][at]["sha256_hex"] =
+                json!(sha256(&files[name]).replace("sha256:", ""));
+            manifest["chunks"][at]["byte_size"] = json!(files[name].len());
+        }
+        files.insert("manifest.json".into(), manifest.to_string().into());
+        rezip(owner, &files);
+        rezip(&stranger, &files);
+        owner.purser(verify).await.fails_saying("not the manifest that the server signed");
+        stranger.purser(decrypt).await.fails_saying(SECOND);
+    }
+
+    let mut files = original.clone();
+    rezip(&stranger, &files);
+    stranger.purser(verify).await.fails_saying("not signed by a known key");
+    stranger
+        .purser(&format!("{verify} --jwks {}", owner.kept("jwks")[0].display()))
+        .await
+        .succeeds();
+    files.insert("chunks/audio_000004.enc".into(), b"extra".into());
+    rezip(owner, &files);
+    owner.purser(verify).await.fails_saying("audio_000004.enc: no manifest lists it");
+    let escape =
+        String::from_utf8_lossy(&original["manifest.json"]).replace(&stream_id, "../../escape");
+    rezip(&stranger, &Files::from([("manifest.json".into(), escape.into())]));
+    stranger.purser(decrypt).await.fails_saying("stream_id: ");
+}
+
+#[tokio::test]
+async fn gaps_are_spelled_out() {
+    let app = TestApp::new().await;
+    let (recording, terminal) = (app.admin.record().await, Terminal::new());
+    for index in [1, 3, 7] {
+        recording.upload(index, b"x").await.is(201);
+    }
+    fs::write(
+        terminal.path("b.zip"),
+        app.admin.get(&recording.path("/download?partial=true")).await.body,
+    )
+    .unwrap();
+    let said = terminal
+        .purser(&format!("bundle verify b.zip --server http://{}", app.site.public))
+        .await
+        .succeeds();
+    assert!(
+        said.contains("MISSING chunks 2, 4-6; NOT FINISHED: anything recorded after chunk 7"),
+        "{said}"
+    );
+}

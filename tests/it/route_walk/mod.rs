@@ -1,0 +1,322 @@
+//! Walks the route table. A new route is tried here by being in the table, and fails until it
+//! either refuses strangers or is named below as one that need not.
+
+mod world;
+
+use self::world::World;
+use purser::testing::{Accepts, Route, routes};
+
+use crate::support::*;
+
+/// Routes that look at no bearer credential. Those that check a secret have tests of their own.
+const OPEN: &[&str] = &[
+    "POST /v1/auth/login",
+    "GET /v1/openapi.json",
+    "GET /auth/token",
+    "POST /auth/token",
+    "GET /admin",
+    "GET /admin/",
+    "GET /admin/bootstrap",
+    "POST /admin/bootstrap",
+    "GET /admin/static/purser.css",
+    "GET /admin/static/icon.svg",
+    "GET /admin/static/viewer.js",
+    "GET /static/purser.css",
+    "GET /static/icon.svg",
+    "GET /static/viewer.js",
+    "GET /.well-known/jwks.json",
+    "GET /admin/health/live",
+    "GET /admin/health/ready",
+    "GET /admin/api/openapi.json",
+];
+
+/// What any account may do, because it reaches nothing of anyone else's.
+const SELF_SERVICE: &[&str] = &[
+    "POST /v1/auth/logout",
+    "GET /v1/account",
+    "POST /v1/account/password",
+    "GET /v1/account/sessions",
+    "GET /v1/account/tokens",
+    "POST /v1/account/tokens",
+    "POST /v1/account/second-factor/totp/enroll",
+    "POST /v1/account/second-factor/totp/confirm",
+    "POST /v1/account/second-factor/totp/verify",
+    "GET /v1/hold",
+    "GET /v1/repositories",
+    "GET /v1/repository-grants",
+    "POST /v1/incidents",
+    "GET /v1/incidents",
+    "POST /v1/trusted-contact-relationships",
+    "GET /v1/trusted-contact-relationships",
+    "POST /v1/account-recipient-keys",
+    "GET /v1/account-recipient-keys",
+    "POST /v1/contact-public-keys",
+    "GET /v1/contact-public-keys",
+    "GET /v1/trusted-contact/incidents",
+    "GET /v1/trusted-contact/incidents/{incident_id}/wrapped-keys",
+    "GET /v2/",
+    "GET /v2/_catalog",
+];
+
+/// What a session may do before it has proved a factor.
+const BEFORE_PROOF: &[&str] =
+    &["GET /v1/account", "POST /v1/auth/logout", "POST /v1/account/second-factor/totp/verify"];
+const BEFORE_SETUP: &[&str] =
+    &["POST /v1/account/second-factor/totp/enroll", "POST /v1/account/second-factor/totp/confirm"];
+
+const NAME: &str = "alice/secret";
+
+fn name_of(route: &Route) -> String {
+    format!("{} {}", route.method, route.path)
+}
+
+fn is_among(route: &Route, names: &[&str]) -> bool {
+    names.contains(&name_of(route).as_str())
+}
+
+fn is_registry(route: &Route) -> bool {
+    matches!(route.accepts, Accepts::RegistryToken | Accepts::RegistryTokenOrNone)
+}
+
+fn guarded_routes() -> impl Iterator<Item = Route> {
+    routes().into_iter().filter(|route| !is_among(route, OPEN))
+}
+
+#[test]
+fn the_exceptions_are_exactly_the_routes_that_take_no_credential() {
+    let all = routes();
+    for route in &all {
+        assert_eq!(route.accepts == Accepts::Nothing, is_among(route, OPEN), "{route:?}");
+        assert_eq!(route.private, route.path.starts_with("/admin"), "{route:?}");
+        assert!(
+            route.action.is_some() || route.method == "GET" && is_among(route, OPEN),
+            "{route:?}"
+        );
+    }
+    for name in [OPEN, SELF_SERVICE, BEFORE_PROOF, BEFORE_SETUP].concat() {
+        assert!(all.iter().any(|route| name_of(route) == name), "{name} is no longer a route");
+    }
+}
+
+#[tokio::test]
+async fn nobody_gets_in_without_a_credential() {
+    let world = World::new().await;
+    let anonymous_jwt = world.app.anonymous_docker().on(NAME).await;
+    for route in guarded_routes() {
+        world.expect(&world.app.anonymous(), &route, &[401]).await;
+        if !(is_registry(&route) && is_among(&route, SELF_SERVICE)) {
+            world.expect_audited(&anonymous_jwt, &route, &[401]).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_stranger_is_refused_or_sees_only_their_own() {
+    let world = World::new().await;
+    let jwt = world.app.user("stranger").await.docker().await.on(NAME).await;
+    // Sign-out and a password change go last, since they end what the rest is done with.
+    let mut all: Vec<_> = guarded_routes().collect();
+    all.sort_by_key(|route| {
+        ["/v1/account/password", "/v1/auth/logout"].iter().position(|it| *it == route.path)
+    });
+    let session = world.app.site.login("stranger").await;
+    for route in all {
+        let stranger = if is_registry(&route) { &jwt } else { &session.session };
+        let answer = match &route.path {
+            _ if is_among(&route, SELF_SERVICE) => {
+                world.expect(stranger, &route, &[200, 201, 400]).await
+            }
+            // These are looked up among the caller's own, so there is no denial to record.
+            path if ["/v1/account/", "{relationship_id}", "{key_id}"]
+                .iter()
+                .any(|it| path.contains(it)) =>
+            {
+                world.expect(stranger, &route, &[404]).await
+            }
+            _ => world.expect_audited(stranger, &route, &[403, 404]).await,
+        };
+        for (_, value) in &world.parameters {
+            assert!(!answer.text().contains(value), "{} shows {value}", name_of(&route));
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_revoked_credential_opens_nothing() {
+    let world = World::new().await;
+    let (app, scopes) = (&world.app, ["repository:*:*", "admin:users", "admin:dlq"]);
+    let (token_id, token) = app.admin.token(&scopes).await;
+    let jwt = Docker(app.site.basic("admin", token.secret())).on(NAME).await;
+    let session = app.site.login("admin").await;
+    session.totp("verify", Some(&totp(&app.admin.seed, app.now() + 30))).await.is(200);
+    // Each is used once, so that a cache holds it.
+    jwt.get("/v2/").await.is(200);
+    for caller in [&token, &session.session] {
+        caller.get("/admin/api/accounts").await.is(200);
+    }
+    app.admin.delete(&format!("/v1/account/tokens/{token_id}")).await.is(204);
+    session.post("/v1/auth/logout", json!({})).await.is(200);
+
+    let link = world.recording.link(json!({"live": true})).await;
+    app.admin
+        .post(&format!("/v1/incident-tokens/{}/revoke", link.at("/token_id")), json!({}))
+        .await
+        .is(200);
+
+    for route in guarded_routes() {
+        for caller in [&session.session, &token, &jwt, &app.site.bearer(&link.at("/token"))] {
+            world.expect_audited(caller, &route, &[401]).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_credential_of_the_wrong_kind_opens_nothing() {
+    let world = World::new().await;
+    let admin = &world.app.admin;
+    let (_, token) = admin
+        .token(&[
+            "repository:*:*",
+            "admin:users",
+            "admin:dlq",
+            "incidents:read",
+            "incidents:capture",
+        ])
+        .await;
+    let (_, unrelated) = admin.token(&["admin:metrics"]).await;
+    let link =
+        world.app.site.bearer(&world.recording.link(json!({"live": true})).await.at("/token"));
+    let basic = world.app.site.basic("admin", token.secret());
+    for route in guarded_routes() {
+        world.expect_audited(&basic, &route, &[401]).await;
+        if route.accepts != Accepts::ViewerLink {
+            world.expect_audited(&link, &route, &[401]).await;
+        }
+        if is_registry(&route) {
+            world.expect_audited(admin, &route, &[401]).await;
+            world.expect_audited(&token, &route, &[401]).await;
+            continue;
+        }
+        world.expect_audited(&world.jwt, &route, &[401]).await;
+        world.expect_audited(&unrelated, &route, &[403]).await;
+        if route.accepts == Accepts::Session {
+            world.expect_audited(&token, &route, &[403]).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_session_behind_a_gate_can_only_pass_it() {
+    let world = World::new().await;
+    world.app.create_account("novice", "admin").await.is(201);
+    let unproved = world.app.site.login("admin").await;
+    let novice = world.app.site.login("novice").await;
+    for route in guarded_routes().filter(|it| {
+        matches!(it.accepts, Accepts::Session | Accepts::SessionOrToken)
+            && !is_among(it, BEFORE_PROOF)
+    }) {
+        let answer = world.expect_audited(&unproved, &route, &[403]).await;
+        answer.fails(403, "second_factor_verification_required");
+        if !is_among(&route, BEFORE_SETUP) {
+            world
+                .expect_audited(&novice, &route, &[403])
+                .await
+                .fails(403, "second_factor_setup_required");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_route_does_not_exist_on_the_other_listener() {
+    let world = World::new().await;
+    for route in routes() {
+        let other = if route.private { world.app.site.public } else { world.app.site.private };
+        let caller = world.right_caller(&route);
+        let (path, body) = world.request(caller, &route);
+        let answer = caller.call_on(other, &route.method, &path).body(body).await;
+        let unknown = caller.call_on(other, &route.method, "/no/such/route").await;
+        assert_eq!((answer.status, &answer.body), (404, &unknown.body), "{}", name_of(&route));
+    }
+}
+
+/// Which also shows that the refusals above are not for a mistake in the request.
+#[tokio::test]
+async fn every_route_works_for_the_right_caller_and_every_change_is_audited() {
+    let (reads, changes): (Vec<_>, Vec<_>) =
+        routes().into_iter().partition(|route| ["GET", "HEAD"].contains(&&*route.method));
+    let world = World::new().await;
+    for route in reads {
+        let answer = match route.accepts {
+            Accepts::Nothing => world.send(&world.app.anonymous(), &route).await,
+            _ => world.send(world.right_caller(&route), &route).await,
+        };
+        assert_eq!(answer.status, route.status, "{}: {answer:?}", name_of(&route));
+    }
+
+    for route in changes {
+        let world = World::new().await;
+        let filter = format!("outcome=allowed&action={}", route.action.unwrap());
+        // The world's own beginning is the one time that this route can work.
+        if route.path == "/admin/bootstrap" {
+            assert_eq!(world.app.audit(&filter).await.len(), 1);
+            continue;
+        }
+        let before = world.app.audit(&filter).await.len();
+        let answer = world.send(world.right_caller(&route), &route).await;
+        assert_eq!(answer.status, route.status, "{}: {answer:?}", name_of(&route));
+        let after = match route.path.as_str() {
+            // The admin's session is gone, and with it the way to ask.
+            "/v1/auth/logout" => {
+                world.app.count("audit_entries WHERE action = 'session.sign_out'").await as usize
+            }
+            _ => world.app.audit(&filter).await.len(),
+        };
+        assert_eq!(after, before + 1, "{} must leave one audit entry", name_of(&route));
+    }
+}
+
+#[tokio::test]
+async fn each_listener_documents_its_own_routes_and_no_others() {
+    let app = TestApp::new().await;
+    for (private, path) in [(false, "/v1/openapi.json"), (true, "/admin/api/openapi.json")] {
+        let answer = app.anonymous().get(path).await.is(200);
+        let document = answer.json();
+        let own: Vec<_> = routes().into_iter().filter(|route| route.private == private).collect();
+        let paths = document["paths"].as_object().unwrap();
+        assert_eq!(
+            paths.values().map(|it| it.as_object().unwrap().len()).sum::<usize>(),
+            own.len()
+        );
+        for route in own {
+            assert_ne!(
+                paths[&route.path][route.method.to_lowercase()]["summary"].as_str().unwrap(),
+                ""
+            );
+        }
+        for after in answer.text().split(r##""$ref":"#"##).skip(1) {
+            let target = after.split('"').next().unwrap();
+            assert!(document.pointer(target).is_some(), "{path} lacks {target}");
+        }
+    }
+}
+
+#[test]
+fn the_manual_lists_every_route() {
+    let manual = [
+        include_str!("../../../docs/api.md"),
+        include_str!("../../../docs/registry.md"),
+        include_str!("../../../docs/evidence-api.md"),
+    ]
+    .concat();
+    for route in routes()
+        .into_iter()
+        .filter(|it| it.action.is_some() && !it.path.starts_with("/admin/api/hold"))
+    {
+        let row = manual.lines().find(|line| {
+            line.starts_with('|')
+                && line.contains(&format!("{}`", route.path))
+                && line.contains(&route.method)
+        });
+        assert!(row.is_some(), "the manual lacks {}", name_of(&route));
+    }
+}

@@ -1,0 +1,200 @@
+//! Something real for each route to be aimed at, and a request that works on it.
+
+use purser::testing::{Accepts, Route};
+
+use super::{NAME, is_registry, name_of};
+use crate::support::*;
+
+pub struct World {
+    pub app: TestApp,
+    pub jwt: Caller,
+    pub recording: Recording,
+    contact: Contact,
+    link: Caller,
+    own_key_id: String,
+    deleted_id: String,
+    unowned_id: String,
+    next_seed: String,
+    pub parameters: Vec<(&'static str, String)>,
+}
+
+impl World {
+    pub async fn new() -> Self {
+        let app = TestApp::new().await;
+        let (admin, alice) = (&app.admin, app.user("alice").await);
+        app.repository(NAME, "private").await;
+        let jwt = admin.docker().await.on(NAME).await;
+        let last_part = |path: String| path.rsplit('/').next().unwrap().to_owned();
+        let recording = admin.record().await;
+        recording.upload(1, b"sound").await.is(201);
+        let contact = admin.befriend(alice.clone()).await;
+        let grant_id = recording.grant(&contact, json!({})).await;
+        let link = recording.link(json!({"live": true})).await;
+        let (deleted, leaver) = (admin.record().await, app.user("leaver").await);
+        deleted.delete().await.is(202);
+        let unowned_id = leaver.record().await.incident_id;
+        admin.delete(&format!("/admin/api/accounts/{}", leaver.id)).await.is(204);
+        admin.post("/admin/api/accounts", json!({"username": "bot", "robot": true})).await.is(201);
+        let parameters = vec![
+            ("{incident_id}", recording.incident_id.clone()),
+            ("{stream_id}", recording.stream_id.clone()),
+            (
+                "{wrapped_key_id}",
+                recording
+                    .wrap(json!({"grant_id": grant_id}))
+                    .await
+                    .at("/wrapped_key/wrapped_key_id"),
+            ),
+            ("{sharing_grant_id}", grant_id),
+            ("{link_id}", link.at("/token_id")),
+            ("{relationship_id}", last_part(contact.relationship_path.clone())),
+            ("{key_id}", last_part(contact.key_path.clone())),
+            ("{name}", NAME.to_owned()),
+            ("{reference}", "latest".to_owned()),
+            ("{digest}", sha256(NAME.as_bytes())),
+            ("{upload_id}", last_part(jwt.start_upload(NAME).await)),
+            ("{account_id}", alice.id),
+            ("{session_id}", app.site.try_login("admin", PASSWORD).await.at("/session_id")),
+            ("{token_id}", admin.token(&["admin:dlq"]).await.0),
+            ("{crew_id}", last_part(app.add_crew(json!({"account": "alice"})).await)),
+            ("{barred_id}", last_part(app.bar(json!({"did": "did:web:barred.test"})).await)),
+            ("{repository_id}", last_part(admin.repository_path(NAME).await)),
+            ("{grant_id}", admin.grant(NAME, "alice", &["pull"]).await.at("/grant/grant_id")),
+            ("{job_id}", admin.get("/admin/api/jobs").await.at("/jobs/0/job_id")),
+        ];
+        let next_seed = admin.totp("enroll", None).await.at("/secret");
+        let (link, own_key_id) = (app.site.bearer(&link.at("/token")), admin.publish_key().await);
+        Self {
+            app,
+            jwt,
+            recording,
+            contact,
+            link,
+            own_key_id,
+            deleted_id: deleted.incident_id,
+            unowned_id,
+            next_seed,
+            parameters,
+        }
+    }
+
+    /// A link's routes take the caller's credential in the path.
+    fn path(&self, caller: &Caller, route: &Route) -> String {
+        let token = caller.authorization.as_ref().map_or("none", |_| caller.secret());
+        let path = route.path.replace("{token}", token).replace("{chunk_index}", "1");
+        let path = match route.path.rsplit('/').next().unwrap() {
+            _ if path.contains("recipient-keys") => path.replace("{key_id}", &self.own_key_id),
+            "deletion" if route.method == "GET" => path.replace("{incident_id}", &self.deleted_id),
+            "reassignment" => path.replace("{incident_id}", &self.unowned_id),
+            "download" => path + "?partial=true",
+            _ => path,
+        };
+        let fill = |path: String, (name, value): &(&str, String)| path.replace(name, value);
+        let path = self.parameters.iter().fold(path, fill);
+        assert!(!path.contains('{'), "give the world something for {path}");
+        path
+    }
+
+    /// A request that succeeds when the right caller sends it.
+    pub fn request(&self, caller: &Caller, route: &Route) -> (String, String) {
+        let mut path = self.path(caller, route);
+        let code = |seed| json!({"code": totp(seed, self.app.now() + 30)});
+        let body = match name_of(route).replace("/admin/api/hold", "/v1/hold").as_str() {
+            "POST /auth/token" => {
+                let form = "grant_type=password&username=alice&password=correct+horse+battery";
+                return (path, form.to_owned());
+            }
+            "PUT /v2/{name}/blobs/uploads/{upload_id}" => {
+                path = format!("{path}?digest={}", sha256(b"{}"));
+                json!({})
+            }
+            "PUT /v2/{name}/manifests/{reference}" => Image::new(NAME).manifest,
+            "POST /v1/auth/login" => json!({"username": "alice", "password": PASSWORD}),
+            "POST /v1/account/password" => {
+                json!({"current_password": PASSWORD, "new_password": PASSWORD})
+            }
+            "POST /v1/account/tokens" => json!({"scopes": ["admin:dlq"]}),
+            "POST /v1/account/second-factor/totp/confirm" => code(&self.next_seed),
+            "POST /v1/account/second-factor/totp/verify" => code(&self.app.admin.seed),
+            "PATCH /v1/hold" => json!({"public": true}),
+            "POST /v1/hold/crew" | "POST /v1/hold/barred" => json!({"account": "alice"}),
+            "POST /v1/repositories" => json!({"name": "alice/new"}),
+            "PATCH /v1/repositories/{repository_id}" => json!({"visibility": "public"}),
+            "POST /v1/repository-grants" => {
+                json!({"repository": NAME, "account": "alice", "actions": ["pull"]})
+            }
+            "POST /admin/api/accounts" => json!({"username": "carol", "password": PASSWORD}),
+            "PATCH /admin/api/accounts/{account_id}" => json!({"account_state": "disabled"}),
+            "POST /admin/api/accounts/{account_id}/password" => json!({"password": PASSWORD}),
+            "POST /admin/api/accounts/{account_id}/second-factor/recovery/reset" => {
+                json!({"reason": "lost_all_factors"})
+            }
+            "POST /admin/api/policy/explain" => {
+                json!({"account": "alice", "action": "push", "resource": "repository:app"})
+            }
+            _ => return (path, self.evidence_body(route)),
+        };
+        (path, body.to_string())
+    }
+
+    fn evidence_body(&self, route: &Route) -> String {
+        let mut facts = self.recording.facts(1, b"sound");
+        facts["byte_size"] = json!(5);
+        let body = match route.path.rsplit('/').next().unwrap() {
+            _ if route.method != "POST" => return String::new(),
+            "chunks" => {
+                return String::from_utf8(form(&self.recording.facts(2, b"more"), b"more"))
+                    .unwrap();
+            }
+            "reconcile" => facts,
+            "streams" => json!({"media_type": "audio"}),
+            "complete" => json!({"expected_chunk_count": 1}),
+            "deletion" => json!({"allow_open": true}),
+            "reassignment" => json!({"action": "keep_unowned", "reason_code": "unsure"}),
+            "sharing-grants" => json!({"contact_id": self.contact.contact_id}),
+            "wrapped-keys" => wrapped_key(json!({"recipient_key_id": self.own_key_id})),
+            "trusted-contact-relationships" => json!({"recipient_username": "bot"}),
+            _ if route.path.contains("-keys") && route.status == 201 => public_key(json!({})),
+            _ => return String::new(),
+        };
+        body.to_string()
+    }
+
+    pub async fn send(&self, caller: &Caller, route: &Route) -> Answer {
+        let (path, body) = self.request(caller, route);
+        let media_type = if route.path.ends_with("/chunks") { MULTIPART } else { "text/plain" };
+        caller.call(&route.method, &path).header("content-type", media_type).body(body).await
+    }
+
+    /// The captain, but where the route is for a contact, a link or a registry client.
+    pub fn right_caller(&self, route: &Route) -> &Caller {
+        match &route.path {
+            _ if is_registry(route) => &self.jwt,
+            _ if route.accepts == Accepts::ViewerLink => &self.link,
+            path if ["/trusted-contact/", "/accept", "/decline"]
+                .iter()
+                .any(|it| path.contains(it)) =>
+            {
+                &self.contact
+            }
+            _ => &self.app.admin,
+        }
+    }
+
+    pub async fn expect(&self, caller: &Caller, route: &Route, statuses: &[u16]) -> Answer {
+        // Whatever is wrong with a link, the answer is the same.
+        let statuses = if route.accepts == Accepts::ViewerLink { &[404] } else { statuses };
+        let answer = self.send(caller, route).await;
+        assert!(statuses.contains(&answer.status), "{}: {answer:?}", name_of(route));
+        answer
+    }
+
+    /// Also checks that the refusal is in the audit log.
+    pub async fn expect_audited(&self, caller: &Caller, route: &Route, statuses: &[u16]) -> Answer {
+        let filter = format!("outcome=denied&action={}", route.action.unwrap());
+        let before = self.app.audit(&filter).await.len();
+        let answer = self.expect(caller, route, statuses).await;
+        assert!(self.app.audit(&filter).await.len() > before, "{} went unaudited", name_of(route));
+        answer
+    }
+}
