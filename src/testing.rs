@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use tokio::task::JoinHandle;
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::app::App;
 use crate::clock::{Clock, SystemClock};
@@ -43,6 +43,8 @@ pub struct Server {
     clock: Arc<ManualClock>,
     stop: CancellationToken,
     serving: JoinHandle<()>,
+    /// Or a test that starts many would use up Postgres's connections.
+    _stop_on_drop: DropGuard,
 }
 
 impl Server {
@@ -63,7 +65,8 @@ impl Server {
             let (app, stop) = (app.clone(), stop.clone());
             async move { listeners.serve(app, &stop).await }
         });
-        Ok(Self { public, private, app, clock, stop, serving })
+        let _stop_on_drop = stop.clone().drop_guard();
+        Ok(Self { public, private, app, clock, stop, serving, _stop_on_drop })
     }
 
     pub fn unix_seconds(&self) -> u64 {
