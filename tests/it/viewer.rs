@@ -21,15 +21,17 @@ async fn the_page_says_how_long_ago_and_where_and_never_that_anyone_is_safe() {
         .await;
     app.wait(MINUTE).await;
     check_in(&recording, json!({"device_battery_percent": 9})).await;
+    page().await.saying("Nothing has arrived");
+    recording.upload(1, b"one").await.is(201);
     page()
         .await
         .saying("Last heard from just now")
         .saying("48.85840, 2.29450")
-        .saying("1 minute ago, to within about 12 m")
+        .saying("1 minute ago, to within about 12\u{a0}m")
         .saying("9%, low");
     app.wait(10 * MINUTE).await;
     page().await.saying("Nothing new for 10 minutes").saying("Stopped before the end");
-    recording.upload(1, b"x").await.is(201);
+    recording.upload(2, b"x").await.is(201);
     page().await.saying("Last heard from just now").saying("Still arriving");
     recording.close().await.is(200);
     let closed = page().await.saying("does not tell you that the person is safe");

@@ -127,8 +127,8 @@ impl Moment {
 impl Place {
     fn of(checkin: &Checkin, seen: Moment) -> Option<Self> {
         let accuracy = checkin.accuracy_meters.map(|meters| match meters {
-            ..1000.0 => format!("{} m", meters.ceil()),
-            _ => format!("{:.1} km", meters / 1000.0),
+            ..1000.0 => format!("{}\u{a0}m", meters.ceil()),
+            _ => format!("{:.1}\u{a0}km", meters / 1000.0),
         });
         let (latitude, longitude) = (checkin.latitude?, checkin.longitude?);
         Some(Self {
@@ -153,7 +153,11 @@ impl<'a> Recording<'a> {
             StreamStatus::Open if is_arriving => "Still arriving",
             StreamStatus::Open | StreamStatus::Failed => "Stopped before the end",
         };
-        let size = ByteSize(stream.total_bytes.unsigned_abs()).display().si().to_string();
+        let size = ByteSize(stream.total_bytes.unsigned_abs())
+            .display()
+            .si()
+            .to_string()
+            .replace(' ', "\u{a0}");
         let can_download =
             stream.status == StreamStatus::Complete || is_live && stream.chunk_count > 0;
         Self { stream, kind, progress, size, can_download }
