@@ -145,8 +145,8 @@ CREATE TABLE wrapped_keys (
     id                 TEXT   NOT NULL PRIMARY KEY,
     incident_id        TEXT   NOT NULL REFERENCES incidents,
     stream_id          TEXT   REFERENCES streams,
-    grant_id           TEXT   REFERENCES sharing_grants ON DELETE CASCADE,
-    -- Not a reference: the owner's copy must outlast the owner's account, as the evidence does.
+    -- Neither is a reference: the keys must outlast the owner's account, as the evidence does.
+    grant_id           TEXT,
     recipient_key_id   TEXT,
     media_key_id       TEXT   NOT NULL,
     wrapping_algorithm TEXT   NOT NULL,
@@ -158,6 +158,5 @@ CREATE TABLE wrapped_keys (
     created_at         BIGINT NOT NULL
 );
 CREATE INDEX wrapped_keys_by_incident ON wrapped_keys (incident_id, created_at, id);
-CREATE INDEX wrapped_keys_by_grant ON wrapped_keys (grant_id);
 
 CREATE INDEX audit_entries_by_resource ON audit_entries (resource_id, action, id);

@@ -17,6 +17,8 @@ use crate::types::{
 };
 
 const MAX_WRAPPED_KEYS: i64 = 10_000;
+/// Lower, so that whoever takes a device cannot leave the owner with no room to share.
+const MAX_WRAPPED_KEYS_FOR_DEVICE: i64 = 2_000;
 
 text_enum! {
     WrappedKeyState {
@@ -100,7 +102,9 @@ impl Sharing {
         new: NewWrappedKey,
     ) -> Result<WrappedKey> {
         let (mut tx, _) = self.evidence.begin_change(permit).await?;
-        tx.check_room("wrapped_keys", "incident_id", &permit.incident_id, MAX_WRAPPED_KEYS).await?;
+        let is_device = permit.actor().capture_device().is_some();
+        let limit = if is_device { MAX_WRAPPED_KEYS_FOR_DEVICE } else { MAX_WRAPPED_KEYS };
+        tx.check_room("wrapped_keys", "incident_id", &permit.incident_id, limit).await?;
         let stream_id = self.check_recipient(&mut tx, permit, &new).await?;
         let id = WrappedKeyId::generate();
         sqlx::query(

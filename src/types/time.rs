@@ -72,13 +72,17 @@ impl FromStr for Timestamp {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
+        // Anything earlier might not print as RFC 3339 again.
+        const YEAR_ONE: i64 = -62_135_596_800_000;
         // In a query string, an offset's unescaped `+` arrives as a space.
         let parse = str::parse::<jiff::Timestamp>;
         match parse(text.trim()).or_else(|_| parse(&text.trim().replace(' ', "+"))) {
-            Ok(instant) => Ok(Self(instant.as_millisecond())),
-            Err(_) => Err(Invalid::new(
+            Ok(instant) if instant.as_millisecond() >= YEAR_ONE => {
+                Ok(Self(instant.as_millisecond()))
+            }
+            _ => Err(Invalid::new(
                 "must be an RFC 3339 time with an offset, such as 2031-05-01T12:00:00Z, \
-                 and no later than 9999-12-30",
+                 from 0001-01-01 to 9999-12-30",
             )),
         }
     }
@@ -137,6 +141,8 @@ mod tests {
         assert_eq!(time.to_string(), "2031-05-01T12:00:00Z");
         assert_eq!("2031-05-01T14:00:00 02:00".parse(), Ok(time));
         assert!("2031-05-01T14:00:00".parse::<Timestamp>().is_err());
+        assert!("0001-01-01T00:00:00Z".parse::<Timestamp>().is_ok());
+        assert!("0000-01-01T00:00:00+23:00".parse::<Timestamp>().is_err());
     }
 
     #[test]

@@ -124,3 +124,18 @@ async fn nobody_elses_key_contact_or_grant_can_be_named() {
     other.post("/v1/contact-public-keys", rebound).await.is(400);
     other.get(&contact.key_path.replace("contact-public", "account-recipient")).await.is(404);
 }
+
+#[tokio::test]
+async fn a_device_cannot_use_up_the_owners_room_for_wrapped_keys() {
+    let app = TestApp::new().await;
+    let (_, device) = app.admin.token(&["incidents:capture"]).await;
+    let (recording, own) =
+        (device.record().await, json!({"recipient_key_id": app.admin.publish_key().await}));
+    recording.wrap(own.clone()).await.is(201);
+    let copies = "WITH RECURSIVE n (i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < 2000)
+        INSERT INTO wrapped_keys (id, incident_id, media_key_id, wrapping_algorithm, state, created_at)
+        SELECT 'copy' || i, incident_id, 'k', 'a', state, 0 FROM n, wrapped_keys";
+    app.server.execute(copies).await.unwrap();
+    recording.wrap(own.clone()).await.fails(409, "limit_reached");
+    recording.by(&app.admin).wrap(own).await.is(201);
+}

@@ -97,6 +97,8 @@ async fn an_unowned_incident_is_counts_only_until_it_is_handed_on() {
         owner.record_with(json!({"client_label": "private"}), json!({"media_type": "audio"})).await;
     let recording = recording.finish(&["one", "two"]).await;
     recording.wrap(json!({"recipient_key_id": owner.publish_key().await})).await.is(201);
+    let grant_id = recording.grant(&owner.befriend(app.user("sam").await).await, json!({})).await;
+    recording.wrap(json!({"grant_id": grant_id})).await.is(201);
     let link = recording.viewer(false).await;
     let path = recording.path("/reassignment").replace("/v1/", "/admin/api/");
     let assign = |id: &str| {
@@ -125,7 +127,9 @@ async fn an_unowned_incident_is_counts_only_until_it_is_handed_on() {
     assign(&app.admin.id).await.is(403).saying("own_assignment");
     assign(&heir.id).await.is(200);
     heir.get(&recording.path("/download")).await.is(200);
-    heir.get(&recording.path("/wrapped-keys")).await.saying("sealed");
+    let keys = heir.get(&recording.path("/wrapped-keys")).await.saying("sealed");
+    assert_eq!(keys.each("wrapped_keys", "grant_id").len(), 2, "the contact's must be kept too");
+    app.site.login("sam").await.get(&shared(&recording.path("/download"))).await.is(404);
     app.anonymous().get(&link).await.is(404);
     assert!(
         app.admin.get("/admin/api/incidents/unowned").await.each("incidents", "status").is_empty()

@@ -12,6 +12,7 @@ use super::super::{Chunk, Evidence, Incident, Stream};
 use crate::error::Result;
 
 const BATCH: i64 = 500;
+const GAPS_AT_ONCE: usize = 8192;
 
 /// The chunks that the stream had when it was read, by index, whatever has arrived since.
 pub fn chunks(evidence: &Arc<Evidence>, stream: &Stream) -> BoxStream<'static, Result<Chunk>> {
@@ -64,8 +65,8 @@ pub fn of_stream(evidence: &Arc<Evidence>, stream: &Stream) -> BoxStream<'static
     let mut next = 1;
     let gaps = chunks(evidence, stream).map_ok(move |chunk| {
         let index = chunk.facts.chunk_index.get();
-        stream::iter(std::mem::replace(&mut next, index + 1)..index)
-            .map(|missing| Ok(missing.to_string()))
+        let missing = (std::mem::replace(&mut next, index + 1)..index).map(|it| it.to_string());
+        stream::iter(missing).chunks(GAPS_AT_ONCE).map(|batch| Ok(batch.join(",")))
     });
 
     let text = |text: &str| stream::iter([Ok(text.to_owned())]);
