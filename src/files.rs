@@ -63,6 +63,10 @@ impl Draft {
         &self.path
     }
 
+    pub fn retarget(&mut self, target: &Path) {
+        target.clone_into(&mut self.target);
+    }
+
     pub fn keep(self) -> io::Result<()> {
         self.file.sync_all()?;
         fs::rename(&self.path, &self.target)?;

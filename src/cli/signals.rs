@@ -1,4 +1,4 @@
-//! Ctrl-C and SIGTERM.
+//! Ctrl-C, SIGTERM and SIGHUP.
 
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
@@ -25,4 +25,9 @@ pub fn stop_on_signal(announce: fn()) -> Result<CancellationToken> {
         }
     });
     Ok(stop)
+}
+
+/// Tokio never removes a handler, so SIGHUP does nothing from here on.
+pub fn outlive_the_terminal() -> Result<()> {
+    signal(SignalKind::hangup()).map(drop).during("watch for signals")
 }

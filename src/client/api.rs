@@ -61,8 +61,10 @@ impl Refusal {
         Self {
             status: Some(status.as_u16()),
             code: text("/error/code").unwrap_or_default(),
-            message: text("/error/message")
-                .unwrap_or_else(|| format!("the server answered {status}")),
+            message: text("/error/message").unwrap_or_else(|| match status.as_u16() {
+                413 => "a proxy before the server refuses requests of this size".to_owned(),
+                _ => format!("the server answered {status}"),
+            }),
         }
     }
 }

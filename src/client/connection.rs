@@ -5,11 +5,14 @@ use secrecy::SecretString;
 use super::{Api, Home, Reporter};
 use crate::config::Origin;
 use crate::error::{Error, Result};
+use crate::types::Username;
 
 pub struct Client {
     pub api: Api,
     /// For recording: the device's token first, since it outlasts the session.
     pub(super) capture: Api,
+    /// Unknown when a token is given.
+    pub username: Option<Username>,
     pub home: Home,
     pub reporter: Reporter,
 }
@@ -23,7 +26,9 @@ impl Client {
             .or_else(|| saved.as_ref().map(|saved| saved.server.clone()))
             .ok_or_else(|| Error::setup("no server is known; run `purser login --server URL`"))?;
         let anonymous = Api::new(server)?;
-        let (api, capture) = match (token, saved.filter(|saved| saved.server == anonymous.server)) {
+        let saved = saved.filter(|saved| saved.server == anonymous.server && token.is_none());
+        let username = saved.as_ref().map(|saved| saved.username.clone());
+        let (api, capture) = match (token, saved) {
             (Some(token), _) => (anonymous.with([token.clone()]), anonymous.with([token])),
             (None, Some(saved)) => (
                 anonymous.with([saved.session.clone()]),
@@ -31,6 +36,6 @@ impl Client {
             ),
             (None, None) => (anonymous.clone(), anonymous),
         };
-        Ok(Self { api, capture, home, reporter: Reporter::new() })
+        Ok(Self { api, capture, username, home, reporter: Reporter::new() })
     }
 }

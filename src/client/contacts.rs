@@ -1,25 +1,16 @@
-//! One's own key, and the keys of one's contacts.
-
-use std::path::PathBuf;
+//! Trusted contacts, and their keys.
 
 use serde_json::{Value, json};
 
-use super::crypto::{PrivateKey, PublicKey, WRAPPING_ALGORITHM};
-use super::home::{self, Pin};
+use super::crypto::{PublicKey, WRAPPING_ALGORITHM};
+use super::home::Pin;
 use super::records::{Key, Relationship};
-use super::{Client, Refusal};
+use super::{Client, OwnKey, Refusal};
 use crate::error::{Error, Result};
 use crate::types::{ContactId, Username};
 
-pub(super) const OWN_KEYS: &str = "/v1/account-recipient-keys";
 const CONTACT_KEYS: &str = "/v1/contact-public-keys";
 const RELATIONSHIPS: &str = "/v1/trusted-contact-relationships";
-
-pub struct OwnKey {
-    pub public: PublicKey,
-    pub path: PathBuf,
-    pub is_new: bool,
-}
 
 impl Key {
     /// `None` for a key of some other client's algorithm.
@@ -39,7 +30,7 @@ impl Relationship {
 }
 
 /// For one's own key, the contact's fields are null.
-fn registration(
+pub(super) fn registration(
     key: &PublicKey,
     contact: Option<&Relationship>,
     contact_id: Option<&ContactId>,
@@ -56,43 +47,6 @@ fn registration(
 }
 
 impl Client {
-    /// The key that this machine holds and the account has published, made now if there is none.
-    pub async fn own_key(&self, replace: bool) -> Result<OwnKey> {
-        let mut published: Vec<Key> = self.api.list("account_recipient_keys", OWN_KEYS).await?;
-        published.retain(Key::is_active);
-        let held: Vec<_> = self.home.private_keys()?.iter().map(PrivateKey::public).collect();
-        let path = match (
-            published.iter().filter_map(Key::parsed).find(|key| held.contains(key)),
-            published.last(),
-        ) {
-            (_, Some(old)) if replace => format!("{OWN_KEYS}/{}/replace", old.public_key_id),
-            (Some(public), _) => {
-                return Ok(OwnKey {
-                    path: self.home.private_key_path(&public),
-                    public,
-                    is_new: false,
-                });
-            }
-            (None, Some(_)) => {
-                return Err(Error::setup(
-                    "the account's key is not on this machine; copy its file into the keys folder, \
-                     or start afresh with `purser contact keygen --replace`",
-                ));
-            }
-            (None, None) => OWN_KEYS.to_owned(),
-        };
-        let private = PrivateKey::generate();
-        let key = OwnKey {
-            path: self.home.private_key_path(&private.public()),
-            public: private.public(),
-            is_new: true,
-        };
-        // Saved first: a published key whose private half is lost would swallow evidence.
-        home::save(&key.path, &private)?;
-        self.api.post::<Value>(&path, registration(&key.public, None, None)).await?;
-        Ok(key)
-    }
-
     pub async fn relationships(&self) -> Result<Vec<Relationship>, Refusal> {
         self.api.list("trusted_contact_relationships", RELATIONSHIPS).await
     }
@@ -150,9 +104,7 @@ impl Client {
         })?;
         confirm(&public_key)?;
 
-        let mut known: Vec<Key> = self.api.list("contact_public_keys", CONTACT_KEYS).await?;
-        known
-            .retain(|key| key.recipient_account_id.as_ref() == Some(&contact.recipient_account_id));
+        let mut known = self.registered_keys(&contact).await?;
         let key = match known
             .iter()
             .position(|key| key.is_active() && key.parsed().as_ref() == Some(&public_key))
@@ -173,6 +125,18 @@ impl Client {
         let pin = Pin { public_key, contact_id, public_key_id: key.public_key_id };
         self.home
             .change_pins(&self.api.server, |pins| drop(pins.contacts.insert(name.clone(), pin)))
+    }
+
+    async fn registered_keys(&self, contact: &Relationship) -> Result<Vec<Key>> {
+        let mut keys: Vec<Key> = self.api.list("contact_public_keys", CONTACT_KEYS).await?;
+        keys.retain(|key| key.recipient_account_id.as_ref() == Some(&contact.recipient_account_id));
+        Ok(keys)
+    }
+
+    /// What grants call the contact. It is the server's word, which is enough to take access away.
+    pub(super) async fn contact_ids(&self, name: &Username) -> Result<Vec<ContactId>> {
+        let keys = self.registered_keys(&find_contact(self.relationships().await?, name)?).await?;
+        Ok(keys.into_iter().filter_map(|key| key.contact_id).collect())
     }
 
     /// The key that was verified on this machine. This needs no network.

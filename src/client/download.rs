@@ -12,7 +12,7 @@ use super::sharing::as_either;
 use super::{Api, Client, MediaKey, Refusal};
 use crate::config::Origin;
 use crate::error::{During, Error, Result};
-use crate::files::Draft;
+use crate::files::{self, Draft};
 use crate::types::IncidentId;
 
 pub enum Source {
@@ -38,7 +38,7 @@ impl Source {
 
 impl Api {
     /// The server opens every file before it answers, so this waits longer than most.
-    async fn start_download(&self, path: String) -> Result<Response, Refusal> {
+    pub(super) async fn start_download(&self, path: String) -> Result<Response, Refusal> {
         timeout(10 * PATIENCE, self.send(&path, |http, url| http.get(url)))
             .await
             .map_err(|_| stalled())?
@@ -52,7 +52,7 @@ fn stalled() -> Refusal {
 impl Client {
     /// Everything that has arrived and that the source may read, finished or not.
     pub async fn download(&self, source: &Source, to: &Path) -> Result<()> {
-        let mut response = match source {
+        let response = match source {
             Source::Account(id) => {
                 as_either(id, async |path| {
                     self.api.start_download(format!("{path}/download?partial=true")).await
@@ -63,14 +63,33 @@ impl Client {
                 let (api, path) =
                     (self.api.with([]), format!("{}/incident/download", path.expose_secret()));
                 match api.start_download(format!("{path}?partial=true")).await {
-                    Err(Refusal { status: Some(403), .. }) => api.start_download(path).await?,
+                    Err(Refusal { status: Some(403), .. }) => {
+                        match api.start_download(path).await {
+                            Err(refusal) if refusal.code == "stream_not_complete" => {
+                                return Err(Error::setup(
+                                    "the recording is not finished, and this link reads only finished ones; ask for one made with --live",
+                                ));
+                            }
+                            finished => finished?,
+                        }
+                    }
                     live => live?,
                 }
             }
         };
         self.reporter.begin("downloading", response.content_length().unwrap_or_default());
         let writing = format!("write {}", to.display());
-        let mut draft = Draft::of(to).during(&writing)?;
+        let mut draft =
+            files::create_dir(files::parent(to)).and_then(|()| Draft::of(to)).during(&writing)?;
+        self.receive(response, |piece| draft.write_all(piece).during(&writing)).await?;
+        draft.keep().during(writing)
+    }
+
+    pub(super) async fn receive(
+        &self,
+        mut response: Response,
+        mut take: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
         let broke_off = |_| {
             Error::setup(
                 "the download broke off: the network failed, or the server found a damaged chunk",
@@ -79,9 +98,9 @@ impl Client {
         while let Some(piece) =
             timeout(PATIENCE, response.chunk()).await.map_err(|_| stalled())?.map_err(broke_off)?
         {
-            draft.write_all(&piece).during(&writing)?;
+            take(&piece)?;
             self.reporter.advance(piece.len());
         }
-        draft.keep().during(writing)
+        Ok(())
     }
 }

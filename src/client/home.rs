@@ -8,12 +8,14 @@ use secrecy::SecretString;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::crypto::{MediaKey, PrivateKey, PublicKey};
+use super::crypto::{MediaKey, PublicKey};
 use crate::config::{Origin, read_text};
 use crate::error::{During, Error, Result};
 use crate::files;
 use crate::identity::secret::reveal;
 use crate::types::{ContactId, IncidentId, PublicKeyId, TokenId, Username, json};
+
+const RETIRED_KEYS: &str = "keys/retired";
 
 pub struct Home(PathBuf);
 
@@ -32,8 +34,8 @@ pub struct SignIn {
 /// The keys that this machine will wrap for on one server. What the server says is never enough.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Pins {
-    /// The user's own, as first seen, on a machine that has no private key.
-    pub own: Vec<PublicKey>,
+    /// The user's own, for a machine that does not hold its private half.
+    pub own: Option<PublicKey>,
     pub contacts: BTreeMap<Username, Pin>,
 }
 
@@ -86,9 +88,21 @@ impl Home {
         self.for_server("jwks", server)
     }
 
-    /// Replaced ones too, since they open what was wrapped for them.
-    pub(super) fn private_keys(&self) -> Result<Vec<PrivateKey>> {
-        entries(&self.0.join("keys"), "json")?.iter().map(|path| load(path)).collect()
+    /// Retired keys open what was wrapped for them, and nothing more is.
+    pub(super) fn private_key_files(&self, with_retired: bool) -> Result<Vec<PathBuf>> {
+        let mut paths = entries(&self.0.join("keys"), "json")?;
+        if with_retired {
+            paths.extend(entries(&self.0.join(RETIRED_KEYS), "json")?);
+        }
+        Ok(paths)
+    }
+
+    pub(super) fn retire(&self, key_file: &Path) -> Result<()> {
+        let retired = self.0.join(RETIRED_KEYS).join(key_file.file_name().unwrap_or_default());
+        files::create_dir(files::parent(&retired))
+            .and_then(|()| fs::rename(key_file, &retired))
+            .and_then(|()| files::sync_parent(&retired))
+            .during(format!("retire {}", key_file.display()))
     }
 
     pub(super) fn private_key_path(&self, key: &PublicKey) -> PathBuf {
@@ -102,6 +116,12 @@ impl Home {
 
     pub(super) fn media_key(&self, id: &IncidentId) -> Result<Option<MediaKey>> {
         load_if_present(&self.media_key_path(id))
+    }
+
+    /// The incidents whose media keys are kept.
+    pub(super) fn media_key_ids(&self) -> Result<Vec<IncidentId>> {
+        let paths = entries(&self.0.join("media-keys"), "json")?;
+        Ok(paths.iter().filter_map(|path| path.file_stem()?.to_str()?.parse().ok()).collect())
     }
 
     pub(super) fn queue_dir(&self) -> PathBuf {

@@ -99,7 +99,7 @@ impl Key {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(PartialEq, Serialize, Deserialize)]
 pub struct WrappedKey {
     pub media_key_id: Label,
     pub wrapped_key_ciphertext: Option<String>,

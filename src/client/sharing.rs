@@ -4,10 +4,10 @@ use serde_json::{Value, json};
 
 use super::crypto::{MediaKey, PublicKey, WRAPPING_ALGORITHM};
 use super::home::Pin;
-use super::records::{Detail, Grant, WrappedKey};
-use super::{Api, Client, Refusal};
-use crate::error::{Error, Result};
-use crate::types::{IncidentId, Timestamp, Username};
+use super::records::{Detail, Grant};
+use super::{Api, Client, Refusal, WrappedKeys};
+use crate::error::{During, Result};
+use crate::types::{ContactId, IncidentId, Timestamp, Username};
 
 /// Whom a key is wrapped for, as the field that names them and its value.
 pub(super) type Recipient<'a> = (&'static str, &'a str);
@@ -82,30 +82,30 @@ impl Client {
         if let Some(kept) = self.home.media_key(id)? {
             return Ok(vec![kept]);
         }
-        let list = async |path| {
-            self.api.list::<WrappedKey>("wrapped_keys", &format!("{path}/wrapped-keys")).await
-        };
-        let (records, private_keys) = (as_either(id, list).await?, self.home.private_keys()?);
-        let mut keys = Vec::<MediaKey>::new();
-        for WrappedKey { media_key_id, wrapped_key_ciphertext } in &records {
-            let wrapped = wrapped_key_ciphertext.as_deref().unwrap_or_default();
-            if keys.iter().all(|key| key.id != **media_key_id) {
-                keys.extend(
-                    private_keys
-                        .iter()
-                        .find_map(|private| private.unwrap(id, media_key_id, wrapped)),
-                );
+        self.wrapped_keys(id).await?.open(id, &self.home, &self.reporter)
+    }
+
+    pub async fn wrapped_keys(&self, id: &IncidentId) -> Result<WrappedKeys> {
+        let list =
+            async |path| self.api.list("wrapped_keys", &format!("{path}/wrapped-keys")).await;
+        Ok(WrappedKeys { wrapped_keys: as_either(id, list).await? })
+    }
+
+    /// Wraps the media keys that had to stay on this machine, if it now can, and removes them.
+    pub async fn hand_over_kept_keys(&self) -> Result<()> {
+        for id in self.home.media_key_ids()? {
+            let Some(key) = self.home.media_key(&id)? else { continue };
+            let Some(own) = self.trusted(self.capture.own_keys().await?)?.pop() else { break };
+            let request = wrapped(&id, &key, &own.key, ("recipient_key_id", &own.id))?;
+            match self.capture.store_wrapped(&id, request).await {
+                // It may be of another server, or another account.
+                Err(Refusal { status: Some(404), .. }) => continue,
+                stored => stored?,
             }
+            std::fs::remove_file(self.home.media_key_path(&id)).during("remove a media key")?;
+            self.reporter.note(format!("{id} now opens with your own key"));
         }
-        match (keys.is_empty(), records.is_empty()) {
-            (false, _) => Ok(keys),
-            (true, true) => Err(Error::setup(
-                "no key to this incident is wrapped for you; ask its owner to share it",
-            )),
-            (true, false) => Err(Error::setup(
-                "the incident's key is wrapped for a private key that is not on this machine",
-            )),
-        }
+        Ok(())
     }
 
     /// Replaces whatever the contact had, so that sharing again can also shorten or narrow it.
@@ -129,16 +129,16 @@ impl Client {
                 )
                 .await?;
         }
-        self.revoke_grants(earlier, &pin).await.map(drop)
+        self.revoke_grants(earlier, &[pin.contact_id]).await.map(drop)
     }
 
     /// Gives how many grants there were.
     pub async fn unshare(&self, id: &IncidentId, name: &Username) -> Result<usize> {
-        self.revoke_grants(self.api.grants(id).await?, &self.pin(name)?).await
+        self.revoke_grants(self.api.grants(id).await?, &self.contact_ids(name).await?).await
     }
 
-    async fn revoke_grants(&self, mut grants: Vec<Grant>, pin: &Pin) -> Result<usize> {
-        grants.retain(|grant| grant.is_live() && grant.contact_id == pin.contact_id);
+    async fn revoke_grants(&self, mut grants: Vec<Grant>, of: &[ContactId]) -> Result<usize> {
+        grants.retain(|grant| grant.is_live() && of.contains(&grant.contact_id));
         for grant in &grants {
             self.api
                 .post::<Value>(&format!("/v1/sharing-grants/{}/revoke", grant.grant_id), json!({}))

@@ -19,7 +19,8 @@ async fn login_sets_up_and_then_proves_a_second_factor() {
     first.feed(format!("{PASSWORD}\r\n").as_bytes()).await;
     let url = first.says("otpauth://").await;
     let seed = url.split(['=', '&']).nth(1).unwrap();
-    first.feed(format!("{}\n", totp(seed, app.now())).as_bytes()).await;
+    let (wrong, right) = (totp(seed, app.now() - 3600), totp(seed, app.now()));
+    first.feed(format!("{wrong}\n{right}\n").as_bytes()).await;
     first.finish().await.succeeds();
 
     terminal.typing(&login, PASSWORD).await.fails_saying("ended before \"Code");
@@ -57,6 +58,8 @@ async fn an_incident_is_shared_later_then_withdrawn_then_deleted() {
     assert!(shown.contains("contact: active") && shown.contains("contact  bundle.read"), "{shown}");
 
     owner.purser(&format!("incident share {id} contact --metadata-only")).await.succeeds();
+    // What was downloaded opens with no help from the server.
+    contact.purser(&format!("bundle decrypt {id}/bundle.zip --output later")).await.succeeds();
     assert!(
         contact
             .purser(&format!("incident show {id}"))
@@ -65,6 +68,8 @@ async fn an_incident_is_shared_later_then_withdrawn_then_deleted() {
             .contains("by owner\nkitchen")
     );
     contact.purser(&format!("incident download {id}")).await.fails_saying("does not exist");
+    // As on a new machine, after the first was lost.
+    fs::remove_file(&owner.kept("pins")[0]).unwrap();
     assert!(
         owner
             .purser(&format!("incident share {id} contact --revoke"))
@@ -101,6 +106,8 @@ async fn a_link_with_its_key_is_all_that_an_outsider_needs() {
         outsider.decrypted(&outsider.typing("incident download --link", &link).await.succeeds()),
         b"for anyone"
     );
+    let misplaced = outsider.purser(&format!("incident download --link {link}")).await;
+    assert!(!misplaced.fails_saying("--link alone").stderr.contains("purv_"));
     assert!(!stage.server.log().contains("purv_"));
     stage.owner.purser(&format!("incident link {id} --revoke {link_id}")).await.succeeds();
     outsider.typing("incident download --link", &link).await.fails_saying("does not work");
@@ -198,6 +205,98 @@ async fn with_no_key_of_ones_own_the_media_key_stays_on_the_machine() {
         (stage.owner.download(&id).await.1, stage.owner.kept("media-keys").len()),
         (b"not lost".into(), 1)
     );
+    stage.owner.purser("contact keygen").await.succeeds();
+    stage.owner.purser("incident resume").await.succeeds();
+    assert!(stage.owner.kept("media-keys").is_empty());
+    assert_eq!(stage.owner.download(&id).await.1, b"not lost");
+}
+
+#[tokio::test]
+async fn only_ones_current_key_is_wrapped_for_whatever_else_the_server_lists() {
+    let stage = Stage::new().await;
+    let (owner, api) = (&stage.owner, stage.owner.api(&stage.server.site));
+    let (old_camera, new_camera) = (stage.camera().await, stage.camera().await);
+    let earlier = old_camera.record(b"earlier", "").await;
+    let stolen =
+        api.get("/v1/account-recipient-keys").await.at("/account_recipient_keys/0/public_key");
+    let current = fingerprint_in(&owner.purser("contact keygen --replace").await.succeeds());
+    let wrapped_for = async |id: &str| {
+        let keys = api.get(&format!("/v1/incidents/{id}/wrapped-keys")).await;
+        keys.each("wrapped_keys", "public_wrapping_metadata")
+    };
+    let only_current = [json!({"recipient_fingerprint": current})];
+
+    let stranded = old_camera.purser("incident record input").await.fails_saying("verify --own");
+    let stranded = stranded.stdout.trim();
+    for (wrong, why) in [("ABCD-EFGH", "five groups"), (&"A".repeat(20), "no key")] {
+        old_camera
+            .purser(&format!("contact verify --own --fingerprint {wrong}"))
+            .await
+            .fails_saying(why);
+    }
+    old_camera.purser(&format!("contact verify --own --fingerprint {current}")).await.succeeds();
+    old_camera.purser("incident resume").await.succeeds();
+    assert!(old_camera.kept("media-keys").is_empty());
+    for id in [&earlier, stranded] {
+        assert_eq!(owner.download(id).await.1, b"earlier");
+    }
+
+    let planted = public_key(json!({"public_key": stolen, "key_state": "active"}));
+    api.post("/v1/account-recipient-keys", planted).await.is(201);
+    for machine in [owner, &old_camera] {
+        assert_eq!(wrapped_for(&machine.record(b"later", "").await).await, only_current);
+    }
+    fs::write(new_camera.path("input"), "later").unwrap();
+    let unsure = new_camera.purser("incident record input").await.fails_saying("verify --own");
+    assert!(wrapped_for(unsure.stdout.trim()).await.is_empty());
+}
+
+#[tokio::test]
+async fn a_download_never_replaces_evidence_that_it_lacks() {
+    let stage = Stage::new().await;
+    let (owner, outsider) = (&stage.owner, Terminal::new());
+    let ids = [owner.record(b"first", "").await, owner.record(b"second", "").await];
+    for id in &ids {
+        let link = owner.purser(&format!("incident link {id} --with-key")).await.succeeds();
+        outsider.typing("incident download --link", &link).await.succeeds();
+    }
+    assert!(ids.iter().all(|id| outsider.path(id).join("bundle.zip").exists()));
+
+    let into = async |id| owner.purser(&format!("incident download {id} --output one")).await;
+    into(&ids[0]).await.succeeds();
+    let before = fs::read(owner.path("one/bundle.zip")).unwrap();
+    into(&ids[1]).await.fails_saying("left as it is; the download is kept as one/unchecked-");
+    assert_eq!(fs::read(owner.path("one/bundle.zip")).unwrap(), before);
+}
+
+#[tokio::test]
+async fn one_bad_chunk_does_not_cost_the_contact_the_others() {
+    let stage = Stage::new().await;
+    let mut recorder =
+        stage.owner.start("incident record --share contact --chunk-size 4 --chunk-time 1h");
+    let id = recorder.first_line().await;
+    recorder.feed(b"111122223333").await;
+    let api = stage.owner.api(&stage.server.site);
+    let stream_id = eventually("the chunks", async || {
+        let stream = api.get(&format!("/v1/incidents/{id}")).await.json()["streams"][0].clone();
+        (stream["chunk_count"] == 3).then(|| stream["id"].as_str().unwrap().to_owned())
+    })
+    .await;
+    recorder.0.kill().await.unwrap();
+    let link = stage.owner.purser(&format!("incident link {id}")).await.succeeds();
+    stage.contact.typing("incident download --link", &link).await.fails_saying("made with --live");
+    let recording = Recording { by: (*api).clone(), incident_id: id.clone(), stream_id };
+    recording.upload(4, b"rubbish").await.is(201);
+    let (contact, download) = (&stage.contact, format!("incident download {id}"));
+    let said = contact.purser(&download).await.fails_saying("audio_000004.enc");
+    assert_eq!(contact.decrypted(&said.stdout), b"111122223333");
+
+    let file = stage.home.files("blobs").into_iter().find(|file| file.ends_with("2")).unwrap();
+    fs::write(&file, fs::read(&file).unwrap().to_ascii_uppercase()).unwrap();
+    contact.purser(&download).await.fails_saying("try --salvage");
+    let said =
+        contact.purser(&format!("{download} --salvage")).await.fails_saying("MISSING chunk 2 of");
+    assert_eq!(contact.decrypted(&said.stdout), b"11113333");
 }
 
 type Files = BTreeMap<String, Vec<u8>>;
@@ -253,6 +352,11 @@ async fn a_swapped_cut_or_altered_chunk_fails_and_is_named() {
             let salvaged =
                 owner.purser(&format!("{decrypt} --keep-going")).await.fails_saying(SECOND);
             assert_eq!(owner.decrypted(&salvaged.stdout), b"11113333");
+            rezip(owner, &original);
+            let whole = owner.purser(decrypt).await.succeeds();
+            rezip(owner, &files);
+            owner.purser(&format!("{decrypt} --keep-going")).await.fails_saying(SECOND);
+            assert_eq!(owner.decrypted(&whole), b"111122223333");
             continue;
         }
 
@@ -280,6 +384,16 @@ async fn a_swapped_cut_or_altered_chunk_fails_and_is_named() {
     files.insert("chunks/audio_000004.enc".into(), b"extra".into());
     rezip(owner, &files);
     owner.purser(verify).await.fails_saying("audio_000004.enc: no manifest lists it");
+    // An entry that has another's name, and comes first.
+    let mut files = original.clone();
+    files.insert("chunks/audio_000000.enc".into(), b"impostor".into());
+    rezip(owner, &files);
+    let mut bytes = fs::read(owner.path("bundle.zip")).unwrap();
+    while let Some(at) = bytes.windows(10).position(|it| it == b"000000.enc") {
+        bytes[at + 5] = b'2';
+    }
+    fs::write(owner.path("bundle.zip"), bytes).unwrap();
+    owner.purser(verify).await.fails_saying("it is there twice");
     let escape =
         String::from_utf8_lossy(&original["manifest.json"]).replace(&stream_id, "../../escape");
     rezip(&stranger, &Files::from([("manifest.json".into(), escape.into())]));

@@ -167,6 +167,9 @@ async fn a_recording_made_with_no_server_at_all_is_sent_after_a_restart() {
     recorder.0.kill().await.unwrap();
 
     stage.restart_server().await;
+    stage.owner.typing("login -u contact", PASSWORD).await.succeeds();
+    stage.owner.purser("incident resume").await.fails_saying("was recorded as owner");
+    stage.owner.typing("login -u owner", PASSWORD).await.succeeds();
     let id = stage.owner.purser("incident resume").await.succeeds();
     let (said, received) = stage.contact.download(id.trim()).await;
     assert!(
@@ -177,11 +180,12 @@ async fn a_recording_made_with_no_server_at_all_is_sent_after_a_restart() {
 }
 
 #[tokio::test]
-async fn a_slow_pipe_is_cut_by_time_and_an_interrupt_finishes_it() {
+async fn a_slow_pipe_is_cut_by_time_outlives_its_terminal_and_an_interrupt_finishes_it() {
     let stage = Stage::new().await;
     let mut recorder = stage.owner.start("incident record --chunk-time 50ms");
     let id = recorder.first_line().await;
     for (count, words) in [(1, "first "), (2, "second")] {
+        stage.owner.sh(&format!("kill -HUP {}", recorder.0.id().unwrap())).await;
         recorder.feed(words.as_bytes()).await;
         wait_for_chunks(&stage, &id, count).await;
     }
@@ -216,12 +220,7 @@ async fn a_refusal_does_not_stop_the_recording_and_what_is_left_is_sent_later() 
 #[tokio::test]
 async fn a_machine_with_only_a_device_token_records_what_it_cannot_read() {
     let stage = Stage::new().await;
-    let token = stage.home.purser("token create owner --scope incidents:capture").await.succeeds();
-    let mut camera = Terminal::new();
-    camera.environment = vec![
-        ("PURSER_SERVER", format!("http://{}", stage.server.site.public)),
-        ("PURSER_TOKEN", token),
-    ];
+    let camera = stage.camera().await;
     let id = camera.record(b"footage", "--media-type video").await;
     camera.purser(&format!("incident download {id}")).await.fails_saying("outside_scope");
     assert_eq!(camera.kept("").len(), 1, "only the owner's pinned public key");
@@ -241,4 +240,60 @@ async fn recording_outlasts_the_session_and_not_a_sign_out() {
     assert_eq!(stage.home.purser("token list owner").await.succeeds().lines().count(), 2);
     stage.owner.purser("logout").await.succeeds();
     assert_eq!(stage.home.purser("token list owner").await.succeeds(), "");
+}
+
+#[tokio::test]
+async fn what_a_closed_incident_would_not_take_goes_into_a_new_one() {
+    let stage = Stage::new().await;
+    let mut recorder =
+        stage.owner.start("incident record --share contact --chunk-size 4 --chunk-time 1h");
+    let id = recorder.first_line().await;
+    recorder.feed(b"1111").await;
+    wait_for_chunks(&stage, &id, 1).await;
+    stage.owner.purser(&format!("incident close {id}")).await.succeeds();
+    recorder.feed(b"22223333").await;
+    recorder.finish().await.fails_saying("purser incident resume");
+
+    let rest = stage.owner.purser("incident resume").await.succeeds();
+    assert_eq!(stage.contact.download(&id).await.1, b"1111");
+    assert_eq!(stage.contact.download(rest.trim()).await.1, b"22223333");
+    assert!(stage.owner.kept("queue").is_empty());
+}
+
+#[tokio::test]
+async fn a_chunk_that_the_disk_will_not_take_waits_while_the_queue_can_drain() {
+    let mut stage = Stage::new().await;
+    let mut recorder = stage.owner.start("incident record --chunk-size 4 --chunk-time 1h");
+    let id = recorder.first_line().await;
+    recorder.feed(b"1111").await;
+    wait_for_chunks(&stage, &id, 1).await;
+    wait_for_queue(&stage.owner, "chunk", 0).await;
+    stage.kill_server().await;
+    let obstacle = stage.owner.kept("queue")[0].with_file_name("000003.chunk");
+    fs::create_dir(&obstacle).unwrap();
+    recorder.feed(b"22223333").await;
+    recorder.says("waiting for the upload to make room").await;
+
+    fs::remove_dir(obstacle).unwrap();
+    stage.restart_server().await;
+    recorder.finish().await.succeeds();
+    assert_eq!(stage.owner.download(&id).await.1, b"111122223333");
+}
+
+#[tokio::test]
+async fn damaged_files_of_the_clients_own_do_not_hold_a_recording_back() {
+    let Stage { owner, home: _home, server: _server, .. } = Stage::new().await;
+    fs::write(owner.path(".config/purser/keys/stray.json"), "{").unwrap();
+    fs::write(&owner.kept("pins")[0], "{").unwrap();
+    fs::write(owner.path("input"), "through").unwrap();
+    let recorded = owner.purser("incident record input").await.fails_saying("is on the server");
+    assert_eq!(owner.download(recorded.stdout.trim()).await.1, b"through");
+}
+
+#[tokio::test]
+async fn a_sign_out_that_leaves_the_token_alive_says_so() {
+    let stage = Stage::new().await;
+    stage.owner.api(&stage.server.site).post("/v1/auth/logout", json!({})).await.is(200);
+    stage.owner.purser("logout").await.fails_saying("did not revoke");
+    stage.owner.purser("incident list").await.fails_saying("purser login --server");
 }

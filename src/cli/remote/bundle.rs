@@ -6,8 +6,11 @@ use clap::{Args, Subcommand};
 
 use super::Remote;
 use crate::cli::terminal::{note, say};
-use crate::client::{Bundle as Opened, Home, KeySet, MediaKey, Reporter, StreamReport};
+use crate::client::{
+    Bundle as Opened, Home, KeySet, MediaKey, Reporter, StreamReport, WrappedKeys,
+};
 use crate::error::{Error, Result};
+use crate::files;
 use crate::types::Timestamp;
 
 #[derive(Args)]
@@ -26,7 +29,7 @@ enum Command {
     Decrypt {
         #[command(flatten)]
         subject: Subject,
-        /// The media key. Repeat it for more [default: fetch and unwrap your own copy]
+        /// The media key. Repeat it for more [default: your wrapped one, from beside the bundle or the server]
         #[arg(long, value_name = "FILE")]
         key_file: Vec<PathBuf>,
         /// The folder to write to
@@ -49,6 +52,9 @@ struct Subject {
 impl Subject {
     /// Keys come from the file, or else from the named server, or else from sign-in.
     async fn open(&self, remote: &Remote) -> Result<(Opened, Option<Timestamp>)> {
+        if self.bundle.is_dir() {
+            return Err(Error::invalid("that is a folder; name the bundle.zip in it"));
+        }
         let mut bundle = Opened::open(&self.bundle)?;
         let keys = match (&self.jwks, &remote.server) {
             (Some(path), _) => KeySet::read(path)?,
@@ -84,7 +90,14 @@ impl Bundle {
                     );
                 }
                 let keys = match key_file.as_slice() {
-                    [] => self.remote.connect()?.media_keys(&bundle.incident_id.parse()?).await?,
+                    [] => match WrappedKeys::saved_in(files::parent(&subject.bundle))? {
+                        Some(saved) => {
+                            saved.open(&bundle.incident_id, &Home::locate()?, &reporter)?
+                        }
+                        None => {
+                            self.remote.connect()?.media_keys(&bundle.incident_id.parse()?).await?
+                        }
+                    },
                     paths => {
                         paths.iter().map(|path| MediaKey::read(path)).collect::<Result<_>>()?
                     }
@@ -108,7 +121,11 @@ pub fn report(bundle: &Opened, streams: &[StreamReport], reporter: &Reporter) ->
             bundle.omitted
         ))?;
     }
-    match streams.iter().map(|stream| stream.unreadable).sum() {
+    check_none_left_out(streams.iter().map(|stream| stream.unreadable).sum())
+}
+
+pub fn check_none_left_out(chunks: usize) -> Result<()> {
+    match chunks {
         0 => Ok(()),
         count => Err(Error::setup(format!(
             "{count} of the chunks could not be decrypted, and are left out"

@@ -6,7 +6,7 @@ use clap::{Args, Subcommand};
 use serde::Serialize;
 
 use super::Remote;
-use crate::cli::terminal::{Listing, ask, say};
+use crate::cli::terminal::{Listing, ask, note, say};
 use crate::client::records::Relationship;
 use crate::client::{Client, OwnKey, PublicKey};
 use crate::error::{Error, Result};
@@ -36,7 +36,11 @@ enum Command {
     List(Listing),
     /// Check a contact's key against the fingerprint that they tell you, and trust it from now on
     Verify {
-        username: Username,
+        #[arg(required_unless_present = "own")]
+        username: Option<Username>,
+        /// Your own key, on a machine that records without holding it
+        #[arg(long, conflicts_with = "username")]
+        own: bool,
         /// As they read it to you. Asked for if left out
         #[arg(long)]
         fingerprint: Option<String>,
@@ -51,7 +55,7 @@ struct Row {
     contact: Username,
     state: Label,
     fingerprint: Option<String>,
-    /// `verified`, `changed` or `unverified`, as far as this machine knows.
+    /// `yours`, or else `verified`, `changed` or `unverified` as far as this machine knows.
     key: &'static str,
 }
 
@@ -59,7 +63,15 @@ impl Contact {
     pub async fn run(self) -> Result<()> {
         let client = self.remote.connect()?;
         match self.command {
-            Command::Keygen { replace } => show_key(&client.own_key(replace).await?),
+            Command::Keygen { replace } => {
+                show_key(&client.own_key(replace).await?)?;
+                if replace {
+                    note(
+                        "run `purser contact verify --own` on your other machines that record; those who share with you must verify you again",
+                    );
+                }
+                Ok(())
+            }
             Command::Invite { username } => {
                 client.invite(&username).await?;
                 say(format!(
@@ -74,7 +86,11 @@ impl Contact {
                 show_key(&key)
             }
             Command::List(listing) => list(&client, &listing).await,
-            Command::Verify { username, fingerprint } => {
+            Command::Verify { username: None, fingerprint, .. } => {
+                client.verify_own(&typed("Your fingerprint: ", fingerprint)?).await?;
+                say("what this machine records will open with that key")
+            }
+            Command::Verify { username: Some(username), fingerprint, .. } => {
                 client
                     .verify_contact(&username, |key| confirm(&username, key, fingerprint))
                     .await?;
@@ -99,18 +115,25 @@ fn show_key(OwnKey { public, path, is_new }: &OwnKey) -> Result<()> {
     say(format!("private key: {}{advice}", path.display()))
 }
 
-/// The fingerprint is typed and never shown, so that nobody can agree without having compared it.
-fn confirm(name: &Username, key: &PublicKey, given: Option<String>) -> Result<()> {
+/// A fingerprint is typed and never shown, so that nobody can agree without having compared it.
+fn typed(prompt: &str, given: Option<String>) -> Result<String> {
     let typed = match given {
         Some(typed) => typed,
-        None if stdin().is_terminal() => ask(&format!("Fingerprint that {name} tells you: "))?,
+        None if stdin().is_terminal() => ask(prompt)?,
         None => {
-            return Err(Error::invalid(format!(
-                "give --fingerprint, as {name} reads it from `purser contact keygen`"
-            )));
+            return Err(Error::invalid(
+                "give --fingerprint, as `purser contact keygen` shows it to the key's holder",
+            ));
         }
     };
-    if !key.has_fingerprint(&typed) {
+    if typed.chars().filter(char::is_ascii_alphanumeric).count() != 20 {
+        return Err(Error::invalid("a fingerprint is five groups of four characters"));
+    }
+    Ok(typed)
+}
+
+fn confirm(name: &Username, key: &PublicKey, given: Option<String>) -> Result<()> {
+    if !key.has_fingerprint(&typed(&format!("Fingerprint that {name} tells you: "), given)?) {
         return Err(Error::setup(format!(
             "that is not the fingerprint of the key that the server has for {name}; \
              if you typed it right, do not share through this server"
@@ -123,6 +146,7 @@ async fn list(client: &Client, listing: &Listing) -> Result<()> {
     let pins = client.home.pins(&client.api.server)?.contacts;
     let row = |it: Relationship| {
         let key = match pins.get(&it.recipient_username) {
+            _ if client.username.as_ref() == Some(&it.recipient_username) => "yours",
             Some(pin) if it.publishes(&pin.public_key) => "verified",
             Some(_) if &*it.relationship_state == "active" => "changed",
             _ => "unverified",

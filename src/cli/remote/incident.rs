@@ -1,19 +1,17 @@
 //! `purser incident`
 
-use std::path::{Path, PathBuf};
-
 use clap::{Args, Subcommand};
 use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::download::Download;
 use super::record::Record;
-use super::{Remote, bundle, show};
-use crate::cli::terminal::{Expires, Listing, ask, ask_secretly, note, say};
-use crate::client::{Bundle, Client, KeySet, Source, records};
+use super::{Remote, show};
+use crate::cli::terminal::{Expires, Listing, ask, note, say};
+use crate::client::{Client, records};
 use crate::clock::SystemClock;
-use crate::error::{During, Error, Result};
-use crate::files;
+use crate::error::{Error, Result};
 use crate::types::{Expiry, IncidentId, Label, LinkId, Timestamp, Username};
 
 const NO_TAKING_BACK: &str = "what was already downloaded cannot be taken back";
@@ -57,19 +55,7 @@ enum Command {
     /// Make a link that shows an incident to someone with no account
     Link(Link),
     /// Download, check and decrypt all that has arrived of an incident
-    Download {
-        #[arg(required_unless_present = "link")]
-        id: Option<IncidentId>,
-        /// Through a viewer link, which is asked for or read from standard input
-        #[arg(long, conflicts_with = "id")]
-        link: bool,
-        /// The folder to write to [default: one named after the incident]
-        #[arg(long, short, value_name = "DIR")]
-        output: Option<PathBuf>,
-        /// Keep only the encrypted bundle
-        #[arg(long)]
-        no_decrypt: bool,
-    },
+    Download(Download),
     /// Close an incident, so that nothing more can be added
     Close { id: IncidentId },
     /// Delete an incident for good, for everyone
@@ -106,24 +92,25 @@ struct Link {
 
 impl Incident {
     pub async fn run(self) -> Result<()> {
-        if let Command::Download { link: true, output, no_decrypt, .. } = &self.command {
-            let (server, source) = Source::link(&ask_secretly("Link: ")?)?;
-            let output = output.as_deref().unwrap_or(Path::new("incident"));
-            return download(&Client::connect(Some(server), None)?, source, output, !no_decrypt)
-                .await;
+        if let Command::Download(download) = &self.command
+            && download.link
+        {
+            return download.by_link().await;
         }
         let client = &self.remote.connect()?;
         match self.command {
+            Command::Download(download) => download.by_account(client).await,
             Command::Record(record) => record.run(client).await,
             Command::Resume => {
                 let resumed = client.resume(&|id| say(id)).await;
                 client.reporter.finish();
+                let handed_over = client.hand_over_kept_keys().await;
                 note(if resumed? == 0 {
                     "nothing is waiting to be sent"
                 } else {
                     "what was queued is now on the server"
                 });
-                Ok(())
+                handed_over
             }
             Command::List(listing) => list(client, &listing).await,
             Command::Show { id, json } => show::show(client, &id, json).await,
@@ -136,14 +123,10 @@ impl Incident {
             Command::Share { id, username, expires, metadata_only, .. } => {
                 let expires_at = expires.from(now());
                 client.share(&id, &username, !metadata_only, expires_at).await?;
-                say(format!("shared with {username}, expires {}", Expiry::from(expires_at)))
+                let what = if metadata_only { ", without its recordings" } else { "" };
+                say(format!("shared with {username}{what}, expires {}", Expiry::from(expires_at)))
             }
             Command::Link(link) => link.run(client).await,
-            Command::Download { id, output, no_decrypt, .. } => {
-                let id = id.ok_or_else(|| Error::invalid("give an incident's ID, or --link"))?;
-                let output = output.unwrap_or_else(|| id.to_string().into());
-                download(client, Source::Account(id), &output, !no_decrypt).await
-            }
             Command::Close { id } => {
                 client.api.post::<Value>(&format!("/v1/incidents/{id}/close"), json!({})).await?;
                 say(format!("closed {id}"))
@@ -216,54 +199,18 @@ impl Link {
         let new = json!({"label": label, "live": live, "expires_at": expires_at});
         let Minted { token_id, url } =
             client.api.post(&format!("/v1/incidents/{id}/incident-tokens"), new).await?;
-        let reach = if self.with_key {
-            "and decrypt the recordings"
+        let verb = if self.with_key { "decrypt" } else { "download, encrypted," };
+        let which = if *live {
+            "the recordings as they arrive"
         } else {
-            "and download the encrypted recordings"
+            "finished recordings (see --live)"
         };
         note(format!(
-            "created {token_id}, expires {}; whoever has it can see the last location {reach}",
+            "created {token_id}, expires {}; whoever has it can see the last location and {verb} {which}",
             Expiry::from(expires_at)
         ));
         say(format!("{}{fragment}", url.expose_secret().escape_debug()))
     }
-}
-
-/// Leaves the bundle and the server's key beside the recordings, so that it can be checked again.
-async fn download(client: &Client, source: Source, folder: &Path, decrypt: bool) -> Result<()> {
-    let path = folder.join("bundle.zip");
-    let is_new = !folder.exists();
-    files::create_dir(folder).during(format!("create {}", folder.display()))?;
-    client
-        .download(&source, &path)
-        .await
-        .inspect_err(|_| drop(is_new.then(|| std::fs::remove_dir(folder))))?;
-    let mut opened = Bundle::open(&path)?;
-    let server_keys = &KeySet::of(client).await?;
-    server_keys.write(&folder.join("jwks.json"))?;
-    if matches!(&source, Source::Account(id) if **id != *opened.incident_id) {
-        return Err(Error::setup("the server sent the bundle of another incident"));
-    }
-    let signed_at = opened.check_custody(server_keys)?.ok_or_else(|| {
-        Error::setup("the bundle is not signed with the key that the server had when you signed in")
-    })?;
-    let checked = opened.verify(&client.reporter)?;
-    client
-        .reporter
-        .aside(|| say(format!("{}: signed by the server at {signed_at}", path.display())))?;
-
-    let keys = match source {
-        _ if !decrypt => return bundle::report(&opened, &checked, &client.reporter),
-        Source::Account(id) => client.media_keys(&id).await,
-        Source::Link { key, .. } => {
-            key.map(|key| vec![key]).ok_or_else(|| Error::setup("the link holds no key"))
-        }
-    };
-    let keys = keys.map_err(|error| {
-        Error::setup(format!("the bundle is saved, but not decrypted: {error}"))
-    })?;
-    let written = opened.decrypt(&keys, folder, false, &client.reporter)?;
-    bundle::report(&opened, &written, &client.reporter)
 }
 
 async fn delete(client: &Client, id: &IncidentId, is_sure: bool, allow_open: bool) -> Result<()> {

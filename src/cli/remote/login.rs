@@ -95,12 +95,14 @@ async fn pass_the_gates(api: &Api, session: &Session) -> Result<()> {
     } else {
         return Ok(());
     };
-    api.post::<Value>(
-        &format!("{TOTP}/{step}"),
-        json!({"code": ask("Code from your authenticator app: ")?}),
-    )
-    .await?;
-    Ok(())
+    loop {
+        let code = json!({"code": ask("Code from your authenticator app: ")?});
+        match api.post::<Value>(&format!("{TOTP}/{step}"), code).await {
+            // Starting again would make the key that was just added to the app useless.
+            Err(refusal) if refusal.code == "totp_challenge_invalid" => note(refusal),
+            answer => return Ok(answer.map(drop)?),
+        }
+    }
 }
 
 /// Keeps the one that this machine has if it still works, since a recording may be running on it.
@@ -129,11 +131,12 @@ pub async fn logout() -> Result<()> {
             Err(refusal) => Err(refusal),
         }
     };
-    if revoked.await.is_err() {
-        note(format!(
-            "warning: the server did not revoke this machine's recorder token, {}",
-            saved.device_token_id
-        ));
-    }
+    revoked.await.map_err(|refusal| {
+        let id = saved.device_token_id;
+        Error::setup(format!(
+            "signed out, but the server did not revoke this machine's recorder token ({refusal}); \
+             do that with DELETE /v1/account/tokens/{id}, or ask the operator to"
+        ))
+    })?;
     say("signed out; your keys are still on this machine")
 }

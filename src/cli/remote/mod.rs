@@ -2,6 +2,7 @@
 
 pub mod bundle;
 pub mod contact;
+mod download;
 pub mod incident;
 pub mod login;
 mod record;

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use clap::Args;
 
-use crate::cli::signals::stop_on_signal;
+use crate::cli::signals::{outlive_the_terminal, stop_on_signal};
 use crate::cli::terminal::{note, say};
 use crate::client::{Client, Cutting, Input, Plan};
 use crate::clock::SystemClock;
@@ -34,7 +34,8 @@ pub struct Record {
     #[arg(long)]
     label: Option<Label>,
     /// Cut a chunk when it is this large
-    #[arg(long, default_value = "1MiB", value_name = "SIZE", value_parser = size)]
+    // With its envelope, the default still passes a proxy that stops at 1 MiB, as nginx does.
+    #[arg(long, default_value = "1MB", value_name = "SIZE", value_parser = size)]
     chunk_size: u64,
     /// Cut a chunk when it is this old
     #[arg(long, default_value = "2s", value_name = "DURATION", value_parser = duration)]
@@ -70,9 +71,16 @@ impl Record {
         }
 
         let Self { media_type, label, share, close, .. } = self;
-        let plan =
-            Plan { server: client.api.server.clone(), media_type, label, share_with: share, close };
+        let plan = Plan {
+            server: client.api.server.clone(),
+            recorded_as: client.username.clone(),
+            media_type,
+            label,
+            share_with: share,
+            close,
+        };
         let cutting = Cutting { size: self.chunk_size as usize, time: self.chunk_time };
+        outlive_the_terminal()?;
         let stop = stop_on_signal(|| {
             note("finishing the upload; stop it again to leave that for `purser incident resume`")
         })?;

@@ -54,9 +54,10 @@ fn print(client: &Client, Overview { detail, grants, links, visits }: &Overview)
         detail.streams.iter().map(|it| {
             let missing = it.highest_index.saturating_sub(it.chunk_count);
             let gaps = if missing > 0 { format!(", {missing} missing") } else { String::new() };
+            let plural = if it.chunk_count == 1 { "" } else { "s" };
             let size = ByteSize(it.total_bytes).display().si();
             format!(
-                "{} {}: {}, {} chunks{gaps}, {size}",
+                "{} {}: {}, {} chunk{plural}{gaps}, {size}",
                 it.media_type, it.id, it.status, it.chunk_count
             )
         }),

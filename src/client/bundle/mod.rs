@@ -1,28 +1,25 @@
 //! Reading a bundle. Nothing in it is believed until it is checked, least of all a file's name.
 
+mod archive;
 mod custody;
 mod manifest;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::File;
-use std::io::{BufReader, Read};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use zip::ZipArchive;
-
+use self::archive::Archive;
 pub use self::custody::KeySet;
 pub use self::manifest::StreamReport;
-use self::manifest::{ChunkEntry, Identifier, IncidentManifest, StreamManifest};
-use super::crypto::{Binding, OVERHEAD};
+use self::manifest::{Identifier, IncidentManifest, StreamManifest};
+use super::crypto::Binding;
+use super::joined::Joined;
 use super::{MediaKey, Reporter};
 use crate::error::{During, Error, Result};
-use crate::files::{self, Draft};
-use crate::types::{Algorithm, Custody, Digest, Invalid, json};
+use crate::types::{Algorithm, Custody, Digest, json};
 
 const MANIFEST: &str = "manifest.json";
 /// Enough for a stream with every index in use.
 const MAX_MANIFEST_SIZE: u64 = 400 << 20;
-const MAX_CHUNK_SIZE: u64 = (2 << 30) + OVERHEAD as u64;
 
 pub struct Bundle {
     archive: Archive,
@@ -35,48 +32,13 @@ pub struct Bundle {
     pub omitted: usize,
 }
 
-struct Archive(ZipArchive<BufReader<File>>);
-
-impl Archive {
-    fn read(&mut self, name: &str, limit: u64) -> Result<Vec<u8>, Invalid> {
-        let entry = self
-            .0
-            .by_name(name)
-            .map_err(|_| Invalid::new("it is not in the bundle, or cannot be read"))?;
-        let mut bytes = Vec::new();
-        match entry.take(limit + 1).read_to_end(&mut bytes) {
-            Ok(length) if length as u64 <= limit => Ok(bytes),
-            Ok(_) => Err(Invalid::new("it is longer than it should be")),
-            Err(_) => Err(Invalid::new("it was altered or cut: its checksum in the ZIP is wrong")),
-        }
-    }
-
-    fn chunk(&mut self, name: &str, entry: &ChunkEntry) -> Result<Vec<u8>, Invalid> {
-        let bytes = self.read(name, entry.byte_size.min(MAX_CHUNK_SIZE))?;
-        if (bytes.len() as u64) < entry.byte_size {
-            return Err(Invalid::new(format!(
-                "it was cut: it has {} of {} bytes",
-                bytes.len(),
-                entry.byte_size
-            )));
-        }
-        if *Digest::of(Algorithm::Sha256, &bytes).hex() != *entry.sha256_hex {
-            return Err(Invalid::new("it was altered or swapped: its hash is not the manifest's"));
-        }
-        Ok(bytes)
-    }
-}
-
 fn fault(name: &str, why: impl std::fmt::Display) -> Error {
     Error::setup(format!("{}: {why}", name.escape_debug()))
 }
 
 impl Bundle {
     pub fn open(path: &Path) -> Result<Self> {
-        let attempt = format!("read {} as a ZIP", path.display());
-        let mut archive = Archive(
-            ZipArchive::new(BufReader::new(File::open(path).during(&attempt)?)).during(attempt)?,
-        );
+        let mut archive = Archive::open(path)?;
         let mut manifests = BTreeMap::new();
         let mut read = |name: String| {
             let bytes = archive.read(&name, MAX_MANIFEST_SIZE).map_err(|why| fault(&name, why))?;
@@ -117,12 +79,9 @@ impl Bundle {
                 expected.insert(name);
             }
         }
-        for at in 0..self.archive.0.len() {
-            let entry =
-                self.archive.0.by_index_raw(at).during("read the bundle's list of files")?;
-            let name = String::from_utf8_lossy(entry.name_raw());
-            if !name.ends_with('/') && !expected.contains(&*name) {
-                return Err(fault(&name, "no manifest lists it, so it was added"));
+        for name in self.archive.names().during("read the bundle's list of files")? {
+            if !name.ends_with('/') && !expected.remove(&name) {
+                return Err(fault(&name, "no manifest lists it, or it is there twice"));
             }
         }
         Ok(self.streams.iter().map(|(_, stream)| stream.report()).collect())
@@ -137,11 +96,11 @@ impl Bundle {
         reporter: &Reporter,
     ) -> Result<Vec<StreamReport>> {
         reporter.begin("decrypting", self.total_size());
-        let writing = format!("write to {}", folder.display());
-        files::create_dir(folder).during(&writing)?;
+
         let mut reports = Vec::new();
         for (inner, stream) in &self.streams {
-            let (mut report, mut output) = (stream.report(), None::<(PathBuf, Draft)>);
+            let mut report = stream.report();
+            let mut joined = Joined::new(folder, stream.media_type, &stream.stream_id)?;
             for entry in &stream.chunks {
                 let name = stream.path_of(inner, entry);
                 let (incident_id, stream_id) = (&*self.incident_id, &*stream.stream_id);
@@ -164,27 +123,23 @@ impl Bundle {
                     }
                     Err(why) => return Err(fault(&name, why)),
                 };
-                let (_, draft) = match &mut output {
-                    Some(output) => output,
-                    None => {
-                        // So that a player will open it, without the original's name having been kept.
-                        let extension =
-                            infer::get(&plaintext).map_or("bin", |kind| kind.extension());
-                        let path =
-                            folder.join(format!("{}_{stream_id}.{extension}", stream.media_type));
-                        output.insert((path.clone(), Draft::of(&path).during(&writing)?))
-                    }
-                };
-                draft.write_all(&plaintext).during(&writing)?;
+                joined.append(&plaintext)?;
                 reporter.advance(entry.byte_size as usize);
             }
-            if let Some((path, draft)) = output {
-                draft.keep().during(&writing)?;
-                report.file = Some(path);
-            }
+            report.file = joined.keep()?;
             reports.push(report);
         }
         Ok(reports)
+    }
+
+    /// Whether it lists every chunk that `earlier` does.
+    pub fn includes(&self, earlier: &Self) -> bool {
+        self.chunk_hashes().is_superset(&earlier.chunk_hashes())
+    }
+
+    fn chunk_hashes(&self) -> BTreeSet<&str> {
+        let chunks = self.streams.iter().flat_map(|(_, stream)| &stream.chunks);
+        chunks.map(|entry| &*entry.sha256_hex).collect()
     }
 
     fn total_size(&self) -> u64 {

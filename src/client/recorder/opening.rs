@@ -6,9 +6,8 @@ use serde_json::json;
 
 use super::OnOpen;
 use super::uploader::Uploader;
-use crate::client::contacts::OWN_KEYS;
-use crate::client::crypto::{MediaKey, PrivateKey, PublicKey};
-use crate::client::records::{Grant, Key, Stream};
+use crate::client::crypto::{MediaKey, PublicKey};
+use crate::client::records::{Grant, Stream};
 use crate::client::sharing::{Recipient, wrapped};
 use crate::error::Result;
 use crate::types::{IncidentId, StreamId, Username};
@@ -32,7 +31,7 @@ impl Uploader<'_> {
                 incident_id
             }
         };
-        self.client.reporter.aside(|| on_open(&id))?;
+        self.or_go_without(self.client.reporter.aside(|| on_open(&id)));
         let stream_id = match state.stream_id {
             Some(id) => id,
             None => {
@@ -55,45 +54,34 @@ impl Uploader<'_> {
     }
 
     async fn wrap_for_owner(&self, id: &IncidentId, key: &MediaKey) -> Result<()> {
-        let (home, api) = (&self.client.home, &self.client.capture);
-        let published: Vec<Key> =
-            self.persist(async || api.list("account_recipient_keys", OWN_KEYS).await).await?;
-        let published: Vec<_> = published
-            .iter()
-            .filter(|it| it.is_active())
-            .filter_map(|it| Some((it, it.parsed()?)))
-            .collect();
-        let mut trusted: Vec<_> = home.private_keys()?.iter().map(PrivateKey::public).collect();
-        trusted.extend(home.pins(&api.server)?.own);
-        if trusted.is_empty() {
-            for (_, public_key) in &published {
-                let fingerprint = public_key.fingerprint();
-                self.client.reporter.note(format!(
-                    "this machine now trusts {fingerprint} as your key; check that it is"
-                ));
-                home.change_pins(&api.server, |pins| pins.own.push(public_key.clone()))?;
-                trusted.push(public_key.clone());
-            }
+        let client = self.client;
+        let published = self.persist(async || client.capture.own_keys().await).await?;
+        let (has_key, mut is_wrapped) = (!published.is_empty(), false);
+        for own in self.or_go_without(client.trusted(published)) {
+            is_wrapped |= self.store(id, key, &own.key, ("recipient_key_id", &own.id)).await?;
         }
-
-        let mut is_wrapped = false;
-        for (record, public_key) in
-            published.iter().filter(|(_, public_key)| trusted.contains(public_key))
-        {
-            is_wrapped |= self
-                .store(id, key, public_key, ("recipient_key_id", &record.public_key_id))
-                .await?;
+        if is_wrapped {
+            return Ok(());
         }
-        if !is_wrapped {
-            let path = home.media_key_path(id);
-            key.write(&path)?;
-            self.client.reporter.note(format!(
-                "warning: the account has no key that this machine trusts (see `purser contact keygen`), \
-                 so your only copy of this recording's key is {}",
-                path.display()
-            ));
+        let path = client.home.media_key_path(id);
+        key.write(&path)?;
+        let kept = |remedy| {
+            let path = path.display();
+            format!("your only key to it is {path}; run `{remedy}`, then `purser incident resume`")
+        };
+        if has_key {
+            let kept = kept("purser contact verify --own");
+            self.fall_short(format!("the account's key is not the one known here, so {kept}"));
+        } else {
+            let kept = kept("purser contact keygen");
+            client.reporter.note(format!("warning: the account has no key, so {kept}"));
         }
         Ok(())
+    }
+
+    /// Trouble with a file here is no reason to hold the chunks back.
+    fn or_go_without<T: Default>(&self, read: Result<T>) -> T {
+        read.map_err(|error| self.fall_short(error.to_string())).unwrap_or_default()
     }
 
     async fn wrap_for_contacts(
@@ -110,13 +98,15 @@ impl Uploader<'_> {
             }
         }
         // Only for keys verified here: the server could otherwise add a grant to a key of its own.
-        let pins = self.client.home.pins(&self.client.api.server)?.contacts;
+        let pins = self.or_go_without(self.client.home.pins(&self.client.api.server)).contacts;
         for grant in
             grants.iter().filter(|grant| grant.is_live() && &*grant.data_class != "metadata")
         {
-            match pins.values().find(|pin| pin.public_key_id == grant.contact_public_key_id) {
-                Some(pin) => {
-                    self.store(id, key, &pin.public_key, ("grant_id", &grant.grant_id)).await?;
+            match pins.iter().find(|(_, pin)| pin.public_key_id == grant.contact_public_key_id) {
+                Some((name, pin)) => {
+                    if self.store(id, key, &pin.public_key, ("grant_id", &grant.grant_id)).await? {
+                        self.client.reporter.note(format!("shared with {name}"));
+                    }
                 }
                 None => self.fall_short(format!(
                     "{} got no key, since this machine has not verified its contact",

@@ -4,6 +4,7 @@
 //! *early*, and the media key is kept here to seal them again. Then the key's file goes, so that
 //! whoever takes the machine afterwards finds only ciphertext.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -101,24 +102,30 @@ impl Queue {
         self.locked().clone()
     }
 
+    /// Takes effect only once it is saved: no chunk is sealed for IDs that a restart would not know.
     pub fn update(&self, change: impl FnOnce(&mut State)) -> Result<()> {
         let mut state = self.locked();
-        change(&mut state);
-        home::save(&self.dir.join("state.json"), &*state)
+        let mut changed = state.clone();
+        change(&mut changed);
+        home::save(&self.dir.join("state.json"), &changed)?;
+        *state = changed;
+        Ok(())
     }
 
     pub fn end(&self, ending: Ending) -> Result<()> {
         let saved = self.update(|state| state.ending = Some(ending));
+        // The uploader must hear of it even if the disk did not.
+        self.locked().ending = Some(ending);
         self.changed.notify_one();
         saved
     }
 
     /// Gives the size of the envelope.
-    pub fn push(&self, key: &MediaKey, chunk: Plaintext) -> Result<usize> {
+    pub fn push(&self, key: &MediaKey, chunk: &Plaintext) -> Result<usize> {
         // Held throughout, so that no early chunk appears once the IDs are known.
         let mut state = self.locked();
         let index = ChunkIndex::try_from(state.pushed + 1).during("number another chunk")?;
-        let envelope = state.binding(index).seal(key, chunk.bytes)?.into();
+        let envelope = state.binding(index).seal(key, chunk.bytes.clone())?.into();
         let queued = Queued { started_at: chunk.started_at, ended_at: chunk.ended_at, envelope };
         self.write(index, if state.stream_id.is_some() { READY } else { EARLY }, &queued)?;
         state.pushed += 1;
@@ -147,6 +154,31 @@ impl Queue {
         let path = self.dir.join("key.json");
         remove(&path)?;
         files::sync_parent(&path).during("forget the key")
+    }
+
+    /// A new recording, under a new key, of the chunks that are left in this one.
+    pub fn start_over(&self, keys: &[MediaKey]) -> Result<Self> {
+        let (state, key) = (self.state(), MediaKey::generate());
+        let fresh = Self::create(files::parent(&self.dir), state.plan.clone(), &key)?;
+        let copy = || {
+            let left = BTreeSet::from_iter([self.indexes(READY)?, self.indexes(EARLY)?].concat());
+            for &index in &left {
+                let (queued, binding) = match self.read(index, READY)? {
+                    Some(ready) => (Some(ready), state.binding(index)),
+                    None => (self.read(index, EARLY)?, state.early_binding(index)),
+                };
+                let Some(Queued { started_at, ended_at, envelope }) = queued else { continue };
+                let bytes = binding.open(keys, &envelope).during(format!("read chunk {index}"))?;
+                fresh.push(&key, &Plaintext { bytes, started_at, ended_at })?;
+            }
+            fresh.end(match state.ending {
+                Some(Ending::Complete { .. }) => Ending::Complete { chunks: left.len() as u32 },
+                _ => Ending::Interrupted,
+            })
+        };
+        copy().inspect_err(|_| drop(fresh.discard()))?;
+        self.discard()?;
+        Ok(fresh)
     }
 
     /// The lowest index that is still to be sent, if any is.

@@ -41,6 +41,14 @@ impl Stage {
         Self { home, server, owner, contact }
     }
 
+    /// A machine that has a capture token of the owner's, and nothing else.
+    pub async fn camera(&self) -> Terminal {
+        let token = self.home.purser("token create owner --scope incidents:capture").await;
+        let server = format!("http://{}", self.server.site.public);
+        let environment = vec![("PURSER_SERVER", server), ("PURSER_TOKEN", token.succeeds())];
+        Terminal { environment, ..Terminal::new() }
+    }
+
     pub async fn kill_server(&mut self) {
         self.server.signal("KILL").await;
         self.server.ends().await;

@@ -1,0 +1,139 @@
+//! `purser incident download`
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+
+use super::bundle::{check_none_left_out, report};
+use crate::cli::terminal::{ask_secretly, say};
+use crate::client::{Bundle, Client, KeySet, Source, StreamReport};
+use crate::error::{During, Error, Result};
+use crate::files;
+use crate::types::{IncidentId, random};
+
+#[derive(Args)]
+pub struct Download {
+    #[arg(required_unless_present = "link")]
+    id: Option<String>,
+    /// Through a viewer link, which is asked for or read from standard input
+    #[arg(long)]
+    pub link: bool,
+    /// The folder to write to [default: one named after the incident]
+    #[arg(long, short, value_name = "DIR")]
+    output: Option<PathBuf>,
+    /// Keep only the encrypted bundle
+    #[arg(long)]
+    no_decrypt: bool,
+    /// If the bundle keeps breaking off: fetch chunk by chunk, and save all that decrypts
+    #[arg(long, conflicts_with_all = ["link", "no_decrypt"])]
+    salvage: bool,
+}
+
+/// A bundle that passed its checks, in the folder where it stays.
+struct Saved {
+    bundle: Bundle,
+    folder: PathBuf,
+    streams: Vec<StreamReport>,
+}
+
+impl Download {
+    pub async fn by_link(&self) -> Result<()> {
+        if self.id.is_some() {
+            return Err(Error::invalid(
+                "give --link alone, and paste the link when asked: arguments are no secret",
+            ));
+        }
+        let (server, source) = Source::link(&ask_secretly("Link: ")?)?;
+        self.run(&Client::connect(Some(server), None)?, source).await
+    }
+
+    pub async fn by_account(&self, client: &Client) -> Result<()> {
+        let id: IncidentId = self
+            .id
+            .as_deref()
+            .unwrap_or_default()
+            .parse()
+            .map_err(|_| Error::invalid("give an incident's whole ID, or --link alone"))?;
+        if !self.salvage {
+            return self.run(client, Source::Account(id)).await;
+        }
+        let (written, missing) = client.salvage(&id, &self.folder(&id).join("salvaged")).await?;
+        client.reporter.finish();
+        say("salvaged, without the server's signature:")?;
+        written.iter().try_for_each(|path| say(format!("  {}", path.display())))?;
+        check_none_left_out(missing)
+    }
+
+    fn folder(&self, incident_id: &str) -> PathBuf {
+        self.output.clone().unwrap_or_else(|| incident_id.into())
+    }
+
+    async fn run(&self, client: &Client, source: Source) -> Result<()> {
+        // Under a name of its own until it is checked, so that it cannot replace a good one.
+        let name = format!("unchecked-{}.zip", random::text::<5>());
+        let arrived = self.output.clone().unwrap_or_default().join(name);
+        if let Err(error) = client.download(&source, &arrived).await {
+            let can_salvage =
+                matches!(&source, Source::Account(id) if client.incident(id).await.is_ok());
+            let hint = if can_salvage { "; if it keeps failing, try --salvage" } else { "" };
+            return Err(Error::setup(format!("{error}{hint}")));
+        }
+        let Saved { mut bundle, folder, streams } =
+            self.check_and_save(client, &source, &arrived).await.map_err(|error| {
+                Error::setup(format!("{error}; the download is kept as {}", arrived.display()))
+            })?;
+
+        if let Source::Account(id) = &source {
+            client.wrapped_keys(id).await?.save_in(&folder)?;
+        }
+
+        let keys = match source {
+            _ if self.no_decrypt => return report(&bundle, &streams, &client.reporter),
+            Source::Account(id) => client.media_keys(&id).await,
+            Source::Link { key, .. } => {
+                key.map(|key| vec![key]).ok_or_else(|| Error::setup("the link holds no key"))
+            }
+        };
+        let keys = keys.map_err(|error| {
+            Error::setup(format!("the bundle is saved, but not decrypted: {error}"))
+        })?;
+        // Whoever takes a device can add rubbish, and that must not cost the real chunks.
+        let written = bundle.decrypt(&keys, &folder, true, &client.reporter)?;
+        report(&bundle, &written, &client.reporter)
+    }
+
+    /// The server's key goes beside the bundle, so that it can be checked again.
+    async fn check_and_save(
+        &self,
+        client: &Client,
+        source: &Source,
+        arrived: &Path,
+    ) -> Result<Saved> {
+        let (mut bundle, server_keys) = (Bundle::open(arrived)?, KeySet::of(client).await?);
+        if matches!(source, Source::Account(id) if **id != *bundle.incident_id) {
+            return Err(Error::setup("the server sent the bundle of another incident"));
+        }
+        let signed_at = bundle.check_custody(&server_keys)?.ok_or_else(|| {
+            Error::setup(
+                "the bundle is not signed with the key that the server had when you signed in",
+            )
+        })?;
+        let streams = bundle.verify(&client.reporter)?;
+
+        let folder = self.folder(&bundle.incident_id);
+        let path = folder.join("bundle.zip");
+        if path.exists() && !Bundle::open(&path).is_ok_and(|earlier| bundle.includes(&earlier)) {
+            let path = path.display();
+            return Err(Error::setup(format!(
+                "{path} holds something that this download does not, so it is left as it is"
+            )));
+        }
+        server_keys.write(&folder.join("jwks.json"))?;
+        fs::rename(arrived, &path)
+            .and_then(|()| files::sync_parent(&path))
+            .during(format!("write {}", path.display()))?;
+        client.reporter.note(format!("{}: signed by the server at {signed_at}", path.display()));
+        Ok(Saved { bundle, folder, streams })
+    }
+}

@@ -1,0 +1,63 @@
+//! An incident's wrapped keys. A download keeps them, so that it still opens once the server is gone.
+
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use super::records::WrappedKey;
+use super::{Home, MediaKey, Reporter, home};
+use crate::error::{Error, Result};
+
+const FILE: &str = "wrapped-keys.json";
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct WrappedKeys {
+    pub(super) wrapped_keys: Vec<WrappedKey>,
+}
+
+impl WrappedKeys {
+    pub fn saved_in(folder: &Path) -> Result<Option<Self>> {
+        home::load_if_present(&folder.join(FILE))
+    }
+
+    /// Adds to those that are there: the server may have revoked one since.
+    pub fn save_in(mut self, folder: &Path) -> Result<()> {
+        let earlier = Self::saved_in(folder)?.unwrap_or_default().wrapped_keys;
+        self.wrapped_keys
+            .retain(|key| key.wrapped_key_ciphertext.is_some() && !earlier.contains(key));
+        if self.wrapped_keys.is_empty() {
+            return Ok(());
+        }
+        self.wrapped_keys.extend(earlier);
+        home::save(&folder.join(FILE), &self)
+    }
+
+    /// Those that a private key on this machine opens; an error if none.
+    pub fn open(
+        &self,
+        incident_id: &str,
+        home: &Home,
+        reporter: &Reporter,
+    ) -> Result<Vec<MediaKey>> {
+        let (private_keys, mut keys) = (home.private_keys(true, reporter)?, Vec::<MediaKey>::new());
+        for WrappedKey { media_key_id, wrapped_key_ciphertext } in &self.wrapped_keys {
+            let wrapped = wrapped_key_ciphertext.as_deref().unwrap_or_default();
+            if keys.iter().all(|key| key.id != **media_key_id) {
+                let mut tries = private_keys.iter();
+                keys.extend(
+                    tries.find_map(|(_, key)| key.unwrap(incident_id, media_key_id, wrapped)),
+                );
+            }
+        }
+        match (keys.is_empty(), self.wrapped_keys.is_empty()) {
+            (false, _) => Ok(keys),
+            (true, true) => Err(Error::setup(
+                "no key to this incident is wrapped for you; ask its owner to share it, or run \
+                 `purser incident resume` on the machine that recorded it",
+            )),
+            (true, false) => Err(Error::setup(
+                "the incident's key is wrapped for a private key that is not on this machine",
+            )),
+        }
+    }
+}
