@@ -1,7 +1,7 @@
-//! The vectors were made by `tests/web/peer.mjs`, with WebCrypto and another HPKE library.
+//! `vectors.json` was made by `tests/web/peer.mjs`, with WebCrypto and another HPKE library.
 
 use proptest::prelude::*;
-use serde_json::{Value, from_value};
+use serde_json::{Value, from_value, json};
 
 use super::*;
 use crate::types::MediaType;
@@ -56,6 +56,22 @@ fn a_key_wrapped_by_another_hpke_opens_only_for_its_incident_and_id() {
     assert!(private.unwrap("inc_other", key_id, wrapped).is_none());
     assert!(private.unwrap(incident, "mk_other", wrapped).is_none());
     assert!(PrivateKey::generate().unwrap(incident, key_id, wrapped).is_none());
+}
+
+/// The values are the CFRG's, from RFC 9180's `test-vectors.json`: mode 0, KEM 16, KDF 1, AEAD 2.
+#[test]
+fn the_published_vector_of_rfc_9180_opens() {
+    let hex = |text: &str| data_encoding::HEXLOWER.decode(text.as_bytes()).unwrap();
+    let scalar = hex("317f915db7bc629c48fe765587897e01e282d3e8445f79f27f65d031a88082b2");
+    let file =
+        json!({"version": 1, "algorithm": WRAPPING_ALGORITHM, "private_key_b64": encode(&scalar)});
+    let private: PrivateKey = from_value(file).unwrap();
+    let sealed = hex("04c06b4f6bebc7bb495cb797ab753f911aff80aefb86fd8b6fcc35525f3ab5f03e\
+         0b21bd31a86c6048af3cb2d98e0d3bf01da5cc4c39ff5370d331a4f1f7d5a4e0\
+         58c61a45059d0c5704560e9d88b564a8b63f1364b8d1fcb3c4c6ddc1d291742465e902cd216f8908da49f8f96f");
+    let opened = private.open(b"Ode on a Grecian Urn", b"Count-0", &sealed);
+    assert_eq!(opened.unwrap(), b"Beauty is truth, truth beauty");
+    assert_eq!(private.open(b"Ode on a Grecian Urn", b"Count-1", &sealed), None);
 }
 
 #[test]

@@ -81,17 +81,21 @@ impl PrivateKey {
 
     /// `None` if it was wrapped for anyone or anything else.
     pub fn unwrap(&self, incident_id: &str, key_id: &str, wrapped: &str) -> Option<MediaKey> {
-        let wrapped = decode(wrapped)?;
-        let (encapsulated, ciphertext) = wrapped.split_at_checked(POINT_LENGTH)?;
-        let bytes = hpke::single_shot_open::<AesGcm256, HkdfSha256, P256>(
+        let bytes = self.open(info(incident_id, key_id).as_bytes(), b"", &decode(wrapped)?);
+        MediaKey::new(key_id, bytes).ok()
+    }
+
+    pub(super) fn open(&self, info: &[u8], aad: &[u8], sealed: &[u8]) -> Option<Vec<u8>> {
+        let (encapsulated, ciphertext) = sealed.split_at_checked(POINT_LENGTH)?;
+        hpke::single_shot_open::<AesGcm256, HkdfSha256, P256>(
             &OpModeR::Base,
             &self.0,
             &Deserializable::from_bytes(encapsulated).ok()?,
-            info(incident_id, key_id).as_bytes(),
+            info,
             ciphertext,
-            b"",
-        );
-        MediaKey::new(key_id, bytes.ok()).ok()
+            aad,
+        )
+        .ok()
     }
 }
 
