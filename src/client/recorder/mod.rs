@@ -4,6 +4,7 @@
 mod cutter;
 mod opening;
 mod queue;
+mod resuming;
 mod uploader;
 
 use std::path::Path;
@@ -17,8 +18,7 @@ use self::cutter::Plaintext;
 pub use self::cutter::{Cutting, Input};
 use self::queue::{Ending, Queue};
 use self::uploader::Uploader;
-use super::records::Detail;
-use super::{Client, MediaKey, Reporter, home};
+use super::{Client, MediaKey, Reporter};
 use crate::clock::SharedClock;
 use crate::config::Origin;
 use crate::error::{Error, Result};
@@ -83,76 +83,6 @@ impl Client {
                 "stopped before the end of the file; what was read is on the server",
             )),
         }
-    }
-
-    /// Uploads what earlier recordings left for this server, and gives how many there were.
-    pub async fn resume(&self, on_open: OnOpen<'_>) -> Result<usize> {
-        let (mut resumed, mut first_error) = (0, None);
-        for dir in home::entries(&self.home.queue_dir(), queue::EXTENSION)? {
-            // One that cannot be sent must not hold up the rest.
-            match self.resume_one(&dir, on_open).await {
-                Ok(was_ours) => resumed += usize::from(was_ours),
-                Err(error) => first_error = first_error.or(Some(error)),
-            }
-        }
-        first_error.map_or(Ok(resumed), Err)
-    }
-
-    async fn resume_one(&self, dir: &Path, on_open: OnOpen<'_>) -> Result<bool> {
-        let Some(queue) =
-            Queue::reopen(dir)?.filter(|it| it.state().plan.server == self.api.server)
-        else {
-            return Ok(false);
-        };
-        if let (Some(then), Some(now)) = (queue.state().plan.recorded_as, &self.username)
-            && then != *now
-        {
-            let dir = dir.display();
-            return Err(Error::setup(format!("{dir} was recorded as {then}; sign in as them")));
-        }
-        if queue.state().ending.is_none() {
-            queue.end(Ending::Interrupted)?;
-        }
-        if matches!(queue.state().ending, Some(Ending::Interrupted)) {
-            self.reporter.note(
-                "warning: this recording was cut short; if it was of a file, record that again",
-            );
-        }
-        let queue = self.start_over_if_shut_out(queue).await?;
-        self.reporter.begin("safe on the server:", queue.size()?);
-        Uploader::new(self, &queue).run(on_open).await.map(|()| true)
-    }
-
-    /// Closing an incident must not strand what was still on its way.
-    async fn start_over_if_shut_out(&self, queue: Queue) -> Result<Queue> {
-        let Some(id) = queue.state().incident_id else { return Ok(queue) };
-        // If the server cannot be asked, the uploader waits for it.
-        let Ok(detail) = self.capture.get::<Detail>(&format!("/v1/incidents/{id}")).await else {
-            return Ok(queue);
-        };
-        let stream_id = queue.state().stream_id;
-        let stream = detail.streams.iter().find(|it| Some(&it.id) == stream_id.as_ref());
-        let is_open =
-            &*detail.incident.status == "open" && stream.is_none_or(|it| &*it.status == "open");
-        if is_open || queue.size()? == 0 {
-            return Ok(queue);
-        }
-        self.reporter.note(format!("{id} takes no more, so the rest goes into a new incident"));
-        let keys = match queue.key()? {
-            Some(key) => vec![key],
-            None => self.media_keys(&id).await.map_err(|error| {
-                let dir = queue.dir.display();
-                Error::setup(format!(
-                    "{error}; move {dir} to the queue of a machine that has your private key"
-                ))
-            })?,
-        };
-        queue.start_over(&keys)
-    }
-
-    /// How many recordings have a queue on this machine.
-    pub fn queued_recordings(&self) -> Result<usize> {
-        Ok(home::entries(&self.home.queue_dir(), queue::EXTENSION)?.len())
     }
 }
 
