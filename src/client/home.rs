@@ -110,11 +110,11 @@ impl Home {
     }
 
     /// Where a media key is kept if there was no key of the owner's to wrap it for.
-    pub(super) fn media_key_path(&self, id: &IncidentId) -> PathBuf {
+    pub(super) fn media_key_path(&self, id: &str) -> PathBuf {
         self.0.join(format!("media-keys/{id}.json"))
     }
 
-    pub(super) fn media_key(&self, id: &IncidentId) -> Result<Option<MediaKey>> {
+    pub(super) fn media_key(&self, id: &str) -> Result<Option<MediaKey>> {
         load_if_present(&self.media_key_path(id))
     }
 

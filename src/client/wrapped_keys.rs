@@ -21,24 +21,27 @@ impl WrappedKeys {
     }
 
     /// Adds to those that are there: the server may have revoked one since.
-    pub fn save_in(mut self, folder: &Path) -> Result<()> {
+    pub fn save_in(mut self, folder: &Path) -> Result<Self> {
         let earlier = Self::saved_in(folder)?.unwrap_or_default().wrapped_keys;
         self.wrapped_keys
             .retain(|key| key.wrapped_key_ciphertext.is_some() && !earlier.contains(key));
-        if self.wrapped_keys.is_empty() {
-            return Ok(());
-        }
         self.wrapped_keys.extend(earlier);
-        home::save(&folder.join(FILE), &self)
+        if !self.wrapped_keys.is_empty() {
+            home::save(&folder.join(FILE), &self)?;
+        }
+        Ok(self)
     }
 
-    /// Those that a private key on this machine opens; an error if none.
+    /// Those that a private key here opens, or the one that is kept here unwrapped; an error if none.
     pub fn open(
         &self,
         incident_id: &str,
         home: &Home,
         reporter: &Reporter,
     ) -> Result<Vec<MediaKey>> {
+        if let Some(kept) = home.media_key(incident_id)? {
+            return Ok(vec![kept]);
+        }
         let (private_keys, mut keys) = (home.private_keys(true, reporter)?, Vec::<MediaKey>::new());
         for WrappedKey { media_key_id, wrapped_key_ciphertext } in &self.wrapped_keys {
             let wrapped = wrapped_key_ciphertext.as_deref().unwrap_or_default();

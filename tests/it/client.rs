@@ -200,11 +200,12 @@ async fn with_no_key_of_ones_own_the_media_key_stays_on_the_machine() {
         .at("/account_recipient_keys/0/recipient_key_id");
     api.post(&format!("/v1/account-recipient-keys/{key_id}/lost"), json!({})).await.is(200);
 
-    let id = stage.owner.record(b"not lost", "").await;
+    let id = stage.owner.record(b"not lost", "--share contact").await;
     assert_eq!(
         (stage.owner.download(&id).await.1, stage.owner.kept("media-keys").len()),
         (b"not lost".into(), 1)
     );
+    stage.owner.purser(&format!("bundle decrypt {id}/bundle.zip --output again")).await.succeeds();
     stage.owner.purser("contact keygen").await.succeeds();
     stage.owner.purser("incident resume").await.succeeds();
     assert!(stage.owner.kept("media-keys").is_empty());

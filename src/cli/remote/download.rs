@@ -14,6 +14,7 @@ use crate::types::{IncidentId, random};
 
 #[derive(Args)]
 pub struct Download {
+    /// The incident
     #[arg(required_unless_present = "link")]
     id: Option<String>,
     /// Through a viewer link, which is asked for or read from standard input
@@ -84,17 +85,19 @@ impl Download {
                 Error::setup(format!("{error}; the download is kept as {}", arrived.display()))
             })?;
 
-        if let Source::Account(id) = &source {
-            client.wrapped_keys(id).await?.save_in(&folder)?;
-        }
-
         let keys = match source {
-            _ if self.no_decrypt => return report(&bundle, &streams, &client.reporter),
-            Source::Account(id) => client.media_keys(&id).await,
+            Source::Account(id) => client.wrapped_keys(&id).await?.save_in(&folder)?.open(
+                &id,
+                &client.home,
+                &client.reporter,
+            ),
             Source::Link { key, .. } => {
                 key.map(|key| vec![key]).ok_or_else(|| Error::setup("the link holds no key"))
             }
         };
+        if self.no_decrypt {
+            return report(&bundle, &streams, &client.reporter);
+        }
         let keys = keys.map_err(|error| {
             Error::setup(format!("the bundle is saved, but not decrypted: {error}"))
         })?;
