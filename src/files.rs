@@ -46,7 +46,7 @@ pub fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
 pub struct Draft {
     file: File,
     path: PathBuf,
-    target: PathBuf,
+    pub target: PathBuf,
 }
 
 impl Draft {
@@ -61,10 +61,6 @@ impl Draft {
 
     pub fn path(&self) -> &Path {
         &self.path
-    }
-
-    pub fn retarget(&mut self, target: &Path) {
-        target.clone_into(&mut self.target);
     }
 
     pub fn keep(self) -> io::Result<()> {

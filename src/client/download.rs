@@ -43,6 +43,22 @@ impl Api {
             .await
             .map_err(|_| stalled())?
     }
+
+    /// Only a live link may ask for what is unfinished.
+    async fn start_link_download(&self, link: &SecretString) -> Result<Response> {
+        let path = format!("{}/incident/download", link.expose_secret());
+        let started = match self.start_download(format!("{path}?partial=true")).await {
+            Err(Refusal { status: Some(403), .. }) => self.start_download(path).await,
+            live => live,
+        };
+        started.map_err(|refusal| match refusal.code.as_str() {
+            "stream_not_complete" => Error::setup(
+                "the recording is not finished, and this link reads only finished ones; \
+                 ask for one made with --live",
+            ),
+            _ => refusal.into(),
+        })
+    }
 }
 
 fn stalled() -> Refusal {
@@ -59,23 +75,7 @@ impl Client {
                 })
                 .await?
             }
-            Source::Link { path, .. } => {
-                let (api, path) =
-                    (self.api.with([]), format!("{}/incident/download", path.expose_secret()));
-                match api.start_download(format!("{path}?partial=true")).await {
-                    Err(Refusal { status: Some(403), .. }) => {
-                        match api.start_download(path).await {
-                            Err(refusal) if refusal.code == "stream_not_complete" => {
-                                return Err(Error::setup(
-                                    "the recording is not finished, and this link reads only finished ones; ask for one made with --live",
-                                ));
-                            }
-                            finished => finished?,
-                        }
-                    }
-                    live => live?,
-                }
-            }
+            Source::Link { path, .. } => self.api.with([]).start_link_download(path).await?,
         };
         self.reporter.begin("downloading", response.content_length().unwrap_or_default());
         let writing = format!("write {}", to.display());

@@ -93,9 +93,13 @@ impl Client {
 
     /// Wraps the media keys that had to stay on this machine, if it now can, and removes them.
     pub async fn hand_over_kept_keys(&self) -> Result<()> {
-        for id in self.home.media_key_ids()? {
+        let ids = self.home.media_key_ids()?;
+        if ids.is_empty() {
+            return Ok(());
+        }
+        let Some(own) = self.trusted(self.capture.own_keys().await?)?.pop() else { return Ok(()) };
+        for id in ids {
             let Some(key) = self.home.media_key(&id)? else { continue };
-            let Some(own) = self.trusted(self.capture.own_keys().await?)?.pop() else { break };
             let request = wrapped(&id, &key, &own.key, ("recipient_key_id", &own.id))?;
             match self.capture.store_wrapped(&id, request).await {
                 // It may be of another server, or another account.
