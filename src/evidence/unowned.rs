@@ -63,17 +63,12 @@ impl Evidence {
         _: &Permit<can::OperateEvidence>,
         request: &PageRequest,
     ) -> Result<Page<IncidentCounts>> {
-        let incidents = sqlx::query_as(select_counts!(
+        let query = sqlx::query_as(select_counts!(
             "WHERE owner_id IS NULL AND deletion_state IS NULL AND (created_at, id) > ($1, $2)
              ORDER BY created_at, id LIMIT $3"
-        ))
-        .bind(request.cursor.number)
-        .bind(&request.cursor.text)
-        .bind(request.rows())
-        .fetch_all(self.base.store.reader())
-        .await?;
-        Ok(request
-            .page(incidents, |it: &IncidentCounts| Cursor::created(it.created_at, &it.incident_id)))
+        ));
+        let position = |it: &IncidentCounts| Cursor::created(it.created_at, &it.incident_id);
+        self.base.store.page(query, request, position).await
     }
 
     pub async fn reassign(

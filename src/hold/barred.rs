@@ -83,16 +83,12 @@ impl Hold {
         _: &Permit<can::ViewCrew>,
         request: &PageRequest,
     ) -> Result<Page<BarredRecord>> {
-        let records = sqlx::query_as(with_record!(
+        let query = sqlx::query_as(with_record!(
             "SELECT",
             "FROM barred WHERE (created_at, id) > ($1, $2) ORDER BY created_at, id LIMIT $3"
-        ))
-        .bind(request.cursor.number)
-        .bind(&request.cursor.text)
-        .bind(request.rows())
-        .fetch_all(self.base.store.reader())
-        .await?;
-        Ok(request.page(records, |it: &BarredRecord| Cursor::created(it.created_at, &it.barred_id)))
+        ));
+        let position = |it: &BarredRecord| Cursor::created(it.created_at, &it.barred_id);
+        self.base.store.page(query, request, position).await
     }
 
     pub async fn unbar(&self, permit: &Permit<can::ManageHold>, id: &BarredId) -> Result<()> {

@@ -107,16 +107,12 @@ impl Hold {
         _: &Permit<can::ViewCrew>,
         request: &PageRequest,
     ) -> Result<Page<CrewRecord>> {
-        let records = sqlx::query_as(with_record!(
+        let query = sqlx::query_as(with_record!(
             "SELECT",
             "FROM crew WHERE (created_at, id) > ($1, $2) ORDER BY created_at, id LIMIT $3"
-        ))
-        .bind(request.cursor.number)
-        .bind(&request.cursor.text)
-        .bind(request.rows())
-        .fetch_all(self.base.store.reader())
-        .await?;
-        Ok(request.page(records, |it: &CrewRecord| Cursor::created(it.created_at, &it.crew_id)))
+        ));
+        let position = |it: &CrewRecord| Cursor::created(it.created_at, &it.crew_id);
+        self.base.store.page(query, request, position).await
     }
 
     pub async fn find_crew(

@@ -143,7 +143,7 @@ impl Identity {
         permit: &Permit<can::ManageCredentials>,
         request: &PageRequest,
     ) -> Result<Page<Session>> {
-        let sessions = sqlx::query_as(
+        let query = sqlx::query_as(
             r#"SELECT id AS session_id, CASE WHEN id = $1 THEN 1 ELSE 0 END AS "current",
                    verified AS second_factor_verified, created_at, expires_at
                FROM sessions WHERE account_id = $2 AND expires_at > $3 AND (created_at, id) > ($4, $5)
@@ -151,13 +151,9 @@ impl Identity {
         )
         .bind(permit.actor().session_id())
         .bind(&permit.account_id)
-        .bind(self.base.now())
-        .bind(request.cursor.number)
-        .bind(&request.cursor.text)
-        .bind(request.rows())
-        .fetch_all(self.base.store.reader())
-        .await?;
-        Ok(request.page(sessions, |it: &Session| Cursor::created(it.created_at, &it.session_id)))
+        .bind(self.base.now());
+        let position = |it: &Session| Cursor::created(it.created_at, &it.session_id);
+        self.base.store.page(query, request, position).await
     }
 
     /// Keeps the session that asked, and ends the others.

@@ -106,18 +106,14 @@ impl Identity {
         permit: &Permit<can::ManageCredentials>,
         request: &PageRequest,
     ) -> Result<Page<Token>> {
-        let tokens = sqlx::query_as(
+        let query = sqlx::query_as(
             "SELECT id, label, scopes, created_at, expires_at FROM access_tokens
              WHERE account_id = $1 AND (created_at, id) > ($2, $3)
              ORDER BY created_at, id LIMIT $4",
         )
-        .bind(&permit.account_id)
-        .bind(request.cursor.number)
-        .bind(&request.cursor.text)
-        .bind(request.rows())
-        .fetch_all(self.base.store.reader())
-        .await?;
-        Ok(request.page(tokens, |token: &Token| Cursor::created(token.created_at, &token.token_id)))
+        .bind(&permit.account_id);
+        let position = |token: &Token| Cursor::created(token.created_at, &token.token_id);
+        self.base.store.page(query, request, position).await
     }
 
     pub async fn revoke_token(

@@ -144,17 +144,13 @@ impl Sharing {
         permit: &Permit<can::ReadGrants>,
         request: &PageRequest,
     ) -> Result<Page<SharingGrant>> {
-        let grants = sqlx::query_as(select_grants!(
+        let query = sqlx::query_as(select_grants!(
             "AND (g.created_at, g.id) > ($3, $4) ORDER BY g.created_at, g.id LIMIT $5"
         ))
         .bind(&permit.incident_id)
-        .bind(self.base.now())
-        .bind(request.cursor.number)
-        .bind(&request.cursor.text)
-        .bind(request.rows())
-        .fetch_all(self.base.store.reader())
-        .await?;
-        Ok(request.page(grants, |it: &SharingGrant| Cursor::created(it.created_at, &it.grant_id)))
+        .bind(self.base.now());
+        let position = |it: &SharingGrant| Cursor::created(it.created_at, &it.grant_id);
+        self.base.store.page(query, request, position).await
     }
 
     pub async fn one_grant(

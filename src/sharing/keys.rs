@@ -156,19 +156,14 @@ impl Sharing {
         request: &PageRequest,
     ) -> Result<Page<PublicKey>> {
         let is_device = permit.actor().capture_device().is_some();
-        let keys = sqlx::query_as(select_keys!(
+        let query = sqlx::query_as(select_keys!(
             "AND ($3 = 0 OR state = 'active') AND (created_at, id) > ($4, $5) ORDER BY created_at, id LIMIT $6"
         ))
         .bind(&permit.account_id)
         .bind(kind.column())
-        .bind(Flag(is_device))
-        .bind(request.cursor.number)
-        .bind(&request.cursor.text)
-        .bind(request.rows())
-        .fetch_all(self.base.store.reader())
-        .await?;
-        let page = request
-            .page(keys, |key: &PublicKey| Cursor::created(key.created_at, &key.public_key_id));
+        .bind(Flag(is_device));
+        let position = |key: &PublicKey| Cursor::created(key.created_at, &key.public_key_id);
+        let page = self.base.store.page(query, request, position).await?;
         Ok(if is_device { page.map(PublicKey::anonymous) } else { page })
     }
 

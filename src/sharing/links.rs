@@ -129,18 +129,13 @@ impl Sharing {
         permit: &Permit<can::ReadPrivate>,
         request: &PageRequest,
     ) -> Result<Page<ViewerLink>> {
-        let links = sqlx::query_as(with_link!(
+        let query = sqlx::query_as(with_link!(
             "SELECT",
             "FROM viewer_links WHERE incident_id = $1 AND (created_at, id) > ($2, $3) ORDER BY created_at, id LIMIT $4"
         ))
-        .bind(&permit.incident_id)
-        .bind(request.cursor.number)
-        .bind(&request.cursor.text)
-        .bind(request.rows())
-        .fetch_all(self.base.store.reader())
-        .await?;
-        Ok(request
-            .page(links, |link: &ViewerLink| Cursor::created(link.created_at, &link.token_id)))
+        .bind(&permit.incident_id);
+        let position = |link: &ViewerLink| Cursor::created(link.created_at, &link.token_id);
+        self.base.store.page(query, request, position).await
     }
 
     pub async fn revoke_link(

@@ -102,17 +102,12 @@ impl Sharing {
         permit: &Own,
         request: &PageRequest,
     ) -> Result<Page<Relationship>> {
-        let rows = sqlx::query_as(select_relationships!(
+        let query = sqlx::query_as(select_relationships!(
             "AND (r.created_at, r.id) > ($2, $3) ORDER BY r.created_at, r.id LIMIT $4"
         ))
-        .bind(&permit.account_id)
-        .bind(request.cursor.number)
-        .bind(&request.cursor.text)
-        .bind(request.rows())
-        .fetch_all(self.base.store.reader())
-        .await?;
-        let Page { items, next } = request
-            .page(rows, |it: &Relationship| Cursor::created(it.created_at, &it.relationship_id));
+        .bind(&permit.account_id);
+        let position = |it: &Relationship| Cursor::created(it.created_at, &it.relationship_id);
+        let Page { items, next } = self.base.store.page(query, request, position).await?;
         let mut page = Page { items: Vec::new(), next };
         for relationship in items {
             page.items.push(self.with_keys(relationship).await?);

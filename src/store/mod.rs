@@ -7,7 +7,9 @@ mod migrations;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use sqlx::{Any, AnyConnection, AnyPool, AssertSqlSafe, Transaction};
+use sqlx::any::{AnyArguments, AnyRow};
+use sqlx::query::QueryAs;
+use sqlx::{Any, AnyConnection, AnyPool, AssertSqlSafe, FromRow, Transaction};
 
 use self::cache::Epochs;
 pub use self::cache::{Cache, Topic};
@@ -15,6 +17,7 @@ use self::dialect::{Dialect, Pools};
 use crate::clock::SharedClock;
 use crate::config::Database;
 use crate::error::{Code, Error, Result};
+use crate::types::{Cursor, Page, PageRequest};
 
 pub struct Store {
     dialect: Dialect,
@@ -34,6 +37,18 @@ impl Store {
 
     pub fn reader(&self) -> &AnyPool {
         &self.pools.reader
+    }
+
+    /// Runs a query whose last three parameters are the cursor's number, its text, and the limit.
+    pub async fn page<T: for<'r> FromRow<'r, AnyRow> + Send + Unpin>(
+        &self,
+        query: QueryAs<'_, Any, T, AnyArguments>,
+        request: &PageRequest,
+        key: impl Fn(&T) -> Cursor,
+    ) -> Result<Page<T>> {
+        let query =
+            query.bind(request.cursor.number).bind(&request.cursor.text).bind(request.rows());
+        Ok(request.page(query.fetch_all(self.reader()).await?, key))
     }
 
     /// Starts a change. Never begin one while holding another: SQLite has a single writer.
