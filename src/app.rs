@@ -14,13 +14,16 @@ use crate::evidence::Evidence;
 use crate::foundation::Foundation;
 use crate::hold::Hold;
 use crate::identity::Identity;
-use crate::jobs::{Job, JobKind, Jobs, Next};
+use crate::jobs::{Job, JobKind, Jobs, Lane, Next};
+use crate::mail::Mail;
+use crate::oversight::Oversight;
 use crate::registry::Registry;
 use crate::sharing::Sharing;
 
 /// A quarter of the second within which other processes' changes and the audit seal must land.
 const TICK: Duration = Duration::from_millis(250);
 const JOB_POLL: Duration = Duration::from_secs(1);
+const FIGURES_INTERVAL: Duration = Duration::from_secs(10);
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(3600);
 
 pub struct App {
@@ -29,8 +32,10 @@ pub struct App {
     pub hold: Arc<Hold>,
     pub registry: Registry,
     pub evidence: Arc<Evidence>,
-    pub sharing: Sharing,
+    pub sharing: Arc<Sharing>,
+    pub oversight: Oversight,
     pub jobs: Jobs,
+    mail: Mail,
     storage: Arc<dyn BlobStore>,
 }
 
@@ -45,8 +50,27 @@ impl App {
         let registry = Registry::new(base.clone(), identity.clone(), hold.clone(), storage.clone());
         let evidence = Evidence::new(base.clone(), storage.clone());
         let sharing = Sharing::new(base.clone(), evidence.clone());
+        let oversight = Oversight {
+            base: base.clone(),
+            identity: identity.clone(),
+            hold: hold.clone(),
+            evidence: evidence.clone(),
+            sharing: sharing.clone(),
+        };
         let jobs = Jobs::new(base.clone());
-        Ok(Arc::new(Self { base, identity, hold, registry, evidence, sharing, jobs, storage }))
+        let mail = Mail::new(base.clone());
+        Ok(Arc::new(Self {
+            base,
+            identity,
+            hold,
+            registry,
+            evidence,
+            sharing,
+            oversight,
+            jobs,
+            mail,
+            storage,
+        }))
     }
 
     /// What a server does before its first request, and a host command never does.
@@ -69,13 +93,21 @@ impl App {
         tokio::join!(
             repeat("confirm caches", TICK, stop, || self.base.store.confirm_caches()),
             repeat("seal the audit log", TICK, stop, || self.base.audit.catch_up()),
-            repeat("run jobs", JOB_POLL, stop, || self.run_due_jobs(stop)),
+            repeat("run jobs", JOB_POLL, stop, || self.run_due_jobs(Lane::Other, stop)),
+            repeat("send mail", JOB_POLL, stop, || self.run_due_jobs(Lane::Mail, stop)),
+            repeat("update the figures", FIGURES_INTERVAL, stop, || self.update_figures(stop)),
         );
     }
 
-    pub async fn run_due_jobs(&self, stop: &CancellationToken) -> Result<()> {
+    async fn update_figures(&self, stop: &CancellationToken) -> Result<()> {
+        self.oversight.count_if_due().await?;
+        while !stop.is_cancelled() && self.oversight.digest_batch().await? {}
+        Ok(())
+    }
+
+    pub async fn run_due_jobs(&self, lane: Lane, stop: &CancellationToken) -> Result<()> {
         while !stop.is_cancelled()
-            && let Some(job) = self.jobs.claim().await?
+            && let Some(job) = self.jobs.claim(lane).await?
         {
             self.jobs.settle(&job, self.run(&job).await).await?;
         }
@@ -88,10 +120,13 @@ impl App {
             JobKind::DeleteIncident => {
                 self.evidence.purge(&job.subject.parse()?).await.map(|()| Next::Done)
             }
+            JobKind::SendMail => self.mail.send(&job.subject.parse()?).await.map(|()| Next::Done),
             JobKind::Housekeeping => {
                 self.identity.prune().await?;
+                self.mail.prune().await?;
                 self.evidence.apply_retention().await?;
                 self.storage.sweep().await?;
+                self.oversight.check_chain_if_due().await?;
                 Ok(Next::AgainAt(self.base.now() + HOUSEKEEPING_INTERVAL))
             }
         }

@@ -41,6 +41,13 @@ codes! {
     InvalidRequest = 400, "invalid_request", "UNSUPPORTED";
     BodyIncomplete = 400, "body_incomplete", "SIZE_INVALID";
     TotpChallengeInvalid = 400, "totp_challenge_invalid", "UNAUTHORIZED";
+    EmailCodeInvalid = 400, "second_factor_challenge_invalid";
+    RecoveryCodeInvalid = 400, "recovery_code_invalid";
+    PasskeyInvalid = 400, "webauthn_challenge_invalid";
+    VerificationTokenInvalid = 400, "verification_token_invalid";
+    InvitationInvalid = 400, "invitation_invalid";
+    UserCodeInvalid = 400, "user_code_invalid";
+    AmbiguousCredentials = 400, "ambiguous_credentials";
     InvalidMultipart = 400, "invalid_multipart";
     HashMismatch = 400, "hash_mismatch";
     NameInvalid = 400, "name_invalid", "NAME_INVALID";
@@ -50,6 +57,15 @@ codes! {
     ManifestBlobUnknown = 400, "manifest_blob_unknown", "MANIFEST_BLOB_UNKNOWN";
     PaginationInvalid = 400, "pagination_invalid", "PAGINATION_NUMBER_INVALID";
 
+    // OAuth's own, for the device flow.
+    AuthorizationPending = 400, "authorization_pending";
+    SlowDown = 400, "slow_down";
+    AccessDenied = 400, "access_denied";
+    ExpiredToken = 400, "expired_token";
+    InvalidGrant = 400, "invalid_grant";
+    InvalidScope = 400, "invalid_scope";
+    UnsupportedGrantType = 400, "unsupported_grant_type";
+
     AuthenticationRequired = 401, "authentication_required", "UNAUTHORIZED";
     InvalidCredentials = 401, "invalid_credentials", "UNAUTHORIZED";
     InvalidToken = 401, "invalid_token", "UNAUTHORIZED";
@@ -58,6 +74,9 @@ codes! {
     Forbidden = 403, "forbidden", "DENIED";
     SetupRequired = 403, "second_factor_setup_required", "DENIED";
     VerificationRequired = 403, "second_factor_verification_required", "DENIED";
+    StepUpRequired = 403, "step_up_required";
+    CsrfRequired = 403, "csrf_required";
+    RegistrationDisabled = 403, "registration_disabled";
 
     NotFound = 404, "not_found", "UNSUPPORTED";
     NameUnknown = 404, "not_found", "NAME_UNKNOWN";
@@ -77,6 +96,8 @@ codes! {
     SettingLocked = 409, "setting_locked", "DENIED";
     AlreadyBootstrapped = 409, "already_bootstrapped", "DENIED";
     LimitReached = 409, "limit_reached", "DENIED";
+    LastFactor = 409, "last_factor";
+    PasskeyOrigin = 409, "webauthn_origin_unusable";
     UploadBusy = 409, "upload_busy", "BLOB_UPLOAD_INVALID";
     IncidentClosed = 409, "incident_closed";
     IncidentOpen = 409, "incident_open";
@@ -94,6 +115,7 @@ codes! {
     WrappedKeyNotAuthorized = 409, "wrapped_key_grant_not_authorized";
 
     BodyTooLarge = 413, "body_too_large", "SIZE_INVALID";
+    NotJson = 415, "unsupported_media_type";
     ChunkOutOfOrder = 416, "chunk_out_of_order", "BLOB_UPLOAD_INVALID";
     RangeNotSatisfiable = 416, "range_not_satisfiable", "RANGE_INVALID";
     RateLimited = 429, "rate_limited", "TOOMANYREQUESTS";
@@ -101,6 +123,8 @@ codes! {
 
     Internal = 500, "internal_error", "UNKNOWN";
     Unavailable = 503, "unavailable", "UNAVAILABLE";
+    MailUnavailable = 503, "mail_unavailable";
+    PaymentUnavailable = 503, "registration_payment_unavailable";
     // The operator's to mend, before anything is served.
     Setup = 500, "setup", "UNKNOWN";
 }
@@ -137,6 +161,11 @@ impl Error {
 
     pub fn setup(message: impl Into<Cow<'static, str>>) -> Self {
         Self::new(Code::Setup, message)
+    }
+
+    /// For a command that has said what went wrong in a way of its own, and must only fail.
+    pub fn already_told() -> Self {
+        Self::setup("")
     }
 
     pub fn internal(cause: impl Into<Cause>) -> Self {
@@ -208,6 +237,7 @@ impl From<Denial> for Error {
             Rule::OutsideRegistryToken => Self::new(Code::InsufficientScope, rule.reason()),
             Rule::SetupRequired => Self::new(Code::SetupRequired, rule.reason()),
             Rule::VerificationRequired => Self::new(Code::VerificationRequired, rule.reason()),
+            Rule::StepUpRequired => Self::new(Code::StepUpRequired, rule.reason()),
             _ if let Some(hidden) = denial.hidden => hidden.into(),
             _ => Self::new(Code::Forbidden, format!("{} (rule: {})", rule.reason(), rule.name())),
         };

@@ -14,6 +14,8 @@ mod client;
 mod app;
 
 // Services: the product's rules, each with its own SQL.
+mod oversight;
+
 mod registry;
 mod sharing;
 
@@ -24,6 +26,8 @@ mod identity;
 
 // Foundations.
 mod foundation;
+
+mod mail;
 
 mod audit;
 mod jobs;

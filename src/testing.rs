@@ -14,6 +14,7 @@ use crate::clock::{Clock, SystemClock};
 use crate::config::{Settings, Source};
 pub use crate::http::route::Accepts;
 use crate::http::{self, Listeners};
+use crate::jobs::Lane;
 use crate::policy::Listener;
 use crate::types::Timestamp;
 
@@ -51,10 +52,10 @@ impl Server {
     pub async fn start(environment: Vec<(String, String)>) -> Result<Self> {
         let mut source = Source::default();
         source.environment(environment);
-        let settings = Settings::read(source)?;
-        let listeners = Listeners::bind(&settings).await?;
-        let address = |listener| listeners.addresses(listener).next().ok_or("no address");
-        let (public, private) = (address(Listener::Public)?, address(Listener::Private)?);
+        let mut settings = Settings::read(source)?;
+        let listeners = Listeners::bind(&mut settings).await?;
+        let first = |addresses: &[SocketAddr]| addresses.first().copied().ok_or("no address");
+        let (public, private) = (first(&settings.listen)?, first(&settings.admin_listen)?);
 
         let start = SystemClock::shared().now();
         let clock = Arc::new(ManualClock { start, elapsed_millis: AtomicU64::new(0) });
@@ -91,7 +92,8 @@ impl Server {
     }
 
     pub async fn run_jobs(&self) -> Result {
-        Ok(self.app.run_due_jobs(&self.stop).await?)
+        self.app.run_due_jobs(Lane::Mail, &self.stop).await?;
+        Ok(self.app.run_due_jobs(Lane::Other, &self.stop).await?)
     }
 
     /// Changes the store behind the server's back.
@@ -118,6 +120,7 @@ pub struct Route {
     pub method: String,
     pub path: String,
     pub private: bool,
+    pub is_page: bool,
     pub accepts: Accepts,
     pub action: Option<&'static str>,
     pub status: u16,
@@ -129,6 +132,7 @@ pub fn routes() -> Vec<Route> {
             method: spec.method.to_string(),
             path: spec.path,
             private: listener == Listener::Private,
+            is_page: spec.is_page,
             accepts: spec.accepts,
             action: spec.action.map(|action| action.name()),
             status: spec.status,

@@ -53,22 +53,22 @@ macro_rules! select_entries {
 
 pub(super) use select_entries;
 
-#[derive(Debug, Default, Deserialize, IntoParams)]
+#[derive(Clone, Debug, Default, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct Filter {
     /// An account's ID or username, `anonymous` or `host`.
     #[param(inline)]
-    actor: Option<Label>,
+    pub actor: Option<Label>,
     #[param(inline)]
-    action: Option<Action>,
+    pub action: Option<Action>,
     #[param(inline)]
-    outcome: Option<Outcome>,
+    pub outcome: Option<Outcome>,
     /// Entries at or after this time.
     #[param(inline)]
-    since: Option<Timestamp>,
+    pub since: Option<Timestamp>,
     /// Entries before this time.
     #[param(inline)]
-    until: Option<Timestamp>,
+    pub until: Option<Timestamp>,
 }
 
 impl Audit {
@@ -87,32 +87,47 @@ impl Audit {
                 || actor.parse::<LinkId>().is_ok()
         });
         // Conditions are left out rather than made optional, which would hide them from an index.
+        // An actor's entries are fewer than an action's, so with both, the action is hidden.
         let conditions = [
-            (by_id, "actor_id = $2"),
-            (actor.is_some() && !by_id, "actor_name = $2"),
-            (filter.action.is_some(), "action = $3"),
-            (filter.outcome.is_some(), "outcome = $4"),
+            (by_id, "actor_id = $3"),
+            (actor.is_some() && !by_id, "actor_name = $3"),
+            (filter.action.is_some() && actor.is_none(), "action = $4"),
+            (filter.action.is_some() && actor.is_some(), "action || '' = $4"),
+            (filter.outcome == Some(Outcome::Allowed), "outcome = 'allowed'"),
+            (filter.outcome == Some(Outcome::Denied) && actor.is_none(), "outcome = 'denied'"),
+            (
+                filter.outcome == Some(Outcome::Denied) && actor.is_some(),
+                "outcome || '' = 'denied'",
+            ),
             (filter.since.is_some(), "at >= $5"),
-            (filter.until.is_some(), "at < $6"),
         ];
         let conditions: String = conditions
             .iter()
             .filter(|(applies, _)| *applies)
             .flat_map(|(_, condition)| [" AND ", condition])
             .collect();
-        let sql =
-            [select_entries!("WHERE id < $1"), &conditions, " ORDER BY id DESC LIMIT $7"].concat();
+        let order = " ORDER BY at DESC, id DESC LIMIT $6";
+        let sql = [select_entries!("WHERE (at, id) < ($1, $2)"), &conditions, order].concat();
+        let after_cursor =
+            (request.cursor.or_latest(), request.cursor.text.parse().unwrap_or(0_i64));
+        let (at, id) = after_cursor.min((filter.until.map_or(i64::MAX, Timestamp::millis), 0));
         let entries = sqlx::query_as(AssertSqlSafe(sql))
-            .bind(request.cursor.or_latest())
+            .bind(at)
+            .bind(id)
             .bind(actor)
             .bind(filter.action)
-            .bind(filter.outcome)
             .bind(filter.since)
-            .bind(filter.until)
             .bind(request.rows())
             .fetch_all(self.store.reader())
             .await?;
-        Ok(request.page(entries, |entry: &Recorded| Cursor::numbered(entry.id)))
+        Ok(request.page(entries, |it: &Recorded| Cursor::created(it.at, &it.id.to_string())))
+    }
+
+    /// In the chain's order, for whatever must see each entry once.
+    pub async fn sealed_after(&self, sequence: i64, limit: i64) -> Result<Vec<Recorded>> {
+        let query =
+            sqlx::query_as(select_entries!("WHERE sequence > $1 ORDER BY sequence LIMIT $2"));
+        Ok(query.bind(sequence).bind(limit).fetch_all(self.store.reader()).await?)
     }
 
     /// Oldest first, for an export.

@@ -81,12 +81,7 @@ impl Audit {
         // From below any sequence, so that an entry cannot hide at zero.
         let mut after = i64::MIN;
         loop {
-            let entries: Vec<Recorded> =
-                sqlx::query_as(select_entries!("WHERE sequence > $1 ORDER BY sequence LIMIT $2"))
-                    .bind(after)
-                    .bind(BATCH)
-                    .fetch_all(self.store.reader())
-                    .await?;
+            let entries = self.sealed_after(after, BATCH).await?;
             if entries.is_empty() {
                 return Ok(Ok(head));
             }

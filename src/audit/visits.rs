@@ -13,14 +13,14 @@ use crate::types::{Cursor, Page, PageRequest, Timestamp};
 pub struct Visit {
     #[serde(skip)]
     id: i64,
-    at: Timestamp,
-    action: String,
+    pub at: Timestamp,
+    pub action: String,
     /// An account's or a viewer link's ID.
-    actor_id: String,
-    actor_name: Option<String>,
+    pub actor_id: String,
+    pub actor_name: Option<String>,
     /// The sharing grant or link that let them in.
-    grant_id: Option<String>,
-    count: i64,
+    pub grant_id: Option<String>,
+    pub count: i64,
 }
 
 impl Audit {

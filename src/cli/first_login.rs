@@ -1,28 +1,22 @@
 //! What `--init` shows, once.
 
 use std::io::{IsTerminal, stdout};
-use std::path::Path;
 
 use secrecy::ExposeSecret;
 
 use super::terminal::say;
-use crate::config::Origin;
+use crate::config::Settings;
 use crate::error::{During, Result};
 use crate::files;
 use crate::hold::FirstLogin;
 
-pub struct Addresses {
-    pub public: Origin,
-    pub private: Origin,
-}
-
 /// Output that is not a terminal is somebody's log, so there the secrets go to a file instead.
-pub fn show(login: &FirstLogin, addresses: &Addresses, data_dir: &Path) -> Result<()> {
-    let text = text(login, addresses);
+pub fn show(login: &FirstLogin, settings: &Settings) -> Result<()> {
+    let text = text(login, settings);
     if stdout().is_terminal() {
         return say(text);
     }
-    let path = data_dir.join("first-login.txt");
+    let path = settings.data_dir.join("first-login.txt");
     files::replace(&path, text.as_bytes()).during(format!("write {}", path.display()))?;
     say(format!(
         "The admin's password and a token are in {}. Read it, then delete it.",
@@ -30,7 +24,8 @@ pub fn show(login: &FirstLogin, addresses: &Addresses, data_dir: &Path) -> Resul
     ))
 }
 
-fn text(login: &FirstLogin, Addresses { public, private }: &Addresses) -> String {
+fn text(login: &FirstLogin, settings: &Settings) -> String {
+    let (public, private) = (settings.public_origin(), settings.private_origin());
     let username = &login.username;
     let (password, token) = (login.password.expose_secret(), login.token.token.expose_secret());
     let host = public.authority();

@@ -9,14 +9,15 @@ mod signals;
 mod terminal;
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use self::host::{Host, account, audit, crew, token};
-use self::remote::{bundle, contact, incident, login};
+use self::remote::{bundle, contact, credential_helper, incident, login};
 use self::terminal::say;
+use crate::client::docker::HELPER;
 use crate::config::{Settings, Source};
 use crate::error::{During, Result};
 use crate::policy::Role;
@@ -44,7 +45,7 @@ struct Location {
 enum Command {
     /// Run the server
     Serve(serve::Serve),
-    /// Add, list, disable and recover accounts
+    /// Add, invite, list, disable and recover accounts
     #[command(subcommand)]
     Account(account::Command),
     /// Make, list and revoke access tokens
@@ -59,10 +60,12 @@ enum Command {
     /// Work with the settings
     #[command(subcommand)]
     Config(ConfigCommand),
-    /// Sign in to a server, to record and to be a contact
+    /// Sign in to a server, by approving this machine in a browser
     Login(login::Login),
-    /// Sign out, and revoke this machine's recorder token
+    /// Sign out, and revoke this machine's tokens
     Logout,
+    /// Let Docker push and pull with no token pasted in
+    CredentialHelper(credential_helper::CredentialHelper),
     /// Record, share and download encrypted evidence
     Incident(incident::Incident),
     /// Manage your key and your trusted contacts
@@ -81,10 +84,15 @@ enum ConfigCommand {
 
 /// Runs the `purser` command with this process's arguments and environment.
 pub fn run() -> ExitCode {
-    let cli = Cli::parse();
+    let mut arguments: Vec<_> = std::env::args_os().collect();
+    if arguments.first().is_some_and(|program| Path::new(program).ends_with(HELPER)) {
+        arguments.splice(..1, ["purser", "credential-helper"].map(Into::into));
+    }
+    let cli = Cli::parse_from(arguments);
     let runtime = tokio::runtime::Runtime::new().during("start the runtime");
     match runtime.and_then(|runtime| runtime.block_on(dispatch(cli))) {
         Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.message().is_empty() => ExitCode::FAILURE,
         Err(error) => {
             writeln!(std::io::stderr(), "purser: {error}").ok();
             ExitCode::FAILURE
@@ -118,6 +126,7 @@ async fn dispatch(Cli { location, command }: Cli) -> Result<()> {
         }
         Command::Login(login) => login.run().await,
         Command::Logout => login::logout().await,
+        Command::CredentialHelper(helper) => helper.run().await,
         Command::Incident(incident) => incident.run().await,
         Command::Contact(contact) => contact.run().await,
         Command::Bundle(bundle) => bundle.run().await,

@@ -5,16 +5,15 @@ use std::sync::Arc;
 use clap::Args;
 use tokio_util::sync::CancellationToken;
 
-use super::first_login::Addresses;
 use super::host::Host;
 use super::signals::stop_on_signal;
 use super::{first_login, logging};
 use crate::app::App;
 use crate::clock::SystemClock;
-use crate::config::{Origin, Settings, Source};
+use crate::config::{Settings, Source};
 use crate::error::{Error, Result};
 use crate::http::Listeners;
-use crate::policy::{Founding, Listener};
+use crate::policy::Founding;
 
 #[derive(Args)]
 pub struct Serve {
@@ -37,7 +36,7 @@ impl Serve {
         source.flag("listen", self.listen.as_deref());
         source.flag("admin_listen", self.admin_listen.as_deref());
         source.flag("base_url", self.base_url.as_deref());
-        let settings = Settings::read(source)?;
+        let mut settings = Settings::read(source)?;
         logging::start(&settings);
         if settings.store_is_absent() && !self.init && settings.bootstrap_secret.is_none() {
             return Err(no_admin());
@@ -45,7 +44,7 @@ impl Serve {
         let stop = stop_on_signal(|| {
             tracing::info!("stopping once the requests under way have finished")
         })?;
-        let listeners = Listeners::bind(&settings).await?;
+        let listeners = Listeners::bind(&mut settings).await?;
 
         let app = App::open(settings, SystemClock::shared()).await?;
         let served = self.serve(&app, listeners, &stop).await;
@@ -59,21 +58,11 @@ impl Serve {
         stop: &CancellationToken,
     ) -> Result<()> {
         let settings = &app.base.settings;
-        let origin = |configured: &Option<Origin>, listener| {
-            let bound = listeners.addresses(listener).next().map(Origin::local);
-            configured.clone().or(bound).ok_or_else(|| Error::setup("a listener has no address"))
-        };
-        let addresses = Addresses {
-            public: origin(&settings.base_url, Listener::Public)?,
-            private: origin(&settings.admin_url, Listener::Private)?,
-        };
-        self.find_an_admin(&Host(app.clone()), &addresses).await?;
+        self.find_an_admin(&Host(app.clone())).await?;
         app.prepare_to_serve().await?;
 
-        let bound = |listener| {
-            listeners.addresses(listener).map(|at| at.to_string()).collect::<Vec<_>>().join(",")
-        };
-        let (listen, admin_listen) = (bound(Listener::Public), bound(Listener::Private));
+        let [listen, admin_listen] = [&settings.listen, &settings.admin_listen]
+            .map(|bound| bound.iter().map(ToString::to_string).collect::<Vec<_>>().join(","));
         tracing::info!(version = env!("CARGO_PKG_VERSION"), listen, admin_listen, "ready");
 
         // The background outlasts the listeners, so that the last requests are served as well as any.
@@ -87,17 +76,18 @@ impl Serve {
         Ok(())
     }
 
-    async fn find_an_admin(&self, host: &Host, addresses: &Addresses) -> Result<()> {
+    async fn find_an_admin(&self, host: &Host) -> Result<()> {
         let settings = &host.base.settings;
         if host.hold.is_founded().await? {
             Ok(())
         } else if self.init {
             let permit = host.permit(Founding { knows_bootstrap_secret: false })?;
-            host.hold
-                .init(&permit, |login| first_login::show(login, addresses, &settings.data_dir))
-                .await
+            host.hold.init(&permit, |login| first_login::show(login, settings)).await
         } else if settings.bootstrap_secret.is_some() {
-            tracing::warn!("there is no admin yet; create one at {}/admin", addresses.private);
+            tracing::warn!(
+                "there is no admin yet; create one at {}/admin",
+                settings.private_origin()
+            );
             Ok(())
         } else {
             Err(no_admin())

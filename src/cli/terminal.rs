@@ -38,12 +38,17 @@ pub fn read_password() -> Result<SecretString> {
         }
         return Ok(password.into());
     }
-    let mut bytes = Vec::new();
-    stdin().take(MAX_INPUT).read_to_end(&mut bytes).during(attempt)?;
-    match decode_text(&bytes).during(attempt)?.lines().next() {
+    match read_input()?.lines().next() {
         Some(line) => Ok(line.into()),
         None => Err(Error::invalid("there is no password on standard input")),
     }
+}
+
+/// All of standard input.
+pub fn read_input() -> Result<String> {
+    let (mut bytes, attempt) = (Vec::new(), "read standard input");
+    stdin().take(MAX_INPUT).read_to_end(&mut bytes).during(attempt)?;
+    decode_text(&bytes).during(attempt)
 }
 
 /// From a prompt, or else the next line of standard input.

@@ -58,12 +58,16 @@ impl Refusal {
                 .and_then(Value::as_str)
                 .map(|it| it.replace(char::is_control, " "))
         };
+        let is_oauth = body.get("error_description").is_some();
         Self {
             status: Some(status.as_u16()),
-            code: text("/error/code").unwrap_or_default(),
-            message: text("/error/message").unwrap_or_else(|| match status.as_u16() {
-                413 => "a proxy before the server refuses requests of this size".to_owned(),
-                _ => format!("the server answered {status}"),
+            // The second of each is OAuth's form.
+            code: text("/error/code").or(text("/error").filter(|_| is_oauth)).unwrap_or_default(),
+            message: text("/error/message").or(text("/error_description")).unwrap_or_else(|| {
+                match status.as_u16() {
+                    413 => "a proxy before the server refuses requests of this size".to_owned(),
+                    _ => format!("the server answered {status}"),
+                }
             }),
         }
     }
@@ -89,6 +93,7 @@ impl From<Refusal> for Error {
 impl Api {
     pub fn new(server: Origin) -> Result<Self> {
         let mut http = reqwest::Client::builder()
+            .user_agent(concat!("purser/", env!("CARGO_PKG_VERSION")))
             .connect_timeout(PATIENCE)
             .redirect(reqwest::redirect::Policy::none());
         if !server.is_secure() {

@@ -8,6 +8,7 @@ use secrecy::SecretString;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::Api;
 use super::crypto::{MediaKey, PublicKey};
 use crate::config::{Origin, read_text};
 use crate::error::{During, Error, Result};
@@ -29,6 +30,12 @@ pub struct SignIn {
     #[serde(serialize_with = "reveal")]
     pub device_token: SecretString,
     pub device_token_id: TokenId,
+}
+
+impl SignIn {
+    pub fn api(&self) -> Result<Api> {
+        Ok(Api::new(self.server.clone())?.with([self.session.clone()]))
+    }
 }
 
 /// The keys that this machine will wrap for on one server. What the server says is never enough.
@@ -122,6 +129,10 @@ impl Home {
     pub(super) fn media_key_ids(&self) -> Result<Vec<IncidentId>> {
         let paths = entries(&self.0.join("media-keys"), "json")?;
         Ok(paths.iter().filter_map(|path| path.file_stem()?.to_str()?.parse().ok()).collect())
+    }
+
+    pub(super) fn registry_logins_path(&self) -> PathBuf {
+        self.0.join("registries.json")
     }
 
     pub(super) fn queue_dir(&self) -> PathBuf {

@@ -1,4 +1,4 @@
-//! The command line's side of evidence: the only code that ever holds a media key or plaintext.
+//! The command line's side of the API, and the only code that ever holds a media key or plaintext.
 //! It trusts the server to store and deliver, and with nothing else.
 
 mod api;
@@ -6,6 +6,8 @@ mod bundle;
 mod connection;
 mod contacts;
 mod crypto;
+mod device_flow;
+pub mod docker;
 mod download;
 mod home;
 mod joined;
@@ -21,6 +23,7 @@ pub use self::api::{Api, Refusal};
 pub use self::bundle::{Bundle, KeySet, StreamReport};
 pub use self::connection::Client;
 pub use self::crypto::{MediaKey, PublicKey};
+pub use self::device_flow::{Approval, DeviceFlow, on_this_machine};
 pub use self::download::Source;
 pub use self::home::{Home, SignIn};
 pub use self::own_key::OwnKey;

@@ -1,5 +1,6 @@
 //! Settings. Flags win over the environment, which wins over the file.
 
+mod mail;
 mod source;
 mod values;
 
@@ -11,6 +12,7 @@ use ipnet::IpNet;
 use secrecy::{ExposeSecret, SecretString};
 use tracing::level_filters::LevelFilter;
 
+pub use self::mail::{MailSettings, RegistrationMode};
 pub use self::source::{Source, read_text};
 pub use self::values::{Database, LogFormat, Origin, decode_text, duration, size};
 use crate::error::{Error, Result};
@@ -31,6 +33,9 @@ pub struct Settings {
     pub allow_all_crew: bool,
     /// `None` for the default: every account with a password.
     pub second_factor_required_for: Option<Vec<Role>>,
+    pub registration_mode: RegistrationMode,
+    pub mail: Option<MailSettings>,
+    pub cors_origins: Vec<Origin>,
     pub rate_limit_enabled: bool,
     pub trusted_proxies: Vec<IpNet>,
     pub max_blob_size: u64,
@@ -83,6 +88,11 @@ impl Settings {
             hold_public: source.one("hold.public", boolean)?,
             allow_all_crew: source.one("hold.allow_all_crew", boolean)?.unwrap_or(false),
             second_factor_required_for: source.list("second_factor.required_for", str::parse)?,
+            registration_mode: source
+                .one("registration.mode", str::parse)?
+                .unwrap_or(RegistrationMode::Disabled),
+            mail: MailSettings::read(source)?,
+            cors_origins: source.list("cors.origins", str::parse)?.unwrap_or_default(),
             rate_limit_enabled: source.one("rate_limit.enabled", boolean)?.unwrap_or(true),
             trusted_proxies: source.list("trusted_proxies", network)?.unwrap_or_default(),
             max_blob_size: source.one("registry.max_blob_size", size)?.unwrap_or(256 << 30),
@@ -112,16 +122,35 @@ impl Settings {
                 "evidence.max_chunk_size can be at most 2 GiB, and a quarter of evidence.max_staged_size",
             ));
         }
+        if settings.registration_mode == RegistrationMode::Open && settings.mail.is_none() {
+            return Err(Error::setup(
+                "registration.mode is open, which needs mail.url and mail.from to confirm addresses",
+            ));
+        }
         if settings.bootstrap_secret.as_ref().is_some_and(|it| it.expose_secret().len() < 16) {
             settings.warnings.push("bootstrap_secret is short enough to guess".into());
         }
         Ok(settings)
     }
 
+    /// For links in mail and for passkeys, which must never go by a request's `Host`.
+    pub fn public_origin(&self) -> Origin {
+        configured_or_local(self.base_url.as_ref(), &self.listen)
+    }
+
+    pub fn private_origin(&self) -> Origin {
+        configured_or_local(self.admin_url.as_ref(), &self.admin_listen)
+    }
+
     /// Whether opening the store would create it.
     pub fn store_is_absent(&self) -> bool {
         matches!(&self.database, Database::Sqlite(path) if matches!(path.try_exists(), Ok(false)))
     }
+}
+
+fn configured_or_local(configured: Option<&Origin>, addresses: &[SocketAddr]) -> Origin {
+    let first = addresses.first().copied().unwrap_or(([127, 0, 0, 1], 80).into());
+    configured.cloned().unwrap_or_else(|| Origin::local(first))
 }
 
 #[cfg(test)]

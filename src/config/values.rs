@@ -126,11 +126,11 @@ impl Origin {
     /// How this machine reaches a listener.
     pub fn local(address: SocketAddr) -> Self {
         let ip = address.ip();
-        if ip.is_unspecified() || ip == IpAddr::from([127, 0, 0, 1]) {
-            Self(format!("http://localhost:{}", address.port()))
-        } else {
-            Self(format!("http://{address}"))
-        }
+        let is_local = ip.is_unspecified() || ip == IpAddr::from([127, 0, 0, 1]);
+        let authority =
+            if is_local { format!("localhost:{}", address.port()) } else { address.to_string() };
+        // As a browser writes it, since the two are compared.
+        Self(format!("http://{}", authority.strip_suffix(":80").unwrap_or(&authority)))
     }
 
     pub fn is_secure(&self) -> bool {
@@ -143,6 +143,11 @@ impl Origin {
             Some(Host::Ipv6(address)) => address.is_loopback(),
             host => host == Some(Host::Domain("localhost")),
         })
+    }
+
+    /// The host, unless it is an IP address.
+    pub fn domain(&self) -> Option<String> {
+        Url::parse(&self.0).ok()?.domain().map(str::to_owned)
     }
 
     /// The host and port, which is how an image name starts.

@@ -42,10 +42,10 @@ pub struct DeletionRequest {
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct Deletion {
     incident_id: IncidentId,
-    state: DeletionState,
+    pub state: DeletionState,
     source: DeletionSource,
     reason_code: Option<ReasonCode>,
-    requested_at: Timestamp,
+    pub requested_at: Timestamp,
     updated_at: Timestamp,
 }
 

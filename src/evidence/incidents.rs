@@ -77,7 +77,7 @@ pub struct Incident {
     pub id: IncidentId,
     pub status: IncidentStatus,
     pub client_label: Option<Label>,
-    incident_mode: Option<IncidentMode>,
+    pub incident_mode: Option<IncidentMode>,
     capture_profile: Option<CaptureProfile>,
     escalation_policy: Option<EscalationPolicy>,
     sharing_state: Option<SharingState>,
@@ -98,6 +98,12 @@ macro_rules! with_incident {
 }
 
 impl Incident {
+    /// Its label, or else its day.
+    pub fn title(&self) -> String {
+        let label = self.client_label.as_deref().filter(|label| !label.is_empty());
+        label.map_or_else(|| self.created_at.format("Incident of %-d %b %Y"), str::to_owned)
+    }
+
     pub(super) async fn load(db: impl AnyExecutor<'_>, id: &IncidentId) -> Result<Self> {
         let query = sqlx::query_as(with_incident!("SELECT", "FROM incidents WHERE id = $1"));
         query.bind(id).fetch_optional(db).await?.ok_or_else(|| Hidden::Incident.into())

@@ -22,7 +22,7 @@ use self::intake::StagedBytes;
 pub use self::intake::StagedChunk;
 pub use self::streams::{NewStream, Stream, StreamStatus};
 pub use self::summary::Summary;
-pub use self::unowned::{IncidentCounts, Reassignment};
+pub use self::unowned::{Disposition, IncidentCounts, Reassignment};
 use crate::blobs::BlobStore;
 use crate::foundation::Foundation;
 use crate::jobs::Jobs;

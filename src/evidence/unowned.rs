@@ -6,7 +6,7 @@ use utoipa::ToSchema;
 use super::{Evidence, IncidentStatus};
 use crate::audit::{Action, Entry};
 use crate::error::{Error, Result};
-use crate::policy::{AccountFacts, Permit, authorize, can};
+use crate::policy::{AccountFacts, Hidden, Permit, authorize, can};
 use crate::types::{
     AccountId, Cursor, IncidentId, Page, PageRequest, ReasonCode, Timestamp, text_enum,
 };
@@ -21,25 +21,25 @@ text_enum! {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Reassignment {
-    action: Disposition,
+    pub action: Disposition,
     /// For `assign_owner`.
     #[serde(alias = "owner_account_id", alias = "account_id")]
-    new_owner_account_id: Option<AccountId>,
-    reason_code: ReasonCode,
+    pub new_owner_account_id: Option<AccountId>,
+    pub reason_code: ReasonCode,
 }
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct IncidentCounts {
-    incident_id: IncidentId,
-    owner_account_id: Option<AccountId>,
-    status: IncidentStatus,
-    stream_count: i64,
-    chunk_count: i64,
-    checkin_count: i64,
-    total_bytes: i64,
-    created_at: Timestamp,
+    pub incident_id: IncidentId,
+    pub owner_account_id: Option<AccountId>,
+    pub status: IncidentStatus,
+    pub stream_count: i64,
+    pub chunk_count: i64,
+    pub checkin_count: i64,
+    pub total_bytes: i64,
+    pub created_at: Timestamp,
     /// When an operator decided to keep it without an owner.
-    reviewed_at: Option<Timestamp>,
+    pub reviewed_at: Option<Timestamp>,
 }
 
 macro_rules! select_counts {
@@ -69,6 +69,16 @@ impl Evidence {
         ));
         let position = |it: &IncidentCounts| Cursor::created(it.created_at, &it.incident_id);
         self.base.store.page(query, request, position).await
+    }
+
+    /// Of any incident, owned or not.
+    pub async fn counts(
+        &self,
+        _: &Permit<can::OperateEvidence>,
+        id: &IncidentId,
+    ) -> Result<IncidentCounts> {
+        let query = sqlx::query_as(select_counts!("WHERE id = $1")).bind(id);
+        Ok(query.fetch_optional(self.base.store.reader()).await?.ok_or(Hidden::Incident)?)
     }
 
     pub async fn reassign(

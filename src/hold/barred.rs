@@ -16,25 +16,25 @@ use crate::types::{
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewBar {
-    account: Option<Username>,
-    did: Option<Did>,
-    pattern: Option<HandlePattern>,
-    reason: Option<Label>,
-    expires_at: Option<Timestamp>,
+    pub account: Option<Username>,
+    pub did: Option<Did>,
+    pub pattern: Option<HandlePattern>,
+    pub reason: Option<Label>,
+    pub expires_at: Option<Timestamp>,
 }
 
 #[derive(Debug, Serialize, ToSchema, sqlx::FromRow)]
 pub struct BarredRecord {
     #[sqlx(rename = "id")]
-    barred_id: BarredId,
+    pub barred_id: BarredId,
     #[serde(flatten)]
     #[sqlx(flatten)]
-    member: Named,
-    reason: Option<Label>,
-    created_at: Timestamp,
+    pub member: Named,
+    pub reason: Option<Label>,
+    pub created_at: Timestamp,
     #[serde(flatten)]
     #[sqlx(rename = "expires_at", try_from = "Option<Timestamp>")]
-    expiry: Expiry,
+    pub expiry: Expiry,
 }
 
 /// A statement with the columns of a [`BarredRecord`] in the middle.
@@ -89,6 +89,16 @@ impl Hold {
         ));
         let position = |it: &BarredRecord| Cursor::created(it.created_at, &it.barred_id);
         self.base.store.page(query, request, position).await
+    }
+
+    pub async fn barred_record(
+        &self,
+        _: &Permit<can::ViewCrew>,
+        subject: &Subject,
+    ) -> Result<Option<BarredRecord>> {
+        let query = sqlx::query_as(with_record!("SELECT", "FROM barred WHERE subject = $1"));
+        let query = query.bind(self.resolve(subject).await?.subject);
+        Ok(query.fetch_optional(self.base.store.reader()).await?)
     }
 
     pub async fn unbar(&self, permit: &Permit<can::ManageHold>, id: &BarredId) -> Result<()> {

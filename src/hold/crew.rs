@@ -115,17 +115,17 @@ impl Hold {
         self.base.store.page(query, request, position).await
     }
 
-    pub async fn find_crew(
+    /// The subject's own record, if it has one.
+    pub async fn crew_record(
         &self,
-        _: &Permit<can::ManageHold>,
+        _: &Permit<can::ViewCrew>,
         subject: &Subject,
-    ) -> Result<CrewId> {
+    ) -> Result<Option<CrewRecord>> {
         // The record that the setting keeps sorts last, as the one that cannot be removed.
-        sqlx::query_scalar("SELECT id FROM crew WHERE subject = $1 ORDER BY id DESC")
-            .bind(self.resolve(subject).await?.subject)
-            .fetch_optional(self.base.store.reader())
-            .await?
-            .ok_or_else(|| Error::not_found("crew record"))
+        let query =
+            sqlx::query_as(with_record!("SELECT", "FROM crew WHERE subject = $1 ORDER BY id DESC"));
+        let query = query.bind(self.resolve(subject).await?.subject);
+        Ok(query.fetch_optional(self.base.store.reader()).await?)
     }
 
     pub async fn remove_crew(

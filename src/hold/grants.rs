@@ -34,17 +34,17 @@ pub struct NewGrant {
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct GrantRecord {
     #[sqlx(rename = "id")]
-    grant_id: GrantId,
-    repository: NamePattern,
+    pub grant_id: GrantId,
+    pub repository: NamePattern,
     #[serde(flatten)]
     #[sqlx(flatten)]
-    holder: Named,
+    pub holder: Named,
     #[schema(value_type = Vec<RepositoryAction>)]
-    actions: Set<RepositoryAction>,
-    created_at: Timestamp,
+    pub actions: Set<RepositoryAction>,
+    pub created_at: Timestamp,
     #[serde(flatten)]
     #[sqlx(rename = "expires_at", try_from = "Option<Timestamp>")]
-    expiry: Expiry,
+    pub expiry: Expiry,
     #[serde(skip)]
     namespace: String,
     #[serde(skip)]
@@ -134,10 +134,12 @@ impl Hold {
         let actor = permit.actor();
         let (standing, now) = (self.standing(actor).await?, self.base.now());
         let fetch = |batch: PageRequest| {
-            sqlx::query_as(select_grants!(
-                "WHERE (created_at, id) > ($1, $2) AND ($3 IS NULL OR namespace = $3)
-                 ORDER BY created_at, id LIMIT $4"
-            ))
+            sqlx::query_as(match only {
+                Some(_) => select_grants!(
+                    "WHERE (created_at, id) > ($1, $2) AND namespace = $3 ORDER BY created_at, id LIMIT $4"
+                ),
+                None => select_grants!("WHERE (created_at, id) > ($1, $2) ORDER BY created_at, id LIMIT $4"),
+            })
             .bind(batch.cursor.number)
             .bind(batch.cursor.text.clone())
             .bind(only.map(RepositoryName::namespace))

@@ -2,7 +2,6 @@
 
 mod barred;
 mod crew;
-mod explain;
 mod facts;
 mod founding;
 mod grants;
@@ -14,11 +13,10 @@ use std::sync::Arc;
 
 pub use self::barred::{BarredRecord, NewBar};
 pub use self::crew::{CrewRecord, NewCrew};
-pub use self::explain::{Explanation, Question};
 use self::facts::Place;
 pub use self::founding::FirstLogin;
 pub use self::grants::{GrantRecord, NewGrant};
-pub use self::repositories::{NewRepository, RepositoryChange, RepositoryRecord};
+pub use self::repositories::{NewRepository, RepositoryChange, RepositoryRecord, Selection};
 pub use self::settings::{HoldChange, HoldSettings};
 pub use self::subject::Subject;
 use crate::foundation::Foundation;

@@ -14,17 +14,19 @@ use crate::policy::{
     Ability, Actor, Permit, Repository, RepositoryFacts, Standing, Visibility, authorize, can,
 };
 use crate::store::{Topic, Tx};
-use crate::types::{Cursor, Page, PageRequest, RepositoryId, RepositoryName, Timestamp, Username};
+use crate::types::{
+    Cursor, Page, PageRequest, Prefix, RepositoryId, RepositoryName, Timestamp, Username,
+};
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct RepositoryRecord {
     #[sqlx(rename = "id")]
-    repository_id: RepositoryId,
+    pub repository_id: RepositoryId,
     pub name: RepositoryName,
-    visibility: Visibility,
+    pub visibility: Visibility,
     /// `null` for a shared repository, and for one whose owner was deleted.
-    owner: Option<Username>,
-    created_at: Timestamp,
+    pub owner: Option<Username>,
+    pub created_at: Timestamp,
     #[serde(skip)]
     #[sqlx(flatten)]
     namespace: NamespaceRow,
@@ -42,6 +44,18 @@ pub struct NewRepository {
 #[serde(deny_unknown_fields)]
 pub struct RepositoryChange {
     visibility: Option<Visibility>,
+}
+
+/// Which repositories a list is of.
+pub enum Selection {
+    Named(RepositoryName),
+    Starting(Prefix),
+}
+
+impl Default for Selection {
+    fn default() -> Self {
+        Self::Starting(Prefix::default())
+    }
 }
 
 macro_rules! select_repositories {
@@ -98,18 +112,27 @@ impl Hold {
     pub async fn repositories<A: Ability<Facts = RepositoryFacts>>(
         &self,
         permit: &Permit<can::Browse>,
-        only: Option<&RepositoryName>,
+        selection: &Selection,
         request: &PageRequest,
     ) -> Result<Page<RepositoryRecord>> {
         // Clients cannot ask for a JWT that covers names they have yet to learn.
         let actor = permit.actor().behind_registry_token();
         let (standing, now) = (self.standing(&actor).await?, self.base.now());
+        let sql = match actor.principal() {
+            // Anyone can ask this, so it must not have to go through what they may not see.
+            None if !standing.hold_is_public => select_repositories!(
+                "WHERE r.visibility = 'public' AND r.name >= $1 AND r.name < $2 ORDER BY r.name LIMIT $3"
+            ),
+            _ => {
+                select_repositories!("WHERE r.name >= $1 AND r.name < $2 ORDER BY r.name LIMIT $3")
+            }
+        };
         let fetch = |batch: PageRequest| {
-            let sql = match only {
-                Some(_) => select_repositories!("WHERE r.name > $1 AND r.name = $2 LIMIT $3"),
-                None => select_repositories!("WHERE r.name > $1 ORDER BY r.name LIMIT $3"),
+            let (from, until) = match selection {
+                Selection::Named(name) => batch.cursor.only(name),
+                Selection::Starting(prefix) => prefix.range(&batch.cursor),
             };
-            let query = sqlx::query_as(sql).bind(batch.cursor.text.clone()).bind(only);
+            let query = sqlx::query_as(sql).bind(from).bind(until);
             query.bind(batch.rows()).fetch_all(self.base.store.reader())
         };
         let allowed =

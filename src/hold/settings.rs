@@ -14,11 +14,11 @@ use crate::types::{AccountId, Flag, Username};
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct HoldSettings {
-    public: Flag,
+    pub public: Flag,
     /// Whether the server's settings give `hold.public`, so that it cannot be changed here.
-    public_is_configured: Flag,
-    allow_all_crew: Flag,
-    captain: Option<Username>,
+    pub public_is_configured: Flag,
+    pub allow_all_crew: Flag,
+    pub captain: Option<Username>,
     captain_id: Option<AccountId>,
 }
 

@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 
 use super::Hold;
 use crate::error::{Error, Result};
-use crate::types::{AccountId, Did, HandlePattern, Invalid, Username};
+use crate::types::{AccountId, Did, HandlePattern, Invalid, Username, text_type};
 
 #[derive(Clone, Debug)]
 pub enum Subject {
@@ -54,6 +54,8 @@ impl fmt::Display for Subject {
         }
     }
 }
+
+text_type!(Subject);
 
 /// A subject as it is stored. An account is bound by its ID, never by its name.
 pub(super) struct SubjectColumns {

@@ -2,18 +2,21 @@
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
-use axum::http::header::HOST;
-use axum::http::{HeaderValue, Request};
+use axum::http::header::{HOST, USER_AGENT};
+use axum::http::{HeaderMap, HeaderValue, Request};
 use ipnet::IpNet;
 
 use crate::config::{Origin, Settings};
+use crate::identity::Arrival;
+use crate::policy::Carrier;
 
 #[derive(Clone)]
 pub struct Client {
     /// For IPv6 its /64, since one subscriber has all of that.
     pub address: IpAddr,
     host: Option<HeaderValue>,
-    secure: bool,
+    /// Whether a trusted proxy says that it came by https.
+    pub secure: bool,
 }
 
 impl Client {
@@ -45,6 +48,33 @@ impl Client {
         }
         let scheme = if self.secure { "https" } else { "http" };
         format!("{scheme}://{}", self.host.as_ref()?.to_str().ok()?).parse().ok()
+    }
+}
+
+/// A new session, named after the browser or program that asks for it.
+pub fn arrival(carrier: Carrier, headers: &HeaderMap) -> Arrival {
+    let agent = headers.get(USER_AGENT).and_then(|value| value.to_str().ok());
+    Arrival { carrier, label: agent.and_then(|agent| describe(agent).parse().ok()) }
+}
+
+/// Browsers name each other for old times' sake, so the most particular name is looked for first.
+fn describe(agent: &str) -> String {
+    const BROWSERS: [(&str, &str); 4] =
+        [("Edg", "Edge"), ("Firefox/", "Firefox"), ("Chrome/", "Chrome"), ("Safari/", "Safari")];
+    const SYSTEMS: [(&str, &str); 6] = [
+        ("iPhone", "iPhone"),
+        ("iPad", "iPad"),
+        ("Android", "Android"),
+        ("Windows", "Windows"),
+        ("Mac OS", "macOS"),
+        ("Linux", "Linux"),
+    ];
+    let find = |names: &[(&str, &'static str)]| {
+        names.iter().find(|(sign, _)| agent.contains(sign)).map(|(_, name)| *name)
+    };
+    match (find(&BROWSERS), find(&SYSTEMS)) {
+        (Some(browser), Some(system)) => format!("{browser} on {system}"),
+        _ => agent.chars().take_while(|c| !matches!(c, '/' | ' ')).take(40).collect(),
     }
 }
 

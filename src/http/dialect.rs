@@ -8,8 +8,9 @@ use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use serde_json::json;
 
-use super::html;
-use crate::error::Error;
+use super::v1::devices;
+use super::viewer;
+use crate::error::{Code, Error};
 use crate::policy::Listener;
 
 /// Rides on a response, for the guard to audit and the edge to render and log.
@@ -33,26 +34,32 @@ impl IntoResponse for Error {
 pub enum Dialect {
     Api,
     Oci,
-    Html(Listener),
+    OAuth,
+    Viewer,
+    /// The portal or the dashboard.
+    Page,
 }
 
 impl Dialect {
     /// By path, so that an unknown route fails in the dialect of its neighbours.
-    pub fn of(listener: Listener, path: &str, is_browser: bool) -> Self {
+    pub fn of(listener: Listener, path: &str, accept: &str) -> Self {
         let under = |prefix| {
             path.strip_prefix(prefix)
                 .is_some_and(|rest| matches!(rest.bytes().next(), None | Some(b'/')))
         };
-        match listener {
-            Listener::Public if under("/v2") || under("/auth/token") => Self::Oci,
-            Listener::Private
-                if under("/admin") && !under("/admin/api") && !under("/admin/health") =>
-            {
-                Self::Html(listener)
+        let is_browser = accept.contains("text/html");
+        let is_page = match listener {
+            Listener::Public if under("/v2") || under("/auth/token") => return Self::Oci,
+            Listener::Public if [devices::CODE, devices::TOKEN].contains(&path) => {
+                return Self::OAuth;
             }
-            Listener::Public if under("/i") && is_browser => Self::Html(listener),
-            Listener::Public | Listener::Private => Self::Api,
-        }
+            Listener::Public if under("/i") && is_browser => return Self::Viewer,
+            Listener::Public => under("/account") || is_browser && !under("/v1"),
+            Listener::Private if under("/admin/api") || under("/admin/health") => false,
+            Listener::Private => under("/admin") || is_browser,
+        };
+        // A page's script asks for JSON.
+        if is_page && accept != "application/json" { Self::Page } else { Self::Api }
     }
 
     /// Gives a failed response its body, unless the handler has.
@@ -62,22 +69,31 @@ impl Dialect {
             return;
         }
         let code = error.code();
-        let message = if response.status().is_server_error() {
-            format!("{} (request {request_id} in its log)", error.message())
-        } else {
-            error.message().to_owned()
-        };
+        let message = public_message(&error, request_id);
         let body = match self {
-            Self::Api => Json(json!({"error": {"code": code.api_name(), "message": message}}))
-                .into_response(),
+            Self::Api | Self::Page => {
+                Json(json!({"error": {"code": code.api_name(), "message": message}}))
+                    .into_response()
+            }
             Self::Oci => Json(json!({"errors": [{"code": code.oci_name(), "message": message}]}))
                 .into_response(),
-            Self::Html(listener) => html::failure(listener, response.status(), code, &message),
+            Self::OAuth => Json(json!({"error": code.api_name(), "error_description": message}))
+                .into_response(),
+            Self::Viewer => viewer::failure(code, &message),
         };
         if self == Self::Api && response.status() == StatusCode::UNAUTHORIZED {
             response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
         set_body(response, body);
+    }
+}
+
+pub fn public_message(error: &Error, request_id: &str) -> String {
+    match error.code() {
+        Code::Internal | Code::Unavailable | Code::Setup => {
+            format!("{} (request {request_id} in its log)", error.message())
+        }
+        _ => error.message().to_owned(),
     }
 }
 

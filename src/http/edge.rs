@@ -11,12 +11,12 @@ use axum::http::header::{
 };
 use axum::http::{HeaderName, HeaderValue, Method};
 use axum::response::Response;
-use tower::ServiceExt;
+use tower::{Layer, ServiceExt};
 
 use super::client::Client;
 use super::dialect::{Dialect, Failure};
 use super::guard::Caller;
-use super::{Web, oci, viewer};
+use super::{Web, cors, oci, pages, viewer};
 use crate::types::random;
 
 /// A handler may set any of these itself. The sandbox matters because layers are anyone's bytes.
@@ -36,15 +36,20 @@ pub async fn handle(web: Web, router: Router, peer: SocketAddr, mut request: Req
         viewer::follow_alias(&mut request);
     }
     let accept = request.headers().get(ACCEPT).and_then(|value| value.to_str().ok());
-    let is_browser = accept.is_some_and(|types| types.contains("text/html"));
     let (method, uri) = (request.method().clone(), request.uri().clone());
-    let dialect = Dialect::of(web.listener(), uri.path(), is_browser);
+    let dialect = Dialect::of(web.listener(), uri.path(), accept.unwrap_or_default());
     if dialect == Dialect::Oci {
         oci::prepare(&mut request);
     }
     request.extensions_mut().insert(client.clone());
 
-    let Ok(mut response) = router.oneshot(request).await;
+    let Ok(mut response) = match cors::layer_for(&web, &request) {
+        Some(cors) => cors.layer(router).oneshot(request).await,
+        None if dialect == Dialect::Page => {
+            Ok(pages::serve(&web, router, request, &request_id).await)
+        }
+        None => router.oneshot(request).await,
+    };
     dialect.render(&mut response, &request_id);
     if dialect == Dialect::Oci {
         oci::finish(&web, &client, &method, uri.path(), &mut response);

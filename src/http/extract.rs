@@ -4,18 +4,20 @@ use std::str::FromStr;
 
 use axum::extract::{FromRequestParts, RawPathParams};
 use axum::http::Extensions;
+use axum::http::header::ORIGIN;
 use axum::http::request::Parts;
 use serde::de::DeserializeOwned;
 
-use super::Web;
 use super::guard::Caller;
+use super::{Web, client};
 use crate::error::{Code, Error, Result};
-use crate::policy::Hidden;
+use crate::identity::{Arrival, RelyingParty};
+use crate::policy::{Carrier, Hidden};
 use crate::registry::unknown_upload;
 use crate::types::{
     AccountId, BarredId, ChunkIndex, CrewId, Digest, GrantId, IncidentId, Invalid, JobId, LinkId,
-    PublicKeyId, RelationshipId, RepositoryId, RepositoryName, SessionId, SharingGrantId, StreamId,
-    TokenId, UploadId, WrappedKeyId, json,
+    PasskeyId, PublicKeyId, RelationshipId, RepositoryId, RepositoryName, SessionId,
+    SharingGrantId, StreamId, TokenId, UploadId, WrappedKeyId, json,
 };
 
 pub fn caller(extensions: &Extensions) -> Result<&Caller> {
@@ -27,6 +29,29 @@ impl FromRequestParts<Web> for Caller {
 
     async fn from_request_parts(parts: &mut Parts, _: &Web) -> Result<Self> {
         caller(&parts.extensions).cloned()
+    }
+}
+
+/// How a bearer session would arrive.
+pub struct Bearer(pub Arrival);
+
+impl FromRequestParts<Web> for Bearer {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Web) -> Result<Self> {
+        Ok(Self(client::arrival(Carrier::Bearer, &parts.headers)))
+    }
+}
+
+/// The listener's, if the page that is calling can use it.
+impl FromRequestParts<Web> for RelyingParty {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, web: &Web) -> Result<Self> {
+        let party = Self::of(&web.base.settings, web.listener())?;
+        let page = parts.headers.get(ORIGIN).and_then(|value| value.to_str().ok());
+        party.check_page(page.unwrap_or_default())?;
+        Ok(party)
     }
 }
 
@@ -72,6 +97,7 @@ path_parts! {
     AccountId = "account_id", |_| Error::not_found("account");
     SessionId = "session_id", |_| Error::not_found("session");
     TokenId = "token_id", |_| Error::not_found("token");
+    PasskeyId = "passkey_id", |_| Error::not_found("factor");
     CrewId = "crew_id", |_| Error::not_found("crew record");
     BarredId = "barred_id", |_| Error::not_found("barred record");
     GrantId = "grant_id", |_| Error::not_found("grant");

@@ -1,22 +1,28 @@
-//! Enforces a route's row: authenticates, limits the rate, and audits whatever is refused.
+//! Enforces a route's row: authenticates, limits the rate, checks for forgery, and audits
+//! whatever is refused.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use axum::body::Body;
 use axum::extract::{Request, State};
-use axum::http::HeaderMap;
-use axum::http::header::AUTHORIZATION;
+use axum::http::header::COOKIE;
 use axum::http::request::Parts;
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
 
 use super::client::Client;
+use super::cookies::{Cookie, Jar};
+use super::credentials::authenticate;
 use super::dialect::Failure;
-use super::route::{Accepts, Spec};
-use super::{Web, body, viewer};
+use super::pages::Fields;
+use super::route::{Accepts, BodyKind, Spec};
+use super::{Web, body, csrf};
 use crate::audit::{Action, Entry, Outcome};
 use crate::error::{Code, Error, Result};
-use crate::policy::{Actor, Denial, Rule};
+use crate::policy::{Actor, Carrier, Denial, Rule};
+use crate::types::random;
 
 /// Who is calling which route. Every handler can extract it.
 #[derive(Clone)]
@@ -24,6 +30,8 @@ pub struct Caller {
     pub actor: Actor,
     pub address: IpAddr,
     pub route: Arc<Spec>,
+    /// What a page's form sent, once its CSRF token has been checked.
+    pub form: Option<Arc<Fields>>,
 }
 
 pub async fn guard(
@@ -32,8 +40,10 @@ pub async fn guard(
     request: Request,
     next: Next,
 ) -> Response {
-    let mut caller = Caller { actor: Actor::Anonymous, address: client.address, route };
-    let mut response = match admit(&web, &mut caller, request).await {
+    let mut caller = Caller { actor: Actor::Anonymous, address: client.address, route, form: None };
+    let (mut parts, body) = request.into_parts();
+    let new_visitor = welcome(&web, &caller.route, &mut parts);
+    let mut response = match admit(&web, &mut caller, parts, body).await {
         Err(error) => error.into_response(),
         Ok(request) if request.method().is_safe() => next.run(request).await,
         // A change runs to its end even if the caller hangs up, so none is left half made.
@@ -46,12 +56,28 @@ pub async fn guard(
     {
         web.base.audit.count(entry);
     }
+    if let Some((jar, value)) = new_visitor {
+        jar.set(&mut response, Cookie::Visitor, &value);
+    }
     response.extensions_mut().insert(caller);
     response
 }
 
-async fn admit(web: &Web, caller: &mut Caller, request: Request) -> Result<Request> {
-    let (route, (mut parts, mut body)) = (caller.route.clone(), request.into_parts());
+/// Gives a first visit its cookie, as if it had brought it, so that its forms can be bound to it.
+fn welcome(web: &Web, route: &Spec, parts: &mut Parts) -> Option<(Jar, String)> {
+    let jar = (route.accepts == Accepts::CookieOrNone).then(|| Jar::of(web, parts))?;
+    let value = jar.get(Cookie::Visitor).is_none().then(random::text::<20>)?;
+    parts.headers.append(COOKIE, jar.pair(Cookie::Visitor, &value).ok()?);
+    Some((jar, value))
+}
+
+async fn admit(
+    web: &Web,
+    caller: &mut Caller,
+    mut parts: Parts,
+    mut body: Body,
+) -> Result<Request> {
+    let route = caller.route.clone();
     let authenticated = authenticate(web, route.accepts, &parts).await;
     caller.actor = authenticated.as_ref().map_or(Actor::Anonymous, Actor::clone);
     web.limiter().admit(caller)?;
@@ -60,28 +86,48 @@ async fn admit(web: &Web, caller: &mut Caller, request: Request) -> Result<Reque
 
     // A body can be trickled in for days. Unless it is a stream of content, the credential and
     // then the policy are judged once it is all here, so no request outlives a revocation.
-    if route.body.is_document() && caller.actor.principal().is_some() {
-        body = body::collect(body::limited(web, route.body, body)?).await?.into();
+    let mut document = Bytes::new();
+    if route.body.is_document() && (route.is_page || caller.actor.principal().is_some()) {
+        document = body::collect(body::limited(web, route.body, body)?).await?;
+        body = document.clone().into();
         caller.actor = authenticate(web, route.accepts, &parts).await?;
+    }
+    if !parts.method.is_safe() {
+        caller.form = check_for_forgery(web, caller, &parts, &document)?;
     }
     parts.extensions.insert(caller.clone());
     Ok(Request::from_parts(parts, body))
 }
 
-async fn authenticate(web: &Web, accepts: Accepts, parts: &Parts) -> Result<Actor> {
-    match accepts {
-        Accepts::Nothing => return Ok(Actor::Anonymous),
-        Accepts::ViewerLink => return web.sharing.open_link(viewer::token(parts.uri.path())).await,
-        _ => {}
+/// Gives the fields of a page's form.
+fn check_for_forgery(
+    web: &Web,
+    caller: &Caller,
+    parts: &Parts,
+    body: &[u8],
+) -> Result<Option<Arc<Fields>>> {
+    if caller.route.is_page {
+        let bound_to: &[_] = match caller.route.accepts {
+            Accepts::CookieOrNone => &[Cookie::Session, Cookie::Visitor],
+            _ => &[Cookie::Session],
+        };
+        let fields = Fields::parse(body);
+        csrf::check_form(
+            web,
+            &Jar::of(web, parts),
+            &parts.headers,
+            bound_to,
+            fields.get(csrf::FIELD),
+        )?;
+        return Ok(Some(Arc::new(fields)));
     }
-    match (accepts, credential(&parts.headers, "Bearer")?) {
-        (Accepts::RegistryTokenOrNone, None) => Ok(Actor::Anonymous),
-        (_, None) => Err(Denial::from(Rule::NotSignedIn).into()),
-        (Accepts::RegistryToken | Accepts::RegistryTokenOrNone, Some(jwt)) => {
-            web.identity.authenticate_registry_token(jwt).await
+    if caller.actor.carrier().is_some_and(|carrier| carrier != Carrier::Bearer) {
+        csrf::check_header(web, &Jar::of(web, parts), &parts.headers)?;
+        if caller.route.body == BodyKind::Json && !body.is_empty() {
+            csrf::check_json(&parts.headers)?;
         }
-        (_, Some(bearer)) => web.identity.authenticate(bearer).await,
     }
+    Ok(None)
 }
 
 /// A mistyped filter must not pass for an answer about everything. Registry clients add
@@ -106,31 +152,20 @@ fn check_kind(actor: &Actor, accepts: Accepts) -> Result<()> {
     Ok(())
 }
 
-/// What follows `scheme` in the `Authorization` header. Anything else there is an error, so that
-/// a credential is never silently ignored.
-pub fn credential<'a>(headers: &'a HeaderMap, scheme: &str) -> Result<Option<&'a str>> {
-    let mut values = headers.get_all(AUTHORIZATION).iter();
-    let Some(value) = values.next() else { return Ok(None) };
-    match value.to_str().ok().and_then(|text| text.split_once(' ')) {
-        Some((found, rest)) if found.eq_ignore_ascii_case(scheme) && values.next().is_none() => {
-            Ok(Some(rest.trim()))
-        }
-        _ => {
-            let message =
-                format!("this route takes one header of the form Authorization: {scheme} …");
-            Err(Error::new(Code::InvalidToken, message))
-        }
-    }
-}
-
 fn refusal(actor: &Actor, action: Action, error: &Error) -> Option<Entry> {
     match (error.denial(), error.code()) {
         // Every registry client begins by being challenged.
         (_, Code::AuthenticationRequired) if action == Action::RegistryPing => None,
         (Some(denial), _) => Some(Entry::denied(actor, action, denial)),
-        (None, code @ (Code::InvalidToken | Code::LinkInvalid | Code::RateLimited)) => {
-            Some(Entry::new(actor, action, Outcome::Denied, code.api_name()))
-        }
+        (
+            None,
+            code @ (Code::InvalidToken
+            | Code::LinkInvalid
+            | Code::RateLimited
+            | Code::CsrfRequired
+            | Code::AmbiguousCredentials
+            | Code::UserCodeInvalid),
+        ) => Some(Entry::new(actor, action, Outcome::Denied, code.api_name())),
         (None, _) => None,
     }
 }

@@ -1,21 +1,21 @@
-//! What all pages share: their content policy, their files, and how they fail.
+//! What all pages share: their content policy, and their files.
 
 use askama::Template;
-use axum::http::StatusCode;
 use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
-use axum::response::{Html, IntoResponse, Response};
+use axum::response::{Html, IntoResponse};
 
 use super::reply::Reply;
 use super::route::Route;
-use crate::error::{Code, Error};
-use crate::policy::Listener;
+use crate::error::Error;
 
 const POLICY: &str = "default-src 'none'; style-src 'self'; img-src 'self'; script-src 'self'; \
                       connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
 
-const ASSETS: [(&str, &str, &str); 3] = [
+const ASSETS: [(&str, &str, &str); 5] = [
     ("purser.css", "text/css; charset=utf-8", include_str!("../../static/purser.css")),
     ("icon.svg", "image/svg+xml", include_str!("../../static/icon.svg")),
+    ("pages.js", "text/javascript; charset=utf-8", include_str!("../../static/pages.js")),
+    ("passkeys.js", "text/javascript; charset=utf-8", include_str!("../../static/passkeys.js")),
     ("viewer.js", "text/javascript; charset=utf-8", include_str!("../../static/viewer.js")),
 ];
 
@@ -32,30 +32,4 @@ pub fn asset_routes(folder: &str) -> Vec<Route> {
 pub fn render(page: &impl Template) -> Reply {
     let html = page.render().map_err(Error::internal)?;
     Ok(([(CONTENT_SECURITY_POLICY, POLICY)], Html(html)).into_response())
-}
-
-#[derive(Template)]
-#[template(path = "admin/failure.html")]
-struct AdminFailure<'a> {
-    title: &'a str,
-    message: &'a str,
-}
-
-#[derive(Template)]
-#[template(path = "viewer/failure.html")]
-struct ViewerFailure<'a> {
-    /// `None` when it is the link itself that does not work.
-    message: Option<&'a str>,
-}
-
-pub fn failure(listener: Listener, status: StatusCode, code: Code, message: &str) -> Response {
-    let page = match listener {
-        Listener::Private => {
-            render(&AdminFailure { title: status.canonical_reason().unwrap_or("Failed"), message })
-        }
-        Listener::Public => {
-            render(&ViewerFailure { message: (code != Code::LinkInvalid).then_some(message) })
-        }
-    };
-    page.unwrap_or_else(|_| message.to_owned().into_response())
 }

@@ -3,22 +3,31 @@
 mod admin;
 mod body;
 mod client;
+mod cookies;
+mod cors;
+mod credentials;
+mod csrf;
+mod dashboard;
 mod dialect;
 mod downloads;
 mod edge;
+mod export;
 mod extract;
 mod guard;
 mod html;
 mod multipart;
 mod oci;
 mod openapi;
+mod pages;
 mod permits;
+mod portal;
 mod rate_limit;
 mod reply;
 pub mod route;
 mod server;
 mod v1;
 mod viewer;
+mod words;
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -38,8 +47,10 @@ use crate::policy::Listener;
 /// The route table. The routers, the OpenAPI documents and the denial test all come from it.
 pub fn routes(listener: Listener) -> Vec<Route> {
     let groups = match listener {
-        Listener::Public => vec![v1::routes(), oci::routes(), viewer::routes()],
-        Listener::Private => vec![admin::routes(), v1::hold::routes("/admin/api")],
+        Listener::Public => vec![v1::routes(), oci::routes(), viewer::routes(), portal::routes()],
+        Listener::Private => {
+            vec![admin::routes(), v1::hold::routes("/admin/api"), dashboard::routes()]
+        }
     };
     groups.into_iter().flatten().collect()
 }

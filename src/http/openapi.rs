@@ -39,8 +39,8 @@ async fn serve(State(web): State<Web>) -> Reply {
 fn document(listener: Listener) -> Value {
     let mut schemas = Schemas::new();
     let mut paths = BTreeMap::<String, BTreeMap<String, Value>>::new();
-    for Route { spec, .. } in routes(listener) {
-        let operation = operation(&spec, Dialect::of(listener, &spec.path, false), &mut schemas);
+    for Route { spec, .. } in routes(listener).into_iter().filter(|route| !route.spec.is_page) {
+        let operation = operation(&spec, Dialect::of(listener, &spec.path, ""), &mut schemas);
         paths.entry(spec.path).or_default().insert(spec.method.as_str().to_lowercase(), operation);
     }
     let mut schemas: BTreeMap<_, _> =
@@ -50,6 +50,11 @@ fn document(listener: Listener) -> Value {
     schemas
         .insert("OciError".into(), object(json!({"errors": {"type": "array", "items": problem}})));
 
+    let text = json!({"type": "string"});
+    schemas.insert("OAuthError".into(), object(json!({"error": text, "error_description": text})));
+
+    let cookie =
+        if listener == Listener::Public { "purser_session" } else { "purser_admin_session" };
     let bearer = |what| json!({"type": "http", "scheme": "bearer", "description": what});
     let title = if listener == Listener::Public { "Purser" } else { "Purser for operators" };
     json!({
@@ -60,6 +65,7 @@ fn document(listener: Listener) -> Value {
             "schemas": schemas,
             "securitySchemes": {
                 "session": bearer("From POST /v1/auth/login"),
+                "cookie": {"type": "apiKey", "in": "cookie", "name": cookie},
                 "access_token": bearer("From POST /v1/account/tokens"),
                 "registry_token": bearer("From /auth/token"),
             },
@@ -76,7 +82,8 @@ fn operation(spec: &Spec, dialect: Dialect, schemas: &mut Schemas) -> Value {
     let failure = match dialect {
         Dialect::Api => json!({"application/json": {"schema": reference("Error")}}),
         Dialect::Oci => json!({"application/json": {"schema": reference("OciError")}}),
-        Dialect::Html(_) => json!({"text/html": {}}),
+        Dialect::OAuth => json!({"application/json": {"schema": reference("OAuthError")}}),
+        Dialect::Viewer | Dialect::Page => json!({"text/html": {}}),
     };
     let success = match spec.reply {
         Some((shape, describe)) => {
@@ -116,9 +123,10 @@ fn media_type(body: BodyKind) -> Option<&'static str> {
 
 fn security(accepts: Accepts) -> Value {
     match accepts {
-        Accepts::Nothing | Accepts::ViewerLink => json!([]),
-        Accepts::Session => json!([{"session": []}]),
-        Accepts::SessionOrToken => json!([{"session": []}, {"access_token": []}]),
+        Accepts::Nothing | Accepts::ViewerLink | Accepts::CookieOrNone => json!([]),
+        Accepts::Cookie => json!([{"cookie": []}]),
+        Accepts::Session => json!([{"session": []}, {"cookie": []}]),
+        Accepts::SessionOrToken => json!([{"session": []}, {"cookie": []}, {"access_token": []}]),
         Accepts::RegistryToken => json!([{"registry_token": []}]),
         Accepts::RegistryTokenOrNone => json!([{"registry_token": []}, {}]),
     }

@@ -3,9 +3,9 @@
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 
-use super::Web;
 use super::extract::{Path, caller, path_part};
 use super::v1::trusted_contact;
+use super::{Web, portal};
 use crate::error::{Error, Result};
 use crate::policy::{
     Ability, AccountFacts, Actor, Denial, HoldFacts, IncidentFacts, Permit, RepositoryFacts, Rule,
@@ -90,11 +90,12 @@ impl Locate for IncidentFacts {
         parts: &mut Parts,
     ) -> Result<Permit<A>> {
         let id = incident_id(web, actor, parts).await?;
-        let facts = match caller(&parts.extensions)?.route.path.starts_with(trusted_contact::PREFIX)
-        {
-            true => web.sharing.contact_facts(actor, id).await?,
-            false => web.evidence.facts(id).await?,
-        };
+        let path = &caller(&parts.extensions)?.route.path;
+        let facts =
+            match [trusted_contact::PREFIX, portal::SHARED].iter().any(|it| path.starts_with(it)) {
+                true => web.sharing.contact_facts(actor, id).await?,
+                false => web.evidence.facts(id).await?,
+            };
         Ok(authorize(actor, Self { stream_id: path_part(parts).await?, ..facts }, web.base.now())?)
     }
 }

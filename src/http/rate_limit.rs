@@ -29,8 +29,9 @@ enum Tier {
 const TIERS: [Tier; 4] = [Tier::Anonymous, Tier::SignedIn, Tier::Service, Tier::Admin];
 
 /// In the order of [`TIERS`]. A whole minute's worth may be spent at once.
-const PER_MINUTE: [(RateClass, [u32; 4]); 5] = [
+const PER_MINUTE: [(RateClass, [u32; 4]); 6] = [
     (RateClass::SignIn, [60, 60, 600, 60]),
+    (RateClass::Registration, [20; 4]),
     (RateClass::Viewer, [1_200; 4]),
     (RateClass::Write, [600, 6_000, 30_000, 30_000]),
     (RateClass::Upload, [6_000, 60_000, 300_000, 300_000]),

@@ -20,6 +20,10 @@ pub fn created(value: impl Serialize) -> Reply {
     Ok((StatusCode::CREATED, Json(value)).into_response())
 }
 
+pub fn accepted(value: impl Serialize) -> Reply {
+    Ok((StatusCode::ACCEPTED, Json(value)).into_response())
+}
+
 pub fn no_content() -> Reply {
     Ok(StatusCode::NO_CONTENT.into_response())
 }

@@ -15,8 +15,12 @@ use crate::audit::Action;
 pub enum Accepts {
     /// None is looked at: the route is open, or checks a secret of its own.
     Nothing,
+    /// A bearer session, or the listener's cookie.
     Session,
     SessionOrToken,
+    Cookie,
+    /// A page that is there for people who have yet to sign in.
+    CookieOrNone,
     RegistryToken,
     /// A registry JWT, or no credential at all, as far as the policy then allows.
     RegistryTokenOrNone,
@@ -27,6 +31,7 @@ pub enum Accepts {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum RateClass {
     SignIn,
+    Registration,
     Viewer,
     Upload,
     Read,
@@ -62,6 +67,8 @@ pub struct Spec {
     pub method: Method,
     pub path: String,
     pub summary: &'static str,
+    /// Pages and their forms are for people, and no part of the API.
+    pub is_page: bool,
     pub accepts: Accepts,
     pub rate: RateClass,
     pub body: BodyKind,
@@ -97,6 +104,19 @@ impl Route {
         delete => DELETE, Write, 204;
     }
 
+    pub(super) fn page<T: 'static>(path: impl Into<String>, handler: impl Handler<T, Web>) -> Self {
+        Self::get(path, handler).accepts(Accepts::Cookie).with(|spec| spec.is_page = true)
+    }
+
+    /// Where a page's form is sent. The guard checks its CSRF token.
+    pub(super) fn submit<T: 'static>(
+        path: impl Into<String>,
+        handler: impl Handler<T, Web>,
+    ) -> Self {
+        let route = Self::post(path, handler).accepts(Accepts::Cookie).body(BodyKind::Form);
+        route.status(303).with(|spec| spec.is_page = true)
+    }
+
     /// Until it says otherwise, a route takes only a session and no body.
     fn new(
         method: Method,
@@ -109,6 +129,7 @@ impl Route {
             method,
             path,
             summary: "",
+            is_page: false,
             accepts: Accepts::Session,
             rate,
             body: BodyKind::None,

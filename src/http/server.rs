@@ -30,28 +30,25 @@ const PRUNE_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Bound, but not yet answering. Binding comes first, so that a taken port leaves nothing behind.
 pub struct Listeners {
-    sockets: Vec<(Listener, SocketAddr, TcpListener)>,
+    sockets: Vec<(Listener, TcpListener)>,
 }
 
 impl Listeners {
-    pub async fn bind(settings: &Settings) -> Result<Self> {
+    /// Where a setting says port 0, it is given the port that was chosen.
+    pub async fn bind(settings: &mut Settings) -> Result<Self> {
         let mut sockets = Vec::new();
         for (listener, flag, addresses) in [
-            (Listener::Public, "--listen", &settings.listen),
-            (Listener::Private, "--admin-listen", &settings.admin_listen),
+            (Listener::Public, "--listen", &mut settings.listen),
+            (Listener::Private, "--admin-listen", &mut settings.admin_listen),
         ] {
             for address in addresses {
                 let attempt = format!("listen on {address} (change it with {flag})");
-                let socket = TcpListener::bind(address).await.during(&attempt)?;
-                sockets.push((listener, socket.local_addr().during(attempt)?, socket));
+                let socket = TcpListener::bind(*address).await.during(&attempt)?;
+                *address = socket.local_addr().during(attempt)?;
+                sockets.push((listener, socket));
             }
         }
         Ok(Self { sockets })
-    }
-
-    /// With the ports that were chosen, where the setting said 0.
-    pub fn addresses(&self, wanted: Listener) -> impl Iterator<Item = SocketAddr> {
-        self.sockets.iter().filter(move |(listener, ..)| *listener == wanted).map(|(_, at, _)| *at)
     }
 
     /// Serves until `stop`, then gives the requests under way time to finish.
@@ -59,7 +56,7 @@ impl Listeners {
         let tasks = TaskTracker::new();
         let [public, private] = [Listener::Public, Listener::Private]
             .map(|listener| Web::new(app.clone(), listener, tasks.clone()));
-        let accepting = self.sockets.into_iter().map(|(listener, _, socket)| {
+        let accepting = self.sockets.into_iter().map(|(listener, socket)| {
             accept(socket, if listener == Listener::Public { &public } else { &private }, stop)
         });
         let pruning = async {

@@ -8,9 +8,9 @@ use utoipa::ToSchema;
 
 use super::Identity;
 use crate::error::{Error, Result};
-use crate::policy::{Credential, Gate, Permit, Principal, Role, can};
+use crate::policy::{Ability, AccountFacts, Credential, Gate, Permit, Principal, Role};
 use crate::store::Tx;
-use crate::types::{AccountId, Flag, Timestamp, Username, text_enum};
+use crate::types::{AccountId, Email, Flag, Timestamp, Username, text_enum};
 
 text_enum! {
     AccountState {
@@ -38,6 +38,10 @@ pub struct Account {
     pub second_factor_setup_state: SetupState,
     /// A robot has access tokens, and no password.
     pub robot: bool,
+    /// False for a robot, and for someone who has yet to accept their invitation.
+    pub has_password: bool,
+    /// The address that the account registered with.
+    pub email: Option<Email>,
     pub created_at: Timestamp,
 }
 
@@ -48,10 +52,11 @@ pub(super) struct AccountRow {
     pub role: Role,
     pub state: AccountState,
     pub robot: Flag,
+    email: Option<Email>,
     pub password_hash: Option<String>,
     pub password_epoch: i64,
     factor_setup_forced: Flag,
-    has_factor: Flag,
+    pub has_factor: Flag,
     created_at: Timestamp,
 }
 
@@ -59,9 +64,11 @@ pub(super) struct AccountRow {
 macro_rules! select_accounts {
     ($rest:literal) => {
         concat!(
-            "SELECT id, username, role, state, robot, password_hash, password_epoch,
-                 factor_setup_forced, created_at, (SELECT count(*) FROM totp_factors
-                 WHERE account_id = accounts.id AND seed IS NOT NULL) AS has_factor
+            "SELECT id, username, role, state, robot, email, password_hash, password_epoch,
+                 factor_setup_forced, created_at,
+                 (SELECT count(*) FROM totp_factors WHERE account_id = accounts.id AND seed IS NOT NULL)
+                 + (SELECT count(*) FROM passkeys WHERE account_id = accounts.id)
+                 + (SELECT count(*) FROM email_factors WHERE account_id = accounts.id) AS has_factor
              FROM accounts ",
             $rest
         )
@@ -98,7 +105,11 @@ impl AccountRow {
 }
 
 impl Identity {
-    pub async fn own_account(&self, permit: &Permit<can::UseSession>) -> Result<Account> {
+    /// The one that the permit is about.
+    pub async fn account<A: Ability<Facts = AccountFacts>>(
+        &self,
+        permit: &Permit<A>,
+    ) -> Result<Account> {
         let row = AccountRow::by_id(self.base.store.reader(), &permit.account_id).await?;
         row.map(|row| self.describe(row)).ok_or_else(|| Error::not_found("account"))
     }
@@ -117,6 +128,8 @@ impl Identity {
             role: row.role,
             account_state: row.state,
             robot: row.robot.0,
+            has_password: row.password_hash.is_some(),
+            email: row.email,
             created_at: row.created_at,
         }
     }

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use super::Identity;
 use super::account::AccountRow;
 use super::secret::{Hash, Kind};
+use super::sessions::SessionRow;
 use crate::error::{Code, Error, Result};
-use crate::policy::{Actor, Credential, Principal, Scopes};
+use crate::policy::{Ability, Actor, Carrier, Credential, Permit, Principal, Scopes};
 use crate::store::Topic;
-use crate::types::{AccountId, Flag, SessionId, Timestamp, TokenId};
+use crate::types::{AccountId, SessionId, Timestamp, TokenId};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Lookup {
@@ -39,15 +40,26 @@ pub(super) fn invalid_token() -> Error {
     Error::new(Code::InvalidToken, "the token is unknown, expired, revoked or of another kind")
 }
 
+pub(super) fn session_of<A: Ability>(permit: &Permit<A>) -> Result<&SessionId> {
+    permit.actor().session_id().ok_or_else(invalid_token)
+}
+
 impl Identity {
     /// Takes a session or an access token.
     pub async fn authenticate(&self, bearer: &str) -> Result<Actor> {
         let lookup = match Kind::of(bearer).ok_or_else(invalid_token)? {
-            Kind::Session => Lookup::Session(Hash::of(bearer)),
+            Kind::Session(Carrier::Bearer) => Lookup::Session(Hash::of(bearer)),
             Kind::AccessToken => Lookup::Token(Hash::of(bearer)),
-            Kind::ViewerLink => return Err(invalid_token()),
+            _ => return Err(invalid_token()),
         };
         self.principal(lookup).await.map(Actor::Account)
+    }
+
+    pub async fn authenticate_cookie(&self, secret: &str, carrier: Carrier) -> Result<Actor> {
+        if Kind::of(secret) != Some(Kind::Session(carrier)) {
+            return Err(invalid_token());
+        }
+        self.principal(Lookup::Session(Hash::of(secret))).await.map(Actor::Account)
     }
 
     pub(super) async fn principal(&self, lookup: Lookup) -> Result<Arc<Principal>> {
@@ -74,15 +86,11 @@ impl Identity {
     }
 
     async fn load_session(&self, hash: Hash) -> Result<Option<Found>> {
-        let row: Option<(SessionId, AccountId, Flag, Timestamp)> = sqlx::query_as(
-            "SELECT id, account_id, verified, expires_at FROM sessions WHERE secret_hash = $1",
-        )
-        .bind(hash.column())
-        .fetch_optional(self.base.store.reader())
-        .await?;
-        let Some((id, account_id, Flag(verified), expires_at)) = row else { return Ok(None) };
-        self.on_active_account(&account_id, Some(expires_at), |account| {
-            Some(Credential::Session { id, gate: self.gate(account, verified) })
+        let Some(session) = SessionRow::by_hash(self.base.store.reader(), hash).await? else {
+            return Ok(None);
+        };
+        self.on_active_account(&session.account_id.clone(), Some(session.expires_at), |account| {
+            Some(self.credential(account, session))
         })
         .await
     }

@@ -5,12 +5,13 @@ use serde::Deserialize;
 use utoipa::ToSchema;
 
 use super::account::{AccountRow, select_accounts};
+use super::challenges::Purpose;
 use super::{Account, AccountState, Identity};
 use crate::audit::{Action, Entry};
 use crate::error::{Code, Error, Result};
 use crate::policy::{Permit, Role, can};
 use crate::store::{Topic, Tx, violates_foreign_key};
-use crate::types::{AccountId, Cursor, Flag, Page, PageRequest, Username};
+use crate::types::{AccountId, Cursor, Email, Flag, Page, PageRequest, Prefix, Username};
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -27,9 +28,12 @@ pub struct NewAccount {
 
 /// A new account with its password hashed, which is too slow to do inside a transaction.
 pub struct PreparedAccount {
-    username: Username,
-    role: Role,
-    password_hash: Option<String>,
+    pub(super) username: Username,
+    pub(super) role: Role,
+    pub(super) robot: bool,
+    pub(super) password_hash: Option<String>,
+    /// With one, the account is pending until that is confirmed.
+    pub(super) email: Option<Email>,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -75,10 +79,16 @@ impl Identity {
             (true, None) => None,
         };
         let role = new.role.unwrap_or(Role::User);
-        Ok(PreparedAccount { username: new.username, role, password_hash })
+        Ok(PreparedAccount {
+            username: new.username,
+            role,
+            robot: new.robot,
+            password_hash,
+            email: None,
+        })
     }
 
-    async fn insert_account(
+    pub(super) async fn insert_account(
         &self,
         tx: &mut Tx,
         new: PreparedAccount,
@@ -87,14 +97,16 @@ impl Identity {
         let id = AccountId::generate();
         tx.lock(&format!("namespace {}", new.username)).await?;
         sqlx::query(
-            "INSERT INTO accounts (id, username, role, state, robot, password_hash, created_at)
-             VALUES ($1, $2, $3, 'active', $4, $5, $6) ON CONFLICT (username) DO NOTHING RETURNING id",
+            "INSERT INTO accounts (id, username, role, state, robot, password_hash, email, created_at)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8) ON CONFLICT (username) DO NOTHING RETURNING id",
         )
         .bind(&id)
         .bind(&new.username)
         .bind(new.role)
-        .bind(Flag(new.password_hash.is_none()))
+        .bind(if new.email.is_some() { AccountState::PendingEmailVerification } else { AccountState::Active })
+        .bind(Flag(new.robot))
         .bind(new.password_hash)
+        .bind(new.email)
         .bind(self.base.now())
         .fetch_optional(tx.db())
         .await?
@@ -106,17 +118,22 @@ impl Identity {
         Ok(self.describe(AccountRow::lock(tx, &id).await?))
     }
 
+    /// Those whose username starts with `prefix`.
     pub async fn accounts(
         &self,
         _: &Permit<can::ManageAccounts>,
+        prefix: &Prefix,
         request: &PageRequest,
     ) -> Result<Page<Account>> {
-        let rows =
-            sqlx::query_as(select_accounts!("WHERE username > $1 ORDER BY username LIMIT $2"))
-                .bind(&request.cursor.text)
-                .bind(request.rows())
-                .fetch_all(self.base.store.reader())
-                .await?;
+        let (from, until) = prefix.range(&request.cursor);
+        let rows = sqlx::query_as(select_accounts!(
+            "WHERE username >= $1 AND username < $2 ORDER BY username LIMIT $3"
+        ))
+        .bind(from)
+        .bind(until)
+        .bind(request.rows())
+        .fetch_all(self.base.store.reader())
+        .await?;
         let page = request.page(rows, |row: &AccountRow| Cursor::named(&row.username));
         Ok(page.map(|row| self.describe(row)))
     }
@@ -145,6 +162,10 @@ impl Identity {
             .bind(&account.id)
             .execute(tx.db())
             .await?;
+        }
+        if state != account.state {
+            // The operator has decided, and no link that is still out may undo that.
+            Purpose::EmailVerification.withdraw(&mut tx, &account.id).await?;
         }
         sqlx::query("UPDATE accounts SET state = $1, role = $2 WHERE id = $3")
             .bind(state)
@@ -177,6 +198,17 @@ impl Identity {
     }
 }
 
+/// Whether an account could not be given this name, now or for as long as the transaction lasts.
+pub(super) async fn is_name_taken(tx: &mut Tx, name: &Username) -> Result<bool> {
+    tx.lock(&format!("namespace {name}")).await?;
+    let users = sqlx::query(
+        "SELECT id FROM accounts WHERE username = $1
+         UNION ALL SELECT id FROM repositories WHERE namespace = $1
+         UNION ALL SELECT id FROM repository_grants WHERE namespace = $1 LIMIT 1",
+    );
+    Ok(users.bind(name).fetch_optional(tx.db()).await?.is_some())
+}
+
 /// The schema refuses to let go of a namespace that a repository or a grant still uses.
 async fn claim_namespace(tx: &mut Tx, name: &Username, account_id: &AccountId) -> Result<()> {
     let release = sqlx::query("DELETE FROM namespaces WHERE name = $1 AND account_id IS NULL");
@@ -201,7 +233,7 @@ async fn claim_namespace(tx: &mut Tx, name: &Username, account_id: &AccountId) -
 async fn keep_an_admin(tx: &mut Tx, leaving: &AccountRow) -> Result<()> {
     let another = sqlx::query(
         "SELECT id FROM accounts
-         WHERE role = 'admin' AND state = 'active' AND robot = 0 AND id <> $1 LIMIT 1",
+         WHERE role = 'admin' AND state = 'active' AND password_hash IS NOT NULL AND id <> $1 LIMIT 1",
     );
     if leaving.role == Role::Admin
         && another.bind(&leaving.id).fetch_optional(tx.db()).await?.is_none()

@@ -2,37 +2,50 @@
 
 mod account;
 mod authenticate;
+mod challenges;
+mod devices;
+mod factors;
+mod invitations;
 mod management;
 mod passwords;
 mod recovery;
+mod registration;
 mod registry_tokens;
 pub mod secret;
 mod sessions;
 mod throttle;
 mod tokens;
-mod totp;
 
 use std::sync::Arc;
 
-pub use self::account::{Account, AccountState};
+pub use self::account::{Account, AccountState, SetupState};
 use self::authenticate::{Found, Lookup};
+pub use self::devices::{DeviceCodes, DeviceGrant, DeviceRequest};
+pub use self::factors::{
+    Assertion, Choices, Enrolment, Factor, Factors, NewPasskey, RecoveryCodes, RelyingParty,
+};
+pub use self::invitations::{Acceptance, Invited, NewInvitation};
 pub use self::management::{AccountChange, NewAccount};
 use self::passwords::Passwords;
 pub use self::recovery::ResetReason;
+pub use self::registration::Registration;
 use self::registry_tokens::Verified;
 pub use self::registry_tokens::{RegistryLogin, RegistryToken, SERVICE};
-pub use self::sessions::{Login, PasswordChange, Session, SignedIn};
+pub use self::sessions::{
+    Arrival, Login, OpenedSession, PasswordChange, SESSION_LIFETIME, Session, SignedIn,
+};
 use self::throttle::Queues;
 pub use self::tokens::{MintedToken, NewToken, Token};
-pub use self::totp::Enrolment;
 use crate::error::Result;
 use crate::foundation::Foundation;
+use crate::mail::Mail;
 use crate::store::Cache;
 
 const CACHE_SIZE: u64 = 8 << 20;
 
 pub struct Identity {
     base: Arc<Foundation>,
+    mail: Mail,
     passwords: Passwords,
     queues: Queues,
     credentials: Cache<Lookup, Found>,
@@ -43,6 +56,7 @@ pub struct Identity {
 impl Identity {
     pub fn new(base: Arc<Foundation>) -> Arc<Self> {
         Arc::new(Self {
+            mail: Mail::new(base.clone()),
             passwords: Passwords::new(),
             queues: Queues::new(),
             credentials: base.store.cache(CACHE_SIZE, Found::weight),
@@ -51,13 +65,16 @@ impl Identity {
         })
     }
 
-    /// Deletes sessions, tokens and failure counters that have run out.
+    /// Deletes whatever has run out.
     pub async fn prune(&self) -> Result<()> {
+        self.prune_registrations().await?;
         let mut tx = self.base.store.begin().await?;
         for statement in [
             "DELETE FROM sessions WHERE expires_at <= $1",
             "DELETE FROM access_tokens WHERE expires_at <= $1",
             "DELETE FROM failed_attempts WHERE window_ends <= $1",
+            "DELETE FROM challenges WHERE expires_at <= $1 AND purpose <> 'email_verification'",
+            "DELETE FROM device_requests WHERE expires_at <= $1",
         ] {
             sqlx::query(statement).bind(self.base.now()).execute(tx.db()).await?;
         }

@@ -79,6 +79,9 @@ impl Identity {
         tx.lock(id).await?;
         for statement in [
             "DELETE FROM totp_factors WHERE account_id = $1",
+            "DELETE FROM passkeys WHERE account_id = $1",
+            "DELETE FROM email_factors WHERE account_id = $1",
+            "DELETE FROM recovery_codes WHERE account_id = $1",
             "DELETE FROM access_tokens WHERE account_id = $1",
             "UPDATE accounts SET factor_setup_forced = 1 WHERE id = $1",
         ] {

@@ -4,23 +4,40 @@ use aws_lc_rs::digest::{SHA256, digest};
 use secrecy::{ExposeSecret, SecretString};
 use serde::Serializer;
 
+use crate::policy::Carrier;
 use crate::types::random;
 
 const RANDOM_LENGTH: usize = 52;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    Session,
+    Session(Carrier),
     AccessToken,
     ViewerLink,
+    MailedLink,
+    DeviceCode,
 }
 
 impl Kind {
+    const ALL: [Self; 7] = [
+        Self::AccessToken,
+        Self::Session(Carrier::Bearer),
+        Self::Session(Carrier::PortalCookie),
+        Self::Session(Carrier::DashboardCookie),
+        Self::ViewerLink,
+        Self::MailedLink,
+        Self::DeviceCode,
+    ];
+
     fn prefix(self) -> &'static str {
         match self {
-            Self::Session => "purs_",
+            Self::Session(Carrier::Bearer) => "purs_",
+            Self::Session(Carrier::PortalCookie) => "purc_",
+            Self::Session(Carrier::DashboardCookie) => "pura_",
             Self::AccessToken => "pur_",
             Self::ViewerLink => "purv_",
+            Self::MailedLink => "purm_",
+            Self::DeviceCode => "purd_",
         }
     }
 
@@ -30,7 +47,7 @@ impl Kind {
 
     /// By its shape alone.
     pub fn of(secret: &str) -> Option<Self> {
-        [Self::Session, Self::AccessToken, Self::ViewerLink].into_iter().find(|kind| {
+        Self::ALL.into_iter().find(|kind| {
             secret.strip_prefix(kind.prefix()).is_some_and(|rest| rest.len() == RANDOM_LENGTH)
         })
     }

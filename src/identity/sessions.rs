@@ -6,27 +6,48 @@ use std::time::Duration;
 
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
+use sqlx::AnyExecutor;
 use utoipa::ToSchema;
 
 use super::account::AccountRow;
-use super::authenticate::invalid_token;
+use super::authenticate::{invalid_token, session_of};
+use super::challenges::Purpose;
 use super::secret::{Hash, Kind, reveal};
 use super::throttle::Attempt;
 use super::{Account, Identity};
 use crate::audit::{Action, Entry, Outcome};
 use crate::error::{Code, Error, Result};
-use crate::policy::{Ability, AccountFacts, Actor, Credential, Gate, Permit, authorize, can};
+use crate::policy::{
+    Ability, AccountFacts, Actor, Carrier, Credential, Gate, Permit, authorize, can,
+};
 use crate::store::{Topic, Tx};
-use crate::types::{AccountId, Cursor, Flag, Page, PageRequest, SessionId, Timestamp};
+use crate::types::{AccountId, Cursor, Flag, Label, Page, PageRequest, SessionId, Timestamp};
 
-const LIFETIME: Duration = Duration::from_secs(12 * 3600);
+pub const SESSION_LIFETIME: Duration = Duration::from_secs(12 * 3600);
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Login {
-    username: String,
+    pub username: String,
     #[schema(value_type = String, format = Password)]
-    password: SecretString,
+    pub password: SecretString,
+}
+
+/// How a new session will be presented, and what its owner will know it by.
+pub struct Arrival {
+    pub carrier: Carrier,
+    pub label: Option<Label>,
+}
+
+/// What a session is opened on the strength of.
+#[derive(Clone, Copy)]
+pub(super) enum Grounds {
+    Password,
+    Passkey,
+    /// It has no fresh proof, so that tricking someone into approving does not yield their factors.
+    Approval {
+        by_verified_session: bool,
+    },
 }
 
 #[derive(Serialize, ToSchema)]
@@ -34,21 +55,59 @@ pub struct SignedIn {
     /// The bearer token. It is shown only here.
     #[serde(serialize_with = "reveal")]
     #[schema(value_type = String)]
-    token: SecretString,
+    pub token: SecretString,
+    #[serde(flatten)]
+    pub session: OpenedSession,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct OpenedSession {
     session_id: SessionId,
-    expires_at: Timestamp,
+    pub expires_at: Timestamp,
     second_factor_verification_required: bool,
-    account: Account,
+    pub account: Account,
 }
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct Session {
-    session_id: SessionId,
+    pub session_id: SessionId,
     /// Whether it is the one that asked.
-    current: Flag,
-    second_factor_verified: Flag,
-    created_at: Timestamp,
-    expires_at: Timestamp,
+    pub current: Flag,
+    pub second_factor_verified: Flag,
+    pub carrier: Carrier,
+    /// The browser or program, by its own word.
+    pub label: Option<Label>,
+    pub created_at: Timestamp,
+    pub expires_at: Timestamp,
+}
+
+#[derive(sqlx::FromRow)]
+pub(super) struct SessionRow {
+    id: SessionId,
+    pub account_id: AccountId,
+    carrier: Carrier,
+    pub verified: Flag,
+    proved_at: Timestamp,
+    pub expires_at: Timestamp,
+}
+
+/// A statement with the columns of a [`SessionRow`] in the middle.
+macro_rules! with_session {
+    ($before:literal, $after:literal) => {
+        concat!($before, " id, account_id, carrier, verified, proved_at, expires_at ", $after)
+    };
+}
+
+impl SessionRow {
+    pub async fn by_hash(db: impl AnyExecutor<'_>, hash: Hash) -> Result<Option<Self>> {
+        let query = sqlx::query_as(with_session!("SELECT", "FROM sessions WHERE secret_hash = $1"));
+        Ok(query.bind(hash.column()).fetch_optional(db).await?)
+    }
+
+    pub async fn by_id(tx: &mut Tx, id: Option<&SessionId>) -> Result<Option<Self>> {
+        let query = sqlx::query_as(with_session!("SELECT", "FROM sessions WHERE id = $1"));
+        Ok(query.bind(id).fetch_optional(tx.db()).await?)
+    }
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -61,13 +120,17 @@ pub struct PasswordChange {
 }
 
 impl Identity {
-    pub async fn sign_in(self: &Arc<Self>, login: Login, address: IpAddr) -> Result<SignedIn> {
+    pub async fn sign_in(
+        self: &Arc<Self>,
+        login: Login,
+        address: IpAddr,
+        arrival: Arrival,
+    ) -> Result<SignedIn> {
         let refused = || Error::new(Code::InvalidCredentials, "wrong username or password");
         let Login { username, password } = login;
-        let action = Action::SignIn;
         let attempt = Attempt {
             actor: Actor::Anonymous,
-            action,
+            action: Action::SignIn,
             username,
             password,
             address,
@@ -80,35 +143,67 @@ impl Identity {
         if account.password_epoch != checked.password_epoch {
             return Err(refused());
         }
-        let (id, token, now) = (SessionId::generate(), Kind::Session.generate(), self.base.now());
-        sqlx::query(
-            "INSERT INTO sessions (id, account_id, secret_hash, verified, created_at, expires_at)
-             VALUES ($1, $2, $3, 0, $4, $5)",
-        )
-        .bind(&id)
+        self.open_session(tx, account, arrival, Grounds::Password).await
+    }
+
+    /// Commits a transaction that has the account locked.
+    pub(super) async fn open_session(
+        &self,
+        mut tx: Tx,
+        account: AccountRow,
+        Arrival { carrier, label }: Arrival,
+        grounds: Grounds,
+    ) -> Result<SignedIn> {
+        let (token, now) = (Kind::Session(carrier).generate(), self.base.now());
+        let never = Timestamp::from_millis(0);
+        let (reason, verified, proved_at) = match grounds {
+            Grounds::Password => ("password", false, never),
+            Grounds::Passkey => ("passkey", true, now),
+            Grounds::Approval { by_verified_session } => ("device", by_verified_session, never),
+        };
+        let row: SessionRow = sqlx::query_as(with_session!(
+            "INSERT INTO sessions
+                 (id, account_id, secret_hash, carrier, label, verified, proved_at, created_at, expires_at)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) RETURNING",
+            ""
+        ))
+        .bind(SessionId::generate())
         .bind(&account.id)
         .bind(Hash::of(token.expose_secret()).column())
+        .bind(carrier)
+        .bind(label)
+        .bind(Flag(verified))
+        .bind(proved_at)
         .bind(now)
-        .bind(now + LIFETIME)
-        .execute(tx.db())
+        .bind(now + SESSION_LIFETIME)
+        .fetch_one(tx.db())
         .await?;
 
-        let gate = self.gate(&account, false);
-        let actor = Actor::Account(account.principal(Credential::Session { id: id.clone(), gate }));
-        let entry = Entry::new(&actor, action, Outcome::Allowed, "password").on(&account.id);
+        let (session_id, expires_at) = (row.id.clone(), row.expires_at);
+        let actor = Actor::Account(account.principal(self.credential(&account, row)));
+        let entry = Entry::new(&actor, Action::SignIn, Outcome::Allowed, reason).on(&account.id);
         self.base.commit(tx, entry).await?;
-        Ok(SignedIn {
-            token,
-            session_id: id,
-            expires_at: now + LIFETIME,
-            second_factor_verification_required: gate == Some(Gate::Verification),
+        let session = OpenedSession {
+            session_id,
+            expires_at,
+            second_factor_verification_required: actor.gate() == Some(Gate::Verification),
             account: self.describe(account),
-        })
+        };
+        Ok(SignedIn { token, session })
+    }
+
+    pub(super) fn credential(&self, account: &AccountRow, session: SessionRow) -> Credential {
+        Credential::Session {
+            id: session.id,
+            carrier: session.carrier,
+            gate: self.gate(account, session.verified.0),
+            proved_at: account.has_factor.0.then_some(session.proved_at),
+        }
     }
 
     pub async fn sign_out(&self, permit: &Permit<can::UseSession>) -> Result<()> {
-        let id = permit.actor().session_id().ok_or_else(invalid_token)?;
-        self.end_session(&permit.account_id, id, Entry::allowed(permit, Action::SignOut)).await
+        let entry = Entry::allowed(permit, Action::SignOut);
+        self.end_session(&permit.account_id, session_of(permit)?, entry).await
     }
 
     pub async fn revoke_session(
@@ -145,7 +240,7 @@ impl Identity {
     ) -> Result<Page<Session>> {
         let query = sqlx::query_as(
             r#"SELECT id AS session_id, CASE WHEN id = $1 THEN 1 ELSE 0 END AS "current",
-                   verified AS second_factor_verified, created_at, expires_at
+                   verified AS second_factor_verified, carrier, label, created_at, expires_at
                FROM sessions WHERE account_id = $2 AND expires_at > $3 AND (created_at, id) > ($4, $5)
                ORDER BY created_at, id LIMIT $6"#,
         )
@@ -194,17 +289,25 @@ impl Identity {
         tx: &mut Tx,
         permit: &Permit<A>,
     ) -> Result<AccountRow> {
+        self.recheck::<A>(tx, permit).await
+    }
+
+    /// The same, for an ability that the request only turns out to need on the way.
+    pub(super) async fn recheck<A: Ability<Facts = AccountFacts>>(
+        &self,
+        tx: &mut Tx,
+        permit: &Permit<impl Ability<Facts = AccountFacts>>,
+    ) -> Result<AccountRow> {
         let account = AccountRow::lock(tx, &permit.account_id).await?;
-        if let Some(id) = permit.actor().session_id() {
-            let verified =
-                sqlx::query_scalar("SELECT verified FROM sessions WHERE id = $1").bind(id);
-            let found = verified.fetch_optional(tx.db()).await?.filter(|_| account.is_active());
-            let Flag(verified) = found.ok_or_else(invalid_token)?;
-            let session =
-                Credential::Session { id: id.clone(), gate: self.gate(&account, verified) };
-            let facts = AccountFacts { account_id: account.id.clone() };
-            authorize::<A>(&Actor::Account(account.principal(session)), facts, self.base.now())?;
-        }
+        let actor = match permit.actor().session_id() {
+            None => permit.actor().clone(),
+            id => {
+                let session = SessionRow::by_id(tx, id).await?.filter(|_| account.is_active());
+                let session = self.credential(&account, session.ok_or_else(invalid_token)?);
+                Actor::Account(account.principal(session))
+            }
+        };
+        authorize::<A>(&actor, AccountFacts { account_id: account.id.clone() }, self.base.now())?;
         Ok(account)
     }
 }
@@ -219,7 +322,8 @@ pub(super) async fn set_password(tx: &mut Tx, account_id: &AccountId, hash: &str
         .ok_or_else(|| Error::invalid("a robot account has tokens only, and no password"))
 }
 
-/// Ends everything that was obtained with the password, registry JWTs included.
+/// Ends everything that was obtained with the password, registry JWTs included, and any link that
+/// would set another.
 pub(super) async fn end_sessions(
     tx: &mut Tx,
     account_id: &AccountId,
@@ -229,6 +333,7 @@ pub(super) async fn end_sessions(
         .bind(account_id)
         .execute(tx.db())
         .await?;
+    Purpose::Invitation.withdraw(tx, account_id).await?;
     let ended = sqlx::query("DELETE FROM sessions WHERE account_id = $1 AND id <> $2")
         .bind(account_id)
         .bind(except.map_or("", |id| id))

@@ -20,7 +20,7 @@ const QUEUES: u64 = 1024;
 const MAX_FAILURES: i64 = 10;
 const PASSWORD_WINDOW: Duration = Duration::from_secs(15 * 60);
 /// Longer, because there are only a million codes.
-const FACTOR_WINDOW: Duration = Duration::from_secs(60 * 60);
+const CODE_WINDOW: Duration = Duration::from_secs(60 * 60);
 
 pub(super) struct Counter {
     key: Vec<u8>,
@@ -97,7 +97,7 @@ impl Identity {
         };
         if let Some(reason) = refusal {
             refuse(reason);
-            self.add_failure(&counter).await?;
+            self.spend_guess(&counter).await?;
             return Ok(None);
         }
         if failures > 0 {
@@ -117,18 +117,29 @@ impl Identity {
     }
 
     pub(super) fn factor_counter(&self, account_id: &AccountId) -> Counter {
-        let key = self.base.keys.mac("factor attempts", &[account_id.as_bytes()]);
-        Counter { key, window: FACTOR_WINDOW }
+        self.hourly("factor attempts", account_id)
+    }
+
+    pub(super) fn device_counter(&self, account_id: &AccountId) -> Counter {
+        self.hourly("device code attempts", account_id)
+    }
+
+    /// Of letters that an account, or a stranger with an address, has caused.
+    pub(super) fn mail_counter(&self, name: &str) -> Counter {
+        self.hourly("letters", name)
+    }
+
+    fn hourly(&self, purpose: &str, name: &str) -> Counter {
+        Counter { key: self.base.keys.mac(purpose, &[name.as_bytes()]), window: CODE_WINDOW }
     }
 
     /// Counts a guess as failed before it is judged, so that guesses sent together cannot pass
     /// the cap. A right one then clears the counter.
     pub(super) async fn spend_guess(&self, counter: &Counter) -> Result<()> {
         self.failures(counter).await?;
-        match self.add_failure(counter).await? {
-            (failures, window_ends) if failures > MAX_FAILURES => Err(self.throttled(window_ends)),
-            _ => Ok(()),
-        }
+        let mut tx = self.base.store.begin().await?;
+        self.spend_in(&mut tx, counter).await?;
+        tx.commit().await
     }
 
     /// How many there have been; an error if that is too many.
@@ -147,10 +158,10 @@ impl Identity {
         }
     }
 
-    async fn add_failure(&self, counter: &Counter) -> Result<(i64, Timestamp)> {
+    /// Counts one more, if the transaction commits; an error if that is too many.
+    pub(super) async fn spend_in(&self, tx: &mut Tx, counter: &Counter) -> Result<()> {
         let now = self.base.now();
-        let mut tx = self.base.store.begin().await?;
-        let counted = sqlx::query_as(
+        let (failures, window_ends): (i64, Timestamp) = sqlx::query_as(
             "INSERT INTO failed_attempts AS old (counter, failures, window_ends) VALUES ($1, 1, $2)
              ON CONFLICT (counter) DO UPDATE SET
                  failures = CASE WHEN old.window_ends > $3 THEN old.failures + 1 ELSE 1 END,
@@ -162,14 +173,13 @@ impl Identity {
         .bind(now)
         .fetch_one(tx.db())
         .await?;
-        tx.commit().await?;
-        Ok(counted)
+        if failures > MAX_FAILURES { Err(self.throttled(window_ends)) } else { Ok(()) }
     }
 
     fn throttled(&self, window_ends: Timestamp) -> Error {
         let wait = self.base.now().until(window_ends);
         let minutes = wait.as_secs().div_ceil(60).max(1);
-        let message = format!("too many failed attempts; try again in {minutes} min");
+        let message = format!("too many attempts; try again in {minutes} min");
         Error::new(Code::TooManyAttempts, message).retry_in(wait)
     }
 }

@@ -7,10 +7,11 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::Identity;
+use super::account::AccountRow;
 use super::secret::{Hash, Kind, reveal};
 use crate::audit::{Action, Entry};
 use crate::error::{Error, Result};
-use crate::policy::{Permit, Scope, Scopes, can};
+use crate::policy::{Ability, AccountFacts, Permit, RobotFacts, Scope, Scopes, authorize, can};
 use crate::store::{Topic, Tx};
 use crate::types::{Cursor, Expiry, Label, Page, PageRequest, Timestamp, TokenId, given};
 
@@ -38,6 +39,9 @@ pub struct Token {
     #[schema(value_type = Vec<Scope>)]
     pub scopes: Scopes,
     pub created_at: Timestamp,
+    /// To within an hour.
+    #[sqlx(rename = "used_at")]
+    pub last_used_at: Option<Timestamp>,
     #[serde(flatten)]
     #[sqlx(rename = "expires_at", try_from = "Option<Timestamp>")]
     pub expiry: Expiry,
@@ -51,6 +55,26 @@ pub struct MintedToken {
     pub token: SecretString,
     #[serde(flatten)]
     pub record: Token,
+}
+
+impl Token {
+    pub fn is_capture_device(&self) -> bool {
+        self.scopes.contains(&Scope::IncidentsCapture)
+            && !self.scopes.contains(&Scope::IncidentsRead)
+    }
+}
+
+/// The abilities that reach the list of an account's tokens: its own, and an operator's.
+pub trait KeepsTokens: Ability<Facts = AccountFacts> {}
+
+impl KeepsTokens for can::ManageCredentials {}
+impl KeepsTokens for can::ManageAccount {}
+
+pub(super) fn check_scopes(scopes: &Scopes) -> Result<()> {
+    match scopes.len() {
+        1..=MAX_SCOPES => Ok(()),
+        _ => Err(Error::invalid("scopes: a token needs from 1 to 100 of them")),
+    }
 }
 
 impl Identity {
@@ -71,20 +95,42 @@ impl Identity {
         permit: &Permit<can::ManageCredentials>,
         new: NewToken,
     ) -> Result<MintedToken> {
+        let account = self.lock_own_account(tx, permit).await?;
+        self.insert_token(tx, &account, new, Entry::allowed(permit, Action::TokenCreate)).await
+    }
+
+    pub async fn mint_robot_token(
+        &self,
+        asker: &Permit<can::ManageAccount>,
+        new: NewToken,
+    ) -> Result<MintedToken> {
+        let mut tx = self.base.store.begin().await?;
+        let robot = AccountRow::lock(&mut tx, &asker.account_id).await?;
+        let facts = RobotFacts { is_robot: robot.robot.0, scopes: new.scopes.clone() };
+        let permit = authorize::<can::EquipRobot>(asker.actor(), facts, self.base.now())?;
+        let entry = Entry::allowed(&permit, Action::TokenCreate);
+        let minted = self.insert_token(&mut tx, &robot, new, entry).await?;
+        tx.commit().await?;
+        Ok(minted)
+    }
+
+    async fn insert_token(
+        &self,
+        tx: &mut Tx,
+        account: &AccountRow,
+        new: NewToken,
+        entry: Entry,
+    ) -> Result<MintedToken> {
         let now = self.base.now();
         let expires_at = new.expires_at.unwrap_or(Some(now + DEFAULT_LIFETIME));
         now.check_expiry(expires_at)?;
-        if !(1..=MAX_SCOPES).contains(&new.scopes.len()) {
-            return Err(Error::invalid("scopes: a token needs from 1 to 100 of them"));
-        }
-
-        let account = self.lock_own_account(tx, permit).await?;
+        check_scopes(&new.scopes)?;
         tx.check_room("access_tokens", "account_id", &account.id, MAX_TOKENS).await?;
         let token = Kind::AccessToken.generate();
         let record: Token = sqlx::query_as(
             "INSERT INTO access_tokens (id, account_id, secret_hash, label, scopes, created_at, expires_at)
              VALUES ($1, $2, $3, $4, $5, $6, $7)
-             RETURNING id, label, scopes, created_at, expires_at",
+             RETURNING id, label, scopes, created_at, used_at, expires_at",
         )
         .bind(TokenId::generate())
         .bind(&account.id)
@@ -96,18 +142,17 @@ impl Identity {
         .fetch_one(tx.db())
         .await?;
         let detail = format!("{}: {}", account.username, record.scopes.join(" "));
-        let entry = Entry::allowed(permit, Action::TokenCreate).on(&record.token_id).detail(detail);
-        self.base.audit.record(tx, entry).await?;
+        self.base.audit.record(tx, entry.on(&record.token_id).detail(detail)).await?;
         Ok(MintedToken { token, record })
     }
 
     pub async fn tokens(
         &self,
-        permit: &Permit<can::ManageCredentials>,
+        permit: &Permit<impl KeepsTokens>,
         request: &PageRequest,
     ) -> Result<Page<Token>> {
         let query = sqlx::query_as(
-            "SELECT id, label, scopes, created_at, expires_at FROM access_tokens
+            "SELECT id, label, scopes, created_at, used_at, expires_at FROM access_tokens
              WHERE account_id = $1 AND (created_at, id) > ($2, $3)
              ORDER BY created_at, id LIMIT $4",
         )
@@ -118,7 +163,7 @@ impl Identity {
 
     pub async fn revoke_token(
         &self,
-        permit: &Permit<can::ManageCredentials>,
+        permit: &Permit<impl KeepsTokens>,
         id: &TokenId,
     ) -> Result<()> {
         let mut tx = self.base.store.begin().await?;

@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::foundation::Foundation;
 use crate::policy::{Permit, can};
 use crate::store::Tx;
-use crate::types::{Cursor, JobId, Page, PageRequest, Timestamp, text_enum};
+use crate::types::{Cursor, Flag, JobId, Page, PageRequest, Timestamp, text_enum};
 
 const LEASE: Duration = Duration::from_secs(300);
 const FIRST_BACKOFF: Duration = Duration::from_secs(10);
@@ -24,7 +24,16 @@ text_enum! {
         ExpireUpload = "expire_upload",
         Housekeeping = "housekeeping",
         DeleteIncident = "delete_incident",
+        SendMail = "send_mail",
     }
+}
+
+/// Mail has a queue of its own: someone is waiting for their code, and a silent mail server must
+/// hold up nothing else.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Lane {
+    Mail,
+    Other,
 }
 
 text_enum! {
@@ -48,6 +57,17 @@ pub struct Job {
     pub attempts: i64,
     pub last_error: Option<String>,
     pub created_at: Timestamp,
+}
+
+/// A statement with the columns of a [`Job`] in the middle.
+macro_rules! with_job {
+    ($before:literal, $after:literal) => {
+        concat!(
+            $before,
+            " id, kind, subject, state, run_at, attempts, last_error, created_at ",
+            $after
+        )
+    };
 }
 
 /// What becomes of a job that ran without error.
@@ -98,22 +118,24 @@ impl Jobs {
 
     /// Takes the lease on a due job. One whose lease ran out is due again, so work must be
     /// safe to repeat.
-    pub async fn claim(&self) -> Result<Option<Job>> {
+    pub async fn claim(&self, lane: Lane) -> Result<Option<Job>> {
         let now = self.base.now();
         let due: Option<JobId> = sqlx::query_scalar(
-            "SELECT id FROM jobs WHERE state <> 'dead' AND run_at <= $1 ORDER BY run_at LIMIT 1",
+            "SELECT id FROM jobs WHERE state <> 'dead' AND run_at <= $1 AND (kind = 'send_mail') = ($2 = 1)
+             ORDER BY run_at LIMIT 1",
         )
         .bind(now)
+        .bind(Flag(lane == Lane::Mail))
         .fetch_optional(self.base.store.reader())
         .await?;
         let Some(id) = due else { return Ok(None) };
 
         let mut tx = self.base.store.begin().await?;
-        let claimed = sqlx::query_as(
+        let claimed = sqlx::query_as(with_job!(
             "UPDATE jobs SET state = 'running', run_at = $1, attempts = attempts + 1
-             WHERE id = $2 AND state <> 'dead' AND run_at <= $3
-             RETURNING id, kind, subject, state, run_at, attempts, last_error, created_at",
-        )
+             WHERE id = $2 AND state <> 'dead' AND run_at <= $3 RETURNING",
+            ""
+        ))
         .bind(now + LEASE)
         .bind(id)
         .bind(now)
@@ -158,11 +180,13 @@ impl Jobs {
         state: Option<JobState>,
         request: &PageRequest,
     ) -> Result<Page<Job>> {
-        let jobs = sqlx::query_as(
-            "SELECT id, kind, subject, state, run_at, attempts, last_error, created_at FROM jobs
-             WHERE (created_at, id) > ($1, $2) AND ($3 IS NULL OR state = $3)
-             ORDER BY created_at, id LIMIT $4",
-        )
+        let jobs = sqlx::query_as(match state {
+            Some(_) => with_job!(
+                "SELECT",
+                "FROM jobs WHERE (created_at, id) > ($1, $2) AND state = $3 ORDER BY created_at, id LIMIT $4"
+            ),
+            None => with_job!("SELECT", "FROM jobs WHERE (created_at, id) > ($1, $2) ORDER BY created_at, id LIMIT $4"),
+        })
         .bind(request.cursor.number)
         .bind(&request.cursor.text)
         .bind(state)
@@ -175,11 +199,11 @@ impl Jobs {
     /// Makes a dead or waiting job due now, with all its attempts back.
     pub async fn retry(&self, permit: &Permit<can::ManageJobs>, id: &JobId) -> Result<Job> {
         let mut tx = self.base.store.begin().await?;
-        let job: Job = sqlx::query_as(
+        let job: Job = sqlx::query_as(with_job!(
             "UPDATE jobs SET state = 'pending', run_at = $1, attempts = 0
-             WHERE id = $2 AND state <> 'running'
-             RETURNING id, kind, subject, state, run_at, attempts, last_error, created_at",
-        )
+             WHERE id = $2 AND state <> 'running' RETURNING",
+            ""
+        ))
         .bind(self.base.now())
         .bind(id)
         .fetch_optional(tx.db())

@@ -8,7 +8,9 @@ use std::path::{Path, PathBuf};
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, NONCE_LEN, Nonce, RandomizedNonceKey};
 use aws_lc_rs::hmac;
-use secrecy::SecretSlice;
+use secrecy::{ExposeSecret, SecretSlice};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 pub use self::signing::{SigningKey, verify};
 use crate::error::{During, Error, Result};
@@ -71,6 +73,18 @@ impl Keys {
             Some(opened.ok()?.to_vec().into())
         };
         open().ok_or_else(|| Error::internal("a stored secret does not decrypt"))
+    }
+
+    /// [`Self::encrypt`], for anything that can be written as JSON.
+    pub fn seal(&self, context: &str, value: &impl Serialize) -> Result<Vec<u8>> {
+        self.encrypt(context, &serde_json::to_vec(value).map_err(Error::internal)?)
+    }
+
+    pub fn unseal<T: DeserializeOwned>(&self, context: &str, ciphertext: &[u8]) -> Result<T> {
+        let plaintext = self.decrypt(context, ciphertext)?;
+        // The parser's own error could quote it.
+        serde_json::from_slice(plaintext.expose_secret())
+            .map_err(|_| Error::internal("a stored secret is of another shape"))
     }
 
     /// HMAC-SHA-256 of a purpose and some fields, framed so that no two inputs run together.

@@ -1,16 +1,35 @@
 //! Rules about one account.
 
+use std::time::Duration;
+
 use super::server::as_admin;
-use super::{AccountFacts, Actor, Decision, Gate, Rule, Scope};
+use super::{AccountFacts, Actor, Credential, Decision, Gate, RobotFacts, Rule, Scope};
 use crate::types::Timestamp;
+
+const FRESH: Duration = Duration::from_mins(10);
 
 pub fn use_session(actor: &Actor, facts: &AccountFacts, _: Timestamp) -> Decision {
     own_session(actor, facts, &[Gate::Setup, Gate::Verification])
 }
 
-/// A session that has only a password can add a factor only if the account has none.
-pub fn enrol_factor(actor: &Actor, facts: &AccountFacts, _: Timestamp) -> Decision {
-    own_session(actor, facts, &[Gate::Setup])
+/// A session that has only a password can add a factor only if the account has none. A new factor
+/// is itself a proof, so adding one takes as much as removing one.
+pub fn enrol_factor(actor: &Actor, facts: &AccountFacts, now: Timestamp) -> Decision {
+    if_fresh(own_session(actor, facts, &[Gate::Setup]), actor, now)
+}
+
+pub fn act_on_fresh_proof(actor: &Actor, facts: &AccountFacts, now: Timestamp) -> Decision {
+    if_fresh(own_session(actor, facts, &[]), actor, now)
+}
+
+/// A robot may own incidents, and no admin may arrange to read one.
+pub fn equip_robot(actor: &Actor, facts: &RobotFacts, _: Timestamp) -> Decision {
+    match as_admin(actor, None) {
+        Rule::Admin if !facts.is_robot => Rule::NotRobot,
+        Rule::Admin if facts.scopes.contains(&Scope::IncidentsRead) => Rule::EvidenceScope,
+        rule => rule,
+    }
+    .into()
 }
 
 pub fn manage_credentials(actor: &Actor, facts: &AccountFacts, _: Timestamp) -> Decision {
@@ -44,6 +63,18 @@ fn own_session(actor: &Actor, facts: &AccountFacts, open_gates: &[Gate]) -> Deci
         _ => Rule::OtherAccount,
     }
     .into()
+}
+
+/// A browser that was left open must not be enough to take the account over.
+fn if_fresh(decision: Decision, actor: &Actor, now: Timestamp) -> Decision {
+    match actor.principal().map(|principal| &principal.credential) {
+        Some(Credential::Session { proved_at: Some(at), .. })
+            if decision.allowed() && *at + FRESH <= now =>
+        {
+            Rule::StepUpRequired.into()
+        }
+        _ => decision,
+    }
 }
 
 /// A stolen admin session must not be able to make itself permanent.

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use super::{Rule, Scope, Scopes};
-use crate::types::{AccountId, IncidentId, LinkId, SessionId, TokenId, Username, text_enum};
+use crate::types::{
+    AccountId, IncidentId, LinkId, SessionId, Timestamp, TokenId, Username, text_enum,
+};
 
 text_enum! {
     Role {
@@ -45,7 +47,10 @@ pub struct Principal {
 pub enum Credential {
     Session {
         id: SessionId,
+        carrier: Carrier,
         gate: Option<Gate>,
+        /// When it last proved a factor; `None` if the account has none to prove.
+        proved_at: Option<Timestamp>,
     },
     Token {
         id: TokenId,
@@ -55,6 +60,15 @@ pub enum Credential {
     Password {
         epoch: i64,
     },
+}
+
+text_enum! {
+    /// How a session is presented. Each is accepted only where it belongs.
+    Carrier {
+        Bearer = "bearer",
+        PortalCookie = "portal_cookie",
+        DashboardCookie = "dashboard_cookie",
+    }
 }
 
 /// What a session must still do before it acts as its account.
@@ -87,6 +101,21 @@ impl Actor {
         match &self.principal()?.credential {
             Credential::Token { id, .. } => Some(id),
             Credential::Session { .. } | Credential::Password { .. } => None,
+        }
+    }
+
+    pub fn carrier(&self) -> Option<Carrier> {
+        match self.principal()?.credential {
+            Credential::Session { carrier, .. } => Some(carrier),
+            Credential::Token { .. } | Credential::Password { .. } => None,
+        }
+    }
+
+    /// What the session must still do, if it is one.
+    pub fn gate(&self) -> Option<Gate> {
+        match self.principal()?.credential {
+            Credential::Session { gate, .. } => gate,
+            Credential::Token { .. } | Credential::Password { .. } => None,
         }
     }
 

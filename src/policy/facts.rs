@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::RepositoryAction;
+use super::{RepositoryAction, Scopes};
 use crate::types::{
     AccountId, BarredId, CrewId, GrantId, NamePattern, RepositoryId, RepositoryName, Set,
     Timestamp, text_enum,
@@ -35,6 +35,7 @@ pub struct Founding {
 
 impl Facts for Founding {}
 
+#[derive(Clone)]
 pub struct AccountFacts {
     pub account_id: AccountId,
 }
@@ -44,6 +45,14 @@ impl Facts for AccountFacts {
         Some(self.account_id.to_string())
     }
 }
+
+pub struct RobotFacts {
+    pub is_robot: bool,
+    /// Of the token that is asked for.
+    pub scopes: Scopes,
+}
+
+impl Facts for RobotFacts {}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Listener {

@@ -16,10 +16,10 @@ mod server;
 
 use std::ops::Deref;
 
-pub use self::actor::{Actor, Credential, Gate, Link, Principal, Role};
+pub use self::actor::{Actor, Carrier, Credential, Gate, Link, Principal, Role};
 pub use self::facts::{
     AccountFacts, CrewRole, Facts, Founding, GrantFacts, Hidden, HoldFacts, Listener, Membership,
-    Namespace, Permission, Repository, RepositoryFacts, Server, Standing, Visibility,
+    Namespace, Permission, Repository, RepositoryFacts, RobotFacts, Server, Standing, Visibility,
 };
 pub use self::incident::{DataClass, IncidentFacts};
 pub use self::relationship::{Party, RelationshipFacts};
@@ -65,6 +65,8 @@ abilities! {
     /// Read the account, prove a factor, sign out: what a session may do behind a gate.
     UseSession: AccountFacts => account::use_session,
     EnrolFactor: AccountFacts => account::enrol_factor,
+    /// Remove a factor, renew the recovery codes, or let another device in.
+    ActOnFreshProof: AccountFacts => account::act_on_fresh_proof,
     /// The account's own password, sessions and tokens.
     ManageCredentials: AccountFacts => account::manage_credentials,
     /// Someone else's password.
@@ -73,13 +75,17 @@ abilities! {
     ResetFactors: AccountFacts => account::reset_factors,
     /// Change, sign out or delete an account.
     ManageAccount: AccountFacts => server::manage_accounts,
+    /// Mint a token for a robot, which cannot sign in to do that itself.
+    EquipRobot: RobotFacts => account::equip_robot,
 
     /// Create the first admin.
     Found: Founding => server::found,
     /// List and create accounts.
     ManageAccounts: Server => server::manage_accounts,
     ManageJobs: Server => server::manage_jobs,
-    /// Read the audit log, and have decisions explained.
+    /// See the server in figures.
+    ViewOverview: Server => server::view_overview,
+    /// Read the audit log, review access, and have decisions explained.
     Audit: Server => server::audit,
     /// Ask for a list, of which each item is then decided on its own.
     Browse: Server => server::browse,

@@ -2,9 +2,10 @@
 
 use RepositoryAction::{Delete, Pull, Push};
 
+use super::server::as_admin;
 use super::{
-    Actor, Credential, CrewRole, Decision, Gate, GrantFacts, Membership, Namespace, Permission,
-    RepositoryAction, RepositoryFacts, Rule, Standing, Visibility,
+    Actor, Carrier, Credential, CrewRole, Decision, Gate, GrantFacts, Membership, Namespace,
+    Permission, RepositoryAction, RepositoryFacts, Rule, Standing, Visibility,
 };
 use crate::types::Timestamp;
 
@@ -44,8 +45,10 @@ pub fn manage(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decisio
 /// Its settings go with its images, so this takes the right to both.
 pub fn delete_whole(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision {
     match manage(actor, facts, now) {
-        as_manager if as_manager.allowed() => delete(actor, facts, now),
-        refusal => refusal,
+        as_manager if as_manager.allowed() && as_manager.rule != Rule::Admin => {
+            delete(actor, facts, now)
+        }
+        decided => decided,
     }
 }
 
@@ -230,6 +233,10 @@ fn manage_namespace(
     standing: &Standing,
     now: Timestamp,
 ) -> Decision {
+    // As with the crew, the dashboard is an admin's. That gives no pull and no push.
+    if actor.carrier() == Some(Carrier::DashboardCookie) {
+        return as_admin(actor, None).into();
+    }
     if let Err(rule) = actor.verified(None) {
         return rule.into();
     }

@@ -9,7 +9,6 @@ macro_rules! rules {
         pub enum Rule { $($allow,)* $($deny,)* }
 
         impl Rule {
-            #[cfg(test)]
             pub const ALL: &[Self] = &[$(Self::$allow,)* $(Self::$deny,)*];
 
             pub fn allows(self) -> bool {
@@ -68,9 +67,14 @@ rules! {
         OwnAssignment = "own_assignment", "an admin cannot make themselves an incident's owner";
         NotSignedIn = "not_signed_in", "sign in first";
         SetupRequired = "second_factor_setup_required",
-            "set up a second factor first: POST /v1/account/second-factor/totp/enroll";
+            "set up a second factor first: at /account, or with POST /v1/account/second-factor/totp/enroll";
         VerificationRequired = "second_factor_verification_required",
-            "prove your second factor first: POST /v1/account/second-factor/totp/verify";
+            "prove your second factor first, as with POST /v1/account/second-factor/totp/verify";
+        StepUpRequired = "step_up_required",
+            "this takes a second factor proved in the last ten minutes; prove one again";
+        NotRobot = "not_robot", "an admin makes tokens only for robots; people make their own";
+        EvidenceScope = "evidence_scope",
+            "an admin cannot make a token that reads evidence; run `purser token create` on the server";
         SessionRequired = "session_required", "this takes a signed-in session, not an access token";
         OutsideScope = "outside_scope",
             "the access token's scopes do not cover this; make a token that does";
@@ -121,6 +125,10 @@ impl Decision {
 }
 
 impl Rule {
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.iter().copied().find(|rule| rule.name() == name)
+    }
+
     pub(super) fn through(self, record_id: &str) -> Decision {
         Decision { record_id: Some(record_id.to_owned()), ..self.into() }
     }

@@ -20,6 +20,10 @@ pub fn manage_jobs(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
     as_admin(actor, Some(&Scope::AdminDlq)).into()
 }
 
+pub fn view_overview(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
+    as_admin(actor, None).into()
+}
+
 pub fn audit(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
     match (as_admin(actor, None), actor.principal().map(|principal| principal.role)) {
         (Rule::NotAdmin, Some(Role::Auditor)) => Rule::Auditor,

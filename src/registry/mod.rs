@@ -2,6 +2,7 @@
 
 mod blobs;
 mod format;
+mod images;
 mod listing;
 mod manifests;
 mod staging;
@@ -12,6 +13,8 @@ use std::sync::Arc;
 
 pub use self::blobs::Blob;
 pub use self::format::{MAX_MANIFEST_SIZE, OCI_INDEX};
+use self::images::Summary;
+pub use self::images::{TaggedImage, Usage};
 pub use self::manifests::{Manifest, ManifestPush, Reference, unknown_manifest};
 use self::staging::Staging;
 pub use self::staging::unknown_upload;
@@ -33,6 +36,7 @@ pub struct Registry {
     staging: Staging,
     manifests: Cache<(RepositoryId, Reference), Arc<Manifest>>,
     blob_sizes: Cache<(RepositoryId, Digest), u64>,
+    summaries: Cache<(RepositoryId, Digest), Arc<Summary>>,
     /// Lets an upload in several requests be hashed in one pass. Losing one costs only a re-read.
     running_hashes: moka::sync::Cache<UploadId, Hasher>,
 }
@@ -47,6 +51,7 @@ impl Registry {
         Self {
             manifests: base.store.cache(16 << 20, |manifest| manifest.content.len()),
             blob_sizes: base.store.cache(8 << 20, |_| 0),
+            summaries: base.store.cache(4 << 20, |summary| summary.weight()),
             running_hashes: moka::sync::Cache::new(4096),
             staging: Staging::new(storage.clone()),
             jobs: Jobs::new(base.clone()),

@@ -11,7 +11,7 @@ use crate::evidence::Stream;
 use crate::policy::{DataClass, Permit, can};
 use crate::types::{
     ContactId, Cursor, Expiry, IncidentId, Page, PageRequest, PublicKeyId, SharingGrantId,
-    StreamId, Timestamp, text_enum,
+    StreamId, Timestamp, Username, text_enum,
 };
 
 const MAX_GRANTS: i64 = 1000;
@@ -52,19 +52,21 @@ pub struct NewSharingGrant {
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct SharingGrant {
-    grant_id: SharingGrantId,
+    pub grant_id: SharingGrantId,
     incident_id: IncidentId,
-    pub(super) stream_id: Option<StreamId>,
+    pub stream_id: Option<StreamId>,
     contact_id: ContactId,
     contact_public_key_id: PublicKeyId,
-    pub(super) key_state: KeyState,
-    pub(super) data_class: DataClass,
+    /// The account that the key is bound to. A capture device is not told.
+    pub recipient_username: Option<Username>,
+    pub key_state: KeyState,
+    pub data_class: DataClass,
     activation: Activation,
-    pub(super) grant_state: GrantState,
-    created_at: Timestamp,
+    pub grant_state: GrantState,
+    pub created_at: Timestamp,
     #[serde(flatten)]
     #[sqlx(rename = "expires_at", try_from = "Option<Timestamp>")]
-    expiry: Expiry,
+    pub expiry: Expiry,
 }
 
 /// The grants on the incident `$1`, as they stand at the time `$2`.
@@ -72,6 +74,7 @@ macro_rules! select_grants {
     ($rest:literal) => {
         concat!(
             "SELECT g.id AS grant_id, incident_id, stream_id, contact_id, k.id AS contact_public_key_id,
+                 (SELECT username FROM accounts WHERE id = k.recipient_id) AS recipient_username,
                  k.state AS key_state, data_class, activation, g.created_at, expires_at,
                  CASE WHEN g.state = 'revoked' THEN 'revoked' WHEN expires_at <= $2 THEN 'expired'
                       WHEN k.state = 'replaced' THEN 'superseded' ELSE g.state END AS grant_state
@@ -79,6 +82,14 @@ macro_rules! select_grants {
             $rest
         )
     };
+}
+
+impl SharingGrant {
+    /// Whoever takes the phone must not learn from it whom its owner trusts.
+    fn seen_by(mut self, permit: &Permit<can::ReadGrants>) -> Self {
+        self.recipient_username.take_if(|_| permit.actor().capture_device().is_some());
+        self
+    }
 }
 
 impl Sharing {
@@ -150,7 +161,12 @@ impl Sharing {
         .bind(&permit.incident_id)
         .bind(self.base.now());
         let position = |it: &SharingGrant| Cursor::created(it.created_at, &it.grant_id);
-        self.base.store.page(query, request, position).await
+        Ok(self
+            .base
+            .store
+            .page(query, request, position)
+            .await?
+            .map(|grant| grant.seen_by(permit)))
     }
 
     pub async fn one_grant(
@@ -158,7 +174,10 @@ impl Sharing {
         permit: &Permit<can::ReadGrants>,
         id: &SharingGrantId,
     ) -> Result<SharingGrant> {
-        self.load_grant(self.base.store.reader(), &permit.incident_id, id).await
+        Ok(self
+            .load_grant(self.base.store.reader(), &permit.incident_id, id)
+            .await?
+            .seen_by(permit))
     }
 
     /// Stops future delivery. It cannot take back what was downloaded.

@@ -11,7 +11,7 @@ use crate::policy::{Permit, can};
 use crate::store::Tx;
 use crate::types::{
     AccountId, ContactId, Cursor, Flag, Label, Opaque, Page, PageRequest, PublicKeyId, Timestamp,
-    text_enum,
+    Username, text_enum,
 };
 
 const MAX_KEYS: i64 = 1000;
@@ -77,6 +77,13 @@ pub struct PublicKey {
     pub(super) key_state: KeyState,
     created_at: Timestamp,
     updated_at: Timestamp,
+}
+
+/// A contact who has accepted, and whose key the owner has checked.
+#[derive(sqlx::FromRow)]
+pub struct VerifiedContact {
+    pub contact_id: ContactId,
+    pub username: Username,
 }
 
 /// The keys of the account `$1`: its own if `$2` is 1, and else its contacts'.
@@ -169,6 +176,17 @@ impl Sharing {
 
     pub async fn key(&self, permit: &Own, kind: KeyKind, id: &PublicKeyId) -> Result<PublicKey> {
         PublicKey::load(self.base.store.reader(), Some(&permit.account_id), kind, id).await
+    }
+
+    pub async fn verified_contacts(&self, permit: &Own) -> Result<Vec<VerifiedContact>> {
+        let query = sqlx::query_as(
+            "SELECT min(k.contact_id) AS contact_id, a.username
+             FROM public_keys k JOIN accounts a ON a.id = k.recipient_id
+             JOIN relationships r ON r.owner_id = k.owner_id AND r.recipient_id = k.recipient_id
+             WHERE k.owner_id = $1 AND k.state = 'active' AND r.state = 'active'
+             GROUP BY a.username ORDER BY a.username",
+        );
+        Ok(query.bind(&permit.account_id).fetch_all(self.base.store.reader()).await?)
     }
 
     pub(super) async fn published_keys(&self, account_id: &AccountId) -> Result<Vec<PublicKey>> {

@@ -35,15 +35,15 @@ pub struct NewLink {
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct ViewerLink {
-    token_id: LinkId,
+    pub token_id: LinkId,
     incident_id: IncidentId,
-    label: Option<Label>,
-    live: Flag,
-    revoked: Flag,
-    created_at: Timestamp,
+    pub label: Option<Label>,
+    pub live: Flag,
+    pub revoked: Flag,
+    pub created_at: Timestamp,
     #[serde(flatten)]
     #[sqlx(rename = "expires_at", try_from = "Option<Timestamp>")]
-    expiry: Expiry,
+    pub expiry: Expiry,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -54,9 +54,9 @@ pub struct MintedLink {
     token: SecretString,
     #[serde(serialize_with = "reveal")]
     #[schema(value_type = String)]
-    url: SecretString,
+    pub url: SecretString,
     #[serde(flatten)]
-    link: ViewerLink,
+    pub link: ViewerLink,
 }
 
 macro_rules! with_link {

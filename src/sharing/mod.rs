@@ -10,10 +10,10 @@ mod wrapped_keys;
 
 use std::sync::Arc;
 
-pub use self::grants::{NewSharingGrant, SharingGrant};
-pub use self::keys::{KeyChange, KeyKind, KeyState, NewPublicKey, PublicKey};
+pub use self::grants::{GrantState, NewSharingGrant, SharingGrant};
+pub use self::keys::{KeyChange, KeyKind, KeyState, NewPublicKey, PublicKey, VerifiedContact};
 pub use self::links::{MintedLink, NewLink, ViewerLink};
-pub use self::relationships::{Invitation, Relationship, Transition};
+pub use self::relationships::{Invitation, Relationship, RelationshipState, Transition};
 pub use self::shared::{Part, SharedIncident};
 pub use self::wrapped_keys::{NewWrappedKey, WrappedKey};
 use crate::evidence::Evidence;
@@ -25,8 +25,8 @@ pub struct Sharing {
 }
 
 impl Sharing {
-    pub fn new(base: Arc<Foundation>, evidence: Arc<Evidence>) -> Self {
-        Self { base, evidence }
+    pub fn new(base: Arc<Foundation>, evidence: Arc<Evidence>) -> Arc<Self> {
+        Arc::new(Self { base, evidence })
     }
 }
 

@@ -44,17 +44,17 @@ pub enum Transition {
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct Relationship {
-    relationship_id: RelationshipId,
-    relationship_state: RelationshipState,
-    owner_account_id: AccountId,
-    owner_username: Username,
-    recipient_account_id: AccountId,
-    recipient_username: Username,
-    display_label: Option<Label>,
+    pub relationship_id: RelationshipId,
+    pub relationship_state: RelationshipState,
+    pub owner_account_id: AccountId,
+    pub owner_username: Username,
+    pub recipient_account_id: AccountId,
+    pub recipient_username: Username,
+    pub display_label: Option<Label>,
     /// What the recipient has published, once the relationship is active.
     #[sqlx(skip)]
-    recipient_keys: Vec<PublicKey>,
-    created_at: Timestamp,
+    pub recipient_keys: Vec<PublicKey>,
+    pub created_at: Timestamp,
     updated_at: Timestamp,
 }
 

@@ -22,8 +22,8 @@ pub enum Part {
 #[derive(Serialize, ToSchema)]
 pub struct SharedIncident {
     #[serde(flatten)]
-    incident: Incident,
-    owner_username: Option<Username>,
+    pub incident: Incident,
+    pub owner_username: Option<Username>,
 }
 
 impl Sharing {

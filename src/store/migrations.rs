@@ -9,6 +9,8 @@ use crate::error::{During, Error, Result};
 const MIGRATIONS: &[(i64, &str, &str)] = &[
     (1, "foundation", include_str!("../../migrations/0001_foundation.sql")),
     (2, "evidence", include_str!("../../migrations/0002_evidence.sql")),
+    (3, "sign-in", include_str!("../../migrations/0003_sign_in.sql")),
+    (4, "oversight", include_str!("../../migrations/0004_oversight.sql")),
 ];
 
 pub async fn run(store: &Store) -> Result<()> {

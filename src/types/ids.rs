@@ -42,6 +42,8 @@ ids! {
     GrantId = "grant_",
     RepositoryId = "repo_",
     JobId = "job_",
+    MailId = "mail_",
+    PasskeyId = "pk_",
     IncidentId = "inc_",
     StreamId = "str_",
     ChunkId = "chk_",

@@ -1,6 +1,7 @@
 //! The vocabulary that every layer shares. A value of one of these types is already valid.
 
 mod digest;
+mod email;
 mod evidence;
 mod free_text;
 mod ids;
@@ -12,15 +13,16 @@ mod text;
 mod time;
 
 pub use digest::{Algorithm, Digest, Hasher};
+pub use email::Email;
 pub use evidence::{ChunkIndex, Custody, FileName, MediaType, Sha256Hex};
 pub use free_text::{JsonObject, Label, Opaque, ReasonCode, Text};
 pub use ids::{
     AccountId, BarredId, CheckinId, ChunkId, ContactId, CrewId, GrantId, IncidentId, JobId, LinkId,
-    PublicKeyId, RelationshipId, RepositoryId, SessionId, SharingGrantId, StreamId, TokenId,
-    UploadId, WrappedKeyId,
+    MailId, PasskeyId, PublicKeyId, RelationshipId, RepositoryId, SessionId, SharingGrantId,
+    StreamId, TokenId, UploadId, WrappedKeyId,
 };
 pub use names::{Did, HandlePattern, NamePattern, RepositoryName, Tag, Username};
-pub use page::{Cursor, Page, PageRequest};
+pub use page::{Cursor, Page, PageRequest, Prefix};
 pub use text::{Flag, Invalid, Set, Yes};
 pub(crate) use text::{sql_as, string_type, text_enum, text_type};
 pub use time::{Expiry, Timestamp, given};

@@ -33,6 +33,11 @@ impl Cursor {
         if self.number > 0 { self.number } else { i64::MAX }
     }
 
+    /// A range like [`Prefix::range`] that holds one name, if that follows the cursor.
+    pub fn only(&self, name: &str) -> (String, String) {
+        (Prefix(name.to_owned()).range(self).0, format!("{name}!"))
+    }
+
     pub fn created(at: Timestamp, id: &str) -> Self {
         Self { number: at.millis(), text: id.to_owned() }
     }
@@ -118,6 +123,36 @@ impl PageRequest {
         Ok(self.page(kept, key))
     }
 }
+
+/// What the names in a list must start with. The default lets all of them through.
+#[derive(Clone, Debug, Default)]
+pub struct Prefix(String);
+
+impl Prefix {
+    /// The first name that can follow the cursor, and the first that is past the prefix. As one
+    /// range they use an index on both databases. Names are ASCII, between `!` and `~`.
+    pub fn range(&self, cursor: &Cursor) -> (String, String) {
+        (self.0.clone().max(format!("{}!", cursor.text)), format!("{}~", self.0))
+    }
+}
+
+impl FromStr for Prefix {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        (text.len() <= 255 && !text.contains(char::is_control))
+            .then(|| Self(text.trim().to_lowercase()))
+            .ok_or_else(|| Invalid::new("must be the start of a name"))
+    }
+}
+
+impl fmt::Display for Prefix {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+text_type!(Prefix);
 
 pub struct Page<T> {
     pub items: Vec<T>,

@@ -13,3 +13,19 @@ pub fn bytes<const N: usize>() -> [u8; N] {
 pub fn text<const N: usize>() -> String {
     BASE32_NOPAD.encode(&bytes::<N>()).to_ascii_lowercase()
 }
+
+/// For people to read out and type: groups of four consonants, which spell no word and are not
+/// mistaken for digits. Each group has 17 bits.
+pub fn code(groups: usize) -> String {
+    const LETTERS: &[u8] = b"BCDFGHJKLMNPQRSTVWXZ";
+    // A byte is used only if it falls among the letters, so that none is likelier than another.
+    let draws = std::iter::repeat_with(bytes::<32>).flatten();
+    let mut letters = draws.filter_map(|byte| LETTERS.get(usize::from(byte % 32)).copied());
+    let group = |_| letters.by_ref().take(4).map(char::from).collect::<String>();
+    (0..groups).map(group).collect::<Vec<_>>().join("-")
+}
+
+/// A [`code`] as it is compared, however it was typed.
+pub fn bare_code(typed: &str) -> String {
+    typed.chars().filter(char::is_ascii_alphanumeric).map(|c| c.to_ascii_uppercase()).collect()
+}

@@ -10,6 +10,8 @@ use utoipa::ToSchema;
 
 use super::{Invalid, sql_as};
 
+const DAY: i64 = 24 * 3600 * 1000;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, ToSchema)]
 #[schema(value_type = String, format = DateTime)]
 pub struct Timestamp(i64);
@@ -30,9 +32,23 @@ impl Timestamp {
         self.0.div_euclid(1000)
     }
 
+    /// Days since 1970, in UTC.
+    pub fn day(self) -> i64 {
+        self.0.div_euclid(DAY)
+    }
+
+    pub fn start_of_day(day: i64) -> Self {
+        Self(day.saturating_mul(DAY))
+    }
+
     /// Without its milliseconds, for people.
     pub fn to_second(self) -> Self {
         Self(self.seconds() * 1000)
+    }
+
+    /// In UTC, by a `strftime` pattern.
+    pub fn format(self, pattern: &str) -> String {
+        jiff::Timestamp::from_millisecond(self.0).unwrap_or_default().strftime(pattern).to_string()
     }
 
     /// How long until `later`; zero if it has passed.

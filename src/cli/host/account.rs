@@ -1,13 +1,14 @@
 //! `purser account`
 
 use clap::Subcommand;
+use secrecy::ExposeSecret;
 
 use super::Host;
-use crate::cli::terminal::{Listing, read_password, say};
-use crate::error::Result;
-use crate::identity::{Account, AccountChange, AccountState, NewAccount};
+use crate::cli::terminal::{Listing, note, read_password, say};
+use crate::error::{Code, Error, Result};
+use crate::identity::{Account, AccountChange, AccountState, Invited, NewAccount, NewInvitation};
 use crate::policy::{Founding, Role, Server};
-use crate::types::Username;
+use crate::types::{Email, Prefix, Username};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -20,6 +21,16 @@ pub enum Command {
         /// An account for a machine: it has access tokens, and no password
         #[arg(long)]
         robot: bool,
+    },
+    /// Print a one-time link at which someone chooses their password, creating the account if new
+    Invite {
+        username: Username,
+        /// For a new account: user, auditor or admin [default: user]
+        #[arg(long)]
+        role: Option<Role>,
+        /// Also mail the link here, through the running server
+        #[arg(long, value_name = "ADDRESS")]
+        email: Option<Email>,
     },
     /// List the accounts
     List(Listing),
@@ -35,6 +46,9 @@ impl Command {
     pub async fn run(self, host: &Host) -> Result<()> {
         match self {
             Self::Add { username, role, robot } => add(host, username, role, robot).await,
+            Self::Invite { username, role, email } => {
+                invite(host, NewInvitation { username, role, email }).await
+            }
             Self::List(listing) => list(host, &listing).await,
             Self::Disable { username } => set_state(host, &username, AccountState::Disabled).await,
             Self::Enable { username } => set_state(host, &username, AccountState::Active).await,
@@ -62,6 +76,23 @@ async fn add(host: &Host, username: Username, role: Role, robot: bool) -> Result
     say(format!("created {} ({})", account.username, account.id))
 }
 
+async fn invite(host: &Host, new: NewInvitation) -> Result<()> {
+    let (invited, kind) = match host.permit_on(&new.username).await {
+        Ok(_) if new.role.is_some() => {
+            return Err(Error::invalid("that account exists, and --role is only for a new one"));
+        }
+        Ok(permit) => (host.identity.invite_again(&permit, new.email).await?, "existing"),
+        Err(error) if error.code() == Code::NotFound => {
+            (host.identity.invite(&host.permit(Server)?, new).await?, "new")
+        }
+        Err(error) => return Err(error),
+    };
+    let Invited { account, url, expires_at } = invited;
+    let (name, until) = (account.username, expires_at.to_second());
+    note(format!("this link sets the password of the {kind} account {name}, once, until {until}"));
+    say(url.expose_secret())
+}
+
 async fn list(host: &Host, listing: &Listing) -> Result<()> {
     let permit = host.permit(Server)?;
     let headings = ["USERNAME", "ROLE", "STATE", "SECOND FACTOR", "ID"];
@@ -69,7 +100,8 @@ async fn list(host: &Host, listing: &Listing) -> Result<()> {
         let factor = if it.robot { "robot" } else { it.second_factor_setup_state.name() };
         [&it.username, it.role.name(), it.account_state.name(), factor, &it.id].map(str::to_owned)
     };
-    let fetch = async |request: &_| host.identity.accounts(&permit, request).await;
+    let fetch =
+        async |request: &_| host.identity.accounts(&permit, &Prefix::default(), request).await;
     listing.print("there are no accounts; see `purser account add`", headings, cells, fetch).await
 }
 

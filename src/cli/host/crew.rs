@@ -4,7 +4,7 @@ use clap::Subcommand;
 
 use super::Host;
 use crate::cli::terminal::{Expires, Listing, say};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::hold::{CrewRecord, NewCrew, Subject};
 use crate::policy::{Ability, Actor, CrewRole, HoldFacts, Listener, Permission, Permit};
 
@@ -51,7 +51,12 @@ impl Command {
                 let permit = permit(host).await?;
                 let id = match who.to_string().parse() {
                     Ok(id) => id,
-                    Err(_) => host.hold.find_crew(&permit, &who).await?,
+                    Err(_) => {
+                        let viewer =
+                            host.hold.authorize_on_hold(&Actor::Host, Listener::Private).await?;
+                        let record = host.hold.crew_record(&viewer, &who).await?;
+                        record.ok_or_else(|| Error::not_found("crew record"))?.crew_id
+                    }
                 };
                 let removed = host.hold.remove_crew(&permit, &id).await?;
                 say(format!("removed the crew record of {}", removed.member))

@@ -7,7 +7,7 @@ use super::Host;
 use crate::cli::terminal::{Expires, Listing, note, say, to_json};
 use crate::error::Result;
 use crate::identity::{NewToken, Token};
-use crate::policy::Scope;
+use crate::policy::{Scope, can};
 use crate::types::{Label, TokenId, Username};
 
 #[derive(Subcommand)]
@@ -57,7 +57,12 @@ impl Command {
             }
             Self::List { username, listing } => list(host, &username, &listing).await,
             Self::Revoke { username, token_id } => {
-                host.identity.revoke_token(&host.permit_on(&username).await?, &token_id).await?;
+                host.identity
+                    .revoke_token(
+                        &host.permit_on::<can::ManageCredentials>(&username).await?,
+                        &token_id,
+                    )
+                    .await?;
                 say(format!("revoked {token_id}"))
             }
         }
@@ -65,7 +70,7 @@ impl Command {
 }
 
 async fn list(host: &Host, username: &Username, listing: &Listing) -> Result<()> {
-    let permit = host.permit_on(username).await?;
+    let permit = host.permit_on::<can::ManageCredentials>(username).await?;
     let cells = |it: &Token| {
         let label = it.label.as_deref().unwrap_or_default().to_owned();
         [it.token_id.to_string(), it.expiry.to_string(), it.scopes.join(" "), label]

@@ -7,7 +7,8 @@ use serde_json::{Value, json};
 
 use super::Remote;
 use crate::cli::terminal::{ask, ask_secretly, note, say};
-use crate::client::{Api, Client, Home, KeySet, Refusal, SignIn};
+use crate::client::docker::{DockerConfig, Logins};
+use crate::client::{Api, Approval, Client, DeviceFlow, Home, KeySet, SignIn, on_this_machine};
 use crate::error::{Error, Result};
 use crate::types::{Label, TokenId, Username};
 
@@ -17,7 +18,8 @@ const TOTP: &str = "/v1/account/second-factor/totp";
 pub struct Login {
     #[command(flatten)]
     remote: Remote,
-    /// Asked for if left out. The password and the code always are, or are lines of standard input
+    /// Sign in here, with no browser. The password and an authenticator app's code are asked for,
+    /// or are lines of standard input
     #[arg(long, short)]
     username: Option<Username>,
 }
@@ -52,34 +54,46 @@ impl Login {
         let server = api.server.clone();
         if !server.is_secure() && !server.is_loopback() {
             note(format!(
-                "warning: {server} is not https, so your password crosses the network in the clear"
+                "warning: {server} is not https, so your credentials cross the network in the clear"
             ));
         }
         // Also finds out that it is a Purser server before a password goes to it.
         let server_keys = KeySet::fetch(&api).await?;
-        let username = match self.username {
-            Some(username) => username,
-            None => ask("Username: ")?.parse()?,
+        let (username, session) = match self.username {
+            Some(username) => by_password(&api.with([]), username).await?,
+            None => by_approval(&api.with([])).await?,
         };
-        let login =
-            json!({"username": username, "password": ask_secretly("Password: ")?.expose_secret()});
-        let session: Session = api.with([]).post("/v1/auth/login", login).await?;
-        let api = api.with([session.token.clone()]);
-        pass_the_gates(&api, &session).await?;
+        let api = api.with([session.clone()]);
 
         let earlier = home.sign_in()?.filter(|it| it.server == server && it.username == username);
-        let Minted { token, token_id } = device_token(&api, earlier).await?;
+        let Minted { token: device_token, token_id: device_token_id } =
+            device_token(&api, earlier).await?;
         server_keys.remember(&home, &api)?;
-        let message = format!("signed in to {server} as {username}");
-        home.save_sign_in(Some(&SignIn {
-            server,
-            username,
-            session: session.token,
-            device_token: token,
-            device_token_id: token_id,
-        }))?;
-        say(message)
+        let sign_in = SignIn { server, username, session, device_token, device_token_id };
+        home.save_sign_in(Some(&sign_in))?;
+        if DockerConfig::load().is_ok_and(|docker| docker.uses_helper(sign_in.server.authority())) {
+            Logins::load(&home)?.renew(&sign_in).await?;
+        }
+        say(format!("signed in to {} as {}", sign_in.server, sign_in.username))
     }
+}
+
+async fn by_approval(api: &Api) -> Result<(Username, SecretString)> {
+    let flow = DeviceFlow::start(api).await?;
+    note(format!(
+        "Open this in a browser, and check that it shows the code {}:\n\n  {}\n\nWaiting for you to let this machine in…",
+        flow.user_code, flow.verification_uri_complete
+    ));
+    let Approval { username, access_token } = flow.wait(api).await?;
+    Ok((username, access_token))
+}
+
+async fn by_password(api: &Api, username: Username) -> Result<(Username, SecretString)> {
+    let login =
+        json!({"username": username, "password": ask_secretly("Password: ")?.expose_secret()});
+    let session: Session = api.post("/v1/auth/login", login).await?;
+    pass_the_gates(&api.with([session.token.clone()]), &session).await?;
+    Ok((username, session.token))
 }
 
 async fn pass_the_gates(api: &Api, session: &Session) -> Result<()> {
@@ -113,7 +127,7 @@ async fn device_token(api: &Api, earlier: Option<SignIn>) -> Result<Minted> {
     {
         return Ok(Minted { token: device_token, token_id: device_token_id });
     }
-    let new = json!({"label": "recorder (purser login)", "scopes": ["incidents:capture"], "expires_at": null});
+    let new = json!({"label": on_this_machine("Recorder"), "scopes": ["incidents:capture"], "expires_at": null});
     Ok(api.post("/v1/account/tokens", new).await?)
 }
 
@@ -122,20 +136,19 @@ pub async fn logout() -> Result<()> {
     let saved = home.sign_in()?.ok_or_else(|| Error::setup("you are not signed in"))?;
     // Forgotten first: whoever is signing out may be in a hurry, and offline.
     home.save_sign_in(None)?;
-    let api = Api::new(saved.server)?.with([saved.session]);
+    let docker = Logins::load(&home)?.set(saved.server.authority(), None)?;
+    let api = saved.api()?;
     let revoked = async {
-        match api.delete(&format!("/v1/account/tokens/{}", saved.device_token_id)).await {
-            Ok(()) | Err(Refusal { status: Some(404), .. }) => {
-                api.post::<Value>("/v1/auth/logout", json!({})).await
-            }
-            Err(refusal) => Err(refusal),
+        for id in docker.and_then(|it| it.token_id).iter().chain([&saved.device_token_id]) {
+            api.revoke_token(id).await?;
         }
+        api.post::<Value>("/v1/auth/logout", json!({})).await
     };
     revoked.await.map_err(|refusal| {
-        let id = saved.device_token_id;
         Error::setup(format!(
-            "signed out, but the server did not revoke this machine's recorder token ({refusal}); \
-             do that with DELETE /v1/account/tokens/{id}, or ask the operator to"
+            "signed out, but the server did not revoke this machine's tokens ({refusal}); \
+             do that at {}/account/tokens",
+            saved.server
         ))
     })?;
     say("signed out; your keys are still on this machine")

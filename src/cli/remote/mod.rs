@@ -2,6 +2,7 @@
 
 pub mod bundle;
 pub mod contact;
+pub mod credential_helper;
 mod download;
 pub mod incident;
 pub mod login;
@@ -23,10 +24,14 @@ pub struct Remote {
 }
 
 impl Remote {
-    /// `PURSER_TOKEN` takes the place of the saved sign-in. There is no flag for it, since
-    /// arguments are visible to everyone on the machine.
     fn connect(&self) -> Result<Client> {
-        let token = std::env::var("PURSER_TOKEN").ok().filter(|token| !token.trim().is_empty());
-        Client::connect(self.server.clone(), token.map(|token| SecretString::from(token.trim())))
+        Client::connect(self.server.clone(), token_in_environment())
     }
+}
+
+/// `PURSER_TOKEN` takes the place of the saved sign-in. There is no flag for it, since arguments
+/// are visible to everyone on the machine.
+fn token_in_environment() -> Option<SecretString> {
+    let token = std::env::var("PURSER_TOKEN").ok().filter(|token| !token.trim().is_empty());
+    token.map(|token| token.trim().into())
 }

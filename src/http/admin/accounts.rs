@@ -3,17 +3,21 @@
 use axum::extract::State;
 use secrecy::SecretString;
 use serde::Deserialize;
-use utoipa::ToSchema;
+use utoipa::{IntoParams, ToSchema};
 
 use crate::audit::Action;
 use crate::http::Web;
 use crate::http::body::{JsonBody, NoFields};
-use crate::http::extract::Query;
+use crate::http::extract::{Path, Query};
 use crate::http::reply::{Reply, created, named, no_content, ok, page};
 use crate::http::route::{Accepts, Route};
-use crate::identity::{Account, AccountChange, NewAccount, ResetReason};
+use crate::http::v1::second_factor::Recipient;
+use crate::identity::{
+    Account, AccountChange, Invited, MintedToken, NewAccount, NewInvitation, NewToken, ResetReason,
+    Token,
+};
 use crate::policy::{Permit, can};
-use crate::types::PageRequest;
+use crate::types::{PageRequest, Prefix, TokenId};
 
 type All = Permit<can::ManageAccounts>;
 type One = Permit<can::ManageAccount>;
@@ -23,6 +27,7 @@ pub fn routes() -> Vec<Route> {
         Route::get("/admin/api/accounts", list)
             .does(Action::AccountList, "List the accounts")
             .accepts(Accepts::SessionOrToken)
+            .query::<ByPrefix>()
             .reply_page::<Account>("accounts"),
         Route::post("/admin/api/accounts", create)
             .does(Action::AccountCreate, "Create an account")
@@ -30,6 +35,30 @@ pub fn routes() -> Vec<Route> {
             .json::<NewAccount>()
             .status(201)
             .reply_named::<Account>("account"),
+        Route::post("/admin/api/invitations", invite)
+            .does(Action::AccountInvite, "Create an account whose holder chooses its password")
+            .accepts(Accepts::SessionOrToken)
+            .json::<NewInvitation>()
+            .status(201)
+            .reply::<Invited>(),
+        Route::post("/admin/api/accounts/{account_id}/invitation", invite_again)
+            .does(Action::AccountInvite, "Make a link that sets an existing account's password")
+            .accepts(Accepts::SessionOrToken)
+            .json::<Recipient>()
+            .status(201)
+            .reply::<Invited>(),
+        Route::get("/admin/api/accounts/{account_id}/tokens", tokens)
+            .does(Action::TokenList, "List an account's access tokens")
+            .accepts(Accepts::SessionOrToken)
+            .reply_page::<Token>("tokens"),
+        Route::post("/admin/api/accounts/{account_id}/tokens", mint_token)
+            .does(Action::TokenCreate, "Make an access token for a robot")
+            .json::<NewToken>()
+            .status(201)
+            .reply::<MintedToken>(),
+        Route::delete("/admin/api/accounts/{account_id}/tokens/{token_id}", revoke_token)
+            .does(Action::TokenRevoke, "Revoke an account's access token")
+            .accepts(Accepts::SessionOrToken),
         Route::patch("/admin/api/accounts/{account_id}", change)
             .does(Action::AccountUpdate, "Change an account's state or role")
             .accepts(Accepts::SessionOrToken)
@@ -57,21 +86,68 @@ pub fn routes() -> Vec<Route> {
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-struct PasswordReset {
+pub struct PasswordReset {
     /// `new_password` is taken too.
     #[serde(alias = "new_password")]
     #[schema(value_type = String, format = Password)]
-    password: SecretString,
+    pub password: SecretString,
 }
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-struct FactorReset {
-    reason: ResetReason,
+pub struct FactorReset {
+    pub reason: ResetReason,
 }
 
-async fn list(State(web): State<Web>, permit: All, Query(request): Query<PageRequest>) -> Reply {
-    page("accounts", web.identity.accounts(&permit, &request).await?)
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct ByPrefix {
+    /// Only the names that start with this.
+    #[serde(default)]
+    #[param(inline)]
+    pub prefix: Prefix,
+}
+
+async fn list(
+    State(web): State<Web>,
+    permit: All,
+    Query(only): Query<ByPrefix>,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("accounts", web.identity.accounts(&permit, &only.prefix, &request).await?)
+}
+
+async fn invite(
+    State(web): State<Web>,
+    permit: All,
+    JsonBody(new): JsonBody<NewInvitation>,
+) -> Reply {
+    created(web.identity.invite(&permit, new).await?)
+}
+
+async fn invite_again(
+    State(web): State<Web>,
+    permit: Permit<can::ResetPassword>,
+    JsonBody(to): JsonBody<Recipient>,
+) -> Reply {
+    created(web.identity.invite_again(&permit, to.email).await?)
+}
+
+async fn tokens(State(web): State<Web>, permit: One, Query(request): Query<PageRequest>) -> Reply {
+    page("tokens", web.identity.tokens(&permit, &request).await?)
+}
+
+async fn mint_token(
+    State(web): State<Web>,
+    permit: One,
+    JsonBody(new): JsonBody<NewToken>,
+) -> Reply {
+    created(web.identity.mint_robot_token(&permit, new).await?)
+}
+
+async fn revoke_token(State(web): State<Web>, permit: One, Path(id): Path<TokenId>) -> Reply {
+    web.identity.revoke_token(&permit, &id).await?;
+    no_content()
 }
 
 async fn create(State(web): State<Web>, permit: All, JsonBody(new): JsonBody<NewAccount>) -> Reply {

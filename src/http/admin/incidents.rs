@@ -1,15 +1,13 @@
 //! All that an operator can do with evidence: count it, hand on what has no owner, and delete it.
 
 use axum::extract::State;
-use axum::http::StatusCode;
-use axum::response::IntoResponse;
 
 use crate::audit::Action;
 use crate::evidence::{Deletion, DeletionRequest, IncidentCounts, Reassignment};
 use crate::http::Web;
 use crate::http::body::JsonBody;
 use crate::http::extract::{Path, Query};
-use crate::http::reply::{Reply, named, ok, page};
+use crate::http::reply::{Reply, accepted, named, ok, page};
 use crate::http::route::Route;
 use crate::policy::{Permit, can};
 use crate::types::{IncidentId, PageRequest};
@@ -60,7 +58,7 @@ async fn delete(
     JsonBody(request): JsonBody<DeletionRequest>,
 ) -> Reply {
     let deletion = web.evidence.delete_as_operator(&permit, &id, request).await?;
-    Ok((StatusCode::ACCEPTED, ok(named("deletion", deletion))).into_response())
+    accepted(named("deletion", deletion))
 }
 
 async fn deletion(State(web): State<Web>, permit: Operate, Path(id): Path<IncidentId>) -> Reply {

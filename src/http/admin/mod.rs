@@ -1,17 +1,16 @@
 //! The private listener. Reaching it proves nothing: it authenticates like the public one.
 
-mod accounts;
+pub mod accounts;
+pub mod exports;
 mod health;
 mod incidents;
 mod oversight;
-mod pages;
 
 use super::route::Route;
 use super::{html, openapi};
 
 pub fn routes() -> Vec<Route> {
     let groups = [
-        pages::routes(),
         health::routes(),
         accounts::routes(),
         incidents::routes(),

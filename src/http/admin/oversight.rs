@@ -4,14 +4,16 @@ use axum::extract::State;
 use serde::Deserialize;
 use utoipa::IntoParams;
 
+use super::exports;
 use crate::audit::{Action, Filter, Recorded};
-use crate::hold::{Explanation, Question};
 use crate::http::Web;
 use crate::http::body::{JsonBody, NoFields};
+use crate::http::export::Export;
 use crate::http::extract::{Path, Query};
 use crate::http::reply::{Reply, named, ok, page};
 use crate::http::route::{Accepts, RateClass, Route};
 use crate::jobs::{Job, JobState};
+use crate::oversight::{ChainCheck, Explanation, Finding, Overview, Question, Review};
 use crate::policy::{Permit, can};
 use crate::types::{JobId, PageRequest};
 
@@ -21,6 +23,25 @@ pub fn routes() -> Vec<Route> {
             .does(Action::AuditRead, "Read the audit log, newest first")
             .query::<Filter>()
             .reply_page::<Recorded>("entries"),
+        Route::get("/admin/api/audit/export", export_audit)
+            .does(Action::AuditExport, "Download all that matches, as CSV or JSON lines")
+            .query::<Filter>()
+            .query::<Export>(),
+        Route::post("/admin/api/audit/verify", check_chain)
+            .does(Action::AuditVerify, "Check the whole chain now")
+            .json::<NoFields>()
+            .reply::<ChainCheck>(),
+        Route::get("/admin/api/overview", overview)
+            .does(Action::OverviewRead, "Read storage and activity for the last thirty days")
+            .reply::<Overview>(),
+        Route::get("/admin/api/access-review", review)
+            .does(Action::AccessReview, "List the access that never expires, or goes unused")
+            .query::<Review>()
+            .reply_page::<Finding>("findings"),
+        Route::get("/admin/api/access-review/export", export_review)
+            .does(Action::AccessReview, "Download the same, as CSV or JSON lines")
+            .query::<Review>()
+            .query::<Export>(),
         Route::post("/admin/api/policy/explain", explain)
             .does(Action::PolicyExplain, "Ask whether an account may do something, and why")
             .rate(RateClass::Read)
@@ -55,12 +76,51 @@ async fn audit(
     page("entries", web.base.audit.list(&permit, &filter, &request).await?)
 }
 
+async fn export_audit(
+    State(web): State<Web>,
+    permit: Permit<can::Audit>,
+    Query(filter): Query<Filter>,
+    Query(export): Query<Export>,
+) -> Reply {
+    exports::audit(web, permit, filter, export)
+}
+
+async fn check_chain(
+    State(web): State<Web>,
+    permit: Permit<can::Audit>,
+    _: JsonBody<NoFields>,
+) -> Reply {
+    ok(web.oversight.check_chain(&permit).await?)
+}
+
+async fn overview(State(web): State<Web>, permit: Permit<can::ViewOverview>) -> Reply {
+    ok(web.oversight.overview(&permit).await?)
+}
+
+async fn review(
+    State(web): State<Web>,
+    permit: Permit<can::Audit>,
+    Query(review): Query<Review>,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("findings", web.oversight.review(&permit, review, &request).await?)
+}
+
+async fn export_review(
+    State(web): State<Web>,
+    permit: Permit<can::Audit>,
+    Query(review): Query<Review>,
+    Query(export): Query<Export>,
+) -> Reply {
+    exports::review(web, permit, review, export)
+}
+
 async fn explain(
     State(web): State<Web>,
     permit: Permit<can::Audit>,
     JsonBody(question): JsonBody<Question>,
 ) -> Reply {
-    ok(web.hold.explain(&permit, question).await?)
+    ok(web.oversight.explain(&permit, question).await?)
 }
 
 async fn jobs(

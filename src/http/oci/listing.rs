@@ -10,6 +10,7 @@ use utoipa::IntoParams;
 
 use crate::audit::Action;
 use crate::error::{Code, Error, Result};
+use crate::hold::Selection;
 use crate::http::Web;
 use crate::http::extract::{Path, Query};
 use crate::http::reply::Reply;
@@ -98,7 +99,11 @@ async fn catalog(
     Query(window): Query<Window>,
 ) -> Reply {
     let request = window.request()?;
-    let page = web.hold.repositories::<can::Pull>(&permit, None, &request).await?.map(|it| it.name);
+    let page = web
+        .hold
+        .repositories::<can::Pull>(&permit, &Selection::default(), &request)
+        .await?
+        .map(|it| it.name);
     let body = Json(json!({"repositories": page.items}));
     Ok((link(CATALOG, &request, page.next, None), body).into_response())
 }

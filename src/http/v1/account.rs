@@ -1,17 +1,15 @@
-//! Signing in, and an account's own password, sessions and tokens.
+//! An account's own password, sessions and tokens.
 
 use axum::extract::State;
 
 use crate::audit::Action;
 use crate::http::Web;
-use crate::http::body::{JsonBody, NoFields};
+use crate::http::body::JsonBody;
 use crate::http::extract::{Path, Query};
 use crate::http::guard::Caller;
 use crate::http::reply::{Reply, created, named, no_content, ok, page};
-use crate::http::route::{Accepts, RateClass, Route};
-use crate::identity::{
-    Account, Login, MintedToken, NewToken, PasswordChange, Session, SignedIn, Token,
-};
+use crate::http::route::{RateClass, Route};
+use crate::identity::{Account, MintedToken, NewToken, PasswordChange, Session, Token};
 use crate::policy::{Permit, can};
 use crate::types::{PageRequest, SessionId, TokenId};
 
@@ -19,17 +17,6 @@ type Own = Permit<can::ManageCredentials>;
 
 pub fn routes() -> Vec<Route> {
     vec![
-        Route::post("/v1/auth/login", login)
-            .does(Action::SignIn, "Sign in with a password")
-            .accepts(Accepts::Nothing)
-            .rate(RateClass::SignIn)
-            .json::<Login>()
-            .status(201)
-            .reply::<SignedIn>(),
-        Route::post("/v1/auth/logout", logout)
-            .does(Action::SignOut, "End this session")
-            .json::<NoFields>()
-            .reply_named::<bool>("revoked"),
         Route::get("/v1/account", account)
             .does(Action::AccountRead, "Read the account that is signed in")
             .reply_named::<Account>("account"),
@@ -56,21 +43,8 @@ pub fn routes() -> Vec<Route> {
     ]
 }
 
-async fn login(State(web): State<Web>, caller: Caller, JsonBody(login): JsonBody<Login>) -> Reply {
-    created(web.identity.sign_in(login, caller.address).await?)
-}
-
-async fn logout(
-    State(web): State<Web>,
-    permit: Permit<can::UseSession>,
-    _: JsonBody<NoFields>,
-) -> Reply {
-    web.identity.sign_out(&permit).await?;
-    ok(named("revoked", true))
-}
-
 async fn account(State(web): State<Web>, permit: Permit<can::UseSession>) -> Reply {
-    ok(named("account", web.identity.own_account(&permit).await?))
+    ok(named("account", web.identity.account(&permit).await?))
 }
 
 async fn change_password(

@@ -1,8 +1,6 @@
 //! Incidents, their streams and their check-ins.
 
 use axum::extract::State;
-use axum::http::StatusCode;
-use axum::response::IntoResponse;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -13,7 +11,7 @@ use crate::evidence::{
 use crate::http::Web;
 use crate::http::body::{JsonBody, NoFields};
 use crate::http::extract::Query;
-use crate::http::reply::{Reply, created, named, ok, page};
+use crate::http::reply::{Reply, accepted, created, named, ok, page};
 use crate::http::route::{Accepts, Route};
 use crate::policy::{Permit, can};
 use crate::types::{Cursor, IncidentId, Label, PageRequest, Text};
@@ -228,7 +226,7 @@ async fn delete(
     JsonBody(request): JsonBody<DeletionRequest>,
 ) -> Reply {
     let deletion = web.evidence.delete(&permit, request).await?;
-    Ok((StatusCode::ACCEPTED, ok(named("deletion", deletion))).into_response())
+    accepted(named("deletion", deletion))
 }
 
 async fn deletion(State(web): State<Web>, permit: Permit<can::DeleteIncident>) -> Reply {

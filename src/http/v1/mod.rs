@@ -1,12 +1,15 @@
 //! The JSON API of the public listener.
 
 mod account;
+mod auth;
 mod chunks;
 mod contacts;
+pub mod devices;
 pub mod hold;
 mod incidents;
+pub mod joining;
 mod repositories;
-mod second_factor;
+pub mod second_factor;
 mod sharing;
 pub mod trusted_contact;
 
@@ -16,6 +19,9 @@ use super::{downloads, openapi};
 pub fn routes() -> Vec<Route> {
     let downloads = downloads::routes("/v1/incidents/{incident_id}", "download");
     let groups = [
+        auth::routes(),
+        joining::routes(),
+        devices::routes(),
         account::routes(),
         second_factor::routes(),
         hold::routes("/v1"),

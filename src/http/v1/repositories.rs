@@ -5,13 +5,17 @@ use serde::Deserialize;
 use utoipa::IntoParams;
 
 use crate::audit::Action;
-use crate::hold::{GrantRecord, NewGrant, NewRepository, RepositoryChange, RepositoryRecord};
+use crate::hold::{
+    GrantRecord, NewGrant, NewRepository, RepositoryChange, RepositoryRecord, Selection,
+};
 use crate::http::Web;
 use crate::http::body::JsonBody;
 use crate::http::extract::{Path, Query};
 use crate::http::reply::{Reply, created, named, no_content, ok, page};
 use crate::http::route::{Accepts, Route};
+use crate::oversight::Reach;
 use crate::policy::{Permit, can};
+use crate::registry::TaggedImage;
 use crate::types::{GrantId, PageRequest, RepositoryName};
 
 /// Asked for first on every route, so that a session behind a gate hears that, whatever it names.
@@ -33,6 +37,16 @@ pub fn routes() -> Vec<Route> {
             .does(Action::RepositoryRead, "Read a repository's settings")
             .accepts(Accepts::SessionOrToken)
             .reply_named::<RepositoryRecord>("repository"),
+        Route::get("/v1/repositories/{repository_id}/tags", tags)
+            .does(
+                Action::TagList,
+                "List its tags with their platforms and sizes, the last pushed first",
+            )
+            .accepts(Accepts::SessionOrToken)
+            .reply_page::<TaggedImage>("tags"),
+        Route::get("/v1/repositories/{repository_id}/access", reach)
+            .does(Action::AccessList, "List who can reach it, and through what")
+            .reply_page::<Reach>("access"),
         Route::patch("/v1/repositories/{repository_id}", change)
             .does(Action::RepositoryUpdate, "Change a repository's settings")
             .json::<RepositoryChange>()
@@ -75,7 +89,8 @@ async fn list(
     Query(only): Query<ByName>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
-    let found = web.hold.repositories::<can::ViewRepository>(&permit, only.name.as_ref(), &request);
+    let selection = only.name.map(Selection::Named).unwrap_or_default();
+    let found = web.hold.repositories::<can::ViewRepository>(&permit, &selection, &request);
     page("repositories", found.await?)
 }
 
@@ -89,6 +104,24 @@ async fn create(
 
 async fn read(State(web): State<Web>, _: Browse, permit: Permit<can::ViewRepository>) -> Reply {
     ok(named("repository", web.hold.repository(&permit).await?))
+}
+
+async fn tags(
+    State(web): State<Web>,
+    _: Browse,
+    permit: Permit<can::ViewRepository>,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("tags", web.registry.images(&permit, &request).await?)
+}
+
+async fn reach(
+    State(web): State<Web>,
+    _: Browse,
+    permit: Permit<can::ManageRepository>,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("access", web.oversight.repository_reach(&permit, &request).await?)
 }
 
 async fn change(

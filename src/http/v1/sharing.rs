@@ -11,6 +11,7 @@ use crate::http::client::Client;
 use crate::http::extract::{Path, Query};
 use crate::http::reply::{Reply, created, named, ok, page};
 use crate::http::route::{Accepts, Route};
+use crate::oversight::Reach;
 use crate::policy::{Permit, can};
 use crate::sharing::{
     MintedLink, NewLink, NewSharingGrant, NewWrappedKey, SharingGrant, ViewerLink, WrappedKey,
@@ -30,6 +31,10 @@ pub fn routes() -> Vec<Route> {
             .does(Action::ShareRead, "List an incident's grants")
             .accepts(Accepts::SessionOrToken)
             .reply_page::<SharingGrant>("sharing_grants"),
+        Route::get("/v1/incidents/{incident_id}/access", reach)
+            .does(Action::AccessList, "List who can reach an incident, and through what")
+            .accepts(Accepts::SessionOrToken)
+            .reply_named::<Vec<Reach>>("access"),
         Route::get("/v1/sharing-grants/{sharing_grant_id}", one_grant)
             .does(Action::ShareRead, "Read a grant")
             .accepts(Accepts::SessionOrToken)
@@ -90,6 +95,10 @@ async fn grants(
     Query(request): Query<PageRequest>,
 ) -> Reply {
     page("sharing_grants", web.sharing.grants(&permit, &request).await?)
+}
+
+async fn reach(State(web): State<Web>, permit: Permit<can::ReadPrivate>) -> Reply {
+    ok(named("access", web.oversight.incident_reach(&permit).await?))
 }
 
 async fn one_grant(

@@ -2,14 +2,17 @@
 
 mod page;
 
+use askama::Template;
 use axum::extract::{Request, State};
 use axum::http::Uri;
+use axum::response::{IntoResponse, Response};
 
 use self::page::ViewerPage;
 use super::reply::{Reply, ok};
 use super::route::{Accepts, RateClass, Route};
 use super::{Web, downloads, html};
 use crate::audit::Action;
+use crate::error::Code;
 use crate::evidence::Summary;
 use crate::policy::{Ability, Permit, can};
 
@@ -27,6 +30,19 @@ pub fn routes() -> Vec<Route> {
     })
     .open_to_all("The public key that signs custody records");
     by_link.chain(html::asset_routes("/static")).chain([keys]).collect()
+}
+
+#[derive(Template)]
+#[template(path = "viewer/failure.html")]
+struct FailurePage<'a> {
+    /// `None` when it is the link itself that does not work.
+    message: Option<&'a str>,
+}
+
+pub fn failure(code: Code, message: &str) -> Response {
+    let page =
+        html::render(&FailurePage { message: (code != Code::LinkInvalid).then_some(message) });
+    page.unwrap_or_else(|_| message.to_owned().into_response())
 }
 
 /// The token in a viewer path.

@@ -4,9 +4,9 @@
 use std::time::Duration;
 
 use askama::Template;
-use bytesize::ByteSize;
 
 use crate::evidence::{Checkin, IncidentStatus, Stream, StreamStatus, Summary};
+use crate::http::words;
 use crate::types::{MediaType, Timestamp};
 
 /// A recorder sends something every few seconds, so this much silence is worth pointing out.
@@ -100,13 +100,7 @@ impl<'a> ViewerPage<'a> {
 impl Moment {
     /// Such as "4 minutes".
     fn span(&self) -> String {
-        let (count, unit) = match self.elapsed.as_secs() {
-            seconds @ ..60 => (seconds, "second"),
-            seconds @ ..7200 => (seconds / 60, "minute"),
-            seconds @ ..172_800 => (seconds / 3600, "hour"),
-            seconds => (seconds / 86_400, "day"),
-        };
-        format!("{count} {unit}{}", if count == 1 { "" } else { "s" })
+        words::span(self.elapsed)
     }
 
     fn ago(&self) -> String {
@@ -119,8 +113,7 @@ impl Moment {
 
     /// The page's script puts the reader's own time in its place.
     fn in_utc(&self) -> String {
-        let at = jiff::Timestamp::from_millisecond(self.at.millis()).unwrap_or_default();
-        at.strftime("%-d %b %Y, %H:%M UTC").to_string()
+        self.at.format("%-d %b %Y, %H:%M UTC")
     }
 }
 
@@ -153,11 +146,7 @@ impl<'a> Recording<'a> {
             StreamStatus::Open if is_arriving => "Still arriving",
             StreamStatus::Open | StreamStatus::Failed => "Stopped before the end",
         };
-        let size = ByteSize(stream.total_bytes.unsigned_abs())
-            .display()
-            .si()
-            .to_string()
-            .replace(' ', "\u{a0}");
+        let size = words::size(stream.total_bytes);
         let can_download =
             stream.status == StreamStatus::Complete || is_live && stream.chunk_count > 0;
         Self { stream, kind, progress, size, can_download }

@@ -40,6 +40,8 @@ fn registry_cast() -> Vec<(&'static str, Actor, Standing)> {
         ("anonymous", Actor::Anonymous, Standing::default()),
         ("stranger", user(), Standing::default()),
         ("server admin, not crew", session(Role::Admin, None), Standing::default()),
+        ("server admin, on the dashboard", on_dashboard(Role::Admin), Standing::default()),
+        ("crew admin, on the dashboard", on_dashboard(Role::Auditor), crew(CrewRole::Admin)),
         ("stranger with full grant", user(), granted(Standing::default())),
         ("expired crew admin", user(), only(expired)),
         ("reader", user(), crew(CrewRole::Reader)),
@@ -172,9 +174,13 @@ fn other_checks() -> Vec<Check> {
             by,
         }
     }
+    fn robot(is_robot: bool, scopes: &str) -> RobotFacts {
+        RobotFacts { is_robot, scopes: scopes.parse().unwrap() }
+    }
     let groups = [
         on_accounts::<can::UseSession>(),
         on_accounts::<can::EnrolFactor>(),
+        on_accounts::<can::ActOnFreshProof>(),
         on_accounts::<can::ManageCredentials>(),
         on_accounts::<can::ResetPassword>(),
         on_accounts::<can::ResetFactors>(),
@@ -192,6 +198,12 @@ fn other_checks() -> Vec<Check> {
                 knows_bootstrap_secret: false,
             }),
             check::<can::ManageAccounts>("server", |_| Server),
+            check::<can::EquipRobot>("a robot", |_| robot(true, "incidents:capture")),
+            check::<can::EquipRobot>("a robot, to read evidence", |_| {
+                robot(true, "incidents:read")
+            }),
+            check::<can::EquipRobot>("a person", |_| robot(false, "incidents:capture")),
+            check::<can::ViewOverview>("server", |_| Server),
             check::<can::ManageJobs>("server", |_| Server),
             check::<can::Audit>("server", |_| Server),
             check::<can::Browse>("server", |_| Server),
@@ -207,10 +219,12 @@ fn other_checks() -> Vec<Check> {
 fn everything_else() {
     let nothing = Standing::default;
     let every_scope = "admin:users admin:dlq admin:metrics repository:*:*";
+    let stale = session_credential(Carrier::Bearer, None, Timestamp::from_millis(0));
     let cast = [
         ("anonymous", Actor::Anonymous, nothing()),
         ("host", Actor::Host, nothing()),
         ("user", session(Role::User, None), nothing()),
+        ("user with a stale proof", Actor::Account(principal(Role::User, stale)), nothing()),
         ("crew admin", session(Role::User, None), crew(CrewRole::Admin)),
         ("captain", session(Role::User, None), captain()),
         ("auditor", session(Role::Auditor, None), nothing()),

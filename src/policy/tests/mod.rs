@@ -24,8 +24,16 @@ fn principal(role: Role, credential: Credential) -> Arc<Principal> {
     Arc::new(Principal { account_id: me(), username: "me".parse().unwrap(), role, credential })
 }
 
+fn session_credential(carrier: Carrier, gate: Option<Gate>, proved_at: Timestamp) -> Credential {
+    Credential::Session { id: SessionId::generate(), carrier, gate, proved_at: Some(proved_at) }
+}
+
+fn on_dashboard(role: Role) -> Actor {
+    Actor::Account(principal(role, session_credential(Carrier::DashboardCookie, None, NOW)))
+}
+
 fn session(role: Role, gate: Option<Gate>) -> Actor {
-    Actor::Account(principal(role, Credential::Session { id: SessionId::generate(), gate }))
+    Actor::Account(principal(role, session_credential(Carrier::Bearer, gate, NOW)))
 }
 
 fn token_credential(scopes: &str) -> Credential {

@@ -78,8 +78,8 @@ impl Terminal {
         let terminal = Self::new();
         terminal
             .typing(
-                &format!("login --server http://{}", server.site.public),
-                &format!("{name}\n{PASSWORD}\n"),
+                &format!("login --server http://{} -u {name}", server.site.public),
+                &format!("{PASSWORD}\n"),
             )
             .await
             .succeeds();

@@ -1,0 +1,31 @@
+//! The audit log and the access review as files, for the API and the dashboard alike.
+
+use std::sync::Arc;
+
+use crate::audit::{Action, Entry, Filter};
+use crate::http::Web;
+use crate::http::export::Export;
+use crate::http::reply::Reply;
+use crate::oversight::Review;
+use crate::policy::{Permit, can};
+
+const AUDIT_COLUMNS: &str = "sequence at action outcome reason actor_id actor_name role \
+                             credential_id resource_id grant_id detail count";
+const REVIEW_COLUMNS: &str = "kind id holder access label created_at last_used_at expires_at";
+
+pub fn audit(web: Web, permit: Permit<can::Audit>, filter: Filter, export: Export) -> Reply {
+    web.base.audit.count(Entry::allowed(&permit, Action::AuditExport));
+    let asked = Arc::new((web, permit, filter));
+    export.send("audit", AUDIT_COLUMNS, move |request| {
+        let asked = asked.clone();
+        async move { asked.0.base.audit.list(&asked.1, &asked.2, &request).await }
+    })
+}
+
+pub fn review(web: Web, permit: Permit<can::Audit>, review: Review, export: Export) -> Reply {
+    let permit = Arc::new(permit);
+    export.send("access-review", REVIEW_COLUMNS, move |request| {
+        let (web, permit) = (web.clone(), permit.clone());
+        async move { web.oversight.review(&permit, review, &request).await }
+    })
+}

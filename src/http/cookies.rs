@@ -1,0 +1,109 @@
+//! The cookies of one listener. Browsers do not keep cookies apart by port, so each listener has
+//! names of its own.
+
+use std::time::Duration;
+
+use axum::extract::FromRequestParts;
+use axum::http::HeaderValue;
+use axum::http::header::{COOKIE, SET_COOKIE};
+use axum::http::request::Parts;
+use axum::response::Response;
+
+use super::Web;
+use super::client::Client;
+use crate::error::{Error, Result};
+use crate::identity::SESSION_LIFETIME;
+use crate::policy::{Carrier, Listener};
+
+#[derive(Clone, Copy)]
+pub enum Cookie {
+    Session,
+    /// Random, for binding the CSRF tokens of forms that come before a session.
+    Visitor,
+    /// What the next page says about the form that was just sent.
+    Notice,
+}
+
+#[derive(Clone)]
+pub struct Jar {
+    listener: Listener,
+    secure: bool,
+    received: Vec<HeaderValue>,
+}
+
+impl Jar {
+    pub fn of(web: &Web, parts: &Parts) -> Self {
+        let (listener, settings) = (web.listener(), &web.base.settings);
+        let configured = match listener {
+            Listener::Public => &settings.base_url,
+            Listener::Private => &settings.admin_url,
+        };
+        let secure = configured.as_ref().is_some_and(|origin| origin.is_secure())
+            || parts.extensions.get().is_some_and(|client: &Client| client.secure);
+        Self { listener, secure, received: parts.headers.get_all(COOKIE).iter().cloned().collect() }
+    }
+
+    pub fn carrier(&self) -> Carrier {
+        match self.listener {
+            Listener::Public => Carrier::PortalCookie,
+            Listener::Private => Carrier::DashboardCookie,
+        }
+    }
+
+    pub fn get(&self, cookie: Cookie) -> Option<&str> {
+        let name = self.name(cookie);
+        // Pair by pair, since another application's cookie need not be ASCII.
+        let pairs = self.received.iter().flat_map(|line| line.as_bytes().split(|&b| b == b';'));
+        let value = |pair| str::from_utf8(pair).ok()?.trim().strip_prefix(&name)?.strip_prefix('=');
+        pairs.filter_map(value).find(|value| !value.is_empty())
+    }
+
+    /// As a request would carry it.
+    pub fn pair(&self, cookie: Cookie, value: &str) -> Result<HeaderValue> {
+        format!("{}={value}", self.name(cookie)).parse().map_err(Error::internal)
+    }
+
+    /// An empty value removes the cookie.
+    pub fn set(&self, response: &mut Response, cookie: Cookie, value: &str) {
+        let lifetime = match cookie {
+            _ if value.is_empty() => Duration::ZERO,
+            Cookie::Session => SESSION_LIFETIME,
+            Cookie::Visitor => Duration::from_hours(24),
+            Cookie::Notice => Duration::from_secs(30),
+        };
+        // The portal is reached by links in mail and terminals, which `Strict` would arrive signed out.
+        let scope = match self.listener {
+            Listener::Public => "Path=/; SameSite=Lax",
+            Listener::Private => "Path=/admin; SameSite=Strict",
+        };
+        let (name, seconds) = (self.name(cookie), lifetime.as_secs());
+        let secure = if self.secure { "; Secure" } else { "" };
+        let line = format!("{name}={value}; {scope}; Max-Age={seconds}; HttpOnly{secure}");
+        if let Ok(line) = line.parse() {
+            response.headers_mut().append(SET_COOKIE, line);
+        }
+    }
+
+    fn name(&self, cookie: Cookie) -> String {
+        let stem = match (self.listener, self.secure) {
+            (Listener::Public, false) => "purser",
+            (Listener::Public, true) => "__Host-purser",
+            (Listener::Private, false) => "purser_admin",
+            // `__Host-` allows no path but `/`.
+            (Listener::Private, true) => "__Secure-purser_admin",
+        };
+        match cookie {
+            Cookie::Session => format!("{stem}_session"),
+            Cookie::Visitor => format!("{stem}_visitor"),
+            Cookie::Notice => format!("{stem}_notice"),
+        }
+    }
+}
+
+impl FromRequestParts<Web> for Jar {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, web: &Web) -> Result<Self> {
+        Ok(Self::of(web, parts))
+    }
+}

@@ -1,0 +1,153 @@
+//! One account, and all that an operator can do to it.
+
+use askama::Template;
+use axum::extract::State;
+
+use super::accounts::show_link;
+use crate::audit::Action;
+use crate::hold::{BarredRecord, CrewRecord, HoldSettings, Subject};
+use crate::http::Web;
+use crate::http::admin::accounts::{FactorReset, PasswordReset};
+use crate::http::extract::Path;
+use crate::http::html::render;
+use crate::http::pages::tokens::{self, TokenForm};
+use crate::http::pages::{Form, Frame, Paging};
+use crate::http::reply::Reply;
+use crate::http::route::Route;
+use crate::http::v1::second_factor::Recipient;
+use crate::identity::{Account, AccountChange, AccountState, SetupState, Token};
+use crate::policy::{Permit, can};
+use crate::types::{Page, TokenId};
+
+type One = Permit<can::ManageAccount>;
+
+pub fn routes() -> Vec<Route> {
+    let at = |rest| format!("/admin/accounts/{{account_id}}{rest}");
+    vec![
+        Route::page(at(""), page).does(Action::AccountRead, "An account"),
+        Route::submit(at(""), change).does(Action::AccountUpdate, "Change its state or role"),
+        Route::submit(at("/invitation"), invite_again)
+            .does(Action::AccountInvite, "Make a link that sets its password")
+            .status(200),
+        Route::submit(at("/password"), reset_password)
+            .does(Action::PasswordReset, "Set its password"),
+        Route::submit(at("/factors/reset"), reset_factors)
+            .does(Action::FactorReset, "Reset its factors"),
+        Route::submit(at("/sessions/revoke"), revoke_sessions)
+            .does(Action::SessionRevoke, "End its sessions"),
+        Route::submit(at("/tokens"), mint_token)
+            .does(Action::TokenCreate, "Make a robot's token")
+            .status(200),
+        Route::submit(at("/tokens/{token_id}/revoke"), revoke_token)
+            .does(Action::TokenRevoke, "Revoke a token"),
+        Route::submit(at("/delete"), delete).does(Action::AccountDelete, "Delete it"),
+    ]
+}
+
+#[derive(Template)]
+#[template(path = "dashboard/account.html")]
+struct AccountPage {
+    frame: Frame,
+    account: Account,
+    hold: HoldSettings,
+    crew: Option<CrewRecord>,
+    bar: Option<BarredRecord>,
+    tokens: Page<Token>,
+}
+
+async fn page(
+    State(web): State<Web>,
+    permit: One,
+    view_crew: Permit<can::ViewCrew>,
+    view_hold: Permit<can::ViewHold>,
+    frame: Frame,
+    Paging(request): Paging,
+) -> Reply {
+    let account = web.identity.account(&permit).await?;
+    let subject = Subject::Account(account.username.clone());
+    render(&AccountPage {
+        frame,
+        account,
+        hold: web.hold.settings(&view_hold).await?,
+        crew: web.hold.crew_record(&view_crew, &subject).await?,
+        bar: web.hold.barred_record(&view_crew, &subject).await?,
+        tokens: web.identity.tokens(&permit, &request).await?,
+    })
+}
+
+async fn change(
+    State(web): State<Web>,
+    permit: One,
+    frame: Frame,
+    Form(change): Form<AccountChange>,
+) -> Reply {
+    let Account { username, account_state, role, .. } =
+        web.identity.change_account(&permit, change).await?;
+    frame.done(format!("{username} is {account_state}, as {role}."))
+}
+
+async fn invite_again(
+    State(web): State<Web>,
+    permit: Permit<can::ResetPassword>,
+    frame: Frame,
+    Form(to): Form<Recipient>,
+) -> Reply {
+    let is_mailed = to.email.is_some();
+    show_link(frame, web.identity.invite_again(&permit, to.email).await?, is_mailed)
+}
+
+async fn reset_password(
+    State(web): State<Web>,
+    permit: Permit<can::ResetPassword>,
+    frame: Frame,
+    Form(reset): Form<PasswordReset>,
+) -> Reply {
+    web.identity.reset_password(&permit, &reset.password).await?;
+    frame.done("The password was set, and the account’s sessions were ended.")
+}
+
+async fn reset_factors(
+    State(web): State<Web>,
+    permit: Permit<can::ResetFactors>,
+    frame: Frame,
+    Form(reset): Form<FactorReset>,
+) -> Reply {
+    web.identity.reset_factors(&permit, reset.reason).await?;
+    frame.done("The factors, sessions and tokens are gone. The next sign-in sets up a new factor.")
+}
+
+async fn revoke_sessions(State(web): State<Web>, permit: One, frame: Frame) -> Reply {
+    frame.done(format!("Sessions ended: {}.", web.identity.revoke_sessions(&permit).await?))
+}
+
+async fn mint_token(
+    State(web): State<Web>,
+    permit: One,
+    frame: Frame,
+    Form(form): Form<TokenForm>,
+) -> Reply {
+    let robot = web.identity.account(&permit).await?;
+    tokens::show(
+        frame,
+        &robot.username,
+        web.identity.mint_robot_token(&permit, form.request()?).await?,
+    )
+}
+
+async fn revoke_token(
+    State(web): State<Web>,
+    permit: One,
+    frame: Frame,
+    Path(id): Path<TokenId>,
+) -> Reply {
+    web.identity.revoke_token(&permit, &id).await?;
+    frame.done("The token was revoked.")
+}
+
+async fn delete(State(web): State<Web>, permit: One, frame: Frame) -> Reply {
+    web.identity.delete_account(&permit).await?;
+    frame.done_at(
+        "/admin/accounts",
+        "The account was deleted. Its repositories and incidents remain.",
+    )
+}

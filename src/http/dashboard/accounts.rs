@@ -1,0 +1,115 @@
+//! The list of accounts, and adding one.
+
+use askama::Template;
+use axum::extract::State;
+use secrecy::SecretString;
+use serde::Deserialize;
+
+use crate::audit::Action;
+use crate::error::Error;
+use crate::http::Web;
+use crate::http::admin::accounts::ByPrefix;
+use crate::http::html::render;
+use crate::http::pages::{Form, Frame, Paging, Search, ShownOnce};
+use crate::http::reply::Reply;
+use crate::http::route::Route;
+use crate::identity::{Account, AccountState, Invited, NewAccount, NewInvitation, SetupState};
+use crate::policy::{Permit, Role, can};
+use crate::types::{Email, Page, Username, text_enum};
+
+type All = Permit<can::ManageAccounts>;
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::page("/admin/accounts", list).does(Action::AccountList, "The accounts"),
+        Route::page("/admin/accounts/new", async |_: All, frame| render(&NewPage { frame }))
+            .does(Action::AccountCreate, "Add an account"),
+        Route::submit("/admin/accounts", create).does(Action::AccountCreate, "Add an account"),
+    ]
+}
+
+#[derive(Template)]
+#[template(path = "dashboard/accounts.html")]
+struct ListPage {
+    frame: Frame,
+    accounts: Page<Account>,
+}
+
+#[derive(Template)]
+#[template(path = "dashboard/new_account.html")]
+struct NewPage {
+    frame: Frame,
+}
+
+text_enum! {
+    WayIn {
+        Invitation = "invitation",
+        Password = "password",
+        Robot = "robot",
+    }
+}
+
+/// The fields of the ways that were not chosen are hidden, and may still have been filled in.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct AccountForm {
+    username: Username,
+    role: Role,
+    way: WayIn,
+    email: Option<Email>,
+    password: Option<SecretString>,
+}
+
+async fn list(
+    State(web): State<Web>,
+    permit: All,
+    frame: Frame,
+    Search(only): Search<ByPrefix>,
+    Paging(request): Paging,
+) -> Reply {
+    render(&ListPage {
+        frame,
+        accounts: web.identity.accounts(&permit, &only.prefix, &request).await?,
+    })
+}
+
+async fn create(
+    State(web): State<Web>,
+    permit: All,
+    frame: Frame,
+    Form(form): Form<AccountForm>,
+) -> Reply {
+    let AccountForm { username, role, way, email, password } = form;
+    let password = match way {
+        WayIn::Invitation => {
+            let (is_mailed, new) =
+                (email.is_some(), NewInvitation { username, role: Some(role), email });
+            return show_link(frame, web.identity.invite(&permit, new).await?, is_mailed);
+        }
+        WayIn::Password => {
+            Some(password.ok_or_else(|| Error::invalid("give the account a password"))?)
+        }
+        WayIn::Robot => None,
+    };
+    let new = NewAccount { username, password, role: Some(role), robot: way == WayIn::Robot };
+    let Account { id, username, .. } = web.identity.create_account(&permit, new).await?;
+    frame.done_at(&format!("/admin/accounts/{id}"), format!("The account {username} was created."))
+}
+
+pub fn show_link(
+    frame: Frame,
+    Invited { account, url, expires_at }: Invited,
+    is_mailed: bool,
+) -> Reply {
+    let (name, expiry) = (account.username, frame.relative(expires_at.millis()));
+    let mailed = if is_mailed { " It is also on its way by mail." } else { "" };
+    render(&ShownOnce {
+        frame,
+        title: format!("Give {name} this link"),
+        lead: format!(
+            "Whoever opens it chooses the password of {name}. It works once, and expires {expiry}.{mailed}"
+        ),
+        secrets: vec![("Link", url)],
+        onward: format!("/admin/accounts/{}", account.id),
+    })
+}

@@ -1,0 +1,97 @@
+//! The audit log, its export, and the state of its chain.
+
+use askama::Template;
+use axum::extract::State;
+use serde::{Deserialize, Deserializer};
+
+use crate::audit::{Action, Filter, Outcome, Recorded};
+use crate::http::admin::exports;
+use crate::http::export::Export;
+use crate::http::html::render;
+use crate::http::pages::{Frame, Paging, Search};
+use crate::http::reply::Reply;
+use crate::http::route::Route;
+use crate::http::{Web, words};
+use crate::oversight::ChainCheck;
+use crate::policy::{Permit, Rule, can};
+use crate::types::{Label, Page, Timestamp};
+
+type Read = Permit<can::Audit>;
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::page("/admin/audit", page).does(Action::AuditRead, "The audit log"),
+        Route::page("/admin/audit/export", export).does(Action::AuditExport, "The same, as a file"),
+        Route::submit("/admin/audit/verify", check_chain)
+            .does(Action::AuditVerify, "Check the chain"),
+    ]
+}
+
+#[derive(Template)]
+#[template(path = "dashboard/audit.html")]
+struct AuditPage {
+    frame: Frame,
+    entries: Page<Recorded>,
+    chain: Option<ChainCheck>,
+}
+
+impl AuditPage {
+    fn actions() -> Vec<&'static str> {
+        let mut names: Vec<_> = Action::ALL.iter().map(|action| action.name()).collect();
+        names.sort_unstable();
+        names
+    }
+
+    /// The rule's own words, for a refusal.
+    fn why(entry: &Recorded) -> Option<&'static str> {
+        Rule::named(&entry.reason).filter(|rule| !rule.allows()).map(Rule::reason)
+    }
+}
+
+#[derive(Deserialize)]
+struct FilterForm {
+    actor: Option<Label>,
+    action: Option<Action>,
+    outcome: Option<Outcome>,
+    #[serde(default, deserialize_with = "in_utc")]
+    since: Option<Timestamp>,
+    #[serde(default, deserialize_with = "in_utc")]
+    until: Option<Timestamp>,
+}
+
+/// A browser's date and time field has no offset, and the page says that it is UTC.
+fn in_utc<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Timestamp>, D::Error> {
+    let text = String::deserialize(deserializer)?;
+    text.parse().or_else(|_| format!("{text}Z").parse()).map(Some).map_err(serde::de::Error::custom)
+}
+
+impl From<FilterForm> for Filter {
+    fn from(FilterForm { actor, action, outcome, since, until }: FilterForm) -> Self {
+        Self { actor, action, outcome, since, until }
+    }
+}
+
+async fn page(
+    State(web): State<Web>,
+    permit: Read,
+    frame: Frame,
+    Search(filter): Search<FilterForm>,
+    Paging(request): Paging,
+) -> Reply {
+    let entries = web.base.audit.list(&permit, &filter.into(), &request).await?;
+    render(&AuditPage { frame, entries, chain: web.oversight.last_chain_check(&permit).await? })
+}
+
+async fn export(
+    State(web): State<Web>,
+    permit: Read,
+    Search(filter): Search<FilterForm>,
+    Search(export): Search<Export>,
+) -> Reply {
+    exports::audit(web, permit, filter.into(), export)
+}
+
+async fn check_chain(State(web): State<Web>, permit: Read, frame: Frame) -> Reply {
+    web.oversight.check_chain(&permit).await?;
+    frame.done("The whole chain was checked.")
+}

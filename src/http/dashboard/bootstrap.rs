@@ -1,0 +1,89 @@
+//! The form that makes the first admin. Its secret is what no other site could forge, so it takes
+//! no cookie and no CSRF token, and works from `curl`.
+
+use askama::Template;
+use axum::extract::State;
+use axum::http::HeaderMap;
+use axum::response::{IntoResponse, Redirect};
+use secrecy::SecretString;
+use serde::Deserialize;
+use utoipa::ToSchema;
+
+use crate::audit::Action;
+use crate::error::Code;
+use crate::http::body::FormBody;
+use crate::http::dialect::set_body;
+use crate::http::guard::Caller;
+use crate::http::html::render;
+use crate::http::pages::{Frame, sign_in};
+use crate::http::reply::Reply;
+use crate::http::route::{Accepts, RateClass, Route};
+use crate::http::{Web, client};
+use crate::identity::Login;
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::page("/admin/bootstrap", async || Redirect::to("/admin"))
+            .accepts(Accepts::Nothing)
+            .status(303),
+        Route::post("/admin/bootstrap", bootstrap)
+            .does(Action::Bootstrap, "Create the first admin, once")
+            .accepts(Accepts::Nothing)
+            .rate(RateClass::SignIn)
+            .form::<BootstrapForm>()
+            .status(303),
+    ]
+}
+
+#[derive(Deserialize, ToSchema)]
+struct BootstrapForm {
+    #[schema(value_type = String, format = Password)]
+    bootstrap_secret: SecretString,
+    username: String,
+    #[schema(value_type = String, format = Password)]
+    password: SecretString,
+}
+
+#[derive(Template)]
+#[template(path = "dashboard/bootstrap.html")]
+pub struct BootstrapPage<'a> {
+    pub frame: Frame,
+    pub username: &'a str,
+    pub problem: Option<&'a str>,
+}
+
+async fn bootstrap(
+    State(web): State<Web>,
+    frame: Frame,
+    caller: Caller,
+    headers: HeaderMap,
+    FormBody(BootstrapForm { bootstrap_secret, username, password }): FormBody<BootstrapForm>,
+) -> Reply {
+    let founded = async {
+        let permit = web.hold.authorize_bootstrap(&bootstrap_secret).await?;
+        web.hold.found(&permit, username.parse()?, password.clone()).await
+    };
+    match founded.await {
+        // A browser goes straight on to its second factor. A script has no use for a session.
+        Ok(_) if headers.get("sec-fetch-site").is_some_and(|site| site == "same-origin") => {
+            let (login, arrival) =
+                (Login { username, password }, client::arrival(frame.jar.carrier(), &headers));
+            sign_in::enter(&frame, &web.identity.sign_in(login, caller.address, arrival).await?)
+        }
+        Ok(_) => Ok(Redirect::to("/admin").into_response()),
+        Err(error)
+            if matches!(
+                error.code(),
+                Code::Forbidden | Code::InvalidRequest | Code::UsernameTaken
+            ) =>
+        {
+            let problem = error.denial().map_or(error.message(), |denial| denial.rule.reason());
+            let again =
+                render(&BootstrapPage { frame, username: &username, problem: Some(problem) })?;
+            let mut response = error.into_response();
+            set_body(&mut response, again);
+            Ok(response)
+        }
+        Err(error) => Err(error),
+    }
+}

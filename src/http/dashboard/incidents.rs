@@ -1,0 +1,125 @@
+//! Incidents as an operator may know them: counts and states.
+
+use askama::Template;
+use axum::extract::State;
+use axum::response::{IntoResponse, Redirect};
+use serde::Deserialize;
+
+use crate::audit::Action;
+use crate::error::{Code, Result};
+use crate::evidence::{
+    Deletion, DeletionRequest, Disposition, IncidentCounts, IncidentStatus, Reassignment,
+};
+use crate::http::extract::Path;
+use crate::http::html::render;
+use crate::http::pages::{Form, Frame, Paging, Search};
+use crate::http::reply::Reply;
+use crate::http::route::Route;
+use crate::http::{Web, words};
+use crate::oversight::{Measure, Overview};
+use crate::policy::{Permit, can};
+use crate::types::{IncidentId, Page, ReasonCode, Username};
+
+type Operate = Permit<can::OperateEvidence>;
+
+pub fn routes() -> Vec<Route> {
+    let at = |rest| format!("/admin/incidents/{{incident_id}}{rest}");
+    vec![
+        Route::page("/admin/incidents", list).does(Action::IncidentList, "Incidents, as counts"),
+        Route::page(at(""), show).does(Action::IncidentList, "One incident, as counts"),
+        Route::submit(at("/reassign"), reassign)
+            .does(Action::IncidentReassign, "Decide about its owner"),
+        Route::submit(at("/delete"), delete).does(Action::IncidentDelete, "Delete it"),
+    ]
+}
+
+#[derive(Template)]
+#[template(path = "dashboard/incidents.html")]
+struct ListPage {
+    frame: Frame,
+    overview: Overview,
+    unowned: Page<IncidentCounts>,
+}
+
+#[derive(Template)]
+#[template(path = "dashboard/incident.html")]
+struct IncidentPage {
+    frame: Frame,
+    incident: IncidentCounts,
+    deletion: Option<Deletion>,
+}
+
+#[derive(Deserialize)]
+struct Find {
+    id: Option<IncidentId>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct OwnerForm {
+    /// Left out, the incident is kept without one.
+    new_owner: Option<Username>,
+    reason_code: ReasonCode,
+}
+
+async fn list(
+    State(web): State<Web>,
+    permit: Operate,
+    figures: Permit<can::ViewOverview>,
+    frame: Frame,
+    Search(find): Search<Find>,
+    Paging(request): Paging,
+) -> Reply {
+    if let Some(id) = find.id {
+        return Ok(Redirect::to(&format!("/admin/incidents/{id}")).into_response());
+    }
+    let overview = web.oversight.overview(&figures).await?;
+    render(&ListPage { frame, overview, unowned: web.evidence.unowned(&permit, &request).await? })
+}
+
+async fn show(
+    State(web): State<Web>,
+    permit: Operate,
+    frame: Frame,
+    Path(id): Path<IncidentId>,
+) -> Reply {
+    let incident = web.evidence.counts(&permit, &id).await?;
+    let deletion: Result<_> = match web.evidence.deletion_as_operator(&permit, &id).await {
+        Err(error) if error.code() == Code::NotFound => Ok(None),
+        found => found.map(Some),
+    };
+    render(&IncidentPage { frame, incident, deletion: deletion? })
+}
+
+async fn reassign(
+    State(web): State<Web>,
+    permit: Operate,
+    frame: Frame,
+    Path(id): Path<IncidentId>,
+    Form(OwnerForm { new_owner, reason_code }): Form<OwnerForm>,
+) -> Reply {
+    let (action, new_owner_account_id, notice) = match new_owner {
+        Some(name) => {
+            let id = web.identity.find(&name).await?.id;
+            (Disposition::AssignOwner, Some(id), format!("The incident now belongs to {name}."))
+        }
+        None => {
+            (Disposition::KeepUnowned, None, "The incident is kept without an owner.".to_owned())
+        }
+    };
+    web.evidence
+        .reassign(&permit, &id, Reassignment { action, new_owner_account_id, reason_code })
+        .await?;
+    frame.done(notice)
+}
+
+async fn delete(
+    State(web): State<Web>,
+    permit: Operate,
+    frame: Frame,
+    Path(id): Path<IncidentId>,
+    Form(request): Form<DeletionRequest>,
+) -> Reply {
+    web.evidence.delete_as_operator(&permit, &id, request).await?;
+    frame.done("Nobody can reach the incident any more, and it is being erased.")
+}

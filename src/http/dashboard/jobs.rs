@@ -1,0 +1,59 @@
+//! Background work that has failed, or is waiting.
+
+use askama::Template;
+use axum::extract::State;
+use serde::Deserialize;
+
+use crate::audit::Action;
+use crate::http::Web;
+use crate::http::extract::Path;
+use crate::http::html::render;
+use crate::http::pages::{Frame, Paging, Search};
+use crate::http::reply::Reply;
+use crate::http::route::Route;
+use crate::jobs::{Job, JobState};
+use crate::policy::{Permit, can};
+use crate::types::{JobId, Page};
+
+type Manage = Permit<can::ManageJobs>;
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::page("/admin/jobs", page).does(Action::JobList, "The jobs"),
+        Route::submit("/admin/jobs/{job_id}/retry", retry).does(Action::JobRetry, "Retry a job"),
+    ]
+}
+
+#[derive(Template)]
+#[template(path = "dashboard/jobs.html")]
+struct JobsPage {
+    frame: Frame,
+    state: JobState,
+    jobs: Page<Job>,
+}
+
+#[derive(Deserialize)]
+struct ByState {
+    state: Option<JobState>,
+}
+
+async fn page(
+    State(web): State<Web>,
+    permit: Manage,
+    frame: Frame,
+    Search(only): Search<ByState>,
+    Paging(request): Paging,
+) -> Reply {
+    let state = only.state.unwrap_or(JobState::Dead);
+    render(&JobsPage { frame, state, jobs: web.jobs.list(&permit, Some(state), &request).await? })
+}
+
+async fn retry(
+    State(web): State<Web>,
+    permit: Manage,
+    frame: Frame,
+    Path(id): Path<JobId>,
+) -> Reply {
+    web.jobs.retry(&permit, &id).await?;
+    frame.done("The job will run again now.")
+}

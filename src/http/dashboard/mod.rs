@@ -1,0 +1,28 @@
+//! The pages of the private listener. They show evidence only as counts and states.
+
+mod account;
+mod accounts;
+mod audit;
+mod bootstrap;
+mod chart;
+mod incidents;
+mod jobs;
+mod overview;
+mod questions;
+
+use super::pages;
+use super::route::Route;
+
+pub fn routes() -> Vec<Route> {
+    let groups = [
+        bootstrap::routes(),
+        overview::routes(),
+        accounts::routes(),
+        account::routes(),
+        incidents::routes(),
+        audit::routes(),
+        questions::routes(),
+        jobs::routes(),
+    ];
+    groups.into_iter().flatten().chain(pages::routes("/admin")).collect()
+}

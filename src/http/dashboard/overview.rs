@@ -1,0 +1,68 @@
+//! `/admin`: the bootstrap form, the sign-in form or the overview, whichever is next.
+
+use askama::Template;
+use axum::extract::State;
+use axum::response::{IntoResponse, Redirect};
+
+use super::bootstrap::BootstrapPage;
+use super::chart::Chart;
+use crate::audit::Action;
+use crate::http::html::render;
+use crate::http::pages::{Frame, sign_in};
+use crate::http::reply::Reply;
+use crate::http::route::{Accepts, Route};
+use crate::http::{Web, words};
+use crate::oversight::{ChainCheck, Measure, Overview};
+use crate::policy::{Permit, Server, authorize, can};
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::page("/admin", home)
+            .does(Action::OverviewRead, "The dashboard")
+            .accepts(Accepts::CookieOrNone),
+        Route::page("/admin/", async || Redirect::to("/admin"))
+            .accepts(Accepts::Nothing)
+            .status(303),
+    ]
+}
+
+#[derive(Template)]
+#[template(path = "dashboard/overview.html")]
+struct OverviewPage {
+    frame: Frame,
+    overview: Overview,
+    chain: Option<ChainCheck>,
+}
+
+impl OverviewPage {
+    fn figure(&self, measure: Measure) -> String {
+        words::count(self.overview.today(measure))
+    }
+
+    fn charts(&self) -> [Chart; 6] {
+        let chart = |title, measure, say| Chart::new(title, &self.overview, measure, say);
+        [
+            chart("Images stored", Measure::ImageBytes, words::size as fn(i64) -> String),
+            chart("Evidence stored", Measure::EvidenceBytes, words::size),
+            chart("Pulls", Measure::Pulls, words::count),
+            chart("Pushes", Measure::Pushes, words::count),
+            chart("Sign-ins", Measure::SignIns, words::count),
+            chart("Denials", Measure::Denials, words::count),
+        ]
+    }
+}
+
+async fn home(State(web): State<Web>, frame: Frame) -> Reply {
+    if frame.actor.principal().is_none() {
+        return match web.hold.is_founded().await? {
+            true => sign_in::page(State(web), frame).await,
+            false => render(&BootstrapPage { frame, username: "", problem: None }),
+        };
+    }
+    let audit: Permit<can::Audit> = authorize(&frame.actor, Server, frame.now)?;
+    let Ok(permit) = authorize(&frame.actor, Server, frame.now) else {
+        return Ok(Redirect::to("/admin/audit").into_response());
+    };
+    let overview = web.oversight.overview(&permit).await?;
+    render(&OverviewPage { frame, overview, chain: web.oversight.last_chain_check(&audit).await? })
+}

@@ -1,0 +1,119 @@
+//! "Why can, or can't, this account do that?" and "what access should be looked at again?"
+
+use askama::Template;
+use axum::extract::State;
+use serde::Deserialize;
+
+use crate::audit::Action;
+use crate::error::Result;
+use crate::http::Web;
+use crate::http::admin::exports;
+use crate::http::export::Export;
+use crate::http::html::render;
+use crate::http::pages::{Frame, Paging, Search};
+use crate::http::reply::Reply;
+use crate::http::route::Route;
+use crate::oversight::{Concern, Explanation, Finding, Question, RecordKind, Review, Verb};
+use crate::policy::{Permit, can};
+use crate::types::{IncidentId, Page, Username};
+
+type Ask = Permit<can::Audit>;
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::page("/admin/explain", explain).does(Action::PolicyExplain, "Explain a decision"),
+        Route::page("/admin/review", review).does(Action::AccessReview, "The access review"),
+        Route::page("/admin/review/export", export)
+            .does(Action::AccessReview, "The same, as a file"),
+    ]
+}
+
+#[derive(Template)]
+#[template(path = "dashboard/explain.html")]
+struct ExplainPage {
+    frame: Frame,
+    /// An error is what is wrong with the question.
+    answer: Option<Result<Explanation, String>>,
+}
+
+#[derive(Template)]
+#[template(path = "dashboard/review.html")]
+struct ReviewPage {
+    frame: Frame,
+    review: Review,
+    findings: Page<Finding>,
+    may_revoke: bool,
+}
+
+impl ReviewPage {
+    fn revoke_path(finding: &Finding) -> String {
+        let (id, account) = (&finding.id, finding.account_id.as_deref().unwrap_or_default());
+        match finding.kind {
+            RecordKind::Crew => format!("/crew/{id}/remove"),
+            RecordKind::Grant => format!("/grants/{id}/revoke"),
+            RecordKind::Token => format!("/accounts/{account}/tokens/{id}/revoke"),
+        }
+    }
+}
+
+#[derive(Deserialize)]
+struct QuestionForm {
+    account: Option<Username>,
+    action: Verb,
+    resource: String,
+}
+
+/// People paste an ID or a whole image name, and need not say which it is.
+fn resource(frame: &Frame, typed: &str) -> String {
+    let typed = typed.trim();
+    if typed.starts_with("repository:") || typed.starts_with("incident:") {
+        return typed.to_owned();
+    }
+    if typed.parse::<IncidentId>().is_ok() {
+        return format!("incident:{typed}");
+    }
+    let image = typed.strip_prefix(&format!("{}/", frame.registry.authority())).unwrap_or(typed);
+    format!("repository:{}", image.split([':', '@']).next().unwrap_or_default())
+}
+
+async fn explain(
+    State(web): State<Web>,
+    permit: Ask,
+    frame: Frame,
+    form: Result<Search<QuestionForm>>,
+) -> Reply {
+    if frame.value("resource").is_empty() {
+        return render(&ExplainPage { frame, answer: None });
+    }
+    let answered = async {
+        let Search(QuestionForm { account, action, resource: typed }) = form?;
+        let question = Question { account, action, resource: resource(&frame, &typed) };
+        web.oversight.explain(&permit, question).await
+    };
+    let answer = match answered.await {
+        Err(error) if error.code().status() >= 500 => return Err(error),
+        answer => answer.map_err(|error| error.message().to_owned()),
+    };
+    render(&ExplainPage { frame, answer: Some(answer) })
+}
+
+async fn review(
+    State(web): State<Web>,
+    permit: Ask,
+    manage: Result<Permit<can::ManageHold>>,
+    frame: Frame,
+    Search(review): Search<Review>,
+    Paging(request): Paging,
+) -> Reply {
+    let findings = web.oversight.review(&permit, review, &request).await?;
+    render(&ReviewPage { frame, review, findings, may_revoke: manage.is_ok() })
+}
+
+async fn export(
+    State(web): State<Web>,
+    permit: Ask,
+    Search(review): Search<Review>,
+    Search(export): Search<Export>,
+) -> Reply {
+    exports::review(web, permit, review, export)
+}

@@ -1,0 +1,118 @@
+//! Forms and queries as browsers send them: all text, with blanks for what was left out.
+
+use axum::extract::{FromRequestParts, RawQuery};
+use axum::http::request::Parts;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value, json};
+
+use crate::config::duration;
+use crate::error::{Error, Result};
+use crate::http::extract::{caller, parse_pairs};
+use crate::http::{Web, csrf};
+use crate::types::{Cursor, PageRequest, Timestamp, json};
+
+/// The page that a form is on.
+pub const BACK: &str = "back";
+const ROWS: usize = 50;
+
+#[derive(Default)]
+pub struct Fields(Vec<(String, String)>);
+
+impl Fields {
+    pub fn parse(encoded: &[u8]) -> Self {
+        let pairs = form_urlencoded::parse(encoded).into_owned();
+        Self(pairs.filter(|(_, value)| !value.trim().is_empty()).collect())
+    }
+
+    pub fn get(&self, name: &str) -> Option<&str> {
+        self.0.iter().find(|(found, _)| found == name).map(|(_, value)| value.as_str())
+    }
+
+    pub fn encode_without(&self, name: &str) -> String {
+        let others = self.0.iter().filter(|(found, _)| found != name);
+        form_urlencoded::Serializer::new(String::new()).extend_pairs(others).finish()
+    }
+
+    /// As the API would have been sent it, so that both share the services' own input types.
+    /// `name[]` is a list of words, `name?` a boolean, and `expires` a duration or `never`.
+    fn to_json(&self, now: Timestamp) -> Result<Value> {
+        let mut object = Map::new();
+        for (name, text) in self.0.iter().filter(|(name, _)| name != csrf::FIELD && name != BACK) {
+            if let Some(name) = name.strip_suffix("[]") {
+                if let Value::Array(list) = object.entry(name).or_insert(json!([])) {
+                    list.extend(text.split_whitespace().map(Value::from));
+                }
+            } else if let Some(name) = name.strip_suffix('?') {
+                object.insert(name.into(), json!(text == "true"));
+            } else if name == "expires" {
+                let lifetime = (text != "never").then(|| duration(text)).transpose()?;
+                object.insert("expires_at".into(), json!(lifetime.map(|it| now + it)));
+            } else {
+                object.insert(name.clone(), json!(text));
+            }
+        }
+        Ok(object.into())
+    }
+}
+
+/// The fields of a form whose CSRF token the guard has checked.
+pub struct Form<T>(pub T);
+
+impl<T: DeserializeOwned> FromRequestParts<Web> for Form<T> {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, web: &Web) -> Result<Self> {
+        let fields = caller(&parts.extensions)?.form.as_ref();
+        let fields = fields.ok_or_else(|| Error::internal("the route is not a page's form"))?;
+        let parsed = serde_path_to_error::deserialize(fields.to_json(web.base.now())?);
+        Ok(Self(parsed.map_err(|error| json::describe(error.path(), error.inner()))?))
+    }
+}
+
+/// A query string without its blanks.
+pub struct Search<T>(pub T);
+
+impl<T: DeserializeOwned> FromRequestParts<Web> for Search<T> {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, web: &Web) -> Result<Self> {
+        let Ok(RawQuery(query)) = RawQuery::from_request_parts(parts, web).await;
+        let filled = Fields::parse(query.unwrap_or_default().as_bytes()).encode_without("");
+        parse_pairs(filled.as_bytes()).map(Self)
+    }
+}
+
+/// Which part of the page's main list is asked for.
+pub struct Paging(pub PageRequest);
+
+impl FromRequestParts<Web> for Paging {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, web: &Web) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Position {
+            #[serde(default)]
+            cursor: Cursor,
+        }
+        let Search(Position { cursor }) = Search::from_request_parts(parts, web).await?;
+        Ok(Self(PageRequest { limit: ROWS, cursor }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_form_becomes_what_the_api_takes() {
+        let form = "csrf_token=x&back=%2F&label=true&blank=+&a[]=x+y&a[]=z&live?=true&expires=1d";
+        assert_eq!(
+            Fields::parse(form.as_bytes()).to_json(Timestamp::from_millis(0)).unwrap(),
+            json!({"label": "true", "a": ["x", "y", "z"], "live": true, "expires_at": "1970-01-02T00:00:00Z"})
+        );
+        let never = Fields::parse(b"expires=never").to_json(Timestamp::from_millis(0));
+        assert_eq!(never.unwrap(), json!({"expires_at": null}));
+        assert!(Fields::parse(b"expires=soon").to_json(Timestamp::from_millis(0)).is_err());
+    }
+}

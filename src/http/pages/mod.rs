@@ -1,0 +1,51 @@
+//! What the portal and the dashboard are built from, and the pages that both have.
+//!
+//! A page's handler takes a [`Frame`] and renders a template. A form's handler takes a [`Form`],
+//! calls a service and says [`Frame::done`]. If it fails, [`serve`] shows the form's page again.
+
+mod crew;
+mod fields;
+mod frame;
+mod navigation;
+mod proving;
+mod recover;
+pub mod repositories;
+mod repository_access;
+mod security;
+mod setting_up;
+pub mod sign_in;
+pub mod tokens;
+
+use askama::Template;
+use secrecy::{ExposeSecret, SecretString};
+
+pub use self::fields::{Fields, Form, Paging, Search};
+pub use self::frame::Frame;
+pub use self::recover::serve;
+use super::route::Route;
+
+pub fn routes(root: &str) -> impl Iterator<Item = Route> {
+    let groups = [
+        sign_in::routes,
+        proving::routes,
+        setting_up::routes,
+        security::routes,
+        crew::routes,
+        repositories::routes,
+        repository_access::routes,
+    ];
+    groups.into_iter().flat_map(move |routes| routes(root))
+}
+
+/// The reply to a form that made a secret. It is no redirect, so the secret is kept nowhere.
+#[derive(Template)]
+#[template(path = "pages/shown_once.html")]
+pub struct ShownOnce {
+    pub frame: Frame,
+    pub title: String,
+    pub lead: String,
+    /// Each with its heading.
+    pub secrets: Vec<(&'static str, SecretString)>,
+    /// Where to go afterwards.
+    pub onward: String,
+}

@@ -1,0 +1,117 @@
+//! The page that asks for a second factor: after a password, and again before a sensitive change.
+
+use askama::Template;
+use axum::extract::State;
+use axum::response::{IntoResponse, Redirect};
+
+use super::sign_in::{PasskeyForm, passkey_problem};
+use super::{Form, Frame, setting_up};
+use crate::audit::Action;
+use crate::http::Web;
+use crate::http::html::render;
+use crate::http::reply::{Reply, ok};
+use crate::http::route::{RateClass, Route};
+use crate::http::v1::second_factor::{Recipient, TypedCode};
+use crate::identity::{Choices, RelyingParty};
+use crate::policy::{Gate, Permit, can};
+
+type Own = Permit<can::UseSession>;
+
+pub fn routes(root: &str) -> Vec<Route> {
+    let at = |rest| format!("{root}/second-factor{rest}");
+    let forms = [
+        Route::submit(at("/passkey/start"), start_passkey)
+            .does(Action::FactorChallenge, "Get a passkey challenge")
+            .status(200),
+        Route::submit(at("/passkey"), by_passkey).does(Action::FactorVerify, "Prove a passkey"),
+        Route::submit(at("/totp"), by_totp).does(Action::FactorVerify, "Prove an app's code"),
+        Route::submit(at("/email/send"), mail_code).does(Action::FactorChallenge, "Mail a code"),
+        Route::submit(at("/email"), by_email).does(Action::FactorVerify, "Prove a mailed code"),
+        Route::submit(at("/recovery"), by_recovery_code)
+            .does(Action::FactorVerify, "Spend a recovery code"),
+    ];
+    let page = Route::page(at(""), page).does(Action::AccountRead, "Prove or set up a factor");
+    forms.map(|route| route.rate(RateClass::SignIn)).into_iter().chain([page]).collect()
+}
+
+#[derive(Template)]
+#[template(path = "pages/prove.html")]
+struct ProvePage {
+    frame: Frame,
+    choices: Choices,
+    has_passkey_here: bool,
+    passkey_problem: Option<String>,
+}
+
+async fn page(State(web): State<Web>, permit: Own, frame: Frame) -> Reply {
+    if frame.actor.gate() == Some(Gate::Setup) {
+        return setting_up::first_factor(&web, frame);
+    }
+    let choices = web.identity.choices(&permit).await?;
+    if choices.is_empty() {
+        return Ok(Redirect::to(frame.next()).into_response());
+    }
+    let party = RelyingParty::of(&web.base.settings, web.listener());
+    let has_passkey_here = party.is_ok_and(|party| choices.passkey_sites.contains(&party.site));
+    render(&ProvePage { frame, choices, has_passkey_here, passkey_problem: passkey_problem(&web) })
+}
+
+fn onward(frame: &Frame) -> Reply {
+    Ok(Redirect::to(frame.next()).into_response())
+}
+
+async fn start_passkey(State(web): State<Web>, permit: Own, party: RelyingParty) -> Reply {
+    ok(web.identity.start_passkey_proof(&permit, &party).await?)
+}
+
+async fn by_passkey(
+    State(web): State<Web>,
+    permit: Own,
+    frame: Frame,
+    party: RelyingParty,
+    Form(form): Form<PasskeyForm>,
+) -> Reply {
+    web.identity.verify_passkey(&permit, &party, &form.answer()?).await?;
+    onward(&frame)
+}
+
+async fn by_totp(
+    State(web): State<Web>,
+    permit: Own,
+    frame: Frame,
+    Form(typed): Form<TypedCode>,
+) -> Reply {
+    web.identity.verify_totp(&permit, &typed.code).await?;
+    onward(&frame)
+}
+
+async fn mail_code(
+    State(web): State<Web>,
+    permit: Own,
+    frame: Frame,
+    Form(to): Form<Recipient>,
+) -> Reply {
+    web.identity.mail_code(&permit, to.email).await?;
+    frame.done("A code is on its way. It works for ten minutes.")
+}
+
+async fn by_email(
+    State(web): State<Web>,
+    permit: Own,
+    frame: Frame,
+    Form(typed): Form<TypedCode>,
+) -> Reply {
+    web.identity.verify_mailed_code(&permit, &typed.code).await?;
+    onward(&frame)
+}
+
+async fn by_recovery_code(
+    State(web): State<Web>,
+    permit: Own,
+    frame: Frame,
+    Form(typed): Form<TypedCode>,
+) -> Reply {
+    web.identity.verify_recovery_code(&permit, &typed.code).await?;
+    let notice = "That recovery code is now used. If a factor is lost, replace it under Security.";
+    frame.done_at(frame.next(), notice)
+}

@@ -1,0 +1,107 @@
+//! Turns a page's failure into a way forward: the sign-in page, the second factor, the same form
+//! with the problem on it, or at least a page that says what happened.
+
+use askama::Template;
+use axum::Router;
+use axum::body::Body;
+use axum::extract::Request;
+use axum::http::header::CONTENT_TYPE;
+use axum::http::request::Parts;
+use axum::http::{Method, StatusCode};
+use axum::response::{IntoResponse, Redirect, Response};
+use tower::ServiceExt;
+
+use super::Frame;
+use super::fields::BACK;
+use super::frame::Refused;
+use crate::error::{Code, Error, Result};
+use crate::http::Web;
+use crate::http::cookies::{Cookie, Jar};
+use crate::http::dialect::{Failure, public_message, set_body};
+use crate::http::guard::Caller;
+use crate::http::html::render;
+use crate::policy::Actor;
+
+#[derive(Template)]
+#[template(path = "pages/failure.html")]
+struct FailurePage {
+    frame: Frame,
+    title: &'static str,
+    message: String,
+}
+
+pub async fn serve(web: &Web, router: Router, request: Request, request_id: &str) -> Response {
+    let (head, body) = request.into_parts();
+    let Ok(mut response) = router.clone().oneshot(Request::from_parts(head.clone(), body)).await;
+    match response.extensions().get().cloned() {
+        Some(_) if response.headers().contains_key(CONTENT_TYPE) => {}
+        Some(Failure(error)) => {
+            let message = public_message(&error, request_id);
+            // Should this fail too, the edge still gives the error in JSON.
+            recover(web, router, head, &error, message, &mut response).await.ok();
+        }
+        None => {
+            let jar = Jar::of(web, &head);
+            let is_page = response.extensions().get().is_some_and(|it: &Caller| it.route.is_page);
+            if is_page && response.status() == StatusCode::OK && jar.get(Cookie::Notice).is_some() {
+                jar.set(&mut response, Cookie::Notice, "");
+            }
+        }
+    }
+    response
+}
+
+async fn recover(
+    web: &Web,
+    router: Router,
+    head: Parts,
+    error: &Error,
+    message: String,
+    response: &mut Response,
+) -> Result<()> {
+    let caller = response.extensions().get::<Caller>().cloned();
+    let (actor, form) = caller.map_or((Actor::Anonymous, None), |it| (it.actor, it.form));
+    let frame = Frame::new(web, &head, actor, form.as_deref()).await?;
+    let detour = match error.code() {
+        Code::AuthenticationRequired | Code::InvalidToken => Some("/sign-in"),
+        Code::SetupRequired | Code::VerificationRequired | Code::StepUpRequired => {
+            Some("/second-factor")
+        }
+        _ => None,
+    };
+    if let Some(page) = detour {
+        let to = frame.detour(page, &frame.here);
+        let redirect = match form {
+            Some(_) => frame
+                .done_at(&to, "Nothing was changed yet. Confirm that it is you, then try again.")?,
+            None => Redirect::to(&to).into_response(),
+        };
+        *response.status_mut() = redirect.status();
+        set_body(response, redirect);
+        return Ok(());
+    }
+
+    // A page's own message says what went wrong, and a rule's name would only be noise in it.
+    let denial = error.denial().filter(|_| error.code() == Code::Forbidden);
+    let message = denial.map_or(message, |denial| denial.rule.reason().to_owned());
+    if let Some(fields) = form.filter(|fields| fields.get(BACK).is_some()) {
+        let mut again = Request::from_parts(head, Body::empty());
+        (*again.method_mut(), *again.uri_mut()) =
+            (Method::GET, frame.here.parse().map_err(Error::internal)?);
+        again.extensions_mut().insert(Refused { message: message.clone(), fields });
+        let Ok(page) = router.oneshot(again).await;
+        if page.status() == StatusCode::OK {
+            set_body(response, page);
+            return Ok(());
+        }
+    }
+    let title = match response.status().as_u16() {
+        403 => "That is not allowed",
+        404 => "There is nothing here",
+        429 => "Too much at once",
+        500.. => "Something went wrong",
+        _ => "That did not work",
+    };
+    set_body(response, render(&FailurePage { frame, title, message })?);
+    Ok(())
+}

@@ -1,0 +1,129 @@
+//! Repositories and their images.
+
+use askama::Template;
+use axum::extract::State;
+
+use super::{Form, Frame, Paging, Search};
+use crate::audit::Action;
+use crate::error::Result;
+use crate::hold::{NewRepository, RepositoryRecord, Selection};
+use crate::http::admin::accounts::ByPrefix;
+use crate::http::html::render;
+use crate::http::reply::Reply;
+use crate::http::route::Route;
+use crate::http::{Web, words};
+use crate::policy::{Ability, Decision, Permit, Server, authorize, can};
+use crate::registry::{TaggedImage, Usage};
+use crate::types::{Page, PageRequest, Prefix};
+
+/// Asked for first, so that a session behind a gate is sent there, whatever it names.
+pub(super) type Browse = Permit<can::Browse>;
+
+pub fn routes(root: &str) -> Vec<Route> {
+    let at = |rest| format!("{root}/repositories{rest}");
+    vec![
+        Route::page(at(""), list).does(Action::RepositoryList, "The repositories"),
+        Route::submit(at(""), create).does(Action::RepositoryCreate, "Make a repository"),
+        Route::page(at("/{repository_id}"), show).does(Action::RepositoryRead, "A repository"),
+        Route::submit(at("/{repository_id}/delete"), delete)
+            .does(Action::RepositoryDelete, "Delete a repository"),
+    ]
+}
+
+pub type Listing = Page<(RepositoryRecord, Usage)>;
+
+#[derive(Template)]
+#[template(path = "pages/repositories.html")]
+struct ListPage {
+    frame: Frame,
+    repositories: Listing,
+    /// Whether the account may push under its own name.
+    push: Decision,
+}
+
+#[derive(Template)]
+#[template(path = "pages/repository.html")]
+struct RepositoryPage {
+    frame: Frame,
+    repository: RepositoryRecord,
+    images: Page<TaggedImage>,
+    manages: bool,
+    may_delete: bool,
+    may_hand_out: bool,
+}
+
+pub async fn listing(
+    web: &Web,
+    permit: &Browse,
+    prefix: Prefix,
+    request: &PageRequest,
+) -> Result<Listing> {
+    let selection = Selection::Starting(prefix);
+    let Page { items: records, next } =
+        web.hold.repositories::<can::ViewRepository>(permit, &selection, request).await?;
+    let mut items = Vec::new();
+    for record in records {
+        let usage = web.registry.usage(&record).await?;
+        items.push((record, usage));
+    }
+    Ok(Page { items, next })
+}
+
+pub async fn list(
+    State(web): State<Web>,
+    permit: Browse,
+    frame: Frame,
+    Search(only): Search<ByPrefix>,
+    Paging(request): Paging,
+) -> Reply {
+    if frame.is_dashboard() {
+        authorize::<can::ViewOverview>(permit.actor(), Server, frame.now)?;
+    }
+    let own = format!("{}/app", frame.username()).parse()?;
+    let facts = web.hold.repository_facts(permit.actor(), own).await?;
+    let push = can::Push::decide(permit.actor(), &facts, frame.now);
+    render(&ListPage {
+        repositories: listing(&web, &permit, only.prefix, &request).await?,
+        frame,
+        push,
+    })
+}
+
+async fn create(
+    State(web): State<Web>,
+    asker: Browse,
+    frame: Frame,
+    Form(new): Form<NewRepository>,
+) -> Reply {
+    let made = web.hold.create_repository(asker.actor(), new).await?;
+    let page = format!("{}/repositories/{}", frame.root(), made.repository_id);
+    frame.done_at(&page, "The repository was created.")
+}
+
+async fn show(
+    State(web): State<Web>,
+    _: Browse,
+    permit: Permit<can::ViewRepository>,
+    frame: Frame,
+    Paging(request): Paging,
+) -> Reply {
+    render(&RepositoryPage {
+        repository: web.hold.repository(&permit).await?,
+        images: web.registry.images(&permit, &request).await?,
+        manages: permit.also::<can::ManageRepository>(frame.now).is_ok(),
+        may_delete: permit.also::<can::DeleteRepository>(frame.now).is_ok(),
+        may_hand_out: !frame.is_dashboard() && permit.also::<can::Pull>(frame.now).is_ok(),
+        frame,
+    })
+}
+
+async fn delete(
+    State(web): State<Web>,
+    _: Browse,
+    permit: Permit<can::DeleteRepository>,
+    frame: Frame,
+) -> Reply {
+    web.hold.delete_repository(&permit).await?;
+    frame
+        .done_at(&format!("{}/repositories", frame.root()), format!("{} was deleted.", permit.name))
+}

@@ -1,0 +1,87 @@
+//! Who can reach a repository, and changing that.
+
+use askama::Template;
+use axum::extract::State;
+
+use super::repositories::Browse;
+use super::{Form, Frame, Paging};
+use crate::audit::Action;
+use crate::hold::{GrantRecord, NewGrant, RepositoryChange, RepositoryRecord};
+use crate::http::Web;
+use crate::http::extract::Path;
+use crate::http::html::render;
+use crate::http::reply::Reply;
+use crate::http::route::Route;
+use crate::oversight::{Audience, Reach};
+use crate::policy::{Permit, can};
+use crate::types::{Cursor, GrantId, Page, PageRequest};
+
+type Manage = Permit<can::ManageRepository>;
+
+pub fn routes(root: &str) -> Vec<Route> {
+    vec![
+        Route::page(format!("{root}/repositories/{{repository_id}}/access"), page)
+            .does(Action::AccessList, "Who can reach a repository"),
+        Route::submit(format!("{root}/repositories/{{repository_id}}/visibility"), set_visibility)
+            .does(Action::RepositoryUpdate, "Change a repository's visibility"),
+        Route::submit(format!("{root}/grants"), add_grant).does(Action::GrantAdd, "Grant access"),
+        Route::submit(format!("{root}/grants/{{grant_id}}/revoke"), remove_grant)
+            .does(Action::GrantRemove, "Revoke a grant"),
+    ]
+}
+
+#[derive(Template)]
+#[template(path = "pages/repository_access.html")]
+struct AccessPage {
+    frame: Frame,
+    repository: RepositoryRecord,
+    reach: Page<Reach>,
+    grants: Page<GrantRecord>,
+}
+
+async fn page(
+    State(web): State<Web>,
+    asker: Browse,
+    permit: Manage,
+    frame: Frame,
+    Paging(request): Paging,
+) -> Reply {
+    let all = PageRequest::largest(Cursor::default());
+    render(&AccessPage {
+        repository: web.hold.repository(&permit.also(frame.now)?).await?,
+        reach: web.oversight.repository_reach(&permit, &request).await?,
+        grants: web.hold.grants(&asker, Some(&permit.name), &all).await?,
+        frame,
+    })
+}
+
+async fn set_visibility(
+    State(web): State<Web>,
+    _: Browse,
+    permit: Manage,
+    frame: Frame,
+    Form(change): Form<RepositoryChange>,
+) -> Reply {
+    web.hold.change_repository(&permit, change).await?;
+    frame.done("The visibility was changed.")
+}
+
+async fn add_grant(
+    State(web): State<Web>,
+    asker: Browse,
+    frame: Frame,
+    Form(new): Form<NewGrant>,
+) -> Reply {
+    let GrantRecord { holder, actions, .. } = web.hold.add_grant(asker.actor(), new).await?;
+    frame.done(format!("{holder} was granted {}.", actions.join(", ")))
+}
+
+async fn remove_grant(
+    State(web): State<Web>,
+    asker: Browse,
+    frame: Frame,
+    Path(id): Path<GrantId>,
+) -> Reply {
+    web.hold.remove_grant(asker.actor(), &id).await?;
+    frame.done("The grant was revoked.")
+}

@@ -1,0 +1,92 @@
+//! An account's own factors, password and sessions.
+
+use askama::Template;
+use axum::extract::State;
+
+use super::sign_in::passkey_problem;
+use super::{Form, Frame, Paging};
+use crate::audit::Action;
+use crate::http::Web;
+use crate::http::extract::Path;
+use crate::http::guard::Caller;
+use crate::http::html::render;
+use crate::http::reply::Reply;
+use crate::http::route::{RateClass, Route};
+use crate::identity::{Factor, Factors, PasswordChange, Session};
+use crate::policy::{Carrier, Permit, can};
+use crate::types::{Page, SessionId};
+
+type Own = Permit<can::ManageCredentials>;
+
+pub fn routes(root: &str) -> Vec<Route> {
+    let at = |rest| format!("{root}/security{rest}");
+    vec![
+        Route::page(at(""), page).does(Action::FactorList, "Factors, password and sessions"),
+        Route::submit(at("/passkeys/{passkey_id}/remove"), async |web, permit, frame, Path(id)| {
+            remove(web, permit, frame, Factor::Passkey(id)).await
+        })
+        .does(Action::FactorRemove, "Remove a passkey"),
+        Route::submit(at("/totp/remove"), async |web, permit, frame| {
+            remove(web, permit, frame, Factor::Totp).await
+        })
+        .does(Action::FactorRemove, "Remove the authenticator app"),
+        Route::submit(at("/email/remove"), async |web, permit, frame| {
+            remove(web, permit, frame, Factor::Email).await
+        })
+        .does(Action::FactorRemove, "Stop taking mailed codes"),
+        Route::submit(at("/password"), change_password)
+            .does(Action::PasswordChange, "Change the password")
+            .rate(RateClass::SignIn),
+        Route::submit(at("/sessions/{session_id}/revoke"), revoke_session)
+            .does(Action::SessionRevoke, "End a session"),
+    ]
+}
+
+#[derive(Template)]
+#[template(path = "pages/security.html")]
+struct SecurityPage {
+    frame: Frame,
+    factors: Factors,
+    sessions: Page<Session>,
+    passkey_problem: Option<String>,
+}
+
+async fn page(State(web): State<Web>, permit: Own, frame: Frame, Paging(request): Paging) -> Reply {
+    render(&SecurityPage {
+        frame,
+        factors: web.identity.factors(&permit).await?,
+        sessions: web.identity.sessions(&permit, &request).await?,
+        passkey_problem: passkey_problem(&web),
+    })
+}
+
+async fn remove(
+    State(web): State<Web>,
+    permit: Permit<can::ActOnFreshProof>,
+    frame: Frame,
+    factor: Factor,
+) -> Reply {
+    web.identity.remove_factor(&permit, factor).await?;
+    frame.done("The factor was removed.")
+}
+
+async fn change_password(
+    State(web): State<Web>,
+    permit: Own,
+    frame: Frame,
+    caller: Caller,
+    Form(change): Form<PasswordChange>,
+) -> Reply {
+    web.identity.change_password(&permit, change, caller.address).await?;
+    frame.done("The password was changed, and your other sessions were ended.")
+}
+
+async fn revoke_session(
+    State(web): State<Web>,
+    permit: Own,
+    frame: Frame,
+    Path(id): Path<SessionId>,
+) -> Reply {
+    web.identity.revoke_session(&permit, &id).await?;
+    frame.done("The session was ended.")
+}

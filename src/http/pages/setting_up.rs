@@ -1,0 +1,184 @@
+//! Adding a second factor, and the recovery codes that come with the first.
+
+use std::fmt::Write;
+
+use askama::Template;
+use axum::extract::State;
+use axum::response::{IntoResponse, Redirect};
+use qrcode::{Color, QrCode};
+use secrecy::ExposeSecret;
+
+use super::sign_in::{PasskeyForm, passkey_problem};
+use super::{Form, Frame, ShownOnce};
+use crate::audit::Action;
+use crate::error::{Error, Result};
+use crate::http::html::render;
+use crate::http::reply::{Reply, ok};
+use crate::http::route::{RateClass, Route};
+use crate::http::v1::second_factor::TypedCode;
+use crate::http::{Web, credentials};
+use crate::identity::{Enrolment, NewPasskey, RelyingParty};
+use crate::policy::{AccountFacts, Gate, Permit, authorize, can};
+
+type Enrol = Permit<can::EnrolFactor>;
+
+/// The blank border that a scanner needs, in modules.
+const QUIET_ZONE: usize = 4;
+
+pub fn routes(root: &str) -> Vec<Route> {
+    let at = |rest| format!("{root}/security{rest}");
+    vec![
+        Route::submit(at("/passkeys/start"), start_passkey)
+            .does(Action::FactorEnrol, "Get the options for making a passkey")
+            .status(200),
+        Route::submit(at("/passkeys"), add_passkey).does(Action::FactorConfirm, "Add a passkey"),
+        Route::submit(at("/totp/start"), start_totp).does(Action::FactorEnrol, "Make a seed"),
+        Route::page(at("/totp"), totp_page).does(Action::FactorEnrol, "Scan the seed"),
+        Route::submit(at("/totp"), add_totp)
+            .does(Action::FactorConfirm, "Confirm the seed")
+            .rate(RateClass::SignIn),
+        Route::page(at("/email"), email_page)
+            .does(Action::FactorEnrol, "Choose an address for codes"),
+        Route::submit(at("/email"), add_email)
+            .does(Action::FactorConfirm, "Confirm the address")
+            .rate(RateClass::SignIn),
+        Route::submit(at("/recovery-codes"), renew_recovery_codes)
+            .does(Action::RecoveryCodesRenew, "Make new recovery codes")
+            .status(200),
+    ]
+}
+
+#[derive(Template)]
+#[template(path = "pages/first_factor.html")]
+struct FirstFactorPage {
+    frame: Frame,
+    passkey_problem: Option<String>,
+}
+
+#[derive(Template)]
+#[template(path = "pages/totp.html")]
+struct TotpPage {
+    frame: Frame,
+    enrolment: Enrolment,
+    /// The QR code's side, and the SVG path of its dark modules.
+    side: usize,
+    modules: String,
+}
+
+#[derive(Template)]
+#[template(path = "pages/email.html")]
+struct EmailPage {
+    frame: Frame,
+}
+
+pub fn first_factor(web: &Web, frame: Frame) -> Reply {
+    render(&FirstFactorPage { frame, passkey_problem: passkey_problem(web) })
+}
+
+async fn start_passkey(State(web): State<Web>, permit: Enrol, party: RelyingParty) -> Reply {
+    ok(web.identity.start_adding_passkey(&permit, &party).await?)
+}
+
+async fn add_passkey(
+    State(web): State<Web>,
+    permit: Enrol,
+    frame: Frame,
+    party: RelyingParty,
+    Form(form): Form<PasskeyForm>,
+) -> Reply {
+    let new = NewPasskey { credential: form.answer()?, label: form.label };
+    web.identity.add_passkey(&permit, &party, new).await?;
+    added(&web, frame, "The passkey was added.").await
+}
+
+async fn start_totp(State(web): State<Web>, permit: Enrol, frame: Frame) -> Reply {
+    web.identity.enrol_totp(&permit).await?;
+    Ok(Redirect::to(&frame.detour("/security/totp", frame.next())).into_response())
+}
+
+async fn totp_page(State(web): State<Web>, permit: Enrol, frame: Frame) -> Reply {
+    let Some(enrolment) = web.identity.pending_totp(&permit).await? else {
+        return Ok(Redirect::to(&format!("{}/security", frame.root())).into_response());
+    };
+    let (side, modules) = draw(enrolment.otpauth_url.expose_secret())?;
+    render(&TotpPage { frame, enrolment, side, modules })
+}
+
+fn draw(text: &str) -> Result<(usize, String)> {
+    let code = QrCode::new(text).map_err(Error::internal)?;
+    let (width, mut path) = (code.width(), String::new());
+    for (at, _) in code.into_colors().into_iter().enumerate().filter(|(_, it)| *it == Color::Dark) {
+        let (x, y) = (at % width + QUIET_ZONE, at / width + QUIET_ZONE);
+        write!(path, "M{x} {y}h1v1h-1z").map_err(Error::internal)?;
+    }
+    Ok((width + 2 * QUIET_ZONE, path))
+}
+
+async fn add_totp(
+    State(web): State<Web>,
+    permit: Enrol,
+    frame: Frame,
+    Form(typed): Form<TypedCode>,
+) -> Reply {
+    web.identity.confirm_totp(&permit, &typed.code).await?;
+    added(&web, frame, "The authenticator app was added.").await
+}
+
+async fn email_page(_: Enrol, frame: Frame) -> Reply {
+    render(&EmailPage { frame })
+}
+
+async fn add_email(
+    State(web): State<Web>,
+    permit: Enrol,
+    frame: Frame,
+    Form(typed): Form<TypedCode>,
+) -> Reply {
+    web.identity.verify_mailed_code(&permit.also(frame.now)?, &typed.code).await?;
+    added(&web, frame, "Codes will be mailed to that address.").await
+}
+
+/// Nobody should be one lost phone away from being locked out, so codes come without being asked for.
+async fn added(web: &Web, frame: Frame, notice: &str) -> Reply {
+    let onward = match frame.actor.gate() {
+        Some(Gate::Setup) => frame.next().to_owned(),
+        _ => format!("{}/security", frame.root()),
+    };
+    // The session is verified now, which it was not when this request came in.
+    let actor = credentials::by_cookie(web, &frame.jar).await?;
+    let account_id = actor.account_id().cloned().ok_or_else(|| Error::not_found("account"))?;
+    let permit = authorize::<can::ActOnFreshProof>(&actor, AccountFacts { account_id }, frame.now)?;
+    if web.identity.factors(&permit.also(frame.now)?).await?.recovery_codes_left > 0 {
+        return frame.done_at(&onward, notice);
+    }
+    let mut frame = frame;
+    frame.notice = Some(notice.to_owned());
+    show_new_codes(web, &permit, frame, onward).await
+}
+
+async fn renew_recovery_codes(
+    State(web): State<Web>,
+    permit: Permit<can::ActOnFreshProof>,
+    frame: Frame,
+) -> Reply {
+    let onward = frame.here.clone();
+    show_new_codes(&web, &permit, frame, onward).await
+}
+
+async fn show_new_codes(
+    web: &Web,
+    permit: &Permit<can::ActOnFreshProof>,
+    frame: Frame,
+    onward: String,
+) -> Reply {
+    let codes = web.identity.renew_recovery_codes(permit).await?.codes;
+    render(&ShownOnce {
+        frame,
+        title: "Keep your recovery codes".into(),
+        lead: "Each gets you in once if your second factor is lost. Print them, or put them in a \
+               password manager."
+            .into(),
+        secrets: vec![("Recovery codes", codes.join("\n").into())],
+        onward,
+    })
+}

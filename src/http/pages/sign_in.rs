@@ -1,0 +1,113 @@
+//! Signing in with a password or a passkey, and signing out.
+
+use askama::Template;
+use axum::extract::State;
+use axum::http::HeaderMap;
+use axum::response::{IntoResponse, Redirect};
+use secrecy::ExposeSecret;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use super::{Form, Frame};
+use crate::audit::Action;
+use crate::config::RegistrationMode;
+use crate::error::Result;
+use crate::http::cookies::Cookie;
+use crate::http::guard::Caller;
+use crate::http::html::render;
+use crate::http::reply::{Reply, ok};
+use crate::http::route::{Accepts, RateClass, Route};
+use crate::http::{Web, client};
+use crate::identity::{Login, RelyingParty, SignedIn};
+use crate::policy::{Permit, can};
+use crate::types::{Label, json};
+
+pub fn routes(root: &str) -> Vec<Route> {
+    let forms = [
+        Route::submit(format!("{root}/sign-in"), by_password),
+        Route::submit(format!("{root}/sign-in/passkey/start"), start_passkey).status(200),
+        Route::submit(format!("{root}/sign-in/passkey"), by_passkey),
+    ];
+    let ways_in = forms.map(|route| route.rate(RateClass::SignIn)).into_iter();
+    let ways_in = ways_in.chain([Route::page(format!("{root}/sign-in"), page)]);
+    let sign_out =
+        Route::submit(format!("{root}/sign-out"), sign_out).does(Action::SignOut, "Sign out");
+    let open = |route: Route| route.does(Action::SignIn, "Sign in").accepts(Accepts::CookieOrNone);
+    ways_in.map(open).chain([sign_out]).collect()
+}
+
+#[derive(Template)]
+#[template(path = "pages/sign_in.html")]
+struct SignInPage {
+    frame: Frame,
+    passkey_problem: Option<String>,
+    registration: RegistrationMode,
+}
+
+/// A form into which the page's script has put a passkey's answer.
+#[derive(Deserialize)]
+pub(super) struct PasskeyForm {
+    pub label: Option<Label>,
+    credential: String,
+}
+
+impl PasskeyForm {
+    pub fn answer<T: DeserializeOwned>(&self) -> Result<T> {
+        Ok(json::parse(self.credential.as_bytes())?)
+    }
+}
+
+/// Why passkeys cannot work on this listener at all.
+pub(super) fn passkey_problem(web: &Web) -> Option<String> {
+    let party = RelyingParty::of(&web.base.settings, web.listener());
+    party.err().map(|error| error.message().to_owned())
+}
+
+pub async fn page(State(web): State<Web>, frame: Frame) -> Reply {
+    if frame.actor.principal().is_some() && frame.refused.is_none() {
+        return Ok(Redirect::to(frame.next()).into_response());
+    }
+    let registration = web.base.settings.registration_mode;
+    render(&SignInPage { frame, passkey_problem: passkey_problem(&web), registration })
+}
+
+/// Sets the cookie, and leads on. If a factor is still to be proved, the next page will ask.
+pub fn enter(frame: &Frame, signed_in: &SignedIn) -> Reply {
+    let mut response = Redirect::to(frame.next()).into_response();
+    frame.jar.set(&mut response, Cookie::Session, signed_in.token.expose_secret());
+    Ok(response)
+}
+
+async fn by_password(
+    State(web): State<Web>,
+    frame: Frame,
+    caller: Caller,
+    headers: HeaderMap,
+    Form(login): Form<Login>,
+) -> Reply {
+    let arrival = client::arrival(frame.jar.carrier(), &headers);
+    enter(&frame, &web.identity.sign_in(login, caller.address, arrival).await?)
+}
+
+async fn start_passkey(State(web): State<Web>, party: RelyingParty) -> Reply {
+    ok(web.identity.start_passkey_sign_in(&party).await?)
+}
+
+async fn by_passkey(
+    State(web): State<Web>,
+    frame: Frame,
+    party: RelyingParty,
+    headers: HeaderMap,
+    Form(form): Form<PasskeyForm>,
+) -> Reply {
+    let arrival = client::arrival(frame.jar.carrier(), &headers);
+    enter(&frame, &web.identity.sign_in_with_passkey(&party, &form.answer()?, arrival).await?)
+}
+
+async fn sign_out(State(web): State<Web>, permit: Permit<can::UseSession>, frame: Frame) -> Reply {
+    web.identity.sign_out(&permit).await?;
+    let mut response =
+        frame.done_at(&format!("{}/sign-in", frame.root()), "You are signed out.")?;
+    frame.jar.set(&mut response, Cookie::Session, "");
+    Ok(response)
+}

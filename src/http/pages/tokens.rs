@@ -1,0 +1,61 @@
+//! Making a token in a browser, for oneself or for a robot.
+
+use secrecy::ExposeSecret;
+use serde::Deserialize;
+
+use super::{Frame, ShownOnce};
+use crate::error::Result;
+use crate::http::html::render;
+use crate::http::reply::Reply;
+use crate::identity::{MintedToken, NewToken};
+use crate::policy::{Scope, Scopes};
+use crate::types::{Label, NamePattern, Timestamp};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TokenForm {
+    label: Option<Label>,
+    /// Repository actions between commas, a scope of another kind, or `custom`.
+    purpose: String,
+    repository: Option<NamePattern>,
+    #[serde(default)]
+    scopes: Vec<Scope>,
+    expires_at: Option<Timestamp>,
+}
+
+impl TokenForm {
+    pub fn request(self) -> Result<NewToken> {
+        let repository = self.repository.map_or("*".to_owned(), |pattern| pattern.to_string());
+        let scopes: Scopes = match self.purpose.as_str() {
+            "custom" => self.scopes.into_iter().collect(),
+            scope if scope.contains(':') => scope.parse()?,
+            actions => format!("repository:{repository}:{actions}").parse()?,
+        };
+        Ok(NewToken { label: self.label, scopes, expires_at: Some(self.expires_at) })
+    }
+}
+
+pub fn show(frame: Frame, username: &str, MintedToken { token, record }: MintedToken) -> Reply {
+    let (secret, host) = (token.expose_secret(), frame.registry.authority());
+    let mut commands =
+        format!("echo {secret} | docker login {host} -u {username} --password-stdin");
+    let mut secrets = vec![("Token", token.clone())];
+    if let Some(Scope::Repository(pattern, _)) = record.scopes.first() {
+        if let NamePattern::Exact(name) = pattern {
+            commands += &format!("\ndocker pull {host}/{name}");
+        }
+        secrets.push(("With Docker", commands.into()));
+    }
+    let lifetime = match record.expiry.expires_at {
+        Some(at) => format!("expires {}", frame.relative(at.millis())),
+        None => "never expires".to_owned(),
+    };
+    let lead = format!("It acts as {username}, within {}. It {lifetime}.", record.scopes.join(" "));
+    render(&ShownOnce {
+        title: "Copy the token now".into(),
+        lead,
+        secrets,
+        onward: frame.here.clone(),
+        frame,
+    })
+}

@@ -1,0 +1,77 @@
+//! Where a person lets in the program that is showing them a code.
+
+use askama::Template;
+use axum::extract::State;
+use serde::Deserialize;
+
+use crate::audit::Action;
+use crate::error::Code;
+use crate::http::Web;
+use crate::http::guard::Caller;
+use crate::http::html::render;
+use crate::http::pages::{Form, Frame, Search};
+use crate::http::reply::Reply;
+use crate::http::route::{RateClass, Route};
+use crate::http::v1::devices::UserCode;
+use crate::identity::DeviceRequest;
+use crate::policy::{Permit, can};
+
+type Fresh = Permit<can::ActOnFreshProof>;
+
+pub fn routes() -> Vec<Route> {
+    let answer = |verb, approve, action, notice: &'static str| {
+        let handler = async move |State(web): State<Web>,
+                                  permit: Fresh,
+                                  frame: Frame,
+                                  caller: Caller,
+                                  Form(UserCode { user_code })| {
+            web.identity.answer_device(&permit, &user_code, caller.address, approve).await?;
+            frame.done_at("/account", notice)
+        };
+        Route::submit(format!("/account/device/{verb}"), handler).does(action, "Answer a device")
+    };
+    let routes = [
+        Route::page("/account/device", page).does(Action::DeviceApprove, "Connect a device"),
+        answer(
+            "approve",
+            true,
+            Action::DeviceApprove,
+            "The device is let in. You can go back to it now.",
+        ),
+        answer("deny", false, Action::DeviceDeny, "The device was refused."),
+    ];
+    routes.map(|route| route.rate(RateClass::SignIn)).into()
+}
+
+#[derive(Template)]
+#[template(path = "portal/device.html")]
+struct DevicePage {
+    frame: Frame,
+    request: Option<DeviceRequest>,
+    problem: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Typed {
+    user_code: Option<String>,
+}
+
+async fn page(
+    State(web): State<Web>,
+    permit: Fresh,
+    frame: Frame,
+    caller: Caller,
+    Search(typed): Search<Typed>,
+) -> Reply {
+    let mut page = DevicePage { frame, request: None, problem: None };
+    if let Some(code) = typed.user_code.filter(|_| page.frame.refused.is_none()) {
+        match web.identity.device_request(&permit, &code, caller.address).await {
+            Ok(request) => page.request = Some(request),
+            Err(error) if error.code() == Code::UserCodeInvalid => {
+                page.problem = Some(error.message().to_owned());
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    render(&page)
+}

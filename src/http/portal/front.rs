@@ -1,0 +1,75 @@
+//! What anyone sees: the way to an account, and the repositories that need none.
+
+use askama::Template;
+use axum::extract::State;
+
+use crate::audit::Action;
+use crate::config::RegistrationMode;
+use crate::error::{Error, Result};
+use crate::hold::RepositoryRecord;
+use crate::http::admin::accounts::ByPrefix;
+use crate::http::html::render;
+use crate::http::pages::repositories::{Listing, listing};
+use crate::http::pages::{Frame, Paging, Search};
+use crate::http::reply::Reply;
+use crate::http::route::{Accepts, RateClass, Route};
+use crate::http::{Web, words};
+use crate::policy::{Permit, can};
+use crate::registry::TaggedImage;
+use crate::types::Page;
+
+pub fn routes() -> Vec<Route> {
+    let routes = [
+        Route::page("/", front).does(Action::RepositoryList, "The front page"),
+        Route::page("/repositories/{repository_id}", repository)
+            .does(Action::RepositoryRead, "A public repository"),
+    ];
+    routes.map(|route| route.accepts(Accepts::Nothing).rate(RateClass::Viewer)).into()
+}
+
+#[derive(Template)]
+#[template(path = "portal/front.html")]
+struct FrontPage {
+    frame: Frame,
+    repositories: Listing,
+    registration: RegistrationMode,
+}
+
+#[derive(Template)]
+#[template(path = "portal/public_repository.html")]
+struct RepositoryPage {
+    frame: Frame,
+    repository: RepositoryRecord,
+    images: Page<TaggedImage>,
+}
+
+async fn front(
+    State(web): State<Web>,
+    permit: Permit<can::Browse>,
+    frame: Frame,
+    Search(only): Search<ByPrefix>,
+    Paging(request): Paging,
+) -> Reply {
+    let repositories = listing(&web, &permit, only.prefix, &request).await?;
+    render(&FrontPage { frame, repositories, registration: web.base.settings.registration_mode })
+}
+
+async fn repository(
+    State(web): State<Web>,
+    permit: Result<Permit<can::ViewRepository>>,
+    frame: Frame,
+    Paging(request): Paging,
+) -> Reply {
+    // Being asked to sign in would show that there is something to sign in for.
+    let hide = |error: Error| match error.denial() {
+        Some(_) => error.disguised_as(Error::unknown_repository()),
+        None => error,
+    };
+    let permit = permit.map_err(hide)?;
+    let repository = web.hold.repository(&permit).await?;
+    render(&RepositoryPage {
+        frame,
+        repository,
+        images: web.registry.images(&permit, &request).await?,
+    })
+}

@@ -1,0 +1,216 @@
+//! An account's own incidents: what arrived, who can reach it, and who has.
+
+use askama::Template;
+use axum::extract::State;
+
+use crate::audit::{Action, Visit};
+use crate::evidence::{DeletionRequest, Incident, IncidentStatus, Summary};
+use crate::http::extract::Path;
+use crate::http::html::render;
+use crate::http::pages::{Form, Frame, Paging, ShownOnce};
+use crate::http::reply::Reply;
+use crate::http::route::Route;
+use crate::http::{Web, words};
+use crate::oversight::{Audience, Reach};
+use crate::policy::{DataClass, Permit, can};
+use crate::sharing::{
+    GrantState, NewLink, NewSharingGrant, SharingGrant, VerifiedContact, ViewerLink,
+};
+use crate::types::{Cursor, LinkId, Page, PageRequest, SharingGrantId, Text};
+
+type Share = Permit<can::ShareIncident>;
+
+pub fn routes() -> Vec<Route> {
+    let at = |rest| format!("/account/incidents/{{incident_id}}{rest}");
+    vec![
+        Route::page("/account/incidents", list).does(Action::IncidentList, "Your incidents"),
+        Route::page(at(""), show).does(Action::IncidentRead, "An incident"),
+        Route::page(at("/sharing"), sharing).does(Action::ShareRead, "Who can reach an incident"),
+        Route::page(at("/visits"), visits).does(Action::IncidentRead, "Who opened an incident"),
+        Route::submit(at("/close"), close).does(Action::IncidentClose, "Close an incident"),
+        Route::submit(at("/delete"), delete).does(Action::IncidentDelete, "Delete an incident"),
+        Route::submit(at("/grants"), grant).does(Action::ShareAdd, "Share with a contact"),
+        Route::submit(at("/links"), mint_link).does(Action::LinkAdd, "Make a link").status(200),
+        Route::submit("/account/sharing-grants/{sharing_grant_id}/revoke", revoke_grant)
+            .does(Action::ShareRevoke, "Stop sharing with a contact"),
+        Route::submit("/account/links/{link_id}/revoke", revoke_link)
+            .does(Action::LinkRevoke, "End a link"),
+    ]
+}
+
+#[derive(Template)]
+#[template(path = "portal/incidents.html")]
+struct ListPage {
+    frame: Frame,
+    incidents: Page<Incident>,
+}
+
+#[derive(Template)]
+#[template(path = "portal/incident.html")]
+struct IncidentPage {
+    frame: Frame,
+    incident: Incident,
+    summary: Summary,
+    notes: Option<Text>,
+}
+
+#[derive(Template)]
+#[template(path = "portal/sharing.html")]
+struct SharingPage {
+    frame: Frame,
+    incident: Incident,
+    reach: Vec<Reach>,
+    grants: Vec<SharingGrant>,
+    links: Vec<ViewerLink>,
+    contacts: Vec<VerifiedContact>,
+}
+
+#[derive(Template)]
+#[template(path = "portal/visits.html")]
+struct VisitsPage {
+    frame: Frame,
+    incident: Incident,
+    visits: Page<Visit>,
+    links: Vec<ViewerLink>,
+}
+
+impl VisitsPage {
+    fn who(&self, visit: &Visit) -> String {
+        match (&visit.actor_name, self.links.iter().find(|link| *link.token_id == visit.actor_id)) {
+            (Some(name), _) => name.clone(),
+            (None, Some(ViewerLink { label: Some(label), .. })) => {
+                format!("Someone with the link “{label}”")
+            }
+            (None, _) => format!("Someone with the link {}", visit.actor_id),
+        }
+    }
+
+    fn what(visit: &Visit) -> &'static str {
+        match visit.action.parse() {
+            Ok(Action::BundleRead | Action::ChunkRead) => "Downloaded a recording",
+            Ok(Action::WrappedKeyRead) => "Fetched their key",
+            Ok(Action::CheckinRead) => "Read the check-ins",
+            _ => "Looked at it",
+        }
+    }
+}
+
+/// An incident has no more grants, and no more links, than fit on one such page.
+fn all() -> PageRequest {
+    PageRequest::largest(Cursor::default())
+}
+
+async fn list(
+    State(web): State<Web>,
+    permit: Permit<can::BrowseEvidence>,
+    frame: Frame,
+    Paging(request): Paging,
+) -> Reply {
+    render(&ListPage { frame, incidents: web.evidence.incidents(&permit, &request).await? })
+}
+
+async fn show(State(web): State<Web>, permit: Permit<can::ReadPrivate>, frame: Frame) -> Reply {
+    let metadata = permit.also(frame.now)?;
+    render(&IncidentPage {
+        incident: web.evidence.incident(&metadata).await?,
+        summary: web.evidence.summary(&metadata, &permit.also(frame.now)?).await?,
+        notes: web.evidence.notes(&permit).await?,
+        frame,
+    })
+}
+
+async fn sharing(
+    State(web): State<Web>,
+    permit: Permit<can::ReadPrivate>,
+    own: Permit<can::ManageContacts>,
+    frame: Frame,
+) -> Reply {
+    render(&SharingPage {
+        incident: web.evidence.incident(&permit.also(frame.now)?).await?,
+        reach: web.oversight.incident_reach(&permit).await?,
+        grants: web.sharing.grants(&permit.also(frame.now)?, &all()).await?.items,
+        links: web.sharing.links(&permit, &all()).await?.items,
+        contacts: web.sharing.verified_contacts(&own).await?,
+        frame,
+    })
+}
+
+async fn visits(
+    State(web): State<Web>,
+    permit: Permit<can::ReadPrivate>,
+    frame: Frame,
+    Paging(request): Paging,
+) -> Reply {
+    render(&VisitsPage {
+        incident: web.evidence.incident(&permit.also(frame.now)?).await?,
+        visits: web.base.audit.visits(&permit, &request).await?,
+        links: web.sharing.links(&permit, &all()).await?.items,
+        frame,
+    })
+}
+
+async fn close(State(web): State<Web>, permit: Permit<can::AddEvidence>, frame: Frame) -> Reply {
+    web.evidence.close(&permit).await?;
+    frame.done("The incident is closed.")
+}
+
+async fn delete(
+    State(web): State<Web>,
+    permit: Permit<can::DeleteIncident>,
+    frame: Frame,
+    Form(request): Form<DeletionRequest>,
+) -> Reply {
+    web.evidence.delete(&permit, request).await?;
+    frame.done_at(
+        "/account/incidents",
+        "Nobody can reach the incident any more, and it is being erased.",
+    )
+}
+
+async fn grant(
+    State(web): State<Web>,
+    permit: Share,
+    frame: Frame,
+    Form(new): Form<NewSharingGrant>,
+) -> Reply {
+    web.sharing.grant(&permit, new).await?;
+    frame.done("The contact can now see the incident’s state and location.")
+}
+
+async fn revoke_grant(
+    State(web): State<Web>,
+    permit: Share,
+    frame: Frame,
+    Path(id): Path<SharingGrantId>,
+) -> Reply {
+    web.sharing.revoke_grant(&permit, &id).await?;
+    frame.done("The grant was revoked. What was already downloaded cannot be taken back.")
+}
+
+async fn mint_link(
+    State(web): State<Web>,
+    permit: Share,
+    frame: Frame,
+    Form(new): Form<NewLink>,
+) -> Reply {
+    let url = web.sharing.mint_link(&permit, new, &frame.registry).await?.url;
+    render(&ShownOnce {
+        title: "Copy the link now".into(),
+        lead: "Anyone who has it can see the incident’s state and last location, and download its \
+               recordings, still encrypted."
+            .into(),
+        secrets: vec![("Link", url)],
+        onward: frame.here.clone(),
+        frame,
+    })
+}
+
+async fn revoke_link(
+    State(web): State<Web>,
+    permit: Share,
+    frame: Frame,
+    Path(id): Path<LinkId>,
+) -> Reply {
+    web.sharing.revoke_link(&permit, &id).await?;
+    frame.done("The link was ended. What was already downloaded cannot be taken back.")
+}

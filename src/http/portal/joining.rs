@@ -1,0 +1,89 @@
+//! Registering, and the pages that mailed links open. A link's token is in its fragment, so opening
+//! one sends the server nothing: only the button does.
+
+use askama::Template;
+use axum::extract::State;
+use axum::http::HeaderMap;
+use serde::Deserialize;
+
+use crate::audit::Action;
+use crate::http::html::render;
+use crate::http::pages::{Form, Frame, sign_in};
+use crate::http::reply::Reply;
+use crate::http::route::{Accepts, RateClass, Route};
+use crate::http::v1::joining::MailedToken;
+use crate::http::{Web, client};
+use crate::identity::{Acceptance, Registration};
+
+pub fn routes() -> Vec<Route> {
+    let pages = [
+        Route::page("/account/register", register_page).does(Action::Register, "Register"),
+        Route::page("/verify-email", async |frame| render(&VerifyPage { frame }))
+            .does(Action::EmailVerify, "Confirm an address"),
+        Route::page("/invitation", async |frame| render(&InvitationPage { frame }))
+            .does(Action::InvitationAccept, "Choose a password"),
+    ];
+    let forms = [
+        Route::submit("/account/register", register).does(Action::Register, "Register").status(200),
+        Route::submit("/account/verify-email", verify)
+            .does(Action::EmailVerify, "Confirm an address"),
+        Route::submit("/account/invitation", accept)
+            .does(Action::InvitationAccept, "Choose a password"),
+    ];
+    let all = pages.into_iter().chain(forms.map(|route| route.rate(RateClass::Registration)));
+    all.map(|route| route.accepts(Accepts::CookieOrNone)).collect()
+}
+
+#[derive(Template)]
+#[template(path = "portal/register.html")]
+struct RegisterPage {
+    frame: Frame,
+    is_sent: bool,
+}
+
+#[derive(Template)]
+#[template(path = "portal/verify_email.html")]
+struct VerifyPage {
+    frame: Frame,
+}
+
+#[derive(Template)]
+#[template(path = "portal/invitation.html")]
+struct InvitationPage {
+    frame: Frame,
+}
+
+/// The form also has the username, for password managers alone.
+#[derive(Deserialize)]
+struct InvitationForm {
+    #[serde(flatten)]
+    acceptance: Acceptance,
+}
+
+async fn register_page(State(web): State<Web>, frame: Frame) -> Reply {
+    web.identity.check_registration_is_open()?;
+    render(&RegisterPage { frame, is_sent: false })
+}
+
+async fn register(State(web): State<Web>, frame: Frame, Form(new): Form<Registration>) -> Reply {
+    web.identity.register(new).await?;
+    render(&RegisterPage { frame, is_sent: true })
+}
+
+async fn verify(State(web): State<Web>, frame: Frame, Form(link): Form<MailedToken>) -> Reply {
+    let name = web.identity.verify_email(&link.token).await?.username;
+    frame.done_at(
+        &format!("/account/sign-in?username={name}"),
+        "Your address is confirmed. Sign in to go on.",
+    )
+}
+
+async fn accept(
+    State(web): State<Web>,
+    frame: Frame,
+    headers: HeaderMap,
+    Form(form): Form<InvitationForm>,
+) -> Reply {
+    let arrival = client::arrival(frame.jar.carrier(), &headers);
+    sign_in::enter(&frame, &web.identity.accept_invitation(form.acceptance, arrival).await?)
+}

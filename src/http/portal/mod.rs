@@ -1,0 +1,37 @@
+//! The pages of the public listener: the front page, and each account's own under `/account`.
+
+mod contacts;
+mod devices;
+mod front;
+mod incidents;
+mod joining;
+mod shared;
+mod tokens;
+
+use axum::response::Redirect;
+
+pub use self::shared::SHARED;
+use super::pages;
+use super::route::{Accepts, Route};
+use crate::audit::Action;
+
+pub fn routes() -> Vec<Route> {
+    let home = vec![
+        Route::page("/account", pages::repositories::list)
+            .does(Action::RepositoryList, "The portal"),
+        Route::page("/account/", async || Redirect::to("/account"))
+            .accepts(Accepts::Nothing)
+            .status(303),
+    ];
+    let groups = [
+        home,
+        front::routes(),
+        joining::routes(),
+        tokens::routes(),
+        devices::routes(),
+        incidents::routes(),
+        shared::routes(),
+        contacts::routes(),
+    ];
+    groups.into_iter().flatten().chain(pages::routes("/account")).collect()
+}

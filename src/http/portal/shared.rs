@@ -1,0 +1,73 @@
+//! The incidents that others have shared with an account.
+
+use askama::Template;
+use axum::extract::State;
+
+use crate::audit::Action;
+use crate::evidence::{IncidentStatus, Stream, Summary};
+use crate::http::html::render;
+use crate::http::pages::{Frame, Paging};
+use crate::http::reply::Reply;
+use crate::http::route::Route;
+use crate::http::{Web, words};
+use crate::policy::{Permit, can};
+use crate::sharing::SharedIncident;
+use crate::types::Page;
+
+/// Under this, an account is judged as a contact, and never as the owner.
+pub const SHARED: &str = "/account/shared";
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::page(SHARED, list).does(Action::IncidentList, "Incidents shared with you"),
+        Route::page(format!("{SHARED}/{{incident_id}}"), show)
+            .does(Action::IncidentRead, "An incident shared with you"),
+    ]
+}
+
+#[derive(Template)]
+#[template(path = "portal/shared_list.html")]
+struct ListPage {
+    frame: Frame,
+    incidents: Page<SharedIncident>,
+}
+
+#[derive(Template)]
+#[template(path = "portal/shared.html")]
+struct IncidentPage {
+    frame: Frame,
+    shared: SharedIncident,
+    streams: Vec<Stream>,
+    /// `None` for a grant on one stream, which tells nothing of where someone was.
+    summary: Option<Summary>,
+    ciphertext: Option<Permit<can::ReadUnfinished>>,
+}
+
+impl IncidentPage {
+    fn may_download(&self, stream: &Stream) -> bool {
+        self.ciphertext.as_ref().is_some_and(|permit| permit.reaches(&stream.id, self.frame.now))
+    }
+}
+
+async fn list(
+    State(web): State<Web>,
+    permit: Permit<can::BrowseShared>,
+    frame: Frame,
+    Paging(request): Paging,
+) -> Reply {
+    render(&ListPage { frame, incidents: web.sharing.shared_incidents(&permit, &request).await? })
+}
+
+async fn show(State(web): State<Web>, permit: Permit<can::ReadMetadata>, frame: Frame) -> Reply {
+    let summary = match permit.also(frame.now) {
+        Ok(checkins) => Some(web.evidence.summary(&permit, &checkins).await?),
+        Err(_) => None,
+    };
+    render(&IncidentPage {
+        shared: web.sharing.shared_incident(&permit).await?,
+        streams: web.evidence.streams(&permit).await?,
+        ciphertext: permit.also(frame.now).ok(),
+        summary,
+        frame,
+    })
+}

@@ -1,0 +1,61 @@
+//! An account's own access tokens.
+
+use askama::Template;
+use axum::extract::State;
+
+use crate::audit::Action;
+use crate::http::Web;
+use crate::http::extract::Path;
+use crate::http::html::render;
+use crate::http::pages::tokens::{TokenForm, show};
+use crate::http::pages::{Form, Frame, Paging};
+use crate::http::reply::Reply;
+use crate::http::route::Route;
+use crate::identity::Token;
+use crate::policy::{Permit, can};
+use crate::types::{Page, TokenId};
+
+type Own = Permit<can::ManageCredentials>;
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::page("/account/tokens", page).does(Action::TokenList, "Tokens and devices"),
+        Route::submit("/account/tokens", mint)
+            .does(Action::TokenCreate, "Make a token")
+            .status(200),
+        Route::submit("/account/tokens/{token_id}/revoke", revoke)
+            .does(Action::TokenRevoke, "Revoke a token"),
+    ]
+}
+
+#[derive(Template)]
+#[template(path = "portal/tokens.html")]
+struct TokensPage {
+    frame: Frame,
+    tokens: Page<Token>,
+}
+
+async fn page(State(web): State<Web>, permit: Own, frame: Frame, Paging(request): Paging) -> Reply {
+    render(&TokensPage { frame, tokens: web.identity.tokens(&permit, &request).await? })
+}
+
+async fn mint(
+    State(web): State<Web>,
+    permit: Own,
+    frame: Frame,
+    Form(form): Form<TokenForm>,
+) -> Reply {
+    let minted = web.identity.mint_token(&permit, form.request()?).await?;
+    let username = frame.username().to_owned();
+    show(frame, &username, minted)
+}
+
+async fn revoke(
+    State(web): State<Web>,
+    permit: Own,
+    frame: Frame,
+    Path(id): Path<TokenId>,
+) -> Reply {
+    web.identity.revoke_token(&permit, &id).await?;
+    frame.done("The token was revoked.")
+}

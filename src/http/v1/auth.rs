@@ -1,0 +1,126 @@
+//! Signing in and out: for a bearer token, or for a cookie.
+
+use axum::extract::State;
+use axum::http::HeaderMap;
+use secrecy::ExposeSecret;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use crate::audit::Action;
+use crate::http::body::{JsonBody, NoFields};
+use crate::http::cookies::{Cookie, Jar};
+use crate::http::extract::Bearer;
+use crate::http::guard::Caller;
+use crate::http::reply::{Reply, created, named, ok};
+use crate::http::route::{Accepts, RateClass, Route};
+use crate::http::{Web, client, csrf};
+use crate::identity::{Assertion, Login, OpenedSession, RelyingParty, SignedIn};
+use crate::policy::{Permit, can};
+use crate::types::JsonObject;
+
+type Own = Permit<can::UseSession>;
+
+pub fn routes() -> Vec<Route> {
+    let ways_in = [
+        Route::post("/v1/auth/login", login)
+            .does(Action::SignIn, "Sign in with a password")
+            .json::<Login>()
+            .status(201)
+            .reply::<SignedIn>(),
+        Route::post("/v1/auth/web/login", web_login)
+            .does(Action::SignIn, "Sign in with a password, for a cookie")
+            .json::<Login>()
+            .status(201)
+            .reply::<OpenedSession>(),
+        Route::post("/v1/auth/passkey/start", start_passkey)
+            .does(Action::SignIn, "Get a challenge for signing in with a passkey alone")
+            .json::<NoFields>()
+            .reply_named::<JsonObject>("credential_assertion"),
+        Route::post("/v1/auth/passkey/finish", finish_passkey)
+            .does(Action::SignIn, "Sign in with a passkey's answer")
+            .json::<Assertion>()
+            .status(201)
+            .reply::<SignedIn>(),
+    ];
+    let with_a_session = [
+        Route::post("/v1/auth/logout", logout)
+            .does(Action::SignOut, "End this session")
+            .json::<NoFields>()
+            .reply_named::<bool>("revoked"),
+        Route::post("/v1/auth/web/logout", logout)
+            .does(Action::SignOut, "End this session, and remove its cookie")
+            .accepts(Accepts::Cookie)
+            .json::<NoFields>()
+            .reply_named::<bool>("revoked"),
+        Route::get("/v1/auth/web/csrf", csrf_token)
+            .does(Action::AccountRead, "Get the token that a change by cookie must bring")
+            .accepts(Accepts::Cookie)
+            .reply::<CsrfToken>(),
+    ];
+    let ways_in = ways_in.map(|route| route.accepts(Accepts::Nothing).rate(RateClass::SignIn));
+    ways_in.into_iter().chain(with_a_session).collect()
+}
+
+#[derive(Serialize, ToSchema)]
+struct CsrfToken {
+    csrf_token: Option<String>,
+    header_name: &'static str,
+}
+
+async fn login(
+    State(web): State<Web>,
+    caller: Caller,
+    Bearer(arrival): Bearer,
+    JsonBody(login): JsonBody<Login>,
+) -> Reply {
+    created(web.identity.sign_in(login, caller.address, arrival).await?)
+}
+
+async fn web_login(
+    State(web): State<Web>,
+    caller: Caller,
+    jar: Jar,
+    headers: HeaderMap,
+    login: crate::error::Result<JsonBody<Login>>,
+) -> Reply {
+    csrf::check_json(&headers)?;
+    let arrival = client::arrival(jar.carrier(), &headers);
+    let SignedIn { token, session } =
+        web.identity.sign_in(login?.0, caller.address, arrival).await?;
+    let mut response = created(session)?;
+    jar.set(&mut response, Cookie::Session, token.expose_secret());
+    Ok(response)
+}
+
+async fn start_passkey(
+    State(web): State<Web>,
+    party: RelyingParty,
+    _: JsonBody<NoFields>,
+) -> Reply {
+    ok(named("credential_assertion", web.identity.start_passkey_sign_in(&party).await?))
+}
+
+async fn finish_passkey(
+    State(web): State<Web>,
+    party: RelyingParty,
+    Bearer(arrival): Bearer,
+    JsonBody(answer): JsonBody<Assertion>,
+) -> Reply {
+    created(web.identity.sign_in_with_passkey(&party, &answer, arrival).await?)
+}
+
+async fn logout(State(web): State<Web>, permit: Own, jar: Jar, _: JsonBody<NoFields>) -> Reply {
+    web.identity.sign_out(&permit).await?;
+    let mut response = ok(named("revoked", true))?;
+    if jar.get(Cookie::Session).is_some() {
+        jar.set(&mut response, Cookie::Session, "");
+    }
+    Ok(response)
+}
+
+async fn csrf_token(State(web): State<Web>, _: Own, jar: Jar) -> Reply {
+    ok(CsrfToken {
+        csrf_token: csrf::token(&web, &jar, Cookie::Session),
+        header_name: csrf::HEADER,
+    })
+}

@@ -1,0 +1,105 @@
+//! The device flow. Its two public routes speak OAuth: forms or JSON in, and OAuth's errors out.
+
+use axum::extract::State;
+use secrecy::SecretString;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use utoipa::ToSchema;
+
+use crate::audit::Action;
+use crate::error::{Code, Error, Result};
+use crate::http::Web;
+use crate::http::body::{JsonBody, Whole};
+use crate::http::extract::parse_pairs;
+use crate::http::guard::Caller;
+use crate::http::reply::{Reply, named, ok};
+use crate::http::route::{Accepts, RateClass, Route};
+use crate::identity::{DeviceCodes, DeviceGrant};
+use crate::policy::{Permit, can};
+use crate::types::{Invalid, Label, json};
+
+pub const CODE: &str = "/v1/auth/device/code";
+pub const TOKEN: &str = "/v1/auth/device/token";
+const GRANT_TYPE: &str = "urn:ietf:params:oauth:grant-type:device_code";
+
+pub fn routes() -> Vec<Route> {
+    let answer = |verb, approve, action, summary| {
+        let handler = async move |State(web): State<Web>,
+                                  permit: Permit<can::ActOnFreshProof>,
+                                  caller: Caller,
+                                  JsonBody(UserCode { user_code })| {
+            web.identity.answer_device(&permit, &user_code, caller.address, approve).await?;
+            ok(named("approved", approve))
+        };
+        Route::post(format!("/v1/auth/device/{verb}"), handler)
+            .does(action, summary)
+            .rate(RateClass::SignIn)
+            .json::<UserCode>()
+            .reply_named::<bool>("approved")
+    };
+    vec![
+        Route::post(CODE, code)
+            .does(Action::DeviceRequest, "Ask for a code that a person can approve")
+            .accepts(Accepts::Nothing)
+            .rate(RateClass::SignIn)
+            .form::<CodeRequest>()
+            .reply::<DeviceCodes>(),
+        Route::post(TOKEN, token)
+            .does(Action::SignIn, "Ask whether the code was approved, and collect the credential")
+            .accepts(Accepts::Nothing)
+            .form::<TokenRequest>()
+            .reply::<DeviceGrant>(),
+        answer("approve", true, Action::DeviceApprove, "Let a waiting device in"),
+        answer("deny", false, Action::DeviceDeny, "Refuse a waiting device"),
+    ]
+}
+
+#[derive(Deserialize, ToSchema)]
+struct CodeRequest {
+    /// Any name: clients are not registered.
+    client_id: Option<Label>,
+    /// What the person is shown, in place of `client_id`.
+    device_name: Option<Label>,
+    /// Scopes between spaces, for an access token. Left out, it asks for a session.
+    #[serde(default)]
+    scope: String,
+}
+
+#[derive(Deserialize, ToSchema)]
+struct TokenRequest {
+    /// `urn:ietf:params:oauth:grant-type:device_code`
+    grant_type: Option<String>,
+    #[schema(value_type = String)]
+    device_code: SecretString,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct UserCode {
+    pub user_code: String,
+}
+
+fn form_or_json<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
+    match body.trim_ascii_start() {
+        [b'{', ..] => Ok(json::parse(body)?),
+        form => parse_pairs(form),
+    }
+}
+
+async fn code(State(web): State<Web>, caller: Caller, Whole(body): Whole) -> Reply {
+    let CodeRequest { client_id, device_name, scope } = form_or_json(&body)?;
+    let scopes =
+        scope.parse().map_err(|why: Invalid| Error::new(Code::InvalidScope, why.to_string()))?;
+    ok(web.identity.ask_for_device(device_name.or(client_id), scopes, caller.address).await?)
+}
+
+async fn token(State(web): State<Web>, Whole(body): Whole) -> Reply {
+    let TokenRequest { grant_type, device_code } = form_or_json(&body)?;
+    if grant_type.is_some_and(|it| it != GRANT_TYPE) {
+        return Err(Error::new(
+            Code::UnsupportedGrantType,
+            format!("grant_type must be {GRANT_TYPE}"),
+        ));
+    }
+    ok(web.identity.poll_device(&device_code).await?)
+}

@@ -1,0 +1,63 @@
+//! Getting an account: by registering, or by invitation.
+
+use axum::extract::State;
+use secrecy::SecretString;
+use serde::Deserialize;
+use utoipa::ToSchema;
+
+use crate::audit::Action;
+use crate::error::Result;
+use crate::http::Web;
+use crate::http::body::JsonBody;
+use crate::http::extract::Bearer;
+use crate::http::reply::{Reply, accepted, created, named, ok};
+use crate::http::route::{Accepts, RateClass, Route};
+use crate::identity::{Acceptance, Account, Registration, SignedIn};
+
+pub fn routes() -> Vec<Route> {
+    let routes = [
+        Route::post("/v1/auth/register", register)
+            .does(Action::Register, "Ask for an account. What became of that is told by mail")
+            .json::<Registration>()
+            .status(202)
+            .reply_named::<String>("status"),
+        Route::post("/v1/auth/email/verify", verify)
+            .does(Action::EmailVerify, "Confirm a registration with the token that was mailed")
+            .json::<MailedToken>()
+            .reply_named::<Account>("account"),
+        Route::post("/v1/auth/invitation/accept", accept)
+            .does(
+                Action::InvitationAccept,
+                "Set a password with an invitation's token, and sign in",
+            )
+            .json::<Acceptance>()
+            .status(201)
+            .reply::<SignedIn>(),
+    ];
+    routes.map(|route| route.accepts(Accepts::Nothing).rate(RateClass::Registration)).into()
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct MailedToken {
+    #[schema(value_type = String)]
+    pub token: SecretString,
+}
+
+async fn register(State(web): State<Web>, body: Result<JsonBody<Registration>>) -> Reply {
+    web.identity.check_registration_is_open()?;
+    web.identity.register(body?.0).await?;
+    accepted(named("status", "verification_required"))
+}
+
+async fn verify(State(web): State<Web>, JsonBody(link): JsonBody<MailedToken>) -> Reply {
+    ok(named("account", web.identity.verify_email(&link.token).await?))
+}
+
+async fn accept(
+    State(web): State<Web>,
+    Bearer(arrival): Bearer,
+    JsonBody(acceptance): JsonBody<Acceptance>,
+) -> Reply {
+    created(web.identity.accept_invitation(acceptance, arrival).await?)
+}

@@ -1,0 +1,84 @@
+//! Counts what is in the store. That takes longer as the store grows, so a large one is counted in
+//! the background, and never for a page.
+
+use std::time::Duration;
+
+use super::{Measure, Oversight};
+use crate::error::Result;
+use crate::types::Timestamp;
+
+const INTERVAL: Duration = Duration::from_mins(5);
+/// With fewer rows than this in each table, counting is as quick as looking the counts up.
+const SMALL: i64 = 2000;
+
+/// An amount over the incidents that nobody has asked to delete.
+macro_rules! of_incidents {
+    ($amount:literal, $condition:literal) => {
+        concat!("SELECT ", $amount, " FROM incidents WHERE deletion_state IS NULL ", $condition)
+    };
+}
+
+const QUERIES: [(Measure, &str); 8] = [
+    (Measure::Accounts, "SELECT count(*) FROM accounts"),
+    (Measure::Crew, "SELECT count(*) FROM crew"),
+    (Measure::Repositories, "SELECT count(*) FROM repositories"),
+    (Measure::ImageBytes, "SELECT CAST(coalesce(sum(size), 0) AS BIGINT) FROM blobs"),
+    (Measure::Incidents, of_incidents!("count(*)", "")),
+    (Measure::OpenIncidents, of_incidents!("count(*)", "AND status = 'open'")),
+    (
+        Measure::UnownedIncidents,
+        of_incidents!("count(*)", "AND owner_id IS NULL AND reviewed_at IS NULL"),
+    ),
+    (Measure::EvidenceBytes, of_incidents!("CAST(coalesce(sum(total_bytes), 0) AS BIGINT)", "")),
+];
+
+impl Oversight {
+    pub async fn count_if_due(&self) -> Result<()> {
+        match self.counted_at().await? + INTERVAL <= self.base.now() {
+            true => self.count().await,
+            false => Ok(()),
+        }
+    }
+
+    pub(super) async fn count_if_small(&self) -> Result<()> {
+        let large = sqlx::query(
+            "SELECT 1 FROM (SELECT 1 AS one FROM accounts LIMIT 1 OFFSET $1) a
+             UNION ALL SELECT 1 FROM (SELECT 1 AS one FROM blobs LIMIT 1 OFFSET $1) b
+             UNION ALL SELECT 1 FROM (SELECT 1 AS one FROM incidents LIMIT 1 OFFSET $1) i",
+        );
+        match large.bind(SMALL).fetch_optional(self.base.store.reader()).await? {
+            Some(_) => Ok(()),
+            None => self.count().await,
+        }
+    }
+
+    pub(super) async fn counted_at(&self) -> Result<Timestamp> {
+        let query = sqlx::query_scalar("SELECT counted_at FROM oversight");
+        Ok(query.fetch_one(self.base.store.reader()).await?)
+    }
+
+    /// The day's last count is the one that stays.
+    async fn count(&self) -> Result<()> {
+        let (now, mut amounts) = (self.base.now(), Vec::<(_, i64)>::new());
+        for (measure, sql) in QUERIES {
+            amounts.push((
+                measure,
+                sqlx::query_scalar(sql).fetch_one(self.base.store.reader()).await?,
+            ));
+        }
+        let mut tx = self.base.store.begin().await?;
+        sqlx::query("UPDATE oversight SET counted_at = $1").bind(now).execute(tx.db()).await?;
+        for (measure, amount) in amounts {
+            sqlx::query(
+                "INSERT INTO daily_figures (day, measure, amount) VALUES ($1, $2, $3)
+                 ON CONFLICT (day, measure) DO UPDATE SET amount = $3",
+            )
+            .bind(now.day())
+            .bind(measure)
+            .bind(amount)
+            .execute(tx.db())
+            .await?;
+        }
+        tx.commit().await
+    }
+}

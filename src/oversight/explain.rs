@@ -1,0 +1,148 @@
+//! "Why can, or can't, this account do that?", answered by the real decision.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::Oversight;
+use crate::audit::{Action, Entry};
+use crate::error::{Error, Result};
+use crate::identity::AccountState;
+use crate::policy::{
+    Ability, Actor, Carrier, Credential, Decision, Permit, Principal, Repository, RepositoryAction,
+    Role, Visibility, can,
+};
+use crate::types::{
+    AccountId, IncidentId, RepositoryId, RepositoryName, SessionId, Username, text_enum,
+};
+
+text_enum! {
+    Verb {
+        Pull = "pull",
+        Push = "push",
+        /// An incident's state and list of recordings.
+        Read = "read",
+        /// An incident's ciphertext.
+        Download = "download",
+        Record = "record",
+        Share = "share",
+        Delete = "delete",
+    }
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Question {
+    /// A username. Left out, the question is about someone who is not signed in.
+    pub account: Option<Username>,
+    pub action: Verb,
+    /// `repository:<name>` or `incident:<ID>`.
+    #[schema(example = "repository:alice/app")]
+    pub resource: String,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Explanation {
+    pub allowed: bool,
+    pub rule: &'static str,
+    pub reason: &'static str,
+    /// The grant, crew record or barred record that decided.
+    pub grant_id: Option<String>,
+}
+
+const INACTIVE: Explanation = Explanation {
+    allowed: false,
+    rule: "inactive_account",
+    reason: "the account is not active, so none of its credentials works",
+    grant_id: None,
+};
+
+impl From<Decision> for Explanation {
+    fn from(Decision { rule, record_id, .. }: Decision) -> Self {
+        Self {
+            allowed: rule.allows(),
+            rule: rule.name(),
+            reason: rule.reason(),
+            grant_id: record_id,
+        }
+    }
+}
+
+/// An account with no scope and no gate in its way. It is only ever decided on, never permitted.
+pub(super) fn at_its_fullest(account_id: AccountId, username: Username, role: Role) -> Actor {
+    let (id, carrier) = (SessionId::generate(), Carrier::Bearer);
+    let credential = Credential::Session { id, carrier, gate: None, proved_at: None };
+    Actor::Account(Arc::new(Principal { account_id, username, role, credential }))
+}
+
+impl Oversight {
+    pub async fn explain(&self, permit: &Permit<can::Audit>, ask: Question) -> Result<Explanation> {
+        let account = match &ask.account {
+            Some(username) => Some(self.identity.find(username).await?),
+            None => None,
+        };
+        let is_active = account.as_ref().is_none_or(|it| it.account_state == AccountState::Active);
+        let actor =
+            account.map_or(Actor::Anonymous, |it| at_its_fullest(it.id, it.username, it.role));
+        let (name, decision) = match ask.resource.trim().split_once(':') {
+            Some(("repository", name)) => {
+                (name, self.on_repository(&actor, ask.action, name.parse()?).await?)
+            }
+            Some(("incident", id)) => {
+                (id, self.on_incident(&actor, ask.action, id.parse()?).await?)
+            }
+            _ => {
+                return Err(Error::invalid("resource: must be repository:<name> or incident:<ID>"));
+            }
+        };
+        let who = ask.account.as_deref().unwrap_or("anonymous");
+        let entry = Entry::allowed(permit, Action::PolicyExplain);
+        self.base.audit.count(entry.detail(format!("{who} {} {name}", ask.action)));
+        Ok(if is_active { decision.into() } else { INACTIVE })
+    }
+
+    pub(super) async fn on_repository(
+        &self,
+        actor: &Actor,
+        verb: Verb,
+        name: RepositoryName,
+    ) -> Result<Decision> {
+        let action = match verb {
+            Verb::Pull => RepositoryAction::Pull,
+            Verb::Push => RepositoryAction::Push,
+            Verb::Delete => RepositoryAction::Delete,
+            _ => return Err(Error::invalid("action: for a repository, pull, push or delete")),
+        };
+        let mut facts = self.hold.repository_facts(actor, name).await?;
+        // A name with nothing at it is explained as it will be after its first push.
+        let unborn = Repository { id: RepositoryId::generate(), visibility: Visibility::Hold };
+        facts.repository.get_or_insert(unborn);
+        Ok(action.decide(actor, &facts, self.base.now()))
+    }
+
+    /// As its owner if the account is that, and otherwise as a trusted contact.
+    pub(super) async fn on_incident(
+        &self,
+        actor: &Actor,
+        verb: Verb,
+        id: IncidentId,
+    ) -> Result<Decision> {
+        let decide = match verb {
+            Verb::Read => can::ReadMetadata::decide,
+            Verb::Download => can::ReadCiphertext::decide,
+            Verb::Record => can::AddEvidence::decide,
+            Verb::Share => can::ShareIncident::decide,
+            Verb::Delete => can::DeleteIncident::decide,
+            Verb::Pull | Verb::Push => {
+                let message = "action: for an incident, read, download, record, share or delete";
+                return Err(Error::invalid(message));
+            }
+        };
+        let mut facts = self.evidence.facts(id).await?;
+        if facts.owner_id.as_ref() != actor.account_id() {
+            facts = self.sharing.contact_facts(actor, facts.incident_id).await?;
+        }
+        Ok(decide(actor, &facts, self.base.now()))
+    }
+}
