@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Runs the tests that need other programs, then the whole suite again on Postgres.
-# It installs what is missing from Debian, starts it on loopback, and stops what it started.
+# It installs what is missing from Debian, npm and PyPI, starts it on loopback, and stops what it started.
 # Arguments go to the test binaries, so `tests/full.sh docker` runs only the tests of that name.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -84,6 +84,7 @@ need sox
 need unzip
 need chromium
 need_web_tools
+need_aiosmtpd
 start_docker
 start_postgres
 

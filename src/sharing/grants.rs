@@ -161,12 +161,7 @@ impl Sharing {
         .bind(&permit.incident_id)
         .bind(self.base.now());
         let position = |it: &SharingGrant| Cursor::created(it.created_at, &it.grant_id);
-        Ok(self
-            .base
-            .store
-            .page(query, request, position)
-            .await?
-            .map(|grant| grant.seen_by(permit)))
+        Ok(self.base.store.page(query, request, position).await?.map(|grant| grant.seen_by(permit)))
     }
 
     pub async fn one_grant(

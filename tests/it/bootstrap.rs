@@ -35,7 +35,7 @@ async fn it_takes_the_secret_and_works_once() {
         site.bootstrap(&format!(" {SECRET}\n"), "Root", PASSWORD).await.is(303).header("location"),
         "/admin"
     );
-    site.anonymous().get("/admin").await.saying("has its admin");
+    site.anonymous().get("/admin").await.saying("Sign in with a passkey");
     let again = site.bootstrap(SECRET, "second", PASSWORD).await.is(409);
     assert_eq!(site.bootstrap("wrong", "second", PASSWORD).await.body, again.body);
     let root = site.login("root").await.with_totp(server.unix_seconds()).await;

@@ -1,6 +1,7 @@
 //! Docker, skopeo and podman against the real binary, with nothing but what `--init` printed.
 
 use std::fs;
+use std::time::SystemTime;
 
 use tokio::process::Command;
 
@@ -133,6 +134,39 @@ async fn docker() {
     shop.sh("docker pull $HOST/team/copy")
         .await
         .fails_saying("does not exist, or you may not pull it");
+}
+
+#[tokio::test]
+#[ignore = "needs a Docker daemon and umoci; tests/full.sh runs it"]
+async fn docker_with_the_credential_helper() {
+    let shop = Workshop::new().await;
+    let admin = shop.server.site.login_with("admin", &shop.home.first_login("Password:")).await;
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
+    let (admin, terminal) = (admin.with_totp(now).await, Terminal::new());
+    terminal.log_in(&admin, "approve").await.succeeds();
+
+    let (home, server) = (terminal.dir.path().display(), shop.server.site.public);
+    let as_person =
+        format!("export HOME={home} PATH={home}/bin:$PATH HOST={server}; unset XDG_CONFIG_HOME");
+    let purser = env!("CARGO_BIN_EXE_purser");
+    let script = format!(
+        "{as_person}
+         echo $TOKEN | docker login $HOST -u admin --password-stdin >&2
+         {purser} credential-helper install --bin-dir $HOME/bin >&2
+         tar -cf - -T /dev/null | docker import - $HOST/admin/helped >&2
+         docker push $HOST/admin/helped >&2
+         cat $DOCKER_CONFIG/config.json"
+    );
+    let config: Value = serde_json::from_str(&shop.sh(&script).await.succeeds()).unwrap();
+    assert_eq!(config, json!({"auths": {}, "credHelpers": {server.to_string(): "purser"}}));
+    shop.served("admin/helped", "latest").await;
+
+    // Signed out, Docker goes on as anyone would.
+    terminal.purser("logout").await.succeeds();
+    let pull = format!("{as_person}; docker pull $HOST/admin/helped");
+    shop.sh(&pull).await.fails_saying("");
+    admin.set_visibility("admin/helped", "public").await.is(200);
+    shop.sh(&pull).await.succeeds();
 }
 
 #[tokio::test]

@@ -1,27 +1,15 @@
 // Drives the viewer's page in Chromium. tests/it/viewer.rs sets the scene, and passes it as JSON.
-// With SCREENSHOTS set to a folder, it also leaves a picture of each state there.
 import assert from "node:assert/strict";
-import { execSync } from "node:child_process";
 import { readFileSync } from "node:fs";
-import axe from "axe-core";
-import { chromium } from "playwright-core";
+import { finish, inspect, LOOKS, newPage } from "./browser.mjs";
 
 const { origin, session, markup, hostile, others } = JSON.parse(readFileSync(0, "utf8"));
-const browser = await chromium.launch({
-  executablePath: execSync("command -v chromium", { encoding: "utf8" }).trim(),
-  args: ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update", "--disable-sync"],
-});
-const phone = { viewport: { width: 360, height: 740 }, timezoneId: "Asia/Tokyo", locale: "en-GB" };
-const desktop = { viewport: { width: 1100, height: 900 } };
-const complaints = [];
+const phone = { ...LOOKS.phone, timezoneId: "Asia/Tokyo", locale: "en-GB" };
 
 async function open(url, options) {
-  const page = await (await browser.newContext(options)).newPage();
+  const page = await newPage([origin], options);
   // The browser itself remarks on each 404 and each request made while offline.
-  page.on("console", (message) => /^Failed to load resource/.test(message.text()) || complaints.push(message.text()));
-  page.on("pageerror", (error) => complaints.push(error.message));
-  page.on("dialog", (dialog) => complaints.push(`a dialog: ${dialog.message()}`));
-  page.on("request", (request) => request.url().startsWith(origin) || complaints.push(`a request to ${request.url()}`));
+  page.expectsFailure = true;
   await page.goto(url);
   return page;
 }
@@ -32,19 +20,12 @@ async function post(path, body) {
 }
 
 for (const [name, url] of Object.entries({ hostile: hostile.url, ...others })) {
-  for (const [size, options] of Object.entries({ phone, dark: { ...phone, colorScheme: "dark" }, desktop })) {
-    const page = await open(url, options);
-    assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth), `${name} overflows on ${size}`);
+  const page = await open(url, phone);
+  await inspect(page, name, async (viewport, look) => {
     const advice = await page.locator(".advice").boundingBox();
-    assert.ok(advice.y + advice.height < options.viewport.height, `${name} hides the advice on ${size}`);
-    await page.evaluate(axe.source);
-    const findings = await page.evaluate(async () => (await window.axe.run({ preload: false })).violations.map((it) => it.id));
-    assert.deepEqual(findings, [], `${name} on ${size}`);
-    if (process.env.SCREENSHOTS) {
-      await page.screenshot({ path: `${process.env.SCREENSHOTS}/${name}-${size}.png`, fullPage: true, caret: "initial" });
-    }
-    await page.context().close();
-  }
+    assert.ok(advice.y + advice.height < viewport.height, `${name} hides the advice on ${look}`);
+  });
+  await page.context().close();
 }
 
 const plain = await open(hostile.url, { ...phone, javaScriptEnabled: false });
@@ -78,5 +59,4 @@ await page.locator("#offline").waitFor({ state: "hidden" });
 await post(`/v1/incident-tokens/${hostile.token_id}/revoke`, {});
 await page.getByText("This link does not work").waitFor();
 
-assert.deepEqual(complaints, []);
-await browser.close();
+await finish();

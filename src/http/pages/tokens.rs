@@ -9,7 +9,7 @@ use crate::http::html::render;
 use crate::http::reply::Reply;
 use crate::identity::{MintedToken, NewToken};
 use crate::policy::{Scope, Scopes};
-use crate::types::{Label, NamePattern, Timestamp};
+use crate::types::{Label, NamePattern, Timestamp, given};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -20,7 +20,8 @@ pub struct TokenForm {
     repository: Option<NamePattern>,
     #[serde(default)]
     scopes: Vec<Scope>,
-    expires_at: Option<Timestamp>,
+    #[serde(default, deserialize_with = "given")]
+    expires_at: Option<Option<Timestamp>>,
 }
 
 impl TokenForm {
@@ -31,7 +32,7 @@ impl TokenForm {
             scope if scope.contains(':') => scope.parse()?,
             actions => format!("repository:{repository}:{actions}").parse()?,
         };
-        Ok(NewToken { label: self.label, scopes, expires_at: Some(self.expires_at) })
+        Ok(NewToken { label: self.label, scopes, expires_at: self.expires_at })
     }
 }
 

@@ -1,26 +1,36 @@
 //! Walks the route table. A new route is tried here by being in the table, and fails until it
 //! either refuses strangers or is named below as one that need not.
 
+mod pages;
 mod world;
 
 use self::world::World;
-use purser::testing::{Accepts, Route, routes};
+use purser::testing::{Accepts, Route};
 
 use crate::support::*;
 
 /// Routes that look at no bearer credential. Those that check a secret have tests of their own.
 const OPEN: &[&str] = &[
     "POST /v1/auth/login",
+    "POST /v1/auth/web/login",
+    "POST /v1/auth/passkey/start",
+    "POST /v1/auth/passkey/finish",
+    "POST /v1/auth/register",
+    "POST /v1/auth/email/verify",
+    "POST /v1/auth/invitation/accept",
+    "POST /v1/auth/device/code",
+    "POST /v1/auth/device/token",
     "GET /v1/openapi.json",
     "GET /auth/token",
     "POST /auth/token",
-    "GET /admin",
-    "GET /admin/",
-    "GET /admin/bootstrap",
     "POST /admin/bootstrap",
     "GET /admin/static/purser.css",
     "GET /admin/static/icon.svg",
     "GET /admin/static/viewer.js",
+    "GET /admin/static/pages.js",
+    "GET /admin/static/passkeys.js",
+    "GET /static/pages.js",
+    "GET /static/passkeys.js",
     "GET /static/purser.css",
     "GET /static/icon.svg",
     "GET /static/viewer.js",
@@ -41,6 +51,17 @@ const SELF_SERVICE: &[&str] = &[
     "POST /v1/account/second-factor/totp/enroll",
     "POST /v1/account/second-factor/totp/confirm",
     "POST /v1/account/second-factor/totp/verify",
+    "GET /v1/account/second-factor",
+    "POST /v1/account/second-factor/email/challenge",
+    "POST /v1/account/second-factor/email/verify",
+    "POST /v1/account/second-factor/webauthn/register/start",
+    "POST /v1/account/second-factor/webauthn/register/finish",
+    "POST /v1/account/second-factor/webauthn/verify/start",
+    "POST /v1/account/second-factor/webauthn/verify/finish",
+    "POST /v1/account/second-factor/recovery-codes",
+    "POST /v1/account/second-factor/recovery-codes/verify",
+    "POST /v1/auth/device/approve",
+    "POST /v1/auth/device/deny",
     "GET /v1/hold",
     "GET /v1/repositories",
     "GET /v1/repository-grants",
@@ -59,12 +80,29 @@ const SELF_SERVICE: &[&str] = &[
 ];
 
 /// What a session may do before it has proved a factor.
-const BEFORE_PROOF: &[&str] =
-    &["GET /v1/account", "POST /v1/auth/logout", "POST /v1/account/second-factor/totp/verify"];
-const BEFORE_SETUP: &[&str] =
-    &["POST /v1/account/second-factor/totp/enroll", "POST /v1/account/second-factor/totp/confirm"];
+const BEFORE_PROOF: &[&str] = &[
+    "GET /v1/account",
+    "POST /v1/auth/logout",
+    "POST /v1/account/second-factor/totp/verify",
+    "POST /v1/account/second-factor/email/challenge",
+    "POST /v1/account/second-factor/email/verify",
+    "POST /v1/account/second-factor/webauthn/verify/start",
+    "POST /v1/account/second-factor/webauthn/verify/finish",
+    "POST /v1/account/second-factor/recovery-codes/verify",
+];
+const BEFORE_SETUP: &[&str] = &[
+    "POST /v1/account/second-factor/totp/enroll",
+    "POST /v1/account/second-factor/totp/confirm",
+    "POST /v1/account/second-factor/webauthn/register/start",
+    "POST /v1/account/second-factor/webauthn/register/finish",
+];
 
 const NAME: &str = "alice/secret";
+
+/// The API. Pages have a walk of their own.
+fn routes() -> Vec<Route> {
+    purser::testing::routes().into_iter().filter(|route| !route.is_page).collect()
+}
 
 fn name_of(route: &Route) -> String {
     format!("{} {}", route.method, route.path)
@@ -104,7 +142,9 @@ async fn nobody_gets_in_without_a_credential() {
     let anonymous_jwt = world.app.anonymous_docker().on(NAME).await;
     for route in guarded_routes() {
         world.expect(&world.app.anonymous(), &route, &[401]).await;
-        if !(is_registry(&route) && is_among(&route, SELF_SERVICE)) {
+        if route.accepts == Accepts::Cookie {
+            world.expect(&world.app.admin, &route, &[401]).await;
+        } else if !(is_registry(&route) && is_among(&route, SELF_SERVICE)) {
             world.expect_audited(&anonymous_jwt, &route, &[401]).await;
         }
     }
@@ -115,7 +155,7 @@ async fn a_stranger_is_refused_or_sees_only_their_own() {
     let world = World::new().await;
     let jwt = world.app.user("stranger").await.docker().await.on(NAME).await;
     // Sign-out and a password change go last, since they end what the rest is done with.
-    let mut all: Vec<_> = guarded_routes().collect();
+    let mut all: Vec<_> = guarded_routes().filter(|it| it.accepts != Accepts::Cookie).collect();
     all.sort_by_key(|route| {
         ["/v1/account/password", "/v1/auth/logout"].iter().position(|it| *it == route.path)
     });
@@ -124,7 +164,7 @@ async fn a_stranger_is_refused_or_sees_only_their_own() {
         let stranger = if is_registry(&route) { &jwt } else { &session.session };
         let answer = match &route.path {
             _ if is_among(&route, SELF_SERVICE) => {
-                world.expect(stranger, &route, &[200, 201, 400]).await
+                world.expect(stranger, &route, &[200, 201, 400, 409]).await
             }
             // These are looked up among the caller's own, so there is no denial to record.
             path if ["/v1/account/", "{relationship_id}", "{key_id}"]
@@ -187,7 +227,10 @@ async fn a_credential_of_the_wrong_kind_opens_nothing() {
     let link =
         world.app.site.bearer(&world.recording.link(json!({"live": true})).await.at("/token"));
     let basic = world.app.site.basic("admin", token.secret());
-    for route in guarded_routes() {
+    let cookie = world.app.browser("/account", admin).await.cookies.into_inner().unwrap();
+    let cookie_as_bearer = world.app.site.bearer(&cookie["purser_session"]);
+    for route in guarded_routes().filter(|it| it.accepts != Accepts::Cookie) {
+        world.expect_audited(&cookie_as_bearer, &route, &[401]).await;
         world.expect_audited(&basic, &route, &[401]).await;
         if route.accepts != Accepts::ViewerLink {
             world.expect_audited(&link, &route, &[401]).await;
@@ -229,7 +272,7 @@ async fn a_session_behind_a_gate_can_only_pass_it() {
 #[tokio::test]
 async fn a_route_does_not_exist_on_the_other_listener() {
     let world = World::new().await;
-    for route in routes() {
+    for route in purser::testing::routes() {
         let other = if route.private { world.app.site.public } else { world.app.site.private };
         let caller = world.right_caller(&route);
         let (path, body) = world.request(caller, &route);
@@ -242,8 +285,10 @@ async fn a_route_does_not_exist_on_the_other_listener() {
 /// Which also shows that the refusals above are not for a mistake in the request.
 #[tokio::test]
 async fn every_route_works_for_the_right_caller_and_every_change_is_audited() {
-    let (reads, changes): (Vec<_>, Vec<_>) =
-        routes().into_iter().partition(|route| ["GET", "HEAD"].contains(&&*route.method));
+    let (reads, changes): (Vec<_>, Vec<_>) = routes()
+        .into_iter()
+        .filter(|it| it.accepts != Accepts::Cookie)
+        .partition(|route| ["GET", "HEAD"].contains(&&*route.method));
     let world = World::new().await;
     for route in reads {
         let answer = match route.accepts {
@@ -261,8 +306,9 @@ async fn every_route_works_for_the_right_caller_and_every_change_is_audited() {
             assert_eq!(world.app.audit(&filter).await.len(), 1);
             continue;
         }
+        let call = world.working_call(&route).await;
         let before = world.app.audit(&filter).await.len();
-        let answer = world.send(world.right_caller(&route), &route).await;
+        let answer = call.await;
         assert_eq!(answer.status, route.status, "{}: {answer:?}", name_of(&route));
         let after = match route.path.as_str() {
             // The admin's session is gone, and with it the way to ask.
@@ -271,7 +317,9 @@ async fn every_route_works_for_the_right_caller_and_every_change_is_audited() {
             }
             _ => world.app.audit(&filter).await.len(),
         };
-        assert_eq!(after, before + 1, "{} must leave one audit entry", name_of(&route));
+        // A challenge for signing in is nobody's yet.
+        let expected = usize::from(route.path != "/v1/auth/passkey/start");
+        assert_eq!(after, before + expected, "{} must leave one audit entry", name_of(&route));
     }
 }
 

@@ -9,18 +9,24 @@ pub struct World {
     pub app: TestApp,
     pub jwt: Caller,
     pub recording: Recording,
-    contact: Contact,
+    pub contact: Contact,
     link: Caller,
     own_key_id: String,
     deleted_id: String,
-    unowned_id: String,
+    pub unowned_id: String,
+    robot_id: String,
+    pub invitation_token: String,
+    pub user_code: String,
+    device_code: String,
+    passkey: Authenticator,
+    mail: Sink,
     next_seed: String,
     pub parameters: Vec<(&'static str, String)>,
 }
 
 impl World {
     pub async fn new() -> Self {
-        let app = TestApp::new().await;
+        let (app, mail) = TestApp::with_mail(&[("REGISTRATION__MODE", "open")]).await;
         let (admin, alice) = (&app.admin, app.user("alice").await);
         app.repository(NAME, "private").await;
         let jwt = admin.docker().await.on(NAME).await;
@@ -34,7 +40,23 @@ impl World {
         deleted.delete().await.is(202);
         let unowned_id = leaver.record().await.incident_id;
         admin.delete(&format!("/admin/api/accounts/{}", leaver.id)).await.is(204);
-        admin.post("/admin/api/accounts", json!({"username": "bot", "robot": true})).await.is(201);
+        let robot =
+            admin.post("/admin/api/accounts", json!({"username": "bot", "robot": true})).await;
+        let robot_id = robot.at("/account/id");
+        let robot_tokens = format!("/admin/api/accounts/{robot_id}/tokens");
+        let robot_token = admin.post(&robot_tokens, json!({"scopes": ["admin:dlq"]})).await;
+        let invitation = admin.post("/admin/api/invitations", json!({"username": "guest"})).await;
+        let device = app.anonymous().post("/v1/auth/device/code", json!({})).await;
+        let mut passkey = Authenticator::new(&app.site);
+        passkey.add_to(admin).await.is(200);
+        let factors = admin.get("/v1/account/second-factor").await;
+        app.server
+            .execute(&format!(
+                "INSERT INTO email_factors VALUES ('{}', 'admin@example.com')",
+                admin.id
+            ))
+            .await
+            .unwrap();
         let parameters = vec![
             ("{incident_id}", recording.incident_id.clone()),
             ("{stream_id}", recording.stream_id.clone()),
@@ -56,6 +78,8 @@ impl World {
             ("{account_id}", alice.id),
             ("{session_id}", app.site.try_login("admin", PASSWORD).await.at("/session_id")),
             ("{token_id}", admin.token(&["admin:dlq"]).await.0),
+            ("{robot_token_id}", robot_token.at("/token_id")),
+            ("{passkey_id}", factors.at("/passkeys/0/passkey_id")),
             ("{crew_id}", last_part(app.add_crew(json!({"account": "alice"})).await)),
             ("{barred_id}", last_part(app.bar(json!({"did": "did:web:barred.test"})).await)),
             ("{repository_id}", last_part(admin.repository_path(NAME).await)),
@@ -73,6 +97,12 @@ impl World {
             own_key_id,
             deleted_id: deleted.incident_id,
             unowned_id,
+            robot_id,
+            invitation_token: Letter(invitation.at("/url")).token(),
+            user_code: device.at("/user_code"),
+            device_code: device.at("/device_code"),
+            passkey,
+            mail,
             next_seed,
             parameters,
         }
@@ -89,6 +119,15 @@ impl World {
             "download" => path + "?partial=true",
             _ => path,
         };
+        self.fill(route, path)
+    }
+
+    pub fn fill(&self, route: &Route, mut path: String) -> String {
+        if route.path.contains("{account_id}/tokens") {
+            path = path
+                .replace("{account_id}", &self.robot_id)
+                .replace("{token_id}", "{robot_token_id}");
+        }
         let fill = |path: String, (name, value): &(&str, String)| path.replace(name, value);
         let path = self.parameters.iter().fold(path, fill);
         assert!(!path.contains('{'), "give the world something for {path}");
@@ -109,11 +148,26 @@ impl World {
                 json!({})
             }
             "PUT /v2/{name}/manifests/{reference}" => Image::new(NAME).manifest,
-            "POST /v1/auth/login" => json!({"username": "alice", "password": PASSWORD}),
+            "POST /v1/auth/register" => {
+                json!({"username": "new", "email": "new@example.com", "password": PASSWORD})
+            }
+            "POST /v1/auth/invitation/accept" => {
+                json!({"token": self.invitation_token, "password": PASSWORD})
+            }
+            "POST /v1/auth/device/approve" | "POST /v1/auth/device/deny" => {
+                json!({"user_code": self.user_code})
+            }
+            "POST /v1/auth/device/token" => json!({"device_code": self.device_code}),
+            "POST /admin/api/invitations" => json!({"username": "carol"}),
+            "POST /v1/auth/login" | "POST /v1/auth/web/login" => {
+                json!({"username": "alice", "password": PASSWORD})
+            }
             "POST /v1/account/password" => {
                 json!({"current_password": PASSWORD, "new_password": PASSWORD})
             }
-            "POST /v1/account/tokens" => json!({"scopes": ["admin:dlq"]}),
+            "POST /v1/account/tokens" | "POST /admin/api/accounts/{account_id}/tokens" => {
+                json!({"scopes": ["admin:dlq"]})
+            }
             "POST /v1/account/second-factor/totp/confirm" => code(&self.next_seed),
             "POST /v1/account/second-factor/totp/verify" => code(&self.app.admin.seed),
             "PATCH /v1/hold" => json!({"public": true}),
@@ -160,10 +214,46 @@ impl World {
         body.to_string()
     }
 
-    pub async fn send(&self, caller: &Caller, route: &Route) -> Answer {
+    pub fn send(&self, caller: &Caller, route: &Route) -> Call {
         let (path, body) = self.request(caller, route);
-        let media_type = if route.path.ends_with("/chunks") { MULTIPART } else { "text/plain" };
-        caller.call(&route.method, &path).header("content-type", media_type).body(body).await
+        let media_type = match route.path.rsplit('/').next().unwrap() {
+            "chunks" => MULTIPART,
+            _ if route.path.contains("/web/") => "application/json",
+            _ => "text/plain",
+        };
+        caller.call(&route.method, &path).header("content-type", media_type).body(body)
+    }
+
+    /// The right caller's request, after whatever earlier step it answers.
+    pub async fn working_call(&self, route: &Route) -> Call {
+        let (app, admin) = (&self.app, &self.app.admin);
+        let call = self.send(self.right_caller(route), route);
+        let step = route.path.trim_start_matches("/v1/account/second-factor");
+        let answer = match step {
+            "/webauthn/register/finish" => Authenticator::new(&app.site).registration(admin).await,
+            "/webauthn/verify/finish" => self.passkey.proof(admin).await,
+            "/recovery-codes/verify" => json!({"code": admin.recovery_codes().await[0]}),
+            "/email/verify" => {
+                admin.factor("email/challenge", json!({})).await.is(202);
+                json!({"code": self.mail.one(app).await.code()})
+            }
+            "/v1/auth/passkey/finish" => self.passkey.sign_in_answer(&app.site).await,
+            "/v1/auth/email/verify" => {
+                let new =
+                    json!({"username": "new", "email": "new@example.com", "password": PASSWORD});
+                app.anonymous().post("/v1/auth/register", new).await.is(202);
+                json!({"token": self.mail.one(app).await.token()})
+            }
+            "/v1/auth/device/token" => {
+                admin
+                    .post("/v1/auth/device/approve", json!({"user_code": self.user_code}))
+                    .await
+                    .is(200);
+                return call;
+            }
+            _ => return call,
+        };
+        call.body(answer.to_string())
     }
 
     /// The captain, but where the route is for a contact, a link or a registry client.

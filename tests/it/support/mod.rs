@@ -1,9 +1,12 @@
 //! What lets a test read like a story.
 
 mod app;
+pub mod authenticator;
+mod browser;
 mod evidence;
 mod http;
 mod images;
+mod mail;
 mod people;
 mod process;
 mod terminal;
@@ -11,9 +14,12 @@ mod terminal;
 use std::time::Duration;
 
 pub use app::TestApp;
+pub use authenticator::Authenticator;
+pub use browser::Browser;
 pub use evidence::{Contact, MULTIPART, Recording, form, public_key, shared, unzip, wrapped_key};
 pub use http::{Answer, Call, Caller, Site, Wire};
 pub use images::{Docker, Image, OCI_INDEX, OCI_MANIFEST, descriptor, sha256, sha512};
+pub use mail::{Aiosmtpd, Letter, Sink};
 pub use people::{PASSWORD, User, totp};
 pub use process::{Home, Output, Process, run};
 pub use serde_json::{Value, json};

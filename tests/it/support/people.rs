@@ -2,7 +2,7 @@
 
 use aws_lc_rs::hmac;
 
-use super::{Answer, Caller, Docker, Site, json};
+use super::{Answer, Caller, Docker, Site, Value, json};
 
 pub const PASSWORD: &str = "correct horse battery";
 
@@ -56,7 +56,18 @@ impl User {
 
     pub async fn totp(&self, step: &str, code: Option<&str>) -> Answer {
         let body = code.map_or(json!({}), |code| json!({"code": code}));
-        self.post(&format!("/v1/account/second-factor/totp/{step}"), body).await
+        self.factor(&format!("totp/{step}"), body).await
+    }
+
+    pub async fn factor(&self, step: &str, body: Value) -> Answer {
+        self.post(&format!("/v1/account/second-factor/{step}"), body).await
+    }
+
+    pub async fn recovery_codes(&self) -> Vec<String> {
+        serde_json::from_value(
+            self.factor("recovery-codes", json!({})).await.is(201).json()["codes"].take(),
+        )
+        .unwrap()
     }
 
     /// Mints an access token, and gives its ID and a caller that presents it.

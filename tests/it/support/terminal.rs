@@ -8,7 +8,7 @@ use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, Command};
 
-use super::{Home, Output, PASSWORD, Process, Site, User, Value, run};
+use super::{Caller, Home, Output, PASSWORD, Process, Site, User, Value, json, run};
 
 /// A real server on a port of its own that it gets again after a restart, and two people.
 pub struct Stage {
@@ -108,8 +108,30 @@ impl Terminal {
         }
     }
 
+    pub fn docker_token(&self) -> String {
+        let saved = fs::read_to_string(self.path(".config/purser/registries.json")).unwrap();
+        saved.split('"').find(|word| word.starts_with("pur_")).unwrap().to_owned()
+    }
+
+    /// `purser login`, with `approver` answering `approve` or `deny`.
+    pub async fn log_in(&self, approver: &Caller, answer: &str) -> Output {
+        let mut login = self.start(&format!("login --server http://{}", approver.site.public));
+        let link = login.says("user_code=").await;
+        let code = json!({"user_code": link.rsplit('=').next().unwrap()});
+        approver.post(&format!("/v1/auth/device/{answer}"), code).await.is(200);
+        login.finish().await
+    }
+
+    pub async fn run(&self, program: PathBuf, arguments: &str, input: &str) -> Output {
+        run(self.program(program, arguments), input).await
+    }
+
     fn command(&self, arguments: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_purser"));
+        self.program(env!("CARGO_BIN_EXE_purser").into(), arguments)
+    }
+
+    fn program(&self, program: PathBuf, arguments: &str) -> Command {
+        let mut command = Command::new(program);
         command.args(arguments.split_whitespace()).current_dir(&self.dir).kill_on_drop(true);
         command.env_clear().env("HOME", self.dir.path()).envs(self.environment.clone());
         command

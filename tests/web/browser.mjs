@@ -1,0 +1,57 @@
+// Chromium, and what every page is held to: no complaint on the console, no request to another
+// origin, no overflow and no finding by axe-core, at phone and desktop width and in the dark.
+// With SCREENSHOTS set to a folder, a picture of each is left there.
+import assert from "node:assert/strict";
+import { execSync } from "node:child_process";
+import axe from "axe-core";
+import { chromium } from "playwright-core";
+
+const phone = { width: 360, height: 740 };
+export const LOOKS = {
+  phone: { viewport: phone, colorScheme: "light" },
+  dark: { viewport: phone, colorScheme: "dark" },
+  desktop: { viewport: { width: 1200, height: 800 }, colorScheme: "light" },
+};
+
+const browser = await chromium.launch({
+  executablePath: execSync("command -v chromium", { encoding: "utf8" }).trim(),
+  args: ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update", "--disable-sync"],
+});
+const complaints = [];
+
+/** A page in a profile of its own. While `page.expectsFailure`, requests may be refused. */
+export async function newPage(origins, options = {}) {
+  const page = await (await browser.newContext(options)).newPage();
+  page.setDefaultTimeout(60_000);
+  page.on("console", (message) => {
+    const isRefusal = /^Failed to load resource/.test(message.text());
+    if (!(isRefusal && page.expectsFailure)) complaints.push(`${page.url()}: ${message.text()}`);
+  });
+  page.on("pageerror", (error) => complaints.push(error.message));
+  page.on("dialog", (dialog) => complaints.push(`a dialog: ${dialog.message()}`));
+  page.on("request", (request) => origins.includes(new URL(request.url()).origin) || complaints.push(`a request to ${request.url()}`));
+  return page;
+}
+
+export async function inspect(page, name, alsoCheck = async () => {}) {
+  await page.waitForLoadState();
+  await page.evaluate(axe.source);
+  for (const [look, { viewport, colorScheme }] of Object.entries(LOOKS)) {
+    await page.setViewportSize(viewport);
+    await page.emulateMedia({ colorScheme });
+    if (process.env.SCREENSHOTS) {
+      await page.screenshot({ path: `${process.env.SCREENSHOTS}/${name}-${look}.png`, fullPage: true, caret: "initial" });
+    }
+    assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth), `${name} overflows on ${look}`);
+    // Only the colours differ in the dark.
+    const options = { preload: false, ...(look === "dark" && { runOnly: ["color-contrast"] }) };
+    const { violations } = await page.evaluate((options) => window.axe.run(options), options);
+    assert.deepEqual(violations.map((it) => `${it.id}: ${it.nodes[0].html}`), [], `${name} on ${look}`);
+    await alsoCheck(viewport, look);
+  }
+}
+
+export async function finish() {
+  assert.deepEqual(complaints, []);
+  await browser.close();
+}

@@ -1,0 +1,272 @@
+// The portal and the dashboard, from a first start. tests/it/in_chromium.rs sets the scene.
+import assert from "node:assert/strict";
+import { readFileSync, writeFileSync } from "node:fs";
+import { finish } from "./browser.mjs";
+import { mailed, PASSWORD, Person, scene, totp } from "./people.mjs";
+
+const { portal, dashboard } = scene;
+const MARKUP = `<img src=x onerror=alert(1)>"'</b>`;
+const PASSKEY = { protocol: "ctap2", transport: "internal", hasResidentKey: true, hasUserVerification: true, isUserVerified: true };
+const [admin, alice, bob] = await Promise.all(["admin", "alice", "bob"].map(Person.named));
+
+async function markupStaysText(person) {
+  await person.sees(MARKUP);
+  assert.equal(await person.page.locator("main img").count(), 0);
+}
+
+async function firstStart() {
+  const setBackupFlags = await admin.plugIn(PASSKEY);
+  await admin.page.goto(`${dashboard}/admin`);
+  await admin.inspects("dashboard-bootstrap");
+  await admin.presses("Create the admin", { "Bootstrap secret": "open sesame, and be quick", Username: "admin", Password: PASSWORD });
+  await admin.inspects("dashboard-first-factor");
+  await admin.presses("Add a passkey", { Name: "Work laptop" });
+  await admin.inspects("dashboard-recovery-codes");
+  assert.equal((await admin.copies("Recovery codes")).split("\n").length, 10);
+  await admin.presses("Continue");
+  await admin.inspects("dashboard-overview-empty");
+
+  // The passkey alone, also once it has begun to be synced; then after the password.
+  await admin.presses("Sign out");
+  await admin.inspects("dashboard-sign-in");
+  await setBackupFlags({ backupEligibility: true, backupState: true });
+  await admin.presses("Sign in with a passkey");
+  await admin.presses("Sign out");
+  await admin.presses("Sign in", { Username: "admin", Password: PASSWORD });
+  await admin.presses("Use a passkey or security key");
+  await admin.sees("Next steps");
+
+  await admin.page.goto(`${dashboard.replace("localhost", "127.0.0.1")}/admin`);
+  await admin.isRefused(() => admin.page.getByText("Sign in with a passkey").click(), `passkeys work only at ${dashboard}`);
+  await admin.page.goto(`${dashboard}/admin`);
+}
+
+async function aMemberComesAndGoes() {
+  await admin.presses("Invite someone");
+  await admin.inspects("dashboard-new-account");
+  await admin.presses("Add the account", { Username: "alice" });
+  await admin.inspects("dashboard-invitation");
+  const link = await admin.copies("Link");
+  await admin.presses("Continue");
+  await admin.presses("Add to the crew…");
+  await admin.presses("Add to the crew");
+  await admin.sees("alice is crew, as member.");
+
+  await alice.page.goto(link);
+  await alice.inspects("portal-invitation");
+  await alice.presses("Set my password", { Password: PASSWORD });
+  await alice.presses("Set up an authenticator app");
+  const seed = (await alice.scans()).searchParams.get("secret");
+  await alice.isRefused(() => alice.presses("Confirm", { "The code": "000000" }), "the code is wrong");
+  await alice.inspects("portal-totp");
+  await alice.presses("Confirm", { "The code": totp(seed) });
+  await alice.presses("Continue");
+  await alice.presses("Sign out");
+  await alice.presses("Sign in", { Username: "alice", Password: PASSWORD });
+  await alice.inspects("portal-prove");
+  await alice.presses("Confirm", { "Code from your": totp(seed, 1) });
+  await alice.inspects("portal-empty");
+
+  await alice.presses("Tokens & devices");
+  await alice.presses("Make the token", { Name: "Laptop" });
+  await alice.inspects("portal-token");
+  const token = await alice.copies("Token");
+  await alice.page.reload();
+  assert.equal(await alice.page.getByRole("button", { name: /^Revoke/ }).count(), 1, "reloading made a second token");
+  for (const name of ["alice/app:1.4.1", "alice/app:1.4.2", "team/api:latest"]) await alice.pushes(name, token);
+
+  await admin.presses("Remove alice");
+  await assert.rejects(alice.pushes("alice/app:1.5.0", token), /not_crew/);
+  await admin.presses("Audit log");
+  await admin.presses("Filter", { Who: "alice", Outcome: "denied" });
+  await admin.sees("not_crew", "the account is not crew of this hold, or no longer");
+  await admin.presses("Explain");
+  await admin.fills({ Account: "alice", "Repository or incident": `${new URL(portal).host}/alice/app:1.5.0` });
+  await Promise.all([admin.page.waitForEvent("load"), admin.page.keyboard.press("Enter")]);
+  await admin.sees("No, it cannot", "not_crew", "the account is not crew of this hold, or no longer");
+  await admin.inspects("dashboard-explain");
+  await admin.presses("Crew");
+  await admin.presses("Add to the crew", { Who: "alice", Expires: "never" });
+}
+
+async function someoneRegisters() {
+  await bob.page.goto(portal);
+  await bob.presses("Create an account");
+  await bob.inspects("portal-register");
+  await bob.presses("Create the account", { Username: "bob", "Email address": "bob@example.com", Password: PASSWORD });
+  await bob.inspects("portal-registered");
+  const link = await mailed(/(http\S+#token=\S+)/);
+  await bob.page.goto(link);
+  await bob.inspects("portal-verify-email");
+  await bob.page.goto(`${portal}/account/sign-in`);
+  await bob.isRefused(() => bob.presses("Sign in", { Username: "bob", Password: PASSWORD }), "wrong username or password");
+  await bob.inspects("portal-sign-in");
+  await bob.page.goto(link);
+  await bob.presses("Confirm my address");
+  await bob.presses("Sign in", { Password: PASSWORD });
+
+  await bob.presses("Set up codes by mail");
+  await bob.presses("Mail me a code", { "Email address": "bob@example.com" });
+  await bob.inspects("portal-email");
+  await bob.presses("Confirm", { "Code from the mail": await mailed(/Your code is (\d+)/) });
+  await bob.presses("Continue");
+  await bob.sees("You cannot push");
+
+  // An old security key, which has no PIN and keeps nothing.
+  await bob.plugIn({ protocol: "u2f", transport: "usb" });
+  await bob.presses("Security");
+  await bob.presses("Add a passkey", { Name: MARKUP });
+  await markupStaysText(bob);
+  await bob.sees("Security key, after the password");
+  await bob.inspects("portal-security");
+  for (const way of ["key", "mail"]) {
+    await bob.presses("Sign out");
+    await bob.presses("Sign in", { Username: "bob", Password: PASSWORD });
+    if (way === "key") {
+      await bob.inspects("portal-prove-any");
+      await bob.presses("Use a passkey or security key");
+    } else {
+      await bob.presses("Mail a code to b…@example.com");
+      await bob.presses("Confirm the mailed code", { "Code from the mail": await mailed(/Your code is (\d+)/) });
+    }
+  }
+}
+
+async function repositories() {
+  await alice.presses("Repositories");
+  await alice.presses("alice/app");
+  await alice.sees("linux/amd64", "linux/arm64", "2.1 MB");
+  assert.equal(await alice.copies("the command for 1.4.2"), `docker pull ${new URL(portal).host}/alice/app:1.4.2`);
+  await alice.page.reload();
+  await alice.inspects("portal-repository");
+  await alice.presses("Make a pull token", { "Whom it is for": MARKUP });
+  await alice.presses("Continue");
+  await alice.presses("Who can reach it");
+  await alice.presses("Grant", { Username: "bob", Expires: "never" });
+  await alice.sees("the account holds a grant on the repository");
+  await alice.inspects("portal-repository-access");
+  await alice.page.goto(`${portal}/account/repositories`);
+  await alice.inspects("portal-repositories");
+
+  await admin.presses("Repositories");
+  await admin.inspects("dashboard-repositories");
+  await admin.presses("team/api");
+  await admin.inspects("dashboard-repository");
+  await admin.presses("Who can reach it");
+  await admin.presses("Change", { Visibility: "public" });
+  await admin.inspects("dashboard-repository-access");
+  await bob.page.goto(portal);
+  await bob.inspects("front");
+  await bob.presses("team/api");
+  await bob.inspects("front-repository");
+}
+
+async function evidence() {
+  await alice.logsIn();
+  await bob.logsIn();
+  await alice.page.goto(`${portal}/account/device`);
+  await alice.inspects("portal-device");
+  await alice.presses("Contacts");
+  await alice.presses("Invite", { "Their username": "bob", "A note": MARKUP });
+  await bob.presses("Contacts");
+  await bob.inspects("portal-contacts-asked");
+  await bob.presses("Accept alice");
+  const fingerprint = (await bob.purser("contact keygen")).stdout.match(/fingerprint: (\S+)/)[1];
+  await alice.page.reload();
+  await markupStaysText(alice);
+  await alice.inspects("portal-contacts");
+  await alice.purser("contact keygen");
+  await alice.purser(`contact verify bob --fingerprint ${fingerprint}`);
+  writeFileSync(`${alice.home}/sound`, Buffer.alloc(300_000));
+  const id = (await alice.purser("incident record sound --label Walk --share bob")).stdout.trim();
+
+  await bob.presses("Incidents");
+  await bob.presses("Shared with you");
+  await bob.inspects("portal-shared-list");
+  await bob.presses("Walk");
+  await bob.inspects("portal-shared");
+  const [download] = await Promise.all([bob.page.waitForEvent("download"), bob.page.getByRole("link", { name: /^Download/ }).click()]);
+  assert.equal(readFileSync(await download.path()).subarray(0, 2).toString(), "PK");
+
+  await alice.presses("Incidents");
+  await alice.inspects("portal-incidents");
+  await alice.presses("Walk");
+  await alice.inspects("portal-incident");
+  await alice.presses("Who can reach it");
+  await alice.presses("Make a link", { "Whom it is for": MARKUP });
+  assert.ok((await fetch(await alice.copies("Link"))).ok);
+  await alice.presses("Continue");
+  await markupStaysText(alice);
+  await alice.inspects("portal-sharing");
+  await alice.presses("Who opened it");
+  await alice.sees("Downloaded a recording", `Someone with the link “${MARKUP}”`);
+  await alice.inspects("portal-visits");
+  await alice.presses("Tokens & devices");
+  await markupStaysText(alice);
+  await alice.inspects("portal-tokens");
+  return id;
+}
+
+async function theRestOfTheDashboard(incidentId) {
+  await admin.presses("Accounts");
+  await admin.presses("Add an account");
+  await admin.presses("Add the account", { Username: "ci", "How they get in": "robot" });
+  await admin.presses("Make the token", { Name: "Builds", Expires: "never" });
+  await admin.presses("Continue");
+  await admin.inspects("dashboard-robot");
+  await admin.presses("Crew");
+  await admin.inspects("dashboard-crew");
+  await admin.presses("Barred");
+  await admin.presses("Bar", { Who: "ci", Reason: MARKUP });
+  await markupStaysText(admin);
+  await admin.inspects("dashboard-barred");
+  for (const [section, name] of [["Overview", "overview"], ["Access review", "review"], ["Your security", "security"], ["Accounts", "accounts"]]) {
+    await admin.presses(section);
+    await admin.inspects(`dashboard-${name}`);
+  }
+
+  await admin.presses("alice");
+  await markupStaysText(admin);
+  await admin.unfolds("Reset the second factors");
+  await admin.unfolds("Delete this account");
+  await admin.inspects("dashboard-account");
+  await admin.presses("Delete for good");
+  await admin.presses("Incidents");
+  await admin.inspects("dashboard-incidents");
+  await admin.presses(incidentId);
+  await admin.inspects("dashboard-incident");
+  await admin.presses("Save the decision", { "New owner": "bob", "Reason code": "owner_request" });
+  await admin.sees("now belongs to bob");
+
+  await admin.presses("Jobs");
+  await admin.presses("Waiting");
+  await admin.inspects("dashboard-jobs");
+  await admin.presses("Audit log");
+  await admin.presses("Check now");
+  await admin.sees("Chain intact");
+  await admin.inspects("dashboard-audit");
+  const [download] = await Promise.all([admin.page.waitForEvent("download"), admin.page.getByText("Export CSV").click()]);
+  assert.match(readFileSync(await download.path(), "utf8"), /"server.bootstrap"/);
+
+  await admin.presses("Your security");
+  await admin.presses("Set up an authenticator app");
+  await admin.inspects("dashboard-totp");
+  await admin.page.goto(`${dashboard}/admin/security/email`);
+  await admin.inspects("dashboard-email");
+  await admin.isRefused(() => admin.page.goto(`${dashboard}/admin/nothing`), "There is nothing here");
+  await admin.inspects("dashboard-failure");
+
+  // The same passkey opens the portal, where the captain has the crew too.
+  await admin.page.goto(`${portal}/account/crew`);
+  await admin.presses("Sign in with a passkey");
+  await admin.inspects("portal-crew");
+  await admin.presses("Barred");
+  await admin.inspects("portal-barred");
+}
+
+await firstStart();
+await aMemberComesAndGoes();
+await someoneRegisters();
+await repositories();
+await theRestOfTheDashboard(await evidence());
+await finish();

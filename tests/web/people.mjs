@@ -1,0 +1,156 @@
+// Someone with a browser, a terminal and a mailbox, who does things by what the page calls them.
+import assert from "node:assert/strict";
+import { execFile } from "node:child_process";
+import { createHash, createHmac } from "node:crypto";
+import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
+import { promisify } from "node:util";
+import jsQR from "jsqr";
+import { inspect, LOOKS, newPage } from "./browser.mjs";
+
+export const scene = JSON.parse(readFileSync(0, "utf8"));
+export const PASSWORD = "correct horse battery";
+const run = promisify(execFile);
+
+export class Person {
+  static async named(name) {
+    const page = await newPage([scene.portal, scene.dashboard, scene.dashboard.replace("localhost", "127.0.0.1")], {
+      ...LOOKS.desktop,
+      permissions: ["clipboard-read", "clipboard-write"],
+    });
+    return Object.assign(new Person(), { name, page, home: `${scene.folder}/${name}` });
+  }
+
+  /** Gives a function that changes what its one credential says about being synced. */
+  async plugIn(authenticator) {
+    this.devtools ??= await this.page.context().newCDPSession(this.page);
+    await this.devtools.send("WebAuthn.enable");
+    const { authenticatorId } = await this.devtools.send("WebAuthn.addVirtualAuthenticator", { options: authenticator });
+    return async (properties) => {
+      const { credentials } = await this.devtools.send("WebAuthn.getCredentials", { authenticatorId });
+      await this.devtools.send("WebAuthn.setCredentialProperties", { authenticatorId, credentialId: credentials[0].credentialId, ...properties });
+    };
+  }
+
+  /** Prints the path, so that the caller can tell that no page was left out. */
+  async inspects(name) {
+    await inspect(this.page, name);
+    console.log(new URL(this.page.url()).pathname);
+  }
+
+  async fills(fields) {
+    for (const [label, value] of Object.entries(fields)) {
+      const field = this.page.getByLabel(new RegExp(`^\\s*${label}`)).filter({ visible: true }).last();
+      const isSelect = (await field.evaluate((element) => element.tagName)) === "SELECT";
+      await (isSelect ? field.selectOption(value) : field.fill(value));
+    }
+  }
+
+  /** Presses a button or follows a link, and waits for the page that it leads to. */
+  async presses(name, fields = {}) {
+    await this.fills(fields);
+    const control = this.page.getByRole("button", { name, exact: true }).or(this.page.getByRole("link", { name, exact: true }));
+    await Promise.all([this.page.waitForEvent("load"), control.first().click()]);
+  }
+
+  async unfolds(summary) {
+    await this.page.locator("summary", { hasText: summary }).click();
+  }
+
+  async sees(...texts) {
+    for (const text of texts) await this.page.getByText(text).filter({ visible: true }).first().waitFor();
+  }
+
+  async isRefused(attempt, text) {
+    this.page.expectsFailure = true;
+    await attempt();
+    await this.sees(text);
+    this.page.expectsFailure = false;
+  }
+
+  async copies(what) {
+    await this.page.getByRole("button", { name: `Copy ${what}`, exact: true }).click();
+    await this.sees("Copied");
+    return this.page.evaluate(() => navigator.clipboard.readText());
+  }
+
+  /** What a camera would make of the page's QR code. */
+  async scans() {
+    const { pixels, side } = await this.page.locator(".qr").evaluate((svg) => {
+      const side = svg.viewBox.baseVal.width * 4;
+      const canvas = new OffscreenCanvas(side, side).getContext("2d");
+      canvas.fillStyle = "white";
+      canvas.fillRect(0, 0, side, side);
+      canvas.fillStyle = "black";
+      canvas.scale(4, 4);
+      canvas.fill(new Path2D(svg.querySelector("path").getAttribute("d")));
+      return { side, pixels: [...canvas.getImageData(0, 0, side, side).data] };
+    });
+    return new URL(jsQR(Uint8ClampedArray.from(pixels), side, side).data);
+  }
+
+  purser(line) {
+    mkdirSync(this.home, { recursive: true });
+    return run(scene.purser, line.split(" "), { cwd: this.home, env: { HOME: this.home } });
+  }
+
+  async logsIn() {
+    const login = this.purser(`login --server ${scene.portal}`);
+    const said = await new Promise((resolve) => login.child.stderr.once("data", resolve));
+    let text = String(said);
+    login.child.stderr.on("data", (more) => (text += more));
+    while (!text.includes("Waiting")) await sleep(20);
+    await this.page.goto(text.match(/http\S+/)[0]);
+    await this.sees(text.match(/[A-Z]{4}-[A-Z]{4}/)[0]);
+    await this.inspects("portal-device-approve");
+    await this.presses("Let it in");
+    await login;
+  }
+
+  /** A one-layer image for two platforms, through skopeo. */
+  pushes(name, token) {
+    const layout = `${this.home}/layout`;
+    mkdirSync(`${layout}/blobs/sha256`, { recursive: true });
+    const blob = (kind, content) => {
+      const bytes = Buffer.isBuffer(content) ? content : Buffer.from(JSON.stringify(content));
+      const hex = createHash("sha256").update(bytes).digest("hex");
+      writeFileSync(`${layout}/blobs/sha256/${hex}`, bytes);
+      return { mediaType: `application/vnd.oci.image.${kind}`, digest: `sha256:${hex}`, size: bytes.length };
+    };
+    const image = (architecture) => {
+      const layers = [blob("layer.v1.tar", Buffer.alloc(1 << 20, `${name} ${architecture}`))];
+      const config = blob("config.v1+json", { os: "linux", architecture, rootfs: { type: "layers", diff_ids: [layers[0].digest] } });
+      return { ...blob("manifest.v1+json", { schemaVersion: 2, config, layers }), platform: { os: "linux", architecture } };
+    };
+    const index = blob("index.v1+json", { schemaVersion: 2, manifests: ["amd64", "arm64"].map(image) });
+    writeFileSync(`${layout}/oci-layout`, '{"imageLayoutVersion":"1.0.0"}');
+    writeFileSync(`${layout}/index.json`, JSON.stringify({ schemaVersion: 2, manifests: [index] }));
+    const to = `docker://${new URL(scene.portal).host}/${name}`;
+    return run("skopeo", ["copy", "--all", "--preserve-digests", "--dest-tls-verify=false", "--dest-creds", `${this.name}:${token}`, `oci:${layout}`, to]);
+  }
+}
+
+/** Waits for the next letter, and gives what `pattern` captures in it. */
+export async function mailed(pattern) {
+  const folder = `${scene.maildir}/new`;
+  for (let tries = 0; tries < 600; tries++) {
+    const [name] = readdirSync(folder);
+    if (name) {
+      const letter = readFileSync(`${folder}/${name}`, "utf8");
+      rmSync(`${folder}/${name}`);
+      return letter.match(pattern)[1];
+    }
+    await sleep(50);
+  }
+  assert.fail("no letter came");
+}
+
+/** RFC 6238, `steps` half-minutes from now. */
+export function totp(secret, steps = 0) {
+  const bits = [...secret].map((c) => "ABCDEFGHIJKLMNOPQRSTUVWXYZ234567".indexOf(c).toString(2).padStart(5, "0"));
+  const key = Buffer.from(bits.join("").match(/.{8}/g).map((byte) => parseInt(byte, 2)));
+  const step = Buffer.alloc(8);
+  step.writeBigUInt64BE(BigInt(Math.floor(Date.now() / 30_000) + steps));
+  const mac = createHmac("sha1", key).update(step).digest();
+  return String((mac.readUInt32BE(mac[19] & 15) & 0x7fffffff) % 1e6).padStart(6, "0");
+}
