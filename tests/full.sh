@@ -11,14 +11,8 @@ work=$(mktemp -d)
 chmod 755 "$work"
 daemons=()
 
-as_postgres() {
-  if [ "$(id -u)" = 0 ]; then (cd / && runuser -u postgres -- "$@"); else "$@"; fi
-}
-
 stop_everything() {
-  if [ -f "$work/postgres/postmaster.pid" ]; then
-    as_postgres "$postgres_bin/pg_ctl" stop -s -m immediate -D "$work/postgres" || true
-  fi
+  stop_postgres
   for daemon in "${daemons[@]}"; do
     as_root kill "$daemon" 2>/dev/null || true
     wait "$daemon" || true
@@ -26,25 +20,6 @@ stop_everything() {
   as_root rm -rf --one-file-system "$work"
 }
 trap stop_everything EXIT
-
-start_postgres() {
-  compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || need initdb postgresql
-  postgres_bin=$(printf '%s\n' /usr/lib/postgresql/*/bin | sort -V | tail -n 1)
-  mkdir "$work/postgres"
-  [ "$(id -u)" != 0 ] || chown postgres "$work/postgres"
-  # A locale that does not sort by bytes, as most real clusters have.
-  as_postgres "$postgres_bin/initdb" -D "$work/postgres" -U purser -A trust -E UTF8 \
-    --locale=C.UTF-8 --locale-provider=icu --icu-locale=en-US --no-sync >/dev/null
-  for port in $(shuf -i 20000-29999 -n 10); do
-    if as_postgres "$postgres_bin/pg_ctl" start -s -w -D "$work/postgres" -l "$work/postgres/log" \
-      -o "-h 127.0.0.1 -p $port -k '' -c max_connections=500 -c fsync=off"; then
-      postgres_url=postgres://purser@127.0.0.1:$port/postgres
-      return
-    fi
-  done
-  cat "$work/postgres/log" >&2
-  return 1
-}
 
 # A daemon with its own socket, data and containerd, and no say in the machine's network.
 start_docker() {

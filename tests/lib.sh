@@ -67,3 +67,34 @@ wait_for() {
   cat "$log" >&2
   return 1
 }
+
+as_postgres() {
+  if [ "$(id -u)" = 0 ]; then (cd / && runuser -u postgres -- "$@"); else "$@"; fi
+}
+
+# In the folder $work, on loopback. It sets postgres_url and postgres_bin.
+# shellcheck disable=SC2034,SC2154
+start_postgres() {
+  compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || need initdb postgresql
+  postgres_bin=$(printf '%s\n' /usr/lib/postgresql/*/bin | sort -V | tail -n 1)
+  mkdir "$work/postgres"
+  [ "$(id -u)" != 0 ] || chown postgres "$work/postgres"
+  # A locale that does not sort by bytes, as most real clusters have.
+  as_postgres "$postgres_bin/initdb" -D "$work/postgres" -U purser -A trust -E UTF8 \
+    --locale=C.UTF-8 --locale-provider=icu --icu-locale=en-US --no-sync >/dev/null
+  for port in $(shuf -i 20000-29999 -n 10); do
+    if as_postgres "$postgres_bin/pg_ctl" start -s -w -D "$work/postgres" -l "$work/postgres/log" \
+      -o "-h 127.0.0.1 -p $port -k '' -c max_connections=500 -c fsync=off"; then
+      postgres_url=postgres://purser@127.0.0.1:$port/postgres
+      return
+    fi
+  done
+  cat "$work/postgres/log" >&2
+  return 1
+}
+
+stop_postgres() {
+  if [ -f "$work/postgres/postmaster.pid" ]; then
+    as_postgres "$postgres_bin/pg_ctl" stop -s -m immediate -D "$work/postgres" || true
+  fi
+}

@@ -34,6 +34,7 @@ fn text(login: &FirstLogin, settings: &Settings) -> String {
 Purser is ready. Keep these now: they are not shown again.
 
   Admin URL: {private}/admin
+  Portal:    {public}/account
   Username:  {username}
   Password:  {password}
   Token:     {token}

@@ -35,6 +35,12 @@ pub struct Checkin {
     pub created_at: Timestamp,
 }
 
+pub struct Latest {
+    pub checkin: Option<Checkin>,
+    /// The latest that had a position.
+    pub location: Option<Checkin>,
+}
+
 macro_rules! with_checkin {
     ($before:literal, $after:literal) => {
         concat!(
@@ -114,10 +120,7 @@ impl Evidence {
     }
 
     /// The latest check-in, and the latest that had a position.
-    pub(super) async fn latest_checkins(
-        &self,
-        permit: &Permit<can::ReadCheckins>,
-    ) -> Result<(Option<Checkin>, Option<Checkin>)> {
+    pub async fn latest_checkins(&self, permit: &Permit<can::ReadCheckins>) -> Result<Latest> {
         let latest = |sql| {
             sqlx::query_as(sql).bind(&permit.incident_id).fetch_optional(self.base.store.reader())
         };
@@ -129,6 +132,6 @@ impl Evidence {
             "SELECT",
             "FROM checkins WHERE incident_id = $1 AND latitude IS NOT NULL ORDER BY position DESC LIMIT 1"
         );
-        Ok((latest(any).await?, latest(located).await?))
+        Ok(Latest { checkin: latest(any).await?, location: latest(located).await? })
     }
 }

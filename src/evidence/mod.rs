@@ -14,7 +14,7 @@ mod unowned;
 use std::sync::Arc;
 
 pub use self::bundle::Download;
-pub use self::checkins::{Checkin, NewCheckin};
+pub use self::checkins::{Checkin, Latest, NewCheckin};
 pub use self::chunks::{Chunk, ChunkFacts, Reconciliation};
 pub use self::deletion::{Deletion, DeletionRequest};
 pub use self::incidents::{Incident, IncidentStatus, NewIncident};

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Checkin, Evidence, IncidentStatus, Stream, StreamStatus};
+use super::{Checkin, Evidence, IncidentStatus, Latest, Stream, StreamStatus};
 use crate::error::Result;
 use crate::policy::{Permit, can};
 use crate::types::{IncidentId, Label, MediaType, Timestamp};
@@ -46,7 +46,8 @@ impl Evidence {
     ) -> Result<Summary> {
         let super::Incident { id, status, client_label, created_at, updated_at, closed_at, .. } =
             self.incident(metadata).await?;
-        let (latest_checkin, latest_location) = self.latest_checkins(checkins).await?;
+        let Latest { checkin: latest_checkin, location: latest_location } =
+            self.latest_checkins(checkins).await?;
         let streams = self.streams(metadata).await?;
         let mut chunk_count_by_media_type = BTreeMap::new();
         for stream in &streams {

@@ -84,8 +84,15 @@ impl Oversight {
 }
 
 fn measure_of(entry: &Recorded) -> Option<Measure> {
-    // Every registry client is challenged before it shows its credential.
-    let is_challenge = [Rule::NotSignedIn, Rule::OutsideRegistryToken].map(Rule::name);
+    // These are steps on the way in, which everyone who belongs here passes too.
+    let is_challenge = [
+        Rule::NotSignedIn,
+        Rule::OutsideRegistryToken,
+        Rule::SetupRequired,
+        Rule::VerificationRequired,
+        Rule::StepUpRequired,
+    ]
+    .map(Rule::name);
     match (entry.outcome.parse().ok()?, entry.action.parse().ok()?) {
         (Outcome::Denied, _) if is_challenge.contains(&&*entry.reason) => None,
         (Outcome::Denied, _) => Some(Measure::Denials),

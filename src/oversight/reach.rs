@@ -150,7 +150,7 @@ impl Reach {
     /// Each reason once, however many actions it allows.
     pub fn reasons(&self) -> Vec<&Explanation> {
         let mut reasons: Vec<_> = self.ways.iter().map(|way| &way.why).collect();
-        reasons.dedup_by_key(|why| (why.rule, &why.grant_id));
+        reasons.dedup_by_key(|why| why.rule);
         reasons
     }
 

@@ -1,12 +1,11 @@
 // Two questions about a release build: does a request cost more in a long stream, and does the
 // server's memory grow with a bundle? tests/bench/evidence.sh runs this.
 import assert from "node:assert/strict";
-import { execFileSync, spawn } from "node:child_process";
+import { execFileSync } from "node:child_process";
 import { createHash, randomBytes } from "node:crypto";
-import { once } from "node:events";
 import { createWriteStream, readFileSync, statSync } from "node:fs";
-import { createInterface } from "node:readline";
 import { pipeline } from "node:stream/promises";
+import { inTurn, serve } from "./measure.mjs";
 
 const [purser, work] = process.argv.slice(2);
 const ROUNDS = 300;
@@ -22,10 +21,8 @@ const env = {
   PURSER_SECOND_FACTOR__REQUIRED_FOR: "[]",
 };
 
-const server = spawn(purser, ["serve", "--init"], { env, stdio: ["ignore", "ignore", "pipe"] });
-process.on("exit", () => server.kill());
-const [ready] = await once(createInterface(server.stderr), "line");
-const origin = `http://${JSON.parse(ready).listen}`;
+const { server, ready } = await serve(purser, env);
+const origin = `http://${ready.listen}`;
 execFileSync(purser, ["account", "add", "owner"], { env, input: password });
 
 let token = "";
@@ -56,18 +53,8 @@ async function recording(count, bytes) {
   return { path, upload, data: async () => (await send(`/i/${link}/data`)).json() };
 }
 
-const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
-
 async function compare(title, short, long) {
-  const times = [[], []];
-  for (let round = 0; round < ROUNDS; round++) {
-    for (const side of round % 2 ? [0, 1] : [1, 0]) {
-      const began = performance.now();
-      await [short, long][side]();
-      times[side].push(performance.now() - began);
-    }
-  }
-  const [a, b] = times.map(median);
+  const [a, b] = await inTurn(ROUNDS, short, long);
   console.log(`${title}: ${a.toFixed(2)} ms at 1,000 chunks, ${b.toFixed(2)} ms at 10,000, ratio ${(b / a).toFixed(2)}`);
 }
 

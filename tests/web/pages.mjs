@@ -2,7 +2,8 @@
 import assert from "node:assert/strict";
 import { readFileSync, writeFileSync } from "node:fs";
 import { finish } from "./browser.mjs";
-import { mailed, PASSWORD, Person, scene, totp } from "./people.mjs";
+import { mailed, PASSWORD, Person, scene } from "./people.mjs";
+import { totp } from "./totp.mjs";
 
 const { portal, dashboard } = scene;
 const MARKUP = `<img src=x onerror=alert(1)>"'</b>`;
@@ -192,7 +193,7 @@ async function evidence() {
   await alice.inspects("portal-incidents");
   await alice.presses("Walk");
   await alice.inspects("portal-incident");
-  await alice.presses("Who can reach it");
+  await alice.presses("Access");
   await alice.presses("Make a link", { "Whom it is for": MARKUP });
   assert.ok((await fetch(await alice.copies("Link"))).ok);
   await alice.presses("Continue");

@@ -44,8 +44,8 @@ impl OverviewPage {
         [
             chart("Images stored", Measure::ImageBytes, words::size as fn(i64) -> String),
             chart("Evidence stored", Measure::EvidenceBytes, words::size),
-            chart("Pulls", Measure::Pulls, words::count),
-            chart("Pushes", Measure::Pushes, words::count),
+            chart("Manifests pulled", Measure::Pulls, words::count),
+            chart("Manifests pushed", Measure::Pushes, words::count),
             chart("Sign-ins", Measure::SignIns, words::count),
             chart("Denials", Measure::Denials, words::count),
         ]

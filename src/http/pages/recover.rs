@@ -60,6 +60,9 @@ async fn recover(
     response: &mut Response,
 ) -> Result<()> {
     let caller = response.extensions().get::<Caller>().cloned();
+    let is_unknown = caller.is_none() && error.code() == Code::NotFound;
+    let message =
+        if is_unknown { "no page has this address; check the link".into() } else { message };
     let (actor, form) = caller.map_or((Actor::Anonymous, None), |it| (it.actor, it.form));
     let frame = Frame::new(web, &head, actor, form.as_deref()).await?;
     let detour = match error.code() {

@@ -4,7 +4,7 @@ use askama::Template;
 use axum::extract::State;
 
 use crate::audit::{Action, Visit};
-use crate::evidence::{DeletionRequest, Incident, IncidentStatus, Summary};
+use crate::evidence::{DeletionRequest, Incident, IncidentStatus, Latest, Stream};
 use crate::http::extract::Path;
 use crate::http::html::render;
 use crate::http::pages::{Form, Frame, Paging, ShownOnce};
@@ -50,7 +50,8 @@ struct ListPage {
 struct IncidentPage {
     frame: Frame,
     incident: Incident,
-    summary: Summary,
+    streams: Vec<Stream>,
+    latest: Latest,
     notes: Option<Text>,
 }
 
@@ -113,7 +114,8 @@ async fn show(State(web): State<Web>, permit: Permit<can::ReadPrivate>, frame: F
     let metadata = permit.also(frame.now)?;
     render(&IncidentPage {
         incident: web.evidence.incident(&metadata).await?,
-        summary: web.evidence.summary(&metadata, &permit.also(frame.now)?).await?,
+        streams: web.evidence.streams(&metadata).await?,
+        latest: web.evidence.latest_checkins(&permit.also(frame.now)?).await?,
         notes: web.evidence.notes(&permit).await?,
         frame,
     })

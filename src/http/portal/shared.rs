@@ -4,7 +4,7 @@ use askama::Template;
 use axum::extract::State;
 
 use crate::audit::Action;
-use crate::evidence::{IncidentStatus, Stream, Summary};
+use crate::evidence::{IncidentStatus, Latest, Stream};
 use crate::http::html::render;
 use crate::http::pages::{Frame, Paging};
 use crate::http::reply::Reply;
@@ -39,7 +39,7 @@ struct IncidentPage {
     shared: SharedIncident,
     streams: Vec<Stream>,
     /// `None` for a grant on one stream, which tells nothing of where someone was.
-    summary: Option<Summary>,
+    latest: Option<Latest>,
     ciphertext: Option<Permit<can::ReadUnfinished>>,
 }
 
@@ -59,15 +59,15 @@ async fn list(
 }
 
 async fn show(State(web): State<Web>, permit: Permit<can::ReadMetadata>, frame: Frame) -> Reply {
-    let summary = match permit.also(frame.now) {
-        Ok(checkins) => Some(web.evidence.summary(&permit, &checkins).await?),
+    let latest = match permit.also(frame.now) {
+        Ok(checkins) => Some(web.evidence.latest_checkins(&checkins).await?),
         Err(_) => None,
     };
     render(&IncidentPage {
         shared: web.sharing.shared_incident(&permit).await?,
         streams: web.evidence.streams(&permit).await?,
         ciphertext: permit.also(frame.now).ok(),
-        summary,
+        latest,
         frame,
     })
 }
