@@ -32,6 +32,7 @@ CREATE INDEX crew_admins ON crew (account_id) WHERE role = 'admin';
 CREATE INDEX repositories_by_visibility ON repositories (visibility, name);
 CREATE INDEX tags_by_age ON tags (repository_id, pushed_at, name);
 CREATE INDEX jobs_by_state ON jobs (state, created_at, id);
+CREATE INDEX incidents_unowned ON incidents (created_at, id) WHERE owner_id IS NULL AND deletion_state IS NULL;
 
 -- Each filter of the audit log has an index that is in the order of the answer.
 DROP INDEX audit_entries_by_actor;
@@ -40,5 +41,9 @@ CREATE INDEX audit_entries_by_time ON audit_entries (at, id);
 CREATE INDEX audit_entries_by_actor ON audit_entries (actor_id, at, id);
 CREATE INDEX audit_entries_by_name ON audit_entries (actor_name, at, id);
 CREATE INDEX audit_entries_by_action ON audit_entries (action, at, id);
+CREATE INDEX audit_entries_by_actor_action ON audit_entries (actor_id, action, at, id);
+CREATE INDEX audit_entries_by_name_action ON audit_entries (actor_name, action, at, id);
 CREATE INDEX audit_entries_denied ON audit_entries (at, id) WHERE outcome = 'denied';
 CREATE INDEX audit_entries_denied_by_action ON audit_entries (action, at, id) WHERE outcome = 'denied';
+CREATE INDEX audit_entries_denied_by_actor ON audit_entries (actor_id, at, id) WHERE outcome = 'denied';
+CREATE INDEX audit_entries_denied_by_name ON audit_entries (actor_name, at, id) WHERE outcome = 'denied';

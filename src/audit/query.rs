@@ -87,18 +87,16 @@ impl Audit {
                 || actor.parse::<LinkId>().is_ok()
         });
         // Conditions are left out rather than made optional, which would hide them from an index.
-        // An actor's entries are fewer than an action's, so with both, the action is hidden.
+        // An actor's denials are fewer than their entries of one action, so there the action is hidden.
+        let denied = filter.outcome == Some(Outcome::Denied);
+        let hides_action = denied && actor.is_some();
         let conditions = [
             (by_id, "actor_id = $3"),
             (actor.is_some() && !by_id, "actor_name = $3"),
-            (filter.action.is_some() && actor.is_none(), "action = $4"),
-            (filter.action.is_some() && actor.is_some(), "action || '' = $4"),
+            (filter.action.is_some() && !hides_action, "action = $4"),
+            (filter.action.is_some() && hides_action, "action || '' = $4"),
             (filter.outcome == Some(Outcome::Allowed), "outcome = 'allowed'"),
-            (filter.outcome == Some(Outcome::Denied) && actor.is_none(), "outcome = 'denied'"),
-            (
-                filter.outcome == Some(Outcome::Denied) && actor.is_some(),
-                "outcome || '' = 'denied'",
-            ),
+            (denied, "outcome = 'denied'"),
             (filter.since.is_some(), "at >= $5"),
         ];
         let conditions: String = conditions
