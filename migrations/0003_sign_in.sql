@@ -6,6 +6,8 @@ ALTER TABLE sessions ADD COLUMN carrier TEXT NOT NULL DEFAULT 'bearer';
 ALTER TABLE sessions ADD COLUMN label TEXT;
 -- When it last proved a factor itself.
 ALTER TABLE sessions ADD COLUMN proved_at BIGINT NOT NULL DEFAULT 0;
+-- Whether another session let it in, by the device flow.
+ALTER TABLE sessions ADD COLUMN approved BIGINT NOT NULL DEFAULT 0;
 
 -- Only the session that asked for a pending seed is shown it again.
 ALTER TABLE totp_factors ADD COLUMN pending_session_id TEXT;

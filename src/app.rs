@@ -8,9 +8,10 @@ use tokio_util::sync::CancellationToken;
 
 use crate::blobs::{BlobStore, Disk};
 use crate::clock::SharedClock;
-use crate::config::Settings;
+use crate::config::{Settings, read_text};
 use crate::error::{During, Error, Result};
 use crate::evidence::Evidence;
+use crate::files;
 use crate::foundation::Foundation;
 use crate::hold::Hold;
 use crate::identity::Identity;
@@ -75,6 +76,12 @@ impl App {
 
     /// What a server does before its first request, and a host command never does.
     pub async fn prepare_to_serve(&self) -> Result<()> {
+        let settings = &self.base.settings;
+        let (path, origin) = (settings.served_origin_path(), settings.public_origin().to_string());
+        // Only if it has changed, which spares most starts a sync.
+        if read_text(&path).ok().as_ref() != Some(&origin) {
+            files::replace(&path, origin.as_bytes()).during(format!("write {}", path.display()))?;
+        }
         self.hold.apply_settings().await?;
         self.storage.sweep().await?;
         let mut tx = self.base.store.begin().await?;

@@ -40,6 +40,7 @@ text_enum! {
         TokenList = "token.list",
         TokenCreate = "token.create",
         TokenRevoke = "token.revoke",
+        TokenUse = "token.use",
         HoldRead = "hold.read",
         HoldUpdate = "hold.update",
         CrewList = "crew.list",
@@ -143,6 +144,13 @@ enum Who {
     Account { id: AccountId, name: Username, role: Role, credential_id: Option<String> },
 }
 
+/// Whether text could be an entry's `actor_id`. No account may have such a name.
+pub fn is_actor_id(text: &str) -> bool {
+    ["anonymous", "host"].contains(&text)
+        || text.parse::<AccountId>().is_ok()
+        || text.parse::<LinkId>().is_ok()
+}
+
 impl Entry {
     pub fn allowed<A: Ability>(permit: &Permit<A>, action: Action) -> Self {
         let decision = permit.decision();
@@ -154,9 +162,12 @@ impl Entry {
     }
 
     pub fn denied(actor: &Actor, action: Action, denial: &Denial) -> Self {
+        // Otherwise anyone at all could add an entry for each name that they make up.
+        let named =
+            |name: &Option<String>| name.clone().filter(|_| !matches!(actor, Actor::Anonymous));
         Self {
-            // Otherwise anyone at all could add an entry for each name that they make up.
-            resource_id: denial.resource_id.clone().filter(|_| !matches!(actor, Actor::Anonymous)),
+            resource_id: named(&denial.resource_id),
+            detail: named(&denial.resource_name),
             grant_id: denial.record_id.clone(),
             ..Self::new(actor, action, Outcome::Denied, denial.rule.name())
         }

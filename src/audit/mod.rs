@@ -15,7 +15,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use self::checkpoint::CheckpointFile;
-pub use self::entry::{Action, Entry, Outcome};
+pub use self::entry::{Action, Entry, Outcome, is_actor_id};
 pub use self::query::{Filter, Recorded};
 use self::tally::{Due, Tally};
 pub use self::verify::Verdict;

@@ -5,10 +5,10 @@ use sqlx::AssertSqlSafe;
 use utoipa::{IntoParams, ToSchema};
 
 use super::tally::Due;
-use super::{Action, Audit, Outcome};
+use super::{Action, Audit, Outcome, is_actor_id};
 use crate::error::Result;
 use crate::policy::{Permit, can};
-use crate::types::{AccountId, Cursor, Label, LinkId, Page, PageRequest, Timestamp};
+use crate::types::{Cursor, Label, Page, PageRequest, Timestamp};
 
 /// An entry as it is stored. Its codes are plain text, so that a row which was tampered with,
 /// or written by another version, can still be read and named.
@@ -81,11 +81,7 @@ impl Audit {
     ) -> Result<Page<Recorded>> {
         self.write_counts(Due::All).await?;
         let actor = filter.actor.as_ref().map(|actor| actor.to_lowercase());
-        let by_id = actor.as_deref().is_some_and(|actor| {
-            ["anonymous", "host"].contains(&actor)
-                || actor.parse::<AccountId>().is_ok()
-                || actor.parse::<LinkId>().is_ok()
-        });
+        let by_id = actor.as_deref().is_some_and(is_actor_id);
         // Conditions are left out rather than made optional, which would hide them from an index.
         // An actor's denials are fewer than their entries of one action, so there the action is hidden.
         let denied = filter.outcome == Some(Outcome::Denied);

@@ -35,16 +35,31 @@ impl MailSettings {
 }
 
 fn smtp_url(text: &str) -> Result<SecretString, Invalid> {
-    let checked = AsyncSmtpTransport::<Tokio1Executor>::from_url(text);
-    checked.map(|_| text.into()).map_err(|error| match error.is_tls() {
-        true => Invalid::new(format!("needs TLS, which cannot be set up: {error}")),
-        false => Invalid::new(
-            "must be smtps://user:password@host, smtp://user:password@host?tls=required or \
-             smtp://host:port, with any punctuation in the password percent-encoded",
-        ),
-    })
+    let malformed = Invalid::new(
+        "must be smtps://user:password@host, smtp://user:password@host?tls=required or \
+         smtp://host:port, with any punctuation in the password percent-encoded",
+    );
+    // A bare / ? or # in a password ends the host early, and part of it would be sent elsewhere.
+    let after_host = text.split_once("://").and_then(|(_, rest)| rest.split_once(['/', '?', '#']));
+    match AsyncSmtpTransport::<Tokio1Executor>::from_url(text) {
+        Ok(_) if after_host.is_none_or(|(_, rest)| !rest.contains('@')) => Ok(text.into()),
+        Err(error) if error.is_tls() => {
+            Err(Invalid::new(format!("needs TLS, which cannot be set up: {error}")))
+        }
+        _ => Err(malformed),
+    }
 }
 
 fn mailbox(text: &str) -> Result<Mailbox, Invalid> {
     text.parse().map_err(|_| Invalid::new("must be an address, or Name <address>"))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_password_that_would_change_the_host_is_refused() {
+        assert!(super::smtp_url("smtp://u:p%40ss%2Fw@localhost:25").is_ok());
+        assert!(super::smtp_url("smtp://u:p@ss/w@localhost:25").is_err());
+        assert!(super::smtp_url("smtp://u:p@ss#w@localhost:25").is_err());
+    }
 }

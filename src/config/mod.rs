@@ -142,6 +142,11 @@ impl Settings {
         configured_or_local(self.admin_url.as_ref(), &self.admin_listen)
     }
 
+    /// Where a server leaves its public origin, for host commands that were not given its flags.
+    pub fn served_origin_path(&self) -> PathBuf {
+        self.data_dir.join("served-at")
+    }
+
     /// Whether opening the store would create it.
     pub fn store_is_absent(&self) -> bool {
         matches!(&self.database, Database::Sqlite(path) if matches!(path.try_exists(), Ok(false)))

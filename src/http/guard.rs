@@ -56,6 +56,13 @@ pub async fn guard(
     {
         web.base.audit.count(entry);
     }
+    // Reading a list leaves no entry of its own, and the access review must still see the token used.
+    if caller.route.accepts == Accepts::SessionOrToken
+        && caller.route.method.is_safe()
+        && caller.actor.token_id().is_some()
+    {
+        web.base.audit.count(Entry::new(&caller.actor, Action::TokenUse, Outcome::Allowed, "read"));
+    }
     if let Some((jar, value)) = new_visitor {
         jar.set(&mut response, Cookie::Visitor, &value);
     }

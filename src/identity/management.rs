@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 use super::account::{AccountRow, select_accounts};
 use super::challenges::Purpose;
 use super::{Account, AccountState, Identity};
-use crate::audit::{Action, Entry};
+use crate::audit::{Action, Entry, is_actor_id};
 use crate::error::{Code, Error, Result};
 use crate::policy::{Permit, Role, can};
 use crate::store::{Topic, Tx, violates_foreign_key};
@@ -95,7 +95,11 @@ impl Identity {
         entry: Entry,
     ) -> Result<Account> {
         let id = AccountId::generate();
-        tx.lock(&format!("namespace {}", new.username)).await?;
+        if is_actor_id(&new.username) {
+            let message = "the audit log uses that name for something else; choose another";
+            return Err(Error::new(Code::UsernameTaken, message));
+        }
+        self.make_way(tx, &new.username).await?;
         sqlx::query(
             "INSERT INTO accounts (id, username, role, state, robot, password_hash, email, created_at)
              VALUES ($1, $2, $3, $4, $5, $6, $7, $8) ON CONFLICT (username) DO NOTHING RETURNING id",
@@ -163,9 +167,12 @@ impl Identity {
             .execute(tx.db())
             .await?;
         }
+        // No link that is still out may undo what the operator decides, or gain from it.
         if state != account.state {
-            // The operator has decided, and no link that is still out may undo that.
             Purpose::EmailVerification.withdraw(&mut tx, &account.id).await?;
+        }
+        if state != account.state || (role != account.role && role != Role::User) {
+            Purpose::Invitation.withdraw(&mut tx, &account.id).await?;
         }
         sqlx::query("UPDATE accounts SET state = $1, role = $2 WHERE id = $3")
             .bind(state)
@@ -198,15 +205,13 @@ impl Identity {
     }
 }
 
-/// Whether an account could not be given this name, now or for as long as the transaction lasts.
-pub(super) async fn is_name_taken(tx: &mut Tx, name: &Username) -> Result<bool> {
-    tx.lock(&format!("namespace {name}")).await?;
+/// Whether the name is kept from new accounts by something other than an account.
+pub(super) async fn is_name_reserved(tx: &mut Tx, name: &Username) -> Result<bool> {
     let users = sqlx::query(
-        "SELECT id FROM accounts WHERE username = $1
-         UNION ALL SELECT id FROM repositories WHERE namespace = $1
+        "SELECT id FROM repositories WHERE namespace = $1
          UNION ALL SELECT id FROM repository_grants WHERE namespace = $1 LIMIT 1",
     );
-    Ok(users.bind(name).fetch_optional(tx.db()).await?.is_some())
+    Ok(is_actor_id(name) || users.bind(name).fetch_optional(tx.db()).await?.is_some())
 }
 
 /// The schema refuses to let go of a namespace that a repository or a grant still uses.

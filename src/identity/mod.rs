@@ -73,7 +73,8 @@ impl Identity {
             "DELETE FROM sessions WHERE expires_at <= $1",
             "DELETE FROM access_tokens WHERE expires_at <= $1",
             "DELETE FROM failed_attempts WHERE window_ends <= $1",
-            "DELETE FROM challenges WHERE expires_at <= $1 AND purpose <> 'email_verification'",
+            "DELETE FROM challenges
+             WHERE expires_at <= $1 AND (purpose <> 'email_verification' OR account_id IS NULL)",
             "DELETE FROM device_requests WHERE expires_at <= $1",
         ] {
             sqlx::query(statement).bind(self.base.now()).execute(tx.db()).await?;

@@ -35,7 +35,9 @@ impl Passwords {
     pub async fn hash_new(&self, password: &SecretString) -> Result<String> {
         let password = normalize(password);
         if !LENGTHS.contains(&password.expose_secret().len()) {
-            return Err(Error::invalid("a password must be 12 to 1024 bytes long"));
+            return Err(Error::invalid(
+                "a password must be 12 to 1024 characters long (counted in bytes)",
+            ));
         }
         Ok(self.hash(password, fresh_recipe()?).await?.to_string())
     }

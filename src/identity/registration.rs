@@ -1,22 +1,26 @@
 //! People creating their own accounts. The reply is the same whatever is taken: only the holder of
 //! the address learns what became of a request.
+//!
+//! Until it is confirmed, a registration keeps its name and its address from nobody, and the first
+//! to be confirmed has them. Otherwise a second try with a name would tell whether the first one's
+//! address was free, and a stranger could block a name or end someone else's link.
 
 use secrecy::{ExposeSecret, SecretString};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::account::AccountRow;
-use super::challenges::Purpose;
-use super::management::{PreparedAccount, is_name_taken};
+use super::challenges::{Challenge, Purpose};
+use super::management::{PreparedAccount, is_name_reserved};
 use super::secret::Kind;
-use super::{Account, AccountState, Identity};
+use super::{Account, Identity};
 use crate::audit::{Action, Entry, Outcome};
 use crate::config::RegistrationMode;
 use crate::error::{Code, Error, Result};
 use crate::mail::Letter;
 use crate::policy::{Actor, Role};
 use crate::store::{Topic, Tx};
-use crate::types::{AccountId, Email, Username};
+use crate::types::{AccountId, Email, Flag, Username};
 
 /// How long a letter that has no link in it is worth sending.
 const NOTICE_LIFETIME: std::time::Duration = std::time::Duration::from_hours(24);
@@ -28,6 +32,52 @@ pub struct Registration {
     email: Email,
     #[schema(value_type = String, format = Password)]
     password: SecretString,
+}
+
+/// What a link will make an account of, where an earlier registration has the pending account.
+#[derive(Serialize, Deserialize)]
+struct Claim {
+    username: Username,
+    email: Email,
+    password_hash: String,
+}
+
+impl From<Claim> for PreparedAccount {
+    fn from(Claim { username, email, password_hash }: Claim) -> Self {
+        let (password_hash, email) = (Some(password_hash), Some(email));
+        Self { username, role: Role::User, robot: false, password_hash, email }
+    }
+}
+
+/// An account that has a name or an address.
+#[derive(sqlx::FromRow)]
+struct Holder {
+    id: AccountId,
+    username: Username,
+    /// It goes by the link that is still out, since an operator can give any account the state.
+    is_unconfirmed: Flag,
+}
+
+macro_rules! select_holder {
+    ($column:literal) => {
+        concat!(
+            "SELECT id, username, (SELECT count(*) FROM challenges
+                 WHERE account_id = accounts.id AND purpose = 'email_verification') AS is_unconfirmed
+             FROM accounts WHERE ", $column, " = $1"
+        )
+    };
+}
+
+impl Holder {
+    async fn of_address(tx: &mut Tx, email: &Email) -> Result<Option<Self>> {
+        tx.lock(&format!("email {email}")).await?;
+        Ok(sqlx::query_as(select_holder!("email")).bind(email).fetch_optional(tx.db()).await?)
+    }
+
+    async fn of_name(tx: &mut Tx, name: &Username) -> Result<Option<Self>> {
+        tx.lock(&format!("namespace {name}")).await?;
+        Ok(sqlx::query_as(select_holder!("username")).bind(name).fetch_optional(tx.db()).await?)
+    }
 }
 
 fn entry(outcome: Outcome, reason: &'static str) -> Entry {
@@ -60,9 +110,9 @@ impl Identity {
         Registration { username, email, password }: Registration,
     ) -> Result<()> {
         self.check_registration_is_open()?;
-        let password_hash = Some(self.passwords.hash_new(&password).await?);
+        let password_hash = self.passwords.hash_new(&password).await?;
         let mut tx = self.base.store.begin().await?;
-        tx.lock(&format!("email {email}")).await?;
+        let at_address = Holder::of_address(&mut tx, &email).await?;
         match self.spend_in(&mut tx, &self.mail_counter(&email)).await {
             Err(error) if error.code() == Code::TooManyAttempts => {
                 self.base.audit.count(entry(Outcome::Denied, "throttled"));
@@ -71,31 +121,43 @@ impl Identity {
             spent => spent?,
         }
 
-        let holder = holder_of(&mut tx, &email).await?;
-        let (letter, reason) = match &holder {
-            Some(holder) => (Letter::AlreadyRegistered { username: holder }, "email_taken"),
-            None if is_name_taken(&mut tx, &username).await? => {
-                (Letter::UsernameTaken { username: &username }, "username_taken")
+        let at_name = Holder::of_name(&mut tx, &username).await?;
+        let name_is_taken = is_name_reserved(&mut tx, &username).await?
+            || at_name.as_ref().is_some_and(|holder| !holder.is_unconfirmed.0);
+        let (letter, reason) = match &at_address {
+            Some(Holder { username, is_unconfirmed: Flag(false), .. }) => {
+                (Letter::AlreadyRegistered { username }, "email_taken")
             }
-            None => {
-                let (role, email) = (Role::User, Some(email));
-                let new = PreparedAccount { username, role, robot: false, password_hash, email };
-                return self.begin_registration(tx, new).await;
+            _ if name_is_taken => (Letter::UsernameTaken { username: &username }, "username_taken"),
+            _ => {
+                let claim = Claim { username, email, password_hash };
+                return self.mail_link(tx, claim, at_address.is_some(), at_name.is_some()).await;
             }
         };
         self.mail.queue(&mut tx, &email, letter, self.base.now() + NOTICE_LIFETIME).await?;
         self.base.commit(tx, entry(Outcome::Denied, reason)).await
     }
 
-    async fn begin_registration(&self, mut tx: Tx, new: PreparedAccount) -> Result<()> {
-        let account = self.insert_account(&mut tx, new, entry(Outcome::Allowed, "open")).await?;
-        let token = Kind::MailedLink.generate();
-        let challenge = self.challenge(Purpose::EmailVerification, token.expose_secret());
-        let expires_at = challenge.put(&mut tx, Some(&account.id), &()).await?;
-        if let Some(email) = &account.email {
-            let letter = Letter::Verify { username: &account.username, token: &token };
-            self.mail.queue(&mut tx, email, letter, expires_at).await?;
-        }
+    async fn mail_link(
+        &self,
+        mut tx: Tx,
+        claim: Claim,
+        address_is_pending: bool,
+        name_is_pending: bool,
+    ) -> Result<()> {
+        let (username, email) = (claim.username.clone(), claim.email.clone());
+        let (token, entry) = (Kind::MailedLink.generate(), entry(Outcome::Allowed, "open"));
+        let link = self.challenge(Purpose::EmailVerification, token.expose_secret());
+        let expires_at = if address_is_pending || name_is_pending {
+            self.base.audit.record(&mut tx, entry.detail(&*username)).await?;
+            link.put(&mut tx, None, &claim).await?
+        } else {
+            let account = self.insert_account(&mut tx, claim.into(), entry).await?;
+            link.put(&mut tx, Some(&account.id), &()).await?
+        };
+        let letter =
+            Letter::Verify { username: &username, token: &token, is_repeat: address_is_pending };
+        self.mail.queue(&mut tx, &email, letter, expires_at).await?;
         tx.commit().await
     }
 
@@ -103,25 +165,57 @@ impl Identity {
     pub async fn verify_email(&self, token: &SecretString) -> Result<Account> {
         let entry =
             |outcome, reason| Entry::new(&Actor::Anonymous, Action::EmailVerify, outcome, reason);
-        let challenge = self.challenge(Purpose::EmailVerification, token.expose_secret());
-        let Some((mut tx, mut account)) = self.take_link(&challenge).await? else {
+        let link = self.challenge(Purpose::EmailVerification, token.expose_secret());
+        let taken = match link.owner().await? {
+            Some(_) => self.take_link(&link).await?.map(|(tx, account)| (tx, account.id)),
+            None => self.take_claim(&link).await?,
+        };
+        let Some((mut tx, id)) = taken else {
             self.base.audit.count(entry(Outcome::Denied, "invalid_link"));
-            let message = "this link is used, replaced by a newer one, or over two days old; \
-                           sign in if you have confirmed before, or else register again";
+            let message = "this link is used or over two days old, or its name or address now has \
+                           an account; sign in if you have confirmed before, or else register again";
             return Err(Error::new(Code::VerificationTokenInvalid, message));
         };
-        account.state = AccountState::Active;
         let activate = sqlx::query("UPDATE accounts SET state = 'active' WHERE id = $1");
-        activate.bind(&account.id).execute(tx.db()).await?;
-        let entry = entry(Outcome::Allowed, "link").on(&account.id).detail(&*account.username);
+        activate.bind(&id).execute(tx.db()).await?;
+        let account = AccountRow::lock(&mut tx, &id).await?;
+        let entry = entry(Outcome::Allowed, "link").on(&id).detail(&*account.username);
         self.base.commit(tx, entry).await?;
         Ok(self.describe(account))
     }
 
-    /// Gives back the names of registrations that nobody confirmed.
+    /// Spends a link that has no account yet, and makes that account.
+    async fn take_claim(&self, link: &Challenge<'_>) -> Result<Option<(Tx, AccountId)>> {
+        let mut tx = self.base.store.begin().await?;
+        let Some(claim) = link.take::<Claim>(&mut tx).await? else { return Ok(None) };
+        let at_address = Holder::of_address(&mut tx, &claim.email).await?;
+        let at_name = Holder::of_name(&mut tx, &claim.username).await?;
+        for holder in at_address.iter().chain(&at_name) {
+            if !self.discard_if_unconfirmed(&mut tx, &holder.id).await? {
+                return Ok(None);
+            }
+        }
+        if is_name_reserved(&mut tx, &claim.username).await? {
+            return Ok(None);
+        }
+        let entry = entry(Outcome::Allowed, "open");
+        let account = self.insert_account(&mut tx, claim.into(), entry).await?;
+        Ok(Some((tx, account.id)))
+    }
+
+    /// Locks a name for a new account, and takes it from a registration that is not confirmed.
+    pub(super) async fn make_way(&self, tx: &mut Tx, name: &Username) -> Result<()> {
+        if let Some(holder) = Holder::of_name(tx, name).await?.filter(|it| it.is_unconfirmed.0) {
+            self.discard_if_unconfirmed(tx, &holder.id).await?;
+        }
+        Ok(())
+    }
+
+    /// Removes the accounts whose link has run out.
     pub(super) async fn prune_registrations(&self) -> Result<()> {
         while let Some(id) = sqlx::query_scalar(
-            "SELECT account_id FROM challenges WHERE purpose = $1 AND expires_at <= $2 LIMIT 1",
+            "SELECT account_id FROM challenges
+             WHERE purpose = $1 AND expires_at <= $2 AND account_id IS NOT NULL LIMIT 1",
         )
         .bind(Purpose::EmailVerification)
         .bind(self.base.now())
@@ -129,43 +223,31 @@ impl Identity {
         .await?
         {
             let mut tx = self.base.store.begin().await?;
-            if discard_if_unconfirmed(&mut tx, &id).await? {
-                let entry = Entry::new(
-                    &Actor::Host,
-                    Action::AccountDelete,
-                    Outcome::Allowed,
-                    "unconfirmed",
-                );
-                self.base.commit(tx, entry.on(&id)).await?;
-            }
+            self.discard_if_unconfirmed(&mut tx, &id).await?;
+            tx.commit().await?;
         }
         Ok(())
     }
-}
 
-/// Who has confirmed this address. A registration that has not makes way for the new one.
-async fn holder_of(tx: &mut Tx, email: &Email) -> Result<Option<Username>> {
-    let holder = sqlx::query_as("SELECT id, username FROM accounts WHERE email = $1").bind(email);
-    let Some((id, username)) = holder.fetch_optional(tx.db()).await? else { return Ok(None) };
-    Ok((!discard_if_unconfirmed(tx, &id).await?).then_some(username))
-}
-
-/// It goes by the link that is still out, and not by the state, which an operator can give to any
-/// account. Whatever an operator decides about an account withdraws that link.
-async fn discard_if_unconfirmed(tx: &mut Tx, id: &AccountId) -> Result<bool> {
-    AccountRow::lock(tx, id).await?;
-    let link = sqlx::query("SELECT mac FROM challenges WHERE account_id = $1 AND purpose = $2");
-    if link.bind(id).bind(Purpose::EmailVerification).fetch_optional(tx.db()).await?.is_none() {
-        return Ok(false);
+    /// Gives whether the account is gone.
+    async fn discard_if_unconfirmed(&self, tx: &mut Tx, id: &AccountId) -> Result<bool> {
+        tx.lock(id).await?;
+        let holder = sqlx::query_as(select_holder!("id")).bind(id).fetch_optional(tx.db()).await?;
+        let Some(Holder { username, is_unconfirmed: Flag(true), .. }) = holder else {
+            return Ok(holder.is_none());
+        };
+        for statement in [
+            "DELETE FROM namespaces WHERE account_id = $1
+                 AND NOT EXISTS (SELECT 1 FROM repositories WHERE namespace = namespaces.name)
+                 AND NOT EXISTS (SELECT 1 FROM repository_grants WHERE namespace = namespaces.name)",
+            "DELETE FROM accounts WHERE id = $1",
+        ] {
+            sqlx::query(statement).bind(id).execute(tx.db()).await?;
+        }
+        tx.invalidate(Topic::ACCESS);
+        let entry =
+            Entry::new(&Actor::Host, Action::AccountDelete, Outcome::Allowed, "unconfirmed");
+        self.base.audit.record(tx, entry.on(id).detail(&*username)).await?;
+        Ok(true)
     }
-    for statement in [
-        "DELETE FROM namespaces WHERE account_id = $1
-             AND NOT EXISTS (SELECT 1 FROM repositories WHERE namespace = namespaces.name)
-             AND NOT EXISTS (SELECT 1 FROM repository_grants WHERE namespace = namespaces.name)",
-        "DELETE FROM accounts WHERE id = $1",
-    ] {
-        sqlx::query(statement).bind(id).execute(tx.db()).await?;
-    }
-    tx.invalidate(Topic::ACCESS);
-    Ok(true)
 }

@@ -88,13 +88,18 @@ pub(super) struct SessionRow {
     carrier: Carrier,
     pub verified: Flag,
     proved_at: Timestamp,
+    approved: Flag,
     pub expires_at: Timestamp,
 }
 
 /// A statement with the columns of a [`SessionRow`] in the middle.
 macro_rules! with_session {
     ($before:literal, $after:literal) => {
-        concat!($before, " id, account_id, carrier, verified, proved_at, expires_at ", $after)
+        concat!(
+            $before,
+            " id, account_id, carrier, verified, proved_at, approved, expires_at ",
+            $after
+        )
     };
 }
 
@@ -163,8 +168,9 @@ impl Identity {
         };
         let row: SessionRow = sqlx::query_as(with_session!(
             "INSERT INTO sessions
-                 (id, account_id, secret_hash, carrier, label, verified, proved_at, created_at, expires_at)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) RETURNING",
+                 (id, account_id, secret_hash, carrier, label, verified, proved_at, approved,
+                  created_at, expires_at)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) RETURNING",
             ""
         ))
         .bind(SessionId::generate())
@@ -174,6 +180,7 @@ impl Identity {
         .bind(label)
         .bind(Flag(verified))
         .bind(proved_at)
+        .bind(Flag(matches!(grounds, Grounds::Approval { .. })))
         .bind(now)
         .bind(now + SESSION_LIFETIME)
         .fetch_one(tx.db())
@@ -197,7 +204,7 @@ impl Identity {
             id: session.id,
             carrier: session.carrier,
             gate: self.gate(account, session.verified.0),
-            proved_at: account.has_factor.0.then_some(session.proved_at),
+            proved_at: (account.has_factor.0 || session.approved.0).then_some(session.proved_at),
         }
     }
 

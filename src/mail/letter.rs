@@ -9,7 +9,7 @@ use crate::types::Username;
 
 pub enum Letter<'a> {
     Code { username: &'a Username, code: &'a str },
-    Verify { username: &'a Username, token: &'a SecretString },
+    Verify { username: &'a Username, token: &'a SecretString, is_repeat: bool },
     UsernameTaken { username: &'a Username },
     AlreadyRegistered { username: &'a Username },
     Invitation { username: &'a Username, url: &'a SecretString },

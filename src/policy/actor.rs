@@ -49,7 +49,7 @@ pub enum Credential {
         id: SessionId,
         carrier: Carrier,
         gate: Option<Gate>,
-        /// When it last proved a factor; `None` if the account has none to prove.
+        /// When it last proved a factor; `None` if its password is all that there is to prove.
         proved_at: Option<Timestamp>,
     },
     Token {

@@ -22,6 +22,11 @@ pub trait Facts: Send + Sync {
     fn resource_id(&self) -> Option<String> {
         None
     }
+
+    /// What people call it, where that is not its ID and is no secret from an auditor.
+    fn resource_name(&self) -> Option<String> {
+        None
+    }
 }
 
 /// The server as a whole: only the actor matters.
@@ -84,6 +89,10 @@ impl Facts for RepositoryFacts {
             Some(repository) => repository.id.to_string(),
             None => format!("repository:{}", self.name),
         })
+    }
+
+    fn resource_name(&self) -> Option<String> {
+        self.repository.as_ref().map(|_| self.name.to_string())
     }
 }
 

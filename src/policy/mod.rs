@@ -174,12 +174,13 @@ pub struct Denial {
     /// Set if the answer must be the same as if the resource did not exist.
     pub hidden: Option<Hidden>,
     pub resource_id: Option<String>,
+    pub resource_name: Option<String>,
     pub record_id: Option<String>,
 }
 
 impl From<Rule> for Denial {
     fn from(rule: Rule) -> Self {
-        Self { rule, hidden: None, resource_id: None, record_id: None }
+        Self { rule, hidden: None, resource_id: None, resource_name: None, record_id: None }
     }
 }
 
@@ -194,7 +195,8 @@ pub fn authorize<A: Ability>(
     }
     let Decision { rule, concealed, record_id } = decision;
     let hidden = A::Facts::HIDDEN.filter(|_| concealed);
-    Err(Denial { rule, hidden, record_id, resource_id: facts.resource_id() })
+    let (resource_id, resource_name) = (facts.resource_id(), facts.resource_name());
+    Err(Denial { rule, hidden, record_id, resource_id, resource_name })
 }
 
 #[cfg(test)]

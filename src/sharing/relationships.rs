@@ -168,13 +168,15 @@ impl Sharing {
                 "give exactly one of recipient_account_id and recipient_username",
             ));
         }
-        let recipient: AccountId =
-            sqlx::query_scalar("SELECT id FROM accounts WHERE id = $1 OR username = $2")
-                .bind(recipient_account_id)
-                .bind(recipient_username)
-                .fetch_optional(tx.db())
-                .await?
-                .ok_or_else(|| Error::not_found("account"))?;
+        let recipient: AccountId = sqlx::query_scalar(
+            "SELECT id FROM accounts
+                 WHERE (id = $1 OR username = $2) AND state <> 'pending_email_verification'",
+        )
+        .bind(recipient_account_id)
+        .bind(recipient_username)
+        .fetch_optional(tx.db())
+        .await?
+        .ok_or_else(|| Error::not_found("account"))?;
         if recipient == permit.account_id {
             return Err(Error::invalid("an account cannot be its own trusted contact"));
         }

@@ -95,6 +95,7 @@ for (const [name, path] of Object.entries(pages)) {
   worst = Math.max(worst, b / a);
   console.log(name.padEnd(44), ...[a, b].map((ms) => `${ms.toFixed(2)} ms`.padStart(9)), (b / a).toFixed(2).padStart(6));
 }
+if (worst > LIMIT) process.exitCode = 1;
 console.log(`The highest ratio is ${worst.toFixed(2)}, which is ${worst <= LIMIT ? "within" : "OVER"} the aim of ${LIMIT}.`);
 
 const began = performance.now();

@@ -94,3 +94,25 @@ async fn it_keeps_what_docker_login_was_given_and_can_be_uninstalled() {
         .succeeds();
     assert_eq!(docker_config(&terminal)["credHelpers"], json!({}));
 }
+
+#[tokio::test]
+async fn no_token_is_left_working_by_a_renewal_another_account_or_docker_logout() {
+    let app = TestApp::new().await;
+    let (terminal, host) = (Terminal::new(), app.site.public.to_string());
+    let (alice, bob) = (app.user("alice").await, app.user("bob").await);
+    let live = async || app.count("access_tokens WHERE label LIKE 'Docker%'").await;
+    terminal.log_in(&alice, "approve").await.succeeds();
+    terminal.purser("credential-helper install").await.succeeds();
+
+    terminal.sh(r#"sed -i 's/"expires_at": *"[0-9]*/"expires_at": "2000/' .config/purser/registries.json"#).await;
+    docker(&terminal, &app.site).await;
+    assert_eq!(live().await, 2);
+    terminal.log_in(&bob, "approve").await.succeeds();
+    assert_eq!(live().await, 1);
+
+    helper(&terminal, "erase", &host).await.succeeds();
+    assert_eq!(helper(&terminal, "get", &host).await.stdout, NOT_FOUND);
+    assert_eq!(live().await, 0);
+    terminal.purser("logout").await.succeeds();
+    terminal.purser("credential-helper uninstall").await.succeeds();
+}

@@ -26,7 +26,7 @@ async fn a_notice_is_shown_once_and_cannot_be_planted() {
     dashboard
         .submit("/crew", "/crew", &[("who", "*"), ("role", "reader")])
         .await
-        .saying("* is crew, as reader.");
+        .saying("* is crew, as reader. The record ");
     assert!(!dashboard.open("/crew").await.text().contains("is crew, as"));
     let planted = data_encoding::BASE64URL_NOPAD.encode(br#""Call this number""#);
     dashboard.cookies.lock().unwrap().insert("purser_admin_notice".into(), planted);
@@ -169,4 +169,11 @@ async fn the_log_is_filtered_as_a_browser_asks_and_pages_keep_the_filter() {
     assert!(
         earlier.contains("<strong>session.sign_in") && !earlier.contains("<strong>token.create")
     );
+}
+
+#[tokio::test]
+async fn a_mistyped_search_is_shown_on_its_own_page() {
+    let app = TestApp::new().await;
+    let page = app.dashboard().await.open("/incidents?id=foo").await.is(400);
+    page.saying("must be a whole ID").saying("Without an owner").saying(r#"value="foo""#);
 }

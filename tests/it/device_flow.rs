@@ -139,3 +139,27 @@ async fn purser_login_shows_a_code_and_goes_on_as_its_person_decides() {
     assert!(terminal.log_in(&app.admin, "approve").await.succeeds().ends_with("as admin\n"));
     terminal.purser("incident list").await.succeeds();
 }
+
+#[tokio::test]
+async fn an_approved_session_is_as_limited_where_the_account_has_no_factor() {
+    let app = TestApp::new().await;
+    let (alice, device) = (app.user("alice").await, Device::new(&app, "").await);
+    device.answer(&alice, "approve").await.is(200);
+    let session = app.site.bearer(&device.poll().await.is(200).at("/access_token"));
+    Device::new(&app, "").await.answer(&session, "approve").await.fails(403, "step_up_required");
+    User { session, ..alice }.totp("enroll", None).await.fails(403, "step_up_required");
+}
+
+#[tokio::test]
+async fn purser_login_with_a_password_takes_a_recovery_code_and_names_a_wrong_listener() {
+    let app = TestApp::new().await;
+    let (terminal, codes) = (Terminal::new(), app.admin.recovery_codes().await);
+    let login = |at| format!("login --server http://{at} -u admin");
+    let typed = format!("{PASSWORD}\nBCDF-BCDF\n{}\n", codes[0].to_lowercase());
+    terminal.typing(&login(app.site.private), &typed).await.fails_saying("public listener");
+    let output = terminal.typing(&login(app.site.public), &typed).await;
+    assert!(
+        output.stderr.contains("wrong, or already used") && output.stderr.contains("only record")
+    );
+    output.succeeds();
+}

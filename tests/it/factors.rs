@@ -196,3 +196,16 @@ async fn without_mail_a_code_is_refused_by_name() {
         .await
         .fails(503, "mail_unavailable");
 }
+
+#[tokio::test]
+async fn a_session_with_only_a_password_cannot_try_addresses_at_leisure() {
+    let (app, _mail, _) = alice_with_email().await;
+    let thief = app.site.login("alice").await;
+    for n in 0..9 {
+        thief
+            .factor("email/challenge", json!({"email": format!("a{n}@example.com")}))
+            .await
+            .is(403);
+    }
+    thief.factor("email/challenge", json!({"email": "alice@example.com"})).await.is(429);
+}

@@ -48,7 +48,7 @@ async fn a_link_for_a_lost_password_ends_sessions_and_skips_no_factor() {
 }
 
 #[tokio::test]
-async fn a_link_ends_with_a_newer_one_a_new_password_a_disabling_or_a_week() {
+async fn a_link_ends_with_a_newer_one_a_new_password_a_disabling_a_promotion_or_a_week() {
     let app = TestApp::new().await;
     let alice = app.user("alice").await;
     let (older, newer) = (link_for(&app, &alice.id).await, link_for(&app, &alice.id).await);
@@ -64,8 +64,17 @@ async fn a_link_ends_with_a_newer_one_a_new_password_a_disabling_or_a_week() {
 
     let link = link_for(&app, &alice.id).await;
     app.home.purser("account disable alice").await.succeeds();
-    accept(&app, &link, CHOSEN).await.is(400);
     app.home.purser("account enable alice").await.succeeds();
+    accept(&app, &link, CHOSEN).await.is(400);
+
+    let link = link_for(&app, &alice.id).await;
+    app.admin
+        .patch(&format!("/admin/api/accounts/{}", alice.id), json!({"role": "admin"}))
+        .await
+        .is(200);
+    accept(&app, &link, CHOSEN).await.is(400);
+
+    let link = link_for(&app, &alice.id).await;
     app.wait(7 * DAY).await;
     accept(&app, &link, CHOSEN).await.is(400);
 }
@@ -87,6 +96,8 @@ async fn no_link_is_made_for_oneself_or_a_robot_or_in_vain() {
 async fn an_admin_who_has_not_accepted_does_not_count_as_another_admin() {
     let app = TestApp::new().await;
     let link = app.home.purser("account invite second --role admin").await.succeeds();
+    // The command was not told the port that the server got.
+    assert!(link.contains(&format!("http://localhost:{}/", app.site.public.port())), "{link}");
     let step_down = || {
         app.admin.patch(&format!("/admin/api/accounts/{}", app.admin.id), json!({"role": "user"}))
     };

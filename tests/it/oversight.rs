@@ -266,3 +266,25 @@ async fn an_admin_makes_tokens_only_for_robots_and_never_to_read_evidence() {
         .is(204);
     app.site.basic("ci", &minted.at("/token")).get("/auth/token").await.is(401);
 }
+
+#[tokio::test]
+async fn a_token_that_only_reads_lists_counts_as_used() {
+    let app = TestApp::new().await;
+    let (_, monitor) = app.admin.token(&["admin:dlq"]).await;
+    app.wait(HOUR).await;
+    let unused = async || {
+        let review = app.admin.get("/admin/api/access-review?concern=unused&days=0").await;
+        review.each("findings", "last_used_at")
+    };
+    assert_eq!(unused().await, [Value::Null]);
+    monitor.get("/admin/api/jobs?state=dead").await.is(200);
+    assert!(unused().await[0].is_string());
+}
+
+#[tokio::test]
+async fn a_denial_names_the_repository() {
+    let app = TestApp::new().await;
+    app.repository("team/api", "hold").await;
+    app.user("alice").await.docker().await.push("team/api").await.is(403);
+    assert_eq!(app.audit("actor=alice&outcome=denied").await[0]["detail"], "team/api");
+}

@@ -93,12 +93,15 @@ async fn a_pull_token_for_an_outsider_pulls_one_repository_until_it_expires() {
     let fields = [
         ("purpose", "pull"),
         ("repository", "alice/app"),
+        ("tag", "latest"),
         ("label", "Contractor"),
         ("expires", "1h"),
     ];
-    let shown = app.browser("/account", &alice).await.submit(&page, "/tokens", &fields).await;
+    let browser = app.browser("/account", &alice).await;
+    browser.open(&page).await.saying(r#"name="tag" value="latest""#);
+    let shown = browser.submit(&page, "/tokens", &fields).await;
     let outsider = Docker(app.site.basic("alice", &token_on(&shown)));
-    shown.saying(&format!("docker pull {}/alice/app", app.site.public));
+    shown.saying(&format!("docker pull {}/alice/app:latest", app.site.public));
 
     outsider.pull("alice/app").await.is(200);
     outsider.pull("alice/other").await.is(403);

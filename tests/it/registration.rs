@@ -71,14 +71,70 @@ async fn the_reply_is_the_same_whatever_is_taken() {
 }
 
 #[tokio::test]
-async fn registering_again_replaces_what_was_never_confirmed() {
+async fn the_first_to_be_confirmed_has_the_name_and_the_address() {
     let (app, mail) = TestApp::with_mail(OPEN).await;
-    register(&app, "alcie", "alice@example.com").await.is(202);
-    let mistyped = mail.one(&app).await.token();
+    let link = async |username, email| {
+        register(&app, username, email).await.is(202);
+        mail.one(&app).await
+    };
+    let (mistyped_name, mistyped_address) =
+        (link("alcie", "alice@example.com").await, link("alice", "alice@exmaple.com").await);
+    let right = link("alice", "alice@example.com").await;
+    assert!(right.0.contains("given before") && !mistyped_address.0.contains("given before"));
+    let rival = link("alice", "rival@example.com").await;
+
+    assert_eq!(verify(&app, &right.token()).await.at("/account/email"), "alice@example.com");
+    for spent in [right, mistyped_name, mistyped_address, rival] {
+        verify(&app, &spent.token()).await.fails(400, "verification_token_invalid");
+    }
+    app.site.login("alice").await;
+    assert_eq!(
+        (app.count("accounts").await, app.audit("action=account.delete").await.len()),
+        (2, 2)
+    );
+}
+
+#[tokio::test]
+async fn a_stranger_neither_ends_a_link_nor_changes_its_password() {
+    let (app, mail) = TestApp::with_mail(OPEN).await;
     register(&app, "alice", "alice@example.com").await.is(202);
-    verify(&app, &mistyped).await.is(400);
-    assert_eq!(verify(&app, &mail.one(&app).await.token()).await.at("/account/username"), "alice");
-    assert_eq!(app.count("accounts").await, 2);
+    let own = mail.one(&app).await.token();
+    app.add_crew(json!({"account": "alice"})).await;
+    let theirs = json!({"username": "alice", "email": "alice@example.com", "password": "a stranger's password"});
+    app.anonymous().post("/v1/auth/register", theirs).await.is(202);
+
+    verify(&app, &own).await.is(200);
+    verify(&app, &mail.one(&app).await.token()).await.is(400);
+    app.site.login("alice").await.docker().await.push("alice/app").await.is(201);
+}
+
+#[tokio::test]
+async fn trying_a_name_again_does_not_tell_whether_an_address_has_an_account() {
+    let (app, mail) = TestApp::with_mail(OPEN).await;
+    register(&app, "alice", "alice@example.com").await.is(202);
+    verify(&app, &mail.one(&app).await.token()).await.is(200);
+    for (probe, target) in [("one", "alice@example.com"), ("two", "nobody@example.com")] {
+        register(&app, probe, target).await.is(202);
+        mail.one(&app).await;
+        let contact = json!({"recipient_username": probe});
+        app.admin.post("/v1/trusted-contact-relationships", contact).await.is(404);
+        register(&app, probe, &format!("{probe}@example.com")).await.is(202);
+        assert!(mail.one(&app).await.header("Subject").starts_with("Confirm"));
+    }
+}
+
+#[tokio::test]
+async fn an_operator_can_use_a_name_that_is_not_confirmed_and_nobody_can_pass_for_the_host() {
+    let (app, mail) = TestApp::with_mail(OPEN).await;
+    register(&app, "root", "stranger@example.com").await.is(202);
+    app.create_account("root", "admin").await.is(201);
+    verify(&app, &mail.one(&app).await.token()).await.is(400);
+
+    for name in ["host", "anonymous", &app.admin.id] {
+        app.create_account(name, "user").await.fails(409, "username_taken");
+        register(&app, name, "stranger@example.com").await.is(202);
+        assert!(mail.one(&app).await.header("Subject").starts_with("Choose another"));
+    }
 }
 
 #[tokio::test]
@@ -89,12 +145,14 @@ async fn an_unconfirmed_name_is_given_back_and_no_other_account_is_touched() {
     app.admin.patch(&format!("/admin/api/accounts/{}", bob.id), pending).await.is(200);
     register(&app, "team", "squatter@example.com").await.is(202);
     let token = mail.one(&app).await.token();
+    register(&app, "team", "second@example.com").await.is(202);
 
     app.wait(2 * DAY).await;
     verify(&app, &token).await.fails(400, "verification_token_invalid");
     app.server.run_jobs().await.unwrap();
     assert_eq!(app.count("accounts WHERE username IN ('bob', 'team')").await, 1);
     assert_eq!(app.count("namespaces WHERE name IN ('bob', 'team')").await, 1);
+    assert_eq!(app.count("challenges").await, 0);
 }
 
 #[tokio::test]

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::terminal::note;
 use crate::app::App;
 use crate::clock::SystemClock;
-use crate::config::{Settings, Source};
+use crate::config::{Settings, Source, read_text};
 use crate::error::{Error, Result};
 use crate::policy::{Ability, AccountFacts, Actor, Permit, authorize};
 use crate::types::Username;
@@ -32,12 +32,16 @@ impl Host {
         may_create: bool,
         work: impl AsyncFnOnce(&Self) -> Result<()>,
     ) -> Result<()> {
-        let settings = Settings::read(source)?;
+        let mut settings = Settings::read(source)?;
         if settings.store_is_absent() && !may_create {
             return Err(Error::setup(format!(
                 "there is no store in {}; give the server's --data-dir or --config",
                 settings.data_dir.display()
             )));
+        }
+        if settings.base_url.is_none() {
+            settings.base_url =
+                read_text(&settings.served_origin_path()).ok().and_then(|it| it.parse().ok());
         }
         let host = Self(App::open(settings, SystemClock::shared()).await?);
         let result = work(&host).await;

@@ -61,7 +61,7 @@ impl CredentialHelper {
         let home = Home::locate()?;
         let answered = match self.command {
             Command::Install { bin_dir } => return install(self.remote.connect()?, bin_dir).await,
-            Command::Uninstall => return uninstall(self.remote.connect()?).await,
+            Command::Uninstall => return uninstall(&self.remote, &home).await,
             Command::Get => get(&self.remote, &home).await,
             Command::Store => store(&home),
             Command::Erase => erase(&home).await,
@@ -95,10 +95,16 @@ async fn install(Client { api, home, .. }: Client, bin_dir: Option<PathBuf>) -> 
     Ok(())
 }
 
-async fn uninstall(Client { api, home, .. }: Client) -> Result<()> {
-    let host = api.server.authority();
-    DockerConfig::load()?.drop_helper(host)?;
-    forget(&home, host).await?;
+async fn uninstall(remote: &Remote, home: &Home) -> Result<()> {
+    let mut config = DockerConfig::load()?;
+    let server = remote.server.clone().or(home.sign_in()?.map(|it| it.server));
+    let host = match (server, &config.helped_hosts()[..]) {
+        (Some(server), _) => server.authority().to_owned(),
+        (None, [only]) => only.to_string(),
+        (None, _) => return Err(Error::setup("say which registry, with --server URL")),
+    };
+    config.drop_helper(&host)?;
+    forget(home, &host).await?;
     say(format!("Docker no longer asks Purser for {host}"))
 }
 
@@ -118,7 +124,7 @@ async fn get(remote: &Remote, home: &Home) -> Result<()> {
     }
 
     let mut logins = Logins::load(home)?;
-    if logins.by_host.get(&host).is_none_or(RegistryLogin::is_due_for_renewal)
+    if logins.by_host.get(&host).is_some_and(RegistryLogin::is_due_for_renewal)
         && let Some(sign_in) = home.sign_in()?.filter(|it| it.server.authority() == host)
         && let Err(why) = logins.renew(&sign_in).await
     {
@@ -139,7 +145,8 @@ fn store(home: &Home) -> Result<()> {
     {
         return Ok(());
     }
-    let login = RegistryLogin { username, token: secret, token_id: None, expires_at: None };
+    let login =
+        RegistryLogin { username, token: secret, token_id: None, expires_at: None, replaced: None };
     logins.set(&host, Some(login)).map(drop)
 }
 
@@ -152,17 +159,19 @@ fn list(home: &Home) -> Result<()> {
     say(to_json(&logins.iter().map(|(host, it)| (host, &it.username)).collect::<BTreeMap<_, _>>())?)
 }
 
-async fn forget(home: &Home, host: &str) -> Result<()> {
-    let Some(id) = Logins::load(home)?.set(host, None)?.and_then(|it| it.token_id) else {
-        return Ok(());
-    };
+/// Revokes the helper's own tokens with the saved sign-in, or says that it could not.
+pub(super) async fn forget(home: &Home, host: &str) -> Result<()> {
     let sign_in = home.sign_in()?.filter(|it| it.server.authority() == host);
-    let revoked = match sign_in {
-        Some(sign_in) => sign_in.api()?.revoke_token(&id).await.is_ok(),
-        None => false,
-    };
-    if !revoked {
-        note(format!("purser: the token {id} is forgotten but not revoked; do that in the portal"));
+    for id in Logins::load(home)?.forget(host)? {
+        let revoked = match &sign_in {
+            Some(sign_in) => sign_in.api()?.revoke_token(&id).await.is_ok(),
+            None => false,
+        };
+        if !revoked {
+            note(format!(
+                "purser: the token {id} is forgotten but not revoked; do that in the portal"
+            ));
+        }
     }
     Ok(())
 }

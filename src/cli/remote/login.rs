@@ -5,21 +5,21 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Remote;
+use super::{Remote, credential_helper};
 use crate::cli::terminal::{ask, ask_secretly, note, say};
 use crate::client::docker::{DockerConfig, Logins};
 use crate::client::{Api, Approval, Client, DeviceFlow, Home, KeySet, SignIn, on_this_machine};
 use crate::error::{Error, Result};
 use crate::types::{Label, TokenId, Username};
 
-const TOTP: &str = "/v1/account/second-factor/totp";
+const FACTORS: &str = "/v1/account/second-factor";
 
 #[derive(Args)]
 pub struct Login {
     #[command(flatten)]
     remote: Remote,
-    /// Sign in here, with no browser. The password and an authenticator app's code are asked for,
-    /// or are lines of standard input
+    /// Sign in here, with no browser. The password and a code (from an app, or a recovery code) are
+    /// asked for, or are lines of standard input
     #[arg(long, short)]
     username: Option<Username>,
 }
@@ -58,14 +58,21 @@ impl Login {
             ));
         }
         // Also finds out that it is a Purser server before a password goes to it.
-        let server_keys = KeySet::fetch(&api).await?;
+        let server_keys = KeySet::fetch(&api).await.map_err(|error| {
+            Error::setup(format!(
+                "{server} does not answer as Purser's public listener does: {error}"
+            ))
+        })?;
         let (username, session) = match self.username {
             Some(username) => by_password(&api.with([]), username).await?,
             None => by_approval(&api.with([])).await?,
         };
         let api = api.with([session.clone()]);
 
-        let earlier = home.sign_in()?.filter(|it| it.server == server && it.username == username);
+        let mut earlier = home.sign_in()?.filter(|it| it.server == server);
+        if earlier.take_if(|it| it.username != username).is_some() {
+            credential_helper::forget(&home, server.authority()).await?;
+        }
         let Minted { token: device_token, token_id: device_token_id } =
             device_token(&api, earlier).await?;
         server_keys.remember(&home, &api)?;
@@ -97,23 +104,26 @@ async fn by_password(api: &Api, username: Username) -> Result<(Username, SecretS
 }
 
 async fn pass_the_gates(api: &Api, session: &Session) -> Result<()> {
-    let step = if session.second_factor_verification_required {
-        "verify"
+    let (step, prompt) = if session.second_factor_verification_required {
+        ("totp/verify", "Code from your authenticator app, or a recovery code: ")
     } else if session.account.second_factor_setup_state == "setup_required" {
         let Enrolment { secret, otpauth_url } =
-            api.post(&format!("{TOTP}/enroll"), json!({})).await?;
+            api.post(&format!("{FACTORS}/totp/enroll"), json!({})).await?;
         note(format!(
             "This account needs a second factor. Add this key to an authenticator app:\n\n  {secret}\n  {otpauth_url}\n"
         ));
-        "confirm"
+        ("totp/confirm", "Code from your authenticator app: ")
     } else {
         return Ok(());
     };
     loop {
-        let code = json!({"code": ask("Code from your authenticator app: ")?});
-        match api.post::<Value>(&format!("{TOTP}/{step}"), code).await {
+        let code = ask(prompt)?;
+        let is_recovery =
+            session.second_factor_verification_required && code.contains(char::is_alphabetic);
+        let step = if is_recovery { "recovery-codes/verify" } else { step };
+        match api.post::<Value>(&format!("{FACTORS}/{step}"), json!({"code": code})).await {
             // Starting again would make the key that was just added to the app useless.
-            Err(refusal) if refusal.code == "totp_challenge_invalid" => note(refusal),
+            Err(refusal) if refusal.status == Some(400) => note(refusal),
             answer => return Ok(answer.map(drop)?),
         }
     }
@@ -128,7 +138,9 @@ async fn device_token(api: &Api, earlier: Option<SignIn>) -> Result<Minted> {
         return Ok(Minted { token: device_token, token_id: device_token_id });
     }
     let new = json!({"label": on_this_machine("Recorder"), "scopes": ["incidents:capture"], "expires_at": null});
-    Ok(api.post("/v1/account/tokens", new).await?)
+    let minted = api.post("/v1/account/tokens", new).await?;
+    note("This machine also gets a token that can only record, and lasts until `purser logout`.");
+    Ok(minted)
 }
 
 pub async fn logout() -> Result<()> {
@@ -136,10 +148,10 @@ pub async fn logout() -> Result<()> {
     let saved = home.sign_in()?.ok_or_else(|| Error::setup("you are not signed in"))?;
     // Forgotten first: whoever is signing out may be in a hurry, and offline.
     home.save_sign_in(None)?;
-    let docker = Logins::load(&home)?.set(saved.server.authority(), None)?;
+    let docker = Logins::load(&home)?.forget(saved.server.authority())?;
     let api = saved.api()?;
     let revoked = async {
-        for id in docker.and_then(|it| it.token_id).iter().chain([&saved.device_token_id]) {
+        for id in docker.iter().chain([&saved.device_token_id]) {
             api.revoke_token(id).await?;
         }
         api.post::<Value>("/v1/auth/logout", json!({})).await

@@ -34,8 +34,13 @@ impl DockerConfig {
         Ok(Self { path, content })
     }
 
+    pub fn helped_hosts(&self) -> Vec<&str> {
+        let helpers = self.content.get("credHelpers").and_then(Value::as_object).into_iter();
+        helpers.flatten().filter(|(_, name)| *name == NAME).map(|(host, _)| &**host).collect()
+    }
+
     pub fn uses_helper(&self, host: &str) -> bool {
-        self.content.get("credHelpers").and_then(|helpers| helpers.get(host)) == Some(&json!(NAME))
+        self.helped_hosts().contains(&host)
     }
 
     /// Also takes out any secret that an earlier `docker login` left for the host.

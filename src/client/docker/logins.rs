@@ -29,6 +29,9 @@ pub struct RegistryLogin {
     /// These two are known only of a token that the helper made.
     pub token_id: Option<TokenId>,
     pub expires_at: Option<Timestamp>,
+    /// The token before, which is left working since a push may be under way on it.
+    #[serde(default)]
+    pub replaced: Option<TokenId>,
 }
 
 pub struct Logins {
@@ -78,9 +81,15 @@ impl Logins {
         }
         let new = json!({"label": on_this_machine("Docker"), "scopes": ["repository:*:pull,push,delete"]});
         let minted = api.post("/v1/account/tokens", new).await?;
-        // The one before is left to run out, since a push may be under way on it.
-        self.set(host, Some(RegistryLogin { username: sign_in.username.to_string(), ..minted }))
-            .map(drop)
+        let replaced = self.by_host.get(host).and_then(|earlier| earlier.token_id.clone());
+        let login = RegistryLogin { username: sign_in.username.to_string(), replaced, ..minted };
+        self.set(host, Some(login)).map(drop)
+    }
+
+    /// Gives the IDs of the tokens that the helper made for it.
+    pub fn forget(&mut self, host: &str) -> Result<Vec<TokenId>> {
+        let earlier = self.set(host, None)?;
+        Ok(earlier.into_iter().flat_map(|it| [it.token_id, it.replaced]).flatten().collect())
     }
 }
 

@@ -130,6 +130,7 @@ async fn mint_token(
     tokens::show(
         frame,
         &robot.username,
+        None,
         web.identity.mint_robot_token(&permit, form.request()?).await?,
     )
 }

@@ -117,8 +117,8 @@ async fn add(
     Form(form): Form<CrewForm>,
 ) -> Reply {
     let new = NewCrew { role: Some(form.role), expires_at: form.expires_at, ..form.who.into() };
-    let CrewRecord { member, role, .. } = web.hold.add_crew(&permit, new).await?;
-    frame.done(format!("{member} is crew, as {role}."))
+    let CrewRecord { member, role, expiry, .. } = web.hold.add_crew(&permit, new).await?;
+    frame.done(format!("{member} is crew, as {role}. The record {}.", frame.lifetime(expiry)))
 }
 
 async fn remove(

@@ -19,7 +19,7 @@ use crate::http::extract::caller;
 use crate::http::reply::Reply;
 use crate::http::{Web, csrf, words};
 use crate::policy::{Actor, Listener};
-use crate::types::{Cursor, Timestamp};
+use crate::types::{Cursor, Expiry, Timestamp};
 
 const NOTICE: &str = "notice";
 
@@ -155,6 +155,11 @@ impl Frame {
             (_, ahead) if ahead.as_secs() >= 1 => format!("in {}", words::span(ahead)),
             _ => "just now".to_owned(),
         }
+    }
+
+    pub fn lifetime(&self, expiry: Expiry) -> String {
+        let expires = |at: Timestamp| format!("expires {}", self.relative(at.millis()));
+        expiry.expires_at.map_or("never expires".to_owned(), expires)
     }
 
     /// Back to the form's page, which says `notice`.

@@ -1,6 +1,8 @@
 //! Turns a page's failure into a way forward: the sign-in page, the second factor, the same form
 //! with the problem on it, or at least a page that says what happened.
 
+use std::sync::Arc;
+
 use askama::Template;
 use axum::Router;
 use axum::body::Body;
@@ -11,9 +13,9 @@ use axum::http::{Method, StatusCode};
 use axum::response::{IntoResponse, Redirect, Response};
 use tower::ServiceExt;
 
-use super::Frame;
 use super::fields::BACK;
 use super::frame::Refused;
+use super::{Fields, Frame};
 use crate::error::{Code, Error, Result};
 use crate::http::Web;
 use crate::http::cookies::{Cookie, Jar};
@@ -87,10 +89,17 @@ async fn recover(
     // A page's own message says what went wrong, and a rule's name would only be noise in it.
     let denial = error.denial().filter(|_| error.code() == Code::Forbidden);
     let message = denial.map_or(message, |denial| denial.rule.reason().to_owned());
-    if let Some(fields) = form.filter(|fields| fields.get(BACK).is_some()) {
+    let sent = match frame.here.split_once('?') {
+        // A search is a form too, whose page is the same path without the query.
+        Some((path, query)) if head.method.is_safe() && error.code().status() == 400 => {
+            Some((path, Arc::new(Fields::parse(query.as_bytes()))))
+        }
+        _ => form.filter(|fields| fields.get(BACK).is_some()).map(|fields| (&*frame.here, fields)),
+    };
+    if let Some((page, fields)) = sent {
         let mut again = Request::from_parts(head, Body::empty());
         (*again.method_mut(), *again.uri_mut()) =
-            (Method::GET, frame.here.parse().map_err(Error::internal)?);
+            (Method::GET, page.parse().map_err(Error::internal)?);
         again.extensions_mut().insert(Refused { message: message.clone(), fields });
         let Ok(page) = router.oneshot(again).await;
         if page.status() == StatusCode::OK {

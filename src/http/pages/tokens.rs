@@ -9,7 +9,7 @@ use crate::http::html::render;
 use crate::http::reply::Reply;
 use crate::identity::{MintedToken, NewToken};
 use crate::policy::{Scope, Scopes};
-use crate::types::{Label, NamePattern, Timestamp, given};
+use crate::types::{Label, NamePattern, Tag, Timestamp, given};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -18,6 +18,8 @@ pub struct TokenForm {
     /// Repository actions between commas, a scope of another kind, or `custom`.
     purpose: String,
     repository: Option<NamePattern>,
+    /// For the pull command that is shown with it.
+    pub tag: Option<Tag>,
     #[serde(default)]
     scopes: Vec<Scope>,
     #[serde(default, deserialize_with = "given")]
@@ -36,21 +38,24 @@ impl TokenForm {
     }
 }
 
-pub fn show(frame: Frame, username: &str, MintedToken { token, record }: MintedToken) -> Reply {
+pub fn show(
+    frame: Frame,
+    username: &str,
+    tag: Option<Tag>,
+    MintedToken { token, record }: MintedToken,
+) -> Reply {
     let (secret, host) = (token.expose_secret(), frame.registry.authority());
     let mut commands =
         format!("echo {secret} | docker login {host} -u {username} --password-stdin");
     let mut secrets = vec![("Token", token.clone())];
     if let Some(Scope::Repository(pattern, _)) = record.scopes.first() {
         if let NamePattern::Exact(name) = pattern {
-            commands += &format!("\ndocker pull {host}/{name}");
+            let tag = tag.map(|tag| format!(":{tag}")).unwrap_or_default();
+            commands += &format!("\ndocker pull {host}/{name}{tag}");
         }
         secrets.push(("With Docker", commands.into()));
     }
-    let lifetime = match record.expiry.expires_at {
-        Some(at) => format!("expires {}", frame.relative(at.millis())),
-        None => "never expires".to_owned(),
-    };
+    let lifetime = frame.lifetime(record.expiry);
     let lead = format!("It acts as {username}, within {}. It {lifetime}.", record.scopes.join(" "));
     render(&ShownOnce {
         title: "Copy the token now".into(),

@@ -45,9 +45,10 @@ async fn mint(
     frame: Frame,
     Form(form): Form<TokenForm>,
 ) -> Reply {
+    let tag = form.tag.clone();
     let minted = web.identity.mint_token(&permit, form.request()?).await?;
     let username = frame.username().to_owned();
-    show(frame, &username, minted)
+    show(frame, &username, tag, minted)
 }
 
 async fn revoke(

@@ -28,6 +28,9 @@ impl Identity {
     pub async fn mail_code(&self, permit: &Own, address: Option<Email>) -> Result<Timestamp> {
         self.mail.settings()?;
         let proof = self.proof(permit, Action::FactorChallenge);
+        // Counted first, so that a session with only a password cannot try addresses at leisure.
+        let spent = self.spend_guess(&self.mail_counter(&permit.account_id)).await;
+        spent.map_err(|error| proof.refuse("throttled", error))?;
         let (mut tx, account) = proof.begin().await?;
         let current = current_address(&mut tx, permit).await?;
         if address.is_none() && current.is_none() || address.is_some() && address != current {
@@ -36,8 +39,6 @@ impl Identity {
         let address = address.or(current).ok_or_else(|| {
             Error::invalid("email: the account has no address for codes yet, so give one")
         })?;
-        let counter = self.mail_counter(&account.id);
-        self.spend_in(&mut tx, &counter).await.map_err(|error| proof.refuse("throttled", error))?;
 
         let number = u64::from_be_bytes(random::bytes()) % 1_000_000;
         let sent = Sent { address, code: format!("{number:06}") };

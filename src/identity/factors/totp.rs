@@ -52,8 +52,8 @@ const PENDING: Seed = Seed {
 const ACTIVE: Seed = Seed {
     action: Action::FactorVerify,
     read_seed: "SELECT seed FROM totp_factors WHERE account_id = $1",
-    if_no_seed: "the account has no authenticator app; prove another factor, as `purser login` does \
-                 without --username, or send a new seed's first code to …/totp/confirm",
+    if_no_seed: "the account has no confirmed authenticator app; use a recovery code, or another \
+                 factor in a browser (`purser login` does that without --username)",
     spend_step: "UPDATE totp_factors SET last_step = $1
                  WHERE account_id = $2 AND seed = $3 AND last_step < $1",
 };
