@@ -18,13 +18,15 @@ use crate::identity::Identity;
 use crate::jobs::{Job, JobKind, Jobs, Lane, Next};
 use crate::mail::Mail;
 use crate::oversight::Oversight;
-use crate::registry::Registry;
+use crate::policy::{Actor, Server, authorize};
+use crate::registry::{Collect, Registry};
 use crate::sharing::Sharing;
 
 /// A quarter of the second within which other processes' changes and the audit seal must land.
 const TICK: Duration = Duration::from_millis(250);
 const JOB_POLL: Duration = Duration::from_secs(1);
 const FIGURES_INTERVAL: Duration = Duration::from_secs(10);
+const SWEEP_INTERVAL: Duration = Duration::from_mins(10);
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(3600);
 
 pub struct App {
@@ -83,10 +85,14 @@ impl App {
             files::replace(&path, origin.as_bytes()).during(format!("write {}", path.display()))?;
         }
         self.hold.apply_settings().await?;
-        self.storage.sweep().await?;
+        self.registry.remove_abandoned_uploads().await?;
         let mut tx = self.base.store.begin().await?;
-        let first_run = self.base.now() + HOUSEKEEPING_INTERVAL;
-        self.jobs.enqueue(&mut tx, JobKind::Housekeeping, "", first_run).await?;
+        let now = self.base.now();
+        self.jobs.schedule(&mut tx, JobKind::Housekeeping, now + HOUSEKEEPING_INTERVAL).await?;
+        match settings.gc_interval {
+            Some(interval) => self.jobs.schedule(&mut tx, JobKind::Collect, now + interval).await?,
+            None => self.jobs.cancel(&mut tx, JobKind::Collect, "").await?,
+        }
         tx.commit().await
     }
 
@@ -97,11 +103,18 @@ impl App {
 
     /// Each chore has its own loop, so a long job cannot delay a revocation or a seal.
     pub async fn work_in_background(&self, stop: &CancellationToken) {
+        let sweep_interval =
+            (self.base.settings.upload_lifetime / 4).clamp(JOB_POLL, SWEEP_INTERVAL);
         tokio::join!(
             repeat("confirm caches", TICK, stop, || self.base.store.confirm_caches()),
             repeat("seal the audit log", TICK, stop, || self.base.audit.catch_up()),
             repeat("run jobs", JOB_POLL, stop, || self.run_due_jobs(Lane::Other, stop)),
             repeat("send mail", JOB_POLL, stop, || self.run_due_jobs(Lane::Mail, stop)),
+            repeat("collect", JOB_POLL, stop, || self.run_due_jobs(Lane::Collection, stop)),
+            repeat("record pulls", JOB_POLL, stop, || self.registry.record_pulls()),
+            repeat("remove abandoned uploads", sweep_interval, stop, || async {
+                self.registry.remove_abandoned_uploads().await.map(drop)
+            }),
             repeat("update the figures", FIGURES_INTERVAL, stop, || self.update_figures(stop)),
         );
     }
@@ -116,14 +129,14 @@ impl App {
         while !stop.is_cancelled()
             && let Some(job) = self.jobs.claim(lane).await?
         {
-            self.jobs.settle(&job, self.run(&job).await).await?;
+            self.jobs.settle(&job, self.run(&job, stop).await).await?;
         }
         Ok(())
     }
 
-    async fn run(&self, job: &Job) -> Result<Next> {
+    async fn run(&self, job: &Job, stop: &CancellationToken) -> Result<Next> {
         match job.kind.parse().map_err(|_| Error::internal("this version has no such job"))? {
-            JobKind::ExpireUpload => self.registry.expire_upload(&job.subject.parse()?).await,
+            JobKind::Collect => self.collect(stop).await,
             JobKind::DeleteIncident => {
                 self.evidence.purge(&job.subject.parse()?).await.map(|()| Next::Done)
             }
@@ -132,16 +145,25 @@ impl App {
                 self.identity.prune().await?;
                 self.mail.prune().await?;
                 self.evidence.apply_retention().await?;
-                self.storage.sweep().await?;
                 self.oversight.check_chain_if_due().await?;
                 Ok(Next::AgainAt(self.base.now() + HOUSEKEEPING_INTERVAL))
             }
         }
     }
 
-    /// Seals the audit log, and lets go of the store.
+    /// A stop does not wait for it. It is then due again at the next start.
+    async fn collect(&self, stop: &CancellationToken) -> Result<Next> {
+        let Some(interval) = self.base.settings.gc_interval else { return Ok(Next::Done) };
+        let permit = authorize(&Actor::Host, Server, self.base.now())?;
+        let collected =
+            stop.run_until_cancelled(self.registry.collect(&permit, Collect::default())).await;
+        let wait = collected.transpose()?.map_or(Duration::ZERO, |_| interval);
+        Ok(Next::AgainAt(self.base.now() + wait))
+    }
+
+    /// Writes what is only in memory, and lets go of the store.
     pub async fn close(&self) -> Result<()> {
-        let flushed = self.base.audit.flush().await;
+        let flushed = self.registry.record_pulls().await.and(self.base.audit.flush().await);
         self.base.store.close().await;
         flushed
     }

@@ -75,6 +75,8 @@ codes! {
     SetupRequired = 403, "second_factor_setup_required", "DENIED";
     VerificationRequired = 403, "second_factor_verification_required", "DENIED";
     StepUpRequired = 403, "step_up_required";
+    TagImmutable = 403, "tag_immutable", "DENIED";
+    OverQuota = 403, "quota_exceeded", "DENIED";
     CsrfRequired = 403, "csrf_required";
     RegistrationDisabled = 403, "registration_disabled";
 
@@ -115,6 +117,7 @@ codes! {
     WrappedKeyNotAuthorized = 409, "wrapped_key_grant_not_authorized";
 
     BodyTooLarge = 413, "body_too_large", "SIZE_INVALID";
+    TooManyTags = 414, "too_many_tags", "UNSUPPORTED";
     NotJson = 415, "unsupported_media_type";
     ChunkOutOfOrder = 416, "chunk_out_of_order", "BLOB_UPLOAD_INVALID";
     RangeNotSatisfiable = 416, "range_not_satisfiable", "RANGE_INVALID";
@@ -145,6 +148,14 @@ impl Error {
     pub fn new(code: Code, message: impl Into<Cow<'static, str>>) -> Self {
         let message = message.into();
         Self(Box::new(Details { code, message, cause: None, retry_after: None, denial: None }))
+    }
+
+    /// The same failure, for one of several callers who shared the attempt.
+    pub fn repeated(&self) -> Self {
+        let mut copy = Self::new(self.code(), self.0.message.clone());
+        copy.0.cause = self.0.cause.as_ref().map(|cause| cause.to_string().into());
+        copy.0.retry_after = self.0.retry_after;
+        copy
     }
 
     pub fn invalid(message: impl Into<Cow<'static, str>>) -> Self {

@@ -30,9 +30,9 @@ pub fn close_to_others(path: &Path) -> io::Result<()> {
     }
 }
 
-/// Opens a file for writing, creating it as `0600` and keeping what it holds.
+/// Opens a file to read and write, creating it as `0600` and keeping what it holds.
 pub fn open(path: &Path) -> io::Result<File> {
-    OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(path)
+    OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
 }
 
 /// Replaces a file whole: a reader sees the old content or the new.

@@ -92,6 +92,8 @@ impl Server {
     }
 
     pub async fn run_jobs(&self) -> Result {
+        self.app.registry.remove_abandoned_uploads().await?;
+        self.app.run_due_jobs(Lane::Collection, &self.stop).await?;
         self.app.run_due_jobs(Lane::Mail, &self.stop).await?;
         Ok(self.app.run_due_jobs(Lane::Other, &self.stop).await?)
     }
@@ -101,6 +103,13 @@ impl Server {
         let mut tx = self.app.base.store.begin().await?;
         sqlx::raw_sql(sqlx::AssertSqlSafe(sql)).execute(tx.db()).await?;
         Ok(tx.commit().await?)
+    }
+
+    /// Holds one of the store's named locks until what it gives is dropped.
+    pub async fn lock(&self, name: &str) -> Result<impl Send + use<>> {
+        let mut tx = self.app.base.store.begin().await?;
+        tx.lock(name).await?;
+        Ok(tx)
     }
 
     pub async fn count(&self, table: &str) -> Result<i64> {

@@ -3,9 +3,12 @@
 //! The writer *tags* an entry with a MAC of its content, so it cannot be forged or changed even
 //! before it is sealed. The sealer then *links* each tag to its place and to the link before it.
 
+use sqlx::AssertSqlSafe;
+
 use super::{Audit, Recorded};
 use crate::error::Result;
 use crate::keys::Keys;
+use crate::store::placeholders;
 
 pub(super) const BATCH: i64 = 500;
 
@@ -83,19 +86,21 @@ impl Audit {
         .bind(BATCH)
         .fetch_all(tx.db())
         .await?;
-        let mut sealed = 0;
-        for (id, tag) in unsealed {
-            head = head.extended(&self.keys, &tag);
-            sqlx::query("UPDATE audit_entries SET sequence = $1, link = $2 WHERE id = $3")
-                .bind(head.sequence)
-                .bind(&head.link)
-                .bind(id)
-                .execute(tx.db())
-                .await?;
-            sealed += 1;
+        for entries in unsealed.chunks(100) {
+            let sql = format!(
+                "UPDATE audit_entries SET sequence = sealed.column2, link = sealed.column3
+                 FROM (VALUES {}) sealed WHERE id = sealed.column1",
+                placeholders(0, entries.len(), 3)
+            );
+            let mut seal = sqlx::query(AssertSqlSafe(sql)).persistent(false);
+            for (id, tag) in entries {
+                head = head.extended(&self.keys, tag);
+                seal = seal.bind(id).bind(head.sequence).bind(head.link.clone());
+            }
+            seal.execute(tx.db()).await?;
         }
         tx.commit().await?;
         self.checkpoint.advance(head, self.clock.now()).await?;
-        Ok(sealed)
+        Ok(unsealed.len() as i64)
     }
 }

@@ -63,10 +63,18 @@ text_enum! {
         ManifestPull = "manifest.pull",
         ManifestPush = "manifest.push",
         ManifestDelete = "manifest.delete",
+        ManifestExpire = "manifest.expire",
+        TagImport = "tag.import",
         BlobPull = "blob.pull",
         BlobPush = "blob.push",
         BlobMount = "blob.mount",
         BlobDelete = "blob.delete",
+        BlobExpire = "blob.expire",
+        Collect = "registry.collect",
+        RepositoryCollect = "repository.collect",
+        CollectPreview = "collection.preview",
+        QuotaList = "quota.list",
+        QuotaSet = "quota.set",
         UploadStart = "upload.start",
         UploadRead = "upload.read",
         UploadAppend = "upload.append",
@@ -191,6 +199,10 @@ impl Entry {
             },
         };
         Self { action, actor, resource_id: None, grant_id: None, outcome, reason, detail: None }
+    }
+
+    pub fn doing(self, action: Action) -> Self {
+        Self { action, ..self }
     }
 
     pub fn on(self, resource_id: &str) -> Self {

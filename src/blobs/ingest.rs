@@ -106,9 +106,11 @@ async fn store(staged: &mut dyn Staged, hasher: &mut Hasher, parts: Vec<Bytes>) 
 }
 
 async fn hash(mut hasher: Hasher, parts: Vec<Bytes>) -> Result<Hasher> {
-    let hashing = tokio::task::spawn_blocking(move || {
+    // Waking another thread would take longer than hashing so little.
+    let is_small = parts.iter().map(Bytes::len).sum::<usize>() <= SMALL_PART;
+    let hash = move || {
         parts.iter().for_each(|part| hasher.update(part));
         hasher
-    });
-    Ok(hashing.await?)
+    };
+    Ok(if is_small { hash() } else { tokio::task::spawn_blocking(hash).await? })
 }

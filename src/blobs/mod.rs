@@ -3,7 +3,10 @@
 //! Paths and object keys are built here from validated IDs and digests, never from a client's text.
 
 mod disk;
+mod hints;
 mod ingest;
+mod reading;
+mod staged_file;
 
 use std::io;
 use std::ops::Range;
@@ -14,7 +17,8 @@ use futures_util::stream::BoxStream;
 
 pub use self::disk::Disk;
 pub use self::ingest::{Incoming, ingest, rehash};
-use crate::types::{ChunkIndex, Digest, IncidentId, StreamId, UploadId};
+pub use self::reading::{one_at_a_time, read_range};
+use crate::types::{Algorithm, ChunkIndex, Digest, IncidentId, StreamId, Timestamp, UploadId};
 
 pub type Outgoing = BoxStream<'static, io::Result<Bytes>>;
 
@@ -29,6 +33,11 @@ impl BlobKey {
         Self(format!("images/{}/{shard}/{hex}", digest.algorithm()))
     }
 
+    /// What the images' blobs whose digests start with this byte are under.
+    pub fn images(algorithm: Algorithm, first_byte: u8) -> Self {
+        Self(format!("images/{algorithm}/{first_byte:02x}"))
+    }
+
     /// What all of an incident's chunks are under.
     pub fn incident(id: &IncidentId) -> Self {
         Self(format!("evidence/{id}"))
@@ -39,10 +48,17 @@ impl BlobKey {
     }
 }
 
+pub struct Listed {
+    /// The last part of its key.
+    pub name: String,
+    pub size: u64,
+    pub written_at: Timestamp,
+}
+
 #[async_trait]
 pub trait BlobStore: Send + Sync {
     /// Makes an empty place for an upload's bytes.
-    async fn stage(&self, upload: &UploadId) -> io::Result<()>;
+    async fn stage(&self, upload: &UploadId, now: Timestamp) -> io::Result<()>;
 
     /// Fails with `WouldBlock` while someone else has it open, and with `NotFound` once it is
     /// published or discarded.
@@ -54,8 +70,17 @@ pub trait BlobStore: Send + Sync {
     /// A place for bytes that only one request will use. Dropping it removes them.
     async fn scratch(&self) -> io::Result<Box<dyn Staged>>;
 
-    /// Removes the scratch bytes of processes that died.
-    async fn sweep(&self) -> io::Result<()>;
+    /// Removes the scratch bytes of processes that died, and the uploads that nobody has added to
+    /// since a time. Gives the number of those uploads.
+    async fn sweep(&self, idle_since: Timestamp) -> io::Result<u64>;
+
+    /// The blobs directly under a key.
+    async fn list(&self, prefix: &BlobKey) -> io::Result<Vec<Listed>>;
+
+    async fn has(&self, key: &BlobKey) -> io::Result<bool>;
+
+    /// It may be back after a power cut. Its not being there is no error.
+    async fn remove(&self, key: &BlobKey) -> io::Result<()>;
 
     /// Removes every blob under a key, durably. None being there is no error.
     async fn remove_all(&self, prefix: &BlobKey) -> io::Result<()>;
@@ -79,11 +104,12 @@ pub trait Staged: Send + Sync {
     /// Forgets everything after the first `length` bytes.
     async fn truncate(&mut self, length: u64) -> io::Result<()>;
 
-    /// Returns once what was appended would survive a power cut.
-    async fn sync(&mut self) -> io::Result<()>;
+    /// Returns once what was appended would survive a power cut. The upload was in use `now`.
+    async fn sync(&mut self, now: Timestamp) -> io::Result<()>;
 
-    /// Makes the bytes readable under `key`, durably and all at once.
-    async fn publish(self: Box<Self>, key: &BlobKey) -> io::Result<()>;
+    /// Makes the bytes readable under `key`, durably and all at once. Should they be removed from
+    /// there, a second call puts them back.
+    async fn publish(&mut self, key: &BlobKey) -> io::Result<()>;
 
     async fn discard(self: Box<Self>) -> io::Result<()>;
 }

@@ -1,19 +1,39 @@
 //! The process log, on standard error.
 
-use std::io::{IsTerminal, stderr};
+use std::io::{self, IsTerminal, Write, stderr};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use crate::clock::{SharedClock, SystemClock};
 use crate::config::{LogFormat, Settings};
 
-pub fn start(settings: &Settings) {
+const WINDOW: Duration = Duration::from_millis(10);
+/// So many lines in a window are written one by one. It is 5,000 a second.
+const SINGLY: usize = 50;
+const MAX_HELD: usize = 64 * 1024;
+
+/// Whatever is still held back is written when this is dropped.
+pub struct Log(Output);
+
+impl Drop for Log {
+    fn drop(&mut self) {
+        self.0.flush().ok();
+    }
+}
+
+pub fn start(settings: &Settings) -> Log {
+    let output = Output { clock: SystemClock::shared(), flood: Arc::default() };
+    let log = Log(output.clone());
     // Below `warn`, libraries log things that this crate never would.
     let filter = Targets::new()
         .with_default(settings.log_level.min(LevelFilter::WARN))
         .with_target("purser", settings.log_level);
-    let lines = tracing_subscriber::fmt::layer().with_writer(stderr).with_target(false);
+    let lines =
+        tracing_subscriber::fmt::layer().with_writer(move || output.clone()).with_target(false);
     let lines = match settings.log_format {
         LogFormat::Text => lines.boxed(),
         LogFormat::Auto if stderr().is_terminal() => lines.boxed(),
@@ -22,5 +42,62 @@ pub fn start(settings: &Settings) {
     tracing_subscriber::registry().with(lines).with(filter).init();
     for warning in &settings.warnings {
         tracing::warn!("{warning}");
+    }
+    log
+}
+
+/// Writes each line at once, except in a flood, where a system call for each would cost a tenth of
+/// the server's speed. Then lines are held for up to one window. None is dropped.
+#[derive(Clone)]
+struct Output {
+    clock: SharedClock,
+    flood: Arc<Mutex<Flood>>,
+}
+
+#[derive(Default)]
+struct Flood {
+    window_ends: Duration,
+    lines: usize,
+    held: Vec<u8>,
+}
+
+impl Output {
+    fn flood(&self) -> MutexGuard<'_, Flood> {
+        self.flood.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Flood {
+    fn release(&mut self) -> io::Result<()> {
+        let written = stderr().write_all(&self.held);
+        self.held.clear();
+        written
+    }
+}
+
+impl Write for Output {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        let (now, mut flood) = (self.clock.monotonic(), self.flood());
+        if now >= flood.window_ends {
+            (flood.window_ends, flood.lines) = (now + WINDOW, 0);
+        }
+        flood.lines += 1;
+        flood.held.extend_from_slice(line);
+        match tokio::runtime::Handle::try_current() {
+            Ok(runtime) if flood.lines == SINGLY + 1 => {
+                let mut later = self.clone();
+                runtime.spawn(async move {
+                    tokio::time::sleep(WINDOW).await;
+                    later.flush()
+                });
+            }
+            Ok(_) if flood.lines > SINGLY && flood.held.len() < MAX_HELD => {}
+            _ => flood.release()?,
+        }
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.flood().release()
     }
 }

@@ -14,7 +14,7 @@ use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use self::host::{Host, account, audit, crew, token};
+use self::host::{Host, account, audit, crew, gc, import, quota, token};
 use self::remote::{bundle, contact, credential_helper, incident, login};
 use self::terminal::say;
 use crate::client::docker::HELPER;
@@ -54,6 +54,13 @@ enum Command {
     /// Say who may use the registry
     #[command(subcommand)]
     Crew(crew::Command),
+    /// Copy images from a registry's data folder, or from an OCI layout
+    Import(import::Import),
+    /// Apply retention rules, and free the disk of what no image needs
+    Gc(gc::Gc),
+    /// See and limit what each namespace holds
+    #[command(subcommand)]
+    Quota(quota::Command),
     /// Check and export the audit log
     #[command(subcommand)]
     Audit(audit::Command),
@@ -107,15 +114,12 @@ async fn dispatch(Cli { location, command }: Cli) -> Result<()> {
             let may_create = matches!(command, account::Command::Add { role: Role::Admin, .. });
             Host::run(location.source()?, may_create, async |host| command.run(host).await).await
         }
-        Command::Token(command) => {
-            Host::run(location.source()?, false, async |host| command.run(host).await).await
-        }
-        Command::Crew(command) => {
-            Host::run(location.source()?, false, async |host| command.run(host).await).await
-        }
-        Command::Audit(command) => {
-            Host::run(location.source()?, false, async |host| command.run(host).await).await
-        }
+        Command::Token(command) => location.on_host(async |host| command.run(host).await).await,
+        Command::Crew(command) => location.on_host(async |host| command.run(host).await).await,
+        Command::Import(command) => location.on_host(async |host| command.run(host).await).await,
+        Command::Gc(command) => location.on_host(async |host| command.run(host).await).await,
+        Command::Quota(command) => location.on_host(async |host| command.run(host).await).await,
+        Command::Audit(command) => location.on_host(async |host| command.run(host).await).await,
         Command::Config(ConfigCommand::Check) => {
             let settings = Settings::read(location.source()?)?;
             settings
@@ -139,6 +143,10 @@ async fn dispatch(Cli { location, command }: Cli) -> Result<()> {
 }
 
 impl Location {
+    async fn on_host(&self, work: impl AsyncFnOnce(&Host) -> Result<()>) -> Result<()> {
+        Host::run(self.source()?, false, work).await
+    }
+
     fn source(&self) -> Result<Source> {
         let mut source = Source::default();
         if let Some(path) = self.config.as_ref().filter(|path| !path.is_empty()) {

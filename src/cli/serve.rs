@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use clap::Args;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio_util::sync::CancellationToken;
 
 use super::host::Host;
@@ -37,7 +38,8 @@ impl Serve {
         source.flag("admin_listen", self.admin_listen.as_deref());
         source.flag("base_url", self.base_url.as_deref());
         let mut settings = Settings::read(source)?;
-        logging::start(&settings);
+        let _log = logging::start(&settings);
+        allow_many_files();
         if settings.store_is_absent() && !self.init && settings.bootstrap_secret.is_none() {
             return Err(no_admin());
         }
@@ -93,6 +95,12 @@ impl Serve {
             Err(no_admin())
         }
     }
+}
+
+/// A download takes a socket and a file, and the usual soft limit is 1,024 of both together.
+fn allow_many_files() {
+    let limit = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).ok();
 }
 
 fn no_admin() -> Error {

@@ -40,6 +40,10 @@ pub struct Settings {
     pub trusted_proxies: Vec<IpNet>,
     pub max_blob_size: u64,
     pub upload_lifetime: Duration,
+    pub namespace_quota: Option<u64>,
+    pub gc_grace: Duration,
+    /// `None` for never.
+    pub gc_interval: Option<Duration>,
     pub max_chunk_size: u64,
     pub max_staged_size: u64,
     pub evidence_quota: u64,
@@ -99,6 +103,11 @@ impl Settings {
             upload_lifetime: source
                 .one("registry.upload_lifetime", duration)?
                 .unwrap_or(seconds(24 * 3600)),
+            namespace_quota: source.one("registry.namespace_quota", size)?,
+            gc_grace: source.one("registry.gc_grace", duration)?.unwrap_or(seconds(2 * 3600)),
+            gc_interval: source
+                .one("registry.gc_interval", values::duration_or_never)?
+                .unwrap_or(Some(seconds(6 * 3600))),
             max_chunk_size: source.one("evidence.max_chunk_size", size)?.unwrap_or(256 << 20),
             max_staged_size: source.one("evidence.max_staged_size", size)?.unwrap_or(8 << 30),
             evidence_quota: source.one("evidence.account_quota", size)?.unwrap_or(10_000_000_000),

@@ -55,6 +55,11 @@ pub fn duration(text: &str) -> Result<Duration, Invalid> {
         })
 }
 
+pub fn duration_or_never(text: &str) -> Result<Option<Duration>, Invalid> {
+    let parsed = (!text.eq_ignore_ascii_case("never")).then(|| duration(text)).transpose();
+    parsed.map_err(|why| Invalid::new(format!("{why}; or never")))
+}
+
 /// A name's IPv4 address is preferred, since not every machine can bind IPv6.
 pub fn address(text: &str) -> Result<SocketAddr, Invalid> {
     let text = if text.starts_with(':') { format!("0.0.0.0{text}") } else { text.to_owned() };

@@ -141,7 +141,7 @@ impl Evidence {
         &self,
         permit: &Permit<can::AddEvidence>,
         facts: ChunkFacts,
-        staged: StagedChunk,
+        mut staged: StagedChunk,
         key: Option<IdempotencyKey>,
     ) -> Result<(Chunk, bool)> {
         let facts = facts.check(&staged)?;

@@ -86,7 +86,7 @@ impl Evidence {
         let mut hasher = Hasher::new(Algorithm::Sha256);
         ingest(&mut *bytes, &mut hasher, body.boxed(), self.base.settings.max_chunk_size).await??;
         // Now, so that the transaction that publishes it has only a rename to wait for.
-        bytes.sync().await?;
+        bytes.sync(self.base.now()).await?;
         let crc32 = lock(&intake).crc32.clone().finalize();
         Ok(StagedChunk { bytes, digest: hasher.finish(), crc32, _counted: intake })
     }

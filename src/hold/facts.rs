@@ -100,14 +100,14 @@ impl Hold {
         name: RepositoryName,
     ) -> Result<RepositoryFacts> {
         let topics = [Topic::ACCESS, Topic::repository(&name)];
-        let load = Place::load(self.base.store.reader(), &name);
+        let load = || Place::load(self.base.store.reader(), &name);
         let place = self.places.get(name.clone(), &topics, load).await?;
         Ok(place.facts(name, self.standing(actor).await?))
     }
 
     pub async fn standing(&self, actor: &Actor) -> Result<Arc<Standing>> {
         let account_id = actor.account_id();
-        let load = async { self.load_standing(account_id).await.map(Arc::new) };
+        let load = || async { self.load_standing(account_id).await.map(Arc::new) };
         self.standings.get(account_id.cloned(), &[Topic::ACCESS], load).await
     }
 

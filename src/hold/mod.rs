@@ -1,10 +1,13 @@
 //! The hold: its captain, its crew, and who may reach which repository.
 
 mod barred;
+mod catalog;
 mod crew;
 mod facts;
 mod founding;
 mod grants;
+mod keeping;
+mod quotas;
 mod repositories;
 mod settings;
 mod subject;
@@ -12,11 +15,14 @@ mod subject;
 use std::sync::Arc;
 
 pub use self::barred::{BarredRecord, NewBar};
+pub use self::catalog::Selection;
 pub use self::crew::{CrewRecord, NewCrew};
 use self::facts::Place;
 pub use self::founding::FirstLogin;
 pub use self::grants::{GrantRecord, NewGrant};
-pub use self::repositories::{NewRepository, RepositoryChange, RepositoryRecord, Selection};
+pub use self::keeping::{Keeping, Retention, Span};
+pub use self::quotas::{NamespaceUsage, Quota, QuotaChange, over_quota};
+pub use self::repositories::{NewRepository, RepositoryChange, RepositoryRecord};
 pub use self::settings::{HoldChange, HoldSettings};
 pub use self::subject::Subject;
 use crate::foundation::Foundation;
@@ -32,6 +38,7 @@ pub struct Hold {
     identity: Arc<Identity>,
     standings: Cache<Option<AccountId>, Arc<Standing>>,
     places: Cache<RepositoryName, Place>,
+    quotas: Cache<String, Option<i64>>,
 }
 
 impl Hold {
@@ -39,6 +46,7 @@ impl Hold {
         Arc::new(Self {
             standings: base.store.cache(CACHE_SIZE, |standing| standing.grants.len() * 400),
             places: base.store.cache(CACHE_SIZE, |_| 0),
+            quotas: base.store.cache(CACHE_SIZE, |_| 0),
             base,
             identity,
         })

@@ -6,17 +6,16 @@ use serde::{Deserialize, Serialize};
 use sqlx::AnyExecutor;
 use utoipa::ToSchema;
 
-use super::Hold;
 use super::facts::{NamespaceRow, Place, occupy_namespace};
+use super::quotas::refund_repository;
+use super::{Hold, Keeping, Retention};
 use crate::audit::{Action, Entry};
 use crate::error::{Code, Error, Result};
 use crate::policy::{
     Ability, Actor, Permit, Repository, RepositoryFacts, Standing, Visibility, authorize, can,
 };
 use crate::store::{Topic, Tx};
-use crate::types::{
-    Cursor, Page, PageRequest, Prefix, RepositoryId, RepositoryName, Timestamp, Username,
-};
+use crate::types::{RepositoryId, RepositoryName, TagPatterns, Timestamp, Username, given};
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct RepositoryRecord {
@@ -27,6 +26,9 @@ pub struct RepositoryRecord {
     /// `null` for a shared repository, and for one whose owner was deleted.
     pub owner: Option<Username>,
     pub created_at: Timestamp,
+    #[serde(flatten)]
+    #[sqlx(flatten)]
+    pub keeping: Keeping,
     #[serde(skip)]
     #[sqlx(flatten)]
     namespace: NamespaceRow,
@@ -35,33 +37,29 @@ pub struct RepositoryRecord {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewRepository {
-    name: RepositoryName,
+    pub name: RepositoryName,
     /// `hold` if left out.
-    visibility: Option<Visibility>,
+    pub visibility: Option<Visibility>,
 }
 
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
 pub struct RepositoryChange {
-    visibility: Option<Visibility>,
-}
-
-/// Which repositories a list is of.
-pub enum Selection {
-    Named(RepositoryName),
-    Starting(Prefix),
-}
-
-impl Default for Selection {
-    fn default() -> Self {
-        Self::Starting(Prefix::default())
-    }
+    pub visibility: Option<Visibility>,
+    /// Globs, in place of any before. `[]` or `null` for none.
+    #[serde(deserialize_with = "given")]
+    #[schema(value_type = Option<Vec<String>>)]
+    pub immutable_tags: Option<Option<TagPatterns>>,
+    /// In place of any before. `null` keeps everything.
+    #[serde(deserialize_with = "given")]
+    #[schema(value_type = Option<Retention>)]
+    pub retention: Option<Option<Retention>>,
 }
 
 macro_rules! select_repositories {
     ($rest:literal) => {
         concat!(
-            "SELECT r.id, r.name, r.visibility, r.created_at,
+            "SELECT r.id, r.name, r.visibility, r.created_at, r.immutable_tags, r.retention,
                  n.personal, n.account_id AS owner_id, a.username AS owner
              FROM repositories r JOIN namespaces n ON n.name = r.namespace
              LEFT JOIN accounts a ON a.id = n.account_id ",
@@ -70,13 +68,15 @@ macro_rules! select_repositories {
     };
 }
 
+pub(super) use select_repositories;
+
 impl RepositoryRecord {
     async fn load(db: impl AnyExecutor<'_>, id: &RepositoryId) -> Result<Self> {
         let query = sqlx::query_as(select_repositories!("WHERE r.id = $1")).bind(id);
         query.fetch_optional(db).await?.ok_or_else(Error::unknown_repository)
     }
 
-    fn facts(&self, standing: Arc<Standing>) -> RepositoryFacts {
+    pub(super) fn facts(&self, standing: Arc<Standing>) -> RepositoryFacts {
         let repository = Repository { id: self.repository_id.clone(), visibility: self.visibility };
         let namespace = self.namespace.of(self.name.namespace());
         Place { namespace, repository: Some(repository) }.facts(self.name.clone(), standing)
@@ -108,38 +108,6 @@ impl Hold {
         facts.repository.as_ref().map(|it| &it.id).ok_or_else(Error::unknown_repository)
     }
 
-    /// By name, those on which the policy allows `A`.
-    pub async fn repositories<A: Ability<Facts = RepositoryFacts>>(
-        &self,
-        permit: &Permit<can::Browse>,
-        selection: &Selection,
-        request: &PageRequest,
-    ) -> Result<Page<RepositoryRecord>> {
-        // Clients cannot ask for a JWT that covers names they have yet to learn.
-        let actor = permit.actor().behind_registry_token();
-        let (standing, now) = (self.standing(&actor).await?, self.base.now());
-        let sql = match actor.principal() {
-            // Anyone can ask this, so it must not have to go through what they may not see.
-            None if !standing.hold_is_public => select_repositories!(
-                "WHERE r.visibility = 'public' AND r.name >= $1 AND r.name < $2 ORDER BY r.name LIMIT $3"
-            ),
-            _ => {
-                select_repositories!("WHERE r.name >= $1 AND r.name < $2 ORDER BY r.name LIMIT $3")
-            }
-        };
-        let fetch = |batch: PageRequest| {
-            let (from, until) = match selection {
-                Selection::Named(name) => batch.cursor.only(name),
-                Selection::Starting(prefix) => prefix.range(&batch.cursor),
-            };
-            let query = sqlx::query_as(sql).bind(from).bind(until);
-            query.bind(batch.rows()).fetch_all(self.base.store.reader())
-        };
-        let allowed =
-            |it: &RepositoryRecord| A::decide(&actor, &it.facts(standing.clone()), now).allowed();
-        Ok(request.filtered(fetch, allowed, |it| Cursor::named(&it.name)).await?)
-    }
-
     /// Makes an empty repository, so that it can be private before anything is in it.
     pub async fn create_repository(
         &self,
@@ -159,7 +127,7 @@ impl Hold {
         Ok(record)
     }
 
-    /// Locks the repository for a push, creating it if this is the first.
+    /// Locks the repository for a push, creating it if this is the first. What is cached of it stays.
     pub async fn open_for_push(
         &self,
         tx: &mut Tx,
@@ -174,6 +142,10 @@ impl Hold {
     /// Orders the changes to one repository, and drops what is cached of it when they commit.
     pub async fn lock_repository(tx: &mut Tx, name: &RepositoryName) -> Result<()> {
         tx.invalidate(Topic::repository(name));
+        Self::wait_for_repository(tx, name).await
+    }
+
+    async fn wait_for_repository(tx: &mut Tx, name: &RepositoryName) -> Result<()> {
         tx.lock(&format!("repository {name}")).await
     }
 
@@ -184,7 +156,7 @@ impl Hold {
         tx: &mut Tx,
         permit: &Permit<A>,
     ) -> Result<Option<RepositoryId>> {
-        Self::lock_repository(tx, &permit.name).await?;
+        Self::wait_for_repository(tx, &permit.name).await?;
         let mut place = Place::load(tx.db(), &permit.name).await?;
         if place.repository.is_none() {
             occupy_namespace(tx, permit.name.namespace()).await?;
@@ -216,6 +188,7 @@ impl Hold {
         .bind(self.base.now())
         .execute(tx.db())
         .await?;
+        tx.invalidate(Topic::repository(&permit.name));
         let detail = format!("{} is {visibility}", permit.name);
         let entry = Entry::allowed(permit, Action::RepositoryCreate).on(&id).detail(detail);
         self.base.audit.record(tx, entry).await?;
@@ -230,13 +203,36 @@ impl Hold {
         let id = Self::existing(permit)?;
         let mut tx = self.base.store.begin().await?;
         Self::lock_repository(&mut tx, &permit.name).await?;
+        let mut record = RepositoryRecord::load(tx.db(), id).await?;
+        let mut changes = Vec::new();
         if let Some(visibility) = change.visibility {
             self.check_visibility(permit, visibility)?;
-            let update = sqlx::query("UPDATE repositories SET visibility = $1 WHERE id = $2");
-            update.bind(visibility).bind(id).execute(tx.db()).await?;
+            record.visibility = visibility;
         }
-        let record = RepositoryRecord::load(tx.db(), id).await?;
-        let detail = format!("{} is {}", record.name, record.visibility);
+        if let Some(patterns) = change.immutable_tags.map(Option::unwrap_or_default) {
+            changes.push(format!("; immutable tags [{patterns}]"));
+            record.keeping.immutable_tags = patterns;
+        }
+        if let Some(retention) = change.retention {
+            if let Some(rules) = &retention {
+                // A rule deletes images, so it takes the right to.
+                permit.also::<can::DeleteRepository>(self.base.now())?;
+                rules.check()?;
+            }
+            changes.push(format!(
+                "; retention {}",
+                retention.as_ref().map_or("off".into(), Retention::to_string)
+            ));
+            record.keeping.retention = retention;
+        }
+        sqlx::query("UPDATE repositories SET visibility = $1, immutable_tags = $2, retention = $3 WHERE id = $4")
+            .bind(record.visibility)
+            .bind(&record.keeping.immutable_tags)
+            .bind(&record.keeping.retention)
+            .bind(id)
+            .execute(tx.db())
+            .await?;
+        let detail = format!("{} is {}{}", record.name, record.visibility, changes.concat());
         self.base
             .commit(tx, Entry::allowed(permit, Action::RepositoryUpdate).detail(detail))
             .await?;
@@ -259,6 +255,7 @@ impl Hold {
     pub async fn delete_repository(&self, permit: &Permit<can::DeleteRepository>) -> Result<()> {
         let mut tx = self.base.store.begin().await?;
         Self::lock_repository(&mut tx, &permit.name).await?;
+        refund_repository(&mut tx, permit).await?;
         sqlx::query("DELETE FROM repositories WHERE id = $1 RETURNING id")
             .bind(Self::existing(permit)?)
             .fetch_optional(tx.db())

@@ -30,7 +30,7 @@ const DEFAULT_HEADERS: [(HeaderName, &str); 5] = [
 
 pub async fn handle(web: Web, router: Router, peer: SocketAddr, mut request: Request) -> Response {
     let started = web.base.clock.monotonic();
-    let request_id = random::text::<10>();
+    let request_id = random::request_id();
     let client = Client::of(&request, peer, &web.base.settings.trusted_proxies);
     if web.base.settings.viewer_legacy_alias {
         viewer::follow_alias(&mut request);
@@ -44,9 +44,9 @@ pub async fn handle(web: Web, router: Router, peer: SocketAddr, mut request: Req
     request.extensions_mut().insert(client.clone());
 
     let Ok(mut response) = match cors::layer_for(&web, &request) {
-        Some(cors) => cors.layer(router).oneshot(request).await,
+        Some(cors) => Box::pin(cors.layer(router).oneshot(request)).await,
         None if dialect == Dialect::Page => {
-            Ok(pages::serve(&web, router, request, &request_id).await)
+            Ok(Box::pin(pages::serve(&web, router, request, &request_id)).await)
         }
         None => router.oneshot(request).await,
     };

@@ -16,7 +16,7 @@ use crate::policy::{Carrier, Hidden};
 use crate::registry::unknown_upload;
 use crate::types::{
     AccountId, BarredId, ChunkIndex, CrewId, Digest, GrantId, IncidentId, Invalid, JobId, LinkId,
-    PasskeyId, PublicKeyId, RelationshipId, RepositoryId, RepositoryName, SessionId,
+    NamespaceName, PasskeyId, PublicKeyId, RelationshipId, RepositoryId, RepositoryName, SessionId,
     SharingGrantId, StreamId, TokenId, UploadId, WrappedKeyId, json,
 };
 
@@ -113,6 +113,7 @@ path_parts! {
     PublicKeyId = "key_id", |_| Error::not_found("key");
     UploadId = "upload_id", |_| unknown_upload();
     RepositoryName = "name", |why: Invalid| Error::new(Code::NameInvalid, why.to_string());
+    NamespaceName = "namespace", |why: Invalid| Error::invalid(why.to_string());
     Digest = "digest", |why: Invalid| Error::new(Code::DigestInvalid, why.to_string());
 }
 

@@ -170,6 +170,8 @@ fn refusal(actor: &Actor, action: Action, error: &Error) -> Option<Entry> {
             | Code::LinkInvalid
             | Code::RateLimited
             | Code::CsrfRequired
+            | Code::TagImmutable
+            | Code::OverQuota
             | Code::AmbiguousCredentials
             | Code::UserCodeInvalid),
         ) => Some(Entry::new(actor, action, Outcome::Denied, code.api_name())),

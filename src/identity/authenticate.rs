@@ -63,7 +63,7 @@ impl Identity {
     }
 
     pub(super) async fn principal(&self, lookup: Lookup) -> Result<Arc<Principal>> {
-        let load = async { self.load(&lookup).await?.ok_or_else(invalid_token) };
+        let load = || async { self.load(&lookup).await?.ok_or_else(invalid_token) };
         let found = self.credentials.get(lookup.clone(), &[Topic::ACCESS], load).await?;
         let live = self.base.now().is_before(found.expires_at);
         live.then_some(found.principal).ok_or_else(invalid_token)

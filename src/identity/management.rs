@@ -216,21 +216,24 @@ pub(super) async fn is_name_reserved(tx: &mut Tx, name: &Username) -> Result<boo
 
 /// The schema refuses to let go of a namespace that a repository or a grant still uses.
 async fn claim_namespace(tx: &mut Tx, name: &Username, account_id: &AccountId) -> Result<()> {
-    let release = sqlx::query("DELETE FROM namespaces WHERE name = $1 AND account_id IS NULL");
-    match release.bind(name).execute(tx.db()).await {
+    let release = "DELETE FROM namespaces WHERE name = $1 AND account_id IS NULL RETURNING quota";
+    let quota: Option<i64> = match sqlx::query_scalar(release).bind(name).fetch_all(tx.db()).await {
         Err(error) if violates_foreign_key(&error) => {
             return Err(Error::new(
                 Code::NamespaceTaken,
                 "repositories or grants already use that name; choose another, or delete them",
             ));
         }
-        result => result?,
+        released => released?.pop().flatten(),
     };
-    sqlx::query("INSERT INTO namespaces (name, personal, account_id) VALUES ($1, 1, $2)")
-        .bind(name)
-        .bind(account_id)
-        .execute(tx.db())
-        .await?;
+    sqlx::query(
+        "INSERT INTO namespaces (name, personal, account_id, quota) VALUES ($1, 1, $2, $3)",
+    )
+    .bind(name)
+    .bind(account_id)
+    .bind(quota)
+    .execute(tx.db())
+    .await?;
     tx.invalidate(Topic::ACCESS);
     Ok(())
 }

@@ -170,7 +170,7 @@ impl Identity {
             let message = "trade the access token for a registry token at /auth/token, with Basic";
             return Err(Error::new(Code::InvalidToken, message));
         }
-        let verify = async { self.verify(jwt).map(Arc::new).ok_or_else(invalid_token) };
+        let verify = || async { self.verify(jwt).map(Arc::new).ok_or_else(invalid_token) };
         let verified = self.registry_tokens.get(Hash::of(jwt), &[], verify).await?;
         if self.base.now() >= verified.expires_at {
             return Err(invalid_token());

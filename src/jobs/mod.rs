@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::foundation::Foundation;
 use crate::policy::{Permit, can};
 use crate::store::Tx;
-use crate::types::{Cursor, Flag, JobId, Page, PageRequest, Timestamp, text_enum};
+use crate::types::{Cursor, JobId, Page, PageRequest, Timestamp, text_enum};
 
 const LEASE: Duration = Duration::from_secs(300);
 const FIRST_BACKOFF: Duration = Duration::from_secs(10);
@@ -21,19 +21,20 @@ const MAX_ATTEMPTS: i64 = 10;
 
 text_enum! {
     JobKind {
-        ExpireUpload = "expire_upload",
+        Collect = "collect",
         Housekeeping = "housekeeping",
         DeleteIncident = "delete_incident",
         SendMail = "send_mail",
     }
 }
 
-/// Mail has a queue of its own: someone is waiting for their code, and a silent mail server must
-/// hold up nothing else.
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// Each has a worker. Someone is waiting for their mailed code, and neither a silent mail server nor
+/// a long collection may hold up anything else.
+#[derive(Clone, Copy)]
 pub enum Lane {
-    Mail,
     Other,
+    Mail,
+    Collection,
 }
 
 text_enum! {
@@ -107,6 +108,15 @@ impl Jobs {
         Ok(())
     }
 
+    /// For a job that repeats: has it run by this time at the latest, unless it is running or dead.
+    pub async fn schedule(&self, tx: &mut Tx, kind: JobKind, latest: Timestamp) -> Result<()> {
+        self.enqueue(tx, kind, "", latest).await?;
+        let advance =
+            "UPDATE jobs SET run_at = $1 WHERE kind = $2 AND state = 'pending' AND run_at > $1";
+        sqlx::query(advance).bind(latest).bind(kind).execute(tx.db()).await?;
+        Ok(())
+    }
+
     pub async fn cancel(&self, tx: &mut Tx, kind: JobKind, subject: &str) -> Result<()> {
         sqlx::query("DELETE FROM jobs WHERE kind = $1 AND subject = $2")
             .bind(kind)
@@ -121,11 +131,12 @@ impl Jobs {
     pub async fn claim(&self, lane: Lane) -> Result<Option<Job>> {
         let now = self.base.now();
         let due: Option<JobId> = sqlx::query_scalar(
-            "SELECT id FROM jobs WHERE state <> 'dead' AND run_at <= $1 AND (kind = 'send_mail') = ($2 = 1)
+            "SELECT id FROM jobs WHERE state <> 'dead' AND run_at <= $1 
+                 AND CASE kind WHEN 'send_mail' THEN 1 WHEN 'collect' THEN 2 ELSE 0 END = $2
              ORDER BY run_at LIMIT 1",
         )
         .bind(now)
-        .bind(Flag(lane == Lane::Mail))
+        .bind(lane as i64)
         .fetch_optional(self.base.store.reader())
         .await?;
         let Some(id) = due else { return Ok(None) };

@@ -7,6 +7,7 @@ mod account;
 mod actor;
 mod facts;
 mod hold;
+mod horizon;
 mod incident;
 mod relationship;
 mod repository;
@@ -21,6 +22,7 @@ pub use self::facts::{
     AccountFacts, CrewRole, Facts, Founding, GrantFacts, Hidden, HoldFacts, Listener, Membership,
     Namespace, Permission, Repository, RepositoryFacts, RobotFacts, Server, Standing, Visibility,
 };
+pub use self::horizon::Horizon;
 pub use self::incident::{DataClass, IncidentFacts};
 pub use self::relationship::{Party, RelationshipFacts};
 pub use self::rule::{Decision, Rule};
@@ -84,7 +86,9 @@ abilities! {
     ManageAccounts: Server => server::manage_accounts,
     ManageJobs: Server => server::manage_jobs,
     /// See the server in figures.
-    ViewOverview: Server => server::view_overview,
+    ViewOverview: Server => server::operate,
+    /// Apply every repository's retention, and free what nothing needs.
+    Collect: Server => server::operate,
     /// Read the audit log, review access, and have decisions explained.
     Audit: Server => server::audit,
     /// Ask for a list, of which each item is then decided on its own.

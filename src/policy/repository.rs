@@ -13,6 +13,11 @@ pub fn pull(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision 
     conceal(decide(actor, Pull, facts, now))
 }
 
+/// As if the credential had every scope.
+pub(super) fn pull_unscoped(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision {
+    Case { actor, facts, now }.decide(Pull)
+}
+
 pub fn push(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision {
     decide(actor, Push, facts, now)
 }
@@ -116,6 +121,9 @@ struct Case<'a> {
 impl Case<'_> {
     fn decide(&self, action: RepositoryAction) -> Decision {
         let standing = &self.facts.standing;
+        if matches!(self.actor, Actor::Host) {
+            return Rule::Host.into();
+        }
         // 2 and 3.
         if let Some(decision) = captain_or_barred(standing, self.now) {
             return decision;
@@ -234,7 +242,7 @@ fn manage_namespace(
     now: Timestamp,
 ) -> Decision {
     // As with the crew, the dashboard is an admin's. That gives no pull and no push.
-    if actor.carrier() == Some(Carrier::DashboardCookie) {
+    if matches!(actor, Actor::Host) || actor.carrier() == Some(Carrier::DashboardCookie) {
         return as_admin(actor, None).into();
     }
     if let Err(rule) = actor.verified(None) {

@@ -20,7 +20,7 @@ pub fn manage_jobs(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
     as_admin(actor, Some(&Scope::AdminDlq)).into()
 }
 
-pub fn view_overview(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
+pub fn operate(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
     as_admin(actor, None).into()
 }
 

@@ -5,19 +5,22 @@ use std::ops::Range;
 use sqlx::AnyExecutor;
 
 use super::Registry;
+use super::tags::check_not_pinned;
 use crate::audit::{Action, Entry};
-use crate::blobs::{BlobKey, Outgoing};
+use crate::blobs::{BlobKey, Outgoing, Staged};
 use crate::error::{Code, Error, Result};
 use crate::hold::Hold;
 use crate::policy::{Actor, Permit, can};
 use crate::store::{Topic, Tx};
-use crate::types::{Digest, RepositoryId, RepositoryName};
+use crate::types::{Digest, Hasher, RepositoryId, RepositoryName, Timestamp};
 
 /// A blob that someone may pull. Only [`Registry::blob`] makes one.
-#[derive(Clone)]
+#[derive(Clone, sqlx::FromRow)]
 pub struct Blob {
     digest: Digest,
+    #[sqlx(try_from = "i64")]
     size: u64,
+    linked_at: Timestamp,
 }
 
 impl Blob {
@@ -28,22 +31,89 @@ impl Blob {
     pub fn size(&self) -> u64 {
         self.size
     }
+
+    pub(super) async fn linked(
+        db: impl AnyExecutor<'_>,
+        repository_id: &RepositoryId,
+        digest: &Digest,
+    ) -> Result<Option<Self>> {
+        let blob = sqlx::query_as(
+            "SELECT digest, size, linked_at FROM repository_blobs JOIN blobs USING (digest)
+             WHERE repository_id = $1 AND digest = $2",
+        );
+        Ok(blob.bind(repository_id).bind(digest).fetch_optional(db).await?)
+    }
 }
 
 impl Registry {
     pub async fn blob(&self, permit: &Permit<can::Pull>, digest: Digest) -> Result<Blob> {
-        let id = Hold::existing(permit)?;
-        let load = async {
-            linked_size(self.base.store.reader(), id, &digest).await?.ok_or_else(unknown_blob)
-        };
+        let (id, db) = (Hold::existing(permit)?, self.base.store.reader());
+        let load = || async { Blob::linked(db, id, &digest).await?.ok_or_else(unknown_blob) };
         let (key, topic) = ((id.clone(), digest.clone()), Topic::repository(&permit.name));
-        let size = self.blob_sizes.get(key, &[topic], load).await?;
+        let blob = self.blobs.get(key, &[topic], load).await?;
         self.base.audit.count(Entry::allowed(permit, Action::BlobPull));
-        Ok(Blob { digest, size })
+        Ok(blob)
+    }
+
+    /// A client that is told yes will not upload it, so its grace period starts again.
+    pub async fn probe_blob(&self, permit: &Permit<can::Pull>, digest: Digest) -> Result<Blob> {
+        let blob = self.blob(permit, digest).await?;
+        let renew =
+            "UPDATE repository_blobs SET linked_at = $1 WHERE repository_id = $2 AND digest = $3";
+        let is_there = self.renew_grace(permit, renew, &blob.digest, blob.linked_at).await?;
+        is_there.then_some(blob).ok_or_else(unknown_blob)
     }
 
     pub async fn read_blob(&self, blob: &Blob, range: Range<u64>) -> Result<Outgoing> {
         Ok(self.storage.read(&BlobKey::image(&blob.digest), range).await?)
+    }
+
+    /// Makes staged bytes a blob of the repository, if they are what they are said to be.
+    pub(super) async fn keep(
+        &self,
+        permit: &Permit<can::Push>,
+        mut staged: Box<dyn Staged>,
+        hasher: Hasher,
+        digest: &Digest,
+    ) -> Result<()> {
+        let (size, actual) = (hasher.length(), hasher.finish());
+        let accepted = if actual == *digest {
+            self.hold.check_room(permit, digest, size).await
+        } else {
+            let message =
+                format!("the {size} bytes received have the digest {actual}, not {digest}");
+            Err(Error::new(Code::DigestInvalid, message))
+        };
+        if let Err(refusal) = accepted {
+            staged.discard().await?;
+            self.base.audit.count(
+                Entry::allowed(permit, Action::UploadCancel).detail(refusal.code().api_name()),
+            );
+            return Err(refusal);
+        }
+
+        // The bytes are in place before any row says so. Until the lock is held, a collection can
+        // take them for an unused copy; then they are put back.
+        let key = BlobKey::image(digest);
+        let mut tx = loop {
+            staged.publish(&key).await?;
+            let mut tx = self.base.store.begin_shared().await?;
+            lock_blob(&mut tx, digest).await?;
+            if self.storage.has(&key).await? {
+                break tx;
+            }
+        };
+        sqlx::query(
+            "INSERT INTO blobs (digest, size, created_at) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
+        )
+        .bind(digest)
+        .bind(size.cast_signed())
+        .bind(self.base.now())
+        .execute(tx.db())
+        .await?;
+        let id = self.link(&mut tx, permit, digest, size).await?;
+        let detail = format!("{}@{digest}", permit.name);
+        self.base.commit(tx, Entry::allowed(permit, Action::BlobPush).on(&id).detail(detail)).await
     }
 
     /// Links a blob of another repository. A source that may not be pulled is one that lacks it.
@@ -55,11 +125,12 @@ impl Registry {
     ) -> Result<bool> {
         let Some(source) = self.mount_source(permit.actor(), from).await? else { return Ok(false) };
         let Some(source_repository) = &source.repository else { return Ok(false) };
-        let mut tx = self.base.store.begin().await?;
-        if linked_size(tx.db(), &source_repository.id, digest).await?.is_none() {
+        let mut tx = self.base.store.begin_shared().await?;
+        lock_blob(&mut tx, digest).await?;
+        let Some(blob) = Blob::linked(tx.db(), &source_repository.id, digest).await? else {
             return Ok(false);
-        }
-        let id = self.link(&mut tx, permit, digest).await?;
+        };
+        let id = self.link(&mut tx, permit, digest, blob.size).await?;
         let detail = format!("{}@{digest} from {}", permit.name, source.name);
         self.base
             .commit(tx, Entry::allowed(permit, Action::BlobMount).on(&id).detail(detail))
@@ -81,52 +152,48 @@ impl Registry {
         })
     }
 
+    /// Under the blob's lock. Nothing cached needs dropping, since a missing link is never cached.
     pub(super) async fn link(
         &self,
         tx: &mut Tx,
         permit: &Permit<can::Push>,
         digest: &Digest,
+        size: u64,
     ) -> Result<RepositoryId> {
         let id = self.hold.open_for_push(tx, permit).await?;
+        self.hold.charge(tx, permit, Some(digest), size).await?;
         sqlx::query(
-            "INSERT INTO repository_blobs (repository_id, digest, linked_at) VALUES ($1, $2, $3)
-             ON CONFLICT (repository_id, digest) DO UPDATE SET linked_at = $3",
+            "INSERT INTO repository_blobs (repository_id, digest, linked_at, namespace)
+             VALUES ($1, $2, $3, $4) ON CONFLICT (repository_id, digest) DO UPDATE SET linked_at = $3",
         )
         .bind(&id)
         .bind(digest)
         .bind(self.base.now())
+        .bind(permit.name.namespace())
         .execute(tx.db())
         .await?;
         Ok(id)
     }
 
-    /// Removes this repository's link. The bytes stay, since other repositories may share them.
+    /// Removes this repository's link. A collection frees the bytes once no repository has one.
     pub async fn delete_blob(&self, permit: &Permit<can::Delete>, digest: &Digest) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+        let (id, mut tx) = (Hold::existing(permit)?, self.base.store.begin().await?);
         Hold::lock_repository(&mut tx, &permit.name).await?;
-        sqlx::query(
-            "DELETE FROM repository_blobs WHERE repository_id = $1 AND digest = $2 RETURNING digest",
-        )
-        .bind(Hold::existing(permit)?)
-        .bind(digest)
-        .fetch_optional(tx.db())
-        .await?
-        .ok_or_else(unknown_blob)?;
+        let blob = Blob::linked(tx.db(), id, digest).await?.ok_or_else(unknown_blob)?;
+        check_not_pinned(&mut tx, id, digest).await?;
+        let unlink =
+            sqlx::query("DELETE FROM repository_blobs WHERE repository_id = $1 AND digest = $2");
+        unlink.bind(id).bind(digest).execute(tx.db()).await?;
+        Hold::refund(&mut tx, permit.name.namespace(), Some(digest), blob.size.cast_signed())
+            .await?;
         let detail = format!("{}@{digest}", permit.name);
         self.base.commit(tx, Entry::allowed(permit, Action::BlobDelete).detail(detail)).await
     }
 }
 
-pub(super) async fn linked_size(
-    db: impl AnyExecutor<'_>,
-    repository_id: &RepositoryId,
-    digest: &Digest,
-) -> Result<Option<u64>> {
-    let size = sqlx::query_scalar(
-        "SELECT size FROM repository_blobs JOIN blobs USING (digest)
-         WHERE repository_id = $1 AND digest = $2",
-    );
-    Ok(size.bind(repository_id).bind(digest).fetch_optional(db).await?.map(i64::unsigned_abs))
+/// Held to add a link to a blob, and to remove its bytes. It comes before a repository's lock.
+pub(super) async fn lock_blob(tx: &mut Tx, digest: &Digest) -> Result<()> {
+    tx.lock(&format!("blob {digest}")).await
 }
 
 fn unknown_blob() -> Error {

@@ -11,6 +11,7 @@ use crate::types::Digest;
 pub const MAX_MANIFEST_SIZE: usize = 4 << 20;
 const MAX_DESCRIPTORS: usize = 10_000;
 
+const OCI_IMAGE: &str = "application/vnd.oci.image.manifest.v1+json";
 pub const OCI_INDEX: &str = "application/vnd.oci.image.index.v1+json";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,7 +21,7 @@ pub enum Family {
 }
 
 const MEDIA_TYPES: [(&str, Family); 4] = [
-    ("application/vnd.oci.image.manifest.v1+json", Family::Image),
+    (OCI_IMAGE, Family::Image),
     ("application/vnd.docker.distribution.manifest.v2+json", Family::Image),
     (OCI_INDEX, Family::Index),
     ("application/vnd.docker.distribution.manifest.list.v2+json", Family::Index),
@@ -45,6 +46,8 @@ pub struct Descriptor {
     pub digest: Digest,
     pub size: u64,
     urls: Option<Vec<IgnoredAny>>,
+    #[serde(skip)]
+    is_excused: bool,
 }
 
 impl Descriptor {
@@ -54,8 +57,20 @@ impl Descriptor {
     }
 
     /// A layer that clients fetch from elsewhere. It is neither checked nor fetched here.
-    pub fn is_foreign(&self) -> bool {
-        self.urls.as_ref().is_some_and(|urls| !urls.is_empty())
+    pub fn is_elsewhere(&self) -> bool {
+        self.is_excused || self.urls.as_ref().is_some_and(|urls| !urls.is_empty())
+    }
+
+    /// Lets an index be stored without this entry.
+    pub fn excuse(&mut self) {
+        self.is_excused = true;
+    }
+
+    /// For an entry of an index.
+    pub fn is_manifest(&self) -> bool {
+        self.media_type
+            .as_deref()
+            .is_none_or(|it| known_type(it).is_some() || it.contains("manifest"))
     }
 }
 
@@ -70,6 +85,25 @@ struct Document {
     manifests: Option<Vec<Descriptor>>,
     subject: Option<Descriptor>,
     annotations: Option<Box<RawValue>>,
+}
+
+/// One from a file, which has no `Content-Type`. Without a `mediaType` it can only be OCI's.
+pub fn parse_stored(content: &[u8]) -> Result<Parsed> {
+    #[derive(Deserialize)]
+    #[serde(rename_all = "camelCase")]
+    struct Shape {
+        schema_version: u64,
+        media_type: Option<String>,
+        config: Option<IgnoredAny>,
+    }
+    match crate::types::json::parse(content).map_err(invalid)? {
+        Shape { schema_version: 1, .. } => {
+            Err(invalid("it is of Docker's schema 1, which clients have dropped"))
+        }
+        Shape { media_type: Some(own), .. } if !own.is_empty() => parse(content, None),
+        Shape { config: Some(_), .. } => parse(content, Some(OCI_IMAGE)),
+        Shape { config: None, .. } => parse(content, Some(OCI_INDEX)),
+    }
 }
 
 pub fn parse(content: &[u8], content_type: Option<&str>) -> Result<Parsed> {
@@ -134,17 +168,18 @@ impl<'de> Visitor<'de> for Strings {
 
 /// The field and the header must agree where both name a manifest; either is enough alone.
 fn media_type(field: Option<&str>, header: Option<&str>) -> Result<(&'static str, Family)> {
-    let known = |text: &str| {
-        let essence = text.split(';').next().unwrap_or_default().trim();
-        MEDIA_TYPES.into_iter().find(|(name, _)| name.eq_ignore_ascii_case(essence))
-    };
-    match (field.filter(|field| !field.is_empty()).map(known), header.and_then(known)) {
+    match (field.filter(|field| !field.is_empty()).map(known_type), header.and_then(known_type)) {
         (Some(Some(field)), Some(header)) if field != header => {
             Err(invalid("its mediaType is not the Content-Type that it was sent with"))
         }
         (Some(Some(found)), _) | (None, Some(found)) => Ok(found),
         _ => Err(invalid("its type must be an OCI or Docker schema 2 manifest or index")),
     }
+}
+
+fn known_type(text: &str) -> Option<(&'static str, Family)> {
+    let essence = text.split(';').next().unwrap_or_default().trim();
+    MEDIA_TYPES.into_iter().find(|(name, _)| name.eq_ignore_ascii_case(essence))
 }
 
 fn invalid(why: impl std::fmt::Display) -> Error {
@@ -158,7 +193,7 @@ mod tests {
 
     use super::*;
 
-    const IMAGE: &str = MEDIA_TYPES[0].0;
+    const IMAGE: &str = OCI_IMAGE;
 
     fn descriptor() -> Value {
         json!({"mediaType": "x/config", "digest": format!("sha256:{}", "0".repeat(64)), "size": 2})

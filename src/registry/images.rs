@@ -1,13 +1,14 @@
 //! A repository's content as people want to see it: tags with their platforms and sizes.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::blobs::linked_size;
-use super::{Reference, Registry};
+use super::attachments::{Attachment, AttachmentKind, MAX_ATTACHMENTS};
+use super::{Blob, Reference, Registry};
 use crate::blobs::BlobKey;
 use crate::error::Result;
 use crate::hold::{Hold, RepositoryRecord};
@@ -29,11 +30,24 @@ pub struct TaggedImage {
     pub size: i64,
     /// Such as `linux/arm64/v8`. An artifact has none.
     pub platforms: Vec<String>,
+    /// Signatures, SBOMs and attestations, as they describe themselves.
+    pub attachments: Vec<Attachment>,
 }
 
+impl TaggedImage {
+    /// Each kind once, with how many there are of it.
+    pub fn attachment_kinds(&self) -> BTreeMap<AttachmentKind, usize> {
+        let mut kinds = BTreeMap::new();
+        self.attachments.iter().for_each(|it| *kinds.entry(it.kind).or_default() += 1);
+        kinds
+    }
+}
+
+#[derive(Clone)]
 pub(super) struct Summary {
     size: i64,
     platforms: Vec<String>,
+    attachments: Vec<Attachment>,
 }
 
 #[derive(sqlx::FromRow)]
@@ -57,7 +71,27 @@ struct Config {
 
 #[derive(Deserialize)]
 struct Child {
+    digest: Digest,
     platform: Option<Platform>,
+    annotations: Option<Role>,
+}
+
+/// How BuildKit marks the attestations that it puts in an image's own index.
+#[derive(Deserialize)]
+struct Role {
+    #[serde(rename = "vnd.docker.reference.type")]
+    kind: Option<String>,
+}
+
+impl Child {
+    fn as_attachment(&self) -> Option<Attachment> {
+        self.annotations.as_ref()?.kind.as_ref().filter(|kind| *kind == "attestation-manifest")?;
+        Some(Attachment {
+            kind: AttachmentKind::Attestation,
+            digest: self.digest.clone(),
+            artifact_type: None,
+        })
+    }
 }
 
 #[derive(Deserialize)]
@@ -79,7 +113,7 @@ impl Platform {
 }
 
 impl Registry {
-    /// The last pushed first.
+    /// The last pushed first. A signing tool's tag is shown with its image, if that has a tag.
     pub async fn images(
         &self,
         permit: &Permit<can::ViewRepository>,
@@ -88,7 +122,10 @@ impl Registry {
         let id = Hold::existing(permit)?;
         let tags = sqlx::query_as(
             "SELECT name, digest, pushed_at FROM tags
-             WHERE repository_id = $1 AND (pushed_at, name) < ($2, $3)
+             WHERE repository_id = $1 AND (pushed_at, name) < ($2, $3) AND NOT (
+                 substr(name, 1, 7) = 'sha256-' AND substr(name, 72) IN ('', '.sig', '.att', '.sbom')
+                 AND EXISTS (SELECT 1 FROM tags image WHERE image.repository_id = $1
+                     AND image.digest = 'sha256:' || substr(tags.name, 8, 64)))
              ORDER BY pushed_at DESC, name DESC LIMIT $4",
         )
         .bind(id)
@@ -102,10 +139,10 @@ impl Registry {
 
         let (mut items, topics) = (Vec::new(), [Topic::repository(&permit.name)]);
         for (tag, digest, pushed_at) in tags {
-            let load = async { self.summarize(id, &digest).await.map(Arc::new) };
+            let load = || async { self.summarize(id, &digest).await.map(Arc::new) };
             let summary = self.summaries.get((id.clone(), digest.clone()), &topics, load).await?;
-            let (size, platforms) = (summary.size, summary.platforms.clone());
-            items.push(TaggedImage { tag, digest, pushed_at, size, platforms });
+            let Summary { size, platforms, attachments } = Summary::clone(&summary);
+            items.push(TaggedImage { tag, digest, pushed_at, size, platforms, attachments });
         }
         Ok(Page { items, next })
     }
@@ -138,15 +175,19 @@ impl Registry {
             Some(config) => self.platform_in(id, &config.digest).await?,
             None => None,
         };
+        let mut attachments = self.attachments(id, digest).await?;
+        attachments.extend(manifests.iter().filter_map(Child::as_attachment).take(MAX_ATTACHMENTS));
         let all = own.into_iter().chain(manifests.into_iter().filter_map(|child| child.platform));
         Ok(Summary {
             size,
             platforms: all.filter_map(Platform::name).take(MAX_PLATFORMS).collect(),
+            attachments,
         })
     }
 
     async fn platform_in(&self, id: &RepositoryId, config: &Digest) -> Result<Option<Platform>> {
-        let size = linked_size(self.base.store.reader(), id, config).await?;
+        let size =
+            Blob::linked(self.base.store.reader(), id, config).await?.map(|blob| blob.size());
         let Some(size) = size.filter(|size| *size <= MAX_CONFIG_SIZE) else { return Ok(None) };
         let pieces = self.storage.read(&BlobKey::image(config), 0..size).await?;
         let content: Vec<u8> = pieces.map_ok(Vec::from).try_concat().await?;
@@ -156,6 +197,6 @@ impl Registry {
 
 impl Summary {
     pub fn weight(&self) -> usize {
-        self.platforms.len() * 2 * MAX_PLATFORM_LENGTH
+        self.platforms.len() * 2 * MAX_PLATFORM_LENGTH + self.attachments.len() * 512
     }
 }

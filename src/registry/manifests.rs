@@ -1,20 +1,23 @@
 //! Manifests and the tags that point at them.
 
-use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::Registry;
-use super::blobs::linked_size;
-use super::format::{self, Descriptor, Family, Parsed};
+use super::activity::LastPull;
+use super::format::{self, Parsed};
+use super::tags::{self, Tagging};
+use super::{Registry, references};
 use crate::audit::{Action, Entry};
 use crate::error::{Code, Error, Result};
 use crate::hold::Hold;
 use crate::policy::{Permit, can};
-use crate::store::{Topic, Tx};
-use crate::types::{Algorithm, Digest, RepositoryId, Tag};
+use crate::store::Topic;
+use crate::types::{Algorithm, Digest, RepositoryId, Tag, Timestamp};
+
+const MAX_TAGS_AT_ONCE: usize = 100;
+const TOUCH: &str = "UPDATE manifests SET touched_at = $1 WHERE repository_id = $2 AND digest = $3";
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Reference {
@@ -38,10 +41,15 @@ pub struct Manifest {
     pub media_type: String,
     #[sqlx(try_from = "Vec<u8>")]
     pub content: Bytes,
+    touched_at: Timestamp,
+    #[sqlx(rename = "pulled_at", try_from = "Timestamp")]
+    last_pull: LastPull,
 }
 
 pub struct ManifestPush<'a> {
     pub reference: Reference,
+    /// Further tags to point at it.
+    pub tags: &'a [Tag],
     pub content_type: Option<&'a str>,
     pub content: Bytes,
 }
@@ -58,11 +66,26 @@ impl Registry {
         reference: Reference,
     ) -> Result<Arc<Manifest>> {
         let id = Hold::existing(permit)?;
-        let load = async { self.load_manifest(id, &reference).await?.ok_or_else(unknown_manifest) };
+        let load =
+            || async { self.load_manifest(id, &reference).await?.ok_or_else(unknown_manifest) };
         let (key, topic) = ((id.clone(), reference.clone()), Topic::repository(&permit.name));
         let manifest = self.manifests.get(key, &[topic], load).await?;
         self.base.audit.count(Entry::allowed(permit, Action::ManifestPull).detail(&*permit.name));
+        self.recent_pulls.note(&manifest.last_pull, id, &manifest.digest, self.base.now());
         Ok(manifest)
+    }
+
+    /// A client that asks by digest may be about to list it in an index, and not push it again.
+    pub async fn probe_manifest(
+        &self,
+        permit: &Permit<can::Pull>,
+        reference: Reference,
+    ) -> Result<Arc<Manifest>> {
+        let is_by_tag = matches!(reference, Reference::Tag(_));
+        let manifest = self.manifest(permit, reference).await?;
+        let is_there = is_by_tag
+            || self.renew_grace(permit, TOUCH, &manifest.digest, manifest.touched_at).await?;
+        is_there.then_some(manifest).ok_or_else(unknown_manifest)
     }
 
     pub(super) async fn load_manifest(
@@ -72,12 +95,12 @@ impl Registry {
     ) -> Result<Option<Arc<Manifest>>> {
         let (sql, key): (_, &str) = match reference {
             Reference::Tag(tag) => (
-                "SELECT digest, media_type, content FROM tags JOIN manifests USING (repository_id, digest)
-                 WHERE repository_id = $1 AND name = $2",
+                "SELECT digest, media_type, content, touched_at, pulled_at
+                 FROM tags JOIN manifests USING (repository_id, digest) WHERE repository_id = $1 AND name = $2",
                 tag,
             ),
             Reference::Digest(digest) => (
-                "SELECT digest, media_type, content FROM manifests
+                "SELECT digest, media_type, content, touched_at, pulled_at FROM manifests
                  WHERE repository_id = $1 AND digest = $2",
                 digest,
             ),
@@ -91,45 +114,65 @@ impl Registry {
         permit: &Permit<can::Push>,
         push: ManifestPush<'_>,
     ) -> Result<Pushed> {
+        if push.tags.len() > MAX_TAGS_AT_ONCE {
+            return Err(Error::new(Code::TooManyTags, "one push can set at most 100 tags"));
+        }
         let digest = digest_of(&push)?;
         let parsed = format::parse(&push.content, push.content_type)?;
-        let now = self.base.now();
+        let mut tags = push.tags.to_vec();
+        if let Reference::Tag(tag) = push.reference {
+            tags.insert(0, tag);
+        }
+        self.store_manifest(permit, &digest, &push.content, &parsed, &tags).await?;
+        Ok(Pushed { digest, subject: parsed.subject })
+    }
 
-        let mut tx = self.base.store.begin().await?;
+    /// With all of the tags, or not at all.
+    pub(super) async fn store_manifest(
+        &self,
+        permit: &Permit<can::Push>,
+        digest: &Digest,
+        content: &[u8],
+        parsed: &Parsed,
+        tags: &[Tag],
+    ) -> Result<()> {
+        let mut tx = self.base.store.begin_shared().await?;
         let id = self.hold.open_for_push(&mut tx, permit).await?;
-        sqlx::query(
+        let now = self.base.now();
+        let insert = sqlx::query(
             "INSERT INTO manifests
-                 (repository_id, digest, media_type, subject, artifact_type, created_at, content)
-             VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT DO NOTHING",
+                 (repository_id, digest, media_type, subject, artifact_type, created_at, touched_at, content)
+             VALUES ($1, $2, $3, $4, $5, $6, $6, $7) ON CONFLICT DO NOTHING",
         )
         .bind(&id)
-        .bind(&digest)
+        .bind(digest)
         .bind(parsed.media_type)
         .bind(&parsed.subject)
         .bind(&parsed.artifact_type)
         .bind(now)
-        .bind(push.content.to_vec())
-        .execute(tx.db())
-        .await?;
-        record_references(&mut tx, &id, &digest, &parsed).await?;
-
-        let mut detail = format!("{}{}", permit.name, push.reference);
-        if let Reference::Tag(tag) = &push.reference {
-            sqlx::query(
-                "INSERT INTO tags (repository_id, name, digest, pushed_at) VALUES ($1, $2, $3, $4)
-                 ON CONFLICT (repository_id, name) DO UPDATE SET digest = $3, pushed_at = $4",
-            )
-            .bind(&id)
-            .bind(tag)
-            .bind(&digest)
-            .bind(now)
-            .execute(tx.db())
-            .await?;
-            detail = format!("{detail}@{digest}");
+        .bind(content.to_vec());
+        if insert.execute(tx.db()).await?.rows_affected() > 0 {
+            references::record(&mut tx, &id, digest, parsed).await?;
+            self.hold.charge(&mut tx, permit, None, content.len() as u64).await?;
+        } else {
+            sqlx::query(TOUCH).bind(now).bind(&id).bind(digest).execute(tx.db()).await?;
         }
-        let entry = Entry::allowed(permit, Action::ManifestPush).on(&id).detail(detail);
-        self.base.commit(tx, entry).await?;
-        Ok(Pushed { digest, subject: parsed.subject })
+        references::check(&mut tx, &id, digest, parsed).await?;
+
+        let entry = Entry::allowed(permit, Action::ManifestPush).on(&id);
+        for tag in tags {
+            tags::set(&mut tx, &id, Tagging { tag, digest, pushed_at: now }, now).await?;
+            let detail = format!("{}:{tag}@{digest}", permit.name);
+            self.base.audit.record(&mut tx, entry.clone().detail(detail)).await?;
+        }
+        if tags.is_empty() {
+            self.base
+                .audit
+                .record(&mut tx, entry.detail(format!("{}@{digest}", permit.name)))
+                .await?;
+        }
+        tx.invalidate(Topic::repository(&permit.name));
+        tx.commit().await
     }
 
     /// By tag, only the tag goes. By digest, the manifest goes with all its tags.
@@ -138,17 +181,25 @@ impl Registry {
         permit: &Permit<can::Delete>,
         reference: &Reference,
     ) -> Result<()> {
-        let (sql, key): (_, &str) = match reference {
-            Reference::Tag(tag) => ("DELETE FROM tags WHERE repository_id = $1 AND name = $2", tag),
-            Reference::Digest(digest) => {
-                ("DELETE FROM manifests WHERE repository_id = $1 AND digest = $2", digest)
-            }
-        };
-        let mut tx = self.base.store.begin().await?;
+        let (id, mut tx) = (Hold::existing(permit)?, self.base.store.begin().await?);
         Hold::lock_repository(&mut tx, &permit.name).await?;
-        let delete = sqlx::query(sql).bind(Hold::existing(permit)?).bind(key);
-        if delete.execute(tx.db()).await?.rows_affected() == 0 {
-            return Err(unknown_manifest());
+        match reference {
+            Reference::Tag(tag) if tags::remove(&mut tx, id, tag, self.base.now()).await? => {}
+            Reference::Tag(_) => return Err(unknown_manifest()),
+            Reference::Digest(digest) => {
+                tags::check_not_pinned(&mut tx, id, digest).await?;
+                let delete = sqlx::query_scalar(
+                    "DELETE FROM manifests WHERE repository_id = $1 AND digest = $2 RETURNING length(content)",
+                );
+                let size = delete.bind(id).bind(digest).fetch_optional(tx.db()).await?;
+                Hold::refund(
+                    &mut tx,
+                    permit.name.namespace(),
+                    None,
+                    size.ok_or_else(unknown_manifest)?,
+                )
+                .await?;
+            }
         }
         let detail = format!("{}{reference}", permit.name);
         self.base.commit(tx, Entry::allowed(permit, Action::ManifestDelete).detail(detail)).await
@@ -164,63 +215,6 @@ fn digest_of(push: &ManifestPush<'_>) -> Result<Digest> {
         actual => {
             let message = format!("the manifest has the digest {actual}, not {claimed}");
             Err(Error::new(Code::DigestInvalid, message))
-        }
-    }
-}
-
-async fn record_references(
-    tx: &mut Tx,
-    repository_id: &RepositoryId,
-    digest: &Digest,
-    parsed: &Parsed,
-) -> Result<()> {
-    let mut seen = HashSet::new();
-    for descriptor in
-        parsed.descriptors.iter().filter(|it| seen.insert((&it.digest, it.size, it.is_foreign())))
-    {
-        if !descriptor.is_foreign() {
-            check_present(tx, repository_id, parsed.family, descriptor).await?;
-        }
-        sqlx::query(
-            "INSERT INTO manifest_references (repository_id, digest, needs) VALUES ($1, $2, $3)
-             ON CONFLICT DO NOTHING",
-        )
-        .bind(repository_id)
-        .bind(digest)
-        .bind(&descriptor.digest)
-        .execute(tx.db())
-        .await?;
-    }
-    Ok(())
-}
-
-/// An index usually points at manifests, but BuildKit's cache index points at blobs.
-async fn check_present(
-    tx: &mut Tx,
-    repository_id: &RepositoryId,
-    family: Family,
-    descriptor: &Descriptor,
-) -> Result<()> {
-    let Descriptor { digest, size: claimed, .. } = descriptor;
-    let mut size = linked_size(tx.db(), repository_id, digest).await?;
-    if size.is_none() && family == Family::Index {
-        let length = sqlx::query_scalar(
-            "SELECT length(content) FROM manifests WHERE repository_id = $1 AND digest = $2",
-        );
-        let length = length.bind(repository_id).bind(digest).fetch_optional(tx.db()).await?;
-        size = length.map(i64::unsigned_abs);
-    }
-    match size {
-        Some(size) if size == *claimed => Ok(()),
-        Some(size) => {
-            let message =
-                format!("the manifest says that {digest} has {claimed} bytes; it has {size}");
-            Err(Error::new(Code::ManifestInvalid, message))
-        }
-        None => {
-            let message =
-                format!("the manifest needs {digest}; push that to this repository first");
-            Err(Error::new(Code::ManifestBlobUnknown, message))
         }
     }
 }

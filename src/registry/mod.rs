@@ -1,20 +1,30 @@
 //! What repositories hold: blobs, manifests and tags, and the uploads that bring them.
 
+mod activity;
+mod attachments;
 mod blobs;
+mod collection;
 mod format;
 mod images;
+mod import;
 mod listing;
 mod manifests;
+mod references;
 mod staging;
+mod tags;
 mod tokens;
 mod uploads;
 
 use std::sync::Arc;
 
+use self::activity::RecentPulls;
+pub use self::attachments::AttachmentKind;
 pub use self::blobs::Blob;
+pub use self::collection::{Collect, CollectRepository, Collected};
 pub use self::format::{MAX_MANIFEST_SIZE, OCI_INDEX};
 use self::images::Summary;
 pub use self::images::{TaggedImage, Usage};
+pub use self::import::{Progress, Source};
 pub use self::manifests::{Manifest, ManifestPush, Reference, unknown_manifest};
 use self::staging::Staging;
 pub use self::staging::unknown_upload;
@@ -23,7 +33,6 @@ use crate::blobs::BlobStore;
 use crate::foundation::Foundation;
 use crate::hold::Hold;
 use crate::identity::Identity;
-use crate::jobs::Jobs;
 use crate::store::Cache;
 use crate::types::{Digest, Hasher, RepositoryId, UploadId};
 
@@ -31,11 +40,11 @@ pub struct Registry {
     base: Arc<Foundation>,
     identity: Arc<Identity>,
     hold: Arc<Hold>,
-    jobs: Jobs,
     storage: Arc<dyn BlobStore>,
     staging: Staging,
+    recent_pulls: RecentPulls,
     manifests: Cache<(RepositoryId, Reference), Arc<Manifest>>,
-    blob_sizes: Cache<(RepositoryId, Digest), u64>,
+    blobs: Cache<(RepositoryId, Digest), Blob>,
     summaries: Cache<(RepositoryId, Digest), Arc<Summary>>,
     /// Lets an upload in several requests be hashed in one pass. Losing one costs only a re-read.
     running_hashes: moka::sync::Cache<UploadId, Hasher>,
@@ -50,11 +59,11 @@ impl Registry {
     ) -> Self {
         Self {
             manifests: base.store.cache(16 << 20, |manifest| manifest.content.len()),
-            blob_sizes: base.store.cache(8 << 20, |_| 0),
+            blobs: base.store.cache(8 << 20, |_| 0),
             summaries: base.store.cache(4 << 20, |summary| summary.weight()),
             running_hashes: moka::sync::Cache::new(4096),
             staging: Staging::new(storage.clone()),
-            jobs: Jobs::new(base.clone()),
+            recent_pulls: RecentPulls::default(),
             base,
             identity,
             hold,

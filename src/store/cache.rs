@@ -121,19 +121,21 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'static> Cac
 
     /// The cached value, or else what `load` gives. Errors are not cached, so "not found" must be
     /// one wherever creating the thing does not invalidate `topics`.
-    pub async fn get(
+    pub async fn get<Load: Future<Output = Result<V>>>(
         &self,
         key: K,
         topics: &[Topic],
-        load: impl Future<Output = Result<V>>,
+        load: impl FnOnce() -> Load,
     ) -> Result<V> {
-        let Some(stamp) = self.epochs.stamp(topics) else { return load.await };
+        // Boxed, so that a hit does not move a query's kilobytes of state up through every caller.
+        let load = || Box::pin(load());
+        let Some(stamp) = self.epochs.stamp(topics) else { return load().await };
         if let Some((stamped, value)) = self.entries.get(&key)
             && stamped == stamp
         {
             return Ok(value);
         }
-        let value = load.await?;
+        let value = load().await?;
         self.entries.insert(key, (stamp, value.clone()));
         Ok(value)
     }

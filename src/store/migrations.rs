@@ -11,6 +11,7 @@ const MIGRATIONS: &[(i64, &str, &str)] = &[
     (2, "evidence", include_str!("../../migrations/0002_evidence.sql")),
     (3, "sign-in", include_str!("../../migrations/0003_sign_in.sql")),
     (4, "oversight", include_str!("../../migrations/0004_oversight.sql")),
+    (5, "housekeeping", include_str!("../../migrations/0005_housekeeping.sql")),
 ];
 
 pub async fn run(store: &Store) -> Result<()> {

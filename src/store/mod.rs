@@ -2,6 +2,7 @@
 
 mod cache;
 mod dialect;
+mod group;
 mod migrations;
 
 use std::collections::BTreeSet;
@@ -14,6 +15,7 @@ use sqlx::{Any, AnyConnection, AnyPool, AssertSqlSafe, FromRow, Transaction};
 use self::cache::Epochs;
 pub use self::cache::{Cache, Topic};
 use self::dialect::{Dialect, Pools};
+use self::group::{Groups, Turn};
 use crate::clock::SharedClock;
 use crate::config::Database;
 use crate::error::{Code, Error, Result};
@@ -23,13 +25,19 @@ pub struct Store {
     dialect: Dialect,
     pools: Pools,
     epochs: Arc<Epochs>,
+    groups: Groups,
 }
 
 impl Store {
     /// Connects, and brings the schema up to date.
     pub async fn open(database: &Database, clock: SharedClock) -> Result<Self> {
         let (dialect, pools) = dialect::connect(database).await?;
-        let store = Self { dialect, pools, epochs: Arc::new(Epochs::new(clock)) };
+        let store = Self {
+            dialect,
+            pools,
+            epochs: Arc::new(Epochs::new(clock)),
+            groups: Groups::default(),
+        };
         migrations::run(&store).await?;
         store.confirm_caches().await?;
         Ok(store)
@@ -53,8 +61,27 @@ impl Store {
 
     /// Starts a change. Never begin one while holding another: SQLite has a single writer.
     pub async fn begin(&self) -> Result<Tx> {
+        Ok(Tx(Held::Alone(self.begin_work().await?)))
+    }
+
+    /// Starts a change that may share its commit with others. It can read what they have not yet
+    /// committed, so it must not report success except by committing.
+    pub async fn begin_shared(&self) -> Result<Tx> {
+        match self.dialect {
+            Dialect::Sqlite => Ok(Tx(Held::Shared(self.groups.join(self.begin_work()).await?))),
+            // It has many writers, and shares their syncs itself.
+            Dialect::Postgres => self.begin().await,
+        }
+    }
+
+    async fn begin_work(&self) -> Result<Work> {
         let inner = self.pools.writer.begin_with(self.dialect.begin()).await?;
-        Ok(Tx { inner, dialect: self.dialect, epochs: self.epochs.clone(), stale: BTreeSet::new() })
+        Ok(Work {
+            inner,
+            dialect: self.dialect,
+            epochs: self.epochs.clone(),
+            stale: BTreeSet::new(),
+        })
     }
 
     /// A cache of about `capacity` bytes, given how many a value holds on the heap.
@@ -94,7 +121,14 @@ impl Store {
 }
 
 /// A write transaction. Dropping it rolls back.
-pub struct Tx {
+pub struct Tx(Held);
+
+enum Held {
+    Alone(Work),
+    Shared(Turn),
+}
+
+struct Work {
     inner: Transaction<'static, Any>,
     dialect: Dialect,
     epochs: Arc<Epochs>,
@@ -104,12 +138,12 @@ pub struct Tx {
 
 impl Tx {
     pub fn db(&mut self) -> &mut AnyConnection {
-        &mut self.inner
+        &mut self.work().inner
     }
 
     /// Waits for any other transaction that holds the same name, for rules that span rows.
     pub async fn lock(&mut self, name: &str) -> Result<()> {
-        if let Some(statement) = self.dialect.lock() {
+        if let Some(statement) = self.work().dialect.lock() {
             sqlx::query(statement).bind(name).execute(self.db()).await?;
         }
         Ok(())
@@ -133,10 +167,26 @@ impl Tx {
 
     /// Drops what is cached under `topic`, in every process, when this commits.
     pub fn invalidate(&mut self, topic: Topic) {
-        self.stale.insert(topic);
+        self.work().stale.insert(topic);
     }
 
-    pub async fn commit(mut self) -> Result<()> {
+    pub async fn commit(self) -> Result<()> {
+        match self.0 {
+            Held::Alone(work) => work.commit().await,
+            Held::Shared(turn) => turn.commit().await,
+        }
+    }
+
+    fn work(&mut self) -> &mut Work {
+        match &mut self.0 {
+            Held::Alone(work) => work,
+            Held::Shared(Turn(group)) => &mut group.work,
+        }
+    }
+}
+
+impl Work {
+    async fn commit(mut self) -> Result<()> {
         for topic in &self.stale {
             Epochs::announce(&mut self.inner, *topic).await?;
         }
@@ -151,4 +201,13 @@ impl Tx {
 
 pub fn violates_foreign_key(error: &sqlx::Error) -> bool {
     error.as_database_error().is_some_and(|error| error.is_foreign_key_violation())
+}
+
+/// `($1, $2), ($3, $4)`, for a statement about several rows. `before` parameters come first.
+pub fn placeholders(before: usize, rows: usize, columns: usize) -> String {
+    let row = |row| {
+        let numbers = (1..=columns).map(|column| format!("${}", before + row * columns + column));
+        format!("({})", numbers.collect::<Vec<_>>().join(", "))
+    };
+    (0..rows).map(row).collect::<Vec<_>>().join(", ")
 }

@@ -70,7 +70,12 @@ string_type! {
 
 impl UploadId {
     pub fn generate() -> Self {
-        Self(uuid::Builder::from_random_bytes(random::bytes()).into_uuid().to_string().into())
+        Self::from_hash(&random::bytes::<16>())
+    }
+
+    pub fn from_hash(hash: &[u8]) -> Self {
+        let bytes = hash.first_chunk().copied().unwrap_or_default();
+        Self(uuid::Builder::from_random_bytes(bytes).into_uuid().to_string().into())
     }
 }
 

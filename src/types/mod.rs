@@ -9,6 +9,7 @@ pub mod json;
 mod names;
 mod page;
 pub mod random;
+mod tags;
 mod text;
 mod time;
 
@@ -21,8 +22,9 @@ pub use ids::{
     MailId, PasskeyId, PublicKeyId, RelationshipId, RepositoryId, SessionId, SharingGrantId,
     StreamId, TokenId, UploadId, WrappedKeyId,
 };
-pub use names::{Did, HandlePattern, NamePattern, RepositoryName, Tag, Username};
+pub use names::{Did, HandlePattern, NamePattern, NamespaceName, RepositoryName, Username};
 pub use page::{Cursor, Page, PageRequest, Prefix};
+pub use tags::{Tag, TagPatterns};
 pub use text::{Flag, Invalid, Set, Yes};
 pub(crate) use text::{sql_as, string_type, text_enum, text_type};
 pub use time::{Expiry, Timestamp, given};

@@ -1,4 +1,4 @@
-//! The names of accounts, repositories, tags and ATProto identities.
+//! The names of accounts, repositories and ATProto identities.
 
 use std::fmt;
 use std::str::FromStr;
@@ -38,6 +38,11 @@ string_type!(RepositoryName);
 
 impl RepositoryName {
     const MAX_LENGTH: usize = 255;
+
+    /// For asking the policy about no repository in particular.
+    pub fn example() -> Self {
+        Self("example.invalid/example".into())
+    }
 
     /// The first part, which decides who owns the repository.
     pub fn namespace(&self) -> &str {
@@ -112,17 +117,21 @@ impl fmt::Display for NamePattern {
 
 text_type!(NamePattern);
 
-string_type!(Tag);
+string_type! {
+    /// The first part of a repository's name.
+    NamespaceName
+}
 
-impl FromStr for Tag {
+impl FromStr for NamespaceName {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let valid = (1..=128).contains(&text.len())
-            && !text.starts_with(['.', '-'])
-            && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"._-".contains(&b));
-        valid.then(|| Self(text.into())).ok_or_else(|| {
-            Invalid::new("a tag is 1 to 128 letters, digits and . _ -, not starting with . or -")
+        let name = text.trim().trim_end_matches(['/', '*']).to_ascii_lowercase();
+        let is_one_part = !name.contains('/') && name.parse::<RepositoryName>().is_ok();
+        is_one_part.then(|| Self(name.into())).ok_or_else(|| {
+            Invalid::new(
+                "a namespace is the first part of a repository's name, as team is of team/api",
+            )
         })
     }
 }
@@ -181,6 +190,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::types::Tag;
 
     fn accepts<T: FromStr>(good: &[&str], bad: &[&str]) {
         for text in good {

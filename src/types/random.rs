@@ -1,5 +1,7 @@
 //! Randomness from the operating system.
 
+use std::cell::RefCell;
+
 use data_encoding::BASE32_NOPAD;
 
 pub fn bytes<const N: usize>() -> [u8; N] {
@@ -12,6 +14,17 @@ pub fn bytes<const N: usize>() -> [u8; N] {
 /// `N` random bytes as lower-case letters and digits, which no shell or URL needs quoted.
 pub fn text<const N: usize>() -> String {
     BASE32_NOPAD.encode(&bytes::<N>()).to_ascii_lowercase()
+}
+
+/// Like [`text`], for what is no secret. It draws ahead, since each draw costs a microsecond.
+pub fn request_id() -> String {
+    thread_local!(static DRAWN: RefCell<String> = const { RefCell::new(String::new()) });
+    DRAWN.with_borrow_mut(|drawn| {
+        if drawn.is_empty() {
+            *drawn = text::<640>();
+        }
+        drawn.split_off(drawn.len() - 16)
+    })
 }
 
 /// For people to read out and type: groups of four consonants, which spell no word and are not

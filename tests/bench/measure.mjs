@@ -11,7 +11,7 @@ export async function serve(purser, env) {
   return { server, ready: JSON.parse(line) };
 }
 
-const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
+export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
 
 /** The median milliseconds of each of two things, done in turn so that both meet the same noise. */
 export async function inTurn(rounds, ...sides) {

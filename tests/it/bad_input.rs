@@ -108,7 +108,7 @@ async fn bad_names_digests_and_ids_are_refused_and_leave_nothing() {
     app.admin.delete("/v1/hold/crew/%00").await.fails(404, "not_found");
     app.admin.get("/admin/api/audit?actor=%00").await.is(400);
     jwt.get("/v2/_catalog?last=%00").await.is(400);
-    assert_eq!(app.count("repositories").await + app.count("uploads").await, 0);
+    assert_eq!((app.count("repositories").await, app.home.files("blobs/staging").len()), (0, 0));
     assert!(app.home.files("blobs").is_empty());
 }
 

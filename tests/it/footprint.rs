@@ -1,4 +1,4 @@
-//! The server's own memory does not grow with a layer.
+//! The server's own memory does not grow with a layer, and only a little with its clients.
 
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ fn anonymous_memory(server: &Process) -> u64 {
     line.trim().trim_end_matches(" kB").parse::<u64>().unwrap() * 1024
 }
 
-fn digest_of(context: Context) -> String {
+fn finish(context: Context) -> String {
     format!("sha256:{}", data_encoding::HEXLOWER.encode(context.finish().as_ref()))
 }
 
@@ -33,7 +33,7 @@ async fn a_two_gibibyte_layer_goes_in_and_out_in_under_64_mebibytes() {
     let part: Bytes = (0..MIB).map(|at| (at % 251) as u8).collect();
     let mut sent = Context::new(&SHA256);
     (0..2048).for_each(|_| sent.update(&part));
-    let digest = digest_of(sent);
+    let digest = finish(sent);
     let jwt = home.first_docker(&server).on("app").await;
     let round_trip = async {
         let upload = jwt.start_upload("app").await;
@@ -47,7 +47,7 @@ async fn a_two_gibibyte_layer_goes_in_and_out_in_under_64_mebibytes() {
         while let Some(part) = download.chunk().await.unwrap() {
             received.update(&part);
         }
-        digest_of(received)
+        finish(received)
     };
 
     let mut round_trip = std::pin::pin!(round_trip);
@@ -61,4 +61,25 @@ async fn a_two_gibibyte_layer_goes_in_and_out_in_under_64_mebibytes() {
     };
     assert_eq!(received, digest);
     assert!(peak < 64 * MIB, "{peak} bytes at the peak");
+}
+
+#[tokio::test]
+#[ignore = "needs Linux's /proc; tests/full.sh runs it"]
+async fn five_hundred_slow_downloads_take_under_150_mebibytes_and_hold_up_no_manifest() {
+    let home = Home::new(&[]).await;
+    let server = home.serve("--init").await;
+    let (docker, image) = (home.first_docker(&server), Image::new(&"layer".repeat(4_000_000)));
+    docker.push_image("app", "latest", &image).await.is(201);
+    let (jwt, path) = (docker.on("app").await, format!("/v2/app/blobs/{}", sha256(&image.layer)));
+
+    let mut downloads = Vec::new();
+    for _ in 0..500 {
+        let mut download = jwt.get(&path).streamed().await;
+        download.chunk().await.unwrap().unwrap();
+        downloads.push(download);
+    }
+    jwt.pulls_whole("app", "latest", &image).await;
+    let held = anonymous_memory(&server);
+    assert!(held < 150 * MIB, "{held} bytes");
+    assert!(std::fs::read_dir(format!("/proc/{}/fd", server.id())).unwrap().count() > 1000);
 }

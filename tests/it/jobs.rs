@@ -2,9 +2,11 @@
 
 use crate::support::*;
 
+const PURGES: &str = "audit_entries WHERE action = 'incident.purge'";
+
 #[tokio::test]
 async fn a_failing_job_backs_off_dies_and_can_be_retried() {
-    let app = TestApp::new().await;
+    let app = TestApp::with(&[("REGISTRY__GC_INTERVAL", "Never")]).await;
     let (_, operator) = app.admin.token(&["admin:dlq"]).await;
     let attempts = async || operator.get("/admin/api/jobs").await.each("jobs", "attempts");
     app.server.execute("ALTER TABLE failed_attempts RENAME TO elsewhere").await.unwrap();
@@ -40,14 +42,14 @@ async fn a_failing_job_backs_off_dies_and_can_be_retried() {
 #[tokio::test]
 async fn a_job_is_left_to_its_holder_until_the_lease_ends() {
     let app = TestApp::new().await;
-    app.admin.docker().await.on("app").await.start_upload("app").await;
+    app.admin.record().await.delete().await.is(202);
     // As if a process had claimed it and then died.
     let claim = "UPDATE jobs SET state = 'running', attempts = 1, run_at = run_at + 300000";
     app.server.execute(claim).await.unwrap();
-    for (wait, uploads) in [(DAY, 1), (5 * MINUTE, 0)] {
+    for (wait, purges) in [(5 * MINUTE - SECOND, 0), (SECOND, 1)] {
         app.wait(wait).await;
         app.server.run_jobs().await.unwrap();
-        assert_eq!(app.count("uploads").await, uploads);
+        assert_eq!(app.count(PURGES).await, purges);
     }
 }
 
@@ -55,23 +57,25 @@ async fn a_job_is_left_to_its_holder_until_the_lease_ends() {
 async fn two_processes_run_each_job_once() {
     let app = TestApp::new().await;
     let (other, _) = app.home.start().await;
-    let jwt = app.admin.docker().await.on("app").await;
     for _ in 0..12 {
-        jwt.start_upload("app").await;
+        app.admin.record().await.delete().await.is(202);
     }
     app.wait(DAY).await;
     other.advance(DAY);
     tokio::try_join!(app.server.run_jobs(), other.run_jobs()).unwrap();
-    assert_eq!(app.count("audit_entries WHERE action = 'upload.expire'").await, 12);
+    assert_eq!(app.count(PURGES).await, 12);
+    assert_eq!(app.count("audit_entries WHERE action = 'registry.collect'").await, 1);
 }
 
 #[tokio::test]
 async fn a_job_of_an_unknown_kind_holds_up_no_other() {
     let app = TestApp::new().await;
-    app.server.execute("UPDATE jobs SET kind = 'from_the_future'").await.unwrap();
-    app.admin.docker().await.on("app").await.start_upload("app").await;
+    app.server
+        .execute("UPDATE jobs SET kind = 'from_the_future', subject = id, run_at = 0")
+        .await
+        .unwrap();
+    app.admin.record().await.delete().await.is(202);
     app.admin.get("/admin/api/jobs").await.is(200).saying("from_the_future");
-    app.wait(DAY).await;
     app.server.run_jobs().await.unwrap();
-    assert_eq!(app.count("uploads").await, 0);
+    assert_eq!(app.count(PURGES).await, 1);
 }

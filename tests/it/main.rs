@@ -9,15 +9,16 @@
     reason = "a test fails by panicking"
 )]
 
-mod support;
-
 mod accounts;
 mod audit;
 mod bad_input;
 mod bootstrap;
 mod bundles;
+mod catalog;
 mod chunks;
 mod client;
+mod collection;
+mod collection_races;
 mod commands;
 mod contacts;
 mod cookies;
@@ -31,6 +32,8 @@ mod evidence_table;
 mod factors;
 mod footprint;
 mod hold_rules;
+mod immutable_tags;
+mod import;
 mod in_chromium;
 mod invitations;
 mod jobs;
@@ -41,15 +44,18 @@ mod oversight;
 mod passkeys;
 mod portal;
 mod pulls;
+mod quotas;
 mod real_clients;
 mod recorder;
 mod registration;
 mod registry_auth;
+mod retention;
 mod revocation;
 mod route_walk;
 mod second_factor;
 mod secrets;
 mod serve;
 mod sign_in;
+mod support;
 mod uploads;
 mod viewer;

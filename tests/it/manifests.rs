@@ -180,3 +180,47 @@ async fn referrers_are_listed_even_before_their_subject_exists() {
     assert_eq!(filtered.header("oci-filters-applied"), "artifactType");
     assert_eq!(filtered.each("manifests", "annotations"), [json!({"made": "today"})]);
 }
+
+#[tokio::test]
+async fn one_push_sets_several_tags_or_none() {
+    let (_app, jwt, image) = with_image().await;
+    let push = async |query: &str| {
+        jwt.put_manifest("app", &format!("{}?{query}", image.digest()), &image.manifest).await
+    };
+    let before = jwt.tags("app").await;
+    push("tag=fine&tag=not%20fine").await.fails(400, "MANIFEST_INVALID");
+    push(&(0..101).map(|n| format!("tag=v{n}&")).collect::<String>()).await.is(414);
+    assert_eq!(jwt.tags("app").await, before);
+
+    let answer = push("tag=1.2&tag=1&ns=example.com&tag=1.2").await.is(201);
+    assert_eq!(answer.headers.get_all("oci-tag").iter().collect::<Vec<_>>(), ["1", "1.2"]);
+    for tag in ["1", "1.2"] {
+        jwt.pulls_whole("app", tag, &image).await;
+    }
+}
+
+#[tokio::test]
+async fn signatures_and_sboms_show_beside_their_image() {
+    let app = TestApp::new().await;
+    let (docker, image) = (app.admin.docker().await, Image::new("app"));
+    docker.push_image("app", "v1", &image).await.is(201);
+    let repository = app.admin.repository_path("app").await;
+    let tags = async || app.admin.get(&format!("{repository}/tags")).await.is(200);
+    assert_eq!(tags().await.each("tags", "attachments"), [json!([])]);
+
+    let sbom = Image::about(&image.manifest, "application/spdx+json");
+    docker.push_image("app", &sbom.digest(), &sbom).await.is(201);
+    docker.push_image("app", &image.signature_tag(), &Image::new("signature")).await.is(201);
+    let listed = tags().await;
+    assert_eq!(listed.each("tags", "tag"), ["v1"]);
+    assert_eq!(
+        ["0", "1"].map(|n| listed.at(&format!("/tags/0/attachments/{n}/kind"))),
+        ["signature", "sbom"]
+    );
+    app.dashboard()
+        .await
+        .open(&repository.replace("/v1/", "/"))
+        .await
+        .saying(">Signature<")
+        .saying(">SBOM<");
+}

@@ -30,8 +30,9 @@ async fn a_new_account_owns_its_name_at_once() {
     bob.push("alice").await.is(403);
     closing.send(b"late").await;
     assert!(closing.rest().await.starts_with("HTTP/1.1 403"), "an upload under way must not land");
-    assert_eq!(app.count("repositories").await + app.count("uploads").await, 0);
-    assert_eq!(app.count("blobs").await, app.home.files("blobs").len() as i64);
+    assert_eq!((app.count("repositories").await, app.home.files("blobs/staging").len()), (0, 0));
+    app.wait(3 * HOUR).await;
+    assert_eq!(app.collect().await["bytes"], 4);
 }
 
 #[tokio::test]

@@ -24,7 +24,7 @@ async fn close(jwt: &Caller, upload: &str, whole: &[u8], last: &'static str) -> 
 
 async fn assert_nothing_is_left(app: &TestApp) {
     assert_eq!(app.home.files("blobs"), Vec::<std::path::PathBuf>::new());
-    for table in ["uploads", "blobs", "repositories", "jobs WHERE kind = 'expire_upload'"] {
+    for table in ["blobs", "repositories"] {
         assert_eq!(app.count(table).await, 0, "{table}");
     }
 }

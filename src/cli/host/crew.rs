@@ -6,7 +6,7 @@ use super::Host;
 use crate::cli::terminal::{Expires, Listing, say};
 use crate::error::{Error, Result};
 use crate::hold::{CrewRecord, NewCrew, Subject};
-use crate::policy::{Ability, Actor, CrewRole, HoldFacts, Listener, Permission, Permit};
+use crate::policy::{CrewRole, Permission};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -44,16 +44,15 @@ impl Command {
                     ..who.into()
                 };
                 let CrewRecord { member, crew_id, expiry, .. } =
-                    host.hold.add_crew(&permit(host).await?, new).await?;
+                    host.hold.add_crew(&host.permit_on_hold().await?, new).await?;
                 say(format!("{member} is crew, as {role} ({crew_id}), expires {expiry}"))
             }
             Self::Remove { who } => {
-                let permit = permit(host).await?;
+                let permit = host.permit_on_hold().await?;
                 let id = match who.to_string().parse() {
                     Ok(id) => id,
                     Err(_) => {
-                        let viewer =
-                            host.hold.authorize_on_hold(&Actor::Host, Listener::Private).await?;
+                        let viewer = host.permit_on_hold().await?;
                         let record = host.hold.crew_record(&viewer, &who).await?;
                         record.ok_or_else(|| Error::not_found("crew record"))?.crew_id
                     }
@@ -67,7 +66,7 @@ impl Command {
 }
 
 async fn list(host: &Host, listing: &Listing) -> Result<()> {
-    let permit = permit(host).await?;
+    let permit = host.permit_on_hold().await?;
     let headings = ["WHO", "ROLE", "PERMISSIONS", "EXPIRES", "ID"];
     let cells = |CrewRecord { member, role, permissions, expiry, crew_id, .. }: &CrewRecord| {
         let permissions = permissions.join(",");
@@ -75,8 +74,4 @@ async fn list(host: &Host, listing: &Listing) -> Result<()> {
     };
     let fetch = async |request: &_| host.hold.crew(&permit, request).await;
     listing.print("the captain has no crew; see `purser crew add`", headings, cells, fetch).await
-}
-
-async fn permit<A: Ability<Facts = HoldFacts>>(host: &Host) -> Result<Permit<A>> {
-    host.hold.authorize_on_hold(&Actor::Host, Listener::Private).await
 }

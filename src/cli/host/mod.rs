@@ -3,6 +3,9 @@
 pub mod account;
 pub mod audit;
 pub mod crew;
+pub mod gc;
+pub mod import;
+pub mod quota;
 pub mod token;
 
 use std::sync::Arc;
@@ -12,7 +15,7 @@ use crate::app::App;
 use crate::clock::SystemClock;
 use crate::config::{Settings, Source, read_text};
 use crate::error::{Error, Result};
-use crate::policy::{Ability, AccountFacts, Actor, Permit, authorize};
+use crate::policy::{Ability, AccountFacts, Actor, HoldFacts, Listener, Permit, authorize};
 use crate::types::Username;
 
 /// The services, used with the authority of someone who can read the data folder.
@@ -54,6 +57,10 @@ impl Host {
 
     pub fn permit<A: Ability>(&self, facts: A::Facts) -> Result<Permit<A>> {
         Ok(authorize(&Actor::Host, facts, self.base.now())?)
+    }
+
+    async fn permit_on_hold<A: Ability<Facts = HoldFacts>>(&self) -> Result<Permit<A>> {
+        self.hold.authorize_on_hold(&Actor::Host, Listener::Private).await
     }
 
     async fn permit_on<A: Ability<Facts = AccountFacts>>(

@@ -15,6 +15,7 @@ use crate::http::route::{Accepts, RateClass, Route};
 use crate::jobs::{Job, JobState};
 use crate::oversight::{ChainCheck, Explanation, Finding, Overview, Question, Review};
 use crate::policy::{Permit, can};
+use crate::registry::{Collect, Collected};
 use crate::types::{JobId, PageRequest};
 
 pub fn routes() -> Vec<Route> {
@@ -47,6 +48,13 @@ pub fn routes() -> Vec<Route> {
             .rate(RateClass::Read)
             .json::<Question>()
             .reply::<Explanation>(),
+        Route::post("/admin/api/gc", collect)
+            .does(
+                Action::Collect,
+                "Apply retention and free what nothing needs, or see what that would do",
+            )
+            .json::<Collect>()
+            .reply::<Collected>(),
         Route::get("/admin/api/jobs", jobs)
             .does(Action::JobList, "List background jobs")
             .accepts(Accepts::SessionOrToken)
@@ -121,6 +129,14 @@ async fn explain(
     JsonBody(question): JsonBody<Question>,
 ) -> Reply {
     ok(web.oversight.explain(&permit, question).await?)
+}
+
+async fn collect(
+    State(web): State<Web>,
+    permit: Permit<can::Collect>,
+    JsonBody(ask): JsonBody<Collect>,
+) -> Reply {
+    ok(web.registry.collect(&permit, ask).await?)
 }
 
 async fn jobs(

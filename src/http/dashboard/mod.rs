@@ -23,6 +23,7 @@ pub fn routes() -> Vec<Route> {
         audit::routes(),
         questions::routes(),
         jobs::routes(),
+        pages::collection_routes(),
     ];
     groups.into_iter().flatten().chain(pages::routes("/admin")).collect()
 }

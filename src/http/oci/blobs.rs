@@ -16,6 +16,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use super::ranges::{self, Wanted};
 use super::{client_has, identity_of};
 use crate::audit::Action;
+use crate::blobs::one_at_a_time;
 use crate::error::{Code, Error, Result};
 use crate::http::Web;
 use crate::http::extract::Path;
@@ -83,7 +84,7 @@ async fn probe(
         Code::Forbidden => error.disguised_as(Error::unknown_repository()),
         _ => error,
     })?;
-    let blob = web.registry.blob(&permit, digest).await?;
+    let blob = web.registry.probe_blob(&permit, digest).await?;
     let response = match client_has(&headers, blob.digest()) {
         true => StatusCode::NOT_MODIFIED.into_response(),
         false => sized(BYTES, blob.size(), Body::empty()),
@@ -113,7 +114,8 @@ fn wanted(headers: &HeaderMap, blob: &Blob) -> Wanted {
 
 async fn read(web: &Web, blob: &Blob, range: Range<u64>) -> Reply {
     let length = range.end - range.start;
-    Ok(sized(BYTES, length, Body::from_stream(web.registry.read_blob(blob, range).await?)))
+    let pieces = one_at_a_time(web.registry.read_blob(blob, range).await?);
+    Ok(sized(BYTES, length, Body::from_stream(pieces)))
 }
 
 fn multipart(web: Web, blob: Blob, parts: Vec<Range<u64>>) -> Response {
@@ -136,7 +138,7 @@ fn multipart(web: Web, blob: Blob, parts: Vec<Range<u64>>) -> Response {
             Ok::<_, std::io::Error>(text(heading).chain(content))
         }
     });
-    let body = Body::from_stream(sections.try_flatten().chain(text(ending)));
+    let body = Body::from_stream(one_at_a_time(sections.try_flatten().chain(text(ending)).boxed()));
     sized(&format!("multipart/byteranges; boundary={boundary}"), length, body)
 }
 

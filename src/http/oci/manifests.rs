@@ -1,6 +1,8 @@
 //! Manifests go out as they came in, whatever `Accept` asks for.
 
-use axum::extract::{FromRequestParts, State};
+use std::collections::BTreeSet;
+
+use axum::extract::{FromRequestParts, RawQuery, State};
 use axum::http::header::{CONTENT_TYPE, LOCATION};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, Method, StatusCode};
@@ -16,7 +18,7 @@ use crate::http::reply::Reply;
 use crate::http::route::{Accepts, BodyKind, RateClass, Route};
 use crate::policy::{Permit, can};
 use crate::registry::{ManifestPush, Reference, unknown_manifest};
-use crate::types::Digest;
+use crate::types::{Digest, Invalid, Tag};
 
 const PATH: &str = "/v2/{name}/manifests/{reference}";
 
@@ -29,7 +31,10 @@ pub fn routes() -> Vec<Route> {
             .does(Action::ManifestPull, "Learn a manifest's digest, type and length")
             .accepts(Accepts::RegistryTokenOrNone),
         Route::put(PATH, push)
-            .does(Action::ManifestPush, "Push a manifest, by tag or digest")
+            .does(
+                Action::ManifestPush,
+                "Push a manifest by tag or digest, with any further tags as `?tag=`",
+            )
             .accepts(Accepts::RegistryToken)
             .rate(RateClass::Upload)
             .body(BodyKind::Manifest)
@@ -50,7 +55,7 @@ impl FromRequestParts<Web> for Reference {
             return text.parse().map(Self::Digest).map_err(Digest::malformed);
         }
         text.parse().map(Self::Tag).map_err(|why| match parts.method {
-            Method::PUT => Error::new(Code::ManifestInvalid, why.to_string()),
+            Method::PUT => invalid_tag(why),
             _ => unknown_manifest(),
         })
     }
@@ -60,9 +65,13 @@ async fn pull(
     State(web): State<Web>,
     permit: Permit<can::Pull>,
     reference: Reference,
+    method: Method,
     headers: HeaderMap,
 ) -> Reply {
-    let manifest = web.registry.manifest(&permit, reference).await?;
+    let manifest = match method {
+        Method::HEAD => Box::pin(web.registry.probe_manifest(&permit, reference)).await?,
+        _ => web.registry.manifest(&permit, reference).await?,
+    };
     let identity = identity_of(&manifest.digest);
     if client_has(&headers, &manifest.digest) {
         return Ok((StatusCode::NOT_MODIFIED, identity).into_response());
@@ -75,16 +84,30 @@ async fn push(
     State(web): State<Web>,
     permit: Permit<can::Push>,
     reference: Reference,
+    RawQuery(query): RawQuery,
     headers: HeaderMap,
     Whole(content): Whole,
 ) -> Reply {
+    let tags = tags_in(query.as_deref().unwrap_or_default())?;
     let content_type = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
-    let push = ManifestPush { reference, content_type, content };
+    let push = ManifestPush { reference, tags: &tags, content_type, content };
     let pushed = web.registry.push_manifest(&permit, push).await?;
     let location = format!("/v2/{}/manifests/{}", permit.name, pushed.digest);
     let subject = AppendHeaders(pushed.subject.map(|subject| ("oci-subject", subject.to_string())));
     let headers = [(LOCATION, location), (CONTENT_DIGEST, pushed.digest.to_string())];
-    Ok((StatusCode::CREATED, headers, subject).into_response())
+    let tags = AppendHeaders(tags.iter().map(|tag| ("oci-tag", tag.to_string())));
+    Ok((StatusCode::CREATED, headers, subject, tags).into_response())
+}
+
+fn tags_in(query: &str) -> Result<Vec<Tag>> {
+    let named = form_urlencoded::parse(query.as_bytes()).filter(|(name, _)| name == "tag");
+    let tags: BTreeSet<_> =
+        named.map(|(_, tag)| tag.parse().map_err(invalid_tag)).collect::<Result<_>>()?;
+    Ok(tags.into_iter().collect())
+}
+
+fn invalid_tag(why: Invalid) -> Error {
+    Error::new(Code::ManifestInvalid, why.to_string())
 }
 
 async fn delete(

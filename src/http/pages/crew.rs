@@ -90,7 +90,7 @@ struct BarForm {
     expires_at: Option<Timestamp>,
 }
 
-fn manages(permit: &View, frame: &Frame) -> bool {
+pub(super) fn manages(permit: &View, frame: &Frame) -> bool {
     can::ManageHold::decide(permit.actor(), permit, frame.now).allowed()
 }
 

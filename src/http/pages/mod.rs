@@ -11,9 +11,11 @@ mod proving;
 mod recover;
 pub mod repositories;
 mod repository_access;
+mod retention;
 mod security;
 mod setting_up;
 pub mod sign_in;
+mod storage;
 pub mod tokens;
 
 use askama::Template;
@@ -22,6 +24,7 @@ use secrecy::{ExposeSecret, SecretString};
 pub use self::fields::{Fields, Form, Paging, Search};
 pub use self::frame::Frame;
 pub use self::recover::serve;
+pub use self::storage::collection_routes;
 use super::route::Route;
 
 pub fn routes(root: &str) -> impl Iterator<Item = Route> {
@@ -33,6 +36,8 @@ pub fn routes(root: &str) -> impl Iterator<Item = Route> {
         crew::routes,
         repositories::routes,
         repository_access::routes,
+        retention::routes,
+        storage::routes,
     ];
     groups.into_iter().flat_map(move |routes| routes(root))
 }

@@ -6,14 +6,14 @@ use axum::extract::State;
 use super::{Form, Frame, Paging, Search};
 use crate::audit::Action;
 use crate::error::Result;
-use crate::hold::{NewRepository, RepositoryRecord, Selection};
+use crate::hold::{NamespaceUsage, NewRepository, RepositoryRecord, Selection};
 use crate::http::admin::accounts::ByPrefix;
 use crate::http::html::render;
 use crate::http::reply::Reply;
 use crate::http::route::Route;
 use crate::http::{Web, words};
 use crate::policy::{Ability, Decision, Permit, Server, authorize, can};
-use crate::registry::{TaggedImage, Usage};
+use crate::registry::{AttachmentKind, TaggedImage, Usage};
 use crate::types::{Page, PageRequest, Prefix};
 
 /// Asked for first, so that a session behind a gate is sent there, whatever it names.
@@ -39,6 +39,8 @@ struct ListPage {
     repositories: Listing,
     /// Whether the account may push under its own name.
     push: Decision,
+    /// Of its own namespace.
+    usage: Option<NamespaceUsage>,
 }
 
 #[derive(Template)]
@@ -84,6 +86,7 @@ pub async fn list(
     let push = can::Push::decide(permit.actor(), &facts, frame.now);
     render(&ListPage {
         repositories: listing(&web, &permit, only.prefix, &request).await?,
+        usage: web.hold.usage_around(permit.actor(), &facts).await?,
         frame,
         push,
     })

@@ -15,7 +15,7 @@ use crate::http::reply::Reply;
 use crate::http::route::{Accepts, RateClass, Route};
 use crate::http::{Web, words};
 use crate::policy::{Permit, can};
-use crate::registry::TaggedImage;
+use crate::registry::{AttachmentKind, TaggedImage};
 use crate::types::Page;
 
 pub fn routes() -> Vec<Route> {

@@ -1,16 +1,19 @@
-//! The hold, its crew and its barred list: the same routes for the captain and for operators.
+//! The hold, its crew, its barred list and its quotas: the same routes for the captain and for operators.
 
 use axum::extract::State;
 
 use crate::audit::Action;
-use crate::hold::{BarredRecord, CrewRecord, HoldChange, HoldSettings, NewBar, NewCrew};
+use crate::hold::{
+    BarredRecord, CrewRecord, HoldChange, HoldSettings, NamespaceUsage, NewBar, NewCrew,
+    QuotaChange,
+};
 use crate::http::Web;
 use crate::http::body::JsonBody;
 use crate::http::extract::{Path, Query};
 use crate::http::reply::{Reply, created, named, no_content, ok, page};
 use crate::http::route::Route;
 use crate::policy::{Permit, can};
-use crate::types::{BarredId, CrewId, PageRequest};
+use crate::types::{BarredId, CrewId, NamespaceName, PageRequest};
 
 type Manage = Permit<can::ManageHold>;
 type View = Permit<can::ViewCrew>;
@@ -44,6 +47,16 @@ pub fn routes(prefix: &str) -> Vec<Route> {
             .reply_page::<BarredRecord>("barred"),
         Route::delete(format!("{prefix}/hold/barred/{{barred_id}}"), unbar)
             .does(Action::BarredRemove, "Lift a bar"),
+        Route::get(format!("{prefix}/hold/namespaces"), namespaces)
+            .does(
+                Action::QuotaList,
+                "List what each namespace holds and may hold, the fullest first",
+            )
+            .reply_page::<NamespaceUsage>("namespaces"),
+        Route::patch(format!("{prefix}/hold/namespaces/{{namespace}}"), set_quota)
+            .does(Action::QuotaSet, "Set a namespace's quota")
+            .json::<QuotaChange>()
+            .reply_named::<NamespaceUsage>("namespace"),
     ]
 }
 
@@ -87,4 +100,21 @@ async fn barred(State(web): State<Web>, permit: View, Query(request): Query<Page
 async fn unbar(State(web): State<Web>, permit: Manage, Path(id): Path<BarredId>) -> Reply {
     web.hold.unbar(&permit, &id).await?;
     no_content()
+}
+
+async fn namespaces(
+    State(web): State<Web>,
+    permit: View,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("namespaces", web.hold.namespaces(&permit, &request).await?)
+}
+
+async fn set_quota(
+    State(web): State<Web>,
+    permit: Manage,
+    Path(name): Path<NamespaceName>,
+    JsonBody(change): JsonBody<QuotaChange>,
+) -> Reply {
+    ok(named("namespace", web.hold.set_quota(&permit, &name, change).await?))
 }

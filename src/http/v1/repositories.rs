@@ -6,7 +6,8 @@ use utoipa::IntoParams;
 
 use crate::audit::Action;
 use crate::hold::{
-    GrantRecord, NewGrant, NewRepository, RepositoryChange, RepositoryRecord, Selection,
+    GrantRecord, NamespaceUsage, NewGrant, NewRepository, RepositoryChange, RepositoryRecord,
+    Selection,
 };
 use crate::http::Web;
 use crate::http::body::JsonBody;
@@ -15,7 +16,7 @@ use crate::http::reply::{Reply, created, named, no_content, ok, page};
 use crate::http::route::{Accepts, Route};
 use crate::oversight::Reach;
 use crate::policy::{Permit, can};
-use crate::registry::TaggedImage;
+use crate::registry::{CollectRepository, Collected, TaggedImage};
 use crate::types::{GrantId, PageRequest, RepositoryName};
 
 /// Asked for first on every route, so that a session behind a gate hears that, whatever it names.
@@ -51,6 +52,16 @@ pub fn routes() -> Vec<Route> {
             .does(Action::RepositoryUpdate, "Change a repository's settings")
             .json::<RepositoryChange>()
             .reply_named::<RepositoryRecord>("repository"),
+        Route::get("/v1/repositories/{repository_id}/usage", usage)
+            .does(
+                Action::QuotaList,
+                "Read what its namespace holds and may hold; `null` for one who only pulls",
+            )
+            .reply_named::<NamespaceUsage>("namespace"),
+        Route::post("/v1/repositories/{repository_id}/gc", collect)
+            .does(Action::RepositoryCollect, "Apply its retention now, or see what that would do")
+            .json::<CollectRepository>()
+            .reply::<Collected>(),
         Route::delete("/v1/repositories/{repository_id}", delete)
             .does(Action::RepositoryDelete, "Delete a repository and all its images"),
         Route::post("/v1/repository-grants", add_grant)
@@ -131,6 +142,19 @@ async fn change(
     JsonBody(change): JsonBody<RepositoryChange>,
 ) -> Reply {
     ok(named("repository", web.hold.change_repository(&permit, change).await?))
+}
+
+async fn usage(State(web): State<Web>, _: Browse, permit: Permit<can::ViewRepository>) -> Reply {
+    ok(named("namespace", web.hold.usage_around(permit.actor(), &permit).await?))
+}
+
+async fn collect(
+    State(web): State<Web>,
+    _: Browse,
+    permit: Permit<can::ManageRepository>,
+    JsonBody(ask): JsonBody<CollectRepository>,
+) -> Reply {
+    ok(web.registry.collect_repository(&permit, ask).await?)
 }
 
 async fn delete(State(web): State<Web>, _: Browse, permit: Permit<can::DeleteRepository>) -> Reply {

@@ -204,6 +204,7 @@ fn other_checks() -> Vec<Check> {
             }),
             check::<can::EquipRobot>("a person", |_| robot(false, "incidents:capture")),
             check::<can::ViewOverview>("server", |_| Server),
+            check::<can::Collect>("server", |_| Server),
             check::<can::ManageJobs>("server", |_| Server),
             check::<can::Audit>("server", |_| Server),
             check::<can::Browse>("server", |_| Server),

@@ -116,6 +116,22 @@ proptest! {
         }
     }
 
+    #[test]
+    fn nothing_that_may_be_seen_is_beyond_the_horizon(
+        facts in any_facts(),
+        visibility in select(Visibility::ALL),
+        scope in "repository:(\\*|ns/\\*|ns/app|other\\*):(pull|push|\\*)",
+    ) {
+        let facts = with_visibility(&facts, Some(visibility));
+        for actor in [session(Role::User, None), token(Role::User, &scope), Actor::Host] {
+            let Horizon { visibilities, granted, within } = Horizon::of(&actor, &facts.standing, NOW);
+            let has = |patterns: &[crate::types::NamePattern]| patterns.iter().any(|it| it.matches(&facts.name));
+            let is_own = facts.namespace == Namespace::Owned(me());
+            let is_inside = has(&within) && (visibilities.contains(&visibility) || has(&granted) || is_own);
+            prop_assert!(is_inside || !can::ViewRepository::decide(&actor, &facts, NOW).allowed());
+        }
+    }
+
     /// Creating a repository is the one way to learn that its name is free.
     #[test]
     fn private_and_missing_look_the_same(

@@ -105,6 +105,7 @@ impl World {
             }
             "/crew" => vec![("who", "alice"), ("role", "reader"), ("expires", "never")],
             "/barred" => vec![("who", "alice")],
+            "/storage/quota" => vec![("namespace", "alice"), ("quota", "1 GB")],
             "/hold" => vec![("public?", "true")],
             "/repositories" => vec![("name", "alice/new")],
             "/repositories/{repository_id}/visibility" => vec![("visibility", "public")],

@@ -128,6 +128,7 @@ impl World {
                 .replace("{account_id}", &self.robot_id)
                 .replace("{token_id}", "{robot_token_id}");
         }
+        path = path.replace("{namespace}", "alice");
         let fill = |path: String, (name, value): &(&str, String)| path.replace(name, value);
         let path = self.parameters.iter().fold(path, fill);
         assert!(!path.contains('{'), "give the world something for {path}");
@@ -170,6 +171,7 @@ impl World {
             }
             "POST /v1/account/second-factor/totp/confirm" => code(&self.next_seed),
             "POST /v1/account/second-factor/totp/verify" => code(&self.app.admin.seed),
+            "PATCH /v1/hold/namespaces/{namespace}" => json!({"quota": "1GB"}),
             "PATCH /v1/hold" => json!({"public": true}),
             "POST /v1/hold/crew" | "POST /v1/hold/barred" => json!({"account": "alice"}),
             "POST /v1/repositories" => json!({"name": "alice/new"}),

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use purser::testing::Server;
 
-use super::{Answer, Caller, Docker, Home, PASSWORD, Site, User, Value, json};
+use super::{Answer, Caller, Docker, Home, PASSWORD, Site, User, Value, json, sha256};
 
 pub struct TestApp {
     pub server: Server,
@@ -123,6 +123,44 @@ impl TestApp {
     pub async fn repository(&self, name: &str, visibility: &str) {
         self.admin.docker().await.push(name).await.is(201);
         self.admin.set_visibility(name, visibility).await.is(200);
+    }
+
+    pub async fn change_repository(&self, name: &str, change: Value) -> Answer {
+        self.admin.patch(&self.admin.repository_path(name).await, change).await
+    }
+
+    /// Checks that a dry run changes nothing, and foretells the real one exactly.
+    pub async fn collect(&self) -> Value {
+        let sorted = |answer: Answer| {
+            let mut report = answer.is(200).json();
+            report["removed"].as_array_mut().unwrap().sort_by_key(Value::to_string);
+            report.as_object_mut().unwrap().remove("dry_run");
+            report
+        };
+        let before = self.home.files("blobs");
+        let foretold = sorted(self.admin.post("/admin/api/gc", json!({"dry_run": true})).await);
+        assert_eq!(self.home.files("blobs"), before);
+        let done = sorted(self.admin.post("/admin/api/gc", json!({})).await);
+        assert_eq!(foretold, done);
+        self.check_usage().await;
+        done
+    }
+
+    /// Holds the running count of each namespace against one made from scratch.
+    pub async fn check_usage(&self) {
+        let wrong = "namespaces n WHERE used <>
+            (SELECT coalesce(sum(size), 0) FROM blobs WHERE digest IN (SELECT digest FROM repository_blobs
+                 JOIN repositories r ON r.id = repository_id WHERE r.namespace = n.name))
+            + (SELECT coalesce(sum(length(content)), 0) FROM manifests
+               JOIN repositories r ON r.id = repository_id WHERE r.namespace = n.name)";
+        assert_eq!(self.count(wrong).await, 0);
+    }
+
+    pub fn has_on_disk(&self, blob: &[u8]) -> bool {
+        self.home
+            .files("blobs/images")
+            .iter()
+            .any(|path| sha256(blob).ends_with(path.file_name().unwrap().to_str().unwrap()))
     }
 
     /// Newest first.

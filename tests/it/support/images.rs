@@ -38,9 +38,35 @@ impl Image {
         Self { config, layer, manifest }
     }
 
-    pub fn digest(&self) -> String {
-        sha256(self.manifest.to_string().as_bytes())
+    /// A signature, say, with `subject` naming the image that it is about.
+    pub fn about(subject: &Value, artifact_type: &str) -> Self {
+        let mut artifact = Self::new(&format!("{artifact_type} of {}", digest_of(subject)));
+        artifact.manifest["artifactType"] = json!(artifact_type);
+        artifact.manifest["subject"] = entry_for(subject);
+        artifact
     }
+
+    pub fn digest(&self) -> String {
+        digest_of(&self.manifest)
+    }
+
+    /// The tag at which cosign keeps its signatures.
+    pub fn signature_tag(&self) -> String {
+        format!("{}.sig", self.digest().replace(':', "-"))
+    }
+}
+
+pub fn digest_of(manifest: &Value) -> String {
+    sha256(manifest.to_string().as_bytes())
+}
+
+pub fn entry_for(manifest: &Value) -> Value {
+    descriptor(manifest["mediaType"].as_str().unwrap(), manifest.to_string().as_bytes())
+}
+
+pub fn index_over(manifests: &[&Value]) -> Value {
+    let entries: Vec<_> = manifests.iter().copied().map(entry_for).collect();
+    json!({"schemaVersion": 2, "mediaType": OCI_INDEX, "manifests": entries})
 }
 
 /// Holds what `docker login` was given, and fetches a new JWT for each operation.
@@ -97,6 +123,27 @@ impl Caller {
         let media_type = manifest["mediaType"].as_str().unwrap_or(OCI_MANIFEST);
         let call = self.call("PUT", &format!("/v2/{name}/manifests/{reference}"));
         call.header("content-type", media_type).body(manifest.to_string()).await
+    }
+
+    pub async fn manifest(&self, name: &str, reference: &str) -> Answer {
+        self.get(&format!("/v2/{name}/manifests/{reference}")).await
+    }
+
+    pub async fn delete_manifest(&self, name: &str, reference: &str) -> Answer {
+        self.delete(&format!("/v2/{name}/manifests/{reference}")).await
+    }
+
+    pub async fn tags(&self, name: &str) -> Vec<String> {
+        let answer = self.get(&format!("/v2/{name}/tags/list")).await.is(200);
+        serde_json::from_value(answer.json()["tags"].take()).unwrap()
+    }
+
+    /// Fails unless the manifest and both its blobs come back as they were pushed.
+    pub async fn pulls_whole(&self, name: &str, reference: &str, image: &Image) {
+        assert_eq!(self.manifest(name, reference).await.is(200).text(), image.manifest.to_string());
+        for blob in [&image.config, &image.layer] {
+            assert_eq!(self.get_blob(name, blob).await.is(200).body, blob[..]);
+        }
     }
 
     /// Gives the upload's location.

@@ -18,7 +18,7 @@ pub use authenticator::Authenticator;
 pub use browser::Browser;
 pub use evidence::{Contact, MULTIPART, Recording, form, public_key, shared, unzip, wrapped_key};
 pub use http::{Answer, Call, Caller, Site, Wire};
-pub use images::{Docker, Image, OCI_INDEX, OCI_MANIFEST, descriptor, sha256, sha512};
+pub use images::*;
 pub use mail::{Aiosmtpd, Letter, Sink};
 pub use people::{PASSWORD, User, totp};
 pub use process::{Home, Output, Process, run};

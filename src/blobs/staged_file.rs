@@ -1,0 +1,134 @@
+//! A file in `staging/`, locked by the request that is writing it.
+
+use std::fs::{self, File};
+use std::io::{self, Seek};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+use super::{BlobKey, Outgoing, Staged, hints, read_range};
+use crate::files::{self, blocking};
+use crate::types::{Timestamp, random};
+
+const SCRATCH: &str = "scratch";
+const WRITE_BACK_STEP: u64 = 4 << 20;
+
+pub struct StagedFile {
+    root: Arc<Path>,
+    path: PathBuf,
+    file: Arc<File>,
+    length: u64,
+    /// Whether its folder's entry may not be on the disk yet.
+    is_new: bool,
+    is_published: bool,
+}
+
+impl StagedFile {
+    pub fn open(root: Arc<Path>, path: PathBuf) -> io::Result<Self> {
+        let file = File::options().read(true).write(true).open(&path)?;
+        file.try_lock()?;
+        // By path, because the last holder may have published this very file since it was opened.
+        let length = fs::metadata(&path)?.len();
+        Ok(Self { root, path, file: file.into(), length, is_new: length == 0, is_published: false })
+    }
+
+    pub fn scratch(root: Arc<Path>) -> io::Result<Self> {
+        let path = root.join("staging").join(random::text::<15>()).with_extension(SCRATCH);
+        let file = files::open(&path)?;
+        file.lock()?;
+        // It need not survive a crash where it is, so its folder is never synced.
+        Ok(Self { root, path, file: file.into(), length: 0, is_new: false, is_published: false })
+    }
+}
+
+pub fn is_scratch(path: &Path) -> bool {
+    path.extension().is_some_and(|extension| extension == SCRATCH)
+}
+
+impl Drop for StagedFile {
+    fn drop(&mut self) {
+        if is_scratch(&self.path) && !self.is_published {
+            // The sweep will get it if this fails.
+            fs::remove_file(&self.path).ok();
+        }
+    }
+}
+
+#[async_trait]
+impl Staged for StagedFile {
+    fn length(&self) -> u64 {
+        self.length
+    }
+
+    fn read(&self) -> Outgoing {
+        read_range(self.file.clone(), 0..self.length)
+    }
+
+    async fn append(&mut self, parts: Vec<Bytes>) -> io::Result<()> {
+        let (file, start) = (self.file.clone(), self.length);
+        self.length = blocking(move || {
+            let mut end = start;
+            for part in parts {
+                file.write_all_at(&part, end)?;
+                end += part.len() as u64;
+            }
+            let [from, to] = [start, end].map(|offset| offset - offset % WRITE_BACK_STEP);
+            hints::start_writing_back(&file, from..to);
+            Ok(end)
+        })
+        .await?;
+        Ok(())
+    }
+
+    async fn truncate(&mut self, length: u64) -> io::Result<()> {
+        let file = self.file.clone();
+        blocking(move || file.set_len(length)).await?;
+        self.length = length;
+        Ok(())
+    }
+
+    async fn sync(&mut self, now: Timestamp) -> io::Result<()> {
+        let (file, path, is_new) = (self.file.clone(), self.path.clone(), self.is_new);
+        blocking(move || {
+            file.set_modified(now.into())?;
+            file.sync_data()?;
+            if is_new { files::sync_parent(&path) } else { Ok(()) }
+        })
+        .await?;
+        self.is_new = false;
+        Ok(())
+    }
+
+    async fn publish(&mut self, key: &BlobKey) -> io::Result<()> {
+        let (root, file, path) = (self.root.clone(), self.file.clone(), self.path.clone());
+        let (target, is_repeat) = (root.join(&key.0), self.is_published);
+        blocking(move || {
+            if !is_repeat {
+                return move_into_place(&file, &path, &target);
+            }
+            // The file has lost its name, and its bytes are still there for as long as it is open.
+            let copy = Self::scratch(root)?;
+            (&*file).rewind()?;
+            io::copy(&mut &*file, &mut &*copy.file)?;
+            move_into_place(&copy.file, &copy.path, &target)
+        })
+        .await?;
+        self.is_published = true;
+        Ok(())
+    }
+
+    async fn discard(self: Box<Self>) -> io::Result<()> {
+        blocking(move || files::if_present(fs::remove_file(&self.path)).map(drop)).await
+    }
+}
+
+fn move_into_place(file: &File, path: &Path, target: &Path) -> io::Result<()> {
+    file.sync_data()?;
+    files::create_dir(files::parent(target))?;
+    // Replacing a blob that is already there mends it if it was damaged.
+    fs::rename(path, target)?;
+    files::sync_parent(target)
+}

@@ -1,0 +1,77 @@
+//! `purser import`
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use clap::Args;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use super::Host;
+use crate::cli::terminal::{note, say};
+use crate::error::{Code, Error, Result};
+use crate::hold::NewRepository;
+use crate::policy::{Actor, Permit, Visibility, can};
+use crate::registry::{Progress, Source};
+use crate::types::RepositoryName;
+
+#[derive(Args)]
+pub struct Import {
+    /// The data folder of registry:2 (often /var/lib/registry), or an OCI layout
+    folder: PathBuf,
+    /// The repository for an OCI layout; or what to put before each name from a registry
+    #[arg(long, value_name = "NAME")]
+    into: Option<RepositoryName>,
+    /// For the repositories that are new: hold, private or public
+    #[arg(long, default_value = "hold")]
+    visibility: Visibility,
+}
+
+impl Import {
+    pub async fn run(self, host: &Host) -> Result<()> {
+        let (source, repositories) = Source::open(&self.folder, self.into.as_ref())?;
+        if repositories.is_empty() {
+            return Err(Error::setup(format!("there are no images in {}", self.folder.display())));
+        }
+        let style =
+            ProgressStyle::with_template("{msg}: {decimal_bytes} copied, {decimal_bytes_per_sec}");
+        let bar = ProgressBar::no_length().with_style(style.map_err(Error::internal)?);
+        let bar = bar.with_finish(ProgressFinish::AndClear);
+        let shown = bar.clone();
+        let progress: Progress = Arc::new(move |bytes| shown.inc(bytes as u64));
+
+        let mut failures = 0;
+        for (done, from) in repositories.iter().enumerate() {
+            let name = match &from.name {
+                Ok(name) => name,
+                Err(error) => {
+                    failures += 1;
+                    bar.suspend(|| note(format!("not imported: {error}")));
+                    continue;
+                }
+            };
+            bar.set_message(format!("{name} ({} of {})", done + 1, repositories.len()));
+            let permit = self.open(host, name).await?;
+            let imported = host.registry.import(&permit, &source, from, &progress).await?;
+            failures += imported.failures.len();
+            bar.suspend(|| {
+                imported.remarks.iter().for_each(note);
+                imported.failures.iter().for_each(|why| note(format!("not imported: {why}")));
+                say(format!("{name}: {imported}"))
+            })?;
+        }
+        match failures {
+            0 => Ok(()),
+            _ => Err(Error::setup(format!(
+                "all but {failures} were imported; run this again once the source is mended"
+            ))),
+        }
+    }
+
+    async fn open(&self, host: &Host, name: &RepositoryName) -> Result<Permit<can::Push>> {
+        let new = NewRepository { name: name.clone(), visibility: Some(self.visibility) };
+        match host.hold.create_repository(&Actor::Host, new).await {
+            Err(error) if error.code() != Code::RepositoryExists => Err(error),
+            _ => host.hold.authorize(&Actor::Host, name.clone()).await,
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! A repository's immutable tags and retention, with a look at what a rule would remove.
+
+use askama::Template;
+use axum::extract::State;
+use serde::Deserialize;
+
+use super::repositories::Browse;
+use super::{Form, Frame, Search};
+use crate::audit::Action;
+use crate::error::{Error, Result};
+use crate::hold::{NamespaceUsage, RepositoryChange, RepositoryRecord, Retention, Span};
+use crate::http::html::render;
+use crate::http::reply::Reply;
+use crate::http::route::Route;
+use crate::http::{Web, words};
+use crate::policy::{Permit, can};
+use crate::registry::{CollectRepository, Collected};
+use crate::types::{Invalid, TagPatterns};
+
+type Manage = Permit<can::ManageRepository>;
+
+pub fn routes(root: &str) -> Vec<Route> {
+    let at = |rest| format!("{root}/repositories/{{repository_id}}{rest}");
+    vec![
+        Route::page(at("/retention"), page).does(Action::RepositoryRead, "What a repository keeps"),
+        Route::submit(at("/retention"), save).does(Action::RepositoryUpdate, "Set its retention"),
+        Route::submit(at("/immutable"), freeze)
+            .does(Action::RepositoryUpdate, "Set its immutable tags"),
+        Route::submit(at("/gc"), collect)
+            .does(Action::RepositoryCollect, "Apply its retention now"),
+    ]
+}
+
+#[derive(Template)]
+#[template(path = "pages/retention.html")]
+struct RetentionPage {
+    frame: Frame,
+    repository: RepositoryRecord,
+    usage: Option<NamespaceUsage>,
+    /// The rules that are being tried, or else the saved ones, as their fields show them.
+    fields: [(&'static str, String); 4],
+    is_trial: bool,
+    preview: Option<Collected>,
+    schedule: String,
+}
+
+#[derive(Deserialize)]
+struct RulesForm {
+    keep_last: Option<String>,
+    keep_newer_than: Option<Span>,
+    keep_pulled_within: Option<Span>,
+    keep_matching: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ImmutableForm {
+    immutable_tags: Option<String>,
+}
+
+impl RulesForm {
+    /// With every field empty, there is no retention.
+    fn rules(self) -> Result<Option<Retention>> {
+        let keep_last = self.keep_last.map(|count| count.trim().parse()).transpose();
+        let rules = Retention {
+            keep_last: keep_last
+                .map_err(|_| Error::invalid("the number of tags must be 1 or more"))?,
+            keep_newer_than: self.keep_newer_than,
+            keep_pulled_within: self.keep_pulled_within,
+            keep_matching: patterns(self.keep_matching)?,
+        };
+        Ok(Some(rules).filter(|rules| *rules != Retention::default()))
+    }
+}
+
+fn patterns(typed: Option<String>) -> Result<TagPatterns> {
+    let parsed = typed.unwrap_or_default().parse();
+    parsed.map_err(|why: Invalid| Error::invalid(format!("the patterns {why}")))
+}
+
+fn fields_of(rules: Retention) -> [(&'static str, String); 4] {
+    let text = |span: Option<Span>| span.map(|it| it.to_string()).unwrap_or_default();
+    [
+        ("keep_last", rules.keep_last.map(|count| count.to_string()).unwrap_or_default()),
+        ("keep_newer_than", text(rules.keep_newer_than)),
+        ("keep_pulled_within", text(rules.keep_pulled_within)),
+        ("keep_matching", rules.keep_matching.to_string()),
+    ]
+}
+
+/// Rules in the query are tried, and can then be saved. So nobody saves one unseen.
+async fn page(
+    State(web): State<Web>,
+    _: Browse,
+    permit: Manage,
+    frame: Frame,
+    Search(form): Search<RulesForm>,
+) -> Reply {
+    let repository = web.hold.repository(&permit.also(frame.now)?).await?;
+    let is_trial = frame.refused.is_none() && !frame.value("trial").is_empty();
+    let rules = if is_trial { form.rules()? } else { repository.keeping.retention.clone() };
+    let fields = fields_of(rules.clone().unwrap_or_default());
+    let preview = match rules {
+        None => None,
+        retention => {
+            let ask = CollectRepository { dry_run: true, retention };
+            Some(web.registry.collect_repository(&permit, ask).await?)
+        }
+    };
+    let usage = web.hold.usage_around(permit.actor(), &permit).await?;
+    let schedule = super::storage::schedule(&web);
+    render(&RetentionPage { frame, repository, usage, fields, is_trial, preview, schedule })
+}
+
+async fn save(
+    State(web): State<Web>,
+    _: Browse,
+    permit: Manage,
+    frame: Frame,
+    Form(form): Form<RulesForm>,
+) -> Reply {
+    let change = RepositoryChange { retention: Some(form.rules()?), ..RepositoryChange::default() };
+    let notice = match web.hold.change_repository(&permit, change).await?.keeping.retention {
+        Some(_) => "The rules were saved. The next collection applies them.",
+        None => "Retention is off, so every image is kept.",
+    };
+    frame.done_at(frame.here.split('?').next().unwrap_or_default(), notice)
+}
+
+async fn freeze(
+    State(web): State<Web>,
+    _: Browse,
+    permit: Manage,
+    frame: Frame,
+    Form(form): Form<ImmutableForm>,
+) -> Reply {
+    let immutable_tags = Some(Some(patterns(form.immutable_tags)?));
+    let change = RepositoryChange { immutable_tags, ..RepositoryChange::default() };
+    web.hold.change_repository(&permit, change).await?;
+    frame.done("The immutable tags were saved.")
+}
+
+async fn collect(State(web): State<Web>, _: Browse, permit: Manage, frame: Frame) -> Reply {
+    let collected = web.registry.collect_repository(&permit, CollectRepository::default()).await?;
+    frame.done(format!("That {collected}."))
+}

@@ -1,0 +1,117 @@
+//! What each namespace holds and may hold; and in the dashboard, collecting what nothing needs.
+
+use askama::Template;
+use axum::extract::State;
+use serde::Deserialize;
+
+use super::{Form, Frame, Paging};
+use crate::audit::{Action, Filter, Outcome, Recorded};
+use crate::hold::{NamespaceUsage, Quota, QuotaChange};
+use crate::http::html::render;
+use crate::http::reply::Reply;
+use crate::http::route::Route;
+use crate::http::{Web, words};
+use crate::policy::{Permit, Server, authorize, can};
+use crate::registry::{Collect, Collected};
+use crate::types::{Cursor, NamespaceName, Page, PageRequest};
+
+pub fn routes(root: &str) -> Vec<Route> {
+    vec![
+        Route::page(format!("{root}/storage"), page).does(Action::QuotaList, "What is stored"),
+        Route::submit(format!("{root}/storage/quota"), set_quota)
+            .does(Action::QuotaSet, "Set a quota"),
+    ]
+}
+
+pub fn collection_routes() -> Vec<Route> {
+    vec![
+        Route::page("/admin/storage/gc", preview)
+            .does(Action::CollectPreview, "What a collection would do"),
+        Route::submit("/admin/storage/gc", collect).does(Action::Collect, "Collect now"),
+    ]
+}
+
+#[derive(Template)]
+#[template(path = "pages/storage.html")]
+struct StoragePage {
+    frame: Frame,
+    namespaces: Page<NamespaceUsage>,
+    manages: bool,
+    schedule: String,
+    last_collection: Option<Recorded>,
+}
+
+#[derive(Template)]
+#[template(path = "dashboard/collection.html")]
+struct PreviewPage {
+    frame: Frame,
+    preview: Collected,
+    schedule: String,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct QuotaForm {
+    namespace: NamespaceName,
+    quota: Quota,
+}
+
+pub(super) fn schedule(web: &Web) -> String {
+    let settings = &web.base.settings;
+    let when = settings
+        .gc_interval
+        .map_or("only when asked".into(), |it| format!("every {}", words::span(it)));
+    format!(
+        "A collection runs {when}, and spares what was pushed in the last {}.",
+        words::span(settings.gc_grace)
+    )
+}
+
+async fn page(
+    State(web): State<Web>,
+    permit: Permit<can::ViewCrew>,
+    frame: Frame,
+    Paging(request): Paging,
+) -> Reply {
+    let mut last_collection = None;
+    if frame.is_dashboard() {
+        let auditor = authorize(permit.actor(), Server, frame.now)?;
+        let filter = Filter {
+            action: Some(Action::Collect),
+            outcome: Some(Outcome::Allowed),
+            ..Filter::default()
+        };
+        let newest = PageRequest { limit: 1, cursor: Cursor::default() };
+        last_collection = web.base.audit.list(&auditor, &filter, &newest).await?.items.pop();
+    }
+    render(&StoragePage {
+        namespaces: web.hold.namespaces(&permit, &request).await?,
+        manages: super::crew::manages(&permit, &frame),
+        schedule: schedule(&web),
+        last_collection,
+        frame,
+    })
+}
+
+async fn set_quota(
+    State(web): State<Web>,
+    permit: Permit<can::ManageHold>,
+    frame: Frame,
+    Form(QuotaForm { namespace, quota }): Form<QuotaForm>,
+) -> Reply {
+    let usage = web.hold.set_quota(&permit, &namespace, QuotaChange { quota }).await?;
+    frame.done(format!(
+        "{namespace} may hold {}.",
+        usage.quota_bytes.map_or("any amount".into(), words::size)
+    ))
+}
+
+async fn preview(State(web): State<Web>, permit: Permit<can::Collect>, frame: Frame) -> Reply {
+    let preview = web.registry.collect(&permit, Collect { dry_run: true, grace: None }).await?;
+    render(&PreviewPage { frame, preview, schedule: schedule(&web) })
+}
+
+async fn collect(State(web): State<Web>, permit: Permit<can::Collect>, frame: Frame) -> Reply {
+    let collected = web.registry.collect(&permit, Collect::default()).await?;
+    frame.done_at("/admin/storage", format!("That {collected}."))
+}

@@ -1,0 +1,203 @@
+//! Removes what retention lets go, and frees the bytes that nothing needs, beside any other work.
+//!
+//! It looks without a lock, and deletes in short transactions that check each thing again. It
+//! works from the top down (tags, manifests, a repository's links, bytes), so that it can be
+//! stopped or repeated anywhere.
+
+mod bytes;
+mod plan;
+mod retention;
+
+use std::collections::HashMap;
+use std::fmt;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::Registry;
+use crate::audit::{Action, Entry};
+use crate::error::{Error, Result};
+use crate::hold::{Hold, Keeping, Retention, Span};
+use crate::policy::{Permit, can};
+use crate::types::{Digest, RepositoryId, RepositoryName, Timestamp};
+
+/// How many things are read at a time, and deleted in one transaction.
+const BATCH: usize = 100;
+const MAX_LISTED: usize = 1000;
+
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Collect {
+    /// Tell what would go, and remove nothing.
+    pub dry_run: bool,
+    /// In place of `registry.gc_grace`.
+    pub grace: Option<Span>,
+}
+
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct CollectRepository {
+    /// Tell what would go, and remove nothing.
+    pub dry_run: bool,
+    /// For a dry run: rules to try in place of the repository's own.
+    pub retention: Option<Retention>,
+}
+
+#[derive(Default, Serialize, ToSchema)]
+pub struct Collected {
+    pub dry_run: bool,
+    pub tags: i64,
+    pub manifests: i64,
+    /// Those that leave the disk, since no repository has them any more.
+    pub blobs: i64,
+    pub bytes: i64,
+    /// The first thousand of the tags and manifests, as `name:tag` or `name@digest`.
+    pub removed: Vec<String>,
+}
+
+#[derive(sqlx::FromRow)]
+struct Repository {
+    id: RepositoryId,
+    name: RepositoryName,
+    #[sqlx(flatten)]
+    keeping: Keeping,
+}
+
+struct Collector<'a> {
+    registry: &'a Registry,
+    /// Who is collecting, for the audit log.
+    entry: Entry,
+    now: Timestamp,
+    spared_since: Timestamp,
+    collected: Collected,
+    /// In a dry run: for each blob that would lose a link, how many it would have left.
+    links_left: HashMap<Digest, i64>,
+}
+
+impl Registry {
+    pub async fn collect(&self, permit: &Permit<can::Collect>, ask: Collect) -> Result<Collected> {
+        let grace = ask.grace.map_or(self.base.settings.gc_grace, |span| span.duration);
+        let mut collector =
+            self.collector(Entry::allowed(permit, Action::Collect), ask.dry_run, grace).await?;
+        let mut after = String::new();
+        loop {
+            let repositories: Vec<Repository> = sqlx::query_as(
+                "SELECT id, name, immutable_tags, retention FROM repositories
+                 WHERE name > $1 ORDER BY name LIMIT $2",
+            )
+            .bind(&after)
+            .bind(BATCH as i64)
+            .fetch_all(self.base.store.reader())
+            .await?;
+            let Some(last) = repositories.last() else { break };
+            after = last.name.to_string();
+            for repository in &repositories {
+                collector.tidy(repository).await?;
+            }
+        }
+        collector.free_unlinked().await?;
+        collector.remove_strays().await?;
+        if !ask.dry_run {
+            self.remove_abandoned_uploads().await?;
+        }
+        collector.finish("").await
+    }
+
+    /// Anyone who manages a repository may look. Removing takes the right to delete as well.
+    pub async fn collect_repository(
+        &self,
+        permit: &Permit<can::ManageRepository>,
+        CollectRepository { dry_run, retention }: CollectRepository,
+    ) -> Result<Collected> {
+        let id = Hold::existing(permit)?.clone();
+        let keeping = Keeping::of(self.base.store.reader(), &id).await?;
+        let mut keeping = keeping.ok_or_else(Error::unknown_repository)?;
+        match (dry_run, retention) {
+            (true, None) => {}
+            (true, Some(trial)) => {
+                trial.check()?;
+                keeping.retention = Some(trial);
+            }
+            (false, None) => drop(permit.also::<can::DeleteRepository>(self.base.now())?),
+            (false, Some(_)) => {
+                return Err(Error::invalid(
+                    "retention: is only for a dry run; save it first to apply it",
+                ));
+            }
+        }
+        let entry = Entry::allowed(permit, Action::RepositoryCollect);
+        let mut collector = self.collector(entry, dry_run, self.base.settings.gc_grace).await?;
+        collector.tidy(&Repository { id, name: permit.name.clone(), keeping }).await?;
+        collector.finish(&format!("{}: ", permit.name)).await
+    }
+
+    async fn collector(
+        &self,
+        entry: Entry,
+        dry_run: bool,
+        grace: Duration,
+    ) -> Result<Collector<'_>> {
+        self.record_pulls().await?;
+        let (now, collected) = (self.base.now(), Collected { dry_run, ..Collected::default() });
+        let links_left = HashMap::new();
+        Ok(Collector {
+            registry: self,
+            entry,
+            now,
+            spared_since: now - grace,
+            collected,
+            links_left,
+        })
+    }
+}
+
+impl Collector<'_> {
+    async fn tidy(&mut self, repository: &Repository) -> Result<()> {
+        let mut plan = self.plan(repository).await?;
+        if self.collected.dry_run {
+            self.imagine(repository, &plan);
+        } else {
+            self.carry_out(repository, std::mem::take(&mut plan)).await?;
+        }
+        self.unlink_unneeded(repository, &plan).await
+    }
+
+    async fn finish(self, about: &str) -> Result<Collected> {
+        let (base, entry) =
+            (&self.registry.base, self.entry.detail(format!("{about}{}", self.collected)));
+        match self.collected.dry_run {
+            true => base.audit.count(entry.doing(Action::CollectPreview)),
+            false => base.commit(base.store.begin().await?, entry).await?,
+        }
+        Ok(self.collected)
+    }
+}
+
+impl Collected {
+    fn list(&mut self, name: String) {
+        if self.removed.len() < MAX_LISTED {
+            self.removed.push(name);
+        }
+    }
+
+    pub fn unlisted(&self) -> i64 {
+        self.tags + self.manifests - self.removed.len() as i64
+    }
+}
+
+impl fmt::Display for Collected {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (remove, free) =
+            if self.dry_run { ("would remove", "free") } else { ("removed", "freed") };
+        let (tags, manifests) = (counted(self.tags, "tag"), counted(self.manifests, "manifest"));
+        let (size, blobs) =
+            (ByteSize(self.bytes.unsigned_abs()).display().si(), counted(self.blobs, "blob"));
+        write!(f, "{remove} {tags} and {manifests}, and {free} {size} in {blobs}")
+    }
+}
+
+pub fn counted(count: i64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

@@ -1,0 +1,201 @@
+//! Copies images from another registry's folder, byte for byte and checking every digest.
+//!
+//! It keeps no record of its own: what the repository already has is passed over, so running it
+//! again resumes it, or brings over what has been pushed to the source since.
+
+mod distribution;
+mod layout;
+mod source;
+
+use std::collections::HashSet;
+use std::fmt;
+use std::sync::Arc;
+
+use bytesize::ByteSize;
+use futures_util::{StreamExt, TryStreamExt};
+
+pub use self::source::Source;
+use self::source::{SourceRepository, SourceTag};
+use super::blobs::{Blob, lock_blob};
+use super::collection::counted;
+use super::format::{self, Descriptor, Family};
+use super::tags::{self, Tagging};
+use super::{Reference, Registry};
+use crate::audit::{Action, Entry};
+use crate::blobs::BlobKey;
+use crate::error::{Code, Error, Result};
+use crate::hold::Hold;
+use crate::policy::{Permit, can};
+use crate::types::{Digest, RepositoryId, Timestamp};
+
+const MAX_DEPTH: usize = 16;
+
+/// Told how many more bytes have been copied.
+pub type Progress = Arc<dyn Fn(usize) + Send + Sync>;
+
+/// What was new to one repository.
+#[derive(Default)]
+pub struct Imported {
+    tags: i64,
+    manifests: i64,
+    bytes: u64,
+    /// What could not be brought over.
+    pub failures: Vec<String>,
+    pub remarks: Vec<String>,
+}
+
+struct Importer<'a> {
+    registry: &'a Registry,
+    permit: &'a Permit<can::Push>,
+    id: &'a RepositoryId,
+    source: &'a Source,
+    progress: &'a Progress,
+    imported: Imported,
+}
+
+impl Registry {
+    /// Into a repository that exists. Only a failure of this server's own is an error: a damaged
+    /// image is named, and the rest goes on.
+    pub async fn import(
+        &self,
+        permit: &Permit<can::Push>,
+        source: &Source,
+        from: &SourceRepository,
+        progress: &Progress,
+    ) -> Result<Imported> {
+        let (id, imported) = (Hold::existing(permit)?, Imported::default());
+        let mut importer = Importer { registry: self, permit, id, source, progress, imported };
+        let contents = source.contents(from)?;
+        importer.imported.failures = contents.unreadable;
+        let tagged: HashSet<_> = contents.tags.iter().map(|tag| &tag.digest).collect();
+        for tag in &contents.tags {
+            let copied = importer.copy_tag(tag).await;
+            importer.settle(Reference::Tag(tag.name.clone()), copied)?;
+        }
+        for digest in contents.manifests.iter().filter(|it| !tagged.contains(it)) {
+            let copied = importer.copy_manifest(digest, 0).await;
+            importer.settle(Reference::Digest(digest.clone()), copied)?;
+        }
+        Ok(importer.imported)
+    }
+}
+
+impl Importer<'_> {
+    fn settle(&mut self, reference: Reference, copied: Result<()>) -> Result<()> {
+        match copied {
+            Err(error) if matches!(error.code(), Code::Internal | Code::Unavailable) => {
+                return Err(error);
+            }
+            Err(error) => {
+                self.imported.failures.push(format!("{}{reference}: {error}", self.permit.name))
+            }
+            Ok(()) => {}
+        }
+        Ok(())
+    }
+
+    /// It keeps its time, which retention goes by. A tag that has been pushed here since is left.
+    async fn copy_tag(&mut self, SourceTag { name, digest, pushed_at }: &SourceTag) -> Result<()> {
+        self.copy_manifest(digest, 0).await?;
+        let (base, repository) = (&self.registry.base, &self.permit.name);
+        let mut tx = base.store.begin().await?;
+        Hold::lock_repository(&mut tx, repository).await?;
+        let here = sqlx::query_as(
+            "SELECT digest, pushed_at FROM tags WHERE repository_id = $1 AND name = $2",
+        );
+        let here: Option<(Digest, Timestamp)> =
+            here.bind(self.id).bind(name).fetch_optional(tx.db()).await?;
+        match here {
+            Some((here, _)) if here == *digest => return Ok(()),
+            Some((_, at)) if at >= *pushed_at => {
+                self.imported
+                    .remarks
+                    .push(format!("{repository}:{name} is newer here, and was left as it is"));
+                return Ok(());
+            }
+            _ => {}
+        }
+        let new = Tagging { tag: name, digest, pushed_at: base.now().min(*pushed_at) };
+        tags::set(&mut tx, self.id, new, base.now()).await?;
+        let entry = Entry::allowed(self.permit, Action::TagImport)
+            .detail(format!("{repository}:{name}@{digest}"));
+        base.commit(tx, entry).await?;
+        self.imported.tags += 1;
+        Ok(())
+    }
+
+    async fn copy_manifest(&mut self, digest: &Digest, depth: usize) -> Result<()> {
+        if self.registry.load_manifest(self.id, &Reference::Digest(digest.clone())).await?.is_some()
+        {
+            return Ok(());
+        }
+        if depth > MAX_DEPTH {
+            return Err(Error::invalid("its indexes are nested more than 16 deep"));
+        }
+        let content = self.source.manifest(digest)?;
+        let mut parsed = format::parse_stored(&content)?;
+        let is_index = parsed.family == Family::Index;
+        // Tools that save one platform of an image keep its whole index, and so its digest.
+        let is_partial =
+            is_index && parsed.descriptors.iter().any(|it| self.source.has(&it.digest));
+        for descriptor in parsed.descriptors.iter_mut().filter(|it| !it.is_elsewhere()) {
+            if is_partial && !self.source.has(&descriptor.digest) {
+                let (name, child) = (&self.permit.name, &descriptor.digest);
+                self.imported
+                    .remarks
+                    .push(format!("{name}@{digest} lists {child}, which the source lacks"));
+                descriptor.excuse();
+            } else if is_index && descriptor.is_manifest() {
+                Box::pin(self.copy_manifest(&descriptor.digest, depth + 1)).await?;
+            } else {
+                self.copy_blob(descriptor).await?;
+            }
+        }
+        self.registry.store_manifest(self.permit, digest, &content, &parsed, &[]).await?;
+        self.imported.manifests += 1;
+        Ok(())
+    }
+
+    async fn copy_blob(&mut self, Descriptor { digest, .. }: &Descriptor) -> Result<()> {
+        if self.link_if_stored(digest).await? {
+            return Ok(());
+        }
+        let (size, pieces) = self.source.blob(digest)?;
+        let progress = self.progress.clone();
+        let body = pieces.inspect_ok(move |piece| progress(piece.len())).boxed();
+        self.registry.upload_whole(self.permit, digest, body).await?;
+        self.imported.bytes += size;
+        Ok(())
+    }
+
+    /// The host may have any blob, so one that another repository brought is not copied again.
+    async fn link_if_stored(&self, digest: &Digest) -> Result<bool> {
+        let Self { registry, permit, .. } = *self;
+        let mut tx = registry.base.store.begin().await?;
+        lock_blob(&mut tx, digest).await?;
+        let size = sqlx::query_scalar("SELECT size FROM blobs WHERE digest = $1").bind(digest);
+        let Some(size): Option<i64> = size.fetch_optional(tx.db()).await? else { return Ok(false) };
+        if !registry.storage.has(&BlobKey::image(digest)).await? {
+            return Ok(false);
+        }
+        let was_linked = Blob::linked(tx.db(), self.id, digest).await?.is_some();
+        // Also if it was, since that starts its grace period again.
+        registry.link(&mut tx, permit, digest, size.unsigned_abs()).await?;
+        if !was_linked {
+            let entry = Entry::allowed(permit, Action::BlobMount)
+                .detail(format!("{}@{digest}", permit.name));
+            registry.base.audit.record(&mut tx, entry).await?;
+        }
+        tx.commit().await.map(|()| true)
+    }
+}
+
+impl fmt::Display for Imported {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.tags + self.manifests == 0 {
+            return f.write_str("nothing new");
+        }
+        let (tags, manifests) = (counted(self.tags, "tag"), counted(self.manifests, "manifest"));
+        write!(f, "{tags}, {manifests}, {} copied", ByteSize(self.bytes).display().si())
+    }
+}

@@ -1,0 +1,26 @@
+#!/usr/bin/env bash
+# Purser's release build beside Debian's docker-registry and nginx, on loopback. It takes about five
+# minutes, and 4 GiB of temporary space.
+#
+#   PEER_REGISTRY  another binary to compare with, which takes distribution's `serve CONFIG`
+#   PURSER         a binary to use in place of building one
+#   ROUNDS         how many times each load is run on each server (5)
+#
+# Arguments choose among the loads: manifest, pull, push, images.
+set -euo pipefail
+cd "$(dirname "$0")/../.."
+# shellcheck source=tests/lib.sh
+. tests/lib.sh
+
+need node nodejs
+need curl
+need wrk
+[ -n "${PURSER:-}" ] || cargo build --release --locked
+work=$(mktemp -d)
+chmod 755 "$work"
+trap 'rm -rf "$work"' EXIT
+
+PURSER=${PURSER:-${CARGO_TARGET_DIR:-target}/release/purser} \
+  PEER_REGISTRY=${PEER_REGISTRY:-$(unpack docker-registry)/usr/bin/docker-registry} \
+  NGINX=$(unpack nginx)/usr/sbin/nginx \
+  node tests/bench/registry.mjs "$work" "$@"
