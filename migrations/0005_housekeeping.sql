@@ -3,9 +3,10 @@ ALTER TABLE repositories ADD COLUMN immutable_tags TEXT NOT NULL DEFAULT '';
 ALTER TABLE repositories ADD COLUMN retention TEXT;
 
 -- When it was last pushed, probed before a push, or left by a tag; and when it was last pulled.
+-- Where nothing is known of pulls, it counts as pulled when that began to be noted.
 ALTER TABLE manifests ADD COLUMN touched_at BIGINT NOT NULL DEFAULT 0;
 ALTER TABLE manifests ADD COLUMN pulled_at BIGINT NOT NULL DEFAULT 0;
-UPDATE manifests SET touched_at = created_at;
+UPDATE manifests SET touched_at = created_at, pulled_at = (SELECT coalesce(max(at), 0) FROM audit_entries);
 CREATE INDEX manifest_references_by_need ON manifest_references (repository_id, needs, digest);
 
 -- So that a blob is counted once in a namespace, however many of its repositories link it.

@@ -28,11 +28,12 @@ start_docker() {
   local path=$root/usr/sbin:$root/usr/bin:$PATH
   command -v docker >/dev/null || PATH=$PATH:$root/usr/bin
 
-  printf 'version = 2\ndisabled_plugins = ["io.containerd.grpc.v1.cri", "io.containerd.internal.v1.opt"]\n' \
-    >"$work/containerd.toml"
+  printf 'version = 2\ndisabled_plugins = ["io.containerd.grpc.v1.cri", "io.containerd.internal.v1.opt"]\n[grpc]\nuid = %s\n' \
+    "$(id -u)" >"$work/containerd.toml"
   start_daemon containerd "$path" --config "$work/containerd.toml" \
     --address "$work/containerd.sock" --root "$work/containerd" --state "$work/containerd-state"
   wait_for "$work/containerd.log" test -S "$work/containerd.sock"
+  export TEST_CTR=$root/usr/bin/ctr TEST_CONTAINERD=$work/containerd.sock
 
   printf '{"deprecated-key-path": "%s"}\n' "$work/key.json" >"$work/daemon.json"
   export TEST_DOCKER_HOST=unix://$work/docker.sock
@@ -59,7 +60,9 @@ need sox
 need unzip
 need chromium
 need_web_tools
-need_aiosmtpd
+need_python_tools
+TEST_DISTRIBUTION=$(unpack docker-registry)/usr/bin/docker-registry
+export TEST_DISTRIBUTION
 start_docker
 start_postgres
 

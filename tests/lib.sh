@@ -26,14 +26,15 @@ need_web_tools() {
     npm ci --prefix tests/web --ignore-scripts --no-audit --no-fund
 }
 
-# A real SMTP server, in an environment of its own under the target folder, which goes first on PATH.
-need_aiosmtpd() {
+# A real SMTP server and the oras client, in an environment of their own under the target folder,
+# which goes first on PATH.
+need_python_tools() {
   local dir
   dir=$(realpath -m "${CARGO_TARGET_DIR:-target}/python")
-  if ! "$dir/bin/python3" -c 'import aiosmtpd' 2>/dev/null; then
+  if ! "$dir/bin/python3" -c 'import aiosmtpd, oras' 2>/dev/null; then
     python3 -c 'import ensurepip' 2>/dev/null || need ensurepip python3-venv
     python3 -m venv --clear "$dir"
-    "$dir/bin/pip" install -q --disable-pip-version-check 'aiosmtpd==1.4.6'
+    "$dir/bin/pip" install -q --disable-pip-version-check 'aiosmtpd==1.4.6' 'oras==0.2.43'
   fi
   PATH=$dir/bin:$PATH
 }

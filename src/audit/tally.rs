@@ -1,8 +1,9 @@
 //! Counts repeats in memory, so that a flood of pulls or denials cannot fill the disk.
 
-use std::collections::HashMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
+
+use foldhash::HashMap;
 
 use super::{Count, Entry, Outcome};
 use crate::types::Timestamp;

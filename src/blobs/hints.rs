@@ -12,12 +12,11 @@ pub fn read_if_cached(file: &File, buffer: &mut [u8], offset: u64) -> bool {
         == Ok(wanted)
 }
 
-/// Has the disk start on what was just written, so that little is left for the sync at the end.
-/// Linux takes this advice by writing dirty pages back, and keeps those pages while it does.
+/// Starts writing back what is dirty in the range, and drops the rest of it from the cache.
 #[cfg(target_os = "linux")]
-pub fn start_writing_back(file: &File, range: Range<u64>) {
+pub fn release(file: &File, range: Range<u64>) {
     use rustix::fs::{Advice, fadvise};
-    if let Some(length) = std::num::NonZero::new(range.end - range.start) {
+    if let Some(length) = std::num::NonZero::new(range.end.saturating_sub(range.start)) {
         fadvise(file, range.start, Some(length), Advice::DontNeed).ok();
     }
 }
@@ -28,4 +27,4 @@ pub fn read_if_cached(_: &File, _: &mut [u8], _: u64) -> bool {
 }
 
 #[cfg(not(target_os = "linux"))]
-pub fn start_writing_back(_: &File, _: Range<u64>) {}
+pub fn release(_: &File, _: Range<u64>) {}

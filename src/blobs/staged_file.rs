@@ -14,7 +14,12 @@ use crate::files::{self, blocking};
 use crate::types::{Timestamp, random};
 
 const SCRATCH: &str = "scratch";
-const WRITE_BACK_STEP: u64 = 4 << 20;
+/// Past its first megabytes, a file goes to the disk as it arrives and leaves the page cache. So
+/// little is left for the sync at its end, and one large push does not evict what is being pulled.
+const CACHED_SIZE: u64 = 16 << 20;
+const RELEASE_STEP: u64 = 4 << 20;
+/// How far behind the disk may be, and its pages still be dropped.
+const RELEASE_LAG: u64 = 64 << 20;
 
 pub struct StagedFile {
     root: Arc<Path>,
@@ -75,8 +80,10 @@ impl Staged for StagedFile {
                 file.write_all_at(&part, end)?;
                 end += part.len() as u64;
             }
-            let [from, to] = [start, end].map(|offset| offset - offset % WRITE_BACK_STEP);
-            hints::start_writing_back(&file, from..to);
+            let step = end - end % RELEASE_STEP;
+            if step > start {
+                hints::release(&file, step.saturating_sub(RELEASE_LAG).max(CACHED_SIZE)..step);
+            }
             Ok(end)
         })
         .await?;

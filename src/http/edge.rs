@@ -20,13 +20,17 @@ use super::{Web, cors, oci, pages, viewer};
 use crate::types::random;
 
 /// A handler may set any of these itself. The sandbox matters because layers are anyone's bytes.
-const DEFAULT_HEADERS: [(HeaderName, &str); 5] = [
-    (CACHE_CONTROL, "no-store"),
-    (CONTENT_SECURITY_POLICY, "default-src 'none'; frame-ancestors 'none'; sandbox"),
-    (REFERRER_POLICY, "no-referrer"),
-    (X_CONTENT_TYPE_OPTIONS, "nosniff"),
-    (X_FRAME_OPTIONS, "DENY"),
+static DEFAULT_HEADERS: [(HeaderName, HeaderValue); 5] = [
+    (CACHE_CONTROL, HeaderValue::from_static("no-store")),
+    (
+        CONTENT_SECURITY_POLICY,
+        HeaderValue::from_static("default-src 'none'; frame-ancestors 'none'; sandbox"),
+    ),
+    (REFERRER_POLICY, HeaderValue::from_static("no-referrer")),
+    (X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
+    (X_FRAME_OPTIONS, HeaderValue::from_static("DENY")),
 ];
+const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
 pub async fn handle(web: Web, router: Router, peer: SocketAddr, mut request: Request) -> Response {
     let started = web.base.clock.monotonic();
@@ -52,14 +56,14 @@ pub async fn handle(web: Web, router: Router, peer: SocketAddr, mut request: Req
     };
     dialect.render(&mut response, &request_id);
     if dialect == Dialect::Oci {
-        oci::finish(&web, &client, &method, uri.path(), &mut response);
+        oci::finish(&web, &client, &method, &uri, &mut response);
     }
     let headers = response.headers_mut();
-    for (name, value) in DEFAULT_HEADERS {
-        headers.entry(name).or_insert(HeaderValue::from_static(value));
+    for (name, value) in &DEFAULT_HEADERS {
+        headers.entry(name).or_insert_with(|| value.clone());
     }
     if let Ok(value) = request_id.parse() {
-        headers.insert("x-request-id", value);
+        headers.insert(REQUEST_ID, value);
     }
     let elapsed = web.base.clock.monotonic() - started;
     log(&request_id, &method, &response, elapsed.as_micros() as f64 / 1000.0);

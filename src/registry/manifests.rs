@@ -141,8 +141,9 @@ impl Registry {
         let now = self.base.now();
         let insert = sqlx::query(
             "INSERT INTO manifests
-                 (repository_id, digest, media_type, subject, artifact_type, created_at, touched_at, content)
-             VALUES ($1, $2, $3, $4, $5, $6, $6, $7) ON CONFLICT DO NOTHING",
+                 (repository_id, digest, media_type, subject, artifact_type, created_at, touched_at, pulled_at,
+                  content)
+             VALUES ($1, $2, $3, $4, $5, $6, $6, $6, $7) ON CONFLICT DO NOTHING",
         )
         .bind(&id)
         .bind(digest)
@@ -152,12 +153,11 @@ impl Registry {
         .bind(now)
         .bind(content.to_vec());
         if insert.execute(tx.db()).await?.rows_affected() > 0 {
-            references::record(&mut tx, &id, digest, parsed).await?;
             self.hold.charge(&mut tx, permit, None, content.len() as u64).await?;
         } else {
             sqlx::query(TOUCH).bind(now).bind(&id).bind(digest).execute(tx.db()).await?;
         }
-        references::check(&mut tx, &id, digest, parsed).await?;
+        references::record(&mut tx, &id, digest, parsed).await?;
 
         let entry = Entry::allowed(permit, Action::ManifestPush).on(&id);
         for tag in tags {

@@ -47,7 +47,7 @@ pub struct Registry {
     blobs: Cache<(RepositoryId, Digest), Blob>,
     summaries: Cache<(RepositoryId, Digest), Arc<Summary>>,
     /// Lets an upload in several requests be hashed in one pass. Losing one costs only a re-read.
-    running_hashes: moka::sync::Cache<UploadId, Hasher>,
+    running_hashes: quick_cache::sync::Cache<UploadId, Hasher>,
 }
 
 impl Registry {
@@ -61,7 +61,7 @@ impl Registry {
             manifests: base.store.cache(16 << 20, |manifest| manifest.content.len()),
             blobs: base.store.cache(8 << 20, |_| 0),
             summaries: base.store.cache(4 << 20, |summary| summary.weight()),
-            running_hashes: moka::sync::Cache::new(4096),
+            running_hashes: quick_cache::sync::Cache::new(4096),
             staging: Staging::new(storage.clone()),
             recent_pulls: RecentPulls::default(),
             base,

@@ -63,14 +63,14 @@ impl Registry {
         let place = self.place_of(permit, id);
         let mut staged = self.staging.take(&place).await?;
         let hasher = self.receive(permit, &place, &mut *staged, Some(digest), chunk).await?;
-        self.running_hashes.invalidate(&place);
+        self.running_hashes.remove(&place);
         self.keep(permit, staged, hasher, digest).await
     }
 
     pub async fn cancel_upload(&self, permit: &Push, id: &UploadId) -> Result<()> {
         let place = self.place_of(permit, id);
         self.staging.take(&place).await?.discard().await?;
-        self.running_hashes.invalidate(&place);
+        self.running_hashes.remove(&place);
         self.base.audit.count(Entry::allowed(permit, Action::UploadCancel));
         Ok(())
     }

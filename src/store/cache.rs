@@ -20,7 +20,7 @@ use crate::types::RepositoryName;
 const TRUST: Duration = Duration::from_millis(900);
 const REPOSITORY_SLOTS: u8 = 64;
 /// A generous guess at a key, its value's fixed part and the cache's own bookkeeping.
-const ENTRY_OVERHEAD: usize = 1024;
+const ENTRY_OVERHEAD: u64 = 1024;
 
 /// A group of cached facts that are dropped together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -105,18 +105,25 @@ fn micros(duration: Duration) -> u64 {
 
 pub struct Cache<K, V> {
     epochs: Arc<Epochs>,
-    entries: moka::sync::Cache<K, (u64, V)>,
+    entries: quick_cache::sync::Cache<K, (u64, V), Scale<V>>,
 }
 
-impl<K: Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'static> Cache<K, V> {
+#[derive(Clone)]
+struct Scale<V>(fn(&V) -> usize);
+
+impl<K, V> quick_cache::Weighter<K, (u64, V)> for Scale<V> {
+    fn weight(&self, _: &K, (_, value): &(u64, V)) -> u64 {
+        ENTRY_OVERHEAD + self.0(value) as u64
+    }
+}
+
+impl<K: Hash + Eq, V: Clone> Cache<K, V> {
     pub(super) fn new(epochs: Arc<Epochs>, capacity: u64, weigh: fn(&V) -> usize) -> Self {
-        let entries = moka::sync::Cache::builder()
-            .max_capacity(capacity)
-            .weigher(move |_, (_, value): &(u64, V)| {
-                (ENTRY_OVERHEAD + weigh(value)).try_into().unwrap_or(u32::MAX)
-            })
-            .build();
-        Self { epochs, entries }
+        let entries = (capacity / ENTRY_OVERHEAD) as usize;
+        Self {
+            epochs,
+            entries: quick_cache::sync::Cache::with_weighter(entries, capacity, Scale(weigh)),
+        }
     }
 
     /// The cached value, or else what `load` gives. Errors are not cached, so "not found" must be

@@ -6,6 +6,7 @@ mod group;
 mod migrations;
 
 use std::collections::BTreeSet;
+use std::hash::Hash;
 use std::sync::Arc;
 
 use sqlx::any::{AnyArguments, AnyRow};
@@ -85,11 +86,11 @@ impl Store {
     }
 
     /// A cache of about `capacity` bytes, given how many a value holds on the heap.
-    pub fn cache<K, V>(&self, capacity: u64, weigh: fn(&V) -> usize) -> Cache<K, V>
-    where
-        K: std::hash::Hash + Eq + Send + Sync + 'static,
-        V: Clone + Send + Sync + 'static,
-    {
+    pub fn cache<K: Hash + Eq, V: Clone>(
+        &self,
+        capacity: u64,
+        weigh: fn(&V) -> usize,
+    ) -> Cache<K, V> {
         Cache::new(self.epochs.clone(), capacity, weigh)
     }
 

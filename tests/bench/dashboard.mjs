@@ -1,34 +1,17 @@
-// Does a dashboard page cost more in a store ten times the size? tests/bench/dashboard.sh runs this.
+// Does a dashboard page cost more in a store ten times the size? tests/bench/scale.sh runs this.
 import assert from "node:assert/strict";
-import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { readFileSync } from "node:fs";
-import { pipeline } from "node:stream/promises";
 import { setTimeout as sleep } from "node:timers/promises";
 import { totp } from "../web/totp.mjs";
-import { inTurn, serve } from "./measure.mjs";
-import { idOf, nameOf, population } from "./population.mjs";
-
-const [purser, work, postgres] = process.argv.slice(2);
-const ROUNDS = 101;
-const LIMIT = 2;
+import { compare, serve } from "./measure.mjs";
+import { nameOf, population } from "./population.mjs";
+import { PASSWORD, idOf, newStore, postgres, purser } from "./store.mjs";
 
 async function dashboardWith(accounts) {
-  const data = `${work}/${accounts}`;
-  const url = postgres ? postgres.replace(/\w+$/, `accounts_${accounts}`) : "";
-  if (postgres) execFileSync("psql", [postgres, "-qc", `CREATE DATABASE accounts_${accounts}`]);
-  const shell = postgres ? ["psql", [url, "-qAt", "-v", "ON_ERROR_STOP=1"]] : ["sqlite3", ["-bail", "-cmd", ".timeout 15000", `${data}/purser.db`]];
-  const ask = (sql) => execFileSync(...shell, { input: sql, encoding: "utf8" }).trim();
-  const env = { PURSER_DATA_DIR: data, PURSER_DATABASE_URL: url, PURSER_LISTEN: "127.0.0.1:0", PURSER_ADMIN_LISTEN: "127.0.0.1:0" };
-
-  const password = "a password for the benchmark";
-  execFileSync(purser, ["account", "add", "admin", "--role", "admin"], { env, input: password });
+  const { data, env, ask, fill } = newStore(`accounts_${accounts}`);
   const link = Buffer.from(ask(`SELECT ${postgres ? "encode(link, 'hex')" : "hex(link)"} FROM audit_entries;`), "hex");
-  const filler = spawn(...shell, { stdio: ["pipe", "ignore", "inherit"] });
-  const macKey = readFileSync(`${data}/keys/mac.key`);
-  await pipeline(population({ accounts, macKey, head: { sequence: 1, link }, isPostgres: !!postgres }), filler.stdin);
-  assert.deepEqual(await once(filler, "exit"), [0, null]);
-
+  await fill(population({ accounts, macKey: readFileSync(`${data}/keys/mac.key`), head: { sequence: 1, link } }));
   const { server, ready } = await serve(purser, env);
   while (Number(ask("SELECT digested FROM oversight;")) < accounts * 10) await sleep(1000);
 
@@ -45,7 +28,7 @@ async function dashboardWith(accounts) {
       next = response.headers.get("location");
     }
   }
-  await request("/sign-in", { username: "admin", password });
+  await request("/sign-in", { username: "admin", password: PASSWORD });
   const [, secret] = /secret=(\w+)/.exec(await request("/security/totp/start", {}));
   await request("/security/totp", { code: totp(secret) });
   return { server, request };
@@ -68,6 +51,8 @@ const pages = {
   "A repository": `/repositories/${idOf("repo", 2)}`,
   "Who can reach it": `/repositories/${idOf("repo", 2)}/access`,
   "Who can reach a private one": `/repositories/${idOf("repo", 3)}/access`,
+  "What it keeps": `/repositories/${idOf("repo", 2)}/retention?trial=yes&keep_last=1`,
+  Storage: "/storage",
   Incidents: "/incidents",
   "An incident": `/incidents/${idOf("inc", 10)}`,
   "Audit log": "/audit",
@@ -88,15 +73,7 @@ const pages = {
   Security: "/security",
 };
 
-let worst = 0;
-console.log("Page".padEnd(44), "10,000".padStart(9), "100,000".padStart(9), "Ratio".padStart(6));
-for (const [name, path] of Object.entries(pages)) {
-  const [a, b] = await inTurn(ROUNDS, () => small.request(path), () => large.request(path));
-  worst = Math.max(worst, b / a);
-  console.log(name.padEnd(44), ...[a, b].map((ms) => `${ms.toFixed(2)} ms`.padStart(9)), (b / a).toFixed(2).padStart(6));
-}
-if (worst > LIMIT) process.exitCode = 1;
-console.log(`The highest ratio is ${worst.toFixed(2)}, which is ${worst <= LIMIT ? "within" : "OVER"} the aim of ${LIMIT}.`);
+await compare(["10,000", "100,000"], [small.request, large.request], 2, pages);
 
 const began = performance.now();
 await large.request("/audit/verify", {});

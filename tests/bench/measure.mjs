@@ -25,3 +25,16 @@ export async function inTurn(rounds, ...sides) {
   }
   return times.map(median);
 }
+
+/** Prints what each page costs in a small store and in a large one, and fails past `limit`. */
+export async function compare(sizes, requests, limit, pages) {
+  let worst = 0;
+  console.log("Page".padEnd(44), ...sizes.map((size) => size.padStart(9)), "Ratio".padStart(6));
+  for (const [name, page] of Object.entries(pages)) {
+    const [a, b] = await inTurn(101, ...requests.map((request) => () => request(page)));
+    worst = Math.max(worst, b / a);
+    console.log(name.padEnd(44), ...[a, b].map((ms) => `${ms.toFixed(2)} ms`.padStart(9)), (b / a).toFixed(2).padStart(6));
+  }
+  if (worst > limit) process.exitCode = 1;
+  console.log(`The highest ratio is ${worst.toFixed(2)}, which is ${worst <= limit ? "within" : "OVER"} the aim of ${limit}.`);
+}

@@ -1,12 +1,10 @@
 // SQL that fills a store as two months of use might, in proportion to a number of accounts. The
 // audit entries are tagged and chained with the store's own key, so the log verifies.
-import { createHash, createHmac } from "node:crypto";
+import { createHmac } from "node:crypto";
+import { SPAN, digestOf as digest, hash, idOf, now, postgres, rows } from "./store.mjs";
 
-const SPAN = 60 * 24 * 3600 * 1000;
 const ACTIONS = ["manifest.pull", "blob.pull", "manifest.pull", "registry.sign_in", "manifest.push", "session.sign_in"];
 
-const hash = (text) => createHash("sha256").update(text).digest();
-export const idOf = (prefix, n) => `${prefix}_${hash(prefix + n).toString("hex").slice(0, 24)}`;
 export const nameOf = (n) => `user${String(n).padStart(6, "0")}`;
 
 function mac(key, purpose, ...fields) {
@@ -24,28 +22,13 @@ function bigEndian(number) {
 }
 
 /** `head` is the chain's last entry so far: its `sequence`, which is also its ID, and its `link`. */
-export function* population({ accounts, macKey, head, isPostgres }) {
-  const now = Date.now();
-  const literal = (value) => {
-    if (Buffer.isBuffer(value)) return isPostgres ? `'\\x${value.toString("hex")}'` : `x'${value.toString("hex")}'`;
-    return typeof value === "string" ? `'${value}'` : String(value);
-  };
-  function* rows(table, count, row) {
-    for (let first = 0; first < count; first += 500) {
-      const batch = Array.from({ length: Math.min(500, count - first) }, (_, k) => row(first + k, now - SPAN + Math.floor(((first + k) / count) * SPAN)));
-      const values = batch.map((it) => `(${Object.values(it).map(literal)})`);
-      const override = isPostgres && table === "audit_entries" ? "OVERRIDING SYSTEM VALUE" : "";
-      yield `INSERT INTO ${table} (${Object.keys(batch[0])}) ${override} VALUES ${values};\n`;
-    }
-  }
+export function* population({ accounts, macKey, head }) {
   const account = (n) => idOf("acct", n);
   const expiry = (n) => (n % 5 ? now + SPAN : null);
-  const digest = (n) => `sha256:${hash(`${n}`).toString("hex")}`;
   const tenth = accounts / 10;
 
-  yield "BEGIN;\n";
   yield* rows("accounts", accounts, (n, created_at) => ({ id: account(n), username: nameOf(n), role: "user", state: "active", robot: 0, password_hash: "x", created_at }));
-  yield* rows("namespaces", accounts, (n) => ({ name: nameOf(n), personal: 1, account_id: account(n) }));
+  yield* rows("namespaces", accounts, (n) => ({ name: nameOf(n), personal: 1, account_id: account(n), used: n < tenth ? 30_000_002 : 0 }));
   yield* rows("totp_factors", accounts, (n) => ({ account_id: account(n), seed: hash("seed"), last_step: 0 }));
   yield* rows("access_tokens", accounts, (n, created_at) => ({ id: idOf("tok", n), account_id: account(n), secret_hash: hash(`token ${n}`), label: "CI", scopes: "repository:*:pull,push", created_at, expires_at: expiry(n) }));
   yield* rows("crew", accounts / 2, (n, created_at) => ({ id: idOf("crew", n), subject: account(n), account_id: account(n), role: "member", permissions: "blob:read blob:write", created_at, expires_at: expiry(n) }));
@@ -53,7 +36,7 @@ export function* population({ accounts, macKey, head, isPostgres }) {
   yield* rows("repositories", tenth, (n, created_at) => ({ id: idOf("repo", n), name: `${nameOf(n)}/app`, namespace: nameOf(n), visibility: n % 2 ? "private" : "hold", created_at }));
   yield* rows("repository_grants", tenth, (n, created_at) => ({ id: idOf("grant", n), repository: `${nameOf(n)}/app`, namespace: nameOf(n), subject: account(n + 1), account_id: account(n + 1), actions: "pull", created_at, expires_at: expiry(n) }));
   yield* rows("blobs", tenth, (n, created_at) => ({ digest: digest(n), size: 30_000_000, created_at }));
-  yield* rows("repository_blobs", tenth, (n, linked_at) => ({ repository_id: idOf("repo", n), digest: digest(n), linked_at }));
+  yield* rows("repository_blobs", tenth, (n, linked_at) => ({ repository_id: idOf("repo", n), digest: digest(n), namespace: nameOf(n), linked_at }));
   yield* rows("manifests", tenth, (n, created_at) => ({ repository_id: idOf("repo", n), digest: digest(-n), media_type: "x", created_at, content: Buffer.from("{}") }));
   yield* rows("tags", tenth, (n, pushed_at) => ({ repository_id: idOf("repo", n), name: "latest", digest: digest(-n), pushed_at }));
   yield* rows("incidents", tenth, (n, created_at) => ({ id: idOf("inc", n), owner_id: n % 10 ? account(n) : null, status: "closed", total_bytes: 5_000_000, created_at, updated_at: created_at }));
@@ -72,8 +55,6 @@ export function* population({ accounts, macKey, head, isPostgres }) {
     link = mac(macKey, "audit link", link, bigEndian(sequence), tag);
     return { ...entry, tag, sequence, link };
   });
-  if (isPostgres) yield `SELECT setval(pg_get_serial_sequence('audit_entries', 'id'), ${sequence});\n`;
-  yield "UPDATE oversight SET counted_at = 0;\nCOMMIT;\n";
-  // What autovacuum would have done long before a real store grew this large.
-  if (isPostgres) yield "ANALYZE;\n";
+  if (postgres) yield `SELECT setval(pg_get_serial_sequence('audit_entries', 'id'), ${sequence});\n`;
+  yield "UPDATE oversight SET counted_at = 0;\n";
 }

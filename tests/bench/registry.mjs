@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { createHash, randomBytes } from "node:crypto";
-import { mkdirSync, writeFileSync } from "node:fs";
+import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { Agent, request } from "node:http";
 import { dirname } from "node:path";
 import { median } from "./measure.mjs";
@@ -125,6 +125,13 @@ const loads = {
   },
 };
 
+/** The ticks so far in which a virtual machine's host ran something else, and all ticks. */
+function stolen() {
+  const ticks = readFileSync("/proc/stat", "utf8").split(/\s+/).slice(1, 9).map(Number);
+  return [ticks[7], ticks.reduce((sum, it) => sum + it)];
+}
+
+const atStart = stolen();
 const line = (title, ...cells) => console.log(title.padEnd(40), ...cells.map((cell) => cell.padStart(18)));
 console.log(execFileSync(process.env.PEER_REGISTRY, ["--version"], { encoding: "utf8" }).trim());
 line(`Medians of ${ROUNDS}`, ...servers.map((it) => it.name), "to distribution", "to nginx");
@@ -146,5 +153,7 @@ for (const name of chosen.length ? chosen : Object.keys(loads)) {
     line(title, ...servers.map((_, at) => figures[at]?.toFixed(0) ?? ""), ...verdicts);
   });
 }
+const [lost, all] = stolen().map((ticks, at) => ticks - atStart[at]);
+console.log(`The machine's host took ${((100 * lost) / all).toFixed(1)}% of the time. Past a few percent, run it again.`);
 agent.destroy();
 await Promise.all(servers.map((server) => server.stop()));

@@ -103,7 +103,7 @@ async fn it_runs_by_itself_unless_told_never_to() {
         app.server.run_jobs().await.unwrap();
         assert_eq!(app.has_on_disk(b"unused"), is_kept, "{interval}");
     }
-    app.dashboard().await.open("/storage").await.saying("freed 6 B in 1 blob");
+    app.dashboard().await.open("/storage").await.saying("removed 1 blob of 6 B");
 }
 
 #[tokio::test]
@@ -113,8 +113,14 @@ async fn the_host_command_works_beside_a_server_which_then_forgets_what_went() {
     jwt.put_blob("app", b"unused").await.is(201);
     jwt.get_blob("app", b"unused").await.is(200);
     // The server's clock stands still, so the blob is as old to the command as the test is.
-    assert!(app.home.purser("gc").await.succeeds().contains("freed 0 B"));
-    assert!(app.home.purser("gc --grace 1ms --dry-run").await.succeeds().contains("free 6 B"));
+    assert!(app.home.purser("gc").await.succeeds().contains("removed nothing"));
+    assert!(
+        app.home
+            .purser("gc --grace 1ms --dry-run")
+            .await
+            .succeeds()
+            .contains("would remove 1 blob of 6 B")
+    );
     let report = app.home.purser("gc --grace 1ms --json").await.succeeds();
     assert_eq!(serde_json::from_str::<Value>(&report).unwrap()["bytes"], 6);
     app.wait(SECOND).await;

@@ -85,6 +85,8 @@ async fn a_registrys_folder_comes_over_with_its_digests_and_the_ages_of_its_tags
         app.admin.get(&format!("{path}/tags")).await.each("tags", "tag"),
         ["new", "multi", "z-old"]
     );
+    let trial = json!({"dry_run": true, "retention": {"keep_pulled_within": "1d"}});
+    app.admin.post(&format!("{path}/gc"), trial).await.saying(r#""tags":0"#);
     app.crew("member", "member").await.get(&path).await.is(404);
     app.check_usage().await;
 

@@ -224,3 +224,15 @@ async fn signatures_and_sboms_show_beside_their_image() {
         .saying(">Signature<")
         .saying(">SBOM<");
 }
+
+#[tokio::test]
+async fn a_config_may_be_empty_or_no_json_at_all() {
+    let (app, jwt, _) = with_image().await;
+    for config in [&b""[..], b"\xff not JSON"] {
+        let mut artifact = Image { config: config.to_vec(), ..Image::new("artifact") };
+        artifact.manifest["config"] = descriptor("application/vnd.unknown.config.v1+json", config);
+        app.admin.docker().await.push_image("app", "artifact", &artifact).await.is(201);
+        jwt.pulls_whole("app", "artifact", &artifact).await;
+        app.admin.get(&format!("{}/tags", app.admin.repository_path("app").await)).await.is(200);
+    }
+}

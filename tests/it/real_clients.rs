@@ -1,4 +1,4 @@
-//! Docker, skopeo and podman against the real binary, with nothing but what `--init` printed.
+//! Docker, skopeo, podman, containerd and oras against the real binary, with nothing but what `--init` printed.
 
 use std::fs;
 use std::time::SystemTime;
@@ -226,4 +226,95 @@ async fn podman() {
         (&*shop.served("admin/app", "one").await, &*shop.served("admin/app", "multi").await)
     );
     assert_eq!((pulled, from_index), (id, id));
+}
+
+#[tokio::test]
+#[ignore = "needs containerd, skopeo and umoci; tests/full.sh runs it"]
+async fn containerd() {
+    let shop = Workshop::new().await;
+    let ctr = r#"ctr() { "$TEST_CTR" --address "$TEST_CONTAINERD" --namespace "test${HOST#*:}" "$@"; }
+                 image=$HOST/admin/app:multi login="--plain-http --user admin:$TOKEN""#;
+    shop.sh(&format!(
+        "{ctr}
+         skopeo copy -q --all --preserve-digests oci:images:multi oci-archive:multi.tar:$image
+         ctr images import --all-platforms --no-unpack multi.tar
+         ctr images push $login $image
+         ctr images remove --sync $image
+         ctr content fetch --all-platforms $login $image
+         ctr images export --all-platforms back.tar $image
+         mkdir back && tar -xf back.tar -C back
+         diff -r images/blobs back/blobs
+         ctr images pull --snapshotter native --platform linux/amd64 $login $image"
+    ))
+    .await
+    .succeeds();
+    shop.sh(&format!("{ctr}; ctr content fetch --plain-http $image"))
+        .await
+        .fails_saying("401 Unauthorized");
+
+    // What it exported is an OCI layout, which names the repository itself.
+    assert!(shop.home.purser("import back").await.succeeds().contains("admin/app: nothing new"));
+}
+
+#[tokio::test]
+#[ignore = "needs oras for Python, and umoci; tests/full.sh runs it"]
+async fn oras() {
+    let shop = Workshop::new().await;
+    let script = r#"python3 - <<'END'
+import os, oras.client, oras.oci
+host = os.environ["HOST"]
+def client():
+    it = oras.client.OrasClient(hostname=host, insecure=True)
+    it.auth.set_basic_auth("admin", os.environ["TOKEN"])
+    return it
+client().push(f"{host}/admin/files:v1", files=["file1"])
+subject = oras.oci.Subject.from_manifest(client().get_manifest(f"{host}/admin/files:v1"))
+client().push(f"{host}/admin/files:notes", files=["file2"], subject=subject, do_chunked=True, chunk_size=700_000)
+for tag in client().get_tags(f"{host}/admin/files"):
+    client().pull(f"{host}/admin/files:{tag}", outdir="back")
+END
+cmp file1 back/file1 && cmp file2 back/file2"#;
+    shop.sh(script).await.succeeds();
+    let (jwt, subject) = (
+        shop.home.first_docker(&shop.server).on("admin/files").await,
+        shop.served("admin/files", "v1").await,
+    );
+    jwt.get(&format!("/v2/admin/files/referrers/{subject}"))
+        .await
+        .saying(&shop.served("admin/files", "notes").await);
+}
+
+#[tokio::test]
+#[ignore = "needs distribution, skopeo and umoci; tests/full.sh runs it"]
+async fn moving_from_distribution_is_one_command() {
+    let shop = Workshop::new().await;
+    let digests = shop
+        .sh(r#"cat > old.yml <<END
+version: 0.1
+storage: {filesystem: {rootdirectory: $PWD/old}, delete: {enabled: true}}
+http: {addr: "127.0.0.1:0"}
+END
+env -i "$TEST_DISTRIBUTION" serve old.yml > old.log 2>&1 &
+trap "kill $!" EXIT
+until old=docker://$(grep -o 'listening on [0-9.:]*' old.log | cut -d' ' -f3); do kill -0 $!; sleep 0.1; done
+skopeo copy -q --all --preserve-digests --dest-tls-verify=false oci:images:multi $old/team/app:multi
+skopeo copy -q --format v2s2 --dest-tls-verify=false --digestfile docker oci:images:amd64 $old/team/app/docker:v1
+skopeo copy -q --dest-tls-verify=false oci:images:arm64 $old/team/app/docker:deleted
+skopeo delete --tls-verify=false $old/team/app/docker:deleted
+cat docker"#)
+        .await
+        .succeeds();
+    shop.home.purser("import old").await.succeeds();
+    shop.home.purser("import images --into team/layout").await.succeeds();
+
+    assert_eq!(shop.served("team/app/docker", "v1").await, digests);
+    let jwt = shop.home.first_docker(&shop.server).on("team/app/docker").await;
+    assert_eq!(jwt.tags("team/app/docker").await, ["v1"]);
+    shop.sh("for name in app layout; do
+               skopeo copy -q --all --preserve-digests --src-tls-verify=false --src-creds admin:$TOKEN \
+                 docker://$HOST/team/$name:multi oci:$name:multi
+               diff -r images/blobs $name/blobs
+             done")
+        .await
+        .succeeds();
 }

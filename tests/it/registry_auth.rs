@@ -224,3 +224,28 @@ async fn the_catalog_looks_past_any_number_of_hidden_repositories() {
     let catalog = app.anonymous_docker().jwt("").await.get("/v2/_catalog?n=1").await;
     assert_eq!(catalog.json()["repositories"], json!(["visible"]));
 }
+
+#[tokio::test]
+async fn the_challenge_for_a_mount_names_its_source_too() {
+    let app = TestApp::new().await;
+    for (from, scope) in [("team/base", " repository:team/base:pull"), ("a%22b", "")] {
+        let mount = format!("/v2/app/blobs/uploads/?mount={}&from={from}", sha256(b""));
+        let answer = app.anonymous().call("POST", &mount).await.is(401);
+        assert!(
+            answer
+                .header("www-authenticate")
+                .ends_with(&format!(r#"scope="repository:app:pull,push{scope}""#))
+        );
+    }
+}
+
+#[tokio::test]
+async fn oras_for_python_gets_at_once_what_it_will_not_ask_for_again_and_no_more() {
+    let app = TestApp::new().await;
+    let docker = app.admin.docker_with("repository:app:pull,push").await;
+    for (agent, actions) in [("oras-py", json!(["pull", "push"])), ("docker/28", json!(["pull"]))] {
+        let answer =
+            docker.0.get("/auth/token?scope=repository:app:pull").header("user-agent", agent).await;
+        assert_eq!(access_in(&app.site.bearer(&answer.at("/token")))[0]["actions"], actions);
+    }
+}

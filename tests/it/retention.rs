@@ -159,7 +159,7 @@ async fn in_the_portal_rules_are_seen_before_they_are_saved() {
         .saying("1 or more")
         .saying(r#"value="few""#);
     let trial = format!("{page}?trial=yes&keep_last=+1&keep_matching=x*,+b&keep_newer_than=");
-    portal.open(&trial).await.saying("would remove 1 tag and 1 manifest").saying("app:a");
+    portal.open(&trial).await.saying("would remove 1 tag, 1 manifest and 1 blob").saying("app:a");
 
     portal
         .submit(&trial, &page, &[("keep_last", "1"), ("keep_matching", "x* b")])

@@ -136,7 +136,7 @@ async function someoneRegisters() {
 async function repositories() {
   await alice.presses("Repositories");
   await alice.presses("alice/app");
-  await alice.sees("linux/amd64", "linux/arm64", "2.1 MB");
+  await alice.sees("linux/amd64", "linux/arm64", "Attestation", "2.1 MB");
   assert.equal(await alice.copies("the command for 1.4.2"), `docker pull ${new URL(portal).host}/alice/app:1.4.2`);
   await alice.page.reload();
   await alice.inspects("portal-repository");
@@ -146,6 +146,21 @@ async function repositories() {
   await alice.presses("Grant", { Username: "bob", Expires: "never" });
   await alice.sees("the account holds a grant on the repository");
   await alice.inspects("portal-repository-access");
+  await alice.presses("What is kept");
+  await alice.presses("Save the patterns", { "Tags like": "2.*, v*" });
+  await alice.presses("See what they would remove", { "Keep the last": "1" });
+  await alice.sees("would remove 1 tag", "alice/app:1.4.1");
+  await alice.inspects("portal-retention-trial");
+  await alice.presses("Save these rules");
+  await admin.presses("Storage");
+  await admin.presses("Set the quota", { Namespace: "Alice", Quota: "10 MB" });
+  await admin.presses("See what it would remove");
+  await admin.inspects("dashboard-collection");
+  await admin.presses("Collect now");
+  await admin.sees("That removed 1 tag");
+  await admin.inspects("dashboard-storage");
+  await alice.page.reload();
+  await alice.inspects("portal-retention");
   await alice.page.goto(`${portal}/account/repositories`);
   await alice.inspects("portal-repositories");
 
@@ -156,6 +171,8 @@ async function repositories() {
   await admin.presses("Who can reach it");
   await admin.presses("Change", { Visibility: "public" });
   await admin.inspects("dashboard-repository-access");
+  await admin.presses("What is kept");
+  await admin.inspects("dashboard-retention");
   await bob.page.goto(portal);
   await bob.inspects("front");
   await bob.presses("team/api");
@@ -263,6 +280,8 @@ async function theRestOfTheDashboard(incidentId) {
   await admin.inspects("portal-crew");
   await admin.presses("Barred");
   await admin.inspects("portal-barred");
+  await admin.presses("Storage");
+  await admin.inspects("portal-storage");
 }
 
 await firstStart();

@@ -107,7 +107,7 @@ export class Person {
     await login;
   }
 
-  /** A one-layer image for two platforms, through skopeo. */
+  /** A one-layer image for two platforms, with an attestation as BuildKit adds one, through skopeo. */
   pushes(name, token) {
     const layout = `${this.home}/layout`;
     mkdirSync(`${layout}/blobs/sha256`, { recursive: true });
@@ -117,12 +117,13 @@ export class Person {
       writeFileSync(`${layout}/blobs/sha256/${hex}`, bytes);
       return { mediaType: `application/vnd.oci.image.${kind}`, digest: `sha256:${hex}`, size: bytes.length };
     };
-    const image = (architecture) => {
-      const layers = [blob("layer.v1.tar", Buffer.alloc(1 << 20, `${name} ${architecture}`))];
-      const config = blob("config.v1+json", { os: "linux", architecture, rootfs: { type: "layers", diff_ids: [layers[0].digest] } });
-      return { ...blob("manifest.v1+json", { schemaVersion: 2, config, layers }), platform: { os: "linux", architecture } };
+    const image = (architecture, os = "linux", size = 1 << 20) => {
+      const layers = [blob("layer.v1.tar", Buffer.alloc(size, `${name} ${architecture}`))];
+      const config = blob("config.v1+json", { os, architecture, rootfs: { type: "layers", diff_ids: [layers[0].digest] } });
+      return { ...blob("manifest.v1+json", { schemaVersion: 2, config, layers }), platform: { os, architecture } };
     };
-    const index = blob("index.v1+json", { schemaVersion: 2, manifests: ["amd64", "arm64"].map(image) });
+    const attestation = { ...image("unknown", "unknown", 2), annotations: { "vnd.docker.reference.type": "attestation-manifest" } };
+    const index = blob("index.v1+json", { schemaVersion: 2, manifests: [image("amd64"), image("arm64"), attestation] });
     writeFileSync(`${layout}/oci-layout`, '{"imageLayoutVersion":"1.0.0"}');
     writeFileSync(`${layout}/index.json`, JSON.stringify({ schemaVersion: 2, manifests: [index] }));
     const to = `docker://${new URL(scene.portal).host}/${name}`;

@@ -37,7 +37,9 @@ impl Gc {
         }
         say(&collected)?;
         let grace = humantime::format_duration(grace);
-        note(format!("whatever was pushed or probed in the last {grace} is spared; see --grace"));
+        note(format!(
+            "manifests and blobs that were pushed or probed in the last {grace} are spared; see --grace"
+        ));
         Ok(())
     }
 }

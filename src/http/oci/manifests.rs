@@ -6,7 +6,7 @@ use axum::extract::{FromRequestParts, RawQuery, State};
 use axum::http::header::{CONTENT_TYPE, LOCATION};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, Method, StatusCode};
-use axum::response::{AppendHeaders, IntoResponse};
+use axum::response::{AppendHeaders, IntoResponse, Response};
 
 use super::{CONTENT_DIGEST, client_has, identity_of};
 use crate::audit::Action;
@@ -72,12 +72,14 @@ async fn pull(
         Method::HEAD => Box::pin(web.registry.probe_manifest(&permit, reference)).await?,
         _ => web.registry.manifest(&permit, reference).await?,
     };
-    let identity = identity_of(&manifest.digest);
     if client_has(&headers, &manifest.digest) {
-        return Ok((StatusCode::NOT_MODIFIED, identity).into_response());
+        return Ok((StatusCode::NOT_MODIFIED, identity_of(&manifest.digest)).into_response());
     }
+    let mut response: Response = Response::new(manifest.content.clone().into());
+    // With room for what the edge adds, since this is the busiest route there is.
+    response.headers_mut().reserve(12);
     let media_type = [(CONTENT_TYPE, manifest.media_type.as_str())];
-    Ok((identity, media_type, manifest.content.clone()).into_response())
+    Ok((identity_of(&manifest.digest), media_type, response).into_response())
 }
 
 async fn push(

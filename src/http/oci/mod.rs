@@ -10,7 +10,7 @@ mod uploads;
 
 use axum::extract::Request;
 use axum::http::header::{ETAG, IF_NONE_MATCH, WWW_AUTHENTICATE};
-use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri};
 use axum::response::Response;
 
 use self::path::RegistryPath;
@@ -22,6 +22,7 @@ use crate::error::Code;
 use crate::identity::SERVICE;
 use crate::types::{Digest, RepositoryName};
 
+const API_VERSION: HeaderName = HeaderName::from_static("docker-distribution-api-version");
 const CONTENT_DIGEST: HeaderName = HeaderName::from_static("docker-content-digest");
 
 pub fn routes() -> Vec<Route> {
@@ -39,32 +40,25 @@ pub fn prepare(request: &mut Request) {
 }
 
 /// After routing: says what kind of registry this is, and on a 401 where to get a token.
-pub fn finish(web: &Web, client: &Client, method: &Method, path: &str, response: &mut Response) {
-    let version = HeaderValue::from_static("registry/2.0");
-    response.headers_mut().insert("docker-distribution-api-version", version);
+pub fn finish(web: &Web, client: &Client, method: &Method, uri: &Uri, response: &mut Response) {
+    response.headers_mut().insert(API_VERSION, const { HeaderValue::from_static("registry/2.0") });
     if response.status() != StatusCode::UNAUTHORIZED {
         return;
     }
     let code = response.extensions().get().map(|Failure(error)| error.code());
-    if let Ok(challenge) = challenge(web, client, method, path, code).parse() {
+    if let Ok(challenge) = challenge(web, client, method, uri, code).parse() {
         response.headers_mut().insert(WWW_AUTHENTICATE, challenge);
     }
 }
 
-fn challenge(
-    web: &Web,
-    client: &Client,
-    method: &Method,
-    path: &str,
-    code: Option<Code>,
-) -> String {
-    if path == token::PATH {
+fn challenge(web: &Web, client: &Client, method: &Method, uri: &Uri, code: Option<Code>) -> String {
+    if uri.path() == token::PATH {
         return format!(r#"Basic realm="{SERVICE}""#);
     }
     // Clients distrust a realm on another host than the one that they asked.
     let origin = client.origin(&web.base.settings);
     let origin = origin.map(|origin| origin.to_string()).unwrap_or_default();
-    let scope = scope(method, path).map(|scope| format!(r#",scope="{scope}""#)).unwrap_or_default();
+    let scope = scope(method, uri).map(|scope| format!(r#",scope="{scope}""#)).unwrap_or_default();
     let error = match code {
         Some(Code::InvalidToken) => r#",error="invalid_token""#,
         Some(Code::InsufficientScope) => r#",error="insufficient_scope""#,
@@ -73,23 +67,30 @@ fn challenge(
     format!(r#"Bearer realm="{origin}{}",service="{SERVICE}"{scope}{error}"#, token::PATH)
 }
 
-fn scope(method: &Method, path: &str) -> Option<String> {
-    if path == listing::CATALOG {
+fn scope(method: &Method, uri: &Uri) -> Option<String> {
+    if uri.path() == listing::CATALOG {
         return Some("registry:catalog:*".to_owned());
     }
-    let path = RegistryPath::parse(path)?;
+    let path = RegistryPath::parse(uri.path())?;
     let actions = match *method {
         _ if path.is_upload() => "pull,push",
         Method::GET | Method::HEAD => "pull",
         Method::DELETE => "delete",
         _ => "pull,push",
     };
-    Some(format!("repository:{}:{actions}", path.name.parse::<RepositoryName>().ok()?))
+    let own = format!("repository:{}:{actions}", path.name.parse::<RepositoryName>().ok()?);
+    // A client that asks for only what it is told to could otherwise never mount.
+    let mut query = form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes());
+    let source = query.find(|(name, _)| name == "from" && path.is_upload());
+    Some(match source.and_then(|(_, name)| name.parse::<RepositoryName>().ok()) {
+        Some(source) => format!("{own} repository:{source}:pull"),
+        None => own,
+    })
 }
 
 /// The headers that identify content.
 fn identity_of(digest: &Digest) -> [(HeaderName, String); 2] {
-    [(CONTENT_DIGEST, digest.to_string()), (ETAG, format!("\"{digest}\""))]
+    [(CONTENT_DIGEST, digest.to_string()), (ETAG, ["\"", digest, "\""].concat())]
 }
 
 /// Whether `If-None-Match` says that the client has this content. Some leave out the quotes.

@@ -35,8 +35,8 @@ pub fn routable(uri: &Uri) -> Option<Uri> {
         return Some(Uri::from_static("/v2/"));
     }
     let RegistryPath { name, kind, last } = RegistryPath::parse(uri.path())?;
-    let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
-    format!("/v2/{}/{kind}/{last}{query}", name.replace('/', "%2F")).try_into().ok()
+    let (mark, query) = uri.query().map_or(("", ""), |query| ("?", query));
+    ["/v2/", &name.replace('/', "%2F"), "/", kind, "/", last, mark, query].concat().try_into().ok()
 }
 
 #[cfg(test)]

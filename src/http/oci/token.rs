@@ -2,6 +2,7 @@
 
 use axum::extract::{RawQuery, State};
 use axum::http::HeaderMap;
+use axum::http::header::USER_AGENT;
 use data_encoding::BASE64;
 use secrecy::SecretString;
 use serde::Deserialize;
@@ -76,7 +77,13 @@ async fn by_header(
     RawQuery(query): RawQuery,
 ) -> Reply {
     let login = credential(&headers, "Basic")?.map(basic).transpose()?;
-    issue(&web, &caller, login, Scopes::of(query.unwrap_or_default().as_bytes())).await
+    let mut asked = Scopes::of(query.unwrap_or_default().as_bytes());
+    // It keeps its first token whatever a later 401 says, and a push begins by asking to pull. So it
+    // gets all that its credential may do in the repository.
+    if headers.get(USER_AGENT).is_some_and(|agent| agent == "oras-py") {
+        asked.scope.iter_mut().for_each(|scope| scope.push_str(",*"));
+    }
+    issue(&web, &caller, login, asked).await
 }
 
 async fn by_form(State(web): State<Web>, caller: Caller, Whole(body): Whole) -> Reply {

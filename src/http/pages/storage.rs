@@ -62,7 +62,7 @@ pub(super) fn schedule(web: &Web) -> String {
         .gc_interval
         .map_or("only when asked".into(), |it| format!("every {}", words::span(it)));
     format!(
-        "A collection runs {when}, and spares what was pushed in the last {}.",
+        "A collection runs {when}. It may take a tag at once, but no image or layer that was pushed in the last {}.",
         words::span(settings.gc_grace)
     )
 }

@@ -189,12 +189,20 @@ impl Collected {
 
 impl fmt::Display for Collected {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (remove, free) =
-            if self.dry_run { ("would remove", "free") } else { ("removed", "freed") };
-        let (tags, manifests) = (counted(self.tags, "tag"), counted(self.manifests, "manifest"));
-        let (size, blobs) =
-            (ByteSize(self.bytes.unsigned_abs()).display().si(), counted(self.blobs, "blob"));
-        write!(f, "{remove} {tags} and {manifests}, and {free} {size} in {blobs}")
+        let size = ByteSize(self.bytes.unsigned_abs()).display().si();
+        let parts = [
+            (self.tags, counted(self.tags, "tag")),
+            (self.manifests, counted(self.manifests, "manifest")),
+            (self.blobs, format!("{} of {size}", counted(self.blobs, "blob"))),
+        ];
+        let parts: Vec<_> =
+            parts.into_iter().filter(|(count, _)| *count > 0).map(|(_, text)| text).collect();
+        f.write_str(if self.dry_run { "would remove " } else { "removed " })?;
+        match &parts[..] {
+            [] => f.write_str("nothing"),
+            [only] => f.write_str(only),
+            [others @ .., last] => write!(f, "{} and {last}", others.join(", ")),
+        }
     }
 }
 

@@ -1,55 +1,19 @@
-//! The process log, on standard error.
+//! Writes each line at once, except in a flood, where a system call for each would cost a tenth of
+//! the server's speed. Then lines are held for up to one window. None is dropped.
 
-use std::io::{self, IsTerminal, Write, stderr};
+use std::io::{self, Write, stderr};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use tracing::level_filters::LevelFilter;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
-
-use crate::clock::{SharedClock, SystemClock};
-use crate::config::{LogFormat, Settings};
+use crate::clock::SharedClock;
 
 const WINDOW: Duration = Duration::from_millis(10);
 /// So many lines in a window are written one by one. It is 5,000 a second.
 const SINGLY: usize = 50;
 const MAX_HELD: usize = 64 * 1024;
 
-/// Whatever is still held back is written when this is dropped.
-pub struct Log(Output);
-
-impl Drop for Log {
-    fn drop(&mut self) {
-        self.0.flush().ok();
-    }
-}
-
-pub fn start(settings: &Settings) -> Log {
-    let output = Output { clock: SystemClock::shared(), flood: Arc::default() };
-    let log = Log(output.clone());
-    // Below `warn`, libraries log things that this crate never would.
-    let filter = Targets::new()
-        .with_default(settings.log_level.min(LevelFilter::WARN))
-        .with_target("purser", settings.log_level);
-    let lines =
-        tracing_subscriber::fmt::layer().with_writer(move || output.clone()).with_target(false);
-    let lines = match settings.log_format {
-        LogFormat::Text => lines.boxed(),
-        LogFormat::Auto if stderr().is_terminal() => lines.boxed(),
-        LogFormat::Auto | LogFormat::Json => lines.json().flatten_event(true).boxed(),
-    };
-    tracing_subscriber::registry().with(lines).with(filter).init();
-    for warning in &settings.warnings {
-        tracing::warn!("{warning}");
-    }
-    log
-}
-
-/// Writes each line at once, except in a flood, where a system call for each would cost a tenth of
-/// the server's speed. Then lines are held for up to one window. None is dropped.
 #[derive(Clone)]
-struct Output {
+pub struct Output {
     clock: SharedClock,
     flood: Arc<Mutex<Flood>>,
 }
@@ -62,6 +26,10 @@ struct Flood {
 }
 
 impl Output {
+    pub fn new(clock: SharedClock) -> Self {
+        Self { clock, flood: Arc::default() }
+    }
+
     fn flood(&self) -> MutexGuard<'_, Flood> {
         self.flood.lock().unwrap_or_else(PoisonError::into_inner)
     }

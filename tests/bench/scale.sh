@@ -1,0 +1,27 @@
+#!/usr/bin/env bash
+# Does a page cost more in a store ten times the size? Arguments choose among `lists` (the catalog and
+# tags) and `dashboard`. Each runs a release build on SQLite and then on Postgres. It takes about ten
+# minutes, and 3 GiB of temporary space.
+set -euo pipefail
+cd "$(dirname "$0")/../.."
+# shellcheck source=tests/lib.sh
+. tests/lib.sh
+
+need node nodejs
+need sqlite3
+cargo build --release --locked
+work=$(mktemp -d)
+chmod 755 "$work"
+trap 'stop_postgres; rm -rf "$work"' EXIT
+purser=${CARGO_TARGET_DIR:-target}/release/purser
+start_postgres
+
+[ $# -gt 0 ] || set -- lists dashboard
+status=0
+for benchmark; do
+  echo "== $benchmark, on SQLite"
+  node "tests/bench/$benchmark.mjs" "$purser" "$work/sqlite" || status=1
+  echo "== $benchmark, on Postgres"
+  PATH=$postgres_bin:$PATH node "tests/bench/$benchmark.mjs" "$purser" "$work/on-postgres" "$postgres_url" || status=1
+done
+exit "$status"
