@@ -129,7 +129,11 @@ impl App {
         while !stop.is_cancelled()
             && let Some(job) = self.jobs.claim(lane).await?
         {
-            self.jobs.settle(&job, self.run(&job, stop).await).await?;
+            let result = tokio::select! {
+                result = self.run(&job, stop) => result,
+                never = self.jobs.keep_lease(&job) => match never {},
+            };
+            self.jobs.settle(&job, result).await?;
         }
         Ok(())
     }

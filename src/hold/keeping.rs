@@ -1,7 +1,6 @@
 //! What a repository's managers say about its content: which tags never move, and what is kept.
 
 use std::fmt;
-use std::num::NonZero;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -27,8 +26,8 @@ pub struct Keeping {
 #[serde(default, deny_unknown_fields)]
 pub struct Retention {
     /// So many tags, the last pushed first.
-    #[schema(value_type = Option<u32>, minimum = 1)]
-    pub keep_last: Option<NonZero<u32>>,
+    #[schema(minimum = 1)]
+    pub keep_last: Option<u32>,
     /// What was pushed within this time, such as `30d`.
     pub keep_newer_than: Option<Span>,
     /// What was pulled or pushed within this time.
@@ -52,14 +51,21 @@ impl Keeping {
 }
 
 impl Retention {
-    /// Rules that keep nothing are far likelier a slip than a wish.
+    /// Refuses what is far likelier a slip than a wish, since it would delete images.
     pub fn check(&self) -> Result<()> {
-        if *self == Self::default() {
-            return Err(Error::invalid(
-                "retention: with no rule it would remove everything; give one, or null for no retention",
-            ));
-        }
-        Ok(())
+        let spans = || self.keep_newer_than.iter().chain(&self.keep_pulled_within);
+        let has_bare_m =
+            |span: &Span| span.text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "m");
+        let problem = if *self == Self::default() {
+            "with no rule it would remove everything; give one, or null for no retention"
+        } else if self.keep_last == Some(0) || spans().any(|span| span.duration.is_zero()) {
+            "a rule of zero keeps nothing; leave it out"
+        } else if spans().any(has_bare_m) {
+            "m could be minutes or months; write min, or months"
+        } else {
+            return Ok(());
+        };
+        Err(Error::invalid(format!("retention: {problem}")))
     }
 }
 
@@ -83,7 +89,14 @@ impl FromStr for Span {
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let text = text.split_whitespace().collect::<Vec<_>>().join(" ");
-        Ok(Self { duration: duration(if text.len() <= 64 { &text } else { "" })?, text })
+        let duration = match text.as_str() {
+            "0" | "0s" => Duration::ZERO,
+            long if long.len() > 64 => {
+                return Err(Invalid::new("must be a duration, such as 12h or 30d"));
+            }
+            text => duration(text)?,
+        };
+        Ok(Self { text, duration })
     }
 }
 

@@ -215,7 +215,8 @@ fn is_limited(permit: &Permit<can::Push>) -> bool {
 pub fn over_quota(repository: &RepositoryFacts, quota: u64) -> Error {
     let (namespace, quota) = (repository.name.namespace(), ByteSize(quota).display().si());
     let message = format!(
-        "this would take {namespace} over its quota of {quota}; delete images, or ask the captain for more"
+        "this would take {namespace} over its quota of {quota}; ask the captain for more, or delete \
+         older images, whose layers count until they are collected"
     );
     Error::new(Code::OverQuota, message)
 }

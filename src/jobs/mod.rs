@@ -1,6 +1,7 @@
 //! Background work, as rows. A job is enqueued in the transaction of the change that needs it,
 //! run under a lease by whichever process gets to it first, and retried until it is declared dead.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -156,13 +157,33 @@ impl Jobs {
         Ok(claimed)
     }
 
+    /// Keeps a job's lease for as long as this is polled, so that a long job is not run twice.
+    pub async fn keep_lease(&self, job: &Job) -> Infallible {
+        let mut ends = job.run_at;
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            let now = self.base.now();
+            if now.until(ends) < LEASE / 2 && self.extend(job, now + LEASE).await.is_ok() {
+                ends = now + LEASE;
+            }
+        }
+    }
+
+    async fn extend(&self, job: &Job, until: Timestamp) -> Result<()> {
+        let mut tx = self.base.store.begin().await?;
+        let extend =
+            "UPDATE jobs SET run_at = $1 WHERE id = $2 AND state = 'running' AND attempts = $3";
+        sqlx::query(extend).bind(until).bind(&job.id).bind(job.attempts).execute(tx.db()).await?;
+        tx.commit().await
+    }
+
     /// Records how a claimed job went, unless its lease has passed to someone else.
     pub async fn settle(&self, job: &Job, result: Result<Next>) -> Result<()> {
         let reschedule =
             |state: JobState, run_at: Timestamp, attempts: i64, error: Option<&str>| {
                 sqlx::query(
                     "UPDATE jobs SET state = $1, run_at = $2, attempts = $3, last_error = $4
-                 WHERE id = $5 AND run_at = $6",
+                 WHERE id = $5 AND state = 'running' AND attempts = $6",
                 )
                 .bind(state)
                 .bind(run_at)
@@ -170,7 +191,9 @@ impl Jobs {
                 .bind(error.map(str::to_owned))
             };
         let statement = match result {
-            Ok(Next::Done) => sqlx::query("DELETE FROM jobs WHERE id = $1 AND run_at = $2"),
+            Ok(Next::Done) => sqlx::query(
+                "DELETE FROM jobs WHERE id = $1 AND state = 'running' AND attempts = $2",
+            ),
             Ok(Next::AgainAt(run_at)) => reschedule(JobState::Pending, run_at, 0, None),
             Err(error) => {
                 tracing::warn!(job = %job.id, kind = %job.kind, job.attempts, %error, "job failed");
@@ -181,7 +204,7 @@ impl Jobs {
             }
         };
         let mut tx = self.base.store.begin().await?;
-        statement.bind(&job.id).bind(job.run_at).execute(tx.db()).await?;
+        statement.bind(&job.id).bind(job.attempts).execute(tx.db()).await?;
         tx.commit().await
     }
 

@@ -16,7 +16,7 @@ const PRECISION: Duration = Duration::from_mins(1);
 
 type Pulls = HashMap<(RepositoryId, Digest), Timestamp>;
 
-/// Pulls that the store has yet to hear of. A pull never waits for a write.
+/// Pulls that the store has yet to hear of. Noting one never waits for a write.
 #[derive(Default)]
 pub(super) struct RecentPulls(Mutex<Pulls>);
 
@@ -69,19 +69,25 @@ impl Registry {
         renew: &'static str,
         digest: &Digest,
         renewed_at: Timestamp,
-    ) -> Result<bool> {
+    ) -> bool {
         let now = self.base.now();
-        let is_recent = now < renewed_at + PRECISION.min(self.base.settings.gc_grace / 10);
+        let is_recent = now < renewed_at + self.base.settings.gc_grace / 10;
         if is_recent
             || !can::Push::decide(&permit.actor().behind_registry_token(), permit, now).allowed()
         {
-            return Ok(true);
+            return true;
         }
-        let mut tx = self.base.store.begin_shared().await?;
-        Hold::lock_repository(&mut tx, &permit.name).await?;
-        let renew = sqlx::query(renew).bind(now).bind(Hold::existing(permit)?).bind(digest);
-        let is_there = renew.execute(tx.db()).await?.rows_affected() > 0;
-        tx.commit().await?;
-        Ok(is_there)
+        let renewed = async {
+            let mut tx = self.base.store.begin_shared().await?;
+            Hold::lock_repository(&mut tx, &permit.name).await?;
+            let renew = sqlx::query(renew).bind(now).bind(Hold::existing(permit)?).bind(digest);
+            let is_there = renew.execute(tx.db()).await?.rows_affected() > 0;
+            tx.commit().await.map(|()| is_there)
+        };
+        // Pulls probe too, and must outlive a full disk. A manifest's push checks its parts anyway.
+        renewed
+            .await
+            .inspect_err(|error| tracing::warn!(%error, "cannot note a probe"))
+            .unwrap_or(true)
     }
 }

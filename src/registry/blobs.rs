@@ -60,7 +60,7 @@ impl Registry {
         let blob = self.blob(permit, digest).await?;
         let renew =
             "UPDATE repository_blobs SET linked_at = $1 WHERE repository_id = $2 AND digest = $3";
-        let is_there = self.renew_grace(permit, renew, &blob.digest, blob.linked_at).await?;
+        let is_there = self.renew_grace(permit, renew, &blob.digest, blob.linked_at).await;
         is_there.then_some(blob).ok_or_else(unknown_blob)
     }
 
@@ -92,8 +92,30 @@ impl Registry {
             return Err(refusal);
         }
 
-        // The bytes are in place before any row says so. Until the lock is held, a collection can
-        // take them for an unused copy; then they are put back.
+        let linked = self.publish_and_link(permit, &mut *staged, digest, size).await;
+        if linked.is_err() {
+            // After a failed sync the bytes are in doubt, and a second one would not say so.
+            staged.discard().await.ok();
+            // If the file is in place, a collection must know of it. If this fails too, it is a stray.
+            let recorded = async {
+                let mut tx = self.base.store.begin().await?;
+                self.record_blob(&mut tx, digest, size).await?;
+                tx.commit().await
+            };
+            recorded.await.ok();
+        }
+        linked
+    }
+
+    /// The bytes are in place before any row says so. Until the lock is held, a collection can take
+    /// them for an unused copy; then they are put back.
+    async fn publish_and_link(
+        &self,
+        permit: &Permit<can::Push>,
+        staged: &mut dyn Staged,
+        digest: &Digest,
+        size: u64,
+    ) -> Result<()> {
         let key = BlobKey::image(digest);
         let mut tx = loop {
             staged.publish(&key).await?;
@@ -103,17 +125,20 @@ impl Registry {
                 break tx;
             }
         };
-        sqlx::query(
-            "INSERT INTO blobs (digest, size, created_at) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
-        )
-        .bind(digest)
-        .bind(size.cast_signed())
-        .bind(self.base.now())
-        .execute(tx.db())
-        .await?;
+        self.record_blob(&mut tx, digest, size).await?;
         let id = self.link(&mut tx, permit, digest, size).await?;
         let detail = format!("{}@{digest}", permit.name);
         self.base.commit(tx, Entry::allowed(permit, Action::BlobPush).on(&id).detail(detail)).await
+    }
+
+    async fn record_blob(&self, tx: &mut Tx, digest: &Digest, size: u64) -> Result<()> {
+        sqlx::query("INSERT INTO blobs (digest, size, created_at) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING")
+            .bind(digest)
+            .bind(size.cast_signed())
+            .bind(self.base.now())
+            .execute(tx.db())
+            .await?;
+        Ok(())
     }
 
     /// Links a blob of another repository. A source that may not be pulled is one that lacks it.

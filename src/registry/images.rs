@@ -125,7 +125,7 @@ impl Registry {
              WHERE repository_id = $1 AND (pushed_at, name) < ($2, $3) AND NOT (
                  substr(name, 1, 7) = 'sha256-' AND substr(name, 72) IN ('', '.sig', '.att', '.sbom')
                  AND EXISTS (SELECT 1 FROM tags image WHERE image.repository_id = $1
-                     AND image.digest = 'sha256:' || substr(tags.name, 8, 64)))
+                     AND image.digest = 'sha256:' || substr(tags.name, 8, 64) AND image.digest <> tags.digest))
              ORDER BY pushed_at DESC, name DESC LIMIT $4",
         )
         .bind(id)

@@ -84,7 +84,7 @@ impl Registry {
         let is_by_tag = matches!(reference, Reference::Tag(_));
         let manifest = self.manifest(permit, reference).await?;
         let is_there = is_by_tag
-            || self.renew_grace(permit, TOUCH, &manifest.digest, manifest.touched_at).await?;
+            || self.renew_grace(permit, TOUCH, &manifest.digest, manifest.touched_at).await;
         is_there.then_some(manifest).ok_or_else(unknown_manifest)
     }
 

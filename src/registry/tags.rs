@@ -49,8 +49,7 @@ async fn release(
     .fetch_optional(tx.db())
     .await?;
     if left.is_some() && left.as_ref() != successor && keeping(tx, id).await?.is_immutable(tag) {
-        let message =
-            format!("the tag {tag} is immutable, so it cannot be moved or deleted; use another");
+        let message = format!("the tag {tag} is immutable, so it cannot be moved or deleted");
         return Err(Error::new(Code::TagImmutable, message));
     }
     Ok(())
@@ -62,13 +61,14 @@ pub async fn check_not_pinned(tx: &mut Tx, id: &RepositoryId, digest: &Digest) -
     if keeping.immutable_tags.is_empty() {
         return Ok(());
     }
+    // To SQLite, a cross join says which table to start from.
     let tags: Vec<Tag> = sqlx::query_scalar(
         "WITH RECURSIVE holders (digest) AS (
              SELECT digest FROM manifests WHERE repository_id = $1 AND digest = $2
              UNION SELECT digest FROM manifest_references WHERE repository_id = $1 AND needs = $2
-             UNION SELECT r.digest FROM holders JOIN manifest_references r
-                 ON r.repository_id = $1 AND r.needs = holders.digest)
-         SELECT name FROM holders JOIN tags USING (digest) WHERE repository_id = $1",
+             UNION SELECT r.digest FROM holders CROSS JOIN manifest_references r
+                 WHERE r.repository_id = $1 AND r.needs = holders.digest)
+         SELECT name FROM holders CROSS JOIN tags WHERE repository_id = $1 AND tags.digest = holders.digest",
     )
     .bind(id)
     .bind(digest)

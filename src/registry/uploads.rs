@@ -47,7 +47,11 @@ impl Registry {
         let place = self.place_of(permit, id);
         let mut staged = self.staging.take(&place).await?;
         let received = self.receive(permit, &place, &mut *staged, None, chunk).await;
-        staged.sync(self.base.now()).await?;
+        if let Err(error) = staged.sync(self.base.now()).await {
+            // The bytes are in doubt, and a second sync would not say so.
+            staged.discard().await?;
+            return Err(error.into());
+        }
         received?;
         self.base.audit.count(Entry::allowed(permit, Action::UploadAppend));
         Ok(staged.length())

@@ -78,7 +78,7 @@ async fn what_was_uploaded_mounted_or_probed_by_a_pusher_is_spared_for_a_while()
 }
 
 #[tokio::test]
-async fn a_file_that_no_row_knows_goes_and_one_that_is_no_blob_is_left() {
+async fn files_that_the_store_does_not_know_go_only_when_asked() {
     let app = TestApp::new().await;
     app.admin.docker().await.on("app").await.put_blob("app", b"stray").await.is(201);
     app.server
@@ -87,9 +87,12 @@ async fn a_file_that_no_row_knows_goes_and_one_that_is_no_blob_is_left() {
         .unwrap();
     let note = app.home.files("blobs")[0].with_file_name("README");
     fs::write(&note, "someone's own").unwrap();
-    assert_eq!(app.collect().await["blobs"], 0);
-    app.wait(2 * GRACE).await;
-    assert_eq!(app.collect().await["bytes"], 5);
+    let strays = async || app.admin.post("/admin/api/gc", json!({"strays": true})).await.json();
+    assert_eq!(strays().await["blobs"], 0);
+    app.wait(4 * GRACE).await;
+    app.server.run_jobs().await.unwrap();
+    assert_eq!((&app.collect().await["strays"], app.has_on_disk(b"stray")), (&json!(1), true));
+    assert_eq!(strays().await["bytes"], 5);
     assert_eq!(app.home.files("blobs"), [note]);
 }
 
@@ -121,8 +124,33 @@ async fn the_host_command_works_beside_a_server_which_then_forgets_what_went() {
             .succeeds()
             .contains("would remove 1 blob of 6 B")
     );
-    let report = app.home.purser("gc --grace 1ms --json").await.succeeds();
+    let report = app.home.purser("gc --grace 0 --json").await.succeeds();
     assert_eq!(serde_json::from_str::<Value>(&report).unwrap()["bytes"], 6);
     app.wait(SECOND).await;
     jwt.get_blob("app", b"unused").await.fails(404, "BLOB_UNKNOWN");
+}
+
+#[tokio::test]
+async fn a_file_that_cannot_be_deleted_holds_up_no_other() {
+    let app = TestApp::new().await;
+    let jwt = app.admin.docker().await.on("app").await;
+    for blob in [b"one", b"two"] {
+        jwt.put_blob("app", blob).await.is(201);
+    }
+    let stuck = app.home.files("blobs").into_iter().min().unwrap();
+    fs::remove_file(&stuck).unwrap();
+    fs::create_dir(&stuck).unwrap();
+    let output = app.home.purser("gc --grace 0").await.fails_saying("could not be deleted");
+    assert!(output.stdout.contains("removed 1 blob of 3 B; 1 file could not"), "{output:?}");
+}
+
+#[tokio::test]
+async fn a_probe_is_answered_when_the_store_cannot_be_written() {
+    let app = TestApp::new().await;
+    let docker = app.admin.docker().await;
+    docker.push("app").await.is(201);
+    app.wait(GRACE).await;
+    let jwt = docker.on("app").await;
+    app.server.execute("ALTER TABLE cache_epochs RENAME TO elsewhere").await.unwrap();
+    jwt.call("HEAD", &format!("/v2/app/blobs/{}", sha256(b"app"))).await.is(200);
 }

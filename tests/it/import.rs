@@ -16,8 +16,8 @@ fn write(app: &TestApp, path: &str, content: impl AsRef<[u8]>) -> PathBuf {
 }
 
 fn in_registry(blob: &[u8]) -> String {
-    let digest = sha256(blob);
-    format!("{REGISTRY}/blobs/sha256/{}/{}/data", &digest[7..9], &digest[7..])
+    let hex = sha256(blob).replace("sha256:", "");
+    format!("{REGISTRY}/blobs/sha256/{hex:.2}/{hex}/data")
 }
 
 fn in_layout(blob: &[u8]) -> String {
@@ -69,7 +69,12 @@ async fn a_registrys_folder_comes_over_with_its_digests_and_the_ages_of_its_tags
     add_image(&app, "team/api/nested", "new", HOUR);
     write(&app, &format!("{REGISTRY}/repositories/.DS_Store"), "");
 
-    let said = app.home.purser("import old --visibility private").await.succeeds();
+    let output = app.home.purser("import old --visibility private").await;
+    assert!(
+        output.stderr.contains("team is over its quota")
+            && output.stderr.contains("has the name: team")
+    );
+    let said = output.succeeds();
     assert!(
         said.contains("team/api: 3 tags, 4 manifests")
             && said.contains("nested: 1 tag, 1 manifest, 0 B"),
@@ -113,8 +118,8 @@ async fn what_is_damaged_is_named_the_rest_comes_and_a_second_run_finishes() {
     add(&app, "ancient", &json!({"schemaVersion": 1, "fsLayers": []}), Some(("v0", DAY)));
     add_image(&app, "Bad Name", "sound", HOUR);
 
-    let output = app.home.purser("import old").await.fails_saying("all but 4");
-    for words in ["app:cut: the 2 bytes", "app:missing: cannot read", "schema 1", "Bad Name"] {
+    let output = app.home.purser("import old").await.fails_saying("but the 4");
+    for words in ["/data is damaged", "app:missing: cannot read", "schema 1", "Bad Name"] {
         assert!(output.stderr.contains(words), "{output:?}");
     }
     assert_eq!(reader(&app, "app").await.tags("app").await, ["sound"]);
@@ -122,7 +127,7 @@ async fn what_is_damaged_is_named_the_rest_comes_and_a_second_run_finishes() {
     [&cut, &missing].into_iter().for_each(|image| write_image(&app, in_registry, image));
     // What has come over is not read again.
     write(&app, &in_registry(&sound.layer), "");
-    app.home.purser("import old").await.fails_saying("all but 2");
+    app.home.purser("import old").await.fails_saying("but the 2");
     let jwt = reader(&app, "app").await;
     for (tag, image) in [("cut", cut), ("missing", missing), ("sound", sound)] {
         jwt.pulls_whole("app", tag, &image).await;
@@ -176,6 +181,54 @@ async fn a_layout_is_named_by_its_entries_or_by_the_flag() {
         );
         jwt.pulls_whole(name, &saved.digest(), &saved).await;
     }
+    write_image(&app, in_layout, &left_out);
+    app.home.purser("import layout").await.succeeds();
+    reader(&app, "library/app")
+        .await
+        .pulls_whole("library/app", &left_out.digest(), &left_out)
+        .await;
+
     app.home.purser("import layout/blobs").await.fails_saying("neither a registry's data folder");
     app.home.purser("import layout/index.json").await.fails_saying("unpack it first");
+}
+
+#[tokio::test]
+async fn a_layouts_tags_are_as_new_as_the_import_in_the_layouts_order_and_never_move_unsaid() {
+    let app = TestApp::new().await;
+    let import = async |tags: &[(&str, &str)]| {
+        let entries = tags.iter().map(|(tag, layer)| {
+            let mut image = Image::new(layer);
+            image.manifest["layers"][0]["urls"] = json!(["http://127.0.0.1:1/layer"]);
+            write_image(&app, in_layout, &image);
+            let mut entry = entry_for(&image.manifest);
+            entry["annotations"] = json!({"org.opencontainers.image.ref.name": tag});
+            entry
+        });
+        let index = write(
+            &app,
+            "layout/index.json",
+            json!({"manifests": entries.collect::<Vec<_>>()}).to_string(),
+        );
+        fs::File::open(index).unwrap().set_modified(SystemTime::UNIX_EPOCH).unwrap();
+        app.home.purser("import layout --into app").await
+    };
+    import(&[("base", "a"), ("1.9", "b"), ("1.10", "c")]).await.succeeds();
+    let path = app.admin.repository_path("app").await;
+    assert_eq!(
+        app.admin.get(&format!("{path}/tags")).await.each("tags", "tag"),
+        ["1.10", "1.9", "base"]
+    );
+    let trial = json!({"dry_run": true, "retention": {"keep_newer_than": "1d"}});
+    app.admin.post(&format!("{path}/gc"), trial).await.saying(r#""tags":0"#);
+    // A foreign layer comes along where the source has it.
+    reader(&app, "app").await.get_blob("app", b"a").await.is(200);
+
+    let pushed = Image::new("pushed here");
+    app.admin.docker().await.push_image("app", "base", &pushed).await.is(201);
+    let output = import(&[("base", "a"), ("1.10", "rebuilt"), ("x.test/other:1.10", "d")]).await;
+    output
+        .fails_saying("app:base is newer here")
+        .fails_saying("app:1.10 was moved")
+        .fails_saying("on both");
+    reader(&app, "app").await.pulls_whole("app", "base", &pushed).await;
 }

@@ -79,3 +79,27 @@ async fn a_job_of_an_unknown_kind_holds_up_no_other() {
     app.server.run_jobs().await.unwrap();
     assert_eq!(app.count(PURGES).await, 1);
 }
+
+#[tokio::test]
+async fn a_job_that_is_still_running_keeps_its_lease() {
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("smtp://{}", silent.local_addr().unwrap());
+    let app = TestApp::with(&[("MAIL__URL", &url), ("MAIL__FROM", "purser@example.com")]).await;
+    app.admin.factor("email/challenge", json!({"email": "admin@example.com"})).await.is(202);
+    let has_lease_for = async |minutes: u64| {
+        let held = format!(
+            "jobs WHERE state = 'running' AND run_at >= {}",
+            (app.now() + minutes * 60) * 1000
+        );
+        eventually("a lease", async || (app.count(&held).await == 1).then_some(())).await
+    };
+    let watching = async {
+        has_lease_for(5).await;
+        app.wait(4 * MINUTE).await;
+        has_lease_for(5).await;
+    };
+    tokio::select! {
+        () = watching => {}
+        _ = app.server.run_jobs() => panic!("the mail server never answers"),
+    }
+}

@@ -31,7 +31,6 @@ async fn a_new_account_owns_its_name_at_once() {
     closing.send(b"late").await;
     assert!(closing.rest().await.starts_with("HTTP/1.1 403"), "an upload under way must not land");
     assert_eq!((app.count("repositories").await, app.home.files("blobs/staging").len()), (0, 0));
-    app.wait(3 * HOUR).await;
     assert_eq!(app.collect().await["bytes"], 4);
 }
 

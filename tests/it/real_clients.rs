@@ -298,10 +298,10 @@ env -i "$TEST_DISTRIBUTION" serve old.yml > old.log 2>&1 &
 trap "kill $!" EXIT
 until old=docker://$(grep -o 'listening on [0-9.:]*' old.log | cut -d' ' -f3); do kill -0 $!; sleep 0.1; done
 skopeo copy -q --all --preserve-digests --dest-tls-verify=false oci:images:multi $old/team/app:multi
-skopeo copy -q --format v2s2 --dest-tls-verify=false --digestfile docker oci:images:amd64 $old/team/app/docker:v1
+skopeo copy -q --format v2s2 --dest-tls-verify=false --digestfile digest oci:images:amd64 $old/team/app/docker:v1
 skopeo copy -q --dest-tls-verify=false oci:images:arm64 $old/team/app/docker:deleted
 skopeo delete --tls-verify=false $old/team/app/docker:deleted
-cat docker"#)
+cat digest"#)
         .await
         .succeeds();
     shop.home.purser("import old").await.succeeds();

@@ -138,7 +138,8 @@ async fn a_slip_in_the_rules_is_refused_by_name() {
     for (rules, words) in [
         (json!({}), "would remove everything"),
         (json!({"keep_matching": []}), "would remove everything"),
-        (json!({"keep_last": 0}), "keep_last"),
+        (json!({"keep_last": 0}), "zero"),
+        (json!({"keep_pulled_within": "6m"}), "minutes or months"),
         (json!({"keep_lats": 5, "keep_newer_than": "1d"}), "keep_lats"),
         (json!({"keep_newer_than": "3M"}), "keep_newer_than"),
         (json!({"keep_matching": ["^v.*$"]}), "globs"),
@@ -167,4 +168,20 @@ async fn in_the_portal_rules_are_seen_before_they_are_saved() {
         .saying("With the saved rules");
     portal.submit(&page, &format!("{path}/gc"), &[]).await.saying("That removed 1 tag");
     assert_eq!(docker.on("app").await.tags("app").await, ["b", "v1"]);
+}
+
+#[tokio::test]
+async fn an_image_that_is_tagged_with_its_own_digest_is_an_ordinary_one() {
+    let (app, docker) = with_tags(&["older"]).await;
+    let image = Image::new("own");
+    let tag = image.digest().replace(':', "-");
+    docker.push_image("app", &tag, &image).await.is(201);
+    app.wait(HOUR).await;
+    for (rules, left) in
+        [(json!({"keep_last": 1}), vec![tag]), (json!({"keep_matching": ["v*"]}), vec![])]
+    {
+        retain(&app, rules).await;
+        app.collect().await;
+        assert_eq!(docker.on("app").await.tags("app").await, left);
+    }
 }

@@ -270,3 +270,14 @@ async fn a_connection_that_died_without_closing_gives_way_to_its_successor() {
     assert!(dead.rest().await.starts_with("HTTP/1.1 409"));
     close(&jwt, &upload, b"0123456789", "").await.is(201);
 }
+
+#[tokio::test]
+async fn bytes_that_could_not_be_put_in_place_are_not_trusted_on_a_second_try() {
+    let (app, jwt) = start().await;
+    let (upload, obstacle) = (jwt.start_upload("app").await, app.home.data().join("blobs/images"));
+    chunk(&jwt, &upload, "0-2", "abc").await.is(202);
+    std::fs::write(&obstacle, "").unwrap();
+    assert!(close(&jwt, &upload, b"abc", "").await.status >= 500);
+    std::fs::remove_file(obstacle).unwrap();
+    close(&jwt, &upload, b"abc", "").await.fails(404, "BLOB_UPLOAD_UNKNOWN");
+}

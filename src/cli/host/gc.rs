@@ -1,13 +1,15 @@
 //! `purser gc`
 
+use std::time::Duration;
+
 use clap::Args;
 
 use super::Host;
 use crate::cli::terminal::{note, say, to_json};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::hold::Span;
 use crate::policy::Server;
-use crate::registry::Collect;
+use crate::registry::{Collect, Collected};
 
 #[derive(Args)]
 pub struct Gc {
@@ -18,6 +20,9 @@ pub struct Gc {
     /// that is under way for longer may have to be repeated
     #[arg(long, value_name = "DURATION")]
     grace: Option<Span>,
+    /// Also delete the files that the store does not know. With the wrong database, that is all of them
+    #[arg(long)]
+    strays: bool,
     /// Print the result as JSON
     #[arg(long)]
     json: bool,
@@ -26,20 +31,32 @@ pub struct Gc {
 impl Gc {
     pub async fn run(self, host: &Host) -> Result<()> {
         let grace = self.grace.as_ref().map_or(host.base.settings.gc_grace, |span| span.duration);
-        let ask = Collect { dry_run: self.dry_run, grace: self.grace };
+        let ask = Collect { dry_run: self.dry_run, grace: self.grace, strays: self.strays };
         let collected = host.registry.collect(&host.permit(Server)?, ask).await?;
-        if self.json {
-            return say(to_json(&collected)?);
+        match self.json {
+            true => say(to_json(&collected)?)?,
+            false => describe(&collected, grace)?,
         }
-        collected.removed.iter().try_for_each(say)?;
-        if collected.unlisted() > 0 {
-            say(format!("and {} more", collected.unlisted()))?;
+        match collected.failures.first_key_value() {
+            None => Ok(()),
+            Some((digest, why)) => {
+                Err(Error::setup(format!("{digest} could not be deleted: {why}")))
+            }
         }
-        say(&collected)?;
+    }
+}
+
+fn describe(collected: &Collected, grace: Duration) -> Result<()> {
+    collected.removed.iter().try_for_each(say)?;
+    if collected.unlisted() > 0 {
+        say(format!("and {} more", collected.unlisted()))?;
+    }
+    say(collected)?;
+    if !grace.is_zero() {
         let grace = humantime::format_duration(grace);
         note(format!(
             "manifests and blobs that were pushed or probed in the last {grace} are spared; see --grace"
         ));
-        Ok(())
     }
+    Ok(())
 }

@@ -1,5 +1,6 @@
 //! `purser import`
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use super::Host;
 use crate::cli::terminal::{note, say};
 use crate::error::{Code, Error, Result};
 use crate::hold::NewRepository;
-use crate::policy::{Actor, Permit, Visibility, can};
+use crate::policy::{Actor, Namespace, Permit, Visibility, can};
 use crate::registry::{Progress, Source};
 use crate::types::RepositoryName;
 
@@ -39,7 +40,7 @@ impl Import {
         let shown = bar.clone();
         let progress: Progress = Arc::new(move |bytes| shown.inc(bytes as u64));
 
-        let mut failures = 0;
+        let (mut failures, mut namespaces) = (0, BTreeMap::new());
         for (done, from) in repositories.iter().enumerate() {
             let name = match &from.name {
                 Ok(name) => name,
@@ -58,11 +59,14 @@ impl Import {
                 imported.failures.iter().for_each(|why| note(format!("not imported: {why}")));
                 say(format!("{name}: {imported}"))
             })?;
+            namespaces.insert(name.namespace(), permit);
         }
+        drop(bar);
+        describe_namespaces(host, namespaces.into_values()).await?;
         match failures {
             0 => Ok(()),
             _ => Err(Error::setup(format!(
-                "all but {failures} were imported; run this again once the source is mended"
+                "everything was imported but the {failures} named above; running this again tries only those"
             ))),
         }
     }
@@ -74,4 +78,26 @@ impl Import {
             _ => host.hold.authorize(&Actor::Host, name.clone()).await,
         }
     }
+}
+
+/// What the operator would otherwise learn only from a refusal, later. Each permit is of one namespace.
+async fn describe_namespaces(
+    host: &Host,
+    permits: impl Iterator<Item = Permit<can::Push>>,
+) -> Result<()> {
+    let mut shared = Vec::new();
+    for permit in permits {
+        let Some(usage) = host.hold.usage_around(&Actor::Host, &permit).await? else { continue };
+        if usage.quota_bytes.is_some_and(|quota| usage.used_bytes > quota) {
+            note(format!(
+                "{} is over its quota, and will refuse pushes; see `purser quota`",
+                usage.name
+            ));
+        }
+        shared.extend((permit.namespace == Namespace::Shared).then_some(usage.name));
+    }
+    if !shared.is_empty() {
+        note(format!("shared by the crew, since no account has the name: {}", shared.join(", ")));
+    }
+    Ok(())
 }

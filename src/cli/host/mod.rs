@@ -38,7 +38,8 @@ impl Host {
         let mut settings = Settings::read(source)?;
         if settings.store_is_absent() && !may_create {
             return Err(Error::setup(format!(
-                "there is no store in {}; give the server's --data-dir or --config",
+                "there is no store in {}; give the server's --data-dir or --config, or make one with \
+                 `purser serve --init`",
                 settings.data_dir.display()
             )));
         }

@@ -107,7 +107,8 @@ async fn set_quota(
 }
 
 async fn preview(State(web): State<Web>, permit: Permit<can::Collect>, frame: Frame) -> Reply {
-    let preview = web.registry.collect(&permit, Collect { dry_run: true, grace: None }).await?;
+    let preview =
+        web.registry.collect(&permit, Collect { dry_run: true, ..Collect::default() }).await?;
     render(&PreviewPage { frame, preview, schedule: schedule(&web) })
 }
 

@@ -1,13 +1,17 @@
 //! Unlinks the blobs that no manifest needs, and removes the bytes that no repository links.
 
 use std::collections::HashSet;
+use std::io;
+use std::sync::Arc;
 
 use super::plan::Plan;
-use super::{BATCH, Collector, Repository, counted};
+use super::{BATCH, Collector, MAX_LISTED, Repository, counted};
 use crate::audit::Action;
-use crate::blobs::BlobKey;
+use crate::blobs::{BlobKey, BlobStore};
 use crate::error::Result;
+use crate::foundation::Foundation;
 use crate::hold::Hold;
+use crate::registry::Registry;
 use crate::registry::blobs::lock_blob;
 use crate::types::{Algorithm, Digest};
 
@@ -136,8 +140,9 @@ impl Collector<'_> {
         }
     }
 
-    /// Files that the store has never heard of, left by a crash between a rename and its commit.
-    pub(super) async fn remove_strays(&mut self) -> Result<()> {
+    /// Files that the store has never heard of. A crash between a rename and its commit leaves one.
+    /// So does starting on the wrong database, or an old one, which is why they go only when asked.
+    pub(super) async fn find_strays(&mut self, remove: bool) -> Result<()> {
         let registry = self.registry;
         for (algorithm, byte) in
             Algorithm::ALL.iter().flat_map(|&it| (0..=255).map(move |byte| (it, byte)))
@@ -159,32 +164,57 @@ impl Collector<'_> {
                     digest.filter(|it| it.starts_with(&first) && !known.contains(it))
                     && file.written_at <= self.spared_since
                 {
-                    self.free((digest, file.size.cast_signed())).await?;
+                    match remove {
+                        true => self.free((digest, file.size.cast_signed())).await?,
+                        false => self.collected.strays += 1,
+                    }
                 }
             }
         }
         Ok(())
     }
 
-    /// The file goes before the commit, under the lock that an upload must have to rely on it. A
-    /// crash in between leaves a row that nothing links, which is harmless.
     async fn free(&mut self, (digest, size): Stored) -> Result<()> {
-        if !self.collected.dry_run {
-            let mut tx = self.registry.base.store.begin().await?;
-            lock_blob(&mut tx, &digest).await?;
-            let link = sqlx::query("SELECT 1 FROM repository_blobs WHERE digest = $1 LIMIT 1");
-            if link.bind(&digest).fetch_optional(tx.db()).await?.is_some() {
-                return Ok(());
+        let Registry { base, storage, .. } = self.registry;
+        let freed = match self.collected.dry_run {
+            true => Ok(true),
+            // In a task of its own, so that a stop cannot drop the lock while the file is being deleted.
+            false => tokio::spawn(delete(base.clone(), storage.clone(), digest.clone())).await??,
+        };
+        match freed {
+            Ok(true) => {
+                self.collected.blobs += 1;
+                self.collected.bytes += size;
             }
-            sqlx::query("DELETE FROM blobs WHERE digest = $1")
-                .bind(&digest)
-                .execute(tx.db())
-                .await?;
-            self.registry.storage.remove(&BlobKey::image(&digest)).await?;
-            tx.commit().await?;
+            Ok(false) => {}
+            Err(error) if self.collected.failures.len() >= MAX_LISTED => return Err(error.into()),
+            Err(error) => {
+                tracing::warn!(%digest, %error, "cannot delete a blob that nothing needs");
+                self.collected.failures.insert(digest, error.to_string());
+            }
         }
-        self.collected.blobs += 1;
-        self.collected.bytes += size;
         Ok(())
+    }
+}
+
+/// Gives whether nothing linked it. The inner error is the storage's, and need not end a collection.
+///
+/// The file goes before the commit, under the lock that an upload must have to rely on it. A crash
+/// in between leaves a row that nothing links, which is harmless.
+async fn delete(
+    base: Arc<Foundation>,
+    storage: Arc<dyn BlobStore>,
+    digest: Digest,
+) -> Result<io::Result<bool>> {
+    let mut tx = base.store.begin().await?;
+    lock_blob(&mut tx, &digest).await?;
+    let link = sqlx::query("SELECT 1 FROM repository_blobs WHERE digest = $1 LIMIT 1");
+    if link.bind(&digest).fetch_optional(tx.db()).await?.is_some() {
+        return Ok(Ok(false));
+    }
+    sqlx::query("DELETE FROM blobs WHERE digest = $1").bind(&digest).execute(tx.db()).await?;
+    match storage.remove(&BlobKey::image(&digest)).await {
+        Ok(()) => tx.commit().await.map(|()| Ok(true)),
+        Err(error) => Ok(Err(error)),
     }
 }

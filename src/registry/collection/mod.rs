@@ -8,7 +8,7 @@ mod bytes;
 mod plan;
 mod retention;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 use std::time::Duration;
 
@@ -34,6 +34,8 @@ pub struct Collect {
     pub dry_run: bool,
     /// In place of `registry.gc_grace`.
     pub grace: Option<Span>,
+    /// Also delete the files that the store does not know. Be sure that it is the right store.
+    pub strays: bool,
 }
 
 #[derive(Default, Deserialize, ToSchema)]
@@ -53,6 +55,11 @@ pub struct Collected {
     /// Those that leave the disk, since no repository has them any more.
     pub blobs: i64,
     pub bytes: i64,
+    /// Files that the store does not know, and that were left.
+    pub strays: i64,
+    /// The blobs that could not be deleted, with why not.
+    #[schema(value_type = BTreeMap<String, String>)]
+    pub failures: BTreeMap<Digest, String>,
     /// The first thousand of the tags and manifests, as `name:tag` or `name@digest`.
     pub removed: Vec<String>,
 }
@@ -98,7 +105,7 @@ impl Registry {
             }
         }
         collector.free_unlinked().await?;
-        collector.remove_strays().await?;
+        collector.find_strays(ask.strays).await?;
         if !ask.dry_run {
             self.remove_abandoned_uploads().await?;
         }
@@ -202,7 +209,18 @@ impl fmt::Display for Collected {
             [] => f.write_str("nothing"),
             [only] => f.write_str(only),
             [others @ .., last] => write!(f, "{} and {last}", others.join(", ")),
+        }?;
+        if !self.failures.is_empty() {
+            write!(f, "; {} could not be deleted", counted(self.failures.len() as i64, "file"))?;
         }
+        if self.strays > 0 {
+            write!(
+                f,
+                "; the store does not know {} (see purser gc --strays)",
+                counted(self.strays, "file")
+            )?;
+        }
+        Ok(())
     }
 }
 

@@ -14,6 +14,13 @@ pub struct TagRow {
     pub pulled_at: Timestamp,
 }
 
+impl TagRow {
+    /// An image that is tagged with its own digest is about no other.
+    pub fn attached_to(&self) -> Option<Digest> {
+        self.name.attached_to().filter(|image| *image != self.digest)
+    }
+}
+
 #[derive(Clone, Debug, sqlx::FromRow)]
 pub struct ManifestRow {
     pub digest: Digest,
@@ -55,7 +62,7 @@ pub fn plan(
 
     // Whatever is kept keeps what it lists, what refers to it, and what is tagged as about it.
     let present: HashSet<_> = manifests.iter().map(|it| it.digest.clone()).collect();
-    let image_of = |tag: &TagRow| tag.name.attached_to().filter(|image| present.contains(image));
+    let image_of = |tag: &TagRow| tag.attached_to().filter(|image| present.contains(image));
     let referrers =
         manifests.iter().filter_map(|it| Some((it.subject.clone()?, it.digest.clone())));
     let attachments = tags.iter().filter_map(|tag| Some((image_of(tag)?, tag.digest.clone())));
@@ -68,9 +75,9 @@ pub fn plan(
         |it: &&ManifestRow| it.touched_at > spared_since || is_recent(it.touched_at, it.pulled_at);
     let mut reached: Vec<_> =
         manifests.iter().filter(is_root).map(|it| it.digest.clone()).collect();
-    let mut places = 0..rules.keep_last.map_or(0, u32::from);
+    let mut places = 0..rules.keep_last.unwrap_or(0);
     tags.retain(|tag| {
-        let is_among_last = tag.name.attached_to().is_none() && places.next().is_some();
+        let is_among_last = tag.attached_to().is_none() && places.next().is_some();
         let is_kept = image_of(tag).is_none()
             && (is_among_last
                 || is_recent(tag.pushed_at, tag.pulled_at)
@@ -133,7 +140,7 @@ mod tests {
         #[test]
         fn exactly_what_has_a_reason_to_stay_stays(contents in any_contents(), last in 0..3_u32, by_pull: bool) {
             let retention = Retention {
-                keep_last: last.try_into().ok(),
+                keep_last: Some(last),
                 keep_pulled_within: by_pull.then(|| "2s".parse().unwrap()),
                 keep_matching: "v0".parse().unwrap(),
                 ..Retention::default()
@@ -145,9 +152,9 @@ mod tests {
             let tag_stays = |tag: &TagRow| plan.tags.iter().all(|gone| gone.name != tag.name);
             let is_fresh = |at: Timestamp| by_pull && at.millis() == 9000;
 
-            let ordinary: Vec<_> = tags.iter().filter(|tag| tag.name.len() == 2).map(|tag| &tag.name).collect();
+            let ordinary: Vec<_> = tags.iter().filter(|tag| tag.attached_to().is_none()).map(|tag| &tag.name).collect();
             for tag in &tags {
-                let expected = match tag.name.attached_to() {
+                let expected = match tag.attached_to() {
                     Some(image) if image != digest(8) => stays(&image),
                     _ => ["v0", "r0"].contains(&&*tag.name)
                         || ordinary.iter().take(last as usize).any(|name| **name == tag.name)

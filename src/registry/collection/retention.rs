@@ -115,7 +115,7 @@ async fn remove_tag(tx: &mut Tx, repository: &Repository, tag: &TagRow) -> Resul
     .bind(&tag.digest)
     .bind(tag.pushed_at)
     .bind(tag.pulled_at)
-    .bind(tag.name.attached_to());
+    .bind(tag.attached_to());
     Ok(delete.execute(tx.db()).await?.rows_affected() > 0)
 }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
-use super::source::{Contents, Listed, SourceRepository, SourceTag, modified, read_small};
+use super::source::{Contents, Listed, SourceRepository, SourceTag, read_small};
 use crate::config::decode_text;
 use crate::error::{During, Error, Result};
 use crate::types::{Digest, RepositoryName, json};
@@ -37,11 +37,10 @@ pub fn repositories(root: &Path, into: Option<&RepositoryName>) -> Result<Vec<So
     let text = decode_text(&read_small(&path, MAX_INDEX_SIZE)?);
     let index = text.and_then(|text| json::parse::<Index>(text.as_bytes()));
     let entries = index.during(format!("read {}", path.display()))?.manifests.unwrap_or_default();
-    let pushed_at = modified(&path)?;
 
     // An entry with no name of its own, such as a signature, goes with the first that has one.
     let first_named = entries.iter().find_map(|entry| entry.reference().0);
-    let mut by_name = BTreeMap::<_, Contents>::new();
+    let (mut by_name, mut tagged) = (BTreeMap::<_, Contents>::new(), HashMap::new());
     for entry in &entries {
         let (named, tag) = entry.reference();
         let repository = into.map(|name| &**name).or(named).or(first_named).ok_or_else(|| {
@@ -49,14 +48,16 @@ pub fn repositories(root: &Path, into: Option<&RepositoryName>) -> Result<Vec<So
         })?;
         let contents = by_name.entry(repository).or_default();
         contents.manifests.push(entry.digest.clone());
-        match tag.map(|tag| (tag, tag.parse())) {
-            Some((_, Ok(name))) => {
-                contents.tags.push(SourceTag { name, digest: entry.digest.clone(), pushed_at })
+        let Some(tag) = tag else { continue };
+        match (tag.parse(), *tagged.entry((repository, tag)).or_insert(&entry.digest)) {
+            (Ok(name), first) if *first == entry.digest => {
+                contents.tags.push(SourceTag { name, digest: first.clone(), pushed_at: None });
             }
-            Some((tag, Err(why))) => {
-                contents.unreadable.push(format!("{repository}: {tag:?}: {why}"))
-            }
-            None => {}
+            (Ok(_), first) => contents.unreadable.push(format!(
+                "{repository}:{tag}: the layout has that tag on both {first} and {}, and the first got it",
+                entry.digest
+            )),
+            (Err(why), _) => contents.unreadable.push(format!("{repository}: {tag:?}: {why}")),
         }
     }
     let repository = |(name, contents): (&str, _)| SourceRepository {

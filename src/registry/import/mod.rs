@@ -7,9 +7,10 @@ mod distribution;
 mod layout;
 mod source;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytesize::ByteSize;
 use futures_util::{StreamExt, TryStreamExt};
@@ -18,7 +19,7 @@ pub use self::source::Source;
 use self::source::{SourceRepository, SourceTag};
 use super::blobs::{Blob, lock_blob};
 use super::collection::counted;
-use super::format::{self, Descriptor, Family};
+use super::format::{self, Family};
 use super::tags::{self, Tagging};
 use super::{Reference, Registry};
 use crate::audit::{Action, Entry};
@@ -50,6 +51,8 @@ struct Importer<'a> {
     id: &'a RepositoryId,
     source: &'a Source,
     progress: &'a Progress,
+    /// The manifests that are whole here, and whether this run brought them.
+    done: HashMap<Digest, bool>,
     imported: Imported,
 }
 
@@ -64,16 +67,26 @@ impl Registry {
         progress: &Progress,
     ) -> Result<Imported> {
         let (id, imported) = (Hold::existing(permit)?, Imported::default());
-        let mut importer = Importer { registry: self, permit, id, source, progress, imported };
+        let mut importer = Importer {
+            registry: self,
+            permit,
+            id,
+            source,
+            progress,
+            done: HashMap::new(),
+            imported,
+        };
         let contents = source.contents(from)?;
         importer.imported.failures = contents.unreadable;
         let tagged: HashSet<_> = contents.tags.iter().map(|tag| &tag.digest).collect();
-        for tag in &contents.tags {
-            let copied = importer.copy_tag(tag).await;
+        // Tags with no time of their own get one that keeps their order.
+        let began = self.base.now() - Duration::from_millis(contents.tags.len() as u64);
+        for (tag, place) in contents.tags.iter().zip(0..) {
+            let copied = importer.copy_tag(tag, began + Duration::from_millis(place)).await;
             importer.settle(Reference::Tag(tag.name.clone()), copied)?;
         }
         for digest in contents.manifests.iter().filter(|it| !tagged.contains(it)) {
-            let copied = importer.copy_manifest(digest, 0).await;
+            let copied = importer.copy_manifest(digest, 0).await.map(drop);
             importer.settle(Reference::Digest(digest.clone()), copied)?;
         }
         Ok(importer.imported)
@@ -95,8 +108,10 @@ impl Importer<'_> {
     }
 
     /// It keeps its time, which retention goes by. A tag that has been pushed here since is left.
-    async fn copy_tag(&mut self, SourceTag { name, digest, pushed_at }: &SourceTag) -> Result<()> {
-        self.copy_manifest(digest, 0).await?;
+    /// With no time to tell that by, it has been if the source's manifest was here already.
+    async fn copy_tag(&mut self, tag: &SourceTag, otherwise_at: Timestamp) -> Result<()> {
+        let SourceTag { name, digest, pushed_at } = tag;
+        let is_new = self.copy_manifest(digest, 0).await?;
         let (base, repository) = (&self.registry.base, &self.permit.name);
         let mut tx = base.store.begin().await?;
         Hold::lock_repository(&mut tx, repository).await?;
@@ -105,9 +120,9 @@ impl Importer<'_> {
         );
         let here: Option<(Digest, Timestamp)> =
             here.bind(self.id).bind(name).fetch_optional(tx.db()).await?;
-        match here {
-            Some((here, _)) if here == *digest => return Ok(()),
-            Some((_, at)) if at >= *pushed_at => {
+        match &here {
+            Some((here, _)) if here == digest => return Ok(()),
+            Some((_, at)) if pushed_at.map_or(!is_new, |theirs| *at >= theirs) => {
                 self.imported
                     .remarks
                     .push(format!("{repository}:{name} is newer here, and was left as it is"));
@@ -115,57 +130,75 @@ impl Importer<'_> {
             }
             _ => {}
         }
-        let new = Tagging { tag: name, digest, pushed_at: base.now().min(*pushed_at) };
+        let new = Tagging {
+            tag: name,
+            digest,
+            pushed_at: base.now().min(pushed_at.unwrap_or(otherwise_at)),
+        };
         tags::set(&mut tx, self.id, new, base.now()).await?;
         let entry = Entry::allowed(self.permit, Action::TagImport)
             .detail(format!("{repository}:{name}@{digest}"));
         base.commit(tx, entry).await?;
         self.imported.tags += 1;
+        let moved = |(before, _)| format!("{repository}:{name} was moved from {before}");
+        self.imported.remarks.extend(here.map(moved));
         Ok(())
     }
 
-    async fn copy_manifest(&mut self, digest: &Digest, depth: usize) -> Result<()> {
-        if self.registry.load_manifest(self.id, &Reference::Digest(digest.clone())).await?.is_some()
-        {
-            return Ok(());
+    /// Gives whether it is new here. One that is not may still lack something that the source has.
+    async fn copy_manifest(&mut self, digest: &Digest, depth: usize) -> Result<bool> {
+        if let Some(is_new) = self.done.get(digest) {
+            return Ok(*is_new);
         }
         if depth > MAX_DEPTH {
             return Err(Error::invalid("its indexes are nested more than 16 deep"));
         }
-        let content = self.source.manifest(digest)?;
+        let here = self.registry.load_manifest(self.id, &Reference::Digest(digest.clone())).await?;
+        let is_new = here.is_none();
+        let content =
+            here.map_or_else(|| self.source.manifest(digest), |it| Ok(it.content.clone()))?;
         let mut parsed = format::parse_stored(&content)?;
         let is_index = parsed.family == Family::Index;
         // Tools that save one platform of an image keep its whole index, and so its digest.
-        let is_partial =
+        let may_be_partial =
             is_index && parsed.descriptors.iter().any(|it| self.source.has(&it.digest));
-        for descriptor in parsed.descriptors.iter_mut().filter(|it| !it.is_elsewhere()) {
-            if is_partial && !self.source.has(&descriptor.digest) {
-                let (name, child) = (&self.permit.name, &descriptor.digest);
+        for descriptor in &mut parsed.descriptors {
+            let (part, is_in_source) = (&descriptor.digest, self.source.has(&descriptor.digest));
+            if !is_in_source && (!is_new || descriptor.is_elsewhere()) {
+                continue;
+            } else if !is_in_source && may_be_partial {
+                let name = &self.permit.name;
                 self.imported
                     .remarks
-                    .push(format!("{name}@{digest} lists {child}, which the source lacks"));
+                    .push(format!("{name}@{digest} lists {part}, which the source lacks"));
                 descriptor.excuse();
             } else if is_index && descriptor.is_manifest() {
-                Box::pin(self.copy_manifest(&descriptor.digest, depth + 1)).await?;
-            } else {
-                self.copy_blob(descriptor).await?;
+                Box::pin(self.copy_manifest(part, depth + 1)).await?;
+            } else if is_new
+                || Blob::linked(self.registry.base.store.reader(), self.id, part).await?.is_none()
+            {
+                self.copy_blob(part).await?;
             }
         }
-        self.registry.store_manifest(self.permit, digest, &content, &parsed, &[]).await?;
-        self.imported.manifests += 1;
-        Ok(())
+        if is_new {
+            self.registry.store_manifest(self.permit, digest, &content, &parsed, &[]).await?;
+            self.imported.manifests += 1;
+        }
+        self.done.insert(digest.clone(), is_new);
+        Ok(is_new)
     }
 
-    async fn copy_blob(&mut self, Descriptor { digest, .. }: &Descriptor) -> Result<()> {
+    async fn copy_blob(&mut self, digest: &Digest) -> Result<()> {
         if self.link_if_stored(digest).await? {
             return Ok(());
         }
         let (size, pieces) = self.source.blob(digest)?;
         let progress = self.progress.clone();
         let body = pieces.inspect_ok(move |piece| progress(piece.len())).boxed();
-        self.registry.upload_whole(self.permit, digest, body).await?;
-        self.imported.bytes += size;
-        Ok(())
+        match self.registry.upload_whole(self.permit, digest, body).await {
+            Err(error) if error.code() == Code::DigestInvalid => Err(self.source.damaged(digest)),
+            copied => copied.map(|()| self.imported.bytes += size),
+        }
     }
 
     /// The host may have any blob, so one that another repository brought is not copied again.
@@ -192,7 +225,7 @@ impl Importer<'_> {
 
 impl fmt::Display for Imported {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.tags + self.manifests == 0 {
+        if self.tags + self.manifests == 0 && self.bytes == 0 {
             return f.write_str("nothing new");
         }
         let (tags, manifests) = (counted(self.tags, "tag"), counted(self.manifests, "manifest"));

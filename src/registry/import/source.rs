@@ -40,7 +40,8 @@ pub(super) struct Contents {
 pub(super) struct SourceTag {
     pub name: Tag,
     pub digest: Digest,
-    pub pushed_at: Timestamp,
+    /// A layout does not say. Its tags are listed from the oldest on.
+    pub pushed_at: Option<Timestamp>,
 }
 
 impl Source {
@@ -87,12 +88,14 @@ impl Source {
         let path = (self.blob_path)(&self.root, digest);
         let content = read_small(&path, MAX_MANIFEST_SIZE)?;
         if Digest::of(digest.algorithm(), &content) != *digest {
-            return Err(Error::setup(format!(
-                "{} is damaged: it does not have its digest",
-                path.display()
-            )));
+            return Err(self.damaged(digest));
         }
         Ok(content.into())
+    }
+
+    pub(super) fn damaged(&self, digest: &Digest) -> Error {
+        let path = (self.blob_path)(&self.root, digest);
+        Error::setup(format!("{} is damaged: it does not have its digest", path.display()))
     }
 
     /// With its size.
@@ -117,7 +120,9 @@ pub(super) fn read_small(path: &Path, limit: usize) -> Result<Vec<u8>> {
     read().during(format!("read {}", path.display()))
 }
 
-pub(super) fn modified(path: &Path) -> Result<Timestamp> {
+/// Archives that are made to be reproducible set every time to zero.
+pub(super) fn modified(path: &Path) -> Result<Option<Timestamp>> {
     let time = fs::metadata(path).and_then(|about| about.modified());
-    time.map(Timestamp::from).during(format!("read {}", path.display()))
+    let time = Timestamp::from(time.during(format!("read {}", path.display()))?);
+    Ok(Some(time).filter(|time| time.day() > 0))
 }
