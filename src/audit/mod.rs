@@ -14,6 +14,10 @@ mod visits;
 use std::path::Path;
 use std::sync::Arc;
 
+use sqlx::any::AnyArguments;
+use sqlx::query::Query;
+use sqlx::{Any, Row};
+
 use self::checkpoint::CheckpointFile;
 pub use self::entry::{Action, Entry, Outcome, is_actor_id};
 pub use self::query::{Filter, Recorded};
@@ -25,6 +29,19 @@ use crate::error::Result;
 use crate::keys::Keys;
 use crate::store::{Store, Tx};
 use crate::types::Timestamp;
+
+macro_rules! insert_entry {
+    ($column:literal, $rest:literal) => {
+        concat!(
+            "INSERT INTO audit_entries (at, action, actor_id, actor_name, role, credential_id,
+                 resource_id, grant_id, outcome, reason, detail, count, tag",
+            $column,
+            ")
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13",
+            $rest
+        )
+    };
+}
 
 pub struct Audit {
     store: Arc<Store>,
@@ -74,7 +91,7 @@ impl Audit {
         if counts.is_empty() {
             return Ok(());
         }
-        let mut tx = self.store.begin().await?;
+        let mut tx = self.store.begin_shared().await?;
         for (entry, at, count) in &counts {
             self.insert(&mut tx, entry.clone().recorded(*at, *count)).await?;
         }
@@ -83,12 +100,31 @@ impl Audit {
         Ok(())
     }
 
+    /// The tag covers the ID, so that an entry cannot be copied and sealed a second time. Unless the
+    /// ID can be foreseen, that takes a second statement.
     async fn insert(&self, tx: &mut Tx, mut entry: Recorded) -> Result<()> {
-        entry.id = sqlx::query_scalar(
-            "INSERT INTO audit_entries (at, action, actor_id, actor_name, role, credential_id,
-                 resource_id, grant_id, outcome, reason, detail, count, tag)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13) RETURNING id",
-        )
+        if let Some(id) = tx.next_serial() {
+            entry.id = id;
+            entry.tag = chain::tag(&self.keys, &entry);
+            bound(insert_entry!(", id", ", $14)"), &entry).bind(id).execute(tx.db()).await?;
+            return Ok(());
+        }
+        entry.id = bound(insert_entry!("", ") RETURNING id"), &entry)
+            .fetch_one(tx.db())
+            .await?
+            .try_get(0)?;
+        tx.note_serial(entry.id);
+        sqlx::query("UPDATE audit_entries SET tag = $1 WHERE id = $2")
+            .bind(chain::tag(&self.keys, &entry))
+            .bind(entry.id)
+            .execute(tx.db())
+            .await?;
+        Ok(())
+    }
+}
+
+fn bound(sql: &'static str, entry: &Recorded) -> Query<'static, Any, AnyArguments> {
+    sqlx::query(sql)
         .bind(entry.at)
         .bind(&entry.action)
         .bind(&entry.actor_id)
@@ -102,16 +138,6 @@ impl Audit {
         .bind(&entry.detail)
         .bind(entry.count)
         .bind(&entry.tag)
-        .fetch_one(tx.db())
-        .await?;
-        // The tag covers the ID, so that an entry cannot be copied and sealed a second time.
-        sqlx::query("UPDATE audit_entries SET tag = $1 WHERE id = $2")
-            .bind(chain::tag(&self.keys, &entry))
-            .bind(entry.id)
-            .execute(tx.db())
-            .await?;
-        Ok(())
-    }
 }
 
 type Count = (Entry, Timestamp, i64);

@@ -107,6 +107,9 @@ pub trait Staged: Send + Sync {
     /// Returns once what was appended would survive a power cut. The upload was in use `now`.
     async fn sync(&mut self, now: Timestamp) -> io::Result<()>;
 
+    /// For a caller who knows that an earlier holder synced all that is there.
+    fn assume_synced(&mut self);
+
     /// Makes the bytes readable under `key`, durably and all at once. Should they be removed from
     /// there, a second call puts them back.
     async fn publish(&mut self, key: &BlobKey) -> io::Result<()>;

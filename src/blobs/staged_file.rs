@@ -28,6 +28,7 @@ pub struct StagedFile {
     length: u64,
     /// Whether its folder's entry may not be on the disk yet.
     is_new: bool,
+    is_synced: bool,
     is_published: bool,
 }
 
@@ -37,7 +38,15 @@ impl StagedFile {
         file.try_lock()?;
         // By path, because the last holder may have published this very file since it was opened.
         let length = fs::metadata(&path)?.len();
-        Ok(Self { root, path, file: file.into(), length, is_new: length == 0, is_published: false })
+        Ok(Self {
+            root,
+            path,
+            file: file.into(),
+            length,
+            is_new: length == 0,
+            is_synced: false,
+            is_published: false,
+        })
     }
 
     pub fn scratch(root: Arc<Path>) -> io::Result<Self> {
@@ -45,7 +54,15 @@ impl StagedFile {
         let file = files::open(&path)?;
         file.lock()?;
         // It need not survive a crash where it is, so its folder is never synced.
-        Ok(Self { root, path, file: file.into(), length: 0, is_new: false, is_published: false })
+        Ok(Self {
+            root,
+            path,
+            file: file.into(),
+            length: 0,
+            is_new: false,
+            is_synced: false,
+            is_published: false,
+        })
     }
 }
 
@@ -74,6 +91,7 @@ impl Staged for StagedFile {
 
     async fn append(&mut self, parts: Vec<Bytes>) -> io::Result<()> {
         let (file, start) = (self.file.clone(), self.length);
+        self.is_synced = false;
         self.length = blocking(move || {
             let mut end = start;
             for part in parts {
@@ -92,6 +110,7 @@ impl Staged for StagedFile {
 
     async fn truncate(&mut self, length: u64) -> io::Result<()> {
         let file = self.file.clone();
+        self.is_synced = false;
         blocking(move || file.set_len(length)).await?;
         self.length = length;
         Ok(())
@@ -105,22 +124,30 @@ impl Staged for StagedFile {
             if is_new { files::sync_parent(&path) } else { Ok(()) }
         })
         .await?;
-        self.is_new = false;
+        (self.is_new, self.is_synced) = (false, true);
         Ok(())
+    }
+
+    fn assume_synced(&mut self) {
+        self.is_synced = true;
     }
 
     async fn publish(&mut self, key: &BlobKey) -> io::Result<()> {
         let (root, file, path) = (self.root.clone(), self.file.clone(), self.path.clone());
-        let (target, is_repeat) = (root.join(&key.0), self.is_published);
+        let (target, is_synced, is_repeat) = (root.join(&key.0), self.is_synced, self.is_published);
         blocking(move || {
-            if !is_repeat {
-                return move_into_place(&file, &path, &target);
+            if is_repeat {
+                // The file has lost its name, and its bytes are still there for as long as it is open.
+                let copy = Self::scratch(root)?;
+                (&*file).rewind()?;
+                io::copy(&mut &*file, &mut &*copy.file)?;
+                copy.file.sync_data()?;
+                return move_into_place(&copy.path, &target);
             }
-            // The file has lost its name, and its bytes are still there for as long as it is open.
-            let copy = Self::scratch(root)?;
-            (&*file).rewind()?;
-            io::copy(&mut &*file, &mut &*copy.file)?;
-            move_into_place(&copy.file, &copy.path, &target)
+            if !is_synced {
+                file.sync_data()?;
+            }
+            move_into_place(&path, &target)
         })
         .await?;
         self.is_published = true;
@@ -132,8 +159,7 @@ impl Staged for StagedFile {
     }
 }
 
-fn move_into_place(file: &File, path: &Path, target: &Path) -> io::Result<()> {
-    file.sync_data()?;
+fn move_into_place(path: &Path, target: &Path) -> io::Result<()> {
     files::create_dir(files::parent(target))?;
     // Replacing a blob that is already there mends it if it was damaged.
     fs::rename(path, target)?;

@@ -99,7 +99,7 @@ impl Hold {
         actor: &Actor,
         name: RepositoryName,
     ) -> Result<RepositoryFacts> {
-        let topics = [Topic::ACCESS, Topic::repository(&name)];
+        let topics = [Topic::ACCESS, Topic::PLACES];
         let load = || Place::load(self.base.store.reader(), &name);
         let place = self.places.get(name.clone(), &topics, load).await?;
         Ok(place.facts(name, self.standing(actor).await?))

@@ -188,7 +188,7 @@ impl Hold {
         .bind(self.base.now())
         .execute(tx.db())
         .await?;
-        tx.invalidate(Topic::repository(&permit.name));
+        tx.invalidate(Topic::PLACES);
         let detail = format!("{} is {visibility}", permit.name);
         let entry = Entry::allowed(permit, Action::RepositoryCreate).on(&id).detail(detail);
         self.base.audit.record(tx, entry).await?;
@@ -208,6 +208,7 @@ impl Hold {
         if let Some(visibility) = change.visibility {
             self.check_visibility(permit, visibility)?;
             record.visibility = visibility;
+            tx.invalidate(Topic::PLACES);
         }
         if let Some(patterns) = change.immutable_tags.map(Option::unwrap_or_default) {
             changes.push(format!("; immutable tags [{patterns}]"));

@@ -14,7 +14,9 @@ pub async fn authenticate(web: &Web, accepts: Accepts, parts: &Parts) -> Result<
     let bearer = credential(&parts.headers, "Bearer");
     match accepts {
         Accepts::Nothing => Ok(Actor::Anonymous),
-        Accepts::ViewerLink => web.sharing.open_link(viewer::token(parts.uri.path())).await,
+        Accepts::ViewerLink => {
+            Box::pin(web.sharing.open_link(viewer::token(parts.uri.path()))).await
+        }
         Accepts::RegistryToken | Accepts::RegistryTokenOrNone => match bearer? {
             Some(jwt) => web.identity.authenticate_registry_token(jwt).await,
             None if accepts == Accepts::RegistryTokenOrNone => Ok(Actor::Anonymous),

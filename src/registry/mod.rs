@@ -46,8 +46,9 @@ pub struct Registry {
     manifests: Cache<(RepositoryId, Reference), Arc<Manifest>>,
     blobs: Cache<(RepositoryId, Digest), Blob>,
     summaries: Cache<(RepositoryId, Digest), Arc<Summary>>,
-    /// Lets an upload in several requests be hashed in one pass. Losing one costs only a re-read.
-    running_hashes: quick_cache::sync::Cache<UploadId, Hasher>,
+    /// Of each upload as this process last synced it, so that one in several requests is hashed and
+    /// synced once. Losing one costs only doing both again.
+    synced_hashes: quick_cache::sync::Cache<UploadId, Hasher>,
 }
 
 impl Registry {
@@ -61,7 +62,7 @@ impl Registry {
             manifests: base.store.cache(16 << 20, |manifest| manifest.content.len()),
             blobs: base.store.cache(8 << 20, |_| 0),
             summaries: base.store.cache(4 << 20, |summary| summary.weight()),
-            running_hashes: quick_cache::sync::Cache::new(4096),
+            synced_hashes: quick_cache::sync::Cache::new(4096),
             staging: Staging::new(storage.clone()),
             recent_pulls: RecentPulls::default(),
             base,

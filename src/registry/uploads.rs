@@ -23,7 +23,7 @@ impl Registry {
         let id = UploadId::generate();
         let place = self.place_of(permit, &id);
         self.storage.stage(&place, self.base.now()).await?;
-        self.running_hashes.insert(place, Hasher::new(algorithm));
+        self.synced_hashes.insert(place, Hasher::new(algorithm));
         self.base.audit.count(Entry::allowed(permit, Action::UploadStart));
         Ok(id)
     }
@@ -52,7 +52,9 @@ impl Registry {
             staged.discard().await?;
             return Err(error.into());
         }
-        received?;
+        let (hasher, end) = received?;
+        self.synced_hashes.insert(place, hasher);
+        end?;
         self.base.audit.count(Entry::allowed(permit, Action::UploadAppend));
         Ok(staged.length())
     }
@@ -66,15 +68,15 @@ impl Registry {
     ) -> Result<()> {
         let place = self.place_of(permit, id);
         let mut staged = self.staging.take(&place).await?;
-        let hasher = self.receive(permit, &place, &mut *staged, Some(digest), chunk).await?;
-        self.running_hashes.remove(&place);
+        let (hasher, _) = self.receive(permit, &place, &mut *staged, Some(digest), chunk).await?;
+        self.synced_hashes.remove(&place);
         self.keep(permit, staged, hasher, digest).await
     }
 
     pub async fn cancel_upload(&self, permit: &Push, id: &UploadId) -> Result<()> {
         let place = self.place_of(permit, id);
         self.staging.take(&place).await?.discard().await?;
-        self.running_hashes.remove(&place);
+        self.synced_hashes.remove(&place);
         self.base.audit.count(Entry::allowed(permit, Action::UploadCancel));
         Ok(())
     }
@@ -100,7 +102,8 @@ impl Registry {
     }
 
     /// Appends a chunk, and gives the hash of everything staged. A chunk that fails is undone,
-    /// unless it was only cut off and is not the closing one, which clients send again whole.
+    /// unless it was only cut off and is not the closing one, which clients send again whole. Then
+    /// the cut is the inner error.
     async fn receive(
         &self,
         permit: &Push,
@@ -108,34 +111,35 @@ impl Registry {
         staged: &mut dyn Staged,
         closing_as: Option<&Digest>,
         chunk: Chunk,
-    ) -> Result<Hasher> {
+    ) -> Result<(Hasher, Result<()>)> {
         let start = staged.length();
         if chunk.range.as_ref().is_some_and(|range| range.start != start) {
             let message = format!("the upload has {start} bytes, so the next chunk starts there");
             return Err(Error::new(Code::ChunkOutOfOrder, message));
         }
-        let running = self.running_hashes.get(place);
+        let running = self.synced_hashes.get(place);
         let algorithm =
             closing_as.map(Digest::algorithm).or(running.as_ref().map(Hasher::algorithm));
         let algorithm = algorithm.unwrap_or(Algorithm::Sha256);
         let mut hasher = match running {
-            Some(hasher) if hasher.length() == start && hasher.algorithm() == algorithm => hasher,
+            Some(hasher) if hasher.length() == start && hasher.algorithm() == algorithm => {
+                if start > 0 {
+                    staged.assume_synced();
+                }
+                hasher
+            }
             _ => rehash(staged, algorithm).await?,
         };
 
         let body = self.staging.until_taken(place, chunk.body);
         let error = match self.take_in(permit, staged, &mut hasher, body).await {
             Ok(Ok(())) if chunk.range.is_none_or(|range| range.end == staged.length()) => {
-                self.running_hashes.insert(place.clone(), hasher.clone());
-                return Ok(hasher);
+                return Ok((hasher, Ok(())));
             }
             Ok(Ok(())) => {
                 Error::new(Code::SizeInvalid, "the chunk is not as long as Content-Range says")
             }
-            Ok(Err(cut)) if closing_as.is_none() => {
-                self.running_hashes.insert(place.clone(), hasher);
-                return Err(cut);
-            }
+            Ok(Err(cut)) if closing_as.is_none() => return Ok((hasher, Err(cut))),
             Ok(Err(error)) | Err(error) => error,
         };
         staged.truncate(start).await?;

@@ -30,7 +30,10 @@ impl Topic {
     /// Accounts, credentials, namespaces, the crew, the barred list and grants.
     pub const ACCESS: Self = Self(0);
 
-    /// One repository's settings, tags, manifests and blobs. Repositories share a few slots,
+    /// Which repositories there are, and their visibility. A push to one that exists leaves it alone.
+    pub const PLACES: Self = Self(REPOSITORY_SLOTS + 1);
+
+    /// One repository's tags, manifests and blobs. Repositories share a few slots,
     /// which keeps the table that every process polls small.
     pub fn repository(name: &RepositoryName) -> Self {
         // FNV-1a: processes of different versions must agree on the slot.
@@ -52,7 +55,7 @@ pub(super) struct Epochs {
 
 impl Epochs {
     pub fn new(clock: SharedClock) -> Self {
-        let generations = (0..=REPOSITORY_SLOTS).map(|_| AtomicU64::new(0)).collect();
+        let generations = (0..=Topic::PLACES.0).map(|_| AtomicU64::new(0)).collect();
         Self { clock, generations, seen: Default::default(), trusted_until: AtomicU64::new(0) }
     }
 

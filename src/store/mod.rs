@@ -82,6 +82,7 @@ impl Store {
             dialect: self.dialect,
             epochs: self.epochs.clone(),
             stale: BTreeSet::new(),
+            last_serial: None,
         })
     }
 
@@ -135,6 +136,7 @@ struct Work {
     epochs: Arc<Epochs>,
     /// Sorted, so that two transactions take the rows' locks in the same order.
     stale: BTreeSet<Topic>,
+    last_serial: Option<i64>,
 }
 
 impl Tx {
@@ -164,6 +166,19 @@ impl Tx {
             return Err(Error::new(Code::LimitReached, message));
         }
         Ok(())
+    }
+
+    /// Notes the ID that the one table with serial keys has just given.
+    pub fn note_serial(&mut self, id: i64) {
+        let work = self.work();
+        work.last_serial = Some(id).filter(|_| work.dialect == Dialect::Sqlite);
+    }
+
+    /// Takes the ID after that, where no other writer can.
+    pub fn next_serial(&mut self) -> Option<i64> {
+        let last = self.work().last_serial.as_mut()?;
+        *last += 1;
+        Some(*last)
     }
 
     /// Drops what is cached under `topic`, in every process, when this commits.

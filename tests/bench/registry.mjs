@@ -9,8 +9,8 @@ import { median } from "./measure.mjs";
 import { cpuSeconds, distribution, nginx, purser } from "./servers.mjs";
 
 const [work, ...chosen] = process.argv.slice(2);
-const ROUNDS = Number(process.env.ROUNDS ?? 5);
-const SECONDS = 3;
+const ROUNDS = Number(process.env.ROUNDS ?? 9);
+const SECONDS = 2;
 const MIB = 2 ** 20;
 const MANIFEST = "application/vnd.oci.image.manifest.v1+json";
 

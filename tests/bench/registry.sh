@@ -1,10 +1,10 @@
 #!/usr/bin/env bash
 # Purser's release build beside Debian's docker-registry and nginx, on loopback. It takes about five
-# minutes, and 4 GiB of temporary space.
+# minutes, and 6 GiB of temporary space.
 #
 #   PEER_REGISTRY  another binary to compare with, which takes distribution's `serve CONFIG`
 #   PURSER         a binary to use in place of building one
-#   ROUNDS         how many times each load is run on each server (5)
+#   ROUNDS         how many times each load is run on each server (9)
 #
 # Arguments choose among the loads: manifest, pull, push, images.
 set -euo pipefail
