@@ -1,6 +1,5 @@
 //! Argon2id at OWASP's settings, off the async threads and a few at a time.
 
-use std::alloc::System;
 use std::num::NonZero;
 use std::sync::Arc;
 
@@ -83,12 +82,11 @@ fn fresh_recipe() -> Result<PasswordHash> {
 fn argon2id(password: &str, recipe: PasswordHash) -> Result<PasswordHash> {
     let params = Params::try_from(&recipe).map_err(failed)?;
     let salt = recipe.salt.ok_or_else(|| failed("no salt"))?;
-    // From the system's allocator, since the program's own would keep it for a while.
-    let mut memory = allocator_api2::vec::Vec::with_capacity_in(RESERVED_BLOCKS, System);
+    let mut memory = Vec::with_capacity(RESERVED_BLOCKS);
     memory.resize(params.block_count(), Block::new());
     let mut output = [0; Params::DEFAULT_OUTPUT_LEN];
     Argon2::new(Algorithm::Argon2id, Version::V0x13, params)
-        .hash_password_into_with_memory(password.as_bytes(), &salt, &mut output, &mut *memory)
+        .hash_password_into_with_memory(password.as_bytes(), &salt, &mut output, memory)
         .map_err(failed)?;
     Ok(PasswordHash { hash: Some(Output::new(&output).map_err(failed)?), ..recipe })
 }

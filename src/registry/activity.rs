@@ -5,6 +5,8 @@ use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use futures_util::{StreamExt, TryStreamExt, stream};
+
 use super::Registry;
 use crate::error::Result;
 use crate::hold::Hold;
@@ -13,6 +15,8 @@ use crate::types::{Digest, RepositoryId, Timestamp};
 
 /// Something in constant use is written this seldom.
 const PRECISION: Duration = Duration::from_mins(1);
+/// Enough to share commits, and to leave connections for requests.
+const AT_ONCE: usize = 4;
 
 type Pulls = HashMap<(RepositoryId, Digest), Timestamp>;
 
@@ -44,19 +48,21 @@ impl RecentPulls {
 
 impl Registry {
     pub async fn record_pulls(&self) -> Result<()> {
-        // They stay until they are written, so that a failed write loses none.
-        let pulls: Vec<_> = self.recent_pulls.pulls().clone().into_iter().collect();
-        for ((id, digest), at) in &pulls {
-            // One at a time, so that it cannot deadlock with a deletion of several.
-            let mut tx = self.base.store.begin_shared().await?;
-            let sql =
-                "UPDATE manifests SET pulled_at = $1 WHERE repository_id = $2 AND digest = $3";
-            sqlx::query(sql).bind(at).bind(id).bind(digest).execute(tx.db()).await?;
-            tx.commit().await?;
-            let (mut waiting, key) = (self.recent_pulls.pulls(), (id.clone(), digest.clone()));
-            if waiting.get(&key) == Some(at) {
-                waiting.remove(&key);
-            }
+        let pulls = self.recent_pulls.pulls().clone();
+        let recorded = stream::iter(pulls).map(|(key, at)| self.record_pull(key, at));
+        recorded.buffer_unordered(AT_ONCE).try_collect().await
+    }
+
+    /// In a transaction of its own, which cannot deadlock with a deletion of several manifests. It is
+    /// forgotten only once it is written, so that a failed write loses nothing.
+    async fn record_pull(&self, key: (RepositoryId, Digest), at: Timestamp) -> Result<()> {
+        let mut tx = self.base.store.begin_shared().await?;
+        let sql = "UPDATE manifests SET pulled_at = $1 WHERE repository_id = $2 AND digest = $3";
+        sqlx::query(sql).bind(at).bind(&key.0).bind(&key.1).execute(tx.db()).await?;
+        tx.commit().await?;
+        let mut waiting = self.recent_pulls.pulls();
+        if waiting.get(&key) == Some(&at) {
+            waiting.remove(&key);
         }
         Ok(())
     }

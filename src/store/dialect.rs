@@ -31,8 +31,18 @@ impl Dialect {
     pub fn begin(self) -> &'static str {
         match self {
             // A deferred transaction that reads and then writes fails at once if another process wrote.
-            Self::Sqlite => "BEGIN IMMEDIATE",
+            Self::Sqlite => "PRAGMA temp_store = FILE; BEGIN IMMEDIATE",
             Self::Postgres => "BEGIN ISOLATION LEVEL READ COMMITTED",
+        }
+    }
+
+    /// For a transaction that several small changes share, where that helps. Their savepoints would
+    /// otherwise write more to a temporary file than the changes do to the log.
+    pub fn begin_group(self) -> Option<&'static str> {
+        match self {
+            Self::Sqlite => Some("PRAGMA temp_store = MEMORY; BEGIN IMMEDIATE"),
+            // It has many writers, and shares their syncs itself.
+            Self::Postgres => None,
         }
     }
 

@@ -62,21 +62,20 @@ impl Store {
 
     /// Starts a change. Never begin one while holding another: SQLite has a single writer.
     pub async fn begin(&self) -> Result<Tx> {
-        Ok(Tx(Held::Alone(self.begin_work().await?)))
+        Ok(Tx(Held::Alone(self.begin_work(self.dialect.begin()).await?)))
     }
 
     /// Starts a change that may share its commit with others. It can read what they have not yet
     /// committed, so it must not report success except by committing.
     pub async fn begin_shared(&self) -> Result<Tx> {
-        match self.dialect {
-            Dialect::Sqlite => Ok(Tx(Held::Shared(self.groups.join(self.begin_work()).await?))),
-            // It has many writers, and shares their syncs itself.
-            Dialect::Postgres => self.begin().await,
+        match self.dialect.begin_group() {
+            Some(begin) => Ok(Tx(Held::Shared(self.groups.join(self.begin_work(begin)).await?))),
+            None => self.begin().await,
         }
     }
 
-    async fn begin_work(&self) -> Result<Work> {
-        let inner = self.pools.writer.begin_with(self.dialect.begin()).await?;
+    async fn begin_work(&self, statement: &'static str) -> Result<Work> {
+        let inner = self.pools.writer.begin_with(statement).await?;
         Ok(Work {
             inner,
             dialect: self.dialect,
