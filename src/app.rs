@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::time::MissedTickBehavior;
 use tokio_util::sync::CancellationToken;
 
+use crate::atproto::Resolver;
 use crate::blobs::{BlobStore, Disk};
 use crate::clock::SharedClock;
 use crate::config::{Settings, read_text};
@@ -18,8 +19,10 @@ use crate::identity::Identity;
 use crate::jobs::{Job, JobKind, Jobs, Lane, Next};
 use crate::mail::Mail;
 use crate::oversight::Oversight;
+use crate::pds::Pds;
 use crate::policy::{Actor, Server, authorize};
 use crate::registry::{Collect, Registry};
+use crate::roster::Roster;
 use crate::sharing::Sharing;
 
 /// A quarter of the second within which other processes' changes and the audit seal must land.
@@ -33,7 +36,9 @@ pub struct App {
     pub base: Arc<Foundation>,
     pub identity: Arc<Identity>,
     pub hold: Arc<Hold>,
-    pub registry: Registry,
+    pub roster: Arc<Roster>,
+    pub registry: Arc<Registry>,
+    pub pds: Pds,
     pub evidence: Arc<Evidence>,
     pub sharing: Arc<Sharing>,
     pub oversight: Oversight,
@@ -48,9 +53,16 @@ impl App {
         let dir = &base.settings.storage_dir;
         let storage: Arc<dyn BlobStore> =
             Arc::new(Disk::open(dir).during(format!("use {} for blobs", dir.display()))?);
-        let identity = Identity::new(base.clone());
-        let hold = Hold::new(base.clone(), identity.clone());
-        let registry = Registry::new(base.clone(), identity.clone(), hold.clone(), storage.clone());
+        let resolver = base
+            .settings
+            .atproto
+            .as_ref()
+            .map(|it| Resolver::new(it, base.clock.clone()).map(Arc::new));
+        let roster = Roster::new(base.clone());
+        let identity = Identity::new(base.clone(), roster.clone(), resolver.transpose()?);
+        let hold = Hold::new(base.clone(), identity.clone(), roster.clone());
+        let registry =
+            Arc::new(Registry::new(base.clone(), identity.clone(), hold.clone(), storage.clone()));
         let evidence = Evidence::new(base.clone(), storage.clone());
         let sharing = Sharing::new(base.clone(), evidence.clone());
         let oversight = Oversight {
@@ -61,12 +73,23 @@ impl App {
             sharing: sharing.clone(),
         };
         let jobs = Jobs::new(base.clone());
+        let pds = Pds {
+            base: base.clone(),
+            identity: identity.clone(),
+            hold: hold.clone(),
+            registry: registry.clone(),
+            roster: roster.clone(),
+            jobs: jobs.clone(),
+            oauth: Default::default(),
+        };
         let mail = Mail::new(base.clone());
         Ok(Arc::new(Self {
             base,
             identity,
             hold,
+            roster,
             registry,
+            pds,
             evidence,
             sharing,
             oversight,
@@ -84,7 +107,9 @@ impl App {
         if read_text(&path).ok().as_ref() != Some(&origin) {
             files::replace(&path, origin.as_bytes()).during(format!("write {}", path.display()))?;
         }
+        self.roster.apply_settings().await?;
         self.hold.apply_settings().await?;
+        self.pds.start().await?;
         self.registry.remove_abandoned_uploads().await?;
         let mut tx = self.base.store.begin().await?;
         let now = self.base.now();
@@ -111,6 +136,7 @@ impl App {
             repeat("run jobs", JOB_POLL, stop, || self.run_due_jobs(Lane::Other, stop)),
             repeat("send mail", JOB_POLL, stop, || self.run_due_jobs(Lane::Mail, stop)),
             repeat("collect", JOB_POLL, stop, || self.run_due_jobs(Lane::Collection, stop)),
+            repeat("publish records", JOB_POLL, stop, || self.run_due_jobs(Lane::Pds, stop)),
             repeat("record pulls", JOB_POLL, stop, || self.registry.record_pulls()),
             repeat("remove abandoned uploads", sweep_interval, stop, || async {
                 self.registry.remove_abandoned_uploads().await.map(drop)
@@ -126,7 +152,9 @@ impl App {
     }
 
     pub async fn run_due_jobs(&self, lane: Lane, stop: &CancellationToken) -> Result<()> {
-        while !stop.is_cancelled()
+        let is_off = matches!(lane, Lane::Pds) && self.base.settings.atproto.is_none();
+        while !is_off
+            && !stop.is_cancelled()
             && let Some(job) = self.jobs.claim(lane).await?
         {
             let result = tokio::select! {
@@ -145,7 +173,11 @@ impl App {
                 self.evidence.purge(&job.subject.parse()?).await.map(|()| Next::Done)
             }
             JobKind::SendMail => self.mail.send(&job.subject.parse()?).await.map(|()| Next::Done),
+            JobKind::PublishRecords => self.pds.publish(&job.subject.parse()?).await,
+            JobKind::ReviewRecords => self.pds.review(&job.subject).await.map(|()| Next::Done),
             JobKind::Housekeeping => {
+                self.roster.prune().await?;
+                self.pds.persist().await?;
                 self.identity.prune().await?;
                 self.mail.prune().await?;
                 self.evidence.apply_retention().await?;

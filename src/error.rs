@@ -57,6 +57,14 @@ codes! {
     ManifestBlobUnknown = 400, "manifest_blob_unknown", "MANIFEST_BLOB_UNKNOWN";
     PaginationInvalid = 400, "pagination_invalid", "PAGINATION_NUMBER_INVALID";
 
+    IdentityUnknown = 400, "identity_unknown";
+    OAuthStateInvalid = 400, "oauth_state_invalid";
+    OAuthInvalid = 400, "oauth_invalid";
+    // XRPC's own. It answers 400 for what is missing, too.
+    RepoUnknown = 400, "repo_not_found";
+    RecordUnknown = 400, "record_not_found";
+    InvalidSwap = 400, "invalid_swap";
+
     // OAuth's own, for the device flow.
     AuthorizationPending = 400, "authorization_pending";
     SlowDown = 400, "slow_down";
@@ -79,6 +87,7 @@ codes! {
     OverQuota = 403, "quota_exceeded", "DENIED";
     CsrfRequired = 403, "csrf_required";
     RegistrationDisabled = 403, "registration_disabled";
+    ConsentRefused = 403, "consent_refused";
 
     NotFound = 404, "not_found", "UNSUPPORTED";
     NameUnknown = 404, "not_found", "NAME_UNKNOWN";
@@ -98,6 +107,7 @@ codes! {
     SettingLocked = 409, "setting_locked", "DENIED";
     AlreadyBootstrapped = 409, "already_bootstrapped", "DENIED";
     LimitReached = 409, "limit_reached", "DENIED";
+    DidTaken = 409, "did_taken";
     LastFactor = 409, "last_factor";
     PasskeyOrigin = 409, "webauthn_origin_unusable";
     UploadBusy = 409, "upload_busy", "BLOB_UPLOAD_INVALID";
@@ -125,6 +135,7 @@ codes! {
     TooManyAttempts = 429, "too_many_attempts", "TOOMANYREQUESTS";
 
     Internal = 500, "internal_error", "UNKNOWN";
+    UpstreamFailed = 502, "upstream_failed";
     Unavailable = 503, "unavailable", "UNAVAILABLE";
     MailUnavailable = 503, "mail_unavailable";
     PaymentUnavailable = 503, "registration_payment_unavailable";

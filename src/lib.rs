@@ -15,6 +15,7 @@ mod app;
 
 // Services: the product's rules, each with its own SQL.
 mod oversight;
+mod pds;
 
 mod registry;
 mod sharing;
@@ -24,6 +25,8 @@ mod hold;
 
 mod identity;
 
+mod roster;
+
 // Foundations.
 mod foundation;
 
@@ -32,6 +35,7 @@ mod mail;
 mod audit;
 mod jobs;
 
+mod atproto;
 mod blobs;
 mod keys;
 mod store;

@@ -95,7 +95,13 @@ impl Server {
         self.app.registry.remove_abandoned_uploads().await?;
         self.app.run_due_jobs(Lane::Collection, &self.stop).await?;
         self.app.run_due_jobs(Lane::Mail, &self.stop).await?;
+        self.app.run_due_jobs(Lane::Pds, &self.stop).await?;
         Ok(self.app.run_due_jobs(Lane::Other, &self.stop).await?)
+    }
+
+    /// One turn of the job, without its lease, as when that has run out under a slow process.
+    pub async fn publish(&self, did: &str) -> Result {
+        Ok(self.app.pds.publish(&did.parse()?).await.map(drop)?)
     }
 
     /// Changes the store behind the server's back.
@@ -130,6 +136,7 @@ pub struct Route {
     pub path: String,
     pub private: bool,
     pub is_page: bool,
+    pub needs_atproto: bool,
     pub accepts: Accepts,
     pub action: Option<&'static str>,
     pub status: u16,
@@ -142,6 +149,7 @@ pub fn routes() -> Vec<Route> {
             path: spec.path,
             private: listener == Listener::Private,
             is_page: spec.is_page,
+            needs_atproto: spec.needs_atproto,
             accepts: spec.accepts,
             action: spec.action.map(|action| action.name()),
             status: spec.status,

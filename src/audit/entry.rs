@@ -1,11 +1,13 @@
 //! What an entry says. It holds IDs, names and codes, and never anyone's own words.
 
 use super::Recorded;
-use crate::policy::{Ability, Actor, Credential, Denial, Facts, Permit, Role};
-use crate::types::{AccountId, LinkId, Timestamp, Username, text_enum};
+use crate::policy::{Ability, Actor, Credential, Denial, Facts, Permit};
+use crate::types::{AccountId, Did, LinkId, Timestamp, Username, text_enum};
 
 /// Enough for two names and a digest. The chain is for ever, so no caller may make it grow faster.
 const MAX_DETAIL: usize = 700;
+/// The role of whoever comes by a service token.
+const SERVICE: &str = "service";
 
 text_enum! {
     Action {
@@ -24,6 +26,12 @@ text_enum! {
         AccountUpdate = "account.update",
         AccountDelete = "account.delete",
         AccountRecover = "account.recover",
+        DidRead = "did.read",
+        DidLink = "did.link",
+        DidUnlink = "did.unlink",
+        ProfileUpdate = "profile.update",
+        StarAdd = "star.add",
+        StarRemove = "star.remove",
         PasswordChange = "password.change",
         PasswordReset = "password.reset",
         FactorEnrol = "factor.enroll",
@@ -49,6 +57,8 @@ text_enum! {
         BarredList = "barred.list",
         BarredAdd = "barred.add",
         BarredRemove = "barred.remove",
+        RecordPut = "record.put",
+        RecordDelete = "record.delete",
         RepositoryList = "repository.list",
         RepositoryRead = "repository.read",
         RepositoryCreate = "repository.create",
@@ -149,7 +159,14 @@ enum Who {
     Anonymous,
     Host,
     Viewer(LinkId),
-    Account { id: AccountId, name: Username, role: Role, credential_id: Option<String> },
+    /// By a service token, with no account here.
+    Stranger(Did),
+    Account {
+        id: AccountId,
+        name: Username,
+        role: &'static str,
+        credential_id: Option<String>,
+    },
 }
 
 /// Whether text could be an entry's `actor_id`. No account may have such a name.
@@ -157,6 +174,7 @@ pub fn is_actor_id(text: &str) -> bool {
     ["anonymous", "host"].contains(&text)
         || text.parse::<AccountId>().is_ok()
         || text.parse::<LinkId>().is_ok()
+        || text.parse::<Did>().is_ok()
 }
 
 impl Entry {
@@ -186,11 +204,15 @@ impl Entry {
         let actor = match (actor, actor.principal()) {
             (Actor::Host, _) => Who::Host,
             (Actor::Viewer(link), _) => Who::Viewer(link.id.clone()),
+            (Actor::Service(delegator), _) => match delegator.account.clone() {
+                Some((id, name)) => Who::Account { id, name, role: SERVICE, credential_id: None },
+                None => Who::Stranger(delegator.did.clone()),
+            },
             (_, None) => Who::Anonymous,
             (_, Some(principal)) => Who::Account {
                 id: principal.account_id.clone(),
                 name: principal.username.clone(),
-                role: principal.role,
+                role: principal.role.name(),
                 credential_id: match &principal.credential {
                     Credential::Session { id, .. } => Some(id.to_string()),
                     Credential::Token { id, .. } => Some(id.to_string()),
@@ -227,13 +249,21 @@ impl Entry {
         match &self.actor {
             Who::Account { id, .. } => (Some(id.to_string()), self.outcome),
             Who::Viewer(id) => (Some(id.to_string()), self.outcome),
-            Who::Anonymous | Who::Host => (None, self.outcome),
+            Who::Stranger(did) if self.outcome == Outcome::Allowed => {
+                (Some(did.to_string()), self.outcome)
+            }
+            // Anyone can have as many DIDs as they like, so their denials share one budget.
+            Who::Anonymous | Who::Host | Who::Stranger(_) => (None, self.outcome),
         }
     }
 
     /// Without the parts that a caller can vary at will.
     pub(super) fn in_general(self) -> Self {
-        Self { resource_id: None, grant_id: None, detail: None, ..self }
+        let actor = match self.actor {
+            Who::Stranger(_) if self.outcome == Outcome::Denied => Who::Anonymous,
+            other => other,
+        };
+        Self { actor, resource_id: None, grant_id: None, detail: None, ..self }
     }
 
     pub(super) fn recorded(self, at: Timestamp, count: i64) -> Recorded {
@@ -241,8 +271,9 @@ impl Entry {
             Who::Anonymous => ("anonymous".to_owned(), None, None, None),
             Who::Host => ("host".to_owned(), None, None, None),
             Who::Viewer(id) => (id.to_string(), None, Some("viewer".to_owned()), None),
+            Who::Stranger(did) => (did.to_string(), None, Some(SERVICE.to_owned()), None),
             Who::Account { id, name, role, credential_id } => {
-                (id.to_string(), Some(name.to_string()), Some(role.to_string()), credential_id)
+                (id.to_string(), Some(name.to_string()), Some(role.to_owned()), credential_id)
             }
         };
         Recorded {

@@ -13,8 +13,7 @@ use super::crypto::{MediaKey, PublicKey};
 use crate::config::{Origin, read_text};
 use crate::error::{During, Error, Result};
 use crate::files;
-use crate::identity::secret::reveal;
-use crate::types::{ContactId, IncidentId, PublicKeyId, TokenId, Username, json};
+use crate::types::{ContactId, IncidentId, PublicKeyId, TokenId, Username, json, reveal};
 
 const RETIRED_KEYS: &str = "keys/retired";
 

@@ -1,5 +1,6 @@
 //! Settings. Flags win over the environment, which wins over the file.
 
+mod atproto;
 mod mail;
 mod source;
 mod values;
@@ -12,6 +13,7 @@ use ipnet::IpNet;
 use secrecy::{ExposeSecret, SecretString};
 use tracing::level_filters::LevelFilter;
 
+pub use self::atproto::AtprotoSettings;
 pub use self::mail::{MailSettings, RegistrationMode};
 pub use self::source::{Source, read_text};
 pub use self::values::{Database, LogFormat, Origin, decode_text, duration, size};
@@ -35,6 +37,8 @@ pub struct Settings {
     pub second_factor_required_for: Option<Vec<Role>>,
     pub registration_mode: RegistrationMode,
     pub mail: Option<MailSettings>,
+    /// `None` when it is off.
+    pub atproto: Option<AtprotoSettings>,
     pub cors_origins: Vec<Origin>,
     pub rate_limit_enabled: bool,
     pub trusted_proxies: Vec<IpNet>,
@@ -96,6 +100,7 @@ impl Settings {
                 .one("registration.mode", str::parse)?
                 .unwrap_or(RegistrationMode::Disabled),
             mail: MailSettings::read(source)?,
+            atproto: AtprotoSettings::read(source, &data_dir)?,
             cors_origins: source.list("cors.origins", str::parse)?.unwrap_or_default(),
             rate_limit_enabled: source.one("rate_limit.enabled", boolean)?.unwrap_or(true),
             trusted_proxies: source.list("trusted_proxies", network)?.unwrap_or_default(),
@@ -138,6 +143,11 @@ impl Settings {
         }
         if settings.bootstrap_secret.as_ref().is_some_and(|it| it.expose_secret().len() < 16) {
             settings.warnings.push("bootstrap_secret is short enough to guess".into());
+        }
+        if settings.atproto.as_ref().is_some_and(|it| it.allow_private_hosts) {
+            let warning = "atproto.allow_private_hosts lets anyone have this server call its own network; \
+                           it is for development only";
+            settings.warnings.push(warning.into());
         }
         Ok(settings)
     }

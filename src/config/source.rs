@@ -17,6 +17,7 @@ const ALIASES: &[(&str, &str)] = &[
     ("HOLD_PUBLIC", "hold.public"),
     ("HOLD_ALLOW_ALL_CREW", "hold.allow_all_crew"),
     ("ATCR_BASE_URL", "base_url"),
+    ("ATCR_OAUTH_KEY_PATH", "atproto.client_key_path"),
     ("ATCR_LOG_LEVEL", "log.level"),
     ("SAFE_AUTH_BOOTSTRAP_SECRET", "bootstrap_secret"),
     ("SAFE_AUTH_BOOTSTRAP_SECRET_FILE", "bootstrap_secret_file"),

@@ -3,21 +3,25 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::subject::{Named, subject_columns};
+use super::subject::{Named, SubjectColumns, subject_columns};
 use super::{Hold, Subject};
 use crate::audit::{Action, Entry};
 use crate::error::{Error, Result};
 use crate::policy::{Permit, can};
-use crate::store::Topic;
+use crate::roster::Roster;
+use crate::store::{Topic, Tx};
 use crate::types::{
-    BarredId, Cursor, Did, Expiry, HandlePattern, Label, Page, PageRequest, Timestamp, Username,
+    BarredId, Cursor, Did, Expiry, Handle, HandlePattern, Label, Page, PageRequest, Timestamp,
+    Username,
 };
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewBar {
     pub account: Option<Username>,
     pub did: Option<Did>,
+    /// The record is then about the DID that has it now.
+    pub handle: Option<Handle>,
     pub pattern: Option<HandlePattern>,
     pub reason: Option<Label>,
     pub expires_at: Option<Timestamp>,
@@ -54,27 +58,51 @@ impl BarredRecord {
 impl Hold {
     /// Replaces the subject's record if it has one.
     pub async fn bar(&self, permit: &Permit<can::ManageHold>, new: NewBar) -> Result<BarredRecord> {
-        let now = self.base.now();
-        now.check_expiry(new.expires_at)?;
-        let who = self.resolve(&Subject::one_of(new.account, new.did, new.pattern)?).await?;
-
+        let who = Subject::one_of(
+            new.account.clone(),
+            new.did.clone(),
+            new.handle.clone(),
+            new.pattern.clone(),
+        )?;
+        let who = self.resolve(&who).await?;
         let mut tx = self.base.store.begin().await?;
+        Roster::lock(&mut tx).await?;
+        let record = self.write_bar(&mut tx, permit, who, new, None).await?;
+        self.roster.publish(&mut tx, &[record.member.subject()]).await?;
+        tx.commit().await.map(|()| record)
+    }
+
+    /// Leaves the publishing to the caller.
+    pub(super) async fn write_bar(
+        &self,
+        tx: &mut Tx,
+        permit: &Permit<can::ManageHold>,
+        who: SubjectColumns,
+        terms: NewBar,
+        record_key: Option<&str>,
+    ) -> Result<BarredRecord> {
+        self.base.now().check_expiry(terms.expires_at)?;
+        sqlx::query("DELETE FROM barred WHERE subject = $1")
+            .bind(who.alias)
+            .execute(tx.db())
+            .await?;
         let record: BarredRecord = sqlx::query_as(with_record!(
-            "INSERT INTO barred (id, subject, account_id, reason, created_at, expires_at)
-             VALUES ($1, $2, $3, $4, $5, $6)
-             ON CONFLICT (subject) DO UPDATE SET reason = $4, expires_at = $6 RETURNING",
+            "INSERT INTO barred (id, subject, account_id, reason, created_at, expires_at, record_key)
+             VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT (subject) DO UPDATE
+             SET reason = $4, expires_at = $6, record_key = coalesce($7, barred.record_key) RETURNING",
             ""
         ))
         .bind(BarredId::generate())
         .bind(who.subject)
         .bind(who.account_id)
-        .bind(new.reason)
-        .bind(now)
-        .bind(new.expires_at)
+        .bind(terms.reason)
+        .bind(self.base.now())
+        .bind(terms.expires_at)
+        .bind(record_key)
         .fetch_one(tx.db())
         .await?;
         tx.invalidate(Topic::ACCESS);
-        self.base.commit(tx, record.entry(permit, Action::BarredAdd)).await?;
+        self.base.audit.record(tx, record.entry(permit, Action::BarredAdd)).await?;
         Ok(record)
     }
 
@@ -96,13 +124,26 @@ impl Hold {
         _: &Permit<can::ViewCrew>,
         subject: &Subject,
     ) -> Result<Option<BarredRecord>> {
-        let query = sqlx::query_as(with_record!("SELECT", "FROM barred WHERE subject = $1"));
-        let query = query.bind(self.resolve(subject).await?.subject);
-        Ok(query.fetch_optional(self.base.store.reader()).await?)
+        let query = sqlx::query_as(with_record!("SELECT", "FROM barred WHERE subject IN ($1, $2)"));
+        let who = self.resolve(subject).await?;
+        Ok(query.bind(who.subject).bind(who.alias).fetch_optional(self.base.store.reader()).await?)
     }
 
     pub async fn unbar(&self, permit: &Permit<can::ManageHold>, id: &BarredId) -> Result<()> {
         let mut tx = self.base.store.begin().await?;
+        Roster::lock(&mut tx).await?;
+        let record = self.erase_bar(&mut tx, permit, id).await?;
+        self.roster.publish(&mut tx, &[record.member.subject()]).await?;
+        tx.commit().await
+    }
+
+    /// Leaves the publishing to the caller.
+    pub(super) async fn erase_bar(
+        &self,
+        tx: &mut Tx,
+        permit: &Permit<can::ManageHold>,
+        id: &BarredId,
+    ) -> Result<BarredRecord> {
         let record: BarredRecord =
             sqlx::query_as(with_record!("DELETE FROM barred WHERE id = $1 RETURNING", ""))
                 .bind(id)
@@ -110,6 +151,7 @@ impl Hold {
                 .await?
                 .ok_or_else(|| Error::not_found("barred record"))?;
         tx.invalidate(Topic::ACCESS);
-        self.base.commit(tx, record.entry(permit, Action::BarredRemove)).await
+        self.base.audit.record(tx, record.entry(permit, Action::BarredRemove)).await?;
+        Ok(record)
     }
 }

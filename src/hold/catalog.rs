@@ -8,7 +8,7 @@ use sqlx::AssertSqlSafe;
 use super::repositories::select_repositories;
 use super::{Hold, RepositoryRecord};
 use crate::error::Result;
-use crate::policy::{Ability, Horizon, Permit, RepositoryFacts, Visibility, can};
+use crate::policy::{Ability, Actor, Horizon, Permit, RepositoryFacts, Visibility, can};
 use crate::types::{Cursor, NamePattern, Page, PageRequest, Prefix, RepositoryName};
 
 const STRETCHES_AT_ONCE: usize = 32;
@@ -44,8 +44,8 @@ impl Hold {
         // Clients cannot ask for a JWT that covers names they have yet to learn.
         let actor = permit.actor().behind_registry_token();
         let (standing, now) = (self.standing(&actor).await?, self.base.now());
-        let own = actor.principal().map(|principal| &*principal.username);
-        let stretches = stretches(Horizon::of(&actor, &standing, now), own);
+        let stretches =
+            stretches(Horizon::of(&actor, &standing, now), &self.own_namespaces(&actor).await?);
         let (mut from, until) = match selection {
             Selection::Named(name) => request.cursor.only(name),
             Selection::Starting(prefix) => prefix.range(&request.cursor),
@@ -60,6 +60,12 @@ impl Hold {
             kept.extend(found.into_iter().filter(is_allowed));
         }
         Ok(request.page(kept, |it| Cursor::named(&it.name)))
+    }
+
+    /// Its username, and each handle that it has pushed under.
+    async fn own_namespaces(&self, actor: &Actor) -> Result<Vec<String>> {
+        let own = sqlx::query_scalar("SELECT name FROM namespaces WHERE account_id = $1");
+        Ok(own.bind(actor.account_id()).fetch_all(self.base.store.reader()).await?)
     }
 
     /// The next repositories in the stretches, and the name to go on from.
@@ -102,10 +108,7 @@ impl Hold {
 }
 
 /// In the order of their first names. At most four overlap anywhere.
-fn stretches(
-    Horizon { visibilities, granted, within }: Horizon,
-    own: Option<&str>,
-) -> Vec<Stretch> {
+fn stretches(Horizon { visibilities, granted, within }: Horizon, own: &[String]) -> Vec<Stretch> {
     let within = merged(within.iter().map(names_of));
     let mut stretches = Vec::new();
     if visibilities == Visibility::ALL {
@@ -115,7 +118,7 @@ fn stretches(
     for visibility in visibilities.into_iter().map(Some) {
         stretches.extend(within.iter().map(|names| Stretch { names: names.clone(), visibility }));
     }
-    let own = own.into_iter().flat_map(|name| [exactly(name), starting(&format!("{name}/"))]);
+    let own = own.iter().flat_map(|name| [exactly(name), starting(&format!("{name}/"))]);
     for names in merged(own.chain(granted.iter().map(names_of))) {
         let parts = within.iter().filter_map(|scope| overlap(&names, scope));
         stretches.extend(parts.map(|names| Stretch { names, visibility: None }));

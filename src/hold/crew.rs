@@ -3,14 +3,15 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::subject::{Named, subject_columns};
+use super::subject::{Named, SubjectColumns, subject_columns};
 use super::{Hold, Subject};
 use crate::audit::{Action, Entry};
 use crate::error::{Code, Error, Result};
 use crate::policy::{CrewRole, Permission, Permit, can};
+use crate::roster::Roster;
 use crate::store::{Topic, Tx};
 use crate::types::{
-    CrewId, Cursor, Did, Expiry, HandlePattern, Page, PageRequest, Set, Timestamp, Username,
+    CrewId, Cursor, Did, Expiry, Handle, HandlePattern, Page, PageRequest, Set, Timestamp, Username,
 };
 
 #[derive(Default, Deserialize, ToSchema)]
@@ -18,6 +19,8 @@ use crate::types::{
 pub struct NewCrew {
     pub account: Option<Username>,
     pub did: Option<Did>,
+    /// The record is then about the DID that has it now.
+    pub handle: Option<Handle>,
     pub pattern: Option<HandlePattern>,
     /// `member` if left out.
     pub role: Option<CrewRole>,
@@ -32,6 +35,7 @@ impl From<Subject> for NewCrew {
         match subject {
             Subject::Account(username) => Self { account: Some(username), ..Self::default() },
             Subject::Did(did) => Self { did: Some(did), ..Self::default() },
+            Subject::Handle(handle) => Self { handle: Some(handle), ..Self::default() },
             Subject::Pattern(pattern) => Self { pattern: Some(pattern), ..Self::default() },
         }
     }
@@ -75,30 +79,51 @@ impl Hold {
         permit: &Permit<can::ManageHold>,
         new: NewCrew,
     ) -> Result<CrewRecord> {
-        let now = self.base.now();
-        now.check_expiry(new.expires_at)?;
-        let who = self.resolve(&Subject::one_of(new.account, new.did, new.pattern)?).await?;
-        let role = new.role.unwrap_or(CrewRole::Member);
-
+        let who = Subject::one_of(
+            new.account.clone(),
+            new.did.clone(),
+            new.handle.clone(),
+            new.pattern.clone(),
+        )?;
+        let who = self.resolve(&who).await?;
         let mut tx = self.base.store.begin().await?;
+        Roster::lock(&mut tx).await?;
+        let record = self.write_crew(&mut tx, permit, who, new, None).await?;
+        self.roster.publish(&mut tx, &[record.member.subject()]).await?;
+        tx.commit().await.map(|()| record)
+    }
+
+    /// Leaves the publishing to the caller.
+    pub(super) async fn write_crew(
+        &self,
+        tx: &mut Tx,
+        permit: &Permit<can::ManageHold>,
+        who: SubjectColumns,
+        terms: NewCrew,
+        record_key: Option<&str>,
+    ) -> Result<CrewRecord> {
+        let (role, now) = (terms.role.unwrap_or(CrewRole::Member), self.base.now());
+        now.check_expiry(terms.expires_at)?;
+        sqlx::query("DELETE FROM crew WHERE subject = $1").bind(who.alias).execute(tx.db()).await?;
         let record: CrewRecord = sqlx::query_as(with_record!(
-            "INSERT INTO crew (id, subject, account_id, role, permissions, created_at, expires_at)
-             VALUES ($1, $2, $3, $4, $5, $6, $7)
-             ON CONFLICT (subject) WHERE id <> 'allow-all'
-             DO UPDATE SET role = $4, permissions = $5, expires_at = $7 RETURNING",
+            "INSERT INTO crew (id, subject, account_id, role, permissions, created_at, expires_at, record_key)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8)
+             ON CONFLICT (subject) WHERE id <> 'allow-all' DO UPDATE
+             SET role = $4, permissions = $5, expires_at = $7, record_key = coalesce($8, crew.record_key) RETURNING",
             ""
         ))
         .bind(CrewId::generate())
         .bind(who.subject)
         .bind(who.account_id)
         .bind(role)
-        .bind(new.permissions.unwrap_or_else(|| role.default_permissions()))
+        .bind(terms.permissions.unwrap_or_else(|| role.default_permissions()))
         .bind(now)
-        .bind(new.expires_at)
+        .bind(terms.expires_at)
+        .bind(record_key)
         .fetch_one(tx.db())
         .await?;
         tx.invalidate(Topic::ACCESS);
-        self.base.commit(tx, record.entry(permit, Action::CrewAdd)).await?;
+        self.base.audit.record(tx, record.entry(permit, Action::CrewAdd)).await?;
         Ok(record)
     }
 
@@ -115,17 +140,19 @@ impl Hold {
         self.base.store.page(query, request, position).await
     }
 
-    /// The subject's own record, if it has one.
+    /// The subject's own record, if it has one, under either of its names.
     pub async fn crew_record(
         &self,
         _: &Permit<can::ViewCrew>,
         subject: &Subject,
     ) -> Result<Option<CrewRecord>> {
         // The record that the setting keeps sorts last, as the one that cannot be removed.
-        let query =
-            sqlx::query_as(with_record!("SELECT", "FROM crew WHERE subject = $1 ORDER BY id DESC"));
-        let query = query.bind(self.resolve(subject).await?.subject);
-        Ok(query.fetch_optional(self.base.store.reader()).await?)
+        let query = sqlx::query_as(with_record!(
+            "SELECT",
+            "FROM crew WHERE subject IN ($1, $2) ORDER BY id DESC"
+        ));
+        let who = self.resolve(subject).await?;
+        Ok(query.bind(who.subject).bind(who.alias).fetch_optional(self.base.store.reader()).await?)
     }
 
     pub async fn remove_crew(
@@ -134,19 +161,33 @@ impl Hold {
         id: &CrewId,
     ) -> Result<CrewRecord> {
         let mut tx = self.base.store.begin().await?;
-        let record = delete(&mut tx, id).await?.ok_or_else(|| Error::not_found("crew record"))?;
+        Roster::lock(&mut tx).await?;
+        let record = self.erase_crew(&mut tx, permit, id).await?;
+        self.roster.publish(&mut tx, &[record.member.subject()]).await?;
+        tx.commit().await.map(|()| record)
+    }
+
+    /// Leaves the publishing to the caller.
+    pub(super) async fn erase_crew(
+        &self,
+        tx: &mut Tx,
+        permit: &Permit<can::ManageHold>,
+        id: &CrewId,
+    ) -> Result<CrewRecord> {
+        let record = delete(tx, id).await?.ok_or_else(|| Error::not_found("crew record"))?;
         if *id == CrewId::allow_all() {
             let message = "hold.allow_all_crew keeps this record; turn that off and restart";
             return Err(Error::new(Code::SettingLocked, message));
         }
         tx.invalidate(Topic::ACCESS);
-        self.base.commit(tx, record.entry(permit, Action::CrewRemove)).await?;
+        self.base.audit.record(tx, record.entry(permit, Action::CrewRemove)).await?;
         Ok(record)
     }
 
     /// Makes or removes the `allow-all` record, to match the setting.
     pub(super) async fn apply_allow_all(&self, permit: &Permit<can::ManageHold>) -> Result<()> {
         let mut tx = self.base.store.begin().await?;
+        Roster::lock(&mut tx).await?;
         let (changed, action) = if self.base.settings.allow_all_crew {
             let insert = sqlx::query_as(with_record!(
                 "INSERT INTO crew (id, subject, role, permissions, created_at)
@@ -163,6 +204,7 @@ impl Hold {
             (delete(&mut tx, &CrewId::allow_all()).await?, Action::CrewRemove)
         };
         let Some(record) = changed else { return Ok(()) };
+        self.roster.publish(&mut tx, &[record.member.subject()]).await?;
         tx.invalidate(Topic::ACCESS);
         self.base.commit(tx, record.entry(permit, action)).await
     }

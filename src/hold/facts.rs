@@ -1,4 +1,4 @@
-//! Loads what the policy needs to know. This runs on every registry request, so it is cached.
+//! What is at a name, and whose it is. This runs on every registry request, so it is cached.
 
 use std::sync::Arc;
 
@@ -24,12 +24,31 @@ pub(super) struct Place {
 pub(super) struct NamespaceRow {
     personal: Option<Flag>,
     owner_id: Option<AccountId>,
+    /// Whether no repository and no grant is in it. Only a name with a dot and no owner is asked.
+    #[sqlx(default)]
+    is_vacant: Option<Flag>,
+}
+
+/// Those of [`NamespaceRow`], from `namespaces n`.
+macro_rules! with_namespace {
+    ($rest:literal) => {
+        concat!(
+            "SELECT n.personal, n.account_id AS owner_id,
+                 CASE WHEN n.account_id IS NOT NULL OR n.name NOT LIKE '%.%' THEN 0
+                      WHEN EXISTS (SELECT 1 FROM repositories WHERE namespace = n.name) THEN 0
+                      WHEN EXISTS (SELECT 1 FROM repository_grants WHERE namespace = n.name) THEN 0
+                      ELSE 1 END AS is_vacant",
+            $rest
+        )
+    };
 }
 
 impl NamespaceRow {
     pub fn of(&self, name: &str) -> Namespace {
+        let is_vacant = self.personal.is_none() || self.is_vacant == Some(Flag(true));
         match &self.owner_id {
             Some(owner) => Namespace::Owned(owner.clone()),
+            None if is_vacant && let Ok(handle) = name.parse() => Namespace::Unclaimed(handle),
             None if self.personal == Some(Flag(true)) || name.contains('.') => Namespace::Reserved,
             None => Namespace::Shared,
         }
@@ -45,10 +64,9 @@ impl Place {
             id: Option<RepositoryId>,
             visibility: Option<Visibility>,
         }
-        let row: Option<Row> = sqlx::query_as(
-            "SELECT n.personal, n.account_id AS owner_id, r.id, r.visibility
-             FROM namespaces n LEFT JOIN repositories r ON r.name = $1 WHERE n.name = $2",
-        )
+        let row: Option<Row> = sqlx::query_as(with_namespace!(
+            ", r.id, r.visibility FROM namespaces n LEFT JOIN repositories r ON r.name = $1 WHERE n.name = $2"
+        ))
         .bind(name)
         .bind(name.namespace())
         .fetch_optional(db)
@@ -67,7 +85,7 @@ impl Place {
 
 pub(super) async fn load_namespace(db: impl AnyExecutor<'_>, name: &str) -> Result<Namespace> {
     let row: Option<NamespaceRow> =
-        sqlx::query_as("SELECT personal, account_id AS owner_id FROM namespaces WHERE name = $1")
+        sqlx::query_as(with_namespace!(" FROM namespaces n WHERE n.name = $1"))
             .bind(name)
             .fetch_optional(db)
             .await?;
@@ -81,6 +99,26 @@ pub(super) async fn occupy_namespace(tx: &mut Tx, name: &str) -> Result<()> {
         .bind(name)
         .execute(tx.db())
         .await?;
+    Ok(())
+}
+
+/// The same, before something is put in it. If it is the actor's handle and nobody's yet, that makes
+/// it their account's for good, whoever has the handle later.
+pub(super) async fn enter_namespace(
+    tx: &mut Tx,
+    name: &str,
+    actor: &Actor,
+    standing: &Standing,
+) -> Result<()> {
+    occupy_namespace(tx, name).await?;
+    if let Some(handle) = standing.handle.verified().filter(|handle| ***handle == *name)
+        && load_namespace(tx.db(), name).await? == Namespace::Unclaimed(handle.clone())
+    {
+        let claim =
+            sqlx::query("UPDATE namespaces SET personal = 1, account_id = $1 WHERE name = $2");
+        claim.bind(actor.account_id()).bind(name).execute(tx.db()).await?;
+        tx.invalidate(Topic::ACCESS);
+    }
     Ok(())
 }
 
@@ -102,37 +140,7 @@ impl Hold {
         let topics = [Topic::ACCESS, Topic::PLACES];
         let load = || Place::load(self.base.store.reader(), &name);
         let place = self.places.get(name.clone(), &topics, load).await?;
-        Ok(place.facts(name, self.standing(actor).await?))
-    }
-
-    pub async fn standing(&self, actor: &Actor) -> Result<Arc<Standing>> {
-        let account_id = actor.account_id();
-        let load = || async { self.load_standing(account_id).await.map(Arc::new) };
-        self.standings.get(account_id.cloned(), &[Topic::ACCESS], load).await
-    }
-
-    async fn load_standing(&self, account_id: Option<&AccountId>) -> Result<Standing> {
-        let db = self.base.store.reader();
-        let (Flag(hold_is_public), captain): (Flag, Option<AccountId>) =
-            sqlx::query_as("SELECT coalesce(configured_public, public), captain_id FROM hold")
-                .fetch_one(db)
-                .await?;
-        let Some(id) = account_id else {
-            return Ok(Standing { hold_is_public, ..Standing::default() });
-        };
-        // An account's own record sorts before `*`, so it is the one that a decision names.
-        let bars =
-            "SELECT id, expires_at FROM barred WHERE subject IN ($1, '*') ORDER BY subject DESC";
-        let crew = "SELECT id, role, permissions, expires_at FROM crew
-                    WHERE subject IN ($1, '*') ORDER BY subject DESC";
-        let grants = "SELECT id, repository, actions, expires_at FROM repository_grants
-                      WHERE account_id = $1 ORDER BY created_at";
-        Ok(Standing {
-            hold_is_public,
-            is_captain: captain.as_ref() == Some(id),
-            bars: sqlx::query_as(bars).bind(id).fetch_all(db).await?,
-            memberships: sqlx::query_as(crew).bind(id).fetch_all(db).await?,
-            grants: sqlx::query_as(grants).bind(id).fetch_all(db).await?,
-        })
+        let is_unclaimed = matches!(place.namespace, Namespace::Unclaimed(_));
+        Ok(place.facts(name, self.standing_with(actor, is_unclaimed).await?))
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::facts::{NamespaceRow, load_namespace, occupy_namespace};
+use super::facts::{NamespaceRow, enter_namespace, load_namespace};
 use super::subject::{Named, subject_columns};
 use super::{Hold, Subject};
 use crate::audit::{Action, Entry};
@@ -15,20 +15,22 @@ use crate::policy::{
 };
 use crate::store::Topic;
 use crate::types::{
-    Cursor, Did, Expiry, GrantId, NamePattern, Page, PageRequest, RepositoryName, Set, Timestamp,
-    Username,
+    Cursor, Did, Expiry, GrantId, Handle, NamePattern, Page, PageRequest, RepositoryName, Set,
+    Timestamp, Username,
 };
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewGrant {
     /// A name, or `prefix/*`.
-    repository: NamePattern,
-    account: Option<Username>,
-    did: Option<Did>,
+    pub repository: NamePattern,
+    pub account: Option<Username>,
+    pub did: Option<Did>,
+    /// The grant is then to the DID that has it now.
+    pub handle: Option<Handle>,
     #[schema(value_type = Vec<RepositoryAction>)]
-    actions: Set<RepositoryAction>,
-    expires_at: Option<Timestamp>,
+    pub actions: Set<RepositoryAction>,
+    pub expires_at: Option<Timestamp>,
 }
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
@@ -71,7 +73,8 @@ impl GrantRecord {
     }
 
     fn is_held_by(&self, actor: &Actor) -> bool {
-        actor.account_id().is_some_and(|id| self.holder.account_id.as_ref() == Some(id))
+        let names = [actor.account_id().map(|id| &**id), actor.did().map(|did| &**did)];
+        names.contains(&Some(self.holder.subject()))
     }
 
     fn entry(&self, permit: &Permit<can::ManageGrants>, action: Action) -> Entry {
@@ -87,16 +90,18 @@ impl Hold {
         now.check_expiry(new.expires_at)?;
         let name = (new.repository.namespace())
             .ok_or_else(|| Error::invalid("repository: must be a name, or prefix/*"))?;
-        let subject = Subject::one_of(new.account, new.did, None)
-            .map_err(|_| Error::invalid("give exactly one of account and did"))?;
+        let subject = Subject::one_of(new.account, new.did, new.handle, None)
+            .map_err(|_| Error::invalid("give exactly one of account, did and handle"))?;
         if new.actions.is_empty() {
             return Err(Error::invalid("actions: give at least one of pull, push and delete"));
         }
 
+        let subject = self.pin(subject).await?;
+
         // Decided inside the transaction, so that the namespace cannot change hands in between.
-        let standing = self.standing(actor).await?;
+        let standing = self.standing_with(actor, name.contains('.')).await?;
         let mut tx = self.base.store.begin().await?;
-        occupy_namespace(&mut tx, name).await?;
+        enter_namespace(&mut tx, name, actor, &standing).await?;
         let namespace = load_namespace(tx.db(), name).await?;
         let facts = GrantFacts { repository: new.repository.clone(), namespace, standing };
         let permit = authorize::<can::ManageGrants>(actor, facts, now)?;

@@ -8,8 +8,10 @@ mod founding;
 mod grants;
 mod keeping;
 mod quotas;
+mod records;
 mod repositories;
 mod settings;
+mod standing;
 mod subject;
 
 use std::sync::Arc;
@@ -22,28 +24,39 @@ pub use self::founding::FirstLogin;
 pub use self::grants::{GrantRecord, NewGrant};
 pub use self::keeping::{Keeping, Retention, Span};
 pub use self::quotas::{NamespaceUsage, Quota, QuotaChange, over_quota};
+pub use self::records::{Committed, DeleteRecord, PutRecord};
 pub use self::repositories::{NewRepository, RepositoryChange, RepositoryRecord};
 pub use self::settings::{HoldChange, HoldSettings};
+pub use self::standing::Person;
 pub use self::subject::Subject;
 use crate::foundation::Foundation;
 use crate::identity::Identity;
+use crate::jobs::Jobs;
 use crate::policy::Standing;
+use crate::roster::Roster;
 use crate::store::Cache;
-use crate::types::{AccountId, RepositoryName};
+use crate::types::RepositoryName;
 
 const CACHE_SIZE: u64 = 8 << 20;
 
 pub struct Hold {
     base: Arc<Foundation>,
     identity: Arc<Identity>,
-    standings: Cache<Option<AccountId>, Arc<Standing>>,
+    roster: Arc<Roster>,
+    jobs: Jobs,
+    standings: Cache<Person, Arc<Standing>>,
+    /// Whether any record names a domain.
+    has_patterns: Cache<(), bool>,
     places: Cache<RepositoryName, Place>,
     quotas: Cache<String, Option<i64>>,
 }
 
 impl Hold {
-    pub fn new(base: Arc<Foundation>, identity: Arc<Identity>) -> Arc<Self> {
+    pub fn new(base: Arc<Foundation>, identity: Arc<Identity>, roster: Arc<Roster>) -> Arc<Self> {
         Arc::new(Self {
+            roster,
+            jobs: Jobs::new(base.clone()),
+            has_patterns: base.store.cache(1 << 20, |_| 0),
             standings: base.store.cache(CACHE_SIZE, |standing| standing.grants.len() * 400),
             places: base.store.cache(CACHE_SIZE, |_| 0),
             quotas: base.store.cache(CACHE_SIZE, |_| 0),

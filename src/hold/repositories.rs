@@ -6,16 +6,17 @@ use serde::{Deserialize, Serialize};
 use sqlx::AnyExecutor;
 use utoipa::ToSchema;
 
-use super::facts::{NamespaceRow, Place, occupy_namespace};
+use super::facts::{NamespaceRow, Place, enter_namespace};
 use super::quotas::refund_repository;
 use super::{Hold, Keeping, Retention};
 use crate::audit::{Action, Entry};
 use crate::error::{Code, Error, Result};
+use crate::jobs::JobKind;
 use crate::policy::{
     Ability, Actor, Permit, Repository, RepositoryFacts, Standing, Visibility, authorize, can,
 };
 use crate::store::{Topic, Tx};
-use crate::types::{RepositoryId, RepositoryName, TagPatterns, Timestamp, Username, given};
+use crate::types::{Did, RepositoryId, RepositoryName, TagPatterns, Timestamp, Username, given};
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct RepositoryRecord {
@@ -159,7 +160,7 @@ impl Hold {
         Self::wait_for_repository(tx, &permit.name).await?;
         let mut place = Place::load(tx.db(), &permit.name).await?;
         if place.repository.is_none() {
-            occupy_namespace(tx, permit.name.namespace()).await?;
+            enter_namespace(tx, permit.name.namespace(), permit.actor(), &permit.standing).await?;
             place = Place::load(tx.db(), &permit.name).await?;
         }
         let id = place.repository.as_ref().map(|repository| repository.id.clone());
@@ -209,6 +210,7 @@ impl Hold {
             self.check_visibility(permit, visibility)?;
             record.visibility = visibility;
             tx.invalidate(Topic::PLACES);
+            self.review_records(&mut tx, id).await?;
         }
         if let Some(patterns) = change.immutable_tags.map(Option::unwrap_or_default) {
             changes.push(format!("; immutable tags [{patterns}]"));
@@ -240,6 +242,28 @@ impl Hold {
         Ok(record)
     }
 
+    /// After its tags or manifests have changed, has its owner's PDS brought up to date.
+    pub async fn republish(&self, tx: &mut Tx, id: &RepositoryId) -> Result<()> {
+        let owner = sqlx::query_scalar(
+            "SELECT did FROM repositories r JOIN namespaces n ON n.name = r.namespace
+             JOIN accounts a ON a.id = n.account_id JOIN oauth_sessions USING (did)
+             WHERE r.id = $1 AND r.visibility <> 'private'",
+        );
+        match owner.bind(id).fetch_optional(tx.db()).await? {
+            Some::<Did>(did) => self.jobs.request(tx, JobKind::PublishRecords, &did).await,
+            None => Ok(()),
+        }
+    }
+
+    /// After a change to who may pull one repository, or with `""` any, has every PDS follow.
+    pub(super) async fn review_records(&self, tx: &mut Tx, repository_id: &str) -> Result<()> {
+        match self.base.settings.atproto {
+            Some(_) => self.jobs.request(tx, JobKind::ReviewRecords, repository_id).await,
+            // A server that starts with it on reviews them all.
+            None => Ok(()),
+        }
+    }
+
     fn check_visibility(
         &self,
         permit: &Permit<can::ManageRepository>,
@@ -257,6 +281,7 @@ impl Hold {
         let mut tx = self.base.store.begin().await?;
         Self::lock_repository(&mut tx, &permit.name).await?;
         refund_repository(&mut tx, permit).await?;
+        self.review_records(&mut tx, Self::existing(permit)?).await?;
         sqlx::query("DELETE FROM repositories WHERE id = $1 RETURNING id")
             .bind(Self::existing(permit)?)
             .fetch_optional(tx.db())

@@ -9,7 +9,8 @@ use crate::audit::{Action, Entry};
 use crate::error::{Code, Error, Result};
 use crate::identity::Identity;
 use crate::policy::{Ability, Actor, HoldFacts, Listener, Permit, authorize, can};
-use crate::store::Topic;
+use crate::roster::Roster;
+use crate::store::{Topic, Tx};
 use crate::types::{AccountId, Flag, Username};
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
@@ -25,8 +26,8 @@ pub struct HoldSettings {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct HoldChange {
-    public: Option<bool>,
-    captain: Option<Username>,
+    pub public: Option<bool>,
+    pub captain: Option<Username>,
 }
 
 impl HoldSettings {
@@ -69,6 +70,19 @@ impl Hold {
     ) -> Result<HoldSettings> {
         let mut tx = self.base.store.begin().await?;
         tx.lock(Identity::OFFICERS_LOCK).await?;
+        Roster::lock(&mut tx).await?;
+        let settings = self.write_settings(&mut tx, permit, change).await?;
+        self.roster.publish(&mut tx, &[]).await?;
+        tx.commit().await.map(|()| settings)
+    }
+
+    /// Leaves the publishing to the caller.
+    pub(super) async fn write_settings(
+        &self,
+        tx: &mut Tx,
+        permit: &Permit<can::ManageHold>,
+        change: HoldChange,
+    ) -> Result<HoldSettings> {
         let before = HoldSettings::load(tx.db()).await?;
         if let Some(public) = change.public.map(Flag).filter(|&public| public != before.public) {
             if before.public_is_configured.0 {
@@ -76,6 +90,7 @@ impl Hold {
                 return Err(Error::new(Code::SettingLocked, message));
             }
             sqlx::query("UPDATE hold SET public = $1").bind(public).execute(tx.db()).await?;
+            self.review_records(tx, "").await?;
         }
         if let Some(username) = &change.captain {
             let id: AccountId = sqlx::query_scalar(
@@ -89,7 +104,7 @@ impl Hold {
         }
         let after = HoldSettings::load(tx.db()).await?;
         tx.invalidate(Topic::ACCESS);
-        self.base.commit(tx, after.entry(permit)).await?;
+        self.base.audit.record(tx, after.entry(permit)).await?;
         Ok(after)
     }
 
@@ -100,6 +115,7 @@ impl Hold {
         self.apply_allow_all(&permit).await?;
 
         let mut tx = self.base.store.begin().await?;
+        Roster::lock(&mut tx).await?;
         let update = sqlx::query(
             "UPDATE hold SET configured_public = $1 WHERE configured_public IS DISTINCT FROM $1",
         );
@@ -108,6 +124,7 @@ impl Hold {
             return Ok(());
         }
         let entry = HoldSettings::load(tx.db()).await?.entry(&permit);
+        self.roster.publish(&mut tx, &[]).await?;
         tx.invalidate(Topic::ACCESS);
         self.base.commit(tx, entry).await
     }

@@ -8,12 +8,16 @@ use utoipa::ToSchema;
 
 use super::Hold;
 use crate::error::{Error, Result};
-use crate::types::{AccountId, Did, HandlePattern, Invalid, Username, text_type};
+use crate::types::{
+    AccountId, AtIdentifier, Did, Handle, HandlePattern, Invalid, Username, text_type,
+};
 
 #[derive(Clone, Debug)]
 pub enum Subject {
     Account(Username),
     Did(Did),
+    /// Stands for the DID that has it now. It is never stored.
+    Handle(Handle),
     Pattern(HandlePattern),
 }
 
@@ -21,25 +25,34 @@ impl Subject {
     pub(super) fn one_of(
         account: Option<Username>,
         did: Option<Did>,
+        handle: Option<Handle>,
         pattern: Option<HandlePattern>,
     ) -> Result<Self> {
-        match (account, did, pattern) {
-            (Some(username), None, None) => Ok(Self::Account(username)),
-            (None, Some(did), None) => Ok(Self::Did(did)),
-            (None, None, Some(pattern)) => Ok(Self::Pattern(pattern)),
-            _ => Err(Error::invalid("give exactly one of account, did and pattern")),
+        let given = [
+            account.map(Self::Account),
+            did.map(Self::Did),
+            handle.map(Self::Handle),
+            pattern.map(Self::Pattern),
+        ];
+        let mut given = given.into_iter().flatten();
+        match (given.next(), given.next()) {
+            (Some(only), None) => Ok(only),
+            _ => Err(Error::invalid("give exactly one of account, did, handle and pattern")),
         }
     }
 }
 
-/// On a command line, the first characters tell the three apart.
+/// In a form or on a command line, their shapes tell them apart.
 impl FromStr for Subject {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         match text.trim() {
-            did if did.starts_with("did:") => did.parse().map(Self::Did),
             pattern if pattern.starts_with('*') => pattern.parse().map(Self::Pattern),
+            identity if identity.contains([':', '.']) => match AtIdentifier::pasted(identity)? {
+                AtIdentifier::Did(did) => Ok(Self::Did(did)),
+                AtIdentifier::Handle(handle) => Ok(Self::Handle(handle)),
+            },
             username => username.parse().map(Self::Account),
         }
     }
@@ -50,6 +63,7 @@ impl fmt::Display for Subject {
         match self {
             Self::Account(username) => username.fmt(f),
             Self::Did(did) => did.fmt(f),
+            Self::Handle(handle) => handle.fmt(f),
             Self::Pattern(pattern) => pattern.fmt(f),
         }
     }
@@ -61,16 +75,35 @@ text_type!(Subject);
 pub(super) struct SubjectColumns {
     pub subject: String,
     pub account_id: Option<AccountId>,
+    /// The same person's other name: an account's DID, or a DID's account.
+    pub alias: Option<String>,
 }
 
 impl Hold {
+    /// Turns a handle into its DID. That asks other servers, so it comes before any transaction.
+    pub async fn pin(&self, subject: Subject) -> Result<Subject> {
+        let Subject::Handle(handle) = subject else { return Ok(subject) };
+        let (did, _) = self.identity.resolver()?.identify(&AtIdentifier::Handle(handle)).await?;
+        Ok(Subject::Did(did))
+    }
+
     pub(super) async fn resolve(&self, subject: &Subject) -> Result<SubjectColumns> {
-        Ok(match subject {
+        Ok(match self.pin(subject.clone()).await? {
             Subject::Account(username) => {
-                let id = self.identity.find(username).await?.id;
-                SubjectColumns { subject: id.to_string(), account_id: Some(id) }
+                let account = self.identity.find(&username).await?;
+                let alias = account.did.map(|did| did.to_string());
+                SubjectColumns {
+                    subject: account.id.to_string(),
+                    account_id: Some(account.id),
+                    alias,
+                }
             }
-            other => SubjectColumns { subject: other.to_string(), account_id: None },
+            Subject::Did(did) => {
+                let alias =
+                    self.identity.find_by_did(&did).await?.map(|account| account.id.to_string());
+                SubjectColumns { subject: did.to_string(), account_id: None, alias }
+            }
+            other => SubjectColumns { subject: other.to_string(), account_id: None, alias: None },
         })
     }
 }
@@ -82,6 +115,19 @@ pub struct Named {
     pub account_id: Option<AccountId>,
     pub did: Option<Did>,
     pub pattern: Option<HandlePattern>,
+    /// The one that the DID last signed in with.
+    pub handle: Option<Handle>,
+}
+
+impl Named {
+    /// As it is stored.
+    pub(super) fn subject(&self) -> &str {
+        self.account_id
+            .as_deref()
+            .or(self.did.as_deref())
+            .or(self.pattern.as_deref())
+            .unwrap_or_default()
+    }
 }
 
 impl fmt::Display for Named {
@@ -96,6 +142,7 @@ macro_rules! subject_columns {
     () => {
         "id, created_at, expires_at, account_id,
          (SELECT username FROM accounts a WHERE a.id = account_id) AS account,
+         (SELECT a.handle FROM accounts a WHERE a.did = subject) AS handle,
          CASE WHEN subject LIKE 'did:%' THEN subject END AS did,
          CASE WHEN subject LIKE '*%' THEN subject END AS pattern "
     };

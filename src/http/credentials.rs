@@ -4,6 +4,7 @@ use axum::http::HeaderMap;
 use axum::http::header::AUTHORIZATION;
 use axum::http::request::Parts;
 
+use super::client::Client;
 use super::cookies::{Cookie, Jar};
 use super::route::Accepts;
 use super::{Web, viewer};
@@ -30,6 +31,16 @@ pub async fn authenticate(web: &Web, accepts: Accepts, parts: &Parts) -> Result<
                 None => by_cookie(web, &jar).await,
             }
         }
+        Accepts::Service | Accepts::ServiceOrNone => {
+            let has_cookie = Jar::of(web, parts).get(Cookie::Session).is_some();
+            match bearer? {
+                None if accepts == Accepts::ServiceOrNone && !has_cookie => Ok(Actor::Anonymous),
+                Some(jwt) if jwt.contains('.') && !has_cookie => {
+                    Box::pin(by_service_token(web, parts, jwt)).await
+                }
+                _ => Box::pin(authenticate(web, Accepts::Session, parts)).await,
+            }
+        }
         // Any other scheme is let be, since a proxy before the pages may have its own sign-in.
         Accepts::Cookie | Accepts::CookieOrNone => {
             let jar = Jar::of(web, parts);
@@ -44,6 +55,14 @@ pub async fn authenticate(web: &Web, accepts: Accepts, parts: &Parts) -> Result<
             }
         }
     }
+}
+
+async fn by_service_token(web: &Web, parts: &Parts, jwt: &str) -> Result<Actor> {
+    let client: &Client =
+        parts.extensions.get().ok_or_else(|| Error::internal("a request came by no edge"))?;
+    web.limiter().admit_service_token(client.address)?;
+    let method = parts.uri.path().trim_start_matches("/xrpc/");
+    web.identity.authenticate_service_token(jwt, method).await
 }
 
 pub async fn by_cookie(web: &Web, jar: &Jar) -> Result<Actor> {

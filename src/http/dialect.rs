@@ -9,7 +9,7 @@ use axum::response::{IntoResponse, Response};
 use serde_json::json;
 
 use super::v1::devices;
-use super::viewer;
+use super::{viewer, xrpc};
 use crate::error::{Code, Error};
 use crate::policy::Listener;
 
@@ -35,6 +35,7 @@ pub enum Dialect {
     Api,
     Oci,
     OAuth,
+    Xrpc,
     Viewer,
     /// The portal or the dashboard.
     Page,
@@ -53,8 +54,11 @@ impl Dialect {
             Listener::Public if [devices::CODE, devices::TOKEN].contains(&path) => {
                 return Self::OAuth;
             }
+            Listener::Public if under("/xrpc") => return Self::Xrpc,
             Listener::Public if under("/i") && is_browser => return Self::Viewer,
-            Listener::Public => under("/account") || is_browser && !under("/v1"),
+            Listener::Public => {
+                under("/account") || under("/auth/oauth") || is_browser && !under("/v1")
+            }
             Listener::Private if under("/admin/api") || under("/admin/health") => false,
             Listener::Private => under("/admin") || is_browser,
         };
@@ -79,9 +83,12 @@ impl Dialect {
                 .into_response(),
             Self::OAuth => Json(json!({"error": code.api_name(), "error_description": message}))
                 .into_response(),
+            Self::Xrpc => {
+                Json(json!({"error": xrpc::error_name(code), "message": message})).into_response()
+            }
             Self::Viewer => viewer::failure(code, &message),
         };
-        if self == Self::Api && response.status() == StatusCode::UNAUTHORIZED {
+        if matches!(self, Self::Api | Self::Xrpc) && response.status() == StatusCode::UNAUTHORIZED {
             response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
         set_body(response, body);

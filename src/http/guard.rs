@@ -94,10 +94,19 @@ async fn admit(
     // A body can be trickled in for days. Unless it is a stream of content, the credential and
     // then the policy are judged once it is all here, so no request outlives a revocation.
     let mut document = Bytes::new();
-    if route.body.is_document() && (route.is_page || caller.actor.principal().is_some()) {
+    let is_service = matches!(caller.actor, Actor::Service(_));
+    if route.body.is_document()
+        && (route.is_page || is_service || caller.actor.principal().is_some())
+    {
         document = body::collect(body::limited(web, route.body, body)?).await?;
         body = document.clone().into();
-        caller.actor = authenticate(web, route.accepts, &parts).await?;
+        caller.actor = match &caller.actor {
+            // Its token is spent by now.
+            Actor::Service(delegator) => {
+                web.identity.delegate(delegator.did.clone(), delegator.until).await?
+            }
+            _ => authenticate(web, route.accepts, &parts).await?,
+        };
     }
     if !parts.method.is_safe() {
         caller.form = check_for_forgery(web, caller, &parts, &document)?;
@@ -153,7 +162,9 @@ fn check_query(route: &Spec, query: Option<&str>) -> Result<()> {
 }
 
 fn check_kind(actor: &Actor, accepts: Accepts) -> Result<()> {
-    if accepts == Accepts::Session && actor.session_id().is_none() {
+    let takes_no_token =
+        matches!(accepts, Accepts::Session | Accepts::Service | Accepts::ServiceOrNone);
+    if takes_no_token && actor.token_id().is_some() {
         return Err(Denial::from(Rule::SessionRequired).into());
     }
     Ok(())
@@ -170,6 +181,7 @@ fn refusal(actor: &Actor, action: Action, error: &Error) -> Option<Entry> {
             | Code::LinkInvalid
             | Code::RateLimited
             | Code::CsrfRequired
+            | Code::OAuthStateInvalid
             | Code::TagImmutable
             | Code::OverQuota
             | Code::AmbiguousCredentials

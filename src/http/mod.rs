@@ -28,6 +28,7 @@ mod server;
 mod v1;
 mod viewer;
 mod words;
+mod xrpc;
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -47,7 +48,9 @@ use crate::policy::Listener;
 /// The route table. The routers, the OpenAPI documents and the denial test all come from it.
 pub fn routes(listener: Listener) -> Vec<Route> {
     let groups = match listener {
-        Listener::Public => vec![v1::routes(), oci::routes(), viewer::routes(), portal::routes()],
+        Listener::Public => {
+            vec![v1::routes(), oci::routes(), viewer::routes(), portal::routes(), xrpc::routes()]
+        }
         Listener::Private => {
             vec![admin::routes(), v1::hold::routes("/admin/api"), dashboard::routes()]
         }
@@ -63,6 +66,7 @@ struct Shared {
     app: Arc<App>,
     listener: Listener,
     limiter: RateLimiter,
+    subscribers: xrpc::Subscribers,
     /// Connections and changes under way, which a shutdown waits for.
     tasks: TaskTracker,
 }
@@ -78,7 +82,7 @@ impl Deref for Web {
 impl Web {
     fn new(app: Arc<App>, listener: Listener, tasks: TaskTracker) -> Self {
         let limiter = RateLimiter::new(&app.base);
-        Self(Arc::new(Shared { app, listener, limiter, tasks }))
+        Self(Arc::new(Shared { app, listener, limiter, subscribers: Default::default(), tasks }))
     }
 
     fn listener(&self) -> Listener {
@@ -93,9 +97,17 @@ impl Web {
         &self.0.tasks
     }
 
+    /// Its part of the table, without what the settings leave off.
+    fn routes(&self) -> impl Iterator<Item = Route> + use<> {
+        let has_atproto = self.base.settings.atproto.is_some();
+        routes(self.listener())
+            .into_iter()
+            .filter(move |route| has_atproto || !route.spec.needs_atproto)
+    }
+
     fn router(&self) -> Router {
         let mut router = Router::new();
-        for Route { spec, handler } in routes(self.listener()) {
+        for Route { spec, handler } in self.routes() {
             let spec = Arc::new(spec);
             let guard = from_fn_with_state((self.clone(), spec.clone()), guard::guard);
             router = router.route(&spec.path, handler.route_layer(guard));

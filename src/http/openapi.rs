@@ -7,10 +7,10 @@ use serde_json::{Value, json};
 use utoipa::ToSchema;
 use utoipa::openapi::{RefOr, Schema};
 
+use super::Web;
 use super::dialect::Dialect;
 use super::reply::{Reply, ok};
 use super::route::{Accepts, BodyKind, Route, Shape, Spec};
-use super::{Web, routes};
 use crate::policy::Listener;
 
 type Schemas = Vec<(String, RefOr<Schema>)>;
@@ -33,13 +33,14 @@ pub fn route(path: &str) -> Route {
 }
 
 async fn serve(State(web): State<Web>) -> Reply {
-    ok(document(web.listener()))
+    ok(document(&web))
 }
 
-fn document(listener: Listener) -> Value {
+fn document(web: &Web) -> Value {
+    let listener = web.listener();
     let mut schemas = Schemas::new();
     let mut paths = BTreeMap::<String, BTreeMap<String, Value>>::new();
-    for Route { spec, .. } in routes(listener).into_iter().filter(|route| !route.spec.is_page) {
+    for Route { spec, .. } in web.routes().filter(|route| !route.spec.is_page) {
         let operation = operation(&spec, Dialect::of(listener, &spec.path, ""), &mut schemas);
         paths.entry(spec.path).or_default().insert(spec.method.as_str().to_lowercase(), operation);
     }
@@ -52,6 +53,7 @@ fn document(listener: Listener) -> Value {
 
     let text = json!({"type": "string"});
     schemas.insert("OAuthError".into(), object(json!({"error": text, "error_description": text})));
+    schemas.insert("XrpcError".into(), object(json!({"error": text, "message": text})));
 
     let cookie =
         if listener == Listener::Public { "purser_session" } else { "purser_admin_session" };
@@ -68,6 +70,7 @@ fn document(listener: Listener) -> Value {
                 "cookie": {"type": "apiKey", "in": "cookie", "name": cookie},
                 "access_token": bearer("From POST /v1/account/tokens"),
                 "registry_token": bearer("From /auth/token"),
+                "service_token": bearer("From the caller's PDS, by com.atproto.server.getServiceAuth"),
             },
         },
     })
@@ -83,6 +86,7 @@ fn operation(spec: &Spec, dialect: Dialect, schemas: &mut Schemas) -> Value {
         Dialect::Api => json!({"application/json": {"schema": reference("Error")}}),
         Dialect::Oci => json!({"application/json": {"schema": reference("OciError")}}),
         Dialect::OAuth => json!({"application/json": {"schema": reference("OAuthError")}}),
+        Dialect::Xrpc => json!({"application/json": {"schema": reference("XrpcError")}}),
         Dialect::Viewer | Dialect::Page => json!({"text/html": {}}),
     };
     let success = match spec.reply {
@@ -127,6 +131,10 @@ fn security(accepts: Accepts) -> Value {
         Accepts::Cookie => json!([{"cookie": []}]),
         Accepts::Session => json!([{"session": []}, {"cookie": []}]),
         Accepts::SessionOrToken => json!([{"session": []}, {"cookie": []}, {"access_token": []}]),
+        Accepts::Service => json!([{"service_token": []}, {"session": []}, {"cookie": []}]),
+        Accepts::ServiceOrNone => {
+            json!([{"service_token": []}, {"session": []}, {"cookie": []}, {}])
+        }
         Accepts::RegistryToken => json!([{"registry_token": []}]),
         Accepts::RegistryTokenOrNone => json!([{"registry_token": []}, {}]),
     }

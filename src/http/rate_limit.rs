@@ -15,8 +15,8 @@ use super::route::RateClass;
 use crate::clock::SharedClock;
 use crate::error::{Code, Error, Result};
 use crate::foundation::Foundation;
-use crate::policy::{Credential, Role};
-use crate::types::AccountId;
+use crate::policy::{Actor, Credential, Role};
+use crate::types::{AccountId, Did};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Tier {
@@ -29,10 +29,11 @@ enum Tier {
 const TIERS: [Tier; 4] = [Tier::Anonymous, Tier::SignedIn, Tier::Service, Tier::Admin];
 
 /// In the order of [`TIERS`]. A whole minute's worth may be spent at once.
-const PER_MINUTE: [(RateClass, [u32; 4]); 6] = [
+const PER_MINUTE: [(RateClass, [u32; 4]); 7] = [
     (RateClass::SignIn, [60, 60, 600, 60]),
     (RateClass::Registration, [20; 4]),
     (RateClass::Viewer, [1_200; 4]),
+    (RateClass::Export, [60; 4]),
     (RateClass::Write, [600, 6_000, 30_000, 30_000]),
     (RateClass::Upload, [6_000, 60_000, 300_000, 300_000]),
     (RateClass::Read, [120_000, 600_000, 6_000_000, 6_000_000]),
@@ -42,6 +43,7 @@ const PER_MINUTE: [(RateClass, [u32; 4]); 6] = [
 enum Key {
     Address(IpAddr),
     Account(AccountId),
+    Did(Did),
 }
 
 #[derive(Clone)]
@@ -78,6 +80,9 @@ impl RateLimiter {
     }
 
     pub fn admit(&self, caller: &Caller) -> Result<()> {
+        if let Actor::Service(delegator) = &caller.actor {
+            return self.spend(caller.route.rate, Tier::Service, &Key::Did(delegator.did.clone()));
+        }
         let Some(principal) = caller.actor.principal() else {
             return self.spend(caller.route.rate, Tier::Anonymous, &Key::Address(caller.address));
         };
@@ -92,6 +97,11 @@ impl RateLimiter {
     /// Registry clients send their password again for each operation, so they get a machine's share.
     pub fn admit_registry_password(&self, address: IpAddr) -> Result<()> {
         self.spend(RateClass::SignIn, Tier::Service, &Key::Address(address))
+    }
+
+    /// Before it is checked, since that can take a request to a server of the caller's choosing.
+    pub fn admit_service_token(&self, address: IpAddr) -> Result<()> {
+        self.spend(RateClass::Upload, Tier::Anonymous, &Key::Address(address))
     }
 
     /// Forgets those whose allowance is whole again.

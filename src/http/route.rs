@@ -26,6 +26,9 @@ pub enum Accepts {
     RegistryTokenOrNone,
     /// The token in the path, and nothing else.
     ViewerLink,
+    /// An ATProto service token for this very method, or a session.
+    Service,
+    ServiceOrNone,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -33,6 +36,7 @@ pub enum RateClass {
     SignIn,
     Registration,
     Viewer,
+    Export,
     Upload,
     Read,
     Write,
@@ -69,6 +73,7 @@ pub struct Spec {
     pub summary: &'static str,
     /// Pages and their forms are for people, and no part of the API.
     pub is_page: bool,
+    pub needs_atproto: bool,
     pub accepts: Accepts,
     pub rate: RateClass,
     pub body: BodyKind,
@@ -130,6 +135,7 @@ impl Route {
             path,
             summary: "",
             is_page: false,
+            needs_atproto: false,
             accepts: Accepts::Session,
             rate,
             body: BodyKind::None,
@@ -153,6 +159,11 @@ impl Route {
 
     pub(super) fn open_to_all(self, summary: &'static str) -> Self {
         self.with(|spec| (spec.accepts, spec.summary) = (Accepts::Nothing, summary))
+    }
+
+    /// Without `atproto.enabled`, there is no such route.
+    pub(super) fn needs_atproto(self) -> Self {
+        self.with(|spec| spec.needs_atproto = true)
     }
 
     pub(super) fn accepts(self, accepts: Accepts) -> Self {

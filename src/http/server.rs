@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
-use std::pin::pin;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ use futures_util::future::join_all;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
 use tokio_io_timeout::TimeoutWriter;
@@ -98,7 +98,7 @@ async fn accept(socket: TcpListener, web: &Web, stop: &CancellationToken) {
 }
 
 async fn converse(
-    mut stream: TcpStream,
+    stream: TcpStream,
     peer: SocketAddr,
     web: Web,
     router: Router,
@@ -107,36 +107,36 @@ async fn converse(
     stream.set_nodelay(true).ok();
     let header_timeout = web.base.settings.header_timeout;
     // A download that nobody reads would otherwise hold its file and its buffers for ever.
-    let mut socket = TimeoutWriter::new(&mut stream);
+    let mut socket = TimeoutWriter::new(stream);
     socket.set_timeout(Some(web.base.settings.body_idle_timeout));
     let service = service_fn(move |request: hyper::Request<_>| {
         let handling = edge::handle(web.clone(), router.clone(), peer, request.map(Body::new));
         async { Ok::<_, Infallible>(handling.await) }
     });
-    let ended = {
-        let mut connection = pin!(
-            http1::Builder::new()
-                .timer(TokioTimer::new())
-                .header_read_timeout(header_timeout)
-                .serve_connection(TokioIo::new(Box::pin(socket)), service)
-        );
-        match stop.run_until_cancelled(connection.as_mut()).await {
-            Some(ended) => ended,
-            None => {
-                connection.as_mut().graceful_shutdown();
-                connection.await
-            }
+    let mut connection = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(header_timeout)
+        .serve_connection(TokioIo::new(Box::pin(socket)), service)
+        .with_upgrades();
+    let ended = match stop.run_until_cancelled(&mut connection).await {
+        Some(ended) => ended,
+        None => {
+            Pin::new(&mut connection).graceful_shutdown();
+            (&mut connection).await
         }
     };
     if let Err(error) = ended {
         tracing::debug!(%error, "a connection ended early");
     }
-    stop.run_until_cancelled(timeout(LINGER, linger(stream))).await;
+    // One that became a WebSocket is no longer here.
+    if let Some(socket) = connection.into_parts().map(|parts| parts.io.into_inner()) {
+        stop.run_until_cancelled(timeout(LINGER, linger(socket))).await;
+    }
 }
 
 /// Closing a socket with unread input resets it, and the client would lose the reply that tells
 /// it why its upload was refused.
-async fn linger(mut stream: TcpStream) -> std::io::Result<u64> {
+async fn linger(mut stream: impl AsyncRead + AsyncWrite + Unpin) -> std::io::Result<u64> {
     stream.shutdown().await?;
     tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
 }

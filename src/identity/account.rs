@@ -10,7 +10,7 @@ use super::Identity;
 use crate::error::{Error, Result};
 use crate::policy::{Ability, AccountFacts, Credential, Gate, Permit, Principal, Role};
 use crate::store::Tx;
-use crate::types::{AccountId, Email, Flag, Timestamp, Username, text_enum};
+use crate::types::{AccountId, Did, Email, Flag, Handle, Timestamp, Username, text_enum};
 
 text_enum! {
     AccountState {
@@ -38,10 +38,13 @@ pub struct Account {
     pub second_factor_setup_state: SetupState,
     /// A robot has access tokens, and no password.
     pub robot: bool,
-    /// False for a robot, and for someone who has yet to accept their invitation.
+    /// False for a robot, for someone who has yet to accept their invitation, and for one who has only a DID.
     pub has_password: bool,
     /// The address that the account registered with.
     pub email: Option<Email>,
+    pub did: Option<Did>,
+    /// The DID's handle, as it was verified at the last sign-in with it.
+    pub handle: Option<Handle>,
     pub created_at: Timestamp,
 }
 
@@ -53,6 +56,8 @@ pub(super) struct AccountRow {
     pub state: AccountState,
     pub robot: Flag,
     email: Option<Email>,
+    pub did: Option<Did>,
+    pub handle: Option<Handle>,
     pub password_hash: Option<String>,
     pub password_epoch: i64,
     factor_setup_forced: Flag,
@@ -64,7 +69,7 @@ pub(super) struct AccountRow {
 macro_rules! select_accounts {
     ($rest:literal) => {
         concat!(
-            "SELECT id, username, role, state, robot, email, password_hash, password_epoch,
+            "SELECT id, username, role, state, robot, email, did, handle, password_hash, password_epoch,
                  factor_setup_forced, created_at,
                  (SELECT count(*) FROM totp_factors WHERE account_id = accounts.id AND seed IS NOT NULL)
                  + (SELECT count(*) FROM passkeys WHERE account_id = accounts.id)
@@ -87,6 +92,10 @@ impl AccountRow {
         Ok(query.bind(name).fetch_optional(db).await?)
     }
 
+    pub async fn by_did(db: impl AnyExecutor<'_>, did: &Did) -> Result<Option<Self>> {
+        Ok(sqlx::query_as(select_accounts!("WHERE did = $1")).bind(did).fetch_optional(db).await?)
+    }
+
     /// Reads an account for a change. Whatever issues or revokes its credentials goes through
     /// here, so that nothing is issued on the strength of something being revoked.
     pub async fn lock(tx: &mut Tx, id: &AccountId) -> Result<Self> {
@@ -100,7 +109,8 @@ impl AccountRow {
 
     pub fn principal(&self, credential: Credential) -> Arc<Principal> {
         let (account_id, username) = (self.id.clone(), self.username.clone());
-        Arc::new(Principal { account_id, username, role: self.role, credential })
+        let (did, handle) = (self.did.clone(), self.handle.clone());
+        Arc::new(Principal { account_id, username, role: self.role, did, handle, credential })
     }
 }
 
@@ -120,6 +130,10 @@ impl Identity {
         row.map(|row| self.describe(row)).ok_or_else(|| Error::not_found("account"))
     }
 
+    pub async fn find_by_did(&self, did: &Did) -> Result<Option<Account>> {
+        Ok(AccountRow::by_did(self.base.store.reader(), did).await?.map(|row| self.describe(row)))
+    }
+
     pub(super) fn describe(&self, row: AccountRow) -> Account {
         Account {
             second_factor_setup_state: self.setup_state(&row),
@@ -130,6 +144,8 @@ impl Identity {
             robot: row.robot.0,
             has_password: row.password_hash.is_some(),
             email: row.email,
+            did: row.did,
+            handle: row.handle,
             created_at: row.created_at,
         }
     }

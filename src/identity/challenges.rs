@@ -1,4 +1,4 @@
-//! Things that are answered once: mailed links and codes, and passkey ceremonies.
+//! Things that are answered once: mailed links and codes, passkey ceremonies, and trips to a PDS.
 
 use std::time::Duration;
 
@@ -19,6 +19,7 @@ text_enum! {
         PasskeyRegistration = "passkey_registration",
         PasskeyProof = "passkey_proof",
         PasskeySignIn = "passkey_sign_in",
+        Authorization = "authorization",
     }
 }
 
@@ -27,7 +28,7 @@ impl Purpose {
         match self {
             Self::EmailVerification => Duration::from_hours(2 * 24),
             Self::Invitation => Duration::from_hours(7 * 24),
-            Self::EmailCode => Duration::from_mins(10),
+            Self::EmailCode | Self::Authorization => Duration::from_mins(10),
             Self::PasskeyRegistration | Self::PasskeyProof | Self::PasskeySignIn => {
                 Duration::from_mins(5)
             }

@@ -8,7 +8,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::account::AccountRow;
-use super::secret::{Kind, reveal};
+use super::secret::Kind;
 use super::sessions::{Grounds, SessionRow};
 use super::tokens::check_scopes;
 use super::{Arrival, Identity, NewToken};
@@ -16,7 +16,9 @@ use crate::audit::{Action, Entry, Outcome};
 use crate::error::{Code, Error, Result};
 use crate::policy::{AccountFacts, Actor, Carrier, Permit, Rule, Scopes, authorize, can};
 use crate::store::Tx;
-use crate::types::{Flag, Label, SessionId, Timestamp, TokenId, Username, random, text_enum};
+use crate::types::{
+    Flag, Label, SessionId, Timestamp, TokenId, Username, random, reveal, text_enum,
+};
 
 const LIFETIME: Duration = Duration::from_mins(10);
 const INTERVAL: Duration = Duration::from_secs(2);

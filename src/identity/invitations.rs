@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 use super::account::AccountRow;
 use super::challenges::{Challenge, Purpose};
 use super::management::PreparedAccount;
-use super::secret::{Kind, reveal};
+use super::secret::Kind;
 use super::sessions::{Grounds, end_sessions, set_password};
 use super::{Account, Arrival, Identity, SignedIn};
 use crate::audit::{Action, Entry, Outcome};
@@ -15,7 +15,7 @@ use crate::error::{Code, Error, Result};
 use crate::mail::Letter;
 use crate::policy::{Actor, Permit, Role, can};
 use crate::store::Tx;
-use crate::types::{Email, Timestamp, Username};
+use crate::types::{Email, Timestamp, Username, reveal};
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]

@@ -10,6 +10,7 @@ use super::{Account, AccountState, Identity};
 use crate::audit::{Action, Entry, is_actor_id};
 use crate::error::{Code, Error, Result};
 use crate::policy::{Permit, Role, can};
+use crate::roster::Roster;
 use crate::store::{Topic, Tx, violates_foreign_key};
 use crate::types::{AccountId, Cursor, Email, Flag, Page, PageRequest, Prefix, Username};
 
@@ -188,13 +189,24 @@ impl Identity {
         Ok(self.describe(account))
     }
 
-    /// Its credentials, crew records and grants go with it. Its repositories stay, with no owner.
+    /// Its credentials, crew records and grants go with it, and so do those of its DID. Its
+    /// repositories stay, with no owner.
     pub async fn delete_account(&self, permit: &Permit<can::ManageAccount>) -> Result<()> {
         let mut tx = self.base.store.begin().await?;
         tx.lock(Self::OFFICERS_LOCK).await?;
         let account = AccountRow::lock(&mut tx, &permit.account_id).await?;
         keep_an_admin(&mut tx, &account).await?;
         keep_the_captain(&mut tx, &account).await?;
+        if let Some(did) = &account.did {
+            Roster::lock(&mut tx).await?;
+            for statement in [
+                "DELETE FROM crew WHERE subject = $1",
+                "DELETE FROM repository_grants WHERE subject = $1",
+            ] {
+                sqlx::query(statement).bind(did).execute(tx.db()).await?;
+            }
+            self.detach_did(&mut tx, &account).await?;
+        }
         sqlx::query("DELETE FROM accounts WHERE id = $1")
             .bind(&account.id)
             .execute(tx.db())

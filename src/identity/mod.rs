@@ -4,6 +4,7 @@ mod account;
 mod authenticate;
 mod challenges;
 mod devices;
+mod dids;
 mod factors;
 mod invitations;
 mod management;
@@ -12,6 +13,7 @@ mod recovery;
 mod registration;
 mod registry_tokens;
 pub mod secret;
+mod service_tokens;
 mod sessions;
 mod throttle;
 mod tokens;
@@ -21,6 +23,7 @@ use std::sync::Arc;
 pub use self::account::{Account, AccountState, SetupState};
 use self::authenticate::{Found, Lookup};
 pub use self::devices::{DeviceCodes, DeviceGrant, DeviceRequest};
+pub use self::dids::{ProvenDid, not_welcome};
 pub use self::factors::{
     Assertion, Choices, Enrolment, Factor, Factors, NewPasskey, RecoveryCodes, RelyingParty,
 };
@@ -36,9 +39,11 @@ pub use self::sessions::{
 };
 use self::throttle::Queues;
 pub use self::tokens::{MintedToken, NewToken, Token};
+use crate::atproto::Resolver;
 use crate::error::Result;
 use crate::foundation::Foundation;
 use crate::mail::Mail;
+use crate::roster::Roster;
 use crate::store::Cache;
 
 const CACHE_SIZE: u64 = 8 << 20;
@@ -46,6 +51,9 @@ const CACHE_SIZE: u64 = 8 << 20;
 pub struct Identity {
     base: Arc<Foundation>,
     mail: Mail,
+    roster: Arc<Roster>,
+    /// `None` while ATProto is off.
+    resolver: Option<Arc<Resolver>>,
     passwords: Passwords,
     queues: Queues,
     credentials: Cache<Lookup, Found>,
@@ -54,8 +62,14 @@ pub struct Identity {
 }
 
 impl Identity {
-    pub fn new(base: Arc<Foundation>) -> Arc<Self> {
+    pub fn new(
+        base: Arc<Foundation>,
+        roster: Arc<Roster>,
+        resolver: Option<Arc<Resolver>>,
+    ) -> Arc<Self> {
         Arc::new(Self {
+            roster,
+            resolver,
             mail: Mail::new(base.clone()),
             passwords: Passwords::new(),
             queues: Queues::new(),
@@ -76,6 +90,7 @@ impl Identity {
             "DELETE FROM challenges
              WHERE expires_at <= $1 AND (purpose <> 'email_verification' OR account_id IS NULL)",
             "DELETE FROM device_requests WHERE expires_at <= $1",
+            "DELETE FROM spent_service_tokens WHERE expires_at <= $1",
         ] {
             sqlx::query(statement).bind(self.base.now()).execute(tx.db()).await?;
         }

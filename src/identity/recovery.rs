@@ -54,6 +54,9 @@ impl Identity {
         reason: ResetReason,
     ) -> Result<Account> {
         let mut tx = self.base.store.begin().await?;
+        if reason == ResetReason::SuspectedCompromise {
+            self.distrust_did(&mut tx, &permit.account_id).await?;
+        }
         let account = self.strip(&mut tx, &permit.account_id).await?;
         let detail = format!("{}: {reason}", account.username);
         self.base.commit(tx, Entry::allowed(permit, Action::FactorReset).detail(detail)).await?;
@@ -68,11 +71,21 @@ impl Identity {
     ) -> Result<Account> {
         let hash = self.passwords.hash_new(password).await?;
         let mut tx = self.base.store.begin().await?;
+        self.distrust_did(&mut tx, &permit.account_id).await?;
         let account = self.strip(&mut tx, &permit.account_id).await?;
         set_password(&mut tx, &account.id, &hash).await?;
         let entry = Entry::allowed(permit, Action::AccountRecover).detail(&*account.username);
         self.base.commit(tx, entry).await?;
         Ok(account)
+    }
+
+    /// An intruder may have linked it. An account that has nothing else was made by its DID, and keeps it.
+    async fn distrust_did(&self, tx: &mut Tx, id: &AccountId) -> Result<()> {
+        let account = AccountRow::lock(tx, id).await?;
+        match account.password_hash {
+            Some(_) => self.detach_did(tx, &account).await,
+            None => Ok(()),
+        }
     }
 
     async fn strip(&self, tx: &mut Tx, id: &AccountId) -> Result<Account> {

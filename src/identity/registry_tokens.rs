@@ -13,12 +13,14 @@ use utoipa::ToSchema;
 
 use super::Identity;
 use super::authenticate::{Lookup, invalid_token};
-use super::secret::{Hash, Kind, reveal};
+use super::secret::{Hash, Kind};
 use super::throttle::Attempt;
 use crate::audit::{Action, Entry, Outcome};
 use crate::error::{Code, Error, Result};
 use crate::policy::{Actor, Credential, Principal, RepositoryAction, Scope, Scopes};
-use crate::types::{AccountId, NamePattern, Set, Timestamp, TokenId, Username, random};
+use crate::types::{
+    AccountId, AtIdentifier, NamePattern, Set, Timestamp, TokenId, Username, random, reveal,
+};
 
 /// The `service` of a challenge, and so the audience of its JWT.
 pub const SERVICE: &str = "purser";
@@ -126,7 +128,12 @@ impl Identity {
         secret: &SecretString,
     ) -> Result<Option<Arc<Principal>>> {
         let is_named = |principal: &Principal| {
-            username.is_none_or(|name| name.parse::<Username>().as_ref() == Ok(&principal.username))
+            username.is_none_or(|name| match AtIdentifier::pasted(&name) {
+                Ok(AtIdentifier::Did(did)) => principal.did == Some(did),
+                // A token is the proof, and must go on working under a handle that has since changed.
+                Ok(AtIdentifier::Handle(_)) => principal.did.is_some(),
+                Err(_) => name.parse::<Username>().as_ref() == Ok(&principal.username),
+            })
         };
         match self.principal(Lookup::Token(Hash::of(secret.expose_secret().trim()))).await {
             Ok(principal) if is_named(&principal) => return Ok(Some(principal)),

@@ -1,8 +1,7 @@
 //! Opaque tokens: 256 random bits behind a prefix, shown once and stored as a hash.
 
 use aws_lc_rs::digest::{SHA256, digest};
-use secrecy::{ExposeSecret, SecretString};
-use serde::Serializer;
+use secrecy::SecretString;
 
 use crate::policy::Carrier;
 use crate::types::random;
@@ -66,9 +65,4 @@ impl Hash {
     pub fn column(self) -> Vec<u8> {
         self.0.to_vec()
     }
-}
-
-/// For `serialize_with`, on the one reply that shows a secret.
-pub fn reveal<S: Serializer>(secret: &SecretString, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.serialize_str(secret.expose_secret())
 }

@@ -12,7 +12,7 @@ use utoipa::ToSchema;
 use super::account::AccountRow;
 use super::authenticate::{invalid_token, session_of};
 use super::challenges::Purpose;
-use super::secret::{Hash, Kind, reveal};
+use super::secret::{Hash, Kind};
 use super::throttle::Attempt;
 use super::{Account, Identity};
 use crate::audit::{Action, Entry, Outcome};
@@ -21,7 +21,9 @@ use crate::policy::{
     Ability, AccountFacts, Actor, Carrier, Credential, Gate, Permit, authorize, can,
 };
 use crate::store::{Topic, Tx};
-use crate::types::{AccountId, Cursor, Flag, Label, Page, PageRequest, SessionId, Timestamp};
+use crate::types::{
+    AccountId, Cursor, Flag, Label, Page, PageRequest, SessionId, Timestamp, reveal,
+};
 
 pub const SESSION_LIFETIME: Duration = Duration::from_secs(12 * 3600);
 
@@ -44,6 +46,8 @@ pub struct Arrival {
 pub(super) enum Grounds {
     Password,
     Passkey,
+    /// Its PDS vouched for the account's DID. Like a password, that is one factor.
+    Did,
     /// It has no fresh proof, so that tricking someone into approving does not yield their factors.
     Approval {
         by_verified_session: bool,
@@ -163,6 +167,7 @@ impl Identity {
         let never = Timestamp::from_millis(0);
         let (reason, verified, proved_at) = match grounds {
             Grounds::Password => ("password", false, never),
+            Grounds::Did => ("atproto", false, never),
             Grounds::Passkey => ("passkey", true, now),
             Grounds::Approval { by_verified_session } => ("device", by_verified_session, never),
         };

@@ -8,12 +8,12 @@ use utoipa::ToSchema;
 
 use super::Identity;
 use super::account::AccountRow;
-use super::secret::{Hash, Kind, reveal};
+use super::secret::{Hash, Kind};
 use crate::audit::{Action, Entry};
 use crate::error::{Error, Result};
 use crate::policy::{Ability, AccountFacts, Permit, RobotFacts, Scope, Scopes, authorize, can};
 use crate::store::{Topic, Tx};
-use crate::types::{Cursor, Expiry, Label, Page, PageRequest, Timestamp, TokenId, given};
+use crate::types::{Cursor, Expiry, Label, Page, PageRequest, Timestamp, TokenId, given, reveal};
 
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(90 * 24 * 3600);
 const MAX_SCOPES: usize = 100;

@@ -26,16 +26,21 @@ text_enum! {
         Housekeeping = "housekeeping",
         DeleteIncident = "delete_incident",
         SendMail = "send_mail",
+        /// Brings one DID's records at its PDS up to date.
+        PublishRecords = "publish_records",
+        /// Asks for that for everyone whom a repository concerns; with no subject, for everyone.
+        ReviewRecords = "review_records",
     }
 }
 
-/// Each has a worker. Someone is waiting for their mailed code, and neither a silent mail server nor
-/// a long collection may hold up anything else.
+/// Each has a worker. Someone is waiting for their mailed code, and no silent mail server, slow PDS or
+/// long collection may hold up anything else.
 #[derive(Clone, Copy)]
 pub enum Lane {
     Other,
     Mail,
     Collection,
+    Pds,
 }
 
 text_enum! {
@@ -109,6 +114,33 @@ impl Jobs {
         Ok(())
     }
 
+    /// For a job that reads how things are: has it start again after this commits, whatever its state.
+    pub async fn request(&self, tx: &mut Tx, kind: JobKind, subject: &str) -> Result<()> {
+        sqlx::query(
+            "INSERT INTO jobs (id, kind, subject, state, run_at, attempts, created_at)
+             VALUES ($1, $2, $3, 'pending', $4, 0, $4) ON CONFLICT (kind, subject) DO UPDATE SET again = 1,
+                 state = CASE jobs.state WHEN 'running' THEN 'running' ELSE 'pending' END,
+                 run_at = CASE jobs.state WHEN 'running' THEN jobs.run_at ELSE $4 END,
+                 attempts = CASE jobs.state WHEN 'dead' THEN 0 ELSE jobs.attempts END",
+        )
+        .bind(JobId::generate())
+        .bind(kind)
+        .bind(subject)
+        .bind(self.base.now())
+        .execute(tx.db())
+        .await?;
+        Ok(())
+    }
+
+    /// Gives one more try to the dead jobs of a kind that have rested this long.
+    pub async fn revive(&self, kind: JobKind, rest: Duration) -> Result<()> {
+        let mut tx = self.base.store.begin().await?;
+        let revive =
+            "UPDATE jobs SET state = 'pending' WHERE state = 'dead' AND kind = $1 AND run_at <= $2";
+        sqlx::query(revive).bind(kind).bind(self.base.now() - rest).execute(tx.db()).await?;
+        tx.commit().await
+    }
+
     /// For a job that repeats: has it run by this time at the latest, unless it is running or dead.
     pub async fn schedule(&self, tx: &mut Tx, kind: JobKind, latest: Timestamp) -> Result<()> {
         self.enqueue(tx, kind, "", latest).await?;
@@ -132,8 +164,9 @@ impl Jobs {
     pub async fn claim(&self, lane: Lane) -> Result<Option<Job>> {
         let now = self.base.now();
         let due: Option<JobId> = sqlx::query_scalar(
-            "SELECT id FROM jobs WHERE state <> 'dead' AND run_at <= $1 
-                 AND CASE kind WHEN 'send_mail' THEN 1 WHEN 'collect' THEN 2 ELSE 0 END = $2
+            "SELECT id FROM jobs WHERE state <> 'dead' AND run_at <= $1
+                 AND CASE kind WHEN 'send_mail' THEN 1 WHEN 'collect' THEN 2
+                     WHEN 'publish_records' THEN 3 WHEN 'review_records' THEN 3 ELSE 0 END = $2
              ORDER BY run_at LIMIT 1",
         )
         .bind(now)
@@ -144,7 +177,7 @@ impl Jobs {
 
         let mut tx = self.base.store.begin().await?;
         let claimed = sqlx::query_as(with_job!(
-            "UPDATE jobs SET state = 'running', run_at = $1, attempts = attempts + 1
+            "UPDATE jobs SET state = 'running', run_at = $1, attempts = attempts + 1, again = 0
              WHERE id = $2 AND state <> 'dead' AND run_at <= $3 RETURNING",
             ""
         ))
@@ -190,10 +223,14 @@ impl Jobs {
                 .bind(attempts)
                 .bind(error.map(str::to_owned))
             };
+        let mut tx = self.base.store.begin().await?;
         let statement = match result {
-            Ok(Next::Done) => sqlx::query(
-                "DELETE FROM jobs WHERE id = $1 AND state = 'running' AND attempts = $2",
-            ),
+            Ok(Next::Done) => {
+                let finish = "DELETE FROM jobs WHERE id = $1 AND state = 'running' AND attempts = $2 AND again = 0";
+                sqlx::query(finish).bind(&job.id).bind(job.attempts).execute(tx.db()).await?;
+                // It is still there only if it was requested while it ran.
+                reschedule(JobState::Pending, self.base.now(), 0, None)
+            }
             Ok(Next::AgainAt(run_at)) => reschedule(JobState::Pending, run_at, 0, None),
             Err(error) => {
                 tracing::warn!(job = %job.id, kind = %job.kind, job.attempts, %error, "job failed");
@@ -203,7 +240,6 @@ impl Jobs {
                 reschedule(state, self.base.now() + backoff, job.attempts, Some(&error.to_string()))
             }
         };
-        let mut tx = self.base.store.begin().await?;
         statement.bind(&job.id).bind(job.attempts).execute(tx.db()).await?;
         tx.commit().await
     }

@@ -8,13 +8,15 @@ use utoipa::ToSchema;
 use super::Oversight;
 use crate::audit::{Action, Entry};
 use crate::error::{Error, Result};
-use crate::identity::AccountState;
+use crate::hold::Subject;
+use crate::identity::{Account, AccountState};
 use crate::policy::{
     Ability, Actor, Carrier, Credential, Decision, Permit, Principal, Repository, RepositoryAction,
     Role, Visibility, can,
 };
 use crate::types::{
-    AccountId, IncidentId, RepositoryId, RepositoryName, SessionId, Username, text_enum,
+    AccountId, Did, Handle, IncidentId, RepositoryId, RepositoryName, SessionId, Username,
+    text_enum,
 };
 
 text_enum! {
@@ -34,8 +36,8 @@ text_enum! {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Question {
-    /// A username. Left out, the question is about someone who is not signed in.
-    pub account: Option<Username>,
+    /// A username, a DID or a handle. Left out, the question is about someone who is not signed in.
+    pub account: Option<Subject>,
     pub action: Verb,
     /// `repository:<name>` or `incident:<ID>`.
     #[schema(example = "repository:alice/app")]
@@ -69,22 +71,59 @@ impl From<Decision> for Explanation {
     }
 }
 
-/// An account with no scope and no gate in its way. It is only ever decided on, never permitted.
-pub(super) fn at_its_fullest(account_id: AccountId, username: Username, role: Role) -> Actor {
-    let (id, carrier) = (SessionId::generate(), Carrier::Bearer);
-    let credential = Credential::Session { id, carrier, gate: None, proved_at: None };
-    Actor::Account(Arc::new(Principal { account_id, username, role, credential }))
+#[derive(sqlx::FromRow)]
+pub(super) struct Someone {
+    id: AccountId,
+    pub username: Username,
+    role: Role,
+    did: Option<Did>,
+    handle: Option<Handle>,
+}
+
+impl Someone {
+    /// With an account that no record names, as a DID gets at its first sign-in.
+    pub fn new(did: Option<Did>) -> Result<Self> {
+        Ok(Self {
+            id: AccountId::generate(),
+            username: "anybody".parse()?,
+            role: Role::User,
+            did,
+            handle: None,
+        })
+    }
+
+    /// With no scope and no gate in their way. It is only ever decided on, never permitted.
+    pub fn at_their_fullest(self) -> Actor {
+        let Self { id: account_id, username, role, did, handle } = self;
+        let (id, carrier) = (SessionId::generate(), Carrier::Bearer);
+        let credential = Credential::Session { id, carrier, gate: None, proved_at: None };
+        Actor::Account(Arc::new(Principal { account_id, username, role, did, handle, credential }))
+    }
 }
 
 impl Oversight {
-    pub async fn explain(&self, permit: &Permit<can::Audit>, ask: Question) -> Result<Explanation> {
-        let account = match &ask.account {
-            Some(username) => Some(self.identity.find(username).await?),
-            None => None,
+    /// Also gives whether their account, if they have one, is active.
+    async fn actor_for(&self, who: Subject) -> Result<(Actor, bool)> {
+        let account = match self.hold.pin(who).await? {
+            Subject::Account(username) => self.identity.find(&username).await?,
+            Subject::Did(did) => match self.identity.find_by_did(&did).await? {
+                Some(account) => account,
+                None => return Ok((Someone::new(Some(did))?.at_their_fullest(), true)),
+            },
+            _ => return Err(Error::invalid("account: must be a username, a DID or a handle")),
         };
-        let is_active = account.as_ref().is_none_or(|it| it.account_state == AccountState::Active);
-        let actor =
-            account.map_or(Actor::Anonymous, |it| at_its_fullest(it.id, it.username, it.role));
+        let Account { id, username, role, did, handle, account_state, .. } = account;
+        Ok((
+            Someone { id, username, role, did, handle }.at_their_fullest(),
+            account_state == AccountState::Active,
+        ))
+    }
+
+    pub async fn explain(&self, permit: &Permit<can::Audit>, ask: Question) -> Result<Explanation> {
+        let (actor, is_active) = match ask.account.clone() {
+            Some(who) => self.actor_for(who).await?,
+            None => (Actor::Anonymous, true),
+        };
         let (name, decision) = match ask.resource.trim().split_once(':') {
             Some(("repository", name)) => {
                 (name, self.on_repository(&actor, ask.action, name.parse()?).await?)
@@ -96,7 +135,7 @@ impl Oversight {
                 return Err(Error::invalid("resource: must be repository:<name> or incident:<ID>"));
             }
         };
-        let who = ask.account.as_deref().unwrap_or("anonymous");
+        let who = ask.account.map_or("anonymous".to_owned(), |who| who.to_string());
         let entry = Entry::allowed(permit, Action::PolicyExplain);
         self.base.audit.count(entry.detail(format!("{who} {} {name}", ask.action)));
         Ok(if is_active { decision.into() } else { INACTIVE })

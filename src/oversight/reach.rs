@@ -1,15 +1,21 @@
 //! Everyone who can reach a repository or an incident, and through what. The store only says whom
 //! it is worth asking about; the policy is then asked about each.
 
+use futures_util::future::try_join_all;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::explain::at_its_fullest;
+use super::explain::Someone;
 use super::{Explanation, Oversight, Verb};
 use crate::audit::{Action, Entry};
 use crate::error::Result;
-use crate::policy::{Actor, Decision, Link, Permit, Role, Visibility, can};
-use crate::types::{AccountId, Cursor, Flag, LinkId, Page, PageRequest, Username, text_enum};
+use crate::hold::Person;
+use crate::policy::{
+    Actor, Decision, Link, Permit, RepositoryAction, RepositoryFacts, Visibility, can,
+};
+use crate::types::{
+    Cursor, Did, Flag, HandlePattern, HandleStatus, LinkId, Page, PageRequest, Username, text_enum,
+};
 
 text_enum! {
     Audience {
@@ -18,6 +24,10 @@ text_enum! {
         /// Whoever holds a viewer link.
         Link = "link",
         Account = "account",
+        /// One that has no account yet.
+        Did = "did",
+        /// Whoever has a handle that matches.
+        Pattern = "pattern",
     }
 }
 
@@ -25,6 +35,8 @@ text_enum! {
 pub struct Reach {
     pub audience: Audience,
     pub account: Option<Username>,
+    pub did: Option<Did>,
+    pub pattern: Option<HandlePattern>,
     pub ways: Vec<Way>,
 }
 
@@ -35,64 +47,76 @@ pub struct Way {
     pub why: Explanation,
 }
 
-type Candidate = (AccountId, Username, Role);
-
-/// Each source gives its next IDs from an index, so a large crew costs no more than a small one.
-macro_rules! candidates {
+/// Each source gives its next subjects from an index, so a large crew costs no more than a small one.
+/// A DID is left out where its account is named too.
+macro_rules! subjects {
     ($crew:literal) => {
         concat!(
-            "SELECT id, username, role FROM accounts WHERE id > $2 AND state = 'active' AND id IN (
+            "WITH near (subject) AS (
                  SELECT captain_id FROM hold
                  UNION SELECT account_id FROM namespaces WHERE name = $1
-                 UNION SELECT account_id FROM repository_grants WHERE namespace = $1
-                 UNION SELECT account_id FROM (
-                     SELECT account_id FROM crew JOIN accounts a ON a.id = account_id
-                     WHERE account_id > $2 AND a.state = 'active' ",
+                 UNION SELECT subject FROM repository_grants WHERE namespace = $1)
+             SELECT subject FROM near WHERE subject > $2
+             UNION SELECT subject FROM (
+                 SELECT subject FROM crew WHERE subject > $2 AND subject <> '*' ",
             $crew,
-            " ORDER BY account_id LIMIT $3) next_crew
-             ) ORDER BY id LIMIT $3"
+            " AND NOT EXISTS (SELECT 1 FROM accounts a WHERE a.id = subject AND a.state <> 'active')
+                 AND NOT EXISTS (SELECT 1 FROM accounts a WHERE a.did = subject AND a.id IN (SELECT subject FROM near))
+                 ORDER BY subject LIMIT $3) next_crew
+             ORDER BY 1 LIMIT $3"
+        )
+    };
+}
+
+macro_rules! select_active {
+    ($rest:literal) => {
+        concat!(
+            "SELECT id, username, role, did, handle FROM accounts WHERE state = 'active' AND ",
+            $rest
         )
     };
 }
 
 impl Oversight {
-    /// The first page begins with those who need no account of their own on any list.
+    /// The first page begins with those who need no record of their own on any list.
     pub async fn repository_reach(
         &self,
         permit: &Permit<can::ManageRepository>,
         request: &PageRequest,
     ) -> Result<Page<Reach>> {
         self.base.audit.count(Entry::allowed(permit, Action::AccessList));
-        let mut asked = Vec::new();
-        if request.cursor == Cursor::default() {
-            let nobody_special =
-                at_its_fullest(AccountId::generate(), "anybody".parse()?, Role::User);
-            asked.push((Audience::Anyone, Actor::Anonymous));
-            asked.push((Audience::AnyAccount, nobody_special));
-        }
         let sql = match permit.repository.as_ref().map(|it| it.visibility) {
-            Some(Visibility::Private) => candidates!("AND crew.role = 'admin'"),
-            _ => candidates!(""),
+            Some(Visibility::Private) => subjects!("AND role = 'admin'"),
+            _ => subjects!(""),
         };
-        let candidates = sqlx::query_as(sql)
+        let subjects = sqlx::query_scalar(sql)
             .bind(permit.name.namespace())
             .bind(&request.cursor.text)
             .bind(request.rows())
             .fetch_all(self.base.store.reader())
             .await?;
-        let Page { items, next } =
-            request.page(candidates, |(id, ..): &Candidate| Cursor::named(id));
-        asked.extend(by_name(items));
+        let Page { items: subjects, next } =
+            request.page(subjects, |it: &String| Cursor::named(it));
+        // Side by side, since each handle may take a slow server to resolve.
+        let named =
+            try_join_all(subjects.iter().map(|subject| self.reach_of(subject, permit))).await?;
+        let mut named: Vec<_> = named.into_iter().flatten().collect();
+        named.sort_by(|a, b| (a.audience, &a.account).cmp(&(b.audience, &b.account)));
+        named.dedup_by(|a, b| a.account.is_some() && a.account == b.account);
 
         let mut items = Vec::new();
-        for (audience, actor) in asked {
-            let mut decisions = Vec::new();
-            for verb in [Verb::Pull, Verb::Push, Verb::Delete] {
-                decisions
-                    .push((verb, self.on_repository(&actor, verb, permit.name.clone()).await?));
-            }
-            items.extend(Reach::of(audience, &actor, decisions));
+        if request.cursor == Cursor::default() {
+            items.extend(self.reach_as(Audience::Anyone, &Actor::Anonymous, permit).await?);
+            items.extend(
+                self.reach_as(
+                    Audience::AnyAccount,
+                    &Someone::new(None)?.at_their_fullest(),
+                    permit,
+                )
+                .await?,
+            );
         }
+        items.extend(named);
         if let [anyone, any_account, ..] = &items[..]
             && any_account.audience == Audience::AnyAccount
             && any_account.ways.len() == anyone.ways.len()
@@ -102,23 +126,82 @@ impl Oversight {
         Ok(Page { items, next })
     }
 
+    /// `subject` is an account's ID, a DID or a pattern.
+    async fn reach_of(
+        &self,
+        subject: &str,
+        permit: &Permit<can::ManageRepository>,
+    ) -> Result<Option<Reach>> {
+        if let Ok(pattern) = subject.parse() {
+            return self.reach_by_pattern(pattern, permit).await;
+        }
+        let account = sqlx::query_as(select_active!("(id = $1 OR did = $1)")).bind(subject);
+        let (audience, someone) =
+            match (account.fetch_optional(self.base.store.reader()).await?, subject.parse()) {
+                (Some(account), _) => (Audience::Account, account),
+                (None, Ok(did)) if self.identity.find_by_did(&did).await?.is_none() => {
+                    (Audience::Did, Someone::new(Some(did))?)
+                }
+                (None, _) => return Ok(None),
+            };
+        self.reach_as(audience, &someone.at_their_fullest(), permit).await
+    }
+
+    async fn reach_as(
+        &self,
+        audience: Audience,
+        actor: &Actor,
+        permit: &Permit<can::ManageRepository>,
+    ) -> Result<Option<Reach>> {
+        let mut decisions = Vec::new();
+        for verb in [Verb::Pull, Verb::Push, Verb::Delete] {
+            decisions.push((verb, self.on_repository(actor, verb, permit.name.clone()).await?));
+        }
+        Ok(Reach::of(audience, actor, decisions))
+    }
+
+    async fn reach_by_pattern(
+        &self,
+        pattern: HandlePattern,
+        permit: &Permit<can::ManageRepository>,
+    ) -> Result<Option<Reach>> {
+        let (actor, mut facts) =
+            (Someone::new(None)?.at_their_fullest(), RepositoryFacts::clone(permit));
+        let handle = pattern.example().map_or(HandleStatus::None, HandleStatus::Verified);
+        facts.standing = self
+            .hold
+            .standing_of(Person { account_id: actor.account_id().cloned(), did: None, handle })
+            .await?;
+        let actions = [
+            (Verb::Pull, RepositoryAction::Pull),
+            (Verb::Push, RepositoryAction::Push),
+            (Verb::Delete, RepositoryAction::Delete),
+        ];
+        let decisions =
+            actions.map(|(verb, action)| (verb, action.decide(&actor, &facts, self.base.now())));
+        Ok(Reach::of(Audience::Pattern, &actor, decisions.into())
+            .map(|reach| Reach { pattern: Some(pattern), ..reach }))
+    }
+
     /// All of them: an incident has at most a thousand grants and a thousand links.
     pub async fn incident_reach(&self, permit: &Permit<can::ReadPrivate>) -> Result<Vec<Reach>> {
         self.base.audit.count(Entry::allowed(permit, Action::AccessList));
         let (db, id) = (self.base.store.reader(), &permit.incident_id);
-        let candidates = sqlx::query_as(
-            "SELECT id, username, role FROM accounts WHERE state = 'active' AND id IN (
+        let candidates = sqlx::query_as(select_active!(
+            "id IN (
                  SELECT owner_id FROM incidents WHERE id = $1
                  UNION SELECT recipient_id FROM sharing_grants JOIN public_keys k ON k.id = public_key_id
-                 WHERE incident_id = $1)",
-        );
+                 WHERE incident_id = $1)"
+        ));
+        let mut candidates: Vec<Someone> = candidates.bind(id).fetch_all(db).await?;
+        candidates.sort_by(|a, b| a.username.cmp(&b.username));
         let mut found = Vec::new();
-        for (audience, actor) in by_name(candidates.bind(id).fetch_all(db).await?) {
+        for actor in candidates.into_iter().map(Someone::at_their_fullest) {
             let mut decisions = Vec::new();
             for verb in [Verb::Read, Verb::Download, Verb::Record, Verb::Share, Verb::Delete] {
                 decisions.push((verb, self.on_incident(&actor, verb, id.clone()).await?));
             }
-            found.extend(Reach::of(audience, &actor, decisions));
+            found.extend(Reach::of(Audience::Account, &actor, decisions));
         }
 
         let links = sqlx::query_as(
@@ -139,13 +222,6 @@ impl Oversight {
     }
 }
 
-fn by_name(mut candidates: Vec<Candidate>) -> impl Iterator<Item = (Audience, Actor)> {
-    candidates.sort_by(|a, b| a.1.cmp(&b.1));
-    candidates
-        .into_iter()
-        .map(|(id, name, role)| (Audience::Account, at_its_fullest(id, name, role)))
-}
-
 impl Reach {
     /// Each reason once, however many actions it allows.
     pub fn reasons(&self) -> Vec<&Explanation> {
@@ -159,6 +235,12 @@ impl Reach {
         let ways: Vec<_> = allowed.map(|(action, why)| Way { action, why: why.into() }).collect();
         let account = actor.principal().filter(|_| audience == Audience::Account);
         let account = account.map(|it| it.username.clone());
-        (!ways.is_empty()).then_some(Self { audience, account, ways })
+        (!ways.is_empty()).then_some(Self {
+            audience,
+            account,
+            did: actor.did().cloned(),
+            pattern: None,
+            ways,
+        })
     }
 }

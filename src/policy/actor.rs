@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Rule, Scope, Scopes};
 use crate::types::{
-    AccountId, IncidentId, LinkId, SessionId, Timestamp, TokenId, Username, text_enum,
+    AccountId, Did, Handle, IncidentId, LinkId, SessionId, Timestamp, TokenId, Username, text_enum,
 };
 
 text_enum! {
@@ -25,6 +25,19 @@ pub enum Actor {
     RegistryClient(Arc<Principal>, Arc<Scopes>),
     /// Whoever holds a live viewer link.
     Viewer(Arc<Link>),
+    /// Another front end, acting for someone by a service token. It has no [`Principal`], so only
+    /// the rules that name it let it in.
+    Service(Arc<Delegator>),
+}
+
+/// Whom a service token speaks for.
+#[derive(Debug)]
+pub struct Delegator {
+    pub did: Did,
+    /// The active account that the DID is linked to, if any.
+    pub account: Option<(AccountId, Username)>,
+    /// When the token runs out.
+    pub until: Timestamp,
 }
 
 #[derive(Debug)]
@@ -40,6 +53,9 @@ pub struct Principal {
     pub account_id: AccountId,
     pub username: Username,
     pub role: Role,
+    pub did: Option<Did>,
+    /// As of its last sign-in with the DID. It never lets anyone in.
+    pub handle: Option<Handle>,
     pub credential: Credential,
 }
 
@@ -81,13 +97,20 @@ pub enum Gate {
 impl Actor {
     pub fn principal(&self) -> Option<&Principal> {
         match self {
-            Self::Anonymous | Self::Host | Self::Viewer(_) => None,
+            Self::Anonymous | Self::Host | Self::Viewer(_) | Self::Service(_) => None,
             Self::Account(principal) | Self::RegistryClient(principal, _) => Some(principal),
         }
     }
 
     pub fn account_id(&self) -> Option<&AccountId> {
         self.principal().map(|principal| &principal.account_id)
+    }
+
+    pub fn did(&self) -> Option<&Did> {
+        match self {
+            Self::Service(delegator) => Some(&delegator.did),
+            other => other.principal()?.did.as_ref(),
+        }
     }
 
     pub fn session_id(&self) -> Option<&SessionId> {
@@ -137,7 +160,7 @@ impl Actor {
         let principal = match self {
             Self::Account(principal) => principal,
             Self::Anonymous | Self::Host | Self::Viewer(_) => return Err(Rule::NotSignedIn),
-            Self::RegistryClient(..) => return Err(Rule::SessionRequired),
+            Self::RegistryClient(..) | Self::Service(_) => return Err(Rule::SessionRequired),
         };
         match (&principal.credential, scope) {
             (Credential::Session { gate: None, .. }, _) => Ok(principal),

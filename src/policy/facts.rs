@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{RepositoryAction, Scopes};
+use super::{Decision, RepositoryAction, Rule, Scopes};
 use crate::types::{
-    AccountId, BarredId, CrewId, GrantId, NamePattern, RepositoryId, RepositoryName, Set,
-    Timestamp, text_enum,
+    AccountId, BarredId, CrewId, GrantId, Handle, HandleStatus, NamePattern, RepositoryId,
+    RepositoryName, Set, Timestamp, text_enum,
 };
 
 /// The kinds of thing whose very existence is kept from those who may not see them.
@@ -65,12 +65,21 @@ pub enum Listener {
     Private,
 }
 
+#[derive(Clone)]
 pub struct HoldFacts {
     pub standing: Arc<Standing>,
     pub listener: Listener,
 }
 
 impl Facts for HoldFacts {}
+
+/// A DID that its server has vouched for, and that has no account.
+pub struct Newcomer {
+    pub standing: Arc<Standing>,
+    pub registration_is_open: bool,
+}
+
+impl Facts for Newcomer {}
 
 #[derive(Clone, Debug)]
 pub struct RepositoryFacts {
@@ -112,7 +121,9 @@ impl Facts for GrantFacts {
 pub enum Namespace {
     Shared,
     Owned(AccountId),
-    /// Kept for the holder of a handle, or left by a deleted account.
+    /// Nothing is in it yet, and it will belong to the holder of this handle if they use it first.
+    Unclaimed(Handle),
+    /// Left by a deleted account; or it has a dot, and was first used by someone else than that holder.
     Reserved,
 }
 
@@ -135,6 +146,7 @@ text_enum! {
 pub struct Standing {
     pub hold_is_public: bool,
     pub is_captain: bool,
+    pub handle: HandleStatus,
     pub bars: Vec<Bar>,
     pub memberships: Vec<Membership>,
     pub grants: Vec<Grant>,
@@ -143,6 +155,9 @@ pub struct Standing {
 #[derive(Clone, Debug, sqlx::FromRow)]
 pub struct Bar {
     pub id: BarredId,
+    /// It is a pattern, and the handle that it would be held against could not be resolved.
+    #[sqlx(skip)]
+    pub is_presumed: bool,
     pub expires_at: Option<Timestamp>,
 }
 
@@ -165,6 +180,33 @@ pub struct Grant {
 impl Standing {
     pub(super) fn bar(&self, now: Timestamp) -> Option<&Bar> {
         self.bars.iter().find(|bar| now.is_before(bar.expires_at))
+    }
+
+    /// The second and third rules, which come before any record that lets someone in.
+    pub(super) fn captain_or_barred(&self, now: Timestamp) -> Option<Decision> {
+        if self.is_captain {
+            return Some(Rule::Captain.into());
+        }
+        let rule = |bar: &Bar| if bar.is_presumed { Rule::HandleUnresolved } else { Rule::Barred };
+        self.bar(now).map(|bar| rule(bar).through(&bar.id))
+    }
+
+    /// Why not, if it is not crew.
+    pub(super) fn outsider(&self, now: Timestamp) -> Option<Rule> {
+        let rule = if self.handle == HandleStatus::Unknown {
+            Rule::HandleUnresolved
+        } else {
+            Rule::NotCrew
+        };
+        self.crew(now).next().is_none().then_some(rule)
+    }
+
+    pub(super) fn record_with(
+        &self,
+        permission: Permission,
+        now: Timestamp,
+    ) -> Option<&Membership> {
+        self.crew(now).find(|record| record.permissions.contains(&permission))
     }
 
     pub(super) fn crew(&self, now: Timestamp) -> impl Iterator<Item = &Membership> {

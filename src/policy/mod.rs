@@ -17,10 +17,11 @@ mod server;
 
 use std::ops::Deref;
 
-pub use self::actor::{Actor, Carrier, Credential, Gate, Link, Principal, Role};
+pub use self::actor::{Actor, Carrier, Credential, Delegator, Gate, Link, Principal, Role};
 pub use self::facts::{
-    AccountFacts, CrewRole, Facts, Founding, GrantFacts, Hidden, HoldFacts, Listener, Membership,
-    Namespace, Permission, Repository, RepositoryFacts, RobotFacts, Server, Standing, Visibility,
+    AccountFacts, Bar, CrewRole, Facts, Founding, GrantFacts, Hidden, HoldFacts, Listener,
+    Membership, Namespace, Newcomer, Permission, Repository, RepositoryFacts, RobotFacts, Server,
+    Standing, Visibility,
 };
 pub use self::horizon::Horizon;
 pub use self::incident::{DataClass, IncidentFacts};
@@ -98,6 +99,15 @@ abilities! {
     ViewCrew: HoldFacts => hold::view_crew,
     /// The hold's settings, its crew and its barred list.
     ManageHold: HoldFacts => hold::manage,
+    /// Have an account made for a DID that has none.
+    Join: Newcomer => hold::join,
+    /// Link a DID to one's account, or unlink it.
+    ChangeDid: HoldFacts => hold::change_did,
+    /// Keep layers here for another front end, and remove one's own.
+    Deposit: HoldFacts => hold::deposit,
+    FetchDeposit: HoldFacts => hold::fetch_deposit,
+    /// Remove someone else's.
+    DiscardDeposit: HoldFacts => hold::discard_deposit,
 
     Pull: RepositoryFacts => repository::pull,
     Push: RepositoryFacts => repository::push,

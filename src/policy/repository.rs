@@ -125,7 +125,7 @@ impl Case<'_> {
             return Rule::Host.into();
         }
         // 2 and 3.
-        if let Some(decision) = captain_or_barred(standing, self.now) {
+        if let Some(decision) = standing.captain_or_barred(self.now) {
             return decision;
         }
         // 4.
@@ -138,8 +138,8 @@ impl Case<'_> {
         if self.actor.principal().is_none() {
             return Rule::NotSignedIn.into();
         }
-        if standing.crew(self.now).next().is_none() {
-            return Rule::NotCrew.into();
+        if let Some(rule) = standing.outsider(self.now) {
+            return rule.into();
         }
         match action {
             Pull => self.pull_by_crew(),
@@ -213,7 +213,7 @@ impl Case<'_> {
     }
 
     fn owns(&self) -> bool {
-        owns(self.actor, &self.facts.namespace)
+        owns(self.actor, &self.facts.namespace, &self.facts.standing)
     }
 
     fn by_grant(&self, action: RepositoryAction) -> Option<Decision> {
@@ -222,7 +222,7 @@ impl Case<'_> {
     }
 
     fn record_with(&self, permission: Permission) -> Option<&Membership> {
-        self.facts.standing.crew(self.now).find(|record| record.permissions.contains(&permission))
+        self.facts.standing.record_with(permission, self.now)
     }
 
     /// The role and the permission must be on one record: two lesser records do not add up.
@@ -248,24 +248,21 @@ fn manage_namespace(
     if let Err(rule) = actor.verified(None) {
         return rule.into();
     }
-    if let Some(decision) = captain_or_barred(standing, now) {
+    if let Some(decision) = standing.captain_or_barred(now) {
         return decision;
     }
     match (standing.crew_admin(now), standing.crew(now).next()) {
         (Some(record), _) => Rule::CrewAdmin.through(&record.id),
-        (None, Some(record)) if owns(actor, namespace) => Rule::Owner.through(&record.id),
+        (None, Some(record)) if owns(actor, namespace, standing) => Rule::Owner.through(&record.id),
         (None, Some(_)) => Rule::NotManager.into(),
-        (None, None) => Rule::NotCrew.into(),
+        (None, None) => standing.outsider(now).unwrap_or(Rule::NotCrew).into(),
     }
 }
 
-fn captain_or_barred(standing: &Standing, now: Timestamp) -> Option<Decision> {
-    if standing.is_captain {
-        return Some(Rule::Captain.into());
+fn owns(actor: &Actor, namespace: &Namespace, standing: &Standing) -> bool {
+    match namespace {
+        Namespace::Owned(owner) => actor.account_id() == Some(owner),
+        Namespace::Unclaimed(handle) => standing.handle.verified() == Some(handle),
+        Namespace::Shared | Namespace::Reserved => false,
     }
-    standing.bar(now).map(|bar| Rule::Barred.through(&bar.id))
-}
-
-fn owns(actor: &Actor, namespace: &Namespace) -> bool {
-    matches!(namespace, Namespace::Owned(owner) if actor.account_id() == Some(owner))
 }

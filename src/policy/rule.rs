@@ -46,6 +46,9 @@ rules! {
             "the account is crew with blob:write, and the repository is shared";
         CrewDelete = "crew_delete",
             "the account is crew with blob:delete, and may pull the repository";
+        Crew = "crew", "a crew record names the DID, or matches its handle";
+        OpenRegistration = "open_registration", "anyone may have an account";
+        CrewPermission = "crew_permission", "the caller is crew, with the permission that this takes";
         IncidentOwner = "incident_owner", "the account owns the incident";
         CaptureDevice = "capture_device", "this device opened the incident";
         SharingGrant = "sharing_grant", "the account is a trusted contact, with a grant";
@@ -90,6 +93,9 @@ rules! {
         NotCaptain = "not_captain",
             "only the captain may do this, or an admin on the private listener";
         Barred = "barred", "the account is barred from this hold; ask the captain";
+        HandleUnresolved = "handle_unresolved",
+            "the account's handle cannot be checked just now, and a pattern of this hold depends on it; \
+             try again in a minute";
         NotCrew = "not_crew",
             "the account is not crew of this hold, or no longer; ask the captain to add it";
         NeedsRead = "needs_blob_read",
@@ -98,7 +104,7 @@ rules! {
             "the account's crew record lacks blob:write; ask the captain for the member role";
         Private = "private_repository", "the repository is private; ask its owner for a pull grant";
         NoPushRight = "no_push_right",
-            "this name is not the account's to push to; push under your own username, or ask the \
+            "this name is not the account's to push to; push under your own username or handle, or ask the \
              namespace's owner or the captain for a push grant";
         NoDeleteRight = "no_delete_right",
             "deleting takes ownership, a delete grant or blob:delete; ask the namespace's owner \

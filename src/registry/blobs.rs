@@ -14,7 +14,7 @@ use crate::policy::{Actor, Permit, can};
 use crate::store::{Topic, Tx};
 use crate::types::{Digest, Hasher, RepositoryId, RepositoryName, Timestamp};
 
-/// A blob that someone may pull. Only [`Registry::blob`] makes one.
+/// A blob that someone may pull. Only the registry makes one, given a permit.
 #[derive(Clone, sqlx::FromRow)]
 pub struct Blob {
     digest: Digest,
@@ -76,13 +76,10 @@ impl Registry {
         hasher: Hasher,
         digest: &Digest,
     ) -> Result<()> {
-        let (size, actual) = (hasher.length(), hasher.finish());
-        let accepted = if actual == *digest {
-            self.hold.check_room(permit, digest, size).await
-        } else {
-            let message =
-                format!("the {size} bytes received have the digest {actual}, not {digest}");
-            Err(Error::new(Code::DigestInvalid, message))
+        let size = hasher.length();
+        let accepted = match check_digest(hasher, digest) {
+            Ok(()) => self.hold.check_room(permit, digest, size).await,
+            wrong => wrong,
         };
         if let Err(refusal) = accepted {
             staged.discard().await?;
@@ -92,30 +89,31 @@ impl Registry {
             return Err(refusal);
         }
 
-        let linked = self.publish_and_link(permit, &mut *staged, digest, size).await;
+        let linked = async {
+            let mut tx = self.publish(&mut *staged, digest, size).await?;
+            let id = self.link(&mut tx, permit, digest, size).await?;
+            let detail = format!("{}@{digest}", permit.name);
+            self.base
+                .commit(tx, Entry::allowed(permit, Action::BlobPush).on(&id).detail(detail))
+                .await
+        };
+        let linked = linked.await;
         if linked.is_err() {
-            // After a failed sync the bytes are in doubt, and a second one would not say so.
-            staged.discard().await.ok();
-            // If the file is in place, a collection must know of it. If this fails too, it is a stray.
-            let recorded = async {
-                let mut tx = self.base.store.begin().await?;
-                self.record_blob(&mut tx, digest, size).await?;
-                tx.commit().await
-            };
-            recorded.await.ok();
+            self.abandon(staged, digest, size).await;
         }
         linked
     }
 
+    /// Gives a transaction, holding the blob's lock, in which to say what needs it.
+    ///
     /// The bytes are in place before any row says so. Until the lock is held, a collection can take
     /// them for an unused copy; then they are put back.
-    async fn publish_and_link(
+    pub(super) async fn publish(
         &self,
-        permit: &Permit<can::Push>,
         staged: &mut dyn Staged,
         digest: &Digest,
         size: u64,
-    ) -> Result<()> {
+    ) -> Result<Tx> {
         let key = BlobKey::image(digest);
         let mut tx = loop {
             staged.publish(&key).await?;
@@ -126,9 +124,20 @@ impl Registry {
             }
         };
         self.record_blob(&mut tx, digest, size).await?;
-        let id = self.link(&mut tx, permit, digest, size).await?;
-        let detail = format!("{}@{digest}", permit.name);
-        self.base.commit(tx, Entry::allowed(permit, Action::BlobPush).on(&id).detail(detail)).await
+        Ok(tx)
+    }
+
+    /// For when publishing failed, or its transaction did.
+    pub(super) async fn abandon(&self, staged: Box<dyn Staged>, digest: &Digest, size: u64) {
+        // After a failed sync the bytes are in doubt, and a second one would not say so.
+        staged.discard().await.ok();
+        // If the file is in place, a collection must know of it. If this fails too, it is a stray.
+        let recorded = async {
+            let mut tx = self.base.store.begin().await?;
+            self.record_blob(&mut tx, digest, size).await?;
+            tx.commit().await
+        };
+        recorded.await.ok();
     }
 
     async fn record_blob(&self, tx: &mut Tx, digest: &Digest, size: u64) -> Result<()> {
@@ -219,6 +228,17 @@ impl Registry {
 /// Held to add a link to a blob, and to remove its bytes. It comes before a repository's lock.
 pub(super) async fn lock_blob(tx: &mut Tx, digest: &Digest) -> Result<()> {
     tx.lock(&format!("blob {digest}")).await
+}
+
+pub(super) fn check_digest(hasher: Hasher, digest: &Digest) -> Result<()> {
+    match (hasher.length(), hasher.finish()) {
+        (_, actual) if actual == *digest => Ok(()),
+        (size, actual) => {
+            let message =
+                format!("the {size} bytes received have the digest {actual}, not {digest}");
+            Err(Error::new(Code::DigestInvalid, message))
+        }
+    }
 }
 
 fn unknown_blob() -> Error {

@@ -12,7 +12,7 @@ use super::{Registry, references};
 use crate::audit::{Action, Entry};
 use crate::error::{Code, Error, Result};
 use crate::hold::Hold;
-use crate::policy::{Permit, can};
+use crate::policy::{Actor, Permit, can};
 use crate::store::Topic;
 use crate::types::{Algorithm, Digest, RepositoryId, Tag, Timestamp};
 
@@ -86,6 +86,15 @@ impl Registry {
         let is_there = is_by_tag
             || self.renew_grace(permit, TOUCH, &manifest.digest, manifest.touched_at).await;
         is_there.then_some(manifest).ok_or_else(unknown_manifest)
+    }
+
+    /// For the server's own reading, which is no pull and keeps nothing from retention.
+    pub async fn peek_manifest(
+        &self,
+        permit: &Permit<can::Pull>,
+        reference: &Reference,
+    ) -> Result<Option<Arc<Manifest>>> {
+        self.load_manifest(Hold::existing(permit)?, reference).await
     }
 
     pub(super) async fn load_manifest(
@@ -171,6 +180,10 @@ impl Registry {
                 .record(&mut tx, entry.detail(format!("{}@{digest}", permit.name)))
                 .await?;
         }
+        // A host command may have been run without the server's settings.
+        if self.base.settings.atproto.is_some() || matches!(permit.actor(), Actor::Host) {
+            self.hold.republish(&mut tx, &id).await?;
+        }
         tx.invalidate(Topic::repository(&permit.name));
         tx.commit().await
     }
@@ -201,6 +214,7 @@ impl Registry {
                 .await?;
             }
         }
+        self.hold.republish(&mut tx, id).await?;
         let detail = format!("{}{reference}", permit.name);
         self.base.commit(tx, Entry::allowed(permit, Action::ManifestDelete).detail(detail)).await
     }

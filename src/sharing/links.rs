@@ -11,10 +11,10 @@ use super::Sharing;
 use crate::audit::{Action, Entry};
 use crate::config::Origin;
 use crate::error::{Code, Error, Result};
-use crate::identity::secret::{Hash, Kind, reveal};
+use crate::identity::secret::{Hash, Kind};
 use crate::policy::{Actor, Hidden, Link, Permit, can};
 use crate::types::{
-    Cursor, Expiry, Flag, IncidentId, Label, LinkId, Page, PageRequest, Timestamp, given,
+    Cursor, Expiry, Flag, IncidentId, Label, LinkId, Page, PageRequest, Timestamp, given, reveal,
 };
 
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(24 * 3600);

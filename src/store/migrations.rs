@@ -12,6 +12,7 @@ const MIGRATIONS: &[(i64, &str, &str)] = &[
     (3, "sign-in", include_str!("../../migrations/0003_sign_in.sql")),
     (4, "oversight", include_str!("../../migrations/0004_oversight.sql")),
     (5, "housekeeping", include_str!("../../migrations/0005_housekeeping.sql")),
+    (6, "atproto", include_str!("../../migrations/0006_atproto.sql")),
 ];
 
 pub async fn run(store: &Store) -> Result<()> {

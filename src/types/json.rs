@@ -2,6 +2,8 @@
 
 use std::fmt::Display;
 
+use secrecy::{ExposeSecret, SecretString};
+use serde::Serializer;
 use serde::de::DeserializeOwned;
 use serde_path_to_error::Path;
 
@@ -33,4 +35,9 @@ pub fn describe(path: &Path, error: &impl Display) -> Invalid {
         }
         _ => Invalid::new(problem),
     }
+}
+
+/// For `serialize_with`, where a secret is shown once or is about to be sealed.
+pub fn reveal<S: Serializer>(secret: &SecretString, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(secret.expose_secret())
 }

@@ -1,5 +1,6 @@
 //! The vocabulary that every layer shares. A value of one of these types is already valid.
 
+mod dids;
 mod digest;
 mod email;
 mod evidence;
@@ -13,6 +14,7 @@ mod tags;
 mod text;
 mod time;
 
+pub use dids::{AtIdentifier, Did, Handle, HandlePattern, HandleStatus, is_dns_label};
 pub use digest::{Algorithm, Digest, Hasher};
 pub use email::Email;
 pub use evidence::{ChunkIndex, Custody, FileName, MediaType, Sha256Hex};
@@ -22,7 +24,8 @@ pub use ids::{
     MailId, PasskeyId, PublicKeyId, RelationshipId, RepositoryId, SessionId, SharingGrantId,
     StreamId, TokenId, UploadId, WrappedKeyId,
 };
-pub use names::{Did, HandlePattern, NamePattern, NamespaceName, RepositoryName, Username};
+pub use json::reveal;
+pub use names::{NamePattern, NamespaceName, RepositoryName, Username};
 pub use page::{Cursor, Page, PageRequest, Prefix};
 pub use tags::{Tag, TagPatterns};
 pub use text::{Flag, Invalid, Set, Yes};

@@ -1,4 +1,4 @@
-//! The names of accounts, repositories and ATProto identities.
+//! The names of accounts and repositories.
 
 use std::fmt;
 use std::str::FromStr;
@@ -136,63 +136,14 @@ impl FromStr for NamespaceName {
     }
 }
 
-string_type! {
-    /// A decentralized identifier, in the syntax that ATProto accepts.
-    Did
-}
-
-impl FromStr for Did {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        let parts = text.strip_prefix("did:").and_then(|rest| rest.split_once(':'));
-        let valid = parts.is_some_and(|(method, id)| {
-            !method.is_empty()
-                && method.bytes().all(|b| b.is_ascii_lowercase())
-                && !id.is_empty()
-                && !id.ends_with([':', '%'])
-                && id.bytes().all(|b| b.is_ascii_alphanumeric() || b"._:%-".contains(&b))
-        });
-        (valid && text.len() <= 2048)
-            .then(|| Self(text.into()))
-            .ok_or_else(|| Invalid::new("must be a DID, such as did:web:example.com"))
-    }
-}
-
-string_type! {
-    /// `*` for anyone signed in, or `*.example.com` for the handles under a domain.
-    HandlePattern
-}
-
-impl HandlePattern {
-    pub fn everyone() -> Self {
-        Self("*".into())
-    }
-}
-
-impl FromStr for HandlePattern {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        let pattern = text.to_ascii_lowercase();
-        let is_label = |label: &str| {
-            label.len() <= 63 && is_joined_by(label, |gap| gap.bytes().all(|b| b == b'-'))
-        };
-        let is_domain = |domain: &str| domain.len() <= 251 && domain.split('.').all(is_label);
-        (pattern == "*" || pattern.strip_prefix("*.").is_some_and(is_domain))
-            .then(|| Self(pattern.into()))
-            .ok_or_else(|| Invalid::new("a pattern is * or *.example.com"))
-    }
-}
-
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
     use proptest::prelude::*;
 
     use super::*;
     use crate::types::Tag;
 
-    fn accepts<T: FromStr>(good: &[&str], bad: &[&str]) {
+    pub fn accepts<T: FromStr>(good: &[&str], bad: &[&str]) {
         for text in good {
             assert!(text.parse::<T>().is_ok(), "{text:?} should parse");
         }
@@ -213,18 +164,6 @@ mod tests {
     #[test]
     fn tags() {
         accepts::<Tag>(&["_", "V1.0-rc_2", &"a".repeat(128)], &["", ".a", "-a", &"a".repeat(129)]);
-    }
-
-    #[test]
-    fn dids_and_handle_patterns() {
-        accepts::<Did>(
-            &["did:plc:abc123", "did:web:localhost%3A8080"],
-            &["did:plc:", "did:PLC:abc", "did::abc", "did:web:a/b", "did:web:a:", "plc:abc"],
-        );
-        accepts::<HandlePattern>(
-            &["*", "*.Example.com", "*.xn--a.test"],
-            &["", "example.com", "*example.com", "*.", "a.*.com", "*.-a.com", "*.a..com"],
-        );
     }
 
     #[test]

@@ -12,7 +12,7 @@ use crate::policy::{CrewRole, Permission};
 pub enum Command {
     /// Add someone to the crew, or replace their record
     Add {
-        /// A username, a DID, '*' or '*.example.com'
+        /// A username, a handle, a DID, '*' or '*.example.com'
         who: Subject,
         /// reader, member or admin
         #[arg(long, default_value = "member")]
@@ -26,7 +26,7 @@ pub enum Command {
     },
     /// Remove someone from the crew
     Remove {
-        /// A username, a DID, a pattern, or the record's ID
+        /// A username, a handle, a DID, a pattern, or the record's ID
         who: Subject,
     },
     /// List the crew

@@ -14,8 +14,7 @@ use crate::client::home::{load_if_present, save};
 use crate::client::{Api, Home, Refusal, SignIn};
 use crate::clock::SystemClock;
 use crate::error::Result;
-use crate::identity::secret::reveal;
-use crate::types::{Timestamp, TokenId};
+use crate::types::{Timestamp, TokenId, reveal};
 
 /// A token with less time than this left is replaced at the next chance.
 const MARGIN: Duration = Duration::from_hours(14 * 24);

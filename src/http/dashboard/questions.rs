@@ -6,6 +6,7 @@ use serde::Deserialize;
 
 use crate::audit::Action;
 use crate::error::Result;
+use crate::hold::Subject;
 use crate::http::Web;
 use crate::http::admin::exports;
 use crate::http::export::Export;
@@ -15,7 +16,7 @@ use crate::http::reply::Reply;
 use crate::http::route::Route;
 use crate::oversight::{Concern, Explanation, Finding, Question, RecordKind, Review, Verb};
 use crate::policy::{Permit, can};
-use crate::types::{IncidentId, Page, Username};
+use crate::types::{IncidentId, Page};
 
 type Ask = Permit<can::Audit>;
 
@@ -58,7 +59,7 @@ impl ReviewPage {
 
 #[derive(Deserialize)]
 struct QuestionForm {
-    account: Option<Username>,
+    account: Option<Subject>,
     action: Verb,
     resource: String,
 }

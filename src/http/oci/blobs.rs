@@ -51,9 +51,13 @@ async fn pull(
     headers: HeaderMap,
 ) -> Reply {
     let blob = web.registry.blob(&permit, digest).await?;
+    send_blob(web, blob, &headers).await
+}
+
+pub async fn send_blob(web: Web, blob: Blob, headers: &HeaderMap) -> Reply {
     let size = blob.size();
-    let response = match wanted(&headers, &blob) {
-        _ if client_has(&headers, blob.digest()) => StatusCode::NOT_MODIFIED.into_response(),
+    let response = match wanted(headers, &blob) {
+        _ if client_has(headers, blob.digest()) => StatusCode::NOT_MODIFIED.into_response(),
         Wanted::Whole => read(&web, &blob, 0..size).await?,
         Wanted::Parts(parts) => match parts.as_slice() {
             [only] => {

@@ -13,6 +13,7 @@ use axum::http::header::{ETAG, IF_NONE_MATCH, WWW_AUTHENTICATE};
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri};
 use axum::response::Response;
 
+pub use self::blobs::send_blob;
 use self::path::RegistryPath;
 use super::Web;
 use super::client::Client;

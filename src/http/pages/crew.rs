@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use super::{Form, Frame, Paging, Search};
 use crate::audit::Action;
-use crate::error::{Code, Result};
+use crate::error::Result;
 use crate::hold::{BarredRecord, CrewRecord, HoldChange, HoldSettings, NewBar, NewCrew, Subject};
 use crate::http::Web;
 use crate::http::extract::Path;
@@ -69,7 +69,7 @@ impl Find {
             Err(_) => Ok(None),
         };
         let found = found
-            .or_else(|error| if error.code() == Code::NotFound { Ok(None) } else { Err(error) })?;
+            .or_else(|error| if error.code().status() < 500 { Ok(None) } else { Err(error) })?;
         Ok(Some(Page { items: found.into_iter().collect(), next: None }))
     }
 }
@@ -151,8 +151,9 @@ async fn bar(
     frame: Frame,
     Form(form): Form<BarForm>,
 ) -> Reply {
-    let NewCrew { account, did, pattern, .. } = form.who.into();
-    let new = NewBar { account, did, pattern, reason: form.reason, expires_at: form.expires_at };
+    let NewCrew { account, did, handle, pattern, .. } = form.who.into();
+    let new =
+        NewBar { account, did, handle, pattern, reason: form.reason, expires_at: form.expires_at };
     frame.done(format!("{} is barred.", web.hold.bar(&permit, new).await?.member))
 }
 

@@ -111,6 +111,16 @@ impl Frame {
         self.actor.principal().map_or("", |principal| &principal.username)
     }
 
+    pub fn has_atproto(&self) -> bool {
+        self.web.base.settings.atproto.is_some()
+    }
+
+    /// What they would call themselves, and push under: their handle, or else their username.
+    pub fn own_name(&self) -> &str {
+        let handle = self.actor.principal().and_then(|principal| principal.handle.as_deref());
+        handle.filter(|_| self.has_atproto()).unwrap_or(self.username())
+    }
+
     /// What a field held: in the form that was just refused, or else in the query.
     pub fn value(&self, name: &str) -> &str {
         let typed = self.refused.as_ref().and_then(|refused| refused.fields.get(name));

@@ -29,6 +29,7 @@ pub async fn tabs(web: &Web, actor: &Actor, path: &str) -> Result<Vec<Tab>> {
             ("Crew", &["/crew", "/barred"], sees_crew),
             ("Storage", &["/storage"], sees_crew),
             ("Tokens & devices", &["/tokens", "/device"], true),
+            ("ATProto", &["/atproto"], web.base.settings.atproto.is_some()),
             ("Security", &["/security"], true),
         ],
         Listener::Private => &[

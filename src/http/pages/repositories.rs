@@ -14,7 +14,7 @@ use crate::http::route::Route;
 use crate::http::{Web, words};
 use crate::policy::{Ability, Decision, Permit, Server, authorize, can};
 use crate::registry::{AttachmentKind, TaggedImage, Usage};
-use crate::types::{Page, PageRequest, Prefix};
+use crate::types::{Page, PageRequest, Prefix, RepositoryName};
 
 /// Asked for first, so that a session behind a gate is sent there, whatever it names.
 pub(super) type Browse = Permit<can::Browse>;
@@ -37,7 +37,9 @@ pub type Listing = Page<(RepositoryRecord, Usage)>;
 struct ListPage {
     frame: Frame,
     repositories: Listing,
-    /// Whether the account may push under its own name.
+    /// A name in the account's own namespace.
+    example: RepositoryName,
+    /// Whether the account may push to that.
     push: Decision,
     /// Of its own namespace.
     usage: Option<NamespaceUsage>,
@@ -52,6 +54,8 @@ struct RepositoryPage {
     manages: bool,
     may_delete: bool,
     may_hand_out: bool,
+    /// `None` where it cannot be starred.
+    is_starred: Option<bool>,
 }
 
 pub async fn listing(
@@ -81,12 +85,18 @@ pub async fn list(
     if frame.is_dashboard() {
         authorize::<can::ViewOverview>(permit.actor(), Server, frame.now)?;
     }
-    let own = format!("{}/app", frame.username()).parse()?;
-    let facts = web.hold.repository_facts(permit.actor(), own).await?;
+    let place = async |namespace| {
+        web.hold.repository_facts(permit.actor(), format!("{namespace}/app").parse()?).await
+    };
+    let by_handle = place(frame.own_name()).await?;
+    // The namespace of a handle can be an earlier holder's.
+    let is_usable = can::Push::decide(permit.actor(), &by_handle, frame.now).allowed();
+    let facts = if is_usable { by_handle } else { place(frame.username()).await? };
     let push = can::Push::decide(permit.actor(), &facts, frame.now);
     render(&ListPage {
         repositories: listing(&web, &permit, only.prefix, &request).await?,
         usage: web.hold.usage_around(permit.actor(), &facts).await?,
+        example: facts.name,
         frame,
         push,
     })
@@ -115,6 +125,7 @@ async fn show(
         images: web.registry.images(&permit, &request).await?,
         manages: permit.also::<can::ManageRepository>(frame.now).is_ok(),
         may_delete: permit.also::<can::DeleteRepository>(frame.now).is_ok(),
+        is_starred: web.pds.is_starred(&permit).await?.filter(|_| !frame.is_dashboard()),
         may_hand_out: !frame.is_dashboard() && permit.also::<can::Pull>(frame.now).is_ok(),
         frame,
     })

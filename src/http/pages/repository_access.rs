@@ -2,19 +2,20 @@
 
 use askama::Template;
 use axum::extract::State;
+use serde::Deserialize;
 
 use super::repositories::Browse;
 use super::{Form, Frame, Paging};
 use crate::audit::Action;
-use crate::hold::{GrantRecord, NewGrant, RepositoryChange, RepositoryRecord};
+use crate::hold::{GrantRecord, NewCrew, NewGrant, RepositoryChange, RepositoryRecord, Subject};
 use crate::http::Web;
 use crate::http::extract::Path;
 use crate::http::html::render;
 use crate::http::reply::Reply;
 use crate::http::route::Route;
 use crate::oversight::{Audience, Reach};
-use crate::policy::{Permit, can};
-use crate::types::{Cursor, GrantId, Page, PageRequest};
+use crate::policy::{Permit, RepositoryAction, can};
+use crate::types::{Cursor, GrantId, NamePattern, Page, PageRequest, Set, Timestamp};
 
 type Manage = Permit<can::ManageRepository>;
 
@@ -37,6 +38,15 @@ struct AccessPage {
     repository: RepositoryRecord,
     reach: Page<Reach>,
     grants: Page<GrantRecord>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct GrantForm {
+    repository: NamePattern,
+    account: Subject,
+    actions: Set<RepositoryAction>,
+    expires_at: Option<Timestamp>,
 }
 
 async fn page(
@@ -70,8 +80,10 @@ async fn add_grant(
     State(web): State<Web>,
     asker: Browse,
     frame: Frame,
-    Form(new): Form<NewGrant>,
+    Form(GrantForm { repository, account, actions, expires_at }): Form<GrantForm>,
 ) -> Reply {
+    let NewCrew { account, did, handle, .. } = account.into();
+    let new = NewGrant { repository, account, did, handle, actions, expires_at };
     let GrantRecord { holder, actions, .. } = web.hold.add_grant(asker.actor(), new).await?;
     frame.done(format!("{holder} was granted {}.", actions.join(", ")))
 }

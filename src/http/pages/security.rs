@@ -46,6 +46,7 @@ pub fn routes(root: &str) -> Vec<Route> {
 #[template(path = "pages/security.html")]
 struct SecurityPage {
     frame: Frame,
+    has_password: bool,
     factors: Factors,
     sessions: Page<Session>,
     passkey_problem: Option<String>,
@@ -54,6 +55,7 @@ struct SecurityPage {
 async fn page(State(web): State<Web>, permit: Own, frame: Frame, Paging(request): Paging) -> Reply {
     render(&SecurityPage {
         frame,
+        has_password: web.identity.account(&permit).await?.has_password,
         factors: web.identity.factors(&permit).await?,
         sessions: web.identity.sessions(&permit, &request).await?,
         passkey_problem: passkey_problem(&web),

@@ -73,7 +73,11 @@ pub async fn page(State(web): State<Web>, frame: Frame) -> Reply {
 
 /// Sets the cookie, and leads on. If a factor is still to be proved, the next page will ask.
 pub fn enter(frame: &Frame, signed_in: &SignedIn) -> Reply {
-    let mut response = Redirect::to(frame.next()).into_response();
+    enter_at(frame, signed_in, frame.next())
+}
+
+pub fn enter_at(frame: &Frame, signed_in: &SignedIn, next: &str) -> Reply {
+    let mut response = Redirect::to(next).into_response();
     frame.jar.set(&mut response, Cookie::Session, signed_in.token.expose_secret());
     Ok(response)
 }

@@ -1,10 +1,12 @@
 //! The pages of the public listener: the front page, and each account's own under `/account`.
 
+mod atproto;
 mod contacts;
 mod devices;
 mod front;
 mod incidents;
 mod joining;
+mod oauth;
 mod shared;
 mod tokens;
 
@@ -32,6 +34,8 @@ pub fn routes() -> Vec<Route> {
         incidents::routes(),
         shared::routes(),
         contacts::routes(),
+        oauth::routes(),
+        atproto::routes(),
     ];
     groups.into_iter().flatten().chain(pages::routes("/account")).collect()
 }

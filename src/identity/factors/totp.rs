@@ -8,11 +8,10 @@ use utoipa::ToSchema;
 use crate::audit::{Action, Entry};
 use crate::error::{Code, Error, Result};
 use crate::identity::account::AccountRow;
-use crate::identity::secret::reveal;
 use crate::identity::{Account, Identity};
 use crate::policy::{Ability, AccountFacts, Permit, can};
 use crate::store::Tx;
-use crate::types::random;
+use crate::types::{random, reveal};
 
 #[derive(Serialize, ToSchema)]
 pub struct Enrolment {

@@ -26,6 +26,14 @@ fn captain() -> Standing {
     Standing { is_captain: true, ..Standing::default() }
 }
 
+fn unresolved() -> Standing {
+    Standing {
+        handle: HandleStatus::Unknown,
+        bars: vec![Bar { is_presumed: true, ..bar() }],
+        ..crew(CrewRole::Member)
+    }
+}
+
 fn registry_cast() -> Vec<(&'static str, Actor, Standing)> {
     let user = || session(Role::User, None);
     let granted = |standing| Standing { grants: vec![grant("pull push delete")], ..standing };
@@ -56,6 +64,7 @@ fn registry_cast() -> Vec<(&'static str, Actor, Standing)> {
             user(),
             Standing { bars: vec![bar()], ..granted(crew(CrewRole::Admin)) },
         ),
+        ("member, handle unresolved", user(), unresolved()),
         ("captain", user(), captain()),
         ("barred captain", user(), Standing { bars: vec![bar()], ..captain() }),
         ("captain, factor unproved", session(Role::Admin, Some(Gate::Verification)), captain()),
@@ -177,6 +186,15 @@ fn other_checks() -> Vec<Check> {
     fn robot(is_robot: bool, scopes: &str) -> RobotFacts {
         RobotFacts { is_robot, scopes: scopes.parse().unwrap() }
     }
+    let newcomer = |registration_is_open| {
+        move |it: &Standing| Newcomer { standing: Arc::new(it.clone()), registration_is_open }
+    };
+    let hold = |hold_is_public| {
+        move |it: &Standing| HoldFacts {
+            standing: Arc::new(Standing { hold_is_public, ..it.clone() }),
+            listener: Listener::Public,
+        }
+    };
     let groups = [
         on_accounts::<can::UseSession>(),
         on_accounts::<can::EnrolFactor>(),
@@ -212,6 +230,15 @@ fn other_checks() -> Vec<Check> {
         on_listeners::<can::ViewHold>(),
         on_listeners::<can::ViewCrew>(),
         on_listeners::<can::ManageHold>(),
+        vec![
+            check::<can::Join>("closed registration", newcomer(false)),
+            check::<can::Join>("open registration", newcomer(true)),
+            check::<can::ChangeDid>("own account", hold(false)),
+            check::<can::Deposit>("public hold", hold(true)),
+            check::<can::DiscardDeposit>("public hold", hold(true)),
+            check::<can::FetchDeposit>("private hold", hold(false)),
+            check::<can::FetchDeposit>("public hold", hold(true)),
+        ],
     ];
     groups.into_iter().flatten().collect()
 }
@@ -238,6 +265,16 @@ fn everything_else() {
         ("capture token", token(Role::User, "incidents:capture"), nothing()),
         ("read token", token(Role::User, "incidents:read"), nothing()),
         ("admin's JWT", jwt(Role::Admin, "repository:*:*"), captain()),
+        (
+            "barred",
+            session(Role::User, None),
+            Standing { bars: vec![bar()], ..crew(CrewRole::Admin) },
+        ),
+        ("stranger's service token", service(), nothing()),
+        ("reader's service token", service(), crew(CrewRole::Reader)),
+        ("member's service token", service(), crew(CrewRole::Member)),
+        ("unresolved member's service token", service(), unresolved()),
+        ("captain's service token", service(), captain()),
     ];
     let rows = other_checks().into_iter().map(|(ability, on, decide)| {
         let allowed = cast.iter().filter(|(_, actor, standing)| decide(actor, standing).allowed());

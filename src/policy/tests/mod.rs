@@ -6,9 +6,11 @@ mod properties;
 
 use std::sync::Arc;
 
-use super::facts::{Bar, Grant};
+use super::facts::Grant;
 use super::*;
-use crate::types::{AccountId, BarredId, CrewId, GrantId, RepositoryId, SessionId, TokenId};
+use crate::types::{
+    AccountId, BarredId, CrewId, GrantId, HandleStatus, RepositoryId, SessionId, TokenId,
+};
 
 const NOW: Timestamp = Timestamp::from_millis(1_000_000);
 
@@ -21,7 +23,14 @@ fn someone_else() -> AccountId {
 }
 
 fn principal(role: Role, credential: Credential) -> Arc<Principal> {
-    Arc::new(Principal { account_id: me(), username: "me".parse().unwrap(), role, credential })
+    Arc::new(Principal {
+        account_id: me(),
+        username: "me".parse().unwrap(),
+        role,
+        did: None,
+        handle: None,
+        credential,
+    })
 }
 
 fn session_credential(carrier: Carrier, gate: Option<Gate>, proved_at: Timestamp) -> Credential {
@@ -49,6 +58,14 @@ fn jwt(role: Role, access: &str) -> Actor {
     Actor::RegistryClient(parent, Arc::new(access.parse().unwrap()))
 }
 
+fn service() -> Actor {
+    Actor::Service(Arc::new(Delegator {
+        did: "did:web:me.test".parse().unwrap(),
+        account: None,
+        until: NOW,
+    }))
+}
+
 fn membership(role: CrewRole) -> Membership {
     let permissions = role.default_permissions();
     Membership { id: CrewId::generate(), role, permissions, expires_at: None }
@@ -60,7 +77,7 @@ fn grant(actions: &str) -> Grant {
 }
 
 fn bar() -> Bar {
-    Bar { id: BarredId::generate(), expires_at: None }
+    Bar { id: BarredId::generate(), is_presumed: false, expires_at: None }
 }
 
 fn repository(

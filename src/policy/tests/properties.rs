@@ -5,6 +5,10 @@ use proptest::sample::{select, subsequence};
 
 use super::*;
 
+fn handle(text: &str) -> crate::types::Handle {
+    text.parse().unwrap()
+}
+
 fn expiry() -> impl Strategy<Value = Option<Timestamp>> {
     select(vec![None, Some(NOW), Some(Timestamp::from_millis(NOW.millis() + 1))])
 }
@@ -39,11 +43,16 @@ prop_compose! {
         grants in prop::collection::vec(any_grant(), 0..3),
         namespace in select(vec![
             Namespace::Shared, Namespace::Reserved, Namespace::Owned(me()), Namespace::Owned(someone_else()),
+            Namespace::Unclaimed(handle("me.test")),
+        ]),
+        handle in select(vec![
+            HandleStatus::None, HandleStatus::Unknown, HandleStatus::Claimed(handle("me.test")),
+            HandleStatus::Verified(handle("me.test")), HandleStatus::Verified(handle("other.test")),
         ]),
         visibility in prop::option::of(select(Visibility::ALL)),
     ) -> RepositoryFacts {
         let bars = barred_until.map(|expires_at| Bar { expires_at, ..bar() }).into_iter().collect();
-        repository(&namespace, visibility, &Standing { hold_is_public, is_captain, bars, memberships, grants })
+        repository(&namespace, visibility, &Standing { hold_is_public, is_captain, bars, memberships, grants, handle })
     }
 }
 
@@ -61,7 +70,9 @@ fn by_the_book(action: RepositoryAction, facts: &RepositoryFacts, visibility: Vi
             && it.actions.contains(&action)
             && ["ns/app", "ns/*"].contains(&it.repository.to_string().as_str())
     });
-    let owner = facts.namespace == Namespace::Owned(me());
+    let owner = facts.namespace == Namespace::Owned(me())
+        || matches!(facts.namespace, Namespace::Unclaimed(_))
+            && standing.handle == HandleStatus::Verified(handle("me.test"));
     let private = visibility == Visibility::Private;
     let open = visibility == Visibility::Public || (!private && standing.hold_is_public);
 
@@ -126,7 +137,8 @@ proptest! {
         for actor in [session(Role::User, None), token(Role::User, &scope), Actor::Host] {
             let Horizon { visibilities, granted, within } = Horizon::of(&actor, &facts.standing, NOW);
             let has = |patterns: &[crate::types::NamePattern]| patterns.iter().any(|it| it.matches(&facts.name));
-            let is_own = facts.namespace == Namespace::Owned(me());
+            // A namespace with a repository in it is never unclaimed.
+            let is_own = matches!(facts.namespace, Namespace::Unclaimed(_)) || facts.namespace == Namespace::Owned(me());
             let is_inside = has(&within) && (visibilities.contains(&visibility) || has(&granted) || is_own);
             prop_assert!(is_inside || !can::ViewRepository::decide(&actor, &facts, NOW).allowed());
         }

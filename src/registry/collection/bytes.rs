@@ -106,7 +106,8 @@ impl Collector<'_> {
                 Some(links) => links,
                 None => {
                     let count = sqlx::query_scalar(
-                        "SELECT count(*) FROM repository_blobs WHERE digest = $1",
+                        "SELECT (SELECT count(*) FROM repository_blobs WHERE digest = $1)
+                             + (SELECT count(*) FROM deposits WHERE digest = $1)",
                     );
                     count.bind(&digest).fetch_one(db).await?
                 }
@@ -126,6 +127,7 @@ impl Collector<'_> {
             let unlinked: Vec<Stored> = sqlx::query_as(
                 "SELECT digest, size FROM blobs WHERE digest > $1
                      AND NOT EXISTS (SELECT 1 FROM repository_blobs WHERE digest = blobs.digest)
+                     AND NOT EXISTS (SELECT 1 FROM deposits WHERE digest = blobs.digest)
                  ORDER BY digest LIMIT $2",
             )
             .bind(&after)
@@ -208,7 +210,9 @@ async fn delete(
 ) -> Result<io::Result<bool>> {
     let mut tx = base.store.begin().await?;
     lock_blob(&mut tx, &digest).await?;
-    let link = sqlx::query("SELECT 1 FROM repository_blobs WHERE digest = $1 LIMIT 1");
+    let link = sqlx::query(
+        "SELECT 1 FROM repository_blobs WHERE digest = $1 UNION ALL SELECT 1 FROM deposits WHERE digest = $1 LIMIT 1",
+    );
     if link.bind(&digest).fetch_optional(tx.db()).await?.is_some() {
         return Ok(Ok(false));
     }

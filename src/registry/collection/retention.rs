@@ -91,6 +91,7 @@ impl Collector<'_> {
                 .await?;
             self.count(repository, &reference);
         }
+        self.registry.hold.republish(&mut tx, &repository.id).await?;
         tx.commit().await?;
         Ok(held)
     }

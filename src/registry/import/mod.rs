@@ -136,6 +136,7 @@ impl Importer<'_> {
             pushed_at: base.now().min(pushed_at.unwrap_or(otherwise_at)),
         };
         tags::set(&mut tx, self.id, new, base.now()).await?;
+        self.registry.hold.republish(&mut tx, self.id).await?;
         let entry = Entry::allowed(self.permit, Action::TagImport)
             .detail(format!("{repository}:{name}@{digest}"));
         base.commit(tx, entry).await?;

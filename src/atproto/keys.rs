@@ -1,0 +1,157 @@
+//! The protocol's two curves, and the key files of this server's own.
+
+use std::fs;
+use std::path::Path;
+
+use data_encoding::BASE64URL_NOPAD;
+use ipld_core::cid::multibase::{self, Base};
+use p256::ecdsa::signature::{Signer, Verifier};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::error::{During, Error, Result};
+use crate::files;
+use crate::types::{Algorithm, Digest, random};
+
+const K256_CODEC: [u8; 2] = [0xe7, 0x01];
+const P256_CODEC: [u8; 2] = [0x80, 0x24];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum PublicKey {
+    K256(k256::ecdsa::VerifyingKey),
+    P256(p256::ecdsa::VerifyingKey),
+}
+
+impl PublicKey {
+    /// From a verification method's `type` and `publicKeyMultibase`.
+    pub fn read(kind: &str, encoded: &str) -> Option<Self> {
+        // Base 58 takes quadratic time.
+        let base58 = encoded.strip_prefix('z').filter(|text| text.len() <= 100)?;
+        let bytes = Base::Base58Btc.decode(base58).ok()?;
+        let (codec, point) = match kind {
+            "Multikey" => bytes.split_first_chunk()?,
+            "EcdsaSecp256k1VerificationKey2019" => (&K256_CODEC, bytes.as_slice()),
+            "EcdsaSecp256r1VerificationKey2019" => (&P256_CODEC, bytes.as_slice()),
+            _ => return None,
+        };
+        match *codec {
+            K256_CODEC => k256::ecdsa::VerifyingKey::from_sec1_bytes(point).ok().map(Self::K256),
+            P256_CODEC => p256::ecdsa::VerifyingKey::from_sec1_bytes(point).ok().map(Self::P256),
+            _ => None,
+        }
+    }
+
+    pub fn multikey(&self) -> String {
+        let bytes = match self {
+            Self::K256(key) => [&K256_CODEC, key.to_sec1_point(true).as_bytes()].concat(),
+            Self::P256(key) => [&P256_CODEC, key.to_sec1_point(true).as_bytes()].concat(),
+        };
+        multibase::encode(Base::Base58Btc, bytes)
+    }
+
+    /// As a JWT names it.
+    pub fn algorithm(&self) -> &'static str {
+        match self {
+            Self::K256(_) => "ES256K",
+            Self::P256(_) => "ES256",
+        }
+    }
+
+    /// Only in its one canonical form: 64 bytes, with the lower of the two values of S.
+    pub fn has_signed(&self, message: &[u8], signature: &[u8]) -> bool {
+        match self {
+            Self::K256(key) => k256::ecdsa::Signature::from_slice(signature)
+                .is_ok_and(|it| it == it.normalize_s() && key.verify(message, &it).is_ok()),
+            Self::P256(key) => p256::ecdsa::Signature::from_slice(signature)
+                .is_ok_and(|it| it == it.normalize_s() && key.verify(message, &it).is_ok()),
+        }
+    }
+}
+
+/// A K-256 key, which signs a repository's commits.
+pub struct CommitKey(k256::ecdsa::SigningKey);
+
+impl CommitKey {
+    pub fn from_bytes(bytes: &[u8; 32]) -> Option<Self> {
+        k256::ecdsa::SigningKey::from_slice(bytes).ok().map(Self)
+    }
+
+    pub fn public(&self) -> PublicKey {
+        PublicKey::K256(*self.0.verifying_key())
+    }
+
+    pub fn sign(&self, message: &[u8]) -> Vec<u8> {
+        Signer::<k256::ecdsa::Signature>::sign(&self.0, message).normalize_s().to_vec()
+    }
+}
+
+/// A P-256 key, which signs DPoP proofs or the OAuth client's assertions.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(try_from = "[u8; 32]", into = "[u8; 32]")]
+pub struct JwtKey(p256::ecdsa::SigningKey);
+
+impl JwtKey {
+    pub fn generate() -> Result<Self> {
+        Self::try_from(random::bytes::<32>()).map_err(Error::internal)
+    }
+
+    /// The first eight hex digits of the SHA-256 of the compressed public key.
+    pub fn id(&self) -> String {
+        let point = self.0.verifying_key().to_sec1_point(true);
+        Digest::of(Algorithm::Sha256, point.as_bytes()).hex().chars().take(8).collect()
+    }
+
+    pub fn public_jwk(&self) -> Value {
+        let point = self.0.verifying_key().to_sec1_point(false);
+        let coordinate = |range| point.as_bytes().get(range).map(|it| BASE64URL_NOPAD.encode(it));
+        json!({"kty": "EC", "crv": "P-256", "x": coordinate(1..33), "y": coordinate(33..65)})
+    }
+
+    pub fn sign(&self, header: &Value, claims: &Value) -> String {
+        let signed = [header, claims]
+            .map(|part| BASE64URL_NOPAD.encode(part.to_string().as_bytes()))
+            .join(".");
+        let signature: p256::ecdsa::Signature = self.0.sign(signed.as_bytes());
+        format!("{signed}.{}", BASE64URL_NOPAD.encode(&signature.normalize_s().to_vec()))
+    }
+}
+
+impl TryFrom<[u8; 32]> for JwtKey {
+    type Error = &'static str;
+
+    fn try_from(bytes: [u8; 32]) -> Result<Self, &'static str> {
+        p256::ecdsa::SigningKey::from_slice(&bytes).map(Self).map_err(|_| "not a P-256 key")
+    }
+}
+
+impl From<JwtKey> for [u8; 32] {
+    fn from(key: JwtKey) -> Self {
+        key.0.to_bytes().into()
+    }
+}
+
+/// Reads a key of 32 raw bytes, which is made first if it is missing. Also gives whether it was.
+/// The caller holds a lock in the store, so that two processes do not each make one.
+pub fn load_or_make<Key>(path: &Path, read: fn(&[u8; 32]) -> Option<Key>) -> Result<(Key, bool)> {
+    let found = files::if_present(fs::read(path)).during(format!("read {}", path.display()))?;
+    let is_new = found.is_none();
+    let bytes = found.unwrap_or_else(|| random::bytes::<32>().to_vec());
+    let key = bytes.as_array().and_then(read).ok_or_else(|| {
+        Error::setup(format!(
+            "{} is not a key of 32 raw bytes; remove it to have a new one made",
+            path.display()
+        ))
+    })?;
+    if is_new {
+        let folder = files::parent(path);
+        files::create_dir(folder)
+            .and_then(|()| files::replace(path, &bytes))
+            .and_then(|()| files::adopt(path))
+            .during(format!(
+                "write {}; let the server's user write to {}",
+                path.display(),
+                folder.display()
+            ))?;
+    }
+    Ok((key, is_new))
+}

@@ -1,0 +1,114 @@
+//! The JWTs with which a PDS vouches, to one service and for one method, that its user is calling.
+
+use std::time::Duration;
+
+use data_encoding::BASE64URL_NOPAD;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use super::Resolver;
+use super::document::{Document, HOLD_SERVICE};
+use crate::error::{Code, Error, Result};
+use crate::types::{Did, Timestamp, json};
+
+/// The hour that a PDS allows, and some more for a clock that is ahead.
+const MAX_LIFETIME: Duration = Duration::from_mins(65);
+
+/// One that has passed every check but that for a replay.
+pub struct ServiceToken {
+    pub issuer: Did,
+    pub id: String,
+    pub expires_at: Timestamp,
+}
+
+#[derive(Deserialize)]
+struct Header {
+    alg: String,
+    typ: Option<String>,
+    kid: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Claims {
+    iss: Did,
+    aud: String,
+    exp: i64,
+    lxm: String,
+    jti: String,
+}
+
+impl ServiceToken {
+    /// Whatever can be checked without the network is checked first.
+    pub async fn verify(jwt: &str, hold: &Did, method: &str, resolver: &Resolver) -> Result<Self> {
+        let malformed = || refused("it is not a JWT");
+        let (signed, signature) = jwt.rsplit_once('.').ok_or_else(malformed)?;
+        let (header, claims) = signed.split_once('.').ok_or_else(malformed)?;
+        let signature = BASE64URL_NOPAD.decode(signature.as_bytes()).map_err(|_| malformed())?;
+        let (header, claims): (Header, Claims) = (decode(header)?, decode(claims)?);
+        header.check()?;
+        let expires_at = claims.check(hold, method, resolver.clock.now())?;
+
+        // The key decides the algorithm, and the token must agree.
+        let is_signer = |document: &Document| {
+            (document.key.as_ref()).is_some_and(|key| {
+                key.algorithm() == header.alg && key.has_signed(signed.as_bytes(), &signature)
+            })
+        };
+        let document = resolver.document(&claims.iss).await;
+        let document = document
+            .map_err(|error| refused(&format!("its issuer is not known: {}", error.message())))?;
+        if !is_signer(&document)
+            && !resolver.refetch(&claims.iss).await.is_some_and(|it| is_signer(&it))
+        {
+            return Err(refused("its signature is not that of its issuer's key"));
+        }
+        Ok(Self { issuer: claims.iss, id: claims.jti, expires_at })
+    }
+
+    pub fn replayed() -> Error {
+        refused("it was used before; ask the PDS for one for each request")
+    }
+}
+
+impl Header {
+    fn check(&self) -> Result<()> {
+        let is_plain = self.typ.as_ref().is_none_or(|typ| typ.eq_ignore_ascii_case("JWT"));
+        let names_the_key = self.kid.as_ref().is_none_or(|kid| kid.ends_with("#atproto"));
+        match is_plain && names_the_key && ["ES256K", "ES256"].contains(&&*self.alg) {
+            true => Ok(()),
+            false => Err(refused(
+                "it must be a plain JWT, signed with ES256K or ES256 by the #atproto key",
+            )),
+        }
+    }
+}
+
+impl Claims {
+    /// Gives its expiry.
+    fn check(&self, hold: &Did, method: &str, now: Timestamp) -> Result<Timestamp> {
+        let expires_at = Timestamp::from_millis(self.exp.saturating_mul(1000));
+        let problem = if self.aud.strip_suffix(HOLD_SERVICE).unwrap_or(&self.aud) != &**hold {
+            format!("its aud must be {hold}")
+        } else if self.lxm != method {
+            format!("its lxm must be {method}")
+        } else if expires_at <= now {
+            format!("it has expired; here it is {}", now.to_second())
+        } else if expires_at > now + MAX_LIFETIME {
+            format!("it must expire within an hour; here it is {}", now.to_second())
+        } else if self.jti.is_empty() {
+            "it needs a jti".to_owned()
+        } else {
+            return Ok(expires_at);
+        };
+        Err(refused(&problem))
+    }
+}
+
+fn decode<T: DeserializeOwned>(part: &str) -> Result<T> {
+    let bytes = BASE64URL_NOPAD.decode(part.as_bytes()).map_err(|_| refused("it is not a JWT"))?;
+    json::parse(&bytes).map_err(|why| refused(&why.to_string()))
+}
+
+fn refused(why: &str) -> Error {
+    Error::new(Code::InvalidToken, format!("the service token is refused: {why}"))
+}

@@ -1,0 +1,77 @@
+//! The settings under `atproto`.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use url::Url;
+
+use super::Source;
+use super::values::boolean;
+use crate::error::{Error, Result};
+use crate::types::{Invalid, Label};
+
+const PLC_DIRECTORY: &str = "https://plc.directory";
+
+#[derive(Debug)]
+pub struct AtprotoSettings {
+    /// With no slash at its end, like the next.
+    pub plc_url: String,
+    pub handle_resolver_url: Option<String>,
+    /// None for the system's.
+    pub dns_servers: Vec<SocketAddr>,
+    pub allow_private_hosts: bool,
+    pub client_key_path: PathBuf,
+    pub region: Option<Label>,
+    pub provider: Option<Label>,
+}
+
+impl AtprotoSettings {
+    /// `None` unless it is enabled.
+    pub(super) fn read(source: &mut Source, data_dir: &Path) -> Result<Option<Self>> {
+        let settings = Self {
+            plc_url: source.one("atproto.plc_url", service)?.unwrap_or(PLC_DIRECTORY.into()),
+            handle_resolver_url: source.one("atproto.handle_resolver_url", service)?,
+            dns_servers: source.list("atproto.dns_servers", dns_server)?.unwrap_or_default(),
+            allow_private_hosts: source
+                .one("atproto.allow_private_hosts", boolean)?
+                .unwrap_or(false),
+            client_key_path: source
+                .path("atproto.client_key_path", |text| Ok(text.into()))?
+                .unwrap_or_else(|| data_dir.join("oauth/client.key")),
+            region: source.one("hold.region", str::parse)?,
+            provider: source.one("hold.provider", str::parse)?,
+        };
+        if !source.one("atproto.enabled", boolean)?.unwrap_or(false) {
+            return Ok(None);
+        }
+        let is_plain = |url: &String| url.starts_with("http:");
+        if !settings.allow_private_hosts
+            && settings.handle_resolver_url.iter().chain([&settings.plc_url]).any(is_plain)
+        {
+            return Err(Error::setup(
+                "atproto.plc_url and atproto.handle_resolver_url must be https, unless \
+                 atproto.allow_private_hosts is on for development",
+            ));
+        }
+        Ok(Some(settings))
+    }
+}
+
+/// People paste the whole address of an XRPC method too.
+fn service(text: &str) -> Result<String, Invalid> {
+    let is_plain = |url: &Url| {
+        matches!(url.scheme(), "http" | "https")
+            && !url.authority().contains('@')
+            && url.fragment().is_none()
+    };
+    let base = text.split_once("/xrpc").map_or(text, |(base, _)| base);
+    let url = Url::parse(base).ok().filter(|url| is_plain(url) && url.query().is_none());
+    url.map(|url| url.as_str().trim_end_matches('/').to_owned())
+        .ok_or_else(|| Invalid::new("must be an https URL, such as https://example.com"))
+}
+
+fn dns_server(text: &str) -> Result<SocketAddr, Invalid> {
+    text.parse()
+        .or_else(|_| text.parse::<IpAddr>().map(|ip| (ip, 53).into()))
+        .map_err(|_| Invalid::new("must be IP addresses, each with a port if that is not 53"))
+}

@@ -1,0 +1,98 @@
+//! An account's ATProto identity, and what is published under it.
+
+use askama::Template;
+use axum::extract::State;
+use serde::Deserialize;
+
+use crate::audit::Action;
+use crate::http::Web;
+use crate::http::extract::Path;
+use crate::http::html::render;
+use crate::http::pages::{Form, Frame, Paging};
+use crate::http::reply::Reply;
+use crate::http::route::Route;
+use crate::identity::Account;
+use crate::pds::{Presence, Star};
+use crate::policy::{Permit, can};
+use crate::types::{Page, RepositoryId};
+
+type Own = Permit<can::ManageCredentials>;
+
+pub fn routes() -> Vec<Route> {
+    let at = |rest| format!("/account/atproto{rest}");
+    let routes = [
+        Route::page(at(""), page).does(Action::DidRead, "The linked identity"),
+        Route::submit(at("/unlink"), unlink).does(Action::DidUnlink, "Unlink it"),
+        Route::submit(at("/profile"), set_profile)
+            .does(Action::ProfileUpdate, "Name this hold in its profile"),
+        Route::submit(at("/stars/{repository_id}"), star)
+            .does(Action::StarAdd, "Star a repository"),
+        Route::submit(at("/stars/{repository_id}/remove"), unstar)
+            .does(Action::StarRemove, "Take a star back"),
+    ];
+    routes.map(Route::needs_atproto).into()
+}
+
+#[derive(Template)]
+#[template(path = "portal/atproto.html")]
+struct IdentityPage {
+    frame: Frame,
+    account: Account,
+    presence: Option<Presence>,
+    stars: Page<Star>,
+}
+
+#[derive(Deserialize)]
+struct Profile {
+    #[serde(default)]
+    default_hold: bool,
+}
+
+async fn page(State(web): State<Web>, permit: Own, frame: Frame, Paging(request): Paging) -> Reply {
+    render(&IdentityPage {
+        frame,
+        account: web.identity.account(&permit).await?,
+        presence: web.pds.presence(&permit).await?,
+        stars: web.pds.stars(&permit, &request).await?,
+    })
+}
+
+async fn unlink(
+    State(web): State<Web>,
+    fresh: Permit<can::ActOnFreshProof>,
+    permit: Permit<can::ChangeDid>,
+    frame: Frame,
+) -> Reply {
+    web.identity.unlink_did(&fresh, &permit).await?;
+    frame.done("The identity was unlinked, and your other sessions were ended.")
+}
+
+async fn set_profile(
+    State(web): State<Web>,
+    permit: Own,
+    frame: Frame,
+    Form(profile): Form<Profile>,
+) -> Reply {
+    web.pds.set_default_hold(&permit, profile.default_hold).await?;
+    frame.done("Saved. Your profile will follow in a moment.")
+}
+
+async fn star(
+    State(web): State<Web>,
+    permit: Own,
+    frame: Frame,
+    Path(id): Path<RepositoryId>,
+) -> Reply {
+    web.pds.star(&permit, &id).await?;
+    frame.done("Starred. Anyone can see that at your server.")
+}
+
+async fn unstar(
+    State(web): State<Web>,
+    permit: Own,
+    frame: Frame,
+    Path(id): Path<RepositoryId>,
+) -> Reply {
+    web.pds.unstar(&permit, &id).await?;
+    frame.done("The star was taken back.")
+}

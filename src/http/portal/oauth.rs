@@ -1,0 +1,136 @@
+//! Sending a browser to its person's own server, and receiving it back.
+
+use askama::Template;
+use axum::extract::State;
+use axum::http::header::{HOST, REFRESH};
+use axum::http::{HeaderMap, Uri};
+use axum::response::{IntoResponse, Redirect};
+use serde::Deserialize;
+use url::Url;
+
+use crate::atproto::oauth::CALLBACK_PATH;
+use crate::audit::Action;
+use crate::error::{Code, Error, Result};
+use crate::http::cookies::Cookie;
+use crate::http::dialect::set_body;
+use crate::http::extract::parse_pairs;
+use crate::http::html::render;
+use crate::http::pages::{Form, Frame, sign_in};
+use crate::http::reply::Reply;
+use crate::http::route::{Accepts, RateClass, Route};
+use crate::http::{Web, client};
+use crate::pds::{Return, Traveller};
+use crate::policy::{Permit, can};
+use crate::types::AtIdentifier;
+
+pub fn routes() -> Vec<Route> {
+    let routes = [
+        Route::submit("/account/sign-in/atproto", begin_sign_in)
+            .does(Action::SignIn, "Sign in with a handle")
+            .accepts(Accepts::CookieOrNone)
+            .status(200),
+        Route::submit("/account/atproto/link", begin_link)
+            .does(Action::DidLink, "Link a handle")
+            .status(200),
+        Route::page(CALLBACK_PATH, callback)
+            .does(Action::SignIn, "Come back from a PDS")
+            .accepts(Accepts::CookieOrNone)
+            .status(303),
+    ];
+    routes.map(|route| route.rate(RateClass::SignIn).needs_atproto()).into()
+}
+
+#[derive(Deserialize)]
+struct Who {
+    handle: AtIdentifier,
+}
+
+#[derive(Template)]
+#[template(path = "portal/leaving.html")]
+struct LeavingPage {
+    frame: Frame,
+    url: Url,
+}
+
+#[derive(Template)]
+#[template(path = "portal/turned_back.html")]
+struct TurnedBackPage<'a> {
+    frame: Frame,
+    message: &'a str,
+}
+
+async fn begin_sign_in(State(web): State<Web>, frame: Frame, Form(who): Form<Who>) -> Reply {
+    let visitor = frame.jar.get(Cookie::Visitor).unwrap_or_default();
+    let url = web.pds.begin_sign_in(&who.handle, visitor, frame.next()).await?;
+    leave(frame, url)
+}
+
+async fn begin_link(
+    State(web): State<Web>,
+    permit: Permit<can::ActOnFreshProof>,
+    frame: Frame,
+    Form(who): Form<Who>,
+) -> Reply {
+    leave(frame, web.pds.begin_link(&permit, &who.handle).await?)
+}
+
+/// By a page that leads on, since `form-action 'self'` would stop a redirect.
+fn leave(frame: Frame, url: Url) -> Reply {
+    Ok(([(REFRESH, format!("0; url={url}"))], render(&LeavingPage { frame, url })?).into_response())
+}
+
+async fn callback(State(web): State<Web>, mut frame: Frame, uri: Uri, headers: HeaderMap) -> Reply {
+    // The address holds a code, which is not to stay in the page or in the browser's history.
+    frame.here = frame.root().to_owned();
+    match come_back(&web, &frame, &uri, &headers).await {
+        Ok(Some(Return::SignedIn { signed_in, next })) => {
+            sign_in::enter_at(&frame, &signed_in, &next)
+        }
+        Ok(Some(Return::Linked(account))) => {
+            let name = account.handle.as_deref().or(account.did.as_deref()).unwrap_or_default();
+            frame.done_at("/account/atproto", format!("{name} is linked to this account."))
+        }
+        Ok(None) => {
+            // A loopback client must be sent back to 127.0.0.1, and its cookies are under `localhost`.
+            let origin = web.base.settings.public_origin();
+            let alias = origin.authority().replacen("localhost", "127.0.0.1", 1);
+            if origin.is_loopback()
+                && alias != origin.authority()
+                && headers.get(HOST).is_some_and(|host| *host == alias)
+            {
+                return Ok(Redirect::to(&format!(
+                    "{origin}{CALLBACK_PATH}?{}",
+                    uri.query().unwrap_or_default()
+                ))
+                .into_response());
+            }
+            let message = "this sign-in was not begun in this browser, was used already, or took over ten minutes";
+            turn_back(frame, Error::new(Code::OAuthStateInvalid, message))
+        }
+        Err(error) if matches!(error.code(), Code::Internal | Code::Unavailable) => Err(error),
+        Err(error) => turn_back(frame, error),
+    }
+}
+
+async fn come_back(
+    web: &Web,
+    frame: &Frame,
+    uri: &Uri,
+    headers: &HeaderMap,
+) -> Result<Option<Return>> {
+    let traveller = Traveller {
+        actor: &frame.actor,
+        visitor_cookie: frame.jar.get(Cookie::Visitor).unwrap_or_default(),
+        arrival: client::arrival(frame.jar.carrier(), headers),
+    };
+    web.pds.finish(traveller, parse_pairs(uri.query().unwrap_or_default().as_bytes())?).await
+}
+
+fn turn_back(frame: Frame, error: Error) -> Reply {
+    let message = error.denial().map_or(error.message(), |denial| denial.rule.reason());
+    let page = render(&TurnedBackPage { frame, message })?;
+    // Without the denial, which the service has audited along with whom it was about.
+    let mut response = error.repeated().into_response();
+    set_body(&mut response, page);
+    Ok(response)
+}

@@ -1,0 +1,130 @@
+//! Layers that another front end stores here, and fetches back.
+
+use axum::extract::State;
+use axum::http::HeaderMap;
+use data_encoding::HEXLOWER;
+use serde::Deserialize;
+use serde_json::json;
+use utoipa::IntoParams;
+
+use crate::atproto::Link;
+use crate::audit::Action;
+use crate::error::{Error, Result};
+use crate::http::body::{JsonBody, Streamed};
+use crate::http::extract::Query;
+use crate::http::reply::{Reply, ok};
+use crate::http::route::{Accepts, BodyKind, RateClass, Route};
+use crate::http::{Web, oci};
+use crate::policy::{Permit, can};
+use crate::registry::{Completion, Deposited, Discard, Initiation, Part, PartPlace, UploadName};
+use crate::types::Digest;
+
+type Deposit = Permit<can::Deposit>;
+
+const SHA2_256: u64 = 0x12;
+
+pub fn routes() -> Vec<Route> {
+    let at = |method| format!("/xrpc/io.atcr.hold.{method}");
+    let writes = [
+        Route::post(at("initiateUpload"), initiate)
+            .does(Action::UploadStart, "Begin a layer")
+            .json::<Initiation>()
+            .reply::<UploadName>(),
+        Route::post(at("uploadPart"), upload_part)
+            .does(Action::UploadAppend, "Send one part of it")
+            .query::<PartPlace>()
+            .body(BodyKind::Blob)
+            .reply::<Part>(),
+        Route::post(at("completeUpload"), complete)
+            .does(Action::BlobPush, "Join the parts, and check their digest")
+            .json::<Completion>()
+            .reply::<Deposited>(),
+        Route::post(at("abortUpload"), abort)
+            .does(Action::UploadCancel, "Give it up")
+            .json::<UploadName>(),
+        Route::post(at("deleteBlob"), delete)
+            .does(Action::BlobDelete, "Remove a layer")
+            .json::<Discard>(),
+    ];
+    let read = Route::get("/xrpc/com.atproto.sync.getBlob", get_blob)
+        .does(Action::BlobPull, "Download a layer that came in this way")
+        .accepts(Accepts::ServiceOrNone)
+        .query::<Wanted>();
+    writes
+        .map(|route| route.accepts(Accepts::Service).rate(RateClass::Upload))
+        .into_iter()
+        .chain([read])
+        .collect()
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Wanted {
+    /// A digest, or a CID that holds the same SHA-256.
+    cid: String,
+}
+
+impl Wanted {
+    fn digest(&self) -> Result<Digest> {
+        let from_cid = || {
+            let cid =
+                self.cid.parse::<Link>().ok()?.cid().filter(|cid| cid.hash().code() == SHA2_256)?;
+            format!("sha256:{}", HEXLOWER.encode(cid.hash().digest())).parse().ok()
+        };
+        (self.cid.parse().ok().or_else(from_cid))
+            .ok_or_else(|| Error::invalid("cid: must be a digest, or a CID of SHA-256"))
+    }
+}
+
+async fn initiate(
+    State(web): State<Web>,
+    permit: Deposit,
+    JsonBody(new): JsonBody<Initiation>,
+) -> Reply {
+    ok(web.registry.initiate_deposit(&permit, new).await?)
+}
+
+async fn upload_part(
+    State(web): State<Web>,
+    permit: Deposit,
+    Query(at): Query<PartPlace>,
+    Streamed(body): Streamed,
+) -> Reply {
+    ok(web.registry.upload_part(&permit, at, body).await?)
+}
+
+async fn complete(
+    State(web): State<Web>,
+    permit: Deposit,
+    JsonBody(completion): JsonBody<Completion>,
+) -> Reply {
+    ok(web.registry.complete_deposit(&permit, completion).await?)
+}
+
+async fn abort(
+    State(web): State<Web>,
+    permit: Deposit,
+    JsonBody(upload): JsonBody<UploadName>,
+) -> Reply {
+    web.registry.abort_deposit(&permit, upload).await?;
+    ok(json!({}))
+}
+
+async fn delete(
+    State(web): State<Web>,
+    permit: Deposit,
+    JsonBody(discard): JsonBody<Discard>,
+) -> Reply {
+    web.registry.discard_deposit(&permit, discard).await?;
+    ok(json!({}))
+}
+
+async fn get_blob(
+    State(web): State<Web>,
+    permit: Permit<can::FetchDeposit>,
+    Query(wanted): Query<Wanted>,
+    headers: HeaderMap,
+) -> Reply {
+    let blob = web.registry.deposited_blob(&permit, &wanted.digest()?).await?;
+    oci::send_blob(web, blob, &headers).await
+}

@@ -1,0 +1,112 @@
+//! `com.atproto.repo`: the hold's records, for anyone to read and for the captain to write.
+
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use utoipa::{IntoParams, ToSchema};
+
+use super::documents::describe;
+use crate::atproto::{Link, Nsid, RecordKey};
+use crate::audit::Action;
+use crate::error::{Code, Error};
+use crate::hold::{Committed, DeleteRecord, PutRecord};
+use crate::http::Web;
+use crate::http::body::JsonBody;
+use crate::http::extract::Query;
+use crate::http::reply::{Reply, ok};
+use crate::http::route::{Accepts, RateClass, Route};
+use crate::policy::{Permit, can};
+use crate::roster::{Listing, Record};
+use crate::types::AtIdentifier;
+
+type Manage = Permit<can::ManageHold>;
+
+pub fn routes() -> Vec<Route> {
+    let at = |method| format!("/xrpc/com.atproto.repo.{method}");
+    let reads = [
+        Route::get(at("describeRepo"), describe_repo)
+            .open_to_all("Describe the hold's repository")
+            .query::<Repo>(),
+        Route::get(at("getRecord"), get_record)
+            .open_to_all("Read a record")
+            .query::<Wanted>()
+            .reply::<Record>(),
+        Route::get(at("listRecords"), list_records)
+            .open_to_all("List a collection")
+            .query::<Listing>()
+            .reply::<Records>(),
+    ];
+    let writes = [
+        Route::post(at("putRecord"), put_record)
+            .does(Action::RecordPut, "Add to the crew or the barred list, or change a record")
+            .json::<PutRecord>(),
+        Route::post(at("deleteRecord"), delete_record)
+            .does(Action::RecordDelete, "Remove a record of the crew or the barred list")
+            .json::<DeleteRecord>(),
+    ];
+    let writes = writes.map(|route| route.accepts(Accepts::Service).reply::<Committed>());
+    reads.map(|route| route.rate(RateClass::Viewer)).into_iter().chain(writes).collect()
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Repo {
+    repo: AtIdentifier,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Wanted {
+    repo: AtIdentifier,
+    collection: Nsid,
+    rkey: RecordKey,
+    /// Only if it is still this version.
+    cid: Option<Link>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Records {
+    records: Vec<Record>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cursor: Option<String>,
+}
+
+async fn describe_repo(State(web): State<Web>, Query(Repo { repo }): Query<Repo>) -> Reply {
+    let head = web.roster.head_of(&repo).await?;
+    ok(json!({
+        "did": head.did,
+        "didDoc": describe(&web, &head),
+        "handle": head.handle().as_deref().unwrap_or("handle.invalid"),
+        "handleIsCorrect": head.handle().is_some(),
+        "collections": web.roster.collections().await?,
+    }))
+}
+
+async fn get_record(State(web): State<Web>, Query(wanted): Query<Wanted>) -> Reply {
+    let head = web.roster.head_of(&wanted.repo).await?;
+    let record = web.roster.record(&head, &wanted.collection, &wanted.rkey).await?;
+    let record = record.filter(|record| wanted.cid.is_none_or(|cid| cid.is(&record.cid)));
+    ok(record.ok_or_else(|| Error::new(Code::RecordUnknown, "there is no such record"))?)
+}
+
+async fn list_records(State(web): State<Web>, Query(listing): Query<Listing>) -> Reply {
+    let head = web.roster.head_of(&listing.repo).await?;
+    let (records, cursor) = web.roster.records(&head, &listing).await?;
+    ok(Records { records, cursor })
+}
+
+async fn put_record(
+    State(web): State<Web>,
+    permit: Manage,
+    JsonBody(put): JsonBody<PutRecord>,
+) -> Reply {
+    ok(web.hold.put_record(&permit, put).await?)
+}
+
+async fn delete_record(
+    State(web): State<Web>,
+    permit: Manage,
+    JsonBody(place): JsonBody<DeleteRecord>,
+) -> Reply {
+    ok(web.hold.delete_record(&permit, place).await?)
+}

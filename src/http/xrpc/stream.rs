@@ -1,0 +1,136 @@
+//! `com.atproto.sync.subscribeRepos`, over a WebSocket.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use axum::extract::State;
+use axum::extract::ws::rejection::WebSocketUpgradeRejection;
+use axum::extract::ws::{Message, WebSocket, WebSocketUpgrade};
+use serde::Deserialize;
+use tokio::time::{interval, sleep};
+use utoipa::IntoParams;
+
+use crate::error::{Code, Error, Result};
+use crate::http::Web;
+use crate::http::extract::Query;
+use crate::http::guard::Caller;
+use crate::http::reply::Reply;
+use crate::http::route::{RateClass, Route};
+use crate::roster::Subscription;
+
+const MAX_SUBSCRIBERS: usize = 1000;
+const MAX_PER_ADDRESS: usize = 20;
+/// A subscriber has nothing to say but pings and goodbye.
+const MAX_MESSAGE: usize = 1024;
+const POLL: Duration = Duration::from_millis(250);
+/// So that no proxy takes a quiet stream for a dead one, and a dead one is noticed.
+const PING: Duration = Duration::from_secs(25);
+
+pub fn routes() -> Vec<Route> {
+    let route = Route::get("/xrpc/com.atproto.sync.subscribeRepos", subscribe);
+    vec![
+        route
+            .open_to_all("Follow the repository's changes")
+            .query::<Position>()
+            .rate(RateClass::Export)
+            .status(101),
+    ]
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Position {
+    /// The `seq` of the last event received; 0 for all that are kept.
+    cursor: Option<u64>,
+}
+
+#[derive(Default)]
+pub struct Subscribers(Mutex<HashMap<IpAddr, usize>>);
+
+impl Subscribers {
+    fn counts(&self) -> MutexGuard<'_, HashMap<IpAddr, usize>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// One subscriber's place among them, until it is dropped.
+struct Seat(Web, IpAddr);
+
+impl Seat {
+    fn take(web: &Web, address: IpAddr) -> Result<Self> {
+        let mut counts = web.0.subscribers.counts();
+        if counts.values().sum::<usize>() >= MAX_SUBSCRIBERS
+            || counts.get(&address) >= Some(&MAX_PER_ADDRESS)
+        {
+            return Err(
+                Error::new(Code::RateLimited, "too many subscriptions are open").retry_in(PING)
+            );
+        }
+        *counts.entry(address).or_default() += 1;
+        Ok(Self(web.clone(), address))
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        let Self(web, own) = self;
+        web.0.subscribers.counts().retain(|address, count| {
+            *count -= usize::from(address == own);
+            *count > 0
+        });
+    }
+}
+
+async fn subscribe(
+    State(web): State<Web>,
+    caller: Caller,
+    Query(Position { cursor }): Query<Position>,
+    upgrade: Result<WebSocketUpgrade, WebSocketUpgradeRejection>,
+) -> Reply {
+    let upgrade = upgrade.map_err(|_| {
+        Error::invalid("this is a WebSocket; a proxy must pass on Upgrade and Connection")
+    })?;
+    let (seat, awaited_at_shutdown) = (Seat::take(&web, caller.address)?, web.tasks().token());
+    let subscription =
+        web.roster.subscribe(cursor.map(|it| it.try_into().unwrap_or(i64::MAX))).await?;
+    let upgrade = upgrade
+        .max_message_size(MAX_MESSAGE)
+        .max_frame_size(MAX_MESSAGE)
+        .read_buffer_size(MAX_MESSAGE);
+    Ok(upgrade.on_upgrade(async move |mut socket| {
+        let _held = (seat, awaited_at_shutdown);
+        let ended = match subscription {
+            Ok(subscription) => relay(&web, subscription, &mut socket).await,
+            Err(refusal) => send(&mut socket, Message::binary(refusal)).await,
+        };
+        if let Err(error) = ended.and(send(&mut socket, Message::Close(None)).await) {
+            tracing::debug!(%error, "a subscription ended early");
+        }
+    }))
+}
+
+/// It reads only as fast as the subscriber takes, so a slow one holds no backlog in memory.
+async fn relay(web: &Web, mut subscription: Subscription, socket: &mut WebSocket) -> Result<()> {
+    let mut pings = interval(PING);
+    pings.reset();
+    while !web.tasks().is_closed() {
+        let frames = subscription.next().await?;
+        if frames.is_empty() {
+            tokio::select! {
+                () = sleep(POLL) => {}
+                _ = pings.tick() => send(socket, Message::Ping(Default::default())).await?,
+                heard = socket.recv() => if !matches!(heard, Some(Ok(_))) { break },
+            }
+        }
+        for frame in frames {
+            send(socket, Message::binary(frame)).await?;
+        }
+    }
+    Ok(())
+}
+
+async fn send(socket: &mut WebSocket, message: Message) -> Result<()> {
+    socket.send(message).await.map_err(Error::internal)
+}

@@ -1,0 +1,126 @@
+//! Layers that another front end keeps here. They are in no repository, and share only their bytes
+//! with the registry's own blobs: no digest reaches from the one to the other.
+
+mod parts;
+
+use bytesize::ByteSize;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+pub use self::parts::{Completion, Initiation, Part, PartPlace, UploadName};
+use super::{Blob, Registry};
+use crate::audit::{Action, Entry};
+use crate::blobs::Staged;
+use crate::error::{Code, Error, Result};
+use crate::policy::{Permit, can};
+use crate::store::Tx;
+use crate::types::Digest;
+
+type Deposit = Permit<can::Deposit>;
+
+#[derive(Serialize, ToSchema)]
+pub struct Deposited {
+    digest: Digest,
+    size: u64,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Discard {
+    digest: Digest,
+    /// Whether everyone's deposit of it goes, and not only the caller's.
+    #[serde(default)]
+    everyone: bool,
+}
+
+impl Registry {
+    pub async fn deposited_blob(
+        &self,
+        permit: &Permit<can::FetchDeposit>,
+        digest: &Digest,
+    ) -> Result<Blob> {
+        let blob = sqlx::query_as(
+            "SELECT digest, size, deposits.created_at AS linked_at FROM deposits JOIN blobs USING (digest)
+             WHERE digest = $1 LIMIT 1",
+        );
+        let blob = blob
+            .bind(digest)
+            .fetch_optional(self.base.store.reader())
+            .await?
+            .ok_or_else(unknown_deposit)?;
+        self.base.audit.count(Entry::allowed(permit, Action::BlobPull));
+        Ok(blob)
+    }
+
+    /// A collection frees the bytes once nothing else needs them.
+    pub async fn discard_deposit(
+        &self,
+        permit: &Deposit,
+        Discard { digest, everyone }: Discard,
+    ) -> Result<()> {
+        let delete = match everyone {
+            true => {
+                permit.also::<can::DiscardDeposit>(self.base.now())?;
+                sqlx::query("DELETE FROM deposits WHERE digest = $1").bind(&digest)
+            }
+            false => sqlx::query("DELETE FROM deposits WHERE digest = $1 AND depositor = $2")
+                .bind(&digest)
+                .bind(depositor(permit)),
+        };
+        let mut tx = self.base.store.begin().await?;
+        if delete.execute(tx.db()).await?.rows_affected() == 0 {
+            return Err(unknown_deposit());
+        }
+        self.base
+            .commit(
+                tx,
+                Entry::allowed(permit, Action::BlobDelete).detail(format!("deposit {digest}")),
+            )
+            .await
+    }
+
+    /// Gives the transaction that makes it one, uncommitted.
+    async fn deposit(
+        &self,
+        permit: &Deposit,
+        staged: &mut dyn Staged,
+        digest: &Digest,
+        size: u64,
+    ) -> Result<Tx> {
+        let mut tx = self.publish(staged, digest, size).await?;
+        lock_depositor(&mut tx, permit).await?;
+        sqlx::query("INSERT INTO deposits (digest, depositor, created_at) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING")
+            .bind(digest)
+            .bind(depositor(permit))
+            .bind(self.base.now())
+            .execute(tx.db())
+            .await?;
+        if let Some(quota) = self.base.settings.namespace_quota {
+            let used = "SELECT CAST(sum(size) AS BIGINT) FROM deposits JOIN blobs USING (digest) WHERE depositor = $1";
+            let used: i64 =
+                sqlx::query_scalar(used).bind(depositor(permit)).fetch_one(tx.db()).await?;
+            if used.unsigned_abs() > quota {
+                let quota = ByteSize(quota).display().si();
+                let message = format!(
+                    "this would take your deposits over {quota}; remove some with deleteBlob"
+                );
+                return Err(Error::new(Code::OverQuota, message));
+            }
+        }
+        Ok(tx)
+    }
+}
+
+/// The same person, whether they come by a service token or by a session.
+fn depositor(permit: &Deposit) -> &str {
+    let actor = permit.actor();
+    actor.did().map(|did| &**did).or(actor.account_id().map(|id| &**id)).unwrap_or_default()
+}
+
+async fn lock_depositor(tx: &mut Tx, permit: &Deposit) -> Result<()> {
+    tx.lock(&format!("depositor {}", depositor(permit))).await
+}
+
+fn unknown_deposit() -> Error {
+    Error::new(Code::BlobUnknown, "no such blob was deposited here")
+}

@@ -1,0 +1,209 @@
+//! ATProto identities: DIDs, the handles that point at them, and patterns of handles.
+
+use std::fmt;
+use std::str::FromStr;
+
+use super::{Invalid, string_type, text_type};
+
+pub fn is_dns_label(label: &str) -> bool {
+    (1..=63).contains(&label.len())
+        && label.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-')
+        && !label.starts_with('-')
+        && !label.ends_with('-')
+}
+
+/// Apps put an `@` before a handle, and invisible marks of direction around it, and people copy both.
+fn as_pasted(text: &str) -> &str {
+    let is_unseen = |c: char| {
+        c.is_whitespace()
+            || matches!(c, '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{feff}')
+    };
+    let text = text.trim_matches(is_unseen);
+    text.strip_prefix("at://").or(text.strip_prefix('@')).unwrap_or(text).trim_matches(is_unseen)
+}
+
+string_type! {
+    /// A decentralized identifier, in the syntax that ATProto accepts.
+    Did
+}
+
+impl FromStr for Did {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let parts = text.strip_prefix("did:").and_then(|rest| rest.split_once(':'));
+        let valid = parts.is_some_and(|(method, id)| {
+            !method.is_empty()
+                && method.bytes().all(|b| b.is_ascii_lowercase())
+                && !id.is_empty()
+                && !id.ends_with([':', '%'])
+                && id.bytes().all(|b| b.is_ascii_alphanumeric() || b"._:%-".contains(&b))
+        });
+        (valid && text.len() <= 2048)
+            .then(|| Self(text.into()))
+            .ok_or_else(|| Invalid::new("must be a DID, such as did:web:example.com"))
+    }
+}
+
+string_type! {
+    /// A domain name in lower case, and so a valid first part of a repository's name.
+    Handle, as_pasted
+}
+
+impl Handle {
+    /// Every pattern but `*` that it matches, the narrowest first.
+    pub fn patterns(&self) -> impl Iterator<Item = HandlePattern> {
+        let domains = self.match_indices('.').filter_map(|(dot, _)| self.get(dot..));
+        domains.map(|domain| HandlePattern(format!("*{domain}").into()))
+    }
+}
+
+impl FromStr for Handle {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let ends_in_a_word = (text.rsplit_once('.'))
+            .is_some_and(|(_, last)| last.starts_with(|c: char| c.is_ascii_alphabetic()));
+        (text.len() <= 253 && ends_in_a_word && text.split('.').all(is_dns_label))
+            .then(|| Self(text.to_ascii_lowercase().into()))
+            .ok_or_else(|| Invalid::new("must be a handle, such as name.example.com"))
+    }
+}
+
+/// What is known of a DID's handle.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub enum HandleStatus {
+    /// It claims none, or nothing depends on it.
+    #[default]
+    None,
+    /// The two point at each other.
+    Verified(Handle),
+    /// The handle does not point back.
+    Claimed(Handle),
+    /// A server that would know did not answer.
+    Unknown,
+}
+
+impl HandleStatus {
+    pub fn verified(&self) -> Option<&Handle> {
+        match self {
+            Self::Verified(handle) => Some(handle),
+            Self::None | Self::Claimed(_) | Self::Unknown => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum AtIdentifier {
+    Did(Did),
+    Handle(Handle),
+}
+
+impl AtIdentifier {
+    pub fn pasted(text: &str) -> Result<Self, Invalid> {
+        as_pasted(text).parse()
+    }
+}
+
+impl FromStr for AtIdentifier {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        match text.starts_with("did:") {
+            true => text.parse().map(Self::Did),
+            false => text.parse().map(Self::Handle),
+        }
+    }
+}
+
+impl fmt::Display for AtIdentifier {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Did(did) => did.fmt(f),
+            Self::Handle(handle) => handle.fmt(f),
+        }
+    }
+}
+
+text_type!(AtIdentifier, None::<[&str; 0]>, as_pasted);
+
+string_type! {
+    /// `*` for anyone signed in, or `*.example.com` for the handles under a domain.
+    HandlePattern
+}
+
+impl HandlePattern {
+    pub fn everyone() -> Self {
+        Self("*".into())
+    }
+
+    /// A handle that it matches, and that no narrower pattern is likely to.
+    pub fn example(&self) -> Option<Handle> {
+        self.strip_prefix("*.").map(|domain| Handle(format!("a.{domain}").into()))
+    }
+}
+
+impl FromStr for HandlePattern {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let is_domain = |domain: &str| domain.len() <= 251 && domain.split('.').all(is_dns_label);
+        (text == "*" || text.strip_prefix("*.").is_some_and(is_domain))
+            .then(|| Self(text.to_ascii_lowercase().into()))
+            .ok_or_else(|| Invalid::new("a pattern is * or *.example.com"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::types::RepositoryName;
+    use crate::types::names::tests::accepts;
+
+    #[test]
+    fn dids_and_handle_patterns() {
+        accepts::<Did>(
+            &["did:plc:abc123", "did:web:localhost%3A8080"],
+            &["did:plc:", "did:PLC:abc", "did::abc", "did:web:a/b", "did:web:a:", "plc:abc"],
+        );
+        accepts::<HandlePattern>(
+            &["*", "*.Example.com", "*.xn--a.test"],
+            &["", "example.com", "*example.com", "*.", "a.*.com", "*.-a.com", "*.a..com"],
+        );
+    }
+
+    #[test]
+    fn a_handle_is_taken_as_it_is_pasted() {
+        for text in
+            ["Alice.Test", " @alice.test\r\n", "\u{202a}@alice.test\u{202c}", "at://alice.test"]
+        {
+            assert_eq!(AtIdentifier::pasted(text).unwrap().to_string(), "alice.test");
+        }
+        accepts::<Handle>(
+            &[],
+            &["alice", "alice@example.com", "127.0.0.1", "a.test/x", "a.test:80"],
+        );
+    }
+
+    proptest! {
+        #![proptest_config(crate::types::seeded())]
+
+        #[test]
+        fn a_pattern_matches_whole_labels(handle in "([ab]{1,2}\\.){1,3}[ab]", domain in "([ab]{1,2}\\.){0,2}[ab]") {
+            let pattern: HandlePattern = format!("*.{domain}").parse().unwrap();
+            let (labels, wanted): (Vec<_>, Vec<_>) = (handle.split('.').collect(), domain.split('.').collect());
+            let expected = labels.len() > wanted.len() && labels.ends_with(&wanted);
+            prop_assert_eq!(handle.parse::<Handle>().unwrap().patterns().any(|it| it == pattern), expected);
+        }
+
+        #[test]
+        fn a_handle_is_a_namespace(text in "[aB1._-]{0,7}") {
+            if let Ok(handle) = text.parse::<Handle>() {
+                let name: RepositoryName = format!("{handle}/app").parse().unwrap();
+                prop_assert_eq!(name.namespace(), &*handle);
+            }
+        }
+    }
+}
