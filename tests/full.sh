@@ -60,12 +60,17 @@ need sox
 need unzip
 need chromium
 need_web_tools
+need_atproto_tools
 need_python_tools
 TEST_DISTRIBUTION=$(unpack docker-registry)/usr/bin/docker-registry
 export TEST_DISTRIBUTION
 start_docker
 start_postgres
 
+if [ -n "${ATPROTO_FIXTURES:-}" ]; then
+  echo "== ATProto's test vectors"
+  cargo test --locked --lib -- --ignored "$@"
+fi
 echo "== The tests that need other programs, on SQLite"
 cargo test --locked --test it -- --ignored "$@"
 echo "== Everything, on Postgres"

@@ -22,8 +22,18 @@ need() {
 need_web_tools() {
   need node nodejs
   need npm
-  [ tests/web/node_modules/.package-lock.json -nt tests/web/package-lock.json ] ||
-    npm ci --prefix tests/web --ignore-scripts --no-audit --no-fund
+  install_locked tests/web
+}
+
+# The reference PDS, a PLC directory, and the reference libraries.
+need_atproto_tools() {
+  need openssl
+  install_locked tests/atproto
+}
+
+install_locked() {
+  [ "$1/node_modules/.package-lock.json" -nt "$1/package-lock.json" ] ||
+    npm ci --prefix "$1" --ignore-scripts --no-audit --no-fund --loglevel=error
 }
 
 # A real SMTP server and the oras client, in an environment of their own under the target folder,

@@ -1,6 +1,7 @@
 //! The portal and the dashboard in a real browser, against the real binary. The stories themselves
 //! are in `tests/web/pages.mjs`.
 
+use purser::testing::Route;
 use regex_lite::Regex;
 
 use crate::support::*;
@@ -26,18 +27,21 @@ async fn from_first_start_through_every_page() {
         "folder": home.dir.path(),
     });
     let inspected = run(node("pages.mjs"), &scene.to_string()).await.succeeds();
-
-    let is_shown = |it: &purser::testing::Route| {
-        it.is_page && it.method == "GET" && it.status == 200 && !it.path.ends_with("/export")
-    };
-    for route in purser::testing::routes().into_iter().filter(is_shown) {
-        let pattern =
-            Regex::new(r"\{\w+\}").unwrap().replace_all(&route.path, "[a-z]+_[a-z0-9]{24}");
-        let pattern = Regex::new(&format!("(?m)^{pattern}$")).unwrap();
-        assert!(pattern.is_match(&inspected), "the browser never inspected {}", route.path);
-    }
+    check_all_were_inspected(&inspected, |route| !route.needs_atproto);
     let log = server.log();
     for secret in ["purc_", "pura_", "purm_", "purd_", "pur_", "@example.com"] {
         assert!(!log.contains(secret), "the log has {secret}");
+    }
+}
+
+pub fn check_all_were_inspected(paths: &str, among: fn(&Route) -> bool) {
+    let is_shown = |it: &Route| {
+        it.is_page && it.method == "GET" && it.status == 200 && !it.path.ends_with("/export")
+    };
+    for route in purser::testing::routes().into_iter().filter(among).filter(is_shown) {
+        let pattern =
+            Regex::new(r"\{\w+\}").unwrap().replace_all(&route.path, "[a-z]+_[a-z0-9]{24}");
+        let pattern = Regex::new(&format!("(?m)^{pattern}$")).unwrap();
+        assert!(pattern.is_match(paths), "the browser never inspected {}", route.path);
     }
 }

@@ -19,17 +19,21 @@ const browser = await chromium.launch({
 });
 const complaints = [];
 
-/** A page in a profile of its own. While `page.expectsFailure`, requests may be refused. */
-export async function newPage(origins, options = {}) {
+/**
+ * A page in a profile of its own. While `page.expectsFailure`, requests may be refused. The pages of
+ * `foreignOrigin` are not ours, and are held to nothing.
+ */
+export async function newPage(origins, options = {}, foreignOrigin = undefined) {
   const page = await (await browser.newContext(options)).newPage();
   page.setDefaultTimeout(60_000);
+  const complain = (text) => page.url().startsWith(`${foreignOrigin}/`) || complaints.push(`${page.url()}: ${text}`);
   page.on("console", (message) => {
     const isRefusal = /^Failed to load resource/.test(message.text());
-    if (!(isRefusal && page.expectsFailure)) complaints.push(`${page.url()}: ${message.text()}`);
+    if (!(isRefusal && page.expectsFailure)) complain(message.text());
   });
-  page.on("pageerror", (error) => complaints.push(error.message));
-  page.on("dialog", (dialog) => complaints.push(`a dialog: ${dialog.message()}`));
-  page.on("request", (request) => origins.includes(new URL(request.url()).origin) || complaints.push(`a request to ${request.url()}`));
+  page.on("pageerror", (error) => complain(error.message));
+  page.on("dialog", (dialog) => complain(`a dialog: ${dialog.message()}`));
+  page.on("request", (request) => [...origins, foreignOrigin].includes(new URL(request.url()).origin) || complain(`a request to ${request.url()}`));
   return page;
 }
 

@@ -11,13 +11,14 @@ import { inspect, LOOKS, newPage } from "./browser.mjs";
 export const scene = JSON.parse(readFileSync(0, "utf8"));
 export const PASSWORD = "correct horse battery";
 const run = promisify(execFile);
+const isProxied = scene.portal.startsWith("https:");
 
 export class Person {
   static async named(name) {
-    const page = await newPage([scene.portal, scene.dashboard, scene.dashboard.replace("localhost", "127.0.0.1")], {
-      ...LOOKS.desktop,
-      permissions: ["clipboard-read", "clipboard-write"],
-    });
+    const origins = [scene.portal, scene.dashboard ?? []].flat().flatMap((origin) => [origin, origin.replace("localhost", "127.0.0.1")]);
+    const behindProxy = isProxied && { proxy: { server: scene.proxy, bypass: "localhost" }, ignoreHTTPSErrors: true };
+    const options = { ...LOOKS.desktop, locale: "en-US", permissions: ["clipboard-read", "clipboard-write"], ...behindProxy };
+    const page = await newPage(origins, options, scene.pds);
     return Object.assign(new Person(), { name, page, home: `${scene.folder}/${name}` });
   }
 
@@ -89,25 +90,32 @@ export class Person {
     return new URL(jsQR(Uint8ClampedArray.from(pixels), side, side).data);
   }
 
-  purser(line) {
+  runs(program, words) {
     mkdirSync(this.home, { recursive: true });
-    return run(scene.purser, line.split(" "), { cwd: this.home, env: { HOME: this.home } });
+    const behindProxy = isProxied && { HTTPS_PROXY: scene.proxy, SSL_CERT_FILE: scene.certificate };
+    return run(program, words, { cwd: this.home, env: { HOME: this.home, PATH: `${this.home}/.local/bin:${process.env.PATH}`, ...behindProxy } });
   }
 
-  async logsIn() {
+  purser(line) {
+    return this.runs(scene.purser, line.split(" "));
+  }
+
+  /** `signIn` is for someone whose browser is not yet signed in. */
+  async logsIn(signIn = async () => {}) {
     const login = this.purser(`login --server ${scene.portal}`);
     const said = await new Promise((resolve) => login.child.stderr.once("data", resolve));
     let text = String(said);
     login.child.stderr.on("data", (more) => (text += more));
     while (!text.includes("Waiting")) await sleep(20);
     await this.page.goto(text.match(/http\S+/)[0]);
+    await signIn();
     await this.sees(text.match(/[A-Z]{4}-[A-Z]{4}/)[0]);
     await this.inspects("portal-device-approve");
     await this.presses("Let it in");
     await login;
   }
 
-  /** A one-layer image for two platforms, with an attestation as BuildKit adds one, through skopeo. */
+  /** A one-layer image for two platforms, with an attestation as BuildKit adds one, through skopeo. With no token, that asks the credential helper. */
   pushes(name, token) {
     const layout = `${this.home}/layout`;
     mkdirSync(`${layout}/blobs/sha256`, { recursive: true });
@@ -127,7 +135,8 @@ export class Person {
     writeFileSync(`${layout}/oci-layout`, '{"imageLayoutVersion":"1.0.0"}');
     writeFileSync(`${layout}/index.json`, JSON.stringify({ schemaVersion: 2, manifests: [index] }));
     const to = `docker://${new URL(scene.portal).host}/${name}`;
-    return run("skopeo", ["copy", "--all", "--preserve-digests", "--dest-tls-verify=false", "--dest-creds", `${this.name}:${token}`, `oci:${layout}`, to]);
+    const credentials = token ? ["--dest-creds", `${this.name}:${token}`] : [];
+    return this.runs("skopeo", ["copy", "--all", "--preserve-digests", `--dest-tls-verify=${isProxied}`, ...credentials, `oci:${layout}`, to]);
   }
 }
 

@@ -35,6 +35,19 @@ const OPEN: &[&str] = &[
     "GET /static/icon.svg",
     "GET /static/viewer.js",
     "GET /.well-known/jwks.json",
+    "GET /.well-known/did.json",
+    "GET /.well-known/atproto-did",
+    "GET /client-metadata.json",
+    "GET /lexicons/{nsid}",
+    "GET /xrpc/com.atproto.repo.describeRepo",
+    "GET /xrpc/com.atproto.repo.getRecord",
+    "GET /xrpc/com.atproto.repo.listRecords",
+    "GET /xrpc/com.atproto.sync.getRepo",
+    "GET /xrpc/com.atproto.sync.getRecord",
+    "GET /xrpc/com.atproto.sync.getLatestCommit",
+    "GET /xrpc/com.atproto.sync.getRepoStatus",
+    "GET /xrpc/com.atproto.sync.listRepos",
+    "GET /xrpc/com.atproto.sync.subscribeRepos",
     "GET /admin/health/live",
     "GET /admin/health/ready",
     "GET /admin/api/openapi.json",
@@ -242,7 +255,7 @@ async fn a_credential_of_the_wrong_kind_opens_nothing() {
         }
         world.expect_audited(&world.jwt, &route, &[401]).await;
         world.expect_audited(&unrelated, &route, &[403]).await;
-        if route.accepts == Accepts::Session {
+        if route.accepts == Accepts::Session || route.path.starts_with("/xrpc") {
             world.expect_audited(&token, &route, &[403]).await;
         }
     }
@@ -255,10 +268,16 @@ async fn a_session_behind_a_gate_can_only_pass_it() {
     let unproved = world.app.site.login("admin").await;
     let novice = world.app.site.login("novice").await;
     for route in guarded_routes().filter(|it| {
-        matches!(it.accepts, Accepts::Session | Accepts::SessionOrToken)
-            && !is_among(it, BEFORE_PROOF)
+        matches!(
+            it.accepts,
+            Accepts::Session | Accepts::SessionOrToken | Accepts::Service | Accepts::ServiceOrNone
+        ) && !is_among(it, BEFORE_PROOF)
     }) {
         let answer = world.expect_audited(&unproved, &route, &[403]).await;
+        if route.needs_atproto {
+            answer.saying("prove your second factor");
+            continue;
+        }
         answer.fails(403, "second_factor_verification_required");
         if !is_among(&route, BEFORE_SETUP) {
             world
@@ -290,7 +309,8 @@ async fn every_route_works_for_the_right_caller_and_every_change_is_audited() {
         .filter(|it| it.accepts != Accepts::Cookie)
         .partition(|route| ["GET", "HEAD"].contains(&&*route.method));
     let world = World::new().await;
-    for route in reads {
+    // A WebSocket takes a client of its own.
+    for route in reads.into_iter().filter(|route| route.status != 101) {
         let answer = match route.accepts {
             Accepts::Nothing => world.send(&world.app.anonymous(), &route).await,
             _ => world.send(world.right_caller(&route), &route).await,
@@ -354,12 +374,12 @@ fn the_manual_lists_every_route() {
         include_str!("../../../docs/api.md"),
         include_str!("../../../docs/registry.md"),
         include_str!("../../../docs/evidence-api.md"),
+        include_str!("../../../docs/xrpc.md"),
     ]
     .concat();
-    for route in routes()
-        .into_iter()
-        .filter(|it| it.action.is_some() && !it.path.starts_with("/admin/api/hold"))
-    {
+    for route in routes().into_iter().filter(|it| {
+        (it.action.is_some() || it.needs_atproto) && !it.path.starts_with("/admin/api/hold")
+    }) {
         let row = manual.lines().find(|line| {
             line.starts_with('|')
                 && line.contains(&format!("{}`", route.path))

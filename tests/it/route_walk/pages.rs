@@ -19,6 +19,8 @@ const OPEN: &[&str] = &[
     "POST ~/sign-in",
     "POST ~/sign-in/passkey/start",
     "POST ~/sign-in/passkey",
+    "POST ~/sign-in/atproto",
+    "GET /auth/oauth/callback",
     "GET ~/register",
     "POST ~/register",
     "POST ~/verify-email",
@@ -35,6 +37,7 @@ const OWN: &[&str] = &[
     "/account/tokens",
     "/account/device",
     "/account/contacts",
+    "/account/atproto",
     "GET /account/incidents",
     "GET /account/shared",
 ];
@@ -106,6 +109,7 @@ impl World {
             "/crew" => vec![("who", "alice"), ("role", "reader"), ("expires", "never")],
             "/barred" => vec![("who", "alice")],
             "/storage/quota" => vec![("namespace", "alice"), ("quota", "1 GB")],
+            "/sign-in/atproto" | "/atproto/link" => vec![("handle", "carol.test")],
             "/hold" => vec![("public?", "true")],
             "/repositories" => vec![("name", "alice/new")],
             "/repositories/{repository_id}/visibility" => vec![("visibility", "public")],
@@ -243,7 +247,9 @@ async fn every_form_refuses_a_missing_or_foreign_csrf_token() {
 #[tokio::test]
 async fn every_page_opens_for_the_right_person() {
     let world = World::new().await;
-    for route in pages().filter(|route| route.method == "GET") {
+    // It takes a state, and `did_sign_in.rs` brings one.
+    for route in pages().filter(|route| route.method == "GET" && !route.path.ends_with("/callback"))
+    {
         let browser = world.right_browser(&route).await;
         if route.path.ends_with("/security/totp") {
             browser.send("/security", "/security/totp/start", &[]).await.is(303);
@@ -272,6 +278,14 @@ async fn every_form_works_for_the_right_person_and_is_audited() {
     for route in pages().filter(|route| route.method == "POST" && !is_answer(route)) {
         let world = World::new().await;
         let browser = world.right_browser(&route).await;
+        if route.path.starts_with("/account/atproto") {
+            browser.link(&world.pds, "carol.test").await.is(303);
+            world.app.admin.set_visibility(NAME, "public").await.is(200);
+            browser
+                .send("/atproto", &world.fill(&route, "/atproto/stars/{repository_id}".into()), &[])
+                .await
+                .is(303);
+        }
         let action = route.action.unwrap();
         let entries = async || {
             world.app.server.catch_up_audit().await.unwrap();
@@ -283,8 +297,9 @@ async fn every_form_works_for_the_right_person_and_is_audited() {
         let (token, before) = (browser.csrf_token().await, entries().await);
         let answer = world.visit(&browser, &route, &token).await;
         assert_eq!(answer.status, route.status, "{route:?}: {answer:?}");
-        // A challenge for signing in is nobody's yet.
-        let expected = i64::from(!route.path.ends_with("/sign-in/passkey/start"));
+        // These only begin something, and its end is what is audited.
+        let beginnings = ["/sign-in/passkey/start", "/sign-in/atproto", "/atproto/link"];
+        let expected = i64::from(!beginnings.iter().any(|it| route.path.ends_with(it)));
         assert_eq!(entries().await - before, expected, "{route:?}");
     }
 }

@@ -20,13 +20,23 @@ pub struct World {
     device_code: String,
     passkey: Authenticator,
     mail: Sink,
+    pub pds: MockPds,
+    hold_did: String,
+    deposit_id: String,
     next_seed: String,
     pub parameters: Vec<(&'static str, String)>,
 }
 
+async fn upload_for_deposit(caller: &Caller) -> String {
+    let begun = caller.post("/xrpc/io.atcr.hold.initiateUpload", json!({"digest": sha256(b"")}));
+    begun.await.is(200).at("/uploadId")
+}
+
 impl World {
     pub async fn new() -> Self {
-        let (app, mail) = TestApp::with_mail(&[("REGISTRATION__MODE", "open")]).await;
+        let pds = MockPds::start().await;
+        let settings = [pds.settings(), vec![("REGISTRATION__MODE", "open")]].concat();
+        let (app, mail) = TestApp::with_mail(&settings).await;
         let (admin, alice) = (&app.admin, app.user("alice").await);
         app.repository(NAME, "private").await;
         let jwt = admin.docker().await.on(NAME).await;
@@ -86,9 +96,16 @@ impl World {
             ("{grant_id}", admin.grant(NAME, "alice", &["pull"]).await.at("/grant/grant_id")),
             ("{job_id}", admin.get("/admin/api/jobs").await.at("/jobs/0/job_id")),
         ];
+        let finished = json!({"uploadId": upload_for_deposit(admin).await});
+        admin.post("/xrpc/io.atcr.hold.completeUpload", finished).await.is(200);
+        let deposit_id = upload_for_deposit(admin).await;
+        pds.add("carol.test");
         let next_seed = admin.totp("enroll", None).await.at("/secret");
         let (link, own_key_id) = (app.site.bearer(&link.at("/token")), admin.publish_key().await);
         Self {
+            hold_did: app.hold_did().await,
+            deposit_id,
+            pds,
             app,
             jwt,
             recording,
@@ -116,10 +133,26 @@ impl World {
             _ if path.contains("recipient-keys") => path.replace("{key_id}", &self.own_key_id),
             "deletion" if route.method == "GET" => path.replace("{incident_id}", &self.deleted_id),
             "reassignment" => path.replace("{incident_id}", &self.unowned_id),
+            _ if path.starts_with("/xrpc") => format!("{path}?{}", self.xrpc_query(&path)),
             "download" => path + "?partial=true",
             _ => path,
         };
         self.fill(route, path)
+    }
+
+    fn xrpc_query(&self, path: &str) -> String {
+        let (did, digest) = (&*self.hold_did, sha256(b""));
+        let parameters = match path.rsplit('.').next().unwrap() {
+            "getBlob" => vec![("cid", &*digest)],
+            "uploadPart" => vec![("uploadId", &*self.deposit_id), ("partNumber", "1")],
+            _ => vec![
+                ("repo", did),
+                ("did", did),
+                ("collection", "io.atcr.hold.captain"),
+                ("rkey", "self"),
+            ],
+        };
+        serde_urlencoded::to_string(parameters).unwrap()
     }
 
     pub fn fill(&self, route: &Route, mut path: String) -> String {
@@ -128,7 +161,7 @@ impl World {
                 .replace("{account_id}", &self.robot_id)
                 .replace("{token_id}", "{robot_token_id}");
         }
-        path = path.replace("{namespace}", "alice");
+        path = path.replace("{namespace}", "alice").replace("{nsid}", "io.atcr.tag");
         let fill = |path: String, (name, value): &(&str, String)| path.replace(name, value);
         let path = self.parameters.iter().fold(path, fill);
         assert!(!path.contains('{'), "give the world something for {path}");
@@ -185,6 +218,15 @@ impl World {
             "POST /admin/api/accounts/{account_id}/second-factor/recovery/reset" => {
                 json!({"reason": "lost_all_factors"})
             }
+            "POST /xrpc/com.atproto.repo.putRecord"
+            | "POST /xrpc/com.atproto.repo.deleteRecord" => {
+                let record = json!({"memberPattern": "*.test"});
+                json!({"repo": self.hold_did, "collection": "io.atcr.hold.crew", "rkey": "key", "record": record})
+            }
+            "POST /xrpc/io.atcr.hold.completeUpload" | "POST /xrpc/io.atcr.hold.abortUpload" => {
+                json!({"uploadId": self.deposit_id})
+            }
+            "POST /xrpc/io.atcr.hold.deleteBlob" => json!({"digest": sha256(b"")}),
             "POST /admin/api/policy/explain" => {
                 json!({"account": "alice", "action": "push", "resource": "repository:app"})
             }

@@ -166,7 +166,7 @@ impl Answer {
         self
     }
 
-    /// Checks the status, and the error's code in either dialect.
+    /// Checks the status, and the error's code in any dialect.
     #[track_caller]
     pub fn fails(self, status: u16, code: &str) -> Self {
         assert_eq!(
@@ -213,7 +213,10 @@ impl Answer {
 
     fn problem(&self) -> Value {
         let json = self.json();
-        json.get("error").unwrap_or(&json["errors"][0]).clone()
+        match json.get("error") {
+            Some(Value::String(name)) => serde_json::json!({"code": name}),
+            error => error.unwrap_or(&json["errors"][0]).clone(),
+        }
     }
 }
 

@@ -7,6 +7,8 @@ mod evidence;
 mod http;
 mod images;
 mod mail;
+mod network;
+mod pds;
 mod people;
 mod process;
 mod terminal;
@@ -20,6 +22,8 @@ pub use evidence::{Contact, MULTIPART, Recording, form, public_key, shared, unzi
 pub use http::{Answer, Call, Caller, Site, Wire};
 pub use images::*;
 pub use mail::{Aiosmtpd, Letter, Sink};
+pub use network::{Network, in_network};
+pub use pds::{MockPds, Sailor, did_of, query_of};
 pub use people::{PASSWORD, User, totp};
 pub use process::{Home, Output, Process, run};
 pub use serde_json::{Value, json};
