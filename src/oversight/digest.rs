@@ -16,7 +16,7 @@ const BATCH: usize = 1000;
 /// A record in constant use is written this seldom.
 const PRECISION: Duration = Duration::from_hours(1);
 
-/// A row to mark as used: its table, the column that finds it, and that column's value.
+/// Rows to mark as used: their table, the condition that finds them, and its `$2`.
 type Use<'a> = (RecordKind, &'static str, &'a str);
 
 impl Oversight {
@@ -66,9 +66,9 @@ impl Oversight {
     }
 
     /// Each in a transaction of its own, which cannot deadlock with an account's deletion.
-    async fn mark(&self, (kind, column, value): Use<'_>, at: Timestamp) -> Result<()> {
+    async fn mark(&self, (kind, condition, value): Use<'_>, at: Timestamp) -> Result<()> {
         let sql = format!(
-            "UPDATE {} SET used_at = $1 WHERE {column} = $2 AND (used_at IS NULL OR used_at < $3)",
+            "UPDATE {} SET used_at = $1 WHERE {condition} AND (used_at IS NULL OR used_at < $3)",
             kind.table()
         );
         let mut tx = self.base.store.begin().await?;
@@ -112,11 +112,12 @@ fn uses_in(entry: &Recorded) -> impl Iterator<Item = Use<'_>> {
             "crew" | "allow" => RecordKind::Crew,
             _ => return None,
         };
-        Some((kind, "id", id.as_str()))
+        Some((kind, "id = $2", id.as_str()))
     });
     // Changing a repository takes a crew record even where a grant is what the entry names.
     let is_change =
         matches!(entry.action.parse(), Ok(Action::ManifestPush | Action::ManifestDelete));
-    let as_crew = is_change.then_some((RecordKind::Crew, "account_id", entry.actor_id.as_str()));
+    let own_record = "subject IN ($2, (SELECT did FROM accounts WHERE id = $2))";
+    let as_crew = is_change.then_some((RecordKind::Crew, own_record, entry.actor_id.as_str()));
     named.chain(as_crew).filter(|_| entry.outcome == Outcome::Allowed.name())
 }

@@ -83,6 +83,7 @@ impl Registry {
 
     /// Gives how many there were.
     pub async fn remove_abandoned_uploads(&self) -> Result<u64> {
+        self.forget_expired_deposits().await?;
         let removed =
             self.storage.sweep(self.base.now() - self.base.settings.upload_lifetime).await?;
         for _ in 0..removed {

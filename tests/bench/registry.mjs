@@ -5,6 +5,7 @@ import { createHash, randomBytes } from "node:crypto";
 import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { Agent, request } from "node:http";
 import { dirname } from "node:path";
+import { startDirectory } from "./directory.mjs";
 import { median } from "./measure.mjs";
 import { cpuSeconds, distribution, nginx, purser } from "./servers.mjs";
 
@@ -14,8 +15,9 @@ const SECONDS = 2;
 const MIB = 2 ** 20;
 const MANIFEST = "application/vnd.oci.image.manifest.v1+json";
 
+const directory = process.env.BY_HANDLE ? await startDirectory() : undefined;
 const servers = [
-  await purser(process.env.PURSER, `${work}/purser`),
+  await purser(process.env.PURSER, `${work}/purser`, directory),
   await distribution(process.env.PEER_REGISTRY, `${work}/peer`),
   await nginx(process.env.NGINX, `${work}/nginx`),
 ];
@@ -153,6 +155,7 @@ for (const name of chosen.length ? chosen : Object.keys(loads)) {
     line(title, ...servers.map((_, at) => figures[at]?.toFixed(0) ?? ""), ...verdicts);
   });
 }
+if (directory) assert.equal(directory.requests(), 2, "one document and one handle, for the whole run");
 const [lost, all] = stolen().map((ticks, at) => ticks - atStart[at]);
 console.log(`The machine's host took ${((100 * lost) / all).toFixed(1)}% of the time. Past a few percent, run it again.`);
 agent.destroy();

@@ -2,6 +2,7 @@
 # Purser's release build beside Debian's docker-registry and nginx, on loopback. It takes about five
 # minutes, and 6 GiB of temporary space.
 #
+#   BY_HANDLE      if set, ATProto is on, and the client is crew by a pattern that its handle matches
 #   PEER_REGISTRY  another binary to compare with, which takes distribution's `serve CONFIG`
 #   PURSER         a binary to use in place of building one
 #   ROUNDS         how many times each load is run on each server (9)
@@ -14,6 +15,7 @@ cd "$(dirname "$0")/../.."
 
 need node nodejs
 need curl
+need sqlite3
 need wrk
 [ -n "${PURSER:-}" ] || cargo build --release --locked
 work=$(mktemp -d)

@@ -1,6 +1,6 @@
 // Starts the three servers of the registry's benchmark. Each gives its name, URL and processes, and
 // the headers that a request to it needs.
-import { spawn } from "node:child_process";
+import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdirSync, openSync, readFileSync, writeFileSync } from "node:fs";
 import { createServer } from "node:net";
@@ -36,16 +36,21 @@ function written(path, text) {
   return path;
 }
 
-/** With its default settings. The client is a crew member, so the policy has real work to do. */
-export async function purser(program, dir) {
-  const flags = ["--data-dir", `${dir}/data`];
+/**
+ * With its default settings. The client is a crew member, so the policy has real work to do. With a
+ * `directory`, ATProto is on, and it is crew only because its handle matches a pattern.
+ */
+export async function purser(program, dir, directory) {
+  mkdirSync(dir, { recursive: true });
+  const flags = ["--data-dir", `${dir}/data`, "--config", written(`${dir}/purser.toml`, directory?.settings ?? "")];
   const server = await launch("Purser", dir, (port) => [program, "serve", "--init", ...flags, "--listen", `127.0.0.1:${port}`, "--admin-listen", "127.0.0.1:0"]);
   const host = async (...words) => {
     const child = spawn(program, [...words, ...flags], { env: {}, stdio: ["ignore", "pipe", "ignore"] });
     return (await child.stdout.toArray()).join("").trim();
   };
   await host("account", "add", "bench", "--robot");
-  await host("crew", "add", "bench");
+  if (directory) execFileSync("sqlite3", ["-cmd", ".timeout 5000", `${dir}/data/purser.db`, `UPDATE accounts SET did = '${directory.did}' WHERE username = 'bench'`]);
+  await host("crew", "add", directory?.pattern ?? "bench");
   const basic = btoa(`bench:${await host("token", "create", "bench", "--scope", "repository:bench/*:pull,push")}`);
   await sleep(1000);
   async function headersFor(name) {

@@ -123,6 +123,7 @@ async fn an_upload_is_its_owners_and_ends_when_given_up_or_left() {
     end.app.wait(DAY).await;
     end.app.run_jobs().await;
     end.part(&left, 2, LAYER).await.is(404);
+    assert_eq!(end.app.count("deposit_parts").await, 0);
     assert_eq!(end.app.home.files("blobs/staging").len(), 0);
     end.call(INITIATE, json!({"digest": "../../keys/mac.key"})).await.fails(400, "InvalidRequest");
 }

@@ -214,3 +214,17 @@ async fn a_grant_to_a_did_works_and_everyone_it_reaches_is_listed() {
     app.admin.set_visibility("team/app", "hold").await.is(200);
     assert_eq!(listed().await, ["admin", "alice-test", &absent, "*.example.com"]);
 }
+
+#[tokio::test]
+async fn pushing_by_a_grant_counts_as_a_use_of_the_dids_crew_record() {
+    let (app, pds) = TestApp::with_atproto(&[]).await;
+    let alice = app.sailor(&pds, "alice.test").await;
+    app.admin.grant("admin/*", &alice.name, &["pull", "push"]).await.is(201);
+    let docker = alice.docker().await;
+    app.admin.get("/admin/api/access-review").await.is(200);
+    app.server.execute("UPDATE crew SET used_at = NULL").await.unwrap();
+
+    docker.push("admin/app").await.is(201);
+    app.admin.get("/admin/api/access-review").await.is(200);
+    assert_eq!(app.count("crew WHERE used_at IS NOT NULL").await, 1);
+}

@@ -19,7 +19,7 @@ const ALICE: &str = "did:plc:aaaaaaaaaaaaaaaaaaaaaaaa";
 
 fn answers(name: &str, kind: RecordType) -> Result<Vec<RData>, ResponseCode> {
     let text =
-        |parts: &[&str]| RData::TXT(TXT::try_new(parts.iter().map(|it| it.as_bytes().into()).collect()).unwrap());
+        |parts: &[&str]| RData::TXT(TXT::try_new(parts.iter().map(|it| it.as_bytes())).unwrap());
     match (name, kind) {
         ("_atproto.one.test.", RecordType::TXT) => {
             Ok(vec![text(&["v=spf1"]), text(&["did=", ALICE])])

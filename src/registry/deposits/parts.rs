@@ -73,12 +73,6 @@ impl Registry {
         let (upload_id, now) = (UploadId::generate(), self.base.now());
         let mut tx = self.base.store.begin().await?;
         lock_depositor(&mut tx, permit).await?;
-        // Their parts go with the other abandoned uploads.
-        sqlx::query("DELETE FROM deposit_uploads WHERE depositor = $1 AND expires_at <= $2")
-            .bind(depositor(permit))
-            .bind(now)
-            .execute(tx.db())
-            .await?;
         tx.check_room("deposit_uploads", "depositor", depositor(permit), MAX_OPEN_UPLOADS).await?;
         sqlx::query("INSERT INTO deposit_uploads (id, depositor, digest, expires_at) VALUES ($1, $2, $3, $4)")
             .bind(&upload_id)
@@ -179,6 +173,14 @@ impl Registry {
         self.base.commit(tx, Entry::allowed(permit, Action::UploadCancel)).await?;
         self.discard_parts(places).await;
         Ok(())
+    }
+
+    /// Their parts go with the other abandoned uploads.
+    pub(in crate::registry) async fn forget_expired_deposits(&self) -> Result<()> {
+        let mut tx = self.base.store.begin().await?;
+        let expired = sqlx::query("DELETE FROM deposit_uploads WHERE expires_at <= $1");
+        expired.bind(self.base.now()).execute(tx.db()).await?;
+        tx.commit().await
     }
 
     /// Gives the digest that it was begun for. To anyone else, there is no such upload.
