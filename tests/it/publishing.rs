@@ -169,7 +169,7 @@ async fn a_session_is_renewed_when_due_and_one_that_has_ended_waits_for_its_pers
     alice.set_visibility("alice.test/app", "private").await.is(200);
     settles(&app, &pds, &[BOTH[0]]).await;
     assert_eq!(app.count("oauth_sessions").await, 0);
-    docker.pull("alice.test/app").await.is(200);
+    docker.push("alice.test/app").await.is(201);
     alice.browser.open("/atproto").await.saying("Not connected").saying("are still there");
 
     alice.browser.link(&pds, &alice.did).await.is(303);

@@ -29,7 +29,9 @@ export async function newPage(origins, options = {}, foreignOrigin = undefined) 
   const complain = (text) => page.url().startsWith(`${foreignOrigin}/`) || complaints.push(`${page.url()}: ${text}`);
   page.on("console", (message) => {
     const isRefusal = /^Failed to load resource/.test(message.text());
-    if (!(isRefusal && page.expectsFailure)) complain(message.text());
+    // About a header of the foreign page, which arrives before the address changes.
+    const isForeign = foreignOrigin && message.text().includes("Unrecognized feature: 'document-domain'");
+    if (!(isRefusal && page.expectsFailure) && !isForeign) complain(message.text());
   });
   page.on("pageerror", (error) => complain(error.message));
   page.on("dialog", (dialog) => complain(`a dialog: ${dialog.message()}`));

@@ -345,11 +345,16 @@ async fn every_route_works_for_the_right_caller_and_every_change_is_audited() {
 
 #[tokio::test]
 async fn each_listener_documents_its_own_routes_and_no_others() {
-    let app = TestApp::new().await;
-    for (private, path) in [(false, "/v1/openapi.json"), (true, "/admin/api/openapi.json")] {
+    let (plain, (full, _pds)) = (TestApp::new().await, TestApp::with_atproto(&[]).await);
+    for (app, has_atproto, private, path) in [
+        (&plain, false, false, "/v1/openapi.json"),
+        (&full, true, false, "/v1/openapi.json"),
+        (&full, true, true, "/admin/api/openapi.json"),
+    ] {
         let answer = app.anonymous().get(path).await.is(200);
         let document = answer.json();
-        let own: Vec<_> = routes().into_iter().filter(|route| route.private == private).collect();
+        let mut own = routes();
+        own.retain(|route| route.private == private && (has_atproto || !route.needs_atproto));
         let paths = document["paths"].as_object().unwrap();
         assert_eq!(
             paths.values().map(|it| it.as_object().unwrap().len()).sum::<usize>(),
