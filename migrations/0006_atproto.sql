@@ -49,6 +49,7 @@ CREATE INDEX roster_blocks_dropped ON roster_blocks (dropped_at) WHERE dropped_a
 
 CREATE TABLE roster_events (
     sequence BIGINT NOT NULL PRIMARY KEY,
+    at       BIGINT NOT NULL,
     frame    BYTEA  NOT NULL
 );
 
@@ -57,7 +58,7 @@ CREATE TABLE spent_service_tokens (
     expires_at BIGINT NOT NULL
 );
 
--- Layers that other front ends keep here. A depositor is a DID, or else an account's ID.
+-- Layers that other front ends keep here. A depositor is an account's ID, or else a DID.
 CREATE TABLE deposits (
     digest     TEXT   NOT NULL REFERENCES blobs,
     depositor  TEXT   NOT NULL,

@@ -89,7 +89,7 @@ impl Resolver {
         };
         let did = self.fresh_did(handle).await?;
         let did = did.ok_or_else(|| {
-            unknown(format!("no account has the handle {handle}; check its spelling"))
+            unknown(format!("nobody has the handle {handle}; check its spelling"))
         })?;
         let document = self.fresh_document(&did).await?;
         if document.claimed_handle.as_ref() != Some(handle) {
@@ -107,9 +107,9 @@ impl Resolver {
     }
 
     async fn fetch_document(&self, did: &Did) -> Result<Arc<Document>> {
-        let url = self
-            .place_of(did)
-            .ok_or_else(|| unknown("only a did:plc, or a did:web of a whole host, can be used"))?;
+        let url = self.place_of(did).ok_or_else(|| {
+            unknown("only a whole did:plc, or a did:web with no path, can be used")
+        })?;
         let answer = self.outbound.get(&url).await?;
         if matches!(answer.status.as_u16(), 404 | 410) {
             return Err(unknown("that DID does not exist, or no longer"));

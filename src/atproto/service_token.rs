@@ -44,8 +44,9 @@ impl ServiceToken {
         let (signed, signature) = jwt.rsplit_once('.').ok_or_else(malformed)?;
         let (header, claims) = signed.split_once('.').ok_or_else(malformed)?;
         let signature = BASE64URL_NOPAD.decode(signature.as_bytes()).map_err(|_| malformed())?;
-        let (header, claims): (Header, Claims) = (decode(header)?, decode(claims)?);
+        let header: Header = decode(header)?;
         header.check()?;
+        let claims: Claims = decode(claims)?;
         let expires_at = claims.check(hold, method, resolver.clock.now())?;
 
         // The key decides the algorithm, and the token must agree.
@@ -54,9 +55,16 @@ impl ServiceToken {
                 key.algorithm() == header.alg && key.has_signed(signed.as_bytes(), &signature)
             })
         };
-        let document = resolver.document(&claims.iss).await;
-        let document = document
-            .map_err(|error| refused(&format!("its issuer is not known: {}", error.message())))?;
+        let document = resolver.document(&claims.iss).await.map_err(|cause| {
+            // A did:web is at a server of the caller's choosing, and how that failed is not theirs to learn.
+            match cause.code() == Code::UpstreamFailed && claims.iss.starts_with("did:plc:") {
+                true => {
+                    Error::new(Code::Unavailable, "the PLC directory is not answering; try again")
+                }
+                false => refused("its issuer's DID document cannot be found"),
+            }
+            .caused_by(cause)
+        })?;
         if !is_signer(&document)
             && !resolver.refetch(&claims.iss).await.is_some_and(|it| is_signer(&it))
         {
@@ -77,7 +85,7 @@ impl Header {
         match is_plain && names_the_key && ["ES256K", "ES256"].contains(&&*self.alg) {
             true => Ok(()),
             false => Err(refused(
-                "it must be a plain JWT, signed with ES256K or ES256 by the #atproto key",
+                "it must be a JWT from getServiceAuth, signed with ES256K or ES256 by the #atproto key",
             )),
         }
     }

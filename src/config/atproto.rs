@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 
 use url::Url;
 
-use super::Source;
 use super::values::boolean;
+use super::{Origin, Source};
 use crate::error::{Error, Result};
 use crate::types::{Invalid, Label};
 
@@ -54,6 +54,25 @@ impl AtprotoSettings {
             ));
         }
         Ok(Some(settings))
+    }
+
+    pub(super) fn warnings(&self, origin: &Origin) -> Vec<String> {
+        let concerns = [
+            (
+                self.allow_private_hosts,
+                "atproto.allow_private_hosts lets anyone have this server call its own network; \
+                 it is for development only",
+            ),
+            (
+                !origin.is_loopback() && !origin.is_secure(),
+                "no PDS will let anyone sign in here until base_url is https",
+            ),
+            (
+                origin.domain().is_none(),
+                "no PDS will sign a service token for this hold until base_url has a host name",
+            ),
+        ];
+        concerns.into_iter().filter(|(applies, _)| *applies).map(|(_, it)| it.into()).collect()
     }
 }
 

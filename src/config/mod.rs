@@ -144,11 +144,8 @@ impl Settings {
         if settings.bootstrap_secret.as_ref().is_some_and(|it| it.expose_secret().len() < 16) {
             settings.warnings.push("bootstrap_secret is short enough to guess".into());
         }
-        if settings.atproto.as_ref().is_some_and(|it| it.allow_private_hosts) {
-            let warning = "atproto.allow_private_hosts lets anyone have this server call its own network; \
-                           it is for development only";
-            settings.warnings.push(warning.into());
-        }
+        let origin = settings.public_origin();
+        settings.warnings.extend(settings.atproto.iter().flat_map(|it| it.warnings(&origin)));
         Ok(settings)
     }
 

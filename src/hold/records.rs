@@ -139,12 +139,14 @@ impl Hold {
 
     /// Its not being there is no error.
     pub async fn delete_record(&self, permit: &Manage, place: DeleteRecord) -> Result<Committed> {
-        let (mut tx, collection, current) = self.open_record(&place).await?;
-        let mut touched = Vec::new();
-        if let Some(current) = current {
-            touched.push(self.erase(&mut tx, permit, collection, &current).await?);
+        let (mut tx, collection, mut current) = self.open_record(&place).await?;
+        // Someone can have a record by DID and one by account, and the second then takes the key.
+        while let Some(record) = current {
+            let subject = self.erase(&mut tx, permit, collection, &record).await?;
+            self.roster.publish(&mut tx, &[&subject]).await?;
+            current = read(&mut tx, &place).await?.1;
         }
-        self.commit_record(tx, Entry::allowed(permit, Action::RecordDelete), &place, &touched).await
+        self.commit_record(tx, Entry::allowed(permit, Action::RecordDelete), &place, &[]).await
     }
 
     /// Locks the repository, and checks that it is as the caller believes.

@@ -32,10 +32,6 @@ impl Hold {
         actor: &Actor,
         needs_handle: bool,
     ) -> Result<Arc<Standing>> {
-        let account_id = match actor {
-            Actor::Service(delegator) => delegator.account.as_ref().map(|(id, _)| id),
-            other => other.account_id(),
-        };
         let handle = match actor.did() {
             Some(did) if needs_handle || self.has_patterns().await? => {
                 self.handle_of(actor, did).await
@@ -43,7 +39,7 @@ impl Hold {
             _ => HandleStatus::None,
         };
         self.standing_of(Person {
-            account_id: account_id.cloned(),
+            account_id: actor.account_behind().cloned(),
             did: actor.did().cloned(),
             handle,
         })

@@ -17,7 +17,7 @@ use crate::jobs::{JobKind, Jobs};
 use crate::policy::{Permit, Role, can};
 use crate::roster::Roster;
 use crate::store::{Topic, Tx};
-use crate::types::{AccountId, Did, Handle, Username, random};
+use crate::types::{AccountId, BarredId, Did, Handle, Username, random};
 
 /// A DID that its own server has just vouched for.
 pub struct ProvenDid {
@@ -133,25 +133,34 @@ impl Identity {
         proven: &ProvenDid,
     ) -> Result<AccountRow> {
         let ProvenDid { did, handle } = proven;
-        if account.did.as_ref() == Some(did) && account.handle == *handle {
-            return Ok(account);
+        if account.did.as_ref() != Some(did) || account.handle != *handle {
+            self.write_did(tx, &account.id, proven).await?;
         }
+        // Whatever could not be published without a session can be now.
+        self.request_publishing(tx, did).await?;
+        AccountRow::lock(tx, &account.id).await
+    }
+
+    async fn write_did(&self, tx: &mut Tx, id: &AccountId, proven: &ProvenDid) -> Result<()> {
+        let ProvenDid { did, handle } = proven;
         Roster::lock(tx).await?;
         sqlx::query("UPDATE accounts SET handle = NULL WHERE handle = $1")
             .bind(handle)
             .execute(tx.db())
             .await?;
         let attach = sqlx::query("UPDATE accounts SET did = $1, handle = $2 WHERE id = $3");
-        attach.bind(did).bind(handle).bind(&account.id).execute(tx.db()).await?;
+        attach.bind(did).bind(handle).bind(id).execute(tx.db()).await?;
         self.roster.publish(tx, &[did]).await?;
         tx.invalidate(Topic::ACCESS);
-        AccountRow::lock(tx, &account.id).await
+        Ok(())
     }
 
     /// A job then takes back what was written to its PDS.
     pub(super) async fn detach_did(&self, tx: &mut Tx, account: &AccountRow) -> Result<()> {
         let Some(did) = &account.did else { return Ok(()) };
         Roster::lock(tx).await?;
+        self.copy_bar(tx, &account.id, did, None).await?;
+        self.copy_bar(tx, did, &account.id, Some(&account.id)).await?;
         for statement in [
             "UPDATE accounts SET did = NULL, handle = NULL, is_default_hold = 0 WHERE id = $1",
             "DELETE FROM stars WHERE account_id = $1",
@@ -160,6 +169,36 @@ impl Identity {
         }
         self.roster.publish(tx, &[did]).await?;
         tx.invalidate(Topic::ACCESS);
+        self.request_publishing(tx, did).await
+    }
+
+    /// A bar held for both halves of a link, and parting them frees neither. The longer one counts.
+    async fn copy_bar(
+        &self,
+        tx: &mut Tx,
+        from: &str,
+        to: &str,
+        account_id: Option<&AccountId>,
+    ) -> Result<()> {
+        sqlx::query(
+            "INSERT INTO barred (id, subject, account_id, reason, created_at, expires_at)
+             SELECT $1, $2, $3, reason, created_at, expires_at FROM barred
+             WHERE subject = $4 AND (expires_at IS NULL OR expires_at > $5)
+             ON CONFLICT (subject) DO UPDATE SET expires_at = excluded.expires_at
+             WHERE excluded.expires_at IS NULL OR excluded.expires_at > barred.expires_at",
+        )
+        .bind(BarredId::generate())
+        .bind(to)
+        .bind(account_id)
+        .bind(from)
+        .bind(self.base.now())
+        .execute(tx.db())
+        .await?;
+        Ok(())
+    }
+
+    /// It locks the job's row, which comes after the account and the roster.
+    async fn request_publishing(&self, tx: &mut Tx, did: &Did) -> Result<()> {
         Jobs::new(self.base.clone()).request(tx, JobKind::PublishRecords, did).await
     }
 

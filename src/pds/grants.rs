@@ -16,6 +16,8 @@ use crate::types::{Did, random};
 const LEASE: Duration = Duration::from_secs(60);
 const PAUSE: Duration = Duration::from_millis(50);
 const PAUSES: u32 = 700;
+/// A PDS ends a session that goes unused, and records could then not be taken back.
+const MAX_IDLE: Duration = Duration::from_hours(3 * 24);
 
 struct Stored {
     grant: Grant,
@@ -33,7 +35,7 @@ pub(super) enum Called {
 }
 
 impl Pds {
-    /// In place of any before. It also catches up with whatever could not be published without one.
+    /// In place of any before.
     pub(super) async fn store_grant(&self, tx: &mut Tx, grant: &Grant) -> Result<()> {
         sqlx::query(
             "INSERT INTO oauth_sessions (did, client, sealed, version, renew_at, locked_until) VALUES ($1, $2, $3, $4, $5, 0)
@@ -46,7 +48,7 @@ impl Pds {
         .bind(grant.renew_at)
         .execute(tx.db())
         .await?;
-        self.jobs.request(tx, JobKind::PublishRecords, &grant.did).await
+        Ok(())
     }
 
     pub(super) async fn stored_grant(&self, did: &Did) -> Result<Option<Grant>> {
@@ -69,13 +71,29 @@ impl Pds {
         }
     }
 
-    /// Ends the session of a DID that no account has.
-    pub(super) async fn give_up_if_unlinked(&self, did: &Did) -> Result<()> {
+    /// Has [`Self::tend`] run for those that have records, and have gone unused.
+    pub(super) async fn wake_idle_sessions(&self) -> Result<()> {
+        let idle = "SELECT did FROM oauth_sessions s WHERE renew_at <= $1
+                        AND EXISTS (SELECT 1 FROM pds_records WHERE did = s.did)
+                        AND NOT EXISTS (SELECT 1 FROM jobs WHERE kind = $2 AND subject = s.did) LIMIT 1000";
+        let (now, kind) = (self.base.now(), JobKind::PublishRecords);
+        let idle = sqlx::query_scalar(idle).bind(now - MAX_IDLE).bind(kind);
+        let idle: Vec<String> = idle.fetch_all(self.base.store.reader()).await?;
+        let mut tx = self.base.store.begin().await?;
+        for did in idle {
+            self.jobs.enqueue(&mut tx, kind, &did, now).await?;
+        }
+        tx.commit().await
+    }
+
+    /// With nothing to publish: ends the session of a DID that no account has, and renews an idle one.
+    pub(super) async fn tend(&self, did: &Did) -> Result<()> {
         let Some(Stored { grant, version }) = self.load(did).await? else { return Ok(()) };
-        if self.identity.find_by_did(did).await?.is_none()
-            && self.replace(did, &version, None).await?
-        {
+        let is_linked = self.identity.find_by_did(did).await?.is_some();
+        if !is_linked && self.replace(did, &version, None).await? {
             self.oauth()?.revoke(&grant).await;
+        } else if grant.renew_at + MAX_IDLE <= self.base.now() {
+            self.live(did, None).await?;
         }
         Ok(())
     }

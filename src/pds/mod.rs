@@ -49,11 +49,7 @@ impl Pds {
             if is_new { "made" } else { "loaded" }
         );
 
-        let origin = self.base.settings.public_origin();
-        if !origin.is_loopback() && !origin.is_secure() {
-            tracing::warn!("no PDS will let anyone sign in here until base_url is https");
-        }
-        let client = Client::new(origin, key);
+        let client = Client::new(self.base.settings.public_origin(), key);
         let kind = if client.is_confidential() { "confidential" } else { "public" };
         tracing::info!(did = %self.roster.head().await?.did, "ATProto is on, with a {kind} OAuth client");
 
@@ -74,7 +70,8 @@ impl Pds {
 
     /// A record of something that has turned private must go however long that takes.
     pub async fn persist(&self) -> Result<()> {
-        self.jobs.revive(JobKind::PublishRecords, REST).await
+        self.jobs.revive(JobKind::PublishRecords, REST).await?;
+        self.wake_idle_sessions().await
     }
 
     pub fn oauth(&self) -> Result<&OAuth> {

@@ -79,7 +79,7 @@ impl Pds {
         let (head, started) = (self.roster.head().await?, self.base.clock.monotonic());
         let steps = self.steps(did).await?;
         if steps.is_empty() {
-            return self.give_up_if_unlinked(did).await.map(|()| Next::Done);
+            return self.tend(did).await.map(|()| Next::Done);
         }
         let mark =
             HEXLOWER.encode(self.base.keys.mac("record key", &[]).get(..4).unwrap_or_default());

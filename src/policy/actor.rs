@@ -106,6 +106,14 @@ impl Actor {
         self.principal().map(|principal| &principal.account_id)
     }
 
+    /// Also the account that a service token speaks for.
+    pub fn account_behind(&self) -> Option<&AccountId> {
+        match self {
+            Self::Service(delegator) => delegator.account.as_ref().map(|(id, _)| id),
+            other => other.account_id(),
+        }
+    }
+
     pub fn did(&self) -> Option<&Did> {
         match self {
             Self::Service(delegator) => Some(&delegator.did),

@@ -109,8 +109,9 @@ impl Roster {
         event: Event<'_>,
     ) -> Result<()> {
         head.sequence += 1;
-        sqlx::query("INSERT INTO roster_events (sequence, frame) VALUES ($1, $2)")
+        sqlx::query("INSERT INTO roster_events (sequence, at, frame) VALUES ($1, $2, $3)")
             .bind(head.sequence)
+            .bind(self.base.now())
             .bind(event.frame(head.sequence, &head.did, self.base.now())?)
             .execute(tx.db())
             .await?;

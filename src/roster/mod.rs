@@ -23,7 +23,8 @@ use crate::store::{Cache, Topic, Tx};
 
 /// How long an export may take, and so how long a replaced block is kept.
 const DROPPED_BLOCK_LIFETIME: Duration = Duration::from_hours(24);
-const EVENTS_KEPT: i64 = 100_000;
+/// An event holds its records, so one that was removed stays public for this long.
+const EVENT_LIFETIME: Duration = Duration::from_hours(14 * 24);
 
 pub struct Roster {
     base: Arc<Foundation>,
@@ -54,9 +55,10 @@ impl Roster {
         let blocks = "DELETE FROM roster_blocks WHERE dropped_at <= $1
                           AND NOT EXISTS (SELECT 1 FROM roster_records WHERE cid = roster_blocks.cid)";
         sqlx::query(blocks).bind(self.base.now() - DROPPED_BLOCK_LIFETIME).execute(tx.db()).await?;
+        // The last one stays, so that a subscriber who is behind can be told.
         let events =
-            "DELETE FROM roster_events WHERE sequence <= (SELECT sequence FROM roster) - $1";
-        sqlx::query(events).bind(EVENTS_KEPT).execute(tx.db()).await?;
+            "DELETE FROM roster_events WHERE at <= $1 AND sequence < (SELECT sequence FROM roster)";
+        sqlx::query(events).bind(self.base.now() - EVENT_LIFETIME).execute(tx.db()).await?;
         tx.commit().await
     }
 }

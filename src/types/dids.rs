@@ -13,13 +13,19 @@ pub fn is_dns_label(label: &str) -> bool {
 }
 
 /// Apps put an `@` before a handle, and invisible marks of direction around it, and people copy both.
+/// Or they copy the link to a profile.
 fn as_pasted(text: &str) -> &str {
     let is_unseen = |c: char| {
         c.is_whitespace()
             || matches!(c, '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{feff}')
     };
     let text = text.trim_matches(is_unseen);
-    text.strip_prefix("at://").or(text.strip_prefix('@')).unwrap_or(text).trim_matches(is_unseen)
+    let in_link = text.split_once("/profile/").filter(|(site, _)| site.starts_with("https://"));
+    let bare = in_link.and_then(|(_, rest)| rest.split(['/', '?']).next());
+    bare.or(text.strip_prefix("at://"))
+        .or(text.strip_prefix('@'))
+        .unwrap_or(text)
+        .trim_matches(is_unseen)
 }
 
 string_type! {
@@ -176,9 +182,13 @@ mod tests {
 
     #[test]
     fn a_handle_is_taken_as_it_is_pasted() {
-        for text in
-            ["Alice.Test", " @alice.test\r\n", "\u{202a}@alice.test\u{202c}", "at://alice.test"]
-        {
+        for text in [
+            "Alice.Test",
+            " @alice.test\r\n",
+            "\u{202a}@alice.test\u{202c}",
+            "at://alice.test",
+            "https://app.test/profile/alice.test/post/1",
+        ] {
             assert_eq!(AtIdentifier::pasted(text).unwrap().to_string(), "alice.test");
         }
         accepts::<Handle>(

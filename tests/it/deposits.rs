@@ -211,8 +211,31 @@ async fn deposits_are_held_to_the_quota() {
     end.call(COMPLETE, json!({"uploadId": upload})).await.is(200);
     end.store(LAYER).await.is(200);
     end.store(b"eight...").await.fails(403, "QuotaExceeded");
-    end.app.collect().await;
     assert!(end.app.has_on_disk(LAYER) && !end.app.has_on_disk(b"eight..."));
+
+    // The refused upload is still open, and its part counts.
+    let another = end.begin(LAYER).await;
+    end.part(&another, 1, LAYER).await.is(413);
+    end.part(&another, 1, b"one").await.is(200);
+    let twice = json!({"uploadId": another, "parts": [{"partNumber": 1}, {"partNumber": 1}]});
+    end.call(COMPLETE, twice).await.is(400).saying("only once");
+}
+
+#[tokio::test]
+async fn a_deposit_stays_its_makers_when_they_get_an_account() {
+    let end = FrontEnd::with(&[("REGISTRY__NAMESPACE_QUOTA", "20")]).await;
+    end.store(LAYER).await.is(200);
+    end.app.arrives(&end.pds, "alice.test").await;
+    end.store(b"eight...").await.fails(403, "QuotaExceeded");
+    end.call(DELETE, json!({"digest": sha256(LAYER)})).await.is(200);
+    end.store(b"eight...").await.is(200);
+}
+
+#[tokio::test]
+async fn a_directory_that_is_down_is_no_fault_of_the_token() {
+    let end = FrontEnd::with(&[]).await;
+    end.pds.state().down = Some("/");
+    end.call(INITIATE, json!({})).await.is(503);
 }
 
 #[tokio::test]

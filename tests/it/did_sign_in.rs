@@ -244,7 +244,7 @@ async fn a_server_that_is_down_or_poses_as_another_is_named() {
         pds.state().lies = [(path, lie)].into();
         browser.set_out("alice.test").await.is(502).saying(words);
     }
-    browser.set_out("nobody.test").await.is(400).saying("no account has the handle nobody.test");
+    browser.set_out("nobody.test").await.is(400).saying("nobody has the handle nobody.test");
     browser.set_out("alice").await.is(400).saying("must be a handle");
     pds.state().handles.insert("thief.test".into(), did_of("alice.test"));
     browser.set_out("thief.test").await.is(400).saying("does not go by that handle");
@@ -416,4 +416,23 @@ async fn no_token_is_stored_in_the_clear() {
             "{path:?}"
         );
     }
+}
+
+#[tokio::test]
+async fn a_bar_holds_for_both_halves_when_an_operator_parts_them() {
+    let (app, pds) = TestApp::with_atproto(&[]).await;
+    app.add_crew(json!({"pattern": "*"})).await;
+    let eve = app.sailor(&pds, "eve.test").await;
+    app.bar(json!({"account": eve.name})).await;
+    app.admin.delete(&format!("/admin/api/accounts/{}", eve.id)).await.is(204);
+    app.visitor("/account").sign_in_as(&pds, "eve.test").await.is(403).saying("barred");
+
+    let (carol, did) = (app.user("carol").await, pds.add("carol.test"));
+    app.browser("/account", &carol).await.link(&pds, "carol.test").await.is(303);
+    app.bar(json!({"did": did})).await;
+    let said = app.home.purser_with_input("account recover carol", PASSWORD).await;
+    assert!(said.stderr.contains(&format!("{did} was unlinked")), "{said:?}");
+    app.wait(SECOND).await;
+    let carol = app.site.login("carol").await.with_totp(app.now()).await;
+    carol.docker().await.push("team/app").await.is(403).saying("barred");
 }

@@ -237,3 +237,15 @@ async fn the_profile_keeps_what_other_apps_wrote() {
         assert_eq!((&profile["defaultHold"], &profile["theme"]), (&expected, &json!("dark")));
     }
 }
+
+#[tokio::test]
+async fn an_idle_session_with_records_is_kept_alive() {
+    let (app, pds, _alice) = published().await;
+    let exchanges = pds.count("/token");
+    for renewals in [0, 1, 1] {
+        app.wait(2 * DAY).await;
+        app.run_jobs().await;
+        settles(&app, &pds, &BOTH).await;
+        assert_eq!(pds.count("/token"), exchanges + renewals);
+    }
+}

@@ -360,3 +360,39 @@ async fn replaced_blocks_are_cleared_away_and_no_others() {
     assert!(app.count("roster_blocks").await <= blocks - 20);
     assert_eq!(read(&app, "sync.getRepo", "").await.body, export);
 }
+
+#[tokio::test]
+async fn a_subscriber_that_keeps_talking_is_let_go() {
+    let (app, _pds) = hold_with(&[]).await;
+    let mut subscriber = app.subscribe(None).await;
+    for _ in 0..101 {
+        subscriber.ping().await;
+    }
+    assert!(subscriber.next().await.is_none());
+}
+
+#[tokio::test]
+async fn a_removed_record_leaves_the_events_after_two_weeks() {
+    let (app, _pds) = hold_with(&[]).await;
+    let bar = app.bar(json!({"did": did_of("eve"), "reason": "a grudge"})).await;
+    app.admin.delete(&bar).await.is(204);
+    let latest = revision(&app).await;
+    for (days, is_told) in [(13, true), (1, false)] {
+        app.wait(days * DAY).await;
+        app.run_jobs().await;
+        let events = app.subscribe(Some(0)).await.until(&latest).await;
+        let tells = events.iter().any(|it| String::from_utf8_lossy(&it.frame).contains("a grudge"));
+        assert_eq!(tells, is_told);
+    }
+}
+
+#[tokio::test]
+async fn delete_record_takes_both_records_of_someone_who_had_two() {
+    let (app, pds) = TestApp::with_atproto(&[]).await;
+    let (carol, did) = (app.crew("carol", "admin").await, pds.add("carol.test"));
+    app.add_crew(json!({"did": did})).await;
+    app.browser("/account", &carol).await.link(&pds, "carol.test").await.is(303);
+    let place = json!({"repo": app.hold_did().await, "collection": CREW, "rkey": did});
+    app.admin.post(DELETE, place).await.is(200);
+    carol.docker().await.push("team/app").await.is(403).saying("not_crew");
+}

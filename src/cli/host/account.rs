@@ -54,7 +54,13 @@ impl Command {
             Self::Enable { username } => set_state(host, &username, AccountState::Active).await,
             Self::Recover { username } => {
                 let permit = host.permit_on(&username).await?;
+                let linked = host.identity.account(&permit).await?.did;
                 host.identity.recover(&permit, &read_password()?).await?;
+                if let (Some(did), None) = (linked, host.identity.account(&permit).await?.did) {
+                    note(format!(
+                        "{did} was unlinked, in case an intruder linked it; its holder can link it again"
+                    ));
+                }
                 say(format!("{username} has a new password, and must set up a second factor again"))
             }
         }

@@ -37,6 +37,7 @@ impl Command {
     pub async fn run(self, host: &Host) -> Result<()> {
         match self {
             Self::Add { who, role, permissions, expires } => {
+                let handle = matches!(who, Subject::Handle(_)).then(|| format!(" ({who})"));
                 let new = NewCrew {
                     role: Some(role),
                     permissions: permissions.map(FromIterator::from_iter),
@@ -45,7 +46,8 @@ impl Command {
                 };
                 let CrewRecord { member, crew_id, expiry, .. } =
                     host.hold.add_crew(&host.permit_on_hold().await?, new).await?;
-                say(format!("{member} is crew, as {role} ({crew_id}), expires {expiry}"))
+                let handle = handle.unwrap_or_default();
+                say(format!("{member}{handle} is crew, as {role} ({crew_id}), expires {expiry}"))
             }
             Self::Remove { who } => {
                 let permit = host.permit_on_hold().await?;
@@ -53,8 +55,11 @@ impl Command {
                     Ok(id) => id,
                     Err(_) => {
                         let viewer = host.permit_on_hold().await?;
+                        let who = host.hold.pin(who).await?;
                         let record = host.hold.crew_record(&viewer, &who).await?;
-                        record.ok_or_else(|| Error::not_found("crew record"))?.crew_id
+                        record
+                            .ok_or_else(|| Error::not_found(&format!("crew record for {who}")))?
+                            .crew_id
                     }
                 };
                 let removed = host.hold.remove_crew(&permit, &id).await?;
@@ -70,7 +75,14 @@ async fn list(host: &Host, listing: &Listing) -> Result<()> {
     let headings = ["WHO", "ROLE", "PERMISSIONS", "EXPIRES", "ID"];
     let cells = |CrewRecord { member, role, permissions, expiry, crew_id, .. }: &CrewRecord| {
         let permissions = permissions.join(",");
-        [member.to_string(), role.to_string(), permissions, expiry.to_string(), crew_id.to_string()]
+        let handle = member.handle.as_ref().map(|it| format!(" ({it})")).unwrap_or_default();
+        [
+            format!("{member}{handle}"),
+            role.to_string(),
+            permissions,
+            expiry.to_string(),
+            crew_id.to_string(),
+        ]
     };
     let fetch = async |request: &_| host.hold.crew(&permit, request).await;
     listing.print("the captain has no crew; see `purser crew add`", headings, cells, fetch).await

@@ -24,6 +24,8 @@ const MAX_SUBSCRIBERS: usize = 1000;
 const MAX_PER_ADDRESS: usize = 20;
 /// A subscriber has nothing to say but pings and goodbye.
 const MAX_MESSAGE: usize = 1024;
+/// Between two pings of ours. Each ping of theirs queues an answer, which they need never read.
+const MAX_MESSAGES: usize = 100;
 const POLL: Duration = Duration::from_millis(250);
 /// So that no proxy takes a quiet stream for a dead one, and a dead one is noticed.
 const PING: Duration = Duration::from_secs(25);
@@ -113,15 +115,21 @@ async fn subscribe(
 
 /// It reads only as fast as the subscriber takes, so a slow one holds no backlog in memory.
 async fn relay(web: &Web, mut subscription: Subscription, socket: &mut WebSocket) -> Result<()> {
-    let mut pings = interval(PING);
+    let (mut pings, mut messages) = (interval(PING), 0);
     pings.reset();
-    while !web.tasks().is_closed() {
+    while !web.tasks().is_closed() && messages <= MAX_MESSAGES {
         let frames = subscription.next().await?;
         if frames.is_empty() {
             tokio::select! {
                 () = sleep(POLL) => {}
-                _ = pings.tick() => send(socket, Message::Ping(Default::default())).await?,
-                heard = socket.recv() => if !matches!(heard, Some(Ok(_))) { break },
+                _ = pings.tick() => {
+                    send(socket, Message::Ping(Default::default())).await?;
+                    messages = 0;
+                }
+                heard = socket.recv() => match heard {
+                    Some(Ok(_)) => messages += 1,
+                    _ => break,
+                },
             }
         }
         for frame in frames {

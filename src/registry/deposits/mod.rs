@@ -63,9 +63,12 @@ impl Registry {
                 permit.also::<can::DiscardDeposit>(self.base.now())?;
                 sqlx::query("DELETE FROM deposits WHERE digest = $1").bind(&digest)
             }
-            false => sqlx::query("DELETE FROM deposits WHERE digest = $1 AND depositor = $2")
-                .bind(&digest)
-                .bind(depositor(permit)),
+            false => {
+                sqlx::query("DELETE FROM deposits WHERE digest = $1 AND depositor IN ($2, $3)")
+                    .bind(&digest)
+                    .bind(depositor(permit))
+                    .bind(permit.actor().did())
+            }
         };
         let mut tx = self.base.store.begin().await?;
         if delete.execute(tx.db()).await?.rows_affected() == 0 {
@@ -95,26 +98,36 @@ impl Registry {
             .bind(self.base.now())
             .execute(tx.db())
             .await?;
-        if let Some(quota) = self.base.settings.namespace_quota {
-            let used = "SELECT CAST(sum(size) AS BIGINT) FROM deposits JOIN blobs USING (digest) WHERE depositor = $1";
-            let used: i64 =
-                sqlx::query_scalar(used).bind(depositor(permit)).fetch_one(tx.db()).await?;
-            if used.unsigned_abs() > quota {
-                let quota = ByteSize(quota).display().si();
-                let message = format!(
-                    "this would take your deposits over {quota}; remove some with deleteBlob"
-                );
-                return Err(Error::new(Code::OverQuota, message));
-            }
+        self.check_quota(tx.db(), permit, digest, size).await.map(|()| tx)
+    }
+
+    async fn check_quota(
+        &self,
+        db: impl sqlx::AnyExecutor<'_>,
+        permit: &Deposit,
+        digest: &Digest,
+        size: u64,
+    ) -> Result<()> {
+        let Some(quota) = self.base.settings.namespace_quota else { return Ok(()) };
+        let others = "SELECT CAST(coalesce(sum(size), 0) AS BIGINT) FROM blobs WHERE digest <> $1
+                          AND digest IN (SELECT digest FROM deposits WHERE depositor IN ($2, $3))";
+        let others = sqlx::query_scalar(others).bind(digest).bind(depositor(permit));
+        let others: i64 = others.bind(permit.actor().did()).fetch_one(db).await?;
+        if others.unsigned_abs() + size > quota {
+            let quota = ByteSize(quota).display().si();
+            let message =
+                format!("this would take your deposits over {quota}; remove some with deleteBlob");
+            return Err(Error::new(Code::OverQuota, message));
         }
-        Ok(tx)
+        Ok(())
     }
 }
 
-/// The same person, whether they come by a service token or by a session.
+/// The account, by a service token as by a session; or else the DID. What a DID deposited before
+/// it had an account is still its own, so both are looked for.
 fn depositor(permit: &Deposit) -> &str {
     let actor = permit.actor();
-    actor.did().map(|did| &**did).or(actor.account_id().map(|id| &**id)).unwrap_or_default()
+    actor.account_behind().map(|id| &**id).or(actor.did().map(|did| &**did)).unwrap_or_default()
 }
 
 async fn lock_depositor(tx: &mut Tx, permit: &Deposit) -> Result<()> {

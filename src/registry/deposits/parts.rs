@@ -61,6 +61,7 @@ pub struct Completion {
 struct StagedPart {
     number: i64,
     place: UploadId,
+    size: i64,
     etag: String,
 }
 
@@ -96,7 +97,7 @@ impl Registry {
             return Err(Error::invalid("partNumber: must be from 1 to 10000"));
         }
         self.open_deposit(self.base.store.reader(), permit, &at.upload_id).await?;
-        let room = self.room_for(self.base.store.reader(), &at).await?;
+        let room = self.room_for(self.base.store.reader(), permit, &at).await?;
         let place = UploadId::generate();
         self.storage.stage(&place, self.base.now()).await?;
         let (mut staged, mut hasher) =
@@ -138,18 +139,19 @@ impl Registry {
                 .or(last)
                 .ok_or_else(|| Error::invalid("digest: give it now or to initiateUpload"))?,
         };
-        let parts =
-            "SELECT number, place, etag FROM deposit_parts WHERE upload_id = $1 ORDER BY number";
+        let parts = "SELECT number, place, size, etag FROM deposit_parts WHERE upload_id = $1 ORDER BY number";
         let parts: Vec<StagedPart> = sqlx::query_as(parts).bind(id).fetch_all(db).await?;
+        let parts = chosen(&parts, completion.parts)?;
+        let size = parts.iter().map(|part| part.size.unsigned_abs()).sum();
+        self.check_quota(db, permit, &digest, size).await?;
 
         let (mut whole, mut hasher) =
             (self.storage.scratch().await?, Hasher::new(digest.algorithm()));
-        for part in chosen(&parts, completion.parts)? {
+        for part in parts {
             let staged = self.staging.take(&part.place).await?;
             let pieces = staged.read().map_err(Error::from).boxed();
-            ingest(&mut *whole, &mut hasher, pieces, self.largest_deposit()).await??;
+            ingest(&mut *whole, &mut hasher, pieces, size).await??;
         }
-        let size = hasher.length();
         check_digest(hasher, &digest)?;
         match self.close_deposit(permit, id, &mut *whole, &digest, size).await {
             Ok(places) => self.discard_parts(places).await,
@@ -191,26 +193,35 @@ impl Registry {
         id: &UploadId,
     ) -> Result<Option<Digest>> {
         let upload = sqlx::query_scalar(
-            "SELECT digest FROM deposit_uploads WHERE id = $1 AND depositor = $2 AND expires_at > $3",
+            "SELECT digest FROM deposit_uploads WHERE id = $1 AND depositor IN ($2, $3) AND expires_at > $4",
         );
-        let upload = upload.bind(id).bind(depositor(permit)).bind(self.base.now());
-        upload.fetch_optional(db).await?.ok_or_else(unknown_upload)
+        let upload = upload.bind(id).bind(depositor(permit)).bind(permit.actor().did());
+        upload.bind(self.base.now()).fetch_optional(db).await?.ok_or_else(unknown_upload)
     }
 
-    fn largest_deposit(&self) -> u64 {
-        let settings = &self.base.settings;
-        settings.max_blob_size.min(settings.namespace_quota.unwrap_or(u64::MAX))
-    }
-
-    /// How large a part may be, beside the others.
-    async fn room_for(&self, db: impl sqlx::AnyExecutor<'_>, at: &PartPlace) -> Result<u64> {
-        let others = "SELECT CAST(coalesce(sum(size), 0) AS BIGINT) FROM deposit_parts WHERE upload_id = $1 AND number <> $2";
-        let others: i64 = sqlx::query_scalar(others)
-            .bind(&at.upload_id)
-            .bind(i64::from(at.part_number))
-            .fetch_one(db)
-            .await?;
-        Ok(self.largest_deposit().saturating_sub(others.unsigned_abs()))
+    /// How large a part may be, beside the others of its upload and of its depositor.
+    async fn room_for(
+        &self,
+        db: impl sqlx::AnyExecutor<'_>,
+        permit: &Deposit,
+        at: &PartPlace,
+    ) -> Result<u64> {
+        let (of_upload, of_depositor): (i64, i64) = sqlx::query_as(
+            "SELECT CAST(coalesce(sum(CASE WHEN id = $1 THEN size END), 0) AS BIGINT),
+                 CAST(coalesce(sum(size), 0) AS BIGINT)
+             FROM deposit_uploads JOIN deposit_parts ON upload_id = id
+             WHERE depositor IN ($3, $4) AND NOT (id = $1 AND number = $2)",
+        )
+        .bind(&at.upload_id)
+        .bind(i64::from(at.part_number))
+        .bind(depositor(permit))
+        .bind(permit.actor().did())
+        .fetch_one(db)
+        .await?;
+        let (settings, left) =
+            (&self.base.settings, |of: u64, used: i64| of.saturating_sub(used.unsigned_abs()));
+        let quota = settings.namespace_quota.unwrap_or(u64::MAX);
+        Ok(left(settings.max_blob_size, of_upload).min(left(quota, of_depositor)))
     }
 
     /// Gives the place of the part that it replaces.
@@ -225,10 +236,10 @@ impl Registry {
         let mut tx = self.base.store.begin().await?;
         lock_depositor(&mut tx, permit).await?;
         self.open_deposit(tx.db(), permit, &at.upload_id).await?;
-        if size > self.room_for(tx.db(), at).await? {
+        if size > self.room_for(tx.db(), permit, at).await? {
             return Err(Error::new(
                 Code::BodyTooLarge,
-                "the parts together are larger than a blob may be",
+                "the parts are larger than a blob may be, or your unfinished uploads than your quota",
             ));
         }
         let number = i64::from(at.part_number);
@@ -287,6 +298,9 @@ async fn forget(tx: &mut Tx, id: &UploadId) -> Result<Vec<UploadId>> {
 fn chosen(staged: &[StagedPart], listed: Option<Vec<Part>>) -> Result<Vec<&StagedPart>> {
     let Some(mut listed) = listed else { return Ok(staged.iter().collect()) };
     listed.sort_by_key(|part| part.part_number);
+    if listed.array_windows().any(|[one, next]| one.part_number == next.part_number) {
+        return Err(Error::invalid("parts: each can be listed only once"));
+    }
     let find = |Part { part_number, etag }: Part| {
         let found = staged.iter().find(|it| it.number == i64::from(part_number));
         found.filter(|it| etag.is_none_or(|etag| etag == it.etag)).ok_or_else(|| {

@@ -28,10 +28,9 @@ impl Network {
         let folder = tempfile::tempdir().unwrap();
         let mut command = in_network("network.mjs");
         command.arg(folder.path()).stdin(Stdio::piped()).stdout(Stdio::piped()).kill_on_drop(true);
-        let mut process = command.spawn().expect("tests/full.sh installs the reference PDS");
+        let mut process = command.spawn().unwrap();
         let ready = BufReader::new(process.stdout.as_mut().unwrap()).lines().next_line().await;
-        let places: Value =
-            serde_json::from_str(&ready.unwrap().expect("the PDS did not start")).unwrap();
+        let places: Value = serde_json::from_str(&ready.unwrap().unwrap()).unwrap();
         let address = places["pds"]
             .as_str()
             .unwrap()

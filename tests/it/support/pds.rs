@@ -375,6 +375,10 @@ impl Event {
 }
 
 impl Subscriber {
+    pub async fn ping(&mut self) {
+        futures_util::SinkExt::send(&mut self.0, Message::Ping(Bytes::new())).await.unwrap();
+    }
+
     /// `None` once the server has closed the stream.
     pub async fn next(&mut self) -> Option<Event> {
         let frame = loop {
