@@ -293,7 +293,7 @@ async fn one_address_can_hold_only_so_many_subscriptions() {
 async fn a_host_command_without_the_settings_still_signs_its_change() {
     let (mut app, _pds) = hold_with(&[]).await;
     let mut subscriber = app.subscribe(None).await;
-    app.home.environment.retain(|name, _| !name.contains("ATPROTO") && !name.contains("BASE_URL"));
+    app.home.environment.retain(|name, _| !name.contains("ATPROTO") && name != "PURSER_BASE_URL");
     app.home.purser("crew add did:web:a.test").await.succeeds();
     app.wait(SECOND).await;
     assert_eq!(subscriber.next().await.unwrap().text("repo"), HOLD);
