@@ -14,6 +14,7 @@ use crate::error::{During, Error, Result};
 use crate::evidence::Evidence;
 use crate::files;
 use crate::foundation::Foundation;
+use crate::gatehouse::Gatehouse;
 use crate::hold::Hold;
 use crate::identity::Identity;
 use crate::jobs::{Job, JobKind, Jobs, Lane, Next};
@@ -39,6 +40,7 @@ pub struct App {
     pub roster: Arc<Roster>,
     pub registry: Arc<Registry>,
     pub pds: Pds,
+    pub gatehouse: Arc<Gatehouse>,
     pub evidence: Arc<Evidence>,
     pub sharing: Arc<Sharing>,
     pub oversight: Oversight,
@@ -59,13 +61,15 @@ impl App {
             .as_ref()
             .map(|it| Resolver::new(it, base.clock.clone()).map(Arc::new));
         let roster = Roster::new(base.clone());
-        let identity = Identity::new(base.clone(), roster.clone(), resolver.transpose()?);
+        let identity = Identity::new(base.clone(), roster.clone(), resolver.transpose()?)?;
         let hold = Hold::new(base.clone(), identity.clone(), roster.clone());
         let registry =
             Arc::new(Registry::new(base.clone(), identity.clone(), hold.clone(), storage.clone()));
         let evidence = Evidence::new(base.clone(), storage.clone());
         let sharing = Sharing::new(base.clone(), evidence.clone());
+        let gatehouse = Gatehouse::new(base.clone(), identity.clone(), hold.clone())?;
         let oversight = Oversight {
+            gatehouse: gatehouse.clone(),
             base: base.clone(),
             identity: identity.clone(),
             hold: hold.clone(),
@@ -90,6 +94,7 @@ impl App {
             roster,
             registry,
             pds,
+            gatehouse,
             evidence,
             sharing,
             oversight,
@@ -110,6 +115,7 @@ impl App {
         self.roster.apply_settings().await?;
         self.hold.apply_settings().await?;
         self.pds.start().await?;
+        self.identity.rotate_jwt_key_if_due().await?;
         self.registry.remove_abandoned_uploads().await?;
         let mut tx = self.base.store.begin().await?;
         let now = self.base.now();
@@ -131,8 +137,7 @@ impl App {
         let sweep_interval =
             (self.base.settings.upload_lifetime / 4).clamp(JOB_POLL, SWEEP_INTERVAL);
         tokio::join!(
-            repeat("confirm caches", TICK, stop, || self.base.store.confirm_caches()),
-            repeat("seal the audit log", TICK, stop, || self.base.audit.catch_up()),
+            self.stay_current(stop),
             repeat("run jobs", JOB_POLL, stop, || self.run_due_jobs(Lane::Other, stop)),
             repeat("send mail", JOB_POLL, stop, || self.run_due_jobs(Lane::Mail, stop)),
             repeat("collect", JOB_POLL, stop, || self.run_due_jobs(Lane::Collection, stop)),
@@ -142,6 +147,14 @@ impl App {
                 self.registry.remove_abandoned_uploads().await.map(drop)
             }),
             repeat("update the figures", FIGURES_INTERVAL, stop, || self.update_figures(stop)),
+        );
+    }
+
+    /// What any process that answers requests must keep doing.
+    pub async fn stay_current(&self, stop: &CancellationToken) {
+        tokio::join!(
+            repeat("confirm caches", TICK, stop, || self.base.store.confirm_caches()),
+            repeat("seal the audit log", TICK, stop, || self.base.audit.catch_up()),
         );
     }
 
@@ -179,6 +192,7 @@ impl App {
                 self.roster.prune().await?;
                 self.pds.persist().await?;
                 self.identity.prune().await?;
+                self.identity.rotate_jwt_key_if_due().await?;
                 self.mail.prune().await?;
                 self.evidence.apply_retention().await?;
                 self.oversight.check_chain_if_due().await?;

@@ -106,6 +106,7 @@ codes! {
     CaptainProtected = 409, "captain_protected", "DENIED";
     SettingLocked = 409, "setting_locked", "DENIED";
     AlreadyBootstrapped = 409, "already_bootstrapped", "DENIED";
+    ResourceTaken = 409, "resource_taken";
     LimitReached = 409, "limit_reached", "DENIED";
     DidTaken = 409, "did_taken";
     LastFactor = 409, "last_factor";
@@ -135,6 +136,7 @@ codes! {
     TooManyAttempts = 429, "too_many_attempts", "TOOMANYREQUESTS";
 
     Internal = 500, "internal_error", "UNKNOWN";
+    ResolutionFailed = 500, "resolution_failed";
     UpstreamFailed = 502, "upstream_failed";
     Unavailable = 503, "unavailable", "UNAVAILABLE";
     MailUnavailable = 503, "mail_unavailable";
@@ -260,6 +262,7 @@ impl From<Denial> for Error {
             Rule::SetupRequired => Self::new(Code::SetupRequired, rule.reason()),
             Rule::VerificationRequired => Self::new(Code::VerificationRequired, rule.reason()),
             Rule::StepUpRequired => Self::new(Code::StepUpRequired, rule.reason()),
+            Rule::ResolutionFailed => Self::new(Code::ResolutionFailed, rule.reason()),
             _ if let Some(hidden) = denial.hidden => hidden.into(),
             _ => Self::new(Code::Forbidden, format!("{} (rule: {})", rule.reason(), rule.name())),
         };
@@ -273,6 +276,7 @@ impl From<Hidden> for Error {
     fn from(hidden: Hidden) -> Self {
         match hidden {
             Hidden::Repository => Self::unknown_repository(),
+            Hidden::Resource => Self::not_found("resource"),
             Hidden::Incident => {
                 Self::new(Code::IncidentUnknown, "it does not exist, or you may not see it")
             }

@@ -1,10 +1,15 @@
 //! Purser keeps things that only the right people may get.
 //!
+//! This is the server's library. Its one part for other programs is [`gate`], which guards an axum
+//! service with the same identities and rules.
+//!
 //! The modules are listed by layer, and imports only point down the list.
 //! `docs/architecture.md` follows a request through them.
 
 // Surfaces: parse, call a service, render.
 mod cli;
+pub mod gate;
+
 mod http;
 
 // The other end of the API, and the only code that sees a media key.
@@ -17,6 +22,7 @@ mod app;
 mod oversight;
 mod pds;
 
+mod gatehouse;
 mod registry;
 mod sharing;
 
@@ -34,6 +40,8 @@ mod mail;
 
 mod audit;
 mod jobs;
+
+mod jwt;
 
 mod atproto;
 mod blobs;

@@ -15,7 +15,7 @@ use crate::config::{Settings, Source};
 pub use crate::http::route::Accepts;
 use crate::http::{self, Listeners};
 use crate::jobs::Lane;
-use crate::policy::Listener;
+use crate::policy::{Listener, RolePolicy};
 use crate::types::Timestamp;
 
 pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
@@ -51,6 +51,9 @@ pub struct Server {
 impl Server {
     pub async fn start(environment: Vec<(String, String)>) -> Result<Self> {
         let mut source = Source::default();
+        if let Some((_, path)) = environment.iter().find(|(name, _)| name == "PURSER_CONFIG") {
+            source.file(path.as_ref())?;
+        }
         source.environment(environment);
         let mut settings = Settings::read(source)?;
         let listeners = Listeners::bind(&mut settings).await?;
@@ -156,4 +159,12 @@ pub fn routes() -> Vec<Route> {
         })
     };
     of(Listener::Public).chain(of(Listener::Private)).collect()
+}
+
+/// For the benchmark: whether a role of this policy may do something to an object.
+pub fn role_decider(policy: &str) -> Result<impl Fn(&str, &str, &str) -> bool + use<>> {
+    let policy = RolePolicy::read(policy, None).map_err(|fault| format!("{fault:?}"))?;
+    Ok(move |role: &str, object: &str, action: &str| {
+        policy.permit(policy.get(role).as_slice(), object, action)
+    })
 }

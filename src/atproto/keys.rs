@@ -35,10 +35,15 @@ impl PublicKey {
             _ => return None,
         };
         match *codec {
-            K256_CODEC => k256::ecdsa::VerifyingKey::from_sec1_bytes(point).ok().map(Self::K256),
+            K256_CODEC => Self::k256(point),
             P256_CODEC => p256::ecdsa::VerifyingKey::from_sec1_bytes(point).ok().map(Self::P256),
             _ => None,
         }
+    }
+
+    /// From a point, compressed or not.
+    pub fn k256(point: &[u8]) -> Option<Self> {
+        k256::ecdsa::VerifyingKey::from_sec1_bytes(point).ok().map(Self::K256)
     }
 
     pub fn multikey(&self) -> String {

@@ -12,7 +12,8 @@ mod resolver;
 mod service_token;
 mod syntax;
 
-pub use self::document::{describe_hold, web_did};
+pub use self::document::{HOLD_SERVICE, describe_hold, web_did};
+pub use self::outbound::{Answer, Outbound};
 pub use self::resolver::Resolver;
 pub use self::service_token::ServiceToken;
 pub use self::syntax::{AtUri, Datetime, Link, Nsid, RecordKey, Tid};

@@ -5,13 +5,12 @@ use std::error::Error as _;
 use std::time::Duration;
 
 use reqwest::header::{HeaderMap, LOCATION};
-use reqwest::{Client, Method, RequestBuilder, StatusCode, redirect};
+use reqwest::{Client, ClientBuilder, Method, RequestBuilder, StatusCode, redirect};
 use serde::de::DeserializeOwned;
 use url::Url;
 
 use super::addresses::Guard;
 use super::dns::Dns;
-use crate::config::AtprotoSettings;
 use crate::error::{Code, During, Error, Result};
 use crate::types::json;
 
@@ -21,8 +20,7 @@ const MAX_REDIRECTS: usize = 3;
 
 pub struct Outbound {
     http: Client,
-    pub dns: Dns,
-    pub guard: Guard,
+    pub(super) guard: Guard,
 }
 
 pub struct Answer {
@@ -33,13 +31,19 @@ pub struct Answer {
 }
 
 impl Outbound {
-    pub fn new(settings: &AtprotoSettings) -> Result<Self> {
-        let guard = Guard { allows_private: settings.allow_private_hosts };
-        let dns = Dns::new(&settings.dns_servers, guard)?;
+    pub(super) fn guarded(dns: &Dns, guard: Guard) -> Result<Self> {
+        Self::new(|| Client::builder().dns_resolver(dns.clone()), guard)
+    }
+
+    /// For addresses that the operator wrote into the settings, which may well be private.
+    pub fn for_configured_hosts() -> Result<Self> {
+        Self::new(Client::builder, Guard { allows_private: true })
+    }
+
+    fn new(start: impl Fn() -> ClientBuilder, guard: Guard) -> Result<Self> {
         let builder = || {
-            Client::builder()
+            start()
                 .user_agent(concat!("purser/", env!("CARGO_PKG_VERSION")))
-                .dns_resolver(dns.clone())
                 // A proxy would look names up itself, out of the guard's sight.
                 .no_proxy()
                 .redirect(redirect::Policy::none())
@@ -51,11 +55,7 @@ impl Outbound {
             Err(_) if guard.allows_private => builder().tls_certs_only([]).build(),
             built => built,
         };
-        Ok(Self {
-            http: http.during("set up TLS; install the system's CA certificates")?,
-            dns,
-            guard,
-        })
+        Ok(Self { http: http.during("set up TLS; install the system's CA certificates")?, guard })
     }
 
     pub fn check(&self, url: &Url) -> Result<()> {

@@ -7,6 +7,8 @@ use std::time::Duration;
 use serde::Deserialize;
 use url::Url;
 
+use super::addresses::Guard;
+use super::dns::Dns;
 use super::document::{Document, Written};
 use super::expiring::Expiring;
 use super::outbound::Outbound;
@@ -24,6 +26,7 @@ const RESERVED: [&str; 9] =
 pub struct Resolver {
     pub(super) outbound: Outbound,
     pub(super) clock: SharedClock,
+    dns: Dns,
     plc_url: String,
     handle_resolver_url: Option<String>,
     documents: Expiring<Did, Arc<Document>>,
@@ -33,8 +36,11 @@ pub struct Resolver {
 
 impl Resolver {
     pub fn new(settings: &AtprotoSettings, clock: SharedClock) -> Result<Self> {
+        let guard = Guard { allows_private: settings.allow_private_hosts };
+        let dns = Dns::new(&settings.dns_servers, guard)?;
         Ok(Self {
-            outbound: Outbound::new(settings)?,
+            outbound: Outbound::guarded(&dns, guard)?,
+            dns,
             plc_url: settings.plc_url.clone(),
             handle_resolver_url: settings.handle_resolver_url.clone(),
             documents: Expiring::new(clock.clone()),
@@ -164,7 +170,7 @@ impl Resolver {
 
     /// Records that name several DIDs name none.
     async fn ask_dns(&self, handle: &Handle) -> Result<Option<Did>> {
-        let texts = self.outbound.dns.texts(&format!("_atproto.{handle}")).await.map_err(no_dns)?;
+        let texts = self.dns.texts(&format!("_atproto.{handle}")).await.map_err(no_dns)?;
         let mut dids: BTreeSet<Did> = texts
             .iter()
             .filter_map(|text| text.trim().strip_prefix("did=")?.parse().ok())
@@ -173,7 +179,7 @@ impl Resolver {
     }
 
     async fn ask_host(&self, handle: &Handle) -> Result<Option<Did>> {
-        if self.outbound.dns.addresses(handle).await.map_err(no_dns)?.is_empty() {
+        if self.dns.addresses(handle).await.map_err(no_dns)?.is_empty() {
             return Ok(None);
         }
         match format!("https://{handle}/.well-known/atproto-did").parse() {

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::Resolver;
-use super::document::{Document, HOLD_SERVICE};
+use super::document::Document;
 use crate::error::{Code, Error, Result};
 use crate::types::{Did, Timestamp, json};
 
@@ -17,8 +17,10 @@ const MAX_LIFETIME: Duration = Duration::from_mins(65);
 /// One that has passed every check but that for a replay.
 pub struct ServiceToken {
     pub issuer: Did,
-    pub id: String,
     pub expires_at: Timestamp,
+    /// Whether its `lxm` is a prefix, such as `com.example.record.*`.
+    pub is_for_several_methods: bool,
+    id: String,
 }
 
 #[derive(Deserialize)]
@@ -34,12 +36,18 @@ struct Claims {
     aud: String,
     exp: i64,
     lxm: String,
+    #[serde(default)]
     jti: String,
 }
 
 impl ServiceToken {
     /// Whatever can be checked without the network is checked first.
-    pub async fn verify(jwt: &str, hold: &Did, method: &str, resolver: &Resolver) -> Result<Self> {
+    pub async fn verify(
+        jwt: &str,
+        audiences: &[String],
+        method: &str,
+        resolver: &Resolver,
+    ) -> Result<Self> {
         let malformed = || refused("it is not a JWT");
         let (signed, signature) = jwt.rsplit_once('.').ok_or_else(malformed)?;
         let (header, claims) = signed.split_once('.').ok_or_else(malformed)?;
@@ -47,7 +55,7 @@ impl ServiceToken {
         let header: Header = decode(header)?;
         header.check()?;
         let claims: Claims = decode(claims)?;
-        let expires_at = claims.check(hold, method, resolver.clock.now())?;
+        let expires_at = claims.check(audiences, method, resolver.clock.now())?;
 
         // The key decides the algorithm, and the token must agree.
         let is_signer = |document: &Document| {
@@ -70,7 +78,13 @@ impl ServiceToken {
         {
             return Err(refused("its signature is not that of its issuer's key"));
         }
-        Ok(Self { issuer: claims.iss, id: claims.jti, expires_at })
+        let is_for_several_methods = claims.lxm != method;
+        Ok(Self { issuer: claims.iss, id: claims.jti, expires_at, is_for_several_methods })
+    }
+
+    /// What tells it from any other, for whoever takes it only once.
+    pub fn id(&self) -> Result<&str> {
+        Some(&*self.id).filter(|id| !id.is_empty()).ok_or_else(|| refused("it needs a jti"))
     }
 
     pub fn replayed() -> Error {
@@ -93,18 +107,21 @@ impl Header {
 
 impl Claims {
     /// Gives its expiry.
-    fn check(&self, hold: &Did, method: &str, now: Timestamp) -> Result<Timestamp> {
+    fn check(&self, audiences: &[String], method: &str, now: Timestamp) -> Result<Timestamp> {
         let expires_at = Timestamp::from_millis(self.exp.saturating_mul(1000));
-        let problem = if self.aud.strip_suffix(HOLD_SERVICE).unwrap_or(&self.aud) != &**hold {
-            format!("its aud must be {hold}")
-        } else if self.lxm != method {
+        // A prefix ends at a dot, and names at least a domain.
+        let prefix = self
+            .lxm
+            .strip_suffix('*')
+            .filter(|it| it.ends_with('.') && it.matches('.').count() > 1);
+        let problem = if !audiences.contains(&self.aud) {
+            format!("its aud must be {}", audiences.join(" or "))
+        } else if self.lxm != method && !prefix.is_some_and(|prefix| method.starts_with(prefix)) {
             format!("its lxm must be {method}")
         } else if expires_at <= now {
             format!("it has expired; here it is {}", now.to_second())
         } else if expires_at > now + MAX_LIFETIME {
             format!("it must expire within an hour; here it is {}", now.to_second())
-        } else if self.jti.is_empty() {
-            "it needs a jti".to_owned()
         } else {
             return Ok(expires_at);
         };

@@ -28,7 +28,7 @@ impl Head {
 }
 
 pub fn tag(keys: &Keys, entry: &Recorded) -> Vec<u8> {
-    let content = serde_json::json!([
+    let mut content = serde_json::json!([
         entry.id,
         entry.at.millis(),
         entry.action,
@@ -43,6 +43,10 @@ pub fn tag(keys: &Keys, entry: &Recorded) -> Vec<u8> {
         entry.detail,
         entry.count,
     ]);
+    // An entry with no score is tagged as it was before there were any.
+    if entry.trust_score.is_some() || entry.trust_parts.is_some() {
+        content = serde_json::json!([content, entry.trust_score, entry.trust_parts]);
+    }
     keys.mac("audit entry", &[content.to_string().as_bytes()])
 }
 

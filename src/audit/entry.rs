@@ -1,13 +1,15 @@
 //! What an entry says. It holds IDs, names and codes, and never anyone's own words.
 
 use super::Recorded;
-use crate::policy::{Ability, Actor, Credential, Denial, Facts, Permit};
+use crate::policy::{Ability, Actor, Assurance, Credential, Denial, Facts, Permit, Trust, Way};
 use crate::types::{AccountId, Did, LinkId, Timestamp, Username, text_enum};
 
 /// Enough for two names and a digest. The chain is for ever, so no caller may make it grow faster.
 const MAX_DETAIL: usize = 700;
 /// The role of whoever comes by a service token.
 const SERVICE: &str = "service";
+/// The role of whoever comes with another issuer's token.
+const GUEST: &str = "guest";
 
 text_enum! {
     Action {
@@ -49,6 +51,19 @@ text_enum! {
         TokenCreate = "token.create",
         TokenRevoke = "token.revoke",
         TokenUse = "token.use",
+        JwtCreate = "jwt.create",
+        JwtRefresh = "jwt.refresh",
+        JwtKeyRotate = "jwt_key.rotate",
+        GateCheck = "gate.check",
+        GateEnforce = "gate.enforce",
+        RoleList = "role.list",
+        RoleAssign = "role.assign",
+        RoleGrantAdd = "role_grant.add",
+        RoleGrantRemove = "role_grant.remove",
+        ResourceList = "resource.list",
+        ResourceClaim = "resource.claim",
+        ResourceRelease = "resource.release",
+        PdsSignIn = "pds.sign_in",
         HoldRead = "hold.read",
         HoldUpdate = "hold.update",
         CrewList = "crew.list",
@@ -152,6 +167,9 @@ pub struct Entry {
     outcome: Outcome,
     reason: &'static str,
     detail: Option<String>,
+    /// The first becomes the second once the time is known.
+    assurance: Option<Assurance>,
+    trust: Option<Trust>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -159,8 +177,8 @@ enum Who {
     Anonymous,
     Host,
     Viewer(LinkId),
-    /// By a service token, with no account here.
-    Stranger(Did),
+    /// With no account here. It has its role too.
+    Stranger(Did, &'static str),
     Account {
         id: AccountId,
         name: Username,
@@ -201,14 +219,18 @@ impl Entry {
 
     /// For what the policy does not decide: proving who one is, and the server's own work.
     pub fn new(actor: &Actor, action: Action, outcome: Outcome, reason: &'static str) -> Self {
-        let actor = match (actor, actor.principal()) {
+        let assurance = actor.assurance();
+        let role = if assurance.is_some_and(|it| it.way == Way::Issuer) { GUEST } else { SERVICE };
+        let actor = match (actor, actor.own_principal()) {
             (Actor::Host, _) => Who::Host,
             (Actor::Viewer(link), _) => Who::Viewer(link.id.clone()),
-            (Actor::Service(delegator), _) => match delegator.account.clone() {
-                Some((id, name)) => Who::Account { id, name, role: SERVICE, credential_id: None },
-                None => Who::Stranger(delegator.did.clone()),
+            (_, None) => match (actor.named_account(), actor.did()) {
+                (Some((id, name)), _) => {
+                    Who::Account { id: id.clone(), name: name.clone(), role, credential_id: None }
+                }
+                (None, Some(did)) => Who::Stranger(did.clone(), role),
+                (None, None) => Who::Anonymous,
             },
-            (_, None) => Who::Anonymous,
             (_, Some(principal)) => Who::Account {
                 id: principal.account_id.clone(),
                 name: principal.username.clone(),
@@ -220,7 +242,22 @@ impl Entry {
                 },
             },
         };
-        Self { action, actor, resource_id: None, grant_id: None, outcome, reason, detail: None }
+        Self {
+            action,
+            actor,
+            resource_id: None,
+            grant_id: None,
+            outcome,
+            reason,
+            detail: None,
+            assurance,
+            trust: None,
+        }
+    }
+
+    /// Repeats with the same score are then the same entry, whenever their proofs were made.
+    pub(super) fn scored(self, now: Timestamp) -> Self {
+        Self { trust: self.assurance.map(|it| it.trust(now)), assurance: None, ..self }
     }
 
     pub fn doing(self, action: Action) -> Self {
@@ -249,18 +286,18 @@ impl Entry {
         match &self.actor {
             Who::Account { id, .. } => (Some(id.to_string()), self.outcome),
             Who::Viewer(id) => (Some(id.to_string()), self.outcome),
-            Who::Stranger(did) if self.outcome == Outcome::Allowed => {
+            Who::Stranger(did, _) if self.outcome == Outcome::Allowed => {
                 (Some(did.to_string()), self.outcome)
             }
             // Anyone can have as many DIDs as they like, so their denials share one budget.
-            Who::Anonymous | Who::Host | Who::Stranger(_) => (None, self.outcome),
+            Who::Anonymous | Who::Host | Who::Stranger(..) => (None, self.outcome),
         }
     }
 
     /// Without the parts that a caller can vary at will.
     pub(super) fn in_general(self) -> Self {
         let actor = match self.actor {
-            Who::Stranger(_) if self.outcome == Outcome::Denied => Who::Anonymous,
+            Who::Stranger(..) if self.outcome == Outcome::Denied => Who::Anonymous,
             other => other,
         };
         Self { actor, resource_id: None, grant_id: None, detail: None, ..self }
@@ -271,7 +308,7 @@ impl Entry {
             Who::Anonymous => ("anonymous".to_owned(), None, None, None),
             Who::Host => ("host".to_owned(), None, None, None),
             Who::Viewer(id) => (id.to_string(), None, Some("viewer".to_owned()), None),
-            Who::Stranger(did) => (did.to_string(), None, Some(SERVICE.to_owned()), None),
+            Who::Stranger(did, role) => (did.to_string(), None, Some(role.to_owned()), None),
             Who::Account { id, name, role, credential_id } => {
                 (id.to_string(), Some(name.to_string()), Some(role.to_owned()), credential_id)
             }
@@ -291,6 +328,8 @@ impl Entry {
             reason: self.reason.to_owned(),
             detail: self.detail,
             count,
+            trust_score: self.trust.map(|trust| trust.score.into()),
+            trust_parts: self.trust.map(|trust| trust.to_string()),
             tag: Vec::new(),
             link: None,
         }

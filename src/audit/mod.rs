@@ -34,10 +34,10 @@ macro_rules! insert_entry {
     ($column:literal, $rest:literal) => {
         concat!(
             "INSERT INTO audit_entries (at, action, actor_id, actor_name, role, credential_id,
-                 resource_id, grant_id, outcome, reason, detail, count, tag",
+                 resource_id, grant_id, outcome, reason, detail, count, tag, trust_score, trust_parts",
             $column,
             ")
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13",
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15",
             $rest
         )
     };
@@ -58,13 +58,15 @@ impl Audit {
     }
 
     pub async fn record(&self, tx: &mut Tx, entry: Entry) -> Result<()> {
-        self.insert(tx, entry.recorded(self.clock.now(), 1)).await
+        let now = self.clock.now();
+        self.insert(tx, entry.scored(now).recorded(now, 1)).await
     }
 
     /// Notes something that changed nothing in the store. The first of its kind is written with
     /// the next batch, and its repeats once a minute, as a count.
     pub fn count(&self, entry: Entry) {
-        self.tally.add(entry, self.clock.now());
+        let now = self.clock.now();
+        self.tally.add(entry.scored(now), now);
     }
 
     /// The same, for evidence about to be handed over: the first of its kind is on the disk first.
@@ -106,7 +108,7 @@ impl Audit {
         if let Some(id) = tx.next_serial() {
             entry.id = id;
             entry.tag = chain::tag(&self.keys, &entry);
-            bound(insert_entry!(", id", ", $14)"), &entry).bind(id).execute(tx.db()).await?;
+            bound(insert_entry!(", id", ", $16)"), &entry).bind(id).execute(tx.db()).await?;
             return Ok(());
         }
         entry.id = bound(insert_entry!("", ") RETURNING id"), &entry)
@@ -138,6 +140,8 @@ fn bound(sql: &'static str, entry: &Recorded) -> Query<'static, Any, AnyArgument
         .bind(&entry.detail)
         .bind(entry.count)
         .bind(&entry.tag)
+        .bind(entry.trust_score)
+        .bind(&entry.trust_parts)
 }
 
 type Count = (Entry, Timestamp, i64);

@@ -33,6 +33,10 @@ pub struct Recorded {
     pub detail: Option<String>,
     /// How many times it happened, from `at` on.
     pub count: i64,
+    /// From 0 to 100.
+    pub trust_score: Option<i64>,
+    /// Such as `totp 45, age 30, did 10, network 0`.
+    pub trust_parts: Option<String>,
     #[serde(skip)]
     pub(super) tag: Vec<u8>,
     #[serde(skip)]
@@ -44,7 +48,7 @@ macro_rules! select_entries {
     ($rest:literal) => {
         concat!(
             "SELECT id, sequence, at, action, actor_id, actor_name, role, credential_id,
-                 resource_id, grant_id, outcome, reason, detail, count, tag, link
+                 resource_id, grant_id, outcome, reason, detail, count, trust_score, trust_parts, tag, link
              FROM audit_entries ",
             $rest
         )

@@ -14,7 +14,7 @@ use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use self::host::{Host, account, audit, crew, gc, import, quota, token};
+use self::host::{Host, account, audit, crew, gc, import, jwt, quota, token};
 use self::remote::{bundle, contact, credential_helper, incident, login};
 use self::terminal::say;
 use crate::client::docker::HELPER;
@@ -61,6 +61,9 @@ enum Command {
     /// See and limit what each namespace holds
     #[command(subcommand)]
     Quota(quota::Command),
+    /// Manage the key that signs JWTs for guarded services
+    #[command(subcommand)]
+    Jwt(jwt::Command),
     /// Check and export the audit log
     #[command(subcommand)]
     Audit(audit::Command),
@@ -119,6 +122,7 @@ async fn dispatch(Cli { location, command }: Cli) -> Result<()> {
         Command::Import(command) => location.on_host(async |host| command.run(host).await).await,
         Command::Gc(command) => location.on_host(async |host| command.run(host).await).await,
         Command::Quota(command) => location.on_host(async |host| command.run(host).await).await,
+        Command::Jwt(command) => location.on_host(async |host| command.run(host).await).await,
         Command::Audit(command) => location.on_host(async |host| command.run(host).await).await,
         Command::Config(ConfigCommand::Check) => {
             let settings = Settings::read(location.source()?)?;
@@ -152,8 +156,7 @@ impl Location {
         if let Some(path) = self.config.as_ref().filter(|path| !path.is_empty()) {
             source.file(&PathBuf::from(path))?;
         }
-        let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
-        source.environment(std::env::vars_os().map(|(name, value)| (text(name), text(value))));
+        source.process_environment();
         source.flag("data_dir", self.data_dir.as_deref());
         Ok(source)
     }

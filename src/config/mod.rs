@@ -1,8 +1,10 @@
 //! Settings. Flags win over the environment, which wins over the file.
 
 mod atproto;
+mod gate;
 mod mail;
 mod source;
+mod tables;
 mod values;
 
 use std::net::SocketAddr;
@@ -14,11 +16,14 @@ use secrecy::{ExposeSecret, SecretString};
 use tracing::level_filters::LevelFilter;
 
 pub use self::atproto::AtprotoSettings;
+pub use self::gate::{CiRobot, GateSettings, IssuerKeys, IssuerSettings};
 pub use self::mail::{MailSettings, RegistrationMode};
 pub use self::source::{Source, read_text};
+use self::values::boolean;
 pub use self::values::{Database, LogFormat, Origin, decode_text, duration, size};
 use crate::error::{Error, Result};
-use crate::policy::Role;
+use crate::policy::{HIGHEST_MINIMUM, Role};
+use crate::types::RoleName;
 
 #[derive(Debug)]
 pub struct Settings {
@@ -39,6 +44,9 @@ pub struct Settings {
     pub mail: Option<MailSettings>,
     /// `None` when it is off.
     pub atproto: Option<AtprotoSettings>,
+    pub gate: GateSettings,
+    /// The score that a session needs for a sensitive action.
+    pub trust_minimum: u8,
     pub cors_origins: Vec<Origin>,
     pub rate_limit_enabled: bool,
     pub trusted_proxies: Vec<IpNet>,
@@ -66,7 +74,7 @@ pub struct Settings {
 impl Settings {
     /// Reading a key here is what makes it known, so this is the one list of settings.
     pub fn read(mut source: Source) -> Result<Self> {
-        use values::{address, boolean, log_level, network, storage_dir};
+        use values::{address, log_level, network, storage_dir};
 
         let source = &mut source;
         let data_dir = source.path("data_dir", |text| Ok(text.into()))?.unwrap_or("./data".into());
@@ -81,9 +89,13 @@ impl Settings {
         };
         let seconds = Duration::from_secs;
 
+        let (listen, admin_listen) = (listeners("listen", 8080)?, listeners("admin_listen", 8081)?);
+        let with_factor: Option<Vec<RoleName>> =
+            source.list("second_factor.required_for", str::parse)?;
+
         let mut settings = Self {
-            listen: listeners("listen", 8080)?,
-            admin_listen: listeners("admin_listen", 8081)?,
+            listen,
+            admin_listen,
             base_url: source.one("base_url", str::parse)?,
             admin_url: source.one("admin_url", str::parse)?,
             database: source
@@ -95,7 +107,10 @@ impl Settings {
             bootstrap_secret: source.secret("bootstrap_secret", |text| Ok(text.into()))?,
             hold_public: source.one("hold.public", boolean)?,
             allow_all_crew: source.one("hold.allow_all_crew", boolean)?.unwrap_or(false),
-            second_factor_required_for: source.list("second_factor.required_for", str::parse)?,
+            gate: GateSettings::read(source, with_factor.as_deref().unwrap_or_default())?,
+            second_factor_required_for: with_factor
+                .map(|names| names.iter().filter_map(|name| name.parse().ok()).collect()),
+            trust_minimum: source.one("trust.minimum", values::trust)?.unwrap_or(HIGHEST_MINIMUM),
             registration_mode: source
                 .one("registration.mode", str::parse)?
                 .unwrap_or(RegistrationMode::Disabled),
@@ -146,7 +161,27 @@ impl Settings {
         }
         let origin = settings.public_origin();
         settings.warnings.extend(settings.atproto.iter().flat_map(|it| it.warnings(&origin)));
+        settings.warnings.extend(settings.gate.warnings(settings.atproto.is_some(), &origin));
         Ok(settings)
+    }
+
+    /// What a gate with no store reads: its own settings, and those for resolving handles.
+    pub fn read_for_gate_alone(
+        mut source: Source,
+    ) -> Result<(GateSettings, Option<AtprotoSettings>)> {
+        let read = (
+            GateSettings::read(&mut source, &[])?,
+            AtprotoSettings::read(&mut source, "".as_ref())?,
+        );
+        source.check_for_unknown_keys().map(|_| read)
+    }
+
+    /// For a process beside the server, which was not given the server's flags.
+    pub fn adopt_served_origin(&mut self) {
+        if self.base_url.is_none() {
+            self.base_url =
+                read_text(&self.served_origin_path()).ok().and_then(|it| it.parse().ok());
+        }
     }
 
     /// For links in mail and for passkeys, which must never go by a request's `Host`.

@@ -5,12 +5,20 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
 
 use super::decode_text;
+use super::tables::{self, Node, Tree};
 use crate::error::{During, Error, Result};
 use crate::types::Invalid;
 
 const MAX_FILE_SIZE: u64 = 1 << 20;
+
+/// Settings that nest, and so can be written only in the file.
+const NESTED: [&str; 4] = ["gate.issuers", "gate.routes", "gate.scopes", "gate.ci"];
 
 /// Names that people bring from ATCR and Proofline. A `PURSER_` variable wins over them.
 const ALIASES: &[(&str, &str)] = &[
@@ -46,6 +54,7 @@ enum Value {
 #[derive(Default)]
 pub struct Source {
     given: BTreeMap<String, Given>,
+    nested: BTreeMap<String, Node>,
     known: Vec<String>,
     file_dir: PathBuf,
 }
@@ -72,43 +81,54 @@ impl Source {
     }
 
     pub fn file(&mut self, path: &Path) -> Result<()> {
-        let text = read_text(path)?;
+        let file = Arc::new(tables::File { path: path.to_owned(), text: read_text(path)? });
         // The parser's own rendering quotes the line, which may hold a secret.
-        let table = text.parse::<toml::Table>().map_err(|error| {
-            let offset = error.span().map_or(0, |span| span.start);
-            let line = 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
-            Error::setup(format!("{}, line {line}: {}", path.display(), error.message().trim()))
+        let table = DeTable::parse(&file.text).map_err(|error| {
+            let place = file.place_of(error.span().map_or(0, |span| span.start));
+            Error::setup(format!("{place}: {}", error.message().trim()))
         })?;
         self.file_dir = path.parent().unwrap_or(path).to_owned();
-        self.table("", table, path)
+        let whole = Spanned::new(table.span(), DeValue::Table(table.into_inner()));
+        self.node("", Node::of(&whole, &file), path)
     }
 
-    fn table(&mut self, prefix: &str, table: toml::Table, path: &Path) -> Result<()> {
-        let text = |value| match value {
-            toml::Value::String(text) => text,
-            toml::Value::Integer(number) => number.to_string(),
-            toml::Value::Float(number) => number.to_string(),
-            toml::Value::Boolean(yes) => yes.to_string(),
-            toml::Value::Datetime(time) => time.to_string(),
-            toml::Value::Array(_) | toml::Value::Table(_) => "[nested]".to_owned(),
-        };
-        for (name, value) in table {
-            let key = format!("{prefix}{}", name.to_lowercase());
-            let origin = format!("{key} in {}", path.display());
-            let value = match value {
-                toml::Value::Table(inner) => {
-                    self.table(&format!("{key}."), inner, path)?;
-                    continue;
-                }
-                toml::Value::Array(items) => Value::List(items.into_iter().map(text).collect()),
-                single => Value::Text(text(single)),
-            };
-            if self.given.get(&key).is_some_and(|other| other.layer == Layer::File) {
-                return Err(Error::setup(format!("{origin} is set twice")));
-            }
-            self.give(&key, Layer::File, origin, value);
+    fn node(&mut self, key: &str, node: Node, path: &Path) -> Result<()> {
+        let origin = format!("{key} in {}", path.display());
+        if self.nested.contains_key(key)
+            || self.given.get(key).is_some_and(|it| it.layer == Layer::File)
+        {
+            return Err(Error::setup(format!("{origin} is set twice")));
         }
+        if NESTED.contains(&key) {
+            self.nested.insert(key.to_owned(), node);
+            return Ok(());
+        }
+        let text =
+            |item: Node| if let Tree::Text(text) = item.tree { text } else { "[nested]".into() };
+        let value = match node.tree {
+            Tree::Text(text) => Value::Text(text),
+            Tree::List(items) => Value::List(items.into_iter().map(text).collect()),
+            Tree::Table(entries) => {
+                return entries.into_iter().try_for_each(|(name, inner)| {
+                    let key = format!("{key}.{}", name.to_lowercase());
+                    self.node(key.trim_start_matches('.'), inner, path)
+                });
+            }
+        };
+        self.give(key, Layer::File, origin, value);
         Ok(())
+    }
+
+    /// A setting that a program gives, by its key. Like one in the file, it must be known.
+    pub fn setting(&mut self, key: &str, text: String) {
+        self.given.remove(key);
+        self.give(key, Layer::File, key.to_owned(), Value::Text(text));
+    }
+
+    /// This process's.
+    pub fn process_environment(&mut self) {
+        let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
+        self.environment(std::env::vars_os().map(|(name, value)| (text(name), text(value))));
     }
 
     /// Blank text is how Compose and Helm pass on a variable that is not set.
@@ -122,6 +142,17 @@ impl Source {
     fn take(&mut self, key: &str) -> Option<Given> {
         self.known.push(key.to_owned());
         self.given.remove(key)
+    }
+
+    /// Ignoring it anywhere but in the file would leave a service guarded by other rules than were meant.
+    pub(super) fn nested(&mut self, key: &str) -> Result<Option<Node>> {
+        match self.take(key) {
+            Some(given) => Err(Error::setup(format!(
+                "{}: it can be set only in the settings file",
+                given.origin
+            ))),
+            None => Ok(self.nested.remove(key)),
+        }
     }
 
     pub(super) fn one<T>(&mut self, key: &str, parse: Parse<T>) -> Result<Option<T>> {

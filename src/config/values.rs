@@ -11,6 +11,7 @@ use secrecy::SecretString;
 use tracing::level_filters::LevelFilter;
 use url::{Host, Url};
 
+use crate::policy::HIGHEST_MINIMUM;
 use crate::types::{Invalid, Yes, text_enum, text_type};
 
 const MAX_DURATION: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
@@ -73,6 +74,12 @@ pub fn network(text: &str) -> Result<IpNet, Invalid> {
     text.parse()
         .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
         .map_err(|_| Invalid::new("must be IP addresses or networks, such as 10.0.0.0/8"))
+}
+
+pub fn trust(text: &str) -> Result<u8, Invalid> {
+    text.parse().ok().filter(|score| *score <= HIGHEST_MINIMUM).ok_or_else(|| {
+        Invalid::new("must be from 0 to 70; with more, a new proof might not be enough")
+    })
 }
 
 pub fn log_level(text: &str) -> Result<LevelFilter, Invalid> {

@@ -22,7 +22,7 @@ pub enum Subject {
 }
 
 impl Subject {
-    pub(super) fn one_of(
+    pub fn one_of(
         account: Option<Username>,
         did: Option<Did>,
         handle: Option<Handle>,

@@ -52,9 +52,9 @@ impl Client {
 }
 
 /// A new session, named after the browser or program that asks for it.
-pub fn arrival(carrier: Carrier, headers: &HeaderMap) -> Arrival {
+pub fn arrival(carrier: Carrier, headers: &HeaderMap, address: IpAddr) -> Arrival {
     let agent = headers.get(USER_AGENT).and_then(|value| value.to_str().ok());
-    Arrival { carrier, label: agent.and_then(|agent| describe(agent).parse().ok()) }
+    Arrival { carrier, address, label: agent.and_then(|agent| describe(agent).parse().ok()) }
 }
 
 /// Browsers name each other for old times' sake, so the most particular name is looked for first.

@@ -4,16 +4,20 @@
 use std::time::Duration;
 
 use axum::extract::FromRequestParts;
-use axum::http::HeaderValue;
 use axum::http::header::{COOKIE, SET_COOKIE};
 use axum::http::request::Parts;
+use axum::http::{HeaderMap, HeaderValue};
 use axum::response::Response;
 
 use super::Web;
 use super::client::Client;
 use crate::error::{Error, Result};
-use crate::identity::SESSION_LIFETIME;
+use crate::identity::{JWT_LIFETIME, SESSION_LIFETIME};
 use crate::policy::{Carrier, Listener};
+
+const JWT: &str = "purser_jwt";
+/// `__Host-` would allow it no domain.
+const SECURE_JWT: &str = "__Secure-purser_jwt";
 
 #[derive(Clone, Copy)]
 pub enum Cookie {
@@ -22,12 +26,15 @@ pub enum Cookie {
     Visitor,
     /// What the next page says about the form that was just sent.
     Notice,
+    /// For guarded services, which may be at other hosts of `gate.cookie_domain`.
+    Jwt,
 }
 
 #[derive(Clone)]
 pub struct Jar {
     listener: Listener,
     secure: bool,
+    jwt_domain: Option<String>,
     received: Vec<HeaderValue>,
 }
 
@@ -40,7 +47,13 @@ impl Jar {
         };
         let secure = configured.as_ref().is_some_and(|origin| origin.is_secure())
             || parts.extensions.get().is_some_and(|client: &Client| client.secure);
-        Self { listener, secure, received: parts.headers.get_all(COOKIE).iter().cloned().collect() }
+        let jwt_domain = settings.gate.cookie_domain.clone();
+        Self {
+            listener,
+            secure,
+            jwt_domain,
+            received: parts.headers.get_all(COOKIE).iter().cloned().collect(),
+        }
     }
 
     pub fn carrier(&self) -> Carrier {
@@ -51,11 +64,7 @@ impl Jar {
     }
 
     pub fn get(&self, cookie: Cookie) -> Option<&str> {
-        let name = self.name(cookie);
-        // Pair by pair, since another application's cookie need not be ASCII.
-        let pairs = self.received.iter().flat_map(|line| line.as_bytes().split(|&b| b == b';'));
-        let value = |pair| str::from_utf8(pair).ok()?.trim().strip_prefix(&name)?.strip_prefix('=');
-        pairs.filter_map(value).find(|value| !value.is_empty())
+        find(&self.received, &self.name(cookie))
     }
 
     /// As a request would carry it.
@@ -68,6 +77,7 @@ impl Jar {
         let lifetime = match cookie {
             _ if value.is_empty() => Duration::ZERO,
             Cookie::Session => SESSION_LIFETIME,
+            Cookie::Jwt => JWT_LIFETIME,
             Cookie::Visitor => Duration::from_hours(24),
             Cookie::Notice => Duration::from_secs(30),
         };
@@ -78,10 +88,23 @@ impl Jar {
         };
         let (name, seconds) = (self.name(cookie), lifetime.as_secs());
         let secure = if self.secure { "; Secure" } else { "" };
-        let line = format!("{name}={value}; {scope}; Max-Age={seconds}; HttpOnly{secure}");
+        let domain = match (cookie, &self.jwt_domain) {
+            (Cookie::Jwt, Some(domain)) => format!("; Domain={domain}"),
+            _ => String::new(),
+        };
+        let line = format!("{name}={value}; {scope}{domain}; Max-Age={seconds}; HttpOnly{secure}");
         if let Ok(line) = line.parse() {
             response.headers_mut().append(SET_COOKIE, line);
         }
+    }
+
+    /// Removes those that were sent and stand for someone.
+    pub fn clear(&self, response: &mut Response) {
+        let own = [Cookie::Session]
+            .into_iter()
+            .chain((self.listener == Listener::Public).then_some(Cookie::Jwt));
+        own.filter(|cookie| self.get(*cookie).is_some())
+            .for_each(|cookie| self.set(response, cookie, ""));
     }
 
     fn name(&self, cookie: Cookie) -> String {
@@ -96,8 +119,22 @@ impl Jar {
             Cookie::Session => format!("{stem}_session"),
             Cookie::Visitor => format!("{stem}_visitor"),
             Cookie::Notice => format!("{stem}_notice"),
+            Cookie::Jwt if self.secure => SECURE_JWT.into(),
+            Cookie::Jwt => JWT.into(),
         }
     }
+}
+
+/// Under either of its names, for a service that does not know how Purser is reached.
+pub fn find_jwt(headers: &HeaderMap) -> Option<&str> {
+    [SECURE_JWT, JWT].into_iter().find_map(|name| find(headers.get_all(COOKIE), name))
+}
+
+fn find<'a>(lines: impl IntoIterator<Item = &'a HeaderValue>, name: &str) -> Option<&'a str> {
+    // Pair by pair, since another application's cookie need not be ASCII.
+    let pairs = lines.into_iter().flat_map(|line| line.as_bytes().split(|&b| b == b';'));
+    let value = |pair| str::from_utf8(pair).ok()?.trim().strip_prefix(name)?.strip_prefix('=');
+    pairs.filter_map(value).find(|value| !value.is_empty())
 }
 
 impl FromRequestParts<Web> for Jar {

@@ -7,11 +7,21 @@ use axum::http::request::Parts;
 use super::client::Client;
 use super::cookies::{Cookie, Jar};
 use super::route::Accepts;
-use super::{Web, viewer};
+use super::{Web, gate, viewer};
 use crate::error::{Code, Error, Result};
-use crate::policy::{Actor, Denial, Rule};
+use crate::jwt::{self, Presented};
+use crate::policy::{Actor, Carrier, Denial, Listener, Rule, Target};
 
 pub async fn authenticate(web: &Web, accepts: Accepts, parts: &Parts) -> Result<Actor> {
+    let actor = identify(web, accepts, parts).await?;
+    // A bearer session is proved on the public listener, and a tunnel to the private one is no move.
+    if web.listener() == Listener::Private && actor.carrier() == Some(Carrier::Bearer) {
+        return Ok(actor);
+    }
+    Ok(web.identity.locate(actor, parts.extensions.get().map(|client: &Client| client.address)))
+}
+
+async fn identify(web: &Web, accepts: Accepts, parts: &Parts) -> Result<Actor> {
     let bearer = credential(&parts.headers, "Bearer");
     match accepts {
         Accepts::Nothing => Ok(Actor::Anonymous),
@@ -38,8 +48,28 @@ pub async fn authenticate(web: &Web, accepts: Accepts, parts: &Parts) -> Result<
                 Some(jwt) if jwt.contains('.') && !has_cookie => {
                     Box::pin(by_service_token(web, parts, jwt)).await
                 }
-                _ => Box::pin(authenticate(web, Accepts::Session, parts)).await,
+                _ => Box::pin(identify(web, Accepts::Session, parts)).await,
             }
+        }
+        Accepts::SessionOrJwt => {
+            let jar = Jar::of(web, parts);
+            let jwt = bearer?.or(jar.get(Cookie::Jwt)).filter(|it| it.contains('.'));
+            match jwt.filter(|_| jar.get(Cookie::Session).is_none()) {
+                Some(jwt) => Box::pin(web.identity.authenticate_jwt(jwt)).await,
+                None => Box::pin(identify(web, Accepts::Session, parts)).await,
+            }
+        }
+        Accepts::Gate => Box::pin(at_the_gate(web, parts, gate::own_target(parts))).await,
+        Accepts::Forwarded => {
+            let target = gate::forwarded_target(&parts.headers);
+            let is_open = || {
+                let demands = target.demands(&web.base.settings.gate.routes);
+                demands.is_ok_and(|all| all.iter().all(|demand| demand.rules.is_none()))
+            };
+            // The service may well have credentials of its own there, which mean nothing to the gate.
+            at_the_gate(web, parts, target)
+                .await
+                .or_else(|error| is_open().then_some(Actor::Anonymous).ok_or(error))
         }
         // Any other scheme is let be, since a proxy before the pages may have its own sign-in.
         Accepts::Cookie | Accepts::CookieOrNone => {
@@ -55,6 +85,34 @@ pub async fn authenticate(web: &Web, accepts: Accepts, parts: &Parts) -> Result<
             }
         }
     }
+}
+
+/// A header comes before any cookie, since a browser sends those whatever a script means to use.
+async fn at_the_gate(web: &Web, parts: &Parts, target: Target<'_>) -> Result<Actor> {
+    match presented(&parts.headers, target)? {
+        Some(jwt) if jwt.token.contains('.') => web.identity.authenticate_guest(jwt).await,
+        Some(opaque) => web.identity.authenticate(opaque.token).await,
+        None => {
+            let jar = Jar::of(web, parts);
+            match (by_cookie(web, &jar).await, jar.get(Cookie::Jwt)) {
+                (Err(_), Some(jwt)) => web.identity.authenticate_jwt(jwt).await,
+                (by_session, _) => by_session,
+            }
+        }
+    }
+}
+
+/// The token under either of the schemes that the gate takes.
+pub fn presented<'a>(headers: &'a HeaderMap, target: Target<'a>) -> Result<Option<Presented<'a>>> {
+    let (token, proof) = match credential(headers, "Bearer") {
+        Ok(token) => (token, None),
+        Err(error) => {
+            let token = credential(headers, "DPoP").map_err(|_| error)?;
+            let missing = || jwt::refused("under DPoP, it needs one DPoP header");
+            (token, Some(gate::only(headers, "dpop").ok_or_else(missing)?))
+        }
+    };
+    Ok(token.map(|token| Presented { token, proof, target }))
 }
 
 async fn by_service_token(web: &Web, parts: &Parts, jwt: &str) -> Result<Actor> {

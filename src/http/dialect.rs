@@ -9,8 +9,9 @@ use axum::response::{IntoResponse, Response};
 use serde_json::json;
 
 use super::v1::devices;
-use super::{viewer, xrpc};
+use super::{gate, viewer, xrpc};
 use crate::error::{Code, Error};
+use crate::gatehouse::PdsProxy;
 use crate::policy::Listener;
 
 /// Rides on a response, for the guard to audit and the edge to render and log.
@@ -36,6 +37,7 @@ pub enum Dialect {
     Oci,
     OAuth,
     Xrpc,
+    Gate,
     Viewer,
     /// The portal or the dashboard.
     Page,
@@ -51,7 +53,10 @@ impl Dialect {
         let is_browser = accept.contains("text/html");
         let is_page = match listener {
             Listener::Public if under("/v2") || under("/auth/token") => return Self::Oci,
-            Listener::Public if [devices::CODE, devices::TOKEN].contains(&path) => {
+            Listener::Public if path == gate::CHECK => return Self::Gate,
+            Listener::Public
+                if [devices::CODE, devices::TOKEN, PdsProxy::SIGN_IN].contains(&path) =>
+            {
                 return Self::OAuth;
             }
             Listener::Public if under("/xrpc") => return Self::Xrpc,
@@ -86,9 +91,12 @@ impl Dialect {
             Self::Xrpc => {
                 Json(json!({"error": xrpc::error_name(code), "message": message})).into_response()
             }
+            Self::Gate => gate::failure(code, &message),
             Self::Viewer => viewer::failure(code, &message),
         };
-        if matches!(self, Self::Api | Self::Xrpc) && response.status() == StatusCode::UNAUTHORIZED {
+        if matches!(self, Self::Api | Self::Xrpc | Self::Gate)
+            && response.status() == StatusCode::UNAUTHORIZED
+        {
             response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
         set_body(response, body);

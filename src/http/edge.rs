@@ -17,6 +17,7 @@ use super::client::Client;
 use super::dialect::{Dialect, Failure};
 use super::guard::Caller;
 use super::{Web, cors, oci, pages, viewer};
+use crate::audit::Action;
 use crate::types::random;
 
 /// A handler may set any of these itself. The sandbox matters because layers are anyone's bytes.
@@ -83,8 +84,11 @@ fn log(request_id: &str, method: &Method, response: &Response, ms: f64) {
         Some(error) if status >= 500 => {
             tracing::error!(request_id, method, route, status, ms, account, code, %error, "request");
         }
-        // Probes and assets would drown the rest.
-        _ if caller.is_some_and(|it| it.route.action.is_none()) => {
+        // Probes, assets, and the requests that a proxy logs itself would drown the rest.
+        _ if caller.is_some_and(|it| {
+            it.route.action.is_none_or(|it| it == Action::GateCheck && status == 200)
+        }) =>
+        {
             tracing::debug!(request_id, method, route, status, ms, "request");
         }
         _ => tracing::info!(request_id, method, route, status, ms, account, code, "request"),

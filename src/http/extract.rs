@@ -8,6 +8,7 @@ use axum::http::header::ORIGIN;
 use axum::http::request::Parts;
 use serde::de::DeserializeOwned;
 
+use super::cookies::Jar;
 use super::guard::Caller;
 use super::{Web, client};
 use crate::error::{Code, Error, Result};
@@ -16,8 +17,9 @@ use crate::policy::{Carrier, Hidden};
 use crate::registry::unknown_upload;
 use crate::types::{
     AccountId, BarredId, ChunkIndex, CrewId, Digest, GrantId, IncidentId, Invalid, JobId, LinkId,
-    NamespaceName, PasskeyId, PublicKeyId, RelationshipId, RepositoryId, RepositoryName, SessionId,
-    SharingGrantId, StreamId, TokenId, UploadId, WrappedKeyId, json,
+    NamespaceName, PasskeyId, PublicKeyId, RelationshipId, RepositoryId, RepositoryName,
+    ResourceId, RoleGrantId, SessionId, SharingGrantId, StreamId, TokenId, UploadId, WrappedKeyId,
+    json,
 };
 
 pub fn caller(extensions: &Extensions) -> Result<&Caller> {
@@ -39,7 +41,23 @@ impl FromRequestParts<Web> for Bearer {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, _: &Web) -> Result<Self> {
-        Ok(Self(client::arrival(Carrier::Bearer, &parts.headers)))
+        Ok(Self(client::arrival(
+            Carrier::Bearer,
+            &parts.headers,
+            caller(&parts.extensions)?.address,
+        )))
+    }
+}
+
+/// How a session in the listener's cookie would.
+pub struct InBrowser(pub Arrival);
+
+impl FromRequestParts<Web> for InBrowser {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, web: &Web) -> Result<Self> {
+        let Bearer(arrival) = Bearer::from_request_parts(parts, web).await?;
+        Ok(Self(Arrival { carrier: Jar::of(web, parts).carrier(), ..arrival }))
     }
 }
 
@@ -101,6 +119,8 @@ path_parts! {
     CrewId = "crew_id", |_| Error::not_found("crew record");
     BarredId = "barred_id", |_| Error::not_found("barred record");
     GrantId = "grant_id", |_| Error::not_found("grant");
+    ResourceId = "resource_id", |_| Hidden::Resource.into();
+    RoleGrantId = "role_grant_id", |_| Error::not_found("role grant");
     JobId = "job_id", |_| Error::not_found("job");
     RepositoryId = "repository_id", |_| Error::unknown_repository();
     IncidentId = "incident_id", |_| Hidden::Incident.into();

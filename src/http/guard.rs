@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use axum::body::Body;
 use axum::extract::{Request, State};
-use axum::http::header::COOKIE;
+use axum::http::Method;
+use axum::http::header::{AUTHORIZATION, COOKIE};
 use axum::http::request::Parts;
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
@@ -21,7 +22,7 @@ use super::route::{Accepts, BodyKind, Spec};
 use super::{Web, body, csrf};
 use crate::audit::{Action, Entry, Outcome};
 use crate::error::{Code, Error, Result};
-use crate::policy::{Actor, Carrier, Denial, Rule};
+use crate::policy::{Actor, Carrier, Denial, Rule, Server, authorize, can};
 use crate::types::random;
 
 /// Who is calling which route. Every handler can extract it.
@@ -96,7 +97,7 @@ async fn admit(
     let mut document = Bytes::new();
     let is_service = matches!(caller.actor, Actor::Service(_));
     if route.body.is_document()
-        && (route.is_page || is_service || caller.actor.principal().is_some())
+        && (route.is_page || is_service || caller.actor.own_principal().is_some())
     {
         document = body::collect(body::limited(web, route.body, body)?).await?;
         body = document.clone().into();
@@ -110,6 +111,9 @@ async fn admit(
     }
     if !parts.method.is_safe() {
         caller.form = check_for_forgery(web, caller, &parts, &document)?;
+    }
+    if route.is_sensitive(web.listener()) {
+        authorize::<can::ActSensitively>(&caller.actor, Server, web.base.now())?;
     }
     parts.extensions.insert(caller.clone());
     Ok(Request::from_parts(parts, body))
@@ -143,13 +147,20 @@ fn check_for_forgery(
             csrf::check_json(&parts.headers)?;
         }
     }
+    // A JWT's cookie has no token to go with it. No form can send this type, nor any method but POST.
+    let is_by_jwt_cookie =
+        matches!(caller.actor, Actor::Guest(_)) && !parts.headers.contains_key(AUTHORIZATION);
+    if is_by_jwt_cookie && parts.method == Method::POST {
+        csrf::check_json(&parts.headers)?;
+    }
     Ok(None)
 }
 
 /// A mistyped filter must not pass for an answer about everything. Registry clients add
 /// parameters of their own, so only the API is this strict.
 fn check_query(route: &Spec, query: Option<&str>) -> Result<()> {
-    let is_api = matches!(route.accepts, Accepts::Session | Accepts::SessionOrToken);
+    let is_api =
+        matches!(route.accepts, Accepts::Session | Accepts::SessionOrToken | Accepts::SessionOrJwt);
     let Some(query) = query.filter(|_| is_api && !route.query.is_empty()) else { return Ok(()) };
     let known: Vec<_> = route.query.iter().map(|parameter| parameter.name.as_str()).collect();
     match form_urlencoded::parse(query.as_bytes()).find(|(name, _)| !known.contains(&&**name)) {
@@ -162,15 +173,17 @@ fn check_query(route: &Spec, query: Option<&str>) -> Result<()> {
 }
 
 fn check_kind(actor: &Actor, accepts: Accepts) -> Result<()> {
-    let takes_no_token =
-        matches!(accepts, Accepts::Session | Accepts::Service | Accepts::ServiceOrNone);
+    let takes_no_token = matches!(
+        accepts,
+        Accepts::Session | Accepts::SessionOrJwt | Accepts::Service | Accepts::ServiceOrNone
+    );
     if takes_no_token && actor.token_id().is_some() {
         return Err(Denial::from(Rule::SessionRequired).into());
     }
     Ok(())
 }
 
-fn refusal(actor: &Actor, action: Action, error: &Error) -> Option<Entry> {
+pub(super) fn refusal(actor: &Actor, action: Action, error: &Error) -> Option<Entry> {
     match (error.denial(), error.code()) {
         // Every registry client begins by being challenged.
         (_, Code::AuthenticationRequired) if action == Action::RegistryPing => None,

@@ -13,6 +13,7 @@ mod downloads;
 mod edge;
 mod export;
 mod extract;
+pub mod gate;
 mod guard;
 mod html;
 mod multipart;
@@ -49,7 +50,14 @@ use crate::policy::Listener;
 pub fn routes(listener: Listener) -> Vec<Route> {
     let groups = match listener {
         Listener::Public => {
-            vec![v1::routes(), oci::routes(), viewer::routes(), portal::routes(), xrpc::routes()]
+            vec![
+                v1::routes(),
+                oci::routes(),
+                viewer::routes(),
+                portal::routes(),
+                xrpc::routes(),
+                gate::routes(),
+            ]
         }
         Listener::Private => {
             vec![admin::routes(), v1::hold::routes("/admin/api"), dashboard::routes()]

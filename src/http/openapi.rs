@@ -69,6 +69,7 @@ fn document(web: &Web) -> Value {
                 "session": bearer("From POST /v1/auth/login"),
                 "cookie": {"type": "apiKey", "in": "cookie", "name": cookie},
                 "access_token": bearer("From POST /v1/account/tokens"),
+                "jwt": bearer("From POST /v1/auth/jwt; at the gate, also from a trusted issuer"),
                 "registry_token": bearer("From /auth/token"),
                 "service_token": bearer("From the caller's PDS, by com.atproto.server.getServiceAuth"),
             },
@@ -86,7 +87,9 @@ fn operation(spec: &Spec, dialect: Dialect, schemas: &mut Schemas) -> Value {
         Dialect::Api => json!({"application/json": {"schema": reference("Error")}}),
         Dialect::Oci => json!({"application/json": {"schema": reference("OciError")}}),
         Dialect::OAuth => json!({"application/json": {"schema": reference("OAuthError")}}),
-        Dialect::Xrpc => json!({"application/json": {"schema": reference("XrpcError")}}),
+        Dialect::Xrpc | Dialect::Gate => {
+            json!({"application/json": {"schema": reference("XrpcError")}})
+        }
         Dialect::Viewer | Dialect::Page => json!({"text/html": {}}),
     };
     let success = match spec.reply {
@@ -134,6 +137,10 @@ fn security(accepts: Accepts) -> Value {
         Accepts::Service => json!([{"service_token": []}, {"session": []}, {"cookie": []}]),
         Accepts::ServiceOrNone => {
             json!([{"service_token": []}, {"session": []}, {"cookie": []}, {}])
+        }
+        Accepts::SessionOrJwt => json!([{"session": []}, {"cookie": []}, {"jwt": []}]),
+        Accepts::Gate | Accepts::Forwarded => {
+            json!([{"session": []}, {"cookie": []}, {"jwt": []}, {"access_token": []}])
         }
         Accepts::RegistryToken => json!([{"registry_token": []}]),
         Accepts::RegistryTokenOrNone => json!([{"registry_token": []}, {}]),

@@ -8,8 +8,8 @@ use super::v1::trusted_contact;
 use super::{Web, portal};
 use crate::error::{Error, Result};
 use crate::policy::{
-    Ability, AccountFacts, Actor, Denial, HoldFacts, IncidentFacts, Permit, RepositoryFacts, Rule,
-    Server, authorize,
+    Ability, AccountFacts, Actor, Denial, HoldFacts, IncidentFacts, Permit, RepositoryFacts,
+    ResourceFacts, Rule, Server, authorize,
 };
 use crate::sharing::Part;
 use crate::types::IncidentId;
@@ -49,7 +49,9 @@ impl Locate for AccountFacts {
         actor: &Actor,
         parts: &mut Parts,
     ) -> Result<Permit<A>> {
-        let named = path_part(parts).await?.or_else(|| actor.account_id().cloned());
+        let named = path_part(parts)
+            .await?
+            .or_else(|| actor.own_principal().map(|it| it.account_id.clone()));
         let account_id = named.ok_or(Denial::from(Rule::NotSignedIn))?;
         Ok(authorize(actor, Self { account_id }, web.base.now())?)
     }
@@ -62,6 +64,17 @@ impl Locate for HoldFacts {
         _: &mut Parts,
     ) -> Result<Permit<A>> {
         web.hold.authorize_on_hold(actor, web.listener()).await
+    }
+}
+
+impl Locate for ResourceFacts {
+    async fn permit<A: Ability<Facts = Self>>(
+        web: &Web,
+        actor: &Actor,
+        parts: &mut Parts,
+    ) -> Result<Permit<A>> {
+        let Path(id) = Path::from_request_parts(parts, web).await?;
+        Ok(authorize(actor, web.gatehouse.resource_facts(id).await?, web.base.now())?)
     }
 }
 

@@ -80,8 +80,14 @@ impl RateLimiter {
     }
 
     pub fn admit(&self, caller: &Caller) -> Result<()> {
-        if let Actor::Service(delegator) = &caller.actor {
-            return self.spend(caller.route.rate, Tier::Service, &Key::Did(delegator.did.clone()));
+        if matches!(caller.actor, Actor::Service(_) | Actor::Guest(_)) {
+            let key = caller.actor.account_behind().cloned().map(Key::Account);
+            let key = key.or_else(|| caller.actor.did().cloned().map(Key::Did));
+            return self.spend(
+                caller.route.rate,
+                Tier::Service,
+                &key.unwrap_or(Key::Address(caller.address)),
+            );
         }
         let Some(principal) = caller.actor.principal() else {
             return self.spend(caller.route.rate, Tier::Anonymous, &Key::Address(caller.address));

@@ -9,6 +9,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::Web;
 use super::openapi::{Describe, describe};
 use crate::audit::Action;
+use crate::policy::Listener;
 
 /// The credentials that a route takes. Any other kind is refused before the handler runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,6 +30,12 @@ pub enum Accepts {
     /// An ATProto service token for this very method, or a session.
     Service,
     ServiceOrNone,
+    /// A session, or a JWT that one was given.
+    SessionOrJwt,
+    /// Anything that the gate takes: also an access token, and a JWT that another has signed.
+    Gate,
+    /// The same, for the request that a proxy describes. On an open route none is needed.
+    Forwarded,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -97,6 +104,22 @@ macro_rules! constructors {
             Self::new(Method::$method, path.into(), RateClass::$rate, $status, handler)
         }
     )*};
+}
+
+impl Spec {
+    /// Whether it takes a session's minimum of trust. Changing a factor does by the policy itself.
+    pub fn is_sensitive(&self, listener: Listener) -> bool {
+        use Action::*;
+        match self.action.filter(|_| !self.method.is_safe()) {
+            Some(TokenCreate | IncidentDelete | HoldUpdate | RecordPut | RecordDelete) => true,
+            Some(CrewAdd | CrewRemove | BarredAdd | BarredRemove) => true,
+            // Only the API's comes with a refresh token.
+            Some(JwtCreate) => !self.is_page,
+            Some(SignIn | SignOut | FactorChallenge | FactorVerify | PasswordChange) => false,
+            Some(PolicyExplain | AuditVerify) | None => false,
+            Some(_) => listener == Listener::Private,
+        }
+    }
 }
 
 impl Route {

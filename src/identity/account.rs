@@ -8,9 +8,13 @@ use utoipa::ToSchema;
 
 use super::Identity;
 use crate::error::{Error, Result};
-use crate::policy::{Ability, AccountFacts, Credential, Gate, Permit, Principal, Role};
+use crate::policy::{
+    Ability, AccountFacts, Assurance, Credential, Gate, Permit, Principal, Role, Way,
+};
 use crate::store::Tx;
-use crate::types::{AccountId, Did, Email, Flag, Handle, Timestamp, Username, text_enum};
+use crate::types::{
+    AccountId, Did, Email, Flag, Handle, RoleName, Set, Timestamp, Username, text_enum,
+};
 
 text_enum! {
     AccountState {
@@ -45,6 +49,9 @@ pub struct Account {
     pub did: Option<Did>,
     /// The DID's handle, as it was verified at the last sign-in with it.
     pub handle: Option<Handle>,
+    /// The gate's, as an admin assigned them.
+    #[schema(value_type = Vec<RoleName>)]
+    pub roles: Set<RoleName>,
     pub created_at: Timestamp,
 }
 
@@ -58,6 +65,8 @@ pub(super) struct AccountRow {
     email: Option<Email>,
     pub did: Option<Did>,
     pub handle: Option<Handle>,
+    did_checked_at: Timestamp,
+    pub gate_roles: Set<RoleName>,
     pub password_hash: Option<String>,
     pub password_epoch: i64,
     factor_setup_forced: Flag,
@@ -70,7 +79,7 @@ macro_rules! select_accounts {
     ($rest:literal) => {
         concat!(
             "SELECT id, username, role, state, robot, email, did, handle, password_hash, password_epoch,
-                 factor_setup_forced, created_at,
+                 factor_setup_forced, created_at, did_checked_at, gate_roles,
                  (SELECT count(*) FROM totp_factors WHERE account_id = accounts.id AND seed IS NOT NULL)
                  + (SELECT count(*) FROM passkeys WHERE account_id = accounts.id)
                  + (SELECT count(*) FROM email_factors WHERE account_id = accounts.id) AS has_factor
@@ -107,10 +116,37 @@ impl AccountRow {
         self.state == AccountState::Active
     }
 
+    /// For a credential that is no session, and so has no proof that ages.
     pub fn principal(&self, credential: Credential) -> Arc<Principal> {
-        let (account_id, username) = (self.id.clone(), self.username.clone());
-        let (did, handle) = (self.did.clone(), self.handle.clone());
-        Arc::new(Principal { account_id, username, role: self.role, did, handle, credential })
+        let way = if matches!(credential, Credential::Password { .. }) {
+            Way::Password
+        } else {
+            Way::Token
+        };
+        // A robot can have no factor, and it takes an admin to give it a token.
+        let assurance = Assurance {
+            has_second_factor: self.robot.0,
+            ..self.assurance(way, Timestamp::LONG_AGO)
+        };
+        self.principal_with(credential, assurance)
+    }
+
+    pub fn principal_with(&self, credential: Credential, assurance: Assurance) -> Arc<Principal> {
+        Arc::new(Principal {
+            account_id: self.id.clone(),
+            username: self.username.clone(),
+            role: self.role,
+            did: self.did.clone(),
+            handle: self.handle.clone(),
+            roles: self.gate_roles.clone(),
+            credential,
+            assurance,
+        })
+    }
+
+    pub fn assurance(&self, way: Way, at: Timestamp) -> Assurance {
+        let did_checked_at = self.did.as_ref().map(|_| self.did_checked_at);
+        Assurance { did_checked_at, ..Assurance::new(way, at) }
     }
 }
 
@@ -146,6 +182,7 @@ impl Identity {
             email: row.email,
             did: row.did,
             handle: row.handle,
+            roles: row.gate_roles,
             created_at: row.created_at,
         }
     }
@@ -155,10 +192,14 @@ impl Identity {
             Some(roles) => roles.contains(&row.role),
             None => row.password_hash.is_some(),
         };
+        let by_gate_role = || self.base.settings.gate.roles.need_a_factor(row.gate_roles.iter());
         if row.has_factor.0 {
             SetupState::Complete
         } else if !row.robot.0
-            && (by_setting || row.role == Role::Admin || row.factor_setup_forced.0)
+            && (by_setting
+                || row.role == Role::Admin
+                || row.factor_setup_forced.0
+                || by_gate_role())
         {
             SetupState::Required
         } else {

@@ -15,6 +15,8 @@ use crate::types::{AccountId, SessionId, Timestamp, TokenId};
 pub(super) enum Lookup {
     Session(Hash),
     Token(Hash),
+    /// The session that a JWT belongs to.
+    Family(SessionId),
     /// The access token that a registry JWT came from.
     TokenId(TokenId),
     /// The password that a registry JWT came from.
@@ -70,27 +72,34 @@ impl Identity {
     }
 
     async fn load(&self, lookup: &Lookup) -> Result<Option<Found>> {
+        let db = self.base.store.reader();
         match lookup {
-            Lookup::Session(hash) => self.load_session(*hash).await,
+            Lookup::Session(hash) => self.load_session(SessionRow::by_hash(db, *hash).await?).await,
+            Lookup::Family(id) => {
+                let session = SessionRow::by_id(db, Some(id)).await?;
+                self.load_session(session.filter(|it| it.carrier == Carrier::Jwt)).await
+            }
+            Lookup::TokenId(id) if let Some(robot) = self.ci_robot(id) => Ok(self
+                .as_robot(robot)
+                .await?
+                .map(|principal| Found { principal, expires_at: None })),
             Lookup::Token(hash) => self.load_token(Some(*hash), None).await,
             Lookup::TokenId(id) => self.load_token(None, Some(id)).await,
             Lookup::Password(account_id, epoch) => {
                 self.on_active_account(account_id, None, |account| {
                     let holds =
                         account.password_epoch == *epoch && self.gate(account, false).is_none();
-                    holds.then_some(Credential::Password { epoch: *epoch })
+                    holds.then(|| account.principal(Credential::Password { epoch: *epoch }))
                 })
                 .await
             }
         }
     }
 
-    async fn load_session(&self, hash: Hash) -> Result<Option<Found>> {
-        let Some(session) = SessionRow::by_hash(self.base.store.reader(), hash).await? else {
-            return Ok(None);
-        };
+    async fn load_session(&self, session: Option<SessionRow>) -> Result<Option<Found>> {
+        let Some(session) = session else { return Ok(None) };
         self.on_active_account(&session.account_id.clone(), Some(session.expires_at), |account| {
-            Some(self.credential(account, session))
+            Some(self.in_session(account, session))
         })
         .await
     }
@@ -105,19 +114,21 @@ impl Identity {
         .fetch_optional(self.base.store.reader())
         .await?;
         let Some((id, account_id, scopes, expires_at)) = row else { return Ok(None) };
-        self.on_active_account(&account_id, expires_at, |_| Some(Credential::Token { id, scopes }))
-            .await
+        self.on_active_account(&account_id, expires_at, |it| {
+            Some(it.principal(Credential::Token { id, scopes }))
+        })
+        .await
     }
 
     async fn on_active_account(
         &self,
         account_id: &AccountId,
         expires_at: Option<Timestamp>,
-        credential: impl FnOnce(&AccountRow) -> Option<Credential>,
+        principal: impl FnOnce(&AccountRow) -> Option<Arc<Principal>>,
     ) -> Result<Option<Found>> {
         let account = AccountRow::by_id(self.base.store.reader(), account_id).await?;
-        Ok(account.filter(AccountRow::is_active).and_then(|account| {
-            Some(Found { principal: account.principal(credential(&account)?), expires_at })
-        }))
+        Ok(account
+            .filter(AccountRow::is_active)
+            .and_then(|account| Some(Found { principal: principal(&account)?, expires_at })))
     }
 }

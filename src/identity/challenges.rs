@@ -20,6 +20,8 @@ text_enum! {
         PasskeyProof = "passkey_proof",
         PasskeySignIn = "passkey_sign_in",
         Authorization = "authorization",
+        MailedPdsCode = "mailed_pds_code",
+        ShownPdsCode = "shown_pds_code",
     }
 }
 
@@ -28,7 +30,9 @@ impl Purpose {
         match self {
             Self::EmailVerification => Duration::from_hours(2 * 24),
             Self::Invitation => Duration::from_hours(7 * 24),
-            Self::EmailCode | Self::Authorization => Duration::from_mins(10),
+            Self::EmailCode | Self::Authorization | Self::MailedPdsCode | Self::ShownPdsCode => {
+                Duration::from_mins(10)
+            }
             Self::PasskeyRegistration | Self::PasskeyProof | Self::PasskeySignIn => {
                 Duration::from_mins(5)
             }

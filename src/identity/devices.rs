@@ -177,7 +177,11 @@ impl Identity {
     }
 
     /// An approved request is given its credential once.
-    pub async fn poll_device(&self, device_code: &SecretString) -> Result<DeviceGrant> {
+    pub async fn poll_device(
+        &self,
+        device_code: &SecretString,
+        address: IpAddr,
+    ) -> Result<DeviceGrant> {
         let (mac, now) = (self.device_mac(device_code.expose_secret().trim()), self.base.now());
         let polled: Polled = sqlx::query_as(
             "SELECT state, session_id, label, scopes, polled_at, expires_at FROM device_requests
@@ -189,7 +193,7 @@ impl Identity {
         .ok_or_else(unknown_device_code)?;
         let (code, message) = match polled.state {
             _ if polled.expires_at <= now => (Code::ExpiredToken, "nobody approved it in time"),
-            DeviceState::Approved => return self.collect(&mac, polled).await,
+            DeviceState::Approved => return self.collect(&mac, polled, address).await,
             DeviceState::Denied => (Code::AccessDenied, "the request was refused in the browser"),
             // With some slack, since a punctual client's requests do not all take as long.
             DeviceState::Pending if now < polled.polled_at + INTERVAL / 2 => {
@@ -207,7 +211,7 @@ impl Identity {
         Err(Error::new(code, message))
     }
 
-    async fn collect(&self, mac: &[u8], request: Polled) -> Result<DeviceGrant> {
+    async fn collect(&self, mac: &[u8], request: Polled, address: IpAddr) -> Result<DeviceGrant> {
         let Polled { session_id, label, scopes, .. } = request;
         let (mut tx, now) = (self.base.store.begin().await?, self.base.now());
         let (account, approver) = self.lock_approver(&mut tx, session_id).await?;
@@ -220,11 +224,11 @@ impl Identity {
         let (username, scope) = (account.username.clone(), scopes.join(" "));
         let (access_token, token_id, expires_at) = if scopes.is_empty() {
             let grounds = Grounds::Approval { by_verified_session: approver.verified.0 };
-            let arrival = Arrival { carrier: Carrier::Bearer, label };
+            let arrival = Arrival { carrier: Carrier::Bearer, label, address };
             let signed_in = self.open_session(tx, account, arrival, grounds).await?;
             (signed_in.token, None, Some(signed_in.session.expires_at))
         } else {
-            let actor = Actor::Account(account.principal(self.credential(&account, approver)));
+            let actor = Actor::Account(self.in_session(&account, approver));
             let permit = authorize(&actor, AccountFacts { account_id: account.id }, now)?;
             let new = NewToken { label, scopes, expires_at: None };
             let minted = self.mint_token_in(&mut tx, &permit, new).await?;
@@ -247,7 +251,8 @@ impl Identity {
         tx: &mut Tx,
         id: Option<SessionId>,
     ) -> Result<(AccountRow, SessionRow)> {
-        let session = SessionRow::by_id(tx, id.as_ref()).await?.ok_or_else(unknown_device_code)?;
+        let session =
+            SessionRow::by_id(tx.db(), id.as_ref()).await?.ok_or_else(unknown_device_code)?;
         let account = AccountRow::lock(tx, &session.account_id).await?;
         let may_act = account.is_active() && self.gate(&account, session.verified.0).is_none();
         may_act.then_some((account, session)).ok_or_else(unknown_device_code)

@@ -33,6 +33,10 @@ impl Identity {
             .ok_or_else(|| Error::invalid("handles can be used only with atproto.enabled"))
     }
 
+    pub fn resolver_if_on(&self) -> Option<&Resolver> {
+        self.resolver.as_deref()
+    }
+
     /// Keeps something, for ten minutes, for whoever comes back with `secret`.
     pub async fn await_return(&self, secret: &str, content: &impl Serialize) -> Result<()> {
         let mut tx = self.base.store.begin().await?;
@@ -136,6 +140,8 @@ impl Identity {
         if account.did.as_ref() != Some(did) || account.handle != *handle {
             self.write_did(tx, &account.id, proven).await?;
         }
+        let checked = sqlx::query("UPDATE accounts SET did_checked_at = $1 WHERE id = $2");
+        checked.bind(self.base.now()).bind(&account.id).execute(tx.db()).await?;
         // Whatever could not be published without a session can be now.
         self.request_publishing(tx, did).await?;
         AccountRow::lock(tx, &account.id).await

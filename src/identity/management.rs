@@ -202,6 +202,7 @@ impl Identity {
             for statement in [
                 "DELETE FROM crew WHERE subject = $1",
                 "DELETE FROM repository_grants WHERE subject = $1",
+                "DELETE FROM role_grants WHERE subject = $1",
             ] {
                 sqlx::query(statement).bind(did).execute(tx.db()).await?;
             }

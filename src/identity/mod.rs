@@ -3,18 +3,24 @@
 mod account;
 mod authenticate;
 mod challenges;
+mod ci;
 mod devices;
 mod dids;
 mod factors;
+mod guests;
 mod invitations;
+mod jwt_keys;
+mod jwts;
 mod management;
 mod passwords;
 mod recovery;
 mod registration;
 mod registry_tokens;
+mod roles;
 pub mod secret;
 mod service_tokens;
 mod sessions;
+mod step_up;
 mod throttle;
 mod tokens;
 
@@ -25,23 +31,31 @@ use self::authenticate::{Found, Lookup};
 pub use self::devices::{DeviceCodes, DeviceGrant, DeviceRequest};
 pub use self::dids::{ProvenDid, not_welcome};
 pub use self::factors::{
-    Assertion, Choices, Enrolment, Factor, Factors, NewPasskey, RecoveryCodes, RelyingParty,
+    Assertion, Choices, Enrolment, Factor, Factors, NewPasskey, PdsVerdict, RecoveryCodes,
+    RelyingParty,
 };
+use self::guests::Admitted;
 pub use self::invitations::{Acceptance, Invited, NewInvitation};
+use self::jwt_keys::JwtKey;
+pub use self::jwt_keys::Rotation;
+pub use self::jwts::{IssuedJwt, JWT_LIFETIME, NewJwt, Refresh};
 pub use self::management::{AccountChange, NewAccount};
 use self::passwords::Passwords;
 pub use self::recovery::ResetReason;
 pub use self::registration::Registration;
 use self::registry_tokens::Verified;
 pub use self::registry_tokens::{RegistryLogin, RegistryToken, SERVICE};
+pub use self::roles::Assignment;
 pub use self::sessions::{
     Arrival, Login, OpenedSession, PasswordChange, SESSION_LIFETIME, Session, SignedIn,
 };
+pub use self::step_up::TypedPassword;
 use self::throttle::Queues;
 pub use self::tokens::{MintedToken, NewToken, Token};
 use crate::atproto::Resolver;
 use crate::error::Result;
 use crate::foundation::Foundation;
+use crate::jwt::{Issuers, Replays};
 use crate::mail::Mail;
 use crate::roster::Roster;
 use crate::store::Cache;
@@ -59,6 +73,12 @@ pub struct Identity {
     credentials: Cache<Lookup, Found>,
     /// By the JWT's hash, so that its signature is checked once.
     registry_tokens: Cache<secret::Hash, Arc<Verified>>,
+    issuers: Issuers,
+    ci_issuers: Issuers,
+    jwt_keys: Cache<(), Arc<[JwtKey]>>,
+    guests: Cache<(secret::Hash, u64), Option<Admitted>>,
+    /// DPoP's.
+    proofs: Replays,
 }
 
 impl Identity {
@@ -66,8 +86,14 @@ impl Identity {
         base: Arc<Foundation>,
         roster: Arc<Roster>,
         resolver: Option<Arc<Resolver>>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
+    ) -> Result<Arc<Self>> {
+        let (gate, clock) = (&base.settings.gate, &base.clock);
+        Ok(Arc::new(Self {
+            issuers: Issuers::new(&gate.issuers, clock.clone())?,
+            ci_issuers: Issuers::new(gate.ci.iter().map(|it| &it.issuer), clock.clone())?,
+            jwt_keys: base.store.cache(1 << 20, |_| 0),
+            guests: base.store.cache(4 * CACHE_SIZE, |it| it.as_ref().map_or(0, |it| it.weight)),
+            proofs: Replays::default(),
             roster,
             resolver,
             mail: Mail::new(base.clone()),
@@ -76,7 +102,7 @@ impl Identity {
             credentials: base.store.cache(CACHE_SIZE, Found::weight),
             registry_tokens: base.store.cache(CACHE_SIZE, |token| token.weight),
             base,
-        })
+        }))
     }
 
     /// Deletes whatever has run out.

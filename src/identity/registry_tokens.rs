@@ -17,6 +17,7 @@ use super::secret::{Hash, Kind};
 use super::throttle::Attempt;
 use crate::audit::{Action, Entry, Outcome};
 use crate::error::{Code, Error, Result};
+use crate::jwt::Jwt;
 use crate::policy::{Actor, Credential, Principal, RepositoryAction, Scope, Scopes};
 use crate::types::{
     AccountId, AtIdentifier, NamePattern, Set, Timestamp, TokenId, Username, random, reveal,
@@ -34,7 +35,13 @@ pub struct RegistryLogin {
 
 impl RegistryLogin {
     pub fn is_password(&self) -> bool {
-        self.username.is_some() && Kind::of(self.secret.expose_secret().trim()).is_none()
+        self.username.is_some()
+            && Kind::of(self.secret.expose_secret().trim()).is_none()
+            && self.as_jwt().is_none()
+    }
+
+    fn as_jwt(&self) -> Option<Jwt<'_>> {
+        Jwt::parse(self.secret.expose_secret().trim()).ok()
     }
 }
 
@@ -92,6 +99,9 @@ impl Identity {
         login: RegistryLogin,
         address: IpAddr,
     ) -> Result<Actor> {
+        if let Some(jwt) = login.as_jwt() {
+            return self.sign_in_ci_job(&jwt).await;
+        }
         let is_password = login.is_password();
         let principal = match login.username {
             Some(username) if is_password => {

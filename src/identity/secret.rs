@@ -33,6 +33,8 @@ impl Kind {
             Self::Session(Carrier::Bearer) => "purs_",
             Self::Session(Carrier::PortalCookie) => "purc_",
             Self::Session(Carrier::DashboardCookie) => "pura_",
+            // It names a family of refresh tokens, and is not among `ALL`: alone it opens nothing.
+            Self::Session(Carrier::Jwt) => "purr_",
             Self::AccessToken => "pur_",
             Self::ViewerLink => "purv_",
             Self::MailedLink => "purm_",

@@ -6,9 +6,9 @@ use std::time::Duration;
 use super::Identity;
 use super::account::AccountRow;
 use super::authenticate::invalid_token;
-use crate::atproto::ServiceToken;
+use crate::atproto::{HOLD_SERVICE, ServiceToken};
 use crate::error::Result;
-use crate::policy::{Actor, Delegator};
+use crate::policy::{Actor, Assurance, Delegator, Way};
 use crate::types::{Did, Timestamp};
 
 /// How long after its expiry a token is still known as spent, for a node whose clock is behind.
@@ -16,17 +16,28 @@ const MARGIN: Duration = Duration::from_mins(10);
 
 impl Identity {
     pub async fn authenticate_service_token(&self, jwt: &str, method: &str) -> Result<Actor> {
-        let hold = self.roster.head().await?;
-        let token = ServiceToken::verify(jwt, &hold.did, method, self.resolver()?).await?;
+        let token =
+            ServiceToken::verify(jwt, &self.hold_audiences().await?, method, self.resolver()?)
+                .await?;
         let actor = self.delegate(token.issuer.clone(), token.expires_at).await?;
+        self.spend_service_token(&token).await.map(|()| actor)
+    }
+
+    pub(super) async fn hold_audiences(&self) -> Result<[String; 2]> {
+        let hold = &self.roster.head().await?.did;
+        Ok([hold.to_string(), format!("{hold}{HOLD_SERVICE}")])
+    }
+
+    pub(super) async fn spend_service_token(&self, token: &ServiceToken) -> Result<()> {
+        let id = token.id()?;
         let mut tx = self.base.store.begin_shared().await?;
         sqlx::query("INSERT INTO spent_service_tokens (mac, expires_at) VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING mac")
-            .bind(self.base.keys.mac("service token", &[token.issuer.as_bytes(), token.id.as_bytes()]))
+            .bind(self.base.keys.mac("service token", &[token.issuer.as_bytes(), id.as_bytes()]))
             .bind(token.expires_at + MARGIN)
             .fetch_optional(tx.db())
             .await?
             .ok_or_else(ServiceToken::replayed)?;
-        tx.commit().await.map(|()| actor)
+        tx.commit().await
     }
 
     /// For a DID whose token has been checked. One that has an account here acts only while that is active.
@@ -37,6 +48,7 @@ impl Identity {
             return Err(invalid_token());
         }
         let account = account.map(|it| (it.id, it.username));
-        Ok(Actor::Service(Arc::new(Delegator { did, account, until })))
+        let assurance = Assurance::for_did(Way::ServiceKey, self.base.now());
+        Ok(Actor::Service(Arc::new(Delegator { did, account, until, assurance })))
     }
 }

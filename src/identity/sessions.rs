@@ -10,7 +10,7 @@ use sqlx::AnyExecutor;
 use utoipa::ToSchema;
 
 use super::account::AccountRow;
-use super::authenticate::{invalid_token, session_of};
+use super::authenticate::invalid_token;
 use super::challenges::Purpose;
 use super::secret::{Hash, Kind};
 use super::throttle::Attempt;
@@ -18,7 +18,8 @@ use super::{Account, Identity};
 use crate::audit::{Action, Entry, Outcome};
 use crate::error::{Code, Error, Result};
 use crate::policy::{
-    Ability, AccountFacts, Actor, Carrier, Credential, Gate, Permit, authorize, can,
+    Ability, AccountFacts, Actor, Assurance, Carrier, Credential, Gate, Permit, Principal, Way,
+    authorize, can,
 };
 use crate::store::{Topic, Tx};
 use crate::types::{
@@ -39,6 +40,7 @@ pub struct Login {
 pub struct Arrival {
     pub carrier: Carrier,
     pub label: Option<Label>,
+    pub address: IpAddr,
 }
 
 /// What a session is opened on the strength of.
@@ -87,12 +89,15 @@ pub struct Session {
 
 #[derive(sqlx::FromRow)]
 pub(super) struct SessionRow {
-    id: SessionId,
+    pub id: SessionId,
     pub account_id: AccountId,
-    carrier: Carrier,
+    pub carrier: Carrier,
     pub verified: Flag,
     proved_at: Timestamp,
     approved: Flag,
+    way: Way,
+    way_at: Timestamp,
+    network: i64,
     pub expires_at: Timestamp,
 }
 
@@ -101,11 +106,13 @@ macro_rules! with_session {
     ($before:literal, $after:literal) => {
         concat!(
             $before,
-            " id, account_id, carrier, verified, proved_at, approved, expires_at ",
+            " id, account_id, carrier, verified, proved_at, approved, way, way_at, network, expires_at ",
             $after
         )
     };
 }
+
+pub(super) use with_session;
 
 impl SessionRow {
     pub async fn by_hash(db: impl AnyExecutor<'_>, hash: Hash) -> Result<Option<Self>> {
@@ -113,9 +120,9 @@ impl SessionRow {
         Ok(query.bind(hash.column()).fetch_optional(db).await?)
     }
 
-    pub async fn by_id(tx: &mut Tx, id: Option<&SessionId>) -> Result<Option<Self>> {
+    pub async fn by_id(db: impl AnyExecutor<'_>, id: Option<&SessionId>) -> Result<Option<Self>> {
         let query = sqlx::query_as(with_session!("SELECT", "FROM sessions WHERE id = $1"));
-        Ok(query.bind(id).fetch_optional(tx.db()).await?)
+        Ok(query.bind(id).fetch_optional(db).await?)
     }
 }
 
@@ -160,22 +167,24 @@ impl Identity {
         &self,
         mut tx: Tx,
         account: AccountRow,
-        Arrival { carrier, label }: Arrival,
+        Arrival { carrier, label, address }: Arrival,
         grounds: Grounds,
     ) -> Result<SignedIn> {
         let (token, now) = (Kind::Session(carrier).generate(), self.base.now());
-        let never = Timestamp::from_millis(0);
-        let (reason, verified, proved_at) = match grounds {
-            Grounds::Password => ("password", false, never),
-            Grounds::Did => ("atproto", false, never),
-            Grounds::Passkey => ("passkey", true, now),
-            Grounds::Approval { by_verified_session } => ("device", by_verified_session, never),
+        let never = Timestamp::LONG_AGO;
+        let (way, verified, proved_at) = match grounds {
+            Grounds::Password => (Way::Password, false, never),
+            Grounds::Did => (Way::Pds, false, never),
+            Grounds::Passkey => (Way::Passkey, true, now),
+            Grounds::Approval { by_verified_session } => {
+                (Way::Approval, by_verified_session, never)
+            }
         };
         let row: SessionRow = sqlx::query_as(with_session!(
             "INSERT INTO sessions
                  (id, account_id, secret_hash, carrier, label, verified, proved_at, approved,
-                  created_at, expires_at)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) RETURNING",
+                  created_at, expires_at, way, way_at, network)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $9, $12) RETURNING",
             ""
         ))
         .bind(SessionId::generate())
@@ -188,12 +197,15 @@ impl Identity {
         .bind(Flag(matches!(grounds, Grounds::Approval { .. })))
         .bind(now)
         .bind(now + SESSION_LIFETIME)
+        .bind(way)
+        .bind(self.network_of(&account.id, address))
         .fetch_one(tx.db())
         .await?;
 
         let (session_id, expires_at) = (row.id.clone(), row.expires_at);
-        let actor = Actor::Account(account.principal(self.credential(&account, row)));
-        let entry = Entry::new(&actor, Action::SignIn, Outcome::Allowed, reason).on(&account.id);
+        let actor = Actor::Account(self.in_session(&account, row));
+        let entry =
+            Entry::new(&actor, Action::SignIn, Outcome::Allowed, way.name()).on(&account.id);
         self.base.commit(tx, entry).await?;
         let session = OpenedSession {
             session_id,
@@ -204,18 +216,28 @@ impl Identity {
         Ok(SignedIn { token, session })
     }
 
-    pub(super) fn credential(&self, account: &AccountRow, session: SessionRow) -> Credential {
-        Credential::Session {
+    pub(super) fn in_session(&self, account: &AccountRow, session: SessionRow) -> Arc<Principal> {
+        let assurance = Assurance {
+            has_second_factor: session.verified.0 && account.has_factor.0,
+            minimum: self.base.settings.trust_minimum,
+            ..account.assurance(session.way, session.way_at)
+        };
+        let credential = Credential::Session {
             id: session.id,
             carrier: session.carrier,
             gate: self.gate(account, session.verified.0),
             proved_at: (account.has_factor.0 || session.approved.0).then_some(session.proved_at),
-        }
+            network: session.network,
+        };
+        account.principal_with(credential, assurance)
     }
 
-    pub async fn sign_out(&self, permit: &Permit<can::UseSession>) -> Result<()> {
-        let entry = Entry::allowed(permit, Action::SignOut);
-        self.end_session(&permit.account_id, session_of(permit)?, entry).await
+    /// A JWT ends its family, and a session also ends the families that it began.
+    pub async fn sign_out(&self, permit: &Permit<can::Identify>) -> Result<()> {
+        let (entry, session) =
+            (Entry::allowed(permit, Action::SignOut), permit.actor().behind_jwt());
+        self.end_session(&permit.account_id, session.session_id().ok_or_else(invalid_token)?, entry)
+            .await
     }
 
     pub async fn revoke_session(
@@ -235,12 +257,12 @@ impl Identity {
     ) -> Result<()> {
         let mut tx = self.base.store.begin().await?;
         AccountRow::lock(&mut tx, account_id).await?;
-        sqlx::query("DELETE FROM sessions WHERE id = $1 AND account_id = $2 RETURNING id")
-            .bind(id)
-            .bind(account_id)
-            .fetch_optional(tx.db())
-            .await?
-            .ok_or_else(|| Error::not_found("session"))?;
+        let end = sqlx::query(
+            "DELETE FROM sessions WHERE account_id = $1 AND (id = $2 OR parent_id = $2)",
+        );
+        if end.bind(account_id).bind(id).execute(tx.db()).await?.rows_affected() == 0 {
+            return Err(Error::not_found("session"));
+        }
         tx.invalidate(Topic::ACCESS);
         self.base.commit(tx, entry.on(id)).await
     }
@@ -314,9 +336,11 @@ impl Identity {
         let actor = match permit.actor().session_id() {
             None => permit.actor().clone(),
             id => {
-                let session = SessionRow::by_id(tx, id).await?.filter(|_| account.is_active());
-                let session = self.credential(&account, session.ok_or_else(invalid_token)?);
-                Actor::Account(account.principal(session))
+                let session = SessionRow::by_id(tx.db(), id).await?.filter(|_| account.is_active());
+                let mut principal = self.in_session(&account, session.ok_or_else(invalid_token)?);
+                Arc::make_mut(&mut principal).assurance.has_moved =
+                    permit.actor().assurance().is_some_and(|it| it.has_moved);
+                Actor::Account(principal)
             }
         };
         authorize::<A>(&actor, AccountFacts { account_id: account.id.clone() }, self.base.now())?;

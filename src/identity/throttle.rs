@@ -120,6 +120,11 @@ impl Identity {
         self.hourly("factor attempts", account_id)
     }
 
+    /// Apart from the other, so that whoever has the PDS's password cannot lock its owner out of Purser.
+    pub(super) fn pds_counter(&self, account_id: &AccountId) -> Counter {
+        self.hourly("pds code attempts", account_id)
+    }
+
     pub(super) fn device_counter(&self, account_id: &AccountId) -> Counter {
         self.hourly("device code attempts", account_id)
     }

@@ -28,12 +28,12 @@ struct Addressed<'a, T> {
 
 impl SigningKey {
     /// A new P-256 key as PKCS #8 PEM.
-    pub(super) fn generate() -> Result<Vec<u8>> {
+    pub fn generate() -> Result<Vec<u8>> {
         let key = SecretKey::from_slice(&random::bytes::<32>()).during("make a signing key")?;
         Ok(key.to_pkcs8_pem(LineEnding::LF).during("encode the signing key")?.as_bytes().to_vec())
     }
 
-    pub(super) fn from_pem(pem: &[u8]) -> Result<Self> {
+    pub fn from_pem(pem: &[u8]) -> Result<Self> {
         let attempt = "use keys/signing.key";
         let key = SecretKey::from_pkcs8_pem(&String::from_utf8_lossy(pem)).during(attempt)?;
         let point = key.public_key().to_sec1_point(false);

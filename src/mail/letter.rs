@@ -9,6 +9,7 @@ use crate::types::Username;
 
 pub enum Letter<'a> {
     Code { username: &'a Username, code: &'a str },
+    PdsCode { username: &'a Username, code: &'a str },
     Verify { username: &'a Username, token: &'a SecretString, is_repeat: bool },
     UsernameTaken { username: &'a Username },
     AlreadyRegistered { username: &'a Username },
@@ -26,6 +27,7 @@ impl Letter<'_> {
     pub(super) fn subject(&self) -> &'static str {
         match self {
             Self::Code { .. } => "Your Purser code",
+            Self::PdsCode { .. } => "Your code for signing in",
             Self::Verify { .. } => "Confirm your email address for Purser",
             Self::UsernameTaken { .. } => "Choose another username for Purser",
             Self::AlreadyRegistered { .. } => "You already have a Purser account",

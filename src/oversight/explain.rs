@@ -11,12 +11,12 @@ use crate::error::{Error, Result};
 use crate::hold::Subject;
 use crate::identity::{Account, AccountState};
 use crate::policy::{
-    Ability, Actor, Carrier, Credential, Decision, Permit, Principal, Repository, RepositoryAction,
-    Role, Visibility, can,
+    Ability, Actor, Assurance, Carrier, Credential, Decision, Permit, Principal, Repository,
+    RepositoryAction, Role, Trust, Visibility, Way, can,
 };
 use crate::types::{
-    AccountId, Did, Handle, IncidentId, RepositoryId, RepositoryName, SessionId, Username,
-    text_enum,
+    AccountId, Did, Handle, IncidentId, RepositoryId, RepositoryName, RoleName, SessionId, Set,
+    Term, Timestamp, Username, text_enum,
 };
 
 text_enum! {
@@ -38,10 +38,15 @@ text_enum! {
 pub struct Question {
     /// A username, a DID or a handle. Left out, the question is about someone who is not signed in.
     pub account: Option<Subject>,
-    pub action: Verb,
-    /// `repository:<name>` or `incident:<ID>`.
+    /// For a route of the gate, an HTTP method.
+    pub action: Term,
+    /// `repository:<name>`, `incident:<ID>`, `gate:<path or URL>` or `object:<object>`.
     #[schema(example = "repository:alice/app")]
     pub resource: String,
+    /// For an object: the one resource whose roles count too.
+    pub on: Option<Term>,
+    /// For the gate: asks about a trusted issuer's token with these scopes, and not about a session.
+    pub scope: Option<String>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -51,6 +56,12 @@ pub struct Explanation {
     pub reason: &'static str,
     /// The grant, crew record or barred record that decided.
     pub grant_id: Option<String>,
+    /// Of the account's last-proved session. With none, as if it had just given its password.
+    pub trust: Option<Trust>,
+    /// For the gate: the routes that apply, each with its rule.
+    pub demands: Vec<String>,
+    /// For the gate: the simple rules among those that the account fails.
+    pub unmet: Vec<String>,
 }
 
 const INACTIVE: Explanation = Explanation {
@@ -58,6 +69,9 @@ const INACTIVE: Explanation = Explanation {
     rule: "inactive_account",
     reason: "the account is not active, so none of its credentials works",
     grant_id: None,
+    trust: None,
+    demands: Vec::new(),
+    unmet: Vec::new(),
 };
 
 impl From<Decision> for Explanation {
@@ -67,6 +81,7 @@ impl From<Decision> for Explanation {
             rule: rule.name(),
             reason: rule.reason(),
             grant_id: record_id,
+            ..INACTIVE
         }
     }
 }
@@ -94,51 +109,84 @@ impl Someone {
 
     /// With no scope and no gate in their way. It is only ever decided on, never permitted.
     pub fn at_their_fullest(self) -> Actor {
+        self.signed_in(Set::default(), Assurance::new(Way::Password, Timestamp::LONG_AGO))
+    }
+
+    fn signed_in(self, roles: Set<RoleName>, assurance: Assurance) -> Actor {
         let Self { id: account_id, username, role, did, handle } = self;
         let (id, carrier) = (SessionId::generate(), Carrier::Bearer);
-        let credential = Credential::Session { id, carrier, gate: None, proved_at: None };
-        Actor::Account(Arc::new(Principal { account_id, username, role, did, handle, credential }))
+        let credential =
+            Credential::Session { id, carrier, gate: None, proved_at: None, network: 0 };
+        Actor::Account(Arc::new(Principal {
+            account_id,
+            username,
+            role,
+            did,
+            handle,
+            roles,
+            credential,
+            assurance,
+        }))
     }
 }
 
 impl Oversight {
     /// Also gives whether their account, if they have one, is active.
-    async fn actor_for(&self, who: Subject) -> Result<(Actor, bool)> {
+    async fn actor_for(&self, permit: &Permit<can::Audit>, who: Subject) -> Result<(Actor, bool)> {
         let account = match self.hold.pin(who).await? {
             Subject::Account(username) => self.identity.find(&username).await?,
             Subject::Did(did) => match self.identity.find_by_did(&did).await? {
                 Some(account) => account,
-                None => return Ok((Someone::new(Some(did))?.at_their_fullest(), true)),
+                None => {
+                    let assurance = Assurance::for_did(Way::Pds, self.base.now());
+                    return Ok((
+                        Someone::new(Some(did))?.signed_in(Set::default(), assurance),
+                        true,
+                    ));
+                }
             },
             _ => return Err(Error::invalid("account: must be a username, a DID or a handle")),
         };
-        let Account { id, username, role, did, handle, account_state, .. } = account;
-        Ok((
-            Someone { id, username, role, did, handle }.at_their_fullest(),
-            account_state == AccountState::Active,
-        ))
+        let Account { id, username, role, did, handle, roles, account_state, .. } = account;
+        let assurance = self.identity.assurance_of(permit, &id).await?;
+        let actor = Someone { id, username, role, did, handle }.signed_in(roles, assurance);
+        Ok((actor, account_state == AccountState::Active))
     }
 
     pub async fn explain(&self, permit: &Permit<can::Audit>, ask: Question) -> Result<Explanation> {
         let (actor, is_active) = match ask.account.clone() {
-            Some(who) => self.actor_for(who).await?,
+            Some(who) => self.actor_for(permit, who).await?,
             None => (Actor::Anonymous, true),
         };
-        let (name, decision) = match ask.resource.trim().split_once(':') {
-            Some(("repository", name)) => {
-                (name, self.on_repository(&actor, ask.action, name.parse()?).await?)
-            }
-            Some(("incident", id)) => {
-                (id, self.on_incident(&actor, ask.action, id.parse()?).await?)
-            }
+        let verb = || ask.action.parse().map_err(|why| Error::invalid(format!("action: {why}")));
+        let trust = actor.assurance().map(|it| it.trust(self.base.now()));
+        let (name, explanation) = match ask.resource.trim().split_once(':') {
+            Some(("repository", name)) => (
+                name.to_owned(),
+                Explanation {
+                    trust,
+                    ..self.on_repository(&actor, verb()?, name.parse()?).await?.into()
+                },
+            ),
+            Some(("incident", id)) => (
+                id.to_owned(),
+                Explanation {
+                    trust,
+                    ..self.on_incident(&actor, verb()?, id.parse()?).await?.into()
+                },
+            ),
+            Some(("gate", url)) => self.at_route(actor, url, &ask).await?,
+            Some(("object", object)) => self.on_object(actor, object.trim().parse()?, &ask).await?,
             _ => {
-                return Err(Error::invalid("resource: must be repository:<name> or incident:<ID>"));
+                let kinds =
+                    "repository:<name>, incident:<ID>, gate:<path or URL> or object:<object>";
+                return Err(Error::invalid(format!("resource: must be {kinds}")));
             }
         };
         let who = ask.account.map_or("anonymous".to_owned(), |who| who.to_string());
         let entry = Entry::allowed(permit, Action::PolicyExplain);
         self.base.audit.count(entry.detail(format!("{who} {} {name}", ask.action)));
-        Ok(if is_active { decision.into() } else { INACTIVE })
+        Ok(if is_active { explanation } else { INACTIVE })
     }
 
     pub(super) async fn on_repository(

@@ -5,6 +5,7 @@ mod census;
 mod chain_check;
 mod digest;
 mod explain;
+mod explain_gate;
 mod overview;
 mod reach;
 mod review;
@@ -18,6 +19,7 @@ pub use self::reach::{Audience, Reach};
 pub use self::review::{Concern, Finding, RecordKind, Review};
 use crate::evidence::Evidence;
 use crate::foundation::Foundation;
+use crate::gatehouse::Gatehouse;
 use crate::hold::Hold;
 use crate::identity::Identity;
 use crate::sharing::Sharing;
@@ -28,4 +30,5 @@ pub struct Oversight {
     pub(super) hold: Arc<Hold>,
     pub(super) evidence: Arc<Evidence>,
     pub(super) sharing: Arc<Sharing>,
+    pub(super) gatehouse: Arc<Gatehouse>,
 }

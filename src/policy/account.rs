@@ -3,10 +3,15 @@
 use std::time::Duration;
 
 use super::server::as_admin;
-use super::{AccountFacts, Actor, Credential, Decision, Gate, RobotFacts, Rule, Scope};
+use super::trust::act_sensitively;
+use super::{AccountFacts, Actor, Credential, Decision, Gate, RobotFacts, Rule, Scope, Server};
 use crate::types::Timestamp;
 
 const FRESH: Duration = Duration::from_mins(10);
+
+pub fn identify(actor: &Actor, facts: &AccountFacts, now: Timestamp) -> Decision {
+    use_session(&actor.behind_jwt(), facts, now)
+}
 
 pub fn use_session(actor: &Actor, facts: &AccountFacts, _: Timestamp) -> Decision {
     own_session(actor, facts, &[Gate::Setup, Gate::Verification])
@@ -71,6 +76,9 @@ fn if_fresh(decision: Decision, actor: &Actor, now: Timestamp) -> Decision {
         Some(Credential::Session { proved_at: Some(at), .. })
             if decision.allowed() && *at + FRESH <= now =>
         {
+            Rule::StepUpRequired.into()
+        }
+        _ if decision.allowed() && !act_sensitively(actor, &Server, now).allowed() => {
             Rule::StepUpRequired.into()
         }
         _ => decision,

@@ -1,10 +1,12 @@
 //! Who is asking, and with what.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::{Rule, Scope, Scopes};
+use super::{Assurance, Rule, Scope, Scopes};
 use crate::types::{
-    AccountId, Did, Handle, IncidentId, LinkId, SessionId, Timestamp, TokenId, Username, text_enum,
+    AccountId, Did, Handle, IncidentId, LinkId, RoleName, SessionId, Set, Timestamp, TokenId,
+    Username, text_enum,
 };
 
 text_enum! {
@@ -28,6 +30,21 @@ pub enum Actor {
     /// Another front end, acting for someone by a service token. It has no [`Principal`], so only
     /// the rules that name it let it in.
     Service(Arc<Delegator>),
+    /// Someone with a JWT for the gate, whoever signed it. Guarded services see such tokens, so it
+    /// has no [`Principal`] either.
+    Guest(Arc<Guest>),
+}
+
+#[derive(Clone, Debug)]
+pub struct Guest {
+    pub did: Option<Did>,
+    pub account: Option<(AccountId, Username)>,
+    pub roles: Set<RoleName>,
+    /// What its issuer claims for it; `None` if it signed for itself.
+    pub scopes: Option<BTreeSet<String>>,
+    pub assurance: Assurance,
+    /// For a JWT of Purser's own: its family, which is a session.
+    pub session: Option<Arc<Principal>>,
 }
 
 /// Whom a service token speaks for.
@@ -38,6 +55,7 @@ pub struct Delegator {
     pub account: Option<(AccountId, Username)>,
     /// When the token runs out.
     pub until: Timestamp,
+    pub assurance: Assurance,
 }
 
 #[derive(Debug)]
@@ -48,7 +66,7 @@ pub struct Link {
 }
 
 /// An active account, and the live credential that it presented.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Principal {
     pub account_id: AccountId,
     pub username: Username,
@@ -56,10 +74,13 @@ pub struct Principal {
     pub did: Option<Did>,
     /// As of its last sign-in with the DID. It never lets anyone in.
     pub handle: Option<Handle>,
+    /// The gate's, as an admin assigned them.
+    pub roles: Set<RoleName>,
     pub credential: Credential,
+    pub assurance: Assurance,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Credential {
     Session {
         id: SessionId,
@@ -67,6 +88,8 @@ pub enum Credential {
         gate: Option<Gate>,
         /// When it last proved a factor; `None` if its password is all that there is to prove.
         proved_at: Option<Timestamp>,
+        /// A tag for the network that it is on.
+        network: i64,
     },
     Token {
         id: TokenId,
@@ -84,6 +107,8 @@ text_enum! {
         Bearer = "bearer",
         PortalCookie = "portal_cookie",
         DashboardCookie = "dashboard_cookie",
+        /// Through its JWTs and refresh tokens, and never by itself.
+        Jwt = "jwt",
     }
 }
 
@@ -97,7 +122,9 @@ pub enum Gate {
 impl Actor {
     pub fn principal(&self) -> Option<&Principal> {
         match self {
-            Self::Anonymous | Self::Host | Self::Viewer(_) | Self::Service(_) => None,
+            Self::Anonymous | Self::Host | Self::Viewer(_) | Self::Service(_) | Self::Guest(_) => {
+                None
+            }
             Self::Account(principal) | Self::RegistryClient(principal, _) => Some(principal),
         }
     }
@@ -106,17 +133,48 @@ impl Actor {
         self.principal().map(|principal| &principal.account_id)
     }
 
-    /// Also the account that a service token speaks for.
-    pub fn account_behind(&self) -> Option<&AccountId> {
+    /// Also the one behind a JWT of Purser's own.
+    pub fn own_principal(&self) -> Option<&Principal> {
         match self {
-            Self::Service(delegator) => delegator.account.as_ref().map(|(id, _)| id),
-            other => other.account_id(),
+            Self::Guest(guest) => guest.session.as_deref(),
+            other => other.principal(),
         }
+    }
+
+    /// Also the account that a service token or a JWT speaks for.
+    pub fn named_account(&self) -> Option<(&AccountId, &Username)> {
+        match self {
+            Self::Service(delegator) => delegator.account.as_ref().map(|(id, name)| (id, name)),
+            Self::Guest(guest) => guest.account.as_ref().map(|(id, name)| (id, name)),
+            other => other.principal().map(|it| (&it.account_id, &it.username)),
+        }
+    }
+
+    pub fn account_behind(&self) -> Option<&AccountId> {
+        self.named_account().map(|(id, _)| id)
+    }
+
+    pub fn assurance(&self) -> Option<Assurance> {
+        match self {
+            Self::Service(delegator) => Some(delegator.assurance),
+            Self::Guest(guest) => Some(guest.assurance),
+            other => other.principal().map(|principal| principal.assurance),
+        }
+    }
+
+    /// The gate's roles that its account was assigned.
+    pub fn roles(&self) -> impl Iterator<Item = &RoleName> {
+        let assigned = match self {
+            Self::Guest(guest) => Some(&guest.roles),
+            other => other.principal().map(|principal| &principal.roles),
+        };
+        assigned.into_iter().flat_map(|roles| roles.iter())
     }
 
     pub fn did(&self) -> Option<&Did> {
         match self {
             Self::Service(delegator) => Some(&delegator.did),
+            Self::Guest(guest) => guest.did.as_ref(),
             other => other.principal()?.did.as_ref(),
         }
     }
@@ -163,12 +221,24 @@ impl Actor {
         }
     }
 
+    /// The session that a JWT belongs to, for the few rules that let a JWT stand in for one.
+    pub fn behind_jwt(&self) -> Self {
+        match self {
+            Self::Guest(guest) if let Some(session) = &guest.session => {
+                Self::Account(session.clone())
+            }
+            other => other.clone(),
+        }
+    }
+
     /// The account, if it came with a fully verified session or with a token that has `scope`.
     pub(super) fn verified(&self, scope: Option<&Scope>) -> Result<&Principal, Rule> {
         let principal = match self {
             Self::Account(principal) => principal,
             Self::Anonymous | Self::Host | Self::Viewer(_) => return Err(Rule::NotSignedIn),
-            Self::RegistryClient(..) | Self::Service(_) => return Err(Rule::SessionRequired),
+            Self::RegistryClient(..) | Self::Service(_) | Self::Guest(_) => {
+                return Err(Rule::SessionRequired);
+            }
         };
         match (&principal.credential, scope) {
             (Credential::Session { gate: None, .. }, _) => Ok(principal),

@@ -13,6 +13,7 @@ use crate::types::{
 pub enum Hidden {
     Repository,
     Incident,
+    Resource,
 }
 
 pub trait Facts: Send + Sync {

@@ -6,28 +6,37 @@
 mod account;
 mod actor;
 mod facts;
+mod gate;
 mod hold;
 mod horizon;
 mod incident;
 mod relationship;
 mod repository;
+mod roles;
 mod rule;
 mod scope;
 mod server;
+mod trust;
 
 use std::ops::Deref;
 
-pub use self::actor::{Actor, Carrier, Credential, Delegator, Gate, Link, Principal, Role};
+pub use self::actor::{Actor, Carrier, Credential, Delegator, Gate, Guest, Link, Principal, Role};
 pub use self::facts::{
     AccountFacts, Bar, CrewRole, Facts, Founding, GrantFacts, Hidden, HoldFacts, Listener,
     Membership, Namespace, Newcomer, Permission, Repository, RepositoryFacts, RobotFacts, Server,
     Standing, Visibility,
 };
+pub use self::gate::{
+    AuthRules, Demand, Demands, GateFacts, GateRoute, LocalRole, ResourceFacts, Target,
+    scopes_by_role,
+};
 pub use self::horizon::Horizon;
 pub use self::incident::{DataClass, IncidentFacts};
 pub use self::relationship::{Party, RelationshipFacts};
+pub use self::roles::{Definition, Fault, GateRole, Mistake, RolePolicy};
 pub use self::rule::{Decision, Rule};
 pub use self::scope::{RepositoryAction, Scope, Scopes};
+pub use self::trust::{Assurance, HIGHEST_MINIMUM, Trust, Way};
 use crate::types::Timestamp;
 
 /// Something that an actor may or may not do. They are all in [`can`].
@@ -65,7 +74,9 @@ macro_rules! abilities {
 }
 
 abilities! {
-    /// Read the account, prove a factor, sign out: what a session may do behind a gate.
+    /// Read the account, and sign out. A session's JWT may too.
+    Identify: AccountFacts => account::identify,
+    /// Prove a factor: what else a session may do behind a gate.
     UseSession: AccountFacts => account::use_session,
     EnrolFactor: AccountFacts => account::enrol_factor,
     /// Remove a factor, renew the recovery codes, or let another device in.
@@ -81,6 +92,9 @@ abilities! {
     /// Mint a token for a robot, which cannot sign in to do that itself.
     EquipRobot: RobotFacts => account::equip_robot,
 
+    /// Have enough trust for a sensitive action. The action itself takes an ability of its own.
+    ActSensitively: Server => trust::act_sensitively,
+
     /// Create the first admin.
     Found: Founding => server::found,
     /// List and create accounts.
@@ -94,6 +108,15 @@ abilities! {
     Audit: Server => server::audit,
     /// Ask for a list, of which each item is then decided on its own.
     Browse: Server => server::browse,
+
+    /// Reach a service that Purser guards.
+    PassGate: GateFacts => gate::pass,
+    /// See who has which of the gate's roles, take a resource from its owner, and rotate the JWTs' key.
+    ManageGate: Server => server::operate,
+    /// List one's own resources, and claim another.
+    OwnResources: AccountFacts => gate::own_resources,
+    /// Give roles on it, and give it up.
+    ManageResource: ResourceFacts => gate::manage_resource,
 
     ViewHold: HoldFacts => hold::view,
     ViewCrew: HoldFacts => hold::view_crew,

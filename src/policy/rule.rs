@@ -49,6 +49,9 @@ rules! {
         Crew = "crew", "a crew record names the DID, or matches its handle";
         OpenRegistration = "open_registration", "anyone may have an account";
         CrewPermission = "crew_permission", "the caller is crew, with the permission that this takes";
+        Trusted = "trusted", "the trust score is high enough";
+        OpenRoute = "open_route", "the gate lets anyone through to this route";
+        RulesMet = "gate_rules_met", "the caller meets the gate's rules for this";
         IncidentOwner = "incident_owner", "the account owns the incident";
         CaptureDevice = "capture_device", "this device opened the incident";
         SharingGrant = "sharing_grant", "the account is a trusted contact, with a grant";
@@ -74,7 +77,16 @@ rules! {
         VerificationRequired = "second_factor_verification_required",
             "prove your second factor first, as with POST /v1/account/second-factor/totp/verify";
         StepUpRequired = "step_up_required",
-            "this takes a second factor proved in the last ten minutes; prove one again";
+            "this takes a fresher proof: prove your second factor again, or your password if you have \
+             none; on the command line, run `purser login` again";
+        NoRoute = "no_gate_route", "none of the gate's routes matches this request";
+        UnclearRequest = "unclear_request",
+            "the proxy must send one sound X-Forwarded-Uri, and the method and host if routes name them";
+        RulesUnmet = "gate_rules_unmet", "the caller does not meet the gate's rules for this";
+        RoleNeedsFactor = "role_needs_second_factor",
+            "the role that would allow this counts only in a session that has proved a second factor";
+        ResolutionFailed = "resolution_failed",
+            "the gate's rules depend on the caller's handle, which cannot be resolved just now";
         NotRobot = "not_robot", "an admin makes tokens only for robots; people make their own";
         EvidenceScope = "evidence_scope",
             "an admin cannot make a token that reads evidence; run `purser token create` on the server";

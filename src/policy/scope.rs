@@ -21,16 +21,18 @@ pub enum Scope {
     AdminMetrics,
     AdminUsers,
     AdminDlq,
+    GateAccess,
 }
 
 pub type Scopes = Set<Scope>;
 
-const PLAIN: [(&str, Scope); 5] = [
+const PLAIN: [(&str, Scope); 6] = [
     ("incidents:capture", Scope::IncidentsCapture),
     ("incidents:read", Scope::IncidentsRead),
     ("admin:metrics", Scope::AdminMetrics),
     ("admin:users", Scope::AdminUsers),
     ("admin:dlq", Scope::AdminDlq),
+    ("gate:access", Scope::GateAccess),
 ];
 
 impl Scopes {

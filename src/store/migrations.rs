@@ -13,6 +13,7 @@ const MIGRATIONS: &[(i64, &str, &str)] = &[
     (4, "oversight", include_str!("../../migrations/0004_oversight.sql")),
     (5, "housekeeping", include_str!("../../migrations/0005_housekeeping.sql")),
     (6, "atproto", include_str!("../../migrations/0006_atproto.sql")),
+    (7, "gate", include_str!("../../migrations/0007_gate.sql")),
 ];
 
 pub async fn run(store: &Store) -> Result<()> {

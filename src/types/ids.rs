@@ -41,6 +41,8 @@ ids! {
     BarredId = "bar_",
     GrantId = "grant_",
     RepositoryId = "repo_",
+    ResourceId = "res_",
+    RoleGrantId = "rgr_",
     JobId = "job_",
     MailId = "mail_",
     PasskeyId = "pk_",

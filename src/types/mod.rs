@@ -11,6 +11,7 @@ mod names;
 mod page;
 pub mod random;
 mod tags;
+mod terms;
 mod text;
 mod time;
 
@@ -21,13 +22,14 @@ pub use evidence::{ChunkIndex, Custody, FileName, MediaType, Sha256Hex};
 pub use free_text::{JsonObject, Label, Opaque, ReasonCode, Text};
 pub use ids::{
     AccountId, BarredId, CheckinId, ChunkId, ContactId, CrewId, GrantId, IncidentId, JobId, LinkId,
-    MailId, PasskeyId, PublicKeyId, RelationshipId, RepositoryId, SessionId, SharingGrantId,
-    StreamId, TokenId, UploadId, WrappedKeyId,
+    MailId, PasskeyId, PublicKeyId, RelationshipId, RepositoryId, ResourceId, RoleGrantId,
+    SessionId, SharingGrantId, StreamId, TokenId, UploadId, WrappedKeyId,
 };
 pub use json::reveal;
 pub use names::{NamePattern, NamespaceName, RepositoryName, Username};
 pub use page::{Cursor, Page, PageRequest, Prefix};
 pub use tags::{Tag, TagPatterns};
+pub use terms::{RoleName, Term, fits};
 pub use text::{Flag, Invalid, Set, Yes};
 pub(crate) use text::{sql_as, string_type, text_enum, text_type};
 pub use time::{Expiry, Timestamp, given};

@@ -198,6 +198,12 @@ impl TryFrom<String> for Yes {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Set<T: Ord>(BTreeSet<T>);
 
+impl<T: Ord> Default for Set<T> {
+    fn default() -> Self {
+        Self(BTreeSet::new())
+    }
+}
+
 impl<T: Ord> std::ops::Deref for Set<T> {
     type Target = BTreeSet<T>;
 

@@ -17,6 +17,9 @@ const DAY: i64 = 24 * 3600 * 1000;
 pub struct Timestamp(i64);
 
 impl Timestamp {
+    /// For what has never happened.
+    pub const LONG_AGO: Self = Self(0);
+
     /// The latest that can be written down, at the end of the year 9999.
     const LAST: Self = Self(253_402_207_200_000);
 

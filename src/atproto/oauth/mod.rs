@@ -50,5 +50,5 @@ impl OAuth {
 }
 
 fn long_ago() -> Timestamp {
-    Timestamp::from_millis(0)
+    Timestamp::LONG_AGO
 }

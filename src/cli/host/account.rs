@@ -6,9 +6,11 @@ use secrecy::ExposeSecret;
 use super::Host;
 use crate::cli::terminal::{Listing, note, read_password, say};
 use crate::error::{Code, Error, Result};
-use crate::identity::{Account, AccountChange, AccountState, Invited, NewAccount, NewInvitation};
+use crate::identity::{
+    Account, AccountChange, AccountState, Assignment, Invited, NewAccount, NewInvitation,
+};
 use crate::policy::{Founding, Role, Server};
-use crate::types::{Email, Prefix, Username};
+use crate::types::{Email, Prefix, RoleName, Username};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -34,6 +36,16 @@ pub enum Command {
     },
     /// List the accounts
     List(Listing),
+    /// Show an account's roles at the gate, or replace them
+    Roles {
+        username: Username,
+        /// From gate.policy_file
+        #[arg(value_delimiter = ',')]
+        roles: Vec<RoleName>,
+        /// Take them all away
+        #[arg(long, conflicts_with = "roles")]
+        none: bool,
+    },
     /// Stop every credential of an account, until it is enabled again
     Disable { username: Username },
     /// Let a disabled or suspended account in again
@@ -50,6 +62,24 @@ impl Command {
                 invite(host, NewInvitation { username, role, email }).await
             }
             Self::List(listing) => list(host, &listing).await,
+            Self::Roles { username, roles, none } => {
+                let permit = host.permit_on(&username).await?;
+                let Account { roles, .. } = match roles.is_empty() && !none {
+                    true => host.identity.account(&permit).await?,
+                    false => {
+                        host.identity
+                            .assign_roles(
+                                &permit,
+                                Assignment { roles: roles.into_iter().collect() },
+                            )
+                            .await?
+                    }
+                };
+                say(format!(
+                    "{username}: {}",
+                    if roles.is_empty() { "no roles".into() } else { roles.join(" ") }
+                ))
+            }
             Self::Disable { username } => set_state(host, &username, AccountState::Disabled).await,
             Self::Enable { username } => set_state(host, &username, AccountState::Active).await,
             Self::Recover { username } => {

@@ -5,6 +5,7 @@ pub mod audit;
 pub mod crew;
 pub mod gc;
 pub mod import;
+pub mod jwt;
 pub mod quota;
 pub mod token;
 
@@ -13,7 +14,7 @@ use std::sync::Arc;
 use super::terminal::note;
 use crate::app::App;
 use crate::clock::SystemClock;
-use crate::config::{Settings, Source, read_text};
+use crate::config::{Settings, Source};
 use crate::error::{Error, Result};
 use crate::policy::{Ability, AccountFacts, Actor, HoldFacts, Listener, Permit, authorize};
 use crate::types::Username;
@@ -43,10 +44,7 @@ impl Host {
                 settings.data_dir.display()
             )));
         }
-        if settings.base_url.is_none() {
-            settings.base_url =
-                read_text(&settings.served_origin_path()).ok().and_then(|it| it.parse().ok());
-        }
+        settings.adopt_served_origin();
         let host = Self(App::open(settings, SystemClock::shared()).await?);
         let result = work(&host).await;
         // The command's own change is committed, and the server will seal what this could not.

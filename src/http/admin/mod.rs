@@ -2,6 +2,7 @@
 
 pub mod accounts;
 pub mod exports;
+mod gate;
 mod health;
 mod incidents;
 mod oversight;
@@ -13,6 +14,7 @@ pub fn routes() -> Vec<Route> {
     let groups = [
         health::routes(),
         accounts::routes(),
+        gate::routes(),
         incidents::routes(),
         oversight::routes(),
         html::asset_routes("/admin/static"),

@@ -66,8 +66,10 @@ async fn bootstrap(
     match founded.await {
         // A browser goes straight on to its second factor. A script has no use for a session.
         Ok(_) if headers.get("sec-fetch-site").is_some_and(|site| site == "same-origin") => {
-            let (login, arrival) =
-                (Login { username, password }, client::arrival(frame.jar.carrier(), &headers));
+            let (login, arrival) = (
+                Login { username, password },
+                client::arrival(frame.jar.carrier(), &headers, caller.address),
+            );
             sign_in::enter(&frame, &web.identity.sign_in(login, caller.address, arrival).await?)
         }
         Ok(_) => Ok(Redirect::to("/admin").into_response()),

@@ -9,6 +9,7 @@ mod incidents;
 mod jobs;
 mod overview;
 mod questions;
+mod roles;
 
 use super::pages;
 use super::route::Route;
@@ -22,6 +23,7 @@ pub fn routes() -> Vec<Route> {
         incidents::routes(),
         audit::routes(),
         questions::routes(),
+        roles::routes(),
         jobs::routes(),
         pages::collection_routes(),
     ];

@@ -14,9 +14,9 @@ use crate::http::html::render;
 use crate::http::pages::{Frame, Paging, Search};
 use crate::http::reply::Reply;
 use crate::http::route::Route;
-use crate::oversight::{Concern, Explanation, Finding, Question, RecordKind, Review, Verb};
+use crate::oversight::{Concern, Explanation, Finding, Question, RecordKind, Review};
 use crate::policy::{Permit, can};
-use crate::types::{IncidentId, Page};
+use crate::types::{IncidentId, Page, Term};
 
 type Ask = Permit<can::Audit>;
 
@@ -60,15 +60,20 @@ impl ReviewPage {
 #[derive(Deserialize)]
 struct QuestionForm {
     account: Option<Subject>,
-    action: Verb,
+    action: Term,
     resource: String,
+    on: Option<Term>,
+    scope: Option<String>,
 }
 
 /// People paste an ID or a whole image name, and need not say which it is.
 fn resource(frame: &Frame, typed: &str) -> String {
     let typed = typed.trim();
-    if typed.starts_with("repository:") || typed.starts_with("incident:") {
+    if ["repository:", "incident:", "gate:", "object:"].iter().any(|kind| typed.starts_with(kind)) {
         return typed.to_owned();
+    }
+    if frame.value("about") == "gate" {
+        return format!("{}:{typed}", if typed.contains('/') { "gate" } else { "object" });
     }
     if typed.parse::<IncidentId>().is_ok() {
         return format!("incident:{typed}");
@@ -87,8 +92,8 @@ async fn explain(
         return render(&ExplainPage { frame, answer: None });
     }
     let answered = async {
-        let Search(QuestionForm { account, action, resource: typed }) = form?;
-        let question = Question { account, action, resource: resource(&frame, &typed) };
+        let Search(QuestionForm { account, action, resource: typed, on, scope }) = form?;
+        let question = Question { account, action, resource: resource(&frame, &typed), on, scope };
         web.oversight.explain(&permit, question).await
     };
     let answer = match answered.await {

@@ -10,7 +10,7 @@ use data_encoding::BASE64URL_NOPAD;
 
 use super::fields::{BACK, Fields};
 use super::navigation::{self, Tab};
-use crate::config::Origin;
+use crate::config::{GateSettings, Origin};
 use crate::error::{Error, Result};
 use crate::http::client::Client;
 use crate::http::cookies::{Cookie, Jar};
@@ -18,7 +18,7 @@ use crate::http::dialect::Dialect;
 use crate::http::extract::caller;
 use crate::http::reply::Reply;
 use crate::http::{Web, csrf, words};
-use crate::policy::{Actor, Listener};
+use crate::policy::{Actor, Listener, Trust};
 use crate::types::{Cursor, Expiry, Timestamp};
 
 const NOTICE: &str = "notice";
@@ -109,6 +109,14 @@ impl Frame {
     /// Empty for someone who is not signed in.
     pub fn username(&self) -> &str {
         self.actor.principal().map_or("", |principal| &principal.username)
+    }
+
+    pub fn gate(&self) -> &GateSettings {
+        &self.web.base.settings.gate
+    }
+
+    pub fn trust(&self) -> Option<Trust> {
+        self.actor.assurance().map(|it| it.trust(self.now))
     }
 
     pub fn has_atproto(&self) -> bool {

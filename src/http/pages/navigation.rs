@@ -36,6 +36,7 @@ pub async fn tabs(web: &Web, actor: &Actor, path: &str) -> Result<Vec<Tab>> {
             ("Overview", &[""], operates),
             ("Accounts", &["/accounts"], operates),
             ("Crew", &["/crew", "/barred"], sees_crew),
+            ("Roles", &["/roles"], operates),
             ("Repositories", &["/repositories"], operates),
             ("Storage", &["/storage"], operates),
             ("Incidents", &["/incidents"], operates),

@@ -8,11 +8,12 @@ use super::sign_in::{PasskeyForm, passkey_problem};
 use super::{Form, Frame, setting_up};
 use crate::audit::Action;
 use crate::http::Web;
+use crate::http::guard::Caller;
 use crate::http::html::render;
 use crate::http::reply::{Reply, ok};
 use crate::http::route::{RateClass, Route};
 use crate::http::v1::second_factor::{Recipient, TypedCode};
-use crate::identity::{Choices, RelyingParty};
+use crate::identity::{Account, Choices, RelyingParty, TypedPassword};
 use crate::policy::{Gate, Permit, can};
 
 type Own = Permit<can::UseSession>;
@@ -27,6 +28,8 @@ pub fn routes(root: &str) -> Vec<Route> {
         Route::submit(at("/totp"), by_totp).does(Action::FactorVerify, "Prove an app's code"),
         Route::submit(at("/email/send"), mail_code).does(Action::FactorChallenge, "Mail a code"),
         Route::submit(at("/email"), by_email).does(Action::FactorVerify, "Prove a mailed code"),
+        Route::submit(at("/password"), by_password)
+            .does(Action::FactorVerify, "Prove the password again"),
         Route::submit(at("/recovery"), by_recovery_code)
             .does(Action::FactorVerify, "Spend a recovery code"),
     ];
@@ -39,6 +42,7 @@ pub fn routes(root: &str) -> Vec<Route> {
 struct ProvePage {
     frame: Frame,
     choices: Choices,
+    account: Account,
     has_passkey_here: bool,
     passkey_problem: Option<String>,
 }
@@ -48,12 +52,16 @@ async fn page(State(web): State<Web>, permit: Own, frame: Frame) -> Reply {
         return setting_up::first_factor(&web, frame);
     }
     let choices = web.identity.choices(&permit).await?;
-    if choices.is_empty() {
-        return Ok(Redirect::to(frame.next()).into_response());
-    }
+    let account = web.identity.account(&permit).await?;
     let party = RelyingParty::of(&web.base.settings, web.listener());
     let has_passkey_here = party.is_ok_and(|party| choices.passkey_sites.contains(&party.site));
-    render(&ProvePage { frame, choices, has_passkey_here, passkey_problem: passkey_problem(&web) })
+    render(&ProvePage {
+        frame,
+        choices,
+        account,
+        has_passkey_here,
+        passkey_problem: passkey_problem(&web),
+    })
 }
 
 fn onward(frame: &Frame) -> Reply {
@@ -82,6 +90,17 @@ async fn by_totp(
     Form(typed): Form<TypedCode>,
 ) -> Reply {
     web.identity.verify_totp(&permit, &typed.code).await?;
+    onward(&frame)
+}
+
+async fn by_password(
+    State(web): State<Web>,
+    permit: Own,
+    frame: Frame,
+    caller: Caller,
+    Form(typed): Form<TypedPassword>,
+) -> Reply {
+    web.identity.prove_password(&permit, typed, caller.address).await?;
     onward(&frame)
 }
 

@@ -2,7 +2,6 @@
 
 use askama::Template;
 use axum::extract::State;
-use axum::http::HeaderMap;
 use axum::response::{IntoResponse, Redirect};
 use secrecy::ExposeSecret;
 use serde::Deserialize;
@@ -12,12 +11,13 @@ use super::{Form, Frame};
 use crate::audit::Action;
 use crate::config::RegistrationMode;
 use crate::error::Result;
+use crate::http::Web;
 use crate::http::cookies::Cookie;
+use crate::http::extract::InBrowser;
 use crate::http::guard::Caller;
 use crate::http::html::render;
 use crate::http::reply::{Reply, ok};
 use crate::http::route::{Accepts, RateClass, Route};
-use crate::http::{Web, client};
 use crate::identity::{Login, RelyingParty, SignedIn};
 use crate::policy::{Permit, can};
 use crate::types::{Label, json};
@@ -86,10 +86,9 @@ async fn by_password(
     State(web): State<Web>,
     frame: Frame,
     caller: Caller,
-    headers: HeaderMap,
+    InBrowser(arrival): InBrowser,
     Form(login): Form<Login>,
 ) -> Reply {
-    let arrival = client::arrival(frame.jar.carrier(), &headers);
     enter(&frame, &web.identity.sign_in(login, caller.address, arrival).await?)
 }
 
@@ -101,17 +100,16 @@ async fn by_passkey(
     State(web): State<Web>,
     frame: Frame,
     party: RelyingParty,
-    headers: HeaderMap,
+    InBrowser(arrival): InBrowser,
     Form(form): Form<PasskeyForm>,
 ) -> Reply {
-    let arrival = client::arrival(frame.jar.carrier(), &headers);
     enter(&frame, &web.identity.sign_in_with_passkey(&party, &form.answer()?, arrival).await?)
 }
 
-async fn sign_out(State(web): State<Web>, permit: Permit<can::UseSession>, frame: Frame) -> Reply {
+async fn sign_out(State(web): State<Web>, permit: Permit<can::Identify>, frame: Frame) -> Reply {
     web.identity.sign_out(&permit).await?;
     let mut response =
         frame.done_at(&format!("{}/sign-in", frame.root()), "You are signed out.")?;
-    frame.jar.set(&mut response, Cookie::Session, "");
+    frame.jar.clear(&mut response);
     Ok(response)
 }

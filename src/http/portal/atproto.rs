@@ -8,7 +8,7 @@ use crate::audit::Action;
 use crate::http::Web;
 use crate::http::extract::Path;
 use crate::http::html::render;
-use crate::http::pages::{Form, Frame, Paging};
+use crate::http::pages::{Form, Frame, Paging, ShownOnce};
 use crate::http::reply::Reply;
 use crate::http::route::Route;
 use crate::identity::Account;
@@ -23,6 +23,9 @@ pub fn routes() -> Vec<Route> {
     let routes = [
         Route::page(at(""), page).does(Action::DidRead, "The linked identity"),
         Route::submit(at("/unlink"), unlink).does(Action::DidUnlink, "Unlink it"),
+        Route::submit(at("/code"), show_code)
+            .does(Action::FactorChallenge, "Get a code for the guarded PDS")
+            .status(200),
         Route::submit(at("/profile"), set_profile)
             .does(Action::ProfileUpdate, "Name this hold in its profile"),
         Route::submit(at("/stars/{repository_id}"), star)
@@ -95,4 +98,19 @@ async fn unstar(
 ) -> Reply {
     web.pds.unstar(&permit, &id).await?;
     frame.done("The star was taken back.")
+}
+
+async fn show_code(
+    State(web): State<Web>,
+    permit: Permit<can::ActOnFreshProof>,
+    frame: Frame,
+) -> Reply {
+    render(&ShownOnce {
+        title: "Your sign-in code".into(),
+        lead: "Type it where your server asks for a code. It works once, within ten minutes."
+            .into(),
+        secrets: vec![("Code", web.identity.show_pds_code(&permit).await?)],
+        onward: "/account/atproto".into(),
+        frame,
+    })
 }

@@ -3,16 +3,16 @@
 
 use askama::Template;
 use axum::extract::State;
-use axum::http::HeaderMap;
 use serde::Deserialize;
 
 use crate::audit::Action;
+use crate::http::Web;
+use crate::http::extract::InBrowser;
 use crate::http::html::render;
 use crate::http::pages::{Form, Frame, sign_in};
 use crate::http::reply::Reply;
 use crate::http::route::{Accepts, RateClass, Route};
 use crate::http::v1::joining::MailedToken;
-use crate::http::{Web, client};
 use crate::identity::{Acceptance, Registration};
 
 pub fn routes() -> Vec<Route> {
@@ -81,9 +81,8 @@ async fn verify(State(web): State<Web>, frame: Frame, Form(link): Form<MailedTok
 async fn accept(
     State(web): State<Web>,
     frame: Frame,
-    headers: HeaderMap,
+    InBrowser(arrival): InBrowser,
     Form(form): Form<InvitationForm>,
 ) -> Reply {
-    let arrival = client::arrival(frame.jar.carrier(), &headers);
     sign_in::enter(&frame, &web.identity.accept_invitation(form.acceptance, arrival).await?)
 }

@@ -3,6 +3,7 @@
 mod atproto;
 mod contacts;
 mod devices;
+mod enter;
 mod front;
 mod incidents;
 mod joining;
@@ -34,6 +35,7 @@ pub fn routes() -> Vec<Route> {
         incidents::routes(),
         shared::routes(),
         contacts::routes(),
+        enter::routes(),
         oauth::routes(),
         atproto::routes(),
     ];

@@ -11,14 +11,15 @@ use url::Url;
 use crate::atproto::oauth::CALLBACK_PATH;
 use crate::audit::Action;
 use crate::error::{Code, Error, Result};
+use crate::http::Web;
 use crate::http::cookies::Cookie;
 use crate::http::dialect::set_body;
-use crate::http::extract::parse_pairs;
+use crate::http::extract::{InBrowser, parse_pairs};
 use crate::http::html::render;
 use crate::http::pages::{Form, Frame, sign_in};
 use crate::http::reply::Reply;
 use crate::http::route::{Accepts, RateClass, Route};
-use crate::http::{Web, client};
+use crate::identity::Arrival;
 use crate::pds::{Return, Traveller};
 use crate::policy::{Permit, can};
 use crate::types::AtIdentifier;
@@ -79,10 +80,16 @@ fn leave(frame: Frame, url: Url) -> Reply {
     Ok(([(REFRESH, format!("0; url={url}"))], render(&LeavingPage { frame, url })?).into_response())
 }
 
-async fn callback(State(web): State<Web>, mut frame: Frame, uri: Uri, headers: HeaderMap) -> Reply {
+async fn callback(
+    State(web): State<Web>,
+    mut frame: Frame,
+    uri: Uri,
+    headers: HeaderMap,
+    InBrowser(arrival): InBrowser,
+) -> Reply {
     // The address holds a code, which is not to stay in the page or in the browser's history.
     frame.here = frame.root().to_owned();
-    match come_back(&web, &frame, &uri, &headers).await {
+    match come_back(&web, &frame, &uri, arrival).await {
         Ok(Some(Return::SignedIn { signed_in, next })) => {
             sign_in::enter_at(&frame, &signed_in, &next)
         }
@@ -116,12 +123,12 @@ async fn come_back(
     web: &Web,
     frame: &Frame,
     uri: &Uri,
-    headers: &HeaderMap,
+    arrival: Arrival,
 ) -> Result<Option<Return>> {
     let traveller = Traveller {
         actor: &frame.actor,
         visitor_cookie: frame.jar.get(Cookie::Visitor).unwrap_or_default(),
-        arrival: client::arrival(frame.jar.carrier(), headers),
+        arrival,
     };
     web.pds.finish(traveller, parse_pairs(uri.query().unwrap_or_default().as_bytes())?).await
 }

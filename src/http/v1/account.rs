@@ -1,6 +1,8 @@
 //! An account's own password, sessions and tokens.
 
 use axum::extract::State;
+use serde::Serialize;
+use utoipa::ToSchema;
 
 use crate::audit::Action;
 use crate::http::Web;
@@ -8,9 +10,9 @@ use crate::http::body::JsonBody;
 use crate::http::extract::{Path, Query};
 use crate::http::guard::Caller;
 use crate::http::reply::{Reply, created, named, no_content, ok, page};
-use crate::http::route::{RateClass, Route};
+use crate::http::route::{Accepts, RateClass, Route};
 use crate::identity::{Account, MintedToken, NewToken, PasswordChange, Session, Token};
-use crate::policy::{Permit, can};
+use crate::policy::{Permit, Trust, can};
 use crate::types::{PageRequest, SessionId, TokenId};
 
 type Own = Permit<can::ManageCredentials>;
@@ -18,8 +20,12 @@ type Own = Permit<can::ManageCredentials>;
 pub fn routes() -> Vec<Route> {
     vec![
         Route::get("/v1/account", account)
-            .does(Action::AccountRead, "Read the account that is signed in")
-            .reply_named::<Account>("account"),
+            .does(
+                Action::AccountRead,
+                "Read the account that is signed in, and this request's trust",
+            )
+            .accepts(Accepts::SessionOrJwt)
+            .reply::<OwnAccount>(),
         Route::post("/v1/account/password", change_password)
             .does(Action::PasswordChange, "Change the password, and end the other sessions")
             .rate(RateClass::SignIn)
@@ -43,8 +49,15 @@ pub fn routes() -> Vec<Route> {
     ]
 }
 
-async fn account(State(web): State<Web>, permit: Permit<can::UseSession>) -> Reply {
-    ok(named("account", web.identity.account(&permit).await?))
+#[derive(Serialize, ToSchema)]
+struct OwnAccount {
+    account: Account,
+    trust: Option<Trust>,
+}
+
+async fn account(State(web): State<Web>, permit: Permit<can::Identify>) -> Reply {
+    let trust = permit.actor().assurance().map(|it| it.trust(web.base.now()));
+    ok(OwnAccount { account: web.identity.account(&permit).await?, trust })
 }
 
 async fn change_password(

@@ -14,7 +14,9 @@ use crate::http::guard::Caller;
 use crate::http::reply::{Reply, created, named, ok};
 use crate::http::route::{Accepts, RateClass, Route};
 use crate::http::{Web, client, csrf};
-use crate::identity::{Assertion, Login, OpenedSession, RelyingParty, SignedIn};
+use crate::identity::{
+    Account, Assertion, Login, OpenedSession, RelyingParty, SignedIn, TypedPassword,
+};
 use crate::policy::{Permit, can};
 use crate::types::JsonObject;
 
@@ -44,7 +46,8 @@ pub fn routes() -> Vec<Route> {
     ];
     let with_a_session = [
         Route::post("/v1/auth/logout", logout)
-            .does(Action::SignOut, "End this session")
+            .does(Action::SignOut, "End this session, or this JWT's family")
+            .accepts(Accepts::SessionOrJwt)
             .json::<NoFields>()
             .reply_named::<bool>("revoked"),
         Route::post("/v1/auth/web/logout", logout)
@@ -52,6 +55,11 @@ pub fn routes() -> Vec<Route> {
             .accepts(Accepts::Cookie)
             .json::<NoFields>()
             .reply_named::<bool>("revoked"),
+        Route::post("/v1/auth/step-up", step_up)
+            .does(Action::FactorVerify, "Prove the password again, for an account with no factor")
+            .rate(RateClass::SignIn)
+            .json::<TypedPassword>()
+            .reply_named::<Account>("account"),
         Route::get("/v1/auth/web/csrf", csrf_token)
             .does(Action::AccountRead, "Get the token that a change by cookie must bring")
             .accepts(Accepts::Cookie)
@@ -84,7 +92,7 @@ async fn web_login(
     login: crate::error::Result<JsonBody<Login>>,
 ) -> Reply {
     csrf::check_json(&headers)?;
-    let arrival = client::arrival(jar.carrier(), &headers);
+    let arrival = client::arrival(jar.carrier(), &headers, caller.address);
     let SignedIn { token, session } =
         web.identity.sign_in(login?.0, caller.address, arrival).await?;
     let mut response = created(session)?;
@@ -109,13 +117,25 @@ async fn finish_passkey(
     created(web.identity.sign_in_with_passkey(&party, &answer, arrival).await?)
 }
 
-async fn logout(State(web): State<Web>, permit: Own, jar: Jar, _: JsonBody<NoFields>) -> Reply {
+async fn logout(
+    State(web): State<Web>,
+    permit: Permit<can::Identify>,
+    jar: Jar,
+    _: JsonBody<NoFields>,
+) -> Reply {
     web.identity.sign_out(&permit).await?;
     let mut response = ok(named("revoked", true))?;
-    if jar.get(Cookie::Session).is_some() {
-        jar.set(&mut response, Cookie::Session, "");
-    }
+    jar.clear(&mut response);
     Ok(response)
+}
+
+async fn step_up(
+    State(web): State<Web>,
+    permit: Own,
+    caller: Caller,
+    JsonBody(typed): JsonBody<TypedPassword>,
+) -> Reply {
+    ok(named("account", web.identity.prove_password(&permit, typed, caller.address).await?))
 }
 
 async fn csrf_token(State(web): State<Web>, _: Own, jar: Jar) -> Reply {

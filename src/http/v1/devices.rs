@@ -93,7 +93,7 @@ async fn code(State(web): State<Web>, caller: Caller, Whole(body): Whole) -> Rep
     ok(web.identity.ask_for_device(device_name.or(client_id), scopes, caller.address).await?)
 }
 
-async fn token(State(web): State<Web>, Whole(body): Whole) -> Reply {
+async fn token(State(web): State<Web>, caller: Caller, Whole(body): Whole) -> Reply {
     let TokenRequest { grant_type, device_code } = form_or_json(&body)?;
     if grant_type.is_some_and(|it| it != GRANT_TYPE) {
         return Err(Error::new(
@@ -101,5 +101,5 @@ async fn token(State(web): State<Web>, Whole(body): Whole) -> Reply {
             format!("grant_type must be {GRANT_TYPE}"),
         ));
     }
-    ok(web.identity.poll_device(&device_code).await?)
+    ok(web.identity.poll_device(&device_code, caller.address).await?)
 }

@@ -8,6 +8,7 @@ pub mod devices;
 pub mod hold;
 mod incidents;
 pub mod joining;
+mod jwts;
 mod repositories;
 pub mod second_factor;
 mod sharing;
@@ -20,6 +21,7 @@ pub fn routes() -> Vec<Route> {
     let downloads = downloads::routes("/v1/incidents/{incident_id}", "download");
     let groups = [
         auth::routes(),
+        jwts::routes(),
         joining::routes(),
         devices::routes(),
         account::routes(),

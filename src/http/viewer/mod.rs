@@ -25,11 +25,7 @@ pub fn routes() -> Vec<Route> {
     ];
     let by_link = own.into_iter().chain(downloads::routes("/i/{token}", "incident/download"));
     let by_link = by_link.map(|route| route.accepts(Accepts::ViewerLink).rate(RateClass::Viewer));
-    let keys = Route::get("/.well-known/jwks.json", async |State(web): State<Web>| {
-        ok(web.base.keys.signing.jwks())
-    })
-    .open_to_all("The public key that signs custody records");
-    by_link.chain(html::asset_routes("/static")).chain([keys]).collect()
+    by_link.chain(html::asset_routes("/static")).collect()
 }
 
 #[derive(Template)]

@@ -32,6 +32,7 @@ pub fn error_name(code: Code) -> &'static str {
         (_, 409) => "Conflict",
         (_, 413) => "PayloadTooLarge",
         (_, 429) => "RateLimitExceeded",
+        (_, 502) => "UpstreamFailure",
         (_, 503) => "NotEnoughResources",
         (_, 500..) => "InternalServerError",
         _ => "InvalidRequest",

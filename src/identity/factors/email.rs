@@ -11,7 +11,7 @@ use crate::identity::authenticate::session_of;
 use crate::identity::challenges::Purpose;
 use crate::identity::{Account, Identity};
 use crate::mail::Letter;
-use crate::policy::{Permit, can};
+use crate::policy::{Permit, Way, can};
 use crate::store::Tx;
 use crate::types::{Email, Timestamp, random};
 
@@ -64,7 +64,7 @@ impl Identity {
             return Err(proof.refuse("wrong_code", Error::new(Code::EmailCodeInvalid, message)));
         };
         if current_address(&mut tx, permit).await?.as_ref() == Some(&address) {
-            return proof.succeed(tx, "email").await;
+            return proof.succeed(tx, Way::Email).await;
         }
 
         // The account may have gained a factor, or lost this one, since the code was sent.
@@ -77,7 +77,7 @@ impl Identity {
         .bind(address)
         .execute(tx.db())
         .await?;
-        self.proof(permit, Action::FactorConfirm).succeed(tx, "email").await
+        self.proof(permit, Action::FactorConfirm).succeed(tx, Way::Email).await
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod email;
 mod passkeys;
+mod pds_codes;
 mod recovery_codes;
 mod relying_party;
 mod totp;
@@ -11,6 +12,7 @@ use sqlx::AnyExecutor;
 use utoipa::ToSchema;
 
 pub use self::passkeys::{Assertion, NewPasskey, Passkey};
+pub use self::pds_codes::PdsVerdict;
 pub use self::recovery_codes::RecoveryCodes;
 pub use self::relying_party::RelyingParty;
 pub use self::totp::Enrolment;
@@ -18,7 +20,7 @@ use super::account::{AccountRow, SetupState};
 use super::{Account, Identity};
 use crate::audit::{Action, Entry, Outcome};
 use crate::error::{Code, Error, Result};
-use crate::policy::{Ability, AccountFacts, Permit, can};
+use crate::policy::{Ability, AccountFacts, Permit, Way, can};
 use crate::store::{Topic, Tx};
 use crate::types::{AccountId, Email, Flag, PasskeyId};
 
@@ -157,17 +159,13 @@ impl<A: Ability<Facts = AccountFacts>> Proof<'_, A> {
         error
     }
 
-    async fn succeed(&self, mut tx: Tx, kind: &str) -> Result<Account> {
+    async fn succeed(&self, mut tx: Tx, way: Way) -> Result<Account> {
         let Self { identity, permit, action } = *self;
-        sqlx::query("UPDATE sessions SET verified = 1, proved_at = $1 WHERE id = $2")
-            .bind(identity.base.now())
-            .bind(permit.actor().session_id())
-            .execute(tx.db())
-            .await?;
+        identity.note_proof(&mut tx, permit.actor(), way).await?;
         identity.factor_counter(&permit.account_id).clear(&mut tx).await?;
         let account = AccountRow::lock(&mut tx, &permit.account_id).await?;
         tx.invalidate(Topic::ACCESS);
-        identity.base.commit(tx, Entry::allowed(permit, action).detail(kind)).await?;
+        identity.base.commit(tx, Entry::allowed(permit, action).detail(way.name())).await?;
         Ok(identity.describe(account))
     }
 }

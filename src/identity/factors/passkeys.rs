@@ -15,7 +15,7 @@ use crate::identity::authenticate::session_of;
 use crate::identity::challenges::Purpose;
 use crate::identity::sessions::Grounds;
 use crate::identity::{Account, Arrival, Identity, SignedIn};
-use crate::policy::{Actor, Permit, can};
+use crate::policy::{Actor, Permit, Way, can};
 use crate::store::Tx;
 use crate::types::{AccountId, Flag, Label, PasskeyId, Timestamp};
 
@@ -137,7 +137,7 @@ impl Identity {
         .fetch_optional(tx.db())
         .await?
         .ok_or_else(|| Error::new(Code::PasskeyInvalid, "that passkey is already registered"))?;
-        proof.succeed(tx, "passkey").await
+        proof.succeed(tx, Way::Passkey).await
     }
 
     /// Gives the options for `navigator.credentials.get()`.
@@ -174,7 +174,7 @@ impl Identity {
             self.use_key(&mut tx, party, answer, state, &account.id).await
         };
         checked.await.map_err(|error| proof.refuse("wrong_passkey", error))?;
-        proof.succeed(tx, "passkey").await
+        proof.succeed(tx, Way::Passkey).await
     }
 
     /// It names no account, and so tells nothing about any.

@@ -8,7 +8,7 @@ use crate::audit::{Action, Entry};
 use crate::error::{Code, Error, Result};
 use crate::identity::account::SetupState;
 use crate::identity::{Account, Identity};
-use crate::policy::{Permit, can};
+use crate::policy::{Permit, Way, can};
 use crate::store::Tx;
 use crate::types::{AccountId, random};
 
@@ -59,7 +59,7 @@ impl Identity {
             let message = "that recovery code is wrong, or already used";
             return Err(proof.refuse("wrong_code", Error::new(Code::RecoveryCodeInvalid, message)));
         }
-        proof.succeed(tx, "recovery_code").await
+        proof.succeed(tx, Way::RecoveryCode).await
     }
 
     fn recovery_mac(&self, account_id: &AccountId, code: &str) -> Vec<u8> {

@@ -9,7 +9,7 @@ use crate::audit::{Action, Entry};
 use crate::error::{Code, Error, Result};
 use crate::identity::account::AccountRow;
 use crate::identity::{Account, Identity};
-use crate::policy::{Ability, AccountFacts, Permit, can};
+use crate::policy::{Ability, AccountFacts, Permit, Way, can};
 use crate::store::Tx;
 use crate::types::{random, reveal};
 
@@ -116,6 +116,19 @@ impl Identity {
         self.prove(permit, code, &ACTIVE).await
     }
 
+    /// For a code that comes with no session.
+    pub(super) async fn spend_totp(
+        &self,
+        tx: &mut Tx,
+        account: &AccountRow,
+        code: &SecretString,
+    ) -> Result<bool> {
+        match self.spend_code(tx, account, code, &ACTIVE).await {
+            Err(no_seed) if no_seed.code() == Code::TotpChallengeInvalid => Ok(false),
+            spent => spent,
+        }
+    }
+
     async fn prove<A: Ability<Facts = AccountFacts>>(
         &self,
         permit: &Permit<A>,
@@ -129,7 +142,7 @@ impl Identity {
                 "the code is wrong or already used; check your device's clock, and try the next";
             return Err(proof.refuse("wrong_code", Error::new(Code::TotpChallengeInvalid, message)));
         }
-        proof.succeed(tx, "totp").await
+        proof.succeed(tx, Way::Totp).await
     }
 
     async fn spend_code(

@@ -1,0 +1,28 @@
+//! `purser jwt`
+
+use clap::Subcommand;
+
+use super::Host;
+use crate::cli::terminal::say;
+use crate::error::Result;
+use crate::identity::Rotation;
+use crate::policy::Server;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Sign with a new key from now on
+    Rotate {
+        /// Also stop every JWT that an earlier key signed. Refresh tokens go on working
+        #[arg(long)]
+        revoke: bool,
+    },
+}
+
+impl Command {
+    pub async fn run(self, host: &Host) -> Result<()> {
+        let Self::Rotate { revoke } = self;
+        host.identity.rotate_jwt_key(&host.permit(Server)?, Rotation { revoke }).await?;
+        let earlier = if revoke { "are refused" } else { "work until they expire" };
+        say(format!("JWTs have a new key, and earlier ones {earlier}"))
+    }
+}

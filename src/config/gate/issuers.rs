@@ -1,0 +1,133 @@
+//! `[[gate.issuers]]` and `[[gate.ci]]`: those whose tokens are believed.
+
+use std::collections::BTreeMap;
+
+use secrecy::SecretString;
+use url::Url;
+
+use crate::config::tables::Node;
+use crate::config::{Origin, read_text};
+use crate::error::Result;
+use crate::policy::{Scope, Scopes};
+use crate::types::{Algorithm, Digest, Invalid, TokenId, Username};
+
+#[derive(Clone, Debug)]
+pub struct IssuerSettings {
+    pub keys: IssuerKeys,
+    /// The `iss` and the `aud` that a token must have. Only a shared secret can do without.
+    pub issuer: Option<String>,
+    pub audience: Option<String>,
+}
+
+#[derive(Clone, Debug)]
+pub enum IssuerKeys {
+    Hs256(SecretString),
+    Jwks(Url),
+    /// Of an OpenID configuration, which says where the keys are.
+    Discovered(Url),
+}
+
+#[derive(Debug)]
+pub struct CiSettings {
+    pub issuer: IssuerSettings,
+    /// The first whose claims match is the one.
+    pub robots: Vec<CiRobot>,
+}
+
+#[derive(Debug)]
+pub struct CiRobot {
+    /// It changes with anything here, and what was issued under it then stops.
+    pub id: TokenId,
+    /// Patterns, by claim.
+    pub claims: BTreeMap<String, String>,
+    pub account: Username,
+    pub scopes: Scopes,
+}
+
+impl IssuerSettings {
+    pub(super) fn read(node: &Node) -> Result<Self> {
+        let fields =
+            node.fields(&["hs256_secret", "hs256_secret_file", "jwks_url", "issuer", "audience"])?;
+        let keys =
+            match ["hs256_secret", "hs256_secret_file", "jwks_url"].map(|name| fields.get(name)) {
+                [Some(secret), None, None] => IssuerKeys::Hs256(secret.text()?.into()),
+                [None, Some(file), None] => match read_text(&file.path()?)?.trim() {
+                    "" => return Err(file.mistake("that file is empty")),
+                    secret => IssuerKeys::Hs256(secret.into()),
+                },
+                [None, None, Some(url)] => {
+                    fields.need("issuer").and(fields.need("audience"))?;
+                    IssuerKeys::Jwks(url.read(IssuerKeys::url)?)
+                }
+                _ => {
+                    return Err(
+                        node.mistake("give one of hs256_secret, hs256_secret_file and jwks_url")
+                    );
+                }
+            };
+        Ok(Self { keys, issuer: fields.text("issuer")?, audience: fields.text("audience")? })
+    }
+}
+
+impl IssuerKeys {
+    /// Whoever can change what it gives can sign anyone in.
+    pub fn url(text: &str) -> Result<Url, Invalid> {
+        let is_safe = |url: &Url| {
+            let origin = url.origin().ascii_serialization().parse::<Origin>();
+            origin.is_ok_and(|it| it.is_secure() || it.is_loopback())
+                && !url.authority().contains('@')
+        };
+        text.parse()
+            .ok()
+            .filter(is_safe)
+            .ok_or_else(|| Invalid::new("must be an https URL, or one on loopback"))
+    }
+}
+
+impl CiSettings {
+    pub(super) fn read(node: &Node) -> Result<Self> {
+        let fields = node.fields(&["issuer", "audience", "jwks_url", "robots"])?;
+        let (issuer, audience) = (fields.need("issuer")?, fields.need("audience")?.text()?);
+        let keys = match fields.get("jwks_url") {
+            Some(url) => IssuerKeys::Jwks(url.read(IssuerKeys::url)?),
+            None => IssuerKeys::Discovered(issuer.read(|text| {
+                IssuerKeys::url(&format!(
+                    "{}/.well-known/openid-configuration",
+                    text.trim_end_matches('/')
+                ))
+            })?),
+        };
+        let issuer = issuer.text()?;
+        Ok(Self {
+            robots: fields.need("robots")?.each(|it| CiRobot::read(it, issuer))?,
+            issuer: IssuerSettings {
+                keys,
+                issuer: Some(issuer.into()),
+                audience: Some(audience.into()),
+            },
+        })
+    }
+}
+
+impl CiRobot {
+    fn read(node: &Node, issuer: &str) -> Result<Self> {
+        let fields = node.fields(&["claims", "account", "scopes"])?;
+        let (written, account) = (fields.need("claims")?, fields.need("account")?.parse()?);
+        let claims =
+            written.entries()?.iter().map(|(name, it)| Ok((name.clone(), it.text()?.to_owned())));
+        let claims: BTreeMap<_, _> = claims.collect::<Result<_>>()?;
+        if claims.values().all(|pattern| pattern.starts_with('*')) {
+            return Err(written
+                .mistake("that would admit anyone's jobs at this issuer; name your repository"));
+        }
+        let scope = |it: &Node| match it.parse()? {
+            scope @ Scope::Repository(..) => Ok(scope),
+            _ => Err(it.mistake("a CI job can have only repository: scopes")),
+        };
+        let scopes: Scopes = fields.need("scopes")?.each(scope)?.into_iter().collect();
+        let whole = serde_json::json!([issuer, claims, account, scopes]).to_string();
+        let hash: String =
+            Digest::of(Algorithm::Sha256, whole.as_bytes()).hex().chars().take(22).collect();
+        Ok(Self { id: format!("tok_ci{hash}").parse()?, claims, account, scopes })
+    }
+}

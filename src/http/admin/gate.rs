@@ -1,0 +1,95 @@
+//! The gate's roles, its resources, and the key that signs JWTs.
+
+use axum::extract::State;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use crate::audit::Action;
+use crate::gatehouse::{Resource, RoleGrant};
+use crate::http::Web;
+use crate::http::body::JsonBody;
+use crate::http::extract::{Path, Query};
+use crate::http::reply::{Reply, named, no_content, ok, page};
+use crate::http::route::{Accepts, Route};
+use crate::identity::{Account, Assignment, Rotation};
+use crate::policy::{Permit, can};
+use crate::types::{PageRequest, ResourceId, RoleName};
+
+type Manage = Permit<can::ManageGate>;
+type One = Permit<can::ManageAccount>;
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::get("/admin/api/accounts/{account_id}/roles", roles)
+            .does(Action::RoleList, "List an account's roles at the gate")
+            .accepts(Accepts::SessionOrToken)
+            .reply::<Assignment>(),
+        Route::put("/admin/api/accounts/{account_id}/roles", assign)
+            .does(Action::RoleAssign, "Replace them")
+            .accepts(Accepts::SessionOrToken)
+            .json::<Assignment>()
+            .reply::<Assigned>(),
+        Route::get("/admin/api/gate/resources", resources)
+            .does(Action::ResourceList, "List everyone's resources")
+            .reply_page::<Resource>("resources"),
+        Route::get("/admin/api/gate/resources/{resource_id}/roles", role_grants)
+            .does(Action::RoleList, "List the roles given on one")
+            .reply_page::<RoleGrant>("role_grants"),
+        Route::delete("/admin/api/gate/resources/{resource_id}", take_away)
+            .does(Action::ResourceRelease, "Take one from its owner, with every role on it"),
+        Route::post("/admin/api/jwt-key/rotate", rotate)
+            .does(Action::JwtKeyRotate, "Sign JWTs with a new key")
+            .json::<Rotation>()
+            .reply_named::<bool>("rotated"),
+    ]
+}
+
+#[derive(Serialize, ToSchema)]
+struct Assigned {
+    roles: Vec<RoleName>,
+    account: Account,
+}
+
+async fn roles(State(web): State<Web>, permit: One) -> Reply {
+    ok(Assignment { roles: web.identity.account(&permit).await?.roles })
+}
+
+async fn assign(
+    State(web): State<Web>,
+    permit: One,
+    JsonBody(roles): JsonBody<Assignment>,
+) -> Reply {
+    let account = web.identity.assign_roles(&permit, roles).await?;
+    ok(Assigned { roles: account.roles.iter().cloned().collect(), account })
+}
+
+async fn resources(
+    State(web): State<Web>,
+    permit: Manage,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("resources", web.gatehouse.all_resources(&permit, &request).await?)
+}
+
+async fn role_grants(
+    State(web): State<Web>,
+    permit: Manage,
+    Path(id): Path<ResourceId>,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("role_grants", web.gatehouse.any_role_grants(&permit, &id, &request).await?)
+}
+
+async fn take_away(State(web): State<Web>, permit: Manage, Path(id): Path<ResourceId>) -> Reply {
+    web.gatehouse.take_away(&permit, &id).await?;
+    no_content()
+}
+
+async fn rotate(
+    State(web): State<Web>,
+    permit: Manage,
+    JsonBody(rotation): JsonBody<Rotation>,
+) -> Reply {
+    web.identity.rotate_jwt_key(&permit, rotation).await?;
+    ok(named("rotated", true))
+}

@@ -1,0 +1,158 @@
+//! The gate: its roles and who holds them, its routes, and its resources.
+
+use askama::Template;
+use axum::extract::State;
+use serde::Deserialize;
+
+use crate::audit::Action;
+use crate::config::GateSettings;
+use crate::error::Error;
+use crate::gatehouse::{Resource, RoleGrant};
+use crate::http::Web;
+use crate::http::extract::Path;
+use crate::http::html::render;
+use crate::http::pages::{Form, Frame, Paging};
+use crate::http::reply::Reply;
+use crate::http::route::Route;
+use crate::identity::{Account, Assignment};
+use crate::policy::{GateRole, Permit, can};
+use crate::types::{Page, ResourceId, RoleName, Set};
+
+type Manage = Permit<can::ManageGate>;
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::page("/admin/roles", roles).does(Action::RoleList, "The gate's roles"),
+        Route::page("/admin/roles/routes", guarded).does(Action::RoleList, "The gate's routes"),
+        Route::page("/admin/roles/resources", resources)
+            .does(Action::ResourceList, "The resources"),
+        Route::page("/admin/roles/resources/{resource_id}", resource)
+            .does(Action::RoleList, "The roles on one"),
+        Route::submit("/admin/roles/resources/{resource_id}/release", release)
+            .does(Action::ResourceRelease, "Take it from its owner"),
+        Route::submit("/admin/accounts/{account_id}/roles", assign)
+            .does(Action::RoleAssign, "Set an account's roles"),
+    ]
+}
+
+#[derive(Template)]
+#[template(path = "dashboard/roles.html")]
+struct RolesPage<'a> {
+    frame: Frame,
+    gate: &'a GateSettings,
+    holders: Page<Account>,
+}
+
+#[derive(Template)]
+#[template(path = "dashboard/routes.html")]
+struct RoutesPage<'a> {
+    frame: Frame,
+    gate: &'a GateSettings,
+}
+
+#[derive(Template)]
+#[template(path = "dashboard/resources.html")]
+struct ResourcesPage {
+    frame: Frame,
+    resources: Page<Resource>,
+}
+
+#[derive(Template)]
+#[template(path = "dashboard/resource.html")]
+struct ResourcePage {
+    frame: Frame,
+    resource: Resource,
+    grants: Page<RoleGrant>,
+}
+
+impl RolesPage<'_> {
+    fn scopes_of(&self, role: &GateRole) -> Vec<&str> {
+        let policy = &self.gate.roles;
+        policy
+            .scopes()
+            .map(|(scope, _)| scope)
+            .filter(|it| policy.gives_scope(&[role], it) == Some(true))
+            .collect()
+    }
+
+    fn permissions_of(role: &GateRole) -> String {
+        role.permissions.iter().map(|line| line.join(" ")).collect::<Vec<_>>().join(", ")
+    }
+
+    fn listed(roles: &[RoleName]) -> String {
+        roles.iter().cloned().collect::<Set<_>>().join(", ")
+    }
+}
+
+/// With no box ticked, a browser sends no field.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RolesForm {
+    #[serde(default)]
+    roles: Set<RoleName>,
+}
+
+async fn roles(
+    State(web): State<Web>,
+    permit: Manage,
+    frame: Frame,
+    Paging(request): Paging,
+) -> Reply {
+    let holders = web.identity.role_holders(&permit, &request).await?;
+    render(&RolesPage { frame, gate: &web.base.settings.gate, holders })
+}
+
+async fn guarded(State(web): State<Web>, _: Manage, frame: Frame) -> Reply {
+    render(&RoutesPage { frame, gate: &web.base.settings.gate })
+}
+
+async fn resources(
+    State(web): State<Web>,
+    permit: Manage,
+    frame: Frame,
+    Paging(request): Paging,
+) -> Reply {
+    render(&ResourcesPage {
+        frame,
+        resources: web.gatehouse.all_resources(&permit, &request).await?,
+    })
+}
+
+async fn resource(
+    State(web): State<Web>,
+    permit: Manage,
+    frame: Frame,
+    Path(id): Path<ResourceId>,
+    Paging(request): Paging,
+) -> Reply {
+    let resource = web
+        .gatehouse
+        .any_resource(&permit, &id)
+        .await?
+        .ok_or_else(|| Error::not_found("resource"))?;
+    render(&ResourcePage {
+        frame,
+        resource,
+        grants: web.gatehouse.any_role_grants(&permit, &id, &request).await?,
+    })
+}
+
+async fn release(
+    State(web): State<Web>,
+    permit: Manage,
+    frame: Frame,
+    Path(id): Path<ResourceId>,
+) -> Reply {
+    web.gatehouse.take_away(&permit, &id).await?;
+    frame.done_at("/admin/roles/resources", "It has no owner now, and no roles on it.")
+}
+
+async fn assign(
+    State(web): State<Web>,
+    permit: Permit<can::ManageAccount>,
+    frame: Frame,
+    Form(RolesForm { roles }): Form<RolesForm>,
+) -> Reply {
+    let account = web.identity.assign_roles(&permit, Assignment { roles }).await?;
+    frame.done(format!("The roles of {} were saved.", account.username))
+}

@@ -1,0 +1,69 @@
+//! The gate inside someone else's axum service, through the same steps as a request to Purser itself.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use axum::extract::ConnectInfo;
+use axum::http::Request;
+use axum::http::request::Parts;
+use axum::response::{IntoResponse, Response};
+
+use super::own_target;
+use crate::app::App;
+use crate::audit::Action;
+use crate::error::{Error, Result};
+use crate::http::client::Client;
+use crate::http::dialect::Dialect;
+use crate::http::route::Accepts;
+use crate::http::{Web, cookies, credentials, guard};
+use crate::jwt::Presented;
+use crate::policy::{Actor, Demands, Denial, Listener, Permit, Rule, can};
+use crate::types::random;
+
+pub struct Embedded(Web);
+
+impl Embedded {
+    pub fn new(app: Arc<App>) -> Self {
+        Self(Web::new(app, Listener::Public, Default::default()))
+    }
+
+    pub async fn admit(&self, parts: &Parts, demands: Demands) -> Result<Permit<can::PassGate>> {
+        let Self(web) = self;
+        let request = Request::from_parts(parts.clone(), ());
+        let peer = parts.extensions.get().map(|&ConnectInfo::<SocketAddr>(peer)| peer);
+        let client =
+            peer.map(|peer| Client::of(&request, peer, &web.base.settings.trusted_proxies));
+        let mut parts = request.into_parts().0;
+        client.map(|client| parts.extensions.insert(client));
+
+        let mut actor = Actor::Anonymous;
+        let admitted = async {
+            actor = credentials::authenticate(web, Accepts::Gate, &parts).await?;
+            web.gatehouse.admit(&actor, demands).await
+        };
+        admitted.await.inspect_err(|error| {
+            guard::refusal(&actor, Action::GateCheck, error)
+                .into_iter()
+                .for_each(|it| web.base.audit.count(it));
+        })
+    }
+}
+
+/// For a gate with no store, to which only JWTs mean anything.
+pub fn token_in(parts: &Parts) -> Result<Presented<'_>> {
+    let target = own_target(parts);
+    let in_cookie =
+        || cookies::find_jwt(&parts.headers).map(|token| Presented { token, proof: None, target });
+    let presented = credentials::presented(&parts.headers, target)?.or_else(in_cookie);
+    Ok(presented.ok_or(Denial::from(Rule::NotSignedIn))?)
+}
+
+pub fn refuse(error: Error) -> Response {
+    let request_id = random::request_id();
+    if error.code().status() >= 500 {
+        tracing::error!(request_id, %error, "the gate cannot decide");
+    }
+    let mut response = error.into_response();
+    Dialect::Gate.render(&mut response, &request_id);
+    response
+}

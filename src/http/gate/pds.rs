@@ -1,0 +1,53 @@
+//! A PDS's two password routes, which its proxy sends here.
+
+use axum::extract::State;
+use axum::http::HeaderMap;
+use axum::response::IntoResponse;
+use serde_json::{Map, Value};
+
+use crate::audit::Action;
+use crate::error::{Error, Result};
+use crate::gatehouse::{Passage, PdsProxy};
+use crate::http::Web;
+use crate::http::body::JsonBody;
+use crate::http::guard::Caller;
+use crate::http::reply::Reply;
+use crate::http::route::{Accepts, BodyKind, RateClass, Route};
+
+type Body = JsonBody<Map<String, Value>>;
+
+pub fn routes() -> [Route; 2] {
+    [Route::post(PdsProxy::CREATE_SESSION, create_session), Route::post(PdsProxy::SIGN_IN, sign_in)]
+        .map(|route| {
+            let route =
+                route.does(Action::PdsSignIn, "Sign in to the guarded PDS, with a second factor");
+            route.accepts(Accepts::Nothing).rate(RateClass::SignIn).body(BodyKind::Json)
+        })
+}
+
+fn proxy(web: &Web) -> Result<&PdsProxy> {
+    web.gatehouse.pds.as_ref().ok_or_else(|| Error::not_found("route"))
+}
+
+async fn create_session(
+    State(web): State<Web>,
+    caller: Caller,
+    headers: HeaderMap,
+    JsonBody(body): Body,
+) -> Reply {
+    let passage = Passage { headers: &headers, address: caller.address, body };
+    Ok(proxy(&web)?.create_session(passage).await?.into_response())
+}
+
+async fn sign_in(
+    State(web): State<Web>,
+    caller: Caller,
+    headers: HeaderMap,
+    JsonBody(body): Body,
+) -> Reply {
+    let (passage, portal) = (
+        Passage { headers: &headers, address: caller.address, body },
+        web.base.settings.public_origin(),
+    );
+    Ok(proxy(&web)?.sign_in(passage, portal.authority()).await?.into_response())
+}

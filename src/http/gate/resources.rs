@@ -1,0 +1,77 @@
+//! One's own resources, and the roles given on them.
+
+use axum::extract::State;
+
+use crate::audit::Action;
+use crate::gatehouse::{NewResource, NewRoleGrant, Resource, RoleGrant};
+use crate::http::Web;
+use crate::http::body::JsonBody;
+use crate::http::extract::{Path, Query};
+use crate::http::reply::{Reply, created, named, no_content, page};
+use crate::http::route::{Accepts, Route};
+use crate::policy::{Permit, can};
+use crate::types::{PageRequest, RoleGrantId};
+
+type Own = Permit<can::OwnResources>;
+type Manage = Permit<can::ManageResource>;
+
+pub fn routes() -> [Route; 6] {
+    let at = |rest| format!("/v1/gate/resources{rest}");
+    let routes = [
+        Route::get(at(""), list)
+            .does(Action::ResourceList, "List your resources")
+            .reply_page::<Resource>("resources"),
+        Route::post(at(""), claim)
+            .does(Action::ResourceClaim, "Become the owner of a resource")
+            .json::<NewResource>()
+            .status(201)
+            .reply_named::<Resource>("resource"),
+        Route::delete(at("/{resource_id}"), give_up)
+            .does(Action::ResourceRelease, "Give it up, with every role on it"),
+        Route::get(at("/{resource_id}/roles"), roles)
+            .does(Action::RoleList, "List the roles given on it")
+            .reply_page::<RoleGrant>("role_grants"),
+        Route::post(at("/{resource_id}/roles"), give_role)
+            .does(Action::RoleGrantAdd, "Give someone a role on it")
+            .json::<NewRoleGrant>()
+            .status(201)
+            .reply_named::<RoleGrant>("role_grant"),
+        Route::delete(at("/{resource_id}/roles/{role_grant_id}"), take_role)
+            .does(Action::RoleGrantRemove, "Take a role back"),
+    ];
+    routes.map(|route| route.accepts(Accepts::SessionOrJwt))
+}
+
+async fn list(State(web): State<Web>, permit: Own, Query(request): Query<PageRequest>) -> Reply {
+    page("resources", web.gatehouse.own_resources(&permit, &request).await?)
+}
+
+async fn claim(State(web): State<Web>, permit: Own, JsonBody(new): JsonBody<NewResource>) -> Reply {
+    created(named("resource", web.gatehouse.claim(&permit, new).await?))
+}
+
+async fn give_up(State(web): State<Web>, permit: Manage) -> Reply {
+    web.gatehouse.give_up(&permit).await?;
+    no_content()
+}
+
+async fn roles(
+    State(web): State<Web>,
+    permit: Manage,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("role_grants", web.gatehouse.role_grants(&permit, &request).await?)
+}
+
+async fn give_role(
+    State(web): State<Web>,
+    permit: Manage,
+    JsonBody(new): JsonBody<NewRoleGrant>,
+) -> Reply {
+    created(named("role_grant", web.gatehouse.give_role(&permit, new).await?))
+}
+
+async fn take_role(State(web): State<Web>, permit: Manage, Path(id): Path<RoleGrantId>) -> Reply {
+    web.gatehouse.take_role(&permit, &id).await?;
+    no_content()
+}

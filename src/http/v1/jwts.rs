@@ -1,0 +1,60 @@
+//! JWTs for guarded services, and the keys that they are checked with.
+
+use axum::extract::State;
+use axum::http::HeaderMap;
+use secrecy::ExposeSecret;
+
+use crate::audit::Action;
+use crate::http::body::JsonBody;
+use crate::http::cookies::{Cookie, Jar};
+use crate::http::reply::{Reply, created, ok};
+use crate::http::route::{Accepts, Route};
+use crate::http::{Web, csrf};
+use crate::identity::{IssuedJwt, NewJwt, Refresh};
+use crate::policy::{Permit, can};
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::post("/v1/auth/jwt", issue)
+            .does(Action::JwtCreate, "Get a JWT for guarded services, and a refresh token")
+            .json::<NewJwt>()
+            .status(201)
+            .reply::<IssuedJwt>(),
+        Route::post("/v1/auth/refresh", refresh)
+            .does(Action::JwtRefresh, "Trade a refresh token for a new pair")
+            .accepts(Accepts::Nothing)
+            .json::<Refresh>()
+            .reply::<IssuedJwt>(),
+        Route::get("/.well-known/jwks.json", async |State(web): State<Web>| {
+            ok(web.identity.jwks().await?)
+        })
+        .open_to_all("The public keys that sign custody records and JWTs"),
+    ]
+}
+
+async fn issue(
+    State(web): State<Web>,
+    permit: Permit<can::ManageCredentials>,
+    jar: Jar,
+    JsonBody(new): JsonBody<NewJwt>,
+) -> Reply {
+    let issued = web.identity.issue_jwt(&permit, new).await?;
+    let mut response = created(&issued)?;
+    jar.set(&mut response, Cookie::Jwt, issued.token.expose_secret());
+    Ok(response)
+}
+
+async fn refresh(
+    State(web): State<Web>,
+    jar: Jar,
+    headers: HeaderMap,
+    JsonBody(refresh): JsonBody<Refresh>,
+) -> Reply {
+    let issued = web.identity.refresh_jwt(refresh).await?;
+    let mut response = ok(&issued)?;
+    // Or another site's form could sign this browser in as that site's own account.
+    if csrf::check_json(&headers).is_ok() {
+        jar.set(&mut response, Cookie::Jwt, issued.token.expose_secret());
+    }
+    Ok(response)
+}

@@ -1,0 +1,79 @@
+//! CI jobs, whose own OIDC token stands in for a robot's access token.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::Identity;
+use super::account::AccountRow;
+use crate::audit::{Action, Entry, Outcome};
+use crate::config::CiRobot;
+use crate::error::{Code, Error, Result};
+use crate::jwt::{Jwt, refused};
+use crate::policy::{Actor, Credential, Principal};
+use crate::types::{TokenId, fits};
+
+/// Those by which the common issuers name the run itself.
+const RUN_CLAIMS: [&str; 4] = ["sub", "sha", "run_id", "job_id"];
+
+impl Identity {
+    pub(super) async fn sign_in_ci_job(&self, jwt: &Jwt<'_>) -> Result<Actor> {
+        let (action, anyone) = (Action::RegistrySignIn, &Actor::Anonymous);
+        let refusal =
+            |reason| self.base.audit.count(Entry::new(anyone, action, Outcome::Denied, reason));
+        let actor =
+            Actor::Account(self.robot_for(jwt).await.map_err(|error| match error.code() {
+                Code::InvalidToken => {
+                    refusal("invalid_ci_token");
+                    Error::new(Code::InvalidCredentials, error.message().to_owned())
+                }
+                _ => error,
+            })?);
+        let run = RUN_CLAIMS
+            .iter()
+            .filter_map(|name| Some(format!("{name}={}", text_of(jwt.claim(name)?)?)));
+        let entry = Entry::new(&actor, action, Outcome::Allowed, "ci_token");
+        self.base.audit.count(entry.detail(run.collect::<Vec<_>>().join(" ")));
+        Ok(actor)
+    }
+
+    async fn robot_for(&self, jwt: &Jwt<'_>) -> Result<Arc<Principal>> {
+        let (place, _) = self.ci_issuers.verify(jwt).await?;
+        if jwt.bound_to()?.is_some() {
+            return Err(refused("it is bound to a key, which a registry client cannot prove"));
+        }
+        let has = |(name, pattern): (&String, &String)| {
+            jwt.claim(name)
+                .and_then(text_of)
+                .is_some_and(|it| fits(pattern.as_bytes(), it.as_bytes(), u8::eq))
+        };
+        let mut robots =
+            self.base.settings.gate.ci.get(place).into_iter().flat_map(|it| &it.robots);
+        let robot = robots.find(|robot| robot.claims.iter().all(has));
+        let robot = robot.ok_or_else(|| refused("its claims match no entry of gate.ci.robots"))?;
+        let missing = || {
+            refused(&format!("its claims lead to {}, which is not an active robot", robot.account))
+        };
+        self.as_robot(robot).await?.ok_or_else(missing)
+    }
+
+    pub(super) fn ci_robot(&self, id: &TokenId) -> Option<&CiRobot> {
+        self.base.settings.gate.ci.iter().flat_map(|it| &it.robots).find(|robot| robot.id == *id)
+    }
+
+    /// Never a person's account, or a line in the settings would get round their second factor.
+    pub(super) async fn as_robot(&self, robot: &CiRobot) -> Result<Option<Arc<Principal>>> {
+        let account = AccountRow::by_name(self.base.store.reader(), &robot.account).await?;
+        let credential = Credential::Token { id: robot.id.clone(), scopes: robot.scopes.clone() };
+        Ok(account.filter(|it| it.robot.0 && it.is_active()).map(|it| it.principal(credential)))
+    }
+}
+
+fn text_of(claim: &Value) -> Option<String> {
+    match claim {
+        Value::String(text) => Some(text.clone()),
+        Value::Bool(_) | Value::Number(_) => Some(claim.to_string()),
+        _ => None,
+    }
+    .filter(|text| !text.contains(char::is_control))
+}

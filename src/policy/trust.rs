@@ -1,0 +1,157 @@
+//! The trust score. Its table is published in `docs/trust.md`.
+
+use std::fmt;
+use std::time::Duration;
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{Actor, Decision, Rule, Server};
+use crate::types::{Timestamp, text_enum};
+
+/// What the weakest proof scores when it is new. No minimum may be higher, so that a session which
+/// has just proved all that its account requires can always go on.
+pub const HIGHEST_MINIMUM: u8 = 70;
+
+const HOUR: Duration = Duration::from_hours(1);
+const BY_AGE: [(Duration, i8); 4] = [
+    (Duration::from_mins(10), 40),
+    (HOUR, 30),
+    (HOUR.saturating_mul(4), 20),
+    (HOUR.saturating_mul(12), 10),
+];
+const BY_DID_CHECK: [(Duration, i8); 2] =
+    [(HOUR.saturating_mul(24), 10), (HOUR.saturating_mul(30 * 24), 5)];
+const WITHOUT_DID: i8 = 10;
+const MOVED: i8 = -35;
+
+text_enum! {
+    /// How someone last proved who they are.
+    Way {
+        Password = "password",
+        Pds = "atproto",
+        Token = "access_token",
+        Issuer = "issuer",
+        /// Another session let it in, by the device flow.
+        Approval = "device",
+        Email = "email",
+        RecoveryCode = "recovery_code",
+        ServiceKey = "service_key",
+        Totp = "totp",
+        Passkey = "passkey",
+    }
+}
+
+impl Way {
+    fn points(self) -> i8 {
+        match self {
+            Self::Password | Self::Pds | Self::Token | Self::Issuer => 30,
+            Self::Approval | Self::Email | Self::RecoveryCode | Self::ServiceKey => 40,
+            Self::Totp => 45,
+            Self::Passkey => 50,
+        }
+    }
+}
+
+/// What a score is worked out from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Assurance {
+    pub way: Way,
+    pub at: Timestamp,
+    /// `None` for someone who has no DID.
+    pub did_checked_at: Option<Timestamp>,
+    /// Whether the request comes from another network than the proof did.
+    pub has_moved: bool,
+    pub has_second_factor: bool,
+    /// What a sensitive action takes of it. Only a session can prove itself again, so only it has one.
+    pub minimum: u8,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, ToSchema)]
+pub struct Trust {
+    pub score: u8,
+    pub way: Way,
+    pub parts: TrustParts,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, ToSchema)]
+pub struct TrustParts {
+    proof: i8,
+    age: i8,
+    did: i8,
+    network: i8,
+}
+
+impl Assurance {
+    pub fn new(way: Way, at: Timestamp) -> Self {
+        Self {
+            way,
+            at,
+            did_checked_at: None,
+            has_moved: false,
+            has_second_factor: false,
+            minimum: 0,
+        }
+    }
+
+    /// For a token whose signer vouched for the DID as it signed.
+    pub fn for_did(way: Way, at: Timestamp) -> Self {
+        Self { did_checked_at: Some(at), ..Self::new(way, at) }
+    }
+
+    pub fn trust(self, now: Timestamp) -> Trust {
+        let points = |table: &[(Duration, i8)], since: Timestamp| {
+            table.iter().find(|(limit, _)| now < since + *limit).map_or(0, |(_, points)| *points)
+        };
+        let (proof, age) = (self.way.points(), points(&BY_AGE, self.at));
+        let did = self.did_checked_at.map_or(WITHOUT_DID, |at| points(&BY_DID_CHECK, at));
+        let network = if self.has_moved { MOVED } else { 0 };
+        let score = (proof + age + did + network).try_into().unwrap_or(0);
+        Trust { score, way: self.way, parts: TrustParts { proof, age, did, network } }
+    }
+}
+
+/// Its parts, such as `totp 45, age 30, did 10, network 0`.
+impl fmt::Display for Trust {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let TrustParts { proof, age, did, network } = self.parts;
+        write!(f, "{} {proof}, age {age}, did {did}, network {network}", self.way)
+    }
+}
+
+/// It is asked beside whatever allows the action itself. A session behind a gate is left to that.
+pub fn act_sensitively(actor: &Actor, _: &Server, now: Timestamp) -> Decision {
+    match actor.assurance().filter(|_| actor.gate().is_none()) {
+        Some(assurance) if assurance.trust(now).score < assurance.minimum => Rule::StepUpRequired,
+        _ => Rule::Trusted,
+    }
+    .into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NOW: Timestamp = Timestamp::from_millis(1 << 40);
+
+    #[test]
+    fn any_new_proof_is_enough_and_none_is_from_another_network() {
+        for &way in Way::ALL {
+            let best = Assurance::new(way, NOW);
+            let worst = Assurance { did_checked_at: Some(Timestamp::LONG_AGO), ..best };
+            assert!(worst.trust(NOW).score >= HIGHEST_MINIMUM && best.trust(NOW).score <= 100);
+            assert!(Assurance { has_moved: true, ..best }.trust(NOW).score < HIGHEST_MINIMUM);
+        }
+    }
+
+    #[test]
+    fn the_manual_has_the_table() {
+        let manual = include_str!("../../docs/trust.md");
+        for &way in Way::ALL {
+            let row = manual
+                .lines()
+                .find(|row| row.starts_with('|') && row.contains(&format!("`{way}`")));
+            assert!(row.unwrap().ends_with(&format!("| {} |", way.points())), "{way}");
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! The words of a guarded application: its roles, and whatever it calls its things.
+
+use std::str::FromStr;
+
+use super::{Invalid, string_type};
+
+string_type! {
+    /// A role of the gate's policy, in lower case.
+    RoleName
+}
+
+impl FromStr for RoleName {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let is_plain = text.bytes().all(|b| b.is_ascii_alphanumeric() || b"_.:-".contains(&b));
+        ((1..=64).contains(&text.len()) && is_plain && !text.starts_with("did:"))
+            .then(|| Self(text.to_ascii_lowercase().into()))
+            .ok_or_else(|| Invalid::new("a role is 1 to 64 letters, digits, _ . : and -"))
+    }
+}
+
+string_type! {
+    /// An object, an action or a resource. Its letter case counts.
+    Term
+}
+
+impl FromStr for Term {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        ((1..=512).contains(&text.len()) && !text.contains(char::is_control))
+            .then(|| Self(text.into()))
+            .ok_or_else(|| Invalid::new("must be one line of 1 to 512 bytes"))
+    }
+}
+
+/// Whether `text` fits a pattern in which `*` is any run of bytes, and nothing else is special.
+pub fn fits(pattern: &[u8], text: &[u8], same: impl Fn(&u8, &u8) -> bool) -> bool {
+    // Only the last star is ever gone back to, which keeps this from taking exponential time.
+    let (mut at, mut position, mut retry) = (0, 0, None);
+    while let Some(byte) = text.get(position) {
+        match (pattern.get(at), retry) {
+            (Some(b'*'), _) if at + 1 == pattern.len() => return true,
+            (Some(b'*'), _) => (at, retry) = (at + 1, Some((at + 1, position + 1))),
+            (Some(wanted), _) if same(wanted, byte) => (at, position) = (at + 1, position + 1),
+            (_, Some((after_star, next))) => {
+                (at, position, retry) = (after_star, next, Some((after_star, next + 1)));
+            }
+            (_, None) => return false,
+        }
+    }
+    pattern.iter().skip(at).all(|&byte| byte == b'*')
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(proptest::test_runner::Config { cases: 2048, ..crate::types::seeded() })]
+
+        #[test]
+        fn a_star_is_any_run(pattern in "[ab*]{0,6}", text in "[ab/]{0,6}") {
+            let regex = regex_lite::Regex::new(&format!("^{}$", pattern.replace('*', ".*"))).unwrap();
+            prop_assert_eq!(fits(pattern.as_bytes(), text.as_bytes(), u8::eq), regex.is_match(&text));
+        }
+    }
+}
