@@ -63,7 +63,9 @@ need_web_tools
 need_atproto_tools
 need_python_tools
 TEST_DISTRIBUTION=$(unpack docker-registry)/usr/bin/docker-registry
-export TEST_DISTRIBUTION
+TEST_NGINX=$(unpack nginx)/usr/sbin/nginx
+TEST_CADDY=$(unpack caddy)/usr/bin/caddy
+export TEST_DISTRIBUTION TEST_NGINX TEST_CADDY
 start_docker
 start_postgres
 

@@ -121,7 +121,8 @@ fn a_secret_may_come_from_a_file_beside_the_settings() {
 #[test]
 fn the_manual_lists_every_setting() {
     let manual = include_str!("../../docs/settings.md");
-    let code = include_str!("mod.rs");
+    let code =
+        &[include_str!("mod.rs"), include_str!("atproto.rs"), include_str!("gate/mod.rs")].concat();
     let reads =
         regex_lite::Regex::new(r#"(?:one|list|path|secret|listeners)\("([a-z_.]+)""#).unwrap();
     let keys: Vec<_> = reads.captures_iter(code).map(|found| found[1].to_owned()).collect();

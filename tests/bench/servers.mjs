@@ -6,7 +6,7 @@ import { mkdirSync, openSync, readFileSync, writeFileSync } from "node:fs";
 import { createServer } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 
-async function freePort() {
+export async function freePort() {
   const socket = createServer().listen(0, "127.0.0.1");
   await once(socket, "listening");
   const { port } = socket.address();
@@ -15,7 +15,7 @@ async function freePort() {
 }
 
 /** Its log goes to a file in `dir`, as it would on a server. */
-async function launch(name, dir, command) {
+export async function launch(name, dir, command) {
   mkdirSync(dir, { recursive: true });
   const port = await freePort();
   const log = openSync(`${dir}/log`, "w");

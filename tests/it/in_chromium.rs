@@ -11,7 +11,9 @@ use crate::support::*;
 async fn from_first_start_through_every_page() {
     let mut smtp = Aiosmtpd::stopped();
     smtp.start().await;
+    let file = gate::GateFile::example("");
     let home = Home::new(&[
+        ("CONFIG", &file.1),
         ("BOOTSTRAP_SECRET", "open sesame, and be quick"),
         ("REGISTRATION__MODE", "open"),
         ("MAIL__URL", &format!("smtp://{}", smtp.address)),

@@ -88,7 +88,8 @@ async fn a_manifest_may_have_four_mebibytes_and_no_more() {
     let (_app, jwt, image) = with_image().await;
     let padded = |size: usize| {
         let text = image.manifest.to_string();
-        jwt.call("PUT", "/v2/app/manifests/big").body(text.clone() + &" ".repeat(size - text.len()))
+        jwt.call("PUT", "/v2/app/manifests/big")
+            .body(text.clone() + " ".repeat(size - text.len()).as_str())
     };
     padded(4 << 20).await.is(201);
     padded((4 << 20) + 1).await.fails(413, "SIZE_INVALID").saying("4.0 MiB");

@@ -16,7 +16,11 @@ struct Workshop {
 
 impl Workshop {
     async fn new() -> Self {
-        let home = Home::new(&[]).await;
+        Self::with(&[]).await
+    }
+
+    async fn with(settings: &[(&str, &str)]) -> Self {
+        let home = Home::new(settings).await;
         let shop = Self { server: home.serve("--init").await, home };
         shop
             .sh("umoci init --layout images
@@ -317,4 +321,28 @@ cat digest"#)
              done")
         .await
         .succeeds();
+}
+
+#[tokio::test]
+#[ignore = "needs skopeo and umoci; tests/full.sh runs it"]
+async fn a_ci_job_pushes_with_no_stored_secret() {
+    let (issuer, key) = (gate::Issuer::start().await, gate::SigningKey::rsa());
+    issuer.publish(&[&key]);
+    let file = crate::ci_identity::settings_for(&issuer);
+    let shop = Workshop::with(&[("CONFIG", &file.1)]).await;
+    for command in ["account add ci --robot", "crew add ci"] {
+        shop.home.purser(command).await.succeeds();
+    }
+    // It lapses in the year 2100.
+    let token = key.sign(&crate::ci_identity::job_on_main(&issuer, 4_102_444_800));
+    shop.sh(&format!(
+        "echo {token} | skopeo login --tls-verify=false $HOST -u oidc --password-stdin"
+    ))
+    .await
+    .succeeds();
+    let push = |name| {
+        format!("skopeo copy --dest-tls-verify=false oci:images:amd64 docker://$HOST/{name}")
+    };
+    shop.sh(&push("acme/app")).await.succeeds();
+    shop.sh(&push("acme/other")).await.fails_saying("(rule: outside_scope)");
 }

@@ -1,9 +1,9 @@
 // Agrees to an authorization request at the reference PDS, and prints the address that it leads back to.
 import { json } from "node:stream/consumers";
 import { finish, newPage } from "./browser.mjs";
-import { answerAtPds } from "./pds.mjs";
+import { answerAtPds, answerWithCode } from "./pds.mjs";
 
-const { url, password } = await json(process.stdin);
+const { url, password, code } = await json(process.stdin);
 const page = await newPage([], { locale: "en-US" }, new URL(url).origin);
 // The test brings the code to Purser itself, so the browser must not follow the redirect.
 const led = new Promise((resolve) =>
@@ -14,6 +14,6 @@ const led = new Promise((resolve) =>
   }),
 );
 await page.goto(url);
-await answerAtPds(page, password);
+await (code ? answerWithCode(page, password, code) : answerAtPds(page, password));
 console.log(await led);
 await finish();

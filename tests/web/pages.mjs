@@ -225,6 +225,42 @@ async function evidence() {
   return id;
 }
 
+async function theGate() {
+  await admin.presses("Accounts");
+  await admin.presses("alice");
+  await admin.page.getByLabel("corpus_manager").check();
+  await admin.presses("Save the roles");
+  await admin.presses("Roles");
+  await admin.sees("Inherits annotator", "Needs a second factor");
+  await admin.inspects("dashboard-roles");
+
+  await alice.page.goto(`${portal}/account/enter?to=${portal}/account/tokens`);
+  await alice.inspects("portal-enter");
+  await alice.page.getByRole("button", { name: "Continue as alice" }).click();
+  await alice.page.waitForURL(`${portal}/account/tokens`);
+  const { value } = (await alice.page.context().cookies()).find(({ name }) => name === "purser_jwt");
+  const post = async (path, body) => (await fetch(portal + path, { method: "POST", headers: { authorization: `Bearer ${value}` }, body: JSON.stringify(body) })).json();
+  const { resource } = await post("/v1/gate/resources", { resource: MARKUP, object: "corpus" });
+  await post(`/v1/gate/resources/${resource.resource_id}/roles`, { account: "bob", role: "annotator" });
+  await alice.page.goto(`${portal}/account/second-factor`);
+  await alice.sees("trust score");
+  await alice.inspects("portal-step-up");
+
+  await admin.presses("Resources");
+  await admin.inspects("dashboard-resources");
+  await admin.presses(MARKUP);
+  await markupStaysText(admin);
+  await admin.inspects("dashboard-resource");
+  await admin.presses("Roles");
+  await admin.presses("Guarded routes");
+  await admin.inspects("dashboard-routes");
+  await admin.presses("Try one");
+  await admin.fills({ Account: "alice", "Method or action": "GET", "Address or object": "/admin/users" });
+  await Promise.all([admin.page.waitForEvent("load"), admin.page.keyboard.press("Enter")]);
+  await admin.sees("No, it cannot", "It fails");
+  await admin.inspects("dashboard-explain-gate");
+}
+
 async function theRestOfTheDashboard(incidentId) {
   await admin.presses("Accounts");
   await admin.presses("Add an account");
@@ -288,5 +324,6 @@ await firstStart();
 await aMemberComesAndGoes();
 await someoneRegisters();
 await repositories();
+await theGate();
 await theRestOfTheDashboard(await evidence());
 await finish();

@@ -183,6 +183,9 @@ fn other_checks() -> Vec<Check> {
             by,
         }
     }
+    fn resource(owner: AccountId) -> ResourceFacts {
+        ResourceFacts { resource_id: crate::types::ResourceId::generate(), owner_id: Some(owner) }
+    }
     fn robot(is_robot: bool, scopes: &str) -> RobotFacts {
         RobotFacts { is_robot, scopes: scopes.parse().unwrap() }
     }
@@ -196,6 +199,7 @@ fn other_checks() -> Vec<Check> {
         }
     };
     let groups = [
+        on_accounts::<can::Identify>(),
         on_accounts::<can::UseSession>(),
         on_accounts::<can::EnrolFactor>(),
         on_accounts::<can::ActOnFreshProof>(),
@@ -208,6 +212,21 @@ fn other_checks() -> Vec<Check> {
         on_accounts::<can::BrowseShared>(),
         on_accounts::<can::ManageContacts>(),
         on_accounts::<can::AssignEvidence>(),
+        on_accounts::<can::OwnResources>(),
+        vec![
+            check::<can::ManageResource>("own resource", |_| resource(me())),
+            check::<can::ManageResource>("another's", |_| resource(someone_else())),
+            check::<can::ManageGate>("server", |_| Server),
+            check::<can::ActSensitively>("server", |_| Server),
+            check::<can::PassGate>("signed_in", |_| gate_facts(Some(AuthRules::SignedIn))),
+            check::<can::PassGate>("role admin", |_| {
+                gate_facts(Some(AuthRules::Role("admin".into())))
+            }),
+            check::<can::PassGate>("crew", |it: &Standing| GateFacts {
+                standing: Some(Arc::new(it.clone())),
+                ..gate_facts(Some(AuthRules::Crew))
+            }),
+        ],
         vec![
             check::<can::MoveRelationship>("own move", |_| relationship(Party::Owner)),
             check::<can::MoveRelationship>("the other's move", |_| relationship(Party::Recipient)),
@@ -275,6 +294,11 @@ fn everything_else() {
         ("member's service token", service(), crew(CrewRole::Member)),
         ("unresolved member's service token", service(), unresolved()),
         ("captain's service token", service(), captain()),
+        ("admin on another network", on_another_network(session(Role::Admin, None)), nothing()),
+        ("gate token", token(Role::Admin, "gate:access"), crew(CrewRole::Reader)),
+        ("admin's session JWT", session_jwt(Role::Admin), captain()),
+        ("captain's token from an issuer", Actor::Guest(Arc::new(guest(Way::Issuer))), captain()),
+        ("self-signed token", Actor::Guest(Arc::new(guest(Way::ServiceKey))), nothing()),
     ];
     let rows = other_checks().into_iter().map(|(ability, on, decide)| {
         let allowed = cast.iter().filter(|(_, actor, standing)| decide(actor, standing).allowed());

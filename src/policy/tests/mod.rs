@@ -1,6 +1,7 @@
 //! The policy on its own, with a cast of actors and no store.
 
 mod evidence;
+mod gate;
 mod matrix;
 mod properties;
 
@@ -29,12 +30,20 @@ fn principal(role: Role, credential: Credential) -> Arc<Principal> {
         role,
         did: None,
         handle: None,
+        roles: Default::default(),
         credential,
+        assurance: Assurance { minimum: HIGHEST_MINIMUM, ..Assurance::new(Way::Totp, NOW) },
     })
 }
 
 fn session_credential(carrier: Carrier, gate: Option<Gate>, proved_at: Timestamp) -> Credential {
-    Credential::Session { id: SessionId::generate(), carrier, gate, proved_at: Some(proved_at) }
+    Credential::Session {
+        id: SessionId::generate(),
+        carrier,
+        gate,
+        proved_at: Some(proved_at),
+        network: 0,
+    }
 }
 
 fn on_dashboard(role: Role) -> Actor {
@@ -63,7 +72,39 @@ fn service() -> Actor {
         did: "did:web:me.test".parse().unwrap(),
         account: None,
         until: NOW,
+        assurance: Assurance::for_did(Way::ServiceKey, NOW),
     }))
+}
+
+fn guest(way: Way) -> Guest {
+    let (did, scopes) = ("did:web:me.test".parse().ok(), Some(Default::default()));
+    Guest {
+        did,
+        account: None,
+        roles: Default::default(),
+        scopes,
+        assurance: Assurance::for_did(way, NOW),
+        session: None,
+    }
+}
+
+fn session_jwt(role: Role) -> Actor {
+    let session = principal(role, session_credential(Carrier::Jwt, None, NOW));
+    let account = Some((me(), session.username.clone()));
+    Actor::Guest(Arc::new(Guest { account, session: Some(session), ..guest(Way::Totp) }))
+}
+
+fn on_another_network(actor: Actor) -> Actor {
+    let mut principal = actor.principal().unwrap().clone();
+    principal.assurance.has_moved = true;
+    Actor::Account(Arc::new(principal))
+}
+
+fn gate_facts(rules: Option<AuthRules>) -> GateFacts {
+    GateFacts::new(
+        Ok(vec![Arc::new(Demand { name: "gate:/".into(), place: None, rules })]),
+        Arc::default(),
+    )
 }
 
 fn membership(role: CrewRole) -> Membership {
@@ -96,9 +137,12 @@ fn repository(
 
 #[test]
 fn the_manual_names_every_rule() {
-    let manual =
-        [include_str!("../../../docs/access.md"), include_str!("../../../docs/sharing.md")]
-            .concat();
+    let manual = [
+        include_str!("../../../docs/access.md"),
+        include_str!("../../../docs/sharing.md"),
+        include_str!("../../../docs/gate.md"),
+    ]
+    .concat();
     for rule in Rule::ALL {
         assert!(manual.contains(&format!("`{}`", rule.name())), "the manual lacks {rule:?}");
     }

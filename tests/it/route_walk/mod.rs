@@ -20,6 +20,9 @@ const OPEN: &[&str] = &[
     "POST /v1/auth/invitation/accept",
     "POST /v1/auth/device/code",
     "POST /v1/auth/device/token",
+    "POST /v1/auth/refresh",
+    PDS_PASSWORDS[0],
+    PDS_PASSWORDS[1],
     "GET /v1/openapi.json",
     "GET /auth/token",
     "POST /auth/token",
@@ -53,6 +56,10 @@ const OPEN: &[&str] = &[
     "GET /admin/api/openapi.json",
 ];
 
+/// `guarded_pds.rs` has a PDS for them to work on.
+const PDS_PASSWORDS: [&str; 2] =
+    ["POST /xrpc/com.atproto.server.createSession", "POST /@atproto/oauth-provider/~api/sign-in"];
+
 /// What any account may do, because it reaches nothing of anyone else's.
 const SELF_SERVICE: &[&str] = &[
     "POST /v1/auth/logout",
@@ -75,6 +82,10 @@ const SELF_SERVICE: &[&str] = &[
     "POST /v1/account/second-factor/recovery-codes/verify",
     "POST /v1/auth/device/approve",
     "POST /v1/auth/device/deny",
+    "POST /v1/auth/jwt",
+    "POST /v1/auth/step-up",
+    "POST /v1/gate/enforce",
+    "GET /v1/gate/resources",
     "GET /v1/hold",
     "GET /v1/repositories",
     "GET /v1/repository-grants",
@@ -96,6 +107,7 @@ const SELF_SERVICE: &[&str] = &[
 const BEFORE_PROOF: &[&str] = &[
     "GET /v1/account",
     "POST /v1/auth/logout",
+    "POST /v1/auth/step-up",
     "POST /v1/account/second-factor/totp/verify",
     "POST /v1/account/second-factor/email/challenge",
     "POST /v1/account/second-factor/email/verify",
@@ -239,6 +251,7 @@ async fn a_credential_of_the_wrong_kind_opens_nothing() {
     let (_, unrelated) = admin.token(&["admin:metrics"]).await;
     let link =
         world.app.site.bearer(&world.recording.link(json!({"live": true})).await.at("/token"));
+    let (session_jwt, _) = admin.session_jwt().await;
     let basic = world.app.site.basic("admin", token.secret());
     let cookie = world.app.browser("/account", admin).await.cookies.into_inner().unwrap();
     let cookie_as_bearer = world.app.site.bearer(&cookie["purser_session"]);
@@ -255,7 +268,10 @@ async fn a_credential_of_the_wrong_kind_opens_nothing() {
         }
         world.expect_audited(&world.jwt, &route, &[401]).await;
         world.expect_audited(&unrelated, &route, &[403]).await;
-        if route.accepts == Accepts::Session || route.path.starts_with("/xrpc") {
+        if !matches!(route.accepts, Accepts::SessionOrJwt | Accepts::Gate | Accepts::Forwarded) {
+            world.expect_audited(&session_jwt, &route, &[401]).await;
+        }
+        if route.accepts != Accepts::SessionOrToken {
             world.expect_audited(&token, &route, &[403]).await;
         }
     }
@@ -268,13 +284,12 @@ async fn a_session_behind_a_gate_can_only_pass_it() {
     let unproved = world.app.site.login("admin").await;
     let novice = world.app.site.login("novice").await;
     for route in guarded_routes().filter(|it| {
-        matches!(
-            it.accepts,
-            Accepts::Session | Accepts::SessionOrToken | Accepts::Service | Accepts::ServiceOrNone
-        ) && !is_among(it, BEFORE_PROOF)
+        !is_registry(it)
+            && !matches!(it.accepts, Accepts::Cookie | Accepts::ViewerLink)
+            && !is_among(it, BEFORE_PROOF)
     }) {
         let answer = world.expect_audited(&unproved, &route, &[403]).await;
-        if route.needs_atproto {
+        if route.needs_atproto || route.accepts == Accepts::Forwarded {
             answer.saying("prove your second factor");
             continue;
         }
@@ -306,7 +321,7 @@ async fn a_route_does_not_exist_on_the_other_listener() {
 async fn every_route_works_for_the_right_caller_and_every_change_is_audited() {
     let (reads, changes): (Vec<_>, Vec<_>) = routes()
         .into_iter()
-        .filter(|it| it.accepts != Accepts::Cookie)
+        .filter(|it| it.accepts != Accepts::Cookie && !is_among(it, &PDS_PASSWORDS))
         .partition(|route| ["GET", "HEAD"].contains(&&*route.method));
     let world = World::new().await;
     // A WebSocket takes a client of its own.
@@ -380,6 +395,7 @@ fn the_manual_lists_every_route() {
         include_str!("../../../docs/registry.md"),
         include_str!("../../../docs/evidence-api.md"),
         include_str!("../../../docs/xrpc.md"),
+        include_str!("../../../docs/gate-api.md"),
     ]
     .concat();
     for route in routes().into_iter().filter(|it| {

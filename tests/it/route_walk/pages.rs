@@ -38,13 +38,21 @@ const OWN: &[&str] = &[
     "/account/device",
     "/account/contacts",
     "/account/atproto",
+    "/account/enter",
     "GET /account/incidents",
     "GET /account/shared",
 ];
 
 /// Forms that take an answer to an earlier step. The tests of each flow send them.
-const ANSWERS: &[&str] =
-    &["/passkey", "/passkeys", "/email", "/totp", "/recovery", "/verify-email"];
+const ANSWERS: &[&str] = &[
+    "/passkey",
+    "/passkeys",
+    "/email",
+    "/totp",
+    "/recovery",
+    "/verify-email",
+    "/second-factor/password",
+];
 
 fn pages() -> impl Iterator<Item = Route> {
     routes().into_iter().filter(|route| route.is_page)

@@ -35,7 +35,11 @@ async fn upload_for_deposit(caller: &Caller) -> String {
 impl World {
     pub async fn new() -> Self {
         let pds = MockPds::start().await;
-        let settings = [pds.settings(), vec![("REGISTRATION__MODE", "open")]].concat();
+        let file = gate::GateFile::of(
+            "gate.policy_file = 'roles.csv'\ngate.routes = [{ path = '/*', require = { role = 'annotator' } }]",
+        );
+        let settings =
+            [pds.settings(), vec![("REGISTRATION__MODE", "open"), ("CONFIG", &file.1)]].concat();
         let (app, mail) = TestApp::with_mail(&settings).await;
         let (admin, alice) = (&app.admin, app.user("alice").await);
         app.repository(NAME, "private").await;
@@ -67,7 +71,20 @@ impl World {
             ))
             .await
             .unwrap();
+        app.assign(admin, &["corpus_manager"]).await.is(200);
+        let resource = admin
+            .post("/v1/gate/resources", json!({"resource": "corpus/1", "object": "corpus"}))
+            .await;
+        let resource_id = resource.at("/resource/resource_id");
+        let role_grant = admin
+            .post(
+                &format!("/v1/gate/resources/{resource_id}/roles"),
+                json!({"account": "alice", "role": "reader"}),
+            )
+            .await;
         let parameters = vec![
+            ("{resource_id}", resource_id),
+            ("{role_grant_id}", role_grant.at("/role_grant/role_grant_id")),
             ("{incident_id}", recording.incident_id.clone()),
             ("{stream_id}", recording.stream_id.clone()),
             (
@@ -207,6 +224,13 @@ impl World {
             "PATCH /v1/hold/namespaces/{namespace}" => json!({"quota": "1GB"}),
             "PATCH /v1/hold" => json!({"public": true}),
             "POST /v1/hold/crew" | "POST /v1/hold/barred" => json!({"account": "alice"}),
+            "POST /v1/auth/step-up" => json!({"password": PASSWORD}),
+            "POST /v1/gate/enforce" => json!({"object": "records", "action": "read"}),
+            "POST /v1/gate/resources" => json!({"resource": "corpus/2", "object": "corpus"}),
+            "POST /v1/gate/resources/{resource_id}/roles" => {
+                json!({"account": "alice", "role": "annotator"})
+            }
+            "PUT /admin/api/accounts/{account_id}/roles" => json!({"roles": ["annotator"]}),
             "POST /v1/repositories" => json!({"name": "alice/new"}),
             "PATCH /v1/repositories/{repository_id}" => json!({"visibility": "public"}),
             "POST /v1/repository-grants" => {
@@ -265,7 +289,11 @@ impl World {
             _ if route.path.contains("/web/") => "application/json",
             _ => "text/plain",
         };
-        caller.call(&route.method, &path).header("content-type", media_type).body(body)
+        caller
+            .call(&route.method, &path)
+            .header("x-forwarded-uri", "/")
+            .header("content-type", media_type)
+            .body(body)
     }
 
     /// The right caller's request, after whatever earlier step it answers.
@@ -280,6 +308,9 @@ impl World {
             "/email/verify" => {
                 admin.factor("email/challenge", json!({})).await.is(202);
                 json!({"code": self.mail.one(app).await.code()})
+            }
+            "/v1/auth/refresh" => {
+                json!({"refresh_token": admin.session_jwt().await.1.at("/refresh_token")})
             }
             "/v1/auth/passkey/finish" => self.passkey.sign_in_answer(&app.site).await,
             "/v1/auth/email/verify" => {
@@ -305,7 +336,7 @@ impl World {
         match &route.path {
             _ if is_registry(route) => &self.jwt,
             _ if route.accepts == Accepts::ViewerLink => &self.link,
-            path if ["/trusted-contact/", "/accept", "/decline"]
+            path if ["/trusted-contact/", "/accept", "/decline", "/step-up"]
                 .iter()
                 .any(|it| path.contains(it)) =>
             {

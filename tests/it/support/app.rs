@@ -37,12 +37,14 @@ impl TestApp {
         Self::with(&[]).await
     }
 
-    /// Unless `settings` say otherwise, only admins need a second factor and nothing is rate-limited.
+    /// Unless `settings` say otherwise, only admins need a second factor, nothing is rate-limited, and
+    /// no session is too old to act.
     pub async fn with(settings: &[(&str, &str)]) -> Self {
         let mut home = Home::new(&[
             ("BOOTSTRAP_SECRET", "open sesame"),
             ("SECOND_FACTOR__REQUIRED_FOR", "[]"),
             ("RATE_LIMIT__ENABLED", "false"),
+            ("TRUST__MINIMUM", "0"),
         ])
         .await;
         home.set(settings);

@@ -4,6 +4,7 @@ mod app;
 pub mod authenticator;
 mod browser;
 mod evidence;
+pub mod gate;
 mod http;
 mod images;
 mod mail;

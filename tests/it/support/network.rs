@@ -16,7 +16,7 @@ pub fn in_network(script: &str) -> Command {
 }
 
 pub struct Network {
-    /// The URLs of `pds`, `plc` and `proxy`, and the path of the proxy's `certificate`.
+    /// The URLs of `pds`, `plc` and `proxy`, the path of the proxy's `certificate`, and the PDS's `secret`.
     pub places: Value,
     pub pds: Site,
     process: Child,
@@ -25,9 +25,19 @@ pub struct Network {
 
 impl Network {
     pub async fn start() -> Self {
+        Self::known_as(None).await
+    }
+
+    /// With the port of a proxy that will stand before the PDS.
+    pub async fn known_as(port: Option<u16>) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let mut command = in_network("network.mjs");
-        command.arg(folder.path()).stdin(Stdio::piped()).stdout(Stdio::piped()).kill_on_drop(true);
+        command
+            .arg(folder.path())
+            .args(port.map(|it| it.to_string()))
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .kill_on_drop(true);
         let mut process = command.spawn().unwrap();
         let ready = BufReader::new(process.stdout.as_mut().unwrap()).lines().next_line().await;
         let places: Value = serde_json::from_str(&ready.unwrap().unwrap()).unwrap();
