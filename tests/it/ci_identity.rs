@@ -29,18 +29,19 @@ pub fn job_on_main(issuer: &Issuer, now: u64) -> Value {
     json!({"iss": issuer.url, "aud": "purser", "exp": now + 7200, "sub": "repo:acme/app", "repository": "acme/app", "ref": "refs/heads/main"})
 }
 
-async fn scene() -> (TestApp, Issuer, SigningKey) {
+async fn scene() -> (TestApp, Issuer, SigningKey, GateFile) {
     let (issuer, key) = (Issuer::start().await, SigningKey::rsa());
     issuer.publish(&[&key]);
-    let app = settings_for(&issuer).app().await;
+    let file = settings_for(&issuer);
+    let app = file.app().await;
     app.admin.post("/admin/api/accounts", json!({"username": "ci", "robot": true})).await.is(201);
     app.add_crew(json!({"account": "ci"})).await;
-    (app, issuer, key)
+    (app, issuer, key, file)
 }
 
 #[tokio::test]
 async fn a_job_reaches_only_what_its_claims_map_to() {
-    let (app, issuer, key) = scene().await;
+    let (app, issuer, key, _file) = scene().await;
     let job = |changes| {
         Docker(app.site.basic("oidc", &key.sign(&with(job_on_main(&issuer, app.now()), changes))))
     };
@@ -75,7 +76,8 @@ async fn a_job_reaches_only_what_its_claims_map_to() {
 
 #[tokio::test]
 async fn the_issuers_keys_are_followed() {
-    let ((app, issuer, old), new, forged) = (scene().await, SigningKey::rsa(), SigningKey::p256());
+    let ((app, issuer, old, _file), new, forged) =
+        (scene().await, SigningKey::rsa(), SigningKey::p256());
     let status = async |key: &SigningKey| {
         app.site
             .basic("oidc", &key.sign(&job_on_main(&issuer, app.now())))

@@ -5,7 +5,8 @@ use crate::support::*;
 
 #[tokio::test]
 async fn an_admin_assigns_roles_and_they_count_at_once() {
-    let app = GateFile::example("").add_roles("g, did:web:lab.test, experimenter").app().await;
+    let file = GateFile::example("").add_roles("g, did:web:lab.test, experimenter");
+    let app = file.app().await;
     let bob = app.user("bob").await;
     assert!(bob.may("read", "records", None).await && !bob.may("create", "persona", None).await);
     assert_eq!(
@@ -55,18 +56,20 @@ async fn a_role_can_require_a_second_factor() {
         ("SECOND_FACTOR__REQUIRED_FOR", "experimenter"),
     ])
     .await;
-    let (alice, bob) = (app.sailor(&pds, "alice.test").await, app.user("bob").await);
+    let (alice, bob) = (app.user("alice").await, app.user("bob").await);
+    let did = pds.add("alice.test");
+    app.browser("/account", &alice).await.link(&pds, "alice.test").await.is(303);
     let token = alice.token(&["gate:access"]).await.1;
     app.assign(&bob, &["experimenter"]).await.is(200);
     app.assign(&alice, &["administrator"]).await.is(200);
-    for user in [&bob, &*alice] {
+    for user in [&bob, &alice] {
         user.get("/v1/hold").await.fails(403, "second_factor_setup_required");
         user.check("GET /records").await.is(403);
     }
-    let session = User::clone(&alice).with_totp(app.now()).await;
+    let session = alice.with_totp(app.now()).await;
     session.check("GET /admin/users").await.is(200);
     assert!(session.session_jwt().await.0.may("delete", "corpus", None).await);
-    for unproved in [token, app.guest(&alice.did, "")] {
+    for unproved in [token, app.guest(&did, "")] {
         let ask = json!({"object": "corpus", "action": "delete"});
         assert_eq!(
             unproved.post("/v1/gate/enforce", ask).await.json(),

@@ -137,7 +137,8 @@ async fn whatever_signs_someone_out_ends_their_jwts() {
 
 #[tokio::test]
 async fn a_rotated_key_lasts_as_long_as_its_jwts_unless_it_is_revoked() {
-    let app = GateFile::example("").app().await;
+    let file = GateFile::example("");
+    let app = file.app().await;
     let bob = app.user("bob").await;
     let (old, issued) = bob.session_jwt().await;
     app.admin.post("/admin/api/jwt-key/rotate", json!({})).await.is(200);

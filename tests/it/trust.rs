@@ -110,7 +110,11 @@ async fn the_pages_ask_for_whatever_the_account_has() {
     }
 
     let change = async || {
-        dashboard.send("/crew", "/crew", &[("who", "bob")]).await.header("location").to_owned()
+        dashboard
+            .send("/crew", "/crew", &[("who", "bob"), ("role", "member")])
+            .await
+            .header("location")
+            .to_owned()
     };
     assert!(change().await.starts_with("/admin/second-factor?"));
     let code = totp(&app.admin.seed, app.now());

@@ -395,6 +395,7 @@ fn the_manual_lists_every_route() {
         include_str!("../../../docs/registry.md"),
         include_str!("../../../docs/evidence-api.md"),
         include_str!("../../../docs/xrpc.md"),
+        include_str!("../../../docs/gate.md"),
         include_str!("../../../docs/gate-api.md"),
     ]
     .concat();
