@@ -278,6 +278,10 @@ impl Entry {
         Self { detail: Some(detail), ..self }
     }
 
+    pub fn by_anyone(self) -> Self {
+        Self { actor: Who::Anonymous, ..self }
+    }
+
     pub(super) fn is_about(&self, resource_id: &str) -> bool {
         self.resource_id.as_deref() == Some(resource_id)
     }

@@ -122,8 +122,14 @@ impl Node {
     }
 
     pub fn unknown(&self, key: &str, known: &[&str]) -> Error {
-        let nearest = known.iter().min_by_key(|name| strsim::damerau_levenshtein(key, name));
-        self.mistake(format!("{key} is not known here; did you mean {}?", nearest.unwrap_or(&"")))
+        let hint = match crate::types::likely_meant(key, known.iter().copied()) {
+            Some(meant) => format!("did you mean {meant}?"),
+            None => format!(
+                "it takes {}. A setting of its own goes above the first [table]",
+                known.join(", ")
+            ),
+        };
+        self.mistake(format!("{key} is not known here; {hint}"))
     }
 }
 

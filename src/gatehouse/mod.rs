@@ -106,8 +106,13 @@ impl Gatehouse {
 
     /// The guard audits a refusal, as it does any other.
     pub async fn admit(&self, actor: &Actor, demands: Demands) -> Result<Permit<can::PassGate>> {
-        let permit = authorize(actor, self.facts(actor, demands).await?, self.base.now())?;
-        self.base.audit.count(Entry::allowed(&permit, Action::GateCheck));
+        let permit =
+            authorize::<can::PassGate>(actor, self.facts(actor, demands).await?, self.base.now())?;
+        let entry = Entry::allowed(&permit, Action::GateCheck);
+        // Anyone can have as many DIDs as they like, and an open route takes them all.
+        let is_anyone =
+            permit.decision().rule == Rule::OpenRoute && actor.account_behind().is_none();
+        self.base.audit.count(if is_anyone { entry.by_anyone() } else { entry });
         Ok(permit)
     }
 

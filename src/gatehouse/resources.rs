@@ -276,8 +276,9 @@ impl Gatehouse {
         let (account_id, did) = (actor.account_behind(), actor.did());
         let load = || async {
             let roles = sqlx::query_as(
-                "SELECT role, expires_at FROM role_grants WHERE subject IN ($1, $2)
-                     AND resource_id = (SELECT id FROM gate_resources WHERE name = $3)",
+                "SELECT g.role, g.expires_at, a.gate_roles AS owner_roles, a.did AS owner_did
+                 FROM gate_resources r JOIN accounts a ON a.id = r.owner_id JOIN role_grants g ON g.resource_id = r.id
+                 WHERE g.subject IN ($1, $2) AND r.name = $3 AND a.state = 'active'",
             );
             Ok(roles
                 .bind(account_id)

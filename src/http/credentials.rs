@@ -90,7 +90,9 @@ async fn identify(web: &Web, accepts: Accepts, parts: &Parts) -> Result<Actor> {
 /// A header comes before any cookie, since a browser sends those whatever a script means to use.
 async fn at_the_gate(web: &Web, parts: &Parts, target: Target<'_>) -> Result<Actor> {
     match presented(&parts.headers, target)? {
-        Some(jwt) if jwt.token.contains('.') => web.identity.authenticate_guest(jwt).await,
+        Some(jwt) if jwt.token.contains('.') => {
+            web.identity.authenticate_guest(jwt, || limit_service_tokens(web, parts)).await
+        }
         Some(opaque) => web.identity.authenticate(opaque.token).await,
         None => {
             let jar = Jar::of(web, parts);
@@ -116,11 +118,15 @@ pub fn presented<'a>(headers: &'a HeaderMap, target: Target<'a>) -> Result<Optio
 }
 
 async fn by_service_token(web: &Web, parts: &Parts, jwt: &str) -> Result<Actor> {
-    let client: &Client =
-        parts.extensions.get().ok_or_else(|| Error::internal("a request came by no edge"))?;
-    web.limiter().admit_service_token(client.address)?;
+    limit_service_tokens(web, parts)?;
     let method = parts.uri.path().trim_start_matches("/xrpc/");
     web.identity.authenticate_service_token(jwt, method).await
+}
+
+/// The middleware may not know the address, and then all callers share one limit.
+fn limit_service_tokens(web: &Web, parts: &Parts) -> Result<()> {
+    let address = parts.extensions.get().map(|client: &Client| client.address);
+    web.limiter().admit_service_token(address.unwrap_or(std::net::Ipv4Addr::UNSPECIFIED.into()))
 }
 
 pub async fn by_cookie(web: &Web, jar: &Jar) -> Result<Actor> {

@@ -1,5 +1,6 @@
 //! CI jobs, whose own OIDC token stands in for a robot's access token.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde_json::Value;
@@ -29,11 +30,8 @@ impl Identity {
                 }
                 _ => error,
             })?);
-        let run = RUN_CLAIMS
-            .iter()
-            .filter_map(|name| Some(format!("{name}={}", text_of(jwt.claim(name)?)?)));
         let entry = Entry::new(&actor, action, Outcome::Allowed, "ci_token");
-        self.base.audit.count(entry.detail(run.collect::<Vec<_>>().join(" ")));
+        self.base.audit.count(entry.detail(describe(jwt, RUN_CLAIMS)));
         Ok(actor)
     }
 
@@ -47,10 +45,15 @@ impl Identity {
                 .and_then(text_of)
                 .is_some_and(|it| fits(pattern.as_bytes(), it.as_bytes(), u8::eq))
         };
-        let mut robots =
-            self.base.settings.gate.ci.get(place).into_iter().flat_map(|it| &it.robots);
-        let robot = robots.find(|robot| robot.claims.iter().all(has));
-        let robot = robot.ok_or_else(|| refused("its claims match no entry of gate.ci.robots"))?;
+        let robots = self.base.settings.gate.ci.get(place).map_or(&[][..], |it| &it.robots);
+        let robot = robots.iter().find(|robot| robot.claims.iter().all(has)).ok_or_else(|| {
+            let asked: BTreeSet<_> =
+                robots.iter().flat_map(|it| it.claims.keys()).map(|it| &**it).collect();
+            refused(&format!(
+                "its claims match no entry of gate.ci.robots ({})",
+                describe(jwt, asked)
+            ))
+        })?;
         let missing = || {
             refused(&format!("its claims lead to {}, which is not an active robot", robot.account))
         };
@@ -67,6 +70,11 @@ impl Identity {
         let credential = Credential::Token { id: robot.id.clone(), scopes: robot.scopes.clone() };
         Ok(account.filter(|it| it.robot.0 && it.is_active()).map(|it| it.principal(credential)))
     }
+}
+
+fn describe<'a>(jwt: &Jwt, claims: impl IntoIterator<Item = &'a str>) -> String {
+    let pair = |name| Some(format!("{name}={}", text_of(jwt.claim(name)?)?));
+    claims.into_iter().filter_map(pair).collect::<Vec<_>>().join(" ")
 }
 
 fn text_of(claim: &Value) -> Option<String> {

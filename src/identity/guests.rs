@@ -22,8 +22,14 @@ pub(super) struct Admitted {
 }
 
 impl Identity {
-    pub async fn authenticate_guest(&self, presented: Presented<'_>) -> Result<Actor> {
+    /// `may_resolve` is asked before a service's DID is looked up, which anyone can cause.
+    pub async fn authenticate_guest(
+        &self,
+        presented: Presented<'_>,
+        may_resolve: impl FnOnce() -> Result<()>,
+    ) -> Result<Actor> {
         let Some(admitted) = self.admit(presented.token).await? else {
+            may_resolve()?;
             return Box::pin(self.admit_service(presented)).await;
         };
         presented.check_binding(admitted.bound_to.as_deref(), &self.proofs, self.base.now())?;

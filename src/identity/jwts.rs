@@ -195,7 +195,8 @@ impl Identity {
             (self.base.now().to_second(), self.base.settings.public_origin().to_string());
         let (family_id, expires_at) =
             (session.id.clone(), session.expires_at.min(now + JWT_LIFETIME).to_second());
-        let actor = Actor::Account(self.in_session(account, session));
+        let principal = self.in_session(account, session);
+        let (proved_at, actor) = (principal.assurance.at, Actor::Account(principal));
         let mut scopes = self.scopes_of(&actor);
         scopes.retain(|held| {
             scope.as_ref().is_none_or(|asked| asked.split_whitespace().any(|it| it == held))
@@ -210,6 +211,7 @@ impl Identity {
             "scope": scope,
             "sid": family_id,
             "jti": random::text::<10>(),
+            "auth_time": proved_at.seconds(),
             "iat": now.seconds(),
             "exp": expires_at.seconds(),
         });

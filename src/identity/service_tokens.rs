@@ -8,6 +8,7 @@ use super::account::AccountRow;
 use super::authenticate::invalid_token;
 use crate::atproto::{HOLD_SERVICE, ServiceToken};
 use crate::error::Result;
+use crate::jwt::refused;
 use crate::policy::{Actor, Assurance, Delegator, Way};
 use crate::types::{Did, Timestamp};
 
@@ -19,6 +20,10 @@ impl Identity {
         let token =
             ServiceToken::verify(jwt, &self.hold_audiences().await?, method, self.resolver()?)
                 .await?;
+        // Every guarded service sees such a token, and none may act with it here.
+        if token.is_for_several_methods {
+            return Err(refused("here its lxm must be the one method that is called"));
+        }
         let actor = self.delegate(token.issuer.clone(), token.expires_at).await?;
         self.spend_service_token(&token).await.map(|()| actor)
     }

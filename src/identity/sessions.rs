@@ -233,11 +233,29 @@ impl Identity {
     }
 
     /// A JWT ends its family, and a session also ends the families that it began.
-    pub async fn sign_out(&self, permit: &Permit<can::Identify>) -> Result<()> {
-        let (entry, session) =
-            (Entry::allowed(permit, Action::SignOut), permit.actor().behind_jwt());
-        self.end_session(&permit.account_id, session.session_id().ok_or_else(invalid_token)?, entry)
-            .await
+    /// A JWT's cookie outlives its session, so the one in `cookie` may be of an earlier one.
+    pub async fn sign_out(
+        &self,
+        permit: &Permit<can::Identify>,
+        cookie: Option<&str>,
+    ) -> Result<()> {
+        let session = permit.actor().behind_jwt();
+        let id = session.session_id().ok_or_else(invalid_token)?;
+        let holder = match cookie {
+            Some(jwt) => self
+                .authenticate_jwt(jwt)
+                .await
+                .ok()
+                .map(|it| it.behind_jwt().session_id().cloned()),
+            None => None,
+        };
+        self.end_session(
+            &permit.account_id,
+            id,
+            holder.flatten(),
+            Entry::allowed(permit, Action::SignOut),
+        )
+        .await
     }
 
     pub async fn revoke_session(
@@ -245,22 +263,28 @@ impl Identity {
         permit: &Permit<can::ManageCredentials>,
         id: &SessionId,
     ) -> Result<()> {
-        self.end_session(&permit.account_id, id, Entry::allowed(permit, Action::SessionRevoke))
-            .await
+        self.end_session(
+            &permit.account_id,
+            id,
+            None,
+            Entry::allowed(permit, Action::SessionRevoke),
+        )
+        .await
     }
 
     async fn end_session(
         &self,
         account_id: &AccountId,
         id: &SessionId,
+        family: Option<SessionId>,
         entry: Entry,
     ) -> Result<()> {
         let mut tx = self.base.store.begin().await?;
         AccountRow::lock(&mut tx, account_id).await?;
         let end = sqlx::query(
-            "DELETE FROM sessions WHERE account_id = $1 AND (id = $2 OR parent_id = $2)",
+            "DELETE FROM sessions WHERE account_id = $1 AND (id IN ($2, $3) OR parent_id = $2)",
         );
-        if end.bind(account_id).bind(id).execute(tx.db()).await?.rows_affected() == 0 {
+        if end.bind(account_id).bind(id).bind(family).execute(tx.db()).await?.rows_affected() == 0 {
             return Err(Error::not_found("session"));
         }
         tx.invalidate(Topic::ACCESS);

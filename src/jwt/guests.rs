@@ -14,8 +14,9 @@ impl Jwt<'_> {
 
     /// Once a trusted issuer's signature has been checked.
     pub fn guest(&self, did: Option<Did>) -> Guest {
-        let assurance =
-            Assurance::for_did(Way::Issuer, self.time("iat").unwrap_or(Timestamp::LONG_AGO));
+        // Or a refresh would pass for a new proof.
+        let proved_at = self.time("auth_time").or(self.time("iat"));
+        let assurance = Assurance::for_did(Way::Issuer, proved_at.unwrap_or(Timestamp::LONG_AGO));
         Guest {
             did,
             account: None,

@@ -103,18 +103,18 @@ impl Issuer {
         if verdict(FRESH) == Some(true) {
             return Ok(true);
         }
-        // One fetch at a time, and whoever waited for it looks at what it brought first.
-        let mut budget = budget.lock().await;
-        if verdict(FRESH) == Some(true) {
-            return Ok(true);
-        }
-        if budget.spend(clock.monotonic()) {
-            match self.fetch(outbound).await {
-                Ok(keys) => {
-                    *known() = Some(Known { keys: keys.into(), fetched_at: clock.monotonic() })
+        // One fetch at a time. Others go by the last keys, or wait for that one: an issuer may hang.
+        if let Ok(mut budget) = budget.try_lock() {
+            if budget.spend(clock.monotonic()) {
+                match self.fetch(outbound).await {
+                    Ok(keys) => {
+                        *known() = Some(Known { keys: keys.into(), fetched_at: clock.monotonic() })
+                    }
+                    Err(error) => tracing::warn!(%error, "cannot fetch an issuer's keys"),
                 }
-                Err(error) => tracing::warn!(%error, "cannot fetch an issuer's keys"),
             }
+        } else if verdict(STALE) != Some(true) {
+            drop(budget.lock().await);
         }
         let unavailable =
             || Error::new(Code::Unavailable, "the keys of the token's issuer cannot be fetched");

@@ -29,7 +29,7 @@ pub use json::reveal;
 pub use names::{NamePattern, NamespaceName, RepositoryName, Username};
 pub use page::{Cursor, Page, PageRequest, Prefix};
 pub use tags::{Tag, TagPatterns};
-pub use terms::{RoleName, Term, fits};
+pub use terms::{RoleName, Term, fits, likely_meant};
 pub use text::{Flag, Invalid, Set, Yes};
 pub(crate) use text::{sql_as, string_type, text_enum, text_type};
 pub use time::{Expiry, Timestamp, given};

@@ -35,6 +35,13 @@ impl FromStr for Term {
     }
 }
 
+/// The one that `word` may be a slip for. A far guess, if taken, could open what was meant to be closed.
+pub fn likely_meant<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let distance =
+        |it: &&str| strsim::damerau_levenshtein(&word.to_lowercase(), &it.to_lowercase());
+    known.into_iter().min_by_key(distance).filter(|it| distance(it) <= 2)
+}
+
 /// Whether `text` fits a pattern in which `*` is any run of bytes, and nothing else is special.
 pub fn fits(pattern: &[u8], text: &[u8], same: impl Fn(&u8, &u8) -> bool) -> bool {
     // Only the last star is ever gone back to, which keeps this from taking exponential time.

@@ -235,6 +235,12 @@ async fn a_service_signs_for_itself_and_for_a_prefix_of_methods() {
     once.check(get).await.is(200);
     once.check(get).await.is(401).saying("used before");
     signed(&stranger, "pub.example.*", json!({"scope": "repo:*"})).await.check(get).await.is(403);
+    let at_the_hold = signed(&indexer, "com.atproto.*", json!({})).await;
+    at_the_hold
+        .post("/xrpc/com.atproto.repo.putRecord", json!({}))
+        .await
+        .is(401)
+        .saying("one method");
 }
 
 #[tokio::test]

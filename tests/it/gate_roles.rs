@@ -119,6 +119,15 @@ async fn an_owner_gives_roles_on_one_resource_alone() {
     owner.delete(&format!("{roles}/{}", grant.at("/role_grant/role_grant_id"))).await.is(204);
     assert!(!bob.may("create", "persona", Some("corpus/1")).await);
     owner.post(&roles, json!({"account": "bob", "role": "annotator"})).await.is(201);
-    app.admin.delete(&format!("/admin/api/accounts/{}", owner.id)).await.is(204);
+    for (roles, counts) in [("reader", false), ("annotator", true)] {
+        app.assign(&owner, &[roles]).await.is(200);
+        assert_eq!(bob.may("create", "persona", Some("corpus/1")).await, counts);
+    }
+    let account = format!("/admin/api/accounts/{}", owner.id);
+    for (state, counts) in [("disabled", false), ("active", true)] {
+        app.admin.patch(&account, json!({"account_state": state})).await.is(200);
+        assert_eq!(bob.may("create", "persona", Some("corpus/1")).await, counts);
+    }
+    app.admin.delete(&account).await.is(204);
     assert!(!bob.may("create", "persona", Some("corpus/1")).await);
 }

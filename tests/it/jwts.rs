@@ -38,7 +38,7 @@ async fn it_says_who_and_what_for_a_day_as_a_bearer_or_a_cookie() {
         (alice.session_jwt().await, format!("http://localhost:{}", app.site.public.port()));
     let expected = json!({
         "sub": alice.did, "handle": "alice.test", "username": "alice-test", "scope": "read:records write:corpus",
-        "iss": origin, "aud": origin, "iat": app.now(), "exp": app.now() + 86400,
+        "iss": origin, "aud": origin, "auth_time": app.now(), "iat": app.now(), "exp": app.now() + 86400,
     });
     assert_eq!(with(part_of(jwt.secret(), 1), json!({"sid": null, "jti": null})), expected);
     assert!(is_published(&app, &jwt).await);
@@ -106,6 +106,26 @@ async fn reusing_a_refresh_token_ends_its_family_and_no_other() {
     let (_, last) = bob.session_jwt().await;
     app.wait(30 * DAY).await;
     refresh(&app, &last).await.is(401);
+}
+
+#[tokio::test]
+async fn a_refresh_is_no_new_proof() {
+    let app = GateFile::example("").app().await;
+    let (proved_at, (_, issued)) = (app.now(), app.user("bob").await.session_jwt().await);
+    app.wait(HOUR).await;
+    let claims = part_of(&refresh(&app, &issued).await.is(200).at("/token"), 1);
+    assert_eq!((&claims["auth_time"], &claims["iat"]), (&json!(proved_at), &json!(app.now())));
+}
+
+#[tokio::test]
+async fn signing_out_also_ends_the_cookie_that_an_earlier_session_got() {
+    let app = GateFile::example("").app().await;
+    let (earlier, _) = app.user("bob").await.session_jwt().await;
+    let (browser, cookie) =
+        (app.site.login("bob").await, format!("purser_jwt={}", earlier.secret()));
+    earlier.check(READ).await.is(200);
+    browser.post("/v1/auth/logout", json!({})).header("cookie", &cookie).await.is(200);
+    earlier.check(READ).await.is(401);
 }
 
 #[tokio::test]

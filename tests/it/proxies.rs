@@ -9,7 +9,8 @@ use crate::support::*;
 async fn guards_an_application(example: &str) {
     let app = GateFile::example("").app().await;
     let echo = async |request: Request| {
-        let is_identity = |name: &str| name.replace('_', "-").starts_with("x-auth");
+        let is_identity =
+            |name: &str| name.replace('_', "-").starts_with("x-auth") || name == "cookie";
         let headers = request
             .headers()
             .iter()
@@ -46,6 +47,15 @@ async fn guards_an_application(example: &str) {
     ] {
         let (found, answer) = proxy.raw(request, who, "").await;
         assert!(found == status && answer.contains(words), "{request}: {answer}");
+    }
+
+    let cookies =
+        "Cookie: purser_admin_session=purs_a; theme=dark; __Host-purser_session=purs_b\r\n";
+    let (_, answer) = proxy.raw("GET /public/a", cookies, "").await;
+    assert!(answer.contains("theme=dark") && !answer.contains("purs_"), "{answer}");
+    assert!(proxy.raw("GET /records", "", "").await.1.to_lowercase().contains("www-authenticate"));
+    for path in ["/records/..%2fpublic%2fa", "/public/..;/records", "/public/..\\records"] {
+        assert_eq!(proxy.raw(&format!("DELETE {path}"), &reader, "").await.0, 403, "{path}");
     }
 
     let lies =

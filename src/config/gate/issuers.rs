@@ -11,6 +11,28 @@ use crate::error::Result;
 use crate::policy::{Scope, Scopes};
 use crate::types::{Algorithm, Digest, Invalid, TokenId, Username};
 
+/// Anyone with a repository at the same issuer can have these, with whatever value they like.
+const ANYONES_CLAIMS: [&str; 18] = [
+    "aud",
+    "base_ref",
+    "branch",
+    "build_branch",
+    "build_tag",
+    "environment",
+    "environment_protected",
+    "event_name",
+    "head_ref",
+    "iss",
+    "pipeline_source",
+    "ref",
+    "ref_path",
+    "ref_protected",
+    "ref_type",
+    "repository_visibility",
+    "runner_environment",
+    "workflow",
+];
+
 #[derive(Clone, Debug)]
 pub struct IssuerSettings {
     pub keys: IssuerKeys,
@@ -116,7 +138,7 @@ impl CiRobot {
         let claims =
             written.entries()?.iter().map(|(name, it)| Ok((name.clone(), it.text()?.to_owned())));
         let claims: BTreeMap<_, _> = claims.collect::<Result<_>>()?;
-        if claims.values().all(|pattern| pattern.starts_with('*')) {
+        if !claims.iter().any(|(name, pattern)| names_an_owner(name, pattern)) {
             return Err(written
                 .mistake("that would admit anyone's jobs at this issuer; name your repository"));
         }
@@ -130,4 +152,10 @@ impl CiRobot {
             Digest::of(Algorithm::Sha256, whole.as_bytes()).hex().chars().take(22).collect();
         Ok(Self { id: format!("tok_ci{hash}").parse()?, claims, account, scopes })
     }
+}
+
+/// A star counts only after a whole name: `acme/*` is one owner's, and `acme*` is not.
+fn names_an_owner(claim: &str, pattern: &str) -> bool {
+    !ANYONES_CLAIMS.contains(&claim)
+        && pattern.split_once('*').is_none_or(|(fixed, _)| fixed.contains('/'))
 }

@@ -97,7 +97,8 @@ impl GateSettings {
                 "the gate's route at {place} is never reached: the one at {first} matches first"
             ))
         });
-        concerns.chain(hidden).collect()
+        let doubts = self.routes.iter().flat_map(|route| routes::doubts(route, &self.roles));
+        concerns.chain(hidden).chain(doubts).collect()
     }
 }
 

@@ -49,7 +49,9 @@ pub fn route(node: &Node, roles: &RolePolicy) -> Result<GateRoute> {
     let fields = node.fields(&["path", "host", "methods", "require"])?;
     let path = fields.need("path")?.read(GateRoute::check_path)?;
     let host = fields.get("host").map(|it| it.read(host)).transpose()?;
-    let methods = fields.get("methods").map(|all| all.each(|it| it.read(method))).transpose()?;
+    let between_commas = |text: &str| text.split(',').map(method).collect::<Result<Vec<_>, _>>();
+    let methods = fields.get("methods").map(|all| all.each(|it| it.read(between_commas)));
+    let methods = methods.transpose()?.map(|lists| lists.concat());
     // It would match nothing, and leave its requests to a later route.
     if let (Some(none), Some([])) = (fields.get("methods"), methods.as_deref()) {
         return Err(none.mistake("methods is empty; leave it out to mean all of them"));
@@ -62,6 +64,30 @@ pub fn route(node: &Node, roles: &RolePolicy) -> Result<GateRoute> {
         rules: (!is_open).then(|| rule(require, roles)).transpose()?,
     };
     Ok(GateRoute { path, host, methods, demand: Arc::new(demand) })
+}
+
+/// What is allowed in a route, and yet would hardly match what its writer meant.
+pub fn doubts(route: &GateRoute, roles: &RolePolicy) -> Vec<String> {
+    let odd_did = |did: &String| {
+        let is_odd = match did.strip_prefix("did:plc:") {
+            Some(id) => id.len() != 24,
+            None => did.replace("%3A", "").contains(char::is_uppercase),
+        };
+        is_odd.then(|| format!("{did} is not as DIDs are written, and must match exactly"))
+    };
+    let rules = route.demand.rules.iter().flat_map(AuthRules::leaves);
+    let of_rules = rules.filter_map(|rule| match rule {
+        AuthRules::Permits(object, action) => roles.doubt(object, action),
+        AuthRules::DidEquals(did) => odd_did(did),
+        AuthRules::DidEqualsAny(dids) => dids.iter().find_map(odd_did),
+        _ => None,
+    });
+    let of_path = route
+        .path
+        .contains("/.*")
+        .then(|| "a path is no regular expression, so its dot is a dot".into());
+    let place = route.demand.place.as_deref().unwrap_or_default();
+    of_rules.chain(of_path).map(|doubt| format!("the gate's route at {place}: {doubt}")).collect()
 }
 
 fn rule(node: &Node, roles: &RolePolicy) -> Result<AuthRules> {
@@ -153,7 +179,7 @@ fn host(text: &str) -> Result<String, Invalid> {
 }
 
 fn method(text: &str) -> Result<String, Invalid> {
-    Some(text.to_ascii_uppercase())
+    Some(text.trim().to_ascii_uppercase())
         .filter(|name| METHODS.contains(&&**name))
         .ok_or_else(|| Invalid::new("must be HTTP methods, such as [\"GET\", \"POST\"]"))
 }

@@ -76,6 +76,15 @@ fn so_does_any_other() {
             "line 6: methods is empty",
         ),
         ("[[gate.routes]]\nrequire = 'crew'\npath = '/a'\nhost = 'a.test:80'", "line 6: a host"),
+        (
+            "[[gate.routes]]\nrequire = 'crew'\npath = '/users/{id}'",
+            "line 5: a path has no parameters",
+        ),
+        (
+            "[[gate.routes]]\nrequire = 'crew'\npath = '/users/:id'",
+            "line 5: a path has no parameters",
+        ),
+        ("[[gate.routes]]\ntrusted_proxies = []", "goes above the first"),
         ("[[gate.route]]\npath = '/a'", "did you mean gate.routes?"),
         (
             "[[gate.issuers]]\njwks_url = 'https://a.test/k'\nissuer = 'a'",
@@ -102,6 +111,46 @@ fn so_does_any_other() {
 }
 
 #[test]
+fn what_can_never_match_is_warned_of() {
+    let warnings = |path, rule| {
+        let text =
+            format!("[[gate.routes]]\npath = '{path}'\nmethods = 'get, POST'\nrequire = {rule}");
+        read(&text).unwrap().warnings.concat()
+    };
+    for (path, rule, words) in [
+        ("/a/.*", "'crew'", "no regular expression"),
+        ("/a", "{ permits = ['Records', 'read'] }", "has records"),
+        ("/a", "{ did_equals = 'did:web:A.test' }", "not as DIDs are written"),
+        ("/a", "{ did_equals_any = ['did:plc:short'] }", "not as DIDs are written"),
+    ] {
+        assert!(warnings(path, rule).contains(words), "{path} {rule}");
+    }
+    assert_eq!(warnings("/a.*", "{ permits = ['backups', 'delete'] }"), "");
+    assert_eq!(warnings("/a", "{ did_equals = 'did:web:a.test%3A8080' }"), "");
+    let complaint = read("[[gate.routes]]\npath = '/a'\nrequire = { role = 'admn' }").unwrap_err();
+    assert!(complaint.to_string().ends_with("has no role admn"), "{complaint}");
+}
+
+#[test]
+fn a_ci_robot_needs_a_claim_that_a_stranger_cannot_have() {
+    for (claims, loads) in [
+        ("ref = 'refs/heads/main'", false),
+        ("repository = '*', ref = 'refs/heads/main'", false),
+        ("repository = 'acme*'", false),
+        ("sub = 'repo:*'", false),
+        ("sub = 'repo:acme/*'", true),
+        ("sub = 'system:serviceaccount:*'", false),
+        ("repository_owner = 'acme', ref = 'refs/*'", true),
+    ] {
+        let text = format!(
+            "[[gate.ci]]\nissuer = 'https://a.test'\naudience = 'b'\n\
+             robots = [{{ account = 'ci', scopes = [], claims = {{ {claims} }} }}]"
+        );
+        assert_eq!(read(&text).is_ok(), loads, "{claims}");
+    }
+}
+
+#[test]
 fn a_request_comes_under_the_route_of_every_way_to_read_it() {
     let route =
         |path, rest| format!("[[gate.routes]]\npath = '{path}'\nrequire = 'crew'\n{rest}\n");
@@ -123,14 +172,17 @@ fn a_request_comes_under_the_route_of_every_way_to_read_it() {
     for (uri, expected) in [
         ("/public/a?/../../admin/x", Ok("/public/*")),
         ("/public/a%20b", Ok("/public/*")),
-        ("//admin//y", Ok("/admin/*")),
+        ("/admin//y", Ok("/admin/*")),
+        ("//public/a", Err(Rule::NoRoute)),
+        ("/other/..%2fpublic%2fa", Err(Rule::NoRoute)),
+        ("/public/..;/other", Err(Rule::NoRoute)),
         ("/%61dmin/y", Ok("/admin/*")),
         ("/public/%2e%2E/admin/y", Ok("/admin/* /public/*")),
         ("/admin/../public/a", Ok("/public/* /admin/*")),
-        ("/ADMIN/../public/a", Ok("/public/* /admin/*")),
+        ("/ADMIN/../public/a", Err(Rule::NoRoute)),
         ("/public/..;/admin/y", Ok("/public/* /admin/*")),
         ("/public/..\\admin/y", Ok("/public/* /admin/*")),
-        ("/public/%252e%252e/admin", Ok("/public/* /admin/*")),
+        ("/public/%252e%252e/admin/y", Ok("/public/* /admin/*")),
         ("/other", Err(Rule::NoRoute)),
         ("/public/%00", Err(Rule::UnclearRequest)),
         ("/public/#/../../admin", Err(Rule::UnclearRequest)),

@@ -107,7 +107,7 @@ async fn by_passkey(
 }
 
 async fn sign_out(State(web): State<Web>, permit: Permit<can::Identify>, frame: Frame) -> Reply {
-    web.identity.sign_out(&permit).await?;
+    web.identity.sign_out(&permit, frame.jar.get(Cookie::Jwt)).await?;
     let mut response =
         frame.done_at(&format!("{}/sign-in", frame.root()), "You are signed out.")?;
     frame.jar.clear(&mut response);

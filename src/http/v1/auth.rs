@@ -123,7 +123,7 @@ async fn logout(
     jar: Jar,
     _: JsonBody<NoFields>,
 ) -> Reply {
-    web.identity.sign_out(&permit).await?;
+    web.identity.sign_out(&permit, jar.get(Cookie::Jwt)).await?;
     let mut response = ok(named("revoked", true))?;
     jar.clear(&mut response);
     Ok(response)

@@ -105,7 +105,10 @@ impl Identity {
             }
         }
         let mut tx = self.base.store.begin().await?;
-        Ok(self.spend_totp(&mut tx, account, code).await?.then_some((tx, Way::Totp.name())))
+        Ok(self
+            .spend_totp(&mut tx, account, &as_digits(&typed).into())
+            .await?
+            .then_some((tx, Way::Totp.name())))
     }
 }
 
@@ -113,4 +116,23 @@ impl Identity {
 fn new_code() -> String {
     let group = || random::bare_code(&random::code(2)).chars().take(5).collect::<String>();
     format!("{}-{}", group(), group())
+}
+
+/// An app's six digits as that page lets them be typed: look-alike letters for the four digits that
+/// it drops, and padding. With no password here, it is someone's only way in.
+fn as_digits(typed: &str) -> String {
+    let digit = |c| {
+        "OIBG".chars().zip("0189".chars()).find(|(letter, _)| *letter == c).map_or(c, |it| it.1)
+    };
+    typed.trim_end_matches('X').chars().map(digit).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn six_digits_can_be_spelled_in_the_pdss_alphabet() {
+        for typed in ["018927", "OIBG27XXXX"] {
+            assert_eq!(super::as_digits(typed), "018927");
+        }
+    }
 }

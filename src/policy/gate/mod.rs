@@ -15,7 +15,7 @@ use super::roles::{GateRole, RolePolicy};
 use super::{
     AccountFacts, Actor, Decision, Facts, Hidden, Permit, Rule, Scope, Standing, Way, can,
 };
-use crate::types::{AccountId, Handle, HandleStatus, ResourceId, RoleName, Timestamp};
+use crate::types::{AccountId, Did, Handle, HandleStatus, ResourceId, RoleName, Set, Timestamp};
 
 #[derive(Clone)]
 pub struct GateFacts {
@@ -32,6 +32,19 @@ pub struct GateFacts {
 pub struct LocalRole {
     pub role: RoleName,
     pub expires_at: Option<Timestamp>,
+    pub owner_roles: Set<RoleName>,
+    pub owner_did: Option<Did>,
+}
+
+impl LocalRole {
+    /// It lapses with its giver's own role, or a demotion could be outlived.
+    fn is_in_force(&self, policy: &RolePolicy, now: Timestamp) -> bool {
+        let mut owners = (self.owner_roles.iter().chain(&policy.default_role))
+            .chain(self.owner_did.iter().flat_map(|did| policy.given_to(did)))
+            .filter_map(|name| policy.get(name));
+        now.is_before(self.expires_at)
+            && policy.get(&self.role).is_some_and(|given| owners.any(|held| held.includes(given)))
+    }
 }
 
 impl Facts for GateFacts {
@@ -250,7 +263,7 @@ impl<'a, 'f> Case<'a, 'f> {
     fn roles(&self) -> Vec<&'f GateRole> {
         let policy = &*self.facts.roles;
         let local = self.facts.local_roles.iter().flat_map(|roles| roles.iter());
-        let local = local.filter(|it| self.now.is_before(it.expires_at)).map(|it| &it.role);
+        let local = local.filter(|it| it.is_in_force(policy, self.now)).map(|it| &it.role);
         (self.actor.roles().chain(local))
             .chain(self.actor.did().into_iter().flat_map(|did| policy.given_to(did)))
             .chain(policy.default_role.iter().filter(|_| self.is_vouched_for()))

@@ -29,7 +29,7 @@ pub fn is_plain(path: &[u8]) -> bool {
         && !segments(path).any(|segment| matches!(segment, b"." | b".."))
 }
 
-/// The reading that some route must match.
+/// The reading that a request is explained and audited by.
 pub fn normal(path: &[u8]) -> Vec<u8> {
     with_dots_resolved(&with_slashes_merged(&decoded(path)))
 }
@@ -58,7 +58,7 @@ fn decoded(path: &[u8]) -> Vec<u8> {
     percent_decode(path).collect()
 }
 
-fn decoded_but_for_separators(path: &[u8]) -> Vec<u8> {
+pub fn decoded_but_for_separators(path: &[u8]) -> Vec<u8> {
     let escaped = |byte| match byte {
         b'/' => b"%2F".to_vec(),
         other => vec![other],

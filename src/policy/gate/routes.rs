@@ -89,6 +89,9 @@ impl<'a> Target<'a> {
             return Ok(demands);
         }
         for reading in if is_plain { [normal].into() } else { readings::all(path) } {
+            // No route is the strictest rule of all, and must not be left for an open one.
+            let spelled_out = readings::decoded_but_for_separators(&reading);
+            self.first(routes, &spelled_out, u8::eq)?.ok_or(Rule::NoRoute)?;
             // Many servers also ignore letter case, and a slash at the end.
             let twin = reading
                 .strip_suffix(b"/")
@@ -124,11 +127,14 @@ impl<'a> Target<'a> {
 impl GateRoute {
     /// A pattern that no normalized path could match is a mistake.
     pub fn check_path(pattern: &str) -> Result<String, Invalid> {
+        if pattern.contains(['{', '}']) || pattern.contains("/:") {
+            return Err(Invalid::new("a path has no parameters; write * for whatever varies"));
+        }
         let is_normal = pattern.starts_with(['/', '*'])
             && !pattern.contains(['?', '#'])
             && readings::is_plain(pattern.as_bytes());
         is_normal.then(|| pattern.to_owned()).ok_or_else(|| {
-            Invalid::new("a path starts with /, and has no query, no %, no // and no dot segments")
+            Invalid::new("a path starts with /, is written without % escapes, and has no query, // or dot segments")
         })
     }
 

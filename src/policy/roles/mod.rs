@@ -16,7 +16,7 @@ use self::lines::Line;
 pub use self::lines::Mistake;
 pub use self::model::Definition;
 use self::model::Model;
-use crate::types::{Did, Invalid, RoleName};
+use crate::types::{Did, Invalid, RoleName, likely_meant};
 
 const MAX_ROLES: usize = 2000;
 const ANY: &str = "*";
@@ -96,9 +96,13 @@ impl RolePolicy {
 
     pub fn find(&self, name: &str) -> Result<&GateRole, Invalid> {
         self.get(name).ok_or_else(|| {
-            let nearest =
-                self.roles.iter().min_by_key(|it| strsim::damerau_levenshtein(name, &it.name));
-            let hint = nearest.map(|it| format!("; did you mean {}?", it.name)).unwrap_or_default();
+            let hint = match likely_meant(name, self.roles.iter().map(|it| &*it.name)) {
+                Some(meant) => format!("; did you mean {meant}?"),
+                None if self.roles.iter().all(|it| it.permissions.is_empty()) => {
+                    "; are these the settings that have gate.policy_file?".into()
+                }
+                None => String::new(),
+            };
             Invalid::new(format!("the gate's policy has no role {name}{hint}"))
         })
     }
@@ -139,6 +143,17 @@ impl RolePolicy {
             .any(|allowed| held.iter().any(|role| !role.lineage.is_disjoint(allowed)))
     }
 
+    /// Why a rule that asks for this is probably a slip.
+    pub fn doubt(&self, object: &str, action: &str) -> Option<String> {
+        let is_unknown = self.model.is_none() && !self.allowed.contains_key(object);
+        let objects = self.allowed.keys().map(|it| &**it).filter(|it| is_unknown && *it != ANY);
+        match likely_meant(object, objects) {
+            Some(meant) => Some(format!("it asks for {object}, and the policy has {meant}")),
+            None if self.roles.iter().any(|role| self.permit(&[role], object, action)) => None,
+            None => Some(format!("no role may {action} {object}")),
+        }
+    }
+
     fn compile(&mut self, lines: &mut [Line], model: Option<&Definition>) -> Result<(), Mistake> {
         for line in lines.iter_mut() {
             check_shape(line, model)?;
@@ -165,9 +180,9 @@ impl RolePolicy {
         if let [object, action] = rest
             && is_default_model
         {
-            if rest.iter().any(|field| field != ANY && field.contains('*')) {
+            if rest.iter().any(|field| field != ANY && field.contains(['*', '|'])) {
                 return Err(line.mistake(
-                    "* is a wildcard only on its own; for patterns, set gate.model_file",
+                    "* is a wildcard only on its own, and | is none; for patterns, set gate.model_file",
                 ));
             }
             let roles =

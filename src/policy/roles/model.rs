@@ -112,5 +112,13 @@ fn finished<T>(work: impl Future<Output = casbin::Result<T>>) -> Result<T, Inval
 }
 
 fn invalid(error: casbin::Error) -> Invalid {
-    Invalid::new(error.to_string())
+    // Its scripting engine's errors come through only as debug text.
+    let text = error.to_string();
+    match text.split_once("NotFound(\"").and_then(|(_, rest)| rest.split(['"', ' ']).next()) {
+        Some(name) => Invalid::new(format!(
+            "its matcher uses {}, which is not defined",
+            name.replacen('_', ".", 1)
+        )),
+        None => Invalid::new(text),
+    }
 }
