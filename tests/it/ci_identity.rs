@@ -96,6 +96,16 @@ async fn the_issuers_keys_are_followed() {
     issuer.publish(&[&new]);
     app.wait(5 * MINUTE).await;
     assert_eq!((status(&old).await, status(&new).await), (401, 200));
+
+    app.wait(5 * MINUTE).await;
+    let (before, hanging) = (issuer.fetches(), issuer.stall.lock().await);
+    let meanwhile = async {
+        eventually("the fetch", async || (issuer.fetches() > before).then_some(())).await;
+        assert_eq!((status(&new).await, issuer.fetches()), (200, before + 1));
+        drop(hanging);
+    };
+    assert_eq!(tokio::join!(status(&new), meanwhile).0, 200);
+
     issuer.go_down();
     app.wait(59 * MINUTE).await;
     assert_eq!(status(&new).await, 200);

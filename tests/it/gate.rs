@@ -244,6 +244,25 @@ async fn a_service_signs_for_itself_and_for_a_prefix_of_methods() {
 }
 
 #[tokio::test]
+async fn whoever_signs_for_themselves_is_limited_by_address_and_audited_as_anyone() {
+    let file = GateFile::of("[[gate.routes]]\npath = '/xrpc/*'\nrequire = 'anyone'");
+    let (app, pds) =
+        TestApp::with_atproto(&[("CONFIG", &file.1), ("RATE_LIMIT__ENABLED", "true")]).await;
+    let did = pds.add("stranger.test");
+    let claims = pds.claims(&app, &did, "pub.example.*").await;
+    let stranger = app.site.bearer(&pds.sign(&did, &json!({"alg": "ES256K"}), &claims));
+    assert_eq!(identity(stranger.check("GET /xrpc/pub.example.get").await)[0], did);
+    assert_eq!(app.audit("action=gate.check").await[0]["actor_id"], "anonymous");
+    for _ in 0..20_000 {
+        match stranger.post("/v1/gate/enforce", json!({})).await.status {
+            429 => return,
+            status => assert_eq!(status, 401),
+        }
+    }
+    panic!("it was never limited");
+}
+
+#[tokio::test]
 async fn decisions_are_explained_and_audited_by_their_route() {
     let app = GateFile::example("").app().await;
     let bob = app.user("bob").await;

@@ -190,16 +190,19 @@ pub struct Issuer {
     pub url: String,
     /// `None` while it is down; and how often it was asked.
     published: Arc<Mutex<(Option<Value>, usize)>>,
+    /// It answers nothing while a test holds this.
+    pub stall: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Issuer {
     pub async fn start() -> Self {
         let published = Arc::<Mutex<(Option<Value>, usize)>>::default();
-        let shared = published.clone();
-        let keys = move || {
-            let mut state = shared.lock().unwrap();
-            state.1 += 1;
-            std::future::ready(state.0.clone().map(Json).ok_or(axum::http::StatusCode::BAD_GATEWAY))
+        let stall = Arc::<tokio::sync::Mutex<()>>::default();
+        let (shared, turn) = (published.clone(), stall.clone());
+        let keys = move || async move {
+            shared.lock().unwrap().1 += 1;
+            drop(turn.lock().await);
+            shared.lock().unwrap().0.clone().map(Json).ok_or(axum::http::StatusCode::BAD_GATEWAY)
         };
         let configuration = async |headers: axum::http::HeaderMap| {
             let url = format!("http://{}", headers["host"].to_str().unwrap());
@@ -208,7 +211,7 @@ impl Issuer {
         let router = Router::new()
             .route("/keys", get(keys))
             .route("/.well-known/openid-configuration", get(configuration));
-        Self { url: format!("http://{}", serve(router).await.public), published }
+        Self { url: format!("http://{}", serve(router).await.public), published, stall }
     }
 
     pub fn publish(&self, keys: &[&SigningKey]) {
