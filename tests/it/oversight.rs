@@ -238,8 +238,9 @@ async fn an_export_has_every_match_and_no_formula() {
         SELECT i / 7, 'tag.list', 'anonymous', 'denied', 'test', i, tag FROM n, audit_entries WHERE id = 1";
     app.server.execute(many).await.unwrap();
     let csv = app.admin.get("/admin/api/audit/export?action=tag.list&outcome=denied").await.text();
-    let counts: Vec<_> =
-        csv.lines().skip(1).map(|line| line.rsplit('"').nth(1).unwrap().to_owned()).collect();
+    let mut rows = csv.lines().map(|line| line.split(',').map(|cell| cell.trim_matches('"')));
+    let column = rows.next().unwrap().position(|heading| heading == "count").unwrap();
+    let counts: Vec<_> = rows.map(|mut cells| cells.nth(column).unwrap()).collect();
     assert_eq!(counts, (1..=2500).rev().map(|n| n.to_string()).collect::<Vec<_>>());
     assert_eq!(app.audit("action=audit.export").await.len(), 1);
 }

@@ -80,7 +80,7 @@ impl GateSettings {
             ),
             (
                 !has_atproto && self.pds_url.is_some(),
-                "gate.pds_url guards accounts by their DID, and none can be linked without atproto.enabled",
+                "gate.pds_url needs atproto.enabled; without it, the two routes that it guards are 404",
             ),
             (
                 self.cookie_domain.is_some()

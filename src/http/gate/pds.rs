@@ -21,7 +21,11 @@ pub fn routes() -> [Route; 2] {
         .map(|route| {
             let route =
                 route.does(Action::PdsSignIn, "Sign in to the guarded PDS, with a second factor");
-            route.accepts(Accepts::Nothing).rate(RateClass::SignIn).body(BodyKind::Json)
+            route
+                .accepts(Accepts::Nothing)
+                .rate(RateClass::SignIn)
+                .body(BodyKind::Json)
+                .needs_atproto()
         })
 }
 
