@@ -86,6 +86,7 @@ codes! {
     TagImmutable = 403, "tag_immutable", "DENIED";
     OverQuota = 403, "quota_exceeded", "DENIED";
     CsrfRequired = 403, "csrf_required";
+    CertificateRequired = 403, "client_certificate_required";
     RegistrationDisabled = 403, "registration_disabled";
     ConsentRefused = 403, "consent_refused";
 
@@ -126,6 +127,9 @@ codes! {
     InvalidState = 409, "invalid_state";
     KeyNotActive = 409, "key_not_active";
     WrappedKeyNotAuthorized = 409, "wrapped_key_grant_not_authorized";
+    EscalationFired = 409, "escalation_fired";
+    EscrowUnavailable = 409, "escrow_unavailable";
+    NoAlertAddress = 409, "alert_address_required";
 
     BodyTooLarge = 413, "body_too_large", "SIZE_INVALID";
     TooManyTags = 414, "too_many_tags", "UNSUPPORTED";
@@ -139,6 +143,7 @@ codes! {
     ResolutionFailed = 500, "resolution_failed";
     UpstreamFailed = 502, "upstream_failed";
     Unavailable = 503, "unavailable", "UNAVAILABLE";
+    Overloaded = 503, "overloaded", "UNAVAILABLE";
     MailUnavailable = 503, "mail_unavailable";
     PaymentUnavailable = 503, "registration_payment_unavailable";
     // The operator's to mend, before anything is served.
@@ -183,6 +188,29 @@ impl Error {
         Self::new(Code::NameUnknown, "the repository does not exist, or you may not pull it")
     }
 
+    pub fn upload_is_busy() -> Self {
+        Self::new(Code::UploadBusy, "another request is writing to this upload")
+            .retry_in(Duration::from_secs(5))
+    }
+
+    pub fn database_is_away() -> Self {
+        Self::new(Code::Unavailable, "the database is not answering; try again shortly")
+            .retry_in(Duration::from_secs(5))
+    }
+
+    fn disk_is_full() -> Self {
+        Self::new(Code::Unavailable, "the server's disk is full; try again later")
+            .retry_in(Duration::from_secs(60))
+    }
+
+    pub fn overloaded(with: &str) -> Self {
+        Self::new(
+            Code::Overloaded,
+            format!("the server has too many {with} at once; try again shortly"),
+        )
+        .retry_in(Duration::from_secs(2))
+    }
+
     pub fn setup(message: impl Into<Cow<'static, str>>) -> Self {
         Self::new(Code::Setup, message)
     }
@@ -218,6 +246,11 @@ impl Error {
 
     pub fn message(&self) -> &str {
         &self.0.message
+    }
+
+    /// For the host's terminal.
+    pub fn cause_or_message(&self) -> String {
+        self.0.cause.as_ref().map_or_else(|| self.message().to_owned(), ToString::to_string)
     }
 
     pub fn retry_after(&self) -> Option<Duration> {
@@ -292,27 +325,43 @@ impl From<Invalid> for Error {
 
 impl From<sqlx::Error> for Error {
     fn from(cause: sqlx::Error) -> Self {
-        match cause {
-            sqlx::Error::Io(_) | sqlx::Error::PoolTimedOut | sqlx::Error::PoolClosed => {
-                Self::new(Code::Unavailable, "the database is not answering; try again shortly")
-                    .retry_in(Duration::from_secs(5))
-                    .caused_by(cause)
+        use sqlx::Error::{Io, PoolClosed, PoolTimedOut, Protocol, Tls};
+        let code = cause.as_database_error().and_then(|it| it.code()).unwrap_or_default();
+        let error = match (&cause, code.as_bytes()) {
+            (Io(_) | Tls(_) | Protocol(_) | PoolTimedOut | PoolClosed, _) => {
+                Self::database_is_away()
             }
-            _ => Self::internal(cause),
-        }
+            // SQLite's FULL and IOERR_SHMSIZE, and Postgres's disk_full.
+            (_, b"13" | b"4874" | b"53100") => Self::disk_is_full(),
+            // SQLite's BUSY. Postgres's classes of connection, rollback, resources and shutdown; a
+            // standby that takes no writes; and a transaction that was silent for too long.
+            (_, b"5" | b"25006" | b"25P03")
+            | (_, [b'0', b'8', _, _, _] | [b'4', b'0', _, _, _] | [b'5', b'3' | b'7', _, _, _]) => {
+                Self::database_is_away()
+            }
+            _ => return Self::internal(cause),
+        };
+        error.caused_by(cause)
     }
 }
 
 impl From<std::io::Error> for Error {
     fn from(cause: std::io::Error) -> Self {
-        match cause.kind() {
-            std::io::ErrorKind::StorageFull => {
-                Self::new(Code::Unavailable, "the server's disk is full; try again later")
-                    .retry_in(Duration::from_secs(60))
-                    .caused_by(cause)
+        use std::io::ErrorKind::{QuotaExceeded, StorageFull};
+        match cause.downcast::<Self>() {
+            Ok(own) => own,
+            Err(cause) if matches!(cause.kind(), StorageFull | QuotaExceeded) => {
+                Self::disk_is_full().caused_by(cause)
             }
-            _ => Self::internal(cause),
+            Err(cause) => Self::internal(cause),
         }
+    }
+}
+
+/// For passing through code that knows only I/O errors. It comes out again as it went in.
+impl From<Error> for std::io::Error {
+    fn from(error: Error) -> Self {
+        Self::other(error)
     }
 }
 

@@ -2,7 +2,9 @@
 
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, chown};
+use std::os::unix::fs::{
+    DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, chown, lchown,
+};
 use std::path::{Path, PathBuf};
 
 use crate::types::random;
@@ -81,6 +83,25 @@ pub fn adopt(path: &Path) -> io::Result<()> {
     let folder = fs::metadata(parent(path))?;
     if fs::metadata(path)?.uid() == 0 && folder.uid() != 0 {
         chown(path, Some(folder.uid()), Some(folder.gid()))?;
+    }
+    Ok(())
+}
+
+/// The same, for everything in a folder. No link is followed.
+pub fn adopt_all(folder: &Path) -> io::Result<()> {
+    let owner = fs::metadata(folder)?;
+    if owner.uid() == 0 {
+        return Ok(());
+    }
+    for entry in fs::read_dir(folder)? {
+        let path = entry?.path();
+        let entry = fs::symlink_metadata(&path)?;
+        if entry.uid() == 0 {
+            lchown(&path, Some(owner.uid()), Some(owner.gid()))?;
+        }
+        if entry.is_dir() {
+            adopt_all(&path)?;
+        }
     }
     Ok(())
 }

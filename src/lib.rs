@@ -21,6 +21,7 @@ mod app;
 // Services: the product's rules, each with its own SQL.
 mod oversight;
 mod pds;
+mod upkeep;
 
 mod gatehouse;
 mod registry;
@@ -44,13 +45,17 @@ mod jobs;
 mod jwt;
 
 mod atproto;
-mod blobs;
 mod keys;
+
+mod blobs;
+
+mod metrics;
 mod store;
 
 mod clock;
 mod config;
 mod files;
+mod room;
 
 mod error;
 

@@ -1,4 +1,4 @@
-// The little that the portal and the dashboard do in the browser. Only passkeys depend on it.
+// What every page of the portal and the dashboard does in the browser. Only passkeys depend on it.
 
 import { usePasskey } from "./passkeys.js";
 

@@ -1,23 +1,14 @@
 // Runs a passkey ceremony for a form: fetches the challenge, asks the browser, and then sends the
 // form as any other, with the answer in its `credential` field.
 
+import { fromBase64Url, toBase64Url } from "./bytes.js";
+
 /** @type {Record<string, string>} */
 const EXPLANATIONS = {
   NotAllowedError: "no passkey was used. It was cancelled, took too long, or this device has none for this site",
   InvalidStateError: "this device already has a passkey for your account",
   SecurityError: "this browser does not allow passkeys at this address",
 };
-
-/** @param {string} text */
-function fromBase64Url(text) {
-  return Uint8Array.from(atob(text.replaceAll("-", "+").replaceAll("_", "/")), (c) => c.charCodeAt(0));
-}
-
-/** @param {ArrayBuffer} bytes */
-function toBase64Url(bytes) {
-  const text = btoa(String.fromCharCode(...new Uint8Array(bytes)));
-  return text.replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "");
-}
 
 /**
  * `PublicKeyCredential` can do this and {@link toJson} itself, but only in recent browsers.

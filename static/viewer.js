@@ -1,8 +1,10 @@
-// Keeps the viewer's page current. The server writes every word; this only fetches the page again
-// and swaps in the parts that changed. Without it, the page reloads itself.
+// The page of a viewer link. Without this it reloads itself, and plays nothing.
 
-const REFRESH_MS = 5000;
-const PATIENCE_MS = 15000;
+import { fromBase64Url } from "./bytes.js";
+import { usePlayer } from "./player/player.js";
+import { Api } from "./shared/api.js";
+import { find } from "./shared/dom.js";
+import { keepCurrent } from "./shared/refresh.js";
 
 const localTime = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
 
@@ -13,51 +15,31 @@ function showLocalTimes(page) {
   }
 }
 
-/**
- * Leaves alone what has not changed, so that a selection or a screen reader keeps its place.
- * @param {Document} fresh
- */
-function swapIn(fresh) {
-  const focused = document.activeElement?.id;
-  for (const part of fresh.querySelectorAll("main > [id]")) {
-    const shown = document.getElementById(part.id);
-    if (shown && !shown.isEqualNode(part)) {
-      shown.replaceWith(part);
-    }
-  }
-  if (focused) {
-    document.getElementById(focused)?.focus({ preventScroll: true });
-  }
+/** @returns {string | null} */
+function keyInLink() {
+  return new URLSearchParams(location.hash.slice(1)).get("k");
 }
 
-/** @returns {Promise<void>} */
-async function refresh() {
-  const response = await fetch(location.pathname, {
-    headers: { accept: "text/html" },
-    signal: AbortSignal.timeout(PATIENCE_MS),
-  });
-  // A proxy's own 404 is an outage, and must not take the last known location off the screen.
-  if (response.status === 404 && response.headers.has("x-request-id")) {
-    location.reload();
-    return;
+/** @returns {Promise<import("./crypto/envelope.js").MediaKey[]>} */
+async function mediaKeys() {
+  // A messenger may have taken the sentence's full stop for part of the link.
+  const text = keyInLink()?.match(/^[\w-]{43}(?![\w-])/)?.[0];
+  if (!text) {
+    throw new Error("the key at the end of this link is cut short or garbled; ask for the link again");
   }
-  const fresh = new DOMParser().parseFromString(await response.text(), "text/html");
-  if (!response.ok || !fresh.getElementById("status")) {
-    throw new Error(`the server answered ${response.status}`);
+  if (!crypto.subtle) {
+    throw new Error("a browser decrypts only at an https address");
   }
-  showLocalTimes(fresh);
-  swapIn(fresh);
+  return [{ id: "", bytes: fromBase64Url(text) }];
 }
 
-/** @returns {Promise<void>} */
-async function keepCurrent() {
-  try {
-    await refresh();
-  } catch {
-    document.getElementById("offline")?.removeAttribute("hidden");
-  }
-  setTimeout(keepCurrent, REFRESH_MS);
+/** @returns {void} */
+function offerPlaying() {
+  document.body.classList.toggle("has-keys", keyInLink() !== null);
 }
 
 showLocalTimes(document);
-setTimeout(keepCurrent, REFRESH_MS);
+keepCurrent(showLocalTimes);
+usePlayer(find(document, "[data-player]"), new Api(), mediaKeys);
+offerPlaying();
+addEventListener("hashchange", offerPlaying);

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Runs the tests that need other programs, then the whole suite again on Postgres.
-# It installs what is missing from Debian, npm and PyPI, starts it on loopback, and stops what it started.
+# Runs the tests that need other programs, then the whole suite again on Postgres and S3.
+# It installs what is missing from Debian, npm, PyPI and Cargo, starts it on loopback, and stops what it started.
 # Arguments go to the test binaries, so `tests/full.sh docker` runs only the tests of that name.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -57,7 +57,10 @@ need skopeo
 need podman
 need umoci
 need sox
+need ffmpeg
 need unzip
+need curl
+need ip iproute2
 need chromium
 need_web_tools
 need_atproto_tools
@@ -68,12 +71,18 @@ TEST_CADDY=$(unpack caddy)/usr/bin/caddy
 export TEST_DISTRIBUTION TEST_NGINX TEST_CADDY
 start_docker
 start_postgres
+start_s3
 
 if [ -n "${ATPROTO_FIXTURES:-}" ]; then
   echo "== ATProto's test vectors"
   cargo test --locked --lib -- --ignored "$@"
 fi
-echo "== The tests that need other programs, on SQLite"
-cargo test --locked --test it -- --ignored "$@"
-echo "== Everything, on Postgres"
-TEST_POSTGRES_URL=$postgres_url cargo test --locked --test it -- --include-ignored "$@"
+echo "== The tests that need other programs, on SQLite and a disk"
+cargo test --locked --test it -- --ignored --skip cluster:: --skip schemathesis:: "$@"
+echo "== Everything, on Postgres and S3"
+TEST_POSTGRES_URL=$postgres_url TEST_S3_URL=$s3_url cargo test --locked --test it -- --include-ignored --skip schemathesis:: "$@"
+if [ $# = 0 ] || [ "$1" = schemathesis ]; then
+  echo "== Schemathesis, on Postgres and a network that has only loopback"
+  TEST_POSTGRES_URL="$postgres_url?host=$work/sockets" unshare --map-root-user --net \
+    sh -ec 'ip link set lo up; cargo test --locked --test it -- --ignored --show-output schemathesis::'
+fi

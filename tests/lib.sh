@@ -36,15 +36,15 @@ install_locked() {
     npm ci --prefix "$1" --ignore-scripts --no-audit --no-fund --loglevel=error
 }
 
-# A real SMTP server and the oras client, in an environment of their own under the target folder,
+# A real SMTP server, the oras client and Schemathesis, in an environment of their own under the target folder,
 # which goes first on PATH.
 need_python_tools() {
   local dir
   dir=$(realpath -m "${CARGO_TARGET_DIR:-target}/python")
-  if ! "$dir/bin/python3" -c 'import aiosmtpd, oras' 2>/dev/null; then
+  if ! "$dir/bin/python3" -c 'import aiosmtpd, oras, schemathesis' 2>/dev/null; then
     python3 -c 'import ensurepip' 2>/dev/null || need ensurepip python3-venv
     python3 -m venv --clear "$dir"
-    "$dir/bin/pip" install -q --disable-pip-version-check 'aiosmtpd==1.4.6' 'oras==0.2.43'
+    "$dir/bin/pip" install -q --disable-pip-version-check 'aiosmtpd==1.4.6' 'oras==0.2.43' 'schemathesis==4.32.5'
   fi
   PATH=$dir/bin:$PATH
 }
@@ -89,13 +89,14 @@ start_postgres() {
   compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || need initdb postgresql
   postgres_bin=$(printf '%s\n' /usr/lib/postgresql/*/bin | sort -V | tail -n 1)
   mkdir "$work/postgres"
+  mkdir -m 777 "$work/sockets"
   [ "$(id -u)" != 0 ] || chown postgres "$work/postgres"
   # A locale that does not sort by bytes, as most real clusters have.
   as_postgres "$postgres_bin/initdb" -D "$work/postgres" -U purser -A trust -E UTF8 \
     --locale=C.UTF-8 --locale-provider=icu --icu-locale=en-US --no-sync >/dev/null
   for port in $(shuf -i 20000-29999 -n 10); do
     if as_postgres "$postgres_bin/pg_ctl" start -s -w -D "$work/postgres" -l "$work/postgres/log" \
-      -o "-h 127.0.0.1 -p $port -k '' -c max_connections=500 -c fsync=off"; then
+      -o "-h 127.0.0.1 -p $port -k $work/sockets -c max_connections=500 -c fsync=off"; then
       postgres_url=postgres://purser@127.0.0.1:$port/postgres
       return
     fi
@@ -108,4 +109,22 @@ stop_postgres() {
   if [ -f "$work/postgres/postmaster.pid" ]; then
     as_postgres "$postgres_bin/pg_ctl" stop -s -m immediate -D "$work/postgres" || true
   fi
+}
+
+# A real S3 server, built under the target folder. It serves each folder of $TEST_S3_FOLDER as a bucket.
+# shellcheck disable=SC2154
+start_s3() {
+  local root port
+  root=$(realpath -m "${CARGO_TARGET_DIR:-target}/s3")
+  [ -x "$root/bin/s3s-fs" ] ||
+    CARGO_PROFILE_RELEASE_OPT_LEVEL=1 cargo install --quiet --locked s3s-fs@0.14.1 --features binary \
+      --root "$root" --target-dir "$root/build"
+  port=$(shuf -i 10000-19999 -n 1)
+  export TEST_S3_FOLDER=$work/s3
+  s3_url=http://127.0.0.1:$port
+  mkdir "$TEST_S3_FOLDER"
+  "$root/bin/s3s-fs" --host 127.0.0.1 --port "$port" --access-key purser --secret-key only-for-tests \
+    "$TEST_S3_FOLDER" >"$work/s3.log" 2>&1 &
+  daemons=("$!" "${daemons[@]}")
+  wait_for "$work/s3.log" curl --noproxy '*' "$s3_url"
 }

@@ -1,7 +1,4 @@
-//! The protocol's two curves, and the key files of this server's own.
-
-use std::fs;
-use std::path::Path;
+//! The protocol's two curves, and this server's own keys on them.
 
 use data_encoding::BASE64URL_NOPAD;
 use ipld_core::cid::multibase::{self, Base};
@@ -9,8 +6,7 @@ use p256::ecdsa::signature::{Signer, Verifier};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::error::{During, Error, Result};
-use crate::files;
+use crate::error::{Error, Result};
 use crate::types::{Algorithm, Digest, random};
 
 const K256_CODEC: [u8; 2] = [0xe7, 0x01];
@@ -74,6 +70,7 @@ impl PublicKey {
 }
 
 /// A K-256 key, which signs a repository's commits.
+#[derive(Clone)]
 pub struct CommitKey(k256::ecdsa::SigningKey);
 
 impl CommitKey {
@@ -133,30 +130,4 @@ impl From<JwtKey> for [u8; 32] {
     fn from(key: JwtKey) -> Self {
         key.0.to_bytes().into()
     }
-}
-
-/// Reads a key of 32 raw bytes, which is made first if it is missing. Also gives whether it was.
-/// The caller holds a lock in the store, so that two processes do not each make one.
-pub fn load_or_make<Key>(path: &Path, read: fn(&[u8; 32]) -> Option<Key>) -> Result<(Key, bool)> {
-    let found = files::if_present(fs::read(path)).during(format!("read {}", path.display()))?;
-    let is_new = found.is_none();
-    let bytes = found.unwrap_or_else(|| random::bytes::<32>().to_vec());
-    let key = bytes.as_array().and_then(read).ok_or_else(|| {
-        Error::setup(format!(
-            "{} is not a key of 32 raw bytes; remove it to have a new one made",
-            path.display()
-        ))
-    })?;
-    if is_new {
-        let folder = files::parent(path);
-        files::create_dir(folder)
-            .and_then(|()| files::replace(path, &bytes))
-            .and_then(|()| files::adopt(path))
-            .during(format!(
-                "write {}; let the server's user write to {}",
-                path.display(),
-                folder.display()
-            ))?;
-    }
-    Ok((key, is_new))
 }

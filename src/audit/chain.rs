@@ -62,7 +62,7 @@ impl Audit {
 
     async fn seal_batch(&self) -> Result<i64> {
         // Read before the store, so that it cannot be ahead of an honest one.
-        let checkpoint = self.checkpoint.read().await?;
+        let checkpoint = self.checkpoint.own().await?;
         let mut tx = self.store.begin().await?;
         tx.lock("audit chain").await?;
         let stored: Option<(i64, Option<Vec<u8>>)> = sqlx::query_as(

@@ -19,6 +19,7 @@ use sqlx::query::Query;
 use sqlx::{Any, Row};
 
 use self::checkpoint::CheckpointFile;
+pub use self::checkpoint::NAME as CHECKPOINT;
 pub use self::entry::{Action, Entry, Outcome, is_actor_id};
 pub use self::query::{Filter, Recorded};
 use self::tally::{Due, Tally};
@@ -84,7 +85,12 @@ impl Audit {
     /// Leaves nothing in memory and nothing unchained.
     pub async fn flush(&self) -> Result<()> {
         self.write_counts(Due::All).await?;
-        self.seal().await
+        self.seal().await?;
+        self.share_checkpoint().await
+    }
+
+    pub async fn share_checkpoint(&self) -> Result<()> {
+        self.checkpoint.share(self.clock.now()).await
     }
 
     async fn write_counts(&self, due: Due<'_>) -> Result<()> {

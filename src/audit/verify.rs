@@ -53,15 +53,16 @@ impl fmt::Display for Verdict {
 impl Audit {
     /// The latest checkpoint, to be kept where the server cannot reach.
     pub async fn export_checkpoint(&self, _: &Permit<can::Audit>) -> Result<String> {
-        self.checkpoint.signed_text().await?.ok_or_else(|| Error::not_found("checkpoint yet"))
+        let latest = self.checkpoint.all().await?.pop();
+        latest.map(|(_, signed)| signed).ok_or_else(|| Error::not_found("checkpoint yet"))
     }
 
     /// Checks every entry against the server's own checkpoint, and one exported earlier.
     pub async fn verify(&self, _: &Permit<can::Audit>, exported: Option<&str>) -> Result<Verdict> {
         let foreign = || Error::invalid("that checkpoint was not signed by this server");
         let exported = exported.map(|text| self.checkpoint.parse(text).ok_or_else(foreign));
-        let own = self.checkpoint.read().await?;
-        let checkpoints: Vec<Head> = own.into_iter().chain(exported.transpose()?).collect();
+        let own = self.checkpoint.all().await?.into_iter().map(|(head, _)| head);
+        let checkpoints: Vec<Head> = own.chain(exported.transpose()?).collect();
 
         let head = match self.walk_sealed(&checkpoints).await? {
             Ok(head) => head,

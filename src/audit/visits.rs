@@ -34,7 +34,8 @@ impl Audit {
         let visits = sqlx::query_as(
             "SELECT id, at, action, actor_id, actor_name, grant_id, count FROM audit_entries
              WHERE resource_id = $1 AND outcome = 'allowed' AND actor_id <> $2 AND id < $3
-                 AND action IN ('incident.read', 'checkin.read', 'bundle.read', 'chunk.read', 'wrapped_key.read')
+                 AND action IN ('incident.read', 'checkin.read', 'bundle.read', 'chunk.read', 'wrapped_key.read',
+                     'break_glass.release')
              ORDER BY id DESC LIMIT $4",
         )
         .bind(&permit.incident_id)

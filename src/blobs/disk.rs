@@ -7,9 +7,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::staged_file::{StagedFile, is_scratch};
-use super::{BlobKey, BlobStore, Listed, Outgoing, Staged, read_range};
+use super::{BlobKey, BlobStore, Listed, Listing, Outgoing, Staged, read_range, too_short};
 use crate::files::{self, blocking};
 use crate::types::{Timestamp, UploadId};
 
@@ -20,7 +21,12 @@ pub struct Disk {
 impl Disk {
     pub fn open(root: &Path) -> io::Result<Self> {
         files::create_dir(&root.join("staging"))?;
-        Ok(Self { root: root.into() })
+        Ok(Self::to_read(root))
+    }
+
+    /// It makes no folder.
+    pub fn to_read(root: &Path) -> Self {
+        Self { root: root.into() }
     }
 
     fn staging_path(&self, upload: &UploadId) -> PathBuf {
@@ -63,38 +69,34 @@ impl BlobStore for Disk {
         .await
     }
 
-    async fn list(&self, prefix: &BlobKey) -> io::Result<Vec<Listed>> {
-        let folder = self.root.join(&prefix.0);
-        blocking(move || {
-            let mut listed = Vec::new();
-            for entry in files::if_present(fs::read_dir(folder))?.into_iter().flatten() {
-                let entry = entry?;
-                if let Some(about) = files::if_present(entry.metadata())?.filter(|it| it.is_file())
-                {
-                    let name = entry.file_name().to_string_lossy().into_owned();
-                    listed.push(Listed {
-                        name,
-                        size: about.len(),
-                        written_at: about.modified()?.into(),
-                    });
-                }
-            }
-            Ok(listed)
-        })
-        .await
+    fn list(&self, prefix: &BlobKey) -> Listing {
+        let top = self.root.join(&prefix.path);
+        let walk = Walk { entering: Some(top.clone()), top, open: Vec::new() };
+        let batches = stream::try_unfold(walk, |mut walk| {
+            blocking(move || {
+                let batch = std::iter::from_fn(|| walk.next().transpose()).take(1000);
+                let batch: Vec<_> = batch.collect();
+                Ok((!batch.is_empty()).then(|| (stream::iter(batch), walk)))
+            })
+        });
+        batches.try_flatten().boxed()
+    }
+
+    fn name_of(&self, key: &BlobKey) -> String {
+        key.path.clone()
     }
 
     async fn has(&self, key: &BlobKey) -> io::Result<bool> {
         // Not on another thread: the store's writer waits for this, and the name was just looked up.
-        fs::exists(self.root.join(&key.0))
+        fs::exists(self.root.join(&key.path))
     }
 
     async fn remove(&self, key: &BlobKey) -> io::Result<()> {
-        files::if_present(tokio::fs::remove_file(self.root.join(&key.0)).await).map(drop)
+        files::if_present(tokio::fs::remove_file(self.root.join(&key.path)).await).map(drop)
     }
 
     async fn remove_all(&self, prefix: &BlobKey) -> io::Result<()> {
-        let path = self.root.join(&prefix.0);
+        let path = self.root.join(&prefix.path);
         blocking(move || {
             files::if_present(fs::remove_dir_all(&path))?;
             files::if_present(files::sync_parent(&path)).map(drop)
@@ -103,11 +105,11 @@ impl BlobStore for Disk {
     }
 
     async fn read(&self, key: &BlobKey, range: Range<u64>) -> io::Result<Outgoing> {
-        let path = self.root.join(&key.0);
+        let path = self.root.join(&key.path);
         blocking(move || {
             let file = File::open(path)?;
             if file.metadata()?.len() < range.end {
-                return Err(io::Error::other("a blob's file is shorter than its record"));
+                return Err(too_short());
             }
             Ok(read_range(Arc::new(file), range))
         })
@@ -116,6 +118,42 @@ impl BlobStore for Disk {
 
     async fn check(&self) -> io::Result<()> {
         tokio::fs::metadata(self.root.join("staging")).await.map(drop)
+    }
+}
+
+/// The files under a folder. What is removed meanwhile is passed over.
+struct Walk {
+    top: PathBuf,
+    entering: Option<PathBuf>,
+    open: Vec<fs::ReadDir>,
+}
+
+impl Walk {
+    fn next(&mut self) -> io::Result<Option<Listed>> {
+        loop {
+            if let Some(folder) = self.entering.take() {
+                self.open.extend(files::if_present(fs::read_dir(folder))?);
+            }
+            let Some(folder) = self.open.last_mut() else { return Ok(None) };
+            let Some(entry) = folder.next().transpose()? else {
+                self.open.pop();
+                continue;
+            };
+            let path = entry.path();
+            match files::if_present(entry.metadata())? {
+                Some(about) if about.is_dir() => self.entering = Some(path),
+                Some(about) if about.is_file() => {
+                    let name =
+                        path.strip_prefix(&self.top).unwrap_or(&path).to_string_lossy().into();
+                    return Ok(Some(Listed {
+                        name,
+                        size: about.len(),
+                        written_at: about.modified()?.into(),
+                    }));
+                }
+                _ => {}
+            }
+        }
     }
 }
 

@@ -7,9 +7,9 @@ use bytesize::ByteSize;
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
 
-use super::Staged;
+use super::{Outgoing, Staged};
 use crate::error::{Code, Error, Result};
-use crate::types::{Algorithm, Hasher};
+use crate::types::Hasher;
 
 pub type Incoming = BoxStream<'static, Result<Bytes>>;
 
@@ -48,10 +48,12 @@ pub async fn ingest(
     }
 }
 
-/// Hashes what is already staged, for when no running hash is at hand.
-pub async fn rehash(staged: &dyn Staged, algorithm: Algorithm) -> Result<Hasher> {
-    let mut hasher = Hasher::new(algorithm);
-    let mut pieces = staged.read();
+/// Hashes the staged bytes that `hasher` has not seen: those that another process took in, say.
+pub async fn catch_up(staged: &dyn Staged, hasher: Hasher) -> Result<Hasher> {
+    hash_all(staged.read(hasher.length()), hasher).await
+}
+
+pub async fn hash_all(mut pieces: Outgoing, mut hasher: Hasher) -> Result<Hasher> {
     while let Some(piece) = pieces.try_next().await? {
         hasher = hash(hasher, vec![piece]).await?;
     }

@@ -64,6 +64,15 @@ impl StagedFile {
             is_published: false,
         })
     }
+
+    /// After a failed sync the bytes are in doubt, and a second one would not say so.
+    async fn do_or_remove(
+        &self,
+        work: impl FnOnce() -> io::Result<()> + Send + 'static,
+    ) -> io::Result<()> {
+        let path = self.path.clone();
+        blocking(move || work().inspect_err(|_| drop(fs::remove_file(path)))).await
+    }
 }
 
 pub fn is_scratch(path: &Path) -> bool {
@@ -85,8 +94,8 @@ impl Staged for StagedFile {
         self.length
     }
 
-    fn read(&self) -> Outgoing {
-        read_range(self.file.clone(), 0..self.length)
+    fn read(&self, start: u64) -> Outgoing {
+        read_range(self.file.clone(), start..self.length)
     }
 
     async fn append(&mut self, parts: Vec<Bytes>) -> io::Result<()> {
@@ -118,7 +127,7 @@ impl Staged for StagedFile {
 
     async fn sync(&mut self, now: Timestamp) -> io::Result<()> {
         let (file, path, is_new) = (self.file.clone(), self.path.clone(), self.is_new);
-        blocking(move || {
+        self.do_or_remove(move || {
             file.set_modified(now.into())?;
             file.sync_data()?;
             if is_new { files::sync_parent(&path) } else { Ok(()) }
@@ -128,14 +137,22 @@ impl Staged for StagedFile {
         Ok(())
     }
 
+    async fn prepare(&mut self, _: &BlobKey) -> io::Result<()> {
+        let file = self.file.clone();
+        self.do_or_remove(move || file.sync_data()).await?;
+        self.is_synced = true;
+        Ok(())
+    }
+
     fn assume_synced(&mut self) {
         self.is_synced = true;
     }
 
     async fn publish(&mut self, key: &BlobKey) -> io::Result<()> {
         let (root, file, path) = (self.root.clone(), self.file.clone(), self.path.clone());
-        let (target, is_synced, is_repeat) = (root.join(&key.0), self.is_synced, self.is_published);
-        blocking(move || {
+        let (target, is_synced, is_repeat) =
+            (root.join(&key.path), self.is_synced, self.is_published);
+        self.do_or_remove(move || {
             if is_repeat {
                 // The file has lost its name, and its bytes are still there for as long as it is open.
                 let copy = Self::scratch(root)?;
@@ -155,6 +172,9 @@ impl Staged for StagedFile {
     }
 
     async fn discard(self: Box<Self>) -> io::Result<()> {
+        if self.is_published {
+            return Ok(());
+        }
         blocking(move || files::if_present(fs::remove_file(&self.path)).map(drop)).await
     }
 }

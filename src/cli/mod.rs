@@ -14,12 +14,13 @@ use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use self::host::{Host, account, audit, crew, gc, import, jwt, quota, token};
-use self::remote::{bundle, contact, credential_helper, incident, login};
+use self::host::{Host, account, audit, crew, gc, import, jwt, quota, token, upkeep};
+use self::remote::{break_glass, bundle, contact, credential_helper, incident, login};
 use self::terminal::say;
 use crate::client::docker::HELPER;
 use crate::config::{Settings, Source};
 use crate::error::{During, Result};
+use crate::foundation::IfNew;
 use crate::policy::Role;
 
 #[derive(Parser)]
@@ -67,6 +68,26 @@ enum Command {
     /// Check and export the audit log
     #[command(subcommand)]
     Audit(audit::Command),
+    /// Check every row against its blob, and change nothing
+    Fsck(upkeep::Fsck),
+    /// Copy everything into an empty folder. Servers can go on running
+    Backup {
+        #[arg(value_name = "DIR")]
+        folder: PathBuf,
+    },
+    /// Fill the empty installation that the settings describe from a backup
+    Restore {
+        #[arg(value_name = "DIR")]
+        backup: PathBuf,
+    },
+    /// Fill it from another installation, whose server has stopped
+    Move {
+        /// The old data folder, or the old settings file
+        from: PathBuf,
+    },
+    /// Manage the key that encrypts the store's secrets
+    #[command(subcommand)]
+    Keys(upkeep::Keys),
     /// Work with the settings
     #[command(subcommand)]
     Config(ConfigCommand),
@@ -82,6 +103,8 @@ enum Command {
     Contact(contact::Contact),
     /// Check and decrypt a downloaded bundle
     Bundle(bundle::Bundle),
+    /// Opt an incident in to escrow, make the escrow key, or decrypt a release
+    BreakGlass(break_glass::BreakGlass),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -114,8 +137,11 @@ async fn dispatch(Cli { location, command }: Cli) -> Result<()> {
     match command {
         Command::Serve(serve) => serve.run(location.source()?).await,
         Command::Account(command) => {
-            let may_create = matches!(command, account::Command::Add { role: Role::Admin, .. });
-            Host::run(location.source()?, may_create, async |host| command.run(host).await).await
+            let if_new = match command {
+                account::Command::Add { role: Role::Admin, .. } => IfNew::Create,
+                _ => IfNew::Refuse,
+            };
+            Host::run(location.source()?, if_new, async |host| command.run(host).await).await
         }
         Command::Token(command) => location.on_host(async |host| command.run(host).await).await,
         Command::Crew(command) => location.on_host(async |host| command.run(host).await).await,
@@ -124,6 +150,13 @@ async fn dispatch(Cli { location, command }: Cli) -> Result<()> {
         Command::Quota(command) => location.on_host(async |host| command.run(host).await).await,
         Command::Jwt(command) => location.on_host(async |host| command.run(host).await).await,
         Command::Audit(command) => location.on_host(async |host| command.run(host).await).await,
+        Command::Fsck(command) => location.on_host(async |host| command.run(host).await).await,
+        Command::Keys(command) => location.on_host(async |host| command.run(host).await).await,
+        Command::Backup { folder } => {
+            location.on_host(async |host| upkeep::back_up(host, &folder).await).await
+        }
+        Command::Restore { backup } => upkeep::restore(location.source()?, &backup).await,
+        Command::Move { from } => upkeep::move_from(location.source()?, from).await,
         Command::Config(ConfigCommand::Check) => {
             let settings = Settings::read(location.source()?)?;
             settings
@@ -138,6 +171,7 @@ async fn dispatch(Cli { location, command }: Cli) -> Result<()> {
         Command::Incident(incident) => incident.run().await,
         Command::Contact(contact) => contact.run().await,
         Command::Bundle(bundle) => bundle.run().await,
+        Command::BreakGlass(command) => command.run().await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "purser", &mut script);
@@ -148,7 +182,7 @@ async fn dispatch(Cli { location, command }: Cli) -> Result<()> {
 
 impl Location {
     async fn on_host(&self, work: impl AsyncFnOnce(&Host) -> Result<()>) -> Result<()> {
-        Host::run(self.source()?, false, work).await
+        Host::run(self.source()?, IfNew::Refuse, work).await
     }
 
     fn source(&self) -> Result<Source> {

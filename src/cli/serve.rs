@@ -1,5 +1,7 @@
 //! `purser serve`
 
+use std::fs::{File, TryLockError};
+use std::path::Path;
 use std::sync::Arc;
 
 use clap::Args;
@@ -13,6 +15,7 @@ use crate::app::App;
 use crate::clock::SystemClock;
 use crate::config::{Settings, Source};
 use crate::error::{Error, Result};
+use crate::foundation::IfNew;
 use crate::http::Listeners;
 use crate::policy::Founding;
 
@@ -40,15 +43,27 @@ impl Serve {
         let mut settings = Settings::read(source)?;
         let _log = logging::start(&settings);
         allow_many_files();
-        if settings.store_is_absent() && !self.init && settings.bootstrap_secret.is_none() {
+        let if_new = if self.init || settings.bootstrap_secret.is_some() {
+            IfNew::Create
+        } else {
+            IfNew::Refuse
+        };
+        if settings.store_is_absent() && if_new == IfNew::Refuse {
             return Err(no_admin());
+        }
+        if let Some(mark) = settings.moved_mark().filter(|mark| mark.exists()) {
+            return Err(Error::setup(format!(
+                "this installation has moved; to go back to it as it was then, remove {}",
+                mark.display()
+            )));
         }
         let stop = stop_on_signal(|| {
             tracing::info!("stopping once the requests under way have finished")
         })?;
         let listeners = Listeners::bind(&mut settings).await?;
 
-        let app = App::open(settings, SystemClock::shared()).await?;
+        let app = App::open(settings, SystemClock::shared(), if_new).await?;
+        let _in_use = mark_in_use(&app.base.settings.data_dir)?;
         let served = self.serve(&app, listeners, &stop).await;
         served.and(app.close().await)
     }
@@ -84,7 +99,11 @@ impl Serve {
             Ok(())
         } else if self.init {
             let permit = host.permit(Founding { knows_bootstrap_secret: false })?;
-            host.hold.init(&permit, |login| first_login::show(login, settings)).await
+            match host.hold.init(&permit, |login| first_login::show(login, settings)).await {
+                // Another node that started with this one was first.
+                Err(_) if host.hold.is_founded().await? => Ok(()),
+                founded => founded,
+            }
         } else if settings.bootstrap_secret.is_some() {
             tracing::warn!(
                 "there is no admin yet; create one at {}/admin",
@@ -94,6 +113,17 @@ impl Serve {
         } else {
             Err(no_admin())
         }
+    }
+}
+
+/// So that `purser move` can tell. A file system that has no locks does without.
+fn mark_in_use(data_dir: &Path) -> Result<File> {
+    let folder = File::open(data_dir)?;
+    match folder.try_lock_shared() {
+        Err(TryLockError::WouldBlock) => {
+            Err(Error::setup(format!("{} is being moved", data_dir.display())))
+        }
+        _ => Ok(folder),
     }
 }
 

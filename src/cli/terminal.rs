@@ -28,19 +28,23 @@ pub fn note(text: impl Display) {
     writeln!(stderr(), "{text}").ok();
 }
 
-/// From a prompt, twice, or else the first line of standard input.
 pub fn read_password() -> Result<SecretString> {
-    let attempt = "read the password";
+    read_new_secret("password")
+}
+
+/// From a prompt, twice, or else the first line of standard input.
+pub fn read_new_secret(what: &str) -> Result<SecretString> {
+    let attempt = &format!("read the {what}");
     if stdin().is_terminal() {
-        let password = rpassword::prompt_password("New password: ").during(attempt)?;
-        if password != rpassword::prompt_password("Again: ").during(attempt)? {
-            return Err(Error::invalid("the two passwords differ"));
+        let secret = rpassword::prompt_password(format!("New {what}: ")).during(attempt)?;
+        if secret != rpassword::prompt_password("Again: ").during(attempt)? {
+            return Err(Error::invalid(format!("the two {what}s differ")));
         }
-        return Ok(password.into());
+        return Ok(secret.into());
     }
     match read_input()?.lines().next() {
         Some(line) => Ok(line.into()),
-        None => Err(Error::invalid("there is no password on standard input")),
+        None => Err(Error::invalid(format!("there is no {what} on standard input"))),
     }
 }
 

@@ -1,14 +1,16 @@
-//! The command line's side of the API, and the only code that ever holds a media key or plaintext.
+//! The command line's side of the API, and the only Rust that ever holds a media key or plaintext.
 //! It trusts the server to store and deliver, and with nothing else.
 
 mod api;
+mod backups;
 mod bundle;
 mod connection;
 mod contacts;
-mod crypto;
+pub mod crypto;
 mod device_flow;
 pub mod docker;
 mod download;
+mod escalation;
 mod home;
 mod joined;
 mod own_key;
@@ -20,6 +22,7 @@ mod sharing;
 mod wrapped_keys;
 
 pub use self::api::{Api, Refusal};
+pub use self::backups::make_escrow_key;
 pub use self::bundle::{Bundle, KeySet, StreamReport};
 pub use self::connection::Client;
 pub use self::crypto::{MediaKey, PublicKey};
@@ -29,4 +32,5 @@ pub use self::home::{Home, SignIn};
 pub use self::own_key::OwnKey;
 pub use self::recorder::{Cutting, Input, Plan};
 pub use self::report::Reporter;
+pub use self::sharing::Terms;
 pub use self::wrapped_keys::WrappedKeys;

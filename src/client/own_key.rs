@@ -63,7 +63,7 @@ impl Client {
             }
             (None, Some(_)) => {
                 return Err(Error::setup(
-                    "the account's key is not on this machine; copy its file into the keys folder, \
+                    "the account's key is not on this machine; bring it with `purser contact restore`, \
                      or start afresh with `purser contact keygen --replace`",
                 ));
             }

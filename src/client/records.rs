@@ -48,6 +48,10 @@ impl Grant {
     pub fn is_live(&self) -> bool {
         matches!(&*self.grant_state, "active" | "dormant")
     }
+
+    pub fn is_dormant(&self) -> bool {
+        &*self.grant_state == "dormant"
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -103,4 +107,24 @@ impl Key {
 pub struct WrappedKey {
     pub media_key_id: Label,
     pub wrapped_key_ciphertext: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Escalation {
+    pub state: Label,
+    pub due_at: Option<Timestamp>,
+    pub fires_at: Option<Timestamp>,
+    pub fired_at: Option<Timestamp>,
+}
+
+impl std::fmt::Display for Escalation {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match (self.due_at.zip(self.fires_at), self.fired_at) {
+            (Some((due, fires)), _) => {
+                write!(f, "check in by {}; it escalates at {}", due.to_second(), fires.to_second())
+            }
+            (None, Some(at)) => write!(f, "it escalated at {}", at.to_second()),
+            (None, None) => write!(f, "the timer is {}", self.state),
+        }
+    }
 }

@@ -9,6 +9,14 @@ use super::{Api, Client, Refusal, WrappedKeys};
 use crate::error::{During, Result};
 use crate::types::{ContactId, IncidentId, Timestamp, Username};
 
+/// The default is everything, now and for good.
+#[derive(Default)]
+pub struct Terms {
+    pub metadata_only: bool,
+    pub on_escalation: bool,
+    pub expires_at: Option<Timestamp>,
+}
+
 /// Whom a key is wrapped for, as the field that names them and its value.
 pub(super) type Recipient<'a> = (&'static str, &'a str);
 
@@ -38,14 +46,14 @@ impl Api {
         &self,
         id: &IncidentId,
         pin: &Pin,
-        class: &str,
-        expires_at: Option<Timestamp>,
+        terms: &Terms,
     ) -> Result<Grant, Refusal> {
         let grant = json!({
             "contact_id": pin.contact_id,
             "contact_public_key_id": pin.public_key_id,
-            "data_class": class,
-            "expires_at": expires_at,
+            "data_class": if terms.metadata_only { "metadata" } else { "metadata_ciphertext" },
+            "activation": if terms.on_escalation { "on_escalation" } else { "immediate" },
+            "expires_at": terms.expires_at,
         });
         self.post_for("sharing_grant", &format!("/v1/incidents/{id}/sharing-grants"), grant).await
     }
@@ -113,18 +121,11 @@ impl Client {
     }
 
     /// Replaces whatever the contact had, so that sharing again can also shorten or narrow it.
-    pub async fn share(
-        &self,
-        id: &IncidentId,
-        name: &Username,
-        with_recordings: bool,
-        expires_at: Option<Timestamp>,
-    ) -> Result<()> {
+    pub async fn share(&self, id: &IncidentId, name: &Username, terms: &Terms) -> Result<()> {
         let pin = self.current_pin(self.relationships().await?, name)?;
         let earlier = self.api.grants(id).await?;
-        let keys = if with_recordings { self.media_keys(id).await? } else { Vec::new() };
-        let class = if with_recordings { "metadata_ciphertext" } else { "metadata" };
-        let grant = self.api.grant(id, &pin, class, expires_at).await?;
+        let keys = if terms.metadata_only { Vec::new() } else { self.media_keys(id).await? };
+        let grant = self.api.grant(id, &pin, terms).await?;
         for key in &keys {
             self.api
                 .store_wrapped(

@@ -1,7 +1,7 @@
 //! The settings under `atproto`.
 
 use std::net::{IpAddr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use url::Url;
 
@@ -20,14 +20,15 @@ pub struct AtprotoSettings {
     /// None for the system's.
     pub dns_servers: Vec<SocketAddr>,
     pub allow_private_hosts: bool,
-    pub client_key_path: PathBuf,
+    /// `None` to keep it with the server's other keys.
+    pub client_key_path: Option<PathBuf>,
     pub region: Option<Label>,
     pub provider: Option<Label>,
 }
 
 impl AtprotoSettings {
     /// `None` unless it is enabled.
-    pub(super) fn read(source: &mut Source, data_dir: &Path) -> Result<Option<Self>> {
+    pub(super) fn read(source: &mut Source) -> Result<Option<Self>> {
         let settings = Self {
             plc_url: source.one("atproto.plc_url", service)?.unwrap_or(PLC_DIRECTORY.into()),
             handle_resolver_url: source.one("atproto.handle_resolver_url", service)?,
@@ -35,9 +36,7 @@ impl AtprotoSettings {
             allow_private_hosts: source
                 .one("atproto.allow_private_hosts", boolean)?
                 .unwrap_or(false),
-            client_key_path: source
-                .path("atproto.client_key_path", |text| Ok(text.into()))?
-                .unwrap_or_else(|| data_dir.join("oauth/client.key")),
+            client_key_path: source.path("atproto.client_key_path", |text| Ok(text.into()))?,
             region: source.one("hold.region", str::parse)?,
             provider: source.one("hold.provider", str::parse)?,
         };

@@ -4,7 +4,7 @@ use lettre::message::Mailbox;
 use lettre::{AsyncSmtpTransport, Tokio1Executor};
 use secrecy::SecretString;
 
-use super::Source;
+use super::{Live, Source};
 use crate::error::{Error, Result};
 use crate::types::{Invalid, text_enum};
 
@@ -20,7 +20,7 @@ text_enum! {
 #[derive(Debug)]
 pub struct MailSettings {
     /// It may hold a password.
-    pub url: SecretString,
+    pub url: Live<SecretString>,
     pub from: Mailbox,
 }
 

@@ -1,28 +1,40 @@
 //! Settings. Flags win over the environment, which wins over the file.
 
+mod alerts;
 mod atproto;
+mod database;
 mod gate;
+mod live;
 mod mail;
+mod robots;
 mod source;
+mod storage;
 mod tables;
+mod tls;
 mod values;
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use ipnet::IpNet;
 use secrecy::{ExposeSecret, SecretString};
 use tracing::level_filters::LevelFilter;
 
+pub use self::alerts::{BreakGlassSettings, WebhookSettings};
 pub use self::atproto::AtprotoSettings;
-pub use self::gate::{CiRobot, GateSettings, IssuerKeys, IssuerSettings};
+pub use self::database::Database;
+pub use self::gate::{GateSettings, IssuerKeys, IssuerSettings};
+pub use self::live::{Live, LiveFiles};
 pub use self::mail::{MailSettings, RegistrationMode};
+pub use self::robots::StandIn;
 pub use self::source::{Source, read_text};
+pub use self::storage::{BucketCredentials, BucketSettings, Storage};
+pub use self::tls::{Tls, TlsSettings};
 use self::values::boolean;
-pub use self::values::{Database, LogFormat, Origin, decode_text, duration, size};
+pub use self::values::{LogFormat, Origin, decode_text, duration, size};
 use crate::error::{Error, Result};
-use crate::policy::{HIGHEST_MINIMUM, Role};
+use crate::policy::{HIGHEST_MINIMUM, Listener, Role};
 use crate::types::RoleName;
 
 #[derive(Debug)]
@@ -32,9 +44,11 @@ pub struct Settings {
     pub admin_listen: Vec<SocketAddr>,
     pub base_url: Option<Origin>,
     pub admin_url: Option<Origin>,
-    pub database: Database,
-    pub storage_dir: PathBuf,
-    pub bootstrap_secret: Option<SecretString>,
+    tls: Option<TlsSettings>,
+    admin_tls: Option<TlsSettings>,
+    pub database: Live<Database>,
+    pub storage: Storage,
+    pub bootstrap_secret: Option<Live<SecretString>>,
     /// `None` leaves it to the captain.
     pub hold_public: Option<bool>,
     pub allow_all_crew: bool,
@@ -62,11 +76,19 @@ pub struct Settings {
     /// How long a closed incident is kept; `None` for ever.
     pub evidence_retention: Option<Duration>,
     pub viewer_legacy_alias: bool,
+    pub webhook: Option<WebhookSettings>,
+    /// `None` when it is off.
+    pub break_glass: Option<BreakGlassSettings>,
     pub header_timeout: Duration,
     pub body_idle_timeout: Duration,
     pub shutdown_timeout: Duration,
+    /// These three count for each listener.
+    pub max_connections: usize,
+    pub max_requests: usize,
+    pub max_uploads: usize,
     pub log_level: LevelFilter,
     pub log_format: LogFormat,
+    pub live_files: LiveFiles,
     /// What was odd but not wrong, to be logged once logging is up.
     pub warnings: Vec<String>,
 }
@@ -74,7 +96,7 @@ pub struct Settings {
 impl Settings {
     /// Reading a key here is what makes it known, so this is the one list of settings.
     pub fn read(mut source: Source) -> Result<Self> {
-        use values::{address, log_level, network, storage_dir};
+        use values::{address, count, log_level, network};
 
         let source = &mut source;
         let data_dir = source.path("data_dir", |text| Ok(text.into()))?.unwrap_or("./data".into());
@@ -98,12 +120,12 @@ impl Settings {
             admin_listen,
             base_url: source.one("base_url", str::parse)?,
             admin_url: source.one("admin_url", str::parse)?,
+            tls: TlsSettings::read(source, "tls")?,
+            admin_tls: TlsSettings::read(source, "admin_tls")?,
             database: source
                 .secret("database_url", str::parse)?
-                .unwrap_or_else(|| Database::Sqlite(data_dir.join("purser.db"))),
-            storage_dir: source
-                .path("storage.url", storage_dir)?
-                .unwrap_or_else(|| data_dir.join("blobs")),
+                .unwrap_or_else(|| Live::fixed(Database::Sqlite(data_dir.join("purser.db")))),
+            storage: Storage::read(source, &data_dir)?,
             bootstrap_secret: source.secret("bootstrap_secret", |text| Ok(text.into()))?,
             hold_public: source.one("hold.public", boolean)?,
             allow_all_crew: source.one("hold.allow_all_crew", boolean)?.unwrap_or(false),
@@ -115,7 +137,7 @@ impl Settings {
                 .one("registration.mode", str::parse)?
                 .unwrap_or(RegistrationMode::Disabled),
             mail: MailSettings::read(source)?,
-            atproto: AtprotoSettings::read(source, &data_dir)?,
+            atproto: AtprotoSettings::read(source)?,
             cors_origins: source.list("cors.origins", str::parse)?.unwrap_or_default(),
             rate_limit_enabled: source.one("rate_limit.enabled", boolean)?.unwrap_or(true),
             trusted_proxies: source.list("trusted_proxies", network)?.unwrap_or_default(),
@@ -133,14 +155,20 @@ impl Settings {
             evidence_quota: source.one("evidence.account_quota", size)?.unwrap_or(10_000_000_000),
             evidence_retention: source.one("evidence.retention", duration)?,
             viewer_legacy_alias: source.one("viewer.legacy_alias", boolean)?.unwrap_or(false),
+            webhook: WebhookSettings::read(source)?,
+            break_glass: BreakGlassSettings::read(source)?,
             header_timeout: source.one("http.header_timeout", duration)?.unwrap_or(seconds(30)),
             body_idle_timeout: source
                 .one("http.body_idle_timeout", duration)?
                 .unwrap_or(seconds(60)),
             shutdown_timeout: source.one("http.shutdown_timeout", duration)?.unwrap_or(seconds(25)),
+            max_connections: source.one("http.max_connections", count)?.unwrap_or(1024),
+            max_requests: source.one("http.max_requests", count)?.unwrap_or(512),
+            max_uploads: source.one("http.max_uploads", count)?.unwrap_or(64),
             log_level: source.one("log.level", log_level)?.unwrap_or(LevelFilter::INFO),
             log_format: source.one("log.format", str::parse)?.unwrap_or(LogFormat::Auto),
             data_dir,
+            live_files: source.live.clone(),
             warnings: source.check_for_unknown_keys()?,
         };
         if settings.listen.iter().any(|at| at.port() != 0 && settings.admin_listen.contains(at)) {
@@ -156,23 +184,72 @@ impl Settings {
                 "registration.mode is open, which needs mail.url and mail.from to confirm addresses",
             ));
         }
-        if settings.bootstrap_secret.as_ref().is_some_and(|it| it.expose_secret().len() < 16) {
-            settings.warnings.push("bootstrap_secret is short enough to guess".into());
-        }
-        let origin = settings.public_origin();
-        settings.warnings.extend(settings.atproto.iter().flat_map(|it| it.warnings(&origin)));
-        settings.warnings.extend(settings.gate.warnings(settings.atproto.is_some(), &origin));
+        settings.warnings.extend(settings.concerns());
         Ok(settings)
+    }
+
+    fn concerns(&self) -> Vec<String> {
+        let is_exposed = self.admin_listen.iter().any(|at| !at.ip().to_canonical().is_loopback());
+        let own = [
+            (
+                self.bootstrap_secret
+                    .as_ref()
+                    .is_some_and(|it| it.get().expose_secret().len() < 16),
+                "bootstrap_secret is short enough to guess",
+            ),
+            (
+                self.tls.is_some() && !self.public_origin().is_secure(),
+                "the public listener speaks only TLS, but base_url is http",
+            ),
+            (
+                is_exposed && self.admin_tls.is_none(),
+                "the private listener is bound beyond loopback without TLS, so admins' passwords cross the \
+                 network in the clear; set admin_tls.cert_file and admin_tls.key_file",
+            ),
+        ];
+        let origin = self.public_origin();
+        (own.into_iter().filter(|(applies, _)| *applies).map(|(_, it)| it.into()))
+            .chain(self.database.get().warning())
+            .chain(self.storage.warnings())
+            .chain(self.break_glass.iter().map(|it| it.warning(self.mail.is_some())))
+            .chain(self.atproto.iter().flat_map(|it| it.warnings(&origin)))
+            .chain(self.gate.warnings(self.atproto.is_some(), &origin))
+            .collect()
+    }
+
+    /// The defaults, for a data folder that has its own store, keys and blobs.
+    pub fn of_folder(data_dir: &Path) -> Result<Self> {
+        let mut source = Source::default();
+        let text =
+            data_dir.to_str().ok_or_else(|| Error::setup("the folder's path is not UTF-8"))?;
+        source.flag("data_dir", Some(text));
+        Self::read(source)
+    }
+
+    /// Whether it is set up as one of several nodes would be.
+    pub fn may_have_peers(&self) -> bool {
+        matches!(self.storage, Storage::Bucket(_))
+            && matches!(*self.database.get(), Database::Postgres(_))
+    }
+
+    pub fn tls(&self, listener: Listener) -> Option<&TlsSettings> {
+        match listener {
+            Listener::Public => self.tls.as_ref(),
+            Listener::Private => self.admin_tls.as_ref(),
+        }
+    }
+
+    pub fn stand_ins(&self) -> impl Iterator<Item = &StandIn> {
+        let jobs = self.gate.ci.iter().flat_map(|it| &it.robots).map(|it| &it.stand_in);
+        let services = self.tls.iter().chain(&self.admin_tls).flat_map(|it| &it.services);
+        jobs.chain(services.map(|it| &it.stand_in))
     }
 
     /// What a gate with no store reads: its own settings, and those for resolving handles.
     pub fn read_for_gate_alone(
         mut source: Source,
     ) -> Result<(GateSettings, Option<AtprotoSettings>)> {
-        let read = (
-            GateSettings::read(&mut source, &[])?,
-            AtprotoSettings::read(&mut source, "".as_ref())?,
-        );
+        let read = (GateSettings::read(&mut source, &[])?, AtprotoSettings::read(&mut source)?);
         source.check_for_unknown_keys().map(|_| read)
     }
 
@@ -186,11 +263,11 @@ impl Settings {
 
     /// For links in mail and for passkeys, which must never go by a request's `Host`.
     pub fn public_origin(&self) -> Origin {
-        configured_or_local(self.base_url.as_ref(), &self.listen)
+        configured_or_local(self.base_url.as_ref(), &self.listen, self.tls.is_some())
     }
 
     pub fn private_origin(&self) -> Origin {
-        configured_or_local(self.admin_url.as_ref(), &self.admin_listen)
+        configured_or_local(self.admin_url.as_ref(), &self.admin_listen, self.admin_tls.is_some())
     }
 
     /// Where a server leaves its public origin, for host commands that were not given its flags.
@@ -198,15 +275,25 @@ impl Settings {
         self.data_dir.join("served-at")
     }
 
+    /// What `purser move` leaves beside a SQLite store.
+    pub fn moved_mark(&self) -> Option<PathBuf> {
+        let Database::Sqlite(path) = &*self.database.get() else { return None };
+        Some(path.with_added_extension("moved"))
+    }
+
     /// Whether opening the store would create it.
     pub fn store_is_absent(&self) -> bool {
-        matches!(&self.database, Database::Sqlite(path) if matches!(path.try_exists(), Ok(false)))
+        matches!(&*self.database.get(), Database::Sqlite(path) if matches!(path.try_exists(), Ok(false)))
     }
 }
 
-fn configured_or_local(configured: Option<&Origin>, addresses: &[SocketAddr]) -> Origin {
+fn configured_or_local(
+    configured: Option<&Origin>,
+    addresses: &[SocketAddr],
+    has_tls: bool,
+) -> Origin {
     let first = addresses.first().copied().unwrap_or(([127, 0, 0, 1], 80).into());
-    configured.cloned().unwrap_or_else(|| Origin::local(first))
+    configured.cloned().unwrap_or_else(|| Origin::local(first, has_tls))
 }
 
 #[cfg(test)]

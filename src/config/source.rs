@@ -10,17 +10,18 @@ use std::sync::Arc;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::decode_text;
 use super::tables::{self, Node, Tree};
+use super::{Live, LiveFiles, decode_text};
 use crate::error::{During, Error, Result};
 use crate::types::Invalid;
 
 const MAX_FILE_SIZE: u64 = 1 << 20;
 
 /// Settings that nest, and so can be written only in the file.
-const NESTED: [&str; 4] = ["gate.issuers", "gate.routes", "gate.scopes", "gate.ci"];
+const NESTED: [&str; 6] =
+    ["gate.issuers", "gate.routes", "gate.scopes", "gate.ci", "tls.services", "admin_tls.services"];
 
-/// Names that people bring from ATCR and Proofline. A `PURSER_` variable wins over them.
+/// Names that people bring from ATCR, Proofline and AWS. A `PURSER_` variable wins over them.
 const ALIASES: &[(&str, &str)] = &[
     ("HOLD_PUBLIC", "hold.public"),
     ("HOLD_ALLOW_ALL_CREW", "hold.allow_all_crew"),
@@ -29,10 +30,19 @@ const ALIASES: &[(&str, &str)] = &[
     ("ATCR_LOG_LEVEL", "log.level"),
     ("SAFE_AUTH_BOOTSTRAP_SECRET", "bootstrap_secret"),
     ("SAFE_AUTH_BOOTSTRAP_SECRET_FILE", "bootstrap_secret_file"),
+    ("AWS_ENDPOINT_URL", "storage.endpoint"),
+    ("AWS_ENDPOINT", "storage.endpoint"),
+    ("AWS_REGION", "storage.region"),
+    ("AWS_DEFAULT_REGION", "storage.region"),
+    ("AWS_ACCESS_KEY_ID", "storage.access_key_id"),
+    ("AWS_SECRET_ACCESS_KEY", "storage.secret_access_key"),
+    ("AWS_SESSION_TOKEN", "storage.session_token"),
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Layer {
+    /// AWS's variables, which may be there for some other program.
+    Ambient,
     File,
     Alias,
     Environment,
@@ -57,6 +67,7 @@ pub struct Source {
     nested: BTreeMap<String, Node>,
     known: Vec<String>,
     file_dir: PathBuf,
+    pub(super) live: LiveFiles,
 }
 
 type Parse<T> = fn(&str) -> Result<T, Invalid>;
@@ -74,6 +85,9 @@ impl Source {
                 // These say where the settings are, or are the client's.
                 (Some("CONFIG" | "HOME" | "SERVER" | "TOKEN"), _) | (None, None) => continue,
                 (Some(rest), _) => (Layer::Environment, rest.to_lowercase().replace("__", ".")),
+                (None, Some((_, key))) if name.starts_with("AWS_") => {
+                    (Layer::Ambient, (*key).to_owned())
+                }
                 (None, Some((_, key))) => (Layer::Alias, (*key).to_owned()),
             };
             self.give(&key, layer, name, Value::Text(text));
@@ -139,6 +153,11 @@ impl Source {
         }
     }
 
+    /// Drops what AWS's variables say, where there is no bucket for them to be about.
+    pub(super) fn forget_ambient(&mut self) {
+        self.given.retain(|_, given| given.layer != Layer::Ambient);
+    }
+
     fn take(&mut self, key: &str) -> Option<Given> {
         self.known.push(key.to_owned());
         self.given.remove(key)
@@ -182,6 +201,20 @@ impl Source {
         self.take(key).map(|given| self.resolve(&given, parse)).transpose()
     }
 
+    /// For a setting that is a path, unless `url` makes something of it.
+    pub(super) fn url_or_path<T>(
+        &mut self,
+        key: &str,
+        url: Parse<Option<T>>,
+        path: Parse<PathBuf>,
+    ) -> Result<Option<Result<T, PathBuf>>> {
+        let Some(given) = self.take(key) else { return Ok(None) };
+        Ok(Some(match given.one(url)? {
+            Some(url) => Ok(url),
+            None => Err(self.resolve(&given, path)?),
+        }))
+    }
+
     fn resolve(&self, given: &Given, parse: Parse<PathBuf>) -> Result<PathBuf> {
         let path = given.one(parse)?;
         if path.starts_with("~") {
@@ -194,20 +227,26 @@ impl Source {
     }
 
     /// The value of `key`, or the content of the file that `key_file` names.
-    pub(super) fn secret<T>(&mut self, key: &str, parse: Parse<T>) -> Result<Option<T>> {
+    pub(super) fn secret<T: Send + Sync + 'static>(
+        &mut self,
+        key: &str,
+        parse: Parse<T>,
+    ) -> Result<Option<Live<T>>> {
         match (self.take(key), self.take(&format!("{key}_file"))) {
             (Some(direct), Some(file)) if direct.layer == file.layer => Err(Error::setup(format!(
                 "{} and {} are both set; keep one",
                 direct.origin, file.origin
             ))),
             (direct, Some(file)) if direct.as_ref().is_none_or(|it| it.layer < file.layer) => {
-                let text = read_text(&self.resolve(&file, |text| Ok(text.into()))?)?;
-                match text.trim() {
+                let path = self.resolve(&file, |text| Ok(text.into()))?;
+                let live = Live::of_files(vec![path], move |texts| match texts.concat().trim() {
                     "" => Err(Error::setup(format!("{} names an empty file", file.origin))),
-                    text => file.parse(text, parse).map(Some),
-                }
+                    text => file.parse(text, parse),
+                })?;
+                self.live.add(&live);
+                Ok(Some(live))
             }
-            (direct, _) => direct.map(|given| given.one(parse)).transpose(),
+            (direct, _) => direct.map(|given| given.one(parse).map(Live::fixed)).transpose(),
         }
     }
 

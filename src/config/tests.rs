@@ -62,7 +62,7 @@ fn values_are_read_as_people_write_them() {
     assert_eq!(settings.upload_lifetime, Duration::from_secs(12 * 3600));
     assert_eq!(settings.second_factor_required_for, Some(vec![]));
     assert_eq!(settings.trusted_proxies.len(), 2);
-    assert_eq!(settings.bootstrap_secret.unwrap().expose_secret(), "007");
+    assert_eq!(settings.bootstrap_secret.unwrap().get().expose_secret(), "007");
     assert!(duration("5M").is_err() && duration("30").is_err() && duration("0s").is_err());
 }
 
@@ -111,7 +111,7 @@ fn a_secret_may_come_from_a_file_beside_the_settings() {
     let file = "bootstrap_secret_file = 'secret.txt'";
     let secret = |environment: &[_]| {
         let settings = read(file.as_bytes(), environment, &[]).unwrap();
-        settings.bootstrap_secret.unwrap().expose_secret().to_owned()
+        settings.bootstrap_secret.unwrap().get().expose_secret().to_owned()
     };
     assert_eq!(secret(&[]), "from-a-file");
     assert_eq!(secret(&[("SAFE_AUTH_BOOTSTRAP_SECRET", "direct")]), "direct");
@@ -121,8 +121,14 @@ fn a_secret_may_come_from_a_file_beside_the_settings() {
 #[test]
 fn the_manual_lists_every_setting() {
     let manual = include_str!("../../docs/settings.md");
-    let code =
-        &[include_str!("mod.rs"), include_str!("atproto.rs"), include_str!("gate/mod.rs")].concat();
+    let code = &[
+        include_str!("mod.rs"),
+        include_str!("atproto.rs"),
+        include_str!("gate/mod.rs"),
+        include_str!("storage.rs"),
+        include_str!("alerts.rs"),
+    ]
+    .concat();
     let reads =
         regex_lite::Regex::new(r#"(?:one|list|path|secret|listeners)\("([a-z_.]+)""#).unwrap();
     let keys: Vec<_> = reads.captures_iter(code).map(|found| found[1].to_owned()).collect();

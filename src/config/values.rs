@@ -2,12 +2,10 @@
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
-use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use secrecy::SecretString;
 use tracing::level_filters::LevelFilter;
 use url::{Host, Url};
 
@@ -87,13 +85,9 @@ pub fn log_level(text: &str) -> Result<LevelFilter, Invalid> {
     text.parse().map_err(|_| Invalid::new("must be one of off, error, warn, info, debug, trace"))
 }
 
-pub fn storage_dir(text: &str) -> Result<PathBuf, Invalid> {
-    if !text.contains("://") {
-        return Ok(text.into());
-    }
-    let url = Url::parse(text).ok().filter(|url| url.scheme() == "file");
-    url.and_then(|url| url.to_file_path().ok())
-        .ok_or_else(|| Invalid::new("must be a folder or a file:/// URL; blobs are kept on disk"))
+pub fn count(text: &str) -> Result<usize, Invalid> {
+    let count = text.parse().ok().filter(|count| (1..=1_000_000).contains(count));
+    count.ok_or_else(|| Invalid::new("must be a whole number from 1 to 1000000"))
 }
 
 text_enum! {
@@ -105,44 +99,20 @@ text_enum! {
     }
 }
 
-#[derive(Debug)]
-pub enum Database {
-    Sqlite(PathBuf),
-    Postgres(SecretString),
-}
-
-impl FromStr for Database {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        let invalid = || Invalid::new("must be postgres://user@host/database or sqlite:FILE");
-        let (scheme, rest) = text.split_once(':').ok_or_else(invalid)?;
-        match scheme.to_ascii_lowercase().as_str() {
-            "postgres" | "postgresql" if Url::parse(text).is_ok() => {
-                Ok(Self::Postgres(text.into()))
-            }
-            "sqlite" => match rest.trim_start_matches("//").split('?').next() {
-                None | Some("" | ":memory:") => Err(invalid()),
-                Some(path) => Ok(Self::Sqlite(path.into())),
-            },
-            _ => Err(invalid()),
-        }
-    }
-}
-
 /// A scheme, host and port, as in `https://registry.example.com`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Origin(String);
 
 impl Origin {
     /// How this machine reaches a listener.
-    pub fn local(address: SocketAddr) -> Self {
+    pub fn local(address: SocketAddr, has_tls: bool) -> Self {
         let ip = address.ip();
         let is_local = ip.is_unspecified() || ip == IpAddr::from([127, 0, 0, 1]);
         let authority =
             if is_local { format!("localhost:{}", address.port()) } else { address.to_string() };
         // As a browser writes it, since the two are compared.
-        Self(format!("http://{}", authority.strip_suffix(":80").unwrap_or(&authority)))
+        let (scheme, usual_port) = if has_tls { ("https", ":443") } else { ("http", ":80") };
+        Self(format!("{scheme}://{}", authority.strip_suffix(usual_port).unwrap_or(&authority)))
     }
 
     pub fn is_secure(&self) -> bool {

@@ -131,7 +131,7 @@ impl Chunk {
     }
 
     pub(super) fn key(&self) -> BlobKey {
-        BlobKey::chunk(&self.incident_id, &self.facts.stream_id, self.facts.chunk_index)
+        BlobKey::chunk(&self.incident_id, &self.facts.stream_id, self.facts.chunk_index, &self.id)
     }
 }
 
@@ -144,7 +144,24 @@ impl Evidence {
         mut staged: StagedChunk,
         key: Option<IdempotencyKey>,
     ) -> Result<(Chunk, bool)> {
-        let facts = facts.check(&staged)?;
+        let (facts, id) = (facts.check(&staged)?, ChunkId::generate());
+        let place = BlobKey::chunk(&permit.incident_id, &facts.stream_id, facts.chunk_index, &id);
+        // Now, so that the transaction has no more than a rename to wait for.
+        staged.bytes.prepare(&place).await?;
+        let added = self.keep_chunk(permit, id, facts, &mut staged, key).await;
+        // If this fails it is a stray, and goes with its incident.
+        staged.bytes.discard().await.ok();
+        added
+    }
+
+    async fn keep_chunk(
+        &self,
+        permit: &Permit<can::AddEvidence>,
+        id: ChunkId,
+        facts: ChunkFacts,
+        staged: &mut StagedChunk,
+        key: Option<IdempotencyKey>,
+    ) -> Result<(Chunk, bool)> {
         let key = key.map(|key| self.base.keys.mac("idempotency key", &[key.0.as_bytes()]));
         let (mut tx, status) = self.begin_change(permit).await?;
         // A retry is answered as the first try was, even if the incident has closed since.
@@ -157,7 +174,7 @@ impl Evidence {
         if stream.media_type != facts.media_type {
             return Err(Error::invalid(format!("media_type: the stream is {}", stream.media_type)));
         }
-        let chunk = self.insert_chunk(&mut tx, &stream, &facts, staged.crc32, key).await?;
+        let chunk = self.insert_chunk(&mut tx, &stream, id, &facts, staged.crc32, key).await?;
         self.check_quota(&mut tx, permit).await?;
 
         // Under the incident's lock: a deletion finds the file, and a rival cannot overwrite it.
@@ -171,6 +188,7 @@ impl Evidence {
         &self,
         tx: &mut Tx,
         stream: &Stream,
+        id: ChunkId,
         facts: &ChunkFacts,
         crc32: u32,
         idempotency_hash: Option<Vec<u8>>,
@@ -186,7 +204,7 @@ impl Evidence {
         .bind(&stream.incident_id)
         .bind(&stream.id)
         .bind(facts.chunk_index)
-        .bind(ChunkId::generate())
+        .bind(id)
         .bind(stream.chunk_count + 1)
         .bind(facts.media_type)
         .bind(facts.byte_size)

@@ -1,16 +1,20 @@
 //! Deletion ends access at once, and a job then removes the bytes and rows until none is left.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 use sqlx::AnyExecutor;
 use utoipa::ToSchema;
 
 use super::{Evidence, IncidentStatus};
 use crate::audit::{Action, Entry, Outcome};
-use crate::blobs::BlobKey;
+use crate::blobs::{BlobKey, pause};
 use crate::error::{Code, Error, Result};
-use crate::jobs::JobKind;
+use crate::jobs::{JobKind, Next};
 use crate::policy::{Actor, Hidden, Permit, can};
 use crate::types::{IncidentId, ReasonCode, Timestamp, text_enum};
+
+const PAUSE_POLL: Duration = Duration::from_secs(10);
 
 text_enum! {
     DeletionState {
@@ -50,7 +54,10 @@ pub struct Deletion {
 }
 
 /// In the order that their references allow. The long tables go in batches, to let others write.
-const PURGE: [&str; 6] = [
+const PURGE: [&str; 9] = [
+    "DELETE FROM escalations WHERE incident_id = $1",
+    "DELETE FROM escrowed_keys WHERE incident_id = $1",
+    "DELETE FROM release_requests WHERE incident_id = $1",
     "DELETE FROM wrapped_keys WHERE incident_id = $1",
     "DELETE FROM sharing_grants WHERE incident_id = $1",
     "DELETE FROM viewer_links WHERE incident_id = $1",
@@ -144,13 +151,16 @@ impl Evidence {
     }
 
     /// The job. It is safe to repeat from any point.
-    pub async fn purge(&self, id: &IncidentId) -> Result<()> {
+    pub async fn purge(&self, id: &IncidentId) -> Result<Next> {
+        if pause::is_on(self.base.store.reader(), self.base.now()).await? {
+            return Ok(Next::AgainAt(self.base.now() + PAUSE_POLL));
+        }
         self.set_deletion_state(id, DeletionState::Deleting).await?;
         let purged = self.remove_everything(id).await;
         if purged.is_err() {
             self.set_deletion_state(id, DeletionState::Failed).await?;
         }
-        purged
+        purged.map(|()| Next::Done)
     }
 
     async fn remove_everything(&self, id: &IncidentId) -> Result<()> {
@@ -198,12 +208,15 @@ impl Evidence {
         tx.commit().await
     }
 
-    /// Asks for the deletion of each incident that has been closed for longer than is kept.
+    /// Asks for the deletion of each incident that has been closed for longer than is kept. A running
+    /// timer holds that off, or a device could end one by closing its incident.
     pub async fn apply_retention(&self) -> Result<()> {
         let Some(period) = self.base.settings.evidence_retention else { return Ok(()) };
         let cutoff = self.base.now().millis() - period.as_millis() as i64;
         while let Some(id) = sqlx::query_scalar(
-            "SELECT id FROM incidents WHERE deletion_state IS NULL AND closed_at <= $1 LIMIT 1",
+            "SELECT id FROM incidents WHERE deletion_state IS NULL AND closed_at <= $1 AND NOT EXISTS
+                 (SELECT 1 FROM escalations WHERE incident_id = id AND (next_step_at IS NOT NULL OR fired_at > $1))
+             LIMIT 1",
         )
         .bind(cutoff)
         .fetch_optional(self.base.store.reader())

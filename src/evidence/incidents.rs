@@ -7,26 +7,17 @@ use utoipa::ToSchema;
 use super::Evidence;
 use crate::audit::{Action, Entry};
 use crate::error::{Code, Error, Result};
-use crate::policy::{Ability, Hidden, IncidentFacts, Permit, can};
+use crate::policy::{Ability, Hidden, IncidentFacts, Permit, authorize, can};
 use crate::store::Tx;
 use crate::types::{
-    AccountId, Cursor, Flag, IncidentId, Label, Page, PageRequest, Text, Timestamp, TokenId,
-    text_enum,
+    AccountId, Cursor, Flag, IdSeed, IncidentId, IncidentMode, Label, Page, PageRequest, Text,
+    Timestamp, TokenId, text_enum,
 };
 
 text_enum! {
     IncidentStatus {
         Open = "open",
         Closed = "closed",
-    }
-}
-
-text_enum! {
-    IncidentMode {
-        Emergency = "emergency",
-        InteractionRecord = "interaction_record",
-        SafetyCheck = "safety_check",
-        EvidenceNote = "evidence_note",
     }
 }
 
@@ -63,6 +54,8 @@ text_enum! {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewIncident {
+    /// The ID is derived from it, and repeating it gives the same incident.
+    id_seed: Option<IdSeed>,
     client_label: Option<Label>,
     /// Not encrypted: the server can read it.
     notes: Option<Text>,
@@ -169,19 +162,23 @@ impl Evidence {
         Ok(())
     }
 
+    /// Also says whether it is new. It is not if an earlier try with its seed got through.
     pub async fn open_incident(
         &self,
+        tx: &mut Tx,
         permit: &Permit<can::OpenIncident>,
         new: NewIncident,
-    ) -> Result<Incident> {
-        let mut tx = self.base.store.begin().await?;
-        let incident: Incident = sqlx::query_as(with_incident!(
+    ) -> Result<(Incident, bool)> {
+        let id = new
+            .id_seed
+            .map_or_else(IncidentId::generate, |seed| seed.incident_id(&permit.account_id));
+        let opened = sqlx::query_as(with_incident!(
             "INSERT INTO incidents (id, owner_id, device_id, client_label, notes, incident_mode,
                  capture_profile, escalation_policy, sharing_state, status, created_at, updated_at)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, 'open', $10, $10) RETURNING",
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, 'open', $10, $10) ON CONFLICT DO NOTHING RETURNING",
             ""
         ))
-        .bind(IncidentId::generate())
+        .bind(&id)
         .bind(&permit.account_id)
         .bind(permit.actor().token_id())
         .bind(new.client_label)
@@ -191,10 +188,18 @@ impl Evidence {
         .bind(new.escalation_policy)
         .bind(new.sharing_state)
         .bind(self.base.now())
-        .fetch_one(tx.db())
+        .fetch_optional(tx.db())
         .await?;
-        self.base.commit(tx, Entry::allowed(permit, Action::IncidentOpen).on(&incident.id)).await?;
-        Ok(incident)
+        let Some(incident) = opened else {
+            authorize::<can::AddEvidence>(
+                permit.actor(),
+                self.facts(id.clone()).await?,
+                self.base.now(),
+            )?;
+            return Ok((Incident::load(tx.db(), &id).await?, false));
+        };
+        self.base.audit.record(tx, Entry::allowed(permit, Action::IncidentOpen).on(&id)).await?;
+        Ok((incident, true))
     }
 
     /// The caller's own, newest first. A device sees those that it opened.

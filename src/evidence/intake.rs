@@ -12,7 +12,7 @@ use crate::error::{Code, Error, Result};
 use crate::policy::{Permit, can};
 use crate::types::{AccountId, Algorithm, Digest, Hasher};
 
-/// Bytes that are synced and measured. Dropping it removes them.
+/// Bytes that are measured. Dropping it removes them.
 pub struct StagedChunk {
     pub(super) bytes: Box<dyn Staged>,
     pub(super) digest: Digest,
@@ -85,8 +85,6 @@ impl Evidence {
         let mut bytes = self.storage.scratch().await?;
         let mut hasher = Hasher::new(Algorithm::Sha256);
         ingest(&mut *bytes, &mut hasher, body.boxed(), self.base.settings.max_chunk_size).await??;
-        // Now, so that the transaction that publishes it has only a rename to wait for.
-        bytes.sync(self.base.now()).await?;
         let crc32 = lock(&intake).crc32.clone().finalize();
         Ok(StagedChunk { bytes, digest: hasher.finish(), crc32, _counted: intake })
     }

@@ -20,6 +20,7 @@ pub use self::deletion::{Deletion, DeletionRequest};
 pub use self::incidents::{Incident, IncidentStatus, NewIncident};
 use self::intake::StagedBytes;
 pub use self::intake::StagedChunk;
+pub use self::reading::Playlist;
 pub use self::streams::{NewStream, Stream, StreamStatus};
 pub use self::summary::Summary;
 pub use self::unowned::{Disposition, IncidentCounts, Reassignment};

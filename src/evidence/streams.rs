@@ -8,7 +8,7 @@ use super::Evidence;
 use crate::audit::{Action, Entry};
 use crate::error::{Code, Error, Result};
 use crate::policy::{Ability, IncidentFacts, Permit, can};
-use crate::types::{IncidentId, Label, MediaType, StreamId, Timestamp, text_enum};
+use crate::types::{IdSeed, IncidentId, Label, MediaType, StreamId, Timestamp, text_enum};
 
 /// Which is also what lets an incident's streams be listed whole.
 const MAX_STREAMS: i64 = 1000;
@@ -24,6 +24,8 @@ text_enum! {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewStream {
+    /// The ID is derived from it, and repeating it gives the same stream.
+    id_seed: Option<IdSeed>,
     media_type: MediaType,
     label: Option<Label>,
 }
@@ -73,6 +75,17 @@ impl Stream {
             .ok_or_else(|| Error::not_found("stream"))
     }
 
+    pub(super) async fn all(
+        db: impl AnyExecutor<'_>,
+        incident_id: &IncidentId,
+    ) -> Result<Vec<Self>> {
+        let query = sqlx::query_as(with_stream!(
+            "SELECT",
+            "FROM streams WHERE incident_id = $1 ORDER BY created_at, id"
+        ));
+        Ok(query.bind(incident_id).fetch_all(db).await?)
+    }
+
     pub(super) fn check_open(&self) -> Result<()> {
         match self.status {
             StreamStatus::Open => Ok(()),
@@ -93,13 +106,19 @@ impl Evidence {
         new: NewStream,
     ) -> Result<Stream> {
         let mut tx = self.begin_adding(permit).await?;
+        let id =
+            new.id_seed.map_or_else(StreamId::generate, |seed| seed.stream_id(&permit.incident_id));
+        match Stream::load(tx.db(), &permit.incident_id, &id).await {
+            Err(error) if error.code() == Code::NotFound => {}
+            earlier => return earlier,
+        }
         tx.check_room("streams", "incident_id", &permit.incident_id, MAX_STREAMS).await?;
         let stream: Stream = sqlx::query_as(with_stream!(
             "INSERT INTO streams (id, incident_id, media_type, label, status, created_at, updated_at)
              VALUES ($1, $2, $3, $4, 'open', $5, $5) RETURNING",
             ""
         ))
-        .bind(StreamId::generate())
+        .bind(id)
         .bind(&permit.incident_id)
         .bind(new.media_type)
         .bind(new.label)
@@ -117,13 +136,7 @@ impl Evidence {
         &self,
         permit: &Permit<A>,
     ) -> Result<Vec<Stream>> {
-        let mut streams: Vec<Stream> = sqlx::query_as(with_stream!(
-            "SELECT",
-            "FROM streams WHERE incident_id = $1 ORDER BY created_at, id"
-        ))
-        .bind(&permit.incident_id)
-        .fetch_all(self.base.store.reader())
-        .await?;
+        let mut streams = Stream::all(self.base.store.reader(), &permit.incident_id).await?;
         streams.retain(|stream| permit.reaches(&stream.id, self.base.now()));
         Ok(streams)
     }

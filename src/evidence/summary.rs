@@ -30,7 +30,7 @@ pub struct Summary {
 #[derive(Serialize, ToSchema)]
 #[schema(as = IncidentOutline)]
 pub struct Outline {
-    id: IncidentId,
+    pub id: IncidentId,
     pub status: IncidentStatus,
     pub client_label: Option<Label>,
     pub created_at: Timestamp,

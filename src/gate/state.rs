@@ -10,8 +10,9 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use super::alone::Alone;
 use crate::app::App;
 use crate::clock::SystemClock;
-use crate::config::{IssuerKeys, IssuerSettings, Settings, Source};
+use crate::config::{IssuerKeys, IssuerSettings, Live, Settings, Source};
 use crate::error::{Error, Result};
+use crate::foundation::IfNew;
 use crate::http::gate::Embedded;
 use crate::policy::{Demands, Permit, can};
 
@@ -105,14 +106,15 @@ async fn open_app(settings_file: &Path) -> Result<Arc<App>> {
         return Err(Error::setup(format!("there is no store in {}", settings.data_dir.display())));
     }
     settings.adopt_served_origin();
-    App::open(settings, SystemClock::shared()).await
+    App::open(settings, SystemClock::shared(), IfNew::Refuse).await
 }
 
 impl GateBuilder {
     /// Believes tokens that are signed with this shared secret, as a PDS's own are.
     pub fn hs256_secret(mut self, secret: impl Into<String>) -> Self {
-        let keys =
-            Some(secret.into()).filter(|it| !it.is_empty()).map(|it| IssuerKeys::Hs256(it.into()));
+        let keys = Some(secret.into())
+            .filter(|it| !it.is_empty())
+            .map(|it| IssuerKeys::Hs256(Live::fixed(it.into())));
         let keys = keys.ok_or_else(|| Error::setup("hs256_secret is empty"));
         self.issuers.push(keys.map(|keys| IssuerSettings { keys, issuer: None, audience: None }));
         self

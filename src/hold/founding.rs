@@ -36,8 +36,10 @@ impl Hold {
         let mac = |secret: &SecretString| {
             self.base.keys.mac("bootstrap secret", &[secret.expose_secret().trim().as_bytes()])
         };
-        let knows_bootstrap_secret = (self.base.settings.bootstrap_secret.as_ref())
-            .is_some_and(|secret| verify_slices_are_equal(&mac(secret), &mac(typed)).is_ok());
+        let knows_bootstrap_secret =
+            (self.base.settings.bootstrap_secret.as_ref()).is_some_and(|secret| {
+                verify_slices_are_equal(&mac(&secret.get()), &mac(typed)).is_ok()
+            });
         Ok(authorize(&Actor::Anonymous, Founding { knows_bootstrap_secret }, self.base.now())?)
     }
 

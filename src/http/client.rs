@@ -1,6 +1,7 @@
 //! Where a request came from. Forwarding headers count only from a trusted proxy.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
 
 use axum::http::header::{HOST, USER_AGENT};
 use axum::http::{HeaderMap, HeaderValue, Request};
@@ -12,20 +13,49 @@ use crate::policy::Carrier;
 
 #[derive(Clone)]
 pub struct Client {
-    /// For IPv6 its /64, since one subscriber has all of that.
+    /// As [`subscriber`] gives it.
     pub address: IpAddr,
     host: Option<HeaderValue>,
-    /// Whether a trusted proxy says that it came by https.
+    /// Whether it came by https, or a trusted proxy says that it did.
     pub secure: bool,
+    pub has_certificate: bool,
+    /// The certificate's names, unless it may have been shown on someone else's behalf: a browser shows
+    /// its own for any site's request, and a proxy for any client's.
+    pub certified_as: Option<Arc<[String]>>,
 }
 
+/// The other end of a connection.
+#[derive(Clone)]
+pub struct Peer {
+    pub address: SocketAddr,
+    pub has_tls: bool,
+    /// Those of its certificate, if it showed one. That has been verified.
+    pub certified_names: Option<Arc<[String]>>,
+}
+
+impl Peer {
+    pub fn plain(address: SocketAddr) -> Self {
+        Self { address, has_tls: false, certified_names: None }
+    }
+}
+
+/// Only browsers and proxies send these.
+const SIGNS_OF_A_GO_BETWEEN: [&str; 5] =
+    ["origin", "sec-fetch-site", "x-forwarded-for", "forwarded", "via"];
+
 impl Client {
-    pub fn of<B>(request: &Request<B>, peer: SocketAddr, trusted_proxies: &[IpNet]) -> Self {
+    pub fn of<B>(request: &Request<B>, peer: Peer, trusted_proxies: &[IpNet]) -> Self {
         let is_trusted = |address: IpAddr| trusted_proxies.iter().any(|net| net.contains(&address));
         let headers = request.headers();
-        let mut address = peer.ip().to_canonical();
-        let secure = is_trusted(address)
-            && headers.get("x-forwarded-proto").is_some_and(|proto| proto == "https");
+        let mut address = peer.address.ip().to_canonical();
+        let secure = peer.has_tls
+            || is_trusted(address)
+                && headers.get("x-forwarded-proto").is_some_and(|proto| proto == "https");
+        let has_certificate = peer.certified_names.is_some();
+        let certified_as = peer.certified_names.filter(|_| {
+            !is_trusted(address)
+                && !SIGNS_OF_A_GO_BETWEEN.iter().any(|name| headers.contains_key(*name))
+        });
 
         // From the right: each trusted proxy vouches for the hop before it, and for no more.
         let hops = headers.get_all("x-forwarded-for").into_iter().rev();
@@ -35,10 +65,8 @@ impl Client {
                 _ => break,
             }
         }
-        if let IpAddr::V6(v6) = address {
-            address = Ipv6Addr::from_bits(v6.to_bits() >> 64 << 64).into();
-        }
-        Self { address, host: headers.get(HOST).cloned(), secure }
+        let address = subscriber(address);
+        Self { address, host: headers.get(HOST).cloned(), secure, has_certificate, certified_as }
     }
 
     /// The configured `base_url`, or else the server as this client named it.
@@ -48,6 +76,14 @@ impl Client {
         }
         let scheme = if self.secure { "https" } else { "http" };
         format!("{scheme}://{}", self.host.as_ref()?.to_str().ok()?).parse().ok()
+    }
+}
+
+/// For IPv6 its /64, since one subscriber has all of that.
+pub fn subscriber(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
+        IpAddr::V6(v6) => Ipv6Addr::from_bits(v6.to_bits() >> 64 << 64).into(),
+        v4 => v4,
     }
 }
 
@@ -94,7 +130,9 @@ mod tests {
             .iter()
             .fold(Request::builder(), |request, hops| request.header("x-forwarded-for", *hops));
         let trusted = ["127.0.0.0/24".parse().unwrap()];
-        Client::of(&request.body(()).unwrap(), peer.parse().unwrap(), &trusted).address.to_string()
+        Client::of(&request.body(()).unwrap(), Peer::plain(peer.parse().unwrap()), &trusted)
+            .address
+            .to_string()
     }
 
     #[test]

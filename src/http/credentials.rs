@@ -38,7 +38,10 @@ async fn identify(web: &Web, accepts: Accepts, parts: &Parts) -> Result<Actor> {
             match bearer? {
                 Some(_) if jar.get(Cookie::Session).is_some() => Err(ambiguous()),
                 Some(bearer) => web.identity.authenticate(bearer).await,
-                None => by_cookie(web, &jar).await,
+                None if jar.get(Cookie::Session).is_some() => by_cookie(web, &jar).await,
+                None => {
+                    by_certificate(web, parts.extensions.get()).await?.ok_or_else(not_signed_in)
+                }
             }
         }
         Accepts::Service | Accepts::ServiceOrNone => {
@@ -67,7 +70,7 @@ async fn identify(web: &Web, accepts: Accepts, parts: &Parts) -> Result<Actor> {
                 demands.is_ok_and(|all| all.iter().all(|demand| demand.rules.is_none()))
             };
             // The service may well have credentials of its own there, which mean nothing to the gate.
-            at_the_gate(web, parts, target)
+            Box::pin(at_the_gate(web, parts, target))
                 .await
                 .or_else(|error| is_open().then_some(Actor::Anonymous).ok_or(error))
         }
@@ -127,6 +130,13 @@ async fn by_service_token(web: &Web, parts: &Parts, jwt: &str) -> Result<Actor> 
 fn limit_service_tokens(web: &Web, parts: &Parts) -> Result<()> {
     let address = parts.extensions.get().map(|client: &Client| client.address);
     web.limiter().admit_service_token(address.unwrap_or(std::net::Ipv4Addr::UNSPECIFIED.into()))
+}
+
+pub async fn by_certificate(web: &Web, client: Option<&Client>) -> Result<Option<Actor>> {
+    match client.and_then(|client| client.certified_as.as_ref()) {
+        Some(names) => Box::pin(web.identity.authenticate_certificate(web.listener(), names)).await,
+        None => Ok(None),
+    }
 }
 
 pub async fn by_cookie(web: &Web, jar: &Jar) -> Result<Actor> {

@@ -64,7 +64,11 @@ impl Dialect {
             Listener::Public => {
                 under("/account") || under("/auth/oauth") || is_browser && !under("/v1")
             }
-            Listener::Private if under("/admin/api") || under("/admin/health") => false,
+            Listener::Private
+                if under("/admin/api") || under("/admin/health") || under("/admin/metrics") =>
+            {
+                false
+            }
             Listener::Private => under("/admin") || is_browser,
         };
         // A page's script asks for JSON.

@@ -10,15 +10,16 @@ use utoipa::IntoParams;
 
 use super::Web;
 use super::extract::{Path, Query};
-use super::reply::Reply;
+use super::reply::{Reply, ok};
 use super::route::Route;
 use crate::audit::Action;
-use crate::evidence::Download;
+use crate::error::Result;
+use crate::evidence::{Download, Playlist};
 use crate::policy::{Permit, can};
 use crate::types::{ChunkIndex, Yes};
 
 /// `whole` is the last part of the path to the whole incident's bundle.
-pub fn routes(incident: &str, whole: &str) -> [Route; 3] {
+pub fn routes(incident: &str, whole: &str) -> [Route; 4] {
     [
         Route::get(format!("{incident}/{whole}"), bundle)
             .does(Action::BundleRead, "Download the incident's finished streams as a ZIP")
@@ -26,8 +27,14 @@ pub fn routes(incident: &str, whole: &str) -> [Route; 3] {
         Route::get(format!("{incident}/streams/{{stream_id}}/download"), bundle)
             .does(Action::BundleRead, "Download one stream as a ZIP")
             .query::<Partial>(),
+        Route::get(format!("{incident}/streams/{{stream_id}}/chunks"), playlist)
+            .does(Action::IncidentRead, "List a stream's chunks, as a player needs them")
+            .query::<Piecemeal>()
+            .query::<After>()
+            .reply::<Playlist>(),
         Route::get(format!("{incident}/streams/{{stream_id}}/chunks/{{chunk_index}}"), chunk)
-            .does(Action::ChunkRead, "Download one chunk's ciphertext"),
+            .does(Action::ChunkRead, "Download one chunk's ciphertext")
+            .query::<Piecemeal>(),
     ]
 }
 
@@ -40,6 +47,32 @@ struct Partial {
     partial: Yes,
 }
 
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Piecemeal {
+    /// Only if the stream is complete, which is all that a link that is not live may ask.
+    #[serde(default)]
+    #[param(value_type = Option<bool>)]
+    complete: Yes,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct After {
+    /// The last index that the caller has.
+    after: Option<u32>,
+}
+
+impl Piecemeal {
+    fn unfinished(
+        &self,
+        web: &Web,
+        permit: &Permit<can::ReadCiphertext>,
+    ) -> Result<Option<Permit<can::ReadUnfinished>>> {
+        Ok((!self.complete.0).then(|| permit.also(web.base.now())).transpose()?)
+    }
+}
+
 async fn bundle(
     State(web): State<Web>,
     permit: Permit<can::ReadCiphertext>,
@@ -49,15 +82,30 @@ async fn bundle(
     send("application/zip", web.evidence.bundle(&permit, partial.as_ref()).await?)
 }
 
-async fn chunk(
+async fn playlist(
     State(web): State<Web>,
-    permit: Permit<can::ReadUnfinished>,
-    Path(index): Path<ChunkIndex>,
+    permit: Permit<can::ReadCiphertext>,
+    Query(query): Query<Piecemeal>,
+    Query(After { after }): Query<After>,
 ) -> Reply {
-    send("application/octet-stream", web.evidence.read_chunk(&permit, index).await?)
+    let unfinished = query.unfinished(&web, &permit)?;
+    ok(web.evidence.playlist(&permit, unfinished.as_ref(), after.unwrap_or_default()).await?)
 }
 
-fn send(media_type: &str, Download { name, length, content }: Download) -> Reply {
+async fn chunk(
+    State(web): State<Web>,
+    permit: Permit<can::ReadCiphertext>,
+    Path(index): Path<ChunkIndex>,
+    Query(query): Query<Piecemeal>,
+) -> Reply {
+    let unfinished = query.unfinished(&web, &permit)?;
+    send(
+        "application/octet-stream",
+        web.evidence.read_chunk(&permit, unfinished.as_ref(), index).await?,
+    )
+}
+
+pub fn send(media_type: &str, Download { name, length, content }: Download) -> Reply {
     let headers = [
         (CONTENT_TYPE, media_type.to_owned()),
         (CONTENT_LENGTH, length.to_string()),

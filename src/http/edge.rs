@@ -1,7 +1,7 @@
 //! What happens to every request, routed or not: an ID, a log line, the error's dialect, and the
 //! headers that keep a browser from doing anything clever with the reply.
 
-use std::net::SocketAddr;
+use std::time::Duration;
 
 use axum::Router;
 use axum::extract::Request;
@@ -10,14 +10,16 @@ use axum::http::header::{
     X_FRAME_OPTIONS,
 };
 use axum::http::{HeaderName, HeaderValue, Method};
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use tower::{Layer, ServiceExt};
 
-use super::client::Client;
+use super::client::{Client, Peer};
 use super::dialect::{Dialect, Failure};
 use super::guard::Caller;
-use super::{Web, cors, oci, pages, viewer};
+use super::{Web, admin, cors, oci, pages, viewer};
 use crate::audit::Action;
+use crate::error::{Code, Error};
+use crate::policy::Listener;
 use crate::types::random;
 
 /// A handler may set any of these itself. The sandbox matters because layers are anyone's bytes.
@@ -33,7 +35,7 @@ static DEFAULT_HEADERS: [(HeaderName, HeaderValue); 5] = [
 ];
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
-pub async fn handle(web: Web, router: Router, peer: SocketAddr, mut request: Request) -> Response {
+pub async fn handle(web: Web, router: Router, peer: Peer, mut request: Request) -> Response {
     let started = web.base.clock.monotonic();
     let request_id = random::request_id();
     let client = Client::of(&request, peer, &web.base.settings.trusted_proxies);
@@ -49,6 +51,10 @@ pub async fn handle(web: Web, router: Router, peer: SocketAddr, mut request: Req
     request.extensions_mut().insert(client.clone());
 
     let Ok(mut response) = match cors::layer_for(&web, &request) {
+        _ if lacks_certificate(&web, &client, uri.path()) => {
+            Ok(Error::new(Code::CertificateRequired, "this listener takes a client certificate")
+                .into_response())
+        }
         Some(cors) => Box::pin(cors.layer(router).oneshot(request)).await,
         None if dialect == Dialect::Page => {
             Ok(Box::pin(pages::serve(&web, router, request, &request_id)).await)
@@ -67,8 +73,27 @@ pub async fn handle(web: Web, router: Router, peer: SocketAddr, mut request: Req
         headers.insert(REQUEST_ID, value);
     }
     let elapsed = web.base.clock.monotonic() - started;
+    count(&web, &response, elapsed);
     log(&request_id, &method, &response, elapsed.as_micros() as f64 / 1000.0);
     response
+}
+
+/// A probe has none to show, and is told only up or down.
+fn lacks_certificate(web: &Web, client: &Client, path: &str) -> bool {
+    web.listener() == Listener::Private
+        && web.base.settings.tls(Listener::Private).is_some_and(|tls| tls.asks_for_certificates)
+        && !client.has_certificate
+        && !admin::PROBES.contains(&path)
+}
+
+fn count(web: &Web, response: &Response, took: Duration) {
+    let route = response.extensions().get::<Caller>().map(|caller| &caller.route);
+    let (method, path) = route.map_or(("", "none"), |it| (it.method.as_str(), it.path.as_str()));
+    web.base.metrics.count_request(
+        [web.listener().name(), method, path],
+        response.status().as_str(),
+        took,
+    );
 }
 
 /// The route's pattern, never its URL: a URL can hold a name or a secret.

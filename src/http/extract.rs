@@ -16,10 +16,10 @@ use crate::identity::{Arrival, RelyingParty};
 use crate::policy::{Carrier, Hidden};
 use crate::registry::unknown_upload;
 use crate::types::{
-    AccountId, BarredId, ChunkIndex, CrewId, Digest, GrantId, IncidentId, Invalid, JobId, LinkId,
-    NamespaceName, PasskeyId, PublicKeyId, RelationshipId, RepositoryId, RepositoryName,
-    ResourceId, RoleGrantId, SessionId, SharingGrantId, StreamId, TokenId, UploadId, WrappedKeyId,
-    json,
+    AccountId, BarredId, ChunkIndex, CrewId, Digest, GrantId, IncidentId, IncidentMode, Invalid,
+    JobId, LinkId, NamespaceName, PasskeyId, PublicKeyId, RelationshipId, ReleaseId, RepositoryId,
+    RepositoryName, ResourceId, RoleGrantId, SessionId, SharingGrantId, StreamId, TokenId,
+    UploadId, WrappedKeyId, json,
 };
 
 pub fn caller(extensions: &Extensions) -> Result<&Caller> {
@@ -131,6 +131,8 @@ path_parts! {
     ChunkIndex = "chunk_index", |_| Error::not_found("chunk");
     RelationshipId = "relationship_id", |_| Error::not_found("relationship");
     PublicKeyId = "key_id", |_| Error::not_found("key");
+    ReleaseId = "request_id", |_| Error::not_found("request");
+    IncidentMode = "incident_mode", |_| Error::not_found("mode");
     UploadId = "upload_id", |_| unknown_upload();
     RepositoryName = "name", |why: Invalid| Error::new(Code::NameInvalid, why.to_string());
     NamespaceName = "namespace", |why: Invalid| Error::invalid(why.to_string());

@@ -1,8 +1,10 @@
-//! Enforces a route's row: authenticates, limits the rate, checks for forgery, and audits
+//! Enforces a route's row: authenticates, limits the rate and the load, checks for forgery, and audits
 //! whatever is refused.
 
 use std::net::IpAddr;
+use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::body::Body;
 use axum::extract::{Request, State};
@@ -23,6 +25,8 @@ use super::{Web, body, csrf};
 use crate::audit::{Action, Entry, Outcome};
 use crate::error::{Code, Error, Result};
 use crate::policy::{Actor, Carrier, Denial, Rule, Server, authorize, can};
+use crate::room::Turn;
+use crate::store::PATIENCE;
 use crate::types::random;
 
 /// Who is calling which route. Every handler can extract it.
@@ -45,12 +49,10 @@ pub async fn guard(
     let (mut parts, body) = request.into_parts();
     let new_visitor = welcome(&web, &caller.route, &mut parts);
     let mut response = match admit(&web, &mut caller, parts, body).await {
-        Err(error) => error.into_response(),
-        Ok(request) if request.method().is_safe() => next.run(request).await,
-        // A change runs to its end even if the caller hangs up, so none is left half made.
-        Ok(request) => {
-            web.tasks().spawn(next.run(request)).await.map_err(Error::from).into_response()
+        Ok((request, turn)) => {
+            run(&web, &caller.route, next.run(request), turn).await.into_response()
         }
+        Err(error) => error.into_response(),
     };
     if let (Some(action), Some(Failure(error))) = (caller.route.action, response.extensions().get())
         && let Some(entry) = refusal(&caller.actor, action, error)
@@ -71,6 +73,31 @@ pub async fn guard(
     response
 }
 
+async fn run(
+    web: &Web,
+    route: &Spec,
+    handling: impl Future<Output = Response> + Send + 'static,
+    turn: Turn,
+) -> Result<Response> {
+    let store = &web.base.store;
+    if route.action.is_none() {
+        return Ok(handling.await);
+    }
+    if route.method.is_safe() {
+        return store.unless_lost(Duration::ZERO, handling).await;
+    }
+    // A change runs to its end even if the caller hangs up, so none is left half made.
+    let change = web.tasks().spawn({
+        let store = store.clone();
+        async move { (store.unless_lost(PATIENCE, handling).await, turn).0 }
+    });
+    match route.body {
+        // These need the database only at their end, and it may be back by then.
+        BodyKind::Blob | BodyKind::Chunk => change.await?,
+        _ => store.unless_lost(Duration::ZERO, change).await??,
+    }
+}
+
 /// Gives a first visit its cookie, as if it had brought it, so that its forms can be bound to it.
 fn welcome(web: &Web, route: &Spec, parts: &mut Parts) -> Option<(Jar, String)> {
     let jar = (route.accepts == Accepts::CookieOrNone).then(|| Jar::of(web, parts))?;
@@ -84,29 +111,37 @@ async fn admit(
     caller: &mut Caller,
     mut parts: Parts,
     mut body: Body,
-) -> Result<Request> {
+) -> Result<(Request, Turn)> {
     let route = caller.route.clone();
-    let authenticated = authenticate(web, route.accepts, &parts).await;
+    let mut turn = web.take_turn(caller)?;
+    let authenticated = identify(web, &route, &parts).await;
     caller.actor = authenticated.as_ref().map_or(Actor::Anonymous, Actor::clone);
     web.limiter().admit(caller)?;
     check_kind(&authenticated?, route.accepts)?;
     check_query(&route, parts.uri.query())?;
 
+    let mut document = Bytes::new();
+    let can_be_revoked =
+        matches!(caller.actor, Actor::Service(_)) || caller.actor.own_principal().is_some();
+    if route.body != BodyKind::None {
+        // Nobody keeps a turn by being slow to send, but an upload, which has room of its own.
+        drop(turn);
+        let upload = web.wait_to_upload(caller).await?;
+        if route.body.is_document() && (can_be_revoked || route.body != BodyKind::Manifest) {
+            document = body::collect(body::limited(web, route.body, body)?).await?;
+            body = document.clone().into();
+        }
+        turn = upload.map_or_else(|| web.take_turn(caller), Ok)?;
+    }
     // A body can be trickled in for days. Unless it is a stream of content, the credential and
     // then the policy are judged once it is all here, so no request outlives a revocation.
-    let mut document = Bytes::new();
-    let is_service = matches!(caller.actor, Actor::Service(_));
-    if route.body.is_document()
-        && (route.is_page || is_service || caller.actor.own_principal().is_some())
-    {
-        document = body::collect(body::limited(web, route.body, body)?).await?;
-        body = document.clone().into();
+    if route.body.is_document() && (route.is_page || can_be_revoked) {
         caller.actor = match &caller.actor {
             // Its token is spent by now.
             Actor::Service(delegator) => {
                 web.identity.delegate(delegator.did.clone(), delegator.until).await?
             }
-            _ => authenticate(web, route.accepts, &parts).await?,
+            _ => identify(web, &route, &parts).await?,
         };
     }
     if !parts.method.is_safe() {
@@ -116,7 +151,23 @@ async fn admit(
         authorize::<can::ActSensitively>(&caller.actor, Server, web.base.now())?;
     }
     parts.extensions.insert(caller.clone());
-    Ok(Request::from_parts(parts, body))
+    Ok((Request::from_parts(parts, body), turn))
+}
+
+async fn identify(web: &Web, route: &Spec, parts: &Parts) -> Result<Actor> {
+    let store = &web.base.store;
+    // Pinned, so that the future which every request moves holds it once and not twice.
+    let identifying = pin!(async {
+        if route.action.is_some() {
+            store.check_reachable()?;
+            // The caller's last request may have gone to another node, and this one must see what it did.
+            if web.base.settings.may_have_peers() {
+                Box::pin(store.confirm_caches()).await?;
+            }
+        }
+        authenticate(web, route.accepts, parts).await
+    });
+    store.unless_lost(Duration::ZERO, identifying).await?
 }
 
 /// Gives the fields of a page's form.

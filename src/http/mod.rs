@@ -1,6 +1,7 @@
 //! The two listeners. A request passes [`edge`], then its route's [`guard`], then a handler.
 
 mod admin;
+mod assets;
 mod body;
 mod client;
 mod cookies;
@@ -16,8 +17,9 @@ mod extract;
 pub mod gate;
 mod guard;
 mod html;
+mod load;
 mod multipart;
-mod oci;
+pub mod oci;
 mod openapi;
 mod pages;
 mod permits;
@@ -39,8 +41,9 @@ use axum::middleware::from_fn_with_state;
 use tokio_util::task::TaskTracker;
 use tower_http::catch_panic::CatchPanicLayer;
 
+use self::load::Load;
 use self::rate_limit::RateLimiter;
-use self::route::Route;
+use self::route::{Feature, Route};
 pub use self::server::Listeners;
 use crate::app::App;
 use crate::error::{Code, Error};
@@ -74,6 +77,7 @@ struct Shared {
     app: Arc<App>,
     listener: Listener,
     limiter: RateLimiter,
+    load: Load,
     subscribers: xrpc::Subscribers,
     /// Connections and changes under way, which a shutdown waits for.
     tasks: TaskTracker,
@@ -89,8 +93,15 @@ impl Deref for Web {
 
 impl Web {
     fn new(app: Arc<App>, listener: Listener, tasks: TaskTracker) -> Self {
-        let limiter = RateLimiter::new(&app.base);
-        Self(Arc::new(Shared { app, listener, limiter, subscribers: Default::default(), tasks }))
+        let (limiter, load) = (RateLimiter::new(&app.base), Load::new(&app.base.settings));
+        Self(Arc::new(Shared {
+            app,
+            listener,
+            limiter,
+            load,
+            subscribers: Default::default(),
+            tasks,
+        }))
     }
 
     fn listener(&self) -> Listener {
@@ -107,10 +118,14 @@ impl Web {
 
     /// Its part of the table, without what the settings leave off.
     fn routes(&self) -> impl Iterator<Item = Route> + use<> {
-        let has_atproto = self.base.settings.atproto.is_some();
-        routes(self.listener())
-            .into_iter()
-            .filter(move |route| has_atproto || !route.spec.needs_atproto)
+        let settings = &self.base.settings;
+        let (has_atproto, has_break_glass) =
+            (settings.atproto.is_some(), settings.break_glass.is_some());
+        routes(self.listener()).into_iter().filter(move |route| match route.spec.needs {
+            Some(Feature::Atproto) => has_atproto,
+            Some(Feature::BreakGlass) => has_break_glass,
+            None => true,
+        })
     }
 
     fn router(&self) -> Router {

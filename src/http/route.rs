@@ -66,6 +66,13 @@ impl BodyKind {
     }
 }
 
+/// What the settings can leave off, and its routes with it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Feature {
+    Atproto,
+    BreakGlass,
+}
+
 /// How a reply's JSON holds its schema.
 #[derive(Clone, Copy)]
 pub enum Shape {
@@ -80,7 +87,7 @@ pub struct Spec {
     pub summary: &'static str,
     /// Pages and their forms are for people, and no part of the API.
     pub is_page: bool,
-    pub needs_atproto: bool,
+    pub needs: Option<Feature>,
     pub accepts: Accepts,
     pub rate: RateClass,
     pub body: BodyKind,
@@ -113,6 +120,7 @@ impl Spec {
         match self.action.filter(|_| !self.method.is_safe()) {
             Some(TokenCreate | IncidentDelete | HoldUpdate | RecordPut | RecordDelete) => true,
             Some(CrewAdd | CrewRemove | BarredAdd | BarredRemove) => true,
+            Some(EscalationCancel | DefaultSet | DefaultRemove | EscrowAdd) => true,
             // Only the API's comes with a refresh token.
             Some(JwtCreate) => !self.is_page,
             Some(SignIn | SignOut | FactorChallenge | FactorVerify | PasswordChange) => false,
@@ -158,7 +166,7 @@ impl Route {
             path,
             summary: "",
             is_page: false,
-            needs_atproto: false,
+            needs: None,
             accepts: Accepts::Session,
             rate,
             body: BodyKind::None,
@@ -186,7 +194,11 @@ impl Route {
 
     /// Without `atproto.enabled`, there is no such route.
     pub(super) fn needs_atproto(self) -> Self {
-        self.with(|spec| spec.needs_atproto = true)
+        self.with(|spec| spec.needs = Some(Feature::Atproto))
+    }
+
+    pub(super) fn needs_break_glass(self) -> Self {
+        self.with(|spec| spec.needs = Some(Feature::BreakGlass))
     }
 
     pub(super) fn accepts(self, accepts: Accepts) -> Self {

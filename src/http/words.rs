@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 
+use crate::types::counted;
+
 /// Such as "4 minutes".
 pub fn span(duration: Duration) -> String {
     let (count, unit) = match duration.as_secs() {
@@ -13,7 +15,18 @@ pub fn span(duration: Duration) -> String {
         seconds @ ..63_072_000 => (seconds / 86_400, "day"),
         seconds => (seconds / 31_536_000, "year"),
     };
-    format!("{count} {unit}{}", if count == 1 { "" } else { "s" })
+    counted(count, unit)
+}
+
+/// Such as "150 minutes": in the largest unit that loses nothing.
+pub fn exactly(duration: Duration) -> String {
+    let seconds = duration.as_secs();
+    let units = [(86_400, "day"), (3600, "hour"), (60, "minute")];
+    let (length, unit) = units
+        .into_iter()
+        .find(|(length, _)| seconds.is_multiple_of(*length))
+        .unwrap_or((1, "second"));
+    counted(seconds / length, unit)
 }
 
 /// Such as "1.2 MB", never broken across lines.

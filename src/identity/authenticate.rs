@@ -79,7 +79,7 @@ impl Identity {
                 let session = SessionRow::by_id(db, Some(id)).await?;
                 self.load_session(session.filter(|it| it.carrier == Carrier::Jwt)).await
             }
-            Lookup::TokenId(id) if let Some(robot) = self.ci_robot(id) => Ok(self
+            Lookup::TokenId(id) if let Some(robot) = self.stand_in(id) => Ok(self
                 .as_robot(robot)
                 .await?
                 .map(|principal| Found { principal, expires_at: None })),

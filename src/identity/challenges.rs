@@ -22,6 +22,7 @@ text_enum! {
         Authorization = "authorization",
         MailedPdsCode = "mailed_pds_code",
         ShownPdsCode = "shown_pds_code",
+        AlertAddress = "alert_address",
     }
 }
 
@@ -30,9 +31,11 @@ impl Purpose {
         match self {
             Self::EmailVerification => Duration::from_hours(2 * 24),
             Self::Invitation => Duration::from_hours(7 * 24),
-            Self::EmailCode | Self::Authorization | Self::MailedPdsCode | Self::ShownPdsCode => {
-                Duration::from_mins(10)
-            }
+            Self::EmailCode
+            | Self::AlertAddress
+            | Self::Authorization
+            | Self::MailedPdsCode
+            | Self::ShownPdsCode => Duration::from_mins(10),
             Self::PasskeyRegistration | Self::PasskeyProof | Self::PasskeySignIn => {
                 Duration::from_mins(5)
             }

@@ -6,13 +6,11 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::Identity;
-use super::account::AccountRow;
 use crate::audit::{Action, Entry, Outcome};
-use crate::config::CiRobot;
 use crate::error::{Code, Error, Result};
 use crate::jwt::{Jwt, refused};
-use crate::policy::{Actor, Credential, Principal};
-use crate::types::{TokenId, fits};
+use crate::policy::{Actor, Principal};
+use crate::types::fits;
 
 /// Those by which the common issuers name the run itself.
 const RUN_CLAIMS: [&str; 4] = ["sub", "sha", "run_id", "job_id"];
@@ -55,20 +53,12 @@ impl Identity {
             ))
         })?;
         let missing = || {
-            refused(&format!("its claims lead to {}, which is not an active robot", robot.account))
+            refused(&format!(
+                "its claims lead to {}, which is not an active robot",
+                robot.stand_in.account
+            ))
         };
-        self.as_robot(robot).await?.ok_or_else(missing)
-    }
-
-    pub(super) fn ci_robot(&self, id: &TokenId) -> Option<&CiRobot> {
-        self.base.settings.gate.ci.iter().flat_map(|it| &it.robots).find(|robot| robot.id == *id)
-    }
-
-    /// Never a person's account, or a line in the settings would get round their second factor.
-    pub(super) async fn as_robot(&self, robot: &CiRobot) -> Result<Option<Arc<Principal>>> {
-        let account = AccountRow::by_name(self.base.store.reader(), &robot.account).await?;
-        let credential = Credential::Token { id: robot.id.clone(), scopes: robot.scopes.clone() };
-        Ok(account.filter(|it| it.robot.0 && it.is_active()).map(|it| it.principal(credential)))
+        self.as_robot(&robot.stand_in).await?.ok_or_else(missing)
     }
 }
 

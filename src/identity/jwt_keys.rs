@@ -63,9 +63,7 @@ impl Identity {
         rotation: Rotation,
     ) -> Result<()> {
         if self.base.settings.gate.jwt_secret.is_some() {
-            return Err(Error::invalid(
-                "JWTs are signed with jwt_secret; change that, and restart",
-            ));
+            return Err(Error::invalid("JWTs are signed with jwt_secret; change that"));
         }
         let (mut tx, now) = (self.base.store.begin().await?, self.base.now());
         tx.lock("jwt keys").await?;
@@ -100,14 +98,14 @@ impl Identity {
             return newest.signing.sign(audience, &claims);
         };
         claims.as_object_mut().map(|claims| claims.insert("aud".into(), audience.into()));
-        let key = EncodingKey::from_secret(secret.expose_secret().as_bytes());
+        let key = EncodingKey::from_secret(secret.get().expose_secret().as_bytes());
         key.and_then(|key| jsonwebtoken::encode(&Header::default(), &claims, &key))
             .map_err(Error::internal)
     }
 
     pub(super) async fn has_signed(&self, jwt: &Jwt<'_>) -> Result<bool> {
         if let Some(secret) = &self.base.settings.gate.jwt_secret {
-            return Ok(Key::hs256(secret.expose_secret())?.has_signed(jwt));
+            return Ok(Key::hs256(secret.get().expose_secret())?.has_signed(jwt));
         }
         let keys = self.jwt_keys().await?;
         Ok(keys

@@ -1,6 +1,7 @@
 //! Accounts, and the ways to prove that one is theirs.
 
 mod account;
+mod alert_address;
 mod authenticate;
 mod challenges;
 mod ci;
@@ -20,6 +21,7 @@ mod roles;
 pub mod secret;
 mod service_tokens;
 mod sessions;
+mod stand_ins;
 mod step_up;
 mod throttle;
 mod tokens;
@@ -27,6 +29,7 @@ mod tokens;
 use std::sync::Arc;
 
 pub use self::account::{Account, AccountState, SetupState};
+pub use self::alert_address::AlertAddress;
 use self::authenticate::{Found, Lookup};
 pub use self::devices::{DeviceCodes, DeviceGrant, DeviceRequest};
 pub use self::dids::{ProvenDid, not_welcome};

@@ -13,10 +13,13 @@ use super::account::AccountRow;
 use crate::audit::{Action, Entry, Outcome};
 use crate::error::{Code, Error, Result};
 use crate::policy::Actor;
+use crate::room::Room;
 use crate::store::Tx;
 use crate::types::{AccountId, Timestamp, Username};
 
 const QUEUES: u64 = 1024;
+/// A few seconds of hashing. Any more would have given up before their turn.
+const MAX_WAITING: usize = 128;
 const MAX_FAILURES: i64 = 10;
 const PASSWORD_WINDOW: Duration = Duration::from_secs(15 * 60);
 /// Longer, because there are only a million codes.
@@ -32,11 +35,16 @@ pub(super) struct Counter {
 pub(super) struct Queues {
     queues: Vec<Mutex<()>>,
     hasher: RandomState,
+    room: Room,
 }
 
 impl Queues {
     pub fn new() -> Self {
-        Self { queues: (0..QUEUES).map(|_| Mutex::new(())).collect(), hasher: RandomState::new() }
+        Self {
+            queues: (0..QUEUES).map(|_| Mutex::new(())).collect(),
+            hasher: RandomState::new(),
+            room: Room::new(MAX_WAITING),
+        }
     }
 
     async fn wait(&self, address: IpAddr) -> Option<MutexGuard<'_, ()>> {
@@ -61,9 +69,11 @@ impl Identity {
         self: &Arc<Self>,
         attempt: Attempt,
     ) -> Result<Option<AccountRow>> {
+        let room =
+            self.queues.room.enter(attempt.address).ok_or_else(|| Error::overloaded("sign-ins"))?;
         // In a task of its own, so that hanging up cannot keep a guess from being counted.
         let this = self.clone();
-        tokio::spawn(async move { this.check_and_count(attempt).await }).await?
+        tokio::spawn(async move { (this.check_and_count(attempt).await, room).0 }).await?
     }
 
     async fn check_and_count(&self, attempt: Attempt) -> Result<Option<AccountRow>> {

@@ -19,6 +19,8 @@ const LEASE: Duration = Duration::from_secs(300);
 const FIRST_BACKOFF: Duration = Duration::from_secs(10);
 /// With doubling backoff, about an hour and a half of trying.
 const MAX_ATTEMPTS: i64 = 10;
+/// How long an alert is worth delivering.
+pub const ALERT_LIFETIME: Duration = Duration::from_hours(3 * 24);
 
 text_enum! {
     JobKind {
@@ -26,6 +28,10 @@ text_enum! {
         Housekeeping = "housekeeping",
         DeleteIncident = "delete_incident",
         SendMail = "send_mail",
+        SendAlert = "send_alert",
+        CallWebhook = "call_webhook",
+        /// Tells an owner of a break-glass request, which starts its waiting period.
+        AnnounceRelease = "announce_release",
         /// Brings one DID's records at its PDS up to date.
         PublishRecords = "publish_records",
         /// Asks for that for everyone whom a repository concerns; with no subject, for everyone.
@@ -41,6 +47,8 @@ pub enum Lane {
     Mail,
     Collection,
     Pds,
+    Alerts,
+    Webhook,
 }
 
 text_enum! {
@@ -64,6 +72,26 @@ pub struct Job {
     pub attempts: i64,
     pub last_error: Option<String>,
     pub created_at: Timestamp,
+}
+
+impl Job {
+    /// Someone may be in danger, so an alert is never later than an outage by more than a tenth.
+    fn after_failure(&self, now: Timestamp) -> (JobState, Duration) {
+        let (is_spent, backoff) = match self.kind.parse() {
+            Ok(JobKind::SendAlert | JobKind::CallWebhook | JobKind::AnnounceRelease) => {
+                let age = self.created_at.until(now);
+                (
+                    age >= ALERT_LIFETIME,
+                    (age / 10).clamp(Duration::from_secs(2), Duration::from_mins(15)),
+                )
+            }
+            _ => {
+                let doublings = self.attempts.clamp(1, MAX_ATTEMPTS) - 1;
+                (self.attempts >= MAX_ATTEMPTS, FIRST_BACKOFF * (1 << doublings))
+            }
+        };
+        (if is_spent { JobState::Dead } else { JobState::Pending }, backoff)
+    }
 }
 
 /// A statement with the columns of a [`Job`] in the middle.
@@ -166,7 +194,9 @@ impl Jobs {
         let due: Option<JobId> = sqlx::query_scalar(
             "SELECT id FROM jobs WHERE state <> 'dead' AND run_at <= $1
                  AND CASE kind WHEN 'send_mail' THEN 1 WHEN 'collect' THEN 2
-                     WHEN 'publish_records' THEN 3 WHEN 'review_records' THEN 3 ELSE 0 END = $2
+                     WHEN 'publish_records' THEN 3 WHEN 'review_records' THEN 3
+                     WHEN 'announce_release' THEN 1 WHEN 'send_alert' THEN 4 WHEN 'call_webhook' THEN 5
+                     ELSE 0 END = $2
              ORDER BY run_at LIMIT 1",
         )
         .bind(now)
@@ -234,10 +264,9 @@ impl Jobs {
             Ok(Next::AgainAt(run_at)) => reschedule(JobState::Pending, run_at, 0, None),
             Err(error) => {
                 tracing::warn!(job = %job.id, kind = %job.kind, job.attempts, %error, "job failed");
-                let spent = job.attempts >= MAX_ATTEMPTS;
-                let state = if spent { JobState::Dead } else { JobState::Pending };
-                let backoff = FIRST_BACKOFF * (1 << (job.attempts.clamp(1, MAX_ATTEMPTS) - 1));
-                reschedule(state, self.base.now() + backoff, job.attempts, Some(&error.to_string()))
+                let now = self.base.now();
+                let (state, backoff) = job.after_failure(now);
+                reschedule(state, now + backoff, job.attempts, Some(&error.to_string()))
             }
         };
         statement.bind(&job.id).bind(job.attempts).execute(tx.db()).await?;

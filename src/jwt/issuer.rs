@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use secrecy::ExposeSecret;
+use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 use tokio::sync::Mutex;
 
 use super::{Jwt, Key, refused};
 use crate::atproto::Outbound;
 use crate::clock::SharedClock;
-use crate::config::{IssuerKeys, IssuerSettings};
+use crate::config::{IssuerKeys, IssuerSettings, Live};
 use crate::error::{Code, Error, Result};
 use crate::types::Timestamp;
 
@@ -32,7 +32,7 @@ struct Issuer {
 }
 
 enum Keys {
-    Shared(Key),
+    Shared(Live<SecretString>),
     Published { outbound: Outbound, known: std::sync::Mutex<Option<Known>>, budget: Mutex<Budget> },
 }
 
@@ -56,7 +56,7 @@ impl Issuers {
     ) -> Result<Self> {
         let issuer = |settings: &IssuerSettings| {
             let keys = match &settings.keys {
-                IssuerKeys::Hs256(secret) => Keys::Shared(Key::hs256(secret.expose_secret())?),
+                IssuerKeys::Hs256(secret) => Keys::Shared(secret.clone()),
                 _ => Keys::Published {
                     outbound: Outbound::for_configured_hosts()?,
                     known: Default::default(),
@@ -92,7 +92,9 @@ impl Issuers {
 impl Issuer {
     async fn has_signed(&self, jwt: &Jwt<'_>, clock: &SharedClock) -> Result<bool> {
         let (outbound, known, budget) = match &self.keys {
-            Keys::Shared(key) => return Ok(key.has_signed(jwt)),
+            Keys::Shared(secret) => {
+                return Ok(Key::hs256(secret.get().expose_secret())?.has_signed(jwt));
+            }
             Keys::Published { outbound, known, budget } => (outbound, known, budget),
         };
         let known = || known.lock().unwrap_or_else(std::sync::PoisonError::into_inner);

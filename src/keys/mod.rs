@@ -1,78 +1,64 @@
-//! The server's keys. They live in files, so a copy of the database alone gives none away.
+//! The server's keys. They are not in the database, so a copy of that alone gives none away.
 
+mod cipher;
+mod ring;
 mod signing;
+mod vault;
 
-use std::collections::HashMap;
-use std::fs;
-use std::path::{Path, PathBuf};
+use std::sync::RwLock;
 
-use aws_lc_rs::aead::{AES_256_GCM, Aad, NONCE_LEN, Nonce, RandomizedNonceKey};
 use aws_lc_rs::hmac;
-use secrecy::{ExposeSecret, SecretSlice};
+use secrecy::ExposeSecret;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use self::ring::DataKey;
 pub use self::signing::{SigningKey, verify};
-use crate::error::{During, Error, Result};
-use crate::files;
+pub use self::vault::Vault;
+use crate::config::AtprotoSettings;
+use crate::error::{Error, Result};
 use crate::store::{Store, Tx};
 use crate::types::{Algorithm, Digest, random};
 
-/// The first byte of a ciphertext, which says which key and cipher made it.
-const CIPHER_VERSION: u8 = 1;
+/// The two that are made once ATProto is on. The store has no fingerprint of them.
+pub const HOLD_KEY: &str = "keys/hold.key";
+const CLIENT_KEY: &str = "oauth/client.key";
 
 pub struct Keys {
-    encryption: RandomizedNonceKey,
+    pub vault: Vault,
+    ring: RwLock<Vec<DataKey>>,
     mac: hmac::Key,
     pub signing: SigningKey,
 }
 
 impl Keys {
     /// Loads the keys that this store was first used with, or makes them if it is new.
-    pub async fn load(data_dir: &Path, store: &Store) -> Result<Self> {
-        let dir = data_dir.join("keys");
+    pub async fn load(vault: Vault, store: &Store) -> Result<Self> {
         let mut tx = store.begin().await?;
         tx.lock("keys").await?;
-        let known: Vec<(String, String)> =
-            sqlx::query_as("SELECT name, fingerprint FROM key_fingerprints")
-                .fetch_all(tx.db())
-                .await?;
-        let mut folder = KeyFolder { dir, known: known.into_iter().collect(), tx };
-
+        let known = Self::known(tx.db()).await?;
         let symmetric = || Ok(random::bytes::<32>().to_vec());
-        let encryption = folder.key("encryption.key", symmetric).await?;
-        let mac = folder.key("mac.key", symmetric).await?;
-        let signing = folder.key("signing.key", SigningKey::generate).await?;
-        let keys = Self {
-            encryption: RandomizedNonceKey::new(&AES_256_GCM, &encryption)
-                .during("use keys/encryption.key")?,
-            mac: hmac::Key::new(hmac::HMAC_SHA256, &mac),
-            signing: SigningKey::from_pem(&signing)?,
+        if known.is_empty() {
+            make(&vault, &mut tx, &ring::name_of(1), symmetric).await?;
+        }
+        let mut key = async |name, generate| match known.iter().find(|(known, _)| known == name) {
+            Some((_, fingerprint)) => read_known(&vault, name, fingerprint).await,
+            None => make(&vault, &mut tx, name, generate).await,
         };
-        folder.tx.commit().await?;
-        Ok(keys)
+        let mac = hmac::Key::new(hmac::HMAC_SHA256, &key("mac.key", symmetric).await?);
+        let signing = SigningKey::from_pem(&key("signing.key", SigningKey::generate).await?)?;
+        tx.commit().await?;
+        // Reading seals them with the present secret, which they need even while ATProto is off.
+        for name in [HOLD_KEY, CLIENT_KEY].into_iter().filter(|_| vault.is_shared()) {
+            vault.read(name).await?;
+        }
+        let keys = Self { vault, ring: RwLock::default(), mac, signing };
+        keys.refresh(store).await.map(|()| keys)
     }
 
-    /// Encrypts for one `context`, so that a ciphertext moved to another row does not open.
-    pub fn encrypt(&self, context: &str, plaintext: &[u8]) -> Result<Vec<u8>> {
-        let mut sealed = plaintext.to_vec();
-        let nonce = self
-            .encryption
-            .seal_in_place_append_tag(Aad::from(context), &mut sealed)
-            .map_err(Error::internal)?;
-        Ok([&[CIPHER_VERSION], nonce.as_ref().as_slice(), &sealed].concat())
-    }
-
-    pub fn decrypt(&self, context: &str, ciphertext: &[u8]) -> Result<SecretSlice<u8>> {
-        let open = || {
-            let rest = ciphertext.strip_prefix(&[CIPHER_VERSION])?;
-            let (nonce, sealed) = rest.split_first_chunk::<NONCE_LEN>()?;
-            let mut sealed = sealed.to_vec();
-            let opened =
-                self.encryption.open_in_place(Nonce::from(nonce), Aad::from(context), &mut sealed);
-            Some(opened.ok()?.to_vec().into())
-        };
-        open().ok_or_else(|| Error::internal("a stored secret does not decrypt"))
+    /// The name and the fingerprint of each key under `keys/` that a store cannot do without.
+    pub async fn known(db: impl sqlx::AnyExecutor<'_>) -> Result<Vec<(String, String)>> {
+        Ok(sqlx::query_as("SELECT name, fingerprint FROM key_fingerprints").fetch_all(db).await?)
     }
 
     /// [`Self::encrypt`], for anything that can be written as JSON.
@@ -98,45 +84,46 @@ impl Keys {
     }
 }
 
-struct KeyFolder {
-    dir: PathBuf,
-    known: HashMap<String, String>,
-    tx: Tx,
+/// Where the OAuth client's key is, and its name there.
+pub fn client_key(settings: Option<&AtprotoSettings>, usual: &Vault) -> (Vault, String) {
+    let path = settings.and_then(|it| it.client_key_path.as_deref());
+    path.map_or_else(|| (usual.clone(), CLIENT_KEY.into()), Vault::around)
 }
 
-impl KeyFolder {
-    async fn key(&mut self, name: &str, generate: fn() -> Result<Vec<u8>>) -> Result<Vec<u8>> {
-        let path = self.dir.join(name);
-        let found =
-            files::if_present(fs::read(&path)).during(format!("read {}", path.display()))?;
-        let fingerprint = |key: &[u8]| {
-            Digest::of(Algorithm::Sha256, &[b"purser key fingerprint", key].concat()).to_string()
-        };
+fn fingerprint(key: &[u8]) -> String {
+    Digest::of(Algorithm::Sha256, &[b"purser key fingerprint", key].concat()).to_string()
+}
 
-        if let Some(expected) = self.known.get(name) {
-            return found.filter(|key| fingerprint(key) == *expected).ok_or_else(|| {
-                Error::setup(format!(
-                    "{} is missing, or is not the key that this database was set up with; \
-                     use the database's own data folder, or restore its keys folder",
-                    path.display()
-                ))
-            });
+pub async fn read_known(vault: &Vault, name: &str, expected: &str) -> Result<Vec<u8>> {
+    let name = format!("keys/{name}");
+    vault.read(&name).await?.filter(|key| fingerprint(key) == expected).ok_or_else(|| {
+        Error::setup(format!(
+            "{} is missing, or is not the key that this database was set up with; \
+             use the database's own data folder and storage.url, or restore its keys folder",
+            vault.describe(&name)
+        ))
+    })
+}
+
+/// One that is already there is taken, so an operator can bring their own.
+async fn make(
+    vault: &Vault,
+    tx: &mut Tx,
+    name: &str,
+    generate: fn() -> Result<Vec<u8>>,
+) -> Result<Vec<u8>> {
+    let path = format!("keys/{name}");
+    let key = match vault.read(&path).await? {
+        Some(key) => key,
+        None => {
+            let key = generate()?;
+            vault.write(&path, &key).await.map(|()| key)?
         }
-        let key = match found {
-            Some(key) => key,
-            None => {
-                let key = generate()?;
-                files::create_dir(&self.dir)
-                    .and_then(|()| files::replace(&path, &key))
-                    .during(format!("write {}", path.display()))?;
-                key
-            }
-        };
-        sqlx::query("INSERT INTO key_fingerprints (name, fingerprint) VALUES ($1, $2)")
-            .bind(name)
-            .bind(fingerprint(&key))
-            .execute(self.tx.db())
-            .await?;
-        Ok(key)
-    }
+    };
+    sqlx::query("INSERT INTO key_fingerprints (name, fingerprint) VALUES ($1, $2)")
+        .bind(name)
+        .bind(fingerprint(&key))
+        .execute(tx.db())
+        .await?;
+    Ok(key)
 }

@@ -2,6 +2,8 @@
 //! hands it to the SMTP server. So no reply waits on mail, or shows whether any was sent.
 
 mod letter;
+mod outbox;
+mod webhook;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,10 +16,11 @@ use secrecy::ExposeSecret;
 use serde::{Deserialize, Serialize};
 
 pub use self::letter::Letter;
+pub use self::outbox::Outbox;
+pub use self::webhook::Webhook;
 use crate::config::MailSettings;
 use crate::error::{Code, Error, Result};
 use crate::foundation::Foundation;
-use crate::jobs::{JobKind, Jobs};
 use crate::store::Tx;
 use crate::types::{Email, MailId, Timestamp};
 
@@ -33,12 +36,12 @@ struct Queued {
 #[derive(Clone)]
 pub struct Mail {
     base: Arc<Foundation>,
-    jobs: Jobs,
+    outbox: Outbox,
 }
 
 impl Mail {
     pub fn new(base: Arc<Foundation>) -> Self {
-        Self { jobs: Jobs::new(base.clone()), base }
+        Self { outbox: Outbox::new(base.clone()), base }
     }
 
     pub fn settings(&self) -> Result<&MailSettings> {
@@ -57,46 +60,25 @@ impl Mail {
         expires_at: Timestamp,
     ) -> Result<()> {
         self.settings()?;
-        let id = MailId::generate();
-        let body = letter.body(&self.base.settings.public_origin())?;
-        let queued = Queued { to: to.clone(), subject: letter.subject().to_owned(), body };
-        sqlx::query("INSERT INTO outbox (id, sealed, expires_at) VALUES ($1, $2, $3)")
-            .bind(&id)
-            .bind(self.base.keys.seal(&id, &queued)?)
-            .bind(expires_at)
-            .execute(tx.db())
-            .await?;
-        self.jobs.enqueue(tx, JobKind::SendMail, &id, self.base.now()).await
+        self.outbox.put(tx, letter.carrier(), &self.write(to, &letter)?, expires_at).await
     }
 
     /// The job.
     pub async fn send(&self, id: &MailId) -> Result<()> {
-        let sealed: Option<Vec<u8>> =
-            sqlx::query_scalar("SELECT sealed FROM outbox WHERE id = $1 AND expires_at > $2")
-                .bind(id)
-                .bind(self.base.now())
-                .fetch_optional(self.base.store.reader())
-                .await?;
-        if let Some(sealed) = sealed {
-            self.deliver(id, self.base.keys.unseal(id, &sealed)?).await?;
+        if let Some(queued) = self.outbox.get(id).await? {
+            self.deliver(id, queued).await?;
         }
-        let mut tx = self.base.store.begin().await?;
-        sqlx::query("DELETE FROM outbox WHERE id = $1").bind(id).execute(tx.db()).await?;
-        tx.commit().await
+        self.outbox.remove(id).await
     }
 
-    /// Forgets the letters that ran out while their jobs were dead.
-    pub async fn prune(&self) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
-        let expired: Vec<MailId> =
-            sqlx::query_scalar("DELETE FROM outbox WHERE expires_at <= $1 RETURNING id")
-                .bind(self.base.now())
-                .fetch_all(tx.db())
-                .await?;
-        for id in expired {
-            self.jobs.cancel(&mut tx, JobKind::SendMail, &id).await?;
-        }
-        tx.commit().await
+    /// For a job of its own that must know when the mail server has taken the letter.
+    pub async fn send_now(&self, to: &Email, letter: &Letter<'_>) -> Result<()> {
+        self.deliver(&MailId::generate(), self.write(to, letter)?).await
+    }
+
+    fn write(&self, to: &Email, letter: &Letter<'_>) -> Result<Queued> {
+        let body = letter.body(&self.base.settings.public_origin())?;
+        Ok(Queued { to: to.clone(), subject: letter.subject(), body })
     }
 
     async fn deliver(&self, id: &MailId, Queued { to, subject, body }: Queued) -> Result<()> {
@@ -113,7 +95,7 @@ impl Mail {
             .body(Body::dangerous_pre_encoded(body, ContentTransferEncoding::SevenBit))
             .map_err(Error::internal)?;
         let transport: AsyncSmtpTransport<Tokio1Executor> =
-            AsyncSmtpTransport::<Tokio1Executor>::from_url(url.expose_secret())
+            AsyncSmtpTransport::<Tokio1Executor>::from_url(url.get().expose_secret())
                 .map_err(undelivered)?
                 .build();
         let sent = tokio::time::timeout(PATIENCE, transport.send(message)).await;

@@ -57,6 +57,15 @@ impl Oversight {
         Ok(query.fetch_one(self.base.store.reader()).await?)
     }
 
+    pub(super) async fn last_count(&self) -> Result<Vec<(Measure, i64)>> {
+        let day = sqlx::query_as("SELECT measure, amount FROM daily_figures WHERE day = $1");
+        let day: Vec<(String, i64)> =
+            day.bind(self.counted_at().await?.day()).fetch_all(self.base.store.reader()).await?;
+        let amount =
+            |measure: Measure| Some((measure, day.iter().find(|it| it.0 == measure.name())?.1));
+        Ok(QUERIES.iter().filter_map(|(measure, _)| amount(*measure)).collect())
+    }
+
     /// The day's last count is the one that stays.
     async fn count(&self) -> Result<()> {
         let (now, mut amounts) = (self.base.now(), Vec::<(_, i64)>::new());

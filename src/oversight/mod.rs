@@ -6,6 +6,7 @@ mod chain_check;
 mod digest;
 mod explain;
 mod explain_gate;
+mod gauges;
 mod overview;
 mod reach;
 mod review;

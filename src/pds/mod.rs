@@ -12,13 +12,14 @@ use std::time::Duration;
 
 pub use self::preferences::{Presence, Star};
 pub use self::sign_in::{Return, Traveller};
-use crate::atproto::keys::{JwtKey, load_or_make};
+use crate::atproto::keys::JwtKey;
 use crate::atproto::oauth::{Client, OAuth};
 use crate::error::{Error, Result};
 use crate::foundation::Foundation;
 use crate::hold::Hold;
 use crate::identity::Identity;
 use crate::jobs::{JobKind, Jobs};
+use crate::keys::client_key;
 use crate::registry::Registry;
 use crate::roster::Roster;
 
@@ -41,8 +42,9 @@ impl Pds {
         let Some(settings) = &self.base.settings.atproto else { return Ok(()) };
         let mut tx = self.base.store.begin().await?;
         tx.lock("keys").await?;
+        let (vault, name) = client_key(Some(settings), &self.base.keys.vault);
         let (key, is_new) =
-            load_or_make(&settings.client_key_path, |bytes| JwtKey::try_from(*bytes).ok())?;
+            vault.load_or_make(&name, |bytes| JwtKey::try_from(*bytes).ok()).await?;
         tracing::info!(
             kid = key.id(),
             "{} the OAuth client's key",

@@ -71,7 +71,7 @@ fn own_session(actor: &Actor, facts: &AccountFacts, open_gates: &[Gate]) -> Deci
 }
 
 /// A browser that was left open must not be enough to take the account over.
-fn if_fresh(decision: Decision, actor: &Actor, now: Timestamp) -> Decision {
+pub(super) fn if_fresh(decision: Decision, actor: &Actor, now: Timestamp) -> Decision {
     match actor.principal().map(|principal| &principal.credential) {
         Some(Credential::Session { proved_at: Some(at), .. })
             if decision.allowed() && *at + FRESH <= now =>

@@ -31,6 +31,7 @@ pub trait Facts: Send + Sync {
 }
 
 /// The server as a whole: only the actor matters.
+#[derive(Clone)]
 pub struct Server;
 
 impl Facts for Server {}
@@ -60,10 +61,11 @@ pub struct RobotFacts {
 
 impl Facts for RobotFacts {}
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Listener {
-    Public,
-    Private,
+text_enum! {
+    Listener {
+        Public = "public",
+        Private = "private",
+    }
 }
 
 #[derive(Clone)]

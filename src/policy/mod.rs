@@ -5,6 +5,7 @@
 
 mod account;
 mod actor;
+mod break_glass;
 mod facts;
 mod gate;
 mod hold;
@@ -21,6 +22,7 @@ mod trust;
 use std::ops::Deref;
 
 pub use self::actor::{Actor, Carrier, Credential, Delegator, Gate, Guest, Link, Principal, Role};
+pub use self::break_glass::{EscrowFacts, ReleaseFacts, ReleaseState, VetoFacts};
 pub use self::facts::{
     AccountFacts, Bar, CrewRole, Facts, Founding, GrantFacts, Hidden, HoldFacts, Listener,
     Membership, Namespace, Newcomer, Permission, Repository, RepositoryFacts, RobotFacts, Server,
@@ -100,6 +102,9 @@ abilities! {
     /// List and create accounts.
     ManageAccounts: Server => server::manage_accounts,
     ManageJobs: Server => server::manage_jobs,
+    ReadMetrics: Server => server::read_metrics,
+    /// Back up, restore and check everything, and rotate the encryption key.
+    Maintain: Server => server::maintain,
     /// See the server in figures.
     ViewOverview: Server => server::operate,
     /// Apply every repository's retention, and free what nothing needs.
@@ -158,9 +163,9 @@ abilities! {
 
     ReadMetadata: IncidentFacts => incident::read_metadata,
     ReadCheckins: IncidentFacts => incident::read_checkins,
-    /// Bundles of finished streams.
+    /// Finished streams.
     ReadCiphertext: IncidentFacts => incident::read_ciphertext,
-    /// Single chunks, and partial bundles.
+    /// Streams that are not finished, in bundles or chunk by chunk.
     ReadUnfinished: IncidentFacts => incident::read_unfinished,
     ReadWrappedKeys: IncidentFacts => incident::read_wrapped_keys,
     /// Notes, links, and who opened it.
@@ -169,7 +174,15 @@ abilities! {
     /// Streams, chunks, check-ins and wrapped keys; and closing.
     AddEvidence: IncidentFacts => incident::add_evidence,
     ShareIncident: IncidentFacts => incident::share,
+    /// Set its timer, reset it, or cancel it.
+    SteerEscalation: IncidentFacts => incident::share,
     DeleteIncident: IncidentFacts => incident::delete,
+
+    RequestRelease: EscrowFacts => break_glass::request,
+    ApproveRelease: ReleaseFacts => break_glass::approve,
+    /// Get the ciphertext, and the key as it was wrapped for the escrow.
+    TakeRelease: ReleaseFacts => break_glass::take,
+    VetoByLink: VetoFacts => break_glass::veto_by_link,
 }
 
 /// Proof that the policy allowed `A`. It derefs to the facts that were decided on.

@@ -56,6 +56,8 @@ rules! {
         CaptureDevice = "capture_device", "this device opened the incident";
         SharingGrant = "sharing_grant", "the account is a trusted contact, with a grant";
         ViewerLink = "viewer_link", "a viewer link for the incident was given";
+        TwoAdmins = "two_admins", "two admins agree, and the owner was told and has not vetoed";
+        VetoLink = "veto_link", "the link that was mailed to the owner was given";
     }
     deny {
         NotOwner = "not_owner", "the incident is not the account's";
@@ -71,6 +73,15 @@ rules! {
         OtherParty = "other_party",
             "only the recipient accepts or declines, and only the owner revokes or replaces";
         OwnAssignment = "own_assignment", "an admin cannot make themselves an incident's owner";
+        NotEscrowed = "not_escrowed", "the incident's owner has not opted in to break-glass";
+        SecondAdminRequired = "second_admin_required",
+            "this takes two different admins: one who asks, and another who approves";
+        NotReleaser = "not_releaser", "only the admin who asked, or the one who approved, may release it";
+        WaitingPeriod = "waiting_period",
+            "the waiting period is not over; it starts once the owner has been mailed";
+        Vetoed = "vetoed", "the owner has vetoed this request";
+        RequestEnded = "request_ended", "this request was already released, or has expired";
+        WrongVetoLink = "wrong_veto_link", "that is not the link from the mail; check that you have all of it";
         NotSignedIn = "not_signed_in", "sign in first";
         SetupRequired = "second_factor_setup_required",
             "set up a second factor first: at /account, or with POST /v1/account/second-factor/totp/enroll";
@@ -101,6 +112,7 @@ rules! {
             "an admin cannot reset their own password or factors; ask another admin, or run \
              `purser account recover` on the server";
         NotAdmin = "not_admin", "only an admin may do this";
+        HostOnly = "host_only", "this is done only by a command on the server's own machine";
         NotAuditor = "not_auditor", "only an admin or an auditor may do this";
         NotCaptain = "not_captain",
             "only the captain may do this, or an admin on the private listener";

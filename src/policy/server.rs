@@ -20,6 +20,15 @@ pub fn manage_jobs(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
     as_admin(actor, Some(&Scope::AdminDlq)).into()
 }
 
+pub fn read_metrics(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
+    as_admin(actor, Some(&Scope::AdminMetrics)).into()
+}
+
+/// It reaches everyone's evidence and every key, which no admin may.
+pub fn maintain(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
+    if matches!(actor, Actor::Host) { Rule::Host } else { Rule::HostOnly }.into()
+}
+
 pub fn operate(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
     as_admin(actor, None).into()
 }

@@ -38,6 +38,7 @@ text_enum! {
         RecoveryCode = "recovery_code",
         ServiceKey = "service_key",
         Totp = "totp",
+        Certificate = "client_certificate",
         Passkey = "passkey",
     }
 }
@@ -47,7 +48,7 @@ impl Way {
         match self {
             Self::Password | Self::Pds | Self::Token | Self::Issuer => 30,
             Self::Approval | Self::Email | Self::RecoveryCode | Self::ServiceKey => 40,
-            Self::Totp => 45,
+            Self::Totp | Self::Certificate => 45,
             Self::Passkey => 50,
         }
     }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use sqlx::AnyExecutor;
+use url::Url;
 
 use super::Registry;
 use super::tags::check_not_pinned;
@@ -68,6 +69,11 @@ impl Registry {
         Ok(self.storage.read(&BlobKey::image(&blob.digest), range).await?)
     }
 
+    /// Where the client can fetch it from the storage itself, if that is on.
+    pub async fn detour(&self, blob: &Blob) -> Result<Option<Url>> {
+        Ok(self.storage.detour(&BlobKey::image(&blob.digest)).await?)
+    }
+
     /// Makes staged bytes a blob of the repository, if they are what they are said to be.
     pub(super) async fn keep(
         &self,
@@ -98,8 +104,10 @@ impl Registry {
                 .await
         };
         let linked = linked.await;
-        if linked.is_err() {
-            self.abandon(staged, digest, size).await;
+        match linked {
+            // The sweep gets it if this fails.
+            Ok(()) => drop(staged.discard().await),
+            Err(_) => self.abandon(digest, size).await,
         }
         linked
     }
@@ -128,9 +136,7 @@ impl Registry {
     }
 
     /// For when publishing failed, or its transaction did.
-    pub(super) async fn abandon(&self, staged: Box<dyn Staged>, digest: &Digest, size: u64) {
-        // After a failed sync the bytes are in doubt, and a second one would not say so.
-        staged.discard().await.ok();
+    pub(super) async fn abandon(&self, digest: &Digest, size: u64) {
         // If the file is in place, a collection must know of it. If this fails too, it is a stray.
         let recorded = async {
             let mut tx = self.base.store.begin().await?;

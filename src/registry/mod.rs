@@ -30,6 +30,8 @@ pub use self::import::{Progress, Source};
 pub use self::manifests::{Manifest, ManifestPush, Reference, unknown_manifest};
 use self::staging::Staging;
 pub use self::staging::unknown_upload;
+#[cfg(feature = "testing")]
+pub use self::tokens::requested_scopes;
 pub use self::uploads::Chunk;
 use crate::blobs::BlobStore;
 use crate::foundation::Foundation;

@@ -33,7 +33,7 @@ impl Staging {
         }
         // Nobody is listening if the holder is another process.
         self.wanted.send(id.clone()).ok();
-        self.wait_for(id).await?.ok_or_else(busy)
+        self.wait_for(id).await?.ok_or_else(Error::upload_is_busy)
     }
 
     /// How many bytes have arrived. Asking never interrupts anyone.
@@ -50,7 +50,7 @@ impl Staging {
         let parts = stream::try_unfold(start, |(mut body, mut wanted, id)| async move {
             let part = tokio::select! {
                 part = body.try_next() => part?,
-                () = is_wanted(&mut wanted, &id) => return Err(busy()),
+                () = is_wanted(&mut wanted, &id) => return Err(Error::upload_is_busy()),
             };
             Ok(part.map(|part| (part, (body, wanted, id))))
         });
@@ -78,11 +78,6 @@ async fn is_wanted(wanted: &mut broadcast::Receiver<UploadId>, id: &UploadId) {
             Err(RecvError::Closed) => std::future::pending().await,
         }
     }
-}
-
-fn busy() -> Error {
-    Error::new(Code::UploadBusy, "another request is writing to this upload")
-        .retry_in(Duration::from_secs(5))
 }
 
 pub fn unknown_upload() -> Error {

@@ -12,7 +12,7 @@ const MAX_REPOSITORIES: usize = 100;
 
 impl Registry {
     pub async fn issue_token(&self, actor: &Actor, scopes: &[String]) -> Result<RegistryToken> {
-        let requested = merge(scopes);
+        let requested = requested_scopes(scopes);
         if requested.len() > MAX_REPOSITORIES {
             return Err(Error::invalid("a token can be for at most 100 repositories"));
         }
@@ -30,7 +30,7 @@ impl Registry {
 }
 
 /// Clients repeat the parameter, or join scopes with spaces. What is not understood is left out.
-fn merge(scopes: &[String]) -> BTreeMap<RepositoryName, BTreeSet<RepositoryAction>> {
+pub fn requested_scopes(scopes: &[String]) -> BTreeMap<RepositoryName, BTreeSet<RepositoryAction>> {
     let mut merged = BTreeMap::<_, BTreeSet<_>>::new();
     for scope in scopes.iter().flat_map(|joined| joined.split_whitespace()) {
         if let ["repository" | "repository(plugin)", name, actions] =

@@ -1,10 +1,10 @@
-//! Uploads. One is its staged bytes and nothing else, so the store hears of it only at its end.
+//! Uploads. One is its staged bytes and nothing else, so the registry's tables hear of it only at its end.
 
 use std::ops::Range;
 
 use super::Registry;
 use crate::audit::{Action, Entry, Outcome};
-use crate::blobs::{Incoming, Staged, ingest, rehash};
+use crate::blobs::{Incoming, Staged, catch_up, ingest};
 use crate::error::{Code, Error, Result};
 use crate::hold::over_quota;
 use crate::policy::{Actor, Permit, can};
@@ -47,11 +47,7 @@ impl Registry {
         let place = self.place_of(permit, id);
         let mut staged = self.staging.take(&place).await?;
         let received = self.receive(permit, &place, &mut *staged, None, chunk).await;
-        if let Err(error) = staged.sync(self.base.now()).await {
-            // The bytes are in doubt, and a second sync would not say so.
-            staged.discard().await?;
-            return Err(error.into());
-        }
+        staged.sync(self.base.now()).await?;
         let (hasher, end) = received?;
         self.synced_hashes.insert(place, hasher);
         end?;
@@ -129,7 +125,10 @@ impl Registry {
                 }
                 hasher
             }
-            _ => rehash(staged, algorithm).await?,
+            Some(hasher) if hasher.length() < start && hasher.algorithm() == algorithm => {
+                catch_up(staged, hasher).await?
+            }
+            _ => catch_up(staged, Hasher::new(algorithm)).await?,
         };
 
         let body = self.staging.until_taken(place, chunk.body);

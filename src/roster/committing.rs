@@ -5,10 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::Roster;
 use super::head::{Head, Signed, State, drop_block, keep_block, read_block};
 use super::records::{self, CAPTAIN, Shown};
-use crate::atproto::keys::{CommitKey, load_or_make};
+use crate::atproto::keys::CommitKey;
 use crate::atproto::repo::frames::{Change, Event};
 use crate::atproto::repo::{Block, Cid, Commit, Difference, Tree};
 use crate::error::{Error, Result};
+use crate::keys::HOLD_KEY;
 use crate::store::Tx;
 use crate::types::AccountId;
 
@@ -58,9 +59,14 @@ impl Roster {
         head.save(tx).await
     }
 
-    /// The key is read for each commit, so whichever process first finds a new one tells the world.
+    /// A file is read for each commit, so whichever process first finds a new one tells the world. A
+    /// bucket is asked only at the start, or if another process has done that: it may be down.
     pub(super) async fn take_key(&self, tx: &mut Tx, head: &mut Head) -> Result<CommitKey> {
-        let key = self.read_key()?;
+        let last = self.last_key.lock().await.clone().filter(|_| self.base.keys.vault.is_shared());
+        let key = match last.filter(|key| key.public().multikey() == head.public_key) {
+            Some(key) => key,
+            None => self.read_key().await?,
+        };
         if head.public_key != key.public().multikey() {
             head.public_key = key.public().multikey();
             self.announce(tx, head, Event::Identity).await?;
@@ -69,11 +75,10 @@ impl Roster {
         Ok(key)
     }
 
-    pub(super) fn read_key(&self) -> Result<CommitKey> {
-        let (key, is_new) = load_or_make(
-            &self.base.settings.data_dir.join("keys/hold.key"),
-            CommitKey::from_bytes,
-        )?;
+    pub(super) async fn read_key(&self) -> Result<CommitKey> {
+        let (key, is_new) =
+            self.base.keys.vault.load_or_make(HOLD_KEY, CommitKey::from_bytes).await?;
+        *self.last_key.lock().await = Some(key.clone());
         if is_new {
             tracing::info!(public_key = key.public().multikey(), "made the hold's signing key");
         }

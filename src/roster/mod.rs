@@ -13,10 +13,13 @@ mod records;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::Mutex;
+
 pub use self::events::Subscription;
 pub use self::head::Head;
 pub use self::reading::{Listing, Record};
 pub use self::records::{Collection, key_of};
+use crate::atproto::keys::CommitKey;
 use crate::error::{Error, Result};
 use crate::foundation::Foundation;
 use crate::store::{Cache, Topic, Tx};
@@ -29,11 +32,12 @@ const EVENT_LIFETIME: Duration = Duration::from_hours(14 * 24);
 pub struct Roster {
     base: Arc<Foundation>,
     head: Cache<(), Arc<Head>>,
+    last_key: Mutex<Option<CommitKey>>,
 }
 
 impl Roster {
     pub fn new(base: Arc<Foundation>) -> Arc<Self> {
-        Arc::new(Self { head: base.store.cache(1 << 20, |_| 0), base })
+        Arc::new(Self { head: base.store.cache(1 << 20, |_| 0), last_key: Mutex::default(), base })
     }
 
     pub async fn lock(tx: &mut Tx) -> Result<()> {

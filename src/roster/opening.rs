@@ -78,7 +78,7 @@ impl Roster {
     }
 
     async fn create(&self, tx: &mut Tx, did: Did) -> Result<Head> {
-        let (key, empty) = (self.read_key()?, Node::default().block()?);
+        let (key, empty) = (self.read_key().await?, Node::default().block()?);
         keep_block(tx, &empty).await?;
         Ok(Head {
             state: State::Off,

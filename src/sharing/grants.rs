@@ -4,14 +4,15 @@ use serde::{Deserialize, Serialize};
 use sqlx::AnyExecutor;
 use utoipa::ToSchema;
 
-use super::{KeyState, PublicKey, Sharing, contacts_lock};
+use super::{Escalation, KeyState, PublicKey, Sharing, contacts_lock};
 use crate::audit::{Action, Entry};
-use crate::error::{Code, Error, Result};
+use crate::error::{Error, Result};
 use crate::evidence::Stream;
 use crate::policy::{DataClass, Permit, can};
+use crate::store::Tx;
 use crate::types::{
-    ContactId, Cursor, Expiry, IncidentId, Page, PageRequest, PublicKeyId, SharingGrantId,
-    StreamId, Timestamp, Username, text_enum,
+    AccountId, ContactId, Cursor, Expiry, IncidentId, Page, PageRequest, PublicKeyId,
+    SharingGrantId, StreamId, Timestamp, Username, text_enum,
 };
 
 const MAX_GRANTS: i64 = 1000;
@@ -84,6 +85,20 @@ macro_rules! select_grants {
     };
 }
 
+impl NewSharingGrant {
+    /// Everything, for good, once the incident escalates.
+    pub(super) fn dormant(contact_id: ContactId) -> Self {
+        Self {
+            contact_id,
+            contact_public_key_id: None,
+            stream_id: None,
+            data_class: None,
+            expires_at: None,
+            activation: Some(Activation::OnEscalation),
+        }
+    }
+}
+
 impl SharingGrant {
     /// Whoever takes the phone must not learn from it whom its owner trusts.
     fn seen_by(mut self, permit: &Permit<can::ReadGrants>) -> Self {
@@ -109,24 +124,57 @@ impl Sharing {
         permit: &Permit<can::ShareIncident>,
         new: NewSharingGrant,
     ) -> Result<SharingGrant> {
-        let now = self.base.now();
-        now.check_expiry(new.expires_at)?;
+        self.base.now().check_expiry(new.expires_at)?;
         let (mut tx, _) = self.evidence.begin_change(permit).await?;
+        let (owner_id, incident_id) = (permit.owner_id.as_ref(), &permit.incident_id);
         tx.lock(&contacts_lock(permit.owner_id.as_deref().unwrap_or_default())).await?;
-        tx.check_room("sharing_grants", "incident_id", &permit.incident_id, MAX_GRANTS).await?;
-        if let Some(stream_id) = &new.stream_id {
-            Stream::load(tx.db(), &permit.incident_id, stream_id).await?;
+        tx.check_room("sharing_grants", "incident_id", incident_id, MAX_GRANTS).await?;
+        let waits = new.activation == Some(Activation::OnEscalation);
+        let id = self.insert_grant(&mut tx, owner_id, incident_id, new).await?;
+        if let Some(owner_id) = owner_id.filter(|_| waits) {
+            self.wake_if_fired(&mut tx, owner_id, incident_id, &id).await?;
         }
-        let is_usable = |key: &PublicKey| {
-            key.key_state == KeyState::Active
-                && new.contact_public_key_id.as_ref().is_none_or(|id| *id == key.public_key_id)
-        };
-        let keys =
-            PublicKey::of_contact(&mut tx, permit.owner_id.as_ref(), &new.contact_id).await?;
-        let key = keys.into_iter().find(is_usable).ok_or_else(|| {
-            Error::new(Code::KeyNotActive, "the contact has no such active key; verify one first")
-        })?;
+        let grant = self.load_grant(tx.db(), incident_id, &id).await?;
+        self.base.commit(tx, Entry::allowed(permit, Action::ShareAdd).detail(&*id)).await?;
+        Ok(grant)
+    }
 
+    /// A grant that came too late to be woken with the others would otherwise sleep for ever.
+    async fn wake_if_fired(
+        &self,
+        tx: &mut Tx,
+        owner_id: &AccountId,
+        incident_id: &IncidentId,
+        id: &SharingGrantId,
+    ) -> Result<()> {
+        let Some(fired) =
+            Escalation::find(tx.db(), incident_id).await?.filter(|it| it.fired_at.is_some())
+        else {
+            return Ok(());
+        };
+        let told = self.audience(tx, incident_id).await?;
+        sqlx::query("UPDATE sharing_grants SET state = 'active' WHERE id = $1")
+            .bind(id)
+            .execute(tx.db())
+            .await?;
+        let mut untold = self.audience(tx, incident_id).await?;
+        untold.retain(|contact| !told.contains(contact));
+        self.alert(tx, owner_id, &fired, &untold).await.map(drop)
+    }
+
+    /// Under the lock on the owner's contacts.
+    pub(super) async fn insert_grant(
+        &self,
+        tx: &mut Tx,
+        owner_id: Option<&AccountId>,
+        incident_id: &IncidentId,
+        new: NewSharingGrant,
+    ) -> Result<SharingGrantId> {
+        if let Some(stream_id) = &new.stream_id {
+            Stream::load(tx.db(), incident_id, stream_id).await?;
+        }
+        let wanted = new.contact_public_key_id.as_ref();
+        let key = PublicKey::active_of_contact(tx, owner_id, &new.contact_id, wanted).await?;
         let (id, activation) =
             (SharingGrantId::generate(), new.activation.unwrap_or(Activation::Immediate));
         sqlx::query(
@@ -135,19 +183,17 @@ impl Sharing {
              VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)",
         )
         .bind(&id)
-        .bind(&permit.incident_id)
+        .bind(incident_id)
         .bind(new.stream_id)
         .bind(key.public_key_id)
         .bind(new.data_class.unwrap_or(DataClass::Both))
         .bind(activation)
         .bind(if activation == Activation::Immediate { GrantState::Active } else { GrantState::Dormant })
-        .bind(now)
+        .bind(self.base.now())
         .bind(new.expires_at)
         .execute(tx.db())
         .await?;
-        let grant = self.load_grant(tx.db(), &permit.incident_id, &id).await?;
-        self.base.commit(tx, Entry::allowed(permit, Action::ShareAdd).detail(&*id)).await?;
-        Ok(grant)
+        Ok(id)
     }
 
     pub async fn grants(
@@ -182,6 +228,7 @@ impl Sharing {
         id: &SharingGrantId,
     ) -> Result<SharingGrant> {
         let (mut tx, _) = self.evidence.begin_change(permit).await?;
+        self.guard_timers(&mut tx, permit.actor(), Some(&permit.incident_id)).await?;
         sqlx::query(
             "UPDATE sharing_grants SET state = 'revoked' WHERE incident_id = $1 AND id = $2",
         )

@@ -11,7 +11,7 @@ use crate::policy::{Permit, can};
 use crate::store::Tx;
 use crate::types::{
     AccountId, ContactId, Cursor, Flag, Label, Opaque, Page, PageRequest, PublicKeyId, Timestamp,
-    Username, text_enum,
+    text_enum,
 };
 
 const MAX_KEYS: i64 = 1000;
@@ -75,15 +75,10 @@ pub struct PublicKey {
     public_key: Opaque,
     public_key_fingerprint: Option<Label>,
     pub(super) key_state: KeyState,
+    /// A contact has since replaced this key, and may no longer have it.
+    replaced_by_holder: Flag,
     created_at: Timestamp,
     updated_at: Timestamp,
-}
-
-/// A contact who has accepted, and whose key the owner has checked.
-#[derive(sqlx::FromRow)]
-pub struct VerifiedContact {
-    pub contact_id: ContactId,
-    pub username: Username,
 }
 
 /// The keys of the account `$1`: its own if `$2` is 1, and else its contacts'.
@@ -93,8 +88,10 @@ macro_rules! select_keys {
             "SELECT id AS public_key_id, CASE WHEN contact_id IS NULL THEN id END AS recipient_key_id,
                  contact_id, recipient_id AS recipient_account_id, version, display_label,
                  wrapping_algorithm, public_key, fingerprint AS public_key_fingerprint,
-                 state AS key_state, created_at, updated_at
-             FROM public_keys WHERE owner_id = $1 AND (contact_id IS NULL) = ($2 = 1) ",
+                 state AS key_state, created_at, updated_at,
+                 (SELECT count(*) FROM public_keys o WHERE o.owner_id = k.recipient_id AND o.contact_id IS NULL
+                  AND o.public_key = k.public_key AND o.state = 'replaced') AS replaced_by_holder
+             FROM public_keys k WHERE owner_id = $1 AND (contact_id IS NULL) = ($2 = 1) ",
             $rest
         )
     };
@@ -121,7 +118,7 @@ impl PublicKey {
     }
 
     /// A contact's keys, newest first.
-    pub(super) async fn of_contact(
+    async fn of_contact(
         tx: &mut Tx,
         owner_id: Option<&AccountId>,
         id: &ContactId,
@@ -134,6 +131,21 @@ impl PublicKey {
             .fetch_all(tx.db())
             .await?;
         if keys.is_empty() { Err(Error::not_found("contact")) } else { Ok(keys) }
+    }
+
+    /// The contact's newest active key, or else the `wanted` one if it is active.
+    pub(super) async fn active_of_contact(
+        tx: &mut Tx,
+        owner_id: Option<&AccountId>,
+        id: &ContactId,
+        wanted: Option<&PublicKeyId>,
+    ) -> Result<Self> {
+        let is_usable = |key: &Self| {
+            key.key_state == KeyState::Active && wanted.is_none_or(|id| *id == key.public_key_id)
+        };
+        Self::of_contact(tx, owner_id, id).await?.into_iter().find(is_usable).ok_or_else(|| {
+            Error::new(Code::KeyNotActive, "the contact has no such active key; verify one first")
+        })
     }
 
     /// What it takes to wrap for the key, and nothing that says whose it is.
@@ -176,17 +188,6 @@ impl Sharing {
 
     pub async fn key(&self, permit: &Own, kind: KeyKind, id: &PublicKeyId) -> Result<PublicKey> {
         PublicKey::load(self.base.store.reader(), Some(&permit.account_id), kind, id).await
-    }
-
-    pub async fn verified_contacts(&self, permit: &Own) -> Result<Vec<VerifiedContact>> {
-        let query = sqlx::query_as(
-            "SELECT min(k.contact_id) AS contact_id, a.username
-             FROM public_keys k JOIN accounts a ON a.id = k.recipient_id
-             JOIN relationships r ON r.owner_id = k.owner_id AND r.recipient_id = k.recipient_id
-             WHERE k.owner_id = $1 AND k.state = 'active' AND r.state = 'active'
-             GROUP BY a.username ORDER BY a.username",
-        );
-        Ok(query.bind(&permit.account_id).fetch_all(self.base.store.reader()).await?)
     }
 
     pub(super) async fn published_keys(&self, account_id: &AccountId) -> Result<Vec<PublicKey>> {
@@ -314,6 +315,16 @@ impl Sharing {
                 Code::InvalidState,
                 format!("the key is {}, which is final", old.key_state),
             ));
+        }
+        match kind {
+            _ if state == old.key_state => {}
+            KeyKind::Contact if old.key_state == KeyState::Active => {
+                self.guard_timers(tx, permit.actor(), None).await?
+            }
+            KeyKind::Own if state.is_final() => {
+                self.tell_those_who_verified(tx, permit, &old.public_key).await?
+            }
+            _ => {}
         }
         // Whoever holds a copy of a key that its own holder has given up must stop wrapping for it.
         let is_given_up =

@@ -210,6 +210,9 @@ impl Sharing {
         let facts = RelationshipFacts { id: id.clone(), owner_id, recipient_id, by };
         let permit = authorize::<can::MoveRelationship>(permit.actor(), facts, self.base.now())?;
 
+        if matches!(by, Party::Owner) {
+            self.guard_timers(tx, permit.actor(), None).await?;
+        }
         tx.lock(&contacts_lock(&permit.owner_id)).await?;
         sqlx::query(
             "UPDATE relationships SET state = $1, updated_at = $2

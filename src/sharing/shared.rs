@@ -3,7 +3,7 @@
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::Sharing;
+use super::{Escalation, Sharing, Trigger};
 use crate::error::Result;
 use crate::evidence::Incident;
 use crate::policy::{Actor, IncidentFacts, Permit, authorize, can};
@@ -24,6 +24,9 @@ pub struct SharedIncident {
     #[serde(flatten)]
     pub incident: Incident,
     pub owner_username: Option<Username>,
+    /// `null` unless it has escalated, as is `escalated_by`.
+    pub escalated_at: Option<Timestamp>,
+    pub escalated_by: Option<Trigger>,
 }
 
 impl Sharing {
@@ -67,7 +70,15 @@ impl Sharing {
         let owner = sqlx::query_scalar("SELECT username FROM accounts WHERE id = $1")
             .bind(&permit.owner_id);
         let owner_username = owner.fetch_optional(self.base.store.reader()).await?;
-        Ok(SharedIncident { incident: self.evidence.incident(permit).await?, owner_username })
+        let escalation = Escalation::find(self.base.store.reader(), &permit.incident_id).await?;
+        let (escalated_at, escalated_by) =
+            escalation.and_then(|it| Some((it.fired_at?, it.plan.trigger))).unzip();
+        Ok(SharedIncident {
+            incident: self.evidence.incident(permit).await?,
+            owner_username,
+            escalated_at,
+            escalated_by,
+        })
     }
 
     /// Newest first. Each that was ever granted is put to the policy.

@@ -144,7 +144,10 @@ impl Sharing {
             (None, Some(id)) => {
                 let key =
                     PublicKey::load(tx.db(), permit.owner_id.as_ref(), KeyKind::Own, id).await?;
-                if key.key_state.is_final() {
+                // A device wraps before it has a network. Refusing a key that was merely replaced
+                // meanwhile, and still opens, would cost the owner the recording.
+                let is_belated = key.key_state == KeyState::Replaced && permit.device_id.is_some();
+                if key.key_state.is_final() && !is_belated {
                     return Err(Error::new(
                         Code::KeyNotActive,
                         format!("that key is {}", key.key_state),
@@ -212,6 +215,7 @@ impl Sharing {
         id: &WrappedKeyId,
     ) -> Result<WrappedKey> {
         let (mut tx, _) = self.evidence.begin_change(permit).await?;
+        self.guard_timers(&mut tx, permit.actor(), Some(&permit.incident_id)).await?;
         sqlx::query("UPDATE wrapped_keys SET state = 'revoked', ciphertext = NULL WHERE incident_id = $1 AND id = $2")
             .bind(&permit.incident_id)
             .bind(id)

@@ -10,10 +10,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use sqlx::{AnyConnection, AnyPool};
+use sqlx::{AnyConnection, AnyPool, Connection};
+use tokio::time::timeout;
 
 use crate::clock::SharedClock;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::types::RepositoryName;
 
 /// How old the last confirmation may be. Past it, every read goes to the store.
@@ -48,15 +49,32 @@ impl Topic {
 pub(super) struct Epochs {
     clock: SharedClock,
     generations: Vec<AtomicU64>,
-    seen: tokio::sync::Mutex<HashMap<i64, i64>>,
+    watcher: Arc<tokio::sync::Mutex<Watcher>>,
+    /// How many times the store has been asked for its epochs.
+    questions: AtomicU64,
     /// On the monotonic clock, in microseconds.
     trusted_until: AtomicU64,
+}
+
+#[derive(Default)]
+struct Watcher {
+    seen: HashMap<i64, i64>,
+    /// The number of the last question that was answered.
+    answered: u64,
+    /// Taken out while it is asked, so that one which never answers is dropped and not pooled.
+    connection: Option<AnyConnection>,
 }
 
 impl Epochs {
     pub fn new(clock: SharedClock) -> Self {
         let generations = (0..=Topic::PLACES.0).map(|_| AtomicU64::new(0)).collect();
-        Self { clock, generations, seen: Default::default(), trusted_until: AtomicU64::new(0) }
+        Self {
+            clock,
+            generations,
+            watcher: Default::default(),
+            questions: AtomicU64::new(0),
+            trusted_until: AtomicU64::new(0),
+        }
     }
 
     pub async fn announce(db: &mut AnyConnection, topic: Topic) -> Result<()> {
@@ -76,20 +94,47 @@ impl Epochs {
         }
     }
 
-    pub async fn confirm(&self, pool: &AnyPool) -> Result<()> {
-        let mut seen = self.seen.lock().await;
-        let asked_at = self.clock.monotonic();
-        let epochs: Vec<(i64, i64)> =
-            sqlx::query_as("SELECT slot, epoch FROM cache_epochs").fetch_all(pool).await?;
+    /// Learns of all that was committed before this call. Those who wait together share one query.
+    pub async fn confirm(self: &Arc<Self>, pool: &AnyPool, patience: Duration) -> Result<()> {
+        let too_early = self.questions.load(SeqCst);
+        let mut watcher = self.watcher.clone().lock_owned().await;
+        if watcher.answered > too_early {
+            return Ok(());
+        }
+        // In a task of its own, so that a caller who hangs up does not cost the connection.
+        let (this, pool) = (self.clone(), pool.clone());
+        let asking =
+            tokio::spawn(async move { timeout(patience, this.ask(&mut watcher, &pool)).await });
+        asking.await?.map_err(|_| Error::database_is_away())?
+    }
+
+    async fn ask(&self, watcher: &mut Watcher, pool: &AnyPool) -> Result<()> {
+        let mut connection = match watcher.connection.take() {
+            Some(connection) => connection,
+            None => pool.acquire().await?.detach(),
+        };
+        let (asked_at, question) =
+            (self.clock.monotonic(), self.questions.fetch_add(1, SeqCst) + 1);
+        let epochs: Vec<(i64, i64)> = sqlx::query_as("SELECT slot, epoch FROM cache_epochs")
+            .fetch_all(&mut connection)
+            .await?;
+        watcher.connection = Some(connection);
         for (slot, epoch) in epochs {
-            if seen.insert(slot, epoch) != Some(epoch)
+            if watcher.seen.insert(slot, epoch) != Some(epoch)
                 && let Ok(slot) = u8::try_from(slot)
             {
                 self.expire(Topic(slot));
             }
         }
+        watcher.answered = question;
         self.trusted_until.store(micros(asked_at + TRUST), SeqCst);
         Ok(())
+    }
+
+    pub async fn close(&self) {
+        if let Some(connection) = self.watcher.lock().await.connection.take() {
+            connection.close().await.ok();
+        }
     }
 
     /// Changes whenever any of the topics does; `None` while that cannot be known.

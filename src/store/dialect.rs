@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use secrecy::ExposeSecret;
-use sqlx::any::AnyPoolOptions;
+use sqlx::any::{AnyConnectOptions, AnyPoolOptions};
 use sqlx::{AnyConnection, AnyPool, Connection, Executor};
 
 use crate::config::Database;
@@ -27,12 +27,85 @@ pub struct Pools {
     pub watcher: AnyPool,
 }
 
+impl Pools {
+    /// Has new connections use new credentials. Any other database would be another store.
+    pub fn follow(&self, database: &Database) -> Result<()> {
+        let Database::Postgres(url) = database else { return Ok(()) };
+        let new: AnyConnectOptions = url.expose_secret().parse()?;
+        let place = |AnyConnectOptions { database_url: url, .. }: &AnyConnectOptions| {
+            (url.host_str().map(str::to_owned), url.port(), url.path().to_owned())
+        };
+        if place(&new) != place(&self.writer.connect_options()) {
+            return Err(Error::setup(
+                "database_url now names another database, which takes a restart",
+            ));
+        }
+        for pool in [&self.reader, &self.writer, &self.watcher] {
+            pool.set_connect_options(new.clone());
+        }
+        Ok(())
+    }
+}
+
 impl Dialect {
     pub fn begin(self) -> &'static str {
         match self {
             // A deferred transaction that reads and then writes fails at once if another process wrote.
             Self::Sqlite => "PRAGMA temp_store = FILE; BEGIN IMMEDIATE",
-            Self::Postgres => "BEGIN ISOLATION LEVEL READ COMMITTED",
+            // A node that is cut off must not keep its locks from the others.
+            Self::Postgres => {
+                "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '20s'"
+            }
+        }
+    }
+
+    /// For reading every table as of one moment, while others write.
+    pub fn begin_snapshot(self) -> &'static str {
+        match self {
+            Self::Sqlite => "BEGIN",
+            Self::Postgres => "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",
+        }
+    }
+
+    /// Gives the name and the type of each column of the table `$1`.
+    pub fn columns(self) -> &'static str {
+        match self {
+            Self::Sqlite => "SELECT name, lower(type) FROM pragma_table_info($1)",
+            Self::Postgres => {
+                "SELECT CAST(attname AS TEXT), format_type(atttypid, NULL) FROM pg_attribute
+                 WHERE attrelid = to_regclass($1) AND attnum > 0 AND NOT attisdropped"
+            }
+        }
+    }
+
+    /// What lets an insert give a serial key itself.
+    pub fn own_serials(self) -> &'static str {
+        match self {
+            Self::Sqlite => "",
+            Self::Postgres => "OVERRIDING SYSTEM VALUE",
+        }
+    }
+
+    /// Has the serial keys go on after those that were given.
+    pub fn catch_up_serials(self) -> Option<&'static str> {
+        match self {
+            Self::Sqlite => None,
+            Self::Postgres => Some(
+                "SELECT setval(pg_get_serial_sequence('audit_entries', 'id'), (SELECT max(id) FROM audit_entries)),
+                     setval(pg_get_serial_sequence('checkins', 'position'), (SELECT max(position) FROM checkins))",
+            ),
+        }
+    }
+
+    /// Gives a line for each fault in the database's own file. Postgres has its own tools for that.
+    pub fn self_check(self) -> Option<&'static str> {
+        match self {
+            Self::Sqlite => Some(
+                "SELECT integrity_check FROM pragma_integrity_check WHERE integrity_check <> 'ok'
+                 UNION ALL SELECT DISTINCT 'a row of ' || \"table\" || ' refers to one of ' || parent || ' that is gone'
+                 FROM pragma_foreign_key_check",
+            ),
+            Self::Postgres => None,
         }
     }
 
@@ -124,7 +197,15 @@ async fn postgres(url: &str) -> Result<Pools> {
     // A pool would retry in silence and then report only that it timed out.
     let probe = tokio::time::timeout(WAIT_FOR_CONNECTION, AnyConnection::connect(url)).await;
     let attempt = "connect to the Postgres server in database_url";
-    probe.during(attempt)?.during(attempt)?.close().await?;
+    let connected = probe.during(attempt)?.map_err(|cause| {
+        let is_about_tls =
+            matches!(cause, sqlx::Error::Tls(_)) || cause.to_string().contains("certificate");
+        let hint =
+            " over verified TLS (add sslrootcert=FILE for your own authority, or sslmode=disable)";
+        Error::setup(format!("cannot {attempt}{}", if is_about_tls { hint } else { "" }))
+            .caused_by(cause)
+    });
+    connected?.close().await?;
     Ok(Pools {
         reader: options(10).connect_lazy(url)?,
         writer: options(10).connect_lazy(url)?,

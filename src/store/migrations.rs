@@ -14,6 +14,8 @@ const MIGRATIONS: &[(i64, &str, &str)] = &[
     (5, "housekeeping", include_str!("../../migrations/0005_housekeeping.sql")),
     (6, "atproto", include_str!("../../migrations/0006_atproto.sql")),
     (7, "gate", include_str!("../../migrations/0007_gate.sql")),
+    (8, "escalation", include_str!("../../migrations/0008_escalation.sql")),
+    (9, "production", include_str!("../../migrations/0009_production.sql")),
 ];
 
 pub async fn run(store: &Store) -> Result<()> {
@@ -40,6 +42,20 @@ pub async fn run(store: &Store) -> Result<()> {
         result => result.during("migrate the store"),
     }?;
     tx.commit().await
+}
+
+/// Every table that there is now, each after those that it refers to.
+pub fn tables() -> Vec<&'static str> {
+    let mut tables = Vec::new();
+    for line in MIGRATIONS.iter().flat_map(|(.., sql)| sql.lines()) {
+        let mut words = line.split([' ', ';']);
+        match (words.next(), words.next(), words.next()) {
+            (Some("CREATE"), Some("TABLE"), Some(name)) => tables.push(name),
+            (Some("DROP"), Some("TABLE"), Some(name)) => tables.retain(|it| *it != name),
+            _ => {}
+        }
+    }
+    tables
 }
 
 #[cfg(test)]

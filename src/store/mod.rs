@@ -1,6 +1,7 @@
 //! The database: SQLite or Postgres behind one driver, so that each query is written once.
 
 mod cache;
+mod copy;
 mod dialect;
 mod group;
 mod migrations;
@@ -8,10 +9,12 @@ mod migrations;
 use std::collections::BTreeSet;
 use std::hash::Hash;
 use std::sync::Arc;
+use std::time::Duration;
 
 use sqlx::any::{AnyArguments, AnyRow};
 use sqlx::query::QueryAs;
 use sqlx::{Any, AnyConnection, AnyPool, AssertSqlSafe, FromRow, Transaction};
+use tokio::sync::watch;
 
 use self::cache::Epochs;
 pub use self::cache::{Cache, Topic};
@@ -22,11 +25,17 @@ use crate::config::Database;
 use crate::error::{Code, Error, Result};
 use crate::types::{Cursor, Page, PageRequest};
 
+/// After this much silence, the database counts as lost.
+const SILENCE: Duration = Duration::from_secs(3);
+/// How long work that has begun waits for a lost database to come back.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+
 pub struct Store {
     dialect: Dialect,
     pools: Pools,
     epochs: Arc<Epochs>,
     groups: Groups,
+    is_lost: watch::Sender<bool>,
 }
 
 impl Store {
@@ -38,6 +47,7 @@ impl Store {
             pools,
             epochs: Arc::new(Epochs::new(clock)),
             groups: Groups::default(),
+            is_lost: watch::Sender::new(false),
         };
         migrations::run(&store).await?;
         store.confirm_caches().await?;
@@ -96,7 +106,54 @@ impl Store {
 
     /// Learns what other processes changed. Caches are trusted only briefly after this succeeds.
     pub async fn confirm_caches(&self) -> Result<()> {
-        self.epochs.confirm(&self.pools.watcher).await
+        if self.dialect == Dialect::Sqlite {
+            return self.epochs.confirm(&self.pools.watcher, PATIENCE).await;
+        }
+        let confirmed =
+            tokio::time::timeout(SILENCE, self.epochs.confirm(&self.pools.watcher, SILENCE)).await;
+        let confirmed = confirmed.unwrap_or_else(|_| Err(Error::database_is_away()));
+        let is_lost = confirmed.is_err();
+        self.is_lost.send_if_modified(|was_lost| std::mem::replace(was_lost, is_lost) != is_lost);
+        confirmed
+    }
+
+    /// Fails at once if the database did not answer the last confirmation.
+    pub fn check_reachable(&self) -> Result<()> {
+        if *self.is_lost.borrow() { Err(Error::database_is_away()) } else { Ok(()) }
+    }
+
+    /// Gives `work` up once the database has been lost for `patience`. A query to a server that was
+    /// cut off would otherwise wait for ever.
+    pub async fn unless_lost<T>(
+        &self,
+        patience: Duration,
+        work: impl Future<Output = T>,
+    ) -> Result<T> {
+        // Work that is done at once, as a cached read is, never pays for the watch.
+        let lost = async { Box::pin(self.until_lost_for(patience)).await };
+        tokio::select! {
+            biased;
+            done = work => Ok(done),
+            () = lost => Err(Error::database_is_away()),
+        }
+    }
+
+    async fn until_lost_for(&self, patience: Duration) {
+        let mut is_lost = self.is_lost.subscribe();
+        while is_lost.wait_for(|is_lost| *is_lost).await.is_ok()
+            && tokio::time::timeout(patience, is_lost.wait_for(|is_lost| !is_lost)).await.is_ok()
+        {
+        }
+    }
+
+    pub fn follow(&self, database: &Database) -> Result<()> {
+        self.pools.follow(database)
+    }
+
+    /// What the database finds wrong with its own file.
+    pub async fn faults(&self) -> Result<Vec<String>> {
+        let Some(check) = self.dialect.self_check() else { return Ok(Vec::new()) };
+        Ok(sqlx::query_scalar(check).fetch_all(self.reader()).await?)
     }
 
     /// Leaves no copy of deleted rows in the database's files, as far as the database allows.
@@ -115,9 +172,13 @@ impl Store {
 
     pub async fn close(&self) {
         let Pools { reader, writer, watcher } = &self.pools;
-        for pool in [reader, watcher, writer] {
-            pool.close().await;
-        }
+        let closing = async {
+            self.epochs.close().await;
+            for pool in [reader, watcher, writer] {
+                pool.close().await;
+            }
+        };
+        self.unless_lost(Duration::ZERO, closing).await.ok();
     }
 }
 
@@ -149,6 +210,18 @@ impl Tx {
             sqlx::query(statement).bind(name).execute(self.db()).await?;
         }
         Ok(())
+    }
+
+    /// Keeps its locks while another server is waited for. Postgres ends a transaction that is silent.
+    pub async fn while_waiting<T>(&mut self, work: impl Future<Output = T>) -> T {
+        let mut work = std::pin::pin!(work);
+        loop {
+            if let Ok(done) = tokio::time::timeout(SILENCE, &mut work).await {
+                return done;
+            }
+            // If it has ended anyway, the commit says so.
+            sqlx::query("SELECT 1").execute(self.db()).await.ok();
+        }
     }
 
     /// Refuses a further row for an owner that already has `limit` of them.

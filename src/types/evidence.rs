@@ -18,6 +18,26 @@ text_enum! {
     }
 }
 
+text_enum! {
+    IncidentMode {
+        Emergency = "emergency",
+        InteractionRecord = "interaction_record",
+        SafetyCheck = "safety_check",
+        EvidenceNote = "evidence_note",
+    }
+}
+
+impl IncidentMode {
+    pub fn title(self) -> &'static str {
+        match self {
+            Self::Emergency => "Emergency",
+            Self::InteractionRecord => "Encounter",
+            Self::SafetyCheck => "Safety check",
+            Self::EvidenceNote => "Note",
+        }
+    }
+}
+
 /// From 1 to 999,999, the six digits of a chunk's name in a bundle.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(try_from = "i64")]
@@ -102,5 +122,7 @@ pub struct Custody {
 
 impl Custody {
     pub const FILE: &str = "custody.jws";
+    /// Only a break-glass release has it. It is signed as a manifest is.
+    pub const ESCROWED_KEY: &str = "escrowed-key.json";
     pub const AUDIENCE: &str = "purser:custody";
 }

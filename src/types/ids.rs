@@ -2,6 +2,9 @@
 
 use std::str::FromStr;
 
+use aws_lc_rs::digest::{SHA256, digest};
+use data_encoding::BASE32_NOPAD;
+
 use super::{Invalid, random, string_type};
 
 fn has_prefix(text: &str, prefix: &str) -> bool {
@@ -56,6 +59,39 @@ ids! {
     PublicKeyId = "key_",
     SharingGrantId = "sgr_",
     WrappedKeyId = "wkey_",
+    ReleaseId = "rel_",
+}
+
+string_type! {
+    /// What a recorder chooses so as to know an ID before the server does. It can then encrypt with
+    /// no network, and a repeated request makes nothing twice.
+    IdSeed
+}
+
+impl FromStr for IdSeed {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        ((16..=128).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic()))
+            .then(|| Self(text.into()))
+            .ok_or_else(|| Invalid::new("must be 16 to 128 random visible ASCII characters"))
+    }
+}
+
+impl IdSeed {
+    pub fn incident_id(&self, owner: &AccountId) -> IncidentId {
+        IncidentId(format!("inc_{}", self.under(owner)).into())
+    }
+
+    pub fn stream_id(&self, incident: &IncidentId) -> StreamId {
+        StreamId(format!("str_{}", self.under(incident)).into())
+    }
+
+    /// Hashed with its parent, so that nobody can aim at an ID of someone else's.
+    fn under(&self, parent: &str) -> String {
+        let hash = digest(&SHA256, format!("PurserId:v1\n{parent}\n{self}\n").as_bytes());
+        BASE32_NOPAD.encode(hash.as_ref()).to_ascii_lowercase().chars().take(24).collect()
+    }
 }
 
 impl CrewId {

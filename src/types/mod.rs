@@ -1,5 +1,6 @@
 //! The vocabulary that every layer shares. A value of one of these types is already valid.
 
+mod counted;
 mod dids;
 mod digest;
 mod email;
@@ -10,24 +11,27 @@ pub mod json;
 mod names;
 mod page;
 pub mod random;
+mod recipient_key;
 mod tags;
 mod terms;
 mod text;
 mod time;
 
+pub use counted::counted;
 pub use dids::{AtIdentifier, Did, Handle, HandlePattern, HandleStatus, is_dns_label};
 pub use digest::{Algorithm, Digest, Hasher};
 pub use email::Email;
-pub use evidence::{ChunkIndex, Custody, FileName, MediaType, Sha256Hex};
+pub use evidence::{ChunkIndex, Custody, FileName, IncidentMode, MediaType, Sha256Hex};
 pub use free_text::{JsonObject, Label, Opaque, ReasonCode, Text};
 pub use ids::{
-    AccountId, BarredId, CheckinId, ChunkId, ContactId, CrewId, GrantId, IncidentId, JobId, LinkId,
-    MailId, PasskeyId, PublicKeyId, RelationshipId, RepositoryId, ResourceId, RoleGrantId,
-    SessionId, SharingGrantId, StreamId, TokenId, UploadId, WrappedKeyId,
+    AccountId, BarredId, CheckinId, ChunkId, ContactId, CrewId, GrantId, IdSeed, IncidentId, JobId,
+    LinkId, MailId, PasskeyId, PublicKeyId, RelationshipId, ReleaseId, RepositoryId, ResourceId,
+    RoleGrantId, SessionId, SharingGrantId, StreamId, TokenId, UploadId, WrappedKeyId,
 };
 pub use json::reveal;
 pub use names::{NamePattern, NamespaceName, RepositoryName, Username};
 pub use page::{Cursor, Page, PageRequest, Prefix};
+pub use recipient_key::{RecipientKey, WRAPPING_ALGORITHM, from_base64};
 pub use tags::{Tag, TagPatterns};
 pub use terms::{RoleName, Term, fits, likely_meant};
 pub use text::{Flag, Invalid, Set, Yes};

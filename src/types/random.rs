@@ -11,6 +11,11 @@ pub fn bytes<const N: usize>() -> [u8; N] {
     bytes
 }
 
+/// The first draw takes 40 ms, which can pass while other work is done.
+pub fn seed_ahead() {
+    tokio::task::spawn_blocking(bytes::<1>);
+}
+
 /// `N` random bytes as lower-case letters and digits, which no shell or URL needs quoted.
 pub fn text<const N: usize>() -> String {
     BASE32_NOPAD.encode(&bytes::<N>()).to_ascii_lowercase()

@@ -113,7 +113,7 @@ async fn chunks_that_arrive_during_a_download_are_no_part_of_it() {
 async fn a_missing_or_damaged_file_fails_the_download() {
     let app = TestApp::new().await;
     let recording = app.admin.record().await.finish(&["one", "two"]).await;
-    let file = app.home.files("blobs").into_iter().find(|file| file.ends_with("2")).unwrap();
+    let file = app.home.chunk_file(2);
     let paths = [recording.path("/download"), recording.stream_path("/chunks/2")];
 
     fs::write(&file, "TWO").unwrap();

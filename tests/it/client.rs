@@ -292,7 +292,7 @@ async fn one_bad_chunk_does_not_cost_the_contact_the_others() {
     let said = contact.purser(&download).await.fails_saying("audio_000004.enc");
     assert_eq!(contact.decrypted(&said.stdout), b"111122223333");
 
-    let file = stage.home.files("blobs").into_iter().find(|file| file.ends_with("2")).unwrap();
+    let file = stage.home.chunk_file(2);
     fs::write(&file, fs::read(&file).unwrap().to_ascii_uppercase()).unwrap();
     contact.purser(&download).await.fails_saying("try --salvage");
     let said =

@@ -146,7 +146,7 @@ async fn a_file_that_cannot_be_deleted_holds_up_no_other() {
 
 #[tokio::test]
 async fn a_probe_is_answered_when_the_store_cannot_be_written() {
-    let app = TestApp::new().await;
+    let app = TestApp::with(&[NO_BUCKET]).await;
     let docker = app.admin.docker().await;
     docker.push("app").await.is(201);
     app.wait(GRACE).await;

@@ -105,7 +105,7 @@ async fn a_failure_is_one_clear_line() {
 
 #[tokio::test]
 async fn a_mistyped_data_folder_is_not_created() {
-    let home = Home::new(&[("DATABASE_URL", "")]).await;
+    let home = Home::on_disk(&[]);
     home.purser("audit verify --data-dir typo").await.fails_saying("there is no store in typo");
     home.purser("account add bot --robot").await.fails_saying("there is no store");
     assert_eq!(home.purser("config check").await.succeeds(), "the settings are valid\n");
@@ -127,7 +127,7 @@ async fn commands_that_start_together_on_a_new_store_all_succeed() {
 #[tokio::test]
 #[ignore = "needs root or sudo; tests/full.sh runs it"]
 async fn a_command_run_by_root_leaves_the_files_to_their_owner() {
-    let home = Home::new(&[("DATABASE_URL", "")]).await;
+    let home = Home::on_disk(&[]);
     home.purser("account add first --robot --role admin").await.succeeds();
     let script = r#"sudo=$([ "$(id -u)" = 0 ] || echo sudo)
         $sudo sh -ec 'rm -r data/audit; chown -R 65534 data; "$0" account add second --robot >&2

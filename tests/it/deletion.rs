@@ -56,10 +56,9 @@ async fn access_ends_at_once_and_the_job_leaves_no_trace() {
 
 #[tokio::test]
 async fn a_deletion_that_fails_says_so_and_is_tried_again() {
-    let app = TestApp::new().await;
+    let app = TestApp::with(&[NO_BUCKET]).await;
     let recording = app.admin.record().await.finish(&["bytes"]).await;
-    let (folder, aside) =
-        (app.home.data().join("blobs/evidence"), app.home.data().join("blobs/aside"));
+    let (folder, aside) = (app.home.blobs().join("evidence"), app.home.blobs().join("aside"));
     fs::rename(&folder, &aside).unwrap();
     fs::write(&folder, "not a folder").unwrap();
     recording.delete().await.is(202);

@@ -10,12 +10,6 @@ use crate::support::*;
 
 const MIB: u64 = 1 << 20;
 
-fn anonymous_memory(server: &Process) -> u64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", server.id())).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
-    line.trim().trim_end_matches(" kB").parse::<u64>().unwrap() * 1024
-}
-
 fn finish(context: Context) -> String {
     format!("sha256:{}", data_encoding::HEXLOWER.encode(context.finish().as_ref()))
 }
@@ -27,7 +21,7 @@ async fn a_two_gibibyte_layer_goes_in_and_out_in_under_64_mebibytes() {
     let server = home.serve("--init").await;
     let password = home.first_login("Password:");
     join_all((0..8).map(|_| server.site.login_with("admin", &password))).await;
-    let idle = anonymous_memory(&server);
+    let idle = server.memory("RssAnon");
     assert!(idle < 30 * MIB, "{idle} bytes when idle, after some sign-ins");
 
     let part: Bytes = (0..MIB).map(|at| (at % 251) as u8).collect();
@@ -53,14 +47,15 @@ async fn a_two_gibibyte_layer_goes_in_and_out_in_under_64_mebibytes() {
     let mut round_trip = std::pin::pin!(round_trip);
     let mut peak = idle;
     let received = loop {
-        peak = peak.max(anonymous_memory(&server));
+        peak = peak.max(server.memory("RssAnon"));
         if let Ok(received) = tokio::time::timeout(Duration::from_millis(5), &mut round_trip).await
         {
             break received;
         }
     };
     assert_eq!(received, digest);
-    assert!(peak < 64 * MIB, "{peak} bytes at the peak");
+    // A bucket is sent whole parts.
+    assert!(peak < if home.has_bucket() { 128 } else { 64 } * MIB, "{peak} bytes at the peak");
 }
 
 #[tokio::test]
@@ -79,7 +74,7 @@ async fn five_hundred_slow_downloads_take_under_150_mebibytes_and_hold_up_no_man
         downloads.push(download);
     }
     jwt.pulls_whole("app", "latest", &image).await;
-    let held = anonymous_memory(&server);
+    let held = server.memory("RssAnon");
     assert!(held < 150 * MIB, "{held} bytes");
     assert!(std::fs::read_dir(format!("/proc/{}/fd", server.id())).unwrap().count() > 1000);
 }

@@ -29,7 +29,9 @@ async fn from_first_start_through_every_page() {
         "folder": home.dir.path(),
     });
     let inspected = run(node("pages.mjs"), &scene.to_string()).await.succeeds();
-    check_all_were_inspected(&inspected, |route| !route.needs_atproto);
+    check_all_were_inspected(&inspected, |route| {
+        !route.needs_atproto && !crate::playing::is_about_safety(route)
+    });
     let log = server.log();
     for secret in ["purc_", "pura_", "purm_", "purd_", "pur_", "@example.com"] {
         assert!(!log.contains(secret), "the log has {secret}");

@@ -4,16 +4,6 @@ use std::fs;
 
 use crate::support::*;
 
-/// Bytes in which no stretch repeats, so that a misplaced chunk shows.
-fn noise(length: usize) -> Vec<u8> {
-    let mut state = 1_u32;
-    let next = || {
-        state = state.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
-        state.to_be_bytes()[0]
-    };
-    std::iter::repeat_with(next).take(length).collect()
-}
-
 async fn acknowledged(stage: &Stage, id: &str) -> usize {
     let incident = stage.owner.api(&stage.server.site).get(&format!("/v1/incidents/{id}")).await;
     incident.json()["streams"][0]["chunk_count"].as_u64().unwrap_or(0) as usize

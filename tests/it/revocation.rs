@@ -15,7 +15,8 @@ struct Scene {
 
 impl Scene {
     async fn new() -> Self {
-        let app = TestApp::new().await;
+        // With a bucket the caches are confirmed for each request, which `cluster` tests.
+        let app = TestApp::with(&[NO_BUCKET]).await;
         app.repository("app", "hold").await;
         let alice = app.user("alice").await;
         let crew_path = app.add_crew(json!({"account": "alice"})).await;

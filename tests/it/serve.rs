@@ -49,7 +49,7 @@ async fn init_makes_an_admin_once_and_keeps_the_secrets_private() {
     assert!(server.ends().await);
     let mode = |path: &std::path::Path| fs::metadata(path).unwrap().permissions().mode() & 0o777;
     assert_eq!(mode(&home.data()), 0o700);
-    home.files("").iter().for_each(|file| assert_eq!(mode(file), 0o600, "{file:?}"));
+    files_under(&home.data()).iter().for_each(|file| assert_eq!(mode(file), 0o600, "{file:?}"));
 
     fs::remove_file(home.data().join("first-login.txt")).unwrap();
     home.serve("--init").await.site.login_with("admin", &password).await;

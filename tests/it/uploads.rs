@@ -274,10 +274,16 @@ async fn a_connection_that_died_without_closing_gives_way_to_its_successor() {
 #[tokio::test]
 async fn bytes_that_could_not_be_put_in_place_are_not_trusted_on_a_second_try() {
     let (app, jwt) = start().await;
-    let (upload, obstacle) = (jwt.start_upload("app").await, app.home.data().join("blobs/images"));
+    let (upload, obstacle) = (jwt.start_upload("app").await, app.home.blobs().join("images"));
     chunk(&jwt, &upload, "0-2", "abc").await.is(202);
     std::fs::write(&obstacle, "").unwrap();
     assert!(close(&jwt, &upload, b"abc", "").await.status >= 500);
     std::fs::remove_file(obstacle).unwrap();
-    close(&jwt, &upload, b"abc", "").await.fails(404, "BLOB_UPLOAD_UNKNOWN");
+    let again = close(&jwt, &upload, b"abc", "").await;
+    // What a bucket has acknowledged is never in doubt.
+    if app.home.has_bucket() {
+        again.is(201)
+    } else {
+        again.fails(404, "BLOB_UPLOAD_UNKNOWN")
+    };
 }

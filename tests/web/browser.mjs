@@ -13,10 +13,14 @@ export const LOOKS = {
   desktop: { viewport: { width: 1200, height: 800 }, colorScheme: "light" },
 };
 
-const browser = await chromium.launch({
+const LAUNCH = {
   executablePath: execSync("command -v chromium", { encoding: "utf8" }).trim(),
-  args: ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update", "--disable-sync"],
-});
+  args: [
+    ...["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update", "--disable-sync"],
+    ...["--use-fake-device-for-media-stream", "--use-fake-ui-for-media-stream"],
+  ],
+};
+export const browser = await chromium.launch(LAUNCH);
 const complaints = [];
 
 /**
@@ -24,7 +28,15 @@ const complaints = [];
  * `foreignOrigin` are not ours, and are held to nothing.
  */
 export async function newPage(origins, options = {}, foreignOrigin = undefined) {
-  const page = await (await browser.newContext(options)).newPage();
+  return watch(await (await browser.newContext(options)).newPage(), origins, foreignOrigin);
+}
+
+/** The same, in a browser of its own that keeps its profile in `folder`. */
+export async function newPageOnDisk(folder, origins, options) {
+  return watch((await chromium.launchPersistentContext(folder, { ...LAUNCH, ...options })).pages()[0], origins);
+}
+
+function watch(page, origins, foreignOrigin) {
   page.setDefaultTimeout(60_000);
   const complain = (text) => page.url().startsWith(`${foreignOrigin}/`) || complaints.push(`${page.url()}: ${text}`);
   page.on("console", (message) => {
@@ -34,7 +46,7 @@ export async function newPage(origins, options = {}, foreignOrigin = undefined) 
     if (!(isRefusal && page.expectsFailure) && !isForeign) complain(message.text());
   });
   page.on("pageerror", (error) => complain(error.message));
-  page.on("dialog", (dialog) => complain(`a dialog: ${dialog.message()}`));
+  page.on("dialog", (dialog) => (dialog.message() === page.confirms ? dialog.accept() : complain(`a dialog: ${dialog.message()}`)));
   page.on("request", (request) => [...origins, foreignOrigin].includes(new URL(request.url()).origin) || complain(`a request to ${request.url()}`));
   return page;
 }

@@ -5,5 +5,6 @@ import globals from "globals";
 export default [
   js.configs.recommended,
   { files: ["static/**"], languageOptions: { globals: globals.browser } },
+  { files: ["static/recorder/worker.js"], languageOptions: { sourceType: "script" } },
   { files: ["tests/**"], languageOptions: { globals: { ...globals.node, ...globals.browser } } },
 ];

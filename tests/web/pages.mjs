@@ -216,7 +216,7 @@ async function evidence() {
   await alice.presses("Continue");
   await markupStaysText(alice);
   await alice.inspects("portal-sharing");
-  await alice.presses("Who opened it");
+  await alice.presses("Visits");
   await alice.sees("Downloaded a recording", `Someone with the link “${MARKUP}”`);
   await alice.inspects("portal-visits");
   await alice.presses("Tokens & devices");
@@ -284,7 +284,8 @@ async function theRestOfTheDashboard(incidentId) {
   await admin.unfolds("Reset the second factors");
   await admin.unfolds("Delete this account");
   await admin.inspects("dashboard-account");
-  await admin.presses("Delete for good");
+  // Bob still has her incident open, and loses it without reloading.
+  await bob.isRefused(() => admin.presses("Delete for good"), "There is nothing here");
   await admin.presses("Incidents");
   await admin.inspects("dashboard-incidents");
   await admin.presses(incidentId);

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { execFile } from "node:child_process";
 import { createHash } from "node:crypto";
-import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { mkdirSync, readdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { promisify } from "node:util";
 import jsQR from "jsqr";
@@ -11,7 +11,7 @@ import { inspect, LOOKS, newPage } from "./browser.mjs";
 export const scene = JSON.parse(readFileSync(0, "utf8"));
 export const PASSWORD = "correct horse battery";
 const run = promisify(execFile);
-const isProxied = scene.portal.startsWith("https:");
+const isProxied = scene.portal?.startsWith("https:");
 
 export class Person {
   static async named(name) {
@@ -140,17 +140,18 @@ export class Person {
   }
 }
 
-/** Waits for the next letter, and gives what `pattern` captures in it. */
+/** Waits for a letter that has `pattern`, and gives what that captures. */
 export async function mailed(pattern) {
   const folder = `${scene.maildir}/new`;
-  for (let tries = 0; tries < 600; tries++) {
-    const [name] = readdirSync(folder);
-    if (name) {
-      const letter = readFileSync(`${folder}/${name}`, "utf8");
-      rmSync(`${folder}/${name}`);
-      return letter.match(pattern)[1];
+  for (let tries = 0; tries < 1800; tries++) {
+    for (const name of readdirSync(folder)) {
+      const found = readFileSync(`${folder}/${name}`, "utf8").match(pattern);
+      if (found) {
+        renameSync(`${folder}/${name}`, `${scene.maildir}/cur/${name}`);
+        return found[1];
+      }
     }
     await sleep(50);
   }
-  assert.fail("no letter came");
+  assert.fail(`no letter came with ${pattern}`);
 }

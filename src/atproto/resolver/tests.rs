@@ -58,7 +58,7 @@ async fn resolver(allow_private_hosts: bool) -> Resolver {
         handle_resolver_url: None,
         dns_servers: vec![address],
         allow_private_hosts,
-        client_key_path: "unused".into(),
+        client_key_path: None,
         region: None,
         provider: None,
     };

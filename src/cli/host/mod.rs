@@ -8,6 +8,7 @@ pub mod import;
 pub mod jwt;
 pub mod quota;
 pub mod token;
+pub mod upkeep;
 
 use std::sync::Arc;
 
@@ -16,6 +17,7 @@ use crate::app::App;
 use crate::clock::SystemClock;
 use crate::config::{Settings, Source};
 use crate::error::{Error, Result};
+use crate::foundation::IfNew;
 use crate::policy::{Ability, AccountFacts, Actor, HoldFacts, Listener, Permit, authorize};
 use crate::types::Username;
 
@@ -33,11 +35,11 @@ impl std::ops::Deref for Host {
 impl Host {
     pub async fn run(
         source: Source,
-        may_create: bool,
+        if_new: IfNew,
         work: impl AsyncFnOnce(&Self) -> Result<()>,
     ) -> Result<()> {
         let mut settings = Settings::read(source)?;
-        if settings.store_is_absent() && !may_create {
+        if settings.store_is_absent() && if_new == IfNew::Refuse {
             return Err(Error::setup(format!(
                 "there is no store in {}; give the server's --data-dir or --config, or make one with \
                  `purser serve --init`",
@@ -45,7 +47,7 @@ impl Host {
             )));
         }
         settings.adopt_served_origin();
-        let host = Self(App::open(settings, SystemClock::shared()).await?);
+        let host = Self(App::open(settings, SystemClock::shared(), if_new).await?);
         let result = work(&host).await;
         // The command's own change is committed, and the server will seal what this could not.
         if let Err(error) = host.close().await {

@@ -42,7 +42,7 @@ enum Command {
 }
 
 #[derive(Args)]
-struct Subject {
+pub(super) struct Subject {
     bundle: PathBuf,
     /// A copy of the server's /.well-known/jwks.json [default: the one saved at sign-in]
     #[arg(long, value_name = "FILE")]
@@ -64,6 +64,16 @@ impl Subject {
         let signed_at = bundle.check_custody(&keys)?;
         Ok((bundle, signed_at))
     }
+
+    pub(super) async fn open_to_decrypt(&self, remote: &Remote) -> Result<Opened> {
+        let (bundle, signed_at) = self.open(remote).await?;
+        if signed_at.is_none() {
+            note(
+                "warning: the server's signature was not checked, so chunks cut from the end would not show",
+            );
+        }
+        Ok(bundle)
+    }
 }
 
 impl Bundle {
@@ -83,12 +93,7 @@ impl Bundle {
                 ))
             }
             Command::Decrypt { subject, key_file, output, keep_going } => {
-                let (mut bundle, signed_at) = subject.open(&self.remote).await?;
-                if signed_at.is_none() {
-                    note(
-                        "warning: the server's signature was not checked, so chunks cut from the end would not show",
-                    );
-                }
+                let mut bundle = subject.open_to_decrypt(&self.remote).await?;
                 let keys = match key_file.as_slice() {
                     [] => match WrappedKeys::saved_in(files::parent(&subject.bundle))? {
                         Some(saved) => {

@@ -1,14 +1,15 @@
 //! `purser contact`
 
 use std::io::{IsTerminal, stdin};
+use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 use serde::Serialize;
 
 use super::Remote;
-use crate::cli::terminal::{Listing, ask, note, say};
+use crate::cli::terminal::{Listing, ask, ask_secretly, note, read_new_secret, say};
 use crate::client::records::Relationship;
-use crate::client::{Client, OwnKey, PublicKey};
+use crate::client::{Client, Home, OwnKey, PublicKey};
 use crate::error::{Error, Result};
 use crate::types::{Label, Username};
 
@@ -28,6 +29,10 @@ enum Command {
         #[arg(long)]
         replace: bool,
     },
+    /// Write your key to a new file, under a passphrase. The portal reads it too
+    Backup { file: PathBuf },
+    /// Put the key from such a file, or from the portal's, on this machine
+    Restore { file: PathBuf },
     /// Ask someone to be your trusted contact
     Invite { username: Username },
     /// Agree to be someone's trusted contact. This makes your key if you have none
@@ -61,10 +66,17 @@ struct Row {
 
 impl Contact {
     pub async fn run(self) -> Result<()> {
-        let client = self.remote.connect()?;
+        let connect = || self.remote.connect();
         match self.command {
+            Command::Restore { file } => {
+                show_key(&Home::locate()?.restore_key(&file, &|| ask_secretly("Passphrase: "))?)
+            }
+            Command::Backup { file } => {
+                let key = connect()?.back_up_key(&file, &|| read_new_secret("passphrase")).await?;
+                say(format!("{} holds the key {}", file.display(), key.fingerprint()))
+            }
             Command::Keygen { replace } => {
-                show_key(&client.own_key(replace).await?)?;
+                show_key(&connect()?.own_key(replace).await?)?;
                 if replace {
                     note(
                         "run `purser contact verify --own` on your other machines that record; those who share with you must verify you again",
@@ -73,25 +85,25 @@ impl Contact {
                 Ok(())
             }
             Command::Invite { username } => {
-                client.invite(&username).await?;
+                connect()?.invite(&username).await?;
                 say(format!(
                     "invited {username}; once they have run `purser contact accept`, run `purser contact verify {username}`"
                 ))
             }
             Command::Accept { username } => {
-                let key = client.accept(&username).await?;
+                let key = connect()?.accept(&username).await?;
                 say(format!(
                     "you are now a trusted contact of {username}; tell them your fingerprint yourself, by voice or in person"
                 ))?;
                 show_key(&key)
             }
-            Command::List(listing) => list(&client, &listing).await,
+            Command::List(listing) => list(&connect()?, &listing).await,
             Command::Verify { username: None, fingerprint, .. } => {
-                client.verify_own(&typed("Your fingerprint: ", fingerprint)?).await?;
+                connect()?.verify_own(&typed("Your fingerprint: ", fingerprint)?).await?;
                 say("what this machine records will open with that key")
             }
             Command::Verify { username: Some(username), fingerprint, .. } => {
-                client
+                connect()?
                     .verify_contact(&username, |key| confirm(&username, key, fingerprint))
                     .await?;
                 say(format!(
@@ -99,7 +111,7 @@ impl Contact {
                 ))
             }
             Command::Revoke { username } => {
-                client.revoke_contact(&username).await?;
+                connect()?.revoke_contact(&username).await?;
                 say(
                     "nothing more will be delivered; what was already downloaded cannot be taken back",
                 )
@@ -116,14 +128,12 @@ fn show_key(OwnKey { public, path, is_new }: &OwnKey) -> Result<()> {
 }
 
 /// A fingerprint is typed and never shown, so that nobody can agree without having compared it.
-fn typed(prompt: &str, given: Option<String>) -> Result<String> {
+pub(super) fn typed(prompt: &str, given: Option<String>) -> Result<String> {
     let typed = match given {
         Some(typed) => typed,
         None if stdin().is_terminal() => ask(prompt)?,
         None => {
-            return Err(Error::invalid(
-                "give --fingerprint, as `purser contact keygen` shows it to the key's holder",
-            ));
+            return Err(Error::invalid("give --fingerprint, as the key's holder tells it to you"));
         }
     };
     if typed.chars().filter(char::is_ascii_alphanumeric).count() != 20 {

@@ -6,10 +6,11 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::download::Download;
+use super::escalate::Escalate;
 use super::record::Record;
 use super::{Remote, show};
 use crate::cli::terminal::{Expires, Listing, ask, note, say};
-use crate::client::{Client, records};
+use crate::client::{Client, Terms, records};
 use crate::clock::SystemClock;
 use crate::error::{Error, Result};
 use crate::types::{Expiry, IncidentId, Label, LinkId, Timestamp, Username};
@@ -48,10 +49,17 @@ enum Command {
         /// Its state and check-ins, without its recordings
         #[arg(long)]
         metadata_only: bool,
+        /// Only once it escalates
+        #[arg(long)]
+        on_escalation: bool,
         /// Stop sharing it with them instead
-        #[arg(long, conflicts_with_all = ["expires", "metadata_only"])]
+        #[arg(long, conflicts_with_all = ["expires", "metadata_only", "on_escalation"])]
         revoke: bool,
     },
+    /// Have an incident's contacts alerted, now or if you miss a check-in
+    Escalate(Escalate),
+    /// Say that you are safe, which restarts an incident's timer
+    Safe { id: IncidentId },
     /// Make a link that shows an incident to someone with no account
     Link(Link),
     /// Download, check and decrypt all that has arrived of an incident
@@ -120,12 +128,20 @@ impl Incident {
                     _ => say(format!("{username} can no longer reach it; {NO_TAKING_BACK}")),
                 }
             }
-            Command::Share { id, username, expires, metadata_only, .. } => {
+            Command::Share { id, username, expires, metadata_only, on_escalation, .. } => {
                 let expires_at = expires.from(now());
-                client.share(&id, &username, !metadata_only, expires_at).await?;
+                client
+                    .share(&id, &username, &Terms { metadata_only, on_escalation, expires_at })
+                    .await?;
                 let what = if metadata_only { ", without its recordings" } else { "" };
-                say(format!("shared with {username}{what}, expires {}", Expiry::from(expires_at)))
+                let when = if on_escalation { " once it escalates" } else { "" };
+                say(format!(
+                    "shared with {username}{when}{what}, expires {}",
+                    Expiry::from(expires_at)
+                ))
             }
+            Command::Escalate(escalate) => escalate.run(client).await,
+            Command::Safe { id } => say(client.confirm_safe(&id).await?),
             Command::Link(link) => link.run(client).await,
             Command::Close { id } => {
                 client.api.post::<Value>(&format!("/v1/incidents/{id}/close"), json!({})).await?;
@@ -188,12 +204,9 @@ impl Link {
                 .await?;
             return say(format!("the link no longer works; {NO_TAKING_BACK}"));
         }
-        let fragment = match if self.with_key { client.media_keys(id).await? } else { Vec::new() }
-            .as_slice()
-        {
-            [] => String::new(),
-            [key] => format!("#k={}", key.to_fragment()),
-            _ => return Err(Error::setup("the incident has several keys, and a link holds one")),
+        let fragment = match self.with_key {
+            true => format!("#k={}", client.only_media_key(id).await?.to_fragment()),
+            false => String::new(),
         };
         let expires_at = self.expires.from(now());
         let new = json!({"label": label, "live": live, "expires_at": expires_at});

@@ -1,9 +1,11 @@
 //! Client commands: they talk to a server over HTTP, as any other program could.
 
+pub mod break_glass;
 pub mod bundle;
 pub mod contact;
 pub mod credential_helper;
 mod download;
+mod escalate;
 pub mod incident;
 pub mod login;
 mod record;

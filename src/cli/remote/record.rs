@@ -14,7 +14,7 @@ use crate::client::{Client, Cutting, Input, Plan};
 use crate::clock::SystemClock;
 use crate::config::{duration, size};
 use crate::error::{During, Error, Result};
-use crate::types::{Label, MediaType, Username};
+use crate::types::{IncidentMode, Label, MediaType, Username, random};
 
 /// With its envelope, a chunk of this size is still within the server's default limit.
 const MAX_CHUNK_SIZE: u64 = 255 << 20;
@@ -30,6 +30,9 @@ pub struct Record {
     /// audio, video, location or metadata
     #[arg(long, default_value = "audio", value_name = "TYPE")]
     media_type: MediaType,
+    /// emergency, interaction_record, safety_check or evidence_note. Your default for it applies
+    #[arg(long)]
+    mode: Option<IncidentMode>,
     /// Shown to those you share with. It is not encrypted
     #[arg(long)]
     label: Option<Label>,
@@ -70,12 +73,14 @@ impl Record {
             note(format!("warning: {unverified}"));
         }
 
-        let Self { media_type, label, share, close, .. } = self;
+        let Self { media_type, label, mode, share, close, .. } = self;
         let plan = Plan {
             server: client.api.server.clone(),
             recorded_as: client.username.clone(),
             media_type,
             label,
+            mode,
+            id_seed: Some(random::text::<20>()),
             share_with: share,
             close,
         };

@@ -5,9 +5,9 @@ use serde::Serialize;
 
 use crate::cli::terminal::{say, to_json};
 use crate::client::Client;
-use crate::client::records::{Detail, Grant, Link, Visit};
+use crate::client::records::{Detail, Escalation, Grant, Link, Visit};
 use crate::error::Result;
-use crate::types::{Expiry, IncidentId};
+use crate::types::{Expiry, IncidentId, counted};
 
 const VISITS_SHOWN: usize = 20;
 
@@ -16,6 +16,7 @@ const VISITS_SHOWN: usize = 20;
 struct Overview {
     #[serde(flatten)]
     detail: Detail,
+    escalation: Option<Escalation>,
     grants: Vec<Grant>,
     links: Vec<Link>,
     visits: Vec<Visit>,
@@ -23,9 +24,15 @@ struct Overview {
 
 pub async fn show(client: &Client, id: &IncidentId, json: bool) -> Result<()> {
     let detail = client.incident(id).await?;
-    let mut overview =
-        Overview { detail, grants: Vec::new(), links: Vec::new(), visits: Vec::new() };
+    let mut overview = Overview {
+        detail,
+        escalation: None,
+        grants: Vec::new(),
+        links: Vec::new(),
+        visits: Vec::new(),
+    };
     if overview.detail.incident.owner_username.is_none() {
+        overview.escalation = client.escalation(id).await?;
         overview.grants = client.api.grants(id).await?;
         overview.links = client
             .api
@@ -37,7 +44,10 @@ pub async fn show(client: &Client, id: &IncidentId, json: bool) -> Result<()> {
     if json { say(to_json(&overview)?) } else { print(client, &overview) }
 }
 
-fn print(client: &Client, Overview { detail, grants, links, visits }: &Overview) -> Result<()> {
+fn print(
+    client: &Client,
+    Overview { detail, escalation, grants, links, visits }: &Overview,
+) -> Result<()> {
     let incident = &detail.incident;
     let owner =
         incident.owner_username.as_ref().map(|name| format!(" by {name}")).unwrap_or_default();
@@ -48,18 +58,16 @@ fn print(client: &Client, Overview { detail, grants, links, visits }: &Overview)
         incident.created_at.to_second()
     ))?;
     incident.client_label.iter().try_for_each(say)?;
+    escalation.iter().try_for_each(say)?;
 
     section(
         "Recordings",
         detail.streams.iter().map(|it| {
             let missing = it.highest_index.saturating_sub(it.chunk_count);
             let gaps = if missing > 0 { format!(", {missing} missing") } else { String::new() };
-            let plural = if it.chunk_count == 1 { "" } else { "s" };
+            let chunks = counted(it.chunk_count, "chunk");
             let size = ByteSize(it.total_bytes).display().si();
-            format!(
-                "{} {}: {}, {} chunk{plural}{gaps}, {size}",
-                it.media_type, it.id, it.status, it.chunk_count
-            )
+            format!("{} {}: {}, {chunks}{gaps}, {size}", it.media_type, it.id, it.status)
         }),
     )?;
     let pins = client.home.pins(&client.api.server)?.contacts;

@@ -9,7 +9,7 @@ use bytesize::ByteSize;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
-use crate::types::{ChunkIndex, Invalid, MediaType, Sha256Hex, json, string_type};
+use crate::types::{ChunkIndex, Invalid, MediaType, Sha256Hex, counted, json, string_type};
 
 string_type! {
     /// An ID from any server, as long as it is safe in a file's name.
@@ -112,9 +112,8 @@ impl StreamManifest {
 impl fmt::Display for StreamReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { name, chunks, last, .. } = self;
-        let (size, plural) =
-            (ByteSize(self.size).display().si(), if *chunks == 1 { "" } else { "s" });
-        write!(f, "{name}: {chunks} chunk{plural}, {size}")?;
+        let size = ByteSize(self.size).display().si();
+        write!(f, "{name}: {}, {size}", counted(*chunks, "chunk"))?;
         if !self.gaps.is_empty() {
             let gap = |gap: &RangeInclusive<u32>| match gap.clone().into_inner() {
                 (first, last) if first == last => first.to_string(),

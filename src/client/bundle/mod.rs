@@ -13,6 +13,7 @@ pub use self::manifest::StreamReport;
 use self::manifest::{Identifier, IncidentManifest, StreamManifest};
 use super::crypto::Binding;
 use super::joined::Joined;
+use super::records::WrappedKey;
 use super::{MediaKey, Reporter};
 use crate::error::{During, Error, Result};
 use crate::types::{Algorithm, Custody, Digest, json};
@@ -30,6 +31,8 @@ pub struct Bundle {
     streams: Vec<(String, StreamManifest)>,
     /// How many unfinished streams the incident has that the bundle does not.
     pub omitted: usize,
+    /// Only a break-glass release has one.
+    pub(super) escrowed_key: Option<WrappedKey>,
 }
 
 fn fault(name: &str, why: impl std::fmt::Display) -> Error {
@@ -39,6 +42,8 @@ fn fault(name: &str, why: impl std::fmt::Display) -> Error {
 impl Bundle {
     pub fn open(path: &Path) -> Result<Self> {
         let mut archive = Archive::open(path)?;
+        let names = archive.names().during("read the bundle's list of files")?;
+        let is_release = names.into_iter().any(|name| name == Custody::ESCROWED_KEY);
         let mut manifests = BTreeMap::new();
         let mut read = |name: String| {
             let bytes = archive.read(&name, MAX_MANIFEST_SIZE).map_err(|why| fault(&name, why))?;
@@ -62,7 +67,20 @@ impl Bundle {
                 .map_err(|why| fault(&name, why))?;
             streams.push((folder, manifest));
         }
-        Ok(Self { archive, incident_id, manifests, streams, omitted: omitted_streams.len() })
+        let escrowed_key =
+            is_release.then(|| read(Custody::ESCROWED_KEY.to_owned())).transpose()?;
+        let escrowed_key = escrowed_key
+            .map(|it| json::parse(&it))
+            .transpose()
+            .map_err(|why| fault(Custody::ESCROWED_KEY, why))?;
+        Ok(Self {
+            archive,
+            incident_id,
+            manifests,
+            streams,
+            omitted: omitted_streams.len(),
+            escrowed_key,
+        })
     }
 
     /// Checks every chunk against its manifest, and that the bundle holds nothing else.

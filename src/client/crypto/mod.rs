@@ -1,23 +1,21 @@
-//! The formats of `docs/formats.md`: the chunk envelope, the key file, and key wrapping.
+//! The formats of `docs/formats.md`: the chunk envelope, key files and backups, and key wrapping.
 
+mod backup;
 mod envelope;
 mod media_key;
 mod wrapping;
 
 use data_encoding::BASE64URL_NOPAD;
 
+pub use self::backup::Backup;
 pub use self::envelope::{Binding, OVERHEAD};
 pub use self::media_key::MediaKey;
-pub use self::wrapping::{PrivateKey, PublicKey, WRAPPING_ALGORITHM};
+pub use self::wrapping::PrivateKey;
+use crate::types::from_base64 as decode;
+pub use crate::types::{RecipientKey as PublicKey, WRAPPING_ALGORITHM};
 
 fn encode(bytes: &[u8]) -> String {
     BASE64URL_NOPAD.encode(bytes)
-}
-
-/// Takes either base 64 alphabet, padded or not.
-fn decode(text: &str) -> Option<Vec<u8>> {
-    let text = text.trim().trim_end_matches('=').replace('+', "-").replace('/', "_");
-    BASE64URL_NOPAD.decode(text.as_bytes()).ok()
 }
 
 #[cfg(test)]

@@ -1,11 +1,6 @@
 //! Wraps a media key for one person with HPKE (RFC 9180): base mode, DHKEM(P-256, HKDF-SHA256),
 //! HKDF-SHA256 and AES-256-GCM, all of which WebCrypto has too.
 
-use std::fmt;
-use std::str::FromStr;
-
-use aws_lc_rs::digest::{SHA256, digest};
-use data_encoding::BASE32_NOPAD;
 use hpke::aead::AesGcm256;
 use hpke::kdf::HkdfSha256;
 use hpke::kem::DhP256HkdfSha256 as P256;
@@ -13,14 +8,10 @@ use hpke::{Deserializable, Kem, OpModeR, OpModeS, Serializable};
 use secrecy::ExposeSecret;
 use serde::{Deserialize, Serialize};
 
-use super::{MediaKey, decode, encode};
-use crate::types::{Invalid, random, text_type};
+use super::{MediaKey, PublicKey, decode, encode};
+use crate::types::{Invalid, WRAPPING_ALGORITHM, random};
 
-pub const WRAPPING_ALGORITHM: &str = "hpke-p256-sha256-aes256gcm";
 const POINT_LENGTH: usize = 65;
-
-#[derive(Clone, PartialEq)]
-pub struct PublicKey(<P256 as Kem>::PublicKey);
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(into = "KeyFile", try_from = "KeyFile")]
@@ -39,23 +30,6 @@ fn info(incident_id: &str, key_id: &str) -> String {
 }
 
 impl PublicKey {
-    /// 100 bits of its hash, in a form that can be read out over the phone.
-    pub fn fingerprint(&self) -> String {
-        let text: Vec<_> =
-            BASE32_NOPAD.encode(digest(&SHA256, &self.0.to_bytes()).as_ref()).chars().collect();
-        text.chunks(4).take(5).map(String::from_iter).collect::<Vec<_>>().join("-")
-    }
-
-    /// However it was typed. The alphabet has no 0, 1 or 8, so those are the letters that they resemble.
-    pub fn has_fingerprint(&self, typed: &str) -> bool {
-        let bare = |text: &str| -> String {
-            let text =
-                text.to_ascii_uppercase().replace('0', "O").replace('1', "I").replace('8', "B");
-            text.chars().filter(char::is_ascii_alphanumeric).collect()
-        };
-        bare(typed) == bare(&self.fingerprint())
-    }
-
     pub fn wrap(&self, incident_id: &str, key: &MediaKey) -> Result<String, Invalid> {
         let info = info(incident_id, &key.id);
         let (encapsulated, ciphertext) = hpke::single_shot_seal::<AesGcm256, HkdfSha256, P256>(
@@ -79,6 +53,14 @@ impl PrivateKey {
         PublicKey(P256::sk_to_pk(&self.0))
     }
 
+    pub(super) fn to_scalar(&self) -> Vec<u8> {
+        self.0.to_bytes().to_vec()
+    }
+
+    pub(super) fn from_scalar(bytes: &[u8]) -> Option<Self> {
+        Deserializable::from_bytes(bytes).ok().map(Self)
+    }
+
     /// `None` if it was wrapped for anyone or anything else.
     pub fn unwrap(&self, incident_id: &str, key_id: &str, wrapped: &str) -> Option<MediaKey> {
         let bytes = self.open(info(incident_id, key_id).as_bytes(), b"", &decode(wrapped)?);
@@ -99,29 +81,12 @@ impl PrivateKey {
     }
 }
 
-impl FromStr for PublicKey {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        let key = decode(text).and_then(|bytes| Deserializable::from_bytes(&bytes).ok());
-        key.map(Self).ok_or_else(|| Invalid::new("it is not a P-256 public key"))
-    }
-}
-
-impl fmt::Display for PublicKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&encode(&self.0.to_bytes()))
-    }
-}
-
-text_type!(PublicKey);
-
 impl From<PrivateKey> for KeyFile {
     fn from(key: PrivateKey) -> Self {
         Self {
             version: 1,
             algorithm: WRAPPING_ALGORITHM.into(),
-            private_key_b64: encode(&key.0.to_bytes()),
+            private_key_b64: encode(&key.to_scalar()),
         }
     }
 }
@@ -132,8 +97,7 @@ impl TryFrom<KeyFile> for PrivateKey {
     fn try_from(file: KeyFile) -> Result<Self, Invalid> {
         decode(&file.private_key_b64)
             .filter(|_| file.version == 1 && file.algorithm == WRAPPING_ALGORITHM)
-            .and_then(|bytes| Deserializable::from_bytes(&bytes).ok())
-            .map(Self)
+            .and_then(|bytes| Self::from_scalar(&bytes))
             .ok_or_else(|| Invalid::new(format!("it is not a version 1 {WRAPPING_ALGORITHM} key")))
     }
 }

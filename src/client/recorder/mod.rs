@@ -22,7 +22,7 @@ use super::{Client, MediaKey, Reporter};
 use crate::clock::SharedClock;
 use crate::config::Origin;
 use crate::error::{Error, Result};
-use crate::types::{IncidentId, Label, MediaType, Username};
+use crate::types::{IncidentId, IncidentMode, Label, MediaType, Username};
 
 const PAUSE_FOR_ROOM: Duration = Duration::from_millis(200);
 
@@ -33,6 +33,9 @@ pub struct Plan {
     pub recorded_as: Option<Username>,
     pub media_type: MediaType,
     pub label: Option<Label>,
+    pub mode: Option<IncidentMode>,
+    /// So that a lost reply leaves no second incident, with a timer that nobody knows of.
+    pub id_seed: Option<String>,
     pub share_with: Vec<Username>,
     pub close: bool,
 }

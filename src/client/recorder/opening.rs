@@ -4,11 +4,11 @@
 use serde::Deserialize;
 use serde_json::json;
 
-use super::OnOpen;
 use super::uploader::Uploader;
+use super::{OnOpen, Plan};
 use crate::client::crypto::{MediaKey, PublicKey};
 use crate::client::records::{Grant, Stream};
-use crate::client::sharing::{Recipient, wrapped};
+use crate::client::sharing::{Recipient, Terms, wrapped};
 use crate::error::Result;
 use crate::types::{IncidentId, StreamId, Username};
 
@@ -23,9 +23,9 @@ impl Uploader<'_> {
         let id = match state.incident_id {
             Some(id) => id,
             None => {
-                let open = async || {
-                    api.post("/v1/incidents", json!({"client_label": state.plan.label})).await
-                };
+                let Plan { label, mode, id_seed, .. } = &state.plan;
+                let new = json!({"client_label": label, "incident_mode": mode, "id_seed": id_seed});
+                let open = async || api.post("/v1/incidents", new.clone()).await;
                 let Opened { incident_id } = self.persist(open).await?;
                 self.queue.update(|state| state.incident_id = Some(incident_id.clone()))?;
                 incident_id
@@ -104,8 +104,9 @@ impl Uploader<'_> {
         {
             match pins.iter().find(|(_, pin)| pin.public_key_id == grant.contact_public_key_id) {
                 Some((name, pin)) => {
+                    let when = if grant.is_dormant() { " once it escalates" } else { "" };
                     if self.store(id, key, &pin.public_key, ("grant_id", &grant.grant_id)).await? {
-                        self.client.reporter.note(format!("shared with {name}"));
+                        self.client.reporter.note(format!("shared with {name}{when}"));
                     }
                 }
                 None => self.fall_short(format!(
@@ -127,13 +128,13 @@ impl Uploader<'_> {
         let client = self.client;
         let pin =
             client.current_pin(self.persist(async || client.relationships().await).await?, name)?;
-        if existing.iter().any(|grant| grant.contact_public_key_id == pin.public_key_id) {
+        if existing
+            .iter()
+            .any(|it| it.contact_public_key_id == pin.public_key_id && !it.is_dormant())
+        {
             return Ok(None);
         }
-        Ok(Some(
-            self.persist(async || client.api.grant(id, &pin, "metadata_ciphertext", None).await)
-                .await?,
-        ))
+        Ok(Some(self.persist(async || client.api.grant(id, &pin, &Terms::default()).await).await?))
     }
 
     /// Whether the server took it. One recipient's being refused is no reason to hold the chunks back.

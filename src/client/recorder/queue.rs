@@ -159,7 +159,9 @@ impl Queue {
     /// A new recording, under a new key, of the chunks that are left in this one.
     pub fn start_over(&self, keys: &[MediaKey]) -> Result<Self> {
         let (state, key) = (self.state(), MediaKey::generate());
-        let fresh = Self::create(files::parent(&self.dir), state.plan.clone(), &key)?;
+        // Its contacts were alerted about the first one, if at all.
+        let plan = Plan { mode: None, id_seed: None, ..state.plan.clone() };
+        let fresh = Self::create(files::parent(&self.dir), plan, &key)?;
         let copy = || {
             let left = BTreeSet::from_iter([self.indexes(READY)?, self.indexes(EARLY)?].concat());
             for &index in &left {

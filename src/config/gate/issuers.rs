@@ -6,10 +6,10 @@ use secrecy::SecretString;
 use url::Url;
 
 use crate::config::tables::Node;
-use crate::config::{Origin, read_text};
-use crate::error::Result;
-use crate::policy::{Scope, Scopes};
-use crate::types::{Algorithm, Digest, Invalid, TokenId, Username};
+use crate::config::{Live, LiveFiles, Origin, StandIn};
+use crate::error::{Error, Result};
+use crate::policy::{Scope, Scopes, Way};
+use crate::types::Invalid;
 
 /// Anyone with a repository at the same issuer can have these, with whatever value they like.
 const ANYONES_CLAIMS: [&str; 18] = [
@@ -43,7 +43,7 @@ pub struct IssuerSettings {
 
 #[derive(Clone, Debug)]
 pub enum IssuerKeys {
-    Hs256(SecretString),
+    Hs256(Live<SecretString>),
     Jwks(Url),
     /// Of an OpenID configuration, which says where the keys are.
     Discovered(Url),
@@ -58,35 +58,39 @@ pub struct CiSettings {
 
 #[derive(Debug)]
 pub struct CiRobot {
-    /// It changes with anything here, and what was issued under it then stops.
-    pub id: TokenId,
     /// Patterns, by claim.
     pub claims: BTreeMap<String, String>,
-    pub account: Username,
-    pub scopes: Scopes,
+    pub stand_in: StandIn,
 }
 
 impl IssuerSettings {
-    pub(super) fn read(node: &Node) -> Result<Self> {
+    pub(super) fn read(node: &Node, files: &mut LiveFiles) -> Result<Self> {
         let fields =
             node.fields(&["hs256_secret", "hs256_secret_file", "jwks_url", "issuer", "audience"])?;
-        let keys =
-            match ["hs256_secret", "hs256_secret_file", "jwks_url"].map(|name| fields.get(name)) {
-                [Some(secret), None, None] => IssuerKeys::Hs256(secret.text()?.into()),
-                [None, Some(file), None] => match read_text(&file.path()?)?.trim() {
-                    "" => return Err(file.mistake("that file is empty")),
-                    secret => IssuerKeys::Hs256(secret.into()),
-                },
-                [None, None, Some(url)] => {
-                    fields.need("issuer").and(fields.need("audience"))?;
-                    IssuerKeys::Jwks(url.read(IssuerKeys::url)?)
-                }
-                _ => {
-                    return Err(
-                        node.mistake("give one of hs256_secret, hs256_secret_file and jwks_url")
-                    );
-                }
-            };
+        let keys = match ["hs256_secret", "hs256_secret_file", "jwks_url"]
+            .map(|name| fields.get(name))
+        {
+            [Some(secret), None, None] => IssuerKeys::Hs256(Live::fixed(secret.text()?.into())),
+            [None, Some(file), None] => {
+                let empty = file.mistake("that file is empty").to_string();
+                let secret =
+                    Live::of_files(vec![file.path()?], move |texts| match texts.concat().trim() {
+                        "" => Err(Error::setup(empty.clone())),
+                        secret => Ok(secret.into()),
+                    })?;
+                files.add(&secret);
+                IssuerKeys::Hs256(secret)
+            }
+            [None, None, Some(url)] => {
+                fields.need("issuer").and(fields.need("audience"))?;
+                IssuerKeys::Jwks(url.read(IssuerKeys::url)?)
+            }
+            _ => {
+                return Err(
+                    node.mistake("give one of hs256_secret, hs256_secret_file and jwks_url")
+                );
+            }
+        };
         Ok(Self { keys, issuer: fields.text("issuer")?, audience: fields.text("audience")? })
     }
 }
@@ -147,10 +151,8 @@ impl CiRobot {
             _ => Err(it.mistake("a CI job can have only repository: scopes")),
         };
         let scopes: Scopes = fields.need("scopes")?.each(scope)?.into_iter().collect();
-        let whole = serde_json::json!([issuer, claims, account, scopes]).to_string();
-        let hash: String =
-            Digest::of(Algorithm::Sha256, whole.as_bytes()).hex().chars().take(22).collect();
-        Ok(Self { id: format!("tok_ci{hash}").parse()?, claims, account, scopes })
+        let proof = [issuer.into(), serde_json::json!(claims)];
+        Ok(Self { stand_in: StandIn::new(Way::Token, proof, account, scopes)?, claims })
     }
 }
 

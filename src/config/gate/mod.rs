@@ -10,8 +10,8 @@ use secrecy::{ExposeSecret, SecretString};
 use url::Url;
 
 use self::issuers::CiSettings;
-pub use self::issuers::{CiRobot, IssuerKeys, IssuerSettings};
-use super::{Origin, Source, read_text};
+pub use self::issuers::{IssuerKeys, IssuerSettings};
+use super::{Live, Origin, Source, read_text};
 use crate::error::{Error, Result};
 use crate::policy::{Definition, Fault, GateRoute, Mistake, RolePolicy};
 use crate::types::{Invalid, RoleName, is_dns_label};
@@ -24,7 +24,7 @@ pub struct GateSettings {
     pub ci: Vec<CiSettings>,
     /// None for the hold's own DID.
     pub service_audiences: Vec<String>,
-    pub jwt_secret: Option<SecretString>,
+    pub jwt_secret: Option<Live<SecretString>>,
     pub cookie_domain: Option<String>,
     pub pds_url: Option<Url>,
 }
@@ -38,7 +38,9 @@ impl GateSettings {
             (tables("gate.issuers")?, tables("gate.routes")?, tables("gate.ci")?);
         let secret = |text: &str| Ok(text.into());
         Ok(Self {
-            issuers: issuers.map_or(Ok(Vec::new()), |all| all.each(IssuerSettings::read))?,
+            issuers: issuers.map_or(Ok(Vec::new()), |all| {
+                all.each(|it| IssuerSettings::read(it, &mut source.live))
+            })?,
             routes: routes
                 .map_or(Ok(Vec::new()), |all| all.each(|it| routes::route(it, &roles)))?,
             ci: ci.map_or(Ok(Vec::new()), |all| all.each(CiSettings::read))?,
@@ -71,7 +73,9 @@ impl GateSettings {
         });
         let concerns = [
             (
-                shared.chain(&self.jwt_secret).any(|secret| secret.expose_secret().len() < 32),
+                shared
+                    .chain(&self.jwt_secret)
+                    .any(|secret| secret.get().expose_secret().len() < 32),
                 "an HS256 secret of under 32 bytes can be guessed from any token that it signed",
             ),
             (

@@ -7,29 +7,17 @@ use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde_json::{Value, json};
 
-use super::super::chunks::with_chunk;
+use super::super::reading::ListedChunk;
 use super::super::{Chunk, Evidence, Incident, Stream};
 use crate::error::Result;
 
-const BATCH: i64 = 500;
 const GAPS_AT_ONCE: usize = 8192;
 
 /// The chunks that the stream had when it was read, by index, whatever has arrived since.
 pub fn chunks(evidence: &Arc<Evidence>, stream: &Stream) -> BoxStream<'static, Result<Chunk>> {
     let start = (evidence.clone(), stream.clone(), 0_i64);
     let batches = stream::try_unfold(start, async |(evidence, stream, after)| {
-        let batch: Vec<Chunk> = sqlx::query_as(with_chunk!(
-            "SELECT",
-            "FROM chunks WHERE incident_id = $1 AND stream_id = $2 AND chunk_index > $3 AND arrival <= $4
-             ORDER BY chunk_index LIMIT $5"
-        ))
-        .bind(&stream.incident_id)
-        .bind(&stream.id)
-        .bind(after)
-        .bind(stream.chunk_count)
-        .bind(BATCH)
-        .fetch_all(evidence.base.store.reader())
-        .await?;
+        let batch = evidence.chunks_after(&stream, after).await?;
         let last = batch.last().map(|chunk| i64::from(chunk.facts.chunk_index.get()));
         Result::<_>::Ok(last.map(|last| (stream::iter(batch).map(Ok), (evidence, stream, last))))
     });
@@ -50,18 +38,8 @@ pub fn of_stream(evidence: &Arc<Evidence>, stream: &Stream) -> BoxStream<'static
     let opening =
         format!("{},\n  \"chunks\": [", format!("{fields:#}").trim_end_matches('}').trim_end());
 
-    let listed = chunks(evidence, stream).map_ok(|Chunk { facts, created_at, .. }| {
-        let entry = json!({
-            "chunk_index": facts.chunk_index,
-            "media_type": facts.media_type,
-            "byte_size": facts.byte_size,
-            "sha256_hex": facts.sha256_hex,
-            "started_at": facts.started_at,
-            "ended_at": facts.ended_at,
-            "received_at": created_at,
-        });
-        format!("\n    {entry}")
-    });
+    let listed = chunks(evidence, stream)
+        .map_ok(|chunk| format!("\n    {}", json!(ListedChunk::from(chunk))));
     let mut next = 1;
     let gaps = chunks(evidence, stream).map_ok(move |chunk| {
         let index = chunk.facts.chunk_index.get();

@@ -20,7 +20,9 @@ use crate::audit::{Action, Entry};
 use crate::blobs::Outgoing;
 use crate::error::{Code, Error, Result};
 use crate::policy::{Permit, can};
-use crate::types::{Algorithm, Custody, Digest, Hasher};
+use crate::types::{Algorithm, Custody, Digest, Hasher, IncidentId};
+
+const MANIFEST: &str = "manifest.json";
 
 pub struct Download {
     pub name: String,
@@ -69,31 +71,42 @@ impl Evidence {
                 Some(manifest::of_incident(&incident, &included, &omitted))
             }
         };
-        let plan = self.plan(permit, incident_manifest, included).await?;
-        let layout = plan.measure().await?;
-
+        let documents =
+            incident_manifest.map(|manifest| (MANIFEST, manifest)).into_iter().collect();
         let name = permit.stream_id.as_deref().unwrap_or(&permit.incident_id);
+        let download =
+            self.plan(&permit.incident_id, documents, included).await?.download(name).await?;
         self.base.audit.count_now(Entry::allowed(permit, Action::BundleRead).detail(name)).await?;
-        Ok(Download {
-            name: format!("{name}.zip"),
-            length: layout.length(),
-            content: plan.write(layout),
-        })
+        Ok(download)
     }
 
+    /// All that has arrived, with the key as it was wrapped for the escrow. The caller audits it.
+    pub async fn release_bundle(
+        self: &Arc<Self>,
+        permit: &Permit<can::TakeRelease>,
+        escrowed_key: Bytes,
+    ) -> Result<Download> {
+        let (db, id) = (self.base.store.reader(), &permit.incident_id);
+        let streams = Stream::all(db, id).await?;
+        let manifest = manifest::of_incident(&Incident::load(db, id).await?, &streams, &[]);
+        let documents = vec![(MANIFEST, manifest), (Custody::ESCROWED_KEY, escrowed_key)];
+        self.plan(id, documents, streams).await?.download(id).await
+    }
+
+    /// With no `documents` of the incident's, the one stream is at the top of the archive.
     async fn plan(
         self: &Arc<Self>,
-        permit: &Permit<can::ReadCiphertext>,
-        incident_manifest: Option<Bytes>,
+        incident_id: &IncidentId,
+        documents: Vec<(&str, Bytes)>,
         streams: Vec<Stream>,
     ) -> Result<Plan> {
         let mut plan = Plan { evidence: self.clone(), documents: Vec::new(), streams: Vec::new() };
         let mut manifests = BTreeMap::new();
         for stream in streams {
-            let folder = if incident_manifest.is_some() {
-                format!("streams/{}/", stream.id)
-            } else {
+            let folder = if documents.is_empty() {
                 String::new()
+            } else {
+                format!("streams/{}/", stream.id)
             };
             let (mut sha256, mut crc32) =
                 (Hasher::new(Algorithm::Sha256), crc32fast::Hasher::new());
@@ -103,23 +116,21 @@ impl Evidence {
                 crc32.update(&piece);
             }
             let member = Member {
-                name: format!("{folder}manifest.json"),
+                name: format!("{folder}{MANIFEST}"),
                 size: sha256.length(),
                 crc32: crc32.finalize(),
             };
             manifests.insert(member.name.clone(), sha256.finish().hex().to_owned());
             plan.streams.push((folder, member, stream));
         }
-        if let Some(manifest) = incident_manifest {
-            manifests.insert(
-                "manifest.json".into(),
-                Digest::of(Algorithm::Sha256, &manifest).hex().to_owned(),
-            );
-            plan.add_document("manifest.json", manifest);
+        for (name, document) in documents {
+            manifests
+                .insert(name.into(), Digest::of(Algorithm::Sha256, &document).hex().to_owned());
+            plan.add_document(name, document);
         }
         let custody = Custody {
             iat: self.base.now().seconds(),
-            incident_id: permit.incident_id.to_string(),
+            incident_id: incident_id.to_string(),
             manifests,
         };
         plan.add_document(
@@ -131,6 +142,15 @@ impl Evidence {
 }
 
 impl Plan {
+    async fn download(self, name: &str) -> Result<Download> {
+        let layout = self.measure().await?;
+        Ok(Download {
+            name: format!("{name}.zip"),
+            length: layout.length(),
+            content: self.write(layout),
+        })
+    }
+
     fn add_document(&mut self, name: &str, bytes: Bytes) {
         let member = Member {
             name: name.to_owned(),

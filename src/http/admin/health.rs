@@ -1,25 +1,43 @@
-//! Probes. They take no credential, so they tell only up or down.
+//! Probes, which take no credential and so tell only up or down; and metrics.
+
+use std::time::Duration;
 
 use axum::extract::State;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
 
+use crate::audit::Action;
 use crate::error::{Code, Error};
 use crate::http::Web;
 use crate::http::reply::{Reply, named, ok};
-use crate::http::route::Route;
+use crate::http::route::{Accepts, Route};
+use crate::policy::{Permit, can};
+
+pub const PROBES: [&str; 2] = ["/admin/health/live", "/admin/health/ready"];
 
 pub fn routes() -> Vec<Route> {
     vec![
-        Route::get("/admin/health/live", async || ok(named("status", "ok")))
+        Route::get(PROBES[0], async || ok(named("status", "ok")))
             .open_to_all("Whether the process answers")
             .reply_named::<String>("status"),
-        Route::get("/admin/health/ready", ready)
+        Route::get(PROBES[1], ready)
             .open_to_all("Whether the store and the blob storage answer")
             .reply_named::<String>("status"),
+        Route::get("/admin/metrics", metrics)
+            .does(Action::MetricsRead, "Read this node's metrics, in Prometheus's text format")
+            .accepts(Accepts::SessionOrToken),
     ]
 }
 
 async fn ready(State(web): State<Web>) -> Reply {
-    let not_ready = |cause| Error::new(Code::Unavailable, "not ready").caused_by(cause);
+    let not_ready = |cause| {
+        Error::new(Code::Unavailable, "not ready").retry_in(Duration::from_secs(5)).caused_by(cause)
+    };
     web.check_ready().await.map_err(not_ready)?;
     ok(named("status", "ok"))
+}
+
+async fn metrics(State(web): State<Web>, permit: Permit<can::ReadMetrics>) -> Reply {
+    let text = web.oversight.metrics(&permit).await?;
+    Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response())
 }

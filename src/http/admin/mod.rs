@@ -1,14 +1,16 @@
 //! The private listener. Reaching it proves nothing: it authenticates like the public one.
 
 pub mod accounts;
+mod break_glass;
 pub mod exports;
 mod gate;
 mod health;
 mod incidents;
 mod oversight;
 
+pub use self::health::PROBES;
 use super::route::Route;
-use super::{html, openapi};
+use super::{assets, openapi};
 
 pub fn routes() -> Vec<Route> {
     let groups = [
@@ -16,8 +18,9 @@ pub fn routes() -> Vec<Route> {
         accounts::routes(),
         gate::routes(),
         incidents::routes(),
+        break_glass::routes(),
         oversight::routes(),
-        html::asset_routes("/admin/static"),
+        assets::private_routes(),
         vec![openapi::route("/admin/api/openapi.json")],
     ];
     groups.into_iter().flatten().collect()

@@ -4,6 +4,7 @@ mod account;
 mod accounts;
 mod audit;
 mod bootstrap;
+mod break_glass;
 mod chart;
 mod incidents;
 mod jobs;
@@ -21,6 +22,7 @@ pub fn routes() -> Vec<Route> {
         accounts::routes(),
         account::routes(),
         incidents::routes(),
+        break_glass::routes(),
         audit::routes(),
         questions::routes(),
         roles::routes(),

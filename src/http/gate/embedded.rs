@@ -12,7 +12,7 @@ use super::own_target;
 use crate::app::App;
 use crate::audit::Action;
 use crate::error::{Error, Result};
-use crate::http::client::Client;
+use crate::http::client::{Client, Peer};
 use crate::http::dialect::Dialect;
 use crate::http::route::Accepts;
 use crate::http::{Web, cookies, credentials, guard};
@@ -31,8 +31,9 @@ impl Embedded {
         let Self(web) = self;
         let request = Request::from_parts(parts.clone(), ());
         let peer = parts.extensions.get().map(|&ConnectInfo::<SocketAddr>(peer)| peer);
-        let client =
-            peer.map(|peer| Client::of(&request, peer, &web.base.settings.trusted_proxies));
+        let client = peer.map(|peer| {
+            Client::of(&request, Peer::plain(peer), &web.base.settings.trusted_proxies)
+        });
         let mut parts = request.into_parts().0;
         client.map(|client| parts.extensions.insert(client));
 

@@ -8,7 +8,7 @@ use axum::http::header::{
     ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, IF_RANGE, RANGE,
 };
 use axum::http::{HeaderMap, StatusCode};
-use axum::response::{IntoResponse, Response};
+use axum::response::{IntoResponse, Redirect, Response};
 use bytes::Bytes;
 use futures_util::future::ready;
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -51,7 +51,17 @@ async fn pull(
     headers: HeaderMap,
 ) -> Reply {
     let blob = web.registry.blob(&permit, digest).await?;
-    send_blob(web, blob, &headers).await
+    // A bucket has another idea of the blob's ETag, and serves no more than one range.
+    let is_plain = !client_has(&headers, blob.digest())
+        && match wanted(&headers, &blob) {
+            Wanted::Whole => !headers.contains_key(RANGE),
+            Wanted::Parts(parts) => parts.len() == 1 && !headers.contains_key(IF_RANGE),
+            Wanted::Unsatisfiable => false,
+        };
+    match web.registry.detour(&blob).await?.filter(|_| is_plain) {
+        Some(url) => Ok(Redirect::temporary(url.as_str()).into_response()),
+        None => send_blob(web, blob, &headers).await,
+    }
 }
 
 pub async fn send_blob(web: Web, blob: Blob, headers: &HeaderMap) -> Reply {

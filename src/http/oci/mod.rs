@@ -3,8 +3,8 @@
 mod blobs;
 mod listing;
 mod manifests;
-mod path;
-mod ranges;
+pub mod path;
+pub mod ranges;
 mod token;
 mod uploads;
 

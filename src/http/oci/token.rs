@@ -1,5 +1,6 @@
 //! The ping, and the token endpoint that its challenge leads to.
 
+use axum::Extension;
 use axum::extract::{RawQuery, State};
 use axum::http::HeaderMap;
 use axum::http::header::USER_AGENT;
@@ -12,9 +13,9 @@ use crate::audit::Action;
 use crate::error::{Code, Error, Result};
 use crate::http::Web;
 use crate::http::body::Whole;
-use crate::http::credentials::credential;
+use crate::http::client::Client;
+use crate::http::credentials::{by_certificate, credential};
 use crate::http::extract::parse_pairs;
-use crate::http::guard::Caller;
 use crate::http::reply::{Reply, ok};
 use crate::http::route::{Accepts, RateClass, Route};
 use crate::identity::{RegistryLogin, RegistryToken};
@@ -72,7 +73,7 @@ struct TokenForm {
 
 async fn by_header(
     State(web): State<Web>,
-    caller: Caller,
+    Extension(client): Extension<Client>,
     headers: HeaderMap,
     RawQuery(query): RawQuery,
 ) -> Reply {
@@ -83,10 +84,14 @@ async fn by_header(
     if headers.get(USER_AGENT).is_some_and(|agent| agent == "oras-py") {
         asked.scope.iter_mut().for_each(|scope| scope.push_str(",*"));
     }
-    issue(&web, &caller, login, asked).await
+    issue(&web, &client, login, asked).await
 }
 
-async fn by_form(State(web): State<Web>, caller: Caller, Whole(body): Whole) -> Reply {
+async fn by_form(
+    State(web): State<Web>,
+    Extension(client): Extension<Client>,
+    Whole(body): Whole,
+) -> Reply {
     let form: TokenForm = parse_pairs(&body)?;
     let (username, secret) =
         match (&*form.grant_type, form.username, form.password, form.refresh_token) {
@@ -99,16 +104,16 @@ async fn by_form(State(web): State<Web>, caller: Caller, Whole(body): Whole) -> 
                 ));
             }
         };
-    issue(&web, &caller, Some(RegistryLogin { username, secret }), Scopes::of(&body)).await
+    issue(&web, &client, Some(RegistryLogin { username, secret }), Scopes::of(&body)).await
 }
 
-async fn issue(web: &Web, caller: &Caller, login: Option<RegistryLogin>, asked: Scopes) -> Reply {
+async fn issue(web: &Web, client: &Client, login: Option<RegistryLogin>, asked: Scopes) -> Reply {
     if login.as_ref().is_some_and(RegistryLogin::is_password) {
-        web.limiter().admit_registry_password(caller.address)?;
+        web.limiter().admit_registry_password(client.address)?;
     }
     let actor = match login {
-        Some(login) => web.identity.registry_sign_in(login, caller.address).await?,
-        None => Actor::Anonymous,
+        Some(login) => web.identity.registry_sign_in(login, client.address).await?,
+        None => by_certificate(web, Some(client)).await?.unwrap_or(Actor::Anonymous),
     };
     ok(web.registry.issue_token(&actor, &asked.scope).await?)
 }

@@ -29,6 +29,10 @@ impl Fields {
         self.0.iter().find(|(found, _)| found == name).map(|(_, value)| value.as_str())
     }
 
+    pub fn has(&self, name: &str, value: &str) -> bool {
+        self.0.iter().any(|pair| pair.0 == name && pair.1 == value)
+    }
+
     pub fn encode_without(&self, name: &str) -> String {
         let others = self.0.iter().filter(|(found, _)| found != name);
         form_urlencoded::Serializer::new(String::new()).extend_pairs(others).finish()

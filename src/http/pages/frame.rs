@@ -111,6 +111,11 @@ impl Frame {
         self.actor.principal().map_or("", |principal| &principal.username)
     }
 
+    /// What a browser files its keys under.
+    pub fn account_id(&self) -> &str {
+        self.actor.account_id().map_or("", |id| id)
+    }
+
     pub fn gate(&self) -> &GateSettings {
         &self.web.base.settings.gate
     }
@@ -137,6 +142,11 @@ impl Frame {
 
     pub fn is_chosen(&self, name: &str, option: &str, default: &str) -> bool {
         option == Some(self.value(name)).filter(|value| !value.is_empty()).unwrap_or(default)
+    }
+
+    /// Whether the form that was just refused had this among a field's values.
+    pub fn was_ticked(&self, name: &str, value: &str) -> bool {
+        self.refused.as_ref().is_some_and(|refused| refused.fields.has(name, value))
     }
 
     /// The query string, without the position in a list.

@@ -25,6 +25,7 @@ pub async fn tabs(web: &Web, actor: &Actor, path: &str) -> Result<Vec<Tab>> {
         Listener::Public => &[
             ("Repositories", &["", "/repositories"], true),
             ("Incidents", &["/incidents", "/shared"], true),
+            ("Safety", &["/safety"], true),
             ("Contacts", &["/contacts"], true),
             ("Crew", &["/crew", "/barred"], sees_crew),
             ("Storage", &["/storage"], sees_crew),
@@ -40,6 +41,7 @@ pub async fn tabs(web: &Web, actor: &Actor, path: &str) -> Result<Vec<Tab>> {
             ("Repositories", &["/repositories"], operates),
             ("Storage", &["/storage"], operates),
             ("Incidents", &["/incidents"], operates),
+            ("Break-glass", &["/break-glass"], operates && web.base.settings.break_glass.is_some()),
             ("Audit log", &["/audit"], audits),
             ("Explain", &["/explain"], audits),
             ("Access review", &["/review"], audits),

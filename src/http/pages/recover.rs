@@ -88,7 +88,7 @@ async fn recover(
 
     // A page's own message says what went wrong, and a rule's name would only be noise in it.
     let denial = error.denial().filter(|_| error.code() == Code::Forbidden);
-    let message = denial.map_or(message, |denial| denial.rule.reason().to_owned());
+    let message = denial.map_or(in_plain_words(message), |denial| denial.rule.reason().to_owned());
     let sent = match frame.here.split_once('?') {
         // A search is a form too, whose page is the same path without the query.
         Some((path, query)) if head.method.is_safe() && error.code().status() == 400 => {
@@ -116,4 +116,33 @@ async fn recover(
     };
     set_body(response, render(&FailurePage { frame, title, message })?);
     Ok(())
+}
+
+/// A message may start with the API's name for a field, which no form shows.
+fn in_plain_words(message: String) -> String {
+    match message.split_once(": ") {
+        Some((field, problem)) if field.bytes().all(|b| b.is_ascii_lowercase() || b == b'_') => {
+            let words = field.split('_').filter(|word| !["id", "ids", "seconds"].contains(word));
+            match words.collect::<Vec<_>>().join(" ") {
+                name if name.is_empty() => message,
+                name => format!("{name}: {problem}"),
+            }
+        }
+        _ => message,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn only_a_leading_field_name_is_reworded() {
+        for (message, shown) in [
+            ("reason_code: must be a_word", "reason code: must be a_word"),
+            ("contact_ids: choose some", "contact: choose some"),
+            ("id: is wrong", "id: is wrong"),
+            ("the name my_app: it is taken", "the name my_app: it is taken"),
+        ] {
+            assert_eq!(super::in_plain_words(message.into()), shown);
+        }
+    }
 }

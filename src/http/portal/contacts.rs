@@ -9,12 +9,15 @@ use crate::http::extract::Path;
 use crate::http::html::render;
 use crate::http::pages::{Form, Frame, Paging};
 use crate::http::reply::Reply;
-use crate::http::route::Route;
+use crate::http::route::{RateClass, Route};
+use crate::http::v1::escalation::{AddressCode, NewAddress};
+use crate::identity::AlertAddress;
 use crate::policy::{Permit, can};
 use crate::sharing::{Invitation, Relationship, RelationshipState, Transition, VerifiedContact};
 use crate::types::Page;
 
 type Own = Permit<can::ManageContacts>;
+type Fresh = Permit<can::ActOnFreshProof>;
 
 pub fn routes() -> Vec<Route> {
     let step = |verb, transition, action, notice: &'static str| {
@@ -42,6 +45,14 @@ pub fn routes() -> Vec<Route> {
             "You are not their trusted contact.",
         ),
         step("revoke", Transition::Revoke, Action::ContactRevoke, ended),
+        Route::submit("/account/contacts/address", propose_address)
+            .does(Action::AddressChallenge, "Have a code mailed to an address for alerts")
+            .rate(RateClass::SignIn),
+        Route::submit("/account/contacts/address/code", confirm_address)
+            .does(Action::AddressSet, "Confirm that address")
+            .rate(RateClass::SignIn),
+        Route::submit("/account/contacts/address/remove", remove_address)
+            .does(Action::AddressRemove, "Forget that address"),
     ]
 }
 
@@ -51,11 +62,12 @@ struct ContactsPage {
     frame: Frame,
     relationships: Page<Relationship>,
     verified: Vec<VerifiedContact>,
+    address: AlertAddress,
 }
 
 impl ContactsPage {
-    fn is_verified(&self, relationship: &Relationship) -> bool {
-        self.verified.iter().any(|contact| contact.username == relationship.recipient_username)
+    fn as_verified(&self, relationship: &Relationship) -> Option<&VerifiedContact> {
+        self.verified.iter().find(|contact| contact.username == relationship.recipient_username)
     }
 }
 
@@ -64,6 +76,7 @@ async fn page(State(web): State<Web>, permit: Own, frame: Frame, Paging(request)
         frame,
         relationships: web.sharing.relationships(&permit, &request).await?,
         verified: web.sharing.verified_contacts(&permit).await?,
+        address: web.identity.alert_address(&permit).await?,
     })
 }
 
@@ -77,4 +90,29 @@ async fn invite(
     frame.done(format!(
         "{name} is invited. They are not notified, so tell them to look under Contacts."
     ))
+}
+
+async fn propose_address(
+    State(web): State<Web>,
+    permit: Fresh,
+    frame: Frame,
+    Form(new): Form<NewAddress>,
+) -> Reply {
+    web.identity.propose_alert_address(&permit, &new.email).await?;
+    frame.done_at("/account/contacts?mailed=yes", "A code is on its way to that address.")
+}
+
+async fn confirm_address(
+    State(web): State<Web>,
+    permit: Fresh,
+    frame: Frame,
+    Form(given): Form<AddressCode>,
+) -> Reply {
+    web.identity.confirm_alert_address(&permit, &given.code).await?;
+    frame.done_at("/account/contacts", "Alerts will go to that address.")
+}
+
+async fn remove_address(State(web): State<Web>, permit: Fresh, frame: Frame) -> Reply {
+    web.identity.remove_alert_address(&permit).await?;
+    frame.done("That address was removed.")
 }

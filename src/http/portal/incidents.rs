@@ -1,5 +1,7 @@
 //! An account's own incidents: what arrived, who can reach it, and who has.
 
+use std::time::Duration;
+
 use askama::Template;
 use axum::extract::State;
 
@@ -12,9 +14,9 @@ use crate::http::reply::Reply;
 use crate::http::route::Route;
 use crate::http::{Web, words};
 use crate::oversight::{Audience, Reach};
-use crate::policy::{DataClass, Permit, can};
+use crate::policy::{DataClass, Permit, ReleaseState, can};
 use crate::sharing::{
-    GrantState, NewLink, NewSharingGrant, SharingGrant, VerifiedContact, ViewerLink,
+    Escrow, GrantState, NewLink, NewSharingGrant, SharingGrant, VerifiedContact, ViewerLink,
 };
 use crate::types::{Cursor, LinkId, Page, PageRequest, SharingGrantId, Text};
 
@@ -64,6 +66,8 @@ struct SharingPage {
     grants: Vec<SharingGrant>,
     links: Vec<ViewerLink>,
     contacts: Vec<VerifiedContact>,
+    /// `None` while break-glass is off.
+    escrow: Option<Escrow>,
 }
 
 #[derive(Template)]
@@ -91,6 +95,7 @@ impl VisitsPage {
             Ok(Action::BundleRead | Action::ChunkRead) => "Downloaded a recording",
             Ok(Action::WrappedKeyRead) => "Fetched their key",
             Ok(Action::CheckinRead) => "Read the check-ins",
+            Ok(Action::ReleaseTake) => "Released it by break-glass",
             _ => "Looked at it",
         }
     }
@@ -127,7 +132,12 @@ async fn sharing(
     own: Permit<can::ManageContacts>,
     frame: Frame,
 ) -> Reply {
+    let escrow = match web.base.settings.break_glass {
+        Some(_) => Some(web.sharing.escrow(&permit.also(frame.now)?).await?),
+        None => None,
+    };
     render(&SharingPage {
+        escrow,
         incident: web.evidence.incident(&permit.also(frame.now)?).await?,
         reach: web.oversight.incident_reach(&permit).await?,
         grants: web.sharing.grants(&permit.also(frame.now)?, &all()).await?.items,
@@ -153,7 +163,14 @@ async fn visits(
 
 async fn close(State(web): State<Web>, permit: Permit<can::AddEvidence>, frame: Frame) -> Reply {
     web.evidence.close(&permit).await?;
-    frame.done("The incident is closed.")
+    frame.done(
+        match web.sharing.escalation(&permit.also(frame.now)?).await?.and_then(|it| it.fires_at) {
+            Some(_) => {
+                "The incident is closed. Its timer is still running: stop that under Escalation."
+            }
+            None => "The incident is closed.",
+        },
+    )
 }
 
 async fn delete(
@@ -175,8 +192,12 @@ async fn grant(
     frame: Frame,
     Form(new): Form<NewSharingGrant>,
 ) -> Reply {
-    web.sharing.grant(&permit, new).await?;
-    frame.done("The contact can now see the incident’s state and location.")
+    frame.done(match web.sharing.grant(&permit, new).await?.grant_state {
+        GrantState::Dormant => {
+            "The contact will see the incident’s state and location if it escalates."
+        }
+        _ => "The contact can now see the incident’s state and location.",
+    })
 }
 
 async fn revoke_grant(

@@ -1,18 +1,22 @@
 //! The pages of the public listener: the front page, and each account's own under `/account`.
 
 mod atproto;
+mod break_glass;
 mod contacts;
 mod devices;
 mod enter;
+mod escalation;
 mod front;
 mod incidents;
 mod joining;
 mod oauth;
+mod safety;
 mod shared;
 mod tokens;
 
 use axum::response::Redirect;
 
+pub use self::safety::RECORDER;
 pub use self::shared::SHARED;
 use super::pages;
 use super::route::{Accepts, Route};
@@ -34,6 +38,9 @@ pub fn routes() -> Vec<Route> {
         devices::routes(),
         incidents::routes(),
         shared::routes(),
+        safety::routes(),
+        escalation::routes(),
+        break_glass::routes(),
         contacts::routes(),
         enter::routes(),
         oauth::routes(),

@@ -11,7 +11,7 @@ use crate::http::reply::Reply;
 use crate::http::route::Route;
 use crate::http::{Web, words};
 use crate::policy::{Permit, can};
-use crate::sharing::SharedIncident;
+use crate::sharing::{SharedIncident, Trigger};
 use crate::types::Page;
 
 /// Under this, an account is judged as a contact, and never as the owner.

@@ -133,7 +133,7 @@ async fn open(
     permit: Permit<can::OpenIncident>,
     JsonBody(new): JsonBody<NewIncident>,
 ) -> Reply {
-    created(Changed::from(web.evidence.open_incident(&permit, new).await?))
+    created(Changed::from(web.sharing.open_incident(&permit, new).await?))
 }
 
 async fn list(

@@ -5,6 +5,8 @@ mod auth;
 mod chunks;
 mod contacts;
 pub mod devices;
+pub mod escalation;
+mod escrow;
 pub mod hold;
 mod incidents;
 pub mod joining;
@@ -33,6 +35,8 @@ pub fn routes() -> Vec<Route> {
         downloads.map(|route| route.accepts(Accepts::SessionOrToken)).into(),
         contacts::routes(),
         sharing::routes(),
+        escalation::routes(),
+        escrow::routes(),
         trusted_contact::routes(),
         vec![openapi::route("/v1/openapi.json")],
     ];

@@ -10,7 +10,7 @@ use axum::response::{IntoResponse, Response};
 use self::page::ViewerPage;
 use super::reply::{Reply, ok};
 use super::route::{Accepts, RateClass, Route};
-use super::{Web, downloads, html};
+use super::{Web, assets, downloads, html};
 use crate::audit::Action;
 use crate::error::Code;
 use crate::evidence::Summary;
@@ -25,7 +25,7 @@ pub fn routes() -> Vec<Route> {
     ];
     let by_link = own.into_iter().chain(downloads::routes("/i/{token}", "incident/download"));
     let by_link = by_link.map(|route| route.accepts(Accepts::ViewerLink).rate(RateClass::Viewer));
-    by_link.chain(html::asset_routes("/static")).collect()
+    by_link.chain(assets::public_routes()).collect()
 }
 
 #[derive(Template)]

@@ -16,6 +16,7 @@ const QUIET: Duration = Duration::from_secs(120);
 #[template(path = "viewer/incident.html")]
 pub struct ViewerPage<'a> {
     token: &'a str,
+    incident_id: &'a str,
     label: Option<&'a str>,
     state: State,
     started: Moment,
@@ -75,6 +76,7 @@ impl<'a> ViewerPage<'a> {
         };
         Self {
             token,
+            incident_id: &incident.id,
             label: incident.client_label.as_deref().filter(|label| !label.is_empty()),
             state,
             started: moment(incident.created_at),
@@ -86,6 +88,12 @@ impl<'a> ViewerPage<'a> {
             recordings: streams.iter().map(recording).collect(),
             is_live,
         }
+    }
+
+    fn has_trail(&self) -> bool {
+        self.recordings
+            .iter()
+            .any(|it| it.stream.media_type == MediaType::Location && it.stream.chunk_count > 0)
     }
 
     fn download_count(&self) -> usize {

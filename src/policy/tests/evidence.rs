@@ -10,7 +10,7 @@ use crate::types::{Flag, IncidentId, LinkId, SharingGrantId, StreamId};
 
 type Decide = fn(&Actor, &IncidentFacts, Timestamp) -> Decision;
 
-pub fn abilities() -> [(&'static str, Decide); 10] {
+pub fn abilities() -> [(&'static str, Decide); 11] {
     fn of<A: Ability<Facts = IncidentFacts>>() -> (&'static str, Decide) {
         (name_of::<A>(), A::decide)
     }
@@ -24,6 +24,7 @@ pub fn abilities() -> [(&'static str, Decide); 10] {
         of::<can::ReadGrants>(),
         of::<can::AddEvidence>(),
         of::<can::ShareIncident>(),
+        of::<can::SteerEscalation>(),
         of::<can::DeleteIncident>(),
     ]
 }

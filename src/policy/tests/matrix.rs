@@ -2,6 +2,7 @@
 
 use std::fmt::Write;
 
+use super::break_glass::ripe;
 use super::*;
 use crate::types::RelationshipId;
 
@@ -186,6 +187,9 @@ fn other_checks() -> Vec<Check> {
     fn resource(owner: AccountId) -> ResourceFacts {
         ResourceFacts { resource_id: crate::types::ResourceId::generate(), owner_id: Some(owner) }
     }
+    fn escrow(is_escrowed: bool) -> EscrowFacts {
+        EscrowFacts { incident_id: crate::types::IncidentId::generate(), is_escrowed }
+    }
     fn robot(is_robot: bool, scopes: &str) -> RobotFacts {
         RobotFacts { is_robot, scopes: scopes.parse().unwrap() }
     }
@@ -243,8 +247,21 @@ fn other_checks() -> Vec<Check> {
             check::<can::ViewOverview>("server", |_| Server),
             check::<can::Collect>("server", |_| Server),
             check::<can::ManageJobs>("server", |_| Server),
+            check::<can::ReadMetrics>("server", |_| Server),
+            check::<can::Maintain>("server", |_| Server),
             check::<can::Audit>("server", |_| Server),
             check::<can::Browse>("server", |_| Server),
+        ],
+        vec![
+            check::<can::RequestRelease>("opted in", |_| escrow(true)),
+            check::<can::RequestRelease>("not opted in", |_| escrow(false)),
+            check::<can::ApproveRelease>("another's request", |_| ripe()),
+            check::<can::ApproveRelease>("own request", |_| ReleaseFacts {
+                requested_by: me(),
+                ..ripe()
+            }),
+            check::<can::TakeRelease>("approved and waited for", |_| ripe()),
+            check::<can::VetoByLink>("with a wrong link", |_| VetoFacts { incident_id: None }),
         ],
         on_listeners::<can::ViewHold>(),
         on_listeners::<can::ViewCrew>(),

@@ -1,5 +1,6 @@
 //! The policy on its own, with a cast of actors and no store.
 
+mod break_glass;
 mod evidence;
 mod gate;
 mod matrix;
@@ -141,6 +142,7 @@ fn the_manual_names_every_rule() {
         include_str!("../../../docs/access.md"),
         include_str!("../../../docs/sharing.md"),
         include_str!("../../../docs/gate.md"),
+        include_str!("../../../docs/break-glass.md"),
     ]
     .concat();
     for rule in Rule::ALL {

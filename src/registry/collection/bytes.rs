@@ -4,16 +4,18 @@ use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
 
+use futures_util::TryStreamExt;
+
 use super::plan::Plan;
-use super::{BATCH, Collector, MAX_LISTED, Repository, counted};
+use super::{BATCH, Collector, MAX_LISTED, Repository};
 use crate::audit::Action;
-use crate::blobs::{BlobKey, BlobStore};
+use crate::blobs::{BlobKey, BlobStore, pause};
 use crate::error::Result;
 use crate::foundation::Foundation;
 use crate::hold::Hold;
 use crate::registry::Registry;
 use crate::registry::blobs::lock_blob;
-use crate::types::{Algorithm, Digest};
+use crate::types::{Algorithm, Digest, counted};
 
 /// A blob, with its size.
 type Stored = (Digest, i64);
@@ -69,8 +71,7 @@ impl Collector<'_> {
         if unlinked.is_empty() {
             return Ok(());
         }
-        let detail =
-            format!("{}: {}", repository.name, counted(unlinked.len() as i64, "unneeded blob"));
+        let detail = format!("{}: {}", repository.name, counted(unlinked.len(), "unneeded blob"));
         base.commit(
             tx,
             self.entry.clone().doing(Action::BlobExpire).on(&repository.id).detail(detail),
@@ -149,7 +150,8 @@ impl Collector<'_> {
         for (algorithm, byte) in
             Algorithm::ALL.iter().flat_map(|&it| (0..=255).map(move |byte| (it, byte)))
         {
-            let files = registry.storage.list(&BlobKey::images(algorithm, byte)).await?;
+            let files: Vec<_> =
+                registry.storage.list(&BlobKey::images(algorithm, byte)).try_collect().await?;
             if files.is_empty() {
                 continue;
             }
@@ -199,7 +201,7 @@ impl Collector<'_> {
     }
 }
 
-/// Gives whether nothing linked it. The inner error is the storage's, and need not end a collection.
+/// Gives whether it was free to go. The inner error is the storage's, and need not end a collection.
 ///
 /// The file goes before the commit, under the lock that an upload must have to rely on it. A crash
 /// in between leaves a row that nothing links, which is harmless.
@@ -213,11 +215,13 @@ async fn delete(
     let link = sqlx::query(
         "SELECT 1 FROM repository_blobs WHERE digest = $1 UNION ALL SELECT 1 FROM deposits WHERE digest = $1 LIMIT 1",
     );
-    if link.bind(&digest).fetch_optional(tx.db()).await?.is_some() {
+    if link.bind(&digest).fetch_optional(tx.db()).await?.is_some()
+        || pause::is_on(tx.db(), base.now()).await?
+    {
         return Ok(Ok(false));
     }
     sqlx::query("DELETE FROM blobs WHERE digest = $1").bind(&digest).execute(tx.db()).await?;
-    match storage.remove(&BlobKey::image(&digest)).await {
+    match tx.while_waiting(storage.remove(&BlobKey::image(&digest))).await {
         Ok(()) => tx.commit().await.map(|()| Ok(true)),
         Err(error) => Ok(Err(error)),
     }

@@ -21,7 +21,7 @@ use crate::audit::{Action, Entry};
 use crate::error::{Error, Result};
 use crate::hold::{Hold, Keeping, Retention, Span};
 use crate::policy::{Permit, can};
-use crate::types::{Digest, RepositoryId, RepositoryName, Timestamp};
+use crate::types::{Digest, RepositoryId, RepositoryName, Timestamp, counted};
 
 /// How many things are read at a time, and deleted in one transaction.
 const BATCH: usize = 100;
@@ -211,7 +211,7 @@ impl fmt::Display for Collected {
             [others @ .., last] => write!(f, "{} and {last}", others.join(", ")),
         }?;
         if !self.failures.is_empty() {
-            write!(f, "; {} could not be deleted", counted(self.failures.len() as i64, "file"))?;
+            write!(f, "; {} could not be deleted", counted(self.failures.len(), "file"))?;
         }
         if self.strays > 0 {
             write!(
@@ -222,8 +222,4 @@ impl fmt::Display for Collected {
         }
         Ok(())
     }
-}
-
-pub fn counted(count: i64, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

@@ -149,14 +149,14 @@ impl Registry {
             (self.storage.scratch().await?, Hasher::new(digest.algorithm()));
         for part in parts {
             let staged = self.staging.take(&part.place).await?;
-            let pieces = staged.read().map_err(Error::from).boxed();
+            let pieces = staged.read(0).map_err(Error::from).boxed();
             ingest(&mut *whole, &mut hasher, pieces, size).await??;
         }
         check_digest(hasher, &digest)?;
         match self.close_deposit(permit, id, &mut *whole, &digest, size).await {
             Ok(places) => self.discard_parts(places).await,
             Err(error) => {
-                self.abandon(whole, &digest, size).await;
+                self.abandon(&digest, size).await;
                 return Err(error);
             }
         }

@@ -18,7 +18,6 @@ use futures_util::{StreamExt, TryStreamExt};
 pub use self::source::Source;
 use self::source::{SourceRepository, SourceTag};
 use super::blobs::{Blob, lock_blob};
-use super::collection::counted;
 use super::format::{self, Family};
 use super::tags::{self, Tagging};
 use super::{Reference, Registry};
@@ -27,7 +26,7 @@ use crate::blobs::BlobKey;
 use crate::error::{Code, Error, Result};
 use crate::hold::Hold;
 use crate::policy::{Permit, can};
-use crate::types::{Digest, RepositoryId, Timestamp};
+use crate::types::{Digest, RepositoryId, Timestamp, counted};
 
 const MAX_DEPTH: usize = 16;
 

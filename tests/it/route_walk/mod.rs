@@ -2,7 +2,7 @@
 //! either refuses strangers or is named below as one that need not.
 
 mod pages;
-mod world;
+pub mod world;
 
 use self::world::World;
 use purser::testing::{Accepts, Route};
@@ -27,16 +27,6 @@ const OPEN: &[&str] = &[
     "GET /auth/token",
     "POST /auth/token",
     "POST /admin/bootstrap",
-    "GET /admin/static/purser.css",
-    "GET /admin/static/icon.svg",
-    "GET /admin/static/viewer.js",
-    "GET /admin/static/pages.js",
-    "GET /admin/static/passkeys.js",
-    "GET /static/pages.js",
-    "GET /static/passkeys.js",
-    "GET /static/purser.css",
-    "GET /static/icon.svg",
-    "GET /static/viewer.js",
     "GET /.well-known/jwks.json",
     "GET /.well-known/did.json",
     "GET /.well-known/atproto-did",
@@ -97,6 +87,12 @@ const SELF_SERVICE: &[&str] = &[
     "GET /v1/account-recipient-keys",
     "POST /v1/contact-public-keys",
     "GET /v1/contact-public-keys",
+    "GET /v1/escalation-defaults",
+    "DELETE /v1/escalation-defaults/{incident_mode}",
+    "GET /v1/account/alert-address",
+    "DELETE /v1/account/alert-address",
+    "POST /v1/account/alert-address/challenge",
+    "POST /v1/account/alert-address/verify",
     "GET /v1/trusted-contact/incidents",
     "GET /v1/trusted-contact/incidents/{incident_id}/wrapped-keys",
     "GET /v2/",
@@ -141,20 +137,22 @@ fn is_registry(route: &Route) -> bool {
     matches!(route.accepts, Accepts::RegistryToken | Accepts::RegistryTokenOrNone)
 }
 
+fn is_open(route: &Route) -> bool {
+    is_among(route, OPEN)
+        || ["GET /static/", "GET /admin/static/"].iter().any(|it| name_of(route).starts_with(it))
+}
+
 fn guarded_routes() -> impl Iterator<Item = Route> {
-    routes().into_iter().filter(|route| !is_among(route, OPEN))
+    routes().into_iter().filter(|route| !is_open(route))
 }
 
 #[test]
 fn the_exceptions_are_exactly_the_routes_that_take_no_credential() {
     let all = routes();
     for route in &all {
-        assert_eq!(route.accepts == Accepts::Nothing, is_among(route, OPEN), "{route:?}");
+        assert_eq!(route.accepts == Accepts::Nothing, is_open(route), "{route:?}");
         assert_eq!(route.private, route.path.starts_with("/admin"), "{route:?}");
-        assert!(
-            route.action.is_some() || route.method == "GET" && is_among(route, OPEN),
-            "{route:?}"
-        );
+        assert!(route.action.is_some() || route.method == "GET" && is_open(route), "{route:?}");
     }
     for name in [OPEN, SELF_SERVICE, BEFORE_PROOF, BEFORE_SETUP].concat() {
         assert!(all.iter().any(|route| name_of(route) == name), "{name} is no longer a route");
@@ -189,10 +187,10 @@ async fn a_stranger_is_refused_or_sees_only_their_own() {
         let stranger = if is_registry(&route) { &jwt } else { &session.session };
         let answer = match &route.path {
             _ if is_among(&route, SELF_SERVICE) => {
-                world.expect(stranger, &route, &[200, 201, 400, 409]).await
+                world.expect(stranger, &route, &[200, 201, 202, 204, 400, 409]).await
             }
             // These are looked up among the caller's own, so there is no denial to record.
-            path if ["/v1/account/", "{relationship_id}", "{key_id}"]
+            path if ["/v1/account/", "{relationship_id}", "{key_id}", "{incident_mode}"]
                 .iter()
                 .any(|it| path.contains(it)) =>
             {
@@ -267,7 +265,8 @@ async fn a_credential_of_the_wrong_kind_opens_nothing() {
             continue;
         }
         world.expect_audited(&world.jwt, &route, &[401]).await;
-        world.expect_audited(&unrelated, &route, &[403]).await;
+        let other = if route.path == "/admin/metrics" { &token } else { &unrelated };
+        world.expect_audited(other, &route, &[403]).await;
         if !matches!(route.accepts, Accepts::SessionOrJwt | Accepts::Gate | Accepts::Forwarded) {
             world.expect_audited(&session_jwt, &route, &[401]).await;
         }
@@ -360,8 +359,9 @@ async fn every_route_works_for_the_right_caller_and_every_change_is_audited() {
 
 #[tokio::test]
 async fn each_listener_documents_its_own_routes_and_no_others() {
-    let (plain, (full, _pds)) = (TestApp::new().await, TestApp::with_atproto(&[]).await);
-    for (app, has_atproto, private, path) in [
+    let (plain, (full, _pds)) =
+        (TestApp::new().await, TestApp::with_atproto(&[("BREAK_GLASS__ENABLED", "true")]).await);
+    for (app, has_all, private, path) in [
         (&plain, false, false, "/v1/openapi.json"),
         (&full, true, false, "/v1/openapi.json"),
         (&full, true, true, "/admin/api/openapi.json"),
@@ -369,7 +369,10 @@ async fn each_listener_documents_its_own_routes_and_no_others() {
         let answer = app.anonymous().get(path).await.is(200);
         let document = answer.json();
         let mut own = routes();
-        own.retain(|route| route.private == private && (has_atproto || !route.needs_atproto));
+        own.retain(|route| {
+            route.private == private
+                && (has_all || !(route.needs_atproto || route.needs_break_glass))
+        });
         let paths = document["paths"].as_object().unwrap();
         assert_eq!(
             paths.values().map(|it| it.as_object().unwrap().len()).sum::<usize>(),
@@ -394,6 +397,8 @@ fn the_manual_lists_every_route() {
         include_str!("../../../docs/api.md"),
         include_str!("../../../docs/registry.md"),
         include_str!("../../../docs/evidence-api.md"),
+        include_str!("../../../docs/escalation.md"),
+        include_str!("../../../docs/break-glass.md"),
         include_str!("../../../docs/xrpc.md"),
         include_str!("../../../docs/gate.md"),
         include_str!("../../../docs/gate-api.md"),

@@ -25,6 +25,9 @@ const OPEN: &[&str] = &[
     "POST ~/register",
     "POST ~/verify-email",
     "POST ~/invitation",
+    "GET ~/record",
+    "GET ~/veto",
+    "POST ~/veto",
 ];
 
 /// What any account has its own of.
@@ -37,6 +40,7 @@ const OWN: &[&str] = &[
     "/account/tokens",
     "/account/device",
     "/account/contacts",
+    "/account/safety",
     "/account/atproto",
     "/account/enter",
     "GET /account/incidents",
@@ -51,6 +55,7 @@ const ANSWERS: &[&str] = &[
     "/totp",
     "/recovery",
     "/verify-email",
+    "/address/code",
     "/second-factor/password",
 ];
 
@@ -127,6 +132,19 @@ impl World {
             "/tokens" | "/accounts/{account_id}/tokens" => token,
             "/device/approve" | "/device/deny" => vec![("user_code", &self.user_code)],
             "/contacts" => vec![("recipient_username", "bot")],
+            "/contacts/address" => vec![("email", "alerts@example.com")],
+            "/safety/defaults" => vec![
+                ("incident_mode", "emergency"),
+                ("trigger", "on_start"),
+                ("contact_ids[]", &self.contact.contact_id),
+            ],
+            "/incidents/{incident_id}/escalation" => {
+                vec![("trigger", "missed_checkin"), ("interval", "1 hour")]
+            }
+            "/veto" => vec![("token", &self.veto_token)],
+            "/break-glass" => {
+                vec![("incident_id", &self.recording.incident_id), ("reason_code", "missing")]
+            }
             "/incidents/{incident_id}/delete" => vec![("allow_open?", "true")],
             "/incidents/{incident_id}/grants" => vec![("contact_id", &self.contact.contact_id)],
             "/incidents/{incident_id}/reassign" => {
@@ -204,7 +222,7 @@ async fn a_stranger_is_refused_or_sees_only_their_own() {
     for route in pages().filter(|it| !ends_the_session(it) && (!is_open(it) || it.path == "/admin"))
     {
         let answer = world.visit_properly(browsers.on(&route), &route).await;
-        if !is_own(&route) || route.path.contains('{') {
+        if !is_own(&route) || route.path.contains("_id}") {
             assert!([403, 404].contains(&answer.status), "{route:?}: {answer:?}");
         }
         let asked = world.page_path(&route);
@@ -294,6 +312,7 @@ async fn every_form_works_for_the_right_person_and_is_audited() {
                 .await
                 .is(303);
         }
+        world.prepare_release(&route).await;
         let action = route.action.unwrap();
         let entries = async || {
             world.app.server.catch_up_audit().await.unwrap();

@@ -16,6 +16,7 @@ pub struct World {
     pub unowned_id: String,
     robot_id: String,
     pub invitation_token: String,
+    pub veto_token: String,
     pub user_code: String,
     device_code: String,
     passkey: Authenticator,
@@ -25,6 +26,7 @@ pub struct World {
     deposit_id: String,
     next_seed: String,
     pub parameters: Vec<(&'static str, String)>,
+    _file: gate::GateFile,
 }
 
 async fn upload_for_deposit(caller: &Caller) -> String {
@@ -38,8 +40,12 @@ impl World {
         let file = gate::GateFile::of(
             "gate.policy_file = 'roles.csv'\ngate.routes = [{ path = '/*', require = { role = 'annotator' } }]",
         );
-        let settings =
-            [pds.settings(), vec![("REGISTRATION__MODE", "open"), ("CONFIG", &file.1)]].concat();
+        let settings = [
+            pds.settings(),
+            BREAK_GLASS.into(),
+            vec![("REGISTRATION__MODE", "open"), ("CONFIG", &file.1)],
+        ]
+        .concat();
         let (app, mail) = TestApp::with_mail(&settings).await;
         let (admin, alice) = (&app.admin, app.user("alice").await);
         app.repository(NAME, "private").await;
@@ -71,6 +77,15 @@ impl World {
             ))
             .await
             .unwrap();
+        recording
+            .escalate(json!({"trigger": "missed_checkin", "interval_seconds": 3600}))
+            .await
+            .is(200);
+        recording.opt_in().await.is(200);
+        let other_admin = app.account("second", "admin").await;
+        let request_id =
+            other_admin.ask_for_release(&recording).await.is(201).at("/request/request_id");
+        let veto_token = mail.one(&app).await.token();
         app.assign(admin, &["corpus_manager"]).await.is(200);
         let resource = admin
             .post("/v1/gate/resources", json!({"resource": "corpus/1", "object": "corpus"}))
@@ -84,6 +99,7 @@ impl World {
             .await;
         let parameters = vec![
             ("{resource_id}", resource_id),
+            ("{request_id}", request_id),
             ("{role_grant_id}", role_grant.at("/role_grant/role_grant_id")),
             ("{incident_id}", recording.incident_id.clone()),
             ("{stream_id}", recording.stream_id.clone()),
@@ -120,6 +136,7 @@ impl World {
         let next_seed = admin.totp("enroll", None).await.at("/secret");
         let (link, own_key_id) = (app.site.bearer(&link.at("/token")), admin.publish_key().await);
         Self {
+            _file: file,
             hold_did: app.hold_did().await,
             deposit_id,
             pds,
@@ -133,6 +150,7 @@ impl World {
             unowned_id,
             robot_id,
             invitation_token: Letter(invitation.at("/url")).token(),
+            veto_token,
             user_code: device.at("/user_code"),
             device_code: device.at("/device_code"),
             passkey,
@@ -178,7 +196,10 @@ impl World {
                 .replace("{account_id}", &self.robot_id)
                 .replace("{token_id}", "{robot_token_id}");
         }
-        path = path.replace("{namespace}", "alice").replace("{nsid}", "io.atcr.tag");
+        path = path
+            .replace("{incident_mode}", "emergency")
+            .replace("{namespace}", "alice")
+            .replace("{nsid}", "io.atcr.tag");
         let fill = |path: String, (name, value): &(&str, String)| path.replace(name, value);
         let path = self.parameters.iter().fold(path, fill);
         assert!(!path.contains('{'), "give the world something for {path}");
@@ -251,6 +272,15 @@ impl World {
                 json!({"uploadId": self.deposit_id})
             }
             "POST /xrpc/io.atcr.hold.deleteBlob" => json!({"digest": sha256(b"")}),
+            "PUT /v1/incidents/{incident_id}/escalation" => json!({"trigger": "on_start"}),
+            "PUT /v1/escalation-defaults/{incident_mode}" => {
+                json!({"trigger": "on_start", "contact_ids": [self.contact.contact_id]})
+            }
+            "POST /v1/account/alert-address/challenge" => json!({"email": "alerts@example.com"}),
+            "PUT /v1/incidents/{incident_id}/escrow" => escrowed_key(),
+            "POST /admin/api/break-glass/requests" => {
+                json!({"incident_id": self.recording.incident_id, "reason_code": "missing"})
+            }
             "POST /admin/api/policy/explain" => {
                 json!({"account": "alice", "action": "push", "resource": "repository:app"})
             }
@@ -296,9 +326,23 @@ impl World {
             .body(body)
     }
 
+    /// The world has one open request, which is in the way of another and not yet ripe.
+    pub async fn prepare_release(&self, route: &Route) {
+        let admin = &self.app.admin;
+        if route.action == Some("break_glass.request") {
+            admin.post(&self.recording.path("/escrow/veto"), json!({})).await.is(200);
+        } else if route.action == Some("break_glass.release") {
+            let approve =
+                self.fill(route, "/admin/api/break-glass/requests/{request_id}/approve".into());
+            admin.post(&approve, json!({})).await.is(200);
+            self.app.wait(WAITING_PERIOD).await;
+        }
+    }
+
     /// The right caller's request, after whatever earlier step it answers.
     pub async fn working_call(&self, route: &Route) -> Call {
         let (app, admin) = (&self.app, &self.app.admin);
+        self.prepare_release(route).await;
         let call = self.send(self.right_caller(route), route);
         let step = route.path.trim_start_matches("/v1/account/second-factor");
         let answer = match step {
@@ -307,6 +351,16 @@ impl World {
             "/recovery-codes/verify" => json!({"code": admin.recovery_codes().await[0]}),
             "/email/verify" => {
                 admin.factor("email/challenge", json!({})).await.is(202);
+                json!({"code": self.mail.one(app).await.code()})
+            }
+            "/v1/account/alert-address/verify" => {
+                admin
+                    .post(
+                        "/v1/account/alert-address/challenge",
+                        json!({"email": "alerts@example.com"}),
+                    )
+                    .await
+                    .is(202);
                 json!({"code": self.mail.one(app).await.code()})
             }
             "/v1/auth/refresh" => {

@@ -245,26 +245,42 @@ pub fn free_address() -> SocketAddr {
 pub struct Proxy {
     pub site: Site,
     _process: Child,
-    _dir: TempDir,
+    dir: TempDir,
 }
 
 impl Proxy {
     pub async fn start(example: &str, own: SocketAddr, purser: &Site, behind: &Site) -> Self {
-        let dir = tempfile::tempdir().unwrap();
         let ports = [(":8000", own), (":8080", purser.public), (":3000", behind.public)];
         let text = std::fs::read_to_string(format!("{EXAMPLES}/{example}")).unwrap();
         let text = ports
             .iter()
             .fold(text, |text, (old, new)| text.replace(old, &format!(":{}", new.port())));
+        let options = "{\n\tadmin off\n\tlog {\n\t\tlevel ERROR\n\t}\n}\n";
+        Self::run(
+            example,
+            if example.ends_with("Caddyfile") { format!("{options}{text}") } else { text },
+            own,
+        )
+        .await
+    }
+
+    /// All that it has written to its standard error.
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.dir.path().join("log")).unwrap()
+    }
+
+    pub async fn run(example: &str, text: String, own: SocketAddr) -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        let log = std::fs::File::options()
+            .create(true)
+            .append(true)
+            .open(dir.path().join("log"))
+            .unwrap();
         let (file, folder) = (dir.path().join(example), dir.path().display());
         let program = |name| Command::new(std::env::var(name).unwrap());
         let mut command;
         if example.ends_with("Caddyfile") {
-            std::fs::write(
-                &file,
-                format!("{{\n\tadmin off\n\tlog {{\n\t\tlevel ERROR\n\t}}\n}}\n{text}"),
-            )
-            .unwrap();
+            std::fs::write(&file, text).unwrap();
             command = program("TEST_CADDY");
             command
                 .args(["run", "--adapter", "caddyfile", "--config"])
@@ -282,13 +298,17 @@ impl Proxy {
             command = program("TEST_NGINX");
             command.args(["-e", "stderr", "-c"]);
         }
-        let mut process = command.arg(file).kill_on_drop(true).spawn().unwrap();
+        let mut process = command.arg(file).stderr(log).kill_on_drop(true).spawn().unwrap();
         eventually("the proxy to listen", async || {
-            assert!(process.try_wait().unwrap().is_none(), "{example} was refused");
+            assert!(
+                process.try_wait().unwrap().is_none(),
+                "{:?}",
+                std::fs::read_to_string(dir.path().join("log"))
+            );
             TcpStream::connect(own).await.ok()
         })
         .await;
-        Self { site: Site::new(own, own), _process: process, _dir: dir }
+        Self { site: Site::new(own, own), _process: process, dir }
     }
 
     /// With its target spelled exactly so, which no HTTP client would leave alone. Gives the status and the rest.
@@ -301,5 +321,39 @@ impl Proxy {
         wire.send(format!("{head}\r\n{headers}\r\n{body}").as_bytes()).await;
         let answer = wire.rest().await;
         (answer.split(' ').nth(1).unwrap().parse().unwrap(), answer)
+    }
+}
+
+/// The examples in `deploy/edge`, on loopback and with the certificate that `home` has made.
+impl Proxy {
+    pub async fn at_the_edge(example: &str, home: &super::Home, nodes: &[SocketAddr]) -> Self {
+        let (own, folder) = (free_address(), home.dir.path().display());
+        let text = std::fs::read_to_string(format!("{EXAMPLES}/../edge/{example}")).unwrap();
+        let (first, others) = (
+            nodes[0].to_string(),
+            nodes[1..].iter().map(|it| format!("server {it} fail_timeout=2s;")),
+        );
+        let changes = [
+            ("127.0.0.1:8080", first),
+            ("# server 127.0.0.1:8090 fail_timeout=2s;", others.collect()),
+            ("listen 443", format!("listen {own}")),
+            ("/etc/purser/tls/cert.pem", format!("{folder}/server.pem")),
+            ("/etc/purser/tls/key.pem", format!("{folder}/server.key")),
+            ("/var/log/nginx/purser.log", "/dev/stderr".into()),
+            ("\n{\n", "\n{\n\tadmin off\n\tauto_https disable_redirects\n".into()),
+            (
+                "\npurser.example.com {",
+                format!(
+                    "\nlocalhost:{} {{\n\tbind 127.0.0.1\n\ttls {folder}/server.pem {folder}/server.key",
+                    own.port()
+                ),
+            ),
+        ];
+        Self::run(
+            example,
+            changes.iter().fold(text, |text, (old, new)| text.replace(old, new)),
+            own,
+        )
+        .await
     }
 }

@@ -131,7 +131,13 @@ impl Call {
 
     /// Whether the connection ends before the answer does.
     pub async fn breaks_off(self) -> bool {
-        async { self.0.send().await?.bytes().await }.await.is_err()
+        self.answer().await.is_err()
+    }
+
+    pub async fn answer(self) -> reqwest::Result<Answer> {
+        let response = self.0.send().await?;
+        let (status, headers) = (response.status().as_u16(), response.headers().clone());
+        Ok(Answer { status, headers, body: response.bytes().await? })
     }
 
     pub async fn streamed(self) -> reqwest::Response {
@@ -144,11 +150,7 @@ impl IntoFuture for Call {
     type IntoFuture = BoxFuture<'static, Answer>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(async move {
-            let response = self.streamed().await;
-            let (status, headers) = (response.status().as_u16(), response.headers().clone());
-            Answer { status, headers, body: response.bytes().await.unwrap() }
-        })
+        Box::pin(async move { self.answer().await.unwrap() })
     }
 }
 
@@ -176,6 +178,12 @@ impl Answer {
             self.text()
         );
         self
+    }
+
+    #[track_caller]
+    pub fn asks_to_retry(self, words: &str) -> Self {
+        assert!(self.header("retry-after").parse::<u32>().is_ok());
+        self.is(503).saying(words)
     }
 
     #[track_caller]
@@ -221,7 +229,7 @@ impl Answer {
 }
 
 /// A bare connection.
-pub struct Wire(TcpStream);
+pub struct Wire(pub TcpStream);
 
 impl Wire {
     pub async fn open(address: SocketAddr) -> Self {
@@ -236,6 +244,13 @@ impl Wire {
     pub async fn rest(mut self) -> String {
         let mut answer = Vec::new();
         self.0.read_to_end(&mut answer).await.unwrap();
+        String::from_utf8_lossy(&answer).into_owned()
+    }
+
+    /// The same, for a connection that the server may reset.
+    pub async fn until_closed(mut self) -> String {
+        let mut answer = Vec::new();
+        self.0.read_to_end(&mut answer).await.ok();
         String::from_utf8_lossy(&answer).into_owned()
     }
 

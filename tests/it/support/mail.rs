@@ -42,14 +42,7 @@ pub struct Sink(Arc<Mutex<Vec<Letter>>>);
 
 impl TestApp {
     pub async fn with_mail(settings: &[(&str, &str)]) -> (Self, Sink) {
-        let socket = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let (address, sink) = (socket.local_addr().unwrap(), Sink(Arc::default()));
-        let letters = sink.0.clone();
-        tokio::spawn(async move {
-            loop {
-                converse(socket.accept().await.unwrap().0, &letters).await;
-            }
-        });
+        let (address, sink) = Sink::start().await;
         (Self::mailing_to(address, settings).await, sink)
     }
 
@@ -61,10 +54,26 @@ impl TestApp {
 }
 
 impl Sink {
+    pub async fn start() -> (SocketAddr, Self) {
+        let socket = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let (address, sink) = (socket.local_addr().unwrap(), Sink(Arc::default()));
+        let letters = sink.0.clone();
+        tokio::spawn(async move {
+            loop {
+                converse(socket.accept().await.unwrap().0, &letters).await;
+            }
+        });
+        (address, sink)
+    }
+
+    pub fn take(&self) -> Vec<Letter> {
+        std::mem::take(&mut self.0.lock().unwrap())
+    }
+
     /// Runs the jobs, and takes what arrived.
     pub async fn all(&self, app: &TestApp) -> Vec<Letter> {
         app.server.run_jobs().await.unwrap();
-        std::mem::take(&mut self.0.lock().unwrap())
+        self.take()
     }
 
     pub async fn one(&self, app: &TestApp) -> Letter {

@@ -12,20 +12,28 @@ use tokio::process::{Child, Command};
 
 use super::{Docker, Site, Value, eventually};
 
+/// For a test of what only one machine does, whatever the suite runs on.
+pub const NO_BUCKET: (&str, &str) = ("STORAGE__URL", "");
+
 pub struct Home {
     pub dir: TempDir,
     pub environment: BTreeMap<String, String>,
 }
 
 impl Home {
-    /// Settings are named as in the environment, without `PURSER_`.
-    pub async fn new(settings: &[(&str, &str)]) -> Self {
+    fn empty() -> Self {
         let mut home = Self { dir: tempfile::tempdir().unwrap(), environment: BTreeMap::new() };
         home.set(&[
             ("DATA_DIR", home.data().to_str().unwrap()),
             ("LISTEN", "127.0.0.1:0"),
             ("ADMIN_LISTEN", "127.0.0.1:0"),
         ]);
+        home
+    }
+
+    /// Settings are named as in the environment, without `PURSER_`.
+    pub async fn new(settings: &[(&str, &str)]) -> Self {
+        let mut home = Self::empty();
         if let Ok(server) = std::env::var("TEST_POSTGRES_URL") {
             let name =
                 home.dir.path().file_name().unwrap().to_str().unwrap().replace('.', "purser_");
@@ -36,8 +44,79 @@ impl Home {
             url.set_path(&name);
             home.set(&[("DATABASE_URL", url.as_str())]);
         }
+        if let Ok(endpoint) = std::env::var("TEST_S3_URL") {
+            home.use_bucket(&endpoint);
+        }
         home.set(settings);
         home
+    }
+
+    /// To that server a bucket is a folder, so tests can look at blobs as they do on a disk. The keys stay
+    /// in the data folder for the same reason.
+    fn use_bucket(&mut self, endpoint: &str) {
+        let name = self.dir.path().file_name().unwrap().as_encoded_bytes();
+        let name = data_encoding::HEXLOWER.encode(name.strip_prefix(b".tmp").unwrap());
+        let folder = self.dir.path().join("bucket");
+        fs::create_dir(&folder).unwrap();
+        let buckets = PathBuf::from(std::env::var("TEST_S3_FOLDER").unwrap());
+        std::os::unix::fs::symlink(folder, buckets.join(&name)).unwrap();
+        self.set(&[
+            ("STORAGE__URL", &format!("s3://{name}")),
+            ("STORAGE__ENDPOINT", endpoint),
+            ("STORAGE__ACCESS_KEY_ID", "purser"),
+            ("STORAGE__SECRET_ACCESS_KEY", "only-for-tests"),
+            ("STORAGE__HOLDS_KEYS", "false"),
+        ]);
+    }
+
+    /// On SQLite and a disk, whatever the suite runs on.
+    pub fn on_disk(settings: &[(&str, &str)]) -> Self {
+        let mut home = Self::empty();
+        home.set(settings);
+        home
+    }
+
+    /// The same settings, and an empty data folder.
+    pub fn another_node(&self) -> Self {
+        let mut node =
+            Self { dir: tempfile::tempdir().unwrap(), environment: self.environment.clone() };
+        node.set(&[("DATA_DIR", node.data().to_str().unwrap())]);
+        node
+    }
+
+    pub fn setting(&self, name: &str) -> &str {
+        &self.environment[&format!("PURSER_{name}")]
+    }
+
+    pub fn has_bucket(&self) -> bool {
+        self.environment.get("PURSER_STORAGE__URL").is_some_and(|url| url.starts_with("s3:"))
+    }
+
+    pub fn blobs(&self) -> PathBuf {
+        if self.has_bucket() { self.dir.path().join("bucket") } else { self.data().join("blobs") }
+    }
+
+    pub fn chunk_file(&self, index: u32) -> PathBuf {
+        let is_it = |file: &PathBuf| *file.file_stem().unwrap() == *index.to_string();
+        self.files("blobs/evidence").into_iter().find(is_it).unwrap()
+    }
+
+    /// In the folder that commands run in. Gives its path.
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> String {
+        let path = self.dir.path().join(name);
+        fs::write(&path, content).unwrap();
+        path.to_str().unwrap().to_owned()
+    }
+
+    /// In that folder too, with `$PURSER` and the settings.
+    pub async fn sh(&self, script: &str) -> Output {
+        let mut shell = Command::new("bash");
+        shell.args(["-euo", "pipefail", "-c", script]).current_dir(&self.dir).kill_on_drop(true);
+        shell
+            .envs(&self.environment)
+            .env("PURSER", env!("CARGO_BIN_EXE_purser"))
+            .env("no_proxy", "*");
+        run(shell, "").await
     }
 
     pub fn set(&mut self, settings: &[(&str, &str)]) {
@@ -50,12 +129,22 @@ impl Home {
         self.dir.path().join("data")
     }
 
-    /// Every file under a folder of the data folder.
+    /// Every file under a folder of the data folder. `blobs` is wherever those are, with those on their way.
     pub fn files(&self, under: &str) -> Vec<PathBuf> {
-        files_under(&self.data().join(under))
+        match Path::new(under).strip_prefix("blobs") {
+            Ok(rest) => [self.blobs(), self.data().join("spool")]
+                .iter()
+                .flat_map(|it| files_under(&it.join(rest)))
+                .collect(),
+            Err(_) if under.is_empty() => [self.data(), self.dir.path().join("bucket")]
+                .iter()
+                .flat_map(|it| files_under(it))
+                .collect(),
+            Err(_) => files_under(&self.data().join(under)),
+        }
     }
 
-    fn command(&self, arguments: &str) -> Command {
+    pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_purser"));
         command.args(arguments.split_whitespace()).current_dir(&self.dir);
         command.env_clear().envs(&self.environment).kill_on_drop(true);
@@ -72,9 +161,28 @@ impl Home {
 
     /// Starts `purser serve`, and waits for it to say that it is ready.
     pub async fn serve(&self, flags: &str) -> Process {
+        self.watch(self.command(&format!("serve {flags}"))).await
+    }
+
+    /// The same, after a line of shell that sets its surroundings up, in a mount namespace of its own.
+    pub async fn serve_after(&self, line: &str) -> Process {
+        let mut command = Command::new("unshare");
+        let script = format!(r#"{line}; exec "$0" serve --init"#);
+        command.args([
+            "--map-root-user",
+            "--mount",
+            "sh",
+            "-ec",
+            &script,
+            env!("CARGO_BIN_EXE_purser"),
+        ]);
+        command.current_dir(&self.dir).envs(&self.environment).kill_on_drop(true);
+        self.watch(command).await
+    }
+
+    async fn watch(&self, mut command: Command) -> Process {
         let log = tempfile::NamedTempFile::new_in(&self.dir).unwrap();
         let file = fs::OpenOptions::new().append(true).open(&log).unwrap();
-        let mut command = self.command(&format!("serve {flags}"));
         let mut child = command.stdout(file.try_clone().unwrap()).stderr(file).spawn().unwrap();
         let ready = eventually("the server to be ready", async || {
             let text = fs::read_to_string(&log).unwrap();
@@ -125,6 +233,17 @@ impl Process {
         run(kill, "").await.succeeds();
     }
 
+    pub async fn kill(&mut self) {
+        self.child.kill().await.unwrap();
+    }
+
+    /// A line of its `/proc/…/status`, in bytes.
+    pub fn memory(&self, measure: &str) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        let line = status.lines().find_map(|line| line.strip_prefix(measure)).unwrap();
+        line.trim_matches(|c: char| !c.is_ascii_digit()).parse::<u64>().unwrap() * 1024
+    }
+
     /// Whether it ended well.
     pub async fn ends(&mut self) -> bool {
         self.child.wait().await.unwrap().success()
@@ -161,7 +280,7 @@ impl From<std::process::Output> for Output {
 
 #[derive(Debug)]
 pub struct Output {
-    success: bool,
+    pub success: bool,
     pub stdout: String,
     pub stderr: String,
 }

@@ -50,8 +50,7 @@ impl Stage {
     }
 
     pub async fn kill_server(&mut self) {
-        self.server.signal("KILL").await;
-        self.server.ends().await;
+        self.server.kill().await;
     }
 
     pub async fn restart_server(&mut self) {
@@ -73,7 +72,7 @@ impl Terminal {
         Self { dir: tempfile::tempdir().unwrap(), environment: Vec::new() }
     }
 
-    async fn of(home: &Home, server: &Process, name: &str) -> Self {
+    pub async fn of(home: &Home, server: &Process, name: &str) -> Self {
         home.purser_with_input(&format!("account add {name}"), PASSWORD).await.succeeds();
         let terminal = Self::new();
         terminal

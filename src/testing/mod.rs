@@ -1,6 +1,8 @@
 //! What the integration tests need from inside: a server on a clock that they move by hand, and
 //! the route table. Built only with the `testing` feature, and no part of the public interface.
 
+mod parsers;
+
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -9,10 +11,13 @@ use std::time::Duration;
 use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+pub use self::parsers::parse_everything;
 use crate::app::App;
 use crate::clock::{Clock, SystemClock};
 use crate::config::{Settings, Source};
+use crate::foundation::IfNew;
 pub use crate::http::route::Accepts;
+use crate::http::route::Feature;
 use crate::http::{self, Listeners};
 use crate::jobs::Lane;
 use crate::policy::{Listener, RolePolicy};
@@ -62,7 +67,7 @@ impl Server {
 
         let start = SystemClock::shared().now();
         let clock = Arc::new(ManualClock { start, elapsed_millis: AtomicU64::new(0) });
-        let app = App::open(settings, clock.clone()).await?;
+        let app = App::open(settings, clock.clone(), IfNew::Create).await?;
         app.prepare_to_serve().await?;
         let stop = CancellationToken::new();
         let serving = tokio::spawn({
@@ -87,6 +92,7 @@ impl Server {
     }
 
     pub async fn confirm_caches(&self) -> Result {
+        self.app.base.keys.refresh(&self.app.base.store).await?;
         Ok(self.app.base.store.confirm_caches().await?)
     }
 
@@ -96,10 +102,13 @@ impl Server {
 
     pub async fn run_jobs(&self) -> Result {
         self.app.registry.remove_abandoned_uploads().await?;
-        self.app.run_due_jobs(Lane::Collection, &self.stop).await?;
-        self.app.run_due_jobs(Lane::Mail, &self.stop).await?;
-        self.app.run_due_jobs(Lane::Pds, &self.stop).await?;
-        Ok(self.app.run_due_jobs(Lane::Other, &self.stop).await?)
+        self.app.sharing.run_timers().await?;
+        for lane in
+            [Lane::Collection, Lane::Mail, Lane::Alerts, Lane::Webhook, Lane::Pds, Lane::Other]
+        {
+            self.app.run_due_jobs(lane, &self.stop).await?;
+        }
+        Ok(())
     }
 
     /// One turn of the job, without its lease, as when that has run out under a slow process.
@@ -140,6 +149,7 @@ pub struct Route {
     pub private: bool,
     pub is_page: bool,
     pub needs_atproto: bool,
+    pub needs_break_glass: bool,
     pub accepts: Accepts,
     pub action: Option<&'static str>,
     pub status: u16,
@@ -152,7 +162,8 @@ pub fn routes() -> Vec<Route> {
             path: spec.path,
             private: listener == Listener::Private,
             is_page: spec.is_page,
-            needs_atproto: spec.needs_atproto,
+            needs_atproto: spec.needs == Some(Feature::Atproto),
+            needs_break_glass: spec.needs == Some(Feature::BreakGlass),
             accepts: spec.accepts,
             action: spec.action.map(|action| action.name()),
             status: spec.status,

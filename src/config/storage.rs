@@ -1,0 +1,149 @@
+//! Where blobs are kept: a folder, or a bucket.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use secrecy::SecretString;
+use url::Url;
+
+use super::values::boolean;
+use super::{Live, Origin, Source, duration};
+use crate::error::{Error, Result};
+use crate::types::Invalid;
+
+const MIN_KEY_SECRET: usize = 32;
+
+#[derive(Debug)]
+pub enum Storage {
+    Folder(PathBuf),
+    Bucket(Box<BucketSettings>),
+}
+
+#[derive(Debug)]
+pub struct BucketSettings {
+    pub name: String,
+    /// With no slash at either end. It may be empty.
+    pub prefix: String,
+    /// `None` for AWS itself.
+    pub endpoint: Option<Origin>,
+    pub region: Option<String>,
+    /// `None` to take the machine's role.
+    pub credentials: Option<BucketCredentials>,
+    pub timeout: Duration,
+    pub redirect: bool,
+    /// The endpoint as those who are redirected reach it.
+    pub public_endpoint: Option<Origin>,
+    pub holds_keys: bool,
+    /// The first seals the keys in the bucket, and any of them opens one.
+    pub key_secrets: Option<Live<Vec<SecretString>>>,
+}
+
+#[derive(Clone, Debug)]
+pub struct BucketCredentials {
+    pub id: Live<SecretString>,
+    pub secret: Live<SecretString>,
+    pub session: Option<Live<SecretString>>,
+}
+
+impl Storage {
+    pub(super) fn read(source: &mut Source, data_dir: &Path) -> Result<Self> {
+        let place = source.url_or_path("storage.url", bucket, folder)?;
+        if !matches!(place, Some(Ok(_))) {
+            source.forget_ambient();
+        }
+        let (name, prefix) = place.clone().and_then(Result::ok).unwrap_or_default();
+        let credentials = BucketCredentials::read(source)?;
+        let use_role = source.one("storage.use_role", boolean)?.unwrap_or(false);
+        let bucket = BucketSettings {
+            name,
+            prefix,
+            endpoint: source.one("storage.endpoint", str::parse)?,
+            region: source.one("storage.region", region)?,
+            credentials: credentials.filter(|_| !use_role),
+            timeout: source.one("storage.timeout", duration)?.unwrap_or(Duration::from_secs(30)),
+            redirect: source.one("storage.redirect", boolean)?.unwrap_or(false),
+            public_endpoint: source.one("storage.public_endpoint", str::parse)?,
+            holds_keys: source.one("storage.holds_keys", boolean)?.unwrap_or(true),
+            key_secrets: source.secret("storage.key_secret", key_secrets)?,
+        };
+        match place {
+            None => Ok(Self::Folder(data_dir.join("blobs"))),
+            Some(Err(folder)) => Ok(Self::Folder(folder)),
+            // A role is taken only when asked for, since finding one means calling a metadata service.
+            Some(Ok(_)) if bucket.credentials.is_none() && !use_role => Err(Error::setup(
+                "a bucket needs storage.access_key_id and storage.secret_access_key, or storage.use_role",
+            )),
+            Some(Ok(_)) => Ok(Self::Bucket(Box::new(bucket))),
+        }
+    }
+
+    pub(super) fn warnings(&self) -> Vec<String> {
+        let Self::Bucket(bucket) = self else { return Vec::new() };
+        let concerns = [
+            (
+                bucket.holds_keys && bucket.key_secrets.is_none(),
+                "whoever can read the bucket has the server's keys; set storage.key_secret to seal them",
+            ),
+            (
+                bucket.endpoint.as_ref().is_some_and(|it| !it.is_secure() && !it.is_loopback()),
+                "storage.endpoint is plain HTTP, so whoever is on the way can read and change blobs",
+            ),
+        ];
+        concerns.into_iter().filter(|(applies, _)| *applies).map(|(_, it)| it.into()).collect()
+    }
+}
+
+impl BucketCredentials {
+    fn read(source: &mut Source) -> Result<Option<Self>> {
+        let id = source.secret("storage.access_key_id", credential)?;
+        let secret = source.secret("storage.secret_access_key", credential)?;
+        let session = source.secret("storage.session_token", credential)?;
+        Ok(id.zip(secret).map(|(id, secret)| Self { id, secret, session }))
+    }
+}
+
+fn bucket(text: &str) -> Result<Option<(String, String)>, Invalid> {
+    let Some((_, rest)) = text.split_once("://").filter(|(it, _)| it.eq_ignore_ascii_case("s3"))
+    else {
+        return Ok(None);
+    };
+    let is_plain = |part: &str| {
+        !part.trim_matches('.').is_empty()
+            && part.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
+    };
+    let rest = rest.trim_end_matches('/');
+    let (name, prefix) = rest.split_once('/').unwrap_or((rest, ""));
+    match rest.split('/').all(is_plain) {
+        true => Ok(Some((name.into(), prefix.into()))),
+        false => Err(Invalid::new(
+            "must be s3://bucket/prefix, of letters, digits and - . _; the server's address goes in storage.endpoint",
+        )),
+    }
+}
+
+fn folder(text: &str) -> Result<PathBuf, Invalid> {
+    if !text.contains("://") {
+        return Ok(text.into());
+    }
+    let url = Url::parse(text).ok().filter(|url| url.scheme() == "file");
+    url.and_then(|url| url.to_file_path().ok())
+        .ok_or_else(|| Invalid::new("must be a folder, a file:/// URL or s3://bucket/prefix"))
+}
+
+fn region(text: &str) -> Result<String, Invalid> {
+    let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+    is_plain.then(|| text.into()).ok_or_else(|| Invalid::new("must be a region, such as eu-west-1"))
+}
+
+/// It goes into a header.
+fn credential(text: &str) -> Result<SecretString, Invalid> {
+    let fits = text.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ');
+    fits.then(|| text.into()).ok_or_else(|| Invalid::new("must be one line of ASCII"))
+}
+
+fn key_secrets(text: &str) -> Result<Vec<SecretString>, Invalid> {
+    let secret = |text: &str| (text.len() >= MIN_KEY_SECRET).then(|| text.into());
+    text.split_whitespace().map(secret).collect::<Option<_>>().ok_or_else(|| {
+        Invalid::new("must be 32 or more random characters, as from `openssl rand -base64 32`")
+    })
+}

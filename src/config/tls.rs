@@ -1,0 +1,150 @@
+//! A listener's certificate, and the authorities whose client certificates it believes.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use tokio_rustls::rustls::crypto::aws_lc_rs;
+use tokio_rustls::rustls::pki_types::PrivateKeyDer;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::server::danger::ClientCertVerifier;
+use tokio_rustls::rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
+use tokio_rustls::rustls::{RootCertStore, ServerConfig};
+
+use super::tables::Node;
+use super::{Live, Source, StandIn};
+use crate::error::{During, Error, Result};
+use crate::policy::Way;
+
+#[derive(Debug)]
+pub struct TlsSettings {
+    pub current: Live<Tls>,
+    pub asks_for_certificates: bool,
+    pub services: Vec<Service>,
+}
+
+pub struct Tls {
+    pub config: Arc<ServerConfig>,
+    pub clients: Arc<dyn ClientCertVerifier>,
+}
+
+/// The robot that a client certificate signs in as.
+#[derive(Debug)]
+pub struct Service {
+    /// A DNS name or a URI among the certificate's alternative names.
+    pub name: String,
+    pub stand_in: StandIn,
+}
+
+impl TlsSettings {
+    /// `section` is `tls` or `admin_tls`.
+    pub(super) fn read(source: &mut Source, section: &str) -> Result<Option<Self>> {
+        let [chain, key, authorities, revoked] =
+            ["cert_file", "key_file", "client_ca_file", "client_crl_file"]
+                .map(|name| source.path(&format!("{section}.{name}"), |text| Ok(text.into())));
+        let (authorities, revoked) = (authorities?, revoked?);
+        let services = source.nested(&format!("{section}.services"))?;
+        let asks_for_certificates = authorities.is_some();
+        if !asks_for_certificates && (revoked.is_some() || services.is_some()) {
+            return Err(Error::setup(format!("client certificates need {section}.client_ca_file")));
+        }
+        let files: Vec<PathBuf> = match (chain?, key?) {
+            (Some(chain), Some(key)) => {
+                [chain, key].into_iter().chain(authorities).chain(revoked).collect()
+            }
+            (None, None) if !asks_for_certificates => return Ok(None),
+            _ => {
+                return Err(Error::setup(format!(
+                    "TLS needs both {section}.cert_file and {section}.key_file"
+                )));
+            }
+        };
+        let current = Live::of_files(files.clone(), move |texts| {
+            Tls::new(files.iter().zip(texts).map(|(path, text)| Pem { path, text }))
+        })?;
+        source.live.add(&current);
+        let services =
+            services.map_or(Ok(Vec::new()), |all| all.each(|it| Service::read(it, section)))?;
+        Ok(Some(Self { current, asks_for_certificates, services }))
+    }
+}
+
+impl Service {
+    fn read(node: &Node, section: &str) -> Result<Self> {
+        let fields = node.fields(&["name", "account", "scopes"])?;
+        let (name, account) = (fields.need("name")?.text()?, fields.need("account")?.parse()?);
+        let scopes = fields.need("scopes")?.each(Node::parse)?.into_iter().collect();
+        let stand_in =
+            StandIn::new(Way::Certificate, [section.into(), name.into()], account, scopes)?;
+        Ok(Self { name: name.to_owned(), stand_in })
+    }
+
+    /// Only a DNS name is the same in any case.
+    pub fn is_called(&self, name: &str) -> bool {
+        self.name == name || !name.contains(':') && self.name.eq_ignore_ascii_case(name)
+    }
+}
+
+impl Tls {
+    /// From the chain, the key, the authorities and the revocation lists, as far as there are any.
+    fn new<'a>(mut files: impl Iterator<Item = Pem<'a>>) -> Result<Self> {
+        let (chain, key) =
+            files.next().zip(files.next()).ok_or_else(|| Error::internal("no key"))?;
+        let provider = Arc::new(aws_lc_rs::default_provider());
+        let clients = match files.next() {
+            None => WebPkiClientVerifier::no_client_auth(),
+            Some(authorities) => {
+                let (mut roots, attempt) = (RootCertStore::empty(), authorities.attempt());
+                for authority in authorities.all("certificate")? {
+                    roots.add(authority).during(&attempt)?;
+                }
+                let revoked = files.next().map(|it| it.all("revocation list")).transpose()?;
+                // Whether a request needs one is for the route to say: a probe has none to show.
+                WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone())
+                    .with_crls(revoked.unwrap_or_default())
+                    .only_check_end_entity_revocation()
+                    .allow_unauthenticated()
+                    .build()
+                    .during(attempt)?
+            }
+        };
+        let private = PrivateKeyDer::from_pem_slice(key.text.as_bytes())
+            .map_err(|_| key.lacks("private key (for key_file, with no passphrase)"))?;
+        let mut config = ServerConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .map_err(Error::internal)?
+            .with_client_cert_verifier(clients.clone())
+            .with_single_cert(chain.all("certificate")?, private)
+            .during(format!(
+                "{} with {}, which must be the key of its first certificate",
+                chain.attempt(),
+                key.path.display()
+            ))?;
+        config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+        if clients.offer_client_auth() {
+            // A resumed session would not show its certificate again.
+            config.session_storage = Arc::new(NoServerSessionStorage {});
+        }
+        Ok(Self { config: config.into(), clients })
+    }
+}
+
+struct Pem<'a> {
+    path: &'a Path,
+    text: &'a str,
+}
+
+impl Pem<'_> {
+    fn attempt(&self) -> String {
+        format!("use {}", self.path.display())
+    }
+
+    /// The parser's own error could quote a key.
+    fn lacks(&self, what: &str) -> Error {
+        Error::setup(format!("{} has no {what} in PEM form", self.path.display()))
+    }
+
+    fn all<T: PemObject>(&self, what: &str) -> Result<Vec<T>> {
+        let all = T::pem_slice_iter(self.text.as_bytes()).collect::<Result<Vec<_>, _>>();
+        all.ok().filter(|all| !all.is_empty()).ok_or_else(|| self.lacks(what))
+    }
+}

@@ -1,0 +1,74 @@
+//! Asking for, approving and taking the release of an incident that has opted in.
+
+use axum::extract::State;
+
+use crate::audit::Action;
+use crate::http::body::{JsonBody, NoFields};
+use crate::http::extract::{Path, Query};
+use crate::http::reply::{Reply, created, named, ok, page};
+use crate::http::route::Route;
+use crate::http::{Web, downloads};
+use crate::policy::{Permit, can};
+use crate::sharing::{NewRelease, Release};
+use crate::types::{PageRequest, ReleaseId};
+
+type Operate = Permit<can::OperateEvidence>;
+
+pub fn routes() -> Vec<Route> {
+    let at = |rest| format!("/admin/api/break-glass/requests{rest}");
+    let routes = [
+        Route::get(at(""), list)
+            .does(Action::ReleaseList, "List the requests, newest first")
+            .reply_page::<Release>("requests"),
+        Route::post(at(""), request)
+            .does(Action::ReleaseRequest, "Ask for a release. The owner is mailed, and can veto")
+            .json::<NewRelease>()
+            .status(201)
+            .reply_named::<Release>("request"),
+        Route::post(at("/{request_id}/approve"), approve)
+            .does(Action::ReleaseApprove, "Approve another admin's request")
+            .json::<NoFields>()
+            .reply_named::<Release>("request"),
+        Route::post(at("/{request_id}/release"), take)
+            .does(
+                Action::ReleaseTake,
+                "Download the ciphertext and the escrowed key as a ZIP, once",
+            )
+            .json::<NoFields>(),
+    ];
+    routes.map(Route::needs_break_glass).into()
+}
+
+async fn list(
+    State(web): State<Web>,
+    permit: Operate,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("requests", web.sharing.releases(&permit, &request).await?)
+}
+
+async fn request(
+    State(web): State<Web>,
+    permit: Operate,
+    JsonBody(new): JsonBody<NewRelease>,
+) -> Reply {
+    created(named("request", web.sharing.request_release(&permit, new).await?))
+}
+
+async fn approve(
+    State(web): State<Web>,
+    permit: Operate,
+    Path(id): Path<ReleaseId>,
+    _: JsonBody<NoFields>,
+) -> Reply {
+    ok(named("request", web.sharing.approve_release(&permit, &id).await?))
+}
+
+async fn take(
+    State(web): State<Web>,
+    permit: Operate,
+    Path(id): Path<ReleaseId>,
+    _: JsonBody<NoFields>,
+) -> Reply {
+    downloads::send("application/zip", web.sharing.take_release(&permit, &id).await?)
+}

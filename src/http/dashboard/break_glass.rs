@@ -1,0 +1,74 @@
+//! Requests to release an incident that has opted in.
+
+use askama::Template;
+use axum::extract::State;
+
+use crate::audit::Action;
+use crate::config::BreakGlassSettings;
+use crate::http::extract::Path;
+use crate::http::html::render;
+use crate::http::pages::{Form, Frame, Paging};
+use crate::http::reply::Reply;
+use crate::http::route::Route;
+use crate::http::{Web, downloads, words};
+use crate::policy::{Permit, ReleaseState, can};
+use crate::sharing::{NewRelease, Release};
+use crate::types::{Page, ReleaseId};
+
+type Operate = Permit<can::OperateEvidence>;
+
+pub fn routes() -> Vec<Route> {
+    let at = |rest| format!("/admin/break-glass{rest}");
+    let routes = [
+        Route::page(at(""), page).does(Action::ReleaseList, "Break-glass"),
+        Route::submit(at(""), request).does(Action::ReleaseRequest, "Ask for a release"),
+        Route::submit(at("/{request_id}/approve"), approve)
+            .does(Action::ReleaseApprove, "Approve a request"),
+        Route::submit(at("/{request_id}/release"), take)
+            .does(Action::ReleaseTake, "Download a release")
+            .status(200),
+    ];
+    routes.map(Route::needs_break_glass).into()
+}
+
+#[derive(Template)]
+#[template(path = "dashboard/break_glass.html")]
+struct BreakGlassPage<'a> {
+    frame: Frame,
+    settings: &'a BreakGlassSettings,
+    releases: Page<Release>,
+}
+
+async fn page(
+    State(web): State<Web>,
+    permit: Operate,
+    frame: Frame,
+    Paging(request): Paging,
+) -> Reply {
+    let releases = web.sharing.releases(&permit, &request).await?;
+    render(&BreakGlassPage { frame, settings: web.sharing.break_glass()?, releases })
+}
+
+async fn request(
+    State(web): State<Web>,
+    permit: Operate,
+    frame: Frame,
+    Form(new): Form<NewRelease>,
+) -> Reply {
+    web.sharing.request_release(&permit, new).await?;
+    frame.done("The owner is being told. Another admin must approve the request.")
+}
+
+async fn approve(
+    State(web): State<Web>,
+    permit: Operate,
+    frame: Frame,
+    Path(id): Path<ReleaseId>,
+) -> Reply {
+    web.sharing.approve_release(&permit, &id).await?;
+    frame.done("You approved the request.")
+}
+
+async fn take(State(web): State<Web>, permit: Operate, Path(id): Path<ReleaseId>) -> Reply {
+    downloads::send("application/zip", web.sharing.take_release(&permit, &id).await?)
+}

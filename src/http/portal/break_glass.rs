@@ -1,0 +1,57 @@
+//! Refusing a break-glass request, and opting out. Opting in takes a key, so a script does it.
+
+use askama::Template;
+use axum::extract::State;
+
+use crate::audit::Action;
+use crate::http::Web;
+use crate::http::html::render;
+use crate::http::pages::{Form, Frame};
+use crate::http::reply::Reply;
+use crate::http::route::{Accepts, RateClass, Route};
+use crate::http::v1::joining::MailedToken;
+use crate::policy::{Permit, can};
+
+type Share = Permit<can::ShareIncident>;
+
+pub fn routes() -> Vec<Route> {
+    let at = |rest| format!("/account/incidents/{{incident_id}}/escrow{rest}");
+    let routes = [
+        Route::submit(at("/remove"), opt_out).does(Action::EscrowRemove, "Opt out of break-glass"),
+        Route::submit(at("/veto"), veto).does(Action::ReleaseVeto, "Refuse a request"),
+        Route::page("/account/veto", async |frame| render(&VetoPage { frame, is_done: false }))
+            .accepts(Accepts::CookieOrNone),
+        Route::submit("/account/veto", veto_by_link)
+            .does(Action::ReleaseVeto, "Refuse a request, by the mailed link")
+            .accepts(Accepts::CookieOrNone)
+            .rate(RateClass::SignIn)
+            .status(200),
+    ];
+    routes.map(Route::needs_break_glass).into()
+}
+
+#[derive(Template)]
+#[template(path = "portal/veto.html")]
+struct VetoPage {
+    frame: Frame,
+    is_done: bool,
+}
+
+async fn opt_out(State(web): State<Web>, permit: Share, frame: Frame) -> Reply {
+    web.sharing.opt_out(&permit).await?;
+    frame.done("The incident can no longer be released.")
+}
+
+async fn veto(State(web): State<Web>, permit: Share, frame: Frame) -> Reply {
+    web.sharing.veto(&permit).await?;
+    frame.done("The request is vetoed.")
+}
+
+async fn veto_by_link(
+    State(web): State<Web>,
+    frame: Frame,
+    Form(link): Form<MailedToken>,
+) -> Reply {
+    web.sharing.veto_by_link(&frame.actor, &link.token).await?;
+    render(&VetoPage { frame, is_done: true })
+}

@@ -1,0 +1,116 @@
+//! One incident's timer.
+
+use askama::Template;
+use axum::extract::State;
+use serde::Deserialize;
+
+use crate::audit::Action;
+use crate::config::duration;
+use crate::error::{Error, Result};
+use crate::evidence::Incident;
+use crate::http::html::render;
+use crate::http::pages::{Form, Frame};
+use crate::http::reply::Reply;
+use crate::http::route::Route;
+use crate::http::{Web, words};
+use crate::policy::{Permit, can};
+use crate::sharing::{Escalation, EscalationState, GrantState, NewPlan, Trigger, VerifiedContact};
+use crate::types::{Cursor, PageRequest};
+
+type Steer = Permit<can::SteerEscalation>;
+
+pub fn routes() -> Vec<Route> {
+    let at = |rest| format!("/account/incidents/{{incident_id}}/escalation{rest}");
+    vec![
+        Route::page(at(""), page).does(Action::EscalationRead, "An incident's timer"),
+        Route::submit(at(""), set).does(Action::EscalationSet, "Start a timer, or escalate now"),
+        Route::submit(at("/confirm"), confirm).does(Action::EscalationConfirm, "I'm safe"),
+        Route::submit(at("/cancel"), cancel).does(Action::EscalationCancel, "Stop a timer"),
+    ]
+}
+
+#[derive(Template)]
+#[template(path = "portal/escalation.html")]
+struct EscalationPage {
+    frame: Frame,
+    incident: Incident,
+    escalation: Option<Escalation>,
+    /// Those who would be alerted.
+    contacts: Vec<VerifiedContact>,
+}
+
+/// With its times as people type them.
+#[derive(Deserialize)]
+pub struct PlanForm {
+    trigger: Trigger,
+    interval: Option<String>,
+    grace: Option<String>,
+}
+
+impl PlanForm {
+    pub fn parse(self) -> Result<NewPlan> {
+        let seconds = |what: &str, text: Option<String>| {
+            let parsed = text
+                .filter(|_| self.trigger == Trigger::MissedCheckin)
+                .map(|it| duration(it.trim()))
+                .transpose();
+            let parsed = parsed.map_err(|_| {
+                Error::invalid(format!("write {what} as a number above zero and its unit, such as 30 minutes or 2 hours"))
+            });
+            parsed.map(|it| it.map(|it| it.as_secs().cast_signed()))
+        };
+        Ok(NewPlan {
+            trigger: self.trigger,
+            interval_seconds: seconds(
+                "how often you check in",
+                self.interval.or(Some(String::new())),
+            )?,
+            grace_seconds: seconds("the grace period", self.grace)?,
+        })
+    }
+}
+
+async fn page(
+    State(web): State<Web>,
+    permit: Permit<can::ReadGrants>,
+    own: Permit<can::ManageContacts>,
+    frame: Frame,
+) -> Reply {
+    let mut grants =
+        web.sharing.grants(&permit, &PageRequest::largest(Cursor::default())).await?.items;
+    grants.retain(|it| matches!(it.grant_state, GrantState::Active | GrantState::Dormant));
+    let mut contacts = web.sharing.verified_contacts(&own).await?;
+    contacts.retain(|contact| {
+        grants.iter().any(|it| it.recipient_username.as_ref() == Some(&contact.username))
+    });
+    render(&EscalationPage {
+        incident: web.evidence.incident(&permit.also(frame.now)?).await?,
+        escalation: web.sharing.escalation(&permit).await?,
+        contacts,
+        frame,
+    })
+}
+
+async fn set(
+    State(web): State<Web>,
+    permit: Steer,
+    frame: Frame,
+    Form(form): Form<PlanForm>,
+) -> Reply {
+    let escalation = web.sharing.set_escalation(&permit, form.parse()?.try_into()?).await?;
+    frame.done(if escalation.fired_at.is_some() {
+        "It has escalated."
+    } else {
+        "The timer is running."
+    })
+}
+
+async fn confirm(State(web): State<Web>, permit: Steer, frame: Frame) -> Reply {
+    let interval = words::exactly(web.sharing.confirm_safe(&permit).await?.plan.interval());
+    frame.done(format!("You have checked in. The next check-in is due in {interval}."))
+}
+
+async fn cancel(State(web): State<Web>, permit: Steer, frame: Frame) -> Reply {
+    web.sharing.cancel_escalation(&permit).await?;
+    frame.done("The timer is stopped, and nobody will be alerted.")
+}

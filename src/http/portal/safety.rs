@@ -1,0 +1,150 @@
+//! What to have ready before it is needed: the recorder, the defaults, and one place to check in.
+
+use askama::Template;
+use axum::extract::State;
+use serde::Deserialize;
+
+use super::escalation::PlanForm;
+use crate::audit::Action;
+use crate::http::extract::Path;
+use crate::http::html::render;
+use crate::http::pages::{Form, Frame};
+use crate::http::reply::Reply;
+use crate::http::route::{Accepts, Route};
+use crate::http::{Web, words};
+use crate::policy::{Permit, can};
+use crate::sharing::{
+    EscalationDefault, EscalationState, NewDefault, NewPlan, Release, RunningTimer, Steering,
+    Trigger, VerifiedContact,
+};
+use crate::types::{ContactId, IncidentMode, Set};
+
+/// It is the same for everyone and looks at no cookie, so that a browser can keep it.
+pub const RECORDER: &str = "/account/record";
+
+type Own = Permit<can::ManageContacts>;
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::page(RECORDER, async || render(&RecorderPage)).accepts(Accepts::Nothing),
+        Route::page("/account/safety", timers).does(Action::EscalationRead, "Your running timers"),
+        Route::submit("/account/safety/confirm", confirm_all)
+            .does(Action::EscalationConfirm, "I'm safe, for every timer"),
+        Route::submit("/account/safety/cancel", cancel_all)
+            .does(Action::EscalationCancel, "Stop every timer"),
+        Route::page("/account/safety/defaults", defaults)
+            .does(Action::EscalationRead, "What each mode does"),
+        Route::submit("/account/safety/defaults", set_default)
+            .does(Action::DefaultSet, "Save a mode's default"),
+        Route::submit("/account/safety/defaults/{incident_mode}/remove", remove_default)
+            .does(Action::DefaultRemove, "Remove a mode's default"),
+        Route::page("/account/safety/device", device)
+            .does(Action::ContactRead, "Set this browser up to record"),
+    ]
+}
+
+#[derive(Template)]
+#[template(path = "portal/record.html")]
+struct RecorderPage;
+
+#[derive(Template)]
+#[template(path = "portal/safety.html")]
+struct TimersPage {
+    frame: Frame,
+    timers: Vec<RunningTimer>,
+    releases: Vec<Release>,
+    has_address: bool,
+}
+
+#[derive(Template)]
+#[template(path = "portal/defaults.html")]
+struct DefaultsPage {
+    frame: Frame,
+    defaults: Vec<EscalationDefault>,
+    contacts: Vec<VerifiedContact>,
+}
+
+#[derive(Template)]
+#[template(path = "portal/recording_device.html")]
+struct DevicePage {
+    frame: Frame,
+    contacts: Vec<VerifiedContact>,
+}
+
+impl DefaultsPage {
+    fn default_of(&self, mode: &IncidentMode) -> Option<&EscalationDefault> {
+        self.defaults.iter().find(|it| it.incident_mode == *mode)
+    }
+
+    fn contacts_of(&self, default: &EscalationDefault) -> Vec<&VerifiedContact> {
+        self.contacts.iter().filter(|it| default.contact_ids.contains(&it.contact_id)).collect()
+    }
+}
+
+#[derive(Deserialize)]
+struct DefaultForm {
+    incident_mode: IncidentMode,
+    #[serde(default)]
+    contact_ids: Set<ContactId>,
+    #[serde(flatten)]
+    plan: PlanForm,
+}
+
+async fn timers(State(web): State<Web>, permit: Own, frame: Frame) -> Reply {
+    let releases = match web.base.settings.break_glass {
+        Some(_) => web.sharing.pending_releases(&permit).await?,
+        None => Vec::new(),
+    };
+    let has_address = web.identity.alert_address(&permit).await?.email.is_some();
+    render(&TimersPage {
+        timers: web.sharing.running_escalations(&permit).await?,
+        releases,
+        has_address,
+        frame,
+    })
+}
+
+async fn confirm_all(State(web): State<Web>, permit: Own, frame: Frame) -> Reply {
+    web.sharing.steer_all(&permit, Steering::Confirm).await?;
+    frame.done("You have checked in for every timer that is running.")
+}
+
+async fn cancel_all(State(web): State<Web>, permit: Own, frame: Frame) -> Reply {
+    web.sharing.steer_all(&permit, Steering::Cancel).await?;
+    frame.done("Every timer that was running is stopped.")
+}
+
+async fn defaults(State(web): State<Web>, permit: Own, frame: Frame) -> Reply {
+    render(&DefaultsPage {
+        defaults: web.sharing.escalation_defaults(&permit).await?,
+        contacts: web.sharing.verified_contacts(&permit).await?,
+        frame,
+    })
+}
+
+async fn set_default(
+    State(web): State<Web>,
+    permit: Own,
+    frame: Frame,
+    Form(form): Form<DefaultForm>,
+) -> Reply {
+    let NewPlan { trigger, interval_seconds, grace_seconds } = form.plan.parse()?;
+    let new =
+        NewDefault { contact_ids: form.contact_ids, trigger, interval_seconds, grace_seconds };
+    web.sharing.set_default(&permit, form.incident_mode, new).await?;
+    frame.done("Saved. It applies to recordings that you start from now on.")
+}
+
+async fn remove_default(
+    State(web): State<Web>,
+    permit: Own,
+    frame: Frame,
+    Path(mode): Path<IncidentMode>,
+) -> Reply {
+    web.sharing.remove_default(&permit, mode).await?;
+    frame.done("That mode now alerts nobody. Timers that are already running go on.")
+}
+
+async fn device(State(web): State<Web>, permit: Own, frame: Frame) -> Reply {
+    render(&DevicePage { contacts: web.sharing.verified_contacts(&permit).await?, frame })
+}

@@ -1,0 +1,167 @@
+//! One connection, from its handshake to its end.
+
+use std::convert::Infallible;
+use std::io;
+use std::net::SocketAddr;
+use std::pin::{Pin, pin};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::Body;
+use futures_util::FutureExt;
+use hyper::body::Incoming;
+use hyper::server::conn::{http1, http2};
+use hyper::service::{Service, service_fn};
+use hyper::{Request, Response};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+use tokio_io_timeout::TimeoutWriter;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+
+use super::exchange::{Metered, exchange};
+use super::seats::Seat;
+use super::tls;
+use crate::config::{Live, Tls};
+use crate::http::Web;
+use crate::http::client::Peer;
+
+const MAX_HEADER_SIZE: u32 = 64 * 1024;
+const MAX_STREAMS: u32 = 100;
+/// Enough for a few uploads that wait their turn, without stopping the rest of the connection.
+const CONNECTION_WINDOW: u32 = 4 << 20;
+const LINGER: Duration = Duration::from_secs(5);
+const TICK: Duration = Duration::from_millis(500);
+
+pub struct Connection {
+    pub web: Web,
+    pub router: Router,
+    pub seat: Seat,
+    pub stop: CancellationToken,
+}
+
+trait Socket: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Socket for T {}
+
+impl Connection {
+    pub async fn converse(self, stream: TcpStream, address: SocketAddr) {
+        stream.set_nodelay(true).ok();
+        let settings = &self.web.base.settings;
+        // A download that nobody reads would otherwise hold its file and its buffers for ever.
+        let mut socket = TimeoutWriter::new(stream);
+        socket.set_timeout(Some(settings.body_idle_timeout));
+        let talking = async {
+            match settings.tls(self.web.listener()) {
+                Some(tls) => Box::pin(self.over_tls(Box::pin(socket), address, &tls.current)).await,
+                None => self.http1(Box::pin(socket), Peer::plain(address)).await,
+            }
+        };
+        if let Some(Err(error)) = self.seat.evicted.run_until_cancelled(talking).await {
+            tracing::debug!(%error, "a connection ended early");
+        }
+    }
+
+    async fn over_tls(
+        &self,
+        socket: impl Socket,
+        address: SocketAddr,
+        tls: &Live<Tls>,
+    ) -> io::Result<()> {
+        let (base, current) = (&self.web.base, tls.get());
+        let handshake = timeout(
+            base.settings.header_timeout,
+            TlsAcceptor::from(current.config.clone()).accept(socket),
+        );
+        let Some(socket) = self.stop.run_until_cancelled(handshake).await else { return Ok(()) };
+        let socket = socket??;
+        let (_, session) = socket.get_ref();
+        let chain = session.peer_certificates().unwrap_or_default().to_vec();
+        let peer = Peer { address, has_tls: true, certified_names: tls::names_in(&chain) };
+        let talking = match session.alpn_protocol() {
+            Some(b"h2") => self.http2(socket, peer).left_future(),
+            _ => self.http1(socket, peer).right_future(),
+        };
+        tokio::select! {
+            ended = talking => ended,
+            () = tls::until_distrusted(&chain, current, tls, &base.clock) => {
+                Err(io::Error::other("its client certificate is no longer trusted"))
+            }
+        }
+    }
+
+    fn service(
+        &self,
+        peer: Peer,
+    ) -> impl Service<
+        Request<Incoming>,
+        Response = Response<Metered<Body>>,
+        Error = Infallible,
+        Future: Send + 'static,
+    > + Send
+    + use<> {
+        let (web, router, presence) = (self.web.clone(), self.router.clone(), self.seat.clone());
+        service_fn(move |request| {
+            exchange(web.clone(), router.clone(), peer.clone(), presence.clone(), request).map(Ok)
+        })
+    }
+
+    async fn http1(&self, socket: impl Socket, peer: Peer) -> io::Result<()> {
+        let mut connection = http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(self.web.base.settings.header_timeout)
+            .max_header_size(MAX_HEADER_SIZE as usize)
+            .serve_connection(TokioIo::new(socket), self.service(peer))
+            .with_upgrades();
+        let ended = match self.stop.run_until_cancelled(&mut connection).await {
+            Some(ended) => ended,
+            None => {
+                Pin::new(&mut connection).graceful_shutdown();
+                (&mut connection).await
+            }
+        };
+        // One that became a WebSocket is no longer here.
+        if let Some(socket) = connection.into_parts().map(|parts| parts.io.into_inner()) {
+            self.stop.run_until_cancelled(timeout(LINGER, linger(socket))).await;
+        }
+        ended.map_err(io::Error::other)
+    }
+
+    /// The library has no deadlines here, and flow control hides a reader that has stalled.
+    async fn http2(&self, socket: impl Socket, peer: Peer) -> io::Result<()> {
+        let settings = &self.web.base.settings;
+        let mut connection = pin!(
+            http2::Builder::new(TokioExecutor::new())
+                .timer(TokioTimer::new())
+                .max_concurrent_streams(MAX_STREAMS)
+                .max_header_list_size(MAX_HEADER_SIZE)
+                .initial_connection_window_size(CONNECTION_WINDOW)
+                .serve_connection(TokioIo::new(socket), self.service(peer))
+        );
+        loop {
+            tokio::select! {
+                ended = &mut connection => return ended.map_err(io::Error::other),
+                () = sleep(TICK) => {}
+            }
+            let quiet = self.seat.quiet_for();
+            if quiet > settings.body_idle_timeout.max(settings.header_timeout + LINGER)
+                && self.seat.unanswered.load(Relaxed) == 0
+            {
+                return Err(io::ErrorKind::TimedOut.into());
+            }
+            if self.stop.is_cancelled() || self.seat.is_idle() && quiet > settings.header_timeout {
+                connection.as_mut().graceful_shutdown();
+            }
+        }
+    }
+}
+
+/// Closing a socket with unread input resets it, and the client would lose the reply that tells
+/// it why its upload was refused.
+async fn linger(mut stream: impl Socket) -> io::Result<u64> {
+    stream.shutdown().await?;
+    tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+}

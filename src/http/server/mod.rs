@@ -1,0 +1,93 @@
+//! Sockets: accepting as many as there is room for, and closing gracefully.
+
+mod connection;
+mod exchange;
+mod seats;
+mod tls;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::net::TcpListener;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use self::connection::Connection;
+use self::seats::Seats;
+use super::Web;
+use crate::app::App;
+use crate::config::Settings;
+use crate::error::{During, Result};
+use crate::policy::Listener;
+
+const PRUNE_INTERVAL: Duration = Duration::from_secs(60);
+
+/// Bound, but not yet answering. Binding comes first, so that a taken port leaves nothing behind.
+pub struct Listeners {
+    sockets: Vec<(Listener, TcpListener)>,
+}
+
+impl Listeners {
+    /// Where a setting says port 0, it is given the port that was chosen.
+    pub async fn bind(settings: &mut Settings) -> Result<Self> {
+        let mut sockets = Vec::new();
+        for (listener, flag, addresses) in [
+            (Listener::Public, "--listen", &mut settings.listen),
+            (Listener::Private, "--admin-listen", &mut settings.admin_listen),
+        ] {
+            for address in addresses {
+                let attempt = format!("listen on {address} (change it with {flag})");
+                let socket = TcpListener::bind(*address).await.during(&attempt)?;
+                *address = socket.local_addr().during(attempt)?;
+                sockets.push((listener, socket));
+            }
+        }
+        Ok(Self { sockets })
+    }
+
+    /// Serves until `stop`, then gives the requests under way time to finish.
+    pub async fn serve(self, app: Arc<App>, stop: &CancellationToken) {
+        let tasks = TaskTracker::new();
+        let [public, private] = [Listener::Public, Listener::Private]
+            .map(|listener| Web::new(app.clone(), listener, tasks.clone()));
+        let seats = [&public, &private].map(Seats::new);
+        let accepting = self.sockets.into_iter().map(|(listener, socket)| match listener {
+            Listener::Public => accept(socket, &public, &seats[0], stop),
+            Listener::Private => accept(socket, &private, &seats[1], stop),
+        });
+        let pruning = async {
+            loop {
+                sleep(PRUNE_INTERVAL).await;
+                public.limiter().prune();
+                private.limiter().prune();
+            }
+        };
+        stop.run_until_cancelled(async { tokio::join!(join_all(accepting), pruning) }).await;
+
+        tasks.close();
+        if timeout(app.base.settings.shutdown_timeout, tasks.wait()).await.is_err() {
+            tracing::warn!("gave up waiting for the requests under way");
+        }
+    }
+}
+
+async fn accept(socket: TcpListener, web: &Web, seats: &Arc<Seats>, stop: &CancellationToken) {
+    let router = web.router();
+    loop {
+        match socket.accept().await {
+            Ok((stream, peer)) => {
+                let (seat, stop) = (seats.take(peer.ip()).await, stop.clone());
+                let connection =
+                    Connection { web: web.clone(), router: router.clone(), seat, stop };
+                web.tasks().spawn(connection.converse(stream, peer));
+            }
+            // Usually no file descriptor is free, which trying again at once would not mend.
+            Err(error) => {
+                tracing::error!(%error, "cannot accept a connection");
+                sleep(Duration::from_millis(250)).await;
+            }
+        }
+    }
+}

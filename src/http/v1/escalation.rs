@@ -1,0 +1,148 @@
+//! An incident's timer, the defaults for each mode, and where alerts go.
+
+use axum::extract::State;
+use secrecy::SecretString;
+use serde::Deserialize;
+use serde_json::json;
+use utoipa::ToSchema;
+
+use crate::audit::Action;
+use crate::error::Error;
+use crate::http::Web;
+use crate::http::body::{JsonBody, NoFields};
+use crate::http::extract::Path;
+use crate::http::reply::{Reply, accepted, named, no_content, ok};
+use crate::http::route::{Accepts, RateClass, Route};
+use crate::identity::AlertAddress;
+use crate::policy::{Permit, can};
+use crate::sharing::{Escalation, EscalationDefault, NewDefault, NewPlan};
+use crate::types::{Email, IncidentMode};
+
+type Steer = Permit<can::SteerEscalation>;
+type Own = Permit<can::ManageContacts>;
+type Fresh = Permit<can::ActOnFreshProof>;
+
+pub fn routes() -> Vec<Route> {
+    let (timer, default) =
+        ("/v1/incidents/{incident_id}/escalation", "/v1/escalation-defaults/{incident_mode}");
+    let timers = [
+        Route::put(timer, set)
+            .does(Action::EscalationSet, "Start the timer, or escalate now")
+            .json::<NewPlan>(),
+        Route::get(timer, read)
+            .does(Action::EscalationRead, "Read the timer")
+            .accepts(Accepts::SessionOrToken),
+        Route::post(format!("{timer}/confirm"), confirm)
+            .does(Action::EscalationConfirm, "Say that the owner is safe, which restarts the timer")
+            .json::<NoFields>(),
+        Route::delete(timer, cancel).does(Action::EscalationCancel, "Stop the timer").status(200),
+    ];
+    let others = [
+        Route::get("/v1/escalation-defaults", defaults)
+            .does(Action::EscalationRead, "List the defaults of each mode")
+            .reply_named::<Vec<EscalationDefault>>("escalation_defaults"),
+        Route::put(default, set_default)
+            .does(Action::DefaultSet, "Choose whom new incidents of a mode escalate to, and when")
+            .json::<NewDefault>()
+            .reply_named::<EscalationDefault>("escalation_default"),
+        Route::delete(default, remove_default)
+            .does(Action::DefaultRemove, "Make a mode a mere label again"),
+        Route::get("/v1/account/alert-address", address)
+            .does(Action::AddressRead, "Learn where alerts are mailed")
+            .reply_named::<AlertAddress>("alert_address"),
+        Route::post("/v1/account/alert-address/challenge", propose_address)
+            .does(Action::AddressChallenge, "Have a code mailed to a new address for alerts")
+            .rate(RateClass::SignIn)
+            .json::<NewAddress>()
+            .status(202),
+        Route::post("/v1/account/alert-address/verify", confirm_address)
+            .does(Action::AddressSet, "Give that code, which makes it the address")
+            .rate(RateClass::SignIn)
+            .json::<AddressCode>()
+            .reply_named::<AlertAddress>("alert_address"),
+        Route::delete("/v1/account/alert-address", remove_address)
+            .does(Action::AddressRemove, "Forget the chosen address"),
+    ];
+    timers
+        .map(|route| route.reply_named::<Escalation>("escalation"))
+        .into_iter()
+        .chain(others)
+        .collect()
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewAddress {
+    pub email: Email,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct AddressCode {
+    #[schema(value_type = String)]
+    pub code: SecretString,
+}
+
+async fn set(State(web): State<Web>, permit: Steer, JsonBody(new): JsonBody<NewPlan>) -> Reply {
+    ok(named("escalation", web.sharing.set_escalation(&permit, new.try_into()?).await?))
+}
+
+async fn read(State(web): State<Web>, permit: Permit<can::ReadGrants>) -> Reply {
+    let escalation = web.sharing.escalation(&permit).await?;
+    ok(named("escalation", escalation.ok_or_else(|| Error::not_found("escalation"))?))
+}
+
+async fn confirm(State(web): State<Web>, permit: Steer, _: JsonBody<NoFields>) -> Reply {
+    ok(named("escalation", web.sharing.confirm_safe(&permit).await?))
+}
+
+async fn cancel(State(web): State<Web>, permit: Steer) -> Reply {
+    ok(named("escalation", web.sharing.cancel_escalation(&permit).await?))
+}
+
+async fn defaults(State(web): State<Web>, permit: Own) -> Reply {
+    ok(named("escalation_defaults", web.sharing.escalation_defaults(&permit).await?))
+}
+
+async fn set_default(
+    State(web): State<Web>,
+    permit: Own,
+    Path(mode): Path<IncidentMode>,
+    JsonBody(new): JsonBody<NewDefault>,
+) -> Reply {
+    ok(named("escalation_default", web.sharing.set_default(&permit, mode, new).await?))
+}
+
+async fn remove_default(
+    State(web): State<Web>,
+    permit: Own,
+    Path(mode): Path<IncidentMode>,
+) -> Reply {
+    web.sharing.remove_default(&permit, mode).await?;
+    no_content()
+}
+
+async fn address(State(web): State<Web>, permit: Own) -> Reply {
+    ok(named("alert_address", web.identity.alert_address(&permit).await?))
+}
+
+async fn propose_address(
+    State(web): State<Web>,
+    permit: Fresh,
+    JsonBody(new): JsonBody<NewAddress>,
+) -> Reply {
+    accepted(json!({"expires_at": web.identity.propose_alert_address(&permit, &new.email).await?}))
+}
+
+async fn confirm_address(
+    State(web): State<Web>,
+    permit: Fresh,
+    JsonBody(given): JsonBody<AddressCode>,
+) -> Reply {
+    ok(named("alert_address", web.identity.confirm_alert_address(&permit, &given.code).await?))
+}
+
+async fn remove_address(State(web): State<Web>, permit: Fresh) -> Reply {
+    web.identity.remove_alert_address(&permit).await?;
+    no_content()
+}

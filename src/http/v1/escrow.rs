@@ -1,0 +1,61 @@
+//! The owner's side of break-glass. Nothing on this listener releases anything.
+
+use axum::extract::State;
+
+use crate::audit::Action;
+use crate::http::Web;
+use crate::http::body::{JsonBody, NoFields};
+use crate::http::reply::{Reply, named, no_content, ok};
+use crate::http::route::Route;
+use crate::policy::{Permit, can};
+use crate::sharing::{Escrow, NewEscrow};
+
+type Share = Permit<can::ShareIncident>;
+
+pub fn routes() -> Vec<Route> {
+    let path = "/v1/incidents/{incident_id}/escrow";
+    let routes = [
+        Route::get(path, read)
+            .does(
+                Action::EscrowRead,
+                "Learn the escrow key, whether the incident has opted in, and who has asked",
+            )
+            .reply_named::<Escrow>("escrow"),
+        Route::put(path, opt_in)
+            .does(
+                Action::EscrowAdd,
+                "Opt in to break-glass, with the media key wrapped for the escrow key",
+            )
+            .json::<NewEscrow>()
+            .reply_named::<Escrow>("escrow"),
+        Route::delete(path, opt_out)
+            .does(Action::EscrowRemove, "Opt out, which vetoes any open request"),
+        Route::post(format!("{path}/veto"), veto)
+            .does(Action::ReleaseVeto, "Refuse the open request")
+            .json::<NoFields>()
+            .reply_named::<Escrow>("escrow"),
+    ];
+    routes.map(Route::needs_break_glass).into()
+}
+
+async fn read(State(web): State<Web>, permit: Share) -> Reply {
+    ok(named("escrow", web.sharing.escrow(&permit).await?))
+}
+
+async fn opt_in(
+    State(web): State<Web>,
+    permit: Share,
+    JsonBody(new): JsonBody<NewEscrow>,
+) -> Reply {
+    ok(named("escrow", web.sharing.opt_in(&permit, new).await?))
+}
+
+async fn opt_out(State(web): State<Web>, permit: Share) -> Reply {
+    web.sharing.opt_out(&permit).await?;
+    no_content()
+}
+
+async fn veto(State(web): State<Web>, permit: Share, _: JsonBody<NoFields>) -> Reply {
+    web.sharing.veto(&permit).await?;
+    ok(named("escrow", web.sharing.escrow(&permit).await?))
+}

@@ -1,0 +1,97 @@
+//! What this process counts about itself. No label is ever a client's text.
+
+use std::time::Duration;
+
+use prometheus::core::Collector;
+use prometheus::{
+    HistogramOpts, HistogramVec, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder,
+};
+
+use crate::error::{Error, Result};
+
+const SECONDS: [f64; 10] = [0.001, 0.005, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0, 60.0, 300.0];
+
+pub struct Metrics {
+    registry: Registry,
+    requests: IntCounterVec,
+    durations: HistogramVec,
+    pub connections: IntGaugeVec,
+    pub shed: IntCounterVec,
+    pub failing: IntGaugeVec,
+    pub stored: IntGaugeVec,
+    pub jobs: IntGaugeVec,
+    pub lateness: IntGaugeVec,
+}
+
+impl Metrics {
+    pub fn new() -> Result<Self> {
+        Self::declare().map_err(Error::internal)
+    }
+
+    fn declare() -> prometheus::Result<Self> {
+        let registry = Registry::new_custom(Some("purser".into()), None)?;
+        let counter = |name, help, labels: &[_]| {
+            listed(&registry, IntCounterVec::new(Opts::new(name, help), labels)?)
+        };
+        let gauge = |name, help, labels: &[_]| {
+            listed(&registry, IntGaugeVec::new(Opts::new(name, help), labels)?)
+        };
+        let durations =
+            HistogramOpts::new("http_request_duration_seconds", "Time until the answer began.");
+        gauge("build_info", "The running version.", &["version"])?
+            .with_label_values(&[env!("CARGO_PKG_VERSION")])
+            .set(1);
+        Ok(Self {
+            requests: counter(
+                "http_requests_total",
+                "Requests answered.",
+                &["listener", "method", "route", "status"],
+            )?,
+            durations: listed(
+                &registry,
+                HistogramVec::new(
+                    durations.buckets(SECONDS.into()),
+                    &["listener", "method", "route"],
+                )?,
+            )?,
+            connections: gauge("http_connections", "Connections that are open.", &["listener"])?,
+            shed: counter(
+                "http_shed_total",
+                "What was refused or closed for lack of room.",
+                &["listener", "limit"],
+            )?,
+            failing: gauge(
+                "background_failing",
+                "Whether the last turn of a chore failed.",
+                &["chore"],
+            )?,
+            stored: gauge("stored", "What the store held at its last count.", &["measure"])?,
+            jobs: gauge("jobs", "Background jobs in the store.", &["state"])?,
+            lateness: gauge(
+                "lateness_seconds",
+                "How long the oldest due work has waited.",
+                &["work"],
+            )?,
+            registry,
+        })
+    }
+
+    pub fn count_request(
+        &self,
+        [listener, method, route]: [&str; 3],
+        status: &str,
+        took: Duration,
+    ) {
+        self.requests.with_label_values(&[listener, method, route, status]).inc();
+        self.durations.with_label_values(&[listener, method, route]).observe(took.as_secs_f64());
+    }
+
+    /// In Prometheus's text format.
+    pub fn render(&self) -> Result<String> {
+        TextEncoder::new().encode_to_string(&self.registry.gather()).map_err(Error::internal)
+    }
+}
+
+fn listed<C: Collector + Clone + 'static>(registry: &Registry, metric: C) -> prometheus::Result<C> {
+    registry.register(Box::new(metric.clone())).map(|()| metric)
+}

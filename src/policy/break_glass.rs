@@ -1,0 +1,109 @@
+//! The one way for admins to reach a recording, and everything that it takes.
+
+use super::account::if_fresh;
+use super::server::as_admin;
+use super::{Actor, Decision, Facts, Rule};
+use crate::types::{AccountId, Flag, IncidentId, ReleaseId, Timestamp, text_enum};
+
+text_enum! {
+    ReleaseState {
+        Open = "open",
+        Vetoed = "vetoed",
+        Released = "released",
+        Expired = "expired",
+    }
+}
+
+pub struct EscrowFacts {
+    pub incident_id: IncidentId,
+    /// Its owner has opted in, and it is not being deleted.
+    pub is_escrowed: bool,
+}
+
+#[derive(Clone, sqlx::FromRow)]
+pub struct ReleaseFacts {
+    pub request_id: ReleaseId,
+    pub incident_id: IncidentId,
+    pub is_escrowed: Flag,
+    pub state: ReleaseState,
+    pub requested_by: AccountId,
+    pub approved_by: Option<AccountId>,
+    /// How many of those two are still active admins.
+    pub standing_admins: i64,
+    /// `None` until the owner has been told.
+    pub opens_at: Option<Timestamp>,
+}
+
+pub struct VetoFacts {
+    /// `None` unless the token is the one that was mailed for it.
+    pub incident_id: Option<IncidentId>,
+}
+
+impl Facts for EscrowFacts {
+    fn resource_id(&self) -> Option<String> {
+        Some(self.incident_id.to_string())
+    }
+}
+
+impl Facts for ReleaseFacts {
+    fn resource_id(&self) -> Option<String> {
+        Some(self.incident_id.to_string())
+    }
+}
+
+impl Facts for VetoFacts {
+    fn resource_id(&self) -> Option<String> {
+        self.incident_id.as_ref().map(ToString::to_string)
+    }
+}
+
+pub fn request(actor: &Actor, facts: &EscrowFacts, now: Timestamp) -> Decision {
+    fresh_admin(actor, now)
+        .and_then(|_| check(facts.is_escrowed, Rule::NotEscrowed))
+        .err()
+        .unwrap_or(Rule::Admin)
+        .into()
+}
+
+pub fn approve(actor: &Actor, facts: &ReleaseFacts, now: Timestamp) -> Decision {
+    let checked = on_open_request(actor, facts, now)
+        .and_then(|admin| check(*admin != facts.requested_by, Rule::SecondAdminRequired));
+    checked.err().unwrap_or(Rule::Admin).through(&facts.request_id)
+}
+
+pub fn take(actor: &Actor, facts: &ReleaseFacts, now: Timestamp) -> Decision {
+    let checked = on_open_request(actor, facts, now).and_then(|admin| {
+        let second = facts.approved_by.as_ref().filter(|it| **it != facts.requested_by);
+        check(second.is_some() && facts.standing_admins == 2, Rule::SecondAdminRequired)?;
+        check(*admin == facts.requested_by || Some(admin) == second, Rule::NotReleaser)?;
+        check(!now.is_before(facts.opens_at), Rule::WaitingPeriod)
+    });
+    checked.err().unwrap_or(Rule::TwoAdmins).through(&facts.request_id)
+}
+
+/// It needs no account, so that admins cannot prevent it by locking the owner out.
+pub fn veto_by_link(_: &Actor, facts: &VetoFacts, _: Timestamp) -> Decision {
+    if facts.incident_id.is_some() { Rule::VetoLink } else { Rule::WrongVetoLink }.into()
+}
+
+fn on_open_request<'a>(
+    actor: &'a Actor,
+    facts: &ReleaseFacts,
+    now: Timestamp,
+) -> Result<&'a AccountId, Rule> {
+    let admin = fresh_admin(actor, now)?;
+    check(facts.state != ReleaseState::Vetoed, Rule::Vetoed)?;
+    check(facts.state == ReleaseState::Open, Rule::RequestEnded)?;
+    check(facts.is_escrowed.0, Rule::NotEscrowed).map(|()| admin)
+}
+
+/// A person, and so never the host: one command must not stand in for either admin.
+fn fresh_admin(actor: &Actor, now: Timestamp) -> Result<&AccountId, Rule> {
+    let admin = &actor.verified(None)?.account_id;
+    let rule = if_fresh(as_admin(actor, None).into(), actor, now).rule;
+    check(rule.allows(), rule).map(|()| admin)
+}
+
+fn check(holds: bool, otherwise: Rule) -> Result<(), Rule> {
+    holds.then_some(()).ok_or(otherwise)
+}

@@ -1,0 +1,81 @@
+//! When an incident escalates.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::types::{Invalid, text_enum};
+
+const DEFAULT_GRACE_SECONDS: i64 = 300;
+const MAX_SECONDS: i64 = 366 * 24 * 3600;
+
+text_enum! {
+    Trigger {
+        OnStart = "on_start",
+        MissedCheckin = "missed_checkin",
+    }
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewPlan {
+    pub trigger: Trigger,
+    /// From 1 to a year's worth. `missed_checkin` needs it.
+    pub interval_seconds: Option<i64>,
+    /// The same; 300 if left out.
+    pub grace_seconds: Option<i64>,
+}
+
+/// The times are `null` for `on_start`.
+#[derive(Clone, Copy, Serialize, ToSchema, sqlx::FromRow)]
+pub struct Plan {
+    #[sqlx(rename = "trigger_kind")]
+    pub trigger: Trigger,
+    pub(super) interval_seconds: Option<i64>,
+    pub(super) grace_seconds: Option<i64>,
+}
+
+impl TryFrom<NewPlan> for Plan {
+    type Error = Invalid;
+
+    fn try_from(
+        NewPlan { trigger, interval_seconds, grace_seconds }: NewPlan,
+    ) -> Result<Self, Invalid> {
+        for (field, seconds) in
+            [("interval_seconds", interval_seconds), ("grace_seconds", grace_seconds)]
+        {
+            if seconds.is_some_and(|it| !(1..=MAX_SECONDS).contains(&it)) {
+                return Err(Invalid::new(format!("{field}: must be from one second to 366 days")));
+            }
+        }
+        match (trigger, interval_seconds) {
+            (Trigger::OnStart, _) => {
+                Ok(Self { trigger, interval_seconds: None, grace_seconds: None })
+            }
+            (Trigger::MissedCheckin, None) => {
+                Err(Invalid::new("interval_seconds: missed_checkin needs it"))
+            }
+            (Trigger::MissedCheckin, Some(_)) => Ok(Self {
+                trigger,
+                interval_seconds,
+                grace_seconds: grace_seconds.or(Some(DEFAULT_GRACE_SECONDS)),
+            }),
+        }
+    }
+}
+
+impl Plan {
+    pub fn interval(&self) -> Duration {
+        Duration::from_secs(self.interval_seconds.unwrap_or_default().unsigned_abs())
+    }
+
+    pub fn grace(&self) -> Duration {
+        Duration::from_secs(self.grace_seconds.unwrap_or_default().unsigned_abs())
+    }
+
+    /// From the last confirmation to the firing.
+    pub(super) fn fuse(&self) -> Duration {
+        self.interval() + self.grace()
+    }
+}

@@ -1,0 +1,96 @@
+//! What must hold of the hand-written parsers, whatever they are given. The fuzzer looks for where it does not.
+
+use std::fmt::{Debug, Display};
+use std::str::FromStr;
+use std::sync::LazyLock;
+
+use crate::client::crypto::{Binding, MediaKey};
+use crate::http::oci::{path, ranges};
+use crate::policy::Scope;
+use crate::registry::requested_scopes;
+use crate::types::{
+    Did, Digest, Handle, HandlePattern, MediaType, NamePattern, RepositoryName, Tag, Username,
+};
+
+/// The first byte chooses the parsers.
+pub fn parse_everything(input: &[u8]) {
+    let Some((choice, bytes)) = input.split_first() else { return };
+    let text = &*String::from_utf8_lossy(bytes);
+    match choice % 4 {
+        0 => names(text),
+        1 => byte_ranges(
+            text,
+            [0, 1, 1000, u64::MAX].get(usize::from(choice / 64)).copied().unwrap_or(0),
+        ),
+        2 => scopes(text),
+        _ => envelope(bytes),
+    }
+}
+
+/// What is accepted is written out in a form that is accepted, as the same thing.
+fn settles<T: FromStr + Display + PartialEq + Debug>(text: &str) -> Option<String> {
+    let value = text.parse::<T>().ok()?;
+    let written = value.to_string();
+    assert_eq!(written.parse::<T>().ok(), Some(value));
+    assert!(written.bytes().all(|byte| byte.is_ascii_graphic()), "{written:?}");
+    Some(written)
+}
+
+fn names(text: &str) {
+    for name in [settles::<RepositoryName>, settles::<Tag>, settles::<Username>, settles::<Digest>]
+        .iter()
+        .filter_map(|parse| parse(text))
+    {
+        assert!(name.split('/').all(|part| !["", ".", ".."].contains(&part)), "{name}");
+    }
+    for parse in
+        [settles::<NamePattern>, settles::<Did>, settles::<Handle>, settles::<HandlePattern>]
+    {
+        parse(text);
+    }
+    if let Ok(uri) = text.parse()
+        && let Some(routed) = path::routable(&uri).filter(|it| it != "/v2/")
+    {
+        assert!(routed.path().starts_with("/v2/") && routed.query() == uri.query());
+    }
+}
+
+fn byte_ranges(text: &str, size: u64) {
+    if let ranges::Wanted::Parts(parts) = ranges::wanted(text, size) {
+        assert!(parts.iter().all(|part| part.start < part.end && part.end <= size));
+        assert!(
+            parts.iter().map(|part| u128::from(part.end - part.start)).sum::<u128>() <= size.into()
+        );
+    }
+    assert!(ranges::of_chunk(text).ok().is_none_or(|range| range.start <= range.end));
+}
+
+fn scopes(text: &str) {
+    settles::<Scope>(text);
+    for (name, actions) in requested_scopes(&[text.to_owned()]) {
+        assert!(text.contains(&*name));
+        assert!(text.contains('*') || actions.iter().all(|action| text.contains(action.name())));
+    }
+}
+
+/// The input is tried as an envelope, and as a change to a real one.
+fn envelope(bytes: &[u8]) {
+    const PLAINTEXT: &[u8] = b"sound";
+    static KEY: LazyLock<MediaKey> = LazyLock::new(MediaKey::generate);
+    let keys = std::slice::from_ref(&*KEY);
+    let Ok(index) = "1".parse() else { return };
+    let place =
+        Binding { incident_id: "inc", stream_id: "str", media_type: MediaType::Audio, index };
+    assert!(place.open(keys, bytes).is_err());
+
+    let mut changed = place.seal(&KEY, PLAINTEXT.into()).unwrap_or_default();
+    assert!(place.open(keys, &changed).is_ok());
+    if let Some(([at, removed], inserted)) = bytes.split_first_chunk() {
+        let start = (usize::from(*at) * 2).min(changed.len());
+        changed.splice(
+            start..(start + usize::from(*removed)).min(changed.len()),
+            inserted.iter().copied(),
+        );
+    }
+    assert!(place.open(keys, &changed).ok().is_none_or(|opened| opened == PLAINTEXT));
+}

@@ -1,0 +1,92 @@
+// A private key under a passphrase, in the file that the command line reads and writes too.
+
+import { fromBase64Url, random, toBase64Url, utf8 } from "../bytes.js";
+import { CURVE } from "./wrapping.js";
+
+/** @import { KeyPair } from "./wrapping.js" */
+/** @typedef {{version: number, scheme: string, public_key: string, iterations: number, salt_b64: string, nonce_b64: string, ciphertext_b64: string}} Backup */
+
+const SCHEME = "purser-key-backup-pbkdf2-sha256-aes256gcm";
+const ITERATIONS = 600_000;
+const MAX_ITERATIONS = 10_000_000;
+const MAX_FILE = 64 * 1024;
+
+/**
+ * As every keyboard would have typed it.
+ * @param {string} passphrase
+ * @returns {string}
+ */
+function normalized(passphrase) {
+  return passphrase.normalize("NFKC").trim();
+}
+
+/**
+ * @param {Omit<Backup, "ciphertext_b64">} backup
+ * @param {string} passphrase
+ * @returns {Promise<[AesGcmParams, CryptoKey]>}
+ */
+async function cipherOf({ public_key, iterations, salt_b64, nonce_b64 }, passphrase) {
+  const material = await crypto.subtle.importKey("raw", utf8(normalized(passphrase)), "PBKDF2", false, ["deriveKey"]);
+  const stretching = { name: "PBKDF2", hash: "SHA-256", salt: fromBase64Url(salt_b64), iterations };
+  return [
+    { name: "AES-GCM", iv: fromBase64Url(nonce_b64), additionalData: utf8(`PurserKeyBackup:v1\npublic_key=${public_key}\n`) },
+    await crypto.subtle.deriveKey(stretching, material, { name: "AES-GCM", length: 256 }, false, ["encrypt", "decrypt"]),
+  ];
+}
+
+/**
+ * A new key pair. It starts out as its backup, so that none is ever in use without one.
+ * @param {string} passphrase
+ * @returns {Promise<Backup>}
+ */
+export async function newBackup(passphrase) {
+  if ([...normalized(passphrase)].length < 12) {
+    throw new Error("the passphrase needs at least 12 characters");
+  }
+  const pair = await crypto.subtle.generateKey(CURVE, true, ["deriveBits"]);
+  const scalar = fromBase64Url((await crypto.subtle.exportKey("jwk", pair.privateKey)).d ?? "");
+  const head = {
+    version: 1,
+    scheme: SCHEME,
+    public_key: toBase64Url(await crypto.subtle.exportKey("raw", pair.publicKey)),
+    iterations: ITERATIONS,
+    salt_b64: toBase64Url(random(16)),
+    nonce_b64: toBase64Url(random(12)),
+  };
+  return { ...head, ciphertext_b64: toBase64Url(await crypto.subtle.encrypt(...(await cipherOf(head, passphrase)), scalar)) };
+}
+
+/**
+ * @param {Backup} backup
+ * @param {string} passphrase
+ * @returns {Promise<KeyPair>} Scripts can use its private half, and cannot read it.
+ */
+export async function openBackup(backup, passphrase) {
+  try {
+    const scalar = await crypto.subtle.decrypt(...(await cipherOf(backup, passphrase)), fromBase64Url(backup.ciphertext_b64));
+    const point = fromBase64Url(backup.public_key);
+    const jwk = { kty: "EC", crv: "P-256", d: toBase64Url(scalar), x: toBase64Url(point.slice(1, 33)), y: toBase64Url(point.slice(33)) };
+    return { publicKey: backup.public_key, privateKey: await crypto.subtle.importKey("jwk", jwk, CURVE, false, ["deriveBits"]) };
+  } catch {
+    throw new Error("the passphrase is wrong, or the backup is damaged");
+  }
+}
+
+/**
+ * Also after an editor has saved it again with a byte-order mark, or as UTF-16.
+ * @param {Blob} file
+ * @returns {Promise<Backup>}
+ */
+export async function readBackup(file) {
+  const bytes = new Uint8Array(await file.slice(0, MAX_FILE).arrayBuffer());
+  const encoding = bytes[0] === 0xff || bytes[1] === 0 ? "utf-16le" : bytes[0] === 0xfe || bytes[0] === 0 ? "utf-16be" : "utf-8";
+  try {
+    const backup = JSON.parse(new TextDecoder(encoding).decode(bytes));
+    if (backup.version === 1 && backup.scheme === SCHEME && backup.iterations <= MAX_ITERATIONS) {
+      return backup;
+    }
+  } catch {
+    // It is refused below, as any other file is.
+  }
+  throw new Error("that file is not a key backup");
+}
