@@ -53,13 +53,8 @@ impl App {
         let roster = Roster::new(base.clone());
         let identity = Identity::new(base.clone(), roster.clone(), resolver.transpose()?)?;
         let hold = Hold::new(base.clone(), identity.clone(), roster.clone());
-        let registry = Arc::new(Registry::new(
-            base.clone(),
-            identity.clone(),
-            hold.clone(),
-            base.storage.clone(),
-        ));
-        let evidence = Evidence::new(base.clone(), base.storage.clone());
+        let registry = Arc::new(Registry::new(base.clone(), identity.clone(), hold.clone()));
+        let evidence = Evidence::new(base.clone());
         let sharing = Sharing::new(base.clone(), evidence.clone());
         let gatehouse = Gatehouse::new(base.clone(), identity.clone(), hold.clone())?;
         let oversight = Oversight {

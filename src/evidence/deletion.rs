@@ -164,7 +164,7 @@ impl Evidence {
     }
 
     async fn remove_everything(&self, id: &IncidentId) -> Result<()> {
-        self.storage.remove_all(&BlobKey::incident(id)).await?;
+        self.base.storage.remove_all(&BlobKey::incident(id)).await?;
         for statement in PURGE {
             loop {
                 let mut tx = self.base.store.begin().await?;

@@ -24,20 +24,18 @@ pub use self::reading::Playlist;
 pub use self::streams::{NewStream, Stream, StreamStatus};
 pub use self::summary::Summary;
 pub use self::unowned::{Disposition, IncidentCounts, Reassignment};
-use crate::blobs::BlobStore;
 use crate::foundation::Foundation;
 use crate::jobs::Jobs;
 
 pub struct Evidence {
     base: Arc<Foundation>,
     jobs: Jobs,
-    storage: Arc<dyn BlobStore>,
     staged_bytes: Arc<StagedBytes>,
 }
 
 impl Evidence {
-    pub fn new(base: Arc<Foundation>, storage: Arc<dyn BlobStore>) -> Arc<Self> {
+    pub fn new(base: Arc<Foundation>) -> Arc<Self> {
         let staged_bytes = Arc::new(StagedBytes::new(base.settings.max_staged_size));
-        Arc::new(Self { jobs: Jobs::new(base.clone()), base, storage, staged_bytes })
+        Arc::new(Self { jobs: Jobs::new(base.clone()), base, staged_bytes })
     }
 }

@@ -129,7 +129,7 @@ impl Evidence {
     pub(super) async fn checked_bytes(&self, chunk: &Chunk) -> Result<Outgoing> {
         let (size, facts) = (chunk.size(), chunk.facts.clone());
         let name = format!("chunk {} of {}", facts.chunk_index, facts.stream_id);
-        let pieces = self.storage.read(&chunk.key(), 0..size).await.map_err(|cause| {
+        let pieces = self.base.storage.read(&chunk.key(), 0..size).await.map_err(|cause| {
             let cause = Error::from(cause);
             if cause.code() == Code::Unavailable {
                 return cause;

@@ -66,12 +66,12 @@ impl Registry {
     }
 
     pub async fn read_blob(&self, blob: &Blob, range: Range<u64>) -> Result<Outgoing> {
-        Ok(self.storage.read(&BlobKey::image(&blob.digest), range).await?)
+        Ok(self.base.storage.read(&BlobKey::image(&blob.digest), range).await?)
     }
 
     /// Where the client can fetch it from the storage itself, if that is on.
     pub async fn detour(&self, blob: &Blob) -> Result<Option<Url>> {
-        Ok(self.storage.detour(&BlobKey::image(&blob.digest)).await?)
+        Ok(self.base.storage.detour(&BlobKey::image(&blob.digest)).await?)
     }
 
     /// Makes staged bytes a blob of the repository, if they are what they are said to be.
@@ -127,7 +127,7 @@ impl Registry {
             staged.publish(&key).await?;
             let mut tx = self.base.store.begin_shared().await?;
             lock_blob(&mut tx, digest).await?;
-            if self.storage.has(&key).await? {
+            if self.base.storage.has(&key).await? {
                 break tx;
             }
         };

@@ -189,7 +189,7 @@ impl Registry {
         let size =
             Blob::linked(self.base.store.reader(), id, config).await?.map(|blob| blob.size());
         let Some(size) = size.filter(|size| *size <= MAX_CONFIG_SIZE) else { return Ok(None) };
-        let pieces = self.storage.read(&BlobKey::image(config), 0..size).await?;
+        let pieces = self.base.storage.read(&BlobKey::image(config), 0..size).await?;
         let content: Vec<u8> = pieces.map_ok(Vec::from).try_concat().await?;
         Ok(serde_json::from_slice(&content).ok())
     }

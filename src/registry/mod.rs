@@ -33,7 +33,6 @@ pub use self::staging::unknown_upload;
 #[cfg(feature = "testing")]
 pub use self::tokens::requested_scopes;
 pub use self::uploads::Chunk;
-use crate::blobs::BlobStore;
 use crate::foundation::Foundation;
 use crate::hold::Hold;
 use crate::identity::Identity;
@@ -44,7 +43,6 @@ pub struct Registry {
     base: Arc<Foundation>,
     identity: Arc<Identity>,
     hold: Arc<Hold>,
-    storage: Arc<dyn BlobStore>,
     staging: Staging,
     recent_pulls: RecentPulls,
     manifests: Cache<(RepositoryId, Reference), Arc<Manifest>>,
@@ -56,23 +54,17 @@ pub struct Registry {
 }
 
 impl Registry {
-    pub fn new(
-        base: Arc<Foundation>,
-        identity: Arc<Identity>,
-        hold: Arc<Hold>,
-        storage: Arc<dyn BlobStore>,
-    ) -> Self {
+    pub fn new(base: Arc<Foundation>, identity: Arc<Identity>, hold: Arc<Hold>) -> Self {
         Self {
             manifests: base.store.cache(16 << 20, |manifest| manifest.content.len()),
             blobs: base.store.cache(8 << 20, |_| 0),
             summaries: base.store.cache(4 << 20, |summary| summary.weight()),
             synced_hashes: quick_cache::sync::Cache::new(4096),
-            staging: Staging::new(storage.clone()),
+            staging: Staging::new(base.storage.clone()),
             recent_pulls: RecentPulls::default(),
             base,
             identity,
             hold,
-            storage,
         }
     }
 }

@@ -22,7 +22,7 @@ impl Registry {
     pub async fn start_upload(&self, permit: &Push, algorithm: Algorithm) -> Result<UploadId> {
         let id = UploadId::generate();
         let place = self.place_of(permit, &id);
-        self.storage.stage(&place, self.base.now()).await?;
+        self.base.storage.stage(&place, self.base.now()).await?;
         self.synced_hashes.insert(place, Hasher::new(algorithm));
         self.base.audit.count(Entry::allowed(permit, Action::UploadStart));
         Ok(id)
@@ -31,7 +31,7 @@ impl Registry {
     /// A whole blob in one request. No client knows of the upload, so a failure leaves none.
     pub async fn upload_whole(&self, permit: &Push, digest: &Digest, body: Incoming) -> Result<()> {
         let (mut staged, mut hasher) =
-            (self.storage.scratch().await?, Hasher::new(digest.algorithm()));
+            (self.base.storage.scratch().await?, Hasher::new(digest.algorithm()));
         self.take_in(permit, &mut *staged, &mut hasher, body).await??;
         self.keep(permit, staged, hasher, digest).await
     }
@@ -81,7 +81,7 @@ impl Registry {
     pub async fn remove_abandoned_uploads(&self) -> Result<u64> {
         self.forget_expired_deposits().await?;
         let removed =
-            self.storage.sweep(self.base.now() - self.base.settings.upload_lifetime).await?;
+            self.base.storage.sweep(self.base.now() - self.base.settings.upload_lifetime).await?;
         for _ in 0..removed {
             let entry =
                 Entry::new(&Actor::Host, Action::UploadExpire, Outcome::Allowed, "abandoned");

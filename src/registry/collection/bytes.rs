@@ -9,11 +9,10 @@ use futures_util::TryStreamExt;
 use super::plan::Plan;
 use super::{BATCH, Collector, MAX_LISTED, Repository};
 use crate::audit::Action;
-use crate::blobs::{BlobKey, BlobStore, pause};
+use crate::blobs::{BlobKey, pause};
 use crate::error::Result;
 use crate::foundation::Foundation;
 use crate::hold::Hold;
-use crate::registry::Registry;
 use crate::registry::blobs::lock_blob;
 use crate::types::{Algorithm, Digest, counted};
 
@@ -151,7 +150,7 @@ impl Collector<'_> {
             Algorithm::ALL.iter().flat_map(|&it| (0..=255).map(move |byte| (it, byte)))
         {
             let files: Vec<_> =
-                registry.storage.list(&BlobKey::images(algorithm, byte)).try_collect().await?;
+                registry.base.storage.list(&BlobKey::images(algorithm, byte)).try_collect().await?;
             if files.is_empty() {
                 continue;
             }
@@ -179,11 +178,10 @@ impl Collector<'_> {
     }
 
     async fn free(&mut self, (digest, size): Stored) -> Result<()> {
-        let Registry { base, storage, .. } = self.registry;
         let freed = match self.collected.dry_run {
             true => Ok(true),
             // In a task of its own, so that a stop cannot drop the lock while the file is being deleted.
-            false => tokio::spawn(delete(base.clone(), storage.clone(), digest.clone())).await??,
+            false => tokio::spawn(delete(self.registry.base.clone(), digest.clone())).await??,
         };
         match freed {
             Ok(true) => {
@@ -205,11 +203,7 @@ impl Collector<'_> {
 ///
 /// The file goes before the commit, under the lock that an upload must have to rely on it. A crash
 /// in between leaves a row that nothing links, which is harmless.
-async fn delete(
-    base: Arc<Foundation>,
-    storage: Arc<dyn BlobStore>,
-    digest: Digest,
-) -> Result<io::Result<bool>> {
+async fn delete(base: Arc<Foundation>, digest: Digest) -> Result<io::Result<bool>> {
     let mut tx = base.store.begin().await?;
     lock_blob(&mut tx, &digest).await?;
     let link = sqlx::query(
@@ -221,7 +215,7 @@ async fn delete(
         return Ok(Ok(false));
     }
     sqlx::query("DELETE FROM blobs WHERE digest = $1").bind(&digest).execute(tx.db()).await?;
-    match tx.while_waiting(storage.remove(&BlobKey::image(&digest))).await {
+    match tx.while_waiting(base.storage.remove(&BlobKey::image(&digest))).await {
         Ok(()) => tx.commit().await.map(|()| Ok(true)),
         Err(error) => Ok(Err(error)),
     }

@@ -99,7 +99,7 @@ impl Registry {
         self.open_deposit(self.base.store.reader(), permit, &at.upload_id).await?;
         let room = self.room_for(self.base.store.reader(), permit, &at).await?;
         let place = UploadId::generate();
-        self.storage.stage(&place, self.base.now()).await?;
+        self.base.storage.stage(&place, self.base.now()).await?;
         let (mut staged, mut hasher) =
             (self.staging.take(&place).await?, Hasher::new(Algorithm::Sha256));
         let kept = async {
@@ -146,7 +146,7 @@ impl Registry {
         self.check_quota(db, permit, &digest, size).await?;
 
         let (mut whole, mut hasher) =
-            (self.storage.scratch().await?, Hasher::new(digest.algorithm()));
+            (self.base.storage.scratch().await?, Hasher::new(digest.algorithm()));
         for part in parts {
             let staged = self.staging.take(&part.place).await?;
             let pieces = staged.read(0).map_err(Error::from).boxed();
@@ -281,7 +281,7 @@ impl Registry {
     /// One that cannot be removed now is swept up later.
     async fn discard_parts(&self, places: Vec<UploadId>) {
         for place in places {
-            if let Ok(staged) = self.storage.open_staged(&place).await {
+            if let Ok(staged) = self.base.storage.open_staged(&place).await {
                 staged.discard().await.ok();
             }
         }

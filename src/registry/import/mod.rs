@@ -208,7 +208,7 @@ impl Importer<'_> {
         lock_blob(&mut tx, digest).await?;
         let size = sqlx::query_scalar("SELECT size FROM blobs WHERE digest = $1").bind(digest);
         let Some(size): Option<i64> = size.fetch_optional(tx.db()).await? else { return Ok(false) };
-        if !registry.storage.has(&BlobKey::image(digest)).await? {
+        if !registry.base.storage.has(&BlobKey::image(digest)).await? {
             return Ok(false);
         }
         let was_linked = Blob::linked(tx.db(), self.id, digest).await?.is_some();
