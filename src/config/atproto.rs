@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use url::Url;
 
 use super::values::boolean;
-use super::{Origin, Source};
+use super::{Origin, Source, applicable};
 use crate::error::{Error, Result};
 use crate::types::{Invalid, Label};
 
@@ -71,7 +71,7 @@ impl AtprotoSettings {
                 "no PDS will sign a service token for this hold until base_url has a host name",
             ),
         ];
-        concerns.into_iter().filter(|(applies, _)| *applies).map(|(_, it)| it.into()).collect()
+        applicable(concerns).collect()
     }
 }
 

@@ -208,7 +208,7 @@ impl Settings {
             ),
         ];
         let origin = self.public_origin();
-        (own.into_iter().filter(|(applies, _)| *applies).map(|(_, it)| it.into()))
+        applicable(own)
             .chain(self.database.get().warning())
             .chain(self.storage.warnings())
             .chain(self.break_glass.iter().map(|it| it.warning(self.mail.is_some())))
@@ -285,6 +285,11 @@ impl Settings {
     pub fn store_is_absent(&self) -> bool {
         matches!(&*self.database.get(), Database::Sqlite(path) if matches!(path.try_exists(), Ok(false)))
     }
+}
+
+/// The warnings whose condition holds.
+fn applicable<const N: usize>(concerns: [(bool, &str); N]) -> impl Iterator<Item = String> {
+    concerns.into_iter().filter(|(applies, _)| *applies).map(|(_, it)| it.into())
 }
 
 fn configured_or_local(

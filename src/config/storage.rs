@@ -7,7 +7,7 @@ use secrecy::SecretString;
 use url::Url;
 
 use super::values::boolean;
-use super::{Live, Origin, Source, duration};
+use super::{Live, Origin, Source, applicable, duration};
 use crate::error::{Error, Result};
 use crate::types::Invalid;
 
@@ -89,7 +89,7 @@ impl Storage {
                 "storage.endpoint is plain HTTP, so whoever is on the way can read and change blobs",
             ),
         ];
-        concerns.into_iter().filter(|(applies, _)| *applies).map(|(_, it)| it.into()).collect()
+        applicable(concerns).collect()
     }
 }
 

@@ -11,7 +11,7 @@ use url::Url;
 
 use self::issuers::CiSettings;
 pub use self::issuers::{IssuerKeys, IssuerSettings};
-use super::{Live, Origin, Source, read_text};
+use super::{Live, Origin, Source, applicable, read_text};
 use crate::error::{Error, Result};
 use crate::policy::{Definition, Fault, GateRoute, Mistake, RolePolicy};
 use crate::types::{Invalid, RoleName, is_dns_label};
@@ -92,8 +92,6 @@ impl GateSettings {
                 "base_url is not under gate.cookie_domain, so browsers will refuse the cookie",
             ),
         ];
-        let concerns =
-            concerns.into_iter().filter(|(applies, _)| *applies).map(|(_, it)| it.into());
         let hidden = self.routes.iter().enumerate().filter_map(|(at, route)| {
             let earlier = self.routes.iter().take(at).find(|earlier| earlier.hides(route))?;
             let (place, first) = (route.demand.place.as_ref()?, earlier.demand.place.as_ref()?);
@@ -102,7 +100,7 @@ impl GateSettings {
             ))
         });
         let doubts = self.routes.iter().flat_map(|route| routes::doubts(route, &self.roles));
-        concerns.chain(hidden).chain(doubts).collect()
+        applicable(concerns).chain(hidden).chain(doubts).collect()
     }
 }
 
