@@ -1,5 +1,7 @@
 //! The files that pages use, compiled in.
 
+use std::sync::LazyLock;
+
 use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use serde_json::json;
 
@@ -56,7 +58,7 @@ pub fn public_routes() -> Vec<Route> {
     let files = EVERYWHERE.iter().chain(FOR_EVIDENCE).map(|asset| route("/static", asset));
     let worker = Route::get("/static/recorder/worker.js", async || {
         let headers = [(CONTENT_TYPE, media_type(".js")), (CONTENT_SECURITY_POLICY, POLICY)];
-        (headers, [("service-worker-allowed", RECORDER)], worker())
+        (headers, [("service-worker-allowed", RECORDER)], WORKER.as_str())
     });
     files
         .chain([worker.open_to_all("What keeps the recorder for when there is no network")])
@@ -82,7 +84,7 @@ fn media_type(name: &str) -> &'static str {
 
 /// It is told what to keep. A browser fetches all that again when the worker's bytes change, which the
 /// hash sees to.
-fn worker() -> String {
+static WORKER: LazyLock<String> = LazyLock::new(|| {
     let (mut hasher, mut paths) = (Hasher::new(Algorithm::Sha256), vec![RECORDER.to_owned()]);
     hasher.update(include_bytes!("../../templates/portal/record.html"));
     hasher.update(env!("CARGO_PKG_VERSION").as_bytes());
@@ -92,4 +94,4 @@ fn worker() -> String {
     }
     let script = include_str!("../../static/recorder/worker.js");
     format!("{script}\nkeep({});\n// {}\n", json!(paths), hasher.finish().hex())
-}
+});

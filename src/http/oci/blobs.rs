@@ -58,10 +58,10 @@ async fn pull(
             Wanted::Parts(parts) => parts.len() == 1 && !headers.contains_key(IF_RANGE),
             Wanted::Unsatisfiable => false,
         };
-    match web.registry.detour(&blob).await?.filter(|_| is_plain) {
-        Some(url) => Ok(Redirect::temporary(url.as_str()).into_response()),
-        None => send_blob(web, blob, &headers).await,
+    if is_plain && let Some(url) = web.registry.detour(&blob).await? {
+        return Ok(Redirect::temporary(url.as_str()).into_response());
     }
+    send_blob(web, blob, &headers).await
 }
 
 pub async fn send_blob(web: Web, blob: Blob, headers: &HeaderMap) -> Reply {
