@@ -8,6 +8,7 @@ import { aes } from "./envelope.js";
 /** @import { MediaKey } from "./envelope.js" */
 /** @typedef {{publicKey: string, privateKey: CryptoKey}} KeyPair The public key is as the server lists it. */
 /** @typedef {{media_key_id: string, wrapped_key_ciphertext: string}} Wrapped */
+/** @typedef {{grant_id: string} | {recipient_key_id: string}} Recipient */
 
 export const WRAPPING_ALGORITHM = "hpke-p256-sha256-aes256gcm";
 export const CURVE = { name: "ECDH", namedCurve: "P-256" };
@@ -70,6 +71,16 @@ export async function wrap(publicKey, incidentId, key) {
   const cipher = await agree(once.privateKey, recipient, concat(sender, recipient), incidentId, key.id);
   const sealed = new Uint8Array(await crypto.subtle.encrypt(...cipher, key.bytes));
   return { media_key_id: key.id, wrapped_key_ciphertext: toBase64Url(concat(sender, sealed)) };
+}
+
+/**
+ * What the server takes, to deliver it to one recipient.
+ * @param {Wrapped} wrapped
+ * @param {Recipient} recipient
+ * @returns {object}
+ */
+export function addressed(wrapped, recipient) {
+  return { ...wrapped, ...recipient, wrapping_algorithm: WRAPPING_ALGORITHM, wrapping_algorithm_version: "1" };
 }
 
 /**

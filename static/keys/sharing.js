@@ -2,7 +2,7 @@
 // again here, and the server sees it neither time.
 
 import { toBase64Url } from "../bytes.js";
-import { wrap, WRAPPING_ALGORITHM } from "../crypto/wrapping.js";
+import { addressed, wrap } from "../crypto/wrapping.js";
 import { field, find, onSubmit, reloadSaying } from "../shared/dom.js";
 import { currentPin } from "./contacts.js";
 import { orStepUp } from "./keyring.js";
@@ -50,7 +50,7 @@ export function useSharing(form, { incident, keyring, mediaKeys }) {
     });
     for (const key of keys) {
       const wrapped = await wrap(pin.publicKey, incident.id, key);
-      await keyring.api.post(`${incident.path}/wrapped-keys`, { ...wrapped, grant_id: grant.grant_id, wrapping_algorithm: WRAPPING_ALGORITHM, wrapping_algorithm_version: "1" });
+      await keyring.api.post(`${incident.path}/wrapped-keys`, addressed(wrapped, { grant_id: grant.grant_id }));
     }
     reloadSaying(`${chosen.textContent} can play the recordings${grant.grant_state === "dormant" ? " if it escalates" : " now"}.`);
   };

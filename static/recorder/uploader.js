@@ -1,12 +1,12 @@
 // Gets a queue to the server: the incident, the wrapped keys, the chunks in order, and the end. Every
 // step can be repeated, so it can stop anywhere and go on after a reload.
 
-import { WRAPPING_ALGORITHM } from "../crypto/wrapping.js";
+import { addressed } from "../crypto/wrapping.js";
 import { isPassing, Refusal } from "../shared/api.js";
 import { pause } from "../shared/dom.js";
 import { watchTimer } from "./timers.js";
 
-/** @import { Wrapped } from "../crypto/wrapping.js" */
+/** @import { Recipient, Wrapped } from "../crypto/wrapping.js" */
 /** @import { Api } from "../shared/api.js" */
 /** @import { Chunk, Facts, Queue } from "./queue.js" */
 
@@ -36,7 +36,7 @@ export class Uploader {
   unkeyed = 0;
   /** @type {unknown} Why the last try failed. */
   trouble;
-  /** @type {(facts: Facts, size: number) => void} Called once the server has answered with the chunk's hash. */
+  /** @type {(facts: Facts) => void} Called once the server has answered with the chunk's hash. */
   onSaved = () => {};
 
   /**
@@ -134,12 +134,11 @@ export class Uploader {
 
   /**
    * @param {Wrapped} wrapped
-   * @param {object} recipient
+   * @param {Recipient} recipient
    * @returns {Promise<boolean>}
    */
   #store(wrapped, recipient) {
-    const record = { ...wrapped, ...recipient, wrapping_algorithm: WRAPPING_ALGORITHM, wrapping_algorithm_version: "1" };
-    return isTaken(this.#api.post(`${this.#path}/wrapped-keys`, record));
+    return isTaken(this.#api.post(`${this.#path}/wrapped-keys`, addressed(wrapped, recipient)));
   }
 
   /**
@@ -161,7 +160,7 @@ export class Uploader {
     if (stored.sha256_hex !== facts.sha256_hex) {
       throw new Refusal(0, "", "the server did not confirm the chunk");
     }
-    this.onSaved(facts, envelope.length);
+    this.onSaved(facts);
   }
 
   /** @returns {Promise<void>} */
