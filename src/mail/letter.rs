@@ -43,7 +43,7 @@ pub enum Letter<'a> {
         fires_at: Timestamp,
         url: &'a str,
     },
-    /// To a contact. `missed_at` is `None` if the owner asked for them to be alerted at once.
+    /// To a contact. `is_missed` is false if the owner asked for them to be alerted at once.
     Alert {
         owner: &'a Username,
         contact: &'a Username,

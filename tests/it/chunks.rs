@@ -210,8 +210,7 @@ async fn what_a_killed_server_was_receiving_is_swept_at_its_next_start() {
 
     let app = app.restart_with(&[]).await;
     assert_eq!(app.evidence_files(), 1, "another process is still using it");
-    doomed.signal("KILL").await;
-    doomed.ends().await;
+    doomed.kill().await;
     assert_eq!(app.restart_with(&[]).await.evidence_files(), 0);
 }
 

@@ -74,12 +74,9 @@ async fn the_webhook_is_signed_and_repeated_until_it_is_taken() {
             }
         }
     };
-    let socket = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let url = format!("http://{}/push?auth=hush", socket.local_addr().unwrap());
-    tokio::spawn(
-        axum::serve(socket, axum::Router::new().route("/push", axum::routing::post(receive)))
-            .into_future(),
-    );
+    let receiver =
+        gate::serve(axum::Router::new().route("/push", axum::routing::post(receive))).await;
+    let url = format!("http://{}/push?auth=hush", receiver.public);
     let secret = format!("whsec_{}", data_encoding::BASE64.encode(&[7; 32]));
     let app = TestApp::with(&[
         ("ESCALATION__WEBHOOK_URL", &url),
@@ -131,8 +128,7 @@ async fn two_servers_fire_each_timer_once_across_a_kill() {
     for recording in &recordings {
         recording.by(&recording.by.at(&killed.site)).escalate(soon(3)).await.is(200);
     }
-    killed.signal("KILL").await;
-    killed.ends().await;
+    killed.kill().await;
 
     let _servers = tokio::join!(app.home.serve(""), app.home.serve(""));
     eventually("every timer to fire, and its mail to go", async || {
