@@ -1,4 +1,4 @@
-# One node, Postgres and an S3 server. docs/deployment.md makes the .env file that has its secrets.
+# One node, Postgres and an S3 server. docs/operating/deployment.md makes the .env file that has its secrets.
 
 services:
   purser:

@@ -1,61 +1,27 @@
-//! Purser keeps things that only the right people may get.
+//! Purser is a self-hosted container registry, encrypted evidence store and forward-auth gateway.
 //!
-//! This is the server's library. Its one part for other programs is [`gate`], which guards an axum
-//! service with the same identities and rules.
+//! This crate is the server. Other programs use only [`gate`], which guards an axum service with
+//! Purser's identities and rules.
 //!
-//! The modules are listed by layer, and imports only point down the list.
-//! `docs/architecture.md` follows a request through them.
+//! The modules below are layers, listed from the top. A module imports only from the layers under
+//! it. `docs/developing/architecture.md` follows a request through them.
 
-// Surfaces: parse, call a service, render.
 mod cli;
+
+#[path = "middleware/mod.rs"]
 pub mod gate;
 
 mod http;
 
-// The other end of the API, and the only code that sees a media key.
-mod client;
-
-// The services, wired together.
 mod app;
 
-// Services: the product's rules, each with its own SQL.
-mod oversight;
-mod pds;
-mod upkeep;
+mod client;
 
-mod gatehouse;
-mod registry;
-mod sharing;
+mod services;
 
-mod evidence;
-mod hold;
+mod protocol;
 
-mod identity;
-
-mod roster;
-
-// Foundations.
-mod foundation;
-
-mod mail;
-
-mod audit;
-mod jobs;
-
-mod jwt;
-
-mod atproto;
-mod keys;
-
-mod blobs;
-
-mod metrics;
-mod store;
-
-mod clock;
-mod config;
-mod files;
-mod room;
+mod platform;
 
 mod error;
 

@@ -7,11 +7,11 @@ use tokio_util::sync::CancellationToken;
 
 use super::App;
 use crate::error::{Error, Result};
-use crate::jobs::{Job, JobKind, Lane, Next};
-use crate::mail::Outbox;
+use crate::platform::jobs::{Job, JobKind, Lane, Next};
+use crate::platform::mail::Outbox;
+use crate::platform::store::PATIENCE;
 use crate::policy::{Actor, Server, authorize};
-use crate::registry::Collect;
-use crate::store::PATIENCE;
+use crate::services::registry::Collect;
 
 /// A quarter of the second within which other processes' changes and the audit seal must land.
 const TICK: Duration = Duration::from_millis(250);

@@ -6,24 +6,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use self::background::HOUSEKEEPING_INTERVAL;
-use crate::atproto::Resolver;
-use crate::clock::SharedClock;
-use crate::config::{Settings, read_text};
 use crate::error::{During, Result};
-use crate::evidence::Evidence;
-use crate::files;
-use crate::foundation::{Foundation, IfNew};
-use crate::gatehouse::Gatehouse;
-use crate::hold::Hold;
-use crate::identity::Identity;
-use crate::jobs::{JobKind, Jobs};
-use crate::mail::{Mail, Webhook};
-use crate::oversight::Oversight;
-use crate::pds::Pds;
-use crate::registry::Registry;
-use crate::roster::Roster;
-use crate::sharing::Sharing;
-use crate::upkeep::Upkeep;
+use crate::platform::clock::SharedClock;
+use crate::platform::config::{Settings, read_text};
+use crate::platform::context::{Foundation, IfNew};
+use crate::platform::files;
+use crate::platform::jobs::{JobKind, Jobs};
+use crate::platform::mail::{Mail, Webhook};
+use crate::protocol::atproto::Resolver;
+use crate::services::evidence::Evidence;
+use crate::services::gate::Gatehouse;
+use crate::services::hold::Hold;
+use crate::services::hold_repo::Roster;
+use crate::services::identity::Identity;
+use crate::services::maintenance::Upkeep;
+use crate::services::pds_client::Pds;
+use crate::services::registry::Registry;
+use crate::services::reports::Oversight;
+use crate::services::sharing::Sharing;
 
 pub struct App {
     pub base: Arc<Foundation>,

@@ -5,10 +5,10 @@ use std::io::{IsTerminal, stdout};
 use secrecy::ExposeSecret;
 
 use super::terminal::say;
-use crate::config::Settings;
 use crate::error::{During, Result};
-use crate::files;
-use crate::hold::FirstLogin;
+use crate::platform::config::Settings;
+use crate::platform::files;
+use crate::services::hold::FirstLogin;
 
 /// Output that is not a terminal is somebody's log, so there the secrets go to a file instead.
 pub fn show(login: &FirstLogin, settings: &Settings) -> Result<()> {

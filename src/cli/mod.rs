@@ -14,13 +14,13 @@ use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use self::host::{Host, account, audit, crew, gc, import, jwt, quota, token, upkeep};
+use self::host::{Host, account, audit, crew, gc, import, jwt, maintenance, quota, token};
 use self::remote::{break_glass, bundle, contact, credential_helper, incident, login};
 use self::terminal::say;
 use crate::client::docker::HELPER;
-use crate::config::{Settings, Source};
 use crate::error::{During, Result};
-use crate::foundation::IfNew;
+use crate::platform::config::{Settings, Source};
+use crate::platform::context::IfNew;
 use crate::policy::Role;
 
 #[derive(Parser)]
@@ -69,7 +69,7 @@ enum Command {
     #[command(subcommand)]
     Audit(audit::Command),
     /// Check every row against its blob, and change nothing
-    Fsck(upkeep::Fsck),
+    Fsck(maintenance::Fsck),
     /// Copy everything into an empty folder. Servers can go on running
     Backup {
         #[arg(value_name = "DIR")]
@@ -87,7 +87,7 @@ enum Command {
     },
     /// Manage the key that encrypts the store's secrets
     #[command(subcommand)]
-    Keys(upkeep::Keys),
+    Keys(maintenance::Keys),
     /// Work with the settings
     #[command(subcommand)]
     Config(ConfigCommand),
@@ -153,10 +153,10 @@ async fn dispatch(Cli { location, command }: Cli) -> Result<()> {
         Command::Fsck(command) => location.on_host(async |host| command.run(host).await).await,
         Command::Keys(command) => location.on_host(async |host| command.run(host).await).await,
         Command::Backup { folder } => {
-            location.on_host(async |host| upkeep::back_up(host, &folder).await).await
+            location.on_host(async |host| maintenance::back_up(host, &folder).await).await
         }
-        Command::Restore { backup } => upkeep::restore(location.source()?, &backup).await,
-        Command::Move { from } => upkeep::move_from(location.source()?, from).await,
+        Command::Restore { backup } => maintenance::restore(location.source()?, &backup).await,
+        Command::Move { from } => maintenance::move_from(location.source()?, from).await,
         Command::Config(ConfigCommand::Check) => {
             let settings = Settings::read(location.source()?)?;
             settings

@@ -12,11 +12,11 @@ use super::host::Host;
 use super::signals::stop_on_signal;
 use super::{first_login, logging};
 use crate::app::App;
-use crate::clock::SystemClock;
-use crate::config::{Settings, Source};
 use crate::error::{Error, Result};
-use crate::foundation::IfNew;
 use crate::http::Listeners;
+use crate::platform::clock::SystemClock;
+use crate::platform::config::{Settings, Source};
+use crate::platform::context::IfNew;
 use crate::policy::Founding;
 
 #[derive(Args)]

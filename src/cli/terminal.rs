@@ -9,8 +9,8 @@ use clap::Args;
 use secrecy::SecretString;
 use serde::Serialize;
 
-use crate::config::{decode_text, duration};
 use crate::error::{During, Error, Result};
+use crate::platform::config::{decode_text, duration};
 use crate::types::{Cursor, Invalid, Page, PageRequest, Timestamp};
 
 const MAX_INPUT: u64 = 16 * 1024;

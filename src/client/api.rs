@@ -8,8 +8,8 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::config::Origin;
 use crate::error::{During, Error, Result};
+use crate::platform::config::Origin;
 
 /// For a connection, a small exchange, or the next piece of a large one.
 pub const PATIENCE: Duration = Duration::from_secs(30);

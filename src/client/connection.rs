@@ -3,8 +3,8 @@
 use secrecy::SecretString;
 
 use super::{Api, Home, Reporter};
-use crate::config::Origin;
 use crate::error::{Error, Result};
+use crate::platform::config::Origin;
 use crate::types::Username;
 
 pub struct Client {

@@ -10,9 +10,9 @@ use url::Url;
 use super::api::PATIENCE;
 use super::sharing::as_either;
 use super::{Api, Client, MediaKey, Refusal};
-use crate::config::Origin;
 use crate::error::{During, Error, Result};
-use crate::files::{self, Draft};
+use crate::platform::config::Origin;
+use crate::platform::files::{self, Draft};
 use crate::types::IncidentId;
 
 pub enum Source {

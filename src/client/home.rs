@@ -10,9 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Api;
 use super::crypto::{MediaKey, PublicKey};
-use crate::config::{Origin, read_text};
 use crate::error::{During, Error, Result};
-use crate::files;
+use crate::platform::config::{Origin, read_text};
+use crate::platform::files;
 use crate::types::{ContactId, IncidentId, PublicKeyId, TokenId, Username, json, reveal};
 
 const RETIRED_KEYS: &str = "keys/retired";

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use crate::error::{During, Result};
-use crate::files::{self, Draft};
+use crate::platform::files::{self, Draft};
 use crate::types::MediaType;
 
 pub struct Joined {

@@ -9,13 +9,13 @@ use serde::Deserialize;
 use utoipa::IntoParams;
 
 use super::Web;
-use super::extract::{Path, Query};
-use super::reply::{Reply, ok};
-use super::route::Route;
-use crate::audit::Action;
+use super::pipeline::extract::{Path, Query};
+use super::pipeline::reply::{Reply, ok};
+use super::pipeline::route::Route;
 use crate::error::Result;
-use crate::evidence::{Download, Playlist};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
+use crate::services::evidence::{Download, Playlist};
 use crate::types::{ChunkIndex, Yes};
 
 /// `whole` is the last part of the path to the whole incident's bundle.

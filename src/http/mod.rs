@@ -1,36 +1,16 @@
 //! The two listeners. A request passes [`edge`], then its route's [`guard`], then a handler.
 
 mod admin;
-mod assets;
-mod body;
-mod client;
-mod cookies;
-mod cors;
-mod credentials;
-mod csrf;
 mod dashboard;
-mod dialect;
 mod downloads;
-mod edge;
-mod export;
-mod extract;
 pub mod gate;
-mod guard;
-mod html;
-mod load;
-mod multipart;
 pub mod oci;
-mod openapi;
 mod pages;
-mod permits;
+pub mod pipeline;
 mod portal;
-mod rate_limit;
-mod reply;
-pub mod route;
 mod server;
 mod v1;
 mod viewer;
-mod words;
 mod xrpc;
 
 use std::ops::Deref;
@@ -41,9 +21,9 @@ use axum::middleware::from_fn_with_state;
 use tokio_util::task::TaskTracker;
 use tower_http::catch_panic::CatchPanicLayer;
 
-use self::load::Load;
-use self::rate_limit::RateLimiter;
-use self::route::{Feature, Route};
+use self::pipeline::load::Load;
+use self::pipeline::rate_limit::RateLimiter;
+use self::pipeline::route::{Feature, Route};
 pub use self::server::Listeners;
 use crate::app::App;
 use crate::error::{Code, Error};
@@ -132,7 +112,7 @@ impl Web {
         let mut router = Router::new();
         for Route { spec, handler } in self.routes() {
             let spec = Arc::new(spec);
-            let guard = from_fn_with_state((self.clone(), spec.clone()), guard::guard);
+            let guard = from_fn_with_state((self.clone(), spec.clone()), pipeline::guard::guard);
             router = router.route(&spec.path, handler.route_layer(guard));
         }
         let panicked = |_| axum::response::IntoResponse::into_response(Error::internal("a panic"));

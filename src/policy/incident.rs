@@ -1,4 +1,4 @@
-//! Rules about evidence: the table in `docs/sharing.md`. No role appears in them, so an admin and
+//! Rules about evidence: the table in `docs/safety/sharing.md`. No role appears in them, so an admin and
 //! the captain are strangers like any other.
 
 use super::{

@@ -1,4 +1,4 @@
-//! Rules about repositories. The numbers are those of "The hold" in `docs/access.md`.
+//! Rules about repositories. The numbers are those of "The hold" in `docs/registry/access.md`.
 
 use RepositoryAction::{Delete, Pull, Push};
 

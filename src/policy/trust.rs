@@ -1,4 +1,4 @@
-//! The trust score. Its table is published in `docs/trust.md`.
+//! The trust score. Its table is published in `docs/operating/trust.md`.
 
 use std::fmt;
 use std::time::Duration;
@@ -147,7 +147,7 @@ mod tests {
 
     #[test]
     fn the_manual_has_the_table() {
-        let manual = include_str!("../../docs/trust.md");
+        let manual = include_str!("../../docs/operating/trust.md");
         for &way in Way::ALL {
             let row = manual
                 .lines()

@@ -13,13 +13,13 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 pub use self::parsers::parse_everything;
 use crate::app::App;
-use crate::clock::{Clock, SystemClock};
-use crate::config::{Settings, Source};
-use crate::foundation::IfNew;
-pub use crate::http::route::Accepts;
-use crate::http::route::Feature;
+pub use crate::http::pipeline::route::Accepts;
+use crate::http::pipeline::route::Feature;
 use crate::http::{self, Listeners};
-use crate::jobs::Lane;
+use crate::platform::clock::{Clock, SystemClock};
+use crate::platform::config::{Settings, Source};
+use crate::platform::context::IfNew;
+use crate::platform::jobs::Lane;
 use crate::policy::{Listener, RolePolicy};
 use crate::types::Timestamp;
 
@@ -157,17 +157,19 @@ pub struct Route {
 
 pub fn routes() -> Vec<Route> {
     let of = |listener| {
-        http::routes(listener).into_iter().map(move |http::route::Route { spec, .. }| Route {
-            method: spec.method.to_string(),
-            path: spec.path,
-            private: listener == Listener::Private,
-            is_page: spec.is_page,
-            needs_atproto: spec.needs == Some(Feature::Atproto),
-            needs_break_glass: spec.needs == Some(Feature::BreakGlass),
-            accepts: spec.accepts,
-            action: spec.action.map(|action| action.name()),
-            status: spec.status,
-        })
+        http::routes(listener).into_iter().map(
+            move |http::pipeline::route::Route { spec, .. }| Route {
+                method: spec.method.to_string(),
+                path: spec.path,
+                private: listener == Listener::Private,
+                is_page: spec.is_page,
+                needs_atproto: spec.needs == Some(Feature::Atproto),
+                needs_break_glass: spec.needs == Some(Feature::BreakGlass),
+                accepts: spec.accepts,
+                action: spec.action.map(|action| action.name()),
+                status: spec.status,
+            },
+        )
     };
     of(Listener::Public).chain(of(Listener::Private)).collect()
 }

@@ -5,9 +5,9 @@ use std::str::FromStr;
 use std::sync::LazyLock;
 
 use crate::client::crypto::{Binding, MediaKey};
-use crate::http::oci::{path, ranges};
 use crate::policy::Scope;
-use crate::registry::requested_scopes;
+use crate::protocol::oci::{path, ranges};
+use crate::services::registry::requested_scopes;
 use crate::types::{
     Did, Digest, Handle, HandlePattern, MediaType, NamePattern, RepositoryName, Tag, Username,
 };

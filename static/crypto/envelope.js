@@ -1,4 +1,4 @@
-// One encrypted chunk, as docs/formats.md has it.
+// One encrypted chunk, as docs/safety/formats.md has it.
 
 import { concat, fromBase64Url, random, toBase32, toBase64Url, utf8 } from "../bytes.js";
 

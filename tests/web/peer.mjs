@@ -1,4 +1,4 @@
-// A second implementation of docs/formats.md, on WebCrypto and the @hpke/core library.
+// A second implementation of docs/safety/formats.md, on WebCrypto and the @hpke/core library.
 //
 //   node peer.mjs vectors > vectors.json      makes the vectors that `cargo test` checks
 //   node peer.mjs open KEY WRAPPED FOLDER     decrypts an unzipped stream bundle to standard output

@@ -6,10 +6,10 @@ use secrecy::ExposeSecret;
 use super::Host;
 use crate::cli::terminal::{Listing, note, read_password, say};
 use crate::error::{Code, Error, Result};
-use crate::identity::{
+use crate::policy::{Founding, Role, Server};
+use crate::services::identity::{
     Account, AccountChange, AccountState, Assignment, Invited, NewAccount, NewInvitation,
 };
-use crate::policy::{Founding, Role, Server};
 use crate::types::{Email, Prefix, RoleName, Username};
 
 #[derive(Subcommand)]

@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use clap::Subcommand;
 
 use super::Host;
-use crate::audit::Verdict;
 use crate::cli::terminal::{for_each_page, say, to_json};
-use crate::config::read_text;
 use crate::error::{Error, Result};
+use crate::platform::audit::Verdict;
+use crate::platform::config::read_text;
 use crate::policy::Server;
 
 #[derive(Subcommand)]

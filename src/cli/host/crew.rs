@@ -5,8 +5,8 @@ use clap::Subcommand;
 use super::Host;
 use crate::cli::terminal::{Expires, Listing, say};
 use crate::error::{Error, Result};
-use crate::hold::{CrewRecord, NewCrew, Subject};
 use crate::policy::{CrewRole, Permission};
+use crate::services::hold::{CrewRecord, NewCrew, Subject};
 
 #[derive(Subcommand)]
 pub enum Command {

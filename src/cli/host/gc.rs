@@ -7,9 +7,9 @@ use clap::Args;
 use super::Host;
 use crate::cli::terminal::{note, say, to_json};
 use crate::error::{Error, Result};
-use crate::hold::Span;
 use crate::policy::Server;
-use crate::registry::{Collect, Collected};
+use crate::services::hold::Span;
+use crate::services::registry::{Collect, Collected};
 
 #[derive(Args)]
 pub struct Gc {

@@ -10,9 +10,9 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use super::Host;
 use crate::cli::terminal::{note, say};
 use crate::error::{Code, Error, Result};
-use crate::hold::NewRepository;
 use crate::policy::{Actor, Namespace, Permit, Visibility, can};
-use crate::registry::{Progress, Source};
+use crate::services::hold::NewRepository;
+use crate::services::registry::{Progress, Source};
 use crate::types::RepositoryName;
 
 #[derive(Args)]

@@ -5,8 +5,8 @@ use clap::Subcommand;
 use super::Host;
 use crate::cli::terminal::say;
 use crate::error::Result;
-use crate::identity::Rotation;
 use crate::policy::Server;
+use crate::services::identity::Rotation;
 
 #[derive(Subcommand)]
 pub enum Command {

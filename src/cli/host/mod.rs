@@ -6,18 +6,18 @@ pub mod crew;
 pub mod gc;
 pub mod import;
 pub mod jwt;
+pub mod maintenance;
 pub mod quota;
 pub mod token;
-pub mod upkeep;
 
 use std::sync::Arc;
 
 use super::terminal::note;
 use crate::app::App;
-use crate::clock::SystemClock;
-use crate::config::{Settings, Source};
 use crate::error::{Error, Result};
-use crate::foundation::IfNew;
+use crate::platform::clock::SystemClock;
+use crate::platform::config::{Settings, Source};
+use crate::platform::context::IfNew;
 use crate::policy::{Ability, AccountFacts, Actor, HoldFacts, Listener, Permit, authorize};
 use crate::types::Username;
 

@@ -6,7 +6,7 @@ use clap::Subcommand;
 use super::Host;
 use crate::cli::terminal::{Listing, say};
 use crate::error::Result;
-use crate::hold::{NamespaceUsage, Quota, QuotaChange};
+use crate::services::hold::{NamespaceUsage, Quota, QuotaChange};
 use crate::types::NamespaceName;
 
 #[derive(Subcommand)]

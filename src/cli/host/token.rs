@@ -6,8 +6,8 @@ use secrecy::ExposeSecret;
 use super::Host;
 use crate::cli::terminal::{Expires, Listing, note, say, to_json};
 use crate::error::Result;
-use crate::identity::{NewToken, Token};
 use crate::policy::{Scope, can};
+use crate::services::identity::{NewToken, Token};
 use crate::types::{Label, TokenId, Username};
 
 #[derive(Subcommand)]

@@ -8,7 +8,7 @@ use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
 
-use crate::clock::SharedClock;
+use crate::platform::clock::SharedClock;
 
 pub struct JsonLines(pub SharedClock);
 

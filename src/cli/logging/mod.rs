@@ -11,8 +11,8 @@ use tracing_subscriber::prelude::*;
 
 use self::json::JsonLines;
 use self::output::Output;
-use crate::clock::SystemClock;
-use crate::config::{LogFormat, Settings};
+use crate::platform::clock::SystemClock;
+use crate::platform::config::{LogFormat, Settings};
 
 /// Whatever is still held back is written when this is dropped.
 pub struct Log(Output);

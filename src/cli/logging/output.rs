@@ -5,7 +5,7 @@ use std::io::{self, Write, stderr};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use crate::clock::SharedClock;
+use crate::platform::clock::SharedClock;
 
 const WINDOW: Duration = Duration::from_millis(10);
 /// So many lines in a window are written one by one. It is 5,000 a second.

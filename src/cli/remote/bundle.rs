@@ -10,7 +10,7 @@ use crate::client::{
     Bundle as Opened, Home, KeySet, MediaKey, Reporter, StreamReport, WrappedKeys,
 };
 use crate::error::{Error, Result};
-use crate::files;
+use crate::platform::files;
 use crate::types::Timestamp;
 
 #[derive(Args)]

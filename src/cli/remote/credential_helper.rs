@@ -84,7 +84,7 @@ async fn install(Client { api, home, .. }: Client, bin_dir: Option<PathBuf>) -> 
     if !is_found {
         note(format!(
             "add {} to PATH, or Docker will not find it",
-            crate::files::parent(&link).display()
+            crate::platform::files::parent(&link).display()
         ));
     }
     let renewed = match home.sign_in()?.filter(|it| it.server == api.server) {

@@ -9,7 +9,7 @@ use super::bundle::{check_none_left_out, report};
 use crate::cli::terminal::{ask_secretly, say};
 use crate::client::{Bundle, Client, KeySet, Source, StreamReport};
 use crate::error::{During, Error, Result};
-use crate::files;
+use crate::platform::files;
 use crate::types::{IncidentId, random};
 
 #[derive(Args)]

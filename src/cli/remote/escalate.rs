@@ -7,8 +7,8 @@ use serde_json::json;
 
 use crate::cli::terminal::{note, say};
 use crate::client::Client;
-use crate::config::duration;
 use crate::error::Result;
+use crate::platform::config::duration;
 use crate::types::IncidentId;
 
 #[derive(Args)]

@@ -11,8 +11,8 @@ use super::record::Record;
 use super::{Remote, show};
 use crate::cli::terminal::{Expires, Listing, ask, note, say};
 use crate::client::{Client, Terms, records};
-use crate::clock::SystemClock;
 use crate::error::{Error, Result};
+use crate::platform::clock::SystemClock;
 use crate::types::{Expiry, IncidentId, Label, LinkId, Timestamp, Username};
 
 const NO_TAKING_BACK: &str = "what was already downloaded cannot be taken back";

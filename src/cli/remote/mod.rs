@@ -15,8 +15,8 @@ use clap::Args;
 use secrecy::SecretString;
 
 use crate::client::Client;
-use crate::config::Origin;
 use crate::error::Result;
+use crate::platform::config::Origin;
 
 #[derive(Args)]
 pub struct Remote {

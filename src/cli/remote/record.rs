@@ -11,9 +11,9 @@ use clap::Args;
 use crate::cli::signals::{outlive_the_terminal, stop_on_signal};
 use crate::cli::terminal::{note, say};
 use crate::client::{Client, Cutting, Input, Plan};
-use crate::clock::SystemClock;
-use crate::config::{duration, size};
 use crate::error::{During, Error, Result};
+use crate::platform::clock::SystemClock;
+use crate::platform::config::{duration, size};
 use crate::types::{IncidentMode, Label, MediaType, Username, random};
 
 /// With its envelope, a chunk of this size is still within the server's default limit.

@@ -8,7 +8,7 @@ use jsonwebtoken::jwk::JwkSet;
 use super::{Bundle, fault};
 use crate::client::{Api, Client, Home, home};
 use crate::error::Result;
-use crate::keys::verify;
+use crate::platform::keys::verify;
 use crate::types::{Custody, Timestamp};
 
 const MAX_SIZE: u64 = 1 << 20;

@@ -7,8 +7,8 @@ use serde_json::{Map, Value, json};
 
 use super::host_of;
 use crate::client::home::save;
-use crate::config::read_text;
 use crate::error::{During, Error, Result};
+use crate::platform::config::read_text;
 use crate::types::json;
 
 /// Docker runs `docker-credential-` and this.

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::{env, fs, io};
 
 use crate::error::{During, Error, Result};
-use crate::files;
+use crate::platform::files;
 
 pub const HELPER: &str = "docker-credential-purser";
 

@@ -12,8 +12,8 @@ use serde_json::{Value, json};
 use crate::client::device_flow::on_this_machine;
 use crate::client::home::{load_if_present, save};
 use crate::client::{Api, Home, Refusal, SignIn};
-use crate::clock::SystemClock;
 use crate::error::Result;
+use crate::platform::clock::SystemClock;
 use crate::types::{Timestamp, TokenId, reveal};
 
 /// A token with less time than this left is replaced at the next chance.

@@ -7,8 +7,8 @@ use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 
 use super::queue::Ending;
-use crate::clock::Clock;
 use crate::error::{During, Result};
+use crate::platform::clock::Clock;
 use crate::types::Timestamp;
 
 const BLOCK_SIZE: usize = 64 * 1024;

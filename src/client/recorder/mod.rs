@@ -19,9 +19,9 @@ pub use self::cutter::{Cutting, Input};
 use self::queue::{Ending, Queue};
 use self::uploader::Uploader;
 use super::{Client, MediaKey, Reporter};
-use crate::clock::SharedClock;
-use crate::config::Origin;
 use crate::error::{Error, Result};
+use crate::platform::clock::SharedClock;
+use crate::platform::config::Origin;
 use crate::types::{IncidentId, IncidentMode, Label, MediaType, Username};
 
 const PAUSE_FOR_ROOM: Duration = Duration::from_millis(200);

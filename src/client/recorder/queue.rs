@@ -18,7 +18,7 @@ use super::cutter::Plaintext;
 use crate::client::crypto::Binding;
 use crate::client::{MediaKey, home};
 use crate::error::{During, Error, Result};
-use crate::files;
+use crate::platform::files;
 use crate::types::{ChunkIndex, IncidentId, StreamId, Timestamp, random};
 
 pub const EXTENSION: &str = "recording";

@@ -5,18 +5,18 @@ use secrecy::SecretString;
 use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 
-use crate::audit::Action;
 use crate::http::Web;
-use crate::http::body::{JsonBody, NoFields};
-use crate::http::extract::{Path, Query};
-use crate::http::reply::{Reply, created, named, no_content, ok, page};
-use crate::http::route::{Accepts, Route};
+use crate::http::pipeline::body::{JsonBody, NoFields};
+use crate::http::pipeline::extract::{Path, Query};
+use crate::http::pipeline::reply::{Reply, created, named, no_content, ok, page};
+use crate::http::pipeline::route::{Accepts, Route};
 use crate::http::v1::second_factor::Recipient;
-use crate::identity::{
+use crate::platform::audit::Action;
+use crate::policy::{Permit, can};
+use crate::services::identity::{
     Account, AccountChange, Invited, MintedToken, NewAccount, NewInvitation, NewToken, ResetReason,
     Token,
 };
-use crate::policy::{Permit, can};
 use crate::types::{PageRequest, Prefix, TokenId};
 
 type All = Permit<can::ManageAccounts>;

@@ -2,14 +2,14 @@
 
 use axum::extract::State;
 
-use crate::audit::Action;
-use crate::http::body::{JsonBody, NoFields};
-use crate::http::extract::{Path, Query};
-use crate::http::reply::{Reply, created, named, ok, page};
-use crate::http::route::Route;
+use crate::http::pipeline::body::{JsonBody, NoFields};
+use crate::http::pipeline::extract::{Path, Query};
+use crate::http::pipeline::reply::{Reply, created, named, ok, page};
+use crate::http::pipeline::route::Route;
 use crate::http::{Web, downloads};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
-use crate::sharing::{NewRelease, Release};
+use crate::services::sharing::{NewRelease, Release};
 use crate::types::{PageRequest, ReleaseId};
 
 type Operate = Permit<can::OperateEvidence>;

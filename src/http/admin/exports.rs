@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use crate::audit::{Action, Entry, Filter};
 use crate::http::Web;
-use crate::http::export::Export;
-use crate::http::reply::Reply;
-use crate::oversight::Review;
+use crate::http::pipeline::export::Export;
+use crate::http::pipeline::reply::Reply;
+use crate::platform::audit::{Action, Entry, Filter};
 use crate::policy::{Permit, can};
+use crate::services::reports::Review;
 
 const AUDIT_COLUMNS: &str = "sequence at action outcome reason actor_id actor_name role \
                              credential_id resource_id grant_id detail count trust_score trust_parts";

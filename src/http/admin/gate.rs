@@ -4,15 +4,15 @@ use axum::extract::State;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::audit::Action;
-use crate::gatehouse::{Resource, RoleGrant};
 use crate::http::Web;
-use crate::http::body::JsonBody;
-use crate::http::extract::{Path, Query};
-use crate::http::reply::{Reply, named, no_content, ok, page};
-use crate::http::route::{Accepts, Route};
-use crate::identity::{Account, Assignment, Rotation};
+use crate::http::pipeline::body::JsonBody;
+use crate::http::pipeline::extract::{Path, Query};
+use crate::http::pipeline::reply::{Reply, named, no_content, ok, page};
+use crate::http::pipeline::route::{Accepts, Route};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
+use crate::services::gate::{Resource, RoleGrant};
+use crate::services::identity::{Account, Assignment, Rotation};
 use crate::types::{PageRequest, ResourceId, RoleName};
 
 type Manage = Permit<can::ManageGate>;

@@ -6,11 +6,11 @@ use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 
-use crate::audit::Action;
 use crate::error::{Code, Error};
 use crate::http::Web;
-use crate::http::reply::{Reply, named, ok};
-use crate::http::route::{Accepts, Route};
+use crate::http::pipeline::reply::{Reply, named, ok};
+use crate::http::pipeline::route::{Accepts, Route};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 
 pub const PROBES: [&str; 2] = ["/admin/health/live", "/admin/health/ready"];

@@ -2,14 +2,14 @@
 
 use axum::extract::State;
 
-use crate::audit::Action;
-use crate::evidence::{Deletion, DeletionRequest, IncidentCounts, Reassignment};
 use crate::http::Web;
-use crate::http::body::JsonBody;
-use crate::http::extract::{Path, Query};
-use crate::http::reply::{Reply, accepted, named, ok, page};
-use crate::http::route::Route;
+use crate::http::pipeline::body::JsonBody;
+use crate::http::pipeline::extract::{Path, Query};
+use crate::http::pipeline::reply::{Reply, accepted, named, ok, page};
+use crate::http::pipeline::route::Route;
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
+use crate::services::evidence::{Deletion, DeletionRequest, IncidentCounts, Reassignment};
 use crate::types::{IncidentId, PageRequest};
 
 type Operate = Permit<can::OperateEvidence>;

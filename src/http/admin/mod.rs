@@ -9,8 +9,9 @@ mod incidents;
 mod oversight;
 
 pub use self::health::PROBES;
-use super::route::Route;
-use super::{assets, openapi};
+use super::pages::assets;
+use super::pipeline::openapi;
+use super::pipeline::route::Route;
 
 pub fn routes() -> Vec<Route> {
     let groups = [

@@ -5,17 +5,17 @@ use serde::Deserialize;
 use utoipa::IntoParams;
 
 use super::exports;
-use crate::audit::{Action, Filter, Recorded};
 use crate::http::Web;
-use crate::http::body::{JsonBody, NoFields};
-use crate::http::export::Export;
-use crate::http::extract::{Path, Query};
-use crate::http::reply::{Reply, named, ok, page};
-use crate::http::route::{Accepts, RateClass, Route};
-use crate::jobs::{Job, JobState};
-use crate::oversight::{ChainCheck, Explanation, Finding, Overview, Question, Review};
+use crate::http::pipeline::body::{JsonBody, NoFields};
+use crate::http::pipeline::export::Export;
+use crate::http::pipeline::extract::{Path, Query};
+use crate::http::pipeline::reply::{Reply, named, ok, page};
+use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::platform::audit::{Action, Filter, Recorded};
+use crate::platform::jobs::{Job, JobState};
 use crate::policy::{Permit, can};
-use crate::registry::{Collect, Collected};
+use crate::services::registry::{Collect, Collected};
+use crate::services::reports::{ChainCheck, Explanation, Finding, Overview, Question, Review};
 use crate::types::{JobId, PageRequest};
 
 pub fn routes() -> Vec<Route> {

@@ -4,19 +4,19 @@ use askama::Template;
 use axum::extract::State;
 
 use super::accounts::show_link;
-use crate::audit::Action;
-use crate::hold::{BarredRecord, CrewRecord, HoldSettings, Subject};
 use crate::http::Web;
 use crate::http::admin::accounts::{FactorReset, PasswordReset};
-use crate::http::extract::Path;
-use crate::http::html::render;
+use crate::http::pages::html::render;
 use crate::http::pages::tokens::{self, TokenForm};
 use crate::http::pages::{Form, Frame, Paging};
-use crate::http::reply::Reply;
-use crate::http::route::Route;
+use crate::http::pipeline::extract::Path;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::Route;
 use crate::http::v1::second_factor::Recipient;
-use crate::identity::{Account, AccountChange, AccountState, SetupState, Token};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
+use crate::services::hold::{BarredRecord, CrewRecord, HoldSettings, Subject};
+use crate::services::identity::{Account, AccountChange, AccountState, SetupState, Token};
 use crate::types::{Page, TokenId};
 
 type One = Permit<can::ManageAccount>;

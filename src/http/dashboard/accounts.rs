@@ -5,16 +5,18 @@ use axum::extract::State;
 use secrecy::SecretString;
 use serde::Deserialize;
 
-use crate::audit::Action;
 use crate::error::Error;
 use crate::http::Web;
 use crate::http::admin::accounts::ByPrefix;
-use crate::http::html::render;
+use crate::http::pages::html::render;
 use crate::http::pages::{Form, Frame, Paging, Search, ShownOnce};
-use crate::http::reply::Reply;
-use crate::http::route::Route;
-use crate::identity::{Account, AccountState, Invited, NewAccount, NewInvitation, SetupState};
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::Route;
+use crate::platform::audit::Action;
 use crate::policy::{Permit, Role, can};
+use crate::services::identity::{
+    Account, AccountState, Invited, NewAccount, NewInvitation, SetupState,
+};
 use crate::types::{Email, Page, Username, text_enum};
 
 type All = Permit<can::ManageAccounts>;

@@ -4,16 +4,17 @@ use askama::Template;
 use axum::extract::State;
 use serde::{Deserialize, Deserializer};
 
-use crate::audit::{Action, Filter, Outcome, Recorded};
+use crate::http::Web;
 use crate::http::admin::exports;
-use crate::http::export::Export;
-use crate::http::html::render;
+use crate::http::pages::html::render;
+use crate::http::pages::words;
 use crate::http::pages::{Frame, Paging, Search};
-use crate::http::reply::Reply;
-use crate::http::route::Route;
-use crate::http::{Web, words};
-use crate::oversight::ChainCheck;
+use crate::http::pipeline::export::Export;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::Route;
+use crate::platform::audit::{Action, Filter, Outcome, Recorded};
 use crate::policy::{Permit, Rule, can};
+use crate::services::reports::ChainCheck;
 use crate::types::{Label, Page, Timestamp};
 
 type Read = Permit<can::Audit>;

@@ -9,17 +9,18 @@ use secrecy::SecretString;
 use serde::Deserialize;
 use utoipa::ToSchema;
 
-use crate::audit::Action;
 use crate::error::Code;
-use crate::http::body::FormBody;
-use crate::http::dialect::set_body;
-use crate::http::guard::Caller;
-use crate::http::html::render;
+use crate::http::Web;
+use crate::http::pages::html::render;
 use crate::http::pages::{Frame, sign_in};
-use crate::http::reply::Reply;
-use crate::http::route::{Accepts, RateClass, Route};
-use crate::http::{Web, client};
-use crate::identity::Login;
+use crate::http::pipeline::body::FormBody;
+use crate::http::pipeline::dialect::set_body;
+use crate::http::pipeline::guard::Caller;
+use crate::http::pipeline::peer;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::platform::audit::Action;
+use crate::services::identity::Login;
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -68,7 +69,7 @@ async fn bootstrap(
         Ok(_) if headers.get("sec-fetch-site").is_some_and(|site| site == "same-origin") => {
             let (login, arrival) = (
                 Login { username, password },
-                client::arrival(frame.jar.carrier(), &headers, caller.address),
+                peer::arrival(frame.jar.carrier(), &headers, caller.address),
             );
             sign_in::enter(&frame, &web.identity.sign_in(login, caller.address, arrival).await?)
         }

@@ -3,16 +3,17 @@
 use askama::Template;
 use axum::extract::State;
 
-use crate::audit::Action;
-use crate::config::BreakGlassSettings;
-use crate::http::extract::Path;
-use crate::http::html::render;
+use crate::http::pages::html::render;
+use crate::http::pages::words;
 use crate::http::pages::{Form, Frame, Paging};
-use crate::http::reply::Reply;
-use crate::http::route::Route;
-use crate::http::{Web, downloads, words};
+use crate::http::pipeline::extract::Path;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::Route;
+use crate::http::{Web, downloads};
+use crate::platform::audit::Action;
+use crate::platform::config::BreakGlassSettings;
 use crate::policy::{Permit, ReleaseState, can};
-use crate::sharing::{NewRelease, Release};
+use crate::services::sharing::{NewRelease, Release};
 use crate::types::{Page, ReleaseId};
 
 type Operate = Permit<can::OperateEvidence>;

@@ -1,6 +1,6 @@
 //! A month of one measure, as bars.
 
-use crate::oversight::{Measure, Overview};
+use crate::services::reports::{Measure, Overview};
 use crate::types::Timestamp;
 
 /// In the units of the template's SVG.

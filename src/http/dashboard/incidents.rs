@@ -5,19 +5,20 @@ use axum::extract::State;
 use axum::response::{IntoResponse, Redirect};
 use serde::Deserialize;
 
-use crate::audit::Action;
 use crate::error::{Code, Result};
-use crate::evidence::{
+use crate::http::Web;
+use crate::http::pages::html::render;
+use crate::http::pages::words;
+use crate::http::pages::{Form, Frame, Paging, Search};
+use crate::http::pipeline::extract::Path;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::Route;
+use crate::platform::audit::Action;
+use crate::policy::{Permit, can};
+use crate::services::evidence::{
     Deletion, DeletionRequest, Disposition, IncidentCounts, IncidentStatus, Reassignment,
 };
-use crate::http::extract::Path;
-use crate::http::html::render;
-use crate::http::pages::{Form, Frame, Paging, Search};
-use crate::http::reply::Reply;
-use crate::http::route::Route;
-use crate::http::{Web, words};
-use crate::oversight::{Measure, Overview};
-use crate::policy::{Permit, can};
+use crate::services::reports::{Measure, Overview};
 use crate::types::{IncidentId, Page, ReasonCode, Username};
 
 type Operate = Permit<can::OperateEvidence>;

@@ -4,14 +4,14 @@ use askama::Template;
 use axum::extract::State;
 use serde::Deserialize;
 
-use crate::audit::Action;
 use crate::http::Web;
-use crate::http::extract::Path;
-use crate::http::html::render;
+use crate::http::pages::html::render;
 use crate::http::pages::{Frame, Paging, Search};
-use crate::http::reply::Reply;
-use crate::http::route::Route;
-use crate::jobs::{Job, JobState};
+use crate::http::pipeline::extract::Path;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::Route;
+use crate::platform::audit::Action;
+use crate::platform::jobs::{Job, JobState};
 use crate::policy::{Permit, can};
 use crate::types::{JobId, Page};
 

@@ -13,7 +13,7 @@ mod questions;
 mod roles;
 
 use super::pages;
-use super::route::Route;
+use super::pipeline::route::Route;
 
 pub fn routes() -> Vec<Route> {
     let groups = [

@@ -6,14 +6,15 @@ use axum::response::{IntoResponse, Redirect};
 
 use super::bootstrap::BootstrapPage;
 use super::chart::Chart;
-use crate::audit::Action;
-use crate::http::html::render;
+use crate::http::Web;
+use crate::http::pages::html::render;
+use crate::http::pages::words;
 use crate::http::pages::{Frame, sign_in};
-use crate::http::reply::Reply;
-use crate::http::route::{Accepts, Route};
-use crate::http::{Web, words};
-use crate::oversight::{ChainCheck, Measure, Overview};
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::{Accepts, Route};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, Server, authorize, can};
+use crate::services::reports::{ChainCheck, Measure, Overview};
 
 pub fn routes() -> Vec<Route> {
     vec![

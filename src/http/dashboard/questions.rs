@@ -4,18 +4,18 @@ use askama::Template;
 use axum::extract::State;
 use serde::Deserialize;
 
-use crate::audit::Action;
 use crate::error::Result;
-use crate::hold::Subject;
 use crate::http::Web;
 use crate::http::admin::exports;
-use crate::http::export::Export;
-use crate::http::html::render;
+use crate::http::pages::html::render;
 use crate::http::pages::{Frame, Paging, Search};
-use crate::http::reply::Reply;
-use crate::http::route::Route;
-use crate::oversight::{Concern, Explanation, Finding, Question, RecordKind, Review};
+use crate::http::pipeline::export::Export;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::Route;
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
+use crate::services::hold::Subject;
+use crate::services::reports::{Concern, Explanation, Finding, Question, RecordKind, Review};
 use crate::types::{IncidentId, Page, Term};
 
 type Ask = Permit<can::Audit>;

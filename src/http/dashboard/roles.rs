@@ -4,18 +4,18 @@ use askama::Template;
 use axum::extract::State;
 use serde::Deserialize;
 
-use crate::audit::Action;
-use crate::config::GateSettings;
 use crate::error::Error;
-use crate::gatehouse::{Resource, RoleGrant};
 use crate::http::Web;
-use crate::http::extract::Path;
-use crate::http::html::render;
+use crate::http::pages::html::render;
 use crate::http::pages::{Form, Frame, Paging};
-use crate::http::reply::Reply;
-use crate::http::route::Route;
-use crate::identity::{Account, Assignment};
+use crate::http::pipeline::extract::Path;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::Route;
+use crate::platform::audit::Action;
+use crate::platform::config::GateSettings;
 use crate::policy::{GateRole, Permit, can};
+use crate::services::gate::{Resource, RoleGrant};
+use crate::services::identity::{Account, Assignment};
 use crate::types::{Page, ResourceId, RoleName, Set};
 
 type Manage = Permit<can::ManageGate>;

@@ -10,14 +10,15 @@ use axum::response::{IntoResponse, Response};
 
 use super::own_target;
 use crate::app::App;
-use crate::audit::Action;
 use crate::error::{Error, Result};
-use crate::http::client::{Client, Peer};
-use crate::http::dialect::Dialect;
-use crate::http::route::Accepts;
-use crate::http::{Web, cookies, credentials, guard};
-use crate::jwt::Presented;
+use crate::http::Web;
+use crate::http::pipeline::dialect::Dialect;
+use crate::http::pipeline::peer::{Client, Peer};
+use crate::http::pipeline::route::Accepts;
+use crate::http::pipeline::{cookies, credentials, guard};
+use crate::platform::audit::Action;
 use crate::policy::{Actor, Demands, Denial, Listener, Permit, Rule, can};
+use crate::protocol::jwt::Presented;
 use crate::types::random;
 
 pub struct Embedded(Web);

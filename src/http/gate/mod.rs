@@ -13,15 +13,15 @@ use serde_json::json;
 
 pub use self::embedded::{Embedded, refuse, token_in};
 use super::Web;
-use super::body::JsonBody;
-use super::extract::caller;
-use super::guard::Caller;
-use super::reply::{Reply, ok};
-use super::route::{Accepts, RateClass, Route};
-use crate::audit::Action;
+use super::pipeline::body::JsonBody;
+use super::pipeline::extract::caller;
+use super::pipeline::guard::Caller;
+use super::pipeline::reply::{Reply, ok};
+use super::pipeline::route::{Accepts, RateClass, Route};
 use crate::error::{Code, Error};
-use crate::gatehouse::{Enforce, Enforced};
+use crate::platform::audit::Action;
 use crate::policy::Target;
+use crate::services::gate::{Enforce, Enforced};
 
 pub const CHECK: &str = "/v1/gate/check";
 

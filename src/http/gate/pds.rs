@@ -5,14 +5,14 @@ use axum::http::HeaderMap;
 use axum::response::IntoResponse;
 use serde_json::{Map, Value};
 
-use crate::audit::Action;
 use crate::error::{Error, Result};
-use crate::gatehouse::{Passage, PdsProxy};
 use crate::http::Web;
-use crate::http::body::JsonBody;
-use crate::http::guard::Caller;
-use crate::http::reply::Reply;
-use crate::http::route::{Accepts, BodyKind, RateClass, Route};
+use crate::http::pipeline::body::JsonBody;
+use crate::http::pipeline::guard::Caller;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::{Accepts, BodyKind, RateClass, Route};
+use crate::platform::audit::Action;
+use crate::services::gate::{Passage, PdsProxy};
 
 type Body = JsonBody<Map<String, Value>>;
 

@@ -2,14 +2,14 @@
 
 use axum::extract::State;
 
-use crate::audit::Action;
-use crate::gatehouse::{NewResource, NewRoleGrant, Resource, RoleGrant};
 use crate::http::Web;
-use crate::http::body::JsonBody;
-use crate::http::extract::{Path, Query};
-use crate::http::reply::{Reply, created, named, no_content, page};
-use crate::http::route::{Accepts, Route};
+use crate::http::pipeline::body::JsonBody;
+use crate::http::pipeline::extract::{Path, Query};
+use crate::http::pipeline::reply::{Reply, created, named, no_content, page};
+use crate::http::pipeline::route::{Accepts, Route};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
+use crate::services::gate::{NewResource, NewRoleGrant, Resource, RoleGrant};
 use crate::types::{PageRequest, RoleGrantId};
 
 type Own = Permit<can::OwnResources>;

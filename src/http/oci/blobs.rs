@@ -13,17 +13,17 @@ use bytes::Bytes;
 use futures_util::future::ready;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::ranges::{self, Wanted};
 use super::{client_has, identity_of};
-use crate::audit::Action;
-use crate::blobs::one_at_a_time;
 use crate::error::{Code, Error, Result};
 use crate::http::Web;
-use crate::http::extract::Path;
-use crate::http::reply::Reply;
-use crate::http::route::{Accepts, Route};
+use crate::http::pipeline::extract::Path;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::{Accepts, Route};
+use crate::platform::audit::Action;
+use crate::platform::blobs::one_at_a_time;
 use crate::policy::{Permit, can};
-use crate::registry::Blob;
+use crate::protocol::oci::ranges::{self, Wanted};
+use crate::services::registry::Blob;
 use crate::types::{Digest, random};
 
 const PATH: &str = "/v2/{name}/blobs/{digest}";

@@ -8,15 +8,15 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use utoipa::IntoParams;
 
-use crate::audit::Action;
 use crate::error::{Code, Error, Result};
-use crate::hold::Selection;
 use crate::http::Web;
-use crate::http::extract::{Path, Query};
-use crate::http::reply::Reply;
-use crate::http::route::{Accepts, Route};
+use crate::http::pipeline::extract::{Path, Query};
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::{Accepts, Route};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
-use crate::registry::OCI_INDEX;
+use crate::services::hold::Selection;
+use crate::services::registry::OCI_INDEX;
 use crate::types::{Cursor, Digest, Label, PageRequest};
 
 pub const CATALOG: &str = "/v2/_catalog";

@@ -9,15 +9,15 @@ use axum::http::{HeaderMap, Method, StatusCode};
 use axum::response::{AppendHeaders, IntoResponse, Response};
 
 use super::{CONTENT_DIGEST, client_has, identity_of};
-use crate::audit::Action;
 use crate::error::{Code, Error, Result};
 use crate::http::Web;
-use crate::http::body::Whole;
-use crate::http::extract::{PathPart, path_text};
-use crate::http::reply::Reply;
-use crate::http::route::{Accepts, BodyKind, RateClass, Route};
+use crate::http::pipeline::body::Whole;
+use crate::http::pipeline::extract::{PathPart, path_text};
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::{Accepts, BodyKind, RateClass, Route};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
-use crate::registry::{ManifestPush, Reference, unknown_manifest};
+use crate::services::registry::{ManifestPush, Reference, unknown_manifest};
 use crate::types::{Digest, Invalid, Tag};
 
 const PATH: &str = "/v2/{name}/manifests/{reference}";

@@ -3,8 +3,6 @@
 mod blobs;
 mod listing;
 mod manifests;
-pub mod path;
-pub mod ranges;
 mod token;
 mod uploads;
 
@@ -14,13 +12,14 @@ use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri};
 use axum::response::Response;
 
 pub use self::blobs::send_blob;
-use self::path::RegistryPath;
 use super::Web;
-use super::client::Client;
-use super::dialect::Failure;
-use super::route::Route;
+use super::pipeline::dialect::Failure;
+use super::pipeline::peer::Client;
+use super::pipeline::route::Route;
 use crate::error::Code;
-use crate::identity::SERVICE;
+use crate::protocol::oci::path;
+use crate::protocol::oci::path::RegistryPath;
+use crate::services::identity::SERVICE;
 use crate::types::{Digest, RepositoryName};
 
 const API_VERSION: HeaderName = HeaderName::from_static("docker-distribution-api-version");

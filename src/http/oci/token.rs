@@ -9,17 +9,17 @@ use secrecy::SecretString;
 use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 
-use crate::audit::Action;
 use crate::error::{Code, Error, Result};
 use crate::http::Web;
-use crate::http::body::Whole;
-use crate::http::client::Client;
-use crate::http::credentials::{by_certificate, credential};
-use crate::http::extract::parse_pairs;
-use crate::http::reply::{Reply, ok};
-use crate::http::route::{Accepts, RateClass, Route};
-use crate::identity::{RegistryLogin, RegistryToken};
+use crate::http::pipeline::body::Whole;
+use crate::http::pipeline::credentials::{by_certificate, credential};
+use crate::http::pipeline::extract::parse_pairs;
+use crate::http::pipeline::peer::Client;
+use crate::http::pipeline::reply::{Reply, ok};
+use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::platform::audit::Action;
 use crate::policy::Actor;
+use crate::services::identity::{RegistryLogin, RegistryToken};
 
 pub const PATH: &str = "/auth/token";
 

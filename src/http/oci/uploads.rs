@@ -7,16 +7,17 @@ use axum::response::IntoResponse;
 use serde::Deserialize;
 use utoipa::IntoParams;
 
-use super::{CONTENT_DIGEST, ranges};
-use crate::audit::Action;
+use super::CONTENT_DIGEST;
 use crate::error::{Code, Error, Result};
 use crate::http::Web;
-use crate::http::body::Streamed;
-use crate::http::extract::{Path, PathPart, Query};
-use crate::http::reply::{Reply, no_content};
-use crate::http::route::{Accepts, BodyKind, RateClass, Route};
+use crate::http::pipeline::body::Streamed;
+use crate::http::pipeline::extract::{Path, PathPart, Query};
+use crate::http::pipeline::reply::{Reply, no_content};
+use crate::http::pipeline::route::{Accepts, BodyKind, RateClass, Route};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
-use crate::registry::Chunk;
+use crate::protocol::oci::ranges;
+use crate::services::registry::Chunk;
 use crate::types::{Algorithm, Digest, UploadId};
 
 const PATH: &str = "/v2/{name}/blobs/uploads/{upload_id}";

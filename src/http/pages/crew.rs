@@ -6,15 +6,17 @@ use axum::extract::State;
 use serde::Deserialize;
 
 use super::{Form, Frame, Paging, Search};
-use crate::audit::Action;
 use crate::error::Result;
-use crate::hold::{BarredRecord, CrewRecord, HoldChange, HoldSettings, NewBar, NewCrew, Subject};
 use crate::http::Web;
-use crate::http::extract::Path;
-use crate::http::html::render;
-use crate::http::reply::Reply;
-use crate::http::route::Route;
+use crate::http::pages::html::render;
+use crate::http::pipeline::extract::Path;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::Route;
+use crate::platform::audit::Action;
 use crate::policy::{Ability, CrewRole, Permit, can};
+use crate::services::hold::{
+    BarredRecord, CrewRecord, HoldChange, HoldSettings, NewBar, NewCrew, Subject,
+};
 use crate::types::{BarredId, CrewId, Label, Page, Timestamp};
 
 type Manage = Permit<can::ManageHold>;

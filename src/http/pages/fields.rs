@@ -6,10 +6,11 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 
-use crate::config::duration;
 use crate::error::{Error, Result};
-use crate::http::extract::{caller, parse_pairs};
-use crate::http::{Web, csrf};
+use crate::http::Web;
+use crate::http::pipeline::csrf;
+use crate::http::pipeline::extract::{caller, parse_pairs};
+use crate::platform::config::duration;
 use crate::types::{Cursor, PageRequest, Timestamp, json};
 
 /// The page that a form is on.

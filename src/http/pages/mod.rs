@@ -3,9 +3,11 @@
 //! A page's handler takes a [`Frame`] and renders a template. A form's handler takes a [`Form`],
 //! calls a service and says [`Frame::done`]. If it fails, [`serve`] shows the form's page again.
 
+pub mod assets;
+mod context;
 mod crew;
 mod fields;
-mod frame;
+pub mod html;
 mod navigation;
 mod proving;
 mod recover;
@@ -17,15 +19,16 @@ mod setting_up;
 pub mod sign_in;
 mod storage;
 pub mod tokens;
+pub mod words;
 
 use askama::Template;
 use secrecy::{ExposeSecret, SecretString};
 
+pub use self::context::Frame;
 pub use self::fields::{Fields, Form, Paging, Search};
-pub use self::frame::Frame;
 pub use self::recover::serve;
 pub use self::storage::collection_routes;
-use super::route::Route;
+use super::pipeline::route::Route;
 
 pub fn routes(root: &str) -> impl Iterator<Item = Route> {
     let groups = [

@@ -1,6 +1,6 @@
 //! The sections of the portal and of the dashboard. One is offered only to those it would let in.
 
-use super::frame::root;
+use super::context::root;
 use crate::error::Result;
 use crate::http::Web;
 use crate::policy::{Ability, Actor, HoldFacts, Listener, Server, can};

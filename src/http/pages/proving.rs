@@ -6,15 +6,15 @@ use axum::response::{IntoResponse, Redirect};
 
 use super::sign_in::{PasskeyForm, passkey_problem};
 use super::{Form, Frame, setting_up};
-use crate::audit::Action;
 use crate::http::Web;
-use crate::http::guard::Caller;
-use crate::http::html::render;
-use crate::http::reply::{Reply, ok};
-use crate::http::route::{RateClass, Route};
+use crate::http::pages::html::render;
+use crate::http::pipeline::guard::Caller;
+use crate::http::pipeline::reply::{Reply, ok};
+use crate::http::pipeline::route::{RateClass, Route};
 use crate::http::v1::second_factor::{Recipient, TypedCode};
-use crate::identity::{Account, Choices, RelyingParty, TypedPassword};
+use crate::platform::audit::Action;
 use crate::policy::{Gate, Permit, can};
+use crate::services::identity::{Account, Choices, RelyingParty, TypedPassword};
 
 type Own = Permit<can::UseSession>;
 

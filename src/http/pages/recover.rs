@@ -13,15 +13,15 @@ use axum::http::{Method, StatusCode};
 use axum::response::{IntoResponse, Redirect, Response};
 use tower::ServiceExt;
 
+use super::context::Refused;
 use super::fields::BACK;
-use super::frame::Refused;
 use super::{Fields, Frame};
 use crate::error::{Code, Error, Result};
 use crate::http::Web;
-use crate::http::cookies::{Cookie, Jar};
-use crate::http::dialect::{Failure, public_message, set_body};
-use crate::http::guard::Caller;
-use crate::http::html::render;
+use crate::http::pages::html::render;
+use crate::http::pipeline::cookies::{Cookie, Jar};
+use crate::http::pipeline::dialect::{Failure, public_message, set_body};
+use crate::http::pipeline::guard::Caller;
 use crate::policy::Actor;
 
 #[derive(Template)]

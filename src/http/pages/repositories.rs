@@ -4,16 +4,17 @@ use askama::Template;
 use axum::extract::State;
 
 use super::{Form, Frame, Paging, Search};
-use crate::audit::Action;
 use crate::error::Result;
-use crate::hold::{NamespaceUsage, NewRepository, RepositoryRecord, Selection};
+use crate::http::Web;
 use crate::http::admin::accounts::ByPrefix;
-use crate::http::html::render;
-use crate::http::reply::Reply;
-use crate::http::route::Route;
-use crate::http::{Web, words};
+use crate::http::pages::html::render;
+use crate::http::pages::words;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::Route;
+use crate::platform::audit::Action;
 use crate::policy::{Ability, Decision, Permit, Server, authorize, can};
-use crate::registry::{AttachmentKind, TaggedImage, Usage};
+use crate::services::hold::{NamespaceUsage, NewRepository, RepositoryRecord, Selection};
+use crate::services::registry::{AttachmentKind, TaggedImage, Usage};
 use crate::types::{Page, PageRequest, Prefix, RepositoryName};
 
 /// Asked for first, so that a session behind a gate is sent there, whatever it names.

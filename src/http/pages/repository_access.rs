@@ -6,15 +6,17 @@ use serde::Deserialize;
 
 use super::repositories::Browse;
 use super::{Form, Frame, Paging};
-use crate::audit::Action;
-use crate::hold::{GrantRecord, NewCrew, NewGrant, RepositoryChange, RepositoryRecord, Subject};
 use crate::http::Web;
-use crate::http::extract::Path;
-use crate::http::html::render;
-use crate::http::reply::Reply;
-use crate::http::route::Route;
-use crate::oversight::{Audience, Reach};
+use crate::http::pages::html::render;
+use crate::http::pipeline::extract::Path;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::Route;
+use crate::platform::audit::Action;
 use crate::policy::{Permit, RepositoryAction, can};
+use crate::services::hold::{
+    GrantRecord, NewCrew, NewGrant, RepositoryChange, RepositoryRecord, Subject,
+};
+use crate::services::reports::{Audience, Reach};
 use crate::types::{Cursor, GrantId, NamePattern, Page, PageRequest, Set, Timestamp};
 
 type Manage = Permit<can::ManageRepository>;

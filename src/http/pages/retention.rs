@@ -6,15 +6,16 @@ use serde::Deserialize;
 
 use super::repositories::Browse;
 use super::{Form, Frame, Search};
-use crate::audit::Action;
 use crate::error::{Error, Result};
-use crate::hold::{NamespaceUsage, RepositoryChange, RepositoryRecord, Retention, Span};
-use crate::http::html::render;
-use crate::http::reply::Reply;
-use crate::http::route::Route;
-use crate::http::{Web, words};
+use crate::http::Web;
+use crate::http::pages::html::render;
+use crate::http::pages::words;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::Route;
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
-use crate::registry::{CollectRepository, Collected};
+use crate::services::hold::{NamespaceUsage, RepositoryChange, RepositoryRecord, Retention, Span};
+use crate::services::registry::{CollectRepository, Collected};
 use crate::types::{Invalid, TagPatterns};
 
 type Manage = Permit<can::ManageRepository>;

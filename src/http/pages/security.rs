@@ -5,15 +5,15 @@ use axum::extract::State;
 
 use super::sign_in::passkey_problem;
 use super::{Form, Frame, Paging};
-use crate::audit::Action;
 use crate::http::Web;
-use crate::http::extract::Path;
-use crate::http::guard::Caller;
-use crate::http::html::render;
-use crate::http::reply::Reply;
-use crate::http::route::{RateClass, Route};
-use crate::identity::{Factor, Factors, PasswordChange, Session};
+use crate::http::pages::html::render;
+use crate::http::pipeline::extract::Path;
+use crate::http::pipeline::guard::Caller;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::{RateClass, Route};
+use crate::platform::audit::Action;
 use crate::policy::{Carrier, Permit, can};
+use crate::services::identity::{Factor, Factors, PasswordChange, Session};
 use crate::types::{Page, SessionId};
 
 type Own = Permit<can::ManageCredentials>;

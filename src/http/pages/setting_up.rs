@@ -10,15 +10,16 @@ use secrecy::ExposeSecret;
 
 use super::sign_in::{PasskeyForm, passkey_problem};
 use super::{Form, Frame, ShownOnce};
-use crate::audit::Action;
 use crate::error::{Error, Result};
-use crate::http::html::render;
-use crate::http::reply::{Reply, ok};
-use crate::http::route::{RateClass, Route};
+use crate::http::Web;
+use crate::http::pages::html::render;
+use crate::http::pipeline::credentials;
+use crate::http::pipeline::reply::{Reply, ok};
+use crate::http::pipeline::route::{RateClass, Route};
 use crate::http::v1::second_factor::TypedCode;
-use crate::http::{Web, credentials};
-use crate::identity::{Enrolment, NewPasskey, RelyingParty};
+use crate::platform::audit::Action;
 use crate::policy::{AccountFacts, Gate, Permit, authorize, can};
+use crate::services::identity::{Enrolment, NewPasskey, RelyingParty};
 
 type Enrol = Permit<can::EnrolFactor>;
 

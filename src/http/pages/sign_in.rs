@@ -8,18 +8,18 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::{Form, Frame};
-use crate::audit::Action;
-use crate::config::RegistrationMode;
 use crate::error::Result;
 use crate::http::Web;
-use crate::http::cookies::Cookie;
-use crate::http::extract::InBrowser;
-use crate::http::guard::Caller;
-use crate::http::html::render;
-use crate::http::reply::{Reply, ok};
-use crate::http::route::{Accepts, RateClass, Route};
-use crate::identity::{Login, RelyingParty, SignedIn};
+use crate::http::pages::html::render;
+use crate::http::pipeline::cookies::Cookie;
+use crate::http::pipeline::extract::InBrowser;
+use crate::http::pipeline::guard::Caller;
+use crate::http::pipeline::reply::{Reply, ok};
+use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::platform::audit::Action;
+use crate::platform::config::RegistrationMode;
 use crate::policy::{Permit, can};
+use crate::services::identity::{Login, RelyingParty, SignedIn};
 use crate::types::{Label, json};
 
 pub fn routes(root: &str) -> Vec<Route> {

@@ -5,14 +5,15 @@ use axum::extract::State;
 use serde::Deserialize;
 
 use super::{Form, Frame, Paging};
-use crate::audit::{Action, Filter, Outcome, Recorded};
-use crate::hold::{NamespaceUsage, Quota, QuotaChange};
-use crate::http::html::render;
-use crate::http::reply::Reply;
-use crate::http::route::Route;
-use crate::http::{Web, words};
+use crate::http::Web;
+use crate::http::pages::html::render;
+use crate::http::pages::words;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::Route;
+use crate::platform::audit::{Action, Filter, Outcome, Recorded};
 use crate::policy::{Permit, Server, authorize, can};
-use crate::registry::{Collect, Collected};
+use crate::services::hold::{NamespaceUsage, Quota, QuotaChange};
+use crate::services::registry::{Collect, Collected};
 use crate::types::{Cursor, NamespaceName, Page, PageRequest};
 
 pub fn routes(root: &str) -> Vec<Route> {

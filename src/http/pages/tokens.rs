@@ -5,10 +5,10 @@ use serde::Deserialize;
 
 use super::{Frame, ShownOnce};
 use crate::error::Result;
-use crate::http::html::render;
-use crate::http::reply::Reply;
-use crate::identity::{MintedToken, NewToken};
+use crate::http::pages::html::render;
+use crate::http::pipeline::reply::Reply;
 use crate::policy::{Scope, Scopes};
+use crate::services::identity::{MintedToken, NewToken};
 use crate::types::{Label, NamePattern, Tag, Timestamp, given};
 
 #[derive(Deserialize)]

@@ -4,16 +4,16 @@ use askama::Template;
 use axum::extract::State;
 use serde::Deserialize;
 
-use crate::audit::Action;
 use crate::http::Web;
-use crate::http::extract::Path;
-use crate::http::html::render;
+use crate::http::pages::html::render;
 use crate::http::pages::{Form, Frame, Paging, ShownOnce};
-use crate::http::reply::Reply;
-use crate::http::route::Route;
-use crate::identity::Account;
-use crate::pds::{Presence, Star};
+use crate::http::pipeline::extract::Path;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::Route;
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
+use crate::services::identity::Account;
+use crate::services::pds_client::{Presence, Star};
 use crate::types::{Page, RepositoryId};
 
 type Own = Permit<can::ManageCredentials>;

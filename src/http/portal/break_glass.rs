@@ -3,13 +3,13 @@
 use askama::Template;
 use axum::extract::State;
 
-use crate::audit::Action;
 use crate::http::Web;
-use crate::http::html::render;
+use crate::http::pages::html::render;
 use crate::http::pages::{Form, Frame};
-use crate::http::reply::Reply;
-use crate::http::route::{Accepts, RateClass, Route};
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::{Accepts, RateClass, Route};
 use crate::http::v1::joining::MailedToken;
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 
 type Share = Permit<can::ShareIncident>;

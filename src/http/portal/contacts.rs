@@ -3,17 +3,19 @@
 use askama::Template;
 use axum::extract::State;
 
-use crate::audit::Action;
 use crate::http::Web;
-use crate::http::extract::Path;
-use crate::http::html::render;
+use crate::http::pages::html::render;
 use crate::http::pages::{Form, Frame, Paging};
-use crate::http::reply::Reply;
-use crate::http::route::{RateClass, Route};
+use crate::http::pipeline::extract::Path;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::{RateClass, Route};
 use crate::http::v1::escalation::{AddressCode, NewAddress};
-use crate::identity::AlertAddress;
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
-use crate::sharing::{Invitation, Relationship, RelationshipState, Transition, VerifiedContact};
+use crate::services::identity::AlertAddress;
+use crate::services::sharing::{
+    Invitation, Relationship, RelationshipState, Transition, VerifiedContact,
+};
 use crate::types::Page;
 
 type Own = Permit<can::ManageContacts>;

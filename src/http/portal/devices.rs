@@ -4,17 +4,17 @@ use askama::Template;
 use axum::extract::State;
 use serde::Deserialize;
 
-use crate::audit::Action;
 use crate::error::Code;
 use crate::http::Web;
-use crate::http::guard::Caller;
-use crate::http::html::render;
+use crate::http::pages::html::render;
 use crate::http::pages::{Form, Frame, Search};
-use crate::http::reply::Reply;
-use crate::http::route::{RateClass, Route};
+use crate::http::pipeline::guard::Caller;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::{RateClass, Route};
 use crate::http::v1::devices::UserCode;
-use crate::identity::DeviceRequest;
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
+use crate::services::identity::DeviceRequest;
 
 type Fresh = Permit<can::ActOnFreshProof>;
 

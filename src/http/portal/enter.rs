@@ -9,14 +9,14 @@ use percent_encoding::percent_decode_str;
 use secrecy::ExposeSecret;
 use url::Url;
 
-use crate::audit::Action;
 use crate::error::{Code, Error, Result};
 use crate::http::Web;
-use crate::http::cookies::Cookie;
-use crate::http::html::render;
 use crate::http::pages::Frame;
-use crate::http::reply::Reply;
-use crate::http::route::Route;
+use crate::http::pages::html::render;
+use crate::http::pipeline::cookies::Cookie;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::Route;
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 
 type Own = Permit<can::ManageCredentials>;

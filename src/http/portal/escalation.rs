@@ -4,17 +4,20 @@ use askama::Template;
 use axum::extract::State;
 use serde::Deserialize;
 
-use crate::audit::Action;
-use crate::config::duration;
 use crate::error::{Error, Result};
-use crate::evidence::Incident;
-use crate::http::html::render;
+use crate::http::Web;
+use crate::http::pages::html::render;
+use crate::http::pages::words;
 use crate::http::pages::{Form, Frame};
-use crate::http::reply::Reply;
-use crate::http::route::Route;
-use crate::http::{Web, words};
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::Route;
+use crate::platform::audit::Action;
+use crate::platform::config::duration;
 use crate::policy::{Permit, can};
-use crate::sharing::{Escalation, EscalationState, GrantState, NewPlan, Trigger, VerifiedContact};
+use crate::services::evidence::Incident;
+use crate::services::sharing::{
+    Escalation, EscalationState, GrantState, NewPlan, Trigger, VerifiedContact,
+};
 use crate::types::{Cursor, PageRequest};
 
 type Steer = Permit<can::SteerEscalation>;

@@ -3,19 +3,20 @@
 use askama::Template;
 use axum::extract::State;
 
-use crate::audit::Action;
-use crate::config::RegistrationMode;
 use crate::error::{Error, Result};
-use crate::hold::RepositoryRecord;
+use crate::http::Web;
 use crate::http::admin::accounts::ByPrefix;
-use crate::http::html::render;
+use crate::http::pages::html::render;
 use crate::http::pages::repositories::{Listing, listing};
+use crate::http::pages::words;
 use crate::http::pages::{Frame, Paging, Search};
-use crate::http::reply::Reply;
-use crate::http::route::{Accepts, RateClass, Route};
-use crate::http::{Web, words};
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::platform::audit::Action;
+use crate::platform::config::RegistrationMode;
 use crate::policy::{Permit, can};
-use crate::registry::{AttachmentKind, TaggedImage};
+use crate::services::hold::RepositoryRecord;
+use crate::services::registry::{AttachmentKind, TaggedImage};
 use crate::types::Page;
 
 pub fn routes() -> Vec<Route> {

@@ -5,17 +5,18 @@ use std::time::Duration;
 use askama::Template;
 use axum::extract::State;
 
-use crate::audit::{Action, Visit};
-use crate::evidence::{DeletionRequest, Incident, IncidentStatus, Latest, Stream};
-use crate::http::extract::Path;
-use crate::http::html::render;
+use crate::http::Web;
+use crate::http::pages::html::render;
+use crate::http::pages::words;
 use crate::http::pages::{Form, Frame, Paging, ShownOnce};
-use crate::http::reply::Reply;
-use crate::http::route::Route;
-use crate::http::{Web, words};
-use crate::oversight::{Audience, Reach};
+use crate::http::pipeline::extract::Path;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::Route;
+use crate::platform::audit::{Action, Visit};
 use crate::policy::{DataClass, Permit, ReleaseState, can};
-use crate::sharing::{
+use crate::services::evidence::{DeletionRequest, Incident, IncidentStatus, Latest, Stream};
+use crate::services::reports::{Audience, Reach};
+use crate::services::sharing::{
     Escrow, GrantState, NewLink, NewSharingGrant, SharingGrant, VerifiedContact, ViewerLink,
 };
 use crate::types::{Cursor, LinkId, Page, PageRequest, SharingGrantId, Text};

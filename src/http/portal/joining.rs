@@ -5,15 +5,15 @@ use askama::Template;
 use axum::extract::State;
 use serde::Deserialize;
 
-use crate::audit::Action;
 use crate::http::Web;
-use crate::http::extract::InBrowser;
-use crate::http::html::render;
+use crate::http::pages::html::render;
 use crate::http::pages::{Form, Frame, sign_in};
-use crate::http::reply::Reply;
-use crate::http::route::{Accepts, RateClass, Route};
+use crate::http::pipeline::extract::InBrowser;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::{Accepts, RateClass, Route};
 use crate::http::v1::joining::MailedToken;
-use crate::identity::{Acceptance, Registration};
+use crate::platform::audit::Action;
+use crate::services::identity::{Acceptance, Registration};
 
 pub fn routes() -> Vec<Route> {
     let pages = [

@@ -19,8 +19,8 @@ use axum::response::Redirect;
 pub use self::safety::RECORDER;
 pub use self::shared::SHARED;
 use super::pages;
-use super::route::{Accepts, Route};
-use crate::audit::Action;
+use super::pipeline::route::{Accepts, Route};
+use crate::platform::audit::Action;
 
 pub fn routes() -> Vec<Route> {
     let home = vec![

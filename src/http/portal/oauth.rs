@@ -8,20 +8,20 @@ use axum::response::{IntoResponse, Redirect};
 use serde::Deserialize;
 use url::Url;
 
-use crate::atproto::oauth::CALLBACK_PATH;
-use crate::audit::Action;
 use crate::error::{Code, Error, Result};
 use crate::http::Web;
-use crate::http::cookies::Cookie;
-use crate::http::dialect::set_body;
-use crate::http::extract::{InBrowser, parse_pairs};
-use crate::http::html::render;
+use crate::http::pages::html::render;
 use crate::http::pages::{Form, Frame, sign_in};
-use crate::http::reply::Reply;
-use crate::http::route::{Accepts, RateClass, Route};
-use crate::identity::Arrival;
-use crate::pds::{Return, Traveller};
+use crate::http::pipeline::cookies::Cookie;
+use crate::http::pipeline::dialect::set_body;
+use crate::http::pipeline::extract::{InBrowser, parse_pairs};
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
+use crate::protocol::atproto::oauth::CALLBACK_PATH;
+use crate::services::identity::Arrival;
+use crate::services::pds_client::{Return, Traveller};
 use crate::types::AtIdentifier;
 
 pub fn routes() -> Vec<Route> {

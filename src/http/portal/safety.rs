@@ -5,15 +5,16 @@ use axum::extract::State;
 use serde::Deserialize;
 
 use super::escalation::PlanForm;
-use crate::audit::Action;
-use crate::http::extract::Path;
-use crate::http::html::render;
+use crate::http::Web;
+use crate::http::pages::html::render;
+use crate::http::pages::words;
 use crate::http::pages::{Form, Frame};
-use crate::http::reply::Reply;
-use crate::http::route::{Accepts, Route};
-use crate::http::{Web, words};
+use crate::http::pipeline::extract::Path;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::{Accepts, Route};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
-use crate::sharing::{
+use crate::services::sharing::{
     EscalationDefault, EscalationState, NewDefault, NewPlan, Release, RunningTimer, Steering,
     Trigger, VerifiedContact,
 };

@@ -3,15 +3,16 @@
 use askama::Template;
 use axum::extract::State;
 
-use crate::audit::Action;
-use crate::evidence::{IncidentStatus, Latest, Stream};
-use crate::http::html::render;
+use crate::http::Web;
+use crate::http::pages::html::render;
+use crate::http::pages::words;
 use crate::http::pages::{Frame, Paging};
-use crate::http::reply::Reply;
-use crate::http::route::Route;
-use crate::http::{Web, words};
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::Route;
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
-use crate::sharing::{SharedIncident, Trigger};
+use crate::services::evidence::{IncidentStatus, Latest, Stream};
+use crate::services::sharing::{SharedIncident, Trigger};
 use crate::types::Page;
 
 /// Under this, an account is judged as a contact, and never as the owner.

@@ -3,16 +3,16 @@
 use askama::Template;
 use axum::extract::State;
 
-use crate::audit::Action;
 use crate::http::Web;
-use crate::http::extract::Path;
-use crate::http::html::render;
+use crate::http::pages::html::render;
 use crate::http::pages::tokens::{TokenForm, show};
 use crate::http::pages::{Form, Frame, Paging};
-use crate::http::reply::Reply;
-use crate::http::route::Route;
-use crate::identity::Token;
+use crate::http::pipeline::extract::Path;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::Route;
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
+use crate::services::identity::Token;
 use crate::types::{Page, TokenId};
 
 type Own = Permit<can::ManageCredentials>;

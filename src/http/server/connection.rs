@@ -23,11 +23,11 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use super::exchange::{Metered, exchange};
-use super::seats::Seat;
+use super::slots::Seat;
 use super::tls;
-use crate::config::{Live, Tls};
 use crate::http::Web;
-use crate::http::client::Peer;
+use crate::http::pipeline::peer::Peer;
+use crate::platform::config::{Live, Tls};
 
 const MAX_HEADER_SIZE: u32 = 64 * 1024;
 const MAX_STREAMS: u32 = 100;

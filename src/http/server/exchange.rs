@@ -12,9 +12,10 @@ use axum::http::{Request, Response};
 use bytes::Bytes;
 use hyper::body::{Frame, Incoming, SizeHint};
 
-use super::seats::Presence;
-use crate::http::client::Peer;
-use crate::http::{Web, edge};
+use super::slots::Presence;
+use crate::http::Web;
+use crate::http::pipeline::edge;
+use crate::http::pipeline::peer::Peer;
 
 /// A body that trickles in less than this is not getting anywhere.
 const STRIDE: usize = 4096;

@@ -2,7 +2,7 @@
 
 mod connection;
 mod exchange;
-mod seats;
+mod slots;
 mod tls;
 
 use std::sync::Arc;
@@ -15,11 +15,11 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::connection::Connection;
-use self::seats::Seats;
+use self::slots::Seats;
 use super::Web;
 use crate::app::App;
-use crate::config::Settings;
 use crate::error::{During, Result};
+use crate::platform::config::Settings;
 use crate::policy::Listener;
 
 const PRUNE_INTERVAL: Duration = Duration::from_secs(60);

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use tokio_rustls::rustls::pki_types::{CertificateDer, UnixTime};
 
-use crate::clock::SharedClock;
-use crate::config::{Live, Tls};
+use crate::platform::clock::SharedClock;
+use crate::platform::config::{Live, Tls};
 
 const LOOK: Duration = Duration::from_secs(1);
 /// For its expiry. It is also checked whenever the authorities or the revocation lists change.

@@ -4,15 +4,15 @@ use axum::extract::State;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::audit::Action;
 use crate::http::Web;
-use crate::http::body::JsonBody;
-use crate::http::extract::{Path, Query};
-use crate::http::guard::Caller;
-use crate::http::reply::{Reply, created, named, no_content, ok, page};
-use crate::http::route::{Accepts, RateClass, Route};
-use crate::identity::{Account, MintedToken, NewToken, PasswordChange, Session, Token};
+use crate::http::pipeline::body::JsonBody;
+use crate::http::pipeline::extract::{Path, Query};
+use crate::http::pipeline::guard::Caller;
+use crate::http::pipeline::reply::{Reply, created, named, no_content, ok, page};
+use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, Trust, can};
+use crate::services::identity::{Account, MintedToken, NewToken, PasswordChange, Session, Token};
 use crate::types::{PageRequest, SessionId, TokenId};
 
 type Own = Permit<can::ManageCredentials>;

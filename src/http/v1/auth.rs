@@ -6,18 +6,19 @@ use secrecy::ExposeSecret;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::audit::Action;
-use crate::http::body::{JsonBody, NoFields};
-use crate::http::cookies::{Cookie, Jar};
-use crate::http::extract::Bearer;
-use crate::http::guard::Caller;
-use crate::http::reply::{Reply, created, named, ok};
-use crate::http::route::{Accepts, RateClass, Route};
-use crate::http::{Web, client, csrf};
-use crate::identity::{
+use crate::http::Web;
+use crate::http::pipeline::body::{JsonBody, NoFields};
+use crate::http::pipeline::cookies::{Cookie, Jar};
+use crate::http::pipeline::extract::Bearer;
+use crate::http::pipeline::guard::Caller;
+use crate::http::pipeline::reply::{Reply, created, named, ok};
+use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::http::pipeline::{csrf, peer};
+use crate::platform::audit::Action;
+use crate::policy::{Permit, can};
+use crate::services::identity::{
     Account, Assertion, Login, OpenedSession, RelyingParty, SignedIn, TypedPassword,
 };
-use crate::policy::{Permit, can};
 use crate::types::JsonObject;
 
 type Own = Permit<can::UseSession>;
@@ -92,7 +93,7 @@ async fn web_login(
     login: crate::error::Result<JsonBody<Login>>,
 ) -> Reply {
     csrf::check_json(&headers)?;
-    let arrival = client::arrival(jar.carrier(), &headers, caller.address);
+    let arrival = peer::arrival(jar.carrier(), &headers, caller.address);
     let SignedIn { token, session } =
         web.identity.sign_in(login?.0, caller.address, arrival).await?;
     let mut response = created(session)?;

@@ -7,17 +7,17 @@ use axum::response::IntoResponse;
 use serde_json::json;
 use utoipa::ToSchema;
 
-use crate::audit::Action;
 use crate::error::{Code, Error, Result};
-use crate::evidence::{Chunk, ChunkFacts, Reconciliation, StagedChunk};
 use crate::http::Web;
-use crate::http::body::JsonBody;
-use crate::http::dialect::set_body;
-use crate::http::extract::{Query, parse_pairs};
-use crate::http::multipart::Multipart;
-use crate::http::reply::{Reply, created, named, ok, page};
-use crate::http::route::{Accepts, RateClass, Route};
+use crate::http::pipeline::body::JsonBody;
+use crate::http::pipeline::dialect::set_body;
+use crate::http::pipeline::extract::{Query, parse_pairs};
+use crate::http::pipeline::multipart::Multipart;
+use crate::http::pipeline::reply::{Reply, created, named, ok, page};
+use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
+use crate::services::evidence::{Chunk, ChunkFacts, Reconciliation, StagedChunk};
 use crate::types::PageRequest;
 
 /// More than there are, so that an unknown one is named.

@@ -2,14 +2,14 @@
 
 use axum::extract::State;
 
-use crate::audit::Action;
 use crate::http::Web;
-use crate::http::body::{JsonBody, NoFields};
-use crate::http::extract::{Path, Query};
-use crate::http::reply::{Reply, created, named, ok, page};
-use crate::http::route::{Accepts, Route};
+use crate::http::pipeline::body::{JsonBody, NoFields};
+use crate::http::pipeline::extract::{Path, Query};
+use crate::http::pipeline::reply::{Reply, created, named, ok, page};
+use crate::http::pipeline::route::{Accepts, Route};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
-use crate::sharing::{
+use crate::services::sharing::{
     Invitation, KeyChange, KeyKind, KeyState, NewPublicKey, PublicKey, Relationship, Transition,
 };
 use crate::types::{PageRequest, PublicKeyId, RelationshipId};

@@ -6,16 +6,16 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use utoipa::ToSchema;
 
-use crate::audit::Action;
 use crate::error::{Code, Error, Result};
 use crate::http::Web;
-use crate::http::body::{JsonBody, Whole};
-use crate::http::extract::parse_pairs;
-use crate::http::guard::Caller;
-use crate::http::reply::{Reply, named, ok};
-use crate::http::route::{Accepts, RateClass, Route};
-use crate::identity::{DeviceCodes, DeviceGrant};
+use crate::http::pipeline::body::{JsonBody, Whole};
+use crate::http::pipeline::extract::parse_pairs;
+use crate::http::pipeline::guard::Caller;
+use crate::http::pipeline::reply::{Reply, named, ok};
+use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
+use crate::services::identity::{DeviceCodes, DeviceGrant};
 use crate::types::{Invalid, Label, json};
 
 pub const CODE: &str = "/v1/auth/device/code";

@@ -6,16 +6,16 @@ use serde::Deserialize;
 use serde_json::json;
 use utoipa::ToSchema;
 
-use crate::audit::Action;
 use crate::error::Error;
 use crate::http::Web;
-use crate::http::body::{JsonBody, NoFields};
-use crate::http::extract::Path;
-use crate::http::reply::{Reply, accepted, named, no_content, ok};
-use crate::http::route::{Accepts, RateClass, Route};
-use crate::identity::AlertAddress;
+use crate::http::pipeline::body::{JsonBody, NoFields};
+use crate::http::pipeline::extract::Path;
+use crate::http::pipeline::reply::{Reply, accepted, named, no_content, ok};
+use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
-use crate::sharing::{Escalation, EscalationDefault, NewDefault, NewPlan};
+use crate::services::identity::AlertAddress;
+use crate::services::sharing::{Escalation, EscalationDefault, NewDefault, NewPlan};
 use crate::types::{Email, IncidentMode};
 
 type Steer = Permit<can::SteerEscalation>;

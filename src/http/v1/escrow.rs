@@ -2,13 +2,13 @@
 
 use axum::extract::State;
 
-use crate::audit::Action;
 use crate::http::Web;
-use crate::http::body::{JsonBody, NoFields};
-use crate::http::reply::{Reply, named, no_content, ok};
-use crate::http::route::Route;
+use crate::http::pipeline::body::{JsonBody, NoFields};
+use crate::http::pipeline::reply::{Reply, named, no_content, ok};
+use crate::http::pipeline::route::Route;
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
-use crate::sharing::{Escrow, NewEscrow};
+use crate::services::sharing::{Escrow, NewEscrow};
 
 type Share = Permit<can::ShareIncident>;
 

@@ -2,17 +2,17 @@
 
 use axum::extract::State;
 
-use crate::audit::Action;
-use crate::hold::{
+use crate::http::Web;
+use crate::http::pipeline::body::JsonBody;
+use crate::http::pipeline::extract::{Path, Query};
+use crate::http::pipeline::reply::{Reply, created, named, no_content, ok, page};
+use crate::http::pipeline::route::Route;
+use crate::platform::audit::Action;
+use crate::policy::{Permit, can};
+use crate::services::hold::{
     BarredRecord, CrewRecord, HoldChange, HoldSettings, NamespaceUsage, NewBar, NewCrew,
     QuotaChange,
 };
-use crate::http::Web;
-use crate::http::body::JsonBody;
-use crate::http::extract::{Path, Query};
-use crate::http::reply::{Reply, created, named, no_content, ok, page};
-use crate::http::route::Route;
-use crate::policy::{Permit, can};
 use crate::types::{BarredId, CrewId, NamespaceName, PageRequest};
 
 type Manage = Permit<can::ManageHold>;

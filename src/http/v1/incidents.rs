@@ -4,16 +4,16 @@ use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::audit::{Action, Visit};
-use crate::evidence::{
+use crate::http::Web;
+use crate::http::pipeline::body::{JsonBody, NoFields};
+use crate::http::pipeline::extract::Query;
+use crate::http::pipeline::reply::{Reply, accepted, created, named, ok, page};
+use crate::http::pipeline::route::{Accepts, Route};
+use crate::platform::audit::{Action, Visit};
+use crate::policy::{Permit, can};
+use crate::services::evidence::{
     Checkin, Deletion, DeletionRequest, Incident, NewCheckin, NewIncident, NewStream, Stream,
 };
-use crate::http::Web;
-use crate::http::body::{JsonBody, NoFields};
-use crate::http::extract::Query;
-use crate::http::reply::{Reply, accepted, created, named, ok, page};
-use crate::http::route::{Accepts, Route};
-use crate::policy::{Permit, can};
 use crate::types::{Cursor, IncidentId, Label, PageRequest, Text};
 
 type Add = Permit<can::AddEvidence>;

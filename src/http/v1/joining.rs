@@ -5,14 +5,14 @@ use secrecy::SecretString;
 use serde::Deserialize;
 use utoipa::ToSchema;
 
-use crate::audit::Action;
 use crate::error::Result;
 use crate::http::Web;
-use crate::http::body::JsonBody;
-use crate::http::extract::Bearer;
-use crate::http::reply::{Reply, accepted, created, named, ok};
-use crate::http::route::{Accepts, RateClass, Route};
-use crate::identity::{Acceptance, Account, Registration, SignedIn};
+use crate::http::pipeline::body::JsonBody;
+use crate::http::pipeline::extract::Bearer;
+use crate::http::pipeline::reply::{Reply, accepted, created, named, ok};
+use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::platform::audit::Action;
+use crate::services::identity::{Acceptance, Account, Registration, SignedIn};
 
 pub fn routes() -> Vec<Route> {
     let routes = [

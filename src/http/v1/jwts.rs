@@ -4,14 +4,15 @@ use axum::extract::State;
 use axum::http::HeaderMap;
 use secrecy::ExposeSecret;
 
-use crate::audit::Action;
-use crate::http::body::JsonBody;
-use crate::http::cookies::{Cookie, Jar};
-use crate::http::reply::{Reply, created, ok};
-use crate::http::route::{Accepts, Route};
-use crate::http::{Web, csrf};
-use crate::identity::{IssuedJwt, NewJwt, Refresh};
+use crate::http::Web;
+use crate::http::pipeline::body::JsonBody;
+use crate::http::pipeline::cookies::{Cookie, Jar};
+use crate::http::pipeline::csrf;
+use crate::http::pipeline::reply::{Reply, created, ok};
+use crate::http::pipeline::route::{Accepts, Route};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
+use crate::services::identity::{IssuedJwt, NewJwt, Refresh};
 
 pub fn routes() -> Vec<Route> {
     vec![

@@ -16,8 +16,9 @@ pub mod second_factor;
 mod sharing;
 pub mod trusted_contact;
 
-use super::route::{Accepts, Route};
-use super::{downloads, openapi};
+use super::downloads;
+use super::pipeline::openapi;
+use super::pipeline::route::{Accepts, Route};
 
 pub fn routes() -> Vec<Route> {
     let downloads = downloads::routes("/v1/incidents/{incident_id}", "download");

@@ -4,19 +4,19 @@ use axum::extract::State;
 use serde::Deserialize;
 use utoipa::IntoParams;
 
-use crate::audit::Action;
-use crate::hold::{
+use crate::http::Web;
+use crate::http::pipeline::body::JsonBody;
+use crate::http::pipeline::extract::{Path, Query};
+use crate::http::pipeline::reply::{Reply, created, named, no_content, ok, page};
+use crate::http::pipeline::route::{Accepts, Route};
+use crate::platform::audit::Action;
+use crate::policy::{Permit, can};
+use crate::services::hold::{
     GrantRecord, NamespaceUsage, NewGrant, NewRepository, RepositoryChange, RepositoryRecord,
     Selection,
 };
-use crate::http::Web;
-use crate::http::body::JsonBody;
-use crate::http::extract::{Path, Query};
-use crate::http::reply::{Reply, created, named, no_content, ok, page};
-use crate::http::route::{Accepts, Route};
-use crate::oversight::Reach;
-use crate::policy::{Permit, can};
-use crate::registry::{CollectRepository, Collected, TaggedImage};
+use crate::services::registry::{CollectRepository, Collected, TaggedImage};
+use crate::services::reports::Reach;
 use crate::types::{GrantId, PageRequest, RepositoryName};
 
 /// Asked for first on every route, so that a session behind a gate hears that, whatever it names.

@@ -5,16 +5,16 @@ use secrecy::SecretString;
 use serde::Deserialize;
 use utoipa::ToSchema;
 
-use crate::audit::Action;
 use crate::http::Web;
-use crate::http::body::{JsonBody, NoFields};
-use crate::http::extract::Path;
-use crate::http::reply::{Reply, accepted, created, named, no_content, ok};
-use crate::http::route::{RateClass, Route};
-use crate::identity::{
+use crate::http::pipeline::body::{JsonBody, NoFields};
+use crate::http::pipeline::extract::Path;
+use crate::http::pipeline::reply::{Reply, accepted, created, named, no_content, ok};
+use crate::http::pipeline::route::{RateClass, Route};
+use crate::platform::audit::Action;
+use crate::policy::{Permit, can};
+use crate::services::identity::{
     Account, Assertion, Enrolment, Factor, Factors, NewPasskey, RecoveryCodes, RelyingParty,
 };
-use crate::policy::{Permit, can};
 use crate::types::{Email, JsonObject, Timestamp};
 
 type Own = Permit<can::UseSession>;

@@ -3,17 +3,17 @@
 use axum::Extension;
 use axum::extract::State;
 
-use crate::audit::Action;
 use crate::error::Error;
 use crate::http::Web;
-use crate::http::body::{JsonBody, NoFields};
-use crate::http::client::Client;
-use crate::http::extract::{Path, Query};
-use crate::http::reply::{Reply, created, named, ok, page};
-use crate::http::route::{Accepts, Route};
-use crate::oversight::Reach;
+use crate::http::pipeline::body::{JsonBody, NoFields};
+use crate::http::pipeline::extract::{Path, Query};
+use crate::http::pipeline::peer::Client;
+use crate::http::pipeline::reply::{Reply, created, named, ok, page};
+use crate::http::pipeline::route::{Accepts, Route};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
-use crate::sharing::{
+use crate::services::reports::Reach;
+use crate::services::sharing::{
     MintedLink, NewLink, NewSharingGrant, NewWrappedKey, SharingGrant, ViewerLink, WrappedKey,
 };
 use crate::types::{LinkId, PageRequest, SharingGrantId, WrappedKeyId};

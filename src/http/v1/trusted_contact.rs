@@ -4,15 +4,15 @@ use axum::extract::State;
 
 use super::incidents::{WithStreams, checkins_route};
 use super::sharing::wrapped_key_route;
-use crate::audit::Action;
 use crate::error::{Code, Result};
-use crate::http::dialect::Failure;
-use crate::http::extract::Query;
-use crate::http::reply::{Reply, ok, page};
-use crate::http::route::{Accepts, Route};
+use crate::http::pipeline::dialect::Failure;
+use crate::http::pipeline::extract::Query;
+use crate::http::pipeline::reply::{Reply, ok, page};
+use crate::http::pipeline::route::{Accepts, Route};
 use crate::http::{Web, downloads};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
-use crate::sharing::{SharedIncident, WrappedKey};
+use crate::services::sharing::{SharedIncident, WrappedKey};
 use crate::types::{Page, PageRequest};
 
 /// Under this, a caller is judged as a contact, and never as the owner.

@@ -8,13 +8,14 @@ use axum::http::Uri;
 use axum::response::{IntoResponse, Response};
 
 use self::page::ViewerPage;
-use super::reply::{Reply, ok};
-use super::route::{Accepts, RateClass, Route};
-use super::{Web, assets, downloads, html};
-use crate::audit::Action;
+use super::pages::{assets, html};
+use super::pipeline::reply::{Reply, ok};
+use super::pipeline::route::{Accepts, RateClass, Route};
+use super::{Web, downloads};
 use crate::error::Code;
-use crate::evidence::Summary;
+use crate::platform::audit::Action;
 use crate::policy::{Ability, Permit, can};
+use crate::services::evidence::Summary;
 
 pub fn routes() -> Vec<Route> {
     let own = [

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use askama::Template;
 
-use crate::evidence::{Checkin, IncidentStatus, Stream, StreamStatus, Summary};
-use crate::http::words;
+use crate::http::pages::words;
+use crate::services::evidence::{Checkin, IncidentStatus, Stream, StreamStatus, Summary};
 use crate::types::{MediaType, Timestamp};
 
 /// A recorder sends something every few seconds, so this much silence is worth pointing out.

@@ -7,16 +7,18 @@ use serde::Deserialize;
 use serde_json::json;
 use utoipa::IntoParams;
 
-use crate::atproto::Link;
-use crate::audit::Action;
 use crate::error::{Error, Result};
-use crate::http::body::{JsonBody, Streamed};
-use crate::http::extract::Query;
-use crate::http::reply::{Reply, ok};
-use crate::http::route::{Accepts, BodyKind, RateClass, Route};
+use crate::http::pipeline::body::{JsonBody, Streamed};
+use crate::http::pipeline::extract::Query;
+use crate::http::pipeline::reply::{Reply, ok};
+use crate::http::pipeline::route::{Accepts, BodyKind, RateClass, Route};
 use crate::http::{Web, oci};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
-use crate::registry::{Completion, Deposited, Discard, Initiation, Part, PartPlace, UploadName};
+use crate::protocol::atproto::Link;
+use crate::services::registry::{
+    Completion, Deposited, Discard, Initiation, Part, PartPlace, UploadName,
+};
 use crate::types::Digest;
 
 type Deposit = Permit<can::Deposit>;

@@ -6,14 +6,14 @@ use axum::http::request::Parts;
 use axum::response::IntoResponse;
 use serde_json::Value;
 
-use crate::atproto::describe_hold;
-use crate::atproto::oauth::METADATA_PATH;
 use crate::error::{Error, Result};
 use crate::http::Web;
-use crate::http::extract::path_text;
-use crate::http::reply::{Reply, ok};
-use crate::http::route::Route;
-use crate::roster::Head;
+use crate::http::pipeline::extract::path_text;
+use crate::http::pipeline::reply::{Reply, ok};
+use crate::http::pipeline::route::Route;
+use crate::protocol::atproto::describe_hold;
+use crate::protocol::atproto::oauth::METADATA_PATH;
+use crate::services::hold_repo::Head;
 
 macro_rules! lexicons {
     ($($nsid:literal,)*) => {

@@ -7,7 +7,7 @@ mod stream;
 mod sync;
 
 pub use self::stream::Subscribers;
-use super::route::Route;
+use super::pipeline::route::Route;
 use crate::error::Code;
 
 pub fn routes() -> Vec<Route> {

@@ -6,17 +6,17 @@ use serde_json::json;
 use utoipa::{IntoParams, ToSchema};
 
 use super::documents::describe;
-use crate::atproto::{Link, Nsid, RecordKey};
-use crate::audit::Action;
 use crate::error::{Code, Error};
-use crate::hold::{Committed, DeleteRecord, PutRecord};
 use crate::http::Web;
-use crate::http::body::JsonBody;
-use crate::http::extract::Query;
-use crate::http::reply::{Reply, ok};
-use crate::http::route::{Accepts, RateClass, Route};
+use crate::http::pipeline::body::JsonBody;
+use crate::http::pipeline::extract::Query;
+use crate::http::pipeline::reply::{Reply, ok};
+use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
-use crate::roster::{Listing, Record};
+use crate::protocol::atproto::{Link, Nsid, RecordKey};
+use crate::services::hold::{Committed, DeleteRecord, PutRecord};
+use crate::services::hold_repo::{Listing, Record};
 use crate::types::AtIdentifier;
 
 type Manage = Permit<can::ManageHold>;

@@ -14,11 +14,11 @@ use utoipa::IntoParams;
 
 use crate::error::{Code, Error, Result};
 use crate::http::Web;
-use crate::http::extract::Query;
-use crate::http::guard::Caller;
-use crate::http::reply::Reply;
-use crate::http::route::{RateClass, Route};
-use crate::roster::Subscription;
+use crate::http::pipeline::extract::Query;
+use crate::http::pipeline::guard::Caller;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::{RateClass, Route};
+use crate::services::hold_repo::Subscription;
 
 const MAX_SUBSCRIBERS: usize = 1000;
 const MAX_PER_ADDRESS: usize = 20;

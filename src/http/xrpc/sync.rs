@@ -8,12 +8,12 @@ use serde::Deserialize;
 use serde_json::json;
 use utoipa::IntoParams;
 
-use crate::atproto::repo::car;
-use crate::atproto::{Nsid, RecordKey};
 use crate::http::Web;
-use crate::http::extract::Query;
-use crate::http::reply::{Reply, ok};
-use crate::http::route::{RateClass, Route};
+use crate::http::pipeline::extract::Query;
+use crate::http::pipeline::reply::{Reply, ok};
+use crate::http::pipeline::route::{RateClass, Route};
+use crate::protocol::atproto::repo::car;
+use crate::protocol::atproto::{Nsid, RecordKey};
 use crate::types::AtIdentifier;
 
 pub fn routes() -> Vec<Route> {

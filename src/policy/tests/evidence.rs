@@ -3,9 +3,9 @@
 use proptest::prelude::*;
 use proptest::sample::select;
 
-use super::super::incident::Share;
 use super::matrix::{name_of, table};
 use super::*;
+use crate::policy::incident::Share;
 use crate::types::{Flag, IncidentId, LinkId, SharingGrantId, StreamId};
 
 type Decide = fn(&Actor, &IncidentFacts, Timestamp) -> Decision;

@@ -139,10 +139,10 @@ fn repository(
 #[test]
 fn the_manual_names_every_rule() {
     let manual = [
-        include_str!("../../../docs/access.md"),
-        include_str!("../../../docs/sharing.md"),
-        include_str!("../../../docs/gate.md"),
-        include_str!("../../../docs/break-glass.md"),
+        include_str!("../../../docs/registry/access.md"),
+        include_str!("../../../docs/safety/sharing.md"),
+        include_str!("../../../docs/gate/rules.md"),
+        include_str!("../../../docs/safety/break-glass.md"),
     ]
     .concat();
     for rule in Rule::ALL {

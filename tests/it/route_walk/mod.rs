@@ -394,14 +394,14 @@ async fn each_listener_documents_its_own_routes_and_no_others() {
 #[test]
 fn the_manual_lists_every_route() {
     let manual = [
-        include_str!("../../../docs/api.md"),
-        include_str!("../../../docs/registry.md"),
-        include_str!("../../../docs/evidence-api.md"),
-        include_str!("../../../docs/escalation.md"),
-        include_str!("../../../docs/break-glass.md"),
-        include_str!("../../../docs/xrpc.md"),
-        include_str!("../../../docs/gate.md"),
-        include_str!("../../../docs/gate-api.md"),
+        include_str!("../../../docs/operating/api.md"),
+        include_str!("../../../docs/registry/api.md"),
+        include_str!("../../../docs/safety/api.md"),
+        include_str!("../../../docs/safety/escalation.md"),
+        include_str!("../../../docs/safety/break-glass.md"),
+        include_str!("../../../docs/registry/xrpc.md"),
+        include_str!("../../../docs/gate/rules.md"),
+        include_str!("../../../docs/gate/api.md"),
     ]
     .concat();
     for route in routes().into_iter().filter(|it| {

@@ -1,0 +1,147 @@
+//! `purser backup`, `restore`, `move`, `fsck` and `keys`
+
+use std::path::{Path, PathBuf};
+
+use bytesize::ByteSize;
+use clap::{Args, Subcommand};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde_json::json;
+
+use super::Host;
+use crate::cli::terminal::{note, say, to_json};
+use crate::error::{Error, Result};
+use crate::platform::clock::SystemClock;
+use crate::platform::config::{Settings, Source};
+use crate::policy::{Actor, Server, authorize};
+use crate::services::maintenance::{self, Checked, Copied, Depth, Witness};
+use crate::types::counted;
+
+#[derive(Args)]
+pub struct Fsck {
+    /// Only see that each blob is there and long enough, without reading it
+    #[arg(long)]
+    quick: bool,
+    /// Print one JSON object a line: each problem, and then the totals
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+pub enum Keys {
+    /// Encrypt the store's secrets with a new key. Servers can go on running
+    Rotate,
+}
+
+pub async fn back_up(host: &Host, folder: &Path) -> Result<()> {
+    let copied = host.upkeep.back_up(&host.permit(Server)?, folder, &Progress::new(false)?).await?;
+    conclude(&copied, format!("backed up {copied} to {}", folder.display()))
+}
+
+pub async fn restore(source: Source, backup: &Path) -> Result<()> {
+    let (settings, clock) = (Settings::read(source)?, SystemClock::shared());
+    let permit = authorize(&Actor::Host, Server, clock.now())?;
+    let copied =
+        maintenance::restore(&permit, backup, settings, clock, &Progress::new(false)?).await?;
+    note(
+        "whatever was revoked or deleted since the backup is back; do that again before you serve",
+    );
+    conclude(&copied, format!("restored {copied}"))
+}
+
+pub async fn move_from(source: Source, from: PathBuf) -> Result<()> {
+    // The environment describes where it is going.
+    let old = match from.is_file() {
+        true => {
+            let mut source = Source::default();
+            source.file(&from).and_then(|()| Settings::read(source))?
+        }
+        false => Settings::of_folder(&from)?,
+    };
+    let (settings, clock) = (Settings::read(source)?, SystemClock::shared());
+    let permit = authorize(&Actor::Host, Server, clock.now())?;
+    let copied =
+        maintenance::move_from(&permit, &old, settings, clock, &Progress::new(false)?).await?;
+    conclude(
+        &copied,
+        format!(
+            "copied {copied}; the old installation still has it all, so remove that once you are content"
+        ),
+    )
+}
+
+fn conclude(copied: &Copied, summary: String) -> Result<()> {
+    say(summary)?;
+    match copied.problems {
+        0 => Ok(()),
+        count => Err(Error::setup(format!("everything is whole but the {count} named above"))),
+    }
+}
+
+impl Fsck {
+    pub async fn run(self, host: &Host) -> Result<()> {
+        let depth = if self.quick { Depth::Lengths } else { Depth::Hashes };
+        let checked =
+            host.upkeep.check(&host.permit(Server)?, depth, &Progress::new(self.json)?).await?;
+        let Checked { blobs, bytes, manifests, problems, strays } = checked;
+        if strays > 0 {
+            note(format!(
+                "files that no row knows: {strays}. A crash can leave some, and they do no harm"
+            ));
+        }
+        let (bytes, verdict) =
+            (ByteSize(bytes).display().si(), if problems == 0 { ": no problems" } else { "" });
+        match self.json {
+            true => say(to_json(&checked)?)?,
+            false => {
+                let (blobs, manifests) = (counted(blobs, "blob"), counted(manifests, "manifest"));
+                say(format!("checked {blobs} ({bytes}) and {manifests}{verdict}"))?
+            }
+        }
+        match problems {
+            0 => Ok(()),
+            count => Err(Error::setup(format!(
+                "problems found: {count}; nothing was changed. A blob is mended by copying it from a backup"
+            ))),
+        }
+    }
+}
+
+impl Keys {
+    pub async fn run(self, host: &Host) -> Result<()> {
+        let Self::Rotate = self;
+        let (name, secrets) = host.upkeep.rotate_encryption_key(&host.permit(Server)?).await?;
+        let place = host.base.keys.vault.describe(&format!("keys/{name}"));
+        say(format!("encrypted {} with {place}", counted(secrets.resealed, "secret")))?;
+        match secrets.unreadable.first() {
+            None => say("a server drops the old key within two hours; take a new backup"),
+            Some(table) => Err(Error::setup(format!(
+                "a secret in {table} does not decrypt, so the old key stays"
+            ))),
+        }
+    }
+}
+
+struct Progress {
+    bar: ProgressBar,
+    as_json: bool,
+}
+
+impl Progress {
+    fn new(as_json: bool) -> Result<Self> {
+        let style = ProgressStyle::with_template("{decimal_bytes}, {decimal_bytes_per_sec}");
+        let bar = ProgressBar::no_length().with_style(style.map_err(Error::internal)?);
+        Ok(Self { bar: bar.with_finish(ProgressFinish::AndClear), as_json })
+    }
+}
+
+impl Witness for Progress {
+    fn advanced(&self, bytes: u64) {
+        self.bar.inc(bytes);
+    }
+
+    fn found(&self, problem: &str) {
+        self.bar
+            .suspend(|| if self.as_json { say(json!({"problem": problem})) } else { say(problem) })
+            .ok();
+    }
+}

@@ -1,0 +1,97 @@
+//! The files that pages use, compiled in.
+
+use std::sync::LazyLock;
+
+use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
+use serde_json::json;
+
+use super::html::POLICY;
+use crate::http::pipeline::route::Route;
+use crate::http::portal::RECORDER;
+use crate::types::{Algorithm, Hasher};
+
+type Asset = (&'static str, &'static [u8]);
+
+macro_rules! assets {
+    ($($name:literal),* $(,)?) => { &[$(($name, include_bytes!(concat!("../../../static/", $name)))),*] };
+}
+
+const EVERYWHERE: &[Asset] =
+    assets!["purser.css", "icon.svg", "bytes.js", "pages.js", "passkeys.js"];
+
+const FOR_EVIDENCE: &[Asset] = assets![
+    "evidence.js",
+    "viewer.js",
+    "shared/api.js",
+    "shared/dom.js",
+    "shared/refresh.js",
+    "shared/storage.js",
+    "crypto/backup.js",
+    "crypto/envelope.js",
+    "crypto/wrapping.js",
+    "keys/contacts.js",
+    "keys/device.js",
+    "keys/keyring.js",
+    "keys/own_key.js",
+    "keys/sharing.js",
+    "player/chunks.js",
+    "player/containers.js",
+    "player/feeder.js",
+    "player/player.js",
+    "recorder/app.webmanifest",
+    "recorder/capture.js",
+    "recorder/icon.png",
+    "recorder/page.js",
+    "recorder/queue.js",
+    "recorder/readiness.js",
+    "recorder/recording.js",
+    "recorder/session.js",
+    "recorder/timers.js",
+    "recorder/uploader.js",
+];
+
+pub fn private_routes() -> Vec<Route> {
+    EVERYWHERE.iter().map(|asset| route("/admin/static", asset)).collect()
+}
+
+pub fn public_routes() -> Vec<Route> {
+    let files = EVERYWHERE.iter().chain(FOR_EVIDENCE).map(|asset| route("/static", asset));
+    let worker = Route::get("/static/recorder/worker.js", async || {
+        let headers = [(CONTENT_TYPE, media_type(".js")), (CONTENT_SECURITY_POLICY, POLICY)];
+        (headers, [("service-worker-allowed", RECORDER)], WORKER.as_str())
+    });
+    files
+        .chain([worker.open_to_all("What keeps the recorder for when there is no network")])
+        .collect()
+}
+
+fn route(folder: &str, &(name, content): &Asset) -> Route {
+    Route::get(format!("{folder}/{name}"), async move || {
+        ([(CONTENT_TYPE, media_type(name))], content)
+    })
+    .open_to_all("A file that the pages use")
+}
+
+fn media_type(name: &str) -> &'static str {
+    match name.rsplit('.').next() {
+        Some("css") => "text/css; charset=utf-8",
+        Some("svg") => "image/svg+xml",
+        Some("png") => "image/png",
+        Some("webmanifest") => "application/manifest+json",
+        _ => "text/javascript; charset=utf-8",
+    }
+}
+
+/// It is told what to keep. A browser fetches all that again when the worker's bytes change, which the
+/// hash sees to.
+static WORKER: LazyLock<String> = LazyLock::new(|| {
+    let (mut hasher, mut paths) = (Hasher::new(Algorithm::Sha256), vec![RECORDER.to_owned()]);
+    hasher.update(include_bytes!("../../../templates/portal/record.html"));
+    hasher.update(env!("CARGO_PKG_VERSION").as_bytes());
+    for (name, content) in EVERYWHERE.iter().chain(FOR_EVIDENCE) {
+        hasher.update(content);
+        paths.push(format!("/static/{name}"));
+    }
+    let script = include_str!("../../../static/recorder/worker.js");
+    format!("{script}\nkeep({});\n// {}\n", json!(paths), hasher.finish().hex())
+});

@@ -1,0 +1,248 @@
+//! What surrounds every page, and what its forms need: who is here, where "here" is, the CSRF
+//! token, and word of how the last form went.
+
+use std::sync::Arc;
+
+use axum::extract::FromRequestParts;
+use axum::http::request::Parts;
+use axum::response::{IntoResponse, Redirect};
+use data_encoding::BASE64URL_NOPAD;
+
+use super::fields::{BACK, Fields};
+use super::navigation::{self, Tab};
+use crate::error::{Error, Result};
+use crate::http::Web;
+use crate::http::pages::words;
+use crate::http::pipeline::cookies::{Cookie, Jar};
+use crate::http::pipeline::csrf;
+use crate::http::pipeline::dialect::Dialect;
+use crate::http::pipeline::extract::caller;
+use crate::http::pipeline::peer::Client;
+use crate::http::pipeline::reply::Reply;
+use crate::platform::config::{GateSettings, Origin};
+use crate::policy::{Actor, Listener, Trust};
+use crate::types::{Cursor, Expiry, Timestamp};
+
+const NOTICE: &str = "notice";
+
+/// A form that was refused, riding on the request that shows its page again.
+#[derive(Clone)]
+pub struct Refused {
+    pub message: String,
+    pub fields: Arc<Fields>,
+}
+
+pub struct Frame {
+    web: Web,
+    pub jar: Jar,
+    pub actor: Actor,
+    pub csrf_token: String,
+    /// The page's path and query; for a form, those of the page that it is on.
+    pub here: String,
+    pub tabs: Vec<Tab>,
+    pub notice: Option<String>,
+    pub refused: Option<Refused>,
+    /// The public listener, as registry clients should name it.
+    pub registry: Origin,
+    pub now: Timestamp,
+    query: Fields,
+}
+
+impl FromRequestParts<Web> for Frame {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, web: &Web) -> Result<Self> {
+        let caller = caller(&parts.extensions)?;
+        Self::new(web, parts, caller.actor.clone(), caller.form.as_deref()).await
+    }
+}
+
+impl Frame {
+    pub async fn new(
+        web: &Web,
+        parts: &Parts,
+        actor: Actor,
+        form: Option<&Fields>,
+    ) -> Result<Self> {
+        let (jar, listener, settings) = (Jar::of(web, parts), web.listener(), &web.base.settings);
+        let here = match parts.method.is_safe() {
+            true => parts.uri.path_and_query().map(|whole| whole.as_str()),
+            false => form.and_then(|fields| fields.get(BACK)),
+        };
+        let here = here.filter(|path| is_own_page(listener, path)).unwrap_or(root(listener));
+        let (path, query) = here.split_once('?').unwrap_or((here, ""));
+        let bound_to = if actor.principal().is_some() { Cookie::Session } else { Cookie::Visitor };
+        let client = parts.extensions.get::<Client>().filter(|_| listener == Listener::Public);
+        let notice = jar.get(Cookie::Notice).and_then(|sealed| {
+            web.base.keys.unseal(NOTICE, &BASE64URL_NOPAD.decode(sealed.as_bytes()).ok()?).ok()
+        });
+        Ok(Self {
+            web: web.clone(),
+            csrf_token: csrf::token(web, &jar, bound_to).unwrap_or_default(),
+            tabs: navigation::tabs(web, &actor, path).await?,
+            here: here.to_owned(),
+            query: Fields::parse(query.as_bytes()),
+            refused: parts.extensions.get().cloned(),
+            registry: (client.and_then(|it| it.origin(settings)))
+                .unwrap_or_else(|| settings.public_origin()),
+            now: web.base.now(),
+            notice: notice.filter(|_| parts.method.is_safe()),
+            jar,
+            actor,
+        })
+    }
+
+    pub fn is_dashboard(&self) -> bool {
+        self.web.listener() == Listener::Private
+    }
+
+    pub fn root(&self) -> &'static str {
+        root(self.web.listener())
+    }
+
+    pub fn assets(&self) -> &'static str {
+        if self.is_dashboard() { "/admin/static" } else { "/static" }
+    }
+
+    pub fn can_mail(&self) -> bool {
+        self.web.base.settings.mail.is_some()
+    }
+
+    /// Empty for someone who is not signed in.
+    pub fn username(&self) -> &str {
+        self.actor.principal().map_or("", |principal| &principal.username)
+    }
+
+    /// What a browser files its keys under.
+    pub fn account_id(&self) -> &str {
+        self.actor.account_id().map_or("", |id| id)
+    }
+
+    pub fn gate(&self) -> &GateSettings {
+        &self.web.base.settings.gate
+    }
+
+    pub fn trust(&self) -> Option<Trust> {
+        self.actor.assurance().map(|it| it.trust(self.now))
+    }
+
+    pub fn has_atproto(&self) -> bool {
+        self.web.base.settings.atproto.is_some()
+    }
+
+    /// What they would call themselves, and push under: their handle, or else their username.
+    pub fn own_name(&self) -> &str {
+        let handle = self.actor.principal().and_then(|principal| principal.handle.as_deref());
+        handle.filter(|_| self.has_atproto()).unwrap_or(self.username())
+    }
+
+    /// What a field held: in the form that was just refused, or else in the query.
+    pub fn value(&self, name: &str) -> &str {
+        let typed = self.refused.as_ref().and_then(|refused| refused.fields.get(name));
+        typed.or(self.query.get(name)).unwrap_or_default()
+    }
+
+    pub fn is_chosen(&self, name: &str, option: &str, default: &str) -> bool {
+        option == Some(self.value(name)).filter(|value| !value.is_empty()).unwrap_or(default)
+    }
+
+    /// Whether the form that was just refused had this among a field's values.
+    pub fn was_ticked(&self, name: &str, value: &str) -> bool {
+        self.refused.as_ref().is_some_and(|refused| refused.fields.has(name, value))
+    }
+
+    /// The query string, without the position in a list.
+    pub fn filters(&self) -> String {
+        self.query.encode_without("cursor")
+    }
+
+    /// This page from another position in its list.
+    pub fn at_cursor(&self, cursor: Option<&Cursor>) -> String {
+        let path = self.here.split('?').next().unwrap_or_default();
+        let cursor = cursor.map(|cursor| format!("&cursor={cursor}")).unwrap_or_default();
+        format!("{path}?{}{cursor}", self.filters())
+    }
+
+    /// Where someone was going when they were asked to prove something.
+    pub fn next(&self) -> &str {
+        let next = self.query.get("next").filter(|path| is_own_page(self.web.listener(), path));
+        next.unwrap_or(self.root())
+    }
+
+    /// A page under the root, which leads on to `next`.
+    pub fn detour(&self, page: &str, next: &str) -> String {
+        let next: String = form_urlencoded::byte_serialize(next.as_bytes()).collect();
+        format!("{}{page}?next={next}", self.root())
+    }
+
+    /// Such as "3 days ago" or "in 5 minutes".
+    pub fn relative(&self, millis: i64) -> String {
+        let at = Timestamp::from_millis(millis);
+        // Something made to last 30 days should not read 29 a moment later.
+        let ahead = self.now.until(at).mul_f64(1.001);
+        match (at.until(self.now), ahead) {
+            (past, _) if past.as_secs() >= 60 => format!("{} ago", words::span(past)),
+            (_, ahead) if ahead.as_secs() >= 1 => format!("in {}", words::span(ahead)),
+            _ => "just now".to_owned(),
+        }
+    }
+
+    pub fn lifetime(&self, expiry: Expiry) -> String {
+        let expires = |at: Timestamp| format!("expires {}", self.relative(at.millis()));
+        expiry.expires_at.map_or("never expires".to_owned(), expires)
+    }
+
+    /// Back to the form's page, which says `notice`.
+    pub fn done(&self, notice: impl AsRef<str>) -> Reply {
+        self.done_at(&self.here, notice)
+    }
+
+    /// It is sealed, so that no other site can put words on a page.
+    pub fn done_at(&self, path: &str, notice: impl AsRef<str>) -> Reply {
+        let notice: String = notice.as_ref().chars().take(500).collect();
+        let sealed = BASE64URL_NOPAD.encode(&self.web.base.keys.seal(NOTICE, &notice)?);
+        let mut response = Redirect::to(path).into_response();
+        self.jar.set(&mut response, Cookie::Notice, &sealed);
+        Ok(response)
+    }
+}
+
+pub fn root(listener: Listener) -> &'static str {
+    match listener {
+        Listener::Public => "/account",
+        Listener::Private => "/admin",
+    }
+}
+
+/// Whether a browser that is sent there stays on this listener's pages.
+fn is_own_page(listener: Listener, target: &str) -> bool {
+    let path = target.split('?').next().unwrap_or_default();
+    target.bytes().all(|b| b.is_ascii_graphic())
+        && path.starts_with('/')
+        && !path.contains("//")
+        && path.bytes().all(|b| b.is_ascii_alphanumeric() || b"/_-".contains(&b))
+        && Dialect::of(listener, path, "text/html") == Dialect::Page
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_redirect_leads_only_to_a_page_of_this_listener() {
+        assert!(is_own_page(Listener::Public, "/account/device?user_code=BCDF-GHJK"));
+        for target in [
+            "https://example.com",
+            "//example.com",
+            "/\\example.com",
+            "/\t/example.com",
+            "/account/../v1/account",
+            "/account/%2e%2e//example.com",
+            "/account?\r\nSet-Cookie:",
+            "/v2/app/blobs/x",
+            "account",
+        ] {
+            assert!(!is_own_page(Listener::Public, target), "{target:?}");
+        }
+    }
+}

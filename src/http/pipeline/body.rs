@@ -1,0 +1,116 @@
+//! Request bodies, held to their route's limit and to an idle timeout. There is no total one: a
+//! large layer on a slow line may take as long as it needs.
+
+use axum::body::{Body, HttpBody};
+use axum::extract::{FromRequest, Request};
+use bytes::{Bytes, BytesMut};
+use bytesize::ByteSize;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use serde::Deserialize;
+use serde::de::{DeserializeOwned, IgnoredAny};
+use utoipa::ToSchema;
+
+use super::extract::{caller, parse_pairs};
+use super::route::BodyKind;
+use crate::error::{Code, Error, Result};
+use crate::http::Web;
+use crate::platform::blobs::Incoming;
+use crate::platform::config::decode_text;
+use crate::services::registry::MAX_MANIFEST_SIZE;
+use crate::types::json;
+
+const MAX_DOCUMENT_SIZE: u64 = 64 * 1024;
+
+pub fn limited(web: &Web, kind: BodyKind, body: Body) -> Result<Incoming> {
+    let settings = &web.base.settings;
+    let limit = match kind {
+        BodyKind::None => 0,
+        BodyKind::Json | BodyKind::Form => MAX_DOCUMENT_SIZE,
+        BodyKind::Manifest => MAX_MANIFEST_SIZE as u64,
+        BodyKind::Chunk => settings.max_chunk_size + MAX_DOCUMENT_SIZE,
+        BodyKind::Blob => settings.max_blob_size,
+    };
+    let too_large = move || {
+        Error::new(Code::BodyTooLarge, format!("the body is larger than {}", ByteSize(limit)))
+    };
+    if body.size_hint().lower() > limit {
+        return Err(too_large());
+    }
+
+    let idle = settings.body_idle_timeout;
+    let parts =
+        stream::try_unfold((body.into_data_stream(), 0), move |(mut body, received)| async move {
+            let next = tokio::time::timeout(idle, body.try_next()).await.map_err(|_| {
+                let silence = humantime::format_duration(idle);
+                Error::new(Code::BodyTimeout, format!("none of the body arrived for {silence}"))
+            })?;
+            let cut = |_| Error::new(Code::BodyIncomplete, "the body ended before it was complete");
+            let Some(part) = next.map_err(cut)? else { return Ok(None) };
+            match received + part.len() as u64 {
+                received if received > limit => Err(too_large()),
+                received => Ok(Some((part, (body, received)))),
+            }
+        });
+    Ok(parts.boxed())
+}
+
+pub async fn collect(mut parts: Incoming) -> Result<Bytes> {
+    let mut whole = BytesMut::new();
+    while let Some(part) = parts.try_next().await? {
+        whole.extend_from_slice(&part);
+    }
+    Ok(whole.freeze())
+}
+
+pub struct Streamed(pub Incoming);
+
+impl FromRequest<Web> for Streamed {
+    type Rejection = Error;
+
+    async fn from_request(request: Request, web: &Web) -> Result<Self> {
+        let kind = caller(request.extensions())?.route.body;
+        limited(web, kind, request.into_body()).map(Self)
+    }
+}
+
+pub struct Whole(pub Bytes);
+
+impl FromRequest<Web> for Whole {
+    type Rejection = Error;
+
+    async fn from_request(request: Request, web: &Web) -> Result<Self> {
+        collect(Streamed::from_request(request, web).await?.0).await.map(Self)
+    }
+}
+
+/// Whatever its content type says, so that plain `curl -d` works. An empty body is `{}`.
+pub struct JsonBody<T>(pub T);
+
+impl<T: DeserializeOwned> FromRequest<Web> for JsonBody<T> {
+    type Rejection = Error;
+
+    async fn from_request(request: Request, web: &Web) -> Result<Self> {
+        let malformed =
+            |why: String| Error::new(Code::InvalidJson, format!("the body is not JSON: {why}"));
+        let Whole(bytes) = Whole::from_request(request, web).await?;
+        let text = decode_text(&bytes).map_err(|invalid| malformed(invalid.to_string()))?;
+        let text = if text.trim().is_empty() { "{}" } else { &text };
+        serde_json::from_str::<IgnoredAny>(text).map_err(|error| malformed(error.to_string()))?;
+        Ok(Self(json::parse(text.as_bytes())?))
+    }
+}
+
+/// The body of a route that takes no fields, and so refuses any.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NoFields {}
+
+pub struct FormBody<T>(pub T);
+
+impl<T: DeserializeOwned> FromRequest<Web> for FormBody<T> {
+    type Rejection = Error;
+
+    async fn from_request(request: Request, web: &Web) -> Result<Self> {
+        parse_pairs(&Whole::from_request(request, web).await?.0).map(Self)
+    }
+}

@@ -1,0 +1,146 @@
+//! The cookies of one listener. Browsers do not keep cookies apart by port, so each listener has
+//! names of its own.
+
+use std::time::Duration;
+
+use axum::extract::FromRequestParts;
+use axum::http::header::{COOKIE, SET_COOKIE};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, HeaderValue};
+use axum::response::Response;
+
+use super::peer::Client;
+use crate::error::{Error, Result};
+use crate::http::Web;
+use crate::policy::{Carrier, Listener};
+use crate::services::identity::{JWT_LIFETIME, SESSION_LIFETIME};
+
+const JWT: &str = "purser_jwt";
+/// `__Host-` would allow it no domain.
+const SECURE_JWT: &str = "__Secure-purser_jwt";
+
+#[derive(Clone, Copy)]
+pub enum Cookie {
+    Session,
+    /// Random, for binding the CSRF tokens of forms that come before a session.
+    Visitor,
+    /// What the next page says about the form that was just sent.
+    Notice,
+    /// For guarded services, which may be at other hosts of `gate.cookie_domain`.
+    Jwt,
+}
+
+#[derive(Clone)]
+pub struct Jar {
+    listener: Listener,
+    secure: bool,
+    jwt_domain: Option<String>,
+    received: Vec<HeaderValue>,
+}
+
+impl Jar {
+    pub fn of(web: &Web, parts: &Parts) -> Self {
+        let (listener, settings) = (web.listener(), &web.base.settings);
+        let configured = match listener {
+            Listener::Public => &settings.base_url,
+            Listener::Private => &settings.admin_url,
+        };
+        let secure = configured.as_ref().is_some_and(|origin| origin.is_secure())
+            || parts.extensions.get().is_some_and(|client: &Client| client.secure);
+        let jwt_domain = settings.gate.cookie_domain.clone();
+        Self {
+            listener,
+            secure,
+            jwt_domain,
+            received: parts.headers.get_all(COOKIE).iter().cloned().collect(),
+        }
+    }
+
+    pub fn carrier(&self) -> Carrier {
+        match self.listener {
+            Listener::Public => Carrier::PortalCookie,
+            Listener::Private => Carrier::DashboardCookie,
+        }
+    }
+
+    pub fn get(&self, cookie: Cookie) -> Option<&str> {
+        find(&self.received, &self.name(cookie))
+    }
+
+    /// As a request would carry it.
+    pub fn pair(&self, cookie: Cookie, value: &str) -> Result<HeaderValue> {
+        format!("{}={value}", self.name(cookie)).parse().map_err(Error::internal)
+    }
+
+    /// An empty value removes the cookie.
+    pub fn set(&self, response: &mut Response, cookie: Cookie, value: &str) {
+        let lifetime = match cookie {
+            _ if value.is_empty() => Duration::ZERO,
+            Cookie::Session => SESSION_LIFETIME,
+            Cookie::Jwt => JWT_LIFETIME,
+            Cookie::Visitor => Duration::from_hours(24),
+            Cookie::Notice => Duration::from_secs(30),
+        };
+        // The portal is reached by links in mail and terminals, which `Strict` would arrive signed out.
+        let scope = match self.listener {
+            Listener::Public => "Path=/; SameSite=Lax",
+            Listener::Private => "Path=/admin; SameSite=Strict",
+        };
+        let (name, seconds) = (self.name(cookie), lifetime.as_secs());
+        let secure = if self.secure { "; Secure" } else { "" };
+        let domain = match (cookie, &self.jwt_domain) {
+            (Cookie::Jwt, Some(domain)) => format!("; Domain={domain}"),
+            _ => String::new(),
+        };
+        let line = format!("{name}={value}; {scope}{domain}; Max-Age={seconds}; HttpOnly{secure}");
+        if let Ok(line) = line.parse() {
+            response.headers_mut().append(SET_COOKIE, line);
+        }
+    }
+
+    /// Removes those that were sent and stand for someone.
+    pub fn clear(&self, response: &mut Response) {
+        let own = [Cookie::Session]
+            .into_iter()
+            .chain((self.listener == Listener::Public).then_some(Cookie::Jwt));
+        own.filter(|cookie| self.get(*cookie).is_some())
+            .for_each(|cookie| self.set(response, cookie, ""));
+    }
+
+    fn name(&self, cookie: Cookie) -> String {
+        let stem = match (self.listener, self.secure) {
+            (Listener::Public, false) => "purser",
+            (Listener::Public, true) => "__Host-purser",
+            (Listener::Private, false) => "purser_admin",
+            // `__Host-` allows no path but `/`.
+            (Listener::Private, true) => "__Secure-purser_admin",
+        };
+        match cookie {
+            Cookie::Session => format!("{stem}_session"),
+            Cookie::Visitor => format!("{stem}_visitor"),
+            Cookie::Notice => format!("{stem}_notice"),
+            Cookie::Jwt if self.secure => SECURE_JWT.into(),
+            Cookie::Jwt => JWT.into(),
+        }
+    }
+}
+
+/// Under either of its names, for a service that does not know how Purser is reached.
+pub fn find_jwt(headers: &HeaderMap) -> Option<&str> {
+    [SECURE_JWT, JWT].into_iter().find_map(|name| find(headers.get_all(COOKIE), name))
+}
+
+fn find<'a>(lines: impl IntoIterator<Item = &'a HeaderValue>, name: &str) -> Option<&'a str> {
+    // Pair by pair, since another application's cookie need not be ASCII.
+    let pairs = lines.into_iter().flat_map(|line| line.as_bytes().split(|&b| b == b';'));
+    let value = |pair| str::from_utf8(pair).ok()?.trim().strip_prefix(name)?.strip_prefix('=');
+    pairs.filter_map(value).find(|value| !value.is_empty())
+}
+
+impl FromRequestParts<Web> for Jar {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, web: &Web) -> Result<Self> {
+        Ok(Self::of(web, parts))
+    }
+}

@@ -1,0 +1,122 @@
+//! What happens to every request, routed or not: an ID, a log line, the error's dialect, and the
+//! headers that keep a browser from doing anything clever with the reply.
+
+use std::time::Duration;
+
+use axum::Router;
+use axum::extract::Request;
+use axum::http::header::{
+    ACCEPT, CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
+    X_FRAME_OPTIONS,
+};
+use axum::http::{HeaderName, HeaderValue, Method};
+use axum::response::{IntoResponse, Response};
+use tower::{Layer, ServiceExt};
+
+use super::cors;
+use super::dialect::{Dialect, Failure};
+use super::guard::Caller;
+use super::peer::{Client, Peer};
+use crate::error::{Code, Error};
+use crate::http::{Web, admin, oci, pages, viewer};
+use crate::platform::audit::Action;
+use crate::policy::Listener;
+use crate::types::random;
+
+/// A handler may set any of these itself. The sandbox matters because layers are anyone's bytes.
+static DEFAULT_HEADERS: [(HeaderName, HeaderValue); 5] = [
+    (CACHE_CONTROL, HeaderValue::from_static("no-store")),
+    (
+        CONTENT_SECURITY_POLICY,
+        HeaderValue::from_static("default-src 'none'; frame-ancestors 'none'; sandbox"),
+    ),
+    (REFERRER_POLICY, HeaderValue::from_static("no-referrer")),
+    (X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
+    (X_FRAME_OPTIONS, HeaderValue::from_static("DENY")),
+];
+const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+
+pub async fn handle(web: Web, router: Router, peer: Peer, mut request: Request) -> Response {
+    let started = web.base.clock.monotonic();
+    let request_id = random::request_id();
+    let client = Client::of(&request, peer, &web.base.settings.trusted_proxies);
+    if web.base.settings.viewer_legacy_alias {
+        viewer::follow_alias(&mut request);
+    }
+    let accept = request.headers().get(ACCEPT).and_then(|value| value.to_str().ok());
+    let (method, uri) = (request.method().clone(), request.uri().clone());
+    let dialect = Dialect::of(web.listener(), uri.path(), accept.unwrap_or_default());
+    if dialect == Dialect::Oci {
+        oci::prepare(&mut request);
+    }
+    request.extensions_mut().insert(client.clone());
+
+    let Ok(mut response) = match cors::layer_for(&web, &request) {
+        _ if lacks_certificate(&web, &client, uri.path()) => {
+            Ok(Error::new(Code::CertificateRequired, "this listener takes a client certificate")
+                .into_response())
+        }
+        Some(cors) => Box::pin(cors.layer(router).oneshot(request)).await,
+        None if dialect == Dialect::Page => {
+            Ok(Box::pin(pages::serve(&web, router, request, &request_id)).await)
+        }
+        None => router.oneshot(request).await,
+    };
+    dialect.render(&mut response, &request_id);
+    if dialect == Dialect::Oci {
+        oci::finish(&web, &client, &method, &uri, &mut response);
+    }
+    let headers = response.headers_mut();
+    for (name, value) in &DEFAULT_HEADERS {
+        headers.entry(name).or_insert_with(|| value.clone());
+    }
+    if let Ok(value) = request_id.parse() {
+        headers.insert(REQUEST_ID, value);
+    }
+    let elapsed = web.base.clock.monotonic() - started;
+    count(&web, &response, elapsed);
+    log(&request_id, &method, &response, elapsed.as_micros() as f64 / 1000.0);
+    response
+}
+
+/// A probe has none to show, and is told only up or down.
+fn lacks_certificate(web: &Web, client: &Client, path: &str) -> bool {
+    web.listener() == Listener::Private
+        && web.base.settings.tls(Listener::Private).is_some_and(|tls| tls.asks_for_certificates)
+        && !client.has_certificate
+        && !admin::PROBES.contains(&path)
+}
+
+fn count(web: &Web, response: &Response, took: Duration) {
+    let route = response.extensions().get::<Caller>().map(|caller| &caller.route);
+    let (method, path) = route.map_or(("", "none"), |it| (it.method.as_str(), it.path.as_str()));
+    web.base.metrics.count_request(
+        [web.listener().name(), method, path],
+        response.status().as_str(),
+        took,
+    );
+}
+
+/// The route's pattern, never its URL: a URL can hold a name or a secret.
+fn log(request_id: &str, method: &Method, response: &Response, ms: f64) {
+    let caller = response.extensions().get::<Caller>();
+    let error = response.extensions().get::<Failure>().map(|Failure(error)| error);
+    let (status, route) = (response.status().as_u16(), caller.map(|it| it.route.path.as_str()));
+    let method = method.as_str().get(..7).unwrap_or(method.as_str());
+    let account = caller.and_then(|it| it.actor.account_id()).map(|id| &**id);
+    let code = error.map(|error| error.code().api_name());
+
+    match error {
+        Some(error) if status >= 500 => {
+            tracing::error!(request_id, method, route, status, ms, account, code, %error, "request");
+        }
+        // Probes, assets, and the requests that a proxy logs itself would drown the rest.
+        _ if caller.is_some_and(|it| {
+            it.route.action.is_none_or(|it| it == Action::GateCheck && status == 200)
+        }) =>
+        {
+            tracing::debug!(request_id, method, route, status, ms, "request");
+        }
+        _ => tracing::info!(request_id, method, route, status, ms, account, code, "request"),
+    }
+}

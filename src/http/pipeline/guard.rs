@@ -1,0 +1,257 @@
+//! Enforces a route's row: authenticates, limits the rate and the load, checks for forgery, and audits
+//! whatever is refused.
+
+use std::net::IpAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::{Request, State};
+use axum::http::Method;
+use axum::http::header::{AUTHORIZATION, COOKIE};
+use axum::http::request::Parts;
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+
+use super::cookies::{Cookie, Jar};
+use super::credentials::authenticate;
+use super::dialect::Failure;
+use super::peer::Client;
+use super::route::{Accepts, BodyKind, Spec};
+use super::{body, csrf};
+use crate::error::{Code, Error, Result};
+use crate::http::Web;
+use crate::http::pages::Fields;
+use crate::platform::audit::{Action, Entry, Outcome};
+use crate::platform::concurrency::Turn;
+use crate::platform::store::PATIENCE;
+use crate::policy::{Actor, Carrier, Denial, Rule, Server, authorize, can};
+use crate::types::random;
+
+/// Who is calling which route. Every handler can extract it.
+#[derive(Clone)]
+pub struct Caller {
+    pub actor: Actor,
+    pub address: IpAddr,
+    pub route: Arc<Spec>,
+    /// What a page's form sent, once its CSRF token has been checked.
+    pub form: Option<Arc<Fields>>,
+}
+
+pub async fn guard(
+    State((web, route)): State<(Web, Arc<Spec>)>,
+    axum::Extension(client): axum::Extension<Client>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let mut caller = Caller { actor: Actor::Anonymous, address: client.address, route, form: None };
+    let (mut parts, body) = request.into_parts();
+    let new_visitor = welcome(&web, &caller.route, &mut parts);
+    let mut response = match admit(&web, &mut caller, parts, body).await {
+        Ok((request, turn)) => {
+            run(&web, &caller.route, next.run(request), turn).await.into_response()
+        }
+        Err(error) => error.into_response(),
+    };
+    if let (Some(action), Some(Failure(error))) = (caller.route.action, response.extensions().get())
+        && let Some(entry) = refusal(&caller.actor, action, error)
+    {
+        web.base.audit.count(entry);
+    }
+    // Reading a list leaves no entry of its own, and the access review must still see the token used.
+    if caller.route.accepts == Accepts::SessionOrToken
+        && caller.route.method.is_safe()
+        && caller.actor.token_id().is_some()
+    {
+        web.base.audit.count(Entry::new(&caller.actor, Action::TokenUse, Outcome::Allowed, "read"));
+    }
+    if let Some((jar, value)) = new_visitor {
+        jar.set(&mut response, Cookie::Visitor, &value);
+    }
+    response.extensions_mut().insert(caller);
+    response
+}
+
+async fn run(
+    web: &Web,
+    route: &Spec,
+    handling: impl Future<Output = Response> + Send + 'static,
+    turn: Turn,
+) -> Result<Response> {
+    let store = &web.base.store;
+    if route.action.is_none() {
+        return Ok(handling.await);
+    }
+    if route.method.is_safe() {
+        return store.unless_lost(Duration::ZERO, handling).await;
+    }
+    // A change runs to its end even if the caller hangs up, so none is left half made.
+    let change = web.tasks().spawn({
+        let store = store.clone();
+        async move { (store.unless_lost(PATIENCE, handling).await, turn).0 }
+    });
+    match route.body {
+        // These need the database only at their end, and it may be back by then.
+        BodyKind::Blob | BodyKind::Chunk => change.await?,
+        _ => store.unless_lost(Duration::ZERO, change).await??,
+    }
+}
+
+/// Gives a first visit its cookie, as if it had brought it, so that its forms can be bound to it.
+fn welcome(web: &Web, route: &Spec, parts: &mut Parts) -> Option<(Jar, String)> {
+    let jar = (route.accepts == Accepts::CookieOrNone).then(|| Jar::of(web, parts))?;
+    let value = jar.get(Cookie::Visitor).is_none().then(random::text::<20>)?;
+    parts.headers.append(COOKIE, jar.pair(Cookie::Visitor, &value).ok()?);
+    Some((jar, value))
+}
+
+async fn admit(
+    web: &Web,
+    caller: &mut Caller,
+    mut parts: Parts,
+    mut body: Body,
+) -> Result<(Request, Turn)> {
+    let route = caller.route.clone();
+    let mut turn = web.take_turn(caller)?;
+    let authenticated = identify(web, &route, &parts).await;
+    caller.actor = authenticated.as_ref().map_or(Actor::Anonymous, Actor::clone);
+    web.limiter().admit(caller)?;
+    check_kind(&authenticated?, route.accepts)?;
+    check_query(&route, parts.uri.query())?;
+
+    let mut document = Bytes::new();
+    let can_be_revoked =
+        matches!(caller.actor, Actor::Service(_)) || caller.actor.own_principal().is_some();
+    if route.body != BodyKind::None {
+        // Nobody keeps a turn by being slow to send, but an upload, which has room of its own.
+        drop(turn);
+        let upload = web.wait_to_upload(caller).await?;
+        if route.body.is_document() && (can_be_revoked || route.body != BodyKind::Manifest) {
+            document = body::collect(body::limited(web, route.body, body)?).await?;
+            body = document.clone().into();
+        }
+        turn = upload.map_or_else(|| web.take_turn(caller), Ok)?;
+    }
+    // A body can be trickled in for days. Unless it is a stream of content, the credential and
+    // then the policy are judged once it is all here, so no request outlives a revocation.
+    if route.body.is_document() && (route.is_page || can_be_revoked) {
+        caller.actor = match &caller.actor {
+            // Its token is spent by now.
+            Actor::Service(delegator) => {
+                web.identity.delegate(delegator.did.clone(), delegator.until).await?
+            }
+            _ => identify(web, &route, &parts).await?,
+        };
+    }
+    if !parts.method.is_safe() {
+        caller.form = check_for_forgery(web, caller, &parts, &document)?;
+    }
+    if route.is_sensitive(web.listener()) {
+        authorize::<can::ActSensitively>(&caller.actor, Server, web.base.now())?;
+    }
+    parts.extensions.insert(caller.clone());
+    Ok((Request::from_parts(parts, body), turn))
+}
+
+async fn identify(web: &Web, route: &Spec, parts: &Parts) -> Result<Actor> {
+    let store = &web.base.store;
+    // Pinned, so that the future which every request moves holds it once and not twice.
+    let identifying = pin!(async {
+        if route.action.is_some() {
+            store.check_reachable()?;
+            // The caller's last request may have gone to another node, and this one must see what it did.
+            if web.base.settings.may_have_peers() {
+                Box::pin(store.confirm_caches()).await?;
+            }
+        }
+        authenticate(web, route.accepts, parts).await
+    });
+    store.unless_lost(Duration::ZERO, identifying).await?
+}
+
+/// Gives the fields of a page's form.
+fn check_for_forgery(
+    web: &Web,
+    caller: &Caller,
+    parts: &Parts,
+    body: &[u8],
+) -> Result<Option<Arc<Fields>>> {
+    if caller.route.is_page {
+        let bound_to: &[_] = match caller.route.accepts {
+            Accepts::CookieOrNone => &[Cookie::Session, Cookie::Visitor],
+            _ => &[Cookie::Session],
+        };
+        let fields = Fields::parse(body);
+        csrf::check_form(
+            web,
+            &Jar::of(web, parts),
+            &parts.headers,
+            bound_to,
+            fields.get(csrf::FIELD),
+        )?;
+        return Ok(Some(Arc::new(fields)));
+    }
+    if caller.actor.carrier().is_some_and(|carrier| carrier != Carrier::Bearer) {
+        csrf::check_header(web, &Jar::of(web, parts), &parts.headers)?;
+        if caller.route.body == BodyKind::Json && !body.is_empty() {
+            csrf::check_json(&parts.headers)?;
+        }
+    }
+    // A JWT's cookie has no token to go with it. No form can send this type, nor any method but POST.
+    let is_by_jwt_cookie =
+        matches!(caller.actor, Actor::Guest(_)) && !parts.headers.contains_key(AUTHORIZATION);
+    if is_by_jwt_cookie && parts.method == Method::POST {
+        csrf::check_json(&parts.headers)?;
+    }
+    Ok(None)
+}
+
+/// A mistyped filter must not pass for an answer about everything. Registry clients add
+/// parameters of their own, so only the API is this strict.
+fn check_query(route: &Spec, query: Option<&str>) -> Result<()> {
+    let is_api =
+        matches!(route.accepts, Accepts::Session | Accepts::SessionOrToken | Accepts::SessionOrJwt);
+    let Some(query) = query.filter(|_| is_api && !route.query.is_empty()) else { return Ok(()) };
+    let known: Vec<_> = route.query.iter().map(|parameter| parameter.name.as_str()).collect();
+    match form_urlencoded::parse(query.as_bytes()).find(|(name, _)| !known.contains(&&**name)) {
+        Some((name, _)) => Err(Error::invalid(format!(
+            "unknown parameter `{name}`; there are {}",
+            known.join(", ")
+        ))),
+        None => Ok(()),
+    }
+}
+
+fn check_kind(actor: &Actor, accepts: Accepts) -> Result<()> {
+    let takes_no_token = matches!(
+        accepts,
+        Accepts::Session | Accepts::SessionOrJwt | Accepts::Service | Accepts::ServiceOrNone
+    );
+    if takes_no_token && actor.token_id().is_some() {
+        return Err(Denial::from(Rule::SessionRequired).into());
+    }
+    Ok(())
+}
+
+pub fn refusal(actor: &Actor, action: Action, error: &Error) -> Option<Entry> {
+    match (error.denial(), error.code()) {
+        // Every registry client begins by being challenged.
+        (_, Code::AuthenticationRequired) if action == Action::RegistryPing => None,
+        (Some(denial), _) => Some(Entry::denied(actor, action, denial)),
+        (
+            None,
+            code @ (Code::InvalidToken
+            | Code::LinkInvalid
+            | Code::RateLimited
+            | Code::CsrfRequired
+            | Code::OAuthStateInvalid
+            | Code::TagImmutable
+            | Code::OverQuota
+            | Code::AmbiguousCredentials
+            | Code::UserCodeInvalid),
+        ) => Some(Entry::new(actor, action, Outcome::Denied, code.api_name())),
+        (None, _) => None,
+    }
+}

@@ -1,0 +1,119 @@
+//! How much one listener works on at once. Each kind of work has room of its own, so that a flood of one
+//! leaves the others alone.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use tokio::sync::Semaphore;
+
+use super::guard::Caller;
+use super::route::{BodyKind, RateClass};
+use crate::error::{Error, Result};
+use crate::http::Web;
+use crate::platform::concurrency::{Room, Turn};
+use crate::platform::config::Settings;
+use crate::types::AccountId;
+
+/// Not every client tries a refused upload again, so one waits this long for its turn.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+pub struct Load {
+    requests: Room,
+    sign_ins: Room,
+    pushes: Uploads,
+    recordings: Uploads,
+}
+
+struct Uploads {
+    size: usize,
+    all: Arc<Semaphore>,
+    /// One that waits can have buffered a megabyte.
+    waiting: Semaphore,
+    by_account: Mutex<HashMap<Option<AccountId>, [Weak<Semaphore>; 2]>>,
+}
+
+impl Load {
+    pub fn new(settings: &Settings) -> Self {
+        let uploads = || Uploads {
+            size: settings.max_uploads,
+            all: Semaphore::new(settings.max_uploads).into(),
+            waiting: Semaphore::new(2 * settings.max_uploads),
+            by_account: Mutex::default(),
+        };
+        Self {
+            requests: Room::new(settings.max_requests),
+            sign_ins: Room::new(settings.max_requests.div_ceil(4)),
+            pushes: uploads(),
+            recordings: uploads(),
+        }
+    }
+}
+
+impl Uploads {
+    /// An account has one turn of its own, so that no others can keep it out by being slow. Beyond that,
+    /// it can have half of those that all share.
+    async fn turn(&self, account: Option<AccountId>, patience: Duration) -> Option<Turn> {
+        let [own, share] = self.allowance_of(account);
+        let shared = async {
+            [share.acquire_owned().await.ok(), self.all.clone().acquire_owned().await.ok()]
+        };
+        let mut turn = std::pin::pin!(tokio::task::unconstrained(async {
+            tokio::select! {
+                biased;
+                own = own.acquire_owned() => Turn::holding([own.ok(), None]),
+                shared = shared => Turn::holding(shared),
+            }
+        }));
+        if let Some(turn) = turn.as_mut().now_or_never() {
+            return Some(turn);
+        }
+        let _place = self.waiting.try_acquire().ok()?;
+        tokio::time::timeout(patience, turn).await.ok()
+    }
+
+    fn allowance_of(&self, account: Option<AccountId>) -> [Arc<Semaphore>; 2] {
+        let mut all = self.by_account.lock().unwrap_or_else(PoisonError::into_inner);
+        all.retain(|_, allowance| allowance.iter().any(|it| it.strong_count() > 0));
+        let known = all.entry(account).or_default();
+        let revive =
+            |weak: &Weak<_>, size| weak.upgrade().unwrap_or_else(|| Semaphore::new(size).into());
+        let allowance = [revive(&known[0], 1), revive(&known[1], self.size.div_ceil(2))];
+        *known = allowance.each_ref().map(Arc::downgrade);
+        allowance
+    }
+}
+
+impl Web {
+    /// For work that waits on no client. Probes and static files cost nothing, and take none.
+    pub fn take_turn(&self, caller: &Caller) -> Result<Turn> {
+        let (room, what) = match caller.route.rate {
+            _ if caller.route.action.is_none() => return Ok(Turn::default()),
+            RateClass::SignIn | RateClass::Registration => (&self.0.load.sign_ins, "sign-ins"),
+            _ => (&self.0.load.requests, "requests"),
+        };
+        room.enter(caller.address).ok_or_else(|| self.shed(what))
+    }
+
+    /// `None` for a request that is no upload.
+    pub async fn wait_to_upload(&self, caller: &Caller) -> Result<Option<Turn>> {
+        let uploads = match caller.route.body {
+            BodyKind::Blob | BodyKind::Manifest => &self.0.load.pushes,
+            BodyKind::Chunk => &self.0.load.recordings,
+            BodyKind::None | BodyKind::Json | BodyKind::Form => return Ok(None),
+        };
+        let patience = PATIENCE.min(self.base.settings.header_timeout);
+        let turn = Box::pin(uploads.turn(caller.actor.account_behind().cloned(), patience)).await;
+        turn.map(Some).ok_or_else(|| self.shed("uploads"))
+    }
+
+    fn shed(&self, what: &str) -> Error {
+        self.count_shed(what);
+        Error::overloaded(what)
+    }
+
+    pub fn count_shed(&self, what: &str) {
+        self.base.metrics.shed.with_label_values(&[self.listener().name(), what]).inc();
+    }
+}

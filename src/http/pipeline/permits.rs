@@ -1,0 +1,127 @@
+//! A handler that asks for a [`Permit`] has the policy run before its body is parsed.
+
+use axum::extract::FromRequestParts;
+use axum::http::request::Parts;
+
+use super::extract::{Path, caller, path_part};
+use crate::error::{Error, Result};
+use crate::http::v1::trusted_contact;
+use crate::http::{Web, portal};
+use crate::policy::{
+    Ability, AccountFacts, Actor, Denial, HoldFacts, IncidentFacts, Permit, RepositoryFacts,
+    ResourceFacts, Rule, Server, authorize,
+};
+use crate::services::sharing::Part;
+use crate::types::IncidentId;
+
+/// Facts that a request's path and listener are enough to find.
+pub trait Locate: Sized {
+    fn permit<A: Ability<Facts = Self>>(
+        web: &Web,
+        actor: &Actor,
+        parts: &mut Parts,
+    ) -> impl Future<Output = Result<Permit<A>>> + Send;
+}
+
+impl<A: Ability<Facts: Locate>> FromRequestParts<Web> for Permit<A> {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, web: &Web) -> Result<Self> {
+        let actor = caller(&parts.extensions)?.actor.clone();
+        A::Facts::permit(web, &actor, parts).await
+    }
+}
+
+impl Locate for Server {
+    async fn permit<A: Ability<Facts = Self>>(
+        web: &Web,
+        actor: &Actor,
+        _: &mut Parts,
+    ) -> Result<Permit<A>> {
+        Ok(authorize(actor, Server, web.base.now())?)
+    }
+}
+
+/// The account in the path, or else the caller's own.
+impl Locate for AccountFacts {
+    async fn permit<A: Ability<Facts = Self>>(
+        web: &Web,
+        actor: &Actor,
+        parts: &mut Parts,
+    ) -> Result<Permit<A>> {
+        let named = path_part(parts)
+            .await?
+            .or_else(|| actor.own_principal().map(|it| it.account_id.clone()));
+        let account_id = named.ok_or(Denial::from(Rule::NotSignedIn))?;
+        Ok(authorize(actor, Self { account_id }, web.base.now())?)
+    }
+}
+
+impl Locate for HoldFacts {
+    async fn permit<A: Ability<Facts = Self>>(
+        web: &Web,
+        actor: &Actor,
+        _: &mut Parts,
+    ) -> Result<Permit<A>> {
+        web.hold.authorize_on_hold(actor, web.listener()).await
+    }
+}
+
+impl Locate for ResourceFacts {
+    async fn permit<A: Ability<Facts = Self>>(
+        web: &Web,
+        actor: &Actor,
+        parts: &mut Parts,
+    ) -> Result<Permit<A>> {
+        let Path(id) = Path::from_request_parts(parts, web).await?;
+        Ok(authorize(actor, web.gatehouse.resource_facts(id).await?, web.base.now())?)
+    }
+}
+
+/// By name in the registry, and by ID in the API.
+impl Locate for RepositoryFacts {
+    async fn permit<A: Ability<Facts = Self>>(
+        web: &Web,
+        actor: &Actor,
+        parts: &mut Parts,
+    ) -> Result<Permit<A>> {
+        match path_part(parts).await? {
+            Some(name) => web.hold.authorize(actor, name).await,
+            None => {
+                let Path(id) = Path::from_request_parts(parts, web).await?;
+                web.hold.authorize_by_id(actor, &id).await
+            }
+        }
+    }
+}
+
+/// With the stream in the path, if there is one.
+impl Locate for IncidentFacts {
+    async fn permit<A: Ability<Facts = Self>>(
+        web: &Web,
+        actor: &Actor,
+        parts: &mut Parts,
+    ) -> Result<Permit<A>> {
+        let id = incident_id(web, actor, parts).await?;
+        let path = &caller(&parts.extensions)?.route.path;
+        let facts =
+            match [trusted_contact::PREFIX, portal::SHARED].iter().any(|it| path.starts_with(it)) {
+                true => web.sharing.contact_facts(actor, id).await?,
+                false => web.evidence.facts(id).await?,
+            };
+        Ok(authorize(actor, Self { stream_id: path_part(parts).await?, ..facts }, web.base.now())?)
+    }
+}
+
+async fn incident_id(web: &Web, actor: &Actor, parts: &mut Parts) -> Result<IncidentId> {
+    if let Actor::Viewer(link) = actor {
+        return Ok(link.incident_id.clone());
+    }
+    let part = (path_part(parts).await?.map(Part::Grant))
+        .or(path_part(parts).await?.map(Part::WrappedKey))
+        .or(path_part(parts).await?.map(Part::Link));
+    match part {
+        Some(part) => web.sharing.incident_of(&part).await,
+        None => Ok(Path::from_request_parts(parts, web).await?.0),
+    }
+}

@@ -1,0 +1,153 @@
+//! The audit log: who did what, and which rule let them or stopped them.
+//!
+//! A change writes its entry in its own transaction. Reads and denials are tallied in memory and
+//! written in batches. Entries are chained afterwards, so writers never queue on the chain's head.
+
+mod chain;
+mod checkpoint;
+mod entry;
+mod query;
+mod tally;
+mod verify;
+mod visits;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use sqlx::any::AnyArguments;
+use sqlx::query::Query;
+use sqlx::{Any, Row};
+
+use self::checkpoint::CheckpointFile;
+pub use self::checkpoint::NAME as CHECKPOINT;
+pub use self::entry::{Action, Entry, Outcome, is_actor_id};
+pub use self::query::{Filter, Recorded};
+use self::tally::{Due, Tally};
+pub use self::verify::Verdict;
+pub use self::visits::Visit;
+use crate::error::Result;
+use crate::platform::clock::SharedClock;
+use crate::platform::keys::Keys;
+use crate::platform::store::{Store, Tx};
+use crate::types::Timestamp;
+
+macro_rules! insert_entry {
+    ($column:literal, $rest:literal) => {
+        concat!(
+            "INSERT INTO audit_entries (at, action, actor_id, actor_name, role, credential_id,
+                 resource_id, grant_id, outcome, reason, detail, count, tag, trust_score, trust_parts",
+            $column,
+            ")
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15",
+            $rest
+        )
+    };
+}
+
+pub struct Audit {
+    store: Arc<Store>,
+    keys: Arc<Keys>,
+    clock: SharedClock,
+    checkpoint: CheckpointFile,
+    tally: Tally,
+}
+
+impl Audit {
+    pub fn new(store: Arc<Store>, keys: Arc<Keys>, clock: SharedClock, data_dir: &Path) -> Self {
+        let checkpoint = CheckpointFile::new(data_dir, keys.clone());
+        Self { store, keys, clock, checkpoint, tally: Tally::default() }
+    }
+
+    pub async fn record(&self, tx: &mut Tx, entry: Entry) -> Result<()> {
+        let now = self.clock.now();
+        self.insert(tx, entry.scored(now).recorded(now, 1)).await
+    }
+
+    /// Notes something that changed nothing in the store. The first of its kind is written with
+    /// the next batch, and its repeats once a minute, as a count.
+    pub fn count(&self, entry: Entry) {
+        let now = self.clock.now();
+        self.tally.add(entry.scored(now), now);
+    }
+
+    /// The same, for evidence about to be handed over: the first of its kind is on the disk first.
+    pub async fn count_now(&self, entry: Entry) -> Result<()> {
+        self.count(entry);
+        self.write_counts(Due::At(self.clock.now())).await
+    }
+
+    /// Writes the counts that are due, and chains whatever is new.
+    pub async fn catch_up(&self) -> Result<()> {
+        self.write_counts(Due::At(self.clock.now())).await?;
+        self.seal().await
+    }
+
+    /// Leaves nothing in memory and nothing unchained.
+    pub async fn flush(&self) -> Result<()> {
+        self.write_counts(Due::All).await?;
+        self.seal().await?;
+        self.share_checkpoint().await
+    }
+
+    pub async fn share_checkpoint(&self) -> Result<()> {
+        self.checkpoint.share(self.clock.now()).await
+    }
+
+    async fn write_counts(&self, due: Due<'_>) -> Result<()> {
+        let _turn = self.tally.turn().await;
+        let counts = self.tally.due(due);
+        if counts.is_empty() {
+            return Ok(());
+        }
+        let mut tx = self.store.begin_shared().await?;
+        for (entry, at, count) in &counts {
+            self.insert(&mut tx, entry.clone().recorded(*at, *count)).await?;
+        }
+        tx.commit().await?;
+        self.tally.written(counts, self.clock.now());
+        Ok(())
+    }
+
+    /// The tag covers the ID, so that an entry cannot be copied and sealed a second time. Unless the
+    /// ID can be foreseen, that takes a second statement.
+    async fn insert(&self, tx: &mut Tx, mut entry: Recorded) -> Result<()> {
+        if let Some(id) = tx.next_serial() {
+            entry.id = id;
+            entry.tag = chain::tag(&self.keys, &entry);
+            bound(insert_entry!(", id", ", $16)"), &entry).bind(id).execute(tx.db()).await?;
+            return Ok(());
+        }
+        entry.id = bound(insert_entry!("", ") RETURNING id"), &entry)
+            .fetch_one(tx.db())
+            .await?
+            .try_get(0)?;
+        tx.note_serial(entry.id);
+        sqlx::query("UPDATE audit_entries SET tag = $1 WHERE id = $2")
+            .bind(chain::tag(&self.keys, &entry))
+            .bind(entry.id)
+            .execute(tx.db())
+            .await?;
+        Ok(())
+    }
+}
+
+fn bound(sql: &'static str, entry: &Recorded) -> Query<'static, Any, AnyArguments> {
+    sqlx::query(sql)
+        .bind(entry.at)
+        .bind(&entry.action)
+        .bind(&entry.actor_id)
+        .bind(&entry.actor_name)
+        .bind(&entry.role)
+        .bind(&entry.credential_id)
+        .bind(&entry.resource_id)
+        .bind(&entry.grant_id)
+        .bind(&entry.outcome)
+        .bind(&entry.reason)
+        .bind(&entry.detail)
+        .bind(entry.count)
+        .bind(&entry.tag)
+        .bind(entry.trust_score)
+        .bind(&entry.trust_parts)
+}
+
+type Count = (Entry, Timestamp, i64);

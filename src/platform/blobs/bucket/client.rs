@@ -1,0 +1,271 @@
+//! Objects under one prefix of an S3 bucket.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
+use object_store::aws::{AmazonS3, AmazonS3Builder, AwsCredential};
+use object_store::multipart::{MultipartStore, PartId};
+use object_store::path::Path;
+use object_store::signer::{Method, Signer};
+use object_store::{
+    ClientOptions, CredentialProvider, GetOptions, ObjectStore, ObjectStoreExt, RetryConfig,
+};
+use secrecy::{ExposeSecret, SecretString};
+use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+use tokio_util::io::StreamReader;
+use url::Url;
+
+use crate::error::{Code, During, Error, Result};
+use crate::platform::blobs::{Listed, Listing, Outgoing, too_short};
+use crate::platform::config::{BucketCredentials, BucketSettings, Live, Origin};
+use crate::types::Timestamp;
+
+const PART_SIZE: u64 = 8 << 20;
+const MAX_PARTS: u64 = 10_000;
+/// In the whole process, which is what bounds the memory that uploads take.
+const PARTS_IN_MEMORY: usize = 8;
+const PARTS_OF_ONE_OBJECT: usize = 3;
+/// One this small waits for no turn, so that a recording is never behind a layer.
+const SMALL_OBJECT: u64 = 1 << 20;
+/// Reads that wait for their answer, and how long another waits to join them. A silent bucket must not
+/// take up all the room that a server has for requests.
+const READS_AT_ONCE: usize = 128;
+const READ_PATIENCE: Duration = Duration::from_secs(2);
+/// Whether an object is there is asked with a lock held.
+const FIND_PATIENCE: Duration = Duration::from_secs(5);
+/// In bytes a second. Some stores are silent while they copy an object, or join its parts.
+const SLOWEST_ASSEMBLY: u64 = 8 << 20;
+/// Long enough for a client to follow a redirect. A download that has begun is not cut off.
+const SIGNATURE_LIFETIME: Duration = Duration::from_secs(60);
+
+type Reader = Box<dyn AsyncRead + Send + Unpin>;
+
+pub struct Bucket {
+    s3: AmazonS3,
+    /// Has no timeout of its own, for what takes the bucket longer the larger the object is.
+    patient: AmazonS3,
+    timeout: Duration,
+    /// For redirects, if they are on.
+    signer: Option<AmazonS3>,
+    prefix: String,
+    parts: Semaphore,
+    reads: Semaphore,
+}
+
+impl Bucket {
+    /// It contacts nobody.
+    pub fn new(settings: &BucketSettings) -> Result<Self> {
+        let endpoint = settings.endpoint.as_ref();
+        let public = settings.public_endpoint.as_ref().or(endpoint);
+        Ok(Self {
+            s3: connect(settings, endpoint, Some(settings.timeout))?,
+            patient: connect(settings, endpoint, None)?,
+            timeout: settings.timeout,
+            signer: settings.redirect.then(|| connect(settings, public, None)).transpose()?,
+            prefix: settings.prefix.clone(),
+            parts: Semaphore::new(PARTS_IN_MEMORY),
+            reads: Semaphore::new(READS_AT_ONCE),
+        })
+    }
+
+    fn path(&self, name: &str) -> Path {
+        format!("{}/{name}", self.prefix).into()
+    }
+
+    pub async fn get(&self, name: &str) -> io::Result<Vec<u8>> {
+        let object = self.s3.get(&self.path(name)).await.map_err(failure)?;
+        object.bytes().await.map(Vec::from).map_err(failure)
+    }
+
+    pub async fn put(&self, name: &str, content: Bytes) -> io::Result<()> {
+        self.s3.put(&self.path(name), content.into()).await.map(drop).map_err(failure)
+    }
+
+    pub async fn remove(&self, name: &str) -> io::Result<()> {
+        crate::platform::files::if_present(self.s3.delete(&self.path(name)).await.map_err(failure))
+            .map(drop)
+    }
+
+    pub(super) async fn find(&self, name: &str) -> io::Result<()> {
+        timeout(FIND_PATIENCE, self.s3.head(&self.path(name)))
+            .await
+            .map_err(unavailable)?
+            .map(drop)
+            .map_err(failure)
+    }
+
+    pub(super) async fn copy(&self, from: &str, to: &str, size: u64) -> io::Result<()> {
+        self.assembles(size, self.patient.copy(&self.path(from), &self.path(to))).await
+    }
+
+    async fn assembles<T>(
+        &self,
+        size: u64,
+        request: impl Future<Output = object_store::Result<T>>,
+    ) -> io::Result<()> {
+        let patience = self.timeout.saturating_add(Duration::from_secs(size / SLOWEST_ASSEMBLY));
+        timeout(patience, request).await.map_err(unavailable)?.map(drop).map_err(failure)
+    }
+
+    pub(super) async fn read(&self, name: &str, range: Range<u64>) -> io::Result<Outgoing> {
+        if range.is_empty() {
+            return self.find(name).await.map(|()| stream::empty().boxed());
+        }
+        let _turn = timeout(READ_PATIENCE, self.reads.acquire()).await.map_err(unavailable)?;
+        let options = GetOptions::new().with_range(Some(range.clone()));
+        let object = self.s3.get_opts(&self.path(name), options).await.map_err(failure)?;
+        match object.range == range {
+            true => Ok(object.into_stream().map_err(failure).boxed()),
+            false => Err(too_short()),
+        }
+    }
+
+    pub(super) fn list(&self, folder: &str) -> Listing {
+        let folder = self.path(folder);
+        let (objects, start) = (self.s3.list(Some(&folder)), format!("{folder}/"));
+        let listed = objects.map_err(failure).map_ok(move |object| Listed {
+            name: object.location.as_ref().strip_prefix(&start).unwrap_or_default().to_owned(),
+            size: object.size,
+            written_at: Timestamp::from_millis(object.last_modified.timestamp_millis()),
+        });
+        listed.boxed()
+    }
+
+    pub(super) async fn sign(&self, name: &str) -> io::Result<Option<Url>> {
+        let Some(signer) = &self.signer else { return Ok(None) };
+        let signed = signer.signed_url(Method::GET, &self.path(name), SIGNATURE_LIFETIME).await;
+        signed.map(Some).map_err(failure)
+    }
+
+    /// The object appears whole, or not at all.
+    pub(super) async fn write(&self, name: &str, size: u64, content: Outgoing) -> io::Result<()> {
+        let mut content: Reader = Box::new(StreamReader::new(content));
+        if size <= PART_SIZE {
+            let _turn = if size > SMALL_OBJECT { self.parts.acquire().await.ok() } else { None };
+            return self.put(name, take(&mut content, size).await?).await;
+        }
+        let path = self.path(name);
+        let id = self.s3.create_multipart(&path).await.map_err(failure)?;
+        let written = async {
+            let parts = self.write_parts(&path, &id, size, content).await?;
+            self.assembles(size, self.patient.complete_multipart(&path, &id, parts)).await
+        };
+        let written = written.await;
+        if written.is_err() {
+            // The bucket's lifecycle rule gets it if this fails.
+            self.s3.abort_multipart(&path, &id).await.ok();
+        }
+        written
+    }
+
+    /// All but the last are of one size, which some stores insist on.
+    fn write_parts<'a>(
+        &'a self,
+        path: &'a Path,
+        id: &'a String,
+        size: u64,
+        content: Reader,
+    ) -> BoxFuture<'a, io::Result<Vec<PartId>>> {
+        let part_size = PART_SIZE.max(size.div_ceil(MAX_PARTS));
+        let parts = stream::try_unfold((content, 0), move |(mut content, number)| async move {
+            let left = size.saturating_sub(number as u64 * part_size);
+            if left == 0 {
+                return io::Result::Ok(None);
+            }
+            let turn = self.parts.acquire().await.ok();
+            let part = take(&mut content, left.min(part_size)).await?;
+            let sending = async move {
+                let _turn = turn;
+                self.s3.put_part(path, id, number, part.into()).await.map_err(failure)
+            };
+            Ok(Some((sending, (content, number + 1))))
+        });
+        parts.try_buffered(PARTS_OF_ONE_OBJECT).try_collect().boxed()
+    }
+}
+
+async fn take(content: &mut Reader, size: u64) -> io::Result<Bytes> {
+    let mut bytes = vec![0; size as usize];
+    content.read_exact(&mut bytes).await.map(|_| bytes.into())
+}
+
+fn connect(
+    settings: &BucketSettings,
+    endpoint: Option<&Origin>,
+    longest_silence: Option<Duration>,
+) -> Result<AmazonS3> {
+    // A download has no total deadline, since it goes at its reader's pace.
+    let mut options = ClientOptions::new()
+        .with_timeout_disabled()
+        .with_allow_http(endpoint.is_some_and(|it| !it.is_secure()))
+        // It then needs none, and a machine may have none.
+        .with_no_system_certificates(endpoint.is_some_and(|it| !it.is_secure()));
+    if let Some(silence) = longest_silence {
+        options = options.with_read_timeout(silence);
+    }
+    let mut builder = match &settings.credentials {
+        Some(given) => AmazonS3Builder::new().with_credentials(Arc::new(given.clone())),
+        None => AmazonS3Builder::from_env(),
+    };
+    if let Some(endpoint) = endpoint {
+        builder = builder.with_endpoint(endpoint.to_string());
+    }
+    if let Some(region) = &settings.region {
+        builder = builder.with_region(region);
+    }
+    builder
+        .with_bucket_name(&settings.name)
+        .with_virtual_hosted_style_request(endpoint.is_none() && !settings.name.contains('.'))
+        .with_disable_bulk_delete(true)
+        .with_client_options(options)
+        .with_retry(RetryConfig {
+            max_retries: 3,
+            retry_timeout: settings.timeout,
+            ..Default::default()
+        })
+        .build()
+        .during("use the bucket in storage.url")
+}
+
+#[async_trait]
+impl CredentialProvider for BucketCredentials {
+    type Credential = AwsCredential;
+
+    async fn get_credential(&self) -> object_store::Result<Arc<AwsCredential>> {
+        let now = |it: &Live<SecretString>| it.get().expose_secret().to_owned();
+        let (key_id, secret_key) = (now(&self.id), now(&self.secret));
+        Ok(Arc::new(AwsCredential { key_id, secret_key, token: self.session.as_ref().map(now) }))
+    }
+}
+
+/// An answer's body can repeat the request with its credentials, so only its code is kept.
+fn failure(error: object_store::Error) -> io::Error {
+    let whole = error.to_string();
+    let (text, body) = whole.split_once('<').unwrap_or((&whole, ""));
+    let code =
+        body.split_once("<Code>").and_then(|(_, rest)| rest.split_once('<')).map_or("", |it| it.0);
+    if matches!(error, object_store::Error::NotFound { .. }) && code != "NoSuchBucket" {
+        return io::ErrorKind::NotFound.into();
+    }
+    if code == "InvalidRange" {
+        return too_short();
+    }
+    let root = std::iter::successors(std::error::Error::source(&error), |it| it.source()).last();
+    let root = root.map(ToString::to_string).filter(|it| !whole.contains(it)).unwrap_or_default();
+    unavailable(format!("{} {code}{root}", text.trim()))
+}
+
+fn unavailable(cause: impl ToString) -> io::Error {
+    Error::new(Code::Unavailable, "the blob storage is failing; try again shortly")
+        .retry_in(Duration::from_secs(5))
+        .caused_by(cause.to_string())
+        .into()
+}

@@ -1,0 +1,114 @@
+//! Blobs as objects. Bytes are spooled on this node's disk as they arrive, and are in the bucket before
+//! they are acknowledged, so that any other node can go on with the upload.
+
+mod client;
+mod segments;
+mod upload;
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures_util::TryStreamExt;
+use url::Url;
+
+pub use self::client::Bucket;
+use self::segments::Segments;
+use self::upload::{Claims, Upload};
+use super::{BlobKey, BlobStore, Disk, Listing, Outgoing, Staged};
+use crate::platform::files::if_present;
+use crate::platform::store::Store;
+use crate::types::{Timestamp, UploadId};
+
+const REMOVALS_AT_ONCE: usize = 16;
+
+pub struct BucketStore {
+    bucket: Arc<Bucket>,
+    spool: Disk,
+    segments: Segments,
+    claims: Claims,
+}
+
+impl BucketStore {
+    pub fn new(bucket: Arc<Bucket>, spool: Disk, store: Arc<Store>) -> Self {
+        Self {
+            segments: Segments::new(store, bucket.clone()),
+            bucket,
+            spool,
+            claims: Claims::default(),
+        }
+    }
+}
+
+impl BlobKey {
+    fn object(&self) -> String {
+        match &self.attempt {
+            Some(attempt) => format!("{}.{attempt}", self.path),
+            None => self.path.clone(),
+        }
+    }
+}
+
+#[async_trait]
+impl BlobStore for BucketStore {
+    async fn stage(&self, upload: &UploadId, now: Timestamp) -> io::Result<()> {
+        Ok(self.segments.begin(upload, now).await?)
+    }
+
+    async fn open_staged(&self, upload: &UploadId) -> io::Result<Box<dyn Staged>> {
+        let claim = self.claims.take(upload)?;
+        let stored = self.segments.of(upload).await?.ok_or(io::ErrorKind::NotFound)?;
+        Ok(Box::new(Upload::new(self, Some(claim), stored).await?))
+    }
+
+    async fn staged_length(&self, upload: &UploadId) -> io::Result<u64> {
+        let stored = self.segments.of(upload).await?.ok_or(io::ErrorKind::NotFound)?;
+        Ok(segments::end_of(&stored) + self.claims.spooled(upload))
+    }
+
+    async fn scratch(&self) -> io::Result<Box<dyn Staged>> {
+        Ok(Box::new(Upload::new(self, None, Vec::new()).await?))
+    }
+
+    async fn sweep(&self, idle_since: Timestamp) -> io::Result<u64> {
+        self.spool.sweep(idle_since).await?;
+        self.segments.sweep(idle_since, &self.claims.held()).await
+    }
+
+    fn list(&self, prefix: &BlobKey) -> Listing {
+        self.bucket.list(&prefix.path)
+    }
+
+    fn name_of(&self, key: &BlobKey) -> String {
+        key.object()
+    }
+
+    async fn has(&self, key: &BlobKey) -> io::Result<bool> {
+        Ok(if_present(self.bucket.find(&key.object()).await)?.is_some())
+    }
+
+    async fn remove(&self, key: &BlobKey) -> io::Result<()> {
+        self.bucket.remove(&key.object()).await
+    }
+
+    async fn remove_all(&self, prefix: &BlobKey) -> io::Result<()> {
+        let remove = |listed: super::Listed| async move {
+            self.bucket.remove(&format!("{}/{}", prefix.path, listed.name)).await
+        };
+        self.list(prefix).try_for_each_concurrent(REMOVALS_AT_ONCE, remove).await
+    }
+
+    async fn read(&self, key: &BlobKey, range: Range<u64>) -> io::Result<Outgoing> {
+        self.bucket.read(&key.object(), range).await
+    }
+
+    async fn detour(&self, key: &BlobKey) -> io::Result<Option<Url>> {
+        self.bucket.sign(&key.object()).await
+    }
+
+    async fn check(&self) -> io::Result<()> {
+        // Asking for an object would not tell a missing one from a missing bucket.
+        self.bucket.list("probe").try_next().await.map(drop)
+    }
+}

@@ -1,0 +1,151 @@
+//! What has been acknowledged of each upload: objects that never change, listed in the store.
+//!
+//! An upload only grows, by one conditional write. So its length names its bytes, and a hash that one
+//! node has kept is true of them whatever other nodes have done since.
+
+use std::collections::HashSet;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::TryStreamExt;
+
+use super::Bucket;
+use crate::error::{Code, Error, Result};
+use crate::platform::blobs::Staged;
+use crate::platform::store::Store;
+use crate::types::{Timestamp, UploadId, random};
+
+const MAX_SEGMENTS: usize = 100_000;
+/// Longer than the time between a node's sweeps, so that no other node ends an upload that this one holds.
+const REPRIEVE: Duration = Duration::from_mins(30);
+
+#[derive(Clone, sqlx::FromRow)]
+pub struct Segment {
+    #[sqlx(try_from = "i64")]
+    pub start: u64,
+    #[sqlx(try_from = "i64")]
+    pub size: u64,
+    pub object: String,
+}
+
+pub fn end_of(segments: &[Segment]) -> u64 {
+    segments.last().map_or(0, |last| last.start + last.size)
+}
+
+#[derive(Clone)]
+pub struct Segments {
+    store: Arc<Store>,
+    bucket: Arc<Bucket>,
+}
+
+impl Segments {
+    pub fn new(store: Arc<Store>, bucket: Arc<Bucket>) -> Self {
+        Self { store, bucket }
+    }
+
+    pub async fn begin(&self, id: &UploadId, now: Timestamp) -> Result<()> {
+        let mut tx = self.store.begin_shared().await?;
+        let insert =
+            sqlx::query("INSERT INTO staged_uploads (id, size, used_at) VALUES ($1, 0, $2)");
+        insert.bind(id).bind(now).execute(tx.db()).await?;
+        tx.commit().await
+    }
+
+    /// `None` if there is no such upload.
+    pub async fn of(&self, id: &UploadId) -> Result<Option<Vec<Segment>>> {
+        let all =
+            "SELECT start, size, object FROM staged_segments WHERE upload_id = $1 ORDER BY start";
+        let all: Vec<_> = sqlx::query_as(all).bind(id).fetch_all(self.store.reader()).await?;
+        Ok((!all.is_empty() || self.exists(id).await?).then_some(all))
+    }
+
+    async fn exists(&self, id: &str) -> Result<bool> {
+        let upload = sqlx::query("SELECT id FROM staged_uploads WHERE id = $1").bind(id);
+        Ok(upload.fetch_optional(self.store.reader()).await?.is_some())
+    }
+
+    /// Adds `content` after `earlier`, unless another node has added something there first.
+    pub async fn add(
+        &self,
+        id: &UploadId,
+        earlier: &[Segment],
+        content: &dyn Staged,
+        now: Timestamp,
+    ) -> Result<Segment> {
+        if earlier.len() >= MAX_SEGMENTS {
+            return Err(Error::new(
+                Code::LimitReached,
+                "an upload can have 100,000 chunks; send larger ones",
+            ));
+        }
+        let (start, size) = (end_of(earlier), content.length());
+        let object = format!("staging/{id}/{}", random::text::<15>());
+        self.bucket.write(&object, size, content.read(0)).await?;
+
+        let mut tx = self.store.begin_shared().await?;
+        sqlx::query("UPDATE staged_uploads SET size = size + $1, used_at = $2 WHERE id = $3 AND size = $4 RETURNING id")
+            .bind(size.cast_signed())
+            .bind(now)
+            .bind(id)
+            .bind(start.cast_signed())
+            .fetch_optional(tx.db())
+            .await?
+            .ok_or_else(Error::upload_is_busy)?;
+        sqlx::query(
+            "INSERT INTO staged_segments (upload_id, start, size, object) VALUES ($1, $2, $3, $4)",
+        )
+        .bind(id)
+        .bind(start.cast_signed())
+        .bind(size.cast_signed())
+        .bind(&object)
+        .execute(tx.db())
+        .await?;
+        tx.commit().await.map(|()| Segment { start, size, object })
+    }
+
+    pub async fn end(&self, id: &UploadId, segments: &[Segment]) -> Result<()> {
+        let mut tx = self.store.begin_shared().await?;
+        sqlx::query("DELETE FROM staged_uploads WHERE id = $1").bind(id).execute(tx.db()).await?;
+        tx.commit().await?;
+        for segment in segments {
+            // The sweep gets the rest.
+            if self.bucket.remove(&segment.object).await.is_err() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends the idle uploads, but for those `in_use`, and removes every object whose upload has ended.
+    pub async fn sweep(
+        &self,
+        idle_since: Timestamp,
+        in_use: &HashSet<UploadId>,
+    ) -> io::Result<u64> {
+        let ended = self.end_idle(idle_since, in_use).await?;
+        let mut objects = self.bucket.list("staging");
+        while let Some(object) = objects.try_next().await? {
+            if let Some((id, _)) = object.name.split_once('/')
+                && id.parse::<UploadId>().is_ok()
+                && !self.exists(id).await?
+            {
+                self.bucket.remove(&format!("staging/{}", object.name)).await?;
+            }
+        }
+        Ok(ended)
+    }
+
+    async fn end_idle(&self, idle_since: Timestamp, in_use: &HashSet<UploadId>) -> Result<u64> {
+        let mut tx = self.store.begin().await?;
+        for id in in_use {
+            let spare = sqlx::query(
+                "UPDATE staged_uploads SET used_at = $1 WHERE id = $2 AND used_at <= $1",
+            );
+            spare.bind(idle_since + REPRIEVE).bind(id).execute(tx.db()).await?;
+        }
+        let end = sqlx::query("DELETE FROM staged_uploads WHERE used_at <= $1").bind(idle_since);
+        let ended = end.execute(tx.db()).await?.rows_affected();
+        tx.commit().await.map(|()| ended)
+    }
+}

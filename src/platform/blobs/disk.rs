@@ -1,0 +1,178 @@
+//! Blobs as files: written in `staging/`, synced, then renamed into place.
+
+use std::fs::{self, File};
+use std::io;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures_util::{StreamExt, TryStreamExt, stream};
+
+use super::staged_file::{StagedFile, is_scratch};
+use super::{BlobKey, BlobStore, Listed, Listing, Outgoing, Staged, read_range, too_short};
+use crate::platform::files::{self, blocking};
+use crate::types::{Timestamp, UploadId};
+
+pub struct Disk {
+    root: Arc<Path>,
+}
+
+impl Disk {
+    pub fn open(root: &Path) -> io::Result<Self> {
+        files::create_dir(&root.join("staging"))?;
+        Ok(Self::to_read(root))
+    }
+
+    /// It makes no folder.
+    pub fn to_read(root: &Path) -> Self {
+        Self { root: root.into() }
+    }
+
+    fn staging_path(&self, upload: &UploadId) -> PathBuf {
+        self.root.join("staging").join(&**upload)
+    }
+}
+
+#[async_trait]
+impl BlobStore for Disk {
+    async fn stage(&self, upload: &UploadId, now: Timestamp) -> io::Result<()> {
+        let path = self.staging_path(upload);
+        blocking(move || files::open(&path)?.set_modified(now.into())).await
+    }
+
+    async fn open_staged(&self, upload: &UploadId) -> io::Result<Box<dyn Staged>> {
+        let (root, path) = (self.root.clone(), self.staging_path(upload));
+        Ok(Box::new(blocking(move || StagedFile::open(root, path)).await?))
+    }
+
+    async fn staged_length(&self, upload: &UploadId) -> io::Result<u64> {
+        Ok(tokio::fs::metadata(self.staging_path(upload)).await?.len())
+    }
+
+    async fn scratch(&self) -> io::Result<Box<dyn Staged>> {
+        let root = self.root.clone();
+        Ok(Box::new(blocking(move || StagedFile::scratch(root)).await?))
+    }
+
+    async fn sweep(&self, idle_since: Timestamp) -> io::Result<u64> {
+        let folder = self.root.join("staging");
+        blocking(move || {
+            let mut uploads = 0;
+            for entry in fs::read_dir(folder)? {
+                let path = entry?.path();
+                let was_removed = files::if_present(remove_if_abandoned(&path, idle_since))?;
+                uploads += u64::from(was_removed == Some(true) && !is_scratch(&path));
+            }
+            Ok(uploads)
+        })
+        .await
+    }
+
+    fn list(&self, prefix: &BlobKey) -> Listing {
+        let top = self.root.join(&prefix.path);
+        let walk = Walk { entering: Some(top.clone()), top, open: Vec::new() };
+        let batches = stream::try_unfold(walk, |mut walk| {
+            blocking(move || {
+                let batch = std::iter::from_fn(|| walk.next().transpose()).take(1000);
+                let batch: Vec<_> = batch.collect();
+                Ok((!batch.is_empty()).then(|| (stream::iter(batch), walk)))
+            })
+        });
+        batches.try_flatten().boxed()
+    }
+
+    fn name_of(&self, key: &BlobKey) -> String {
+        key.path.clone()
+    }
+
+    async fn has(&self, key: &BlobKey) -> io::Result<bool> {
+        // Not on another thread: the store's writer waits for this, and the name was just looked up.
+        fs::exists(self.root.join(&key.path))
+    }
+
+    async fn remove(&self, key: &BlobKey) -> io::Result<()> {
+        files::if_present(tokio::fs::remove_file(self.root.join(&key.path)).await).map(drop)
+    }
+
+    async fn remove_all(&self, prefix: &BlobKey) -> io::Result<()> {
+        let path = self.root.join(&prefix.path);
+        blocking(move || {
+            files::if_present(fs::remove_dir_all(&path))?;
+            files::if_present(files::sync_parent(&path)).map(drop)
+        })
+        .await
+    }
+
+    async fn read(&self, key: &BlobKey, range: Range<u64>) -> io::Result<Outgoing> {
+        let path = self.root.join(&key.path);
+        blocking(move || {
+            let file = File::open(path)?;
+            if file.metadata()?.len() < range.end {
+                return Err(too_short());
+            }
+            Ok(read_range(Arc::new(file), range))
+        })
+        .await
+    }
+
+    async fn check(&self) -> io::Result<()> {
+        tokio::fs::metadata(self.root.join("staging")).await.map(drop)
+    }
+}
+
+/// The files under a folder. What is removed meanwhile is passed over.
+struct Walk {
+    top: PathBuf,
+    entering: Option<PathBuf>,
+    open: Vec<fs::ReadDir>,
+}
+
+impl Walk {
+    fn next(&mut self) -> io::Result<Option<Listed>> {
+        loop {
+            if let Some(folder) = self.entering.take() {
+                self.open.extend(files::if_present(fs::read_dir(folder))?);
+            }
+            let Some(folder) = self.open.last_mut() else { return Ok(None) };
+            let Some(entry) = folder.next().transpose()? else {
+                self.open.pop();
+                continue;
+            };
+            let path = entry.path();
+            match files::if_present(entry.metadata())? {
+                Some(about) if about.is_dir() => self.entering = Some(path),
+                Some(about) if about.is_file() => {
+                    let name =
+                        path.strip_prefix(&self.top).unwrap_or(&path).to_string_lossy().into();
+                    return Ok(Some(Listed {
+                        name,
+                        size: about.len(),
+                        written_at: about.modified()?.into(),
+                    }));
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+fn remove_if_abandoned(path: &Path, idle_since: Timestamp) -> io::Result<bool> {
+    let is_idle = || {
+        let about = fs::metadata(path)?;
+        // A scratch file is locked before its first byte, for as long as its process lives.
+        let is_orphan = is_scratch(path) && about.len() > 0;
+        io::Result::Ok(
+            about.is_file() && (is_orphan || Timestamp::from(about.modified()?) <= idle_since),
+        )
+    };
+    if !is_idle()? {
+        return Ok(false);
+    }
+    let file = File::open(path)?;
+    let is_abandoned = file.try_lock().is_ok() && is_idle()?;
+    if is_abandoned {
+        fs::remove_file(path)?;
+    }
+    Ok(is_abandoned)
+}

@@ -1,0 +1,57 @@
+//! Keeps blobs and keys from being removed while a backup reads them.
+//!
+//! Whoever removes something first commits that it is no longer needed, and then asks here. So if a
+//! snapshot taken during a pause needs it, they find the pause.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use sqlx::AnyExecutor;
+
+use crate::error::Result;
+use crate::platform::clock::SharedClock;
+use crate::platform::store::Store;
+use crate::types::{Timestamp, random};
+
+/// How long the pause of a backup that was killed goes on.
+const LEASE: Duration = Duration::from_mins(5);
+
+pub async fn is_on(db: impl AnyExecutor<'_>, now: Timestamp) -> Result<bool> {
+    let pause = sqlx::query("SELECT id FROM removal_pauses WHERE ends_at > $1 LIMIT 1");
+    Ok(pause.bind(now).fetch_optional(db).await?.is_some())
+}
+
+pub async fn during<T>(
+    store: &Store,
+    clock: &SharedClock,
+    work: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    let id = random::text::<15>();
+    let end_in = async |time: Duration| {
+        let mut tx = store.begin().await?;
+        let clear = sqlx::query("DELETE FROM removal_pauses WHERE id = $1 OR ends_at <= $2");
+        clear.bind(&id).bind(clock.now()).execute(tx.db()).await?;
+        if !time.is_zero() {
+            let insert = sqlx::query("INSERT INTO removal_pauses (id, ends_at) VALUES ($1, $2)");
+            insert.bind(&id).bind(clock.now() + time).execute(tx.db()).await?;
+        }
+        tx.commit().await
+    };
+    end_in(LEASE).await?;
+    let renewing = async {
+        loop {
+            tokio::time::sleep(LEASE / 10).await;
+            end_in(LEASE).await.ok();
+        }
+    };
+    let outcome = tokio::select! {
+        outcome = work => outcome,
+        never = renewing => {
+            let never: Infallible = never;
+            match never {}
+        }
+    };
+    // It ends by itself if this fails.
+    end_in(Duration::ZERO).await.ok();
+    outcome
+}

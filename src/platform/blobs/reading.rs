@@ -1,0 +1,59 @@
+//! A file as a stream of pieces, at one copy and one buffer for each reader.
+
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::{Outgoing, hints};
+use crate::platform::files::blocking;
+
+/// Small enough to stay in the processor's cache between the read and the send.
+const PIECE_SIZE: u64 = 128 * 1024;
+
+pub fn read_range(file: Arc<File>, range: Range<u64>) -> Outgoing {
+    let pieces = stream::try_unfold((file, range, Bytes::new()), async |(file, range, last)| {
+        if range.is_empty() {
+            return Ok(None);
+        }
+        let (offset, length) = (range.start, PIECE_SIZE.min(range.end - range.start));
+        // The last piece's buffer, if its reader is done with it.
+        let mut buffer = last.try_into_mut().unwrap_or_default();
+        buffer.resize(length as usize, 0);
+        if !hints::read_if_cached(&file, &mut buffer, offset) {
+            let file = file.clone();
+            buffer =
+                blocking(move || file.read_exact_at(&mut buffer, offset).map(|()| buffer)).await?;
+        }
+        let piece = buffer.freeze();
+        Ok(Some((piece.clone(), (file, offset + length..range.end, piece))))
+    });
+    pieces.boxed()
+}
+
+/// Reads each piece only once the one before has been dropped. Left alone, the HTTP library would
+/// queue half a megabyte for every slow client.
+pub fn one_at_a_time(pieces: Outgoing) -> Outgoing {
+    let start = (pieces, Arc::new(Semaphore::new(1)));
+    let lent = stream::try_unfold(start, async |(mut pieces, turns)| {
+        let _turn = turns.clone().acquire_owned().await.map_err(std::io::Error::other)?;
+        let piece = pieces.try_next().await?;
+        Ok(piece.map(|piece| (Bytes::from_owner(Lent { piece, _turn }), (pieces, turns))))
+    });
+    lent.boxed()
+}
+
+struct Lent {
+    piece: Bytes,
+    _turn: OwnedSemaphorePermit,
+}
+
+impl AsRef<[u8]> for Lent {
+    fn as_ref(&self) -> &[u8] {
+        &self.piece
+    }
+}

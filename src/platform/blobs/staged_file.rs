@@ -1,0 +1,187 @@
+//! A file in `staging/`, locked by the request that is writing it.
+
+use std::fs::{self, File};
+use std::io::{self, Seek};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+use super::{BlobKey, Outgoing, Staged, hints, read_range};
+use crate::platform::files::{self, blocking};
+use crate::types::{Timestamp, random};
+
+const SCRATCH: &str = "scratch";
+/// Past its first megabytes, a file goes to the disk as it arrives and leaves the page cache. So
+/// little is left for the sync at its end, and one large push does not evict what is being pulled.
+const CACHED_SIZE: u64 = 16 << 20;
+const RELEASE_STEP: u64 = 4 << 20;
+/// How far behind the disk may be, and its pages still be dropped.
+const RELEASE_LAG: u64 = 64 << 20;
+
+pub struct StagedFile {
+    root: Arc<Path>,
+    path: PathBuf,
+    file: Arc<File>,
+    length: u64,
+    /// Whether its folder's entry may not be on the disk yet.
+    is_new: bool,
+    is_synced: bool,
+    is_published: bool,
+}
+
+impl StagedFile {
+    pub fn open(root: Arc<Path>, path: PathBuf) -> io::Result<Self> {
+        let file = File::options().read(true).write(true).open(&path)?;
+        file.try_lock()?;
+        // By path, because the last holder may have published this very file since it was opened.
+        let length = fs::metadata(&path)?.len();
+        Ok(Self {
+            root,
+            path,
+            file: file.into(),
+            length,
+            is_new: length == 0,
+            is_synced: false,
+            is_published: false,
+        })
+    }
+
+    pub fn scratch(root: Arc<Path>) -> io::Result<Self> {
+        let path = root.join("staging").join(random::text::<15>()).with_extension(SCRATCH);
+        let file = files::open(&path)?;
+        file.lock()?;
+        // It need not survive a crash where it is, so its folder is never synced.
+        Ok(Self {
+            root,
+            path,
+            file: file.into(),
+            length: 0,
+            is_new: false,
+            is_synced: false,
+            is_published: false,
+        })
+    }
+
+    /// After a failed sync the bytes are in doubt, and a second one would not say so.
+    async fn do_or_remove(
+        &self,
+        work: impl FnOnce() -> io::Result<()> + Send + 'static,
+    ) -> io::Result<()> {
+        let path = self.path.clone();
+        blocking(move || work().inspect_err(|_| drop(fs::remove_file(path)))).await
+    }
+}
+
+pub fn is_scratch(path: &Path) -> bool {
+    path.extension().is_some_and(|extension| extension == SCRATCH)
+}
+
+impl Drop for StagedFile {
+    fn drop(&mut self) {
+        if is_scratch(&self.path) && !self.is_published {
+            // The sweep will get it if this fails.
+            fs::remove_file(&self.path).ok();
+        }
+    }
+}
+
+#[async_trait]
+impl Staged for StagedFile {
+    fn length(&self) -> u64 {
+        self.length
+    }
+
+    fn read(&self, start: u64) -> Outgoing {
+        read_range(self.file.clone(), start..self.length)
+    }
+
+    async fn append(&mut self, parts: Vec<Bytes>) -> io::Result<()> {
+        let (file, start) = (self.file.clone(), self.length);
+        self.is_synced = false;
+        self.length = blocking(move || {
+            let mut end = start;
+            for part in parts {
+                file.write_all_at(&part, end)?;
+                end += part.len() as u64;
+            }
+            let step = end - end % RELEASE_STEP;
+            if step > start {
+                hints::release(&file, step.saturating_sub(RELEASE_LAG).max(CACHED_SIZE)..step);
+            }
+            Ok(end)
+        })
+        .await?;
+        Ok(())
+    }
+
+    async fn truncate(&mut self, length: u64) -> io::Result<()> {
+        let file = self.file.clone();
+        self.is_synced = false;
+        blocking(move || file.set_len(length)).await?;
+        self.length = length;
+        Ok(())
+    }
+
+    async fn sync(&mut self, now: Timestamp) -> io::Result<()> {
+        let (file, path, is_new) = (self.file.clone(), self.path.clone(), self.is_new);
+        self.do_or_remove(move || {
+            file.set_modified(now.into())?;
+            file.sync_data()?;
+            if is_new { files::sync_parent(&path) } else { Ok(()) }
+        })
+        .await?;
+        (self.is_new, self.is_synced) = (false, true);
+        Ok(())
+    }
+
+    async fn prepare(&mut self, _: &BlobKey) -> io::Result<()> {
+        let file = self.file.clone();
+        self.do_or_remove(move || file.sync_data()).await?;
+        self.is_synced = true;
+        Ok(())
+    }
+
+    fn assume_synced(&mut self) {
+        self.is_synced = true;
+    }
+
+    async fn publish(&mut self, key: &BlobKey) -> io::Result<()> {
+        let (root, file, path) = (self.root.clone(), self.file.clone(), self.path.clone());
+        let (target, is_synced, is_repeat) =
+            (root.join(&key.path), self.is_synced, self.is_published);
+        self.do_or_remove(move || {
+            if is_repeat {
+                // The file has lost its name, and its bytes are still there for as long as it is open.
+                let copy = Self::scratch(root)?;
+                (&*file).rewind()?;
+                io::copy(&mut &*file, &mut &*copy.file)?;
+                copy.file.sync_data()?;
+                return move_into_place(&copy.path, &target);
+            }
+            if !is_synced {
+                file.sync_data()?;
+            }
+            move_into_place(&path, &target)
+        })
+        .await?;
+        self.is_published = true;
+        Ok(())
+    }
+
+    async fn discard(self: Box<Self>) -> io::Result<()> {
+        if self.is_published {
+            return Ok(());
+        }
+        blocking(move || files::if_present(fs::remove_file(&self.path)).map(drop)).await
+    }
+}
+
+fn move_into_place(path: &Path, target: &Path) -> io::Result<()> {
+    files::create_dir(files::parent(target))?;
+    // Replacing a blob that is already there mends it if it was damaged.
+    fs::rename(path, target)?;
+    files::sync_parent(target)
+}

@@ -1,0 +1,163 @@
+//! `[[gate.issuers]]` and `[[gate.ci]]`: those whose tokens are believed.
+
+use std::collections::BTreeMap;
+
+use secrecy::SecretString;
+use url::Url;
+
+use crate::error::{Error, Result};
+use crate::platform::config::tables::Node;
+use crate::platform::config::{Live, LiveFiles, Origin, StandIn};
+use crate::policy::{Scope, Scopes, Way};
+use crate::types::Invalid;
+
+/// Anyone with a repository at the same issuer can have these, with whatever value they like.
+const ANYONES_CLAIMS: [&str; 18] = [
+    "aud",
+    "base_ref",
+    "branch",
+    "build_branch",
+    "build_tag",
+    "environment",
+    "environment_protected",
+    "event_name",
+    "head_ref",
+    "iss",
+    "pipeline_source",
+    "ref",
+    "ref_path",
+    "ref_protected",
+    "ref_type",
+    "repository_visibility",
+    "runner_environment",
+    "workflow",
+];
+
+#[derive(Clone, Debug)]
+pub struct IssuerSettings {
+    pub keys: IssuerKeys,
+    /// The `iss` and the `aud` that a token must have. Only a shared secret can do without.
+    pub issuer: Option<String>,
+    pub audience: Option<String>,
+}
+
+#[derive(Clone, Debug)]
+pub enum IssuerKeys {
+    Hs256(Live<SecretString>),
+    Jwks(Url),
+    /// Of an OpenID configuration, which says where the keys are.
+    Discovered(Url),
+}
+
+#[derive(Debug)]
+pub struct CiSettings {
+    pub issuer: IssuerSettings,
+    /// The first whose claims match is the one.
+    pub robots: Vec<CiRobot>,
+}
+
+#[derive(Debug)]
+pub struct CiRobot {
+    /// Patterns, by claim.
+    pub claims: BTreeMap<String, String>,
+    pub stand_in: StandIn,
+}
+
+impl IssuerSettings {
+    pub(super) fn read(node: &Node, files: &mut LiveFiles) -> Result<Self> {
+        let fields =
+            node.fields(&["hs256_secret", "hs256_secret_file", "jwks_url", "issuer", "audience"])?;
+        let keys = match ["hs256_secret", "hs256_secret_file", "jwks_url"]
+            .map(|name| fields.get(name))
+        {
+            [Some(secret), None, None] => IssuerKeys::Hs256(Live::fixed(secret.text()?.into())),
+            [None, Some(file), None] => {
+                let empty = file.mistake("that file is empty").to_string();
+                let secret =
+                    Live::of_files(vec![file.path()?], move |texts| match texts.concat().trim() {
+                        "" => Err(Error::setup(empty.clone())),
+                        secret => Ok(secret.into()),
+                    })?;
+                files.add(&secret);
+                IssuerKeys::Hs256(secret)
+            }
+            [None, None, Some(url)] => {
+                fields.need("issuer").and(fields.need("audience"))?;
+                IssuerKeys::Jwks(url.read(IssuerKeys::url)?)
+            }
+            _ => {
+                return Err(
+                    node.mistake("give one of hs256_secret, hs256_secret_file and jwks_url")
+                );
+            }
+        };
+        Ok(Self { keys, issuer: fields.text("issuer")?, audience: fields.text("audience")? })
+    }
+}
+
+impl IssuerKeys {
+    /// Whoever can change what it gives can sign anyone in.
+    pub fn url(text: &str) -> Result<Url, Invalid> {
+        let is_safe = |url: &Url| {
+            let origin = url.origin().ascii_serialization().parse::<Origin>();
+            origin.is_ok_and(|it| it.is_secure() || it.is_loopback())
+                && !url.authority().contains('@')
+        };
+        text.parse()
+            .ok()
+            .filter(is_safe)
+            .ok_or_else(|| Invalid::new("must be an https URL, or one on loopback"))
+    }
+}
+
+impl CiSettings {
+    pub(super) fn read(node: &Node) -> Result<Self> {
+        let fields = node.fields(&["issuer", "audience", "jwks_url", "robots"])?;
+        let (issuer, audience) = (fields.need("issuer")?, fields.need("audience")?.text()?);
+        let keys = match fields.get("jwks_url") {
+            Some(url) => IssuerKeys::Jwks(url.read(IssuerKeys::url)?),
+            None => IssuerKeys::Discovered(issuer.read(|text| {
+                IssuerKeys::url(&format!(
+                    "{}/.well-known/openid-configuration",
+                    text.trim_end_matches('/')
+                ))
+            })?),
+        };
+        let issuer = issuer.text()?;
+        Ok(Self {
+            robots: fields.need("robots")?.each(|it| CiRobot::read(it, issuer))?,
+            issuer: IssuerSettings {
+                keys,
+                issuer: Some(issuer.into()),
+                audience: Some(audience.into()),
+            },
+        })
+    }
+}
+
+impl CiRobot {
+    fn read(node: &Node, issuer: &str) -> Result<Self> {
+        let fields = node.fields(&["claims", "account", "scopes"])?;
+        let (written, account) = (fields.need("claims")?, fields.need("account")?.parse()?);
+        let claims =
+            written.entries()?.iter().map(|(name, it)| Ok((name.clone(), it.text()?.to_owned())));
+        let claims: BTreeMap<_, _> = claims.collect::<Result<_>>()?;
+        if !claims.iter().any(|(name, pattern)| names_an_owner(name, pattern)) {
+            return Err(written
+                .mistake("that would admit anyone's jobs at this issuer; name your repository"));
+        }
+        let scope = |it: &Node| match it.parse()? {
+            scope @ Scope::Repository(..) => Ok(scope),
+            _ => Err(it.mistake("a CI job can have only repository: scopes")),
+        };
+        let scopes: Scopes = fields.need("scopes")?.each(scope)?.into_iter().collect();
+        let proof = [issuer.into(), serde_json::json!(claims)];
+        Ok(Self { stand_in: StandIn::new(Way::Token, proof, account, scopes)?, claims })
+    }
+}
+
+/// A star counts only after a whole name: `acme/*` is one owner's, and `acme*` is not.
+fn names_an_owner(claim: &str, pattern: &str) -> bool {
+    !ANYONES_CLAIMS.contains(&claim)
+        && pattern.split_once('*').is_none_or(|(fixed, _)| fixed.contains('/'))
+}

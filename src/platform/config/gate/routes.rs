@@ -1,0 +1,185 @@
+//! `[[gate.routes]]`, and the rules in them.
+
+use std::sync::Arc;
+
+use crate::error::Result;
+use crate::platform::config::boolean;
+use crate::platform::config::tables::{Node, Tree};
+use crate::policy::{AuthRules, Demand, GateRoute, Role, RolePolicy};
+use crate::types::{Did, Invalid, RoleName, Term, is_dns_label};
+
+const METHODS: [&str; 18] = [
+    "GET",
+    "HEAD",
+    "POST",
+    "PUT",
+    "PATCH",
+    "DELETE",
+    "OPTIONS",
+    "CONNECT",
+    "TRACE",
+    "QUERY",
+    "PROPFIND",
+    "PROPPATCH",
+    "MKCOL",
+    "COPY",
+    "MOVE",
+    "LOCK",
+    "UNLOCK",
+    "REPORT",
+];
+const RULES: [&str; 14] = [
+    "all",
+    "any",
+    "did_equals",
+    "did_equals_any",
+    "handle_ends_with",
+    "handle_ends_with_any",
+    "scope_equals",
+    "scope_equals_any",
+    "scope_equals_all",
+    "signed_in",
+    "crew",
+    "role",
+    "permits",
+    "trust_at_least",
+];
+
+pub fn route(node: &Node, roles: &RolePolicy) -> Result<GateRoute> {
+    let fields = node.fields(&["path", "host", "methods", "require"])?;
+    let path = fields.need("path")?.read(GateRoute::check_path)?;
+    let host = fields.get("host").map(|it| it.read(host)).transpose()?;
+    let between_commas = |text: &str| text.split(',').map(method).collect::<Result<Vec<_>, _>>();
+    let methods = fields.get("methods").map(|all| all.each(|it| it.read(between_commas)));
+    let methods = methods.transpose()?.map(|lists| lists.concat());
+    // It would match nothing, and leave its requests to a later route.
+    if let (Some(none), Some([])) = (fields.get("methods"), methods.as_deref()) {
+        return Err(none.mistake("methods is empty; leave it out to mean all of them"));
+    }
+    let require = fields.need("require")?;
+    let is_open = require.text().is_ok_and(|text| text.eq_ignore_ascii_case("anyone"));
+    let demand = Demand {
+        name: format!("gate:{}{path}", host.as_deref().unwrap_or_default()),
+        place: Some(format!("line {}", node.line())),
+        rules: (!is_open).then(|| rule(require, roles)).transpose()?,
+    };
+    Ok(GateRoute { path, host, methods, demand: Arc::new(demand) })
+}
+
+/// What is allowed in a route, and yet would hardly match what its writer meant.
+pub fn doubts(route: &GateRoute, roles: &RolePolicy) -> Vec<String> {
+    let odd_did = |did: &String| {
+        let is_odd = match did.strip_prefix("did:plc:") {
+            Some(id) => id.len() != 24,
+            None => did.replace("%3A", "").contains(char::is_uppercase),
+        };
+        is_odd.then(|| format!("{did} is not as DIDs are written, and must match exactly"))
+    };
+    let rules = route.demand.rules.iter().flat_map(AuthRules::leaves);
+    let of_rules = rules.filter_map(|rule| match rule {
+        AuthRules::Permits(object, action) => roles.doubt(object, action),
+        AuthRules::DidEquals(did) => odd_did(did),
+        AuthRules::DidEqualsAny(dids) => dids.iter().find_map(odd_did),
+        _ => None,
+    });
+    let of_path = route
+        .path
+        .contains("/.*")
+        .then(|| "a path is no regular expression, so its dot is a dot".into());
+    let place = route.demand.place.as_deref().unwrap_or_default();
+    of_rules.chain(of_path).map(|doubt| format!("the gate's route at {place}: {doubt}")).collect()
+}
+
+fn rule(node: &Node, roles: &RolePolicy) -> Result<AuthRules> {
+    let (name, value) = match &node.tree {
+        Tree::Text(name) => return bare_rule(node, &name.trim().to_ascii_lowercase()),
+        Tree::Table(entries) if let [(name, value)] = &entries[..] => (name, value),
+        _ => {
+            return Err(
+                node.mistake("a rule is a table with one key; join several with all or any")
+            );
+        }
+    };
+    let one = |parse: fn(&str) -> Result<String, Invalid>| value.read(parse);
+    let several = |parse: fn(&str) -> Result<String, Invalid>| value.each(|it| it.read(parse));
+    Ok(match &*name.to_ascii_lowercase() {
+        "all" => AuthRules::All(value.each(|it| rule(it, roles))?),
+        "any" => AuthRules::Any(value.each(|it| rule(it, roles))?),
+        "did_equals" => AuthRules::DidEquals(one(did)?),
+        "did_equals_any" => AuthRules::DidEqualsAny(several(did)?),
+        "handle_ends_with" => AuthRules::HandleEndsWith(one(suffix)?),
+        "handle_ends_with_any" => AuthRules::HandleEndsWithAny(several(suffix)?),
+        "scope_equals" => AuthRules::ScopeEquals(one(scope)?),
+        "scope_equals_any" | "scope_any" => AuthRules::ScopeEqualsAny(several(scope)?),
+        "scope_equals_all" | "scope_all" => AuthRules::ScopeEqualsAll(several(scope)?),
+        "role" => AuthRules::Role(value.read(|text| role(text, roles))?),
+        "permits" => permits(value)?,
+        "trust_at_least" => AuthRules::TrustAtLeast(value.read(|text| {
+            text.parse().ok().filter(|score| *score <= 100).ok_or("a trust score is from 0 to 100")
+        })?),
+        bare @ ("crew" | "signed_in") if value.read(boolean)? => bare_rule(value, bare)?,
+        "crew" | "signed_in" => return Err(value.mistake("this rule can only be true")),
+        other => return Err(value.unknown(other, &RULES)),
+    })
+}
+
+fn bare_rule(node: &Node, name: &str) -> Result<AuthRules> {
+    match name {
+        "crew" => Ok(AuthRules::Crew),
+        "signed_in" => Ok(AuthRules::SignedIn),
+        _ => Err(node.mistake(
+            "a rule is \"signed_in\", \"crew\", or a table such as { role = \"reader\" }; \
+             and a whole route can require \"anyone\"",
+        )),
+    }
+}
+
+fn permits(node: &Node) -> Result<AuthRules> {
+    let (object, action) = match &node.tree {
+        Tree::List(pair) if let [object, action] = &pair[..] => (object, action),
+        _ => {
+            let fields = node.fields(&["object", "action"])?;
+            (fields.need("object")?, fields.need("action")?)
+        }
+    };
+    Ok(AuthRules::Permits(object.parse::<Term>()?.to_string(), action.parse::<Term>()?.to_string()))
+}
+
+fn role(text: &str, roles: &RolePolicy) -> Result<String, Invalid> {
+    let name: RoleName = text.parse()?;
+    if name.parse::<Role>().is_err() {
+        roles.find(&name)?;
+    }
+    Ok(name.to_string())
+}
+
+fn did(text: &str) -> Result<String, Invalid> {
+    text.parse::<Did>().map(|did| did.to_string())
+}
+
+fn suffix(text: &str) -> Result<String, Invalid> {
+    let labels = text.strip_prefix("*.").or(text.strip_prefix('.')).unwrap_or(text);
+    (labels.split('.').all(is_dns_label).then(|| text.to_ascii_lowercase()))
+        .ok_or_else(|| Invalid::new("must be the end of a handle, such as .example.com"))
+}
+
+pub fn scope(text: &str) -> Result<String, Invalid> {
+    (!text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic()))
+        .then(|| text.to_owned())
+        .ok_or_else(|| Invalid::new("a scope is one word; for several, use a list"))
+}
+
+fn host(text: &str) -> Result<String, Invalid> {
+    let name = text.trim_end_matches('.').to_ascii_lowercase();
+    (name
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"-._*".contains(&byte))
+        .then_some(name))
+    .ok_or_else(|| Invalid::new("a host is a name such as app.example.com, with no scheme or port"))
+}
+
+fn method(text: &str) -> Result<String, Invalid> {
+    Some(text.trim().to_ascii_uppercase())
+        .filter(|name| METHODS.contains(&&**name))
+        .ok_or_else(|| Invalid::new("must be HTTP methods, such as [\"GET\", \"POST\"]"))
+}

@@ -1,0 +1,121 @@
+//! What every service stands on.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::error::{Code, During, Error, Result};
+use crate::platform::audit::{Audit, CHECKPOINT, Entry};
+use crate::platform::blobs::{BlobStore, Bucket, BucketStore, Disk};
+use crate::platform::clock::SharedClock;
+use crate::platform::config::{Settings, Storage};
+use crate::platform::files;
+use crate::platform::keys::{Keys, Vault};
+use crate::platform::metrics::Metrics;
+use crate::platform::store::{Store, Tx};
+use crate::types::{Timestamp, random};
+
+pub struct Foundation {
+    pub settings: Settings,
+    pub clock: SharedClock,
+    pub store: Arc<Store>,
+    pub storage: Arc<dyn BlobStore>,
+    pub keys: Arc<Keys>,
+    pub audit: Audit,
+    pub metrics: Metrics,
+}
+
+/// The three places that an installation keeps things in. Opening them makes no key.
+pub struct Premises {
+    pub store: Arc<Store>,
+    pub storage: Arc<dyn BlobStore>,
+    pub vault: Vault,
+}
+
+/// Whether a store that has never been used may be set up.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum IfNew {
+    Create,
+    /// It then stays empty, so that it can still be restored into.
+    Refuse,
+}
+
+impl Premises {
+    pub async fn open(settings: &Settings, clock: SharedClock) -> Result<Self> {
+        let data_dir = &settings.data_dir;
+        files::create_dir(data_dir)
+            .during(format!("create the data folder {}", data_dir.display()))?;
+        if let Err(error) = files::close_to_others(data_dir) {
+            tracing::warn!(%error, "the data folder stays open to other users");
+        }
+        let store = Arc::new(Store::open(&settings.database.get(), clock).await?);
+        let disk = |dir: &Path| Disk::open(dir).during(format!("use {} for blobs", dir.display()));
+        let own_vault = Vault::Folder(data_dir.clone());
+        let (storage, vault): (Arc<dyn BlobStore>, _) = match &settings.storage {
+            Storage::Folder(dir) => (Arc::new(disk(dir)?), own_vault),
+            Storage::Bucket(given) => {
+                let bucket = Arc::new(Bucket::new(given)?);
+                let storage =
+                    BucketStore::new(bucket.clone(), disk(&data_dir.join("spool"))?, store.clone());
+                storage.check().await.map_err(|cause| unusable_bucket(&cause.into()))?;
+                let shared = Vault::Bucket(bucket, given.key_secrets.clone());
+                (Arc::new(storage), if given.holds_keys { shared } else { own_vault })
+            }
+        };
+        Ok(Self { store, storage, vault })
+    }
+
+    async fn check_if_new(&self, if_new: IfNew) -> Result<()> {
+        // Before the store, since a node that starts with this one may be about to write both.
+        let is_taken = self.vault.is_shared() && self.vault.read(CHECKPOINT).await?.is_some();
+        match Keys::known(self.store.reader()).await?.is_empty() {
+            true if is_taken => Err(Error::setup(
+                "the database is empty, but the bucket's prefix is another installation's; check database_url \
+                 and storage.url, or finish a restore or a move by running it again",
+            )),
+            true if if_new == IfNew::Refuse => Err(Error::setup(
+                "the store is empty, and there is no admin yet: start it with `purser serve --init` or with \
+                 bootstrap_secret, or, if a backup, a restore or a move was interrupted, run that again",
+            )),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Foundation {
+    pub async fn open(settings: Settings, clock: SharedClock, if_new: IfNew) -> Result<Self> {
+        random::seed_ahead();
+        let premises = Premises::open(&settings, clock.clone()).await?;
+        premises.check_if_new(if_new).await?;
+        let Premises { store, storage, vault } = premises;
+        let keys = Arc::new(Keys::load(vault, &store).await?);
+        let audit = Audit::new(store.clone(), keys.clone(), clock.clone(), &settings.data_dir);
+        // A damaged one is for `audit verify` to report, and must not keep it from running.
+        match audit.share_checkpoint().await {
+            Err(error) if error.code() != Code::Setup => return Err(error),
+            _ => {}
+        }
+        Ok(Self { settings, clock, store, storage, keys, audit, metrics: Metrics::new()? })
+    }
+
+    pub fn now(&self) -> Timestamp {
+        self.clock.now()
+    }
+
+    /// Commits a change together with its audit entry: both are kept, or neither.
+    pub async fn commit(&self, mut tx: Tx, entry: Entry) -> Result<()> {
+        self.audit.record(&mut tx, entry).await?;
+        tx.commit().await
+    }
+}
+
+fn unusable_bucket(error: &Error) -> Error {
+    let cause = error.cause_or_message();
+    let remedy = match cause.rsplit(' ').next() {
+        Some("NoSuchBucket") => "create it first",
+        Some("SignatureDoesNotMatch" | "InvalidAccessKeyId" | "AccessDenied") => {
+            "check storage.access_key_id and storage.secret_access_key, and what they may do"
+        }
+        _ => "check storage.endpoint and storage.region",
+    };
+    Error::setup(format!("cannot use the bucket in storage.url; {remedy}")).caused_by(cause)
+}

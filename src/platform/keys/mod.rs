@@ -1,0 +1,129 @@
+//! The server's keys. They are not in the database, so a copy of that alone gives none away.
+
+mod cipher;
+mod ring;
+mod signing;
+mod vault;
+
+use std::sync::RwLock;
+
+use aws_lc_rs::hmac;
+use secrecy::ExposeSecret;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use self::ring::DataKey;
+pub use self::signing::{SigningKey, verify};
+pub use self::vault::Vault;
+use crate::error::{Error, Result};
+use crate::platform::config::AtprotoSettings;
+use crate::platform::store::{Store, Tx};
+use crate::types::{Algorithm, Digest, random};
+
+/// The two that are made once ATProto is on. The store has no fingerprint of them.
+pub const HOLD_KEY: &str = "keys/hold.key";
+const CLIENT_KEY: &str = "oauth/client.key";
+
+pub struct Keys {
+    pub vault: Vault,
+    ring: RwLock<Vec<DataKey>>,
+    mac: hmac::Key,
+    pub signing: SigningKey,
+}
+
+impl Keys {
+    /// Loads the keys that this store was first used with, or makes them if it is new.
+    pub async fn load(vault: Vault, store: &Store) -> Result<Self> {
+        let mut tx = store.begin().await?;
+        tx.lock("keys").await?;
+        let known = Self::known(tx.db()).await?;
+        let symmetric = || Ok(random::bytes::<32>().to_vec());
+        if known.is_empty() {
+            make(&vault, &mut tx, &ring::name_of(1), symmetric).await?;
+        }
+        let mut key = async |name, generate| match known.iter().find(|(known, _)| known == name) {
+            Some((_, fingerprint)) => read_known(&vault, name, fingerprint).await,
+            None => make(&vault, &mut tx, name, generate).await,
+        };
+        let mac = hmac::Key::new(hmac::HMAC_SHA256, &key("mac.key", symmetric).await?);
+        let signing = SigningKey::from_pem(&key("signing.key", SigningKey::generate).await?)?;
+        tx.commit().await?;
+        // Reading seals them with the present secret, which they need even while ATProto is off.
+        for name in [HOLD_KEY, CLIENT_KEY].into_iter().filter(|_| vault.is_shared()) {
+            vault.read(name).await?;
+        }
+        let keys = Self { vault, ring: RwLock::default(), mac, signing };
+        keys.refresh(store).await.map(|()| keys)
+    }
+
+    /// The name and the fingerprint of each key under `keys/` that a store cannot do without.
+    pub async fn known(db: impl sqlx::AnyExecutor<'_>) -> Result<Vec<(String, String)>> {
+        Ok(sqlx::query_as("SELECT name, fingerprint FROM key_fingerprints").fetch_all(db).await?)
+    }
+
+    /// [`Self::encrypt`], for anything that can be written as JSON.
+    pub fn seal(&self, context: &str, value: &impl Serialize) -> Result<Vec<u8>> {
+        self.encrypt(context, &serde_json::to_vec(value).map_err(Error::internal)?)
+    }
+
+    pub fn unseal<T: DeserializeOwned>(&self, context: &str, ciphertext: &[u8]) -> Result<T> {
+        let plaintext = self.decrypt(context, ciphertext)?;
+        // The parser's own error could quote it.
+        serde_json::from_slice(plaintext.expose_secret())
+            .map_err(|_| Error::internal("a stored secret is of another shape"))
+    }
+
+    /// HMAC-SHA-256 of a purpose and some fields, framed so that no two inputs run together.
+    pub fn mac(&self, purpose: &str, fields: &[&[u8]]) -> Vec<u8> {
+        let mut context = hmac::Context::with_key(&self.mac);
+        for field in [purpose.as_bytes()].iter().chain(fields) {
+            context.update(&(field.len() as u64).to_be_bytes());
+            context.update(field);
+        }
+        context.sign().as_ref().to_vec()
+    }
+}
+
+/// Where the OAuth client's key is, and its name there.
+pub fn client_key(settings: Option<&AtprotoSettings>, usual: &Vault) -> (Vault, String) {
+    let path = settings.and_then(|it| it.client_key_path.as_deref());
+    path.map_or_else(|| (usual.clone(), CLIENT_KEY.into()), Vault::around)
+}
+
+fn fingerprint(key: &[u8]) -> String {
+    Digest::of(Algorithm::Sha256, &[b"purser key fingerprint", key].concat()).to_string()
+}
+
+pub async fn read_known(vault: &Vault, name: &str, expected: &str) -> Result<Vec<u8>> {
+    let name = format!("keys/{name}");
+    vault.read(&name).await?.filter(|key| fingerprint(key) == expected).ok_or_else(|| {
+        Error::setup(format!(
+            "{} is missing, or is not the key that this database was set up with; \
+             use the database's own data folder and storage.url, or restore its keys folder",
+            vault.describe(&name)
+        ))
+    })
+}
+
+/// One that is already there is taken, so an operator can bring their own.
+async fn make(
+    vault: &Vault,
+    tx: &mut Tx,
+    name: &str,
+    generate: fn() -> Result<Vec<u8>>,
+) -> Result<Vec<u8>> {
+    let path = format!("keys/{name}");
+    let key = match vault.read(&path).await? {
+        Some(key) => key,
+        None => {
+            let key = generate()?;
+            vault.write(&path, &key).await.map(|()| key)?
+        }
+    };
+    sqlx::query("INSERT INTO key_fingerprints (name, fingerprint) VALUES ($1, $2)")
+        .bind(name)
+        .bind(fingerprint(&key))
+        .execute(tx.db())
+        .await?;
+    Ok(key)
+}

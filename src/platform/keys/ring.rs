@@ -1,0 +1,132 @@
+//! The encryption keys. There are several while one is being rotated out, and a ciphertext's first
+//! byte is the number of its key.
+
+use std::sync::{Arc, PoisonError};
+use std::time::Duration;
+
+use secrecy::SecretSlice;
+
+use super::cipher::Cipher;
+use super::{Keys, fingerprint, read_known};
+use crate::error::{Code, Error, Result};
+use crate::platform::store::{Store, Tx};
+use crate::types::{Timestamp, random};
+
+#[derive(Clone)]
+pub(super) struct DataKey {
+    number: u8,
+    fingerprint: String,
+    cipher: Arc<Cipher>,
+}
+
+/// The one that encrypts is first.
+const ALL: &str = "SELECT name, fingerprint FROM key_fingerprints WHERE name LIKE 'encryption%'
+                   ORDER BY coalesce(turn, -1) DESC";
+
+pub(super) fn name_of(number: u8) -> String {
+    if number == 1 { "encryption.key".into() } else { format!("encryption-{number}.key") }
+}
+
+impl Keys {
+    /// Encrypts for one `context`, so that a ciphertext moved to another row does not open.
+    pub fn encrypt(&self, context: &str, plaintext: &[u8]) -> Result<Vec<u8>> {
+        let key = self.current()?;
+        Ok([vec![key.number], key.cipher.seal(context, plaintext)?].concat())
+    }
+
+    pub fn decrypt(&self, context: &str, ciphertext: &[u8]) -> Result<SecretSlice<u8>> {
+        let damaged = || Error::internal("a stored secret does not decrypt");
+        let (number, sealed) = ciphertext.split_first().ok_or_else(damaged)?;
+        let key = self.ring().into_iter().find(|key| key.number == *number).ok_or_else(|| {
+            Error::new(
+                Code::Unavailable,
+                "this node has not loaded the new encryption key; try again shortly",
+            )
+            .retry_in(Duration::from_secs(2))
+        })?;
+        key.cipher.open(context, sealed).map(Into::into).ok_or_else(damaged)
+    }
+
+    pub fn is_under_current_key(&self, ciphertext: &[u8]) -> Result<bool> {
+        Ok(ciphertext.first() == Some(&self.current()?.number))
+    }
+
+    fn ring(&self) -> Vec<DataKey> {
+        self.ring.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    fn current(&self) -> Result<DataKey> {
+        self.ring().into_iter().next().ok_or_else(|| Error::internal("there is no encryption key"))
+    }
+
+    /// Learns of a rotation.
+    pub async fn refresh(&self, store: &Store) -> Result<()> {
+        let rows: Vec<(String, String)> = sqlx::query_as(ALL).fetch_all(store.reader()).await?;
+        let (held, mut ring) = (self.ring(), Vec::new());
+        for (name, fingerprint) in rows {
+            ring.push(match held.iter().find(|key| key.fingerprint == fingerprint) {
+                Some(key) => key.clone(),
+                None => DataKey {
+                    number: (1..=u8::MAX)
+                        .find(|number| name_of(*number) == name)
+                        .ok_or_else(|| Error::internal("an encryption key has no number"))?,
+                    cipher: Cipher::new(&read_known(&self.vault, &name, &fingerprint).await?)?
+                        .into(),
+                    fingerprint,
+                },
+            });
+        }
+        *self.ring.write().unwrap_or_else(PoisonError::into_inner) = ring;
+        Ok(())
+    }
+
+    /// Makes a key that nothing is encrypted with yet, and gives its name.
+    pub async fn add_encryption_key(&self, tx: &mut Tx, now: Timestamp) -> Result<String> {
+        tx.lock("keys").await?;
+        let taken: Vec<(String, String)> = sqlx::query_as(ALL).fetch_all(tx.db()).await?;
+        let current = self.current()?.number;
+        let name = ((current..=u8::MAX).chain(1..current).map(name_of))
+            .find(|name| taken.iter().all(|(other, _)| other != name))
+            .ok_or_else(|| {
+                Error::setup(
+                    "there are 255 encryption keys; a server drops the old ones within two hours",
+                )
+            })?;
+        let key = random::bytes::<32>();
+        self.vault.write(&format!("keys/{name}"), &key).await?;
+        sqlx::query("INSERT INTO key_fingerprints (name, fingerprint, turn, created_at) VALUES ($1, $2, NULL, $3)")
+            .bind(&name)
+            .bind(fingerprint(&key))
+            .bind(now)
+            .execute(tx.db())
+            .await?;
+        Ok(name)
+    }
+
+    pub async fn encrypt_with(&self, tx: &mut Tx, name: &str, now: Timestamp) -> Result<()> {
+        tx.lock("keys").await?;
+        let turn = "UPDATE key_fingerprints SET turn = (SELECT max(turn) + 1 FROM key_fingerprints), created_at = $1
+                    WHERE name = $2 RETURNING name";
+        sqlx::query(turn).bind(now).bind(name).fetch_one(tx.db()).await?;
+        Ok(())
+    }
+
+    /// The keys that no longer encrypt, unless any key has come since `settled_by`.
+    pub async fn spent_keys(&self, store: &Store, settled_by: Timestamp) -> Result<Vec<String>> {
+        let spent = sqlx::query_scalar(
+            "SELECT name FROM key_fingerprints WHERE name LIKE 'encryption%'
+                 AND coalesce(turn, -1) < (SELECT max(turn) FROM key_fingerprints)
+                 AND (SELECT max(created_at) FROM key_fingerprints) <= $1",
+        );
+        Ok(spent.bind(settled_by).fetch_all(store.reader()).await?)
+    }
+
+    /// Its file is the caller's to remove, once this has committed.
+    pub async fn forget(&self, tx: &mut Tx, name: &str) -> Result<()> {
+        sqlx::query("DELETE FROM key_fingerprints WHERE name = $1")
+            .bind(name)
+            .execute(tx.db())
+            .await?;
+        Ok(())
+    }
+}

@@ -1,0 +1,77 @@
+//! Messages that are waiting for their jobs. They hold links and codes, so they are encrypted.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::error::Result;
+use crate::platform::context::Foundation;
+use crate::platform::jobs::{JobKind, Jobs};
+use crate::platform::store::Tx;
+use crate::types::{MailId, Timestamp};
+
+const CARRIERS: [JobKind; 3] = [JobKind::SendMail, JobKind::SendAlert, JobKind::CallWebhook];
+
+#[derive(Clone)]
+pub struct Outbox {
+    base: Arc<Foundation>,
+    jobs: Jobs,
+}
+
+impl Outbox {
+    pub fn new(base: Arc<Foundation>) -> Self {
+        Self { jobs: Jobs::new(base.clone()), base }
+    }
+
+    /// One that is still unsent at `expires_at` is dropped.
+    pub(super) async fn put(
+        &self,
+        tx: &mut Tx,
+        carrier: JobKind,
+        message: &impl Serialize,
+        expires_at: Timestamp,
+    ) -> Result<()> {
+        let id = MailId::generate();
+        sqlx::query("INSERT INTO outbox (id, sealed, expires_at) VALUES ($1, $2, $3)")
+            .bind(&id)
+            .bind(self.base.keys.seal(&id, message)?)
+            .bind(expires_at)
+            .execute(tx.db())
+            .await?;
+        self.jobs.enqueue(tx, carrier, &id, self.base.now()).await
+    }
+
+    /// `None` once it has run out, or was sent.
+    pub(super) async fn get<T: DeserializeOwned>(&self, id: &MailId) -> Result<Option<T>> {
+        let sealed: Option<Vec<u8>> =
+            sqlx::query_scalar("SELECT sealed FROM outbox WHERE id = $1 AND expires_at > $2")
+                .bind(id)
+                .bind(self.base.now())
+                .fetch_optional(self.base.store.reader())
+                .await?;
+        sealed.map(|sealed| self.base.keys.unseal(id, &sealed)).transpose()
+    }
+
+    pub(super) async fn remove(&self, id: &MailId) -> Result<()> {
+        let mut tx = self.base.store.begin().await?;
+        sqlx::query("DELETE FROM outbox WHERE id = $1").bind(id).execute(tx.db()).await?;
+        tx.commit().await
+    }
+
+    /// Forgets those that ran out while their jobs were dead.
+    pub async fn prune(&self) -> Result<()> {
+        let mut tx = self.base.store.begin().await?;
+        let expired: Vec<MailId> =
+            sqlx::query_scalar("DELETE FROM outbox WHERE expires_at <= $1 RETURNING id")
+                .bind(self.base.now())
+                .fetch_all(tx.db())
+                .await?;
+        for id in expired {
+            for carrier in CARRIERS {
+                self.jobs.cancel(&mut tx, carrier, &id).await?;
+            }
+        }
+        tx.commit().await
+    }
+}

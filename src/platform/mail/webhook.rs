@@ -1,0 +1,72 @@
+//! Tells the operator's push service what mail tells people, signed as Standard Webhooks specifies.
+
+use std::sync::Arc;
+
+use aws_lc_rs::hmac;
+use data_encoding::BASE64;
+use reqwest::Method;
+use reqwest::header::CONTENT_TYPE;
+use secrecy::ExposeSecret;
+use serde::Serialize;
+use serde_json::json;
+
+use super::Outbox;
+use crate::error::Result;
+use crate::platform::context::Foundation;
+use crate::platform::jobs::JobKind;
+use crate::platform::store::Tx;
+use crate::protocol::atproto::Outbound;
+use crate::types::{MailId, Timestamp};
+
+pub struct Webhook {
+    base: Arc<Foundation>,
+    outbox: Outbox,
+}
+
+impl Webhook {
+    pub fn new(base: Arc<Foundation>) -> Self {
+        Self { outbox: Outbox::new(base.clone()), base }
+    }
+
+    /// Does nothing unless the operator has set one.
+    pub async fn queue(
+        &self,
+        tx: &mut Tx,
+        kind: &str,
+        data: impl Serialize,
+        expires_at: Timestamp,
+    ) -> Result<()> {
+        if self.base.settings.webhook.is_none() {
+            return Ok(());
+        }
+        let body = json!({"type": kind, "timestamp": self.base.now(), "data": data}).to_string();
+        self.outbox.put(tx, JobKind::CallWebhook, &body, expires_at).await
+    }
+
+    /// The job. The ID is the same on each attempt, so that a receiver can drop a repeat.
+    pub async fn call(&self, id: &MailId) -> Result<()> {
+        let body: Option<String> = self.outbox.get(id).await?;
+        if let Some((settings, body)) = self.base.settings.webhook.as_ref().zip(body) {
+            let sent_at = self.base.now().seconds();
+            let key = hmac::Key::new(hmac::HMAC_SHA256, settings.secret.get().expose_secret());
+            let signature = hmac::sign(&key, format!("{id}.{sent_at}.{body}").as_bytes());
+            let answer = Outbound::for_configured_hosts()?
+                .send(Method::POST, &settings.url()?, |request| {
+                    request
+                        .header(CONTENT_TYPE, "application/json")
+                        .header("webhook-id", &**id)
+                        .header("webhook-timestamp", sent_at)
+                        .header(
+                            "webhook-signature",
+                            format!("v1,{}", BASE64.encode(signature.as_ref())),
+                        )
+                        .body(body)
+                })
+                .await?;
+            if !answer.status.is_success() {
+                return Err(answer.refusal());
+            }
+        }
+        self.outbox.remove(id).await
+    }
+}

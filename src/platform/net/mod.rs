@@ -1,0 +1,5 @@
+//! Outbound HTTP.
+
+pub mod addresses;
+pub mod client;
+pub mod dns;

@@ -1,0 +1,48 @@
+//! From a PDS to the authorization server that speaks for its accounts.
+
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use super::OAuth;
+use crate::error::{Error, Result};
+use crate::platform::net::client::failure;
+
+#[derive(Deserialize)]
+struct Resource {
+    resource: Url,
+    authorization_servers: Vec<Url>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct AuthServer {
+    pub issuer: String,
+    pub authorization_endpoint: Url,
+    pub pushed_authorization_request_endpoint: Url,
+    pub token_endpoint: Url,
+    pub revocation_endpoint: Option<Url>,
+}
+
+impl OAuth {
+    /// Each document must be about the server that it came from, or one could pose as another.
+    pub(super) async fn discover(&self, pds: &Url) -> Result<AuthServer> {
+        let outbound = &self.resolver.outbound;
+        let well_known =
+            |base: &Url, name| base.join(&format!("/.well-known/{name}")).map_err(Error::internal);
+        outbound.check(pds)?;
+        let resource: Resource =
+            outbound.get(&well_known(pds, "oauth-protected-resource")?).await?.json()?;
+        let issuer = match &resource.authorization_servers[..] {
+            [only] if resource.resource.origin() == pds.origin() => only,
+            _ => return Err(failure(pds, "does not name one authorization server for itself")),
+        };
+        outbound.check(issuer)?;
+        let server: AuthServer =
+            outbound.get(&well_known(issuer, "oauth-authorization-server")?).await?.json()?;
+        if server.issuer != issuer.origin().ascii_serialization() {
+            return Err(failure(issuer, "claims to be another authorization server"));
+        }
+        // The browser is sent there, so it must be no `javascript:` address, say.
+        outbound.check(&server.authorization_endpoint)?;
+        Ok(server)
+    }
+}

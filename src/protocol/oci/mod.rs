@@ -1,0 +1,5 @@
+//! Formats of the OCI Distribution and Image specifications.
+
+pub mod manifest;
+pub mod path;
+pub mod ranges;

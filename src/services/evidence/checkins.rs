@@ -1,0 +1,137 @@
+//! Check-ins: a device's battery, network and position. These are not encrypted.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::Evidence;
+use crate::error::{Error, Result};
+use crate::platform::audit::{Action, Entry};
+use crate::policy::{Permit, can};
+use crate::types::{CheckinId, Cursor, IncidentId, Label, Page, PageRequest, Timestamp};
+
+/// The server, and so its operator, can read all of this.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewCheckin {
+    /// From 0 to 100. A fraction is rounded.
+    device_battery_percent: Option<f64>,
+    device_network: Option<Label>,
+    latitude: Option<f64>,
+    longitude: Option<f64>,
+    accuracy_meters: Option<f64>,
+}
+
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+pub struct Checkin {
+    #[serde(skip)]
+    position: i64,
+    id: CheckinId,
+    incident_id: IncidentId,
+    pub device_battery_percent: Option<i64>,
+    pub device_network: Option<Label>,
+    pub latitude: Option<f64>,
+    pub longitude: Option<f64>,
+    pub accuracy_meters: Option<f64>,
+    pub created_at: Timestamp,
+}
+
+pub struct Latest {
+    pub checkin: Option<Checkin>,
+    /// The latest that had a position.
+    pub location: Option<Checkin>,
+}
+
+macro_rules! with_checkin {
+    ($before:literal, $after:literal) => {
+        concat!(
+            $before,
+            " position, id, incident_id, device_battery_percent, device_network, latitude, longitude,
+              accuracy_meters, created_at ",
+            $after
+        )
+    };
+}
+
+impl NewCheckin {
+    fn check(&self) -> Result<()> {
+        for (field, value, range) in [
+            ("device_battery_percent", self.device_battery_percent, 0.0..=100.0),
+            ("latitude", self.latitude, -90.0..=90.0),
+            ("longitude", self.longitude, -180.0..=180.0),
+            ("accuracy_meters", self.accuracy_meters, 0.0..=40_000_000.0),
+        ] {
+            if value.is_some_and(|value| !range.contains(&value)) {
+                let (least, most) = range.into_inner();
+                return Err(Error::invalid(format!("{field}: must be from {least} to {most}")));
+            }
+        }
+        if self.latitude.is_some() != self.longitude.is_some() {
+            return Err(Error::invalid("give both latitude and longitude, or neither"));
+        }
+        Ok(())
+    }
+}
+
+impl Evidence {
+    pub async fn check_in(
+        &self,
+        permit: &Permit<can::AddEvidence>,
+        new: NewCheckin,
+    ) -> Result<Checkin> {
+        new.check()?;
+        let mut tx = self.begin_adding(permit).await?;
+        let checkin = sqlx::query_as(with_checkin!(
+            "INSERT INTO checkins (id, incident_id, device_battery_percent, device_network, latitude,
+                 longitude, accuracy_meters, created_at)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8) RETURNING",
+            ""
+        ))
+        .bind(CheckinId::generate())
+        .bind(&permit.incident_id)
+        .bind(new.device_battery_percent.map(|percent| percent.round() as i64))
+        .bind(new.device_network)
+        .bind(new.latitude)
+        .bind(new.longitude)
+        .bind(new.accuracy_meters)
+        .bind(self.base.now())
+        .fetch_one(tx.db())
+        .await?;
+        self.base.commit(tx, Entry::allowed(permit, Action::CheckinAdd)).await?;
+        Ok(checkin)
+    }
+
+    /// Newest first.
+    pub async fn checkins(
+        &self,
+        permit: &Permit<can::ReadCheckins>,
+        request: &PageRequest,
+    ) -> Result<Page<Checkin>> {
+        self.base.audit.count(Entry::allowed(permit, Action::CheckinRead));
+        let checkins = sqlx::query_as(with_checkin!(
+            "SELECT",
+            "FROM checkins WHERE incident_id = $1 AND position < $2 ORDER BY position DESC LIMIT $3"
+        ))
+        .bind(&permit.incident_id)
+        .bind(request.cursor.or_latest())
+        .bind(request.rows())
+        .fetch_all(self.base.store.reader())
+        .await?;
+        Ok(request.page(checkins, |checkin: &Checkin| Cursor::numbered(checkin.position)))
+    }
+
+    /// The latest check-in, and the latest that had a position.
+    pub async fn latest_checkins(&self, permit: &Permit<can::ReadCheckins>) -> Result<Latest> {
+        let latest = |sql| {
+            sqlx::query_as(sql).bind(&permit.incident_id).fetch_optional(self.base.store.reader())
+        };
+        let any = with_checkin!(
+            "SELECT",
+            "FROM checkins WHERE incident_id = $1 ORDER BY position DESC LIMIT 1"
+        );
+        let located = with_checkin!(
+            "SELECT",
+            "FROM checkins WHERE incident_id = $1 AND latitude IS NOT NULL ORDER BY position DESC LIMIT 1"
+        );
+        Ok(Latest { checkin: latest(any).await?, location: latest(located).await? })
+    }
+}

@@ -1,0 +1,265 @@
+//! Opening, finding and closing incidents.
+
+use serde::{Deserialize, Serialize};
+use sqlx::AnyExecutor;
+use utoipa::ToSchema;
+
+use super::Evidence;
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry};
+use crate::platform::store::Tx;
+use crate::policy::{Ability, Hidden, IncidentFacts, Permit, authorize, can};
+use crate::types::{
+    AccountId, Cursor, Flag, IdSeed, IncidentId, IncidentMode, Label, Page, PageRequest, Text,
+    Timestamp, TokenId, text_enum,
+};
+
+text_enum! {
+    IncidentStatus {
+        Open = "open",
+        Closed = "closed",
+    }
+}
+
+text_enum! {
+    CaptureProfile {
+        AudioVideoLocation = "audio_video_location",
+        AudioLocation = "audio_location",
+        LocationCheckin = "location_checkin",
+        NoteOrAttachment = "note_or_attachment",
+        Custom = "custom",
+    }
+}
+
+text_enum! {
+    EscalationPolicy {
+        None = "none",
+        OnStart = "trusted_contacts_on_start",
+        OnMissedCheckin = "trusted_contacts_on_missed_checkin",
+        Urgent = "urgent_trusted_contact_alert",
+    }
+}
+
+text_enum! {
+    SharingState {
+        Private = "private",
+        TrustedContactAccess = "trusted_contact_access",
+        PublicLinkCreated = "public_link_created",
+        LegalExportCreated = "legal_export_created",
+        RevokedOrExpired = "revoked_or_expired",
+    }
+}
+
+/// The last four are labels, and grant nothing.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewIncident {
+    /// The ID is derived from it, and repeating it gives the same incident.
+    id_seed: Option<IdSeed>,
+    client_label: Option<Label>,
+    /// Not encrypted: the server can read it.
+    notes: Option<Text>,
+    incident_mode: Option<IncidentMode>,
+    capture_profile: Option<CaptureProfile>,
+    escalation_policy: Option<EscalationPolicy>,
+    sharing_state: Option<SharingState>,
+}
+
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+pub struct Incident {
+    pub id: IncidentId,
+    pub status: IncidentStatus,
+    pub client_label: Option<Label>,
+    pub incident_mode: Option<IncidentMode>,
+    capture_profile: Option<CaptureProfile>,
+    escalation_policy: Option<EscalationPolicy>,
+    sharing_state: Option<SharingState>,
+    pub created_at: Timestamp,
+    pub updated_at: Timestamp,
+    pub closed_at: Option<Timestamp>,
+}
+
+macro_rules! with_incident {
+    ($before:literal, $after:literal) => {
+        concat!(
+            $before,
+            " id, status, client_label, incident_mode, capture_profile, escalation_policy,
+              sharing_state, created_at, updated_at, closed_at ",
+            $after
+        )
+    };
+}
+
+impl Incident {
+    /// Its label, or else its day.
+    pub fn title(&self) -> String {
+        let label = self.client_label.as_deref().filter(|label| !label.is_empty());
+        label.map_or_else(|| self.created_at.format("Incident of %-d %b %Y"), str::to_owned)
+    }
+
+    pub(super) async fn load(db: impl AnyExecutor<'_>, id: &IncidentId) -> Result<Self> {
+        let query = sqlx::query_as(with_incident!("SELECT", "FROM incidents WHERE id = $1"));
+        query.bind(id).fetch_optional(db).await?.ok_or_else(|| Hidden::Incident.into())
+    }
+}
+
+impl Evidence {
+    /// As the owner would come to it. One that does not exist is one that nobody owns.
+    pub async fn facts(&self, id: IncidentId) -> Result<IncidentFacts> {
+        let row: Option<(Option<AccountId>, Option<TokenId>, Flag)> = sqlx::query_as(
+            "SELECT owner_id, device_id, CASE WHEN deletion_state IS NULL THEN 0 ELSE 1 END
+             FROM incidents WHERE id = $1",
+        )
+        .bind(&id)
+        .fetch_optional(self.base.store.reader())
+        .await?;
+        let (owner_id, device_id, Flag(deleted)) = row.unwrap_or((None, None, Flag(false)));
+        Ok(IncidentFacts {
+            incident_id: id,
+            owner_id,
+            device_id,
+            deleted,
+            stream_id: None,
+            shares: None,
+        })
+    }
+
+    /// Begins a change to an incident. They all wait for one another here, and each finds the
+    /// incident as the last one left it: an upload cannot slip past a close or a deletion.
+    pub async fn begin_change<A: Ability<Facts = IncidentFacts>>(
+        &self,
+        permit: &Permit<A>,
+    ) -> Result<(Tx, IncidentStatus)> {
+        let mut tx = self.base.store.begin().await?;
+        let status = sqlx::query_scalar(
+            "UPDATE incidents SET status = status
+             WHERE id = $1 AND owner_id = $2 AND deletion_state IS NULL RETURNING status",
+        )
+        .bind(&permit.incident_id)
+        .bind(&permit.owner_id)
+        .fetch_optional(tx.db())
+        .await?;
+        Ok((tx, status.ok_or(Hidden::Incident)?))
+    }
+
+    /// Begins a change that only an open incident takes.
+    pub(super) async fn begin_adding(&self, permit: &Permit<can::AddEvidence>) -> Result<Tx> {
+        let (mut tx, status) = self.begin_change(permit).await?;
+        status.check_open()?;
+        self.touch(&mut tx, &permit.incident_id, 0).await?;
+        Ok(tx)
+    }
+
+    pub(super) async fn touch(&self, tx: &mut Tx, id: &IncidentId, bytes_added: i64) -> Result<()> {
+        sqlx::query(
+            "UPDATE incidents SET updated_at = $1, total_bytes = total_bytes + $2 WHERE id = $3",
+        )
+        .bind(self.base.now())
+        .bind(bytes_added)
+        .bind(id)
+        .execute(tx.db())
+        .await?;
+        Ok(())
+    }
+
+    /// Also says whether it is new. It is not if an earlier try with its seed got through.
+    pub async fn open_incident(
+        &self,
+        tx: &mut Tx,
+        permit: &Permit<can::OpenIncident>,
+        new: NewIncident,
+    ) -> Result<(Incident, bool)> {
+        let id = new
+            .id_seed
+            .map_or_else(IncidentId::generate, |seed| seed.incident_id(&permit.account_id));
+        let opened = sqlx::query_as(with_incident!(
+            "INSERT INTO incidents (id, owner_id, device_id, client_label, notes, incident_mode,
+                 capture_profile, escalation_policy, sharing_state, status, created_at, updated_at)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, 'open', $10, $10) ON CONFLICT DO NOTHING RETURNING",
+            ""
+        ))
+        .bind(&id)
+        .bind(&permit.account_id)
+        .bind(permit.actor().token_id())
+        .bind(new.client_label)
+        .bind(new.notes)
+        .bind(new.incident_mode)
+        .bind(new.capture_profile)
+        .bind(new.escalation_policy)
+        .bind(new.sharing_state)
+        .bind(self.base.now())
+        .fetch_optional(tx.db())
+        .await?;
+        let Some(incident) = opened else {
+            authorize::<can::AddEvidence>(
+                permit.actor(),
+                self.facts(id.clone()).await?,
+                self.base.now(),
+            )?;
+            return Ok((Incident::load(tx.db(), &id).await?, false));
+        };
+        self.base.audit.record(tx, Entry::allowed(permit, Action::IncidentOpen).on(&id)).await?;
+        Ok((incident, true))
+    }
+
+    /// The caller's own, newest first. A device sees those that it opened.
+    pub async fn incidents(
+        &self,
+        permit: &Permit<can::BrowseEvidence>,
+        request: &PageRequest,
+    ) -> Result<Page<Incident>> {
+        let incidents = sqlx::query_as(with_incident!(
+            "SELECT",
+            "FROM incidents
+             WHERE owner_id = $1 AND ($2 IS NULL OR device_id = $2) AND deletion_state IS NULL
+                 AND (created_at, id) < ($3, $4)
+             ORDER BY created_at DESC, id DESC LIMIT $5"
+        ))
+        .bind(&permit.account_id)
+        .bind(permit.actor().capture_device())
+        .bind(request.cursor.or_latest())
+        .bind(&request.cursor.text)
+        .bind(request.rows())
+        .fetch_all(self.base.store.reader())
+        .await?;
+        Ok(request.page(incidents, |it: &Incident| Cursor::created(it.created_at, &it.id)))
+    }
+
+    pub async fn incident(&self, permit: &Permit<can::ReadMetadata>) -> Result<Incident> {
+        self.base.audit.count(Entry::allowed(permit, Action::IncidentRead));
+        Incident::load(self.base.store.reader(), &permit.incident_id).await
+    }
+
+    pub async fn notes(&self, permit: &Permit<can::ReadPrivate>) -> Result<Option<Text>> {
+        self.base.audit.count(Entry::allowed(permit, Action::IncidentRead));
+        let notes = sqlx::query_scalar("SELECT notes FROM incidents WHERE id = $1");
+        Ok(notes.bind(&permit.incident_id).fetch_one(self.base.store.reader()).await?)
+    }
+
+    /// Closing twice is the same as closing once.
+    pub async fn close(&self, permit: &Permit<can::AddEvidence>) -> Result<Incident> {
+        let (mut tx, _) = self.begin_change(permit).await?;
+        sqlx::query(
+            "UPDATE incidents SET status = 'closed', closed_at = $1, updated_at = $1
+             WHERE id = $2 AND status = 'open'",
+        )
+        .bind(self.base.now())
+        .bind(&permit.incident_id)
+        .execute(tx.db())
+        .await?;
+        let incident = Incident::load(tx.db(), &permit.incident_id).await?;
+        self.base.commit(tx, Entry::allowed(permit, Action::IncidentClose)).await?;
+        Ok(incident)
+    }
+}
+
+impl IncidentStatus {
+    pub(super) fn check_open(self) -> Result<()> {
+        match self {
+            Self::Open => Ok(()),
+            Self::Closed => {
+                Err(Error::new(Code::IncidentClosed, "the incident is closed; open a new one"))
+            }
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! Reading ciphertext back. Each chunk is hashed on its way out, so damage is never passed on.
+
+use std::io;
+
+use futures_util::{StreamExt, TryStreamExt};
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::chunks::with_chunk;
+use super::streams::asked_for;
+use super::{Chunk, Download, Evidence, Stream, StreamStatus};
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry};
+use crate::platform::blobs::Outgoing;
+use crate::policy::{Permit, can};
+use crate::types::{Algorithm, ChunkIndex, Hasher, MediaType, Sha256Hex, Timestamp};
+
+const LISTED_AT_ONCE: i64 = 500;
+
+/// What a stream's manifest says, for a player that fetches chunk by chunk.
+#[derive(Serialize, ToSchema)]
+pub struct Playlist {
+    media_type: MediaType,
+    status: StreamStatus,
+    chunk_count: i64,
+    highest_index: i64,
+    last_chunk_at: Option<Timestamp>,
+    generated_at: Timestamp,
+    /// Up to 500, by index.
+    chunks: Vec<ListedChunk>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct ListedChunk {
+    chunk_index: ChunkIndex,
+    media_type: MediaType,
+    byte_size: Option<i64>,
+    sha256_hex: Sha256Hex,
+    started_at: Timestamp,
+    ended_at: Timestamp,
+    received_at: Timestamp,
+}
+
+impl From<Chunk> for ListedChunk {
+    fn from(Chunk { facts, created_at, .. }: Chunk) -> Self {
+        Self {
+            chunk_index: facts.chunk_index,
+            media_type: facts.media_type,
+            byte_size: facts.byte_size,
+            sha256_hex: facts.sha256_hex,
+            started_at: facts.started_at,
+            ended_at: facts.ended_at,
+            received_at: created_at,
+        }
+    }
+}
+
+type Read = Permit<can::ReadCiphertext>;
+type Unfinished<'a> = Option<&'a Permit<can::ReadUnfinished>>;
+
+impl Evidence {
+    /// Without the second permit, only a stream that a bundle would hold.
+    async fn readable_stream(&self, permit: &Read, unfinished: Unfinished<'_>) -> Result<Stream> {
+        let stream = self.stream(permit).await?;
+        let is_readable = unfinished.is_some() || stream.status == StreamStatus::Complete;
+        is_readable
+            .then_some(stream)
+            .ok_or_else(|| Error::new(Code::StreamNotComplete, "the recording is not finished"))
+    }
+
+    /// The next of those that the stream had when it was read, by index, whatever has arrived since.
+    pub(super) async fn chunks_after(&self, stream: &Stream, after: i64) -> Result<Vec<Chunk>> {
+        let query = sqlx::query_as(with_chunk!(
+            "SELECT",
+            "FROM chunks WHERE incident_id = $1 AND stream_id = $2 AND chunk_index > $3 AND arrival <= $4
+             ORDER BY chunk_index LIMIT $5"
+        ));
+        let query =
+            query.bind(&stream.incident_id).bind(&stream.id).bind(after).bind(stream.chunk_count);
+        Ok(query.bind(LISTED_AT_ONCE).fetch_all(self.base.store.reader()).await?)
+    }
+
+    pub async fn playlist(
+        &self,
+        permit: &Read,
+        unfinished: Unfinished<'_>,
+        after: u32,
+    ) -> Result<Playlist> {
+        let stream = self.readable_stream(permit, unfinished).await?;
+        let chunks = self.chunks_after(&stream, after.into()).await?;
+        let Stream { media_type, status, chunk_count, highest_index, last_chunk_at, .. } = stream;
+        self.base.audit.count(Entry::allowed(permit, Action::IncidentRead));
+        let chunks = chunks.into_iter().map(ListedChunk::from).collect();
+        Ok(Playlist {
+            media_type,
+            status,
+            chunk_count,
+            highest_index,
+            last_chunk_at,
+            generated_at: self.base.now(),
+            chunks,
+        })
+    }
+
+    pub async fn read_chunk(
+        &self,
+        permit: &Read,
+        unfinished: Unfinished<'_>,
+        index: ChunkIndex,
+    ) -> Result<Download> {
+        if unfinished.is_none() {
+            self.readable_stream(permit, None).await?;
+        }
+        let chunk =
+            Chunk::find(self.base.store.reader(), &permit.incident_id, asked_for(permit)?, index);
+        let chunk = chunk.await?.ok_or_else(|| Error::not_found("chunk"))?;
+        let content = self.checked_bytes(&chunk).await?;
+        let entry = Entry::allowed(permit, Action::ChunkRead).detail(&*chunk.facts.stream_id);
+        self.base.audit.count_now(entry).await?;
+        Ok(Download {
+            name: index.file_name(chunk.facts.media_type),
+            length: chunk.size(),
+            content,
+        })
+    }
+
+    /// Its last piece is held back until the whole has the recorded hash.
+    pub(super) async fn checked_bytes(&self, chunk: &Chunk) -> Result<Outgoing> {
+        let (size, facts) = (chunk.size(), chunk.facts.clone());
+        let name = format!("chunk {} of {}", facts.chunk_index, facts.stream_id);
+        let pieces = self.base.storage.read(&chunk.key(), 0..size).await.map_err(|cause| {
+            let cause = Error::from(cause);
+            if cause.code() == Code::Unavailable {
+                return cause;
+            }
+            tracing::error!(%cause, "{name} cannot be read");
+            Error::new(Code::EvidenceDamaged, format!("{name} is missing or damaged on the server"))
+        })?;
+        let mut hasher = Hasher::new(Algorithm::Sha256);
+        let checked = pieces.and_then(move |piece| {
+            hasher.update(&piece);
+            let is_damaged =
+                hasher.length() == size && hasher.clone().finish().hex() != &*facts.sha256_hex;
+            std::future::ready(match is_damaged {
+                true => {
+                    tracing::error!("{name} is damaged, so its download was ended");
+                    Err(io::Error::other("a damaged chunk"))
+                }
+                false => Ok(piece),
+            })
+        });
+        Ok(checked.boxed())
+    }
+}

@@ -1,0 +1,216 @@
+//! The crew list.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::subject::{Named, SubjectColumns, subject_columns};
+use super::{Hold, Subject};
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry};
+use crate::platform::store::{Topic, Tx};
+use crate::policy::{CrewRole, Permission, Permit, can};
+use crate::services::hold_repo::Roster;
+use crate::types::{
+    CrewId, Cursor, Did, Expiry, Handle, HandlePattern, Page, PageRequest, Set, Timestamp, Username,
+};
+
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewCrew {
+    pub account: Option<Username>,
+    pub did: Option<Did>,
+    /// The record is then about the DID that has it now.
+    pub handle: Option<Handle>,
+    pub pattern: Option<HandlePattern>,
+    /// `member` if left out.
+    pub role: Option<CrewRole>,
+    /// The role's own if left out.
+    #[schema(value_type = Option<Vec<Permission>>)]
+    pub permissions: Option<Set<Permission>>,
+    pub expires_at: Option<Timestamp>,
+}
+
+impl From<Subject> for NewCrew {
+    fn from(subject: Subject) -> Self {
+        match subject {
+            Subject::Account(username) => Self { account: Some(username), ..Self::default() },
+            Subject::Did(did) => Self { did: Some(did), ..Self::default() },
+            Subject::Handle(handle) => Self { handle: Some(handle), ..Self::default() },
+            Subject::Pattern(pattern) => Self { pattern: Some(pattern), ..Self::default() },
+        }
+    }
+}
+
+#[derive(Debug, Serialize, ToSchema, sqlx::FromRow)]
+pub struct CrewRecord {
+    #[sqlx(rename = "id")]
+    pub crew_id: CrewId,
+    #[serde(flatten)]
+    #[sqlx(flatten)]
+    pub member: Named,
+    pub role: CrewRole,
+    #[schema(value_type = Vec<Permission>)]
+    pub permissions: Set<Permission>,
+    pub created_at: Timestamp,
+    #[serde(flatten)]
+    #[sqlx(rename = "expires_at", try_from = "Option<Timestamp>")]
+    pub expiry: Expiry,
+}
+
+/// A statement with the columns of a [`CrewRecord`] in the middle.
+macro_rules! with_record {
+    ($before:literal, $after:literal) => {
+        concat!($before, " role, permissions, ", subject_columns!(), $after)
+    };
+}
+
+impl CrewRecord {
+    fn entry(&self, permit: &Permit<can::ManageHold>, action: Action) -> Entry {
+        let Self { member, role, permissions, expiry, .. } = self;
+        let detail = format!("{member} as {role} ({}), expires {expiry}", permissions.join(" "));
+        Entry::allowed(permit, action).on(&self.crew_id).detail(detail)
+    }
+}
+
+impl Hold {
+    /// Replaces the subject's record if it has one, so that a demotion leaves nothing behind.
+    pub async fn add_crew(
+        &self,
+        permit: &Permit<can::ManageHold>,
+        new: NewCrew,
+    ) -> Result<CrewRecord> {
+        let who = Subject::one_of(
+            new.account.clone(),
+            new.did.clone(),
+            new.handle.clone(),
+            new.pattern.clone(),
+        )?;
+        let who = self.resolve(&who).await?;
+        let mut tx = self.base.store.begin().await?;
+        Roster::lock(&mut tx).await?;
+        let record = self.write_crew(&mut tx, permit, who, new, None).await?;
+        self.roster.publish(&mut tx, &[record.member.subject()]).await?;
+        tx.commit().await.map(|()| record)
+    }
+
+    /// Leaves the publishing to the caller.
+    pub(super) async fn write_crew(
+        &self,
+        tx: &mut Tx,
+        permit: &Permit<can::ManageHold>,
+        who: SubjectColumns,
+        terms: NewCrew,
+        record_key: Option<&str>,
+    ) -> Result<CrewRecord> {
+        let (role, now) = (terms.role.unwrap_or(CrewRole::Member), self.base.now());
+        now.check_expiry(terms.expires_at)?;
+        sqlx::query("DELETE FROM crew WHERE subject = $1").bind(who.alias).execute(tx.db()).await?;
+        let record: CrewRecord = sqlx::query_as(with_record!(
+            "INSERT INTO crew (id, subject, account_id, role, permissions, created_at, expires_at, record_key)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8)
+             ON CONFLICT (subject) WHERE id <> 'allow-all' DO UPDATE
+             SET role = $4, permissions = $5, expires_at = $7, record_key = coalesce($8, crew.record_key) RETURNING",
+            ""
+        ))
+        .bind(CrewId::generate())
+        .bind(who.subject)
+        .bind(who.account_id)
+        .bind(role)
+        .bind(terms.permissions.unwrap_or_else(|| role.default_permissions()))
+        .bind(now)
+        .bind(terms.expires_at)
+        .bind(record_key)
+        .fetch_one(tx.db())
+        .await?;
+        tx.invalidate(Topic::ACCESS);
+        self.base.audit.record(tx, record.entry(permit, Action::CrewAdd)).await?;
+        Ok(record)
+    }
+
+    pub async fn crew(
+        &self,
+        _: &Permit<can::ViewCrew>,
+        request: &PageRequest,
+    ) -> Result<Page<CrewRecord>> {
+        let query = sqlx::query_as(with_record!(
+            "SELECT",
+            "FROM crew WHERE (created_at, id) > ($1, $2) ORDER BY created_at, id LIMIT $3"
+        ));
+        let position = |it: &CrewRecord| Cursor::created(it.created_at, &it.crew_id);
+        self.base.store.page(query, request, position).await
+    }
+
+    /// The subject's own record, if it has one, under either of its names.
+    pub async fn crew_record(
+        &self,
+        _: &Permit<can::ViewCrew>,
+        subject: &Subject,
+    ) -> Result<Option<CrewRecord>> {
+        // The record that the setting keeps sorts last, as the one that cannot be removed.
+        let query = sqlx::query_as(with_record!(
+            "SELECT",
+            "FROM crew WHERE subject IN ($1, $2) ORDER BY id DESC"
+        ));
+        let who = self.resolve(subject).await?;
+        Ok(query.bind(who.subject).bind(who.alias).fetch_optional(self.base.store.reader()).await?)
+    }
+
+    pub async fn remove_crew(
+        &self,
+        permit: &Permit<can::ManageHold>,
+        id: &CrewId,
+    ) -> Result<CrewRecord> {
+        let mut tx = self.base.store.begin().await?;
+        Roster::lock(&mut tx).await?;
+        let record = self.erase_crew(&mut tx, permit, id).await?;
+        self.roster.publish(&mut tx, &[record.member.subject()]).await?;
+        tx.commit().await.map(|()| record)
+    }
+
+    /// Leaves the publishing to the caller.
+    pub(super) async fn erase_crew(
+        &self,
+        tx: &mut Tx,
+        permit: &Permit<can::ManageHold>,
+        id: &CrewId,
+    ) -> Result<CrewRecord> {
+        let record = delete(tx, id).await?.ok_or_else(|| Error::not_found("crew record"))?;
+        if *id == CrewId::allow_all() {
+            let message = "hold.allow_all_crew keeps this record; turn that off and restart";
+            return Err(Error::new(Code::SettingLocked, message));
+        }
+        tx.invalidate(Topic::ACCESS);
+        self.base.audit.record(tx, record.entry(permit, Action::CrewRemove)).await?;
+        Ok(record)
+    }
+
+    /// Makes or removes the `allow-all` record, to match the setting.
+    pub(super) async fn apply_allow_all(&self, permit: &Permit<can::ManageHold>) -> Result<()> {
+        let mut tx = self.base.store.begin().await?;
+        Roster::lock(&mut tx).await?;
+        let (changed, action) = if self.base.settings.allow_all_crew {
+            let insert = sqlx::query_as(with_record!(
+                "INSERT INTO crew (id, subject, role, permissions, created_at)
+                 VALUES ($1, $2, $3, $4, $5) ON CONFLICT (id) DO NOTHING RETURNING",
+                ""
+            ))
+            .bind(CrewId::allow_all())
+            .bind(HandlePattern::everyone())
+            .bind(CrewRole::Member)
+            .bind(CrewRole::Member.default_permissions())
+            .bind(self.base.now());
+            (insert.fetch_optional(tx.db()).await?, Action::CrewAdd)
+        } else {
+            (delete(&mut tx, &CrewId::allow_all()).await?, Action::CrewRemove)
+        };
+        let Some(record) = changed else { return Ok(()) };
+        self.roster.publish(&mut tx, &[record.member.subject()]).await?;
+        tx.invalidate(Topic::ACCESS);
+        self.base.commit(tx, record.entry(permit, action)).await
+    }
+}
+
+async fn delete(tx: &mut Tx, id: &CrewId) -> Result<Option<CrewRecord>> {
+    let delete = sqlx::query_as(with_record!("DELETE FROM crew WHERE id = $1 RETURNING", ""));
+    Ok(delete.bind(id).fetch_optional(tx.db()).await?)
+}

@@ -1,0 +1,146 @@
+//! What is at a name, and whose it is. This runs on every registry request, so it is cached.
+
+use std::sync::Arc;
+
+use sqlx::AnyExecutor;
+
+use super::Hold;
+use crate::error::Result;
+use crate::platform::store::{Topic, Tx};
+use crate::policy::{
+    Ability, Actor, Namespace, Permit, Repository, RepositoryFacts, Standing, Visibility, authorize,
+};
+use crate::types::{AccountId, Flag, RepositoryId, RepositoryName};
+
+/// What is at a name, whoever asks.
+#[derive(Clone, PartialEq, Eq)]
+pub(super) struct Place {
+    pub namespace: Namespace,
+    pub repository: Option<Repository>,
+}
+
+/// The columns of `namespaces`, all `NULL` for a name that nothing has used.
+#[derive(Default, sqlx::FromRow)]
+pub(super) struct NamespaceRow {
+    personal: Option<Flag>,
+    owner_id: Option<AccountId>,
+    /// Whether no repository and no grant is in it. Only a name with a dot and no owner is asked.
+    #[sqlx(default)]
+    is_vacant: Option<Flag>,
+}
+
+/// Those of [`NamespaceRow`], from `namespaces n`.
+macro_rules! with_namespace {
+    ($rest:literal) => {
+        concat!(
+            "SELECT n.personal, n.account_id AS owner_id,
+                 CASE WHEN n.account_id IS NOT NULL OR n.name NOT LIKE '%.%' THEN 0
+                      WHEN EXISTS (SELECT 1 FROM repositories WHERE namespace = n.name) THEN 0
+                      WHEN EXISTS (SELECT 1 FROM repository_grants WHERE namespace = n.name) THEN 0
+                      ELSE 1 END AS is_vacant",
+            $rest
+        )
+    };
+}
+
+impl NamespaceRow {
+    pub fn of(&self, name: &str) -> Namespace {
+        let is_vacant = self.personal.is_none() || self.is_vacant == Some(Flag(true));
+        match &self.owner_id {
+            Some(owner) => Namespace::Owned(owner.clone()),
+            None if is_vacant && let Ok(handle) = name.parse() => Namespace::Unclaimed(handle),
+            None if self.personal == Some(Flag(true)) || name.contains('.') => Namespace::Reserved,
+            None => Namespace::Shared,
+        }
+    }
+}
+
+impl Place {
+    pub async fn load(db: impl AnyExecutor<'_>, name: &RepositoryName) -> Result<Self> {
+        #[derive(Default, sqlx::FromRow)]
+        struct Row {
+            #[sqlx(flatten)]
+            namespace: NamespaceRow,
+            id: Option<RepositoryId>,
+            visibility: Option<Visibility>,
+        }
+        let row: Option<Row> = sqlx::query_as(with_namespace!(
+            ", r.id, r.visibility FROM namespaces n LEFT JOIN repositories r ON r.name = $1 WHERE n.name = $2"
+        ))
+        .bind(name)
+        .bind(name.namespace())
+        .fetch_optional(db)
+        .await?;
+        let Row { namespace, id, visibility } = row.unwrap_or_default();
+        Ok(Self {
+            namespace: namespace.of(name.namespace()),
+            repository: id.zip(visibility).map(|(id, visibility)| Repository { id, visibility }),
+        })
+    }
+
+    pub fn facts(self, name: RepositoryName, standing: Arc<Standing>) -> RepositoryFacts {
+        RepositoryFacts { name, namespace: self.namespace, repository: self.repository, standing }
+    }
+}
+
+pub(super) async fn load_namespace(db: impl AnyExecutor<'_>, name: &str) -> Result<Namespace> {
+    let row: Option<NamespaceRow> =
+        sqlx::query_as(with_namespace!(" FROM namespaces n WHERE n.name = $1"))
+            .bind(name)
+            .fetch_optional(db)
+            .await?;
+    Ok(row.unwrap_or_default().of(name))
+}
+
+/// Keeps the namespace from being claimed by a new account while this transaction uses it.
+pub(super) async fn occupy_namespace(tx: &mut Tx, name: &str) -> Result<()> {
+    tx.lock(&format!("namespace {name}")).await?;
+    sqlx::query("INSERT INTO namespaces (name, personal) VALUES ($1, 0) ON CONFLICT DO NOTHING")
+        .bind(name)
+        .execute(tx.db())
+        .await?;
+    Ok(())
+}
+
+/// The same, before something is put in it. If it is the actor's handle and nobody's yet, that makes
+/// it their account's for good, whoever has the handle later.
+pub(super) async fn enter_namespace(
+    tx: &mut Tx,
+    name: &str,
+    actor: &Actor,
+    standing: &Standing,
+) -> Result<()> {
+    occupy_namespace(tx, name).await?;
+    if let Some(handle) = standing.handle.verified().filter(|handle| ***handle == *name)
+        && load_namespace(tx.db(), name).await? == Namespace::Unclaimed(handle.clone())
+    {
+        let claim =
+            sqlx::query("UPDATE namespaces SET personal = 1, account_id = $1 WHERE name = $2");
+        claim.bind(actor.account_id()).bind(name).execute(tx.db()).await?;
+        tx.invalidate(Topic::ACCESS);
+    }
+    Ok(())
+}
+
+impl Hold {
+    /// Look-up and authorization as one call.
+    pub async fn authorize<A: Ability<Facts = RepositoryFacts>>(
+        &self,
+        actor: &Actor,
+        name: RepositoryName,
+    ) -> Result<Permit<A>> {
+        Ok(authorize(actor, self.repository_facts(actor, name).await?, self.base.now())?)
+    }
+
+    pub async fn repository_facts(
+        &self,
+        actor: &Actor,
+        name: RepositoryName,
+    ) -> Result<RepositoryFacts> {
+        let topics = [Topic::ACCESS, Topic::PLACES];
+        let load = || Place::load(self.base.store.reader(), &name);
+        let place = self.places.get(name.clone(), &topics, load).await?;
+        let is_unclaimed = matches!(place.namespace, Namespace::Unclaimed(_));
+        Ok(place.facts(name, self.standing_with(actor, is_unclaimed).await?))
+    }
+}

@@ -1,0 +1,101 @@
+//! The first admin, who becomes the captain.
+
+use std::time::Duration;
+
+use aws_lc_rs::constant_time::verify_slices_are_equal;
+use secrecy::{ExposeSecret, SecretString};
+
+use super::Hold;
+use crate::error::{Code, Error, Result};
+use crate::platform::store::Tx;
+use crate::policy::{AccountFacts, Actor, Founding, Permit, Role, authorize, can};
+use crate::services::identity::{Account, MintedToken, NewAccount, NewToken};
+use crate::types::{Username, random};
+
+const FIRST_TOKEN_LIFETIME: Duration = Duration::from_secs(24 * 3600);
+
+/// What `--init` shows once.
+pub struct FirstLogin {
+    pub username: Username,
+    pub password: SecretString,
+    pub token: MintedToken,
+}
+
+impl Hold {
+    pub async fn is_founded(&self) -> Result<bool> {
+        let captain = sqlx::query("SELECT id FROM hold WHERE captain_id IS NOT NULL");
+        Ok(captain.fetch_optional(self.base.store.reader()).await?.is_some())
+    }
+
+    /// Checks a typed bootstrap secret. Once there is an admin it tells nothing about the secret.
+    pub async fn authorize_bootstrap(&self, typed: &SecretString) -> Result<Permit<can::Found>> {
+        if self.is_founded().await? {
+            return Err(already_founded());
+        }
+        // MACs are compared, so that not even the length shows.
+        let mac = |secret: &SecretString| {
+            self.base.keys.mac("bootstrap secret", &[secret.expose_secret().trim().as_bytes()])
+        };
+        let knows_bootstrap_secret =
+            (self.base.settings.bootstrap_secret.as_ref()).is_some_and(|secret| {
+                verify_slices_are_equal(&mac(&secret.get()), &mac(typed)).is_ok()
+            });
+        Ok(authorize(&Actor::Anonymous, Founding { knows_bootstrap_secret }, self.base.now())?)
+    }
+
+    pub async fn found(
+        &self,
+        permit: &Permit<can::Found>,
+        username: Username,
+        password: SecretString,
+    ) -> Result<Account> {
+        let (tx, account) = self.begin_founding(permit, username, password).await?;
+        tx.commit().await?;
+        Ok(account)
+    }
+
+    /// Founds the hold for `admin`. Nothing is kept unless `deliver` has shown the secrets.
+    pub async fn init(
+        &self,
+        permit: &Permit<can::Found>,
+        deliver: impl FnOnce(&FirstLogin) -> Result<()>,
+    ) -> Result<()> {
+        let password = SecretString::from(random::text::<15>());
+        let (mut tx, admin) =
+            self.begin_founding(permit, "admin".parse()?, password.clone()).await?;
+        let now = self.base.now();
+        let minting = authorize(permit.actor(), AccountFacts { account_id: admin.id }, now)?;
+        let new = NewToken {
+            label: Some("first login".parse()?),
+            scopes: "repository:*:pull,push,delete".parse()?,
+            expires_at: Some(Some(now + FIRST_TOKEN_LIFETIME)),
+        };
+        let token = self.identity.mint_token_in(&mut tx, &minting, new).await?;
+        deliver(&FirstLogin { username: admin.username, password, token })?;
+        tx.commit().await
+    }
+
+    async fn begin_founding(
+        &self,
+        permit: &Permit<can::Found>,
+        username: Username,
+        password: SecretString,
+    ) -> Result<(Tx, Account)> {
+        let (password, role) = (Some(password), Some(Role::Admin));
+        let new = NewAccount { username, password, role, robot: false };
+        let prepared = self.identity.prepare_account(new).await?;
+        let mut tx = self.base.store.begin().await?;
+        let admin = self.identity.create_first_admin(&mut tx, permit, prepared).await?;
+        // The one conditional write that decides a race.
+        sqlx::query("UPDATE hold SET captain_id = $1 WHERE captain_id IS NULL RETURNING id")
+            .bind(&admin.id)
+            .fetch_optional(tx.db())
+            .await?
+            .ok_or_else(already_founded)?;
+        Ok((tx, admin))
+    }
+}
+
+fn already_founded() -> Error {
+    Error::new(Code::AlreadyBootstrapped, "this server already has an admin")
+}

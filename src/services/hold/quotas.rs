@@ -1,0 +1,261 @@
+//! How much each namespace holds, and may hold: its manifests, and each of its blobs once.
+
+use std::fmt;
+use std::str::FromStr;
+
+use bytesize::ByteSize;
+use serde::{Deserialize, Serialize};
+use sqlx::AnyExecutor;
+use utoipa::ToSchema;
+
+use super::Hold;
+use super::facts::occupy_namespace;
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry};
+use crate::platform::config::size;
+use crate::platform::store::{Topic, Tx};
+use crate::policy::{Ability, Actor, Permit, RepositoryFacts, can};
+use crate::types::{Cursor, Digest, Invalid, NamespaceName, Page, PageRequest, sql_as};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "serde_json::Value")]
+pub enum Quota {
+    /// Whatever the settings say.
+    #[default]
+    Default,
+    Unlimited,
+    Bytes(u64),
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct QuotaChange {
+    /// Bytes, a size such as `10GB`, `unlimited`, or `default`.
+    #[schema(value_type = String)]
+    pub quota: Quota,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct NamespaceUsage {
+    pub name: String,
+    pub used_bytes: i64,
+    /// `null` for no limit.
+    pub quota_bytes: Option<i64>,
+    /// Whether that is the one from the settings.
+    pub quota_is_default: bool,
+}
+
+type Row = (String, i64, Option<Quota>);
+
+impl Hold {
+    /// Those that hold something or have a quota of their own, the fullest first.
+    pub async fn namespaces(
+        &self,
+        _: &Permit<can::ViewCrew>,
+        request: &PageRequest,
+    ) -> Result<Page<NamespaceUsage>> {
+        let is_first = request.cursor == Cursor::default();
+        let rows = sqlx::query_as(
+            "SELECT name, used, quota FROM namespaces
+             WHERE (used > 0 OR quota IS NOT NULL) AND (used, name) < ($1, $2)
+             ORDER BY used DESC, name DESC LIMIT $3",
+        )
+        .bind(if is_first { i64::MAX } else { request.cursor.number })
+        .bind(&request.cursor.text)
+        .bind(request.rows())
+        .fetch_all(self.base.store.reader())
+        .await?;
+        let position = |(name, used, _): &Row| Cursor { number: *used, text: name.clone() };
+        Ok(request.page(rows, position).map(|row| self.describe(row)))
+    }
+
+    /// Whoever fills a namespace, or manages a repository in it, may know how full it is.
+    pub async fn usage_around(
+        &self,
+        actor: &Actor,
+        place: &RepositoryFacts,
+    ) -> Result<Option<NamespaceUsage>> {
+        let now = self.base.now();
+        let decisions = [can::Push::decide, can::ManageRepository::decide];
+        if !decisions.iter().any(|decide| decide(actor, place, now).allowed()) {
+            return Ok(None);
+        }
+        self.usage(self.base.store.reader(), place.name.namespace()).await.map(Some)
+    }
+
+    /// Nothing is removed from a namespace that already holds more.
+    pub async fn set_quota(
+        &self,
+        permit: &Permit<can::ManageHold>,
+        name: &NamespaceName,
+        QuotaChange { quota }: QuotaChange,
+    ) -> Result<NamespaceUsage> {
+        let mut tx = self.base.store.begin().await?;
+        occupy_namespace(&mut tx, name).await?;
+        let update = sqlx::query("UPDATE namespaces SET quota = $1 WHERE name = $2");
+        update
+            .bind(Some(quota).filter(|it| *it != Quota::Default))
+            .bind(name)
+            .execute(tx.db())
+            .await?;
+        let usage = self.usage(tx.db(), name).await?;
+        tx.invalidate(Topic::ACCESS);
+        let entry = Entry::allowed(permit, Action::QuotaSet).detail(format!("{name}: {quota}"));
+        self.base.commit(tx, entry).await?;
+        Ok(usage)
+    }
+
+    /// The limit that a push is held to. An import by the host is counted, and not held to any.
+    pub async fn quota(&self, permit: &Permit<can::Push>) -> Result<Option<u64>> {
+        let name = permit.name.namespace();
+        let load = || async { Ok(self.usage(self.base.store.reader(), name).await?.quota_bytes) };
+        let quota = self.quotas.get(name.to_owned(), &[Topic::ACCESS], load).await?;
+        Ok(quota.filter(|_| is_limited(permit)).map(i64::unsigned_abs))
+    }
+
+    /// Refuses a blob that [`Self::charge`] would, before its bytes are put anywhere.
+    pub async fn check_room(
+        &self,
+        permit: &Permit<can::Push>,
+        blob: &Digest,
+        size: u64,
+    ) -> Result<()> {
+        let Some(quota) = self.quota(permit).await? else { return Ok(()) };
+        let used: Option<i64> = sqlx::query_scalar(
+            "SELECT used FROM namespaces WHERE name = $1
+                 AND NOT EXISTS (SELECT 1 FROM repository_blobs WHERE digest = $2 AND namespace = $1)",
+        )
+        .bind(permit.name.namespace())
+        .bind(blob)
+        .fetch_optional(self.base.store.reader())
+        .await?;
+        match used {
+            Some(used) if used.unsigned_abs() + size > quota => Err(over_quota(permit, quota)),
+            _ => Ok(()),
+        }
+    }
+
+    /// For a manifest; or for a blob, before it is linked.
+    pub async fn charge(
+        &self,
+        tx: &mut Tx,
+        permit: &Permit<can::Push>,
+        blob: Option<&Digest>,
+        size: u64,
+    ) -> Result<()> {
+        let counted = count(tx, permit.name.namespace(), blob, size.cast_signed()).await?;
+        match counted.map(|row| self.describe(row)) {
+            Some(NamespaceUsage { used_bytes, quota_bytes: Some(quota), .. })
+                if used_bytes > quota && is_limited(permit) =>
+            {
+                Err(over_quota(permit, quota.unsigned_abs()))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// For a manifest; or for a blob, after its link is gone.
+    pub async fn refund(
+        tx: &mut Tx,
+        namespace: &str,
+        blob: Option<&Digest>,
+        size: i64,
+    ) -> Result<()> {
+        count(tx, namespace, blob, -size).await.map(drop)
+    }
+
+    async fn usage(&self, db: impl AnyExecutor<'_>, name: &str) -> Result<NamespaceUsage> {
+        let row = sqlx::query_as("SELECT name, used, quota FROM namespaces WHERE name = $1");
+        let row = row.bind(name).fetch_optional(db).await?;
+        Ok(self.describe(row.unwrap_or_else(|| (name.to_owned(), 0, None))))
+    }
+
+    fn describe(&self, (name, used_bytes, quota): Row) -> NamespaceUsage {
+        let limit = match quota.unwrap_or_default() {
+            Quota::Default => self.base.settings.namespace_quota,
+            Quota::Unlimited => None,
+            Quota::Bytes(bytes) => Some(bytes),
+        };
+        let quota_bytes = limit.map(u64::cast_signed);
+        NamespaceUsage { name, used_bytes, quota_bytes, quota_is_default: quota.is_none() }
+    }
+}
+
+/// Changes nothing for a blob that a repository of the namespace links.
+async fn count(tx: &mut Tx, name: &str, blob: Option<&Digest>, change: i64) -> Result<Option<Row>> {
+    tx.lock(&format!("namespace {name}")).await?;
+    let update = sqlx::query_as(
+        "UPDATE namespaces SET used = used + $1 WHERE name = $2
+             AND NOT EXISTS (SELECT 1 FROM repository_blobs WHERE digest = $3 AND namespace = $2)
+         RETURNING name, used, quota",
+    );
+    Ok(update.bind(change).bind(name).bind(blob).fetch_optional(tx.db()).await?)
+}
+
+/// For all of a repository, before it is deleted.
+pub(super) async fn refund_repository(tx: &mut Tx, repository: &RepositoryFacts) -> Result<()> {
+    let namespace = repository.name.namespace();
+    tx.lock(&format!("namespace {namespace}")).await?;
+    let size = sqlx::query_scalar(
+        "SELECT CAST(
+             (SELECT coalesce(sum(length(content)), 0) FROM manifests WHERE repository_id = $1)
+             + (SELECT coalesce(sum(size), 0) FROM repository_blobs own JOIN blobs USING (digest)
+                WHERE repository_id = $1 AND NOT EXISTS (SELECT 1 FROM repository_blobs
+                    WHERE digest = own.digest AND namespace = own.namespace AND repository_id <> $1))
+         AS BIGINT)",
+    );
+    let size = size.bind(Hold::existing(repository)?).fetch_one(tx.db()).await?;
+    Hold::refund(tx, namespace, None, size).await
+}
+
+fn is_limited(permit: &Permit<can::Push>) -> bool {
+    !matches!(permit.actor(), Actor::Host)
+}
+
+pub fn over_quota(repository: &RepositoryFacts, quota: u64) -> Error {
+    let (namespace, quota) = (repository.name.namespace(), ByteSize(quota).display().si());
+    let message = format!(
+        "this would take {namespace} over its quota of {quota}; ask the captain for more, or delete \
+         older images, whose layers count until they are collected"
+    );
+    Error::new(Code::OverQuota, message)
+}
+
+impl FromStr for Quota {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        match text.trim().to_ascii_lowercase().as_str() {
+            "default" => Ok(Self::Default),
+            "unlimited" => Ok(Self::Unlimited),
+            _ => size(text.trim()).map(Self::Bytes).map_err(|_| {
+                Invalid::new("must be a size such as 10GB or 1.5 GiB, unlimited, or default")
+            }),
+        }
+    }
+}
+
+impl TryFrom<serde_json::Value> for Quota {
+    type Error = Invalid;
+
+    fn try_from(value: serde_json::Value) -> Result<Self, Invalid> {
+        value.as_str().map_or_else(|| value.to_string().parse(), str::parse)
+    }
+}
+
+impl fmt::Display for Quota {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Default => f.write_str("default"),
+            Self::Unlimited => f.write_str("unlimited"),
+            Self::Bytes(bytes) => write!(f, "{bytes} bytes"),
+        }
+    }
+}
+
+sql_as!(
+    [] Quota,
+    i64,
+    |quota: &Quota| if let Quota::Bytes(bytes) = *quota { bytes.cast_signed() } else { 0 },
+    |bytes: i64| Ok(if bytes > 0 { Quota::Bytes(bytes.unsigned_abs()) } else { Quota::Unlimited })
+);

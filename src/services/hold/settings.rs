@@ -1,0 +1,131 @@
+//! Whether the hold is public, and who its captain is.
+
+use serde::{Deserialize, Serialize};
+use sqlx::AnyExecutor;
+use utoipa::ToSchema;
+
+use super::Hold;
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry};
+use crate::platform::store::{Topic, Tx};
+use crate::policy::{Ability, Actor, HoldFacts, Listener, Permit, authorize, can};
+use crate::services::hold_repo::Roster;
+use crate::services::identity::Identity;
+use crate::types::{AccountId, Flag, Username};
+
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+pub struct HoldSettings {
+    pub public: Flag,
+    /// Whether the server's settings give `hold.public`, so that it cannot be changed here.
+    pub public_is_configured: Flag,
+    pub allow_all_crew: Flag,
+    pub captain: Option<Username>,
+    captain_id: Option<AccountId>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct HoldChange {
+    pub public: Option<bool>,
+    pub captain: Option<Username>,
+}
+
+impl HoldSettings {
+    async fn load(db: impl AnyExecutor<'_>) -> Result<Self> {
+        let query = sqlx::query_as(
+            "SELECT coalesce(configured_public, public) AS public, captain_id,
+                 CASE WHEN configured_public IS NULL THEN 0 ELSE 1 END AS public_is_configured,
+                 (SELECT count(*) FROM crew WHERE id = 'allow-all') AS allow_all_crew,
+                 (SELECT username FROM accounts WHERE id = captain_id) AS captain
+             FROM hold",
+        );
+        Ok(query.fetch_one(db).await?)
+    }
+
+    fn entry(&self, permit: &Permit<can::ManageHold>) -> Entry {
+        let captain = self.captain.as_deref().unwrap_or("not yet named");
+        let openness = if self.public.0 { "public" } else { "private" };
+        Entry::allowed(permit, Action::HoldUpdate).detail(format!("{openness}, captain {captain}"))
+    }
+}
+
+impl Hold {
+    pub async fn authorize_on_hold<A: Ability<Facts = HoldFacts>>(
+        &self,
+        actor: &Actor,
+        listener: Listener,
+    ) -> Result<Permit<A>> {
+        let facts = HoldFacts { standing: self.standing(actor).await?, listener };
+        Ok(authorize(actor, facts, self.base.now())?)
+    }
+
+    pub async fn settings(&self, _: &Permit<can::ViewHold>) -> Result<HoldSettings> {
+        HoldSettings::load(self.base.store.reader()).await
+    }
+
+    pub async fn change_settings(
+        &self,
+        permit: &Permit<can::ManageHold>,
+        change: HoldChange,
+    ) -> Result<HoldSettings> {
+        let mut tx = self.base.store.begin().await?;
+        tx.lock(Identity::OFFICERS_LOCK).await?;
+        Roster::lock(&mut tx).await?;
+        let settings = self.write_settings(&mut tx, permit, change).await?;
+        self.roster.publish(&mut tx, &[]).await?;
+        tx.commit().await.map(|()| settings)
+    }
+
+    /// Leaves the publishing to the caller.
+    pub(super) async fn write_settings(
+        &self,
+        tx: &mut Tx,
+        permit: &Permit<can::ManageHold>,
+        change: HoldChange,
+    ) -> Result<HoldSettings> {
+        let before = HoldSettings::load(tx.db()).await?;
+        if let Some(public) = change.public.map(Flag).filter(|&public| public != before.public) {
+            if before.public_is_configured.0 {
+                let message = "hold.public is given in the server's settings; change it there";
+                return Err(Error::new(Code::SettingLocked, message));
+            }
+            sqlx::query("UPDATE hold SET public = $1").bind(public).execute(tx.db()).await?;
+            self.review_records(tx, "").await?;
+        }
+        if let Some(username) = &change.captain {
+            let id: AccountId = sqlx::query_scalar(
+                "SELECT id FROM accounts WHERE username = $1 AND state = 'active' AND robot = 0",
+            )
+            .bind(username)
+            .fetch_optional(tx.db())
+            .await?
+            .ok_or_else(|| Error::invalid("captain: must be an active account, and not a robot"))?;
+            sqlx::query("UPDATE hold SET captain_id = $1").bind(id).execute(tx.db()).await?;
+        }
+        let after = HoldSettings::load(tx.db()).await?;
+        tx.invalidate(Topic::ACCESS);
+        self.base.audit.record(tx, after.entry(permit)).await?;
+        Ok(after)
+    }
+
+    /// Copies the settings into the store at start-up. That way their effect is audited, and a
+    /// host command run without them still sees the hold as the server does.
+    pub async fn apply_settings(&self) -> Result<()> {
+        let permit = self.authorize_on_hold(&Actor::Host, Listener::Private).await?;
+        self.apply_allow_all(&permit).await?;
+
+        let mut tx = self.base.store.begin().await?;
+        Roster::lock(&mut tx).await?;
+        let update = sqlx::query(
+            "UPDATE hold SET configured_public = $1 WHERE configured_public IS DISTINCT FROM $1",
+        );
+        let configured = self.base.settings.hold_public.map(Flag);
+        if update.bind(configured).execute(tx.db()).await?.rows_affected() == 0 {
+            return Ok(());
+        }
+        let entry = HoldSettings::load(tx.db()).await?.entry(&permit);
+        self.roster.publish(&mut tx, &[]).await?;
+        tx.invalidate(Topic::ACCESS);
+        self.base.commit(tx, entry).await
+    }
+}

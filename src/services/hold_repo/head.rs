@@ -1,0 +1,98 @@
+//! The repository's latest commit, and its blocks as they are stored.
+
+use sqlx::AnyExecutor;
+
+use crate::error::{Error, Result};
+use crate::platform::store::{Topic, Tx};
+use crate::protocol::atproto::repo::{Block, Cid, Commit, Tree};
+use crate::types::{Did, Label, Timestamp, text_enum};
+
+text_enum! {
+    State {
+        /// The server was last started without ATProto, and changes are not followed.
+        Off = "off",
+        CatchingUp = "catching_up",
+        Current = "current",
+    }
+}
+
+#[derive(sqlx::FromRow)]
+pub struct Head {
+    pub(super) state: State,
+    pub did: Did,
+    /// As a Multikey.
+    pub public_key: String,
+    pub(super) region: Option<Label>,
+    pub(super) provider: Option<Label>,
+    pub(super) deployed_at: Timestamp,
+    #[sqlx(rename = "signed_commit", try_from = "Vec<u8>")]
+    pub latest: Signed,
+    /// Of the last event.
+    pub(super) sequence: i64,
+}
+
+pub struct Signed {
+    pub block: Block,
+    pub commit: Commit,
+}
+
+impl TryFrom<Vec<u8>> for Signed {
+    type Error = Error;
+
+    fn try_from(content: Vec<u8>) -> Result<Self> {
+        let block = Block::holding(content)?;
+        Ok(Self { commit: block.decode()?, block })
+    }
+}
+
+impl Head {
+    pub async fn load(db: impl AnyExecutor<'_>) -> Result<Option<Self>> {
+        let head = "SELECT state, did, public_key, region, provider, deployed_at, signed_commit, sequence FROM roster";
+        Ok(sqlx::query_as(head).fetch_optional(db).await?)
+    }
+
+    pub(super) async fn save(&self, tx: &mut Tx) -> Result<()> {
+        sqlx::query(
+            "INSERT INTO roster (id, state, did, public_key, region, provider, deployed_at, signed_commit, sequence)
+             VALUES (1, $1, $2, $3, $4, $5, $6, $7, $8) ON CONFLICT (id) DO UPDATE
+             SET state = $1, did = $2, public_key = $3, region = $4, provider = $5, signed_commit = $7, sequence = $8",
+        )
+        .bind(self.state)
+        .bind(&self.did)
+        .bind(&self.public_key)
+        .bind(&self.region)
+        .bind(&self.provider)
+        .bind(self.deployed_at)
+        .bind(&self.latest.block.content)
+        .bind(self.sequence)
+        .execute(tx.db())
+        .await?;
+        tx.invalidate(Topic::ACCESS);
+        Ok(())
+    }
+
+    pub(super) fn tree(&self) -> Tree {
+        Tree::at(self.latest.commit.data)
+    }
+}
+
+pub async fn read_block(db: impl AnyExecutor<'_>, cid: Cid) -> Result<Block> {
+    let content = sqlx::query_scalar("SELECT content FROM roster_blocks WHERE cid = $1")
+        .bind(cid.to_string());
+    Ok(Block { cid, content: content.fetch_one(db).await? })
+}
+
+pub async fn keep_block(tx: &mut Tx, block: &Block) -> Result<()> {
+    sqlx::query("INSERT INTO roster_blocks (cid, content) VALUES ($1, $2) ON CONFLICT (cid) DO UPDATE SET dropped_at = NULL")
+        .bind(block.cid.to_string())
+        .bind(&block.content)
+        .execute(tx.db())
+        .await?;
+    Ok(())
+}
+
+pub async fn drop_block(tx: &mut Tx, cid: Cid, now: Timestamp) -> Result<()> {
+    let drop = sqlx::query("UPDATE roster_blocks SET dropped_at = $1 WHERE cid = $2");
+    drop.bind(now).bind(cid.to_string()).execute(tx.db()).await?;
+    Ok(())
+}

@@ -1,0 +1,121 @@
+//! What a server does to the repository as it starts: makes it, or catches it up with the settings
+//! and with whatever changed while ATProto was off.
+
+use super::Roster;
+use super::head::{Head, State, keep_block};
+use crate::error::Result;
+use crate::platform::config::AtprotoSettings;
+use crate::platform::store::Tx;
+use crate::protocol::atproto::repo::frames::Event;
+use crate::protocol::atproto::repo::{Commit, Node};
+use crate::protocol::atproto::{Tid, web_did};
+use crate::types::Did;
+
+/// A subject has at most four records, and relays take at most 200 changes in a commit.
+const SUBJECTS_AT_ONCE: i64 = 24;
+
+macro_rules! next_subjects {
+    ($table:literal, $only:literal) => {
+        concat!(
+            "SELECT DISTINCT subject FROM ",
+            $table,
+            " WHERE subject > $1 ",
+            $only,
+            " ORDER BY subject LIMIT $2"
+        )
+    };
+    ($table:literal) => {
+        next_subjects!(
+            $table,
+            "AND NOT EXISTS (SELECT 1 FROM accounts a WHERE a.id = account_id AND a.did IS NULL)"
+        )
+    };
+}
+
+impl Roster {
+    pub async fn apply_settings(&self) -> Result<()> {
+        let mut tx = self.base.store.begin().await?;
+        Self::lock(&mut tx).await?;
+        let Some(settings) = &self.base.settings.atproto else {
+            sqlx::query("UPDATE roster SET state = 'off' WHERE state <> 'off'")
+                .execute(tx.db())
+                .await?;
+            return tx.commit().await;
+        };
+        let state = self.open(&mut tx, settings).await?;
+        self.publish(&mut tx, &[]).await?;
+        tx.commit().await?;
+        if state == State::CatchingUp {
+            self.catch_up().await?;
+        }
+        Ok(())
+    }
+
+    async fn open(&self, tx: &mut Tx, settings: &AtprotoSettings) -> Result<State> {
+        let did = web_did(&self.base.settings.public_origin())?;
+        let mut head = match Head::load(tx.db()).await? {
+            Some(head) => head,
+            None => self.create(tx, did.clone()).await?,
+        };
+        let key = self.take_key(tx, &mut head).await?;
+        if head.did != did {
+            tracing::warn!(before = %head.did, "the hold's DID has changed with its base_url");
+            // They are about an identity that this server no longer speaks for.
+            sqlx::query("DELETE FROM roster_events").execute(tx.db()).await?;
+        }
+        if head.did != did || head.state == State::Off {
+            head.did = did;
+            self.announce(tx, &mut head, Event::Identity).await?;
+            self.announce(tx, &mut head, Event::Account).await?;
+            self.sign_anew(tx, &mut head, &key).await?;
+        }
+        if head.state == State::Off {
+            head.state = State::CatchingUp;
+        }
+        (head.region, head.provider) = (settings.region.clone(), settings.provider.clone());
+        head.save(tx).await?;
+        Ok(head.state)
+    }
+
+    async fn create(&self, tx: &mut Tx, did: Did) -> Result<Head> {
+        let (key, empty) = (self.read_key().await?, Node::default().block()?);
+        keep_block(tx, &empty).await?;
+        Ok(Head {
+            state: State::Off,
+            latest: Commit::sign(did.clone(), empty.cid, Tid::default(), &key)?
+                .content
+                .try_into()?,
+            did,
+            public_key: key.public().multikey(),
+            region: None,
+            provider: None,
+            deployed_at: self.base.now(),
+            sequence: 0,
+        })
+    }
+
+    async fn catch_up(&self) -> Result<()> {
+        for sql in
+            [next_subjects!("roster_records", ""), next_subjects!("crew"), next_subjects!("barred")]
+        {
+            let mut after = String::new();
+            loop {
+                let next = sqlx::query_scalar(sql).bind(&after).bind(SUBJECTS_AT_ONCE);
+                let subjects: Vec<String> = next.fetch_all(self.base.store.reader()).await?;
+                let Some(last) = subjects.last() else { break };
+                let mut tx = self.base.store.begin().await?;
+                Self::lock(&mut tx).await?;
+                self.publish(&mut tx, &subjects.iter().map(String::as_str).collect::<Vec<_>>())
+                    .await?;
+                tx.commit().await?;
+                after.clone_from(last);
+            }
+        }
+        let mut tx = self.base.store.begin().await?;
+        Self::lock(&mut tx).await?;
+        sqlx::query("UPDATE roster SET state = 'current' WHERE state = 'catching_up'")
+            .execute(tx.db())
+            .await?;
+        tx.commit().await
+    }
+}

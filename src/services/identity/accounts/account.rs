@@ -1,0 +1,222 @@
+//! An account as it is stored, and what follows from that.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+use sqlx::AnyExecutor;
+use utoipa::ToSchema;
+
+use crate::error::{Error, Result};
+use crate::platform::store::Tx;
+use crate::policy::{
+    Ability, AccountFacts, Assurance, Credential, Gate, Permit, Principal, Role, Way,
+};
+use crate::services::identity::Identity;
+use crate::types::{
+    AccountId, Did, Email, Flag, Handle, RoleName, Set, Timestamp, Username, text_enum,
+};
+
+text_enum! {
+    AccountState {
+        PendingEmailVerification = "pending_email_verification",
+        Active = "active",
+        Disabled = "disabled",
+        Suspended = "suspended",
+    }
+}
+
+text_enum! {
+    SetupState {
+        Required = "setup_required",
+        Complete = "complete",
+        NotRequired = "not_required",
+    }
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct Account {
+    pub id: AccountId,
+    pub username: Username,
+    pub role: Role,
+    pub account_state: AccountState,
+    pub second_factor_setup_state: SetupState,
+    /// A robot has access tokens, and no password.
+    pub robot: bool,
+    /// False for a robot, for someone who has yet to accept their invitation, and for one who has only a DID.
+    pub has_password: bool,
+    /// The address that the account registered with.
+    pub email: Option<Email>,
+    pub did: Option<Did>,
+    /// The DID's handle, as it was verified at the last sign-in with it.
+    pub handle: Option<Handle>,
+    /// The gate's, as an admin assigned them.
+    #[schema(value_type = Vec<RoleName>)]
+    pub roles: Set<RoleName>,
+    pub created_at: Timestamp,
+}
+
+#[derive(sqlx::FromRow)]
+pub(in crate::services::identity) struct AccountRow {
+    pub id: AccountId,
+    pub username: Username,
+    pub role: Role,
+    pub state: AccountState,
+    pub robot: Flag,
+    email: Option<Email>,
+    pub did: Option<Did>,
+    pub handle: Option<Handle>,
+    did_checked_at: Timestamp,
+    pub gate_roles: Set<RoleName>,
+    pub password_hash: Option<String>,
+    pub password_epoch: i64,
+    factor_setup_forced: Flag,
+    pub has_factor: Flag,
+    created_at: Timestamp,
+}
+
+/// A query for [`AccountRow`]s.
+macro_rules! select_accounts {
+    ($rest:literal) => {
+        concat!(
+            "SELECT id, username, role, state, robot, email, did, handle, password_hash, password_epoch,
+                 factor_setup_forced, created_at, did_checked_at, gate_roles,
+                 (SELECT count(*) FROM totp_factors WHERE account_id = accounts.id AND seed IS NOT NULL)
+                 + (SELECT count(*) FROM passkeys WHERE account_id = accounts.id)
+                 + (SELECT count(*) FROM email_factors WHERE account_id = accounts.id) AS has_factor
+             FROM accounts ",
+            $rest
+        )
+    };
+}
+
+pub(super) use select_accounts;
+
+impl AccountRow {
+    pub async fn by_id(db: impl AnyExecutor<'_>, id: &AccountId) -> Result<Option<Self>> {
+        Ok(sqlx::query_as(select_accounts!("WHERE id = $1")).bind(id).fetch_optional(db).await?)
+    }
+
+    pub async fn by_name(db: impl AnyExecutor<'_>, name: &Username) -> Result<Option<Self>> {
+        let query = sqlx::query_as(select_accounts!("WHERE username = $1"));
+        Ok(query.bind(name).fetch_optional(db).await?)
+    }
+
+    pub async fn by_did(db: impl AnyExecutor<'_>, did: &Did) -> Result<Option<Self>> {
+        Ok(sqlx::query_as(select_accounts!("WHERE did = $1")).bind(did).fetch_optional(db).await?)
+    }
+
+    /// Reads an account for a change. Whatever issues or revokes its credentials goes through
+    /// here, so that nothing is issued on the strength of something being revoked.
+    pub async fn lock(tx: &mut Tx, id: &AccountId) -> Result<Self> {
+        tx.lock(id).await?;
+        Self::by_id(tx.db(), id).await?.ok_or_else(|| Error::not_found("account"))
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.state == AccountState::Active
+    }
+
+    /// For a credential that is no session, and so has no proof that ages.
+    pub fn principal(&self, credential: Credential) -> Arc<Principal> {
+        let way = if matches!(credential, Credential::Password { .. }) {
+            Way::Password
+        } else {
+            Way::Token
+        };
+        // A robot can have no factor, and it takes an admin to give it a token.
+        let assurance = Assurance {
+            has_second_factor: self.robot.0,
+            ..self.assurance(way, Timestamp::LONG_AGO)
+        };
+        self.principal_with(credential, assurance)
+    }
+
+    pub fn principal_with(&self, credential: Credential, assurance: Assurance) -> Arc<Principal> {
+        Arc::new(Principal {
+            account_id: self.id.clone(),
+            username: self.username.clone(),
+            role: self.role,
+            did: self.did.clone(),
+            handle: self.handle.clone(),
+            roles: self.gate_roles.clone(),
+            credential,
+            assurance,
+        })
+    }
+
+    pub fn assurance(&self, way: Way, at: Timestamp) -> Assurance {
+        let did_checked_at = self.did.as_ref().map(|_| self.did_checked_at);
+        Assurance { did_checked_at, ..Assurance::new(way, at) }
+    }
+}
+
+impl Identity {
+    /// The one that the permit is about.
+    pub async fn account<A: Ability<Facts = AccountFacts>>(
+        &self,
+        permit: &Permit<A>,
+    ) -> Result<Account> {
+        let row = AccountRow::by_id(self.base.store.reader(), &permit.account_id).await?;
+        row.map(|row| self.describe(row)).ok_or_else(|| Error::not_found("account"))
+    }
+
+    /// Resolves a name that someone already permitted has typed.
+    pub async fn find(&self, username: &Username) -> Result<Account> {
+        let row = AccountRow::by_name(self.base.store.reader(), username).await?;
+        row.map(|row| self.describe(row)).ok_or_else(|| Error::not_found("account"))
+    }
+
+    pub async fn find_by_did(&self, did: &Did) -> Result<Option<Account>> {
+        Ok(AccountRow::by_did(self.base.store.reader(), did).await?.map(|row| self.describe(row)))
+    }
+
+    pub(in crate::services::identity) fn describe(&self, row: AccountRow) -> Account {
+        Account {
+            second_factor_setup_state: self.setup_state(&row),
+            id: row.id,
+            username: row.username,
+            role: row.role,
+            account_state: row.state,
+            robot: row.robot.0,
+            has_password: row.password_hash.is_some(),
+            email: row.email,
+            did: row.did,
+            handle: row.handle,
+            roles: row.gate_roles,
+            created_at: row.created_at,
+        }
+    }
+
+    pub(in crate::services::identity) fn setup_state(&self, row: &AccountRow) -> SetupState {
+        let by_setting = match &self.base.settings.second_factor_required_for {
+            Some(roles) => roles.contains(&row.role),
+            None => row.password_hash.is_some(),
+        };
+        let by_gate_role = || self.base.settings.gate.roles.need_a_factor(row.gate_roles.iter());
+        if row.has_factor.0 {
+            SetupState::Complete
+        } else if !row.robot.0
+            && (by_setting
+                || row.role == Role::Admin
+                || row.factor_setup_forced.0
+                || by_gate_role())
+        {
+            SetupState::Required
+        } else {
+            SetupState::NotRequired
+        }
+    }
+
+    /// Derived on each load, so a new factor or a new role gates the sessions already open.
+    pub(in crate::services::identity) fn gate(
+        &self,
+        row: &AccountRow,
+        session_is_verified: bool,
+    ) -> Option<Gate> {
+        match self.setup_state(row) {
+            SetupState::Required => Some(Gate::Setup),
+            SetupState::Complete if !session_is_verified => Some(Gate::Verification),
+            SetupState::Complete | SetupState::NotRequired => None,
+        }
+    }
+}

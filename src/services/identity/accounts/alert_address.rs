@@ -1,0 +1,110 @@
+//! Where an account's alerts go. Many accounts have no address otherwise, and an alert that reaches
+//! nobody is worse than none, so an address counts only once a mailed code has come back.
+
+use secrecy::{ExposeSecret, SecretString};
+use serde::Serialize;
+use sqlx::AnyExecutor;
+use utoipa::ToSchema;
+
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry};
+use crate::platform::mail::Letter;
+use crate::policy::{Permit, can};
+use crate::services::identity::Identity;
+use crate::services::identity::authenticate::session_of;
+use crate::services::identity::challenges::{Challenge, Purpose};
+use crate::types::{AccountId, Email, Flag, Timestamp, random};
+
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+pub struct AlertAddress {
+    /// The chosen one, or else the one registered with, or else the one for codes.
+    pub email: Option<Email>,
+    pub chosen: Flag,
+}
+
+type Fresh = Permit<can::ActOnFreshProof>;
+
+impl AlertAddress {
+    pub async fn of(db: impl AnyExecutor<'_>, id: &AccountId) -> Result<Self> {
+        let query = sqlx::query_as(
+            "SELECT coalesce(c.address, a.email, f.address) AS email,
+                 CASE WHEN c.address IS NULL THEN 0 ELSE 1 END AS chosen
+             FROM accounts a LEFT JOIN alert_addresses c ON c.account_id = a.id
+             LEFT JOIN email_factors f ON f.account_id = a.id WHERE a.id = $1",
+        );
+        Ok(query
+            .bind(id)
+            .fetch_optional(db)
+            .await?
+            .unwrap_or(Self { email: None, chosen: Flag(false) }))
+    }
+}
+
+impl Identity {
+    pub async fn alert_address(
+        &self,
+        permit: &Permit<can::ManageContacts>,
+    ) -> Result<AlertAddress> {
+        AlertAddress::of(self.base.store.reader(), &permit.account_id).await
+    }
+
+    pub async fn propose_alert_address(
+        &self,
+        permit: &Fresh,
+        address: &Email,
+    ) -> Result<Timestamp> {
+        self.mail.settings()?;
+        self.spend_guess(&self.mail_counter(&permit.account_id)).await?;
+        let mut tx = self.base.store.begin().await?;
+        let account = self.lock_own_account(&mut tx, permit).await?;
+        let code = random::code(3);
+        Purpose::AlertAddress.withdraw(&mut tx, &account.id).await?;
+        let expires_at =
+            self.address_challenge(permit, &code)?.put(&mut tx, Some(&account.id), address).await?;
+        let letter = Letter::AddressCode { username: &account.username, code: &code };
+        self.mail.queue(&mut tx, address, letter, expires_at).await?;
+        self.base.commit(tx, Entry::allowed(permit, Action::AddressChallenge)).await?;
+        Ok(expires_at)
+    }
+
+    pub async fn confirm_alert_address(
+        &self,
+        permit: &Fresh,
+        code: &SecretString,
+    ) -> Result<AlertAddress> {
+        let mut tx = self.base.store.begin().await?;
+        let address: Email = self
+            .address_challenge(permit, code.expose_secret())?
+            .take(&mut tx)
+            .await?
+            .ok_or_else(|| {
+                Error::new(
+                    Code::EmailCodeInvalid,
+                    "the code is wrong, used or more than ten minutes old; only the newest works",
+                )
+            })?;
+        sqlx::query(
+            "INSERT INTO alert_addresses (account_id, address) VALUES ($1, $2)
+             ON CONFLICT (account_id) DO UPDATE SET address = $2",
+        )
+        .bind(&permit.account_id)
+        .bind(&address)
+        .execute(tx.db())
+        .await?;
+        self.base.commit(tx, Entry::allowed(permit, Action::AddressSet)).await?;
+        Ok(AlertAddress { email: Some(address), chosen: Flag(true) })
+    }
+
+    pub async fn remove_alert_address(&self, permit: &Fresh) -> Result<()> {
+        let mut tx = self.base.store.begin().await?;
+        let remove = sqlx::query("DELETE FROM alert_addresses WHERE account_id = $1");
+        remove.bind(&permit.account_id).execute(tx.db()).await?;
+        self.base.commit(tx, Entry::allowed(permit, Action::AddressRemove)).await
+    }
+
+    /// Named by its code, whose 51 bits need no counter of guesses.
+    fn address_challenge(&self, permit: &Fresh, code: &str) -> Result<Challenge<'_>> {
+        let name = format!("{} {}", session_of(permit)?, random::bare_code(code));
+        Ok(self.challenge(Purpose::AlertAddress, &name))
+    }
+}

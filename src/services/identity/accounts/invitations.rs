@@ -1,0 +1,142 @@
+//! One-time links at which someone chooses their own password, so that no operator ever knows it.
+
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::account::AccountRow;
+use super::management::PreparedAccount;
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry, Outcome};
+use crate::platform::mail::Letter;
+use crate::platform::store::Tx;
+use crate::policy::{Actor, Permit, Role, can};
+use crate::services::identity::challenges::{Challenge, Purpose};
+use crate::services::identity::secret::Kind;
+use crate::services::identity::sessions::{Grounds, end_sessions, set_password};
+use crate::services::identity::{Account, Arrival, Identity, SignedIn};
+use crate::types::{Email, Timestamp, Username, reveal};
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewInvitation {
+    pub username: Username,
+    /// `user` if left out.
+    pub role: Option<Role>,
+    /// Also mail the link here. The address is not kept.
+    pub email: Option<Email>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Invited {
+    pub account: Account,
+    /// It is shown only here.
+    #[serde(serialize_with = "reveal")]
+    #[schema(value_type = String)]
+    pub url: SecretString,
+    pub expires_at: Timestamp,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Acceptance {
+    /// From the link's fragment.
+    #[schema(value_type = String)]
+    token: SecretString,
+    #[schema(value_type = String, format = Password)]
+    password: SecretString,
+}
+
+impl Identity {
+    /// The account exists at once, so that it can be made crew; it has no way in but the link.
+    pub async fn invite(
+        &self,
+        permit: &Permit<can::ManageAccounts>,
+        NewInvitation { username, role, email }: NewInvitation,
+    ) -> Result<Invited> {
+        let role = role.unwrap_or(Role::User);
+        let new =
+            PreparedAccount { username, role, robot: false, password_hash: None, email: None };
+        let mut tx = self.base.store.begin().await?;
+        let entry = Entry::allowed(permit, Action::AccountInvite);
+        let account = self.insert_account(&mut tx, new, entry).await?;
+        let invited = self.issue_link(&mut tx, account, email).await?;
+        tx.commit().await?;
+        Ok(invited)
+    }
+
+    /// For a lost link or a forgotten password. The old password works until the link is used.
+    pub async fn invite_again(
+        &self,
+        permit: &Permit<can::ResetPassword>,
+        email: Option<Email>,
+    ) -> Result<Invited> {
+        let mut tx = self.base.store.begin().await?;
+        let account = AccountRow::lock(&mut tx, &permit.account_id).await?;
+        if account.robot.0 || !account.is_active() {
+            return Err(Error::new(Code::InvalidState, "only an active person can be sent a link"));
+        }
+        Purpose::Invitation.withdraw(&mut tx, &account.id).await?;
+        let entry = Entry::allowed(permit, Action::AccountInvite).detail(&*account.username);
+        let invited = self.issue_link(&mut tx, self.describe(account), email).await?;
+        self.base.commit(tx, entry).await?;
+        Ok(invited)
+    }
+
+    async fn issue_link(
+        &self,
+        tx: &mut Tx,
+        account: Account,
+        to: Option<Email>,
+    ) -> Result<Invited> {
+        let (token, username) = (Kind::MailedLink.generate(), &account.username);
+        let challenge = self.challenge(Purpose::Invitation, token.expose_secret());
+        let expires_at = challenge.put(tx, Some(&account.id), &()).await?;
+        // In the fragment, which reaches no server's log. The name is there for password managers.
+        let (origin, token) = (self.base.settings.public_origin(), token.expose_secret());
+        let url = format!("{origin}/invitation#username={username}&token={token}").into();
+        if let Some(to) = to {
+            self.mail
+                .queue(tx, &to, Letter::Invitation { username, url: &url }, expires_at)
+                .await?;
+        }
+        Ok(Invited { account, url, expires_at })
+    }
+
+    /// The session that it opens is a password's: any second factor must still be proved.
+    pub async fn accept_invitation(
+        &self,
+        acceptance: Acceptance,
+        arrival: Arrival,
+    ) -> Result<SignedIn> {
+        let entry = |outcome, reason| {
+            Entry::new(&Actor::Anonymous, Action::InvitationAccept, outcome, reason)
+        };
+        let hash = self.passwords.hash_new(&acceptance.password).await?;
+        let challenge = self.challenge(Purpose::Invitation, acceptance.token.expose_secret());
+        let taken = self.take_link(&challenge).await?.filter(|(_, account)| account.is_active());
+        let Some((mut tx, AccountRow { id, .. })) = taken else {
+            self.base.audit.count(entry(Outcome::Denied, "invalid_link"));
+            let message = "this link is used, withdrawn or over seven days old; ask for a new one";
+            return Err(Error::new(Code::InvitationInvalid, message));
+        };
+        set_password(&mut tx, &id, &hash).await?;
+        end_sessions(&mut tx, &id, None).await?;
+        let account = AccountRow::lock(&mut tx, &id).await?;
+        let entry = entry(Outcome::Allowed, "link").on(&id).detail(&*account.username);
+        self.base.audit.record(&mut tx, entry).await?;
+        self.open_session(tx, account, arrival, Grounds::Password).await
+    }
+
+    /// Spends a link, in a transaction that has its account locked.
+    pub(super) async fn take_link(&self, link: &Challenge<'_>) -> Result<Option<(Tx, AccountRow)>> {
+        let Some(id) = link.owner().await? else { return Ok(None) };
+        let mut tx = self.base.store.begin().await?;
+        tx.lock(&id).await?;
+        if link.take::<()>(&mut tx).await?.is_none() {
+            return Ok(None);
+        }
+        let account = AccountRow::lock(&mut tx, &id).await?;
+        Ok(Some((tx, account)))
+    }
+}

@@ -1,0 +1,280 @@
+//! Creating, changing and deleting accounts.
+
+use secrecy::SecretString;
+use serde::Deserialize;
+use utoipa::ToSchema;
+
+use super::account::{AccountRow, select_accounts};
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry, is_actor_id};
+use crate::platform::store::{Topic, Tx, violates_foreign_key};
+use crate::policy::{Permit, Role, can};
+use crate::services::hold_repo::Roster;
+use crate::services::identity::challenges::Purpose;
+use crate::services::identity::{Account, AccountState, Identity};
+use crate::types::{AccountId, Cursor, Email, Flag, Page, PageRequest, Prefix, Username};
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewAccount {
+    pub username: Username,
+    /// Required, except for a robot.
+    #[schema(value_type = Option<String>, format = Password)]
+    pub password: Option<SecretString>,
+    /// `user` if left out.
+    pub role: Option<Role>,
+    #[serde(default)]
+    pub robot: bool,
+}
+
+/// A new account with its password hashed, which is too slow to do inside a transaction.
+pub struct PreparedAccount {
+    pub(in crate::services::identity) username: Username,
+    pub(in crate::services::identity) role: Role,
+    pub(in crate::services::identity) robot: bool,
+    pub(in crate::services::identity) password_hash: Option<String>,
+    /// With one, the account is pending until that is confirmed.
+    pub(in crate::services::identity) email: Option<Email>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct AccountChange {
+    pub account_state: Option<AccountState>,
+    pub role: Option<Role>,
+}
+
+impl Identity {
+    /// Held by whatever could leave the server without an admin or a captain.
+    pub const OFFICERS_LOCK: &str = "officers";
+
+    pub async fn create_account(
+        &self,
+        permit: &Permit<can::ManageAccounts>,
+        new: NewAccount,
+    ) -> Result<Account> {
+        let prepared = self.prepare_account(new).await?;
+        let mut tx = self.base.store.begin().await?;
+        let entry = Entry::allowed(permit, Action::AccountCreate);
+        let account = self.insert_account(&mut tx, prepared, entry).await?;
+        tx.commit().await?;
+        Ok(account)
+    }
+
+    pub async fn create_first_admin(
+        &self,
+        tx: &mut Tx,
+        permit: &Permit<can::Found>,
+        prepared: PreparedAccount,
+    ) -> Result<Account> {
+        self.insert_account(tx, prepared, Entry::allowed(permit, Action::Bootstrap)).await
+    }
+
+    pub async fn prepare_account(&self, new: NewAccount) -> Result<PreparedAccount> {
+        let password_hash = match (new.robot, &new.password) {
+            (false, Some(password)) => Some(self.passwords.hash_new(password).await?),
+            (false, None) => {
+                return Err(Error::invalid("password is required, except for a robot"));
+            }
+            (true, Some(_)) => return Err(Error::invalid("a robot account has no password")),
+            (true, None) => None,
+        };
+        let role = new.role.unwrap_or(Role::User);
+        Ok(PreparedAccount {
+            username: new.username,
+            role,
+            robot: new.robot,
+            password_hash,
+            email: None,
+        })
+    }
+
+    pub(in crate::services::identity) async fn insert_account(
+        &self,
+        tx: &mut Tx,
+        new: PreparedAccount,
+        entry: Entry,
+    ) -> Result<Account> {
+        let id = AccountId::generate();
+        if is_actor_id(&new.username) {
+            let message = "the audit log uses that name for something else; choose another";
+            return Err(Error::new(Code::UsernameTaken, message));
+        }
+        self.make_way(tx, &new.username).await?;
+        sqlx::query(
+            "INSERT INTO accounts (id, username, role, state, robot, password_hash, email, created_at)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8) ON CONFLICT (username) DO NOTHING RETURNING id",
+        )
+        .bind(&id)
+        .bind(&new.username)
+        .bind(new.role)
+        .bind(if new.email.is_some() { AccountState::PendingEmailVerification } else { AccountState::Active })
+        .bind(Flag(new.robot))
+        .bind(new.password_hash)
+        .bind(new.email)
+        .bind(self.base.now())
+        .fetch_optional(tx.db())
+        .await?
+        .ok_or_else(|| Error::new(Code::UsernameTaken, "that username is taken"))?;
+        claim_namespace(tx, &new.username, &id).await?;
+
+        let detail = format!("{} as {}", new.username, new.role);
+        self.base.audit.record(tx, entry.on(&id).detail(detail)).await?;
+        Ok(self.describe(AccountRow::lock(tx, &id).await?))
+    }
+
+    /// Those whose username starts with `prefix`.
+    pub async fn accounts(
+        &self,
+        _: &Permit<can::ManageAccounts>,
+        prefix: &Prefix,
+        request: &PageRequest,
+    ) -> Result<Page<Account>> {
+        let (from, until) = prefix.range(&request.cursor);
+        let rows = sqlx::query_as(select_accounts!(
+            "WHERE username >= $1 AND username < $2 ORDER BY username LIMIT $3"
+        ))
+        .bind(from)
+        .bind(until)
+        .bind(request.rows())
+        .fetch_all(self.base.store.reader())
+        .await?;
+        let page = request.page(rows, |row: &AccountRow| Cursor::named(&row.username));
+        Ok(page.map(|row| self.describe(row)))
+    }
+
+    pub async fn change_account(
+        &self,
+        permit: &Permit<can::ManageAccount>,
+        change: AccountChange,
+    ) -> Result<Account> {
+        let mut tx = self.base.store.begin().await?;
+        tx.lock(Self::OFFICERS_LOCK).await?;
+        let mut account = AccountRow::lock(&mut tx, &permit.account_id).await?;
+        let state = change.account_state.unwrap_or(account.state);
+        let role = change.role.unwrap_or(account.role);
+        if state != AccountState::Active || role != Role::Admin {
+            keep_an_admin(&mut tx, &account).await?;
+        }
+        if state != AccountState::Active {
+            keep_the_captain(&mut tx, &account).await?;
+        }
+        if role == Role::Admin && account.role != Role::Admin {
+            // These were minted with less proof than an admin must give, and would now wake up.
+            sqlx::query(
+                "DELETE FROM access_tokens WHERE account_id = $1 AND ' ' || scopes LIKE '% admin:%'",
+            )
+            .bind(&account.id)
+            .execute(tx.db())
+            .await?;
+        }
+        // No link that is still out may undo what the operator decides, or gain from it.
+        if state != account.state {
+            Purpose::EmailVerification.withdraw(&mut tx, &account.id).await?;
+        }
+        if state != account.state || (role != account.role && role != Role::User) {
+            Purpose::Invitation.withdraw(&mut tx, &account.id).await?;
+        }
+        sqlx::query("UPDATE accounts SET state = $1, role = $2 WHERE id = $3")
+            .bind(state)
+            .bind(role)
+            .bind(&account.id)
+            .execute(tx.db())
+            .await?;
+        (account.state, account.role) = (state, role);
+
+        tx.invalidate(Topic::ACCESS);
+        let detail = format!("{} is {state}, as {role}", account.username);
+        self.base.commit(tx, Entry::allowed(permit, Action::AccountUpdate).detail(detail)).await?;
+        Ok(self.describe(account))
+    }
+
+    /// Its credentials, crew records and grants go with it, and so do those of its DID. Its
+    /// repositories stay, with no owner.
+    pub async fn delete_account(&self, permit: &Permit<can::ManageAccount>) -> Result<()> {
+        let mut tx = self.base.store.begin().await?;
+        tx.lock(Self::OFFICERS_LOCK).await?;
+        let account = AccountRow::lock(&mut tx, &permit.account_id).await?;
+        keep_an_admin(&mut tx, &account).await?;
+        keep_the_captain(&mut tx, &account).await?;
+        if let Some(did) = &account.did {
+            Roster::lock(&mut tx).await?;
+            for statement in [
+                "DELETE FROM crew WHERE subject = $1",
+                "DELETE FROM repository_grants WHERE subject = $1",
+                "DELETE FROM role_grants WHERE subject = $1",
+            ] {
+                sqlx::query(statement).bind(did).execute(tx.db()).await?;
+            }
+            self.detach_did(&mut tx, &account).await?;
+        }
+        sqlx::query("DELETE FROM accounts WHERE id = $1")
+            .bind(&account.id)
+            .execute(tx.db())
+            .await?;
+        tx.invalidate(Topic::ACCESS);
+        let entry = Entry::allowed(permit, Action::AccountDelete).detail(&*account.username);
+        self.base.commit(tx, entry).await
+    }
+}
+
+/// Whether the name is kept from new accounts by something other than an account.
+pub(in crate::services::identity) async fn is_name_reserved(
+    tx: &mut Tx,
+    name: &Username,
+) -> Result<bool> {
+    let users = sqlx::query(
+        "SELECT id FROM repositories WHERE namespace = $1
+         UNION ALL SELECT id FROM repository_grants WHERE namespace = $1 LIMIT 1",
+    );
+    Ok(is_actor_id(name) || users.bind(name).fetch_optional(tx.db()).await?.is_some())
+}
+
+/// The schema refuses to let go of a namespace that a repository or a grant still uses.
+async fn claim_namespace(tx: &mut Tx, name: &Username, account_id: &AccountId) -> Result<()> {
+    let release = "DELETE FROM namespaces WHERE name = $1 AND account_id IS NULL RETURNING quota";
+    let quota: Option<i64> = match sqlx::query_scalar(release).bind(name).fetch_all(tx.db()).await {
+        Err(error) if violates_foreign_key(&error) => {
+            return Err(Error::new(
+                Code::NamespaceTaken,
+                "repositories or grants already use that name; choose another, or delete them",
+            ));
+        }
+        released => released?.pop().flatten(),
+    };
+    sqlx::query(
+        "INSERT INTO namespaces (name, personal, account_id, quota) VALUES ($1, 1, $2, $3)",
+    )
+    .bind(name)
+    .bind(account_id)
+    .bind(quota)
+    .execute(tx.db())
+    .await?;
+    tx.invalidate(Topic::ACCESS);
+    Ok(())
+}
+
+async fn keep_an_admin(tx: &mut Tx, leaving: &AccountRow) -> Result<()> {
+    let another = sqlx::query(
+        "SELECT id FROM accounts
+         WHERE role = 'admin' AND state = 'active' AND password_hash IS NOT NULL AND id <> $1 LIMIT 1",
+    );
+    if leaving.role == Role::Admin
+        && another.bind(&leaving.id).fetch_optional(tx.db()).await?.is_none()
+    {
+        return Err(Error::new(
+            Code::LastAdmin,
+            "that is the last admin who can sign in; make another first",
+        ));
+    }
+    Ok(())
+}
+
+async fn keep_the_captain(tx: &mut Tx, leaving: &AccountRow) -> Result<()> {
+    let captain = sqlx::query("SELECT id FROM hold WHERE captain_id = $1").bind(&leaving.id);
+    if captain.fetch_optional(tx.db()).await?.is_some() {
+        let message = "that is the captain; hand the hold to another account first";
+        return Err(Error::new(Code::CaptainProtected, message));
+    }
+    Ok(())
+}

@@ -1,0 +1,109 @@
+//! What an operator does for an account that is locked out, or in the wrong hands.
+
+use secrecy::SecretString;
+
+use super::account::AccountRow;
+use crate::error::Result;
+use crate::platform::audit::{Action, Entry};
+use crate::platform::store::Tx;
+use crate::policy::{Permit, can};
+use crate::services::identity::sessions::{end_sessions, set_password};
+use crate::services::identity::{Account, Identity};
+use crate::types::{AccountId, text_enum};
+
+text_enum! {
+    ResetReason {
+        LostAllFactors = "lost_all_factors",
+        LostDevice = "lost_device",
+        SuspectedCompromise = "suspected_compromise",
+        OperatorReview = "operator_review",
+    }
+}
+
+impl Identity {
+    /// Returns how many there were.
+    pub async fn revoke_sessions(&self, permit: &Permit<can::ManageAccount>) -> Result<u64> {
+        let mut tx = self.base.store.begin().await?;
+        let account = AccountRow::lock(&mut tx, &permit.account_id).await?;
+        let ended = end_sessions(&mut tx, &account.id, None).await?;
+        let entry = Entry::allowed(permit, Action::SessionRevoke).detail(&*account.username);
+        self.base.commit(tx, entry).await?;
+        Ok(ended)
+    }
+
+    /// Also ends the account's sessions.
+    pub async fn reset_password(
+        &self,
+        permit: &Permit<can::ResetPassword>,
+        password: &SecretString,
+    ) -> Result<Account> {
+        let hash = self.passwords.hash_new(password).await?;
+        let mut tx = self.base.store.begin().await?;
+        let account = AccountRow::lock(&mut tx, &permit.account_id).await?;
+        set_password(&mut tx, &account.id, &hash).await?;
+        end_sessions(&mut tx, &account.id, None).await?;
+        let entry = Entry::allowed(permit, Action::PasswordReset).detail(&*account.username);
+        self.base.commit(tx, entry).await?;
+        Ok(self.describe(account))
+    }
+
+    /// Removes the factors, revokes every credential, and requires set-up again.
+    pub async fn reset_factors(
+        &self,
+        permit: &Permit<can::ResetFactors>,
+        reason: ResetReason,
+    ) -> Result<Account> {
+        let mut tx = self.base.store.begin().await?;
+        if reason == ResetReason::SuspectedCompromise {
+            self.distrust_did(&mut tx, &permit.account_id).await?;
+        }
+        let account = self.strip(&mut tx, &permit.account_id).await?;
+        let detail = format!("{}: {reason}", account.username);
+        self.base.commit(tx, Entry::allowed(permit, Action::FactorReset).detail(detail)).await?;
+        Ok(account)
+    }
+
+    /// Both resets at once: the way back in when no other admin can help.
+    pub async fn recover(
+        &self,
+        permit: &Permit<can::ResetFactors>,
+        password: &SecretString,
+    ) -> Result<Account> {
+        let hash = self.passwords.hash_new(password).await?;
+        let mut tx = self.base.store.begin().await?;
+        self.distrust_did(&mut tx, &permit.account_id).await?;
+        let account = self.strip(&mut tx, &permit.account_id).await?;
+        set_password(&mut tx, &account.id, &hash).await?;
+        let entry = Entry::allowed(permit, Action::AccountRecover).detail(&*account.username);
+        self.base.commit(tx, entry).await?;
+        Ok(account)
+    }
+
+    /// An intruder may have linked it. An account that has nothing else was made by its DID, and keeps it.
+    async fn distrust_did(&self, tx: &mut Tx, id: &AccountId) -> Result<()> {
+        let account = AccountRow::lock(tx, id).await?;
+        match account.password_hash {
+            Some(_) => self.detach_did(tx, &account).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn strip(&self, tx: &mut Tx, id: &AccountId) -> Result<Account> {
+        tx.lock(id).await?;
+        for statement in [
+            "DELETE FROM totp_factors WHERE account_id = $1",
+            "DELETE FROM passkeys WHERE account_id = $1",
+            "DELETE FROM email_factors WHERE account_id = $1",
+            "DELETE FROM recovery_codes WHERE account_id = $1",
+            "DELETE FROM access_tokens WHERE account_id = $1",
+            "DELETE FROM challenges WHERE account_id = $1 AND purpose LIKE '%pds_code'",
+            "UPDATE accounts SET factor_setup_forced = 1 WHERE id = $1",
+        ] {
+            sqlx::query(statement).bind(id).execute(tx.db()).await?;
+        }
+        end_sessions(tx, id, None).await?;
+        self.factor_counter(id).clear(tx).await?;
+        self.pds_counter(id).clear(tx).await?;
+        Ok(self.describe(AccountRow::lock(tx, id).await?))
+    }
+}

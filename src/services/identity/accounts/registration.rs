@@ -1,0 +1,253 @@
+//! People creating their own accounts. The reply is the same whatever is taken: only the holder of
+//! the address learns what became of a request.
+//!
+//! Until it is confirmed, a registration keeps its name and its address from nobody, and the first
+//! to be confirmed has them. Otherwise a second try with a name would tell whether the first one's
+//! address was free, and a stranger could block a name or end someone else's link.
+
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::account::AccountRow;
+use super::management::{PreparedAccount, is_name_reserved};
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry, Outcome};
+use crate::platform::config::RegistrationMode;
+use crate::platform::mail::Letter;
+use crate::platform::store::{Topic, Tx};
+use crate::policy::{Actor, Role};
+use crate::services::identity::challenges::{Challenge, Purpose};
+use crate::services::identity::secret::Kind;
+use crate::services::identity::{Account, Identity};
+use crate::types::{AccountId, Email, Flag, Username};
+
+/// How long a letter that has no link in it is worth sending.
+const NOTICE_LIFETIME: std::time::Duration = std::time::Duration::from_hours(24);
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Registration {
+    username: Username,
+    email: Email,
+    #[schema(value_type = String, format = Password)]
+    password: SecretString,
+}
+
+/// What a link will make an account of, where an earlier registration has the pending account.
+#[derive(Serialize, Deserialize)]
+struct Claim {
+    username: Username,
+    email: Email,
+    password_hash: String,
+}
+
+impl From<Claim> for PreparedAccount {
+    fn from(Claim { username, email, password_hash }: Claim) -> Self {
+        let (password_hash, email) = (Some(password_hash), Some(email));
+        Self { username, role: Role::User, robot: false, password_hash, email }
+    }
+}
+
+/// An account that has a name or an address.
+#[derive(sqlx::FromRow)]
+struct Holder {
+    id: AccountId,
+    username: Username,
+    /// It goes by the link that is still out, since an operator can give any account the state.
+    is_unconfirmed: Flag,
+}
+
+macro_rules! select_holder {
+    ($column:literal) => {
+        concat!(
+            "SELECT id, username, (SELECT count(*) FROM challenges
+                 WHERE account_id = accounts.id AND purpose = 'email_verification') AS is_unconfirmed
+             FROM accounts WHERE ", $column, " = $1"
+        )
+    };
+}
+
+impl Holder {
+    async fn of_address(tx: &mut Tx, email: &Email) -> Result<Option<Self>> {
+        tx.lock(&format!("email {email}")).await?;
+        Ok(sqlx::query_as(select_holder!("email")).bind(email).fetch_optional(tx.db()).await?)
+    }
+
+    async fn of_name(tx: &mut Tx, name: &Username) -> Result<Option<Self>> {
+        tx.lock(&format!("namespace {name}")).await?;
+        Ok(sqlx::query_as(select_holder!("username")).bind(name).fetch_optional(tx.db()).await?)
+    }
+}
+
+fn entry(outcome: Outcome, reason: &'static str) -> Entry {
+    Entry::new(&Actor::Anonymous, Action::Register, outcome, reason)
+}
+
+impl Identity {
+    /// Asked before the body is read, so that a closed door looks the same to everyone.
+    pub fn check_registration_is_open(&self) -> Result<()> {
+        let error = match self.base.settings.registration_mode {
+            RegistrationMode::Open => return Ok(()),
+            RegistrationMode::Disabled => {
+                Error::new(Code::RegistrationDisabled, "this server does not take registrations")
+            }
+            RegistrationMode::AdminOnly => Error::new(
+                Code::RegistrationDisabled,
+                "accounts here are by invitation; ask the server's operator for one",
+            ),
+            RegistrationMode::Paid => Error::new(
+                Code::PaymentUnavailable,
+                "accounts here are paid for, and there is no way to pay; ask the server's operator",
+            ),
+        };
+        self.base.audit.count(entry(Outcome::Denied, error.code().api_name()));
+        Err(error)
+    }
+
+    pub async fn register(
+        &self,
+        Registration { username, email, password }: Registration,
+    ) -> Result<()> {
+        self.check_registration_is_open()?;
+        let password_hash = self.passwords.hash_new(&password).await?;
+        let mut tx = self.base.store.begin().await?;
+        let at_address = Holder::of_address(&mut tx, &email).await?;
+        match self.spend_in(&mut tx, &self.mail_counter(&email)).await {
+            Err(error) if error.code() == Code::TooManyAttempts => {
+                self.base.audit.count(entry(Outcome::Denied, "throttled"));
+                return Ok(());
+            }
+            spent => spent?,
+        }
+
+        let at_name = Holder::of_name(&mut tx, &username).await?;
+        let name_is_taken = is_name_reserved(&mut tx, &username).await?
+            || at_name.as_ref().is_some_and(|holder| !holder.is_unconfirmed.0);
+        let (letter, reason) = match &at_address {
+            Some(Holder { username, is_unconfirmed: Flag(false), .. }) => {
+                (Letter::AlreadyRegistered { username }, "email_taken")
+            }
+            _ if name_is_taken => (Letter::UsernameTaken { username: &username }, "username_taken"),
+            _ => {
+                let claim = Claim { username, email, password_hash };
+                return self.mail_link(tx, claim, at_address.is_some(), at_name.is_some()).await;
+            }
+        };
+        self.mail.queue(&mut tx, &email, letter, self.base.now() + NOTICE_LIFETIME).await?;
+        self.base.commit(tx, entry(Outcome::Denied, reason)).await
+    }
+
+    async fn mail_link(
+        &self,
+        mut tx: Tx,
+        claim: Claim,
+        address_is_pending: bool,
+        name_is_pending: bool,
+    ) -> Result<()> {
+        let (username, email) = (claim.username.clone(), claim.email.clone());
+        let (token, entry) = (Kind::MailedLink.generate(), entry(Outcome::Allowed, "open"));
+        let link = self.challenge(Purpose::EmailVerification, token.expose_secret());
+        let expires_at = if address_is_pending || name_is_pending {
+            self.base.audit.record(&mut tx, entry.detail(&*username)).await?;
+            link.put(&mut tx, None, &claim).await?
+        } else {
+            let account = self.insert_account(&mut tx, claim.into(), entry).await?;
+            link.put(&mut tx, Some(&account.id), &()).await?
+        };
+        let letter =
+            Letter::Verify { username: &username, token: &token, is_repeat: address_is_pending };
+        self.mail.queue(&mut tx, &email, letter, expires_at).await?;
+        tx.commit().await
+    }
+
+    /// Activates the account. It opens no session, and is not a second factor.
+    pub async fn verify_email(&self, token: &SecretString) -> Result<Account> {
+        let entry =
+            |outcome, reason| Entry::new(&Actor::Anonymous, Action::EmailVerify, outcome, reason);
+        let link = self.challenge(Purpose::EmailVerification, token.expose_secret());
+        let taken = match link.owner().await? {
+            Some(_) => self.take_link(&link).await?.map(|(tx, account)| (tx, account.id)),
+            None => self.take_claim(&link).await?,
+        };
+        let Some((mut tx, id)) = taken else {
+            self.base.audit.count(entry(Outcome::Denied, "invalid_link"));
+            let message = "this link is used or over two days old, or its name or address now has \
+                           an account; sign in if you have confirmed before, or else register again";
+            return Err(Error::new(Code::VerificationTokenInvalid, message));
+        };
+        let activate = sqlx::query("UPDATE accounts SET state = 'active' WHERE id = $1");
+        activate.bind(&id).execute(tx.db()).await?;
+        let account = AccountRow::lock(&mut tx, &id).await?;
+        let entry = entry(Outcome::Allowed, "link").on(&id).detail(&*account.username);
+        self.base.commit(tx, entry).await?;
+        Ok(self.describe(account))
+    }
+
+    /// Spends a link that has no account yet, and makes that account.
+    async fn take_claim(&self, link: &Challenge<'_>) -> Result<Option<(Tx, AccountId)>> {
+        let mut tx = self.base.store.begin().await?;
+        let Some(claim) = link.take::<Claim>(&mut tx).await? else { return Ok(None) };
+        let at_address = Holder::of_address(&mut tx, &claim.email).await?;
+        let at_name = Holder::of_name(&mut tx, &claim.username).await?;
+        for holder in at_address.iter().chain(&at_name) {
+            if !self.discard_if_unconfirmed(&mut tx, &holder.id).await? {
+                return Ok(None);
+            }
+        }
+        if is_name_reserved(&mut tx, &claim.username).await? {
+            return Ok(None);
+        }
+        let entry = entry(Outcome::Allowed, "open");
+        let account = self.insert_account(&mut tx, claim.into(), entry).await?;
+        Ok(Some((tx, account.id)))
+    }
+
+    /// Locks a name for a new account, and takes it from a registration that is not confirmed.
+    pub(super) async fn make_way(&self, tx: &mut Tx, name: &Username) -> Result<()> {
+        if let Some(holder) = Holder::of_name(tx, name).await?.filter(|it| it.is_unconfirmed.0) {
+            self.discard_if_unconfirmed(tx, &holder.id).await?;
+        }
+        Ok(())
+    }
+
+    /// Removes the accounts whose link has run out.
+    pub(in crate::services::identity) async fn prune_registrations(&self) -> Result<()> {
+        while let Some(id) = sqlx::query_scalar(
+            "SELECT account_id FROM challenges
+             WHERE purpose = $1 AND expires_at <= $2 AND account_id IS NOT NULL LIMIT 1",
+        )
+        .bind(Purpose::EmailVerification)
+        .bind(self.base.now())
+        .fetch_optional(self.base.store.reader())
+        .await?
+        {
+            let mut tx = self.base.store.begin().await?;
+            self.discard_if_unconfirmed(&mut tx, &id).await?;
+            tx.commit().await?;
+        }
+        Ok(())
+    }
+
+    /// Gives whether the account is gone.
+    async fn discard_if_unconfirmed(&self, tx: &mut Tx, id: &AccountId) -> Result<bool> {
+        tx.lock(id).await?;
+        let holder = sqlx::query_as(select_holder!("id")).bind(id).fetch_optional(tx.db()).await?;
+        let Some(Holder { username, is_unconfirmed: Flag(true), .. }) = holder else {
+            return Ok(holder.is_none());
+        };
+        for statement in [
+            "DELETE FROM namespaces WHERE account_id = $1
+                 AND NOT EXISTS (SELECT 1 FROM repositories WHERE namespace = namespaces.name)
+                 AND NOT EXISTS (SELECT 1 FROM repository_grants WHERE namespace = namespaces.name)",
+            "DELETE FROM accounts WHERE id = $1",
+        ] {
+            sqlx::query(statement).bind(id).execute(tx.db()).await?;
+        }
+        tx.invalidate(Topic::ACCESS);
+        let entry =
+            Entry::new(&Actor::Host, Action::AccountDelete, Outcome::Allowed, "unconfirmed");
+        self.base.audit.record(tx, entry.on(id).detail(&*username)).await?;
+        Ok(true)
+    }
+}

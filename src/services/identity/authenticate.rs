@@ -1,0 +1,134 @@
+//! From a presented credential to an [`Actor`]. This runs on every request, so it is cached.
+
+use std::sync::Arc;
+
+use super::Identity;
+use super::accounts::account::AccountRow;
+use super::secret::{Hash, Kind};
+use super::sessions::SessionRow;
+use crate::error::{Code, Error, Result};
+use crate::platform::store::Topic;
+use crate::policy::{Ability, Actor, Carrier, Credential, Permit, Principal, Scopes};
+use crate::types::{AccountId, SessionId, Timestamp, TokenId};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Lookup {
+    Session(Hash),
+    Token(Hash),
+    /// The session that a JWT belongs to.
+    Family(SessionId),
+    /// The access token that a registry JWT came from.
+    TokenId(TokenId),
+    /// The password that a registry JWT came from.
+    Password(AccountId, i64),
+}
+
+#[derive(Clone)]
+pub(super) struct Found {
+    principal: Arc<Principal>,
+    expires_at: Option<Timestamp>,
+}
+
+impl Found {
+    pub fn weight(&self) -> usize {
+        match &self.principal.credential {
+            Credential::Token { scopes, .. } => scopes.len() * 400,
+            Credential::Session { .. } | Credential::Password { .. } => 0,
+        }
+    }
+}
+
+pub(super) fn invalid_token() -> Error {
+    Error::new(Code::InvalidToken, "the token is unknown, expired, revoked or of another kind")
+}
+
+pub(super) fn session_of<A: Ability>(permit: &Permit<A>) -> Result<&SessionId> {
+    permit.actor().session_id().ok_or_else(invalid_token)
+}
+
+impl Identity {
+    /// Takes a session or an access token.
+    pub async fn authenticate(&self, bearer: &str) -> Result<Actor> {
+        let lookup = match Kind::of(bearer).ok_or_else(invalid_token)? {
+            Kind::Session(Carrier::Bearer) => Lookup::Session(Hash::of(bearer)),
+            Kind::AccessToken => Lookup::Token(Hash::of(bearer)),
+            _ => return Err(invalid_token()),
+        };
+        self.principal(lookup).await.map(Actor::Account)
+    }
+
+    pub async fn authenticate_cookie(&self, secret: &str, carrier: Carrier) -> Result<Actor> {
+        if Kind::of(secret) != Some(Kind::Session(carrier)) {
+            return Err(invalid_token());
+        }
+        self.principal(Lookup::Session(Hash::of(secret))).await.map(Actor::Account)
+    }
+
+    pub(super) async fn principal(&self, lookup: Lookup) -> Result<Arc<Principal>> {
+        let load = || async { self.load(&lookup).await?.ok_or_else(invalid_token) };
+        let found = self.credentials.get(lookup.clone(), &[Topic::ACCESS], load).await?;
+        let live = self.base.now().is_before(found.expires_at);
+        live.then_some(found.principal).ok_or_else(invalid_token)
+    }
+
+    async fn load(&self, lookup: &Lookup) -> Result<Option<Found>> {
+        let db = self.base.store.reader();
+        match lookup {
+            Lookup::Session(hash) => self.load_session(SessionRow::by_hash(db, *hash).await?).await,
+            Lookup::Family(id) => {
+                let session = SessionRow::by_id(db, Some(id)).await?;
+                self.load_session(session.filter(|it| it.carrier == Carrier::Jwt)).await
+            }
+            Lookup::TokenId(id) if let Some(robot) = self.stand_in(id) => Ok(self
+                .as_robot(robot)
+                .await?
+                .map(|principal| Found { principal, expires_at: None })),
+            Lookup::Token(hash) => self.load_token(Some(*hash), None).await,
+            Lookup::TokenId(id) => self.load_token(None, Some(id)).await,
+            Lookup::Password(account_id, epoch) => {
+                self.on_active_account(account_id, None, |account| {
+                    let holds =
+                        account.password_epoch == *epoch && self.gate(account, false).is_none();
+                    holds.then(|| account.principal(Credential::Password { epoch: *epoch }))
+                })
+                .await
+            }
+        }
+    }
+
+    async fn load_session(&self, session: Option<SessionRow>) -> Result<Option<Found>> {
+        let Some(session) = session else { return Ok(None) };
+        self.on_active_account(&session.account_id.clone(), Some(session.expires_at), |account| {
+            Some(self.in_session(account, session))
+        })
+        .await
+    }
+
+    async fn load_token(&self, hash: Option<Hash>, id: Option<&TokenId>) -> Result<Option<Found>> {
+        let row: Option<(TokenId, AccountId, Scopes, Option<Timestamp>)> = sqlx::query_as(
+            "SELECT id, account_id, scopes, expires_at FROM access_tokens
+             WHERE secret_hash = $1 OR id = $2",
+        )
+        .bind(hash.map(Hash::column))
+        .bind(id)
+        .fetch_optional(self.base.store.reader())
+        .await?;
+        let Some((id, account_id, scopes, expires_at)) = row else { return Ok(None) };
+        self.on_active_account(&account_id, expires_at, |it| {
+            Some(it.principal(Credential::Token { id, scopes }))
+        })
+        .await
+    }
+
+    async fn on_active_account(
+        &self,
+        account_id: &AccountId,
+        expires_at: Option<Timestamp>,
+        principal: impl FnOnce(&AccountRow) -> Option<Arc<Principal>>,
+    ) -> Result<Option<Found>> {
+        let account = AccountRow::by_id(self.base.store.reader(), account_id).await?;
+        Ok(account
+            .filter(AccountRow::is_active)
+            .and_then(|account| Some(Found { principal: principal(&account)?, expires_at })))
+    }
+}

@@ -1,0 +1,114 @@
+//! Things that are answered once: mailed links and codes, passkey ceremonies, and trips to a PDS.
+
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::Identity;
+use crate::error::Result;
+use crate::platform::context::Foundation;
+use crate::platform::store::Tx;
+use crate::types::{AccountId, Timestamp, text_enum};
+
+text_enum! {
+    Purpose {
+        EmailVerification = "email_verification",
+        Invitation = "invitation",
+        EmailCode = "email_code",
+        PasskeyRegistration = "passkey_registration",
+        PasskeyProof = "passkey_proof",
+        PasskeySignIn = "passkey_sign_in",
+        Authorization = "authorization",
+        MailedPdsCode = "mailed_pds_code",
+        ShownPdsCode = "shown_pds_code",
+        AlertAddress = "alert_address",
+    }
+}
+
+impl Purpose {
+    fn lifetime(self) -> Duration {
+        match self {
+            Self::EmailVerification => Duration::from_hours(2 * 24),
+            Self::Invitation => Duration::from_hours(7 * 24),
+            Self::EmailCode
+            | Self::AlertAddress
+            | Self::Authorization
+            | Self::MailedPdsCode
+            | Self::ShownPdsCode => Duration::from_mins(10),
+            Self::PasskeyRegistration | Self::PasskeyProof | Self::PasskeySignIn => {
+                Duration::from_mins(5)
+            }
+        }
+    }
+
+    /// Ends every challenge of this kind that an account has.
+    pub async fn withdraw(self, tx: &mut Tx, account_id: &AccountId) -> Result<()> {
+        let delete = sqlx::query("DELETE FROM challenges WHERE account_id = $1 AND purpose = $2");
+        delete.bind(account_id).bind(self).execute(tx.db()).await?;
+        Ok(())
+    }
+}
+
+pub(super) struct Challenge<'a> {
+    base: &'a Foundation,
+    purpose: Purpose,
+    mac: Vec<u8>,
+}
+
+impl Identity {
+    /// `name` is the secret in a link, or the session that the challenge is put to.
+    pub(super) fn challenge(&self, purpose: Purpose, name: &str) -> Challenge<'_> {
+        let fields = [purpose.name().as_bytes(), name.trim().as_bytes()];
+        Challenge { base: &self.base, purpose, mac: self.base.keys.mac("challenge", &fields) }
+    }
+}
+
+impl Challenge<'_> {
+    /// Replaces an earlier one of the same name. Gives the time at which it runs out.
+    pub async fn put(
+        &self,
+        tx: &mut Tx,
+        account_id: Option<&AccountId>,
+        content: &impl Serialize,
+    ) -> Result<Timestamp> {
+        let expires_at = self.base.now() + self.purpose.lifetime();
+        sqlx::query(
+            "INSERT INTO challenges (mac, purpose, account_id, sealed, expires_at)
+             VALUES ($1, $2, $3, $4, $5) ON CONFLICT (mac) DO UPDATE SET sealed = $4, expires_at = $5",
+        )
+        .bind(&self.mac)
+        .bind(self.purpose)
+        .bind(account_id)
+        .bind(self.base.keys.seal(&self.context(), content)?)
+        .bind(expires_at)
+        .execute(tx.db())
+        .await?;
+        Ok(expires_at)
+    }
+
+    /// Whose it is, so that the account can be locked before the challenge is taken.
+    pub async fn owner(&self) -> Result<Option<AccountId>> {
+        let owner = sqlx::query_scalar(
+            "SELECT account_id FROM challenges WHERE mac = $1 AND expires_at > $2",
+        );
+        let owner = owner.bind(&self.mac).bind(self.base.now());
+        Ok(owner.fetch_optional(self.base.store.reader()).await?.flatten())
+    }
+
+    /// The one write that spends it. After a wrong answer, the rollback puts it back.
+    pub async fn take<T: DeserializeOwned>(&self, tx: &mut Tx) -> Result<Option<T>> {
+        let sealed: Option<Vec<u8>> = sqlx::query_scalar(
+            "DELETE FROM challenges WHERE mac = $1 AND expires_at > $2 RETURNING sealed",
+        )
+        .bind(&self.mac)
+        .bind(self.base.now())
+        .fetch_optional(tx.db())
+        .await?;
+        sealed.map(|sealed| self.base.keys.unseal(&self.context(), &sealed)).transpose()
+    }
+
+    fn context(&self) -> String {
+        format!("challenge {}", data_encoding::HEXLOWER.encode(&self.mac))
+    }
+}

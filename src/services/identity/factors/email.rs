@@ -1,0 +1,87 @@
+//! Codes by mail. The same two steps set the factor up and prove it, since both show the same
+//! thing: that the session can read mail at an address.
+
+use aws_lc_rs::constant_time::verify_slices_are_equal;
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry};
+use crate::platform::mail::Letter;
+use crate::platform::store::Tx;
+use crate::policy::{Permit, Way, can};
+use crate::services::identity::authenticate::session_of;
+use crate::services::identity::challenges::Purpose;
+use crate::services::identity::{Account, Identity};
+use crate::types::{Email, Timestamp, random};
+
+#[derive(Serialize, Deserialize)]
+struct Sent {
+    address: Email,
+    code: String,
+}
+
+type Own = Permit<can::UseSession>;
+
+impl Identity {
+    /// To the account's factor, or to `address` in order to make that the factor.
+    pub async fn mail_code(&self, permit: &Own, address: Option<Email>) -> Result<Timestamp> {
+        self.mail.settings()?;
+        let proof = self.proof(permit, Action::FactorChallenge);
+        // Counted first, so that a session with only a password cannot try addresses at leisure.
+        let spent = self.spend_guess(&self.mail_counter(&permit.account_id)).await;
+        spent.map_err(|error| proof.refuse("throttled", error))?;
+        let (mut tx, account) = proof.begin().await?;
+        let current = current_address(&mut tx, permit).await?;
+        if address.is_none() && current.is_none() || address.is_some() && address != current {
+            self.recheck::<can::EnrolFactor>(&mut tx, permit).await?;
+        }
+        let address = address.or(current).ok_or_else(|| {
+            Error::invalid("email: the account has no address for codes yet, so give one")
+        })?;
+
+        let number = u64::from_be_bytes(random::bytes()) % 1_000_000;
+        let sent = Sent { address, code: format!("{number:06}") };
+        let challenge = self.challenge(Purpose::EmailCode, session_of(permit)?);
+        let expires_at = challenge.put(&mut tx, Some(&account.id), &sent).await?;
+        let letter = Letter::Code { username: &account.username, code: &sent.code };
+        self.mail.queue(&mut tx, &sent.address, letter, expires_at).await?;
+        let entry = Entry::allowed(permit, Action::FactorChallenge).detail("email");
+        self.base.commit(tx, entry).await?;
+        Ok(expires_at)
+    }
+
+    pub async fn verify_mailed_code(&self, permit: &Own, code: &SecretString) -> Result<Account> {
+        let proof = self.proof(permit, Action::FactorVerify);
+        let (mut tx, account) = proof.begin_guess().await?;
+        let digits: String = code.expose_secret().split_whitespace().collect();
+        let is_right =
+            |sent: &Sent| verify_slices_are_equal(sent.code.as_bytes(), digits.as_bytes()).is_ok();
+        let sent = self.challenge(Purpose::EmailCode, session_of(permit)?).take(&mut tx).await?;
+        let Some(Sent { address, .. }) = sent.filter(is_right) else {
+            let message =
+                "the code is wrong, used or more than ten minutes old; only the newest works";
+            return Err(proof.refuse("wrong_code", Error::new(Code::EmailCodeInvalid, message)));
+        };
+        if current_address(&mut tx, permit).await?.as_ref() == Some(&address) {
+            return proof.succeed(tx, Way::Email).await;
+        }
+
+        // The account may have gained a factor, or lost this one, since the code was sent.
+        self.recheck::<can::EnrolFactor>(&mut tx, permit).await?;
+        sqlx::query(
+            "INSERT INTO email_factors (account_id, address) VALUES ($1, $2)
+             ON CONFLICT (account_id) DO UPDATE SET address = $2",
+        )
+        .bind(&account.id)
+        .bind(address)
+        .execute(tx.db())
+        .await?;
+        self.proof(permit, Action::FactorConfirm).succeed(tx, Way::Email).await
+    }
+}
+
+async fn current_address(tx: &mut Tx, permit: &Own) -> Result<Option<Email>> {
+    let address = sqlx::query_scalar("SELECT address FROM email_factors WHERE account_id = $1");
+    Ok(address.bind(&permit.account_id).fetch_optional(tx.db()).await?)
+}

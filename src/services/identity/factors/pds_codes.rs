@@ -1,0 +1,138 @@
+//! The second factor of someone who has given their PDS the right password. They have no session here.
+
+use aws_lc_rs::constant_time::verify_slices_are_equal;
+use secrecy::{ExposeSecret, SecretString};
+
+use super::Factors;
+use crate::error::Result;
+use crate::platform::audit::{Action, Entry, Outcome};
+use crate::platform::mail::Letter;
+use crate::platform::store::Tx;
+use crate::policy::{Actor, Permit, Way, can};
+use crate::services::identity::Identity;
+use crate::services::identity::accounts::account::AccountRow;
+use crate::services::identity::challenges::Purpose;
+use crate::types::{Did, Email, random};
+
+pub enum PdsVerdict {
+    /// The code was right, or the DID has no account with a factor.
+    Pass,
+    /// With the address, masked, that one was mailed to.
+    NeedsCode(Option<String>),
+}
+
+impl Identity {
+    /// For someone whose factor does not fit a PDS's form: a passkey, or an app's six digits.
+    pub async fn show_pds_code(
+        &self,
+        permit: &Permit<can::ActOnFreshProof>,
+    ) -> Result<SecretString> {
+        let mut tx = self.base.store.begin().await?;
+        let (account, code) = (self.lock_own_account(&mut tx, permit).await?, new_code());
+        self.challenge(Purpose::ShownPdsCode, &account.id)
+            .put(&mut tx, Some(&account.id), &code)
+            .await?;
+        self.base.commit(tx, Entry::allowed(permit, Action::FactorChallenge).detail("pds")).await?;
+        Ok(code.into())
+    }
+
+    /// With no code, one is mailed if that is among the account's factors.
+    pub async fn judge_pds_sign_in(
+        &self,
+        did: &Did,
+        code: Option<&SecretString>,
+    ) -> Result<PdsVerdict> {
+        let db = self.base.store.reader();
+        let Some(account) = AccountRow::by_did(db, did).await?.filter(|it| it.has_factor.0) else {
+            return Ok(PdsVerdict::Pass);
+        };
+        let entry = |outcome, reason| {
+            Entry::new(&Actor::Anonymous, Action::PdsSignIn, outcome, reason)
+                .on(&account.id)
+                .detail(&*account.username)
+        };
+        let refuse = |reason| self.base.audit.count(entry(Outcome::Denied, reason));
+        let address =
+            Factors::load(db, &account.id).await?.email.filter(|_| self.mail.settings().is_ok());
+        let needs_code = PdsVerdict::NeedsCode(address.as_ref().map(Email::masked));
+        let Some(code) = code else {
+            refuse("second_factor_required");
+            if let Some(address) = &address {
+                self.mail_pds_code(&account, address).await?;
+            }
+            return Ok(needs_code);
+        };
+
+        let counter = self.pds_counter(&account.id);
+        self.spend_guess(&counter).await.inspect_err(|_| refuse("throttled"))?;
+        let Some((mut tx, reason)) = self.spend_pds_code(&account, code).await? else {
+            refuse("wrong_code");
+            return Ok(needs_code);
+        };
+        counter.clear(&mut tx).await?;
+        self.base.commit(tx, entry(Outcome::Allowed, reason)).await.map(|()| PdsVerdict::Pass)
+    }
+
+    /// Past the limit on letters, the last code stands, and an app's code still works.
+    async fn mail_pds_code(&self, account: &AccountRow, address: &Email) -> Result<()> {
+        if self.spend_guess(&self.mail_counter(&format!("pds {}", account.id))).await.is_err() {
+            return Ok(());
+        }
+        let (mut tx, code) = (self.base.store.begin().await?, new_code());
+        let challenge = self.challenge(Purpose::MailedPdsCode, &account.id);
+        let expires_at = challenge.put(&mut tx, Some(&account.id), &code).await?;
+        let letter = Letter::PdsCode { username: &account.username, code: &code };
+        self.mail.queue(&mut tx, address, letter, expires_at).await?;
+        tx.commit().await
+    }
+
+    /// Gives the transaction that spends it, and which kind it was.
+    async fn spend_pds_code(
+        &self,
+        account: &AccountRow,
+        code: &SecretString,
+    ) -> Result<Option<(Tx, &'static str)>> {
+        let typed = random::bare_code(code.expose_secret());
+        let is_right = |kept: String| {
+            verify_slices_are_equal(random::bare_code(&kept).as_bytes(), typed.as_bytes()).is_ok()
+        };
+        for (purpose, kind) in
+            [(Purpose::MailedPdsCode, Way::Email.name()), (Purpose::ShownPdsCode, "portal_code")]
+        {
+            let mut tx = self.base.store.begin().await?;
+            if self.challenge(purpose, &account.id).take(&mut tx).await?.is_some_and(is_right) {
+                return Ok(Some((tx, kind)));
+            }
+        }
+        let mut tx = self.base.store.begin().await?;
+        Ok(self
+            .spend_totp(&mut tx, account, &as_digits(&typed).into())
+            .await?
+            .then_some((tx, Way::Totp.name())))
+    }
+}
+
+/// The reference PDS's page lets nothing be typed but two groups of five, in base 32.
+fn new_code() -> String {
+    let group = || random::bare_code(&random::code(2)).chars().take(5).collect::<String>();
+    format!("{}-{}", group(), group())
+}
+
+/// An app's six digits as that page lets them be typed: look-alike letters for the four digits that
+/// it drops, and padding. With no password here, it is someone's only way in.
+fn as_digits(typed: &str) -> String {
+    let digit = |c| {
+        "OIBG".chars().zip("0189".chars()).find(|(letter, _)| *letter == c).map_or(c, |it| it.1)
+    };
+    typed.trim_end_matches('X').chars().map(digit).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn six_digits_can_be_spelled_in_the_pdss_alphabet() {
+        for typed in ["018927", "OIBG27XXXX"] {
+            assert_eq!(super::as_digits(typed), "018927");
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! Time-based codes (RFC 6238): SHA-1, six digits, 30 seconds, one step of drift.
+
+use secrecy::{ExposeSecret, SecretString};
+use serde::Serialize;
+use totp_rs::{Algorithm, Builder, Secret, Totp};
+use utoipa::ToSchema;
+
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry};
+use crate::platform::store::Tx;
+use crate::policy::{Ability, AccountFacts, Permit, Way, can};
+use crate::services::identity::accounts::account::AccountRow;
+use crate::services::identity::{Account, Identity};
+use crate::types::{random, reveal};
+
+#[derive(Serialize, ToSchema)]
+pub struct Enrolment {
+    /// The seed in base 32. Once it is confirmed, it is never shown again.
+    #[serde(serialize_with = "reveal")]
+    #[schema(value_type = String)]
+    pub secret: SecretString,
+    #[serde(serialize_with = "reveal")]
+    #[schema(value_type = String)]
+    pub otpauth_url: SecretString,
+}
+
+impl Enrolment {
+    fn of(seed: &[u8], account: &AccountRow) -> Result<Self> {
+        let totp = generator(seed, account)?;
+        let otpauth_url = totp.to_url().map_err(Error::internal)?.into();
+        Ok(Self { secret: totp.secret().to_base32().into(), otpauth_url })
+    }
+}
+
+/// Which seed a code is held against, and the one write that spends its step.
+struct Seed {
+    action: Action,
+    read_seed: &'static str,
+    if_no_seed: &'static str,
+    spend_step: &'static str,
+}
+
+const PENDING: Seed = Seed {
+    action: Action::FactorConfirm,
+    read_seed: "SELECT pending_seed FROM totp_factors WHERE account_id = $1",
+    if_no_seed: "no seed is waiting to be confirmed; get one from …/totp/enroll",
+    spend_step: "UPDATE totp_factors SET seed = pending_seed, pending_seed = NULL, last_step = $1
+                 WHERE account_id = $2 AND pending_seed = $3",
+};
+
+const ACTIVE: Seed = Seed {
+    action: Action::FactorVerify,
+    read_seed: "SELECT seed FROM totp_factors WHERE account_id = $1",
+    if_no_seed: "the account has no confirmed authenticator app; use a recovery code, or another \
+                 factor in a browser (`purser login` does that without --username)",
+    spend_step: "UPDATE totp_factors SET last_step = $1
+                 WHERE account_id = $2 AND seed = $3 AND last_step < $1",
+};
+
+impl Identity {
+    /// Makes a seed. A factor that is already active stays so until this one is confirmed.
+    pub async fn enrol_totp(&self, permit: &Permit<can::EnrolFactor>) -> Result<Enrolment> {
+        let seed = random::bytes::<20>();
+        let mut tx = self.base.store.begin().await?;
+        let account = self.lock_own_account(&mut tx, permit).await?;
+        sqlx::query(
+            "INSERT INTO totp_factors (account_id, pending_seed, pending_session_id, last_step)
+             VALUES ($1, $2, $3, 0)
+             ON CONFLICT (account_id) DO UPDATE SET pending_seed = $2, pending_session_id = $3",
+        )
+        .bind(&account.id)
+        .bind(self.base.keys.encrypt(&seed_context(&account), &seed)?)
+        .bind(permit.actor().session_id())
+        .execute(tx.db())
+        .await?;
+        self.base.commit(tx, Entry::allowed(permit, Action::FactorEnrol).detail("totp")).await?;
+        Enrolment::of(&seed, &account)
+    }
+
+    /// The seed that this very session asked for, while it waits for its first code.
+    pub async fn pending_totp(
+        &self,
+        permit: &Permit<can::EnrolFactor>,
+    ) -> Result<Option<Enrolment>> {
+        let db = self.base.store.reader();
+        let ciphertext: Option<Vec<u8>> = sqlx::query_scalar(
+            "SELECT pending_seed FROM totp_factors
+             WHERE account_id = $1 AND pending_session_id = $2 AND pending_seed IS NOT NULL",
+        )
+        .bind(&permit.account_id)
+        .bind(permit.actor().session_id())
+        .fetch_optional(db)
+        .await?;
+        let Some((ciphertext, account)) =
+            ciphertext.zip(AccountRow::by_id(db, &permit.account_id).await?)
+        else {
+            return Ok(None);
+        };
+        let seed = self.base.keys.decrypt(&seed_context(&account), &ciphertext)?;
+        Enrolment::of(seed.expose_secret(), &account).map(Some)
+    }
+
+    pub async fn confirm_totp(
+        &self,
+        permit: &Permit<can::EnrolFactor>,
+        code: &SecretString,
+    ) -> Result<Account> {
+        self.prove(permit, code, &PENDING).await
+    }
+
+    pub async fn verify_totp(
+        &self,
+        permit: &Permit<can::UseSession>,
+        code: &SecretString,
+    ) -> Result<Account> {
+        self.prove(permit, code, &ACTIVE).await
+    }
+
+    /// For a code that comes with no session.
+    pub(super) async fn spend_totp(
+        &self,
+        tx: &mut Tx,
+        account: &AccountRow,
+        code: &SecretString,
+    ) -> Result<bool> {
+        match self.spend_code(tx, account, code, &ACTIVE).await {
+            Err(no_seed) if no_seed.code() == Code::TotpChallengeInvalid => Ok(false),
+            spent => spent,
+        }
+    }
+
+    async fn prove<A: Ability<Facts = AccountFacts>>(
+        &self,
+        permit: &Permit<A>,
+        code: &SecretString,
+        which: &Seed,
+    ) -> Result<Account> {
+        let proof = self.proof(permit, which.action);
+        let (mut tx, account) = proof.begin_guess().await?;
+        if !self.spend_code(&mut tx, &account, code, which).await? {
+            let message =
+                "the code is wrong or already used; check your device's clock, and try the next";
+            return Err(proof.refuse("wrong_code", Error::new(Code::TotpChallengeInvalid, message)));
+        }
+        proof.succeed(tx, Way::Totp).await
+    }
+
+    async fn spend_code(
+        &self,
+        tx: &mut Tx,
+        account: &AccountRow,
+        code: &SecretString,
+        which: &Seed,
+    ) -> Result<bool> {
+        let stored: Option<Option<Vec<u8>>> =
+            sqlx::query_scalar(which.read_seed).bind(&account.id).fetch_optional(tx.db()).await?;
+        let ciphertext = stored
+            .flatten()
+            .ok_or_else(|| Error::new(Code::TotpChallengeInvalid, which.if_no_seed))?;
+        let seed = self.base.keys.decrypt(&seed_context(account), &ciphertext)?;
+        let digits: String = code.expose_secret().split_whitespace().collect();
+        let now = self.base.now().seconds().unsigned_abs();
+        let Some(step) = generator(seed.expose_secret(), account)?.check(&digits, now) else {
+            return Ok(false);
+        };
+        let spend = sqlx::query(which.spend_step).bind(step.cast_signed()).bind(&account.id);
+        Ok(spend.bind(ciphertext).execute(tx.db()).await?.rows_affected() == 1)
+    }
+}
+
+fn seed_context(account: &AccountRow) -> String {
+    format!("totp seed of {}", account.id)
+}
+
+fn generator(seed: &[u8], account: &AccountRow) -> Result<Totp> {
+    Builder::new()
+        .with_algorithm(Algorithm::SHA1)
+        .with_digits(6)
+        .with_step_duration(30)
+        .with_skew(1)
+        .with_secret(Secret::new(seed.into()))
+        .with_issuer(Some("Purser"))
+        .with_account_name(&*account.username)
+        .build()
+        .map_err(Error::internal)
+}

@@ -1,0 +1,59 @@
+//! From a service token to an [`Actor`], once.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::error::Result;
+use crate::policy::{Actor, Assurance, Delegator, Way};
+use crate::protocol::atproto::{HOLD_SERVICE, ServiceToken};
+use crate::protocol::jwt::refused;
+use crate::services::identity::Identity;
+use crate::services::identity::accounts::account::AccountRow;
+use crate::services::identity::authenticate::invalid_token;
+use crate::types::{Did, Timestamp};
+
+/// How long after its expiry a token is still known as spent, for a node whose clock is behind.
+const MARGIN: Duration = Duration::from_mins(10);
+
+impl Identity {
+    pub async fn authenticate_service_token(&self, jwt: &str, method: &str) -> Result<Actor> {
+        let token =
+            ServiceToken::verify(jwt, &self.hold_audiences().await?, method, self.resolver()?)
+                .await?;
+        // Every guarded service sees such a token, and none may act with it here.
+        if token.is_for_several_methods {
+            return Err(refused("here its lxm must be the one method that is called"));
+        }
+        let actor = self.delegate(token.issuer.clone(), token.expires_at).await?;
+        self.spend_service_token(&token).await.map(|()| actor)
+    }
+
+    pub(super) async fn hold_audiences(&self) -> Result<[String; 2]> {
+        let hold = &self.roster.head().await?.did;
+        Ok([hold.to_string(), format!("{hold}{HOLD_SERVICE}")])
+    }
+
+    pub(super) async fn spend_service_token(&self, token: &ServiceToken) -> Result<()> {
+        let id = token.id()?;
+        let mut tx = self.base.store.begin_shared().await?;
+        sqlx::query("INSERT INTO spent_service_tokens (mac, expires_at) VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING mac")
+            .bind(self.base.keys.mac("service token", &[token.issuer.as_bytes(), id.as_bytes()]))
+            .bind(token.expires_at + MARGIN)
+            .fetch_optional(tx.db())
+            .await?
+            .ok_or_else(ServiceToken::replayed)?;
+        tx.commit().await
+    }
+
+    /// For a DID whose token has been checked. One that has an account here acts only while that is active.
+    pub async fn delegate(&self, did: Did, until: Timestamp) -> Result<Actor> {
+        let account = AccountRow::by_did(self.base.store.reader(), &did).await?;
+        if self.base.now() >= until || account.as_ref().is_some_and(|account| !account.is_active())
+        {
+            return Err(invalid_token());
+        }
+        let account = account.map(|it| (it.id, it.username));
+        let assurance = Assurance::for_did(Way::ServiceKey, self.base.now());
+        Ok(Actor::Service(Arc::new(Delegator { did, account, until, assurance })))
+    }
+}

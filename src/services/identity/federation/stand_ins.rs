@@ -1,0 +1,54 @@
+//! Robots that the settings let in on another proof than a token: a CI job's, or a client certificate.
+
+use std::sync::Arc;
+
+use crate::error::{Code, Error, Result};
+use crate::platform::config::StandIn;
+use crate::policy::{Actor, Credential, Listener, Principal};
+use crate::services::identity::Identity;
+use crate::services::identity::accounts::account::AccountRow;
+use crate::services::identity::authenticate::Lookup;
+use crate::types::TokenId;
+
+impl Identity {
+    /// The robot that the settings give for a verified certificate's names, if they give one.
+    pub async fn authenticate_certificate(
+        &self,
+        listener: Listener,
+        names: &[String],
+    ) -> Result<Option<Actor>> {
+        let mut services =
+            self.base.settings.tls(listener).into_iter().flat_map(|tls| &tls.services);
+        let Some(service) = services.find(|it| names.iter().any(|name| it.is_called(name))) else {
+            return Ok(None);
+        };
+        match self.principal(Lookup::TokenId(service.stand_in.id.clone())).await {
+            Err(error) if error.code() == Code::InvalidToken => Err(Error::new(
+                Code::InvalidToken,
+                format!(
+                    "the certificate leads to {}, which is not an active robot",
+                    service.stand_in.account
+                ),
+            )),
+            found => Ok(Some(Actor::Account(found?))),
+        }
+    }
+
+    pub(in crate::services::identity) fn stand_in(&self, id: &TokenId) -> Option<&StandIn> {
+        self.base.settings.stand_ins().find(|it| it.id == *id)
+    }
+
+    /// Never a person's account, or a line in the settings would get round their second factor.
+    pub(in crate::services::identity) async fn as_robot(
+        &self,
+        robot: &StandIn,
+    ) -> Result<Option<Arc<Principal>>> {
+        let account = AccountRow::by_name(self.base.store.reader(), &robot.account).await?;
+        let credential = Credential::Token { id: robot.id.clone(), scopes: robot.scopes.clone() };
+        Ok(account.filter(|it| it.robot.0 && it.is_active()).map(|it| {
+            let mut principal = it.principal(credential);
+            Arc::make_mut(&mut principal).assurance.way = robot.way;
+            principal
+        }))
+    }
+}

@@ -1,0 +1,273 @@
+//! The device flow (RFC 8628): a program shows a code, and its person approves that in the portal.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use secrecy::{ExposeSecret, SecretString};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{Grounds, SessionRow};
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry, Outcome};
+use crate::platform::store::Tx;
+use crate::policy::{AccountFacts, Actor, Carrier, Permit, Rule, Scopes, authorize, can};
+use crate::services::identity::accounts::account::AccountRow;
+use crate::services::identity::secret::Kind;
+use crate::services::identity::tokens::check_scopes;
+use crate::services::identity::{Arrival, Identity, NewToken};
+use crate::types::{
+    Flag, Label, SessionId, Timestamp, TokenId, Username, random, reveal, text_enum,
+};
+
+const LIFETIME: Duration = Duration::from_mins(10);
+const INTERVAL: Duration = Duration::from_secs(2);
+
+text_enum! {
+    DeviceState {
+        Pending = "pending",
+        Approved = "approved",
+        Denied = "denied",
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct DeviceCodes {
+    #[serde(serialize_with = "reveal")]
+    #[schema(value_type = String)]
+    device_code: SecretString,
+    user_code: String,
+    verification_uri: String,
+    verification_uri_complete: String,
+    expires_in: u64,
+    interval: u64,
+}
+
+/// What a person is shown before they decide.
+#[derive(sqlx::FromRow)]
+pub struct DeviceRequest {
+    /// What the program calls itself. Nothing vouches for it.
+    pub label: Option<Label>,
+    /// Empty when it asks for a session.
+    pub scopes: Scopes,
+    pub is_from_same_address: Flag,
+    pub created_at: Timestamp,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct DeviceGrant {
+    /// A session; or an access token, if scopes were asked for.
+    #[serde(serialize_with = "reveal")]
+    #[schema(value_type = String)]
+    access_token: SecretString,
+    token_type: &'static str,
+    expires_in: u64,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    scope: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    token_id: Option<TokenId>,
+    username: Username,
+}
+
+#[derive(sqlx::FromRow)]
+struct Polled {
+    state: DeviceState,
+    session_id: Option<SessionId>,
+    label: Option<Label>,
+    scopes: Scopes,
+    polled_at: Timestamp,
+    expires_at: Timestamp,
+}
+
+impl Identity {
+    pub async fn ask_for_device(
+        &self,
+        label: Option<Label>,
+        scopes: Scopes,
+        address: IpAddr,
+    ) -> Result<DeviceCodes> {
+        if !scopes.is_empty() {
+            check_scopes(&scopes)?;
+        }
+        let (device_code, now) = (Kind::DeviceCode.generate(), self.base.now());
+        let mut tx = self.base.store.begin().await?;
+        let user_code = loop {
+            let user_code = random::code(2);
+            let insert = sqlx::query(
+                "INSERT INTO device_requests
+                     (device_code, user_code, address, label, scopes, state, polled_at, created_at, expires_at)
+                 VALUES ($1, $2, $3, $4, $5, 'pending', 0, $6, $7) ON CONFLICT (user_code) DO NOTHING",
+            )
+            .bind(self.device_mac(device_code.expose_secret()))
+            .bind(self.device_mac(&random::bare_code(&user_code)))
+            .bind(self.device_mac(&address.to_string()))
+            .bind(&label)
+            .bind(&scopes)
+            .bind(now)
+            .bind(now + LIFETIME);
+            if insert.execute(tx.db()).await?.rows_affected() == 1 {
+                break user_code;
+            }
+        };
+        tx.commit().await?;
+        let (anyone, action) = (&Actor::Anonymous, Action::DeviceRequest);
+        self.base.audit.count(Entry::new(anyone, action, Outcome::Allowed, Rule::Anyone.name()));
+        let verification_uri = format!("{}/account/device", self.base.settings.public_origin());
+        Ok(DeviceCodes {
+            verification_uri_complete: format!("{verification_uri}?user_code={user_code}"),
+            verification_uri,
+            device_code,
+            user_code,
+            expires_in: LIFETIME.as_secs(),
+            interval: INTERVAL.as_secs(),
+        })
+    }
+
+    /// Each code that is not found counts as a guess.
+    pub async fn device_request(
+        &self,
+        permit: &Permit<can::ActOnFreshProof>,
+        user_code: &str,
+        address: IpAddr,
+    ) -> Result<DeviceRequest> {
+        let counter = self.device_counter(&permit.account_id);
+        let mut tx = self.base.store.begin().await?;
+        self.spend_in(&mut tx, &counter).await?;
+        let found = sqlx::query_as(
+            "SELECT label, scopes, created_at, CASE WHEN address = $1 THEN 1 ELSE 0 END AS is_from_same_address
+             FROM device_requests WHERE user_code = $2 AND state = 'pending' AND expires_at > $3",
+        )
+        .bind(self.device_mac(&address.to_string()))
+        .bind(self.device_mac(&random::bare_code(user_code)))
+        .bind(self.base.now())
+        .fetch_optional(tx.db())
+        .await?;
+        if found.is_none() {
+            tx.commit().await?;
+        }
+        found.ok_or_else(unknown_user_code)
+    }
+
+    pub async fn answer_device(
+        &self,
+        permit: &Permit<can::ActOnFreshProof>,
+        user_code: &str,
+        address: IpAddr,
+        approve: bool,
+    ) -> Result<()> {
+        let DeviceRequest { scopes, .. } = self.device_request(permit, user_code, address).await?;
+        let (state, action) = match approve {
+            true => (DeviceState::Approved, Action::DeviceApprove),
+            false => (DeviceState::Denied, Action::DeviceDeny),
+        };
+        let mut tx = self.base.store.begin().await?;
+        self.lock_own_account(&mut tx, permit).await?;
+        sqlx::query(
+            "UPDATE device_requests SET state = $1, session_id = $2
+             WHERE user_code = $3 AND state = 'pending' RETURNING state",
+        )
+        .bind(state)
+        .bind(permit.actor().session_id())
+        .bind(self.device_mac(&random::bare_code(user_code)))
+        .fetch_optional(tx.db())
+        .await?
+        .ok_or_else(unknown_user_code)?;
+        let detail = if scopes.is_empty() { "session".to_owned() } else { scopes.join(" ") };
+        self.base.commit(tx, Entry::allowed(permit, action).detail(detail)).await
+    }
+
+    /// An approved request is given its credential once.
+    pub async fn poll_device(
+        &self,
+        device_code: &SecretString,
+        address: IpAddr,
+    ) -> Result<DeviceGrant> {
+        let (mac, now) = (self.device_mac(device_code.expose_secret().trim()), self.base.now());
+        let polled: Polled = sqlx::query_as(
+            "SELECT state, session_id, label, scopes, polled_at, expires_at FROM device_requests
+             WHERE device_code = $1",
+        )
+        .bind(&mac)
+        .fetch_optional(self.base.store.reader())
+        .await?
+        .ok_or_else(unknown_device_code)?;
+        let (code, message) = match polled.state {
+            _ if polled.expires_at <= now => (Code::ExpiredToken, "nobody approved it in time"),
+            DeviceState::Approved => return self.collect(&mac, polled, address).await,
+            DeviceState::Denied => (Code::AccessDenied, "the request was refused in the browser"),
+            // With some slack, since a punctual client's requests do not all take as long.
+            DeviceState::Pending if now < polled.polled_at + INTERVAL / 2 => {
+                (Code::SlowDown, "ask less often")
+            }
+            DeviceState::Pending => {
+                let mut tx = self.base.store.begin().await?;
+                let note =
+                    sqlx::query("UPDATE device_requests SET polled_at = $1 WHERE device_code = $2");
+                note.bind(now).bind(&mac).execute(tx.db()).await?;
+                tx.commit().await?;
+                (Code::AuthorizationPending, "nobody has approved it yet")
+            }
+        };
+        Err(Error::new(code, message))
+    }
+
+    async fn collect(&self, mac: &[u8], request: Polled, address: IpAddr) -> Result<DeviceGrant> {
+        let Polled { session_id, label, scopes, .. } = request;
+        let (mut tx, now) = (self.base.store.begin().await?, self.base.now());
+        let (account, approver) = self.lock_approver(&mut tx, session_id).await?;
+        sqlx::query("DELETE FROM device_requests WHERE device_code = $1 RETURNING state")
+            .bind(mac)
+            .fetch_optional(tx.db())
+            .await?
+            .ok_or_else(unknown_device_code)?;
+
+        let (username, scope) = (account.username.clone(), scopes.join(" "));
+        let (access_token, token_id, expires_at) = if scopes.is_empty() {
+            let grounds = Grounds::Approval { by_verified_session: approver.verified.0 };
+            let arrival = Arrival { carrier: Carrier::Bearer, label, address };
+            let signed_in = self.open_session(tx, account, arrival, grounds).await?;
+            (signed_in.token, None, Some(signed_in.session.expires_at))
+        } else {
+            let actor = Actor::Account(self.in_session(&account, approver));
+            let permit = authorize(&actor, AccountFacts { account_id: account.id }, now)?;
+            let new = NewToken { label, scopes, expires_at: None };
+            let minted = self.mint_token_in(&mut tx, &permit, new).await?;
+            tx.commit().await?;
+            (minted.token, Some(minted.record.token_id), minted.record.expiry.expires_at)
+        };
+        let expires_in = now.until(expires_at.unwrap_or(now)).as_secs();
+        Ok(DeviceGrant {
+            access_token,
+            token_type: "Bearer",
+            expires_in,
+            scope,
+            token_id,
+            username,
+        })
+    }
+
+    async fn lock_approver(
+        &self,
+        tx: &mut Tx,
+        id: Option<SessionId>,
+    ) -> Result<(AccountRow, SessionRow)> {
+        let session =
+            SessionRow::by_id(tx.db(), id.as_ref()).await?.ok_or_else(unknown_device_code)?;
+        let account = AccountRow::lock(tx, &session.account_id).await?;
+        let may_act = account.is_active() && self.gate(&account, session.verified.0).is_none();
+        may_act.then_some((account, session)).ok_or_else(unknown_device_code)
+    }
+
+    fn device_mac(&self, text: &str) -> Vec<u8> {
+        self.base.keys.mac("device request", &[text.as_bytes()])
+    }
+}
+
+fn unknown_user_code() -> Error {
+    let message = "no device is waiting with that code; check it, or start again on the device";
+    Error::new(Code::UserCodeInvalid, message)
+}
+
+fn unknown_device_code() -> Error {
+    Error::new(Code::InvalidGrant, "the device code is unknown, used or withdrawn; start again")
+}

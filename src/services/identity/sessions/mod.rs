@@ -1,0 +1,407 @@
+//! Signing in and out, and changing one's own password.
+
+pub(super) mod devices;
+pub(super) mod step_up;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Serialize};
+use sqlx::AnyExecutor;
+use utoipa::ToSchema;
+
+use super::accounts::account::AccountRow;
+use super::authenticate::invalid_token;
+use super::challenges::Purpose;
+use super::secret::{Hash, Kind};
+use super::throttle::Attempt;
+use super::{Account, Identity};
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry, Outcome};
+use crate::platform::store::{Topic, Tx};
+use crate::policy::{
+    Ability, AccountFacts, Actor, Assurance, Carrier, Credential, Gate, Permit, Principal, Way,
+    authorize, can,
+};
+use crate::types::{
+    AccountId, Cursor, Flag, Label, Page, PageRequest, SessionId, Timestamp, reveal,
+};
+
+pub const SESSION_LIFETIME: Duration = Duration::from_secs(12 * 3600);
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Login {
+    pub username: String,
+    #[schema(value_type = String, format = Password)]
+    pub password: SecretString,
+}
+
+/// How a new session will be presented, and what its owner will know it by.
+pub struct Arrival {
+    pub carrier: Carrier,
+    pub label: Option<Label>,
+    pub address: IpAddr,
+}
+
+/// What a session is opened on the strength of.
+#[derive(Clone, Copy)]
+pub(super) enum Grounds {
+    Password,
+    Passkey,
+    /// Its PDS vouched for the account's DID. Like a password, that is one factor.
+    Did,
+    /// It has no fresh proof, so that tricking someone into approving does not yield their factors.
+    Approval {
+        by_verified_session: bool,
+    },
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct SignedIn {
+    /// The bearer token. It is shown only here.
+    #[serde(serialize_with = "reveal")]
+    #[schema(value_type = String)]
+    pub token: SecretString,
+    #[serde(flatten)]
+    pub session: OpenedSession,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct OpenedSession {
+    session_id: SessionId,
+    pub expires_at: Timestamp,
+    second_factor_verification_required: bool,
+    pub account: Account,
+}
+
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+pub struct Session {
+    pub session_id: SessionId,
+    /// Whether it is the one that asked.
+    pub current: Flag,
+    pub second_factor_verified: Flag,
+    pub carrier: Carrier,
+    /// The browser or program, by its own word.
+    pub label: Option<Label>,
+    pub created_at: Timestamp,
+    pub expires_at: Timestamp,
+}
+
+#[derive(sqlx::FromRow)]
+pub(super) struct SessionRow {
+    pub id: SessionId,
+    pub account_id: AccountId,
+    pub carrier: Carrier,
+    pub verified: Flag,
+    proved_at: Timestamp,
+    approved: Flag,
+    way: Way,
+    way_at: Timestamp,
+    network: i64,
+    pub expires_at: Timestamp,
+}
+
+/// A statement with the columns of a [`SessionRow`] in the middle.
+macro_rules! with_session {
+    ($before:literal, $after:literal) => {
+        concat!(
+            $before,
+            " id, account_id, carrier, verified, proved_at, approved, way, way_at, network, expires_at ",
+            $after
+        )
+    };
+}
+
+pub(super) use with_session;
+
+impl SessionRow {
+    pub async fn by_hash(db: impl AnyExecutor<'_>, hash: Hash) -> Result<Option<Self>> {
+        let query = sqlx::query_as(with_session!("SELECT", "FROM sessions WHERE secret_hash = $1"));
+        Ok(query.bind(hash.column()).fetch_optional(db).await?)
+    }
+
+    pub async fn by_id(db: impl AnyExecutor<'_>, id: Option<&SessionId>) -> Result<Option<Self>> {
+        let query = sqlx::query_as(with_session!("SELECT", "FROM sessions WHERE id = $1"));
+        Ok(query.bind(id).fetch_optional(db).await?)
+    }
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct PasswordChange {
+    #[schema(value_type = String, format = Password)]
+    current_password: SecretString,
+    #[schema(value_type = String, format = Password)]
+    new_password: SecretString,
+}
+
+impl Identity {
+    pub async fn sign_in(
+        self: &Arc<Self>,
+        login: Login,
+        address: IpAddr,
+        arrival: Arrival,
+    ) -> Result<SignedIn> {
+        let refused = || Error::new(Code::InvalidCredentials, "wrong username or password");
+        let Login { username, password } = login;
+        let attempt = Attempt {
+            actor: Actor::Anonymous,
+            action: Action::SignIn,
+            username,
+            password,
+            address,
+            as_only_factor: false,
+        };
+        let checked = self.check_password(attempt).await?.ok_or_else(refused)?;
+
+        let mut tx = self.base.store.begin().await?;
+        let account = AccountRow::lock(&mut tx, &checked.id).await?;
+        if account.password_epoch != checked.password_epoch {
+            return Err(refused());
+        }
+        self.open_session(tx, account, arrival, Grounds::Password).await
+    }
+
+    /// Commits a transaction that has the account locked.
+    pub(super) async fn open_session(
+        &self,
+        mut tx: Tx,
+        account: AccountRow,
+        Arrival { carrier, label, address }: Arrival,
+        grounds: Grounds,
+    ) -> Result<SignedIn> {
+        let (token, now) = (Kind::Session(carrier).generate(), self.base.now());
+        let never = Timestamp::LONG_AGO;
+        let (way, verified, proved_at) = match grounds {
+            Grounds::Password => (Way::Password, false, never),
+            Grounds::Did => (Way::Pds, false, never),
+            Grounds::Passkey => (Way::Passkey, true, now),
+            Grounds::Approval { by_verified_session } => {
+                (Way::Approval, by_verified_session, never)
+            }
+        };
+        let row: SessionRow = sqlx::query_as(with_session!(
+            "INSERT INTO sessions
+                 (id, account_id, secret_hash, carrier, label, verified, proved_at, approved,
+                  created_at, expires_at, way, way_at, network)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $9, $12) RETURNING",
+            ""
+        ))
+        .bind(SessionId::generate())
+        .bind(&account.id)
+        .bind(Hash::of(token.expose_secret()).column())
+        .bind(carrier)
+        .bind(label)
+        .bind(Flag(verified))
+        .bind(proved_at)
+        .bind(Flag(matches!(grounds, Grounds::Approval { .. })))
+        .bind(now)
+        .bind(now + SESSION_LIFETIME)
+        .bind(way)
+        .bind(self.network_of(&account.id, address))
+        .fetch_one(tx.db())
+        .await?;
+
+        let (session_id, expires_at) = (row.id.clone(), row.expires_at);
+        let actor = Actor::Account(self.in_session(&account, row));
+        let entry =
+            Entry::new(&actor, Action::SignIn, Outcome::Allowed, way.name()).on(&account.id);
+        self.base.commit(tx, entry).await?;
+        let session = OpenedSession {
+            session_id,
+            expires_at,
+            second_factor_verification_required: actor.gate() == Some(Gate::Verification),
+            account: self.describe(account),
+        };
+        Ok(SignedIn { token, session })
+    }
+
+    pub(super) fn in_session(&self, account: &AccountRow, session: SessionRow) -> Arc<Principal> {
+        let assurance = Assurance {
+            has_second_factor: session.verified.0 && account.has_factor.0,
+            minimum: self.base.settings.trust_minimum,
+            ..account.assurance(session.way, session.way_at)
+        };
+        let credential = Credential::Session {
+            id: session.id,
+            carrier: session.carrier,
+            gate: self.gate(account, session.verified.0),
+            proved_at: (account.has_factor.0 || session.approved.0).then_some(session.proved_at),
+            network: session.network,
+        };
+        account.principal_with(credential, assurance)
+    }
+
+    /// A JWT ends its family, and a session also ends the families that it began.
+    /// A JWT's cookie outlives its session, so the one in `cookie` may be of an earlier one.
+    pub async fn sign_out(
+        &self,
+        permit: &Permit<can::Identify>,
+        cookie: Option<&str>,
+    ) -> Result<()> {
+        let session = permit.actor().behind_jwt();
+        let id = session.session_id().ok_or_else(invalid_token)?;
+        let holder = match cookie {
+            Some(jwt) => self
+                .authenticate_jwt(jwt)
+                .await
+                .ok()
+                .map(|it| it.behind_jwt().session_id().cloned()),
+            None => None,
+        };
+        self.end_session(
+            &permit.account_id,
+            id,
+            holder.flatten(),
+            Entry::allowed(permit, Action::SignOut),
+        )
+        .await
+    }
+
+    pub async fn revoke_session(
+        &self,
+        permit: &Permit<can::ManageCredentials>,
+        id: &SessionId,
+    ) -> Result<()> {
+        self.end_session(
+            &permit.account_id,
+            id,
+            None,
+            Entry::allowed(permit, Action::SessionRevoke),
+        )
+        .await
+    }
+
+    async fn end_session(
+        &self,
+        account_id: &AccountId,
+        id: &SessionId,
+        family: Option<SessionId>,
+        entry: Entry,
+    ) -> Result<()> {
+        let mut tx = self.base.store.begin().await?;
+        AccountRow::lock(&mut tx, account_id).await?;
+        let end = sqlx::query(
+            "DELETE FROM sessions WHERE account_id = $1 AND (id IN ($2, $3) OR parent_id = $2)",
+        );
+        if end.bind(account_id).bind(id).bind(family).execute(tx.db()).await?.rows_affected() == 0 {
+            return Err(Error::not_found("session"));
+        }
+        tx.invalidate(Topic::ACCESS);
+        self.base.commit(tx, entry.on(id)).await
+    }
+
+    pub async fn sessions(
+        &self,
+        permit: &Permit<can::ManageCredentials>,
+        request: &PageRequest,
+    ) -> Result<Page<Session>> {
+        let query = sqlx::query_as(
+            r#"SELECT id AS session_id, CASE WHEN id = $1 THEN 1 ELSE 0 END AS "current",
+                   verified AS second_factor_verified, carrier, label, created_at, expires_at
+               FROM sessions WHERE account_id = $2 AND expires_at > $3 AND (created_at, id) > ($4, $5)
+               ORDER BY created_at, id LIMIT $6"#,
+        )
+        .bind(permit.actor().session_id())
+        .bind(&permit.account_id)
+        .bind(self.base.now());
+        let position = |it: &Session| Cursor::created(it.created_at, &it.session_id);
+        self.base.store.page(query, request, position).await
+    }
+
+    /// Keeps the session that asked, and ends the others.
+    pub async fn change_password(
+        self: &Arc<Self>,
+        permit: &Permit<can::ManageCredentials>,
+        change: PasswordChange,
+        address: IpAddr,
+    ) -> Result<Account> {
+        let action = Action::PasswordChange;
+        let username = permit.actor().principal().ok_or_else(invalid_token)?.username.to_string();
+        let password = change.current_password;
+        self.check_password(Attempt {
+            actor: permit.actor().clone(),
+            action,
+            username,
+            password,
+            address,
+            as_only_factor: false,
+        })
+        .await?
+        .ok_or_else(|| Error::new(Code::InvalidCredentials, "current_password is wrong"))?;
+        let hash = self.passwords.hash_new(&change.new_password).await?;
+
+        let mut tx = self.base.store.begin().await?;
+        let account = self.lock_own_account(&mut tx, permit).await?;
+        set_password(&mut tx, &account.id, &hash).await?;
+        end_sessions(&mut tx, &account.id, permit.actor().session_id()).await?;
+        self.base.commit(tx, Entry::allowed(permit, action)).await?;
+        Ok(self.describe(account))
+    }
+
+    /// Locks the permit's account, and asks the policy again about the session as it is now.
+    /// A request that races with a revocation must not leave a credential behind, nor one that
+    /// races with a new factor replace it.
+    pub(super) async fn lock_own_account<A: Ability<Facts = AccountFacts>>(
+        &self,
+        tx: &mut Tx,
+        permit: &Permit<A>,
+    ) -> Result<AccountRow> {
+        self.recheck::<A>(tx, permit).await
+    }
+
+    /// The same, for an ability that the request only turns out to need on the way.
+    pub(super) async fn recheck<A: Ability<Facts = AccountFacts>>(
+        &self,
+        tx: &mut Tx,
+        permit: &Permit<impl Ability<Facts = AccountFacts>>,
+    ) -> Result<AccountRow> {
+        let account = AccountRow::lock(tx, &permit.account_id).await?;
+        let actor = match permit.actor().session_id() {
+            None => permit.actor().clone(),
+            id => {
+                let session = SessionRow::by_id(tx.db(), id).await?.filter(|_| account.is_active());
+                let mut principal = self.in_session(&account, session.ok_or_else(invalid_token)?);
+                Arc::make_mut(&mut principal).assurance.has_moved =
+                    permit.actor().assurance().is_some_and(|it| it.has_moved);
+                Actor::Account(principal)
+            }
+        };
+        authorize::<A>(&actor, AccountFacts { account_id: account.id.clone() }, self.base.now())?;
+        Ok(account)
+    }
+}
+
+pub(super) async fn set_password(tx: &mut Tx, account_id: &AccountId, hash: &str) -> Result<()> {
+    sqlx::query("UPDATE accounts SET password_hash = $1 WHERE id = $2 AND robot = 0 RETURNING id")
+        .bind(hash)
+        .bind(account_id)
+        .fetch_optional(tx.db())
+        .await?
+        .map(drop)
+        .ok_or_else(|| Error::invalid("a robot account has tokens only, and no password"))
+}
+
+/// Ends everything that was obtained with the password, registry JWTs included, and any link that
+/// would set another.
+pub(super) async fn end_sessions(
+    tx: &mut Tx,
+    account_id: &AccountId,
+    except: Option<&SessionId>,
+) -> Result<u64> {
+    sqlx::query("UPDATE accounts SET password_epoch = password_epoch + 1 WHERE id = $1")
+        .bind(account_id)
+        .execute(tx.db())
+        .await?;
+    Purpose::Invitation.withdraw(tx, account_id).await?;
+    let ended = sqlx::query("DELETE FROM sessions WHERE account_id = $1 AND id <> $2")
+        .bind(account_id)
+        .bind(except.map_or("", |id| id))
+        .execute(tx.db())
+        .await?;
+    tx.invalidate(Topic::ACCESS);
+    Ok(ended.rows_affected())
+}

@@ -1,0 +1,130 @@
+//! Raising a session's trust again, and noticing that it has moved.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use secrecy::SecretString;
+use serde::Deserialize;
+use utoipa::ToSchema;
+
+use super::{SessionRow, with_session};
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry};
+use crate::platform::store::{Topic, Tx};
+use crate::policy::{Actor, Assurance, Credential, Guest, Permit, Principal, Way, can};
+use crate::services::identity::accounts::account::AccountRow;
+use crate::services::identity::authenticate::invalid_token;
+use crate::services::identity::throttle::Attempt;
+use crate::services::identity::{Account, Identity};
+use crate::types::{AccountId, Flag};
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct TypedPassword {
+    #[schema(value_type = String, format = Password)]
+    password: SecretString,
+}
+
+impl Identity {
+    /// For an account whose password is all that there is to prove.
+    pub async fn prove_password(
+        self: &Arc<Self>,
+        permit: &Permit<can::UseSession>,
+        TypedPassword { password }: TypedPassword,
+        address: IpAddr,
+    ) -> Result<Account> {
+        let (actor, action) = (permit.actor().clone(), Action::FactorVerify);
+        let username = actor.principal().ok_or_else(invalid_token)?.username.to_string();
+        let attempt = Attempt { actor, action, username, password, address, as_only_factor: false };
+        let wrong = || Error::new(Code::InvalidCredentials, "that is not your password");
+        self.check_password(attempt).await?.ok_or_else(wrong)?;
+
+        let mut tx = self.base.store.begin().await?;
+        let account = self.lock_own_account(&mut tx, permit).await?;
+        if account.has_factor.0 {
+            return Err(Error::new(
+                Code::InvalidState,
+                "this account has a second factor; prove that",
+            ));
+        }
+        self.note_proof(&mut tx, permit.actor(), Way::Password).await?;
+        tx.invalidate(Topic::ACCESS);
+        self.base.commit(tx, Entry::allowed(permit, action).detail(Way::Password.name())).await?;
+        Ok(self.describe(account))
+    }
+
+    /// The network that the session is on now becomes the one that it is held against.
+    pub(in crate::services::identity) async fn note_proof(
+        &self,
+        tx: &mut Tx,
+        actor: &Actor,
+        way: Way,
+    ) -> Result<()> {
+        let Some(Credential::Session { id, network, .. }) =
+            actor.principal().map(|it| &it.credential)
+        else {
+            return Err(invalid_token());
+        };
+        sqlx::query("UPDATE sessions SET verified = $1, proved_at = $2, way = $3, way_at = $2, network = $4 WHERE id = $5")
+            .bind(Flag(way != Way::Password))
+            .bind(self.base.now())
+            .bind(way)
+            .bind(network)
+            .bind(id)
+            .execute(tx.db())
+            .await?;
+        Ok(())
+    }
+
+    /// The actor as it is at an address. With none, it is taken to have moved.
+    pub fn locate(&self, actor: Actor, address: Option<IpAddr>) -> Actor {
+        let Some(principal) = actor.own_principal() else { return actor };
+        let Credential::Session { network: proved_on, .. } = principal.credential else {
+            return actor;
+        };
+        let now_on = address.map(|address| self.network_of(&principal.account_id, address));
+        if now_on == Some(proved_on) {
+            return actor;
+        }
+        let assurance = Assurance { has_moved: true, ..principal.assurance };
+        if let Actor::Guest(guest) = &actor {
+            return Actor::Guest(Arc::new(Guest { assurance, ..Guest::clone(guest) }));
+        }
+        let mut moved = Principal { assurance, ..principal.clone() };
+        if let Credential::Session { network, .. } = &mut moved.credential {
+            *network = now_on.unwrap_or(proved_on);
+        }
+        Actor::Account(Arc::new(moved))
+    }
+
+    /// Sixteen bits: enough to notice a change, and too few to tell where someone was.
+    pub(super) fn network_of(&self, account_id: &AccountId, address: IpAddr) -> i64 {
+        let network = match address {
+            _ if address.is_loopback() || address.is_unspecified() => None,
+            IpAddr::V4(_) => IpNet::new(address, 24).ok(),
+            IpAddr::V6(_) => IpNet::new(address, 48).ok(),
+        };
+        let network = network.map(|it| it.trunc().to_string()).unwrap_or_default();
+        let mac = self.base.keys.mac("network", &[account_id.as_bytes(), network.as_bytes()]);
+        u16::from_be_bytes(mac.first_chunk().copied().unwrap_or_default()).into()
+    }
+
+    /// For explanations: that of its last-proved session, or else that of a password just given.
+    pub async fn assurance_of(&self, _: &Permit<can::Audit>, id: &AccountId) -> Result<Assurance> {
+        let (db, now) = (self.base.store.reader(), self.base.now());
+        let account =
+            AccountRow::by_id(db, id).await?.ok_or_else(|| Error::not_found("account"))?;
+        let latest = with_session!(
+            "SELECT",
+            "FROM sessions WHERE account_id = $1 AND expires_at > $2 ORDER BY way_at DESC, verified DESC LIMIT 1"
+        );
+        let latest: Option<SessionRow> =
+            sqlx::query_as(latest).bind(id).bind(now).fetch_optional(db).await?;
+        let assurance = match latest {
+            Some(session) => self.in_session(&account, session).assurance,
+            None => account.assurance(Way::Password, now),
+        };
+        Ok(Assurance { has_second_factor: account.has_factor.0 || account.robot.0, ..assurance })
+    }
+}

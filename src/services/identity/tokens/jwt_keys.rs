@@ -1,0 +1,141 @@
+//! The keys that sign sessions' JWTs. They are in the store, so that every node sees a rotation.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use jsonwebtoken::{EncodingKey, Header};
+use secrecy::ExposeSecret;
+use serde::Deserialize;
+use serde_json::{Value, json};
+use utoipa::ToSchema;
+
+use super::jwts::JWT_LIFETIME;
+use crate::error::{Error, Result};
+use crate::platform::audit::{Action, Entry};
+use crate::platform::keys::SigningKey;
+use crate::platform::store::Topic;
+use crate::policy::{Actor, Permit, Server, authorize, can};
+use crate::protocol::jwt::{Jwt, Key};
+use crate::services::identity::Identity;
+use crate::types::Timestamp;
+
+const KEY_LIFETIME: Duration = Duration::from_hours(90 * 24);
+
+pub(in crate::services::identity) struct JwtKey {
+    signing: SigningKey,
+    checking: Vec<Key>,
+    retired_at: Option<Timestamp>,
+}
+
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Rotation {
+    /// Whether what the earlier keys signed stops at once, and not as it expires.
+    #[serde(default)]
+    pub revoke: bool,
+}
+
+impl Identity {
+    /// Every public key of this server. The one that signs custody records is first.
+    pub async fn jwks(&self) -> Result<Value> {
+        let own = self.jwt_keys().await?;
+        let live = own.iter().filter(|key| self.is_live(key)).map(|key| &key.signing);
+        let sets = std::iter::once(&self.base.keys.signing).chain(live).map(SigningKey::jwks);
+        let keys: Vec<_> = sets.filter_map(|set| set.get("keys")?.as_array()).flatten().collect();
+        Ok(json!({"keys": keys}))
+    }
+
+    /// Makes the first key too.
+    pub async fn rotate_jwt_key_if_due(&self) -> Result<()> {
+        let young = sqlx::query("SELECT number FROM jwt_keys WHERE created_at > $1");
+        let young =
+            young.bind(self.base.now() - KEY_LIFETIME).fetch_optional(self.base.store.reader());
+        if self.base.settings.gate.jwt_secret.is_some() || young.await?.is_some() {
+            return Ok(());
+        }
+        self.rotate_jwt_key(&authorize(&Actor::Host, Server, self.base.now())?, Rotation::default())
+            .await
+    }
+
+    pub async fn rotate_jwt_key(
+        &self,
+        permit: &Permit<can::ManageGate>,
+        rotation: Rotation,
+    ) -> Result<()> {
+        if self.base.settings.gate.jwt_secret.is_some() {
+            return Err(Error::invalid("JWTs are signed with jwt_secret; change that"));
+        }
+        let (mut tx, now) = (self.base.store.begin().await?, self.base.now());
+        tx.lock("jwt keys").await?;
+        let last = sqlx::query_scalar("SELECT coalesce(max(number), 0) FROM jwt_keys");
+        let last: i64 = last.fetch_one(tx.db()).await?;
+        let forgotten = if rotation.revoke { now } else { now - JWT_LIFETIME };
+        for (statement, time) in [
+            ("UPDATE jwt_keys SET retired_at = $1 WHERE retired_at IS NULL", now),
+            ("DELETE FROM jwt_keys WHERE retired_at <= $1", forgotten),
+        ] {
+            sqlx::query(statement).bind(time).execute(tx.db()).await?;
+        }
+        sqlx::query("INSERT INTO jwt_keys (number, sealed, created_at) VALUES ($1, $2, $3)")
+            .bind(last + 1)
+            .bind(self.base.keys.encrypt(&context(last + 1), &SigningKey::generate()?)?)
+            .bind(now)
+            .execute(tx.db())
+            .await?;
+        tx.invalidate(Topic::ACCESS);
+        // The first replaces nothing, and is part of setting the store up.
+        if last == 0 {
+            return tx.commit().await;
+        }
+        let detail = if rotation.revoke { "earlier JWTs revoked" } else { "earlier JWTs kept" };
+        self.base.commit(tx, Entry::allowed(permit, Action::JwtKeyRotate).detail(detail)).await
+    }
+
+    pub(super) async fn sign_jwt(&self, audience: &str, mut claims: Value) -> Result<String> {
+        let Some(secret) = &self.base.settings.gate.jwt_secret else {
+            let keys = self.jwt_keys().await?;
+            let newest = keys.first().ok_or_else(|| Error::internal("there is no key for JWTs"))?;
+            return newest.signing.sign(audience, &claims);
+        };
+        claims.as_object_mut().map(|claims| claims.insert("aud".into(), audience.into()));
+        let key = EncodingKey::from_secret(secret.get().expose_secret().as_bytes());
+        key.and_then(|key| jsonwebtoken::encode(&Header::default(), &claims, &key))
+            .map_err(Error::internal)
+    }
+
+    pub(in crate::services::identity) async fn has_signed(&self, jwt: &Jwt<'_>) -> Result<bool> {
+        if let Some(secret) = &self.base.settings.gate.jwt_secret {
+            return Ok(Key::hs256(secret.get().expose_secret())?.has_signed(jwt));
+        }
+        let keys = self.jwt_keys().await?;
+        Ok(keys
+            .iter()
+            .filter(|key| self.is_live(key))
+            .flat_map(|key| &key.checking)
+            .any(|key| key.has_signed(jwt)))
+    }
+
+    fn is_live(&self, key: &JwtKey) -> bool {
+        self.base.now().is_before(key.retired_at.map(|at| at + JWT_LIFETIME))
+    }
+
+    /// The newest first.
+    async fn jwt_keys(&self) -> Result<Arc<[JwtKey]>> {
+        let open = |(number, sealed, retired_at): (i64, Vec<u8>, _)| {
+            let pem = self.base.keys.decrypt(&context(number), &sealed)?;
+            let signing = SigningKey::from_pem(pem.expose_secret())?;
+            Ok(JwtKey { checking: Key::set_of(signing.jwks()), signing, retired_at })
+        };
+        let load = || async {
+            let rows = sqlx::query_as(
+                "SELECT number, sealed, retired_at FROM jwt_keys ORDER BY number DESC",
+            );
+            rows.fetch_all(self.base.store.reader()).await?.into_iter().map(open).collect()
+        };
+        self.jwt_keys.get((), &[Topic::ACCESS], load).await
+    }
+}
+
+fn context(number: i64) -> String {
+    format!("jwt key {number}")
+}

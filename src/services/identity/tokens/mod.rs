@@ -1,0 +1,183 @@
+//! Access tokens: an account cut down to some scopes, for machines.
+
+pub(super) mod jwt_keys;
+pub(super) mod jwts;
+pub(super) mod registry_tokens;
+
+use std::time::Duration;
+
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::Identity;
+use super::accounts::account::AccountRow;
+use super::secret::{Hash, Kind};
+use crate::error::{Error, Result};
+use crate::platform::audit::{Action, Entry};
+use crate::platform::store::{Topic, Tx};
+use crate::policy::{Ability, AccountFacts, Permit, RobotFacts, Scope, Scopes, authorize, can};
+use crate::types::{Cursor, Expiry, Label, Page, PageRequest, Timestamp, TokenId, given, reveal};
+
+const DEFAULT_LIFETIME: Duration = Duration::from_secs(90 * 24 * 3600);
+const MAX_SCOPES: usize = 100;
+const MAX_TOKENS: i64 = 2000;
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewToken {
+    pub label: Option<Label>,
+    #[schema(value_type = Vec<Scope>, example = json!(["repository:alice/*:pull,push"]))]
+    pub scopes: Scopes,
+    /// In 90 days if left out; never if `null`.
+    #[serde(default, deserialize_with = "given")]
+    #[schema(value_type = Option<Timestamp>)]
+    pub expires_at: Option<Option<Timestamp>>,
+}
+
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+pub struct Token {
+    #[sqlx(rename = "id")]
+    pub token_id: TokenId,
+    pub label: Option<Label>,
+    #[schema(value_type = Vec<Scope>)]
+    pub scopes: Scopes,
+    pub created_at: Timestamp,
+    /// To within an hour.
+    #[sqlx(rename = "used_at")]
+    pub last_used_at: Option<Timestamp>,
+    #[serde(flatten)]
+    #[sqlx(rename = "expires_at", try_from = "Option<Timestamp>")]
+    pub expiry: Expiry,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct MintedToken {
+    /// The secret. It is shown only here.
+    #[serde(serialize_with = "reveal")]
+    #[schema(value_type = String)]
+    pub token: SecretString,
+    #[serde(flatten)]
+    pub record: Token,
+}
+
+impl Token {
+    pub fn is_capture_device(&self) -> bool {
+        self.scopes.contains(&Scope::IncidentsCapture)
+            && !self.scopes.contains(&Scope::IncidentsRead)
+    }
+}
+
+/// The abilities that reach the list of an account's tokens: its own, and an operator's.
+pub trait KeepsTokens: Ability<Facts = AccountFacts> {}
+
+impl KeepsTokens for can::ManageCredentials {}
+impl KeepsTokens for can::ManageAccount {}
+
+pub(super) fn check_scopes(scopes: &Scopes) -> Result<()> {
+    match scopes.len() {
+        1..=MAX_SCOPES => Ok(()),
+        _ => Err(Error::invalid("scopes: a token needs from 1 to 100 of them")),
+    }
+}
+
+impl Identity {
+    pub async fn mint_token(
+        &self,
+        permit: &Permit<can::ManageCredentials>,
+        new: NewToken,
+    ) -> Result<MintedToken> {
+        let mut tx = self.base.store.begin().await?;
+        let minted = self.mint_token_in(&mut tx, permit, new).await?;
+        tx.commit().await?;
+        Ok(minted)
+    }
+
+    pub async fn mint_token_in(
+        &self,
+        tx: &mut Tx,
+        permit: &Permit<can::ManageCredentials>,
+        new: NewToken,
+    ) -> Result<MintedToken> {
+        let account = self.lock_own_account(tx, permit).await?;
+        self.insert_token(tx, &account, new, Entry::allowed(permit, Action::TokenCreate)).await
+    }
+
+    pub async fn mint_robot_token(
+        &self,
+        asker: &Permit<can::ManageAccount>,
+        new: NewToken,
+    ) -> Result<MintedToken> {
+        let mut tx = self.base.store.begin().await?;
+        let robot = AccountRow::lock(&mut tx, &asker.account_id).await?;
+        let facts = RobotFacts { is_robot: robot.robot.0, scopes: new.scopes.clone() };
+        let permit = authorize::<can::EquipRobot>(asker.actor(), facts, self.base.now())?;
+        let entry = Entry::allowed(&permit, Action::TokenCreate);
+        let minted = self.insert_token(&mut tx, &robot, new, entry).await?;
+        tx.commit().await?;
+        Ok(minted)
+    }
+
+    async fn insert_token(
+        &self,
+        tx: &mut Tx,
+        account: &AccountRow,
+        new: NewToken,
+        entry: Entry,
+    ) -> Result<MintedToken> {
+        let now = self.base.now();
+        let expires_at = new.expires_at.unwrap_or(Some(now + DEFAULT_LIFETIME));
+        now.check_expiry(expires_at)?;
+        check_scopes(&new.scopes)?;
+        tx.check_room("access_tokens", "account_id", &account.id, MAX_TOKENS).await?;
+        let token = Kind::AccessToken.generate();
+        let record: Token = sqlx::query_as(
+            "INSERT INTO access_tokens (id, account_id, secret_hash, label, scopes, created_at, expires_at)
+             VALUES ($1, $2, $3, $4, $5, $6, $7)
+             RETURNING id, label, scopes, created_at, used_at, expires_at",
+        )
+        .bind(TokenId::generate())
+        .bind(&account.id)
+        .bind(Hash::of(token.expose_secret()).column())
+        .bind(new.label)
+        .bind(new.scopes)
+        .bind(now)
+        .bind(expires_at)
+        .fetch_one(tx.db())
+        .await?;
+        let detail = format!("{}: {}", account.username, record.scopes.join(" "));
+        self.base.audit.record(tx, entry.on(&record.token_id).detail(detail)).await?;
+        Ok(MintedToken { token, record })
+    }
+
+    pub async fn tokens(
+        &self,
+        permit: &Permit<impl KeepsTokens>,
+        request: &PageRequest,
+    ) -> Result<Page<Token>> {
+        let query = sqlx::query_as(
+            "SELECT id, label, scopes, created_at, used_at, expires_at FROM access_tokens
+             WHERE account_id = $1 AND (created_at, id) > ($2, $3)
+             ORDER BY created_at, id LIMIT $4",
+        )
+        .bind(&permit.account_id);
+        let position = |token: &Token| Cursor::created(token.created_at, &token.token_id);
+        self.base.store.page(query, request, position).await
+    }
+
+    pub async fn revoke_token(
+        &self,
+        permit: &Permit<impl KeepsTokens>,
+        id: &TokenId,
+    ) -> Result<()> {
+        let mut tx = self.base.store.begin().await?;
+        sqlx::query("DELETE FROM access_tokens WHERE id = $1 AND account_id = $2 RETURNING id")
+            .bind(id)
+            .bind(&permit.account_id)
+            .fetch_optional(tx.db())
+            .await?
+            .ok_or_else(|| Error::not_found("token"))?;
+        tx.invalidate(Topic::ACCESS);
+        self.base.commit(tx, Entry::allowed(permit, Action::TokenRevoke).on(id)).await
+    }
+}

@@ -1,0 +1,214 @@
+//! The JWTs of Docker's token authentication.
+//!
+//! Each names the credential that it came from, which is looked up on every request. That is
+//! why revoking the credential stops a JWT that has not expired.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry, Outcome};
+use crate::policy::{Actor, Credential, Principal, RepositoryAction, Scope, Scopes};
+use crate::protocol::jwt::Jwt;
+use crate::services::identity::Identity;
+use crate::services::identity::authenticate::{Lookup, invalid_token};
+use crate::services::identity::secret::{Hash, Kind};
+use crate::services::identity::throttle::Attempt;
+use crate::types::{
+    AccountId, AtIdentifier, NamePattern, Set, Timestamp, TokenId, Username, random, reveal,
+};
+
+/// The `service` of a challenge, and so the audience of its JWT.
+pub const SERVICE: &str = "purser";
+const LIFETIME: Duration = Duration::from_secs(15 * 60);
+
+/// What `docker login` was given. A refresh token is an access token that comes with no name.
+pub struct RegistryLogin {
+    pub username: Option<String>,
+    pub secret: SecretString,
+}
+
+impl RegistryLogin {
+    pub fn is_password(&self) -> bool {
+        self.username.is_some()
+            && Kind::of(self.secret.expose_secret().trim()).is_none()
+            && self.as_jwt().is_none()
+    }
+
+    fn as_jwt(&self) -> Option<Jwt<'_>> {
+        Jwt::parse(self.secret.expose_secret().trim()).ok()
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct RegistryToken {
+    #[serde(serialize_with = "reveal")]
+    #[schema(value_type = String)]
+    token: SecretString,
+    /// The same, under the name that OAuth 2 clients look for.
+    #[serde(serialize_with = "reveal")]
+    #[schema(value_type = String)]
+    access_token: SecretString,
+    expires_in: u64,
+    issued_at: Timestamp,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Claims {
+    iss: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sub: Option<AccountId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    parent: Option<Parent>,
+    iat: i64,
+    exp: i64,
+    jti: String,
+    access: Vec<Access>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Parent {
+    Token(TokenId),
+    PasswordEpoch(i64),
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "type", rename = "repository")]
+struct Access {
+    name: NamePattern,
+    actions: Set<RepositoryAction>,
+}
+
+/// A JWT whose signature has been checked.
+pub(in crate::services::identity) struct Verified {
+    parent: Option<Lookup>,
+    access: Arc<Scopes>,
+    expires_at: Timestamp,
+    pub weight: usize,
+}
+
+impl Identity {
+    pub async fn registry_sign_in(
+        self: &Arc<Self>,
+        login: RegistryLogin,
+        address: IpAddr,
+    ) -> Result<Actor> {
+        if let Some(jwt) = login.as_jwt() {
+            return self.sign_in_ci_job(&jwt).await;
+        }
+        let is_password = login.is_password();
+        let principal = match login.username {
+            Some(username) if is_password => {
+                let (action, password) = (Action::RegistrySignIn, login.secret);
+                let attempt = Attempt {
+                    actor: Actor::Anonymous,
+                    action,
+                    username,
+                    password,
+                    address,
+                    as_only_factor: true,
+                };
+                let account = self.check_password(attempt).await?;
+                account.map(|it| it.principal(Credential::Password { epoch: it.password_epoch }))
+            }
+            username => self.check_access_token(username, &login.secret).await?,
+        };
+        let actor = principal.map(Actor::Account).ok_or_else(|| {
+            Error::new(
+                Code::InvalidCredentials,
+                "sign-in failed: check the username and the secret; accounts with a second factor \
+                 use an access token in place of the password",
+            )
+        })?;
+        let reason = if is_password { "password" } else { "access_token" };
+        self.base.audit.count(Entry::new(&actor, Action::RegistrySignIn, Outcome::Allowed, reason));
+        Ok(actor)
+    }
+
+    /// Not throttled: a token cannot be guessed, and a job with a stale one would lock out the rest.
+    async fn check_access_token(
+        &self,
+        username: Option<String>,
+        secret: &SecretString,
+    ) -> Result<Option<Arc<Principal>>> {
+        let is_named = |principal: &Principal| {
+            username.is_none_or(|name| match AtIdentifier::pasted(&name) {
+                Ok(AtIdentifier::Did(did)) => principal.did == Some(did),
+                // A token is the proof, and must go on working under a handle that has since changed.
+                Ok(AtIdentifier::Handle(_)) => principal.did.is_some(),
+                Err(_) => name.parse::<Username>().as_ref() == Ok(&principal.username),
+            })
+        };
+        match self.principal(Lookup::Token(Hash::of(secret.expose_secret().trim()))).await {
+            Ok(principal) if is_named(&principal) => return Ok(Some(principal)),
+            Err(error) if error.code() != Code::InvalidToken => return Err(error),
+            _ => {}
+        }
+        let (anyone, action) = (&Actor::Anonymous, Action::RegistrySignIn);
+        self.base.audit.count(Entry::new(anyone, action, Outcome::Denied, "invalid_token"));
+        Ok(None)
+    }
+
+    pub fn issue_registry_token(&self, actor: &Actor, access: &Scopes) -> Result<RegistryToken> {
+        let parent = match actor.principal().map(|principal| &principal.credential) {
+            None => None,
+            Some(Credential::Token { id, .. }) => Some(Parent::Token(id.clone())),
+            Some(Credential::Password { epoch }) => Some(Parent::PasswordEpoch(*epoch)),
+            Some(Credential::Session { .. }) => return Err(invalid_token()),
+        };
+        let access = access.iter().cloned().filter_map(|scope| match scope {
+            Scope::Repository(name, actions) => Some(Access { name, actions }),
+            _ => None,
+        });
+        let now = self.base.now();
+        let claims = Claims {
+            iss: SERVICE.to_owned(),
+            sub: actor.account_id().cloned(),
+            parent,
+            iat: now.seconds(),
+            exp: (now + LIFETIME).seconds(),
+            jti: random::text::<10>(),
+            access: access.collect(),
+        };
+        let token = SecretString::from(self.base.keys.signing.sign(SERVICE, &claims)?);
+        let (expires_in, issued_at) =
+            (LIFETIME.as_secs(), Timestamp::from_millis(claims.iat * 1000));
+        Ok(RegistryToken { access_token: token.clone(), token, expires_in, issued_at })
+    }
+
+    pub async fn authenticate_registry_token(&self, jwt: &str) -> Result<Actor> {
+        if Kind::of(jwt) == Some(Kind::AccessToken) {
+            let message = "trade the access token for a registry token at /auth/token, with Basic";
+            return Err(Error::new(Code::InvalidToken, message));
+        }
+        let verify = || async { self.verify(jwt).map(Arc::new).ok_or_else(invalid_token) };
+        let verified = self.registry_tokens.get(Hash::of(jwt), &[], verify).await?;
+        if self.base.now() >= verified.expires_at {
+            return Err(invalid_token());
+        }
+        let Some(parent) = &verified.parent else { return Ok(Actor::Anonymous) };
+        Ok(Actor::RegistryClient(self.principal(parent.clone()).await?, verified.access.clone()))
+    }
+
+    fn verify(&self, jwt: &str) -> Option<Verified> {
+        let claims: Claims = self.base.keys.signing.verify(SERVICE, jwt)?;
+        let parent = match claims.parent {
+            None => None,
+            Some(Parent::Token(id)) => Some(Lookup::TokenId(id)),
+            Some(Parent::PasswordEpoch(epoch)) => Some(Lookup::Password(claims.sub?, epoch)),
+        };
+        let access = claims.access.into_iter().map(|it| Scope::Repository(it.name, it.actions));
+        Some(Verified {
+            parent,
+            access: Arc::new(access.collect()),
+            expires_at: Timestamp::from_millis(claims.exp.saturating_mul(1000)),
+            weight: 2 * jwt.len(),
+        })
+    }
+}

@@ -1,0 +1,88 @@
+//! A backup is a data folder, whatever it was taken from: SQLite, keys and blobs, and a label that is
+//! written last.
+
+use std::fs;
+use std::path::{Path, absolute};
+
+use serde::{Deserialize, Serialize};
+
+use super::Upkeep;
+use super::transfer::{Copied, Witness, copy_blobs, copy_keys};
+use crate::error::{Code, During, Error, Result};
+use crate::platform::audit::{Action, CHECKPOINT, Entry};
+use crate::platform::blobs::pause;
+use crate::platform::config::{Settings, Storage};
+use crate::platform::context::Premises;
+use crate::platform::files;
+use crate::policy::{Permit, can};
+use crate::types::Timestamp;
+
+pub const LABEL: &str = "backup.json";
+
+#[derive(Serialize, Deserialize)]
+pub struct Label {
+    pub version: String,
+    pub taken_at: Timestamp,
+    #[serde(flatten)]
+    pub copied: Copied,
+}
+
+impl Upkeep {
+    pub async fn back_up(
+        &self,
+        permit: &Permit<can::Maintain>,
+        folder: &Path,
+        witness: &dyn Witness,
+    ) -> Result<Copied> {
+        let base = &self.base;
+        let entries =
+            files::if_present(fs::read_dir(folder)).during(format!("use {}", folder.display()))?;
+        if entries.is_some_and(|mut entries| entries.next().is_some()) {
+            return Err(Error::setup(format!(
+                "{} is not empty; each backup takes a folder of its own. One with no {LABEL} was not finished",
+                folder.display()
+            )));
+        }
+        if let Storage::Folder(blobs) = &base.settings.storage
+            && absolute(folder)?.starts_with(absolute(blobs)?)
+        {
+            return Err(Error::setup(format!(
+                "{} is among the blobs; choose a folder elsewhere",
+                folder.display()
+            )));
+        }
+        base.commit(base.store.begin().await?, Entry::allowed(permit, Action::Backup)).await?;
+        base.audit.flush().await?;
+
+        let settings = Settings::of_folder(folder)?;
+        let copy = Premises::open(&settings, base.clock.clone()).await?;
+        let label =
+            pause::during(&base.store, &base.clock, self.fill(permit, &settings, &copy, witness))
+                .await;
+        copy.store.close().await;
+        let label = label?;
+        let text = serde_json::to_string_pretty(&label).map_err(Error::internal)? + "\n";
+        files::replace(&folder.join(LABEL), text.as_bytes())?;
+        Ok(label.copied)
+    }
+
+    async fn fill(
+        &self,
+        permit: &Permit<can::Maintain>,
+        settings: &Settings,
+        copy: &Premises,
+        witness: &dyn Witness,
+    ) -> Result<Label> {
+        let (base, taken_at) = (&self.base, self.base.now());
+        // Before the rows, so that it is not ahead of them.
+        match base.audit.export_checkpoint(&permit.also(taken_at)?).await {
+            Ok(checkpoint) => copy.vault.write(CHECKPOINT, checkpoint.as_bytes()).await?,
+            Err(error) if error.code() == Code::NotFound => {}
+            Err(error) => return Err(error),
+        }
+        copy.store.fill_from(&base.store).await?;
+        copy_keys(&copy.store, (&base.settings, &base.keys.vault), (settings, &copy.vault)).await?;
+        let copied = copy_blobs(&copy.store, &*base.storage, &*copy.storage, witness).await?;
+        Ok(Label { version: env!("CARGO_PKG_VERSION").into(), taken_at, copied })
+    }
+}

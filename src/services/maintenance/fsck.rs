@@ -1,0 +1,167 @@
+//! Holds every row against its blob, and the store against itself. It changes nothing, and can run
+//! beside a server.
+
+use futures_util::TryStreamExt;
+use serde::Serialize;
+
+use super::Upkeep;
+use super::inventory::{self, Needed};
+use super::transfer::{BLOBS_AT_ONCE, Witness};
+use crate::error::{Error, Result};
+use crate::platform::blobs::BlobKey;
+use crate::policy::{Permit, can};
+use crate::types::{ChunkIndex, Digest};
+
+/// Each gives a line for what is wrong. One statement sees one moment, so none mistakes a write under way.
+const CONTRADICTIONS: [&str; 4] = [
+    "SELECT 'manifest ' || name || '@' || m.digest || ' needs ' || needs || ', which its repository lacks'
+     FROM manifest_references m JOIN repositories r ON r.id = m.repository_id
+     WHERE NOT EXISTS (SELECT 1 FROM repository_blobs WHERE repository_id = m.repository_id AND digest = needs)
+         AND NOT EXISTS (SELECT 1 FROM manifests WHERE repository_id = m.repository_id AND digest = needs)",
+    "SELECT 'the namespace ' || name || ' is charged for other bytes than it holds' FROM namespaces n WHERE used <>
+         (SELECT coalesce(sum(size), 0) FROM blobs WHERE digest IN (SELECT digest FROM repositories r
+              JOIN repository_blobs ON r.id = repository_id WHERE r.namespace = n.name))
+         + (SELECT coalesce(sum(length(content)), 0) FROM repositories r
+            JOIN manifests ON r.id = repository_id WHERE r.namespace = n.name)",
+    "SELECT 'the stream ' || s.id || ' in ' || i.id || ' counts other chunks than it has'
+     FROM streams s JOIN incidents i ON i.id = s.incident_id WHERE deletion_state IS NULL
+         AND (chunk_count, s.total_bytes) <>
+             (SELECT count(*), CAST(coalesce(sum(byte_size), 0) AS BIGINT) FROM chunks WHERE stream_id = s.id)",
+    "SELECT 'the incident ' || id || ' counts other bytes than its streams' FROM incidents i WHERE deletion_state IS NULL
+         AND total_bytes <> (SELECT coalesce(sum(total_bytes), 0) FROM streams WHERE incident_id = i.id)",
+];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Depth {
+    /// That each blob is there, and long enough.
+    Lengths,
+    Hashes,
+}
+
+#[derive(Default, Serialize)]
+pub struct Checked {
+    pub blobs: u64,
+    pub bytes: u64,
+    pub manifests: u64,
+    pub problems: u64,
+    /// Files that no row knows. A crash can leave one, and they do no harm.
+    pub strays: u64,
+}
+
+impl Checked {
+    fn report(&mut self, witness: &dyn Witness, problem: &str) {
+        witness.found(problem);
+        self.problems += 1;
+    }
+}
+
+impl Upkeep {
+    pub async fn check(
+        &self,
+        _: &Permit<can::Maintain>,
+        depth: Depth,
+        witness: &dyn Witness,
+    ) -> Result<Checked> {
+        let (store, mut checked) = (&self.base.store, Checked::default());
+        for fault in store.faults().await? {
+            checked.report(witness, &format!("the database is damaged: {fault}"));
+        }
+        for query in CONTRADICTIONS {
+            let mut problems = sqlx::query_scalar::<_, String>(query).fetch(store.reader());
+            while let Some(problem) = problems.try_next().await? {
+                checked.report(witness, &problem);
+            }
+        }
+        for table in self.go_through_secrets(false).await?.unreadable {
+            checked.report(witness, &format!("a secret in {table} does not decrypt"));
+        }
+        self.check_manifests(&mut checked, witness).await?;
+
+        let check =
+            async |blob: Needed| Ok::<_, Error>((blob.size, self.check_blob(&blob, depth).await?));
+        let mut verdicts = inventory::all(store).map_ok(check).try_buffer_unordered(BLOBS_AT_ONCE);
+        while let Some((size, problem)) = verdicts.try_next().await? {
+            witness.advanced(size);
+            (checked.blobs, checked.bytes) = (checked.blobs + 1, checked.bytes + size);
+            problem.iter().for_each(|problem| checked.report(witness, problem));
+        }
+        checked.strays = self.count_strays().await?;
+        Ok(checked)
+    }
+
+    async fn check_manifests(&self, checked: &mut Checked, witness: &dyn Witness) -> Result<()> {
+        let mut after = (String::new(), String::new());
+        loop {
+            // Few at a time, since one can be 4 MiB.
+            let page = sqlx::query_as(
+                "SELECT repository_id, digest, name, content FROM manifests JOIN repositories ON id = repository_id
+                 WHERE (repository_id, digest) > ($1, $2) ORDER BY repository_id, digest LIMIT 16",
+            );
+            let page: Vec<(String, Digest, String, Vec<u8>)> =
+                page.bind(&after.0).bind(&after.1).fetch_all(self.base.store.reader()).await?;
+            let Some((id, digest, ..)) = page.last() else { return Ok(()) };
+            after = (id.clone(), digest.to_string());
+            for (_, digest, name, content) in page {
+                checked.manifests += 1;
+                if Digest::of(digest.algorithm(), &content) != digest {
+                    checked.report(
+                        witness,
+                        &format!(
+                            "manifest {name}@{digest} is damaged: its bytes have another hash"
+                        ),
+                    );
+                }
+            }
+        }
+    }
+
+    async fn check_blob(&self, blob: &Needed, depth: Depth) -> Result<Option<String>> {
+        if self.look_at(blob, depth).await?.is_none()
+            || !blob.is_still_needed(&self.base.store).await?
+        {
+            return Ok(None);
+        }
+        // It may have been collected, and then pushed again.
+        let place = self.base.storage.name_of(&blob.key);
+        Ok(self.look_at(blob, depth).await?.map(|problem| format!("{problem} (at {place})")))
+    }
+
+    async fn look_at(&self, blob: &Needed, depth: Depth) -> Result<Option<String>> {
+        match depth {
+            Depth::Lengths => Ok(blob.open(&*self.base.storage).await?.err()),
+            Depth::Hashes => blob.fault_in(&*self.base.storage).await,
+        }
+    }
+
+    async fn count_strays(&self) -> Result<u64> {
+        let mut strays = 0;
+        for (folder, is_evidence) in
+            [(BlobKey::all_images(), false), (BlobKey::all_evidence(), true)]
+        {
+            let mut files = self.base.storage.list(&folder);
+            while let Some(file) = files.try_next().await? {
+                strays += u64::from(!self.is_known(&file.name, is_evidence).await?);
+            }
+        }
+        Ok(strays)
+    }
+
+    async fn is_known(&self, name: &str, is_evidence: bool) -> Result<bool> {
+        let (path, attempt) =
+            name.split_once('.').map_or((name, None), |(path, id)| (path, Some(id)));
+        let row = match (is_evidence, path.split('/').collect::<Vec<_>>().as_slice()) {
+            (false, [algorithm, _, hex]) if attempt.is_none() => {
+                sqlx::query("SELECT size FROM blobs WHERE digest = $1").bind(format!("{algorithm}:{hex}"))
+            }
+            (true, [incident, stream, index]) if let Ok(index) = index.parse::<ChunkIndex>() => sqlx::query(
+                "SELECT byte_size FROM chunks WHERE incident_id = $1 AND stream_id = $2 AND chunk_index = $3 AND id = coalesce($4, id)",
+            )
+            .bind(*incident)
+            .bind(*stream)
+            .bind(index)
+            .bind(attempt),
+            _ => return Ok(false),
+        };
+        Ok(row.fetch_optional(self.base.store.reader()).await?.is_some())
+    }
+}

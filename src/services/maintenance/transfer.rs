@@ -1,0 +1,118 @@
+//! Blobs and keys, from one installation's premises to another's.
+
+use std::fmt;
+
+use bytesize::ByteSize;
+use futures_util::{StreamExt, TryStreamExt};
+use serde::{Deserialize, Serialize};
+
+use super::inventory::{self, Needed};
+use crate::error::{Error, Result};
+use crate::platform::blobs::{BlobStore, ingest};
+use crate::platform::config::Settings;
+use crate::platform::keys::{HOLD_KEY, Keys, Vault, client_key, read_known};
+use crate::platform::store::Store;
+use crate::types::{Hasher, counted};
+
+pub const BLOBS_AT_ONCE: usize = 8;
+
+/// Whoever is watching a long piece of work.
+pub trait Witness: Sync {
+    fn advanced(&self, bytes: u64);
+
+    fn found(&self, problem: &str);
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Copied {
+    pub blobs: u64,
+    pub bytes: u64,
+    /// The blobs that were missing or damaged at the source.
+    pub problems: u64,
+}
+
+impl fmt::Display for Copied {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "the store, its keys and {} ({})",
+            counted(self.blobs, "blob"),
+            ByteSize(self.bytes).display().si()
+        )
+    }
+}
+
+/// Copies all that `rows` need. One bad blob does not keep the rest from being saved.
+pub async fn copy_blobs(
+    rows: &Store,
+    from: &dyn BlobStore,
+    to: &dyn BlobStore,
+    witness: &dyn Witness,
+) -> Result<Copied> {
+    let copy = async |blob: Needed| Ok::<_, Error>((blob.size, copy_blob(&blob, from, to).await?));
+    let mut copies = inventory::all(rows).map_ok(copy).try_buffer_unordered(BLOBS_AT_ONCE);
+    let mut copied = Copied::default();
+    while let Some((size, problem)) = copies.try_next().await? {
+        witness.advanced(size);
+        match problem {
+            None => (copied.blobs, copied.bytes) = (copied.blobs + 1, copied.bytes + size),
+            Some(problem) => {
+                witness.found(&problem);
+                copied.problems += 1;
+            }
+        }
+    }
+    Ok(copied)
+}
+
+/// A damaged one is copied as it is, since part of a recording is better than none.
+async fn copy_blob(
+    blob: &Needed,
+    from: &dyn BlobStore,
+    to: &dyn BlobStore,
+) -> Result<Option<String>> {
+    // From an earlier try, which did not end.
+    if to.has(&blob.key).await? && blob.fault_in(to).await?.is_none() {
+        return Ok(None);
+    }
+    let content = match blob.open(from).await? {
+        Ok(content) => content.map_err(Error::from).boxed(),
+        Err(problem) => return Ok(Some(problem)),
+    };
+    let (mut copy, mut hasher) = (to.scratch().await?, Hasher::new(blob.digest.algorithm()));
+    if let Err(error) = ingest(&mut *copy, &mut hasher, content, blob.size).await? {
+        return blob.blame(error).map(Some);
+    }
+    copy.publish(&blob.key).await?;
+    Ok(blob.damage(&hasher.finish()))
+}
+
+/// It never replaces a key, since that may be the only copy of another store's.
+pub async fn copy_keys(
+    rows: &Store,
+    from: (&Settings, &Vault),
+    to: (&Settings, &Vault),
+) -> Result<()> {
+    let mut keys = Vec::new();
+    for (name, fingerprint) in Keys::known(rows.reader()).await? {
+        let key = read_known(from.1, &name, &fingerprint).await?;
+        keys.push(((to.1.clone(), format!("keys/{name}")), key));
+    }
+    keys.extend(from.1.read(HOLD_KEY).await?.map(|key| ((to.1.clone(), HOLD_KEY.into()), key)));
+    let [(vault, name), place] =
+        [from, to].map(|(settings, vault)| client_key(settings.atproto.as_ref(), vault));
+    keys.extend(vault.read(&name).await?.map(|key| (place, key)));
+
+    for ((vault, name), key) in &keys {
+        if vault.read(name).await?.is_some_and(|other| other != *key) {
+            let place = vault.describe(name);
+            return Err(Error::setup(format!(
+                "{place} is another installation's key; use an empty folder or prefix"
+            )));
+        }
+    }
+    for ((vault, name), key) in &keys {
+        vault.write(name, key).await?;
+    }
+    Ok(())
+}

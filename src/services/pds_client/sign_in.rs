@@ -1,0 +1,162 @@
+//! The trip to a person's own server and back: to sign in, or to link an account.
+
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use super::Pds;
+use crate::error::{Error, Result};
+use crate::platform::audit::{Action, Entry, Outcome};
+use crate::platform::config::RegistrationMode;
+use crate::platform::store::Tx;
+use crate::policy::{
+    AccountFacts, Actor, Denial, HoldFacts, Listener, Newcomer, Permit, Rule, authorize, can,
+};
+use crate::protocol::atproto::oauth::{Callback, Grant, Pending};
+use crate::services::hold::Person;
+use crate::services::identity::{Account, Arrival, Identity, ProvenDid, SignedIn, not_welcome};
+use crate::types::{AtIdentifier, random};
+
+/// The browser that has come back. A `state` counts only together with what it left with.
+pub struct Traveller<'a> {
+    pub actor: &'a Actor,
+    pub visitor_cookie: &'a str,
+    pub arrival: Arrival,
+}
+
+pub enum Return {
+    SignedIn { signed_in: SignedIn, next: String },
+    Linked(Account),
+}
+
+#[derive(Serialize, Deserialize)]
+struct Trip {
+    pending: Pending,
+    next: String,
+}
+
+impl Pds {
+    /// Gives the address to send the browser to. It will then go on to `next`.
+    pub async fn begin_sign_in(
+        &self,
+        who: &AtIdentifier,
+        visitor_cookie: &str,
+        next: &str,
+    ) -> Result<Url> {
+        self.begin(who, &format!("visitor {visitor_cookie}"), next).await
+    }
+
+    pub async fn begin_link(
+        &self,
+        permit: &Permit<can::ActOnFreshProof>,
+        who: &AtIdentifier,
+    ) -> Result<Url> {
+        self.begin(who, &by_session(permit.actor()), "").await
+    }
+
+    async fn begin(&self, who: &AtIdentifier, browser: &str, next: &str) -> Result<Url> {
+        let state = random::text::<20>();
+        let (url, pending) = self.oauth()?.begin(who, &state).await?;
+        let trip = Trip { pending, next: next.to_owned() };
+        self.identity.await_return(&format!("{browser} {state}"), &trip).await?;
+        Ok(url)
+    }
+
+    /// `None` if this browser began no trip with that state.
+    pub async fn finish(
+        &self,
+        traveller: Traveller<'_>,
+        callback: Callback,
+    ) -> Result<Option<Return>> {
+        let Traveller { actor, visitor_cookie, arrival } = traveller;
+        let take = async |browser: String| {
+            self.identity.take_return(&format!("{browser} {}", callback.state)).await
+        };
+        let (Trip { pending, next }, action) =
+            match take(format!("visitor {visitor_cookie}")).await? {
+                Some(trip) => (trip, Action::SignIn),
+                None => match take(by_session(actor)).await? {
+                    Some(trip) => (trip, Action::DidLink),
+                    None => return Ok(None),
+                },
+            };
+        let mut about = None;
+        let returned = async {
+            let grant = self.oauth()?.finish(pending, callback).await?;
+            about = Some(grant.did.clone());
+            let replaced = self.stored_grant(&grant.did).await?;
+            let returned = match action {
+                Action::SignIn => self
+                    .admit(&grant, arrival)
+                    .await
+                    .map(|signed_in| Return::SignedIn { signed_in, next }),
+                _ => self.link(&grant, actor).await.map(Return::Linked),
+            };
+            // Whichever of the two is not kept would otherwise stay in the person's list of apps.
+            if let Some(unused) = if returned.is_ok() { replaced } else { Some(grant) } {
+                self.oauth()?.revoke(&unused).await;
+            }
+            returned
+        };
+        returned.await.map(Some).inspect_err(|error| {
+            let reason =
+                error.denial().map_or(error.code().api_name(), |denial| denial.rule.name());
+            let entry = Entry::new(actor, action, Outcome::Denied, reason);
+            self.base.audit.count(about.iter().fold(entry, |entry, did| entry.detail(&**did)));
+        })
+    }
+
+    async fn admit(&self, grant: &Grant, arrival: Arrival) -> Result<SignedIn> {
+        let (proven, person) = self.person(grant).await?;
+        let welcome = match self.identity.find_by_did(&proven.did).await? {
+            Some(_) => None,
+            None => {
+                let facts = Newcomer {
+                    standing: self.hold.standing_of(person).await?,
+                    registration_is_open: self.base.settings.registration_mode
+                        == RegistrationMode::Open,
+                };
+                let refusal = |denial: Denial| match denial.rule {
+                    Rule::NotCrew => not_welcome(&proven.did),
+                    _ => denial.into(),
+                };
+                Some(authorize(&Actor::Anonymous, facts, self.base.now()).map_err(refusal)?)
+            }
+        };
+        self.identity.sign_in_by_did(self.keeping(grant).await?, &proven, welcome, arrival).await
+    }
+
+    async fn link(&self, grant: &Grant, actor: &Actor) -> Result<Account> {
+        let (account_id, now) = (actor.account_id().cloned(), self.base.now());
+        let (proven, person) = self.person(grant).await?;
+        if actor.did() != Some(&proven.did) {
+            let standing =
+                self.hold.standing_of(Person { account_id: account_id.clone(), ..person }).await?;
+            authorize::<can::ChangeDid>(
+                actor,
+                HoldFacts { standing, listener: Listener::Public },
+                now,
+            )?;
+        }
+        let account_id = account_id.ok_or_else(|| Error::internal("a link without an account"))?;
+        let permit = authorize(actor, AccountFacts { account_id }, now)?;
+        self.identity.link_did(self.keeping(grant).await?, &permit, &proven).await
+    }
+
+    async fn person(&self, Grant { did, .. }: &Grant) -> Result<(ProvenDid, Person)> {
+        let handle = self.identity.resolver()?.handle_of(did).await;
+        let proven = ProvenDid { did: did.clone(), handle: handle.verified().cloned() };
+        Ok((proven, Person { account_id: None, did: Some(did.clone()), handle }))
+    }
+
+    /// A transaction that keeps the grant, if whoever is handed it commits.
+    async fn keeping(&self, grant: &Grant) -> Result<Tx> {
+        let mut tx = self.base.store.begin().await?;
+        Identity::lock_did(&mut tx, &grant.did).await?;
+        self.store_grant(&mut tx, grant).await?;
+        Ok(tx)
+    }
+}
+
+fn by_session(actor: &Actor) -> String {
+    format!("session {}", actor.session_id().map_or("none", |id| id))
+}

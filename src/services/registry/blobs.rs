@@ -1,0 +1,252 @@
+//! Blobs are stored once for each digest, and reached only through a repository's link.
+
+use std::ops::Range;
+
+use sqlx::AnyExecutor;
+use url::Url;
+
+use super::Registry;
+use super::tags::check_not_pinned;
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry};
+use crate::platform::blobs::{BlobKey, Outgoing, Staged};
+use crate::platform::store::{Topic, Tx};
+use crate::policy::{Actor, Permit, can};
+use crate::services::hold::Hold;
+use crate::types::{Digest, Hasher, RepositoryId, RepositoryName, Timestamp};
+
+/// A blob that someone may pull. Only the registry makes one, given a permit.
+#[derive(Clone, sqlx::FromRow)]
+pub struct Blob {
+    digest: Digest,
+    #[sqlx(try_from = "i64")]
+    size: u64,
+    linked_at: Timestamp,
+}
+
+impl Blob {
+    pub fn digest(&self) -> &Digest {
+        &self.digest
+    }
+
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    pub(super) async fn linked(
+        db: impl AnyExecutor<'_>,
+        repository_id: &RepositoryId,
+        digest: &Digest,
+    ) -> Result<Option<Self>> {
+        let blob = sqlx::query_as(
+            "SELECT digest, size, linked_at FROM repository_blobs JOIN blobs USING (digest)
+             WHERE repository_id = $1 AND digest = $2",
+        );
+        Ok(blob.bind(repository_id).bind(digest).fetch_optional(db).await?)
+    }
+}
+
+impl Registry {
+    pub async fn blob(&self, permit: &Permit<can::Pull>, digest: Digest) -> Result<Blob> {
+        let (id, db) = (Hold::existing(permit)?, self.base.store.reader());
+        let load = || async { Blob::linked(db, id, &digest).await?.ok_or_else(unknown_blob) };
+        let (key, topic) = ((id.clone(), digest.clone()), Topic::repository(&permit.name));
+        let blob = self.blobs.get(key, &[topic], load).await?;
+        self.base.audit.count(Entry::allowed(permit, Action::BlobPull));
+        Ok(blob)
+    }
+
+    /// A client that is told yes will not upload it, so its grace period starts again.
+    pub async fn probe_blob(&self, permit: &Permit<can::Pull>, digest: Digest) -> Result<Blob> {
+        let blob = self.blob(permit, digest).await?;
+        let renew =
+            "UPDATE repository_blobs SET linked_at = $1 WHERE repository_id = $2 AND digest = $3";
+        let is_there = self.renew_grace(permit, renew, &blob.digest, blob.linked_at).await;
+        is_there.then_some(blob).ok_or_else(unknown_blob)
+    }
+
+    pub async fn read_blob(&self, blob: &Blob, range: Range<u64>) -> Result<Outgoing> {
+        Ok(self.base.storage.read(&BlobKey::image(&blob.digest), range).await?)
+    }
+
+    /// Where the client can fetch it from the storage itself, if that is on.
+    pub async fn detour(&self, blob: &Blob) -> Result<Option<Url>> {
+        Ok(self.base.storage.detour(&BlobKey::image(&blob.digest)).await?)
+    }
+
+    /// Makes staged bytes a blob of the repository, if they are what they are said to be.
+    pub(super) async fn keep(
+        &self,
+        permit: &Permit<can::Push>,
+        mut staged: Box<dyn Staged>,
+        hasher: Hasher,
+        digest: &Digest,
+    ) -> Result<()> {
+        let size = hasher.length();
+        let accepted = match check_digest(hasher, digest) {
+            Ok(()) => self.hold.check_room(permit, digest, size).await,
+            wrong => wrong,
+        };
+        if let Err(refusal) = accepted {
+            staged.discard().await?;
+            self.base.audit.count(
+                Entry::allowed(permit, Action::UploadCancel).detail(refusal.code().api_name()),
+            );
+            return Err(refusal);
+        }
+
+        let linked = async {
+            let mut tx = self.publish(&mut *staged, digest, size).await?;
+            let id = self.link(&mut tx, permit, digest, size).await?;
+            let detail = format!("{}@{digest}", permit.name);
+            self.base
+                .commit(tx, Entry::allowed(permit, Action::BlobPush).on(&id).detail(detail))
+                .await
+        };
+        let linked = linked.await;
+        match linked {
+            // The sweep gets it if this fails.
+            Ok(()) => drop(staged.discard().await),
+            Err(_) => self.abandon(digest, size).await,
+        }
+        linked
+    }
+
+    /// Gives a transaction, holding the blob's lock, in which to say what needs it.
+    ///
+    /// The bytes are in place before any row says so. Until the lock is held, a collection can take
+    /// them for an unused copy; then they are put back.
+    pub(super) async fn publish(
+        &self,
+        staged: &mut dyn Staged,
+        digest: &Digest,
+        size: u64,
+    ) -> Result<Tx> {
+        let key = BlobKey::image(digest);
+        let mut tx = loop {
+            staged.publish(&key).await?;
+            let mut tx = self.base.store.begin_shared().await?;
+            lock_blob(&mut tx, digest).await?;
+            if self.base.storage.has(&key).await? {
+                break tx;
+            }
+        };
+        self.record_blob(&mut tx, digest, size).await?;
+        Ok(tx)
+    }
+
+    /// For when publishing failed, or its transaction did.
+    pub(super) async fn abandon(&self, digest: &Digest, size: u64) {
+        // If the file is in place, a collection must know of it. If this fails too, it is a stray.
+        let recorded = async {
+            let mut tx = self.base.store.begin().await?;
+            self.record_blob(&mut tx, digest, size).await?;
+            tx.commit().await
+        };
+        recorded.await.ok();
+    }
+
+    async fn record_blob(&self, tx: &mut Tx, digest: &Digest, size: u64) -> Result<()> {
+        sqlx::query("INSERT INTO blobs (digest, size, created_at) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING")
+            .bind(digest)
+            .bind(size.cast_signed())
+            .bind(self.base.now())
+            .execute(tx.db())
+            .await?;
+        Ok(())
+    }
+
+    /// Links a blob of another repository. A source that may not be pulled is one that lacks it.
+    pub async fn mount(
+        &self,
+        permit: &Permit<can::Push>,
+        from: RepositoryName,
+        digest: &Digest,
+    ) -> Result<bool> {
+        let Some(source) = self.mount_source(permit.actor(), from).await? else { return Ok(false) };
+        let Some(source_repository) = &source.repository else { return Ok(false) };
+        let mut tx = self.base.store.begin_shared().await?;
+        lock_blob(&mut tx, digest).await?;
+        let Some(blob) = Blob::linked(tx.db(), &source_repository.id, digest).await? else {
+            return Ok(false);
+        };
+        let id = self.link(&mut tx, permit, digest, blob.size).await?;
+        let detail = format!("{}@{digest} from {}", permit.name, source.name);
+        self.base
+            .commit(tx, Entry::allowed(permit, Action::BlobMount).on(&id).detail(detail))
+            .await?;
+        Ok(true)
+    }
+
+    async fn mount_source(
+        &self,
+        actor: &Actor,
+        from: RepositoryName,
+    ) -> Result<Option<Permit<can::Pull>>> {
+        self.hold.authorize(actor, from).await.map(Some).or_else(|error| match error.denial() {
+            Some(denial) => {
+                self.base.audit.count(Entry::denied(actor, Action::BlobMount, denial));
+                Ok(None)
+            }
+            None => Err(error),
+        })
+    }
+
+    /// Under the blob's lock. Nothing cached needs dropping, since a missing link is never cached.
+    pub(super) async fn link(
+        &self,
+        tx: &mut Tx,
+        permit: &Permit<can::Push>,
+        digest: &Digest,
+        size: u64,
+    ) -> Result<RepositoryId> {
+        let id = self.hold.open_for_push(tx, permit).await?;
+        self.hold.charge(tx, permit, Some(digest), size).await?;
+        sqlx::query(
+            "INSERT INTO repository_blobs (repository_id, digest, linked_at, namespace)
+             VALUES ($1, $2, $3, $4) ON CONFLICT (repository_id, digest) DO UPDATE SET linked_at = $3",
+        )
+        .bind(&id)
+        .bind(digest)
+        .bind(self.base.now())
+        .bind(permit.name.namespace())
+        .execute(tx.db())
+        .await?;
+        Ok(id)
+    }
+
+    /// Removes this repository's link. A collection frees the bytes once no repository has one.
+    pub async fn delete_blob(&self, permit: &Permit<can::Delete>, digest: &Digest) -> Result<()> {
+        let (id, mut tx) = (Hold::existing(permit)?, self.base.store.begin().await?);
+        Hold::lock_repository(&mut tx, &permit.name).await?;
+        let blob = Blob::linked(tx.db(), id, digest).await?.ok_or_else(unknown_blob)?;
+        check_not_pinned(&mut tx, id, digest).await?;
+        let unlink =
+            sqlx::query("DELETE FROM repository_blobs WHERE repository_id = $1 AND digest = $2");
+        unlink.bind(id).bind(digest).execute(tx.db()).await?;
+        Hold::refund(&mut tx, permit.name.namespace(), Some(digest), blob.size.cast_signed())
+            .await?;
+        let detail = format!("{}@{digest}", permit.name);
+        self.base.commit(tx, Entry::allowed(permit, Action::BlobDelete).detail(detail)).await
+    }
+}
+
+/// Held to add a link to a blob, and to remove its bytes. It comes before a repository's lock.
+pub(super) async fn lock_blob(tx: &mut Tx, digest: &Digest) -> Result<()> {
+    tx.lock(&format!("blob {digest}")).await
+}
+
+pub(super) fn check_digest(hasher: Hasher, digest: &Digest) -> Result<()> {
+    match (hasher.length(), hasher.finish()) {
+        (_, actual) if actual == *digest => Ok(()),
+        (size, actual) => {
+            let message =
+                format!("the {size} bytes received have the digest {actual}, not {digest}");
+            Err(Error::new(Code::DigestInvalid, message))
+        }
+    }
+}
+
+fn unknown_blob() -> Error {
+    Error::new(Code::BlobUnknown, "the repository has no such blob")
+}

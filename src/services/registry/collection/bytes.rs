@@ -1,0 +1,222 @@
+//! Unlinks the blobs that no manifest needs, and removes the bytes that no repository links.
+
+use std::collections::HashSet;
+use std::io;
+use std::sync::Arc;
+
+use futures_util::TryStreamExt;
+
+use super::plan::Plan;
+use super::{BATCH, Collector, MAX_LISTED, Repository};
+use crate::error::Result;
+use crate::platform::audit::Action;
+use crate::platform::blobs::{BlobKey, pause};
+use crate::platform::context::Foundation;
+use crate::services::hold::Hold;
+use crate::services::registry::blobs::lock_blob;
+use crate::types::{Algorithm, Digest, counted};
+
+/// A blob, with its size.
+type Stored = (Digest, i64);
+
+impl Collector<'_> {
+    /// `imagined` is what a dry run has left in place.
+    pub(super) async fn unlink_unneeded(
+        &mut self,
+        repository: &Repository,
+        imagined: &Plan,
+    ) -> Result<()> {
+        let gone: HashSet<_> = imagined.manifests.iter().map(|it| &it.digest).collect();
+        let mut after = String::new();
+        loop {
+            let candidates: Vec<Stored> = sqlx::query_as(
+                "SELECT digest, size FROM repository_blobs link JOIN blobs USING (digest)
+                 WHERE repository_id = $1 AND digest > $2 AND linked_at <= $3 AND ($4 = 1 OR NOT EXISTS
+                     (SELECT 1 FROM manifest_references WHERE repository_id = $1 AND needs = link.digest))
+                 ORDER BY digest LIMIT $5",
+            )
+            .bind(&repository.id)
+            .bind(&after)
+            .bind(self.spared_since)
+            .bind(i64::from(!gone.is_empty()))
+            .bind(BATCH as i64)
+            .fetch_all(self.registry.base.store.reader())
+            .await?;
+            let Some((last, _)) = candidates.last() else { return Ok(()) };
+            after = last.to_string();
+            match self.collected.dry_run {
+                true => self.imagine_unlinking(repository, candidates, &gone).await?,
+                false => self.unlink(repository, candidates).await?,
+            }
+        }
+    }
+
+    async fn unlink(&mut self, repository: &Repository, candidates: Vec<Stored>) -> Result<()> {
+        let base = &self.registry.base;
+        let mut tx = base.store.begin().await?;
+        Hold::lock_repository(&mut tx, &repository.name).await?;
+        let mut unlinked = Vec::new();
+        for (digest, size) in candidates {
+            let unlink = sqlx::query(
+                "DELETE FROM repository_blobs WHERE repository_id = $1 AND digest = $2 AND linked_at <= $3
+                     AND NOT EXISTS (SELECT 1 FROM manifest_references WHERE repository_id = $1 AND needs = $2)",
+            );
+            let unlink = unlink.bind(&repository.id).bind(&digest).bind(self.spared_since);
+            if unlink.execute(tx.db()).await?.rows_affected() > 0 {
+                Hold::refund(&mut tx, repository.name.namespace(), Some(&digest), size).await?;
+                unlinked.push((digest, size));
+            }
+        }
+        if unlinked.is_empty() {
+            return Ok(());
+        }
+        let detail = format!("{}: {}", repository.name, counted(unlinked.len(), "unneeded blob"));
+        base.commit(
+            tx,
+            self.entry.clone().doing(Action::BlobExpire).on(&repository.id).detail(detail),
+        )
+        .await?;
+        for blob in unlinked {
+            self.free(blob).await?;
+        }
+        Ok(())
+    }
+
+    async fn imagine_unlinking(
+        &mut self,
+        repository: &Repository,
+        candidates: Vec<Stored>,
+        gone: &HashSet<&Digest>,
+    ) -> Result<()> {
+        let db = self.registry.base.store.reader();
+        for (digest, size) in candidates {
+            // With one more than are going, one of them is sure to stay.
+            let needers: Vec<Digest> = sqlx::query_scalar(
+                "SELECT digest FROM manifest_references WHERE repository_id = $1 AND needs = $2 LIMIT $3",
+            )
+            .bind(&repository.id)
+            .bind(&digest)
+            .bind(gone.len() as i64 + 1)
+            .fetch_all(db)
+            .await?;
+            if !needers.iter().all(|manifest| gone.contains(manifest)) {
+                continue;
+            }
+            let links = match self.links_left.remove(&digest) {
+                Some(links) => links,
+                None => {
+                    let count = sqlx::query_scalar(
+                        "SELECT (SELECT count(*) FROM repository_blobs WHERE digest = $1)
+                             + (SELECT count(*) FROM deposits WHERE digest = $1)",
+                    );
+                    count.bind(&digest).fetch_one(db).await?
+                }
+            };
+            match links {
+                ..=1 => self.free((digest, size)).await?,
+                _ => drop(self.links_left.insert(digest, links - 1)),
+            }
+        }
+        Ok(())
+    }
+
+    /// Those of deleted repositories, say.
+    pub(super) async fn free_unlinked(&mut self) -> Result<()> {
+        let mut after = String::new();
+        loop {
+            let unlinked: Vec<Stored> = sqlx::query_as(
+                "SELECT digest, size FROM blobs WHERE digest > $1
+                     AND NOT EXISTS (SELECT 1 FROM repository_blobs WHERE digest = blobs.digest)
+                     AND NOT EXISTS (SELECT 1 FROM deposits WHERE digest = blobs.digest)
+                 ORDER BY digest LIMIT $2",
+            )
+            .bind(&after)
+            .bind(BATCH as i64)
+            .fetch_all(self.registry.base.store.reader())
+            .await?;
+            let Some((last, _)) = unlinked.last() else { return Ok(()) };
+            after = last.to_string();
+            for blob in unlinked {
+                self.free(blob).await?;
+            }
+        }
+    }
+
+    /// Files that the store has never heard of. A crash between a rename and its commit leaves one.
+    /// So does starting on the wrong database, or an old one, which is why they go only when asked.
+    pub(super) async fn find_strays(&mut self, remove: bool) -> Result<()> {
+        let registry = self.registry;
+        for (algorithm, byte) in
+            Algorithm::ALL.iter().flat_map(|&it| (0..=255).map(move |byte| (it, byte)))
+        {
+            let files: Vec<_> =
+                registry.base.storage.list(&BlobKey::images(algorithm, byte)).try_collect().await?;
+            if files.is_empty() {
+                continue;
+            }
+            let (first, known) = (
+                format!("{algorithm}:{byte:02x}"),
+                "SELECT digest FROM blobs WHERE digest > $1 AND digest < $2",
+            );
+            let known = sqlx::query_scalar(known).bind(&first).bind(format!("{first}~"));
+            let known: HashSet<Digest> =
+                known.fetch_all(registry.base.store.reader()).await?.into_iter().collect();
+            for file in files {
+                let digest = format!("{algorithm}:{}", file.name).parse::<Digest>().ok();
+                if let Some(digest) =
+                    digest.filter(|it| it.starts_with(&first) && !known.contains(it))
+                    && file.written_at <= self.spared_since
+                {
+                    match remove {
+                        true => self.free((digest, file.size.cast_signed())).await?,
+                        false => self.collected.strays += 1,
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn free(&mut self, (digest, size): Stored) -> Result<()> {
+        let freed = match self.collected.dry_run {
+            true => Ok(true),
+            // In a task of its own, so that a stop cannot drop the lock while the file is being deleted.
+            false => tokio::spawn(delete(self.registry.base.clone(), digest.clone())).await??,
+        };
+        match freed {
+            Ok(true) => {
+                self.collected.blobs += 1;
+                self.collected.bytes += size;
+            }
+            Ok(false) => {}
+            Err(error) if self.collected.failures.len() >= MAX_LISTED => return Err(error.into()),
+            Err(error) => {
+                tracing::warn!(%digest, %error, "cannot delete a blob that nothing needs");
+                self.collected.failures.insert(digest, error.to_string());
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Gives whether it was free to go. The inner error is the storage's, and need not end a collection.
+///
+/// The file goes before the commit, under the lock that an upload must have to rely on it. A crash
+/// in between leaves a row that nothing links, which is harmless.
+async fn delete(base: Arc<Foundation>, digest: Digest) -> Result<io::Result<bool>> {
+    let mut tx = base.store.begin().await?;
+    lock_blob(&mut tx, &digest).await?;
+    let link = sqlx::query(
+        "SELECT 1 FROM repository_blobs WHERE digest = $1 UNION ALL SELECT 1 FROM deposits WHERE digest = $1 LIMIT 1",
+    );
+    if link.bind(&digest).fetch_optional(tx.db()).await?.is_some()
+        || pause::is_on(tx.db(), base.now()).await?
+    {
+        return Ok(Ok(false));
+    }
+    sqlx::query("DELETE FROM blobs WHERE digest = $1").bind(&digest).execute(tx.db()).await?;
+    match tx.while_waiting(base.storage.remove(&BlobKey::image(&digest))).await {
+        Ok(()) => tx.commit().await.map(|()| Ok(true)),
+        Err(error) => Ok(Err(error)),
+    }
+}

@@ -1,0 +1,175 @@
+//! Which tags and manifests a repository's retention lets go. It is pure, and the same for a dry run.
+
+use std::collections::{HashMap, HashSet};
+
+use crate::services::hold::{Keeping, Span};
+use crate::types::{Digest, Tag, Timestamp};
+
+#[derive(Clone, Debug, sqlx::FromRow)]
+pub struct TagRow {
+    pub name: Tag,
+    pub digest: Digest,
+    pub pushed_at: Timestamp,
+    /// Its manifest's.
+    pub pulled_at: Timestamp,
+}
+
+impl TagRow {
+    /// An image that is tagged with its own digest is about no other.
+    pub fn attached_to(&self) -> Option<Digest> {
+        self.name.attached_to().filter(|image| *image != self.digest)
+    }
+}
+
+#[derive(Clone, Debug, sqlx::FromRow)]
+pub struct ManifestRow {
+    pub digest: Digest,
+    pub subject: Option<Digest>,
+    pub touched_at: Timestamp,
+    pub pulled_at: Timestamp,
+}
+
+#[derive(Debug)]
+pub struct Contents {
+    /// The last pushed first.
+    pub tags: Vec<TagRow>,
+    pub manifests: Vec<ManifestRow>,
+    /// Each index, with a manifest that it lists.
+    pub children: Vec<(Digest, Digest)>,
+}
+
+#[derive(Default)]
+pub struct Plan {
+    pub tags: Vec<TagRow>,
+    pub manifests: Vec<ManifestRow>,
+}
+
+/// What was touched after `spared_since` is kept whatever the rules say.
+pub fn plan(
+    contents: Contents,
+    keeping: &Keeping,
+    spared_since: Timestamp,
+    now: Timestamp,
+) -> Plan {
+    let Some(rules) = &keeping.retention else { return Plan::default() };
+    let Contents { mut tags, mut manifests, children } = contents;
+    let within =
+        |span: &Option<Span>, at| span.as_ref().is_some_and(|span| now - span.duration < at);
+    let is_recent = |pushed_at: Timestamp, pulled_at| {
+        within(&rules.keep_newer_than, pushed_at)
+            || within(&rules.keep_pulled_within, pushed_at.max(pulled_at))
+    };
+
+    // Whatever is kept keeps what it lists, what refers to it, and what is tagged as about it.
+    let present: HashSet<_> = manifests.iter().map(|it| it.digest.clone()).collect();
+    let image_of = |tag: &TagRow| tag.attached_to().filter(|image| present.contains(image));
+    let referrers =
+        manifests.iter().filter_map(|it| Some((it.subject.clone()?, it.digest.clone())));
+    let attachments = tags.iter().filter_map(|tag| Some((image_of(tag)?, tag.digest.clone())));
+    let mut holds = HashMap::<_, Vec<_>>::new();
+    for (holder, held) in children.into_iter().chain(referrers).chain(attachments) {
+        holds.entry(holder).or_default().push(held);
+    }
+
+    let is_root =
+        |it: &&ManifestRow| it.touched_at > spared_since || is_recent(it.touched_at, it.pulled_at);
+    let mut reached: Vec<_> =
+        manifests.iter().filter(is_root).map(|it| it.digest.clone()).collect();
+    let mut places = 0..rules.keep_last.unwrap_or(0);
+    tags.retain(|tag| {
+        let is_among_last = tag.attached_to().is_none() && places.next().is_some();
+        let is_kept = image_of(tag).is_none()
+            && (is_among_last
+                || is_recent(tag.pushed_at, tag.pulled_at)
+                || rules.keep_matching.matches(&tag.name)
+                || keeping.is_immutable(&tag.name));
+        if is_kept {
+            reached.push(tag.digest.clone());
+        }
+        !is_kept
+    });
+
+    let mut kept = HashSet::new();
+    while let Some(digest) = reached.pop() {
+        reached.extend(holds.remove(&digest).into_iter().flatten());
+        kept.insert(digest);
+    }
+    tags.retain(|tag| image_of(tag).is_none_or(|image| !kept.contains(&image)));
+    manifests.retain(|it| !kept.contains(&it.digest));
+    Plan { tags, manifests }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::services::hold::Retention;
+
+    const NOW: Timestamp = Timestamp::from_millis(10_000);
+
+    fn digest(n: usize) -> Digest {
+        format!("sha256:{n:064}").parse().unwrap()
+    }
+
+    fn any_time() -> impl Strategy<Value = Timestamp> {
+        (0..10_i64).prop_map(|seconds| Timestamp::from_millis(seconds * 1000))
+    }
+
+    prop_compose! {
+        /// Manifest 8 is never there.
+        fn any_contents()(
+            manifests in prop::collection::vec((prop::option::of(0..9_usize), any_time(), any_time()), 8),
+            tags in prop::collection::btree_map("[rv][0-3]|sha256-0{63}[0-8]\\.sig", (0..8_usize, any_time()), 0..8),
+            children in prop::collection::vec((0..8_usize, 0..8_usize), 0..4),
+        ) -> Contents {
+            let manifests: Vec<_> = manifests.into_iter().enumerate().map(|(n, (subject, touched_at, pulled_at))| {
+                ManifestRow { digest: digest(n), subject: subject.map(digest), touched_at, pulled_at }
+            }).collect();
+            let mut tags: Vec<_> = tags.into_iter().map(|(name, (n, pushed_at))| {
+                TagRow { name: name.parse().unwrap(), digest: digest(n), pushed_at, pulled_at: manifests[n].pulled_at }
+            }).collect();
+            tags.sort_by_key(|tag| std::cmp::Reverse(tag.pushed_at));
+            Contents { tags, manifests, children: children.into_iter().map(|(a, b)| (digest(a), digest(b))).collect() }
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::types::seeded())]
+
+        #[test]
+        fn exactly_what_has_a_reason_to_stay_stays(contents in any_contents(), last in 0..3_u32, by_pull: bool) {
+            let retention = Retention {
+                keep_last: Some(last),
+                keep_pulled_within: by_pull.then(|| "2s".parse().unwrap()),
+                keep_matching: "v0".parse().unwrap(),
+                ..Retention::default()
+            };
+            let keeping = Keeping { immutable_tags: "r0 sha*".parse().unwrap(), retention: Some(retention) };
+            let (tags, manifests, children) = (contents.tags.clone(), contents.manifests.clone(), contents.children.clone());
+            let plan = plan(contents, &keeping, Timestamp::from_millis(8_500), NOW);
+            let stays = |it: &Digest| *it != digest(8) && plan.manifests.iter().all(|gone| gone.digest != *it);
+            let tag_stays = |tag: &TagRow| plan.tags.iter().all(|gone| gone.name != tag.name);
+            let is_fresh = |at: Timestamp| by_pull && at.millis() == 9000;
+
+            let ordinary: Vec<_> = tags.iter().filter(|tag| tag.attached_to().is_none()).map(|tag| &tag.name).collect();
+            for tag in &tags {
+                let expected = match tag.attached_to() {
+                    Some(image) if image != digest(8) => stays(&image),
+                    _ => ["v0", "r0"].contains(&&*tag.name)
+                        || ordinary.iter().take(last as usize).any(|name| **name == tag.name)
+                        || is_fresh(tag.pushed_at.max(tag.pulled_at)),
+                };
+                prop_assert_eq!(tag_stays(tag), expected, "{}", tag.name);
+            }
+            for it in &manifests {
+                let has_reason = it.touched_at.millis() == 9000
+                    || is_fresh(it.pulled_at)
+                    || it.subject.as_ref().is_some_and(stays)
+                    || children.iter().any(|(index, child)| *child == it.digest && stays(index))
+                    || tags.iter().any(|tag| tag.digest == it.digest && tag_stays(tag));
+                prop_assert_eq!(stays(&it.digest), has_reason, "{}", it.digest);
+            }
+        }
+    }
+}

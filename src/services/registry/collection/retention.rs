@@ -1,0 +1,145 @@
+//! Removes the tags and manifests of a plan, each only if it is still as the plan found it.
+
+use super::plan::{Contents, ManifestRow, Plan, TagRow, plan};
+use super::{BATCH, Collector, Repository};
+use crate::error::Result;
+use crate::platform::audit::Action;
+use crate::platform::store::Tx;
+use crate::services::hold::{Hold, Keeping};
+use crate::services::registry::Reference;
+
+enum Doomed {
+    Tag(TagRow),
+    Manifest(ManifestRow),
+}
+
+impl Collector<'_> {
+    pub(super) async fn plan(&self, repository: &Repository) -> Result<Plan> {
+        if repository.keeping.retention.is_none() {
+            return Ok(Plan::default());
+        }
+        let (db, id) = (self.registry.base.store.reader(), &repository.id);
+        let manifests = "SELECT digest, subject, touched_at, pulled_at FROM manifests
+                         WHERE repository_id = $1 ORDER BY digest";
+        let children = "SELECT r.digest, needs FROM manifest_references r
+                        JOIN manifests m ON m.repository_id = $1 AND m.digest = needs WHERE r.repository_id = $1";
+        let tags = "SELECT name, digest, pushed_at, pulled_at FROM tags JOIN manifests USING (repository_id, digest)
+                    WHERE repository_id = $1 ORDER BY pushed_at DESC, name DESC";
+        let contents = Contents {
+            manifests: sqlx::query_as(manifests).bind(id).fetch_all(db).await?,
+            children: sqlx::query_as(children).bind(id).fetch_all(db).await?,
+            tags: sqlx::query_as(tags).bind(id).fetch_all(db).await?,
+        };
+        Ok(plan(contents, &repository.keeping, self.spared_since, self.now))
+    }
+
+    pub(super) fn imagine(&mut self, repository: &Repository, Plan { tags, manifests }: &Plan) {
+        let tags = tags.iter().map(|it| Reference::Tag(it.name.clone()));
+        for reference in tags.chain(manifests.iter().map(|it| Reference::Digest(it.digest.clone())))
+        {
+            self.count(repository, &reference);
+        }
+    }
+
+    /// Nothing goes while something holds it, so each pass frees the next to take more.
+    pub(super) async fn carry_out(&mut self, repository: &Repository, plan: Plan) -> Result<()> {
+        let manifests = plan.manifests.into_iter().map(Doomed::Manifest);
+        let doomed: Vec<_> = plan.tags.into_iter().map(Doomed::Tag).chain(manifests).collect();
+        let mut left: Vec<_> = doomed.iter().collect();
+        loop {
+            let mut held = Vec::new();
+            for batch in left.chunks(BATCH) {
+                held.extend(self.remove(repository, batch).await?);
+            }
+            if held.len() == left.len() {
+                return Ok(());
+            }
+            left = held;
+        }
+    }
+
+    /// Gives those that are still there.
+    async fn remove<'a>(
+        &mut self,
+        repository: &Repository,
+        batch: &[&'a Doomed],
+    ) -> Result<Vec<&'a Doomed>> {
+        let base = &self.registry.base;
+        let mut tx = base.store.begin().await?;
+        Hold::lock_repository(&mut tx, &repository.name).await?;
+        if Keeping::of(tx.db(), &repository.id).await?.as_ref() != Some(&repository.keeping) {
+            return Ok(batch.to_vec());
+        }
+        let mut held = Vec::new();
+        for &doomed in batch {
+            let (is_gone, reference) = match doomed {
+                Doomed::Tag(it) => {
+                    (remove_tag(&mut tx, repository, it).await?, Reference::Tag(it.name.clone()))
+                }
+                Doomed::Manifest(it) => (
+                    remove_manifest(&mut tx, repository, it).await?,
+                    Reference::Digest(it.digest.clone()),
+                ),
+            };
+            if !is_gone {
+                held.push(doomed);
+                continue;
+            }
+            let entry = self.entry.clone().doing(Action::ManifestExpire).on(&repository.id);
+            base.audit
+                .record(&mut tx, entry.detail(format!("{}{reference}", repository.name)))
+                .await?;
+            self.count(repository, &reference);
+        }
+        self.registry.hold.republish(&mut tx, &repository.id).await?;
+        tx.commit().await?;
+        Ok(held)
+    }
+
+    fn count(&mut self, repository: &Repository, reference: &Reference) {
+        match reference {
+            Reference::Tag(_) => self.collected.tags += 1,
+            Reference::Digest(_) => self.collected.manifests += 1,
+        }
+        self.collected.list(format!("{}{reference}", repository.name));
+    }
+}
+
+async fn remove_tag(tx: &mut Tx, repository: &Repository, tag: &TagRow) -> Result<bool> {
+    let delete = sqlx::query(
+        "DELETE FROM tags WHERE repository_id = $1 AND name = $2 AND digest = $3 AND pushed_at = $4
+             AND (SELECT pulled_at FROM manifests WHERE repository_id = $1 AND digest = $3) = $5
+             AND NOT EXISTS (SELECT 1 FROM manifests WHERE repository_id = $1 AND digest = $6)",
+    )
+    .bind(&repository.id)
+    .bind(&tag.name)
+    .bind(&tag.digest)
+    .bind(tag.pushed_at)
+    .bind(tag.pulled_at)
+    .bind(tag.attached_to());
+    Ok(delete.execute(tx.db()).await?.rows_affected() > 0)
+}
+
+async fn remove_manifest(
+    tx: &mut Tx,
+    repository: &Repository,
+    manifest: &ManifestRow,
+) -> Result<bool> {
+    let size: Option<i64> = sqlx::query_scalar(
+        "DELETE FROM manifests WHERE repository_id = $1 AND digest = $2 AND touched_at = $3 AND pulled_at = $4
+             AND NOT EXISTS (SELECT 1 FROM tags WHERE repository_id = $1 AND digest = $2)
+             AND NOT EXISTS (SELECT 1 FROM manifest_references WHERE repository_id = $1 AND needs = $2)
+             AND NOT EXISTS (SELECT 1 FROM manifests subject WHERE subject.repository_id = $1 AND subject.digest = $5)
+         RETURNING length(content)",
+    )
+    .bind(&repository.id)
+    .bind(&manifest.digest)
+    .bind(manifest.touched_at)
+    .bind(manifest.pulled_at)
+    .bind(&manifest.subject)
+    .fetch_optional(tx.db())
+    .await?;
+    let Some(size) = size else { return Ok(false) };
+    Hold::refund(tx, repository.name.namespace(), None, size).await?;
+    Ok(true)
+}

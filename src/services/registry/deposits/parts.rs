@@ -1,0 +1,313 @@
+//! A deposit arrives in numbered parts, in any order and side by side. Each is staged on its own,
+//! and they are joined at the end.
+
+use futures_util::{StreamExt, TryStreamExt};
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::{Deposit, Deposited, depositor, lock_depositor};
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry};
+use crate::platform::blobs::{Incoming, Staged, ingest};
+use crate::platform::store::Tx;
+use crate::services::registry::blobs::check_digest;
+use crate::services::registry::{Registry, unknown_upload};
+use crate::types::{Algorithm, Digest, Hasher, UploadId};
+
+const MAX_PARTS: u16 = 10_000;
+const MAX_OPEN_UPLOADS: i64 = 1000;
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Initiation {
+    /// It can be left until `completeUpload`.
+    digest: Option<Digest>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct UploadName {
+    upload_id: UploadId,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(rename_all = "camelCase")]
+#[into_params(parameter_in = Query)]
+pub struct PartPlace {
+    upload_id: UploadId,
+    /// From 1 to 10,000.
+    part_number: u16,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Part {
+    #[serde(alias = "part_number")]
+    part_number: u16,
+    /// The part's own digest.
+    etag: Option<String>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Completion {
+    upload_id: UploadId,
+    digest: Option<Digest>,
+    /// Left out, all that were uploaded, by number.
+    parts: Option<Vec<Part>>,
+}
+
+#[derive(sqlx::FromRow)]
+struct StagedPart {
+    number: i64,
+    place: UploadId,
+    size: i64,
+    etag: String,
+}
+
+impl Registry {
+    pub async fn initiate_deposit(
+        &self,
+        permit: &Deposit,
+        Initiation { digest }: Initiation,
+    ) -> Result<UploadName> {
+        let (upload_id, now) = (UploadId::generate(), self.base.now());
+        let mut tx = self.base.store.begin().await?;
+        lock_depositor(&mut tx, permit).await?;
+        tx.check_room("deposit_uploads", "depositor", depositor(permit), MAX_OPEN_UPLOADS).await?;
+        sqlx::query("INSERT INTO deposit_uploads (id, depositor, digest, expires_at) VALUES ($1, $2, $3, $4)")
+            .bind(&upload_id)
+            .bind(depositor(permit))
+            .bind(digest)
+            .bind(now + self.base.settings.upload_lifetime)
+            .execute(tx.db())
+            .await?;
+        self.base.commit(tx, Entry::allowed(permit, Action::UploadStart)).await?;
+        Ok(UploadName { upload_id })
+    }
+
+    /// Replaces an earlier part of the same number.
+    pub async fn upload_part(
+        &self,
+        permit: &Deposit,
+        at: PartPlace,
+        body: Incoming,
+    ) -> Result<Part> {
+        if !(1..=MAX_PARTS).contains(&at.part_number) {
+            return Err(Error::invalid("partNumber: must be from 1 to 10000"));
+        }
+        self.open_deposit(self.base.store.reader(), permit, &at.upload_id).await?;
+        let room = self.room_for(self.base.store.reader(), permit, &at).await?;
+        let place = UploadId::generate();
+        self.base.storage.stage(&place, self.base.now()).await?;
+        let (mut staged, mut hasher) =
+            (self.staging.take(&place).await?, Hasher::new(Algorithm::Sha256));
+        let kept = async {
+            ingest(&mut *staged, &mut hasher, body, room).await??;
+            staged.sync(self.base.now()).await?;
+            let etag = hasher.finish();
+            Ok((self.record_part(permit, &at, &place, staged.length(), &etag).await?, etag))
+        };
+        match kept.await {
+            Ok((replaced, etag)) => {
+                self.discard_parts(replaced).await;
+                self.base.audit.count(Entry::allowed(permit, Action::UploadAppend));
+                Ok(Part { part_number: at.part_number, etag: Some(etag.to_string()) })
+            }
+            Err(error) => {
+                staged.discard().await.ok();
+                Err(error)
+            }
+        }
+    }
+
+    /// If it fails, the upload is as it was, so a wrong part can be sent again.
+    pub async fn complete_deposit(
+        &self,
+        permit: &Deposit,
+        completion: Completion,
+    ) -> Result<Deposited> {
+        let (db, id) = (self.base.store.reader(), &completion.upload_id);
+        let digest = match (self.open_deposit(db, permit, id).await?, completion.digest) {
+            (Some(first), Some(last)) if first != last => {
+                return Err(Error::new(
+                    Code::DigestInvalid,
+                    format!("the upload was begun for {first}"),
+                ));
+            }
+            (first, last) => first
+                .or(last)
+                .ok_or_else(|| Error::invalid("digest: give it now or to initiateUpload"))?,
+        };
+        let parts = "SELECT number, place, size, etag FROM deposit_parts WHERE upload_id = $1 ORDER BY number";
+        let parts: Vec<StagedPart> = sqlx::query_as(parts).bind(id).fetch_all(db).await?;
+        let parts = chosen(&parts, completion.parts)?;
+        let size = parts.iter().map(|part| part.size.unsigned_abs()).sum();
+        self.check_quota(db, permit, &digest, size).await?;
+
+        let (mut whole, mut hasher) =
+            (self.base.storage.scratch().await?, Hasher::new(digest.algorithm()));
+        for part in parts {
+            let staged = self.staging.take(&part.place).await?;
+            let pieces = staged.read(0).map_err(Error::from).boxed();
+            ingest(&mut *whole, &mut hasher, pieces, size).await??;
+        }
+        check_digest(hasher, &digest)?;
+        match self.close_deposit(permit, id, &mut *whole, &digest, size).await {
+            Ok(places) => self.discard_parts(places).await,
+            Err(error) => {
+                self.abandon(&digest, size).await;
+                return Err(error);
+            }
+        }
+        Ok(Deposited { digest, size })
+    }
+
+    pub async fn abort_deposit(
+        &self,
+        permit: &Deposit,
+        UploadName { upload_id }: UploadName,
+    ) -> Result<()> {
+        let mut tx = self.base.store.begin().await?;
+        lock_depositor(&mut tx, permit).await?;
+        self.open_deposit(tx.db(), permit, &upload_id).await?;
+        let places = forget(&mut tx, &upload_id).await?;
+        self.base.commit(tx, Entry::allowed(permit, Action::UploadCancel)).await?;
+        self.discard_parts(places).await;
+        Ok(())
+    }
+
+    /// Their parts go with the other abandoned uploads.
+    pub(in crate::services::registry) async fn forget_expired_deposits(&self) -> Result<()> {
+        let mut tx = self.base.store.begin().await?;
+        let expired = sqlx::query("DELETE FROM deposit_uploads WHERE expires_at <= $1");
+        expired.bind(self.base.now()).execute(tx.db()).await?;
+        tx.commit().await
+    }
+
+    /// Gives the digest that it was begun for. To anyone else, there is no such upload.
+    async fn open_deposit(
+        &self,
+        db: impl sqlx::AnyExecutor<'_>,
+        permit: &Deposit,
+        id: &UploadId,
+    ) -> Result<Option<Digest>> {
+        let upload = sqlx::query_scalar(
+            "SELECT digest FROM deposit_uploads WHERE id = $1 AND depositor IN ($2, $3) AND expires_at > $4",
+        );
+        let upload = upload.bind(id).bind(depositor(permit)).bind(permit.actor().did());
+        upload.bind(self.base.now()).fetch_optional(db).await?.ok_or_else(unknown_upload)
+    }
+
+    /// How large a part may be, beside the others of its upload and of its depositor.
+    async fn room_for(
+        &self,
+        db: impl sqlx::AnyExecutor<'_>,
+        permit: &Deposit,
+        at: &PartPlace,
+    ) -> Result<u64> {
+        let (of_upload, of_depositor): (i64, i64) = sqlx::query_as(
+            "SELECT CAST(coalesce(sum(CASE WHEN id = $1 THEN size END), 0) AS BIGINT),
+                 CAST(coalesce(sum(size), 0) AS BIGINT)
+             FROM deposit_uploads JOIN deposit_parts ON upload_id = id
+             WHERE depositor IN ($3, $4) AND NOT (id = $1 AND number = $2)",
+        )
+        .bind(&at.upload_id)
+        .bind(i64::from(at.part_number))
+        .bind(depositor(permit))
+        .bind(permit.actor().did())
+        .fetch_one(db)
+        .await?;
+        let (settings, left) =
+            (&self.base.settings, |of: u64, used: i64| of.saturating_sub(used.unsigned_abs()));
+        let quota = settings.namespace_quota.unwrap_or(u64::MAX);
+        Ok(left(settings.max_blob_size, of_upload).min(left(quota, of_depositor)))
+    }
+
+    /// Gives the place of the part that it replaces.
+    async fn record_part(
+        &self,
+        permit: &Deposit,
+        at: &PartPlace,
+        place: &UploadId,
+        size: u64,
+        etag: &Digest,
+    ) -> Result<Vec<UploadId>> {
+        let mut tx = self.base.store.begin().await?;
+        lock_depositor(&mut tx, permit).await?;
+        self.open_deposit(tx.db(), permit, &at.upload_id).await?;
+        if size > self.room_for(tx.db(), permit, at).await? {
+            return Err(Error::new(
+                Code::BodyTooLarge,
+                "the parts are larger than a blob may be, or your unfinished uploads than your quota",
+            ));
+        }
+        let number = i64::from(at.part_number);
+        let replace = sqlx::query_scalar(
+            "DELETE FROM deposit_parts WHERE upload_id = $1 AND number = $2 RETURNING place",
+        );
+        let replaced = replace.bind(&at.upload_id).bind(number).fetch_all(tx.db()).await?;
+        sqlx::query("INSERT INTO deposit_parts (upload_id, number, place, size, etag) VALUES ($1, $2, $3, $4, $5)")
+            .bind(&at.upload_id)
+            .bind(number)
+            .bind(place)
+            .bind(size.cast_signed())
+            .bind(etag)
+            .execute(tx.db())
+            .await?;
+        tx.commit().await.map(|()| replaced)
+    }
+
+    /// Gives the places of its parts.
+    async fn close_deposit(
+        &self,
+        permit: &Deposit,
+        id: &UploadId,
+        whole: &mut dyn Staged,
+        digest: &Digest,
+        size: u64,
+    ) -> Result<Vec<UploadId>> {
+        let mut tx = self.deposit(permit, whole, digest, size).await?;
+        let places = forget(&mut tx, id).await?;
+        self.base
+            .commit(
+                tx,
+                Entry::allowed(permit, Action::BlobPush).detail(format!("deposit {digest}")),
+            )
+            .await?;
+        Ok(places)
+    }
+
+    /// One that cannot be removed now is swept up later.
+    async fn discard_parts(&self, places: Vec<UploadId>) {
+        for place in places {
+            if let Ok(staged) = self.base.storage.open_staged(&place).await {
+                staged.discard().await.ok();
+            }
+        }
+    }
+}
+
+async fn forget(tx: &mut Tx, id: &UploadId) -> Result<Vec<UploadId>> {
+    let places = sqlx::query_scalar("SELECT place FROM deposit_parts WHERE upload_id = $1");
+    let places = places.bind(id).fetch_all(tx.db()).await?;
+    sqlx::query("DELETE FROM deposit_uploads WHERE id = $1").bind(id).execute(tx.db()).await?;
+    Ok(places)
+}
+
+fn chosen(staged: &[StagedPart], listed: Option<Vec<Part>>) -> Result<Vec<&StagedPart>> {
+    let Some(mut listed) = listed else { return Ok(staged.iter().collect()) };
+    listed.sort_by_key(|part| part.part_number);
+    if listed.array_windows().any(|[one, next]| one.part_number == next.part_number) {
+        return Err(Error::invalid("parts: each can be listed only once"));
+    }
+    let find = |Part { part_number, etag }: Part| {
+        let found = staged.iter().find(|it| it.number == i64::from(part_number));
+        found.filter(|it| etag.is_none_or(|etag| etag == it.etag)).ok_or_else(|| {
+            Error::invalid(format!(
+                "parts: part {part_number} was not uploaded, or has another etag"
+            ))
+        })
+    };
+    listed.into_iter().map(find).collect()
+}

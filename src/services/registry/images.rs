@@ -1,0 +1,202 @@
+//! A repository's content as people want to see it: tags with their platforms and sizes.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use futures_util::TryStreamExt;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::attachments::{Attachment, AttachmentKind, MAX_ATTACHMENTS};
+use super::{Blob, Reference, Registry};
+use crate::error::Result;
+use crate::platform::blobs::BlobKey;
+use crate::platform::store::Topic;
+use crate::policy::{Permit, can};
+use crate::services::hold::{Hold, RepositoryRecord};
+use crate::types::{Cursor, Digest, Page, PageRequest, RepositoryId, Tag, Timestamp};
+
+/// An image's config is a few kilobytes. Anything may be pushed as one.
+const MAX_CONFIG_SIZE: u64 = 1 << 20;
+const MAX_PLATFORMS: usize = 32;
+const MAX_PLATFORM_LENGTH: usize = 64;
+
+#[derive(Serialize, ToSchema)]
+pub struct TaggedImage {
+    pub tag: Tag,
+    pub digest: Digest,
+    pub pushed_at: Timestamp,
+    /// The bytes of its layers and configs as they are stored, for all its platforms together.
+    pub size: i64,
+    /// Such as `linux/arm64/v8`. An artifact has none.
+    pub platforms: Vec<String>,
+    /// Signatures, SBOMs and attestations, as they describe themselves.
+    pub attachments: Vec<Attachment>,
+}
+
+impl TaggedImage {
+    /// Each kind once, with how many there are of it.
+    pub fn attachment_kinds(&self) -> BTreeMap<AttachmentKind, usize> {
+        let mut kinds = BTreeMap::new();
+        self.attachments.iter().for_each(|it| *kinds.entry(it.kind).or_default() += 1);
+        kinds
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Summary {
+    size: i64,
+    platforms: Vec<String>,
+    attachments: Vec<Attachment>,
+}
+
+#[derive(sqlx::FromRow)]
+pub struct Usage {
+    pub tags: i64,
+    pub size: i64,
+    pub last_push: Option<Timestamp>,
+}
+
+#[derive(Default, Deserialize)]
+struct Outline {
+    config: Option<Config>,
+    #[serde(default)]
+    manifests: Vec<Child>,
+}
+
+#[derive(Deserialize)]
+struct Config {
+    digest: Digest,
+}
+
+#[derive(Deserialize)]
+struct Child {
+    digest: Digest,
+    platform: Option<Platform>,
+    annotations: Option<Role>,
+}
+
+/// How BuildKit marks the attestations that it puts in an image's own index.
+#[derive(Deserialize)]
+struct Role {
+    #[serde(rename = "vnd.docker.reference.type")]
+    kind: Option<String>,
+}
+
+impl Child {
+    fn as_attachment(&self) -> Option<Attachment> {
+        self.annotations.as_ref()?.kind.as_ref().filter(|kind| *kind == "attestation-manifest")?;
+        Some(Attachment {
+            kind: AttachmentKind::Attestation,
+            digest: self.digest.clone(),
+            artifact_type: None,
+        })
+    }
+}
+
+#[derive(Deserialize)]
+struct Platform {
+    os: String,
+    architecture: String,
+    variant: Option<String>,
+}
+
+impl Platform {
+    /// `None` for the attestations that BuildKit files under `unknown/unknown`.
+    fn name(self) -> Option<String> {
+        let parts = [self.os, self.architecture, self.variant.unwrap_or_default()];
+        let name = parts.join("/").trim_end_matches('/').to_owned();
+        let is_shown =
+            (1..=MAX_PLATFORM_LENGTH).contains(&name.len()) && !name.starts_with("unknown/");
+        is_shown.then_some(name)
+    }
+}
+
+impl Registry {
+    /// The last pushed first. A signing tool's tag is shown with its image, if that has a tag.
+    pub async fn images(
+        &self,
+        permit: &Permit<can::ViewRepository>,
+        request: &PageRequest,
+    ) -> Result<Page<TaggedImage>> {
+        let id = Hold::existing(permit)?;
+        let tags = sqlx::query_as(
+            "SELECT name, digest, pushed_at FROM tags
+             WHERE repository_id = $1 AND (pushed_at, name) < ($2, $3) AND NOT (
+                 substr(name, 1, 7) = 'sha256-' AND substr(name, 72) IN ('', '.sig', '.att', '.sbom')
+                 AND EXISTS (SELECT 1 FROM tags image WHERE image.repository_id = $1
+                     AND image.digest = 'sha256:' || substr(tags.name, 8, 64) AND image.digest <> tags.digest))
+             ORDER BY pushed_at DESC, name DESC LIMIT $4",
+        )
+        .bind(id)
+        .bind(request.cursor.or_latest())
+        .bind(&request.cursor.text)
+        .bind(request.rows())
+        .fetch_all(self.base.store.reader())
+        .await?;
+        let Page { items: tags, next } =
+            request.page(tags, |(tag, _, at): &(Tag, Digest, Timestamp)| Cursor::created(*at, tag));
+
+        let (mut items, topics) = (Vec::new(), [Topic::repository(&permit.name)]);
+        for (tag, digest, pushed_at) in tags {
+            let load = || async { self.summarize(id, &digest).await.map(Arc::new) };
+            let summary = self.summaries.get((id.clone(), digest.clone()), &topics, load).await?;
+            let Summary { size, platforms, attachments } = Summary::clone(&summary);
+            items.push(TaggedImage { tag, digest, pushed_at, size, platforms, attachments });
+        }
+        Ok(Page { items, next })
+    }
+
+    /// A record is only ever made for someone who may see the repository.
+    pub async fn usage(&self, repository: &RepositoryRecord) -> Result<Usage> {
+        let usage = sqlx::query_as(
+            "SELECT count(*) AS tags, max(pushed_at) AS last_push,
+                 (SELECT CAST(coalesce(sum(size), 0) AS BIGINT) FROM repository_blobs JOIN blobs USING (digest)
+                  WHERE repository_id = $1) AS size
+             FROM tags WHERE repository_id = $1",
+        );
+        Ok(usage.bind(&repository.repository_id).fetch_one(self.base.store.reader()).await?)
+    }
+
+    async fn summarize(&self, id: &RepositoryId, digest: &Digest) -> Result<Summary> {
+        let size = sqlx::query_scalar(
+            "SELECT CAST(coalesce(sum(size), 0) AS BIGINT) FROM repository_blobs JOIN blobs USING (digest)
+             WHERE repository_id = $1 AND digest IN (
+                 SELECT needs FROM manifest_references WHERE repository_id = $1 AND digest = $2
+                 UNION SELECT child.needs FROM manifest_references parent JOIN manifest_references child
+                     ON child.repository_id = $1 AND child.digest = parent.needs
+                 WHERE parent.repository_id = $1 AND parent.digest = $2)",
+        );
+        let size = size.bind(id).bind(digest).fetch_one(self.base.store.reader()).await?;
+        let manifest = self.load_manifest(id, &Reference::Digest(digest.clone())).await?;
+        let Outline { config, manifests } =
+            manifest.and_then(|it| serde_json::from_slice(&it.content).ok()).unwrap_or_default();
+        let own = match config {
+            Some(config) => self.platform_in(id, &config.digest).await?,
+            None => None,
+        };
+        let mut attachments = self.attachments(id, digest).await?;
+        attachments.extend(manifests.iter().filter_map(Child::as_attachment).take(MAX_ATTACHMENTS));
+        let all = own.into_iter().chain(manifests.into_iter().filter_map(|child| child.platform));
+        Ok(Summary {
+            size,
+            platforms: all.filter_map(Platform::name).take(MAX_PLATFORMS).collect(),
+            attachments,
+        })
+    }
+
+    async fn platform_in(&self, id: &RepositoryId, config: &Digest) -> Result<Option<Platform>> {
+        let size =
+            Blob::linked(self.base.store.reader(), id, config).await?.map(|blob| blob.size());
+        let Some(size) = size.filter(|size| *size <= MAX_CONFIG_SIZE) else { return Ok(None) };
+        let pieces = self.base.storage.read(&BlobKey::image(config), 0..size).await?;
+        let content: Vec<u8> = pieces.map_ok(Vec::from).try_concat().await?;
+        Ok(serde_json::from_slice(&content).ok())
+    }
+}
+
+impl Summary {
+    pub fn weight(&self) -> usize {
+        self.platforms.len() * 2 * MAX_PLATFORM_LENGTH + self.attachments.len() * 512
+    }
+}

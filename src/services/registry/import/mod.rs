@@ -1,0 +1,234 @@
+//! Copies images from another registry's folder, byte for byte and checking every digest.
+//!
+//! It keeps no record of its own: what the repository already has is passed over, so running it
+//! again resumes it, or brings over what has been pushed to the source since.
+
+mod distribution;
+mod layout;
+mod source;
+
+use std::collections::{HashMap, HashSet};
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use futures_util::{StreamExt, TryStreamExt};
+
+pub use self::source::Source;
+use self::source::{SourceRepository, SourceTag};
+use super::blobs::{Blob, lock_blob};
+use super::tags::{self, Tagging};
+use super::{Reference, Registry};
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry};
+use crate::platform::blobs::BlobKey;
+use crate::policy::{Permit, can};
+use crate::protocol::oci::manifest::{self, Family};
+use crate::services::hold::Hold;
+use crate::types::{Digest, RepositoryId, Timestamp, counted};
+
+const MAX_DEPTH: usize = 16;
+
+/// Told how many more bytes have been copied.
+pub type Progress = Arc<dyn Fn(usize) + Send + Sync>;
+
+/// What was new to one repository.
+#[derive(Default)]
+pub struct Imported {
+    tags: i64,
+    manifests: i64,
+    bytes: u64,
+    /// What could not be brought over.
+    pub failures: Vec<String>,
+    pub remarks: Vec<String>,
+}
+
+struct Importer<'a> {
+    registry: &'a Registry,
+    permit: &'a Permit<can::Push>,
+    id: &'a RepositoryId,
+    source: &'a Source,
+    progress: &'a Progress,
+    /// The manifests that are whole here, and whether this run brought them.
+    done: HashMap<Digest, bool>,
+    imported: Imported,
+}
+
+impl Registry {
+    /// Into a repository that exists. Only a failure of this server's own is an error: a damaged
+    /// image is named, and the rest goes on.
+    pub async fn import(
+        &self,
+        permit: &Permit<can::Push>,
+        source: &Source,
+        from: &SourceRepository,
+        progress: &Progress,
+    ) -> Result<Imported> {
+        let (id, imported) = (Hold::existing(permit)?, Imported::default());
+        let mut importer = Importer {
+            registry: self,
+            permit,
+            id,
+            source,
+            progress,
+            done: HashMap::new(),
+            imported,
+        };
+        let contents = source.contents(from)?;
+        importer.imported.failures = contents.unreadable;
+        let tagged: HashSet<_> = contents.tags.iter().map(|tag| &tag.digest).collect();
+        // Tags with no time of their own get one that keeps their order.
+        let began = self.base.now() - Duration::from_millis(contents.tags.len() as u64);
+        for (tag, place) in contents.tags.iter().zip(0..) {
+            let copied = importer.copy_tag(tag, began + Duration::from_millis(place)).await;
+            importer.settle(Reference::Tag(tag.name.clone()), copied)?;
+        }
+        for digest in contents.manifests.iter().filter(|it| !tagged.contains(it)) {
+            let copied = importer.copy_manifest(digest, 0).await.map(drop);
+            importer.settle(Reference::Digest(digest.clone()), copied)?;
+        }
+        Ok(importer.imported)
+    }
+}
+
+impl Importer<'_> {
+    fn settle(&mut self, reference: Reference, copied: Result<()>) -> Result<()> {
+        match copied {
+            Err(error) if matches!(error.code(), Code::Internal | Code::Unavailable) => {
+                return Err(error);
+            }
+            Err(error) => {
+                self.imported.failures.push(format!("{}{reference}: {error}", self.permit.name))
+            }
+            Ok(()) => {}
+        }
+        Ok(())
+    }
+
+    /// It keeps its time, which retention goes by. A tag that has been pushed here since is left.
+    /// With no time to tell that by, it has been if the source's manifest was here already.
+    async fn copy_tag(&mut self, tag: &SourceTag, otherwise_at: Timestamp) -> Result<()> {
+        let SourceTag { name, digest, pushed_at } = tag;
+        let is_new = self.copy_manifest(digest, 0).await?;
+        let (base, repository) = (&self.registry.base, &self.permit.name);
+        let mut tx = base.store.begin().await?;
+        Hold::lock_repository(&mut tx, repository).await?;
+        let here = sqlx::query_as(
+            "SELECT digest, pushed_at FROM tags WHERE repository_id = $1 AND name = $2",
+        );
+        let here: Option<(Digest, Timestamp)> =
+            here.bind(self.id).bind(name).fetch_optional(tx.db()).await?;
+        match &here {
+            Some((here, _)) if here == digest => return Ok(()),
+            Some((_, at)) if pushed_at.map_or(!is_new, |theirs| *at >= theirs) => {
+                self.imported
+                    .remarks
+                    .push(format!("{repository}:{name} is newer here, and was left as it is"));
+                return Ok(());
+            }
+            _ => {}
+        }
+        let new = Tagging {
+            tag: name,
+            digest,
+            pushed_at: base.now().min(pushed_at.unwrap_or(otherwise_at)),
+        };
+        tags::set(&mut tx, self.id, new, base.now()).await?;
+        self.registry.hold.republish(&mut tx, self.id).await?;
+        let entry = Entry::allowed(self.permit, Action::TagImport)
+            .detail(format!("{repository}:{name}@{digest}"));
+        base.commit(tx, entry).await?;
+        self.imported.tags += 1;
+        let moved = |(before, _)| format!("{repository}:{name} was moved from {before}");
+        self.imported.remarks.extend(here.map(moved));
+        Ok(())
+    }
+
+    /// Gives whether it is new here. One that is not may still lack something that the source has.
+    async fn copy_manifest(&mut self, digest: &Digest, depth: usize) -> Result<bool> {
+        if let Some(is_new) = self.done.get(digest) {
+            return Ok(*is_new);
+        }
+        if depth > MAX_DEPTH {
+            return Err(Error::invalid("its indexes are nested more than 16 deep"));
+        }
+        let here = self.registry.load_manifest(self.id, &Reference::Digest(digest.clone())).await?;
+        let is_new = here.is_none();
+        let content =
+            here.map_or_else(|| self.source.manifest(digest), |it| Ok(it.content.clone()))?;
+        let mut parsed = manifest::parse_stored(&content)?;
+        let is_index = parsed.family == Family::Index;
+        // Tools that save one platform of an image keep its whole index, and so its digest.
+        let may_be_partial =
+            is_index && parsed.descriptors.iter().any(|it| self.source.has(&it.digest));
+        for descriptor in &mut parsed.descriptors {
+            let (part, is_in_source) = (&descriptor.digest, self.source.has(&descriptor.digest));
+            if !is_in_source && (!is_new || descriptor.is_elsewhere()) {
+                continue;
+            } else if !is_in_source && may_be_partial {
+                let name = &self.permit.name;
+                self.imported
+                    .remarks
+                    .push(format!("{name}@{digest} lists {part}, which the source lacks"));
+                descriptor.excuse();
+            } else if is_index && descriptor.is_manifest() {
+                Box::pin(self.copy_manifest(part, depth + 1)).await?;
+            } else if is_new
+                || Blob::linked(self.registry.base.store.reader(), self.id, part).await?.is_none()
+            {
+                self.copy_blob(part).await?;
+            }
+        }
+        if is_new {
+            self.registry.store_manifest(self.permit, digest, &content, &parsed, &[]).await?;
+            self.imported.manifests += 1;
+        }
+        self.done.insert(digest.clone(), is_new);
+        Ok(is_new)
+    }
+
+    async fn copy_blob(&mut self, digest: &Digest) -> Result<()> {
+        if self.link_if_stored(digest).await? {
+            return Ok(());
+        }
+        let (size, pieces) = self.source.blob(digest)?;
+        let progress = self.progress.clone();
+        let body = pieces.inspect_ok(move |piece| progress(piece.len())).boxed();
+        match self.registry.upload_whole(self.permit, digest, body).await {
+            Err(error) if error.code() == Code::DigestInvalid => Err(self.source.damaged(digest)),
+            copied => copied.map(|()| self.imported.bytes += size),
+        }
+    }
+
+    /// The host may have any blob, so one that another repository brought is not copied again.
+    async fn link_if_stored(&self, digest: &Digest) -> Result<bool> {
+        let Self { registry, permit, .. } = *self;
+        let mut tx = registry.base.store.begin().await?;
+        lock_blob(&mut tx, digest).await?;
+        let size = sqlx::query_scalar("SELECT size FROM blobs WHERE digest = $1").bind(digest);
+        let Some(size): Option<i64> = size.fetch_optional(tx.db()).await? else { return Ok(false) };
+        if !registry.base.storage.has(&BlobKey::image(digest)).await? {
+            return Ok(false);
+        }
+        let was_linked = Blob::linked(tx.db(), self.id, digest).await?.is_some();
+        // Also if it was, since that starts its grace period again.
+        registry.link(&mut tx, permit, digest, size.unsigned_abs()).await?;
+        if !was_linked {
+            let entry = Entry::allowed(permit, Action::BlobMount)
+                .detail(format!("{}@{digest}", permit.name));
+            registry.base.audit.record(&mut tx, entry).await?;
+        }
+        tx.commit().await.map(|()| true)
+    }
+}
+
+impl fmt::Display for Imported {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.tags + self.manifests == 0 && self.bytes == 0 {
+            return f.write_str("nothing new");
+        }
+        let (tags, manifests) = (counted(self.tags, "tag"), counted(self.manifests, "manifest"));
+        write!(f, "{tags}, {manifests}, {} copied", ByteSize(self.bytes).display().si())
+    }
+}

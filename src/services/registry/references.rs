@@ -1,0 +1,60 @@
+//! What each manifest needs, and checking that the repository has it.
+
+use std::collections::HashMap;
+
+use sqlx::AssertSqlSafe;
+
+use crate::error::{Code, Error, Result};
+use crate::platform::store::{Tx, placeholders};
+use crate::protocol::oci::manifest::{Descriptor, Family, Parsed};
+use crate::types::{Digest, RepositoryId};
+
+/// An index usually points at manifests, but BuildKit's cache index points at blobs.
+pub async fn record(
+    tx: &mut Tx,
+    id: &RepositoryId,
+    digest: &Digest,
+    parsed: &Parsed,
+) -> Result<()> {
+    let mut found: Vec<(Digest, Option<i64>, Option<i64>)> = Vec::new();
+    for descriptors in parsed.descriptors.chunks(32) {
+        // SQLite needs the WHERE to tell the SELECT from the ON. The update changes nothing, but has
+        // a row that was already there returned too.
+        let sql = format!(
+            "INSERT INTO manifest_references (repository_id, digest, needs)
+             SELECT DISTINCT $1, $2, column1 FROM (VALUES {}) needed WHERE true
+             ON CONFLICT (repository_id, digest, needs) DO UPDATE SET needs = excluded.needs
+             RETURNING needs,
+                 (SELECT size FROM repository_blobs link JOIN blobs ON blobs.digest = link.digest
+                  WHERE link.repository_id = $1 AND link.digest = needs),
+                 (SELECT length(content) FROM manifests m WHERE m.repository_id = $1 AND m.digest = needs)",
+            placeholders(2, descriptors.len(), 1)
+        );
+        let insert = sqlx::query_as(AssertSqlSafe(sql)).bind(id).bind(digest);
+        let insert = descriptors.iter().fold(insert, |query, it| query.bind(&it.digest));
+        found.extend(insert.fetch_all(tx.db()).await?);
+    }
+    let size_of = |(digest, as_blob, as_manifest): (Digest, Option<i64>, Option<i64>)| {
+        let size = as_blob.or(as_manifest.filter(|_| parsed.family == Family::Index))?;
+        Some((digest, size.unsigned_abs()))
+    };
+    let sizes: HashMap<_, _> = found.into_iter().filter_map(size_of).collect();
+    for Descriptor { digest, size: claimed, .. } in
+        parsed.descriptors.iter().filter(|it| !it.is_elsewhere())
+    {
+        match sizes.get(digest) {
+            Some(size) if size == claimed => {}
+            Some(size) => {
+                let message =
+                    format!("the manifest says that {digest} has {claimed} bytes; it has {size}");
+                return Err(Error::new(Code::ManifestInvalid, message));
+            }
+            None => {
+                let message =
+                    format!("the manifest needs {digest}; push that to this repository first");
+                return Err(Error::new(Code::ManifestBlobUnknown, message));
+            }
+        }
+    }
+    Ok(())
+}

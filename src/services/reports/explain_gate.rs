@@ -1,0 +1,70 @@
+//! Explanations of the gate's decisions. Each also gives what the audit log calls the thing asked about.
+
+use std::sync::Arc;
+
+use super::{Explanation, Oversight, Question};
+use crate::error::Result;
+use crate::policy::{Ability, Actor, Assurance, Demand, Facts, GateFacts, Guest, Target, Way, can};
+use crate::services::gate::Enforce;
+use crate::types::Term;
+
+impl Oversight {
+    /// `url` is a path, with or without a host and a scheme before it.
+    pub(super) async fn at_route(
+        &self,
+        actor: Actor,
+        url: &str,
+        ask: &Question,
+    ) -> Result<(String, Explanation)> {
+        let url = url.trim();
+        let url = url.strip_prefix("https://").or(url.strip_prefix("http://")).unwrap_or(url);
+        let (authority, uri) = url.find('/').map_or((url, "/"), |slash| url.split_at(slash));
+        let authority = Some(authority).filter(|it| !it.is_empty());
+        let target = Target { method: Some(&ask.action), scheme: None, authority, uri: Some(uri) };
+        let (actor, demands) =
+            (self.as_asked(actor, ask), target.demands(&self.base.settings.gate.routes));
+        Ok(self.explained(&actor, &self.gatehouse.facts(&actor, demands).await?))
+    }
+
+    pub(super) async fn on_object(
+        &self,
+        actor: Actor,
+        object: Term,
+        ask: &Question,
+    ) -> Result<(String, Explanation)> {
+        let (actor, action, resource) =
+            (self.as_asked(actor, ask), ask.action.clone(), ask.on.clone());
+        let facts =
+            self.gatehouse.facts_to_enforce(&actor, &Enforce { object, action, resource }).await?;
+        Ok(self.explained(&actor, &facts))
+    }
+
+    fn as_asked(&self, actor: Actor, ask: &Question) -> Actor {
+        let Some((scope, principal)) = ask.scope.as_ref().zip(actor.principal()) else {
+            return actor;
+        };
+        Actor::Guest(Arc::new(Guest {
+            did: principal.did.clone(),
+            account: Some((principal.account_id.clone(), principal.username.clone())),
+            roles: principal.roles.clone(),
+            scopes: Some(scope.split_whitespace().map(str::to_owned).collect()),
+            assurance: Assurance::for_did(Way::Issuer, self.base.now()),
+            session: None,
+        }))
+    }
+
+    fn explained(&self, actor: &Actor, facts: &GateFacts) -> (String, Explanation) {
+        let now = self.base.now();
+        let describe = |demand: &Arc<Demand>| match &demand.rules {
+            Some(rules) => format!("{} requires {rules}", demand.name),
+            None => format!("{} is open to anyone", demand.name),
+        };
+        let explanation = Explanation {
+            trust: actor.assurance().map(|it| it.trust(now)),
+            demands: facts.all_demands().iter().map(describe).collect(),
+            unmet: facts.unmet(actor, now).iter().map(ToString::to_string).collect(),
+            ..can::PassGate::decide(actor, facts, now).into()
+        };
+        (facts.resource_id().unwrap_or_else(|| "gate".into()), explanation)
+    }
+}

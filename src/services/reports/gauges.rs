@@ -1,0 +1,41 @@
+//! The metrics that come from the store, and so are the same on every node.
+
+use super::Oversight;
+use crate::error::Result;
+use crate::platform::jobs::JobState;
+use crate::policy::{Permit, can};
+use crate::types::Timestamp;
+
+/// Since when each kind of work has had something waiting.
+const WAITING_SINCE: [(&str, &str); 3] = [
+    ("jobs", "SELECT min(run_at) FROM jobs WHERE state <> 'dead'"),
+    (
+        "audit_seal",
+        "SELECT min(at) FROM audit_entries WHERE id = (SELECT min(id) FROM audit_entries WHERE sequence IS NULL)",
+    ),
+    (
+        "escalations",
+        "SELECT min(next_step_at) FROM escalations JOIN incidents ON id = incident_id
+         WHERE next_step_at IS NOT NULL AND deletion_state IS NULL",
+    ),
+];
+
+impl Oversight {
+    pub async fn metrics(&self, _: &Permit<can::ReadMetrics>) -> Result<String> {
+        let (db, metrics, now) = (self.base.store.reader(), &self.base.metrics, self.base.now());
+        for (work, oldest) in WAITING_SINCE {
+            let since: Option<Timestamp> = sqlx::query_scalar(oldest).fetch_one(db).await?;
+            let late = since.map_or(0, |since| since.until(now).as_secs());
+            metrics.lateness.with_label_values(&[work]).set(late.cast_signed());
+        }
+        for state in JobState::ALL {
+            let count =
+                sqlx::query_scalar("SELECT count(*) FROM jobs WHERE state = $1").bind(state);
+            metrics.jobs.with_label_values(&[state.name()]).set(count.fetch_one(db).await?);
+        }
+        for (measure, amount) in self.last_count().await? {
+            metrics.stored.with_label_values(&[measure.name()]).set(amount);
+        }
+        metrics.render()
+    }
+}

@@ -1,0 +1,188 @@
+//! The admins' side: one asks, another approves, and after the wait either takes the release, once.
+
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde_json::json;
+use sqlx::AnyExecutor;
+use utoipa::ToSchema;
+
+use super::{Release, select_releases};
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry};
+use crate::platform::jobs::{ALERT_LIFETIME, JobKind};
+use crate::platform::mail::Letter;
+use crate::platform::store::Tx;
+use crate::policy::{Ability, Actor, EscrowFacts, Permit, ReleaseFacts, authorize, can};
+use crate::services::evidence::Download;
+use crate::services::sharing::Sharing;
+use crate::types::{
+    AccountId, Cursor, Email, IncidentId, Label, Opaque, Page, PageRequest, ReasonCode, ReleaseId,
+    Timestamp, WRAPPING_ALGORITHM,
+};
+
+/// How long a request lasts once its wait is over, so that no approval can be kept in a drawer.
+pub(super) const REQUEST_LIFETIME: Duration = Duration::from_hours(7 * 24);
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewRelease {
+    incident_id: IncidentId,
+    reason_code: ReasonCode,
+}
+
+#[derive(sqlx::FromRow)]
+struct EscrowedKey {
+    owner_id: AccountId,
+    address: Email,
+    fingerprint: String,
+    media_key_id: Label,
+    ciphertext: Opaque,
+    started_at: Timestamp,
+}
+
+type Operate = Permit<can::OperateEvidence>;
+
+impl EscrowedKey {
+    async fn find(db: impl AnyExecutor<'_>, id: &IncidentId) -> Result<Option<Self>> {
+        let query = sqlx::query_as(
+            "SELECT e.owner_id, address, fingerprint, media_key_id, ciphertext, i.created_at AS started_at
+             FROM escrowed_keys e JOIN incidents i ON i.id = incident_id WHERE i.id = $1 AND deletion_state IS NULL",
+        );
+        Ok(query.bind(id).fetch_optional(db).await?)
+    }
+}
+
+impl Sharing {
+    /// Newest first.
+    pub async fn releases(&self, _: &Operate, request: &PageRequest) -> Result<Page<Release>> {
+        let releases = sqlx::query_as(select_releases!(
+            "WHERE (created_at, id) < ($2, $3) ORDER BY created_at DESC, id DESC LIMIT $4"
+        ))
+        .bind(self.base.now())
+        .bind(request.cursor.or_latest())
+        .bind(&request.cursor.text)
+        .bind(request.rows())
+        .fetch_all(self.base.store.reader())
+        .await?;
+        Ok(request.page(releases, |it: &Release| Cursor::created(it.created_at, &it.request_id)))
+    }
+
+    pub async fn request_release(
+        &self,
+        asker: &Operate,
+        NewRelease { incident_id, reason_code }: NewRelease,
+    ) -> Result<Release> {
+        let (mut tx, now, id) =
+            (self.base.store.begin().await?, self.base.now(), ReleaseId::generate());
+        let lock = sqlx::query("UPDATE incidents SET status = status WHERE id = $1");
+        lock.bind(&incident_id).execute(tx.db()).await?;
+        let is_escrowed = EscrowedKey::find(tx.db(), &incident_id).await?.is_some();
+        let permit = authorize::<can::RequestRelease>(
+            asker.actor(),
+            EscrowFacts { incident_id, is_escrowed },
+            now,
+        )?;
+        let open = sqlx::query(
+            "SELECT id FROM release_requests WHERE incident_id = $1 AND state = 'open' AND expires_at > $2",
+        );
+        if open.bind(&permit.incident_id).bind(now).fetch_optional(tx.db()).await?.is_some() {
+            return Err(Error::new(
+                Code::InvalidState,
+                "a request for this incident is already open",
+            ));
+        }
+        sqlx::query(
+            "INSERT INTO release_requests (id, incident_id, reason_code, requested_by, state, expires_at, created_at)
+             VALUES ($1, $2, $3, $4, 'open', $5, $6)",
+        )
+        .bind(&id)
+        .bind(&permit.incident_id)
+        .bind(&reason_code)
+        .bind(permit.actor().account_id())
+        .bind(now + ALERT_LIFETIME)
+        .bind(now)
+        .execute(tx.db())
+        .await?;
+        self.jobs.enqueue(&mut tx, JobKind::AnnounceRelease, &id, now).await?;
+        self.commit_release(
+            tx,
+            &id,
+            Entry::allowed(&permit, Action::ReleaseRequest).detail(format!("{id}: {reason_code}")),
+        )
+        .await
+    }
+
+    pub async fn approve_release(&self, asker: &Operate, id: &ReleaseId) -> Result<Release> {
+        let (mut tx, permit) =
+            self.begin_deciding::<can::ApproveRelease>(asker.actor(), id).await?;
+        let approve = sqlx::query("UPDATE release_requests SET approved_by = $1 WHERE id = $2");
+        approve.bind(permit.actor().account_id()).bind(id).execute(tx.db()).await?;
+        self.commit_release(tx, id, Entry::allowed(&permit, Action::ReleaseApprove)).await
+    }
+
+    /// The request is spent only once every file is known to be there, and before the first byte goes.
+    pub async fn take_release(&self, asker: &Operate, id: &ReleaseId) -> Result<Download> {
+        let (mut tx, permit) = self.begin_deciding::<can::TakeRelease>(asker.actor(), id).await?;
+        let key = EscrowedKey::find(tx.db(), &permit.incident_id)
+            .await?
+            .ok_or_else(|| Error::not_found("request"))?;
+        drop(tx);
+        let document = json!({
+            "incident_id": permit.incident_id,
+            "request_id": id,
+            "escrow_key_fingerprint": key.fingerprint,
+            "media_key_id": key.media_key_id,
+            "wrapping_algorithm": WRAPPING_ALGORITHM,
+            "wrapped_key_ciphertext": key.ciphertext,
+        });
+        let download =
+            self.evidence.release_bundle(&permit, format!("{document:#}\n").into()).await?;
+
+        let (mut tx, permit) = self.begin_deciding::<can::TakeRelease>(asker.actor(), id).await?;
+        sqlx::query("UPDATE release_requests SET state = 'released' WHERE id = $1")
+            .bind(id)
+            .execute(tx.db())
+            .await?;
+        let url = self.page(&format!("incidents/{}/sharing", permit.incident_id));
+        let letter = || Letter::Released { started_at: key.started_at, url: &url };
+        self.mail.queue(&mut tx, &key.address, letter(), self.base.now() + ALERT_LIFETIME).await?;
+        self.mail_present_address(&mut tx, &key.owner_id, &key.address, letter()).await?;
+        self.base.commit(tx, Entry::allowed(&permit, Action::ReleaseTake)).await?;
+        Ok(download)
+    }
+
+    /// With the request's row locked, so that a veto comes wholly before it or wholly after.
+    async fn begin_deciding<A: Ability<Facts = ReleaseFacts>>(
+        &self,
+        actor: &Actor,
+        id: &ReleaseId,
+    ) -> Result<(Tx, Permit<A>)> {
+        let (mut tx, now) = (self.base.store.begin().await?, self.base.now());
+        sqlx::query("UPDATE release_requests SET state = state WHERE id = $1")
+            .bind(id)
+            .execute(tx.db())
+            .await?;
+        let facts = sqlx::query_as(
+            "SELECT id AS request_id, incident_id, requested_by, approved_by, opens_at,
+                 CASE WHEN state = 'open' AND expires_at <= $1 THEN 'expired' ELSE state END AS state,
+                 (SELECT count(*) FROM escrowed_keys e JOIN incidents i ON i.id = e.incident_id
+                  WHERE i.id = r.incident_id AND deletion_state IS NULL) AS is_escrowed,
+                 (SELECT count(*) FROM accounts a WHERE a.id IN (r.requested_by, r.approved_by)
+                  AND a.role = 'admin' AND a.state = 'active') AS standing_admins
+             FROM release_requests r WHERE id = $2",
+        );
+        let facts = facts.bind(now).bind(id).fetch_optional(tx.db()).await?;
+        Ok((tx, authorize(actor, facts.ok_or_else(|| Error::not_found("request"))?, now)?))
+    }
+
+    async fn commit_release(&self, mut tx: Tx, id: &ReleaseId, entry: Entry) -> Result<Release> {
+        let release = sqlx::query_as(select_releases!("WHERE id = $2"))
+            .bind(self.base.now())
+            .bind(id)
+            .fetch_one(tx.db())
+            .await?;
+        self.base.commit(tx, entry).await?;
+        Ok(release)
+    }
+}

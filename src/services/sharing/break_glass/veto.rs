@@ -1,0 +1,123 @@
+//! Telling the owner of a request, and their refusing it.
+
+use aws_lc_rs::constant_time::verify_slices_are_equal;
+use data_encoding::HEXLOWER;
+use secrecy::{ExposeSecret, SecretString};
+
+use super::releases::REQUEST_LIFETIME;
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry, Outcome};
+use crate::platform::jobs::ALERT_LIFETIME;
+use crate::platform::mail::Letter;
+use crate::platform::store::Tx;
+use crate::policy::{Actor, Permit, VetoFacts, authorize, can};
+use crate::services::identity::AlertAddress;
+use crate::services::sharing::Sharing;
+use crate::types::{AccountId, Email, IncidentId, ReasonCode, ReleaseId, Timestamp};
+
+#[derive(sqlx::FromRow)]
+struct Untold {
+    incident_id: IncidentId,
+    reason_code: ReasonCode,
+    owner_id: AccountId,
+    address: Email,
+    started_at: Timestamp,
+}
+
+impl Sharing {
+    /// The job. The waiting period starts only once a mail server has taken the letter.
+    pub async fn announce_release(&self, id: &ReleaseId) -> Result<()> {
+        let untold: Option<Untold> = sqlx::query_as(
+            "SELECT r.incident_id, reason_code, e.owner_id, address, i.created_at AS started_at
+             FROM release_requests r JOIN escrowed_keys e ON e.incident_id = r.incident_id
+             JOIN incidents i ON i.id = r.incident_id
+             WHERE r.id = $1 AND state = 'open' AND opens_at IS NULL AND expires_at > $2",
+        )
+        .bind(id)
+        .bind(self.base.now())
+        .fetch_optional(self.base.store.reader())
+        .await?;
+        let Some((untold, settings)) = untold.zip(self.break_glass().ok()) else { return Ok(()) };
+
+        let token = self.veto_token(id);
+        let letter = Letter::ReleaseRequested {
+            started_at: untold.started_at,
+            reason: &untold.reason_code,
+            opens_at: self.base.now() + settings.waiting_period,
+            token: &token,
+        };
+        // The present address could be an intruder's, so it is the one from opting in that counts.
+        self.mail.send_now(&untold.address, &letter).await?;
+
+        let (mut tx, opens_at) =
+            (self.base.store.begin().await?, self.base.now() + settings.waiting_period);
+        sqlx::query("UPDATE release_requests SET opens_at = $1, expires_at = $2 WHERE id = $3")
+            .bind(opens_at)
+            .bind(opens_at + REQUEST_LIFETIME)
+            .bind(id)
+            .execute(tx.db())
+            .await?;
+        self.mail_present_address(&mut tx, &untold.owner_id, &untold.address, letter).await?;
+        let entry = Entry::new(&Actor::Host, Action::ReleaseAnnounce, Outcome::Allowed, "job");
+        self.base.commit(tx, entry.on(&untold.incident_id).detail(&**id)).await
+    }
+
+    /// If that is no longer the one from opting in.
+    pub(super) async fn mail_present_address(
+        &self,
+        tx: &mut Tx,
+        owner_id: &AccountId,
+        earlier: &Email,
+        letter: Letter<'_>,
+    ) -> Result<()> {
+        match AlertAddress::of(tx.db(), owner_id).await?.email.filter(|it| it != earlier) {
+            Some(present) => {
+                self.mail.queue(tx, &present, letter, self.base.now() + ALERT_LIFETIME).await
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Refuses the incident's open request. The incident stays opted in.
+    pub async fn veto(&self, permit: &Permit<can::ShareIncident>) -> Result<()> {
+        let (tx, _) = self.evidence.begin_change(permit).await?;
+        self.commit_veto(tx, &permit.incident_id, Entry::allowed(permit, Action::ReleaseVeto)).await
+    }
+
+    pub async fn veto_by_link(&self, actor: &Actor, token: &SecretString) -> Result<()> {
+        let token = token.expose_secret().trim();
+        let id = token.split('.').next().and_then(|id| id.parse().ok()).filter(|id| {
+            verify_slices_are_equal(
+                self.veto_token(id).expose_secret().as_bytes(),
+                token.as_bytes(),
+            )
+            .is_ok()
+        });
+        let mut tx = self.base.store.begin().await?;
+        let incident = sqlx::query_scalar("SELECT incident_id FROM release_requests WHERE id = $1");
+        let incident_id = incident.bind(&id).fetch_optional(tx.db()).await?;
+        let permit =
+            authorize::<can::VetoByLink>(actor, VetoFacts { incident_id }, self.base.now())?;
+        let incident_id = permit.incident_id.as_ref().ok_or_else(|| Error::not_found("request"))?;
+        self.commit_veto(tx, incident_id, Entry::allowed(&permit, Action::ReleaseVeto)).await
+    }
+
+    async fn commit_veto(&self, mut tx: Tx, id: &IncidentId, entry: Entry) -> Result<()> {
+        if veto_all(&mut tx, id).await? == 0 {
+            let message = "no request is open for this incident: none was made, or it has ended";
+            return Err(Error::new(Code::InvalidState, message));
+        }
+        self.base.commit(tx, entry).await
+    }
+
+    fn veto_token(&self, id: &ReleaseId) -> SecretString {
+        format!("{id}.{}", HEXLOWER.encode(&self.base.keys.mac("veto", &[id.as_bytes()]))).into()
+    }
+}
+
+/// Gives how many were open.
+pub(super) async fn veto_all(tx: &mut Tx, id: &IncidentId) -> Result<u64> {
+    let veto =
+        "UPDATE release_requests SET state = 'vetoed' WHERE incident_id = $1 AND state = 'open'";
+    Ok(sqlx::query(veto).bind(id).execute(tx.db()).await?.rows_affected())
+}

@@ -1,0 +1,211 @@
+//! Escalation: an owner's explicit policy for opening an incident's dormant grants.
+
+mod alerts;
+mod defaults;
+mod plan;
+mod timer;
+
+use serde::Serialize;
+use sqlx::AnyExecutor;
+use utoipa::ToSchema;
+
+pub use self::defaults::{EscalationDefault, NewDefault};
+pub use self::plan::{NewPlan, Plan, Trigger};
+use super::Sharing;
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry};
+use crate::platform::store::Tx;
+use crate::policy::{Actor, Permit, Server, authorize, can};
+use crate::types::{Flag, IncidentId, IncidentMode, Timestamp, text_enum};
+
+/// More than anyone keeps up with. Their soonest are the ones to act on.
+const RUNNING_SHOWN: i64 = 100;
+
+text_enum! {
+    EscalationState {
+        Armed = "armed",
+        /// The interval has passed, and the owner was reminded.
+        Grace = "grace",
+        Fired = "fired",
+        Cancelled = "cancelled",
+    }
+}
+
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+pub struct Escalation {
+    pub incident_id: IncidentId,
+    #[serde(flatten)]
+    #[sqlx(flatten)]
+    pub plan: Plan,
+    pub state: EscalationState,
+    /// When the owner must next confirm. `null` unless it is running, as is `fires_at`.
+    pub due_at: Option<Timestamp>,
+    pub fires_at: Option<Timestamp>,
+    /// When the interval last began.
+    pub started_at: Timestamp,
+    pub fired_at: Option<Timestamp>,
+    #[serde(skip)]
+    quiet: Flag,
+}
+
+/// With what tells it from the account's others.
+#[derive(sqlx::FromRow)]
+pub struct RunningTimer {
+    #[sqlx(flatten)]
+    pub timer: Escalation,
+    pub incident_mode: Option<IncidentMode>,
+    pub opened_at: Timestamp,
+}
+
+macro_rules! select_escalations {
+    ($more:literal, $rest:literal) => {
+        concat!(
+            "SELECT ", $more, " incident_id, trigger_kind, interval_seconds, grace_seconds, state, quiet, started_at, fired_at,
+                 CASE WHEN next_step_at IS NOT NULL THEN started_at + 1000 * interval_seconds END AS due_at,
+                 CASE WHEN next_step_at IS NOT NULL THEN started_at + 1000 * (interval_seconds + grace_seconds) END
+                     AS fires_at
+             FROM escalations ",
+            $rest
+        )
+    };
+}
+
+#[derive(Clone, Copy)]
+pub enum Steering {
+    Confirm,
+    Cancel,
+}
+
+type Steer = Permit<can::SteerEscalation>;
+
+impl Escalation {
+    pub(super) async fn find(db: impl AnyExecutor<'_>, id: &IncidentId) -> Result<Option<Self>> {
+        let query = sqlx::query_as(select_escalations!("", "WHERE incident_id = $1"));
+        Ok(query.bind(id).fetch_optional(db).await?)
+    }
+
+    async fn load(db: impl AnyExecutor<'_>, id: &IncidentId) -> Result<Self> {
+        Self::find(db, id).await?.ok_or_else(|| Error::not_found("escalation"))
+    }
+
+    fn check_not_fired(&self) -> Result<()> {
+        let message = "it has already escalated; if you are safe, tell your contacts yourself, and revoke their grants";
+        self.fired_at.map_or(Ok(()), |_| Err(Error::new(Code::EscalationFired, message)))
+    }
+}
+
+impl Sharing {
+    pub async fn escalation(&self, permit: &Permit<can::ReadGrants>) -> Result<Option<Escalation>> {
+        Escalation::find(self.base.store.reader(), &permit.incident_id).await
+    }
+
+    /// The account's timers, soonest first.
+    pub async fn running_escalations(
+        &self,
+        permit: &Permit<can::ManageContacts>,
+    ) -> Result<Vec<RunningTimer>> {
+        let query = sqlx::query_as(select_escalations!(
+            "incident_mode, created_at AS opened_at,",
+            "JOIN incidents ON id = incident_id
+             WHERE owner_id = $1 AND deletion_state IS NULL AND next_step_at IS NOT NULL
+             ORDER BY quiet, fires_at, incident_id LIMIT $2"
+        ));
+        Ok(query
+            .bind(&permit.account_id)
+            .bind(RUNNING_SHOWN)
+            .fetch_all(self.base.store.reader())
+            .await?)
+    }
+
+    pub async fn set_escalation(&self, permit: &Steer, plan: Plan) -> Result<Escalation> {
+        let (mut tx, _) = self.evidence.begin_change(permit).await?;
+        if let Some(earlier) = Escalation::find(tx.db(), &permit.incident_id).await? {
+            earlier.check_not_fired()?;
+            // A longer fuse is as good as none, so it takes what cancelling does.
+            if earlier.fires_at.is_some() && plan.fuse() > earlier.plan.fuse() {
+                authorize::<can::ActSensitively>(permit.actor(), Server, self.base.now())?;
+            }
+        }
+        let entry = Entry::allowed(permit, Action::EscalationSet).detail(plan.trigger.name());
+        self.base.audit.record(&mut tx, entry).await?;
+        self.arm(&mut tx, &permit.incident_id, plan, false).await?;
+        let escalation = Escalation::load(tx.db(), &permit.incident_id).await?;
+        tx.commit().await?;
+        Ok(escalation)
+    }
+
+    /// "I'm safe": the interval begins again.
+    pub async fn confirm_safe(&self, permit: &Steer) -> Result<Escalation> {
+        let (mut tx, escalation) = self.begin_steering(permit).await?;
+        if escalation.state == EscalationState::Cancelled {
+            return Err(Error::new(
+                Code::InvalidState,
+                "the timer was cancelled, so there is nothing to confirm",
+            ));
+        }
+        self.arm(&mut tx, &permit.incident_id, escalation.plan, false).await?;
+        self.finish_steering(tx, permit, Action::EscalationConfirm).await
+    }
+
+    /// Its grants stay dormant. Cancelling twice is the same as cancelling once.
+    pub async fn cancel_escalation(&self, permit: &Steer) -> Result<Escalation> {
+        let (mut tx, _) = self.begin_steering(permit).await?;
+        self.move_timer(&mut tx, &permit.incident_id, EscalationState::Cancelled, None).await?;
+        self.finish_steering(tx, permit, Action::EscalationCancel).await
+    }
+
+    /// Confirms or cancels each of the running timers. One that fails holds up no other.
+    pub async fn steer_all(
+        &self,
+        permit: &Permit<can::ManageContacts>,
+        steering: Steering,
+    ) -> Result<()> {
+        let mut outcome = Ok(());
+        for RunningTimer { timer, .. } in self.running_escalations(permit).await? {
+            let facts = self.evidence.facts(timer.incident_id).await?;
+            let permit = authorize(permit.actor(), facts, self.base.now())?;
+            let steered = match steering {
+                Steering::Confirm => self.confirm_safe(&permit).await,
+                Steering::Cancel => self.cancel_escalation(&permit).await,
+            };
+            outcome = outcome.and(steered.map(drop));
+        }
+        outcome
+    }
+
+    /// Taking away whom a running timer would alert is as good as cancelling it, and takes as much.
+    /// With no `incident`, any timer of the account's counts.
+    pub(super) async fn guard_timers(
+        &self,
+        tx: &mut Tx,
+        actor: &Actor,
+        incident: Option<&IncidentId>,
+    ) -> Result<()> {
+        let running = sqlx::query(
+            "SELECT id FROM incidents JOIN escalations ON incident_id = id
+             WHERE owner_id = $1 AND ($2 IS NULL OR id = $2) AND next_step_at IS NOT NULL LIMIT 1",
+        );
+        if running.bind(actor.account_id()).bind(incident).fetch_optional(tx.db()).await?.is_some()
+        {
+            authorize::<can::ActSensitively>(actor, Server, self.base.now())?;
+        }
+        Ok(())
+    }
+
+    async fn begin_steering(&self, permit: &Steer) -> Result<(Tx, Escalation)> {
+        let (mut tx, _) = self.evidence.begin_change(permit).await?;
+        let escalation = Escalation::load(tx.db(), &permit.incident_id).await?;
+        escalation.check_not_fired().map(|()| (tx, escalation))
+    }
+
+    async fn finish_steering(
+        &self,
+        mut tx: Tx,
+        permit: &Steer,
+        action: Action,
+    ) -> Result<Escalation> {
+        let escalation = Escalation::load(tx.db(), &permit.incident_id).await?;
+        self.base.commit(tx, Entry::allowed(permit, action)).await?;
+        Ok(escalation)
+    }
+}

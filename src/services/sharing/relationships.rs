@@ -1,0 +1,250 @@
+//! One account asks another to be its trusted contact, and that one accepts or declines.
+
+use serde::{Deserialize, Serialize};
+use sqlx::AnyExecutor;
+use utoipa::ToSchema;
+
+use super::{PublicKey, Sharing, contacts_lock};
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry};
+use crate::platform::store::Tx;
+use crate::policy::{Party, Permit, RelationshipFacts, authorize, can};
+use crate::types::{
+    AccountId, Cursor, Label, Page, PageRequest, RelationshipId, Timestamp, Username, text_enum,
+};
+
+const MAX_RELATIONSHIPS: i64 = 1000;
+
+text_enum! {
+    RelationshipState {
+        Pending = "pending_invite",
+        Active = "active",
+        Declined = "declined",
+        Revoked = "revoked",
+        Replaced = "replaced",
+    }
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Invitation {
+    recipient_account_id: Option<AccountId>,
+    recipient_username: Option<Username>,
+    /// The owner's own note. The recipient never sees it.
+    display_label: Option<Label>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Transition {
+    Accept,
+    /// Also how a contact steps down later.
+    Decline,
+    Revoke,
+}
+
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+pub struct Relationship {
+    pub relationship_id: RelationshipId,
+    pub relationship_state: RelationshipState,
+    pub owner_account_id: AccountId,
+    pub owner_username: Username,
+    pub recipient_account_id: AccountId,
+    pub recipient_username: Username,
+    pub display_label: Option<Label>,
+    /// What the recipient has published, once the relationship is active.
+    #[sqlx(skip)]
+    pub recipient_keys: Vec<PublicKey>,
+    pub created_at: Timestamp,
+    updated_at: Timestamp,
+}
+
+/// The relationships that the account `$1` is a party to.
+macro_rules! select_relationships {
+    ($rest:literal) => {
+        concat!(
+            "SELECT r.id AS relationship_id, r.state AS relationship_state, r.created_at, r.updated_at,
+                 o.id AS owner_account_id, o.username AS owner_username,
+                 c.id AS recipient_account_id, c.username AS recipient_username,
+                 CASE WHEN o.id = $1 THEN display_label END AS display_label
+             FROM relationships r JOIN accounts o ON o.id = owner_id JOIN accounts c ON c.id = recipient_id
+             WHERE (owner_id = $1 OR recipient_id = $1) ",
+            $rest
+        )
+    };
+}
+
+type Own = Permit<can::ManageContacts>;
+
+impl Relationship {
+    async fn load(db: impl AnyExecutor<'_>, permit: &Own, id: &RelationshipId) -> Result<Self> {
+        let query = sqlx::query_as(select_relationships!("AND r.id = $2"))
+            .bind(&permit.account_id)
+            .bind(id);
+        query.fetch_optional(db).await?.ok_or_else(|| Error::not_found("relationship"))
+    }
+}
+
+impl Sharing {
+    pub async fn invite(&self, permit: &Own, invitation: Invitation) -> Result<Relationship> {
+        let mut tx = self.base.store.begin().await?;
+        let id = self.insert_invitation(&mut tx, permit, invitation).await?;
+        self.base.commit(tx, Entry::allowed(permit, Action::ContactInvite).on(&id)).await?;
+        self.relationship(permit, &id).await
+    }
+
+    pub async fn relationship(&self, permit: &Own, id: &RelationshipId) -> Result<Relationship> {
+        self.with_keys(Relationship::load(self.base.store.reader(), permit, id).await?).await
+    }
+
+    /// Those that the account asked for, and those that it was asked for.
+    pub async fn relationships(
+        &self,
+        permit: &Own,
+        request: &PageRequest,
+    ) -> Result<Page<Relationship>> {
+        let query = sqlx::query_as(select_relationships!(
+            "AND (r.created_at, r.id) > ($2, $3) ORDER BY r.created_at, r.id LIMIT $4"
+        ))
+        .bind(&permit.account_id);
+        let position = |it: &Relationship| Cursor::created(it.created_at, &it.relationship_id);
+        let Page { items, next } = self.base.store.page(query, request, position).await?;
+        let mut page = Page { items: Vec::new(), next };
+        for relationship in items {
+            page.items.push(self.with_keys(relationship).await?);
+        }
+        Ok(page)
+    }
+
+    pub async fn transition(
+        &self,
+        permit: &Own,
+        id: &RelationshipId,
+        transition: Transition,
+    ) -> Result<Relationship> {
+        let (by, state, action) = match transition {
+            Transition::Accept => {
+                (Party::Recipient, RelationshipState::Active, Action::ContactAccept)
+            }
+            Transition::Decline => {
+                (Party::Recipient, RelationshipState::Declined, Action::ContactDecline)
+            }
+            Transition::Revoke => (Party::Owner, RelationshipState::Revoked, Action::ContactRevoke),
+        };
+        let mut tx = self.base.store.begin().await?;
+        self.move_to(&mut tx, permit, id, by, state).await?;
+        self.base.commit(tx, Entry::allowed(permit, action).on(id)).await?;
+        self.relationship(permit, id).await
+    }
+
+    /// Ends one relationship and invites someone, or the same account afresh, in one step.
+    pub async fn replace_contact(
+        &self,
+        permit: &Own,
+        id: &RelationshipId,
+        mut next: Invitation,
+    ) -> Result<Relationship> {
+        let mut tx = self.base.store.begin().await?;
+        let old =
+            self.move_to(&mut tx, permit, id, Party::Owner, RelationshipState::Replaced).await?;
+        if next.recipient_username.is_none() {
+            next.recipient_account_id.get_or_insert(old.recipient_account_id);
+        }
+        let new_id = self.insert_invitation(&mut tx, permit, next).await?;
+        self.base
+            .commit(tx, Entry::allowed(permit, Action::ContactReplace).on(id).detail(&*new_id))
+            .await?;
+        self.relationship(permit, &new_id).await
+    }
+
+    async fn insert_invitation(
+        &self,
+        tx: &mut Tx,
+        permit: &Own,
+        invitation: Invitation,
+    ) -> Result<RelationshipId> {
+        let Invitation { recipient_account_id, recipient_username, display_label } = invitation;
+        if recipient_account_id.is_some() == recipient_username.is_some() {
+            return Err(Error::invalid(
+                "give exactly one of recipient_account_id and recipient_username",
+            ));
+        }
+        let recipient: AccountId = sqlx::query_scalar(
+            "SELECT id FROM accounts
+                 WHERE (id = $1 OR username = $2) AND state <> 'pending_email_verification'",
+        )
+        .bind(recipient_account_id)
+        .bind(recipient_username)
+        .fetch_optional(tx.db())
+        .await?
+        .ok_or_else(|| Error::not_found("account"))?;
+        if recipient == permit.account_id {
+            return Err(Error::invalid("an account cannot be its own trusted contact"));
+        }
+        tx.lock(&contacts_lock(&permit.account_id)).await?;
+        tx.check_room("relationships", "owner_id", &permit.account_id, MAX_RELATIONSHIPS).await?;
+        sqlx::query_scalar(
+            "INSERT INTO relationships (id, owner_id, recipient_id, display_label, state, created_at, updated_at)
+             VALUES ($1, $2, $3, $4, 'pending_invite', $5, $5) ON CONFLICT DO NOTHING RETURNING id",
+        )
+        .bind(RelationshipId::generate())
+        .bind(&permit.account_id)
+        .bind(recipient)
+        .bind(display_label)
+        .bind(self.base.now())
+        .fetch_optional(tx.db())
+        .await?
+        .ok_or_else(|| Error::new(Code::RelationshipExists, "that account is already invited, or a contact"))
+    }
+
+    async fn move_to(
+        &self,
+        tx: &mut Tx,
+        permit: &Own,
+        id: &RelationshipId,
+        by: Party,
+        state: RelationshipState,
+    ) -> Result<Relationship> {
+        let old = Relationship::load(tx.db(), permit, id).await?;
+        let (owner_id, recipient_id) =
+            (old.owner_account_id.clone(), old.recipient_account_id.clone());
+        let facts = RelationshipFacts { id: id.clone(), owner_id, recipient_id, by };
+        let permit = authorize::<can::MoveRelationship>(permit.actor(), facts, self.base.now())?;
+
+        if matches!(by, Party::Owner) {
+            self.guard_timers(tx, permit.actor(), None).await?;
+        }
+        tx.lock(&contacts_lock(&permit.owner_id)).await?;
+        sqlx::query(
+            "UPDATE relationships SET state = $1, updated_at = $2
+             WHERE id = $3 AND state IN ('pending_invite', 'active') RETURNING id",
+        )
+        .bind(state)
+        .bind(self.base.now())
+        .bind(&permit.id)
+        .fetch_optional(tx.db())
+        .await?
+        .ok_or_else(|| {
+            Error::new(Code::InvalidState, "the relationship has ended; it takes a new invitation")
+        })?;
+        if state != RelationshipState::Active {
+            // Otherwise a later invitation, once accepted, would bring all of these back.
+            sqlx::query(
+                "UPDATE sharing_grants SET state = 'revoked' WHERE public_key_id IN
+                     (SELECT id FROM public_keys WHERE owner_id = $1 AND recipient_id = $2)",
+            )
+            .bind(&permit.owner_id)
+            .bind(&permit.recipient_id)
+            .execute(tx.db())
+            .await?;
+        }
+        Ok(old)
+    }
+
+    async fn with_keys(&self, mut relationship: Relationship) -> Result<Relationship> {
+        if relationship.relationship_state == RelationshipState::Active {
+            relationship.recipient_keys =
+                self.published_keys(&relationship.recipient_account_id).await?;
+        }
+        Ok(relationship)
+    }
+}

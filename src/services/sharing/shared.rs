@@ -1,0 +1,116 @@
+//! Finds what the policy needs to know about an incident, for an owner, a link or a contact.
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{Escalation, Sharing, Trigger};
+use crate::error::Result;
+use crate::policy::{Actor, IncidentFacts, Permit, authorize, can};
+use crate::services::evidence::Incident;
+use crate::types::{
+    Cursor, IncidentId, LinkId, Page, PageRequest, SharingGrantId, Timestamp, Username,
+    WrappedKeyId,
+};
+
+/// Something that is named by its own ID, and is decided on as part of its incident.
+pub enum Part {
+    Grant(SharingGrantId),
+    WrappedKey(WrappedKeyId),
+    Link(LinkId),
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct SharedIncident {
+    #[serde(flatten)]
+    pub incident: Incident,
+    pub owner_username: Option<Username>,
+    /// `null` unless it has escalated, as is `escalated_by`.
+    pub escalated_at: Option<Timestamp>,
+    pub escalated_by: Option<Trigger>,
+}
+
+impl Sharing {
+    /// If there is no such part, an incident that does not exist, so that both are refused alike.
+    pub async fn incident_of(&self, part: &Part) -> Result<IncidentId> {
+        let (sql, id): (_, &str) = match part {
+            Part::Grant(id) => ("SELECT incident_id FROM sharing_grants WHERE id = $1", id),
+            Part::WrappedKey(id) => ("SELECT incident_id FROM wrapped_keys WHERE id = $1", id),
+            Part::Link(id) => ("SELECT incident_id FROM viewer_links WHERE id = $1", id),
+        };
+        let found =
+            sqlx::query_scalar(sql).bind(id).fetch_optional(self.base.store.reader()).await?;
+        Ok(found.unwrap_or_else(IncidentId::generate))
+    }
+
+    /// As a trusted contact would come to it. Nothing here is cached.
+    pub async fn contact_facts(&self, actor: &Actor, id: IncidentId) -> Result<IncidentFacts> {
+        let facts = self.evidence.facts(id).await?;
+        let shares = sqlx::query_as(
+            "SELECT g.id AS grant_id, stream_id, data_class, expires_at,
+                 CASE WHEN g.state = 'active' THEN 1 ELSE 0 END AS grant_is_active,
+                 CASE WHEN k.state = 'active' THEN 1 ELSE 0 END AS key_is_active,
+                 (SELECT count(*) FROM relationships r
+                  WHERE r.owner_id = $2 AND r.recipient_id = $3 AND r.state = 'active') AS relationship_is_active
+             FROM sharing_grants g JOIN public_keys k ON k.id = public_key_id
+             WHERE incident_id = $1 AND k.owner_id = $2 AND k.recipient_id = $3
+             ORDER BY g.created_at, g.id",
+        )
+        .bind(&facts.incident_id)
+        .bind(&facts.owner_id)
+        .bind(actor.account_id())
+        .fetch_all(self.base.store.reader())
+        .await?;
+        Ok(IncidentFacts { shares: Some(shares), ..facts })
+    }
+
+    pub async fn shared_incident(
+        &self,
+        permit: &Permit<can::ReadMetadata>,
+    ) -> Result<SharedIncident> {
+        let owner = sqlx::query_scalar("SELECT username FROM accounts WHERE id = $1")
+            .bind(&permit.owner_id);
+        let owner_username = owner.fetch_optional(self.base.store.reader()).await?;
+        let escalation = Escalation::find(self.base.store.reader(), &permit.incident_id).await?;
+        let (escalated_at, escalated_by) =
+            escalation.and_then(|it| Some((it.fired_at?, it.plan.trigger))).unzip();
+        Ok(SharedIncident {
+            incident: self.evidence.incident(permit).await?,
+            owner_username,
+            escalated_at,
+            escalated_by,
+        })
+    }
+
+    /// Newest first. Each that was ever granted is put to the policy.
+    pub async fn shared_incidents(
+        &self,
+        permit: &Permit<can::BrowseShared>,
+        request: &PageRequest,
+    ) -> Result<Page<SharedIncident>> {
+        let mut found = Vec::new();
+        let mut after = request.cursor.clone();
+        while found.len() <= request.limit {
+            let candidates: Vec<(Timestamp, IncidentId)> = sqlx::query_as(
+                "SELECT created_at, id FROM incidents WHERE (created_at, id) < ($1, $2) AND id IN
+                     (SELECT incident_id FROM sharing_grants g JOIN public_keys k ON k.id = public_key_id
+                      WHERE recipient_id = $3 AND g.state = 'active')
+                 ORDER BY created_at DESC, id DESC LIMIT $4",
+            )
+            .bind(after.or_latest())
+            .bind(&after.text)
+            .bind(&permit.account_id)
+            .bind(request.rows())
+            .fetch_all(self.base.store.reader())
+            .await?;
+            let Some((created_at, id)) = candidates.last() else { break };
+            after = Cursor::created(*created_at, id);
+            for (_, id) in candidates {
+                let facts = self.contact_facts(permit.actor(), id).await?;
+                if let Ok(permit) = authorize(permit.actor(), facts, self.base.now()) {
+                    found.push(self.shared_incident(&permit).await?);
+                }
+            }
+        }
+        Ok(request.page(found, |it| Cursor::created(it.incident.created_at, &it.incident.id)))
+    }
+}

@@ -1,0 +1,75 @@
+//! The contacts whom an owner can rely on, and noticing in good time when one no longer is.
+
+use super::Sharing;
+use crate::error::Result;
+use crate::platform::jobs::ALERT_LIFETIME;
+use crate::platform::mail::Letter;
+use crate::platform::store::Tx;
+use crate::policy::{Permit, can};
+use crate::services::identity::AlertAddress;
+use crate::types::{AccountId, ContactId, Flag, Opaque, Username};
+
+/// A contact who has accepted, and whose key the owner has checked.
+#[derive(sqlx::FromRow)]
+pub struct VerifiedContact {
+    pub contact_id: ContactId,
+    pub account_id: AccountId,
+    pub username: Username,
+    /// They have replaced every key that was checked.
+    pub key_has_changed: Flag,
+    /// Whether an alert can be mailed to them.
+    #[sqlx(skip)]
+    pub has_address: bool,
+}
+
+type Own = Permit<can::ManageContacts>;
+
+impl Sharing {
+    pub async fn verified_contacts(&self, permit: &Own) -> Result<Vec<VerifiedContact>> {
+        let query = sqlx::query_as(
+            "SELECT min(k.contact_id) AS contact_id, a.id AS account_id, a.username,
+                 min(CASE WHEN o.id IS NULL THEN 0 ELSE 1 END) AS key_has_changed
+             FROM public_keys k JOIN accounts a ON a.id = k.recipient_id
+             JOIN relationships r ON r.owner_id = k.owner_id AND r.recipient_id = k.recipient_id
+             LEFT JOIN public_keys o ON o.owner_id = a.id AND o.contact_id IS NULL
+                 AND o.public_key = k.public_key AND o.state = 'replaced'
+             WHERE k.owner_id = $1 AND k.state = 'active' AND r.state = 'active'
+             GROUP BY a.id, a.username ORDER BY a.username",
+        );
+        let db = self.base.store.reader();
+        let mut contacts: Vec<VerifiedContact> =
+            query.bind(&permit.account_id).fetch_all(db).await?;
+        for contact in &mut contacts {
+            contact.has_address = AlertAddress::of(db, &contact.account_id).await?.email.is_some();
+        }
+        Ok(contacts)
+    }
+
+    /// Their phones are signed out, so they would otherwise learn of it only in an emergency.
+    pub(super) async fn tell_those_who_verified(
+        &self,
+        tx: &mut Tx,
+        holder: &Own,
+        key: &Opaque,
+    ) -> Result<()> {
+        let owners: Vec<(AccountId, Username)> = sqlx::query_as(
+            "SELECT DISTINCT k.owner_id, a.username FROM public_keys k JOIN accounts a ON a.id = k.recipient_id
+             JOIN relationships r ON r.owner_id = k.owner_id AND r.recipient_id = k.recipient_id
+             WHERE k.recipient_id = $1 AND k.public_key = $2 AND k.state = 'active' AND r.state = 'active'",
+        )
+        .bind(&holder.account_id)
+        .bind(key)
+        .fetch_all(tx.db())
+        .await?;
+        for (owner_id, contact) in &owners {
+            self.mail_to(
+                tx,
+                owner_id,
+                Letter::KeyChanged { contact },
+                self.base.now() + ALERT_LIFETIME,
+            )
+            .await?;
+        }
+        Ok(())
+    }
+}

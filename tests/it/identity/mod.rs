@@ -1,0 +1,14 @@
+//! Accounts, sign-in, second factors and sessions.
+
+mod accounts;
+mod bootstrap;
+mod cookies;
+mod device_flow;
+mod factors;
+mod invitations;
+mod passkeys;
+pub mod registration;
+mod revocation;
+mod second_factor;
+mod sign_in;
+mod trust;

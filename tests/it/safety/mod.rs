@@ -1,0 +1,15 @@
+//! Evidence, sharing, escalation and break-glass.
+
+mod access_table;
+mod break_glass;
+mod bundles;
+mod chunks;
+mod client;
+mod contacts;
+mod deletion;
+mod escalation;
+mod escalation_delivery;
+pub mod playing;
+mod races;
+mod recorder;
+mod viewer;

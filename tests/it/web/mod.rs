@@ -1,0 +1,7 @@
+//! The pages, and input handling across all routes.
+
+mod bad_input;
+mod dashboard;
+pub mod in_chromium;
+mod portal;
+mod schemathesis;
