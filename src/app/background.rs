@@ -9,7 +9,7 @@ use super::App;
 use crate::error::{Error, Result};
 use crate::platform::jobs::{Job, JobKind, Lane, Next};
 use crate::platform::mail::Outbox;
-use crate::platform::store::PATIENCE;
+use crate::platform::store::OUTAGE_TIMEOUT;
 use crate::policy::{Actor, Server, authorize};
 use crate::services::registry::Collect;
 
@@ -27,7 +27,7 @@ impl App {
     /// Each chore has its own loop, so a long job cannot delay a revocation or a seal.
     pub async fn work_in_background(&self, stop: &CancellationToken) {
         let sweep_interval =
-            (self.base.settings.upload_lifetime / 4).clamp(JOB_POLL, SWEEP_INTERVAL);
+            (self.context.settings.upload_lifetime / 4).clamp(JOB_POLL, SWEEP_INTERVAL);
         tokio::join!(
             self.stay_current(stop),
             self.repeat("run jobs", JOB_POLL, stop, || self.run_due_jobs(Lane::Other, stop)),
@@ -43,7 +43,7 @@ impl App {
                 self.registry.remove_abandoned_uploads().await.map(drop)
             }),
             self.repeat("share the checkpoint", CHECKPOINT_INTERVAL, stop, || self
-                .base
+                .context
                 .audit
                 .share_checkpoint()),
             self.repeat("update the figures", FIGURES_INTERVAL, stop, || self.update_figures(stop)),
@@ -53,32 +53,32 @@ impl App {
     /// What any process that answers requests must keep doing.
     pub async fn stay_current(&self, stop: &CancellationToken) {
         tokio::join!(
-            self.repeat("confirm caches", TICK, stop, || self.base.store.confirm_caches()),
-            self.repeat("seal the audit log", TICK, stop, || self.base.audit.catch_up()),
+            self.repeat("confirm caches", TICK, stop, || self.context.store.confirm_caches()),
+            self.repeat("seal the audit log", TICK, stop, || self.context.audit.catch_up()),
             self.repeat("refresh the keys", TIMER_POLL, stop, || self
-                .base
+                .context
                 .keys
-                .refresh(&self.base.store)),
+                .refresh(&self.context.store)),
             self.repeat("read changed files", JOB_POLL, stop, || self.follow_files()),
         );
     }
 
     async fn follow_files(&self) -> Result<()> {
-        let settings = &self.base.settings;
+        let settings = &self.context.settings;
         let reloaded = settings.live_files.reload().await;
-        self.base.store.follow(&settings.database.get()).and(reloaded)
+        self.context.store.follow(&settings.database.get()).and(reloaded)
     }
 
     async fn update_figures(&self, stop: &CancellationToken) -> Result<()> {
-        self.oversight.count_if_due().await?;
-        while !stop.is_cancelled() && self.oversight.digest_batch().await? {}
+        self.reports.count_if_due().await?;
+        while !stop.is_cancelled() && self.reports.digest_batch().await? {}
         Ok(())
     }
 
     pub async fn run_due_jobs(&self, lane: Lane, stop: &CancellationToken) -> Result<()> {
         let is_off = match lane {
-            Lane::Pds => self.base.settings.atproto.is_none(),
-            Lane::Webhook => self.base.settings.webhook.is_none(),
+            Lane::Pds => self.context.settings.atproto.is_none(),
+            Lane::Webhook => self.context.settings.webhook.is_none(),
             _ => false,
         };
         while !is_off
@@ -107,30 +107,32 @@ impl App {
             JobKind::SendMail | JobKind::SendAlert => {
                 self.mail.send(&job.subject.parse()?).await.map(|()| Next::Done)
             }
-            JobKind::PublishRecords => self.pds.publish(&job.subject.parse()?).await,
-            JobKind::ReviewRecords => self.pds.review(&job.subject).await.map(|()| Next::Done),
+            JobKind::PublishRecords => self.pds_client.publish(&job.subject.parse()?).await,
+            JobKind::ReviewRecords => {
+                self.pds_client.review(&job.subject).await.map(|()| Next::Done)
+            }
             JobKind::Housekeeping => {
-                self.roster.prune().await?;
-                self.pds.persist().await?;
+                self.hold_repo.prune().await?;
+                self.pds_client.persist().await?;
                 self.identity.prune().await?;
                 self.identity.rotate_jwt_key_if_due().await?;
-                Outbox::new(self.base.clone()).prune().await?;
+                Outbox::new(self.context.clone()).prune().await?;
                 self.evidence.apply_retention().await?;
-                self.oversight.check_chain_if_due().await?;
-                self.upkeep.finish_rotation().await?;
-                Ok(Next::AgainAt(self.base.now() + HOUSEKEEPING_INTERVAL))
+                self.reports.check_chain_if_due().await?;
+                self.maintenance.finish_rotation().await?;
+                Ok(Next::AgainAt(self.context.now() + HOUSEKEEPING_INTERVAL))
             }
         }
     }
 
     /// A stop does not wait for it. It is then due again at the next start.
     async fn collect(&self, stop: &CancellationToken) -> Result<Next> {
-        let Some(interval) = self.base.settings.gc_interval else { return Ok(Next::Done) };
-        let permit = authorize(&Actor::Host, Server, self.base.now())?;
+        let Some(interval) = self.context.settings.gc_interval else { return Ok(Next::Done) };
+        let permit = authorize(&Actor::Host, Server, self.context.now())?;
         let collected =
             stop.run_until_cancelled(self.registry.collect(&permit, Collect::default())).await;
         let wait = collected.transpose()?.map_or(Duration::ZERO, |_| interval);
-        Ok(Next::AgainAt(self.base.now() + wait))
+        Ok(Next::AgainAt(self.context.now() + wait))
     }
 
     /// Logs when a chore starts failing and when it recovers, not each time in between.
@@ -143,9 +145,9 @@ impl App {
     ) {
         let mut ticks = tokio::time::interval(period);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let failing = self.base.metrics.failing.with_label_values(&[chore]);
+        let failing = self.context.metrics.failing.with_label_values(&[chore]);
         while stop.run_until_cancelled(ticks.tick()).await.is_some() {
-            let result = self.base.store.unless_lost(PATIENCE, run()).await.flatten();
+            let result = self.context.store.unless_down(OUTAGE_TIMEOUT, run()).await.flatten();
             match (&result, failing.get()) {
                 (Err(error), 0) => tracing::error!(chore, %error, "background work is failing"),
                 (Ok(()), 1) => tracing::info!(chore, "background work has recovered"),

@@ -63,7 +63,7 @@ impl Serve {
         let listeners = Listeners::bind(&mut settings).await?;
 
         let app = App::open(settings, SystemClock::shared(), if_new).await?;
-        let _in_use = mark_in_use(&app.base.settings.data_dir)?;
+        let _in_use = mark_in_use(&app.context.settings.data_dir)?;
         let served = self.serve(&app, listeners, &stop).await;
         served.and(app.close().await)
     }
@@ -74,7 +74,7 @@ impl Serve {
         listeners: Listeners,
         stop: &CancellationToken,
     ) -> Result<()> {
-        let settings = &app.base.settings;
+        let settings = &app.context.settings;
         self.find_an_admin(&Host(app.clone())).await?;
         app.prepare_to_serve().await?;
 
@@ -94,7 +94,7 @@ impl Serve {
     }
 
     async fn find_an_admin(&self, host: &Host) -> Result<()> {
-        let settings = &host.base.settings;
+        let settings = &host.context.settings;
         if host.hold.is_founded().await? {
             Ok(())
         } else if self.init {

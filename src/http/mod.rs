@@ -73,7 +73,7 @@ impl Deref for Web {
 
 impl Web {
     fn new(app: Arc<App>, listener: Listener, tasks: TaskTracker) -> Self {
-        let (limiter, load) = (RateLimiter::new(&app.base), Load::new(&app.base.settings));
+        let (limiter, load) = (RateLimiter::new(&app.context), Load::new(&app.context.settings));
         Self(Arc::new(Shared {
             app,
             listener,
@@ -98,7 +98,7 @@ impl Web {
 
     /// Its part of the table, without what the settings leave off.
     fn routes(&self) -> impl Iterator<Item = Route> + use<> {
-        let settings = &self.base.settings;
+        let settings = &self.context.settings;
         let (has_atproto, has_break_glass) =
             (settings.atproto.is_some(), settings.break_glass.is_some());
         routes(self.listener()).into_iter().filter(move |route| match route.spec.needs {

@@ -10,7 +10,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 /// Addresses share these, so that memory does not grow with their number.
 const SHARES: u64 = 256;
 
-pub struct Room {
+pub struct ConcurrencyLimit {
     all: Arc<Semaphore>,
     shares: Vec<Arc<Semaphore>>,
     hasher: RandomState,
@@ -18,26 +18,26 @@ pub struct Room {
 
 /// Dropping it makes room for another.
 #[derive(Default)]
-pub struct Turn {
+pub struct Slot {
     _held: [Option<OwnedSemaphorePermit>; 2],
 }
 
-impl Turn {
+impl Slot {
     pub fn holding(permits: [Option<OwnedSemaphorePermit>; 2]) -> Self {
         Self { _held: permits }
     }
 }
 
-impl Room {
+impl ConcurrencyLimit {
     pub fn new(size: usize) -> Self {
         let shares = (0..SHARES).map(|_| Semaphore::new(size.div_ceil(2)).into()).collect();
         Self { all: Semaphore::new(size).into(), shares, hasher: RandomState::default() }
     }
 
-    pub fn enter(&self, address: IpAddr) -> Option<Turn> {
+    pub fn enter(&self, address: IpAddr) -> Option<Slot> {
         let share = self.shares.get((self.hasher.hash_one(address) % SHARES) as usize)?;
         let own = share.clone().try_acquire_owned().ok()?;
-        Some(Turn::holding([Some(own), Some(self.all.clone().try_acquire_owned().ok()?)]))
+        Some(Slot::holding([Some(own), Some(self.all.clone().try_acquire_owned().ok()?)]))
     }
 }
 
@@ -47,7 +47,7 @@ mod tests {
 
     #[test]
     fn one_address_gets_half_and_many_get_no_more_than_all() {
-        let (room, address) = (Room::new(8), |last| IpAddr::from([127, 0, 0, last]));
+        let (room, address) = (ConcurrencyLimit::new(8), |last| IpAddr::from([127, 0, 0, last]));
         let greedy: Vec<_> = (0..100).filter_map(|_| room.enter(address(1))).collect();
         let others: Vec<_> = (2..100).filter_map(|last| room.enter(address(last))).collect();
         assert_eq!((greedy.len(), others.len()), (4, 4));

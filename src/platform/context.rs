@@ -14,7 +14,7 @@ use crate::platform::metrics::Metrics;
 use crate::platform::store::{Store, Tx};
 use crate::types::{Timestamp, random};
 
-pub struct Foundation {
+pub struct Context {
     pub settings: Settings,
     pub clock: SharedClock,
     pub store: Arc<Store>,
@@ -25,7 +25,7 @@ pub struct Foundation {
 }
 
 /// The three places that an installation keeps things in. Opening them makes no key.
-pub struct Premises {
+pub struct Backends {
     pub store: Arc<Store>,
     pub storage: Arc<dyn BlobStore>,
     pub vault: Vault,
@@ -39,7 +39,7 @@ pub enum IfNew {
     Refuse,
 }
 
-impl Premises {
+impl Backends {
     pub async fn open(settings: &Settings, clock: SharedClock) -> Result<Self> {
         let data_dir = &settings.data_dir;
         files::create_dir(data_dir)
@@ -81,12 +81,12 @@ impl Premises {
     }
 }
 
-impl Foundation {
+impl Context {
     pub async fn open(settings: Settings, clock: SharedClock, if_new: IfNew) -> Result<Self> {
         random::seed_ahead();
-        let premises = Premises::open(&settings, clock.clone()).await?;
-        premises.check_if_new(if_new).await?;
-        let Premises { store, storage, vault } = premises;
+        let backends = Backends::open(&settings, clock.clone()).await?;
+        backends.check_if_new(if_new).await?;
+        let Backends { store, storage, vault } = backends;
         let keys = Arc::new(Keys::load(vault, &store).await?);
         let audit = Audit::new(store.clone(), keys.clone(), clock.clone(), &settings.data_dir);
         // A damaged one is for `audit verify` to report, and must not keep it from running.

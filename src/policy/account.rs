@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use super::server::as_admin;
 use super::trust::act_sensitively;
-use super::{AccountFacts, Actor, Credential, Decision, Gate, RobotFacts, Rule, Scope, Server};
+use super::{
+    AccountFacts, Actor, Credential, Decision, PendingStep, RobotFacts, Rule, Scope, Server,
+};
 use crate::types::Timestamp;
 
 const FRESH: Duration = Duration::from_mins(10);
@@ -14,13 +16,13 @@ pub fn identify(actor: &Actor, facts: &AccountFacts, now: Timestamp) -> Decision
 }
 
 pub fn use_session(actor: &Actor, facts: &AccountFacts, _: Timestamp) -> Decision {
-    own_session(actor, facts, &[Gate::Setup, Gate::Verification])
+    own_session(actor, facts, &[PendingStep::Setup, PendingStep::Verification])
 }
 
 /// A session that has only a password can add a factor only if the account has none. A new factor
 /// is itself a proof, so adding one takes as much as removing one.
 pub fn enrol_factor(actor: &Actor, facts: &AccountFacts, now: Timestamp) -> Decision {
-    if_fresh(own_session(actor, facts, &[Gate::Setup]), actor, now)
+    if_fresh(own_session(actor, facts, &[PendingStep::Setup]), actor, now)
 }
 
 pub fn act_on_fresh_proof(actor: &Actor, facts: &AccountFacts, now: Timestamp) -> Decision {
@@ -61,9 +63,9 @@ pub fn assign_evidence(actor: &Actor, facts: &AccountFacts, _: Timestamp) -> Dec
     .into()
 }
 
-fn own_session(actor: &Actor, facts: &AccountFacts, open_gates: &[Gate]) -> Decision {
+fn own_session(actor: &Actor, facts: &AccountFacts, allowed_steps: &[PendingStep]) -> Decision {
     match actor.verified(None) {
-        Err(rule) if !open_gates.iter().any(|gate| gate.rule() == rule) => rule,
+        Err(rule) if !allowed_steps.iter().any(|pending_step| pending_step.rule() == rule) => rule,
         _ if actor.account_id() == Some(&facts.account_id) => Rule::OwnAccount,
         _ => Rule::OtherAccount,
     }

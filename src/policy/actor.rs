@@ -85,7 +85,7 @@ pub enum Credential {
     Session {
         id: SessionId,
         carrier: Carrier,
-        gate: Option<Gate>,
+        pending_step: Option<PendingStep>,
         /// When it last proved a factor; `None` if its password is all that there is to prove.
         proved_at: Option<Timestamp>,
         /// A tag for the network that it is on.
@@ -114,7 +114,7 @@ text_enum! {
 
 /// What a session must still do before it acts as its account.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Gate {
+pub enum PendingStep {
     Setup,
     Verification,
 }
@@ -201,9 +201,9 @@ impl Actor {
     }
 
     /// What the session must still do, if it is one.
-    pub fn gate(&self) -> Option<Gate> {
+    pub fn pending_step(&self) -> Option<PendingStep> {
         match self.principal()?.credential {
-            Credential::Session { gate, .. } => gate,
+            Credential::Session { pending_step, .. } => pending_step,
             Credential::Token { .. } | Credential::Password { .. } => None,
         }
     }
@@ -241,8 +241,10 @@ impl Actor {
             }
         };
         match (&principal.credential, scope) {
-            (Credential::Session { gate: None, .. }, _) => Ok(principal),
-            (Credential::Session { gate: Some(gate), .. }, _) => Err(gate.rule()),
+            (Credential::Session { pending_step: None, .. }, _) => Ok(principal),
+            (Credential::Session { pending_step: Some(pending_step), .. }, _) => {
+                Err(pending_step.rule())
+            }
             (Credential::Token { scopes, .. }, Some(scope)) if scopes.contains(scope) => {
                 Ok(principal)
             }
@@ -254,7 +256,7 @@ impl Actor {
     }
 }
 
-impl Gate {
+impl PendingStep {
     pub(super) fn rule(self) -> Rule {
         match self {
             Self::Setup => Rule::SetupRequired,

@@ -62,7 +62,7 @@ pub fn change_did(actor: &Actor, facts: &HoldFacts, now: Timestamp) -> Decision 
 pub fn fetch_deposit(actor: &Actor, facts: &HoldFacts, now: Timestamp) -> Decision {
     let as_crew = by_permission(actor, facts, Permission::Read, now);
     let is_barred = facts.standing.bar(now).is_some() && !facts.standing.is_captain;
-    match facts.standing.hold_is_public && !is_barred && actor.gate().is_none() {
+    match facts.standing.hold_is_public && !is_barred && actor.pending_step().is_none() {
         true => Rule::PublicHold.into(),
         false => as_crew,
     }

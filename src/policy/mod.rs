@@ -21,7 +21,9 @@ mod trust;
 
 use std::ops::Deref;
 
-pub use self::actor::{Actor, Carrier, Credential, Delegator, Gate, Guest, Link, Principal, Role};
+pub use self::actor::{
+    Actor, Carrier, Credential, Delegator, Guest, Link, PendingStep, Principal, Role,
+};
 pub use self::break_glass::{EscrowFacts, ReleaseFacts, ReleaseState, VetoFacts};
 pub use self::facts::{
     AccountFacts, Bar, CrewRole, Facts, Founding, GrantFacts, Hidden, HoldFacts, Listener,
@@ -38,7 +40,7 @@ pub use self::relationship::{Party, RelationshipFacts};
 pub use self::roles::{Definition, Fault, GateRole, Mistake, RolePolicy};
 pub use self::rule::{Decision, Rule};
 pub use self::scope::{RepositoryAction, Scope, Scopes};
-pub use self::trust::{Assurance, HIGHEST_MINIMUM, Trust, Way};
+pub use self::trust::{Assurance, AuthMethod, HIGHEST_MINIMUM, Trust};
 use crate::types::Timestamp;
 
 /// Something that an actor may or may not do. They are all in [`can`].

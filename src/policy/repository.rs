@@ -4,7 +4,7 @@ use RepositoryAction::{Delete, Pull, Push};
 
 use super::server::as_admin;
 use super::{
-    Actor, Carrier, Credential, CrewRole, Decision, Gate, GrantFacts, Membership, Namespace,
+    Actor, Carrier, Credential, CrewRole, Decision, GrantFacts, Membership, Namespace, PendingStep,
     Permission, RepositoryAction, RepositoryFacts, Rule, Standing, Visibility,
 };
 use crate::types::Timestamp;
@@ -99,7 +99,7 @@ fn credential_refuses(
     facts: &RepositoryFacts,
 ) -> Option<Rule> {
     match &actor.principal()?.credential {
-        Credential::Session { gate, .. } => gate.map(Gate::rule),
+        Credential::Session { pending_step, .. } => pending_step.map(PendingStep::rule),
         Credential::Token { scopes, .. } => {
             (!scopes.cover(&facts.name, action)).then_some(Rule::OutsideScope)
         }

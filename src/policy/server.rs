@@ -44,7 +44,7 @@ pub fn audit(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
 
 pub fn browse(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
     match actor.principal().map(|principal| &principal.credential) {
-        Some(Credential::Session { gate: Some(gate), .. }) => gate.rule(),
+        Some(Credential::Session { pending_step: Some(pending_step), .. }) => pending_step.rule(),
         Some(Credential::Token { scopes, .. })
             if !scopes.iter().any(|scope| matches!(scope, Scope::Repository(..))) =>
         {

@@ -27,7 +27,7 @@ const MOVED: i8 = -35;
 
 text_enum! {
     /// How someone last proved who they are.
-    Way {
+    AuthMethod as "Way" {
         Password = "password",
         Pds = "atproto",
         Token = "access_token",
@@ -43,7 +43,7 @@ text_enum! {
     }
 }
 
-impl Way {
+impl AuthMethod {
     fn points(self) -> i8 {
         match self {
             Self::Password | Self::Pds | Self::Token | Self::Issuer => 30,
@@ -57,7 +57,7 @@ impl Way {
 /// What a score is worked out from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Assurance {
-    pub way: Way,
+    pub way: AuthMethod,
     pub at: Timestamp,
     /// `None` for someone who has no DID.
     pub did_checked_at: Option<Timestamp>,
@@ -71,7 +71,7 @@ pub struct Assurance {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, ToSchema)]
 pub struct Trust {
     pub score: u8,
-    pub way: Way,
+    pub way: AuthMethod,
     pub parts: TrustParts,
 }
 
@@ -84,7 +84,7 @@ pub struct TrustParts {
 }
 
 impl Assurance {
-    pub fn new(way: Way, at: Timestamp) -> Self {
+    pub fn new(way: AuthMethod, at: Timestamp) -> Self {
         Self {
             way,
             at,
@@ -96,7 +96,7 @@ impl Assurance {
     }
 
     /// For a token whose signer vouched for the DID as it signed.
-    pub fn for_did(way: Way, at: Timestamp) -> Self {
+    pub fn for_did(way: AuthMethod, at: Timestamp) -> Self {
         Self { did_checked_at: Some(at), ..Self::new(way, at) }
     }
 
@@ -122,7 +122,7 @@ impl fmt::Display for Trust {
 
 /// It is asked beside whatever allows the action itself. A session behind a gate is left to that.
 pub fn act_sensitively(actor: &Actor, _: &Server, now: Timestamp) -> Decision {
-    match actor.assurance().filter(|_| actor.gate().is_none()) {
+    match actor.assurance().filter(|_| actor.pending_step().is_none()) {
         Some(assurance) if assurance.trust(now).score < assurance.minimum => Rule::StepUpRequired,
         _ => Rule::Trusted,
     }
@@ -137,7 +137,7 @@ mod tests {
 
     #[test]
     fn any_new_proof_is_enough_and_none_is_from_another_network() {
-        for &way in Way::ALL {
+        for &way in AuthMethod::ALL {
             let best = Assurance::new(way, NOW);
             let worst = Assurance { did_checked_at: Some(Timestamp::LONG_AGO), ..best };
             assert!(worst.trust(NOW).score >= HIGHEST_MINIMUM && best.trust(NOW).score <= 100);
@@ -148,7 +148,7 @@ mod tests {
     #[test]
     fn the_manual_has_the_table() {
         let manual = include_str!("../../docs/operating/trust.md");
-        for &way in Way::ALL {
+        for &way in AuthMethod::ALL {
             let row = manual
                 .lines()
                 .find(|row| row.starts_with('|') && row.contains(&format!("`{way}`")));

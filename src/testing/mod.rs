@@ -92,12 +92,12 @@ impl Server {
     }
 
     pub async fn confirm_caches(&self) -> Result {
-        self.app.base.keys.refresh(&self.app.base.store).await?;
-        Ok(self.app.base.store.confirm_caches().await?)
+        self.app.context.keys.refresh(&self.app.context.store).await?;
+        Ok(self.app.context.store.confirm_caches().await?)
     }
 
     pub async fn catch_up_audit(&self) -> Result {
-        Ok(self.app.base.audit.catch_up().await?)
+        Ok(self.app.context.audit.catch_up().await?)
     }
 
     pub async fn run_jobs(&self) -> Result {
@@ -113,26 +113,26 @@ impl Server {
 
     /// One turn of the job, without its lease, as when that has run out under a slow process.
     pub async fn publish(&self, did: &str) -> Result {
-        Ok(self.app.pds.publish(&did.parse()?).await.map(drop)?)
+        Ok(self.app.pds_client.publish(&did.parse()?).await.map(drop)?)
     }
 
     /// Changes the store behind the server's back.
     pub async fn execute(&self, sql: &str) -> Result {
-        let mut tx = self.app.base.store.begin().await?;
+        let mut tx = self.app.context.store.begin().await?;
         sqlx::raw_sql(sqlx::AssertSqlSafe(sql)).execute(tx.db()).await?;
         Ok(tx.commit().await?)
     }
 
     /// Holds one of the store's named locks until what it gives is dropped.
     pub async fn lock(&self, name: &str) -> Result<impl Send + use<>> {
-        let mut tx = self.app.base.store.begin().await?;
+        let mut tx = self.app.context.store.begin().await?;
         tx.lock(name).await?;
         Ok(tx)
     }
 
     pub async fn count(&self, table: &str) -> Result<i64> {
         let sql = sqlx::AssertSqlSafe(format!("SELECT count(*) FROM {table}"));
-        Ok(sqlx::query_scalar(sql).fetch_one(self.app.base.store.reader()).await?)
+        Ok(sqlx::query_scalar(sql).fetch_one(self.app.context.store.reader()).await?)
     }
 
     pub async fn stop(self) -> Result {

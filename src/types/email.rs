@@ -8,10 +8,10 @@ const MAX_LENGTH: usize = 254;
 
 string_type! {
     /// In lower case, and with nothing in it that a mail header would need quoted.
-    Email
+    EmailAddress as "Email"
 }
 
-impl FromStr for Email {
+impl FromStr for EmailAddress {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
@@ -31,7 +31,7 @@ impl FromStr for Email {
     }
 }
 
-impl Email {
+impl EmailAddress {
     /// Enough for its owner to know it by: `a…@example.com`.
     pub fn masked(&self) -> String {
         let (local, domain) = self.split_once('@').unwrap_or_default();
@@ -47,7 +47,7 @@ mod tests {
 
     #[test]
     fn an_address_is_taken_as_people_type_it() {
-        let tidy = |text: &str| text.parse::<Email>().map(|email| email.to_string()).ok();
+        let tidy = |text: &str| text.parse::<EmailAddress>().map(|email| email.to_string()).ok();
         assert_eq!(tidy(" O'Neil+x@Example.COM ").unwrap(), "o'neil+x@example.com");
         assert_eq!(tidy("a@bücher.example").unwrap(), "a@xn--bcher-kva.example");
         for bad in ["", "a", "a@", "@b.c", "a@b@c", "a b@c.d", "\"a\"@c.d", "a@[::1]", "A <a@b.c>"]
@@ -61,7 +61,7 @@ mod tests {
 
         #[test]
         fn what_parses_is_one_recipient_and_stays_itself(text in "[aB.,<\"\r\n ]{0,4}@[aB.,>%\r\n ]{0,5}") {
-            if let Ok(email) = text.parse::<Email>() {
+            if let Ok(email) = text.parse::<EmailAddress>() {
                 prop_assert!(!email.contains([',', '<', '>', '"', '\r', '\n', ' ']));
                 prop_assert_eq!(email.parse(), Ok(email.clone()));
             }

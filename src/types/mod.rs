@@ -20,7 +20,7 @@ mod time;
 pub use counted::counted;
 pub use dids::{AtIdentifier, Did, Handle, HandlePattern, HandleStatus, is_dns_label};
 pub use digest::{Algorithm, Digest, Hasher};
-pub use email::Email;
+pub use email::EmailAddress;
 pub use evidence::{ChunkIndex, Custody, FileName, IncidentMode, MediaType, Sha256Hex};
 pub use free_text::{JsonObject, Label, Opaque, ReasonCode, Text};
 pub use ids::{

@@ -58,11 +58,14 @@ macro_rules! sql_as {
 }
 
 /// Derives serde, sqlx and utoipa support from `Display` and `FromStr`.
+///
+/// The optional last argument names the OpenAPI schema. Generated clients depend on that name, so a
+/// renamed type keeps its released one: `EmailAddress as "Email"`.
 macro_rules! text_type {
     ($type:ty) => {
         $crate::types::text_type!($type, None::<[&str; 0]>, str::trim);
     };
-    ($type:ty, $choices:expr, $tidy:expr) => {
+    ($type:ty, $choices:expr, $tidy:expr $(, $schema_name:literal)?) => {
         impl serde::Serialize for $type {
             fn serialize<S: serde::Serializer>(
                 &self,
@@ -91,7 +94,11 @@ macro_rules! text_type {
             }
         }
 
-        impl utoipa::ToSchema for $type {}
+        impl utoipa::ToSchema for $type {
+            $(fn name() -> std::borrow::Cow<'static, str> {
+                $schema_name.into()
+            })?
+        }
 
         $crate::types::sql_as!([] $type, String, ToString::to_string, |text: String| Ok(
             text.parse()?
@@ -101,10 +108,10 @@ macro_rules! text_type {
 
 /// Declares a string that has passed its own `FromStr`. JSON is trimmed first, unless told otherwise.
 macro_rules! string_type {
-    ($(#[$doc:meta])* $name:ident) => {
-        $crate::types::string_type!($(#[$doc])* $name, str::trim);
+    ($(#[$doc:meta])* $name:ident $(as $schema_name:literal)?) => {
+        $crate::types::string_type!($(#[$doc])* $name $(as $schema_name)?, str::trim);
     };
-    ($(#[$doc:meta])* $name:ident, $tidy:expr) => {
+    ($(#[$doc:meta])* $name:ident $(as $schema_name:literal)?, $tidy:expr) => {
         $(#[$doc])*
         #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
         pub struct $name(std::sync::Arc<str>);
@@ -123,13 +130,13 @@ macro_rules! string_type {
             }
         }
 
-        $crate::types::text_type!($name, None::<[&str; 0]>, $tidy);
+        $crate::types::text_type!($name, None::<[&str; 0]>, $tidy $(, $schema_name)?);
     };
 }
 
 /// Declares an enum whose variants have names, read in any letter case. `| "x"` adds a synonym.
 macro_rules! text_enum {
-    ($(#[$doc:meta])* $name:ident {
+    ($(#[$doc:meta])* $name:ident $(as $schema_name:literal)? {
         $($(#[$variant_doc:meta])* $variant:ident = $text:literal $(| $synonym:literal)*,)*
     }) => {
         $(#[$doc])*
@@ -165,7 +172,7 @@ macro_rules! text_enum {
             }
         }
 
-        $crate::types::text_type!($name, Some($name::names()), str::trim);
+        $crate::types::text_type!($name, Some($name::names()), str::trim $(, $schema_name)?);
     };
 }
 

@@ -10,7 +10,7 @@ use crate::policy::{Founding, Role, Server};
 use crate::services::identity::{
     Account, AccountChange, AccountState, Assignment, Invited, NewAccount, NewInvitation,
 };
-use crate::types::{Email, Prefix, RoleName, Username};
+use crate::types::{EmailAddress, Prefix, RoleName, Username};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -32,7 +32,7 @@ pub enum Command {
         role: Option<Role>,
         /// Also mail the link here, through the running server
         #[arg(long, value_name = "ADDRESS")]
-        email: Option<Email>,
+        email: Option<EmailAddress>,
     },
     /// List the accounts
     List(Listing),

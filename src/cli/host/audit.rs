@@ -29,7 +29,7 @@ pub enum Command {
 
 impl Command {
     pub async fn run(self, host: &Host) -> Result<()> {
-        let (audit, permit) = (&host.base.audit, host.permit(Server)?);
+        let (audit, permit) = (&host.context.audit, host.permit(Server)?);
         match self {
             Self::Verify { checkpoint } => {
                 let exported = checkpoint.as_deref().map(read_text).transpose()?;

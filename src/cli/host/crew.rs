@@ -41,7 +41,7 @@ impl Command {
                 let new = NewCrew {
                     role: Some(role),
                     permissions: permissions.map(FromIterator::from_iter),
-                    expires_at: expires.from(host.base.now()),
+                    expires_at: expires.from(host.context.now()),
                     ..who.into()
                 };
                 let CrewRecord { member, crew_id, expiry, .. } =

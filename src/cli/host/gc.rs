@@ -30,7 +30,8 @@ pub struct Gc {
 
 impl Gc {
     pub async fn run(self, host: &Host) -> Result<()> {
-        let grace = self.grace.as_ref().map_or(host.base.settings.gc_grace, |span| span.duration);
+        let grace =
+            self.grace.as_ref().map_or(host.context.settings.gc_grace, |span| span.duration);
         let ask = Collect { dry_run: self.dry_run, grace: self.grace, strays: self.strays };
         let collected = host.registry.collect(&host.permit(Server)?, ask).await?;
         match self.json {

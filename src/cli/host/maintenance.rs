@@ -33,7 +33,8 @@ pub enum Keys {
 }
 
 pub async fn back_up(host: &Host, folder: &Path) -> Result<()> {
-    let copied = host.upkeep.back_up(&host.permit(Server)?, folder, &Progress::new(false)?).await?;
+    let copied =
+        host.maintenance.back_up(&host.permit(Server)?, folder, &Progress::new(false)?).await?;
     conclude(&copied, format!("backed up {copied} to {}", folder.display()))
 }
 
@@ -80,8 +81,10 @@ fn conclude(copied: &Copied, summary: String) -> Result<()> {
 impl Fsck {
     pub async fn run(self, host: &Host) -> Result<()> {
         let depth = if self.quick { Depth::Lengths } else { Depth::Hashes };
-        let checked =
-            host.upkeep.check(&host.permit(Server)?, depth, &Progress::new(self.json)?).await?;
+        let checked = host
+            .maintenance
+            .check(&host.permit(Server)?, depth, &Progress::new(self.json)?)
+            .await?;
         let Checked { blobs, bytes, manifests, problems, strays } = checked;
         if strays > 0 {
             note(format!(
@@ -109,8 +112,8 @@ impl Fsck {
 impl Keys {
     pub async fn run(self, host: &Host) -> Result<()> {
         let Self::Rotate = self;
-        let (name, secrets) = host.upkeep.rotate_encryption_key(&host.permit(Server)?).await?;
-        let place = host.base.keys.vault.describe(&format!("keys/{name}"));
+        let (name, secrets) = host.maintenance.rotate_encryption_key(&host.permit(Server)?).await?;
+        let place = host.context.keys.vault.describe(&format!("keys/{name}"));
         say(format!("encrypted {} with {place}", counted(secrets.resealed, "secret")))?;
         match secrets.unreadable.first() {
             None => say("a server drops the old key within two hours; take a new backup"),

@@ -57,7 +57,7 @@ impl Host {
     }
 
     pub fn permit<A: Ability>(&self, facts: A::Facts) -> Result<Permit<A>> {
-        Ok(authorize(&Actor::Host, facts, self.base.now())?)
+        Ok(authorize(&Actor::Host, facts, self.context.now())?)
     }
 
     async fn permit_on_hold<A: Ability<Facts = HoldFacts>>(&self) -> Result<Permit<A>> {

@@ -42,7 +42,7 @@ impl Command {
     pub async fn run(self, host: &Host) -> Result<()> {
         match self {
             Self::Create { username, scopes, label, expires, json } => {
-                let expires_at = expires.map(|expires| expires.from(host.base.now()));
+                let expires_at = expires.map(|expires| expires.from(host.context.now()));
                 let new = NewToken { label, scopes: scopes.into_iter().collect(), expires_at };
                 let minted =
                     host.identity.mint_token(&host.permit_on(&username).await?, new).await?;

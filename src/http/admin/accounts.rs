@@ -19,9 +19,6 @@ use crate::services::identity::{
 };
 use crate::types::{PageRequest, Prefix, TokenId};
 
-type All = Permit<can::ManageAccounts>;
-type One = Permit<can::ManageAccount>;
-
 pub fn routes() -> Vec<Route> {
     vec![
         Route::get("/admin/api/accounts", list)
@@ -110,7 +107,7 @@ pub struct ByPrefix {
 
 async fn list(
     State(web): State<Web>,
-    permit: All,
+    permit: Permit<can::ManageAccounts>,
     Query(only): Query<ByPrefix>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
@@ -119,7 +116,7 @@ async fn list(
 
 async fn invite(
     State(web): State<Web>,
-    permit: All,
+    permit: Permit<can::ManageAccounts>,
     JsonBody(new): JsonBody<NewInvitation>,
 ) -> Reply {
     created(web.identity.invite(&permit, new).await?)
@@ -133,36 +130,48 @@ async fn invite_again(
     created(web.identity.invite_again(&permit, to.email).await?)
 }
 
-async fn tokens(State(web): State<Web>, permit: One, Query(request): Query<PageRequest>) -> Reply {
+async fn tokens(
+    State(web): State<Web>,
+    permit: Permit<can::ManageAccount>,
+    Query(request): Query<PageRequest>,
+) -> Reply {
     page("tokens", web.identity.tokens(&permit, &request).await?)
 }
 
 async fn mint_token(
     State(web): State<Web>,
-    permit: One,
+    permit: Permit<can::ManageAccount>,
     JsonBody(new): JsonBody<NewToken>,
 ) -> Reply {
     created(web.identity.mint_robot_token(&permit, new).await?)
 }
 
-async fn revoke_token(State(web): State<Web>, permit: One, Path(id): Path<TokenId>) -> Reply {
+async fn revoke_token(
+    State(web): State<Web>,
+    permit: Permit<can::ManageAccount>,
+    Path(id): Path<TokenId>,
+) -> Reply {
     web.identity.revoke_token(&permit, &id).await?;
     no_content()
 }
 
-async fn create(State(web): State<Web>, permit: All, JsonBody(new): JsonBody<NewAccount>) -> Reply {
+async fn create(
+    State(web): State<Web>,
+    permit: Permit<can::ManageAccounts>,
+    JsonBody(new): JsonBody<NewAccount>,
+) -> Reply {
     created(named("account", web.identity.create_account(&permit, new).await?))
 }
 
 async fn change(
     State(web): State<Web>,
-    permit: One,
+    permit: Permit<can::ManageAccount>,
     JsonBody(change): JsonBody<AccountChange>,
 ) -> Reply {
     ok(named("account", web.identity.change_account(&permit, change).await?))
 }
 
-async fn delete(State(web): State<Web>, permit: One) -> Reply {
+async fn delete(State(web): State<Web>, permit: Permit<can::ManageAccount>) -> Reply {
     web.identity.delete_account(&permit).await?;
     no_content()
 }
@@ -175,7 +184,11 @@ async fn reset_password(
     ok(named("account", web.identity.reset_password(&permit, &reset.password).await?))
 }
 
-async fn revoke_sessions(State(web): State<Web>, permit: One, _: JsonBody<NoFields>) -> Reply {
+async fn revoke_sessions(
+    State(web): State<Web>,
+    permit: Permit<can::ManageAccount>,
+    _: JsonBody<NoFields>,
+) -> Reply {
     ok(named("sessions_revoked", web.identity.revoke_sessions(&permit).await?))
 }
 

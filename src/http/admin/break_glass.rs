@@ -12,8 +12,6 @@ use crate::policy::{Permit, can};
 use crate::services::sharing::{NewRelease, Release};
 use crate::types::{PageRequest, ReleaseId};
 
-type Operate = Permit<can::OperateEvidence>;
-
 pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/admin/api/break-glass/requests{rest}");
     let routes = [
@@ -41,7 +39,7 @@ pub fn routes() -> Vec<Route> {
 
 async fn list(
     State(web): State<Web>,
-    permit: Operate,
+    permit: Permit<can::OperateEvidence>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
     page("requests", web.sharing.releases(&permit, &request).await?)
@@ -49,7 +47,7 @@ async fn list(
 
 async fn request(
     State(web): State<Web>,
-    permit: Operate,
+    permit: Permit<can::OperateEvidence>,
     JsonBody(new): JsonBody<NewRelease>,
 ) -> Reply {
     created(named("request", web.sharing.request_release(&permit, new).await?))
@@ -57,7 +55,7 @@ async fn request(
 
 async fn approve(
     State(web): State<Web>,
-    permit: Operate,
+    permit: Permit<can::OperateEvidence>,
     Path(id): Path<ReleaseId>,
     _: JsonBody<NoFields>,
 ) -> Reply {
@@ -66,7 +64,7 @@ async fn approve(
 
 async fn take(
     State(web): State<Web>,
-    permit: Operate,
+    permit: Permit<can::OperateEvidence>,
     Path(id): Path<ReleaseId>,
     _: JsonBody<NoFields>,
 ) -> Reply {

@@ -14,11 +14,11 @@ const AUDIT_COLUMNS: &str = "sequence at action outcome reason actor_id actor_na
 const REVIEW_COLUMNS: &str = "kind id holder access label created_at last_used_at expires_at";
 
 pub fn audit(web: Web, permit: Permit<can::Audit>, filter: Filter, export: Export) -> Reply {
-    web.base.audit.count(Entry::allowed(&permit, Action::AuditExport));
+    web.context.audit.record_batched(Entry::allowed(&permit, Action::AuditExport));
     let asked = Arc::new((web, permit, filter));
     export.send("audit", AUDIT_COLUMNS, move |request| {
         let asked = asked.clone();
-        async move { asked.0.base.audit.list(&asked.1, &asked.2, &request).await }
+        async move { asked.0.context.audit.list(&asked.1, &asked.2, &request).await }
     })
 }
 
@@ -26,6 +26,6 @@ pub fn review(web: Web, permit: Permit<can::Audit>, review: Review, export: Expo
     let permit = Arc::new(permit);
     export.send("access-review", REVIEW_COLUMNS, move |request| {
         let (web, permit) = (web.clone(), permit.clone());
-        async move { web.oversight.review(&permit, review, &request).await }
+        async move { web.reports.review(&permit, review, &request).await }
     })
 }

@@ -15,9 +15,6 @@ use crate::services::gate::{Resource, RoleGrant};
 use crate::services::identity::{Account, Assignment, Rotation};
 use crate::types::{PageRequest, ResourceId, RoleName};
 
-type Manage = Permit<can::ManageGate>;
-type One = Permit<can::ManageAccount>;
-
 pub fn routes() -> Vec<Route> {
     vec![
         Route::get("/admin/api/accounts/{account_id}/roles", roles)
@@ -50,13 +47,13 @@ struct Assigned {
     account: Account,
 }
 
-async fn roles(State(web): State<Web>, permit: One) -> Reply {
+async fn roles(State(web): State<Web>, permit: Permit<can::ManageAccount>) -> Reply {
     ok(Assignment { roles: web.identity.account(&permit).await?.roles })
 }
 
 async fn assign(
     State(web): State<Web>,
-    permit: One,
+    permit: Permit<can::ManageAccount>,
     JsonBody(roles): JsonBody<Assignment>,
 ) -> Reply {
     let account = web.identity.assign_roles(&permit, roles).await?;
@@ -65,29 +62,33 @@ async fn assign(
 
 async fn resources(
     State(web): State<Web>,
-    permit: Manage,
+    permit: Permit<can::ManageGate>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
-    page("resources", web.gatehouse.all_resources(&permit, &request).await?)
+    page("resources", web.gate.all_resources(&permit, &request).await?)
 }
 
 async fn role_grants(
     State(web): State<Web>,
-    permit: Manage,
+    permit: Permit<can::ManageGate>,
     Path(id): Path<ResourceId>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
-    page("role_grants", web.gatehouse.any_role_grants(&permit, &id, &request).await?)
+    page("role_grants", web.gate.any_role_grants(&permit, &id, &request).await?)
 }
 
-async fn take_away(State(web): State<Web>, permit: Manage, Path(id): Path<ResourceId>) -> Reply {
-    web.gatehouse.take_away(&permit, &id).await?;
+async fn take_away(
+    State(web): State<Web>,
+    permit: Permit<can::ManageGate>,
+    Path(id): Path<ResourceId>,
+) -> Reply {
+    web.gate.take_away(&permit, &id).await?;
     no_content()
 }
 
 async fn rotate(
     State(web): State<Web>,
-    permit: Manage,
+    permit: Permit<can::ManageGate>,
     JsonBody(rotation): JsonBody<Rotation>,
 ) -> Reply {
     web.identity.rotate_jwt_key(&permit, rotation).await?;

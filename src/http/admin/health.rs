@@ -38,6 +38,6 @@ async fn ready(State(web): State<Web>) -> Reply {
 }
 
 async fn metrics(State(web): State<Web>, permit: Permit<can::ReadMetrics>) -> Reply {
-    let text = web.oversight.metrics(&permit).await?;
+    let text = web.reports.metrics(&permit).await?;
     Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response())
 }

@@ -12,8 +12,6 @@ use crate::policy::{Permit, can};
 use crate::services::evidence::{Deletion, DeletionRequest, IncidentCounts, Reassignment};
 use crate::types::{IncidentId, PageRequest};
 
-type Operate = Permit<can::OperateEvidence>;
-
 pub fn routes() -> Vec<Route> {
     vec![
         Route::get("/admin/api/incidents/unowned", unowned)
@@ -36,7 +34,7 @@ pub fn routes() -> Vec<Route> {
 
 async fn unowned(
     State(web): State<Web>,
-    permit: Operate,
+    permit: Permit<can::OperateEvidence>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
     page("incidents", web.evidence.unowned(&permit, &request).await?)
@@ -44,7 +42,7 @@ async fn unowned(
 
 async fn reassign(
     State(web): State<Web>,
-    permit: Operate,
+    permit: Permit<can::OperateEvidence>,
     Path(id): Path<IncidentId>,
     JsonBody(decision): JsonBody<Reassignment>,
 ) -> Reply {
@@ -53,7 +51,7 @@ async fn reassign(
 
 async fn delete(
     State(web): State<Web>,
-    permit: Operate,
+    permit: Permit<can::OperateEvidence>,
     Path(id): Path<IncidentId>,
     JsonBody(request): JsonBody<DeletionRequest>,
 ) -> Reply {
@@ -61,6 +59,10 @@ async fn delete(
     accepted(named("deletion", deletion))
 }
 
-async fn deletion(State(web): State<Web>, permit: Operate, Path(id): Path<IncidentId>) -> Reply {
+async fn deletion(
+    State(web): State<Web>,
+    permit: Permit<can::OperateEvidence>,
+    Path(id): Path<IncidentId>,
+) -> Reply {
     ok(named("deletion", web.evidence.deletion_as_operator(&permit, &id).await?))
 }

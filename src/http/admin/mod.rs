@@ -6,7 +6,7 @@ pub mod exports;
 mod gate;
 mod health;
 mod incidents;
-mod oversight;
+mod reports;
 
 pub use self::health::PROBES;
 use super::pages::assets;
@@ -20,7 +20,7 @@ pub fn routes() -> Vec<Route> {
         gate::routes(),
         incidents::routes(),
         break_glass::routes(),
-        oversight::routes(),
+        reports::routes(),
         assets::private_routes(),
         vec![openapi::route("/admin/api/openapi.json")],
     ];

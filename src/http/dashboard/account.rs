@@ -8,7 +8,7 @@ use crate::http::Web;
 use crate::http::admin::accounts::{FactorReset, PasswordReset};
 use crate::http::pages::html::render;
 use crate::http::pages::tokens::{self, TokenForm};
-use crate::http::pages::{Form, Frame, Paging};
+use crate::http::pages::{Form, PageContext, Paging};
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::Route;
@@ -18,8 +18,6 @@ use crate::policy::{Permit, can};
 use crate::services::hold::{BarredRecord, CrewRecord, HoldSettings, Subject};
 use crate::services::identity::{Account, AccountChange, AccountState, SetupState, Token};
 use crate::types::{Page, TokenId};
-
-type One = Permit<can::ManageAccount>;
 
 pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/admin/accounts/{{account_id}}{rest}");
@@ -47,7 +45,7 @@ pub fn routes() -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "dashboard/account.html")]
 struct AccountPage {
-    frame: Frame,
+    context: PageContext,
     account: Account,
     hold: HoldSettings,
     crew: Option<CrewRecord>,
@@ -57,16 +55,16 @@ struct AccountPage {
 
 async fn page(
     State(web): State<Web>,
-    permit: One,
+    permit: Permit<can::ManageAccount>,
     view_crew: Permit<can::ViewCrew>,
     view_hold: Permit<can::ViewHold>,
-    frame: Frame,
+    context: PageContext,
     Paging(request): Paging,
 ) -> Reply {
     let account = web.identity.account(&permit).await?;
     let subject = Subject::Account(account.username.clone());
     render(&AccountPage {
-        frame,
+        context,
         account,
         hold: web.hold.settings(&view_hold).await?,
         crew: web.hold.crew_record(&view_crew, &subject).await?,
@@ -77,58 +75,63 @@ async fn page(
 
 async fn change(
     State(web): State<Web>,
-    permit: One,
-    frame: Frame,
+    permit: Permit<can::ManageAccount>,
+    context: PageContext,
     Form(change): Form<AccountChange>,
 ) -> Reply {
     let Account { username, account_state, role, .. } =
         web.identity.change_account(&permit, change).await?;
-    frame.done(format!("{username} is {account_state}, as {role}."))
+    context.done(format!("{username} is {account_state}, as {role}."))
 }
 
 async fn invite_again(
     State(web): State<Web>,
     permit: Permit<can::ResetPassword>,
-    frame: Frame,
+    context: PageContext,
     Form(to): Form<Recipient>,
 ) -> Reply {
     let is_mailed = to.email.is_some();
-    show_link(frame, web.identity.invite_again(&permit, to.email).await?, is_mailed)
+    show_link(context, web.identity.invite_again(&permit, to.email).await?, is_mailed)
 }
 
 async fn reset_password(
     State(web): State<Web>,
     permit: Permit<can::ResetPassword>,
-    frame: Frame,
+    context: PageContext,
     Form(reset): Form<PasswordReset>,
 ) -> Reply {
     web.identity.reset_password(&permit, &reset.password).await?;
-    frame.done("The password was set, and the account’s sessions were ended.")
+    context.done("The password was set, and the account’s sessions were ended.")
 }
 
 async fn reset_factors(
     State(web): State<Web>,
     permit: Permit<can::ResetFactors>,
-    frame: Frame,
+    context: PageContext,
     Form(reset): Form<FactorReset>,
 ) -> Reply {
     web.identity.reset_factors(&permit, reset.reason).await?;
-    frame.done("The factors, sessions and tokens are gone. The next sign-in sets up a new factor.")
+    context
+        .done("The factors, sessions and tokens are gone. The next sign-in sets up a new factor.")
 }
 
-async fn revoke_sessions(State(web): State<Web>, permit: One, frame: Frame) -> Reply {
-    frame.done(format!("Sessions ended: {}.", web.identity.revoke_sessions(&permit).await?))
+async fn revoke_sessions(
+    State(web): State<Web>,
+    permit: Permit<can::ManageAccount>,
+    context: PageContext,
+) -> Reply {
+    context.done(format!("Sessions ended: {}.", web.identity.revoke_sessions(&permit).await?))
 }
 
 async fn mint_token(
     State(web): State<Web>,
-    permit: One,
-    frame: Frame,
+    permit: Permit<can::ManageAccount>,
+    context: PageContext,
     Form(form): Form<TokenForm>,
 ) -> Reply {
     let robot = web.identity.account(&permit).await?;
     tokens::show(
-        frame,
+        context,
         &robot.username,
         None,
         web.identity.mint_robot_token(&permit, form.request()?).await?,
@@ -137,17 +140,21 @@ async fn mint_token(
 
 async fn revoke_token(
     State(web): State<Web>,
-    permit: One,
-    frame: Frame,
+    permit: Permit<can::ManageAccount>,
+    context: PageContext,
     Path(id): Path<TokenId>,
 ) -> Reply {
     web.identity.revoke_token(&permit, &id).await?;
-    frame.done("The token was revoked.")
+    context.done("The token was revoked.")
 }
 
-async fn delete(State(web): State<Web>, permit: One, frame: Frame) -> Reply {
+async fn delete(
+    State(web): State<Web>,
+    permit: Permit<can::ManageAccount>,
+    context: PageContext,
+) -> Reply {
     web.identity.delete_account(&permit).await?;
-    frame.done_at(
+    context.done_at(
         "/admin/accounts",
         "The account was deleted. Its repositories and incidents remain.",
     )

@@ -9,7 +9,7 @@ use crate::error::Error;
 use crate::http::Web;
 use crate::http::admin::accounts::ByPrefix;
 use crate::http::pages::html::render;
-use crate::http::pages::{Form, Frame, Paging, Search, ShownOnce};
+use crate::http::pages::{Form, PageContext, Paging, Search, ShownOnce};
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::Route;
 use crate::platform::audit::Action;
@@ -17,15 +17,15 @@ use crate::policy::{Permit, Role, can};
 use crate::services::identity::{
     Account, AccountState, Invited, NewAccount, NewInvitation, SetupState,
 };
-use crate::types::{Email, Page, Username, text_enum};
-
-type All = Permit<can::ManageAccounts>;
+use crate::types::{EmailAddress, Page, Username, text_enum};
 
 pub fn routes() -> Vec<Route> {
     vec![
         Route::page("/admin/accounts", list).does(Action::AccountList, "The accounts"),
-        Route::page("/admin/accounts/new", async |_: All, frame| render(&NewPage { frame }))
-            .does(Action::AccountCreate, "Add an account"),
+        Route::page("/admin/accounts/new", async |_: Permit<can::ManageAccounts>, context| {
+            render(&NewPage { context })
+        })
+        .does(Action::AccountCreate, "Add an account"),
         Route::submit("/admin/accounts", create).does(Action::AccountCreate, "Add an account"),
     ]
 }
@@ -33,14 +33,14 @@ pub fn routes() -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "dashboard/accounts.html")]
 struct ListPage {
-    frame: Frame,
+    context: PageContext,
     accounts: Page<Account>,
 }
 
 #[derive(Template)]
 #[template(path = "dashboard/new_account.html")]
 struct NewPage {
-    frame: Frame,
+    context: PageContext,
 }
 
 text_enum! {
@@ -58,27 +58,27 @@ struct AccountForm {
     username: Username,
     role: Role,
     way: WayIn,
-    email: Option<Email>,
+    email: Option<EmailAddress>,
     password: Option<SecretString>,
 }
 
 async fn list(
     State(web): State<Web>,
-    permit: All,
-    frame: Frame,
+    permit: Permit<can::ManageAccounts>,
+    context: PageContext,
     Search(only): Search<ByPrefix>,
     Paging(request): Paging,
 ) -> Reply {
     render(&ListPage {
-        frame,
+        context,
         accounts: web.identity.accounts(&permit, &only.prefix, &request).await?,
     })
 }
 
 async fn create(
     State(web): State<Web>,
-    permit: All,
-    frame: Frame,
+    permit: Permit<can::ManageAccounts>,
+    context: PageContext,
     Form(form): Form<AccountForm>,
 ) -> Reply {
     let AccountForm { username, role, way, email, password } = form;
@@ -86,7 +86,7 @@ async fn create(
         WayIn::Invitation => {
             let (is_mailed, new) =
                 (email.is_some(), NewInvitation { username, role: Some(role), email });
-            return show_link(frame, web.identity.invite(&permit, new).await?, is_mailed);
+            return show_link(context, web.identity.invite(&permit, new).await?, is_mailed);
         }
         WayIn::Password => {
             Some(password.ok_or_else(|| Error::invalid("give the account a password"))?)
@@ -95,18 +95,19 @@ async fn create(
     };
     let new = NewAccount { username, password, role: Some(role), robot: way == WayIn::Robot };
     let Account { id, username, .. } = web.identity.create_account(&permit, new).await?;
-    frame.done_at(&format!("/admin/accounts/{id}"), format!("The account {username} was created."))
+    context
+        .done_at(&format!("/admin/accounts/{id}"), format!("The account {username} was created."))
 }
 
 pub fn show_link(
-    frame: Frame,
+    context: PageContext,
     Invited { account, url, expires_at }: Invited,
     is_mailed: bool,
 ) -> Reply {
-    let (name, expiry) = (account.username, frame.relative(expires_at.millis()));
+    let (name, expiry) = (account.username, context.relative(expires_at.millis()));
     let mailed = if is_mailed { " It is also on its way by mail." } else { "" };
     render(&ShownOnce {
-        frame,
+        context,
         title: format!("Give {name} this link"),
         lead: format!(
             "Whoever opens it chooses the password of {name}. It works once, and expires {expiry}.{mailed}"

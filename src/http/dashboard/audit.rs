@@ -8,7 +8,7 @@ use crate::http::Web;
 use crate::http::admin::exports;
 use crate::http::pages::html::render;
 use crate::http::pages::words;
-use crate::http::pages::{Frame, Paging, Search};
+use crate::http::pages::{PageContext, Paging, Search};
 use crate::http::pipeline::export::Export;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::Route;
@@ -16,8 +16,6 @@ use crate::platform::audit::{Action, Filter, Outcome, Recorded};
 use crate::policy::{Permit, Rule, can};
 use crate::services::reports::ChainCheck;
 use crate::types::{Label, Page, Timestamp};
-
-type Read = Permit<can::Audit>;
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -31,7 +29,7 @@ pub fn routes() -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "dashboard/audit.html")]
 struct AuditPage {
-    frame: Frame,
+    context: PageContext,
     entries: Page<Recorded>,
     chain: Option<ChainCheck>,
 }
@@ -74,25 +72,29 @@ impl From<FilterForm> for Filter {
 
 async fn page(
     State(web): State<Web>,
-    permit: Read,
-    frame: Frame,
+    permit: Permit<can::Audit>,
+    context: PageContext,
     Search(filter): Search<FilterForm>,
     Paging(request): Paging,
 ) -> Reply {
-    let entries = web.base.audit.list(&permit, &filter.into(), &request).await?;
-    render(&AuditPage { frame, entries, chain: web.oversight.last_chain_check(&permit).await? })
+    let entries = web.context.audit.list(&permit, &filter.into(), &request).await?;
+    render(&AuditPage { context, entries, chain: web.reports.last_chain_check(&permit).await? })
 }
 
 async fn export(
     State(web): State<Web>,
-    permit: Read,
+    permit: Permit<can::Audit>,
     Search(filter): Search<FilterForm>,
     Search(export): Search<Export>,
 ) -> Reply {
     exports::audit(web, permit, filter.into(), export)
 }
 
-async fn check_chain(State(web): State<Web>, permit: Read, frame: Frame) -> Reply {
-    web.oversight.check_chain(&permit).await?;
-    frame.done("The whole chain was checked.")
+async fn check_chain(
+    State(web): State<Web>,
+    permit: Permit<can::Audit>,
+    context: PageContext,
+) -> Reply {
+    web.reports.check_chain(&permit).await?;
+    context.done("The whole chain was checked.")
 }

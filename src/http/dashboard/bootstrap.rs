@@ -12,7 +12,7 @@ use utoipa::ToSchema;
 use crate::error::Code;
 use crate::http::Web;
 use crate::http::pages::html::render;
-use crate::http::pages::{Frame, sign_in};
+use crate::http::pages::{PageContext, sign_in};
 use crate::http::pipeline::body::FormBody;
 use crate::http::pipeline::dialect::set_body;
 use crate::http::pipeline::guard::Caller;
@@ -48,14 +48,14 @@ struct BootstrapForm {
 #[derive(Template)]
 #[template(path = "dashboard/bootstrap.html")]
 pub struct BootstrapPage<'a> {
-    pub frame: Frame,
+    pub context: PageContext,
     pub username: &'a str,
     pub problem: Option<&'a str>,
 }
 
 async fn bootstrap(
     State(web): State<Web>,
-    frame: Frame,
+    context: PageContext,
     caller: Caller,
     headers: HeaderMap,
     FormBody(BootstrapForm { bootstrap_secret, username, password }): FormBody<BootstrapForm>,
@@ -67,11 +67,11 @@ async fn bootstrap(
     match founded.await {
         // A browser goes straight on to its second factor. A script has no use for a session.
         Ok(_) if headers.get("sec-fetch-site").is_some_and(|site| site == "same-origin") => {
-            let (login, arrival) = (
+            let (login, origin) = (
                 Login { username, password },
-                peer::arrival(frame.jar.carrier(), &headers, caller.address),
+                peer::origin(context.jar.carrier(), &headers, caller.address),
             );
-            sign_in::enter(&frame, &web.identity.sign_in(login, caller.address, arrival).await?)
+            sign_in::enter(&context, &web.identity.sign_in(login, caller.address, origin).await?)
         }
         Ok(_) => Ok(Redirect::to("/admin").into_response()),
         Err(error)
@@ -82,7 +82,7 @@ async fn bootstrap(
         {
             let problem = error.denial().map_or(error.message(), |denial| denial.rule.reason());
             let again =
-                render(&BootstrapPage { frame, username: &username, problem: Some(problem) })?;
+                render(&BootstrapPage { context, username: &username, problem: Some(problem) })?;
             let mut response = error.into_response();
             set_body(&mut response, again);
             Ok(response)

@@ -5,7 +5,7 @@ use axum::extract::State;
 
 use crate::http::pages::html::render;
 use crate::http::pages::words;
-use crate::http::pages::{Form, Frame, Paging};
+use crate::http::pages::{Form, PageContext, Paging};
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::Route;
@@ -15,8 +15,6 @@ use crate::platform::config::BreakGlassSettings;
 use crate::policy::{Permit, ReleaseState, can};
 use crate::services::sharing::{NewRelease, Release};
 use crate::types::{Page, ReleaseId};
-
-type Operate = Permit<can::OperateEvidence>;
 
 pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/admin/break-glass{rest}");
@@ -35,41 +33,45 @@ pub fn routes() -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "dashboard/break_glass.html")]
 struct BreakGlassPage<'a> {
-    frame: Frame,
+    context: PageContext,
     settings: &'a BreakGlassSettings,
     releases: Page<Release>,
 }
 
 async fn page(
     State(web): State<Web>,
-    permit: Operate,
-    frame: Frame,
+    permit: Permit<can::OperateEvidence>,
+    context: PageContext,
     Paging(request): Paging,
 ) -> Reply {
     let releases = web.sharing.releases(&permit, &request).await?;
-    render(&BreakGlassPage { frame, settings: web.sharing.break_glass()?, releases })
+    render(&BreakGlassPage { context, settings: web.sharing.break_glass()?, releases })
 }
 
 async fn request(
     State(web): State<Web>,
-    permit: Operate,
-    frame: Frame,
+    permit: Permit<can::OperateEvidence>,
+    context: PageContext,
     Form(new): Form<NewRelease>,
 ) -> Reply {
     web.sharing.request_release(&permit, new).await?;
-    frame.done("The owner is being told. Another admin must approve the request.")
+    context.done("The owner is being told. Another admin must approve the request.")
 }
 
 async fn approve(
     State(web): State<Web>,
-    permit: Operate,
-    frame: Frame,
+    permit: Permit<can::OperateEvidence>,
+    context: PageContext,
     Path(id): Path<ReleaseId>,
 ) -> Reply {
     web.sharing.approve_release(&permit, &id).await?;
-    frame.done("You approved the request.")
+    context.done("You approved the request.")
 }
 
-async fn take(State(web): State<Web>, permit: Operate, Path(id): Path<ReleaseId>) -> Reply {
+async fn take(
+    State(web): State<Web>,
+    permit: Permit<can::OperateEvidence>,
+    Path(id): Path<ReleaseId>,
+) -> Reply {
     downloads::send("application/zip", web.sharing.take_release(&permit, &id).await?)
 }

@@ -9,7 +9,7 @@ use crate::error::{Code, Result};
 use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::words;
-use crate::http::pages::{Form, Frame, Paging, Search};
+use crate::http::pages::{Form, PageContext, Paging, Search};
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::Route;
@@ -20,8 +20,6 @@ use crate::services::evidence::{
 };
 use crate::services::reports::{Measure, Overview};
 use crate::types::{IncidentId, Page, ReasonCode, Username};
-
-type Operate = Permit<can::OperateEvidence>;
 
 pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/admin/incidents/{{incident_id}}{rest}");
@@ -37,7 +35,7 @@ pub fn routes() -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "dashboard/incidents.html")]
 struct ListPage {
-    frame: Frame,
+    context: PageContext,
     overview: Overview,
     unowned: Page<IncidentCounts>,
 }
@@ -45,7 +43,7 @@ struct ListPage {
 #[derive(Template)]
 #[template(path = "dashboard/incident.html")]
 struct IncidentPage {
-    frame: Frame,
+    context: PageContext,
     incident: IncidentCounts,
     deletion: Option<Deletion>,
 }
@@ -65,23 +63,23 @@ struct OwnerForm {
 
 async fn list(
     State(web): State<Web>,
-    permit: Operate,
+    permit: Permit<can::OperateEvidence>,
     figures: Permit<can::ViewOverview>,
-    frame: Frame,
+    context: PageContext,
     Search(find): Search<Find>,
     Paging(request): Paging,
 ) -> Reply {
     if let Some(id) = find.id {
         return Ok(Redirect::to(&format!("/admin/incidents/{id}")).into_response());
     }
-    let overview = web.oversight.overview(&figures).await?;
-    render(&ListPage { frame, overview, unowned: web.evidence.unowned(&permit, &request).await? })
+    let overview = web.reports.overview(&figures).await?;
+    render(&ListPage { context, overview, unowned: web.evidence.unowned(&permit, &request).await? })
 }
 
 async fn show(
     State(web): State<Web>,
-    permit: Operate,
-    frame: Frame,
+    permit: Permit<can::OperateEvidence>,
+    context: PageContext,
     Path(id): Path<IncidentId>,
 ) -> Reply {
     let incident = web.evidence.counts(&permit, &id).await?;
@@ -89,13 +87,13 @@ async fn show(
         Err(error) if error.code() == Code::NotFound => Ok(None),
         found => found.map(Some),
     };
-    render(&IncidentPage { frame, incident, deletion: deletion? })
+    render(&IncidentPage { context, incident, deletion: deletion? })
 }
 
 async fn reassign(
     State(web): State<Web>,
-    permit: Operate,
-    frame: Frame,
+    permit: Permit<can::OperateEvidence>,
+    context: PageContext,
     Path(id): Path<IncidentId>,
     Form(OwnerForm { new_owner, reason_code }): Form<OwnerForm>,
 ) -> Reply {
@@ -111,16 +109,16 @@ async fn reassign(
     web.evidence
         .reassign(&permit, &id, Reassignment { action, new_owner_account_id, reason_code })
         .await?;
-    frame.done(notice)
+    context.done(notice)
 }
 
 async fn delete(
     State(web): State<Web>,
-    permit: Operate,
-    frame: Frame,
+    permit: Permit<can::OperateEvidence>,
+    context: PageContext,
     Path(id): Path<IncidentId>,
     Form(request): Form<DeletionRequest>,
 ) -> Reply {
     web.evidence.delete_as_operator(&permit, &id, request).await?;
-    frame.done("Nobody can reach the incident any more, and it is being erased.")
+    context.done("Nobody can reach the incident any more, and it is being erased.")
 }

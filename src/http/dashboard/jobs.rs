@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use crate::http::Web;
 use crate::http::pages::html::render;
-use crate::http::pages::{Frame, Paging, Search};
+use crate::http::pages::{PageContext, Paging, Search};
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::Route;
@@ -14,8 +14,6 @@ use crate::platform::audit::Action;
 use crate::platform::jobs::{Job, JobState};
 use crate::policy::{Permit, can};
 use crate::types::{JobId, Page};
-
-type Manage = Permit<can::ManageJobs>;
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -27,7 +25,7 @@ pub fn routes() -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "dashboard/jobs.html")]
 struct JobsPage {
-    frame: Frame,
+    context: PageContext,
     state: JobState,
     jobs: Page<Job>,
 }
@@ -39,21 +37,21 @@ struct ByState {
 
 async fn page(
     State(web): State<Web>,
-    permit: Manage,
-    frame: Frame,
+    permit: Permit<can::ManageJobs>,
+    context: PageContext,
     Search(only): Search<ByState>,
     Paging(request): Paging,
 ) -> Reply {
     let state = only.state.unwrap_or(JobState::Dead);
-    render(&JobsPage { frame, state, jobs: web.jobs.list(&permit, Some(state), &request).await? })
+    render(&JobsPage { context, state, jobs: web.jobs.list(&permit, Some(state), &request).await? })
 }
 
 async fn retry(
     State(web): State<Web>,
-    permit: Manage,
-    frame: Frame,
+    permit: Permit<can::ManageJobs>,
+    context: PageContext,
     Path(id): Path<JobId>,
 ) -> Reply {
     web.jobs.retry(&permit, &id).await?;
-    frame.done("The job will run again now.")
+    context.done("The job will run again now.")
 }

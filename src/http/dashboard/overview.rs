@@ -9,7 +9,7 @@ use super::chart::Chart;
 use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::words;
-use crate::http::pages::{Frame, sign_in};
+use crate::http::pages::{PageContext, sign_in};
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Accepts, Route};
 use crate::platform::audit::Action;
@@ -30,7 +30,7 @@ pub fn routes() -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "dashboard/overview.html")]
 struct OverviewPage {
-    frame: Frame,
+    context: PageContext,
     overview: Overview,
     chain: Option<ChainCheck>,
 }
@@ -53,17 +53,17 @@ impl OverviewPage {
     }
 }
 
-async fn home(State(web): State<Web>, frame: Frame) -> Reply {
-    if frame.actor.principal().is_none() {
+async fn home(State(web): State<Web>, context: PageContext) -> Reply {
+    if context.actor.principal().is_none() {
         return match web.hold.is_founded().await? {
-            true => sign_in::page(State(web), frame).await,
-            false => render(&BootstrapPage { frame, username: "", problem: None }),
+            true => sign_in::page(State(web), context).await,
+            false => render(&BootstrapPage { context, username: "", problem: None }),
         };
     }
-    let audit: Permit<can::Audit> = authorize(&frame.actor, Server, frame.now)?;
-    let Ok(permit) = authorize(&frame.actor, Server, frame.now) else {
+    let audit: Permit<can::Audit> = authorize(&context.actor, Server, context.now)?;
+    let Ok(permit) = authorize(&context.actor, Server, context.now) else {
         return Ok(Redirect::to("/admin/audit").into_response());
     };
-    let overview = web.oversight.overview(&permit).await?;
-    render(&OverviewPage { frame, overview, chain: web.oversight.last_chain_check(&audit).await? })
+    let overview = web.reports.overview(&permit).await?;
+    render(&OverviewPage { context, overview, chain: web.reports.last_chain_check(&audit).await? })
 }

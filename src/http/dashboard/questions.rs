@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::http::Web;
 use crate::http::admin::exports;
 use crate::http::pages::html::render;
-use crate::http::pages::{Frame, Paging, Search};
+use crate::http::pages::{PageContext, Paging, Search};
 use crate::http::pipeline::export::Export;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::Route;
@@ -17,8 +17,6 @@ use crate::policy::{Permit, can};
 use crate::services::hold::Subject;
 use crate::services::reports::{Concern, Explanation, Finding, Question, RecordKind, Review};
 use crate::types::{IncidentId, Page, Term};
-
-type Ask = Permit<can::Audit>;
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -32,7 +30,7 @@ pub fn routes() -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "dashboard/explain.html")]
 struct ExplainPage {
-    frame: Frame,
+    context: PageContext,
     /// An error is what is wrong with the question.
     answer: Option<Result<Explanation, String>>,
 }
@@ -40,7 +38,7 @@ struct ExplainPage {
 #[derive(Template)]
 #[template(path = "dashboard/review.html")]
 struct ReviewPage {
-    frame: Frame,
+    context: PageContext,
     review: Review,
     findings: Page<Finding>,
     may_revoke: bool,
@@ -67,57 +65,58 @@ struct QuestionForm {
 }
 
 /// People paste an ID or a whole image name, and need not say which it is.
-fn resource(frame: &Frame, typed: &str) -> String {
+fn resource(context: &PageContext, typed: &str) -> String {
     let typed = typed.trim();
     if ["repository:", "incident:", "gate:", "object:"].iter().any(|kind| typed.starts_with(kind)) {
         return typed.to_owned();
     }
-    if frame.value("about") == "gate" {
+    if context.value("about") == "gate" {
         return format!("{}:{typed}", if typed.contains('/') { "gate" } else { "object" });
     }
     if typed.parse::<IncidentId>().is_ok() {
         return format!("incident:{typed}");
     }
-    let image = typed.strip_prefix(&format!("{}/", frame.registry.authority())).unwrap_or(typed);
+    let image = typed.strip_prefix(&format!("{}/", context.registry.authority())).unwrap_or(typed);
     format!("repository:{}", image.split([':', '@']).next().unwrap_or_default())
 }
 
 async fn explain(
     State(web): State<Web>,
-    permit: Ask,
-    frame: Frame,
+    permit: Permit<can::Audit>,
+    context: PageContext,
     form: Result<Search<QuestionForm>>,
 ) -> Reply {
-    if frame.value("resource").is_empty() {
-        return render(&ExplainPage { frame, answer: None });
+    if context.value("resource").is_empty() {
+        return render(&ExplainPage { context, answer: None });
     }
     let answered = async {
         let Search(QuestionForm { account, action, resource: typed, on, scope }) = form?;
-        let question = Question { account, action, resource: resource(&frame, &typed), on, scope };
-        web.oversight.explain(&permit, question).await
+        let question =
+            Question { account, action, resource: resource(&context, &typed), on, scope };
+        web.reports.explain(&permit, question).await
     };
     let answer = match answered.await {
         Err(error) if error.code().status() >= 500 => return Err(error),
         answer => answer.map_err(|error| error.message().to_owned()),
     };
-    render(&ExplainPage { frame, answer: Some(answer) })
+    render(&ExplainPage { context, answer: Some(answer) })
 }
 
 async fn review(
     State(web): State<Web>,
-    permit: Ask,
+    permit: Permit<can::Audit>,
     manage: Result<Permit<can::ManageHold>>,
-    frame: Frame,
+    context: PageContext,
     Search(review): Search<Review>,
     Paging(request): Paging,
 ) -> Reply {
-    let findings = web.oversight.review(&permit, review, &request).await?;
-    render(&ReviewPage { frame, review, findings, may_revoke: manage.is_ok() })
+    let findings = web.reports.review(&permit, review, &request).await?;
+    render(&ReviewPage { context, review, findings, may_revoke: manage.is_ok() })
 }
 
 async fn export(
     State(web): State<Web>,
-    permit: Ask,
+    permit: Permit<can::Audit>,
     Search(review): Search<Review>,
     Search(export): Search<Export>,
 ) -> Reply {

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use crate::error::Error;
 use crate::http::Web;
 use crate::http::pages::html::render;
-use crate::http::pages::{Form, Frame, Paging};
+use crate::http::pages::{Form, PageContext, Paging};
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::Route;
@@ -17,8 +17,6 @@ use crate::policy::{GateRole, Permit, can};
 use crate::services::gate::{Resource, RoleGrant};
 use crate::services::identity::{Account, Assignment};
 use crate::types::{Page, ResourceId, RoleName, Set};
-
-type Manage = Permit<can::ManageGate>;
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -38,7 +36,7 @@ pub fn routes() -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "dashboard/roles.html")]
 struct RolesPage<'a> {
-    frame: Frame,
+    context: PageContext,
     gate: &'a GateSettings,
     holders: Page<Account>,
 }
@@ -46,21 +44,21 @@ struct RolesPage<'a> {
 #[derive(Template)]
 #[template(path = "dashboard/routes.html")]
 struct RoutesPage<'a> {
-    frame: Frame,
+    context: PageContext,
     gate: &'a GateSettings,
 }
 
 #[derive(Template)]
 #[template(path = "dashboard/resources.html")]
 struct ResourcesPage {
-    frame: Frame,
+    context: PageContext,
     resources: Page<Resource>,
 }
 
 #[derive(Template)]
 #[template(path = "dashboard/resource.html")]
 struct ResourcePage {
-    frame: Frame,
+    context: PageContext,
     resource: Resource,
     grants: Page<RoleGrant>,
 }
@@ -94,65 +92,63 @@ struct RolesForm {
 
 async fn roles(
     State(web): State<Web>,
-    permit: Manage,
-    frame: Frame,
+    permit: Permit<can::ManageGate>,
+    context: PageContext,
     Paging(request): Paging,
 ) -> Reply {
     let holders = web.identity.role_holders(&permit, &request).await?;
-    render(&RolesPage { frame, gate: &web.base.settings.gate, holders })
+    render(&RolesPage { context, gate: &web.context.settings.gate, holders })
 }
 
-async fn guarded(State(web): State<Web>, _: Manage, frame: Frame) -> Reply {
-    render(&RoutesPage { frame, gate: &web.base.settings.gate })
+async fn guarded(
+    State(web): State<Web>,
+    _: Permit<can::ManageGate>,
+    context: PageContext,
+) -> Reply {
+    render(&RoutesPage { context, gate: &web.context.settings.gate })
 }
 
 async fn resources(
     State(web): State<Web>,
-    permit: Manage,
-    frame: Frame,
+    permit: Permit<can::ManageGate>,
+    context: PageContext,
     Paging(request): Paging,
 ) -> Reply {
-    render(&ResourcesPage {
-        frame,
-        resources: web.gatehouse.all_resources(&permit, &request).await?,
-    })
+    render(&ResourcesPage { context, resources: web.gate.all_resources(&permit, &request).await? })
 }
 
 async fn resource(
     State(web): State<Web>,
-    permit: Manage,
-    frame: Frame,
+    permit: Permit<can::ManageGate>,
+    context: PageContext,
     Path(id): Path<ResourceId>,
     Paging(request): Paging,
 ) -> Reply {
-    let resource = web
-        .gatehouse
-        .any_resource(&permit, &id)
-        .await?
-        .ok_or_else(|| Error::not_found("resource"))?;
+    let resource =
+        web.gate.any_resource(&permit, &id).await?.ok_or_else(|| Error::not_found("resource"))?;
     render(&ResourcePage {
-        frame,
+        context,
         resource,
-        grants: web.gatehouse.any_role_grants(&permit, &id, &request).await?,
+        grants: web.gate.any_role_grants(&permit, &id, &request).await?,
     })
 }
 
 async fn release(
     State(web): State<Web>,
-    permit: Manage,
-    frame: Frame,
+    permit: Permit<can::ManageGate>,
+    context: PageContext,
     Path(id): Path<ResourceId>,
 ) -> Reply {
-    web.gatehouse.take_away(&permit, &id).await?;
-    frame.done_at("/admin/roles/resources", "It has no owner now, and no roles on it.")
+    web.gate.take_away(&permit, &id).await?;
+    context.done_at("/admin/roles/resources", "It has no owner now, and no roles on it.")
 }
 
 async fn assign(
     State(web): State<Web>,
     permit: Permit<can::ManageAccount>,
-    frame: Frame,
+    context: PageContext,
     Form(RolesForm { roles }): Form<RolesForm>,
 ) -> Reply {
     let account = web.identity.assign_roles(&permit, Assignment { roles }).await?;
-    frame.done(format!("The roles of {} were saved.", account.username))
+    context.done(format!("The roles of {} were saved.", account.username))
 }

@@ -33,7 +33,7 @@ impl Embedded {
         let request = Request::from_parts(parts.clone(), ());
         let peer = parts.extensions.get().map(|&ConnectInfo::<SocketAddr>(peer)| peer);
         let client = peer.map(|peer| {
-            Client::of(&request, Peer::plain(peer), &web.base.settings.trusted_proxies)
+            Client::of(&request, Peer::plain(peer), &web.context.settings.trusted_proxies)
         });
         let mut parts = request.into_parts().0;
         client.map(|client| parts.extensions.insert(client));
@@ -41,12 +41,12 @@ impl Embedded {
         let mut actor = Actor::Anonymous;
         let admitted = async {
             actor = credentials::authenticate(web, Accepts::Gate, &parts).await?;
-            web.gatehouse.admit(&actor, demands).await
+            web.gate.admit(&actor, demands).await
         };
         admitted.await.inspect_err(|error| {
             guard::refusal(&actor, Action::GateCheck, error)
                 .into_iter()
-                .for_each(|it| web.base.audit.count(it));
+                .for_each(|it| web.context.audit.record_batched(it));
         })
     }
 }

@@ -48,9 +48,9 @@ pub fn routes() -> Vec<Route> {
 
 /// All three headers are always sent, so that a proxy has something to put in place of forged ones.
 async fn check(State(web): State<Web>, request: Request) -> Reply {
-    let demands = forwarded_target(request.headers()).demands(&web.base.settings.gate.routes);
+    let demands = forwarded_target(request.headers()).demands(&web.context.settings.gate.routes);
     let actor = caller(request.extensions())?.actor.clone();
-    let permit = web.gatehouse.admit(&actor, demands).await?;
+    let permit = web.gate.admit(&actor, demands).await?;
     let entrant = permit.entrant();
     let mut response = Response::default();
     for (name, value) in [
@@ -70,7 +70,7 @@ async fn enforce(
     caller: Caller,
     JsonBody(ask): JsonBody<Enforce>,
 ) -> Reply {
-    ok(web.gatehouse.enforce(&caller.actor, &ask).await?)
+    ok(web.gate.enforce(&caller.actor, &ask).await?)
 }
 
 pub(super) fn failure(code: Code, message: &str) -> Response {

@@ -30,7 +30,7 @@ pub fn routes() -> [Route; 2] {
 }
 
 fn proxy(web: &Web) -> Result<&PdsProxy> {
-    web.gatehouse.pds.as_ref().ok_or_else(|| Error::not_found("route"))
+    web.gate.pds.as_ref().ok_or_else(|| Error::not_found("route"))
 }
 
 async fn create_session(
@@ -51,7 +51,7 @@ async fn sign_in(
 ) -> Reply {
     let (passage, portal) = (
         Passage { headers: &headers, address: caller.address, body },
-        web.base.settings.public_origin(),
+        web.context.settings.public_origin(),
     );
     Ok(proxy(&web)?.sign_in(passage, portal.authority()).await?.into_response())
 }

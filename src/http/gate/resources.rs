@@ -12,9 +12,6 @@ use crate::policy::{Permit, can};
 use crate::services::gate::{NewResource, NewRoleGrant, Resource, RoleGrant};
 use crate::types::{PageRequest, RoleGrantId};
 
-type Own = Permit<can::OwnResources>;
-type Manage = Permit<can::ManageResource>;
-
 pub fn routes() -> [Route; 6] {
     let at = |rest| format!("/v1/gate/resources{rest}");
     let routes = [
@@ -42,36 +39,48 @@ pub fn routes() -> [Route; 6] {
     routes.map(|route| route.accepts(Accepts::SessionOrJwt))
 }
 
-async fn list(State(web): State<Web>, permit: Own, Query(request): Query<PageRequest>) -> Reply {
-    page("resources", web.gatehouse.own_resources(&permit, &request).await?)
+async fn list(
+    State(web): State<Web>,
+    permit: Permit<can::OwnResources>,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("resources", web.gate.own_resources(&permit, &request).await?)
 }
 
-async fn claim(State(web): State<Web>, permit: Own, JsonBody(new): JsonBody<NewResource>) -> Reply {
-    created(named("resource", web.gatehouse.claim(&permit, new).await?))
+async fn claim(
+    State(web): State<Web>,
+    permit: Permit<can::OwnResources>,
+    JsonBody(new): JsonBody<NewResource>,
+) -> Reply {
+    created(named("resource", web.gate.claim(&permit, new).await?))
 }
 
-async fn give_up(State(web): State<Web>, permit: Manage) -> Reply {
-    web.gatehouse.give_up(&permit).await?;
+async fn give_up(State(web): State<Web>, permit: Permit<can::ManageResource>) -> Reply {
+    web.gate.give_up(&permit).await?;
     no_content()
 }
 
 async fn roles(
     State(web): State<Web>,
-    permit: Manage,
+    permit: Permit<can::ManageResource>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
-    page("role_grants", web.gatehouse.role_grants(&permit, &request).await?)
+    page("role_grants", web.gate.role_grants(&permit, &request).await?)
 }
 
 async fn give_role(
     State(web): State<Web>,
-    permit: Manage,
+    permit: Permit<can::ManageResource>,
     JsonBody(new): JsonBody<NewRoleGrant>,
 ) -> Reply {
-    created(named("role_grant", web.gatehouse.give_role(&permit, new).await?))
+    created(named("role_grant", web.gate.give_role(&permit, new).await?))
 }
 
-async fn take_role(State(web): State<Web>, permit: Manage, Path(id): Path<RoleGrantId>) -> Reply {
-    web.gatehouse.take_role(&permit, &id).await?;
+async fn take_role(
+    State(web): State<Web>,
+    permit: Permit<can::ManageResource>,
+    Path(id): Path<RoleGrantId>,
+) -> Reply {
+    web.gate.take_role(&permit, &id).await?;
     no_content()
 }

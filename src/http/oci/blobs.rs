@@ -58,7 +58,7 @@ async fn pull(
             Wanted::Parts(parts) => parts.len() == 1 && !headers.contains_key(IF_RANGE),
             Wanted::Unsatisfiable => false,
         };
-    if is_plain && let Some(url) = web.registry.detour(&blob).await? {
+    if is_plain && let Some(url) = web.registry.presigned_url(&blob).await? {
         return Ok(Redirect::temporary(url.as_str()).into_response());
     }
     send_blob(web, blob, &headers).await

@@ -56,7 +56,7 @@ fn challenge(web: &Web, client: &Client, method: &Method, uri: &Uri, code: Optio
         return format!(r#"Basic realm="{SERVICE}""#);
     }
     // Clients distrust a realm on another host than the one that they asked.
-    let origin = client.origin(&web.base.settings);
+    let origin = client.origin(&web.context.settings);
     let origin = origin.map(|origin| origin.to_string()).unwrap_or_default();
     let scope = scope(method, uri).map(|scope| format!(r#",scope="{scope}""#)).unwrap_or_default();
     let error = match code {

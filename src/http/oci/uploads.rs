@@ -22,8 +22,6 @@ use crate::types::{Algorithm, Digest, UploadId};
 
 const PATH: &str = "/v2/{name}/blobs/uploads/{upload_id}";
 
-type Push = Permit<can::Push>;
-
 pub fn routes() -> Vec<Route> {
     let routes = [
         Route::post("/v2/{name}/blobs/uploads/", start)
@@ -81,7 +79,7 @@ impl FromRequest<Web> for Chunk {
 
 async fn start(
     State(web): State<Web>,
-    permit: Push,
+    permit: Permit<can::Push>,
     Query(query): Query<Start>,
     Streamed(body): Streamed,
 ) -> Reply {
@@ -105,14 +103,18 @@ async fn start(
     Ok((StatusCode::ACCEPTED, position(&permit, &id, 0)).into_response())
 }
 
-async fn progress(State(web): State<Web>, permit: Push, Path(id): Path<UploadId>) -> Reply {
+async fn progress(
+    State(web): State<Web>,
+    permit: Permit<can::Push>,
+    Path(id): Path<UploadId>,
+) -> Reply {
     let length = web.registry.upload_progress(&permit, &id).await?;
     Ok((StatusCode::NO_CONTENT, position(&permit, &id, length)).into_response())
 }
 
 async fn append(
     State(web): State<Web>,
-    permit: Push,
+    permit: Permit<can::Push>,
     Path(id): Path<UploadId>,
     chunk: Chunk,
 ) -> Reply {
@@ -124,7 +126,7 @@ async fn append(
 
 async fn finish(
     State(web): State<Web>,
-    permit: Push,
+    permit: Permit<can::Push>,
     Path(id): Path<UploadId>,
     Query(query): Query<Finish>,
     chunk: Chunk,
@@ -137,13 +139,17 @@ async fn finish(
     }
 }
 
-async fn cancel(State(web): State<Web>, permit: Push, Path(id): Path<UploadId>) -> Reply {
+async fn cancel(
+    State(web): State<Web>,
+    permit: Permit<can::Push>,
+    Path(id): Path<UploadId>,
+) -> Reply {
     web.registry.cancel_upload(&permit, &id).await?;
     no_content()
 }
 
 /// A chunk that is out of order is also told where the next one goes.
-async fn refuse(web: &Web, permit: &Push, id: &UploadId, error: Error) -> Reply {
+async fn refuse(web: &Web, permit: &Permit<can::Push>, id: &UploadId, error: Error) -> Reply {
     if error.code() != Code::ChunkOutOfOrder {
         return Err(error);
     }
@@ -152,7 +158,7 @@ async fn refuse(web: &Web, permit: &Push, id: &UploadId, error: Error) -> Reply 
 }
 
 /// Docker takes a layer's size from this `Range`, which has no unit and is `0-0` when empty.
-fn position(permit: &Push, id: &UploadId, length: u64) -> [(HeaderName, String); 3] {
+fn position(permit: &Permit<can::Push>, id: &UploadId, length: u64) -> [(HeaderName, String); 3] {
     [
         (LOCATION, format!("/v2/{}/blobs/uploads/{id}", permit.name)),
         (RANGE, format!("0-{}", length.saturating_sub(1))),
@@ -160,7 +166,7 @@ fn position(permit: &Push, id: &UploadId, length: u64) -> [(HeaderName, String);
     ]
 }
 
-fn stored(permit: &Push, digest: &Digest) -> Reply {
+fn stored(permit: &Permit<can::Push>, digest: &Digest) -> Reply {
     let location = format!("/v2/{}/blobs/{digest}", permit.name);
     Ok((StatusCode::CREATED, [(LOCATION, location), (CONTENT_DIGEST, digest.to_string())])
         .into_response())

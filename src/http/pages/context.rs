@@ -32,7 +32,7 @@ pub struct Refused {
     pub fields: Arc<Fields>,
 }
 
-pub struct Frame {
+pub struct PageContext {
     web: Web,
     pub jar: Jar,
     pub actor: Actor,
@@ -48,7 +48,7 @@ pub struct Frame {
     query: Fields,
 }
 
-impl FromRequestParts<Web> for Frame {
+impl FromRequestParts<Web> for PageContext {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, web: &Web) -> Result<Self> {
@@ -57,14 +57,15 @@ impl FromRequestParts<Web> for Frame {
     }
 }
 
-impl Frame {
+impl PageContext {
     pub async fn new(
         web: &Web,
         parts: &Parts,
         actor: Actor,
         form: Option<&Fields>,
     ) -> Result<Self> {
-        let (jar, listener, settings) = (Jar::of(web, parts), web.listener(), &web.base.settings);
+        let (jar, listener, settings) =
+            (Jar::of(web, parts), web.listener(), &web.context.settings);
         let here = match parts.method.is_safe() {
             true => parts.uri.path_and_query().map(|whole| whole.as_str()),
             false => form.and_then(|fields| fields.get(BACK)),
@@ -74,7 +75,7 @@ impl Frame {
         let bound_to = if actor.principal().is_some() { Cookie::Session } else { Cookie::Visitor };
         let client = parts.extensions.get::<Client>().filter(|_| listener == Listener::Public);
         let notice = jar.get(Cookie::Notice).and_then(|sealed| {
-            web.base.keys.unseal(NOTICE, &BASE64URL_NOPAD.decode(sealed.as_bytes()).ok()?).ok()
+            web.context.keys.unseal(NOTICE, &BASE64URL_NOPAD.decode(sealed.as_bytes()).ok()?).ok()
         });
         Ok(Self {
             web: web.clone(),
@@ -85,7 +86,7 @@ impl Frame {
             refused: parts.extensions.get().cloned(),
             registry: (client.and_then(|it| it.origin(settings)))
                 .unwrap_or_else(|| settings.public_origin()),
-            now: web.base.now(),
+            now: web.context.now(),
             notice: notice.filter(|_| parts.method.is_safe()),
             jar,
             actor,
@@ -105,7 +106,7 @@ impl Frame {
     }
 
     pub fn can_mail(&self) -> bool {
-        self.web.base.settings.mail.is_some()
+        self.web.context.settings.mail.is_some()
     }
 
     /// Empty for someone who is not signed in.
@@ -119,7 +120,7 @@ impl Frame {
     }
 
     pub fn gate(&self) -> &GateSettings {
-        &self.web.base.settings.gate
+        &self.web.context.settings.gate
     }
 
     pub fn trust(&self) -> Option<Trust> {
@@ -127,7 +128,7 @@ impl Frame {
     }
 
     pub fn has_atproto(&self) -> bool {
-        self.web.base.settings.atproto.is_some()
+        self.web.context.settings.atproto.is_some()
     }
 
     /// What they would call themselves, and push under: their handle, or else their username.
@@ -170,7 +171,7 @@ impl Frame {
     }
 
     /// A page under the root, which leads on to `next`.
-    pub fn detour(&self, page: &str, next: &str) -> String {
+    pub fn url_returning_to(&self, page: &str, next: &str) -> String {
         let next: String = form_urlencoded::byte_serialize(next.as_bytes()).collect();
         format!("{}{page}?next={next}", self.root())
     }
@@ -200,7 +201,7 @@ impl Frame {
     /// It is sealed, so that no other site can put words on a page.
     pub fn done_at(&self, path: &str, notice: impl AsRef<str>) -> Reply {
         let notice: String = notice.as_ref().chars().take(500).collect();
-        let sealed = BASE64URL_NOPAD.encode(&self.web.base.keys.seal(NOTICE, &notice)?);
+        let sealed = BASE64URL_NOPAD.encode(&self.web.context.keys.seal(NOTICE, &notice)?);
         let mut response = Redirect::to(path).into_response();
         self.jar.set(&mut response, Cookie::Notice, &sealed);
         Ok(response)

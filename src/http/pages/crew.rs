@@ -5,7 +5,7 @@ use askama::Template;
 use axum::extract::State;
 use serde::Deserialize;
 
-use super::{Form, Frame, Paging, Search};
+use super::{Form, PageContext, Paging, Search};
 use crate::error::Result;
 use crate::http::Web;
 use crate::http::pages::html::render;
@@ -18,9 +18,6 @@ use crate::services::hold::{
     BarredRecord, CrewRecord, HoldChange, HoldSettings, NewBar, NewCrew, Subject,
 };
 use crate::types::{BarredId, CrewId, Label, Page, Timestamp};
-
-type Manage = Permit<can::ManageHold>;
-type View = Permit<can::ViewCrew>;
 
 pub fn routes(root: &str) -> Vec<Route> {
     vec![
@@ -40,7 +37,7 @@ pub fn routes(root: &str) -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "pages/crew.html")]
 struct CrewPage {
-    frame: Frame,
+    context: PageContext,
     manages: bool,
     hold: HoldSettings,
     crew: Page<CrewRecord>,
@@ -49,7 +46,7 @@ struct CrewPage {
 #[derive(Template)]
 #[template(path = "pages/barred.html")]
 struct BarredPage {
-    frame: Frame,
+    context: PageContext,
     manages: bool,
     barred: Page<BarredRecord>,
 }
@@ -92,15 +89,15 @@ struct BarForm {
     expires_at: Option<Timestamp>,
 }
 
-pub(super) fn manages(permit: &View, frame: &Frame) -> bool {
-    can::ManageHold::decide(permit.actor(), permit, frame.now).allowed()
+pub(super) fn manages(permit: &Permit<can::ViewCrew>, context: &PageContext) -> bool {
+    can::ManageHold::decide(permit.actor(), permit, context.now).allowed()
 }
 
 async fn crew(
     State(web): State<Web>,
-    permit: View,
+    permit: Permit<can::ViewCrew>,
     view_hold: Permit<can::ViewHold>,
-    frame: Frame,
+    context: PageContext,
     Search(find): Search<Find>,
     Paging(request): Paging,
 ) -> Reply {
@@ -109,34 +106,34 @@ async fn crew(
         None => web.hold.crew(&permit, &request).await?,
     };
     let hold = web.hold.settings(&view_hold).await?;
-    render(&CrewPage { manages: manages(&permit, &frame), frame, hold, crew })
+    render(&CrewPage { manages: manages(&permit, &context), context, hold, crew })
 }
 
 async fn add(
     State(web): State<Web>,
-    permit: Manage,
-    frame: Frame,
+    permit: Permit<can::ManageHold>,
+    context: PageContext,
     Form(form): Form<CrewForm>,
 ) -> Reply {
     let new = NewCrew { role: Some(form.role), expires_at: form.expires_at, ..form.who.into() };
     let CrewRecord { member, role, expiry, .. } = web.hold.add_crew(&permit, new).await?;
-    frame.done(format!("{member} is crew, as {role}. The record {}.", frame.lifetime(expiry)))
+    context.done(format!("{member} is crew, as {role}. The record {}.", context.lifetime(expiry)))
 }
 
 async fn remove(
     State(web): State<Web>,
-    permit: Manage,
-    frame: Frame,
+    permit: Permit<can::ManageHold>,
+    context: PageContext,
     Path(id): Path<CrewId>,
 ) -> Reply {
     let removed = web.hold.remove_crew(&permit, &id).await?;
-    frame.done(format!("The crew record of {} was removed.", removed.member))
+    context.done(format!("The crew record of {} was removed.", removed.member))
 }
 
 async fn barred(
     State(web): State<Web>,
-    permit: View,
-    frame: Frame,
+    permit: Permit<can::ViewCrew>,
+    context: PageContext,
     Search(find): Search<Find>,
     Paging(request): Paging,
 ) -> Reply {
@@ -144,44 +141,44 @@ async fn barred(
         Some(found) => found,
         None => web.hold.barred(&permit, &request).await?,
     };
-    render(&BarredPage { manages: manages(&permit, &frame), frame, barred })
+    render(&BarredPage { manages: manages(&permit, &context), context, barred })
 }
 
 async fn bar(
     State(web): State<Web>,
-    permit: Manage,
-    frame: Frame,
+    permit: Permit<can::ManageHold>,
+    context: PageContext,
     Form(form): Form<BarForm>,
 ) -> Reply {
     let NewCrew { account, did, handle, pattern, .. } = form.who.into();
     let new =
         NewBar { account, did, handle, pattern, reason: form.reason, expires_at: form.expires_at };
-    frame.done(format!("{} is barred.", web.hold.bar(&permit, new).await?.member))
+    context.done(format!("{} is barred.", web.hold.bar(&permit, new).await?.member))
 }
 
 async fn unbar(
     State(web): State<Web>,
-    permit: Manage,
-    frame: Frame,
+    permit: Permit<can::ManageHold>,
+    context: PageContext,
     Path(id): Path<BarredId>,
 ) -> Reply {
     web.hold.unbar(&permit, &id).await?;
-    frame.done("The bar was lifted.")
+    context.done("The bar was lifted.")
 }
 
 async fn change_hold(
     State(web): State<Web>,
-    permit: Manage,
-    frame: Frame,
+    permit: Permit<can::ManageHold>,
+    context: PageContext,
     Form(change): Form<HoldChange>,
 ) -> Reply {
     let HoldSettings { public, captain, .. } = web.hold.change_settings(&permit, change).await?;
     let (openness, captain) = (if public.0 { "public" } else { "private" }, captain.as_deref());
     let notice =
         format!("The hold is {openness}, and its captain is {}.", captain.unwrap_or_default());
-    match frame.is_dashboard() || captain == Some(frame.username()) {
-        true => frame.done(notice),
+    match context.is_dashboard() || captain == Some(context.username()) {
+        true => context.done(notice),
         // The crew's page is no longer theirs.
-        false => frame.done_at(frame.root(), notice),
+        false => context.done_at(context.root(), notice),
     }
 }

@@ -70,7 +70,7 @@ impl<T: DeserializeOwned> FromRequestParts<Web> for Form<T> {
     async fn from_request_parts(parts: &mut Parts, web: &Web) -> Result<Self> {
         let fields = caller(&parts.extensions)?.form.as_ref();
         let fields = fields.ok_or_else(|| Error::internal("the route is not a page's form"))?;
-        let parsed = serde_path_to_error::deserialize(fields.to_json(web.base.now())?);
+        let parsed = serde_path_to_error::deserialize(fields.to_json(web.context.now())?);
         Ok(Self(parsed.map_err(|error| json::describe(error.path(), error.inner()))?))
     }
 }

@@ -1,7 +1,7 @@
 //! What the portal and the dashboard are built from, and the pages that both have.
 //!
-//! A page's handler takes a [`Frame`] and renders a template. A form's handler takes a [`Form`],
-//! calls a service and says [`Frame::done`]. If it fails, [`serve`] shows the form's page again.
+//! A page's handler takes a [`PageContext`] and renders a template. A form's handler takes a [`Form`],
+//! calls a service and says [`PageContext::done`]. If it fails, [`serve`] shows the form's page again.
 
 pub mod assets;
 mod context;
@@ -24,7 +24,7 @@ pub mod words;
 use askama::Template;
 use secrecy::{ExposeSecret, SecretString};
 
-pub use self::context::Frame;
+pub use self::context::PageContext;
 pub use self::fields::{Fields, Form, Paging, Search};
 pub use self::recover::serve;
 pub use self::storage::collection_routes;
@@ -49,7 +49,7 @@ pub fn routes(root: &str) -> impl Iterator<Item = Route> {
 #[derive(Template)]
 #[template(path = "pages/shown_once.html")]
 pub struct ShownOnce {
-    pub frame: Frame,
+    pub context: PageContext,
     pub title: String,
     pub lead: String,
     /// Each with its heading.

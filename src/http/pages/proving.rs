@@ -5,7 +5,7 @@ use axum::extract::State;
 use axum::response::{IntoResponse, Redirect};
 
 use super::sign_in::{PasskeyForm, passkey_problem};
-use super::{Form, Frame, setting_up};
+use super::{Form, PageContext, setting_up};
 use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pipeline::guard::Caller;
@@ -13,10 +13,8 @@ use crate::http::pipeline::reply::{Reply, ok};
 use crate::http::pipeline::route::{RateClass, Route};
 use crate::http::v1::second_factor::{Recipient, TypedCode};
 use crate::platform::audit::Action;
-use crate::policy::{Gate, Permit, can};
+use crate::policy::{PendingStep, Permit, can};
 use crate::services::identity::{Account, Choices, RelyingParty, TypedPassword};
-
-type Own = Permit<can::UseSession>;
 
 pub fn routes(root: &str) -> Vec<Route> {
     let at = |rest| format!("{root}/second-factor{rest}");
@@ -40,23 +38,27 @@ pub fn routes(root: &str) -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "pages/prove.html")]
 struct ProvePage {
-    frame: Frame,
+    context: PageContext,
     choices: Choices,
     account: Account,
     has_passkey_here: bool,
     passkey_problem: Option<String>,
 }
 
-async fn page(State(web): State<Web>, permit: Own, frame: Frame) -> Reply {
-    if frame.actor.gate() == Some(Gate::Setup) {
-        return setting_up::first_factor(&web, frame);
+async fn page(
+    State(web): State<Web>,
+    permit: Permit<can::UseSession>,
+    context: PageContext,
+) -> Reply {
+    if context.actor.pending_step() == Some(PendingStep::Setup) {
+        return setting_up::first_factor(&web, context);
     }
     let choices = web.identity.choices(&permit).await?;
     let account = web.identity.account(&permit).await?;
-    let party = RelyingParty::of(&web.base.settings, web.listener());
+    let party = RelyingParty::of(&web.context.settings, web.listener());
     let has_passkey_here = party.is_ok_and(|party| choices.passkey_sites.contains(&party.site));
     render(&ProvePage {
-        frame,
+        context,
         choices,
         account,
         has_passkey_here,
@@ -64,73 +66,77 @@ async fn page(State(web): State<Web>, permit: Own, frame: Frame) -> Reply {
     })
 }
 
-fn onward(frame: &Frame) -> Reply {
-    Ok(Redirect::to(frame.next()).into_response())
+fn onward(context: &PageContext) -> Reply {
+    Ok(Redirect::to(context.next()).into_response())
 }
 
-async fn start_passkey(State(web): State<Web>, permit: Own, party: RelyingParty) -> Reply {
+async fn start_passkey(
+    State(web): State<Web>,
+    permit: Permit<can::UseSession>,
+    party: RelyingParty,
+) -> Reply {
     ok(web.identity.start_passkey_proof(&permit, &party).await?)
 }
 
 async fn by_passkey(
     State(web): State<Web>,
-    permit: Own,
-    frame: Frame,
+    permit: Permit<can::UseSession>,
+    context: PageContext,
     party: RelyingParty,
     Form(form): Form<PasskeyForm>,
 ) -> Reply {
     web.identity.verify_passkey(&permit, &party, &form.answer()?).await?;
-    onward(&frame)
+    onward(&context)
 }
 
 async fn by_totp(
     State(web): State<Web>,
-    permit: Own,
-    frame: Frame,
+    permit: Permit<can::UseSession>,
+    context: PageContext,
     Form(typed): Form<TypedCode>,
 ) -> Reply {
     web.identity.verify_totp(&permit, &typed.code).await?;
-    onward(&frame)
+    onward(&context)
 }
 
 async fn by_password(
     State(web): State<Web>,
-    permit: Own,
-    frame: Frame,
+    permit: Permit<can::UseSession>,
+    context: PageContext,
     caller: Caller,
     Form(typed): Form<TypedPassword>,
 ) -> Reply {
     web.identity.prove_password(&permit, typed, caller.address).await?;
-    onward(&frame)
+    onward(&context)
 }
 
 async fn mail_code(
     State(web): State<Web>,
-    permit: Own,
-    frame: Frame,
+    permit: Permit<can::UseSession>,
+    context: PageContext,
     Form(to): Form<Recipient>,
 ) -> Reply {
     web.identity.mail_code(&permit, to.email).await?;
-    frame.done("A code is on its way. It works for ten minutes.")
+    context.done("A code is on its way. It works for ten minutes.")
 }
 
 async fn by_email(
     State(web): State<Web>,
-    permit: Own,
-    frame: Frame,
+    permit: Permit<can::UseSession>,
+    context: PageContext,
     Form(typed): Form<TypedCode>,
 ) -> Reply {
     web.identity.verify_mailed_code(&permit, &typed.code).await?;
-    onward(&frame)
+    onward(&context)
 }
 
 async fn by_recovery_code(
     State(web): State<Web>,
-    permit: Own,
-    frame: Frame,
+    permit: Permit<can::UseSession>,
+    context: PageContext,
     Form(typed): Form<TypedCode>,
 ) -> Reply {
     web.identity.verify_recovery_code(&permit, &typed.code).await?;
     let notice = "That recovery code is now used. If a factor is lost, replace it under Security.";
-    frame.done_at(frame.next(), notice)
+    context.done_at(context.next(), notice)
 }

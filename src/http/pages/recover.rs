@@ -15,7 +15,7 @@ use tower::ServiceExt;
 
 use super::context::Refused;
 use super::fields::BACK;
-use super::{Fields, Frame};
+use super::{Fields, PageContext};
 use crate::error::{Code, Error, Result};
 use crate::http::Web;
 use crate::http::pages::html::render;
@@ -27,7 +27,7 @@ use crate::policy::Actor;
 #[derive(Template)]
 #[template(path = "pages/failure.html")]
 struct FailurePage {
-    frame: Frame,
+    context: PageContext,
     title: &'static str,
     message: String,
 }
@@ -66,18 +66,18 @@ async fn recover(
     let message =
         if is_unknown { "no page has this address; check the link".into() } else { message };
     let (actor, form) = caller.map_or((Actor::Anonymous, None), |it| (it.actor, it.form));
-    let frame = Frame::new(web, &head, actor, form.as_deref()).await?;
-    let detour = match error.code() {
+    let context = PageContext::new(web, &head, actor, form.as_deref()).await?;
+    let required_page = match error.code() {
         Code::AuthenticationRequired | Code::InvalidToken => Some("/sign-in"),
         Code::SetupRequired | Code::VerificationRequired | Code::StepUpRequired => {
             Some("/second-factor")
         }
         _ => None,
     };
-    if let Some(page) = detour {
-        let to = frame.detour(page, &frame.here);
+    if let Some(page) = required_page {
+        let to = context.url_returning_to(page, &context.here);
         let redirect = match form {
-            Some(_) => frame
+            Some(_) => context
                 .done_at(&to, "Nothing was changed yet. Confirm that it is you, then try again.")?,
             None => Redirect::to(&to).into_response(),
         };
@@ -89,12 +89,14 @@ async fn recover(
     // A page's own message says what went wrong, and a rule's name would only be noise in it.
     let denial = error.denial().filter(|_| error.code() == Code::Forbidden);
     let message = denial.map_or(in_plain_words(message), |denial| denial.rule.reason().to_owned());
-    let sent = match frame.here.split_once('?') {
+    let sent = match context.here.split_once('?') {
         // A search is a form too, whose page is the same path without the query.
         Some((path, query)) if head.method.is_safe() && error.code().status() == 400 => {
             Some((path, Arc::new(Fields::parse(query.as_bytes()))))
         }
-        _ => form.filter(|fields| fields.get(BACK).is_some()).map(|fields| (&*frame.here, fields)),
+        _ => {
+            form.filter(|fields| fields.get(BACK).is_some()).map(|fields| (&*context.here, fields))
+        }
     };
     if let Some((page, fields)) = sent {
         let mut again = Request::from_parts(head, Body::empty());
@@ -114,7 +116,7 @@ async fn recover(
         500.. => "Something went wrong",
         _ => "That did not work",
     };
-    set_body(response, render(&FailurePage { frame, title, message })?);
+    set_body(response, render(&FailurePage { context, title, message })?);
     Ok(())
 }
 

@@ -3,7 +3,7 @@
 use askama::Template;
 use axum::extract::State;
 
-use super::{Form, Frame, Paging, Search};
+use super::{Form, PageContext, Paging, Search};
 use crate::error::Result;
 use crate::http::Web;
 use crate::http::admin::accounts::ByPrefix;
@@ -16,9 +16,6 @@ use crate::policy::{Ability, Decision, Permit, Server, authorize, can};
 use crate::services::hold::{NamespaceUsage, NewRepository, RepositoryRecord, Selection};
 use crate::services::registry::{AttachmentKind, TaggedImage, Usage};
 use crate::types::{Page, PageRequest, Prefix, RepositoryName};
-
-/// Asked for first, so that a session behind a gate is sent there, whatever it names.
-pub(super) type Browse = Permit<can::Browse>;
 
 pub fn routes(root: &str) -> Vec<Route> {
     let at = |rest| format!("{root}/repositories{rest}");
@@ -36,7 +33,7 @@ pub type Listing = Page<(RepositoryRecord, Usage)>;
 #[derive(Template)]
 #[template(path = "pages/repositories.html")]
 struct ListPage {
-    frame: Frame,
+    context: PageContext,
     repositories: Listing,
     /// A name in the account's own namespace.
     example: RepositoryName,
@@ -49,7 +46,7 @@ struct ListPage {
 #[derive(Template)]
 #[template(path = "pages/repository.html")]
 struct RepositoryPage {
-    frame: Frame,
+    context: PageContext,
     repository: RepositoryRecord,
     images: Page<TaggedImage>,
     manages: bool,
@@ -61,7 +58,7 @@ struct RepositoryPage {
 
 pub async fn listing(
     web: &Web,
-    permit: &Browse,
+    permit: &Permit<can::Browse>,
     prefix: Prefix,
     request: &PageRequest,
 ) -> Result<Listing> {
@@ -78,67 +75,69 @@ pub async fn listing(
 
 pub async fn list(
     State(web): State<Web>,
-    permit: Browse,
-    frame: Frame,
+    permit: Permit<can::Browse>,
+    context: PageContext,
     Search(only): Search<ByPrefix>,
     Paging(request): Paging,
 ) -> Reply {
-    if frame.is_dashboard() {
-        authorize::<can::ViewOverview>(permit.actor(), Server, frame.now)?;
+    if context.is_dashboard() {
+        authorize::<can::ViewOverview>(permit.actor(), Server, context.now)?;
     }
     let place = async |namespace| {
         web.hold.repository_facts(permit.actor(), format!("{namespace}/app").parse()?).await
     };
-    let by_handle = place(frame.own_name()).await?;
+    let by_handle = place(context.own_name()).await?;
     // The namespace of a handle can be an earlier holder's.
-    let is_usable = can::Push::decide(permit.actor(), &by_handle, frame.now).allowed();
-    let facts = if is_usable { by_handle } else { place(frame.username()).await? };
-    let push = can::Push::decide(permit.actor(), &facts, frame.now);
+    let is_usable = can::Push::decide(permit.actor(), &by_handle, context.now).allowed();
+    let facts = if is_usable { by_handle } else { place(context.username()).await? };
+    let push = can::Push::decide(permit.actor(), &facts, context.now);
     render(&ListPage {
         repositories: listing(&web, &permit, only.prefix, &request).await?,
         usage: web.hold.usage_around(permit.actor(), &facts).await?,
         example: facts.name,
-        frame,
+        context,
         push,
     })
 }
 
 async fn create(
     State(web): State<Web>,
-    asker: Browse,
-    frame: Frame,
+    asker: Permit<can::Browse>,
+    context: PageContext,
     Form(new): Form<NewRepository>,
 ) -> Reply {
     let made = web.hold.create_repository(asker.actor(), new).await?;
-    let page = format!("{}/repositories/{}", frame.root(), made.repository_id);
-    frame.done_at(&page, "The repository was created.")
+    let page = format!("{}/repositories/{}", context.root(), made.repository_id);
+    context.done_at(&page, "The repository was created.")
 }
 
 async fn show(
     State(web): State<Web>,
-    _: Browse,
+    _: Permit<can::Browse>,
     permit: Permit<can::ViewRepository>,
-    frame: Frame,
+    context: PageContext,
     Paging(request): Paging,
 ) -> Reply {
     render(&RepositoryPage {
         repository: web.hold.repository(&permit).await?,
         images: web.registry.images(&permit, &request).await?,
-        manages: permit.also::<can::ManageRepository>(frame.now).is_ok(),
-        may_delete: permit.also::<can::DeleteRepository>(frame.now).is_ok(),
-        is_starred: web.pds.is_starred(&permit).await?.filter(|_| !frame.is_dashboard()),
-        may_hand_out: !frame.is_dashboard() && permit.also::<can::Pull>(frame.now).is_ok(),
-        frame,
+        manages: permit.also::<can::ManageRepository>(context.now).is_ok(),
+        may_delete: permit.also::<can::DeleteRepository>(context.now).is_ok(),
+        is_starred: web.pds_client.is_starred(&permit).await?.filter(|_| !context.is_dashboard()),
+        may_hand_out: !context.is_dashboard() && permit.also::<can::Pull>(context.now).is_ok(),
+        context,
     })
 }
 
 async fn delete(
     State(web): State<Web>,
-    _: Browse,
+    _: Permit<can::Browse>,
     permit: Permit<can::DeleteRepository>,
-    frame: Frame,
+    context: PageContext,
 ) -> Reply {
     web.hold.delete_repository(&permit).await?;
-    frame
-        .done_at(&format!("{}/repositories", frame.root()), format!("{} was deleted.", permit.name))
+    context.done_at(
+        &format!("{}/repositories", context.root()),
+        format!("{} was deleted.", permit.name),
+    )
 }

@@ -4,8 +4,7 @@ use askama::Template;
 use axum::extract::State;
 use serde::Deserialize;
 
-use super::repositories::Browse;
-use super::{Form, Frame, Paging};
+use super::{Form, PageContext, Paging};
 use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pipeline::extract::Path;
@@ -18,8 +17,6 @@ use crate::services::hold::{
 };
 use crate::services::reports::{Audience, Reach};
 use crate::types::{Cursor, GrantId, NamePattern, Page, PageRequest, Set, Timestamp};
-
-type Manage = Permit<can::ManageRepository>;
 
 pub fn routes(root: &str) -> Vec<Route> {
     vec![
@@ -36,7 +33,7 @@ pub fn routes(root: &str) -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "pages/repository_access.html")]
 struct AccessPage {
-    frame: Frame,
+    context: PageContext,
     repository: RepositoryRecord,
     reach: Page<Reach>,
     grants: Page<GrantRecord>,
@@ -53,49 +50,49 @@ struct GrantForm {
 
 async fn page(
     State(web): State<Web>,
-    asker: Browse,
-    permit: Manage,
-    frame: Frame,
+    asker: Permit<can::Browse>,
+    permit: Permit<can::ManageRepository>,
+    context: PageContext,
     Paging(request): Paging,
 ) -> Reply {
     let all = PageRequest::largest(Cursor::default());
     render(&AccessPage {
-        repository: web.hold.repository(&permit.also(frame.now)?).await?,
-        reach: web.oversight.repository_reach(&permit, &request).await?,
+        repository: web.hold.repository(&permit.also(context.now)?).await?,
+        reach: web.reports.repository_reach(&permit, &request).await?,
         grants: web.hold.grants(&asker, Some(&permit.name), &all).await?,
-        frame,
+        context,
     })
 }
 
 async fn set_visibility(
     State(web): State<Web>,
-    _: Browse,
-    permit: Manage,
-    frame: Frame,
+    _: Permit<can::Browse>,
+    permit: Permit<can::ManageRepository>,
+    context: PageContext,
     Form(change): Form<RepositoryChange>,
 ) -> Reply {
     web.hold.change_repository(&permit, change).await?;
-    frame.done("The visibility was changed.")
+    context.done("The visibility was changed.")
 }
 
 async fn add_grant(
     State(web): State<Web>,
-    asker: Browse,
-    frame: Frame,
+    asker: Permit<can::Browse>,
+    context: PageContext,
     Form(GrantForm { repository, account, actions, expires_at }): Form<GrantForm>,
 ) -> Reply {
     let NewCrew { account, did, handle, .. } = account.into();
     let new = NewGrant { repository, account, did, handle, actions, expires_at };
     let GrantRecord { holder, actions, .. } = web.hold.add_grant(asker.actor(), new).await?;
-    frame.done(format!("{holder} was granted {}.", actions.join(", ")))
+    context.done(format!("{holder} was granted {}.", actions.join(", ")))
 }
 
 async fn remove_grant(
     State(web): State<Web>,
-    asker: Browse,
-    frame: Frame,
+    asker: Permit<can::Browse>,
+    context: PageContext,
     Path(id): Path<GrantId>,
 ) -> Reply {
     web.hold.remove_grant(asker.actor(), &id).await?;
-    frame.done("The grant was revoked.")
+    context.done("The grant was revoked.")
 }

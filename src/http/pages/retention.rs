@@ -4,8 +4,7 @@ use askama::Template;
 use axum::extract::State;
 use serde::Deserialize;
 
-use super::repositories::Browse;
-use super::{Form, Frame, Search};
+use super::{Form, PageContext, Search};
 use crate::error::{Error, Result};
 use crate::http::Web;
 use crate::http::pages::html::render;
@@ -17,8 +16,6 @@ use crate::policy::{Permit, can};
 use crate::services::hold::{NamespaceUsage, RepositoryChange, RepositoryRecord, Retention, Span};
 use crate::services::registry::{CollectRepository, Collected};
 use crate::types::{Invalid, TagPatterns};
-
-type Manage = Permit<can::ManageRepository>;
 
 pub fn routes(root: &str) -> Vec<Route> {
     let at = |rest| format!("{root}/repositories/{{repository_id}}{rest}");
@@ -35,7 +32,7 @@ pub fn routes(root: &str) -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "pages/retention.html")]
 struct RetentionPage {
-    frame: Frame,
+    context: PageContext,
     repository: RepositoryRecord,
     usage: Option<NamespaceUsage>,
     /// The rules that are being tried, or else the saved ones, as their fields show them.
@@ -92,13 +89,13 @@ fn fields_of(rules: Retention) -> [(&'static str, String); 4] {
 /// Rules in the query are tried, and can then be saved. So nobody saves one unseen.
 async fn page(
     State(web): State<Web>,
-    _: Browse,
-    permit: Manage,
-    frame: Frame,
+    _: Permit<can::Browse>,
+    permit: Permit<can::ManageRepository>,
+    context: PageContext,
     Search(form): Search<RulesForm>,
 ) -> Reply {
-    let repository = web.hold.repository(&permit.also(frame.now)?).await?;
-    let is_trial = frame.refused.is_none() && !frame.value("trial").is_empty();
+    let repository = web.hold.repository(&permit.also(context.now)?).await?;
+    let is_trial = context.refused.is_none() && !context.value("trial").is_empty();
     let rules = if is_trial { form.rules()? } else { repository.keeping.retention.clone() };
     let fields = fields_of(rules.clone().unwrap_or_default());
     let preview = match rules {
@@ -110,14 +107,14 @@ async fn page(
     };
     let usage = web.hold.usage_around(permit.actor(), &permit).await?;
     let schedule = super::storage::schedule(&web);
-    render(&RetentionPage { frame, repository, usage, fields, is_trial, preview, schedule })
+    render(&RetentionPage { context, repository, usage, fields, is_trial, preview, schedule })
 }
 
 async fn save(
     State(web): State<Web>,
-    _: Browse,
-    permit: Manage,
-    frame: Frame,
+    _: Permit<can::Browse>,
+    permit: Permit<can::ManageRepository>,
+    context: PageContext,
     Form(form): Form<RulesForm>,
 ) -> Reply {
     let change = RepositoryChange { retention: Some(form.rules()?), ..RepositoryChange::default() };
@@ -125,23 +122,28 @@ async fn save(
         Some(_) => "The rules were saved. The next collection applies them.",
         None => "Retention is off, so every image is kept.",
     };
-    frame.done_at(frame.here.split('?').next().unwrap_or_default(), notice)
+    context.done_at(context.here.split('?').next().unwrap_or_default(), notice)
 }
 
 async fn freeze(
     State(web): State<Web>,
-    _: Browse,
-    permit: Manage,
-    frame: Frame,
+    _: Permit<can::Browse>,
+    permit: Permit<can::ManageRepository>,
+    context: PageContext,
     Form(form): Form<ImmutableForm>,
 ) -> Reply {
     let immutable_tags = Some(Some(patterns(form.immutable_tags)?));
     let change = RepositoryChange { immutable_tags, ..RepositoryChange::default() };
     web.hold.change_repository(&permit, change).await?;
-    frame.done("The immutable tags were saved.")
+    context.done("The immutable tags were saved.")
 }
 
-async fn collect(State(web): State<Web>, _: Browse, permit: Manage, frame: Frame) -> Reply {
+async fn collect(
+    State(web): State<Web>,
+    _: Permit<can::Browse>,
+    permit: Permit<can::ManageRepository>,
+    context: PageContext,
+) -> Reply {
     let collected = web.registry.collect_repository(&permit, CollectRepository::default()).await?;
-    frame.done(format!("That {collected}."))
+    context.done(format!("That {collected}."))
 }

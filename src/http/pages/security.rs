@@ -4,7 +4,7 @@ use askama::Template;
 use axum::extract::State;
 
 use super::sign_in::passkey_problem;
-use super::{Form, Frame, Paging};
+use super::{Form, PageContext, Paging};
 use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pipeline::extract::Path;
@@ -16,22 +16,23 @@ use crate::policy::{Carrier, Permit, can};
 use crate::services::identity::{Factor, Factors, PasswordChange, Session};
 use crate::types::{Page, SessionId};
 
-type Own = Permit<can::ManageCredentials>;
-
 pub fn routes(root: &str) -> Vec<Route> {
     let at = |rest| format!("{root}/security{rest}");
     vec![
         Route::page(at(""), page).does(Action::FactorList, "Factors, password and sessions"),
-        Route::submit(at("/passkeys/{passkey_id}/remove"), async |web, permit, frame, Path(id)| {
-            remove(web, permit, frame, Factor::Passkey(id)).await
-        })
+        Route::submit(
+            at("/passkeys/{passkey_id}/remove"),
+            async |web, permit, context, Path(id)| {
+                remove(web, permit, context, Factor::Passkey(id)).await
+            },
+        )
         .does(Action::FactorRemove, "Remove a passkey"),
-        Route::submit(at("/totp/remove"), async |web, permit, frame| {
-            remove(web, permit, frame, Factor::Totp).await
+        Route::submit(at("/totp/remove"), async |web, permit, context| {
+            remove(web, permit, context, Factor::Totp).await
         })
         .does(Action::FactorRemove, "Remove the authenticator app"),
-        Route::submit(at("/email/remove"), async |web, permit, frame| {
-            remove(web, permit, frame, Factor::Email).await
+        Route::submit(at("/email/remove"), async |web, permit, context| {
+            remove(web, permit, context, Factor::Email).await
         })
         .does(Action::FactorRemove, "Stop taking mailed codes"),
         Route::submit(at("/password"), change_password)
@@ -45,16 +46,21 @@ pub fn routes(root: &str) -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "pages/security.html")]
 struct SecurityPage {
-    frame: Frame,
+    context: PageContext,
     has_password: bool,
     factors: Factors,
     sessions: Page<Session>,
     passkey_problem: Option<String>,
 }
 
-async fn page(State(web): State<Web>, permit: Own, frame: Frame, Paging(request): Paging) -> Reply {
+async fn page(
+    State(web): State<Web>,
+    permit: Permit<can::ManageCredentials>,
+    context: PageContext,
+    Paging(request): Paging,
+) -> Reply {
     render(&SecurityPage {
-        frame,
+        context,
         has_password: web.identity.account(&permit).await?.has_password,
         factors: web.identity.factors(&permit).await?,
         sessions: web.identity.sessions(&permit, &request).await?,
@@ -65,30 +71,30 @@ async fn page(State(web): State<Web>, permit: Own, frame: Frame, Paging(request)
 async fn remove(
     State(web): State<Web>,
     permit: Permit<can::ActOnFreshProof>,
-    frame: Frame,
+    context: PageContext,
     factor: Factor,
 ) -> Reply {
     web.identity.remove_factor(&permit, factor).await?;
-    frame.done("The factor was removed.")
+    context.done("The factor was removed.")
 }
 
 async fn change_password(
     State(web): State<Web>,
-    permit: Own,
-    frame: Frame,
+    permit: Permit<can::ManageCredentials>,
+    context: PageContext,
     caller: Caller,
     Form(change): Form<PasswordChange>,
 ) -> Reply {
     web.identity.change_password(&permit, change, caller.address).await?;
-    frame.done("The password was changed, and your other sessions were ended.")
+    context.done("The password was changed, and your other sessions were ended.")
 }
 
 async fn revoke_session(
     State(web): State<Web>,
-    permit: Own,
-    frame: Frame,
+    permit: Permit<can::ManageCredentials>,
+    context: PageContext,
     Path(id): Path<SessionId>,
 ) -> Reply {
     web.identity.revoke_session(&permit, &id).await?;
-    frame.done("The session was ended.")
+    context.done("The session was ended.")
 }

@@ -9,7 +9,7 @@ use qrcode::{Color, QrCode};
 use secrecy::ExposeSecret;
 
 use super::sign_in::{PasskeyForm, passkey_problem};
-use super::{Form, Frame, ShownOnce};
+use super::{Form, PageContext, ShownOnce};
 use crate::error::{Error, Result};
 use crate::http::Web;
 use crate::http::pages::html::render;
@@ -18,10 +18,8 @@ use crate::http::pipeline::reply::{Reply, ok};
 use crate::http::pipeline::route::{RateClass, Route};
 use crate::http::v1::second_factor::TypedCode;
 use crate::platform::audit::Action;
-use crate::policy::{AccountFacts, Gate, Permit, authorize, can};
+use crate::policy::{AccountFacts, PendingStep, Permit, authorize, can};
 use crate::services::identity::{Enrolment, NewPasskey, RelyingParty};
-
-type Enrol = Permit<can::EnrolFactor>;
 
 /// The blank border that a scanner needs, in modules.
 const QUIET_ZONE: usize = 4;
@@ -52,14 +50,14 @@ pub fn routes(root: &str) -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "pages/first_factor.html")]
 struct FirstFactorPage {
-    frame: Frame,
+    context: PageContext,
     passkey_problem: Option<String>,
 }
 
 #[derive(Template)]
 #[template(path = "pages/totp.html")]
 struct TotpPage {
-    frame: Frame,
+    context: PageContext,
     enrolment: Enrolment,
     /// The QR code's side, and the SVG path of its dark modules.
     side: usize,
@@ -69,40 +67,52 @@ struct TotpPage {
 #[derive(Template)]
 #[template(path = "pages/email.html")]
 struct EmailPage {
-    frame: Frame,
+    context: PageContext,
 }
 
-pub fn first_factor(web: &Web, frame: Frame) -> Reply {
-    render(&FirstFactorPage { frame, passkey_problem: passkey_problem(web) })
+pub fn first_factor(web: &Web, context: PageContext) -> Reply {
+    render(&FirstFactorPage { context, passkey_problem: passkey_problem(web) })
 }
 
-async fn start_passkey(State(web): State<Web>, permit: Enrol, party: RelyingParty) -> Reply {
+async fn start_passkey(
+    State(web): State<Web>,
+    permit: Permit<can::EnrolFactor>,
+    party: RelyingParty,
+) -> Reply {
     ok(web.identity.start_adding_passkey(&permit, &party).await?)
 }
 
 async fn add_passkey(
     State(web): State<Web>,
-    permit: Enrol,
-    frame: Frame,
+    permit: Permit<can::EnrolFactor>,
+    context: PageContext,
     party: RelyingParty,
     Form(form): Form<PasskeyForm>,
 ) -> Reply {
     let new = NewPasskey { credential: form.answer()?, label: form.label };
     web.identity.add_passkey(&permit, &party, new).await?;
-    added(&web, frame, "The passkey was added.").await
+    added(&web, context, "The passkey was added.").await
 }
 
-async fn start_totp(State(web): State<Web>, permit: Enrol, frame: Frame) -> Reply {
+async fn start_totp(
+    State(web): State<Web>,
+    permit: Permit<can::EnrolFactor>,
+    context: PageContext,
+) -> Reply {
     web.identity.enrol_totp(&permit).await?;
-    Ok(Redirect::to(&frame.detour("/security/totp", frame.next())).into_response())
+    Ok(Redirect::to(&context.url_returning_to("/security/totp", context.next())).into_response())
 }
 
-async fn totp_page(State(web): State<Web>, permit: Enrol, frame: Frame) -> Reply {
+async fn totp_page(
+    State(web): State<Web>,
+    permit: Permit<can::EnrolFactor>,
+    context: PageContext,
+) -> Reply {
     let Some(enrolment) = web.identity.pending_totp(&permit).await? else {
-        return Ok(Redirect::to(&format!("{}/security", frame.root())).into_response());
+        return Ok(Redirect::to(&format!("{}/security", context.root())).into_response());
     };
     let (side, modules) = draw(enrolment.otpauth_url.expose_secret())?;
-    render(&TotpPage { frame, enrolment, side, modules })
+    render(&TotpPage { context, enrolment, side, modules })
 }
 
 fn draw(text: &str) -> Result<(usize, String)> {
@@ -117,64 +127,65 @@ fn draw(text: &str) -> Result<(usize, String)> {
 
 async fn add_totp(
     State(web): State<Web>,
-    permit: Enrol,
-    frame: Frame,
+    permit: Permit<can::EnrolFactor>,
+    context: PageContext,
     Form(typed): Form<TypedCode>,
 ) -> Reply {
     web.identity.confirm_totp(&permit, &typed.code).await?;
-    added(&web, frame, "The authenticator app was added.").await
+    added(&web, context, "The authenticator app was added.").await
 }
 
-async fn email_page(_: Enrol, frame: Frame) -> Reply {
-    render(&EmailPage { frame })
+async fn email_page(_: Permit<can::EnrolFactor>, context: PageContext) -> Reply {
+    render(&EmailPage { context })
 }
 
 async fn add_email(
     State(web): State<Web>,
-    permit: Enrol,
-    frame: Frame,
+    permit: Permit<can::EnrolFactor>,
+    context: PageContext,
     Form(typed): Form<TypedCode>,
 ) -> Reply {
-    web.identity.verify_mailed_code(&permit.also(frame.now)?, &typed.code).await?;
-    added(&web, frame, "Codes will be mailed to that address.").await
+    web.identity.verify_mailed_code(&permit.also(context.now)?, &typed.code).await?;
+    added(&web, context, "Codes will be mailed to that address.").await
 }
 
 /// Nobody should be one lost phone away from being locked out, so codes come without being asked for.
-async fn added(web: &Web, frame: Frame, notice: &str) -> Reply {
-    let onward = match frame.actor.gate() {
-        Some(Gate::Setup) => frame.next().to_owned(),
-        _ => format!("{}/security", frame.root()),
+async fn added(web: &Web, context: PageContext, notice: &str) -> Reply {
+    let onward = match context.actor.pending_step() {
+        Some(PendingStep::Setup) => context.next().to_owned(),
+        _ => format!("{}/security", context.root()),
     };
     // The session is verified now, which it was not when this request came in.
-    let actor = credentials::by_cookie(web, &frame.jar).await?;
+    let actor = credentials::by_cookie(web, &context.jar).await?;
     let account_id = actor.account_id().cloned().ok_or_else(|| Error::not_found("account"))?;
-    let permit = authorize::<can::ActOnFreshProof>(&actor, AccountFacts { account_id }, frame.now)?;
-    if web.identity.factors(&permit.also(frame.now)?).await?.recovery_codes_left > 0 {
-        return frame.done_at(&onward, notice);
+    let permit =
+        authorize::<can::ActOnFreshProof>(&actor, AccountFacts { account_id }, context.now)?;
+    if web.identity.factors(&permit.also(context.now)?).await?.recovery_codes_left > 0 {
+        return context.done_at(&onward, notice);
     }
-    let mut frame = frame;
-    frame.notice = Some(notice.to_owned());
-    show_new_codes(web, &permit, frame, onward).await
+    let mut context = context;
+    context.notice = Some(notice.to_owned());
+    show_new_codes(web, &permit, context, onward).await
 }
 
 async fn renew_recovery_codes(
     State(web): State<Web>,
     permit: Permit<can::ActOnFreshProof>,
-    frame: Frame,
+    context: PageContext,
 ) -> Reply {
-    let onward = frame.here.clone();
-    show_new_codes(&web, &permit, frame, onward).await
+    let onward = context.here.clone();
+    show_new_codes(&web, &permit, context, onward).await
 }
 
 async fn show_new_codes(
     web: &Web,
     permit: &Permit<can::ActOnFreshProof>,
-    frame: Frame,
+    context: PageContext,
     onward: String,
 ) -> Reply {
     let codes = web.identity.renew_recovery_codes(permit).await?.codes;
     render(&ShownOnce {
-        frame,
+        context,
         title: "Keep your recovery codes".into(),
         lead: "Each gets you in once if your second factor is lost. Print them, or put them in a \
                password manager."

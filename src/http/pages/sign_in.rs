@@ -7,7 +7,7 @@ use secrecy::ExposeSecret;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::{Form, Frame};
+use super::{Form, PageContext};
 use crate::error::Result;
 use crate::http::Web;
 use crate::http::pages::html::render;
@@ -39,7 +39,7 @@ pub fn routes(root: &str) -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "pages/sign_in.html")]
 struct SignInPage {
-    frame: Frame,
+    context: PageContext,
     passkey_problem: Option<String>,
     registration: RegistrationMode,
 }
@@ -59,37 +59,37 @@ impl PasskeyForm {
 
 /// Why passkeys cannot work on this listener at all.
 pub(super) fn passkey_problem(web: &Web) -> Option<String> {
-    let party = RelyingParty::of(&web.base.settings, web.listener());
+    let party = RelyingParty::of(&web.context.settings, web.listener());
     party.err().map(|error| error.message().to_owned())
 }
 
-pub async fn page(State(web): State<Web>, frame: Frame) -> Reply {
-    if frame.actor.principal().is_some() && frame.refused.is_none() {
-        return Ok(Redirect::to(frame.next()).into_response());
+pub async fn page(State(web): State<Web>, context: PageContext) -> Reply {
+    if context.actor.principal().is_some() && context.refused.is_none() {
+        return Ok(Redirect::to(context.next()).into_response());
     }
-    let registration = web.base.settings.registration_mode;
-    render(&SignInPage { frame, passkey_problem: passkey_problem(&web), registration })
+    let registration = web.context.settings.registration_mode;
+    render(&SignInPage { context, passkey_problem: passkey_problem(&web), registration })
 }
 
 /// Sets the cookie, and leads on. If a factor is still to be proved, the next page will ask.
-pub fn enter(frame: &Frame, signed_in: &SignedIn) -> Reply {
-    enter_at(frame, signed_in, frame.next())
+pub fn enter(context: &PageContext, signed_in: &SignedIn) -> Reply {
+    enter_at(context, signed_in, context.next())
 }
 
-pub fn enter_at(frame: &Frame, signed_in: &SignedIn, next: &str) -> Reply {
+pub fn enter_at(context: &PageContext, signed_in: &SignedIn, next: &str) -> Reply {
     let mut response = Redirect::to(next).into_response();
-    frame.jar.set(&mut response, Cookie::Session, signed_in.token.expose_secret());
+    context.jar.set(&mut response, Cookie::Session, signed_in.token.expose_secret());
     Ok(response)
 }
 
 async fn by_password(
     State(web): State<Web>,
-    frame: Frame,
+    context: PageContext,
     caller: Caller,
-    InBrowser(arrival): InBrowser,
+    InBrowser(origin): InBrowser,
     Form(login): Form<Login>,
 ) -> Reply {
-    enter(&frame, &web.identity.sign_in(login, caller.address, arrival).await?)
+    enter(&context, &web.identity.sign_in(login, caller.address, origin).await?)
 }
 
 async fn start_passkey(State(web): State<Web>, party: RelyingParty) -> Reply {
@@ -98,18 +98,22 @@ async fn start_passkey(State(web): State<Web>, party: RelyingParty) -> Reply {
 
 async fn by_passkey(
     State(web): State<Web>,
-    frame: Frame,
+    context: PageContext,
     party: RelyingParty,
-    InBrowser(arrival): InBrowser,
+    InBrowser(origin): InBrowser,
     Form(form): Form<PasskeyForm>,
 ) -> Reply {
-    enter(&frame, &web.identity.sign_in_with_passkey(&party, &form.answer()?, arrival).await?)
+    enter(&context, &web.identity.sign_in_with_passkey(&party, &form.answer()?, origin).await?)
 }
 
-async fn sign_out(State(web): State<Web>, permit: Permit<can::Identify>, frame: Frame) -> Reply {
-    web.identity.sign_out(&permit, frame.jar.get(Cookie::Jwt)).await?;
+async fn sign_out(
+    State(web): State<Web>,
+    permit: Permit<can::Identify>,
+    context: PageContext,
+) -> Reply {
+    web.identity.sign_out(&permit, context.jar.get(Cookie::Jwt)).await?;
     let mut response =
-        frame.done_at(&format!("{}/sign-in", frame.root()), "You are signed out.")?;
-    frame.jar.clear(&mut response);
+        context.done_at(&format!("{}/sign-in", context.root()), "You are signed out.")?;
+    context.jar.clear(&mut response);
     Ok(response)
 }

@@ -4,7 +4,7 @@ use askama::Template;
 use axum::extract::State;
 use serde::Deserialize;
 
-use super::{Form, Frame, Paging};
+use super::{Form, PageContext, Paging};
 use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::words;
@@ -35,7 +35,7 @@ pub fn collection_routes() -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "pages/storage.html")]
 struct StoragePage {
-    frame: Frame,
+    context: PageContext,
     namespaces: Page<NamespaceUsage>,
     manages: bool,
     schedule: String,
@@ -45,7 +45,7 @@ struct StoragePage {
 #[derive(Template)]
 #[template(path = "dashboard/collection.html")]
 struct PreviewPage {
-    frame: Frame,
+    context: PageContext,
     preview: Collected,
     schedule: String,
 }
@@ -58,7 +58,7 @@ struct QuotaForm {
 }
 
 pub(super) fn schedule(web: &Web) -> String {
-    let settings = &web.base.settings;
+    let settings = &web.context.settings;
     let when = settings
         .gc_interval
         .map_or("only when asked".into(), |it| format!("every {}", words::span(it)));
@@ -71,49 +71,57 @@ pub(super) fn schedule(web: &Web) -> String {
 async fn page(
     State(web): State<Web>,
     permit: Permit<can::ViewCrew>,
-    frame: Frame,
+    context: PageContext,
     Paging(request): Paging,
 ) -> Reply {
     let mut last_collection = None;
-    if frame.is_dashboard() {
-        let auditor = authorize(permit.actor(), Server, frame.now)?;
+    if context.is_dashboard() {
+        let auditor = authorize(permit.actor(), Server, context.now)?;
         let filter = Filter {
             action: Some(Action::Collect),
             outcome: Some(Outcome::Allowed),
             ..Filter::default()
         };
         let newest = PageRequest { limit: 1, cursor: Cursor::default() };
-        last_collection = web.base.audit.list(&auditor, &filter, &newest).await?.items.pop();
+        last_collection = web.context.audit.list(&auditor, &filter, &newest).await?.items.pop();
     }
     render(&StoragePage {
         namespaces: web.hold.namespaces(&permit, &request).await?,
-        manages: super::crew::manages(&permit, &frame),
+        manages: super::crew::manages(&permit, &context),
         schedule: schedule(&web),
         last_collection,
-        frame,
+        context,
     })
 }
 
 async fn set_quota(
     State(web): State<Web>,
     permit: Permit<can::ManageHold>,
-    frame: Frame,
+    context: PageContext,
     Form(QuotaForm { namespace, quota }): Form<QuotaForm>,
 ) -> Reply {
     let usage = web.hold.set_quota(&permit, &namespace, QuotaChange { quota }).await?;
-    frame.done(format!(
+    context.done(format!(
         "{namespace} may hold {}.",
         usage.quota_bytes.map_or("any amount".into(), words::size)
     ))
 }
 
-async fn preview(State(web): State<Web>, permit: Permit<can::Collect>, frame: Frame) -> Reply {
+async fn preview(
+    State(web): State<Web>,
+    permit: Permit<can::Collect>,
+    context: PageContext,
+) -> Reply {
     let preview =
         web.registry.collect(&permit, Collect { dry_run: true, ..Collect::default() }).await?;
-    render(&PreviewPage { frame, preview, schedule: schedule(&web) })
+    render(&PreviewPage { context, preview, schedule: schedule(&web) })
 }
 
-async fn collect(State(web): State<Web>, permit: Permit<can::Collect>, frame: Frame) -> Reply {
+async fn collect(
+    State(web): State<Web>,
+    permit: Permit<can::Collect>,
+    context: PageContext,
+) -> Reply {
     let collected = web.registry.collect(&permit, Collect::default()).await?;
-    frame.done_at("/admin/storage", format!("That {collected}."))
+    context.done_at("/admin/storage", format!("That {collected}."))
 }

@@ -3,7 +3,7 @@
 use secrecy::ExposeSecret;
 use serde::Deserialize;
 
-use super::{Frame, ShownOnce};
+use super::{PageContext, ShownOnce};
 use crate::error::Result;
 use crate::http::pages::html::render;
 use crate::http::pipeline::reply::Reply;
@@ -39,12 +39,12 @@ impl TokenForm {
 }
 
 pub fn show(
-    frame: Frame,
+    context: PageContext,
     username: &str,
     tag: Option<Tag>,
     MintedToken { token, record }: MintedToken,
 ) -> Reply {
-    let (secret, host) = (token.expose_secret(), frame.registry.authority());
+    let (secret, host) = (token.expose_secret(), context.registry.authority());
     let mut commands =
         format!("echo {secret} | docker login {host} -u {username} --password-stdin");
     let mut secrets = vec![("Token", token.clone())];
@@ -55,13 +55,13 @@ pub fn show(
         }
         secrets.push(("With Docker", commands.into()));
     }
-    let lifetime = frame.lifetime(record.expiry);
+    let lifetime = context.lifetime(record.expiry);
     let lead = format!("It acts as {username}, within {}. It {lifetime}.", record.scopes.join(" "));
     render(&ShownOnce {
         title: "Copy the token now".into(),
         lead,
         secrets,
-        onward: frame.here.clone(),
-        frame,
+        onward: context.here.clone(),
+        context,
     })
 }

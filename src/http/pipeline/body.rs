@@ -22,7 +22,7 @@ use crate::types::json;
 const MAX_DOCUMENT_SIZE: u64 = 64 * 1024;
 
 pub fn limited(web: &Web, kind: BodyKind, body: Body) -> Result<Incoming> {
-    let settings = &web.base.settings;
+    let settings = &web.context.settings;
     let limit = match kind {
         BodyKind::None => 0,
         BodyKind::Json | BodyKind::Form => MAX_DOCUMENT_SIZE,

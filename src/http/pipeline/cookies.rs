@@ -40,7 +40,7 @@ pub struct Jar {
 
 impl Jar {
     pub fn of(web: &Web, parts: &Parts) -> Self {
-        let (listener, settings) = (web.listener(), &web.base.settings);
+        let (listener, settings) = (web.listener(), &web.context.settings);
         let configured = match listener {
             Listener::Public => &settings.base_url,
             Listener::Private => &settings.admin_url,

@@ -13,7 +13,7 @@ use crate::policy::Listener;
 pub fn layer_for(web: &Web, request: &Request) -> Option<CorsLayer> {
     let origin = request.headers().get(ORIGIN)?;
     let is_api = web.listener() == Listener::Public && request.uri().path().starts_with("/v1/");
-    let is_listed = web.base.settings.cors_origins.iter().any(|it| *origin == it.to_string());
+    let is_listed = web.context.settings.cors_origins.iter().any(|it| *origin == it.to_string());
     let name = HeaderName::from_static;
     (is_api && is_listed).then(|| {
         CorsLayer::new()

@@ -66,7 +66,7 @@ async fn identify(web: &Web, accepts: Accepts, parts: &Parts) -> Result<Actor> {
         Accepts::Forwarded => {
             let target = gate::forwarded_target(&parts.headers);
             let is_open = || {
-                let demands = target.demands(&web.base.settings.gate.routes);
+                let demands = target.demands(&web.context.settings.gate.routes);
                 demands.is_ok_and(|all| all.iter().all(|demand| demand.rules.is_none()))
             };
             // The service may well have credentials of its own there, which mean nothing to the gate.

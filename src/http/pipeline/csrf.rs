@@ -15,7 +15,7 @@ pub const FIELD: &str = "csrf_token";
 
 /// A MAC of the cookie, and so of no use with any other.
 pub fn token(web: &Web, jar: &Jar, cookie: Cookie) -> Option<String> {
-    Some(HEXLOWER.encode(&web.base.keys.mac("csrf token", &[jar.get(cookie)?.as_bytes()])))
+    Some(HEXLOWER.encode(&web.context.keys.mac("csrf token", &[jar.get(cookie)?.as_bytes()])))
 }
 
 pub fn check_header(web: &Web, jar: &Jar, headers: &HeaderMap) -> Result<()> {

@@ -37,10 +37,10 @@ static DEFAULT_HEADERS: [(HeaderName, HeaderValue); 5] = [
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
 pub async fn handle(web: Web, router: Router, peer: Peer, mut request: Request) -> Response {
-    let started = web.base.clock.monotonic();
+    let started = web.context.clock.monotonic();
     let request_id = random::request_id();
-    let client = Client::of(&request, peer, &web.base.settings.trusted_proxies);
-    if web.base.settings.viewer_legacy_alias {
+    let client = Client::of(&request, peer, &web.context.settings.trusted_proxies);
+    if web.context.settings.viewer_legacy_alias {
         viewer::follow_alias(&mut request);
     }
     let accept = request.headers().get(ACCEPT).and_then(|value| value.to_str().ok());
@@ -73,7 +73,7 @@ pub async fn handle(web: Web, router: Router, peer: Peer, mut request: Request) 
     if let Ok(value) = request_id.parse() {
         headers.insert(REQUEST_ID, value);
     }
-    let elapsed = web.base.clock.monotonic() - started;
+    let elapsed = web.context.clock.monotonic() - started;
     count(&web, &response, elapsed);
     log(&request_id, &method, &response, elapsed.as_micros() as f64 / 1000.0);
     response
@@ -82,7 +82,7 @@ pub async fn handle(web: Web, router: Router, peer: Peer, mut request: Request) 
 /// A probe has none to show, and is told only up or down.
 fn lacks_certificate(web: &Web, client: &Client, path: &str) -> bool {
     web.listener() == Listener::Private
-        && web.base.settings.tls(Listener::Private).is_some_and(|tls| tls.asks_for_certificates)
+        && web.context.settings.tls(Listener::Private).is_some_and(|tls| tls.asks_for_certificates)
         && !client.has_certificate
         && !admin::PROBES.contains(&path)
 }
@@ -90,7 +90,7 @@ fn lacks_certificate(web: &Web, client: &Client, path: &str) -> bool {
 fn count(web: &Web, response: &Response, took: Duration) {
     let route = response.extensions().get::<Caller>().map(|caller| &caller.route);
     let (method, path) = route.map_or(("", "none"), |it| (it.method.as_str(), it.path.as_str()));
-    web.base.metrics.count_request(
+    web.context.metrics.count_request(
         [web.listener().name(), method, path],
         response.status().as_str(),
         took,

@@ -14,7 +14,7 @@ use super::peer;
 use crate::error::{Code, Error, Result};
 use crate::http::Web;
 use crate::policy::{Carrier, Hidden};
-use crate::services::identity::{Arrival, RelyingParty};
+use crate::services::identity::{RelyingParty, SessionOrigin};
 use crate::services::registry::unknown_upload;
 use crate::types::{
     AccountId, BarredId, ChunkIndex, CrewId, Digest, GrantId, IncidentId, IncidentMode, Invalid,
@@ -36,25 +36,25 @@ impl FromRequestParts<Web> for Caller {
 }
 
 /// How a bearer session would arrive.
-pub struct Bearer(pub Arrival);
+pub struct Bearer(pub SessionOrigin);
 
 impl FromRequestParts<Web> for Bearer {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, _: &Web) -> Result<Self> {
-        Ok(Self(peer::arrival(Carrier::Bearer, &parts.headers, caller(&parts.extensions)?.address)))
+        Ok(Self(peer::origin(Carrier::Bearer, &parts.headers, caller(&parts.extensions)?.address)))
     }
 }
 
 /// How a session in the listener's cookie would.
-pub struct InBrowser(pub Arrival);
+pub struct InBrowser(pub SessionOrigin);
 
 impl FromRequestParts<Web> for InBrowser {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, web: &Web) -> Result<Self> {
-        let Bearer(arrival) = Bearer::from_request_parts(parts, web).await?;
-        Ok(Self(Arrival { carrier: Jar::of(web, parts).carrier(), ..arrival }))
+        let Bearer(origin) = Bearer::from_request_parts(parts, web).await?;
+        Ok(Self(SessionOrigin { carrier: Jar::of(web, parts).carrier(), ..origin }))
     }
 }
 
@@ -63,7 +63,7 @@ impl FromRequestParts<Web> for RelyingParty {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, web: &Web) -> Result<Self> {
-        let party = Self::of(&web.base.settings, web.listener())?;
+        let party = Self::of(&web.context.settings, web.listener())?;
         let page = parts.headers.get(ORIGIN).and_then(|value| value.to_str().ok());
         party.check_page(page.unwrap_or_default())?;
         Ok(party)

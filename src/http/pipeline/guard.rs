@@ -25,8 +25,8 @@ use crate::error::{Code, Error, Result};
 use crate::http::Web;
 use crate::http::pages::Fields;
 use crate::platform::audit::{Action, Entry, Outcome};
-use crate::platform::concurrency::Turn;
-use crate::platform::store::PATIENCE;
+use crate::platform::concurrency::Slot;
+use crate::platform::store::OUTAGE_TIMEOUT;
 use crate::policy::{Actor, Carrier, Denial, Rule, Server, authorize, can};
 use crate::types::random;
 
@@ -58,14 +58,19 @@ pub async fn guard(
     if let (Some(action), Some(Failure(error))) = (caller.route.action, response.extensions().get())
         && let Some(entry) = refusal(&caller.actor, action, error)
     {
-        web.base.audit.count(entry);
+        web.context.audit.record_batched(entry);
     }
     // Reading a list leaves no entry of its own, and the access review must still see the token used.
     if caller.route.accepts == Accepts::SessionOrToken
         && caller.route.method.is_safe()
         && caller.actor.token_id().is_some()
     {
-        web.base.audit.count(Entry::new(&caller.actor, Action::TokenUse, Outcome::Allowed, "read"));
+        web.context.audit.record_batched(Entry::new(
+            &caller.actor,
+            Action::TokenUse,
+            Outcome::Allowed,
+            "read",
+        ));
     }
     if let Some((jar, value)) = new_visitor {
         jar.set(&mut response, Cookie::Visitor, &value);
@@ -78,24 +83,24 @@ async fn run(
     web: &Web,
     route: &Spec,
     handling: impl Future<Output = Response> + Send + 'static,
-    turn: Turn,
+    turn: Slot,
 ) -> Result<Response> {
-    let store = &web.base.store;
+    let store = &web.context.store;
     if route.action.is_none() {
         return Ok(handling.await);
     }
     if route.method.is_safe() {
-        return store.unless_lost(Duration::ZERO, handling).await;
+        return store.unless_down(Duration::ZERO, handling).await;
     }
     // A change runs to its end even if the caller hangs up, so none is left half made.
     let change = web.tasks().spawn({
         let store = store.clone();
-        async move { (store.unless_lost(PATIENCE, handling).await, turn).0 }
+        async move { (store.unless_down(OUTAGE_TIMEOUT, handling).await, turn).0 }
     });
     match route.body {
         // These need the database only at their end, and it may be back by then.
         BodyKind::Blob | BodyKind::Chunk => change.await?,
-        _ => store.unless_lost(Duration::ZERO, change).await??,
+        _ => store.unless_down(Duration::ZERO, change).await??,
     }
 }
 
@@ -112,7 +117,7 @@ async fn admit(
     caller: &mut Caller,
     mut parts: Parts,
     mut body: Body,
-) -> Result<(Request, Turn)> {
+) -> Result<(Request, Slot)> {
     let route = caller.route.clone();
     let mut turn = web.take_turn(caller)?;
     let authenticated = identify(web, &route, &parts).await;
@@ -149,26 +154,26 @@ async fn admit(
         caller.form = check_for_forgery(web, caller, &parts, &document)?;
     }
     if route.is_sensitive(web.listener()) {
-        authorize::<can::ActSensitively>(&caller.actor, Server, web.base.now())?;
+        authorize::<can::ActSensitively>(&caller.actor, Server, web.context.now())?;
     }
     parts.extensions.insert(caller.clone());
     Ok((Request::from_parts(parts, body), turn))
 }
 
 async fn identify(web: &Web, route: &Spec, parts: &Parts) -> Result<Actor> {
-    let store = &web.base.store;
+    let store = &web.context.store;
     // Pinned, so that the future which every request moves holds it once and not twice.
     let identifying = pin!(async {
         if route.action.is_some() {
             store.check_reachable()?;
             // The caller's last request may have gone to another node, and this one must see what it did.
-            if web.base.settings.may_have_peers() {
+            if web.context.settings.may_have_peers() {
                 Box::pin(store.confirm_caches()).await?;
             }
         }
         authenticate(web, route.accepts, parts).await
     });
-    store.unless_lost(Duration::ZERO, identifying).await?
+    store.unless_down(Duration::ZERO, identifying).await?
 }
 
 /// Gives the fields of a page's form.

@@ -12,7 +12,7 @@ use super::guard::Caller;
 use super::route::{BodyKind, RateClass};
 use crate::error::{Error, Result};
 use crate::http::Web;
-use crate::platform::concurrency::{Room, Turn};
+use crate::platform::concurrency::{ConcurrencyLimit, Slot};
 use crate::platform::config::Settings;
 use crate::types::AccountId;
 
@@ -20,8 +20,8 @@ use crate::types::AccountId;
 const PATIENCE: Duration = Duration::from_secs(20);
 
 pub struct Load {
-    requests: Room,
-    sign_ins: Room,
+    requests: ConcurrencyLimit,
+    sign_ins: ConcurrencyLimit,
     pushes: Uploads,
     recordings: Uploads,
 }
@@ -43,8 +43,8 @@ impl Load {
             by_account: Mutex::default(),
         };
         Self {
-            requests: Room::new(settings.max_requests),
-            sign_ins: Room::new(settings.max_requests.div_ceil(4)),
+            requests: ConcurrencyLimit::new(settings.max_requests),
+            sign_ins: ConcurrencyLimit::new(settings.max_requests.div_ceil(4)),
             pushes: uploads(),
             recordings: uploads(),
         }
@@ -54,7 +54,7 @@ impl Load {
 impl Uploads {
     /// An account has one turn of its own, so that no others can keep it out by being slow. Beyond that,
     /// it can have half of those that all share.
-    async fn turn(&self, account: Option<AccountId>, patience: Duration) -> Option<Turn> {
+    async fn turn(&self, account: Option<AccountId>, patience: Duration) -> Option<Slot> {
         let [own, share] = self.allowance_of(account);
         let shared = async {
             [share.acquire_owned().await.ok(), self.all.clone().acquire_owned().await.ok()]
@@ -62,8 +62,8 @@ impl Uploads {
         let mut turn = std::pin::pin!(tokio::task::unconstrained(async {
             tokio::select! {
                 biased;
-                own = own.acquire_owned() => Turn::holding([own.ok(), None]),
-                shared = shared => Turn::holding(shared),
+                own = own.acquire_owned() => Slot::holding([own.ok(), None]),
+                shared = shared => Slot::holding(shared),
             }
         }));
         if let Some(turn) = turn.as_mut().now_or_never() {
@@ -87,9 +87,9 @@ impl Uploads {
 
 impl Web {
     /// For work that waits on no client. Probes and static files cost nothing, and take none.
-    pub fn take_turn(&self, caller: &Caller) -> Result<Turn> {
+    pub fn take_turn(&self, caller: &Caller) -> Result<Slot> {
         let (room, what) = match caller.route.rate {
-            _ if caller.route.action.is_none() => return Ok(Turn::default()),
+            _ if caller.route.action.is_none() => return Ok(Slot::default()),
             RateClass::SignIn | RateClass::Registration => (&self.0.load.sign_ins, "sign-ins"),
             _ => (&self.0.load.requests, "requests"),
         };
@@ -97,13 +97,13 @@ impl Web {
     }
 
     /// `None` for a request that is no upload.
-    pub async fn wait_to_upload(&self, caller: &Caller) -> Result<Option<Turn>> {
+    pub async fn wait_to_upload(&self, caller: &Caller) -> Result<Option<Slot>> {
         let uploads = match caller.route.body {
             BodyKind::Blob | BodyKind::Manifest => &self.0.load.pushes,
             BodyKind::Chunk => &self.0.load.recordings,
             BodyKind::None | BodyKind::Json | BodyKind::Form => return Ok(None),
         };
-        let patience = PATIENCE.min(self.base.settings.header_timeout);
+        let patience = PATIENCE.min(self.context.settings.header_timeout);
         let turn = Box::pin(uploads.turn(caller.actor.account_behind().cloned(), patience)).await;
         turn.map(Some).ok_or_else(|| self.shed("uploads"))
     }
@@ -114,6 +114,6 @@ impl Web {
     }
 
     pub fn count_shed(&self, what: &str) {
-        self.base.metrics.shed.with_label_values(&[self.listener().name(), what]).inc();
+        self.context.metrics.shed.with_label_values(&[self.listener().name(), what]).inc();
     }
 }

@@ -9,7 +9,7 @@ use ipnet::IpNet;
 
 use crate::platform::config::{Origin, Settings};
 use crate::policy::Carrier;
-use crate::services::identity::Arrival;
+use crate::services::identity::SessionOrigin;
 
 #[derive(Clone)]
 pub struct Client {
@@ -88,9 +88,9 @@ pub fn subscriber(address: IpAddr) -> IpAddr {
 }
 
 /// A new session, named after the browser or program that asks for it.
-pub fn arrival(carrier: Carrier, headers: &HeaderMap, address: IpAddr) -> Arrival {
+pub fn origin(carrier: Carrier, headers: &HeaderMap, address: IpAddr) -> SessionOrigin {
     let agent = headers.get(USER_AGENT).and_then(|value| value.to_str().ok());
-    Arrival { carrier, address, label: agent.and_then(|agent| describe(agent).parse().ok()) }
+    SessionOrigin { carrier, address, label: agent.and_then(|agent| describe(agent).parse().ok()) }
 }
 
 /// Browsers name each other for old times' sake, so the most particular name is looked for first.

@@ -38,7 +38,7 @@ impl Locate for Server {
         actor: &Actor,
         _: &mut Parts,
     ) -> Result<Permit<A>> {
-        Ok(authorize(actor, Server, web.base.now())?)
+        Ok(authorize(actor, Server, web.context.now())?)
     }
 }
 
@@ -53,7 +53,7 @@ impl Locate for AccountFacts {
             .await?
             .or_else(|| actor.own_principal().map(|it| it.account_id.clone()));
         let account_id = named.ok_or(Denial::from(Rule::NotSignedIn))?;
-        Ok(authorize(actor, Self { account_id }, web.base.now())?)
+        Ok(authorize(actor, Self { account_id }, web.context.now())?)
     }
 }
 
@@ -74,7 +74,7 @@ impl Locate for ResourceFacts {
         parts: &mut Parts,
     ) -> Result<Permit<A>> {
         let Path(id) = Path::from_request_parts(parts, web).await?;
-        Ok(authorize(actor, web.gatehouse.resource_facts(id).await?, web.base.now())?)
+        Ok(authorize(actor, web.gate.resource_facts(id).await?, web.context.now())?)
     }
 }
 
@@ -109,7 +109,11 @@ impl Locate for IncidentFacts {
                 true => web.sharing.contact_facts(actor, id).await?,
                 false => web.evidence.facts(id).await?,
             };
-        Ok(authorize(actor, Self { stream_id: path_part(parts).await?, ..facts }, web.base.now())?)
+        Ok(authorize(
+            actor,
+            Self { stream_id: path_part(parts).await?, ..facts },
+            web.context.now(),
+        )?)
     }
 }
 

@@ -14,7 +14,7 @@ use super::guard::Caller;
 use super::route::RateClass;
 use crate::error::{Code, Error, Result};
 use crate::platform::clock::SharedClock;
-use crate::platform::context::Foundation;
+use crate::platform::context::Context;
 use crate::policy::{Actor, Credential, Role};
 use crate::types::{AccountId, Did};
 
@@ -67,16 +67,18 @@ pub struct RateLimiter {
 }
 
 impl RateLimiter {
-    pub fn new(base: &Foundation) -> Self {
+    pub fn new(context: &Context) -> Self {
         let mut buckets = HashMap::new();
-        for (class, limits) in PER_MINUTE.into_iter().filter(|_| base.settings.rate_limit_enabled) {
+        for (class, limits) in
+            PER_MINUTE.into_iter().filter(|_| context.settings.rate_limit_enabled)
+        {
             for (tier, limit) in TIERS.into_iter().zip(limits) {
                 let quota = Quota::per_minute(NonZero::new(limit).unwrap_or(NonZero::<u32>::MIN));
-                let bucket = Bucket::dashmap_with_clock(quota, Monotonic(base.clock.clone()));
+                let bucket = Bucket::dashmap_with_clock(quota, Monotonic(context.clock.clone()));
                 buckets.insert((class, tier), bucket);
             }
         }
-        Self { clock: base.clock.clone(), buckets }
+        Self { clock: context.clock.clone(), buckets }
     }
 
     pub fn admit(&self, caller: &Caller) -> Result<()> {
@@ -94,7 +96,7 @@ impl RateLimiter {
         };
         let tier = match (&principal.credential, principal.role) {
             (Credential::Token { .. }, _) => Tier::Service,
-            (Credential::Session { gate: None, .. }, Role::Admin) => Tier::Admin,
+            (Credential::Session { pending_step: None, .. }, Role::Admin) => Tier::Admin,
             _ => Tier::SignedIn,
         };
         self.spend(caller.route.rate, tier, &Key::Account(principal.account_id.clone()))

@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use crate::http::Web;
 use crate::http::pages::html::render;
-use crate::http::pages::{Form, Frame, Paging, ShownOnce};
+use crate::http::pages::{Form, PageContext, Paging, ShownOnce};
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::Route;
@@ -15,8 +15,6 @@ use crate::policy::{Permit, can};
 use crate::services::identity::Account;
 use crate::services::pds_client::{Presence, Star};
 use crate::types::{Page, RepositoryId};
-
-type Own = Permit<can::ManageCredentials>;
 
 pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/account/atproto{rest}");
@@ -39,7 +37,7 @@ pub fn routes() -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "portal/atproto.html")]
 struct IdentityPage {
-    frame: Frame,
+    context: PageContext,
     account: Account,
     presence: Option<Presence>,
     stars: Page<Star>,
@@ -51,12 +49,17 @@ struct Profile {
     default_hold: bool,
 }
 
-async fn page(State(web): State<Web>, permit: Own, frame: Frame, Paging(request): Paging) -> Reply {
+async fn page(
+    State(web): State<Web>,
+    permit: Permit<can::ManageCredentials>,
+    context: PageContext,
+    Paging(request): Paging,
+) -> Reply {
     render(&IdentityPage {
-        frame,
+        context,
         account: web.identity.account(&permit).await?,
-        presence: web.pds.presence(&permit).await?,
-        stars: web.pds.stars(&permit, &request).await?,
+        presence: web.pds_client.presence(&permit).await?,
+        stars: web.pds_client.stars(&permit, &request).await?,
     })
 }
 
@@ -64,46 +67,46 @@ async fn unlink(
     State(web): State<Web>,
     fresh: Permit<can::ActOnFreshProof>,
     permit: Permit<can::ChangeDid>,
-    frame: Frame,
+    context: PageContext,
 ) -> Reply {
     web.identity.unlink_did(&fresh, &permit).await?;
-    frame.done("The identity was unlinked, and your other sessions were ended.")
+    context.done("The identity was unlinked, and your other sessions were ended.")
 }
 
 async fn set_profile(
     State(web): State<Web>,
-    permit: Own,
-    frame: Frame,
+    permit: Permit<can::ManageCredentials>,
+    context: PageContext,
     Form(profile): Form<Profile>,
 ) -> Reply {
-    web.pds.set_default_hold(&permit, profile.default_hold).await?;
-    frame.done("Saved. Your profile will follow in a moment.")
+    web.pds_client.set_default_hold(&permit, profile.default_hold).await?;
+    context.done("Saved. Your profile will follow in a moment.")
 }
 
 async fn star(
     State(web): State<Web>,
-    permit: Own,
-    frame: Frame,
+    permit: Permit<can::ManageCredentials>,
+    context: PageContext,
     Path(id): Path<RepositoryId>,
 ) -> Reply {
-    web.pds.star(&permit, &id).await?;
-    frame.done("Starred. Anyone can see that at your server.")
+    web.pds_client.star(&permit, &id).await?;
+    context.done("Starred. Anyone can see that at your server.")
 }
 
 async fn unstar(
     State(web): State<Web>,
-    permit: Own,
-    frame: Frame,
+    permit: Permit<can::ManageCredentials>,
+    context: PageContext,
     Path(id): Path<RepositoryId>,
 ) -> Reply {
-    web.pds.unstar(&permit, &id).await?;
-    frame.done("The star was taken back.")
+    web.pds_client.unstar(&permit, &id).await?;
+    context.done("The star was taken back.")
 }
 
 async fn show_code(
     State(web): State<Web>,
     permit: Permit<can::ActOnFreshProof>,
-    frame: Frame,
+    context: PageContext,
 ) -> Reply {
     render(&ShownOnce {
         title: "Your sign-in code".into(),
@@ -111,6 +114,6 @@ async fn show_code(
             .into(),
         secrets: vec![("Code", web.identity.show_pds_code(&permit).await?)],
         onward: "/account/atproto".into(),
-        frame,
+        context,
     })
 }

@@ -5,21 +5,19 @@ use axum::extract::State;
 
 use crate::http::Web;
 use crate::http::pages::html::render;
-use crate::http::pages::{Form, Frame};
+use crate::http::pages::{Form, PageContext};
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Accepts, RateClass, Route};
 use crate::http::v1::joining::MailedToken;
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 
-type Share = Permit<can::ShareIncident>;
-
 pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/account/incidents/{{incident_id}}/escrow{rest}");
     let routes = [
         Route::submit(at("/remove"), opt_out).does(Action::EscrowRemove, "Opt out of break-glass"),
         Route::submit(at("/veto"), veto).does(Action::ReleaseVeto, "Refuse a request"),
-        Route::page("/account/veto", async |frame| render(&VetoPage { frame, is_done: false }))
+        Route::page("/account/veto", async |context| render(&VetoPage { context, is_done: false }))
             .accepts(Accepts::CookieOrNone),
         Route::submit("/account/veto", veto_by_link)
             .does(Action::ReleaseVeto, "Refuse a request, by the mailed link")
@@ -33,25 +31,33 @@ pub fn routes() -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "portal/veto.html")]
 struct VetoPage {
-    frame: Frame,
+    context: PageContext,
     is_done: bool,
 }
 
-async fn opt_out(State(web): State<Web>, permit: Share, frame: Frame) -> Reply {
+async fn opt_out(
+    State(web): State<Web>,
+    permit: Permit<can::ShareIncident>,
+    context: PageContext,
+) -> Reply {
     web.sharing.opt_out(&permit).await?;
-    frame.done("The incident can no longer be released.")
+    context.done("The incident can no longer be released.")
 }
 
-async fn veto(State(web): State<Web>, permit: Share, frame: Frame) -> Reply {
+async fn veto(
+    State(web): State<Web>,
+    permit: Permit<can::ShareIncident>,
+    context: PageContext,
+) -> Reply {
     web.sharing.veto(&permit).await?;
-    frame.done("The request is vetoed.")
+    context.done("The request is vetoed.")
 }
 
 async fn veto_by_link(
     State(web): State<Web>,
-    frame: Frame,
+    context: PageContext,
     Form(link): Form<MailedToken>,
 ) -> Reply {
-    web.sharing.veto_by_link(&frame.actor, &link.token).await?;
-    render(&VetoPage { frame, is_done: true })
+    web.sharing.veto_by_link(&context.actor, &link.token).await?;
+    render(&VetoPage { context, is_done: true })
 }

@@ -5,7 +5,7 @@ use axum::extract::State;
 
 use crate::http::Web;
 use crate::http::pages::html::render;
-use crate::http::pages::{Form, Frame, Paging};
+use crate::http::pages::{Form, PageContext, Paging};
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{RateClass, Route};
@@ -18,14 +18,14 @@ use crate::services::sharing::{
 };
 use crate::types::Page;
 
-type Own = Permit<can::ManageContacts>;
-type Fresh = Permit<can::ActOnFreshProof>;
-
 pub fn routes() -> Vec<Route> {
     let step = |verb, transition, action, notice: &'static str| {
-        let handler = async move |State(web): State<Web>, permit: Own, frame: Frame, Path(id)| {
+        let handler = async move |State(web): State<Web>,
+                                  permit: Permit<can::ManageContacts>,
+                                  context: PageContext,
+                                  Path(id)| {
             web.sharing.transition(&permit, &id, transition).await?;
-            frame.done(notice)
+            context.done(notice)
         };
         Route::submit(format!("/account/contacts/{{relationship_id}}/{verb}"), handler)
             .does(action, "Answer or end an invitation")
@@ -61,7 +61,7 @@ pub fn routes() -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "portal/contacts.html")]
 struct ContactsPage {
-    frame: Frame,
+    context: PageContext,
     relationships: Page<Relationship>,
     verified: Vec<VerifiedContact>,
     address: AlertAddress,
@@ -73,9 +73,14 @@ impl ContactsPage {
     }
 }
 
-async fn page(State(web): State<Web>, permit: Own, frame: Frame, Paging(request): Paging) -> Reply {
+async fn page(
+    State(web): State<Web>,
+    permit: Permit<can::ManageContacts>,
+    context: PageContext,
+    Paging(request): Paging,
+) -> Reply {
     render(&ContactsPage {
-        frame,
+        context,
         relationships: web.sharing.relationships(&permit, &request).await?,
         verified: web.sharing.verified_contacts(&permit).await?,
         address: web.identity.alert_address(&permit).await?,
@@ -84,37 +89,41 @@ async fn page(State(web): State<Web>, permit: Own, frame: Frame, Paging(request)
 
 async fn invite(
     State(web): State<Web>,
-    permit: Own,
-    frame: Frame,
+    permit: Permit<can::ManageContacts>,
+    context: PageContext,
     Form(invitation): Form<Invitation>,
 ) -> Reply {
     let name = web.sharing.invite(&permit, invitation).await?.recipient_username;
-    frame.done(format!(
+    context.done(format!(
         "{name} is invited. They are not notified, so tell them to look under Contacts."
     ))
 }
 
 async fn propose_address(
     State(web): State<Web>,
-    permit: Fresh,
-    frame: Frame,
+    permit: Permit<can::ActOnFreshProof>,
+    context: PageContext,
     Form(new): Form<NewAddress>,
 ) -> Reply {
     web.identity.propose_alert_address(&permit, &new.email).await?;
-    frame.done_at("/account/contacts?mailed=yes", "A code is on its way to that address.")
+    context.done_at("/account/contacts?mailed=yes", "A code is on its way to that address.")
 }
 
 async fn confirm_address(
     State(web): State<Web>,
-    permit: Fresh,
-    frame: Frame,
+    permit: Permit<can::ActOnFreshProof>,
+    context: PageContext,
     Form(given): Form<AddressCode>,
 ) -> Reply {
     web.identity.confirm_alert_address(&permit, &given.code).await?;
-    frame.done_at("/account/contacts", "Alerts will go to that address.")
+    context.done_at("/account/contacts", "Alerts will go to that address.")
 }
 
-async fn remove_address(State(web): State<Web>, permit: Fresh, frame: Frame) -> Reply {
+async fn remove_address(
+    State(web): State<Web>,
+    permit: Permit<can::ActOnFreshProof>,
+    context: PageContext,
+) -> Reply {
     web.identity.remove_alert_address(&permit).await?;
-    frame.done("That address was removed.")
+    context.done("That address was removed.")
 }

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use crate::error::Code;
 use crate::http::Web;
 use crate::http::pages::html::render;
-use crate::http::pages::{Form, Frame, Search};
+use crate::http::pages::{Form, PageContext, Search};
 use crate::http::pipeline::guard::Caller;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{RateClass, Route};
@@ -16,17 +16,15 @@ use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::identity::DeviceRequest;
 
-type Fresh = Permit<can::ActOnFreshProof>;
-
 pub fn routes() -> Vec<Route> {
     let answer = |verb, approve, action, notice: &'static str| {
         let handler = async move |State(web): State<Web>,
-                                  permit: Fresh,
-                                  frame: Frame,
+                                  permit: Permit<can::ActOnFreshProof>,
+                                  context: PageContext,
                                   caller: Caller,
                                   Form(UserCode { user_code })| {
             web.identity.answer_device(&permit, &user_code, caller.address, approve).await?;
-            frame.done_at("/account", notice)
+            context.done_at("/account", notice)
         };
         Route::submit(format!("/account/device/{verb}"), handler).does(action, "Answer a device")
     };
@@ -46,7 +44,7 @@ pub fn routes() -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "portal/device.html")]
 struct DevicePage {
-    frame: Frame,
+    context: PageContext,
     request: Option<DeviceRequest>,
     problem: Option<String>,
 }
@@ -58,13 +56,13 @@ struct Typed {
 
 async fn page(
     State(web): State<Web>,
-    permit: Fresh,
-    frame: Frame,
+    permit: Permit<can::ActOnFreshProof>,
+    context: PageContext,
     caller: Caller,
     Search(typed): Search<Typed>,
 ) -> Reply {
-    let mut page = DevicePage { frame, request: None, problem: None };
-    if let Some(code) = typed.user_code.filter(|_| page.frame.refused.is_none()) {
+    let mut page = DevicePage { context, request: None, problem: None };
+    if let Some(code) = typed.user_code.filter(|_| page.context.refused.is_none()) {
         match web.identity.device_request(&permit, &code, caller.address).await {
             Ok(request) => page.request = Some(request),
             Err(error) if error.code() == Code::UserCodeInvalid => {

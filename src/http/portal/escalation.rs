@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::words;
-use crate::http::pages::{Form, Frame};
+use crate::http::pages::{Form, PageContext};
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::Route;
 use crate::platform::audit::Action;
@@ -19,8 +19,6 @@ use crate::services::sharing::{
     Escalation, EscalationState, GrantState, NewPlan, Trigger, VerifiedContact,
 };
 use crate::types::{Cursor, PageRequest};
-
-type Steer = Permit<can::SteerEscalation>;
 
 pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/account/incidents/{{incident_id}}/escalation{rest}");
@@ -35,7 +33,7 @@ pub fn routes() -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "portal/escalation.html")]
 struct EscalationPage {
-    frame: Frame,
+    context: PageContext,
     incident: Incident,
     escalation: Option<Escalation>,
     /// Those who would be alerted.
@@ -77,7 +75,7 @@ async fn page(
     State(web): State<Web>,
     permit: Permit<can::ReadGrants>,
     own: Permit<can::ManageContacts>,
-    frame: Frame,
+    context: PageContext,
 ) -> Reply {
     let mut grants =
         web.sharing.grants(&permit, &PageRequest::largest(Cursor::default())).await?.items;
@@ -87,33 +85,41 @@ async fn page(
         grants.iter().any(|it| it.recipient_username.as_ref() == Some(&contact.username))
     });
     render(&EscalationPage {
-        incident: web.evidence.incident(&permit.also(frame.now)?).await?,
+        incident: web.evidence.incident(&permit.also(context.now)?).await?,
         escalation: web.sharing.escalation(&permit).await?,
         contacts,
-        frame,
+        context,
     })
 }
 
 async fn set(
     State(web): State<Web>,
-    permit: Steer,
-    frame: Frame,
+    permit: Permit<can::SteerEscalation>,
+    context: PageContext,
     Form(form): Form<PlanForm>,
 ) -> Reply {
     let escalation = web.sharing.set_escalation(&permit, form.parse()?.try_into()?).await?;
-    frame.done(if escalation.fired_at.is_some() {
+    context.done(if escalation.fired_at.is_some() {
         "It has escalated."
     } else {
         "The timer is running."
     })
 }
 
-async fn confirm(State(web): State<Web>, permit: Steer, frame: Frame) -> Reply {
+async fn confirm(
+    State(web): State<Web>,
+    permit: Permit<can::SteerEscalation>,
+    context: PageContext,
+) -> Reply {
     let interval = words::exactly(web.sharing.confirm_safe(&permit).await?.plan.interval());
-    frame.done(format!("You have checked in. The next check-in is due in {interval}."))
+    context.done(format!("You have checked in. The next check-in is due in {interval}."))
 }
 
-async fn cancel(State(web): State<Web>, permit: Steer, frame: Frame) -> Reply {
+async fn cancel(
+    State(web): State<Web>,
+    permit: Permit<can::SteerEscalation>,
+    context: PageContext,
+) -> Reply {
     web.sharing.cancel_escalation(&permit).await?;
-    frame.done("The timer is stopped, and nobody will be alerted.")
+    context.done("The timer is stopped, and nobody will be alerted.")
 }

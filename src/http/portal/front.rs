@@ -9,7 +9,7 @@ use crate::http::admin::accounts::ByPrefix;
 use crate::http::pages::html::render;
 use crate::http::pages::repositories::{Listing, listing};
 use crate::http::pages::words;
-use crate::http::pages::{Frame, Paging, Search};
+use crate::http::pages::{PageContext, Paging, Search};
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Accepts, RateClass, Route};
 use crate::platform::audit::Action;
@@ -31,7 +31,7 @@ pub fn routes() -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "portal/front.html")]
 struct FrontPage {
-    frame: Frame,
+    context: PageContext,
     repositories: Listing,
     registration: RegistrationMode,
 }
@@ -39,7 +39,7 @@ struct FrontPage {
 #[derive(Template)]
 #[template(path = "portal/public_repository.html")]
 struct RepositoryPage {
-    frame: Frame,
+    context: PageContext,
     repository: RepositoryRecord,
     images: Page<TaggedImage>,
 }
@@ -47,18 +47,22 @@ struct RepositoryPage {
 async fn front(
     State(web): State<Web>,
     permit: Permit<can::Browse>,
-    frame: Frame,
+    context: PageContext,
     Search(only): Search<ByPrefix>,
     Paging(request): Paging,
 ) -> Reply {
     let repositories = listing(&web, &permit, only.prefix, &request).await?;
-    render(&FrontPage { frame, repositories, registration: web.base.settings.registration_mode })
+    render(&FrontPage {
+        context,
+        repositories,
+        registration: web.context.settings.registration_mode,
+    })
 }
 
 async fn repository(
     State(web): State<Web>,
     permit: Result<Permit<can::ViewRepository>>,
-    frame: Frame,
+    context: PageContext,
     Paging(request): Paging,
 ) -> Reply {
     // Being asked to sign in would show that there is something to sign in for.
@@ -69,7 +73,7 @@ async fn repository(
     let permit = permit.map_err(hide)?;
     let repository = web.hold.repository(&permit).await?;
     render(&RepositoryPage {
-        frame,
+        context,
         repository,
         images: web.registry.images(&permit, &request).await?,
     })

@@ -8,7 +8,7 @@ use axum::extract::State;
 use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::words;
-use crate::http::pages::{Form, Frame, Paging, ShownOnce};
+use crate::http::pages::{Form, PageContext, Paging, ShownOnce};
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::Route;
@@ -20,8 +20,6 @@ use crate::services::sharing::{
     Escrow, GrantState, NewLink, NewSharingGrant, SharingGrant, VerifiedContact, ViewerLink,
 };
 use crate::types::{Cursor, LinkId, Page, PageRequest, SharingGrantId, Text};
-
-type Share = Permit<can::ShareIncident>;
 
 pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/account/incidents/{{incident_id}}{rest}");
@@ -44,14 +42,14 @@ pub fn routes() -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "portal/incidents.html")]
 struct ListPage {
-    frame: Frame,
+    context: PageContext,
     incidents: Page<Incident>,
 }
 
 #[derive(Template)]
 #[template(path = "portal/incident.html")]
 struct IncidentPage {
-    frame: Frame,
+    context: PageContext,
     incident: Incident,
     streams: Vec<Stream>,
     latest: Latest,
@@ -61,7 +59,7 @@ struct IncidentPage {
 #[derive(Template)]
 #[template(path = "portal/sharing.html")]
 struct SharingPage {
-    frame: Frame,
+    context: PageContext,
     incident: Incident,
     reach: Vec<Reach>,
     grants: Vec<SharingGrant>,
@@ -74,7 +72,7 @@ struct SharingPage {
 #[derive(Template)]
 #[template(path = "portal/visits.html")]
 struct VisitsPage {
-    frame: Frame,
+    context: PageContext,
     incident: Incident,
     visits: Page<Visit>,
     links: Vec<ViewerLink>,
@@ -110,20 +108,24 @@ fn all() -> PageRequest {
 async fn list(
     State(web): State<Web>,
     permit: Permit<can::BrowseEvidence>,
-    frame: Frame,
+    context: PageContext,
     Paging(request): Paging,
 ) -> Reply {
-    render(&ListPage { frame, incidents: web.evidence.incidents(&permit, &request).await? })
+    render(&ListPage { context, incidents: web.evidence.incidents(&permit, &request).await? })
 }
 
-async fn show(State(web): State<Web>, permit: Permit<can::ReadPrivate>, frame: Frame) -> Reply {
-    let metadata = permit.also(frame.now)?;
+async fn show(
+    State(web): State<Web>,
+    permit: Permit<can::ReadPrivate>,
+    context: PageContext,
+) -> Reply {
+    let metadata = permit.also(context.now)?;
     render(&IncidentPage {
         incident: web.evidence.incident(&metadata).await?,
         streams: web.evidence.streams(&metadata).await?,
-        latest: web.evidence.latest_checkins(&permit.also(frame.now)?).await?,
+        latest: web.evidence.latest_checkins(&permit.also(context.now)?).await?,
         notes: web.evidence.notes(&permit).await?,
-        frame,
+        context,
     })
 }
 
@@ -131,41 +133,45 @@ async fn sharing(
     State(web): State<Web>,
     permit: Permit<can::ReadPrivate>,
     own: Permit<can::ManageContacts>,
-    frame: Frame,
+    context: PageContext,
 ) -> Reply {
-    let escrow = match web.base.settings.break_glass {
-        Some(_) => Some(web.sharing.escrow(&permit.also(frame.now)?).await?),
+    let escrow = match web.context.settings.break_glass {
+        Some(_) => Some(web.sharing.escrow(&permit.also(context.now)?).await?),
         None => None,
     };
     render(&SharingPage {
         escrow,
-        incident: web.evidence.incident(&permit.also(frame.now)?).await?,
-        reach: web.oversight.incident_reach(&permit).await?,
-        grants: web.sharing.grants(&permit.also(frame.now)?, &all()).await?.items,
+        incident: web.evidence.incident(&permit.also(context.now)?).await?,
+        reach: web.reports.incident_reach(&permit).await?,
+        grants: web.sharing.grants(&permit.also(context.now)?, &all()).await?.items,
         links: web.sharing.links(&permit, &all()).await?.items,
         contacts: web.sharing.verified_contacts(&own).await?,
-        frame,
+        context,
     })
 }
 
 async fn visits(
     State(web): State<Web>,
     permit: Permit<can::ReadPrivate>,
-    frame: Frame,
+    context: PageContext,
     Paging(request): Paging,
 ) -> Reply {
     render(&VisitsPage {
-        incident: web.evidence.incident(&permit.also(frame.now)?).await?,
-        visits: web.base.audit.visits(&permit, &request).await?,
+        incident: web.evidence.incident(&permit.also(context.now)?).await?,
+        visits: web.context.audit.visits(&permit, &request).await?,
         links: web.sharing.links(&permit, &all()).await?.items,
-        frame,
+        context,
     })
 }
 
-async fn close(State(web): State<Web>, permit: Permit<can::AddEvidence>, frame: Frame) -> Reply {
+async fn close(
+    State(web): State<Web>,
+    permit: Permit<can::AddEvidence>,
+    context: PageContext,
+) -> Reply {
     web.evidence.close(&permit).await?;
-    frame.done(
-        match web.sharing.escalation(&permit.also(frame.now)?).await?.and_then(|it| it.fires_at) {
+    context.done(
+        match web.sharing.escalation(&permit.also(context.now)?).await?.and_then(|it| it.fires_at) {
             Some(_) => {
                 "The incident is closed. Its timer is still running: stop that under Escalation."
             }
@@ -177,11 +183,11 @@ async fn close(State(web): State<Web>, permit: Permit<can::AddEvidence>, frame: 
 async fn delete(
     State(web): State<Web>,
     permit: Permit<can::DeleteIncident>,
-    frame: Frame,
+    context: PageContext,
     Form(request): Form<DeletionRequest>,
 ) -> Reply {
     web.evidence.delete(&permit, request).await?;
-    frame.done_at(
+    context.done_at(
         "/account/incidents",
         "Nobody can reach the incident any more, and it is being erased.",
     )
@@ -189,11 +195,11 @@ async fn delete(
 
 async fn grant(
     State(web): State<Web>,
-    permit: Share,
-    frame: Frame,
+    permit: Permit<can::ShareIncident>,
+    context: PageContext,
     Form(new): Form<NewSharingGrant>,
 ) -> Reply {
-    frame.done(match web.sharing.grant(&permit, new).await?.grant_state {
+    context.done(match web.sharing.grant(&permit, new).await?.grant_state {
         GrantState::Dormant => {
             "The contact will see the incident’s state and location if it escalates."
         }
@@ -203,38 +209,38 @@ async fn grant(
 
 async fn revoke_grant(
     State(web): State<Web>,
-    permit: Share,
-    frame: Frame,
+    permit: Permit<can::ShareIncident>,
+    context: PageContext,
     Path(id): Path<SharingGrantId>,
 ) -> Reply {
     web.sharing.revoke_grant(&permit, &id).await?;
-    frame.done("The grant was revoked. What was already downloaded cannot be taken back.")
+    context.done("The grant was revoked. What was already downloaded cannot be taken back.")
 }
 
 async fn mint_link(
     State(web): State<Web>,
-    permit: Share,
-    frame: Frame,
+    permit: Permit<can::ShareIncident>,
+    context: PageContext,
     Form(new): Form<NewLink>,
 ) -> Reply {
-    let url = web.sharing.mint_link(&permit, new, &frame.registry).await?.url;
+    let url = web.sharing.mint_link(&permit, new, &context.registry).await?.url;
     render(&ShownOnce {
         title: "Copy the link now".into(),
         lead: "Anyone who has it can see the incident’s state and last location, and download its \
                recordings, still encrypted."
             .into(),
         secrets: vec![("Link", url)],
-        onward: frame.here.clone(),
-        frame,
+        onward: context.here.clone(),
+        context,
     })
 }
 
 async fn revoke_link(
     State(web): State<Web>,
-    permit: Share,
-    frame: Frame,
+    permit: Permit<can::ShareIncident>,
+    context: PageContext,
     Path(id): Path<LinkId>,
 ) -> Reply {
     web.sharing.revoke_link(&permit, &id).await?;
-    frame.done("The link was ended. What was already downloaded cannot be taken back.")
+    context.done("The link was ended. What was already downloaded cannot be taken back.")
 }

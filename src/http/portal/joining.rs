@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use crate::http::Web;
 use crate::http::pages::html::render;
-use crate::http::pages::{Form, Frame, sign_in};
+use crate::http::pages::{Form, PageContext, sign_in};
 use crate::http::pipeline::extract::InBrowser;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Accepts, RateClass, Route};
@@ -18,9 +18,9 @@ use crate::services::identity::{Acceptance, Registration};
 pub fn routes() -> Vec<Route> {
     let pages = [
         Route::page("/account/register", register_page).does(Action::Register, "Register"),
-        Route::page("/verify-email", async |frame| render(&VerifyPage { frame }))
+        Route::page("/verify-email", async |context| render(&VerifyPage { context }))
             .does(Action::EmailVerify, "Confirm an address"),
-        Route::page("/invitation", async |frame| render(&InvitationPage { frame }))
+        Route::page("/invitation", async |context| render(&InvitationPage { context }))
             .does(Action::InvitationAccept, "Choose a password"),
     ];
     let forms = [
@@ -37,20 +37,20 @@ pub fn routes() -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "portal/register.html")]
 struct RegisterPage {
-    frame: Frame,
+    context: PageContext,
     is_sent: bool,
 }
 
 #[derive(Template)]
 #[template(path = "portal/verify_email.html")]
 struct VerifyPage {
-    frame: Frame,
+    context: PageContext,
 }
 
 #[derive(Template)]
 #[template(path = "portal/invitation.html")]
 struct InvitationPage {
-    frame: Frame,
+    context: PageContext,
 }
 
 /// The form also has the username, for password managers alone.
@@ -60,19 +60,27 @@ struct InvitationForm {
     acceptance: Acceptance,
 }
 
-async fn register_page(State(web): State<Web>, frame: Frame) -> Reply {
+async fn register_page(State(web): State<Web>, context: PageContext) -> Reply {
     web.identity.check_registration_is_open()?;
-    render(&RegisterPage { frame, is_sent: false })
+    render(&RegisterPage { context, is_sent: false })
 }
 
-async fn register(State(web): State<Web>, frame: Frame, Form(new): Form<Registration>) -> Reply {
+async fn register(
+    State(web): State<Web>,
+    context: PageContext,
+    Form(new): Form<Registration>,
+) -> Reply {
     web.identity.register(new).await?;
-    render(&RegisterPage { frame, is_sent: true })
+    render(&RegisterPage { context, is_sent: true })
 }
 
-async fn verify(State(web): State<Web>, frame: Frame, Form(link): Form<MailedToken>) -> Reply {
+async fn verify(
+    State(web): State<Web>,
+    context: PageContext,
+    Form(link): Form<MailedToken>,
+) -> Reply {
     let name = web.identity.verify_email(&link.token).await?.username;
-    frame.done_at(
+    context.done_at(
         &format!("/account/sign-in?username={name}"),
         "Your address is confirmed. Sign in to go on.",
     )
@@ -80,9 +88,9 @@ async fn verify(State(web): State<Web>, frame: Frame, Form(link): Form<MailedTok
 
 async fn accept(
     State(web): State<Web>,
-    frame: Frame,
-    InBrowser(arrival): InBrowser,
+    context: PageContext,
+    InBrowser(origin): InBrowser,
     Form(form): Form<InvitationForm>,
 ) -> Reply {
-    sign_in::enter(&frame, &web.identity.accept_invitation(form.acceptance, arrival).await?)
+    sign_in::enter(&context, &web.identity.accept_invitation(form.acceptance, origin).await?)
 }

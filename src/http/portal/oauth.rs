@@ -11,7 +11,7 @@ use url::Url;
 use crate::error::{Code, Error, Result};
 use crate::http::Web;
 use crate::http::pages::html::render;
-use crate::http::pages::{Form, Frame, sign_in};
+use crate::http::pages::{Form, PageContext, sign_in};
 use crate::http::pipeline::cookies::Cookie;
 use crate::http::pipeline::dialect::set_body;
 use crate::http::pipeline::extract::{InBrowser, parse_pairs};
@@ -20,8 +20,8 @@ use crate::http::pipeline::route::{Accepts, RateClass, Route};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::protocol::atproto::oauth::CALLBACK_PATH;
-use crate::services::identity::Arrival;
-use crate::services::pds_client::{Return, Traveller};
+use crate::services::identity::SessionOrigin;
+use crate::services::pds_client::{CallbackRequest, Return};
 use crate::types::AtIdentifier;
 
 pub fn routes() -> Vec<Route> {
@@ -49,57 +49,62 @@ struct Who {
 #[derive(Template)]
 #[template(path = "portal/leaving.html")]
 struct LeavingPage {
-    frame: Frame,
+    context: PageContext,
     url: Url,
 }
 
 #[derive(Template)]
 #[template(path = "portal/turned_back.html")]
 struct TurnedBackPage<'a> {
-    frame: Frame,
+    context: PageContext,
     message: &'a str,
 }
 
-async fn begin_sign_in(State(web): State<Web>, frame: Frame, Form(who): Form<Who>) -> Reply {
-    let visitor = frame.jar.get(Cookie::Visitor).unwrap_or_default();
-    let url = web.pds.begin_sign_in(&who.handle, visitor, frame.next()).await?;
-    leave(frame, url)
+async fn begin_sign_in(
+    State(web): State<Web>,
+    context: PageContext,
+    Form(who): Form<Who>,
+) -> Reply {
+    let visitor = context.jar.get(Cookie::Visitor).unwrap_or_default();
+    let url = web.pds_client.begin_sign_in(&who.handle, visitor, context.next()).await?;
+    leave(context, url)
 }
 
 async fn begin_link(
     State(web): State<Web>,
     permit: Permit<can::ActOnFreshProof>,
-    frame: Frame,
+    context: PageContext,
     Form(who): Form<Who>,
 ) -> Reply {
-    leave(frame, web.pds.begin_link(&permit, &who.handle).await?)
+    leave(context, web.pds_client.begin_link(&permit, &who.handle).await?)
 }
 
 /// By a page that leads on, since `form-action 'self'` would stop a redirect.
-fn leave(frame: Frame, url: Url) -> Reply {
-    Ok(([(REFRESH, format!("0; url={url}"))], render(&LeavingPage { frame, url })?).into_response())
+fn leave(context: PageContext, url: Url) -> Reply {
+    Ok(([(REFRESH, format!("0; url={url}"))], render(&LeavingPage { context, url })?)
+        .into_response())
 }
 
 async fn callback(
     State(web): State<Web>,
-    mut frame: Frame,
+    mut context: PageContext,
     uri: Uri,
     headers: HeaderMap,
-    InBrowser(arrival): InBrowser,
+    InBrowser(origin): InBrowser,
 ) -> Reply {
     // The address holds a code, which is not to stay in the page or in the browser's history.
-    frame.here = frame.root().to_owned();
-    match come_back(&web, &frame, &uri, arrival).await {
+    context.here = context.root().to_owned();
+    match come_back(&web, &context, &uri, origin).await {
         Ok(Some(Return::SignedIn { signed_in, next })) => {
-            sign_in::enter_at(&frame, &signed_in, &next)
+            sign_in::enter_at(&context, &signed_in, &next)
         }
         Ok(Some(Return::Linked(account))) => {
             let name = account.handle.as_deref().or(account.did.as_deref()).unwrap_or_default();
-            frame.done_at("/account/atproto", format!("{name} is linked to this account."))
+            context.done_at("/account/atproto", format!("{name} is linked to this account."))
         }
         Ok(None) => {
             // A loopback client must be sent back to 127.0.0.1, and its cookies are under `localhost`.
-            let origin = web.base.settings.public_origin();
+            let origin = web.context.settings.public_origin();
             let alias = origin.authority().replacen("localhost", "127.0.0.1", 1);
             if origin.is_loopback()
                 && alias != origin.authority()
@@ -112,30 +117,32 @@ async fn callback(
                 .into_response());
             }
             let message = "this sign-in was not begun in this browser, was used already, or took over ten minutes";
-            turn_back(frame, Error::new(Code::OAuthStateInvalid, message))
+            turn_back(context, Error::new(Code::OAuthStateInvalid, message))
         }
         Err(error) if matches!(error.code(), Code::Internal | Code::Unavailable) => Err(error),
-        Err(error) => turn_back(frame, error),
+        Err(error) => turn_back(context, error),
     }
 }
 
 async fn come_back(
     web: &Web,
-    frame: &Frame,
+    context: &PageContext,
     uri: &Uri,
-    arrival: Arrival,
+    origin: SessionOrigin,
 ) -> Result<Option<Return>> {
-    let traveller = Traveller {
-        actor: &frame.actor,
-        visitor_cookie: frame.jar.get(Cookie::Visitor).unwrap_or_default(),
-        arrival,
+    let callback_request = CallbackRequest {
+        actor: &context.actor,
+        visitor_cookie: context.jar.get(Cookie::Visitor).unwrap_or_default(),
+        origin,
     };
-    web.pds.finish(traveller, parse_pairs(uri.query().unwrap_or_default().as_bytes())?).await
+    web.pds_client
+        .finish(callback_request, parse_pairs(uri.query().unwrap_or_default().as_bytes())?)
+        .await
 }
 
-fn turn_back(frame: Frame, error: Error) -> Reply {
+fn turn_back(context: PageContext, error: Error) -> Reply {
     let message = error.denial().map_or(error.message(), |denial| denial.rule.reason());
-    let page = render(&TurnedBackPage { frame, message })?;
+    let page = render(&TurnedBackPage { context, message })?;
     // Without the denial, which the service has audited along with whom it was about.
     let mut response = error.repeated().into_response();
     set_body(&mut response, page);

@@ -8,7 +8,7 @@ use super::escalation::PlanForm;
 use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::words;
-use crate::http::pages::{Form, Frame};
+use crate::http::pages::{Form, PageContext};
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Accepts, Route};
@@ -22,8 +22,6 @@ use crate::types::{ContactId, IncidentMode, Set};
 
 /// It is the same for everyone and looks at no cookie, so that a browser can keep it.
 pub const RECORDER: &str = "/account/record";
-
-type Own = Permit<can::ManageContacts>;
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -51,7 +49,7 @@ struct RecorderPage;
 #[derive(Template)]
 #[template(path = "portal/safety.html")]
 struct TimersPage {
-    frame: Frame,
+    context: PageContext,
     timers: Vec<RunningTimer>,
     releases: Vec<Release>,
     has_address: bool,
@@ -60,7 +58,7 @@ struct TimersPage {
 #[derive(Template)]
 #[template(path = "portal/defaults.html")]
 struct DefaultsPage {
-    frame: Frame,
+    context: PageContext,
     defaults: Vec<EscalationDefault>,
     contacts: Vec<VerifiedContact>,
 }
@@ -68,7 +66,7 @@ struct DefaultsPage {
 #[derive(Template)]
 #[template(path = "portal/recording_device.html")]
 struct DevicePage {
-    frame: Frame,
+    context: PageContext,
     contacts: Vec<VerifiedContact>,
 }
 
@@ -91,8 +89,12 @@ struct DefaultForm {
     plan: PlanForm,
 }
 
-async fn timers(State(web): State<Web>, permit: Own, frame: Frame) -> Reply {
-    let releases = match web.base.settings.break_glass {
+async fn timers(
+    State(web): State<Web>,
+    permit: Permit<can::ManageContacts>,
+    context: PageContext,
+) -> Reply {
+    let releases = match web.context.settings.break_glass {
         Some(_) => web.sharing.pending_releases(&permit).await?,
         None => Vec::new(),
     };
@@ -101,51 +103,67 @@ async fn timers(State(web): State<Web>, permit: Own, frame: Frame) -> Reply {
         timers: web.sharing.running_escalations(&permit).await?,
         releases,
         has_address,
-        frame,
+        context,
     })
 }
 
-async fn confirm_all(State(web): State<Web>, permit: Own, frame: Frame) -> Reply {
+async fn confirm_all(
+    State(web): State<Web>,
+    permit: Permit<can::ManageContacts>,
+    context: PageContext,
+) -> Reply {
     web.sharing.steer_all(&permit, Steering::Confirm).await?;
-    frame.done("You have checked in for every timer that is running.")
+    context.done("You have checked in for every timer that is running.")
 }
 
-async fn cancel_all(State(web): State<Web>, permit: Own, frame: Frame) -> Reply {
+async fn cancel_all(
+    State(web): State<Web>,
+    permit: Permit<can::ManageContacts>,
+    context: PageContext,
+) -> Reply {
     web.sharing.steer_all(&permit, Steering::Cancel).await?;
-    frame.done("Every timer that was running is stopped.")
+    context.done("Every timer that was running is stopped.")
 }
 
-async fn defaults(State(web): State<Web>, permit: Own, frame: Frame) -> Reply {
+async fn defaults(
+    State(web): State<Web>,
+    permit: Permit<can::ManageContacts>,
+    context: PageContext,
+) -> Reply {
     render(&DefaultsPage {
         defaults: web.sharing.escalation_defaults(&permit).await?,
         contacts: web.sharing.verified_contacts(&permit).await?,
-        frame,
+        context,
     })
 }
 
 async fn set_default(
     State(web): State<Web>,
-    permit: Own,
-    frame: Frame,
+    permit: Permit<can::ManageContacts>,
+    context: PageContext,
     Form(form): Form<DefaultForm>,
 ) -> Reply {
     let NewPlan { trigger, interval_seconds, grace_seconds } = form.plan.parse()?;
     let new =
         NewDefault { contact_ids: form.contact_ids, trigger, interval_seconds, grace_seconds };
     web.sharing.set_default(&permit, form.incident_mode, new).await?;
-    frame.done("Saved. It applies to recordings that you start from now on.")
+    context.done("Saved. It applies to recordings that you start from now on.")
 }
 
 async fn remove_default(
     State(web): State<Web>,
-    permit: Own,
-    frame: Frame,
+    permit: Permit<can::ManageContacts>,
+    context: PageContext,
     Path(mode): Path<IncidentMode>,
 ) -> Reply {
     web.sharing.remove_default(&permit, mode).await?;
-    frame.done("That mode now alerts nobody. Timers that are already running go on.")
+    context.done("That mode now alerts nobody. Timers that are already running go on.")
 }
 
-async fn device(State(web): State<Web>, permit: Own, frame: Frame) -> Reply {
-    render(&DevicePage { contacts: web.sharing.verified_contacts(&permit).await?, frame })
+async fn device(
+    State(web): State<Web>,
+    permit: Permit<can::ManageContacts>,
+    context: PageContext,
+) -> Reply {
+    render(&DevicePage { contacts: web.sharing.verified_contacts(&permit).await?, context })
 }

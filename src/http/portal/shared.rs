@@ -6,7 +6,7 @@ use axum::extract::State;
 use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::words;
-use crate::http::pages::{Frame, Paging};
+use crate::http::pages::{PageContext, Paging};
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::Route;
 use crate::platform::audit::Action;
@@ -29,14 +29,14 @@ pub fn routes() -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "portal/shared_list.html")]
 struct ListPage {
-    frame: Frame,
+    context: PageContext,
     incidents: Page<SharedIncident>,
 }
 
 #[derive(Template)]
 #[template(path = "portal/shared.html")]
 struct IncidentPage {
-    frame: Frame,
+    context: PageContext,
     shared: SharedIncident,
     streams: Vec<Stream>,
     /// `None` for a grant on one stream, which tells nothing of where someone was.
@@ -46,29 +46,33 @@ struct IncidentPage {
 
 impl IncidentPage {
     fn may_download(&self, stream: &Stream) -> bool {
-        self.ciphertext.as_ref().is_some_and(|permit| permit.reaches(&stream.id, self.frame.now))
+        self.ciphertext.as_ref().is_some_and(|permit| permit.reaches(&stream.id, self.context.now))
     }
 }
 
 async fn list(
     State(web): State<Web>,
     permit: Permit<can::BrowseShared>,
-    frame: Frame,
+    context: PageContext,
     Paging(request): Paging,
 ) -> Reply {
-    render(&ListPage { frame, incidents: web.sharing.shared_incidents(&permit, &request).await? })
+    render(&ListPage { context, incidents: web.sharing.shared_incidents(&permit, &request).await? })
 }
 
-async fn show(State(web): State<Web>, permit: Permit<can::ReadMetadata>, frame: Frame) -> Reply {
-    let latest = match permit.also(frame.now) {
+async fn show(
+    State(web): State<Web>,
+    permit: Permit<can::ReadMetadata>,
+    context: PageContext,
+) -> Reply {
+    let latest = match permit.also(context.now) {
         Ok(checkins) => Some(web.evidence.latest_checkins(&checkins).await?),
         Err(_) => None,
     };
     render(&IncidentPage {
         shared: web.sharing.shared_incident(&permit).await?,
         streams: web.evidence.streams(&permit).await?,
-        ciphertext: permit.also(frame.now).ok(),
+        ciphertext: permit.also(context.now).ok(),
         latest,
-        frame,
+        context,
     })
 }

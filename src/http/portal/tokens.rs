@@ -6,7 +6,7 @@ use axum::extract::State;
 use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::tokens::{TokenForm, show};
-use crate::http::pages::{Form, Frame, Paging};
+use crate::http::pages::{Form, PageContext, Paging};
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::Route;
@@ -14,8 +14,6 @@ use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::identity::Token;
 use crate::types::{Page, TokenId};
-
-type Own = Permit<can::ManageCredentials>;
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -31,32 +29,37 @@ pub fn routes() -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "portal/tokens.html")]
 struct TokensPage {
-    frame: Frame,
+    context: PageContext,
     tokens: Page<Token>,
 }
 
-async fn page(State(web): State<Web>, permit: Own, frame: Frame, Paging(request): Paging) -> Reply {
-    render(&TokensPage { frame, tokens: web.identity.tokens(&permit, &request).await? })
+async fn page(
+    State(web): State<Web>,
+    permit: Permit<can::ManageCredentials>,
+    context: PageContext,
+    Paging(request): Paging,
+) -> Reply {
+    render(&TokensPage { context, tokens: web.identity.tokens(&permit, &request).await? })
 }
 
 async fn mint(
     State(web): State<Web>,
-    permit: Own,
-    frame: Frame,
+    permit: Permit<can::ManageCredentials>,
+    context: PageContext,
     Form(form): Form<TokenForm>,
 ) -> Reply {
     let tag = form.tag.clone();
     let minted = web.identity.mint_token(&permit, form.request()?).await?;
-    let username = frame.username().to_owned();
-    show(frame, &username, tag, minted)
+    let username = context.username().to_owned();
+    show(context, &username, tag, minted)
 }
 
 async fn revoke(
     State(web): State<Web>,
-    permit: Own,
-    frame: Frame,
+    permit: Permit<can::ManageCredentials>,
+    context: PageContext,
     Path(id): Path<TokenId>,
 ) -> Reply {
     web.identity.revoke_token(&permit, &id).await?;
-    frame.done("The token was revoked.")
+    context.done("The token was revoked.")
 }

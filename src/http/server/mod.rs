@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::connection::Connection;
-use self::slots::Seats;
+use self::slots::ConnectionSlots;
 use super::Web;
 use crate::app::App;
 use crate::error::{During, Result};
@@ -52,7 +52,7 @@ impl Listeners {
         let tasks = TaskTracker::new();
         let [public, private] = [Listener::Public, Listener::Private]
             .map(|listener| Web::new(app.clone(), listener, tasks.clone()));
-        let seats = [&public, &private].map(Seats::new);
+        let seats = [&public, &private].map(ConnectionSlots::new);
         let accepting = self.sockets.into_iter().map(|(listener, socket)| match listener {
             Listener::Public => accept(socket, &public, &seats[0], stop),
             Listener::Private => accept(socket, &private, &seats[1], stop),
@@ -67,13 +67,18 @@ impl Listeners {
         stop.run_until_cancelled(async { tokio::join!(join_all(accepting), pruning) }).await;
 
         tasks.close();
-        if timeout(app.base.settings.shutdown_timeout, tasks.wait()).await.is_err() {
+        if timeout(app.context.settings.shutdown_timeout, tasks.wait()).await.is_err() {
             tracing::warn!("gave up waiting for the requests under way");
         }
     }
 }
 
-async fn accept(socket: TcpListener, web: &Web, seats: &Arc<Seats>, stop: &CancellationToken) {
+async fn accept(
+    socket: TcpListener,
+    web: &Web,
+    seats: &Arc<ConnectionSlots>,
+    stop: &CancellationToken,
+) {
     let router = web.router();
     loop {
         match socket.accept().await {
@@ -81,7 +86,7 @@ async fn accept(socket: TcpListener, web: &Web, seats: &Arc<Seats>, stop: &Cance
                 let (seat, stop) = (seats.take(peer.ip()).await, stop.clone());
                 let connection =
                     Connection { web: web.clone(), router: router.clone(), seat, stop };
-                web.tasks().spawn(connection.converse(stream, peer));
+                web.tasks().spawn(connection.serve(stream, peer));
             }
             // Usually no file descriptor is free, which trying again at once would not mend.
             Err(error) => {

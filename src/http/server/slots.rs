@@ -20,7 +20,7 @@ use crate::http::pipeline::peer::subscriber;
 const GRACE: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(50);
 
-pub struct Seats {
+pub struct ConnectionSlots {
     web: Web,
     free: Arc<Semaphore>,
     taken: Mutex<HashMap<u64, Arc<Presence>>>,
@@ -31,7 +31,7 @@ pub struct Seats {
 
 /// What is known of one connection.
 pub struct Presence {
-    seats: Arc<Seats>,
+    seats: Arc<ConnectionSlots>,
     /// `None` for a trusted proxy, which stands for many.
     address: Option<IpAddr>,
     /// On the monotonic clock, in milliseconds.
@@ -42,27 +42,27 @@ pub struct Presence {
     pub evicted: CancellationToken,
 }
 
-pub struct Seat {
+pub struct ConnectionSlot {
     id: u64,
     presence: Arc<Presence>,
     _room: Option<OwnedSemaphorePermit>,
 }
 
-impl Seats {
+impl ConnectionSlots {
     pub fn new(web: &Web) -> Arc<Self> {
         Arc::new(Self {
             web: web.clone(),
-            free: Semaphore::new(web.base.settings.max_connections).into(),
+            free: Semaphore::new(web.context.settings.max_connections).into(),
             taken: Mutex::default(),
             next_id: AtomicU64::new(0),
             exchanges: AtomicUsize::new(0),
         })
     }
 
-    pub async fn take(self: &Arc<Self>, peer: IpAddr) -> Seat {
+    pub async fn take(self: &Arc<Self>, peer: IpAddr) -> ConnectionSlot {
         let is_proxy = self
             .web
-            .base
+            .context
             .settings
             .trusted_proxies
             .iter()
@@ -90,8 +90,8 @@ impl Seats {
         });
         let id = self.next_id.fetch_add(1, Relaxed);
         self.lock().insert(id, presence.clone());
-        self.web.base.metrics.connections.with_label_values(&[self.web.listener().name()]).inc();
-        Seat { id, presence, _room: room }
+        self.web.context.metrics.connections.with_label_values(&[self.web.listener().name()]).inc();
+        ConnectionSlot { id, presence, _room: room }
     }
 
     /// The one that has over half of them, if any has.
@@ -116,7 +116,7 @@ impl Seats {
     }
 
     fn now(&self) -> u64 {
-        self.web.base.clock.monotonic().as_millis() as u64
+        self.web.context.clock.monotonic().as_millis() as u64
     }
 
     fn lock(&self) -> MutexGuard<'_, HashMap<u64, Arc<Presence>>> {
@@ -142,7 +142,7 @@ impl Presence {
         let seats = &self.seats;
         self.exchanges.fetch_add(1, Relaxed);
         self.advance();
-        if seats.exchanges.fetch_add(1, Relaxed) >= seats.web.base.settings.max_connections {
+        if seats.exchanges.fetch_add(1, Relaxed) >= seats.web.context.settings.max_connections {
             seats.evict(|it| Some(it.exchanges.load(Relaxed)).filter(|count| *count > 1));
         }
     }
@@ -153,7 +153,7 @@ impl Presence {
     }
 }
 
-impl Deref for Seat {
+impl Deref for ConnectionSlot {
     type Target = Arc<Presence>;
 
     fn deref(&self) -> &Arc<Presence> {
@@ -161,10 +161,10 @@ impl Deref for Seat {
     }
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionSlot {
     fn drop(&mut self) {
-        let Seats { web, .. } = &*self.presence.seats;
+        let ConnectionSlots { web, .. } = &*self.presence.seats;
         self.presence.seats.lock().remove(&self.id);
-        web.base.metrics.connections.with_label_values(&[web.listener().name()]).dec();
+        web.context.metrics.connections.with_label_values(&[web.listener().name()]).dec();
     }
 }

@@ -15,8 +15,6 @@ use crate::policy::{Permit, Trust, can};
 use crate::services::identity::{Account, MintedToken, NewToken, PasswordChange, Session, Token};
 use crate::types::{PageRequest, SessionId, TokenId};
 
-type Own = Permit<can::ManageCredentials>;
-
 pub fn routes() -> Vec<Route> {
     vec![
         Route::get("/v1/account", account)
@@ -56,13 +54,13 @@ struct OwnAccount {
 }
 
 async fn account(State(web): State<Web>, permit: Permit<can::Identify>) -> Reply {
-    let trust = permit.actor().assurance().map(|it| it.trust(web.base.now()));
+    let trust = permit.actor().assurance().map(|it| it.trust(web.context.now()));
     ok(OwnAccount { account: web.identity.account(&permit).await?, trust })
 }
 
 async fn change_password(
     State(web): State<Web>,
-    permit: Own,
+    permit: Permit<can::ManageCredentials>,
     caller: Caller,
     JsonBody(change): JsonBody<PasswordChange>,
 ) -> Reply {
@@ -71,30 +69,42 @@ async fn change_password(
 
 async fn sessions(
     State(web): State<Web>,
-    permit: Own,
+    permit: Permit<can::ManageCredentials>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
     page("sessions", web.identity.sessions(&permit, &request).await?)
 }
 
-async fn revoke_session(State(web): State<Web>, permit: Own, Path(id): Path<SessionId>) -> Reply {
+async fn revoke_session(
+    State(web): State<Web>,
+    permit: Permit<can::ManageCredentials>,
+    Path(id): Path<SessionId>,
+) -> Reply {
     web.identity.revoke_session(&permit, &id).await?;
     no_content()
 }
 
 async fn mint_token(
     State(web): State<Web>,
-    permit: Own,
+    permit: Permit<can::ManageCredentials>,
     JsonBody(new): JsonBody<NewToken>,
 ) -> Reply {
     created(web.identity.mint_token(&permit, new).await?)
 }
 
-async fn tokens(State(web): State<Web>, permit: Own, Query(request): Query<PageRequest>) -> Reply {
+async fn tokens(
+    State(web): State<Web>,
+    permit: Permit<can::ManageCredentials>,
+    Query(request): Query<PageRequest>,
+) -> Reply {
     page("tokens", web.identity.tokens(&permit, &request).await?)
 }
 
-async fn revoke_token(State(web): State<Web>, permit: Own, Path(id): Path<TokenId>) -> Reply {
+async fn revoke_token(
+    State(web): State<Web>,
+    permit: Permit<can::ManageCredentials>,
+    Path(id): Path<TokenId>,
+) -> Reply {
     web.identity.revoke_token(&permit, &id).await?;
     no_content()
 }

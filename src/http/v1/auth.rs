@@ -21,8 +21,6 @@ use crate::services::identity::{
 };
 use crate::types::JsonObject;
 
-type Own = Permit<can::UseSession>;
-
 pub fn routes() -> Vec<Route> {
     let ways_in = [
         Route::post("/v1/auth/login", login)
@@ -79,10 +77,10 @@ struct CsrfToken {
 async fn login(
     State(web): State<Web>,
     caller: Caller,
-    Bearer(arrival): Bearer,
+    Bearer(origin): Bearer,
     JsonBody(login): JsonBody<Login>,
 ) -> Reply {
-    created(web.identity.sign_in(login, caller.address, arrival).await?)
+    created(web.identity.sign_in(login, caller.address, origin).await?)
 }
 
 async fn web_login(
@@ -93,9 +91,9 @@ async fn web_login(
     login: crate::error::Result<JsonBody<Login>>,
 ) -> Reply {
     csrf::check_json(&headers)?;
-    let arrival = peer::arrival(jar.carrier(), &headers, caller.address);
+    let origin = peer::origin(jar.carrier(), &headers, caller.address);
     let SignedIn { token, session } =
-        web.identity.sign_in(login?.0, caller.address, arrival).await?;
+        web.identity.sign_in(login?.0, caller.address, origin).await?;
     let mut response = created(session)?;
     jar.set(&mut response, Cookie::Session, token.expose_secret());
     Ok(response)
@@ -112,10 +110,10 @@ async fn start_passkey(
 async fn finish_passkey(
     State(web): State<Web>,
     party: RelyingParty,
-    Bearer(arrival): Bearer,
+    Bearer(origin): Bearer,
     JsonBody(answer): JsonBody<Assertion>,
 ) -> Reply {
-    created(web.identity.sign_in_with_passkey(&party, &answer, arrival).await?)
+    created(web.identity.sign_in_with_passkey(&party, &answer, origin).await?)
 }
 
 async fn logout(
@@ -132,14 +130,14 @@ async fn logout(
 
 async fn step_up(
     State(web): State<Web>,
-    permit: Own,
+    permit: Permit<can::UseSession>,
     caller: Caller,
     JsonBody(typed): JsonBody<TypedPassword>,
 ) -> Reply {
     ok(named("account", web.identity.prove_password(&permit, typed, caller.address).await?))
 }
 
-async fn csrf_token(State(web): State<Web>, _: Own, jar: Jar) -> Reply {
+async fn csrf_token(State(web): State<Web>, _: Permit<can::UseSession>, jar: Jar) -> Reply {
     ok(CsrfToken {
         csrf_token: csrf::token(&web, &jar, Cookie::Session),
         header_name: csrf::HEADER,

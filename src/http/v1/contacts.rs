@@ -14,8 +14,6 @@ use crate::services::sharing::{
 };
 use crate::types::{PageRequest, PublicKeyId, RelationshipId};
 
-type Own = Permit<can::ManageContacts>;
-
 const RELATIONSHIPS: &str = "/v1/trusted-contact-relationships";
 const RELATIONSHIP: &str = "trusted_contact_relationship";
 
@@ -36,10 +34,12 @@ pub fn routes() -> Vec<Route> {
 
 fn relationship_routes() -> Vec<Route> {
     let step = |verb, transition, action, summary| {
-        let handler =
-            async move |State(web): State<Web>, permit: Own, Path(id), _: JsonBody<NoFields>| {
-                ok(named(RELATIONSHIP, web.sharing.transition(&permit, &id, transition).await?))
-            };
+        let handler = async move |State(web): State<Web>,
+                                  permit: Permit<can::ManageContacts>,
+                                  Path(id),
+                                  _: JsonBody<NoFields>| {
+            ok(named(RELATIONSHIP, web.sharing.transition(&permit, &id, transition).await?))
+        };
         Route::post(format!("{RELATIONSHIPS}/{{relationship_id}}/{verb}"), handler)
             .does(action, summary)
             .json::<NoFields>()
@@ -75,7 +75,7 @@ fn relationship_routes() -> Vec<Route> {
 
 async fn invite(
     State(web): State<Web>,
-    permit: Own,
+    permit: Permit<can::ManageContacts>,
     JsonBody(invitation): JsonBody<Invitation>,
 ) -> Reply {
     created(named(RELATIONSHIP, web.sharing.invite(&permit, invitation).await?))
@@ -83,7 +83,7 @@ async fn invite(
 
 async fn relationships(
     State(web): State<Web>,
-    permit: Own,
+    permit: Permit<can::ManageContacts>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
     page("trusted_contact_relationships", web.sharing.relationships(&permit, &request).await?)
@@ -91,7 +91,7 @@ async fn relationships(
 
 async fn relationship(
     State(web): State<Web>,
-    permit: Own,
+    permit: Permit<can::ManageContacts>,
     Path(id): Path<RelationshipId>,
 ) -> Reply {
     ok(named(RELATIONSHIP, web.sharing.relationship(&permit, &id).await?))
@@ -99,7 +99,7 @@ async fn relationship(
 
 async fn replace_contact(
     State(web): State<Web>,
-    permit: Own,
+    permit: Permit<can::ManageContacts>,
     Path(id): Path<RelationshipId>,
     JsonBody(invitation): JsonBody<Invitation>,
 ) -> Reply {
@@ -117,7 +117,9 @@ struct Keys {
 impl Keys {
     fn routes(self, path: &str) -> Vec<Route> {
         let Self { kind, one, many } = self;
-        let add = async move |State(web): State<Web>, permit: Own, JsonBody(new)| {
+        let add = async move |State(web): State<Web>,
+                              permit: Permit<can::ManageContacts>,
+                              JsonBody(new)| {
             created(named(one, web.sharing.add_key(&permit, kind, new).await?))
         };
         let list = async move |State(web): State<Web>,
@@ -125,18 +127,28 @@ impl Keys {
                                Query(request)| {
             page(many, web.sharing.keys(&permit, kind, &request).await?)
         };
-        let read = async move |State(web): State<Web>, permit: Own, Path(id): Path<PublicKeyId>| {
+        let read = async move |State(web): State<Web>,
+                               permit: Permit<can::ManageContacts>,
+                               Path(id): Path<PublicKeyId>| {
             ok(named(one, web.sharing.key(&permit, kind, &id).await?))
         };
-        let change =
-            async move |State(web): State<Web>, permit: Own, Path(id), JsonBody(change)| {
-                ok(named(one, web.sharing.change_key(&permit, kind, &id, change).await?))
-            };
-        let replace = async move |State(web): State<Web>, permit: Own, Path(id), JsonBody(new)| {
+        let change = async move |State(web): State<Web>,
+                                 permit: Permit<can::ManageContacts>,
+                                 Path(id),
+                                 JsonBody(change)| {
+            ok(named(one, web.sharing.change_key(&permit, kind, &id, change).await?))
+        };
+        let replace = async move |State(web): State<Web>,
+                                  permit: Permit<can::ManageContacts>,
+                                  Path(id),
+                                  JsonBody(new)| {
             created(named(one, web.sharing.replace_key(&permit, kind, &id, new).await?))
         };
         let end = |state| {
-            async move |State(web): State<Web>, permit: Own, Path(id), _: JsonBody<NoFields>| {
+            async move |State(web): State<Web>,
+                        permit: Permit<can::ManageContacts>,
+                        Path(id),
+                        _: JsonBody<NoFields>| {
                 let change = KeyChange { display_label: None, key_state: Some(state) };
                 ok(named(one, web.sharing.change_key(&permit, kind, &id, change).await?))
             }

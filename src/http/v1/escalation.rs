@@ -16,11 +16,7 @@ use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::identity::AlertAddress;
 use crate::services::sharing::{Escalation, EscalationDefault, NewDefault, NewPlan};
-use crate::types::{Email, IncidentMode};
-
-type Steer = Permit<can::SteerEscalation>;
-type Own = Permit<can::ManageContacts>;
-type Fresh = Permit<can::ActOnFreshProof>;
+use crate::types::{EmailAddress, IncidentMode};
 
 pub fn routes() -> Vec<Route> {
     let (timer, default) =
@@ -73,7 +69,7 @@ pub fn routes() -> Vec<Route> {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewAddress {
-    pub email: Email,
+    pub email: EmailAddress,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -83,7 +79,11 @@ pub struct AddressCode {
     pub code: SecretString,
 }
 
-async fn set(State(web): State<Web>, permit: Steer, JsonBody(new): JsonBody<NewPlan>) -> Reply {
+async fn set(
+    State(web): State<Web>,
+    permit: Permit<can::SteerEscalation>,
+    JsonBody(new): JsonBody<NewPlan>,
+) -> Reply {
     ok(named("escalation", web.sharing.set_escalation(&permit, new.try_into()?).await?))
 }
 
@@ -92,21 +92,25 @@ async fn read(State(web): State<Web>, permit: Permit<can::ReadGrants>) -> Reply 
     ok(named("escalation", escalation.ok_or_else(|| Error::not_found("escalation"))?))
 }
 
-async fn confirm(State(web): State<Web>, permit: Steer, _: JsonBody<NoFields>) -> Reply {
+async fn confirm(
+    State(web): State<Web>,
+    permit: Permit<can::SteerEscalation>,
+    _: JsonBody<NoFields>,
+) -> Reply {
     ok(named("escalation", web.sharing.confirm_safe(&permit).await?))
 }
 
-async fn cancel(State(web): State<Web>, permit: Steer) -> Reply {
+async fn cancel(State(web): State<Web>, permit: Permit<can::SteerEscalation>) -> Reply {
     ok(named("escalation", web.sharing.cancel_escalation(&permit).await?))
 }
 
-async fn defaults(State(web): State<Web>, permit: Own) -> Reply {
+async fn defaults(State(web): State<Web>, permit: Permit<can::ManageContacts>) -> Reply {
     ok(named("escalation_defaults", web.sharing.escalation_defaults(&permit).await?))
 }
 
 async fn set_default(
     State(web): State<Web>,
-    permit: Own,
+    permit: Permit<can::ManageContacts>,
     Path(mode): Path<IncidentMode>,
     JsonBody(new): JsonBody<NewDefault>,
 ) -> Reply {
@@ -115,20 +119,20 @@ async fn set_default(
 
 async fn remove_default(
     State(web): State<Web>,
-    permit: Own,
+    permit: Permit<can::ManageContacts>,
     Path(mode): Path<IncidentMode>,
 ) -> Reply {
     web.sharing.remove_default(&permit, mode).await?;
     no_content()
 }
 
-async fn address(State(web): State<Web>, permit: Own) -> Reply {
+async fn address(State(web): State<Web>, permit: Permit<can::ManageContacts>) -> Reply {
     ok(named("alert_address", web.identity.alert_address(&permit).await?))
 }
 
 async fn propose_address(
     State(web): State<Web>,
-    permit: Fresh,
+    permit: Permit<can::ActOnFreshProof>,
     JsonBody(new): JsonBody<NewAddress>,
 ) -> Reply {
     accepted(json!({"expires_at": web.identity.propose_alert_address(&permit, &new.email).await?}))
@@ -136,13 +140,13 @@ async fn propose_address(
 
 async fn confirm_address(
     State(web): State<Web>,
-    permit: Fresh,
+    permit: Permit<can::ActOnFreshProof>,
     JsonBody(given): JsonBody<AddressCode>,
 ) -> Reply {
     ok(named("alert_address", web.identity.confirm_alert_address(&permit, &given.code).await?))
 }
 
-async fn remove_address(State(web): State<Web>, permit: Fresh) -> Reply {
+async fn remove_address(State(web): State<Web>, permit: Permit<can::ActOnFreshProof>) -> Reply {
     web.identity.remove_alert_address(&permit).await?;
     no_content()
 }

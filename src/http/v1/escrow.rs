@@ -10,8 +10,6 @@ use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::sharing::{Escrow, NewEscrow};
 
-type Share = Permit<can::ShareIncident>;
-
 pub fn routes() -> Vec<Route> {
     let path = "/v1/incidents/{incident_id}/escrow";
     let routes = [
@@ -38,24 +36,28 @@ pub fn routes() -> Vec<Route> {
     routes.map(Route::needs_break_glass).into()
 }
 
-async fn read(State(web): State<Web>, permit: Share) -> Reply {
+async fn read(State(web): State<Web>, permit: Permit<can::ShareIncident>) -> Reply {
     ok(named("escrow", web.sharing.escrow(&permit).await?))
 }
 
 async fn opt_in(
     State(web): State<Web>,
-    permit: Share,
+    permit: Permit<can::ShareIncident>,
     JsonBody(new): JsonBody<NewEscrow>,
 ) -> Reply {
     ok(named("escrow", web.sharing.opt_in(&permit, new).await?))
 }
 
-async fn opt_out(State(web): State<Web>, permit: Share) -> Reply {
+async fn opt_out(State(web): State<Web>, permit: Permit<can::ShareIncident>) -> Reply {
     web.sharing.opt_out(&permit).await?;
     no_content()
 }
 
-async fn veto(State(web): State<Web>, permit: Share, _: JsonBody<NoFields>) -> Reply {
+async fn veto(
+    State(web): State<Web>,
+    permit: Permit<can::ShareIncident>,
+    _: JsonBody<NoFields>,
+) -> Reply {
     web.sharing.veto(&permit).await?;
     ok(named("escrow", web.sharing.escrow(&permit).await?))
 }

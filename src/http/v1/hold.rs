@@ -15,9 +15,6 @@ use crate::services::hold::{
 };
 use crate::types::{BarredId, CrewId, NamespaceName, PageRequest};
 
-type Manage = Permit<can::ManageHold>;
-type View = Permit<can::ViewCrew>;
-
 pub fn routes(prefix: &str) -> Vec<Route> {
     vec![
         Route::get(format!("{prefix}/hold"), settings)
@@ -66,7 +63,7 @@ async fn settings(State(web): State<Web>, permit: Permit<can::ViewHold>) -> Repl
 
 async fn change_settings(
     State(web): State<Web>,
-    permit: Manage,
+    permit: Permit<can::ManageHold>,
     JsonBody(change): JsonBody<HoldChange>,
 ) -> Reply {
     ok(web.hold.change_settings(&permit, change).await?)
@@ -74,37 +71,57 @@ async fn change_settings(
 
 async fn add_crew(
     State(web): State<Web>,
-    permit: Manage,
+    permit: Permit<can::ManageHold>,
     JsonBody(new): JsonBody<NewCrew>,
 ) -> Reply {
     created(named("crew", web.hold.add_crew(&permit, new).await?))
 }
 
-async fn crew(State(web): State<Web>, permit: View, Query(request): Query<PageRequest>) -> Reply {
+async fn crew(
+    State(web): State<Web>,
+    permit: Permit<can::ViewCrew>,
+    Query(request): Query<PageRequest>,
+) -> Reply {
     page("crew", web.hold.crew(&permit, &request).await?)
 }
 
-async fn remove_crew(State(web): State<Web>, permit: Manage, Path(id): Path<CrewId>) -> Reply {
+async fn remove_crew(
+    State(web): State<Web>,
+    permit: Permit<can::ManageHold>,
+    Path(id): Path<CrewId>,
+) -> Reply {
     web.hold.remove_crew(&permit, &id).await?;
     no_content()
 }
 
-async fn bar(State(web): State<Web>, permit: Manage, JsonBody(new): JsonBody<NewBar>) -> Reply {
+async fn bar(
+    State(web): State<Web>,
+    permit: Permit<can::ManageHold>,
+    JsonBody(new): JsonBody<NewBar>,
+) -> Reply {
     created(named("barred", web.hold.bar(&permit, new).await?))
 }
 
-async fn barred(State(web): State<Web>, permit: View, Query(request): Query<PageRequest>) -> Reply {
+async fn barred(
+    State(web): State<Web>,
+    permit: Permit<can::ViewCrew>,
+    Query(request): Query<PageRequest>,
+) -> Reply {
     page("barred", web.hold.barred(&permit, &request).await?)
 }
 
-async fn unbar(State(web): State<Web>, permit: Manage, Path(id): Path<BarredId>) -> Reply {
+async fn unbar(
+    State(web): State<Web>,
+    permit: Permit<can::ManageHold>,
+    Path(id): Path<BarredId>,
+) -> Reply {
     web.hold.unbar(&permit, &id).await?;
     no_content()
 }
 
 async fn namespaces(
     State(web): State<Web>,
-    permit: View,
+    permit: Permit<can::ViewCrew>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
     page("namespaces", web.hold.namespaces(&permit, &request).await?)
@@ -112,7 +129,7 @@ async fn namespaces(
 
 async fn set_quota(
     State(web): State<Web>,
-    permit: Manage,
+    permit: Permit<can::ManageHold>,
     Path(name): Path<NamespaceName>,
     JsonBody(change): JsonBody<QuotaChange>,
 ) -> Reply {

@@ -16,9 +16,6 @@ use crate::services::evidence::{
 };
 use crate::types::{Cursor, IncidentId, Label, PageRequest, Text};
 
-type Add = Permit<can::AddEvidence>;
-type Read = Permit<can::ReadMetadata>;
-
 pub fn routes() -> Vec<Route> {
     let with_tokens = [
         Route::post("/v1/incidents", open)
@@ -144,7 +141,7 @@ async fn list(
     page("incidents", web.evidence.incidents(&permit, &request).await?)
 }
 
-async fn read(State(web): State<Web>, permit: Read) -> Reply {
+async fn read(State(web): State<Web>, permit: Permit<can::ReadMetadata>) -> Reply {
     let incident = web.evidence.incident(&permit).await?;
     ok(WithStreams { incident, streams: web.evidence.streams(&permit).await? })
 }
@@ -158,16 +155,20 @@ async fn visits(
     permit: Permit<can::ReadPrivate>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
-    page("entries", web.base.audit.visits(&permit, &request).await?)
+    page("entries", web.context.audit.visits(&permit, &request).await?)
 }
 
-async fn close(State(web): State<Web>, permit: Add, _: JsonBody<NoFields>) -> Reply {
+async fn close(
+    State(web): State<Web>,
+    permit: Permit<can::AddEvidence>,
+    _: JsonBody<NoFields>,
+) -> Reply {
     ok(Changed::from(web.evidence.close(&permit).await?))
 }
 
 async fn check_in(
     State(web): State<Web>,
-    permit: Add,
+    permit: Permit<can::AddEvidence>,
     JsonBody(new): JsonBody<NewCheckin>,
 ) -> Reply {
     created(web.evidence.check_in(&permit, new).await?)
@@ -183,7 +184,7 @@ async fn checkins(
 
 async fn open_stream(
     State(web): State<Web>,
-    permit: Add,
+    permit: Permit<can::AddEvidence>,
     JsonBody(new): JsonBody<NewStream>,
 ) -> Reply {
     created(named("stream", web.evidence.open_stream(&permit, new).await?))
@@ -191,7 +192,7 @@ async fn open_stream(
 
 async fn streams(
     State(web): State<Web>,
-    permit: Read,
+    permit: Permit<can::ReadMetadata>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
     let key = |stream: &Stream| Cursor::created(stream.created_at, &stream.id);
@@ -200,13 +201,13 @@ async fn streams(
     page("streams", request.page(streams, key))
 }
 
-async fn stream(State(web): State<Web>, permit: Read) -> Reply {
+async fn stream(State(web): State<Web>, permit: Permit<can::ReadMetadata>) -> Reply {
     ok(named("stream", web.evidence.stream(&permit).await?))
 }
 
 async fn complete(
     State(web): State<Web>,
-    permit: Add,
+    permit: Permit<can::AddEvidence>,
     JsonBody(body): JsonBody<Completion>,
 ) -> Reply {
     ok(named("stream", web.evidence.complete_stream(&permit, body.expected_chunk_count).await?))
@@ -214,7 +215,7 @@ async fn complete(
 
 async fn fail(
     State(web): State<Web>,
-    permit: Add,
+    permit: Permit<can::AddEvidence>,
     JsonBody(body): JsonBody<StreamFailure>,
 ) -> Reply {
     ok(named("stream", web.evidence.fail_stream(&permit, body.failure_reason).await?))

@@ -56,8 +56,8 @@ async fn verify(State(web): State<Web>, JsonBody(link): JsonBody<MailedToken>) -
 
 async fn accept(
     State(web): State<Web>,
-    Bearer(arrival): Bearer,
+    Bearer(origin): Bearer,
     JsonBody(acceptance): JsonBody<Acceptance>,
 ) -> Reply {
-    created(web.identity.accept_invitation(acceptance, arrival).await?)
+    created(web.identity.accept_invitation(acceptance, origin).await?)
 }

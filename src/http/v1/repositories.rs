@@ -19,9 +19,6 @@ use crate::services::registry::{CollectRepository, Collected, TaggedImage};
 use crate::services::reports::Reach;
 use crate::types::{GrantId, PageRequest, RepositoryName};
 
-/// Asked for first on every route, so that a session behind a gate hears that, whatever it names.
-type Browse = Permit<can::Browse>;
-
 pub fn routes() -> Vec<Route> {
     vec![
         Route::get("/v1/repositories", list)
@@ -96,7 +93,7 @@ struct ByRepository {
 
 async fn list(
     State(web): State<Web>,
-    permit: Browse,
+    permit: Permit<can::Browse>,
     Query(only): Query<ByName>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
@@ -107,19 +104,23 @@ async fn list(
 
 async fn create(
     State(web): State<Web>,
-    asker: Browse,
+    asker: Permit<can::Browse>,
     JsonBody(new): JsonBody<NewRepository>,
 ) -> Reply {
     created(named("repository", web.hold.create_repository(asker.actor(), new).await?))
 }
 
-async fn read(State(web): State<Web>, _: Browse, permit: Permit<can::ViewRepository>) -> Reply {
+async fn read(
+    State(web): State<Web>,
+    _: Permit<can::Browse>,
+    permit: Permit<can::ViewRepository>,
+) -> Reply {
     ok(named("repository", web.hold.repository(&permit).await?))
 }
 
 async fn tags(
     State(web): State<Web>,
-    _: Browse,
+    _: Permit<can::Browse>,
     permit: Permit<can::ViewRepository>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
@@ -128,43 +129,51 @@ async fn tags(
 
 async fn reach(
     State(web): State<Web>,
-    _: Browse,
+    _: Permit<can::Browse>,
     permit: Permit<can::ManageRepository>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
-    page("access", web.oversight.repository_reach(&permit, &request).await?)
+    page("access", web.reports.repository_reach(&permit, &request).await?)
 }
 
 async fn change(
     State(web): State<Web>,
-    _: Browse,
+    _: Permit<can::Browse>,
     permit: Permit<can::ManageRepository>,
     JsonBody(change): JsonBody<RepositoryChange>,
 ) -> Reply {
     ok(named("repository", web.hold.change_repository(&permit, change).await?))
 }
 
-async fn usage(State(web): State<Web>, _: Browse, permit: Permit<can::ViewRepository>) -> Reply {
+async fn usage(
+    State(web): State<Web>,
+    _: Permit<can::Browse>,
+    permit: Permit<can::ViewRepository>,
+) -> Reply {
     ok(named("namespace", web.hold.usage_around(permit.actor(), &permit).await?))
 }
 
 async fn collect(
     State(web): State<Web>,
-    _: Browse,
+    _: Permit<can::Browse>,
     permit: Permit<can::ManageRepository>,
     JsonBody(ask): JsonBody<CollectRepository>,
 ) -> Reply {
     ok(web.registry.collect_repository(&permit, ask).await?)
 }
 
-async fn delete(State(web): State<Web>, _: Browse, permit: Permit<can::DeleteRepository>) -> Reply {
+async fn delete(
+    State(web): State<Web>,
+    _: Permit<can::Browse>,
+    permit: Permit<can::DeleteRepository>,
+) -> Reply {
     web.hold.delete_repository(&permit).await?;
     no_content()
 }
 
 async fn add_grant(
     State(web): State<Web>,
-    asker: Browse,
+    asker: Permit<can::Browse>,
     JsonBody(new): JsonBody<NewGrant>,
 ) -> Reply {
     created(named("grant", web.hold.add_grant(asker.actor(), new).await?))
@@ -172,14 +181,18 @@ async fn add_grant(
 
 async fn grants(
     State(web): State<Web>,
-    permit: Browse,
+    permit: Permit<can::Browse>,
     Query(only): Query<ByRepository>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
     page("grants", web.hold.grants(&permit, only.repository.as_ref(), &request).await?)
 }
 
-async fn remove_grant(State(web): State<Web>, asker: Browse, Path(id): Path<GrantId>) -> Reply {
+async fn remove_grant(
+    State(web): State<Web>,
+    asker: Permit<can::Browse>,
+    Path(id): Path<GrantId>,
+) -> Reply {
     web.hold.remove_grant(asker.actor(), &id).await?;
     no_content()
 }

@@ -15,11 +15,7 @@ use crate::policy::{Permit, can};
 use crate::services::identity::{
     Account, Assertion, Enrolment, Factor, Factors, NewPasskey, RecoveryCodes, RelyingParty,
 };
-use crate::types::{Email, JsonObject, Timestamp};
-
-type Own = Permit<can::UseSession>;
-type Enrol = Permit<can::EnrolFactor>;
-type Fresh = Permit<can::ActOnFreshProof>;
+use crate::types::{EmailAddress, JsonObject, Timestamp};
 
 pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/v1/account/second-factor{rest}");
@@ -97,25 +93,33 @@ pub struct TypedCode {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Recipient {
-    pub email: Option<Email>,
+    pub email: Option<EmailAddress>,
 }
 
 async fn factors(State(web): State<Web>, permit: Permit<can::ManageCredentials>) -> Reply {
     ok(web.identity.factors(&permit).await?)
 }
 
-async fn remove(State(web): State<Web>, permit: Fresh, factor: Factor) -> Reply {
+async fn remove(
+    State(web): State<Web>,
+    permit: Permit<can::ActOnFreshProof>,
+    factor: Factor,
+) -> Reply {
     web.identity.remove_factor(&permit, factor).await?;
     no_content()
 }
 
-async fn enrol_totp(State(web): State<Web>, permit: Enrol, _: JsonBody<NoFields>) -> Reply {
+async fn enrol_totp(
+    State(web): State<Web>,
+    permit: Permit<can::EnrolFactor>,
+    _: JsonBody<NoFields>,
+) -> Reply {
     created(web.identity.enrol_totp(&permit).await?)
 }
 
 async fn confirm_totp(
     State(web): State<Web>,
-    permit: Enrol,
+    permit: Permit<can::EnrolFactor>,
     JsonBody(typed): JsonBody<TypedCode>,
 ) -> Reply {
     ok(named("account", web.identity.confirm_totp(&permit, &typed.code).await?))
@@ -123,7 +127,7 @@ async fn confirm_totp(
 
 async fn verify_totp(
     State(web): State<Web>,
-    permit: Own,
+    permit: Permit<can::UseSession>,
     JsonBody(typed): JsonBody<TypedCode>,
 ) -> Reply {
     ok(named("account", web.identity.verify_totp(&permit, &typed.code).await?))
@@ -131,7 +135,7 @@ async fn verify_totp(
 
 async fn mail_code(
     State(web): State<Web>,
-    permit: Own,
+    permit: Permit<can::UseSession>,
     JsonBody(to): JsonBody<Recipient>,
 ) -> Reply {
     accepted(named("expires_at", web.identity.mail_code(&permit, to.email).await?))
@@ -139,7 +143,7 @@ async fn mail_code(
 
 async fn verify_email(
     State(web): State<Web>,
-    permit: Own,
+    permit: Permit<can::UseSession>,
     JsonBody(typed): JsonBody<TypedCode>,
 ) -> Reply {
     ok(named("account", web.identity.verify_mailed_code(&permit, &typed.code).await?))
@@ -147,7 +151,7 @@ async fn verify_email(
 
 async fn start_adding_passkey(
     State(web): State<Web>,
-    permit: Enrol,
+    permit: Permit<can::EnrolFactor>,
     party: RelyingParty,
     _: JsonBody<NoFields>,
 ) -> Reply {
@@ -156,7 +160,7 @@ async fn start_adding_passkey(
 
 async fn add_passkey(
     State(web): State<Web>,
-    permit: Enrol,
+    permit: Permit<can::EnrolFactor>,
     party: RelyingParty,
     JsonBody(new): JsonBody<NewPasskey>,
 ) -> Reply {
@@ -165,7 +169,7 @@ async fn add_passkey(
 
 async fn start_passkey_proof(
     State(web): State<Web>,
-    permit: Own,
+    permit: Permit<can::UseSession>,
     party: RelyingParty,
     _: JsonBody<NoFields>,
 ) -> Reply {
@@ -174,7 +178,7 @@ async fn start_passkey_proof(
 
 async fn verify_passkey(
     State(web): State<Web>,
-    permit: Own,
+    permit: Permit<can::UseSession>,
     party: RelyingParty,
     JsonBody(answer): JsonBody<Assertion>,
 ) -> Reply {
@@ -183,7 +187,7 @@ async fn verify_passkey(
 
 async fn renew_recovery_codes(
     State(web): State<Web>,
-    permit: Fresh,
+    permit: Permit<can::ActOnFreshProof>,
     _: JsonBody<NoFields>,
 ) -> Reply {
     created(web.identity.renew_recovery_codes(&permit).await?)
@@ -191,7 +195,7 @@ async fn renew_recovery_codes(
 
 async fn verify_recovery_code(
     State(web): State<Web>,
-    permit: Own,
+    permit: Permit<can::UseSession>,
     JsonBody(typed): JsonBody<TypedCode>,
 ) -> Reply {
     ok(named("account", web.identity.verify_recovery_code(&permit, &typed.code).await?))

@@ -18,8 +18,6 @@ use crate::services::sharing::{
 };
 use crate::types::{LinkId, PageRequest, SharingGrantId, WrappedKeyId};
 
-type Share = Permit<can::ShareIncident>;
-
 pub fn routes() -> Vec<Route> {
     vec![
         Route::post("/v1/incidents/{incident_id}/sharing-grants", grant)
@@ -83,7 +81,7 @@ pub fn wrapped_key_route(path: &str) -> Route {
 
 async fn grant(
     State(web): State<Web>,
-    permit: Share,
+    permit: Permit<can::ShareIncident>,
     JsonBody(new): JsonBody<NewSharingGrant>,
 ) -> Reply {
     created(named("sharing_grant", web.sharing.grant(&permit, new).await?))
@@ -98,7 +96,7 @@ async fn grants(
 }
 
 async fn reach(State(web): State<Web>, permit: Permit<can::ReadPrivate>) -> Reply {
-    ok(named("access", web.oversight.incident_reach(&permit).await?))
+    ok(named("access", web.reports.incident_reach(&permit).await?))
 }
 
 async fn one_grant(
@@ -111,7 +109,7 @@ async fn one_grant(
 
 async fn revoke_grant(
     State(web): State<Web>,
-    permit: Share,
+    permit: Permit<can::ShareIncident>,
     Path(id): Path<SharingGrantId>,
     _: JsonBody<NoFields>,
 ) -> Reply {
@@ -144,7 +142,7 @@ async fn one_key(
 
 async fn revoke_key(
     State(web): State<Web>,
-    permit: Share,
+    permit: Permit<can::ShareIncident>,
     Path(id): Path<WrappedKeyId>,
     _: JsonBody<NoFields>,
 ) -> Reply {
@@ -153,12 +151,12 @@ async fn revoke_key(
 
 async fn mint_link(
     State(web): State<Web>,
-    permit: Share,
+    permit: Permit<can::ShareIncident>,
     Extension(client): Extension<Client>,
     JsonBody(new): JsonBody<NewLink>,
 ) -> Reply {
     let origin = client
-        .origin(&web.base.settings)
+        .origin(&web.context.settings)
         .ok_or_else(|| Error::invalid("the request has no usable Host"))?;
     created(web.sharing.mint_link(&permit, new, &origin).await?)
 }
@@ -173,7 +171,7 @@ async fn links(
 
 async fn revoke_link(
     State(web): State<Web>,
-    permit: Share,
+    permit: Permit<can::ShareIncident>,
     Path(id): Path<LinkId>,
     _: JsonBody<NoFields>,
 ) -> Reply {

@@ -56,11 +56,11 @@ pub fn follow_alias(request: &mut Request) {
 }
 
 async fn data(State(web): State<Web>, permit: Permit<can::ReadMetadata>) -> Reply {
-    ok(web.evidence.summary(&permit, &permit.also(web.base.now())?).await?)
+    ok(web.evidence.summary(&permit, &permit.also(web.context.now())?).await?)
 }
 
 async fn page(State(web): State<Web>, permit: Permit<can::ReadMetadata>, uri: Uri) -> Reply {
-    let now = web.base.now();
+    let now = web.context.now();
     let summary = web.evidence.summary(&permit, &permit.also(now)?).await?;
     let is_live = can::ReadUnfinished::decide(permit.actor(), &permit, now).allowed();
     html::render(&ViewerPage::new(&summary, token(uri.path()), is_live))

@@ -21,8 +21,6 @@ use crate::services::registry::{
 };
 use crate::types::Digest;
 
-type Deposit = Permit<can::Deposit>;
-
 const SHA2_256: u64 = 0x12;
 
 pub fn routes() -> Vec<Route> {
@@ -80,7 +78,7 @@ impl Wanted {
 
 async fn initiate(
     State(web): State<Web>,
-    permit: Deposit,
+    permit: Permit<can::Deposit>,
     JsonBody(new): JsonBody<Initiation>,
 ) -> Reply {
     ok(web.registry.initiate_deposit(&permit, new).await?)
@@ -88,7 +86,7 @@ async fn initiate(
 
 async fn upload_part(
     State(web): State<Web>,
-    permit: Deposit,
+    permit: Permit<can::Deposit>,
     Query(at): Query<PartPlace>,
     Streamed(body): Streamed,
 ) -> Reply {
@@ -97,7 +95,7 @@ async fn upload_part(
 
 async fn complete(
     State(web): State<Web>,
-    permit: Deposit,
+    permit: Permit<can::Deposit>,
     JsonBody(completion): JsonBody<Completion>,
 ) -> Reply {
     ok(web.registry.complete_deposit(&permit, completion).await?)
@@ -105,7 +103,7 @@ async fn complete(
 
 async fn abort(
     State(web): State<Web>,
-    permit: Deposit,
+    permit: Permit<can::Deposit>,
     JsonBody(upload): JsonBody<UploadName>,
 ) -> Reply {
     web.registry.abort_deposit(&permit, upload).await?;
@@ -114,7 +112,7 @@ async fn abort(
 
 async fn delete(
     State(web): State<Web>,
-    permit: Deposit,
+    permit: Permit<can::Deposit>,
     JsonBody(discard): JsonBody<Discard>,
 ) -> Reply {
     web.registry.discard_deposit(&permit, discard).await?;

@@ -51,22 +51,22 @@ pub fn routes() -> Vec<Route> {
 pub fn describe(web: &Web, head: &Head) -> Value {
     describe_hold(
         &head.did,
-        &web.base.settings.public_origin(),
+        &web.context.settings.public_origin(),
         head.handle().as_ref(),
         &head.public_key,
     )
 }
 
 async fn did_document(State(web): State<Web>) -> Reply {
-    ok(describe(&web, &*web.roster.head().await?))
+    ok(describe(&web, &*web.hold_repo.head().await?))
 }
 
 async fn did(State(web): State<Web>) -> Reply {
-    Ok(web.roster.head().await?.did.to_string().into_response())
+    Ok(web.hold_repo.head().await?.did.to_string().into_response())
 }
 
 async fn client_metadata(State(web): State<Web>) -> Reply {
-    ok(web.pds.oauth()?.client.metadata())
+    ok(web.pds_client.oauth()?.client.metadata())
 }
 
 struct Lexicon(&'static str);

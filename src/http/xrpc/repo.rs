@@ -19,8 +19,6 @@ use crate::services::hold::{Committed, DeleteRecord, PutRecord};
 use crate::services::hold_repo::{Listing, Record};
 use crate::types::AtIdentifier;
 
-type Manage = Permit<can::ManageHold>;
-
 pub fn routes() -> Vec<Route> {
     let at = |method| format!("/xrpc/com.atproto.repo.{method}");
     let reads = [
@@ -72,32 +70,32 @@ struct Records {
 }
 
 async fn describe_repo(State(web): State<Web>, Query(Repo { repo }): Query<Repo>) -> Reply {
-    let head = web.roster.head_of(&repo).await?;
+    let head = web.hold_repo.head_of(&repo).await?;
     ok(json!({
         "did": head.did,
         "didDoc": describe(&web, &head),
         "handle": head.handle().as_deref().unwrap_or("handle.invalid"),
         "handleIsCorrect": head.handle().is_some(),
-        "collections": web.roster.collections().await?,
+        "collections": web.hold_repo.collections().await?,
     }))
 }
 
 async fn get_record(State(web): State<Web>, Query(wanted): Query<Wanted>) -> Reply {
-    let head = web.roster.head_of(&wanted.repo).await?;
-    let record = web.roster.record(&head, &wanted.collection, &wanted.rkey).await?;
+    let head = web.hold_repo.head_of(&wanted.repo).await?;
+    let record = web.hold_repo.record(&head, &wanted.collection, &wanted.rkey).await?;
     let record = record.filter(|record| wanted.cid.is_none_or(|cid| cid.is(&record.cid)));
     ok(record.ok_or_else(|| Error::new(Code::RecordUnknown, "there is no such record"))?)
 }
 
 async fn list_records(State(web): State<Web>, Query(listing): Query<Listing>) -> Reply {
-    let head = web.roster.head_of(&listing.repo).await?;
-    let (records, cursor) = web.roster.records(&head, &listing).await?;
+    let head = web.hold_repo.head_of(&listing.repo).await?;
+    let (records, cursor) = web.hold_repo.records(&head, &listing).await?;
     ok(Records { records, cursor })
 }
 
 async fn put_record(
     State(web): State<Web>,
-    permit: Manage,
+    permit: Permit<can::ManageHold>,
     JsonBody(put): JsonBody<PutRecord>,
 ) -> Reply {
     ok(web.hold.put_record(&permit, put).await?)
@@ -105,7 +103,7 @@ async fn put_record(
 
 async fn delete_record(
     State(web): State<Web>,
-    permit: Manage,
+    permit: Permit<can::ManageHold>,
     JsonBody(place): JsonBody<DeleteRecord>,
 ) -> Reply {
     ok(web.hold.delete_record(&permit, place).await?)

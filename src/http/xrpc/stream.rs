@@ -58,9 +58,9 @@ impl Subscribers {
 }
 
 /// One subscriber's place among them, until it is dropped.
-struct Seat(Web, IpAddr);
+struct ConnectionSlot(Web, IpAddr);
 
-impl Seat {
+impl ConnectionSlot {
     fn take(web: &Web, address: IpAddr) -> Result<Self> {
         let mut counts = web.0.subscribers.counts();
         if counts.values().sum::<usize>() >= MAX_SUBSCRIBERS
@@ -75,7 +75,7 @@ impl Seat {
     }
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionSlot {
     fn drop(&mut self) {
         let Self(web, own) = self;
         web.0.subscribers.counts().retain(|address, count| {
@@ -94,9 +94,10 @@ async fn subscribe(
     let upgrade = upgrade.map_err(|_| {
         Error::invalid("this is a WebSocket; a proxy must pass on Upgrade and Connection")
     })?;
-    let (seat, awaited_at_shutdown) = (Seat::take(&web, caller.address)?, web.tasks().token());
+    let (seat, awaited_at_shutdown) =
+        (ConnectionSlot::take(&web, caller.address)?, web.tasks().token());
     let subscription =
-        web.roster.subscribe(cursor.map(|it| it.try_into().unwrap_or(i64::MAX))).await?;
+        web.hold_repo.subscribe(cursor.map(|it| it.try_into().unwrap_or(i64::MAX))).await?;
     let upgrade = upgrade
         .max_message_size(MAX_MESSAGE)
         .max_frame_size(MAX_MESSAGE)

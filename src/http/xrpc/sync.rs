@@ -51,28 +51,28 @@ struct Wanted {
 }
 
 async fn get_repo(State(web): State<Web>, Query(Repo { did }): Query<Repo>) -> Reply {
-    let sections = web.roster.export(&*web.roster.head_of(&did).await?);
+    let sections = web.hold_repo.export(&*web.hold_repo.head_of(&did).await?);
     Ok(([(CONTENT_TYPE, car::MEDIA_TYPE)], Body::from_stream(sections)).into_response())
 }
 
 async fn get_record(State(web): State<Web>, Query(wanted): Query<Wanted>) -> Reply {
-    let head = web.roster.head_of(&wanted.did).await?;
-    let proof = web.roster.prove(&head, &wanted.collection, &wanted.rkey).await?;
+    let head = web.hold_repo.head_of(&wanted.did).await?;
+    let proof = web.hold_repo.prove(&head, &wanted.collection, &wanted.rkey).await?;
     Ok(([(CONTENT_TYPE, car::MEDIA_TYPE)], proof).into_response())
 }
 
 async fn latest_commit(State(web): State<Web>, Query(Repo { did }): Query<Repo>) -> Reply {
-    let latest = &web.roster.head_of(&did).await?.latest;
+    let latest = &web.hold_repo.head_of(&did).await?.latest;
     ok(json!({"cid": latest.block.cid.to_string(), "rev": latest.commit.rev}))
 }
 
 async fn status(State(web): State<Web>, Query(Repo { did }): Query<Repo>) -> Reply {
-    let head = web.roster.head_of(&did).await?;
+    let head = web.hold_repo.head_of(&did).await?;
     ok(json!({"did": head.did, "active": true, "rev": head.latest.commit.rev}))
 }
 
 async fn list_repos(State(web): State<Web>) -> Reply {
-    let head = web.roster.head().await?;
+    let head = web.hold_repo.head().await?;
     let (cid, rev) = (head.latest.block.cid.to_string(), head.latest.commit.rev);
     ok(json!({"repos": [{"did": head.did, "active": true, "head": cid, "rev": rev}]}))
 }

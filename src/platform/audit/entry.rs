@@ -1,7 +1,9 @@
 //! What an entry says. It holds IDs, names and codes, and never anyone's own words.
 
 use super::Recorded;
-use crate::policy::{Ability, Actor, Assurance, Credential, Denial, Facts, Permit, Trust, Way};
+use crate::policy::{
+    Ability, Actor, Assurance, AuthMethod, Credential, Denial, Facts, Permit, Trust,
+};
 use crate::types::{AccountId, Did, LinkId, Timestamp, Username, text_enum};
 
 /// Enough for two names and a digest. The chain is for ever, so no caller may make it grow faster.
@@ -246,7 +248,8 @@ impl Entry {
     /// For what the policy does not decide: proving who one is, and the server's own work.
     pub fn new(actor: &Actor, action: Action, outcome: Outcome, reason: &'static str) -> Self {
         let assurance = actor.assurance();
-        let role = if assurance.is_some_and(|it| it.way == Way::Issuer) { GUEST } else { SERVICE };
+        let role =
+            if assurance.is_some_and(|it| it.way == AuthMethod::Issuer) { GUEST } else { SERVICE };
         let actor = match (actor, actor.own_principal()) {
             (Actor::Host, _) => Who::Host,
             (Actor::Viewer(link), _) => Who::Viewer(link.id.clone()),

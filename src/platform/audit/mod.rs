@@ -65,14 +65,14 @@ impl Audit {
 
     /// Notes something that changed nothing in the store. The first of its kind is written with
     /// the next batch, and its repeats once a minute, as a count.
-    pub fn count(&self, entry: Entry) {
+    pub fn record_batched(&self, entry: Entry) {
         let now = self.clock.now();
         self.tally.add(entry.scored(now), now);
     }
 
     /// The same, for evidence about to be handed over: the first of its kind is on the disk first.
     pub async fn count_now(&self, entry: Entry) -> Result<()> {
-        self.count(entry);
+        self.record_batched(entry);
         self.write_counts(Due::At(self.clock.now())).await
     }
 

@@ -122,7 +122,7 @@ pub trait BlobStore: Send + Sync {
     async fn read(&self, key: &BlobKey, range: Range<u64>) -> io::Result<Outgoing>;
 
     /// Where anyone can fetch it for a short while, if the storage offers that and is set to.
-    async fn detour(&self, _: &BlobKey) -> io::Result<Option<Url>> {
+    async fn presigned_url(&self, _: &BlobKey) -> io::Result<Option<Url>> {
         Ok(None)
     }
 

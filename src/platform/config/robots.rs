@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::error::Result;
-use crate::policy::{Scopes, Way};
+use crate::policy::{AuthMethod, Scopes};
 use crate::types::{Algorithm, Digest, TokenId, Username};
 
 #[derive(Debug)]
@@ -12,18 +12,19 @@ pub struct StandIn {
     pub id: TokenId,
     pub account: Username,
     pub scopes: Scopes,
-    pub way: Way,
+    pub way: AuthMethod,
 }
 
 impl StandIn {
     /// `proof` is who vouches, and for what.
     pub(super) fn new(
-        way: Way,
+        way: AuthMethod,
         proof: [Value; 2],
         account: Username,
         scopes: Scopes,
     ) -> Result<Self> {
-        let ([voucher, claim], kind) = (proof, if way == Way::Certificate { "tl" } else { "ci" });
+        let ([voucher, claim], kind) =
+            (proof, if way == AuthMethod::Certificate { "tl" } else { "ci" });
         let whole = json!([voucher, claim, account, scopes]).to_string();
         let hash: String =
             Digest::of(Algorithm::Sha256, whole.as_bytes()).hex().chars().take(22).collect();

@@ -13,7 +13,7 @@ use tokio_rustls::rustls::{RootCertStore, ServerConfig};
 use super::tables::Node;
 use super::{Live, Source, StandIn};
 use crate::error::{During, Error, Result};
-use crate::policy::Way;
+use crate::policy::AuthMethod;
 
 #[derive(Debug)]
 pub struct TlsSettings {
@@ -74,7 +74,7 @@ impl Service {
         let (name, account) = (fields.need("name")?.text()?, fields.need("account")?.parse()?);
         let scopes = fields.need("scopes")?.each(Node::parse)?.into_iter().collect();
         let stand_in =
-            StandIn::new(Way::Certificate, [section.into(), name.into()], account, scopes)?;
+            StandIn::new(AuthMethod::Certificate, [section.into(), name.into()], account, scopes)?;
         Ok(Self { name: name.to_owned(), stand_in })
     }
 

@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 
 use crate::error::{Error, Result};
 use crate::platform::audit::{Action, Entry};
-use crate::platform::context::Foundation;
+use crate::platform::context::Context;
 use crate::platform::store::Tx;
 use crate::policy::{Permit, can};
 use crate::types::{Cursor, JobId, Page, PageRequest, Timestamp, text_enum};
@@ -113,12 +113,12 @@ pub enum Next {
 
 #[derive(Clone)]
 pub struct Jobs {
-    base: Arc<Foundation>,
+    context: Arc<Context>,
 }
 
 impl Jobs {
-    pub fn new(base: Arc<Foundation>) -> Self {
-        Self { base }
+    pub fn new(context: Arc<Context>) -> Self {
+        Self { context }
     }
 
     pub async fn enqueue(
@@ -136,7 +136,7 @@ impl Jobs {
         .bind(kind)
         .bind(subject)
         .bind(run_at)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .execute(tx.db())
         .await?;
         Ok(())
@@ -154,7 +154,7 @@ impl Jobs {
         .bind(JobId::generate())
         .bind(kind)
         .bind(subject)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .execute(tx.db())
         .await?;
         Ok(())
@@ -162,10 +162,10 @@ impl Jobs {
 
     /// Gives one more try to the dead jobs of a kind that have rested this long.
     pub async fn revive(&self, kind: JobKind, rest: Duration) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let revive =
             "UPDATE jobs SET state = 'pending' WHERE state = 'dead' AND kind = $1 AND run_at <= $2";
-        sqlx::query(revive).bind(kind).bind(self.base.now() - rest).execute(tx.db()).await?;
+        sqlx::query(revive).bind(kind).bind(self.context.now() - rest).execute(tx.db()).await?;
         tx.commit().await
     }
 
@@ -190,7 +190,7 @@ impl Jobs {
     /// Takes the lease on a due job. One whose lease ran out is due again, so work must be
     /// safe to repeat.
     pub async fn claim(&self, lane: Lane) -> Result<Option<Job>> {
-        let now = self.base.now();
+        let now = self.context.now();
         let due: Option<JobId> = sqlx::query_scalar(
             "SELECT id FROM jobs WHERE state <> 'dead' AND run_at <= $1
                  AND CASE kind WHEN 'send_mail' THEN 1 WHEN 'collect' THEN 2
@@ -201,11 +201,11 @@ impl Jobs {
         )
         .bind(now)
         .bind(lane as i64)
-        .fetch_optional(self.base.store.reader())
+        .fetch_optional(self.context.store.reader())
         .await?;
         let Some(id) = due else { return Ok(None) };
 
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let claimed = sqlx::query_as(with_job!(
             "UPDATE jobs SET state = 'running', run_at = $1, attempts = attempts + 1, again = 0
              WHERE id = $2 AND state <> 'dead' AND run_at <= $3 RETURNING",
@@ -225,7 +225,7 @@ impl Jobs {
         let mut ends = job.run_at;
         loop {
             tokio::time::sleep(Duration::from_secs(1)).await;
-            let now = self.base.now();
+            let now = self.context.now();
             if now.until(ends) < LEASE / 2 && self.extend(job, now + LEASE).await.is_ok() {
                 ends = now + LEASE;
             }
@@ -233,7 +233,7 @@ impl Jobs {
     }
 
     async fn extend(&self, job: &Job, until: Timestamp) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let extend =
             "UPDATE jobs SET run_at = $1 WHERE id = $2 AND state = 'running' AND attempts = $3";
         sqlx::query(extend).bind(until).bind(&job.id).bind(job.attempts).execute(tx.db()).await?;
@@ -253,18 +253,18 @@ impl Jobs {
                 .bind(attempts)
                 .bind(error.map(str::to_owned))
             };
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let statement = match result {
             Ok(Next::Done) => {
                 let finish = "DELETE FROM jobs WHERE id = $1 AND state = 'running' AND attempts = $2 AND again = 0";
                 sqlx::query(finish).bind(&job.id).bind(job.attempts).execute(tx.db()).await?;
                 // It is still there only if it was requested while it ran.
-                reschedule(JobState::Pending, self.base.now(), 0, None)
+                reschedule(JobState::Pending, self.context.now(), 0, None)
             }
             Ok(Next::AgainAt(run_at)) => reschedule(JobState::Pending, run_at, 0, None),
             Err(error) => {
                 tracing::warn!(job = %job.id, kind = %job.kind, job.attempts, %error, "job failed");
-                let now = self.base.now();
+                let now = self.context.now();
                 let (state, backoff) = job.after_failure(now);
                 reschedule(state, now + backoff, job.attempts, Some(&error.to_string()))
             }
@@ -290,26 +290,26 @@ impl Jobs {
         .bind(&request.cursor.text)
         .bind(state)
         .bind(request.rows())
-        .fetch_all(self.base.store.reader())
+        .fetch_all(self.context.store.reader())
         .await?;
         Ok(request.page(jobs, |job: &Job| Cursor::created(job.created_at, &job.id)))
     }
 
     /// Makes a dead or waiting job due now, with all its attempts back.
     pub async fn retry(&self, permit: &Permit<can::ManageJobs>, id: &JobId) -> Result<Job> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let job: Job = sqlx::query_as(with_job!(
             "UPDATE jobs SET state = 'pending', run_at = $1, attempts = 0
              WHERE id = $2 AND state <> 'running' RETURNING",
             ""
         ))
-        .bind(self.base.now())
+        .bind(self.context.now())
         .bind(id)
         .fetch_optional(tx.db())
         .await?
         .ok_or_else(|| Error::not_found("dead or waiting job"))?;
         let entry = Entry::allowed(permit, Action::JobRetry).on(id).detail(&job.kind);
-        self.base.commit(tx, entry).await?;
+        self.context.commit(tx, entry).await?;
         Ok(job)
     }
 }

@@ -8,7 +8,7 @@ use crate::platform::config::Origin;
 use crate::platform::jobs::JobKind;
 use crate::types::{ReasonCode, Timestamp, Username};
 
-pub enum Letter<'a> {
+pub enum Email<'a> {
     Code {
         username: &'a Username,
         code: &'a str,
@@ -71,9 +71,9 @@ pub enum Letter<'a> {
 }
 
 #[derive(Template)]
-#[template(path = "mail/letter.txt")]
+#[template(path = "mail/email.txt")]
 struct Text<'a> {
-    letter: &'a Letter<'a>,
+    email: &'a Email<'a>,
     origin: &'a Origin,
 }
 
@@ -81,7 +81,7 @@ fn in_utc(time: &Timestamp) -> String {
     time.format("%H:%M UTC on %-d %B %Y")
 }
 
-impl Letter<'_> {
+impl Email<'_> {
     pub(super) fn subject(&self) -> String {
         let fixed = match self {
             Self::Code { .. } => "Your Purser code",
@@ -115,7 +115,7 @@ impl Letter<'_> {
     }
 
     pub(super) fn body(&self, origin: &Origin) -> Result<String> {
-        let text = Text { letter: self, origin }.render().map_err(Error::internal)?;
+        let text = Text { email: self, origin }.render().map_err(Error::internal)?;
         // A checkout with Windows line ends must give the same letter.
         Ok(text.replace('\r', "").trim().to_owned() + "\n")
     }

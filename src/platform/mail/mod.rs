@@ -15,37 +15,37 @@ use lettre::{AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor};
 use secrecy::ExposeSecret;
 use serde::{Deserialize, Serialize};
 
-pub use self::email::Letter;
+pub use self::email::Email;
 pub use self::outbox::Outbox;
 pub use self::webhook::Webhook;
 use crate::error::{Code, Error, Result};
 use crate::platform::config::MailSettings;
-use crate::platform::context::Foundation;
+use crate::platform::context::Context;
 use crate::platform::store::Tx;
-use crate::types::{Email, MailId, Timestamp};
+use crate::types::{EmailAddress, MailId, Timestamp};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Serialize, Deserialize)]
 struct Queued {
-    to: Email,
+    to: EmailAddress,
     subject: String,
     body: String,
 }
 
 #[derive(Clone)]
 pub struct Mail {
-    base: Arc<Foundation>,
+    context: Arc<Context>,
     outbox: Outbox,
 }
 
 impl Mail {
-    pub fn new(base: Arc<Foundation>) -> Self {
-        Self { outbox: Outbox::new(base.clone()), base }
+    pub fn new(context: Arc<Context>) -> Self {
+        Self { outbox: Outbox::new(context.clone()), context }
     }
 
     pub fn settings(&self) -> Result<&MailSettings> {
-        self.base.settings.mail.as_ref().ok_or_else(|| {
+        self.context.settings.mail.as_ref().ok_or_else(|| {
             let message = "this server cannot send mail; its operator has not set mail.url";
             Error::new(Code::MailUnavailable, message)
         })
@@ -55,12 +55,12 @@ impl Mail {
     pub async fn queue(
         &self,
         tx: &mut Tx,
-        to: &Email,
-        letter: Letter<'_>,
+        to: &EmailAddress,
+        email: Email<'_>,
         expires_at: Timestamp,
     ) -> Result<()> {
         self.settings()?;
-        self.outbox.put(tx, letter.carrier(), &self.write(to, &letter)?, expires_at).await
+        self.outbox.put(tx, email.carrier(), &self.write(to, &email)?, expires_at).await
     }
 
     /// The job.
@@ -72,13 +72,13 @@ impl Mail {
     }
 
     /// For a job of its own that must know when the mail server has taken the letter.
-    pub async fn send_now(&self, to: &Email, letter: &Letter<'_>) -> Result<()> {
-        self.deliver(&MailId::generate(), self.write(to, letter)?).await
+    pub async fn send_now(&self, to: &EmailAddress, email: &Email<'_>) -> Result<()> {
+        self.deliver(&MailId::generate(), self.write(to, email)?).await
     }
 
-    fn write(&self, to: &Email, letter: &Letter<'_>) -> Result<Queued> {
-        let body = letter.body(&self.base.settings.public_origin())?;
-        Ok(Queued { to: to.clone(), subject: letter.subject(), body })
+    fn write(&self, to: &EmailAddress, email: &Email<'_>) -> Result<Queued> {
+        let body = email.body(&self.context.settings.public_origin())?;
+        Ok(Queued { to: to.clone(), subject: email.subject(), body })
     }
 
     async fn deliver(&self, id: &MailId, Queued { to, subject, body }: Queued) -> Result<()> {

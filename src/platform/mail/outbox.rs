@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::error::Result;
-use crate::platform::context::Foundation;
+use crate::platform::context::Context;
 use crate::platform::jobs::{JobKind, Jobs};
 use crate::platform::store::Tx;
 use crate::types::{MailId, Timestamp};
@@ -15,13 +15,13 @@ const CARRIERS: [JobKind; 3] = [JobKind::SendMail, JobKind::SendAlert, JobKind::
 
 #[derive(Clone)]
 pub struct Outbox {
-    base: Arc<Foundation>,
+    context: Arc<Context>,
     jobs: Jobs,
 }
 
 impl Outbox {
-    pub fn new(base: Arc<Foundation>) -> Self {
-        Self { jobs: Jobs::new(base.clone()), base }
+    pub fn new(context: Arc<Context>) -> Self {
+        Self { jobs: Jobs::new(context.clone()), context }
     }
 
     /// One that is still unsent at `expires_at` is dropped.
@@ -35,11 +35,11 @@ impl Outbox {
         let id = MailId::generate();
         sqlx::query("INSERT INTO outbox (id, sealed, expires_at) VALUES ($1, $2, $3)")
             .bind(&id)
-            .bind(self.base.keys.seal(&id, message)?)
+            .bind(self.context.keys.seal(&id, message)?)
             .bind(expires_at)
             .execute(tx.db())
             .await?;
-        self.jobs.enqueue(tx, carrier, &id, self.base.now()).await
+        self.jobs.enqueue(tx, carrier, &id, self.context.now()).await
     }
 
     /// `None` once it has run out, or was sent.
@@ -47,24 +47,24 @@ impl Outbox {
         let sealed: Option<Vec<u8>> =
             sqlx::query_scalar("SELECT sealed FROM outbox WHERE id = $1 AND expires_at > $2")
                 .bind(id)
-                .bind(self.base.now())
-                .fetch_optional(self.base.store.reader())
+                .bind(self.context.now())
+                .fetch_optional(self.context.store.reader())
                 .await?;
-        sealed.map(|sealed| self.base.keys.unseal(id, &sealed)).transpose()
+        sealed.map(|sealed| self.context.keys.unseal(id, &sealed)).transpose()
     }
 
     pub(super) async fn remove(&self, id: &MailId) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         sqlx::query("DELETE FROM outbox WHERE id = $1").bind(id).execute(tx.db()).await?;
         tx.commit().await
     }
 
     /// Forgets those that ran out while their jobs were dead.
     pub async fn prune(&self) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let expired: Vec<MailId> =
             sqlx::query_scalar("DELETE FROM outbox WHERE expires_at <= $1 RETURNING id")
-                .bind(self.base.now())
+                .bind(self.context.now())
                 .fetch_all(tx.db())
                 .await?;
         for id in expired {

@@ -12,20 +12,20 @@ use serde_json::json;
 
 use super::Outbox;
 use crate::error::Result;
-use crate::platform::context::Foundation;
+use crate::platform::context::Context;
 use crate::platform::jobs::JobKind;
 use crate::platform::store::Tx;
 use crate::protocol::atproto::Outbound;
 use crate::types::{MailId, Timestamp};
 
 pub struct Webhook {
-    base: Arc<Foundation>,
+    context: Arc<Context>,
     outbox: Outbox,
 }
 
 impl Webhook {
-    pub fn new(base: Arc<Foundation>) -> Self {
-        Self { outbox: Outbox::new(base.clone()), base }
+    pub fn new(context: Arc<Context>) -> Self {
+        Self { outbox: Outbox::new(context.clone()), context }
     }
 
     /// Does nothing unless the operator has set one.
@@ -36,18 +36,18 @@ impl Webhook {
         data: impl Serialize,
         expires_at: Timestamp,
     ) -> Result<()> {
-        if self.base.settings.webhook.is_none() {
+        if self.context.settings.webhook.is_none() {
             return Ok(());
         }
-        let body = json!({"type": kind, "timestamp": self.base.now(), "data": data}).to_string();
+        let body = json!({"type": kind, "timestamp": self.context.now(), "data": data}).to_string();
         self.outbox.put(tx, JobKind::CallWebhook, &body, expires_at).await
     }
 
     /// The job. The ID is the same on each attempt, so that a receiver can drop a repeat.
     pub async fn call(&self, id: &MailId) -> Result<()> {
         let body: Option<String> = self.outbox.get(id).await?;
-        if let Some((settings, body)) = self.base.settings.webhook.as_ref().zip(body) {
-            let sent_at = self.base.now().seconds();
+        if let Some((settings, body)) = self.context.settings.webhook.as_ref().zip(body) {
+            let sent_at = self.context.now().seconds();
             let key = hmac::Key::new(hmac::HMAC_SHA256, settings.secret.get().expose_secret());
             let signature = hmac::sign(&key, format!("{id}.{sent_at}.{body}").as_bytes());
             let answer = Outbound::for_configured_hosts()?

@@ -28,7 +28,7 @@ use crate::types::{Cursor, Page, PageRequest};
 /// After this much silence, the database counts as lost.
 const SILENCE: Duration = Duration::from_secs(3);
 /// How long work that has begun waits for a lost database to come back.
-pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const OUTAGE_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub struct Store {
     dialect: Dialect,
@@ -107,7 +107,7 @@ impl Store {
     /// Learns what other processes changed. Caches are trusted only briefly after this succeeds.
     pub async fn confirm_caches(&self) -> Result<()> {
         if self.dialect == Dialect::Sqlite {
-            return self.epochs.confirm(&self.pools.watcher, PATIENCE).await;
+            return self.epochs.confirm(&self.pools.watcher, OUTAGE_TIMEOUT).await;
         }
         let confirmed =
             tokio::time::timeout(SILENCE, self.epochs.confirm(&self.pools.watcher, SILENCE)).await;
@@ -124,7 +124,7 @@ impl Store {
 
     /// Gives `work` up once the database has been lost for `patience`. A query to a server that was
     /// cut off would otherwise wait for ever.
-    pub async fn unless_lost<T>(
+    pub async fn unless_down<T>(
         &self,
         patience: Duration,
         work: impl Future<Output = T>,
@@ -178,7 +178,7 @@ impl Store {
                 pool.close().await;
             }
         };
-        self.unless_lost(Duration::ZERO, closing).await.ok();
+        self.unless_down(Duration::ZERO, closing).await.ok();
     }
 }
 

@@ -13,7 +13,7 @@ pub use self::routes::{Demand, Demands, GateRoute, Target};
 pub use self::rules::AuthRules;
 use super::roles::{GateRole, RolePolicy};
 use super::{
-    AccountFacts, Actor, Decision, Facts, Hidden, Permit, Rule, Scope, Standing, Way, can,
+    AccountFacts, Actor, AuthMethod, Decision, Facts, Hidden, Permit, Rule, Scope, Standing, can,
 };
 use crate::types::{AccountId, Did, Handle, HandleStatus, ResourceId, RoleName, Set, Timestamp};
 
@@ -241,7 +241,7 @@ impl<'a, 'f> Case<'a, 'f> {
 
     fn is_vouched_for(&self) -> bool {
         self.actor.account_behind().is_some()
-            || self.actor.assurance().is_some_and(|it| it.way == Way::Issuer)
+            || self.actor.assurance().is_some_and(|it| it.way == AuthMethod::Issuer)
     }
 
     fn is_crew(&self) -> Option<bool> {

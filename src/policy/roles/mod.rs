@@ -144,7 +144,7 @@ impl RolePolicy {
     }
 
     /// Why a rule that asks for this is probably a slip.
-    pub fn doubt(&self, object: &str, action: &str) -> Option<String> {
+    pub fn lint(&self, object: &str, action: &str) -> Option<String> {
         let is_unknown = self.model.is_none() && !self.allowed.contains_key(object);
         let objects = self.allowed.keys().map(|it| &**it).filter(|it| is_unknown && *it != ANY);
         match likely_meant(object, objects) {

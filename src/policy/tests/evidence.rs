@@ -70,7 +70,7 @@ fn incidents() {
     let cast = [
         ("owner", user(), mine()),
         ("owner, once deleted", user(), IncidentFacts { deleted: true, ..mine() }),
-        ("owner, factor unproved", session(Role::User, Some(Gate::Verification)), mine()),
+        ("owner, factor unproved", session(Role::User, Some(PendingStep::Verification)), mine()),
         ("owner's read token", token(Role::User, "incidents:read"), mine()),
         ("owner's registry token", token(Role::User, "repository:*:*"), mine()),
         (

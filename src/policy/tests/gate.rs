@@ -5,7 +5,8 @@ use proptest::prelude::*;
 
 use super::AuthRules::{self, *};
 use super::{
-    Ability, Actor, Arc, GateFacts, Guest, HandleStatus, NOW, Rule, Way, can, gate_facts, guest,
+    Ability, Actor, Arc, AuthMethod, GateFacts, Guest, HandleStatus, NOW, Rule, can, gate_facts,
+    guest,
 };
 
 const DID: &str = "did:web:[ab]\\.test";
@@ -68,7 +69,7 @@ proptest! {
     fn a_tree_is_decided_as_the_naive_evaluator_would(
         rules in trees(), did in DID, scopes in btree_set(SCOPE, 0..3), handle in "([ab]{1,2}\\.){1,2}test",
     ) {
-        let own = Guest { did: did.parse().ok(), scopes: Some(scopes.clone()), ..guest(Way::Issuer) };
+        let own = Guest { did: did.parse().ok(), scopes: Some(scopes.clone()), ..guest(AuthMethod::Issuer) };
         let (actor, caller) = (Actor::Guest(Arc::new(own)), Caller { did, scopes });
         let decide = |handle| can::PassGate::decide(&actor, &GateFacts { handle, ..gate_facts(Some(rules.clone())) }, NOW);
         let verified = decide(Some(HandleStatus::Verified(handle.parse().unwrap())));

@@ -68,7 +68,11 @@ fn registry_cast() -> Vec<(&'static str, Actor, Standing)> {
         ("member, handle unresolved", user(), unresolved()),
         ("captain", user(), captain()),
         ("barred captain", user(), Standing { bars: vec![bar()], ..captain() }),
-        ("captain, factor unproved", session(Role::Admin, Some(Gate::Verification)), captain()),
+        (
+            "captain, factor unproved",
+            session(Role::Admin, Some(PendingStep::Verification)),
+            captain(),
+        ),
         ("captain's pull token", token(Role::Admin, "repository:ns/*:pull"), captain()),
         (
             "captain's other token",
@@ -293,8 +297,8 @@ fn everything_else() {
         ("captain", session(Role::User, None), captain()),
         ("auditor", session(Role::Auditor, None), nothing()),
         ("admin", session(Role::Admin, None), nothing()),
-        ("admin before set-up", session(Role::Admin, Some(Gate::Setup)), captain()),
-        ("admin before proof", session(Role::Admin, Some(Gate::Verification)), captain()),
+        ("admin before set-up", session(Role::Admin, Some(PendingStep::Setup)), captain()),
+        ("admin before proof", session(Role::Admin, Some(PendingStep::Verification)), captain()),
         ("admin:users token", token(Role::Admin, "admin:users"), captain()),
         ("admin:dlq token", token(Role::Admin, "admin:dlq"), captain()),
         ("user's token with admin and registry scopes", token(Role::User, every_scope), captain()),
@@ -314,8 +318,12 @@ fn everything_else() {
         ("admin on another network", on_another_network(session(Role::Admin, None)), nothing()),
         ("gate token", token(Role::Admin, "gate:access"), crew(CrewRole::Reader)),
         ("admin's session JWT", session_jwt(Role::Admin), captain()),
-        ("captain's token from an issuer", Actor::Guest(Arc::new(guest(Way::Issuer))), captain()),
-        ("self-signed token", Actor::Guest(Arc::new(guest(Way::ServiceKey))), nothing()),
+        (
+            "captain's token from an issuer",
+            Actor::Guest(Arc::new(guest(AuthMethod::Issuer))),
+            captain(),
+        ),
+        ("self-signed token", Actor::Guest(Arc::new(guest(AuthMethod::ServiceKey))), nothing()),
     ];
     let rows = other_checks().into_iter().map(|(ability, on, decide)| {
         let allowed = cast.iter().filter(|(_, actor, standing)| decide(actor, standing).allowed());

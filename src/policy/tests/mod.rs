@@ -33,15 +33,19 @@ fn principal(role: Role, credential: Credential) -> Arc<Principal> {
         handle: None,
         roles: Default::default(),
         credential,
-        assurance: Assurance { minimum: HIGHEST_MINIMUM, ..Assurance::new(Way::Totp, NOW) },
+        assurance: Assurance { minimum: HIGHEST_MINIMUM, ..Assurance::new(AuthMethod::Totp, NOW) },
     })
 }
 
-fn session_credential(carrier: Carrier, gate: Option<Gate>, proved_at: Timestamp) -> Credential {
+fn session_credential(
+    carrier: Carrier,
+    pending_step: Option<PendingStep>,
+    proved_at: Timestamp,
+) -> Credential {
     Credential::Session {
         id: SessionId::generate(),
         carrier,
-        gate,
+        pending_step,
         proved_at: Some(proved_at),
         network: 0,
     }
@@ -51,8 +55,8 @@ fn on_dashboard(role: Role) -> Actor {
     Actor::Account(principal(role, session_credential(Carrier::DashboardCookie, None, NOW)))
 }
 
-fn session(role: Role, gate: Option<Gate>) -> Actor {
-    Actor::Account(principal(role, session_credential(Carrier::Bearer, gate, NOW)))
+fn session(role: Role, pending_step: Option<PendingStep>) -> Actor {
+    Actor::Account(principal(role, session_credential(Carrier::Bearer, pending_step, NOW)))
 }
 
 fn token_credential(scopes: &str) -> Credential {
@@ -73,11 +77,11 @@ fn service() -> Actor {
         did: "did:web:me.test".parse().unwrap(),
         account: None,
         until: NOW,
-        assurance: Assurance::for_did(Way::ServiceKey, NOW),
+        assurance: Assurance::for_did(AuthMethod::ServiceKey, NOW),
     }))
 }
 
-fn guest(way: Way) -> Guest {
+fn guest(way: AuthMethod) -> Guest {
     let (did, scopes) = ("did:web:me.test".parse().ok(), Some(Default::default()));
     Guest {
         did,
@@ -92,7 +96,7 @@ fn guest(way: Way) -> Guest {
 fn session_jwt(role: Role) -> Actor {
     let session = principal(role, session_credential(Carrier::Jwt, None, NOW));
     let account = Some((me(), session.username.clone()));
-    Actor::Guest(Arc::new(Guest { account, session: Some(session), ..guest(Way::Totp) }))
+    Actor::Guest(Arc::new(Guest { account, session: Some(session), ..guest(AuthMethod::Totp) }))
 }
 
 fn on_another_network(actor: Actor) -> Actor {

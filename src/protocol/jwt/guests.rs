@@ -2,7 +2,7 @@
 
 use super::{Jwt, refused};
 use crate::error::Result;
-use crate::policy::{Assurance, Guest, Way};
+use crate::policy::{Assurance, AuthMethod, Guest};
 use crate::types::{Did, Set, Timestamp};
 
 impl Jwt<'_> {
@@ -16,7 +16,8 @@ impl Jwt<'_> {
     pub fn guest(&self, did: Option<Did>) -> Guest {
         // Or a refresh would pass for a new proof.
         let proved_at = self.time("auth_time").or(self.time("iat"));
-        let assurance = Assurance::for_did(Way::Issuer, proved_at.unwrap_or(Timestamp::LONG_AGO));
+        let assurance =
+            Assurance::for_did(AuthMethod::Issuer, proved_at.unwrap_or(Timestamp::LONG_AGO));
         Guest {
             did,
             account: None,
@@ -30,7 +31,7 @@ impl Jwt<'_> {
 
 /// Its word for its own scopes is worth nothing, so it has only those that its roles give.
 pub fn self_signed(did: Did, now: Timestamp) -> Guest {
-    let assurance = Assurance::for_did(Way::ServiceKey, now);
+    let assurance = Assurance::for_did(AuthMethod::ServiceKey, now);
     Guest {
         did: Some(did),
         account: None,

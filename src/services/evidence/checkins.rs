@@ -93,10 +93,10 @@ impl Evidence {
         .bind(new.latitude)
         .bind(new.longitude)
         .bind(new.accuracy_meters)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .fetch_one(tx.db())
         .await?;
-        self.base.commit(tx, Entry::allowed(permit, Action::CheckinAdd)).await?;
+        self.context.commit(tx, Entry::allowed(permit, Action::CheckinAdd)).await?;
         Ok(checkin)
     }
 
@@ -106,7 +106,7 @@ impl Evidence {
         permit: &Permit<can::ReadCheckins>,
         request: &PageRequest,
     ) -> Result<Page<Checkin>> {
-        self.base.audit.count(Entry::allowed(permit, Action::CheckinRead));
+        self.context.audit.record_batched(Entry::allowed(permit, Action::CheckinRead));
         let checkins = sqlx::query_as(with_checkin!(
             "SELECT",
             "FROM checkins WHERE incident_id = $1 AND position < $2 ORDER BY position DESC LIMIT $3"
@@ -114,7 +114,7 @@ impl Evidence {
         .bind(&permit.incident_id)
         .bind(request.cursor.or_latest())
         .bind(request.rows())
-        .fetch_all(self.base.store.reader())
+        .fetch_all(self.context.store.reader())
         .await?;
         Ok(request.page(checkins, |checkin: &Checkin| Cursor::numbered(checkin.position)))
     }
@@ -122,7 +122,9 @@ impl Evidence {
     /// The latest check-in, and the latest that had a position.
     pub async fn latest_checkins(&self, permit: &Permit<can::ReadCheckins>) -> Result<Latest> {
         let latest = |sql| {
-            sqlx::query_as(sql).bind(&permit.incident_id).fetch_optional(self.base.store.reader())
+            sqlx::query_as(sql)
+                .bind(&permit.incident_id)
+                .fetch_optional(self.context.store.reader())
         };
         let any = with_checkin!(
             "SELECT",

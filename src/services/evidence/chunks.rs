@@ -162,7 +162,7 @@ impl Evidence {
         staged: &mut StagedChunk,
         key: Option<IdempotencyKey>,
     ) -> Result<(Chunk, bool)> {
-        let key = key.map(|key| self.base.keys.mac("idempotency key", &[key.0.as_bytes()]));
+        let key = key.map(|key| self.context.keys.mac("idempotency key", &[key.0.as_bytes()]));
         let (mut tx, status) = self.begin_change(permit).await?;
         // A retry is answered as the first try was, even if the incident has closed since.
         if let Some(earlier) = replay(&mut tx, &permit.incident_id, key.as_ref(), &facts).await? {
@@ -180,7 +180,7 @@ impl Evidence {
         // Under the incident's lock: a deletion finds the file, and a rival cannot overwrite it.
         staged.bytes.publish(&chunk.key()).await?;
         let detail = format!("{} #{}", stream.id, facts.chunk_index);
-        self.base.commit(tx, Entry::allowed(permit, Action::ChunkAdd).detail(detail)).await?;
+        self.context.commit(tx, Entry::allowed(permit, Action::ChunkAdd).detail(detail)).await?;
         Ok((chunk, false))
     }
 
@@ -193,7 +193,7 @@ impl Evidence {
         crc32: u32,
         idempotency_hash: Option<Vec<u8>>,
     ) -> Result<Chunk> {
-        let now = self.base.now();
+        let now = self.context.now();
         let chunk: Chunk = sqlx::query_as(with_chunk!(
             "INSERT INTO chunks (incident_id, stream_id, chunk_index, id, arrival, media_type, byte_size,
                  sha256_hex, crc32, started_at, ended_at, original_filename, idempotency_hash, created_at)
@@ -244,7 +244,7 @@ impl Evidence {
         .bind(&permit.owner_id)
         .fetch_one(tx.db())
         .await?;
-        let quota = self.base.settings.evidence_quota;
+        let quota = self.context.settings.evidence_quota;
         if used.unsigned_abs() > quota {
             let quota = bytesize::ByteSize(quota).display().si();
             let message =
@@ -263,9 +263,9 @@ impl Evidence {
         if facts.byte_size.is_none_or(i64::is_negative) {
             return Err(Error::invalid("byte_size: is required, and cannot be negative"));
         }
-        self.base.audit.count(Entry::allowed(permit, Action::ChunkReconcile));
+        self.context.audit.record_batched(Entry::allowed(permit, Action::ChunkReconcile));
         let stored = Chunk::find(
-            self.base.store.reader(),
+            self.context.store.reader(),
             &permit.incident_id,
             &facts.stream_id,
             facts.chunk_index,
@@ -291,13 +291,13 @@ impl Evidence {
         .bind(&request.cursor.text)
         .bind(request.cursor.number)
         .bind(request.rows())
-        .fetch_all(self.base.store.reader())
+        .fetch_all(self.context.store.reader())
         .await?;
         let mut page = request.page(chunks, |Chunk { facts, .. }: &Chunk| Cursor {
             number: facts.chunk_index.get().into(),
             text: facts.stream_id.to_string(),
         });
-        page.items.retain(|chunk| permit.reaches(&chunk.facts.stream_id, self.base.now()));
+        page.items.retain(|chunk| permit.reaches(&chunk.facts.stream_id, self.context.now()));
         Ok(page)
     }
 }

@@ -102,7 +102,7 @@ impl Evidence {
     }
 
     pub async fn deletion(&self, permit: &Permit<can::DeleteIncident>) -> Result<Deletion> {
-        Deletion::load(self.base.store.reader(), &permit.incident_id).await
+        Deletion::load(self.context.store.reader(), &permit.incident_id).await
     }
 
     pub async fn deletion_as_operator(
@@ -110,7 +110,7 @@ impl Evidence {
         _: &Permit<can::OperateEvidence>,
         id: &IncidentId,
     ) -> Result<Deletion> {
-        Deletion::load(self.base.store.reader(), id).await
+        Deletion::load(self.context.store.reader(), id).await
     }
 
     /// Asking again changes nothing, and gives the first request's state.
@@ -121,7 +121,7 @@ impl Evidence {
         request: DeletionRequest,
         entry: Entry,
     ) -> Result<Deletion> {
-        let (mut tx, now) = (self.base.store.begin().await?, self.base.now());
+        let (mut tx, now) = (self.context.store.begin().await?, self.context.now());
         let status: Option<IncidentStatus> = sqlx::query_scalar(
             "UPDATE incidents SET deletion_state = 'deletion_pending', deletion_source = $1,
                  deletion_reason = $2, deletion_requested_at = $3, updated_at = $3
@@ -146,14 +146,14 @@ impl Evidence {
             Some(_) => self.jobs.enqueue(&mut tx, JobKind::DeleteIncident, id, now).await?,
         }
         let detail = request.reason_code.as_deref().unwrap_or(source.name());
-        self.base.commit(tx, entry.on(id).detail(detail)).await?;
+        self.context.commit(tx, entry.on(id).detail(detail)).await?;
         Ok(deletion)
     }
 
     /// The job. It is safe to repeat from any point.
     pub async fn purge(&self, id: &IncidentId) -> Result<Next> {
-        if pause::is_on(self.base.store.reader(), self.base.now()).await? {
-            return Ok(Next::AgainAt(self.base.now() + PAUSE_POLL));
+        if pause::is_on(self.context.store.reader(), self.context.now()).await? {
+            return Ok(Next::AgainAt(self.context.now() + PAUSE_POLL));
         }
         self.set_deletion_state(id, DeletionState::Deleting).await?;
         let purged = self.remove_everything(id).await;
@@ -164,17 +164,17 @@ impl Evidence {
     }
 
     async fn remove_everything(&self, id: &IncidentId) -> Result<()> {
-        self.base.storage.remove_all(&BlobKey::incident(id)).await?;
+        self.context.storage.remove_all(&BlobKey::incident(id)).await?;
         for statement in PURGE {
             loop {
-                let mut tx = self.base.store.begin().await?;
+                let mut tx = self.context.store.begin().await?;
                 if sqlx::query(statement).bind(id).execute(tx.db()).await?.rows_affected() == 0 {
                     break;
                 }
                 tx.commit().await?;
             }
         }
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         sqlx::query(
             "UPDATE incidents SET client_label = NULL, notes = NULL, incident_mode = NULL,
                  capture_profile = NULL, escalation_policy = NULL, sharing_state = NULL, total_bytes = 0
@@ -183,24 +183,24 @@ impl Evidence {
         .bind(id)
         .execute(tx.db())
         .await?;
-        self.base
+        self.context
             .commit(
                 tx,
                 Entry::new(&Actor::Host, Action::IncidentPurge, Outcome::Allowed, "job").on(id),
             )
             .await?;
-        self.base.store.scrub().await?;
+        self.context.store.scrub().await?;
         self.set_deletion_state(id, DeletionState::Deleted).await
     }
 
     async fn set_deletion_state(&self, id: &IncidentId, state: DeletionState) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         sqlx::query(
             "UPDATE incidents SET deletion_state = $1, updated_at = $2
              WHERE id = $3 AND deletion_state IS NOT NULL RETURNING id",
         )
         .bind(state)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .bind(id)
         .fetch_optional(tx.db())
         .await?
@@ -211,15 +211,15 @@ impl Evidence {
     /// Asks for the deletion of each incident that has been closed for longer than is kept. A running
     /// timer holds that off, or a device could end one by closing its incident.
     pub async fn apply_retention(&self) -> Result<()> {
-        let Some(period) = self.base.settings.evidence_retention else { return Ok(()) };
-        let cutoff = self.base.now().millis() - period.as_millis() as i64;
+        let Some(period) = self.context.settings.evidence_retention else { return Ok(()) };
+        let cutoff = self.context.now().millis() - period.as_millis() as i64;
         while let Some(id) = sqlx::query_scalar(
             "SELECT id FROM incidents WHERE deletion_state IS NULL AND closed_at <= $1 AND NOT EXISTS
                  (SELECT 1 FROM escalations WHERE incident_id = id AND (next_step_at IS NOT NULL OR fired_at > $1))
              LIMIT 1",
         )
         .bind(cutoff)
-        .fetch_optional(self.base.store.reader())
+        .fetch_optional(self.context.store.reader())
         .await?
         {
             let entry =

@@ -111,7 +111,7 @@ impl Evidence {
              FROM incidents WHERE id = $1",
         )
         .bind(&id)
-        .fetch_optional(self.base.store.reader())
+        .fetch_optional(self.context.store.reader())
         .await?;
         let (owner_id, device_id, Flag(deleted)) = row.unwrap_or((None, None, Flag(false)));
         Ok(IncidentFacts {
@@ -130,7 +130,7 @@ impl Evidence {
         &self,
         permit: &Permit<A>,
     ) -> Result<(Tx, IncidentStatus)> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let status = sqlx::query_scalar(
             "UPDATE incidents SET status = status
              WHERE id = $1 AND owner_id = $2 AND deletion_state IS NULL RETURNING status",
@@ -154,7 +154,7 @@ impl Evidence {
         sqlx::query(
             "UPDATE incidents SET updated_at = $1, total_bytes = total_bytes + $2 WHERE id = $3",
         )
-        .bind(self.base.now())
+        .bind(self.context.now())
         .bind(bytes_added)
         .bind(id)
         .execute(tx.db())
@@ -187,18 +187,18 @@ impl Evidence {
         .bind(new.capture_profile)
         .bind(new.escalation_policy)
         .bind(new.sharing_state)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .fetch_optional(tx.db())
         .await?;
         let Some(incident) = opened else {
             authorize::<can::AddEvidence>(
                 permit.actor(),
                 self.facts(id.clone()).await?,
-                self.base.now(),
+                self.context.now(),
             )?;
             return Ok((Incident::load(tx.db(), &id).await?, false));
         };
-        self.base.audit.record(tx, Entry::allowed(permit, Action::IncidentOpen).on(&id)).await?;
+        self.context.audit.record(tx, Entry::allowed(permit, Action::IncidentOpen).on(&id)).await?;
         Ok((incident, true))
     }
 
@@ -220,20 +220,20 @@ impl Evidence {
         .bind(request.cursor.or_latest())
         .bind(&request.cursor.text)
         .bind(request.rows())
-        .fetch_all(self.base.store.reader())
+        .fetch_all(self.context.store.reader())
         .await?;
         Ok(request.page(incidents, |it: &Incident| Cursor::created(it.created_at, &it.id)))
     }
 
     pub async fn incident(&self, permit: &Permit<can::ReadMetadata>) -> Result<Incident> {
-        self.base.audit.count(Entry::allowed(permit, Action::IncidentRead));
-        Incident::load(self.base.store.reader(), &permit.incident_id).await
+        self.context.audit.record_batched(Entry::allowed(permit, Action::IncidentRead));
+        Incident::load(self.context.store.reader(), &permit.incident_id).await
     }
 
     pub async fn notes(&self, permit: &Permit<can::ReadPrivate>) -> Result<Option<Text>> {
-        self.base.audit.count(Entry::allowed(permit, Action::IncidentRead));
+        self.context.audit.record_batched(Entry::allowed(permit, Action::IncidentRead));
         let notes = sqlx::query_scalar("SELECT notes FROM incidents WHERE id = $1");
-        Ok(notes.bind(&permit.incident_id).fetch_one(self.base.store.reader()).await?)
+        Ok(notes.bind(&permit.incident_id).fetch_one(self.context.store.reader()).await?)
     }
 
     /// Closing twice is the same as closing once.
@@ -243,12 +243,12 @@ impl Evidence {
             "UPDATE incidents SET status = 'closed', closed_at = $1, updated_at = $1
              WHERE id = $2 AND status = 'open'",
         )
-        .bind(self.base.now())
+        .bind(self.context.now())
         .bind(&permit.incident_id)
         .execute(tx.db())
         .await?;
         let incident = Incident::load(tx.db(), &permit.incident_id).await?;
-        self.base.commit(tx, Entry::allowed(permit, Action::IncidentClose)).await?;
+        self.context.commit(tx, Entry::allowed(permit, Action::IncidentClose)).await?;
         Ok(incident)
     }
 }

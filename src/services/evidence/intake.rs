@@ -82,9 +82,10 @@ impl Evidence {
         let body =
             body.map(move |part| part.and_then(|part| lock(&counting).add(&part).map(|()| part)));
 
-        let mut bytes = self.base.storage.scratch().await?;
+        let mut bytes = self.context.storage.scratch().await?;
         let mut hasher = Hasher::new(Algorithm::Sha256);
-        ingest(&mut *bytes, &mut hasher, body.boxed(), self.base.settings.max_chunk_size).await??;
+        ingest(&mut *bytes, &mut hasher, body.boxed(), self.context.settings.max_chunk_size)
+            .await??;
         let crc32 = lock(&intake).crc32.clone().finalize();
         Ok(StagedChunk { bytes, digest: hasher.finish(), crc32, _counted: intake })
     }

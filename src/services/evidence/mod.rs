@@ -24,18 +24,18 @@ pub use self::reading::Playlist;
 pub use self::streams::{NewStream, Stream, StreamStatus};
 pub use self::summary::Summary;
 pub use self::unowned::{Disposition, IncidentCounts, Reassignment};
-use crate::platform::context::Foundation;
+use crate::platform::context::Context;
 use crate::platform::jobs::Jobs;
 
 pub struct Evidence {
-    base: Arc<Foundation>,
+    context: Arc<Context>,
     jobs: Jobs,
     staged_bytes: Arc<StagedBytes>,
 }
 
 impl Evidence {
-    pub fn new(base: Arc<Foundation>) -> Arc<Self> {
-        let staged_bytes = Arc::new(StagedBytes::new(base.settings.max_staged_size));
-        Arc::new(Self { jobs: Jobs::new(base.clone()), base, staged_bytes })
+    pub fn new(context: Arc<Context>) -> Arc<Self> {
+        let staged_bytes = Arc::new(StagedBytes::new(context.settings.max_staged_size));
+        Arc::new(Self { jobs: Jobs::new(context.clone()), context, staged_bytes })
     }
 }

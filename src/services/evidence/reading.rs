@@ -56,12 +56,13 @@ impl From<Chunk> for ListedChunk {
     }
 }
 
-type Read = Permit<can::ReadCiphertext>;
-type Unfinished<'a> = Option<&'a Permit<can::ReadUnfinished>>;
-
 impl Evidence {
     /// Without the second permit, only a stream that a bundle would hold.
-    async fn readable_stream(&self, permit: &Read, unfinished: Unfinished<'_>) -> Result<Stream> {
+    async fn readable_stream(
+        &self,
+        permit: &Permit<can::ReadCiphertext>,
+        unfinished: Option<&Permit<can::ReadUnfinished>>,
+    ) -> Result<Stream> {
         let stream = self.stream(permit).await?;
         let is_readable = unfinished.is_some() || stream.status == StreamStatus::Complete;
         is_readable
@@ -78,19 +79,19 @@ impl Evidence {
         ));
         let query =
             query.bind(&stream.incident_id).bind(&stream.id).bind(after).bind(stream.chunk_count);
-        Ok(query.bind(LISTED_AT_ONCE).fetch_all(self.base.store.reader()).await?)
+        Ok(query.bind(LISTED_AT_ONCE).fetch_all(self.context.store.reader()).await?)
     }
 
     pub async fn playlist(
         &self,
-        permit: &Read,
-        unfinished: Unfinished<'_>,
+        permit: &Permit<can::ReadCiphertext>,
+        unfinished: Option<&Permit<can::ReadUnfinished>>,
         after: u32,
     ) -> Result<Playlist> {
         let stream = self.readable_stream(permit, unfinished).await?;
         let chunks = self.chunks_after(&stream, after.into()).await?;
         let Stream { media_type, status, chunk_count, highest_index, last_chunk_at, .. } = stream;
-        self.base.audit.count(Entry::allowed(permit, Action::IncidentRead));
+        self.context.audit.record_batched(Entry::allowed(permit, Action::IncidentRead));
         let chunks = chunks.into_iter().map(ListedChunk::from).collect();
         Ok(Playlist {
             media_type,
@@ -98,26 +99,30 @@ impl Evidence {
             chunk_count,
             highest_index,
             last_chunk_at,
-            generated_at: self.base.now(),
+            generated_at: self.context.now(),
             chunks,
         })
     }
 
     pub async fn read_chunk(
         &self,
-        permit: &Read,
-        unfinished: Unfinished<'_>,
+        permit: &Permit<can::ReadCiphertext>,
+        unfinished: Option<&Permit<can::ReadUnfinished>>,
         index: ChunkIndex,
     ) -> Result<Download> {
         if unfinished.is_none() {
             self.readable_stream(permit, None).await?;
         }
-        let chunk =
-            Chunk::find(self.base.store.reader(), &permit.incident_id, asked_for(permit)?, index);
+        let chunk = Chunk::find(
+            self.context.store.reader(),
+            &permit.incident_id,
+            asked_for(permit)?,
+            index,
+        );
         let chunk = chunk.await?.ok_or_else(|| Error::not_found("chunk"))?;
         let content = self.checked_bytes(&chunk).await?;
         let entry = Entry::allowed(permit, Action::ChunkRead).detail(&*chunk.facts.stream_id);
-        self.base.audit.count_now(entry).await?;
+        self.context.audit.count_now(entry).await?;
         Ok(Download {
             name: index.file_name(chunk.facts.media_type),
             length: chunk.size(),
@@ -129,7 +134,7 @@ impl Evidence {
     pub(super) async fn checked_bytes(&self, chunk: &Chunk) -> Result<Outgoing> {
         let (size, facts) = (chunk.size(), chunk.facts.clone());
         let name = format!("chunk {} of {}", facts.chunk_index, facts.stream_id);
-        let pieces = self.base.storage.read(&chunk.key(), 0..size).await.map_err(|cause| {
+        let pieces = self.context.storage.read(&chunk.key(), 0..size).await.map_err(|cause| {
             let cause = Error::from(cause);
             if cause.code() == Code::Unavailable {
                 return cause;

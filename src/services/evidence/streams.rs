@@ -122,10 +122,10 @@ impl Evidence {
         .bind(&permit.incident_id)
         .bind(new.media_type)
         .bind(new.label)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .fetch_one(tx.db())
         .await?;
-        self.base
+        self.context
             .commit(tx, Entry::allowed(permit, Action::StreamOpen).detail(&*stream.id))
             .await?;
         Ok(stream)
@@ -136,8 +136,8 @@ impl Evidence {
         &self,
         permit: &Permit<A>,
     ) -> Result<Vec<Stream>> {
-        let mut streams = Stream::all(self.base.store.reader(), &permit.incident_id).await?;
-        streams.retain(|stream| permit.reaches(&stream.id, self.base.now()));
+        let mut streams = Stream::all(self.context.store.reader(), &permit.incident_id).await?;
+        streams.retain(|stream| permit.reaches(&stream.id, self.context.now()));
         Ok(streams)
     }
 
@@ -145,7 +145,7 @@ impl Evidence {
         &self,
         permit: &Permit<A>,
     ) -> Result<Stream> {
-        Stream::load(self.base.store.reader(), &permit.incident_id, asked_for(permit)?).await
+        Stream::load(self.context.store.reader(), &permit.incident_id, asked_for(permit)?).await
     }
 
     pub async fn complete_stream(
@@ -198,11 +198,11 @@ impl Evidence {
         ))
         .bind(status)
         .bind(failure_reason)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .bind(&stream.id)
         .fetch_one(tx.db())
         .await?;
-        self.base.commit(tx, Entry::allowed(permit, action).detail(&*stream.id)).await?;
+        self.context.commit(tx, Entry::allowed(permit, action).detail(&*stream.id)).await?;
         Ok(ended)
     }
 }

@@ -65,7 +65,7 @@ impl Evidence {
             streams,
             chunk_count_by_media_type,
             warning: WARNING,
-            generated_at: self.base.now(),
+            generated_at: self.context.now(),
         })
     }
 }

@@ -68,7 +68,7 @@ impl Evidence {
              ORDER BY created_at, id LIMIT $3"
         ));
         let position = |it: &IncidentCounts| Cursor::created(it.created_at, &it.incident_id);
-        self.base.store.page(query, request, position).await
+        self.context.store.page(query, request, position).await
     }
 
     /// Of any incident, owned or not.
@@ -78,7 +78,7 @@ impl Evidence {
         id: &IncidentId,
     ) -> Result<IncidentCounts> {
         let query = sqlx::query_as(select_counts!("WHERE id = $1")).bind(id);
-        Ok(query.fetch_optional(self.base.store.reader()).await?.ok_or(Hidden::Incident)?)
+        Ok(query.fetch_optional(self.context.store.reader()).await?.ok_or(Hidden::Incident)?)
     }
 
     pub async fn reassign(
@@ -87,7 +87,7 @@ impl Evidence {
         id: &IncidentId,
         decision: Reassignment,
     ) -> Result<IncidentCounts> {
-        let (mut tx, now) = (self.base.store.begin().await?, self.base.now());
+        let (mut tx, now) = (self.context.store.begin().await?, self.context.now());
         let Reassignment { action, new_owner_account_id: owner_id, reason_code } = decision;
         match (action, &owner_id) {
             (Disposition::KeepUnowned, None) => {}
@@ -123,7 +123,7 @@ impl Evidence {
         let counts =
             sqlx::query_as(select_counts!("WHERE id = $1")).bind(id).fetch_one(tx.db()).await?;
         let detail = format!("{}: {reason_code}", owner_id.as_deref().unwrap_or(action.name()));
-        self.base
+        self.context
             .commit(tx, Entry::allowed(permit, Action::IncidentReassign).on(id).detail(detail))
             .await?;
         Ok(counts)

@@ -12,7 +12,7 @@ pub use self::pds::{Passage, PdsProxy};
 pub use self::resources::{NewResource, NewRoleGrant, Resource, RoleGrant};
 use crate::error::{Error, Result};
 use crate::platform::audit::{Action, Entry};
-use crate::platform::context::Foundation;
+use crate::platform::context::Context;
 use crate::platform::store::Cache;
 use crate::policy::{
     Ability, Actor, AuthRules, Demand, Demands, GateFacts, LocalRole, Permit, Rule, Standing,
@@ -25,8 +25,8 @@ use crate::types::{AccountId, Did, HandleStatus, Term, Timestamp};
 
 type Whose = (Term, Option<AccountId>, Option<Did>);
 
-pub struct Gatehouse {
-    base: Arc<Foundation>,
+pub struct Gate {
+    context: Arc<Context>,
     identity: Arc<Identity>,
     hold: Arc<Hold>,
     local_roles: Cache<Whose, Arc<[LocalRole]>>,
@@ -92,34 +92,37 @@ impl Enforce {
     }
 }
 
-impl Gatehouse {
+impl Gate {
     pub fn new(
-        base: Arc<Foundation>,
+        context: Arc<Context>,
         identity: Arc<Identity>,
         hold: Arc<Hold>,
     ) -> Result<Arc<Self>> {
         let pds =
-            base.settings.gate.pds_url.clone().map(|url| PdsProxy::new(url, identity.clone()));
-        let local_roles = base.store.cache(8 << 20, |roles: &Arc<[_]>| 512 + roles.len() * 100);
-        Ok(Arc::new(Self { pds: pds.transpose()?, local_roles, base, identity, hold }))
+            context.settings.gate.pds_url.clone().map(|url| PdsProxy::new(url, identity.clone()));
+        let local_roles = context.store.cache(8 << 20, |roles: &Arc<[_]>| 512 + roles.len() * 100);
+        Ok(Arc::new(Self { pds: pds.transpose()?, local_roles, context, identity, hold }))
     }
 
     /// The guard audits a refusal, as it does any other.
     pub async fn admit(&self, actor: &Actor, demands: Demands) -> Result<Permit<can::PassGate>> {
-        let permit =
-            authorize::<can::PassGate>(actor, self.facts(actor, demands).await?, self.base.now())?;
+        let permit = authorize::<can::PassGate>(
+            actor,
+            self.facts(actor, demands).await?,
+            self.context.now(),
+        )?;
         let entry = Entry::allowed(&permit, Action::GateCheck);
         // Anyone can have as many DIDs as they like, and an open route takes them all.
         let is_anyone =
             permit.decision().rule == Rule::OpenRoute && actor.account_behind().is_none();
-        self.base.audit.count(if is_anyone { entry.by_anyone() } else { entry });
+        self.context.audit.record_batched(if is_anyone { entry.by_anyone() } else { entry });
         Ok(permit)
     }
 
     /// A no is an answer. Only a credential that will not do is an error.
     pub async fn enforce(&self, actor: &Actor, ask: &Enforce) -> Result<Enforced> {
         let facts = self.facts_to_enforce(actor, ask).await?;
-        let (entry, rule) = match authorize::<can::PassGate>(actor, facts, self.base.now()) {
+        let (entry, rule) = match authorize::<can::PassGate>(actor, facts, self.context.now()) {
             Ok(permit) => (Entry::allowed(&permit, Action::GateEnforce), permit.decision().rule),
             Err(denial) if matches!(denial.rule, Rule::RulesUnmet | Rule::RoleNeedsFactor) => {
                 (Entry::denied(actor, Action::GateEnforce, &denial), denial.rule)
@@ -128,18 +131,18 @@ impl Gatehouse {
         };
         let on =
             ask.resource.as_ref().map(|resource| format!(" on {resource}")).unwrap_or_default();
-        self.base.audit.count(entry.detail(format!("{}{on}", ask.action)));
+        self.context.audit.record_batched(entry.detail(format!("{}{on}", ask.action)));
         Ok(Enforced { allowed: rule.allows(), rule: rule.name() })
     }
 
     pub async fn facts(&self, actor: &Actor, demands: Demands) -> Result<GateFacts> {
         let sources = Sources { hold: Some(&self.hold), resolver: self.identity.resolver_if_on() };
-        let facts = GateFacts::new(demands, self.base.settings.gate.roles.clone());
-        sources.complete(actor, facts, self.base.now()).await
+        let facts = GateFacts::new(demands, self.context.settings.gate.roles.clone());
+        sources.complete(actor, facts, self.context.now()).await
     }
 
     pub async fn facts_to_enforce(&self, actor: &Actor, ask: &Enforce) -> Result<GateFacts> {
-        let mut facts = GateFacts::new(ask.demands(), self.base.settings.gate.roles.clone());
+        let mut facts = GateFacts::new(ask.demands(), self.context.settings.gate.roles.clone());
         if let Some(resource) = &ask.resource {
             facts.local_roles = Some(self.roles_on(resource, actor).await?);
         }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Gatehouse;
+use super::Gate;
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::store::Topic;
@@ -23,8 +23,6 @@ use crate::types::{
 
 const MAX_RESOURCES: i64 = 10_000;
 const MAX_GRANTS: i64 = 10_000;
-
-type Manage = Permit<can::ManageResource>;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -96,7 +94,7 @@ impl RoleGrant {
         self.account.as_deref().or(self.did.as_deref()).unwrap_or_default()
     }
 
-    fn entry(&self, permit: &Manage, action: Action) -> Entry {
+    fn entry(&self, permit: &Permit<can::ManageResource>, action: Action) -> Entry {
         let detail = format!("{} as {} on {}", self.holder(), self.role, self.resource);
         Entry::allowed(permit, action).on(&self.role_grant_id).detail(detail)
     }
@@ -112,12 +110,12 @@ impl Resource {
     }
 }
 
-impl Gatehouse {
+impl Gate {
     pub async fn resource_facts(&self, resource_id: ResourceId) -> Result<ResourceFacts> {
         let owner = sqlx::query_scalar("SELECT owner_id FROM gate_resources WHERE id = $1")
             .bind(&resource_id);
         Ok(ResourceFacts {
-            owner_id: owner.fetch_optional(self.base.store.reader()).await?,
+            owner_id: owner.fetch_optional(self.context.store.reader()).await?,
             resource_id,
         })
     }
@@ -129,7 +127,7 @@ impl Gatehouse {
     ) -> Result<Resource> {
         let rule = AuthRules::Permits(new.object.to_string(), "create".into());
         self.require(permit.actor(), rule, "none of your roles may create that object").await?;
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         tx.lock(&permit.account_id).await?;
         tx.check_room("gate_resources", "owner_id", &permit.account_id, MAX_RESOURCES).await?;
         let resource: Resource = sqlx::query_as(with_resource!(
@@ -140,12 +138,12 @@ impl Gatehouse {
         .bind(ResourceId::generate())
         .bind(new.resource)
         .bind(&permit.account_id)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .fetch_optional(tx.db())
         .await?
         .ok_or_else(|| Error::new(Code::ResourceTaken, "that resource has an owner already"))?;
         let entry = Entry::allowed(permit, Action::ResourceClaim).on(&resource.resource_id);
-        self.base.commit(tx, entry.detail(&*resource.resource)).await.map(|()| resource)
+        self.context.commit(tx, entry.detail(&*resource.resource)).await.map(|()| resource)
     }
 
     pub async fn own_resources(
@@ -157,7 +155,7 @@ impl Gatehouse {
             "SELECT",
             "FROM gate_resources WHERE owner_id = $1 AND (created_at, id) > ($2, $3) ORDER BY created_at, id LIMIT $4"
         ));
-        self.base.store.page(query.bind(&permit.account_id), request, Resource::position).await
+        self.context.store.page(query.bind(&permit.account_id), request, Resource::position).await
     }
 
     /// By name.
@@ -169,7 +167,7 @@ impl Gatehouse {
         let query =
             with_resource!("SELECT", "FROM gate_resources WHERE name > $1 ORDER BY name LIMIT $2");
         let query = sqlx::query_as(query).bind(&request.cursor.text).bind(request.rows());
-        Ok(request.page(query.fetch_all(self.base.store.reader()).await?, |it: &Resource| {
+        Ok(request.page(query.fetch_all(self.context.store.reader()).await?, |it: &Resource| {
             Cursor::named(&it.resource)
         }))
     }
@@ -180,10 +178,10 @@ impl Gatehouse {
         id: &ResourceId,
     ) -> Result<Option<Resource>> {
         let query = sqlx::query_as(with_resource!("SELECT", "FROM gate_resources WHERE id = $1"));
-        Ok(query.bind(id).fetch_optional(self.base.store.reader()).await?)
+        Ok(query.bind(id).fetch_optional(self.context.store.reader()).await?)
     }
 
-    pub async fn give_up(&self, permit: &Manage) -> Result<()> {
+    pub async fn give_up(&self, permit: &Permit<can::ManageResource>) -> Result<()> {
         self.release(permit, &permit.resource_id).await
     }
 
@@ -192,10 +190,14 @@ impl Gatehouse {
     }
 
     /// The same role again replaces its expiry.
-    pub async fn give_role(&self, permit: &Manage, new: NewRoleGrant) -> Result<RoleGrant> {
+    pub async fn give_role(
+        &self,
+        permit: &Permit<can::ManageResource>,
+        new: NewRoleGrant,
+    ) -> Result<RoleGrant> {
         let NewRoleGrant { account, did, handle, role, expires_at } = new;
-        self.base.now().check_expiry(expires_at)?;
-        self.base
+        self.context.now().check_expiry(expires_at)?;
+        self.context
             .settings
             .gate
             .roles
@@ -213,7 +215,7 @@ impl Gatehouse {
             did => (did.to_string(), None),
         };
 
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         tx.lock(&permit.resource_id).await?;
         tx.check_room("role_grants", "resource_id", &permit.resource_id, MAX_GRANTS).await?;
         let grant: RoleGrant = sqlx::query_as(with_grant!(
@@ -226,18 +228,22 @@ impl Gatehouse {
         .bind(subject)
         .bind(account_id)
         .bind(role)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .bind(expires_at)
         .bind(&permit.resource_id)
         .fetch_optional(tx.db())
         .await?
         .ok_or_else(|| Error::not_found("resource"))?;
         tx.invalidate(Topic::ACCESS);
-        self.base.commit(tx, grant.entry(permit, Action::RoleGrantAdd)).await.map(|()| grant)
+        self.context.commit(tx, grant.entry(permit, Action::RoleGrantAdd)).await.map(|()| grant)
     }
 
-    pub async fn take_role(&self, permit: &Manage, id: &RoleGrantId) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+    pub async fn take_role(
+        &self,
+        permit: &Permit<can::ManageResource>,
+        id: &RoleGrantId,
+    ) -> Result<()> {
+        let mut tx = self.context.store.begin().await?;
         let take = sqlx::query_as(with_grant!(
             "DELETE FROM role_grants WHERE id = $1 AND resource_id = $2 RETURNING",
             ""
@@ -248,12 +254,12 @@ impl Gatehouse {
             .ok_or_else(|| Error::not_found("role grant"))?
             .entry(permit, Action::RoleGrantRemove);
         tx.invalidate(Topic::ACCESS);
-        self.base.commit(tx, entry).await
+        self.context.commit(tx, entry).await
     }
 
     pub async fn role_grants(
         &self,
-        permit: &Manage,
+        permit: &Permit<can::ManageResource>,
         request: &PageRequest,
     ) -> Result<Page<RoleGrant>> {
         self.grants_on(&permit.resource_id, request).await
@@ -284,7 +290,7 @@ impl Gatehouse {
                 .bind(account_id)
                 .bind(did)
                 .bind(resource)
-                .fetch_all(self.base.store.reader())
+                .fetch_all(self.context.store.reader())
                 .await?
                 .into())
         };
@@ -298,19 +304,19 @@ impl Gatehouse {
             "SELECT",
             "FROM role_grants WHERE resource_id = $1 AND (created_at, id) > ($2, $3) ORDER BY created_at, id LIMIT $4"
         ));
-        self.base.store.page(query.bind(id), request, RoleGrant::position).await
+        self.context.store.page(query.bind(id), request, RoleGrant::position).await
     }
 
     /// Its roles go with it.
     async fn release(&self, permit: &Permit<impl Ability>, id: &ResourceId) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         tx.lock(id).await?;
         let release =
             sqlx::query_scalar("DELETE FROM gate_resources WHERE id = $1 RETURNING name").bind(id);
         let name: String =
             release.fetch_optional(tx.db()).await?.ok_or_else(|| Error::not_found("resource"))?;
         tx.invalidate(Topic::ACCESS);
-        self.base
+        self.context
             .commit(tx, Entry::allowed(permit, Action::ResourceRelease).on(id).detail(name))
             .await
     }
@@ -319,6 +325,6 @@ impl Gatehouse {
         let facts = self.facts(actor, Ok(vec![Demand::of(rule.to_string(), rule)])).await?;
         let refusal =
             |denial| Error::from(denial).disguised_as(Error::new(Code::Forbidden, otherwise));
-        authorize::<can::PassGate>(actor, facts, self.base.now()).map(drop).map_err(refusal)
+        authorize::<can::PassGate>(actor, facts, self.context.now()).map(drop).map_err(refusal)
     }
 }

@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::store::{Topic, Tx};
 use crate::policy::{Permit, can};
-use crate::services::hold_repo::Roster;
+use crate::services::hold_repo::HoldRepo;
 use crate::types::{
     BarredId, Cursor, Did, Expiry, Handle, HandlePattern, Label, Page, PageRequest, Timestamp,
     Username,
@@ -65,10 +65,10 @@ impl Hold {
             new.pattern.clone(),
         )?;
         let who = self.resolve(&who).await?;
-        let mut tx = self.base.store.begin().await?;
-        Roster::lock(&mut tx).await?;
+        let mut tx = self.context.store.begin().await?;
+        HoldRepo::lock(&mut tx).await?;
         let record = self.write_bar(&mut tx, permit, who, new, None).await?;
-        self.roster.publish(&mut tx, &[record.member.subject()]).await?;
+        self.hold_repo.publish(&mut tx, &[record.member.subject()]).await?;
         tx.commit().await.map(|()| record)
     }
 
@@ -81,7 +81,7 @@ impl Hold {
         terms: NewBar,
         record_key: Option<&str>,
     ) -> Result<BarredRecord> {
-        self.base.now().check_expiry(terms.expires_at)?;
+        self.context.now().check_expiry(terms.expires_at)?;
         sqlx::query("DELETE FROM barred WHERE subject = $1")
             .bind(who.alias)
             .execute(tx.db())
@@ -96,13 +96,13 @@ impl Hold {
         .bind(who.subject)
         .bind(who.account_id)
         .bind(terms.reason)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .bind(terms.expires_at)
         .bind(record_key)
         .fetch_one(tx.db())
         .await?;
         tx.invalidate(Topic::ACCESS);
-        self.base.audit.record(tx, record.entry(permit, Action::BarredAdd)).await?;
+        self.context.audit.record(tx, record.entry(permit, Action::BarredAdd)).await?;
         Ok(record)
     }
 
@@ -116,7 +116,7 @@ impl Hold {
             "FROM barred WHERE (created_at, id) > ($1, $2) ORDER BY created_at, id LIMIT $3"
         ));
         let position = |it: &BarredRecord| Cursor::created(it.created_at, &it.barred_id);
-        self.base.store.page(query, request, position).await
+        self.context.store.page(query, request, position).await
     }
 
     pub async fn barred_record(
@@ -126,14 +126,18 @@ impl Hold {
     ) -> Result<Option<BarredRecord>> {
         let query = sqlx::query_as(with_record!("SELECT", "FROM barred WHERE subject IN ($1, $2)"));
         let who = self.resolve(subject).await?;
-        Ok(query.bind(who.subject).bind(who.alias).fetch_optional(self.base.store.reader()).await?)
+        Ok(query
+            .bind(who.subject)
+            .bind(who.alias)
+            .fetch_optional(self.context.store.reader())
+            .await?)
     }
 
     pub async fn unbar(&self, permit: &Permit<can::ManageHold>, id: &BarredId) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
-        Roster::lock(&mut tx).await?;
+        let mut tx = self.context.store.begin().await?;
+        HoldRepo::lock(&mut tx).await?;
         let record = self.erase_bar(&mut tx, permit, id).await?;
-        self.roster.publish(&mut tx, &[record.member.subject()]).await?;
+        self.hold_repo.publish(&mut tx, &[record.member.subject()]).await?;
         tx.commit().await
     }
 
@@ -151,7 +155,7 @@ impl Hold {
                 .await?
                 .ok_or_else(|| Error::not_found("barred record"))?;
         tx.invalidate(Topic::ACCESS);
-        self.base.audit.record(tx, record.entry(permit, Action::BarredRemove)).await?;
+        self.context.audit.record(tx, record.entry(permit, Action::BarredRemove)).await?;
         Ok(record)
     }
 }

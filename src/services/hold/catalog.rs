@@ -43,7 +43,7 @@ impl Hold {
     ) -> Result<Page<RepositoryRecord>> {
         // Clients cannot ask for a JWT that covers names they have yet to learn.
         let actor = permit.actor().behind_registry_token();
-        let (standing, now) = (self.standing(&actor).await?, self.base.now());
+        let (standing, now) = (self.standing(&actor).await?, self.context.now());
         let stretches =
             stretches(Horizon::of(&actor, &standing, now), &self.own_namespaces(&actor).await?);
         let (mut from, until) = match selection {
@@ -65,7 +65,7 @@ impl Hold {
     /// Its username, and each handle that it has pushed under.
     async fn own_namespaces(&self, actor: &Actor) -> Result<Vec<String>> {
         let own = sqlx::query_scalar("SELECT name FROM namespaces WHERE account_id = $1");
-        Ok(own.bind(actor.account_id()).fetch_all(self.base.store.reader()).await?)
+        Ok(own.bind(actor.account_id()).fetch_all(self.context.store.reader()).await?)
     }
 
     /// The next repositories in the stretches, and the name to go on from.
@@ -100,7 +100,7 @@ impl Hold {
         );
         let query = sqlx::query_as(AssertSqlSafe(sql)).bind(request.rows());
         let query = bounds.into_iter().fold(query, |query, bound| query.bind(bound));
-        let found: Vec<RepositoryRecord> = query.fetch_all(self.base.store.reader()).await?;
+        let found: Vec<RepositoryRecord> = query.fetch_all(self.context.store.reader()).await?;
         let is_full = found.len() > request.limit;
         let next = found.last().filter(|_| is_full).map_or(window.end, |it| after(&it.name));
         Ok((found, next))

@@ -9,7 +9,7 @@ use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::store::{Topic, Tx};
 use crate::policy::{CrewRole, Permission, Permit, can};
-use crate::services::hold_repo::Roster;
+use crate::services::hold_repo::HoldRepo;
 use crate::types::{
     CrewId, Cursor, Did, Expiry, Handle, HandlePattern, Page, PageRequest, Set, Timestamp, Username,
 };
@@ -86,10 +86,10 @@ impl Hold {
             new.pattern.clone(),
         )?;
         let who = self.resolve(&who).await?;
-        let mut tx = self.base.store.begin().await?;
-        Roster::lock(&mut tx).await?;
+        let mut tx = self.context.store.begin().await?;
+        HoldRepo::lock(&mut tx).await?;
         let record = self.write_crew(&mut tx, permit, who, new, None).await?;
-        self.roster.publish(&mut tx, &[record.member.subject()]).await?;
+        self.hold_repo.publish(&mut tx, &[record.member.subject()]).await?;
         tx.commit().await.map(|()| record)
     }
 
@@ -102,7 +102,7 @@ impl Hold {
         terms: NewCrew,
         record_key: Option<&str>,
     ) -> Result<CrewRecord> {
-        let (role, now) = (terms.role.unwrap_or(CrewRole::Member), self.base.now());
+        let (role, now) = (terms.role.unwrap_or(CrewRole::Member), self.context.now());
         now.check_expiry(terms.expires_at)?;
         sqlx::query("DELETE FROM crew WHERE subject = $1").bind(who.alias).execute(tx.db()).await?;
         let record: CrewRecord = sqlx::query_as(with_record!(
@@ -123,7 +123,7 @@ impl Hold {
         .fetch_one(tx.db())
         .await?;
         tx.invalidate(Topic::ACCESS);
-        self.base.audit.record(tx, record.entry(permit, Action::CrewAdd)).await?;
+        self.context.audit.record(tx, record.entry(permit, Action::CrewAdd)).await?;
         Ok(record)
     }
 
@@ -137,7 +137,7 @@ impl Hold {
             "FROM crew WHERE (created_at, id) > ($1, $2) ORDER BY created_at, id LIMIT $3"
         ));
         let position = |it: &CrewRecord| Cursor::created(it.created_at, &it.crew_id);
-        self.base.store.page(query, request, position).await
+        self.context.store.page(query, request, position).await
     }
 
     /// The subject's own record, if it has one, under either of its names.
@@ -152,7 +152,11 @@ impl Hold {
             "FROM crew WHERE subject IN ($1, $2) ORDER BY id DESC"
         ));
         let who = self.resolve(subject).await?;
-        Ok(query.bind(who.subject).bind(who.alias).fetch_optional(self.base.store.reader()).await?)
+        Ok(query
+            .bind(who.subject)
+            .bind(who.alias)
+            .fetch_optional(self.context.store.reader())
+            .await?)
     }
 
     pub async fn remove_crew(
@@ -160,10 +164,10 @@ impl Hold {
         permit: &Permit<can::ManageHold>,
         id: &CrewId,
     ) -> Result<CrewRecord> {
-        let mut tx = self.base.store.begin().await?;
-        Roster::lock(&mut tx).await?;
+        let mut tx = self.context.store.begin().await?;
+        HoldRepo::lock(&mut tx).await?;
         let record = self.erase_crew(&mut tx, permit, id).await?;
-        self.roster.publish(&mut tx, &[record.member.subject()]).await?;
+        self.hold_repo.publish(&mut tx, &[record.member.subject()]).await?;
         tx.commit().await.map(|()| record)
     }
 
@@ -180,15 +184,15 @@ impl Hold {
             return Err(Error::new(Code::SettingLocked, message));
         }
         tx.invalidate(Topic::ACCESS);
-        self.base.audit.record(tx, record.entry(permit, Action::CrewRemove)).await?;
+        self.context.audit.record(tx, record.entry(permit, Action::CrewRemove)).await?;
         Ok(record)
     }
 
     /// Makes or removes the `allow-all` record, to match the setting.
     pub(super) async fn apply_allow_all(&self, permit: &Permit<can::ManageHold>) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
-        Roster::lock(&mut tx).await?;
-        let (changed, action) = if self.base.settings.allow_all_crew {
+        let mut tx = self.context.store.begin().await?;
+        HoldRepo::lock(&mut tx).await?;
+        let (changed, action) = if self.context.settings.allow_all_crew {
             let insert = sqlx::query_as(with_record!(
                 "INSERT INTO crew (id, subject, role, permissions, created_at)
                  VALUES ($1, $2, $3, $4, $5) ON CONFLICT (id) DO NOTHING RETURNING",
@@ -198,15 +202,15 @@ impl Hold {
             .bind(HandlePattern::everyone())
             .bind(CrewRole::Member)
             .bind(CrewRole::Member.default_permissions())
-            .bind(self.base.now());
+            .bind(self.context.now());
             (insert.fetch_optional(tx.db()).await?, Action::CrewAdd)
         } else {
             (delete(&mut tx, &CrewId::allow_all()).await?, Action::CrewRemove)
         };
         let Some(record) = changed else { return Ok(()) };
-        self.roster.publish(&mut tx, &[record.member.subject()]).await?;
+        self.hold_repo.publish(&mut tx, &[record.member.subject()]).await?;
         tx.invalidate(Topic::ACCESS);
-        self.base.commit(tx, record.entry(permit, action)).await
+        self.context.commit(tx, record.entry(permit, action)).await
     }
 }
 

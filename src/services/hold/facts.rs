@@ -129,7 +129,7 @@ impl Hold {
         actor: &Actor,
         name: RepositoryName,
     ) -> Result<Permit<A>> {
-        Ok(authorize(actor, self.repository_facts(actor, name).await?, self.base.now())?)
+        Ok(authorize(actor, self.repository_facts(actor, name).await?, self.context.now())?)
     }
 
     pub async fn repository_facts(
@@ -138,7 +138,7 @@ impl Hold {
         name: RepositoryName,
     ) -> Result<RepositoryFacts> {
         let topics = [Topic::ACCESS, Topic::PLACES];
-        let load = || Place::load(self.base.store.reader(), &name);
+        let load = || Place::load(self.context.store.reader(), &name);
         let place = self.places.get(name.clone(), &topics, load).await?;
         let is_unclaimed = matches!(place.namespace, Namespace::Unclaimed(_));
         Ok(place.facts(name, self.standing_with(actor, is_unclaimed).await?))

@@ -24,7 +24,7 @@ pub struct FirstLogin {
 impl Hold {
     pub async fn is_founded(&self) -> Result<bool> {
         let captain = sqlx::query("SELECT id FROM hold WHERE captain_id IS NOT NULL");
-        Ok(captain.fetch_optional(self.base.store.reader()).await?.is_some())
+        Ok(captain.fetch_optional(self.context.store.reader()).await?.is_some())
     }
 
     /// Checks a typed bootstrap secret. Once there is an admin it tells nothing about the secret.
@@ -34,13 +34,13 @@ impl Hold {
         }
         // MACs are compared, so that not even the length shows.
         let mac = |secret: &SecretString| {
-            self.base.keys.mac("bootstrap secret", &[secret.expose_secret().trim().as_bytes()])
+            self.context.keys.mac("bootstrap secret", &[secret.expose_secret().trim().as_bytes()])
         };
         let knows_bootstrap_secret =
-            (self.base.settings.bootstrap_secret.as_ref()).is_some_and(|secret| {
+            (self.context.settings.bootstrap_secret.as_ref()).is_some_and(|secret| {
                 verify_slices_are_equal(&mac(&secret.get()), &mac(typed)).is_ok()
             });
-        Ok(authorize(&Actor::Anonymous, Founding { knows_bootstrap_secret }, self.base.now())?)
+        Ok(authorize(&Actor::Anonymous, Founding { knows_bootstrap_secret }, self.context.now())?)
     }
 
     pub async fn found(
@@ -63,7 +63,7 @@ impl Hold {
         let password = SecretString::from(random::text::<15>());
         let (mut tx, admin) =
             self.begin_founding(permit, "admin".parse()?, password.clone()).await?;
-        let now = self.base.now();
+        let now = self.context.now();
         let minting = authorize(permit.actor(), AccountFacts { account_id: admin.id }, now)?;
         let new = NewToken {
             label: Some("first login".parse()?),
@@ -84,7 +84,7 @@ impl Hold {
         let (password, role) = (Some(password), Some(Role::Admin));
         let new = NewAccount { username, password, role, robot: false };
         let prepared = self.identity.prepare_account(new).await?;
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let admin = self.identity.create_first_admin(&mut tx, permit, prepared).await?;
         // The one conditional write that decides a race.
         sqlx::query("UPDATE hold SET captain_id = $1 WHERE captain_id IS NULL RETURNING id")

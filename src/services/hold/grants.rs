@@ -86,7 +86,7 @@ impl GrantRecord {
 
 impl Hold {
     pub async fn add_grant(&self, actor: &Actor, new: NewGrant) -> Result<GrantRecord> {
-        let now = self.base.now();
+        let now = self.context.now();
         now.check_expiry(new.expires_at)?;
         let name = (new.repository.namespace())
             .ok_or_else(|| Error::invalid("repository: must be a name, or prefix/*"))?;
@@ -100,7 +100,7 @@ impl Hold {
 
         // Decided inside the transaction, so that the namespace cannot change hands in between.
         let standing = self.standing_with(actor, name.contains('.')).await?;
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         enter_namespace(&mut tx, name, actor, &standing).await?;
         let namespace = load_namespace(tx.db(), name).await?;
         let facts = GrantFacts { repository: new.repository.clone(), namespace, standing };
@@ -125,7 +125,7 @@ impl Hold {
         let record: GrantRecord =
             sqlx::query_as(select_grants!("WHERE id = $1")).bind(id).fetch_one(tx.db()).await?;
         tx.invalidate(Topic::ACCESS);
-        self.base.commit(tx, record.entry(&permit, Action::GrantAdd)).await?;
+        self.context.commit(tx, record.entry(&permit, Action::GrantAdd)).await?;
         Ok(record)
     }
 
@@ -137,7 +137,7 @@ impl Hold {
         request: &PageRequest,
     ) -> Result<Page<GrantRecord>> {
         let actor = permit.actor();
-        let (standing, now) = (self.standing(actor).await?, self.base.now());
+        let (standing, now) = (self.standing(actor).await?, self.context.now());
         let fetch = |batch: PageRequest| {
             sqlx::query_as(match only {
                 Some(_) => select_grants!(
@@ -149,7 +149,7 @@ impl Hold {
             .bind(batch.cursor.text.clone())
             .bind(only.map(RepositoryName::namespace))
             .bind(batch.rows())
-            .fetch_all(self.base.store.reader())
+            .fetch_all(self.context.store.reader())
         };
         let visible = |grant: &GrantRecord| {
             let manages = can::ManageGrants::decide(actor, &grant.facts(standing.clone()), now);
@@ -164,11 +164,11 @@ impl Hold {
     pub async fn remove_grant(&self, actor: &Actor, id: &GrantId) -> Result<()> {
         let record: GrantRecord = sqlx::query_as(select_grants!("WHERE id = $1"))
             .bind(id)
-            .fetch_optional(self.base.store.reader())
+            .fetch_optional(self.context.store.reader())
             .await?
             .ok_or_else(|| Error::not_found("grant"))?;
         let facts = record.facts(self.standing(actor).await?);
-        let permit = authorize(actor, facts, self.base.now()).map_err(|denial| {
+        let permit = authorize(actor, facts, self.context.now()).map_err(|denial| {
             let error = Error::from(denial);
             if record.is_held_by(actor) {
                 error
@@ -177,13 +177,13 @@ impl Hold {
             }
         })?;
 
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         sqlx::query("DELETE FROM repository_grants WHERE id = $1 RETURNING id")
             .bind(&record.grant_id)
             .fetch_optional(tx.db())
             .await?
             .ok_or_else(|| Error::not_found("grant"))?;
         tx.invalidate(Topic::ACCESS);
-        self.base.commit(tx, record.entry(&permit, Action::GrantRemove)).await
+        self.context.commit(tx, record.entry(&permit, Action::GrantRemove)).await
     }
 }

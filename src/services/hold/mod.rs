@@ -29,20 +29,20 @@ pub use self::repositories::{NewRepository, RepositoryChange, RepositoryRecord};
 pub use self::settings::{HoldChange, HoldSettings};
 pub use self::standing::Person;
 pub use self::subject::Subject;
-use crate::platform::context::Foundation;
+use crate::platform::context::Context;
 use crate::platform::jobs::Jobs;
 use crate::platform::store::Cache;
 use crate::policy::Standing;
-use crate::services::hold_repo::Roster;
+use crate::services::hold_repo::HoldRepo;
 use crate::services::identity::Identity;
 use crate::types::RepositoryName;
 
 const CACHE_SIZE: u64 = 8 << 20;
 
 pub struct Hold {
-    base: Arc<Foundation>,
+    context: Arc<Context>,
     identity: Arc<Identity>,
-    roster: Arc<Roster>,
+    hold_repo: Arc<HoldRepo>,
     jobs: Jobs,
     standings: Cache<Person, Arc<Standing>>,
     /// Whether any record names a domain.
@@ -52,15 +52,19 @@ pub struct Hold {
 }
 
 impl Hold {
-    pub fn new(base: Arc<Foundation>, identity: Arc<Identity>, roster: Arc<Roster>) -> Arc<Self> {
+    pub fn new(
+        context: Arc<Context>,
+        identity: Arc<Identity>,
+        hold_repo: Arc<HoldRepo>,
+    ) -> Arc<Self> {
         Arc::new(Self {
-            roster,
-            jobs: Jobs::new(base.clone()),
-            has_patterns: base.store.cache(1 << 20, |_| 0),
-            standings: base.store.cache(CACHE_SIZE, |standing| standing.grants.len() * 400),
-            places: base.store.cache(CACHE_SIZE, |_| 0),
-            quotas: base.store.cache(CACHE_SIZE, |_| 0),
-            base,
+            hold_repo,
+            jobs: Jobs::new(context.clone()),
+            has_patterns: context.store.cache(1 << 20, |_| 0),
+            standings: context.store.cache(CACHE_SIZE, |standing| standing.grants.len() * 400),
+            places: context.store.cache(CACHE_SIZE, |_| 0),
+            quotas: context.store.cache(CACHE_SIZE, |_| 0),
+            context,
             identity,
         })
     }

@@ -63,7 +63,7 @@ impl Hold {
         .bind(if is_first { i64::MAX } else { request.cursor.number })
         .bind(&request.cursor.text)
         .bind(request.rows())
-        .fetch_all(self.base.store.reader())
+        .fetch_all(self.context.store.reader())
         .await?;
         let position = |(name, used, _): &Row| Cursor { number: *used, text: name.clone() };
         Ok(request.page(rows, position).map(|row| self.describe(row)))
@@ -75,12 +75,12 @@ impl Hold {
         actor: &Actor,
         place: &RepositoryFacts,
     ) -> Result<Option<NamespaceUsage>> {
-        let now = self.base.now();
+        let now = self.context.now();
         let decisions = [can::Push::decide, can::ManageRepository::decide];
         if !decisions.iter().any(|decide| decide(actor, place, now).allowed()) {
             return Ok(None);
         }
-        self.usage(self.base.store.reader(), place.name.namespace()).await.map(Some)
+        self.usage(self.context.store.reader(), place.name.namespace()).await.map(Some)
     }
 
     /// Nothing is removed from a namespace that already holds more.
@@ -90,7 +90,7 @@ impl Hold {
         name: &NamespaceName,
         QuotaChange { quota }: QuotaChange,
     ) -> Result<NamespaceUsage> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         occupy_namespace(&mut tx, name).await?;
         let update = sqlx::query("UPDATE namespaces SET quota = $1 WHERE name = $2");
         update
@@ -101,14 +101,15 @@ impl Hold {
         let usage = self.usage(tx.db(), name).await?;
         tx.invalidate(Topic::ACCESS);
         let entry = Entry::allowed(permit, Action::QuotaSet).detail(format!("{name}: {quota}"));
-        self.base.commit(tx, entry).await?;
+        self.context.commit(tx, entry).await?;
         Ok(usage)
     }
 
     /// The limit that a push is held to. An import by the host is counted, and not held to any.
     pub async fn quota(&self, permit: &Permit<can::Push>) -> Result<Option<u64>> {
         let name = permit.name.namespace();
-        let load = || async { Ok(self.usage(self.base.store.reader(), name).await?.quota_bytes) };
+        let load =
+            || async { Ok(self.usage(self.context.store.reader(), name).await?.quota_bytes) };
         let quota = self.quotas.get(name.to_owned(), &[Topic::ACCESS], load).await?;
         Ok(quota.filter(|_| is_limited(permit)).map(i64::unsigned_abs))
     }
@@ -127,7 +128,7 @@ impl Hold {
         )
         .bind(permit.name.namespace())
         .bind(blob)
-        .fetch_optional(self.base.store.reader())
+        .fetch_optional(self.context.store.reader())
         .await?;
         match used {
             Some(used) if used.unsigned_abs() + size > quota => Err(over_quota(permit, quota)),
@@ -172,7 +173,7 @@ impl Hold {
 
     fn describe(&self, (name, used_bytes, quota): Row) -> NamespaceUsage {
         let limit = match quota.unwrap_or_default() {
-            Quota::Default => self.base.settings.namespace_quota,
+            Quota::Default => self.context.settings.namespace_quota,
             Quota::Unlimited => None,
             Quota::Bytes(bytes) => Some(bytes),
         };

@@ -10,10 +10,8 @@ use crate::platform::audit::{Action, Entry};
 use crate::platform::store::Tx;
 use crate::policy::{CrewRole, Permission, Permit, can};
 use crate::protocol::atproto::{AtUri, Datetime, Link, Nsid, RecordKey, Tid};
-use crate::services::hold_repo::{Collection, Head, Record, Roster, key_of};
+use crate::services::hold_repo::{Collection, Head, HoldRepo, Record, key_of};
 use crate::types::{AtIdentifier, BarredId, CrewId, Did, HandlePattern, Label, Set, given, json};
-
-type Manage = Permit<can::ManageHold>;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
@@ -81,7 +79,7 @@ struct CaptainFields {
 impl Hold {
     pub async fn put_record(
         &self,
-        permit: &Manage,
+        permit: &Permit<can::ManageHold>,
         PutRecord { place, record }: PutRecord,
     ) -> Result<Committed> {
         let (mut tx, collection, current) = self.open_record(&place).await?;
@@ -138,12 +136,16 @@ impl Hold {
     }
 
     /// Its not being there is no error.
-    pub async fn delete_record(&self, permit: &Manage, place: DeleteRecord) -> Result<Committed> {
+    pub async fn delete_record(
+        &self,
+        permit: &Permit<can::ManageHold>,
+        place: DeleteRecord,
+    ) -> Result<Committed> {
         let (mut tx, collection, mut current) = self.open_record(&place).await?;
         // Someone can have a record by DID and one by account, and the second then takes the key.
         while let Some(record) = current {
             let subject = self.erase(&mut tx, permit, collection, &record).await?;
-            self.roster.publish(&mut tx, &[&subject]).await?;
+            self.hold_repo.publish(&mut tx, &[&subject]).await?;
             current = read(&mut tx, &place).await?.1;
         }
         self.commit_record(tx, Entry::allowed(permit, Action::RecordDelete), &place, &[]).await
@@ -154,8 +156,8 @@ impl Hold {
         let names = || Collection::ALL.map(Collection::name).join(", ");
         let collection = Collection::named(&place.collection)
             .ok_or_else(|| Error::invalid(format!("collection: must be one of {}", names())))?;
-        let mut tx = self.base.store.begin().await?;
-        Roster::lock(&mut tx).await?;
+        let mut tx = self.context.store.begin().await?;
+        HoldRepo::lock(&mut tx).await?;
         let (head, current) = read(&mut tx, place).await?;
         let cid = current.as_ref().map(|record| record.cid.clone());
         let is_expected = |link: &Option<Link>| match link {
@@ -180,7 +182,7 @@ impl Hold {
     async fn make_room(
         &self,
         tx: &mut Tx,
-        permit: &Manage,
+        permit: &Permit<can::ManageHold>,
         collection: Collection,
         current: Option<Record>,
         who: &Subject,
@@ -201,7 +203,7 @@ impl Hold {
     async fn erase(
         &self,
         tx: &mut Tx,
-        permit: &Manage,
+        permit: &Permit<can::ManageHold>,
         collection: Collection,
         record: &Record,
     ) -> Result<String> {
@@ -226,11 +228,13 @@ impl Hold {
         place: &DeleteRecord,
         touched: &[String],
     ) -> Result<Committed> {
-        self.roster
+        self.hold_repo
             .publish(&mut tx, &touched.iter().map(String::as_str).collect::<Vec<_>>())
             .await?;
         let (head, record) = read(&mut tx, place).await?;
-        self.base.commit(tx, entry.detail(format!("{}/{}", place.collection, place.rkey))).await?;
+        self.context
+            .commit(tx, entry.detail(format!("{}/{}", place.collection, place.rkey)))
+            .await?;
         let (uri, cid) = record.map(|it| (it.uri, it.cid)).unzip();
         let commit =
             CommitName { cid: head.latest.block.cid.to_string(), rev: head.latest.commit.rev };

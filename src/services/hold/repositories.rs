@@ -91,8 +91,8 @@ impl Hold {
         actor: &Actor,
         id: &RepositoryId,
     ) -> Result<Permit<A>> {
-        let record = RepositoryRecord::load(self.base.store.reader(), id).await?;
-        let (facts, now) = (record.facts(self.standing(actor).await?), self.base.now());
+        let record = RepositoryRecord::load(self.context.store.reader(), id).await?;
+        let (facts, now) = (record.facts(self.standing(actor).await?), self.context.now());
         authorize::<can::ViewRepository>(actor, facts.clone(), now)?;
         Ok(authorize(actor, facts, now)?)
     }
@@ -101,7 +101,7 @@ impl Hold {
         &self,
         permit: &Permit<can::ViewRepository>,
     ) -> Result<RepositoryRecord> {
-        RepositoryRecord::load(self.base.store.reader(), Self::existing(permit)?).await
+        RepositoryRecord::load(self.context.store.reader(), Self::existing(permit)?).await
     }
 
     /// The ID of the permit's repository, if there is one at its name.
@@ -118,7 +118,7 @@ impl Hold {
         let permit = self.authorize::<can::ManageRepository>(actor, new.name).await?;
         let visibility = new.visibility.unwrap_or(Visibility::Hold);
         self.check_visibility(&permit, visibility)?;
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         if self.settle(&mut tx, &permit).await?.is_some() {
             return Err(Error::new(Code::RepositoryExists, "that repository already exists"));
         }
@@ -166,7 +166,7 @@ impl Hold {
         let id = place.repository.as_ref().map(|repository| repository.id.clone());
         if place.namespace != permit.namespace || place.repository != permit.repository {
             let facts = place.facts(permit.name.clone(), permit.standing.clone());
-            authorize::<A>(permit.actor(), facts, self.base.now())?;
+            authorize::<A>(permit.actor(), facts, self.context.now())?;
         }
         Ok(id)
     }
@@ -186,13 +186,13 @@ impl Hold {
         .bind(&permit.name)
         .bind(permit.name.namespace())
         .bind(visibility)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .execute(tx.db())
         .await?;
         tx.invalidate(Topic::PLACES);
         let detail = format!("{} is {visibility}", permit.name);
         let entry = Entry::allowed(permit, Action::RepositoryCreate).on(&id).detail(detail);
-        self.base.audit.record(tx, entry).await?;
+        self.context.audit.record(tx, entry).await?;
         Ok(id)
     }
 
@@ -202,7 +202,7 @@ impl Hold {
         change: RepositoryChange,
     ) -> Result<RepositoryRecord> {
         let id = Self::existing(permit)?;
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         Self::lock_repository(&mut tx, &permit.name).await?;
         let mut record = RepositoryRecord::load(tx.db(), id).await?;
         let mut changes = Vec::new();
@@ -219,7 +219,7 @@ impl Hold {
         if let Some(retention) = change.retention {
             if let Some(rules) = &retention {
                 // A rule deletes images, so it takes the right to.
-                permit.also::<can::DeleteRepository>(self.base.now())?;
+                permit.also::<can::DeleteRepository>(self.context.now())?;
                 rules.check()?;
             }
             changes.push(format!(
@@ -236,7 +236,7 @@ impl Hold {
             .execute(tx.db())
             .await?;
         let detail = format!("{} is {}{}", record.name, record.visibility, changes.concat());
-        self.base
+        self.context
             .commit(tx, Entry::allowed(permit, Action::RepositoryUpdate).detail(detail))
             .await?;
         Ok(record)
@@ -257,7 +257,7 @@ impl Hold {
 
     /// After a change to who may pull one repository, or with `""` any, has every PDS follow.
     pub(super) async fn review_records(&self, tx: &mut Tx, repository_id: &str) -> Result<()> {
-        match self.base.settings.atproto {
+        match self.context.settings.atproto {
             Some(_) => self.jobs.request(tx, JobKind::ReviewRecords, repository_id).await,
             // A server that starts with it on reviews them all.
             None => Ok(()),
@@ -271,14 +271,14 @@ impl Hold {
     ) -> Result<()> {
         if visibility == Visibility::Public {
             let facts = RepositoryFacts::clone(permit);
-            authorize::<can::MakePublic>(permit.actor(), facts, self.base.now())?;
+            authorize::<can::MakePublic>(permit.actor(), facts, self.context.now())?;
         }
         Ok(())
     }
 
     /// Its tags, manifests and blob links go with it, and so do the grants on its exact name.
     pub async fn delete_repository(&self, permit: &Permit<can::DeleteRepository>) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         Self::lock_repository(&mut tx, &permit.name).await?;
         refund_repository(&mut tx, permit).await?;
         self.review_records(&mut tx, Self::existing(permit)?).await?;
@@ -294,6 +294,6 @@ impl Hold {
             .await?;
         tx.invalidate(Topic::ACCESS);
         let entry = Entry::allowed(permit, Action::RepositoryDelete).detail(&*permit.name);
-        self.base.commit(tx, entry).await
+        self.context.commit(tx, entry).await
     }
 }

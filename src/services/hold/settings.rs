@@ -9,7 +9,7 @@ use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::store::{Topic, Tx};
 use crate::policy::{Ability, Actor, HoldFacts, Listener, Permit, authorize, can};
-use crate::services::hold_repo::Roster;
+use crate::services::hold_repo::HoldRepo;
 use crate::services::identity::Identity;
 use crate::types::{AccountId, Flag, Username};
 
@@ -56,11 +56,11 @@ impl Hold {
         listener: Listener,
     ) -> Result<Permit<A>> {
         let facts = HoldFacts { standing: self.standing(actor).await?, listener };
-        Ok(authorize(actor, facts, self.base.now())?)
+        Ok(authorize(actor, facts, self.context.now())?)
     }
 
     pub async fn settings(&self, _: &Permit<can::ViewHold>) -> Result<HoldSettings> {
-        HoldSettings::load(self.base.store.reader()).await
+        HoldSettings::load(self.context.store.reader()).await
     }
 
     pub async fn change_settings(
@@ -68,11 +68,11 @@ impl Hold {
         permit: &Permit<can::ManageHold>,
         change: HoldChange,
     ) -> Result<HoldSettings> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         tx.lock(Identity::OFFICERS_LOCK).await?;
-        Roster::lock(&mut tx).await?;
+        HoldRepo::lock(&mut tx).await?;
         let settings = self.write_settings(&mut tx, permit, change).await?;
-        self.roster.publish(&mut tx, &[]).await?;
+        self.hold_repo.publish(&mut tx, &[]).await?;
         tx.commit().await.map(|()| settings)
     }
 
@@ -104,7 +104,7 @@ impl Hold {
         }
         let after = HoldSettings::load(tx.db()).await?;
         tx.invalidate(Topic::ACCESS);
-        self.base.audit.record(tx, after.entry(permit)).await?;
+        self.context.audit.record(tx, after.entry(permit)).await?;
         Ok(after)
     }
 
@@ -114,18 +114,18 @@ impl Hold {
         let permit = self.authorize_on_hold(&Actor::Host, Listener::Private).await?;
         self.apply_allow_all(&permit).await?;
 
-        let mut tx = self.base.store.begin().await?;
-        Roster::lock(&mut tx).await?;
+        let mut tx = self.context.store.begin().await?;
+        HoldRepo::lock(&mut tx).await?;
         let update = sqlx::query(
             "UPDATE hold SET configured_public = $1 WHERE configured_public IS DISTINCT FROM $1",
         );
-        let configured = self.base.settings.hold_public.map(Flag);
+        let configured = self.context.settings.hold_public.map(Flag);
         if update.bind(configured).execute(tx.db()).await?.rows_affected() == 0 {
             return Ok(());
         }
         let entry = HoldSettings::load(tx.db()).await?.entry(&permit);
-        self.roster.publish(&mut tx, &[]).await?;
+        self.hold_repo.publish(&mut tx, &[]).await?;
         tx.invalidate(Topic::ACCESS);
-        self.base.commit(tx, entry).await
+        self.context.commit(tx, entry).await
     }
 }

@@ -64,13 +64,13 @@ impl Hold {
         let any = "SELECT id FROM crew WHERE subject > '*.' AND subject < '*/'
                    UNION ALL SELECT id FROM barred WHERE subject > '*.' AND subject < '*/' LIMIT 1";
         let load = || async {
-            Ok(sqlx::query(any).fetch_optional(self.base.store.reader()).await?.is_some())
+            Ok(sqlx::query(any).fetch_optional(self.context.store.reader()).await?.is_some())
         };
         self.has_patterns.get((), &[Topic::ACCESS], load).await
     }
 
     async fn load_standing(&self, person: &Person) -> Result<Standing> {
-        let db = self.base.store.reader();
+        let db = self.context.store.reader();
         let (Flag(hold_is_public), captain): (Flag, Option<AccountId>) =
             sqlx::query_as("SELECT coalesce(configured_public, public), captain_id FROM hold")
                 .fetch_one(db)

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::Roster;
+use super::HoldRepo;
 use super::head::{Head, Signed, State, drop_block, keep_block, read_block};
 use super::records::{self, CAPTAIN, Shown};
 use crate::error::{Error, Result};
@@ -13,7 +13,7 @@ use crate::protocol::atproto::repo::frames::{Change, Event};
 use crate::protocol::atproto::repo::{Block, Cid, Commit, Difference, Tree};
 use crate::types::AccountId;
 
-impl Roster {
+impl HoldRepo {
     /// Brings the captain's record up to date, and those about some accounts' IDs, DIDs or patterns.
     pub async fn publish(&self, tx: &mut Tx, subjects: &[&str]) -> Result<()> {
         let Some(mut head) = Head::load(tx.db()).await?.filter(|head| head.state != State::Off)
@@ -38,7 +38,7 @@ impl Roster {
 
         let Difference { created, dropped } = tree.difference();
         for cid in dropped.into_iter().chain(changes.iter().filter_map(|change| change.before)) {
-            drop_block(tx, cid, self.base.now()).await?;
+            drop_block(tx, cid, self.context.now()).await?;
         }
         let mut blocks = records;
         for cid in &created | &proof {
@@ -62,7 +62,8 @@ impl Roster {
     /// A file is read for each commit, so whichever process first finds a new one tells the world. A
     /// bucket is asked only at the start, or if another process has done that: it may be down.
     pub(super) async fn take_key(&self, tx: &mut Tx, head: &mut Head) -> Result<CommitKey> {
-        let last = self.last_key.lock().await.clone().filter(|_| self.base.keys.vault.is_shared());
+        let last =
+            self.last_key.lock().await.clone().filter(|_| self.context.keys.vault.is_shared());
         let key = match last.filter(|key| key.public().multikey() == head.public_key) {
             Some(key) => key,
             None => self.read_key().await?,
@@ -77,7 +78,7 @@ impl Roster {
 
     pub(super) async fn read_key(&self) -> Result<CommitKey> {
         let (key, is_new) =
-            self.base.keys.vault.load_or_make(HOLD_KEY, CommitKey::from_bytes).await?;
+            self.context.keys.vault.load_or_make(HOLD_KEY, CommitKey::from_bytes).await?;
         *self.last_key.lock().await = Some(key.clone());
         if is_new {
             tracing::info!(public_key = key.public().multikey(), "made the hold's signing key");
@@ -100,7 +101,7 @@ impl Roster {
         let block = Commit::sign(
             head.did.clone(),
             root,
-            head.latest.commit.rev.next(self.base.now()),
+            head.latest.commit.rev.next(self.context.now()),
             key,
         )?;
         head.latest = Signed { commit: block.decode()?, block: block.clone() };
@@ -116,8 +117,8 @@ impl Roster {
         head.sequence += 1;
         sqlx::query("INSERT INTO roster_events (sequence, at, frame) VALUES ($1, $2, $3)")
             .bind(head.sequence)
-            .bind(self.base.now())
-            .bind(event.frame(head.sequence, &head.did, self.base.now())?)
+            .bind(self.context.now())
+            .bind(event.frame(head.sequence, &head.did, self.context.now())?)
             .execute(tx.db())
             .await?;
         Ok(())

@@ -2,19 +2,19 @@
 
 use std::sync::Arc;
 
-use super::Roster;
+use super::HoldRepo;
 use crate::error::Result;
 use crate::protocol::atproto::repo::frames;
 
 const EVENTS_AT_ONCE: i64 = 16;
 
 pub struct Subscription {
-    roster: Arc<Roster>,
+    hold_repo: Arc<HoldRepo>,
     /// The last event that the subscriber has.
     cursor: i64,
 }
 
-impl Roster {
+impl HoldRepo {
     /// With no cursor, from now. The inner error is a frame that says why not.
     pub async fn subscribe(
         self: &Arc<Self>,
@@ -22,11 +22,11 @@ impl Roster {
     ) -> Result<Result<Subscription, Vec<u8>>> {
         // Not from the cache: the cursor may come from another node, a moment ago.
         let latest = sqlx::query_scalar("SELECT sequence FROM roster")
-            .fetch_one(self.base.store.reader())
+            .fetch_one(self.context.store.reader())
             .await?;
         Ok(match cursor.unwrap_or(latest) {
             cursor if cursor > latest => Err(frames::future_cursor()?),
-            cursor => Ok(Subscription { roster: self.clone(), cursor }),
+            cursor => Ok(Subscription { hold_repo: self.clone(), cursor }),
         })
     }
 }
@@ -34,14 +34,14 @@ impl Roster {
 impl Subscription {
     /// The next few frames. When there are none, asking reads nothing from the store.
     pub async fn next(&mut self) -> Result<Vec<Vec<u8>>> {
-        if self.roster.head().await?.sequence <= self.cursor {
+        if self.hold_repo.head().await?.sequence <= self.cursor {
             return Ok(Vec::new());
         }
         let events: Vec<(i64, Vec<u8>)> =
             sqlx::query_as("SELECT sequence, frame FROM roster_events WHERE sequence > $1 ORDER BY sequence LIMIT $2")
                 .bind(self.cursor)
                 .bind(EVENTS_AT_ONCE)
-                .fetch_all(self.roster.base.store.reader())
+                .fetch_all(self.hold_repo.context.store.reader())
                 .await?;
         let mut frames = Vec::new();
         for (sequence, frame) in events {

@@ -1,6 +1,6 @@
 //! The hold's own ATProto repository: a signed, public view of its captain, crew and barred list.
 //!
-//! Whatever changes those takes [`Roster::lock`] first, and calls [`Roster::publish`] before it
+//! Whatever changes those takes [`HoldRepo::lock`] first, and calls [`HoldRepo::publish`] before it
 //! commits. So the view is never ahead of the tables or behind them, and its events are in order.
 
 mod committing;
@@ -20,7 +20,7 @@ pub use self::head::Head;
 pub use self::reading::{Listing, Record};
 pub use self::records::{Collection, key_of};
 use crate::error::{Error, Result};
-use crate::platform::context::Foundation;
+use crate::platform::context::Context;
 use crate::platform::store::{Cache, Topic, Tx};
 use crate::protocol::atproto::keys::CommitKey;
 
@@ -29,15 +29,19 @@ const DROPPED_BLOCK_LIFETIME: Duration = Duration::from_hours(24);
 /// An event holds its records, so one that was removed stays public for this long.
 const EVENT_LIFETIME: Duration = Duration::from_hours(14 * 24);
 
-pub struct Roster {
-    base: Arc<Foundation>,
+pub struct HoldRepo {
+    context: Arc<Context>,
     head: Cache<(), Arc<Head>>,
     last_key: Mutex<Option<CommitKey>>,
 }
 
-impl Roster {
-    pub fn new(base: Arc<Foundation>) -> Arc<Self> {
-        Arc::new(Self { head: base.store.cache(1 << 20, |_| 0), last_key: Mutex::default(), base })
+impl HoldRepo {
+    pub fn new(context: Arc<Context>) -> Arc<Self> {
+        Arc::new(Self {
+            head: context.store.cache(1 << 20, |_| 0),
+            last_key: Mutex::default(),
+            context,
+        })
     }
 
     pub async fn lock(tx: &mut Tx) -> Result<()> {
@@ -46,23 +50,26 @@ impl Roster {
 
     pub async fn head(&self) -> Result<Arc<Head>> {
         let load = || async {
-            let head = Head::load(self.base.store.reader()).await?;
+            let head = Head::load(self.context.store.reader()).await?;
             head.map(Arc::new).ok_or_else(|| Error::not_found("repository"))
         };
         self.head.get((), &[Topic::ACCESS], load).await
     }
 
     pub async fn prune(&self) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         Self::lock(&mut tx).await?;
         // Two records can be the same block.
         let blocks = "DELETE FROM roster_blocks WHERE dropped_at <= $1
                           AND NOT EXISTS (SELECT 1 FROM roster_records WHERE cid = roster_blocks.cid)";
-        sqlx::query(blocks).bind(self.base.now() - DROPPED_BLOCK_LIFETIME).execute(tx.db()).await?;
+        sqlx::query(blocks)
+            .bind(self.context.now() - DROPPED_BLOCK_LIFETIME)
+            .execute(tx.db())
+            .await?;
         // The last one stays, so that a subscriber who is behind can be told.
         let events =
             "DELETE FROM roster_events WHERE at <= $1 AND sequence < (SELECT sequence FROM roster)";
-        sqlx::query(events).bind(self.base.now() - EVENT_LIFETIME).execute(tx.db()).await?;
+        sqlx::query(events).bind(self.context.now() - EVENT_LIFETIME).execute(tx.db()).await?;
         tx.commit().await
     }
 }

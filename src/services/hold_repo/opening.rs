@@ -1,7 +1,7 @@
 //! What a server does to the repository as it starts: makes it, or catches it up with the settings
 //! and with whatever changed while ATProto was off.
 
-use super::Roster;
+use super::HoldRepo;
 use super::head::{Head, State, keep_block};
 use crate::error::Result;
 use crate::platform::config::AtprotoSettings;
@@ -32,11 +32,11 @@ macro_rules! next_subjects {
     };
 }
 
-impl Roster {
+impl HoldRepo {
     pub async fn apply_settings(&self) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         Self::lock(&mut tx).await?;
-        let Some(settings) = &self.base.settings.atproto else {
+        let Some(settings) = &self.context.settings.atproto else {
             sqlx::query("UPDATE roster SET state = 'off' WHERE state <> 'off'")
                 .execute(tx.db())
                 .await?;
@@ -52,7 +52,7 @@ impl Roster {
     }
 
     async fn open(&self, tx: &mut Tx, settings: &AtprotoSettings) -> Result<State> {
-        let did = web_did(&self.base.settings.public_origin())?;
+        let did = web_did(&self.context.settings.public_origin())?;
         let mut head = match Head::load(tx.db()).await? {
             Some(head) => head,
             None => self.create(tx, did.clone()).await?,
@@ -89,7 +89,7 @@ impl Roster {
             public_key: key.public().multikey(),
             region: None,
             provider: None,
-            deployed_at: self.base.now(),
+            deployed_at: self.context.now(),
             sequence: 0,
         })
     }
@@ -101,9 +101,9 @@ impl Roster {
             let mut after = String::new();
             loop {
                 let next = sqlx::query_scalar(sql).bind(&after).bind(SUBJECTS_AT_ONCE);
-                let subjects: Vec<String> = next.fetch_all(self.base.store.reader()).await?;
+                let subjects: Vec<String> = next.fetch_all(self.context.store.reader()).await?;
                 let Some(last) = subjects.last() else { break };
-                let mut tx = self.base.store.begin().await?;
+                let mut tx = self.context.store.begin().await?;
                 Self::lock(&mut tx).await?;
                 self.publish(&mut tx, &subjects.iter().map(String::as_str).collect::<Vec<_>>())
                     .await?;
@@ -111,7 +111,7 @@ impl Roster {
                 after.clone_from(last);
             }
         }
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         Self::lock(&mut tx).await?;
         sqlx::query("UPDATE roster SET state = 'current' WHERE state = 'catching_up'")
             .execute(tx.db())

@@ -10,7 +10,7 @@ use sqlx::AnyExecutor;
 use utoipa::{IntoParams, ToSchema};
 
 use super::head::read_block;
-use super::{Collection, Head, Roster};
+use super::{Collection, Head, HoldRepo};
 use crate::error::{Code, Error, Result};
 use crate::protocol::atproto::repo::{Block, Item, Node, car};
 use crate::protocol::atproto::{AtUri, Nsid, RecordKey};
@@ -95,7 +95,7 @@ impl Head {
     }
 }
 
-impl Roster {
+impl HoldRepo {
     pub async fn head_of(&self, repo: &AtIdentifier) -> Result<Arc<Head>> {
         let head = self.head().await?;
         head.check_is(repo).map(|()| head)
@@ -108,7 +108,7 @@ impl Roster {
             let any =
                 sqlx::query("SELECT 1 FROM roster_records WHERE path > $1 AND path < $2 LIMIT 1");
             let any = any.bind(format!("{name}/")).bind(format!("{name}0"));
-            found.extend(any.fetch_optional(self.base.store.reader()).await?.map(|_| name));
+            found.extend(any.fetch_optional(self.context.store.reader()).await?.map(|_| name));
         }
         Ok(found)
     }
@@ -119,7 +119,7 @@ impl Roster {
         collection: &Nsid,
         key: &RecordKey,
     ) -> Result<Option<Record>> {
-        Record::load(self.base.store.reader(), &head.did, collection, key).await
+        Record::load(self.context.store.reader(), &head.did, collection, key).await
     }
 
     /// Also gives the cursor, if there are more.
@@ -155,7 +155,7 @@ impl Roster {
             .bind(cursor.unwrap_or(last)),
         };
         let mut rows: Vec<Row> =
-            query.bind(i64::from(limit) + 1).fetch_all(self.base.store.reader()).await?;
+            query.bind(i64::from(limit) + 1).fetch_all(self.context.store.reader()).await?;
         let has_more = rows.len() > limit.into();
         rows.truncate(limit.into());
         let next = rows
@@ -167,7 +167,7 @@ impl Roster {
 
     /// A CAR file that proves what a record is, or that there is none.
     pub async fn prove(&self, head: &Head, collection: &Nsid, key: &RecordKey) -> Result<Vec<u8>> {
-        let (db, path) = (self.base.store.reader(), format!("{collection}/{key}"));
+        let (db, path) = (self.context.store.reader(), format!("{collection}/{key}"));
         let (mut tree, mut blocks) = (head.tree(), Vec::new());
         while let Some(cid) = tree.missing_around(&path) {
             let block = read_block(db, cid).await?;
@@ -186,15 +186,15 @@ impl Roster {
     /// A CAR file of this commit, whatever is committed while it is read. Each block comes before
     /// those that it points at, and the records in order.
     pub fn export(&self, head: &Head) -> impl Stream<Item = Result<Vec<u8>>> + use<> {
-        let start = (self.base.clone(), vec![Item::Subtree(head.latest.commit.data)]);
-        let sections = stream::try_unfold(start, async |(base, mut ahead)| {
+        let start = (self.context.clone(), vec![Item::Subtree(head.latest.commit.data)]);
+        let sections = stream::try_unfold(start, async |(context, mut ahead)| {
             let Some(item) = ahead.pop() else { return Ok(None) };
             let (Item::Subtree(cid) | Item::Leaf(_, cid)) = item;
-            let block = read_block(base.store.reader(), cid).await?;
+            let block = read_block(context.store.reader(), cid).await?;
             if item.subtree().is_some() {
                 ahead.extend(Node::read(&block)?.0.into_iter().rev());
             }
-            Ok(Some((car::section(&block), (base, ahead))))
+            Ok(Some((car::section(&block), (context, ahead))))
         });
         stream::once(ready(car::beginning(&head.latest.block))).chain(sections)
     }

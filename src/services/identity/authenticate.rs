@@ -67,12 +67,12 @@ impl Identity {
     pub(super) async fn principal(&self, lookup: Lookup) -> Result<Arc<Principal>> {
         let load = || async { self.load(&lookup).await?.ok_or_else(invalid_token) };
         let found = self.credentials.get(lookup.clone(), &[Topic::ACCESS], load).await?;
-        let live = self.base.now().is_before(found.expires_at);
+        let live = self.context.now().is_before(found.expires_at);
         live.then_some(found.principal).ok_or_else(invalid_token)
     }
 
     async fn load(&self, lookup: &Lookup) -> Result<Option<Found>> {
-        let db = self.base.store.reader();
+        let db = self.context.store.reader();
         match lookup {
             Lookup::Session(hash) => self.load_session(SessionRow::by_hash(db, *hash).await?).await,
             Lookup::Family(id) => {
@@ -87,8 +87,8 @@ impl Identity {
             Lookup::TokenId(id) => self.load_token(None, Some(id)).await,
             Lookup::Password(account_id, epoch) => {
                 self.on_active_account(account_id, None, |account| {
-                    let holds =
-                        account.password_epoch == *epoch && self.gate(account, false).is_none();
+                    let holds = account.password_epoch == *epoch
+                        && self.pending_step(account, false).is_none();
                     holds.then(|| account.principal(Credential::Password { epoch: *epoch }))
                 })
                 .await
@@ -111,7 +111,7 @@ impl Identity {
         )
         .bind(hash.map(Hash::column))
         .bind(id)
-        .fetch_optional(self.base.store.reader())
+        .fetch_optional(self.context.store.reader())
         .await?;
         let Some((id, account_id, scopes, expires_at)) = row else { return Ok(None) };
         self.on_active_account(&account_id, expires_at, |it| {
@@ -126,7 +126,7 @@ impl Identity {
         expires_at: Option<Timestamp>,
         principal: impl FnOnce(&AccountRow) -> Option<Arc<Principal>>,
     ) -> Result<Option<Found>> {
-        let account = AccountRow::by_id(self.base.store.reader(), account_id).await?;
+        let account = AccountRow::by_id(self.context.store.reader(), account_id).await?;
         Ok(account
             .filter(AccountRow::is_active)
             .and_then(|account| Some(Found { principal: principal(&account)?, expires_at })))

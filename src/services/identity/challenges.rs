@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 
 use super::Identity;
 use crate::error::Result;
-use crate::platform::context::Foundation;
+use crate::platform::context::Context;
 use crate::platform::store::Tx;
 use crate::types::{AccountId, Timestamp, text_enum};
 
@@ -51,7 +51,7 @@ impl Purpose {
 }
 
 pub(super) struct Challenge<'a> {
-    base: &'a Foundation,
+    context: &'a Context,
     purpose: Purpose,
     mac: Vec<u8>,
 }
@@ -60,7 +60,11 @@ impl Identity {
     /// `name` is the secret in a link, or the session that the challenge is put to.
     pub(super) fn challenge(&self, purpose: Purpose, name: &str) -> Challenge<'_> {
         let fields = [purpose.name().as_bytes(), name.trim().as_bytes()];
-        Challenge { base: &self.base, purpose, mac: self.base.keys.mac("challenge", &fields) }
+        Challenge {
+            context: &self.context,
+            purpose,
+            mac: self.context.keys.mac("challenge", &fields),
+        }
     }
 }
 
@@ -72,7 +76,7 @@ impl Challenge<'_> {
         account_id: Option<&AccountId>,
         content: &impl Serialize,
     ) -> Result<Timestamp> {
-        let expires_at = self.base.now() + self.purpose.lifetime();
+        let expires_at = self.context.now() + self.purpose.lifetime();
         sqlx::query(
             "INSERT INTO challenges (mac, purpose, account_id, sealed, expires_at)
              VALUES ($1, $2, $3, $4, $5) ON CONFLICT (mac) DO UPDATE SET sealed = $4, expires_at = $5",
@@ -80,7 +84,7 @@ impl Challenge<'_> {
         .bind(&self.mac)
         .bind(self.purpose)
         .bind(account_id)
-        .bind(self.base.keys.seal(&self.context(), content)?)
+        .bind(self.context.keys.seal(&self.context(), content)?)
         .bind(expires_at)
         .execute(tx.db())
         .await?;
@@ -92,8 +96,8 @@ impl Challenge<'_> {
         let owner = sqlx::query_scalar(
             "SELECT account_id FROM challenges WHERE mac = $1 AND expires_at > $2",
         );
-        let owner = owner.bind(&self.mac).bind(self.base.now());
-        Ok(owner.fetch_optional(self.base.store.reader()).await?.flatten())
+        let owner = owner.bind(&self.mac).bind(self.context.now());
+        Ok(owner.fetch_optional(self.context.store.reader()).await?.flatten())
     }
 
     /// The one write that spends it. After a wrong answer, the rollback puts it back.
@@ -102,10 +106,10 @@ impl Challenge<'_> {
             "DELETE FROM challenges WHERE mac = $1 AND expires_at > $2 RETURNING sealed",
         )
         .bind(&self.mac)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .fetch_optional(tx.db())
         .await?;
-        sealed.map(|sealed| self.base.keys.unseal(&self.context(), &sealed)).transpose()
+        sealed.map(|sealed| self.context.keys.unseal(&self.context(), &sealed)).transpose()
     }
 
     fn context(&self) -> String {

@@ -30,7 +30,7 @@ use self::federation::guests::Admitted;
 pub use self::sessions::devices::{DeviceCodes, DeviceGrant, DeviceRequest};
 pub use self::sessions::step_up::TypedPassword;
 pub use self::sessions::{
-    Arrival, Login, OpenedSession, PasswordChange, SESSION_LIFETIME, Session, SignedIn,
+    Login, OpenedSession, PasswordChange, SESSION_LIFETIME, Session, SessionOrigin, SignedIn,
 };
 use self::throttle::Queues;
 use self::tokens::jwt_keys::JwtKey;
@@ -40,19 +40,19 @@ use self::tokens::registry_tokens::Verified;
 pub use self::tokens::registry_tokens::{RegistryLogin, RegistryToken, SERVICE};
 pub use self::tokens::{MintedToken, NewToken, Token};
 use crate::error::Result;
-use crate::platform::context::Foundation;
+use crate::platform::context::Context;
 use crate::platform::mail::Mail;
 use crate::platform::store::Cache;
 use crate::protocol::atproto::Resolver;
 use crate::protocol::jwt::{Issuers, Replays};
-use crate::services::hold_repo::Roster;
+use crate::services::hold_repo::HoldRepo;
 
 const CACHE_SIZE: u64 = 8 << 20;
 
 pub struct Identity {
-    base: Arc<Foundation>,
+    context: Arc<Context>,
     mail: Mail,
-    roster: Arc<Roster>,
+    hold_repo: Arc<HoldRepo>,
     /// `None` while ATProto is off.
     resolver: Option<Arc<Resolver>>,
     passwords: Passwords,
@@ -70,32 +70,32 @@ pub struct Identity {
 
 impl Identity {
     pub fn new(
-        base: Arc<Foundation>,
-        roster: Arc<Roster>,
+        context: Arc<Context>,
+        hold_repo: Arc<HoldRepo>,
         resolver: Option<Arc<Resolver>>,
     ) -> Result<Arc<Self>> {
-        let (gate, clock) = (&base.settings.gate, &base.clock);
+        let (gate, clock) = (&context.settings.gate, &context.clock);
         Ok(Arc::new(Self {
             issuers: Issuers::new(&gate.issuers, clock.clone())?,
             ci_issuers: Issuers::new(gate.ci.iter().map(|it| &it.issuer), clock.clone())?,
-            jwt_keys: base.store.cache(1 << 20, |_| 0),
-            guests: base.store.cache(4 * CACHE_SIZE, |it| it.as_ref().map_or(0, |it| it.weight)),
+            jwt_keys: context.store.cache(1 << 20, |_| 0),
+            guests: context.store.cache(4 * CACHE_SIZE, |it| it.as_ref().map_or(0, |it| it.weight)),
             proofs: Replays::default(),
-            roster,
+            hold_repo,
             resolver,
-            mail: Mail::new(base.clone()),
+            mail: Mail::new(context.clone()),
             passwords: Passwords::new(),
             queues: Queues::new(),
-            credentials: base.store.cache(CACHE_SIZE, Found::weight),
-            registry_tokens: base.store.cache(CACHE_SIZE, |token| token.weight),
-            base,
+            credentials: context.store.cache(CACHE_SIZE, Found::weight),
+            registry_tokens: context.store.cache(CACHE_SIZE, |token| token.weight),
+            context,
         }))
     }
 
     /// Deletes whatever has run out.
     pub async fn prune(&self) -> Result<()> {
         self.prune_registrations().await?;
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         for statement in [
             "DELETE FROM sessions WHERE expires_at <= $1",
             "DELETE FROM access_tokens WHERE expires_at <= $1",
@@ -105,7 +105,7 @@ impl Identity {
             "DELETE FROM device_requests WHERE expires_at <= $1",
             "DELETE FROM spent_service_tokens WHERE expires_at <= $1",
         ] {
-            sqlx::query(statement).bind(self.base.now()).execute(tx.db()).await?;
+            sqlx::query(statement).bind(self.context.now()).execute(tx.db()).await?;
         }
         tx.commit().await
     }

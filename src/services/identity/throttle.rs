@@ -12,7 +12,7 @@ use super::Identity;
 use super::accounts::account::AccountRow;
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry, Outcome};
-use crate::platform::concurrency::Room;
+use crate::platform::concurrency::ConcurrencyLimit;
 use crate::platform::store::Tx;
 use crate::policy::Actor;
 use crate::types::{AccountId, Timestamp, Username};
@@ -35,7 +35,7 @@ pub(super) struct Counter {
 pub(super) struct Queues {
     queues: Vec<Mutex<()>>,
     hasher: RandomState,
-    room: Room,
+    room: ConcurrencyLimit,
 }
 
 impl Queues {
@@ -43,7 +43,7 @@ impl Queues {
         Self {
             queues: (0..QUEUES).map(|_| Mutex::new(())).collect(),
             hasher: RandomState::new(),
-            room: Room::new(MAX_WAITING),
+            room: ConcurrencyLimit::new(MAX_WAITING),
         }
     }
 
@@ -79,14 +79,14 @@ impl Identity {
     async fn check_and_count(&self, attempt: Attempt) -> Result<Option<AccountRow>> {
         let username = attempt.username.parse::<Username>().ok();
         let account = match &username {
-            Some(username) => AccountRow::by_name(self.base.store.reader(), username).await?,
+            Some(username) => AccountRow::by_name(self.context.store.reader(), username).await?,
             None => None,
         };
         let epoch = account.as_ref().map_or(0, |account| account.password_epoch);
         let counter = self.password_counter(username.as_deref(), epoch, attempt.address);
         let refuse = |reason| {
             let entry = Entry::new(&attempt.actor, attempt.action, Outcome::Denied, reason);
-            self.base.audit.count(match &account {
+            self.context.audit.record_batched(match &account {
                 Some(account) => entry.on(&account.id).detail(&*account.username),
                 None => entry,
             });
@@ -100,7 +100,9 @@ impl Identity {
             None => Some("unknown_account"),
             Some(_) if !matches => Some("wrong_password"),
             Some(account) if !account.is_active() => Some("inactive_account"),
-            Some(account) if attempt.as_only_factor && self.gate(account, false).is_some() => {
+            Some(account)
+                if attempt.as_only_factor && self.pending_step(account, false).is_some() =>
+            {
                 Some("second_factor_required")
             }
             Some(_) => None,
@@ -111,7 +113,7 @@ impl Identity {
             return Ok(None);
         }
         if failures > 0 {
-            let mut tx = self.base.store.begin().await?;
+            let mut tx = self.context.store.begin().await?;
             counter.clear(&mut tx).await?;
             tx.commit().await?;
         }
@@ -123,7 +125,10 @@ impl Identity {
     fn password_counter(&self, username: Option<&str>, epoch: i64, address: IpAddr) -> Counter {
         let (epoch, address) = (epoch.to_be_bytes(), address.to_string());
         let fields = [username.unwrap_or_default().as_bytes(), &epoch, address.as_bytes()];
-        Counter { key: self.base.keys.mac("password attempts", &fields), window: PASSWORD_WINDOW }
+        Counter {
+            key: self.context.keys.mac("password attempts", &fields),
+            window: PASSWORD_WINDOW,
+        }
     }
 
     pub(super) fn factor_counter(&self, account_id: &AccountId) -> Counter {
@@ -145,14 +150,14 @@ impl Identity {
     }
 
     fn hourly(&self, purpose: &str, name: &str) -> Counter {
-        Counter { key: self.base.keys.mac(purpose, &[name.as_bytes()]), window: CODE_WINDOW }
+        Counter { key: self.context.keys.mac(purpose, &[name.as_bytes()]), window: CODE_WINDOW }
     }
 
     /// Counts a guess as failed before it is judged, so that guesses sent together cannot pass
     /// the cap. A right one then clears the counter.
     pub(super) async fn spend_guess(&self, counter: &Counter) -> Result<()> {
         self.failures(counter).await?;
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         self.spend_in(&mut tx, counter).await?;
         tx.commit().await
     }
@@ -163,8 +168,8 @@ impl Identity {
             "SELECT failures, window_ends FROM failed_attempts WHERE counter = $1 AND window_ends > $2",
         )
         .bind(&counter.key)
-        .bind(self.base.now())
-        .fetch_optional(self.base.store.reader())
+        .bind(self.context.now())
+        .fetch_optional(self.context.store.reader())
         .await?;
         match found {
             Some((MAX_FAILURES.., window_ends)) => Err(self.throttled(window_ends)),
@@ -175,7 +180,7 @@ impl Identity {
 
     /// Counts one more, if the transaction commits; an error if that is too many.
     pub(super) async fn spend_in(&self, tx: &mut Tx, counter: &Counter) -> Result<()> {
-        let now = self.base.now();
+        let now = self.context.now();
         let (failures, window_ends): (i64, Timestamp) = sqlx::query_as(
             "INSERT INTO failed_attempts AS old (counter, failures, window_ends) VALUES ($1, 1, $2)
              ON CONFLICT (counter) DO UPDATE SET
@@ -192,7 +197,7 @@ impl Identity {
     }
 
     fn throttled(&self, window_ends: Timestamp) -> Error {
-        let wait = self.base.now().until(window_ends);
+        let wait = self.context.now().until(window_ends);
         let minutes = wait.as_secs().div_ceil(60).max(1);
         let message = format!("too many attempts; try again in {minutes} min");
         Error::new(Code::TooManyAttempts, message).retry_in(wait)

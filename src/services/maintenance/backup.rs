@@ -6,13 +6,13 @@ use std::path::{Path, absolute};
 
 use serde::{Deserialize, Serialize};
 
-use super::Upkeep;
+use super::Maintenance;
 use super::transfer::{Copied, Witness, copy_blobs, copy_keys};
 use crate::error::{Code, During, Error, Result};
 use crate::platform::audit::{Action, CHECKPOINT, Entry};
 use crate::platform::blobs::pause;
 use crate::platform::config::{Settings, Storage};
-use crate::platform::context::Premises;
+use crate::platform::context::Backends;
 use crate::platform::files;
 use crate::policy::{Permit, can};
 use crate::types::Timestamp;
@@ -27,14 +27,14 @@ pub struct Label {
     pub copied: Copied,
 }
 
-impl Upkeep {
+impl Maintenance {
     pub async fn back_up(
         &self,
         permit: &Permit<can::Maintain>,
         folder: &Path,
         witness: &dyn Witness,
     ) -> Result<Copied> {
-        let base = &self.base;
+        let context = &self.context;
         let entries =
             files::if_present(fs::read_dir(folder)).during(format!("use {}", folder.display()))?;
         if entries.is_some_and(|mut entries| entries.next().is_some()) {
@@ -43,7 +43,7 @@ impl Upkeep {
                 folder.display()
             )));
         }
-        if let Storage::Folder(blobs) = &base.settings.storage
+        if let Storage::Folder(blobs) = &context.settings.storage
             && absolute(folder)?.starts_with(absolute(blobs)?)
         {
             return Err(Error::setup(format!(
@@ -51,14 +51,19 @@ impl Upkeep {
                 folder.display()
             )));
         }
-        base.commit(base.store.begin().await?, Entry::allowed(permit, Action::Backup)).await?;
-        base.audit.flush().await?;
+        context
+            .commit(context.store.begin().await?, Entry::allowed(permit, Action::Backup))
+            .await?;
+        context.audit.flush().await?;
 
         let settings = Settings::of_folder(folder)?;
-        let copy = Premises::open(&settings, base.clock.clone()).await?;
-        let label =
-            pause::during(&base.store, &base.clock, self.fill(permit, &settings, &copy, witness))
-                .await;
+        let copy = Backends::open(&settings, context.clock.clone()).await?;
+        let label = pause::during(
+            &context.store,
+            &context.clock,
+            self.fill(permit, &settings, &copy, witness),
+        )
+        .await;
         copy.store.close().await;
         let label = label?;
         let text = serde_json::to_string_pretty(&label).map_err(Error::internal)? + "\n";
@@ -70,19 +75,20 @@ impl Upkeep {
         &self,
         permit: &Permit<can::Maintain>,
         settings: &Settings,
-        copy: &Premises,
+        copy: &Backends,
         witness: &dyn Witness,
     ) -> Result<Label> {
-        let (base, taken_at) = (&self.base, self.base.now());
+        let (context, taken_at) = (&self.context, self.context.now());
         // Before the rows, so that it is not ahead of them.
-        match base.audit.export_checkpoint(&permit.also(taken_at)?).await {
+        match context.audit.export_checkpoint(&permit.also(taken_at)?).await {
             Ok(checkpoint) => copy.vault.write(CHECKPOINT, checkpoint.as_bytes()).await?,
             Err(error) if error.code() == Code::NotFound => {}
             Err(error) => return Err(error),
         }
-        copy.store.fill_from(&base.store).await?;
-        copy_keys(&copy.store, (&base.settings, &base.keys.vault), (settings, &copy.vault)).await?;
-        let copied = copy_blobs(&copy.store, &*base.storage, &*copy.storage, witness).await?;
+        copy.store.fill_from(&context.store).await?;
+        copy_keys(&copy.store, (&context.settings, &context.keys.vault), (settings, &copy.vault))
+            .await?;
+        let copied = copy_blobs(&copy.store, &*context.storage, &*copy.storage, witness).await?;
         Ok(Label { version: env!("CARGO_PKG_VERSION").into(), taken_at, copied })
     }
 }

@@ -4,7 +4,7 @@
 use futures_util::TryStreamExt;
 use serde::Serialize;
 
-use super::Upkeep;
+use super::Maintenance;
 use super::inventory::{self, Needed};
 use super::transfer::{BLOBS_AT_ONCE, Witness};
 use crate::error::{Error, Result};
@@ -55,14 +55,14 @@ impl Checked {
     }
 }
 
-impl Upkeep {
+impl Maintenance {
     pub async fn check(
         &self,
         _: &Permit<can::Maintain>,
         depth: Depth,
         witness: &dyn Witness,
     ) -> Result<Checked> {
-        let (store, mut checked) = (&self.base.store, Checked::default());
+        let (store, mut checked) = (&self.context.store, Checked::default());
         for fault in store.faults().await? {
             checked.report(witness, &format!("the database is damaged: {fault}"));
         }
@@ -98,7 +98,7 @@ impl Upkeep {
                  WHERE (repository_id, digest) > ($1, $2) ORDER BY repository_id, digest LIMIT 16",
             );
             let page: Vec<(String, Digest, String, Vec<u8>)> =
-                page.bind(&after.0).bind(&after.1).fetch_all(self.base.store.reader()).await?;
+                page.bind(&after.0).bind(&after.1).fetch_all(self.context.store.reader()).await?;
             let Some((id, digest, ..)) = page.last() else { return Ok(()) };
             after = (id.clone(), digest.to_string());
             for (_, digest, name, content) in page {
@@ -117,19 +117,19 @@ impl Upkeep {
 
     async fn check_blob(&self, blob: &Needed, depth: Depth) -> Result<Option<String>> {
         if self.look_at(blob, depth).await?.is_none()
-            || !blob.is_still_needed(&self.base.store).await?
+            || !blob.is_still_needed(&self.context.store).await?
         {
             return Ok(None);
         }
         // It may have been collected, and then pushed again.
-        let place = self.base.storage.name_of(&blob.key);
+        let place = self.context.storage.name_of(&blob.key);
         Ok(self.look_at(blob, depth).await?.map(|problem| format!("{problem} (at {place})")))
     }
 
     async fn look_at(&self, blob: &Needed, depth: Depth) -> Result<Option<String>> {
         match depth {
-            Depth::Lengths => Ok(blob.open(&*self.base.storage).await?.err()),
-            Depth::Hashes => blob.fault_in(&*self.base.storage).await,
+            Depth::Lengths => Ok(blob.open(&*self.context.storage).await?.err()),
+            Depth::Hashes => blob.fault_in(&*self.context.storage).await,
         }
     }
 
@@ -138,7 +138,7 @@ impl Upkeep {
         for (folder, is_evidence) in
             [(BlobKey::all_images(), false), (BlobKey::all_evidence(), true)]
         {
-            let mut files = self.base.storage.list(&folder);
+            let mut files = self.context.storage.list(&folder);
             while let Some(file) = files.try_next().await? {
                 strays += u64::from(!self.is_known(&file.name, is_evidence).await?);
             }
@@ -162,6 +162,6 @@ impl Upkeep {
             .bind(attempt),
             _ => return Ok(false),
         };
-        Ok(row.fetch_optional(self.base.store.reader()).await?.is_some())
+        Ok(row.fetch_optional(self.context.store.reader()).await?.is_some())
     }
 }

@@ -13,8 +13,8 @@ use std::sync::Arc;
 pub use self::fsck::{Checked, Depth};
 pub use self::restore::{move_from, restore};
 pub use self::transfer::{Copied, Witness};
-use crate::platform::context::Foundation;
+use crate::platform::context::Context;
 
-pub struct Upkeep {
-    pub base: Arc<Foundation>,
+pub struct Maintenance {
+    pub context: Arc<Context>,
 }

@@ -13,17 +13,15 @@ use crate::platform::audit::{Action, CHECKPOINT, Entry};
 use crate::platform::blobs::Disk;
 use crate::platform::clock::SharedClock;
 use crate::platform::config::{Database, Settings, Storage, read_text};
-use crate::platform::context::{Foundation, IfNew, Premises};
+use crate::platform::context::{Backends, Context, IfNew};
 use crate::platform::files;
 use crate::platform::keys::{Keys, Vault};
 use crate::platform::store::Store;
 use crate::policy::{Permit, can};
 
-type Maintain = Permit<can::Maintain>;
-
 /// The backup is only read.
 pub async fn restore(
-    permit: &Maintain,
+    permit: &Permit<can::Maintain>,
     backup: &Path,
     to: Settings,
     clock: SharedClock,
@@ -52,7 +50,7 @@ pub async fn restore(
                 )
             })
             .during(format!("copy the backup's store to {}", workshop.display()))?;
-        let from = Premises {
+        let from = Backends {
             store: Arc::new(Store::open(&Database::Sqlite(database), clock.clone()).await?),
             storage: Arc::new(Disk::to_read(&backup.join("blobs"))),
             vault: Vault::Folder(backup.to_owned()),
@@ -68,7 +66,7 @@ pub async fn restore(
 
 /// The old installation keeps all that it has.
 pub async fn move_from(
-    permit: &Maintain,
+    permit: &Permit<can::Maintain>,
     old: &Settings,
     to: Settings,
     clock: SharedClock,
@@ -84,7 +82,7 @@ pub async fn move_from(
             old.data_dir.display()
         ))
     })?;
-    let from = Premises::open(old, clock.clone()).await?;
+    let from = Backends::open(old, clock.clone()).await?;
     let copied = fill(
         (old, from),
         to,
@@ -101,14 +99,14 @@ pub async fn move_from(
 }
 
 async fn fill(
-    (old, from): (&Settings, Premises),
+    (old, from): (&Settings, Backends),
     settings: Settings,
     clock: SharedClock,
     entry: Entry,
     witness: &dyn Witness,
 ) -> Result<Copied> {
     let copying = async {
-        let to = Premises::open(&settings, clock.clone()).await?;
+        let to = Backends::open(&settings, clock.clone()).await?;
         let copied = copy((old, &from), (&settings, &to), witness).await;
         to.store.close().await;
         copied
@@ -117,20 +115,20 @@ async fn fill(
     from.store.close().await;
     let copied = copied?;
 
-    let base = Foundation::open(settings, clock, IfNew::Refuse).await?;
-    base.commit(base.store.begin().await?, entry).await?;
-    base.audit.flush().await?;
-    base.store.close().await;
-    files::adopt_all(&base.settings.data_dir)?;
-    if let Storage::Folder(blobs) = &base.settings.storage {
+    let context = Context::open(settings, clock, IfNew::Refuse).await?;
+    context.commit(context.store.begin().await?, entry).await?;
+    context.audit.flush().await?;
+    context.store.close().await;
+    files::adopt_all(&context.settings.data_dir)?;
+    if let Storage::Folder(blobs) = &context.settings.storage {
         files::adopt_all(blobs)?;
     }
     Ok(copied)
 }
 
 async fn copy(
-    (old, from): (&Settings, &Premises),
-    (new, to): (&Settings, &Premises),
+    (old, from): (&Settings, &Backends),
+    (new, to): (&Settings, &Backends),
     witness: &dyn Witness,
 ) -> Result<Copied> {
     if !Keys::known(to.store.reader()).await?.is_empty() {

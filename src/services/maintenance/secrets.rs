@@ -4,7 +4,7 @@ use data_encoding::HEXLOWER;
 use secrecy::ExposeSecret;
 use sqlx::{AssertSqlSafe, Row};
 
-use super::Upkeep;
+use super::Maintenance;
 use crate::error::Result;
 
 const PAGE: i64 = 500;
@@ -97,10 +97,11 @@ pub struct Secrets {
     pub unreadable: Vec<&'static str>,
 }
 
-impl Upkeep {
+impl Maintenance {
     /// Decrypts every stored secret, and may seal anew those that are under an old key.
     pub(super) async fn go_through_secrets(&self, reseal: bool) -> Result<Secrets> {
-        let (store, keys, mut secrets) = (&self.base.store, &self.base.keys, Secrets::default());
+        let (store, keys, mut secrets) =
+            (&self.context.store, &self.context.keys, Secrets::default());
         keys.refresh(store).await?;
         for Sealed { table, column, key } in &SEALED {
             let (by, mut after) = key.start();
@@ -144,7 +145,7 @@ impl Upkeep {
         if changes.is_empty() {
             return Ok(0);
         }
-        let (mut tx, mut replaced) = (self.base.store.begin().await?, 0);
+        let (mut tx, mut replaced) = (self.context.store.begin().await?, 0);
         for (place, new, old) in changes {
             let update = place.bound(sqlx::query(AssertSqlSafe(update))).bind(new).bind(old);
             replaced += update.execute(tx.db()).await?.rows_affected();

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::Pds;
+use super::PdsClient;
 use crate::error::{Code, Error, Result};
 use crate::platform::jobs::JobKind;
 use crate::platform::store::Tx;
@@ -34,7 +34,7 @@ pub(super) enum Called {
     Overtaken,
 }
 
-impl Pds {
+impl PdsClient {
     /// In place of any before.
     pub(super) async fn store_grant(&self, tx: &mut Tx, grant: &Grant) -> Result<()> {
         sqlx::query(
@@ -43,7 +43,7 @@ impl Pds {
         )
         .bind(&grant.did)
         .bind(self.oauth()?.client.fingerprint())
-        .bind(self.base.keys.seal(&context(&grant.did), grant)?)
+        .bind(self.context.keys.seal(&context(&grant.did), grant)?)
         .bind(random::text::<10>())
         .bind(grant.renew_at)
         .execute(tx.db())
@@ -76,10 +76,10 @@ impl Pds {
         let idle = "SELECT did FROM oauth_sessions s WHERE renew_at <= $1
                         AND EXISTS (SELECT 1 FROM pds_records WHERE did = s.did)
                         AND NOT EXISTS (SELECT 1 FROM jobs WHERE kind = $2 AND subject = s.did) LIMIT 1000";
-        let (now, kind) = (self.base.now(), JobKind::PublishRecords);
+        let (now, kind) = (self.context.now(), JobKind::PublishRecords);
         let idle = sqlx::query_scalar(idle).bind(now - MAX_IDLE).bind(kind);
-        let idle: Vec<String> = idle.fetch_all(self.base.store.reader()).await?;
-        let mut tx = self.base.store.begin().await?;
+        let idle: Vec<String> = idle.fetch_all(self.context.store.reader()).await?;
+        let mut tx = self.context.store.begin().await?;
         for did in idle {
             self.jobs.enqueue(&mut tx, kind, &did, now).await?;
         }
@@ -92,7 +92,7 @@ impl Pds {
         let is_linked = self.identity.find_by_did(did).await?.is_some();
         if !is_linked && self.replace(did, &version, None).await? {
             self.oauth()?.revoke(&grant).await;
-        } else if grant.renew_at + MAX_IDLE <= self.base.now() {
+        } else if grant.renew_at + MAX_IDLE <= self.context.now() {
             self.live(did, None).await?;
         }
         Ok(())
@@ -102,7 +102,7 @@ impl Pds {
     async fn live(&self, did: &Did, refused: Option<&str>) -> Result<Option<Stored>> {
         for _ in 0..PAUSES {
             let Some(stored) = self.load(did).await? else { return Ok(None) };
-            if self.base.now() < stored.grant.renew_at && refused != Some(&stored.version) {
+            if self.context.now() < stored.grant.renew_at && refused != Some(&stored.version) {
                 return Ok(Some(stored));
             }
             if self.lease(did, &stored.version, Some(LEASE)).await? {
@@ -129,17 +129,17 @@ impl Pds {
         let row =
             sqlx::query_as("SELECT sealed, version, renew_at FROM oauth_sessions WHERE did = $1")
                 .bind(did);
-        let row: Option<(Vec<u8>, _, _)> = row.fetch_optional(self.base.store.reader()).await?;
+        let row: Option<(Vec<u8>, _, _)> = row.fetch_optional(self.context.store.reader()).await?;
         let Some((sealed, version, renew_at)) = row else { return Ok(None) };
-        let mut grant: Grant = self.base.keys.unseal(&context(did), &sealed)?;
+        let mut grant: Grant = self.context.keys.unseal(&context(did), &sealed)?;
         grant.renew_at = renew_at;
         Ok(Some(Stored { grant, version }))
     }
 
     /// Takes the lease on one version if it is free; with no length, gives it back.
     async fn lease(&self, did: &Did, version: &str, length: Option<Duration>) -> Result<bool> {
-        let now = self.base.now();
-        let mut tx = self.base.store.begin().await?;
+        let now = self.context.now();
+        let mut tx = self.context.store.begin().await?;
         let taken = sqlx::query("UPDATE oauth_sessions SET locked_until = $1 WHERE did = $2 AND version = $3 AND locked_until <= $4")
             .bind(length.map_or(0, |length| (now + length).millis()))
             .bind(did)
@@ -156,13 +156,13 @@ impl Pds {
             Some(grant) => {
                 sqlx::query("UPDATE oauth_sessions SET sealed = $1, version = $2, renew_at = $3, locked_until = 0
                      WHERE did = $4 AND version = $5")
-                    .bind(self.base.keys.seal(&context(did), grant)?)
+                    .bind(self.context.keys.seal(&context(did), grant)?)
                     .bind(random::text::<10>())
                     .bind(grant.renew_at)
             }
             None => sqlx::query("DELETE FROM oauth_sessions WHERE did = $1 AND version = $2"),
         };
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let replaced = statement.bind(did).bind(version).execute(tx.db()).await?;
         tx.commit().await.map(|()| replaced.rows_affected() > 0)
     }

@@ -11,38 +11,38 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 pub use self::preferences::{Presence, Star};
-pub use self::sign_in::{Return, Traveller};
+pub use self::sign_in::{CallbackRequest, Return};
 use crate::error::{Error, Result};
-use crate::platform::context::Foundation;
+use crate::platform::context::Context;
 use crate::platform::jobs::{JobKind, Jobs};
 use crate::platform::keys::client_key;
 use crate::protocol::atproto::keys::JwtKey;
 use crate::protocol::atproto::oauth::{Client, OAuth};
 use crate::services::hold::Hold;
-use crate::services::hold_repo::Roster;
+use crate::services::hold_repo::HoldRepo;
 use crate::services::identity::Identity;
 use crate::services::registry::Registry;
 
 /// Between tries at a PDS that has been down for longer than a job goes on trying.
 const REST: Duration = Duration::from_hours(4);
 
-pub struct Pds {
-    pub(crate) base: Arc<Foundation>,
+pub struct PdsClient {
+    pub(crate) context: Arc<Context>,
     pub(crate) identity: Arc<Identity>,
     pub(crate) hold: Arc<Hold>,
     pub(crate) registry: Arc<Registry>,
-    pub(crate) roster: Arc<Roster>,
+    pub(crate) hold_repo: Arc<HoldRepo>,
     pub(crate) jobs: Jobs,
     /// Set by a server as it starts. A host command has no use for it, and makes no key.
     pub(crate) oauth: OnceLock<OAuth>,
 }
 
-impl Pds {
+impl PdsClient {
     pub async fn start(&self) -> Result<()> {
-        let Some(settings) = &self.base.settings.atproto else { return Ok(()) };
-        let mut tx = self.base.store.begin().await?;
+        let Some(settings) = &self.context.settings.atproto else { return Ok(()) };
+        let mut tx = self.context.store.begin().await?;
         tx.lock("keys").await?;
-        let (vault, name) = client_key(Some(settings), &self.base.keys.vault);
+        let (vault, name) = client_key(Some(settings), &self.context.keys.vault);
         let (key, is_new) =
             vault.load_or_make(&name, |bytes| JwtKey::try_from(*bytes).ok()).await?;
         tracing::info!(
@@ -51,9 +51,9 @@ impl Pds {
             if is_new { "made" } else { "loaded" }
         );
 
-        let client = Client::new(self.base.settings.public_origin(), key);
+        let client = Client::new(self.context.settings.public_origin(), key);
         let kind = if client.is_confidential() { "confidential" } else { "public" };
-        tracing::info!(did = %self.roster.head().await?.did, "ATProto is on, with a {kind} OAuth client");
+        tracing::info!(did = %self.hold_repo.head().await?.did, "ATProto is on, with a {kind} OAuth client");
 
         let outdated =
             sqlx::query("DELETE FROM oauth_sessions WHERE client <> $1").bind(client.fingerprint());

@@ -1,6 +1,6 @@
 //! What a person chooses to have at their PDS, and how publishing stands for them.
 
-use super::Pds;
+use super::PdsClient;
 use crate::error::{Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::jobs::JobKind;
@@ -10,8 +10,6 @@ use crate::services::hold::Hold;
 use crate::types::{Cursor, Did, Flag, Page, PageRequest, RepositoryId, RepositoryName, Timestamp};
 
 const MAX_STARS: i64 = 1000;
-
-type Own = Permit<can::ManageCredentials>;
 
 #[derive(sqlx::FromRow)]
 pub struct Presence {
@@ -32,9 +30,12 @@ pub struct Star {
     pub created_at: Timestamp,
 }
 
-impl Pds {
+impl PdsClient {
     /// `None` for an account with no DID.
-    pub async fn presence(&self, permit: &Own) -> Result<Option<Presence>> {
+    pub async fn presence(
+        &self,
+        permit: &Permit<can::ManageCredentials>,
+    ) -> Result<Option<Presence>> {
         let Some(did) = permit.actor().did() else { return Ok(None) };
         let mut presence: Presence = sqlx::query_as(
             "SELECT is_default_hold, (SELECT count(*) FROM oauth_sessions WHERE did = $1) AS has_session,
@@ -45,7 +46,7 @@ impl Pds {
         .bind(did)
         .bind(JobKind::PublishRecords)
         .bind(&permit.account_id)
-        .fetch_one(self.base.store.reader())
+        .fetch_one(self.context.store.reader())
         .await?;
         // What follows the colon is the cause, which is for the operator.
         presence.problem =
@@ -54,8 +55,12 @@ impl Pds {
         Ok(Some(presence))
     }
 
-    pub async fn set_default_hold(&self, permit: &Own, is_default: bool) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+    pub async fn set_default_hold(
+        &self,
+        permit: &Permit<can::ManageCredentials>,
+        is_default: bool,
+    ) -> Result<()> {
+        let mut tx = self.context.store.begin().await?;
         let update = sqlx::query("UPDATE accounts SET is_default_hold = $1 WHERE id = $2");
         update.bind(Flag(is_default)).bind(&permit.account_id).execute(tx.db()).await?;
         let detail = if is_default { "default hold" } else { "not the default hold" };
@@ -63,28 +68,36 @@ impl Pds {
     }
 
     /// A star is public, so only what anyone may pull can have one.
-    pub async fn star(&self, permit: &Own, id: &RepositoryId) -> Result<()> {
+    pub async fn star(
+        &self,
+        permit: &Permit<can::ManageCredentials>,
+        id: &RepositoryId,
+    ) -> Result<()> {
         let hidden = |error: Error| match error.denial() {
             Some(_) => error.disguised_as(Error::unknown_repository()),
             None => error,
         };
         let open =
             self.hold.authorize_by_id::<can::Pull>(&Actor::Anonymous, id).await.map_err(hidden)?;
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         tx.lock(&permit.account_id).await?;
         tx.check_room("stars", "account_id", &permit.account_id, MAX_STARS).await?;
         sqlx::query("INSERT INTO stars (account_id, repository_id, created_at) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING")
             .bind(&permit.account_id)
             .bind(Hold::existing(&open)?)
-            .bind(self.base.now())
+            .bind(self.context.now())
             .execute(tx.db())
             .await?;
         self.commit(tx, permit, Entry::allowed(permit, Action::StarAdd).on(id).detail(&*open.name))
             .await
     }
 
-    pub async fn unstar(&self, permit: &Own, id: &RepositoryId) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+    pub async fn unstar(
+        &self,
+        permit: &Permit<can::ManageCredentials>,
+        id: &RepositoryId,
+    ) -> Result<()> {
+        let mut tx = self.context.store.begin().await?;
         sqlx::query(
             "DELETE FROM stars WHERE account_id = $1 AND repository_id = $2 RETURNING created_at",
         )
@@ -106,7 +119,7 @@ impl Pds {
         let is_starred = star
             .bind(actor.account_id())
             .bind(id)
-            .fetch_optional(self.base.store.reader())
+            .fetch_optional(self.context.store.reader())
             .await?
             .is_some();
         let is_open =
@@ -114,19 +127,28 @@ impl Pds {
         Ok((is_starred || is_open).then_some(is_starred))
     }
 
-    pub async fn stars(&self, permit: &Own, request: &PageRequest) -> Result<Page<Star>> {
+    pub async fn stars(
+        &self,
+        permit: &Permit<can::ManageCredentials>,
+        request: &PageRequest,
+    ) -> Result<Page<Star>> {
         let query = sqlx::query_as(
             "SELECT repository_id, name, s.created_at FROM stars s JOIN repositories r ON r.id = repository_id
              WHERE account_id = $1 AND (s.created_at, repository_id) > ($2, $3)
              ORDER BY s.created_at, repository_id LIMIT $4",
         );
         let position = |it: &Star| Cursor::created(it.created_at, &it.repository_id);
-        self.base.store.page(query.bind(&permit.account_id), request, position).await
+        self.context.store.page(query.bind(&permit.account_id), request, position).await
     }
 
-    async fn commit(&self, mut tx: Tx, permit: &Own, entry: Entry) -> Result<()> {
+    async fn commit(
+        &self,
+        mut tx: Tx,
+        permit: &Permit<can::ManageCredentials>,
+        entry: Entry,
+    ) -> Result<()> {
         let did: &Did = permit.actor().did().ok_or_else(|| Error::not_found("linked identity"))?;
         self.jobs.request(&mut tx, JobKind::PublishRecords, did).await?;
-        self.base.commit(tx, entry).await
+        self.context.commit(tx, entry).await
     }
 }

@@ -9,7 +9,7 @@ use sqlx::any::{AnyArguments, AnyRow};
 use sqlx::query::QueryAs;
 use sqlx::{Any, AssertSqlSafe, FromRow};
 
-use super::Pds;
+use super::PdsClient;
 use super::grants::Called;
 use super::records::{Author, Kind};
 use crate::error::{Code, Result};
@@ -45,7 +45,7 @@ enum Step {
     Write(Missing),
 }
 
-impl Pds {
+impl PdsClient {
     /// Asks for [`Self::publish`] for everyone whom a repository concerns; with `""`, for everyone.
     pub async fn review(&self, repository_id: &str) -> Result<()> {
         let sql = match repository_id {
@@ -62,9 +62,9 @@ impl Pds {
         let mut after = String::new();
         loop {
             let next = sqlx::query_scalar(sql).bind(&after).bind(repository_id).bind(BATCH);
-            let dids: Vec<String> = next.fetch_all(self.base.store.reader()).await?;
+            let dids: Vec<String> = next.fetch_all(self.context.store.reader()).await?;
             let Some(last) = dids.last() else { return Ok(()) };
-            let mut tx = self.base.store.begin().await?;
+            let mut tx = self.context.store.begin().await?;
             for did in &dids {
                 self.jobs.request(&mut tx, JobKind::PublishRecords, did).await?;
             }
@@ -75,20 +75,20 @@ impl Pds {
 
     pub async fn publish(&self, did: &Did) -> Result<Next> {
         // Another node may have closed the hold a moment ago.
-        self.base.store.confirm_caches().await?;
-        let (head, started) = (self.roster.head().await?, self.base.clock.monotonic());
+        self.context.store.confirm_caches().await?;
+        let (head, started) = (self.hold_repo.head().await?, self.context.clock.monotonic());
         let steps = self.steps(did).await?;
         if steps.is_empty() {
             return self.tend(did).await.map(|()| Next::Done);
         }
         let mark =
-            HEXLOWER.encode(self.base.keys.mac("record key", &[]).get(..4).unwrap_or_default());
+            HEXLOWER.encode(self.context.keys.mac("record key", &[]).get(..4).unwrap_or_default());
         let author = Author {
             repo: did,
             hold: &head.did,
-            origin: self.base.settings.public_origin(),
+            origin: self.context.settings.public_origin(),
             mark,
-            now: self.base.now(),
+            now: self.context.now(),
         };
         for step in steps {
             let called = match step {
@@ -103,11 +103,11 @@ impl Pds {
                 Called::Overtaken => break,
                 Called::Done(_) => {}
             }
-            if self.base.clock.monotonic() - started > TURN {
+            if self.context.clock.monotonic() - started > TURN {
                 break;
             }
         }
-        Ok(Next::AgainAt(self.base.now()))
+        Ok(Next::AgainAt(self.context.now()))
     }
 
     /// Whether anything is waiting to be removed.
@@ -117,7 +117,7 @@ impl Pds {
 
     /// Nothing is written while anything is still to be removed.
     async fn steps(&self, did: &Did) -> Result<Vec<Step>> {
-        let db = self.base.store.reader();
+        let db = self.context.store.reader();
         let surplus = "SELECT kind, repository_id, item FROM pds_records WHERE did = $1
                        EXCEPT SELECT kind, repository_id, item FROM wanted ORDER BY 1 DESC LIMIT $2";
         let surplus: Vec<Item> = self.against_wanted(did, surplus).await?.fetch_all(db).await?;
@@ -143,8 +143,8 @@ impl Pds {
         query: &str,
     ) -> Result<QueryAs<'static, Any, T, AnyArguments>> {
         let anyone = &Actor::Anonymous;
-        let open =
-            Horizon::of(anyone, &self.hold.standing(anyone).await?, self.base.now()).visibilities;
+        let open = Horizon::of(anyone, &self.hold.standing(anyone).await?, self.context.now())
+            .visibilities;
         let open =
             open.iter().map(|visibility| format!("'{visibility}'")).collect::<Vec<_>>().join(", ");
         let sql = format!(
@@ -171,13 +171,13 @@ impl Pds {
                 .bind(&about.item)
         };
         let find = "SELECT record_key FROM pds_records WHERE did = $1 AND kind = $2 AND repository_id = $3 AND item = $4";
-        let key: RecordKey = row(find).fetch_one(self.base.store.reader()).await?;
+        let key: RecordKey = row(find).fetch_one(self.context.store.reader()).await?;
         let called = match about.kind {
             Kind::Profile => self.set_profile(author, &key, false).await?,
             kind => self.call(author.repo, Request::Delete(kind.collection(), &key)).await?,
         };
         if !matches!(called, Called::SignedOut) {
-            let mut tx = self.base.store.begin().await?;
+            let mut tx = self.context.store.begin().await?;
             let forget = sqlx::query(
                 "DELETE FROM pds_records WHERE did = $1 AND kind = $2 AND record_key = $3",
             );
@@ -270,7 +270,7 @@ impl Pds {
         );
         Ok(owner
             .bind(permit.name.namespace())
-            .fetch_optional(self.base.store.reader())
+            .fetch_optional(self.context.store.reader())
             .await?
             .flatten())
     }
@@ -282,7 +282,7 @@ impl Pds {
         key: &RecordKey,
         version: &str,
     ) -> Result<()> {
-        let mut tx = self.base.store.begin_shared().await?;
+        let mut tx = self.context.store.begin_shared().await?;
         sqlx::query(
             "INSERT INTO pds_records (did, kind, record_key, repository_id, item, version) VALUES ($1, $2, $3, $4, $5, $6)
              ON CONFLICT (did, kind, record_key) DO UPDATE SET repository_id = $4, version = $6",

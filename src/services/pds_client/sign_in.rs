@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::Pds;
+use super::PdsClient;
 use crate::error::{Error, Result};
 use crate::platform::audit::{Action, Entry, Outcome};
 use crate::platform::config::RegistrationMode;
@@ -13,14 +13,16 @@ use crate::policy::{
 };
 use crate::protocol::atproto::oauth::{Callback, Grant, Pending};
 use crate::services::hold::Person;
-use crate::services::identity::{Account, Arrival, Identity, ProvenDid, SignedIn, not_welcome};
+use crate::services::identity::{
+    Account, Identity, ProvenDid, SessionOrigin, SignedIn, not_welcome,
+};
 use crate::types::{AtIdentifier, random};
 
 /// The browser that has come back. A `state` counts only together with what it left with.
-pub struct Traveller<'a> {
+pub struct CallbackRequest<'a> {
     pub actor: &'a Actor,
     pub visitor_cookie: &'a str,
-    pub arrival: Arrival,
+    pub origin: SessionOrigin,
 }
 
 pub enum Return {
@@ -29,12 +31,12 @@ pub enum Return {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Trip {
+struct PendingLogin {
     pending: Pending,
     next: String,
 }
 
-impl Pds {
+impl PdsClient {
     /// Gives the address to send the browser to. It will then go on to `next`.
     pub async fn begin_sign_in(
         &self,
@@ -56,26 +58,26 @@ impl Pds {
     async fn begin(&self, who: &AtIdentifier, browser: &str, next: &str) -> Result<Url> {
         let state = random::text::<20>();
         let (url, pending) = self.oauth()?.begin(who, &state).await?;
-        let trip = Trip { pending, next: next.to_owned() };
-        self.identity.await_return(&format!("{browser} {state}"), &trip).await?;
+        let pending_login = PendingLogin { pending, next: next.to_owned() };
+        self.identity.await_return(&format!("{browser} {state}"), &pending_login).await?;
         Ok(url)
     }
 
     /// `None` if this browser began no trip with that state.
     pub async fn finish(
         &self,
-        traveller: Traveller<'_>,
+        callback_request: CallbackRequest<'_>,
         callback: Callback,
     ) -> Result<Option<Return>> {
-        let Traveller { actor, visitor_cookie, arrival } = traveller;
+        let CallbackRequest { actor, visitor_cookie, origin } = callback_request;
         let take = async |browser: String| {
             self.identity.take_return(&format!("{browser} {}", callback.state)).await
         };
-        let (Trip { pending, next }, action) =
+        let (PendingLogin { pending, next }, action) =
             match take(format!("visitor {visitor_cookie}")).await? {
-                Some(trip) => (trip, Action::SignIn),
+                Some(pending_login) => (pending_login, Action::SignIn),
                 None => match take(by_session(actor)).await? {
-                    Some(trip) => (trip, Action::DidLink),
+                    Some(pending_login) => (pending_login, Action::DidLink),
                     None => return Ok(None),
                 },
             };
@@ -86,7 +88,7 @@ impl Pds {
             let replaced = self.stored_grant(&grant.did).await?;
             let returned = match action {
                 Action::SignIn => self
-                    .admit(&grant, arrival)
+                    .admit(&grant, origin)
                     .await
                     .map(|signed_in| Return::SignedIn { signed_in, next }),
                 _ => self.link(&grant, actor).await.map(Return::Linked),
@@ -101,32 +103,34 @@ impl Pds {
             let reason =
                 error.denial().map_or(error.code().api_name(), |denial| denial.rule.name());
             let entry = Entry::new(actor, action, Outcome::Denied, reason);
-            self.base.audit.count(about.iter().fold(entry, |entry, did| entry.detail(&**did)));
+            self.context
+                .audit
+                .record_batched(about.iter().fold(entry, |entry, did| entry.detail(&**did)));
         })
     }
 
-    async fn admit(&self, grant: &Grant, arrival: Arrival) -> Result<SignedIn> {
+    async fn admit(&self, grant: &Grant, origin: SessionOrigin) -> Result<SignedIn> {
         let (proven, person) = self.person(grant).await?;
         let welcome = match self.identity.find_by_did(&proven.did).await? {
             Some(_) => None,
             None => {
                 let facts = Newcomer {
                     standing: self.hold.standing_of(person).await?,
-                    registration_is_open: self.base.settings.registration_mode
+                    registration_is_open: self.context.settings.registration_mode
                         == RegistrationMode::Open,
                 };
                 let refusal = |denial: Denial| match denial.rule {
                     Rule::NotCrew => not_welcome(&proven.did),
                     _ => denial.into(),
                 };
-                Some(authorize(&Actor::Anonymous, facts, self.base.now()).map_err(refusal)?)
+                Some(authorize(&Actor::Anonymous, facts, self.context.now()).map_err(refusal)?)
             }
         };
-        self.identity.sign_in_by_did(self.keeping(grant).await?, &proven, welcome, arrival).await
+        self.identity.sign_in_by_did(self.keeping(grant).await?, &proven, welcome, origin).await
     }
 
     async fn link(&self, grant: &Grant, actor: &Actor) -> Result<Account> {
-        let (account_id, now) = (actor.account_id().cloned(), self.base.now());
+        let (account_id, now) = (actor.account_id().cloned(), self.context.now());
         let (proven, person) = self.person(grant).await?;
         if actor.did() != Some(&proven.did) {
             let standing =
@@ -150,7 +154,7 @@ impl Pds {
 
     /// A transaction that keeps the grant, if whoever is handed it commits.
     async fn keeping(&self, grant: &Grant) -> Result<Tx> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         Identity::lock_did(&mut tx, &grant.did).await?;
         self.store_grant(&mut tx, grant).await?;
         Ok(tx)

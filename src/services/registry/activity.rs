@@ -56,7 +56,7 @@ impl Registry {
     /// In a transaction of its own, which cannot deadlock with a deletion of several manifests. It is
     /// forgotten only once it is written, so that a failed write loses nothing.
     async fn record_pull(&self, key: (RepositoryId, Digest), at: Timestamp) -> Result<()> {
-        let mut tx = self.base.store.begin_shared().await?;
+        let mut tx = self.context.store.begin_shared().await?;
         let sql = "UPDATE manifests SET pulled_at = $1 WHERE repository_id = $2 AND digest = $3";
         sqlx::query(sql).bind(at).bind(&key.0).bind(&key.1).execute(tx.db()).await?;
         tx.commit().await?;
@@ -76,15 +76,15 @@ impl Registry {
         digest: &Digest,
         renewed_at: Timestamp,
     ) -> bool {
-        let now = self.base.now();
-        let is_recent = now < renewed_at + self.base.settings.gc_grace / 10;
+        let now = self.context.now();
+        let is_recent = now < renewed_at + self.context.settings.gc_grace / 10;
         if is_recent
             || !can::Push::decide(&permit.actor().behind_registry_token(), permit, now).allowed()
         {
             return true;
         }
         let renewed = async {
-            let mut tx = self.base.store.begin_shared().await?;
+            let mut tx = self.context.store.begin_shared().await?;
             Hold::lock_repository(&mut tx, &permit.name).await?;
             let renew = sqlx::query(renew).bind(now).bind(Hold::existing(permit)?).bind(digest);
             let is_there = renew.execute(tx.db()).await?.rows_affected() > 0;

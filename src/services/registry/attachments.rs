@@ -48,7 +48,7 @@ impl Registry {
         id: &RepositoryId,
         image: &Digest,
     ) -> Result<Vec<Attachment>> {
-        let db = self.base.store.reader();
+        let db = self.context.store.reader();
         let referrers = sqlx::query_as(
             "SELECT digest, artifact_type FROM manifests WHERE repository_id = $1 AND subject = $2
              ORDER BY digest LIMIT $3",

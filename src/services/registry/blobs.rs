@@ -48,11 +48,11 @@ impl Blob {
 
 impl Registry {
     pub async fn blob(&self, permit: &Permit<can::Pull>, digest: Digest) -> Result<Blob> {
-        let (id, db) = (Hold::existing(permit)?, self.base.store.reader());
+        let (id, db) = (Hold::existing(permit)?, self.context.store.reader());
         let load = || async { Blob::linked(db, id, &digest).await?.ok_or_else(unknown_blob) };
         let (key, topic) = ((id.clone(), digest.clone()), Topic::repository(&permit.name));
         let blob = self.blobs.get(key, &[topic], load).await?;
-        self.base.audit.count(Entry::allowed(permit, Action::BlobPull));
+        self.context.audit.record_batched(Entry::allowed(permit, Action::BlobPull));
         Ok(blob)
     }
 
@@ -66,12 +66,12 @@ impl Registry {
     }
 
     pub async fn read_blob(&self, blob: &Blob, range: Range<u64>) -> Result<Outgoing> {
-        Ok(self.base.storage.read(&BlobKey::image(&blob.digest), range).await?)
+        Ok(self.context.storage.read(&BlobKey::image(&blob.digest), range).await?)
     }
 
     /// Where the client can fetch it from the storage itself, if that is on.
-    pub async fn detour(&self, blob: &Blob) -> Result<Option<Url>> {
-        Ok(self.base.storage.detour(&BlobKey::image(&blob.digest)).await?)
+    pub async fn presigned_url(&self, blob: &Blob) -> Result<Option<Url>> {
+        Ok(self.context.storage.presigned_url(&BlobKey::image(&blob.digest)).await?)
     }
 
     /// Makes staged bytes a blob of the repository, if they are what they are said to be.
@@ -89,7 +89,7 @@ impl Registry {
         };
         if let Err(refusal) = accepted {
             staged.discard().await?;
-            self.base.audit.count(
+            self.context.audit.record_batched(
                 Entry::allowed(permit, Action::UploadCancel).detail(refusal.code().api_name()),
             );
             return Err(refusal);
@@ -99,7 +99,7 @@ impl Registry {
             let mut tx = self.publish(&mut *staged, digest, size).await?;
             let id = self.link(&mut tx, permit, digest, size).await?;
             let detail = format!("{}@{digest}", permit.name);
-            self.base
+            self.context
                 .commit(tx, Entry::allowed(permit, Action::BlobPush).on(&id).detail(detail))
                 .await
         };
@@ -125,9 +125,9 @@ impl Registry {
         let key = BlobKey::image(digest);
         let mut tx = loop {
             staged.publish(&key).await?;
-            let mut tx = self.base.store.begin_shared().await?;
+            let mut tx = self.context.store.begin_shared().await?;
             lock_blob(&mut tx, digest).await?;
-            if self.base.storage.has(&key).await? {
+            if self.context.storage.has(&key).await? {
                 break tx;
             }
         };
@@ -139,7 +139,7 @@ impl Registry {
     pub(super) async fn abandon(&self, digest: &Digest, size: u64) {
         // If the file is in place, a collection must know of it. If this fails too, it is a stray.
         let recorded = async {
-            let mut tx = self.base.store.begin().await?;
+            let mut tx = self.context.store.begin().await?;
             self.record_blob(&mut tx, digest, size).await?;
             tx.commit().await
         };
@@ -150,7 +150,7 @@ impl Registry {
         sqlx::query("INSERT INTO blobs (digest, size, created_at) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING")
             .bind(digest)
             .bind(size.cast_signed())
-            .bind(self.base.now())
+            .bind(self.context.now())
             .execute(tx.db())
             .await?;
         Ok(())
@@ -165,14 +165,14 @@ impl Registry {
     ) -> Result<bool> {
         let Some(source) = self.mount_source(permit.actor(), from).await? else { return Ok(false) };
         let Some(source_repository) = &source.repository else { return Ok(false) };
-        let mut tx = self.base.store.begin_shared().await?;
+        let mut tx = self.context.store.begin_shared().await?;
         lock_blob(&mut tx, digest).await?;
         let Some(blob) = Blob::linked(tx.db(), &source_repository.id, digest).await? else {
             return Ok(false);
         };
         let id = self.link(&mut tx, permit, digest, blob.size).await?;
         let detail = format!("{}@{digest} from {}", permit.name, source.name);
-        self.base
+        self.context
             .commit(tx, Entry::allowed(permit, Action::BlobMount).on(&id).detail(detail))
             .await?;
         Ok(true)
@@ -185,7 +185,7 @@ impl Registry {
     ) -> Result<Option<Permit<can::Pull>>> {
         self.hold.authorize(actor, from).await.map(Some).or_else(|error| match error.denial() {
             Some(denial) => {
-                self.base.audit.count(Entry::denied(actor, Action::BlobMount, denial));
+                self.context.audit.record_batched(Entry::denied(actor, Action::BlobMount, denial));
                 Ok(None)
             }
             None => Err(error),
@@ -208,7 +208,7 @@ impl Registry {
         )
         .bind(&id)
         .bind(digest)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .bind(permit.name.namespace())
         .execute(tx.db())
         .await?;
@@ -217,7 +217,7 @@ impl Registry {
 
     /// Removes this repository's link. A collection frees the bytes once no repository has one.
     pub async fn delete_blob(&self, permit: &Permit<can::Delete>, digest: &Digest) -> Result<()> {
-        let (id, mut tx) = (Hold::existing(permit)?, self.base.store.begin().await?);
+        let (id, mut tx) = (Hold::existing(permit)?, self.context.store.begin().await?);
         Hold::lock_repository(&mut tx, &permit.name).await?;
         let blob = Blob::linked(tx.db(), id, digest).await?.ok_or_else(unknown_blob)?;
         check_not_pinned(&mut tx, id, digest).await?;
@@ -227,7 +227,7 @@ impl Registry {
         Hold::refund(&mut tx, permit.name.namespace(), Some(digest), blob.size.cast_signed())
             .await?;
         let detail = format!("{}@{digest}", permit.name);
-        self.base.commit(tx, Entry::allowed(permit, Action::BlobDelete).detail(detail)).await
+        self.context.commit(tx, Entry::allowed(permit, Action::BlobDelete).detail(detail)).await
     }
 }
 

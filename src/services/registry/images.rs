@@ -132,7 +132,7 @@ impl Registry {
         .bind(request.cursor.or_latest())
         .bind(&request.cursor.text)
         .bind(request.rows())
-        .fetch_all(self.base.store.reader())
+        .fetch_all(self.context.store.reader())
         .await?;
         let Page { items: tags, next } =
             request.page(tags, |(tag, _, at): &(Tag, Digest, Timestamp)| Cursor::created(*at, tag));
@@ -155,7 +155,7 @@ impl Registry {
                   WHERE repository_id = $1) AS size
              FROM tags WHERE repository_id = $1",
         );
-        Ok(usage.bind(&repository.repository_id).fetch_one(self.base.store.reader()).await?)
+        Ok(usage.bind(&repository.repository_id).fetch_one(self.context.store.reader()).await?)
     }
 
     async fn summarize(&self, id: &RepositoryId, digest: &Digest) -> Result<Summary> {
@@ -167,7 +167,7 @@ impl Registry {
                      ON child.repository_id = $1 AND child.digest = parent.needs
                  WHERE parent.repository_id = $1 AND parent.digest = $2)",
         );
-        let size = size.bind(id).bind(digest).fetch_one(self.base.store.reader()).await?;
+        let size = size.bind(id).bind(digest).fetch_one(self.context.store.reader()).await?;
         let manifest = self.load_manifest(id, &Reference::Digest(digest.clone())).await?;
         let Outline { config, manifests } =
             manifest.and_then(|it| serde_json::from_slice(&it.content).ok()).unwrap_or_default();
@@ -187,9 +187,9 @@ impl Registry {
 
     async fn platform_in(&self, id: &RepositoryId, config: &Digest) -> Result<Option<Platform>> {
         let size =
-            Blob::linked(self.base.store.reader(), id, config).await?.map(|blob| blob.size());
+            Blob::linked(self.context.store.reader(), id, config).await?.map(|blob| blob.size());
         let Some(size) = size.filter(|size| *size <= MAX_CONFIG_SIZE) else { return Ok(None) };
-        let pieces = self.base.storage.read(&BlobKey::image(config), 0..size).await?;
+        let pieces = self.context.storage.read(&BlobKey::image(config), 0..size).await?;
         let content: Vec<u8> = pieces.map_ok(Vec::from).try_concat().await?;
         Ok(serde_json::from_slice(&content).ok())
     }

@@ -34,7 +34,7 @@ impl Registry {
         .bind(Hold::existing(permit)?)
         .bind(&request.cursor.text)
         .bind(request.rows())
-        .fetch_all(self.base.store.reader())
+        .fetch_all(self.context.store.reader())
         .await?;
         Ok(request.page(tags, |tag: &Tag| Cursor::named(tag)))
     }
@@ -61,7 +61,7 @@ impl Registry {
         .bind(&request.cursor.text)
         .bind(artifact_type)
         .bind(request.rows())
-        .fetch_all(self.base.store.reader())
+        .fetch_all(self.context.store.reader())
         .await?;
 
         let (mut total, mut last) = (0, None);

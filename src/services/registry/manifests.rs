@@ -70,8 +70,10 @@ impl Registry {
             || async { self.load_manifest(id, &reference).await?.ok_or_else(unknown_manifest) };
         let (key, topic) = ((id.clone(), reference.clone()), Topic::repository(&permit.name));
         let manifest = self.manifests.get(key, &[topic], load).await?;
-        self.base.audit.count(Entry::allowed(permit, Action::ManifestPull).detail(&*permit.name));
-        self.recent_pulls.note(&manifest.last_pull, id, &manifest.digest, self.base.now());
+        self.context
+            .audit
+            .record_batched(Entry::allowed(permit, Action::ManifestPull).detail(&*permit.name));
+        self.recent_pulls.note(&manifest.last_pull, id, &manifest.digest, self.context.now());
         Ok(manifest)
     }
 
@@ -115,7 +117,7 @@ impl Registry {
             ),
         };
         let query = sqlx::query_as(sql).bind(repository_id).bind(key);
-        Ok(query.fetch_optional(self.base.store.reader()).await?.map(Arc::new))
+        Ok(query.fetch_optional(self.context.store.reader()).await?.map(Arc::new))
     }
 
     pub async fn push_manifest(
@@ -145,9 +147,9 @@ impl Registry {
         parsed: &Parsed,
         tags: &[Tag],
     ) -> Result<()> {
-        let mut tx = self.base.store.begin_shared().await?;
+        let mut tx = self.context.store.begin_shared().await?;
         let id = self.hold.open_for_push(&mut tx, permit).await?;
-        let now = self.base.now();
+        let now = self.context.now();
         let insert = sqlx::query(
             "INSERT INTO manifests
                  (repository_id, digest, media_type, subject, artifact_type, created_at, touched_at, pulled_at,
@@ -172,16 +174,16 @@ impl Registry {
         for tag in tags {
             tags::set(&mut tx, &id, Tagging { tag, digest, pushed_at: now }, now).await?;
             let detail = format!("{}:{tag}@{digest}", permit.name);
-            self.base.audit.record(&mut tx, entry.clone().detail(detail)).await?;
+            self.context.audit.record(&mut tx, entry.clone().detail(detail)).await?;
         }
         if tags.is_empty() {
-            self.base
+            self.context
                 .audit
                 .record(&mut tx, entry.detail(format!("{}@{digest}", permit.name)))
                 .await?;
         }
         // A host command may have been run without the server's settings.
-        if self.base.settings.atproto.is_some() || matches!(permit.actor(), Actor::Host) {
+        if self.context.settings.atproto.is_some() || matches!(permit.actor(), Actor::Host) {
             self.hold.republish(&mut tx, &id).await?;
         }
         tx.invalidate(Topic::repository(&permit.name));
@@ -194,10 +196,10 @@ impl Registry {
         permit: &Permit<can::Delete>,
         reference: &Reference,
     ) -> Result<()> {
-        let (id, mut tx) = (Hold::existing(permit)?, self.base.store.begin().await?);
+        let (id, mut tx) = (Hold::existing(permit)?, self.context.store.begin().await?);
         Hold::lock_repository(&mut tx, &permit.name).await?;
         match reference {
-            Reference::Tag(tag) if tags::remove(&mut tx, id, tag, self.base.now()).await? => {}
+            Reference::Tag(tag) if tags::remove(&mut tx, id, tag, self.context.now()).await? => {}
             Reference::Tag(_) => return Err(unknown_manifest()),
             Reference::Digest(digest) => {
                 tags::check_not_pinned(&mut tx, id, digest).await?;
@@ -216,7 +218,7 @@ impl Registry {
         }
         self.hold.republish(&mut tx, id).await?;
         let detail = format!("{}{reference}", permit.name);
-        self.base.commit(tx, Entry::allowed(permit, Action::ManifestDelete).detail(detail)).await
+        self.context.commit(tx, Entry::allowed(permit, Action::ManifestDelete).detail(detail)).await
     }
 }
 

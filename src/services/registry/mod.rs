@@ -31,7 +31,7 @@ pub use self::staging::unknown_upload;
 #[cfg(feature = "testing")]
 pub use self::tokens::requested_scopes;
 pub use self::uploads::Chunk;
-use crate::platform::context::Foundation;
+use crate::platform::context::Context;
 use crate::platform::store::Cache;
 pub use crate::protocol::oci::manifest::{MAX_MANIFEST_SIZE, OCI_INDEX};
 use crate::services::hold::Hold;
@@ -39,7 +39,7 @@ use crate::services::identity::Identity;
 use crate::types::{Digest, Hasher, RepositoryId, UploadId};
 
 pub struct Registry {
-    base: Arc<Foundation>,
+    context: Arc<Context>,
     identity: Arc<Identity>,
     hold: Arc<Hold>,
     staging: Staging,
@@ -53,15 +53,15 @@ pub struct Registry {
 }
 
 impl Registry {
-    pub fn new(base: Arc<Foundation>, identity: Arc<Identity>, hold: Arc<Hold>) -> Self {
+    pub fn new(context: Arc<Context>, identity: Arc<Identity>, hold: Arc<Hold>) -> Self {
         Self {
-            manifests: base.store.cache(16 << 20, |manifest| manifest.content.len()),
-            blobs: base.store.cache(8 << 20, |_| 0),
-            summaries: base.store.cache(4 << 20, |summary| summary.weight()),
+            manifests: context.store.cache(16 << 20, |manifest| manifest.content.len()),
+            blobs: context.store.cache(8 << 20, |_| 0),
+            summaries: context.store.cache(4 << 20, |summary| summary.weight()),
             synced_hashes: quick_cache::sync::Cache::new(4096),
-            staging: Staging::new(base.storage.clone()),
+            staging: Staging::new(context.storage.clone()),
             recent_pulls: RecentPulls::default(),
-            base,
+            context,
             identity,
             hold,
         }

@@ -18,7 +18,7 @@ impl Registry {
         }
         let mut granted = Vec::new();
         for (name, actions) in requested {
-            let (facts, now) = (self.hold.repository_facts(actor, name).await?, self.base.now());
+            let (facts, now) = (self.hold.repository_facts(actor, name).await?, self.context.now());
             let allowed: Set<_> =
                 actions.into_iter().filter(|it| it.decide(actor, &facts, now).allowed()).collect();
             if !allowed.is_empty() {

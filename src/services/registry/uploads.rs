@@ -10,8 +10,6 @@ use crate::policy::{Actor, Permit, can};
 use crate::services::hold::over_quota;
 use crate::types::{Algorithm, Digest, Hasher, UploadId};
 
-type Push = Permit<can::Push>;
-
 pub struct Chunk {
     pub body: Incoming,
     /// Where in the blob the sender says that it belongs.
@@ -19,45 +17,59 @@ pub struct Chunk {
 }
 
 impl Registry {
-    pub async fn start_upload(&self, permit: &Push, algorithm: Algorithm) -> Result<UploadId> {
+    pub async fn start_upload(
+        &self,
+        permit: &Permit<can::Push>,
+        algorithm: Algorithm,
+    ) -> Result<UploadId> {
         let id = UploadId::generate();
         let place = self.place_of(permit, &id);
-        self.base.storage.stage(&place, self.base.now()).await?;
+        self.context.storage.stage(&place, self.context.now()).await?;
         self.synced_hashes.insert(place, Hasher::new(algorithm));
-        self.base.audit.count(Entry::allowed(permit, Action::UploadStart));
+        self.context.audit.record_batched(Entry::allowed(permit, Action::UploadStart));
         Ok(id)
     }
 
     /// A whole blob in one request. No client knows of the upload, so a failure leaves none.
-    pub async fn upload_whole(&self, permit: &Push, digest: &Digest, body: Incoming) -> Result<()> {
+    pub async fn upload_whole(
+        &self,
+        permit: &Permit<can::Push>,
+        digest: &Digest,
+        body: Incoming,
+    ) -> Result<()> {
         let (mut staged, mut hasher) =
-            (self.base.storage.scratch().await?, Hasher::new(digest.algorithm()));
+            (self.context.storage.scratch().await?, Hasher::new(digest.algorithm()));
         self.take_in(permit, &mut *staged, &mut hasher, body).await??;
         self.keep(permit, staged, hasher, digest).await
     }
 
     /// How many bytes have arrived.
-    pub async fn upload_progress(&self, permit: &Push, id: &UploadId) -> Result<u64> {
+    pub async fn upload_progress(&self, permit: &Permit<can::Push>, id: &UploadId) -> Result<u64> {
         self.staging.length(&self.place_of(permit, id)).await
     }
 
     /// Returns the length so far, once the chunk is on the disk. What arrived of a chunk that was
     /// cut off is kept.
-    pub async fn append(&self, permit: &Push, id: &UploadId, chunk: Chunk) -> Result<u64> {
+    pub async fn append(
+        &self,
+        permit: &Permit<can::Push>,
+        id: &UploadId,
+        chunk: Chunk,
+    ) -> Result<u64> {
         let place = self.place_of(permit, id);
         let mut staged = self.staging.take(&place).await?;
         let received = self.receive(permit, &place, &mut *staged, None, chunk).await;
-        staged.sync(self.base.now()).await?;
+        staged.sync(self.context.now()).await?;
         let (hasher, end) = received?;
         self.synced_hashes.insert(place, hasher);
         end?;
-        self.base.audit.count(Entry::allowed(permit, Action::UploadAppend));
+        self.context.audit.record_batched(Entry::allowed(permit, Action::UploadAppend));
         Ok(staged.length())
     }
 
     pub async fn finish_upload(
         &self,
-        permit: &Push,
+        permit: &Permit<can::Push>,
         id: &UploadId,
         digest: &Digest,
         chunk: Chunk,
@@ -69,33 +81,36 @@ impl Registry {
         self.keep(permit, staged, hasher, digest).await
     }
 
-    pub async fn cancel_upload(&self, permit: &Push, id: &UploadId) -> Result<()> {
+    pub async fn cancel_upload(&self, permit: &Permit<can::Push>, id: &UploadId) -> Result<()> {
         let place = self.place_of(permit, id);
         self.staging.take(&place).await?.discard().await?;
         self.synced_hashes.remove(&place);
-        self.base.audit.count(Entry::allowed(permit, Action::UploadCancel));
+        self.context.audit.record_batched(Entry::allowed(permit, Action::UploadCancel));
         Ok(())
     }
 
     /// Gives how many there were.
     pub async fn remove_abandoned_uploads(&self) -> Result<u64> {
         self.forget_expired_deposits().await?;
-        let removed =
-            self.base.storage.sweep(self.base.now() - self.base.settings.upload_lifetime).await?;
+        let removed = self
+            .context
+            .storage
+            .sweep(self.context.now() - self.context.settings.upload_lifetime)
+            .await?;
         for _ in 0..removed {
             let entry =
                 Entry::new(&Actor::Host, Action::UploadExpire, Outcome::Allowed, "abandoned");
-            self.base.audit.count(entry);
+            self.context.audit.record_batched(entry);
         }
         Ok(removed)
     }
 
     /// Where an upload is staged. Only the same account in the same repository arrives at the same
     /// place, with any token; to anyone else there is no such upload.
-    fn place_of(&self, permit: &Push, id: &UploadId) -> UploadId {
+    fn place_of(&self, permit: &Permit<can::Push>, id: &UploadId) -> UploadId {
         let account = permit.actor().account_id().map_or("", |id| id);
         let fields = [id, &*permit.name, account].map(str::as_bytes);
-        UploadId::from_hash(&self.base.keys.mac("upload", &fields))
+        UploadId::from_hash(&self.context.keys.mac("upload", &fields))
     }
 
     /// Appends a chunk, and gives the hash of everything staged. A chunk that fails is undone,
@@ -103,7 +118,7 @@ impl Registry {
     /// the cut is the inner error.
     async fn receive(
         &self,
-        permit: &Push,
+        permit: &Permit<can::Push>,
         place: &UploadId,
         staged: &mut dyn Staged,
         closing_as: Option<&Digest>,
@@ -150,12 +165,12 @@ impl Registry {
     /// larger than the whole quota; whether a smaller one fits depends on its digest.
     async fn take_in(
         &self,
-        permit: &Push,
+        permit: &Permit<can::Push>,
         staged: &mut dyn Staged,
         hasher: &mut Hasher,
         body: Incoming,
     ) -> Result<Result<()>> {
-        let largest = self.base.settings.max_blob_size;
+        let largest = self.context.settings.max_blob_size;
         let quota = self.hold.quota(permit).await?.filter(|quota| *quota < largest);
         match ingest(staged, hasher, body, quota.unwrap_or(largest)).await? {
             Err(error) if error.code() == Code::BodyTooLarge => {

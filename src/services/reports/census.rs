@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::{Measure, Oversight};
+use super::{Measure, Reports};
 use crate::error::Result;
 use crate::types::Timestamp;
 
@@ -32,9 +32,9 @@ const QUERIES: [(Measure, &str); 8] = [
     (Measure::EvidenceBytes, of_incidents!("CAST(coalesce(sum(total_bytes), 0) AS BIGINT)", "")),
 ];
 
-impl Oversight {
+impl Reports {
     pub async fn count_if_due(&self) -> Result<()> {
-        match self.counted_at().await? + INTERVAL <= self.base.now() {
+        match self.counted_at().await? + INTERVAL <= self.context.now() {
             true => self.count().await,
             false => Ok(()),
         }
@@ -46,7 +46,7 @@ impl Oversight {
              UNION ALL SELECT 1 FROM (SELECT 1 AS one FROM blobs LIMIT 1 OFFSET $1) b
              UNION ALL SELECT 1 FROM (SELECT 1 AS one FROM incidents LIMIT 1 OFFSET $1) i",
         );
-        match large.bind(SMALL).fetch_optional(self.base.store.reader()).await? {
+        match large.bind(SMALL).fetch_optional(self.context.store.reader()).await? {
             Some(_) => Ok(()),
             None => self.count().await,
         }
@@ -54,13 +54,13 @@ impl Oversight {
 
     pub(super) async fn counted_at(&self) -> Result<Timestamp> {
         let query = sqlx::query_scalar("SELECT counted_at FROM oversight");
-        Ok(query.fetch_one(self.base.store.reader()).await?)
+        Ok(query.fetch_one(self.context.store.reader()).await?)
     }
 
     pub(super) async fn last_count(&self) -> Result<Vec<(Measure, i64)>> {
         let day = sqlx::query_as("SELECT measure, amount FROM daily_figures WHERE day = $1");
         let day: Vec<(String, i64)> =
-            day.bind(self.counted_at().await?.day()).fetch_all(self.base.store.reader()).await?;
+            day.bind(self.counted_at().await?.day()).fetch_all(self.context.store.reader()).await?;
         let amount =
             |measure: Measure| Some((measure, day.iter().find(|it| it.0 == measure.name())?.1));
         Ok(QUERIES.iter().filter_map(|(measure, _)| amount(*measure)).collect())
@@ -68,14 +68,14 @@ impl Oversight {
 
     /// The day's last count is the one that stays.
     async fn count(&self) -> Result<()> {
-        let (now, mut amounts) = (self.base.now(), Vec::<(_, i64)>::new());
+        let (now, mut amounts) = (self.context.now(), Vec::<(_, i64)>::new());
         for (measure, sql) in QUERIES {
             amounts.push((
                 measure,
-                sqlx::query_scalar(sql).fetch_one(self.base.store.reader()).await?,
+                sqlx::query_scalar(sql).fetch_one(self.context.store.reader()).await?,
             ));
         }
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         sqlx::query("UPDATE oversight SET counted_at = $1").bind(now).execute(tx.db()).await?;
         for (measure, amount) in amounts {
             sqlx::query(

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Oversight;
+use super::Reports;
 use crate::error::{Code, Result};
 use crate::platform::audit::{Action, Entry, Verdict};
 use crate::policy::{Actor, Permit, Server, authorize, can};
@@ -23,17 +23,17 @@ pub struct ChainCheck {
     pub checked_at: Timestamp,
 }
 
-impl Oversight {
+impl Reports {
     /// One that does not decrypt is as good as none.
     pub async fn last_chain_check(&self, _: &Permit<can::Audit>) -> Result<Option<ChainCheck>> {
         let sealed = sqlx::query_scalar("SELECT chain_check FROM oversight");
-        let sealed: Option<Vec<u8>> = sealed.fetch_one(self.base.store.reader()).await?;
-        Ok(sealed.and_then(|sealed| self.base.keys.unseal(CONTEXT, &sealed).ok()))
+        let sealed: Option<Vec<u8>> = sealed.fetch_one(self.context.store.reader()).await?;
+        Ok(sealed.and_then(|sealed| self.context.keys.unseal(CONTEXT, &sealed).ok()))
     }
 
     pub async fn check_chain(&self, permit: &Permit<can::Audit>) -> Result<ChainCheck> {
-        let checked_at = self.base.now();
-        let (intact, verdict) = match self.base.audit.verify(permit, None).await {
+        let checked_at = self.context.now();
+        let (intact, verdict) = match self.context.audit.verify(permit, None).await {
             Ok(verdict) => (matches!(verdict, Verdict::Intact { .. }), verdict.to_string()),
             // The checkpoint itself is damaged, which is a finding too.
             Err(error) if error.code() == Code::Setup => (false, error.message().to_owned()),
@@ -43,18 +43,18 @@ impl Oversight {
             tracing::error!(verdict, "the audit log has been tampered with");
         }
         let check = ChainCheck { intact, verdict, checked_at };
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let keep = sqlx::query("UPDATE oversight SET chain_check = $1");
-        keep.bind(self.base.keys.seal(CONTEXT, &check)?).execute(tx.db()).await?;
+        keep.bind(self.context.keys.seal(CONTEXT, &check)?).execute(tx.db()).await?;
         let entry = Entry::allowed(permit, Action::AuditVerify).detail(&check.verdict);
-        self.base.commit(tx, entry).await?;
+        self.context.commit(tx, entry).await?;
         Ok(check)
     }
 
     pub async fn check_chain_if_due(&self) -> Result<()> {
-        let permit = authorize(&Actor::Host, Server, self.base.now())?;
+        let permit = authorize(&Actor::Host, Server, self.context.now())?;
         let last = self.last_chain_check(&permit).await?;
-        if last.is_none_or(|last| last.checked_at + INTERVAL <= self.base.now()) {
+        if last.is_none_or(|last| last.checked_at + INTERVAL <= self.context.now()) {
             self.check_chain(&permit).await?;
         }
         Ok(())

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use sqlx::AssertSqlSafe;
 
-use super::{Measure, Oversight, RecordKind};
+use super::{Measure, RecordKind, Reports};
 use crate::error::Result;
 use crate::platform::audit::{Action, Outcome, Recorded};
 use crate::policy::Rule;
@@ -19,18 +19,18 @@ const PRECISION: Duration = Duration::from_hours(1);
 /// Rows to mark as used: their table, the condition that finds them, and its `$2`.
 type Use<'a> = (RecordKind, &'static str, &'a str);
 
-impl Oversight {
+impl Reports {
     /// Before a page that should show what has just happened. A backlog is left to the background.
     pub async fn catch_up(&self) -> Result<()> {
-        self.base.audit.flush().await?;
+        self.context.audit.flush().await?;
         self.digest_batch().await.map(drop)
     }
 
     /// Gives whether there may be more.
     pub async fn digest_batch(&self) -> Result<bool> {
         let digested = sqlx::query_scalar("SELECT digested FROM oversight");
-        let digested: i64 = digested.fetch_one(self.base.store.reader()).await?;
-        let entries = self.base.audit.sealed_after(digested, BATCH as i64).await?;
+        let digested: i64 = digested.fetch_one(self.context.store.reader()).await?;
+        let entries = self.context.audit.sealed_after(digested, BATCH as i64).await?;
         let Some(last) = entries.last() else { return Ok(false) };
 
         let (mut figures, mut uses) = (BTreeMap::<_, i64>::new(), BTreeMap::new());
@@ -44,7 +44,7 @@ impl Oversight {
             self.mark(used, at).await?;
         }
 
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         // The one write that keeps two processes from counting the same entries.
         let advance = sqlx::query("UPDATE oversight SET digested = $1 WHERE digested = $2");
         if advance.bind(last.sequence).bind(digested).execute(tx.db()).await?.rows_affected() == 0 {
@@ -71,7 +71,7 @@ impl Oversight {
             "UPDATE {} SET used_at = $1 WHERE {condition} AND (used_at IS NULL OR used_at < $3)",
             kind.table()
         );
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let long_ago = at.millis() - PRECISION.as_millis() as i64;
         sqlx::query(AssertSqlSafe(sql))
             .bind(at)

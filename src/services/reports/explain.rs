@@ -5,12 +5,12 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Oversight;
+use super::Reports;
 use crate::error::{Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::policy::{
-    Ability, Actor, Assurance, Carrier, Credential, Decision, Permit, Principal, Repository,
-    RepositoryAction, Role, Trust, Visibility, Way, can,
+    Ability, Actor, Assurance, AuthMethod, Carrier, Credential, Decision, Permit, Principal,
+    Repository, RepositoryAction, Role, Trust, Visibility, can,
 };
 use crate::services::hold::Subject;
 use crate::services::identity::{Account, AccountState};
@@ -109,14 +109,14 @@ impl Someone {
 
     /// With no scope and no gate in their way. It is only ever decided on, never permitted.
     pub fn at_their_fullest(self) -> Actor {
-        self.signed_in(Set::default(), Assurance::new(Way::Password, Timestamp::LONG_AGO))
+        self.signed_in(Set::default(), Assurance::new(AuthMethod::Password, Timestamp::LONG_AGO))
     }
 
     fn signed_in(self, roles: Set<RoleName>, assurance: Assurance) -> Actor {
         let Self { id: account_id, username, role, did, handle } = self;
         let (id, carrier) = (SessionId::generate(), Carrier::Bearer);
         let credential =
-            Credential::Session { id, carrier, gate: None, proved_at: None, network: 0 };
+            Credential::Session { id, carrier, pending_step: None, proved_at: None, network: 0 };
         Actor::Account(Arc::new(Principal {
             account_id,
             username,
@@ -130,7 +130,7 @@ impl Someone {
     }
 }
 
-impl Oversight {
+impl Reports {
     /// Also gives whether their account, if they have one, is active.
     async fn actor_for(&self, permit: &Permit<can::Audit>, who: Subject) -> Result<(Actor, bool)> {
         let account = match self.hold.pin(who).await? {
@@ -138,7 +138,7 @@ impl Oversight {
             Subject::Did(did) => match self.identity.find_by_did(&did).await? {
                 Some(account) => account,
                 None => {
-                    let assurance = Assurance::for_did(Way::Pds, self.base.now());
+                    let assurance = Assurance::for_did(AuthMethod::Pds, self.context.now());
                     return Ok((
                         Someone::new(Some(did))?.signed_in(Set::default(), assurance),
                         true,
@@ -159,7 +159,7 @@ impl Oversight {
             None => (Actor::Anonymous, true),
         };
         let verb = || ask.action.parse().map_err(|why| Error::invalid(format!("action: {why}")));
-        let trust = actor.assurance().map(|it| it.trust(self.base.now()));
+        let trust = actor.assurance().map(|it| it.trust(self.context.now()));
         let (name, explanation) = match ask.resource.trim().split_once(':') {
             Some(("repository", name)) => (
                 name.to_owned(),
@@ -185,7 +185,7 @@ impl Oversight {
         };
         let who = ask.account.map_or("anonymous".to_owned(), |who| who.to_string());
         let entry = Entry::allowed(permit, Action::PolicyExplain);
-        self.base.audit.count(entry.detail(format!("{who} {} {name}", ask.action)));
+        self.context.audit.record_batched(entry.detail(format!("{who} {} {name}", ask.action)));
         Ok(if is_active { explanation } else { INACTIVE })
     }
 
@@ -205,7 +205,7 @@ impl Oversight {
         // A name with nothing at it is explained as it will be after its first push.
         let unborn = Repository { id: RepositoryId::generate(), visibility: Visibility::Hold };
         facts.repository.get_or_insert(unborn);
-        Ok(action.decide(actor, &facts, self.base.now()))
+        Ok(action.decide(actor, &facts, self.context.now()))
     }
 
     /// As its owner if the account is that, and otherwise as a trusted contact.
@@ -230,6 +230,6 @@ impl Oversight {
         if facts.owner_id.as_ref() != actor.account_id() {
             facts = self.sharing.contact_facts(actor, facts.incident_id).await?;
         }
-        Ok(decide(actor, &facts, self.base.now()))
+        Ok(decide(actor, &facts, self.context.now()))
     }
 }

@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
-use super::{Explanation, Oversight, Question};
+use super::{Explanation, Question, Reports};
 use crate::error::Result;
-use crate::policy::{Ability, Actor, Assurance, Demand, Facts, GateFacts, Guest, Target, Way, can};
+use crate::policy::{
+    Ability, Actor, Assurance, AuthMethod, Demand, Facts, GateFacts, Guest, Target, can,
+};
 use crate::services::gate::Enforce;
 use crate::types::Term;
 
-impl Oversight {
+impl Reports {
     /// `url` is a path, with or without a host and a scheme before it.
     pub(super) async fn at_route(
         &self,
@@ -22,8 +24,8 @@ impl Oversight {
         let authority = Some(authority).filter(|it| !it.is_empty());
         let target = Target { method: Some(&ask.action), scheme: None, authority, uri: Some(uri) };
         let (actor, demands) =
-            (self.as_asked(actor, ask), target.demands(&self.base.settings.gate.routes));
-        Ok(self.explained(&actor, &self.gatehouse.facts(&actor, demands).await?))
+            (self.as_asked(actor, ask), target.demands(&self.context.settings.gate.routes));
+        Ok(self.explained(&actor, &self.gate.facts(&actor, demands).await?))
     }
 
     pub(super) async fn on_object(
@@ -35,7 +37,7 @@ impl Oversight {
         let (actor, action, resource) =
             (self.as_asked(actor, ask), ask.action.clone(), ask.on.clone());
         let facts =
-            self.gatehouse.facts_to_enforce(&actor, &Enforce { object, action, resource }).await?;
+            self.gate.facts_to_enforce(&actor, &Enforce { object, action, resource }).await?;
         Ok(self.explained(&actor, &facts))
     }
 
@@ -48,13 +50,13 @@ impl Oversight {
             account: Some((principal.account_id.clone(), principal.username.clone())),
             roles: principal.roles.clone(),
             scopes: Some(scope.split_whitespace().map(str::to_owned).collect()),
-            assurance: Assurance::for_did(Way::Issuer, self.base.now()),
+            assurance: Assurance::for_did(AuthMethod::Issuer, self.context.now()),
             session: None,
         }))
     }
 
     fn explained(&self, actor: &Actor, facts: &GateFacts) -> (String, Explanation) {
-        let now = self.base.now();
+        let now = self.context.now();
         let describe = |demand: &Arc<Demand>| match &demand.rules {
             Some(rules) => format!("{} requires {rules}", demand.name),
             None => format!("{} is open to anyone", demand.name),

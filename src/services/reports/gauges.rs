@@ -1,6 +1,6 @@
 //! The metrics that come from the store, and so are the same on every node.
 
-use super::Oversight;
+use super::Reports;
 use crate::error::Result;
 use crate::platform::jobs::JobState;
 use crate::policy::{Permit, can};
@@ -20,9 +20,10 @@ const WAITING_SINCE: [(&str, &str); 3] = [
     ),
 ];
 
-impl Oversight {
+impl Reports {
     pub async fn metrics(&self, _: &Permit<can::ReadMetrics>) -> Result<String> {
-        let (db, metrics, now) = (self.base.store.reader(), &self.base.metrics, self.base.now());
+        let (db, metrics, now) =
+            (self.context.store.reader(), &self.context.metrics, self.context.now());
         for (work, oldest) in WAITING_SINCE {
             let since: Option<Timestamp> = sqlx::query_scalar(oldest).fetch_one(db).await?;
             let late = since.map_or(0, |since| since.until(now).as_secs());

@@ -18,18 +18,18 @@ pub use self::explain::{Explanation, Question, Verb};
 pub use self::overview::{Measure, Overview};
 pub use self::reach::{Audience, Reach};
 pub use self::review::{Concern, Finding, RecordKind, Review};
-use crate::platform::context::Foundation;
+use crate::platform::context::Context;
 use crate::services::evidence::Evidence;
-use crate::services::gate::Gatehouse;
+use crate::services::gate::Gate;
 use crate::services::hold::Hold;
 use crate::services::identity::Identity;
 use crate::services::sharing::Sharing;
 
-pub struct Oversight {
-    pub(crate) base: Arc<Foundation>,
+pub struct Reports {
+    pub(crate) context: Arc<Context>,
     pub(crate) identity: Arc<Identity>,
     pub(crate) hold: Arc<Hold>,
     pub(crate) evidence: Arc<Evidence>,
     pub(crate) sharing: Arc<Sharing>,
-    pub(crate) gatehouse: Arc<Gatehouse>,
+    pub(crate) gate: Arc<Gate>,
 }

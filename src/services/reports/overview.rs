@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::Oversight;
+use super::Reports;
 use crate::error::Result;
 use crate::policy::{Permit, can};
 use crate::types::{Timestamp, text_enum};
@@ -59,11 +59,11 @@ impl Overview {
     }
 }
 
-impl Oversight {
+impl Reports {
     pub async fn overview(&self, _: &Permit<can::ViewOverview>) -> Result<Overview> {
         self.catch_up().await?;
         self.count_if_small().await?;
-        let (db, today) = (self.base.store.reader(), self.base.now().day());
+        let (db, today) = (self.context.store.reader(), self.context.now().day());
         let (first, counted_at) = (today - DAYS + 1, self.counted_at().await?);
         let rows = sqlx::query_as("SELECT day, measure, amount FROM daily_figures WHERE day >= $1");
         let rows: Vec<(i64, String, i64)> = rows.bind(first).fetch_all(db).await?;

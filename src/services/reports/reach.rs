@@ -6,7 +6,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::explain::Someone;
-use super::{Explanation, Oversight, Verb};
+use super::{Explanation, Reports, Verb};
 use crate::error::Result;
 use crate::platform::audit::{Action, Entry};
 use crate::policy::{
@@ -37,11 +37,11 @@ pub struct Reach {
     pub account: Option<Username>,
     pub did: Option<Did>,
     pub pattern: Option<HandlePattern>,
-    pub ways: Vec<Way>,
+    pub ways: Vec<AuthMethod>,
 }
 
 #[derive(Serialize, ToSchema)]
-pub struct Way {
+pub struct AuthMethod {
     pub action: Verb,
     #[serde(flatten)]
     pub why: Explanation,
@@ -77,14 +77,14 @@ macro_rules! select_active {
     };
 }
 
-impl Oversight {
+impl Reports {
     /// The first page begins with those who need no record of their own on any list.
     pub async fn repository_reach(
         &self,
         permit: &Permit<can::ManageRepository>,
         request: &PageRequest,
     ) -> Result<Page<Reach>> {
-        self.base.audit.count(Entry::allowed(permit, Action::AccessList));
+        self.context.audit.record_batched(Entry::allowed(permit, Action::AccessList));
         let sql = match permit.repository.as_ref().map(|it| it.visibility) {
             Some(Visibility::Private) => subjects!("AND role = 'admin'"),
             _ => subjects!(""),
@@ -93,7 +93,7 @@ impl Oversight {
             .bind(permit.name.namespace())
             .bind(&request.cursor.text)
             .bind(request.rows())
-            .fetch_all(self.base.store.reader())
+            .fetch_all(self.context.store.reader())
             .await?;
         let Page { items: subjects, next } =
             request.page(subjects, |it: &String| Cursor::named(it));
@@ -137,7 +137,7 @@ impl Oversight {
         }
         let account = sqlx::query_as(select_active!("(id = $1 OR did = $1)")).bind(subject);
         let (audience, someone) =
-            match (account.fetch_optional(self.base.store.reader()).await?, subject.parse()) {
+            match (account.fetch_optional(self.context.store.reader()).await?, subject.parse()) {
                 (Some(account), _) => (Audience::Account, account),
                 (None, Ok(did)) if self.identity.find_by_did(&did).await?.is_none() => {
                     (Audience::Did, Someone::new(Some(did))?)
@@ -178,15 +178,15 @@ impl Oversight {
             (Verb::Delete, RepositoryAction::Delete),
         ];
         let decisions =
-            actions.map(|(verb, action)| (verb, action.decide(&actor, &facts, self.base.now())));
+            actions.map(|(verb, action)| (verb, action.decide(&actor, &facts, self.context.now())));
         Ok(Reach::of(Audience::Pattern, &actor, decisions.into())
             .map(|reach| Reach { pattern: Some(pattern), ..reach }))
     }
 
     /// All of them: an incident has at most a thousand grants and a thousand links.
     pub async fn incident_reach(&self, permit: &Permit<can::ReadPrivate>) -> Result<Vec<Reach>> {
-        self.base.audit.count(Entry::allowed(permit, Action::AccessList));
-        let (db, id) = (self.base.store.reader(), &permit.incident_id);
+        self.context.audit.record_batched(Entry::allowed(permit, Action::AccessList));
+        let (db, id) = (self.context.store.reader(), &permit.incident_id);
         let candidates = sqlx::query_as(select_active!(
             "id IN (
                  SELECT owner_id FROM incidents WHERE id = $1
@@ -209,7 +209,8 @@ impl Oversight {
              WHERE incident_id = $1 AND revoked_at IS NULL AND (expires_at IS NULL OR expires_at > $2)
              ORDER BY created_at, id",
         );
-        let links: Vec<(LinkId, Flag)> = links.bind(id).bind(self.base.now()).fetch_all(db).await?;
+        let links: Vec<(LinkId, Flag)> =
+            links.bind(id).bind(self.context.now()).fetch_all(db).await?;
         for (link_id, Flag(live)) in links {
             let actor = Actor::Viewer(Link { id: link_id, incident_id: id.clone(), live }.into());
             let mut decisions = Vec::new();
@@ -232,7 +233,8 @@ impl Reach {
 
     fn of(audience: Audience, actor: &Actor, decisions: Vec<(Verb, Decision)>) -> Option<Self> {
         let allowed = decisions.into_iter().filter(|(_, decision)| decision.allowed());
-        let ways: Vec<_> = allowed.map(|(action, why)| Way { action, why: why.into() }).collect();
+        let ways: Vec<_> =
+            allowed.map(|(action, why)| AuthMethod { action, why: why.into() }).collect();
         let account = actor.principal().filter(|_| audience == Audience::Account);
         let account = account.map(|it| it.username.clone());
         (!ways.is_empty()).then_some(Self {

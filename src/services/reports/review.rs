@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use sqlx::AssertSqlSafe;
 use utoipa::{IntoParams, ToSchema};
 
-use super::Oversight;
+use super::Reports;
 use crate::error::Result;
 use crate::platform::audit::{Action, Entry};
 use crate::policy::{Permit, can};
@@ -89,7 +89,7 @@ impl Review {
     }
 }
 
-impl Oversight {
+impl Reports {
     /// The oldest, or the longest unused, first.
     pub async fn review(
         &self,
@@ -97,9 +97,9 @@ impl Oversight {
         review: Review,
         request: &PageRequest,
     ) -> Result<Page<Finding>> {
-        self.base.audit.count(Entry::allowed(permit, Action::AccessReview));
+        self.context.audit.record_batched(Entry::allowed(permit, Action::AccessReview));
         self.catch_up().await?;
-        let now = self.base.now();
+        let now = self.context.now();
         let idle = Duration::from_hours(24 * u64::from(review.days()));
         let (since, condition, latest) = match review.concern {
             Concern::NeverExpires => ("created_at", "expires_at IS NULL", i64::MAX),
@@ -125,7 +125,7 @@ impl Oversight {
                 .bind(latest)
                 .bind(request.rows());
             let query = if review.concern == Concern::Unused { query.bind(now) } else { query };
-            found.extend(query.fetch_all(self.base.store.reader()).await?);
+            found.extend(query.fetch_all(self.context.store.reader()).await?);
         }
         let position = |it: &Finding| Cursor::created(it.since, &it.id);
         found.sort_by_cached_key(position);

@@ -114,8 +114,9 @@ impl Sharing {
         incident_id: &IncidentId,
         id: &SharingGrantId,
     ) -> Result<SharingGrant> {
-        let query =
-            sqlx::query_as(select_grants!("AND g.id = $3")).bind(incident_id).bind(self.base.now());
+        let query = sqlx::query_as(select_grants!("AND g.id = $3"))
+            .bind(incident_id)
+            .bind(self.context.now());
         query.bind(id).fetch_optional(db).await?.ok_or_else(|| Error::not_found("grant"))
     }
 
@@ -124,7 +125,7 @@ impl Sharing {
         permit: &Permit<can::ShareIncident>,
         new: NewSharingGrant,
     ) -> Result<SharingGrant> {
-        self.base.now().check_expiry(new.expires_at)?;
+        self.context.now().check_expiry(new.expires_at)?;
         let (mut tx, _) = self.evidence.begin_change(permit).await?;
         let (owner_id, incident_id) = (permit.owner_id.as_ref(), &permit.incident_id);
         tx.lock(&contacts_lock(permit.owner_id.as_deref().unwrap_or_default())).await?;
@@ -135,7 +136,7 @@ impl Sharing {
             self.wake_if_fired(&mut tx, owner_id, incident_id, &id).await?;
         }
         let grant = self.load_grant(tx.db(), incident_id, &id).await?;
-        self.base.commit(tx, Entry::allowed(permit, Action::ShareAdd).detail(&*id)).await?;
+        self.context.commit(tx, Entry::allowed(permit, Action::ShareAdd).detail(&*id)).await?;
         Ok(grant)
     }
 
@@ -189,7 +190,7 @@ impl Sharing {
         .bind(new.data_class.unwrap_or(DataClass::Both))
         .bind(activation)
         .bind(if activation == Activation::Immediate { GrantState::Active } else { GrantState::Dormant })
-        .bind(self.base.now())
+        .bind(self.context.now())
         .bind(new.expires_at)
         .execute(tx.db())
         .await?;
@@ -205,9 +206,14 @@ impl Sharing {
             "AND (g.created_at, g.id) > ($3, $4) ORDER BY g.created_at, g.id LIMIT $5"
         ))
         .bind(&permit.incident_id)
-        .bind(self.base.now());
+        .bind(self.context.now());
         let position = |it: &SharingGrant| Cursor::created(it.created_at, &it.grant_id);
-        Ok(self.base.store.page(query, request, position).await?.map(|grant| grant.seen_by(permit)))
+        Ok(self
+            .context
+            .store
+            .page(query, request, position)
+            .await?
+            .map(|grant| grant.seen_by(permit)))
     }
 
     pub async fn one_grant(
@@ -216,7 +222,7 @@ impl Sharing {
         id: &SharingGrantId,
     ) -> Result<SharingGrant> {
         Ok(self
-            .load_grant(self.base.store.reader(), &permit.incident_id, id)
+            .load_grant(self.context.store.reader(), &permit.incident_id, id)
             .await?
             .seen_by(permit))
     }
@@ -237,7 +243,7 @@ impl Sharing {
         .execute(tx.db())
         .await?;
         let grant = self.load_grant(tx.db(), &permit.incident_id, id).await?;
-        self.base.commit(tx, Entry::allowed(permit, Action::ShareRevoke).detail(&**id)).await?;
+        self.context.commit(tx, Entry::allowed(permit, Action::ShareRevoke).detail(&**id)).await?;
         Ok(grant)
     }
 }

@@ -97,8 +97,6 @@ macro_rules! select_keys {
     };
 }
 
-type Own = Permit<can::ManageContacts>;
-
 impl KeyKind {
     fn column(self) -> Flag {
         Flag(self == Self::Own)
@@ -157,13 +155,15 @@ impl PublicKey {
 impl Sharing {
     pub async fn add_key(
         &self,
-        permit: &Own,
+        permit: &Permit<can::ManageContacts>,
         kind: KeyKind,
         new: NewPublicKey,
     ) -> Result<PublicKey> {
         let mut tx = self.begin_key_change(permit).await?;
         let key = self.insert_key(&mut tx, permit, kind, new).await?;
-        self.base.commit(tx, Entry::allowed(permit, Action::KeyAdd).on(&key.public_key_id)).await?;
+        self.context
+            .commit(tx, Entry::allowed(permit, Action::KeyAdd).on(&key.public_key_id))
+            .await?;
         Ok(key)
     }
 
@@ -182,12 +182,17 @@ impl Sharing {
         .bind(kind.column())
         .bind(Flag(is_device));
         let position = |key: &PublicKey| Cursor::created(key.created_at, &key.public_key_id);
-        let page = self.base.store.page(query, request, position).await?;
+        let page = self.context.store.page(query, request, position).await?;
         Ok(if is_device { page.map(PublicKey::anonymous) } else { page })
     }
 
-    pub async fn key(&self, permit: &Own, kind: KeyKind, id: &PublicKeyId) -> Result<PublicKey> {
-        PublicKey::load(self.base.store.reader(), Some(&permit.account_id), kind, id).await
+    pub async fn key(
+        &self,
+        permit: &Permit<can::ManageContacts>,
+        kind: KeyKind,
+        id: &PublicKeyId,
+    ) -> Result<PublicKey> {
+        PublicKey::load(self.context.store.reader(), Some(&permit.account_id), kind, id).await
     }
 
     pub(super) async fn published_keys(&self, account_id: &AccountId) -> Result<Vec<PublicKey>> {
@@ -195,7 +200,7 @@ impl Sharing {
             sqlx::query_as(select_keys!("AND state = 'active' ORDER BY version DESC LIMIT $3"));
         let query = query.bind(account_id).bind(KeyKind::Own.column()).bind(MAX_PUBLISHED);
         Ok(query
-            .fetch_all(self.base.store.reader())
+            .fetch_all(self.context.store.reader())
             .await?
             .into_iter()
             .map(PublicKey::anonymous)
@@ -204,7 +209,7 @@ impl Sharing {
 
     pub async fn change_key(
         &self,
-        permit: &Own,
+        permit: &Permit<can::ManageContacts>,
         kind: KeyKind,
         id: &PublicKeyId,
         change: KeyChange,
@@ -215,14 +220,14 @@ impl Sharing {
         let mut tx = self.begin_key_change(permit).await?;
         let key = self.update_key(&mut tx, permit, kind, id, change).await?;
         let entry = Entry::allowed(permit, Action::KeyUpdate).on(id).detail(key.key_state.name());
-        self.base.commit(tx, entry).await?;
+        self.context.commit(tx, entry).await?;
         Ok(key)
     }
 
     /// Gives the new key. What was wrapped for the old one stays as it is.
     pub async fn replace_key(
         &self,
-        permit: &Own,
+        permit: &Permit<can::ManageContacts>,
         kind: KeyKind,
         id: &PublicKeyId,
         mut new: NewPublicKey,
@@ -236,7 +241,7 @@ impl Sharing {
         new.contact_id = old.contact_id;
         new.display_label = new.display_label.or(old.display_label);
         let key = self.insert_key(&mut tx, permit, kind, new).await?;
-        self.base
+        self.context
             .commit(
                 tx,
                 Entry::allowed(permit, Action::KeyReplace).on(id).detail(&*key.public_key_id),
@@ -245,8 +250,8 @@ impl Sharing {
         Ok(key)
     }
 
-    async fn begin_key_change(&self, permit: &Own) -> Result<Tx> {
-        let mut tx = self.base.store.begin().await?;
+    async fn begin_key_change(&self, permit: &Permit<can::ManageContacts>) -> Result<Tx> {
+        let mut tx = self.context.store.begin().await?;
         tx.lock(&contacts_lock(&permit.account_id)).await?;
         Ok(tx)
     }
@@ -254,7 +259,7 @@ impl Sharing {
     async fn insert_key(
         &self,
         tx: &mut Tx,
-        permit: &Own,
+        permit: &Permit<can::ManageContacts>,
         kind: KeyKind,
         new: NewPublicKey,
     ) -> Result<PublicKey> {
@@ -293,7 +298,7 @@ impl Sharing {
         .bind(new.public_key)
         .bind(new.public_key_fingerprint)
         .bind(state)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .execute(tx.db())
         .await?;
         PublicKey::load(tx.db(), Some(owner_id), kind, &id).await
@@ -302,7 +307,7 @@ impl Sharing {
     async fn update_key(
         &self,
         tx: &mut Tx,
-        permit: &Own,
+        permit: &Permit<can::ManageContacts>,
         kind: KeyKind,
         id: &PublicKeyId,
         change: KeyChange,
@@ -335,7 +340,7 @@ impl Sharing {
              WHERE id = $3 OR recipient_id = $5 AND public_key = $6 AND state IN ('pending_verification', 'active')",
         )
         .bind(state)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .bind(id)
         .bind(change.display_label.or(old.display_label))
         .bind(is_given_up.then_some(&permit.account_id))

@@ -79,8 +79,8 @@ impl Sharing {
                  AND deletion_state IS NULL",
         )
         .bind(Hash::of(token).column())
-        .bind(self.base.now())
-        .fetch_optional(self.base.store.reader())
+        .bind(self.context.now())
+        .fetch_optional(self.context.store.reader())
         .await?;
         let (id, incident_id, Flag(live)) = found.ok_or_else(|| {
             Error::new(
@@ -97,7 +97,7 @@ impl Sharing {
         new: NewLink,
         origin: &Origin,
     ) -> Result<MintedLink> {
-        let now = self.base.now();
+        let now = self.context.now();
         let expires_at = new.expires_at.unwrap_or(Some(now + DEFAULT_LIFETIME));
         now.check_expiry(expires_at)?;
         let (mut tx, _) = self.evidence.begin_change(permit).await?;
@@ -118,7 +118,7 @@ impl Sharing {
         .bind(expires_at)
         .fetch_one(tx.db())
         .await?;
-        self.base
+        self.context
             .commit(tx, Entry::allowed(permit, Action::LinkAdd).detail(&*link.token_id))
             .await?;
         Ok(MintedLink { url: format!("{origin}/i/{}", token.expose_secret()).into(), token, link })
@@ -135,7 +135,7 @@ impl Sharing {
         ))
         .bind(&permit.incident_id);
         let position = |link: &ViewerLink| Cursor::created(link.created_at, &link.token_id);
-        self.base.store.page(query, request, position).await
+        self.context.store.page(query, request, position).await
     }
 
     pub async fn revoke_link(
@@ -148,13 +148,13 @@ impl Sharing {
             "UPDATE viewer_links SET revoked_at = coalesce(revoked_at, $1) WHERE incident_id = $2 AND id = $3 RETURNING",
             ""
         ))
-        .bind(self.base.now())
+        .bind(self.context.now())
         .bind(&permit.incident_id)
         .bind(id)
         .fetch_optional(tx.db())
         .await?
         .ok_or(Hidden::Incident)?;
-        self.base.commit(tx, Entry::allowed(permit, Action::LinkRevoke).detail(&**id)).await?;
+        self.context.commit(tx, Entry::allowed(permit, Action::LinkRevoke).detail(&**id)).await?;
         Ok(link)
     }
 }

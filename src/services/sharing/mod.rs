@@ -26,13 +26,13 @@ pub use self::relationships::{Invitation, Relationship, RelationshipState, Trans
 pub use self::shared::{Part, SharedIncident};
 pub use self::verified::VerifiedContact;
 pub use self::wrapped_keys::{NewWrappedKey, WrappedKey};
-use crate::platform::context::Foundation;
+use crate::platform::context::Context;
 use crate::platform::jobs::Jobs;
 use crate::platform::mail::{Mail, Webhook};
 use crate::services::evidence::Evidence;
 
 pub struct Sharing {
-    base: Arc<Foundation>,
+    context: Arc<Context>,
     evidence: Arc<Evidence>,
     jobs: Jobs,
     mail: Mail,
@@ -40,9 +40,9 @@ pub struct Sharing {
 }
 
 impl Sharing {
-    pub fn new(base: Arc<Foundation>, evidence: Arc<Evidence>) -> Arc<Self> {
-        let (jobs, mail) = (Jobs::new(base.clone()), Mail::new(base.clone()));
-        Arc::new(Self { webhook: Webhook::new(base.clone()), base, evidence, jobs, mail })
+    pub fn new(context: Arc<Context>, evidence: Arc<Evidence>) -> Arc<Self> {
+        let (jobs, mail) = (Jobs::new(context.clone()), Mail::new(context.clone()));
+        Arc::new(Self { webhook: Webhook::new(context.clone()), context, evidence, jobs, mail })
     }
 }
 

@@ -73,10 +73,12 @@ macro_rules! select_relationships {
     };
 }
 
-type Own = Permit<can::ManageContacts>;
-
 impl Relationship {
-    async fn load(db: impl AnyExecutor<'_>, permit: &Own, id: &RelationshipId) -> Result<Self> {
+    async fn load(
+        db: impl AnyExecutor<'_>,
+        permit: &Permit<can::ManageContacts>,
+        id: &RelationshipId,
+    ) -> Result<Self> {
         let query = sqlx::query_as(select_relationships!("AND r.id = $2"))
             .bind(&permit.account_id)
             .bind(id);
@@ -85,21 +87,29 @@ impl Relationship {
 }
 
 impl Sharing {
-    pub async fn invite(&self, permit: &Own, invitation: Invitation) -> Result<Relationship> {
-        let mut tx = self.base.store.begin().await?;
+    pub async fn invite(
+        &self,
+        permit: &Permit<can::ManageContacts>,
+        invitation: Invitation,
+    ) -> Result<Relationship> {
+        let mut tx = self.context.store.begin().await?;
         let id = self.insert_invitation(&mut tx, permit, invitation).await?;
-        self.base.commit(tx, Entry::allowed(permit, Action::ContactInvite).on(&id)).await?;
+        self.context.commit(tx, Entry::allowed(permit, Action::ContactInvite).on(&id)).await?;
         self.relationship(permit, &id).await
     }
 
-    pub async fn relationship(&self, permit: &Own, id: &RelationshipId) -> Result<Relationship> {
-        self.with_keys(Relationship::load(self.base.store.reader(), permit, id).await?).await
+    pub async fn relationship(
+        &self,
+        permit: &Permit<can::ManageContacts>,
+        id: &RelationshipId,
+    ) -> Result<Relationship> {
+        self.with_keys(Relationship::load(self.context.store.reader(), permit, id).await?).await
     }
 
     /// Those that the account asked for, and those that it was asked for.
     pub async fn relationships(
         &self,
-        permit: &Own,
+        permit: &Permit<can::ManageContacts>,
         request: &PageRequest,
     ) -> Result<Page<Relationship>> {
         let query = sqlx::query_as(select_relationships!(
@@ -107,7 +117,7 @@ impl Sharing {
         ))
         .bind(&permit.account_id);
         let position = |it: &Relationship| Cursor::created(it.created_at, &it.relationship_id);
-        let Page { items, next } = self.base.store.page(query, request, position).await?;
+        let Page { items, next } = self.context.store.page(query, request, position).await?;
         let mut page = Page { items: Vec::new(), next };
         for relationship in items {
             page.items.push(self.with_keys(relationship).await?);
@@ -117,7 +127,7 @@ impl Sharing {
 
     pub async fn transition(
         &self,
-        permit: &Own,
+        permit: &Permit<can::ManageContacts>,
         id: &RelationshipId,
         transition: Transition,
     ) -> Result<Relationship> {
@@ -130,27 +140,27 @@ impl Sharing {
             }
             Transition::Revoke => (Party::Owner, RelationshipState::Revoked, Action::ContactRevoke),
         };
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         self.move_to(&mut tx, permit, id, by, state).await?;
-        self.base.commit(tx, Entry::allowed(permit, action).on(id)).await?;
+        self.context.commit(tx, Entry::allowed(permit, action).on(id)).await?;
         self.relationship(permit, id).await
     }
 
     /// Ends one relationship and invites someone, or the same account afresh, in one step.
     pub async fn replace_contact(
         &self,
-        permit: &Own,
+        permit: &Permit<can::ManageContacts>,
         id: &RelationshipId,
         mut next: Invitation,
     ) -> Result<Relationship> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let old =
             self.move_to(&mut tx, permit, id, Party::Owner, RelationshipState::Replaced).await?;
         if next.recipient_username.is_none() {
             next.recipient_account_id.get_or_insert(old.recipient_account_id);
         }
         let new_id = self.insert_invitation(&mut tx, permit, next).await?;
-        self.base
+        self.context
             .commit(tx, Entry::allowed(permit, Action::ContactReplace).on(id).detail(&*new_id))
             .await?;
         self.relationship(permit, &new_id).await
@@ -159,7 +169,7 @@ impl Sharing {
     async fn insert_invitation(
         &self,
         tx: &mut Tx,
-        permit: &Own,
+        permit: &Permit<can::ManageContacts>,
         invitation: Invitation,
     ) -> Result<RelationshipId> {
         let Invitation { recipient_account_id, recipient_username, display_label } = invitation;
@@ -190,7 +200,7 @@ impl Sharing {
         .bind(&permit.account_id)
         .bind(recipient)
         .bind(display_label)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .fetch_optional(tx.db())
         .await?
         .ok_or_else(|| Error::new(Code::RelationshipExists, "that account is already invited, or a contact"))
@@ -199,7 +209,7 @@ impl Sharing {
     async fn move_to(
         &self,
         tx: &mut Tx,
-        permit: &Own,
+        permit: &Permit<can::ManageContacts>,
         id: &RelationshipId,
         by: Party,
         state: RelationshipState,
@@ -208,7 +218,7 @@ impl Sharing {
         let (owner_id, recipient_id) =
             (old.owner_account_id.clone(), old.recipient_account_id.clone());
         let facts = RelationshipFacts { id: id.clone(), owner_id, recipient_id, by };
-        let permit = authorize::<can::MoveRelationship>(permit.actor(), facts, self.base.now())?;
+        let permit = authorize::<can::MoveRelationship>(permit.actor(), facts, self.context.now())?;
 
         if matches!(by, Party::Owner) {
             self.guard_timers(tx, permit.actor(), None).await?;
@@ -219,7 +229,7 @@ impl Sharing {
              WHERE id = $3 AND state IN ('pending_invite', 'active') RETURNING id",
         )
         .bind(state)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .bind(&permit.id)
         .fetch_optional(tx.db())
         .await?

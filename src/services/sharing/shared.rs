@@ -38,7 +38,7 @@ impl Sharing {
             Part::Link(id) => ("SELECT incident_id FROM viewer_links WHERE id = $1", id),
         };
         let found =
-            sqlx::query_scalar(sql).bind(id).fetch_optional(self.base.store.reader()).await?;
+            sqlx::query_scalar(sql).bind(id).fetch_optional(self.context.store.reader()).await?;
         Ok(found.unwrap_or_else(IncidentId::generate))
     }
 
@@ -58,7 +58,7 @@ impl Sharing {
         .bind(&facts.incident_id)
         .bind(&facts.owner_id)
         .bind(actor.account_id())
-        .fetch_all(self.base.store.reader())
+        .fetch_all(self.context.store.reader())
         .await?;
         Ok(IncidentFacts { shares: Some(shares), ..facts })
     }
@@ -69,8 +69,8 @@ impl Sharing {
     ) -> Result<SharedIncident> {
         let owner = sqlx::query_scalar("SELECT username FROM accounts WHERE id = $1")
             .bind(&permit.owner_id);
-        let owner_username = owner.fetch_optional(self.base.store.reader()).await?;
-        let escalation = Escalation::find(self.base.store.reader(), &permit.incident_id).await?;
+        let owner_username = owner.fetch_optional(self.context.store.reader()).await?;
+        let escalation = Escalation::find(self.context.store.reader(), &permit.incident_id).await?;
         let (escalated_at, escalated_by) =
             escalation.and_then(|it| Some((it.fired_at?, it.plan.trigger))).unzip();
         Ok(SharedIncident {
@@ -100,13 +100,13 @@ impl Sharing {
             .bind(&after.text)
             .bind(&permit.account_id)
             .bind(request.rows())
-            .fetch_all(self.base.store.reader())
+            .fetch_all(self.context.store.reader())
             .await?;
             let Some((created_at, id)) = candidates.last() else { break };
             after = Cursor::created(*created_at, id);
             for (_, id) in candidates {
                 let facts = self.contact_facts(permit.actor(), id).await?;
-                if let Ok(permit) = authorize(permit.actor(), facts, self.base.now()) {
+                if let Ok(permit) = authorize(permit.actor(), facts, self.context.now()) {
                     found.push(self.shared_incident(&permit).await?);
                 }
             }

@@ -3,7 +3,7 @@
 use super::Sharing;
 use crate::error::Result;
 use crate::platform::jobs::ALERT_LIFETIME;
-use crate::platform::mail::Letter;
+use crate::platform::mail::Email;
 use crate::platform::store::Tx;
 use crate::policy::{Permit, can};
 use crate::services::identity::AlertAddress;
@@ -22,10 +22,11 @@ pub struct VerifiedContact {
     pub has_address: bool,
 }
 
-type Own = Permit<can::ManageContacts>;
-
 impl Sharing {
-    pub async fn verified_contacts(&self, permit: &Own) -> Result<Vec<VerifiedContact>> {
+    pub async fn verified_contacts(
+        &self,
+        permit: &Permit<can::ManageContacts>,
+    ) -> Result<Vec<VerifiedContact>> {
         let query = sqlx::query_as(
             "SELECT min(k.contact_id) AS contact_id, a.id AS account_id, a.username,
                  min(CASE WHEN o.id IS NULL THEN 0 ELSE 1 END) AS key_has_changed
@@ -36,7 +37,7 @@ impl Sharing {
              WHERE k.owner_id = $1 AND k.state = 'active' AND r.state = 'active'
              GROUP BY a.id, a.username ORDER BY a.username",
         );
-        let db = self.base.store.reader();
+        let db = self.context.store.reader();
         let mut contacts: Vec<VerifiedContact> =
             query.bind(&permit.account_id).fetch_all(db).await?;
         for contact in &mut contacts {
@@ -49,7 +50,7 @@ impl Sharing {
     pub(super) async fn tell_those_who_verified(
         &self,
         tx: &mut Tx,
-        holder: &Own,
+        holder: &Permit<can::ManageContacts>,
         key: &Opaque,
     ) -> Result<()> {
         let owners: Vec<(AccountId, Username)> = sqlx::query_as(
@@ -65,8 +66,8 @@ impl Sharing {
             self.mail_to(
                 tx,
                 owner_id,
-                Letter::KeyChanged { contact },
-                self.base.now() + ALERT_LIFETIME,
+                Email::KeyChanged { contact },
+                self.context.now() + ALERT_LIFETIME,
             )
             .await?;
         }

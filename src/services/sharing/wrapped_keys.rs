@@ -73,8 +73,6 @@ macro_rules! select_wrapped_keys {
     };
 }
 
-type Read = Permit<can::ReadWrappedKeys>;
-
 impl WrappedKey {
     async fn load(
         db: impl AnyExecutor<'_>,
@@ -85,7 +83,7 @@ impl WrappedKey {
         query.fetch_optional(db).await?.ok_or_else(|| Hidden::Incident.into())
     }
 
-    fn is_for(&self, permit: &Read, now: Timestamp) -> bool {
+    fn is_for(&self, permit: &Permit<can::ReadWrappedKeys>, now: Timestamp) -> bool {
         permit.delivers(
             self.grant_id.as_ref(),
             self.wrapped_key_state == WrappedKeyState::Active,
@@ -122,11 +120,11 @@ impl Sharing {
         .bind(new.wrapping_algorithm_version)
         .bind(new.wrapped_key_ciphertext)
         .bind(new.public_wrapping_metadata)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .execute(tx.db())
         .await?;
         let stored = WrappedKey::load(tx.db(), &permit.incident_id, &id).await?;
-        self.base.commit(tx, Entry::allowed(permit, Action::WrappedKeyAdd).detail(&*id)).await?;
+        self.context.commit(tx, Entry::allowed(permit, Action::WrappedKeyAdd).detail(&*id)).await?;
         Ok(stored)
     }
 
@@ -180,10 +178,10 @@ impl Sharing {
     /// For the owner, all. For a contact, the active ones of the grants that deliver to them.
     pub async fn wrapped_keys(
         &self,
-        permit: &Read,
+        permit: &Permit<can::ReadWrappedKeys>,
         request: &PageRequest,
     ) -> Result<Page<WrappedKey>> {
-        let now = self.base.now();
+        let now = self.context.now();
         let fetch = |batch: PageRequest| {
             sqlx::query_as(select_wrapped_keys!(
                 "AND (created_at, id) > ($2, $3) ORDER BY created_at, id LIMIT $4"
@@ -192,20 +190,24 @@ impl Sharing {
             .bind(batch.cursor.number)
             .bind(batch.cursor.text.clone())
             .bind(batch.rows())
-            .fetch_all(self.base.store.reader())
+            .fetch_all(self.context.store.reader())
         };
         let key = |it: &WrappedKey| Cursor::created(it.created_at, &it.wrapped_key_id);
         let page = request.filtered(fetch, |it| it.is_for(permit, now), key).await?;
-        self.base.audit.count_now(Entry::allowed(permit, Action::WrappedKeyRead)).await?;
+        self.context.audit.count_now(Entry::allowed(permit, Action::WrappedKeyRead)).await?;
         Ok(page)
     }
 
-    pub async fn wrapped_key(&self, permit: &Read, id: &WrappedKeyId) -> Result<WrappedKey> {
-        let key = WrappedKey::load(self.base.store.reader(), &permit.incident_id, id).await?;
-        if !key.is_for(permit, self.base.now()) {
+    pub async fn wrapped_key(
+        &self,
+        permit: &Permit<can::ReadWrappedKeys>,
+        id: &WrappedKeyId,
+    ) -> Result<WrappedKey> {
+        let key = WrappedKey::load(self.context.store.reader(), &permit.incident_id, id).await?;
+        if !key.is_for(permit, self.context.now()) {
             return Err(Hidden::Incident.into());
         }
-        self.base.audit.count_now(Entry::allowed(permit, Action::WrappedKeyRead)).await?;
+        self.context.audit.count_now(Entry::allowed(permit, Action::WrappedKeyRead)).await?;
         Ok(key)
     }
 
@@ -222,7 +224,7 @@ impl Sharing {
             .execute(tx.db())
             .await?;
         let key = WrappedKey::load(tx.db(), &permit.incident_id, id).await?;
-        self.base
+        self.context
             .commit(tx, Entry::allowed(permit, Action::WrappedKeyRevoke).detail(&**id))
             .await?;
         Ok(key)

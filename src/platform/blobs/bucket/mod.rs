@@ -103,7 +103,7 @@ impl BlobStore for BucketStore {
         self.bucket.read(&key.object(), range).await
     }
 
-    async fn detour(&self, key: &BlobKey) -> io::Result<Option<Url>> {
+    async fn presigned_url(&self, key: &BlobKey) -> io::Result<Option<Url>> {
         self.bucket.sign(&key.object()).await
     }
 

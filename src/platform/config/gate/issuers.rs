@@ -8,7 +8,7 @@ use url::Url;
 use crate::error::{Error, Result};
 use crate::platform::config::tables::Node;
 use crate::platform::config::{Live, LiveFiles, Origin, StandIn};
-use crate::policy::{Scope, Scopes, Way};
+use crate::policy::{AuthMethod, Scope, Scopes};
 use crate::types::Invalid;
 
 /// Anyone with a repository at the same issuer can have these, with whatever value they like.
@@ -152,7 +152,7 @@ impl CiRobot {
         };
         let scopes: Scopes = fields.need("scopes")?.each(scope)?.into_iter().collect();
         let proof = [issuer.into(), serde_json::json!(claims)];
-        Ok(Self { stand_in: StandIn::new(Way::Token, proof, account, scopes)?, claims })
+        Ok(Self { stand_in: StandIn::new(AuthMethod::Token, proof, account, scopes)?, claims })
     }
 }
 

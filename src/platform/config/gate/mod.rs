@@ -99,8 +99,8 @@ impl GateSettings {
                 "the gate's route at {place} is never reached: the one at {first} matches first"
             ))
         });
-        let doubts = self.routes.iter().flat_map(|route| routes::doubts(route, &self.roles));
-        applicable(concerns).chain(hidden).chain(doubts).collect()
+        let lints = self.routes.iter().flat_map(|route| routes::lints(route, &self.roles));
+        applicable(concerns).chain(hidden).chain(lints).collect()
     }
 }
 

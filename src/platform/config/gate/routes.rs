@@ -67,7 +67,7 @@ pub fn route(node: &Node, roles: &RolePolicy) -> Result<GateRoute> {
 }
 
 /// What is allowed in a route, and yet would hardly match what its writer meant.
-pub fn doubts(route: &GateRoute, roles: &RolePolicy) -> Vec<String> {
+pub fn lints(route: &GateRoute, roles: &RolePolicy) -> Vec<String> {
     let odd_did = |did: &String| {
         let is_odd = match did.strip_prefix("did:plc:") {
             Some(id) => id.len() != 24,
@@ -77,7 +77,7 @@ pub fn doubts(route: &GateRoute, roles: &RolePolicy) -> Vec<String> {
     };
     let rules = route.demand.rules.iter().flat_map(AuthRules::leaves);
     let of_rules = rules.filter_map(|rule| match rule {
-        AuthRules::Permits(object, action) => roles.doubt(object, action),
+        AuthRules::Permits(object, action) => roles.lint(object, action),
         AuthRules::DidEquals(did) => odd_did(did),
         AuthRules::DidEqualsAny(dids) => dids.iter().find_map(odd_did),
         _ => None,
@@ -87,7 +87,7 @@ pub fn doubts(route: &GateRoute, roles: &RolePolicy) -> Vec<String> {
         .contains("/.*")
         .then(|| "a path is no regular expression, so its dot is a dot".into());
     let place = route.demand.place.as_deref().unwrap_or_default();
-    of_rules.chain(of_path).map(|doubt| format!("the gate's route at {place}: {doubt}")).collect()
+    of_rules.chain(of_path).map(|lint| format!("the gate's route at {place}: {lint}")).collect()
 }
 
 fn rule(node: &Node, roles: &RolePolicy) -> Result<AuthRules> {

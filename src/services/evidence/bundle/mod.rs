@@ -67,7 +67,7 @@ impl Evidence {
             Some(_) => None,
             None => {
                 let incident =
-                    Incident::load(self.base.store.reader(), &permit.incident_id).await?;
+                    Incident::load(self.context.store.reader(), &permit.incident_id).await?;
                 Some(manifest::of_incident(&incident, &included, &omitted))
             }
         };
@@ -76,7 +76,10 @@ impl Evidence {
         let name = permit.stream_id.as_deref().unwrap_or(&permit.incident_id);
         let download =
             self.plan(&permit.incident_id, documents, included).await?.download(name).await?;
-        self.base.audit.count_now(Entry::allowed(permit, Action::BundleRead).detail(name)).await?;
+        self.context
+            .audit
+            .count_now(Entry::allowed(permit, Action::BundleRead).detail(name))
+            .await?;
         Ok(download)
     }
 
@@ -86,7 +89,7 @@ impl Evidence {
         permit: &Permit<can::TakeRelease>,
         escrowed_key: Bytes,
     ) -> Result<Download> {
-        let (db, id) = (self.base.store.reader(), &permit.incident_id);
+        let (db, id) = (self.context.store.reader(), &permit.incident_id);
         let streams = Stream::all(db, id).await?;
         let manifest = manifest::of_incident(&Incident::load(db, id).await?, &streams, &[]);
         let documents = vec![(MANIFEST, manifest), (Custody::ESCROWED_KEY, escrowed_key)];
@@ -129,13 +132,13 @@ impl Evidence {
             plan.add_document(name, document);
         }
         let custody = Custody {
-            iat: self.base.now().seconds(),
+            iat: self.context.now().seconds(),
             incident_id: incident_id.to_string(),
             manifests,
         };
         plan.add_document(
             Custody::FILE,
-            self.base.keys.signing.sign(Custody::AUDIENCE, &custody)?.into(),
+            self.context.keys.signing.sign(Custody::AUDIENCE, &custody)?.into(),
         );
         Ok(plan)
     }

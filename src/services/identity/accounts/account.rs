@@ -9,11 +9,11 @@ use utoipa::ToSchema;
 use crate::error::{Error, Result};
 use crate::platform::store::Tx;
 use crate::policy::{
-    Ability, AccountFacts, Assurance, Credential, Gate, Permit, Principal, Role, Way,
+    Ability, AccountFacts, Assurance, AuthMethod, Credential, PendingStep, Permit, Principal, Role,
 };
 use crate::services::identity::Identity;
 use crate::types::{
-    AccountId, Did, Email, Flag, Handle, RoleName, Set, Timestamp, Username, text_enum,
+    AccountId, Did, EmailAddress, Flag, Handle, RoleName, Set, Timestamp, Username, text_enum,
 };
 
 text_enum! {
@@ -45,7 +45,7 @@ pub struct Account {
     /// False for a robot, for someone who has yet to accept their invitation, and for one who has only a DID.
     pub has_password: bool,
     /// The address that the account registered with.
-    pub email: Option<Email>,
+    pub email: Option<EmailAddress>,
     pub did: Option<Did>,
     /// The DID's handle, as it was verified at the last sign-in with it.
     pub handle: Option<Handle>,
@@ -62,7 +62,7 @@ pub(in crate::services::identity) struct AccountRow {
     pub role: Role,
     pub state: AccountState,
     pub robot: Flag,
-    email: Option<Email>,
+    email: Option<EmailAddress>,
     pub did: Option<Did>,
     pub handle: Option<Handle>,
     did_checked_at: Timestamp,
@@ -119,9 +119,9 @@ impl AccountRow {
     /// For a credential that is no session, and so has no proof that ages.
     pub fn principal(&self, credential: Credential) -> Arc<Principal> {
         let way = if matches!(credential, Credential::Password { .. }) {
-            Way::Password
+            AuthMethod::Password
         } else {
-            Way::Token
+            AuthMethod::Token
         };
         // A robot can have no factor, and it takes an admin to give it a token.
         let assurance = Assurance {
@@ -144,7 +144,7 @@ impl AccountRow {
         })
     }
 
-    pub fn assurance(&self, way: Way, at: Timestamp) -> Assurance {
+    pub fn assurance(&self, way: AuthMethod, at: Timestamp) -> Assurance {
         let did_checked_at = self.did.as_ref().map(|_| self.did_checked_at);
         Assurance { did_checked_at, ..Assurance::new(way, at) }
     }
@@ -156,18 +156,20 @@ impl Identity {
         &self,
         permit: &Permit<A>,
     ) -> Result<Account> {
-        let row = AccountRow::by_id(self.base.store.reader(), &permit.account_id).await?;
+        let row = AccountRow::by_id(self.context.store.reader(), &permit.account_id).await?;
         row.map(|row| self.describe(row)).ok_or_else(|| Error::not_found("account"))
     }
 
     /// Resolves a name that someone already permitted has typed.
     pub async fn find(&self, username: &Username) -> Result<Account> {
-        let row = AccountRow::by_name(self.base.store.reader(), username).await?;
+        let row = AccountRow::by_name(self.context.store.reader(), username).await?;
         row.map(|row| self.describe(row)).ok_or_else(|| Error::not_found("account"))
     }
 
     pub async fn find_by_did(&self, did: &Did) -> Result<Option<Account>> {
-        Ok(AccountRow::by_did(self.base.store.reader(), did).await?.map(|row| self.describe(row)))
+        Ok(AccountRow::by_did(self.context.store.reader(), did)
+            .await?
+            .map(|row| self.describe(row)))
     }
 
     pub(in crate::services::identity) fn describe(&self, row: AccountRow) -> Account {
@@ -188,11 +190,11 @@ impl Identity {
     }
 
     pub(in crate::services::identity) fn setup_state(&self, row: &AccountRow) -> SetupState {
-        let by_setting = match &self.base.settings.second_factor_required_for {
+        let by_setting = match &self.context.settings.second_factor_required_for {
             Some(roles) => roles.contains(&row.role),
             None => row.password_hash.is_some(),
         };
-        let by_gate_role = || self.base.settings.gate.roles.need_a_factor(row.gate_roles.iter());
+        let by_gate_role = || self.context.settings.gate.roles.need_a_factor(row.gate_roles.iter());
         if row.has_factor.0 {
             SetupState::Complete
         } else if !row.robot.0
@@ -208,14 +210,14 @@ impl Identity {
     }
 
     /// Derived on each load, so a new factor or a new role gates the sessions already open.
-    pub(in crate::services::identity) fn gate(
+    pub(in crate::services::identity) fn pending_step(
         &self,
         row: &AccountRow,
         session_is_verified: bool,
-    ) -> Option<Gate> {
+    ) -> Option<PendingStep> {
         match self.setup_state(row) {
-            SetupState::Required => Some(Gate::Setup),
-            SetupState::Complete if !session_is_verified => Some(Gate::Verification),
+            SetupState::Required => Some(PendingStep::Setup),
+            SetupState::Complete if !session_is_verified => Some(PendingStep::Verification),
             SetupState::Complete | SetupState::NotRequired => None,
         }
     }

@@ -8,21 +8,19 @@ use utoipa::ToSchema;
 
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
-use crate::platform::mail::Letter;
+use crate::platform::mail::Email;
 use crate::policy::{Permit, can};
 use crate::services::identity::Identity;
 use crate::services::identity::authenticate::session_of;
 use crate::services::identity::challenges::{Challenge, Purpose};
-use crate::types::{AccountId, Email, Flag, Timestamp, random};
+use crate::types::{AccountId, EmailAddress, Flag, Timestamp, random};
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct AlertAddress {
     /// The chosen one, or else the one registered with, or else the one for codes.
-    pub email: Option<Email>,
+    pub email: Option<EmailAddress>,
     pub chosen: Flag,
 }
-
-type Fresh = Permit<can::ActOnFreshProof>;
 
 impl AlertAddress {
     pub async fn of(db: impl AnyExecutor<'_>, id: &AccountId) -> Result<Self> {
@@ -45,35 +43,35 @@ impl Identity {
         &self,
         permit: &Permit<can::ManageContacts>,
     ) -> Result<AlertAddress> {
-        AlertAddress::of(self.base.store.reader(), &permit.account_id).await
+        AlertAddress::of(self.context.store.reader(), &permit.account_id).await
     }
 
     pub async fn propose_alert_address(
         &self,
-        permit: &Fresh,
-        address: &Email,
+        permit: &Permit<can::ActOnFreshProof>,
+        address: &EmailAddress,
     ) -> Result<Timestamp> {
         self.mail.settings()?;
         self.spend_guess(&self.mail_counter(&permit.account_id)).await?;
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let account = self.lock_own_account(&mut tx, permit).await?;
         let code = random::code(3);
         Purpose::AlertAddress.withdraw(&mut tx, &account.id).await?;
         let expires_at =
             self.address_challenge(permit, &code)?.put(&mut tx, Some(&account.id), address).await?;
-        let letter = Letter::AddressCode { username: &account.username, code: &code };
-        self.mail.queue(&mut tx, address, letter, expires_at).await?;
-        self.base.commit(tx, Entry::allowed(permit, Action::AddressChallenge)).await?;
+        let email = Email::AddressCode { username: &account.username, code: &code };
+        self.mail.queue(&mut tx, address, email, expires_at).await?;
+        self.context.commit(tx, Entry::allowed(permit, Action::AddressChallenge)).await?;
         Ok(expires_at)
     }
 
     pub async fn confirm_alert_address(
         &self,
-        permit: &Fresh,
+        permit: &Permit<can::ActOnFreshProof>,
         code: &SecretString,
     ) -> Result<AlertAddress> {
-        let mut tx = self.base.store.begin().await?;
-        let address: Email = self
+        let mut tx = self.context.store.begin().await?;
+        let address: EmailAddress = self
             .address_challenge(permit, code.expose_secret())?
             .take(&mut tx)
             .await?
@@ -91,19 +89,23 @@ impl Identity {
         .bind(&address)
         .execute(tx.db())
         .await?;
-        self.base.commit(tx, Entry::allowed(permit, Action::AddressSet)).await?;
+        self.context.commit(tx, Entry::allowed(permit, Action::AddressSet)).await?;
         Ok(AlertAddress { email: Some(address), chosen: Flag(true) })
     }
 
-    pub async fn remove_alert_address(&self, permit: &Fresh) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+    pub async fn remove_alert_address(&self, permit: &Permit<can::ActOnFreshProof>) -> Result<()> {
+        let mut tx = self.context.store.begin().await?;
         let remove = sqlx::query("DELETE FROM alert_addresses WHERE account_id = $1");
         remove.bind(&permit.account_id).execute(tx.db()).await?;
-        self.base.commit(tx, Entry::allowed(permit, Action::AddressRemove)).await
+        self.context.commit(tx, Entry::allowed(permit, Action::AddressRemove)).await
     }
 
     /// Named by its code, whose 51 bits need no counter of guesses.
-    fn address_challenge(&self, permit: &Fresh, code: &str) -> Result<Challenge<'_>> {
+    fn address_challenge(
+        &self,
+        permit: &Permit<can::ActOnFreshProof>,
+        code: &str,
+    ) -> Result<Challenge<'_>> {
         let name = format!("{} {}", session_of(permit)?, random::bare_code(code));
         Ok(self.challenge(Purpose::AlertAddress, &name))
     }

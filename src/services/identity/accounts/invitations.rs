@@ -8,14 +8,14 @@ use super::account::AccountRow;
 use super::management::PreparedAccount;
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry, Outcome};
-use crate::platform::mail::Letter;
+use crate::platform::mail::Email;
 use crate::platform::store::Tx;
 use crate::policy::{Actor, Permit, Role, can};
 use crate::services::identity::challenges::{Challenge, Purpose};
 use crate::services::identity::secret::Kind;
-use crate::services::identity::sessions::{Grounds, end_sessions, set_password};
-use crate::services::identity::{Account, Arrival, Identity, SignedIn};
-use crate::types::{Email, Timestamp, Username, reveal};
+use crate::services::identity::sessions::{SignInMethod, end_sessions, set_password};
+use crate::services::identity::{Account, Identity, SessionOrigin, SignedIn};
+use crate::types::{EmailAddress, Timestamp, Username, reveal};
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -24,7 +24,7 @@ pub struct NewInvitation {
     /// `user` if left out.
     pub role: Option<Role>,
     /// Also mail the link here. The address is not kept.
-    pub email: Option<Email>,
+    pub email: Option<EmailAddress>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -57,7 +57,7 @@ impl Identity {
         let role = role.unwrap_or(Role::User);
         let new =
             PreparedAccount { username, role, robot: false, password_hash: None, email: None };
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let entry = Entry::allowed(permit, Action::AccountInvite);
         let account = self.insert_account(&mut tx, new, entry).await?;
         let invited = self.issue_link(&mut tx, account, email).await?;
@@ -69,9 +69,9 @@ impl Identity {
     pub async fn invite_again(
         &self,
         permit: &Permit<can::ResetPassword>,
-        email: Option<Email>,
+        email: Option<EmailAddress>,
     ) -> Result<Invited> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let account = AccountRow::lock(&mut tx, &permit.account_id).await?;
         if account.robot.0 || !account.is_active() {
             return Err(Error::new(Code::InvalidState, "only an active person can be sent a link"));
@@ -79,7 +79,7 @@ impl Identity {
         Purpose::Invitation.withdraw(&mut tx, &account.id).await?;
         let entry = Entry::allowed(permit, Action::AccountInvite).detail(&*account.username);
         let invited = self.issue_link(&mut tx, self.describe(account), email).await?;
-        self.base.commit(tx, entry).await?;
+        self.context.commit(tx, entry).await?;
         Ok(invited)
     }
 
@@ -87,18 +87,16 @@ impl Identity {
         &self,
         tx: &mut Tx,
         account: Account,
-        to: Option<Email>,
+        to: Option<EmailAddress>,
     ) -> Result<Invited> {
         let (token, username) = (Kind::MailedLink.generate(), &account.username);
         let challenge = self.challenge(Purpose::Invitation, token.expose_secret());
         let expires_at = challenge.put(tx, Some(&account.id), &()).await?;
         // In the fragment, which reaches no server's log. The name is there for password managers.
-        let (origin, token) = (self.base.settings.public_origin(), token.expose_secret());
+        let (origin, token) = (self.context.settings.public_origin(), token.expose_secret());
         let url = format!("{origin}/invitation#username={username}&token={token}").into();
         if let Some(to) = to {
-            self.mail
-                .queue(tx, &to, Letter::Invitation { username, url: &url }, expires_at)
-                .await?;
+            self.mail.queue(tx, &to, Email::Invitation { username, url: &url }, expires_at).await?;
         }
         Ok(Invited { account, url, expires_at })
     }
@@ -107,7 +105,7 @@ impl Identity {
     pub async fn accept_invitation(
         &self,
         acceptance: Acceptance,
-        arrival: Arrival,
+        origin: SessionOrigin,
     ) -> Result<SignedIn> {
         let entry = |outcome, reason| {
             Entry::new(&Actor::Anonymous, Action::InvitationAccept, outcome, reason)
@@ -116,7 +114,7 @@ impl Identity {
         let challenge = self.challenge(Purpose::Invitation, acceptance.token.expose_secret());
         let taken = self.take_link(&challenge).await?.filter(|(_, account)| account.is_active());
         let Some((mut tx, AccountRow { id, .. })) = taken else {
-            self.base.audit.count(entry(Outcome::Denied, "invalid_link"));
+            self.context.audit.record_batched(entry(Outcome::Denied, "invalid_link"));
             let message = "this link is used, withdrawn or over seven days old; ask for a new one";
             return Err(Error::new(Code::InvitationInvalid, message));
         };
@@ -124,14 +122,14 @@ impl Identity {
         end_sessions(&mut tx, &id, None).await?;
         let account = AccountRow::lock(&mut tx, &id).await?;
         let entry = entry(Outcome::Allowed, "link").on(&id).detail(&*account.username);
-        self.base.audit.record(&mut tx, entry).await?;
-        self.open_session(tx, account, arrival, Grounds::Password).await
+        self.context.audit.record(&mut tx, entry).await?;
+        self.open_session(tx, account, origin, SignInMethod::Password).await
     }
 
     /// Spends a link, in a transaction that has its account locked.
     pub(super) async fn take_link(&self, link: &Challenge<'_>) -> Result<Option<(Tx, AccountRow)>> {
         let Some(id) = link.owner().await? else { return Ok(None) };
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         tx.lock(&id).await?;
         if link.take::<()>(&mut tx).await?.is_none() {
             return Ok(None);

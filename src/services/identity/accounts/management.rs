@@ -9,10 +9,10 @@ use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry, is_actor_id};
 use crate::platform::store::{Topic, Tx, violates_foreign_key};
 use crate::policy::{Permit, Role, can};
-use crate::services::hold_repo::Roster;
+use crate::services::hold_repo::HoldRepo;
 use crate::services::identity::challenges::Purpose;
 use crate::services::identity::{Account, AccountState, Identity};
-use crate::types::{AccountId, Cursor, Email, Flag, Page, PageRequest, Prefix, Username};
+use crate::types::{AccountId, Cursor, EmailAddress, Flag, Page, PageRequest, Prefix, Username};
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -34,7 +34,7 @@ pub struct PreparedAccount {
     pub(in crate::services::identity) robot: bool,
     pub(in crate::services::identity) password_hash: Option<String>,
     /// With one, the account is pending until that is confirmed.
-    pub(in crate::services::identity) email: Option<Email>,
+    pub(in crate::services::identity) email: Option<EmailAddress>,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -54,7 +54,7 @@ impl Identity {
         new: NewAccount,
     ) -> Result<Account> {
         let prepared = self.prepare_account(new).await?;
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let entry = Entry::allowed(permit, Action::AccountCreate);
         let account = self.insert_account(&mut tx, prepared, entry).await?;
         tx.commit().await?;
@@ -112,14 +112,14 @@ impl Identity {
         .bind(Flag(new.robot))
         .bind(new.password_hash)
         .bind(new.email)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .fetch_optional(tx.db())
         .await?
         .ok_or_else(|| Error::new(Code::UsernameTaken, "that username is taken"))?;
         claim_namespace(tx, &new.username, &id).await?;
 
         let detail = format!("{} as {}", new.username, new.role);
-        self.base.audit.record(tx, entry.on(&id).detail(detail)).await?;
+        self.context.audit.record(tx, entry.on(&id).detail(detail)).await?;
         Ok(self.describe(AccountRow::lock(tx, &id).await?))
     }
 
@@ -137,7 +137,7 @@ impl Identity {
         .bind(from)
         .bind(until)
         .bind(request.rows())
-        .fetch_all(self.base.store.reader())
+        .fetch_all(self.context.store.reader())
         .await?;
         let page = request.page(rows, |row: &AccountRow| Cursor::named(&row.username));
         Ok(page.map(|row| self.describe(row)))
@@ -148,7 +148,7 @@ impl Identity {
         permit: &Permit<can::ManageAccount>,
         change: AccountChange,
     ) -> Result<Account> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         tx.lock(Self::OFFICERS_LOCK).await?;
         let mut account = AccountRow::lock(&mut tx, &permit.account_id).await?;
         let state = change.account_state.unwrap_or(account.state);
@@ -185,20 +185,22 @@ impl Identity {
 
         tx.invalidate(Topic::ACCESS);
         let detail = format!("{} is {state}, as {role}", account.username);
-        self.base.commit(tx, Entry::allowed(permit, Action::AccountUpdate).detail(detail)).await?;
+        self.context
+            .commit(tx, Entry::allowed(permit, Action::AccountUpdate).detail(detail))
+            .await?;
         Ok(self.describe(account))
     }
 
     /// Its credentials, crew records and grants go with it, and so do those of its DID. Its
     /// repositories stay, with no owner.
     pub async fn delete_account(&self, permit: &Permit<can::ManageAccount>) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         tx.lock(Self::OFFICERS_LOCK).await?;
         let account = AccountRow::lock(&mut tx, &permit.account_id).await?;
         keep_an_admin(&mut tx, &account).await?;
         keep_the_captain(&mut tx, &account).await?;
         if let Some(did) = &account.did {
-            Roster::lock(&mut tx).await?;
+            HoldRepo::lock(&mut tx).await?;
             for statement in [
                 "DELETE FROM crew WHERE subject = $1",
                 "DELETE FROM repository_grants WHERE subject = $1",
@@ -214,7 +216,7 @@ impl Identity {
             .await?;
         tx.invalidate(Topic::ACCESS);
         let entry = Entry::allowed(permit, Action::AccountDelete).detail(&*account.username);
-        self.base.commit(tx, entry).await
+        self.context.commit(tx, entry).await
     }
 }
 

@@ -23,11 +23,11 @@ text_enum! {
 impl Identity {
     /// Returns how many there were.
     pub async fn revoke_sessions(&self, permit: &Permit<can::ManageAccount>) -> Result<u64> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let account = AccountRow::lock(&mut tx, &permit.account_id).await?;
         let ended = end_sessions(&mut tx, &account.id, None).await?;
         let entry = Entry::allowed(permit, Action::SessionRevoke).detail(&*account.username);
-        self.base.commit(tx, entry).await?;
+        self.context.commit(tx, entry).await?;
         Ok(ended)
     }
 
@@ -38,12 +38,12 @@ impl Identity {
         password: &SecretString,
     ) -> Result<Account> {
         let hash = self.passwords.hash_new(password).await?;
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let account = AccountRow::lock(&mut tx, &permit.account_id).await?;
         set_password(&mut tx, &account.id, &hash).await?;
         end_sessions(&mut tx, &account.id, None).await?;
         let entry = Entry::allowed(permit, Action::PasswordReset).detail(&*account.username);
-        self.base.commit(tx, entry).await?;
+        self.context.commit(tx, entry).await?;
         Ok(self.describe(account))
     }
 
@@ -53,13 +53,13 @@ impl Identity {
         permit: &Permit<can::ResetFactors>,
         reason: ResetReason,
     ) -> Result<Account> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         if reason == ResetReason::SuspectedCompromise {
             self.distrust_did(&mut tx, &permit.account_id).await?;
         }
         let account = self.strip(&mut tx, &permit.account_id).await?;
         let detail = format!("{}: {reason}", account.username);
-        self.base.commit(tx, Entry::allowed(permit, Action::FactorReset).detail(detail)).await?;
+        self.context.commit(tx, Entry::allowed(permit, Action::FactorReset).detail(detail)).await?;
         Ok(account)
     }
 
@@ -70,12 +70,12 @@ impl Identity {
         password: &SecretString,
     ) -> Result<Account> {
         let hash = self.passwords.hash_new(password).await?;
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         self.distrust_did(&mut tx, &permit.account_id).await?;
         let account = self.strip(&mut tx, &permit.account_id).await?;
         set_password(&mut tx, &account.id, &hash).await?;
         let entry = Entry::allowed(permit, Action::AccountRecover).detail(&*account.username);
-        self.base.commit(tx, entry).await?;
+        self.context.commit(tx, entry).await?;
         Ok(account)
     }
 

@@ -14,13 +14,13 @@ use super::management::{PreparedAccount, is_name_reserved};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry, Outcome};
 use crate::platform::config::RegistrationMode;
-use crate::platform::mail::Letter;
+use crate::platform::mail::Email;
 use crate::platform::store::{Topic, Tx};
 use crate::policy::{Actor, Role};
 use crate::services::identity::challenges::{Challenge, Purpose};
 use crate::services::identity::secret::Kind;
 use crate::services::identity::{Account, Identity};
-use crate::types::{AccountId, Email, Flag, Username};
+use crate::types::{AccountId, EmailAddress, Flag, Username};
 
 /// How long a letter that has no link in it is worth sending.
 const NOTICE_LIFETIME: std::time::Duration = std::time::Duration::from_hours(24);
@@ -29,7 +29,7 @@ const NOTICE_LIFETIME: std::time::Duration = std::time::Duration::from_hours(24)
 #[serde(deny_unknown_fields)]
 pub struct Registration {
     username: Username,
-    email: Email,
+    email: EmailAddress,
     #[schema(value_type = String, format = Password)]
     password: SecretString,
 }
@@ -38,7 +38,7 @@ pub struct Registration {
 #[derive(Serialize, Deserialize)]
 struct Claim {
     username: Username,
-    email: Email,
+    email: EmailAddress,
     password_hash: String,
 }
 
@@ -69,7 +69,7 @@ macro_rules! select_holder {
 }
 
 impl Holder {
-    async fn of_address(tx: &mut Tx, email: &Email) -> Result<Option<Self>> {
+    async fn of_address(tx: &mut Tx, email: &EmailAddress) -> Result<Option<Self>> {
         tx.lock(&format!("email {email}")).await?;
         Ok(sqlx::query_as(select_holder!("email")).bind(email).fetch_optional(tx.db()).await?)
     }
@@ -87,7 +87,7 @@ fn entry(outcome: Outcome, reason: &'static str) -> Entry {
 impl Identity {
     /// Asked before the body is read, so that a closed door looks the same to everyone.
     pub fn check_registration_is_open(&self) -> Result<()> {
-        let error = match self.base.settings.registration_mode {
+        let error = match self.context.settings.registration_mode {
             RegistrationMode::Open => return Ok(()),
             RegistrationMode::Disabled => {
                 Error::new(Code::RegistrationDisabled, "this server does not take registrations")
@@ -101,7 +101,7 @@ impl Identity {
                 "accounts here are paid for, and there is no way to pay; ask the server's operator",
             ),
         };
-        self.base.audit.count(entry(Outcome::Denied, error.code().api_name()));
+        self.context.audit.record_batched(entry(Outcome::Denied, error.code().api_name()));
         Err(error)
     }
 
@@ -111,11 +111,11 @@ impl Identity {
     ) -> Result<()> {
         self.check_registration_is_open()?;
         let password_hash = self.passwords.hash_new(&password).await?;
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let at_address = Holder::of_address(&mut tx, &email).await?;
         match self.spend_in(&mut tx, &self.mail_counter(&email)).await {
             Err(error) if error.code() == Code::TooManyAttempts => {
-                self.base.audit.count(entry(Outcome::Denied, "throttled"));
+                self.context.audit.record_batched(entry(Outcome::Denied, "throttled"));
                 return Ok(());
             }
             spent => spent?,
@@ -124,18 +124,18 @@ impl Identity {
         let at_name = Holder::of_name(&mut tx, &username).await?;
         let name_is_taken = is_name_reserved(&mut tx, &username).await?
             || at_name.as_ref().is_some_and(|holder| !holder.is_unconfirmed.0);
-        let (letter, reason) = match &at_address {
+        let (notice, reason) = match &at_address {
             Some(Holder { username, is_unconfirmed: Flag(false), .. }) => {
-                (Letter::AlreadyRegistered { username }, "email_taken")
+                (Email::AlreadyRegistered { username }, "email_taken")
             }
-            _ if name_is_taken => (Letter::UsernameTaken { username: &username }, "username_taken"),
+            _ if name_is_taken => (Email::UsernameTaken { username: &username }, "username_taken"),
             _ => {
                 let claim = Claim { username, email, password_hash };
                 return self.mail_link(tx, claim, at_address.is_some(), at_name.is_some()).await;
             }
         };
-        self.mail.queue(&mut tx, &email, letter, self.base.now() + NOTICE_LIFETIME).await?;
-        self.base.commit(tx, entry(Outcome::Denied, reason)).await
+        self.mail.queue(&mut tx, &email, notice, self.context.now() + NOTICE_LIFETIME).await?;
+        self.context.commit(tx, entry(Outcome::Denied, reason)).await
     }
 
     async fn mail_link(
@@ -149,15 +149,15 @@ impl Identity {
         let (token, entry) = (Kind::MailedLink.generate(), entry(Outcome::Allowed, "open"));
         let link = self.challenge(Purpose::EmailVerification, token.expose_secret());
         let expires_at = if address_is_pending || name_is_pending {
-            self.base.audit.record(&mut tx, entry.detail(&*username)).await?;
+            self.context.audit.record(&mut tx, entry.detail(&*username)).await?;
             link.put(&mut tx, None, &claim).await?
         } else {
             let account = self.insert_account(&mut tx, claim.into(), entry).await?;
             link.put(&mut tx, Some(&account.id), &()).await?
         };
-        let letter =
-            Letter::Verify { username: &username, token: &token, is_repeat: address_is_pending };
-        self.mail.queue(&mut tx, &email, letter, expires_at).await?;
+        let verification =
+            Email::Verify { username: &username, token: &token, is_repeat: address_is_pending };
+        self.mail.queue(&mut tx, &email, verification, expires_at).await?;
         tx.commit().await
     }
 
@@ -171,7 +171,7 @@ impl Identity {
             None => self.take_claim(&link).await?,
         };
         let Some((mut tx, id)) = taken else {
-            self.base.audit.count(entry(Outcome::Denied, "invalid_link"));
+            self.context.audit.record_batched(entry(Outcome::Denied, "invalid_link"));
             let message = "this link is used or over two days old, or its name or address now has \
                            an account; sign in if you have confirmed before, or else register again";
             return Err(Error::new(Code::VerificationTokenInvalid, message));
@@ -180,13 +180,13 @@ impl Identity {
         activate.bind(&id).execute(tx.db()).await?;
         let account = AccountRow::lock(&mut tx, &id).await?;
         let entry = entry(Outcome::Allowed, "link").on(&id).detail(&*account.username);
-        self.base.commit(tx, entry).await?;
+        self.context.commit(tx, entry).await?;
         Ok(self.describe(account))
     }
 
     /// Spends a link that has no account yet, and makes that account.
     async fn take_claim(&self, link: &Challenge<'_>) -> Result<Option<(Tx, AccountId)>> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let Some(claim) = link.take::<Claim>(&mut tx).await? else { return Ok(None) };
         let at_address = Holder::of_address(&mut tx, &claim.email).await?;
         let at_name = Holder::of_name(&mut tx, &claim.username).await?;
@@ -218,11 +218,11 @@ impl Identity {
              WHERE purpose = $1 AND expires_at <= $2 AND account_id IS NOT NULL LIMIT 1",
         )
         .bind(Purpose::EmailVerification)
-        .bind(self.base.now())
-        .fetch_optional(self.base.store.reader())
+        .bind(self.context.now())
+        .fetch_optional(self.context.store.reader())
         .await?
         {
-            let mut tx = self.base.store.begin().await?;
+            let mut tx = self.context.store.begin().await?;
             self.discard_if_unconfirmed(&mut tx, &id).await?;
             tx.commit().await?;
         }
@@ -247,7 +247,7 @@ impl Identity {
         tx.invalidate(Topic::ACCESS);
         let entry =
             Entry::new(&Actor::Host, Action::AccountDelete, Outcome::Allowed, "unconfirmed");
-        self.base.audit.record(tx, entry.on(id).detail(&*username)).await?;
+        self.context.audit.record(tx, entry.on(id).detail(&*username)).await?;
         Ok(true)
     }
 }

@@ -31,14 +31,14 @@ impl Identity {
             return Err(Error::invalid("roles: an account can have at most 100"));
         }
         for name in roles.iter() {
-            self.base
+            self.context
                 .settings
                 .gate
                 .roles
                 .find(name)
                 .map_err(|why| Error::invalid(format!("roles: {why}")))?;
         }
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let mut account = AccountRow::lock(&mut tx, &permit.account_id).await?;
         let assign = sqlx::query("UPDATE accounts SET gate_roles = $1 WHERE id = $2");
         assign.bind(&roles).bind(&account.id).execute(tx.db()).await?;
@@ -46,7 +46,7 @@ impl Identity {
         let listed = if roles.is_empty() { "none".into() } else { roles.join(" ") };
         let entry = Entry::allowed(permit, Action::RoleAssign)
             .detail(format!("{}: {listed}", account.username));
-        self.base.commit(tx, entry).await?;
+        self.context.commit(tx, entry).await?;
         account.gate_roles = roles;
         Ok(self.describe(account))
     }
@@ -60,7 +60,7 @@ impl Identity {
         let holders =
             select_accounts!("WHERE gate_roles <> '' AND username > $1 ORDER BY username LIMIT $2");
         let holders = sqlx::query_as(holders).bind(&request.cursor.text).bind(request.rows());
-        let rows = holders.fetch_all(self.base.store.reader()).await?;
+        let rows = holders.fetch_all(self.context.store.reader()).await?;
         Ok(request
             .page(rows, |row: &AccountRow| Cursor::named(&row.username))
             .map(|row| self.describe(row)))

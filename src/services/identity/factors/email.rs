@@ -7,25 +7,27 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
-use crate::platform::mail::Letter;
+use crate::platform::mail::Email;
 use crate::platform::store::Tx;
-use crate::policy::{Permit, Way, can};
+use crate::policy::{AuthMethod, Permit, can};
 use crate::services::identity::authenticate::session_of;
 use crate::services::identity::challenges::Purpose;
 use crate::services::identity::{Account, Identity};
-use crate::types::{Email, Timestamp, random};
+use crate::types::{EmailAddress, Timestamp, random};
 
 #[derive(Serialize, Deserialize)]
 struct Sent {
-    address: Email,
+    address: EmailAddress,
     code: String,
 }
 
-type Own = Permit<can::UseSession>;
-
 impl Identity {
     /// To the account's factor, or to `address` in order to make that the factor.
-    pub async fn mail_code(&self, permit: &Own, address: Option<Email>) -> Result<Timestamp> {
+    pub async fn mail_code(
+        &self,
+        permit: &Permit<can::UseSession>,
+        address: Option<EmailAddress>,
+    ) -> Result<Timestamp> {
         self.mail.settings()?;
         let proof = self.proof(permit, Action::FactorChallenge);
         // Counted first, so that a session with only a password cannot try addresses at leisure.
@@ -44,14 +46,18 @@ impl Identity {
         let sent = Sent { address, code: format!("{number:06}") };
         let challenge = self.challenge(Purpose::EmailCode, session_of(permit)?);
         let expires_at = challenge.put(&mut tx, Some(&account.id), &sent).await?;
-        let letter = Letter::Code { username: &account.username, code: &sent.code };
-        self.mail.queue(&mut tx, &sent.address, letter, expires_at).await?;
+        let email = Email::Code { username: &account.username, code: &sent.code };
+        self.mail.queue(&mut tx, &sent.address, email, expires_at).await?;
         let entry = Entry::allowed(permit, Action::FactorChallenge).detail("email");
-        self.base.commit(tx, entry).await?;
+        self.context.commit(tx, entry).await?;
         Ok(expires_at)
     }
 
-    pub async fn verify_mailed_code(&self, permit: &Own, code: &SecretString) -> Result<Account> {
+    pub async fn verify_mailed_code(
+        &self,
+        permit: &Permit<can::UseSession>,
+        code: &SecretString,
+    ) -> Result<Account> {
         let proof = self.proof(permit, Action::FactorVerify);
         let (mut tx, account) = proof.begin_guess().await?;
         let digits: String = code.expose_secret().split_whitespace().collect();
@@ -64,7 +70,7 @@ impl Identity {
             return Err(proof.refuse("wrong_code", Error::new(Code::EmailCodeInvalid, message)));
         };
         if current_address(&mut tx, permit).await?.as_ref() == Some(&address) {
-            return proof.succeed(tx, Way::Email).await;
+            return proof.succeed(tx, AuthMethod::Email).await;
         }
 
         // The account may have gained a factor, or lost this one, since the code was sent.
@@ -77,11 +83,14 @@ impl Identity {
         .bind(address)
         .execute(tx.db())
         .await?;
-        self.proof(permit, Action::FactorConfirm).succeed(tx, Way::Email).await
+        self.proof(permit, Action::FactorConfirm).succeed(tx, AuthMethod::Email).await
     }
 }
 
-async fn current_address(tx: &mut Tx, permit: &Own) -> Result<Option<Email>> {
+async fn current_address(
+    tx: &mut Tx,
+    permit: &Permit<can::UseSession>,
+) -> Result<Option<EmailAddress>> {
     let address = sqlx::query_scalar("SELECT address FROM email_factors WHERE account_id = $1");
     Ok(address.bind(&permit.account_id).fetch_optional(tx.db()).await?)
 }

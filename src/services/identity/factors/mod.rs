@@ -21,8 +21,8 @@ use super::{Account, Identity};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry, Outcome};
 use crate::platform::store::{Topic, Tx};
-use crate::policy::{Ability, AccountFacts, Permit, Way, can};
-use crate::types::{AccountId, Email, Flag, PasskeyId};
+use crate::policy::{Ability, AccountFacts, AuthMethod, Permit, can};
+use crate::types::{AccountId, EmailAddress, Flag, PasskeyId};
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct Factors {
@@ -30,7 +30,7 @@ pub struct Factors {
     pub passkeys: Vec<Passkey>,
     pub totp: Flag,
     /// Where codes are mailed.
-    pub email: Option<Email>,
+    pub email: Option<EmailAddress>,
     pub recovery_codes_left: i64,
 }
 
@@ -73,15 +73,15 @@ impl Choices {
 
 impl Identity {
     pub async fn factors(&self, permit: &Permit<can::ManageCredentials>) -> Result<Factors> {
-        Factors::load(self.base.store.reader(), &permit.account_id).await
+        Factors::load(self.context.store.reader(), &permit.account_id).await
     }
 
     pub async fn choices(&self, permit: &Permit<can::UseSession>) -> Result<Choices> {
-        let factors = Factors::load(self.base.store.reader(), &permit.account_id).await?;
+        let factors = Factors::load(self.context.store.reader(), &permit.account_id).await?;
         Ok(Choices {
             passkey_sites: factors.passkeys.into_iter().map(|passkey| passkey.site).collect(),
             totp: factors.totp.0,
-            masked_email: factors.email.as_ref().map(Email::masked),
+            masked_email: factors.email.as_ref().map(EmailAddress::masked),
             recovery_codes: factors.recovery_codes_left > 0,
         })
     }
@@ -91,7 +91,7 @@ impl Identity {
         permit: &Permit<can::ActOnFreshProof>,
         factor: Factor,
     ) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let id = self.lock_own_account(&mut tx, permit).await?.id;
         let (kind, delete) = match &factor {
             Factor::Passkey(passkey) => {
@@ -119,7 +119,7 @@ impl Identity {
             }
         }
         tx.invalidate(Topic::ACCESS);
-        self.base.commit(tx, Entry::allowed(permit, Action::FactorRemove).detail(kind)).await
+        self.context.commit(tx, Entry::allowed(permit, Action::FactorRemove).detail(kind)).await
     }
 
     fn proof<'a, A: Ability<Facts = AccountFacts>>(
@@ -140,7 +140,7 @@ struct Proof<'a, A: Ability> {
 
 impl<A: Ability<Facts = AccountFacts>> Proof<'_, A> {
     async fn begin(&self) -> Result<(Tx, AccountRow)> {
-        let mut tx = self.identity.base.store.begin().await?;
+        let mut tx = self.identity.context.store.begin().await?;
         let account = self.identity.lock_own_account(&mut tx, self.permit).await?;
         Ok((tx, account))
     }
@@ -155,17 +155,17 @@ impl<A: Ability<Facts = AccountFacts>> Proof<'_, A> {
 
     fn refuse(&self, reason: &'static str, error: Error) -> Error {
         let entry = Entry::new(self.permit.actor(), self.action, Outcome::Denied, reason);
-        self.identity.base.audit.count(entry.on(&self.permit.account_id));
+        self.identity.context.audit.record_batched(entry.on(&self.permit.account_id));
         error
     }
 
-    async fn succeed(&self, mut tx: Tx, way: Way) -> Result<Account> {
+    async fn succeed(&self, mut tx: Tx, way: AuthMethod) -> Result<Account> {
         let Self { identity, permit, action } = *self;
         identity.note_proof(&mut tx, permit.actor(), way).await?;
         identity.factor_counter(&permit.account_id).clear(&mut tx).await?;
         let account = AccountRow::lock(&mut tx, &permit.account_id).await?;
         tx.invalidate(Topic::ACCESS);
-        identity.base.commit(tx, Entry::allowed(permit, action).detail(way.name())).await?;
+        identity.context.commit(tx, Entry::allowed(permit, action).detail(way.name())).await?;
         Ok(identity.describe(account))
     }
 }

@@ -11,12 +11,12 @@ use super::relying_party::Ceremony;
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry, Outcome};
 use crate::platform::store::Tx;
-use crate::policy::{Actor, Permit, Way, can};
+use crate::policy::{Actor, AuthMethod, Permit, can};
 use crate::services::identity::accounts::account::AccountRow;
 use crate::services::identity::authenticate::session_of;
 use crate::services::identity::challenges::Purpose;
-use crate::services::identity::sessions::Grounds;
-use crate::services::identity::{Account, Arrival, Identity, SignedIn};
+use crate::services::identity::sessions::SignInMethod;
+use crate::services::identity::{Account, Identity, SessionOrigin, SignedIn};
 use crate::types::{AccountId, Flag, Label, PasskeyId, Timestamp};
 
 const MAX_PASSKEYS: i64 = 50;
@@ -101,7 +101,9 @@ impl Identity {
             party.start_registration(&account.id, &account.username, existing)?;
         let challenge = self.challenge(Purpose::PasskeyRegistration, session_of(permit)?);
         challenge.put(&mut tx, Some(&account.id), &state).await?;
-        self.base.commit(tx, Entry::allowed(permit, Action::FactorEnrol).detail("passkey")).await?;
+        self.context
+            .commit(tx, Entry::allowed(permit, Action::FactorEnrol).detail("passkey"))
+            .await?;
         Ok(options)
     }
 
@@ -133,11 +135,11 @@ impl Identity {
         .bind(serde_json::to_string(&key).map_err(Error::internal)?)
         .bind(Flag(key.user_verified))
         .bind(new.label)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .fetch_optional(tx.db())
         .await?
         .ok_or_else(|| Error::new(Code::PasskeyInvalid, "that passkey is already registered"))?;
-        proof.succeed(tx, Way::Passkey).await
+        proof.succeed(tx, AuthMethod::Passkey).await
     }
 
     /// Gives the options for `navigator.credentials.get()`.
@@ -156,7 +158,7 @@ impl Identity {
         let challenge = self.challenge(Purpose::PasskeyProof, session_of(permit)?);
         challenge.put(&mut tx, Some(&account.id), &state).await?;
         let entry = Entry::allowed(permit, Action::FactorChallenge).detail("passkey");
-        self.base.commit(tx, entry).await?;
+        self.context.commit(tx, entry).await?;
         Ok(options)
     }
 
@@ -174,7 +176,7 @@ impl Identity {
             self.use_key(&mut tx, party, answer, state, &account.id).await
         };
         checked.await.map_err(|error| proof.refuse("wrong_passkey", error))?;
-        proof.succeed(tx, Way::Passkey).await
+        proof.succeed(tx, AuthMethod::Passkey).await
     }
 
     /// It names no account, and so tells nothing about any.
@@ -182,7 +184,7 @@ impl Identity {
         let Ceremony { options, state } = party.start_sign_in()?;
         let name = options.pointer("/publicKey/challenge").and_then(Value::as_str);
         let name = name.ok_or_else(|| Error::internal("a ceremony has no challenge"))?;
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         self.challenge(Purpose::PasskeySignIn, name).put(&mut tx, None, &state).await?;
         tx.commit().await?;
         Ok(options)
@@ -192,9 +194,9 @@ impl Identity {
         &self,
         party: &RelyingParty,
         answer: &Assertion,
-        arrival: Arrival,
+        origin: SessionOrigin,
     ) -> Result<SignedIn> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let challenge =
             self.challenge(Purpose::PasskeySignIn, &answer.challenge().unwrap_or_default());
         let checked = async {
@@ -211,14 +213,14 @@ impl Identity {
         };
         let account = checked.await.inspect_err(|_| {
             let anyone = &Actor::Anonymous;
-            self.base.audit.count(Entry::new(
+            self.context.audit.record_batched(Entry::new(
                 anyone,
                 Action::SignIn,
                 Outcome::Denied,
                 "wrong_passkey",
             ));
         })?;
-        self.open_session(tx, account, arrival, Grounds::Passkey).await
+        self.open_session(tx, account, origin, SignInMethod::Passkey).await
     }
 
     /// With the account locked, so that the counter that is checked is the latest.
@@ -235,7 +237,7 @@ impl Identity {
         let key = party.finish_assertion(&answer.0, state, account_id, key)?;
         sqlx::query("UPDATE passkeys SET credential = $1, used_at = $2 WHERE credential_id = $3")
             .bind(serde_json::to_string(&key).map_err(Error::internal)?)
-            .bind(self.base.now())
+            .bind(self.context.now())
             .bind(&key.cred_id)
             .execute(tx.db())
             .await?;

@@ -6,13 +6,13 @@ use secrecy::{ExposeSecret, SecretString};
 use super::Factors;
 use crate::error::Result;
 use crate::platform::audit::{Action, Entry, Outcome};
-use crate::platform::mail::Letter;
+use crate::platform::mail::Email;
 use crate::platform::store::Tx;
-use crate::policy::{Actor, Permit, Way, can};
+use crate::policy::{Actor, AuthMethod, Permit, can};
 use crate::services::identity::Identity;
 use crate::services::identity::accounts::account::AccountRow;
 use crate::services::identity::challenges::Purpose;
-use crate::types::{Did, Email, random};
+use crate::types::{Did, EmailAddress, random};
 
 pub enum PdsVerdict {
     /// The code was right, or the DID has no account with a factor.
@@ -27,12 +27,14 @@ impl Identity {
         &self,
         permit: &Permit<can::ActOnFreshProof>,
     ) -> Result<SecretString> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let (account, code) = (self.lock_own_account(&mut tx, permit).await?, new_code());
         self.challenge(Purpose::ShownPdsCode, &account.id)
             .put(&mut tx, Some(&account.id), &code)
             .await?;
-        self.base.commit(tx, Entry::allowed(permit, Action::FactorChallenge).detail("pds")).await?;
+        self.context
+            .commit(tx, Entry::allowed(permit, Action::FactorChallenge).detail("pds"))
+            .await?;
         Ok(code.into())
     }
 
@@ -42,7 +44,7 @@ impl Identity {
         did: &Did,
         code: Option<&SecretString>,
     ) -> Result<PdsVerdict> {
-        let db = self.base.store.reader();
+        let db = self.context.store.reader();
         let Some(account) = AccountRow::by_did(db, did).await?.filter(|it| it.has_factor.0) else {
             return Ok(PdsVerdict::Pass);
         };
@@ -51,10 +53,10 @@ impl Identity {
                 .on(&account.id)
                 .detail(&*account.username)
         };
-        let refuse = |reason| self.base.audit.count(entry(Outcome::Denied, reason));
+        let refuse = |reason| self.context.audit.record_batched(entry(Outcome::Denied, reason));
         let address =
             Factors::load(db, &account.id).await?.email.filter(|_| self.mail.settings().is_ok());
-        let needs_code = PdsVerdict::NeedsCode(address.as_ref().map(Email::masked));
+        let needs_code = PdsVerdict::NeedsCode(address.as_ref().map(EmailAddress::masked));
         let Some(code) = code else {
             refuse("second_factor_required");
             if let Some(address) = &address {
@@ -70,19 +72,19 @@ impl Identity {
             return Ok(needs_code);
         };
         counter.clear(&mut tx).await?;
-        self.base.commit(tx, entry(Outcome::Allowed, reason)).await.map(|()| PdsVerdict::Pass)
+        self.context.commit(tx, entry(Outcome::Allowed, reason)).await.map(|()| PdsVerdict::Pass)
     }
 
     /// Past the limit on letters, the last code stands, and an app's code still works.
-    async fn mail_pds_code(&self, account: &AccountRow, address: &Email) -> Result<()> {
+    async fn mail_pds_code(&self, account: &AccountRow, address: &EmailAddress) -> Result<()> {
         if self.spend_guess(&self.mail_counter(&format!("pds {}", account.id))).await.is_err() {
             return Ok(());
         }
-        let (mut tx, code) = (self.base.store.begin().await?, new_code());
+        let (mut tx, code) = (self.context.store.begin().await?, new_code());
         let challenge = self.challenge(Purpose::MailedPdsCode, &account.id);
         let expires_at = challenge.put(&mut tx, Some(&account.id), &code).await?;
-        let letter = Letter::PdsCode { username: &account.username, code: &code };
-        self.mail.queue(&mut tx, address, letter, expires_at).await?;
+        let email = Email::PdsCode { username: &account.username, code: &code };
+        self.mail.queue(&mut tx, address, email, expires_at).await?;
         tx.commit().await
     }
 
@@ -96,19 +98,20 @@ impl Identity {
         let is_right = |kept: String| {
             verify_slices_are_equal(random::bare_code(&kept).as_bytes(), typed.as_bytes()).is_ok()
         };
-        for (purpose, kind) in
-            [(Purpose::MailedPdsCode, Way::Email.name()), (Purpose::ShownPdsCode, "portal_code")]
-        {
-            let mut tx = self.base.store.begin().await?;
+        for (purpose, kind) in [
+            (Purpose::MailedPdsCode, AuthMethod::Email.name()),
+            (Purpose::ShownPdsCode, "portal_code"),
+        ] {
+            let mut tx = self.context.store.begin().await?;
             if self.challenge(purpose, &account.id).take(&mut tx).await?.is_some_and(is_right) {
                 return Ok(Some((tx, kind)));
             }
         }
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         Ok(self
             .spend_totp(&mut tx, account, &as_digits(&typed).into())
             .await?
-            .then_some((tx, Way::Totp.name())))
+            .then_some((tx, AuthMethod::Totp.name())))
     }
 }
 
@@ -121,9 +124,8 @@ fn new_code() -> String {
 /// An app's six digits as that page lets them be typed: look-alike letters for the four digits that
 /// it drops, and padding. With no password here, it is someone's only way in.
 fn as_digits(typed: &str) -> String {
-    let digit = |c| {
-        "OIBG".chars().zip("0189".chars()).find(|(letter, _)| *letter == c).map_or(c, |it| it.1)
-    };
+    let digit =
+        |c| "OIBG".chars().zip("0189".chars()).find(|(email, _)| *email == c).map_or(c, |it| it.1);
     typed.trim_end_matches('X').chars().map(digit).collect()
 }
 

@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::store::Tx;
-use crate::policy::{Permit, Way, can};
+use crate::policy::{AuthMethod, Permit, can};
 use crate::services::identity::accounts::account::SetupState;
 use crate::services::identity::{Account, Identity};
 use crate::types::{AccountId, random};
@@ -26,7 +26,7 @@ impl Identity {
         &self,
         permit: &Permit<can::ActOnFreshProof>,
     ) -> Result<RecoveryCodes> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let account = self.lock_own_account(&mut tx, permit).await?;
         if self.setup_state(&account) != SetupState::Complete {
             let message = "recovery codes stand in for a second factor; set one up first";
@@ -41,7 +41,7 @@ impl Identity {
                 .execute(tx.db())
                 .await?;
         }
-        self.base.commit(tx, Entry::allowed(permit, Action::RecoveryCodesRenew)).await?;
+        self.context.commit(tx, Entry::allowed(permit, Action::RecoveryCodesRenew)).await?;
         Ok(RecoveryCodes { codes })
     }
 
@@ -59,12 +59,12 @@ impl Identity {
             let message = "that recovery code is wrong, or already used";
             return Err(proof.refuse("wrong_code", Error::new(Code::RecoveryCodeInvalid, message)));
         }
-        proof.succeed(tx, Way::RecoveryCode).await
+        proof.succeed(tx, AuthMethod::RecoveryCode).await
     }
 
     fn recovery_mac(&self, account_id: &AccountId, code: &str) -> Vec<u8> {
         let code = random::bare_code(code);
-        self.base.keys.mac("recovery code", &[account_id.as_bytes(), code.as_bytes()])
+        self.context.keys.mac("recovery code", &[account_id.as_bytes(), code.as_bytes()])
     }
 }
 

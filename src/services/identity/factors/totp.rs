@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::store::Tx;
-use crate::policy::{Ability, AccountFacts, Permit, Way, can};
+use crate::policy::{Ability, AccountFacts, AuthMethod, Permit, can};
 use crate::services::identity::accounts::account::AccountRow;
 use crate::services::identity::{Account, Identity};
 use crate::types::{random, reveal};
@@ -61,7 +61,7 @@ impl Identity {
     /// Makes a seed. A factor that is already active stays so until this one is confirmed.
     pub async fn enrol_totp(&self, permit: &Permit<can::EnrolFactor>) -> Result<Enrolment> {
         let seed = random::bytes::<20>();
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let account = self.lock_own_account(&mut tx, permit).await?;
         sqlx::query(
             "INSERT INTO totp_factors (account_id, pending_seed, pending_session_id, last_step)
@@ -69,11 +69,11 @@ impl Identity {
              ON CONFLICT (account_id) DO UPDATE SET pending_seed = $2, pending_session_id = $3",
         )
         .bind(&account.id)
-        .bind(self.base.keys.encrypt(&seed_context(&account), &seed)?)
+        .bind(self.context.keys.encrypt(&seed_context(&account), &seed)?)
         .bind(permit.actor().session_id())
         .execute(tx.db())
         .await?;
-        self.base.commit(tx, Entry::allowed(permit, Action::FactorEnrol).detail("totp")).await?;
+        self.context.commit(tx, Entry::allowed(permit, Action::FactorEnrol).detail("totp")).await?;
         Enrolment::of(&seed, &account)
     }
 
@@ -82,7 +82,7 @@ impl Identity {
         &self,
         permit: &Permit<can::EnrolFactor>,
     ) -> Result<Option<Enrolment>> {
-        let db = self.base.store.reader();
+        let db = self.context.store.reader();
         let ciphertext: Option<Vec<u8>> = sqlx::query_scalar(
             "SELECT pending_seed FROM totp_factors
              WHERE account_id = $1 AND pending_session_id = $2 AND pending_seed IS NOT NULL",
@@ -96,7 +96,7 @@ impl Identity {
         else {
             return Ok(None);
         };
-        let seed = self.base.keys.decrypt(&seed_context(&account), &ciphertext)?;
+        let seed = self.context.keys.decrypt(&seed_context(&account), &ciphertext)?;
         Enrolment::of(seed.expose_secret(), &account).map(Some)
     }
 
@@ -142,7 +142,7 @@ impl Identity {
                 "the code is wrong or already used; check your device's clock, and try the next";
             return Err(proof.refuse("wrong_code", Error::new(Code::TotpChallengeInvalid, message)));
         }
-        proof.succeed(tx, Way::Totp).await
+        proof.succeed(tx, AuthMethod::Totp).await
     }
 
     async fn spend_code(
@@ -157,9 +157,9 @@ impl Identity {
         let ciphertext = stored
             .flatten()
             .ok_or_else(|| Error::new(Code::TotpChallengeInvalid, which.if_no_seed))?;
-        let seed = self.base.keys.decrypt(&seed_context(account), &ciphertext)?;
+        let seed = self.context.keys.decrypt(&seed_context(account), &ciphertext)?;
         let digits: String = code.expose_secret().split_whitespace().collect();
-        let now = self.base.now().seconds().unsigned_abs();
+        let now = self.context.now().seconds().unsigned_abs();
         let Some(step) = generator(seed.expose_secret(), account)?.check(&digits, now) else {
             return Ok(false);
         };

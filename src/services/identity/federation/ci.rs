@@ -21,8 +21,9 @@ impl Identity {
         jwt: &Jwt<'_>,
     ) -> Result<Actor> {
         let (action, anyone) = (Action::RegistrySignIn, &Actor::Anonymous);
-        let refusal =
-            |reason| self.base.audit.count(Entry::new(anyone, action, Outcome::Denied, reason));
+        let refusal = |reason| {
+            self.context.audit.record_batched(Entry::new(anyone, action, Outcome::Denied, reason))
+        };
         let actor =
             Actor::Account(self.robot_for(jwt).await.map_err(|error| match error.code() {
                 Code::InvalidToken => {
@@ -32,7 +33,7 @@ impl Identity {
                 _ => error,
             })?);
         let entry = Entry::new(&actor, action, Outcome::Allowed, "ci_token");
-        self.base.audit.count(entry.detail(describe(jwt, RUN_CLAIMS)));
+        self.context.audit.record_batched(entry.detail(describe(jwt, RUN_CLAIMS)));
         Ok(actor)
     }
 
@@ -46,7 +47,7 @@ impl Identity {
                 .and_then(text_of)
                 .is_some_and(|it| fits(pattern.as_bytes(), it.as_bytes(), u8::eq))
         };
-        let robots = self.base.settings.gate.ci.get(place).map_or(&[][..], |it| &it.robots);
+        let robots = self.context.settings.gate.ci.get(place).map_or(&[][..], |it| &it.robots);
         let robot = robots.iter().find(|robot| robot.claims.iter().all(has)).ok_or_else(|| {
             let asked: BTreeSet<_> =
                 robots.iter().flat_map(|it| it.claims.keys()).map(|it| &**it).collect();

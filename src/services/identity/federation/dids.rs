@@ -11,12 +11,12 @@ use crate::platform::jobs::{JobKind, Jobs};
 use crate::platform::store::{Topic, Tx};
 use crate::policy::{Permit, Role, can};
 use crate::protocol::atproto::Resolver;
-use crate::services::hold_repo::Roster;
+use crate::services::hold_repo::HoldRepo;
 use crate::services::identity::accounts::account::AccountRow;
 use crate::services::identity::accounts::management::{PreparedAccount, is_name_reserved};
 use crate::services::identity::challenges::Purpose;
-use crate::services::identity::sessions::{Grounds, end_sessions};
-use crate::services::identity::{Account, Arrival, Identity, SignedIn};
+use crate::services::identity::sessions::{SignInMethod, end_sessions};
+use crate::services::identity::{Account, Identity, SessionOrigin, SignedIn};
 use crate::types::{AccountId, BarredId, Did, Handle, Username, random};
 
 /// A DID that its own server has just vouched for.
@@ -39,14 +39,14 @@ impl Identity {
 
     /// Keeps something, for ten minutes, for whoever comes back with `secret`.
     pub async fn await_return(&self, secret: &str, content: &impl Serialize) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         self.challenge(Purpose::Authorization, secret).put(&mut tx, None, content).await?;
         tx.commit().await
     }
 
     /// Gives it once, whatever then comes of it.
     pub async fn take_return<T: DeserializeOwned>(&self, secret: &str) -> Result<Option<T>> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let content = self.challenge(Purpose::Authorization, secret).take(&mut tx).await?;
         tx.commit().await.map(|()| content)
     }
@@ -62,7 +62,7 @@ impl Identity {
         mut tx: Tx,
         proven: &ProvenDid,
         welcome: Option<Permit<can::Join>>,
-        arrival: Arrival,
+        origin: SessionOrigin,
     ) -> Result<SignedIn> {
         let known = AccountRow::by_did(tx.db(), &proven.did).await?.map(|account| account.id);
         let id = match (&known, welcome) {
@@ -79,7 +79,7 @@ impl Identity {
             ));
         }
         let account = self.attach_did(&mut tx, account, proven).await?;
-        self.open_session(tx, account, arrival, Grounds::Did).await
+        self.open_session(tx, account, origin, SignInMethod::Did).await
     }
 
     /// Commits a transaction that has the DID locked. The account's own DID can be linked again.
@@ -106,7 +106,9 @@ impl Identity {
             ));
         }
         let account = self.attach_did(&mut tx, account, proven).await?;
-        self.base.commit(tx, Entry::allowed(permit, Action::DidLink).detail(&*proven.did)).await?;
+        self.context
+            .commit(tx, Entry::allowed(permit, Action::DidLink).detail(&*proven.did))
+            .await?;
         Ok(self.describe(account))
     }
 
@@ -116,7 +118,7 @@ impl Identity {
         permit: &Permit<can::ActOnFreshProof>,
         _: &Permit<can::ChangeDid>,
     ) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let account = self.lock_own_account(&mut tx, permit).await?;
         let did = account.did.as_ref().ok_or_else(|| Error::not_found("linked identity"))?;
         if account.password_hash.is_none() {
@@ -127,7 +129,7 @@ impl Identity {
         }
         self.detach_did(&mut tx, &account).await?;
         end_sessions(&mut tx, &account.id, permit.actor().session_id()).await?;
-        self.base.commit(tx, Entry::allowed(permit, Action::DidUnlink).detail(&**did)).await
+        self.context.commit(tx, Entry::allowed(permit, Action::DidUnlink).detail(&**did)).await
     }
 
     async fn attach_did(
@@ -141,7 +143,7 @@ impl Identity {
             self.write_did(tx, &account.id, proven).await?;
         }
         let checked = sqlx::query("UPDATE accounts SET did_checked_at = $1 WHERE id = $2");
-        checked.bind(self.base.now()).bind(&account.id).execute(tx.db()).await?;
+        checked.bind(self.context.now()).bind(&account.id).execute(tx.db()).await?;
         // Whatever could not be published without a session can be now.
         self.request_publishing(tx, did).await?;
         AccountRow::lock(tx, &account.id).await
@@ -149,14 +151,14 @@ impl Identity {
 
     async fn write_did(&self, tx: &mut Tx, id: &AccountId, proven: &ProvenDid) -> Result<()> {
         let ProvenDid { did, handle } = proven;
-        Roster::lock(tx).await?;
+        HoldRepo::lock(tx).await?;
         sqlx::query("UPDATE accounts SET handle = NULL WHERE handle = $1")
             .bind(handle)
             .execute(tx.db())
             .await?;
         let attach = sqlx::query("UPDATE accounts SET did = $1, handle = $2 WHERE id = $3");
         attach.bind(did).bind(handle).bind(id).execute(tx.db()).await?;
-        self.roster.publish(tx, &[did]).await?;
+        self.hold_repo.publish(tx, &[did]).await?;
         tx.invalidate(Topic::ACCESS);
         Ok(())
     }
@@ -168,7 +170,7 @@ impl Identity {
         account: &AccountRow,
     ) -> Result<()> {
         let Some(did) = &account.did else { return Ok(()) };
-        Roster::lock(tx).await?;
+        HoldRepo::lock(tx).await?;
         self.copy_bar(tx, &account.id, did, None).await?;
         self.copy_bar(tx, did, &account.id, Some(&account.id)).await?;
         for statement in [
@@ -177,7 +179,7 @@ impl Identity {
         ] {
             sqlx::query(statement).bind(&account.id).execute(tx.db()).await?;
         }
-        self.roster.publish(tx, &[did]).await?;
+        self.hold_repo.publish(tx, &[did]).await?;
         tx.invalidate(Topic::ACCESS);
         self.request_publishing(tx, did).await
     }
@@ -201,7 +203,7 @@ impl Identity {
         .bind(to)
         .bind(account_id)
         .bind(from)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .execute(tx.db())
         .await?;
         Ok(())
@@ -209,7 +211,7 @@ impl Identity {
 
     /// It locks the job's row, which comes after the account and the roster.
     async fn request_publishing(&self, tx: &mut Tx, did: &Did) -> Result<()> {
-        Jobs::new(self.base.clone()).request(tx, JobKind::PublishRecords, did).await
+        Jobs::new(self.context.clone()).request(tx, JobKind::PublishRecords, did).await
     }
 
     async fn create_for(
@@ -238,7 +240,7 @@ impl Identity {
         };
         let entry = Entry::allowed(permit, Action::AccountCreate);
         let id = self.insert_account(tx, new, entry.clone()).await?.id;
-        self.base
+        self.context
             .audit
             .record(tx, entry.doing(Action::DidLink).on(&id).detail(&*proven.did))
             .await?;

@@ -32,7 +32,7 @@ impl Identity {
             may_resolve()?;
             return Box::pin(self.admit_service(presented)).await;
         };
-        presented.check_binding(admitted.bound_to.as_deref(), &self.proofs, self.base.now())?;
+        presented.check_binding(admitted.bound_to.as_deref(), &self.proofs, self.context.now())?;
         Ok(Actor::Guest(admitted.guest))
     }
 
@@ -45,18 +45,20 @@ impl Identity {
     /// `None` for a service's, which is judged afresh for each request.
     async fn admit(&self, token: &str) -> Result<Option<Admitted>> {
         // The minute is part of the key, so that a key which its issuer has withdrawn stops counting.
-        let key = (Hash::of(token), self.base.clock.monotonic().as_secs() / 60);
+        let key = (Hash::of(token), self.context.clock.monotonic().as_secs() / 60);
         let admitted = self.guests.get(key, &[Topic::ACCESS], || self.check_jwt(token)).await?;
-        admitted.iter().try_for_each(|it| jwt::check_unexpired(it.expires_at, self.base.now()))?;
+        admitted
+            .iter()
+            .try_for_each(|it| jwt::check_unexpired(it.expires_at, self.context.now()))?;
         Ok(admitted)
     }
 
     async fn check_jwt(&self, token: &str) -> Result<Option<Admitted>> {
-        let (jwt, origin) = (Jwt::parse(token)?, self.base.settings.public_origin().to_string());
+        let (jwt, origin) = (Jwt::parse(token)?, self.context.settings.public_origin().to_string());
         // One of Purser's own is never passed on to an issuer, who would not know that it was revoked.
         let (guest, expires_at) = if jwt.text("iss") == Some(&origin) && jwt.claim("sid").is_some()
         {
-            (self.own_guest(&jwt, &origin).await?, jwt.check_in_force(self.base.now())?)
+            (self.own_guest(&jwt, &origin).await?, jwt.check_in_force(self.context.now())?)
         } else if jwt.is_self_signed() {
             return Ok(None);
         } else {
@@ -89,7 +91,7 @@ impl Identity {
 
     /// One for a single method is good once. One for a prefix is made for many calls.
     async fn admit_service(&self, presented: Presented<'_>) -> Result<Actor> {
-        let audiences = match &self.base.settings.gate.service_audiences {
+        let audiences = match &self.context.settings.gate.service_audiences {
             none if none.is_empty() && self.resolver.is_some() => {
                 self.hold_audiences().await?.into()
             }
@@ -97,7 +99,7 @@ impl Identity {
         };
         let token = presented.as_service_token(&audiences, self.resolver.as_deref()).await?;
         let guest =
-            self.with_account(jwt::self_signed(token.issuer.clone(), self.base.now())).await?;
+            self.with_account(jwt::self_signed(token.issuer.clone(), self.context.now())).await?;
         if !token.is_for_several_methods {
             self.spend_service_token(&token).await?;
         }
@@ -107,7 +109,7 @@ impl Identity {
     /// A DID that has an account here has that account's roles, and acts only while it is active.
     async fn with_account(&self, guest: Guest) -> Result<Guest> {
         let Some(did) = &guest.did else { return Ok(guest) };
-        match AccountRow::by_did(self.base.store.reader(), did).await? {
+        match AccountRow::by_did(self.context.store.reader(), did).await? {
             None => Ok(guest),
             Some(account) if !account.is_active() => Err(refused("its account here is not active")),
             Some(AccountRow { id, username, gate_roles, .. }) => {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::error::Result;
-use crate::policy::{Actor, Assurance, Delegator, Way};
+use crate::policy::{Actor, Assurance, AuthMethod, Delegator};
 use crate::protocol::atproto::{HOLD_SERVICE, ServiceToken};
 use crate::protocol::jwt::refused;
 use crate::services::identity::Identity;
@@ -29,15 +29,15 @@ impl Identity {
     }
 
     pub(super) async fn hold_audiences(&self) -> Result<[String; 2]> {
-        let hold = &self.roster.head().await?.did;
+        let hold = &self.hold_repo.head().await?.did;
         Ok([hold.to_string(), format!("{hold}{HOLD_SERVICE}")])
     }
 
     pub(super) async fn spend_service_token(&self, token: &ServiceToken) -> Result<()> {
         let id = token.id()?;
-        let mut tx = self.base.store.begin_shared().await?;
+        let mut tx = self.context.store.begin_shared().await?;
         sqlx::query("INSERT INTO spent_service_tokens (mac, expires_at) VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING mac")
-            .bind(self.base.keys.mac("service token", &[token.issuer.as_bytes(), id.as_bytes()]))
+            .bind(self.context.keys.mac("service token", &[token.issuer.as_bytes(), id.as_bytes()]))
             .bind(token.expires_at + MARGIN)
             .fetch_optional(tx.db())
             .await?
@@ -47,13 +47,14 @@ impl Identity {
 
     /// For a DID whose token has been checked. One that has an account here acts only while that is active.
     pub async fn delegate(&self, did: Did, until: Timestamp) -> Result<Actor> {
-        let account = AccountRow::by_did(self.base.store.reader(), &did).await?;
-        if self.base.now() >= until || account.as_ref().is_some_and(|account| !account.is_active())
+        let account = AccountRow::by_did(self.context.store.reader(), &did).await?;
+        if self.context.now() >= until
+            || account.as_ref().is_some_and(|account| !account.is_active())
         {
             return Err(invalid_token());
         }
         let account = account.map(|it| (it.id, it.username));
-        let assurance = Assurance::for_did(Way::ServiceKey, self.base.now());
+        let assurance = Assurance::for_did(AuthMethod::ServiceKey, self.context.now());
         Ok(Actor::Service(Arc::new(Delegator { did, account, until, assurance })))
     }
 }

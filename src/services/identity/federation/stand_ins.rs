@@ -18,7 +18,7 @@ impl Identity {
         names: &[String],
     ) -> Result<Option<Actor>> {
         let mut services =
-            self.base.settings.tls(listener).into_iter().flat_map(|tls| &tls.services);
+            self.context.settings.tls(listener).into_iter().flat_map(|tls| &tls.services);
         let Some(service) = services.find(|it| names.iter().any(|name| it.is_called(name))) else {
             return Ok(None);
         };
@@ -35,7 +35,7 @@ impl Identity {
     }
 
     pub(in crate::services::identity) fn stand_in(&self, id: &TokenId) -> Option<&StandIn> {
-        self.base.settings.stand_ins().find(|it| it.id == *id)
+        self.context.settings.stand_ins().find(|it| it.id == *id)
     }
 
     /// Never a person's account, or a line in the settings would get round their second factor.
@@ -43,7 +43,7 @@ impl Identity {
         &self,
         robot: &StandIn,
     ) -> Result<Option<Arc<Principal>>> {
-        let account = AccountRow::by_name(self.base.store.reader(), &robot.account).await?;
+        let account = AccountRow::by_name(self.context.store.reader(), &robot.account).await?;
         let credential = Credential::Token { id: robot.id.clone(), scopes: robot.scopes.clone() };
         Ok(account.filter(|it| it.robot.0 && it.is_active()).map(|it| {
             let mut principal = it.principal(credential);

@@ -7,7 +7,7 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Grounds, SessionRow};
+use super::{SessionRow, SignInMethod};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry, Outcome};
 use crate::platform::store::Tx;
@@ -15,7 +15,7 @@ use crate::policy::{AccountFacts, Actor, Carrier, Permit, Rule, Scopes, authoriz
 use crate::services::identity::accounts::account::AccountRow;
 use crate::services::identity::secret::Kind;
 use crate::services::identity::tokens::check_scopes;
-use crate::services::identity::{Arrival, Identity, NewToken};
+use crate::services::identity::{Identity, NewToken, SessionOrigin};
 use crate::types::{
     Flag, Label, SessionId, Timestamp, TokenId, Username, random, reveal, text_enum,
 };
@@ -89,8 +89,8 @@ impl Identity {
         if !scopes.is_empty() {
             check_scopes(&scopes)?;
         }
-        let (device_code, now) = (Kind::DeviceCode.generate(), self.base.now());
-        let mut tx = self.base.store.begin().await?;
+        let (device_code, now) = (Kind::DeviceCode.generate(), self.context.now());
+        let mut tx = self.context.store.begin().await?;
         let user_code = loop {
             let user_code = random::code(2);
             let insert = sqlx::query(
@@ -111,8 +111,13 @@ impl Identity {
         };
         tx.commit().await?;
         let (anyone, action) = (&Actor::Anonymous, Action::DeviceRequest);
-        self.base.audit.count(Entry::new(anyone, action, Outcome::Allowed, Rule::Anyone.name()));
-        let verification_uri = format!("{}/account/device", self.base.settings.public_origin());
+        self.context.audit.record_batched(Entry::new(
+            anyone,
+            action,
+            Outcome::Allowed,
+            Rule::Anyone.name(),
+        ));
+        let verification_uri = format!("{}/account/device", self.context.settings.public_origin());
         Ok(DeviceCodes {
             verification_uri_complete: format!("{verification_uri}?user_code={user_code}"),
             verification_uri,
@@ -131,7 +136,7 @@ impl Identity {
         address: IpAddr,
     ) -> Result<DeviceRequest> {
         let counter = self.device_counter(&permit.account_id);
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         self.spend_in(&mut tx, &counter).await?;
         let found = sqlx::query_as(
             "SELECT label, scopes, created_at, CASE WHEN address = $1 THEN 1 ELSE 0 END AS is_from_same_address
@@ -139,7 +144,7 @@ impl Identity {
         )
         .bind(self.device_mac(&address.to_string()))
         .bind(self.device_mac(&random::bare_code(user_code)))
-        .bind(self.base.now())
+        .bind(self.context.now())
         .fetch_optional(tx.db())
         .await?;
         if found.is_none() {
@@ -160,7 +165,7 @@ impl Identity {
             true => (DeviceState::Approved, Action::DeviceApprove),
             false => (DeviceState::Denied, Action::DeviceDeny),
         };
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         self.lock_own_account(&mut tx, permit).await?;
         sqlx::query(
             "UPDATE device_requests SET state = $1, session_id = $2
@@ -173,7 +178,7 @@ impl Identity {
         .await?
         .ok_or_else(unknown_user_code)?;
         let detail = if scopes.is_empty() { "session".to_owned() } else { scopes.join(" ") };
-        self.base.commit(tx, Entry::allowed(permit, action).detail(detail)).await
+        self.context.commit(tx, Entry::allowed(permit, action).detail(detail)).await
     }
 
     /// An approved request is given its credential once.
@@ -182,13 +187,13 @@ impl Identity {
         device_code: &SecretString,
         address: IpAddr,
     ) -> Result<DeviceGrant> {
-        let (mac, now) = (self.device_mac(device_code.expose_secret().trim()), self.base.now());
+        let (mac, now) = (self.device_mac(device_code.expose_secret().trim()), self.context.now());
         let polled: Polled = sqlx::query_as(
             "SELECT state, session_id, label, scopes, polled_at, expires_at FROM device_requests
              WHERE device_code = $1",
         )
         .bind(&mac)
-        .fetch_optional(self.base.store.reader())
+        .fetch_optional(self.context.store.reader())
         .await?
         .ok_or_else(unknown_device_code)?;
         let (code, message) = match polled.state {
@@ -200,7 +205,7 @@ impl Identity {
                 (Code::SlowDown, "ask less often")
             }
             DeviceState::Pending => {
-                let mut tx = self.base.store.begin().await?;
+                let mut tx = self.context.store.begin().await?;
                 let note =
                     sqlx::query("UPDATE device_requests SET polled_at = $1 WHERE device_code = $2");
                 note.bind(now).bind(&mac).execute(tx.db()).await?;
@@ -213,7 +218,7 @@ impl Identity {
 
     async fn collect(&self, mac: &[u8], request: Polled, address: IpAddr) -> Result<DeviceGrant> {
         let Polled { session_id, label, scopes, .. } = request;
-        let (mut tx, now) = (self.base.store.begin().await?, self.base.now());
+        let (mut tx, now) = (self.context.store.begin().await?, self.context.now());
         let (account, approver) = self.lock_approver(&mut tx, session_id).await?;
         sqlx::query("DELETE FROM device_requests WHERE device_code = $1 RETURNING state")
             .bind(mac)
@@ -223,9 +228,9 @@ impl Identity {
 
         let (username, scope) = (account.username.clone(), scopes.join(" "));
         let (access_token, token_id, expires_at) = if scopes.is_empty() {
-            let grounds = Grounds::Approval { by_verified_session: approver.verified.0 };
-            let arrival = Arrival { carrier: Carrier::Bearer, label, address };
-            let signed_in = self.open_session(tx, account, arrival, grounds).await?;
+            let method = SignInMethod::Approval { by_verified_session: approver.verified.0 };
+            let origin = SessionOrigin { carrier: Carrier::Bearer, label, address };
+            let signed_in = self.open_session(tx, account, origin, method).await?;
             (signed_in.token, None, Some(signed_in.session.expires_at))
         } else {
             let actor = Actor::Account(self.in_session(&account, approver));
@@ -254,12 +259,13 @@ impl Identity {
         let session =
             SessionRow::by_id(tx.db(), id.as_ref()).await?.ok_or_else(unknown_device_code)?;
         let account = AccountRow::lock(tx, &session.account_id).await?;
-        let may_act = account.is_active() && self.gate(&account, session.verified.0).is_none();
+        let may_act =
+            account.is_active() && self.pending_step(&account, session.verified.0).is_none();
         may_act.then_some((account, session)).ok_or_else(unknown_device_code)
     }
 
     fn device_mac(&self, text: &str) -> Vec<u8> {
-        self.base.keys.mac("device request", &[text.as_bytes()])
+        self.context.keys.mac("device request", &[text.as_bytes()])
     }
 }
 

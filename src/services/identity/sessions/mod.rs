@@ -22,8 +22,8 @@ use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry, Outcome};
 use crate::platform::store::{Topic, Tx};
 use crate::policy::{
-    Ability, AccountFacts, Actor, Assurance, Carrier, Credential, Gate, Permit, Principal, Way,
-    authorize, can,
+    Ability, AccountFacts, Actor, Assurance, AuthMethod, Carrier, Credential, PendingStep, Permit,
+    Principal, authorize, can,
 };
 use crate::types::{
     AccountId, Cursor, Flag, Label, Page, PageRequest, SessionId, Timestamp, reveal,
@@ -40,7 +40,7 @@ pub struct Login {
 }
 
 /// How a new session will be presented, and what its owner will know it by.
-pub struct Arrival {
+pub struct SessionOrigin {
     pub carrier: Carrier,
     pub label: Option<Label>,
     pub address: IpAddr,
@@ -48,7 +48,7 @@ pub struct Arrival {
 
 /// What a session is opened on the strength of.
 #[derive(Clone, Copy)]
-pub(super) enum Grounds {
+pub(super) enum SignInMethod {
     Password,
     Passkey,
     /// Its PDS vouched for the account's DID. Like a password, that is one factor.
@@ -98,7 +98,7 @@ pub(super) struct SessionRow {
     pub verified: Flag,
     proved_at: Timestamp,
     approved: Flag,
-    way: Way,
+    way: AuthMethod,
     way_at: Timestamp,
     network: i64,
     pub expires_at: Timestamp,
@@ -143,7 +143,7 @@ impl Identity {
         self: &Arc<Self>,
         login: Login,
         address: IpAddr,
-        arrival: Arrival,
+        origin: SessionOrigin,
     ) -> Result<SignedIn> {
         let refused = || Error::new(Code::InvalidCredentials, "wrong username or password");
         let Login { username, password } = login;
@@ -157,12 +157,12 @@ impl Identity {
         };
         let checked = self.check_password(attempt).await?.ok_or_else(refused)?;
 
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let account = AccountRow::lock(&mut tx, &checked.id).await?;
         if account.password_epoch != checked.password_epoch {
             return Err(refused());
         }
-        self.open_session(tx, account, arrival, Grounds::Password).await
+        self.open_session(tx, account, origin, SignInMethod::Password).await
     }
 
     /// Commits a transaction that has the account locked.
@@ -170,17 +170,17 @@ impl Identity {
         &self,
         mut tx: Tx,
         account: AccountRow,
-        Arrival { carrier, label, address }: Arrival,
-        grounds: Grounds,
+        SessionOrigin { carrier, label, address }: SessionOrigin,
+        method: SignInMethod,
     ) -> Result<SignedIn> {
-        let (token, now) = (Kind::Session(carrier).generate(), self.base.now());
+        let (token, now) = (Kind::Session(carrier).generate(), self.context.now());
         let never = Timestamp::LONG_AGO;
-        let (way, verified, proved_at) = match grounds {
-            Grounds::Password => (Way::Password, false, never),
-            Grounds::Did => (Way::Pds, false, never),
-            Grounds::Passkey => (Way::Passkey, true, now),
-            Grounds::Approval { by_verified_session } => {
-                (Way::Approval, by_verified_session, never)
+        let (way, verified, proved_at) = match method {
+            SignInMethod::Password => (AuthMethod::Password, false, never),
+            SignInMethod::Did => (AuthMethod::Pds, false, never),
+            SignInMethod::Passkey => (AuthMethod::Passkey, true, now),
+            SignInMethod::Approval { by_verified_session } => {
+                (AuthMethod::Approval, by_verified_session, never)
             }
         };
         let row: SessionRow = sqlx::query_as(with_session!(
@@ -197,7 +197,7 @@ impl Identity {
         .bind(label)
         .bind(Flag(verified))
         .bind(proved_at)
-        .bind(Flag(matches!(grounds, Grounds::Approval { .. })))
+        .bind(Flag(matches!(method, SignInMethod::Approval { .. })))
         .bind(now)
         .bind(now + SESSION_LIFETIME)
         .bind(way)
@@ -209,11 +209,12 @@ impl Identity {
         let actor = Actor::Account(self.in_session(&account, row));
         let entry =
             Entry::new(&actor, Action::SignIn, Outcome::Allowed, way.name()).on(&account.id);
-        self.base.commit(tx, entry).await?;
+        self.context.commit(tx, entry).await?;
         let session = OpenedSession {
             session_id,
             expires_at,
-            second_factor_verification_required: actor.gate() == Some(Gate::Verification),
+            second_factor_verification_required: actor.pending_step()
+                == Some(PendingStep::Verification),
             account: self.describe(account),
         };
         Ok(SignedIn { token, session })
@@ -222,13 +223,13 @@ impl Identity {
     pub(super) fn in_session(&self, account: &AccountRow, session: SessionRow) -> Arc<Principal> {
         let assurance = Assurance {
             has_second_factor: session.verified.0 && account.has_factor.0,
-            minimum: self.base.settings.trust_minimum,
+            minimum: self.context.settings.trust_minimum,
             ..account.assurance(session.way, session.way_at)
         };
         let credential = Credential::Session {
             id: session.id,
             carrier: session.carrier,
-            gate: self.gate(account, session.verified.0),
+            pending_step: self.pending_step(account, session.verified.0),
             proved_at: (account.has_factor.0 || session.approved.0).then_some(session.proved_at),
             network: session.network,
         };
@@ -282,7 +283,7 @@ impl Identity {
         family: Option<SessionId>,
         entry: Entry,
     ) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         AccountRow::lock(&mut tx, account_id).await?;
         let end = sqlx::query(
             "DELETE FROM sessions WHERE account_id = $1 AND (id IN ($2, $3) OR parent_id = $2)",
@@ -291,7 +292,7 @@ impl Identity {
             return Err(Error::not_found("session"));
         }
         tx.invalidate(Topic::ACCESS);
-        self.base.commit(tx, entry.on(id)).await
+        self.context.commit(tx, entry.on(id)).await
     }
 
     pub async fn sessions(
@@ -307,9 +308,9 @@ impl Identity {
         )
         .bind(permit.actor().session_id())
         .bind(&permit.account_id)
-        .bind(self.base.now());
+        .bind(self.context.now());
         let position = |it: &Session| Cursor::created(it.created_at, &it.session_id);
-        self.base.store.page(query, request, position).await
+        self.context.store.page(query, request, position).await
     }
 
     /// Keeps the session that asked, and ends the others.
@@ -334,11 +335,11 @@ impl Identity {
         .ok_or_else(|| Error::new(Code::InvalidCredentials, "current_password is wrong"))?;
         let hash = self.passwords.hash_new(&change.new_password).await?;
 
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let account = self.lock_own_account(&mut tx, permit).await?;
         set_password(&mut tx, &account.id, &hash).await?;
         end_sessions(&mut tx, &account.id, permit.actor().session_id()).await?;
-        self.base.commit(tx, Entry::allowed(permit, action)).await?;
+        self.context.commit(tx, Entry::allowed(permit, action)).await?;
         Ok(self.describe(account))
     }
 
@@ -370,7 +371,11 @@ impl Identity {
                 Actor::Account(principal)
             }
         };
-        authorize::<A>(&actor, AccountFacts { account_id: account.id.clone() }, self.base.now())?;
+        authorize::<A>(
+            &actor,
+            AccountFacts { account_id: account.id.clone() },
+            self.context.now(),
+        )?;
         Ok(account)
     }
 }

@@ -12,7 +12,7 @@ use super::{SessionRow, with_session};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::store::{Topic, Tx};
-use crate::policy::{Actor, Assurance, Credential, Guest, Permit, Principal, Way, can};
+use crate::policy::{Actor, Assurance, AuthMethod, Credential, Guest, Permit, Principal, can};
 use crate::services::identity::accounts::account::AccountRow;
 use crate::services::identity::authenticate::invalid_token;
 use crate::services::identity::throttle::Attempt;
@@ -40,7 +40,7 @@ impl Identity {
         let wrong = || Error::new(Code::InvalidCredentials, "that is not your password");
         self.check_password(attempt).await?.ok_or_else(wrong)?;
 
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let account = self.lock_own_account(&mut tx, permit).await?;
         if account.has_factor.0 {
             return Err(Error::new(
@@ -48,9 +48,11 @@ impl Identity {
                 "this account has a second factor; prove that",
             ));
         }
-        self.note_proof(&mut tx, permit.actor(), Way::Password).await?;
+        self.note_proof(&mut tx, permit.actor(), AuthMethod::Password).await?;
         tx.invalidate(Topic::ACCESS);
-        self.base.commit(tx, Entry::allowed(permit, action).detail(Way::Password.name())).await?;
+        self.context
+            .commit(tx, Entry::allowed(permit, action).detail(AuthMethod::Password.name()))
+            .await?;
         Ok(self.describe(account))
     }
 
@@ -59,7 +61,7 @@ impl Identity {
         &self,
         tx: &mut Tx,
         actor: &Actor,
-        way: Way,
+        way: AuthMethod,
     ) -> Result<()> {
         let Some(Credential::Session { id, network, .. }) =
             actor.principal().map(|it| &it.credential)
@@ -67,8 +69,8 @@ impl Identity {
             return Err(invalid_token());
         };
         sqlx::query("UPDATE sessions SET verified = $1, proved_at = $2, way = $3, way_at = $2, network = $4 WHERE id = $5")
-            .bind(Flag(way != Way::Password))
-            .bind(self.base.now())
+            .bind(Flag(way != AuthMethod::Password))
+            .bind(self.context.now())
             .bind(way)
             .bind(network)
             .bind(id)
@@ -106,13 +108,13 @@ impl Identity {
             IpAddr::V6(_) => IpNet::new(address, 48).ok(),
         };
         let network = network.map(|it| it.trunc().to_string()).unwrap_or_default();
-        let mac = self.base.keys.mac("network", &[account_id.as_bytes(), network.as_bytes()]);
+        let mac = self.context.keys.mac("network", &[account_id.as_bytes(), network.as_bytes()]);
         u16::from_be_bytes(mac.first_chunk().copied().unwrap_or_default()).into()
     }
 
     /// For explanations: that of its last-proved session, or else that of a password just given.
     pub async fn assurance_of(&self, _: &Permit<can::Audit>, id: &AccountId) -> Result<Assurance> {
-        let (db, now) = (self.base.store.reader(), self.base.now());
+        let (db, now) = (self.context.store.reader(), self.context.now());
         let account =
             AccountRow::by_id(db, id).await?.ok_or_else(|| Error::not_found("account"))?;
         let latest = with_session!(
@@ -123,7 +125,7 @@ impl Identity {
             sqlx::query_as(latest).bind(id).bind(now).fetch_optional(db).await?;
         let assurance = match latest {
             Some(session) => self.in_session(&account, session).assurance,
-            None => account.assurance(Way::Password, now),
+            None => account.assurance(AuthMethod::Password, now),
         };
         Ok(Assurance { has_second_factor: account.has_factor.0 || account.robot.0, ..assurance })
     }

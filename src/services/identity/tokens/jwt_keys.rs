@@ -40,7 +40,7 @@ impl Identity {
     pub async fn jwks(&self) -> Result<Value> {
         let own = self.jwt_keys().await?;
         let live = own.iter().filter(|key| self.is_live(key)).map(|key| &key.signing);
-        let sets = std::iter::once(&self.base.keys.signing).chain(live).map(SigningKey::jwks);
+        let sets = std::iter::once(&self.context.keys.signing).chain(live).map(SigningKey::jwks);
         let keys: Vec<_> = sets.filter_map(|set| set.get("keys")?.as_array()).flatten().collect();
         Ok(json!({"keys": keys}))
     }
@@ -48,13 +48,17 @@ impl Identity {
     /// Makes the first key too.
     pub async fn rotate_jwt_key_if_due(&self) -> Result<()> {
         let young = sqlx::query("SELECT number FROM jwt_keys WHERE created_at > $1");
-        let young =
-            young.bind(self.base.now() - KEY_LIFETIME).fetch_optional(self.base.store.reader());
-        if self.base.settings.gate.jwt_secret.is_some() || young.await?.is_some() {
+        let young = young
+            .bind(self.context.now() - KEY_LIFETIME)
+            .fetch_optional(self.context.store.reader());
+        if self.context.settings.gate.jwt_secret.is_some() || young.await?.is_some() {
             return Ok(());
         }
-        self.rotate_jwt_key(&authorize(&Actor::Host, Server, self.base.now())?, Rotation::default())
-            .await
+        self.rotate_jwt_key(
+            &authorize(&Actor::Host, Server, self.context.now())?,
+            Rotation::default(),
+        )
+        .await
     }
 
     pub async fn rotate_jwt_key(
@@ -62,10 +66,10 @@ impl Identity {
         permit: &Permit<can::ManageGate>,
         rotation: Rotation,
     ) -> Result<()> {
-        if self.base.settings.gate.jwt_secret.is_some() {
+        if self.context.settings.gate.jwt_secret.is_some() {
             return Err(Error::invalid("JWTs are signed with jwt_secret; change that"));
         }
-        let (mut tx, now) = (self.base.store.begin().await?, self.base.now());
+        let (mut tx, now) = (self.context.store.begin().await?, self.context.now());
         tx.lock("jwt keys").await?;
         let last = sqlx::query_scalar("SELECT coalesce(max(number), 0) FROM jwt_keys");
         let last: i64 = last.fetch_one(tx.db()).await?;
@@ -78,7 +82,7 @@ impl Identity {
         }
         sqlx::query("INSERT INTO jwt_keys (number, sealed, created_at) VALUES ($1, $2, $3)")
             .bind(last + 1)
-            .bind(self.base.keys.encrypt(&context(last + 1), &SigningKey::generate()?)?)
+            .bind(self.context.keys.encrypt(&context(last + 1), &SigningKey::generate()?)?)
             .bind(now)
             .execute(tx.db())
             .await?;
@@ -88,11 +92,11 @@ impl Identity {
             return tx.commit().await;
         }
         let detail = if rotation.revoke { "earlier JWTs revoked" } else { "earlier JWTs kept" };
-        self.base.commit(tx, Entry::allowed(permit, Action::JwtKeyRotate).detail(detail)).await
+        self.context.commit(tx, Entry::allowed(permit, Action::JwtKeyRotate).detail(detail)).await
     }
 
     pub(super) async fn sign_jwt(&self, audience: &str, mut claims: Value) -> Result<String> {
-        let Some(secret) = &self.base.settings.gate.jwt_secret else {
+        let Some(secret) = &self.context.settings.gate.jwt_secret else {
             let keys = self.jwt_keys().await?;
             let newest = keys.first().ok_or_else(|| Error::internal("there is no key for JWTs"))?;
             return newest.signing.sign(audience, &claims);
@@ -104,7 +108,7 @@ impl Identity {
     }
 
     pub(in crate::services::identity) async fn has_signed(&self, jwt: &Jwt<'_>) -> Result<bool> {
-        if let Some(secret) = &self.base.settings.gate.jwt_secret {
+        if let Some(secret) = &self.context.settings.gate.jwt_secret {
             return Ok(Key::hs256(secret.get().expose_secret())?.has_signed(jwt));
         }
         let keys = self.jwt_keys().await?;
@@ -116,13 +120,13 @@ impl Identity {
     }
 
     fn is_live(&self, key: &JwtKey) -> bool {
-        self.base.now().is_before(key.retired_at.map(|at| at + JWT_LIFETIME))
+        self.context.now().is_before(key.retired_at.map(|at| at + JWT_LIFETIME))
     }
 
     /// The newest first.
     async fn jwt_keys(&self) -> Result<Arc<[JwtKey]>> {
         let open = |(number, sealed, retired_at): (i64, Vec<u8>, _)| {
-            let pem = self.base.keys.decrypt(&context(number), &sealed)?;
+            let pem = self.context.keys.decrypt(&context(number), &sealed)?;
             let signing = SigningKey::from_pem(pem.expose_secret())?;
             Ok(JwtKey { checking: Key::set_of(signing.jwks()), signing, retired_at })
         };
@@ -130,7 +134,7 @@ impl Identity {
             let rows = sqlx::query_as(
                 "SELECT number, sealed, retired_at FROM jwt_keys ORDER BY number DESC",
             );
-            rows.fetch_all(self.base.store.reader()).await?.into_iter().map(open).collect()
+            rows.fetch_all(self.context.store.reader()).await?.into_iter().map(open).collect()
         };
         self.jwt_keys.get((), &[Topic::ACCESS], load).await
     }

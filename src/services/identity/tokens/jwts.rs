@@ -95,12 +95,12 @@ impl Identity {
     pub async fn refresh_jwt(&self, Refresh { refresh_token }: Refresh) -> Result<IssuedJwt> {
         let spent = refresh_token.expose_secret().trim();
         let (name, _) = spent.rsplit_once('_').ok_or_else(invalid_token)?;
-        let (mut tx, family_hash) = (self.base.store.begin().await?, Hash::of(name).column());
+        let (mut tx, family_hash) = (self.context.store.begin().await?, Hash::of(name).column());
         let owner = sqlx::query_scalar(
             "SELECT account_id FROM sessions WHERE family_hash = $1 AND expires_at > $2",
         );
         let owner: Option<AccountId> =
-            owner.bind(&family_hash).bind(self.base.now()).fetch_optional(tx.db()).await?;
+            owner.bind(&family_hash).bind(self.context.now()).fetch_optional(tx.db()).await?;
         let account = AccountRow::lock(&mut tx, &owner.ok_or_else(invalid_token)?).await?;
 
         let next = next_token(name);
@@ -114,12 +114,13 @@ impl Identity {
         .fetch_optional(tx.db())
         .await?;
         let Some(family) = renewed else { return self.end_family(tx, &account, family_hash).await };
-        if !account.is_active() || self.gate(&account, family.session.verified.0).is_some() {
+        if !account.is_active() || self.pending_step(&account, family.session.verified.0).is_some()
+        {
             return Err(invalid_token());
         }
         let (actor, issued) = self.sign_for(&account, family, next).await?;
         let entry = Entry::new(&actor, Action::JwtRefresh, Outcome::Allowed, "refresh_token");
-        self.base.commit(tx, entry.on(&account.id)).await.map(|()| issued)
+        self.context.commit(tx, entry.on(&account.id)).await.map(|()| issued)
     }
 
     /// It takes on the proof of the session that asks, as that is now.
@@ -129,7 +130,7 @@ impl Identity {
         scope: Option<String>,
         lifetime: Duration,
     ) -> Result<IssuedJwt> {
-        let (mut tx, now) = (self.base.store.begin().await?, self.base.now());
+        let (mut tx, now) = (self.context.store.begin().await?, self.context.now());
         let account = self.lock_own_account(&mut tx, permit).await?;
         let oldest = sqlx::query(
             "DELETE FROM sessions WHERE account_id = $1 AND carrier = 'jwt' AND id NOT IN (
@@ -160,7 +161,7 @@ impl Identity {
         .await?;
         let entry = Entry::allowed(permit, Action::JwtCreate).on(&family.session.id);
         let (_, issued) = self.sign_for(&account, family, first).await?;
-        self.base.commit(tx, entry.detail(&*issued.scope)).await.map(|()| issued)
+        self.context.commit(tx, entry.detail(&*issued.scope)).await.map(|()| issued)
     }
 
     async fn end_family(
@@ -179,7 +180,7 @@ impl Identity {
             Outcome::Allowed,
             "refresh_token_reused",
         );
-        self.base.commit(tx, entry.on(&id).detail(&*account.username)).await?;
+        self.context.commit(tx, entry.on(&id).detail(&*account.username)).await?;
         let message =
             "that refresh token was used before, so its whole family has been ended; sign in again";
         Err(Error::new(Code::InvalidToken, message))
@@ -192,7 +193,7 @@ impl Identity {
         refresh_token: SecretString,
     ) -> Result<(Actor, IssuedJwt)> {
         let (now, origin) =
-            (self.base.now().to_second(), self.base.settings.public_origin().to_string());
+            (self.context.now().to_second(), self.context.settings.public_origin().to_string());
         let (family_id, expires_at) =
             (session.id.clone(), session.expires_at.min(now + JWT_LIFETIME).to_second());
         let principal = self.in_session(account, session);
@@ -224,8 +225,8 @@ impl Identity {
     }
 
     fn scopes_of(&self, actor: &Actor) -> Vec<String> {
-        let facts = GateFacts::new(Ok(Vec::new()), self.base.settings.gate.roles.clone());
-        scopes_by_role(actor, &facts, self.base.now()).into_iter().map(str::to_owned).collect()
+        let facts = GateFacts::new(Ok(Vec::new()), self.context.settings.gate.roles.clone());
+        scopes_by_role(actor, &facts, self.context.now()).into_iter().map(str::to_owned).collect()
     }
 }
 

@@ -87,7 +87,7 @@ impl Identity {
         permit: &Permit<can::ManageCredentials>,
         new: NewToken,
     ) -> Result<MintedToken> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let minted = self.mint_token_in(&mut tx, permit, new).await?;
         tx.commit().await?;
         Ok(minted)
@@ -108,10 +108,10 @@ impl Identity {
         asker: &Permit<can::ManageAccount>,
         new: NewToken,
     ) -> Result<MintedToken> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let robot = AccountRow::lock(&mut tx, &asker.account_id).await?;
         let facts = RobotFacts { is_robot: robot.robot.0, scopes: new.scopes.clone() };
-        let permit = authorize::<can::EquipRobot>(asker.actor(), facts, self.base.now())?;
+        let permit = authorize::<can::EquipRobot>(asker.actor(), facts, self.context.now())?;
         let entry = Entry::allowed(&permit, Action::TokenCreate);
         let minted = self.insert_token(&mut tx, &robot, new, entry).await?;
         tx.commit().await?;
@@ -125,7 +125,7 @@ impl Identity {
         new: NewToken,
         entry: Entry,
     ) -> Result<MintedToken> {
-        let now = self.base.now();
+        let now = self.context.now();
         let expires_at = new.expires_at.unwrap_or(Some(now + DEFAULT_LIFETIME));
         now.check_expiry(expires_at)?;
         check_scopes(&new.scopes)?;
@@ -146,7 +146,7 @@ impl Identity {
         .fetch_one(tx.db())
         .await?;
         let detail = format!("{}: {}", account.username, record.scopes.join(" "));
-        self.base.audit.record(tx, entry.on(&record.token_id).detail(detail)).await?;
+        self.context.audit.record(tx, entry.on(&record.token_id).detail(detail)).await?;
         Ok(MintedToken { token, record })
     }
 
@@ -162,7 +162,7 @@ impl Identity {
         )
         .bind(&permit.account_id);
         let position = |token: &Token| Cursor::created(token.created_at, &token.token_id);
-        self.base.store.page(query, request, position).await
+        self.context.store.page(query, request, position).await
     }
 
     pub async fn revoke_token(
@@ -170,7 +170,7 @@ impl Identity {
         permit: &Permit<impl KeepsTokens>,
         id: &TokenId,
     ) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         sqlx::query("DELETE FROM access_tokens WHERE id = $1 AND account_id = $2 RETURNING id")
             .bind(id)
             .bind(&permit.account_id)
@@ -178,6 +178,6 @@ impl Identity {
             .await?
             .ok_or_else(|| Error::not_found("token"))?;
         tx.invalidate(Topic::ACCESS);
-        self.base.commit(tx, Entry::allowed(permit, Action::TokenRevoke).on(id)).await
+        self.context.commit(tx, Entry::allowed(permit, Action::TokenRevoke).on(id)).await
     }
 }

@@ -127,7 +127,12 @@ impl Identity {
             )
         })?;
         let reason = if is_password { "password" } else { "access_token" };
-        self.base.audit.count(Entry::new(&actor, Action::RegistrySignIn, Outcome::Allowed, reason));
+        self.context.audit.record_batched(Entry::new(
+            &actor,
+            Action::RegistrySignIn,
+            Outcome::Allowed,
+            reason,
+        ));
         Ok(actor)
     }
 
@@ -151,7 +156,12 @@ impl Identity {
             _ => {}
         }
         let (anyone, action) = (&Actor::Anonymous, Action::RegistrySignIn);
-        self.base.audit.count(Entry::new(anyone, action, Outcome::Denied, "invalid_token"));
+        self.context.audit.record_batched(Entry::new(
+            anyone,
+            action,
+            Outcome::Denied,
+            "invalid_token",
+        ));
         Ok(None)
     }
 
@@ -166,7 +176,7 @@ impl Identity {
             Scope::Repository(name, actions) => Some(Access { name, actions }),
             _ => None,
         });
-        let now = self.base.now();
+        let now = self.context.now();
         let claims = Claims {
             iss: SERVICE.to_owned(),
             sub: actor.account_id().cloned(),
@@ -176,7 +186,7 @@ impl Identity {
             jti: random::text::<10>(),
             access: access.collect(),
         };
-        let token = SecretString::from(self.base.keys.signing.sign(SERVICE, &claims)?);
+        let token = SecretString::from(self.context.keys.signing.sign(SERVICE, &claims)?);
         let (expires_in, issued_at) =
             (LIFETIME.as_secs(), Timestamp::from_millis(claims.iat * 1000));
         Ok(RegistryToken { access_token: token.clone(), token, expires_in, issued_at })
@@ -189,7 +199,7 @@ impl Identity {
         }
         let verify = || async { self.verify(jwt).map(Arc::new).ok_or_else(invalid_token) };
         let verified = self.registry_tokens.get(Hash::of(jwt), &[], verify).await?;
-        if self.base.now() >= verified.expires_at {
+        if self.context.now() >= verified.expires_at {
             return Err(invalid_token());
         }
         let Some(parent) = &verified.parent else { return Ok(Actor::Anonymous) };
@@ -197,7 +207,7 @@ impl Identity {
     }
 
     fn verify(&self, jwt: &str) -> Option<Verified> {
-        let claims: Claims = self.base.keys.signing.verify(SERVICE, jwt)?;
+        let claims: Claims = self.context.keys.signing.verify(SERVICE, jwt)?;
         let parent = match claims.parent {
             None => None,
             Some(Parent::Token(id)) => Some(Lookup::TokenId(id)),

@@ -11,7 +11,7 @@ use super::{BATCH, Collector, MAX_LISTED, Repository};
 use crate::error::Result;
 use crate::platform::audit::Action;
 use crate::platform::blobs::{BlobKey, pause};
-use crate::platform::context::Foundation;
+use crate::platform::context::Context;
 use crate::services::hold::Hold;
 use crate::services::registry::blobs::lock_blob;
 use crate::types::{Algorithm, Digest, counted};
@@ -40,7 +40,7 @@ impl Collector<'_> {
             .bind(self.spared_since)
             .bind(i64::from(!gone.is_empty()))
             .bind(BATCH as i64)
-            .fetch_all(self.registry.base.store.reader())
+            .fetch_all(self.registry.context.store.reader())
             .await?;
             let Some((last, _)) = candidates.last() else { return Ok(()) };
             after = last.to_string();
@@ -52,8 +52,8 @@ impl Collector<'_> {
     }
 
     async fn unlink(&mut self, repository: &Repository, candidates: Vec<Stored>) -> Result<()> {
-        let base = &self.registry.base;
-        let mut tx = base.store.begin().await?;
+        let context = &self.registry.context;
+        let mut tx = context.store.begin().await?;
         Hold::lock_repository(&mut tx, &repository.name).await?;
         let mut unlinked = Vec::new();
         for (digest, size) in candidates {
@@ -71,11 +71,12 @@ impl Collector<'_> {
             return Ok(());
         }
         let detail = format!("{}: {}", repository.name, counted(unlinked.len(), "unneeded blob"));
-        base.commit(
-            tx,
-            self.entry.clone().doing(Action::BlobExpire).on(&repository.id).detail(detail),
-        )
-        .await?;
+        context
+            .commit(
+                tx,
+                self.entry.clone().doing(Action::BlobExpire).on(&repository.id).detail(detail),
+            )
+            .await?;
         for blob in unlinked {
             self.free(blob).await?;
         }
@@ -88,7 +89,7 @@ impl Collector<'_> {
         candidates: Vec<Stored>,
         gone: &HashSet<&Digest>,
     ) -> Result<()> {
-        let db = self.registry.base.store.reader();
+        let db = self.registry.context.store.reader();
         for (digest, size) in candidates {
             // With one more than are going, one of them is sure to stay.
             let needers: Vec<Digest> = sqlx::query_scalar(
@@ -132,7 +133,7 @@ impl Collector<'_> {
             )
             .bind(&after)
             .bind(BATCH as i64)
-            .fetch_all(self.registry.base.store.reader())
+            .fetch_all(self.registry.context.store.reader())
             .await?;
             let Some((last, _)) = unlinked.last() else { return Ok(()) };
             after = last.to_string();
@@ -149,8 +150,12 @@ impl Collector<'_> {
         for (algorithm, byte) in
             Algorithm::ALL.iter().flat_map(|&it| (0..=255).map(move |byte| (it, byte)))
         {
-            let files: Vec<_> =
-                registry.base.storage.list(&BlobKey::images(algorithm, byte)).try_collect().await?;
+            let files: Vec<_> = registry
+                .context
+                .storage
+                .list(&BlobKey::images(algorithm, byte))
+                .try_collect()
+                .await?;
             if files.is_empty() {
                 continue;
             }
@@ -160,7 +165,7 @@ impl Collector<'_> {
             );
             let known = sqlx::query_scalar(known).bind(&first).bind(format!("{first}~"));
             let known: HashSet<Digest> =
-                known.fetch_all(registry.base.store.reader()).await?.into_iter().collect();
+                known.fetch_all(registry.context.store.reader()).await?.into_iter().collect();
             for file in files {
                 let digest = format!("{algorithm}:{}", file.name).parse::<Digest>().ok();
                 if let Some(digest) =
@@ -181,7 +186,7 @@ impl Collector<'_> {
         let freed = match self.collected.dry_run {
             true => Ok(true),
             // In a task of its own, so that a stop cannot drop the lock while the file is being deleted.
-            false => tokio::spawn(delete(self.registry.base.clone(), digest.clone())).await??,
+            false => tokio::spawn(delete(self.registry.context.clone(), digest.clone())).await??,
         };
         match freed {
             Ok(true) => {
@@ -203,19 +208,19 @@ impl Collector<'_> {
 ///
 /// The file goes before the commit, under the lock that an upload must have to rely on it. A crash
 /// in between leaves a row that nothing links, which is harmless.
-async fn delete(base: Arc<Foundation>, digest: Digest) -> Result<io::Result<bool>> {
-    let mut tx = base.store.begin().await?;
+async fn delete(context: Arc<Context>, digest: Digest) -> Result<io::Result<bool>> {
+    let mut tx = context.store.begin().await?;
     lock_blob(&mut tx, &digest).await?;
     let link = sqlx::query(
         "SELECT 1 FROM repository_blobs WHERE digest = $1 UNION ALL SELECT 1 FROM deposits WHERE digest = $1 LIMIT 1",
     );
     if link.bind(&digest).fetch_optional(tx.db()).await?.is_some()
-        || pause::is_on(tx.db(), base.now()).await?
+        || pause::is_on(tx.db(), context.now()).await?
     {
         return Ok(Ok(false));
     }
     sqlx::query("DELETE FROM blobs WHERE digest = $1").bind(&digest).execute(tx.db()).await?;
-    match tx.while_waiting(base.storage.remove(&BlobKey::image(&digest))).await {
+    match tx.while_waiting(context.storage.remove(&BlobKey::image(&digest))).await {
         Ok(()) => tx.commit().await.map(|()| Ok(true)),
         Err(error) => Ok(Err(error)),
     }

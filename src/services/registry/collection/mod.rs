@@ -85,7 +85,7 @@ struct Collector<'a> {
 
 impl Registry {
     pub async fn collect(&self, permit: &Permit<can::Collect>, ask: Collect) -> Result<Collected> {
-        let grace = ask.grace.map_or(self.base.settings.gc_grace, |span| span.duration);
+        let grace = ask.grace.map_or(self.context.settings.gc_grace, |span| span.duration);
         let mut collector =
             self.collector(Entry::allowed(permit, Action::Collect), ask.dry_run, grace).await?;
         let mut after = String::new();
@@ -96,7 +96,7 @@ impl Registry {
             )
             .bind(&after)
             .bind(BATCH as i64)
-            .fetch_all(self.base.store.reader())
+            .fetch_all(self.context.store.reader())
             .await?;
             let Some(last) = repositories.last() else { break };
             after = last.name.to_string();
@@ -119,7 +119,7 @@ impl Registry {
         CollectRepository { dry_run, retention }: CollectRepository,
     ) -> Result<Collected> {
         let id = Hold::existing(permit)?.clone();
-        let keeping = Keeping::of(self.base.store.reader(), &id).await?;
+        let keeping = Keeping::of(self.context.store.reader(), &id).await?;
         let mut keeping = keeping.ok_or_else(Error::unknown_repository)?;
         match (dry_run, retention) {
             (true, None) => {}
@@ -127,7 +127,7 @@ impl Registry {
                 trial.check()?;
                 keeping.retention = Some(trial);
             }
-            (false, None) => drop(permit.also::<can::DeleteRepository>(self.base.now())?),
+            (false, None) => drop(permit.also::<can::DeleteRepository>(self.context.now())?),
             (false, Some(_)) => {
                 return Err(Error::invalid(
                     "retention: is only for a dry run; save it first to apply it",
@@ -135,7 +135,7 @@ impl Registry {
             }
         }
         let entry = Entry::allowed(permit, Action::RepositoryCollect);
-        let mut collector = self.collector(entry, dry_run, self.base.settings.gc_grace).await?;
+        let mut collector = self.collector(entry, dry_run, self.context.settings.gc_grace).await?;
         collector.tidy(&Repository { id, name: permit.name.clone(), keeping }).await?;
         collector.finish(&format!("{}: ", permit.name)).await
     }
@@ -147,7 +147,7 @@ impl Registry {
         grace: Duration,
     ) -> Result<Collector<'_>> {
         self.record_pulls().await?;
-        let (now, collected) = (self.base.now(), Collected { dry_run, ..Collected::default() });
+        let (now, collected) = (self.context.now(), Collected { dry_run, ..Collected::default() });
         let links_left = HashMap::new();
         Ok(Collector {
             registry: self,
@@ -172,11 +172,11 @@ impl Collector<'_> {
     }
 
     async fn finish(self, about: &str) -> Result<Collected> {
-        let (base, entry) =
-            (&self.registry.base, self.entry.detail(format!("{about}{}", self.collected)));
+        let (context, entry) =
+            (&self.registry.context, self.entry.detail(format!("{about}{}", self.collected)));
         match self.collected.dry_run {
-            true => base.audit.count(entry.doing(Action::CollectPreview)),
-            false => base.commit(base.store.begin().await?, entry).await?,
+            true => context.audit.record_batched(entry.doing(Action::CollectPreview)),
+            false => context.commit(context.store.begin().await?, entry).await?,
         }
         Ok(self.collected)
     }

@@ -18,7 +18,7 @@ impl Collector<'_> {
         if repository.keeping.retention.is_none() {
             return Ok(Plan::default());
         }
-        let (db, id) = (self.registry.base.store.reader(), &repository.id);
+        let (db, id) = (self.registry.context.store.reader(), &repository.id);
         let manifests = "SELECT digest, subject, touched_at, pulled_at FROM manifests
                          WHERE repository_id = $1 ORDER BY digest";
         let children = "SELECT r.digest, needs FROM manifest_references r
@@ -64,8 +64,8 @@ impl Collector<'_> {
         repository: &Repository,
         batch: &[&'a Doomed],
     ) -> Result<Vec<&'a Doomed>> {
-        let base = &self.registry.base;
-        let mut tx = base.store.begin().await?;
+        let context = &self.registry.context;
+        let mut tx = context.store.begin().await?;
         Hold::lock_repository(&mut tx, &repository.name).await?;
         if Keeping::of(tx.db(), &repository.id).await?.as_ref() != Some(&repository.keeping) {
             return Ok(batch.to_vec());
@@ -86,7 +86,8 @@ impl Collector<'_> {
                 continue;
             }
             let entry = self.entry.clone().doing(Action::ManifestExpire).on(&repository.id);
-            base.audit
+            context
+                .audit
                 .record(&mut tx, entry.detail(format!("{}{reference}", repository.name)))
                 .await?;
             self.count(repository, &reference);

@@ -16,8 +16,6 @@ use crate::platform::store::Tx;
 use crate::policy::{Permit, can};
 use crate::types::Digest;
 
-type Deposit = Permit<can::Deposit>;
-
 #[derive(Serialize, ToSchema)]
 pub struct Deposited {
     digest: Digest,
@@ -45,22 +43,22 @@ impl Registry {
         );
         let blob = blob
             .bind(digest)
-            .fetch_optional(self.base.store.reader())
+            .fetch_optional(self.context.store.reader())
             .await?
             .ok_or_else(unknown_deposit)?;
-        self.base.audit.count(Entry::allowed(permit, Action::BlobPull));
+        self.context.audit.record_batched(Entry::allowed(permit, Action::BlobPull));
         Ok(blob)
     }
 
     /// A collection frees the bytes once nothing else needs them.
     pub async fn discard_deposit(
         &self,
-        permit: &Deposit,
+        permit: &Permit<can::Deposit>,
         Discard { digest, everyone }: Discard,
     ) -> Result<()> {
         let delete = match everyone {
             true => {
-                permit.also::<can::DiscardDeposit>(self.base.now())?;
+                permit.also::<can::DiscardDeposit>(self.context.now())?;
                 sqlx::query("DELETE FROM deposits WHERE digest = $1").bind(&digest)
             }
             false => {
@@ -70,11 +68,11 @@ impl Registry {
                     .bind(permit.actor().did())
             }
         };
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         if delete.execute(tx.db()).await?.rows_affected() == 0 {
             return Err(unknown_deposit());
         }
-        self.base
+        self.context
             .commit(
                 tx,
                 Entry::allowed(permit, Action::BlobDelete).detail(format!("deposit {digest}")),
@@ -85,7 +83,7 @@ impl Registry {
     /// Gives the transaction that makes it one, uncommitted.
     async fn deposit(
         &self,
-        permit: &Deposit,
+        permit: &Permit<can::Deposit>,
         staged: &mut dyn Staged,
         digest: &Digest,
         size: u64,
@@ -95,7 +93,7 @@ impl Registry {
         sqlx::query("INSERT INTO deposits (digest, depositor, created_at) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING")
             .bind(digest)
             .bind(depositor(permit))
-            .bind(self.base.now())
+            .bind(self.context.now())
             .execute(tx.db())
             .await?;
         self.check_quota(tx.db(), permit, digest, size).await.map(|()| tx)
@@ -104,11 +102,11 @@ impl Registry {
     async fn check_quota(
         &self,
         db: impl sqlx::AnyExecutor<'_>,
-        permit: &Deposit,
+        permit: &Permit<can::Deposit>,
         digest: &Digest,
         size: u64,
     ) -> Result<()> {
-        let Some(quota) = self.base.settings.namespace_quota else { return Ok(()) };
+        let Some(quota) = self.context.settings.namespace_quota else { return Ok(()) };
         let others = "SELECT CAST(coalesce(sum(size), 0) AS BIGINT) FROM blobs WHERE digest <> $1
                           AND digest IN (SELECT digest FROM deposits WHERE depositor IN ($2, $3))";
         let others = sqlx::query_scalar(others).bind(digest).bind(depositor(permit));
@@ -125,12 +123,12 @@ impl Registry {
 
 /// The account, by a service token as by a session; or else the DID. What a DID deposited before
 /// it had an account is still its own, so both are looked for.
-fn depositor(permit: &Deposit) -> &str {
+fn depositor(permit: &Permit<can::Deposit>) -> &str {
     let actor = permit.actor();
     actor.account_behind().map(|id| &**id).or(actor.did().map(|did| &**did)).unwrap_or_default()
 }
 
-async fn lock_depositor(tx: &mut Tx, permit: &Deposit) -> Result<()> {
+async fn lock_depositor(tx: &mut Tx, permit: &Permit<can::Deposit>) -> Result<()> {
     tx.lock(&format!("depositor {}", depositor(permit))).await
 }
 

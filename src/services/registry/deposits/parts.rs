@@ -5,11 +5,12 @@ use futures_util::{StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::{Deposit, Deposited, depositor, lock_depositor};
+use super::{Deposited, depositor, lock_depositor};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::blobs::{Incoming, Staged, ingest};
 use crate::platform::store::Tx;
+use crate::policy::{Permit, can};
 use crate::services::registry::blobs::check_digest;
 use crate::services::registry::{Registry, unknown_upload};
 use crate::types::{Algorithm, Digest, Hasher, UploadId};
@@ -68,50 +69,50 @@ struct StagedPart {
 impl Registry {
     pub async fn initiate_deposit(
         &self,
-        permit: &Deposit,
+        permit: &Permit<can::Deposit>,
         Initiation { digest }: Initiation,
     ) -> Result<UploadName> {
-        let (upload_id, now) = (UploadId::generate(), self.base.now());
-        let mut tx = self.base.store.begin().await?;
+        let (upload_id, now) = (UploadId::generate(), self.context.now());
+        let mut tx = self.context.store.begin().await?;
         lock_depositor(&mut tx, permit).await?;
         tx.check_room("deposit_uploads", "depositor", depositor(permit), MAX_OPEN_UPLOADS).await?;
         sqlx::query("INSERT INTO deposit_uploads (id, depositor, digest, expires_at) VALUES ($1, $2, $3, $4)")
             .bind(&upload_id)
             .bind(depositor(permit))
             .bind(digest)
-            .bind(now + self.base.settings.upload_lifetime)
+            .bind(now + self.context.settings.upload_lifetime)
             .execute(tx.db())
             .await?;
-        self.base.commit(tx, Entry::allowed(permit, Action::UploadStart)).await?;
+        self.context.commit(tx, Entry::allowed(permit, Action::UploadStart)).await?;
         Ok(UploadName { upload_id })
     }
 
     /// Replaces an earlier part of the same number.
     pub async fn upload_part(
         &self,
-        permit: &Deposit,
+        permit: &Permit<can::Deposit>,
         at: PartPlace,
         body: Incoming,
     ) -> Result<Part> {
         if !(1..=MAX_PARTS).contains(&at.part_number) {
             return Err(Error::invalid("partNumber: must be from 1 to 10000"));
         }
-        self.open_deposit(self.base.store.reader(), permit, &at.upload_id).await?;
-        let room = self.room_for(self.base.store.reader(), permit, &at).await?;
+        self.open_deposit(self.context.store.reader(), permit, &at.upload_id).await?;
+        let room = self.room_for(self.context.store.reader(), permit, &at).await?;
         let place = UploadId::generate();
-        self.base.storage.stage(&place, self.base.now()).await?;
+        self.context.storage.stage(&place, self.context.now()).await?;
         let (mut staged, mut hasher) =
             (self.staging.take(&place).await?, Hasher::new(Algorithm::Sha256));
         let kept = async {
             ingest(&mut *staged, &mut hasher, body, room).await??;
-            staged.sync(self.base.now()).await?;
+            staged.sync(self.context.now()).await?;
             let etag = hasher.finish();
             Ok((self.record_part(permit, &at, &place, staged.length(), &etag).await?, etag))
         };
         match kept.await {
             Ok((replaced, etag)) => {
                 self.discard_parts(replaced).await;
-                self.base.audit.count(Entry::allowed(permit, Action::UploadAppend));
+                self.context.audit.record_batched(Entry::allowed(permit, Action::UploadAppend));
                 Ok(Part { part_number: at.part_number, etag: Some(etag.to_string()) })
             }
             Err(error) => {
@@ -124,10 +125,10 @@ impl Registry {
     /// If it fails, the upload is as it was, so a wrong part can be sent again.
     pub async fn complete_deposit(
         &self,
-        permit: &Deposit,
+        permit: &Permit<can::Deposit>,
         completion: Completion,
     ) -> Result<Deposited> {
-        let (db, id) = (self.base.store.reader(), &completion.upload_id);
+        let (db, id) = (self.context.store.reader(), &completion.upload_id);
         let digest = match (self.open_deposit(db, permit, id).await?, completion.digest) {
             (Some(first), Some(last)) if first != last => {
                 return Err(Error::new(
@@ -146,7 +147,7 @@ impl Registry {
         self.check_quota(db, permit, &digest, size).await?;
 
         let (mut whole, mut hasher) =
-            (self.base.storage.scratch().await?, Hasher::new(digest.algorithm()));
+            (self.context.storage.scratch().await?, Hasher::new(digest.algorithm()));
         for part in parts {
             let staged = self.staging.take(&part.place).await?;
             let pieces = staged.read(0).map_err(Error::from).boxed();
@@ -165,23 +166,23 @@ impl Registry {
 
     pub async fn abort_deposit(
         &self,
-        permit: &Deposit,
+        permit: &Permit<can::Deposit>,
         UploadName { upload_id }: UploadName,
     ) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         lock_depositor(&mut tx, permit).await?;
         self.open_deposit(tx.db(), permit, &upload_id).await?;
         let places = forget(&mut tx, &upload_id).await?;
-        self.base.commit(tx, Entry::allowed(permit, Action::UploadCancel)).await?;
+        self.context.commit(tx, Entry::allowed(permit, Action::UploadCancel)).await?;
         self.discard_parts(places).await;
         Ok(())
     }
 
     /// Their parts go with the other abandoned uploads.
     pub(in crate::services::registry) async fn forget_expired_deposits(&self) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let expired = sqlx::query("DELETE FROM deposit_uploads WHERE expires_at <= $1");
-        expired.bind(self.base.now()).execute(tx.db()).await?;
+        expired.bind(self.context.now()).execute(tx.db()).await?;
         tx.commit().await
     }
 
@@ -189,21 +190,21 @@ impl Registry {
     async fn open_deposit(
         &self,
         db: impl sqlx::AnyExecutor<'_>,
-        permit: &Deposit,
+        permit: &Permit<can::Deposit>,
         id: &UploadId,
     ) -> Result<Option<Digest>> {
         let upload = sqlx::query_scalar(
             "SELECT digest FROM deposit_uploads WHERE id = $1 AND depositor IN ($2, $3) AND expires_at > $4",
         );
         let upload = upload.bind(id).bind(depositor(permit)).bind(permit.actor().did());
-        upload.bind(self.base.now()).fetch_optional(db).await?.ok_or_else(unknown_upload)
+        upload.bind(self.context.now()).fetch_optional(db).await?.ok_or_else(unknown_upload)
     }
 
     /// How large a part may be, beside the others of its upload and of its depositor.
     async fn room_for(
         &self,
         db: impl sqlx::AnyExecutor<'_>,
-        permit: &Deposit,
+        permit: &Permit<can::Deposit>,
         at: &PartPlace,
     ) -> Result<u64> {
         let (of_upload, of_depositor): (i64, i64) = sqlx::query_as(
@@ -219,7 +220,7 @@ impl Registry {
         .fetch_one(db)
         .await?;
         let (settings, left) =
-            (&self.base.settings, |of: u64, used: i64| of.saturating_sub(used.unsigned_abs()));
+            (&self.context.settings, |of: u64, used: i64| of.saturating_sub(used.unsigned_abs()));
         let quota = settings.namespace_quota.unwrap_or(u64::MAX);
         Ok(left(settings.max_blob_size, of_upload).min(left(quota, of_depositor)))
     }
@@ -227,13 +228,13 @@ impl Registry {
     /// Gives the place of the part that it replaces.
     async fn record_part(
         &self,
-        permit: &Deposit,
+        permit: &Permit<can::Deposit>,
         at: &PartPlace,
         place: &UploadId,
         size: u64,
         etag: &Digest,
     ) -> Result<Vec<UploadId>> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         lock_depositor(&mut tx, permit).await?;
         self.open_deposit(tx.db(), permit, &at.upload_id).await?;
         if size > self.room_for(tx.db(), permit, at).await? {
@@ -261,7 +262,7 @@ impl Registry {
     /// Gives the places of its parts.
     async fn close_deposit(
         &self,
-        permit: &Deposit,
+        permit: &Permit<can::Deposit>,
         id: &UploadId,
         whole: &mut dyn Staged,
         digest: &Digest,
@@ -269,7 +270,7 @@ impl Registry {
     ) -> Result<Vec<UploadId>> {
         let mut tx = self.deposit(permit, whole, digest, size).await?;
         let places = forget(&mut tx, id).await?;
-        self.base
+        self.context
             .commit(
                 tx,
                 Entry::allowed(permit, Action::BlobPush).detail(format!("deposit {digest}")),
@@ -281,7 +282,7 @@ impl Registry {
     /// One that cannot be removed now is swept up later.
     async fn discard_parts(&self, places: Vec<UploadId>) {
         for place in places {
-            if let Ok(staged) = self.base.storage.open_staged(&place).await {
+            if let Ok(staged) = self.context.storage.open_staged(&place).await {
                 staged.discard().await.ok();
             }
         }

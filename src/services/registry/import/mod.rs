@@ -79,7 +79,7 @@ impl Registry {
         importer.imported.failures = contents.unreadable;
         let tagged: HashSet<_> = contents.tags.iter().map(|tag| &tag.digest).collect();
         // Tags with no time of their own get one that keeps their order.
-        let began = self.base.now() - Duration::from_millis(contents.tags.len() as u64);
+        let began = self.context.now() - Duration::from_millis(contents.tags.len() as u64);
         for (tag, place) in contents.tags.iter().zip(0..) {
             let copied = importer.copy_tag(tag, began + Duration::from_millis(place)).await;
             importer.settle(Reference::Tag(tag.name.clone()), copied)?;
@@ -111,8 +111,8 @@ impl Importer<'_> {
     async fn copy_tag(&mut self, tag: &SourceTag, otherwise_at: Timestamp) -> Result<()> {
         let SourceTag { name, digest, pushed_at } = tag;
         let is_new = self.copy_manifest(digest, 0).await?;
-        let (base, repository) = (&self.registry.base, &self.permit.name);
-        let mut tx = base.store.begin().await?;
+        let (context, repository) = (&self.registry.context, &self.permit.name);
+        let mut tx = context.store.begin().await?;
         Hold::lock_repository(&mut tx, repository).await?;
         let here = sqlx::query_as(
             "SELECT digest, pushed_at FROM tags WHERE repository_id = $1 AND name = $2",
@@ -132,13 +132,13 @@ impl Importer<'_> {
         let new = Tagging {
             tag: name,
             digest,
-            pushed_at: base.now().min(pushed_at.unwrap_or(otherwise_at)),
+            pushed_at: context.now().min(pushed_at.unwrap_or(otherwise_at)),
         };
-        tags::set(&mut tx, self.id, new, base.now()).await?;
+        tags::set(&mut tx, self.id, new, context.now()).await?;
         self.registry.hold.republish(&mut tx, self.id).await?;
         let entry = Entry::allowed(self.permit, Action::TagImport)
             .detail(format!("{repository}:{name}@{digest}"));
-        base.commit(tx, entry).await?;
+        context.commit(tx, entry).await?;
         self.imported.tags += 1;
         let moved = |(before, _)| format!("{repository}:{name} was moved from {before}");
         self.imported.remarks.extend(here.map(moved));
@@ -175,7 +175,9 @@ impl Importer<'_> {
             } else if is_index && descriptor.is_manifest() {
                 Box::pin(self.copy_manifest(part, depth + 1)).await?;
             } else if is_new
-                || Blob::linked(self.registry.base.store.reader(), self.id, part).await?.is_none()
+                || Blob::linked(self.registry.context.store.reader(), self.id, part)
+                    .await?
+                    .is_none()
             {
                 self.copy_blob(part).await?;
             }
@@ -204,11 +206,11 @@ impl Importer<'_> {
     /// The host may have any blob, so one that another repository brought is not copied again.
     async fn link_if_stored(&self, digest: &Digest) -> Result<bool> {
         let Self { registry, permit, .. } = *self;
-        let mut tx = registry.base.store.begin().await?;
+        let mut tx = registry.context.store.begin().await?;
         lock_blob(&mut tx, digest).await?;
         let size = sqlx::query_scalar("SELECT size FROM blobs WHERE digest = $1").bind(digest);
         let Some(size): Option<i64> = size.fetch_optional(tx.db()).await? else { return Ok(false) };
-        if !registry.base.storage.has(&BlobKey::image(digest)).await? {
+        if !registry.context.storage.has(&BlobKey::image(digest)).await? {
             return Ok(false);
         }
         let was_linked = Blob::linked(tx.db(), self.id, digest).await?.is_some();
@@ -217,7 +219,7 @@ impl Importer<'_> {
         if !was_linked {
             let entry = Entry::allowed(permit, Action::BlobMount)
                 .detail(format!("{}@{digest}", permit.name));
-            registry.base.audit.record(&mut tx, entry).await?;
+            registry.context.audit.record(&mut tx, entry).await?;
         }
         tx.commit().await.map(|()| true)
     }

@@ -36,12 +36,10 @@ pub struct Escrow {
     pub requests: Vec<Release>,
 }
 
-type Share = Permit<can::ShareIncident>;
-
 impl Sharing {
-    pub async fn escrow(&self, permit: &Share) -> Result<Escrow> {
+    pub async fn escrow(&self, permit: &Permit<can::ShareIncident>) -> Result<Escrow> {
         let (settings, db, id) =
-            (self.break_glass()?, self.base.store.reader(), &permit.incident_id);
+            (self.break_glass()?, self.context.store.reader(), &permit.incident_id);
         let opted_in =
             sqlx::query_scalar("SELECT created_at FROM escrowed_keys WHERE incident_id = $1");
         let requests = sqlx::query_as(select_releases!(
@@ -53,7 +51,7 @@ impl Sharing {
             escrow_key_fingerprint: settings.escrow_key.as_ref().map(RecipientKey::fingerprint),
             waiting_period_seconds: settings.waiting_period.as_secs(),
             requests: requests
-                .bind(self.base.now())
+                .bind(self.context.now())
                 .bind(id)
                 .bind(REQUESTS_SHOWN)
                 .fetch_all(db)
@@ -71,11 +69,15 @@ impl Sharing {
                  (SELECT id FROM incidents WHERE owner_id = $2 AND deletion_state IS NULL)
              ORDER BY created_at, id LIMIT $3"
         ));
-        let query = query.bind(self.base.now()).bind(&permit.account_id).bind(REQUESTS_SHOWN);
-        Ok(query.fetch_all(self.base.store.reader()).await?)
+        let query = query.bind(self.context.now()).bind(&permit.account_id).bind(REQUESTS_SHOWN);
+        Ok(query.fetch_all(self.context.store.reader()).await?)
     }
 
-    pub async fn opt_in(&self, permit: &Share, new: NewEscrow) -> Result<Escrow> {
+    pub async fn opt_in(
+        &self,
+        permit: &Permit<can::ShareIncident>,
+        new: NewEscrow,
+    ) -> Result<Escrow> {
         if self.break_glass()?.escrow_key.as_ref() != Some(&new.escrow_public_key) {
             let message = "that is not this server's escrow key, or its operator has set none";
             return Err(Error::new(Code::EscrowUnavailable, message));
@@ -98,19 +100,19 @@ impl Sharing {
         .bind(new.escrow_public_key.fingerprint())
         .bind(new.media_key_id)
         .bind(new.wrapped_key_ciphertext)
-        .bind(self.base.now())
+        .bind(self.context.now())
         .execute(tx.db())
         .await?;
-        self.base.commit(tx, Entry::allowed(permit, Action::EscrowAdd)).await?;
+        self.context.commit(tx, Entry::allowed(permit, Action::EscrowAdd)).await?;
         self.escrow(permit).await
     }
 
     /// Erases the wrapped key, and vetoes whatever is open.
-    pub async fn opt_out(&self, permit: &Share) -> Result<()> {
+    pub async fn opt_out(&self, permit: &Permit<can::ShareIncident>) -> Result<()> {
         let (mut tx, _) = self.evidence.begin_change(permit).await?;
         let erase = sqlx::query("DELETE FROM escrowed_keys WHERE incident_id = $1");
         erase.bind(&permit.incident_id).execute(tx.db()).await?;
         veto_all(&mut tx, &permit.incident_id).await?;
-        self.base.commit(tx, Entry::allowed(permit, Action::EscrowRemove)).await
+        self.context.commit(tx, Entry::allowed(permit, Action::EscrowRemove)).await
     }
 }

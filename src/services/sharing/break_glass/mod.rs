@@ -50,6 +50,6 @@ use select_releases;
 
 impl Sharing {
     pub fn break_glass(&self) -> Result<&BreakGlassSettings> {
-        self.base.settings.break_glass.as_ref().ok_or_else(|| Error::not_found("route"))
+        self.context.settings.break_glass.as_ref().ok_or_else(|| Error::not_found("route"))
     }
 }

@@ -11,14 +11,14 @@ use super::{Release, select_releases};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::jobs::{ALERT_LIFETIME, JobKind};
-use crate::platform::mail::Letter;
+use crate::platform::mail::Email;
 use crate::platform::store::Tx;
 use crate::policy::{Ability, Actor, EscrowFacts, Permit, ReleaseFacts, authorize, can};
 use crate::services::evidence::Download;
 use crate::services::sharing::Sharing;
 use crate::types::{
-    AccountId, Cursor, Email, IncidentId, Label, Opaque, Page, PageRequest, ReasonCode, ReleaseId,
-    Timestamp, WRAPPING_ALGORITHM,
+    AccountId, Cursor, EmailAddress, IncidentId, Label, Opaque, Page, PageRequest, ReasonCode,
+    ReleaseId, Timestamp, WRAPPING_ALGORITHM,
 };
 
 /// How long a request lasts once its wait is over, so that no approval can be kept in a drawer.
@@ -34,14 +34,12 @@ pub struct NewRelease {
 #[derive(sqlx::FromRow)]
 struct EscrowedKey {
     owner_id: AccountId,
-    address: Email,
+    address: EmailAddress,
     fingerprint: String,
     media_key_id: Label,
     ciphertext: Opaque,
     started_at: Timestamp,
 }
-
-type Operate = Permit<can::OperateEvidence>;
 
 impl EscrowedKey {
     async fn find(db: impl AnyExecutor<'_>, id: &IncidentId) -> Result<Option<Self>> {
@@ -55,26 +53,30 @@ impl EscrowedKey {
 
 impl Sharing {
     /// Newest first.
-    pub async fn releases(&self, _: &Operate, request: &PageRequest) -> Result<Page<Release>> {
+    pub async fn releases(
+        &self,
+        _: &Permit<can::OperateEvidence>,
+        request: &PageRequest,
+    ) -> Result<Page<Release>> {
         let releases = sqlx::query_as(select_releases!(
             "WHERE (created_at, id) < ($2, $3) ORDER BY created_at DESC, id DESC LIMIT $4"
         ))
-        .bind(self.base.now())
+        .bind(self.context.now())
         .bind(request.cursor.or_latest())
         .bind(&request.cursor.text)
         .bind(request.rows())
-        .fetch_all(self.base.store.reader())
+        .fetch_all(self.context.store.reader())
         .await?;
         Ok(request.page(releases, |it: &Release| Cursor::created(it.created_at, &it.request_id)))
     }
 
     pub async fn request_release(
         &self,
-        asker: &Operate,
+        asker: &Permit<can::OperateEvidence>,
         NewRelease { incident_id, reason_code }: NewRelease,
     ) -> Result<Release> {
         let (mut tx, now, id) =
-            (self.base.store.begin().await?, self.base.now(), ReleaseId::generate());
+            (self.context.store.begin().await?, self.context.now(), ReleaseId::generate());
         let lock = sqlx::query("UPDATE incidents SET status = status WHERE id = $1");
         lock.bind(&incident_id).execute(tx.db()).await?;
         let is_escrowed = EscrowedKey::find(tx.db(), &incident_id).await?.is_some();
@@ -113,7 +115,11 @@ impl Sharing {
         .await
     }
 
-    pub async fn approve_release(&self, asker: &Operate, id: &ReleaseId) -> Result<Release> {
+    pub async fn approve_release(
+        &self,
+        asker: &Permit<can::OperateEvidence>,
+        id: &ReleaseId,
+    ) -> Result<Release> {
         let (mut tx, permit) =
             self.begin_deciding::<can::ApproveRelease>(asker.actor(), id).await?;
         let approve = sqlx::query("UPDATE release_requests SET approved_by = $1 WHERE id = $2");
@@ -122,7 +128,11 @@ impl Sharing {
     }
 
     /// The request is spent only once every file is known to be there, and before the first byte goes.
-    pub async fn take_release(&self, asker: &Operate, id: &ReleaseId) -> Result<Download> {
+    pub async fn take_release(
+        &self,
+        asker: &Permit<can::OperateEvidence>,
+        id: &ReleaseId,
+    ) -> Result<Download> {
         let (mut tx, permit) = self.begin_deciding::<can::TakeRelease>(asker.actor(), id).await?;
         let key = EscrowedKey::find(tx.db(), &permit.incident_id)
             .await?
@@ -145,10 +155,12 @@ impl Sharing {
             .execute(tx.db())
             .await?;
         let url = self.page(&format!("incidents/{}/sharing", permit.incident_id));
-        let letter = || Letter::Released { started_at: key.started_at, url: &url };
-        self.mail.queue(&mut tx, &key.address, letter(), self.base.now() + ALERT_LIFETIME).await?;
-        self.mail_present_address(&mut tx, &key.owner_id, &key.address, letter()).await?;
-        self.base.commit(tx, Entry::allowed(&permit, Action::ReleaseTake)).await?;
+        let email = || Email::Released { started_at: key.started_at, url: &url };
+        self.mail
+            .queue(&mut tx, &key.address, email(), self.context.now() + ALERT_LIFETIME)
+            .await?;
+        self.mail_present_address(&mut tx, &key.owner_id, &key.address, email()).await?;
+        self.context.commit(tx, Entry::allowed(&permit, Action::ReleaseTake)).await?;
         Ok(download)
     }
 
@@ -158,7 +170,7 @@ impl Sharing {
         actor: &Actor,
         id: &ReleaseId,
     ) -> Result<(Tx, Permit<A>)> {
-        let (mut tx, now) = (self.base.store.begin().await?, self.base.now());
+        let (mut tx, now) = (self.context.store.begin().await?, self.context.now());
         sqlx::query("UPDATE release_requests SET state = state WHERE id = $1")
             .bind(id)
             .execute(tx.db())
@@ -178,11 +190,11 @@ impl Sharing {
 
     async fn commit_release(&self, mut tx: Tx, id: &ReleaseId, entry: Entry) -> Result<Release> {
         let release = sqlx::query_as(select_releases!("WHERE id = $2"))
-            .bind(self.base.now())
+            .bind(self.context.now())
             .bind(id)
             .fetch_one(tx.db())
             .await?;
-        self.base.commit(tx, entry).await?;
+        self.context.commit(tx, entry).await?;
         Ok(release)
     }
 }

@@ -8,19 +8,19 @@ use super::releases::REQUEST_LIFETIME;
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry, Outcome};
 use crate::platform::jobs::ALERT_LIFETIME;
-use crate::platform::mail::Letter;
+use crate::platform::mail::Email;
 use crate::platform::store::Tx;
 use crate::policy::{Actor, Permit, VetoFacts, authorize, can};
 use crate::services::identity::AlertAddress;
 use crate::services::sharing::Sharing;
-use crate::types::{AccountId, Email, IncidentId, ReasonCode, ReleaseId, Timestamp};
+use crate::types::{AccountId, EmailAddress, IncidentId, ReasonCode, ReleaseId, Timestamp};
 
 #[derive(sqlx::FromRow)]
 struct Untold {
     incident_id: IncidentId,
     reason_code: ReasonCode,
     owner_id: AccountId,
-    address: Email,
+    address: EmailAddress,
     started_at: Timestamp,
 }
 
@@ -34,32 +34,32 @@ impl Sharing {
              WHERE r.id = $1 AND state = 'open' AND opens_at IS NULL AND expires_at > $2",
         )
         .bind(id)
-        .bind(self.base.now())
-        .fetch_optional(self.base.store.reader())
+        .bind(self.context.now())
+        .fetch_optional(self.context.store.reader())
         .await?;
         let Some((untold, settings)) = untold.zip(self.break_glass().ok()) else { return Ok(()) };
 
         let token = self.veto_token(id);
-        let letter = Letter::ReleaseRequested {
+        let email = Email::ReleaseRequested {
             started_at: untold.started_at,
             reason: &untold.reason_code,
-            opens_at: self.base.now() + settings.waiting_period,
+            opens_at: self.context.now() + settings.waiting_period,
             token: &token,
         };
         // The present address could be an intruder's, so it is the one from opting in that counts.
-        self.mail.send_now(&untold.address, &letter).await?;
+        self.mail.send_now(&untold.address, &email).await?;
 
         let (mut tx, opens_at) =
-            (self.base.store.begin().await?, self.base.now() + settings.waiting_period);
+            (self.context.store.begin().await?, self.context.now() + settings.waiting_period);
         sqlx::query("UPDATE release_requests SET opens_at = $1, expires_at = $2 WHERE id = $3")
             .bind(opens_at)
             .bind(opens_at + REQUEST_LIFETIME)
             .bind(id)
             .execute(tx.db())
             .await?;
-        self.mail_present_address(&mut tx, &untold.owner_id, &untold.address, letter).await?;
+        self.mail_present_address(&mut tx, &untold.owner_id, &untold.address, email).await?;
         let entry = Entry::new(&Actor::Host, Action::ReleaseAnnounce, Outcome::Allowed, "job");
-        self.base.commit(tx, entry.on(&untold.incident_id).detail(&**id)).await
+        self.context.commit(tx, entry.on(&untold.incident_id).detail(&**id)).await
     }
 
     /// If that is no longer the one from opting in.
@@ -67,12 +67,12 @@ impl Sharing {
         &self,
         tx: &mut Tx,
         owner_id: &AccountId,
-        earlier: &Email,
-        letter: Letter<'_>,
+        earlier: &EmailAddress,
+        email: Email<'_>,
     ) -> Result<()> {
         match AlertAddress::of(tx.db(), owner_id).await?.email.filter(|it| it != earlier) {
             Some(present) => {
-                self.mail.queue(tx, &present, letter, self.base.now() + ALERT_LIFETIME).await
+                self.mail.queue(tx, &present, email, self.context.now() + ALERT_LIFETIME).await
             }
             None => Ok(()),
         }
@@ -93,11 +93,11 @@ impl Sharing {
             )
             .is_ok()
         });
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let incident = sqlx::query_scalar("SELECT incident_id FROM release_requests WHERE id = $1");
         let incident_id = incident.bind(&id).fetch_optional(tx.db()).await?;
         let permit =
-            authorize::<can::VetoByLink>(actor, VetoFacts { incident_id }, self.base.now())?;
+            authorize::<can::VetoByLink>(actor, VetoFacts { incident_id }, self.context.now())?;
         let incident_id = permit.incident_id.as_ref().ok_or_else(|| Error::not_found("request"))?;
         self.commit_veto(tx, incident_id, Entry::allowed(&permit, Action::ReleaseVeto)).await
     }
@@ -107,11 +107,11 @@ impl Sharing {
             let message = "no request is open for this incident: none was made, or it has ended";
             return Err(Error::new(Code::InvalidState, message));
         }
-        self.base.commit(tx, entry).await
+        self.context.commit(tx, entry).await
     }
 
     fn veto_token(&self, id: &ReleaseId) -> SecretString {
-        format!("{id}.{}", HEXLOWER.encode(&self.base.keys.mac("veto", &[id.as_bytes()]))).into()
+        format!("{id}.{}", HEXLOWER.encode(&self.context.keys.mac("veto", &[id.as_bytes()]))).into()
     }
 }
 

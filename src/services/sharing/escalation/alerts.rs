@@ -8,7 +8,7 @@ use serde_json::json;
 use super::{Escalation, Trigger};
 use crate::error::Result;
 use crate::platform::jobs::ALERT_LIFETIME;
-use crate::platform::mail::Letter;
+use crate::platform::mail::Email;
 use crate::platform::store::Tx;
 use crate::services::identity::AlertAddress;
 use crate::services::sharing::Sharing;
@@ -31,7 +31,7 @@ impl Sharing {
             return Ok(());
         }
         let (url, expires_at) = (self.page("safety"), fires_at + REMINDER_SLACK);
-        self.mail_to(tx, owner_id, Letter::Reminder { fires_at, url: &url }, expires_at).await?;
+        self.mail_to(tx, owner_id, Email::Reminder { fires_at, url: &url }, expires_at).await?;
         let owner = username(tx, owner_id).await?;
         let data = json!({"incident_id": escalation.incident_id, "owner": owner, "recipients": [owner], "fires_at": fires_at, "url": url});
         self.webhook.queue(tx, "escalation.reminder", data, expires_at).await
@@ -48,8 +48,8 @@ impl Sharing {
         let mailed = self.alert(tx, owner_id, escalation, &contacts).await?;
         if !escalation.quiet.0 {
             let url = self.page(&format!("incidents/{}/sharing", escalation.incident_id));
-            let letter = Letter::Alerted { contacts: contacts.len(), mailed, url: &url };
-            self.mail_to(tx, owner_id, letter, self.base.now() + ALERT_LIFETIME).await?;
+            let email = Email::Alerted { contacts: contacts.len(), mailed, url: &url };
+            self.mail_to(tx, owner_id, email, self.context.now() + ALERT_LIFETIME).await?;
         }
         Ok(format!("contacts: {}, mailed: {mailed}", contacts.len()))
     }
@@ -70,10 +70,10 @@ impl Sharing {
             (username(tx, owner_id).await?, self.page(&format!("shared/{incident_id}")));
         let (at, is_missed) =
             (*started_at + plan.interval(), plan.trigger == Trigger::MissedCheckin);
-        let (expires_at, mut mailed) = (self.base.now() + ALERT_LIFETIME, 0);
+        let (expires_at, mut mailed) = (self.context.now() + ALERT_LIFETIME, 0);
         for (id, contact) in contacts {
-            let letter = Letter::Alert { owner: &owner, contact, at, is_missed, url: &url };
-            mailed += usize::from(self.mail_to(tx, id, letter, expires_at).await?);
+            let email = Email::Alert { owner: &owner, contact, at, is_missed, url: &url };
+            mailed += usize::from(self.mail_to(tx, id, email, expires_at).await?);
         }
         let recipients: Vec<_> = contacts.iter().map(|(_, name)| name).collect();
         let data = json!({"incident_id": incident_id, "owner": owner, "recipients": recipients, "trigger": plan.trigger, "url": url});
@@ -95,7 +95,7 @@ impl Sharing {
                  AND k.state = 'active' AND r.state = 'active'
              ORDER BY a.username",
         );
-        Ok(query.bind(id).bind(self.base.now()).fetch_all(tx.db()).await?)
+        Ok(query.bind(id).bind(self.context.now()).fetch_all(tx.db()).await?)
     }
 
     /// Whether it could be queued. Access must open whether or not anyone can be mailed.
@@ -103,17 +103,17 @@ impl Sharing {
         &self,
         tx: &mut Tx,
         id: &AccountId,
-        letter: Letter<'_>,
+        email: Email<'_>,
         expires_at: Timestamp,
     ) -> Result<bool> {
         match AlertAddress::of(tx.db(), id).await?.email.filter(|_| self.mail.settings().is_ok()) {
-            Some(address) => self.mail.queue(tx, &address, letter, expires_at).await.map(|()| true),
+            Some(address) => self.mail.queue(tx, &address, email, expires_at).await.map(|()| true),
             None => Ok(false),
         }
     }
 
     pub(in crate::services::sharing) fn page(&self, path: &str) -> String {
-        format!("{}/account/{path}", self.base.settings.public_origin())
+        format!("{}/account/{path}", self.context.settings.public_origin())
     }
 }
 

@@ -44,19 +44,20 @@ const SELECT: &str =
     "SELECT incident_mode, contact_ids, trigger_kind, interval_seconds, grace_seconds
     FROM escalation_defaults WHERE owner_id = $1 ORDER BY incident_mode";
 
-type Own = Permit<can::ManageContacts>;
-
 impl Sharing {
-    pub async fn escalation_defaults(&self, permit: &Own) -> Result<Vec<EscalationDefault>> {
+    pub async fn escalation_defaults(
+        &self,
+        permit: &Permit<can::ManageContacts>,
+    ) -> Result<Vec<EscalationDefault>> {
         Ok(sqlx::query_as(SELECT)
             .bind(&permit.account_id)
-            .fetch_all(self.base.store.reader())
+            .fetch_all(self.context.store.reader())
             .await?)
     }
 
     pub async fn set_default(
         &self,
-        permit: &Own,
+        permit: &Permit<can::ManageContacts>,
         incident_mode: IncidentMode,
         new: NewDefault,
     ) -> Result<EscalationDefault> {
@@ -65,7 +66,7 @@ impl Sharing {
         if !(1..=MAX_CONTACTS).contains(&contact_ids.len()) {
             return Err(Error::invalid("contact_ids: choose from 1 to 100 contacts"));
         }
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         for id in contact_ids.iter() {
             PublicKey::active_of_contact(&mut tx, Some(&permit.account_id), id, None).await?;
         }
@@ -83,19 +84,23 @@ impl Sharing {
         .bind(plan.grace_seconds)
         .execute(tx.db())
         .await?;
-        self.base
+        self.context
             .commit(tx, Entry::allowed(permit, Action::DefaultSet).detail(incident_mode.name()))
             .await?;
         Ok(EscalationDefault { incident_mode, contact_ids, plan })
     }
 
-    pub async fn remove_default(&self, permit: &Own, mode: IncidentMode) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+    pub async fn remove_default(
+        &self,
+        permit: &Permit<can::ManageContacts>,
+        mode: IncidentMode,
+    ) -> Result<()> {
+        let mut tx = self.context.store.begin().await?;
         let remove = sqlx::query(
             "DELETE FROM escalation_defaults WHERE owner_id = $1 AND incident_mode = $2",
         );
         remove.bind(&permit.account_id).bind(mode).execute(tx.db()).await?;
-        self.base
+        self.context
             .commit(tx, Entry::allowed(permit, Action::DefaultRemove).detail(mode.name()))
             .await
     }
@@ -106,7 +111,7 @@ impl Sharing {
         permit: &Permit<can::OpenIncident>,
         new: NewIncident,
     ) -> Result<Incident> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         let (incident, is_new) = self.evidence.open_incident(&mut tx, permit, new).await?;
         if let Some(mode) = incident.incident_mode.filter(|_| is_new) {
             let defaults: Vec<EscalationDefault> =
@@ -145,7 +150,10 @@ impl Sharing {
             {
                 Err(error) if error.code() == Code::KeyNotActive => {}
                 grant_id => {
-                    self.base.audit.record(tx, entry(Action::ShareAdd).detail(&*grant_id?)).await?
+                    self.context
+                        .audit
+                        .record(tx, entry(Action::ShareAdd).detail(&*grant_id?))
+                        .await?
                 }
             }
         }
@@ -154,12 +162,12 @@ impl Sharing {
                  WHERE owner_id = $1 AND device_id = $4 AND created_at > $2 LIMIT $3) recent",
         )
         .bind(owner_id)
-        .bind(self.base.now() - Duration::from_hours(1))
+        .bind(self.context.now() - Duration::from_hours(1))
         .bind(MAX_ALERTING)
         .bind(permit.actor().token_id())
         .fetch_one(tx.db())
         .await?;
-        self.base
+        self.context
             .audit
             .record(tx, entry(Action::EscalationSet).detail(default.plan.trigger.name()))
             .await?;

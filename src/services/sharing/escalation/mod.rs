@@ -76,8 +76,6 @@ pub enum Steering {
     Cancel,
 }
 
-type Steer = Permit<can::SteerEscalation>;
-
 impl Escalation {
     pub(super) async fn find(db: impl AnyExecutor<'_>, id: &IncidentId) -> Result<Option<Self>> {
         let query = sqlx::query_as(select_escalations!("", "WHERE incident_id = $1"));
@@ -96,7 +94,7 @@ impl Escalation {
 
 impl Sharing {
     pub async fn escalation(&self, permit: &Permit<can::ReadGrants>) -> Result<Option<Escalation>> {
-        Escalation::find(self.base.store.reader(), &permit.incident_id).await
+        Escalation::find(self.context.store.reader(), &permit.incident_id).await
     }
 
     /// The account's timers, soonest first.
@@ -113,21 +111,25 @@ impl Sharing {
         Ok(query
             .bind(&permit.account_id)
             .bind(RUNNING_SHOWN)
-            .fetch_all(self.base.store.reader())
+            .fetch_all(self.context.store.reader())
             .await?)
     }
 
-    pub async fn set_escalation(&self, permit: &Steer, plan: Plan) -> Result<Escalation> {
+    pub async fn set_escalation(
+        &self,
+        permit: &Permit<can::SteerEscalation>,
+        plan: Plan,
+    ) -> Result<Escalation> {
         let (mut tx, _) = self.evidence.begin_change(permit).await?;
         if let Some(earlier) = Escalation::find(tx.db(), &permit.incident_id).await? {
             earlier.check_not_fired()?;
             // A longer fuse is as good as none, so it takes what cancelling does.
             if earlier.fires_at.is_some() && plan.fuse() > earlier.plan.fuse() {
-                authorize::<can::ActSensitively>(permit.actor(), Server, self.base.now())?;
+                authorize::<can::ActSensitively>(permit.actor(), Server, self.context.now())?;
             }
         }
         let entry = Entry::allowed(permit, Action::EscalationSet).detail(plan.trigger.name());
-        self.base.audit.record(&mut tx, entry).await?;
+        self.context.audit.record(&mut tx, entry).await?;
         self.arm(&mut tx, &permit.incident_id, plan, false).await?;
         let escalation = Escalation::load(tx.db(), &permit.incident_id).await?;
         tx.commit().await?;
@@ -135,7 +137,7 @@ impl Sharing {
     }
 
     /// "I'm safe": the interval begins again.
-    pub async fn confirm_safe(&self, permit: &Steer) -> Result<Escalation> {
+    pub async fn confirm_safe(&self, permit: &Permit<can::SteerEscalation>) -> Result<Escalation> {
         let (mut tx, escalation) = self.begin_steering(permit).await?;
         if escalation.state == EscalationState::Cancelled {
             return Err(Error::new(
@@ -148,7 +150,10 @@ impl Sharing {
     }
 
     /// Its grants stay dormant. Cancelling twice is the same as cancelling once.
-    pub async fn cancel_escalation(&self, permit: &Steer) -> Result<Escalation> {
+    pub async fn cancel_escalation(
+        &self,
+        permit: &Permit<can::SteerEscalation>,
+    ) -> Result<Escalation> {
         let (mut tx, _) = self.begin_steering(permit).await?;
         self.move_timer(&mut tx, &permit.incident_id, EscalationState::Cancelled, None).await?;
         self.finish_steering(tx, permit, Action::EscalationCancel).await
@@ -163,7 +168,7 @@ impl Sharing {
         let mut outcome = Ok(());
         for RunningTimer { timer, .. } in self.running_escalations(permit).await? {
             let facts = self.evidence.facts(timer.incident_id).await?;
-            let permit = authorize(permit.actor(), facts, self.base.now())?;
+            let permit = authorize(permit.actor(), facts, self.context.now())?;
             let steered = match steering {
                 Steering::Confirm => self.confirm_safe(&permit).await,
                 Steering::Cancel => self.cancel_escalation(&permit).await,
@@ -187,12 +192,15 @@ impl Sharing {
         );
         if running.bind(actor.account_id()).bind(incident).fetch_optional(tx.db()).await?.is_some()
         {
-            authorize::<can::ActSensitively>(actor, Server, self.base.now())?;
+            authorize::<can::ActSensitively>(actor, Server, self.context.now())?;
         }
         Ok(())
     }
 
-    async fn begin_steering(&self, permit: &Steer) -> Result<(Tx, Escalation)> {
+    async fn begin_steering(
+        &self,
+        permit: &Permit<can::SteerEscalation>,
+    ) -> Result<(Tx, Escalation)> {
         let (mut tx, _) = self.evidence.begin_change(permit).await?;
         let escalation = Escalation::load(tx.db(), &permit.incident_id).await?;
         escalation.check_not_fired().map(|()| (tx, escalation))
@@ -201,11 +209,11 @@ impl Sharing {
     async fn finish_steering(
         &self,
         mut tx: Tx,
-        permit: &Steer,
+        permit: &Permit<can::SteerEscalation>,
         action: Action,
     ) -> Result<Escalation> {
         let escalation = Escalation::load(tx.db(), &permit.incident_id).await?;
-        self.base.commit(tx, Entry::allowed(permit, action)).await?;
+        self.context.commit(tx, Entry::allowed(permit, action)).await?;
         Ok(escalation)
     }
 }

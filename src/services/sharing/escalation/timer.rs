@@ -20,7 +20,7 @@ impl Sharing {
         plan: Plan,
         quiet: bool,
     ) -> Result<()> {
-        let now = self.base.now();
+        let now = self.context.now();
         sqlx::query(
             "INSERT INTO escalations
                  (incident_id, trigger_kind, interval_seconds, grace_seconds, state, next_step_at, quiet, started_at)
@@ -49,9 +49,9 @@ impl Sharing {
             let due: Vec<IncidentId> = sqlx::query_scalar(
                 "SELECT incident_id FROM escalations WHERE next_step_at <= $1 ORDER BY quiet, next_step_at LIMIT $2",
             )
-            .bind(self.base.now())
+            .bind(self.context.now())
             .bind(STEPS_AT_ONCE)
-            .fetch_all(self.base.store.reader())
+            .fetch_all(self.context.store.reader())
             .await?;
             let mut outcome = Ok(());
             for id in &due {
@@ -64,7 +64,7 @@ impl Sharing {
     }
 
     async fn step_alone(&self, id: &IncidentId) -> Result<()> {
-        let mut tx = self.base.store.begin().await?;
+        let mut tx = self.context.store.begin().await?;
         self.step(&mut tx, id).await?;
         tx.commit().await
     }
@@ -79,7 +79,7 @@ impl Sharing {
         .await?;
         let Some(escalation) = Escalation::find(tx.db(), id).await? else { return Ok(()) };
         let (now, has_come) =
-            (self.base.now(), |it: Option<Timestamp>| !self.base.now().is_before(it));
+            (self.context.now(), |it: Option<Timestamp>| !self.context.now().is_before(it));
         let is_at_once = escalation.plan.trigger == Trigger::OnStart
             && escalation.state == EscalationState::Armed;
         let entry =
@@ -103,7 +103,7 @@ impl Sharing {
             // Another process, or the owner, got here first.
             Some(_) => return Ok(()),
         };
-        self.base.audit.record(tx, entry).await
+        self.context.audit.record(tx, entry).await
     }
 
     pub(super) async fn move_timer(
@@ -116,7 +116,7 @@ impl Sharing {
         sqlx::query("UPDATE escalations SET state = $1, next_step_at = $2, fired_at = $3 WHERE incident_id = $4")
             .bind(state)
             .bind(next_step_at)
-            .bind((state == EscalationState::Fired).then(|| self.base.now()))
+            .bind((state == EscalationState::Fired).then(|| self.context.now()))
             .bind(id)
             .execute(tx.db())
             .await?;

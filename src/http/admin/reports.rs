@@ -81,7 +81,7 @@ async fn audit(
     Query(filter): Query<Filter>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
-    page("entries", web.base.audit.list(&permit, &filter, &request).await?)
+    page("entries", web.context.audit.list(&permit, &filter, &request).await?)
 }
 
 async fn export_audit(
@@ -98,11 +98,11 @@ async fn check_chain(
     permit: Permit<can::Audit>,
     _: JsonBody<NoFields>,
 ) -> Reply {
-    ok(web.oversight.check_chain(&permit).await?)
+    ok(web.reports.check_chain(&permit).await?)
 }
 
 async fn overview(State(web): State<Web>, permit: Permit<can::ViewOverview>) -> Reply {
-    ok(web.oversight.overview(&permit).await?)
+    ok(web.reports.overview(&permit).await?)
 }
 
 async fn review(
@@ -111,7 +111,7 @@ async fn review(
     Query(review): Query<Review>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
-    page("findings", web.oversight.review(&permit, review, &request).await?)
+    page("findings", web.reports.review(&permit, review, &request).await?)
 }
 
 async fn export_review(
@@ -128,7 +128,7 @@ async fn explain(
     permit: Permit<can::Audit>,
     JsonBody(question): JsonBody<Question>,
 ) -> Reply {
-    ok(web.oversight.explain(&permit, question).await?)
+    ok(web.reports.explain(&permit, question).await?)
 }
 
 async fn collect(
