@@ -1,6 +1,25 @@
-//! Guarding other services: the facts for a decision, roles on single resources, and a PDS's passwords.
+//! The gate: access decisions for other services, which sit behind a reverse proxy or call Purser's
+//! API. This module gathers the facts for each decision and audits the result. The `identity`
+//! service authenticates the caller, and the `policy` module makes the decision.
+//!
+//! # Terms
+//!
+//! - **Guarded service**: an application whose requests the gate authorizes.
+//! - **Demand**: a rule that a request must satisfy, such as having a role or being crew.
+//! - **Facts**: the inputs to a decision: the demands, the role definitions and, only when needed,
+//!   the caller's crew membership and ATProto handle.
+//! - **Gate role**: a role defined in the settings, which permits **actions** (`create`) on
+//!   **objects** (kinds of thing, such as `corpus`). It is separate from the account's own role of
+//!   user, auditor or admin.
+//! - **Resource**: one item in a guarded service, such as `corpus/42`. Its owner can grant a gate
+//!   role on that resource alone, which is called a **local role**.
+//!
+//! [`Gate::admit`] authorizes a whole HTTP request. [`Gate::enforce`] answers a service that asks
+//! whether the caller may perform one action. `resources` stores resources and their role grants,
+//! and `pds_proxy` adds a second factor to the password sign-in of a PDS (an ATProto user's
+//! server).
 
-mod pds;
+mod pds_proxy;
 mod resources;
 
 use std::sync::Arc;
@@ -8,7 +27,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-pub use self::pds::{Passage, PdsProxy};
+pub use self::pds_proxy::{Passage, PdsProxy};
 pub use self::resources::{NewResource, NewRoleGrant, Resource, RoleGrant};
 use crate::error::{Error, Result};
 use crate::platform::audit::{Action, Entry};
@@ -23,14 +42,14 @@ use crate::services::hold::Hold;
 use crate::services::identity::Identity;
 use crate::types::{AccountId, Did, HandleStatus, Term, Timestamp};
 
-type Whose = (Term, Option<AccountId>, Option<Did>);
+type LocalRolesKey = (Term, Option<AccountId>, Option<Did>);
 
 pub struct Gate {
     context: Arc<Context>,
     identity: Arc<Identity>,
     hold: Arc<Hold>,
-    local_roles: Cache<Whose, Arc<[LocalRole]>>,
-    /// `None` without `gate.pds_url`.
+    local_roles: Cache<LocalRolesKey, Arc<[LocalRole]>>,
+    /// `None` unless `gate.pds_url` is set.
     pub pds: Option<PdsProxy>,
 }
 
@@ -39,7 +58,7 @@ pub struct Gate {
 pub struct Enforce {
     pub object: Term,
     pub action: Term,
-    /// Also counts the caller's roles on this one alone.
+    /// If set, the roles granted to the caller on this resource also count.
     pub resource: Option<Term>,
 }
 
@@ -49,7 +68,8 @@ pub struct Enforced {
     rule: &'static str,
 }
 
-/// Where the facts that cost something come from. A gate with no store has no hold.
+/// The sources of the facts that are expensive to look up: crew membership and handles. `hold` is
+/// `None` for a gate that runs without a database.
 #[derive(Clone, Copy)]
 pub struct Sources<'a> {
     pub hold: Option<&'a Hold>,
@@ -57,16 +77,16 @@ pub struct Sources<'a> {
 }
 
 impl Sources<'_> {
-    /// Adds to the facts only while the outcome depends on what they lack.
+    /// Looks up crew membership and then the handle, each only if the decision still depends on it.
     pub async fn complete(
         self,
         actor: &Actor,
         mut facts: GateFacts,
         now: Timestamp,
     ) -> Result<GateFacts> {
-        let is_open =
+        let is_undecided =
             |facts: &_| can::PassGate::decide(actor, facts, now).rule == Rule::ResolutionFailed;
-        if !is_open(&facts) {
+        if !is_undecided(&facts) {
             return Ok(facts);
         }
         if facts.rules().flat_map(AuthRules::leaves).any(|rule| *rule == AuthRules::Crew) {
@@ -75,7 +95,7 @@ impl Sources<'_> {
                 None => Arc::new(Standing::default()),
             });
         }
-        if is_open(&facts) && facts.rules().any(AuthRules::asks_for_a_handle) {
+        if is_undecided(&facts) && facts.rules().any(AuthRules::asks_for_a_handle) {
             facts.handle = Some(match self.resolver.zip(actor.did()) {
                 Some((resolver, did)) => Box::pin(resolver.handle_of(did)).await,
                 None => HandleStatus::Unknown,
@@ -104,7 +124,8 @@ impl Gate {
         Ok(Arc::new(Self { pds: pds.transpose()?, local_roles, context, identity, hold }))
     }
 
-    /// The guard audits a refusal, as it does any other.
+    /// Authorizes a request to a guarded service, and audits it if allowed. A denial is returned as
+    /// an error, which the HTTP pipeline audits like any other denial.
     pub async fn admit(&self, actor: &Actor, demands: Demands) -> Result<Permit<can::PassGate>> {
         let permit = authorize::<can::PassGate>(
             actor,
@@ -112,16 +133,18 @@ impl Gate {
             self.context.now(),
         )?;
         let entry = Entry::allowed(&permit, Action::GateCheck);
-        // Anyone can have as many DIDs as they like, and an open route takes them all.
-        let is_anyone =
+        // Audit as anonymous a caller with no account on an open route. Anyone can create unlimited
+        // DIDs, and could otherwise flood the audit log with distinct actors.
+        let is_anonymous =
             permit.decision().rule == Rule::OpenRoute && actor.account_behind().is_none();
-        self.context.audit.record_batched(if is_anyone { entry.by_anyone() } else { entry });
+        self.context.audit.record_batched(if is_anonymous { entry.by_anyone() } else { entry });
         Ok(permit)
     }
 
-    /// A no is an answer. Only a credential that will not do is an error.
-    pub async fn enforce(&self, actor: &Actor, ask: &Enforce) -> Result<Enforced> {
-        let facts = self.facts_to_enforce(actor, ask).await?;
+    /// Checks whether the actor may perform an action on an object. Returns `allowed: false` when
+    /// the roles deny it, and `Err` when the credential is not acceptable.
+    pub async fn enforce(&self, actor: &Actor, request: &Enforce) -> Result<Enforced> {
+        let facts = self.facts_to_enforce(actor, request).await?;
         let (entry, rule) = match authorize::<can::PassGate>(actor, facts, self.context.now()) {
             Ok(permit) => (Entry::allowed(&permit, Action::GateEnforce), permit.decision().rule),
             Err(denial) if matches!(denial.rule, Rule::RulesUnmet | Rule::RoleNeedsFactor) => {
@@ -130,20 +153,21 @@ impl Gate {
             Err(denial) => return Err(Error::from(denial)),
         };
         let on =
-            ask.resource.as_ref().map(|resource| format!(" on {resource}")).unwrap_or_default();
-        self.context.audit.record_batched(entry.detail(format!("{}{on}", ask.action)));
+            request.resource.as_ref().map(|resource| format!(" on {resource}")).unwrap_or_default();
+        self.context.audit.record_batched(entry.detail(format!("{}{on}", request.action)));
         Ok(Enforced { allowed: rule.allows(), rule: rule.name() })
     }
 
     pub async fn facts(&self, actor: &Actor, demands: Demands) -> Result<GateFacts> {
-        let sources = Sources { hold: Some(&self.hold), resolver: self.identity.resolver_if_on() };
+        let sources =
+            Sources { hold: Some(&self.hold), resolver: self.identity.resolver_if_enabled() };
         let facts = GateFacts::new(demands, self.context.settings.gate.roles.clone());
         sources.complete(actor, facts, self.context.now()).await
     }
 
-    pub async fn facts_to_enforce(&self, actor: &Actor, ask: &Enforce) -> Result<GateFacts> {
-        let mut facts = GateFacts::new(ask.demands(), self.context.settings.gate.roles.clone());
-        if let Some(resource) = &ask.resource {
+    pub async fn facts_to_enforce(&self, actor: &Actor, request: &Enforce) -> Result<GateFacts> {
+        let mut facts = GateFacts::new(request.demands(), self.context.settings.gate.roles.clone());
+        if let Some(resource) = &request.resource {
             facts.local_roles = Some(self.roles_on(resource, actor).await?);
         }
         Ok(facts)

@@ -1,7 +1,8 @@
-//! Roles on one resource of a guarded application, which its owner gives.
+//! Resources of a guarded application, and the roles that a resource's owner grants on it.
 //!
-//! Purser cannot know who made the thing, so a name is its first claimant's. That gains nobody
-//! anything, since an owner can give only the roles that they hold everywhere.
+//! Purser cannot know who created a resource in the application, so the first account to claim a
+//! name owns it. A false claim gains no privileges, because an owner can grant only roles that they
+//! already hold globally.
 
 use std::sync::Arc;
 
@@ -27,9 +28,9 @@ const MAX_GRANTS: i64 = 10_000;
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewResource {
-    /// What the application will call it, such as `corpus/42`.
+    /// The application's name for the resource, such as `corpus/42`.
     resource: Term,
-    /// Its kind. The caller must be permitted to `create` that.
+    /// The kind of resource. The caller needs the `create` permission on this object.
     object: Term,
 }
 
@@ -158,7 +159,7 @@ impl Gate {
         self.context.store.page(query.bind(&permit.account_id), request, Resource::position).await
     }
 
-    /// By name.
+    /// Lists the resources of all owners, ordered by name.
     pub async fn all_resources(
         &self,
         _: &Permit<can::ManageGate>,
@@ -189,7 +190,8 @@ impl Gate {
         self.release(permit, id).await
     }
 
-    /// The same role again replaces its expiry.
+    /// Grants a role on the resource. Granting the same role to the same subject again replaces the
+    /// grant's expiry.
     pub async fn give_role(
         &self,
         permit: &Permit<can::ManageResource>,
@@ -307,7 +309,7 @@ impl Gate {
         self.context.store.page(query.bind(id), request, RoleGrant::position).await
     }
 
-    /// Its roles go with it.
+    /// Deletes a resource and all role grants on it.
     async fn release(&self, permit: &Permit<impl Ability>, id: &ResourceId) -> Result<()> {
         let mut tx = self.context.store.begin().await?;
         tx.lock(id).await?;

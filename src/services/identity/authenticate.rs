@@ -1,4 +1,5 @@
-//! From a presented credential to an [`Actor`]. This runs on every request, so it is cached.
+//! Resolves a session secret or an access token to an [`Actor`]. This runs on every request, so the
+//! results are cached.
 
 use std::sync::Arc;
 
@@ -15,21 +16,22 @@ use crate::types::{AccountId, SessionId, Timestamp, TokenId};
 pub(super) enum Lookup {
     Session(Hash),
     Token(Hash),
-    /// The session that a JWT belongs to.
+    /// The JWT family (stored as a session row) that a gate JWT belongs to.
     Family(SessionId),
-    /// The access token that a registry JWT came from.
+    /// The access token, or the robot entry in the settings, with this ID. Used for registry tokens
+    /// and client certificates.
     TokenId(TokenId),
-    /// The password that a registry JWT came from.
+    /// The account and password epoch for which a registry token was issued.
     Password(AccountId, i64),
 }
 
 #[derive(Clone)]
-pub(super) struct Found {
+pub(super) struct CachedPrincipal {
     principal: Arc<Principal>,
     expires_at: Option<Timestamp>,
 }
 
-impl Found {
+impl CachedPrincipal {
     pub fn weight(&self) -> usize {
         match &self.principal.credential {
             Credential::Token { scopes, .. } => scopes.len() * 400,
@@ -47,7 +49,7 @@ pub(super) fn session_of<A: Ability>(permit: &Permit<A>) -> Result<&SessionId> {
 }
 
 impl Identity {
-    /// Takes a session or an access token.
+    /// Authenticates a bearer credential, which must be a session secret or an access token.
     pub async fn authenticate(&self, bearer: &str) -> Result<Actor> {
         let lookup = match Kind::of(bearer).ok_or_else(invalid_token)? {
             Kind::Session(Carrier::Bearer) => Lookup::Session(Hash::of(bearer)),
@@ -71,7 +73,7 @@ impl Identity {
         live.then_some(found.principal).ok_or_else(invalid_token)
     }
 
-    async fn load(&self, lookup: &Lookup) -> Result<Option<Found>> {
+    async fn load(&self, lookup: &Lookup) -> Result<Option<CachedPrincipal>> {
         let db = self.context.store.reader();
         match lookup {
             Lookup::Session(hash) => self.load_session(SessionRow::by_hash(db, *hash).await?).await,
@@ -79,32 +81,36 @@ impl Identity {
                 let session = SessionRow::by_id(db, Some(id)).await?;
                 self.load_session(session.filter(|it| it.carrier == Carrier::Jwt)).await
             }
-            Lookup::TokenId(id) if let Some(robot) = self.stand_in(id) => Ok(self
-                .as_robot(robot)
+            Lookup::TokenId(id) if let Some(robot) = self.configured_robot(id) => Ok(self
+                .robot_principal(robot)
                 .await?
-                .map(|principal| Found { principal, expires_at: None })),
+                .map(|principal| CachedPrincipal { principal, expires_at: None })),
             Lookup::Token(hash) => self.load_token(Some(*hash), None).await,
             Lookup::TokenId(id) => self.load_token(None, Some(id)).await,
             Lookup::Password(account_id, epoch) => {
                 self.on_active_account(account_id, None, |account| {
-                    let holds = account.password_epoch == *epoch
+                    let is_valid = account.password_epoch == *epoch
                         && self.pending_step(account, false).is_none();
-                    holds.then(|| account.principal(Credential::Password { epoch: *epoch }))
+                    is_valid.then(|| account.principal(Credential::Password { epoch: *epoch }))
                 })
                 .await
             }
         }
     }
 
-    async fn load_session(&self, session: Option<SessionRow>) -> Result<Option<Found>> {
+    async fn load_session(&self, session: Option<SessionRow>) -> Result<Option<CachedPrincipal>> {
         let Some(session) = session else { return Ok(None) };
         self.on_active_account(&session.account_id.clone(), Some(session.expires_at), |account| {
-            Some(self.in_session(account, session))
+            Some(self.session_principal(account, session))
         })
         .await
     }
 
-    async fn load_token(&self, hash: Option<Hash>, id: Option<&TokenId>) -> Result<Option<Found>> {
+    async fn load_token(
+        &self,
+        hash: Option<Hash>,
+        id: Option<&TokenId>,
+    ) -> Result<Option<CachedPrincipal>> {
         let row: Option<(TokenId, AccountId, Scopes, Option<Timestamp>)> = sqlx::query_as(
             "SELECT id, account_id, scopes, expires_at FROM access_tokens
              WHERE secret_hash = $1 OR id = $2",
@@ -125,10 +131,10 @@ impl Identity {
         account_id: &AccountId,
         expires_at: Option<Timestamp>,
         principal: impl FnOnce(&AccountRow) -> Option<Arc<Principal>>,
-    ) -> Result<Option<Found>> {
+    ) -> Result<Option<CachedPrincipal>> {
         let account = AccountRow::by_id(self.context.store.reader(), account_id).await?;
-        Ok(account
-            .filter(AccountRow::is_active)
-            .and_then(|account| Some(Found { principal: principal(&account)?, expires_at })))
+        Ok(account.filter(AccountRow::is_active).and_then(|account| {
+            Some(CachedPrincipal { principal: principal(&account)?, expires_at })
+        }))
     }
 }

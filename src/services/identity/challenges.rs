@@ -1,4 +1,5 @@
-//! Things that are answered once: mailed links and codes, passkey ceremonies, and trips to a PDS.
+//! Single-use challenges that expire: emailed links and codes, passkey ceremonies, and pending
+//! OAuth logins at a PDS.
 
 use std::time::Duration;
 
@@ -42,8 +43,8 @@ impl Purpose {
         }
     }
 
-    /// Ends every challenge of this kind that an account has.
-    pub async fn withdraw(self, tx: &mut Tx, account_id: &AccountId) -> Result<()> {
+    /// Deletes all of an account's challenges that have this purpose.
+    pub async fn delete_for_account(self, tx: &mut Tx, account_id: &AccountId) -> Result<()> {
         let delete = sqlx::query("DELETE FROM challenges WHERE account_id = $1 AND purpose = $2");
         delete.bind(account_id).bind(self).execute(tx.db()).await?;
         Ok(())
@@ -57,7 +58,8 @@ pub(super) struct Challenge<'a> {
 }
 
 impl Identity {
-    /// `name` is the secret in a link, or the session that the challenge is put to.
+    /// Returns a handle to the challenge identified by `purpose` and `name`. The name is typically
+    /// the secret in a link, or the ID of the session that must answer the challenge.
     pub(super) fn challenge(&self, purpose: Purpose, name: &str) -> Challenge<'_> {
         let fields = [purpose.name().as_bytes(), name.trim().as_bytes()];
         Challenge {
@@ -69,7 +71,7 @@ impl Identity {
 }
 
 impl Challenge<'_> {
-    /// Replaces an earlier one of the same name. Gives the time at which it runs out.
+    /// Stores the challenge, replacing any with the same purpose and name. Returns its expiry time.
     pub async fn put(
         &self,
         tx: &mut Tx,
@@ -84,14 +86,15 @@ impl Challenge<'_> {
         .bind(&self.mac)
         .bind(self.purpose)
         .bind(account_id)
-        .bind(self.context.keys.seal(&self.context(), content)?)
+        .bind(self.context.keys.seal(&self.encryption_context(), content)?)
         .bind(expires_at)
         .execute(tx.db())
         .await?;
         Ok(expires_at)
     }
 
-    /// Whose it is, so that the account can be locked before the challenge is taken.
+    /// Returns the account that the challenge belongs to, so that the caller can lock the account
+    /// before consuming the challenge.
     pub async fn owner(&self) -> Result<Option<AccountId>> {
         let owner = sqlx::query_scalar(
             "SELECT account_id FROM challenges WHERE mac = $1 AND expires_at > $2",
@@ -100,7 +103,8 @@ impl Challenge<'_> {
         Ok(owner.fetch_optional(self.context.store.reader()).await?.flatten())
     }
 
-    /// The one write that spends it. After a wrong answer, the rollback puts it back.
+    /// Consumes the challenge with a single `DELETE` and returns its content. If the answer turns
+    /// out to be wrong, rolling back the transaction restores the challenge.
     pub async fn take<T: DeserializeOwned>(&self, tx: &mut Tx) -> Result<Option<T>> {
         let sealed: Option<Vec<u8>> = sqlx::query_scalar(
             "DELETE FROM challenges WHERE mac = $1 AND expires_at > $2 RETURNING sealed",
@@ -109,10 +113,12 @@ impl Challenge<'_> {
         .bind(self.context.now())
         .fetch_optional(tx.db())
         .await?;
-        sealed.map(|sealed| self.context.keys.unseal(&self.context(), &sealed)).transpose()
+        sealed
+            .map(|sealed| self.context.keys.unseal(&self.encryption_context(), &sealed))
+            .transpose()
     }
 
-    fn context(&self) -> String {
+    fn encryption_context(&self) -> String {
         format!("challenge {}", data_encoding::HEXLOWER.encode(&self.mac))
     }
 }

@@ -1,4 +1,5 @@
-//! Opaque tokens: 256 random bits behind a prefix, shown once and stored as a hash.
+//! Opaque secrets: a prefix that identifies the kind, then 256 random bits. A secret is shown once,
+//! and only its hash is stored.
 
 use aws_lc_rs::digest::{SHA256, digest};
 use secrecy::SecretString;
@@ -33,7 +34,8 @@ impl Kind {
             Self::Session(Carrier::Bearer) => "purs_",
             Self::Session(Carrier::PortalCookie) => "purc_",
             Self::Session(Carrier::DashboardCookie) => "pura_",
-            // It names a family of refresh tokens, and is not among `ALL`: alone it opens nothing.
+            // This secret identifies a family of refresh tokens. It is left out of `ALL` because it
+            // is not a valid credential by itself.
             Self::Session(Carrier::Jwt) => "purr_",
             Self::AccessToken => "pur_",
             Self::ViewerLink => "purv_",
@@ -46,7 +48,7 @@ impl Kind {
         format!("{}{}", self.prefix(), random::text::<32>()).into()
     }
 
-    /// By its shape alone.
+    /// Returns a secret's kind, judging only by its prefix and length.
     pub fn of(secret: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|kind| {
             secret.strip_prefix(kind.prefix()).is_some_and(|rest| rest.len() == RANDOM_LENGTH)

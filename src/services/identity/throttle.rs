@@ -1,4 +1,5 @@
-//! Limits on guessing. The counters are in the store, so every route and process shares them.
+//! Throttles attempts to guess passwords and codes. The counters are in the database, so all routes
+//! and processes share them.
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
@@ -18,11 +19,12 @@ use crate::policy::Actor;
 use crate::types::{AccountId, Timestamp, Username};
 
 const QUEUES: u64 = 1024;
-/// A few seconds of hashing. Any more would have given up before their turn.
+/// The limit on queued password checks: a few seconds of hashing. Clients any further back in the
+/// queue would time out before being served.
 const MAX_WAITING: usize = 128;
 const MAX_FAILURES: i64 = 10;
 const PASSWORD_WINDOW: Duration = Duration::from_secs(15 * 60);
-/// Longer, because there are only a million codes.
+/// Longer than the window for passwords, because a six-digit code has only a million values.
 const CODE_WINDOW: Duration = Duration::from_secs(60 * 60);
 
 pub(super) struct Counter {
@@ -30,20 +32,20 @@ pub(super) struct Counter {
     window: Duration,
 }
 
-/// Has each address's attempts judged one at a time. So a burst can neither outrun its counter
-/// nor fill the hashers' queue ahead of everyone else.
-pub(super) struct Queues {
+/// Serializes the password checks from each IP address. A burst of guesses therefore cannot race
+/// past the failure counter, or fill the hashing queue ahead of other users.
+pub(super) struct AttemptQueues {
     queues: Vec<Mutex<()>>,
     hasher: RandomState,
-    room: ConcurrencyLimit,
+    limit: ConcurrencyLimit,
 }
 
-impl Queues {
+impl AttemptQueues {
     pub fn new() -> Self {
         Self {
             queues: (0..QUEUES).map(|_| Mutex::new(())).collect(),
             hasher: RandomState::new(),
-            room: ConcurrencyLimit::new(MAX_WAITING),
+            limit: ConcurrencyLimit::new(MAX_WAITING),
         }
     }
 
@@ -52,28 +54,36 @@ impl Queues {
     }
 }
 
-/// A password that someone typed, and where.
+/// A password to check, with the username and the IP address that it came from.
 pub(super) struct Attempt {
     pub actor: Actor,
     pub action: Action,
     pub username: String,
     pub password: SecretString,
     pub address: IpAddr,
-    /// Whether the password must be all that the account needs.
+    /// Whether to reject an account that needs a second factor, even if the password is right.
     pub as_only_factor: bool,
 }
 
 impl Identity {
-    /// The account, if the password is its own. Every kind of failure costs the same and counts.
+    /// Returns the account if the password is correct. Every kind of failure takes the same hashing
+    /// time and counts towards the attempt limit.
     pub(super) async fn check_password(
         self: &Arc<Self>,
         attempt: Attempt,
     ) -> Result<Option<AccountRow>> {
-        let room =
-            self.queues.room.enter(attempt.address).ok_or_else(|| Error::overloaded("sign-ins"))?;
-        // In a task of its own, so that hanging up cannot keep a guess from being counted.
+        let slot = self
+            .queues
+            .limit
+            .enter(attempt.address)
+            .ok_or_else(|| Error::overloaded("sign-ins"))?;
+        // Spawn a task, so that a client cannot keep a guess from being counted by disconnecting.
         let this = self.clone();
-        tokio::spawn(async move { (this.check_and_count(attempt).await, room).0 }).await?
+        let check = tokio::spawn(async move {
+            let _slot = slot;
+            this.check_and_count(attempt).await
+        });
+        check.await?
     }
 
     async fn check_and_count(&self, attempt: Attempt) -> Result<Option<AccountRow>> {
@@ -92,7 +102,7 @@ impl Identity {
             });
         };
 
-        let _turn = self.queues.wait(attempt.address).await;
+        let _queue_guard = self.queues.wait(attempt.address).await;
         let failures = self.failures(&counter).await.inspect_err(|_| refuse("throttled"))?;
         let hash = account.as_ref().and_then(|account| account.password_hash.as_deref());
         let matches = self.passwords.verify(&attempt.password, hash).await?;
@@ -109,7 +119,7 @@ impl Identity {
         };
         if let Some(reason) = refusal {
             refuse(reason);
-            self.spend_guess(&counter).await?;
+            self.count_attempt(&counter).await?;
             return Ok(None);
         }
         if failures > 0 {
@@ -120,8 +130,9 @@ impl Identity {
         Ok(account)
     }
 
-    /// By name and address together, so that a stranger cannot lock the owner out; and by epoch,
-    /// so that a new password starts with a clean slate.
+    /// Returns the counter of failed passwords. The key combines username and IP address, so that a
+    /// stranger cannot lock the owner out. It also includes the password epoch, so that a password
+    /// change resets the count.
     fn password_counter(&self, username: Option<&str>, epoch: i64, address: IpAddr) -> Counter {
         let (epoch, address) = (epoch.to_be_bytes(), address.to_string());
         let fields = [username.unwrap_or_default().as_bytes(), &epoch, address.as_bytes()];
@@ -132,37 +143,39 @@ impl Identity {
     }
 
     pub(super) fn factor_counter(&self, account_id: &AccountId) -> Counter {
-        self.hourly("factor attempts", account_id)
+        self.hourly_counter("factor attempts", account_id)
     }
 
-    /// Apart from the other, so that whoever has the PDS's password cannot lock its owner out of Purser.
+    /// Counts wrong codes at PDS sign-in. It is separate from the second-factor counter, so that an
+    /// attacker who has the PDS password cannot lock the owner out of Purser.
     pub(super) fn pds_counter(&self, account_id: &AccountId) -> Counter {
-        self.hourly("pds code attempts", account_id)
+        self.hourly_counter("pds code attempts", account_id)
     }
 
     pub(super) fn device_counter(&self, account_id: &AccountId) -> Counter {
-        self.hourly("device code attempts", account_id)
+        self.hourly_counter("device code attempts", account_id)
     }
 
-    /// Of letters that an account, or a stranger with an address, has caused.
+    /// Counts the emails triggered by an account, or sent to an address by anonymous requests.
     pub(super) fn mail_counter(&self, name: &str) -> Counter {
-        self.hourly("letters", name)
+        // The string is a MAC context. Changing it would reset the stored counters.
+        self.hourly_counter("letters", name)
     }
 
-    fn hourly(&self, purpose: &str, name: &str) -> Counter {
+    fn hourly_counter(&self, purpose: &str, name: &str) -> Counter {
         Counter { key: self.context.keys.mac(purpose, &[name.as_bytes()]), window: CODE_WINDOW }
     }
 
-    /// Counts a guess as failed before it is judged, so that guesses sent together cannot pass
-    /// the cap. A right one then clears the counter.
-    pub(super) async fn spend_guess(&self, counter: &Counter) -> Result<()> {
+    /// Counts an attempt as failed. Call this before checking a code, so that concurrent guesses
+    /// cannot exceed the limit, and clear the counter if the code is right.
+    pub(super) async fn count_attempt(&self, counter: &Counter) -> Result<()> {
         self.failures(counter).await?;
         let mut tx = self.context.store.begin().await?;
-        self.spend_in(&mut tx, counter).await?;
+        self.count_attempt_in(&mut tx, counter).await?;
         tx.commit().await
     }
 
-    /// How many there have been; an error if that is too many.
+    /// Returns the number of failures in the current window, or an error if the limit is reached.
     async fn failures(&self, counter: &Counter) -> Result<i64> {
         let found: Option<(i64, Timestamp)> = sqlx::query_as(
             "SELECT failures, window_ends FROM failed_attempts WHERE counter = $1 AND window_ends > $2",
@@ -178,8 +191,8 @@ impl Identity {
         }
     }
 
-    /// Counts one more, if the transaction commits; an error if that is too many.
-    pub(super) async fn spend_in(&self, tx: &mut Tx, counter: &Counter) -> Result<()> {
+    /// Increments the counter inside the transaction. Returns an error if that exceeds the limit.
+    pub(super) async fn count_attempt_in(&self, tx: &mut Tx, counter: &Counter) -> Result<()> {
         let now = self.context.now();
         let (failures, window_ends): (i64, Timestamp) = sqlx::query_as(
             "INSERT INTO failed_attempts AS old (counter, failures, window_ends) VALUES ($1, 1, $2)

@@ -1,4 +1,5 @@
-//! An account as it is stored, and what follows from that.
+//! The stored account row and the values derived from it: its API form, its principal, and whether
+//! it needs a second factor.
 
 use std::sync::Arc;
 
@@ -40,16 +41,17 @@ pub struct Account {
     pub role: Role,
     pub account_state: AccountState,
     pub second_factor_setup_state: SetupState,
-    /// A robot has access tokens, and no password.
+    /// Whether this is a robot account, which has access tokens and no password.
     pub robot: bool,
-    /// False for a robot, for someone who has yet to accept their invitation, and for one who has only a DID.
+    /// False for a robot, for a user who has not yet accepted their invitation, and for a user who
+    /// signs in only with a DID.
     pub has_password: bool,
-    /// The address that the account registered with.
+    /// The email address that the account registered with.
     pub email: Option<EmailAddress>,
     pub did: Option<Did>,
-    /// The DID's handle, as it was verified at the last sign-in with it.
+    /// The DID's handle, as verified at the last sign-in with that DID.
     pub handle: Option<Handle>,
-    /// The gate's, as an admin assigned them.
+    /// The gate roles that an admin assigned to the account.
     #[schema(value_type = Vec<RoleName>)]
     pub roles: Set<RoleName>,
     pub created_at: Timestamp,
@@ -68,13 +70,14 @@ pub(in crate::services::identity) struct AccountRow {
     did_checked_at: Timestamp,
     pub gate_roles: Set<RoleName>,
     pub password_hash: Option<String>,
+    /// Incremented to invalidate the registry tokens that were issued for the password.
     pub password_epoch: i64,
     factor_setup_forced: Flag,
     pub has_factor: Flag,
     created_at: Timestamp,
 }
 
-/// A query for [`AccountRow`]s.
+/// Builds a `SELECT` of [`AccountRow`]s, followed by the given SQL.
 macro_rules! select_accounts {
     ($rest:literal) => {
         concat!(
@@ -105,8 +108,8 @@ impl AccountRow {
         Ok(sqlx::query_as(select_accounts!("WHERE did = $1")).bind(did).fetch_optional(db).await?)
     }
 
-    /// Reads an account for a change. Whatever issues or revokes its credentials goes through
-    /// here, so that nothing is issued on the strength of something being revoked.
+    /// Locks and reads an account. Code that issues or revokes the account's credentials must take
+    /// this lock, so that no credential is issued from another that is being revoked concurrently.
     pub async fn lock(tx: &mut Tx, id: &AccountId) -> Result<Self> {
         tx.lock(id).await?;
         Self::by_id(tx.db(), id).await?.ok_or_else(|| Error::not_found("account"))
@@ -116,17 +119,19 @@ impl AccountRow {
         self.state == AccountState::Active
     }
 
-    /// For a credential that is no session, and so has no proof that ages.
+    /// Builds the principal for an access token or a registry password. Unlike a session, these
+    /// have no authentication time from which trust could decay.
     pub fn principal(&self, credential: Credential) -> Arc<Principal> {
-        let way = if matches!(credential, Credential::Password { .. }) {
+        let method = if matches!(credential, Credential::Password { .. }) {
             AuthMethod::Password
         } else {
             AuthMethod::Token
         };
-        // A robot can have no factor, and it takes an admin to give it a token.
+        // Treat a robot as having a second factor: it cannot enrol one, and only an admin can
+        // create its tokens.
         let assurance = Assurance {
             has_second_factor: self.robot.0,
-            ..self.assurance(way, Timestamp::LONG_AGO)
+            ..self.assurance(method, Timestamp::LONG_AGO)
         };
         self.principal_with(credential, assurance)
     }
@@ -144,14 +149,14 @@ impl AccountRow {
         })
     }
 
-    pub fn assurance(&self, way: AuthMethod, at: Timestamp) -> Assurance {
+    pub fn assurance(&self, method: AuthMethod, at: Timestamp) -> Assurance {
         let did_checked_at = self.did.as_ref().map(|_| self.did_checked_at);
-        Assurance { did_checked_at, ..Assurance::new(way, at) }
+        Assurance { did_checked_at, ..Assurance::new(method, at) }
     }
 }
 
 impl Identity {
-    /// The one that the permit is about.
+    /// Returns the account that the permit applies to.
     pub async fn account<A: Ability<Facts = AccountFacts>>(
         &self,
         permit: &Permit<A>,
@@ -160,7 +165,8 @@ impl Identity {
         row.map(|row| self.describe(row)).ok_or_else(|| Error::not_found("account"))
     }
 
-    /// Resolves a name that someone already permitted has typed.
+    /// Looks up an account by username. It checks no permit, so the caller must already have
+    /// authorized the request.
     pub async fn find(&self, username: &Username) -> Result<Account> {
         let row = AccountRow::by_name(self.context.store.reader(), username).await?;
         row.map(|row| self.describe(row)).ok_or_else(|| Error::not_found("account"))
@@ -209,7 +215,8 @@ impl Identity {
         }
     }
 
-    /// Derived on each load, so a new factor or a new role gates the sessions already open.
+    /// Returns the second-factor step that a session must still complete, if any. It is computed on
+    /// each load, so a new factor or role also restricts sessions that are already open.
     pub(in crate::services::identity) fn pending_step(
         &self,
         row: &AccountRow,

@@ -1,5 +1,6 @@
-//! Where an account's alerts go. Many accounts have no address otherwise, and an alert that reaches
-//! nobody is worse than none, so an address counts only once a mailed code has come back.
+//! The email address that receives an account's alerts. Many accounts have no other address. An
+//! alert that silently reaches nobody is worse than no alert, so an address is used only after the
+//! user enters a code that was emailed to it.
 
 use secrecy::{ExposeSecret, SecretString};
 use serde::Serialize;
@@ -17,7 +18,8 @@ use crate::types::{AccountId, EmailAddress, Flag, Timestamp, random};
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct AlertAddress {
-    /// The chosen one, or else the one registered with, or else the one for codes.
+    /// The address chosen for alerts. Falls back to the registration address, then to the address
+    /// of the email second factor.
     pub email: Option<EmailAddress>,
     pub chosen: Flag,
 }
@@ -52,11 +54,11 @@ impl Identity {
         address: &EmailAddress,
     ) -> Result<Timestamp> {
         self.mail.settings()?;
-        self.spend_guess(&self.mail_counter(&permit.account_id)).await?;
+        self.count_attempt(&self.mail_counter(&permit.account_id)).await?;
         let mut tx = self.context.store.begin().await?;
         let account = self.lock_own_account(&mut tx, permit).await?;
         let code = random::code(3);
-        Purpose::AlertAddress.withdraw(&mut tx, &account.id).await?;
+        Purpose::AlertAddress.delete_for_account(&mut tx, &account.id).await?;
         let expires_at =
             self.address_challenge(permit, &code)?.put(&mut tx, Some(&account.id), address).await?;
         let email = Email::AddressCode { username: &account.username, code: &code };
@@ -100,7 +102,8 @@ impl Identity {
         self.context.commit(tx, Entry::allowed(permit, Action::AddressRemove)).await
     }
 
-    /// Named by its code, whose 51 bits need no counter of guesses.
+    /// Returns the challenge for confirming an address, keyed by session and code. The code has 51
+    /// bits of entropy, so guesses need no throttling.
     fn address_challenge(
         &self,
         permit: &Permit<can::ActOnFreshProof>,

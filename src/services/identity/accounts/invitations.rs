@@ -1,4 +1,5 @@
-//! One-time links at which someone chooses their own password, so that no operator ever knows it.
+//! Invitations: single-use links at which users choose their own password, so that no operator ever
+//! knows it.
 
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
@@ -21,16 +22,16 @@ use crate::types::{EmailAddress, Timestamp, Username, reveal};
 #[serde(deny_unknown_fields)]
 pub struct NewInvitation {
     pub username: Username,
-    /// `user` if left out.
+    /// Defaults to `user`.
     pub role: Option<Role>,
-    /// Also mail the link here. The address is not kept.
+    /// If set, the link is also emailed to this address. The address is not saved on the account.
     pub email: Option<EmailAddress>,
 }
 
 #[derive(Serialize, ToSchema)]
 pub struct Invited {
     pub account: Account,
-    /// It is shown only here.
+    /// The invitation link. It is shown only in this response.
     #[serde(serialize_with = "reveal")]
     #[schema(value_type = String)]
     pub url: SecretString,
@@ -40,7 +41,7 @@ pub struct Invited {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Acceptance {
-    /// From the link's fragment.
+    /// The token from the fragment of the invitation link.
     #[schema(value_type = String)]
     token: SecretString,
     #[schema(value_type = String, format = Password)]
@@ -48,7 +49,8 @@ pub struct Acceptance {
 }
 
 impl Identity {
-    /// The account exists at once, so that it can be made crew; it has no way in but the link.
+    /// Creates an account and its invitation link. The account exists immediately, so it can be
+    /// added to the crew, but the link is the only way to sign in to it.
     pub async fn invite(
         &self,
         permit: &Permit<can::ManageAccounts>,
@@ -65,7 +67,8 @@ impl Identity {
         Ok(invited)
     }
 
-    /// For a lost link or a forgotten password. The old password works until the link is used.
+    /// Issues a new link, to replace a lost link or reset a forgotten password. The old password
+    /// works until the link is used.
     pub async fn invite_again(
         &self,
         permit: &Permit<can::ResetPassword>,
@@ -76,7 +79,7 @@ impl Identity {
         if account.robot.0 || !account.is_active() {
             return Err(Error::new(Code::InvalidState, "only an active person can be sent a link"));
         }
-        Purpose::Invitation.withdraw(&mut tx, &account.id).await?;
+        Purpose::Invitation.delete_for_account(&mut tx, &account.id).await?;
         let entry = Entry::allowed(permit, Action::AccountInvite).detail(&*account.username);
         let invited = self.issue_link(&mut tx, self.describe(account), email).await?;
         self.context.commit(tx, entry).await?;
@@ -92,7 +95,8 @@ impl Identity {
         let (token, username) = (Kind::MailedLink.generate(), &account.username);
         let challenge = self.challenge(Purpose::Invitation, token.expose_secret());
         let expires_at = challenge.put(tx, Some(&account.id), &()).await?;
-        // In the fragment, which reaches no server's log. The name is there for password managers.
+        // The token goes in the URL fragment, which never reaches a server log. The username is
+        // included for password managers.
         let (origin, token) = (self.context.settings.public_origin(), token.expose_secret());
         let url = format!("{origin}/invitation#username={username}&token={token}").into();
         if let Some(to) = to {
@@ -101,7 +105,8 @@ impl Identity {
         Ok(Invited { account, url, expires_at })
     }
 
-    /// The session that it opens is a password's: any second factor must still be proved.
+    /// Sets the password and opens a session. This counts as a password sign-in, so any second
+    /// factor must still be verified.
     pub async fn accept_invitation(
         &self,
         acceptance: Acceptance,
@@ -126,7 +131,8 @@ impl Identity {
         self.open_session(tx, account, origin, SignInMethod::Password).await
     }
 
-    /// Spends a link, in a transaction that has its account locked.
+    /// Consumes an emailed link. Returns its account and the uncommitted transaction, which holds
+    /// the account's lock.
     pub(super) async fn take_link(&self, link: &Challenge<'_>) -> Result<Option<(Tx, AccountRow)>> {
         let Some(id) = link.owner().await? else { return Ok(None) };
         let mut tx = self.context.store.begin().await?;

@@ -1,4 +1,4 @@
-//! Creating, changing and deleting accounts.
+//! Account management by operators: creating, listing, changing and deleting accounts.
 
 use secrecy::SecretString;
 use serde::Deserialize;
@@ -21,19 +21,19 @@ pub struct NewAccount {
     /// Required, except for a robot.
     #[schema(value_type = Option<String>, format = Password)]
     pub password: Option<SecretString>,
-    /// `user` if left out.
+    /// Defaults to `user`.
     pub role: Option<Role>,
     #[serde(default)]
     pub robot: bool,
 }
 
-/// A new account with its password hashed, which is too slow to do inside a transaction.
+/// A new account whose password is already hashed. Hashing is too slow to do inside a transaction.
 pub struct PreparedAccount {
     pub(in crate::services::identity) username: Username,
     pub(in crate::services::identity) role: Role,
     pub(in crate::services::identity) robot: bool,
     pub(in crate::services::identity) password_hash: Option<String>,
-    /// With one, the account is pending until that is confirmed.
+    /// If set, the account stays pending until this address is verified.
     pub(in crate::services::identity) email: Option<EmailAddress>,
 }
 
@@ -45,7 +45,8 @@ pub struct AccountChange {
 }
 
 impl Identity {
-    /// Held by whatever could leave the server without an admin or a captain.
+    /// The name of the lock taken by any change that could leave the server without an admin or a
+    /// captain.
     pub const OFFICERS_LOCK: &str = "officers";
 
     pub async fn create_account(
@@ -100,7 +101,7 @@ impl Identity {
             let message = "the audit log uses that name for something else; choose another";
             return Err(Error::new(Code::UsernameTaken, message));
         }
-        self.make_way(tx, &new.username).await?;
+        self.free_username(tx, &new.username).await?;
         sqlx::query(
             "INSERT INTO accounts (id, username, role, state, robot, password_hash, email, created_at)
              VALUES ($1, $2, $3, $4, $5, $6, $7, $8) ON CONFLICT (username) DO NOTHING RETURNING id",
@@ -123,7 +124,7 @@ impl Identity {
         Ok(self.describe(AccountRow::lock(tx, &id).await?))
     }
 
-    /// Those whose username starts with `prefix`.
+    /// Lists the accounts whose username starts with `prefix`.
     pub async fn accounts(
         &self,
         _: &Permit<can::ManageAccounts>,
@@ -154,13 +155,15 @@ impl Identity {
         let state = change.account_state.unwrap_or(account.state);
         let role = change.role.unwrap_or(account.role);
         if state != AccountState::Active || role != Role::Admin {
-            keep_an_admin(&mut tx, &account).await?;
+            ensure_not_last_admin(&mut tx, &account).await?;
         }
         if state != AccountState::Active {
-            keep_the_captain(&mut tx, &account).await?;
+            ensure_not_captain(&mut tx, &account).await?;
         }
         if role == Role::Admin && account.role != Role::Admin {
-            // These were minted with less proof than an admin must give, and would now wake up.
+            // Delete the account's admin-scoped tokens. They were created with weaker
+            // authentication than an admin needs, and the promotion would make their scopes
+            // effective.
             sqlx::query(
                 "DELETE FROM access_tokens WHERE account_id = $1 AND ' ' || scopes LIKE '% admin:%'",
             )
@@ -168,12 +171,13 @@ impl Identity {
             .execute(tx.db())
             .await?;
         }
-        // No link that is still out may undo what the operator decides, or gain from it.
+        // Invalidate outstanding links, so that a link cannot undo the operator's change of state
+        // or give its holder the new role.
         if state != account.state {
-            Purpose::EmailVerification.withdraw(&mut tx, &account.id).await?;
+            Purpose::EmailVerification.delete_for_account(&mut tx, &account.id).await?;
         }
         if state != account.state || (role != account.role && role != Role::User) {
-            Purpose::Invitation.withdraw(&mut tx, &account.id).await?;
+            Purpose::Invitation.delete_for_account(&mut tx, &account.id).await?;
         }
         sqlx::query("UPDATE accounts SET state = $1, role = $2 WHERE id = $3")
             .bind(state)
@@ -191,14 +195,14 @@ impl Identity {
         Ok(self.describe(account))
     }
 
-    /// Its credentials, crew records and grants go with it, and so do those of its DID. Its
-    /// repositories stay, with no owner.
+    /// Deletes an account with its credentials, crew records and grants, and the crew records and
+    /// grants of its DID. The account's repositories remain, with no owner.
     pub async fn delete_account(&self, permit: &Permit<can::ManageAccount>) -> Result<()> {
         let mut tx = self.context.store.begin().await?;
         tx.lock(Self::OFFICERS_LOCK).await?;
         let account = AccountRow::lock(&mut tx, &permit.account_id).await?;
-        keep_an_admin(&mut tx, &account).await?;
-        keep_the_captain(&mut tx, &account).await?;
+        ensure_not_last_admin(&mut tx, &account).await?;
+        ensure_not_captain(&mut tx, &account).await?;
         if let Some(did) = &account.did {
             HoldRepo::lock(&mut tx).await?;
             for statement in [
@@ -220,7 +224,8 @@ impl Identity {
     }
 }
 
-/// Whether the name is kept from new accounts by something other than an account.
+/// Whether a username is unavailable even if no account has it: the audit log reserves the name, or
+/// a repository or a grant uses it as a namespace.
 pub(in crate::services::identity) async fn is_name_reserved(
     tx: &mut Tx,
     name: &Username,
@@ -232,7 +237,8 @@ pub(in crate::services::identity) async fn is_name_reserved(
     Ok(is_actor_id(name) || users.bind(name).fetch_optional(tx.db()).await?.is_some())
 }
 
-/// The schema refuses to let go of a namespace that a repository or a grant still uses.
+/// Creates the account's personal namespace, replacing any unowned namespace of that name and
+/// keeping its quota. A foreign key makes this fail if a repository or a grant still uses the name.
 async fn claim_namespace(tx: &mut Tx, name: &Username, account_id: &AccountId) -> Result<()> {
     let release = "DELETE FROM namespaces WHERE name = $1 AND account_id IS NULL RETURNING quota";
     let quota: Option<i64> = match sqlx::query_scalar(release).bind(name).fetch_all(tx.db()).await {
@@ -256,13 +262,13 @@ async fn claim_namespace(tx: &mut Tx, name: &Username, account_id: &AccountId) -
     Ok(())
 }
 
-async fn keep_an_admin(tx: &mut Tx, leaving: &AccountRow) -> Result<()> {
+async fn ensure_not_last_admin(tx: &mut Tx, account: &AccountRow) -> Result<()> {
     let another = sqlx::query(
         "SELECT id FROM accounts
          WHERE role = 'admin' AND state = 'active' AND password_hash IS NOT NULL AND id <> $1 LIMIT 1",
     );
-    if leaving.role == Role::Admin
-        && another.bind(&leaving.id).fetch_optional(tx.db()).await?.is_none()
+    if account.role == Role::Admin
+        && another.bind(&account.id).fetch_optional(tx.db()).await?.is_none()
     {
         return Err(Error::new(
             Code::LastAdmin,
@@ -272,8 +278,8 @@ async fn keep_an_admin(tx: &mut Tx, leaving: &AccountRow) -> Result<()> {
     Ok(())
 }
 
-async fn keep_the_captain(tx: &mut Tx, leaving: &AccountRow) -> Result<()> {
-    let captain = sqlx::query("SELECT id FROM hold WHERE captain_id = $1").bind(&leaving.id);
+async fn ensure_not_captain(tx: &mut Tx, account: &AccountRow) -> Result<()> {
+    let captain = sqlx::query("SELECT id FROM hold WHERE captain_id = $1").bind(&account.id);
     if captain.fetch_optional(tx.db()).await?.is_some() {
         let message = "that is the captain; hand the hold to another account first";
         return Err(Error::new(Code::CaptainProtected, message));

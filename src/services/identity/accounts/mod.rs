@@ -1,10 +1,10 @@
-//! Creating, changing, recovering and deleting accounts.
+//! Accounts: creating, changing, recovering and deleting them.
 
 pub(super) mod account;
 pub(super) mod alert_address;
+pub(super) mod gate_roles;
 pub(super) mod invitations;
 pub(super) mod management;
 pub(super) mod passwords;
 pub(super) mod recovery;
 pub(super) mod registration;
-pub(super) mod roles;

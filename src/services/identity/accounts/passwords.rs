@@ -1,4 +1,5 @@
-//! Argon2id at OWASP's settings, off the async threads and a few at a time.
+//! Password hashing with Argon2id and OWASP's recommended parameters. Hashes run on blocking
+//! threads, a few at a time.
 
 use std::num::NonZero;
 use std::sync::Arc;
@@ -15,23 +16,24 @@ use crate::types::random;
 const LENGTHS: std::ops::RangeInclusive<usize> = 12..=1024;
 const MEMORY_KIB: u32 = 19 * 1024;
 const PASSES: u32 = 2;
-const MAX_AT_ONCE: usize = 4;
+const MAX_CONCURRENT_HASHES: usize = 4;
 
-/// glibc keeps a freed block of up to 32 MiB, in each thread that made one. Reserving more makes
-/// it map the block and give it back. Pages that are never touched cost nothing.
+/// The capacity to allocate for Argon2's memory, in 1 KiB blocks. glibc keeps freed allocations of
+/// up to 32 MiB in each thread's arena. A larger allocation is mapped separately and returned to
+/// the OS when freed. The extra pages are never touched, so they use no memory.
 const RESERVED_BLOCKS: usize = 33 * 1024;
 
 pub struct Passwords {
-    turns: Arc<Semaphore>,
+    slots: Arc<Semaphore>,
 }
 
 impl Passwords {
     pub fn new() -> Self {
         let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
-        Self { turns: Arc::new(Semaphore::new(cores.min(MAX_AT_ONCE))) }
+        Self { slots: Arc::new(Semaphore::new(cores.min(MAX_CONCURRENT_HASHES))) }
     }
 
-    /// Checks a new password's length, and gives its hash as a PHC string.
+    /// Validates a new password's length, and returns its hash as a PHC string.
     pub async fn hash_new(&self, password: &SecretString) -> Result<String> {
         let password = normalize(password);
         if !LENGTHS.contains(&password.expose_secret().len()) {
@@ -39,25 +41,27 @@ impl Passwords {
                 "a password must be 12 to 1024 characters long (counted in bytes)",
             ));
         }
-        Ok(self.hash(password, fresh_recipe()?).await?.to_string())
+        Ok(self.hash(password, new_template()?).await?.to_string())
     }
 
-    /// Does the same work whether or not there is a hash to compare with.
+    /// Checks a password. It computes a hash even when `stored` is `None`, so that timing does not
+    /// reveal whether the account exists.
     pub async fn verify(&self, password: &SecretString, stored: Option<&str>) -> Result<bool> {
-        let recipe = match stored {
+        let template = match stored {
             Some(stored) => PasswordHash::new(stored).map_err(failed)?,
-            None => fresh_recipe()?,
+            None => new_template()?,
         };
-        let expected = recipe.hash;
-        // `Output` compares in constant time.
-        Ok(self.hash(normalize(password), recipe).await?.hash == expected)
+        let expected = template.hash;
+        // This comparison is constant-time, because the hashes are argon2 `Output` values.
+        Ok(self.hash(normalize(password), template).await?.hash == expected)
     }
 
-    async fn hash(&self, password: SecretString, recipe: PasswordHash) -> Result<PasswordHash> {
-        let turn = self.turns.clone().acquire_owned().await.map_err(Error::internal)?;
+    async fn hash(&self, password: SecretString, template: PasswordHash) -> Result<PasswordHash> {
+        let slot = self.slots.clone().acquire_owned().await.map_err(Error::internal)?;
         let hashing = tokio::task::spawn_blocking(move || {
-            let _held_even_if_the_caller_gives_up = turn;
-            argon2id(password.expose_secret(), recipe)
+            // Hold the slot until the hash finishes, even if the request is cancelled.
+            let _slot = slot;
+            argon2id(password.expose_secret(), template)
         });
         hashing.await?
     }
@@ -67,8 +71,8 @@ fn normalize(password: &SecretString) -> SecretString {
     password.expose_secret().nfkc().collect::<String>().into()
 }
 
-/// Today's parameters and a new salt, with no hash yet.
-fn fresh_recipe() -> Result<PasswordHash> {
+/// Returns the current Argon2 parameters and a new salt, with the hash not yet filled in.
+fn new_template() -> Result<PasswordHash> {
     let params = Params::new(MEMORY_KIB, PASSES, 1, None).map_err(failed)?;
     Ok(PasswordHash {
         algorithm: Algorithm::Argon2id.ident(),
@@ -79,16 +83,16 @@ fn fresh_recipe() -> Result<PasswordHash> {
     })
 }
 
-fn argon2id(password: &str, recipe: PasswordHash) -> Result<PasswordHash> {
-    let params = Params::try_from(&recipe).map_err(failed)?;
-    let salt = recipe.salt.ok_or_else(|| failed("no salt"))?;
+fn argon2id(password: &str, template: PasswordHash) -> Result<PasswordHash> {
+    let params = Params::try_from(&template).map_err(failed)?;
+    let salt = template.salt.ok_or_else(|| failed("no salt"))?;
     let mut memory = Vec::with_capacity(RESERVED_BLOCKS);
     memory.resize(params.block_count(), Block::new());
     let mut output = [0; Params::DEFAULT_OUTPUT_LEN];
     Argon2::new(Algorithm::Argon2id, Version::V0x13, params)
         .hash_password_into_with_memory(password.as_bytes(), &salt, &mut output, memory)
         .map_err(failed)?;
-    Ok(PasswordHash { hash: Some(Output::new(&output).map_err(failed)?), ..recipe })
+    Ok(PasswordHash { hash: Some(Output::new(&output).map_err(failed)?), ..template })
 }
 
 fn failed(cause: impl std::fmt::Display) -> Error {

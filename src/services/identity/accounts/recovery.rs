@@ -1,4 +1,4 @@
-//! What an operator does for an account that is locked out, or in the wrong hands.
+//! Operator actions for recovering an account that is locked out or compromised.
 
 use secrecy::SecretString;
 
@@ -21,7 +21,7 @@ text_enum! {
 }
 
 impl Identity {
-    /// Returns how many there were.
+    /// Ends all of the account's sessions, and returns how many were ended.
     pub async fn revoke_sessions(&self, permit: &Permit<can::ManageAccount>) -> Result<u64> {
         let mut tx = self.context.store.begin().await?;
         let account = AccountRow::lock(&mut tx, &permit.account_id).await?;
@@ -31,7 +31,7 @@ impl Identity {
         Ok(ended)
     }
 
-    /// Also ends the account's sessions.
+    /// Sets a new password and ends the account's sessions.
     pub async fn reset_password(
         &self,
         permit: &Permit<can::ResetPassword>,
@@ -47,7 +47,8 @@ impl Identity {
         Ok(self.describe(account))
     }
 
-    /// Removes the factors, revokes every credential, and requires set-up again.
+    /// Removes the account's second factors, revokes its sessions and tokens, and requires it to
+    /// enrol a new factor.
     pub async fn reset_factors(
         &self,
         permit: &Permit<can::ResetFactors>,
@@ -55,15 +56,15 @@ impl Identity {
     ) -> Result<Account> {
         let mut tx = self.context.store.begin().await?;
         if reason == ResetReason::SuspectedCompromise {
-            self.distrust_did(&mut tx, &permit.account_id).await?;
+            self.unlink_suspect_did(&mut tx, &permit.account_id).await?;
         }
-        let account = self.strip(&mut tx, &permit.account_id).await?;
+        let account = self.remove_factors_and_tokens(&mut tx, &permit.account_id).await?;
         let detail = format!("{}: {reason}", account.username);
         self.context.commit(tx, Entry::allowed(permit, Action::FactorReset).detail(detail)).await?;
         Ok(account)
     }
 
-    /// Both resets at once: the way back in when no other admin can help.
+    /// Resets both the password and the second factors, to restore access when no other admin can.
     pub async fn recover(
         &self,
         permit: &Permit<can::ResetFactors>,
@@ -71,16 +72,17 @@ impl Identity {
     ) -> Result<Account> {
         let hash = self.passwords.hash_new(password).await?;
         let mut tx = self.context.store.begin().await?;
-        self.distrust_did(&mut tx, &permit.account_id).await?;
-        let account = self.strip(&mut tx, &permit.account_id).await?;
+        self.unlink_suspect_did(&mut tx, &permit.account_id).await?;
+        let account = self.remove_factors_and_tokens(&mut tx, &permit.account_id).await?;
         set_password(&mut tx, &account.id, &hash).await?;
         let entry = Entry::allowed(permit, Action::AccountRecover).detail(&*account.username);
         self.context.commit(tx, entry).await?;
         Ok(account)
     }
 
-    /// An intruder may have linked it. An account that has nothing else was made by its DID, and keeps it.
-    async fn distrust_did(&self, tx: &mut Tx, id: &AccountId) -> Result<()> {
+    /// Unlinks the account's DID, because an intruder may have linked it. An account without a
+    /// password keeps its DID, since it was created with that DID and has no other way to sign in.
+    async fn unlink_suspect_did(&self, tx: &mut Tx, id: &AccountId) -> Result<()> {
         let account = AccountRow::lock(tx, id).await?;
         match account.password_hash {
             Some(_) => self.detach_did(tx, &account).await,
@@ -88,7 +90,7 @@ impl Identity {
         }
     }
 
-    async fn strip(&self, tx: &mut Tx, id: &AccountId) -> Result<Account> {
+    async fn remove_factors_and_tokens(&self, tx: &mut Tx, id: &AccountId) -> Result<Account> {
         tx.lock(id).await?;
         for statement in [
             "DELETE FROM totp_factors WHERE account_id = $1",

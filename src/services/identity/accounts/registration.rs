@@ -1,9 +1,10 @@
-//! People creating their own accounts. The reply is the same whatever is taken: only the holder of
-//! the address learns what became of a request.
+//! Self-service registration. The response is the same whether or not the username or email address
+//! is taken; only the owner of the address learns the outcome, by email.
 //!
-//! Until it is confirmed, a registration keeps its name and its address from nobody, and the first
-//! to be confirmed has them. Otherwise a second try with a name would tell whether the first one's
-//! address was free, and a stranger could block a name or end someone else's link.
+//! An unconfirmed registration reserves neither its username nor its address: the first
+//! registration to be confirmed gets them. Otherwise, registering a username twice would reveal
+//! whether the first attempt's address was free, and a stranger could block a username or
+//! invalidate another person's link.
 
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
@@ -22,7 +23,7 @@ use crate::services::identity::secret::Kind;
 use crate::services::identity::{Account, Identity};
 use crate::types::{AccountId, EmailAddress, Flag, Username};
 
-/// How long a letter that has no link in it is worth sending.
+/// How long to keep trying to deliver a registration email that contains no link.
 const NOTICE_LIFETIME: std::time::Duration = std::time::Duration::from_hours(24);
 
 #[derive(Deserialize, ToSchema)]
@@ -34,7 +35,8 @@ pub struct Registration {
     password: SecretString,
 }
 
-/// What a link will make an account of, where an earlier registration has the pending account.
+/// The account to create when a verification link is used. It is stored with the link when an
+/// earlier, unconfirmed registration already has an account row with that username or address.
 #[derive(Serialize, Deserialize)]
 struct Claim {
     username: Username,
@@ -49,12 +51,13 @@ impl From<Claim> for PreparedAccount {
     }
 }
 
-/// An account that has a name or an address.
+/// The account that currently has a given username or email address.
 #[derive(sqlx::FromRow)]
 struct Holder {
     id: AccountId,
     username: Username,
-    /// It goes by the link that is still out, since an operator can give any account the state.
+    /// Whether the account has an outstanding verification link. The account's state is not used
+    /// for this, because an operator can set any account to `pending_email_verification`.
     is_unconfirmed: Flag,
 }
 
@@ -85,7 +88,8 @@ fn entry(outcome: Outcome, reason: &'static str) -> Entry {
 }
 
 impl Identity {
-    /// Asked before the body is read, so that a closed door looks the same to everyone.
+    /// Fails unless registration is open. Handlers call this before reading the request body, so
+    /// that every request gets the same error while registration is closed.
     pub fn check_registration_is_open(&self) -> Result<()> {
         let error = match self.context.settings.registration_mode {
             RegistrationMode::Open => return Ok(()),
@@ -113,7 +117,7 @@ impl Identity {
         let password_hash = self.passwords.hash_new(&password).await?;
         let mut tx = self.context.store.begin().await?;
         let at_address = Holder::of_address(&mut tx, &email).await?;
-        match self.spend_in(&mut tx, &self.mail_counter(&email)).await {
+        match self.count_attempt_in(&mut tx, &self.mail_counter(&email)).await {
             Err(error) if error.code() == Code::TooManyAttempts => {
                 self.context.audit.record_batched(entry(Outcome::Denied, "throttled"));
                 return Ok(());
@@ -161,7 +165,8 @@ impl Identity {
         tx.commit().await
     }
 
-    /// Activates the account. It opens no session, and is not a second factor.
+    /// Consumes a verification link and activates the account. This opens no session, and does not
+    /// enrol the address as a second factor.
     pub async fn verify_email(&self, token: &SecretString) -> Result<Account> {
         let entry =
             |outcome, reason| Entry::new(&Actor::Anonymous, Action::EmailVerify, outcome, reason);
@@ -184,7 +189,8 @@ impl Identity {
         Ok(self.describe(account))
     }
 
-    /// Spends a link that has no account yet, and makes that account.
+    /// Consumes a verification link that has no account row yet, and creates the account. Returns
+    /// `None` if the link is invalid, or if its username or address has since been taken.
     async fn take_claim(&self, link: &Challenge<'_>) -> Result<Option<(Tx, AccountId)>> {
         let mut tx = self.context.store.begin().await?;
         let Some(claim) = link.take::<Claim>(&mut tx).await? else { return Ok(None) };
@@ -203,15 +209,15 @@ impl Identity {
         Ok(Some((tx, account.id)))
     }
 
-    /// Locks a name for a new account, and takes it from a registration that is not confirmed.
-    pub(super) async fn make_way(&self, tx: &mut Tx, name: &Username) -> Result<()> {
+    /// Locks a username for a new account, and deletes any unconfirmed registration that has it.
+    pub(super) async fn free_username(&self, tx: &mut Tx, name: &Username) -> Result<()> {
         if let Some(holder) = Holder::of_name(tx, name).await?.filter(|it| it.is_unconfirmed.0) {
             self.discard_if_unconfirmed(tx, &holder.id).await?;
         }
         Ok(())
     }
 
-    /// Removes the accounts whose link has run out.
+    /// Deletes the unconfirmed accounts whose verification link has expired.
     pub(in crate::services::identity) async fn prune_registrations(&self) -> Result<()> {
         while let Some(id) = sqlx::query_scalar(
             "SELECT account_id FROM challenges
@@ -229,7 +235,7 @@ impl Identity {
         Ok(())
     }
 
-    /// Gives whether the account is gone.
+    /// Deletes the account if it is unconfirmed. Returns `true` if the account no longer exists.
     async fn discard_if_unconfirmed(&self, tx: &mut Tx, id: &AccountId) -> Result<bool> {
         tx.lock(id).await?;
         let holder = sqlx::query_as(select_holder!("id")).bind(id).fetch_optional(tx.db()).await?;

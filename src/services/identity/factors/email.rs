@@ -1,5 +1,5 @@
-//! Codes by mail. The same two steps set the factor up and prove it, since both show the same
-//! thing: that the session can read mail at an address.
+//! Emailed codes as a second factor. Enrolment and verification use the same two steps (send a
+//! code, check it), because both show that the user can read email at an address.
 
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use secrecy::{ExposeSecret, SecretString};
@@ -22,7 +22,8 @@ struct Sent {
 }
 
 impl Identity {
-    /// To the account's factor, or to `address` in order to make that the factor.
+    /// Emails a code to the account's enrolled address, or to `address` in order to enrol that
+    /// address. Returns the code's expiry time.
     pub async fn mail_code(
         &self,
         permit: &Permit<can::UseSession>,
@@ -30,8 +31,9 @@ impl Identity {
     ) -> Result<Timestamp> {
         self.mail.settings()?;
         let proof = self.proof(permit, Action::FactorChallenge);
-        // Counted first, so that a session with only a password cannot try addresses at leisure.
-        let spent = self.spend_guess(&self.mail_counter(&permit.account_id)).await;
+        // Count the attempt first, so that a session that has given only the password cannot make
+        // unlimited guesses at the enrolled address.
+        let spent = self.count_attempt(&self.mail_counter(&permit.account_id)).await;
         spent.map_err(|error| proof.refuse("throttled", error))?;
         let (mut tx, account) = proof.begin().await?;
         let current = current_address(&mut tx, permit).await?;
@@ -73,7 +75,8 @@ impl Identity {
             return proof.succeed(tx, AuthMethod::Email).await;
         }
 
-        // The account may have gained a factor, or lost this one, since the code was sent.
+        // This enrols a new address, so check the permission again: since the code was sent, the
+        // account may have gained a factor or lost its email factor.
         self.recheck::<can::EnrolFactor>(&mut tx, permit).await?;
         sqlx::query(
             "INSERT INTO email_factors (account_id, address) VALUES ($1, $2)

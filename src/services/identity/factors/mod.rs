@@ -1,4 +1,4 @@
-//! Second factors: which an account has, removing one, and the steps that every proof shares.
+//! Second factors: listing and removing them, and the steps shared by all factor verifications.
 
 mod email;
 mod passkeys;
@@ -29,12 +29,13 @@ pub struct Factors {
     #[sqlx(skip)]
     pub passkeys: Vec<Passkey>,
     pub totp: Flag,
-    /// Where codes are mailed.
+    /// The address that sign-in codes are emailed to.
     pub email: Option<EmailAddress>,
     pub recovery_codes_left: i64,
 }
 
-/// What a session is told before it has proved anything: enough to choose how, and no more.
+/// The factors offered to a session that is not yet verified. It reveals only enough for the user
+/// to choose a factor.
 pub struct Choices {
     /// The host names that the account has passkeys for.
     pub passkey_sites: Vec<String>,
@@ -112,7 +113,8 @@ impl Identity {
         match self.setup_state(&AccountRow::lock(&mut tx, &id).await?) {
             SetupState::Complete => {}
             SetupState::NotRequired => recovery_codes::discard(&mut tx, &id).await?,
-            // The next factor would be whoever's had the password first.
+            // Keep the last required factor. Without it, anyone who knows the password could enrol
+            // the next factor.
             SetupState::Required => {
                 let message = "this account needs a second factor; add another before removing it";
                 return Err(Error::new(Code::LastFactor, message));
@@ -131,7 +133,7 @@ impl Identity {
     }
 }
 
-/// One attempt by a session to prove a factor.
+/// One attempt by a session to verify or enrol a second factor.
 struct Proof<'a, A: Ability> {
     identity: &'a Identity,
     permit: &'a Permit<A>,
@@ -145,10 +147,11 @@ impl<A: Ability<Facts = AccountFacts>> Proof<'_, A> {
         Ok((tx, account))
     }
 
-    /// For anything that is typed, and so could be guessed.
+    /// Like `begin`, but first counts the attempt against the limit. Use it for typed codes, which
+    /// can be guessed.
     async fn begin_guess(&self) -> Result<(Tx, AccountRow)> {
         let counter = self.identity.factor_counter(&self.permit.account_id);
-        let spent = self.identity.spend_guess(&counter).await;
+        let spent = self.identity.count_attempt(&counter).await;
         spent.map_err(|error| self.refuse("throttled", error))?;
         self.begin().await
     }
@@ -159,13 +162,13 @@ impl<A: Ability<Facts = AccountFacts>> Proof<'_, A> {
         error
     }
 
-    async fn succeed(&self, mut tx: Tx, way: AuthMethod) -> Result<Account> {
+    async fn succeed(&self, mut tx: Tx, method: AuthMethod) -> Result<Account> {
         let Self { identity, permit, action } = *self;
-        identity.note_proof(&mut tx, permit.actor(), way).await?;
+        identity.record_proof(&mut tx, permit.actor(), method).await?;
         identity.factor_counter(&permit.account_id).clear(&mut tx).await?;
         let account = AccountRow::lock(&mut tx, &permit.account_id).await?;
         tx.invalidate(Topic::ACCESS);
-        identity.context.commit(tx, Entry::allowed(permit, action).detail(way.name())).await?;
+        identity.context.commit(tx, Entry::allowed(permit, action).detail(method.name())).await?;
         Ok(identity.describe(account))
     }
 }

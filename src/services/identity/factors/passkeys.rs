@@ -1,4 +1,4 @@
-//! Passkeys and security keys: adding one, proving it as a second factor, and signing in with it.
+//! Passkeys and security keys: registration, use as a second factor, and passwordless sign-in.
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -20,7 +20,7 @@ use crate::services::identity::{Account, Identity, SessionOrigin, SignedIn};
 use crate::types::{AccountId, Flag, Label, PasskeyId, Timestamp};
 
 const MAX_PASSKEYS: i64 = 50;
-/// WebAuthn's own limit.
+/// The longest credential ID that the WebAuthn specification allows, in bytes.
 const MAX_CREDENTIAL_ID: usize = 1023;
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
@@ -28,16 +28,16 @@ pub struct Passkey {
     #[sqlx(rename = "id")]
     pub passkey_id: PasskeyId,
     pub label: Option<Label>,
-    /// The host name that it works at.
+    /// The host name that the passkey is bound to.
     pub site: String,
-    /// Whether it checks a PIN or a fingerprint, and so signs in with no password.
+    /// Whether the key checks a PIN or a fingerprint, and so can sign in without a password.
     pub verifies_user: Flag,
     pub created_at: Timestamp,
     #[sqlx(rename = "used_at")]
     pub last_used_at: Option<Timestamp>,
 }
 
-/// What `navigator.credentials.create()` gave, as JSON, and optionally a `label`.
+/// The result of `navigator.credentials.create()` as JSON, with an optional `label`.
 #[derive(Deserialize, ToSchema)]
 pub struct NewPasskey {
     pub label: Option<Label>,
@@ -46,13 +46,13 @@ pub struct NewPasskey {
     pub credential: RegisterPublicKeyCredential,
 }
 
-/// What `navigator.credentials.get()` gave, as JSON.
+/// The result of `navigator.credentials.get()` as JSON.
 #[derive(Deserialize, ToSchema)]
 #[schema(value_type = Object)]
 pub struct Assertion(PublicKeyCredential);
 
 #[derive(sqlx::FromRow)]
-struct Stored {
+struct StoredPasskey {
     account_id: AccountId,
     credential: String,
     verifies_user: Flag,
@@ -74,7 +74,7 @@ impl Assertion {
         Some(signed.get("challenge")?.as_str()?.to_owned())
     }
 
-    async fn key(&self, tx: &mut Tx, party: &RelyingParty) -> Result<Stored> {
+    async fn key(&self, tx: &mut Tx, party: &RelyingParty) -> Result<StoredPasskey> {
         sqlx::query_as(
             "SELECT account_id, credential, verifies_user FROM passkeys
              WHERE credential_id = $1 AND site = $2",
@@ -88,7 +88,7 @@ impl Assertion {
 }
 
 impl Identity {
-    /// Gives the options for `navigator.credentials.create()`.
+    /// Starts registering a passkey. Returns the options for `navigator.credentials.create()`.
     pub async fn start_adding_passkey(
         &self,
         permit: &Permit<can::EnrolFactor>,
@@ -142,7 +142,7 @@ impl Identity {
         proof.succeed(tx, AuthMethod::Passkey).await
     }
 
-    /// Gives the options for `navigator.credentials.get()`.
+    /// Starts a second-factor check. Returns the options for `navigator.credentials.get()`.
     pub async fn start_passkey_proof(
         &self,
         permit: &Permit<can::UseSession>,
@@ -179,7 +179,8 @@ impl Identity {
         proof.succeed(tx, AuthMethod::Passkey).await
     }
 
-    /// It names no account, and so tells nothing about any.
+    /// Starts a passwordless sign-in. It takes no username, so the response reveals nothing about
+    /// which accounts exist.
     pub async fn start_passkey_sign_in(&self, party: &RelyingParty) -> Result<Value> {
         let Ceremony { options, state } = party.start_sign_in()?;
         let name = options.pointer("/publicKey/challenge").and_then(Value::as_str);
@@ -204,7 +205,8 @@ impl Identity {
             let key = answer.key(&mut tx, party).await?;
             let account = AccountRow::lock(&mut tx, &key.account_id).await?;
             self.use_key(&mut tx, party, answer, state, &account.id).await?;
-            // Whoever finds a key that has no PIN can give it one.
+            // Require that the key had a PIN when it was registered. Anyone who finds a key without
+            // a PIN could set one and sign in with it.
             if !key.verifies_user.0 {
                 let message = "that key was added without a PIN; sign in with your password first";
                 return Err(Error::new(Code::PasskeyInvalid, message));
@@ -212,9 +214,9 @@ impl Identity {
             Some(account).filter(AccountRow::is_active).ok_or_else(unknown_key)
         };
         let account = checked.await.inspect_err(|_| {
-            let anyone = &Actor::Anonymous;
+            let anonymous = &Actor::Anonymous;
             self.context.audit.record_batched(Entry::new(
-                anyone,
+                anonymous,
                 Action::SignIn,
                 Outcome::Denied,
                 "wrong_passkey",
@@ -223,7 +225,8 @@ impl Identity {
         self.open_session(tx, account, origin, SignInMethod::Passkey).await
     }
 
-    /// With the account locked, so that the counter that is checked is the latest.
+    /// Verifies an assertion and saves the key's new signature counter. The caller must hold the
+    /// account's lock, so that the check uses the latest counter.
     async fn use_key(
         &self,
         tx: &mut Tx,

@@ -1,4 +1,5 @@
-//! The second factor of someone who has given their PDS the right password. They have no session here.
+//! Second-factor codes for users who are signing in to their PDS. The PDS has accepted the user's
+//! password, and the user has no Purser session.
 
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use secrecy::{ExposeSecret, SecretString};
@@ -15,14 +16,15 @@ use crate::services::identity::challenges::Purpose;
 use crate::types::{Did, EmailAddress, random};
 
 pub enum PdsVerdict {
-    /// The code was right, or the DID has no account with a factor.
+    /// The code was right, or the DID is not linked to an account that has a second factor.
     Pass,
-    /// With the address, masked, that one was mailed to.
+    /// A valid code is still needed. Holds the masked address that codes are emailed to, if any.
     NeedsCode(Option<String>),
 }
 
 impl Identity {
-    /// For someone whose factor does not fit a PDS's form: a passkey, or an app's six digits.
+    /// Creates a one-time code to display in the portal. It is for users whose factor cannot be
+    /// entered in a PDS's sign-in form: a passkey, or a six-digit authenticator code.
     pub async fn show_pds_code(
         &self,
         permit: &Permit<can::ActOnFreshProof>,
@@ -38,8 +40,9 @@ impl Identity {
         Ok(code.into())
     }
 
-    /// With no code, one is mailed if that is among the account's factors.
-    pub async fn judge_pds_sign_in(
+    /// Checks the second factor for a PDS sign-in. If no code is given and the account has an email
+    /// factor, emails a code.
+    pub async fn check_pds_sign_in(
         &self,
         did: &Did,
         code: Option<&SecretString>,
@@ -66,7 +69,7 @@ impl Identity {
         };
 
         let counter = self.pds_counter(&account.id);
-        self.spend_guess(&counter).await.inspect_err(|_| refuse("throttled"))?;
+        self.count_attempt(&counter).await.inspect_err(|_| refuse("throttled"))?;
         let Some((mut tx, reason)) = self.spend_pds_code(&account, code).await? else {
             refuse("wrong_code");
             return Ok(needs_code);
@@ -75,9 +78,10 @@ impl Identity {
         self.context.commit(tx, entry(Outcome::Allowed, reason)).await.map(|()| PdsVerdict::Pass)
     }
 
-    /// Past the limit on letters, the last code stands, and an app's code still works.
+    /// Emails a PDS sign-in code. Over the email rate limit it silently sends nothing: the last
+    /// code sent stays valid, and authenticator codes still work.
     async fn mail_pds_code(&self, account: &AccountRow, address: &EmailAddress) -> Result<()> {
-        if self.spend_guess(&self.mail_counter(&format!("pds {}", account.id))).await.is_err() {
+        if self.count_attempt(&self.mail_counter(&format!("pds {}", account.id))).await.is_err() {
             return Ok(());
         }
         let (mut tx, code) = (self.context.store.begin().await?, new_code());
@@ -88,15 +92,16 @@ impl Identity {
         tx.commit().await
     }
 
-    /// Gives the transaction that spends it, and which kind it was.
+    /// Tries the code as an emailed, a portal and an authenticator code. On a match, returns the
+    /// uncommitted transaction that consumes the code, and the kind of code.
     async fn spend_pds_code(
         &self,
         account: &AccountRow,
         code: &SecretString,
     ) -> Result<Option<(Tx, &'static str)>> {
         let typed = random::bare_code(code.expose_secret());
-        let is_right = |kept: String| {
-            verify_slices_are_equal(random::bare_code(&kept).as_bytes(), typed.as_bytes()).is_ok()
+        let is_right = |stored: String| {
+            verify_slices_are_equal(random::bare_code(&stored).as_bytes(), typed.as_bytes()).is_ok()
         };
         for (purpose, kind) in [
             (Purpose::MailedPdsCode, AuthMethod::Email.name()),
@@ -115,17 +120,20 @@ impl Identity {
     }
 }
 
-/// The reference PDS's page lets nothing be typed but two groups of five, in base 32.
+/// Generates a code as two groups of five base 32 characters, the only format that the reference
+/// PDS's sign-in page accepts.
 fn new_code() -> String {
     let group = || random::bare_code(&random::code(2)).chars().take(5).collect::<String>();
     format!("{}-{}", group(), group())
 }
 
-/// An app's six digits as that page lets them be typed: look-alike letters for the four digits that
-/// it drops, and padding. With no password here, it is someone's only way in.
+/// Decodes a six-digit authenticator code typed into the PDS's base 32 field: O, I, B and G replace
+/// 0, 1, 8 and 9, which the field drops, and trailing Xs are padding. For a user with no Purser
+/// password, this is the only way to sign in.
 fn as_digits(typed: &str) -> String {
-    let digit =
-        |c| "OIBG".chars().zip("0189".chars()).find(|(email, _)| *email == c).map_or(c, |it| it.1);
+    let digit = |c| {
+        "OIBG".chars().zip("0189".chars()).find(|(letter, _)| *letter == c).map_or(c, |it| it.1)
+    };
     typed.trim_end_matches('X').chars().map(digit).collect()
 }
 

@@ -1,4 +1,4 @@
-//! Ten codes on paper, each of which stands in for a factor once.
+//! Recovery codes: ten codes for the user to write down, each usable once as a second factor.
 
 use secrecy::{ExposeSecret, SecretString};
 use serde::Serialize;
@@ -16,12 +16,12 @@ const COUNT: usize = 10;
 
 #[derive(Serialize, ToSchema)]
 pub struct RecoveryCodes {
-    /// They are shown only here.
+    /// The recovery codes. They are shown only in this response.
     pub codes: Vec<String>,
 }
 
 impl Identity {
-    /// The earlier ones stop working.
+    /// Generates a new set of recovery codes and invalidates the previous set.
     pub async fn renew_recovery_codes(
         &self,
         permit: &Permit<can::ActOnFreshProof>,

@@ -1,4 +1,5 @@
-//! WebAuthn's side of passkeys: which host name they are bound to, and the two ceremonies.
+//! The WebAuthn relying party: chooses the host name that passkeys are bound to, and runs the
+//! registration and authentication ceremonies.
 
 use serde_json::{Value, json};
 use url::Url;
@@ -13,25 +14,28 @@ use crate::policy::Listener;
 use crate::services::identity::secret::Hash;
 use crate::types::{AccountId, Username};
 
-/// Where the flags are in an authenticator's data, and the one that marks a synced key.
-const FLAGS: usize = 32;
+/// The offset of the flags byte in WebAuthn authenticator data.
+const FLAGS_OFFSET: usize = 32;
+/// The flag that marks a key that can be synced between devices.
 const BACKUP_ELIGIBLE: u8 = 1 << 3;
 
 pub struct RelyingParty {
-    /// The host name that its passkeys are bound to.
+    /// The WebAuthn relying party ID: the host name that passkeys are bound to.
     pub site: String,
     origin: Origin,
     webauthn: Webauthn,
 }
 
-/// What the browser is given, and what is kept until it answers.
+/// A started WebAuthn ceremony: the options to send to the browser, and the state that the server
+/// stores until the browser responds.
 pub(super) struct Ceremony {
     pub options: Value,
     pub state: Value,
 }
 
 impl RelyingParty {
-    /// An error says why passkeys cannot work at the listener's URL.
+    /// Builds the relying party for a listener, or returns an error that explains why passkeys
+    /// cannot work at the listener's URL.
     pub fn of(settings: &Settings, listener: Listener) -> Result<Self> {
         let public = settings.public_origin();
         let (setting, origin) = match listener {
@@ -47,7 +51,8 @@ impl RelyingParty {
         Ok(Self { site, origin, webauthn })
     }
 
-    /// Refuses a page that is open under another name, before its browser fails less clearly.
+    /// Rejects a page that was opened at an origin other than the configured one. The browser would
+    /// fail later anyway, with a less helpful error.
     pub fn check_page(&self, page_origin: &str) -> Result<()> {
         match page_origin.parse::<Origin>() {
             Ok(page) if page != self.origin => Err(unusable(format!(
@@ -59,8 +64,8 @@ impl RelyingParty {
         }
     }
 
-    /// A PIN and a discoverable key are both preferred and neither required, so that one ceremony
-    /// takes a passkey and a plain security key alike.
+    /// Starts registering a key. User verification (a PIN) and a discoverable credential are
+    /// preferred but not required, so one ceremony accepts both passkeys and plain security keys.
     pub(super) fn start_registration(
         &self,
         account_id: &AccountId,
@@ -74,8 +79,10 @@ impl RelyingParty {
             .map_err(Error::internal)?;
         (options.public_key.hints, options.public_key.extensions) = (None, None);
         let mut options = json!(options);
-        if let Some(wish) = options.pointer_mut("/publicKey/authenticatorSelection/residentKey") {
-            *wish = json!("preferred");
+        if let Some(resident_key) =
+            options.pointer_mut("/publicKey/authenticatorSelection/residentKey")
+        {
+            *resident_key = json!("preferred");
         }
         Ok(Ceremony { options, state: json!(state) })
     }
@@ -90,7 +97,8 @@ impl RelyingParty {
         key.map(Credential::from).map_err(|cause| self.refused(cause))
     }
 
-    /// As a second factor: any of these keys, by touch alone unless it was added with a PIN.
+    /// Starts a second-factor check that accepts any of `keys`. A touch is enough, unless the key
+    /// was registered with a PIN.
     pub(super) fn start_proof(&self, keys: Vec<Credential>) -> Result<Ceremony> {
         let keys: Vec<_> = keys.into_iter().map(Into::into).collect();
         let (mut options, state) =
@@ -99,14 +107,16 @@ impl RelyingParty {
         Ok(Ceremony { options: json!(options), state: json!(state) })
     }
 
-    /// As the only step: whichever key the browser offers, with its PIN or fingerprint.
+    /// Starts a passwordless sign-in. The browser may offer any key, and the key must verify the
+    /// user by PIN or fingerprint.
     pub(super) fn start_sign_in(&self) -> Result<Ceremony> {
         let (options, state) =
             self.webauthn.start_passkey_authentication(&[]).map_err(Error::internal)?;
         Ok(Ceremony { options: json!(options), state: json!(state) })
     }
 
-    /// Gives the key as it is after this use.
+    /// Verifies an assertion. Returns the credential with its signature counter and backup flags
+    /// updated.
     pub(super) fn finish_assertion(
         &self,
         answer: &PublicKeyCredential,
@@ -118,15 +128,18 @@ impl RelyingParty {
         if handle.is_some_and(|handle| handle != user_handle(account_id).as_bytes()) {
             return Err(self.refused(WebauthnError::InvalidUserUniqueId));
         }
-        // The library would refuse a key that has begun or ceased to be synced. The flags are
-        // signed, so they are taken as they come; and copies of a synced key count separately.
-        let flags = answer.response.authenticator_data.get(FLAGS).copied().unwrap_or_default();
+        // webauthn-rs rejects a key that has started or stopped being synced between devices. The
+        // flag is signed, so accept its new value. Also reset the stored signature counter, because
+        // each copy of a synced key counts separately.
+        let flags =
+            answer.response.authenticator_data.get(FLAGS_OFFSET).copied().unwrap_or_default();
         let is_synced = flags & BACKUP_ELIGIBLE != 0;
         if is_synced || key.backup_eligible {
             key.counter = 0;
         }
         key.backup_eligible = is_synced;
-        // The state has the keys as they were at the start, and the library has no setter for them.
+        // The ceremony state holds the keys as they were when the ceremony started. webauthn-rs has
+        // no setter for them, so put the current key into the serialized state.
         let keys = state.pointer_mut("/ast/credentials");
         *keys.ok_or_else(|| Error::internal("a ceremony has no list of keys"))? = json!([key]);
 
@@ -151,7 +164,8 @@ impl RelyingParty {
     }
 }
 
-/// The origin's host; or the public one if the origin is under it, so that one passkey serves both.
+/// Returns the relying party ID: the origin's host, or the public host if the origin is a subdomain
+/// of it, so that one passkey works on both listeners.
 fn site(origin: &Origin, public: &Origin) -> Result<String, &'static str> {
     let host = origin.domain().ok_or("a host name, not an IP address,")?;
     if !origin.is_secure() && host != "localhost" && !host.ends_with(".localhost") {
@@ -161,7 +175,8 @@ fn site(origin: &Origin, public: &Origin) -> Result<String, &'static str> {
     Ok(public.domain().filter(is_parent).unwrap_or(host))
 }
 
-/// The same for all of an account's keys, and telling nothing about it.
+/// Returns the WebAuthn user handle. It is a hash of the account ID, so all of an account's keys
+/// share it and it reveals nothing about the account.
 fn user_handle(account_id: &AccountId) -> Uuid {
     Uuid::from_bytes(Hash::of(account_id).column().first_chunk().copied().unwrap_or_default())
 }

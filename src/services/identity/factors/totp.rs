@@ -1,4 +1,5 @@
-//! Time-based codes (RFC 6238): SHA-1, six digits, 30 seconds, one step of drift.
+//! Authenticator app codes (TOTP, RFC 6238): SHA-1, six digits, 30-second steps, and one step of
+//! clock drift allowed.
 
 use secrecy::{ExposeSecret, SecretString};
 use serde::Serialize;
@@ -15,7 +16,7 @@ use crate::types::{random, reveal};
 
 #[derive(Serialize, ToSchema)]
 pub struct Enrolment {
-    /// The seed in base 32. Once it is confirmed, it is never shown again.
+    /// The seed in base 32. It is never shown again after the enrolment is confirmed.
     #[serde(serialize_with = "reveal")]
     #[schema(value_type = String)]
     pub secret: SecretString,
@@ -32,15 +33,16 @@ impl Enrolment {
     }
 }
 
-/// Which seed a code is held against, and the one write that spends its step.
-struct Seed {
+/// The SQL for checking a code against either the pending or the active seed: one query reads the
+/// seed, and one update marks the code's time step as used.
+struct SeedQueries {
     action: Action,
     read_seed: &'static str,
     if_no_seed: &'static str,
     spend_step: &'static str,
 }
 
-const PENDING: Seed = Seed {
+const PENDING: SeedQueries = SeedQueries {
     action: Action::FactorConfirm,
     read_seed: "SELECT pending_seed FROM totp_factors WHERE account_id = $1",
     if_no_seed: "no seed is waiting to be confirmed; get one from …/totp/enroll",
@@ -48,7 +50,7 @@ const PENDING: Seed = Seed {
                  WHERE account_id = $2 AND pending_seed = $3",
 };
 
-const ACTIVE: Seed = Seed {
+const ACTIVE: SeedQueries = SeedQueries {
     action: Action::FactorVerify,
     read_seed: "SELECT seed FROM totp_factors WHERE account_id = $1",
     if_no_seed: "the account has no confirmed authenticator app; use a recovery code, or another \
@@ -58,7 +60,8 @@ const ACTIVE: Seed = Seed {
 };
 
 impl Identity {
-    /// Makes a seed. A factor that is already active stays so until this one is confirmed.
+    /// Generates a pending TOTP seed. Any active seed keeps working until the new seed is
+    /// confirmed.
     pub async fn enrol_totp(&self, permit: &Permit<can::EnrolFactor>) -> Result<Enrolment> {
         let seed = random::bytes::<20>();
         let mut tx = self.context.store.begin().await?;
@@ -77,7 +80,7 @@ impl Identity {
         Enrolment::of(&seed, &account)
     }
 
-    /// The seed that this very session asked for, while it waits for its first code.
+    /// Returns the unconfirmed TOTP enrolment, but only to the session that started it.
     pub async fn pending_totp(
         &self,
         permit: &Permit<can::EnrolFactor>,
@@ -116,7 +119,8 @@ impl Identity {
         self.prove(permit, code, &ACTIVE).await
     }
 
-    /// For a code that comes with no session.
+    /// Checks and consumes a TOTP code without a session, as at PDS sign-in. Returns `false` if the
+    /// code is wrong or the account has no active seed.
     pub(super) async fn spend_totp(
         &self,
         tx: &mut Tx,
@@ -133,11 +137,11 @@ impl Identity {
         &self,
         permit: &Permit<A>,
         code: &SecretString,
-        which: &Seed,
+        queries: &SeedQueries,
     ) -> Result<Account> {
-        let proof = self.proof(permit, which.action);
+        let proof = self.proof(permit, queries.action);
         let (mut tx, account) = proof.begin_guess().await?;
-        if !self.spend_code(&mut tx, &account, code, which).await? {
+        if !self.spend_code(&mut tx, &account, code, queries).await? {
             let message =
                 "the code is wrong or already used; check your device's clock, and try the next";
             return Err(proof.refuse("wrong_code", Error::new(Code::TotpChallengeInvalid, message)));
@@ -150,20 +154,20 @@ impl Identity {
         tx: &mut Tx,
         account: &AccountRow,
         code: &SecretString,
-        which: &Seed,
+        queries: &SeedQueries,
     ) -> Result<bool> {
         let stored: Option<Option<Vec<u8>>> =
-            sqlx::query_scalar(which.read_seed).bind(&account.id).fetch_optional(tx.db()).await?;
+            sqlx::query_scalar(queries.read_seed).bind(&account.id).fetch_optional(tx.db()).await?;
         let ciphertext = stored
             .flatten()
-            .ok_or_else(|| Error::new(Code::TotpChallengeInvalid, which.if_no_seed))?;
+            .ok_or_else(|| Error::new(Code::TotpChallengeInvalid, queries.if_no_seed))?;
         let seed = self.context.keys.decrypt(&seed_context(account), &ciphertext)?;
         let digits: String = code.expose_secret().split_whitespace().collect();
         let now = self.context.now().seconds().unsigned_abs();
         let Some(step) = generator(seed.expose_secret(), account)?.check(&digits, now) else {
             return Ok(false);
         };
-        let spend = sqlx::query(which.spend_step).bind(step.cast_signed()).bind(&account.id);
+        let spend = sqlx::query(queries.spend_step).bind(step.cast_signed()).bind(&account.id);
         Ok(spend.bind(ciphertext).execute(tx.db()).await?.rows_affected() == 1)
     }
 }

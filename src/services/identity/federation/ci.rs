@@ -1,4 +1,4 @@
-//! CI jobs, whose own OIDC token stands in for a robot's access token.
+//! Registry sign-in for CI jobs, which present their OIDC token instead of a robot's access token.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use crate::protocol::jwt::{Jwt, refused};
 use crate::services::identity::Identity;
 use crate::types::fits;
 
-/// Those by which the common issuers name the run itself.
+/// The claims with which common CI providers identify a run. They are copied to the audit log.
 const RUN_CLAIMS: [&str; 4] = ["sub", "sha", "run_id", "job_id"];
 
 impl Identity {
@@ -20,9 +20,14 @@ impl Identity {
         &self,
         jwt: &Jwt<'_>,
     ) -> Result<Actor> {
-        let (action, anyone) = (Action::RegistrySignIn, &Actor::Anonymous);
+        let (action, anonymous) = (Action::RegistrySignIn, &Actor::Anonymous);
         let refusal = |reason| {
-            self.context.audit.record_batched(Entry::new(anyone, action, Outcome::Denied, reason))
+            self.context.audit.record_batched(Entry::new(
+                anonymous,
+                action,
+                Outcome::Denied,
+                reason,
+            ))
         };
         let actor =
             Actor::Account(self.robot_for(jwt).await.map_err(|error| match error.code() {
@@ -38,7 +43,7 @@ impl Identity {
     }
 
     async fn robot_for(&self, jwt: &Jwt<'_>) -> Result<Arc<Principal>> {
-        let (place, _) = self.ci_issuers.verify(jwt).await?;
+        let (issuer_index, _) = self.ci_issuers.verify(jwt).await?;
         if jwt.bound_to()?.is_some() {
             return Err(refused("it is bound to a key, which a registry client cannot prove"));
         }
@@ -47,7 +52,8 @@ impl Identity {
                 .and_then(text_of)
                 .is_some_and(|it| fits(pattern.as_bytes(), it.as_bytes(), u8::eq))
         };
-        let robots = self.context.settings.gate.ci.get(place).map_or(&[][..], |it| &it.robots);
+        let robots =
+            self.context.settings.gate.ci.get(issuer_index).map_or(&[][..], |it| &it.robots);
         let robot = robots.iter().find(|robot| robot.claims.iter().all(has)).ok_or_else(|| {
             let asked: BTreeSet<_> =
                 robots.iter().flat_map(|it| it.claims.keys()).map(|it| &**it).collect();
@@ -62,7 +68,7 @@ impl Identity {
                 robot.stand_in.account
             ))
         };
-        self.as_robot(&robot.stand_in).await?.ok_or_else(missing)
+        self.robot_principal(&robot.stand_in).await?.ok_or_else(missing)
     }
 }
 

@@ -1,4 +1,4 @@
-//! DIDs as a way to sign in, and their link to an account.
+//! Signing in with an ATProto DID, and linking a DID to an account or unlinking it.
 
 use std::sync::Arc;
 
@@ -19,10 +19,10 @@ use crate::services::identity::sessions::{SignInMethod, end_sessions};
 use crate::services::identity::{Account, Identity, SessionOrigin, SignedIn};
 use crate::types::{AccountId, BarredId, Did, Handle, Username, random};
 
-/// A DID that its own server has just vouched for.
+/// A DID whose owner has just authenticated at the DID's PDS.
 pub struct ProvenDid {
     pub did: Did,
-    /// If it is verified.
+    /// The DID's handle, or `None` if the handle could not be verified.
     pub handle: Option<Handle>,
 }
 
@@ -33,41 +33,44 @@ impl Identity {
             .ok_or_else(|| Error::invalid("handles can be used only with atproto.enabled"))
     }
 
-    pub fn resolver_if_on(&self) -> Option<&Resolver> {
+    pub fn resolver_if_enabled(&self) -> Option<&Resolver> {
         self.resolver.as_deref()
     }
 
-    /// Keeps something, for ten minutes, for whoever comes back with `secret`.
+    /// Stores the state of a pending OAuth login for ten minutes, under `secret`.
     pub async fn await_return(&self, secret: &str, content: &impl Serialize) -> Result<()> {
         let mut tx = self.context.store.begin().await?;
         self.challenge(Purpose::Authorization, secret).put(&mut tx, None, content).await?;
         tx.commit().await
     }
 
-    /// Gives it once, whatever then comes of it.
+    /// Returns and deletes the state of a pending OAuth login. The state cannot be used again, even
+    /// if the login then fails.
     pub async fn take_return<T: DeserializeOwned>(&self, secret: &str) -> Result<Option<T>> {
         let mut tx = self.context.store.begin().await?;
         let content = self.challenge(Purpose::Authorization, secret).take(&mut tx).await?;
         tx.commit().await.map(|()| content)
     }
 
-    /// Comes before the account's lock, since the account is not known until this is held.
+    /// Locks a DID. Take this lock before the account's lock, because the DID's account can be
+    /// looked up reliably only while the DID is locked.
     pub async fn lock_did(tx: &mut Tx, did: &Did) -> Result<()> {
         tx.lock(did).await
     }
 
-    /// Commits a transaction that has the DID locked. With `welcome`, it may have a new account.
+    /// Opens a session for the DID's account and commits `tx`, which must hold the DID's lock. If
+    /// the DID has no account, creates an account when `join_permit` is given and fails otherwise.
     pub async fn sign_in_by_did(
         &self,
         mut tx: Tx,
         proven: &ProvenDid,
-        welcome: Option<Permit<can::Join>>,
+        join_permit: Option<Permit<can::Join>>,
         origin: SessionOrigin,
     ) -> Result<SignedIn> {
         let known = AccountRow::by_did(tx.db(), &proven.did).await?.map(|account| account.id);
-        let id = match (&known, welcome) {
+        let id = match (&known, join_permit) {
             (Some(id), _) => id.clone(),
-            (None, Some(permit)) => self.create_for(&mut tx, proven, &permit).await?,
+            (None, Some(permit)) => self.create_account_for_did(&mut tx, proven, &permit).await?,
             (None, None) => return Err(not_welcome(&proven.did)),
         };
         let account = AccountRow::lock(&mut tx, &id).await?;
@@ -82,7 +85,8 @@ impl Identity {
         self.open_session(tx, account, origin, SignInMethod::Did).await
     }
 
-    /// Commits a transaction that has the DID locked. The account's own DID can be linked again.
+    /// Links the DID to the caller's account and commits `tx`, which must hold the DID's lock.
+    /// Linking the account's current DID again is allowed.
     pub async fn link_did(
         &self,
         mut tx: Tx,
@@ -112,7 +116,8 @@ impl Identity {
         Ok(self.describe(account))
     }
 
-    /// Keeps the session that asked, and ends the others, since the DID may have opened them.
+    /// Unlinks the account's DID. Also ends every session but the caller's, because they may have
+    /// been opened with that DID.
     pub async fn unlink_did(
         &self,
         permit: &Permit<can::ActOnFreshProof>,
@@ -144,7 +149,8 @@ impl Identity {
         }
         let checked = sqlx::query("UPDATE accounts SET did_checked_at = $1 WHERE id = $2");
         checked.bind(self.context.now()).bind(&account.id).execute(tx.db()).await?;
-        // Whatever could not be published without a session can be now.
+        // The user now has an OAuth session at their PDS, so retry any records that could not be
+        // published without one.
         self.request_publishing(tx, did).await?;
         AccountRow::lock(tx, &account.id).await
     }
@@ -163,7 +169,8 @@ impl Identity {
         Ok(())
     }
 
-    /// A job then takes back what was written to its PDS.
+    /// Removes the account's DID, and queues a job to delete the records that Purser wrote to the
+    /// DID's PDS.
     pub(in crate::services::identity) async fn detach_did(
         &self,
         tx: &mut Tx,
@@ -184,7 +191,8 @@ impl Identity {
         self.request_publishing(tx, did).await
     }
 
-    /// A bar held for both halves of a link, and parting them frees neither. The longer one counts.
+    /// Copies any bar (ban) on `from` to `to`, keeping the later expiry if both are barred. A bar
+    /// covers both an account and its linked DID, and unlinking them must not lift it from either.
     async fn copy_bar(
         &self,
         tx: &mut Tx,
@@ -209,12 +217,13 @@ impl Identity {
         Ok(())
     }
 
-    /// It locks the job's row, which comes after the account and the roster.
+    /// Queues the job that publishes the DID's records. This locks the job's row, which in the lock
+    /// order comes after the account and the hold repository.
     async fn request_publishing(&self, tx: &mut Tx, did: &Did) -> Result<()> {
         Jobs::new(self.context.clone()).request(tx, JobKind::PublishRecords, did).await
     }
 
-    async fn create_for(
+    async fn create_account_for_did(
         &self,
         tx: &mut Tx,
         proven: &ProvenDid,
@@ -254,7 +263,8 @@ pub fn not_welcome(did: &Did) -> Error {
     Error::new(Code::RegistrationDisabled, message)
 }
 
-/// `alice.example.com` gives `alice-example-com`, with room left for a suffix.
+/// Derives a username from the handle or DID: `alice.example.com` becomes `alice-example-com`. The
+/// result is short enough to take a suffix if the name is in use.
 fn username_stem(ProvenDid { did, handle }: &ProvenDid) -> String {
     let name = handle.as_deref().unwrap_or(did).to_ascii_lowercase();
     let words: Vec<_> =

@@ -1,4 +1,5 @@
-//! From a JWT at the gate to an [`Actor`]: Purser's own, a trusted issuer's, or a service's.
+//! Resolves a JWT presented at the gate to a guest [`Actor`]. The JWT may be signed by Purser, by a
+//! trusted issuer, or by a DID (an ATProto service token).
 
 use std::sync::Arc;
 
@@ -12,9 +13,9 @@ use crate::services::identity::authenticate::{Lookup, invalid_token};
 use crate::services::identity::secret::Hash;
 use crate::types::Timestamp;
 
-/// A token whose signature has been checked.
+/// The cached result of verifying a guest's JWT.
 #[derive(Clone)]
-pub(in crate::services::identity) struct Admitted {
+pub(in crate::services::identity) struct VerifiedGuest {
     guest: Arc<Guest>,
     expires_at: Timestamp,
     bound_to: Option<Arc<str>>,
@@ -22,40 +23,48 @@ pub(in crate::services::identity) struct Admitted {
 }
 
 impl Identity {
-    /// `may_resolve` is asked before a service's DID is looked up, which anyone can cause.
+    /// Authenticates a JWT at the gate. Any anonymous caller can trigger a DID lookup by sending a
+    /// service token, so `may_resolve` is called first and can apply a rate limit.
     pub async fn authenticate_guest(
         &self,
         presented: Presented<'_>,
         may_resolve: impl FnOnce() -> Result<()>,
     ) -> Result<Actor> {
-        let Some(admitted) = self.admit(presented.token).await? else {
+        let Some(verified) = self.verify_guest_cached(presented.token).await? else {
             may_resolve()?;
-            return Box::pin(self.admit_service(presented)).await;
+            return Box::pin(self.authenticate_service_guest(presented)).await;
         };
-        presented.check_binding(admitted.bound_to.as_deref(), &self.proofs, self.context.now())?;
-        Ok(Actor::Guest(admitted.guest))
+        presented.check_binding(
+            verified.bound_to.as_deref(),
+            &self.dpop_replays,
+            self.context.now(),
+        )?;
+        Ok(Actor::Guest(verified.guest))
     }
 
-    /// Takes only Purser's own.
+    /// Authenticates a gate JWT that Purser issued. Rejects JWTs from any other issuer.
     pub async fn authenticate_jwt(&self, token: &str) -> Result<Actor> {
-        let own = self.admit(token).await?.filter(|it| it.guest.session.is_some());
+        let own = self.verify_guest_cached(token).await?.filter(|it| it.guest.session.is_some());
         own.map(|it| Actor::Guest(it.guest)).ok_or_else(invalid_token)
     }
 
-    /// `None` for a service's, which is judged afresh for each request.
-    async fn admit(&self, token: &str) -> Result<Option<Admitted>> {
-        // The minute is part of the key, so that a key which its issuer has withdrawn stops counting.
+    /// Verifies a JWT, using the cache. Returns `None` for a service token, which the caller must
+    /// verify on every request.
+    async fn verify_guest_cached(&self, token: &str) -> Result<Option<VerifiedGuest>> {
+        // The cache key includes the current minute, so a token stops working within a minute of
+        // Purser learning that the issuer withdrew its signing key.
         let key = (Hash::of(token), self.context.clock.monotonic().as_secs() / 60);
-        let admitted = self.guests.get(key, &[Topic::ACCESS], || self.check_jwt(token)).await?;
-        admitted
+        let verified = self.guests.get(key, &[Topic::ACCESS], || self.verify_guest(token)).await?;
+        verified
             .iter()
             .try_for_each(|it| jwt::check_unexpired(it.expires_at, self.context.now()))?;
-        Ok(admitted)
+        Ok(verified)
     }
 
-    async fn check_jwt(&self, token: &str) -> Result<Option<Admitted>> {
+    async fn verify_guest(&self, token: &str) -> Result<Option<VerifiedGuest>> {
         let (jwt, origin) = (Jwt::parse(token)?, self.context.settings.public_origin().to_string());
-        // One of Purser's own is never passed on to an issuer, who would not know that it was revoked.
+        // Never check Purser's own JWTs as if they came from a trusted issuer, because that check
+        // would not notice a revoked session.
         let (guest, expires_at) = if jwt.text("iss") == Some(&origin) && jwt.claim("sid").is_some()
         {
             (self.own_guest(&jwt, &origin).await?, jwt.check_in_force(self.context.now())?)
@@ -66,7 +75,7 @@ impl Identity {
             (self.with_account(jwt.guest(Some(jwt.did()?))).await?, expires_at)
         };
         let (guest, bound_to) = (Arc::new(guest), jwt.bound_to()?.map(Into::into));
-        Ok(Some(Admitted { guest, expires_at, bound_to, weight: 2 * token.len() }))
+        Ok(Some(VerifiedGuest { guest, expires_at, bound_to, weight: 2 * token.len() }))
     }
 
     async fn own_guest(&self, jwt: &Jwt<'_>, origin: &str) -> Result<Guest> {
@@ -89,8 +98,9 @@ impl Identity {
         })
     }
 
-    /// One for a single method is good once. One for a prefix is made for many calls.
-    async fn admit_service(&self, presented: Presented<'_>) -> Result<Actor> {
+    /// Authenticates a service token at the gate. A token for a single method can be used once. A
+    /// token for a method prefix is meant for many calls and can be reused.
+    async fn authenticate_service_guest(&self, presented: Presented<'_>) -> Result<Actor> {
         let audiences = match &self.context.settings.gate.service_audiences {
             none if none.is_empty() && self.resolver.is_some() => {
                 self.hold_audiences().await?.into()
@@ -106,7 +116,8 @@ impl Identity {
         Ok(Actor::Guest(Arc::new(guest)))
     }
 
-    /// A DID that has an account here has that account's roles, and acts only while it is active.
+    /// If the guest's DID is linked to an account, adds that account and its gate roles to the
+    /// guest. Fails if the account is not active.
     async fn with_account(&self, guest: Guest) -> Result<Guest> {
         let Some(did) = &guest.did else { return Ok(guest) };
         match AccountRow::by_did(self.context.store.reader(), did).await? {

@@ -1,4 +1,4 @@
-//! From a service token to an [`Actor`], once.
+//! Resolves a single-use ATProto service token to an [`Actor`].
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,15 +12,17 @@ use crate::services::identity::accounts::account::AccountRow;
 use crate::services::identity::authenticate::invalid_token;
 use crate::types::{Did, Timestamp};
 
-/// How long after its expiry a token is still known as spent, for a node whose clock is behind.
-const MARGIN: Duration = Duration::from_mins(10);
+/// How long a used token is remembered after it expires, so that a node with a slow clock still
+/// rejects a replay.
+const CLOCK_SKEW_MARGIN: Duration = Duration::from_mins(10);
 
 impl Identity {
     pub async fn authenticate_service_token(&self, jwt: &str, method: &str) -> Result<Actor> {
         let token =
             ServiceToken::verify(jwt, &self.hold_audiences().await?, method, self.resolver()?)
                 .await?;
-        // Every guarded service sees such a token, and none may act with it here.
+        // Reject tokens for a method prefix. Every service behind the gate sees those tokens, and
+        // must not be able to call Purser with them.
         if token.is_for_several_methods {
             return Err(refused("here its lxm must be the one method that is called"));
         }
@@ -38,14 +40,15 @@ impl Identity {
         let mut tx = self.context.store.begin_shared().await?;
         sqlx::query("INSERT INTO spent_service_tokens (mac, expires_at) VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING mac")
             .bind(self.context.keys.mac("service token", &[token.issuer.as_bytes(), id.as_bytes()]))
-            .bind(token.expires_at + MARGIN)
+            .bind(token.expires_at + CLOCK_SKEW_MARGIN)
             .fetch_optional(tx.db())
             .await?
             .ok_or_else(ServiceToken::replayed)?;
         tx.commit().await
     }
 
-    /// For a DID whose token has been checked. One that has an account here acts only while that is active.
+    /// Builds the actor for a DID whose service token is already verified. Fails if the token has
+    /// expired, or if the DID is linked to an account that is not active.
     pub async fn delegate(&self, did: Did, until: Timestamp) -> Result<Actor> {
         let account = AccountRow::by_did(self.context.store.reader(), &did).await?;
         if self.context.now() >= until

@@ -1,6 +1,6 @@
-//! Signing in and out, and changing one's own password.
+//! Sessions: signing in and out, listing and revoking sessions, and changing one's own password.
 
-pub(super) mod devices;
+pub(super) mod device_flow;
 pub(super) mod step_up;
 
 use std::net::IpAddr;
@@ -39,21 +39,24 @@ pub struct Login {
     pub password: SecretString,
 }
 
-/// How a new session will be presented, and what its owner will know it by.
+/// Details of the client that is opening a session: how it will present the session, the label
+/// shown in the account's session list, and its IP address.
 pub struct SessionOrigin {
     pub carrier: Carrier,
     pub label: Option<Label>,
     pub address: IpAddr,
 }
 
-/// What a session is opened on the strength of.
+/// How the user authenticated when opening a session.
 #[derive(Clone, Copy)]
 pub(super) enum SignInMethod {
     Password,
     Passkey,
-    /// Its PDS vouched for the account's DID. Like a password, that is one factor.
+    /// The user authenticated at the PDS of the account's DID. Like a password, this counts as one
+    /// factor.
     Did,
-    /// It has no fresh proof, so that tricking someone into approving does not yield their factors.
+    /// Another session approved a device flow request. The new session does not count as recently
+    /// verified, so an attacker who tricks a user into approving cannot change the user's factors.
     Approval {
         by_verified_session: bool,
     },
@@ -61,7 +64,7 @@ pub(super) enum SignInMethod {
 
 #[derive(Serialize, ToSchema)]
 pub struct SignedIn {
-    /// The bearer token. It is shown only here.
+    /// The bearer token. It is shown only in this response.
     #[serde(serialize_with = "reveal")]
     #[schema(value_type = String)]
     pub token: SecretString,
@@ -80,11 +83,11 @@ pub struct OpenedSession {
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct Session {
     pub session_id: SessionId,
-    /// Whether it is the one that asked.
+    /// Whether this is the session that made the request.
     pub current: Flag,
     pub second_factor_verified: Flag,
     pub carrier: Carrier,
-    /// The browser or program, by its own word.
+    /// The name that the browser or program reported for itself. It is not verified.
     pub label: Option<Label>,
     pub created_at: Timestamp,
     pub expires_at: Timestamp,
@@ -98,13 +101,14 @@ pub(super) struct SessionRow {
     pub verified: Flag,
     proved_at: Timestamp,
     approved: Flag,
+    /// The method of the session's latest authentication, which happened at `way_at`.
     way: AuthMethod,
     way_at: Timestamp,
     network: i64,
     pub expires_at: Timestamp,
 }
 
-/// A statement with the columns of a [`SessionRow`] in the middle.
+/// Builds a SQL statement with the columns of a [`SessionRow`] between two fragments.
 macro_rules! with_session {
     ($before:literal, $after:literal) => {
         concat!(
@@ -165,7 +169,7 @@ impl Identity {
         self.open_session(tx, account, origin, SignInMethod::Password).await
     }
 
-    /// Commits a transaction that has the account locked.
+    /// Creates a session and commits `tx`, which must hold the account's lock.
     pub(super) async fn open_session(
         &self,
         mut tx: Tx,
@@ -175,7 +179,7 @@ impl Identity {
     ) -> Result<SignedIn> {
         let (token, now) = (Kind::Session(carrier).generate(), self.context.now());
         let never = Timestamp::LONG_AGO;
-        let (way, verified, proved_at) = match method {
+        let (auth_method, verified, proved_at) = match method {
             SignInMethod::Password => (AuthMethod::Password, false, never),
             SignInMethod::Did => (AuthMethod::Pds, false, never),
             SignInMethod::Passkey => (AuthMethod::Passkey, true, now),
@@ -200,15 +204,15 @@ impl Identity {
         .bind(Flag(matches!(method, SignInMethod::Approval { .. })))
         .bind(now)
         .bind(now + SESSION_LIFETIME)
-        .bind(way)
+        .bind(auth_method)
         .bind(self.network_of(&account.id, address))
         .fetch_one(tx.db())
         .await?;
 
         let (session_id, expires_at) = (row.id.clone(), row.expires_at);
-        let actor = Actor::Account(self.in_session(&account, row));
-        let entry =
-            Entry::new(&actor, Action::SignIn, Outcome::Allowed, way.name()).on(&account.id);
+        let actor = Actor::Account(self.session_principal(&account, row));
+        let entry = Entry::new(&actor, Action::SignIn, Outcome::Allowed, auth_method.name())
+            .on(&account.id);
         self.context.commit(tx, entry).await?;
         let session = OpenedSession {
             session_id,
@@ -220,7 +224,11 @@ impl Identity {
         Ok(SignedIn { token, session })
     }
 
-    pub(super) fn in_session(&self, account: &AccountRow, session: SessionRow) -> Arc<Principal> {
+    pub(super) fn session_principal(
+        &self,
+        account: &AccountRow,
+        session: SessionRow,
+    ) -> Arc<Principal> {
         let assurance = Assurance {
             has_second_factor: session.verified.0 && account.has_factor.0,
             minimum: self.context.settings.trust_minimum,
@@ -236,8 +244,9 @@ impl Identity {
         account.principal_with(credential, assurance)
     }
 
-    /// A JWT ends its family, and a session also ends the families that it began.
-    /// A JWT's cookie outlives its session, so the one in `cookie` may be of an earlier one.
+    /// Ends the caller's session and the JWT families created from it or, if the caller presented a
+    /// JWT, that JWT's family. Also ends the family of the JWT in `cookie`, which may come from an
+    /// earlier session because the JWT cookie outlives the session that created it.
     pub async fn sign_out(
         &self,
         permit: &Permit<can::Identify>,
@@ -245,7 +254,7 @@ impl Identity {
     ) -> Result<()> {
         let session = permit.actor().behind_jwt();
         let id = session.session_id().ok_or_else(invalid_token)?;
-        let holder = match cookie {
+        let cookie_family = match cookie {
             Some(jwt) => self
                 .authenticate_jwt(jwt)
                 .await
@@ -256,7 +265,7 @@ impl Identity {
         self.end_session(
             &permit.account_id,
             id,
-            holder.flatten(),
+            cookie_family.flatten(),
             Entry::allowed(permit, Action::SignOut),
         )
         .await
@@ -313,7 +322,7 @@ impl Identity {
         self.context.store.page(query, request, position).await
     }
 
-    /// Keeps the session that asked, and ends the others.
+    /// Changes the caller's password, and ends all of the account's sessions except the caller's.
     pub async fn change_password(
         self: &Arc<Self>,
         permit: &Permit<can::ManageCredentials>,
@@ -343,9 +352,9 @@ impl Identity {
         Ok(self.describe(account))
     }
 
-    /// Locks the permit's account, and asks the policy again about the session as it is now.
-    /// A request that races with a revocation must not leave a credential behind, nor one that
-    /// races with a new factor replace it.
+    /// Locks the permit's account and authorizes again with the session's current state. This
+    /// closes two races: a request must not create a credential while its session is being revoked,
+    /// and must not replace a factor that another request has just enrolled.
     pub(super) async fn lock_own_account<A: Ability<Facts = AccountFacts>>(
         &self,
         tx: &mut Tx,
@@ -354,7 +363,8 @@ impl Identity {
         self.recheck::<A>(tx, permit).await
     }
 
-    /// The same, for an ability that the request only turns out to need on the way.
+    /// Locks the permit's account and authorizes the session's current state for ability `A`, which
+    /// may differ from the permit's. Use it when a request needs a further ability partway through.
     pub(super) async fn recheck<A: Ability<Facts = AccountFacts>>(
         &self,
         tx: &mut Tx,
@@ -365,7 +375,8 @@ impl Identity {
             None => permit.actor().clone(),
             id => {
                 let session = SessionRow::by_id(tx.db(), id).await?.filter(|_| account.is_active());
-                let mut principal = self.in_session(&account, session.ok_or_else(invalid_token)?);
+                let mut principal =
+                    self.session_principal(&account, session.ok_or_else(invalid_token)?);
                 Arc::make_mut(&mut principal).assurance.has_moved =
                     permit.actor().assurance().is_some_and(|it| it.has_moved);
                 Actor::Account(principal)
@@ -390,8 +401,9 @@ pub(super) async fn set_password(tx: &mut Tx, account_id: &AccountId, hash: &str
         .ok_or_else(|| Error::invalid("a robot account has tokens only, and no password"))
 }
 
-/// Ends everything that was obtained with the password, registry JWTs included, and any link that
-/// would set another.
+/// Revokes everything obtained with the password: all sessions but `except`, registry tokens (by
+/// incrementing the password epoch), and any invitation link that could set a new password. Returns
+/// the number of sessions ended.
 pub(super) async fn end_sessions(
     tx: &mut Tx,
     account_id: &AccountId,
@@ -401,7 +413,7 @@ pub(super) async fn end_sessions(
         .bind(account_id)
         .execute(tx.db())
         .await?;
-    Purpose::Invitation.withdraw(tx, account_id).await?;
+    Purpose::Invitation.delete_for_account(tx, account_id).await?;
     let ended = sqlx::query("DELETE FROM sessions WHERE account_id = $1 AND id <> $2")
         .bind(account_id)
         .bind(except.map_or("", |id| id))

@@ -1,4 +1,5 @@
-//! Raising a session's trust again, and noticing that it has moved.
+//! Step-up: raising a session's trust by authenticating again, and detecting when a session is used
+//! from a different network.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -27,7 +28,7 @@ pub struct TypedPassword {
 }
 
 impl Identity {
-    /// For an account whose password is all that there is to prove.
+    /// Performs step-up with the password. Only an account with no second factor may do this.
     pub async fn prove_password(
         self: &Arc<Self>,
         permit: &Permit<can::UseSession>,
@@ -48,7 +49,7 @@ impl Identity {
                 "this account has a second factor; prove that",
             ));
         }
-        self.note_proof(&mut tx, permit.actor(), AuthMethod::Password).await?;
+        self.record_proof(&mut tx, permit.actor(), AuthMethod::Password).await?;
         tx.invalidate(Topic::ACCESS);
         self.context
             .commit(tx, Entry::allowed(permit, action).detail(AuthMethod::Password.name()))
@@ -56,12 +57,13 @@ impl Identity {
         Ok(self.describe(account))
     }
 
-    /// The network that the session is on now becomes the one that it is held against.
-    pub(in crate::services::identity) async fn note_proof(
+    /// Records that the session has just authenticated by `method`. The session's current network
+    /// becomes the baseline against which later requests are compared.
+    pub(in crate::services::identity) async fn record_proof(
         &self,
         tx: &mut Tx,
         actor: &Actor,
-        way: AuthMethod,
+        method: AuthMethod,
     ) -> Result<()> {
         let Some(Credential::Session { id, network, .. }) =
             actor.principal().map(|it| &it.credential)
@@ -69,9 +71,9 @@ impl Identity {
             return Err(invalid_token());
         };
         sqlx::query("UPDATE sessions SET verified = $1, proved_at = $2, way = $3, way_at = $2, network = $4 WHERE id = $5")
-            .bind(Flag(way != AuthMethod::Password))
+            .bind(Flag(method != AuthMethod::Password))
             .bind(self.context.now())
-            .bind(way)
+            .bind(method)
             .bind(network)
             .bind(id)
             .execute(tx.db())
@@ -79,7 +81,8 @@ impl Identity {
         Ok(())
     }
 
-    /// The actor as it is at an address. With none, it is taken to have moved.
+    /// Returns the actor, marked as moved if `address` is outside the network where its session
+    /// last authenticated. An unknown address counts as a move.
     pub fn locate(&self, actor: Actor, address: Option<IpAddr>) -> Actor {
         let Some(principal) = actor.own_principal() else { return actor };
         let Credential::Session { network: proved_on, .. } = principal.credential else {
@@ -100,7 +103,8 @@ impl Identity {
         Actor::Account(Arc::new(moved))
     }
 
-    /// Sixteen bits: enough to notice a change, and too few to tell where someone was.
+    /// Returns a keyed 16-bit hash of the address's network (/24 or /48). That is enough to detect
+    /// a change of network, but too little to reveal where the user was.
     pub(super) fn network_of(&self, account_id: &AccountId, address: IpAddr) -> i64 {
         let network = match address {
             _ if address.is_loopback() || address.is_unspecified() => None,
@@ -112,7 +116,8 @@ impl Identity {
         u16::from_be_bytes(mac.first_chunk().copied().unwrap_or_default()).into()
     }
 
-    /// For explanations: that of its last-proved session, or else that of a password just given.
+    /// Returns the assurance to assume when explaining an account's access: that of its most
+    /// recently authenticated session or, if it has no session, that of a password entered now.
     pub async fn assurance_of(&self, _: &Permit<can::Audit>, id: &AccountId) -> Result<Assurance> {
         let (db, now) = (self.context.store.reader(), self.context.now());
         let account =
@@ -124,7 +129,7 @@ impl Identity {
         let latest: Option<SessionRow> =
             sqlx::query_as(latest).bind(id).bind(now).fetch_optional(db).await?;
         let assurance = match latest {
-            Some(session) => self.in_session(&account, session).assurance,
+            Some(session) => self.session_principal(&account, session).assurance,
             None => account.assurance(AuthMethod::Password, now),
         };
         Ok(Assurance { has_second_factor: account.has_factor.0 || account.robot.0, ..assurance })

@@ -1,4 +1,4 @@
-//! The keys that sign sessions' JWTs. They are in the store, so that every node sees a rotation.
+//! The keys that sign gate JWTs. They are stored in the database, so every node sees a rotation.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,20 +23,20 @@ const KEY_LIFETIME: Duration = Duration::from_hours(90 * 24);
 
 pub(in crate::services::identity) struct JwtKey {
     signing: SigningKey,
-    checking: Vec<Key>,
+    verifying: Vec<Key>,
     retired_at: Option<Timestamp>,
 }
 
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Rotation {
-    /// Whether what the earlier keys signed stops at once, and not as it expires.
+    /// If true, JWTs signed by earlier keys stop working immediately instead of when they expire.
     #[serde(default)]
     pub revoke: bool,
 }
 
 impl Identity {
-    /// Every public key of this server. The one that signs custody records is first.
+    /// Returns the server's public keys as a JWK set. The key that signs custody records is first.
     pub async fn jwks(&self) -> Result<Value> {
         let own = self.jwt_keys().await?;
         let live = own.iter().filter(|key| self.is_live(key)).map(|key| &key.signing);
@@ -45,13 +45,14 @@ impl Identity {
         Ok(json!({"keys": keys}))
     }
 
-    /// Makes the first key too.
+    /// Rotates the JWT signing key if it is over 90 days old, or creates the first key if there is
+    /// none. Does nothing when `gate.jwt_secret` is set.
     pub async fn rotate_jwt_key_if_due(&self) -> Result<()> {
-        let young = sqlx::query("SELECT number FROM jwt_keys WHERE created_at > $1");
-        let young = young
+        let recent = sqlx::query("SELECT number FROM jwt_keys WHERE created_at > $1");
+        let recent = recent
             .bind(self.context.now() - KEY_LIFETIME)
             .fetch_optional(self.context.store.reader());
-        if self.context.settings.gate.jwt_secret.is_some() || young.await?.is_some() {
+        if self.context.settings.gate.jwt_secret.is_some() || recent.await?.is_some() {
             return Ok(());
         }
         self.rotate_jwt_key(
@@ -73,10 +74,10 @@ impl Identity {
         tx.lock("jwt keys").await?;
         let last = sqlx::query_scalar("SELECT coalesce(max(number), 0) FROM jwt_keys");
         let last: i64 = last.fetch_one(tx.db()).await?;
-        let forgotten = if rotation.revoke { now } else { now - JWT_LIFETIME };
+        let delete_cutoff = if rotation.revoke { now } else { now - JWT_LIFETIME };
         for (statement, time) in [
             ("UPDATE jwt_keys SET retired_at = $1 WHERE retired_at IS NULL", now),
-            ("DELETE FROM jwt_keys WHERE retired_at <= $1", forgotten),
+            ("DELETE FROM jwt_keys WHERE retired_at <= $1", delete_cutoff),
         ] {
             sqlx::query(statement).bind(time).execute(tx.db()).await?;
         }
@@ -87,7 +88,8 @@ impl Identity {
             .execute(tx.db())
             .await?;
         tx.invalidate(Topic::ACCESS);
-        // The first replaces nothing, and is part of setting the store up.
+        // Creating the first key is part of database setup and replaces nothing, so it is not
+        // audited.
         if last == 0 {
             return tx.commit().await;
         }
@@ -115,7 +117,7 @@ impl Identity {
         Ok(keys
             .iter()
             .filter(|key| self.is_live(key))
-            .flat_map(|key| &key.checking)
+            .flat_map(|key| &key.verifying)
             .any(|key| key.has_signed(jwt)))
     }
 
@@ -123,12 +125,12 @@ impl Identity {
         self.context.now().is_before(key.retired_at.map(|at| at + JWT_LIFETIME))
     }
 
-    /// The newest first.
+    /// Returns the stored JWT signing keys, newest first.
     async fn jwt_keys(&self) -> Result<Arc<[JwtKey]>> {
         let open = |(number, sealed, retired_at): (i64, Vec<u8>, _)| {
             let pem = self.context.keys.decrypt(&context(number), &sealed)?;
             let signing = SigningKey::from_pem(pem.expose_secret())?;
-            Ok(JwtKey { checking: Key::set_of(signing.jwks()), signing, retired_at })
+            Ok(JwtKey { verifying: Key::set_of(signing.jwks()), signing, retired_at })
         };
         let load = || async {
             let rows = sqlx::query_as(

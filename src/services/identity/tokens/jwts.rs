@@ -1,8 +1,11 @@
-//! JWTs for guarded services, and their refresh tokens.
+//! Gate JWTs, which are for the services behind the gate, and their refresh tokens.
 //!
-//! Each family is a row among the sessions, so whatever ends an account's sessions ends it too. A
-//! refresh token has a part that names its family and a part that changes. One that is right in the
-//! first and wrong in the second has been used before, and so is in two hands.
+//! A family is a chain of refresh tokens and the JWTs issued with them. Each family is a row in
+//! `sessions`, so anything that ends an account's sessions also ends its families.
+//!
+//! A refresh token has a fixed part that identifies the family and a part that changes on every
+//! refresh. A token with the right fixed part and the wrong changing part has been used before.
+//! That means two parties hold it, so the whole family is revoked.
 
 use std::time::Duration;
 
@@ -24,13 +27,13 @@ use crate::types::{AccountId, Label, SessionId, Timestamp, random, reveal};
 
 pub const JWT_LIFETIME: Duration = Duration::from_hours(24);
 const FAMILY_LIFETIME: Duration = Duration::from_hours(30 * 24);
-/// Of one account. A new one past that ends the oldest.
+/// The most JWT families that an account can have. Creating another deletes the oldest.
 const MAX_FAMILIES: i64 = 100;
 
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewJwt {
-    /// Between spaces. Left out, all that the account's roles give.
+    /// Space-separated scopes. Defaults to every scope that the account's roles grant.
     scope: Option<Label>,
 }
 
@@ -46,7 +49,7 @@ pub struct IssuedJwt {
     #[serde(serialize_with = "reveal")]
     #[schema(value_type = String)]
     pub token: SecretString,
-    /// It works once.
+    /// A single-use token for getting the next JWT.
     #[serde(serialize_with = "reveal")]
     #[schema(value_type = String)]
     refresh_token: SecretString,
@@ -84,7 +87,8 @@ impl Identity {
         self.begin_family(permit, asked, FAMILY_LIFETIME).await
     }
 
-    /// One that cannot be renewed.
+    /// Issues a gate JWT for a browser cookie. No refresh token is returned, so it cannot be
+    /// renewed.
     pub async fn issue_browser_jwt(
         &self,
         permit: &Permit<can::ManageCredentials>,
@@ -113,17 +117,20 @@ impl Identity {
         .bind(Hash::of(spent).column())
         .fetch_optional(tx.db())
         .await?;
-        let Some(family) = renewed else { return self.end_family(tx, &account, family_hash).await };
+        let Some(family) = renewed else {
+            return self.revoke_reused_family(tx, &account, family_hash).await;
+        };
         if !account.is_active() || self.pending_step(&account, family.session.verified.0).is_some()
         {
             return Err(invalid_token());
         }
-        let (actor, issued) = self.sign_for(&account, family, next).await?;
+        let (actor, issued) = self.sign_family_jwt(&account, family, next).await?;
         let entry = Entry::new(&actor, Action::JwtRefresh, Outcome::Allowed, "refresh_token");
         self.context.commit(tx, entry.on(&account.id)).await.map(|()| issued)
     }
 
-    /// It takes on the proof of the session that asks, as that is now.
+    /// Creates a JWT family and issues its first JWT. The family copies the calling session's
+    /// current authentication state: verified flag, method, time and network.
     async fn begin_family(
         &self,
         permit: &Permit<can::ManageCredentials>,
@@ -160,11 +167,11 @@ impl Identity {
         .fetch_one(tx.db())
         .await?;
         let entry = Entry::allowed(permit, Action::JwtCreate).on(&family.session.id);
-        let (_, issued) = self.sign_for(&account, family, first).await?;
+        let (_, issued) = self.sign_family_jwt(&account, family, first).await?;
         self.context.commit(tx, entry.detail(&*issued.scope)).await.map(|()| issued)
     }
 
-    async fn end_family(
+    async fn revoke_reused_family(
         &self,
         mut tx: Tx,
         account: &AccountRow,
@@ -186,7 +193,7 @@ impl Identity {
         Err(Error::new(Code::InvalidToken, message))
     }
 
-    async fn sign_for(
+    async fn sign_family_jwt(
         &self,
         account: &AccountRow,
         Family { session, scope }: Family,
@@ -196,7 +203,7 @@ impl Identity {
             (self.context.now().to_second(), self.context.settings.public_origin().to_string());
         let (family_id, expires_at) =
             (session.id.clone(), session.expires_at.min(now + JWT_LIFETIME).to_second());
-        let principal = self.in_session(account, session);
+        let principal = self.session_principal(account, session);
         let (proved_at, actor) = (principal.assurance.at, Actor::Account(principal));
         let mut scopes = self.scopes_of(&actor);
         scopes.retain(|held| {
@@ -206,7 +213,8 @@ impl Identity {
         let claims = json!({
             "iss": origin,
             "sub": account.did.as_deref().unwrap_or(&account.id),
-            // A username has no dot, and so cannot pass for anyone's handle.
+            // Falling back to the username is safe: it has no dot, so it cannot be mistaken for
+            // another user's handle.
             "handle": account.handle.as_deref().unwrap_or(&account.username),
             "username": account.username,
             "scope": scope,

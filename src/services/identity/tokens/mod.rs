@@ -1,4 +1,4 @@
-//! Access tokens: an account cut down to some scopes, for machines.
+//! Access tokens: credentials for programs, which act as an account but only within their scopes.
 
 pub(super) mod jwt_keys;
 pub(super) mod jwts;
@@ -29,7 +29,7 @@ pub struct NewToken {
     pub label: Option<Label>,
     #[schema(value_type = Vec<Scope>, example = json!(["repository:alice/*:pull,push"]))]
     pub scopes: Scopes,
-    /// In 90 days if left out; never if `null`.
+    /// When the token expires. Defaults to 90 days from now; `null` means never.
     #[serde(default, deserialize_with = "given")]
     #[schema(value_type = Option<Timestamp>)]
     pub expires_at: Option<Option<Timestamp>>,
@@ -43,7 +43,7 @@ pub struct Token {
     #[schema(value_type = Vec<Scope>)]
     pub scopes: Scopes,
     pub created_at: Timestamp,
-    /// To within an hour.
+    /// When the token was last used, accurate to within an hour.
     #[sqlx(rename = "used_at")]
     pub last_used_at: Option<Timestamp>,
     #[serde(flatten)]
@@ -53,7 +53,7 @@ pub struct Token {
 
 #[derive(Serialize, ToSchema)]
 pub struct MintedToken {
-    /// The secret. It is shown only here.
+    /// The token's secret. It is shown only in this response.
     #[serde(serialize_with = "reveal")]
     #[schema(value_type = String)]
     pub token: SecretString,
@@ -68,11 +68,12 @@ impl Token {
     }
 }
 
-/// The abilities that reach the list of an account's tokens: its own, and an operator's.
-pub trait KeepsTokens: Ability<Facts = AccountFacts> {}
+/// The abilities that allow listing and revoking an account's tokens: the account owner's and an
+/// operator's.
+pub trait ManagesTokens: Ability<Facts = AccountFacts> {}
 
-impl KeepsTokens for can::ManageCredentials {}
-impl KeepsTokens for can::ManageAccount {}
+impl ManagesTokens for can::ManageCredentials {}
+impl ManagesTokens for can::ManageAccount {}
 
 pub(super) fn check_scopes(scopes: &Scopes) -> Result<()> {
     match scopes.len() {
@@ -152,7 +153,7 @@ impl Identity {
 
     pub async fn tokens(
         &self,
-        permit: &Permit<impl KeepsTokens>,
+        permit: &Permit<impl ManagesTokens>,
         request: &PageRequest,
     ) -> Result<Page<Token>> {
         let query = sqlx::query_as(
@@ -167,7 +168,7 @@ impl Identity {
 
     pub async fn revoke_token(
         &self,
-        permit: &Permit<impl KeepsTokens>,
+        permit: &Permit<impl ManagesTokens>,
         id: &TokenId,
     ) -> Result<()> {
         let mut tx = self.context.store.begin().await?;

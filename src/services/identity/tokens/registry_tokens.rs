@@ -1,7 +1,7 @@
-//! The JWTs of Docker's token authentication.
+//! Registry tokens: the short-lived JWTs of Docker's token authentication.
 //!
-//! Each names the credential that it came from, which is looked up on every request. That is
-//! why revoking the credential stops a JWT that has not expired.
+//! Each token records the password or access token that it was issued for. That credential is
+//! looked up on every request, so revoking it also stops registry tokens that have not expired.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -23,11 +23,13 @@ use crate::types::{
     AccountId, AtIdentifier, NamePattern, Set, Timestamp, TokenId, Username, random, reveal,
 };
 
-/// The `service` of a challenge, and so the audience of its JWT.
+/// The `service` parameter of the registry's `WWW-Authenticate` challenge, and therefore the
+/// audience of registry tokens.
 pub const SERVICE: &str = "purser";
 const LIFETIME: Duration = Duration::from_secs(15 * 60);
 
-/// What `docker login` was given. A refresh token is an access token that comes with no name.
+/// The credentials given to `docker login`. An OAuth 2 refresh token is treated as an access token
+/// with no username.
 pub struct RegistryLogin {
     pub username: Option<String>,
     pub secret: SecretString,
@@ -50,7 +52,7 @@ pub struct RegistryToken {
     #[serde(serialize_with = "reveal")]
     #[schema(value_type = String)]
     token: SecretString,
-    /// The same, under the name that OAuth 2 clients look for.
+    /// The same value as `token`, under the name that OAuth 2 clients expect.
     #[serde(serialize_with = "reveal")]
     #[schema(value_type = String)]
     access_token: SecretString,
@@ -85,8 +87,8 @@ struct Access {
     actions: Set<RepositoryAction>,
 }
 
-/// A JWT whose signature has been checked.
-pub(in crate::services::identity) struct Verified {
+/// The cached contents of a registry token whose signature has been verified.
+pub(in crate::services::identity) struct VerifiedRegistryToken {
     parent: Option<Lookup>,
     access: Arc<Scopes>,
     expires_at: Timestamp,
@@ -136,7 +138,8 @@ impl Identity {
         Ok(actor)
     }
 
-    /// Not throttled: a token cannot be guessed, and a job with a stale one would lock out the rest.
+    /// Checks an access token given to `docker login`. This is not throttled: tokens cannot be
+    /// guessed, and one CI job with a stale token would otherwise lock out the other jobs.
     async fn check_access_token(
         &self,
         username: Option<String>,
@@ -145,7 +148,8 @@ impl Identity {
         let is_named = |principal: &Principal| {
             username.is_none_or(|name| match AtIdentifier::pasted(&name) {
                 Ok(AtIdentifier::Did(did)) => principal.did == Some(did),
-                // A token is the proof, and must go on working under a handle that has since changed.
+                // Accept any handle. The token alone authenticates the caller, and a saved login
+                // must keep working after the account's handle changes.
                 Ok(AtIdentifier::Handle(_)) => principal.did.is_some(),
                 Err(_) => name.parse::<Username>().as_ref() == Ok(&principal.username),
             })
@@ -155,9 +159,9 @@ impl Identity {
             Err(error) if error.code() != Code::InvalidToken => return Err(error),
             _ => {}
         }
-        let (anyone, action) = (&Actor::Anonymous, Action::RegistrySignIn);
+        let (anonymous, action) = (&Actor::Anonymous, Action::RegistrySignIn);
         self.context.audit.record_batched(Entry::new(
-            anyone,
+            anonymous,
             action,
             Outcome::Denied,
             "invalid_token",
@@ -197,7 +201,8 @@ impl Identity {
             let message = "trade the access token for a registry token at /auth/token, with Basic";
             return Err(Error::new(Code::InvalidToken, message));
         }
-        let verify = || async { self.verify(jwt).map(Arc::new).ok_or_else(invalid_token) };
+        let verify =
+            || async { self.verify_registry_token(jwt).map(Arc::new).ok_or_else(invalid_token) };
         let verified = self.registry_tokens.get(Hash::of(jwt), &[], verify).await?;
         if self.context.now() >= verified.expires_at {
             return Err(invalid_token());
@@ -206,7 +211,7 @@ impl Identity {
         Ok(Actor::RegistryClient(self.principal(parent.clone()).await?, verified.access.clone()))
     }
 
-    fn verify(&self, jwt: &str) -> Option<Verified> {
+    fn verify_registry_token(&self, jwt: &str) -> Option<VerifiedRegistryToken> {
         let claims: Claims = self.context.keys.signing.verify(SERVICE, jwt)?;
         let parent = match claims.parent {
             None => None,
@@ -214,7 +219,7 @@ impl Identity {
             Some(Parent::PasswordEpoch(epoch)) => Some(Lookup::Password(claims.sub?, epoch)),
         };
         let access = claims.access.into_iter().map(|it| Scope::Repository(it.name, it.actions));
-        Some(Verified {
+        Some(VerifiedRegistryToken {
             parent,
             access: Arc::new(access.collect()),
             expires_at: Timestamp::from_millis(claims.exp.saturating_mul(1000)),

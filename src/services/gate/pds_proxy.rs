@@ -1,7 +1,8 @@
-//! A second factor in front of a PDS's two password routes.
+//! A proxy that adds a second factor to a PDS's two password sign-in routes.
 //!
-//! The PDS itself is asked whose password it is. So it makes no difference how the identifier is
-//! spelled, and nobody learns who has a factor without knowing their password.
+//! The proxy sends the password to the PDS first, and learns the account's DID from the response.
+//! The spelling of the identifier (handle, email or DID) therefore does not matter, and only
+//! someone who knows an account's password can learn whether it has a second factor.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -37,14 +38,14 @@ pub struct PdsProxy {
     identity: Arc<Identity>,
 }
 
-/// A request on its way to the PDS.
+/// A sign-in request to forward to the PDS.
 pub struct Passage<'a> {
     pub headers: &'a HeaderMap,
     pub address: IpAddr,
     pub body: Map<String, Value>,
 }
 
-pub type Relayed = (StatusCode, HeaderMap, Vec<u8>);
+pub type ProxiedResponse = (StatusCode, HeaderMap, Vec<u8>);
 
 impl PdsProxy {
     pub const CREATE_SESSION: &str = "/xrpc/com.atproto.server.createSession";
@@ -54,9 +55,11 @@ impl PdsProxy {
         Ok(Self { url, outbound: Outbound::for_configured_hosts()?, identity })
     }
 
-    /// The session is made, and then either handed over or ended unseen.
-    pub async fn create_session(&self, passage: Passage<'_>) -> Result<Relayed> {
-        let answer = self.send(Self::CREATE_SESSION, &passage, |_| false).await?;
+    /// Proxies `createSession`. The PDS creates the session first. If the second-factor check
+    /// passes, the session is returned to the client; otherwise it is deleted and the client never
+    /// sees it.
+    pub async fn create_session(&self, incoming: Passage<'_>) -> Result<ProxiedResponse> {
+        let answer = self.send(Self::CREATE_SESSION, &incoming, |_| false).await?;
         if !answer.status.is_success() {
             return Ok(relay(answer, false));
         }
@@ -64,9 +67,9 @@ impl PdsProxy {
         if is_by_app_password(&session) {
             return Ok(relay(answer, true));
         }
-        let code = passage.code("authFactorToken");
+        let code = incoming.code("authFactorToken");
         let verdict = async {
-            self.identity.judge_pds_sign_in(&did_at(&answer, "/did")?, code.as_ref()).await
+            self.identity.check_pds_sign_in(&did_at(&answer, "/did")?, code.as_ref()).await
         }
         .await;
         if matches!(verdict, Ok(PdsVerdict::Pass)) {
@@ -74,7 +77,7 @@ impl PdsProxy {
         }
         self.end_session(&session).await;
         let message = match (verdict?, code) {
-            // The Bluesky app looks for these words.
+            // The Bluesky app matches on the text "Token is invalid", so keep that wording.
             (_, Some(_)) => "Token is invalid. A code works once; get another and try again.".into(),
             (PdsVerdict::NeedsCode(Some(address)), _) => format!("A sign-in code has been sent to {address}."),
             _ => "Give a code from your authenticator app, or from the ATProto page of your Purser account.".into(),
@@ -82,12 +85,18 @@ impl PdsProxy {
         Ok(refusal(answer, json!({"error": "AuthFactorTokenRequired", "message": message})))
     }
 
-    /// A right password here signs the browser's *existing* cookie in, whatever becomes of the answer.
-    /// So it is first tried as a browser that has no such cookie, and will never get one.
-    pub async fn sign_in(&self, mut passage: Passage<'_>, portal: &str) -> Result<Relayed> {
-        let code = passage.code("emailOtp");
-        passage.body.remove("emailOtp");
-        let mut trial = Passage { body: passage.body.clone(), ..passage };
+    /// Proxies the sign-in form of the PDS's OAuth page. On a correct password the PDS signs in the
+    /// browser's *existing* cookie, even if the proxy withholds the response. So the password is
+    /// first tried without that cookie, discarding any cookie that the PDS sets, and the real
+    /// request is sent only after the second-factor check passes.
+    pub async fn sign_in(
+        &self,
+        mut incoming: Passage<'_>,
+        portal: &str,
+    ) -> Result<ProxiedResponse> {
+        let code = incoming.code("emailOtp");
+        incoming.body.remove("emailOtp");
+        let mut trial = Passage { body: incoming.body.clone(), ..incoming };
         trial.body.insert("remember".into(), false.into());
         let answer = self.send(Self::SIGN_IN, &trial, |cookie| cookie.contains("csrf")).await?;
         if !answer.status.is_success() {
@@ -95,19 +104,21 @@ impl PdsProxy {
         }
         let did = did_at(&answer, "/account/did").or_else(|_| did_at(&answer, "/account/sub"))?;
         if let PdsVerdict::NeedsCode(address) =
-            self.identity.judge_pds_sign_in(&did, code.as_ref()).await?
+            self.identity.check_pds_sign_in(&did, code.as_ref()).await?
         {
-            // The page says: "Check your … email for a login code".
+            // The PDS's page inserts the hint into "Check your … email for a login code", so the
+            // text must fit that sentence.
             let hint = address
                 .unwrap_or_else(|| format!("page at {portal}/account/atproto, and not your"));
             let error = "second_authentication_factor_required";
             let asked = json!({"error": error, "error_description": "A code is needed", "type": "emailOtp", "hint": hint});
             return Ok(refusal(answer, asked));
         }
-        // By its DID, since a handle or an address could have passed to another account meanwhile.
-        passage.body.insert("username".into(), json!(did));
+        // Sign in by DID, because the handle or email address could have moved to another account
+        // since the password was first checked.
+        incoming.body.insert("username".into(), json!(did));
         Ok(relay(
-            self.send(Self::SIGN_IN, &passage, |cookie| !cookie.contains("purser_")).await?,
+            self.send(Self::SIGN_IN, &incoming, |cookie| !cookie.contains("purser_")).await?,
             true,
         ))
     }
@@ -115,26 +126,26 @@ impl PdsProxy {
     async fn send(
         &self,
         path: &str,
-        passage: &Passage<'_>,
-        takes_cookie: fn(&str) -> bool,
+        incoming: &Passage<'_>,
+        forwards_cookie: fn(&str) -> bool,
     ) -> Result<Answer> {
-        let mut headers = only(passage.headers, |name| HEADERS_SENT.contains(&name));
-        let cookies = passage.headers.get_all(COOKIE).iter().filter_map(|line| line.to_str().ok());
+        let mut headers = filter_headers(incoming.headers, |name| HEADERS_SENT.contains(&name));
+        let cookies = incoming.headers.get_all(COOKIE).iter().filter_map(|line| line.to_str().ok());
         let cookies: Vec<_> = (cookies.flat_map(|line| line.split(';')).map(str::trim))
-            .filter(|pair| pair.split('=').next().is_some_and(takes_cookie))
+            .filter(|pair| pair.split('=').next().is_some_and(forwards_cookie))
             .collect();
         if !cookies.is_empty() {
             headers.insert(COOKIE, cookies.join("; ").parse().map_err(Error::internal)?);
         }
         let fill = |request: reqwest::RequestBuilder| {
             (request.headers(headers).header("content-type", "application/json"))
-                .header("x-forwarded-for", passage.address.to_string())
-                .body(json!(passage.body).to_string())
+                .header("x-forwarded-for", incoming.address.to_string())
+                .body(json!(incoming.body).to_string())
         };
         self.outbound.send(Method::POST, &self.url.join(path).map_err(Error::internal)?, fill).await
     }
 
-    /// For tidiness: nobody else has seen its tokens.
+    /// Deletes a withheld PDS session. Errors are ignored, because no client has seen its tokens.
     async fn end_session(&self, session: &Value) {
         let token = session.get("refreshJwt").and_then(Value::as_str).unwrap_or_default();
         if let Ok(url) = self.url.join("/xrpc/com.atproto.server.deleteSession") {
@@ -144,7 +155,8 @@ impl PdsProxy {
 }
 
 impl Passage<'_> {
-    /// Apps send an empty one before they are asked.
+    /// Returns the second-factor code in `field`. A blank code counts as missing, because apps send
+    /// an empty string until they have prompted the user.
     fn code(&self, field: &str) -> Option<SecretString> {
         self.body.get(field)?.as_str().filter(|code| !code.trim().is_empty()).map(Into::into)
     }
@@ -155,7 +167,8 @@ fn did_at(answer: &Answer, pointer: &str) -> Result<Did> {
     did.ok_or_else(|| answer.failure("did not say whose password that was"))
 }
 
-/// The token has come straight from the PDS, so its signature needs no check.
+/// Whether the PDS session was opened with an app password. The access token came directly from the
+/// PDS, so its signature is not verified.
 fn is_by_app_password(session: &Value) -> bool {
     let scope = || {
         let claims = session.get("accessJwt")?.as_str()?.split('.').nth(1)?;
@@ -166,19 +179,19 @@ fn is_by_app_password(session: &Value) -> bool {
     scope() == Some(true)
 }
 
-fn relay(answer: Answer, with_cookies: bool) -> Relayed {
+fn relay(answer: Answer, with_cookies: bool) -> ProxiedResponse {
     let is_returned = |name: &str| {
         HEADERS_RETURNED.iter().any(|start| name.starts_with(start))
             || with_cookies && name == "set-cookie"
     };
-    (answer.status, only(&answer.headers, is_returned), answer.body)
+    (answer.status, filter_headers(&answer.headers, is_returned), answer.body)
 }
 
-fn refusal(withheld: Answer, body: Value) -> Relayed {
+fn refusal(withheld: Answer, body: Value) -> ProxiedResponse {
     (StatusCode::UNAUTHORIZED, relay(withheld, false).1, body.to_string().into_bytes())
 }
 
-fn only(headers: &HeaderMap, is_wanted: impl Fn(&str) -> bool) -> HeaderMap {
+fn filter_headers(headers: &HeaderMap, is_wanted: impl Fn(&str) -> bool) -> HeaderMap {
     let wanted = headers.iter().filter(|(name, _)| is_wanted(name.as_str()));
     wanted.map(|(name, value)| (name.clone(), value.clone())).collect()
 }

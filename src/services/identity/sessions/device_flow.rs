@@ -1,4 +1,5 @@
-//! The device flow (RFC 8628): a program shows a code, and its person approves that in the portal.
+//! The OAuth device flow (RFC 8628): a program displays a code, and the user approves that code in
+//! the portal.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -43,12 +44,12 @@ pub struct DeviceCodes {
     interval: u64,
 }
 
-/// What a person is shown before they decide.
+/// The details of a device request that the user sees before approving or denying it.
 #[derive(sqlx::FromRow)]
 pub struct DeviceRequest {
-    /// What the program calls itself. Nothing vouches for it.
+    /// The name that the program reported for itself. It is not verified.
     pub label: Option<Label>,
-    /// Empty when it asks for a session.
+    /// The scopes of the requested access token. Empty if the program asks for a session instead.
     pub scopes: Scopes,
     pub is_from_same_address: Flag,
     pub created_at: Timestamp,
@@ -56,7 +57,7 @@ pub struct DeviceRequest {
 
 #[derive(Serialize, ToSchema)]
 pub struct DeviceGrant {
-    /// A session; or an access token, if scopes were asked for.
+    /// A session token, or an access token if the request asked for scopes.
     #[serde(serialize_with = "reveal")]
     #[schema(value_type = String)]
     access_token: SecretString,
@@ -70,7 +71,7 @@ pub struct DeviceGrant {
 }
 
 #[derive(sqlx::FromRow)]
-struct Polled {
+struct DeviceRequestRow {
     state: DeviceState,
     session_id: Option<SessionId>,
     label: Option<Label>,
@@ -110,9 +111,9 @@ impl Identity {
             }
         };
         tx.commit().await?;
-        let (anyone, action) = (&Actor::Anonymous, Action::DeviceRequest);
+        let (anonymous, action) = (&Actor::Anonymous, Action::DeviceRequest);
         self.context.audit.record_batched(Entry::new(
-            anyone,
+            anonymous,
             action,
             Outcome::Allowed,
             Rule::Anyone.name(),
@@ -128,7 +129,8 @@ impl Identity {
         })
     }
 
-    /// Each code that is not found counts as a guess.
+    /// Looks up a pending request by its user code. Only a failed lookup counts towards the attempt
+    /// limit.
     pub async fn device_request(
         &self,
         permit: &Permit<can::ActOnFreshProof>,
@@ -137,7 +139,7 @@ impl Identity {
     ) -> Result<DeviceRequest> {
         let counter = self.device_counter(&permit.account_id);
         let mut tx = self.context.store.begin().await?;
-        self.spend_in(&mut tx, &counter).await?;
+        self.count_attempt_in(&mut tx, &counter).await?;
         let found = sqlx::query_as(
             "SELECT label, scopes, created_at, CASE WHEN address = $1 THEN 1 ELSE 0 END AS is_from_same_address
              FROM device_requests WHERE user_code = $2 AND state = 'pending' AND expires_at > $3",
@@ -181,14 +183,14 @@ impl Identity {
         self.context.commit(tx, Entry::allowed(permit, action).detail(detail)).await
     }
 
-    /// An approved request is given its credential once.
+    /// Answers a program's poll. Once the request is approved, returns the credential exactly once.
     pub async fn poll_device(
         &self,
         device_code: &SecretString,
         address: IpAddr,
     ) -> Result<DeviceGrant> {
         let (mac, now) = (self.device_mac(device_code.expose_secret().trim()), self.context.now());
-        let polled: Polled = sqlx::query_as(
+        let polled: DeviceRequestRow = sqlx::query_as(
             "SELECT state, session_id, label, scopes, polled_at, expires_at FROM device_requests
              WHERE device_code = $1",
         )
@@ -198,9 +200,12 @@ impl Identity {
         .ok_or_else(unknown_device_code)?;
         let (code, message) = match polled.state {
             _ if polled.expires_at <= now => (Code::ExpiredToken, "nobody approved it in time"),
-            DeviceState::Approved => return self.collect(&mac, polled, address).await,
+            DeviceState::Approved => {
+                return self.issue_device_credential(&mac, polled, address).await;
+            }
             DeviceState::Denied => (Code::AccessDenied, "the request was refused in the browser"),
-            // With some slack, since a punctual client's requests do not all take as long.
+            // Enforce only half the interval, because varying latency can make the polls of a
+            // well-behaved client arrive closer together.
             DeviceState::Pending if now < polled.polled_at + INTERVAL / 2 => {
                 (Code::SlowDown, "ask less often")
             }
@@ -216,8 +221,13 @@ impl Identity {
         Err(Error::new(code, message))
     }
 
-    async fn collect(&self, mac: &[u8], request: Polled, address: IpAddr) -> Result<DeviceGrant> {
-        let Polled { session_id, label, scopes, .. } = request;
+    async fn issue_device_credential(
+        &self,
+        mac: &[u8],
+        request: DeviceRequestRow,
+        address: IpAddr,
+    ) -> Result<DeviceGrant> {
+        let DeviceRequestRow { session_id, label, scopes, .. } = request;
         let (mut tx, now) = (self.context.store.begin().await?, self.context.now());
         let (account, approver) = self.lock_approver(&mut tx, session_id).await?;
         sqlx::query("DELETE FROM device_requests WHERE device_code = $1 RETURNING state")
@@ -233,7 +243,7 @@ impl Identity {
             let signed_in = self.open_session(tx, account, origin, method).await?;
             (signed_in.token, None, Some(signed_in.session.expires_at))
         } else {
-            let actor = Actor::Account(self.in_session(&account, approver));
+            let actor = Actor::Account(self.session_principal(&account, approver));
             let permit = authorize(&actor, AccountFacts { account_id: account.id }, now)?;
             let new = NewToken { label, scopes, expires_at: None };
             let minted = self.mint_token_in(&mut tx, &permit, new).await?;

@@ -1,4 +1,5 @@
-//! Robots that the settings let in on another proof than a token: a CI job's, or a client certificate.
+//! Robots that the settings allow to authenticate with a CI job's OIDC token or a TLS client
+//! certificate, instead of an access token.
 
 use std::sync::Arc;
 
@@ -11,7 +12,8 @@ use crate::services::identity::authenticate::Lookup;
 use crate::types::TokenId;
 
 impl Identity {
-    /// The robot that the settings give for a verified certificate's names, if they give one.
+    /// Returns the robot that the settings map to one of a verified client certificate's names, or
+    /// `None` if no entry matches.
     pub async fn authenticate_certificate(
         &self,
         listener: Listener,
@@ -34,12 +36,13 @@ impl Identity {
         }
     }
 
-    pub(in crate::services::identity) fn stand_in(&self, id: &TokenId) -> Option<&StandIn> {
+    pub(in crate::services::identity) fn configured_robot(&self, id: &TokenId) -> Option<&StandIn> {
         self.context.settings.stand_ins().find(|it| it.id == *id)
     }
 
-    /// Never a person's account, or a line in the settings would get round their second factor.
-    pub(in crate::services::identity) async fn as_robot(
+    /// Returns the principal for a robot entry in the settings, if its account is an active robot.
+    /// A person's account is never accepted, because the entry would bypass their second factor.
+    pub(in crate::services::identity) async fn robot_principal(
         &self,
         robot: &StandIn,
     ) -> Result<Option<Arc<Principal>>> {

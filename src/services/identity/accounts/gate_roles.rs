@@ -1,4 +1,4 @@
-//! Which of the gate's roles an account has everywhere.
+//! Assigns gate roles to accounts. These roles apply globally, not to a single resource.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -21,7 +21,7 @@ pub struct Assignment {
 }
 
 impl Identity {
-    /// In place of those that it had.
+    /// Replaces the account's gate roles.
     pub async fn assign_roles(
         &self,
         permit: &Permit<can::ManageAccount>,
@@ -51,7 +51,7 @@ impl Identity {
         Ok(self.describe(account))
     }
 
-    /// The accounts that were assigned any.
+    /// Lists the accounts that have at least one gate role assigned.
     pub async fn role_holders(
         &self,
         _: &Permit<can::ManageGate>,
