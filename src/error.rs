@@ -1,4 +1,5 @@
-//! The one error type. Its message is for the caller; its cause is for the log.
+//! The error type used throughout Purser. An error has a code, a message that is safe to send to
+//! the client, and an optional cause that is only for logs and the operator.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -12,7 +13,7 @@ type Cause = Box<dyn std::error::Error + Send + Sync>;
 
 macro_rules! codes {
     ($($code:ident = $status:literal, $api:literal $(, $oci:literal)?;)*) => {
-        /// Every kind of failure, with its status and its name in each dialect.
+        /// Every kind of failure, with its HTTP status and its error code in the JSON and OCI APIs.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum Code { $($code),* }
 
@@ -28,7 +29,7 @@ macro_rules! codes {
             pub fn oci_name(self) -> &'static str {
                 match self {
                     $($(Self::$code => $oci,)?)*
-                    // The registry has no use for it.
+                    // The OCI registry routes do not use the remaining codes.
                     _ => "UNKNOWN",
                 }
             }
@@ -60,12 +61,12 @@ codes! {
     IdentityUnknown = 400, "identity_unknown";
     OAuthStateInvalid = 400, "oauth_state_invalid";
     OAuthInvalid = 400, "oauth_invalid";
-    // XRPC's own. It answers 400 for what is missing, too.
+    // XRPC errors. XRPC uses status 400 even for a missing repository or record.
     RepoUnknown = 400, "repo_not_found";
     RecordUnknown = 400, "record_not_found";
     InvalidSwap = 400, "invalid_swap";
 
-    // OAuth's own, for the device flow.
+    // Standard OAuth errors, used by the device authorization flow.
     AuthorizationPending = 400, "authorization_pending";
     SlowDown = 400, "slow_down";
     AccessDenied = 400, "access_denied";
@@ -146,7 +147,7 @@ codes! {
     Overloaded = 503, "overloaded", "UNAVAILABLE";
     MailUnavailable = 503, "mail_unavailable";
     PaymentUnavailable = 503, "registration_payment_unavailable";
-    // The operator's to mend, before anything is served.
+    // A configuration or startup problem that the operator must fix before the server can run.
     Setup = 500, "setup", "UNKNOWN";
 }
 
@@ -168,7 +169,8 @@ impl Error {
         Self(Box::new(Details { code, message, cause: None, retry_after: None, denial: None }))
     }
 
-    /// The same failure, for one of several callers who shared the attempt.
+    /// Copies this error for each of several callers that shared one failed operation. The copy
+    /// keeps the cause only as text.
     pub fn repeated(&self) -> Self {
         let mut copy = Self::new(self.code(), self.0.message.clone());
         copy.0.cause = self.0.cause.as_ref().map(|cause| cause.to_string().into());
@@ -215,7 +217,8 @@ impl Error {
         Self::new(Code::Setup, message)
     }
 
-    /// For a command that has said what went wrong in a way of its own, and must only fail.
+    /// An error with no message, for a command that has already printed its own error and only
+    /// needs to exit with a failure status.
     pub fn already_told() -> Self {
         Self::setup("")
     }
@@ -234,7 +237,8 @@ impl Error {
         self
     }
 
-    /// Answers as `other` does, while the audit log still learns of the denial.
+    /// Returns `other` with this error's policy denial attached. The client sees `other`, while the
+    /// audit log still records the denial.
     pub fn disguised_as(self, mut other: Self) -> Self {
         other.0.denial = self.0.denial;
         other
@@ -248,7 +252,8 @@ impl Error {
         &self.0.message
     }
 
-    /// For the host's terminal.
+    /// Returns the cause, or the message if there is no cause. Meant for the operator's terminal,
+    /// not for clients.
     pub fn cause_or_message(&self) -> String {
         self.0.cause.as_ref().map_or_else(|| self.message().to_owned(), ToString::to_string)
     }
@@ -257,13 +262,14 @@ impl Error {
         self.0.retry_after
     }
 
-    /// The policy's refusal, if that is what this is.
+    /// Returns the access policy's denial, if a denial caused this error.
     pub fn denial(&self) -> Option<&Denial> {
         self.0.denial.as_ref()
     }
 }
 
-/// The message and its cause: for the log and the host's terminal, never for a response.
+/// Formats the message and its cause, for logs and the operator's terminal. Never put this text in
+/// a response.
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0.cause {
@@ -275,7 +281,7 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
-/// Says what was being set up when a lower-level error struck.
+/// Wraps a lower-level error in a setup error with the message "cannot `attempt`".
 pub trait During<T> {
     fn during(self, attempt: impl fmt::Display) -> Result<T>;
 }
@@ -304,7 +310,8 @@ impl From<Denial> for Error {
     }
 }
 
-/// The one answer for something that is missing and for something that is hidden.
+/// Builds the not-found error for an object that is either missing or hidden from the caller, so
+/// that the caller cannot tell which.
 impl From<Hidden> for Error {
     fn from(hidden: Hidden) -> Self {
         match hidden {
@@ -333,8 +340,9 @@ impl From<sqlx::Error> for Error {
             }
             // SQLite's FULL and IOERR_SHMSIZE, and Postgres's disk_full.
             (_, b"13" | b"4874" | b"53100") => Self::disk_is_full(),
-            // SQLite's BUSY. Postgres's classes of connection, rollback, resources and shutdown; a
-            // standby that takes no writes; and a transaction that was silent for too long.
+            // Transient failures. SQLite: BUSY (5). Postgres: a read-only standby (25006), an idle
+            // transaction timeout (25P03), and the error classes for connections (08), rollbacks
+            // (40), resources (53) and shutdown (57).
             (_, b"5" | b"25006" | b"25P03")
             | (_, [b'0', b'8', _, _, _] | [b'4', b'0', _, _, _] | [b'5', b'3' | b'7', _, _, _]) => {
                 Self::database_is_away()
@@ -358,7 +366,8 @@ impl From<std::io::Error> for Error {
     }
 }
 
-/// For passing through code that knows only I/O errors. It comes out again as it went in.
+/// Wraps an [`Error`] to pass through code that handles only I/O errors. Converting the I/O error
+/// back recovers the original.
 impl From<Error> for std::io::Error {
     fn from(error: Error) -> Self {
         Self::other(error)

@@ -1,4 +1,4 @@
-//! Rules for the common cases, each in one call.
+//! Shorthand functions that build a [`Guard`] for common access rules.
 
 use super::AuthRules::{
     self, All, DidEquals, DidEqualsAny, HandleEndsWith, HandleEndsWithAny, ScopeEquals,
@@ -7,7 +7,7 @@ use super::AuthRules::{
 use super::{GateState, Guard};
 use crate::policy::Demand;
 
-/// For whoever meets any tree of rules.
+/// Allows callers who satisfy `rules`, which may be any tree of [`AuthRules`].
 ///
 /// ```
 /// use purser::gate::{AuthRules, GateState, Guard, with_rules};
@@ -22,12 +22,13 @@ pub fn with_rules(rules: AuthRules, state: &GateState) -> Guard {
     Guard { state: state.clone(), demand: Demand::of(name, rules) }
 }
 
-/// For a handle that ends in these whole labels, such as `.example.com`.
+/// Allows callers whose handle ends in `suffix`, such as `.example.com`. Only whole DNS labels
+/// match.
 pub fn handle_ends_with(suffix: impl Into<String>, state: &GateState) -> Guard {
     with_rules(HandleEndsWith(suffix.into()), state)
 }
 
-/// For a handle that ends in any of these.
+/// Allows callers whose handle ends in any of `suffixes`.
 pub fn handle_ends_with_any(
     suffixes: impl IntoIterator<Item: Into<String>>,
     state: &GateState,
@@ -35,32 +36,32 @@ pub fn handle_ends_with_any(
     with_rules(HandleEndsWithAny(strings(suffixes)), state)
 }
 
-/// For one DID.
+/// Allows only the caller with this DID.
 pub fn did_equals(did: impl Into<String>, state: &GateState) -> Guard {
     with_rules(DidEquals(did.into()), state)
 }
 
-/// For any of these DIDs.
+/// Allows callers with any of these DIDs.
 pub fn did_equals_any(dids: impl IntoIterator<Item: Into<String>>, state: &GateState) -> Guard {
     with_rules(DidEqualsAny(strings(dids)), state)
 }
 
-/// For whoever has this scope.
+/// Allows callers who have this scope.
 pub fn scope_equals(scope: impl Into<String>, state: &GateState) -> Guard {
     with_rules(ScopeEquals(scope.into()), state)
 }
 
-/// For whoever has at least one of these scopes.
+/// Allows callers who have at least one of these scopes.
 pub fn scope_any(scopes: impl IntoIterator<Item: Into<String>>, state: &GateState) -> Guard {
     with_rules(ScopeEqualsAny(strings(scopes)), state)
 }
 
-/// For whoever has all of these scopes.
+/// Allows callers who have all of these scopes.
 pub fn scope_all(scopes: impl IntoIterator<Item: Into<String>>, state: &GateState) -> Guard {
     with_rules(ScopeEqualsAll(strings(scopes)), state)
 }
 
-/// For a handle that ends so, with this scope.
+/// Allows callers whose handle ends in `suffix` and who have `scope`.
 pub fn handle_ends_with_and_scope(
     suffix: impl Into<String>,
     scope: impl Into<String>,
@@ -69,7 +70,7 @@ pub fn handle_ends_with_and_scope(
     with_rules(All(vec![HandleEndsWith(suffix.into()), ScopeEquals(scope.into())]), state)
 }
 
-/// For a handle that ends so, with all of these scopes.
+/// Allows callers whose handle ends in `suffix` and who have all of `scopes`.
 pub fn handle_ends_with_and_scopes(
     suffix: impl Into<String>,
     scopes: impl IntoIterator<Item: Into<String>>,
@@ -78,7 +79,7 @@ pub fn handle_ends_with_and_scopes(
     with_rules(All(vec![HandleEndsWith(suffix.into()), ScopeEqualsAll(strings(scopes))]), state)
 }
 
-/// For one DID, with this scope.
+/// Allows only the caller with this DID, and only if the caller has `scope`.
 pub fn did_with_scope(
     did: impl Into<String>,
     scope: impl Into<String>,
@@ -87,7 +88,7 @@ pub fn did_with_scope(
     with_rules(All(vec![DidEquals(did.into()), ScopeEquals(scope.into())]), state)
 }
 
-/// For one DID, with all of these scopes.
+/// Allows only the caller with this DID, and only if the caller has all of `scopes`.
 pub fn did_with_scopes(
     did: impl Into<String>,
     scopes: impl IntoIterator<Item: Into<String>>,

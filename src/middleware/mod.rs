@@ -1,7 +1,10 @@
-//! Purser's gate as axum middleware.
+//! Purser's gate (its authentication and access rules for other services) as axum middleware.
 //!
-//! Make a [`GateState`], which knows whose tokens to believe. Give it to a builder, which says who
-//! may pass, and give that to [`auth_middleware`]. Handlers behind it can extract [`Authenticated`].
+//! 1. Create a [`GateState`], which defines the trusted token issuers.
+//! 2. Pass the state to a function such as [`handle_ends_with`] or [`with_rules`] to get a
+//!    [`Guard`], which defines who is allowed.
+//! 3. Use the guard as the state of [`auth_middleware`]. Handlers behind the middleware can extract
+//!    [`Authenticated`].
 //!
 //! ```
 //! use axum::middleware::from_fn_with_state;
@@ -21,18 +24,18 @@
 //! # }
 //! ```
 //!
-//! A refusal is JSON, `{"error": …, "message": …}`:
+//! A rejected request gets a JSON response, `{"error": …, "message": …}`:
 //!
 //! | Status | `error` | When |
 //! |---|---|---|
-//! | 401 | `AuthRequired` | There is no credential |
-//! | 401 | `InvalidToken` | It is expired, malformed or badly signed |
-//! | 403 | `AccessDenied` | The rules say no |
+//! | 401 | `AuthRequired` | The request has no credential |
+//! | 401 | `InvalidToken` | The token is expired, malformed or has an invalid signature |
+//! | 403 | `AccessDenied` | The caller does not satisfy the rules |
 //! | 500 | `ResolutionError` | The rules depend on a handle that cannot be resolved |
 #![warn(missing_docs)]
 
-mod alone;
 mod builders;
+mod standalone;
 mod state;
 
 use std::sync::Arc;
@@ -51,14 +54,14 @@ use crate::http::gate::refuse;
 pub use crate::policy::AuthRules;
 use crate::policy::Demand;
 
-/// A [`GateState`] with its rules: the state for [`auth_middleware`].
+/// A [`GateState`] combined with access rules. Use a guard as the state of [`auth_middleware`].
 #[derive(Clone)]
 pub struct Guard {
     state: GateState,
     demand: Arc<Demand>,
 }
 
-/// Who passed. It is in the request's extensions.
+/// The caller's identity, which [`auth_middleware`] adds to the extensions of an allowed request.
 #[derive(Clone, Debug)]
 pub struct Authenticated {
     did: Option<String>,
@@ -67,24 +70,25 @@ pub struct Authenticated {
 }
 
 impl Authenticated {
-    /// `None` for a Purser account that has no DID.
+    /// Returns the caller's DID, or `None` for a Purser account that has no DID.
     pub fn did(&self) -> Option<&str> {
         self.did.as_deref()
     }
 
-    /// The verified handle, if a rule needed it. For a Purser session it is otherwise that of the
-    /// account's last sign-in, which is good for showing and not for deciding.
+    /// Returns the caller's verified handle, if a rule required looking it up. Otherwise, for a
+    /// Purser session, returns the handle from the account's last sign-in, which is suitable for
+    /// display but not for access decisions.
     pub fn handle(&self) -> Option<&str> {
         self.handle.as_deref()
     }
 
-    /// The Purser account's name, if there is one.
+    /// Returns the username, if the caller has a Purser account.
     pub fn username(&self) -> Option<&str> {
         self.username.as_deref()
     }
 }
 
-/// Lets a request through only if its caller meets the rules. It is for
+/// Passes a request on only if its caller satisfies the guard's rules. Use this function with
 /// [`from_fn_with_state`](axum::middleware::from_fn_with_state).
 pub async fn auth_middleware(State(guard): State<Guard>, request: Request, next: Next) -> Response {
     let (mut parts, body) = request.into_parts();

@@ -1,4 +1,4 @@
-//! Whose tokens a gate believes.
+//! Configures the middleware's shared state, which determines the tokens that the gate trusts.
 
 use std::fmt;
 use std::path::Path;
@@ -7,7 +7,7 @@ use std::sync::Arc;
 use axum::http::request::Parts;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::alone::Alone;
+use super::standalone::Standalone;
 use crate::app::App;
 use crate::error::{Error, Result};
 use crate::http::gate::Embedded;
@@ -16,24 +16,25 @@ use crate::platform::config::{IssuerKeys, IssuerSettings, Live, Settings, Source
 use crate::platform::context::IfNew;
 use crate::policy::{Demands, Permit, can};
 
-/// The trusted issuers, their keys, and the cache of handles. It is cheap to clone.
+/// The gate's trusted token issuers, their keys, and a cache of resolved handles. Cheap to clone.
 #[derive(Clone)]
 pub struct GateState(Arc<Mode>);
 
 enum Mode {
-    Alone(Box<Alone>),
-    /// Its background work ends with it.
-    Beside {
+    Standalone(Box<Standalone>),
+    /// Uses a Purser server's database. Dropping `_stop` ends the background task.
+    Embedded {
         gate: Embedded,
         _stop: DropGuard,
     },
 }
 
-/// Makes a [`GateState`] that needs no Purser database.
+/// Builds a [`GateState`] that needs no Purser database.
 ///
-/// Such a state takes JWTs, and knows the roles that a policy file gives to DIDs or to everyone.
-/// It knows no account's roles, nobody is [`Crew`](super::AuthRules::Crew) to it, and it cannot
-/// learn that a Purser JWT was signed out.
+/// The resulting state accepts JWTs, and applies the roles that a policy file gives to DIDs or to
+/// everyone. Without a database, it cannot see the roles assigned to accounts, the
+/// [`Crew`](super::AuthRules::Crew) rule never matches, and it cannot detect that the session
+/// behind a Purser JWT was signed out.
 ///
 /// ```
 /// use purser::gate::GateState;
@@ -52,22 +53,24 @@ pub struct GateBuilder {
     issuers: Vec<Result<IssuerSettings>>,
 }
 
-/// Says what is wrong with a gate's settings.
+/// An error in a gate's settings.
 #[derive(Debug)]
 pub struct SetupError(Error);
 
 impl GateState {
-    /// Begins one that needs no Purser database.
+    /// Returns a builder for a state that needs no Purser database.
     pub fn builder() -> GateBuilder {
         GateBuilder { source: Source::default(), issuers: Vec::new() }
             .setting("atproto.enabled", "true")
     }
 
-    /// Opens a Purser server's own store, by its settings file and this process's `PURSER_` variables.
+    /// Opens a Purser server's database, as configured by the server's settings file and this
+    /// process's `PURSER_` environment variables.
     ///
-    /// It then decides exactly as `/v1/gate/check` does, with accounts, roles, revocation and the
-    /// audit log. Serve with `into_make_service_with_connect_info::<SocketAddr>()`, or every
-    /// session's trust is scored as if it had changed networks.
+    /// The middleware then makes the same decisions as `/v1/gate/check`, including accounts, roles,
+    /// revocation and the audit log. Serve the router with
+    /// `into_make_service_with_connect_info::<SocketAddr>()`. Otherwise the client's address is
+    /// unknown, and every session's trust is scored as if the session had changed networks.
     ///
     /// ```no_run
     /// # async fn state() -> Result<purser::gate::GateState, purser::gate::SetupError> {
@@ -77,7 +80,7 @@ impl GateState {
     pub async fn open(settings_file: impl AsRef<Path>) -> Result<Self, SetupError> {
         let app = open_app(settings_file.as_ref()).await.map_err(SetupError)?;
         let (stop, gate) = (CancellationToken::new(), Embedded::new(app.clone()));
-        let state = Self(Arc::new(Mode::Beside { gate, _stop: stop.clone().drop_guard() }));
+        let state = Self(Arc::new(Mode::Embedded { gate, _stop: stop.clone().drop_guard() }));
         tokio::spawn(async move {
             app.stay_current(&stop).await;
             app.close().await
@@ -91,8 +94,8 @@ impl GateState {
         demands: Demands,
     ) -> Result<Permit<can::PassGate>> {
         match &*self.0 {
-            Mode::Alone(gate) => gate.admit(parts, demands).await,
-            Mode::Beside { gate, .. } => gate.admit(parts, demands).await,
+            Mode::Standalone(gate) => gate.admit(parts, demands).await,
+            Mode::Embedded { gate, .. } => gate.admit(parts, demands).await,
         }
     }
 }
@@ -110,7 +113,7 @@ async fn open_app(settings_file: &Path) -> Result<Arc<App>> {
 }
 
 impl GateBuilder {
-    /// Believes tokens that are signed with this shared secret, as a PDS's own are.
+    /// Trusts tokens signed with this shared HS256 secret, such as the tokens that a PDS issues.
     pub fn hs256_secret(mut self, secret: impl Into<String>) -> Self {
         let keys = Some(secret.into())
             .filter(|it| !it.is_empty())
@@ -120,7 +123,8 @@ impl GateBuilder {
         self
     }
 
-    /// Believes tokens with this `iss` and `aud` that are signed by a key at `url`, as those keys change.
+    /// Trusts tokens that have this `iss` and `aud` and are signed by a key in the JWKS at `url`.
+    /// Key rotations at `url` are picked up automatically.
     pub fn jwks(
         mut self,
         url: impl AsRef<str>,
@@ -137,21 +141,24 @@ impl GateBuilder {
         self
     }
 
-    /// Sets one of Purser's settings under `atproto` or `gate`, such as `atproto.plc_url`,
-    /// `gate.policy_file` or `gate.service_audiences`. Handles are resolved unless `atproto.enabled` is `false`.
+    /// Sets one of Purser's `atproto.*` or `gate.*` settings, such as `atproto.plc_url`,
+    /// `gate.policy_file` or `gate.service_audiences`. Handles are resolved unless
+    /// `atproto.enabled` is `false`.
     pub fn setting(mut self, key: &str, value: impl Into<String>) -> Self {
         self.source.setting(key, value.into());
         self
     }
 
-    /// Checks the settings, and reads the files that they name. It contacts nobody.
+    /// Validates the settings and reads the files that they name. Makes no network requests.
     pub fn build(self) -> Result<GateState, SetupError> {
         let build = || {
             let (mut gate, atproto) = Settings::read_for_gate_alone(self.source)?;
             gate.issuers = self.issuers.into_iter().collect::<Result<_>>()?;
-            Alone::new(gate, atproto)
+            Standalone::new(gate, atproto)
         };
-        build().map(|gate| GateState(Arc::new(Mode::Alone(Box::new(gate))))).map_err(SetupError)
+        build()
+            .map(|gate| GateState(Arc::new(Mode::Standalone(Box::new(gate)))))
+            .map_err(SetupError)
     }
 }
 

@@ -12,20 +12,20 @@ pub fn is_dns_label(label: &str) -> bool {
         && !label.ends_with('-')
 }
 
-/// Apps put an `@` before a handle, and invisible marks of direction around it, and people copy both.
-/// Or they copy the link to a profile.
-fn as_pasted(text: &str) -> &str {
-    let is_unseen = |c: char| {
+/// Extracts the handle or DID from pasted text. People copy profile links, `at://` URIs, and the
+/// leading `@` and invisible text-direction marks that apps add to a handle.
+fn clean_pasted(text: &str) -> &str {
+    let is_invisible = |c: char| {
         c.is_whitespace()
             || matches!(c, '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{feff}')
     };
-    let text = text.trim_matches(is_unseen);
+    let text = text.trim_matches(is_invisible);
     let in_link = text.split_once("/profile/").filter(|(site, _)| site.starts_with("https://"));
     let bare = in_link.and_then(|(_, rest)| rest.split(['/', '?']).next());
     bare.or(text.strip_prefix("at://"))
         .or(text.strip_prefix('@'))
         .unwrap_or(text)
-        .trim_matches(is_unseen)
+        .trim_matches(is_invisible)
 }
 
 string_type! {
@@ -52,12 +52,13 @@ impl FromStr for Did {
 }
 
 string_type! {
-    /// A domain name in lower case, and so a valid first part of a repository's name.
-    Handle, as_pasted
+    /// An ATProto handle: a lower-case domain name, which is always valid as a repository
+    /// namespace.
+    Handle, clean_pasted
 }
 
 impl Handle {
-    /// Every pattern but `*` that it matches, the narrowest first.
+    /// Returns every `*.domain` pattern that matches this handle, most specific first. Omits `*`.
     pub fn patterns(&self) -> impl Iterator<Item = HandlePattern> {
         let domains = self.match_indices('.').filter_map(|(dot, _)| self.get(dot..));
         domains.map(|domain| HandlePattern(format!("*{domain}").into()))
@@ -68,25 +69,25 @@ impl FromStr for Handle {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let ends_in_a_word = (text.rsplit_once('.'))
+        let tld_starts_with_letter = (text.rsplit_once('.'))
             .is_some_and(|(_, last)| last.starts_with(|c: char| c.is_ascii_alphabetic()));
-        (text.len() <= 253 && ends_in_a_word && text.split('.').all(is_dns_label))
+        (text.len() <= 253 && tld_starts_with_letter && text.split('.').all(is_dns_label))
             .then(|| Self(text.to_ascii_lowercase().into()))
             .ok_or_else(|| Invalid::new("must be a handle, such as name.example.com"))
     }
 }
 
-/// What is known of a DID's handle.
+/// The result of verifying a DID's handle.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub enum HandleStatus {
-    /// It claims none, or nothing depends on it.
+    /// The DID document claims no handle, or the handle was not needed and so was not looked up.
     #[default]
     None,
-    /// The two point at each other.
+    /// The DID document claims the handle, and the handle resolves to the same DID.
     Verified(Handle),
-    /// The handle does not point back.
+    /// The DID document claims the handle, but the handle does not resolve to that DID.
     Claimed(Handle),
-    /// A server that would know did not answer.
+    /// The lookup of the DID document or of the handle failed.
     Unknown,
 }
 
@@ -107,7 +108,7 @@ pub enum AtIdentifier {
 
 impl AtIdentifier {
     pub fn pasted(text: &str) -> Result<Self, Invalid> {
-        as_pasted(text).parse()
+        clean_pasted(text).parse()
     }
 }
 
@@ -131,10 +132,11 @@ impl fmt::Display for AtIdentifier {
     }
 }
 
-text_type!(AtIdentifier, None::<[&str; 0]>, as_pasted);
+text_type!(AtIdentifier, None::<[&str; 0]>, clean_pasted);
 
 string_type! {
-    /// `*` for anyone signed in, or `*.example.com` for the handles under a domain.
+    /// A pattern of handles: `*` for anyone signed in, or `*.example.com` for handles under a
+    /// domain.
     HandlePattern
 }
 
@@ -143,7 +145,8 @@ impl HandlePattern {
         Self("*".into())
     }
 
-    /// A handle that it matches, and that no narrower pattern is likely to.
+    /// Returns a sample handle that matches this pattern and is unlikely to match a more specific
+    /// pattern. Returns `None` for `*`.
     pub fn example(&self) -> Option<Handle> {
         self.strip_prefix("*.").map(|domain| Handle(format!("a.{domain}").into()))
     }

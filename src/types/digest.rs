@@ -1,4 +1,4 @@
-//! Content digests, and the hashing that makes them.
+//! Content digests (`sha256:…`, `sha512:…`) and an incremental hasher that computes them.
 
 use std::str::FromStr;
 
@@ -24,7 +24,7 @@ impl Algorithm {
 }
 
 string_type! {
-    /// `sha256:` or `sha512:`, then lower-case hex of the right length.
+    /// A content digest: `sha256:` or `sha512:`, followed by the hash in lower-case hex.
     Digest
 }
 
@@ -75,7 +75,7 @@ impl Hasher {
         self.algorithm
     }
 
-    /// How many bytes it has seen.
+    /// Returns the number of bytes hashed so far.
     pub fn length(&self) -> u64 {
         self.length
     }

@@ -1,4 +1,4 @@
-//! An email address.
+//! Validates and normalizes email addresses.
 
 use std::str::FromStr;
 
@@ -7,7 +7,7 @@ use super::{Invalid, string_type};
 const MAX_LENGTH: usize = 254;
 
 string_type! {
-    /// In lower case, and with nothing in it that a mail header would need quoted.
+    /// A lower-case email address with no characters that would need quoting in a mail header.
     EmailAddress as "Email"
 }
 
@@ -20,7 +20,7 @@ impl FromStr for EmailAddress {
         };
         let parse = || {
             let (local, domain) = text.trim().split_once('@').filter(|(local, _)| plain(local))?;
-            // This also turns a domain in another script into the form that mail travels by.
+            // Host parsing also converts an internationalized domain to the Punycode used in mail.
             let url::Host::Domain(domain) = url::Host::parse(domain).ok()? else { return None };
             let address = lettre::Address::new(local.to_ascii_lowercase(), &domain).ok()?;
             let is_host = domain.bytes().all(|b| b.is_ascii_alphanumeric() || b".-".contains(&b));
@@ -32,7 +32,7 @@ impl FromStr for EmailAddress {
 }
 
 impl EmailAddress {
-    /// Enough for its owner to know it by: `a…@example.com`.
+    /// Hides most of the address but leaves enough for its owner to recognize: `a…@example.com`.
     pub fn masked(&self) -> String {
         let (local, domain) = self.split_once('@').unwrap_or_default();
         format!("{}…@{domain}", local.get(..1).unwrap_or_default())

@@ -1,4 +1,4 @@
-//! What the server and its clients both say about a recording.
+//! Types that describe evidence recordings, shared by the server and its clients.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -38,7 +38,8 @@ impl IncidentMode {
     }
 }
 
-/// From 1 to 999,999, the six digits of a chunk's name in a bundle.
+/// A chunk's position in its stream, from 1 to 999,999. The limit comes from the six digits in a
+/// chunk's file name in an evidence bundle.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(try_from = "i64")]
 pub struct ChunkIndex(u32);
@@ -93,7 +94,8 @@ impl FromStr for Sha256Hex {
 }
 
 string_type! {
-    /// The last part of a path from any system, or nothing. It is shown, and never opened.
+    /// The last component of a Unix or Windows path, possibly empty. It is only displayed, and
+    /// never used to open a file.
     FileName
 }
 
@@ -111,18 +113,20 @@ impl FromStr for FileName {
     }
 }
 
-/// What the server signs into each bundle. The manifests in turn hold every chunk's hash.
+/// The chain-of-custody statement that the server signs for each evidence bundle. It lists the hash
+/// of each manifest, and the manifests list the hash of each chunk.
 #[derive(Serialize, Deserialize)]
 pub struct Custody {
     pub iat: i64,
     pub incident_id: String,
-    /// The SHA-256 of each manifest, by its path in the bundle.
+    /// The SHA-256 hash of each manifest, keyed by the manifest's path in the bundle.
     pub manifests: BTreeMap<String, String>,
 }
 
 impl Custody {
     pub const FILE: &str = "custody.jws";
-    /// Only a break-glass release has it. It is signed as a manifest is.
+    /// The file that holds the escrowed key, present only in the bundle of a break-glass release.
+    /// The custody statement signs this file's hash along with those of the manifests.
     pub const ESCROWED_KEY: &str = "escrowed-key.json";
     pub const AUDIENCE: &str = "purser:custody";
 }

@@ -1,4 +1,4 @@
-//! What people and clients say in their own way, held only to a length.
+//! Free-form values from users and clients, validated only for length and allowed characters.
 
 use std::str::FromStr;
 
@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use super::{Invalid, sql_as, string_type};
 
 string_type! {
-    /// One line of a person's own words. It never reaches a log or the audit trail.
+    /// One line of user-written text. A label is never written to the server log or the audit log.
     Label
 }
 
@@ -25,7 +25,7 @@ impl FromStr for Label {
 }
 
 string_type! {
-    /// A person's own words, in any number of lines.
+    /// User-written text that may span several lines.
     Text
 }
 
@@ -40,7 +40,7 @@ impl FromStr for Text {
 }
 
 string_type! {
-    /// Key material in whatever form a client chose. It comes back exactly as it was sent.
+    /// Key material in a format chosen by the client. The server returns it exactly as it was sent.
     Opaque, str::as_ref
 }
 
@@ -55,7 +55,8 @@ impl FromStr for Opaque {
 }
 
 string_type! {
-    /// Why something was done, as a code and not a story, so that it can go in the audit log.
+    /// A short code that says why an action was taken. Unlike free text, it is safe to write to the
+    /// audit log.
     ReasonCode
 }
 

@@ -1,4 +1,4 @@
-//! Identifiers: 120 random bits behind a prefix that says what they name.
+//! Typed IDs. Most are a prefix for the kind of object, such as `acct_`, and 120 random bits.
 
 use std::str::FromStr;
 
@@ -63,8 +63,8 @@ ids! {
 }
 
 string_type! {
-    /// What a recorder chooses so as to know an ID before the server does. It can then encrypt with
-    /// no network, and a repeated request makes nothing twice.
+    /// A random value from which a recording client and the server derive the same ID. The client
+    /// can therefore encrypt while offline, and a retried request creates no duplicate.
     IdSeed
 }
 
@@ -80,29 +80,31 @@ impl FromStr for IdSeed {
 
 impl IdSeed {
     pub fn incident_id(&self, owner: &AccountId) -> IncidentId {
-        IncidentId(format!("inc_{}", self.under(owner)).into())
+        IncidentId(format!("inc_{}", self.derive_suffix(owner)).into())
     }
 
     pub fn stream_id(&self, incident: &IncidentId) -> StreamId {
-        StreamId(format!("str_{}", self.under(incident)).into())
+        StreamId(format!("str_{}", self.derive_suffix(incident)).into())
     }
 
-    /// Hashed with its parent, so that nobody can aim at an ID of someone else's.
-    fn under(&self, parent: &str) -> String {
+    /// Derives an ID suffix by hashing the seed with the parent's ID, so that a client cannot
+    /// choose a seed that produces another user's ID.
+    fn derive_suffix(&self, parent: &str) -> String {
         let hash = digest(&SHA256, format!("PurserId:v1\n{parent}\n{self}\n").as_bytes());
         BASE32_NOPAD.encode(hash.as_ref()).to_ascii_lowercase().chars().take(24).collect()
     }
 }
 
 impl CrewId {
-    /// The record that `hold.allow_all_crew` keeps.
+    /// The fixed ID of the crew record that the `hold.allow_all_crew` setting maintains.
     pub fn allow_all() -> Self {
         Self("allow-all".into())
     }
 }
 
 string_type! {
-    /// A UUID, because the distribution specification asks for one.
+    /// The ID of a blob upload. It is a UUID because the OCI Distribution specification requires
+    /// one.
     UploadId
 }
 

@@ -1,4 +1,4 @@
-//! Parses JSON, and says what is wrong by field without repeating what was sent.
+//! Parses JSON, with errors that name the invalid field but never echo the submitted value.
 
 use std::fmt::Display;
 
@@ -10,7 +10,7 @@ use serde_path_to_error::Path;
 use super::Invalid;
 
 pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Invalid> {
-    // serde would also take a struct written as an array.
+    // Require an object, because serde would also accept a struct written as an array.
     if !bytes.trim_ascii_start().starts_with(b"{") {
         return Err(Invalid::new("expected a JSON object"));
     }
@@ -21,7 +21,8 @@ pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Invalid> {
     Ok(value)
 }
 
-/// serde quotes a value of the wrong type, and that value may be a password.
+/// Converts a serde error to a message that names the field. Removes the offending value, which
+/// serde quotes and which could be a password.
 pub fn describe(path: &Path, error: &impl Display) -> Invalid {
     let text = error.to_string();
     let quotes_a_value = text.starts_with("invalid type") || text.starts_with("invalid value");
@@ -37,7 +38,8 @@ pub fn describe(path: &Path, error: &impl Display) -> Invalid {
     }
 }
 
-/// For `serialize_with`, where a secret is shown once or is about to be sealed.
+/// A `serialize_with` function that writes a secret in plain text. Use it only for a secret that is
+/// shown to its owner once, or is about to be encrypted.
 pub fn reveal<S: Serializer>(secret: &SecretString, serializer: S) -> Result<S::Ok, S::Error> {
     serializer.serialize_str(secret.expose_secret())
 }

@@ -1,4 +1,5 @@
-//! The vocabulary that every layer shares. A value of one of these types is already valid.
+//! Value types shared by every layer. Each type validates its input when it is parsed, so code that
+//! receives a value does not need to check it again.
 
 mod counted;
 mod dids;
@@ -38,7 +39,7 @@ pub use text::{Flag, Invalid, Set, Yes};
 pub(crate) use text::{sql_as, string_type, text_enum, text_type};
 pub use time::{Expiry, Timestamp, given};
 
-/// The same cases on every run, so that a failure can be repeated.
+/// Returns a proptest configuration with a fixed seed, so that failures are reproducible.
 #[cfg(test)]
 pub fn seeded() -> proptest::test_runner::Config {
     use proptest::test_runner::{Config, RngSeed};

@@ -1,4 +1,4 @@
-//! The names of accounts and repositories.
+//! Validated names of accounts, repositories and namespaces, and patterns of repository names.
 
 use std::fmt;
 use std::str::FromStr;
@@ -17,7 +17,7 @@ fn is_joined_by(text: &str, allowed: impl Fn(&str) -> bool) -> bool {
 }
 
 string_type! {
-    /// Always a valid first part of a repository name.
+    /// An account's name. Every username is also valid as a repository namespace.
     Username
 }
 
@@ -39,12 +39,12 @@ string_type!(RepositoryName);
 impl RepositoryName {
     const MAX_LENGTH: usize = 255;
 
-    /// For asking the policy about no repository in particular.
+    /// A placeholder name, for policy checks that are not about a specific repository.
     pub fn example() -> Self {
         Self("example.invalid/example".into())
     }
 
-    /// The first part, which decides who owns the repository.
+    /// Returns the name's first path segment, which determines who owns the repository.
     pub fn namespace(&self) -> &str {
         self.split('/').next().unwrap_or(self)
     }
@@ -67,7 +67,7 @@ impl FromStr for RepositoryName {
     }
 }
 
-/// One repository, or with a closing `*` every one whose name starts so.
+/// Matches one repository by exact name or, with a trailing `*`, every name that has a prefix.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum NamePattern {
     Exact(RepositoryName),
@@ -82,7 +82,8 @@ impl NamePattern {
         }
     }
 
-    /// The namespace that holds every match, for a name or a `prefix/*`.
+    /// Returns the namespace that contains every match. Returns `None` unless the pattern is an
+    /// exact name or ends in `/*`.
     pub fn namespace(&self) -> Option<&str> {
         match self {
             Self::Exact(name) => Some(name.namespace()),
@@ -97,7 +98,7 @@ impl FromStr for NamePattern {
     fn from_str(text: &str) -> Result<Self, Invalid> {
         match text.strip_suffix('*') {
             None => text.parse().map(Self::Exact),
-            // A prefix is valid if some name starts with it.
+            // A prefix is valid if appending a letter makes it a valid repository name.
             Some(prefix) => {
                 format!("{prefix}a").parse::<RepositoryName>()?;
                 Ok(Self::Prefix(prefix.to_owned()))
@@ -118,7 +119,7 @@ impl fmt::Display for NamePattern {
 text_type!(NamePattern);
 
 string_type! {
-    /// The first part of a repository's name.
+    /// The first path segment of a repository name, such as `team` in `team/api`.
     NamespaceName
 }
 

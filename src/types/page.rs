@@ -1,4 +1,4 @@
-//! Lists come in pages, each starting after the sort key where the last one ended.
+//! Keyset pagination: each page starts after the sort key of the previous page's last item.
 
 use std::fmt;
 use std::str::FromStr;
@@ -12,7 +12,8 @@ use super::{Invalid, Timestamp, text_type};
 const DEFAULT_LIMIT: usize = 100;
 const MAX_LIMIT: usize = 1000;
 
-/// A sort key: a number, a text, or both. The default sorts before everything.
+/// The sort key of a page's last item: a number, a string, or both. The default cursor sorts before
+/// every item.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Cursor {
     pub number: i64,
@@ -28,12 +29,14 @@ impl Cursor {
         Self { number, text: String::new() }
     }
 
-    /// Where a list that runs backwards starts.
+    /// Returns the upper bound for a newest-first list: the cursor's number, or `i64::MAX` on the
+    /// first page.
     pub fn or_latest(&self) -> i64 {
         if self.number > 0 { self.number } else { i64::MAX }
     }
 
-    /// A range like [`Prefix::range`] that holds one name, if that follows the cursor.
+    /// Returns bounds like those of [`Prefix::range`] that match only `name`, or match nothing if
+    /// `name` does not sort after the cursor.
     pub fn only(&self, name: &str) -> (String, String) {
         (Prefix(name.to_owned()).range(self).0, format!("{name}!"))
     }
@@ -67,11 +70,11 @@ text_type!(Cursor);
 #[derive(Clone, Debug, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct PageRequest {
-    /// How many items, from 1 to 1000.
+    /// The maximum number of items to return, from 1 to 1000.
     #[serde(default = "default_limit", deserialize_with = "checked_limit")]
     #[param(default = 100, minimum = 1, maximum = 1000)]
     pub limit: usize,
-    /// The `next_cursor` of the page before.
+    /// The `next_cursor` value from the previous page.
     #[serde(default)]
     #[param(value_type = Option<String>)]
     pub cursor: Cursor,
@@ -93,7 +96,7 @@ impl PageRequest {
         Self { limit: MAX_LIMIT, cursor }
     }
 
-    /// One row more than the limit, which shows whether another page follows.
+    /// Returns how many rows to fetch: the limit plus one, to detect whether another page follows.
     pub fn rows(&self) -> i64 {
         i64::try_from(self.limit).map_or(i64::MAX, |limit| limit.saturating_add(1))
     }
@@ -105,7 +108,8 @@ impl PageRequest {
         Page { items, next }
     }
 
-    /// A full page of the items that `keep` accepts, from as many of `fetch`'s rows as that takes.
+    /// Builds a page of the items that `keep` accepts, calling `fetch` repeatedly until the page is
+    /// full or the rows run out.
     pub async fn filtered<T, E, Rows: Future<Output = Result<Vec<T>, E>>>(
         &self,
         fetch: impl Fn(PageRequest) -> Rows,
@@ -124,13 +128,14 @@ impl PageRequest {
     }
 }
 
-/// What the names in a list must start with. The default lets all of them through.
+/// A prefix that filters a list by name. The default, empty prefix matches every name.
 #[derive(Clone, Debug, Default)]
 pub struct Prefix(String);
 
 impl Prefix {
-    /// The first name that can follow the cursor, and the first that is past the prefix. As one
-    /// range they use an index on both databases. Names are ASCII, between `!` and `~`.
+    /// Returns the inclusive lower and exclusive upper bound of the names that have this prefix and
+    /// sort after `cursor`. A range query can use an index on both SQLite and Postgres. The bounds
+    /// rely on names being ASCII between `!` and `~`.
     pub fn range(&self, cursor: &Cursor) -> (String, String) {
         (self.0.clone().max(format!("{}!", cursor.text)), format!("{}~", self.0))
     }

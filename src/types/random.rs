@@ -1,4 +1,4 @@
-//! Randomness from the operating system.
+//! Generates cryptographically secure random bytes, strings and codes.
 
 use std::cell::RefCell;
 
@@ -11,39 +11,41 @@ pub fn bytes<const N: usize>() -> [u8; N] {
     bytes
 }
 
-/// The first draw takes 40 ms, which can pass while other work is done.
+/// Initializes the random number generator in the background, because its first use takes 40 ms.
 pub fn seed_ahead() {
     tokio::task::spawn_blocking(bytes::<1>);
 }
 
-/// `N` random bytes as lower-case letters and digits, which no shell or URL needs quoted.
+/// Returns `N` random bytes as lower-case base32, which needs no quoting in a shell or URL.
 pub fn text<const N: usize>() -> String {
     BASE32_NOPAD.encode(&bytes::<N>()).to_ascii_lowercase()
 }
 
-/// Like [`text`], for what is no secret. It draws ahead, since each draw costs a microsecond.
+/// Returns a random 16-character request ID, which must not be used as a secret. IDs come from a
+/// per-thread buffer, because each call to the generator costs a microsecond.
 pub fn request_id() -> String {
-    thread_local!(static DRAWN: RefCell<String> = const { RefCell::new(String::new()) });
-    DRAWN.with_borrow_mut(|drawn| {
-        if drawn.is_empty() {
-            *drawn = text::<640>();
+    thread_local!(static BUFFER: RefCell<String> = const { RefCell::new(String::new()) });
+    BUFFER.with_borrow_mut(|buffer| {
+        if buffer.is_empty() {
+            *buffer = text::<640>();
         }
-        drawn.split_off(drawn.len() - 16)
+        buffer.split_off(buffer.len() - 16)
     })
 }
 
-/// For people to read out and type: groups of four consonants, which spell no word and are not
-/// mistaken for digits. Each group has 17 bits.
+/// Returns a code for people to read aloud and type. It has `groups` groups of four consonants,
+/// which cannot spell words or be mistaken for digits. Each group has 17 bits of entropy.
 pub fn code(groups: usize) -> String {
     const LETTERS: &[u8] = b"BCDFGHJKLMNPQRSTVWXZ";
-    // A byte is used only if it falls among the letters, so that none is likelier than another.
+    // Rejection sampling: skip values past the end of the alphabet, so that every letter is equally
+    // likely.
     let draws = std::iter::repeat_with(bytes::<32>).flatten();
     let mut letters = draws.filter_map(|byte| LETTERS.get(usize::from(byte % 32)).copied());
     let group = |_| letters.by_ref().take(4).map(char::from).collect::<String>();
     (0..groups).map(group).collect::<Vec<_>>().join("-")
 }
 
-/// A [`code`] as it is compared, however it was typed.
+/// Normalizes a typed [`code`] for comparison: keeps only letters and digits, in upper case.
 pub fn bare_code(typed: &str) -> String {
     typed.chars().filter(char::is_ascii_alphanumeric).map(|c| c.to_ascii_uppercase()).collect()
 }

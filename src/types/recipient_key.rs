@@ -1,4 +1,4 @@
-//! The public half of a key that media keys are wrapped for.
+//! A recipient's HPKE public key, used to wrap (encrypt) media keys for that recipient.
 
 use std::fmt;
 use std::str::FromStr;
@@ -15,21 +15,22 @@ pub const WRAPPING_ALGORITHM: &str = "hpke-p256-sha256-aes256gcm";
 #[derive(Clone, Debug, PartialEq)]
 pub struct RecipientKey(pub <P256 as Kem>::PublicKey);
 
-/// Takes either base 64 alphabet, padded or not.
+/// Decodes standard or URL-safe base64, with or without padding.
 pub fn from_base64(text: &str) -> Option<Vec<u8>> {
     let text = text.trim().trim_end_matches('=').replace('+', "-").replace('/', "_");
     BASE64URL_NOPAD.decode(text.as_bytes()).ok()
 }
 
 impl RecipientKey {
-    /// 100 bits of its hash, in a form that can be read out over the phone.
+    /// Returns 100 bits of the key's SHA-256 hash, grouped so that they can be read out by phone.
     pub fn fingerprint(&self) -> String {
         let text: Vec<_> =
             BASE32_NOPAD.encode(digest(&SHA256, &self.0.to_bytes()).as_ref()).chars().collect();
         text.chunks(4).take(5).map(String::from_iter).collect::<Vec<_>>().join("-")
     }
 
-    /// However it was typed. The alphabet has no 0, 1 or 8, so those are the letters that they resemble.
+    /// Whether `typed` is this key's fingerprint, ignoring case and punctuation. Base32 has no 0, 1
+    /// or 8, so these digits are read as the similar letters O, I and B.
     pub fn has_fingerprint(&self, typed: &str) -> bool {
         let bare = |text: &str| -> String {
             let text =

@@ -1,4 +1,4 @@
-//! Tags, and globs that match them.
+//! Image tags, and glob patterns that match tags.
 
 use std::fmt;
 use std::str::FromStr;
@@ -9,15 +9,16 @@ use super::{Digest, Invalid, sql_as, string_type};
 
 const MAX_PATTERNS: usize = 100;
 
-fn is_of_tags(byte: u8) -> bool {
+fn is_tag_byte(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || b"._-".contains(&byte)
 }
 
 string_type!(Tag);
 
 impl Tag {
-    /// The image that this is about, for cosign's `sha256-<hex>.sig`, `.att` and `.sbom`, and for
-    /// the bare `sha256-<hex>` in which clients list referrers.
+    /// Returns the digest of the image that this tag is attached to. Recognizes cosign's
+    /// `sha256-<hex>.sig`, `.att` and `.sbom` tags, and the plain `sha256-<hex>` tag under which
+    /// clients list an image's referrers.
     pub fn attached_to(&self) -> Option<Digest> {
         let (stem, suffix) = self.split_once('.').unwrap_or((self, "sig"));
         let hex =
@@ -32,14 +33,15 @@ impl FromStr for Tag {
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let valid = (1..=128).contains(&text.len())
             && !text.starts_with(['.', '-'])
-            && text.bytes().all(is_of_tags);
+            && text.bytes().all(is_tag_byte);
         valid.then(|| Self(text.into())).ok_or_else(|| {
             Invalid::new("a tag is 1 to 128 letters, digits and . _ -, not starting with . or -")
         })
     }
 }
 
-/// An array in JSON, and words between spaces or commas in a column or a form.
+/// A list of tag globs. It is an array in JSON, and a space- or comma-separated string in a
+/// database column or form field.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "Vec<String>", into = "Vec<String>")]
 pub struct TagPatterns(Vec<glob::Pattern>);
@@ -60,7 +62,7 @@ impl FromStr for TagPatterns {
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let pattern = |word: &str| {
             let is_plain =
-                word.len() <= 128 && word.bytes().all(|b| is_of_tags(b) || b"*?[]!".contains(&b));
+                word.len() <= 128 && word.bytes().all(|b| is_tag_byte(b) || b"*?[]!".contains(&b));
             glob::Pattern::new(word).ok().filter(|_| is_plain)
         };
         let words = text.split(|c: char| c == ',' || c.is_whitespace()).filter(|it| !it.is_empty());

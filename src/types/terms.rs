@@ -1,11 +1,12 @@
-//! The words of a guarded application: its roles, and whatever it calls its things.
+//! Role, object and action names for applications behind the gate, plus helpers for wildcard
+//! matching and typo suggestions.
 
 use std::str::FromStr;
 
 use super::{Invalid, string_type};
 
 string_type! {
-    /// A role of the gate's policy, in lower case.
+    /// The lower-case name of a role in the gate's policy.
     RoleName
 }
 
@@ -21,7 +22,7 @@ impl FromStr for RoleName {
 }
 
 string_type! {
-    /// An object, an action or a resource. Its letter case counts.
+    /// The case-sensitive name of an object, action or resource in an application behind the gate.
     Term
 }
 
@@ -35,16 +36,18 @@ impl FromStr for Term {
     }
 }
 
-/// The one that `word` may be a slip for. A far guess, if taken, could open what was meant to be closed.
+/// Returns the known word that `word` is probably a typo of, at most two edits away. A more distant
+/// suggestion, if accepted, could grant access that was not intended.
 pub fn likely_meant<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let distance =
         |it: &&str| strsim::damerau_levenshtein(&word.to_lowercase(), &it.to_lowercase());
     known.into_iter().min_by_key(distance).filter(|it| distance(it) <= 2)
 }
 
-/// Whether `text` fits a pattern in which `*` is any run of bytes, and nothing else is special.
+/// Whether `text` matches `pattern`, in which `*` matches any sequence of bytes and no other
+/// character is special. `same` compares two bytes.
 pub fn fits(pattern: &[u8], text: &[u8], same: impl Fn(&u8, &u8) -> bool) -> bool {
-    // Only the last star is ever gone back to, which keeps this from taking exponential time.
+    // Backtrack only to the most recent `*`, which avoids exponential running time.
     let (mut at, mut position, mut retry) = (0, 0, None);
     while let Some(byte) = text.get(position) {
         match (pattern.get(at), retry) {

@@ -1,4 +1,5 @@
-//! Lets a type that parses and prints itself also serve as JSON, a column and a schema.
+//! Macros that give string-like types JSON, SQL and OpenAPI support, plus the validation error and
+//! small wrappers for booleans and sets.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -7,7 +8,8 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-/// Says what a value should have been. It never repeats the value, which may be a mispasted secret.
+/// A validation error that describes the expected value. It never includes the rejected value,
+/// which could be a secret pasted by mistake.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Invalid(String);
 
@@ -25,7 +27,8 @@ impl fmt::Display for Invalid {
 
 impl std::error::Error for Invalid {}
 
-/// Stores a type in a column of a type that both databases have.
+/// Implements the sqlx traits for a type by converting it to and from a column type that both
+/// SQLite and Postgres support.
 macro_rules! sql_as {
     ([$($generics:tt)*] $type:ty, $column:ty, $encode:expr, $decode:expr) => {
         impl<$($generics)*> sqlx::Type<sqlx::Any> for $type {
@@ -106,7 +109,8 @@ macro_rules! text_type {
     };
 }
 
-/// Declares a string that has passed its own `FromStr`. JSON is trimmed first, unless told otherwise.
+/// Declares a string newtype that its own `FromStr` validates. Deserialization trims whitespace
+/// first, unless a different clean-up function is passed.
 macro_rules! string_type {
     ($(#[$doc:meta])* $name:ident $(as $schema_name:literal)?) => {
         $crate::types::string_type!($(#[$doc])* $name $(as $schema_name)?, str::trim);
@@ -134,7 +138,8 @@ macro_rules! string_type {
     };
 }
 
-/// Declares an enum whose variants have names, read in any letter case. `| "x"` adds a synonym.
+/// Declares an enum whose variants have string names, parsed case-insensitively. `| "x"` after a
+/// name adds an alias.
 macro_rules! text_enum {
     ($(#[$doc:meta])* $name:ident $(as $schema_name:literal)? {
         $($(#[$variant_doc:meta])* $variant:ident = $text:literal $(| $synonym:literal)*,)*
@@ -178,13 +183,14 @@ macro_rules! text_enum {
 
 pub(crate) use {sql_as, string_type, text_enum, text_type};
 
-/// A boolean column. The driver that serves both databases has none, so it is 0 or 1.
+/// A boolean, stored as 0 or 1 because the driver shared by SQLite and Postgres has no boolean
+/// column type.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
 pub struct Flag(pub bool);
 
 sql_as!([] Flag, i64, |flag: &Flag| i64::from(flag.0), |number: i64| Ok(Flag(number != 0)));
 
-/// A yes or a no, as people write them.
+/// A boolean parsed from `true`/`false`, `yes`/`no`, `on`/`off` or `1`/`0`, in any letter case.
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Yes(pub bool);
@@ -201,7 +207,7 @@ impl TryFrom<String> for Yes {
     }
 }
 
-/// A set that is an array in JSON, and words between spaces in a column.
+/// A sorted set that is an array in JSON and a space-separated string in a database column.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Set<T: Ord>(BTreeSet<T>);
 

@@ -1,4 +1,4 @@
-//! Instants: milliseconds in the store, RFC 3339 everywhere else.
+//! Timestamps, stored as Unix milliseconds in the database and written as RFC 3339 elsewhere.
 
 use std::fmt;
 use std::ops::{Add, Sub};
@@ -17,11 +17,11 @@ const DAY: i64 = 24 * 3600 * 1000;
 pub struct Timestamp(i64);
 
 impl Timestamp {
-    /// For what has never happened.
+    /// The Unix epoch, used as the time of an event that has never happened.
     pub const LONG_AGO: Self = Self(0);
 
-    /// The latest that can be written down, at the end of the year 9999.
-    const LAST: Self = Self(253_402_207_200_000);
+    /// The latest timestamp that can be formatted, near the end of the year 9999.
+    const LATEST: Self = Self(253_402_207_200_000);
 
     pub const fn from_millis(millis: i64) -> Self {
         Self(millis)
@@ -35,7 +35,7 @@ impl Timestamp {
         self.0.div_euclid(1000)
     }
 
-    /// Days since 1970, in UTC.
+    /// Returns the number of whole days since 1970, in UTC.
     pub fn day(self) -> i64 {
         self.0.div_euclid(DAY)
     }
@@ -44,27 +44,27 @@ impl Timestamp {
         Self(day.saturating_mul(DAY))
     }
 
-    /// Without its milliseconds, for people.
+    /// Rounds down to a whole second, for display.
     pub fn to_second(self) -> Self {
         Self(self.seconds() * 1000)
     }
 
-    /// In UTC, by a `strftime` pattern.
+    /// Formats the time in UTC with a `strftime` pattern.
     pub fn format(self, pattern: &str) -> String {
         jiff::Timestamp::from_millisecond(self.0).unwrap_or_default().strftime(pattern).to_string()
     }
 
-    /// How long until `later`; zero if it has passed.
+    /// Returns the duration from `self` to `later`, or zero if `later` is the earlier time.
     pub fn until(self, later: Self) -> Duration {
         Duration::from_millis(later.0.saturating_sub(self.0).try_into().unwrap_or(0))
     }
 
-    /// Whether something with this expiry, or with none, still holds.
+    /// Whether this time is before `expiry`. An expiry of `None` never passes.
     pub fn is_before(self, expiry: Option<Self>) -> bool {
         expiry.is_none_or(|expiry| self < expiry)
     }
 
-    /// Refuses an expiry that has already passed.
+    /// Rejects an `expiry` that has already passed, taking `self` as the current time.
     pub fn check_expiry(self, expiry: Option<Self>) -> Result<(), Invalid> {
         self.is_before(expiry)
             .then_some(())
@@ -77,7 +77,7 @@ impl Add<Duration> for Timestamp {
 
     fn add(self, duration: Duration) -> Self {
         let millis = duration.as_millis().try_into().unwrap_or(i64::MAX);
-        Self(self.0.saturating_add(millis)).min(Self::LAST)
+        Self(self.0.saturating_add(millis)).min(Self::LATEST)
     }
 }
 
@@ -89,7 +89,7 @@ impl Sub<Duration> for Timestamp {
     }
 }
 
-/// For the times of files. One before 1970 is taken as 1970.
+/// Converts a file's timestamp. Times before 1970 are clamped to 1970.
 impl From<SystemTime> for Timestamp {
     fn from(time: SystemTime) -> Self {
         Self(0) + time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
@@ -112,9 +112,9 @@ impl FromStr for Timestamp {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        // Anything earlier might not print as RFC 3339 again.
+        // Reject times before the year 1, which might not format as valid RFC 3339.
         const YEAR_ONE: i64 = -62_135_596_800_000;
-        // In a query string, an offset's unescaped `+` arrives as a space.
+        // In a query string, the unescaped `+` of a UTC offset is decoded as a space.
         let parse = str::parse::<jiff::Timestamp>;
         match parse(text.trim()).or_else(|_| parse(&text.trim().replace(' ', "+"))) {
             Ok(instant) if instant.as_millisecond() >= YEAR_ONE => {
@@ -142,7 +142,7 @@ impl<'de> Deserialize<'de> for Timestamp {
 
 sql_as!([] Timestamp, i64, |time: &Timestamp| time.0, |millis: i64| Ok(Timestamp(millis)));
 
-/// An expiry as lists show it, with the lack of one flagged.
+/// An expiry time as shown in lists, with an explicit flag for items that never expire.
 #[derive(Clone, Copy, Debug, Serialize, ToSchema)]
 pub struct Expiry {
     pub expires_at: Option<Timestamp>,
@@ -164,7 +164,8 @@ impl fmt::Display for Expiry {
     }
 }
 
-/// For `deserialize_with`: tells an explicit `null` from a field that was left out.
+/// A `deserialize_with` function that distinguishes an explicit `null` (`Some(None)`) from an
+/// omitted field (`None`).
 pub fn given<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
     deserializer: D,
 ) -> Result<Option<T>, D::Error> {

@@ -1,7 +1,8 @@
-//! The ways in which the service behind the gate might read a path.
+//! Lists the ways in which the service behind the gate might interpret a request path.
 //!
-//! Servers disagree on what to decode, and on `..`, `//`, `\` and `;`. The gate cannot know which
-//! stands behind it, so a request has to satisfy the rules for every reading.
+//! Servers differ in what they percent-decode and in how they treat `..`, `//`, `\` and `;`. The
+//! gate does not know which server it protects, so a request must satisfy the rules for every
+//! interpretation.
 
 use std::collections::BTreeSet;
 
@@ -9,10 +10,11 @@ use percent_encoding::percent_decode;
 
 type Step = fn(&[u8]) -> Vec<u8>;
 
-/// Each may be taken or left out, in this order.
+/// Transformations that a server might apply to a path. A server may apply any subset, in this
+/// order.
 const STEPS: [Step; 9] = [
     without_authority,
-    decoded_but_for_separators,
+    decoded_except_slashes,
     decoded,
     decoded,
     with_backslashes_as_slashes,
@@ -22,22 +24,23 @@ const STEPS: [Step; 9] = [
     with_slashes_merged,
 ];
 
-/// Whether every server reads it alike.
+/// Whether all servers interpret `path` the same way: it has no `%`, `\`, `;`, `//` or dot
+/// segments.
 pub fn is_plain(path: &[u8]) -> bool {
     !path.iter().any(|byte| b"%\\;".contains(byte))
         && !path.array_windows().any(|pair| pair == b"//")
         && !segments(path).any(|segment| matches!(segment, b"." | b".."))
 }
 
-/// The reading that a request is explained and audited by.
+/// Returns the normalized path, which determines the route named in explanations and audit entries.
 pub fn normal(path: &[u8]) -> Vec<u8> {
     with_dots_resolved(&with_slashes_merged(&decoded(path)))
 }
 
 pub fn all(path: &[u8]) -> BTreeSet<Vec<u8>> {
-    STEPS.iter().fold(BTreeSet::from([path.to_vec()]), |mut readings, step| {
-        readings.extend(readings.iter().map(|reading| step(reading)).collect::<Vec<_>>());
-        readings
+    STEPS.iter().fold(BTreeSet::from([path.to_vec()]), |mut variants, step| {
+        variants.extend(variants.iter().map(|variant| step(variant)).collect::<Vec<_>>());
+        variants
     })
 }
 
@@ -45,7 +48,7 @@ fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     path.split(|&byte| byte == b'/')
 }
 
-/// A URL parser takes `//a/b` for the path `/b` at the host `a`.
+/// Removes a leading `//host`, because a URL parser reads `//a/b` as the path `/b` on the host `a`.
 fn without_authority(path: &[u8]) -> Vec<u8> {
     let is_slash = |byte: &&u8| b"/\\".contains(byte);
     match path.iter().take_while(is_slash).count() {
@@ -58,7 +61,7 @@ fn decoded(path: &[u8]) -> Vec<u8> {
     percent_decode(path).collect()
 }
 
-pub fn decoded_but_for_separators(path: &[u8]) -> Vec<u8> {
+pub fn decoded_except_slashes(path: &[u8]) -> Vec<u8> {
     let escaped = |byte| match byte {
         b'/' => b"%2F".to_vec(),
         other => vec![other],
@@ -71,7 +74,8 @@ fn with_backslashes_as_slashes(path: &[u8]) -> Vec<u8> {
     path.iter().map(|&byte| if byte == b'\\' { b'/' } else { byte }).collect()
 }
 
-/// Servlet containers drop what follows a `;`, so to them `..;` goes up.
+/// Removes `;parameters` from each segment, as servlet containers do. Such servers treat `..;` as
+/// `..`.
 fn without_parameters(path: &[u8]) -> Vec<u8> {
     let names = segments(path).filter_map(|segment| segment.split(|&byte| byte == b';').next());
     names.collect::<Vec<_>>().join(&b'/')
@@ -83,7 +87,7 @@ fn with_slashes_merged(path: &[u8]) -> Vec<u8> {
     merged
 }
 
-/// RFC 3986, section 5.2.4.
+/// Resolves `.` and `..` segments, as in RFC 3986, section 5.2.4.
 fn with_dots_resolved(path: &[u8]) -> Vec<u8> {
     let (mut kept, mut rest) = (Vec::new(), segments(path).skip(1).peekable());
     while let Some(segment) = rest.next() {
@@ -110,7 +114,7 @@ mod tests {
         #![proptest_config(crate::types::seeded())]
 
         #[test]
-        fn a_real_url_parsers_reading_is_among_them(rest in PATH) {
+        fn a_real_url_parsers_interpretation_is_included(rest in PATH) {
             let (path, base) = (format!("/{rest}"), url::Url::parse("http://host").unwrap());
             for url in [base.join(&path), format!("http://host{path}").parse()].into_iter().flatten() {
                 let found: Vec<_> = all(path.as_bytes()).iter().map(|it| decoded(it)).collect();
@@ -120,7 +124,7 @@ mod tests {
         }
 
         #[test]
-        fn a_plain_path_has_one_reading(rest in PATH) {
+        fn a_plain_path_has_one_interpretation(rest in PATH) {
             let path = format!("/a{rest}").into_bytes();
             prop_assert_eq!(is_plain(&path), all(&path).len() == 1);
             prop_assert!(all(&path).contains(&normal(&path)));

@@ -1,4 +1,4 @@
-//! Which of the configured routes a forwarded request comes under.
+//! Matches a request forwarded by the reverse proxy to the gate's configured routes.
 
 use std::sync::Arc;
 
@@ -8,35 +8,37 @@ use crate::types::{Invalid, fits};
 
 const MAX_PATH: usize = 8192;
 
-/// What must hold, and what the audit log calls it.
+/// The access rules that a request must satisfy, with the name that the audit log records for them.
 #[derive(Debug)]
 pub struct Demand {
     pub name: String,
-    /// Where it is written.
+    /// Where the rules are defined in the settings file, such as "line 12".
     pub place: Option<String>,
-    /// `None` lets anyone pass, with or without a credential.
+    /// The rules to satisfy. `None` allows everyone, with or without a credential.
     pub rules: Option<AuthRules>,
 }
 
-/// All of them must be met. An error is why the request comes under none.
+/// Every set of rules that a request must satisfy, or the reason for denying a request that could
+/// not be matched to a route.
 pub type Demands = Result<Vec<Arc<Demand>>, Rule>;
 
 #[derive(Debug)]
 pub struct GateRoute {
     pub path: String,
-    /// In lower case. Like the path, it may hold `*`.
+    /// A lower-case host pattern, which may contain `*` wildcards. `None` matches every host.
     pub host: Option<String>,
-    /// In capitals.
+    /// Upper-case HTTP methods. `None` matches every method.
     pub methods: Option<Vec<String>>,
     pub demand: Arc<Demand>,
 }
 
-/// The request that is asked about. A part that the proxy left out, or sent twice, is `None`.
+/// The original request that the reverse proxy asks the gate to authorize. A field is `None` if the
+/// proxy omitted its header or sent it twice.
 #[derive(Clone, Copy, Default)]
 pub struct Target<'a> {
     pub method: Option<&'a str>,
     pub scheme: Option<&'a str>,
-    /// With its port, if it has one.
+    /// The host, followed by the port if the request has one.
     pub authority: Option<&'a str>,
     pub uri: Option<&'a str>,
 }
@@ -49,12 +51,12 @@ impl Demand {
 
 impl<'a> Target<'a> {
     pub fn path(&self) -> Option<&'a str> {
-        let is_sound = |path: &&str| {
+        let is_valid = |path: &&str| {
             path.starts_with('/')
                 && path.len() <= MAX_PATH
                 && !path.bytes().any(|byte| byte <= b' ' || byte == b'#')
         };
-        self.uri?.split('?').next().filter(is_sound)
+        self.uri?.split('?').next().filter(is_valid)
     }
 
     pub fn host(&self) -> Option<&'a str> {
@@ -68,7 +70,7 @@ impl<'a> Target<'a> {
         (!host.is_empty() && is_name || is_ipv6).then(|| host.trim_end_matches('.'))
     }
 
-    /// The XRPC method that it calls, if no server could read that as anything else.
+    /// Returns the XRPC method that the request calls, if the path names one unambiguously.
     pub fn xrpc_method(&self) -> Option<&'a str> {
         let is_nsid =
             |name: &&str| name.bytes().all(|b| b.is_ascii_alphanumeric() || b".-".contains(&b));
@@ -82,23 +84,26 @@ impl<'a> Target<'a> {
         if normal.iter().any(u8::is_ascii_control) {
             return Err(Rule::UnclearRequest);
         }
-        let first = self.first(routes, &normal, u8::eq)?.ok_or(Rule::NoRoute)?;
+        let first = self.first_match(routes, &normal, u8::eq)?.ok_or(Rule::NoRoute)?;
         let mut demands = vec![first.demand.clone()];
-        // A path that a route names in full was thought of, and is spared the guessing.
+        // An unambiguous path that matches a route without wildcards was configured deliberately,
+        // so skip the other interpretations.
         if is_plain && !first.path.contains('*') {
             return Ok(demands);
         }
-        for reading in if is_plain { [normal].into() } else { readings::all(path) } {
-            // No route is the strictest rule of all, and must not be left for an open one.
-            let spelled_out = readings::decoded_but_for_separators(&reading);
-            self.first(routes, &spelled_out, u8::eq)?.ok_or(Rule::NoRoute)?;
-            // Many servers also ignore letter case, and a slash at the end.
-            let twin = reading
+        for variant in if is_plain { [normal].into() } else { readings::all(path) } {
+            // Deny the request if any interpretation matches no route. Otherwise a crafted path
+            // could reach an unlisted endpoint under the rules of an open route.
+            let decoded = readings::decoded_except_slashes(&variant);
+            self.first_match(routes, &decoded, u8::eq)?.ok_or(Rule::NoRoute)?;
+            // Many servers also ignore letter case and a trailing slash, so match those variants
+            // too.
+            let slash_variant = variant
                 .strip_suffix(b"/")
-                .map_or_else(|| [&reading, &b"/"[..]].concat(), Vec::from);
-            for path in [&reading, &twin] {
+                .map_or_else(|| [&variant, &b"/"[..]].concat(), Vec::from);
+            for path in [&variant, &slash_variant] {
                 for same in [u8::eq, u8::eq_ignore_ascii_case] {
-                    let found = self.first(routes, path, same)?.map(|route| &route.demand);
+                    let found = self.first_match(routes, path, same)?.map(|route| &route.demand);
                     let new =
                         found.filter(|it| !demands.iter().any(|known| Arc::ptr_eq(known, it)));
                     demands.extend(new.cloned());
@@ -108,15 +113,16 @@ impl<'a> Target<'a> {
         Ok(demands)
     }
 
-    /// An error if that depends on something that the proxy did not say.
-    fn first<'r>(
+    /// Returns the first route that matches the request. Fails if the match depends on a host or
+    /// method that the proxy did not send.
+    fn first_match<'r>(
         &self,
         routes: &'r [GateRoute],
         path: &[u8],
         same: fn(&u8, &u8) -> bool,
     ) -> Result<Option<&'r GateRoute>, Rule> {
         for route in routes.iter().filter(|route| fits(route.path.as_bytes(), path, same)) {
-            if route.takes(self).ok_or(Rule::UnclearRequest)? {
+            if route.matches_host_and_method(self).ok_or(Rule::UnclearRequest)? {
                 return Ok(Some(route));
             }
         }
@@ -125,7 +131,7 @@ impl<'a> Target<'a> {
 }
 
 impl GateRoute {
-    /// A pattern that no normalized path could match is a mistake.
+    /// Validates a route's path pattern, rejecting patterns that no normalized path could match.
     pub fn check_path(pattern: &str) -> Result<String, Invalid> {
         if pattern.contains(['{', '}']) || pattern.contains("/:") {
             return Err(Invalid::new("a path has no parameters; write * for whatever varies"));
@@ -138,14 +144,14 @@ impl GateRoute {
         })
     }
 
-    /// Whether it takes every request that a later route would.
+    /// Whether this route matches every request that `later` matches, making `later` unreachable.
     pub fn hides(&self, later: &Self) -> bool {
         fits(self.path.as_bytes(), later.path.as_bytes(), u8::eq)
             && (self.host.is_none() || self.host == later.host)
             && (self.methods.is_none() || self.methods == later.methods)
     }
 
-    fn takes(&self, target: &Target) -> Option<bool> {
+    fn matches_host_and_method(&self, target: &Target) -> Option<bool> {
         if let Some(host) = &self.host
             && !fits(host.as_bytes(), target.host()?.as_bytes(), u8::eq_ignore_ascii_case)
         {
@@ -153,7 +159,7 @@ impl GateRoute {
         }
         let Some(methods) = &self.methods else { return Some(true) };
         let asked = target.method?;
-        // Servers answer HEAD by running what they would for GET.
+        // A GET route also covers HEAD, because servers run their GET handler for HEAD requests.
         let is_asked = |it: &String| {
             it.eq_ignore_ascii_case(asked) || it == "GET" && asked.eq_ignore_ascii_case("HEAD")
         };

@@ -1,8 +1,10 @@
-//! The rules that an operator or a developer writes.
+//! The gate's access rules, which operators write in the settings file and developers build in
+//! code.
 
 use std::fmt;
 
-/// Who may pass. Rules nest freely, and an empty list lets nobody pass.
+/// A condition that a caller must satisfy to pass the gate. Rules can be nested to any depth. A
+/// rule with an empty list allows nobody.
 ///
 /// ```
 /// use purser::gate::AuthRules::{All, Any, DidEquals, HandleEndsWith, ScopeEquals};
@@ -15,41 +17,45 @@ use std::fmt;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum AuthRules {
-    /// Every one of these holds.
+    /// The caller satisfies all of these rules.
     All(Vec<AuthRules>),
-    /// At least one of these holds.
+    /// The caller satisfies at least one of these rules.
     Any(Vec<AuthRules>),
     /// The caller has exactly this DID.
     DidEquals(String),
     /// The caller has one of these DIDs.
     DidEqualsAny(Vec<String>),
-    /// The caller's verified handle ends in these whole labels, in any letter case.
-    /// `.example.com` is any handle under that domain, and `example.com` is also the domain itself.
+    /// The caller's verified handle ends in this suffix, compared by whole DNS labels and ignoring
+    /// case. `.example.com` matches any handle under that domain, and `example.com` also matches
+    /// the domain itself.
     HandleEndsWith(String),
-    /// The same, for any of several.
+    /// The caller's verified handle ends in any of these suffixes, compared as in
+    /// [`HandleEndsWith`](Self::HandleEndsWith).
     HandleEndsWithAny(Vec<String>),
-    /// The caller has exactly this scope. A `*` in it is no wildcard.
+    /// The caller has exactly this scope. `*` is not treated as a wildcard.
     ScopeEquals(String),
     /// The caller has at least one of these scopes.
     ScopeEqualsAny(Vec<String>),
     /// The caller has all of these scopes.
     ScopeEqualsAll(Vec<String>),
-    /// Purser or a trusted issuer vouches for the caller. A DID that signs for itself is not
-    /// enough, since anyone can make one.
+    /// Purser or a trusted issuer authenticated the caller. A token signed only by the caller's own
+    /// DID is not enough, because anyone can create a DID.
     SignedIn,
-    /// The caller is the hold's captain, or is crew and not barred.
+    /// The caller is the captain (owner) of the hold (this registry installation), or is a crew
+    /// member who is not barred.
     Crew,
-    /// The caller holds this role of the policy, or one that inherits it. If the policy has no such
-    /// role, `user`, `auditor` and `admin` are an account's own.
+    /// The caller has this role from the policy file, or a role that inherits it. If the policy
+    /// file does not define the role, `user`, `auditor` and `admin` match the built-in account
+    /// role.
     Role(String),
-    /// One of the caller's roles may do this: an object, and then an action.
+    /// One of the caller's roles has this permission, given as `(object, action)`.
     Permits(String, String),
     /// The request's trust score, from 0 to 100, is at least this.
     TrustAtLeast(u8),
 }
 
 impl AuthRules {
-    /// Every rule in it that holds no others.
+    /// Returns all the rules in this tree other than the `All` and `Any` combinators.
     pub(crate) fn leaves(&self) -> Vec<&Self> {
         match self {
             Self::All(rules) | Self::Any(rules) => rules.iter().flat_map(Self::leaves).collect(),
@@ -58,13 +64,13 @@ impl AuthRules {
     }
 
     pub(crate) fn asks_for_a_handle(&self) -> bool {
-        let is_about_one =
+        let is_handle_rule =
             |leaf| matches!(leaf, &Self::HandleEndsWith(_) | &Self::HandleEndsWithAny(_));
-        self.leaves().into_iter().any(is_about_one)
+        self.leaves().into_iter().any(is_handle_rule)
     }
 }
 
-/// By the names that the settings file has for them.
+/// Formats rules with the names that the settings file uses.
 impl fmt::Display for AuthRules {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let list =
@@ -88,7 +94,7 @@ impl fmt::Display for AuthRules {
     }
 }
 
-/// `handle` is in lower case.
+/// Whether `handle`, which must be lower-case, ends in `suffix` at a DNS label boundary.
 pub(super) fn ends_with_labels(handle: &str, suffix: &str) -> bool {
     let suffix = suffix.trim().trim_start_matches('*').to_ascii_lowercase();
     let Some(before) = handle.strip_suffix(&suffix).filter(|_| !suffix.is_empty()) else {

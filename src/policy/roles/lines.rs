@@ -1,12 +1,14 @@
-//! A policy file's lines, as an editor or a spreadsheet saves them.
+//! Splits a Casbin policy file into lines and fields, accepting the CSV variants that text editors
+//! and spreadsheets save.
 
-/// Casbin's own, then what spreadsheets use in some languages, and when they save plain text.
+/// Field separators: Casbin's comma, the semicolon that spreadsheets use in some locales, and the
+/// tab that spreadsheets use for plain-text export.
 const SEPARATORS: [char; 3] = [',', ';', '\t'];
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Line {
     pub number: usize,
-    /// `p` or `g`, in lower case.
+    /// The line's first field, in lower case: `p` for a permission, or `g` for role inheritance.
     pub kind: String,
     pub fields: Vec<String>,
 }
@@ -28,7 +30,8 @@ pub fn read(text: &str) -> Result<Vec<Line>, Mistake> {
     for (number, text) in (1..).zip(text.lines()) {
         let unclosed = || Mistake { line: number, why: "a quotation mark is not closed".into() };
         let mut cells = split(text).ok_or_else(unclosed)?;
-        // A spreadsheet that expects another separator has put the whole line into one cell.
+        // A spreadsheet that expects a different separator saves the whole line as one quoted cell,
+        // so split that cell again.
         if let [whole] = &cells[..] {
             cells = split(whole).ok_or_else(unclosed)?;
         }
@@ -42,7 +45,8 @@ pub fn read(text: &str) -> Result<Vec<Line>, Mistake> {
     Ok(lines)
 }
 
-/// Without a comment, and without the empty cells with which a spreadsheet pads short rows.
+/// Splits a line into cells, dropping any `#` comment and the empty trailing cells that
+/// spreadsheets add to short rows. Returns `None` if a quotation mark is not closed.
 fn split(line: &str) -> Option<Vec<String>> {
     if line.trim_start_matches(|c: char| c == '"' || c.is_whitespace()).starts_with('#') {
         return Some(Vec::new());

@@ -1,7 +1,12 @@
-//! The gate's roles, from a Casbin policy.
+//! The gate's role-based access control, loaded from a Casbin policy file.
 //!
-//! Under the default model the lines are compiled into sets of bits, so a decision costs the same
-//! however many there are. A test holds that against Casbin itself.
+//! A `p` line gives a role a permission: `p, role, object, action`. A `g` line makes a role inherit
+//! another role, or assigns a role to a DID: `g, role or DID, role`. The *model* is the Casbin
+//! definition of how these lines are evaluated.
+//!
+//! With the default model, the lines are compiled into bit sets, so the cost of a decision does not
+//! depend on the number of lines. A property test checks that the results match Casbin's. A custom
+//! model is evaluated by Casbin itself.
 
 mod lines;
 mod model;
@@ -24,11 +29,12 @@ const ANY: &str = "*";
 #[derive(Default)]
 pub struct RolePolicy {
     pub default_role: Option<RoleName>,
-    /// In the order in which the file first names them.
+    /// All roles, in order of first appearance in the policy file.
     roles: Vec<GateRole>,
-    places: HashMap<String, usize>,
+    index_by_name: HashMap<String, usize>,
     by_did: HashMap<Did, Vec<RoleName>>,
-    /// By object and then by action, the roles that have such a line of their own.
+    /// Maps an object and an action to the roles that a `p` line permits directly, not by
+    /// inheritance.
     allowed: HashMap<String, HashMap<String, FixedBitSet>>,
     model: Option<Model>,
     scopes: BTreeMap<String, Vec<RoleName>>,
@@ -37,16 +43,16 @@ pub struct RolePolicy {
 pub struct GateRole {
     pub name: RoleName,
     pub inherits: Vec<RoleName>,
-    /// Its own `p` lines, without the role.
+    /// The fields of this role's own `p` lines, without the role name.
     pub permissions: Vec<Vec<String>>,
-    /// Whether it, or one that it inherits, counts only with a second factor.
+    /// Whether this role, or a role that it inherits, applies only to callers with a second factor.
     pub needs_factor: bool,
-    place: usize,
-    /// Itself, and all that it inherits however indirectly.
-    lineage: FixedBitSet,
+    index: usize,
+    /// The indices of this role and of every role that it inherits, directly or indirectly.
+    included_roles: FixedBitSet,
 }
 
-/// Which of the two files is wrong.
+/// An error in either the policy file or the model file.
 #[derive(Debug)]
 pub enum Fault {
     Policy(Mistake),
@@ -55,7 +61,7 @@ pub enum Fault {
 
 impl GateRole {
     pub fn includes(&self, other: &Self) -> bool {
-        self.lineage.contains(other.place)
+        self.included_roles.contains(other.index)
     }
 }
 
@@ -64,19 +70,21 @@ impl RolePolicy {
         let mut lines = lines::read(text).map_err(Fault::Policy)?;
         let mut policy = Self::default();
         policy.compile(&mut lines, model.as_ref()).map_err(Fault::Policy)?;
-        policy.model = model.map(|it| it.with(&lines)).transpose().map_err(Fault::Model)?;
+        policy.model = model.map(|it| it.build(&lines)).transpose().map_err(Fault::Model)?;
         Ok(policy)
     }
 
-    /// It need not have a line of its own.
+    /// Sets the default role, and defines that role if the policy file does not mention it.
     pub fn set_default(&mut self, name: RoleName) {
         self.define(&name);
         self.default_role = Some(name);
     }
 
     pub fn require_factor(&mut self, name: &RoleName) -> Result<(), Invalid> {
-        let place = self.find(name)?.place;
-        self.roles.iter_mut().for_each(|role| role.needs_factor |= role.lineage.contains(place));
+        let index = self.find(name)?.index;
+        self.roles
+            .iter_mut()
+            .for_each(|role| role.needs_factor |= role.included_roles.contains(index));
         Ok(())
     }
 
@@ -91,13 +99,13 @@ impl RolePolicy {
     }
 
     pub fn get(&self, name: &str) -> Option<&GateRole> {
-        self.roles.get(*self.places.get(name)?)
+        self.roles.get(*self.index_by_name.get(name)?)
     }
 
     pub fn find(&self, name: &str) -> Result<&GateRole, Invalid> {
         self.get(name).ok_or_else(|| {
             let hint = match likely_meant(name, self.roles.iter().map(|it| &*it.name)) {
-                Some(meant) => format!("; did you mean {meant}?"),
+                Some(suggestion) => format!("; did you mean {suggestion}?"),
                 None if self.roles.iter().all(|it| it.permissions.is_empty()) => {
                     "; are these the settings that have gate.policy_file?".into()
                 }
@@ -111,7 +119,7 @@ impl RolePolicy {
         self.scopes.iter().map(|(scope, roles)| (&**scope, &**roles))
     }
 
-    /// The roles that the file itself gives to a DID.
+    /// Returns the roles that the policy file's `g` lines assign to `did`.
     pub fn given_to(&self, did: &Did) -> &[RoleName] {
         self.by_did.get(did).map_or(&[], |roles| roles)
     }
@@ -120,7 +128,7 @@ impl RolePolicy {
         self.by_did.iter().collect()
     }
 
-    /// Whether an account that was assigned these must have a second factor.
+    /// Whether any of the `assigned` roles, or the default role, requires a second factor.
     pub fn need_a_factor<'a>(&'a self, assigned: impl Iterator<Item = &'a RoleName>) -> bool {
         assigned
             .chain(&self.default_role)
@@ -128,7 +136,7 @@ impl RolePolicy {
             .any(|it| it.needs_factor)
     }
 
-    /// `None` for a scope that was not declared.
+    /// Whether any of the `held` roles grants `scope`. Returns `None` if the scope is not declared.
     pub fn gives_scope(&self, held: &[&GateRole], scope: &str) -> Option<bool> {
         let mut giving = self.scopes.get(scope)?.iter().filter_map(|name| self.get(name));
         Some(giving.any(|wanted| held.iter().any(|role| role.includes(wanted))))
@@ -140,15 +148,18 @@ impl RolePolicy {
         }
         ([object, ANY].into_iter().filter_map(|object| self.allowed.get(object)))
             .flat_map(|actions| [action, ANY].into_iter().filter_map(|action| actions.get(action)))
-            .any(|allowed| held.iter().any(|role| !role.lineage.is_disjoint(allowed)))
+            .any(|allowed| held.iter().any(|role| !role.included_roles.is_disjoint(allowed)))
     }
 
-    /// Why a rule that asks for this is probably a slip.
+    /// Returns a warning if a rule that requires this permission is probably a mistake: the object
+    /// looks like a typo, or no role has the permission.
     pub fn lint(&self, object: &str, action: &str) -> Option<String> {
         let is_unknown = self.model.is_none() && !self.allowed.contains_key(object);
         let objects = self.allowed.keys().map(|it| &**it).filter(|it| is_unknown && *it != ANY);
         match likely_meant(object, objects) {
-            Some(meant) => Some(format!("it asks for {object}, and the policy has {meant}")),
+            Some(suggestion) => {
+                Some(format!("it asks for {object}, and the policy has {suggestion}"))
+            }
             None if self.roles.iter().any(|role| self.permit(&[role], object, action)) => None,
             None => Some(format!("no role may {action} {object}")),
         }
@@ -157,24 +168,26 @@ impl RolePolicy {
     fn compile(&mut self, lines: &mut [Line], model: Option<&Definition>) -> Result<(), Mistake> {
         for line in lines.iter_mut() {
             check_shape(line, model)?;
-            self.take_subject(line, model.is_none())?;
+            self.add_subject(line, model.is_none())?;
         }
-        // Only now, since a role may be inherited before its own lines.
-        lines.iter_mut().filter(|line| line.kind == "g").try_for_each(|line| self.take_link(line))
+        // Process inheritance in a second pass, because a `g` line may refer to a role that is
+        // defined later in the file.
+        lines.iter_mut().filter(|line| line.kind == "g").try_for_each(|line| self.add_link(line))
     }
 
-    /// It also writes the role's name as it is kept, for a model to compare with.
-    fn take_subject(&mut self, line: &mut Line, is_default_model: bool) -> Result<(), Mistake> {
+    /// Defines the role in a line's first field and records the line's permission, if any. Also
+    /// normalizes the role name in `line`, so that a custom model compares normalized names.
+    fn add_subject(&mut self, line: &mut Line, is_default_model: bool) -> Result<(), Mistake> {
         let Some((subject, rest)) = line.fields.split_first() else { return Ok(()) };
         if line.kind == "g" && subject.starts_with("did:") || !["p", "g"].contains(&&*line.kind) {
             return Ok(());
         }
         let name: RoleName = subject.parse().map_err(|why| line.mistake(why))?;
-        let place = self.define(&name);
-        if place >= MAX_ROLES {
+        let index = self.define(&name);
+        if index >= MAX_ROLES {
             return Err(line.mistake("a policy can have at most 2,000 roles"));
         }
-        if let Some(role) = self.roles.get_mut(place).filter(|_| line.kind == "p") {
+        if let Some(role) = self.roles.get_mut(index).filter(|_| line.kind == "p") {
             role.permissions.push(rest.to_vec());
         }
         if let [object, action] = rest
@@ -187,28 +200,29 @@ impl RolePolicy {
             }
             let roles =
                 self.allowed.entry(object.clone()).or_default().entry(action.clone()).or_default();
-            roles.extend([place]);
+            roles.extend([index]);
         }
         line.fields.splice(..1, [name.to_string()]);
         Ok(())
     }
 
-    fn take_link(&mut self, line: &mut Line) -> Result<(), Mistake> {
-        let [heir, parent] = &line.fields[..] else { return Ok(()) };
+    fn add_link(&mut self, line: &mut Line) -> Result<(), Mistake> {
+        let [child, parent] = &line.fields[..] else { return Ok(()) };
         let parent: RoleName = parent.parse().map_err(|why| line.mistake(why))?;
-        let inherited = self.find(&parent).map_err(|why| line.mistake(why))?.lineage.clone();
-        match self.get(heir).map(|role| role.place) {
+        let inherited = self.find(&parent).map_err(|why| line.mistake(why))?.included_roles.clone();
+        match self.get(child).map(|role| role.index) {
             None => {
-                let did = heir.parse().map_err(|why| line.mistake(why))?;
+                let did = child.parse().map_err(|why| line.mistake(why))?;
                 self.by_did.entry(did).or_default().push(parent.clone());
             }
-            Some(place) if inherited.contains(place) => {
-                return Err(line.mistake(format!("{heir} would inherit from itself")));
+            Some(index) if inherited.contains(index) => {
+                return Err(line.mistake(format!("{child} would inherit from itself")));
             }
-            Some(place) => {
-                for role in self.roles.iter_mut().filter(|role| role.lineage.contains(place)) {
-                    role.lineage.union_with(&inherited);
-                    role.inherits.extend((role.place == place).then(|| parent.clone()));
+            Some(index) => {
+                for role in self.roles.iter_mut().filter(|role| role.included_roles.contains(index))
+                {
+                    role.included_roles.union_with(&inherited);
+                    role.inherits.extend((role.index == index).then(|| parent.clone()));
                 }
             }
         }
@@ -217,17 +231,17 @@ impl RolePolicy {
     }
 
     fn define(&mut self, name: &RoleName) -> usize {
-        *self.places.entry(name.to_string()).or_insert_with(|| {
-            let place = self.roles.len();
+        *self.index_by_name.entry(name.to_string()).or_insert_with(|| {
+            let index = self.roles.len();
             self.roles.push(GateRole {
                 name: name.clone(),
                 inherits: Vec::new(),
                 permissions: Vec::new(),
                 needs_factor: false,
-                place,
-                lineage: FixedBitSet::from_iter([place]),
+                index,
+                included_roles: FixedBitSet::from_iter([index]),
             });
-            place
+            index
         })
     }
 }
@@ -249,12 +263,13 @@ fn check_shape(line: &Line, model: Option<&Definition>) -> Result<(), Mistake> {
             line.mistake(format!("it needs {width} values after the {}: {shape}", line.kind))
         );
     }
-    // An editor's curly quotes, or a mark that cannot be seen, would make a name that nothing asks for.
-    let is_stray = |c: char| {
+    // Reject curly quotes and invisible characters, which editors insert and which would produce a
+    // name that no request matches.
+    let is_forbidden = |c: char| {
         c.is_control()
             || matches!(c, '\u{2018}'..='\u{201f}' | '\u{200b}'..='\u{200f}' | '\u{feff}')
     };
-    match line.fields.iter().any(|field| field.contains(is_stray)) {
+    match line.fields.iter().any(|field| field.contains(is_forbidden)) {
         true => Err(line.mistake("it has a curly quote, or a character that cannot be seen")),
         false => Ok(()),
     }

@@ -1,3 +1,5 @@
+//! Tests the parsing of policy files, and that compiled policies agree with Casbin.
+
 use proptest::collection::vec;
 use proptest::prelude::*;
 
@@ -131,7 +133,7 @@ proptest! {
         held in vec("r[0-5]", 0..3),
     ) {
         let all = (0..6).map(|role| format!("p, r{role}, own{role}, u"));
-        let links = links.iter().filter(|(heir, parent)| heir > parent).map(|(heir, parent)| format!("g, r{heir}, r{parent}"));
+        let links = links.iter().filter(|(child, parent)| child > parent).map(|(child, parent)| format!("g, r{child}, r{parent}"));
         let text = links.chain(permissions).chain(all).collect::<Vec<_>>().join("\n");
         let (own, casbin) = (RolePolicy::read(&text, None).unwrap(), by_casbin(&text, MODEL).unwrap());
         let held: Vec<_> = held.iter().map(String::as_str).collect();

@@ -1,4 +1,5 @@
-//! DID documents: the three things that are read from other people's, and the hold's own.
+//! DID documents: reads the handle, signing key and PDS from other accounts' documents, and builds
+//! the hold's own document.
 
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -14,25 +15,26 @@ pub const HOLD_SERVICE: &str = "#atcr_hold";
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Document {
-    /// By its own word alone.
+    /// The handle that the document claims. Nothing has verified that the handle points back.
     pub claimed_handle: Option<Handle>,
     pub key: Option<PublicKey>,
     pub pds: Option<Url>,
 }
 
-/// Entries for other protocols may be of any shape.
+/// A DID document as fetched. Entries stay untyped JSON, because entries meant for other protocols
+/// can have any shape.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct Written {
+pub(super) struct RawDocument {
     id: String,
     also_known_as: Option<Vec<Value>>,
     verification_method: Option<Vec<Value>>,
     service: Option<Vec<Value>>,
 }
 
-impl Written {
-    /// `None` if it is about another DID.
-    pub fn about(self, did: &Did) -> Option<Document> {
+impl RawDocument {
+    /// Extracts the ATProto fields. Returns `None` if the document's `id` is not `did`.
+    pub fn parse_for(self, did: &Did) -> Option<Document> {
         let [names, methods, services] =
             [self.also_known_as, self.verification_method, self.service]
                 .map(Option::unwrap_or_default);
@@ -88,7 +90,7 @@ mod tests {
     use crate::protocol::atproto::keys::CommitKey;
 
     fn read(document: Value, did: &Did) -> Option<Document> {
-        serde_json::from_value::<Written>(document).unwrap().about(did)
+        serde_json::from_value::<RawDocument>(document).unwrap().parse_for(did)
     }
 
     #[test]
@@ -99,18 +101,17 @@ mod tests {
         );
         let did = web_did(&origin).unwrap();
         assert_eq!(&*did, "did:web:hold.test%3A8443");
-        let mut written = describe_hold(&did, &origin, None, &key.multikey());
-        written["alsoKnownAs"] =
-            json!([{}, "https://x.test", "at://First.test", "at://second.test"]);
+        let mut raw = describe_hold(&did, &origin, None, &key.multikey());
+        raw["alsoKnownAs"] = json!([{}, "https://x.test", "at://First.test", "at://second.test"]);
         let expected = Document {
             claimed_handle: "first.test".parse().ok(),
             key: Some(key),
             pds: "https://hold.test:8443".parse().ok(),
         };
-        assert_eq!(read(written.clone(), &did), Some(expected));
-        assert_eq!(read(written.clone(), &"did:web:hold.test".parse().unwrap()), None);
+        assert_eq!(read(raw.clone(), &did), Some(expected));
+        assert_eq!(read(raw.clone(), &"did:web:hold.test".parse().unwrap()), None);
 
-        written["verificationMethod"][0]["id"] = json!("did:web:other.test#atproto");
-        assert_eq!(read(written, &did).unwrap().key, None);
+        raw["verificationMethod"][0]["id"] = json!("did:web:other.test#atproto");
+        assert_eq!(read(raw, &did).unwrap().key, None);
     }
 }

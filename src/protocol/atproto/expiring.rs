@@ -1,4 +1,5 @@
-//! A bounded cache of what other servers said. Callers who miss together share one request.
+//! A size-bounded, expiring cache of lookups on remote servers. Concurrent misses for the same key
+//! share one request.
 
 use std::convert::Infallible;
 use std::hash::Hash;
@@ -9,11 +10,11 @@ use crate::error::{Error, Result};
 use crate::platform::clock::SharedClock;
 
 const CAPACITY: usize = 20_000;
-const ANSWER_LIFETIME: Duration = Duration::from_hours(1);
-/// Long enough that a server that is down is not asked on every pull.
-const FAILURE_LIFETIME: Duration = Duration::from_secs(30);
+const SUCCESS_TTL: Duration = Duration::from_hours(1);
+/// How long a failed lookup is cached, so that not every image pull contacts a server that is down.
+const FAILURE_TTL: Duration = Duration::from_secs(30);
 
-pub struct Expiring<K, V> {
+pub struct ExpiringCache<K, V> {
     clock: SharedClock,
     entries: quick_cache::sync::Cache<K, Entry<V>>,
 }
@@ -21,11 +22,11 @@ pub struct Expiring<K, V> {
 #[derive(Clone)]
 struct Entry<V> {
     outcome: Result<V, Arc<Error>>,
-    /// On the monotonic clock.
-    until: Duration,
+    /// When the entry expires, on the monotonic clock.
+    expires_at: Duration,
 }
 
-impl<K: Hash + Eq + Clone, V: Clone> Expiring<K, V> {
+impl<K: Hash + Eq + Clone, V: Clone> ExpiringCache<K, V> {
     pub fn new(clock: SharedClock) -> Self {
         Self { clock, entries: quick_cache::sync::Cache::new(CAPACITY) }
     }
@@ -37,9 +38,9 @@ impl<K: Hash + Eq + Clone, V: Clone> Expiring<K, V> {
     ) -> Result<V> {
         let now = self.clock.monotonic();
         let entry = match self.entries.get(key) {
-            Some(entry) if now < entry.until => entry,
+            Some(entry) if now < entry.expires_at => entry,
             _ => {
-                self.entries.remove_if(key, |entry| entry.until <= now);
+                self.entries.remove_if(key, |entry| entry.expires_at <= now);
                 let load = async { Ok::<_, Infallible>(self.entry(load().await)) };
                 let Ok(entry) = Box::pin(self.entries.get_or_insert_async(key, load)).await;
                 entry
@@ -53,7 +54,7 @@ impl<K: Hash + Eq + Clone, V: Clone> Expiring<K, V> {
     }
 
     fn entry(&self, outcome: Result<V>) -> Entry<V> {
-        let lifetime = if outcome.is_ok() { ANSWER_LIFETIME } else { FAILURE_LIFETIME };
-        Entry { outcome: outcome.map_err(Arc::new), until: self.clock.monotonic() + lifetime }
+        let lifetime = if outcome.is_ok() { SUCCESS_TTL } else { FAILURE_TTL };
+        Entry { outcome: outcome.map_err(Arc::new), expires_at: self.clock.monotonic() + lifetime }
     }
 }

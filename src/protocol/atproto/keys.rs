@@ -1,4 +1,4 @@
-//! The protocol's two curves, and this server's own keys on them.
+//! Public keys on ATProto's two elliptic curves (K-256 and P-256), and this server's signing keys.
 
 use data_encoding::BASE64URL_NOPAD;
 use ipld_core::cid::multibase::{self, Base};
@@ -19,9 +19,10 @@ pub enum PublicKey {
 }
 
 impl PublicKey {
-    /// From a verification method's `type` and `publicKeyMultibase`.
+    /// Parses a key from the `type` and `publicKeyMultibase` of a DID document's verification
+    /// method.
     pub fn read(kind: &str, encoded: &str) -> Option<Self> {
-        // Base 58 takes quadratic time.
+        // Limit the length, because base58 decoding takes quadratic time.
         let base58 = encoded.strip_prefix('z').filter(|text| text.len() <= 100)?;
         let bytes = Base::Base58Btc.decode(base58).ok()?;
         let (codec, point) = match kind {
@@ -37,7 +38,7 @@ impl PublicKey {
         }
     }
 
-    /// From a point, compressed or not.
+    /// Parses a K-256 key from a compressed or uncompressed SEC1 point.
     pub fn k256(point: &[u8]) -> Option<Self> {
         k256::ecdsa::VerifyingKey::from_sec1_bytes(point).ok().map(Self::K256)
     }
@@ -50,7 +51,7 @@ impl PublicKey {
         multibase::encode(Base::Base58Btc, bytes)
     }
 
-    /// As a JWT names it.
+    /// Returns the JWT `alg` value for this key's curve.
     pub fn algorithm(&self) -> &'static str {
         match self {
             Self::K256(_) => "ES256K",
@@ -58,7 +59,7 @@ impl PublicKey {
         }
     }
 
-    /// Only in its one canonical form: 64 bytes, with the lower of the two values of S.
+    /// Verifies a signature. Accepts only the canonical form: 64 bytes, with a low S value.
     pub fn has_signed(&self, message: &[u8], signature: &[u8]) -> bool {
         match self {
             Self::K256(key) => k256::ecdsa::Signature::from_slice(signature)
@@ -97,7 +98,7 @@ impl JwtKey {
         Self::try_from(random::bytes::<32>()).map_err(Error::internal)
     }
 
-    /// The first eight hex digits of the SHA-256 of the compressed public key.
+    /// Returns the key ID: the first 8 hex digits of the SHA-256 of the compressed public key.
     pub fn id(&self) -> String {
         let point = self.0.verifying_key().to_sec1_point(true);
         Digest::of(Algorithm::Sha256, point.as_bytes()).hex().chars().take(8).collect()

@@ -1,4 +1,15 @@
-//! The AT Protocol itself. Nothing here knows of accounts, the hold or the store.
+//! AT Protocol (ATProto) formats and clients. This module does not depend on Purser's accounts,
+//! registry or database.
+//!
+//! Terms:
+//!
+//! - *DID*: an account's permanent identifier. It resolves to a *DID document*, which lists the
+//!   account's handle, signing key and PDS.
+//! - *Handle*: a domain name that serves as an account's username.
+//! - *PDS* (personal data server): the server that hosts an account's repository of records.
+//! - *Service token*: a short-lived JWT, signed by a PDS, that identifies a user to another
+//!   service.
+//! - *Hold*: one Purser registry installation, which has its own DID and repository.
 
 mod document;
 mod expiring;

@@ -1,4 +1,4 @@
-//! From a DID to its document, and from a handle to its DID.
+//! Resolves DIDs to DID documents and handles to DIDs, with caching.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -7,8 +7,8 @@ use std::time::Duration;
 use serde::Deserialize;
 use url::Url;
 
-use super::document::{Document, Written};
-use super::expiring::Expiring;
+use super::document::{Document, RawDocument};
+use super::expiring::ExpiringCache;
 use crate::error::{Code, Error, Result};
 use crate::platform::clock::SharedClock;
 use crate::platform::config::AtprotoSettings;
@@ -17,10 +17,11 @@ use crate::platform::net::client::Outbound;
 use crate::platform::net::dns::Dns;
 use crate::types::{AtIdentifier, Did, Handle, HandleStatus, is_dns_label};
 
-/// So that forged signatures cannot have one document fetched again and again.
-const REFETCH_PAUSE: Duration = Duration::from_secs(10);
-/// The top-level domains that the protocol gives no handles.
-const RESERVED: [&str; 9] =
+/// The minimum time between refetches of one DID document, so that forged signatures cannot trigger
+/// a flood of fetches.
+const MIN_REFETCH_INTERVAL: Duration = Duration::from_secs(10);
+/// Top-level domains that ATProto does not allow in handles.
+const RESERVED_TLDS: [&str; 9] =
     ["alt", "arpa", "example", "internal", "invalid", "local", "localhost", "onion", "test"];
 
 pub struct Resolver {
@@ -29,8 +30,8 @@ pub struct Resolver {
     dns: Dns,
     plc_url: String,
     handle_resolver_url: Option<String>,
-    documents: Expiring<Did, Arc<Document>>,
-    handles: Expiring<Handle, Option<Did>>,
+    documents: ExpiringCache<Did, Arc<Document>>,
+    handles: ExpiringCache<Handle, Option<Did>>,
     refetched_at: quick_cache::sync::Cache<Did, Duration>,
 }
 
@@ -43,8 +44,8 @@ impl Resolver {
             dns,
             plc_url: settings.plc_url.clone(),
             handle_resolver_url: settings.handle_resolver_url.clone(),
-            documents: Expiring::new(clock.clone()),
-            handles: Expiring::new(clock.clone()),
+            documents: ExpiringCache::new(clock.clone()),
+            handles: ExpiringCache::new(clock.clone()),
             refetched_at: quick_cache::sync::Cache::new(1024),
             clock,
         })
@@ -54,17 +55,19 @@ impl Resolver {
         self.documents.get(did, || self.fetch_document(did)).await
     }
 
-    /// A failure leaves what is cached alone, or anyone could empty the cache during an outage.
+    /// Fetches a DID document, bypassing the cache, and caches the result. A failed fetch keeps the
+    /// cached document; otherwise anyone could empty the cache during an outage.
     pub async fn fresh_document(&self, did: &Did) -> Result<Arc<Document>> {
         let document = self.fetch_document(did).await?;
         self.documents.put(did.clone(), document.clone());
         Ok(document)
     }
 
-    /// After a signature has failed, in case the key was changed.
+    /// Fetches a DID document again after a signature check failed, in case the key was rotated.
+    /// Returns `None` if the fetch fails or the document was refetched too recently.
     pub(super) async fn refetch(&self, did: &Did) -> Option<Arc<Document>> {
         let now = self.clock.monotonic();
-        if self.refetched_at.get(did).is_some_and(|at| now < at + REFETCH_PAUSE) {
+        if self.refetched_at.get(did).is_some_and(|at| now < at + MIN_REFETCH_INTERVAL) {
             return None;
         }
         self.refetched_at.insert(did.clone(), now);
@@ -81,7 +84,9 @@ impl Resolver {
         }
     }
 
-    /// Asks afresh, since what is done with the answer lasts. A handle must be claimed by its DID.
+    /// Resolves a DID or handle to the DID and its document. Bypasses the cache, because callers
+    /// make lasting changes based on the result. Rejects a handle that the DID document does not
+    /// claim.
     pub async fn identify(&self, identifier: &AtIdentifier) -> Result<(Did, Arc<Document>)> {
         let handle = match identifier {
             AtIdentifier::Handle(handle) => handle,
@@ -113,18 +118,18 @@ impl Resolver {
     }
 
     async fn fetch_document(&self, did: &Did) -> Result<Arc<Document>> {
-        let url = self.place_of(did).ok_or_else(|| {
+        let url = self.document_url(did).ok_or_else(|| {
             unknown("only a whole did:plc, or a did:web with no path, can be used")
         })?;
         let answer = self.outbound.get(&url).await?;
         if matches!(answer.status.as_u16(), 404 | 410) {
             return Err(unknown("that DID does not exist, or no longer"));
         }
-        let document = answer.json::<Written>()?.about(did);
+        let document = answer.json::<RawDocument>()?.parse_for(did);
         document.map(Arc::new).ok_or_else(|| answer.failure("sent the document of another DID"))
     }
 
-    fn place_of(&self, did: &Did) -> Option<Url> {
+    fn document_url(&self, did: &Did) -> Option<Url> {
         if let Some(id) = did.strip_prefix("did:plc:") {
             let is_valid =
                 id.len() == 24 && id.bytes().all(|b| matches!(b, b'a'..=b'z' | b'2'..=b'7'));
@@ -140,22 +145,24 @@ impl Resolver {
         is_valid.then(|| format!("{scheme}://{host}{port}/.well-known/did.json"))?.parse().ok()
     }
 
-    /// `None` is a definite no, and an error is no answer.
+    /// Looks up the DID that a handle points to. Returns `Ok(None)` if the handle definitely has no
+    /// DID, and `Err` if the lookup failed.
     async fn fetch_did(&self, handle: &Handle) -> Result<Option<Did>> {
-        let is_reserved = handle.rsplit('.').next().is_some_and(|last| RESERVED.contains(&last));
+        let is_reserved =
+            handle.rsplit('.').next().is_some_and(|last| RESERVED_TLDS.contains(&last));
         if is_reserved && !self.outbound.guard.allows_private {
             return Ok(None);
         }
         if let Some(service) = &self.handle_resolver_url {
-            return self.ask_service(service, handle).await;
+            return self.resolve_by_service(service, handle).await;
         }
-        match self.ask_dns(handle).await {
+        match self.resolve_by_dns(handle).await {
             Ok(Some(did)) => Ok(Some(did)),
-            by_dns => self.ask_host(handle).await?.map_or(by_dns, |did| Ok(Some(did))),
+            by_dns => self.resolve_by_https(handle).await?.map_or(by_dns, |did| Ok(Some(did))),
         }
     }
 
-    async fn ask_service(&self, service: &str, handle: &Handle) -> Result<Option<Did>> {
+    async fn resolve_by_service(&self, service: &str, handle: &Handle) -> Result<Option<Did>> {
         #[derive(Deserialize)]
         struct Resolved {
             did: Did,
@@ -168,9 +175,10 @@ impl Resolver {
         }
     }
 
-    /// Records that name several DIDs name none.
-    async fn ask_dns(&self, handle: &Handle) -> Result<Option<Did>> {
-        let texts = self.dns.texts(&format!("_atproto.{handle}")).await.map_err(no_dns)?;
+    /// Resolves a handle through its `_atproto` TXT records. Returns `None` unless the records name
+    /// exactly one DID.
+    async fn resolve_by_dns(&self, handle: &Handle) -> Result<Option<Did>> {
+        let texts = self.dns.texts(&format!("_atproto.{handle}")).await.map_err(dns_error)?;
         let mut dids: BTreeSet<Did> = texts
             .iter()
             .filter_map(|text| text.trim().strip_prefix("did=")?.parse().ok())
@@ -178,13 +186,13 @@ impl Resolver {
         Ok(dids.pop_first().filter(|_| dids.is_empty()))
     }
 
-    async fn ask_host(&self, handle: &Handle) -> Result<Option<Did>> {
-        if self.dns.addresses(handle).await.map_err(no_dns)?.is_empty() {
+    async fn resolve_by_https(&self, handle: &Handle) -> Result<Option<Did>> {
+        if self.dns.addresses(handle).await.map_err(dns_error)?.is_empty() {
             return Ok(None);
         }
         match format!("https://{handle}/.well-known/atproto-did").parse() {
             Ok(url) => self.read_did_at(&url).await,
-            // Its labels begin with `xn--` and are not Punycode.
+            // A valid handle fails URL parsing if a label starts with `xn--` but is not Punycode.
             Err(_) => Ok(None),
         }
     }
@@ -205,7 +213,7 @@ fn unknown(message: impl Into<String>) -> Error {
     Error::new(Code::IdentityUnknown, message.into())
 }
 
-fn no_dns(cause: hickory_resolver::net::NetError) -> Error {
+fn dns_error(cause: hickory_resolver::net::NetError) -> Error {
     Error::new(Code::UpstreamFailed, "DNS gave no answer about that handle; try again shortly")
         .caused_by(cause)
 }

@@ -1,4 +1,5 @@
-//! The JWTs with which a PDS vouches, to one service and for one method, that its user is calling.
+//! Verifies service tokens: JWTs that a PDS signs to identify its user to one service, for one XRPC
+//! method.
 
 use std::time::Duration;
 
@@ -11,14 +12,14 @@ use super::document::Document;
 use crate::error::{Code, Error, Result};
 use crate::types::{Did, Timestamp, json};
 
-/// The hour that a PDS allows, and some more for a clock that is ahead.
+/// The one-hour maximum that a PDS allows for a token, plus five minutes for clock skew.
 const MAX_LIFETIME: Duration = Duration::from_mins(65);
 
-/// One that has passed every check but that for a replay.
+/// A verified service token. The caller must still check that the token is not being replayed.
 pub struct ServiceToken {
     pub issuer: Did,
     pub expires_at: Timestamp,
-    /// Whether its `lxm` is a prefix, such as `com.example.record.*`.
+    /// Whether the token's `lxm` (method) claim is a wildcard, such as `com.example.record.*`.
     pub is_for_several_methods: bool,
     id: String,
 }
@@ -41,7 +42,8 @@ struct Claims {
 }
 
 impl ServiceToken {
-    /// Whatever can be checked without the network is checked first.
+    /// Verifies a token's header, claims and signature. Local checks run first, so that a token
+    /// that fails them causes no DID lookup.
     pub async fn verify(
         jwt: &str,
         audiences: &[String],
@@ -57,14 +59,15 @@ impl ServiceToken {
         let claims: Claims = decode(claims)?;
         let expires_at = claims.check(audiences, method, resolver.clock.now())?;
 
-        // The key decides the algorithm, and the token must agree.
+        // The issuer's key determines the algorithm, and the token's `alg` header must match it.
         let is_signer = |document: &Document| {
             (document.key.as_ref()).is_some_and(|key| {
                 key.algorithm() == header.alg && key.has_signed(signed.as_bytes(), &signature)
             })
         };
         let document = resolver.document(&claims.iss).await.map_err(|cause| {
-            // A did:web is at a server of the caller's choosing, and how that failed is not theirs to learn.
+            // The client chooses which server a did:web points to, so do not reveal why fetching
+            // from that server failed.
             match cause.code() == Code::UpstreamFailed && claims.iss.starts_with("did:plc:") {
                 true => {
                     Error::new(Code::Unavailable, "the PLC directory is not answering; try again")
@@ -82,7 +85,8 @@ impl ServiceToken {
         Ok(Self { issuer: claims.iss, id: claims.jti, expires_at, is_for_several_methods })
     }
 
-    /// What tells it from any other, for whoever takes it only once.
+    /// Returns the token's unique ID (`jti`) for replay detection, or an error if the token has
+    /// none.
     pub fn id(&self) -> Result<&str> {
         Some(&*self.id).filter(|id| !id.is_empty()).ok_or_else(|| refused("it needs a jti"))
     }
@@ -106,10 +110,10 @@ impl Header {
 }
 
 impl Claims {
-    /// Gives its expiry.
+    /// Validates the audience, method and expiry claims, and returns the expiry time.
     fn check(&self, audiences: &[String], method: &str, now: Timestamp) -> Result<Timestamp> {
         let expires_at = Timestamp::from_millis(self.exp.saturating_mul(1000));
-        // A prefix ends at a dot, and names at least a domain.
+        // A wildcard must follow a dot and at least a full domain, as in `com.example.*`.
         let prefix = self
             .lxm
             .strip_suffix('*')

@@ -1,4 +1,4 @@
-//! The protocol's names for collections, records, revisions and times.
+//! Validated ATProto string formats: NSIDs, record keys, AT URIs, CIDs, revisions and datetimes.
 
 use std::fmt;
 use std::str::FromStr;
@@ -7,7 +7,8 @@ use super::repo::Cid;
 use crate::types::{AtIdentifier, Did, Invalid, Timestamp, is_dns_label, string_type, text_type};
 
 string_type! {
-    /// The name of a collection or a method.
+    /// A namespaced identifier, such as `io.atcr.hold.crew`, that names a collection or XRPC
+    /// method.
     Nsid
 }
 
@@ -40,7 +41,7 @@ impl FromStr for RecordKey {
 }
 
 string_type! {
-    /// Where a record is.
+    /// An `at://` URI, which locates a repository, a collection or a record.
     AtUri
 }
 
@@ -65,7 +66,7 @@ impl FromStr for AtUri {
 }
 
 string_type! {
-    /// A CID as a caller wrote it.
+    /// A CID (content identifier) in the text form that a client sent, checked only for syntax.
     Link
 }
 
@@ -74,7 +75,7 @@ impl Link {
         self.parse().ok()
     }
 
-    /// In whatever base it is written.
+    /// Whether this is the same CID as `cid`, whichever multibase encoding the client used.
     pub fn is(&self, cid: &str) -> bool {
         self.cid().is_some_and(|own| own.to_string() == cid)
     }
@@ -93,14 +94,15 @@ impl FromStr for Link {
     }
 }
 
-/// A revision: microseconds since 1970 and ten bits more, in an alphabet that sorts as they do.
+/// A timestamp identifier, used as a repository revision: microseconds since 1970 followed by 10
+/// more bits. Its base-32 text form sorts in the same order as the number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Tid(u64);
 
 impl Tid {
     const ALPHABET: &str = "234567abcdefghijklmnopqrstuvwxyz";
 
-    /// Later than this one, even if the clock has stood still or gone back.
+    /// Returns a revision greater than `self`, even if the clock has not advanced or has gone back.
     pub fn next(self, now: Timestamp) -> Self {
         Self((now.millis().unsigned_abs() * 1000).max((self.0 >> 10) + 1) << 10)
     }
@@ -126,7 +128,7 @@ impl FromStr for Tid {
 
 text_type!(Tid);
 
-/// The times that are both RFC 3339 and ISO 8601, which is all that a record may hold.
+/// A timestamp in the format that ATProto records require: valid as both RFC 3339 and ISO 8601.
 #[derive(Clone, Copy, Debug)]
 pub struct Datetime(pub Timestamp);
 

@@ -1,5 +1,6 @@
-//! The protocol's own test vectors, from github.com/bluesky-social/atproto-interop-tests (CC0).
-//! Set `ATPROTO_FIXTURES` to a checkout of that, and `tests/full.sh` runs these too.
+//! Runs ATProto's official test vectors, from github.com/bluesky-social/atproto-interop-tests
+//! (CC0). `tests/full.sh` includes these tests when `ATPROTO_FIXTURES` points to a checkout of that
+//! repository.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -57,7 +58,7 @@ fn check_syntax<T: FromStr>(kind: &str) {
     }
 }
 
-/// Those for languages and for URIs in general are left out, since nothing here parses either.
+/// Skips the vectors for language tags and generic URIs, because Purser parses neither.
 #[test]
 #[ignore = "needs ATPROTO_FIXTURES"]
 fn syntax() {
@@ -108,7 +109,8 @@ fn blocks() {
         let block = Block::holding(base64(&case["cbor_base64"])).unwrap();
         assert_eq!(block.cid.to_string(), case["cid"]);
         assert_eq!(Block::of(&block.decode::<Ipld>().unwrap()).unwrap().cid, block.cid);
-        // Records are made from JSON, and hold no links or bytes.
+        // Purser builds its records from JSON without CID links or byte strings, so skip the cases
+        // that use those (`$link`, `$bytes`).
         if !case["json"].to_string().contains('$') {
             assert_eq!(Block::of(&case["json"]).unwrap().cid, block.cid);
         }

@@ -1,5 +1,5 @@
-//! Reads just enough of a manifest to know its type and what it points at.
-//! The bytes themselves are stored and served untouched.
+//! Parses just enough of an OCI or Docker manifest to find its type and the content that it
+//! references. The registry stores and serves the original bytes unchanged.
 
 use serde::de::{IgnoredAny, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
@@ -33,9 +33,9 @@ pub struct Parsed {
     pub family: Family,
     pub descriptors: Vec<Descriptor>,
     pub subject: Option<Digest>,
-    /// Its own, or else its config's media type.
+    /// The manifest's `artifactType`, falling back to the media type of its config.
     pub artifact_type: Option<String>,
-    /// Left as text: as a map they could take many times the manifest's size.
+    /// Kept as raw JSON, because a parsed map could use many times the manifest's size in memory.
     pub annotations: Option<Box<RawValue>>,
 }
 
@@ -47,26 +47,30 @@ pub struct Descriptor {
     pub size: u64,
     urls: Option<Vec<IgnoredAny>>,
     #[serde(skip)]
-    is_excused: bool,
+    may_be_missing: bool,
 }
 
 impl Descriptor {
-    /// Only a layer can be foreign.
-    fn local(self) -> Self {
+    /// Drops the `urls` field. Only layers may be hosted externally, never configs or index
+    /// entries.
+    fn without_urls(self) -> Self {
         Self { urls: None, ..self }
     }
 
-    /// A layer that clients fetch from elsewhere. It is neither checked nor fetched here.
+    /// Whether the content may be absent from this registry: a foreign layer that clients download
+    /// from its `urls`, or an entry marked as allowed to be missing. The registry neither checks
+    /// nor fetches such content.
     pub fn is_elsewhere(&self) -> bool {
-        self.is_excused || self.urls.as_ref().is_some_and(|urls| !urls.is_empty())
+        self.may_be_missing || self.urls.as_ref().is_some_and(|urls| !urls.is_empty())
     }
 
-    /// Lets an index be stored without this entry.
+    /// Marks this entry as allowed to be missing, so that an index can be stored without its
+    /// content.
     pub fn excuse(&mut self) {
-        self.is_excused = true;
+        self.may_be_missing = true;
     }
 
-    /// For an entry of an index.
+    /// Whether this index entry refers to a manifest rather than a blob, judging by its media type.
     pub fn is_manifest(&self) -> bool {
         self.media_type
             .as_deref()
@@ -87,7 +91,8 @@ struct Document {
     annotations: Option<Box<RawValue>>,
 }
 
-/// One from a file, which has no `Content-Type`. Without a `mediaType` it can only be OCI's.
+/// Parses a manifest that was read from a file, and so has no `Content-Type`. A manifest without a
+/// `mediaType` field must be in OCI format, because Docker's format requires the field.
 pub fn parse_stored(content: &[u8]) -> Result<Parsed> {
     #[derive(Deserialize)]
     #[serde(rename_all = "camelCase")]
@@ -114,13 +119,14 @@ pub fn parse(content: &[u8], content_type: Option<&str>) -> Result<Parsed> {
     let (media_type, family) = media_type(document.media_type.as_deref(), content_type)?;
 
     let config_type = document.config.as_ref().and_then(|config| config.media_type.clone());
-    // One that reads as both kinds would be a different image to different clients.
+    // Reject a document with both image and index fields, because different clients would read it
+    // as different images.
     let descriptors: Vec<_> = match (family, document.config, document.layers, document.manifests) {
         (Family::Image, Some(config), layers, None) => {
-            std::iter::once(config.local()).chain(layers.unwrap_or_default()).collect()
+            std::iter::once(config.without_urls()).chain(layers.unwrap_or_default()).collect()
         }
         (Family::Index, None, None, manifests) => {
-            manifests.into_iter().flatten().map(Descriptor::local).collect()
+            manifests.into_iter().flatten().map(Descriptor::without_urls).collect()
         }
         (Family::Image, ..) => {
             return Err(invalid("an image needs a config, and has no manifests"));
@@ -136,7 +142,7 @@ pub fn parse(content: &[u8], content_type: Option<&str>) -> Result<Parsed> {
     }
     if let Some(annotations) = &document.annotations {
         (&**annotations)
-            .deserialize_map(Strings)
+            .deserialize_map(StringValues)
             .map_err(|_| invalid("annotations must be strings"))?;
     }
     let subject = document.subject.map(|subject| subject.digest);
@@ -150,10 +156,10 @@ pub fn parse(content: &[u8], content_type: Option<&str>) -> Result<Parsed> {
     })
 }
 
-/// Checks that a map's values are strings, keeping none of them.
-struct Strings;
+/// A serde visitor that checks that all of a map's values are strings, without keeping them.
+struct StringValues;
 
-impl<'de> Visitor<'de> for Strings {
+impl<'de> Visitor<'de> for StringValues {
     type Value = ();
 
     fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -166,7 +172,8 @@ impl<'de> Visitor<'de> for Strings {
     }
 }
 
-/// The field and the header must agree where both name a manifest; either is enough alone.
+/// Determines a manifest's type from its `mediaType` field or the `Content-Type` header. Either is
+/// enough, but they must agree if both name a manifest type.
 fn media_type(field: Option<&str>, header: Option<&str>) -> Result<(&'static str, Family)> {
     match (field.filter(|field| !field.is_empty()).map(known_type), header.and_then(known_type)) {
         (Some(Some(field)), Some(header)) if field != header => {

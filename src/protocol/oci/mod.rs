@@ -1,4 +1,4 @@
-//! Formats of the OCI Distribution and Image specifications.
+//! Parsers for the formats of the OCI Distribution and Image specifications.
 
 pub mod manifest;
 pub mod path;

@@ -1,5 +1,5 @@
-//! Registry paths are read from the right, because a name may have parts called `blobs` or
-//! `manifests`.
+//! Parses registry URL paths (`/v2/<name>/<kind>/<reference>`). Parsing starts from the right,
+//! because a repository name can itself contain segments such as `blobs` or `manifests`.
 
 use axum::http::Uri;
 
@@ -29,7 +29,8 @@ impl<'a> RegistryPath<'a> {
     }
 }
 
-/// The same URI with the name's slashes escaped. The router's own decoding brings them back.
+/// Percent-encodes the slashes in a URI's repository name, so that the router sees the name as one
+/// path segment. The router decodes the slashes again when it extracts the name.
 pub fn routable(uri: &Uri) -> Option<Uri> {
     if uri.path() == "/v2" {
         return Some(Uri::from_static("/v2/"));

@@ -1,10 +1,11 @@
-//! The `Range` of a download (RFC 9110, section 14), and the `Content-Range` of an upload.
+//! Parses the `Range` header of downloads (RFC 9110, section 14) and the `Content-Range` header of
+//! uploads.
 
 use std::ops::Range;
 
 use crate::error::{Code, Error, Result};
 
-/// podman asks for up to 1024 at a time.
+/// The most ranges served for one request. Podman requests up to 1024 at a time.
 const MAX_RANGES: usize = 1024;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -27,13 +28,15 @@ pub fn wanted(header: &str, size: u64) -> Wanted {
     let total = parts.iter().fold(0_u64, |sum, part| sum.saturating_add(part.end - part.start));
     match parts.len() {
         0 => Wanted::Unsatisfiable,
-        // Overlapping ranges must not make one request cost more than the whole blob.
+        // Send the whole blob instead, so that many or overlapping ranges cannot make a request
+        // cost more than a full download.
         count if count > MAX_RANGES || total > size => Wanted::Whole,
         _ => Wanted::Parts(parts),
     }
 }
 
-/// `None` if it is malformed; empty if it lies past the end.
+/// Parses one byte range and clamps it to `size`. Returns `None` if the range is malformed, and an
+/// empty range if it starts past the end.
 fn clamp(spec: &str, size: u64) -> Option<Range<u64>> {
     match spec.split_once('-')? {
         ("", suffix) => Some(size.saturating_sub(number(suffix)?)..size),
@@ -52,7 +55,8 @@ fn number(text: &str) -> Option<u64> {
     is_digits.then(|| text.parse().unwrap_or(u64::MAX))
 }
 
-/// The specification says `0-99`; some clients write it as HTTP does, `bytes 0-99/*`.
+/// Parses an upload chunk's `Content-Range`. Accepts the OCI form, `0-99`, and the HTTP form that
+/// some clients send, `bytes 0-99/*`.
 pub fn of_chunk(header: &str) -> Result<Range<u64>> {
     let bare = header.trim().trim_start_matches("bytes").trim_start_matches([' ', '=']);
     let bounds = bare.split('/').next().and_then(|range| range.split_once('-'));

@@ -1,4 +1,4 @@
-//! Check-ins: a device's battery, network and position. These are not encrypted.
+//! Stores and lists check-ins: unencrypted reports of a device's battery, network and location.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -9,7 +9,7 @@ use crate::platform::audit::{Action, Entry};
 use crate::policy::{Permit, can};
 use crate::types::{CheckinId, Cursor, IncidentId, Label, Page, PageRequest, Timestamp};
 
-/// The server, and so its operator, can read all of this.
+/// A check-in is not encrypted, so the server and its operator can read every field.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewCheckin {
@@ -37,7 +37,7 @@ pub struct Checkin {
 
 pub struct Latest {
     pub checkin: Option<Checkin>,
-    /// The latest that had a position.
+    /// The latest check-in that included a location.
     pub location: Option<Checkin>,
 }
 
@@ -61,8 +61,8 @@ impl NewCheckin {
             ("accuracy_meters", self.accuracy_meters, 0.0..=40_000_000.0),
         ] {
             if value.is_some_and(|value| !range.contains(&value)) {
-                let (least, most) = range.into_inner();
-                return Err(Error::invalid(format!("{field}: must be from {least} to {most}")));
+                let (min, max) = range.into_inner();
+                return Err(Error::invalid(format!("{field}: must be from {min} to {max}")));
             }
         }
         if self.latitude.is_some() != self.longitude.is_some() {
@@ -79,7 +79,7 @@ impl Evidence {
         new: NewCheckin,
     ) -> Result<Checkin> {
         new.check()?;
-        let mut tx = self.begin_adding(permit).await?;
+        let mut tx = self.begin_append(permit).await?;
         let checkin = sqlx::query_as(with_checkin!(
             "INSERT INTO checkins (id, incident_id, device_battery_percent, device_network, latitude,
                  longitude, accuracy_meters, created_at)
@@ -100,7 +100,7 @@ impl Evidence {
         Ok(checkin)
     }
 
-    /// Newest first.
+    /// Lists the incident's check-ins, newest first.
     pub async fn checkins(
         &self,
         permit: &Permit<can::ReadCheckins>,
@@ -119,7 +119,7 @@ impl Evidence {
         Ok(request.page(checkins, |checkin: &Checkin| Cursor::numbered(checkin.position)))
     }
 
-    /// The latest check-in, and the latest that had a position.
+    /// Returns the incident's latest check-in, and its latest check-in that included a location.
     pub async fn latest_checkins(&self, permit: &Permit<can::ReadCheckins>) -> Result<Latest> {
         let latest = |sql| {
             sqlx::query_as(sql)

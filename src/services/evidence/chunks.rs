@@ -1,4 +1,5 @@
-//! Chunks are immutable, arrive in any order, and can be sent again safely.
+//! Stores and lists chunks. Chunks are immutable and may arrive in any order, and an upload is safe
+//! to retry.
 
 use std::str::FromStr;
 
@@ -17,7 +18,7 @@ use crate::types::{
     Sha256Hex, StreamId, Timestamp,
 };
 
-/// What a client says about a chunk.
+/// The metadata that a client supplies for a chunk.
 #[derive(Clone, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
 #[serde(deny_unknown_fields)]
 pub struct ChunkFacts {
@@ -27,9 +28,9 @@ pub struct ChunkFacts {
     pub started_at: Timestamp,
     pub ended_at: Timestamp,
     pub sha256_hex: Sha256Hex,
-    /// Only its base name is kept. It is not encrypted.
+    /// Only the base name is stored. The name is not encrypted.
     pub original_filename: Option<FileName>,
-    /// Required to reconcile. An upload need not give it.
+    /// Required when reconciling a chunk, and optional when uploading.
     pub byte_size: Option<i64>,
 }
 
@@ -53,7 +54,7 @@ pub struct Reconciliation {
     pub mismatched_fields: Vec<&'static str>,
 }
 
-/// Kept only as a MAC.
+/// The value of an upload's `Idempotency-Key` header. Only a MAC of the value is stored.
 pub struct IdempotencyKey(String);
 
 impl FromStr for IdempotencyKey {
@@ -97,7 +98,8 @@ impl ChunkFacts {
         same.into_iter().filter_map(|(field, same)| (!same).then_some(field)).collect()
     }
 
-    /// Holds the claims against the bytes, and fills in their size.
+    /// Validates the client's timestamps, hash and size against the uploaded bytes, and fills in
+    /// `byte_size` if the client omitted it.
     fn check(mut self, staged: &StagedChunk) -> Result<Self> {
         let size = staged.bytes.length().cast_signed();
         if self.ended_at < self.started_at {
@@ -136,7 +138,8 @@ impl Chunk {
 }
 
 impl Evidence {
-    /// Gives the chunk, and whether it had been stored by an earlier try.
+    /// Stores a staged chunk. Also returns `true` if the request was a retry of an upload that had
+    /// already succeeded.
     pub async fn add_chunk(
         &self,
         permit: &Permit<can::AddEvidence>,
@@ -145,16 +148,17 @@ impl Evidence {
         key: Option<IdempotencyKey>,
     ) -> Result<(Chunk, bool)> {
         let (facts, id) = (facts.check(&staged)?, ChunkId::generate());
-        let place = BlobKey::chunk(&permit.incident_id, &facts.stream_id, facts.chunk_index, &id);
-        // Now, so that the transaction has no more than a rename to wait for.
-        staged.bytes.prepare(&place).await?;
-        let added = self.keep_chunk(permit, id, facts, &mut staged, key).await;
-        // If this fails it is a stray, and goes with its incident.
+        let blob_key =
+            BlobKey::chunk(&permit.incident_id, &facts.stream_id, facts.chunk_index, &id);
+        // Do the slow storage work first, so that the transaction only has to wait for a rename.
+        staged.bytes.prepare(&blob_key).await?;
+        let added = self.store_chunk(permit, id, facts, &mut staged, key).await;
+        // If this cleanup fails, the leftover file is removed when the incident is deleted.
         staged.bytes.discard().await.ok();
         added
     }
 
-    async fn keep_chunk(
+    async fn store_chunk(
         &self,
         permit: &Permit<can::AddEvidence>,
         id: ChunkId,
@@ -164,8 +168,10 @@ impl Evidence {
     ) -> Result<(Chunk, bool)> {
         let key = key.map(|key| self.context.keys.mac("idempotency key", &[key.0.as_bytes()]));
         let (mut tx, status) = self.begin_change(permit).await?;
-        // A retry is answered as the first try was, even if the incident has closed since.
-        if let Some(earlier) = replay(&mut tx, &permit.incident_id, key.as_ref(), &facts).await? {
+        // A retry gets the same response as the first attempt, even if the incident is now closed.
+        if let Some(earlier) =
+            find_earlier_upload(&mut tx, &permit.incident_id, key.as_ref(), &facts).await?
+        {
             return Ok((earlier, true));
         }
         status.check_open()?;
@@ -177,7 +183,8 @@ impl Evidence {
         let chunk = self.insert_chunk(&mut tx, &stream, id, &facts, staged.crc32, key).await?;
         self.check_quota(&mut tx, permit).await?;
 
-        // Under the incident's lock: a deletion finds the file, and a rival cannot overwrite it.
+        // Publish the file while holding the incident's lock, so that a deletion cannot miss the
+        // file and a concurrent upload cannot overwrite it.
         staged.bytes.publish(&chunk.key()).await?;
         let detail = format!("{} #{}", stream.id, facts.chunk_index);
         self.context.commit(tx, Entry::allowed(permit, Action::ChunkAdd).detail(detail)).await?;
@@ -235,7 +242,8 @@ impl Evidence {
         Ok(chunk)
     }
 
-    /// With the new chunk already counted.
+    /// Fails if the owner's evidence exceeds the quota. Call this after inserting the new chunk, so
+    /// that the total includes its size.
     async fn check_quota(&self, tx: &mut Tx, permit: &Permit<can::AddEvidence>) -> Result<()> {
         tx.lock(&format!("evidence of {}", permit.owner_id.as_deref().unwrap_or_default())).await?;
         let used: i64 = sqlx::query_scalar(
@@ -254,7 +262,8 @@ impl Evidence {
         Ok(())
     }
 
-    /// Compares a client's record of a chunk with the stored one, naming fields and no values.
+    /// Compares a client's metadata for a chunk with the stored metadata. The result names the
+    /// fields that differ, but does not reveal their values.
     pub async fn reconcile(
         &self,
         permit: &Permit<can::ReadMetadata>,
@@ -276,7 +285,7 @@ impl Evidence {
         Ok(Reconciliation { status, chunk_id: stored.id, mismatched_fields })
     }
 
-    /// By stream, then by index.
+    /// Lists the chunks that the permit covers, ordered by stream ID and then by index.
     pub async fn chunks(
         &self,
         permit: &Permit<can::ReadMetadata>,
@@ -302,7 +311,9 @@ impl Evidence {
     }
 }
 
-async fn replay(
+/// Returns the chunk already stored under this idempotency key, if any. Fails if that chunk's
+/// metadata differs from `facts`.
+async fn find_earlier_upload(
     tx: &mut Tx,
     incident_id: &IncidentId,
     idempotency_hash: Option<&Vec<u8>>,

@@ -1,4 +1,5 @@
-//! Deletion ends access at once, and a job then removes the bytes and rows until none is left.
+//! Deletes incidents. A deletion request blocks access immediately, and a background job then
+//! removes the incident's files and rows.
 
 use std::time::Duration;
 
@@ -14,13 +15,13 @@ use crate::platform::jobs::{JobKind, Next};
 use crate::policy::{Actor, Hidden, Permit, can};
 use crate::types::{IncidentId, ReasonCode, Timestamp, text_enum};
 
-const PAUSE_POLL: Duration = Duration::from_secs(10);
+const BACKUP_PAUSE_POLL_INTERVAL: Duration = Duration::from_secs(10);
 
 text_enum! {
     DeletionState {
         Pending = "deletion_pending",
         Deleting = "deleting",
-        /// It will be tried again.
+        /// The deletion failed and will be retried.
         Failed = "deletion_failed",
         Deleted = "deleted",
     }
@@ -38,7 +39,7 @@ text_enum! {
 #[serde(deny_unknown_fields)]
 pub struct DeletionRequest {
     reason_code: Option<ReasonCode>,
-    /// Without this, an incident that is still open is refused.
+    /// Unless this is `true`, a request to delete an open incident is rejected.
     #[serde(default)]
     allow_open: bool,
 }
@@ -53,8 +54,9 @@ pub struct Deletion {
     updated_at: Timestamp,
 }
 
-/// In the order that their references allow. The long tables go in batches, to let others write.
-const PURGE: [&str; 9] = [
+/// The statements that delete an incident's rows, in an order that satisfies the foreign keys.
+/// Large tables are deleted in batches, so that other writers are not blocked for long.
+const PURGE_STATEMENTS: [&str; 9] = [
     "DELETE FROM escalations WHERE incident_id = $1",
     "DELETE FROM escrowed_keys WHERE incident_id = $1",
     "DELETE FROM release_requests WHERE incident_id = $1",
@@ -113,7 +115,8 @@ impl Evidence {
         Deletion::load(self.context.store.reader(), id).await
     }
 
-    /// Asking again changes nothing, and gives the first request's state.
+    /// Marks an incident for deletion and queues the purge job. A repeated request changes nothing
+    /// and returns the state of the existing deletion.
     async fn request_deletion(
         &self,
         id: &IncidentId,
@@ -150,10 +153,11 @@ impl Evidence {
         Ok(deletion)
     }
 
-    /// The job. It is safe to repeat from any point.
+    /// Runs the job that removes a deleted incident's data. Safe to retry after a failure at any
+    /// point. The job is postponed while a backup has paused file removal.
     pub async fn purge(&self, id: &IncidentId) -> Result<Next> {
         if pause::is_on(self.context.store.reader(), self.context.now()).await? {
-            return Ok(Next::AgainAt(self.context.now() + PAUSE_POLL));
+            return Ok(Next::AgainAt(self.context.now() + BACKUP_PAUSE_POLL_INTERVAL));
         }
         self.set_deletion_state(id, DeletionState::Deleting).await?;
         let purged = self.remove_everything(id).await;
@@ -165,7 +169,7 @@ impl Evidence {
 
     async fn remove_everything(&self, id: &IncidentId) -> Result<()> {
         self.context.storage.remove_all(&BlobKey::incident(id)).await?;
-        for statement in PURGE {
+        for statement in PURGE_STATEMENTS {
             loop {
                 let mut tx = self.context.store.begin().await?;
                 if sqlx::query(statement).bind(id).execute(tx.db()).await?.rows_affected() == 0 {
@@ -208,8 +212,9 @@ impl Evidence {
         tx.commit().await
     }
 
-    /// Asks for the deletion of each incident that has been closed for longer than is kept. A running
-    /// timer holds that off, or a device could end one by closing its incident.
+    /// Requests deletion of every incident that has been closed for longer than the retention
+    /// period. Skips an incident whose escalation timer is running or fired within that period;
+    /// otherwise a capture device could stop a timer by closing the incident.
     pub async fn apply_retention(&self) -> Result<()> {
         let Some(period) = self.context.settings.evidence_retention else { return Ok(()) };
         let cutoff = self.context.now().millis() - period.as_millis() as i64;

@@ -1,4 +1,4 @@
-//! Opening, finding and closing incidents.
+//! Opens, lists and closes incidents, and locks an incident for changes.
 
 use serde::{Deserialize, Serialize};
 use sqlx::AnyExecutor;
@@ -50,14 +50,15 @@ text_enum! {
     }
 }
 
-/// The last four are labels, and grant nothing.
+/// `incident_mode`, `capture_profile`, `escalation_policy` and `sharing_state` are labels, and
+/// grant no access by themselves.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewIncident {
-    /// The ID is derived from it, and repeating it gives the same incident.
+    /// The incident's ID is derived from this seed, so repeating a seed returns the same incident.
     id_seed: Option<IdSeed>,
     client_label: Option<Label>,
-    /// Not encrypted: the server can read it.
+    /// The notes are not encrypted, so the server can read them.
     notes: Option<Text>,
     incident_mode: Option<IncidentMode>,
     capture_profile: Option<CaptureProfile>,
@@ -91,7 +92,7 @@ macro_rules! with_incident {
 }
 
 impl Incident {
-    /// Its label, or else its day.
+    /// Returns the incident's label, or a title made from its creation date if it has no label.
     pub fn title(&self) -> String {
         let label = self.client_label.as_deref().filter(|label| !label.is_empty());
         label.map_or_else(|| self.created_at.format("Incident of %-d %b %Y"), str::to_owned)
@@ -104,7 +105,8 @@ impl Incident {
 }
 
 impl Evidence {
-    /// As the owner would come to it. One that does not exist is one that nobody owns.
+    /// Loads the facts that the access policy needs about an incident, without any sharing grants.
+    /// A nonexistent incident is reported as having no owner.
     pub async fn facts(&self, id: IncidentId) -> Result<IncidentFacts> {
         let row: Option<(Option<AccountId>, Option<TokenId>, Flag)> = sqlx::query_as(
             "SELECT owner_id, device_id, CASE WHEN deletion_state IS NULL THEN 0 ELSE 1 END
@@ -124,8 +126,9 @@ impl Evidence {
         })
     }
 
-    /// Begins a change to an incident. They all wait for one another here, and each finds the
-    /// incident as the last one left it: an upload cannot slip past a close or a deletion.
+    /// Begins a transaction that locks the incident's row, and returns the incident's status. The
+    /// lock serializes all changes to an incident, so an upload cannot race with a close or a
+    /// deletion.
     pub async fn begin_change<A: Ability<Facts = IncidentFacts>>(
         &self,
         permit: &Permit<A>,
@@ -142,8 +145,8 @@ impl Evidence {
         Ok((tx, status.ok_or(Hidden::Incident)?))
     }
 
-    /// Begins a change that only an open incident takes.
-    pub(super) async fn begin_adding(&self, permit: &Permit<can::AddEvidence>) -> Result<Tx> {
+    /// Locks the incident in order to add to it. Fails if the incident is closed.
+    pub(super) async fn begin_append(&self, permit: &Permit<can::AddEvidence>) -> Result<Tx> {
         let (mut tx, status) = self.begin_change(permit).await?;
         status.check_open()?;
         self.touch(&mut tx, &permit.incident_id, 0).await?;
@@ -162,7 +165,8 @@ impl Evidence {
         Ok(())
     }
 
-    /// Also says whether it is new. It is not if an earlier try with its seed got through.
+    /// Creates an incident. Also returns whether the incident is new, which is `false` if an
+    /// earlier request with the same ID seed already created it.
     pub async fn open_incident(
         &self,
         tx: &mut Tx,
@@ -202,7 +206,8 @@ impl Evidence {
         Ok((incident, true))
     }
 
-    /// The caller's own, newest first. A device sees those that it opened.
+    /// Lists the caller's incidents, newest first. A capture device sees only the incidents that it
+    /// opened.
     pub async fn incidents(
         &self,
         permit: &Permit<can::BrowseEvidence>,
@@ -236,7 +241,7 @@ impl Evidence {
         Ok(notes.bind(&permit.incident_id).fetch_one(self.context.store.reader()).await?)
     }
 
-    /// Closing twice is the same as closing once.
+    /// Closes the incident. Closing an already closed incident has no further effect.
     pub async fn close(&self, permit: &Permit<can::AddEvidence>) -> Result<Incident> {
         let (mut tx, _) = self.begin_change(permit).await?;
         sqlx::query(

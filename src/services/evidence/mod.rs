@@ -1,12 +1,20 @@
-//! Incidents, and the encrypted chunks that are recorded into them. Chunks are opaque here.
+//! The evidence store: incidents and the end-to-end encrypted recordings in them.
+//!
+//! - An *incident* is one event that an account (its *owner*) records.
+//! - A *stream* is one recording within an incident.
+//! - A *chunk* is a numbered piece of a stream. The client encrypts each chunk, and the server
+//!   treats its bytes as opaque.
+//! - A *check-in* is an unencrypted report of a device's battery, network and location.
+//! - A *bundle* is a ZIP download of a stream or of a whole incident.
+//! - A *capture device* is a client, such as a phone, that records with a restricted token.
 
 mod bundle;
 mod checkins;
 mod chunks;
 mod deletion;
 mod incidents;
-mod intake;
 mod reading;
+mod staging;
 mod streams;
 mod summary;
 mod unowned;
@@ -18,9 +26,9 @@ pub use self::checkins::{Checkin, Latest, NewCheckin};
 pub use self::chunks::{Chunk, ChunkFacts, Reconciliation};
 pub use self::deletion::{Deletion, DeletionRequest};
 pub use self::incidents::{Incident, IncidentStatus, NewIncident};
-use self::intake::StagedBytes;
-pub use self::intake::StagedChunk;
 pub use self::reading::Playlist;
+use self::staging::StagedBytes;
+pub use self::staging::StagedChunk;
 pub use self::streams::{NewStream, Stream, StreamStatus};
 pub use self::summary::Summary;
 pub use self::unowned::{Disposition, IncidentCounts, Reassignment};

@@ -1,4 +1,5 @@
-//! Reading ciphertext back. Each chunk is hashed on its way out, so damage is never passed on.
+//! Serves stored ciphertext. Each chunk's hash is verified while the chunk is sent, so a corrupted
+//! chunk never downloads successfully.
 
 use std::io;
 
@@ -8,7 +9,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::chunks::with_chunk;
-use super::streams::asked_for;
+use super::streams::requested_stream_id;
 use super::{Chunk, Download, Evidence, Stream, StreamStatus};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
@@ -16,9 +17,9 @@ use crate::platform::blobs::Outgoing;
 use crate::policy::{Permit, can};
 use crate::types::{Algorithm, ChunkIndex, Hasher, MediaType, Sha256Hex, Timestamp};
 
-const LISTED_AT_ONCE: i64 = 500;
+const CHUNK_BATCH_SIZE: i64 = 500;
 
-/// What a stream's manifest says, for a player that fetches chunk by chunk.
+/// A stream's manifest data, for a player that fetches one chunk at a time.
 #[derive(Serialize, ToSchema)]
 pub struct Playlist {
     media_type: MediaType,
@@ -27,7 +28,7 @@ pub struct Playlist {
     highest_index: i64,
     last_chunk_at: Option<Timestamp>,
     generated_at: Timestamp,
-    /// Up to 500, by index.
+    /// Up to 500 chunks, ordered by index.
     chunks: Vec<ListedChunk>,
 }
 
@@ -57,7 +58,8 @@ impl From<Chunk> for ListedChunk {
 }
 
 impl Evidence {
-    /// Without the second permit, only a stream that a bundle would hold.
+    /// Loads the permit's stream. Rejects an incomplete stream unless `unfinished` is given, which
+    /// is the same rule that bundles follow.
     async fn readable_stream(
         &self,
         permit: &Permit<can::ReadCiphertext>,
@@ -70,7 +72,8 @@ impl Evidence {
             .ok_or_else(|| Error::new(Code::StreamNotComplete, "the recording is not finished"))
     }
 
-    /// The next of those that the stream had when it was read, by index, whatever has arrived since.
+    /// Returns the next batch of chunks with an index above `after`, in index order. Excludes
+    /// chunks that arrived after `stream` was loaded, so that repeated passes see the same chunks.
     pub(super) async fn chunks_after(&self, stream: &Stream, after: i64) -> Result<Vec<Chunk>> {
         let query = sqlx::query_as(with_chunk!(
             "SELECT",
@@ -79,7 +82,7 @@ impl Evidence {
         ));
         let query =
             query.bind(&stream.incident_id).bind(&stream.id).bind(after).bind(stream.chunk_count);
-        Ok(query.bind(LISTED_AT_ONCE).fetch_all(self.context.store.reader()).await?)
+        Ok(query.bind(CHUNK_BATCH_SIZE).fetch_all(self.context.store.reader()).await?)
     }
 
     pub async fn playlist(
@@ -116,11 +119,11 @@ impl Evidence {
         let chunk = Chunk::find(
             self.context.store.reader(),
             &permit.incident_id,
-            asked_for(permit)?,
+            requested_stream_id(permit)?,
             index,
         );
         let chunk = chunk.await?.ok_or_else(|| Error::not_found("chunk"))?;
-        let content = self.checked_bytes(&chunk).await?;
+        let content = self.verified_bytes(&chunk).await?;
         let entry = Entry::allowed(permit, Action::ChunkRead).detail(&*chunk.facts.stream_id);
         self.context.audit.count_now(entry).await?;
         Ok(Download {
@@ -130,8 +133,9 @@ impl Evidence {
         })
     }
 
-    /// Its last piece is held back until the whole has the recorded hash.
-    pub(super) async fn checked_bytes(&self, chunk: &Chunk) -> Result<Outgoing> {
+    /// Streams a chunk's bytes. The last piece is sent only if the whole chunk matches its recorded
+    /// SHA-256; otherwise the download ends with an error.
+    pub(super) async fn verified_bytes(&self, chunk: &Chunk) -> Result<Outgoing> {
         let (size, facts) = (chunk.size(), chunk.facts.clone());
         let name = format!("chunk {} of {}", facts.chunk_index, facts.stream_id);
         let pieces = self.context.storage.read(&chunk.key(), 0..size).await.map_err(|cause| {

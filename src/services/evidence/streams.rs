@@ -1,4 +1,5 @@
-//! A stream is one recording within an incident: chunks of one media type, numbered from 1.
+//! Opens, lists and ends streams. A stream is one recording within an incident, made of chunks of
+//! one media type that are numbered from 1.
 
 use serde::{Deserialize, Serialize};
 use sqlx::AnyExecutor;
@@ -10,7 +11,7 @@ use crate::platform::audit::{Action, Entry};
 use crate::policy::{Ability, IncidentFacts, Permit, can};
 use crate::types::{IdSeed, IncidentId, Label, MediaType, StreamId, Timestamp, text_enum};
 
-/// Which is also what lets an incident's streams be listed whole.
+/// The limit per incident. It also allows an incident's streams to be listed without pagination.
 const MAX_STREAMS: i64 = 1000;
 
 text_enum! {
@@ -24,7 +25,7 @@ text_enum! {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewStream {
-    /// The ID is derived from it, and repeating it gives the same stream.
+    /// The stream's ID is derived from this seed, so repeating a seed returns the same stream.
     id_seed: Option<IdSeed>,
     media_type: MediaType,
     label: Option<Label>,
@@ -38,10 +39,10 @@ pub struct Stream {
     pub label: Option<Label>,
     pub status: StreamStatus,
     failure_reason: Option<Label>,
-    /// Set once it is complete.
+    /// Set once the stream is complete.
     expected_chunk_count: Option<i64>,
     pub chunk_count: i64,
-    /// More than `chunk_count` while there are gaps.
+    /// The highest chunk index received. Greater than `chunk_count` while chunks are missing.
     pub highest_index: i64,
     pub total_bytes: i64,
     pub last_chunk_at: Option<Timestamp>,
@@ -94,8 +95,9 @@ impl Stream {
     }
 }
 
-/// The stream that the permit was decided on.
-pub(super) fn asked_for(facts: &IncidentFacts) -> Result<&StreamId> {
+/// Returns the ID of the stream that the request was authorized for, or a not-found error if the
+/// request named no stream.
+pub(super) fn requested_stream_id(facts: &IncidentFacts) -> Result<&StreamId> {
     facts.stream_id.as_ref().ok_or_else(|| Error::not_found("stream"))
 }
 
@@ -105,7 +107,7 @@ impl Evidence {
         permit: &Permit<can::AddEvidence>,
         new: NewStream,
     ) -> Result<Stream> {
-        let mut tx = self.begin_adding(permit).await?;
+        let mut tx = self.begin_append(permit).await?;
         let id =
             new.id_seed.map_or_else(StreamId::generate, |seed| seed.stream_id(&permit.incident_id));
         match Stream::load(tx.db(), &permit.incident_id, &id).await {
@@ -131,7 +133,7 @@ impl Evidence {
         Ok(stream)
     }
 
-    /// Those that the permit reaches, oldest first.
+    /// Lists the incident's streams that the permit covers, oldest first.
     pub async fn streams<A: Ability<Facts = IncidentFacts>>(
         &self,
         permit: &Permit<A>,
@@ -145,7 +147,8 @@ impl Evidence {
         &self,
         permit: &Permit<A>,
     ) -> Result<Stream> {
-        Stream::load(self.context.store.reader(), &permit.incident_id, asked_for(permit)?).await
+        Stream::load(self.context.store.reader(), &permit.incident_id, requested_stream_id(permit)?)
+            .await
     }
 
     pub async fn complete_stream(
@@ -156,7 +159,7 @@ impl Evidence {
         if expected == 0 {
             return Err(Error::invalid("expected_chunk_count: must be at least 1"));
         }
-        let is_whole = |Stream { chunk_count, highest_index, .. }: &Stream| {
+        let check_all_chunks_present = |Stream { chunk_count, highest_index, .. }: &Stream| {
             if [*chunk_count, *highest_index] == [i64::from(expected); 2] {
                 return Ok(());
             }
@@ -166,11 +169,17 @@ impl Evidence {
             );
             Err(Error::new(Code::StreamIncomplete, message))
         };
-        self.end_stream(permit, Action::StreamComplete, StreamStatus::Complete, None, is_whole)
-            .await
+        self.end_stream(
+            permit,
+            Action::StreamComplete,
+            StreamStatus::Complete,
+            None,
+            check_all_chunks_present,
+        )
+        .await
     }
 
-    /// Its chunks stay.
+    /// Marks the stream as failed. The chunks already uploaded are kept.
     pub async fn fail_stream(
         &self,
         permit: &Permit<can::AddEvidence>,
@@ -179,7 +188,8 @@ impl Evidence {
         self.end_stream(permit, Action::StreamFail, StreamStatus::Failed, reason, |_| Ok(())).await
     }
 
-    /// Also in a closed incident, since this adds nothing to it.
+    /// Moves an open stream to a final status if `check` passes. This is allowed even in a closed
+    /// incident, because ending a stream adds no evidence.
     async fn end_stream(
         &self,
         permit: &Permit<can::AddEvidence>,
@@ -189,7 +199,8 @@ impl Evidence {
         check: impl FnOnce(&Stream) -> Result<()>,
     ) -> Result<Stream> {
         let (mut tx, _) = self.begin_change(permit).await?;
-        let stream = Stream::load(tx.db(), &permit.incident_id, asked_for(permit)?).await?;
+        let stream =
+            Stream::load(tx.db(), &permit.incident_id, requested_stream_id(permit)?).await?;
         stream.check_open()?;
         check(&stream)?;
         let ended = sqlx::query_as(with_stream!(

@@ -1,4 +1,5 @@
-//! What a viewer link shows. Its cost does not depend on how much was recorded.
+//! Builds the incident summary that a viewer link shows. The cost of building a summary does not
+//! depend on how much was recorded.
 
 use std::collections::BTreeMap;
 
@@ -17,7 +18,7 @@ const WARNING: &str = "If someone may be in danger, call your local emergency nu
 pub struct Summary {
     pub incident: Outline,
     pub latest_checkin: Option<Checkin>,
-    /// The latest check-in that had a position.
+    /// The latest check-in that included a location.
     pub latest_location: Option<Checkin>,
     pub streams: Vec<Stream>,
     completed_streams: Vec<Stream>,

@@ -1,4 +1,5 @@
-//! Incidents whose owner's account was deleted. Operators see their counts and states, no more.
+//! Lets operators review and reassign incidents whose owner's account was deleted. Operators see
+//! only counts and states, never content.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -22,7 +23,7 @@ text_enum! {
 #[serde(deny_unknown_fields)]
 pub struct Reassignment {
     pub action: Disposition,
-    /// For `assign_owner`.
+    /// The new owner. Required for `assign_owner`, and not allowed otherwise.
     #[serde(alias = "owner_account_id", alias = "account_id")]
     pub new_owner_account_id: Option<AccountId>,
     pub reason_code: ReasonCode,
@@ -38,7 +39,7 @@ pub struct IncidentCounts {
     pub checkin_count: i64,
     pub total_bytes: i64,
     pub created_at: Timestamp,
-    /// When an operator decided to keep it without an owner.
+    /// When an operator decided to keep the incident without an owner.
     pub reviewed_at: Option<Timestamp>,
 }
 
@@ -71,7 +72,7 @@ impl Evidence {
         self.context.store.page(query, request, position).await
     }
 
-    /// Of any incident, owned or not.
+    /// Returns the counts for any incident, whether or not it has an owner.
     pub async fn counts(
         &self,
         _: &Permit<can::OperateEvidence>,

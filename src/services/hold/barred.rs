@@ -1,4 +1,4 @@
-//! The barred list, which outranks every crew record and grant.
+//! Manages the barred list: the hold's deny list, which overrides every crew record and grant.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -20,7 +20,7 @@ use crate::types::{
 pub struct NewBar {
     pub account: Option<Username>,
     pub did: Option<Did>,
-    /// The record is then about the DID that has it now.
+    /// Resolved to its current DID, which the record stores instead of the handle.
     pub handle: Option<Handle>,
     pub pattern: Option<HandlePattern>,
     pub reason: Option<Label>,
@@ -41,7 +41,7 @@ pub struct BarredRecord {
     pub expiry: Expiry,
 }
 
-/// A statement with the columns of a [`BarredRecord`] in the middle.
+/// Builds an SQL statement with the columns of a [`BarredRecord`] between `$before` and `$after`.
 macro_rules! with_record {
     ($before:literal, $after:literal) => {
         concat!($before, " reason, ", subject_columns!(), $after)
@@ -56,7 +56,7 @@ impl BarredRecord {
 }
 
 impl Hold {
-    /// Replaces the subject's record if it has one.
+    /// Adds the subject to the barred list, replacing any existing entry for that subject.
     pub async fn bar(&self, permit: &Permit<can::ManageHold>, new: NewBar) -> Result<BarredRecord> {
         let who = Subject::one_of(
             new.account.clone(),
@@ -72,16 +72,16 @@ impl Hold {
         tx.commit().await.map(|()| record)
     }
 
-    /// Leaves the publishing to the caller.
+    /// Writes the barred row and its audit entry. The caller must then call [`HoldRepo::publish`].
     pub(super) async fn write_bar(
         &self,
         tx: &mut Tx,
         permit: &Permit<can::ManageHold>,
         who: SubjectColumns,
-        terms: NewBar,
+        new: NewBar,
         record_key: Option<&str>,
     ) -> Result<BarredRecord> {
-        self.context.now().check_expiry(terms.expires_at)?;
+        self.context.now().check_expiry(new.expires_at)?;
         sqlx::query("DELETE FROM barred WHERE subject = $1")
             .bind(who.alias)
             .execute(tx.db())
@@ -95,9 +95,9 @@ impl Hold {
         .bind(BarredId::generate())
         .bind(who.subject)
         .bind(who.account_id)
-        .bind(terms.reason)
+        .bind(new.reason)
         .bind(self.context.now())
-        .bind(terms.expires_at)
+        .bind(new.expires_at)
         .bind(record_key)
         .fetch_one(tx.db())
         .await?;
@@ -136,13 +136,14 @@ impl Hold {
     pub async fn unbar(&self, permit: &Permit<can::ManageHold>, id: &BarredId) -> Result<()> {
         let mut tx = self.context.store.begin().await?;
         HoldRepo::lock(&mut tx).await?;
-        let record = self.erase_bar(&mut tx, permit, id).await?;
+        let record = self.delete_bar_row(&mut tx, permit, id).await?;
         self.hold_repo.publish(&mut tx, &[record.member.subject()]).await?;
         tx.commit().await
     }
 
-    /// Leaves the publishing to the caller.
-    pub(super) async fn erase_bar(
+    /// Deletes the barred row and audits the removal. The caller must then call
+    /// [`HoldRepo::publish`].
+    pub(super) async fn delete_bar_row(
         &self,
         tx: &mut Tx,
         permit: &Permit<can::ManageHold>,

@@ -1,5 +1,5 @@
-//! Lists of repositories. A page reads only the stretches of an index where the caller may see
-//! something, so it costs the same however many repositories are hidden from them.
+//! Lists the repositories that a caller may see. The query reads only the index ranges that can
+//! contain visible repositories, so its cost does not grow with the number of hidden ones.
 
 use std::ops::Range;
 
@@ -11,9 +11,9 @@ use crate::error::Result;
 use crate::policy::{Ability, Actor, Horizon, Permit, RepositoryFacts, Visibility, can};
 use crate::types::{Cursor, NamePattern, Page, PageRequest, Prefix, RepositoryName};
 
-const STRETCHES_AT_ONCE: usize = 32;
+const MAX_RANGES_PER_QUERY: usize = 32;
 
-/// Which repositories a list is of.
+/// Filters a repository list by exact name or by name prefix.
 pub enum Selection {
     Named(RepositoryName),
     Starting(Prefix),
@@ -25,27 +25,31 @@ impl Default for Selection {
     }
 }
 
-type Names = Range<String>;
+type NameRange = Range<String>;
 
-struct Stretch {
-    names: Names,
-    /// `None` for any.
+struct IndexRange {
+    names: NameRange,
+    /// `None` matches every visibility.
     visibility: Option<Visibility>,
 }
 
 impl Hold {
-    /// By name, those on which the policy allows `A`, which must take the right to see them.
+    /// Lists, in name order, the repositories on which the actor has ability `A`. Only visible
+    /// repositories are read, so `A` must imply permission to view.
     pub async fn repositories<A: Ability<Facts = RepositoryFacts>>(
         &self,
         permit: &Permit<can::Browse>,
         selection: &Selection,
         request: &PageRequest,
     ) -> Result<Page<RepositoryRecord>> {
-        // Clients cannot ask for a JWT that covers names they have yet to learn.
+        // Ignore a registry JWT's scopes, because a client cannot request scopes for repository
+        // names that it does not know yet.
         let actor = permit.actor().behind_registry_token();
         let (standing, now) = (self.standing(&actor).await?, self.context.now());
-        let stretches =
-            stretches(Horizon::of(&actor, &standing, now), &self.own_namespaces(&actor).await?);
+        let ranges = visible_ranges(
+            Horizon::of(&actor, &standing, now),
+            &self.own_namespaces(&actor).await?,
+        );
         let (mut from, until) = match selection {
             Selection::Named(name) => request.cursor.only(name),
             Selection::Starting(prefix) => prefix.range(&request.cursor),
@@ -53,7 +57,7 @@ impl Hold {
         let mut kept = Vec::new();
         while from < until && kept.len() <= request.limit {
             let found;
-            (found, from) = self.read_on(&stretches, from..until.clone(), request).await?;
+            (found, from) = self.read_batch(&ranges, from..until.clone(), request).await?;
             let is_allowed = |it: &RepositoryRecord| {
                 A::decide(&actor, &it.facts(standing.clone()), now).allowed()
             };
@@ -62,32 +66,33 @@ impl Hold {
         Ok(request.page(kept, |it| Cursor::named(&it.name)))
     }
 
-    /// Its username, and each handle that it has pushed under.
+    /// Returns the namespaces that the actor owns: their username, and each handle that they have
+    /// pushed under.
     async fn own_namespaces(&self, actor: &Actor) -> Result<Vec<String>> {
         let own = sqlx::query_scalar("SELECT name FROM namespaces WHERE account_id = $1");
         Ok(own.bind(actor.account_id()).fetch_all(self.context.store.reader()).await?)
     }
 
-    /// The next repositories in the stretches, and the name to go on from.
-    async fn read_on(
+    /// Returns the next batch of repositories within `ranges`, and the name to continue from.
+    async fn read_batch(
         &self,
-        stretches: &[Stretch],
-        mut window: Names,
+        ranges: &[IndexRange],
+        mut window: NameRange,
         request: &PageRequest,
     ) -> Result<(Vec<RepositoryRecord>, String)> {
-        let ahead = stretches.iter().filter(|it| overlap(&it.names, &window).is_some());
-        if let Some(later) = ahead.clone().nth(STRETCHES_AT_ONCE) {
+        let remaining = ranges.iter().filter(|it| overlap(&it.names, &window).is_some());
+        if let Some(later) = remaining.clone().nth(MAX_RANGES_PER_QUERY) {
             window.end = later.names.start.clone();
         }
         let (mut parts, mut bounds) = (Vec::new(), Vec::new());
-        for Stretch { names, visibility } in stretches {
+        for IndexRange { names, visibility } in ranges {
             let Some(Range { start, end }) = overlap(names, &window) else { continue };
             bounds.extend([start, end]);
             let (from, until) = (bounds.len(), bounds.len() + 1);
             let only = visibility.map(|it| format!("visibility = '{it}' AND")).unwrap_or_default();
             parts.push(format!(
                 "SELECT name FROM (SELECT name FROM repositories
-                     WHERE {only} name >= ${from} AND name < ${until} ORDER BY name LIMIT $1) stretch"
+                     WHERE {only} name >= ${from} AND name < ${until} ORDER BY name LIMIT $1) index_range"
             ));
         }
         if parts.is_empty() {
@@ -107,52 +112,57 @@ impl Hold {
     }
 }
 
-/// In the order of their first names. At most four overlap anywhere.
-fn stretches(Horizon { visibilities, granted, within }: Horizon, own: &[String]) -> Vec<Stretch> {
-    let within = merged(within.iter().map(names_of));
-    let mut stretches = Vec::new();
+/// Returns the index ranges that can contain repositories visible to the actor, sorted by start. At
+/// most four ranges overlap at any name.
+fn visible_ranges(
+    Horizon { visibilities, granted, within }: Horizon,
+    own: &[String],
+) -> Vec<IndexRange> {
+    let within = merged(within.iter().map(pattern_range));
+    let mut ranges = Vec::new();
     if visibilities == Visibility::ALL {
-        stretches.extend(within.into_iter().map(|names| Stretch { names, visibility: None }));
-        return stretches;
+        ranges.extend(within.into_iter().map(|names| IndexRange { names, visibility: None }));
+        return ranges;
     }
     for visibility in visibilities.into_iter().map(Some) {
-        stretches.extend(within.iter().map(|names| Stretch { names: names.clone(), visibility }));
+        ranges.extend(within.iter().map(|names| IndexRange { names: names.clone(), visibility }));
     }
-    let own = own.iter().flat_map(|name| [exactly(name), starting(&format!("{name}/"))]);
-    for names in merged(own.chain(granted.iter().map(names_of))) {
+    let own = own.iter().flat_map(|name| [exact_range(name), prefix_range(&format!("{name}/"))]);
+    for names in merged(own.chain(granted.iter().map(pattern_range))) {
         let parts = within.iter().filter_map(|scope| overlap(&names, scope));
-        stretches.extend(parts.map(|names| Stretch { names, visibility: None }));
+        ranges.extend(parts.map(|names| IndexRange { names, visibility: None }));
     }
-    stretches.sort_by(|a, b| a.names.start.cmp(&b.names.start));
-    stretches
+    ranges.sort_by(|a, b| a.names.start.cmp(&b.names.start));
+    ranges
 }
 
-fn names_of(pattern: &NamePattern) -> Names {
+fn pattern_range(pattern: &NamePattern) -> NameRange {
     match pattern {
-        NamePattern::Exact(name) => exactly(name),
-        NamePattern::Prefix(prefix) => starting(prefix),
+        NamePattern::Exact(name) => exact_range(name),
+        NamePattern::Prefix(prefix) => prefix_range(prefix),
     }
 }
 
-/// Every character of a name is between `!` and `~`.
+/// Returns a string that sorts after `name` and before any later name. This works because every
+/// character of a repository name sorts between `!` and `~`.
 fn after(name: &str) -> String {
     format!("{name}!")
 }
 
-fn exactly(name: &str) -> Names {
+fn exact_range(name: &str) -> NameRange {
     name.to_owned()..after(name)
 }
 
-fn starting(prefix: &str) -> Names {
+fn prefix_range(prefix: &str) -> NameRange {
     prefix.to_owned()..format!("{prefix}~")
 }
 
-fn overlap(a: &Names, b: &Names) -> Option<Names> {
+fn overlap(a: &NameRange, b: &NameRange) -> Option<NameRange> {
     let (start, end) = ((&a.start).max(&b.start), (&a.end).min(&b.end));
     (start < end).then(|| start.clone()..end.clone())
 }
 
-fn merged(ranges: impl Iterator<Item = Names>) -> Vec<Names> {
+fn merged(ranges: impl Iterator<Item = NameRange>) -> Vec<NameRange> {
     let mut ranges: Vec<_> = ranges.collect();
     ranges.sort_by(|a, b| a.start.cmp(&b.start));
     ranges.dedup_by(|next, last| {

@@ -1,4 +1,4 @@
-//! The crew list.
+//! Adds, lists and removes crew records, which make their subjects members of the hold.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -19,12 +19,12 @@ use crate::types::{
 pub struct NewCrew {
     pub account: Option<Username>,
     pub did: Option<Did>,
-    /// The record is then about the DID that has it now.
+    /// Resolved to its current DID, which the record stores instead of the handle.
     pub handle: Option<Handle>,
     pub pattern: Option<HandlePattern>,
-    /// `member` if left out.
+    /// Defaults to `member`.
     pub role: Option<CrewRole>,
-    /// The role's own if left out.
+    /// Defaults to the role's default permissions.
     #[schema(value_type = Option<Vec<Permission>>)]
     pub permissions: Option<Set<Permission>>,
     pub expires_at: Option<Timestamp>,
@@ -57,7 +57,7 @@ pub struct CrewRecord {
     pub expiry: Expiry,
 }
 
-/// A statement with the columns of a [`CrewRecord`] in the middle.
+/// Builds an SQL statement with the columns of a [`CrewRecord`] between `$before` and `$after`.
 macro_rules! with_record {
     ($before:literal, $after:literal) => {
         concat!($before, " role, permissions, ", subject_columns!(), $after)
@@ -73,7 +73,8 @@ impl CrewRecord {
 }
 
 impl Hold {
-    /// Replaces the subject's record if it has one, so that a demotion leaves nothing behind.
+    /// Adds a crew record. Any existing record for the subject is replaced, so a demoted member
+    /// keeps none of their old permissions.
     pub async fn add_crew(
         &self,
         permit: &Permit<can::ManageHold>,
@@ -93,17 +94,17 @@ impl Hold {
         tx.commit().await.map(|()| record)
     }
 
-    /// Leaves the publishing to the caller.
+    /// Writes the crew row and its audit entry. The caller must then call [`HoldRepo::publish`].
     pub(super) async fn write_crew(
         &self,
         tx: &mut Tx,
         permit: &Permit<can::ManageHold>,
         who: SubjectColumns,
-        terms: NewCrew,
+        new: NewCrew,
         record_key: Option<&str>,
     ) -> Result<CrewRecord> {
-        let (role, now) = (terms.role.unwrap_or(CrewRole::Member), self.context.now());
-        now.check_expiry(terms.expires_at)?;
+        let (role, now) = (new.role.unwrap_or(CrewRole::Member), self.context.now());
+        now.check_expiry(new.expires_at)?;
         sqlx::query("DELETE FROM crew WHERE subject = $1").bind(who.alias).execute(tx.db()).await?;
         let record: CrewRecord = sqlx::query_as(with_record!(
             "INSERT INTO crew (id, subject, account_id, role, permissions, created_at, expires_at, record_key)
@@ -116,9 +117,9 @@ impl Hold {
         .bind(who.subject)
         .bind(who.account_id)
         .bind(role)
-        .bind(terms.permissions.unwrap_or_else(|| role.default_permissions()))
+        .bind(new.permissions.unwrap_or_else(|| role.default_permissions()))
         .bind(now)
-        .bind(terms.expires_at)
+        .bind(new.expires_at)
         .bind(record_key)
         .fetch_one(tx.db())
         .await?;
@@ -140,13 +141,14 @@ impl Hold {
         self.context.store.page(query, request, position).await
     }
 
-    /// The subject's own record, if it has one, under either of its names.
+    /// Returns the subject's crew record, whether it is stored under the account or its linked DID.
     pub async fn crew_record(
         &self,
         _: &Permit<can::ViewCrew>,
         subject: &Subject,
     ) -> Result<Option<CrewRecord>> {
-        // The record that the setting keeps sorts last, as the one that cannot be removed.
+        // The pattern `*` can have two records. The one created by `hold.allow_all_crew` cannot be
+        // removed, so it sorts last and the removable record is returned.
         let query = sqlx::query_as(with_record!(
             "SELECT",
             "FROM crew WHERE subject IN ($1, $2) ORDER BY id DESC"
@@ -166,13 +168,14 @@ impl Hold {
     ) -> Result<CrewRecord> {
         let mut tx = self.context.store.begin().await?;
         HoldRepo::lock(&mut tx).await?;
-        let record = self.erase_crew(&mut tx, permit, id).await?;
+        let record = self.delete_crew_row(&mut tx, permit, id).await?;
         self.hold_repo.publish(&mut tx, &[record.member.subject()]).await?;
         tx.commit().await.map(|()| record)
     }
 
-    /// Leaves the publishing to the caller.
-    pub(super) async fn erase_crew(
+    /// Deletes the crew row and audits the removal. The caller must then call
+    /// [`HoldRepo::publish`].
+    pub(super) async fn delete_crew_row(
         &self,
         tx: &mut Tx,
         permit: &Permit<can::ManageHold>,
@@ -188,7 +191,7 @@ impl Hold {
         Ok(record)
     }
 
-    /// Makes or removes the `allow-all` record, to match the setting.
+    /// Creates or removes the `allow-all` crew record, to match the `hold.allow_all_crew` setting.
     pub(super) async fn apply_allow_all(&self, permit: &Permit<can::ManageHold>) -> Result<()> {
         let mut tx = self.context.store.begin().await?;
         HoldRepo::lock(&mut tx).await?;

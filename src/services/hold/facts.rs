@@ -1,4 +1,5 @@
-//! What is at a name, and whose it is. This runs on every registry request, so it is cached.
+//! Looks up the repository with a given name, and the owner of its namespace. Every registry
+//! request needs this lookup, so it is cached.
 
 use std::sync::Arc;
 
@@ -12,24 +13,26 @@ use crate::policy::{
 };
 use crate::types::{AccountId, Flag, RepositoryId, RepositoryName};
 
-/// What is at a name, whoever asks.
+/// The namespace and repository (if any) for a repository name. The result is the same for every
+/// actor.
 #[derive(Clone, PartialEq, Eq)]
-pub(super) struct Place {
+pub(super) struct RepositoryLookup {
     pub namespace: Namespace,
     pub repository: Option<Repository>,
 }
 
-/// The columns of `namespaces`, all `NULL` for a name that nothing has used.
+/// A row of the `namespaces` table. Every column is `NULL` if the namespace has never been used.
 #[derive(Default, sqlx::FromRow)]
 pub(super) struct NamespaceRow {
     personal: Option<Flag>,
     owner_id: Option<AccountId>,
-    /// Whether no repository and no grant is in it. Only a name with a dot and no owner is asked.
+    /// Whether the namespace has no repositories and no grants. Computed only for a namespace with
+    /// a dot in its name and no owner, and false otherwise.
     #[sqlx(default)]
     is_vacant: Option<Flag>,
 }
 
-/// Those of [`NamespaceRow`], from `namespaces n`.
+/// Builds a `SELECT` of the [`NamespaceRow`] columns. `$rest` must alias `namespaces` as `n`.
 macro_rules! with_namespace {
     ($rest:literal) => {
         concat!(
@@ -55,7 +58,7 @@ impl NamespaceRow {
     }
 }
 
-impl Place {
+impl RepositoryLookup {
     pub async fn load(db: impl AnyExecutor<'_>, name: &RepositoryName) -> Result<Self> {
         #[derive(Default, sqlx::FromRow)]
         struct Row {
@@ -92,8 +95,9 @@ pub(super) async fn load_namespace(db: impl AnyExecutor<'_>, name: &str) -> Resu
     Ok(row.unwrap_or_default().of(name))
 }
 
-/// Keeps the namespace from being claimed by a new account while this transaction uses it.
-pub(super) async fn occupy_namespace(tx: &mut Tx, name: &str) -> Result<()> {
+/// Locks the namespace and creates its row if needed, so a new account cannot claim the name while
+/// this transaction uses it.
+pub(super) async fn create_and_lock_namespace(tx: &mut Tx, name: &str) -> Result<()> {
     tx.lock(&format!("namespace {name}")).await?;
     sqlx::query("INSERT INTO namespaces (name, personal) VALUES ($1, 0) ON CONFLICT DO NOTHING")
         .bind(name)
@@ -102,15 +106,16 @@ pub(super) async fn occupy_namespace(tx: &mut Tx, name: &str) -> Result<()> {
     Ok(())
 }
 
-/// The same, before something is put in it. If it is the actor's handle and nobody's yet, that makes
-/// it their account's for good, whoever has the handle later.
-pub(super) async fn enter_namespace(
+/// Locks the namespace before a repository or grant is added to it. If the namespace is unclaimed
+/// and equals the actor's verified handle, the actor's account becomes its permanent owner, even if
+/// the handle later passes to someone else.
+pub(super) async fn lock_and_claim_namespace(
     tx: &mut Tx,
     name: &str,
     actor: &Actor,
     standing: &Standing,
 ) -> Result<()> {
-    occupy_namespace(tx, name).await?;
+    create_and_lock_namespace(tx, name).await?;
     if let Some(handle) = standing.handle.verified().filter(|handle| ***handle == *name)
         && load_namespace(tx.db(), name).await? == Namespace::Unclaimed(handle.clone())
     {
@@ -123,7 +128,7 @@ pub(super) async fn enter_namespace(
 }
 
 impl Hold {
-    /// Look-up and authorization as one call.
+    /// Looks up the repository by name, and authorizes `A` on it.
     pub async fn authorize<A: Ability<Facts = RepositoryFacts>>(
         &self,
         actor: &Actor,
@@ -138,9 +143,9 @@ impl Hold {
         name: RepositoryName,
     ) -> Result<RepositoryFacts> {
         let topics = [Topic::ACCESS, Topic::PLACES];
-        let load = || Place::load(self.context.store.reader(), &name);
-        let place = self.places.get(name.clone(), &topics, load).await?;
-        let is_unclaimed = matches!(place.namespace, Namespace::Unclaimed(_));
-        Ok(place.facts(name, self.standing_with(actor, is_unclaimed).await?))
+        let load = || RepositoryLookup::load(self.context.store.reader(), &name);
+        let lookup = self.repository_lookups.get(name.clone(), &topics, load).await?;
+        let is_unclaimed = matches!(lookup.namespace, Namespace::Unclaimed(_));
+        Ok(lookup.facts(name, self.standing_with(actor, is_unclaimed).await?))
     }
 }

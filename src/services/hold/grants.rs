@@ -1,11 +1,12 @@
-//! Repository grants: one account's access to one name, or to everything under a prefix.
+//! Adds, lists and removes grants. A grant gives one account or DID access to one repository, or to
+//! every repository under a prefix.
 
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::facts::{NamespaceRow, enter_namespace, load_namespace};
+use super::facts::{NamespaceRow, load_namespace, lock_and_claim_namespace};
 use super::subject::{Named, subject_columns};
 use super::{Hold, Subject};
 use crate::error::{Error, Result};
@@ -22,11 +23,11 @@ use crate::types::{
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewGrant {
-    /// A name, or `prefix/*`.
+    /// A repository name, or `prefix/*` for every repository under a prefix.
     pub repository: NamePattern,
     pub account: Option<Username>,
     pub did: Option<Did>,
-    /// The grant is then to the DID that has it now.
+    /// Resolved to its current DID, which the grant stores instead of the handle.
     pub handle: Option<Handle>,
     #[schema(value_type = Vec<RepositoryAction>)]
     pub actions: Set<RepositoryAction>,
@@ -98,10 +99,11 @@ impl Hold {
 
         let subject = self.pin(subject).await?;
 
-        // Decided inside the transaction, so that the namespace cannot change hands in between.
+        // Authorize inside the transaction, so the namespace's owner cannot change between the
+        // check and the insert.
         let standing = self.standing_with(actor, name.contains('.')).await?;
         let mut tx = self.context.store.begin().await?;
-        enter_namespace(&mut tx, name, actor, &standing).await?;
+        lock_and_claim_namespace(&mut tx, name, actor, &standing).await?;
         let namespace = load_namespace(tx.db(), name).await?;
         let facts = GrantFacts { repository: new.repository.clone(), namespace, standing };
         let permit = authorize::<can::ManageGrants>(actor, facts, now)?;
@@ -129,7 +131,7 @@ impl Hold {
         Ok(record)
     }
 
-    /// Those that the actor manages, and those that it holds.
+    /// Lists the grants that the actor manages or has been given.
     pub async fn grants(
         &self,
         permit: &Permit<can::Browse>,

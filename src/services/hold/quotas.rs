@@ -1,4 +1,5 @@
-//! How much each namespace holds, and may hold: its manifests, and each of its blobs once.
+//! Tracks each namespace's storage usage and enforces its quota. Usage is the size of the
+//! namespace's manifests plus its blobs, with each distinct blob counted once.
 
 use std::fmt;
 use std::str::FromStr;
@@ -9,7 +10,7 @@ use sqlx::AnyExecutor;
 use utoipa::ToSchema;
 
 use super::Hold;
-use super::facts::occupy_namespace;
+use super::facts::create_and_lock_namespace;
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::config::size;
@@ -20,7 +21,7 @@ use crate::types::{Cursor, Digest, Invalid, NamespaceName, Page, PageRequest, sq
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "serde_json::Value")]
 pub enum Quota {
-    /// Whatever the settings say.
+    /// Use the default quota from the server's settings.
     #[default]
     Default,
     Unlimited,
@@ -30,7 +31,7 @@ pub enum Quota {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct QuotaChange {
-    /// Bytes, a size such as `10GB`, `unlimited`, or `default`.
+    /// A number of bytes, a size such as `10GB`, `unlimited`, or `default`.
     #[schema(value_type = String)]
     pub quota: Quota,
 }
@@ -39,16 +40,16 @@ pub struct QuotaChange {
 pub struct NamespaceUsage {
     pub name: String,
     pub used_bytes: i64,
-    /// `null` for no limit.
+    /// The quota in bytes, or `null` for no limit.
     pub quota_bytes: Option<i64>,
-    /// Whether that is the one from the settings.
+    /// Whether the quota is the default from the server's settings.
     pub quota_is_default: bool,
 }
 
 type Row = (String, i64, Option<Quota>);
 
 impl Hold {
-    /// Those that hold something or have a quota of their own, the fullest first.
+    /// Lists the namespaces that use any storage or have their own quota, largest usage first.
     pub async fn namespaces(
         &self,
         _: &Permit<can::ViewCrew>,
@@ -66,24 +67,26 @@ impl Hold {
         .fetch_all(self.context.store.reader())
         .await?;
         let position = |(name, used, _): &Row| Cursor { number: *used, text: name.clone() };
-        Ok(request.page(rows, position).map(|row| self.describe(row)))
+        Ok(request.page(rows, position).map(|row| self.usage_from_row(row)))
     }
 
-    /// Whoever fills a namespace, or manages a repository in it, may know how full it is.
+    /// Returns the usage of the repository's namespace, or `None` if the actor may neither push to
+    /// nor manage the repository.
     pub async fn usage_around(
         &self,
         actor: &Actor,
-        place: &RepositoryFacts,
+        facts: &RepositoryFacts,
     ) -> Result<Option<NamespaceUsage>> {
         let now = self.context.now();
         let decisions = [can::Push::decide, can::ManageRepository::decide];
-        if !decisions.iter().any(|decide| decide(actor, place, now).allowed()) {
+        if !decisions.iter().any(|decide| decide(actor, facts, now).allowed()) {
             return Ok(None);
         }
-        self.usage(self.context.store.reader(), place.name.namespace()).await.map(Some)
+        self.usage(self.context.store.reader(), facts.name.namespace()).await.map(Some)
     }
 
-    /// Nothing is removed from a namespace that already holds more.
+    /// Sets a namespace's quota. If the namespace already exceeds the new quota, nothing is
+    /// deleted.
     pub async fn set_quota(
         &self,
         permit: &Permit<can::ManageHold>,
@@ -91,7 +94,7 @@ impl Hold {
         QuotaChange { quota }: QuotaChange,
     ) -> Result<NamespaceUsage> {
         let mut tx = self.context.store.begin().await?;
-        occupy_namespace(&mut tx, name).await?;
+        create_and_lock_namespace(&mut tx, name).await?;
         let update = sqlx::query("UPDATE namespaces SET quota = $1 WHERE name = $2");
         update
             .bind(Some(quota).filter(|it| *it != Quota::Default))
@@ -105,7 +108,8 @@ impl Hold {
         Ok(usage)
     }
 
-    /// The limit that a push is held to. An import by the host is counted, and not held to any.
+    /// Returns the quota that applies to a push, or `None` for no limit. An import run as a host
+    /// command counts toward usage but is never limited.
     pub async fn quota(&self, permit: &Permit<can::Push>) -> Result<Option<u64>> {
         let name = permit.name.namespace();
         let load =
@@ -114,8 +118,9 @@ impl Hold {
         Ok(quota.filter(|_| is_limited(permit)).map(i64::unsigned_abs))
     }
 
-    /// Refuses a blob that [`Self::charge`] would, before its bytes are put anywhere.
-    pub async fn check_room(
+    /// Rejects a blob that would exceed the quota, before its bytes are moved into blob storage.
+    /// [`Self::charge`] makes the final check.
+    pub async fn check_quota(
         &self,
         permit: &Permit<can::Push>,
         blob: &Digest,
@@ -136,7 +141,8 @@ impl Hold {
         }
     }
 
-    /// For a manifest; or for a blob, before it is linked.
+    /// Adds `size` to the namespace's usage, and fails if the result exceeds the quota. Pass `None`
+    /// as `blob` for a manifest. For a blob, call this before linking it to the repository.
     pub async fn charge(
         &self,
         tx: &mut Tx,
@@ -144,8 +150,8 @@ impl Hold {
         blob: Option<&Digest>,
         size: u64,
     ) -> Result<()> {
-        let counted = count(tx, permit.name.namespace(), blob, size.cast_signed()).await?;
-        match counted.map(|row| self.describe(row)) {
+        let updated = adjust_usage(tx, permit.name.namespace(), blob, size.cast_signed()).await?;
+        match updated.map(|row| self.usage_from_row(row)) {
             Some(NamespaceUsage { used_bytes, quota_bytes: Some(quota), .. })
                 if used_bytes > quota && is_limited(permit) =>
             {
@@ -155,23 +161,24 @@ impl Hold {
         }
     }
 
-    /// For a manifest; or for a blob, after its link is gone.
+    /// Subtracts `size` from the namespace's usage. Pass `None` as `blob` for a manifest. For a
+    /// blob, call this after unlinking it from the repository.
     pub async fn refund(
         tx: &mut Tx,
         namespace: &str,
         blob: Option<&Digest>,
         size: i64,
     ) -> Result<()> {
-        count(tx, namespace, blob, -size).await.map(drop)
+        adjust_usage(tx, namespace, blob, -size).await.map(drop)
     }
 
     async fn usage(&self, db: impl AnyExecutor<'_>, name: &str) -> Result<NamespaceUsage> {
         let row = sqlx::query_as("SELECT name, used, quota FROM namespaces WHERE name = $1");
         let row = row.bind(name).fetch_optional(db).await?;
-        Ok(self.describe(row.unwrap_or_else(|| (name.to_owned(), 0, None))))
+        Ok(self.usage_from_row(row.unwrap_or_else(|| (name.to_owned(), 0, None))))
     }
 
-    fn describe(&self, (name, used_bytes, quota): Row) -> NamespaceUsage {
+    fn usage_from_row(&self, (name, used_bytes, quota): Row) -> NamespaceUsage {
         let limit = match quota.unwrap_or_default() {
             Quota::Default => self.context.settings.namespace_quota,
             Quota::Unlimited => None,
@@ -182,8 +189,14 @@ impl Hold {
     }
 }
 
-/// Changes nothing for a blob that a repository of the namespace links.
-async fn count(tx: &mut Tx, name: &str, blob: Option<&Digest>, change: i64) -> Result<Option<Row>> {
+/// Adds `change` to the namespace's usage and returns the updated row. Does nothing if any
+/// repository in the namespace links `blob`, so that each blob counts once.
+async fn adjust_usage(
+    tx: &mut Tx,
+    name: &str,
+    blob: Option<&Digest>,
+    change: i64,
+) -> Result<Option<Row>> {
     tx.lock(&format!("namespace {name}")).await?;
     let update = sqlx::query_as(
         "UPDATE namespaces SET used = used + $1 WHERE name = $2
@@ -193,7 +206,8 @@ async fn count(tx: &mut Tx, name: &str, blob: Option<&Digest>, change: i64) -> R
     Ok(update.bind(change).bind(name).bind(blob).fetch_optional(tx.db()).await?)
 }
 
-/// For all of a repository, before it is deleted.
+/// Subtracts a repository's manifests, and the blobs that no other repository in the namespace
+/// links, from the namespace's usage. Call this before deleting the repository.
 pub(super) async fn refund_repository(tx: &mut Tx, repository: &RepositoryFacts) -> Result<()> {
     let namespace = repository.name.namespace();
     tx.lock(&format!("namespace {namespace}")).await?;

@@ -1,4 +1,5 @@
-//! `putRecord` and `deleteRecord`. They change the real crew, and the repository then shows that.
+//! Implements the XRPC methods `putRecord` and `deleteRecord`. They change the crew, barred list or
+//! hold settings in the database, and the hold's ATProto repository is then updated to match.
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -10,7 +11,7 @@ use crate::platform::audit::{Action, Entry};
 use crate::platform::store::Tx;
 use crate::policy::{CrewRole, Permission, Permit, can};
 use crate::protocol::atproto::{AtUri, Datetime, Link, Nsid, RecordKey, Tid};
-use crate::services::hold_repo::{Collection, Head, HoldRepo, Record, key_of};
+use crate::services::hold_repo::{Collection, Head, HoldRepo, Record, record_key_for};
 use crate::types::{AtIdentifier, BarredId, CrewId, Did, HandlePattern, Label, Set, given, json};
 
 #[derive(Deserialize, ToSchema)]
@@ -19,7 +20,7 @@ pub struct DeleteRecord {
     repo: AtIdentifier,
     collection: Nsid,
     rkey: RecordKey,
-    /// What must be there now: a CID, or `null` for nothing.
+    /// The expected CID of the current record, or `null` if no record is expected to exist.
     #[serde(default, deserialize_with = "given")]
     #[schema(value_type = Option<String>)]
     swap_record: Option<Option<Link>>,
@@ -29,7 +30,7 @@ pub struct DeleteRecord {
 #[derive(Deserialize, ToSchema)]
 pub struct PutRecord {
     #[serde(flatten)]
-    place: DeleteRecord,
+    target: DeleteRecord,
     #[schema(value_type = Object)]
     record: Map<String, Value>,
 }
@@ -38,7 +39,7 @@ pub struct PutRecord {
 pub struct Committed {
     #[serde(skip_serializing_if = "Option::is_none")]
     uri: Option<AtUri>,
-    /// Of the record as the hold keeps it.
+    /// The CID of the record as the hold stored it.
     #[serde(skip_serializing_if = "Option::is_none")]
     cid: Option<String>,
     commit: CommitName,
@@ -80,17 +81,17 @@ impl Hold {
     pub async fn put_record(
         &self,
         permit: &Permit<can::ManageHold>,
-        PutRecord { place, record }: PutRecord,
+        PutRecord { target, record }: PutRecord,
     ) -> Result<Committed> {
-        let (mut tx, collection, current) = self.open_record(&place).await?;
+        let (mut tx, collection, current) = self.begin_record_change(&target).await?;
         let is_an_id =
-            place.rkey.parse::<CrewId>().is_ok() || place.rkey.parse::<BarredId>().is_ok();
+            target.rkey.parse::<CrewId>().is_ok() || target.rkey.parse::<BarredId>().is_ok();
         if is_an_id && current.is_none() {
             return Err(Error::invalid("rkey: keys of that shape are the hold's own to give"));
         }
         let touched = match collection {
             Collection::Captain => {
-                let CaptainFields { owner, public } = fields(collection, record)?;
+                let CaptainFields { owner, public } = parse_fields(collection, record)?;
                 let current = current.ok_or_else(|| Error::invalid("rkey: must be self"))?;
                 if owner.is_some_and(|did| {
                     current.value.get("owner").and_then(Value::as_str) != Some(&did)
@@ -109,63 +110,70 @@ impl Hold {
             }
             Collection::Crew => {
                 let CrewFields { member, member_pattern, role, permissions, expires_at } =
-                    fields(collection, record)?;
-                let (who, key) = subject_at(&place, collection, member, member_pattern)?;
-                let touched = self.make_room(&mut tx, permit, collection, current, &who).await?;
-                let terms = NewCrew {
+                    parse_fields(collection, record)?;
+                let (who, key) = subject_and_key(&target, collection, member, member_pattern)?;
+                let touched =
+                    self.free_record_key(&mut tx, permit, collection, current, &who).await?;
+                let new = NewCrew {
                     role,
                     permissions,
                     expires_at: expires_at.map(|it| it.0),
                     ..NewCrew::default()
                 };
-                self.write_crew(&mut tx, permit, self.resolve(&who).await?, terms, key).await?;
+                self.write_crew(&mut tx, permit, self.resolve(&who).await?, new, key).await?;
                 touched
             }
             Collection::Barred => {
                 let BarFields { member, member_pattern, reason, expires_at } =
-                    fields(collection, record)?;
-                let (who, key) = subject_at(&place, collection, member, member_pattern)?;
-                let touched = self.make_room(&mut tx, permit, collection, current, &who).await?;
-                let terms =
+                    parse_fields(collection, record)?;
+                let (who, key) = subject_and_key(&target, collection, member, member_pattern)?;
+                let touched =
+                    self.free_record_key(&mut tx, permit, collection, current, &who).await?;
+                let new =
                     NewBar { reason, expires_at: expires_at.map(|it| it.0), ..NewBar::default() };
-                self.write_bar(&mut tx, permit, self.resolve(&who).await?, terms, key).await?;
+                self.write_bar(&mut tx, permit, self.resolve(&who).await?, new, key).await?;
                 touched
             }
         };
-        self.commit_record(tx, Entry::allowed(permit, Action::RecordPut), &place, &touched).await
+        self.commit_record(tx, Entry::allowed(permit, Action::RecordPut), &target, &touched).await
     }
 
-    /// Its not being there is no error.
+    /// Deletes a record. Succeeds if the record does not exist.
     pub async fn delete_record(
         &self,
         permit: &Permit<can::ManageHold>,
-        place: DeleteRecord,
+        target: DeleteRecord,
     ) -> Result<Committed> {
-        let (mut tx, collection, mut current) = self.open_record(&place).await?;
-        // Someone can have a record by DID and one by account, and the second then takes the key.
+        let (mut tx, collection, mut current) = self.begin_record_change(&target).await?;
+        // A person can have one record for their DID and another for their account. Deleting the
+        // first moves the second to the same key, so repeat until the key is empty.
         while let Some(record) = current {
-            let subject = self.erase(&mut tx, permit, collection, &record).await?;
+            let subject = self.delete_row(&mut tx, permit, collection, &record).await?;
             self.hold_repo.publish(&mut tx, &[&subject]).await?;
-            current = read(&mut tx, &place).await?.1;
+            current = load_head_and_record(&mut tx, &target).await?.1;
         }
-        self.commit_record(tx, Entry::allowed(permit, Action::RecordDelete), &place, &[]).await
+        self.commit_record(tx, Entry::allowed(permit, Action::RecordDelete), &target, &[]).await
     }
 
-    /// Locks the repository, and checks that it is as the caller believes.
-    async fn open_record(&self, place: &DeleteRecord) -> Result<(Tx, Collection, Option<Record>)> {
+    /// Starts a transaction, locks the hold's ATProto repository and loads the current record.
+    /// Fails with `InvalidSwap` if the request's `swapRecord` or `swapCommit` does not match.
+    async fn begin_record_change(
+        &self,
+        target: &DeleteRecord,
+    ) -> Result<(Tx, Collection, Option<Record>)> {
         let names = || Collection::ALL.map(Collection::name).join(", ");
-        let collection = Collection::named(&place.collection)
+        let collection = Collection::named(&target.collection)
             .ok_or_else(|| Error::invalid(format!("collection: must be one of {}", names())))?;
         let mut tx = self.context.store.begin().await?;
         HoldRepo::lock(&mut tx).await?;
-        let (head, current) = read(&mut tx, place).await?;
+        let (head, current) = load_head_and_record(&mut tx, target).await?;
         let cid = current.as_ref().map(|record| record.cid.clone());
         let is_expected = |link: &Option<Link>| match link {
             Some(link) => cid.as_ref().is_some_and(|cid| link.is(cid)),
             None => cid.is_none(),
         };
-        if place.swap_record.as_ref().is_none_or(is_expected)
-            && place
+        if target.swap_record.as_ref().is_none_or(is_expected)
+            && target
                 .swap_commit
                 .as_ref()
                 .is_none_or(|link| link.is(&head.latest.block.cid.to_string()))
@@ -178,8 +186,9 @@ impl Hold {
         ))
     }
 
-    /// Removes a record about someone else from the key. Gives the subjects that are then to be published.
-    async fn make_room(
+    /// Deletes the record at the target key if it is for a different subject, so the key can be
+    /// reused. Returns the subjects whose records must be published again.
+    async fn free_record_key(
         &self,
         tx: &mut Tx,
         permit: &Permit<can::ManageHold>,
@@ -188,19 +197,19 @@ impl Hold {
         who: &Subject,
     ) -> Result<Vec<String>> {
         let mut touched = vec![who.to_string()];
-        let is_theirs = |record: &Record| {
+        let has_same_subject = |record: &Record| {
             let named = record.value.get("member").or(record.value.get("memberPattern"));
             named.and_then(Value::as_str) == Some(&who.to_string())
                 && record.record_id != *CrewId::allow_all()
         };
-        if let Some(other) = current.filter(|record| !is_theirs(record)) {
-            touched.push(self.erase(tx, permit, collection, &other).await?);
+        if let Some(other) = current.filter(|record| !has_same_subject(record)) {
+            touched.push(self.delete_row(tx, permit, collection, &other).await?);
         }
         Ok(touched)
     }
 
-    /// Gives whom it was about.
-    async fn erase(
+    /// Deletes the crew or barred row behind an ATProto record, and returns the row's subject.
+    async fn delete_row(
         &self,
         tx: &mut Tx,
         permit: &Permit<can::ManageHold>,
@@ -212,10 +221,10 @@ impl Hold {
                 return Err(Error::invalid("the captain's record cannot be deleted"));
             }
             Collection::Crew => {
-                self.erase_crew(tx, permit, &record.record_id.parse()?).await?.member
+                self.delete_crew_row(tx, permit, &record.record_id.parse()?).await?.member
             }
             Collection::Barred => {
-                self.erase_bar(tx, permit, &record.record_id.parse()?).await?.member
+                self.delete_bar_row(tx, permit, &record.record_id.parse()?).await?.member
             }
         };
         Ok(member.subject().to_owned())
@@ -225,15 +234,15 @@ impl Hold {
         &self,
         mut tx: Tx,
         entry: Entry,
-        place: &DeleteRecord,
+        target: &DeleteRecord,
         touched: &[String],
     ) -> Result<Committed> {
         self.hold_repo
             .publish(&mut tx, &touched.iter().map(String::as_str).collect::<Vec<_>>())
             .await?;
-        let (head, record) = read(&mut tx, place).await?;
+        let (head, record) = load_head_and_record(&mut tx, target).await?;
         self.context
-            .commit(tx, entry.detail(format!("{}/{}", place.collection, place.rkey)))
+            .commit(tx, entry.detail(format!("{}/{}", target.collection, target.rkey)))
             .await?;
         let (uri, cid) = record.map(|it| (it.uri, it.cid)).unzip();
         let commit =
@@ -242,40 +251,45 @@ impl Hold {
     }
 }
 
-async fn read(tx: &mut Tx, place: &DeleteRecord) -> Result<(Head, Option<Record>)> {
+async fn load_head_and_record(
+    tx: &mut Tx,
+    target: &DeleteRecord,
+) -> Result<(Head, Option<Record>)> {
     let head = Head::load(tx.db()).await?.ok_or_else(|| Error::not_found("repository"))?;
-    head.check_is(&place.repo)?;
-    let record = Record::load(tx.db(), &head.did, &place.collection, &place.rkey).await?;
+    head.check_identifier(&target.repo)?;
+    let record = Record::load(tx.db(), &head.did, &target.collection, &target.rkey).await?;
     Ok((head, record))
 }
 
-/// Without those that the hold sets itself, so that a record can be read, edited and put back.
-fn fields<T: serde::de::DeserializeOwned>(
+/// Parses a submitted record. Fields that the server sets are ignored, so a client can read a
+/// record, edit it and submit it again.
+fn parse_fields<T: serde::de::DeserializeOwned>(
     collection: Collection,
     mut record: Map<String, Value>,
 ) -> Result<T> {
     if record.remove("$type").is_some_and(|kind| kind != collection.name()) {
         return Err(Error::invalid("record.$type: must be the collection"));
     }
-    let own: &[_] = match collection {
+    let server_set: &[_] = match collection {
         Collection::Captain => &["deployedAt", "region", "provider"],
         Collection::Crew => &["addedAt"],
         Collection::Barred => &["barredAt"],
     };
-    record.retain(|name, _| !own.contains(&name.as_str()));
+    record.retain(|name, _| !server_set.contains(&name.as_str()));
     serde_path_to_error::deserialize(Value::Object(record)).map_err(|error| {
         Error::invalid(format!("record: {}", json::describe(error.path(), error.inner())))
     })
 }
 
-/// Also gives the key to keep with it, unless that follows from the subject.
-fn subject_at(
-    place: &DeleteRecord,
+/// Returns a submitted record's subject and the record key to store with its row. The key is `None`
+/// if it is derived from the subject's DID.
+fn subject_and_key(
+    target: &DeleteRecord,
     collection: Collection,
     member: Option<Did>,
     pattern: Option<HandlePattern>,
 ) -> Result<(Subject, Option<&str>)> {
-    let (key, own_key) = (&*place.rkey, member.as_ref().map(key_of));
+    let (key, own_key) = (&*target.rkey, member.as_ref().map(record_key_for));
     let who = Subject::one_of(None, member, None, pattern)
         .map_err(|_| Error::invalid("record: give exactly one of member and memberPattern"))?;
     match own_key {

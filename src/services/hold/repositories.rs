@@ -1,4 +1,5 @@
-//! Repositories as things that are owned and seen. Their content is the registry's.
+//! Creates, updates and deletes repositories, and manages their visibility and settings. The
+//! `registry` service manages their blobs, manifests and tags.
 
 use std::sync::Arc;
 
@@ -6,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use sqlx::AnyExecutor;
 use utoipa::ToSchema;
 
-use super::facts::{NamespaceRow, Place, enter_namespace};
+use super::facts::{NamespaceRow, RepositoryLookup, lock_and_claim_namespace};
 use super::quotas::refund_repository;
 use super::{Hold, Keeping, Retention};
 use crate::error::{Code, Error, Result};
@@ -24,7 +25,7 @@ pub struct RepositoryRecord {
     pub repository_id: RepositoryId,
     pub name: RepositoryName,
     pub visibility: Visibility,
-    /// `null` for a shared repository, and for one whose owner was deleted.
+    /// The owner's username. `null` if the repository is shared or its owner was deleted.
     pub owner: Option<Username>,
     pub created_at: Timestamp,
     #[serde(flatten)]
@@ -39,7 +40,7 @@ pub struct RepositoryRecord {
 #[serde(deny_unknown_fields)]
 pub struct NewRepository {
     pub name: RepositoryName,
-    /// `hold` if left out.
+    /// Defaults to `hold`.
     pub visibility: Option<Visibility>,
 }
 
@@ -47,11 +48,11 @@ pub struct NewRepository {
 #[serde(default, deny_unknown_fields)]
 pub struct RepositoryChange {
     pub visibility: Option<Visibility>,
-    /// Globs, in place of any before. `[]` or `null` for none.
+    /// Glob patterns that replace the current ones. `[]` or `null` removes them all.
     #[serde(deserialize_with = "given")]
     #[schema(value_type = Option<Vec<String>>)]
     pub immutable_tags: Option<Option<TagPatterns>>,
-    /// In place of any before. `null` keeps everything.
+    /// Rules that replace the current ones. `null` turns retention off, which keeps everything.
     #[serde(deserialize_with = "given")]
     #[schema(value_type = Option<Retention>)]
     pub retention: Option<Option<Retention>>,
@@ -80,12 +81,14 @@ impl RepositoryRecord {
     pub(super) fn facts(&self, standing: Arc<Standing>) -> RepositoryFacts {
         let repository = Repository { id: self.repository_id.clone(), visibility: self.visibility };
         let namespace = self.namespace.of(self.name.namespace());
-        Place { namespace, repository: Some(repository) }.facts(self.name.clone(), standing)
+        RepositoryLookup { namespace, repository: Some(repository) }
+            .facts(self.name.clone(), standing)
     }
 }
 
 impl Hold {
-    /// Whoever may not see the repository gets the same answer as if there were none.
+    /// Authorizes `A` on the repository with this ID. An actor who may not view the repository gets
+    /// the same error as if it did not exist.
     pub async fn authorize_by_id<A: Ability<Facts = RepositoryFacts>>(
         &self,
         actor: &Actor,
@@ -104,12 +107,12 @@ impl Hold {
         RepositoryRecord::load(self.context.store.reader(), Self::existing(permit)?).await
     }
 
-    /// The ID of the permit's repository, if there is one at its name.
+    /// Returns the repository's ID, or an unknown-repository error if no repository has this name.
     pub fn existing(facts: &RepositoryFacts) -> Result<&RepositoryId> {
         facts.repository.as_ref().map(|it| &it.id).ok_or_else(Error::unknown_repository)
     }
 
-    /// Makes an empty repository, so that it can be private before anything is in it.
+    /// Creates an empty repository, so that it can be made private before the first push.
     pub async fn create_repository(
         &self,
         actor: &Actor,
@@ -119,7 +122,7 @@ impl Hold {
         let visibility = new.visibility.unwrap_or(Visibility::Hold);
         self.check_visibility(&permit, visibility)?;
         let mut tx = self.context.store.begin().await?;
-        if self.settle(&mut tx, &permit).await?.is_some() {
+        if self.lock_and_reauthorize(&mut tx, &permit).await?.is_some() {
             return Err(Error::new(Code::RepositoryExists, "that repository already exists"));
         }
         let id = self.insert_repository(&mut tx, &permit, visibility).await?;
@@ -128,44 +131,49 @@ impl Hold {
         Ok(record)
     }
 
-    /// Locks the repository for a push, creating it if this is the first. What is cached of it stays.
+    /// Locks the repository for a push, and creates it on the first push. Unlike
+    /// [`Self::lock_repository`], this does not invalidate the repository's cached content.
     pub async fn open_for_push(
         &self,
         tx: &mut Tx,
         permit: &Permit<can::Push>,
     ) -> Result<RepositoryId> {
-        match self.settle(tx, permit).await? {
+        match self.lock_and_reauthorize(tx, permit).await? {
             Some(id) => Ok(id),
             None => self.insert_repository(tx, permit, Visibility::Hold).await,
         }
     }
 
-    /// Orders the changes to one repository, and drops what is cached of it when they commit.
+    /// Locks the repository against concurrent changes, and invalidates its cached content when the
+    /// transaction commits.
     pub async fn lock_repository(tx: &mut Tx, name: &RepositoryName) -> Result<()> {
         tx.invalidate(Topic::repository(name));
-        Self::wait_for_repository(tx, name).await
+        Self::lock_repository_name(tx, name).await
     }
 
-    async fn wait_for_repository(tx: &mut Tx, name: &RepositoryName) -> Result<()> {
+    async fn lock_repository_name(tx: &mut Tx, name: &RepositoryName) -> Result<()> {
         tx.lock(&format!("repository {name}")).await
     }
 
-    /// Locks the name, and gives the repository that is there now. An upload can take long, so if
-    /// the name has changed hands or visibility since the permit, the policy is asked again.
-    async fn settle<A: Ability<Facts = RepositoryFacts>>(
+    /// Locks the repository name, and returns the ID of the repository that now has it, if any.
+    ///
+    /// An upload can take a long time, so the policy is checked again if the namespace's owner, the
+    /// repository or its visibility has changed since the permit was issued.
+    async fn lock_and_reauthorize<A: Ability<Facts = RepositoryFacts>>(
         &self,
         tx: &mut Tx,
         permit: &Permit<A>,
     ) -> Result<Option<RepositoryId>> {
-        Self::wait_for_repository(tx, &permit.name).await?;
-        let mut place = Place::load(tx.db(), &permit.name).await?;
-        if place.repository.is_none() {
-            enter_namespace(tx, permit.name.namespace(), permit.actor(), &permit.standing).await?;
-            place = Place::load(tx.db(), &permit.name).await?;
+        Self::lock_repository_name(tx, &permit.name).await?;
+        let mut lookup = RepositoryLookup::load(tx.db(), &permit.name).await?;
+        if lookup.repository.is_none() {
+            lock_and_claim_namespace(tx, permit.name.namespace(), permit.actor(), &permit.standing)
+                .await?;
+            lookup = RepositoryLookup::load(tx.db(), &permit.name).await?;
         }
-        let id = place.repository.as_ref().map(|repository| repository.id.clone());
-        if place.namespace != permit.namespace || place.repository != permit.repository {
-            let facts = place.facts(permit.name.clone(), permit.standing.clone());
+        let id = lookup.repository.as_ref().map(|repository| repository.id.clone());
+        if lookup.namespace != permit.namespace || lookup.repository != permit.repository {
+            let facts = lookup.facts(permit.name.clone(), permit.standing.clone());
             authorize::<A>(permit.actor(), facts, self.context.now())?;
         }
         Ok(id)
@@ -210,7 +218,7 @@ impl Hold {
             self.check_visibility(permit, visibility)?;
             record.visibility = visibility;
             tx.invalidate(Topic::PLACES);
-            self.review_records(&mut tx, id).await?;
+            self.request_record_review(&mut tx, id).await?;
         }
         if let Some(patterns) = change.immutable_tags.map(Option::unwrap_or_default) {
             changes.push(format!("; immutable tags [{patterns}]"));
@@ -218,7 +226,7 @@ impl Hold {
         }
         if let Some(retention) = change.retention {
             if let Some(rules) = &retention {
-                // A rule deletes images, so it takes the right to.
+                // Retention rules delete images, so setting them requires permission to delete.
                 permit.also::<can::DeleteRepository>(self.context.now())?;
                 rules.check()?;
             }
@@ -242,7 +250,9 @@ impl Hold {
         Ok(record)
     }
 
-    /// After its tags or manifests have changed, has its owner's PDS brought up to date.
+    /// Queues a job to update the repository's records on its owner's PDS (ATProto personal data
+    /// server). Call this after changing tags or manifests. Does nothing if the repository is
+    /// private or the owner has no OAuth session with a PDS.
     pub async fn republish(&self, tx: &mut Tx, id: &RepositoryId) -> Result<()> {
         let owner = sqlx::query_scalar(
             "SELECT did FROM repositories r JOIN namespaces n ON n.name = r.namespace
@@ -255,11 +265,16 @@ impl Hold {
         }
     }
 
-    /// After a change to who may pull one repository, or with `""` any, has every PDS follow.
-    pub(super) async fn review_records(&self, tx: &mut Tx, repository_id: &str) -> Result<()> {
+    /// Queues a job to review the records published to users' PDSes, after a change to who may pull
+    /// a repository. An empty `repository_id` means every repository.
+    pub(super) async fn request_record_review(
+        &self,
+        tx: &mut Tx,
+        repository_id: &str,
+    ) -> Result<()> {
         match self.context.settings.atproto {
             Some(_) => self.jobs.request(tx, JobKind::ReviewRecords, repository_id).await,
-            // A server that starts with it on reviews them all.
+            // No job is needed: a server that starts with ATProto enabled reviews all records.
             None => Ok(()),
         }
     }
@@ -276,12 +291,13 @@ impl Hold {
         Ok(())
     }
 
-    /// Its tags, manifests and blob links go with it, and so do the grants on its exact name.
+    /// Deletes the repository with its tags, manifests and blob links, and the grants that name it
+    /// exactly. Grants on a prefix remain.
     pub async fn delete_repository(&self, permit: &Permit<can::DeleteRepository>) -> Result<()> {
         let mut tx = self.context.store.begin().await?;
         Self::lock_repository(&mut tx, &permit.name).await?;
         refund_repository(&mut tx, permit).await?;
-        self.review_records(&mut tx, Self::existing(permit)?).await?;
+        self.request_record_review(&mut tx, Self::existing(permit)?).await?;
         sqlx::query("DELETE FROM repositories WHERE id = $1 RETURNING id")
             .bind(Self::existing(permit)?)
             .fetch_optional(tx.db())

@@ -1,4 +1,4 @@
-//! Whether the hold is public, and who its captain is.
+//! Reads and changes the hold's settings: whether it is public, and who its captain (owner) is.
 
 use serde::{Deserialize, Serialize};
 use sqlx::AnyExecutor;
@@ -16,7 +16,7 @@ use crate::types::{AccountId, Flag, Username};
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct HoldSettings {
     pub public: Flag,
-    /// Whether the server's settings give `hold.public`, so that it cannot be changed here.
+    /// Whether `hold.public` is set in the server's configuration. If so, the API cannot change it.
     pub public_is_configured: Flag,
     pub allow_all_crew: Flag,
     pub captain: Option<Username>,
@@ -44,8 +44,9 @@ impl HoldSettings {
 
     fn entry(&self, permit: &Permit<can::ManageHold>) -> Entry {
         let captain = self.captain.as_deref().unwrap_or("not yet named");
-        let openness = if self.public.0 { "public" } else { "private" };
-        Entry::allowed(permit, Action::HoldUpdate).detail(format!("{openness}, captain {captain}"))
+        let visibility = if self.public.0 { "public" } else { "private" };
+        Entry::allowed(permit, Action::HoldUpdate)
+            .detail(format!("{visibility}, captain {captain}"))
     }
 }
 
@@ -76,7 +77,7 @@ impl Hold {
         tx.commit().await.map(|()| settings)
     }
 
-    /// Leaves the publishing to the caller.
+    /// Writes the settings and their audit entry. The caller must then call [`HoldRepo::publish`].
     pub(super) async fn write_settings(
         &self,
         tx: &mut Tx,
@@ -90,7 +91,7 @@ impl Hold {
                 return Err(Error::new(Code::SettingLocked, message));
             }
             sqlx::query("UPDATE hold SET public = $1").bind(public).execute(tx.db()).await?;
-            self.review_records(tx, "").await?;
+            self.request_record_review(tx, "").await?;
         }
         if let Some(username) = &change.captain {
             let id: AccountId = sqlx::query_scalar(
@@ -108,8 +109,9 @@ impl Hold {
         Ok(after)
     }
 
-    /// Copies the settings into the store at start-up. That way their effect is audited, and a
-    /// host command run without them still sees the hold as the server does.
+    /// Copies `hold.public` and `hold.allow_all_crew` from the configuration to the database at
+    /// startup. Changes are therefore audited, and a host command that runs without the server's
+    /// configuration still sees the same values.
     pub async fn apply_settings(&self) -> Result<()> {
         let permit = self.authorize_on_hold(&Actor::Host, Listener::Private).await?;
         self.apply_allow_all(&permit).await?;

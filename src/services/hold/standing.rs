@@ -1,4 +1,5 @@
-//! Everything that the hold has on one person. This runs on every registry request, so it is cached.
+//! Loads a person's standing: their crew records, bars and grants, and whether they are the
+//! captain. Every registry request needs the standing, so it is cached.
 
 use std::sync::Arc;
 
@@ -12,8 +13,8 @@ use crate::platform::store::{Topic, placeholders};
 use crate::policy::{Actor, Bar, Standing};
 use crate::types::{AccountId, Did, Flag, Handle, HandleStatus};
 
-/// All that a record can name someone by. The handle is part of the cache's key, so a standing
-/// lasts no longer than the resolver vouches for it.
+/// Every identifier by which a crew record, bar or grant can match a person. The handle is part of
+/// the cache key, so a cached standing is used only while the resolver returns the same handle.
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub struct Person {
     pub account_id: Option<AccountId>,
@@ -26,7 +27,8 @@ impl Hold {
         self.standing_with(actor, false).await
     }
 
-    /// A handle is resolved only if the caller needs it, or some pattern does.
+    /// Returns the actor's standing. The actor's handle is resolved only if `needs_handle` is set,
+    /// or if some crew record or bar has a domain pattern.
     pub(super) async fn standing_with(
         &self,
         actor: &Actor,
@@ -51,7 +53,8 @@ impl Hold {
         self.standings.get(person.clone(), &[Topic::ACCESS], load).await
     }
 
-    /// With ATProto off, the last handle that it had can still bar it.
+    /// Resolves the actor's handle. With ATProto off, returns the last known handle as unverified,
+    /// so that it still matches patterns on the barred list.
     async fn handle_of(&self, actor: &Actor, did: &Did) -> HandleStatus {
         match self.identity.resolver() {
             Ok(resolver) => resolver.handle_of(did).await,
@@ -75,27 +78,28 @@ impl Hold {
             sqlx::query_as("SELECT coalesce(configured_public, public), captain_id FROM hold")
                 .fetch_one(db)
                 .await?;
-        let own: Vec<_> = person
+        let own_ids: Vec<_> = person
             .account_id
             .as_deref()
             .into_iter()
             .chain(person.did.as_deref())
             .map(str::to_owned)
             .collect();
-        if own.is_empty() {
+        if own_ids.is_empty() {
             return Ok(Standing { hold_is_public, ..Standing::default() });
         }
-        let or_matching = |handle: Option<&Handle>| {
+        let with_patterns = |handle: Option<&Handle>| {
             let patterns = handle.into_iter().flat_map(Handle::patterns).map(|it| it.to_string());
-            own.iter().cloned().chain(patterns).chain(["*".to_owned()]).collect()
+            own_ids.iter().cloned().chain(patterns).chain(["*".to_owned()]).collect()
         };
-        // Claiming a handle is enough to be barred for it, and never to be let in by it.
+        // An unverified handle matches patterns on the barred list, but never crew patterns.
         let claimed = match &person.handle {
             HandleStatus::Verified(handle) | HandleStatus::Claimed(handle) => Some(handle),
             HandleStatus::None | HandleStatus::Unknown => None,
         };
-        let mut bars =
-            about("id, expires_at FROM barred", or_matching(claimed)).fetch_all(db).await?;
+        let mut bars = select_by_subjects("id, expires_at FROM barred", with_patterns(claimed))
+            .fetch_all(db)
+            .await?;
         if person.handle == HandleStatus::Unknown {
             let longest =
                 "SELECT id, expires_at FROM barred WHERE subject > '*.' AND subject < '*/'
@@ -103,9 +107,9 @@ impl Hold {
             let longest: Option<Bar> = sqlx::query_as(longest).fetch_optional(db).await?;
             bars.extend(longest.map(|bar| Bar { is_presumed: true, ..bar }));
         }
-        let crew = about(
+        let crew = select_by_subjects(
             "id, role, permissions, expires_at FROM crew",
-            or_matching(person.handle.verified()),
+            with_patterns(person.handle.verified()),
         );
         Ok(Standing {
             hold_is_public,
@@ -113,15 +117,19 @@ impl Hold {
             handle: person.handle.clone(),
             bars,
             memberships: crew.fetch_all(db).await?,
-            grants: about("id, repository, actions, expires_at FROM repository_grants", own)
-                .fetch_all(db)
-                .await?,
+            grants: select_by_subjects(
+                "id, repository, actions, expires_at FROM repository_grants",
+                own_ids,
+            )
+            .fetch_all(db)
+            .await?,
         })
     }
 }
 
-/// A person's own record sorts before any pattern, so it is the one that a decision names.
-fn about<T: for<'r> FromRow<'r, AnyRow>>(
+/// Builds a query for the rows whose subject is in `subjects`. A person's own record sorts before
+/// any pattern, so an access decision cites that record.
+fn select_by_subjects<T: for<'r> FromRow<'r, AnyRow>>(
     source: &str,
     subjects: Vec<String>,
 ) -> QueryAs<'static, Any, T, AnyArguments> {

@@ -1,4 +1,5 @@
-//! Whom a crew record, a barred record or a grant is about.
+//! Parses and resolves subjects: the account, DID or handle pattern that a crew record, bar or
+//! grant applies to.
 
 use std::fmt;
 use std::str::FromStr;
@@ -16,7 +17,7 @@ use crate::types::{
 pub enum Subject {
     Account(Username),
     Did(Did),
-    /// Stands for the DID that has it now. It is never stored.
+    /// Resolved to its current DID before use. The handle itself is never stored.
     Handle(Handle),
     Pattern(HandlePattern),
 }
@@ -42,7 +43,8 @@ impl Subject {
     }
 }
 
-/// In a form or on a command line, their shapes tell them apart.
+/// Parses a subject from a form or command line. Text that starts with `*` is a pattern, text that
+/// contains `:` or `.` is a DID or handle, and anything else is a username.
 impl FromStr for Subject {
     type Err = Invalid;
 
@@ -71,16 +73,17 @@ impl fmt::Display for Subject {
 
 text_type!(Subject);
 
-/// A subject as it is stored. An account is bound by its ID, never by its name.
+/// A subject's database columns. An account is stored by its ID, never by its username.
 pub(super) struct SubjectColumns {
     pub subject: String,
     pub account_id: Option<AccountId>,
-    /// The same person's other name: an account's DID, or a DID's account.
+    /// The same person's other identifier: an account's linked DID, or a DID's linked account ID.
     pub alias: Option<String>,
 }
 
 impl Hold {
-    /// Turns a handle into its DID. That asks other servers, so it comes before any transaction.
+    /// Resolves a handle to its DID, and returns any other subject unchanged. Resolving makes
+    /// network requests, so call this before starting a transaction.
     pub async fn pin(&self, subject: Subject) -> Result<Subject> {
         let Subject::Handle(handle) = subject else { return Ok(subject) };
         let (did, _) = self.identity.resolver()?.identify(&AtIdentifier::Handle(handle)).await?;
@@ -108,19 +111,19 @@ impl Hold {
     }
 }
 
-/// A subject as it is shown: one of `account`, `did` and `pattern` is set.
+/// Who a record applies to. Exactly one of `account`, `did` and `pattern` is set.
 #[derive(Debug, Serialize, ToSchema, sqlx::FromRow)]
 pub struct Named {
     pub account: Option<Username>,
     pub account_id: Option<AccountId>,
     pub did: Option<Did>,
     pub pattern: Option<HandlePattern>,
-    /// The one that the DID last signed in with.
+    /// The handle that the DID had when it last signed in.
     pub handle: Option<Handle>,
 }
 
 impl Named {
-    /// As it is stored.
+    /// Returns the value of the `subject` column: an account ID, a DID or a pattern.
     pub(super) fn subject(&self) -> &str {
         self.account_id
             .as_deref()
@@ -137,7 +140,7 @@ impl fmt::Display for Named {
     }
 }
 
-/// The columns that every record about a subject has, then those of [`Named`].
+/// The SQL columns common to crew records, bars and grants, followed by the columns of [`Named`].
 macro_rules! subject_columns {
     () => {
         "id, created_at, expires_at, account_id,

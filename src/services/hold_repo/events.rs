@@ -1,4 +1,4 @@
-//! Following the repository's events from a cursor.
+//! Delivers the events of the hold's ATProto repository to a subscriber, starting from a cursor.
 
 use std::sync::Arc;
 
@@ -6,21 +6,22 @@ use super::HoldRepo;
 use crate::error::Result;
 use crate::protocol::atproto::repo::frames;
 
-const EVENTS_AT_ONCE: i64 = 16;
+const EVENT_BATCH_SIZE: i64 = 16;
 
 pub struct Subscription {
     hold_repo: Arc<HoldRepo>,
-    /// The last event that the subscriber has.
+    /// The sequence number of the last event that the subscriber received.
     cursor: i64,
 }
 
 impl HoldRepo {
-    /// With no cursor, from now. The inner error is a frame that says why not.
+    /// Subscribes to the events after `cursor`, or to new events only if `cursor` is `None`. If the
+    /// cursor is in the future, the inner `Err` is the error frame to send to the client.
     pub async fn subscribe(
         self: &Arc<Self>,
         cursor: Option<i64>,
     ) -> Result<Result<Subscription, Vec<u8>>> {
-        // Not from the cache: the cursor may come from another node, a moment ago.
+        // Bypass the cache, which may be older than a cursor that another node has just issued.
         let latest = sqlx::query_scalar("SELECT sequence FROM roster")
             .fetch_one(self.context.store.reader())
             .await?;
@@ -32,7 +33,8 @@ impl HoldRepo {
 }
 
 impl Subscription {
-    /// The next few frames. When there are none, asking reads nothing from the store.
+    /// Returns the next batch of event frames. If there are no new events, the cached head answers
+    /// without a database query.
     pub async fn next(&mut self) -> Result<Vec<Vec<u8>>> {
         if self.hold_repo.head().await?.sequence <= self.cursor {
             return Ok(Vec::new());
@@ -40,12 +42,13 @@ impl Subscription {
         let events: Vec<(i64, Vec<u8>)> =
             sqlx::query_as("SELECT sequence, frame FROM roster_events WHERE sequence > $1 ORDER BY sequence LIMIT $2")
                 .bind(self.cursor)
-                .bind(EVENTS_AT_ONCE)
+                .bind(EVENT_BATCH_SIZE)
                 .fetch_all(self.hold_repo.context.store.reader())
                 .await?;
         let mut frames = Vec::new();
         for (sequence, frame) in events {
-            // Zero asks for the oldest that there is, and so cannot be too old.
+            // A gap in the sequence means that events were pruned. Cursor 0 requests the oldest
+            // available event, so it is never outdated.
             if sequence > self.cursor + 1 && self.cursor != 0 {
                 frames.push(frames::outdated_cursor()?);
             }

@@ -1,4 +1,4 @@
-//! The repository's latest commit, and its blocks as they are stored.
+//! Loads and saves the latest commit (the head) and the blocks of the hold's ATProto repository.
 
 use sqlx::AnyExecutor;
 
@@ -9,7 +9,7 @@ use crate::types::{Did, Label, Timestamp, text_enum};
 
 text_enum! {
     State {
-        /// The server was last started without ATProto, and changes are not followed.
+        /// The server last started with ATProto off, so the repository is not being updated.
         Off = "off",
         CatchingUp = "catching_up",
         Current = "current",
@@ -20,14 +20,14 @@ text_enum! {
 pub struct Head {
     pub(super) state: State,
     pub did: Did,
-    /// As a Multikey.
+    /// The public key that verifies commits, in Multikey encoding.
     pub public_key: String,
     pub(super) region: Option<Label>,
     pub(super) provider: Option<Label>,
     pub(super) deployed_at: Timestamp,
     #[sqlx(rename = "signed_commit", try_from = "Vec<u8>")]
     pub latest: Signed,
-    /// Of the last event.
+    /// The sequence number of the latest event.
     pub(super) sequence: i64,
 }
 
@@ -82,7 +82,7 @@ pub async fn read_block(db: impl AnyExecutor<'_>, cid: Cid) -> Result<Block> {
     Ok(Block { cid, content: content.fetch_one(db).await? })
 }
 
-pub async fn keep_block(tx: &mut Tx, block: &Block) -> Result<()> {
+pub async fn save_block(tx: &mut Tx, block: &Block) -> Result<()> {
     sqlx::query("INSERT INTO roster_blocks (cid, content) VALUES ($1, $2) ON CONFLICT (cid) DO UPDATE SET dropped_at = NULL")
         .bind(block.cid.to_string())
         .bind(&block.content)
@@ -91,7 +91,7 @@ pub async fn keep_block(tx: &mut Tx, block: &Block) -> Result<()> {
     Ok(())
 }
 
-pub async fn drop_block(tx: &mut Tx, cid: Cid, now: Timestamp) -> Result<()> {
+pub async fn mark_block_dropped(tx: &mut Tx, cid: Cid, now: Timestamp) -> Result<()> {
     let drop = sqlx::query("UPDATE roster_blocks SET dropped_at = $1 WHERE cid = $2");
     drop.bind(now).bind(cid.to_string()).execute(tx.db()).await?;
     Ok(())

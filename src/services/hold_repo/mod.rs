@@ -1,14 +1,24 @@
-//! The hold's own ATProto repository: a signed, public view of its captain, crew and barred list.
+//! Maintains the hold's ATProto repository: a signed, public copy of the hold's captain (owner),
+//! crew (members) and barred list (deny list).
 //!
-//! Whatever changes those takes [`HoldRepo::lock`] first, and calls [`HoldRepo::publish`] before it
-//! commits. So the view is never ahead of the tables or behind them, and its events are in order.
+//! Code that changes those tables must take [`HoldRepo::lock`] first, and call
+//! [`HoldRepo::publish`] before it commits. The repository then always matches the tables, and its
+//! events are in order.
+//!
+//! # Terms
+//!
+//! - **Record**: one entry in the repository, at the path `collection/key`.
+//! - **Block**: an encoded record, tree node or commit, addressed by its content hash (CID).
+//! - **Head**: the latest signed commit, stored with the repository's DID and public key.
+//! - **Event**: a numbered message that tells subscribers, such as ATProto relays, about a change.
+//! - **Subject**: the DID or handle pattern that a record applies to.
 
-mod committing;
+mod commit;
 mod events;
 mod head;
-mod opening;
-mod reading;
+mod read;
 mod records;
+mod startup;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,29 +27,31 @@ use tokio::sync::Mutex;
 
 pub use self::events::Subscription;
 pub use self::head::Head;
-pub use self::reading::{Listing, Record};
-pub use self::records::{Collection, key_of};
+pub use self::read::{Listing, Record};
+pub use self::records::{Collection, record_key_for};
 use crate::error::{Error, Result};
 use crate::platform::context::Context;
 use crate::platform::store::{Cache, Topic, Tx};
 use crate::protocol::atproto::keys::CommitKey;
 
-/// How long an export may take, and so how long a replaced block is kept.
+/// How long a replaced block is kept. An export in progress may still read the block, so this is
+/// also the longest that an export can take.
 const DROPPED_BLOCK_LIFETIME: Duration = Duration::from_hours(24);
-/// An event holds its records, so one that was removed stays public for this long.
+/// How long events are kept. An event contains its records, so a deleted record stays publicly
+/// readable for this long.
 const EVENT_LIFETIME: Duration = Duration::from_hours(14 * 24);
 
 pub struct HoldRepo {
     context: Arc<Context>,
     head: Cache<(), Arc<Head>>,
-    last_key: Mutex<Option<CommitKey>>,
+    cached_key: Mutex<Option<CommitKey>>,
 }
 
 impl HoldRepo {
     pub fn new(context: Arc<Context>) -> Arc<Self> {
         Arc::new(Self {
             head: context.store.cache(1 << 20, |_| 0),
-            last_key: Mutex::default(),
+            cached_key: Mutex::default(),
             context,
         })
     }
@@ -59,14 +71,14 @@ impl HoldRepo {
     pub async fn prune(&self) -> Result<()> {
         let mut tx = self.context.store.begin().await?;
         Self::lock(&mut tx).await?;
-        // Two records can be the same block.
+        // Identical records share a block, so keep a dropped block that a record still uses.
         let blocks = "DELETE FROM roster_blocks WHERE dropped_at <= $1
                           AND NOT EXISTS (SELECT 1 FROM roster_records WHERE cid = roster_blocks.cid)";
         sqlx::query(blocks)
             .bind(self.context.now() - DROPPED_BLOCK_LIFETIME)
             .execute(tx.db())
             .await?;
-        // The last one stays, so that a subscriber who is behind can be told.
+        // Always keep the latest event, so a lagging subscriber can be told that it missed events.
         let events =
             "DELETE FROM roster_events WHERE at <= $1 AND sequence < (SELECT sequence FROM roster)";
         sqlx::query(events).bind(self.context.now() - EVENT_LIFETIME).execute(tx.db()).await?;

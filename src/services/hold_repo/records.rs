@@ -1,4 +1,5 @@
-//! What the repository should say, given the hold's tables.
+//! Builds the records that the hold's ATProto repository should contain, from the `hold`, `crew`
+//! and `barred` tables.
 
 use serde_json::{Value, json};
 
@@ -10,7 +11,7 @@ use crate::protocol::atproto::Datetime;
 use crate::protocol::atproto::repo::Block;
 use crate::types::{Algorithm, Did, Digest, Flag, Label, Set, Timestamp};
 
-/// The subject that the captain's record is filed under.
+/// The `subject` value under which the captain's record is indexed.
 pub const CAPTAIN: &str = "captain";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,11 +37,11 @@ impl Collection {
     }
 }
 
-/// A record as it should be.
-pub struct Shown {
+/// A record built from the current database rows, to compare with the published record.
+pub struct ExpectedRecord {
     pub path: String,
     pub subject: String,
-    /// The row that it shows.
+    /// The ID of the crew or barred row that the record was built from. Empty for the captain.
     pub record_id: String,
     pub block: Block,
 }
@@ -59,16 +60,17 @@ struct Row {
     reason: Option<Label>,
 }
 
-/// The DID itself, as far as a record key can hold it.
-pub fn key_of(did: &Did) -> String {
+/// Returns the record key for a DID. A key cannot contain `%` or exceed 512 bytes, so `%` becomes
+/// `~` and a longer DID is hashed.
+pub fn record_key_for(did: &Did) -> String {
     match did.len() {
         ..=512 => did.replace('%', "~"),
         _ => format!("did:{}", Digest::of(Algorithm::Sha256, did.as_bytes())),
     }
 }
 
-/// A DID's records, and then those of the account that it is linked to.
-macro_rules! select_about {
+/// Builds a query for a subject's rows. For a DID, the rows of its linked account follow its own.
+macro_rules! select_for_subject {
     ($columns:literal, $table:literal) => {
         concat!(
             "SELECT id, record_key, created_at, expires_at, ", $columns, " FROM ", $table,
@@ -77,37 +79,38 @@ macro_rules! select_about {
     };
 }
 
-/// `subject` is a DID, a pattern or [`CAPTAIN`].
-pub async fn about(tx: &mut Tx, head: &Head, subject: &str) -> Result<Vec<Shown>> {
+/// Builds the records for `subject`, which is a DID, a handle pattern or [`CAPTAIN`].
+pub async fn for_subject(tx: &mut Tx, head: &Head, subject: &str) -> Result<Vec<ExpectedRecord>> {
     if subject == CAPTAIN {
         return Ok(vec![captain(tx, head).await?]);
     }
     let did = subject.parse::<Did>().ok();
-    let names_it = if did.is_some() { "member" } else { "memberPattern" };
-    let mut shown = Vec::new();
-    for (collection, sql, since) in [
-        (Collection::Crew, select_about!("role, permissions", "crew"), "addedAt"),
-        (Collection::Barred, select_about!("reason", "barred"), "barredAt"),
+    let subject_field = if did.is_some() { "member" } else { "memberPattern" };
+    let mut records = Vec::new();
+    for (collection, sql, created_field) in [
+        (Collection::Crew, select_for_subject!("role, permissions", "crew"), "addedAt"),
+        (Collection::Barred, select_for_subject!("reason", "barred"), "barredAt"),
     ] {
-        // Someone who had a record each way before linking the two has both, and only one can take this.
-        let mut own_key = did.as_ref().map(key_of);
+        // A person can have one row for their DID and one for their account, both created before
+        // the two were linked. Only one row can use the key derived from the DID.
+        let mut did_key = did.as_ref().map(record_key_for);
         for row in sqlx::query_as::<_, Row>(sql).bind(subject).fetch_all(tx.db()).await? {
             let fields = json!({
-                names_it: subject,
-                since: Datetime(row.created_at),
+                subject_field: subject,
+                created_field: Datetime(row.created_at),
                 "expiresAt": row.expires_at.map(Datetime),
                 "role": row.role,
                 "permissions": row.permissions,
                 "reason": row.reason,
             });
-            let key = row.record_key.or(own_key.take()).unwrap_or_else(|| row.id.clone());
-            shown.push(show(collection, &key, subject, row.id, fields)?);
+            let key = row.record_key.or(did_key.take()).unwrap_or_else(|| row.id.clone());
+            records.push(build_record(collection, &key, subject, row.id, fields)?);
         }
     }
-    Ok(shown)
+    Ok(records)
 }
 
-async fn captain(tx: &mut Tx, head: &Head) -> Result<Shown> {
+async fn captain(tx: &mut Tx, head: &Head) -> Result<ExpectedRecord> {
     let (public, owner): (Flag, Option<Did>) = sqlx::query_as(
         "SELECT coalesce(configured_public, public), (SELECT did FROM accounts WHERE id = captain_id) FROM hold",
     )
@@ -120,20 +123,20 @@ async fn captain(tx: &mut Tx, head: &Head) -> Result<Shown> {
         "region": head.region,
         "provider": head.provider,
     });
-    show(Collection::Captain, "self", CAPTAIN, String::new(), fields)
+    build_record(Collection::Captain, "self", CAPTAIN, String::new(), fields)
 }
 
-fn show(
+fn build_record(
     collection: Collection,
     key: &str,
     subject: &str,
     record_id: String,
     mut record: Value,
-) -> Result<Shown> {
+) -> Result<ExpectedRecord> {
     if let Some(fields) = record.as_object_mut() {
         fields.retain(|_, value| !value.is_null());
         fields.insert("$type".into(), collection.name().into());
     }
     let path = format!("{}/{key}", collection.name());
-    Ok(Shown { path, subject: subject.to_owned(), record_id, block: Block::of(&record)? })
+    Ok(ExpectedRecord { path, subject: subject.to_owned(), record_id, block: Block::of(&record)? })
 }

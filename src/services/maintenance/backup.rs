@@ -1,5 +1,5 @@
-//! A backup is a data folder, whatever it was taken from: SQLite, keys and blobs, and a label that is
-//! written last.
+//! Creates backups. Whichever backends the installation uses, a backup is a data folder with a
+//! SQLite database, keys and blobs. `backup.json` is written last and marks the backup as complete.
 
 use std::fs;
 use std::path::{Path, absolute};
@@ -17,10 +17,10 @@ use crate::platform::files;
 use crate::policy::{Permit, can};
 use crate::types::Timestamp;
 
-pub const LABEL: &str = "backup.json";
+pub const METADATA_FILE: &str = "backup.json";
 
 #[derive(Serialize, Deserialize)]
-pub struct Label {
+pub struct BackupMetadata {
     pub version: String,
     pub taken_at: Timestamp,
     #[serde(flatten)]
@@ -32,14 +32,14 @@ impl Maintenance {
         &self,
         permit: &Permit<can::Maintain>,
         folder: &Path,
-        witness: &dyn Witness,
+        progress: &dyn Witness,
     ) -> Result<Copied> {
         let context = &self.context;
         let entries =
             files::if_present(fs::read_dir(folder)).during(format!("use {}", folder.display()))?;
         if entries.is_some_and(|mut entries| entries.next().is_some()) {
             return Err(Error::setup(format!(
-                "{} is not empty; each backup takes a folder of its own. One with no {LABEL} was not finished",
+                "{} is not empty; each backup takes a folder of its own. One with no {METADATA_FILE} was not finished",
                 folder.display()
             )));
         }
@@ -58,28 +58,29 @@ impl Maintenance {
 
         let settings = Settings::of_folder(folder)?;
         let copy = Backends::open(&settings, context.clock.clone()).await?;
-        let label = pause::during(
+        let metadata = pause::during(
             &context.store,
             &context.clock,
-            self.fill(permit, &settings, &copy, witness),
+            self.copy_installation(permit, &settings, &copy, progress),
         )
         .await;
         copy.store.close().await;
-        let label = label?;
-        let text = serde_json::to_string_pretty(&label).map_err(Error::internal)? + "\n";
-        files::replace(&folder.join(LABEL), text.as_bytes())?;
-        Ok(label.copied)
+        let metadata = metadata?;
+        let text = serde_json::to_string_pretty(&metadata).map_err(Error::internal)? + "\n";
+        files::replace(&folder.join(METADATA_FILE), text.as_bytes())?;
+        Ok(metadata.copied)
     }
 
-    async fn fill(
+    async fn copy_installation(
         &self,
         permit: &Permit<can::Maintain>,
         settings: &Settings,
         copy: &Backends,
-        witness: &dyn Witness,
-    ) -> Result<Label> {
+        progress: &dyn Witness,
+    ) -> Result<BackupMetadata> {
         let (context, taken_at) = (&self.context, self.context.now());
-        // Before the rows, so that it is not ahead of them.
+        // Export the audit checkpoint before copying the database, so that the checkpoint never
+        // refers to audit entries that the backup lacks.
         match context.audit.export_checkpoint(&permit.also(taken_at)?).await {
             Ok(checkpoint) => copy.vault.write(CHECKPOINT, checkpoint.as_bytes()).await?,
             Err(error) if error.code() == Code::NotFound => {}
@@ -88,7 +89,7 @@ impl Maintenance {
         copy.store.fill_from(&context.store).await?;
         copy_keys(&copy.store, (&context.settings, &context.keys.vault), (settings, &copy.vault))
             .await?;
-        let copied = copy_blobs(&copy.store, &*context.storage, &*copy.storage, witness).await?;
-        Ok(Label { version: env!("CARGO_PKG_VERSION").into(), taken_at, copied })
+        let copied = copy_blobs(&copy.store, &*context.storage, &*copy.storage, progress).await?;
+        Ok(BackupMetadata { version: env!("CARGO_PKG_VERSION").into(), taken_at, copied })
     }
 }

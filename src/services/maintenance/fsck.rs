@@ -1,19 +1,20 @@
-//! Holds every row against its blob, and the store against itself. It changes nothing, and can run
-//! beside a server.
+//! Checks that blob storage matches the database, and that the database is internally consistent.
+//! The check is read-only and can run while a server is running.
 
 use futures_util::TryStreamExt;
 use serde::Serialize;
 
 use super::Maintenance;
-use super::inventory::{self, Needed};
-use super::transfer::{BLOBS_AT_ONCE, Witness};
+use super::inventory::{self, ReferencedBlob};
+use super::transfer::{MAX_CONCURRENT_BLOBS, Witness};
 use crate::error::{Error, Result};
 use crate::platform::blobs::BlobKey;
 use crate::policy::{Permit, can};
 use crate::types::{ChunkIndex, Digest};
 
-/// Each gives a line for what is wrong. One statement sees one moment, so none mistakes a write under way.
-const CONTRADICTIONS: [&str; 4] = [
+/// Queries that return one message per inconsistency. Each is a single statement and so reads one
+/// snapshot, which keeps concurrent writes from causing false reports.
+const CONSISTENCY_QUERIES: [&str; 4] = [
     "SELECT 'manifest ' || name || '@' || m.digest || ' needs ' || needs || ', which its repository lacks'
      FROM manifest_references m JOIN repositories r ON r.id = m.repository_id
      WHERE NOT EXISTS (SELECT 1 FROM repository_blobs WHERE repository_id = m.repository_id AND digest = needs)
@@ -33,8 +34,9 @@ const CONTRADICTIONS: [&str; 4] = [
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Depth {
-    /// That each blob is there, and long enough.
+    /// Checks only that each blob exists and is not truncated.
     Lengths,
+    /// Reads each blob in full and verifies its hash.
     Hashes,
 }
 
@@ -44,13 +46,14 @@ pub struct Checked {
     pub bytes: u64,
     pub manifests: u64,
     pub problems: u64,
-    /// Files that no row knows. A crash can leave one, and they do no harm.
+    /// The number of stored files that no database row refers to. A crash can leave such files
+    /// behind, and they are harmless.
     pub strays: u64,
 }
 
 impl Checked {
-    fn report(&mut self, witness: &dyn Witness, problem: &str) {
-        witness.found(problem);
+    fn report(&mut self, progress: &dyn Witness, problem: &str) {
+        progress.found(problem);
         self.problems += 1;
     }
 }
@@ -60,39 +63,41 @@ impl Maintenance {
         &self,
         _: &Permit<can::Maintain>,
         depth: Depth,
-        witness: &dyn Witness,
+        progress: &dyn Witness,
     ) -> Result<Checked> {
         let (store, mut checked) = (&self.context.store, Checked::default());
         for fault in store.faults().await? {
-            checked.report(witness, &format!("the database is damaged: {fault}"));
+            checked.report(progress, &format!("the database is damaged: {fault}"));
         }
-        for query in CONTRADICTIONS {
+        for query in CONSISTENCY_QUERIES {
             let mut problems = sqlx::query_scalar::<_, String>(query).fetch(store.reader());
             while let Some(problem) = problems.try_next().await? {
-                checked.report(witness, &problem);
+                checked.report(progress, &problem);
             }
         }
-        for table in self.go_through_secrets(false).await?.unreadable {
-            checked.report(witness, &format!("a secret in {table} does not decrypt"));
+        for table in self.scan_secrets(false).await?.unreadable {
+            checked.report(progress, &format!("a secret in {table} does not decrypt"));
         }
-        self.check_manifests(&mut checked, witness).await?;
+        self.check_manifests(&mut checked, progress).await?;
 
-        let check =
-            async |blob: Needed| Ok::<_, Error>((blob.size, self.check_blob(&blob, depth).await?));
-        let mut verdicts = inventory::all(store).map_ok(check).try_buffer_unordered(BLOBS_AT_ONCE);
-        while let Some((size, problem)) = verdicts.try_next().await? {
-            witness.advanced(size);
+        let check = async |blob: ReferencedBlob| {
+            Ok::<_, Error>((blob.size, self.check_blob(&blob, depth).await?))
+        };
+        let mut results =
+            inventory::all(store).map_ok(check).try_buffer_unordered(MAX_CONCURRENT_BLOBS);
+        while let Some((size, problem)) = results.try_next().await? {
+            progress.advanced(size);
             (checked.blobs, checked.bytes) = (checked.blobs + 1, checked.bytes + size);
-            problem.iter().for_each(|problem| checked.report(witness, problem));
+            problem.iter().for_each(|problem| checked.report(progress, problem));
         }
         checked.strays = self.count_strays().await?;
         Ok(checked)
     }
 
-    async fn check_manifests(&self, checked: &mut Checked, witness: &dyn Witness) -> Result<()> {
+    async fn check_manifests(&self, checked: &mut Checked, progress: &dyn Witness) -> Result<()> {
         let mut after = (String::new(), String::new());
         loop {
-            // Few at a time, since one can be 4 MiB.
+            // Use small pages, because a manifest can be as large as 4 MiB.
             let page = sqlx::query_as(
                 "SELECT repository_id, digest, name, content FROM manifests JOIN repositories ON id = repository_id
                  WHERE (repository_id, digest) > ($1, $2) ORDER BY repository_id, digest LIMIT 16",
@@ -105,7 +110,7 @@ impl Maintenance {
                 checked.manifests += 1;
                 if Digest::of(digest.algorithm(), &content) != digest {
                     checked.report(
-                        witness,
+                        progress,
                         &format!(
                             "manifest {name}@{digest} is damaged: its bytes have another hash"
                         ),
@@ -115,21 +120,25 @@ impl Maintenance {
         }
     }
 
-    async fn check_blob(&self, blob: &Needed, depth: Depth) -> Result<Option<String>> {
-        if self.look_at(blob, depth).await?.is_none()
-            || !blob.is_still_needed(&self.context.store).await?
+    async fn check_blob(&self, blob: &ReferencedBlob, depth: Depth) -> Result<Option<String>> {
+        if self.find_problem(blob, depth).await?.is_none()
+            || !blob.is_still_referenced(&self.context.store).await?
         {
             return Ok(None);
         }
-        // It may have been collected, and then pushed again.
-        let place = self.context.storage.name_of(&blob.key);
-        Ok(self.look_at(blob, depth).await?.map(|problem| format!("{problem} (at {place})")))
+        // Check the blob again, because it may have been garbage-collected and then pushed again
+        // since the first check.
+        let location = self.context.storage.name_of(&blob.key);
+        Ok(self
+            .find_problem(blob, depth)
+            .await?
+            .map(|problem| format!("{problem} (at {location})")))
     }
 
-    async fn look_at(&self, blob: &Needed, depth: Depth) -> Result<Option<String>> {
+    async fn find_problem(&self, blob: &ReferencedBlob, depth: Depth) -> Result<Option<String>> {
         match depth {
             Depth::Lengths => Ok(blob.open(&*self.context.storage).await?.err()),
-            Depth::Hashes => blob.fault_in(&*self.context.storage).await,
+            Depth::Hashes => blob.verify(&*self.context.storage).await,
         }
     }
 

@@ -1,4 +1,8 @@
-//! Looking after an installation as a whole: backups, moves, checks, and its encryption key.
+//! Maintenance of a whole installation: backup, restore, moving to new backends, integrity checks
+//! (`fsck`) and rotation of the encryption key.
+//!
+//! The *store* is the database. A *blob* is a file in blob storage: image content or an evidence
+//! chunk. The *vault* is the folder or bucket that holds the key files.
 
 mod backup;
 mod fsck;

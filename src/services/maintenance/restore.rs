@@ -1,12 +1,13 @@
-//! Filling an empty installation from a backup, or from one that has stopped.
+//! Fills an empty installation from a backup, or from another installation that is stopped.
 //!
-//! The rows go last, in one transaction. Until then nothing can be served, and it can be run again.
+//! The database rows are copied last, in one transaction. Until that commits, the new installation
+//! cannot serve anything, and an interrupted run can be repeated.
 
 use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::backup::{LABEL, Label};
+use super::backup::{BackupMetadata, METADATA_FILE};
 use super::transfer::{Copied, Witness, copy_blobs, copy_keys};
 use crate::error::{During, Error, Result};
 use crate::platform::audit::{Action, CHECKPOINT, Entry};
@@ -19,37 +20,37 @@ use crate::platform::keys::{Keys, Vault};
 use crate::platform::store::Store;
 use crate::policy::{Permit, can};
 
-/// The backup is only read.
+/// Restores a backup into the empty installation `to`, without modifying the backup.
 pub async fn restore(
     permit: &Permit<can::Maintain>,
     backup: &Path,
     to: Settings,
     clock: SharedClock,
-    witness: &dyn Witness,
+    progress: &dyn Witness,
 ) -> Result<Copied> {
-    let path = backup.join(LABEL);
+    let path = backup.join(METADATA_FILE);
     if backup.is_dir() && matches!(path.try_exists(), Ok(false)) {
         return Err(Error::setup(format!(
-            "{} is no backup, or one that was not finished: it has no {LABEL}",
+            "{} is no backup, or one that was not finished: it has no {METADATA_FILE}",
             backup.display()
         )));
     }
-    let Label { taken_at, .. } =
+    let BackupMetadata { taken_at, .. } =
         serde_json::from_str(&read_text(&path)?).during(format!("read {}", path.display()))?;
 
-    // Opening a store brings it up to date, so that is done to a copy.
-    let workshop = to.data_dir.join("restoring");
-    fs::remove_dir_all(&workshop).ok();
+    // Opening a database runs its migrations, so open a temporary copy of the backup's database.
+    let temp_dir = to.data_dir.join("restoring");
+    fs::remove_dir_all(&temp_dir).ok();
     let restoring = async {
-        let database = workshop.join("purser.db");
-        files::create_dir(&workshop)
+        let database = temp_dir.join("purser.db");
+        files::create_dir(&temp_dir)
             .and_then(|()| {
                 std::io::copy(
                     &mut fs::File::open(backup.join("purser.db"))?,
                     &mut files::open(&database)?,
                 )
             })
-            .during(format!("copy the backup's store to {}", workshop.display()))?;
+            .during(format!("copy the backup's store to {}", temp_dir.display()))?;
         let from = Backends {
             store: Arc::new(Store::open(&Database::Sqlite(database), clock.clone()).await?),
             storage: Arc::new(Disk::to_read(&backup.join("blobs"))),
@@ -57,20 +58,21 @@ pub async fn restore(
         };
         let entry = Entry::allowed(permit, Action::Restore)
             .detail(format!("from the backup of {taken_at}"));
-        fill((&Settings::of_folder(backup)?, from), to, clock, entry, witness).await
+        copy_installation((&Settings::of_folder(backup)?, from), to, clock, entry, progress).await
     };
     let restored = restoring.await;
-    fs::remove_dir_all(&workshop).ok();
+    fs::remove_dir_all(&temp_dir).ok();
     restored
 }
 
-/// The old installation keeps all that it has.
+/// Copies the stopped installation `old` into the empty installation `to`. Deletes none of the old
+/// installation's data.
 pub async fn move_from(
     permit: &Permit<can::Maintain>,
     old: &Settings,
     to: Settings,
     clock: SharedClock,
-    witness: &dyn Witness,
+    progress: &dyn Witness,
 ) -> Result<Copied> {
     if old.store_is_absent() {
         return Err(Error::setup(format!("there is no store in {}", old.data_dir.display())));
@@ -83,12 +85,12 @@ pub async fn move_from(
         ))
     })?;
     let from = Backends::open(old, clock.clone()).await?;
-    let copied = fill(
+    let copied = copy_installation(
         (old, from),
         to,
         clock,
         Entry::allowed(permit, Action::Restore).detail("moved"),
-        witness,
+        progress,
     )
     .await?;
     if let Some(mark) = old.moved_mark() {
@@ -98,16 +100,16 @@ pub async fn move_from(
     Ok(copied)
 }
 
-async fn fill(
+async fn copy_installation(
     (old, from): (&Settings, Backends),
     settings: Settings,
     clock: SharedClock,
     entry: Entry,
-    witness: &dyn Witness,
+    progress: &dyn Witness,
 ) -> Result<Copied> {
     let copying = async {
         let to = Backends::open(&settings, clock.clone()).await?;
-        let copied = copy((old, &from), (&settings, &to), witness).await;
+        let copied = copy((old, &from), (&settings, &to), progress).await;
         to.store.close().await;
         copied
     };
@@ -129,7 +131,7 @@ async fn fill(
 async fn copy(
     (old, from): (&Settings, &Backends),
     (new, to): (&Settings, &Backends),
-    witness: &dyn Witness,
+    progress: &dyn Witness,
 ) -> Result<Copied> {
     if !Keys::known(to.store.reader()).await?.is_empty() {
         return Err(Error::setup(format!(
@@ -142,9 +144,10 @@ async fn copy(
         )));
     }
     copy_keys(&from.store, (old, &from.vault), (new, &to.vault)).await?;
-    let copied = copy_blobs(&from.store, &*from.storage, &*to.storage, witness).await?;
+    let copied = copy_blobs(&from.store, &*from.storage, &*to.storage, progress).await?;
     if let Some(checkpoint) = from.vault.read(CHECKPOINT).await? {
-        // It replaces any later one, which would take the restore for a cut tail.
+        // Overwrite any newer audit checkpoint, which would make the restored audit log look
+        // truncated.
         for vault in [&Vault::Folder(new.data_dir.clone()), &to.vault] {
             vault.write(CHECKPOINT, &checkpoint).await?;
         }

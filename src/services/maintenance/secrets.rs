@@ -1,4 +1,4 @@
-//! Every secret in the store that the encryption key seals.
+//! Lists the encrypted database columns, and verifies or re-encrypts the secrets in them.
 
 use data_encoding::HEXLOWER;
 use secrecy::ExposeSecret;
@@ -7,42 +7,65 @@ use sqlx::{AssertSqlSafe, Row};
 use super::Maintenance;
 use crate::error::Result;
 
-const PAGE: i64 = 500;
+const PAGE_SIZE: i64 = 500;
 
-/// A column that the encryption key seals, and the context that each of its rows is sealed for.
-struct Sealed {
+/// A database column whose values are encrypted with the installation's encryption key.
+struct EncryptedColumn {
     table: &'static str,
     column: &'static str,
-    key: Key,
+    key: KeyColumn,
 }
 
-enum Key {
-    /// The context is a prefix and this column.
+/// A table's primary key, and how to derive a row's encryption context (the associated data that
+/// ties a ciphertext to its row) from that key.
+enum KeyColumn {
+    /// A text primary key, as `(prefix, column)`. The encryption context is the prefix followed by
+    /// the column's value.
     Text(&'static str, &'static str),
     Number(&'static str, &'static str),
-    /// The same, with the column in hex.
+    /// A binary primary key. The encryption context is the prefix followed by the value in hex.
     Bytes(&'static str, &'static str),
-    /// The table's one row has this context.
-    Only(&'static str),
+    /// A single-row table, with this fixed encryption context.
+    SingleRow(&'static str),
 }
 
-const SEALED: [Sealed; 7] = [
-    Sealed { table: "totp_factors", column: "seed", key: Key::Text("totp seed of ", "account_id") },
-    Sealed {
+const ENCRYPTED_COLUMNS: [EncryptedColumn; 7] = [
+    EncryptedColumn {
+        table: "totp_factors",
+        column: "seed",
+        key: KeyColumn::Text("totp seed of ", "account_id"),
+    },
+    EncryptedColumn {
         table: "totp_factors",
         column: "pending_seed",
-        key: Key::Text("totp seed of ", "account_id"),
+        key: KeyColumn::Text("totp seed of ", "account_id"),
     },
-    Sealed { table: "challenges", column: "sealed", key: Key::Bytes("challenge ", "mac") },
-    Sealed { table: "outbox", column: "sealed", key: Key::Text("", "id") },
-    Sealed { table: "oauth_sessions", column: "sealed", key: Key::Text("oauth session ", "did") },
-    Sealed { table: "jwt_keys", column: "sealed", key: Key::Number("jwt key ", "number") },
-    Sealed { table: "oversight", column: "chain_check", key: Key::Only("audit chain check") },
+    EncryptedColumn {
+        table: "challenges",
+        column: "sealed",
+        key: KeyColumn::Bytes("challenge ", "mac"),
+    },
+    EncryptedColumn { table: "outbox", column: "sealed", key: KeyColumn::Text("", "id") },
+    EncryptedColumn {
+        table: "oauth_sessions",
+        column: "sealed",
+        key: KeyColumn::Text("oauth session ", "did"),
+    },
+    EncryptedColumn {
+        table: "jwt_keys",
+        column: "sealed",
+        key: KeyColumn::Number("jwt key ", "number"),
+    },
+    EncryptedColumn {
+        table: "oversight",
+        column: "chain_check",
+        key: KeyColumn::SingleRow("audit chain check"),
+    },
 ];
 
-/// A row's key, as whichever of the three types it is.
+/// The value of a row's primary key.
 #[derive(Clone)]
-enum Place {
+enum RowKey {
     Text(String),
     Number(i64),
     Bytes(Vec<u8>),
@@ -50,8 +73,8 @@ enum Place {
 
 type Query<'q> = sqlx::query::Query<'q, sqlx::Any, sqlx::any::AnyArguments>;
 
-impl Place {
-    fn bound(self, query: Query<'_>) -> Query<'_> {
+impl RowKey {
+    fn bind_to(self, query: Query<'_>) -> Query<'_> {
         match self {
             Self::Text(text) => query.bind(text),
             Self::Number(number) => query.bind(number),
@@ -60,71 +83,72 @@ impl Place {
     }
 }
 
-impl Key {
-    /// Its column, and a value that is before any row's.
-    fn start(&self) -> (&'static str, Place) {
+impl KeyColumn {
+    /// Returns the key column's name and a value that sorts before every row, to start paging from.
+    fn start(&self) -> (&'static str, RowKey) {
         match self {
-            Self::Text(_, column) => (column, Place::Text(String::new())),
-            Self::Number(_, column) => (column, Place::Number(0)),
-            Self::Bytes(_, column) => (column, Place::Bytes(Vec::new())),
-            Self::Only(_) => ("id", Place::Number(0)),
+            Self::Text(_, column) => (column, RowKey::Text(String::new())),
+            Self::Number(_, column) => (column, RowKey::Number(0)),
+            Self::Bytes(_, column) => (column, RowKey::Bytes(Vec::new())),
+            Self::SingleRow(_) => ("id", RowKey::Number(0)),
         }
     }
 
-    /// A row's key, and its context.
-    fn read(&self, row: &sqlx::any::AnyRow) -> Result<(Place, String)> {
+    /// Returns a row's primary key and its encryption context.
+    fn read(&self, row: &sqlx::any::AnyRow) -> Result<(RowKey, String)> {
         Ok(match self {
             Self::Text(prefix, _) => {
-                row.try_get(0).map(|it: String| (Place::Text(it.clone()), format!("{prefix}{it}")))
+                row.try_get(0).map(|it: String| (RowKey::Text(it.clone()), format!("{prefix}{it}")))
             }
             Self::Number(prefix, _) => {
-                row.try_get(0).map(|it| (Place::Number(it), format!("{prefix}{it}")))
+                row.try_get(0).map(|it| (RowKey::Number(it), format!("{prefix}{it}")))
             }
             Self::Bytes(prefix, _) => row.try_get(0).map(|it: Vec<u8>| {
-                (Place::Bytes(it.clone()), format!("{prefix}{}", HEXLOWER.encode(&it)))
+                (RowKey::Bytes(it.clone()), format!("{prefix}{}", HEXLOWER.encode(&it)))
             }),
-            Self::Only(context) => {
-                row.try_get(0).map(|it| (Place::Number(it), (*context).to_owned()))
+            Self::SingleRow(context) => {
+                row.try_get(0).map(|it| (RowKey::Number(it), (*context).to_owned()))
             }
         }?)
     }
 }
 
 #[derive(Default)]
-pub struct Secrets {
+pub struct SecretScan {
     pub resealed: u64,
-    /// The table of each that does not decrypt.
+    /// The table name of each secret that failed to decrypt.
     pub unreadable: Vec<&'static str>,
 }
 
 impl Maintenance {
-    /// Decrypts every stored secret, and may seal anew those that are under an old key.
-    pub(super) async fn go_through_secrets(&self, reseal: bool) -> Result<Secrets> {
+    /// Checks that every stored secret decrypts. If `reseal` is set, also re-encrypts the secrets
+    /// that use an old key.
+    pub(super) async fn scan_secrets(&self, reseal: bool) -> Result<SecretScan> {
         let (store, keys, mut secrets) =
-            (&self.context.store, &self.context.keys, Secrets::default());
+            (&self.context.store, &self.context.keys, SecretScan::default());
         keys.refresh(store).await?;
-        for Sealed { table, column, key } in &SEALED {
-            let (by, mut after) = key.start();
+        for EncryptedColumn { table, column, key } in &ENCRYPTED_COLUMNS {
+            let (key_column, mut after) = key.start();
             loop {
                 let page = format!(
-                    "SELECT {by}, {column} FROM {table} WHERE {by} > $1 AND {column} IS NOT NULL ORDER BY {by} LIMIT $2"
+                    "SELECT {key_column}, {column} FROM {table} WHERE {key_column} > $1 AND {column} IS NOT NULL ORDER BY {key_column} LIMIT $2"
                 );
                 let page = after
                     .clone()
-                    .bound(sqlx::query(AssertSqlSafe(page)))
-                    .bind(PAGE)
+                    .bind_to(sqlx::query(AssertSqlSafe(page)))
+                    .bind(PAGE_SIZE)
                     .fetch_all(store.reader())
                     .await?;
                 let Some(last) = page.last() else { break };
                 after = key.read(last)?.0;
                 let mut changes = Vec::new();
                 for row in &page {
-                    let ((place, context), old): (_, Vec<u8>) = (key.read(row)?, row.try_get(1)?);
+                    let ((row_key, context), old): (_, Vec<u8>) = (key.read(row)?, row.try_get(1)?);
                     match keys.decrypt(&context, &old) {
                         Err(_) => secrets.unreadable.push(table),
                         Ok(plain) if reseal && !keys.is_under_current_key(&old)? => {
                             changes.push((
-                                place,
+                                row_key,
                                 keys.encrypt(&context, plain.expose_secret())?,
                                 old,
                             ));
@@ -132,22 +156,24 @@ impl Maintenance {
                         Ok(_) => {}
                     }
                 }
-                // Only if it is as it was read: a server may have replaced it meanwhile.
-                let update =
-                    format!("UPDATE {table} SET {column} = $2 WHERE {by} = $1 AND {column} = $3");
+                // Update a row only if its ciphertext is unchanged, because a running server may
+                // have replaced the secret since it was read.
+                let update = format!(
+                    "UPDATE {table} SET {column} = $2 WHERE {key_column} = $1 AND {column} = $3"
+                );
                 secrets.resealed += self.replace(&update, changes).await?;
             }
         }
         Ok(secrets)
     }
 
-    async fn replace(&self, update: &str, changes: Vec<(Place, Vec<u8>, Vec<u8>)>) -> Result<u64> {
+    async fn replace(&self, update: &str, changes: Vec<(RowKey, Vec<u8>, Vec<u8>)>) -> Result<u64> {
         if changes.is_empty() {
             return Ok(0);
         }
         let (mut tx, mut replaced) = (self.context.store.begin().await?, 0);
-        for (place, new, old) in changes {
-            let update = place.bound(sqlx::query(AssertSqlSafe(update))).bind(new).bind(old);
+        for (row_key, new, old) in changes {
+            let update = row_key.bind_to(sqlx::query(AssertSqlSafe(update))).bind(new).bind(old);
             replaced += update.execute(tx.db()).await?.rows_affected();
         }
         tx.commit().await.map(|()| replaced)
@@ -158,7 +184,8 @@ impl Maintenance {
 mod tests {
     use super::*;
 
-    /// Dropping an old key would lose whatever this list lacks.
+    /// Key rotation skips any encrypted column that `ENCRYPTED_COLUMNS` omits, so deleting the old
+    /// key would make that column unreadable.
     #[test]
     fn every_column_of_bytes_is_listed_or_known_to_be_no_ciphertext() {
         let plain = regex_lite::Regex::new(
@@ -177,7 +204,7 @@ mod tests {
             .map(|it| it[1].to_owned())
             .filter(|it| !plain.is_match(it))
             .collect();
-        let mut listed = SEALED.map(|it| it.column);
+        let mut listed = ENCRYPTED_COLUMNS.map(|it| it.column);
         found.sort();
         listed.sort();
         assert_eq!(found, listed);

@@ -1,4 +1,4 @@
-//! Blobs and keys, from one installation's premises to another's.
+//! Copies blobs and keys from one installation's backends to another's.
 
 use std::fmt;
 
@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 use futures_util::{StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
 
-use super::inventory::{self, Needed};
+use super::inventory::{self, ReferencedBlob};
 use crate::error::{Error, Result};
 use crate::platform::blobs::{BlobStore, ingest};
 use crate::platform::config::Settings;
@@ -14,9 +14,9 @@ use crate::platform::keys::{HOLD_KEY, Keys, Vault, client_key, read_known};
 use crate::platform::store::Store;
 use crate::types::{Hasher, counted};
 
-pub const BLOBS_AT_ONCE: usize = 8;
+pub const MAX_CONCURRENT_BLOBS: usize = 8;
 
-/// Whoever is watching a long piece of work.
+/// Receives progress updates and problem reports from a long-running maintenance task.
 pub trait Witness: Sync {
     fn advanced(&self, bytes: u64);
 
@@ -27,7 +27,7 @@ pub trait Witness: Sync {
 pub struct Copied {
     pub blobs: u64,
     pub bytes: u64,
-    /// The blobs that were missing or damaged at the source.
+    /// The number of blobs that were missing or damaged at the source.
     pub problems: u64,
 }
 
@@ -42,22 +42,24 @@ impl fmt::Display for Copied {
     }
 }
 
-/// Copies all that `rows` need. One bad blob does not keep the rest from being saved.
+/// Copies every blob that the database `rows` refers to. A missing or damaged blob is reported and
+/// does not stop the copy.
 pub async fn copy_blobs(
     rows: &Store,
     from: &dyn BlobStore,
     to: &dyn BlobStore,
-    witness: &dyn Witness,
+    progress: &dyn Witness,
 ) -> Result<Copied> {
-    let copy = async |blob: Needed| Ok::<_, Error>((blob.size, copy_blob(&blob, from, to).await?));
-    let mut copies = inventory::all(rows).map_ok(copy).try_buffer_unordered(BLOBS_AT_ONCE);
+    let copy =
+        async |blob: ReferencedBlob| Ok::<_, Error>((blob.size, copy_blob(&blob, from, to).await?));
+    let mut copies = inventory::all(rows).map_ok(copy).try_buffer_unordered(MAX_CONCURRENT_BLOBS);
     let mut copied = Copied::default();
     while let Some((size, problem)) = copies.try_next().await? {
-        witness.advanced(size);
+        progress.advanced(size);
         match problem {
             None => (copied.blobs, copied.bytes) = (copied.blobs + 1, copied.bytes + size),
             Some(problem) => {
-                witness.found(&problem);
+                progress.found(&problem);
                 copied.problems += 1;
             }
         }
@@ -65,14 +67,15 @@ pub async fn copy_blobs(
     Ok(copied)
 }
 
-/// A damaged one is copied as it is, since part of a recording is better than none.
+/// Copies one blob, and returns a description of its problem, if any. A damaged blob is still
+/// copied, because part of a recording is better than none.
 async fn copy_blob(
-    blob: &Needed,
+    blob: &ReferencedBlob,
     from: &dyn BlobStore,
     to: &dyn BlobStore,
 ) -> Result<Option<String>> {
-    // From an earlier try, which did not end.
-    if to.has(&blob.key).await? && blob.fault_in(to).await?.is_none() {
+    // Skip a blob that an earlier, interrupted run already copied intact.
+    if to.has(&blob.key).await? && blob.verify(to).await?.is_none() {
         return Ok(None);
     }
     let content = match blob.open(from).await? {
@@ -81,13 +84,14 @@ async fn copy_blob(
     };
     let (mut copy, mut hasher) = (to.scratch().await?, Hasher::new(blob.digest.algorithm()));
     if let Err(error) = ingest(&mut *copy, &mut hasher, content, blob.size).await? {
-        return blob.blame(error).map(Some);
+        return blob.describe_read_error(error).map(Some);
     }
     copy.publish(&blob.key).await?;
-    Ok(blob.damage(&hasher.finish()))
+    Ok(blob.check_digest(&hasher.finish()))
 }
 
-/// It never replaces a key, since that may be the only copy of another store's.
+/// Copies the installation's keys. Fails instead of overwriting a different key at the destination,
+/// which could be the only copy of another installation's key.
 pub async fn copy_keys(
     rows: &Store,
     from: (&Settings, &Vault),
@@ -99,15 +103,15 @@ pub async fn copy_keys(
         keys.push(((to.1.clone(), format!("keys/{name}")), key));
     }
     keys.extend(from.1.read(HOLD_KEY).await?.map(|key| ((to.1.clone(), HOLD_KEY.into()), key)));
-    let [(vault, name), place] =
+    let [(vault, name), location] =
         [from, to].map(|(settings, vault)| client_key(settings.atproto.as_ref(), vault));
-    keys.extend(vault.read(&name).await?.map(|key| (place, key)));
+    keys.extend(vault.read(&name).await?.map(|key| (location, key)));
 
     for ((vault, name), key) in &keys {
         if vault.read(name).await?.is_some_and(|other| other != *key) {
-            let place = vault.describe(name);
+            let location = vault.describe(name);
             return Err(Error::setup(format!(
-                "{place} is another installation's key; use an empty folder or prefix"
+                "{location} is another installation's key; use an empty folder or prefix"
             )));
         }
     }

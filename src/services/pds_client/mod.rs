@@ -1,7 +1,12 @@
-//! What Purser does at people's own servers: has them vouch for a sign-in, and keeps the records
-//! there in step with what anyone may pull here.
+//! The client for users' ATProto personal data servers (PDSes). It signs users in through their PDS
+//! with OAuth, and keeps the records on each PDS in sync with what is publicly pullable here.
+//!
+//! - A *DID* is a user's permanent ATProto identifier.
+//! - A *record* is a public JSON document on a PDS: here a manifest, tag, star or profile.
+//! - A *grant*, in this module, holds the OAuth tokens for one DID.
+//! - A *hold* is one Purser registry installation. A user's profile can name a *default hold*.
 
-mod grants;
+mod oauth_sessions;
 mod preferences;
 mod publishing;
 mod records;
@@ -23,8 +28,9 @@ use crate::services::hold_repo::HoldRepo;
 use crate::services::identity::Identity;
 use crate::services::registry::Registry;
 
-/// Between tries at a PDS that has been down for longer than a job goes on trying.
-const REST: Duration = Duration::from_hours(4);
+/// How long to wait before retrying a publishing job that used up its attempts while a PDS was
+/// down.
+const DEAD_JOB_RETRY_DELAY: Duration = Duration::from_hours(4);
 
 pub struct PdsClient {
     pub(crate) context: Arc<Context>,
@@ -33,7 +39,8 @@ pub struct PdsClient {
     pub(crate) registry: Arc<Registry>,
     pub(crate) hold_repo: Arc<HoldRepo>,
     pub(crate) jobs: Jobs,
-    /// Set by a server as it starts. A host command has no use for it, and makes no key.
+    /// Set when the server starts. Commands run on the host leave this unset, because they need no
+    /// OAuth client and so create no client key.
     pub(crate) oauth: OnceLock<OAuth>,
 }
 
@@ -70,10 +77,11 @@ impl PdsClient {
         Ok(())
     }
 
-    /// A record of something that has turned private must go however long that takes.
+    /// Retries dead publishing jobs and queues the renewal of idle OAuth sessions. The records of a
+    /// repository that became private must be deleted eventually, however long the PDS is down.
     pub async fn persist(&self) -> Result<()> {
-        self.jobs.revive(JobKind::PublishRecords, REST).await?;
-        self.wake_idle_sessions().await
+        self.jobs.revive(JobKind::PublishRecords, DEAD_JOB_RETRY_DELAY).await?;
+        self.queue_idle_session_renewals().await
     }
 
     pub fn oauth(&self) -> Result<&OAuth> {

@@ -1,4 +1,5 @@
-//! What a person chooses to have at their PDS, and how publishing stands for them.
+//! Manages what a user chooses to publish to their PDS (stars and the default hold), and reports
+//! the status of publishing.
 
 use super::PdsClient;
 use crate::error::{Error, Result};
@@ -16,9 +17,9 @@ pub struct Presence {
     pub has_session: Flag,
     pub is_default_hold: Flag,
     pub records: i64,
-    /// Why the last try failed, if it did.
+    /// The error from the last publishing attempt, if that attempt failed.
     pub problem: Option<String>,
-    /// Whether the PDS has records that should be gone.
+    /// Whether the PDS still has records that should be deleted.
     #[sqlx(skip)]
     pub has_surplus: bool,
 }
@@ -31,7 +32,7 @@ pub struct Star {
 }
 
 impl PdsClient {
-    /// `None` for an account with no DID.
+    /// Returns the account's publishing status, or `None` if the account has no DID.
     pub async fn presence(
         &self,
         permit: &Permit<can::ManageCredentials>,
@@ -48,10 +49,10 @@ impl PdsClient {
         .bind(&permit.account_id)
         .fetch_one(self.context.store.reader())
         .await?;
-        // What follows the colon is the cause, which is for the operator.
+        // Drop the underlying cause after the colon, which only the operator should see.
         presence.problem =
             presence.problem.and_then(|text| text.split(": ").next().map(str::to_owned));
-        presence.has_surplus = self.has_surplus(did).await?;
+        presence.has_surplus = self.has_records_to_remove(did).await?;
         Ok(Some(presence))
     }
 
@@ -64,10 +65,15 @@ impl PdsClient {
         let update = sqlx::query("UPDATE accounts SET is_default_hold = $1 WHERE id = $2");
         update.bind(Flag(is_default)).bind(&permit.account_id).execute(tx.db()).await?;
         let detail = if is_default { "default hold" } else { "not the default hold" };
-        self.commit(tx, permit, Entry::allowed(permit, Action::ProfileUpdate).detail(detail)).await
+        self.commit_and_publish(
+            tx,
+            permit,
+            Entry::allowed(permit, Action::ProfileUpdate).detail(detail),
+        )
+        .await
     }
 
-    /// A star is public, so only what anyone may pull can have one.
+    /// Stars a repository. Stars are public, so the repository must allow anonymous pulls.
     pub async fn star(
         &self,
         permit: &Permit<can::ManageCredentials>,
@@ -77,19 +83,23 @@ impl PdsClient {
             Some(_) => error.disguised_as(Error::unknown_repository()),
             None => error,
         };
-        let open =
+        let anonymous_pull =
             self.hold.authorize_by_id::<can::Pull>(&Actor::Anonymous, id).await.map_err(hidden)?;
         let mut tx = self.context.store.begin().await?;
         tx.lock(&permit.account_id).await?;
         tx.check_room("stars", "account_id", &permit.account_id, MAX_STARS).await?;
         sqlx::query("INSERT INTO stars (account_id, repository_id, created_at) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING")
             .bind(&permit.account_id)
-            .bind(Hold::existing(&open)?)
+            .bind(Hold::existing(&anonymous_pull)?)
             .bind(self.context.now())
             .execute(tx.db())
             .await?;
-        self.commit(tx, permit, Entry::allowed(permit, Action::StarAdd).on(id).detail(&*open.name))
-            .await
+        self.commit_and_publish(
+            tx,
+            permit,
+            Entry::allowed(permit, Action::StarAdd).on(id).detail(&*anonymous_pull.name),
+        )
+        .await
     }
 
     pub async fn unstar(
@@ -106,10 +116,12 @@ impl PdsClient {
         .fetch_optional(tx.db())
         .await?
         .ok_or_else(|| Error::not_found("star"))?;
-        self.commit(tx, permit, Entry::allowed(permit, Action::StarRemove).on(id)).await
+        self.commit_and_publish(tx, permit, Entry::allowed(permit, Action::StarRemove).on(id)).await
     }
 
-    /// Whether the actor has starred it; `None` if they could not.
+    /// Returns whether the actor has starred the repository. Returns `None` if starring is not
+    /// possible: ATProto is off, the actor has no DID, or the repository is neither public nor
+    /// already starred.
     pub async fn is_starred(&self, permit: &Permit<can::ViewRepository>) -> Result<Option<bool>> {
         let (actor, id) = (permit.actor(), Hold::existing(permit)?);
         if self.oauth.get().is_none() || actor.did().is_none() {
@@ -122,9 +134,9 @@ impl PdsClient {
             .fetch_optional(self.context.store.reader())
             .await?
             .is_some();
-        let is_open =
+        let is_public =
             self.hold.authorize::<can::Pull>(&Actor::Anonymous, permit.name.clone()).await.is_ok();
-        Ok((is_starred || is_open).then_some(is_starred))
+        Ok((is_starred || is_public).then_some(is_starred))
     }
 
     pub async fn stars(
@@ -141,7 +153,7 @@ impl PdsClient {
         self.context.store.page(query.bind(&permit.account_id), request, position).await
     }
 
-    async fn commit(
+    async fn commit_and_publish(
         &self,
         mut tx: Tx,
         permit: &Permit<can::ManageCredentials>,

@@ -1,4 +1,5 @@
-//! The records that go to a person's PDS. `static/lexicons` describes them.
+//! Builds the ATProto records that are published to a user's PDS. Their schemas are in
+//! `static/lexicons`.
 
 use serde_json::{Map, Value, json};
 
@@ -8,11 +9,13 @@ use crate::protocol::atproto::{AtUri, Datetime, RecordKey};
 use crate::services::registry::Manifest;
 use crate::types::{Did, Digest, RepositoryName, Timestamp, text_enum};
 
-/// The reference PDS takes no request of more than 150 KiB. The blob has whatever is left out.
-const MAX_SUMMARY: usize = 48 * 1024;
+/// The size limit for the manifest fields copied into a record, because the reference PDS rejects
+/// requests over 150 KiB. Omitted fields are still available in the manifest blob.
+const MAX_SUMMARY_BYTES: usize = 48 * 1024;
 
 text_enum! {
-    /// In the order in which they are written, so that a tag's manifest is there before it.
+    /// The kinds of record, in the order they are written, so that a manifest exists before its
+    /// tags.
     Kind {
         Manifest = "manifest",
         Profile = "profile",
@@ -32,20 +35,22 @@ impl Kind {
     }
 }
 
-/// This hold, as it writes to one person's PDS.
-pub struct Author<'a> {
+/// Builds the records that this hold writes to one user's PDS.
+pub struct RecordBuilder<'a> {
     pub repo: &'a Did,
     pub hold: &'a Did,
     pub origin: Origin,
-    /// Keeps this hold's keys apart from those of another with the same names in it.
-    pub mark: String,
+    /// A suffix that keeps this hold's record keys distinct from those of another hold with the
+    /// same repository names.
+    pub key_suffix: String,
     pub now: Timestamp,
 }
 
-impl Author<'_> {
-    /// A key cannot hold `/`, and neither a name nor a tag can hold `~`.
+impl RecordBuilder<'_> {
+    /// Builds a record key. Record keys cannot contain `/`, so it is replaced with `~`, which
+    /// cannot occur in a repository name or a tag.
     pub fn key(&self, name: &RepositoryName, item: &str) -> Result<RecordKey> {
-        let parts = [&name.replace('/', "~"), item, &self.mark];
+        let parts = [&name.replace('/', "~"), item, &self.key_suffix];
         Ok(parts
             .into_iter()
             .filter(|part| !part.is_empty())
@@ -55,8 +60,8 @@ impl Author<'_> {
     }
 
     pub fn manifest(&self, name: &RepositoryName, manifest: &Manifest, blob: Value) -> Value {
-        let own = json!({"digest": manifest.digest, "mediaType": manifest.media_type, "schemaVersion": 2, "manifestBlob": blob});
-        let mut fields = self.record(Kind::Manifest, name, own);
+        let kind_fields = json!({"digest": manifest.digest, "mediaType": manifest.media_type, "schemaVersion": 2, "manifestBlob": blob});
+        let mut fields = self.record(Kind::Manifest, name, kind_fields);
         fields.extend(summary(&manifest.content));
         fields.into()
     }
@@ -72,7 +77,7 @@ impl Author<'_> {
             .into())
     }
 
-    /// A repository that no DID owns is the hold's.
+    /// Builds a star record. A repository whose owner has no DID is attributed to the hold's DID.
     pub fn star(&self, name: &RepositoryName, owner: Option<&Did>) -> Value {
         let subject = match owner {
             Some(owner) => json!({"did": owner, "repository": within_namespace(name)}),
@@ -81,10 +86,10 @@ impl Author<'_> {
         self.record(Kind::Star, name, json!({"subject": subject})).into()
     }
 
-    /// Other apps write to the profile too, so all but one field is left as it was found.
-    /// `None` if that leaves nothing to do.
-    pub fn profile(&self, found: Value, is_default: bool) -> Option<Value> {
-        let mut fields = object(found);
+    /// Returns the existing profile record with `defaultHold` set or cleared, or `None` if no
+    /// change is needed. Other apps also write to the profile, so their fields are preserved.
+    pub fn profile(&self, existing: Value, is_default: bool) -> Option<Value> {
+        let mut fields = object(existing);
         if (fields.get("defaultHold") == Some(&json!(self.hold))) == is_default {
             return None;
         }
@@ -97,7 +102,7 @@ impl Author<'_> {
         Some(fields.into())
     }
 
-    fn record(&self, kind: Kind, name: &RepositoryName, own: Value) -> Map<String, Value> {
+    fn record(&self, kind: Kind, name: &RepositoryName, kind_fields: Value) -> Map<String, Value> {
         let common = json!({
             "$type": kind.collection(),
             "repository": within_namespace(name),
@@ -106,7 +111,7 @@ impl Author<'_> {
             "holdEndpoint": self.origin,
             "createdAt": Datetime(self.now),
         });
-        object(common).into_iter().chain(object(own)).collect()
+        object(common).into_iter().chain(object(kind_fields)).collect()
     }
 }
 
@@ -118,8 +123,9 @@ fn object(value: Value) -> Map<String, Value> {
     if let Value::Object(fields) = value { fields } else { Map::new() }
 }
 
-/// What a reader would otherwise fetch the blob for. Only known fields of known types are copied,
-/// since a record can hold no float, and gives `$` a meaning.
+/// Extracts the main fields of a manifest, so that readers of the record need not fetch the
+/// manifest blob. Only known fields of known types are copied, because ATProto records cannot
+/// contain floats and reserve names that start with `$`.
 fn summary(content: &[u8]) -> Map<String, Value> {
     let manifest = object(serde_json::from_slice(content).unwrap_or_default());
     let strings = |from: &Value, is_wanted: fn(&str) -> bool| {
@@ -137,7 +143,7 @@ fn summary(content: &[u8]) -> Map<String, Value> {
         fields.extend(platform.map(|platform| ("platform".into(), platform.into())));
         Value::Object(fields)
     };
-    let mut room = MAX_SUMMARY;
+    let mut remaining_bytes = MAX_SUMMARY_BYTES;
     let copied = ["artifactType", "config", "subject", "manifests", "layers", "annotations"]
         .into_iter()
         .filter_map(|name| {
@@ -150,7 +156,7 @@ fn summary(content: &[u8]) -> Map<String, Value> {
                 ("annotations", all) => strings(all, |name| !name.starts_with(['$', '_'])).into(),
                 _ => return None,
             };
-            room = room.checked_sub(copy.to_string().len())?;
+            remaining_bytes = remaining_bytes.checked_sub(copy.to_string().len())?;
             Some((name.to_owned(), copy))
         });
     copied.collect()

@@ -1,4 +1,4 @@
-//! The trip to a person's own server and back: to sign in, or to link an account.
+//! Runs the OAuth flow with a user's PDS, either to sign in or to link a DID to an account.
 
 use serde::{Deserialize, Serialize};
 use url::Url;
@@ -18,7 +18,8 @@ use crate::services::identity::{
 };
 use crate::types::{AtIdentifier, random};
 
-/// The browser that has come back. A `state` counts only together with what it left with.
+/// The browser's request to the OAuth callback. A `state` value is accepted only with the visitor
+/// cookie or session that started the flow.
 pub struct CallbackRequest<'a> {
     pub actor: &'a Actor,
     pub visitor_cookie: &'a str,
@@ -37,7 +38,8 @@ struct PendingLogin {
 }
 
 impl PdsClient {
-    /// Gives the address to send the browser to. It will then go on to `next`.
+    /// Starts a sign-in and returns the authorization URL to redirect the browser to. After signing
+    /// in, the browser is sent to `next`.
     pub async fn begin_sign_in(
         &self,
         who: &AtIdentifier,
@@ -52,66 +54,68 @@ impl PdsClient {
         permit: &Permit<can::ActOnFreshProof>,
         who: &AtIdentifier,
     ) -> Result<Url> {
-        self.begin(who, &by_session(permit.actor()), "").await
+        self.begin(who, &session_binding(permit.actor()), "").await
     }
 
-    async fn begin(&self, who: &AtIdentifier, browser: &str, next: &str) -> Result<Url> {
+    async fn begin(&self, who: &AtIdentifier, browser_binding: &str, next: &str) -> Result<Url> {
         let state = random::text::<20>();
         let (url, pending) = self.oauth()?.begin(who, &state).await?;
         let pending_login = PendingLogin { pending, next: next.to_owned() };
-        self.identity.await_return(&format!("{browser} {state}"), &pending_login).await?;
+        self.identity.await_return(&format!("{browser_binding} {state}"), &pending_login).await?;
         Ok(url)
     }
 
-    /// `None` if this browser began no trip with that state.
+    /// Handles the OAuth callback. Returns `None` if this browser started no flow with the
+    /// callback's `state`.
     pub async fn finish(
         &self,
         callback_request: CallbackRequest<'_>,
         callback: Callback,
     ) -> Result<Option<Return>> {
         let CallbackRequest { actor, visitor_cookie, origin } = callback_request;
-        let take = async |browser: String| {
-            self.identity.take_return(&format!("{browser} {}", callback.state)).await
+        let take = async |browser_binding: String| {
+            self.identity.take_return(&format!("{browser_binding} {}", callback.state)).await
         };
         let (PendingLogin { pending, next }, action) =
             match take(format!("visitor {visitor_cookie}")).await? {
                 Some(pending_login) => (pending_login, Action::SignIn),
-                None => match take(by_session(actor)).await? {
+                None => match take(session_binding(actor)).await? {
                     Some(pending_login) => (pending_login, Action::DidLink),
                     None => return Ok(None),
                 },
             };
-        let mut about = None;
-        let returned = async {
+        let mut proven_did = None;
+        let outcome = async {
             let grant = self.oauth()?.finish(pending, callback).await?;
-            about = Some(grant.did.clone());
+            proven_did = Some(grant.did.clone());
             let replaced = self.stored_grant(&grant.did).await?;
-            let returned = match action {
+            let outcome = match action {
                 Action::SignIn => self
-                    .admit(&grant, origin)
+                    .sign_in_with_grant(&grant, origin)
                     .await
                     .map(|signed_in| Return::SignedIn { signed_in, next }),
                 _ => self.link(&grant, actor).await.map(Return::Linked),
             };
-            // Whichever of the two is not kept would otherwise stay in the person's list of apps.
-            if let Some(unused) = if returned.is_ok() { replaced } else { Some(grant) } {
+            // Revoke the grant that is not kept (the old grant on success, the new one on failure),
+            // so that it does not stay in the user's list of authorized apps.
+            if let Some(unused) = if outcome.is_ok() { replaced } else { Some(grant) } {
                 self.oauth()?.revoke(&unused).await;
             }
-            returned
+            outcome
         };
-        returned.await.map(Some).inspect_err(|error| {
+        outcome.await.map(Some).inspect_err(|error| {
             let reason =
                 error.denial().map_or(error.code().api_name(), |denial| denial.rule.name());
             let entry = Entry::new(actor, action, Outcome::Denied, reason);
             self.context
                 .audit
-                .record_batched(about.iter().fold(entry, |entry, did| entry.detail(&**did)));
+                .record_batched(proven_did.iter().fold(entry, |entry, did| entry.detail(&**did)));
         })
     }
 
-    async fn admit(&self, grant: &Grant, origin: SessionOrigin) -> Result<SignedIn> {
-        let (proven, person) = self.person(grant).await?;
-        let welcome = match self.identity.find_by_did(&proven.did).await? {
+    async fn sign_in_with_grant(&self, grant: &Grant, origin: SessionOrigin) -> Result<SignedIn> {
+        let (proven, person) = self.resolve_person(grant).await?;
+        let registration_permit = match self.identity.find_by_did(&proven.did).await? {
             Some(_) => None,
             None => {
                 let facts = Newcomer {
@@ -126,12 +130,19 @@ impl PdsClient {
                 Some(authorize(&Actor::Anonymous, facts, self.context.now()).map_err(refusal)?)
             }
         };
-        self.identity.sign_in_by_did(self.keeping(grant).await?, &proven, welcome, origin).await
+        self.identity
+            .sign_in_by_did(
+                self.begin_with_grant(grant).await?,
+                &proven,
+                registration_permit,
+                origin,
+            )
+            .await
     }
 
     async fn link(&self, grant: &Grant, actor: &Actor) -> Result<Account> {
         let (account_id, now) = (actor.account_id().cloned(), self.context.now());
-        let (proven, person) = self.person(grant).await?;
+        let (proven, person) = self.resolve_person(grant).await?;
         if actor.did() != Some(&proven.did) {
             let standing =
                 self.hold.standing_of(Person { account_id: account_id.clone(), ..person }).await?;
@@ -143,17 +154,17 @@ impl PdsClient {
         }
         let account_id = account_id.ok_or_else(|| Error::internal("a link without an account"))?;
         let permit = authorize(actor, AccountFacts { account_id }, now)?;
-        self.identity.link_did(self.keeping(grant).await?, &permit, &proven).await
+        self.identity.link_did(self.begin_with_grant(grant).await?, &permit, &proven).await
     }
 
-    async fn person(&self, Grant { did, .. }: &Grant) -> Result<(ProvenDid, Person)> {
+    async fn resolve_person(&self, Grant { did, .. }: &Grant) -> Result<(ProvenDid, Person)> {
         let handle = self.identity.resolver()?.handle_of(did).await;
         let proven = ProvenDid { did: did.clone(), handle: handle.verified().cloned() };
         Ok((proven, Person { account_id: None, did: Some(did.clone()), handle }))
     }
 
-    /// A transaction that keeps the grant, if whoever is handed it commits.
-    async fn keeping(&self, grant: &Grant) -> Result<Tx> {
+    /// Begins a transaction that locks the DID and stores the grant. The caller must commit.
+    async fn begin_with_grant(&self, grant: &Grant) -> Result<Tx> {
         let mut tx = self.context.store.begin().await?;
         Identity::lock_did(&mut tx, &grant.did).await?;
         self.store_grant(&mut tx, grant).await?;
@@ -161,6 +172,6 @@ impl PdsClient {
     }
 }
 
-fn by_session(actor: &Actor) -> String {
+fn session_binding(actor: &Actor) -> String {
     format!("session {}", actor.session_id().map_or("none", |id| id))
 }

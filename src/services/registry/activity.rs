@@ -1,4 +1,4 @@
-//! What pulls and probes leave behind for a collection to go by.
+//! Records when content was last pulled or probed, so garbage collection keeps content in use.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
@@ -13,18 +13,19 @@ use crate::policy::{Ability, Permit, can};
 use crate::services::hold::Hold;
 use crate::types::{Digest, RepositoryId, Timestamp};
 
-/// Something in constant use is written this seldom.
-const PRECISION: Duration = Duration::from_mins(1);
-/// Enough to share commits, and to leave connections for requests.
-const AT_ONCE: usize = 4;
+/// A manifest's last pull time is updated at most once per this interval.
+const PULL_TIME_PRECISION: Duration = Duration::from_mins(1);
+/// High enough for writes to share commits, and low enough to leave database connections free for
+/// requests.
+const MAX_CONCURRENT_WRITES: usize = 4;
 
 type Pulls = HashMap<(RepositoryId, Digest), Timestamp>;
 
-/// Pulls that the store has yet to hear of. Noting one never waits for a write.
+/// Pull times not yet written to the database. They are buffered so a pull never waits for a write.
 #[derive(Default)]
 pub(super) struct RecentPulls(Mutex<Pulls>);
 
-/// When a cached manifest's last pull was noted.
+/// The last recorded pull time of a cached manifest, in Unix milliseconds.
 pub(super) struct LastPull(AtomicI64);
 
 impl From<Timestamp> for LastPull {
@@ -34,8 +35,8 @@ impl From<Timestamp> for LastPull {
 }
 
 impl RecentPulls {
-    pub fn note(&self, last: &LastPull, id: &RepositoryId, digest: &Digest, now: Timestamp) {
-        if Timestamp::from_millis(last.0.load(Relaxed)) + PRECISION <= now {
+    pub fn record(&self, last: &LastPull, id: &RepositoryId, digest: &Digest, now: Timestamp) {
+        if Timestamp::from_millis(last.0.load(Relaxed)) + PULL_TIME_PRECISION <= now {
             last.0.store(now.millis(), Relaxed);
             self.pulls().insert((id.clone(), digest.clone()), now);
         }
@@ -50,11 +51,12 @@ impl Registry {
     pub async fn record_pulls(&self) -> Result<()> {
         let pulls = self.recent_pulls.pulls().clone();
         let recorded = stream::iter(pulls).map(|(key, at)| self.record_pull(key, at));
-        recorded.buffer_unordered(AT_ONCE).try_collect().await
+        recorded.buffer_unordered(MAX_CONCURRENT_WRITES).try_collect().await
     }
 
-    /// In a transaction of its own, which cannot deadlock with a deletion of several manifests. It is
-    /// forgotten only once it is written, so that a failed write loses nothing.
+    /// Writes one pull time. Each write has its own transaction, so it cannot deadlock with a
+    /// deletion of several manifests. The buffered entry is removed only after the commit, so a
+    /// failed write can be retried.
     async fn record_pull(&self, key: (RepositoryId, Digest), at: Timestamp) -> Result<()> {
         let mut tx = self.context.store.begin_shared().await?;
         let sql = "UPDATE manifests SET pulled_at = $1 WHERE repository_id = $2 AND digest = $3";
@@ -67,8 +69,9 @@ impl Registry {
         Ok(())
     }
 
-    /// Runs `renew` if the prober could go on to push, so that nobody else can keep something from
-    /// being collected. Gives whether the thing is still there.
+    /// Restarts the grace period of a probed blob or manifest by running the SQL statement `renew`,
+    /// and returns whether the content still exists. Only a caller who may push renews the period,
+    /// so a read-only client cannot block garbage collection.
     pub(super) async fn renew_grace(
         &self,
         permit: &Permit<can::Pull>,
@@ -87,10 +90,11 @@ impl Registry {
             let mut tx = self.context.store.begin_shared().await?;
             Hold::lock_repository(&mut tx, &permit.name).await?;
             let renew = sqlx::query(renew).bind(now).bind(Hold::existing(permit)?).bind(digest);
-            let is_there = renew.execute(tx.db()).await?.rows_affected() > 0;
-            tx.commit().await.map(|()| is_there)
+            let exists = renew.execute(tx.db()).await?.rows_affected() > 0;
+            tx.commit().await.map(|()| exists)
         };
-        // Pulls probe too, and must outlive a full disk. A manifest's push checks its parts anyway.
+        // Only log a failure: clients also probe during pulls, which must keep working when the
+        // disk is full. A manifest push checks that its references exist anyway.
         renewed
             .await
             .inspect_err(|error| tracing::warn!(%error, "cannot note a probe"))

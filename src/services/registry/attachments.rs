@@ -1,5 +1,5 @@
-//! Signatures, SBOMs and the like, found in each of the ways that tools attach them to an image.
-//! They are named by what they say they are. Nothing here checks a signature.
+//! Finds the signatures, SBOMs and attestations attached to an image, either as OCI referrers or
+//! through cosign's tags. Each attachment's kind is self-declared, and no signature is verified.
 
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -27,7 +27,7 @@ pub struct Attachment {
 }
 
 impl AttachmentKind {
-    /// By the words in an artifact's type, or by the ending of cosign's tag.
+    /// Infers the kind from keywords in an artifact type, or from the suffix of a cosign tag.
     fn of(description: &str) -> Self {
         let description = description.to_ascii_lowercase();
         let has = |words: &[&str]| {

@@ -1,4 +1,5 @@
-//! Blobs are stored once for each digest, and reached only through a repository's link.
+//! Stores, reads, mounts and deletes blobs. Each digest is stored once, and a client can access a
+//! blob only through a repository that links it.
 
 use std::ops::Range;
 
@@ -15,7 +16,8 @@ use crate::policy::{Actor, Permit, can};
 use crate::services::hold::Hold;
 use crate::types::{Digest, Hasher, RepositoryId, RepositoryName, Timestamp};
 
-/// A blob that someone may pull. Only the registry makes one, given a permit.
+/// A blob that the caller is authorized to pull. Only the registry constructs this type, and it
+/// requires a permit to do so.
 #[derive(Clone, sqlx::FromRow)]
 pub struct Blob {
     digest: Digest,
@@ -56,26 +58,28 @@ impl Registry {
         Ok(blob)
     }
 
-    /// A client that is told yes will not upload it, so its grace period starts again.
+    /// Answers a client's check that a blob exists. The client will then skip uploading the blob,
+    /// so the blob's grace period restarts.
     pub async fn probe_blob(&self, permit: &Permit<can::Pull>, digest: Digest) -> Result<Blob> {
         let blob = self.blob(permit, digest).await?;
         let renew =
             "UPDATE repository_blobs SET linked_at = $1 WHERE repository_id = $2 AND digest = $3";
-        let is_there = self.renew_grace(permit, renew, &blob.digest, blob.linked_at).await;
-        is_there.then_some(blob).ok_or_else(unknown_blob)
+        let exists = self.renew_grace(permit, renew, &blob.digest, blob.linked_at).await;
+        exists.then_some(blob).ok_or_else(unknown_blob)
     }
 
     pub async fn read_blob(&self, blob: &Blob, range: Range<u64>) -> Result<Outgoing> {
         Ok(self.context.storage.read(&BlobKey::image(&blob.digest), range).await?)
     }
 
-    /// Where the client can fetch it from the storage itself, if that is on.
+    /// Returns a URL for downloading the blob directly from storage, if presigned URLs are enabled.
     pub async fn presigned_url(&self, blob: &Blob) -> Result<Option<Url>> {
         Ok(self.context.storage.presigned_url(&BlobKey::image(&blob.digest)).await?)
     }
 
-    /// Makes staged bytes a blob of the repository, if they are what they are said to be.
-    pub(super) async fn keep(
+    /// Verifies the staged bytes against `digest` and the quota, then stores them as a blob and
+    /// links the blob to the repository.
+    pub(super) async fn store_blob(
         &self,
         permit: &Permit<can::Push>,
         mut staged: Box<dyn Staged>,
@@ -84,15 +88,15 @@ impl Registry {
     ) -> Result<()> {
         let size = hasher.length();
         let accepted = match check_digest(hasher, digest) {
-            Ok(()) => self.hold.check_room(permit, digest, size).await,
+            Ok(()) => self.hold.check_quota(permit, digest, size).await,
             wrong => wrong,
         };
-        if let Err(refusal) = accepted {
+        if let Err(error) = accepted {
             staged.discard().await?;
             self.context.audit.record_batched(
-                Entry::allowed(permit, Action::UploadCancel).detail(refusal.code().api_name()),
+                Entry::allowed(permit, Action::UploadCancel).detail(error.code().api_name()),
             );
-            return Err(refusal);
+            return Err(error);
         }
 
         let linked = async {
@@ -105,17 +109,18 @@ impl Registry {
         };
         let linked = linked.await;
         match linked {
-            // The sweep gets it if this fails.
+            // If the discard fails, the sweep of abandoned uploads deletes the staged file later.
             Ok(()) => drop(staged.discard().await),
-            Err(_) => self.abandon(digest, size).await,
+            Err(_) => self.record_unlinked_blob(digest, size).await,
         }
         linked
     }
 
-    /// Gives a transaction, holding the blob's lock, in which to say what needs it.
+    /// Stores staged bytes as a blob. Returns a transaction that holds the blob's lock, in which
+    /// the caller must record the link or deposit that uses the blob.
     ///
-    /// The bytes are in place before any row says so. Until the lock is held, a collection can take
-    /// them for an unused copy; then they are put back.
+    /// The file is stored before its row is written. Until the lock is held, garbage collection may
+    /// delete the file as unused, in which case the loop stores it again.
     pub(super) async fn publish(
         &self,
         staged: &mut dyn Staged,
@@ -135,9 +140,10 @@ impl Registry {
         Ok(tx)
     }
 
-    /// For when publishing failed, or its transaction did.
-    pub(super) async fn abandon(&self, digest: &Digest, size: u64) {
-        // If the file is in place, a collection must know of it. If this fails too, it is a stray.
+    /// Records a blob with no links, after [`Self::publish`] or its transaction failed.
+    pub(super) async fn record_unlinked_blob(&self, digest: &Digest, size: u64) {
+        // The file may already be stored, and garbage collection needs a row to find it. If this
+        // insert also fails, the file remains as a stray.
         let recorded = async {
             let mut tx = self.context.store.begin().await?;
             self.record_blob(&mut tx, digest, size).await?;
@@ -156,7 +162,8 @@ impl Registry {
         Ok(())
     }
 
-    /// Links a blob of another repository. A source that may not be pulled is one that lacks it.
+    /// Links a blob from another repository, and returns whether it did. A source repository that
+    /// the actor may not pull is treated as not having the blob.
     pub async fn mount(
         &self,
         permit: &Permit<can::Push>,
@@ -192,7 +199,8 @@ impl Registry {
         })
     }
 
-    /// Under the blob's lock. Nothing cached needs dropping, since a missing link is never cached.
+    /// Links a blob to the repository and charges the quota. The caller must hold the blob's lock.
+    /// No cache invalidation is needed, because a missing link is never cached.
     pub(super) async fn link(
         &self,
         tx: &mut Tx,
@@ -215,7 +223,8 @@ impl Registry {
         Ok(id)
     }
 
-    /// Removes this repository's link. A collection frees the bytes once no repository has one.
+    /// Unlinks a blob from the repository. Garbage collection deletes the file once no links
+    /// remain.
     pub async fn delete_blob(&self, permit: &Permit<can::Delete>, digest: &Digest) -> Result<()> {
         let (id, mut tx) = (Hold::existing(permit)?, self.context.store.begin().await?);
         Hold::lock_repository(&mut tx, &permit.name).await?;
@@ -231,7 +240,7 @@ impl Registry {
     }
 }
 
-/// Held to add a link to a blob, and to remove its bytes. It comes before a repository's lock.
+/// Takes the lock needed to link a blob or delete its file. Take it before any repository lock.
 pub(super) async fn lock_blob(tx: &mut Tx, digest: &Digest) -> Result<()> {
     tx.lock(&format!("blob {digest}")).await
 }

@@ -1,4 +1,4 @@
-//! A repository's content as people want to see it: tags with their platforms and sizes.
+//! Summarizes a repository's images for display: each tag with its platforms, size and attachments.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,7 +16,8 @@ use crate::policy::{Permit, can};
 use crate::services::hold::{Hold, RepositoryRecord};
 use crate::types::{Cursor, Digest, Page, PageRequest, RepositoryId, Tag, Timestamp};
 
-/// An image's config is a few kilobytes. Anything may be pushed as one.
+/// The largest config blob that is read to find an image's platform. A real config is a few
+/// kilobytes, but a client can push any blob as a config.
 const MAX_CONFIG_SIZE: u64 = 1 << 20;
 const MAX_PLATFORMS: usize = 32;
 const MAX_PLATFORM_LENGTH: usize = 64;
@@ -26,16 +27,16 @@ pub struct TaggedImage {
     pub tag: Tag,
     pub digest: Digest,
     pub pushed_at: Timestamp,
-    /// The bytes of its layers and configs as they are stored, for all its platforms together.
+    /// The stored size in bytes of the image's layers and configs, summed over all platforms.
     pub size: i64,
-    /// Such as `linux/arm64/v8`. An artifact has none.
+    /// The image's platforms, such as `linux/arm64/v8`. Empty for an artifact that is not an image.
     pub platforms: Vec<String>,
-    /// Signatures, SBOMs and attestations, as they describe themselves.
+    /// Attached signatures, SBOMs and attestations. Their kinds are self-declared and not verified.
     pub attachments: Vec<Attachment>,
 }
 
 impl TaggedImage {
-    /// Each kind once, with how many there are of it.
+    /// Returns the number of attachments of each kind.
     pub fn attachment_kinds(&self) -> BTreeMap<AttachmentKind, usize> {
         let mut kinds = BTreeMap::new();
         self.attachments.iter().for_each(|it| *kinds.entry(it.kind).or_default() += 1);
@@ -58,7 +59,7 @@ pub struct Usage {
 }
 
 #[derive(Default, Deserialize)]
-struct Outline {
+struct ManifestOutline {
     config: Option<Config>,
     #[serde(default)]
     manifests: Vec<Child>,
@@ -73,12 +74,12 @@ struct Config {
 struct Child {
     digest: Digest,
     platform: Option<Platform>,
-    annotations: Option<Role>,
+    annotations: Option<Annotations>,
 }
 
-/// How BuildKit marks the attestations that it puts in an image's own index.
+/// The annotation with which BuildKit marks the attestations that it adds to an image's index.
 #[derive(Deserialize)]
-struct Role {
+struct Annotations {
     #[serde(rename = "vnd.docker.reference.type")]
     kind: Option<String>,
 }
@@ -102,7 +103,8 @@ struct Platform {
 }
 
 impl Platform {
-    /// `None` for the attestations that BuildKit files under `unknown/unknown`.
+    /// Returns `os/architecture[/variant]`. Returns `None` for an empty or overlong name, and for
+    /// the `unknown/unknown` platform that BuildKit gives to attestations.
     fn name(self) -> Option<String> {
         let parts = [self.os, self.architecture, self.variant.unwrap_or_default()];
         let name = parts.join("/").trim_end_matches('/').to_owned();
@@ -113,7 +115,8 @@ impl Platform {
 }
 
 impl Registry {
-    /// The last pushed first. A signing tool's tag is shown with its image, if that has a tag.
+    /// Lists tagged images, most recently pushed first. An attachment tag such as
+    /// `sha256-<hex>.sig` is shown under its image instead of separately, if that image has a tag.
     pub async fn images(
         &self,
         permit: &Permit<can::ViewRepository>,
@@ -147,7 +150,8 @@ impl Registry {
         Ok(Page { items, next })
     }
 
-    /// A record is only ever made for someone who may see the repository.
+    /// Returns a repository's tag count, size and last push time. No permit is needed, because a
+    /// [`RepositoryRecord`] is only returned to a caller who may view the repository.
     pub async fn usage(&self, repository: &RepositoryRecord) -> Result<Usage> {
         let usage = sqlx::query_as(
             "SELECT count(*) AS tags, max(pushed_at) AS last_push,
@@ -169,7 +173,7 @@ impl Registry {
         );
         let size = size.bind(id).bind(digest).fetch_one(self.context.store.reader()).await?;
         let manifest = self.load_manifest(id, &Reference::Digest(digest.clone())).await?;
-        let Outline { config, manifests } =
+        let ManifestOutline { config, manifests } =
             manifest.and_then(|it| serde_json::from_slice(&it.content).ok()).unwrap_or_default();
         let own = match config {
             Some(config) => self.platform_in(id, &config.digest).await?,

@@ -1,4 +1,4 @@
-//! A repository's tags, and the manifests that refer to another.
+//! Lists a repository's tags, and a manifest's referrers (the manifests that name it as `subject`).
 
 use serde::Serialize;
 use serde_json::value::RawValue;
@@ -39,7 +39,9 @@ impl Registry {
         Ok(request.page(tags, |tag: &Tag| Cursor::named(tag)))
     }
 
-    /// A page also ends before its annotations could outgrow what a client takes as one index.
+    /// Lists the manifests whose `subject` is the given digest. A page ends early if its
+    /// annotations could make the response larger than the maximum manifest size that clients
+    /// accept.
     pub async fn referrers(
         &self,
         permit: &Permit<can::Pull>,
@@ -48,7 +50,8 @@ impl Registry {
         request: &PageRequest,
     ) -> Result<Page<Referrer>> {
         let mut page = Page { items: Vec::<Referrer>::new(), next: None };
-        // To a client, 404 would mean that this registry has no referrers at all.
+        // Return an empty list for an unknown repository, because clients take a 404 to mean that
+        // the registry does not support the referrers API.
         let Some(repository) = &permit.repository else { return Ok(page) };
         let found: Vec<(Digest, i64)> = sqlx::query_as(
             "SELECT digest, length(content) FROM manifests

@@ -1,4 +1,4 @@
-//! Manifests and the tags that point at them.
+//! Pulls, pushes and deletes manifests, by tag or by digest.
 
 use std::fmt;
 use std::sync::Arc;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::activity::LastPull;
-use super::tags::{self, Tagging};
+use super::tags::{self, TagUpdate};
 use super::{Registry, references};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
@@ -16,7 +16,7 @@ use crate::protocol::oci::manifest::{self, Parsed};
 use crate::services::hold::Hold;
 use crate::types::{Algorithm, Digest, RepositoryId, Tag, Timestamp};
 
-const MAX_TAGS_AT_ONCE: usize = 100;
+const MAX_TAGS_PER_PUSH: usize = 100;
 const TOUCH: &str = "UPDATE manifests SET touched_at = $1 WHERE repository_id = $2 AND digest = $3";
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -25,7 +25,7 @@ pub enum Reference {
     Digest(Digest),
 }
 
-/// As it follows a repository's name: `:v1` or `@sha256:…`.
+/// Formats the reference as the suffix of a repository name: `:v1` or `@sha256:…`.
 impl fmt::Display for Reference {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -48,7 +48,7 @@ pub struct Manifest {
 
 pub struct ManifestPush<'a> {
     pub reference: Reference,
-    /// Further tags to point at it.
+    /// Additional tags to point at the manifest.
     pub tags: &'a [Tag],
     pub content_type: Option<&'a str>,
     pub content: Bytes,
@@ -73,11 +73,12 @@ impl Registry {
         self.context
             .audit
             .record_batched(Entry::allowed(permit, Action::ManifestPull).detail(&*permit.name));
-        self.recent_pulls.note(&manifest.last_pull, id, &manifest.digest, self.context.now());
+        self.recent_pulls.record(&manifest.last_pull, id, &manifest.digest, self.context.now());
         Ok(manifest)
     }
 
-    /// A client that asks by digest may be about to list it in an index, and not push it again.
+    /// Answers a client's check that a manifest exists. A check by digest restarts the manifest's
+    /// grace period, because the client may list it in an index without pushing it again.
     pub async fn probe_manifest(
         &self,
         permit: &Permit<can::Pull>,
@@ -85,12 +86,13 @@ impl Registry {
     ) -> Result<Arc<Manifest>> {
         let is_by_tag = matches!(reference, Reference::Tag(_));
         let manifest = self.manifest(permit, reference).await?;
-        let is_there = is_by_tag
+        let exists = is_by_tag
             || self.renew_grace(permit, TOUCH, &manifest.digest, manifest.touched_at).await;
-        is_there.then_some(manifest).ok_or_else(unknown_manifest)
+        exists.then_some(manifest).ok_or_else(unknown_manifest)
     }
 
-    /// For the server's own reading, which is no pull and keeps nothing from retention.
+    /// Reads a manifest for internal use. The read does not count as a pull, so it does not affect
+    /// retention.
     pub async fn peek_manifest(
         &self,
         permit: &Permit<can::Pull>,
@@ -125,7 +127,7 @@ impl Registry {
         permit: &Permit<can::Push>,
         push: ManifestPush<'_>,
     ) -> Result<Pushed> {
-        if push.tags.len() > MAX_TAGS_AT_ONCE {
+        if push.tags.len() > MAX_TAGS_PER_PUSH {
             return Err(Error::new(Code::TooManyTags, "one push can set at most 100 tags"));
         }
         let digest = digest_of(&push)?;
@@ -138,7 +140,7 @@ impl Registry {
         Ok(Pushed { digest, subject: parsed.subject })
     }
 
-    /// With all of the tags, or not at all.
+    /// Stores a manifest and sets all of its tags in one transaction.
     pub(super) async fn store_manifest(
         &self,
         permit: &Permit<can::Push>,
@@ -172,7 +174,7 @@ impl Registry {
 
         let entry = Entry::allowed(permit, Action::ManifestPush).on(&id);
         for tag in tags {
-            tags::set(&mut tx, &id, Tagging { tag, digest, pushed_at: now }, now).await?;
+            tags::set(&mut tx, &id, TagUpdate { tag, digest, pushed_at: now }, now).await?;
             let detail = format!("{}:{tag}@{digest}", permit.name);
             self.context.audit.record(&mut tx, entry.clone().detail(detail)).await?;
         }
@@ -182,7 +184,8 @@ impl Registry {
                 .record(&mut tx, entry.detail(format!("{}@{digest}", permit.name)))
                 .await?;
         }
-        // A host command may have been run without the server's settings.
+        // A host command may run without the server's configuration, so ATProto may be enabled on
+        // the server even though this process has it off.
         if self.context.settings.atproto.is_some() || matches!(permit.actor(), Actor::Host) {
             self.hold.republish(&mut tx, &id).await?;
         }
@@ -190,7 +193,8 @@ impl Registry {
         tx.commit().await
     }
 
-    /// By tag, only the tag goes. By digest, the manifest goes with all its tags.
+    /// Deletes only the tag if `reference` is a tag. Deletes the manifest and all of its tags if
+    /// `reference` is a digest.
     pub async fn delete_manifest(
         &self,
         permit: &Permit<can::Delete>,

@@ -1,10 +1,22 @@
-//! What repositories hold: blobs, manifests and tags, and the uploads that bring them.
+//! The container registry's content: blobs, manifests, tags and uploads.
+//!
+//! # Terms
+//!
+//! - **Link**: a row that makes a blob part of a repository. A blob's bytes are stored once,
+//!   however many repositories link it.
+//! - **Staged bytes**: the data of an unfinished upload, kept apart from the stored blobs.
+//! - **Probe**: a client's `HEAD` request to check whether a blob or manifest exists.
+//! - **Grace period**: the time (`registry.gc_grace`) for which garbage collection keeps a blob or
+//!   manifest after it was last pushed, probed or untagged, even if nothing references it.
+//! - **Stray**: a file in blob storage that has no row in the database.
+//! - **Attachment**: a signature, SBOM or attestation that refers to an image.
+//! - **Deposit**: a blob that another registry front end stores here, outside any repository.
 
 mod activity;
 mod attachments;
 mod blobs;
-mod collection;
 mod deposits;
+mod gc;
 mod images;
 mod import;
 mod listing;
@@ -20,8 +32,8 @@ use std::sync::Arc;
 use self::activity::RecentPulls;
 pub use self::attachments::AttachmentKind;
 pub use self::blobs::Blob;
-pub use self::collection::{Collect, CollectRepository, Collected};
 pub use self::deposits::{Completion, Deposited, Discard, Initiation, Part, PartPlace, UploadName};
+pub use self::gc::{Collect, CollectRepository, Collected};
 use self::images::Summary;
 pub use self::images::{TaggedImage, Usage};
 pub use self::import::{Progress, Source};
@@ -47,8 +59,9 @@ pub struct Registry {
     manifests: Cache<(RepositoryId, Reference), Arc<Manifest>>,
     blobs: Cache<(RepositoryId, Digest), Blob>,
     summaries: Cache<(RepositoryId, Digest), Arc<Summary>>,
-    /// Of each upload as this process last synced it, so that one in several requests is hashed and
-    /// synced once. Losing one costs only doing both again.
+    /// Each upload's hash state when this process last synced the upload to disk, so that an upload
+    /// sent in several requests is hashed and synced only once. If an entry is evicted, the staged
+    /// bytes are just hashed and synced again.
     synced_hashes: quick_cache::sync::Cache<UploadId, Hasher>,
 }
 

@@ -1,4 +1,4 @@
-//! What each manifest needs, and checking that the repository has it.
+//! Records the blobs and manifests that a manifest references, and checks that they exist.
 
 use std::collections::HashMap;
 
@@ -9,7 +9,8 @@ use crate::platform::store::{Tx, placeholders};
 use crate::protocol::oci::manifest::{Descriptor, Family, Parsed};
 use crate::types::{Digest, RepositoryId};
 
-/// An index usually points at manifests, but BuildKit's cache index points at blobs.
+/// Records a manifest's references, and fails if one is missing from the repository or has the
+/// wrong size. An index may reference blobs as well as manifests, as BuildKit's cache index does.
 pub async fn record(
     tx: &mut Tx,
     id: &RepositoryId,
@@ -18,8 +19,8 @@ pub async fn record(
 ) -> Result<()> {
     let mut found: Vec<(Digest, Option<i64>, Option<i64>)> = Vec::new();
     for descriptors in parsed.descriptors.chunks(32) {
-        // SQLite needs the WHERE to tell the SELECT from the ON. The update changes nothing, but has
-        // a row that was already there returned too.
+        // SQLite needs `WHERE true` to parse `ON CONFLICT` after a `SELECT`. The no-op update makes
+        // `RETURNING` include rows that already existed.
         let sql = format!(
             "INSERT INTO manifest_references (repository_id, digest, needs)
              SELECT DISTINCT $1, $2, column1 FROM (VALUES {}) needed WHERE true

@@ -1,5 +1,7 @@
-//! One request at a time writes to an upload. A client whose connection died without closing comes
-//! back while its last request is still waiting, so after a moment the newer request wins.
+//! Lets only one request at a time write to an upload.
+//!
+//! If a connection dies without closing, the client retries while its old request still holds the
+//! upload. So after a short wait, the newer request takes over and the older request fails.
 
 use std::io::ErrorKind;
 use std::sync::Arc;
@@ -13,55 +15,56 @@ use crate::platform::blobs::{BlobStore, Incoming, Staged};
 use crate::platform::files::if_present;
 use crate::types::UploadId;
 
-const TRIES: u32 = 50;
-const PAUSE: Duration = Duration::from_millis(20);
+const LOCK_ATTEMPTS: u32 = 50;
+const LOCK_RETRY_DELAY: Duration = Duration::from_millis(20);
 
 pub struct Staging {
     storage: Arc<dyn BlobStore>,
-    /// The uploads that a newer request is waiting for.
-    wanted: broadcast::Sender<UploadId>,
+    /// Broadcasts the ID of each upload that a newer request wants to take over.
+    takeovers: broadcast::Sender<UploadId>,
 }
 
 impl Staging {
     pub fn new(storage: Arc<dyn BlobStore>) -> Self {
-        Self { storage, wanted: broadcast::Sender::new(64) }
+        Self { storage, takeovers: broadcast::Sender::new(64) }
     }
 
-    pub async fn take(&self, id: &UploadId) -> Result<Box<dyn Staged>> {
-        if let Some(staged) = self.wait_for(id).await? {
+    pub async fn acquire(&self, id: &UploadId) -> Result<Box<dyn Staged>> {
+        if let Some(staged) = self.try_open(id).await? {
             return Ok(staged);
         }
-        // Nobody is listening if the holder is another process.
-        self.wanted.send(id.clone()).ok();
-        self.wait_for(id).await?.ok_or_else(Error::upload_is_busy)
+        // The send may have no receiver, if the request that holds the upload is in another
+        // process.
+        self.takeovers.send(id.clone()).ok();
+        self.try_open(id).await?.ok_or_else(Error::upload_is_busy)
     }
 
-    /// How many bytes have arrived. Asking never interrupts anyone.
+    /// Returns the number of bytes received so far, without interrupting a request that is writing.
     pub async fn length(&self, id: &UploadId) -> Result<u64> {
-        match self.wait_for(id).await? {
+        match self.try_open(id).await? {
             Some(staged) => Ok(staged.length()),
             None => if_present(self.storage.staged_length(id).await)?.ok_or_else(unknown_upload),
         }
     }
 
-    /// The same body, ending in an error if another request takes the upload.
-    pub fn until_taken(&self, id: &UploadId, body: Incoming) -> Incoming {
-        let start = (body, self.wanted.subscribe(), id.clone());
-        let parts = stream::try_unfold(start, |(mut body, mut wanted, id)| async move {
+    /// Wraps a request body so that it fails when a newer request takes over the upload.
+    pub fn abort_on_takeover(&self, id: &UploadId, body: Incoming) -> Incoming {
+        let start = (body, self.takeovers.subscribe(), id.clone());
+        let parts = stream::try_unfold(start, |(mut body, mut takeovers, id)| async move {
             let part = tokio::select! {
                 part = body.try_next() => part?,
-                () = is_wanted(&mut wanted, &id) => return Err(Error::upload_is_busy()),
+                () = takeover_requested(&mut takeovers, &id) => return Err(Error::upload_is_busy()),
             };
-            Ok(part.map(|part| (part, (body, wanted, id))))
+            Ok(part.map(|part| (part, (body, takeovers, id))))
         });
         parts.boxed()
     }
 
-    async fn wait_for(&self, id: &UploadId) -> Result<Option<Box<dyn Staged>>> {
-        for _ in 0..TRIES {
+    async fn try_open(&self, id: &UploadId) -> Result<Option<Box<dyn Staged>>> {
+        for _ in 0..LOCK_ATTEMPTS {
             match if_present(self.storage.open_staged(id).await) {
                 Err(held) if held.kind() == ErrorKind::WouldBlock => {
-                    tokio::time::sleep(PAUSE).await
+                    tokio::time::sleep(LOCK_RETRY_DELAY).await
                 }
                 opened => return opened?.map(Some).ok_or_else(unknown_upload),
             }
@@ -70,9 +73,9 @@ impl Staging {
     }
 }
 
-async fn is_wanted(wanted: &mut broadcast::Receiver<UploadId>, id: &UploadId) {
+async fn takeover_requested(takeovers: &mut broadcast::Receiver<UploadId>, id: &UploadId) {
     loop {
-        match wanted.recv().await {
+        match takeovers.recv().await {
             Ok(other) if other == *id => return,
             Ok(_) | Err(RecvError::Lagged(_)) => {}
             Err(RecvError::Closed) => std::future::pending().await,

@@ -1,22 +1,22 @@
-//! Moving and removing tags, and refusing to where they are immutable.
+//! Sets and removes tags, and enforces tag immutability.
 
 use crate::error::{Code, Error, Result};
 use crate::platform::store::Tx;
 use crate::services::hold::Keeping;
 use crate::types::{Digest, RepositoryId, Tag, Timestamp};
 
-pub struct Tagging<'a> {
+pub struct TagUpdate<'a> {
     pub tag: &'a Tag,
     pub digest: &'a Digest,
     pub pushed_at: Timestamp,
 }
 
-pub async fn set(tx: &mut Tx, id: &RepositoryId, new: Tagging<'_>, now: Timestamp) -> Result<()> {
+pub async fn set(tx: &mut Tx, id: &RepositoryId, new: TagUpdate<'_>, now: Timestamp) -> Result<()> {
     let write = |sql| sqlx::query(sql).bind(id).bind(new.tag).bind(new.digest).bind(new.pushed_at);
     let insert = "INSERT INTO tags (repository_id, name, digest, pushed_at) VALUES ($1, $2, $3, $4)
                   ON CONFLICT DO NOTHING";
     if write(insert).execute(tx.db()).await?.rows_affected() == 0 {
-        release(tx, id, new.tag, Some(new.digest), now).await?;
+        prepare_untag(tx, id, new.tag, Some(new.digest), now).await?;
         let update =
             "UPDATE tags SET digest = $3, pushed_at = $4 WHERE repository_id = $1 AND name = $2";
         write(update).execute(tx.db()).await?;
@@ -24,22 +24,23 @@ pub async fn set(tx: &mut Tx, id: &RepositoryId, new: Tagging<'_>, now: Timestam
     Ok(())
 }
 
-/// Gives whether there was such a tag.
+/// Removes a tag, and returns whether it existed.
 pub async fn remove(tx: &mut Tx, id: &RepositoryId, tag: &Tag, now: Timestamp) -> Result<bool> {
-    release(tx, id, tag, None, now).await?;
+    prepare_untag(tx, id, tag, None, now).await?;
     let delete = sqlx::query("DELETE FROM tags WHERE repository_id = $1 AND name = $2");
     Ok(delete.bind(id).bind(tag).execute(tx.db()).await?.rows_affected() > 0)
 }
 
-/// Lets a tag leave its manifest. That gets a grace period, since someone may be pulling it.
-async fn release(
+/// Prepares to move a tag to `successor` or delete it, and fails if the tag is immutable. Restarts
+/// the old manifest's grace period, because a client may still be pulling that manifest.
+async fn prepare_untag(
     tx: &mut Tx,
     id: &RepositoryId,
     tag: &Tag,
     successor: Option<&Digest>,
     now: Timestamp,
 ) -> Result<()> {
-    let left: Option<Digest> = sqlx::query_scalar(
+    let previous: Option<Digest> = sqlx::query_scalar(
         "UPDATE manifests SET touched_at = $1 WHERE repository_id = $2
              AND digest = (SELECT digest FROM tags WHERE repository_id = $2 AND name = $3) RETURNING digest",
     )
@@ -48,20 +49,23 @@ async fn release(
     .bind(tag)
     .fetch_optional(tx.db())
     .await?;
-    if left.is_some() && left.as_ref() != successor && keeping(tx, id).await?.is_immutable(tag) {
+    if previous.is_some()
+        && previous.as_ref() != successor
+        && load_keeping(tx, id).await?.is_immutable(tag)
+    {
         let message = format!("the tag {tag} is immutable, so it cannot be moved or deleted");
         return Err(Error::new(Code::TagImmutable, message));
     }
     Ok(())
 }
 
-/// Refuses to let go of a manifest or a blob that an immutable tag leads to, however indirectly.
+/// Fails if an immutable tag references the manifest or blob, directly or through other manifests.
 pub async fn check_not_pinned(tx: &mut Tx, id: &RepositoryId, digest: &Digest) -> Result<()> {
-    let keeping = keeping(tx, id).await?;
+    let keeping = load_keeping(tx, id).await?;
     if keeping.immutable_tags.is_empty() {
         return Ok(());
     }
-    // To SQLite, a cross join says which table to start from.
+    // `CROSS JOIN` forces SQLite to use the left table as the outer loop.
     let tags: Vec<Tag> = sqlx::query_scalar(
         "WITH RECURSIVE holders (digest) AS (
              SELECT digest FROM manifests WHERE repository_id = $1 AND digest = $2
@@ -84,6 +88,6 @@ pub async fn check_not_pinned(tx: &mut Tx, id: &RepositoryId, digest: &Digest) -
     }
 }
 
-async fn keeping(tx: &mut Tx, id: &RepositoryId) -> Result<Keeping> {
+async fn load_keeping(tx: &mut Tx, id: &RepositoryId) -> Result<Keeping> {
     Keeping::of(tx.db(), id).await?.ok_or_else(Error::unknown_repository)
 }

@@ -1,4 +1,4 @@
-//! Answers a client's request for a token with the part of it that the policy allows.
+//! Issues registry tokens. A token carries only the requested scopes that the policy allows.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -29,7 +29,8 @@ impl Registry {
     }
 }
 
-/// Clients repeat the parameter, or join scopes with spaces. What is not understood is left out.
+/// Parses and merges the `scope` parameters of a token request. Clients either repeat the parameter
+/// or join scopes with spaces. Unrecognized scopes and actions are ignored.
 pub fn requested_scopes(scopes: &[String]) -> BTreeMap<RepositoryName, BTreeSet<RepositoryAction>> {
     let mut merged = BTreeMap::<_, BTreeSet<_>>::new();
     for scope in scopes.iter().flat_map(|joined| joined.split_whitespace()) {

@@ -1,4 +1,5 @@
-//! Uploads. One is its staged bytes and nothing else, so the registry's tables hear of it only at its end.
+//! Blob uploads. An unfinished upload exists only as staged bytes in storage, and the registry's
+//! tables are written only when the upload completes.
 
 use std::ops::Range;
 
@@ -12,7 +13,7 @@ use crate::types::{Algorithm, Digest, Hasher, UploadId};
 
 pub struct Chunk {
     pub body: Incoming,
-    /// Where in the blob the sender says that it belongs.
+    /// The chunk's byte range within the blob, as stated by the client.
     pub range: Option<Range<u64>>,
 }
 
@@ -23,14 +24,15 @@ impl Registry {
         algorithm: Algorithm,
     ) -> Result<UploadId> {
         let id = UploadId::generate();
-        let place = self.place_of(permit, &id);
-        self.context.storage.stage(&place, self.context.now()).await?;
-        self.synced_hashes.insert(place, Hasher::new(algorithm));
+        let staging_id = self.staging_id_for(permit, &id);
+        self.context.storage.stage(&staging_id, self.context.now()).await?;
+        self.synced_hashes.insert(staging_id, Hasher::new(algorithm));
         self.context.audit.record_batched(Entry::allowed(permit, Action::UploadStart));
         Ok(id)
     }
 
-    /// A whole blob in one request. No client knows of the upload, so a failure leaves none.
+    /// Uploads a whole blob in one request. The client has no upload ID to resume with, so a
+    /// failure leaves no staged upload behind.
     pub async fn upload_whole(
         &self,
         permit: &Permit<can::Push>,
@@ -39,29 +41,29 @@ impl Registry {
     ) -> Result<()> {
         let (mut staged, mut hasher) =
             (self.context.storage.scratch().await?, Hasher::new(digest.algorithm()));
-        self.take_in(permit, &mut *staged, &mut hasher, body).await??;
-        self.keep(permit, staged, hasher, digest).await
+        self.write_body(permit, &mut *staged, &mut hasher, body).await??;
+        self.store_blob(permit, staged, hasher, digest).await
     }
 
-    /// How many bytes have arrived.
+    /// Returns the number of bytes received so far.
     pub async fn upload_progress(&self, permit: &Permit<can::Push>, id: &UploadId) -> Result<u64> {
-        self.staging.length(&self.place_of(permit, id)).await
+        self.staging.length(&self.staging_id_for(permit, id)).await
     }
 
-    /// Returns the length so far, once the chunk is on the disk. What arrived of a chunk that was
-    /// cut off is kept.
+    /// Appends a chunk, syncs it to disk and returns the upload's length. If the request body is
+    /// interrupted, the bytes already received are kept.
     pub async fn append(
         &self,
         permit: &Permit<can::Push>,
         id: &UploadId,
         chunk: Chunk,
     ) -> Result<u64> {
-        let place = self.place_of(permit, id);
-        let mut staged = self.staging.take(&place).await?;
-        let received = self.receive(permit, &place, &mut *staged, None, chunk).await;
+        let staging_id = self.staging_id_for(permit, id);
+        let mut staged = self.staging.acquire(&staging_id).await?;
+        let received = self.receive(permit, &staging_id, &mut *staged, None, chunk).await;
         staged.sync(self.context.now()).await?;
         let (hasher, end) = received?;
-        self.synced_hashes.insert(place, hasher);
+        self.synced_hashes.insert(staging_id, hasher);
         end?;
         self.context.audit.record_batched(Entry::allowed(permit, Action::UploadAppend));
         Ok(staged.length())
@@ -74,24 +76,25 @@ impl Registry {
         digest: &Digest,
         chunk: Chunk,
     ) -> Result<()> {
-        let place = self.place_of(permit, id);
-        let mut staged = self.staging.take(&place).await?;
-        let (hasher, _) = self.receive(permit, &place, &mut *staged, Some(digest), chunk).await?;
-        self.synced_hashes.remove(&place);
-        self.keep(permit, staged, hasher, digest).await
+        let staging_id = self.staging_id_for(permit, id);
+        let mut staged = self.staging.acquire(&staging_id).await?;
+        let (hasher, _) =
+            self.receive(permit, &staging_id, &mut *staged, Some(digest), chunk).await?;
+        self.synced_hashes.remove(&staging_id);
+        self.store_blob(permit, staged, hasher, digest).await
     }
 
     pub async fn cancel_upload(&self, permit: &Permit<can::Push>, id: &UploadId) -> Result<()> {
-        let place = self.place_of(permit, id);
-        self.staging.take(&place).await?.discard().await?;
-        self.synced_hashes.remove(&place);
+        let staging_id = self.staging_id_for(permit, id);
+        self.staging.acquire(&staging_id).await?.discard().await?;
+        self.synced_hashes.remove(&staging_id);
         self.context.audit.record_batched(Entry::allowed(permit, Action::UploadCancel));
         Ok(())
     }
 
-    /// Gives how many there were.
+    /// Deletes expired uploads, and returns the number deleted.
     pub async fn remove_abandoned_uploads(&self) -> Result<u64> {
-        self.forget_expired_deposits().await?;
+        self.delete_expired_deposit_uploads().await?;
         let removed = self
             .context
             .storage
@@ -105,23 +108,27 @@ impl Registry {
         Ok(removed)
     }
 
-    /// Where an upload is staged. Only the same account in the same repository arrives at the same
-    /// place, with any token; to anyone else there is no such upload.
-    fn place_of(&self, permit: &Permit<can::Push>, id: &UploadId) -> UploadId {
+    /// Returns the ID under which an upload is staged: a MAC of the upload ID, repository and
+    /// account. The same account can resume the upload in that repository with any token, and
+    /// anyone else gets an unknown-upload error.
+    fn staging_id_for(&self, permit: &Permit<can::Push>, id: &UploadId) -> UploadId {
         let account = permit.actor().account_id().map_or("", |id| id);
         let fields = [id, &*permit.name, account].map(str::as_bytes);
         UploadId::from_hash(&self.context.keys.mac("upload", &fields))
     }
 
-    /// Appends a chunk, and gives the hash of everything staged. A chunk that fails is undone,
-    /// unless it was only cut off and is not the closing one, which clients send again whole. Then
-    /// the cut is the inner error.
+    /// Appends a chunk, and returns the hash state of all staged bytes. `final_digest` is set for
+    /// the upload's last chunk.
+    ///
+    /// A failed chunk is rolled back, with one exception: if the body was interrupted and the chunk
+    /// is not the last, the received bytes are kept and the interruption is the inner error. The
+    /// last chunk is always rolled back, because clients resend it in full.
     async fn receive(
         &self,
         permit: &Permit<can::Push>,
-        place: &UploadId,
+        staging_id: &UploadId,
         staged: &mut dyn Staged,
-        closing_as: Option<&Digest>,
+        final_digest: Option<&Digest>,
         chunk: Chunk,
     ) -> Result<(Hasher, Result<()>)> {
         let start = staged.length();
@@ -129,9 +136,9 @@ impl Registry {
             let message = format!("the upload has {start} bytes, so the next chunk starts there");
             return Err(Error::new(Code::ChunkOutOfOrder, message));
         }
-        let running = self.synced_hashes.get(place);
+        let running = self.synced_hashes.get(staging_id);
         let algorithm =
-            closing_as.map(Digest::algorithm).or(running.as_ref().map(Hasher::algorithm));
+            final_digest.map(Digest::algorithm).or(running.as_ref().map(Hasher::algorithm));
         let algorithm = algorithm.unwrap_or(Algorithm::Sha256);
         let mut hasher = match running {
             Some(hasher) if hasher.length() == start && hasher.algorithm() == algorithm => {
@@ -146,24 +153,29 @@ impl Registry {
             _ => catch_up(staged, Hasher::new(algorithm)).await?,
         };
 
-        let body = self.staging.until_taken(place, chunk.body);
-        let error = match self.take_in(permit, staged, &mut hasher, body).await {
+        let body = self.staging.abort_on_takeover(staging_id, chunk.body);
+        let error = match self.write_body(permit, staged, &mut hasher, body).await {
             Ok(Ok(())) if chunk.range.is_none_or(|range| range.end == staged.length()) => {
                 return Ok((hasher, Ok(())));
             }
             Ok(Ok(())) => {
                 Error::new(Code::SizeInvalid, "the chunk is not as long as Content-Range says")
             }
-            Ok(Err(cut)) if closing_as.is_none() => return Ok((hasher, Err(cut))),
+            Ok(Err(interruption)) if final_digest.is_none() => {
+                return Ok((hasher, Err(interruption)));
+            }
             Ok(Err(error)) | Err(error) => error,
         };
         staged.truncate(start).await?;
         Err(error)
     }
 
-    /// The inner error is that of a body that was cut off. A blob is stopped as soon as it is
-    /// larger than the whole quota; whether a smaller one fits depends on its digest.
-    async fn take_in(
+    /// Writes a request body to the staged upload. The inner error means that the body was
+    /// interrupted.
+    ///
+    /// The write stops as soon as the blob alone exceeds the namespace's whole quota. A smaller
+    /// blob is checked later, because it uses no quota if the namespace already has its digest.
+    async fn write_body(
         &self,
         permit: &Permit<can::Push>,
         staged: &mut dyn Staged,

@@ -1,4 +1,4 @@
-//! "Why can, or can't, this account do that?", answered by the real decision.
+//! Explains why an account can or cannot perform an action, by running the real access policy.
 
 use std::sync::Arc;
 
@@ -23,9 +23,9 @@ text_enum! {
     Verb {
         Pull = "pull",
         Push = "push",
-        /// An incident's state and list of recordings.
+        /// Read an incident's state and its list of recordings.
         Read = "read",
-        /// An incident's ciphertext.
+        /// Download an incident's ciphertext.
         Download = "download",
         Record = "record",
         Share = "share",
@@ -36,16 +36,17 @@ text_enum! {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Question {
-    /// A username, a DID or a handle. Left out, the question is about someone who is not signed in.
+    /// A username, a DID or a handle. If omitted, the question is about an anonymous caller.
     pub account: Option<Subject>,
-    /// For a route of the gate, an HTTP method.
+    /// The action to explain. For a `gate:` resource, this is an HTTP method.
     pub action: Term,
     /// `repository:<name>`, `incident:<ID>`, `gate:<path or URL>` or `object:<object>`.
     #[schema(example = "repository:alice/app")]
     pub resource: String,
-    /// For an object: the one resource whose roles count too.
+    /// For an `object:` question: a resource whose role assignments also count.
     pub on: Option<Term>,
-    /// For the gate: asks about a trusted issuer's token with these scopes, and not about a session.
+    /// For gate questions: evaluate a trusted issuer's token with these scopes instead of a
+    /// session.
     pub scope: Option<String>,
 }
 
@@ -54,13 +55,14 @@ pub struct Explanation {
     pub allowed: bool,
     pub rule: &'static str,
     pub reason: &'static str,
-    /// The grant, crew record or barred record that decided.
+    /// The ID of the grant, crew record or barred-list record that determined the result.
     pub grant_id: Option<String>,
-    /// Of the account's last-proved session. With none, as if it had just given its password.
+    /// The trust of the account's most recently authenticated session. If the account has no
+    /// session, the trust that it would have just after entering its password.
     pub trust: Option<Trust>,
-    /// For the gate: the routes that apply, each with its rule.
+    /// For gate questions: the matching routes, each with its rule.
     pub demands: Vec<String>,
-    /// For the gate: the simple rules among those that the account fails.
+    /// For gate questions: the individual conditions in those routes' rules that the account fails.
     pub unmet: Vec<String>,
 }
 
@@ -86,8 +88,9 @@ impl From<Decision> for Explanation {
     }
 }
 
+/// A real or hypothetical account to evaluate the access policy for.
 #[derive(sqlx::FromRow)]
-pub(super) struct Someone {
+pub(super) struct Candidate {
     id: AccountId,
     pub username: Username,
     role: Role,
@@ -95,8 +98,9 @@ pub(super) struct Someone {
     handle: Option<Handle>,
 }
 
-impl Someone {
-    /// With an account that no record names, as a DID gets at its first sign-in.
+impl Candidate {
+    /// Returns a hypothetical account that no grant or crew record names by ID, like the account
+    /// that a DID gets at its first sign-in.
     pub fn new(did: Option<Did>) -> Result<Self> {
         Ok(Self {
             id: AccountId::generate(),
@@ -107,8 +111,9 @@ impl Someone {
         })
     }
 
-    /// With no scope and no gate in their way. It is only ever decided on, never permitted.
-    pub fn at_their_fullest(self) -> Actor {
+    /// Returns an actor for this account with no scope limits and no pending second factor. Use the
+    /// actor only to evaluate the policy, never to obtain a permit.
+    pub fn into_unrestricted_actor(self) -> Actor {
         self.signed_in(Set::default(), Assurance::new(AuthMethod::Password, Timestamp::LONG_AGO))
     }
 
@@ -131,7 +136,8 @@ impl Someone {
 }
 
 impl Reports {
-    /// Also gives whether their account, if they have one, is active.
+    /// Builds the actor that a question is about. Also returns whether the actor's account is
+    /// active, which is `true` for a DID without an account.
     async fn actor_for(&self, permit: &Permit<can::Audit>, who: Subject) -> Result<(Actor, bool)> {
         let account = match self.hold.pin(who).await? {
             Subject::Account(username) => self.identity.find(&username).await?,
@@ -140,7 +146,7 @@ impl Reports {
                 None => {
                     let assurance = Assurance::for_did(AuthMethod::Pds, self.context.now());
                     return Ok((
-                        Someone::new(Some(did))?.signed_in(Set::default(), assurance),
+                        Candidate::new(Some(did))?.signed_in(Set::default(), assurance),
                         true,
                     ));
                 }
@@ -149,47 +155,56 @@ impl Reports {
         };
         let Account { id, username, role, did, handle, roles, account_state, .. } = account;
         let assurance = self.identity.assurance_of(permit, &id).await?;
-        let actor = Someone { id, username, role, did, handle }.signed_in(roles, assurance);
+        let actor = Candidate { id, username, role, did, handle }.signed_in(roles, assurance);
         Ok((actor, account_state == AccountState::Active))
     }
 
-    pub async fn explain(&self, permit: &Permit<can::Audit>, ask: Question) -> Result<Explanation> {
-        let (actor, is_active) = match ask.account.clone() {
+    pub async fn explain(
+        &self,
+        permit: &Permit<can::Audit>,
+        question: Question,
+    ) -> Result<Explanation> {
+        let (actor, is_active) = match question.account.clone() {
             Some(who) => self.actor_for(permit, who).await?,
             None => (Actor::Anonymous, true),
         };
-        let verb = || ask.action.parse().map_err(|why| Error::invalid(format!("action: {why}")));
+        let verb =
+            || question.action.parse().map_err(|why| Error::invalid(format!("action: {why}")));
         let trust = actor.assurance().map(|it| it.trust(self.context.now()));
-        let (name, explanation) = match ask.resource.trim().split_once(':') {
+        let (name, explanation) = match question.resource.trim().split_once(':') {
             Some(("repository", name)) => (
                 name.to_owned(),
                 Explanation {
                     trust,
-                    ..self.on_repository(&actor, verb()?, name.parse()?).await?.into()
+                    ..self.decide_on_repository(&actor, verb()?, name.parse()?).await?.into()
                 },
             ),
             Some(("incident", id)) => (
                 id.to_owned(),
                 Explanation {
                     trust,
-                    ..self.on_incident(&actor, verb()?, id.parse()?).await?.into()
+                    ..self.decide_on_incident(&actor, verb()?, id.parse()?).await?.into()
                 },
             ),
-            Some(("gate", url)) => self.at_route(actor, url, &ask).await?,
-            Some(("object", object)) => self.on_object(actor, object.trim().parse()?, &ask).await?,
+            Some(("gate", url)) => self.explain_route(actor, url, &question).await?,
+            Some(("object", object)) => {
+                self.explain_object(actor, object.trim().parse()?, &question).await?
+            }
             _ => {
                 let kinds =
                     "repository:<name>, incident:<ID>, gate:<path or URL> or object:<object>";
                 return Err(Error::invalid(format!("resource: must be {kinds}")));
             }
         };
-        let who = ask.account.map_or("anonymous".to_owned(), |who| who.to_string());
+        let who = question.account.map_or("anonymous".to_owned(), |who| who.to_string());
         let entry = Entry::allowed(permit, Action::PolicyExplain);
-        self.context.audit.record_batched(entry.detail(format!("{who} {} {name}", ask.action)));
+        self.context
+            .audit
+            .record_batched(entry.detail(format!("{who} {} {name}", question.action)));
         Ok(if is_active { explanation } else { INACTIVE })
     }
 
-    pub(super) async fn on_repository(
+    pub(super) async fn decide_on_repository(
         &self,
         actor: &Actor,
         verb: Verb,
@@ -202,14 +217,16 @@ impl Reports {
             _ => return Err(Error::invalid("action: for a repository, pull, push or delete")),
         };
         let mut facts = self.hold.repository_facts(actor, name).await?;
-        // A name with nothing at it is explained as it will be after its first push.
-        let unborn = Repository { id: RepositoryId::generate(), visibility: Visibility::Hold };
-        facts.repository.get_or_insert(unborn);
+        // Evaluate a nonexistent repository as it would be after its first push.
+        let future_repository =
+            Repository { id: RepositoryId::generate(), visibility: Visibility::Hold };
+        facts.repository.get_or_insert(future_repository);
         Ok(action.decide(actor, &facts, self.context.now()))
     }
 
-    /// As its owner if the account is that, and otherwise as a trusted contact.
-    pub(super) async fn on_incident(
+    /// Evaluates an action on an incident: as the owner if the actor owns the incident, otherwise
+    /// as a trusted contact.
+    pub(super) async fn decide_on_incident(
         &self,
         actor: &Actor,
         verb: Verb,

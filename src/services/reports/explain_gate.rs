@@ -1,4 +1,5 @@
-//! Explanations of the gate's decisions. Each also gives what the audit log calls the thing asked about.
+//! Explains the decisions of the gate (the forward-auth gateway). Each explanation is returned with
+//! the name of the resource, for the audit log.
 
 use std::sync::Arc;
 
@@ -11,38 +12,46 @@ use crate::services::gate::Enforce;
 use crate::types::Term;
 
 impl Reports {
-    /// `url` is a path, with or without a host and a scheme before it.
-    pub(super) async fn at_route(
+    /// Explains the gate's decision for `url`: a path, optionally preceded by a scheme and a host.
+    pub(super) async fn explain_route(
         &self,
         actor: Actor,
         url: &str,
-        ask: &Question,
+        question: &Question,
     ) -> Result<(String, Explanation)> {
         let url = url.trim();
         let url = url.strip_prefix("https://").or(url.strip_prefix("http://")).unwrap_or(url);
         let (authority, uri) = url.find('/').map_or((url, "/"), |slash| url.split_at(slash));
         let authority = Some(authority).filter(|it| !it.is_empty());
-        let target = Target { method: Some(&ask.action), scheme: None, authority, uri: Some(uri) };
-        let (actor, demands) =
-            (self.as_asked(actor, ask), target.demands(&self.context.settings.gate.routes));
-        Ok(self.explained(&actor, &self.gate.facts(&actor, demands).await?))
+        let target =
+            Target { method: Some(&question.action), scheme: None, authority, uri: Some(uri) };
+        let (actor, demands) = (
+            self.with_requested_scopes(actor, question),
+            target.demands(&self.context.settings.gate.routes),
+        );
+        Ok(self.explain_gate_decision(&actor, &self.gate.facts(&actor, demands).await?))
     }
 
-    pub(super) async fn on_object(
+    pub(super) async fn explain_object(
         &self,
         actor: Actor,
         object: Term,
-        ask: &Question,
+        question: &Question,
     ) -> Result<(String, Explanation)> {
-        let (actor, action, resource) =
-            (self.as_asked(actor, ask), ask.action.clone(), ask.on.clone());
+        let (actor, action, resource) = (
+            self.with_requested_scopes(actor, question),
+            question.action.clone(),
+            question.on.clone(),
+        );
         let facts =
             self.gate.facts_to_enforce(&actor, &Enforce { object, action, resource }).await?;
-        Ok(self.explained(&actor, &facts))
+        Ok(self.explain_gate_decision(&actor, &facts))
     }
 
-    fn as_asked(&self, actor: Actor, ask: &Question) -> Actor {
-        let Some((scope, principal)) = ask.scope.as_ref().zip(actor.principal()) else {
+    /// If the question gives scopes, turns `actor` into the bearer of a trusted issuer's token with
+    /// those scopes.
+    fn with_requested_scopes(&self, actor: Actor, question: &Question) -> Actor {
+        let Some((scope, principal)) = question.scope.as_ref().zip(actor.principal()) else {
             return actor;
         };
         Actor::Guest(Arc::new(Guest {
@@ -55,7 +64,7 @@ impl Reports {
         }))
     }
 
-    fn explained(&self, actor: &Actor, facts: &GateFacts) -> (String, Explanation) {
+    fn explain_gate_decision(&self, actor: &Actor, facts: &GateFacts) -> (String, Explanation) {
         let now = self.context.now();
         let describe = |demand: &Arc<Demand>| match &demand.rules {
             Some(rules) => format!("{} requires {rules}", demand.name),

@@ -1,4 +1,5 @@
-//! The metrics that come from the store, and so are the same on every node.
+//! Updates and renders the metrics. The gauges set here are read from the database, so every node
+//! reports the same values.
 
 use super::Reports;
 use crate::error::Result;
@@ -6,8 +7,8 @@ use crate::platform::jobs::JobState;
 use crate::policy::{Permit, can};
 use crate::types::Timestamp;
 
-/// Since when each kind of work has had something waiting.
-const WAITING_SINCE: [(&str, &str); 3] = [
+/// For each kind of background work, a query for the time at which its oldest pending item was due.
+const OLDEST_PENDING_QUERIES: [(&str, &str); 3] = [
     ("jobs", "SELECT min(run_at) FROM jobs WHERE state <> 'dead'"),
     (
         "audit_seal",
@@ -24,7 +25,7 @@ impl Reports {
     pub async fn metrics(&self, _: &Permit<can::ReadMetrics>) -> Result<String> {
         let (db, metrics, now) =
             (self.context.store.reader(), &self.context.metrics, self.context.now());
-        for (work, oldest) in WAITING_SINCE {
+        for (work, oldest) in OLDEST_PENDING_QUERIES {
             let since: Option<Timestamp> = sqlx::query_scalar(oldest).fetch_one(db).await?;
             let late = since.map_or(0, |since| since.until(now).as_secs());
             metrics.lateness.with_label_values(&[work]).set(late.cast_signed());

@@ -1,22 +1,29 @@
-//! Questions that span the services: who can reach what and why, what goes unused, and how much
-//! there is. Nothing here grants anything, and every "who can" is answered by the real policy.
+//! Reports that span several services: who can access what and why, which access goes unused, and
+//! how much is stored.
+//!
+//! Reports never grant access. Every answer about who can do something comes from running the real
+//! access policy.
+//!
+//! - A *measure* is a daily statistic, such as the number of pulls or of accounts.
+//! - A *reach* is one account, or group of people, with the actions it may take on a resource.
+//! - The *access review* lists access that never expires or goes unused.
 
-mod census;
+mod access_list;
+mod audit_rollup;
 mod chain_check;
-mod digest;
 mod explain;
 mod explain_gate;
 mod gauges;
 mod overview;
-mod reach;
 mod review;
+mod storage_counts;
 
 use std::sync::Arc;
 
+pub use self::access_list::{Audience, Reach};
 pub use self::chain_check::ChainCheck;
 pub use self::explain::{Explanation, Question, Verb};
 pub use self::overview::{Measure, Overview};
-pub use self::reach::{Audience, Reach};
 pub use self::review::{Concern, Finding, RecordKind, Review};
 use crate::platform::context::Context;
 use crate::services::evidence::Evidence;

@@ -1,4 +1,4 @@
-//! The server in figures, for each of the last thirty days.
+//! Reports the server's daily statistics for the last 30 days.
 
 use std::collections::BTreeMap;
 
@@ -24,14 +24,14 @@ text_enum! {
         ImageBytes = "image_bytes",
         Incidents = "incidents",
         OpenIncidents = "open_incidents",
-        /// Those that no operator has decided about.
+        /// Incidents without an owner that no operator has reviewed yet.
         UnownedIncidents = "unowned_incidents",
         EvidenceBytes = "evidence_bytes",
     }
 }
 
 impl Measure {
-    /// Whether it counts what happened on a day, and not what there was at its end.
+    /// Whether the measure counts events during a day, as opposed to a total at the end of the day.
     pub fn is_activity(self) -> bool {
         matches!(self, Self::Pulls | Self::Pushes | Self::SignIns | Self::Denials)
     }
@@ -41,10 +41,10 @@ impl Measure {
 pub struct Overview {
     /// The start of the first day, in UTC.
     pub since: Timestamp,
-    /// For each measure, an amount a day. The last is today's.
+    /// For each measure, one value per day. The last value is today's.
     #[schema(value_type = BTreeMap<String, Vec<i64>>)]
     days: BTreeMap<Measure, Vec<i64>>,
-    /// When what is stored was last counted.
+    /// When the stored totals, such as accounts and bytes, were last counted.
     pub counted_at: Timestamp,
     pub dead_jobs: i64,
 }
@@ -71,14 +71,15 @@ impl Reports {
             rows.iter().map(|(day, name, n)| ((*day, &**name), *n)).collect();
 
         let series = |&measure: &Measure| {
-            let mut before = 0;
-            let on = |day| {
-                // What is stored does not change while the server is off.
-                let otherwise = if measure.is_activity() { 0 } else { before };
-                before = amounts.get(&(day, measure.name())).copied().unwrap_or(otherwise);
-                before
+            let mut previous = 0;
+            let value_on = |day| {
+                // A day without a row means that the server was off, so stored totals carry over
+                // from the previous day.
+                let fallback = if measure.is_activity() { 0 } else { previous };
+                previous = amounts.get(&(day, measure.name())).copied().unwrap_or(fallback);
+                previous
             };
-            (measure, (first..=today).map(on).collect())
+            (measure, (first..=today).map(value_on).collect())
         };
         let dead_jobs = sqlx::query_scalar("SELECT count(*) FROM jobs WHERE state = 'dead'");
         Ok(Overview {

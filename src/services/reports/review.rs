@@ -1,5 +1,5 @@
-//! The access review: crew records, repository grants and tokens that never expire, or go unused.
-//! Who shares evidence with whom is the owner's business, and is not in it.
+//! The access review: lists crew records, repository grants and tokens that never expire or go
+//! unused. Evidence sharing is left out, because it is private to each incident's owner.
 
 use std::time::Duration;
 
@@ -36,7 +36,7 @@ pub struct Review {
     #[serde(default)]
     #[param(inline)]
     pub concern: Concern,
-    /// For `unused`: for how many days at least. 30 if left out.
+    /// For `unused`: the minimum number of days without use. Defaults to 30.
     pub days: Option<u16>,
 }
 
@@ -44,14 +44,14 @@ pub struct Review {
 pub struct Finding {
     pub kind: RecordKind,
     pub id: String,
-    /// A username, a DID or a pattern.
+    /// Who has the access: a username, a DID or a handle pattern.
     pub holder: String,
     pub account_id: Option<AccountId>,
-    /// A role and its permissions, a repository and its actions, or scopes.
+    /// A crew record's role and permissions, a grant's repository and actions, or a token's scopes.
     pub access: String,
     pub label: Option<Label>,
     pub created_at: Timestamp,
-    /// To within an hour.
+    /// When the record was last used, accurate to within an hour.
     #[sqlx(rename = "used_at")]
     pub last_used_at: Option<Timestamp>,
     #[serde(flatten)]
@@ -90,7 +90,8 @@ impl Review {
 }
 
 impl Reports {
-    /// The oldest, or the longest unused, first.
+    /// Lists the records that match the review's concern, starting with the oldest
+    /// (`never_expires`) or the longest unused (`unused`).
     pub async fn review(
         &self,
         permit: &Permit<can::Audit>,

@@ -1,4 +1,5 @@
-//! A sharing grant gives one contact, by one key, an incident or one stream of it.
+//! Manages sharing grants. A grant gives one contact access to an incident, or to one of its
+//! streams, and is tied to one of that contact's public keys.
 
 use serde::{Deserialize, Serialize};
 use sqlx::AnyExecutor;
@@ -19,12 +20,12 @@ const MAX_GRANTS: i64 = 1000;
 
 text_enum! {
     GrantState {
-        /// It takes wrapped keys, and delivers nothing.
+        /// Wrapped keys can be stored for the grant, but the contact has no access yet.
         Dormant = "dormant",
         Active = "active",
         Expired = "expired",
         Revoked = "revoked",
-        /// Its key was replaced.
+        /// The contact's public key that the grant is tied to was replaced.
         Superseded = "superseded",
     }
 }
@@ -40,14 +41,14 @@ text_enum! {
 #[serde(deny_unknown_fields)]
 pub struct NewSharingGrant {
     contact_id: ContactId,
-    /// The contact's newest active key if left out.
+    /// Defaults to the contact's newest active key.
     contact_public_key_id: Option<PublicKeyId>,
-    /// The whole incident if left out.
+    /// Limits the grant to one stream. If omitted, the grant covers the whole incident.
     stream_id: Option<StreamId>,
-    /// `metadata_ciphertext` if left out.
+    /// Defaults to `metadata_ciphertext`.
     data_class: Option<DataClass>,
     expires_at: Option<Timestamp>,
-    /// `immediate` if left out.
+    /// Defaults to `immediate`.
     activation: Option<Activation>,
 }
 
@@ -58,7 +59,7 @@ pub struct SharingGrant {
     pub stream_id: Option<StreamId>,
     contact_id: ContactId,
     contact_public_key_id: PublicKeyId,
-    /// The account that the key is bound to. A capture device is not told.
+    /// The account that the contact's key is bound to. Hidden from capture devices.
     pub recipient_username: Option<Username>,
     pub key_state: KeyState,
     pub data_class: DataClass,
@@ -70,7 +71,7 @@ pub struct SharingGrant {
     pub expiry: Expiry,
 }
 
-/// The grants on the incident `$1`, as they stand at the time `$2`.
+/// Selects the grants on the incident `$1`, with each grant's state computed for the time `$2`.
 macro_rules! select_grants {
     ($rest:literal) => {
         concat!(
@@ -86,7 +87,7 @@ macro_rules! select_grants {
 }
 
 impl NewSharingGrant {
-    /// Everything, for good, once the incident escalates.
+    /// Returns a grant of the whole incident that activates on escalation and never expires.
     pub(super) fn dormant(contact_id: ContactId) -> Self {
         Self {
             contact_id,
@@ -100,8 +101,9 @@ impl NewSharingGrant {
 }
 
 impl SharingGrant {
-    /// Whoever takes the phone must not learn from it whom its owner trusts.
-    fn seen_by(mut self, permit: &Permit<can::ReadGrants>) -> Self {
+    /// Hides the recipient's name from capture devices, so that someone who takes the owner's phone
+    /// cannot learn who the owner's contacts are.
+    fn redacted_for(mut self, permit: &Permit<can::ReadGrants>) -> Self {
         self.recipient_username.take_if(|_| permit.actor().capture_device().is_some());
         self
     }
@@ -130,18 +132,19 @@ impl Sharing {
         let (owner_id, incident_id) = (permit.owner_id.as_ref(), &permit.incident_id);
         tx.lock(&contacts_lock(permit.owner_id.as_deref().unwrap_or_default())).await?;
         tx.check_room("sharing_grants", "incident_id", incident_id, MAX_GRANTS).await?;
-        let waits = new.activation == Some(Activation::OnEscalation);
+        let is_on_escalation = new.activation == Some(Activation::OnEscalation);
         let id = self.insert_grant(&mut tx, owner_id, incident_id, new).await?;
-        if let Some(owner_id) = owner_id.filter(|_| waits) {
-            self.wake_if_fired(&mut tx, owner_id, incident_id, &id).await?;
+        if let Some(owner_id) = owner_id.filter(|_| is_on_escalation) {
+            self.activate_if_escalated(&mut tx, owner_id, incident_id, &id).await?;
         }
         let grant = self.load_grant(tx.db(), incident_id, &id).await?;
         self.context.commit(tx, Entry::allowed(permit, Action::ShareAdd).detail(&*id)).await?;
         Ok(grant)
     }
 
-    /// A grant that came too late to be woken with the others would otherwise sleep for ever.
-    async fn wake_if_fired(
+    /// If the incident has already escalated, activates a new dormant grant and alerts any contact
+    /// who gains access. The grant would otherwise stay dormant forever.
+    async fn activate_if_escalated(
         &self,
         tx: &mut Tx,
         owner_id: &AccountId,
@@ -153,17 +156,17 @@ impl Sharing {
         else {
             return Ok(());
         };
-        let told = self.audience(tx, incident_id).await?;
+        let already_alerted = self.contacts_with_access(tx, incident_id).await?;
         sqlx::query("UPDATE sharing_grants SET state = 'active' WHERE id = $1")
             .bind(id)
             .execute(tx.db())
             .await?;
-        let mut untold = self.audience(tx, incident_id).await?;
-        untold.retain(|contact| !told.contains(contact));
-        self.alert(tx, owner_id, &fired, &untold).await.map(drop)
+        let mut to_alert = self.contacts_with_access(tx, incident_id).await?;
+        to_alert.retain(|contact| !already_alerted.contains(contact));
+        self.alert(tx, owner_id, &fired, &to_alert).await.map(drop)
     }
 
-    /// Under the lock on the owner's contacts.
+    /// Inserts a grant. The caller must hold the owner's [`contacts_lock`].
     pub(super) async fn insert_grant(
         &self,
         tx: &mut Tx,
@@ -213,7 +216,7 @@ impl Sharing {
             .store
             .page(query, request, position)
             .await?
-            .map(|grant| grant.seen_by(permit)))
+            .map(|grant| grant.redacted_for(permit)))
     }
 
     pub async fn one_grant(
@@ -224,17 +227,17 @@ impl Sharing {
         Ok(self
             .load_grant(self.context.store.reader(), &permit.incident_id, id)
             .await?
-            .seen_by(permit))
+            .redacted_for(permit))
     }
 
-    /// Stops future delivery. It cannot take back what was downloaded.
+    /// Revokes a grant. The contact loses access, but keeps anything already downloaded.
     pub async fn revoke_grant(
         &self,
         permit: &Permit<can::ShareIncident>,
         id: &SharingGrantId,
     ) -> Result<SharingGrant> {
         let (mut tx, _) = self.evidence.begin_change(permit).await?;
-        self.guard_timers(&mut tx, permit.actor(), Some(&permit.incident_id)).await?;
+        self.authorize_timer_weakening(&mut tx, permit.actor(), Some(&permit.incident_id)).await?;
         sqlx::query(
             "UPDATE sharing_grants SET state = 'revoked' WHERE incident_id = $1 AND id = $2",
         )

@@ -1,4 +1,5 @@
-//! Public keys: an account's own, which it publishes, and those that it holds for its contacts.
+//! Manages public keys: an account's own keys, which it publishes to the accounts that have it as a
+//! contact, and the copies that the account keeps of its contacts' keys.
 
 use serde::{Deserialize, Serialize};
 use sqlx::AnyExecutor;
@@ -15,8 +16,8 @@ use crate::types::{
 };
 
 const MAX_KEYS: i64 = 1000;
-/// The newest, so that a list of relationships stays small.
-const MAX_PUBLISHED: i64 = 10;
+/// Only this many of an account's newest keys are published, to keep relationship lists small.
+const MAX_PUBLISHED_KEYS: i64 = 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum KeyKind {
@@ -43,15 +44,15 @@ impl KeyState {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewPublicKey {
-    /// For a contact's key: the account that it delivers to.
+    /// For a contact's key: the account that gets access through grants tied to this key.
     recipient_account_id: Option<AccountId>,
-    /// For a further key of a contact that already has one.
+    /// Set this to add another key to an existing contact.
     contact_id: Option<ContactId>,
     display_label: Option<Label>,
     wrapping_algorithm: Label,
     public_key: Opaque,
     public_key_fingerprint: Option<Label>,
-    /// If left out, `active` for one's own key and `pending_verification` for a contact's.
+    /// Defaults to `active` for the account's own key, and `pending_verification` for a contact's.
     key_state: Option<KeyState>,
 }
 
@@ -65,7 +66,7 @@ pub struct KeyChange {
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct PublicKey {
     pub(super) public_key_id: PublicKeyId,
-    /// The same ID, for an account's own key.
+    /// Equal to `public_key_id` for an account's own key, and `null` for a contact's key.
     recipient_key_id: Option<PublicKeyId>,
     contact_id: Option<ContactId>,
     recipient_account_id: Option<AccountId>,
@@ -75,13 +76,14 @@ pub struct PublicKey {
     public_key: Opaque,
     public_key_fingerprint: Option<Label>,
     pub(super) key_state: KeyState,
-    /// A contact has since replaced this key, and may no longer have it.
+    /// Whether the contact has since replaced this key, and so may no longer have the private key.
     replaced_by_holder: Flag,
     created_at: Timestamp,
     updated_at: Timestamp,
 }
 
-/// The keys of the account `$1`: its own if `$2` is 1, and else its contacts'.
+/// Selects keys stored by the account `$1`: its own keys if `$2` is 1, otherwise its contacts'
+/// keys.
 macro_rules! select_keys {
     ($rest:literal) => {
         concat!(
@@ -115,7 +117,7 @@ impl PublicKey {
         query.fetch_optional(db).await?.ok_or_else(|| Error::not_found("key"))
     }
 
-    /// A contact's keys, newest first.
+    /// Returns a contact's keys, newest first, or a not-found error if there are none.
     async fn of_contact(
         tx: &mut Tx,
         owner_id: Option<&AccountId>,
@@ -131,7 +133,8 @@ impl PublicKey {
         if keys.is_empty() { Err(Error::not_found("contact")) } else { Ok(keys) }
     }
 
-    /// The contact's newest active key, or else the `wanted` one if it is active.
+    /// Returns the `wanted` key if given, otherwise the contact's newest active key. Fails if there
+    /// is no such active key.
     pub(super) async fn active_of_contact(
         tx: &mut Tx,
         owner_id: Option<&AccountId>,
@@ -146,7 +149,8 @@ impl PublicKey {
         })
     }
 
-    /// What it takes to wrap for the key, and nothing that says whose it is.
+    /// Removes the fields that identify the key's holder, leaving what a client needs to wrap a
+    /// media key.
     fn anonymous(self) -> Self {
         Self { display_label: None, recipient_account_id: None, ..self }
     }
@@ -167,7 +171,8 @@ impl Sharing {
         Ok(key)
     }
 
-    /// A capture device gets the active ones, without whose they are.
+    /// Lists the account's keys of one kind. A capture device sees only active keys, without the
+    /// fields that identify their holders.
     pub async fn keys(
         &self,
         permit: &Permit<can::BrowseEvidence>,
@@ -198,7 +203,7 @@ impl Sharing {
     pub(super) async fn published_keys(&self, account_id: &AccountId) -> Result<Vec<PublicKey>> {
         let query =
             sqlx::query_as(select_keys!("AND state = 'active' ORDER BY version DESC LIMIT $3"));
-        let query = query.bind(account_id).bind(KeyKind::Own.column()).bind(MAX_PUBLISHED);
+        let query = query.bind(account_id).bind(KeyKind::Own.column()).bind(MAX_PUBLISHED_KEYS);
         Ok(query
             .fetch_all(self.context.store.reader())
             .await?
@@ -224,7 +229,8 @@ impl Sharing {
         Ok(key)
     }
 
-    /// Gives the new key. What was wrapped for the old one stays as it is.
+    /// Marks a key as replaced and returns the new key. Media keys that were wrapped for the old
+    /// key are not changed.
     pub async fn replace_key(
         &self,
         permit: &Permit<can::ManageContacts>,
@@ -324,15 +330,16 @@ impl Sharing {
         match kind {
             _ if state == old.key_state => {}
             KeyKind::Contact if old.key_state == KeyState::Active => {
-                self.guard_timers(tx, permit.actor(), None).await?
+                self.authorize_timer_weakening(tx, permit.actor(), None).await?
             }
             KeyKind::Own if state.is_final() => {
-                self.tell_those_who_verified(tx, permit, &old.public_key).await?
+                self.notify_key_change(tx, permit, &old.public_key).await?
             }
             _ => {}
         }
-        // Whoever holds a copy of a key that its own holder has given up must stop wrapping for it.
-        let is_given_up =
+        // When an account marks its own key revoked or lost, give the same state to other accounts'
+        // copies of the key, so that those accounts stop wrapping media keys for it.
+        let is_revoked_or_lost =
             kind == KeyKind::Own && matches!(state, KeyState::Revoked | KeyState::Lost);
         sqlx::query(
             "UPDATE public_keys SET state = $1, updated_at = $2,
@@ -343,7 +350,7 @@ impl Sharing {
         .bind(self.context.now())
         .bind(id)
         .bind(change.display_label.or(old.display_label))
-        .bind(is_given_up.then_some(&permit.account_id))
+        .bind(is_revoked_or_lost.then_some(&permit.account_id))
         .bind(old.public_key)
         .execute(tx.db())
         .await?;
@@ -351,8 +358,8 @@ impl Sharing {
     }
 }
 
-/// The contact that a new key belongs to, and the account that it is bound to. All of a contact's
-/// keys are bound to the same one.
+/// Returns the contact that a new key belongs to, and the account that the key is bound to. All
+/// keys of one contact must be bound to the same account.
 async fn contact_of(
     tx: &mut Tx,
     owner_id: &AccountId,

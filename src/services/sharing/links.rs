@@ -1,4 +1,4 @@
-//! Viewer links: whoever holds one can read one incident's summary and bundles.
+//! Manages viewer links: secret URLs that let anyone read one incident's summary and bundles.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,11 +24,11 @@ const MAX_LINKS: i64 = 1000;
 #[serde(deny_unknown_fields)]
 pub struct NewLink {
     label: Option<Label>,
-    /// In 24 hours if left out; never if `null`.
+    /// If omitted, the link expires in 24 hours. If `null`, the link never expires.
     #[serde(default, deserialize_with = "given")]
     #[schema(value_type = Option<Timestamp>)]
     expires_at: Option<Option<Timestamp>>,
-    /// Whether it also reads single chunks and unfinished streams.
+    /// Whether the link can also read individual chunks and unfinished streams.
     #[serde(default)]
     live: bool,
 }
@@ -48,7 +48,7 @@ pub struct ViewerLink {
 
 #[derive(Serialize, ToSchema)]
 pub struct MintedLink {
-    /// Shown only here, as is `url`.
+    /// The link's secret. Both `token` and `url` are returned only when the link is created.
     #[serde(serialize_with = "reveal")]
     #[schema(value_type = String)]
     token: SecretString,
@@ -71,7 +71,8 @@ macro_rules! with_link {
 }
 
 impl Sharing {
-    /// Unknown, expired, revoked and deleted are one answer.
+    /// Authenticates a viewer link's token. An unknown, expired or revoked link and a deleted
+    /// incident all produce the same error.
     pub async fn open_link(&self, token: &str) -> Result<Actor> {
         let found: Option<(LinkId, IncidentId, Flag)> = sqlx::query_as(
             "SELECT l.id, incident_id, live FROM viewer_links l JOIN incidents i ON i.id = incident_id

@@ -1,4 +1,5 @@
-//! One account asks another to be its trusted contact, and that one accepts or declines.
+//! Manages trusted-contact relationships: an owner invites another account (the recipient), which
+//! accepts or declines.
 
 use serde::{Deserialize, Serialize};
 use sqlx::AnyExecutor;
@@ -30,14 +31,14 @@ text_enum! {
 pub struct Invitation {
     recipient_account_id: Option<AccountId>,
     recipient_username: Option<Username>,
-    /// The owner's own note. The recipient never sees it.
+    /// The owner's private note, which the recipient never sees.
     display_label: Option<Label>,
 }
 
 #[derive(Clone, Copy)]
 pub enum Transition {
     Accept,
-    /// Also how a contact steps down later.
+    /// Declines an invitation, or ends a relationship that the recipient accepted earlier.
     Decline,
     Revoke,
 }
@@ -51,14 +52,14 @@ pub struct Relationship {
     pub recipient_account_id: AccountId,
     pub recipient_username: Username,
     pub display_label: Option<Label>,
-    /// What the recipient has published, once the relationship is active.
+    /// The recipient's published public keys. Empty unless the relationship is active.
     #[sqlx(skip)]
     pub recipient_keys: Vec<PublicKey>,
     pub created_at: Timestamp,
     updated_at: Timestamp,
 }
 
-/// The relationships that the account `$1` is a party to.
+/// Selects the relationships in which the account `$1` is the owner or the recipient.
 macro_rules! select_relationships {
     ($rest:literal) => {
         concat!(
@@ -106,7 +107,7 @@ impl Sharing {
         self.with_keys(Relationship::load(self.context.store.reader(), permit, id).await?).await
     }
 
-    /// Those that the account asked for, and those that it was asked for.
+    /// Lists the account's relationships, both as owner and as recipient.
     pub async fn relationships(
         &self,
         permit: &Permit<can::ManageContacts>,
@@ -141,12 +142,13 @@ impl Sharing {
             Transition::Revoke => (Party::Owner, RelationshipState::Revoked, Action::ContactRevoke),
         };
         let mut tx = self.context.store.begin().await?;
-        self.move_to(&mut tx, permit, id, by, state).await?;
+        self.change_relationship_state(&mut tx, permit, id, by, state).await?;
         self.context.commit(tx, Entry::allowed(permit, action).on(id)).await?;
         self.relationship(permit, id).await
     }
 
-    /// Ends one relationship and invites someone, or the same account afresh, in one step.
+    /// Atomically ends a relationship and sends a new invitation. If `next` names no recipient, the
+    /// same account is invited again.
     pub async fn replace_contact(
         &self,
         permit: &Permit<can::ManageContacts>,
@@ -154,8 +156,15 @@ impl Sharing {
         mut next: Invitation,
     ) -> Result<Relationship> {
         let mut tx = self.context.store.begin().await?;
-        let old =
-            self.move_to(&mut tx, permit, id, Party::Owner, RelationshipState::Replaced).await?;
+        let old = self
+            .change_relationship_state(
+                &mut tx,
+                permit,
+                id,
+                Party::Owner,
+                RelationshipState::Replaced,
+            )
+            .await?;
         if next.recipient_username.is_none() {
             next.recipient_account_id.get_or_insert(old.recipient_account_id);
         }
@@ -206,7 +215,9 @@ impl Sharing {
         .ok_or_else(|| Error::new(Code::RelationshipExists, "that account is already invited, or a contact"))
     }
 
-    async fn move_to(
+    /// Changes a relationship's state, if the caller is the party `by`. Returns the relationship as
+    /// it was before the change.
+    async fn change_relationship_state(
         &self,
         tx: &mut Tx,
         permit: &Permit<can::ManageContacts>,
@@ -221,7 +232,7 @@ impl Sharing {
         let permit = authorize::<can::MoveRelationship>(permit.actor(), facts, self.context.now())?;
 
         if matches!(by, Party::Owner) {
-            self.guard_timers(tx, permit.actor(), None).await?;
+            self.authorize_timer_weakening(tx, permit.actor(), None).await?;
         }
         tx.lock(&contacts_lock(&permit.owner_id)).await?;
         sqlx::query(
@@ -237,7 +248,8 @@ impl Sharing {
             Error::new(Code::InvalidState, "the relationship has ended; it takes a new invitation")
         })?;
         if state != RelationshipState::Active {
-            // Otherwise a later invitation, once accepted, would bring all of these back.
+            // Revoke the contact's grants. Otherwise they would start working again if the contact
+            // accepted a later invitation.
             sqlx::query(
                 "UPDATE sharing_grants SET state = 'revoked' WHERE public_key_id IN
                      (SELECT id FROM public_keys WHERE owner_id = $1 AND recipient_id = $2)",

@@ -1,4 +1,5 @@
-//! Media keys, each encrypted by a client for the owner's key or for a grant's.
+//! Stores and serves wrapped keys: media keys that a client has encrypted for one of the owner's
+//! public keys, or for the contact's public key in a grant.
 
 use serde::{Deserialize, Serialize};
 use sqlx::AnyExecutor;
@@ -17,7 +18,8 @@ use crate::types::{
 };
 
 const MAX_WRAPPED_KEYS: i64 = 10_000;
-/// Lower, so that whoever takes a device cannot leave the owner with no room to share.
+/// Capture devices get a lower limit per incident, so that someone who takes a device cannot use up
+/// the limit and prevent the owner from sharing.
 const MAX_WRAPPED_KEYS_FOR_DEVICE: i64 = 2_000;
 
 text_enum! {
@@ -30,9 +32,9 @@ text_enum! {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewWrappedKey {
-    /// Either this or `recipient_key_id`.
+    /// The grant that the key is wrapped for. Give exactly one of this and `recipient_key_id`.
     grant_id: Option<SharingGrantId>,
-    /// One of the owner's own keys.
+    /// The owner's own public key that the key is wrapped for.
     recipient_key_id: Option<PublicKeyId>,
     stream_id: Option<StreamId>,
     media_key_id: Label,
@@ -52,14 +54,14 @@ pub struct WrappedKey {
     media_key_id: Label,
     wrapping_algorithm: Label,
     wrapping_algorithm_version: Option<Label>,
-    /// `null` once it is revoked.
+    /// `null` once the wrapped key is revoked.
     wrapped_key_ciphertext: Option<Opaque>,
     public_wrapping_metadata: Option<JsonObject>,
     wrapped_key_state: WrappedKeyState,
     created_at: Timestamp,
 }
 
-/// The wrapped keys of the incident `$1`.
+/// Selects the wrapped keys of the incident `$1`.
 macro_rules! select_wrapped_keys {
     ($rest:literal) => {
         concat!(
@@ -83,7 +85,7 @@ impl WrappedKey {
         query.fetch_optional(db).await?.ok_or_else(|| Hidden::Incident.into())
     }
 
-    fn is_for(&self, permit: &Permit<can::ReadWrappedKeys>, now: Timestamp) -> bool {
+    fn is_visible_to(&self, permit: &Permit<can::ReadWrappedKeys>, now: Timestamp) -> bool {
         permit.delivers(
             self.grant_id.as_ref(),
             self.wrapped_key_state == WrappedKeyState::Active,
@@ -93,7 +95,8 @@ impl WrappedKey {
 }
 
 impl Sharing {
-    /// Also in a closed incident, since that is when most are shared.
+    /// Stores a wrapped key. This is allowed even in a closed incident, because most incidents are
+    /// shared after they are closed.
     pub async fn store_wrapped_key(
         &self,
         permit: &Permit<can::AddEvidence>,
@@ -128,7 +131,8 @@ impl Sharing {
         Ok(stored)
     }
 
-    /// Checks that its recipient may be given a key, and gives the stream that it is for.
+    /// Checks that the new wrapped key's recipient may receive a key. Returns the stream that the
+    /// key applies to, or `None` for the whole incident.
     async fn check_recipient(
         &self,
         tx: &mut Tx,
@@ -142,10 +146,12 @@ impl Sharing {
             (None, Some(id)) => {
                 let key =
                     PublicKey::load(tx.db(), permit.owner_id.as_ref(), KeyKind::Own, id).await?;
-                // A device wraps before it has a network. Refusing a key that was merely replaced
-                // meanwhile, and still opens, would cost the owner the recording.
-                let is_belated = key.key_state == KeyState::Replaced && permit.device_id.is_some();
-                if key.key_state.is_final() && !is_belated {
+                // A device may wrap the media key while offline, and upload it after the owner has
+                // replaced the public key. A replaced key can still decrypt, so accept the upload:
+                // rejecting it would leave the owner unable to decrypt the recording.
+                let is_late_upload =
+                    key.key_state == KeyState::Replaced && permit.device_id.is_some();
+                if key.key_state.is_final() && !is_late_upload {
                     return Err(Error::new(
                         Code::KeyNotActive,
                         format!("that key is {}", key.key_state),
@@ -156,7 +162,7 @@ impl Sharing {
             (Some(id), None) => {
                 let grant = self.load_grant(tx.db(), &permit.incident_id, id).await?;
                 let stream_id = new.stream_id.clone().or(grant.stream_id.clone());
-                let why_not = match grant.grant_state {
+                let problem = match grant.grant_state {
                     GrantState::Expired | GrantState::Revoked | GrantState::Superseded => {
                         "has ended"
                     }
@@ -169,13 +175,14 @@ impl Sharing {
                     }
                     GrantState::Active | GrantState::Dormant => return Ok(stream_id),
                 };
-                Err(Error::new(Code::WrappedKeyNotAuthorized, format!("the grant {why_not}")))
+                Err(Error::new(Code::WrappedKeyNotAuthorized, format!("the grant {problem}")))
             }
             _ => Err(Error::invalid("give exactly one of grant_id and recipient_key_id")),
         }
     }
 
-    /// For the owner, all. For a contact, the active ones of the grants that deliver to them.
+    /// Lists an incident's wrapped keys. The owner sees every key. A contact sees only the active
+    /// keys of the grants that currently give that contact access.
     pub async fn wrapped_keys(
         &self,
         permit: &Permit<can::ReadWrappedKeys>,
@@ -193,7 +200,7 @@ impl Sharing {
             .fetch_all(self.context.store.reader())
         };
         let key = |it: &WrappedKey| Cursor::created(it.created_at, &it.wrapped_key_id);
-        let page = request.filtered(fetch, |it| it.is_for(permit, now), key).await?;
+        let page = request.filtered(fetch, |it| it.is_visible_to(permit, now), key).await?;
         self.context.audit.count_now(Entry::allowed(permit, Action::WrappedKeyRead)).await?;
         Ok(page)
     }
@@ -204,7 +211,7 @@ impl Sharing {
         id: &WrappedKeyId,
     ) -> Result<WrappedKey> {
         let key = WrappedKey::load(self.context.store.reader(), &permit.incident_id, id).await?;
-        if !key.is_for(permit, self.context.now()) {
+        if !key.is_visible_to(permit, self.context.now()) {
             return Err(Hidden::Incident.into());
         }
         self.context.audit.count_now(Entry::allowed(permit, Action::WrappedKeyRead)).await?;
@@ -217,7 +224,7 @@ impl Sharing {
         id: &WrappedKeyId,
     ) -> Result<WrappedKey> {
         let (mut tx, _) = self.evidence.begin_change(permit).await?;
-        self.guard_timers(&mut tx, permit.actor(), Some(&permit.incident_id)).await?;
+        self.authorize_timer_weakening(&mut tx, permit.actor(), Some(&permit.incident_id)).await?;
         sqlx::query("UPDATE wrapped_keys SET state = 'revoked', ciphertext = NULL WHERE incident_id = $1 AND id = $2")
             .bind(&permit.incident_id)
             .bind(id)

@@ -1,4 +1,4 @@
-//! Who this server is to an authorization server, and what it asks for.
+//! This server's identity as an OAuth client: its client ID, metadata, credentials and scopes.
 
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
@@ -28,19 +28,21 @@ pub struct Client {
     pub(super) id: String,
     pub(super) redirect_uri: String,
     origin: Origin,
-    /// `None` for a public client.
+    /// The key that signs client assertions. `None` for a public (loopback) client.
     key: Option<JwtKey>,
 }
 
 impl Client {
-    /// No PDS can fetch metadata from a loopback address, so there the ID itself describes the client.
+    /// Creates a confidential client, or a public client if `origin` is a loopback address. A PDS
+    /// cannot fetch client metadata from loopback, so a public client's ID carries the redirect URI
+    /// and scopes itself.
     pub fn new(origin: Origin, key: JwtKey) -> Self {
         if !origin.is_loopback() {
             let (id, redirect_uri) =
                 (format!("{origin}{METADATA_PATH}"), format!("{origin}{CALLBACK_PATH}"));
             return Self { id, redirect_uri, origin, key: Some(key) };
         }
-        // RFC 8252 has the redirect name an address, and not `localhost`.
+        // RFC 8252 asks for an IP address in a loopback redirect URI, not `localhost`.
         let redirect_uri =
             format!("{origin}{CALLBACK_PATH}").replacen("//localhost", "//127.0.0.1", 1);
         let mut query = form_urlencoded::Serializer::new(String::new());
@@ -52,7 +54,8 @@ impl Client {
         self.key.is_some()
     }
 
-    /// Changes with anything that makes the grants of before useless.
+    /// A hash of the client ID, scopes and public key. Grants obtained under a different
+    /// fingerprint are no longer usable.
     pub fn fingerprint(&self) -> String {
         let parts = json!([self.id, scope(), self.key.as_ref().map(JwtKey::public_jwk)]);
         Digest::of(Algorithm::Sha256, parts.to_string().as_bytes()).to_string()
@@ -68,7 +71,7 @@ impl Client {
             "response_types": ["code"],
             "dpop_bound_access_tokens": true,
         });
-        let own = match &self.key {
+        let specific = match &self.key {
             None => json!({"application_type": "native", "token_endpoint_auth_method": "none"}),
             Some(key) => json!({
                 "application_type": "web",
@@ -78,10 +81,10 @@ impl Client {
                 "jwks": {"keys": [merged(key.public_jwk(), json!({"kid": key.id(), "alg": "ES256", "use": "sig"}))]},
             }),
         };
-        merged(common, own)
+        merged(common, specific)
     }
 
-    /// The fields that say, in one request, which client is calling.
+    /// Returns the form fields that authenticate this client for a single request to `issuer`.
     pub(super) fn credentials(&self, issuer: &str, now: Timestamp) -> Vec<(&'static str, String)> {
         let mut fields = vec![("client_id", self.id.clone())];
         if let Some(key) = &self.key {
@@ -106,7 +109,8 @@ pub(super) fn scope() -> String {
     SCOPES.join(" ")
 }
 
-/// A server drops what it does not understand, and says nothing.
+/// Returns the first required scope that is not in `granted`. Authorization servers silently drop
+/// scopes that they do not recognize.
 pub(super) fn missing_scope(granted: &str) -> Option<&'static str> {
     let granted: Vec<_> =
         granted.split(' ').map(|it| percent_decode_str(it).decode_utf8_lossy()).collect();

@@ -1,4 +1,4 @@
-//! From a PDS to the authorization server that speaks for its accounts.
+//! Discovers which OAuth authorization server handles the accounts of a PDS.
 
 use serde::{Deserialize, Serialize};
 use url::Url;
@@ -23,7 +23,8 @@ pub(super) struct AuthServer {
 }
 
 impl OAuth {
-    /// Each document must be about the server that it came from, or one could pose as another.
+    /// Fetches the metadata of the authorization server for `pds`. Each metadata document must
+    /// describe the server that served it, so that one server cannot impersonate another.
     pub(super) async fn discover(&self, pds: &Url) -> Result<AuthServer> {
         let outbound = &self.resolver.outbound;
         let well_known =
@@ -41,7 +42,8 @@ impl OAuth {
         if server.issuer != issuer.origin().ascii_serialization() {
             return Err(failure(issuer, "claims to be another authorization server"));
         }
-        // The browser is sent there, so it must be no `javascript:` address, say.
+        // The user's browser is redirected to this endpoint, so reject unsafe URLs such as
+        // `javascript:`.
         outbound.check(&server.authorization_endpoint)?;
         Ok(server)
     }

@@ -1,4 +1,4 @@
-//! Requests that prove possession of a key (RFC 9449).
+//! Sends HTTP requests with a DPoP proof (RFC 9449), which shows that the sender holds a key.
 
 use aws_lc_rs::digest::{SHA256, digest};
 use data_encoding::BASE64URL_NOPAD;
@@ -17,8 +17,9 @@ use crate::platform::net::client::Answer;
 use crate::protocol::atproto::keys::JwtKey;
 use crate::types::random;
 
-/// Beyond this, the reference server begins to refuse proofs and assertions.
-const TOLERATED_SKEW: u64 = 10;
+/// The clock skew, in seconds, above which the reference authorization server starts to reject DPoP
+/// proofs and client assertions.
+const MAX_CLOCK_SKEW_SECS: u64 = 10;
 
 #[derive(Serialize)]
 struct Proof<'a> {
@@ -32,12 +33,12 @@ struct Proof<'a> {
     ath: Option<String>,
 }
 
-pub(super) fn hashed(text: &str) -> String {
+pub(super) fn sha256_base64url(text: &str) -> String {
     BASE64URL_NOPAD.encode(digest(&SHA256, text.as_bytes()).as_ref())
 }
 
 impl OAuth {
-    /// Sends a form to an authorization server, as this client.
+    /// Posts a form to an authorization server, adding this client's credentials and a DPoP proof.
     pub(super) async fn post_form(
         &self,
         server: &AuthServer,
@@ -45,7 +46,7 @@ impl OAuth {
         key: &JwtKey,
         fields: &[(&str, &str)],
     ) -> Result<Answer> {
-        // An assertion is good once, so a second try needs a new one.
+        // A client assertion is single-use, so build the form again for each attempt.
         let fill = |request: RequestBuilder| {
             let mut form = form_urlencoded::Serializer::new(String::new());
             form.extend_pairs(fields)
@@ -55,7 +56,7 @@ impl OAuth {
         self.send(Method::POST, url, key, None, fill).await
     }
 
-    /// Tries once more if the server wants another nonce.
+    /// Sends a request with a DPoP proof. Retries once if the server asks for a new nonce.
     pub(super) async fn send(
         &self,
         method: Method,
@@ -75,36 +76,40 @@ impl OAuth {
                 htm: method.as_str(),
                 htu: &url[..Position::AfterPath],
                 nonce,
-                ath: token.map(hashed),
+                ath: token.map(sha256_base64url),
             };
             let proof = key.sign(
                 &json!({"typ": "dpop+jwt", "alg": "ES256", "jwk": key.public_jwk()}),
                 &json!(claims),
             );
-            let prove = |request| match token {
+            let add_proof = |request| match token {
                 Some(token) => fill(request)
                     .header("dpop", proof)
                     .header("authorization", format!("DPoP {token}")),
                 None => fill(request).header("dpop", proof),
             };
-            let answer = self.resolver.outbound.send(method.clone(), url, prove).await?;
+            let answer = self.resolver.outbound.send(method.clone(), url, add_proof).await?;
             nonce = answer.header("dpop-nonce").filter(|it| it.len() <= 512).map(str::to_owned);
             if let Some(nonce) = &nonce {
                 self.nonces.insert(origin.clone(), nonce.clone());
             }
-            if !(std::mem::take(&mut is_first) && wants_nonce(&answer)) {
+            if !is_first || !wants_nonce(&answer) {
                 return Ok(answer);
             }
+            is_first = false;
         }
     }
 
-    /// A wrong clock is the one cause that the operator can mend, and that no error's name gives away.
+    /// Converts a failed response to an error, and mentions any large clock skew between the two
+    /// servers. Skew is the only cause that the operator can fix, and no OAuth error code reveals
+    /// it.
     pub(super) fn refusal(&self, answer: &Answer) -> Error {
-        let theirs =
+        let server_time =
             answer.header("date").and_then(|date| DateTimeParser::new().parse_timestamp(date).ok());
-        match theirs.map(|theirs| theirs.as_second().abs_diff(self.resolver.clock.now().seconds()))
-        {
-            Some(skew) if skew > TOLERATED_SKEW => Error::new(
+        match server_time.map(|server_time| {
+            server_time.as_second().abs_diff(self.resolver.clock.now().seconds())
+        }) {
+            Some(skew) if skew > MAX_CLOCK_SKEW_SECS => Error::new(
                 Code::UpstreamFailed,
                 format!(
                     "{}, and its clock and this server's are {skew} seconds apart",

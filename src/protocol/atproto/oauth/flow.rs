@@ -1,4 +1,4 @@
-//! Asking for a grant, renewing it, and giving it up.
+//! The OAuth authorization code flow: obtains, refreshes and revokes grants.
 
 use std::time::Duration;
 
@@ -8,14 +8,14 @@ use url::Url;
 
 use super::client::{missing_scope, scope};
 use super::discovery::AuthServer;
-use super::dpop::hashed;
+use super::dpop::sha256_base64url;
 use super::{Grant, OAuth};
 use crate::error::{Code, Error, Result};
 use crate::platform::net::client::{Answer, is_error_name};
 use crate::protocol::atproto::keys::JwtKey;
 use crate::types::{AtIdentifier, Did, random};
 
-/// What is kept while a person is away at their server.
+/// The state of an authorization in progress, stored while the user signs in at their own server.
 #[derive(Serialize, Deserialize)]
 pub struct Pending {
     did: Did,
@@ -25,7 +25,7 @@ pub struct Pending {
     verifier: String,
 }
 
-/// What they come back with.
+/// The query parameters with which the authorization server redirects the user back to Purser.
 #[derive(Deserialize)]
 pub struct Callback {
     #[serde(default)]
@@ -36,7 +36,7 @@ pub struct Callback {
 }
 
 #[derive(Deserialize)]
-struct Pushed {
+struct PushedRequest {
     request_uri: String,
 }
 
@@ -52,7 +52,8 @@ struct Tokens {
 }
 
 impl OAuth {
-    /// Gives the address to send the person to.
+    /// Starts an authorization. Returns the URL to redirect the user to, and the state to store
+    /// until the callback.
     pub async fn begin(&self, who: &AtIdentifier, state: &str) -> Result<(Url, Pending)> {
         let (did, document) = self.resolver.identify(who).await?;
         let pds = (document.pds.clone()).ok_or_else(|| {
@@ -66,13 +67,13 @@ impl OAuth {
             ("scope", &scope()),
             ("state", state),
             ("login_hint", &who.to_string()),
-            ("code_challenge", &hashed(&verifier)),
+            ("code_challenge", &sha256_base64url(&verifier)),
             ("code_challenge_method", "S256"),
         ];
         let answer = self
             .post_form(&server, &server.pushed_authorization_request_endpoint, &key, &fields)
             .await?;
-        let Pushed { request_uri } = self.success(&answer)?;
+        let PushedRequest { request_uri } = self.success(&answer)?;
         let mut url = server.authorization_endpoint.clone();
         url.query_pairs_mut()
             .append_pair("client_id", &self.client.id)
@@ -80,8 +81,10 @@ impl OAuth {
         Ok((url, Pending { did, pds, server, key, verifier }))
     }
 
-    /// The caller has matched `state`. The DID was looked up first and led to this server, so a
-    /// grant for the same DID proves that the person holds it.
+    /// Exchanges the callback's code for a grant. The caller must already have verified `state`.
+    ///
+    /// [`Self::begin`] found the authorization server by resolving the DID, so a grant from that
+    /// server for the same DID proves that the user controls the DID.
     pub async fn finish(&self, pending: Pending, callback: Callback) -> Result<Grant> {
         let Pending { did, pds, server, key, verifier } = pending;
         if callback.iss.as_ref() != Some(&server.issuer) {
@@ -111,7 +114,7 @@ impl OAuth {
         let tokens: Tokens =
             self.success(&self.post_form(&server, &server.token_endpoint, &key, &fields).await?)?;
         let (problem, renew_at) =
-            (tokens.problem(&did), self.resolver.clock.now() + tokens.lifetime());
+            (tokens.problem(&did), self.resolver.clock.now() + tokens.refresh_after());
         let refresh_token = tokens.refresh_token.unwrap_or_default();
         let grant = Grant {
             did,
@@ -131,14 +134,15 @@ impl OAuth {
         }
     }
 
-    /// `None` if the grant is over. Its refresh token is good once: a second use ends the grant.
+    /// Refreshes a grant's tokens. Returns `None` if the grant can no longer be refreshed. A
+    /// refresh token is single-use: sending the same token twice makes the server revoke the grant.
     pub async fn renew(&self, grant: Grant) -> Result<Option<Grant>> {
         let has_moved = self.resolver.document(&grant.did).await?.pds.as_ref() != Some(&grant.pds);
-        let spent = grant.refresh_token.expose_secret();
-        if has_moved || spent.is_empty() {
+        let refresh_token = grant.refresh_token.expose_secret();
+        if has_moved || refresh_token.is_empty() {
             return Ok(None);
         }
-        let fields = [("grant_type", "refresh_token"), ("refresh_token", spent)];
+        let fields = [("grant_type", "refresh_token"), ("refresh_token", refresh_token)];
         let answer = self
             .post_form(&grant.server, &grant.server.token_endpoint, &grant.key, &fields)
             .await?;
@@ -147,14 +151,15 @@ impl OAuth {
         }
         let tokens: Tokens = self.success(&answer)?;
         Ok(tokens.problem(&grant.did).is_none().then(|| Grant {
-            renew_at: self.resolver.clock.now() + tokens.lifetime(),
+            renew_at: self.resolver.clock.now() + tokens.refresh_after(),
             access_token: tokens.access_token,
             refresh_token: tokens.refresh_token.unwrap_or(grant.refresh_token),
             ..grant
         }))
     }
 
-    /// A courtesy: the grant is forgotten here whether or not its server hears.
+    /// Asks the authorization server to revoke the grant. Failures are ignored, because Purser
+    /// discards the grant either way.
     pub async fn revoke(&self, grant: &Grant) {
         let tokens = [&grant.refresh_token, &grant.access_token].map(SecretString::expose_secret);
         let token = tokens.into_iter().find(|token| !token.is_empty()).unwrap_or_default();
@@ -183,8 +188,9 @@ impl Tokens {
         })
     }
 
-    /// Most of it, so that a token does not run out on its way.
-    fn lifetime(&self) -> Duration {
+    /// Returns 90% of the access token's lifetime, so that the token is refreshed before it can
+    /// expire in the middle of a request.
+    fn refresh_after(&self) -> Duration {
         Duration::from_secs(self.expires_in.unwrap_or(300).into()) * 9 / 10
     }
 }

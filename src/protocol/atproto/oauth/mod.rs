@@ -1,4 +1,8 @@
-//! The OAuth client, in ATProto's profile: pushed requests, PKCE, and tokens bound by DPoP.
+//! An OAuth client for ATProto's profile of OAuth: pushed authorization requests, PKCE and
+//! DPoP-bound tokens.
+//!
+//! A *grant* is the set of tokens that lets Purser act for one user at that user's PDS (personal
+//! data server).
 
 mod client;
 mod discovery;
@@ -23,11 +27,11 @@ use crate::types::{Did, Timestamp, reveal};
 pub struct OAuth {
     pub client: Client,
     resolver: Arc<Resolver>,
-    /// The last DPoP nonce of each origin. Without it, a request costs one more round trip.
+    /// The latest DPoP nonce from each origin. Sending a cached nonce saves a round trip.
     nonces: quick_cache::sync::Cache<String, String>,
 }
 
-/// Leave to act at one person's PDS.
+/// The OAuth tokens and DPoP key that let Purser act for one user at that user's PDS.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Grant {
     pub did: Did,
@@ -38,8 +42,9 @@ pub struct Grant {
     access_token: SecretString,
     #[serde(serialize_with = "reveal")]
     refresh_token: SecretString,
-    /// Shortly before the access token runs out. It is no secret, and is stored beside the rest.
-    #[serde(skip, default = "long_ago")]
+    /// When to refresh: shortly before the access token expires. This time is not secret, so it is
+    /// stored in its own column instead of in the encrypted, serialized grant.
+    #[serde(skip, default = "epoch")]
     pub renew_at: Timestamp,
 }
 
@@ -49,6 +54,6 @@ impl OAuth {
     }
 }
 
-fn long_ago() -> Timestamp {
+fn epoch() -> Timestamp {
     Timestamp::LONG_AGO
 }

@@ -1,4 +1,4 @@
-//! Reading and writing a person's records at their PDS.
+//! Reads and writes a user's records at their PDS, using an OAuth grant.
 
 use reqwest::header::CONTENT_TYPE;
 use reqwest::{Method, RequestBuilder};
@@ -11,19 +11,20 @@ use crate::protocol::atproto::{AtUri, RecordKey};
 
 #[derive(Clone, Copy)]
 pub enum Request<'a> {
-    /// Gives the record, or null.
+    /// Fetches a record by collection and key. The result is null if the record does not exist.
     Get(&'a str, &'a RecordKey),
     Put(&'a str, &'a RecordKey, &'a Value),
     Delete(&'a str, &'a RecordKey),
-    /// Takes a media type, and gives the reference to put in a record.
+    /// Uploads a blob with the given media type. The result is a blob reference for use in a
+    /// record.
     Upload(&'a str, &'a [u8]),
 }
 
 pub enum Outcome {
     Done(Value),
-    /// The access token is no longer taken.
+    /// The PDS no longer accepts the access token.
     Unauthorized(Error),
-    /// The PDS will never take this content.
+    /// The PDS rejected the content as invalid or too large, so a retry cannot succeed.
     Unfit(Error),
 }
 
@@ -85,7 +86,7 @@ impl OAuth {
             }
             (200, _) if matches!(request, Request::Delete(..)) => Ok(Outcome::Done(Value::Null)),
             _ => match (self.success(&answer)?, request) {
-                // It could not be removed again from anywhere else.
+                // Purser could never delete a record that the PDS stored under a different URI.
                 (Reply { uri, .. }, Request::Put(collection, rkey, _))
                     if uri != Some(AtUri::of(repo, collection, rkey)) =>
                 {

@@ -1,4 +1,4 @@
-//! DAG-CBOR, named by its hash.
+//! Repository blocks: DAG-CBOR bytes, identified by a CID derived from their SHA-256 hash.
 
 use aws_lc_rs::digest::{SHA256, digest};
 use ipld_core::cid::multihash::Multihash;

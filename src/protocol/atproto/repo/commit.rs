@@ -1,4 +1,4 @@
-//! The signed statement of what a repository holds.
+//! Repository commits. A commit signs the root of the record tree, and so the whole repository.
 
 use serde::{Deserialize, Serialize};
 
@@ -12,11 +12,11 @@ use crate::types::Did;
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Commit {
     pub did: Did,
-    /// The root of the tree.
+    /// The CID of the root node of the Merkle search tree.
     pub data: Cid,
     pub rev: Tid,
     version: u8,
-    /// Always null since version 3, and never left out.
+    /// Version 3 of the commit format requires this field to be present and null.
     prev: Option<Cid>,
     #[serde(with = "serde_bytes", skip_serializing_if = "Vec::is_empty")]
     sig: Vec<u8>,

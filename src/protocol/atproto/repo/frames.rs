@@ -1,4 +1,5 @@
-//! What `com.atproto.sync.subscribeRepos` sends. A frame is a header and a body, both DAG-CBOR.
+//! Encodes the events of the `com.atproto.sync.subscribeRepos` stream. Each frame is a DAG-CBOR
+//! header followed by a DAG-CBOR body.
 
 use serde::Serialize;
 use serde_bytes::ByteBuf;
@@ -10,7 +11,8 @@ use crate::error::Result;
 use crate::protocol::atproto::{Datetime, Tid};
 use crate::types::{Did, Timestamp};
 
-/// One record's change. Either CID may be missing, but not both.
+/// A change to one record. `before` is `None` for a creation, and `after` is `None` for a deletion.
+/// They are never both `None`.
 pub struct Change {
     pub path: String,
     pub before: Option<Cid>,
@@ -20,15 +22,16 @@ pub struct Change {
 pub enum Event<'a> {
     /// The DID document may have changed.
     Identity,
-    /// The repository is being served.
+    /// The account is active, meaning that this server is serving its repository.
     Account,
-    /// It is at this commit, whatever came before.
+    /// Resets subscribers to this commit, regardless of earlier events.
     Sync(&'a Block),
     Commit {
         previous: &'a Commit,
         signed: &'a Block,
         changes: &'a [Change],
-        /// The new records, and enough of the tree to undo the changes and arrive at `previous`.
+        /// The new records, plus the tree nodes that a subscriber needs to undo the changes and
+        /// check the result against `previous`.
         blocks: &'a [Block],
     },
 }
@@ -54,7 +57,7 @@ struct CommitBody<'a> {
     prev_data: Cid,
     blocks: ByteBuf,
     ops: Vec<Operation<'a>>,
-    // These three no longer mean anything, and are still required.
+    // The next three fields are deprecated, but the protocol's schema still requires them.
     rebase: bool,
     too_big: bool,
     blobs: Vec<Cid>,

@@ -1,4 +1,10 @@
-//! A repository's formats: blocks, the tree over them, signed commits, CAR files and stream frames.
+//! The data formats of an ATProto repository.
+//!
+//! - A *block* is a DAG-CBOR value, and its *CID* is an identifier derived from its hash.
+//! - The *tree* is a Merkle search tree (MST) that maps record paths to the CIDs of records.
+//! - A *commit* signs the root of the tree.
+//! - A *CAR file* is an archive of blocks.
+//! - A *frame* is one message of the repository's event stream.
 
 mod block;
 pub mod car;

@@ -1,4 +1,4 @@
-//! One node of a Merkle search tree, and its stored form.
+//! A node of the Merkle search tree, and its DAG-CBOR encoding.
 
 use aws_lc_rs::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
@@ -9,16 +9,16 @@ use crate::error::{Error, Result};
 #[derive(Clone, Debug)]
 pub enum Item {
     Leaf(String, Cid),
-    /// Has the keys between the leaves on either side, one layer down.
+    /// A child node one layer down, which holds the keys that sort between the adjacent leaves.
     Subtree(Cid),
 }
 
-/// In the order of its keys. No two subtrees are neighbours.
+/// A tree node's leaves and subtrees, sorted by key. Two subtrees are never adjacent.
 #[derive(Clone, Debug, Default)]
 pub struct Node(pub Vec<Item>);
 
 #[derive(Serialize, Deserialize)]
-struct Stored {
+struct EncodedNode {
     #[serde(rename = "l")]
     left: Option<Cid>,
     #[serde(rename = "e")]
@@ -27,7 +27,7 @@ struct Stored {
 
 #[derive(Serialize, Deserialize)]
 struct Entry {
-    /// How much of the previous key this one begins with.
+    /// The length, in bytes, of the prefix that this key shares with the previous entry's key.
     #[serde(rename = "p")]
     shared: usize,
     #[serde(rename = "k", with = "serde_bytes")]
@@ -38,17 +38,19 @@ struct Entry {
     right: Option<Cid>,
 }
 
-/// A node, cut where a key is or would be.
-pub(super) struct Cut {
+/// A node's items, split at the position where a key is or would be inserted.
+pub(super) struct Split {
     pub before: Vec<Item>,
-    /// The subtree just before the key; if the key is not here, the one that it falls in.
+    /// The subtree directly before the key. If the node lacks the key, this is the subtree whose
+    /// range covers the key.
     pub below: Option<Cid>,
-    /// Set if the key is here, to the subtree just after it.
-    pub beyond_key: Option<Option<Cid>>,
+    /// `None` if the node lacks the key. Otherwise holds the subtree directly after the key, if
+    /// any.
+    pub after_key: Option<Option<Cid>>,
     pub after: Vec<Item>,
 }
 
-/// The layer that a key belongs on: the leading zeros of its hash, in pairs of bits.
+/// Returns the tree layer for `key`: the number of leading zero bits in its SHA-256 hash, halved.
 pub fn height(key: &str) -> u32 {
     let hash = digest(&SHA256, key.as_bytes());
     hash.as_ref().first_chunk().map_or(0, |start| u128::from_be_bytes(*start).leading_zeros() / 2)
@@ -69,7 +71,7 @@ impl Item {
 
 impl Node {
     pub fn read(block: &Block) -> Result<Self> {
-        let Stored { left, entries } = block.decode()?;
+        let EncodedNode { left, entries } = block.decode()?;
         let (mut items, mut key) = (Vec::from_iter(left.map(Item::Subtree)), Vec::new());
         for Entry { shared, rest, value, right } in entries {
             key.truncate(shared);
@@ -81,7 +83,7 @@ impl Node {
     }
 
     pub fn block(&self) -> Result<Block> {
-        let (mut stored, mut previous) = (Stored { left: None, entries: Vec::new() }, "");
+        let (mut stored, mut previous) = (EncodedNode { left: None, entries: Vec::new() }, "");
         for item in &self.0 {
             match (item, stored.entries.last_mut()) {
                 (Item::Subtree(cid), None) => stored.left = Some(*cid),
@@ -97,7 +99,7 @@ impl Node {
         Block::of(&stored)
     }
 
-    /// `None` if it has no key of its own.
+    /// Returns the node's layer in the tree, or `None` if the node has no leaf to derive it from.
     pub(super) fn layer(&self) -> Option<u32> {
         self.0.iter().find_map(|item| match item {
             Item::Leaf(key, _) => Some(height(key)),
@@ -105,17 +107,17 @@ impl Node {
         })
     }
 
-    pub(super) fn cut(&self, key: &str) -> Cut {
+    pub(super) fn split_at_key(&self, key: &str) -> Split {
         let mut before = self.0.clone();
-        let place =
+        let position =
             before.iter().position(|item| matches!(item, Item::Leaf(found, _) if **found >= *key));
-        let mut after = before.split_off(place.unwrap_or(before.len()));
+        let mut after = before.split_off(position.unwrap_or(before.len()));
         let is_here = matches!(after.first(), Some(Item::Leaf(found, _)) if found == key);
-        let beyond_key = is_here.then(|| {
+        let after_key = is_here.then(|| {
             after.remove(0);
             take_first_subtree(&mut after)
         });
-        Cut { below: take_last_subtree(&mut before), before, beyond_key, after }
+        Split { below: take_last_subtree(&mut before), before, after_key, after }
     }
 }
 

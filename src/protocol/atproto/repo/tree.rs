@@ -1,21 +1,23 @@
-//! The Merkle search tree. Its shape follows from its keys alone, so anyone can rebuild it.
+//! The Merkle search tree that indexes a repository's records. The tree's shape depends only on its
+//! keys, so anyone can rebuild it.
 //!
-//! It does no I/O. A change needs only the nodes around its key: the caller asks which are
-//! [missing](Tree::missing_around), supplies them, and stores the [difference](Tree::difference).
+//! This module does no I/O. A change needs only the nodes around the changed key. The caller loads
+//! each node that [`Tree::first_missing_node`] names, passes it to [`Tree::supply`], makes the
+//! change, and stores the result of [`Tree::difference`].
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::node::{Cut, height, take_first_subtree, take_last_subtree};
+use super::node::{Split, height, take_first_subtree, take_last_subtree};
 use super::{Block, Cid, Item, Node};
 use crate::error::{Error, Result};
 
-/// `None` where there are no keys.
+/// The CID of a subtree's root node, or `None` for an empty subtree.
 type Subtree = Option<Cid>;
 
 pub struct Tree {
     root: Cid,
     nodes: HashMap<Cid, Node>,
-    /// Those that the caller already has.
+    /// The nodes that the caller loaded from storage, as opposed to nodes created by changes.
     supplied: BTreeSet<Cid>,
 }
 
@@ -43,12 +45,13 @@ impl Tree {
         self.node(cid)?.block()
     }
 
-    /// The way to a key and to its two neighbours, as far as is known. It is also the proof that
-    /// the key is, or is not, there.
+    /// Returns the nodes on the paths from the root to `key` and its two neighbouring keys. Each
+    /// path stops at the first node that is not loaded. The complete paths prove whether `key` is
+    /// present.
     pub fn around(&self, key: &str) -> Vec<Cid> {
         self.walk(|node| {
-            let Cut { below, beyond_key, .. } = node.cut(key);
-            below.into_iter().chain(beyond_key.flatten()).collect()
+            let Split { below, after_key, .. } = node.split_at_key(key);
+            below.into_iter().chain(after_key.flatten()).collect()
         })
     }
 
@@ -56,7 +59,7 @@ impl Tree {
         self.around(key).into_iter().find(|cid| !self.nodes.contains_key(cid))
     }
 
-    /// With no value, the key is removed.
+    /// Inserts or updates `key`, or removes it if `value` is `None`.
     pub fn set(&mut self, key: &str, value: Option<Cid>) -> Result<()> {
         let root_layer = self.node(&self.root)?.layer();
         let mut root = root_layer.map(|_| self.root);
@@ -65,7 +68,7 @@ impl Tree {
             Some(value) => {
                 let layer = root_layer.unwrap_or(height(key));
                 for _ in layer..height(key) {
-                    root = self.keep([subtree(root)])?;
+                    root = self.store_subtree([subtree(root)])?;
                 }
                 self.insert(root, layer.max(height(key)), key, value)?
             }
@@ -73,7 +76,7 @@ impl Tree {
         while let [Item::Subtree(only)] = self.items(root)?[..] {
             root = Some(only);
         }
-        self.root = root.map_or_else(|| self.remember(Node::default()), Ok)?;
+        self.root = root.map_or_else(|| self.store_node(Node::default()), Ok)?;
         Ok(())
     }
 
@@ -84,26 +87,26 @@ impl Tree {
         Difference { created: &live - &self.supplied, dropped: &self.supplied - &live }
     }
 
-    fn walk(&self, onward: impl Fn(&Node) -> Vec<Cid>) -> Vec<Cid> {
-        let (mut ahead, mut reached) = (vec![self.root], Vec::new());
-        while let Some(cid) = ahead.pop() {
-            ahead.extend(self.nodes.get(&cid).into_iter().flat_map(&onward));
+    fn walk(&self, children: impl Fn(&Node) -> Vec<Cid>) -> Vec<Cid> {
+        let (mut stack, mut reached) = (vec![self.root], Vec::new());
+        while let Some(cid) = stack.pop() {
+            stack.extend(self.nodes.get(&cid).into_iter().flat_map(&children));
             reached.push(cid);
         }
         reached
     }
 
     fn insert(&mut self, tree: Subtree, layer: u32, key: &str, value: Cid) -> Result<Subtree> {
-        let Cut { before, below, beyond_key, after } = Node(self.items(tree)?).cut(key);
+        let Split { before, below, after_key, after } = Node(self.items(tree)?).split_at_key(key);
         if layer > height(key) {
             let below = self.insert(below, layer - 1, key, value)?;
-            return self.keep([before, subtree(below), after]);
+            return self.store_subtree([before, subtree(below), after]);
         }
-        let (lower, higher) = match beyond_key {
+        let (lower, higher) = match after_key {
             Some(higher) => (below, higher),
             None => self.split(below, key)?,
         };
-        self.keep([
+        self.store_subtree([
             before,
             subtree(lower),
             vec![Item::Leaf(key.to_owned(), value)],
@@ -114,20 +117,24 @@ impl Tree {
 
     fn remove(&mut self, tree: Subtree, key: &str) -> Result<Subtree> {
         let Some(cid) = tree else { return Ok(None) };
-        let Cut { before, below, beyond_key, after } = self.node(&cid)?.cut(key);
-        let middle = match beyond_key {
+        let Split { before, below, after_key, after } = self.node(&cid)?.split_at_key(key);
+        let middle = match after_key {
             Some(higher) => self.join(below, higher)?,
             None => self.remove(below, key)?,
         };
-        self.keep([before, subtree(middle), after])
+        self.store_subtree([before, subtree(middle), after])
     }
 
-    /// Into what is lower than a key that it does not have, and what is higher.
+    /// Splits a subtree that does not contain `key` into the keys below `key` and the keys above
+    /// it.
     fn split(&mut self, tree: Subtree, key: &str) -> Result<(Subtree, Subtree)> {
         let Some(cid) = tree else { return Ok((None, None)) };
-        let Cut { before, below, after, .. } = self.node(&cid)?.cut(key);
+        let Split { before, below, after, .. } = self.node(&cid)?.split_at_key(key);
         let (lower, higher) = self.split(below, key)?;
-        Ok((self.keep([before, subtree(lower)])?, self.keep([subtree(higher), after])?))
+        Ok((
+            self.store_subtree([before, subtree(lower)])?,
+            self.store_subtree([subtree(higher), after])?,
+        ))
     }
 
     fn join(&mut self, lower: Subtree, higher: Subtree) -> Result<Subtree> {
@@ -136,15 +143,15 @@ impl Tree {
         }
         let (mut before, mut after) = (self.items(lower)?, self.items(higher)?);
         let middle = self.join(take_last_subtree(&mut before), take_first_subtree(&mut after))?;
-        self.keep([before, subtree(middle), after])
+        self.store_subtree([before, subtree(middle), after])
     }
 
-    fn keep<const N: usize>(&mut self, parts: [Vec<Item>; N]) -> Result<Subtree> {
+    fn store_subtree<const N: usize>(&mut self, parts: [Vec<Item>; N]) -> Result<Subtree> {
         let items = parts.concat();
-        (!items.is_empty()).then(|| self.remember(Node(items))).transpose()
+        (!items.is_empty()).then(|| self.store_node(Node(items))).transpose()
     }
 
-    fn remember(&mut self, node: Node) -> Result<Cid> {
+    fn store_node(&mut self, node: Node) -> Result<Cid> {
         let cid = node.block()?.cid;
         self.nodes.insert(cid, node);
         Ok(cid)
@@ -171,7 +178,8 @@ mod tests {
 
     use super::*;
 
-    /// The specification's definition, with no regard for changes: gives every node's CID.
+    /// Builds a tree from scratch, as the specification defines it. Returns the root's CID and adds
+    /// every node's CID to `all`.
     fn build(leaves: &[(String, Cid)], layer: u32, all: &mut BTreeSet<Cid>) -> Cid {
         let mut items = Vec::new();
         for run in leaves.chunk_by(|a, b| height(&a.0) < layer && height(&b.0) < layer) {

@@ -1,4 +1,4 @@
-//! Against a DNS server and a web server of the test's own, on loopback.
+//! Tests the resolver against DNS and web servers that each test starts on loopback.
 
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
@@ -39,7 +39,7 @@ async fn resolver(allow_private_hosts: bool) -> Resolver {
     let address = socket.local_addr().unwrap();
     tokio::spawn(async move {
         let mut packet = [0; 1500];
-        while let Ok((length, asker)) = socket.recv_from(&mut packet).await {
+        while let Ok((length, peer)) = socket.recv_from(&mut packet).await {
             let question = Message::from_vec(&packet[..length]).unwrap();
             let query = question.queries[0].clone();
             let mut reply = Message::response(question.id, question.op_code);
@@ -50,7 +50,7 @@ async fn resolver(allow_private_hosts: bool) -> Resolver {
                 Err(code) => reply.metadata.response_code = code,
             }
             reply.queries.push(query);
-            socket.send_to(&reply.to_vec().unwrap(), asker).await.unwrap();
+            socket.send_to(&reply.to_vec().unwrap(), peer).await.unwrap();
         }
     });
     let settings = AtprotoSettings {
@@ -65,7 +65,7 @@ async fn resolver(allow_private_hosts: bool) -> Resolver {
     Resolver::new(&settings, SystemClock::shared()).unwrap()
 }
 
-/// Gives its port, and a count of the connections made to it.
+/// Starts a web server. Returns its port and a counter of the connections that it has accepted.
 async fn web_server() -> (u16, Arc<AtomicUsize>) {
     let (listener, connections) =
         (TcpListener::bind("127.0.0.1:0").await.unwrap(), Arc::<AtomicUsize>::default());
@@ -143,8 +143,11 @@ async fn no_connection_is_made_to_a_private_address_by_any_name() {
 #[tokio::test]
 async fn a_did_cannot_choose_a_path_or_smuggle_a_host() {
     let resolver = resolver(true).await;
-    let place = |did: &str| resolver.place_of(&did.parse().unwrap()).map(String::from);
-    assert_eq!(place("did:web:a.test%3A8443").unwrap(), "https://a.test:8443/.well-known/did.json");
+    let url_of = |did: &str| resolver.document_url(&did.parse().unwrap()).map(String::from);
+    assert_eq!(
+        url_of("did:web:a.test%3A8443").unwrap(),
+        "https://a.test:8443/.well-known/did.json"
+    );
     for did in [
         "did:web:a.test:u:b",
         "did:web:a.test%2Fb",
@@ -153,6 +156,6 @@ async fn a_did_cannot_choose_a_path_or_smuggle_a_host() {
         "did:plc:..",
         "did:key:z",
     ] {
-        assert_eq!(place(did), None, "{did}");
+        assert_eq!(url_of(did), None, "{did}");
     }
 }

@@ -1,4 +1,5 @@
-//! The manifests. A stream's is made piece by piece, and comes out the same each time.
+//! Generates a bundle's JSON manifests. A stream's manifest is generated incrementally and is
+//! deterministic, so it can be hashed in one pass and sent in another.
 
 use std::sync::Arc;
 
@@ -11,9 +12,9 @@ use crate::error::Result;
 use crate::services::evidence::reading::ListedChunk;
 use crate::services::evidence::{Chunk, Evidence, Incident, Stream};
 
-const GAPS_AT_ONCE: usize = 8192;
+const MISSING_INDEX_BATCH_SIZE: usize = 8192;
 
-/// The chunks that the stream had when it was read, by index, whatever has arrived since.
+/// Yields a stream's chunks in index order, except any that arrived after `stream` was loaded.
 pub fn chunks(evidence: &Arc<Evidence>, stream: &Stream) -> BoxStream<'static, Result<Chunk>> {
     let start = (evidence.clone(), stream.clone(), 0_i64);
     let batches = stream::try_unfold(start, async |(evidence, stream, after)| {
@@ -44,7 +45,7 @@ pub fn of_stream(evidence: &Arc<Evidence>, stream: &Stream) -> BoxStream<'static
     let gaps = chunks(evidence, stream).map_ok(move |chunk| {
         let index = chunk.facts.chunk_index.get();
         let missing = (std::mem::replace(&mut next, index + 1)..index).map(|it| it.to_string());
-        stream::iter(missing).chunks(GAPS_AT_ONCE).map(|batch| Ok(batch.join(",")))
+        stream::iter(missing).chunks(MISSING_INDEX_BATCH_SIZE).map(|batch| Ok(batch.join(",")))
     });
 
     let text = |text: &str| stream::iter([Ok(text.to_owned())]);

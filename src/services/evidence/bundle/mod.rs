@@ -1,7 +1,8 @@
-//! Bundles: ciphertext, manifests and a signed custody record, streamed as one ZIP.
+//! Streams a bundle: a ZIP archive of encrypted chunks, their manifests, and a custody record (the
+//! server's signature over the manifests' hashes).
 //!
-//! Nothing is kept for each chunk. The members are gone over three times instead: to measure
-//! them, to send them, and to write the archive's directory.
+//! To keep memory use independent of the number of chunks, the archive's members are iterated three
+//! times: to compute the length, to send the files, and to write the ZIP central directory.
 
 mod manifest;
 mod zip;
@@ -36,17 +37,18 @@ enum Content {
     Chunk(Box<Chunk>),
 }
 
-/// All that a bundle holds, but for the chunks' rows.
+/// The contents of a bundle, except for the chunks, which are read from the database on each pass.
 #[derive(Clone)]
 struct Plan {
     evidence: Arc<Evidence>,
     documents: Vec<(Member, Bytes)>,
-    /// Each with its folder and its manifest.
+    /// For each stream: its folder in the archive, the ZIP entry for its manifest, and the stream.
     streams: Vec<(String, Member, Stream)>,
 }
 
 impl Evidence {
-    /// Of the permit's stream, or else of the incident. `partial` takes in unfinished streams.
+    /// Builds a bundle of the permit's stream, or of the whole incident if the permit names no
+    /// stream. Incomplete streams are included only if `partial` is given.
     pub async fn bundle(
         self: &Arc<Self>,
         permit: &Permit<can::ReadCiphertext>,
@@ -83,7 +85,8 @@ impl Evidence {
         Ok(download)
     }
 
-    /// All that has arrived, with the key as it was wrapped for the escrow. The caller audits it.
+    /// Builds the bundle for a break-glass release: every chunk received so far, plus the media key
+    /// wrapped for the escrow key. The caller must write the audit entry.
     pub async fn release_bundle(
         self: &Arc<Self>,
         permit: &Permit<can::TakeRelease>,
@@ -96,7 +99,8 @@ impl Evidence {
         self.plan(id, documents, streams).await?.download(id).await
     }
 
-    /// With no `documents` of the incident's, the one stream is at the top of the archive.
+    /// Hashes the manifests and signs the custody record. `documents` are incident-level files. If
+    /// there are none, this is a single-stream bundle, and the stream goes in the archive's root.
     async fn plan(
         self: &Arc<Self>,
         incident_id: &IncidentId,
@@ -183,12 +187,13 @@ impl Plan {
         stream::iter(documents).chain(streams).boxed()
     }
 
-    /// Also opens each file, so that a missing one is an error and not a download that breaks off.
+    /// Computes the archive's layout. Also opens every chunk file, so that a missing file causes an
+    /// error response instead of a truncated download.
     async fn measure(&self) -> Result<Layout> {
         let (mut layout, mut members) = (Layout::default(), self.members());
         while let Some((member, content)) = members.try_next().await? {
             if let Content::Chunk(chunk) = content {
-                drop(self.evidence.checked_bytes(&chunk).await?);
+                drop(self.evidence.verified_bytes(&chunk).await?);
             }
             layout.add(&member);
         }
@@ -204,7 +209,7 @@ impl Plan {
                     Content::Document(bytes) => stream::iter([Ok(bytes)]).boxed(),
                     Content::Manifest(stream) => manifest::of_stream(&evidence, &stream),
                     Content::Chunk(chunk) => {
-                        evidence.checked_bytes(&chunk).await?.err_into().boxed()
+                        evidence.verified_bytes(&chunk).await?.err_into().boxed()
                     }
                 };
                 Ok(stream::iter([Ok(member.local_header())]).chain(content))
@@ -216,7 +221,8 @@ impl Plan {
             so_far.add(&member);
             header
         });
-        // Rows go only when the incident is deleted. Then this ends short of its declared length.
+        // Chunk rows disappear between passes only if the incident is deleted. In that case the
+        // download ends short of its declared length.
         let whole = files.try_flatten().chain(directory).chain(stream::iter([Ok(layout.end())]));
         whole.map_err(io::Error::other).boxed()
     }

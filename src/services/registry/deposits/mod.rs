@@ -1,5 +1,7 @@
-//! Layers that another front end keeps here. They are in no repository, and share only their bytes
-//! with the registry's own blobs: no digest reaches from the one to the other.
+//! Deposits: image layers that another registry front end stores here, outside any repository.
+//!
+//! A deposit and a repository blob with the same digest share one file, but access is separate. A
+//! deposit cannot be read through a repository, nor a repository's blob as a deposit.
 
 mod parts;
 
@@ -26,7 +28,7 @@ pub struct Deposited {
 #[serde(deny_unknown_fields)]
 pub struct Discard {
     digest: Digest,
-    /// Whether everyone's deposit of it goes, and not only the caller's.
+    /// Remove every depositor's deposit of this blob, instead of only the caller's.
     #[serde(default)]
     everyone: bool,
 }
@@ -50,7 +52,7 @@ impl Registry {
         Ok(blob)
     }
 
-    /// A collection frees the bytes once nothing else needs them.
+    /// Removes a deposit. Garbage collection deletes the file once nothing else uses the blob.
     pub async fn discard_deposit(
         &self,
         permit: &Permit<can::Deposit>,
@@ -80,7 +82,7 @@ impl Registry {
             .await
     }
 
-    /// Gives the transaction that makes it one, uncommitted.
+    /// Stores staged bytes as a deposit and checks the quota. Returns the uncommitted transaction.
     async fn deposit(
         &self,
         permit: &Permit<can::Deposit>,
@@ -121,8 +123,9 @@ impl Registry {
     }
 }
 
-/// The account, by a service token as by a session; or else the DID. What a DID deposited before
-/// it had an account is still its own, so both are looked for.
+/// Returns the ID that owns the caller's deposits: their account ID, whether they use a session or
+/// a service token, or their DID if they have no account. Queries also match the DID, so a user
+/// keeps the deposits that they made before they had an account.
 fn depositor(permit: &Permit<can::Deposit>) -> &str {
     let actor = permit.actor();
     actor.account_behind().map(|id| &**id).or(actor.did().map(|did| &**did)).unwrap_or_default()

@@ -1,5 +1,5 @@
-//! A deposit arrives in numbered parts, in any order and side by side. Each is staged on its own,
-//! and they are joined at the end.
+//! Multipart uploads of deposits. Numbered parts can arrive in any order and concurrently. Each
+//! part is staged separately, and the parts are concatenated when the upload completes.
 
 use futures_util::{StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
@@ -21,7 +21,7 @@ const MAX_OPEN_UPLOADS: i64 = 1000;
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Initiation {
-    /// It can be left until `completeUpload`.
+    /// The blob's digest. If omitted here, it must be given to `completeUpload`.
     digest: Option<Digest>,
 }
 
@@ -36,7 +36,7 @@ pub struct UploadName {
 #[into_params(parameter_in = Query)]
 pub struct PartPlace {
     upload_id: UploadId,
-    /// From 1 to 10,000.
+    /// The part's number, from 1 to 10,000.
     part_number: u16,
 }
 
@@ -45,7 +45,7 @@ pub struct PartPlace {
 pub struct Part {
     #[serde(alias = "part_number")]
     part_number: u16,
-    /// The part's own digest.
+    /// The digest of this part's bytes.
     etag: Option<String>,
 }
 
@@ -54,13 +54,14 @@ pub struct Part {
 pub struct Completion {
     upload_id: UploadId,
     digest: Option<Digest>,
-    /// Left out, all that were uploaded, by number.
+    /// The parts to concatenate. Defaults to all uploaded parts, in order of part number.
     parts: Option<Vec<Part>>,
 }
 
 #[derive(sqlx::FromRow)]
 struct StagedPart {
     number: i64,
+    /// The ID under which the part's bytes are staged.
     place: UploadId,
     size: i64,
     etag: String,
@@ -87,7 +88,7 @@ impl Registry {
         Ok(UploadName { upload_id })
     }
 
-    /// Replaces an earlier part of the same number.
+    /// Uploads one part, replacing any earlier part with the same number.
     pub async fn upload_part(
         &self,
         permit: &Permit<can::Deposit>,
@@ -97,19 +98,19 @@ impl Registry {
         if !(1..=MAX_PARTS).contains(&at.part_number) {
             return Err(Error::invalid("partNumber: must be from 1 to 10000"));
         }
-        self.open_deposit(self.context.store.reader(), permit, &at.upload_id).await?;
-        let room = self.room_for(self.context.store.reader(), permit, &at).await?;
-        let place = UploadId::generate();
-        self.context.storage.stage(&place, self.context.now()).await?;
+        self.check_upload_open(self.context.store.reader(), permit, &at.upload_id).await?;
+        let max_size = self.max_part_size(self.context.store.reader(), permit, &at).await?;
+        let staging_id = UploadId::generate();
+        self.context.storage.stage(&staging_id, self.context.now()).await?;
         let (mut staged, mut hasher) =
-            (self.staging.take(&place).await?, Hasher::new(Algorithm::Sha256));
-        let kept = async {
-            ingest(&mut *staged, &mut hasher, body, room).await??;
+            (self.staging.acquire(&staging_id).await?, Hasher::new(Algorithm::Sha256));
+        let stored = async {
+            ingest(&mut *staged, &mut hasher, body, max_size).await??;
             staged.sync(self.context.now()).await?;
             let etag = hasher.finish();
-            Ok((self.record_part(permit, &at, &place, staged.length(), &etag).await?, etag))
+            Ok((self.record_part(permit, &at, &staging_id, staged.length(), &etag).await?, etag))
         };
-        match kept.await {
+        match stored.await {
             Ok((replaced, etag)) => {
                 self.discard_parts(replaced).await;
                 self.context.audit.record_batched(Entry::allowed(permit, Action::UploadAppend));
@@ -122,14 +123,15 @@ impl Registry {
         }
     }
 
-    /// If it fails, the upload is as it was, so a wrong part can be sent again.
+    /// Concatenates the parts into a deposit. A failure leaves the upload unchanged, so the client
+    /// can resend a bad part and try again.
     pub async fn complete_deposit(
         &self,
         permit: &Permit<can::Deposit>,
         completion: Completion,
     ) -> Result<Deposited> {
         let (db, id) = (self.context.store.reader(), &completion.upload_id);
-        let digest = match (self.open_deposit(db, permit, id).await?, completion.digest) {
+        let digest = match (self.check_upload_open(db, permit, id).await?, completion.digest) {
             (Some(first), Some(last)) if first != last => {
                 return Err(Error::new(
                     Code::DigestInvalid,
@@ -142,22 +144,22 @@ impl Registry {
         };
         let parts = "SELECT number, place, size, etag FROM deposit_parts WHERE upload_id = $1 ORDER BY number";
         let parts: Vec<StagedPart> = sqlx::query_as(parts).bind(id).fetch_all(db).await?;
-        let parts = chosen(&parts, completion.parts)?;
+        let parts = select_parts(&parts, completion.parts)?;
         let size = parts.iter().map(|part| part.size.unsigned_abs()).sum();
         self.check_quota(db, permit, &digest, size).await?;
 
         let (mut whole, mut hasher) =
             (self.context.storage.scratch().await?, Hasher::new(digest.algorithm()));
         for part in parts {
-            let staged = self.staging.take(&part.place).await?;
+            let staged = self.staging.acquire(&part.place).await?;
             let pieces = staged.read(0).map_err(Error::from).boxed();
             ingest(&mut *whole, &mut hasher, pieces, size).await??;
         }
         check_digest(hasher, &digest)?;
-        match self.close_deposit(permit, id, &mut *whole, &digest, size).await {
-            Ok(places) => self.discard_parts(places).await,
+        match self.commit_deposit(permit, id, &mut *whole, &digest, size).await {
+            Ok(staging_ids) => self.discard_parts(staging_ids).await,
             Err(error) => {
-                self.abandon(&digest, size).await;
+                self.record_unlinked_blob(&digest, size).await;
                 return Err(error);
             }
         }
@@ -171,23 +173,25 @@ impl Registry {
     ) -> Result<()> {
         let mut tx = self.context.store.begin().await?;
         lock_depositor(&mut tx, permit).await?;
-        self.open_deposit(tx.db(), permit, &upload_id).await?;
-        let places = forget(&mut tx, &upload_id).await?;
+        self.check_upload_open(tx.db(), permit, &upload_id).await?;
+        let staging_ids = delete_upload(&mut tx, &upload_id).await?;
         self.context.commit(tx, Entry::allowed(permit, Action::UploadCancel)).await?;
-        self.discard_parts(places).await;
+        self.discard_parts(staging_ids).await;
         Ok(())
     }
 
-    /// Their parts go with the other abandoned uploads.
-    pub(in crate::services::registry) async fn forget_expired_deposits(&self) -> Result<()> {
+    /// Deletes the rows of expired multipart uploads. The sweep of abandoned uploads deletes their
+    /// staged parts.
+    pub(in crate::services::registry) async fn delete_expired_deposit_uploads(&self) -> Result<()> {
         let mut tx = self.context.store.begin().await?;
         let expired = sqlx::query("DELETE FROM deposit_uploads WHERE expires_at <= $1");
         expired.bind(self.context.now()).execute(tx.db()).await?;
         tx.commit().await
     }
 
-    /// Gives the digest that it was begun for. To anyone else, there is no such upload.
-    async fn open_deposit(
+    /// Checks that the upload is open and belongs to the caller, and returns the digest given when
+    /// it was started, if any. Another user's upload is reported as unknown.
+    async fn check_upload_open(
         &self,
         db: impl sqlx::AnyExecutor<'_>,
         permit: &Permit<can::Deposit>,
@@ -200,8 +204,9 @@ impl Registry {
         upload.bind(self.context.now()).fetch_optional(db).await?.ok_or_else(unknown_upload)
     }
 
-    /// How large a part may be, beside the others of its upload and of its depositor.
-    async fn room_for(
+    /// Returns the largest allowed size for a part. The upload's parts together must fit the
+    /// maximum blob size, and the depositor's unfinished uploads together must fit the quota.
+    async fn max_part_size(
         &self,
         db: impl sqlx::AnyExecutor<'_>,
         permit: &Permit<can::Deposit>,
@@ -225,19 +230,19 @@ impl Registry {
         Ok(left(settings.max_blob_size, of_upload).min(left(quota, of_depositor)))
     }
 
-    /// Gives the place of the part that it replaces.
+    /// Records a staged part, and returns the staging ID of the part that it replaces, if any.
     async fn record_part(
         &self,
         permit: &Permit<can::Deposit>,
         at: &PartPlace,
-        place: &UploadId,
+        staging_id: &UploadId,
         size: u64,
         etag: &Digest,
     ) -> Result<Vec<UploadId>> {
         let mut tx = self.context.store.begin().await?;
         lock_depositor(&mut tx, permit).await?;
-        self.open_deposit(tx.db(), permit, &at.upload_id).await?;
-        if size > self.room_for(tx.db(), permit, at).await? {
+        self.check_upload_open(tx.db(), permit, &at.upload_id).await?;
+        if size > self.max_part_size(tx.db(), permit, at).await? {
             return Err(Error::new(
                 Code::BodyTooLarge,
                 "the parts are larger than a blob may be, or your unfinished uploads than your quota",
@@ -251,7 +256,7 @@ impl Registry {
         sqlx::query("INSERT INTO deposit_parts (upload_id, number, place, size, etag) VALUES ($1, $2, $3, $4, $5)")
             .bind(&at.upload_id)
             .bind(number)
-            .bind(place)
+            .bind(staging_id)
             .bind(size.cast_signed())
             .bind(etag)
             .execute(tx.db())
@@ -259,8 +264,8 @@ impl Registry {
         tx.commit().await.map(|()| replaced)
     }
 
-    /// Gives the places of its parts.
-    async fn close_deposit(
+    /// Commits the deposit and deletes the upload's rows. Returns the staging IDs of its parts.
+    async fn commit_deposit(
         &self,
         permit: &Permit<can::Deposit>,
         id: &UploadId,
@@ -269,34 +274,35 @@ impl Registry {
         size: u64,
     ) -> Result<Vec<UploadId>> {
         let mut tx = self.deposit(permit, whole, digest, size).await?;
-        let places = forget(&mut tx, id).await?;
+        let staging_ids = delete_upload(&mut tx, id).await?;
         self.context
             .commit(
                 tx,
                 Entry::allowed(permit, Action::BlobPush).detail(format!("deposit {digest}")),
             )
             .await?;
-        Ok(places)
+        Ok(staging_ids)
     }
 
-    /// One that cannot be removed now is swept up later.
-    async fn discard_parts(&self, places: Vec<UploadId>) {
-        for place in places {
-            if let Ok(staged) = self.context.storage.open_staged(&place).await {
+    /// Deletes staged parts. Errors are ignored, because the sweep of abandoned uploads deletes any
+    /// part that remains.
+    async fn discard_parts(&self, staging_ids: Vec<UploadId>) {
+        for staging_id in staging_ids {
+            if let Ok(staged) = self.context.storage.open_staged(&staging_id).await {
                 staged.discard().await.ok();
             }
         }
     }
 }
 
-async fn forget(tx: &mut Tx, id: &UploadId) -> Result<Vec<UploadId>> {
-    let places = sqlx::query_scalar("SELECT place FROM deposit_parts WHERE upload_id = $1");
-    let places = places.bind(id).fetch_all(tx.db()).await?;
+async fn delete_upload(tx: &mut Tx, id: &UploadId) -> Result<Vec<UploadId>> {
+    let staging_ids = sqlx::query_scalar("SELECT place FROM deposit_parts WHERE upload_id = $1");
+    let staging_ids = staging_ids.bind(id).fetch_all(tx.db()).await?;
     sqlx::query("DELETE FROM deposit_uploads WHERE id = $1").bind(id).execute(tx.db()).await?;
-    Ok(places)
+    Ok(staging_ids)
 }
 
-fn chosen(staged: &[StagedPart], listed: Option<Vec<Part>>) -> Result<Vec<&StagedPart>> {
+fn select_parts(staged: &[StagedPart], listed: Option<Vec<Part>>) -> Result<Vec<&StagedPart>> {
     let Some(mut listed) = listed else { return Ok(staged.iter().collect()) };
     listed.sort_by_key(|part| part.part_number);
     if listed.array_windows().any(|[one, next]| one.part_number == next.part_number) {

@@ -1,4 +1,5 @@
-//! The data folder of distribution (`registry:2` and `registry:3`), with its filesystem driver.
+//! Reads the data folder of a CNCF Distribution registry (`registry:2` or `registry:3`) that uses
+//! the filesystem storage driver.
 
 use std::collections::HashSet;
 use std::fs;
@@ -10,7 +11,8 @@ use crate::platform::config::decode_text;
 use crate::platform::files::if_present;
 use crate::types::{Digest, RepositoryName};
 
-/// People name the volume, or any folder on the way down from it.
+/// Finds the `docker/registry/v2` folder. The user may give the volume's root, that folder, or any
+/// folder between them.
 pub fn root_under(path: &Path) -> Option<PathBuf> {
     let candidates = ["docker/registry/v2", "registry/v2", "v2", "."].map(|rest| path.join(rest));
     candidates.into_iter().find(|root| root.join("repositories").is_dir())
@@ -21,24 +23,26 @@ pub fn blob_path(root: &Path, digest: &Digest) -> PathBuf {
     root.join(format!("blobs/{}/{}/{hex}/data", digest.algorithm(), hex.get(..2).unwrap_or(hex)))
 }
 
-/// A repository is a folder with `_manifests` in it, and may have others under it.
+/// Finds all repositories. A repository is a folder that contains `_manifests`, and it may have
+/// other repositories nested in it.
 pub fn repositories(root: &Path, prefix: Option<&RepositoryName>) -> Result<Vec<SourceRepository>> {
     let top = prefix.map(|prefix| prefix.to_string()).into_iter().collect::<Vec<_>>();
-    let (mut found, mut ahead) = (Vec::new(), vec![(root.join("repositories"), top)]);
-    while let Some((folder, parts)) = ahead.pop() {
+    let (mut found, mut stack) = (Vec::new(), vec![(root.join("repositories"), top)]);
+    while let Some((folder, parts)) = stack.pop() {
         for (name, path) in folders_in(&folder)?.into_iter().rev() {
             if name == "_manifests" {
                 let name = parts.join("/").parse().during(format!("import {}", folder.display()));
                 found.push(SourceRepository { name, contents: Listed::InFolder(path) });
             } else if !name.starts_with('_') {
-                ahead.push((path, [&parts[..], &[name]].concat()));
+                stack.push((path, [&parts[..], &[name]].concat()));
             }
         }
     }
     Ok(found)
 }
 
-/// A folder whose `link` is gone is something that was deleted.
+/// Lists a repository's tags and manifests. A folder without a `link` file is skipped, because it
+/// belongs to a deleted tag or manifest.
 pub fn contents(manifests: &Path) -> Result<Contents> {
     let mut contents = Contents::default();
     for (name, folder) in folders_in(&manifests.join("tags"))? {
@@ -51,7 +55,7 @@ pub fn contents(manifests: &Path) -> Result<Contents> {
                 pushed_at: modified(&link)?,
             })
         };
-        match is_there(&link).then(tag) {
+        match may_exist(&link).then(tag) {
             Some(Ok(tag)) => contents.tags.push(tag),
             Some(Err(error)) => contents.unreadable.push(error.to_string()),
             None => {}
@@ -59,21 +63,21 @@ pub fn contents(manifests: &Path) -> Result<Contents> {
     }
     for (_, algorithm) in folders_in(&manifests.join("revisions"))? {
         let links = folders_in(&algorithm)?.into_iter().map(|(_, folder)| folder.join("link"));
-        for link in links.filter(|link| is_there(link)) {
+        for link in links.filter(|link| may_exist(link)) {
             match target_of(&link) {
                 Ok(digest) => contents.manifests.push(digest),
                 Err(error) => contents.unreadable.push(error.to_string()),
             }
         }
     }
-    // distribution does not serve a tag whose manifest was deleted, so neither should a copy.
+    // Distribution does not serve a tag whose manifest was deleted, so do not import such a tag.
     let served: HashSet<_> = contents.manifests.iter().collect();
-    let is_whole = contents.unreadable.is_empty();
-    contents.tags.retain(|tag| served.contains(&tag.digest) || !is_whole);
+    let is_fully_read = contents.unreadable.is_empty();
+    contents.tags.retain(|tag| served.contains(&tag.digest) || !is_fully_read);
     Ok(contents)
 }
 
-fn is_there(link: &Path) -> bool {
+fn may_exist(link: &Path) -> bool {
     fs::exists(link).unwrap_or(true)
 }
 
@@ -82,7 +86,7 @@ fn target_of(link: &Path) -> Result<Digest> {
     text.and_then(|text| text.trim().parse()).during(format!("read {}", link.display()))
 }
 
-/// By name. Stray files, such as `.DS_Store`, are no concern.
+/// Lists subfolders, sorted by name. Files such as `.DS_Store` are ignored.
 fn folders_in(folder: &Path) -> Result<Vec<(String, PathBuf)>> {
     let list = || {
         let mut folders = Vec::new();

@@ -1,4 +1,4 @@
-//! An OCI image layout, as skopeo, BuildKit, `docker save` and `ctr export` write it.
+//! Reads an OCI image layout, as written by skopeo, BuildKit, `docker save` or `ctr export`.
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
@@ -24,7 +24,7 @@ struct Entry {
     annotations: Option<HashMap<String, String>>,
 }
 
-pub fn is_at(path: &Path) -> bool {
+pub fn is_layout(path: &Path) -> bool {
     path.join(INDEX).is_file()
 }
 
@@ -38,7 +38,8 @@ pub fn repositories(root: &Path, into: Option<&RepositoryName>) -> Result<Vec<So
     let index = text.and_then(|text| json::parse::<Index>(text.as_bytes()));
     let entries = index.during(format!("read {}", path.display()))?.manifests.unwrap_or_default();
 
-    // An entry with no name of its own, such as a signature, goes with the first that has one.
+    // An entry with no repository name, such as a signature, is imported into the repository of the
+    // first entry that has a name.
     let first_named = entries.iter().find_map(|entry| entry.reference().0);
     let (mut by_name, mut tagged) = (BTreeMap::<_, Contents>::new(), HashMap::new());
     for entry in &entries {
@@ -62,13 +63,13 @@ pub fn repositories(root: &Path, into: Option<&RepositoryName>) -> Result<Vec<So
     }
     let repository = |(name, contents): (&str, _)| SourceRepository {
         name: name.parse().during(format!("import {name:?} without --into NAME")),
-        contents: Listed::Already(contents),
+        contents: Listed::Loaded(contents),
     };
     Ok(by_name.into_iter().map(repository).collect())
 }
 
 impl Entry {
-    /// Its repository and its tag, as far as it says.
+    /// Returns the repository name and tag from the entry's annotations. Either may be missing.
     fn reference(&self) -> (Option<&str>, Option<&str>) {
         let keys = ["io.containerd.image.name", "org.opencontainers.image.ref.name"];
         let reference = keys.iter().find_map(|key| self.annotations.as_ref()?.get(*key));
@@ -76,7 +77,8 @@ impl Entry {
     }
 }
 
-/// A bare word is a tag. Anything more is `[host/]name[:tag][@digest]`.
+/// Splits an image reference into repository name and tag. A single word is a tag, and anything
+/// else is parsed as `[host/]name[:tag][@digest]`.
 fn split(reference: &str) -> (Option<&str>, Option<&str>) {
     if !reference.contains(['/', ':', '@']) {
         return (None, Some(reference));

@@ -1,7 +1,8 @@
-//! Copies images from another registry's folder, byte for byte and checking every digest.
+//! Imports images from another registry's folder, copying them byte for byte and verifying every
+//! digest.
 //!
-//! It keeps no record of its own: what the repository already has is passed over, so running it
-//! again resumes it, or brings over what has been pushed to the source since.
+//! An import stores no progress of its own, and skips content that the repository already has.
+//! Running it again resumes an interrupted import, or copies images newly pushed to the source.
 
 mod distribution;
 mod layout;
@@ -18,7 +19,7 @@ use futures_util::{StreamExt, TryStreamExt};
 pub use self::source::Source;
 use self::source::{SourceRepository, SourceTag};
 use super::blobs::{Blob, lock_blob};
-use super::tags::{self, Tagging};
+use super::tags::{self, TagUpdate};
 use super::{Reference, Registry};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
@@ -30,16 +31,16 @@ use crate::types::{Digest, RepositoryId, Timestamp, counted};
 
 const MAX_DEPTH: usize = 16;
 
-/// Told how many more bytes have been copied.
+/// A callback that receives the number of bytes copied since its previous call.
 pub type Progress = Arc<dyn Fn(usize) + Send + Sync>;
 
-/// What was new to one repository.
+/// A summary of the content that an import added to one repository.
 #[derive(Default)]
 pub struct Imported {
     tags: i64,
     manifests: i64,
     bytes: u64,
-    /// What could not be brought over.
+    /// A message for each tag or manifest that could not be imported.
     pub failures: Vec<String>,
     pub remarks: Vec<String>,
 }
@@ -50,14 +51,15 @@ struct Importer<'a> {
     id: &'a RepositoryId,
     source: &'a Source,
     progress: &'a Progress,
-    /// The manifests that are whole here, and whether this run brought them.
+    /// The manifests known to be complete in the destination. The value is `true` if this run
+    /// imported the manifest.
     done: HashMap<Digest, bool>,
     imported: Imported,
 }
 
 impl Registry {
-    /// Into a repository that exists. Only a failure of this server's own is an error: a damaged
-    /// image is named, and the rest goes on.
+    /// Imports into an existing repository. Returns `Err` only for a failure of this server. A
+    /// damaged image is listed in [`Imported::failures`], and the import continues.
     pub async fn import(
         &self,
         permit: &Permit<can::Push>,
@@ -78,22 +80,22 @@ impl Registry {
         let contents = source.contents(from)?;
         importer.imported.failures = contents.unreadable;
         let tagged: HashSet<_> = contents.tags.iter().map(|tag| &tag.digest).collect();
-        // Tags with no time of their own get one that keeps their order.
+        // Tags without a push time get times 1 ms apart, which preserves their order.
         let began = self.context.now() - Duration::from_millis(contents.tags.len() as u64);
-        for (tag, place) in contents.tags.iter().zip(0..) {
-            let copied = importer.copy_tag(tag, began + Duration::from_millis(place)).await;
-            importer.settle(Reference::Tag(tag.name.clone()), copied)?;
+        for (tag, position) in contents.tags.iter().zip(0..) {
+            let copied = importer.copy_tag(tag, began + Duration::from_millis(position)).await;
+            importer.handle_result(Reference::Tag(tag.name.clone()), copied)?;
         }
         for digest in contents.manifests.iter().filter(|it| !tagged.contains(it)) {
             let copied = importer.copy_manifest(digest, 0).await.map(drop);
-            importer.settle(Reference::Digest(digest.clone()), copied)?;
+            importer.handle_result(Reference::Digest(digest.clone()), copied)?;
         }
         Ok(importer.imported)
     }
 }
 
 impl Importer<'_> {
-    fn settle(&mut self, reference: Reference, copied: Result<()>) -> Result<()> {
+    fn handle_result(&mut self, reference: Reference, copied: Result<()>) -> Result<()> {
         match copied {
             Err(error) if matches!(error.code(), Code::Internal | Code::Unavailable) => {
                 return Err(error);
@@ -106,22 +108,25 @@ impl Importer<'_> {
         Ok(())
     }
 
-    /// It keeps its time, which retention goes by. A tag that has been pushed here since is left.
-    /// With no time to tell that by, it has been if the source's manifest was here already.
-    async fn copy_tag(&mut self, tag: &SourceTag, otherwise_at: Timestamp) -> Result<()> {
+    /// Copies a tag and its manifest, preserving the push time because retention rules use it.
+    ///
+    /// A destination tag that is newer than the source's is left unchanged. If the source has no
+    /// push time, the destination tag counts as newer when the source's manifest was already
+    /// present.
+    async fn copy_tag(&mut self, tag: &SourceTag, default_pushed_at: Timestamp) -> Result<()> {
         let SourceTag { name, digest, pushed_at } = tag;
         let is_new = self.copy_manifest(digest, 0).await?;
         let (context, repository) = (&self.registry.context, &self.permit.name);
         let mut tx = context.store.begin().await?;
         Hold::lock_repository(&mut tx, repository).await?;
-        let here = sqlx::query_as(
+        let current = sqlx::query_as(
             "SELECT digest, pushed_at FROM tags WHERE repository_id = $1 AND name = $2",
         );
-        let here: Option<(Digest, Timestamp)> =
-            here.bind(self.id).bind(name).fetch_optional(tx.db()).await?;
-        match &here {
-            Some((here, _)) if here == digest => return Ok(()),
-            Some((_, at)) if pushed_at.map_or(!is_new, |theirs| *at >= theirs) => {
+        let current: Option<(Digest, Timestamp)> =
+            current.bind(self.id).bind(name).fetch_optional(tx.db()).await?;
+        match &current {
+            Some((current, _)) if current == digest => return Ok(()),
+            Some((_, at)) if pushed_at.map_or(!is_new, |source_time| *at >= source_time) => {
                 self.imported
                     .remarks
                     .push(format!("{repository}:{name} is newer here, and was left as it is"));
@@ -129,10 +134,10 @@ impl Importer<'_> {
             }
             _ => {}
         }
-        let new = Tagging {
+        let new = TagUpdate {
             tag: name,
             digest,
-            pushed_at: context.now().min(pushed_at.unwrap_or(otherwise_at)),
+            pushed_at: context.now().min(pushed_at.unwrap_or(default_pushed_at)),
         };
         tags::set(&mut tx, self.id, new, context.now()).await?;
         self.registry.hold.republish(&mut tx, self.id).await?;
@@ -141,11 +146,13 @@ impl Importer<'_> {
         context.commit(tx, entry).await?;
         self.imported.tags += 1;
         let moved = |(before, _)| format!("{repository}:{name} was moved from {before}");
-        self.imported.remarks.extend(here.map(moved));
+        self.imported.remarks.extend(current.map(moved));
         Ok(())
     }
 
-    /// Gives whether it is new here. One that is not may still lack something that the source has.
+    /// Copies a manifest and the content that it references, and returns whether the manifest is
+    /// new. An existing manifest is still traversed, because the source may have content that it
+    /// lacks.
     async fn copy_manifest(&mut self, digest: &Digest, depth: usize) -> Result<bool> {
         if let Some(is_new) = self.done.get(digest) {
             return Ok(*is_new);
@@ -153,13 +160,15 @@ impl Importer<'_> {
         if depth > MAX_DEPTH {
             return Err(Error::invalid("its indexes are nested more than 16 deep"));
         }
-        let here = self.registry.load_manifest(self.id, &Reference::Digest(digest.clone())).await?;
-        let is_new = here.is_none();
+        let current =
+            self.registry.load_manifest(self.id, &Reference::Digest(digest.clone())).await?;
+        let is_new = current.is_none();
         let content =
-            here.map_or_else(|| self.source.manifest(digest), |it| Ok(it.content.clone()))?;
+            current.map_or_else(|| self.source.manifest(digest), |it| Ok(it.content.clone()))?;
         let mut parsed = manifest::parse_stored(&content)?;
         let is_index = parsed.family == Family::Index;
-        // Tools that save one platform of an image keep its whole index, and so its digest.
+        // Tools that export one platform of an image keep the full index to preserve its digest, so
+        // the index may list manifests that the source lacks.
         let may_be_partial =
             is_index && parsed.descriptors.iter().any(|it| self.source.has(&it.digest));
         for descriptor in &mut parsed.descriptors {
@@ -203,7 +212,8 @@ impl Importer<'_> {
         }
     }
 
-    /// The host may have any blob, so one that another repository brought is not copied again.
+    /// Links a blob that is already in storage instead of copying it, and returns whether it did.
+    /// Imports run as host commands, which may read any repository's blobs.
     async fn link_if_stored(&self, digest: &Digest) -> Result<bool> {
         let Self { registry, permit, .. } = *self;
         let mut tx = registry.context.store.begin().await?;
@@ -214,7 +224,7 @@ impl Importer<'_> {
             return Ok(false);
         }
         let was_linked = Blob::linked(tx.db(), self.id, digest).await?.is_some();
-        // Also if it was, since that starts its grace period again.
+        // Link the blob even if it is already linked, to restart its grace period.
         registry.link(&mut tx, permit, digest, size.unsigned_abs()).await?;
         if !was_linked {
             let entry = Entry::allowed(permit, Action::BlobMount)

@@ -1,4 +1,5 @@
-//! A folder of images, in either of two formats. It is only ever read.
+//! Read-only access to the folder being imported: an OCI image layout, or the data folder of a
+//! Distribution registry.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
@@ -19,13 +20,13 @@ pub struct Source {
 }
 
 pub struct SourceRepository {
-    /// What it is to be called here. An error says why it cannot be.
+    /// The destination repository's name, or an error if the source's name is not valid here.
     pub name: Result<RepositoryName>,
     pub(super) contents: Listed,
 }
 
 pub(super) enum Listed {
-    Already(Contents),
+    Loaded(Contents),
     InFolder(PathBuf),
 }
 
@@ -40,12 +41,14 @@ pub(super) struct Contents {
 pub(super) struct SourceTag {
     pub name: Tag,
     pub digest: Digest,
-    /// A layout does not say. Its tags are listed from the oldest on.
+    /// `None` if unknown. An OCI layout records no push times, but lists its tags oldest first.
     pub pushed_at: Option<Timestamp>,
 }
 
 impl Source {
-    /// `into` names an OCI layout's repository, and goes before the names in a registry's folder.
+    /// Opens a source folder and lists its repositories. For an OCI layout, `into` is the
+    /// destination repository's name. For a registry's data folder, `into` is a prefix for every
+    /// name.
     pub fn open(
         path: &Path,
         into: Option<&RepositoryName>,
@@ -57,7 +60,7 @@ impl Source {
             )));
         }
         fs::read_dir(path).during(format!("read {}", path.display()))?;
-        if layout::is_at(path) {
+        if layout::is_layout(path) {
             let source = Self { root: path.to_owned(), blob_path: layout::blob_path };
             return Ok((source, layout::repositories(path, into)?));
         }
@@ -74,12 +77,13 @@ impl Source {
 
     pub(super) fn contents(&self, repository: &SourceRepository) -> Result<Contents> {
         match &repository.contents {
-            Listed::Already(contents) => Ok(contents.clone()),
+            Listed::Loaded(contents) => Ok(contents.clone()),
             Listed::InFolder(folder) => distribution::contents(folder),
         }
     }
 
-    /// One that cannot be looked for is taken to be there, so that reading it says why not.
+    /// Returns whether the source has the blob. If the check itself fails, returns `true`, so that
+    /// the later read reports the real error.
     pub(super) fn has(&self, digest: &Digest) -> bool {
         fs::exists((self.blob_path)(&self.root, digest)).unwrap_or(true)
     }
@@ -98,7 +102,7 @@ impl Source {
         Error::setup(format!("{} is damaged: it does not have its digest", path.display()))
     }
 
-    /// With its size.
+    /// Returns the blob's size and a stream of its bytes.
     pub(super) fn blob(&self, digest: &Digest) -> Result<(u64, Incoming)> {
         let path = (self.blob_path)(&self.root, digest);
         let attempt = format!("read {}", path.display());
@@ -120,9 +124,10 @@ pub(super) fn read_small(path: &Path, limit: usize) -> Result<Vec<u8>> {
     read().during(format!("read {}", path.display()))
 }
 
-/// Archives that are made to be reproducible set every time to zero.
+/// Returns the file's modification time, or `None` if it is at the Unix epoch. Reproducible
+/// archives set every timestamp to zero.
 pub(super) fn modified(path: &Path) -> Result<Option<Timestamp>> {
-    let time = fs::metadata(path).and_then(|about| about.modified());
+    let time = fs::metadata(path).and_then(|metadata| metadata.modified());
     let time = Timestamp::from(time.during(format!("read {}", path.display()))?);
     Ok(Some(time).filter(|time| time.day() > 0))
 }

@@ -1,4 +1,4 @@
-//! The owner's side: opting one incident in, and out again.
+//! Lets an owner opt an incident in to break-glass access, or out again.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -12,27 +12,30 @@ use crate::services::identity::AlertAddress;
 use crate::services::sharing::Sharing;
 use crate::types::{Label, Opaque, RecipientKey, Timestamp};
 
-const REQUESTS_SHOWN: i64 = 100;
+const MAX_LISTED_REQUESTS: i64 = 100;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewEscrow {
-    /// The key that it was wrapped for, which must be the server's `escrow_public_key`.
+    /// The public key that the media key was wrapped for. Must equal the server's
+    /// `escrow_public_key`.
     escrow_public_key: RecipientKey,
     media_key_id: Label,
     wrapped_key_ciphertext: Opaque,
 }
 
-/// The wrapped key itself is never in it: whoever takes over the owner's account must not get it.
+/// An incident's break-glass status. The wrapped key is never included, so that someone who takes
+/// over the owner's account cannot obtain it.
 #[derive(Serialize, ToSchema)]
 pub struct Escrow {
     /// `null` unless the owner has opted in.
     pub opted_in_at: Option<Timestamp>,
-    /// `null` until the operator has set one, as is its fingerprint.
+    /// The escrow key. Both this and its fingerprint are `null` until the operator configures a
+    /// key.
     pub escrow_public_key: Option<RecipientKey>,
     pub escrow_key_fingerprint: Option<String>,
     pub waiting_period_seconds: u64,
-    /// The latest hundred, newest first.
+    /// The latest 100 release requests, newest first.
     pub requests: Vec<Release>,
 }
 
@@ -53,13 +56,13 @@ impl Sharing {
             requests: requests
                 .bind(self.context.now())
                 .bind(id)
-                .bind(REQUESTS_SHOWN)
+                .bind(MAX_LISTED_REQUESTS)
                 .fetch_all(db)
                 .await?,
         })
     }
 
-    /// The open requests for any incident of the account's.
+    /// Lists the open release requests across all of the account's incidents.
     pub async fn pending_releases(
         &self,
         permit: &Permit<can::ManageContacts>,
@@ -69,7 +72,8 @@ impl Sharing {
                  (SELECT id FROM incidents WHERE owner_id = $2 AND deletion_state IS NULL)
              ORDER BY created_at, id LIMIT $3"
         ));
-        let query = query.bind(self.context.now()).bind(&permit.account_id).bind(REQUESTS_SHOWN);
+        let query =
+            query.bind(self.context.now()).bind(&permit.account_id).bind(MAX_LISTED_REQUESTS);
         Ok(query.fetch_all(self.context.store.reader()).await?)
     }
 
@@ -107,7 +111,7 @@ impl Sharing {
         self.escrow(permit).await
     }
 
-    /// Erases the wrapped key, and vetoes whatever is open.
+    /// Deletes the incident's escrowed key and vetoes any open release request.
     pub async fn opt_out(&self, permit: &Permit<can::ShareIncident>) -> Result<()> {
         let (mut tx, _) = self.evidence.begin_change(permit).await?;
         let erase = sqlx::query("DELETE FROM escrowed_keys WHERE incident_id = $1");

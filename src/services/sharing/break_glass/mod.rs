@@ -1,5 +1,8 @@
-//! Break-glass: an owner may wrap one incident's key for the operator's escrow key, whose private half
-//! is never here. Two admins can then have it released, unless the owner vetoes in time.
+//! Break-glass: emergency access to an incident whose owner has opted in.
+//!
+//! The owner opts in by wrapping the incident's media key for the operator's *escrow key*, whose
+//! private half is never on the server. Two admins can then obtain a *release* (a bundle with that
+//! wrapped key), unless the owner *vetoes* the request in time.
 
 mod escrow;
 mod releases;
@@ -23,16 +26,16 @@ pub struct Release {
     pub incident_id: IncidentId,
     pub reason_code: ReasonCode,
     pub state: ReleaseState,
-    /// `null` once that account is gone.
+    /// The admin who made the request. `null` if that account has been deleted.
     pub requested_by: Option<Username>,
     pub approved_by: Option<Username>,
-    /// The end of the waiting period. `null` until the owner has been mailed.
+    /// When the waiting period ends. `null` until the owner has been emailed about the request.
     pub opens_at: Option<Timestamp>,
     pub expires_at: Timestamp,
     pub created_at: Timestamp,
 }
 
-/// The requests as they stand at the time `$1`.
+/// Selects release requests, with each request's state computed for the time `$1`.
 macro_rules! select_releases {
     ($rest:literal) => {
         concat!(

@@ -1,4 +1,5 @@
-//! The admins' side: one asks, another approves, and after the wait either takes the release, once.
+//! The admins' steps in a break-glass release: one admin requests it and a second approves it.
+//! After the waiting period, either of the two can download the release once.
 
 use std::time::Duration;
 
@@ -21,7 +22,8 @@ use crate::types::{
     ReleaseId, Timestamp, WRAPPING_ALGORITHM,
 };
 
-/// How long a request lasts once its wait is over, so that no approval can be kept in a drawer.
+/// How long a release request stays valid after its waiting period ends. The limit stops admins
+/// from saving an approval for later use.
 pub(super) const REQUEST_LIFETIME: Duration = Duration::from_hours(7 * 24);
 
 #[derive(Deserialize, ToSchema)]
@@ -52,7 +54,7 @@ impl EscrowedKey {
 }
 
 impl Sharing {
-    /// Newest first.
+    /// Lists all release requests, newest first.
     pub async fn releases(
         &self,
         _: &Permit<can::OperateEvidence>,
@@ -72,7 +74,7 @@ impl Sharing {
 
     pub async fn request_release(
         &self,
-        asker: &Permit<can::OperateEvidence>,
+        operator: &Permit<can::OperateEvidence>,
         NewRelease { incident_id, reason_code }: NewRelease,
     ) -> Result<Release> {
         let (mut tx, now, id) =
@@ -81,7 +83,7 @@ impl Sharing {
         lock.bind(&incident_id).execute(tx.db()).await?;
         let is_escrowed = EscrowedKey::find(tx.db(), &incident_id).await?.is_some();
         let permit = authorize::<can::RequestRelease>(
-            asker.actor(),
+            operator.actor(),
             EscrowFacts { incident_id, is_escrowed },
             now,
         )?;
@@ -117,23 +119,25 @@ impl Sharing {
 
     pub async fn approve_release(
         &self,
-        asker: &Permit<can::OperateEvidence>,
+        operator: &Permit<can::OperateEvidence>,
         id: &ReleaseId,
     ) -> Result<Release> {
         let (mut tx, permit) =
-            self.begin_deciding::<can::ApproveRelease>(asker.actor(), id).await?;
+            self.lock_and_authorize_release::<can::ApproveRelease>(operator.actor(), id).await?;
         let approve = sqlx::query("UPDATE release_requests SET approved_by = $1 WHERE id = $2");
         approve.bind(permit.actor().account_id()).bind(id).execute(tx.db()).await?;
         self.commit_release(tx, id, Entry::allowed(&permit, Action::ReleaseApprove)).await
     }
 
-    /// The request is spent only once every file is known to be there, and before the first byte goes.
+    /// Returns the release's bundle and marks the request as used. The request is marked only after
+    /// every file is confirmed to exist, but before the first byte is sent.
     pub async fn take_release(
         &self,
-        asker: &Permit<can::OperateEvidence>,
+        operator: &Permit<can::OperateEvidence>,
         id: &ReleaseId,
     ) -> Result<Download> {
-        let (mut tx, permit) = self.begin_deciding::<can::TakeRelease>(asker.actor(), id).await?;
+        let (mut tx, permit) =
+            self.lock_and_authorize_release::<can::TakeRelease>(operator.actor(), id).await?;
         let key = EscrowedKey::find(tx.db(), &permit.incident_id)
             .await?
             .ok_or_else(|| Error::not_found("request"))?;
@@ -149,23 +153,25 @@ impl Sharing {
         let download =
             self.evidence.release_bundle(&permit, format!("{document:#}\n").into()).await?;
 
-        let (mut tx, permit) = self.begin_deciding::<can::TakeRelease>(asker.actor(), id).await?;
+        let (mut tx, permit) =
+            self.lock_and_authorize_release::<can::TakeRelease>(operator.actor(), id).await?;
         sqlx::query("UPDATE release_requests SET state = 'released' WHERE id = $1")
             .bind(id)
             .execute(tx.db())
             .await?;
-        let url = self.page(&format!("incidents/{}/sharing", permit.incident_id));
+        let url = self.portal_url(&format!("incidents/{}/sharing", permit.incident_id));
         let email = || Email::Released { started_at: key.started_at, url: &url };
         self.mail
             .queue(&mut tx, &key.address, email(), self.context.now() + ALERT_LIFETIME)
             .await?;
-        self.mail_present_address(&mut tx, &key.owner_id, &key.address, email()).await?;
+        self.mail_current_address(&mut tx, &key.owner_id, &key.address, email()).await?;
         self.context.commit(tx, Entry::allowed(&permit, Action::ReleaseTake)).await?;
         Ok(download)
     }
 
-    /// With the request's row locked, so that a veto comes wholly before it or wholly after.
-    async fn begin_deciding<A: Ability<Facts = ReleaseFacts>>(
+    /// Begins a transaction, locks the release request's row and authorizes the action `A`. The
+    /// lock prevents a veto from racing with an approval or a download.
+    async fn lock_and_authorize_release<A: Ability<Facts = ReleaseFacts>>(
         &self,
         actor: &Actor,
         id: &ReleaseId,

@@ -1,4 +1,4 @@
-//! Telling the owner of a request, and their refusing it.
+//! Notifies an owner of a break-glass release request, and handles the owner's veto.
 
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use data_encoding::HEXLOWER;
@@ -15,8 +15,9 @@ use crate::services::identity::AlertAddress;
 use crate::services::sharing::Sharing;
 use crate::types::{AccountId, EmailAddress, IncidentId, ReasonCode, ReleaseId, Timestamp};
 
+/// An open release request that the owner has not yet been emailed about.
 #[derive(sqlx::FromRow)]
-struct Untold {
+struct UnannouncedRequest {
     incident_id: IncidentId,
     reason_code: ReasonCode,
     owner_id: AccountId,
@@ -25,9 +26,10 @@ struct Untold {
 }
 
 impl Sharing {
-    /// The job. The waiting period starts only once a mail server has taken the letter.
+    /// Runs the job that emails the owner about a release request. The waiting period starts only
+    /// after a mail server has accepted the email.
     pub async fn announce_release(&self, id: &ReleaseId) -> Result<()> {
-        let untold: Option<Untold> = sqlx::query_as(
+        let request: Option<UnannouncedRequest> = sqlx::query_as(
             "SELECT r.incident_id, reason_code, e.owner_id, address, i.created_at AS started_at
              FROM release_requests r JOIN escrowed_keys e ON e.incident_id = r.incident_id
              JOIN incidents i ON i.id = r.incident_id
@@ -37,17 +39,18 @@ impl Sharing {
         .bind(self.context.now())
         .fetch_optional(self.context.store.reader())
         .await?;
-        let Some((untold, settings)) = untold.zip(self.break_glass().ok()) else { return Ok(()) };
+        let Some((request, settings)) = request.zip(self.break_glass().ok()) else { return Ok(()) };
 
         let token = self.veto_token(id);
         let email = Email::ReleaseRequested {
-            started_at: untold.started_at,
-            reason: &untold.reason_code,
+            started_at: request.started_at,
+            reason: &request.reason_code,
             opens_at: self.context.now() + settings.waiting_period,
             token: &token,
         };
-        // The present address could be an intruder's, so it is the one from opting in that counts.
-        self.mail.send_now(&untold.address, &email).await?;
+        // An intruder could have changed the owner's current address, so the waiting period depends
+        // on delivery to the address recorded at opt-in.
+        self.mail.send_now(&request.address, &email).await?;
 
         let (mut tx, opens_at) =
             (self.context.store.begin().await?, self.context.now() + settings.waiting_period);
@@ -57,28 +60,29 @@ impl Sharing {
             .bind(id)
             .execute(tx.db())
             .await?;
-        self.mail_present_address(&mut tx, &untold.owner_id, &untold.address, email).await?;
+        self.mail_current_address(&mut tx, &request.owner_id, &request.address, email).await?;
         let entry = Entry::new(&Actor::Host, Action::ReleaseAnnounce, Outcome::Allowed, "job");
-        self.context.commit(tx, entry.on(&untold.incident_id).detail(&**id)).await
+        self.context.commit(tx, entry.on(&request.incident_id).detail(&**id)).await
     }
 
-    /// If that is no longer the one from opting in.
-    pub(super) async fn mail_present_address(
+    /// Queues `email` to the owner's current alert address, if that differs from the address
+    /// recorded at opt-in.
+    pub(super) async fn mail_current_address(
         &self,
         tx: &mut Tx,
         owner_id: &AccountId,
-        earlier: &EmailAddress,
+        opt_in_address: &EmailAddress,
         email: Email<'_>,
     ) -> Result<()> {
-        match AlertAddress::of(tx.db(), owner_id).await?.email.filter(|it| it != earlier) {
-            Some(present) => {
-                self.mail.queue(tx, &present, email, self.context.now() + ALERT_LIFETIME).await
+        match AlertAddress::of(tx.db(), owner_id).await?.email.filter(|it| it != opt_in_address) {
+            Some(current) => {
+                self.mail.queue(tx, &current, email, self.context.now() + ALERT_LIFETIME).await
             }
             None => Ok(()),
         }
     }
 
-    /// Refuses the incident's open request. The incident stays opted in.
+    /// Vetoes the incident's open release request. The incident stays opted in.
     pub async fn veto(&self, permit: &Permit<can::ShareIncident>) -> Result<()> {
         let (tx, _) = self.evidence.begin_change(permit).await?;
         self.commit_veto(tx, &permit.incident_id, Entry::allowed(permit, Action::ReleaseVeto)).await
@@ -115,7 +119,7 @@ impl Sharing {
     }
 }
 
-/// Gives how many were open.
+/// Vetoes all of an incident's open release requests, and returns how many there were.
 pub(super) async fn veto_all(tx: &mut Tx, id: &IncidentId) -> Result<u64> {
     let veto =
         "UPDATE release_requests SET state = 'vetoed' WHERE incident_id = $1 AND state = 'open'";

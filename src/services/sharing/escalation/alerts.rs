@@ -1,5 +1,7 @@
-//! Who is told what. Alerts are queued with the change that they are about, and hold names, times and
-//! a link: never a label, a note or a location.
+//! Queues escalation reminders and alerts, by email and webhook.
+//!
+//! Each message is queued in the same transaction as the change that it reports. A message contains
+//! names, times and a link, but never an incident's label, notes or location.
 
 use std::time::Duration;
 
@@ -14,10 +16,11 @@ use crate::services::identity::AlertAddress;
 use crate::services::sharing::Sharing;
 use crate::types::{AccountId, IncidentId, Timestamp, Username};
 
-/// A reminder that comes later than this after the firing would only confuse.
-const REMINDER_SLACK: Duration = Duration::from_mins(1);
+/// An undelivered reminder is dropped this long after the escalation fires, because a later
+/// reminder would only confuse the owner.
+const REMINDER_EXPIRY_MARGIN: Duration = Duration::from_mins(1);
 
-type Person = (AccountId, Username);
+type Contact = (AccountId, Username);
 
 impl Sharing {
     pub(super) async fn remind(
@@ -30,44 +33,46 @@ impl Sharing {
         if escalation.quiet.0 {
             return Ok(());
         }
-        let (url, expires_at) = (self.page("safety"), fires_at + REMINDER_SLACK);
+        let (url, expires_at) = (self.portal_url("safety"), fires_at + REMINDER_EXPIRY_MARGIN);
         self.mail_to(tx, owner_id, Email::Reminder { fires_at, url: &url }, expires_at).await?;
         let owner = username(tx, owner_id).await?;
         let data = json!({"incident_id": escalation.incident_id, "owner": owner, "recipients": [owner], "fires_at": fires_at, "url": url});
         self.webhook.queue(tx, "escalation.reminder", data, expires_at).await
     }
 
-    /// Everyone whom it is shared with, and the owner. Gives their numbers, for the audit log.
+    /// Alerts every contact with access to the incident, and notifies the owner. Returns an audit
+    /// log detail with the number of contacts and the number emailed.
     pub(super) async fn alert_everyone(
         &self,
         tx: &mut Tx,
         owner_id: &AccountId,
         escalation: &Escalation,
     ) -> Result<String> {
-        let contacts = self.audience(tx, &escalation.incident_id).await?;
+        let contacts = self.contacts_with_access(tx, &escalation.incident_id).await?;
         let mailed = self.alert(tx, owner_id, escalation, &contacts).await?;
         if !escalation.quiet.0 {
-            let url = self.page(&format!("incidents/{}/sharing", escalation.incident_id));
+            let url = self.portal_url(&format!("incidents/{}/sharing", escalation.incident_id));
             let email = Email::Alerted { contacts: contacts.len(), mailed, url: &url };
             self.mail_to(tx, owner_id, email, self.context.now() + ALERT_LIFETIME).await?;
         }
         Ok(format!("contacts: {}, mailed: {mailed}", contacts.len()))
     }
 
-    /// Gives how many of them could be mailed.
+    /// Queues an alert email for each contact, and one webhook call. Returns the number of emails
+    /// queued.
     pub(in crate::services::sharing) async fn alert(
         &self,
         tx: &mut Tx,
         owner_id: &AccountId,
         escalation: &Escalation,
-        contacts: &[Person],
+        contacts: &[Contact],
     ) -> Result<usize> {
         if escalation.quiet.0 || contacts.is_empty() {
             return Ok(0);
         }
         let Escalation { incident_id, plan, started_at, .. } = escalation;
         let (owner, url) =
-            (username(tx, owner_id).await?, self.page(&format!("shared/{incident_id}")));
+            (username(tx, owner_id).await?, self.portal_url(&format!("shared/{incident_id}")));
         let (at, is_missed) =
             (*started_at + plan.interval(), plan.trigger == Trigger::MissedCheckin);
         let (expires_at, mut mailed) = (self.context.now() + ALERT_LIFETIME, 0);
@@ -81,12 +86,12 @@ impl Sharing {
         Ok(mailed)
     }
 
-    /// The accounts that an active grant delivers something to.
-    pub(in crate::services::sharing) async fn audience(
+    /// Returns the contacts who currently have access to the incident through an active grant.
+    pub(in crate::services::sharing) async fn contacts_with_access(
         &self,
         tx: &mut Tx,
         id: &IncidentId,
-    ) -> Result<Vec<Person>> {
+    ) -> Result<Vec<Contact>> {
         let query = sqlx::query_as(
             "SELECT DISTINCT a.id, a.username FROM sharing_grants g JOIN public_keys k ON k.id = public_key_id
              JOIN accounts a ON a.id = k.recipient_id
@@ -98,7 +103,8 @@ impl Sharing {
         Ok(query.bind(id).bind(self.context.now()).fetch_all(tx.db()).await?)
     }
 
-    /// Whether it could be queued. Access must open whether or not anyone can be mailed.
+    /// Queues an email to an account's alert address. Returns `false` instead of an error if there
+    /// is no address or mail is not configured, because grants must activate even without email.
     pub(in crate::services::sharing) async fn mail_to(
         &self,
         tx: &mut Tx,
@@ -112,7 +118,7 @@ impl Sharing {
         }
     }
 
-    pub(in crate::services::sharing) fn page(&self, path: &str) -> String {
+    pub(in crate::services::sharing) fn portal_url(&self, path: &str) -> String {
         format!("{}/account/{path}", self.context.settings.public_origin())
     }
 }

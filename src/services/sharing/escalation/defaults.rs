@@ -1,5 +1,8 @@
-//! What an owner has chosen, beforehand and with a session, for each mode. A device can then start
-//! an escalation that it could never set up, and a mode with no default stays a mere label.
+//! Escalation defaults: the contacts and plan that an owner presets for each incident mode.
+//!
+//! Setting a default requires a signed-in session. A capture device cannot configure an escalation,
+//! but it can start a preset one by opening an incident in that mode. A mode without a default is
+//! only a label.
 
 use std::time::Duration;
 
@@ -16,9 +19,10 @@ use crate::services::sharing::{NewSharingGrant, PublicKey, Sharing, contacts_loc
 use crate::types::{ContactId, IncidentId, IncidentMode, Set};
 
 const MAX_CONTACTS: usize = 100;
-/// Past this many incidents in an hour, whoever has the device is only flooding mailboxes. Each device
-/// is counted for itself, so that a taken one cannot silence another.
-const MAX_ALERTING: i64 = 30;
+/// After a device opens this many escalating incidents in an hour, further ones send no alerts,
+/// because whoever has the device is only flooding mailboxes. The count is per device, so that a
+/// stolen device cannot silence another.
+const MAX_ALERTING_INCIDENTS_PER_HOUR: i64 = 30;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -40,7 +44,7 @@ pub struct EscalationDefault {
     pub plan: Plan,
 }
 
-const SELECT: &str =
+const SELECT_DEFAULTS: &str =
     "SELECT incident_mode, contact_ids, trigger_kind, interval_seconds, grace_seconds
     FROM escalation_defaults WHERE owner_id = $1 ORDER BY incident_mode";
 
@@ -49,7 +53,7 @@ impl Sharing {
         &self,
         permit: &Permit<can::ManageContacts>,
     ) -> Result<Vec<EscalationDefault>> {
-        Ok(sqlx::query_as(SELECT)
+        Ok(sqlx::query_as(SELECT_DEFAULTS)
             .bind(&permit.account_id)
             .fetch_all(self.context.store.reader())
             .await?)
@@ -105,7 +109,8 @@ impl Sharing {
             .await
     }
 
-    /// In one transaction with its mode's grants and timer, so that it never exists without them.
+    /// Opens an incident and applies the escalation default for its mode, if any. Both happen in
+    /// one transaction, so the incident never exists without its grants and timer.
     pub async fn open_incident(
         &self,
         permit: &Permit<can::OpenIncident>,
@@ -115,16 +120,16 @@ impl Sharing {
         let (incident, is_new) = self.evidence.open_incident(&mut tx, permit, new).await?;
         if let Some(mode) = incident.incident_mode.filter(|_| is_new) {
             let defaults: Vec<EscalationDefault> =
-                sqlx::query_as(SELECT).bind(&permit.account_id).fetch_all(tx.db()).await?;
+                sqlx::query_as(SELECT_DEFAULTS).bind(&permit.account_id).fetch_all(tx.db()).await?;
             if let Some(default) = defaults.iter().find(|it| it.incident_mode == mode) {
-                self.apply(&mut tx, permit, &incident.id, default).await?;
+                self.apply_default(&mut tx, permit, &incident.id, default).await?;
             }
         }
         tx.commit().await?;
         Ok(incident)
     }
 
-    async fn apply(
+    async fn apply_default(
         &self,
         tx: &mut Tx,
         permit: &Permit<can::OpenIncident>,
@@ -142,7 +147,7 @@ impl Sharing {
         .bind(owner_id)
         .fetch_all(tx.db())
         .await?;
-        // A contact who has gone since, or lost their key, must not keep the recording from starting.
+        // Skip contacts who have left or have no active key, so that the recording still starts.
         for contact_id in accepted.into_iter().filter(|it| default.contact_ids.contains(it)) {
             match self
                 .insert_grant(tx, Some(owner_id), id, NewSharingGrant::dormant(contact_id))
@@ -163,7 +168,7 @@ impl Sharing {
         )
         .bind(owner_id)
         .bind(self.context.now() - Duration::from_hours(1))
-        .bind(MAX_ALERTING)
+        .bind(MAX_ALERTING_INCIDENTS_PER_HOUR)
         .bind(permit.actor().token_id())
         .fetch_one(tx.db())
         .await?;
@@ -171,6 +176,6 @@ impl Sharing {
             .audit
             .record(tx, entry(Action::EscalationSet).detail(default.plan.trigger.name()))
             .await?;
-        self.arm(tx, id, default.plan, recent >= MAX_ALERTING).await
+        self.arm(tx, id, default.plan, recent >= MAX_ALERTING_INCIDENTS_PER_HOUR).await
     }
 }

@@ -1,4 +1,9 @@
-//! Escalation: an owner's explicit policy for opening an incident's dormant grants.
+//! Escalation: activates an incident's dormant grants and alerts its contacts, following a *plan*
+//! that the owner set explicitly.
+//!
+//! A plan either *fires* immediately or *arms* a timer. The owner must confirm being safe within
+//! each *interval*. Otherwise the owner is reminded, and the escalation fires after a *grace
+//! period*. A *quiet* escalation activates grants but sends no reminders or alerts.
 
 mod alerts;
 mod defaults;
@@ -18,13 +23,14 @@ use crate::platform::store::Tx;
 use crate::policy::{Actor, Permit, Server, authorize, can};
 use crate::types::{Flag, IncidentId, IncidentMode, Timestamp, text_enum};
 
-/// More than anyone keeps up with. Their soonest are the ones to act on.
-const RUNNING_SHOWN: i64 = 100;
+/// The most running timers that are listed. Nobody can keep track of more, and the list starts with
+/// the timers that fire soonest.
+const MAX_LISTED_TIMERS: i64 = 100;
 
 text_enum! {
     EscalationState {
         Armed = "armed",
-        /// The interval has passed, and the owner was reminded.
+        /// The interval has passed without a confirmation, and the owner has been reminded.
         Grace = "grace",
         Fired = "fired",
         Cancelled = "cancelled",
@@ -38,17 +44,18 @@ pub struct Escalation {
     #[sqlx(flatten)]
     pub plan: Plan,
     pub state: EscalationState,
-    /// When the owner must next confirm. `null` unless it is running, as is `fires_at`.
+    /// When the owner must next confirm being safe. Both this and `fires_at` are `null` unless the
+    /// timer is running.
     pub due_at: Option<Timestamp>,
     pub fires_at: Option<Timestamp>,
-    /// When the interval last began.
+    /// When the current interval started.
     pub started_at: Timestamp,
     pub fired_at: Option<Timestamp>,
     #[serde(skip)]
     quiet: Flag,
 }
 
-/// With what tells it from the account's others.
+/// A running timer, with the incident details that help the owner tell it from other timers.
 #[derive(sqlx::FromRow)]
 pub struct RunningTimer {
     #[sqlx(flatten)]
@@ -97,7 +104,7 @@ impl Sharing {
         Escalation::find(self.context.store.reader(), &permit.incident_id).await
     }
 
-    /// The account's timers, soonest first.
+    /// Lists the account's running timers, soonest first, with quiet timers last.
     pub async fn running_escalations(
         &self,
         permit: &Permit<can::ManageContacts>,
@@ -110,7 +117,7 @@ impl Sharing {
         ));
         Ok(query
             .bind(&permit.account_id)
-            .bind(RUNNING_SHOWN)
+            .bind(MAX_LISTED_TIMERS)
             .fetch_all(self.context.store.reader())
             .await?)
     }
@@ -123,8 +130,8 @@ impl Sharing {
         let (mut tx, _) = self.evidence.begin_change(permit).await?;
         if let Some(earlier) = Escalation::find(tx.db(), &permit.incident_id).await? {
             earlier.check_not_fired()?;
-            // A longer fuse is as good as none, so it takes what cancelling does.
-            if earlier.fires_at.is_some() && plan.fuse() > earlier.plan.fuse() {
+            // Extending a running timer can amount to cancelling it, so both are sensitive actions.
+            if earlier.fires_at.is_some() && plan.time_to_fire() > earlier.plan.time_to_fire() {
                 authorize::<can::ActSensitively>(permit.actor(), Server, self.context.now())?;
             }
         }
@@ -136,9 +143,9 @@ impl Sharing {
         Ok(escalation)
     }
 
-    /// "I'm safe": the interval begins again.
+    /// Records the owner's "I'm safe" confirmation, which restarts the timer's interval.
     pub async fn confirm_safe(&self, permit: &Permit<can::SteerEscalation>) -> Result<Escalation> {
-        let (mut tx, escalation) = self.begin_steering(permit).await?;
+        let (mut tx, escalation) = self.begin_timer_change(permit).await?;
         if escalation.state == EscalationState::Cancelled {
             return Err(Error::new(
                 Code::InvalidState,
@@ -146,41 +153,45 @@ impl Sharing {
             ));
         }
         self.arm(&mut tx, &permit.incident_id, escalation.plan, false).await?;
-        self.finish_steering(tx, permit, Action::EscalationConfirm).await
+        self.commit_timer_change(tx, permit, Action::EscalationConfirm).await
     }
 
-    /// Its grants stay dormant. Cancelling twice is the same as cancelling once.
+    /// Stops the timer and leaves the incident's dormant grants dormant. Cancelling again has no
+    /// further effect.
     pub async fn cancel_escalation(
         &self,
         permit: &Permit<can::SteerEscalation>,
     ) -> Result<Escalation> {
-        let (mut tx, _) = self.begin_steering(permit).await?;
-        self.move_timer(&mut tx, &permit.incident_id, EscalationState::Cancelled, None).await?;
-        self.finish_steering(tx, permit, Action::EscalationCancel).await
+        let (mut tx, _) = self.begin_timer_change(permit).await?;
+        self.set_timer_state(&mut tx, &permit.incident_id, EscalationState::Cancelled, None)
+            .await?;
+        self.commit_timer_change(tx, permit, Action::EscalationCancel).await
     }
 
-    /// Confirms or cancels each of the running timers. One that fails holds up no other.
+    /// Confirms or cancels each of the account's running timers. If one timer fails, the rest are
+    /// still processed, and the first error is returned.
     pub async fn steer_all(
         &self,
         permit: &Permit<can::ManageContacts>,
-        steering: Steering,
+        action: Steering,
     ) -> Result<()> {
         let mut outcome = Ok(());
         for RunningTimer { timer, .. } in self.running_escalations(permit).await? {
             let facts = self.evidence.facts(timer.incident_id).await?;
             let permit = authorize(permit.actor(), facts, self.context.now())?;
-            let steered = match steering {
+            let result = match action {
                 Steering::Confirm => self.confirm_safe(&permit).await,
                 Steering::Cancel => self.cancel_escalation(&permit).await,
             };
-            outcome = outcome.and(steered.map(drop));
+            outcome = outcome.and(result.map(drop));
         }
         outcome
     }
 
-    /// Taking away whom a running timer would alert is as good as cancelling it, and takes as much.
-    /// With no `incident`, any timer of the account's counts.
-    pub(super) async fn guard_timers(
+    /// If a timer is running, requires the actor to be trusted for sensitive actions. Call this
+    /// before removing a contact's access, which can amount to cancelling the timer. If `incident`
+    /// is `None`, a timer on any of the account's incidents counts.
+    pub(super) async fn authorize_timer_weakening(
         &self,
         tx: &mut Tx,
         actor: &Actor,
@@ -197,7 +208,7 @@ impl Sharing {
         Ok(())
     }
 
-    async fn begin_steering(
+    async fn begin_timer_change(
         &self,
         permit: &Permit<can::SteerEscalation>,
     ) -> Result<(Tx, Escalation)> {
@@ -206,7 +217,7 @@ impl Sharing {
         escalation.check_not_fired().map(|()| (tx, escalation))
     }
 
-    async fn finish_steering(
+    async fn commit_timer_change(
         &self,
         mut tx: Tx,
         permit: &Permit<can::SteerEscalation>,

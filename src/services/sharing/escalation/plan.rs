@@ -1,4 +1,4 @@
-//! When an incident escalates.
+//! Defines and validates an escalation plan, which says when an incident escalates.
 
 use std::time::Duration;
 
@@ -21,13 +21,14 @@ text_enum! {
 #[serde(deny_unknown_fields)]
 pub struct NewPlan {
     pub trigger: Trigger,
-    /// From 1 to a year's worth. `missed_checkin` needs it.
+    /// How often the owner must confirm, from 1 second to 366 days. Required for `missed_checkin`.
     pub interval_seconds: Option<i64>,
-    /// The same; 300 if left out.
+    /// How long after a missed confirmation the incident escalates, from 1 second to 366 days.
+    /// Defaults to 300.
     pub grace_seconds: Option<i64>,
 }
 
-/// The times are `null` for `on_start`.
+/// When an incident escalates. `interval_seconds` and `grace_seconds` are `null` for `on_start`.
 #[derive(Clone, Copy, Serialize, ToSchema, sqlx::FromRow)]
 pub struct Plan {
     #[sqlx(rename = "trigger_kind")]
@@ -74,8 +75,8 @@ impl Plan {
         Duration::from_secs(self.grace_seconds.unwrap_or_default().unsigned_abs())
     }
 
-    /// From the last confirmation to the firing.
-    pub(super) fn fuse(&self) -> Duration {
+    /// Returns the time from the owner's last confirmation until the escalation fires.
+    pub(super) fn time_to_fire(&self) -> Duration {
         self.interval() + self.grace()
     }
 }

@@ -1,5 +1,8 @@
-//! The timer. It is no job, since a job's lease would make it minutes late after a crash. Each step is
-//! one transaction under the incident's lock, which any process may take and only one finds due.
+//! Runs escalation timers.
+//!
+//! Deadlines are polled from a column instead of being queued as jobs, because after a crash a
+//! job's lease would delay a timer by minutes. Each step (reminding or firing) is one transaction
+//! under the incident's lock, so any process may attempt a step but only one performs it.
 
 use super::{Escalation, EscalationState, Plan, Trigger};
 use crate::error::Result;
@@ -9,10 +12,10 @@ use crate::policy::Actor;
 use crate::services::sharing::Sharing;
 use crate::types::{AccountId, Flag, IncidentId, Timestamp};
 
-const STEPS_AT_ONCE: i64 = 100;
+const TIMER_BATCH_SIZE: i64 = 100;
 
 impl Sharing {
-    /// Starts the interval, or fires at once if that is the plan.
+    /// Starts or restarts the incident's timer. An `on_start` plan fires immediately.
     pub(super) async fn arm(
         &self,
         tx: &mut Tx,
@@ -38,38 +41,39 @@ impl Sharing {
         .execute(tx.db())
         .await?;
         if plan.trigger == Trigger::OnStart {
-            self.step(tx, id).await?;
+            self.advance_timer(tx, id).await?;
         }
         Ok(())
     }
 
-    /// Reminds and fires whatever is due. One that fails holds up no other.
+    /// Sends the reminders and fires the escalations that are due. A failure for one incident does
+    /// not stop the rest of the batch.
     pub async fn run_timers(&self) -> Result<()> {
         loop {
             let due: Vec<IncidentId> = sqlx::query_scalar(
                 "SELECT incident_id FROM escalations WHERE next_step_at <= $1 ORDER BY quiet, next_step_at LIMIT $2",
             )
             .bind(self.context.now())
-            .bind(STEPS_AT_ONCE)
+            .bind(TIMER_BATCH_SIZE)
             .fetch_all(self.context.store.reader())
             .await?;
             let mut outcome = Ok(());
             for id in &due {
-                outcome = outcome.and(self.step_alone(id).await);
+                outcome = outcome.and(self.advance_timer_in_new_tx(id).await);
             }
-            if outcome.is_err() || due.len() < STEPS_AT_ONCE as usize {
+            if outcome.is_err() || due.len() < TIMER_BATCH_SIZE as usize {
                 return outcome;
             }
         }
     }
 
-    async fn step_alone(&self, id: &IncidentId) -> Result<()> {
+    async fn advance_timer_in_new_tx(&self, id: &IncidentId) -> Result<()> {
         let mut tx = self.context.store.begin().await?;
-        self.step(&mut tx, id).await?;
+        self.advance_timer(&mut tx, id).await?;
         tx.commit().await
     }
 
-    async fn step(&self, tx: &mut Tx, id: &IncidentId) -> Result<()> {
+    async fn advance_timer(&self, tx: &mut Tx, id: &IncidentId) -> Result<()> {
         let owner_id: Option<AccountId> = sqlx::query_scalar(
             "UPDATE incidents SET status = status WHERE id = $1
              RETURNING CASE WHEN deletion_state IS NULL THEN owner_id END",
@@ -78,35 +82,36 @@ impl Sharing {
         .fetch_one(tx.db())
         .await?;
         let Some(escalation) = Escalation::find(tx.db(), id).await? else { return Ok(()) };
-        let (now, has_come) =
+        let (now, is_due) =
             (self.context.now(), |it: Option<Timestamp>| !self.context.now().is_before(it));
-        let is_at_once = escalation.plan.trigger == Trigger::OnStart
+        let fires_immediately = escalation.plan.trigger == Trigger::OnStart
             && escalation.state == EscalationState::Armed;
         let entry =
             |action, reason| Entry::new(&Actor::Host, action, Outcome::Allowed, reason).on(id);
         let entry = match owner_id {
-            None => return self.move_timer(tx, id, EscalationState::Cancelled, None).await,
-            Some(owner_id) if is_at_once || has_come(escalation.fires_at) => {
-                self.move_timer(tx, id, EscalationState::Fired, None).await?;
-                let wake = "UPDATE sharing_grants SET state = 'active' WHERE incident_id = $1 AND state = 'dormant'";
-                sqlx::query(wake).bind(id).execute(tx.db()).await?;
-                let reach = self.alert_everyone(tx, &owner_id, &escalation).await?;
-                entry(Action::EscalationFire, escalation.plan.trigger.name()).detail(reach)
+            None => return self.set_timer_state(tx, id, EscalationState::Cancelled, None).await,
+            Some(owner_id) if fires_immediately || is_due(escalation.fires_at) => {
+                self.set_timer_state(tx, id, EscalationState::Fired, None).await?;
+                let activate = "UPDATE sharing_grants SET state = 'active' WHERE incident_id = $1 AND state = 'dormant'";
+                sqlx::query(activate).bind(id).execute(tx.db()).await?;
+                let alert_counts = self.alert_everyone(tx, &owner_id, &escalation).await?;
+                entry(Action::EscalationFire, escalation.plan.trigger.name()).detail(alert_counts)
             }
             Some(owner_id)
-                if escalation.state == EscalationState::Armed && has_come(escalation.due_at) =>
+                if escalation.state == EscalationState::Armed && is_due(escalation.due_at) =>
             {
-                self.move_timer(tx, id, EscalationState::Grace, escalation.fires_at).await?;
+                self.set_timer_state(tx, id, EscalationState::Grace, escalation.fires_at).await?;
                 self.remind(tx, &owner_id, &escalation, escalation.fires_at.unwrap_or(now)).await?;
                 entry(Action::EscalationRemind, "timer")
             }
-            // Another process, or the owner, got here first.
+            // Nothing is due any more: another process handled this step, or the owner confirmed or
+            // cancelled first.
             Some(_) => return Ok(()),
         };
         self.context.audit.record(tx, entry).await
     }
 
-    pub(super) async fn move_timer(
+    pub(super) async fn set_timer_state(
         &self,
         tx: &mut Tx,
         id: &IncidentId,

@@ -1,4 +1,5 @@
-//! Reading the repository. It is public, so nothing here takes a permit.
+//! Reads records, proofs and exports from the hold's ATProto repository. The repository is public,
+//! so these methods need no authorization.
 
 use std::sync::Arc;
 
@@ -24,7 +25,7 @@ pub struct Record {
     pub cid: String,
     #[schema(value_type = Object)]
     pub value: Value,
-    /// The row of the crew or the barred list that it shows.
+    /// The ID of the crew or barred row that this record was built from.
     #[serde(skip)]
     pub record_id: String,
 }
@@ -34,10 +35,10 @@ pub struct Record {
 pub struct Listing {
     pub repo: AtIdentifier,
     collection: Nsid,
-    /// 50 if left out, and at most 100.
+    /// The number of records to return. Defaults to 50, and can be at most 100.
     limit: Option<u16>,
     cursor: Option<String>,
-    /// From the lowest key up.
+    /// List in ascending key order. The default is descending.
     #[serde(default)]
     #[param(value_type = Option<bool>)]
     reverse: Yes,
@@ -79,12 +80,13 @@ impl Record {
 }
 
 impl Head {
-    /// Its host name, where that is all of its address.
+    /// Returns the hold's handle: the host name in its `did:web` DID. Returns `None` if the DID is
+    /// more than a valid host name, for example if it includes a port.
     pub fn handle(&self) -> Option<Handle> {
         self.did.strip_prefix("did:web:")?.parse().ok()
     }
 
-    pub fn check_is(&self, repo: &AtIdentifier) -> Result<()> {
+    pub fn check_identifier(&self, repo: &AtIdentifier) -> Result<()> {
         let is_this = match repo {
             AtIdentifier::Did(did) => *did == self.did,
             AtIdentifier::Handle(handle) => self.handle().as_ref() == Some(handle),
@@ -98,10 +100,10 @@ impl Head {
 impl HoldRepo {
     pub async fn head_of(&self, repo: &AtIdentifier) -> Result<Arc<Head>> {
         let head = self.head().await?;
-        head.check_is(repo).map(|()| head)
+        head.check_identifier(repo).map(|()| head)
     }
 
-    /// Those that have a record.
+    /// Returns the names of the collections that contain at least one record.
     pub async fn collections(&self) -> Result<Vec<&'static str>> {
         let mut found = Vec::new();
         for name in Collection::ALL.map(Collection::name) {
@@ -122,13 +124,13 @@ impl HoldRepo {
         Record::load(self.context.store.reader(), &head.did, collection, key).await
     }
 
-    /// Also gives the cursor, if there are more.
+    /// Returns a page of records, and the cursor for the next page if there is one.
     pub async fn records(
         &self,
         head: &Head,
         listing: &Listing,
     ) -> Result<(Vec<Record>, Option<String>)> {
-        let Listing { collection, reverse: Yes(is_rising), .. } = listing;
+        let Listing { collection, reverse: Yes(is_ascending), .. } = listing;
         let limit = Some(listing.limit.unwrap_or(50)).filter(|it| (1..=MAX_LISTED).contains(it));
         let limit = limit.ok_or_else(|| Error::invalid("limit: must be from 1 to 100"))?;
         let cursor = listing
@@ -140,9 +142,9 @@ impl HoldRepo {
         let cursor =
             cursor.map_err(|_| Error::invalid("cursor: must be as an earlier answer gave it"))?;
         let cursor = cursor.map(|key| format!("{collection}/{key}"));
-        // `0` is the character after `/`.
+        // `0` follows `/` in ASCII, so these bounds enclose every path in the collection.
         let (first, last) = (format!("{collection}/"), format!("{collection}0"));
-        let query = match is_rising {
+        let query = match is_ascending {
             true => sqlx::query_as(select_records!(
                 "WHERE path > $1 AND path < $2 ORDER BY path LIMIT $3"
             ))
@@ -165,7 +167,7 @@ impl HoldRepo {
         Ok((rows.into_iter().map(|row| Record::of(&head.did, row)).collect::<Result<_>>()?, next))
     }
 
-    /// A CAR file that proves what a record is, or that there is none.
+    /// Returns a CAR (content archive) file that proves the record's content, or its absence.
     pub async fn prove(&self, head: &Head, collection: &Nsid, key: &RecordKey) -> Result<Vec<u8>> {
         let (db, path) = (self.context.store.reader(), format!("{collection}/{key}"));
         let (mut tree, mut blocks) = (head.tree(), Vec::new());
@@ -183,18 +185,18 @@ impl HoldRepo {
         car::whole(&head.latest.block, &blocks)
     }
 
-    /// A CAR file of this commit, whatever is committed while it is read. Each block comes before
-    /// those that it points at, and the records in order.
+    /// Streams the repository at `head` as a CAR (content archive) file, unaffected by later
+    /// commits. Each block precedes the blocks that it links to, and records are in key order.
     pub fn export(&self, head: &Head) -> impl Stream<Item = Result<Vec<u8>>> + use<> {
         let start = (self.context.clone(), vec![Item::Subtree(head.latest.commit.data)]);
-        let sections = stream::try_unfold(start, async |(context, mut ahead)| {
-            let Some(item) = ahead.pop() else { return Ok(None) };
+        let sections = stream::try_unfold(start, async |(context, mut stack)| {
+            let Some(item) = stack.pop() else { return Ok(None) };
             let (Item::Subtree(cid) | Item::Leaf(_, cid)) = item;
             let block = read_block(context.store.reader(), cid).await?;
             if item.subtree().is_some() {
-                ahead.extend(Node::read(&block)?.0.into_iter().rev());
+                stack.extend(Node::read(&block)?.0.into_iter().rev());
             }
-            Ok(Some((car::section(&block), (context, ahead))))
+            Ok(Some((car::section(&block), (context, stack))))
         });
         stream::once(ready(car::beginning(&head.latest.block))).chain(sections)
     }

@@ -1,5 +1,7 @@
-//! The stored OAuth sessions. A refresh token is good once, and a second use ends its session, so
-//! whoever spends one first takes a lease in the store. Everyone else waits for the result.
+//! Stores and renews the OAuth sessions used to call users' PDSes.
+//!
+//! A refresh token works only once, and reusing it ends the session. A task therefore takes a lease
+//! in the database before renewing, and other tasks wait for the result.
 
 use std::time::Duration;
 
@@ -12,30 +14,34 @@ use crate::platform::store::Tx;
 use crate::protocol::atproto::oauth::{Grant, Outcome, Request};
 use crate::types::{Did, random};
 
-/// Longer than a renewal can take: three requests, each with its own deadline.
-const LEASE: Duration = Duration::from_secs(60);
-const PAUSE: Duration = Duration::from_millis(50);
-const PAUSES: u32 = 700;
-/// A PDS ends a session that goes unused, and records could then not be taken back.
+/// The lease must outlast a renewal, which makes up to three requests, each with its own timeout.
+const RENEWAL_LEASE: Duration = Duration::from_secs(60);
+const LEASE_POLL_INTERVAL: Duration = Duration::from_millis(50);
+const MAX_LEASE_POLLS: u32 = 700;
+/// Idle sessions are renewed after this long. A PDS expires an unused session, and published
+/// records could then no longer be deleted.
 const MAX_IDLE: Duration = Duration::from_hours(3 * 24);
 
-struct Stored {
+struct StoredSession {
     grant: Grant,
     version: String,
 }
 
-/// What came of a request, short of an error that is worth trying again after.
-pub(super) enum Called {
+/// The outcome of a request to a PDS. Failures that are worth retrying are returned as `Err`
+/// instead.
+pub(super) enum CallOutcome {
     Done(Value),
-    Unfit(Error),
-    /// There is no session any more. The person must sign in again.
+    /// The PDS will never accept this content.
+    Rejected(Error),
+    /// The OAuth session no longer exists, so the user must sign in again.
     SignedOut,
-    /// What it was to be about has changed here, so it was not sent.
-    Overtaken,
+    /// The request was not sent, because the repository or manifest changed locally in the
+    /// meantime.
+    Outdated,
 }
 
 impl PdsClient {
-    /// In place of any before.
+    /// Stores a DID's OAuth grant, replacing any existing one.
     pub(super) async fn store_grant(&self, tx: &mut Tx, grant: &Grant) -> Result<()> {
         sqlx::query(
             "INSERT INTO oauth_sessions (did, client, sealed, version, renew_at, locked_until) VALUES ($1, $2, $3, $4, $5, 0)
@@ -43,7 +49,7 @@ impl PdsClient {
         )
         .bind(&grant.did)
         .bind(self.oauth()?.client.fingerprint())
-        .bind(self.context.keys.seal(&context(&grant.did), grant)?)
+        .bind(self.context.keys.seal(&encryption_context(&grant.did), grant)?)
         .bind(random::text::<10>())
         .bind(grant.renew_at)
         .execute(tx.db())
@@ -55,24 +61,28 @@ impl PdsClient {
         Ok(self.load(did).await?.map(|stored| stored.grant))
     }
 
-    /// Renews the session first if that is due, and once more if the PDS says so.
-    pub(super) async fn call(&self, did: &Did, request: Request<'_>) -> Result<Called> {
-        let mut refused = None;
+    /// Sends a request to the DID's PDS, first renewing the session if that is due. If the PDS
+    /// rejects the access token, renews the session and retries once.
+    pub(super) async fn call(&self, did: &Did, request: Request<'_>) -> Result<CallOutcome> {
+        let mut rejected_version = None;
         loop {
-            let Some(Stored { grant, version }) = self.live(did, refused.as_deref()).await? else {
-                return Ok(Called::SignedOut);
+            let Some(StoredSession { grant, version }) =
+                self.usable_session(did, rejected_version.as_deref()).await?
+            else {
+                return Ok(CallOutcome::SignedOut);
             };
             match self.oauth()?.call(&grant, request).await? {
-                Outcome::Done(value) => return Ok(Called::Done(value)),
-                Outcome::Unfit(why) => return Ok(Called::Unfit(why)),
-                Outcome::Unauthorized(why) if refused.is_some() => return Err(why),
-                Outcome::Unauthorized(_) => refused = Some(version),
+                Outcome::Done(value) => return Ok(CallOutcome::Done(value)),
+                Outcome::Unfit(why) => return Ok(CallOutcome::Rejected(why)),
+                Outcome::Unauthorized(why) if rejected_version.is_some() => return Err(why),
+                Outcome::Unauthorized(_) => rejected_version = Some(version),
             }
         }
     }
 
-    /// Has [`Self::tend`] run for those that have records, and have gone unused.
-    pub(super) async fn wake_idle_sessions(&self) -> Result<()> {
+    /// Queues a publishing job for each idle session that has published records, so that
+    /// [`Self::maintain_session`] renews the session.
+    pub(super) async fn queue_idle_session_renewals(&self) -> Result<()> {
         let idle = "SELECT did FROM oauth_sessions s WHERE renew_at <= $1
                         AND EXISTS (SELECT 1 FROM pds_records WHERE did = s.did)
                         AND NOT EXISTS (SELECT 1 FROM jobs WHERE kind = $2 AND subject = s.did) LIMIT 1000";
@@ -86,34 +96,46 @@ impl PdsClient {
         tx.commit().await
     }
 
-    /// With nothing to publish: ends the session of a DID that no account has, and renews an idle one.
-    pub(super) async fn tend(&self, did: &Did) -> Result<()> {
-        let Some(Stored { grant, version }) = self.load(did).await? else { return Ok(()) };
+    /// Ends the session if no account is linked to the DID any more, or renews the session if it is
+    /// idle. Runs when a publishing job has nothing to publish.
+    pub(super) async fn maintain_session(&self, did: &Did) -> Result<()> {
+        let Some(StoredSession { grant, version }) = self.load(did).await? else { return Ok(()) };
         let is_linked = self.identity.find_by_did(did).await?.is_some();
         if !is_linked && self.replace(did, &version, None).await? {
             self.oauth()?.revoke(&grant).await;
         } else if grant.renew_at + MAX_IDLE <= self.context.now() {
-            self.live(did, None).await?;
+            self.usable_session(did, None).await?;
         }
         Ok(())
     }
 
-    /// One whose access token should work. That of the version `refused` is known not to.
-    async fn live(&self, did: &Did, refused: Option<&str>) -> Result<Option<Stored>> {
-        for _ in 0..PAUSES {
+    /// Returns a session whose access token should work, renewing it if necessary, or `None` if the
+    /// session has ended. `rejected_version` is a session version whose token the PDS rejected.
+    async fn usable_session(
+        &self,
+        did: &Did,
+        rejected_version: Option<&str>,
+    ) -> Result<Option<StoredSession>> {
+        for _ in 0..MAX_LEASE_POLLS {
             let Some(stored) = self.load(did).await? else { return Ok(None) };
-            if self.context.now() < stored.grant.renew_at && refused != Some(&stored.version) {
+            if self.context.now() < stored.grant.renew_at
+                && rejected_version != Some(&stored.version)
+            {
                 return Ok(Some(stored));
             }
-            if self.lease(did, &stored.version, Some(LEASE)).await? {
+            if self.lease(did, &stored.version, Some(RENEWAL_LEASE)).await? {
                 return self.renew(did, stored).await;
             }
-            tokio::time::sleep(PAUSE).await;
+            tokio::time::sleep(LEASE_POLL_INTERVAL).await;
         }
         Err(Error::new(Code::Unavailable, "another process is still renewing the OAuth session"))
     }
 
-    async fn renew(&self, did: &Did, Stored { grant, version }: Stored) -> Result<Option<Stored>> {
+    async fn renew(
+        &self,
+        did: &Did,
+        StoredSession { grant, version }: StoredSession,
+    ) -> Result<Option<StoredSession>> {
         let renewed = match self.oauth()?.renew(grant).await {
             Ok(renewed) => renewed,
             Err(error) => return self.lease(did, &version, None).await.and(Err(error)),
@@ -125,18 +147,19 @@ impl PdsClient {
         self.load(did).await
     }
 
-    async fn load(&self, did: &Did) -> Result<Option<Stored>> {
+    async fn load(&self, did: &Did) -> Result<Option<StoredSession>> {
         let row =
             sqlx::query_as("SELECT sealed, version, renew_at FROM oauth_sessions WHERE did = $1")
                 .bind(did);
         let row: Option<(Vec<u8>, _, _)> = row.fetch_optional(self.context.store.reader()).await?;
         let Some((sealed, version, renew_at)) = row else { return Ok(None) };
-        let mut grant: Grant = self.context.keys.unseal(&context(did), &sealed)?;
+        let mut grant: Grant = self.context.keys.unseal(&encryption_context(did), &sealed)?;
         grant.renew_at = renew_at;
-        Ok(Some(Stored { grant, version }))
+        Ok(Some(StoredSession { grant, version }))
     }
 
-    /// Takes the lease on one version if it is free; with no length, gives it back.
+    /// Takes the renewal lease on this version of the session, or releases the lease if `length` is
+    /// `None`. Returns `false` if the lease is already held or the version has changed.
     async fn lease(&self, did: &Did, version: &str, length: Option<Duration>) -> Result<bool> {
         let now = self.context.now();
         let mut tx = self.context.store.begin().await?;
@@ -150,13 +173,14 @@ impl PdsClient {
         tx.commit().await.map(|()| taken.rows_affected() > 0)
     }
 
-    /// Or removes it. Gives false if a new sign-in has replaced that version meanwhile.
+    /// Replaces this version of the session with `grant`, or deletes the session if `grant` is
+    /// `None`. Returns `false` if a new sign-in has replaced that version in the meantime.
     async fn replace(&self, did: &Did, version: &str, grant: Option<&Grant>) -> Result<bool> {
         let statement = match grant {
             Some(grant) => {
                 sqlx::query("UPDATE oauth_sessions SET sealed = $1, version = $2, renew_at = $3, locked_until = 0
                      WHERE did = $4 AND version = $5")
-                    .bind(self.context.keys.seal(&context(did), grant)?)
+                    .bind(self.context.keys.seal(&encryption_context(did), grant)?)
                     .bind(random::text::<10>())
                     .bind(grant.renew_at)
             }
@@ -168,6 +192,6 @@ impl PdsClient {
     }
 }
 
-fn context(did: &Did) -> String {
+fn encryption_context(did: &Did) -> String {
     format!("oauth session {did}")
 }

@@ -1,5 +1,8 @@
-//! Reads each sealed audit entry once, to count it in its day and to note what it made use of.
-//! So neither costs a request anything, and neither needs the log to be searched.
+//! Rolls up the audit log into daily activity counts, and into last-used times for tokens, grants
+//! and crew records.
+//!
+//! Each entry is read once, after it has been sealed into the log's hash chain. Requests therefore
+//! do no extra work for these statistics, and reports never have to search the log.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,25 +15,27 @@ use crate::platform::audit::{Action, Outcome, Recorded};
 use crate::policy::Rule;
 use crate::types::Timestamp;
 
-const BATCH: usize = 1000;
-/// A record in constant use is written this seldom.
-const PRECISION: Duration = Duration::from_hours(1);
+const BATCH_SIZE: usize = 1000;
+/// A record's `used_at` is updated at most once per this interval, to limit writes.
+const USED_AT_PRECISION: Duration = Duration::from_hours(1);
 
-/// Rows to mark as used: their table, the condition that finds them, and its `$2`.
+/// Identifies rows to mark as used: the kind of record, a SQL condition, and the value to bind to
+/// `$2` in that condition.
 type Use<'a> = (RecordKind, &'static str, &'a str);
 
 impl Reports {
-    /// Before a page that should show what has just happened. A backlog is left to the background.
+    /// Flushes the audit log and rolls up one batch, so that a page can show very recent activity.
+    /// Any larger backlog is left to the background task.
     pub async fn catch_up(&self) -> Result<()> {
         self.context.audit.flush().await?;
         self.digest_batch().await.map(drop)
     }
 
-    /// Gives whether there may be more.
+    /// Rolls up the next batch of audit entries. Returns whether more entries may remain.
     pub async fn digest_batch(&self) -> Result<bool> {
         let digested = sqlx::query_scalar("SELECT digested FROM oversight");
         let digested: i64 = digested.fetch_one(self.context.store.reader()).await?;
-        let entries = self.context.audit.sealed_after(digested, BATCH as i64).await?;
+        let entries = self.context.audit.sealed_after(digested, BATCH_SIZE as i64).await?;
         let Some(last) = entries.last() else { return Ok(false) };
 
         let (mut figures, mut uses) = (BTreeMap::<_, i64>::new(), BTreeMap::new());
@@ -41,11 +46,11 @@ impl Reports {
             uses.extend(uses_in(entry).map(|used| (used, entry.at)));
         }
         for (used, at) in uses {
-            self.mark(used, at).await?;
+            self.mark_used(used, at).await?;
         }
 
         let mut tx = self.context.store.begin().await?;
-        // The one write that keeps two processes from counting the same entries.
+        // This compare-and-swap stops two processes from counting the same entries.
         let advance = sqlx::query("UPDATE oversight SET digested = $1 WHERE digested = $2");
         if advance.bind(last.sequence).bind(digested).execute(tx.db()).await?.rows_affected() == 0 {
             return Ok(true);
@@ -62,21 +67,22 @@ impl Reports {
             .await?;
         }
         tx.commit().await?;
-        Ok(entries.len() == BATCH)
+        Ok(entries.len() == BATCH_SIZE)
     }
 
-    /// Each in a transaction of its own, which cannot deadlock with an account's deletion.
-    async fn mark(&self, (kind, condition, value): Use<'_>, at: Timestamp) -> Result<()> {
+    /// Updates `used_at` on the matching rows. Each update has its own transaction, so that it
+    /// cannot deadlock with the deletion of an account.
+    async fn mark_used(&self, (kind, condition, value): Use<'_>, at: Timestamp) -> Result<()> {
         let sql = format!(
             "UPDATE {} SET used_at = $1 WHERE {condition} AND (used_at IS NULL OR used_at < $3)",
             kind.table()
         );
         let mut tx = self.context.store.begin().await?;
-        let long_ago = at.millis() - PRECISION.as_millis() as i64;
+        let stale_before = at.millis() - USED_AT_PRECISION.as_millis() as i64;
         sqlx::query(AssertSqlSafe(sql))
             .bind(at)
             .bind(value)
-            .bind(long_ago)
+            .bind(stale_before)
             .execute(tx.db())
             .await?;
         tx.commit().await
@@ -84,8 +90,9 @@ impl Reports {
 }
 
 fn measure_of(entry: &Recorded) -> Option<Measure> {
-    // These are steps on the way in, which everyone who belongs here passes too.
-    let is_challenge = [
+    // These denials only prompt the client to authenticate. Legitimate users get them routinely, so
+    // they are not counted.
+    let challenge_rules = [
         Rule::NotSignedIn,
         Rule::OutsideRegistryToken,
         Rule::SetupRequired,
@@ -94,7 +101,7 @@ fn measure_of(entry: &Recorded) -> Option<Measure> {
     ]
     .map(Rule::name);
     match (entry.outcome.parse().ok()?, entry.action.parse().ok()?) {
-        (Outcome::Denied, _) if is_challenge.contains(&&*entry.reason) => None,
+        (Outcome::Denied, _) if challenge_rules.contains(&&*entry.reason) => None,
         (Outcome::Denied, _) => Some(Measure::Denials),
         (Outcome::Allowed, Action::ManifestPull) => Some(Measure::Pulls),
         (Outcome::Allowed, Action::ManifestPush) => Some(Measure::Pushes),
@@ -114,7 +121,8 @@ fn uses_in(entry: &Recorded) -> impl Iterator<Item = Use<'_>> {
         };
         Some((kind, "id = $2", id.as_str()))
     });
-    // Changing a repository takes a crew record even where a grant is what the entry names.
+    // Changing a repository requires crew membership, so mark the actor's crew record as used even
+    // when the audit entry names only a grant.
     let is_change =
         matches!(entry.action.parse(), Ok(Action::ManifestPush | Action::ManifestDelete));
     let own_record = "subject IN ($2, (SELECT did FROM accounts WHERE id = $2))";

@@ -1,11 +1,11 @@
-//! Everyone who can reach a repository or an incident, and through what. The store only says whom
-//! it is worth asking about; the policy is then asked about each.
+//! Lists everyone who can access a repository or an incident, and why. Database queries only find
+//! the candidates; the access policy then decides for each candidate.
 
 use futures_util::future::try_join_all;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::explain::Someone;
+use super::explain::Candidate;
 use super::{Explanation, Reports, Verb};
 use crate::error::Result;
 use crate::platform::audit::{Action, Entry};
@@ -21,12 +21,12 @@ text_enum! {
     Audience {
         Anyone = "anyone",
         AnyAccount = "any_account",
-        /// Whoever holds a viewer link.
+        /// Anyone who has a viewer link.
         Link = "link",
         Account = "account",
-        /// One that has no account yet.
+        /// A DID that has no account yet.
         Did = "did",
-        /// Whoever has a handle that matches.
+        /// Anyone whose handle matches a pattern.
         Pattern = "pattern",
     }
 }
@@ -37,18 +37,20 @@ pub struct Reach {
     pub account: Option<Username>,
     pub did: Option<Did>,
     pub pattern: Option<HandlePattern>,
-    pub ways: Vec<AuthMethod>,
+    pub ways: Vec<AllowedAction>,
 }
 
 #[derive(Serialize, ToSchema)]
-pub struct AuthMethod {
+#[schema(as = Way)]
+pub struct AllowedAction {
     pub action: Verb,
     #[serde(flatten)]
     pub why: Explanation,
 }
 
-/// Each source gives its next subjects from an index, so a large crew costs no more than a small one.
-/// A DID is left out where its account is named too.
+/// Selects the next page of subjects (account IDs, DIDs and handle patterns) that may have access
+/// in the namespace `$1`. Each table is read through an index, so the cost does not grow with the
+/// size of the crew. A crew DID is omitted if its account is already a candidate.
 macro_rules! subjects {
     ($crew:literal) => {
         concat!(
@@ -78,7 +80,8 @@ macro_rules! select_active {
 }
 
 impl Reports {
-    /// The first page begins with those who need no record of their own on any list.
+    /// Lists who can access a repository. The first page starts with the access that needs no
+    /// individual record: that of anonymous callers and of any signed-in account.
     pub async fn repository_reach(
         &self,
         permit: &Permit<can::ManageRepository>,
@@ -97,7 +100,7 @@ impl Reports {
             .await?;
         let Page { items: subjects, next } =
             request.page(subjects, |it: &String| Cursor::named(it));
-        // Side by side, since each handle may take a slow server to resolve.
+        // Evaluate the subjects concurrently, because resolving a handle may wait on a slow server.
         let named =
             try_join_all(subjects.iter().map(|subject| self.reach_of(subject, permit))).await?;
         let mut named: Vec<_> = named.into_iter().flatten().collect();
@@ -110,7 +113,7 @@ impl Reports {
             items.extend(
                 self.reach_as(
                     Audience::AnyAccount,
-                    &Someone::new(None)?.at_their_fullest(),
+                    &Candidate::new(None)?.into_unrestricted_actor(),
                     permit,
                 )
                 .await?,
@@ -126,7 +129,7 @@ impl Reports {
         Ok(Page { items, next })
     }
 
-    /// `subject` is an account's ID, a DID or a pattern.
+    /// Returns the access that `subject` (an account ID, a DID or a handle pattern) has, if any.
     async fn reach_of(
         &self,
         subject: &str,
@@ -136,15 +139,15 @@ impl Reports {
             return self.reach_by_pattern(pattern, permit).await;
         }
         let account = sqlx::query_as(select_active!("(id = $1 OR did = $1)")).bind(subject);
-        let (audience, someone) =
+        let (audience, candidate) =
             match (account.fetch_optional(self.context.store.reader()).await?, subject.parse()) {
                 (Some(account), _) => (Audience::Account, account),
                 (None, Ok(did)) if self.identity.find_by_did(&did).await?.is_none() => {
-                    (Audience::Did, Someone::new(Some(did))?)
+                    (Audience::Did, Candidate::new(Some(did))?)
                 }
                 (None, _) => return Ok(None),
             };
-        self.reach_as(audience, &someone.at_their_fullest(), permit).await
+        self.reach_as(audience, &candidate.into_unrestricted_actor(), permit).await
     }
 
     async fn reach_as(
@@ -155,7 +158,8 @@ impl Reports {
     ) -> Result<Option<Reach>> {
         let mut decisions = Vec::new();
         for verb in [Verb::Pull, Verb::Push, Verb::Delete] {
-            decisions.push((verb, self.on_repository(actor, verb, permit.name.clone()).await?));
+            decisions
+                .push((verb, self.decide_on_repository(actor, verb, permit.name.clone()).await?));
         }
         Ok(Reach::of(audience, actor, decisions))
     }
@@ -166,7 +170,7 @@ impl Reports {
         permit: &Permit<can::ManageRepository>,
     ) -> Result<Option<Reach>> {
         let (actor, mut facts) =
-            (Someone::new(None)?.at_their_fullest(), RepositoryFacts::clone(permit));
+            (Candidate::new(None)?.into_unrestricted_actor(), RepositoryFacts::clone(permit));
         let handle = pattern.example().map_or(HandleStatus::None, HandleStatus::Verified);
         facts.standing = self
             .hold
@@ -183,7 +187,8 @@ impl Reports {
             .map(|reach| Reach { pattern: Some(pattern), ..reach }))
     }
 
-    /// All of them: an incident has at most a thousand grants and a thousand links.
+    /// Lists who can access an incident. The list is not paginated, because an incident has at most
+    /// 1,000 grants and 1,000 viewer links.
     pub async fn incident_reach(&self, permit: &Permit<can::ReadPrivate>) -> Result<Vec<Reach>> {
         self.context.audit.record_batched(Entry::allowed(permit, Action::AccessList));
         let (db, id) = (self.context.store.reader(), &permit.incident_id);
@@ -193,13 +198,13 @@ impl Reports {
                  UNION SELECT recipient_id FROM sharing_grants JOIN public_keys k ON k.id = public_key_id
                  WHERE incident_id = $1)"
         ));
-        let mut candidates: Vec<Someone> = candidates.bind(id).fetch_all(db).await?;
+        let mut candidates: Vec<Candidate> = candidates.bind(id).fetch_all(db).await?;
         candidates.sort_by(|a, b| a.username.cmp(&b.username));
         let mut found = Vec::new();
-        for actor in candidates.into_iter().map(Someone::at_their_fullest) {
+        for actor in candidates.into_iter().map(Candidate::into_unrestricted_actor) {
             let mut decisions = Vec::new();
             for verb in [Verb::Read, Verb::Download, Verb::Record, Verb::Share, Verb::Delete] {
-                decisions.push((verb, self.on_incident(&actor, verb, id.clone()).await?));
+                decisions.push((verb, self.decide_on_incident(&actor, verb, id.clone()).await?));
             }
             found.extend(Reach::of(Audience::Account, &actor, decisions));
         }
@@ -215,7 +220,7 @@ impl Reports {
             let actor = Actor::Viewer(Link { id: link_id, incident_id: id.clone(), live }.into());
             let mut decisions = Vec::new();
             for verb in [Verb::Read, Verb::Download] {
-                decisions.push((verb, self.on_incident(&actor, verb, id.clone()).await?));
+                decisions.push((verb, self.decide_on_incident(&actor, verb, id.clone()).await?));
             }
             found.extend(Reach::of(Audience::Link, &actor, decisions));
         }
@@ -224,9 +229,9 @@ impl Reports {
 }
 
 impl Reach {
-    /// Each reason once, however many actions it allows.
+    /// Returns the reasons for this access, merging consecutive actions that the same rule allows.
     pub fn reasons(&self) -> Vec<&Explanation> {
-        let mut reasons: Vec<_> = self.ways.iter().map(|way| &way.why).collect();
+        let mut reasons: Vec<_> = self.ways.iter().map(|allowed| &allowed.why).collect();
         reasons.dedup_by_key(|why| why.rule);
         reasons
     }
@@ -234,7 +239,7 @@ impl Reach {
     fn of(audience: Audience, actor: &Actor, decisions: Vec<(Verb, Decision)>) -> Option<Self> {
         let allowed = decisions.into_iter().filter(|(_, decision)| decision.allowed());
         let ways: Vec<_> =
-            allowed.map(|(action, why)| AuthMethod { action, why: why.into() }).collect();
+            allowed.map(|(action, why)| AllowedAction { action, why: why.into() }).collect();
         let account = actor.principal().filter(|_| audience == Audience::Account);
         let account = account.map(|it| it.username.clone());
         (!ways.is_empty()).then_some(Self {

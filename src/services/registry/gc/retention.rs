@@ -1,14 +1,15 @@
-//! Removes the tags and manifests of a plan, each only if it is still as the plan found it.
+//! Applies a retention plan. Each tag or manifest is deleted only if it has not changed since the
+//! plan was computed.
 
 use super::plan::{Contents, ManifestRow, Plan, TagRow, plan};
-use super::{BATCH, Collector, Repository};
+use super::{BATCH_SIZE, Collector, Repository};
 use crate::error::Result;
 use crate::platform::audit::Action;
 use crate::platform::store::Tx;
 use crate::services::hold::{Hold, Keeping};
 use crate::services::registry::Reference;
 
-enum Doomed {
+enum Candidate {
     Tag(TagRow),
     Manifest(ManifestRow),
 }
@@ -30,10 +31,14 @@ impl Collector<'_> {
             children: sqlx::query_as(children).bind(id).fetch_all(db).await?,
             tags: sqlx::query_as(tags).bind(id).fetch_all(db).await?,
         };
-        Ok(plan(contents, &repository.keeping, self.spared_since, self.now))
+        Ok(plan(contents, &repository.keeping, self.grace_cutoff, self.now))
     }
 
-    pub(super) fn imagine(&mut self, repository: &Repository, Plan { tags, manifests }: &Plan) {
+    pub(super) fn count_planned(
+        &mut self,
+        repository: &Repository,
+        Plan { tags, manifests }: &Plan,
+    ) {
         let tags = tags.iter().map(|it| Reference::Tag(it.name.clone()));
         for reference in tags.chain(manifests.iter().map(|it| Reference::Digest(it.digest.clone())))
         {
@@ -41,48 +46,50 @@ impl Collector<'_> {
         }
     }
 
-    /// Nothing goes while something holds it, so each pass frees the next to take more.
-    pub(super) async fn carry_out(&mut self, repository: &Repository, plan: Plan) -> Result<()> {
-        let manifests = plan.manifests.into_iter().map(Doomed::Manifest);
-        let doomed: Vec<_> = plan.tags.into_iter().map(Doomed::Tag).chain(manifests).collect();
-        let mut left: Vec<_> = doomed.iter().collect();
+    /// Deletes the plan's tags and manifests. An item cannot be deleted while another item keeps it
+    /// alive, so this repeats until a pass deletes nothing.
+    pub(super) async fn execute_plan(&mut self, repository: &Repository, plan: Plan) -> Result<()> {
+        let manifests = plan.manifests.into_iter().map(Candidate::Manifest);
+        let candidates: Vec<_> =
+            plan.tags.into_iter().map(Candidate::Tag).chain(manifests).collect();
+        let mut remaining: Vec<_> = candidates.iter().collect();
         loop {
-            let mut held = Vec::new();
-            for batch in left.chunks(BATCH) {
-                held.extend(self.remove(repository, batch).await?);
+            let mut skipped = Vec::new();
+            for batch in remaining.chunks(BATCH_SIZE) {
+                skipped.extend(self.remove(repository, batch).await?);
             }
-            if held.len() == left.len() {
+            if skipped.len() == remaining.len() {
                 return Ok(());
             }
-            left = held;
+            remaining = skipped;
         }
     }
 
-    /// Gives those that are still there.
+    /// Deletes a batch in one transaction, and returns the candidates that were not deleted.
     async fn remove<'a>(
         &mut self,
         repository: &Repository,
-        batch: &[&'a Doomed],
-    ) -> Result<Vec<&'a Doomed>> {
+        batch: &[&'a Candidate],
+    ) -> Result<Vec<&'a Candidate>> {
         let context = &self.registry.context;
         let mut tx = context.store.begin().await?;
         Hold::lock_repository(&mut tx, &repository.name).await?;
         if Keeping::of(tx.db(), &repository.id).await?.as_ref() != Some(&repository.keeping) {
             return Ok(batch.to_vec());
         }
-        let mut held = Vec::new();
-        for &doomed in batch {
-            let (is_gone, reference) = match doomed {
-                Doomed::Tag(it) => {
+        let mut skipped = Vec::new();
+        for &candidate in batch {
+            let (is_gone, reference) = match candidate {
+                Candidate::Tag(it) => {
                     (remove_tag(&mut tx, repository, it).await?, Reference::Tag(it.name.clone()))
                 }
-                Doomed::Manifest(it) => (
+                Candidate::Manifest(it) => (
                     remove_manifest(&mut tx, repository, it).await?,
                     Reference::Digest(it.digest.clone()),
                 ),
             };
             if !is_gone {
-                held.push(doomed);
+                skipped.push(candidate);
                 continue;
             }
             let entry = self.entry.clone().doing(Action::ManifestExpire).on(&repository.id);
@@ -94,7 +101,7 @@ impl Collector<'_> {
         }
         self.registry.hold.republish(&mut tx, &repository.id).await?;
         tx.commit().await?;
-        Ok(held)
+        Ok(skipped)
     }
 
     fn count(&mut self, repository: &Repository, reference: &Reference) {

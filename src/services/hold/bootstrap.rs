@@ -1,4 +1,4 @@
-//! The first admin, who becomes the captain.
+//! Bootstraps a new server by creating the first admin, who becomes the hold's captain (owner).
 
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use crate::types::{Username, random};
 
 const FIRST_TOKEN_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 
-/// What `--init` shows once.
+/// The first admin's credentials, which `--init` displays only once.
 pub struct FirstLogin {
     pub username: Username,
     pub password: SecretString,
@@ -27,12 +27,13 @@ impl Hold {
         Ok(captain.fetch_optional(self.context.store.reader()).await?.is_some())
     }
 
-    /// Checks a typed bootstrap secret. Once there is an admin it tells nothing about the secret.
+    /// Checks the bootstrap secret that a user entered. Once an admin exists, this fails without
+    /// comparing, so the response reveals nothing about the secret.
     pub async fn authorize_bootstrap(&self, typed: &SecretString) -> Result<Permit<can::Found>> {
         if self.is_founded().await? {
-            return Err(already_founded());
+            return Err(already_bootstrapped());
         }
-        // MACs are compared, so that not even the length shows.
+        // Compare MACs instead of the secrets, so timing does not reveal even the secret's length.
         let mac = |secret: &SecretString| {
             self.context.keys.mac("bootstrap secret", &[secret.expose_secret().trim().as_bytes()])
         };
@@ -49,12 +50,13 @@ impl Hold {
         username: Username,
         password: SecretString,
     ) -> Result<Account> {
-        let (tx, account) = self.begin_founding(permit, username, password).await?;
+        let (tx, account) = self.begin_bootstrap(permit, username, password).await?;
         tx.commit().await?;
         Ok(account)
     }
 
-    /// Founds the hold for `admin`. Nothing is kept unless `deliver` has shown the secrets.
+    /// Creates the account `admin` with a random password and a first access token. The transaction
+    /// commits only if `deliver` succeeds in displaying these credentials.
     pub async fn init(
         &self,
         permit: &Permit<can::Found>,
@@ -62,7 +64,7 @@ impl Hold {
     ) -> Result<()> {
         let password = SecretString::from(random::text::<15>());
         let (mut tx, admin) =
-            self.begin_founding(permit, "admin".parse()?, password.clone()).await?;
+            self.begin_bootstrap(permit, "admin".parse()?, password.clone()).await?;
         let now = self.context.now();
         let minting = authorize(permit.actor(), AccountFacts { account_id: admin.id }, now)?;
         let new = NewToken {
@@ -75,7 +77,7 @@ impl Hold {
         tx.commit().await
     }
 
-    async fn begin_founding(
+    async fn begin_bootstrap(
         &self,
         permit: &Permit<can::Found>,
         username: Username,
@@ -86,16 +88,16 @@ impl Hold {
         let prepared = self.identity.prepare_account(new).await?;
         let mut tx = self.context.store.begin().await?;
         let admin = self.identity.create_first_admin(&mut tx, permit, prepared).await?;
-        // The one conditional write that decides a race.
+        // If two requests bootstrap concurrently, this conditional update lets only one succeed.
         sqlx::query("UPDATE hold SET captain_id = $1 WHERE captain_id IS NULL RETURNING id")
             .bind(&admin.id)
             .fetch_optional(tx.db())
             .await?
-            .ok_or_else(already_founded)?;
+            .ok_or_else(already_bootstrapped)?;
         Ok((tx, admin))
     }
 }
 
-fn already_founded() -> Error {
+fn already_bootstrapped() -> Error {
     Error::new(Code::AlreadyBootstrapped, "this server already has an admin")
 }

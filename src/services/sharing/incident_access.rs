@@ -1,4 +1,5 @@
-//! Finds what the policy needs to know about an incident, for an owner, a link or a contact.
+//! Loads the facts that the access policy needs when an owner, viewer link or contact asks for an
+//! incident, and lists the incidents shared with a contact.
 
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -12,7 +13,7 @@ use crate::types::{
     WrappedKeyId,
 };
 
-/// Something that is named by its own ID, and is decided on as part of its incident.
+/// A record that a request names by its own ID, but that is authorized through its incident.
 pub enum Part {
     Grant(SharingGrantId),
     WrappedKey(WrappedKeyId),
@@ -24,13 +25,14 @@ pub struct SharedIncident {
     #[serde(flatten)]
     pub incident: Incident,
     pub owner_username: Option<Username>,
-    /// `null` unless it has escalated, as is `escalated_by`.
+    /// When the incident escalated. Both this and `escalated_by` are `null` if it has not.
     pub escalated_at: Option<Timestamp>,
     pub escalated_by: Option<Trigger>,
 }
 
 impl Sharing {
-    /// If there is no such part, an incident that does not exist, so that both are refused alike.
+    /// Returns the ID of the incident that `part` belongs to. For an unknown part, returns a random
+    /// ID, so that the request is rejected exactly like one for a nonexistent incident.
     pub async fn incident_of(&self, part: &Part) -> Result<IncidentId> {
         let (sql, id): (_, &str) = match part {
             Part::Grant(id) => ("SELECT incident_id FROM sharing_grants WHERE id = $1", id),
@@ -42,7 +44,8 @@ impl Sharing {
         Ok(found.unwrap_or_else(IncidentId::generate))
     }
 
-    /// As a trusted contact would come to it. Nothing here is cached.
+    /// Loads an incident's policy facts, including the grants made to `actor` as a trusted contact.
+    /// The facts are never cached.
     pub async fn contact_facts(&self, actor: &Actor, id: IncidentId) -> Result<IncidentFacts> {
         let facts = self.evidence.facts(id).await?;
         let shares = sqlx::query_as(
@@ -81,7 +84,8 @@ impl Sharing {
         })
     }
 
-    /// Newest first. Each that was ever granted is put to the policy.
+    /// Lists the incidents shared with the caller, newest first. The query finds candidates by
+    /// their grants, and the access policy then checks each candidate.
     pub async fn shared_incidents(
         &self,
         permit: &Permit<can::BrowseShared>,

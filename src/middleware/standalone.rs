@@ -1,4 +1,5 @@
-//! A gate with no store. It knows JWTs and the policy file, and nothing of accounts or the crew.
+//! The gate without a database. It verifies JWTs and applies the policy file, but has no knowledge
+//! of Purser accounts or the crew.
 
 use std::sync::Arc;
 
@@ -13,7 +14,7 @@ use crate::protocol::atproto::{Resolver, ServiceToken};
 use crate::protocol::jwt::{self, Issuers, Jwt, Presented, Replays};
 use crate::services::gate::Sources;
 
-pub struct Alone {
+pub struct Standalone {
     settings: GateSettings,
     clock: SharedClock,
     issuers: Issuers,
@@ -21,7 +22,7 @@ pub struct Alone {
     replays: Replays,
 }
 
-impl Alone {
+impl Standalone {
     pub fn new(settings: GateSettings, atproto: Option<AtprotoSettings>) -> Result<Self> {
         let clock = SystemClock::shared();
         let issuers = Issuers::new(&settings.issuers, clock.clone())?;
@@ -54,7 +55,8 @@ impl Alone {
         }
         self.issuers.verify(&jwt).await?;
         presented.check_binding(jwt.bound_to()?.as_deref(), &self.replays, now)?;
-        // A Purser server's token for an account that has no DID.
+        // A token that a Purser server issued for an account without a DID has the account ID as
+        // `sub`, plus a `username` claim.
         let account =
             || Some((jwt.text("sub")?.parse().ok()?, jwt.text("username")?.parse().ok()?));
         Ok(match account() {

@@ -1,4 +1,4 @@
-//! The contacts whom an owner can rely on, and noticing in good time when one no longer is.
+//! Lists an owner's verified contacts, and warns the owner when a verified key stops being usable.
 
 use super::Sharing;
 use crate::error::Result;
@@ -9,15 +9,15 @@ use crate::policy::{Permit, can};
 use crate::services::identity::AlertAddress;
 use crate::types::{AccountId, ContactId, Flag, Opaque, Username};
 
-/// A contact who has accepted, and whose key the owner has checked.
+/// A contact who has accepted the owner's invitation, and whose public key the owner has verified.
 #[derive(sqlx::FromRow)]
 pub struct VerifiedContact {
     pub contact_id: ContactId,
     pub account_id: AccountId,
     pub username: Username,
-    /// They have replaced every key that was checked.
+    /// Whether the contact has replaced every key that the owner verified.
     pub key_has_changed: Flag,
-    /// Whether an alert can be mailed to them.
+    /// Whether the contact has an email address for alerts.
     #[sqlx(skip)]
     pub has_address: bool,
 }
@@ -46,8 +46,10 @@ impl Sharing {
         Ok(contacts)
     }
 
-    /// Their phones are signed out, so they would otherwise learn of it only in an emergency.
-    pub(super) async fn tell_those_who_verified(
+    /// Emails every owner who verified `key` that its holder has replaced, revoked or lost it. The
+    /// owners' recording phones are signed out, so without an email the owners would find out only
+    /// in an emergency.
+    pub(super) async fn notify_key_change(
         &self,
         tx: &mut Tx,
         holder: &Permit<can::ManageContacts>,

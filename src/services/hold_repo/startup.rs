@@ -1,8 +1,8 @@
-//! What a server does to the repository as it starts: makes it, or catches it up with the settings
-//! and with whatever changed while ATProto was off.
+//! Prepares the hold's ATProto repository at startup. Creates the repository if needed, and updates
+//! it to match the settings and any changes made while ATProto was off.
 
 use super::HoldRepo;
-use super::head::{Head, State, keep_block};
+use super::head::{Head, State, save_block};
 use crate::error::Result;
 use crate::platform::config::AtprotoSettings;
 use crate::platform::store::Tx;
@@ -11,8 +11,9 @@ use crate::protocol::atproto::repo::{Commit, Node};
 use crate::protocol::atproto::{Tid, web_did};
 use crate::types::Did;
 
-/// A subject has at most four records, and relays take at most 200 changes in a commit.
-const SUBJECTS_AT_ONCE: i64 = 24;
+/// Subjects per commit when catching up. A subject has at most four records, and ATProto relays
+/// accept at most 200 changes in a commit.
+const SUBJECT_BATCH_SIZE: i64 = 24;
 
 macro_rules! next_subjects {
     ($table:literal, $only:literal) => {
@@ -42,7 +43,7 @@ impl HoldRepo {
                 .await?;
             return tx.commit().await;
         };
-        let state = self.open(&mut tx, settings).await?;
+        let state = self.load_or_create(&mut tx, settings).await?;
         self.publish(&mut tx, &[]).await?;
         tx.commit().await?;
         if state == State::CatchingUp {
@@ -51,23 +52,23 @@ impl HoldRepo {
         Ok(())
     }
 
-    async fn open(&self, tx: &mut Tx, settings: &AtprotoSettings) -> Result<State> {
+    async fn load_or_create(&self, tx: &mut Tx, settings: &AtprotoSettings) -> Result<State> {
         let did = web_did(&self.context.settings.public_origin())?;
         let mut head = match Head::load(tx.db()).await? {
             Some(head) => head,
             None => self.create(tx, did.clone()).await?,
         };
-        let key = self.take_key(tx, &mut head).await?;
+        let key = self.current_key(tx, &mut head).await?;
         if head.did != did {
             tracing::warn!(before = %head.did, "the hold's DID has changed with its base_url");
-            // They are about an identity that this server no longer speaks for.
+            // Delete the old events, because they belong to a DID that this server no longer uses.
             sqlx::query("DELETE FROM roster_events").execute(tx.db()).await?;
         }
         if head.did != did || head.state == State::Off {
             head.did = did;
-            self.announce(tx, &mut head, Event::Identity).await?;
-            self.announce(tx, &mut head, Event::Account).await?;
-            self.sign_anew(tx, &mut head, &key).await?;
+            self.append_event(tx, &mut head, Event::Identity).await?;
+            self.append_event(tx, &mut head, Event::Account).await?;
+            self.sign_again(tx, &mut head, &key).await?;
         }
         if head.state == State::Off {
             head.state = State::CatchingUp;
@@ -79,7 +80,7 @@ impl HoldRepo {
 
     async fn create(&self, tx: &mut Tx, did: Did) -> Result<Head> {
         let (key, empty) = (self.read_key().await?, Node::default().block()?);
-        keep_block(tx, &empty).await?;
+        save_block(tx, &empty).await?;
         Ok(Head {
             state: State::Off,
             latest: Commit::sign(did.clone(), empty.cid, Tid::default(), &key)?
@@ -100,7 +101,7 @@ impl HoldRepo {
         {
             let mut after = String::new();
             loop {
-                let next = sqlx::query_scalar(sql).bind(&after).bind(SUBJECTS_AT_ONCE);
+                let next = sqlx::query_scalar(sql).bind(&after).bind(SUBJECT_BATCH_SIZE);
                 let subjects: Vec<String> = next.fetch_all(self.context.store.reader()).await?;
                 let Some(last) = subjects.last() else { break };
                 let mut tx = self.context.store.begin().await?;

@@ -1,10 +1,10 @@
-//! Turns a change of the tables into a signed commit and its event.
+//! Publishes database changes to the hold's ATProto repository, as a signed commit and an event.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::HoldRepo;
-use super::head::{Head, Signed, State, drop_block, keep_block, read_block};
-use super::records::{self, CAPTAIN, Shown};
+use super::head::{Head, Signed, State, mark_block_dropped, read_block, save_block};
+use super::records::{self, CAPTAIN, ExpectedRecord};
 use crate::error::{Error, Result};
 use crate::platform::keys::HOLD_KEY;
 use crate::platform::store::Tx;
@@ -14,17 +14,18 @@ use crate::protocol::atproto::repo::{Block, Cid, Commit, Difference, Tree};
 use crate::types::AccountId;
 
 impl HoldRepo {
-    /// Brings the captain's record up to date, and those about some accounts' IDs, DIDs or patterns.
+    /// Updates the captain's record and the records of `subjects` to match the database, in one
+    /// signed commit. Each subject is an account ID, a DID or a handle pattern.
     pub async fn publish(&self, tx: &mut Tx, subjects: &[&str]) -> Result<()> {
         let Some(mut head) = Head::load(tx.db()).await?.filter(|head| head.state != State::Off)
         else {
             return Ok(());
         };
-        let (changes, records) = refile(tx, &head, subjects).await?;
+        let (changes, records) = reindex(tx, &head, subjects).await?;
         if changes.is_empty() {
             return Ok(());
         }
-        let key = self.take_key(tx, &mut head).await?;
+        let key = self.current_key(tx, &mut head).await?;
         let mut tree = head.tree();
         for Change { path, after, .. } in &changes {
             load_around(tx, &mut tree, path).await?;
@@ -38,14 +39,14 @@ impl HoldRepo {
 
         let Difference { created, dropped } = tree.difference();
         for cid in dropped.into_iter().chain(changes.iter().filter_map(|change| change.before)) {
-            drop_block(tx, cid, self.context.now()).await?;
+            mark_block_dropped(tx, cid, self.context.now()).await?;
         }
         let mut blocks = records;
         for cid in &created | &proof {
             blocks.push(tree.block(&cid)?);
         }
         for block in &blocks {
-            keep_block(tx, block).await?;
+            save_block(tx, block).await?;
         }
         let (previous, signed) =
             (head.latest.commit.clone(), self.sign(&mut head, tree.root(), &key)?);
@@ -55,23 +56,27 @@ impl HoldRepo {
             changes: &changes,
             blocks: &blocks,
         };
-        self.announce(tx, &mut head, event).await?;
+        self.append_event(tx, &mut head, event).await?;
         head.save(tx).await
     }
 
-    /// A file is read for each commit, so whichever process first finds a new one tells the world. A
-    /// bucket is asked only at the start, or if another process has done that: it may be down.
-    pub(super) async fn take_key(&self, tx: &mut Tx, head: &mut Head) -> Result<CommitKey> {
+    /// Returns the signing key. If the key has changed, emits an identity event and signs the head
+    /// again.
+    ///
+    /// A key file is read for every commit, so the first process to see a new key announces it. A
+    /// bucket may be unavailable, so a key stored there is read only at startup, or after another
+    /// process has announced a new key.
+    pub(super) async fn current_key(&self, tx: &mut Tx, head: &mut Head) -> Result<CommitKey> {
         let last =
-            self.last_key.lock().await.clone().filter(|_| self.context.keys.vault.is_shared());
+            self.cached_key.lock().await.clone().filter(|_| self.context.keys.vault.is_shared());
         let key = match last.filter(|key| key.public().multikey() == head.public_key) {
             Some(key) => key,
             None => self.read_key().await?,
         };
         if head.public_key != key.public().multikey() {
             head.public_key = key.public().multikey();
-            self.announce(tx, head, Event::Identity).await?;
-            self.sign_anew(tx, head, &key).await?;
+            self.append_event(tx, head, Event::Identity).await?;
+            self.sign_again(tx, head, &key).await?;
         }
         Ok(key)
     }
@@ -79,22 +84,23 @@ impl HoldRepo {
     pub(super) async fn read_key(&self) -> Result<CommitKey> {
         let (key, is_new) =
             self.context.keys.vault.load_or_make(HOLD_KEY, CommitKey::from_bytes).await?;
-        *self.last_key.lock().await = Some(key.clone());
+        *self.cached_key.lock().await = Some(key.clone());
         if is_new {
             tracing::info!(public_key = key.public().multikey(), "made the hold's signing key");
         }
         Ok(key)
     }
 
-    /// The same records, under the head's present DID and key.
-    pub(super) async fn sign_anew(
+    /// Signs a new commit of the unchanged records with the head's current DID and `key`, and emits
+    /// a sync event.
+    pub(super) async fn sign_again(
         &self,
         tx: &mut Tx,
         head: &mut Head,
         key: &CommitKey,
     ) -> Result<()> {
         let signed = self.sign(head, head.latest.commit.data, key)?;
-        self.announce(tx, head, Event::Sync(&signed)).await
+        self.append_event(tx, head, Event::Sync(&signed)).await
     }
 
     fn sign(&self, head: &mut Head, root: Cid, key: &CommitKey) -> Result<Block> {
@@ -108,7 +114,7 @@ impl HoldRepo {
         Ok(block)
     }
 
-    pub(super) async fn announce(
+    pub(super) async fn append_event(
         &self,
         tx: &mut Tx,
         head: &mut Head,
@@ -125,22 +131,26 @@ impl HoldRepo {
     }
 }
 
-/// Rewrites the index of records. Gives what changed, and the blocks of the new ones.
-async fn refile(tx: &mut Tx, head: &Head, subjects: &[&str]) -> Result<(Vec<Change>, Vec<Block>)> {
+/// Rebuilds the `roster_records` index for `subjects` and the captain. Returns the changes, and the
+/// blocks of the new and updated records.
+async fn reindex(tx: &mut Tx, head: &Head, subjects: &[&str]) -> Result<(Vec<Change>, Vec<Block>)> {
     let (mut before, mut after) = (BTreeMap::<String, Cid>::new(), BTreeMap::new());
-    for subject in public_names(tx, subjects).await? {
-        let unfile =
+    for subject in public_subjects(tx, subjects).await? {
+        let delete =
             sqlx::query_as("DELETE FROM roster_records WHERE subject = $1 RETURNING path, cid");
-        let filed: Vec<(String, String)> = unfile.bind(&subject).fetch_all(tx.db()).await?;
-        for (path, cid) in filed {
+        let deleted: Vec<(String, String)> = delete.bind(&subject).fetch_all(tx.db()).await?;
+        for (path, cid) in deleted {
             before.insert(path, cid.parse().map_err(Error::internal)?);
         }
         after.extend(
-            records::about(tx, head, &subject).await?.into_iter().map(|it| (it.path.clone(), it)),
+            records::for_subject(tx, head, &subject)
+                .await?
+                .into_iter()
+                .map(|it| (it.path.clone(), it)),
         );
     }
     let (mut changes, mut blocks) = (Vec::new(), Vec::new());
-    for Shown { path, subject, record_id, block } in after.into_values() {
+    for ExpectedRecord { path, subject, record_id, block } in after.into_values() {
         sqlx::query(
             "INSERT INTO roster_records (path, cid, subject, record_id) VALUES ($1, $2, $3, $4)",
         )
@@ -164,8 +174,9 @@ async fn refile(tx: &mut Tx, head: &Head, subjects: &[&str]) -> Result<(Vec<Chan
     Ok((changes, blocks))
 }
 
-/// An account is known to the world by its DID, or not at all.
-async fn public_names(tx: &mut Tx, subjects: &[&str]) -> Result<BTreeSet<String>> {
+/// Returns the subjects as they are published, plus [`CAPTAIN`]. An account ID becomes the
+/// account's DID, and an account without a DID is omitted.
+async fn public_subjects(tx: &mut Tx, subjects: &[&str]) -> Result<BTreeSet<String>> {
     let mut names = BTreeSet::from([CAPTAIN.to_owned()]);
     for &subject in subjects {
         names.extend(match subject.parse::<AccountId>() {

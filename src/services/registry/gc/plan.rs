@@ -1,4 +1,5 @@
-//! Which tags and manifests a repository's retention lets go. It is pure, and the same for a dry run.
+//! Computes which tags and manifests a repository's retention rules remove. The computation is a
+//! pure function, shared by real runs and dry runs.
 
 use std::collections::{HashMap, HashSet};
 
@@ -10,12 +11,13 @@ pub struct TagRow {
     pub name: Tag,
     pub digest: Digest,
     pub pushed_at: Timestamp,
-    /// Its manifest's.
+    /// When the tag's manifest was last pulled.
     pub pulled_at: Timestamp,
 }
 
 impl TagRow {
-    /// An image that is tagged with its own digest is about no other.
+    /// Returns the image that an attachment tag such as `sha256-<hex>.sig` refers to. An image that
+    /// is tagged with its own digest is not an attachment.
     pub fn attached_to(&self) -> Option<Digest> {
         self.name.attached_to().filter(|image| *image != self.digest)
     }
@@ -31,10 +33,10 @@ pub struct ManifestRow {
 
 #[derive(Debug)]
 pub struct Contents {
-    /// The last pushed first.
+    /// Sorted by push time, newest first.
     pub tags: Vec<TagRow>,
     pub manifests: Vec<ManifestRow>,
-    /// Each index, with a manifest that it lists.
+    /// Pairs of an index's digest and the digest of a manifest that the index lists.
     pub children: Vec<(Digest, Digest)>,
 }
 
@@ -44,11 +46,12 @@ pub struct Plan {
     pub manifests: Vec<ManifestRow>,
 }
 
-/// What was touched after `spared_since` is kept whatever the rules say.
+/// Returns the tags and manifests to remove. A manifest touched after `grace_cutoff` is kept
+/// regardless of the retention rules.
 pub fn plan(
     contents: Contents,
     keeping: &Keeping,
-    spared_since: Timestamp,
+    grace_cutoff: Timestamp,
     now: Timestamp,
 ) -> Plan {
     let Some(rules) = &keeping.retention else { return Plan::default() };
@@ -60,24 +63,25 @@ pub fn plan(
             || within(&rules.keep_pulled_within, pushed_at.max(pulled_at))
     };
 
-    // Whatever is kept keeps what it lists, what refers to it, and what is tagged as about it.
+    // A kept manifest also keeps the manifests that it lists, its referrers, and the manifests
+    // attached to it by tag, such as signatures.
     let present: HashSet<_> = manifests.iter().map(|it| it.digest.clone()).collect();
     let image_of = |tag: &TagRow| tag.attached_to().filter(|image| present.contains(image));
     let referrers =
         manifests.iter().filter_map(|it| Some((it.subject.clone()?, it.digest.clone())));
     let attachments = tags.iter().filter_map(|tag| Some((image_of(tag)?, tag.digest.clone())));
-    let mut holds = HashMap::<_, Vec<_>>::new();
-    for (holder, held) in children.into_iter().chain(referrers).chain(attachments) {
-        holds.entry(holder).or_default().push(held);
+    let mut dependents = HashMap::<_, Vec<_>>::new();
+    for (parent, dependent) in children.into_iter().chain(referrers).chain(attachments) {
+        dependents.entry(parent).or_default().push(dependent);
     }
 
     let is_root =
-        |it: &&ManifestRow| it.touched_at > spared_since || is_recent(it.touched_at, it.pulled_at);
+        |it: &&ManifestRow| it.touched_at > grace_cutoff || is_recent(it.touched_at, it.pulled_at);
     let mut reached: Vec<_> =
         manifests.iter().filter(is_root).map(|it| it.digest.clone()).collect();
-    let mut places = 0..rules.keep_last.unwrap_or(0);
+    let mut keep_last_slots = 0..rules.keep_last.unwrap_or(0);
     tags.retain(|tag| {
-        let is_among_last = tag.attached_to().is_none() && places.next().is_some();
+        let is_among_last = tag.attached_to().is_none() && keep_last_slots.next().is_some();
         let is_kept = image_of(tag).is_none()
             && (is_among_last
                 || is_recent(tag.pushed_at, tag.pulled_at)
@@ -91,7 +95,7 @@ pub fn plan(
 
     let mut kept = HashSet::new();
     while let Some(digest) = reached.pop() {
-        reached.extend(holds.remove(&digest).into_iter().flatten());
+        reached.extend(dependents.remove(&digest).into_iter().flatten());
         kept.insert(digest);
     }
     tags.retain(|tag| image_of(tag).is_none_or(|image| !kept.contains(&image)));
@@ -117,7 +121,7 @@ mod tests {
     }
 
     prop_compose! {
-        /// Manifest 8 is never there.
+        /// Generates manifests 0 to 7. A reference to manifest 8 is always dangling.
         fn any_contents()(
             manifests in prop::collection::vec((prop::option::of(0..9_usize), any_time(), any_time()), 8),
             tags in prop::collection::btree_map("[rv][0-3]|sha256-0{63}[0-8]\\.sig", (0..8_usize, any_time()), 0..8),
@@ -138,7 +142,7 @@ mod tests {
         #![proptest_config(crate::types::seeded())]
 
         #[test]
-        fn exactly_what_has_a_reason_to_stay_stays(contents in any_contents(), last in 0..3_u32, by_pull: bool) {
+        fn keeps_exactly_the_content_that_a_rule_or_reference_protects(contents in any_contents(), last in 0..3_u32, by_pull: bool) {
             let retention = Retention {
                 keep_last: Some(last),
                 keep_pulled_within: by_pull.then(|| "2s".parse().unwrap()),

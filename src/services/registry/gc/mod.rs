@@ -1,10 +1,11 @@
-//! Removes what retention lets go, and frees the bytes that nothing needs, beside any other work.
+//! Garbage collection: removes the tags and manifests that retention rules do not keep, and deletes
+//! unreferenced blobs. It can run while the registry serves requests.
 //!
-//! It looks without a lock, and deletes in short transactions that check each thing again. It
-//! works from the top down (tags, manifests, a repository's links, bytes), so that it can be
-//! stopped or repeated anywhere.
+//! The collector finds candidates without a lock, then deletes them in short transactions that
+//! check each candidate again. It works from the top down (tags, manifests, blob links, blob
+//! files), so it can safely be stopped or repeated at any point.
 
-mod bytes;
+mod blobs;
 mod plan;
 mod retention;
 
@@ -23,27 +24,28 @@ use crate::policy::{Permit, can};
 use crate::services::hold::{Hold, Keeping, Retention, Span};
 use crate::types::{Digest, RepositoryId, RepositoryName, Timestamp, counted};
 
-/// How many things are read at a time, and deleted in one transaction.
-const BATCH: usize = 100;
+/// The number of rows read per query, and deleted per transaction.
+const BATCH_SIZE: usize = 100;
 const MAX_LISTED: usize = 1000;
 
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Collect {
-    /// Tell what would go, and remove nothing.
+    /// Report what would be removed, without removing anything.
     pub dry_run: bool,
-    /// In place of `registry.gc_grace`.
+    /// Overrides the `registry.gc_grace` setting for this run.
     pub grace: Option<Span>,
-    /// Also delete the files that the store does not know. Be sure that it is the right store.
+    /// Also delete blob files that have no row in the database. Check first that the server is
+    /// using the right database.
     pub strays: bool,
 }
 
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct CollectRepository {
-    /// Tell what would go, and remove nothing.
+    /// Report what would be removed, without removing anything.
     pub dry_run: bool,
-    /// For a dry run: rules to try in place of the repository's own.
+    /// Retention rules to preview instead of the repository's own. Allowed only in a dry run.
     pub retention: Option<Retention>,
 }
 
@@ -52,15 +54,15 @@ pub struct Collected {
     pub dry_run: bool,
     pub tags: i64,
     pub manifests: i64,
-    /// Those that leave the disk, since no repository has them any more.
+    /// The number of blobs deleted from storage because no repository uses them any more.
     pub blobs: i64,
     pub bytes: i64,
-    /// Files that the store does not know, and that were left.
+    /// The number of blob files that have no row in the database and were not deleted.
     pub strays: i64,
-    /// The blobs that could not be deleted, with why not.
+    /// The digest of each blob that could not be deleted, with the reason.
     #[schema(value_type = BTreeMap<String, String>)]
     pub failures: BTreeMap<Digest, String>,
-    /// The first thousand of the tags and manifests, as `name:tag` or `name@digest`.
+    /// The first 1,000 removed tags and manifests, as `name:tag` or `name@digest`.
     pub removed: Vec<String>,
 }
 
@@ -74,20 +76,26 @@ struct Repository {
 
 struct Collector<'a> {
     registry: &'a Registry,
-    /// Who is collecting, for the audit log.
+    /// The template for this run's audit entries, which identifies who started the run.
     entry: Entry,
     now: Timestamp,
-    spared_since: Timestamp,
+    /// Content touched after this time is in its grace period, and is never removed.
+    grace_cutoff: Timestamp,
     collected: Collected,
-    /// In a dry run: for each blob that would lose a link, how many it would have left.
+    /// Used in a dry run: the number of links that each blob would have left after the simulated
+    /// removals so far.
     links_left: HashMap<Digest, i64>,
 }
 
 impl Registry {
-    pub async fn collect(&self, permit: &Permit<can::Collect>, ask: Collect) -> Result<Collected> {
-        let grace = ask.grace.map_or(self.context.settings.gc_grace, |span| span.duration);
+    pub async fn collect(
+        &self,
+        permit: &Permit<can::Collect>,
+        options: Collect,
+    ) -> Result<Collected> {
+        let grace = options.grace.map_or(self.context.settings.gc_grace, |span| span.duration);
         let mut collector =
-            self.collector(Entry::allowed(permit, Action::Collect), ask.dry_run, grace).await?;
+            self.collector(Entry::allowed(permit, Action::Collect), options.dry_run, grace).await?;
         let mut after = String::new();
         loop {
             let repositories: Vec<Repository> = sqlx::query_as(
@@ -95,24 +103,25 @@ impl Registry {
                  WHERE name > $1 ORDER BY name LIMIT $2",
             )
             .bind(&after)
-            .bind(BATCH as i64)
+            .bind(BATCH_SIZE as i64)
             .fetch_all(self.context.store.reader())
             .await?;
             let Some(last) = repositories.last() else { break };
             after = last.name.to_string();
             for repository in &repositories {
-                collector.tidy(repository).await?;
+                collector.collect_repository(repository).await?;
             }
         }
         collector.free_unlinked().await?;
-        collector.find_strays(ask.strays).await?;
-        if !ask.dry_run {
+        collector.find_strays(options.strays).await?;
+        if !options.dry_run {
             self.remove_abandoned_uploads().await?;
         }
         collector.finish("").await
     }
 
-    /// Anyone who manages a repository may look. Removing takes the right to delete as well.
+    /// Runs garbage collection on one repository. A dry run needs only permission to manage the
+    /// repository. A real run also needs permission to delete it.
     pub async fn collect_repository(
         &self,
         permit: &Permit<can::ManageRepository>,
@@ -136,7 +145,9 @@ impl Registry {
         }
         let entry = Entry::allowed(permit, Action::RepositoryCollect);
         let mut collector = self.collector(entry, dry_run, self.context.settings.gc_grace).await?;
-        collector.tidy(&Repository { id, name: permit.name.clone(), keeping }).await?;
+        collector
+            .collect_repository(&Repository { id, name: permit.name.clone(), keeping })
+            .await?;
         collector.finish(&format!("{}: ", permit.name)).await
     }
 
@@ -153,7 +164,7 @@ impl Registry {
             registry: self,
             entry,
             now,
-            spared_since: now - grace,
+            grace_cutoff: now - grace,
             collected,
             links_left,
         })
@@ -161,19 +172,21 @@ impl Registry {
 }
 
 impl Collector<'_> {
-    async fn tidy(&mut self, repository: &Repository) -> Result<()> {
+    async fn collect_repository(&mut self, repository: &Repository) -> Result<()> {
         let mut plan = self.plan(repository).await?;
         if self.collected.dry_run {
-            self.imagine(repository, &plan);
+            self.count_planned(repository, &plan);
         } else {
-            self.carry_out(repository, std::mem::take(&mut plan)).await?;
+            self.execute_plan(repository, std::mem::take(&mut plan)).await?;
         }
         self.unlink_unneeded(repository, &plan).await
     }
 
-    async fn finish(self, about: &str) -> Result<Collected> {
-        let (context, entry) =
-            (&self.registry.context, self.entry.detail(format!("{about}{}", self.collected)));
+    async fn finish(self, detail_prefix: &str) -> Result<Collected> {
+        let (context, entry) = (
+            &self.registry.context,
+            self.entry.detail(format!("{detail_prefix}{}", self.collected)),
+        );
         match self.collected.dry_run {
             true => context.audit.record_batched(entry.doing(Action::CollectPreview)),
             false => context.commit(context.store.begin().await?, entry).await?,

@@ -1,4 +1,4 @@
-//! Unlinks the blobs that no manifest needs, and removes the bytes that no repository links.
+//! Unlinks the blobs that no manifest references, and deletes the files of blobs with no links.
 
 use std::collections::HashSet;
 use std::io;
@@ -7,7 +7,7 @@ use std::sync::Arc;
 use futures_util::TryStreamExt;
 
 use super::plan::Plan;
-use super::{BATCH, Collector, MAX_LISTED, Repository};
+use super::{BATCH_SIZE, Collector, MAX_LISTED, Repository};
 use crate::error::Result;
 use crate::platform::audit::Action;
 use crate::platform::blobs::{BlobKey, pause};
@@ -16,20 +16,22 @@ use crate::services::hold::Hold;
 use crate::services::registry::blobs::lock_blob;
 use crate::types::{Algorithm, Digest, counted};
 
-/// A blob, with its size.
-type Stored = (Digest, i64);
+/// A blob's digest and size in bytes.
+type SizedBlob = (Digest, i64);
 
 impl Collector<'_> {
-    /// `imagined` is what a dry run has left in place.
+    /// Unlinks the repository's blobs that no manifest references. In a dry run, the manifests in
+    /// `dry_run_plan` still exist but are treated as deleted. In a real run, that plan is empty.
     pub(super) async fn unlink_unneeded(
         &mut self,
         repository: &Repository,
-        imagined: &Plan,
+        dry_run_plan: &Plan,
     ) -> Result<()> {
-        let gone: HashSet<_> = imagined.manifests.iter().map(|it| &it.digest).collect();
+        let removed_manifests: HashSet<_> =
+            dry_run_plan.manifests.iter().map(|it| &it.digest).collect();
         let mut after = String::new();
         loop {
-            let candidates: Vec<Stored> = sqlx::query_as(
+            let candidates: Vec<SizedBlob> = sqlx::query_as(
                 "SELECT digest, size FROM repository_blobs link JOIN blobs USING (digest)
                  WHERE repository_id = $1 AND digest > $2 AND linked_at <= $3 AND ($4 = 1 OR NOT EXISTS
                      (SELECT 1 FROM manifest_references WHERE repository_id = $1 AND needs = link.digest))
@@ -37,21 +39,21 @@ impl Collector<'_> {
             )
             .bind(&repository.id)
             .bind(&after)
-            .bind(self.spared_since)
-            .bind(i64::from(!gone.is_empty()))
-            .bind(BATCH as i64)
+            .bind(self.grace_cutoff)
+            .bind(i64::from(!removed_manifests.is_empty()))
+            .bind(BATCH_SIZE as i64)
             .fetch_all(self.registry.context.store.reader())
             .await?;
             let Some((last, _)) = candidates.last() else { return Ok(()) };
             after = last.to_string();
             match self.collected.dry_run {
-                true => self.imagine_unlinking(repository, candidates, &gone).await?,
+                true => self.simulate_unlink(repository, candidates, &removed_manifests).await?,
                 false => self.unlink(repository, candidates).await?,
             }
         }
     }
 
-    async fn unlink(&mut self, repository: &Repository, candidates: Vec<Stored>) -> Result<()> {
+    async fn unlink(&mut self, repository: &Repository, candidates: Vec<SizedBlob>) -> Result<()> {
         let context = &self.registry.context;
         let mut tx = context.store.begin().await?;
         Hold::lock_repository(&mut tx, &repository.name).await?;
@@ -61,7 +63,7 @@ impl Collector<'_> {
                 "DELETE FROM repository_blobs WHERE repository_id = $1 AND digest = $2 AND linked_at <= $3
                      AND NOT EXISTS (SELECT 1 FROM manifest_references WHERE repository_id = $1 AND needs = $2)",
             );
-            let unlink = unlink.bind(&repository.id).bind(&digest).bind(self.spared_since);
+            let unlink = unlink.bind(&repository.id).bind(&digest).bind(self.grace_cutoff);
             if unlink.execute(tx.db()).await?.rows_affected() > 0 {
                 Hold::refund(&mut tx, repository.name.namespace(), Some(&digest), size).await?;
                 unlinked.push((digest, size));
@@ -83,24 +85,25 @@ impl Collector<'_> {
         Ok(())
     }
 
-    async fn imagine_unlinking(
+    async fn simulate_unlink(
         &mut self,
         repository: &Repository,
-        candidates: Vec<Stored>,
-        gone: &HashSet<&Digest>,
+        candidates: Vec<SizedBlob>,
+        removed_manifests: &HashSet<&Digest>,
     ) -> Result<()> {
         let db = self.registry.context.store.reader();
         for (digest, size) in candidates {
-            // With one more than are going, one of them is sure to stay.
-            let needers: Vec<Digest> = sqlx::query_scalar(
+            // Fetch one more row than the number of manifests being removed. That is enough to find
+            // a surviving manifest that references the blob, if there is one.
+            let referencing: Vec<Digest> = sqlx::query_scalar(
                 "SELECT digest FROM manifest_references WHERE repository_id = $1 AND needs = $2 LIMIT $3",
             )
             .bind(&repository.id)
             .bind(&digest)
-            .bind(gone.len() as i64 + 1)
+            .bind(removed_manifests.len() as i64 + 1)
             .fetch_all(db)
             .await?;
-            if !needers.iter().all(|manifest| gone.contains(manifest)) {
+            if !referencing.iter().all(|manifest| removed_manifests.contains(manifest)) {
                 continue;
             }
             let links = match self.links_left.remove(&digest) {
@@ -121,18 +124,18 @@ impl Collector<'_> {
         Ok(())
     }
 
-    /// Those of deleted repositories, say.
+    /// Deletes the blobs that no repository or deposit uses, such as those of deleted repositories.
     pub(super) async fn free_unlinked(&mut self) -> Result<()> {
         let mut after = String::new();
         loop {
-            let unlinked: Vec<Stored> = sqlx::query_as(
+            let unlinked: Vec<SizedBlob> = sqlx::query_as(
                 "SELECT digest, size FROM blobs WHERE digest > $1
                      AND NOT EXISTS (SELECT 1 FROM repository_blobs WHERE digest = blobs.digest)
                      AND NOT EXISTS (SELECT 1 FROM deposits WHERE digest = blobs.digest)
                  ORDER BY digest LIMIT $2",
             )
             .bind(&after)
-            .bind(BATCH as i64)
+            .bind(BATCH_SIZE as i64)
             .fetch_all(self.registry.context.store.reader())
             .await?;
             let Some((last, _)) = unlinked.last() else { return Ok(()) };
@@ -143,8 +146,10 @@ impl Collector<'_> {
         }
     }
 
-    /// Files that the store has never heard of. A crash between a rename and its commit leaves one.
-    /// So does starting on the wrong database, or an old one, which is why they go only when asked.
+    /// Counts stray files (blob files with no database row), or deletes them if `remove` is set.
+    ///
+    /// A crash between storing a file and committing its row leaves a stray. But valid files also
+    /// look like strays if the server uses the wrong database or an old one, so deletion is opt-in.
     pub(super) async fn find_strays(&mut self, remove: bool) -> Result<()> {
         let registry = self.registry;
         for (algorithm, byte) in
@@ -170,7 +175,7 @@ impl Collector<'_> {
                 let digest = format!("{algorithm}:{}", file.name).parse::<Digest>().ok();
                 if let Some(digest) =
                     digest.filter(|it| it.starts_with(&first) && !known.contains(it))
-                    && file.written_at <= self.spared_since
+                    && file.written_at <= self.grace_cutoff
                 {
                     match remove {
                         true => self.free((digest, file.size.cast_signed())).await?,
@@ -182,10 +187,11 @@ impl Collector<'_> {
         Ok(())
     }
 
-    async fn free(&mut self, (digest, size): Stored) -> Result<()> {
+    async fn free(&mut self, (digest, size): SizedBlob) -> Result<()> {
         let freed = match self.collected.dry_run {
             true => Ok(true),
-            // In a task of its own, so that a stop cannot drop the lock while the file is being deleted.
+            // Spawn a task, so that cancelling the collection cannot release the blob's lock while
+            // the file is still being deleted.
             false => tokio::spawn(delete(self.registry.context.clone(), digest.clone())).await??,
         };
         match freed {
@@ -204,10 +210,11 @@ impl Collector<'_> {
     }
 }
 
-/// Gives whether it was free to go. The inner error is the storage's, and need not end a collection.
+/// Deletes a blob's row and file. Returns `false` if the blob is in use or a backup has paused
+/// deletions. The inner error is a storage failure, which need not abort the collection.
 ///
-/// The file goes before the commit, under the lock that an upload must have to rely on it. A crash
-/// in between leaves a row that nothing links, which is harmless.
+/// The file is deleted before the commit, under the lock that an upload must hold to reuse the
+/// file. A crash between the two steps leaves a row with no links, which is harmless.
 async fn delete(context: Arc<Context>, digest: Digest) -> Result<io::Result<bool>> {
     let mut tx = context.store.begin().await?;
     lock_blob(&mut tx, &digest).await?;

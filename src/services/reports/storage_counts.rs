@@ -1,5 +1,5 @@
-//! Counts what is in the store. That takes longer as the store grows, so a large one is counted in
-//! the background, and never for a page.
+//! Counts the stored accounts, crew, repositories, incidents and bytes. Counting slows down as the
+//! database grows, so a large database is counted only in the background, never for a page request.
 
 use std::time::Duration;
 
@@ -7,11 +7,11 @@ use super::{Measure, Reports};
 use crate::error::Result;
 use crate::types::Timestamp;
 
-const INTERVAL: Duration = Duration::from_mins(5);
-/// With fewer rows than this in each table, counting is as quick as looking the counts up.
-const SMALL: i64 = 2000;
+const COUNT_INTERVAL: Duration = Duration::from_mins(5);
+/// While no table has more rows than this, counting is as fast as reading the saved counts.
+const SMALL_TABLE_ROWS: i64 = 2000;
 
-/// An amount over the incidents that nobody has asked to delete.
+/// Builds an aggregate query over the incidents that are not marked for deletion.
 macro_rules! of_incidents {
     ($amount:literal, $condition:literal) => {
         concat!("SELECT ", $amount, " FROM incidents WHERE deletion_state IS NULL ", $condition)
@@ -34,7 +34,7 @@ const QUERIES: [(Measure, &str); 8] = [
 
 impl Reports {
     pub async fn count_if_due(&self) -> Result<()> {
-        match self.counted_at().await? + INTERVAL <= self.context.now() {
+        match self.counted_at().await? + COUNT_INTERVAL <= self.context.now() {
             true => self.count().await,
             false => Ok(()),
         }
@@ -46,7 +46,7 @@ impl Reports {
              UNION ALL SELECT 1 FROM (SELECT 1 AS one FROM blobs LIMIT 1 OFFSET $1) b
              UNION ALL SELECT 1 FROM (SELECT 1 AS one FROM incidents LIMIT 1 OFFSET $1) i",
         );
-        match large.bind(SMALL).fetch_optional(self.context.store.reader()).await? {
+        match large.bind(SMALL_TABLE_ROWS).fetch_optional(self.context.store.reader()).await? {
             Some(_) => Ok(()),
             None => self.count().await,
         }
@@ -66,7 +66,7 @@ impl Reports {
         Ok(QUERIES.iter().filter_map(|(measure, _)| amount(*measure)).collect())
     }
 
-    /// The day's last count is the one that stays.
+    /// Takes all the counts and saves them as today's, overwriting any taken earlier today.
     async fn count(&self) -> Result<()> {
         let (now, mut amounts) = (self.context.now(), Vec::<(_, i64)>::new());
         for (measure, sql) in QUERIES {

@@ -1,4 +1,4 @@
-//! What a repository's managers say about its content: which tags never move, and what is kept.
+//! A repository's immutable tag patterns and retention rules, and their validation.
 
 use std::fmt;
 use std::str::FromStr;
@@ -14,25 +14,25 @@ use crate::types::{Invalid, RepositoryId, Tag, TagPatterns, sql_as, text_type};
 
 #[derive(Clone, Default, PartialEq, Serialize, ToSchema, sqlx::FromRow)]
 pub struct Keeping {
-    /// A tag that matches cannot be moved or deleted.
+    /// Glob patterns. A tag that matches any pattern cannot be moved or deleted.
     #[schema(value_type = Vec<String>)]
     pub immutable_tags: TagPatterns,
-    /// `null` keeps everything.
+    /// The retention rules, or `null` to keep every tag and manifest.
     pub retention: Option<Retention>,
 }
 
-/// What any one of these keeps is kept. Every other tag and manifest is removed.
+/// Retention rules. A tag or manifest is kept if any rule keeps it, and is removed otherwise.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Retention {
-    /// So many tags, the last pushed first.
+    /// Keep this many of the most recently pushed tags.
     #[schema(minimum = 1)]
     pub keep_last: Option<u32>,
-    /// What was pushed within this time, such as `30d`.
+    /// Keep tags and manifests pushed within this duration, such as `30d`.
     pub keep_newer_than: Option<Span>,
-    /// What was pulled or pushed within this time.
+    /// Keep tags and manifests pulled or pushed within this duration.
     pub keep_pulled_within: Option<Span>,
-    /// Tags that match one of these globs.
+    /// Keep tags that match any of these glob patterns.
     #[schema(value_type = Vec<String>)]
     pub keep_matching: TagPatterns,
 }
@@ -44,14 +44,16 @@ impl Keeping {
         Ok(query.bind(id).fetch_optional(db).await?)
     }
 
-    /// A signing tool rewrites its tags whenever it adds a signature.
+    /// Returns whether the tag is immutable. Attachment tags such as `sha256-<hex>.sig` never are,
+    /// because a signing tool rewrites them each time it adds a signature.
     pub fn is_immutable(&self, tag: &Tag) -> bool {
         tag.attached_to().is_none() && self.immutable_tags.matches(tag)
     }
 }
 
 impl Retention {
-    /// Refuses what is far likelier a slip than a wish, since it would delete images.
+    /// Rejects rules that are probably mistakes and would delete images: no rule at all, a rule of
+    /// zero, or the ambiguous duration unit `m`.
     pub fn check(&self) -> Result<()> {
         let spans = || self.keep_newer_than.iter().chain(&self.keep_pulled_within);
         let has_bare_m =
@@ -77,7 +79,8 @@ impl fmt::Display for Retention {
 
 sql_as!([] Retention, String, ToString::to_string, |text: String| Ok(serde_json::from_str(&text)?));
 
-/// A duration that is shown as it was written: `90d`, and not as months and hours.
+/// A duration that keeps its original text, so `90d` is displayed as `90d` rather than as months
+/// and hours.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Span {
     text: String,
