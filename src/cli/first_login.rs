@@ -1,4 +1,4 @@
-//! What `--init` shows, once.
+//! The admin's credentials, which `purser serve --init` shows once.
 
 use std::io::{IsTerminal, stdout};
 
@@ -10,7 +10,8 @@ use crate::platform::config::Settings;
 use crate::platform::files;
 use crate::services::hold::FirstLogin;
 
-/// Output that is not a terminal is somebody's log, so there the secrets go to a file instead.
+/// Prints the credentials on a terminal. Any other output probably ends up in a log, so in that
+/// case the credentials go to a file.
 pub fn show(login: &FirstLogin, settings: &Settings) -> Result<()> {
     let text = text(login, settings);
     if stdout().is_terminal() {

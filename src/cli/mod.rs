@@ -1,4 +1,5 @@
-//! The command line: `serve`, the host commands beside it, and the client commands.
+//! The command line: `serve`, the host commands (which open the store directly) and the client
+//! commands (which call a server over HTTP).
 
 mod first_login;
 mod host;
@@ -34,7 +35,7 @@ struct Cli {
 
 #[derive(Args)]
 struct Location {
-    /// The server's TOML file of settings
+    /// The server's TOML settings file
     #[arg(long, global = true, value_name = "FILE", env = "PURSER_CONFIG", display_order = 100)]
     config: Option<String>,
     /// Where the server keeps its store, keys and blobs [default: ./data]
@@ -49,17 +50,17 @@ enum Command {
     /// Add, invite, list, disable and recover accounts
     #[command(subcommand)]
     Account(account::Command),
-    /// Make, list and revoke access tokens
+    /// Create, list and revoke access tokens
     #[command(subcommand)]
     Token(token::Command),
-    /// Say who may use the registry
+    /// Manage the crew: the users who may use the registry
     #[command(subcommand)]
     Crew(crew::Command),
     /// Copy images from a registry's data folder, or from an OCI layout
     Import(import::Import),
-    /// Apply retention rules, and free the disk of what no image needs
+    /// Apply retention rules, and delete the data that no image needs
     Gc(gc::Gc),
-    /// See and limit what each namespace holds
+    /// Show and limit each namespace's storage
     #[command(subcommand)]
     Quota(quota::Command),
     /// Manage the key that signs JWTs for guarded services
@@ -68,19 +69,19 @@ enum Command {
     /// Check and export the audit log
     #[command(subcommand)]
     Audit(audit::Command),
-    /// Check every row against its blob, and change nothing
+    /// Check the database against the stored blobs, without changing anything
     Fsck(maintenance::Fsck),
-    /// Copy everything into an empty folder. Servers can go on running
+    /// Back up everything to an empty folder. Servers can keep running
     Backup {
         #[arg(value_name = "DIR")]
         folder: PathBuf,
     },
-    /// Fill the empty installation that the settings describe from a backup
+    /// Restore a backup into the configured installation, which must be empty
     Restore {
         #[arg(value_name = "DIR")]
         backup: PathBuf,
     },
-    /// Fill it from another installation, whose server has stopped
+    /// Copy a stopped installation into the configured one, which must be empty
     Move {
         /// The old data folder, or the old settings file
         from: PathBuf,
@@ -95,15 +96,15 @@ enum Command {
     Login(login::Login),
     /// Sign out, and revoke this machine's tokens
     Logout,
-    /// Let Docker push and pull with no token pasted in
+    /// Let Docker push and pull using your sign-in
     CredentialHelper(credential_helper::CredentialHelper),
     /// Record, share and download encrypted evidence
     Incident(incident::Incident),
     /// Manage your key and your trusted contacts
     Contact(contact::Contact),
     /// Check and decrypt a downloaded bundle
-    Bundle(bundle::Bundle),
-    /// Opt an incident in to escrow, make the escrow key, or decrypt a release
+    Bundle(bundle::BundleCommand),
+    /// Opt an incident in to escrow, create the escrow key, or decrypt a release
     BreakGlass(break_glass::BreakGlass),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
@@ -111,7 +112,7 @@ enum Command {
 
 #[derive(Subcommand)]
 enum ConfigCommand {
-    /// Read the settings as `serve` would, and change nothing
+    /// Validate the settings as `serve` would, without changing anything
     Check,
 }
 

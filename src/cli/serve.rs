@@ -24,10 +24,10 @@ pub struct Serve {
     /// On the first start, create the account `admin` and show how to sign in
     #[arg(long)]
     init: bool,
-    /// The public listener's addresses, between commas [default: 127.0.0.1:8080]
+    /// The public listener's addresses, comma-separated [default: 127.0.0.1:8080]
     #[arg(long, value_name = "ADDRESSES")]
     listen: Option<String>,
-    /// The private listener's addresses, between commas [default: 127.0.0.1:8081]
+    /// The private listener's addresses, comma-separated [default: 127.0.0.1:8081]
     #[arg(long, value_name = "ADDRESSES")]
     admin_listen: Option<String>,
     /// The public listener's URL, as clients reach it [default: http://localhost:PORT]
@@ -42,7 +42,7 @@ impl Serve {
         source.flag("base_url", self.base_url.as_deref());
         let mut settings = Settings::read(source)?;
         let _log = logging::start(&settings);
-        allow_many_files();
+        raise_open_file_limit();
         let if_new = if self.init || settings.bootstrap_secret.is_some() {
             IfNew::Create
         } else {
@@ -63,7 +63,7 @@ impl Serve {
         let listeners = Listeners::bind(&mut settings).await?;
 
         let app = App::open(settings, SystemClock::shared(), if_new).await?;
-        let _in_use = mark_in_use(&app.context.settings.data_dir)?;
+        let _data_dir_lock = lock_data_dir(&app.context.settings.data_dir)?;
         let served = self.serve(&app, listeners, &stop).await;
         served.and(app.close().await)
     }
@@ -75,14 +75,14 @@ impl Serve {
         stop: &CancellationToken,
     ) -> Result<()> {
         let settings = &app.context.settings;
-        self.find_an_admin(&Host(app.clone())).await?;
+        self.ensure_admin(&Host(app.clone())).await?;
         app.prepare_to_serve().await?;
 
         let [listen, admin_listen] = [&settings.listen, &settings.admin_listen]
             .map(|bound| bound.iter().map(ToString::to_string).collect::<Vec<_>>().join(","));
         tracing::info!(version = env!("CARGO_PKG_VERSION"), listen, admin_listen, "ready");
 
-        // The background outlasts the listeners, so that the last requests are served as well as any.
+        // Background tasks stop after the listeners, because the last requests still need them.
         let drained = CancellationToken::new();
         let serving = async {
             listeners.serve(app.clone(), stop).await;
@@ -93,14 +93,14 @@ impl Serve {
         Ok(())
     }
 
-    async fn find_an_admin(&self, host: &Host) -> Result<()> {
+    async fn ensure_admin(&self, host: &Host) -> Result<()> {
         let settings = &host.context.settings;
         if host.hold.is_founded().await? {
             Ok(())
         } else if self.init {
             let permit = host.permit(Founding { knows_bootstrap_secret: false })?;
             match host.hold.init(&permit, |login| first_login::show(login, settings)).await {
-                // Another node that started with this one was first.
+                // Another node, started at the same time, created the admin first.
                 Err(_) if host.hold.is_founded().await? => Ok(()),
                 founded => founded,
             }
@@ -116,8 +116,9 @@ impl Serve {
     }
 }
 
-/// So that `purser move` can tell. A file system that has no locks does without.
-fn mark_in_use(data_dir: &Path) -> Result<File> {
+/// Takes a shared lock on the data folder, so that `purser move` can detect a running server. On a
+/// file system without locks, the server runs unlocked.
+fn lock_data_dir(data_dir: &Path) -> Result<File> {
     let folder = File::open(data_dir)?;
     match folder.try_lock_shared() {
         Err(TryLockError::WouldBlock) => {
@@ -127,8 +128,9 @@ fn mark_in_use(data_dir: &Path) -> Result<File> {
     }
 }
 
-/// A download takes a socket and a file, and the usual soft limit is 1,024 of both together.
-fn allow_many_files() {
+/// Each download needs two file descriptors (a socket and a file), and the usual soft limit is only
+/// 1,024.
+fn raise_open_file_limit() {
     let limit = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).ok();
 }

@@ -5,29 +5,31 @@ use tokio_util::sync::CancellationToken;
 
 use crate::error::{During, Result};
 
-/// The first signal asks for a graceful stop. A second does not wait for it.
+/// Returns a token that the first SIGINT or SIGTERM cancels, to request a graceful stop. A second
+/// signal exits the process immediately.
 pub fn stop_on_signal(announce: fn()) -> Result<CancellationToken> {
     let mut interrupt = signal(SignalKind::interrupt()).during("watch for signals")?;
     let mut terminate = signal(SignalKind::terminate()).during("watch for signals")?;
     let stop = CancellationToken::new();
-    let asked = stop.clone();
+    let requested = stop.clone();
     tokio::spawn(async move {
         loop {
             tokio::select! {
                 _ = interrupt.recv() => {}
                 _ = terminate.recv() => {}
             }
-            if asked.is_cancelled() {
+            if requested.is_cancelled() {
                 std::process::exit(1);
             }
             announce();
-            asked.cancel();
+            requested.cancel();
         }
     });
     Ok(stop)
 }
 
-/// Tokio never removes a handler, so SIGHUP does nothing from here on.
-pub fn outlive_the_terminal() -> Result<()> {
+/// Keeps the process running if its terminal closes. Tokio never removes a signal handler, so
+/// registering one is enough to ignore SIGHUP.
+pub fn ignore_sighup() -> Result<()> {
     signal(SignalKind::hangup()).map(drop).during("watch for signals")
 }

@@ -15,7 +15,7 @@ use crate::types::{Cursor, Invalid, Page, PageRequest, Timestamp};
 
 const MAX_INPUT: u64 = 16 * 1024;
 
-/// A result, on standard output. A reader that has gone away, as `head` does, is no failure.
+/// Prints a result to standard output. A broken pipe, as with `| head`, is not an error.
 pub fn say(text: impl Display) -> Result<()> {
     match writeln!(stdout(), "{text}") {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
@@ -23,7 +23,7 @@ pub fn say(text: impl Display) -> Result<()> {
     }
 }
 
-/// A remark, on standard error, where it stays out of a pipe.
+/// Prints a message to standard error, which keeps it out of piped output.
 pub fn note(text: impl Display) {
     writeln!(stderr(), "{text}").ok();
 }
@@ -32,7 +32,7 @@ pub fn read_password() -> Result<SecretString> {
     read_new_secret("password")
 }
 
-/// From a prompt, twice, or else the first line of standard input.
+/// Prompts for the secret twice on a terminal. Otherwise reads the first line of standard input.
 pub fn read_new_secret(what: &str) -> Result<SecretString> {
     let attempt = &format!("read the {what}");
     if stdin().is_terminal() {
@@ -48,20 +48,20 @@ pub fn read_new_secret(what: &str) -> Result<SecretString> {
     }
 }
 
-/// All of standard input.
+/// Reads standard input to its end, or up to `MAX_INPUT` bytes.
 pub fn read_input() -> Result<String> {
     let (mut bytes, attempt) = (Vec::new(), "read standard input");
     stdin().take(MAX_INPUT).read_to_end(&mut bytes).during(attempt)?;
     decode_text(&bytes).during(attempt)
 }
 
-/// From a prompt, or else the next line of standard input.
+/// Reads and trims the next line of standard input, prompting first on a terminal.
 pub fn ask(prompt: &str) -> Result<String> {
     next_line(prompt).map(|line| line.trim().to_owned())
 }
 
-/// The same, without showing what is typed or trimming it.
-pub fn ask_secretly(prompt: &str) -> Result<SecretString> {
+/// Like [`ask`], but does not echo or trim the input.
+pub fn ask_secret(prompt: &str) -> Result<SecretString> {
     match stdin().is_terminal() {
         true => rpassword::prompt_password(prompt).during("read from the terminal"),
         false => next_line(prompt),
@@ -83,7 +83,7 @@ fn next_line(prompt: &str) -> Result<String> {
     Ok(line.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).to_owned())
 }
 
-/// When something ends, as typed after `--expires`.
+/// The value of an `--expires` flag.
 #[derive(Clone, Copy)]
 pub enum Expires {
     Never,
@@ -148,7 +148,7 @@ impl Listing {
         if self.json {
             return print_json(fetch).await;
         }
-        // Columns only ever widen, so a long list is printed a page at a time.
+        // Print each page as it arrives. A later page can widen a column, but never narrows one.
         let mut widths = [0; N];
         let mut heading = Some(headings.map(str::to_owned));
         for_each_page(fetch, |items| {
@@ -174,17 +174,17 @@ impl Listing {
 async fn print_json<T: Serialize>(
     fetch: impl AsyncFn(&PageRequest) -> Result<Page<T>>,
 ) -> Result<()> {
-    // Each line waits until it is known whether a comma follows it.
-    let mut held: Option<String> = None;
+    // Print each item one step late, because the last item must have no trailing comma.
+    let mut previous: Option<String> = None;
     say("[")?;
     for_each_page(fetch, |items| {
-        items.iter().try_for_each(|item| match held.replace(to_json(item)?) {
+        items.iter().try_for_each(|item| match previous.replace(to_json(item)?) {
             Some(line) => say(format!("  {line},")),
             None => Ok(()),
         })
     })
     .await?;
-    say(held.map_or("]".to_owned(), |line| format!("  {line}\n]")))
+    say(previous.map_or("]".to_owned(), |line| format!("  {line}\n]")))
 }
 
 pub async fn for_each_page<T>(

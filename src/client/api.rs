@@ -1,4 +1,4 @@
-//! Calls to a Purser server.
+//! The HTTP client for a Purser server's API.
 
 use std::fmt;
 use std::time::Duration;
@@ -11,46 +11,46 @@ use serde_json::Value;
 use crate::error::{During, Error, Result};
 use crate::platform::config::Origin;
 
-/// For a connection, a small exchange, or the next piece of a large one.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+/// The time allowed for connecting, for a small request, or for the next piece of a download.
+pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone)]
 pub struct Api {
     pub server: Origin,
     http: reqwest::Client,
-    /// Tried in order, for as long as the server says that one is not enough.
+    /// Bearer tokens, tried in order. A 401 or 404 moves on to the next token.
     credentials: Vec<SecretString>,
 }
 
-/// Why a call failed. The status is `None` if there was no answer.
+/// A failed API call. `status` is `None` if there was no usable response.
 #[derive(Debug)]
-pub struct Refusal {
+pub struct ApiError {
     pub status: Option<u16>,
     pub code: String,
     message: String,
 }
 
-impl Refusal {
-    /// Whether the same call may well work later. Only Purser's own refusals are final: what has
-    /// no code comes from something in between, such as a proxy or a captive portal.
-    pub fn is_passing(&self) -> bool {
+impl ApiError {
+    /// Whether a retry may succeed. Only Purser's own errors can be permanent. An error without a
+    /// code comes from the network or an intermediary, such as a proxy or a captive portal.
+    pub fn is_transient(&self) -> bool {
         self.code.is_empty() || matches!(self.status, Some(408 | 429 | 500..))
     }
 
-    pub(super) fn unanswered(error: reqwest::Error) -> Self {
-        // The URL may be a viewer link.
+    pub(super) fn network(error: reqwest::Error) -> Self {
+        // Keep the URL out of the message, because a viewer link's URL is a secret.
         let error = error.without_url();
         let causes =
             std::iter::successors(Some(&error as &dyn std::error::Error), |it| it.source());
         let cause = causes.last().map(ToString::to_string).unwrap_or_default();
-        Self::garbled(format!("cannot reach the server: {cause}"))
+        Self::without_status(format!("cannot reach the server: {cause}"))
     }
 
-    pub(super) fn garbled(message: impl Into<String>) -> Self {
+    pub(super) fn without_status(message: impl Into<String>) -> Self {
         Self { status: None, code: String::new(), message: message.into() }
     }
 
-    async fn of(response: Response) -> Self {
+    async fn from_response(response: Response) -> Self {
         let status = response.status();
         let body: Value = parse(response).await.unwrap_or_default();
         let text = |pointer| {
@@ -61,7 +61,7 @@ impl Refusal {
         let is_oauth = body.get("error_description").is_some();
         Self {
             status: Some(status.as_u16()),
-            // The second of each is OAuth's form.
+            // Try Purser's error format first, then OAuth's.
             code: text("/error/code").or(text("/error").filter(|_| is_oauth)).unwrap_or_default(),
             message: text("/error/message").or(text("/error_description")).unwrap_or_else(|| {
                 match status.as_u16() {
@@ -73,7 +73,7 @@ impl Refusal {
     }
 }
 
-impl fmt::Display for Refusal {
+impl fmt::Display for ApiError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.code.as_str() {
             "invalid_token" | "authentication_required" => {
@@ -84,9 +84,9 @@ impl fmt::Display for Refusal {
     }
 }
 
-impl From<Refusal> for Error {
-    fn from(refusal: Refusal) -> Self {
-        Self::setup(refusal.to_string())
+impl From<ApiError> for Error {
+    fn from(error: ApiError) -> Self {
+        Self::setup(error.to_string())
     }
 }
 
@@ -94,7 +94,7 @@ impl Api {
     pub fn new(server: Origin) -> Result<Self> {
         let mut http = reqwest::Client::builder()
             .user_agent(concat!("purser/", env!("CARGO_PKG_VERSION")))
-            .connect_timeout(PATIENCE)
+            .connect_timeout(REQUEST_TIMEOUT)
             .redirect(reqwest::redirect::Policy::none());
         if !server.is_secure() {
             // Plain HTTP must work on a machine that has no certificates at all.
@@ -107,32 +107,32 @@ impl Api {
         Self { credentials: credentials.into_iter().collect(), ..self.clone() }
     }
 
-    /// A successful response, whose body is still to be read.
+    /// Sends a request, and returns a successful response with its body unread.
     pub(super) async fn send(
         &self,
         path: &str,
         request: impl Fn(&reqwest::Client, String) -> RequestBuilder,
-    ) -> Result<Response, Refusal> {
+    ) -> Result<Response, ApiError> {
         let mut credentials = self.credentials.iter();
         loop {
             let mut request = request(&self.http, format!("{}{path}", self.server));
             if let Some(secret) = credentials.next() {
                 request = request.bearer_auth(secret.expose_secret());
             }
-            let response = request.send().await.map_err(Refusal::unanswered)?;
+            let response = request.send().await.map_err(ApiError::network)?;
             match response.status().as_u16() {
                 200..300 => return Ok(response),
                 401 | 404 if credentials.len() > 0 => {}
-                _ => return Err(Refusal::of(response).await),
+                _ => return Err(ApiError::from_response(response).await),
             }
         }
     }
 
-    pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Refusal> {
-        parse(self.send(path, |http, url| http.get(url).timeout(PATIENCE)).await?).await
+    pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, ApiError> {
+        parse(self.send(path, |http, url| http.get(url).timeout(REQUEST_TIMEOUT)).await?).await
     }
 
-    pub async fn post<T: DeserializeOwned>(&self, path: &str, body: Value) -> Result<T, Refusal> {
+    pub async fn post<T: DeserializeOwned>(&self, path: &str, body: Value) -> Result<T, ApiError> {
         self.write(Method::POST, path, body).await
     }
 
@@ -141,36 +141,36 @@ impl Api {
         method: Method,
         path: &str,
         body: Value,
-    ) -> Result<T, Refusal> {
+    ) -> Result<T, ApiError> {
         let request = |http: &reqwest::Client, url| {
             http.request(method.clone(), url)
                 .header("content-type", "application/json")
                 .body(body.to_string())
-                .timeout(PATIENCE)
+                .timeout(REQUEST_TIMEOUT)
         };
         parse(self.send(path, request).await?).await
     }
 
-    /// For a reply of the form `{"<name>": T}`.
+    /// Posts `body`, and returns the `T` from a response of the form `{"<name>": T}`.
     pub async fn post_for<T: DeserializeOwned>(
         &self,
         name: &str,
         path: &str,
         body: Value,
-    ) -> Result<T, Refusal> {
+    ) -> Result<T, ApiError> {
         field(&mut self.post(path, body).await?, name)
     }
 
-    pub async fn delete(&self, path: &str) -> Result<(), Refusal> {
-        self.send(path, |http, url| http.delete(url).timeout(PATIENCE)).await.map(drop)
+    pub async fn delete(&self, path: &str) -> Result<(), ApiError> {
+        self.send(path, |http, url| http.delete(url).timeout(REQUEST_TIMEOUT)).await.map(drop)
     }
 
-    /// Every page of a list.
+    /// Fetches every page of a list. `plural` names the field that holds the items.
     pub async fn list<T: DeserializeOwned>(
         &self,
         plural: &str,
         path: &str,
-    ) -> Result<Vec<T>, Refusal> {
+    ) -> Result<Vec<T>, ApiError> {
         let (mut items, mut query) = (Vec::new(), String::new());
         loop {
             let mut page = self.get(&format!("{path}?limit=1000{query}")).await?;
@@ -183,16 +183,16 @@ impl Api {
     }
 }
 
-pub(super) async fn parse<T: DeserializeOwned>(response: Response) -> Result<T, Refusal> {
-    let body = response.bytes().await.map_err(Refusal::unanswered)?;
+pub(super) async fn parse<T: DeserializeOwned>(response: Response) -> Result<T, ApiError> {
+    let body = response.bytes().await.map_err(ApiError::network)?;
     serde_json::from_slice(&body).map_err(|_| not_purser())
 }
 
-fn field<T: DeserializeOwned>(reply: &mut Value, name: &str) -> Result<T, Refusal> {
+fn field<T: DeserializeOwned>(reply: &mut Value, name: &str) -> Result<T, ApiError> {
     serde_json::from_value(reply.get_mut(name).map(Value::take).unwrap_or_default())
         .map_err(|_| not_purser())
 }
 
-fn not_purser() -> Refusal {
-    Refusal::garbled("the answer is not one that Purser gives; is that the right server?")
+fn not_purser() -> ApiError {
+    ApiError::without_status("the answer is not one that Purser gives; is that the right server?")
 }

@@ -1,4 +1,5 @@
-//! Private keys in files that can leave the machine: one's own, and the operator's escrow key.
+//! Passphrase-protected key files: backups of the user's private key, and the operator's escrow
+//! key.
 
 use std::path::Path;
 
@@ -8,7 +9,7 @@ use super::crypto::{Backup, MediaKey, PrivateKey, PublicKey};
 use super::{Bundle, Client, Home, OwnKey, home};
 use crate::error::{During, Error, Result};
 
-/// Asked for only once all else is known to be in order.
+/// A callback, so that the user is prompted only after the other checks have passed.
 pub type AskPassphrase<'a> = &'a dyn Fn() -> Result<SecretString>;
 
 fn write(key: &PrivateKey, path: &Path, passphrase: AskPassphrase) -> Result<PublicKey> {
@@ -40,7 +41,7 @@ impl Client {
 }
 
 impl Home {
-    /// This needs no network.
+    /// Restores a private key from a backup file. Works offline.
     pub fn restore_key(&self, backup: &Path, passphrase: AskPassphrase) -> Result<OwnKey> {
         let private = read(backup, passphrase)?;
         let (public, path) = (private.public(), self.private_key_path(&private.public()));
@@ -56,7 +57,7 @@ impl Bundle {
         passphrase: AskPassphrase,
     ) -> Result<MediaKey> {
         let escrowed = self.escrowed_key.as_ref().ok_or_else(|| {
-            Error::invalid("this bundle is no break-glass release; see `purser bundle decrypt`")
+            Error::invalid("this bundle is not a break-glass release; see `purser bundle decrypt`")
         })?;
         let wrapped = escrowed.wrapped_key_ciphertext.as_deref().unwrap_or_default();
         read(escrow_key, passphrase)?

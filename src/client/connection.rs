@@ -1,4 +1,4 @@
-//! Which server a command talks to, and as whom.
+//! Chooses the server and the credentials that a command uses.
 
 use secrecy::SecretString;
 
@@ -9,16 +9,16 @@ use crate::types::Username;
 
 pub struct Client {
     pub api: Api,
-    /// For recording: the device's token first, since it outlasts the session.
+    /// The API as used for recording. It tries the device token first, which outlives the session.
     pub(super) capture: Api,
-    /// Unknown when a token is given.
+    /// The signed-in user. `None` if the saved sign-in is not used, as when a token is given.
     pub username: Option<Username>,
     pub home: Home,
     pub reporter: Reporter,
 }
 
 impl Client {
-    /// A saved credential goes only to the server that it came from.
+    /// Saved credentials are sent only to the server that issued them.
     pub fn connect(server: Option<Origin>, token: Option<SecretString>) -> Result<Self> {
         let home = Home::locate()?;
         let saved = home.sign_in()?;

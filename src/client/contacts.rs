@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::crypto::{PublicKey, WRAPPING_ALGORITHM};
 use super::home::Pin;
 use super::records::{Key, Relationship};
-use super::{Client, OwnKey, Refusal};
+use super::{ApiError, Client, OwnKey};
 use crate::error::{Error, Result};
 use crate::types::{ContactId, Username};
 
@@ -13,7 +13,7 @@ const CONTACT_KEYS: &str = "/v1/contact-public-keys";
 const RELATIONSHIPS: &str = "/v1/trusted-contact-relationships";
 
 impl Key {
-    /// `None` for a key of some other client's algorithm.
+    /// Returns `None` if the key uses an algorithm that this client does not support.
     pub fn parsed(&self) -> Option<PublicKey> {
         self.public_key.parse().ok()
     }
@@ -29,8 +29,9 @@ impl Relationship {
     }
 }
 
-/// For one's own key, the contact's fields are null.
-pub(super) fn registration(
+/// Builds the request body that registers a public key. For the user's own key, the contact fields
+/// are null.
+pub(super) fn registration_body(
     key: &PublicKey,
     contact: Option<&Relationship>,
     contact_id: Option<&ContactId>,
@@ -47,7 +48,7 @@ pub(super) fn registration(
 }
 
 impl Client {
-    pub async fn relationships(&self) -> Result<Vec<Relationship>, Refusal> {
+    pub async fn relationships(&self) -> Result<Vec<Relationship>, ApiError> {
         self.api.list("trusted_contact_relationships", RELATIONSHIPS).await
     }
 
@@ -65,22 +66,23 @@ impl Client {
         let invitation = invitation
             .ok_or_else(|| Error::setup(format!("there is no invitation from {owner}")))?;
         let key = self.own_key(false).await?;
-        self.step(&invitation, "accept").await?;
+        self.transition(&invitation, "accept").await?;
         Ok(key)
     }
 
-    /// Revokes one's own contact of that name, or else steps down as theirs.
+    /// Revokes the user's contact `name`. If there is no such contact, stops being `name`'s
+    /// contact.
     pub async fn revoke_contact(&self, name: &Username) -> Result<()> {
         let live: Vec<_> =
             self.relationships().await?.into_iter().filter(Relationship::is_live).collect();
         let theirs = live.iter().find(|it| it.recipient_username == *name).map(|it| (it, "revoke"));
         let mine = || live.iter().find(|it| it.owner_username == *name).map(|it| (it, "decline"));
         let (relationship, verb) = theirs.or_else(mine).ok_or_else(|| not_a_contact(name))?;
-        self.step(relationship, verb).await?;
+        self.transition(relationship, verb).await?;
         self.home.change_pins(&self.api.server, |pins| drop(pins.contacts.remove(name)))
     }
 
-    async fn step(&self, relationship: &Relationship, verb: &str) -> Result<()> {
+    async fn transition(&self, relationship: &Relationship, verb: &str) -> Result<()> {
         self.api
             .post::<Value>(
                 &format!("{RELATIONSHIPS}/{}/{verb}", relationship.relationship_id),
@@ -90,7 +92,7 @@ impl Client {
         Ok(())
     }
 
-    /// Registers and pins a contact's key, if `confirm` says that its fingerprint is right.
+    /// Registers and pins a contact's key, if `confirm` accepts its fingerprint.
     pub async fn verify_contact(
         &self,
         name: &Username,
@@ -111,8 +113,9 @@ impl Client {
         {
             Some(at) => known.swap_remove(at),
             None => {
-                // A further version, so that what was wrapped for an earlier key is still delivered.
-                let body = registration(
+                // Register the key under the existing contact ID, so that media keys wrapped for
+                // the contact's earlier keys are still delivered.
+                let body = registration_body(
                     &public_key,
                     Some(&contact),
                     known.last().and_then(|key| key.contact_id.as_ref()),
@@ -133,13 +136,14 @@ impl Client {
         Ok(keys)
     }
 
-    /// What grants call the contact. It is the server's word, which is enough to take access away.
+    /// Returns the IDs by which grants refer to the contact. The IDs come from the server
+    /// unverified, which is acceptable for revoking access.
     pub(super) async fn contact_ids(&self, name: &Username) -> Result<Vec<ContactId>> {
         let keys = self.registered_keys(&find_contact(self.relationships().await?, name)?).await?;
         Ok(keys.into_iter().filter_map(|key| key.contact_id).collect())
     }
 
-    /// The key that was verified on this machine. This needs no network.
+    /// Returns the contact's key as verified on this machine. Works offline.
     pub fn pin(&self, name: &Username) -> Result<Pin> {
         self.home.pins(&self.api.server)?.contacts.remove(name).ok_or_else(|| {
             Error::setup(format!(
@@ -148,7 +152,7 @@ impl Client {
         })
     }
 
-    /// The verified key, if it is still one that its holder publishes.
+    /// Returns the contact's verified key, or an error if the contact has stopped publishing it.
     pub(super) fn current_pin(
         &self,
         relationships: Vec<Relationship>,

@@ -30,11 +30,11 @@ pub struct Approval {
 impl DeviceFlow {
     pub async fn start(api: &Api) -> Result<Self> {
         let request =
-            json!({"client_id": "purser", "device_name": on_this_machine("purser login")});
+            json!({"client_id": "purser", "device_name": label_with_hostname("purser login")});
         Ok(api.post("/v1/auth/device/code", request).await?)
     }
 
-    /// A network that drops for a moment does not end the wait.
+    /// Polls until the user answers or the code expires. Transient errors are retried.
     pub async fn wait(&self, api: &Api) -> Result<Approval> {
         let request = json!({
             "grant_type": "urn:ietf:params:oauth:grant-type:device_code",
@@ -45,9 +45,9 @@ impl DeviceFlow {
             loop {
                 tokio::time::sleep(interval).await;
                 match api.post("/v1/auth/device/token", request.clone()).await {
-                    Err(refusal) if refusal.code == "slow_down" => interval += SLOW_DOWN_BY,
-                    Err(refusal)
-                        if refusal.code == "authorization_pending" || refusal.is_passing() => {}
+                    Err(error) if error.code == "slow_down" => interval += SLOW_DOWN_BY,
+                    Err(error) if error.code == "authorization_pending" || error.is_transient() => {
+                    }
                     answer => return Ok(answer?),
                 }
             }
@@ -57,8 +57,8 @@ impl DeviceFlow {
     }
 }
 
-/// A label by which its owner can tell this machine's credentials from another's.
-pub fn on_this_machine(what: &str) -> String {
+/// Adds the hostname to a label, so that users can tell their machines' credentials apart.
+pub fn label_with_hostname(what: &str) -> String {
     match hostname::get() {
         Ok(name) => format!("{what} on {}", name.to_string_lossy()),
         Err(_) => what.to_owned(),

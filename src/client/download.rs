@@ -7,9 +7,9 @@ use secrecy::{ExposeSecret, SecretString};
 use tokio::time::timeout;
 use url::Url;
 
-use super::api::PATIENCE;
-use super::sharing::as_either;
-use super::{Api, Client, MediaKey, Refusal};
+use super::api::REQUEST_TIMEOUT;
+use super::sharing::as_owner_or_contact;
+use super::{Api, ApiError, Client, MediaKey};
 use crate::error::{During, Error, Result};
 use crate::platform::config::Origin;
 use crate::platform::files::{self, Draft};
@@ -21,7 +21,7 @@ pub enum Source {
 }
 
 impl Source {
-    /// A viewer link, and the server that it is on.
+    /// Parses a viewer link into its server and a download source.
     pub fn link(text: &SecretString) -> Result<(Origin, Self)> {
         let malformed =
             || Error::invalid("that is not a viewer link, which looks like https://…/i/…");
@@ -37,40 +37,41 @@ impl Source {
 }
 
 impl Api {
-    /// The server opens every file before it answers, so this waits longer than most.
-    pub(super) async fn start_download(&self, path: String) -> Result<Response, Refusal> {
-        timeout(10 * PATIENCE, self.send(&path, |http, url| http.get(url)))
+    /// Uses a longer timeout, because the server opens every chunk's file before it responds.
+    pub(super) async fn start_download(&self, path: String) -> Result<Response, ApiError> {
+        timeout(10 * REQUEST_TIMEOUT, self.send(&path, |http, url| http.get(url)))
             .await
             .map_err(|_| stalled())?
     }
 
-    /// Only a live link may ask for what is unfinished.
+    /// Asks for unfinished streams too. Only a live link may do so, so a 403 falls back to the
+    /// finished streams.
     async fn start_link_download(&self, link: &SecretString) -> Result<Response> {
         let path = format!("{}/incident/download", link.expose_secret());
         let started = match self.start_download(format!("{path}?partial=true")).await {
-            Err(Refusal { status: Some(403), .. }) => self.start_download(path).await,
+            Err(ApiError { status: Some(403), .. }) => self.start_download(path).await,
             live => live,
         };
-        started.map_err(|refusal| match refusal.code.as_str() {
+        started.map_err(|error| match error.code.as_str() {
             "stream_not_complete" => Error::setup(
                 "the recording is not finished, and this link reads only finished ones; \
                  ask for one made with --live",
             ),
-            _ => refusal.into(),
+            _ => error.into(),
         })
     }
 }
 
-fn stalled() -> Refusal {
-    Refusal::garbled("the server stopped answering")
+fn stalled() -> ApiError {
+    ApiError::without_status("the server stopped answering")
 }
 
 impl Client {
-    /// Everything that has arrived and that the source may read, finished or not.
+    /// Downloads a bundle of everything that `source` may read, including unfinished streams.
     pub async fn download(&self, source: &Source, to: &Path) -> Result<()> {
         let response = match source {
             Source::Account(id) => {
-                as_either(id, async |path| {
+                as_owner_or_contact(id, async |path| {
                     self.api.start_download(format!("{path}/download?partial=true")).await
                 })
                 .await?
@@ -95,8 +96,10 @@ impl Client {
                 "the download broke off: the network failed, or the server found a damaged chunk",
             )
         };
-        while let Some(piece) =
-            timeout(PATIENCE, response.chunk()).await.map_err(|_| stalled())?.map_err(broke_off)?
+        while let Some(piece) = timeout(REQUEST_TIMEOUT, response.chunk())
+            .await
+            .map_err(|_| stalled())?
+            .map_err(broke_off)?
         {
             take(&piece)?;
             self.reporter.advance(piece.len());

@@ -1,21 +1,21 @@
-//! What an owner arranges for when they cannot act themselves: a timer, and break-glass.
+//! Escalation timers and break-glass escrow, for when an incident's owner is unable to act.
 
 use reqwest::Method;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::records::Escalation;
-use super::{Client, MediaKey, PublicKey, Refusal};
+use super::{ApiError, Client, MediaKey, PublicKey};
 use crate::error::{Error, Result};
 use crate::types::IncidentId;
 
 #[derive(Deserialize)]
-struct Timer {
+struct EscalationResponse {
     escalation: Escalation,
 }
 
 #[derive(Deserialize)]
-struct Offer {
+struct EscrowResponse {
     escrow: Escrow,
 }
 
@@ -26,8 +26,8 @@ struct Escrow {
 
 impl Client {
     pub async fn escalation(&self, id: &IncidentId) -> Result<Option<Escalation>> {
-        match self.api.get::<Timer>(&format!("/v1/incidents/{id}/escalation")).await {
-            Err(Refusal { status: Some(404), .. }) => Ok(None),
+        match self.api.get::<EscalationResponse>(&format!("/v1/incidents/{id}/escalation")).await {
+            Err(ApiError { status: Some(404), .. }) => Ok(None),
             found => Ok(Some(found?.escalation)),
         }
     }
@@ -35,7 +35,11 @@ impl Client {
     pub async fn set_escalation(&self, id: &IncidentId, plan: Value) -> Result<Escalation> {
         Ok(self
             .api
-            .write::<Timer>(Method::PUT, &format!("/v1/incidents/{id}/escalation"), plan)
+            .write::<EscalationResponse>(
+                Method::PUT,
+                &format!("/v1/incidents/{id}/escalation"),
+                plan,
+            )
             .await?
             .escalation)
     }
@@ -47,11 +51,11 @@ impl Client {
             .await?)
     }
 
-    /// Wraps the incident's key for the server's escrow key, if that has this fingerprint.
+    /// Wraps the incident's media key for the server's escrow key, which must match `fingerprint`.
     pub async fn opt_in(&self, id: &IncidentId, fingerprint: &str) -> Result<()> {
         let (key, path) = (self.only_media_key(id).await?, format!("/v1/incidents/{id}/escrow"));
-        let offered = match self.api.get::<Offer>(&path).await {
-            Err(refusal) if refusal.code == "not_found" => None,
+        let offered = match self.api.get::<EscrowResponse>(&path).await {
+            Err(error) if error.code == "not_found" => None,
             offer => offer?.escrow.escrow_public_key,
         };
         let escrow_key =
@@ -67,7 +71,8 @@ impl Client {
         Ok(self.api.write::<Value>(Method::PUT, &path, wrapped).await.map(drop)?)
     }
 
-    /// For a link or the escrow, each of which holds one key.
+    /// Returns the incident's media key, or an error if it has several. A viewer link and the
+    /// escrow can each hold only one key.
     pub async fn only_media_key(&self, id: &IncidentId) -> Result<MediaKey> {
         let [key] = self
             .media_keys(id)

@@ -1,4 +1,4 @@
-//! What the client keeps between commands, in a folder that only its user can read.
+//! The client's saved state (sign-in, keys and upload queues), in a folder only its user can read.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -25,7 +25,7 @@ pub struct SignIn {
     pub username: Username,
     #[serde(serialize_with = "reveal")]
     pub session: SecretString,
-    /// A capture device's token, so that recording starts at once after the session has ended.
+    /// A token that can only record, so that recording still works after the session expires.
     #[serde(serialize_with = "reveal")]
     pub device_token: SecretString,
     pub device_token_id: TokenId,
@@ -37,10 +37,11 @@ impl SignIn {
     }
 }
 
-/// The keys that this machine will wrap for on one server. What the server says is never enough.
+/// The public keys that this machine trusts on one server. Media keys are wrapped only for trusted
+/// keys, because the server could list a key of its own.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Pins {
-    /// The user's own, for a machine that does not hold its private half.
+    /// The user's own public key, on a machine that does not have the private key.
     pub own: Option<PublicKey>,
     pub contacts: BTreeMap<Username, Pin>,
 }
@@ -94,7 +95,8 @@ impl Home {
         self.for_server("jwks", server)
     }
 
-    /// Retired keys open what was wrapped for them, and nothing more is.
+    /// Lists the private key files. A retired key still unwraps old media keys, but no new media
+    /// key is wrapped for it.
     pub(super) fn private_key_files(&self, with_retired: bool) -> Result<Vec<PathBuf>> {
         let mut paths = entries(&self.0.join("keys"), "json")?;
         if with_retired {
@@ -115,7 +117,7 @@ impl Home {
         self.0.join(format!("keys/{}.json", key.fingerprint()))
     }
 
-    /// Where a media key is kept if there was no key of the owner's to wrap it for.
+    /// Where an incident's media key is stored unwrapped, if it could not be wrapped for the owner.
     pub(super) fn media_key_path(&self, id: &str) -> PathBuf {
         self.0.join(format!("media-keys/{id}.json"))
     }
@@ -124,7 +126,7 @@ impl Home {
         load_if_present(&self.media_key_path(id))
     }
 
-    /// The incidents whose media keys are kept.
+    /// Lists the incidents whose media keys are stored unwrapped on this machine.
     pub(super) fn media_key_ids(&self) -> Result<Vec<IncidentId>> {
         let paths = entries(&self.0.join("media-keys"), "json")?;
         Ok(paths.iter().filter_map(|path| path.file_stem()?.to_str()?.parse().ok()).collect())
@@ -159,7 +161,7 @@ pub(super) fn save(path: &Path, value: &impl Serialize) -> Result<()> {
         .during(format!("write {}", path.display()))
 }
 
-/// What is in a folder with that extension, by name.
+/// Lists the entries of `folder` that have `extension`, sorted by name.
 pub(super) fn entries(folder: &Path, extension: &str) -> Result<Vec<PathBuf>> {
     let list = || -> std::io::Result<Vec<PathBuf>> {
         files::if_present(fs::read_dir(folder))?

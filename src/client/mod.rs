@@ -1,5 +1,10 @@
-//! The command line's side of the API, and the only Rust that ever holds a media key or plaintext.
-//! It trusts the server to store and deliver, and with nothing else.
+//! The API client behind the command line, and the only Rust code that handles media keys or
+//! plaintext. It trusts the server only to store and deliver data.
+//!
+//! - A *media key* encrypts an incident's chunks. To *wrap* a media key is to encrypt it for one
+//!   recipient's public key.
+//! - A *pin* is a public key that this machine has saved as trusted.
+//! - A *bundle* is a ZIP download of encrypted chunks, with manifests that the server signs.
 
 mod api;
 mod backups;
@@ -12,25 +17,25 @@ pub mod docker;
 mod download;
 mod escalation;
 mod home;
-mod joined;
 mod own_key;
 mod recorder;
 pub mod records;
 mod report;
 mod salvage;
 mod sharing;
+mod stream_file;
 mod wrapped_keys;
 
-pub use self::api::{Api, Refusal};
+pub use self::api::{Api, ApiError};
 pub use self::backups::make_escrow_key;
 pub use self::bundle::{Bundle, KeySet, StreamReport};
 pub use self::connection::Client;
 pub use self::crypto::{MediaKey, PublicKey};
-pub use self::device_flow::{Approval, DeviceFlow, on_this_machine};
+pub use self::device_flow::{Approval, DeviceFlow, label_with_hostname};
 pub use self::download::Source;
 pub use self::home::{Home, SignIn};
 pub use self::own_key::OwnKey;
-pub use self::recorder::{Cutting, Input, Plan};
+pub use self::recorder::{ChunkLimits, Input, RecordingPlan};
 pub use self::report::Reporter;
-pub use self::sharing::Terms;
+pub use self::sharing::ShareOptions;
 pub use self::wrapped_keys::WrappedKeys;

@@ -1,13 +1,13 @@
-//! One's own key: making it, replacing it, and knowing it from any other that the server lists.
+//! The user's own key pair: creating it, replacing it, and checking the keys that the server lists.
 
 use std::path::PathBuf;
 
 use serde_json::Value;
 
-use super::contacts::registration;
+use super::contacts::registration_body;
 use super::crypto::{PrivateKey, PublicKey};
 use super::records::Key;
-use super::{Api, Client, Home, Refusal, Reporter, home};
+use super::{Api, ApiError, Client, Home, Reporter, home};
 use crate::error::{Error, Result};
 use crate::types::PublicKeyId;
 
@@ -19,22 +19,22 @@ pub struct OwnKey {
     pub is_new: bool,
 }
 
-/// An active key that the server says is the account's.
-pub(super) struct Published {
+/// An active public key that the server lists for the account. It is not necessarily trusted.
+pub(super) struct PublishedKey {
     pub id: PublicKeyId,
     pub key: PublicKey,
 }
 
 impl Api {
-    pub(super) async fn own_keys(&self) -> Result<Vec<Published>, Refusal> {
+    pub(super) async fn own_keys(&self) -> Result<Vec<PublishedKey>, ApiError> {
         let keys: Vec<Key> = self.list("account_recipient_keys", OWN_KEYS).await?;
-        let published = |it: Key| Some(Published { key: it.parsed()?, id: it.public_key_id });
+        let published = |it: Key| Some(PublishedKey { key: it.parsed()?, id: it.public_key_id });
         Ok(keys.into_iter().filter(Key::is_active).filter_map(published).collect())
     }
 }
 
 impl Home {
-    /// One damaged file must not put the others out of use.
+    /// Loads the private keys. A damaged file is skipped with a warning, so the others stay usable.
     pub(super) fn private_keys(
         &self,
         with_retired: bool,
@@ -49,7 +49,8 @@ impl Home {
 }
 
 impl Client {
-    /// The key that this machine holds and the account has published, made now if there is none.
+    /// Returns the account's published key, whose private key must be on this machine. Creates and
+    /// publishes a new key if the account has none, or if `replace` is set.
     pub async fn own_key(&self, replace: bool) -> Result<OwnKey> {
         let (published, held) =
             (self.api.own_keys().await?, self.home.private_keys(false, &self.reporter)?);
@@ -72,17 +73,17 @@ impl Client {
         let private = PrivateKey::generate();
         let public = private.public();
         let key = OwnKey { path: self.home.private_key_path(&public), public, is_new: true };
-        // Saved first: a published key whose private half is lost would swallow evidence.
+        // Save before publishing. Evidence wrapped for a lost private key could never be decrypted.
         home::save(&key.path, &private)?;
         let route =
             replaced.map_or(OWN_KEYS.into(), |old| format!("{OWN_KEYS}/{}/replace", old.id));
-        self.api.post::<Value>(&route, registration(&key.public, None, None)).await?;
+        self.api.post::<Value>(&route, registration_body(&key.public, None, None)).await?;
         current.iter().try_for_each(|(_, path)| self.home.retire(path))?;
         self.pin_own(None)?;
         Ok(key)
     }
 
-    /// For a machine without the private key: trusts the published key that has this fingerprint.
+    /// Pins the published key that matches `fingerprint`, for a machine without the private key.
     pub async fn verify_own(&self, fingerprint: &str) -> Result<()> {
         let published = self.capture.own_keys().await?;
         match published.into_iter().find(|it| it.key.has_fingerprint(fingerprint)) {
@@ -91,8 +92,11 @@ impl Client {
         }
     }
 
-    /// Those that are known here to be the user's.
-    pub(super) fn trusted(&self, mut published: Vec<Published>) -> Result<Vec<Published>> {
+    /// Filters `published` to the keys that are pinned or whose private key is on this machine.
+    pub(super) fn trusted_keys(
+        &self,
+        mut published: Vec<PublishedKey>,
+    ) -> Result<Vec<PublishedKey>> {
         let held: Vec<_> = self
             .home
             .private_keys(false, &self.reporter)?
@@ -103,7 +107,7 @@ impl Client {
             return Ok(published);
         }
         let pinned = self.home.pins(&self.api.server)?.own;
-        // A machine that has never known a key takes the server's word, once, for a sole one.
+        // Trust on first use: a machine that has never had a key pins the account's only key.
         if let ([only], None) = (published.as_slice(), &pinned)
             && self.home.private_key_files(true)?.is_empty()
         {

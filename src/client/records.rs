@@ -1,5 +1,5 @@
-//! The parts of the server's replies that the client reads. Their text is of types that hold no
-//! control characters, so it is safe to print.
+//! The fields of the server's responses that the client reads. Their string types reject control
+//! characters, so they are safe to print.
 
 use serde::{Deserialize, Serialize};
 
@@ -13,7 +13,7 @@ pub struct Incident {
     pub id: IncidentId,
     pub status: Label,
     pub client_label: Option<Label>,
-    /// Set for one that was shared with the caller.
+    /// Set only if the incident belongs to someone else, who shared it with the caller.
     pub owner_username: Option<Username>,
     pub created_at: Timestamp,
 }

@@ -1,4 +1,4 @@
-//! Progress on a terminal, and remarks on standard error wherever that leads.
+//! Reports to standard error: a progress line (only on a terminal) and messages (always).
 
 use std::fmt::Display;
 use std::io::Write;
@@ -16,13 +16,13 @@ impl Reporter {
         Self(bar.with_finish(ProgressFinish::AndClear))
     }
 
-    /// Runs something that prints, with the progress line out of its way.
-    pub fn aside<T>(&self, print: impl FnOnce() -> T) -> T {
+    /// Hides the progress line while `print` runs.
+    pub fn suspend<T>(&self, print: impl FnOnce() -> T) -> T {
         self.0.suspend(print)
     }
 
     pub fn note(&self, text: impl Display) {
-        self.aside(|| writeln!(std::io::stderr(), "{text}").ok());
+        self.suspend(|| writeln!(std::io::stderr(), "{text}").ok());
     }
 
     pub(super) fn begin(&self, what: &'static str, total: u64) {
@@ -31,7 +31,7 @@ impl Reporter {
         self.0.set_message(what);
     }
 
-    pub(super) fn expect_more(&self, bytes: usize) {
+    pub(super) fn add_to_total(&self, bytes: usize) {
         self.0.inc_length(bytes as u64);
     }
 

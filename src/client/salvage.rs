@@ -1,25 +1,25 @@
-//! One chunk damaged on the server fails a whole bundle. This fetches the others one by one.
+//! Downloads an incident chunk by chunk, for when a damaged chunk makes the whole bundle fail.
 
 use std::path::{Path, PathBuf};
 
 use super::crypto::Binding;
-use super::joined::Joined;
 use super::records::Stream;
-use super::sharing::as_either;
+use super::sharing::as_owner_or_contact;
+use super::stream_file::StreamFile;
 use super::{Client, MediaKey};
 use crate::error::Result;
 use crate::types::{ChunkIndex, IncidentId};
 
 impl Client {
-    /// Gives the files that it wrote, and how many chunks it left out. It names each of those.
+    /// Returns the files written and the number of chunks skipped. Each skipped chunk is reported.
     pub async fn salvage(&self, id: &IncidentId, folder: &Path) -> Result<(Vec<PathBuf>, usize)> {
         let (keys, mut files, mut missing) = (self.media_keys(id).await?, Vec::new(), 0);
         for stream in self.incident(id).await?.streams {
             self.reporter.begin("salvaging", stream.total_bytes);
-            let mut joined = Joined::new(folder, stream.media_type, &stream.id)?;
+            let mut stream_file = StreamFile::new(folder, stream.media_type, &stream.id)?;
             for index in 1..=i64::from(stream.highest_index) {
                 match self.fetch_chunk(id, &stream, index.try_into()?, &keys).await {
-                    Ok(plaintext) => joined.append(&plaintext)?,
+                    Ok(plaintext) => stream_file.append(&plaintext)?,
                     Err(why) => {
                         missing += 1;
                         self.reporter
@@ -27,7 +27,7 @@ impl Client {
                     }
                 }
             }
-            files.extend(joined.keep()?);
+            files.extend(stream_file.keep()?);
         }
         Ok((files, missing))
     }
@@ -42,7 +42,7 @@ impl Client {
         let fetch = async |path| {
             self.api.start_download(format!("{path}/streams/{}/chunks/{index}", stream.id)).await
         };
-        let (response, mut sealed) = (as_either(id, fetch).await?, Vec::new());
+        let (response, mut sealed) = (as_owner_or_contact(id, fetch).await?, Vec::new());
         self.receive(response, |piece| {
             sealed.extend_from_slice(piece);
             Ok(())

@@ -1,27 +1,27 @@
-//! Moving media keys: wrapping them for people, and unwrapping one's own.
+//! Shares incidents: creates grants, wraps media keys for recipients, and unwraps the user's own.
 
 use serde_json::{Value, json};
 
 use super::crypto::{MediaKey, PublicKey, WRAPPING_ALGORITHM};
 use super::home::Pin;
 use super::records::{Detail, Grant};
-use super::{Api, Client, Refusal, WrappedKeys};
+use super::{Api, ApiError, Client, WrappedKeys};
 use crate::error::{During, Result};
 use crate::types::{ContactId, IncidentId, Timestamp, Username};
 
-/// The default is everything, now and for good.
+/// The default is full access that starts immediately and never expires.
 #[derive(Default)]
-pub struct Terms {
+pub struct ShareOptions {
     pub metadata_only: bool,
     pub on_escalation: bool,
     pub expires_at: Option<Timestamp>,
 }
 
-/// Whom a key is wrapped for, as the field that names them and its value.
+/// The JSON field name and ID that identify a wrapped key's recipient.
 pub(super) type Recipient<'a> = (&'static str, &'a str);
 
-/// The request that stores `key`, wrapped for `public_key`.
-pub(super) fn wrapped(
+/// Builds the request body that stores `key`, wrapped for `public_key`.
+pub(super) fn wrapped_key_body(
     id: &IncidentId,
     key: &MediaKey,
     public_key: &PublicKey,
@@ -38,7 +38,7 @@ pub(super) fn wrapped(
 }
 
 impl Api {
-    pub async fn grants(&self, id: &IncidentId) -> Result<Vec<Grant>, Refusal> {
+    pub async fn grants(&self, id: &IncidentId) -> Result<Vec<Grant>, ApiError> {
         self.list("sharing_grants", &format!("/v1/incidents/{id}/sharing-grants")).await
     }
 
@@ -46,14 +46,14 @@ impl Api {
         &self,
         id: &IncidentId,
         pin: &Pin,
-        terms: &Terms,
-    ) -> Result<Grant, Refusal> {
+        options: &ShareOptions,
+    ) -> Result<Grant, ApiError> {
         let grant = json!({
             "contact_id": pin.contact_id,
             "contact_public_key_id": pin.public_key_id,
-            "data_class": if terms.metadata_only { "metadata" } else { "metadata_ciphertext" },
-            "activation": if terms.on_escalation { "on_escalation" } else { "immediate" },
-            "expires_at": terms.expires_at,
+            "data_class": if options.metadata_only { "metadata" } else { "metadata_ciphertext" },
+            "activation": if options.on_escalation { "on_escalation" } else { "immediate" },
+            "expires_at": options.expires_at,
         });
         self.post_for("sharing_grant", &format!("/v1/incidents/{id}/sharing-grants"), grant).await
     }
@@ -62,19 +62,19 @@ impl Api {
         &self,
         id: &IncidentId,
         wrapped: Value,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), ApiError> {
         self.post::<Value>(&format!("/v1/incidents/{id}/wrapped-keys"), wrapped).await.map(drop)
     }
 }
 
-/// Asks as the owner and, if the incident is not the caller's, as a contact.
-pub(super) async fn as_either<T>(
+/// Sends a request to the owner's route for the incident, then to the contact's route after a 404.
+pub(super) async fn as_owner_or_contact<T>(
     id: &IncidentId,
-    ask: impl AsyncFn(String) -> Result<T, Refusal>,
-) -> Result<T, Refusal> {
-    match ask(format!("/v1/incidents/{id}")).await {
-        Err(Refusal { status: Some(404), .. }) => {
-            ask(format!("/v1/trusted-contact/incidents/{id}")).await
+    request: impl AsyncFn(String) -> Result<T, ApiError>,
+) -> Result<T, ApiError> {
+    match request(format!("/v1/incidents/{id}")).await {
+        Err(ApiError { status: Some(404), .. }) => {
+            request(format!("/v1/trusted-contact/incidents/{id}")).await
         }
         as_owner => as_owner,
     }
@@ -82,13 +82,14 @@ pub(super) async fn as_either<T>(
 
 impl Client {
     pub async fn incident(&self, id: &IncidentId) -> Result<Detail> {
-        Ok(as_either(id, async |path| self.api.get(&path).await).await?)
+        Ok(as_owner_or_contact(id, async |path| self.api.get(&path).await).await?)
     }
 
-    /// Those of the incident's keys that something on this machine can open; an error if none.
+    /// Returns the incident's media keys that this machine can unwrap, or an error if there are
+    /// none.
     pub async fn media_keys(&self, id: &IncidentId) -> Result<Vec<MediaKey>> {
-        if let Some(kept) = self.home.media_key(id)? {
-            return Ok(vec![kept]);
+        if let Some(local) = self.home.media_key(id)? {
+            return Ok(vec![local]);
         }
         self.wrapped_keys(id).await?.open(id, &self.home, &self.reporter)
     }
@@ -96,22 +97,25 @@ impl Client {
     pub async fn wrapped_keys(&self, id: &IncidentId) -> Result<WrappedKeys> {
         let list =
             async |path| self.api.list("wrapped_keys", &format!("{path}/wrapped-keys")).await;
-        Ok(WrappedKeys { wrapped_keys: as_either(id, list).await? })
+        Ok(WrappedKeys { wrapped_keys: as_owner_or_contact(id, list).await? })
     }
 
-    /// Wraps the media keys that had to stay on this machine, if it now can, and removes them.
-    pub async fn hand_over_kept_keys(&self) -> Result<()> {
+    /// Wraps each media key that is stored unwrapped on this machine for the user's own key,
+    /// uploads it, and deletes the local copy. Does nothing if the user has no trusted key.
+    pub async fn wrap_local_media_keys(&self) -> Result<()> {
         let ids = self.home.media_key_ids()?;
         if ids.is_empty() {
             return Ok(());
         }
-        let Some(own) = self.trusted(self.capture.own_keys().await?)?.pop() else { return Ok(()) };
+        let Some(own) = self.trusted_keys(self.capture.own_keys().await?)?.pop() else {
+            return Ok(());
+        };
         for id in ids {
             let Some(key) = self.home.media_key(&id)? else { continue };
-            let request = wrapped(&id, &key, &own.key, ("recipient_key_id", &own.id))?;
+            let request = wrapped_key_body(&id, &key, &own.key, ("recipient_key_id", &own.id))?;
             match self.capture.store_wrapped(&id, request).await {
-                // It may be of another server, or another account.
-                Err(Refusal { status: Some(404), .. }) => continue,
+                // The incident may belong to another server or account.
+                Err(ApiError { status: Some(404), .. }) => continue,
                 stored => stored?,
             }
             std::fs::remove_file(self.home.media_key_path(&id)).during("remove a media key")?;
@@ -120,30 +124,39 @@ impl Client {
         Ok(())
     }
 
-    /// Replaces whatever the contact had, so that sharing again can also shorten or narrow it.
-    pub async fn share(&self, id: &IncidentId, name: &Username, terms: &Terms) -> Result<()> {
+    /// Replaces the contact's earlier grants, so that sharing again can shorten or narrow access.
+    pub async fn share(
+        &self,
+        id: &IncidentId,
+        name: &Username,
+        options: &ShareOptions,
+    ) -> Result<()> {
         let pin = self.current_pin(self.relationships().await?, name)?;
         let earlier = self.api.grants(id).await?;
-        let keys = if terms.metadata_only { Vec::new() } else { self.media_keys(id).await? };
-        let grant = self.api.grant(id, &pin, terms).await?;
+        let keys = if options.metadata_only { Vec::new() } else { self.media_keys(id).await? };
+        let grant = self.api.grant(id, &pin, options).await?;
         for key in &keys {
             self.api
                 .store_wrapped(
                     id,
-                    wrapped(id, key, &pin.public_key, ("grant_id", &grant.grant_id))?,
+                    wrapped_key_body(id, key, &pin.public_key, ("grant_id", &grant.grant_id))?,
                 )
                 .await?;
         }
         self.revoke_grants(earlier, &[pin.contact_id]).await.map(drop)
     }
 
-    /// Gives how many grants there were.
+    /// Revokes the contact's grants on the incident, and returns how many were revoked.
     pub async fn unshare(&self, id: &IncidentId, name: &Username) -> Result<usize> {
         self.revoke_grants(self.api.grants(id).await?, &self.contact_ids(name).await?).await
     }
 
-    async fn revoke_grants(&self, mut grants: Vec<Grant>, of: &[ContactId]) -> Result<usize> {
-        grants.retain(|grant| grant.is_live() && of.contains(&grant.contact_id));
+    async fn revoke_grants(
+        &self,
+        mut grants: Vec<Grant>,
+        contact_ids: &[ContactId],
+    ) -> Result<usize> {
+        grants.retain(|grant| grant.is_live() && contact_ids.contains(&grant.contact_id));
         for grant in &grants {
             self.api
                 .post::<Value>(&format!("/v1/sharing-grants/{}/revoke", grant.grant_id), json!({}))

@@ -1,4 +1,5 @@
-//! An incident's wrapped keys. A download keeps them, so that it still opens once the server is gone.
+//! An incident's wrapped keys. They are saved beside a downloaded bundle, so that the bundle can be
+//! decrypted without the server.
 
 use std::path::Path;
 
@@ -20,7 +21,7 @@ impl WrappedKeys {
         home::load_if_present(&folder.join(FILE))
     }
 
-    /// Adds to those that are there: the server may have revoked one since.
+    /// Merges with the keys already saved in `folder`, which the server may have revoked since.
     pub fn save_in(mut self, folder: &Path) -> Result<Self> {
         let earlier = Self::saved_in(folder)?.unwrap_or_default().wrapped_keys;
         self.wrapped_keys
@@ -32,15 +33,16 @@ impl WrappedKeys {
         Ok(self)
     }
 
-    /// Those that a private key here opens, or the one that is kept here unwrapped; an error if none.
+    /// Returns the media key that is stored unwrapped on this machine, or else the keys that this
+    /// machine's private keys can unwrap. Fails if there are none.
     pub fn open(
         &self,
         incident_id: &str,
         home: &Home,
         reporter: &Reporter,
     ) -> Result<Vec<MediaKey>> {
-        if let Some(kept) = home.media_key(incident_id)? {
-            return Ok(vec![kept]);
+        if let Some(local) = home.media_key(incident_id)? {
+            return Ok(vec![local]);
         }
         let (private_keys, mut keys) = (home.private_keys(true, reporter)?, Vec::<MediaKey>::new());
         for WrappedKey { media_key_id, wrapped_key_ciphertext } in &self.wrapped_keys {

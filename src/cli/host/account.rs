@@ -20,17 +20,17 @@ pub enum Command {
         /// user, auditor or admin. The first admin becomes the captain
         #[arg(long, default_value = "user")]
         role: Role,
-        /// An account for a machine: it has access tokens, and no password
+        /// Create an account for a program, with access tokens and no password
         #[arg(long)]
         robot: bool,
     },
-    /// Print a one-time link at which someone chooses their password, creating the account if new
+    /// Print a one-time link for choosing a password. Creates the account if it does not exist
     Invite {
         username: Username,
         /// For a new account: user, auditor or admin [default: user]
         #[arg(long)]
         role: Option<Role>,
-        /// Also mail the link here, through the running server
+        /// Also email the link to this address, through the running server
         #[arg(long, value_name = "ADDRESS")]
         email: Option<EmailAddress>,
     },
@@ -39,16 +39,16 @@ pub enum Command {
     /// Show an account's roles at the gate, or replace them
     Roles {
         username: Username,
-        /// From gate.policy_file
+        /// Roles defined in gate.policy_file
         #[arg(value_delimiter = ',')]
         roles: Vec<RoleName>,
-        /// Take them all away
+        /// Remove all of the account's roles
         #[arg(long, conflicts_with = "roles")]
         none: bool,
     },
-    /// Stop every credential of an account, until it is enabled again
+    /// Block all of an account's credentials until it is enabled again
     Disable { username: Username },
-    /// Let a disabled or suspended account in again
+    /// Reactivate a disabled or suspended account
     Enable { username: Username },
     /// Set a new password, remove the second factors, and revoke every session and token
     Recover { username: Username },
@@ -132,9 +132,10 @@ async fn invite(host: &Host, new: NewInvitation) -> Result<()> {
 async fn list(host: &Host, listing: &Listing) -> Result<()> {
     let permit = host.permit(Server)?;
     let headings = ["USERNAME", "ROLE", "STATE", "SECOND FACTOR", "ID"];
-    let cells = |it: &Account| {
-        let factor = if it.robot { "robot" } else { it.second_factor_setup_state.name() };
-        [&it.username, it.role.name(), it.account_state.name(), factor, &it.id].map(str::to_owned)
+    let cells = |account: &Account| {
+        let factor = if account.robot { "robot" } else { account.second_factor_setup_state.name() };
+        [&account.username, account.role.name(), account.account_state.name(), factor, &account.id]
+            .map(str::to_owned)
     };
     let fetch =
         async |request: &_| host.identity.accounts(&permit, &Prefix::default(), request).await;

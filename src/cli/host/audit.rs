@@ -13,13 +13,13 @@ use crate::policy::Server;
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Check that no entry was changed, removed or reordered, and that the tail is whole
+    /// Check that no entry was changed, removed or reordered, and that the log was not truncated
     Verify {
-        /// Also hold the log against a checkpoint that was exported earlier
+        /// Also compare the log with a checkpoint that was exported earlier
         #[arg(long, value_name = "FILE")]
         checkpoint: Option<PathBuf>,
     },
-    /// Print every entry, oldest first, as one JSON object a line
+    /// Print every entry, oldest first, as one JSON object per line
     Export {
         /// Print the latest signed checkpoint instead, to keep somewhere else
         #[arg(long)]
@@ -43,8 +43,10 @@ impl Command {
             }
             Self::Export { checkpoint: false } => {
                 let fetch = async |request: &_| audit.export(&permit, request).await;
-                for_each_page(fetch, |entries| entries.iter().try_for_each(|it| say(to_json(it)?)))
-                    .await
+                for_each_page(fetch, |entries| {
+                    entries.iter().try_for_each(|entry| say(to_json(entry)?))
+                })
+                .await
             }
         }
     }

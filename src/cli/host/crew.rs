@@ -17,7 +17,7 @@ pub enum Command {
         /// reader, member or admin
         #[arg(long, default_value = "member")]
         role: CrewRole,
-        /// In place of the role's own: any of blob:read, blob:write, blob:delete
+        /// Override the role's permissions with any of blob:read, blob:write, blob:delete
         #[arg(long, value_delimiter = ',')]
         permissions: Option<Vec<Permission>>,
         /// A duration, a time, or never
@@ -75,7 +75,8 @@ async fn list(host: &Host, listing: &Listing) -> Result<()> {
     let headings = ["WHO", "ROLE", "PERMISSIONS", "EXPIRES", "ID"];
     let cells = |CrewRecord { member, role, permissions, expiry, crew_id, .. }: &CrewRecord| {
         let permissions = permissions.join(",");
-        let handle = member.handle.as_ref().map(|it| format!(" ({it})")).unwrap_or_default();
+        let handle =
+            member.handle.as_ref().map(|handle| format!(" ({handle})")).unwrap_or_default();
         [
             format!("{member}{handle}"),
             role.to_string(),

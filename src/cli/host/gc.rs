@@ -13,14 +13,15 @@ use crate::services::registry::{Collect, Collected};
 
 #[derive(Args)]
 pub struct Gc {
-    /// Tell what would go, and remove nothing
+    /// Show what would be removed, without removing anything
     #[arg(long, short = 'n')]
     dry_run: bool,
-    /// Spare what was pushed or probed within this time [default: registry.gc_grace, 2h]. A push
-    /// that is under way for longer may have to be repeated
+    /// Keep anything pushed, or checked for by a client, within this time [default:
+    /// registry.gc_grace, 2h]. A push that takes longer may have to be repeated
     #[arg(long, value_name = "DURATION")]
     grace: Option<Span>,
-    /// Also delete the files that the store does not know. With the wrong database, that is all of them
+    /// Also delete files that have no database record. With the wrong database, this deletes every
+    /// file
     #[arg(long)]
     strays: bool,
     /// Print the result as JSON
@@ -32,8 +33,8 @@ impl Gc {
     pub async fn run(self, host: &Host) -> Result<()> {
         let grace =
             self.grace.as_ref().map_or(host.context.settings.gc_grace, |span| span.duration);
-        let ask = Collect { dry_run: self.dry_run, grace: self.grace, strays: self.strays };
-        let collected = host.registry.collect(&host.permit(Server)?, ask).await?;
+        let request = Collect { dry_run: self.dry_run, grace: self.grace, strays: self.strays };
+        let collected = host.registry.collect(&host.permit(Server)?, request).await?;
         match self.json {
             true => say(to_json(&collected)?)?,
             false => describe(&collected, grace)?,

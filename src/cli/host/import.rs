@@ -19,10 +19,10 @@ use crate::types::RepositoryName;
 pub struct Import {
     /// The data folder of registry:2 (often /var/lib/registry), or an OCI layout
     folder: PathBuf,
-    /// The repository for an OCI layout; or what to put before each name from a registry
+    /// For an OCI layout, the repository to import into. For a registry, a prefix for each name
     #[arg(long, value_name = "NAME")]
     into: Option<RepositoryName>,
-    /// For the repositories that are new: hold, private or public
+    /// The visibility of new repositories: hold, private or public
     #[arg(long, default_value = "hold")]
     visibility: Visibility,
 }
@@ -80,7 +80,8 @@ impl Import {
     }
 }
 
-/// What the operator would otherwise learn only from a refusal, later. Each permit is of one namespace.
+/// Reports the namespaces that are over quota or shared by the crew, which the operator would
+/// otherwise discover only when a request is refused. Takes one permit per namespace.
 async fn describe_namespaces(
     host: &Host,
     permits: impl Iterator<Item = Permit<can::Push>>,

@@ -12,7 +12,7 @@ use crate::services::identity::Rotation;
 pub enum Command {
     /// Sign with a new key from now on
     Rotate {
-        /// Also stop every JWT that an earlier key signed. Refresh tokens go on working
+        /// Also reject every JWT signed with an earlier key. Refresh tokens keep working
         #[arg(long)]
         revoke: bool,
     },

@@ -18,24 +18,24 @@ use crate::types::counted;
 
 #[derive(Args)]
 pub struct Fsck {
-    /// Only see that each blob is there and long enough, without reading it
+    /// Only check that each blob exists and is long enough, without reading it
     #[arg(long)]
     quick: bool,
-    /// Print one JSON object a line: each problem, and then the totals
+    /// Print one JSON object per line: each problem, then the totals
     #[arg(long)]
     json: bool,
 }
 
 #[derive(Subcommand)]
 pub enum Keys {
-    /// Encrypt the store's secrets with a new key. Servers can go on running
+    /// Encrypt the store's secrets with a new key. Servers can keep running
     Rotate,
 }
 
 pub async fn back_up(host: &Host, folder: &Path) -> Result<()> {
     let copied =
         host.maintenance.back_up(&host.permit(Server)?, folder, &Progress::new(false)?).await?;
-    conclude(&copied, format!("backed up {copied} to {}", folder.display()))
+    report_copy(&copied, format!("backed up {copied} to {}", folder.display()))
 }
 
 pub async fn restore(source: Source, backup: &Path) -> Result<()> {
@@ -46,11 +46,11 @@ pub async fn restore(source: Source, backup: &Path) -> Result<()> {
     note(
         "whatever was revoked or deleted since the backup is back; do that again before you serve",
     );
-    conclude(&copied, format!("restored {copied}"))
+    report_copy(&copied, format!("restored {copied}"))
 }
 
 pub async fn move_from(source: Source, from: PathBuf) -> Result<()> {
-    // The environment describes where it is going.
+    // Environment variables describe the destination, so the old settings must ignore them.
     let old = match from.is_file() {
         true => {
             let mut source = Source::default();
@@ -62,19 +62,19 @@ pub async fn move_from(source: Source, from: PathBuf) -> Result<()> {
     let permit = authorize(&Actor::Host, Server, clock.now())?;
     let copied =
         maintenance::move_from(&permit, &old, settings, clock, &Progress::new(false)?).await?;
-    conclude(
+    report_copy(
         &copied,
         format!(
-            "copied {copied}; the old installation still has it all, so remove that once you are content"
+            "copied {copied}; the old installation still has it all, so remove it once you have checked the new one"
         ),
     )
 }
 
-fn conclude(copied: &Copied, summary: String) -> Result<()> {
+fn report_copy(copied: &Copied, summary: String) -> Result<()> {
     say(summary)?;
     match copied.problems {
         0 => Ok(()),
-        count => Err(Error::setup(format!("everything is whole but the {count} named above"))),
+        count => Err(Error::setup(format!("everything is intact except the {count} named above"))),
     }
 }
 
@@ -88,7 +88,7 @@ impl Fsck {
         let Checked { blobs, bytes, manifests, problems, strays } = checked;
         if strays > 0 {
             note(format!(
-                "files that no row knows: {strays}. A crash can leave some, and they do no harm"
+                "files with no database record: {strays}. A crash can leave some, and they do no harm"
             ));
         }
         let (bytes, verdict) =
@@ -103,7 +103,7 @@ impl Fsck {
         match problems {
             0 => Ok(()),
             count => Err(Error::setup(format!(
-                "problems found: {count}; nothing was changed. A blob is mended by copying it from a backup"
+                "problems found: {count}; nothing was changed. To repair a blob, copy it from a backup"
             ))),
         }
     }

@@ -1,4 +1,4 @@
-//! Host commands: they work on the store itself, beside a running server or without one.
+//! Host commands: they open the store directly, whether or not a server is running.
 
 pub mod account;
 pub mod audit;
@@ -21,7 +21,7 @@ use crate::platform::context::IfNew;
 use crate::policy::{Ability, AccountFacts, Actor, HoldFacts, Listener, Permit, authorize};
 use crate::types::Username;
 
-/// The services, used with the authority of someone who can read the data folder.
+/// The services, called as `Actor::Host`: an operator who can read the data folder.
 pub struct Host(pub Arc<App>);
 
 impl std::ops::Deref for Host {
@@ -49,7 +49,7 @@ impl Host {
         settings.adopt_served_origin();
         let host = Self(App::open(settings, SystemClock::shared(), if_new).await?);
         let result = work(&host).await;
-        // The command's own change is committed, and the server will seal what this could not.
+        // Only warn: the command's change is committed, and the server will seal the audit entries.
         if let Err(error) = host.close().await {
             note(format!("warning: the audit log was not sealed: {error}"));
         }

@@ -11,14 +11,14 @@ use crate::types::NamespaceName;
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Limit what a namespace may hold
+    /// Set a namespace's storage limit
     Set {
-        /// The first part of its repositories' names
+        /// The first path segment of the repositories' names
         namespace: NamespaceName,
         /// A size such as 10GB, unlimited, or default
         quota: Quota,
     },
-    /// List what each namespace holds, the fullest first
+    /// List each namespace's storage use, largest first
     List(Listing),
 }
 

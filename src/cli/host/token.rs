@@ -12,13 +12,13 @@ use crate::types::{Label, TokenId, Username};
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Make an access token, and print it once
+    /// Create an access token, and print it once
     Create {
         username: Username,
-        /// What it may do, such as 'repository:alice/*:pull,push'. Repeat it for more
+        /// What the token may do, such as 'repository:alice/*:pull,push'. Can be repeated
         #[arg(long = "scope", value_name = "SCOPE", required = true)]
         scopes: Vec<Scope>,
-        /// A note on what it is for
+        /// A note of what the token is for
         #[arg(long)]
         label: Option<Label>,
         /// A duration, a time, or never [default: 90d]
@@ -34,7 +34,7 @@ pub enum Command {
         #[command(flatten)]
         listing: Listing,
     },
-    /// Revoke an access token, and the registry tokens that came from it
+    /// Revoke an access token, and the registry tokens issued for it
     Revoke { username: Username, token_id: TokenId },
 }
 
@@ -71,9 +71,9 @@ impl Command {
 
 async fn list(host: &Host, username: &Username, listing: &Listing) -> Result<()> {
     let permit = host.permit_on::<can::ManageCredentials>(username).await?;
-    let cells = |it: &Token| {
-        let label = it.label.as_deref().unwrap_or_default().to_owned();
-        [it.token_id.to_string(), it.expiry.to_string(), it.scopes.join(" "), label]
+    let cells = |token: &Token| {
+        let label = token.label.as_deref().unwrap_or_default().to_owned();
+        [token.token_id.to_string(), token.expiry.to_string(), token.scopes.join(" "), label]
     };
     let fetch = async |request: &_| host.identity.tokens(&permit, request).await;
     let if_empty = "the account has no tokens; see `purser token create`";

@@ -1,4 +1,5 @@
-//! One flat JSON object a line. The library's own takes longer than serving a manifest does.
+//! Formats each log event as one line of flat JSON. The JSON formatter in `tracing-subscriber` is
+//! too slow: it takes longer than serving a manifest.
 
 use std::fmt::{self, Write};
 
@@ -47,7 +48,7 @@ impl Line {
         self.0.extend([",\"", field.name(), "\":"]);
     }
 
-    fn bare(&mut self, field: &Field, value: impl fmt::Display) {
+    fn unquoted(&mut self, field: &Field, value: impl fmt::Display) {
         self.key(field);
         // Writing to a string cannot fail.
         write!(self.0, "{value}").ok();
@@ -65,19 +66,19 @@ impl Visit for Line {
     }
 
     fn record_u64(&mut self, field: &Field, value: u64) {
-        self.bare(field, value);
+        self.unquoted(field, value);
     }
 
     fn record_i64(&mut self, field: &Field, value: i64) {
-        self.bare(field, value);
+        self.unquoted(field, value);
     }
 
     fn record_bool(&mut self, field: &Field, value: bool) {
-        self.bare(field, value);
+        self.unquoted(field, value);
     }
 
     fn record_f64(&mut self, field: &Field, value: f64) {
-        self.bare(field, serde_json::Value::from(value));
+        self.unquoted(field, serde_json::Value::from(value));
     }
 }
 

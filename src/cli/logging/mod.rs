@@ -14,19 +14,19 @@ use self::output::Output;
 use crate::platform::clock::SystemClock;
 use crate::platform::config::{LogFormat, Settings};
 
-/// Whatever is still held back is written when this is dropped.
-pub struct Log(Output);
+/// Flushes any buffered log lines when dropped.
+pub struct LogGuard(Output);
 
-impl Drop for Log {
+impl Drop for LogGuard {
     fn drop(&mut self) {
         self.0.flush().ok();
     }
 }
 
-pub fn start(settings: &Settings) -> Log {
+pub fn start(settings: &Settings) -> LogGuard {
     let output = Output::new(SystemClock::shared());
-    let log = Log(output.clone());
-    // Below `warn`, libraries log things that this crate never would.
+    let guard = LogGuard(output.clone());
+    // Limit dependencies to `warn`, because their verbose levels log data that Purser would not.
     let filter = Targets::new()
         .with_default(settings.log_level.min(LevelFilter::WARN))
         .with_target("purser", settings.log_level);
@@ -43,5 +43,5 @@ pub fn start(settings: &Settings) -> Log {
     for warning in &settings.warnings {
         tracing::warn!("{warning}");
     }
-    log
+    guard
 }

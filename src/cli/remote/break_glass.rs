@@ -6,9 +6,9 @@ use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
 use super::Remote;
-use super::bundle::{Subject, report};
-use super::contact::typed;
-use crate::cli::terminal::{ask_secretly, read_new_secret, say};
+use super::bundle::{BundleArgs, report};
+use super::contact::read_fingerprint;
+use crate::cli::terminal::{ask_secret, read_new_secret, say};
 use crate::client::{Reporter, make_escrow_key};
 use crate::error::Result;
 use crate::types::IncidentId;
@@ -23,12 +23,12 @@ pub struct BreakGlass {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Make the escrow key, in a new file under a passphrase. Run it away from the server
+    /// Create the escrow key in a new, passphrase-protected file. Do not run this on the server
     Keygen { file: PathBuf },
     /// Decrypt a release with the escrow key. This needs no network
     Unwrap {
         #[command(flatten)]
-        subject: Subject,
+        subject: BundleArgs,
         /// The file that `keygen` made
         #[arg(long, value_name = "FILE")]
         escrow_key: PathBuf,
@@ -36,16 +36,16 @@ enum Command {
         #[arg(long, short, value_name = "DIR")]
         output: PathBuf,
     },
-    /// Let two admins have one incident of yours released, unless you veto in time
+    /// Allow two admins to release one of your incidents, unless you veto in time
     OptIn {
         id: IncidentId,
-        /// The escrow key's, as the operator tells it to you. Asked for if left out
+        /// The escrow key's fingerprint, as given by the operator. Prompted for if omitted
         #[arg(long)]
         fingerprint: Option<String>,
     },
-    /// Take that back, and veto any open request
+    /// Withdraw an opt-in, and veto any open request
     OptOut { id: IncidentId },
-    /// Refuse the open request for an incident of yours
+    /// Refuse the open request to release one of your incidents
     Veto { id: IncidentId },
 }
 
@@ -64,13 +64,13 @@ impl BreakGlass {
                 let (mut bundle, reporter) =
                     (subject.open_to_decrypt(&self.remote).await?, Reporter::new());
                 let key =
-                    bundle.unwrap_escrowed_key(&escrow_key, &|| ask_secretly("Passphrase: "))?;
+                    bundle.unwrap_escrowed_key(&escrow_key, &|| ask_secret("Passphrase: "))?;
                 let written = bundle.decrypt(&[key], &output, true, &reporter)?;
                 report(&bundle, &written, &reporter)
             }
             Command::OptIn { id, fingerprint } => {
                 connect()?
-                    .opt_in(&id, &typed("The escrow key's fingerprint: ", fingerprint)?)
+                    .opt_in(&id, &read_fingerprint("The escrow key's fingerprint: ", fingerprint)?)
                     .await?;
                 say("two admins can now ask for it; you would be mailed, and could veto")
             }

@@ -6,15 +6,13 @@ use clap::{Args, Subcommand};
 
 use super::Remote;
 use crate::cli::terminal::{note, say};
-use crate::client::{
-    Bundle as Opened, Home, KeySet, MediaKey, Reporter, StreamReport, WrappedKeys,
-};
+use crate::client::{Bundle, Home, KeySet, MediaKey, Reporter, StreamReport, WrappedKeys};
 use crate::error::{Error, Result};
 use crate::platform::files;
 use crate::types::Timestamp;
 
 #[derive(Args)]
-pub struct Bundle {
+pub struct BundleCommand {
     #[command(flatten)]
     remote: Remote,
     #[command(subcommand)]
@@ -23,13 +21,14 @@ pub struct Bundle {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Check the server's signature and every chunk. This takes no media key
-    Verify(Subject),
+    /// Check the server's signature and every chunk. No media key is needed
+    Verify(BundleArgs),
     /// Write each stream as one decrypted file
     Decrypt {
         #[command(flatten)]
-        subject: Subject,
-        /// The media key. Repeat it for more [default: your wrapped one, from beside the bundle or the server]
+        subject: BundleArgs,
+        /// A media key file. Can be repeated [default: your wrapped key, from beside the bundle or
+        /// from the server]
         #[arg(long, value_name = "FILE")]
         key_file: Vec<PathBuf>,
         /// The folder to write to
@@ -42,20 +41,21 @@ enum Command {
 }
 
 #[derive(Args)]
-pub(super) struct Subject {
+pub(super) struct BundleArgs {
     bundle: PathBuf,
     /// A copy of the server's /.well-known/jwks.json [default: the one saved at sign-in]
     #[arg(long, value_name = "FILE")]
     jwks: Option<PathBuf>,
 }
 
-impl Subject {
-    /// Keys come from the file, or else from the named server, or else from sign-in.
-    async fn open(&self, remote: &Remote) -> Result<(Opened, Option<Timestamp>)> {
+impl BundleArgs {
+    /// Opens the bundle and checks its signature. The server's keys come from `--jwks`, otherwise
+    /// from `--server`, otherwise from the copies saved at sign-in.
+    async fn open(&self, remote: &Remote) -> Result<(Bundle, Option<Timestamp>)> {
         if self.bundle.is_dir() {
             return Err(Error::invalid("that is a folder; name the bundle.zip in it"));
         }
-        let mut bundle = Opened::open(&self.bundle)?;
+        let mut bundle = Bundle::open(&self.bundle)?;
         let keys = match (&self.jwks, &remote.server) {
             (Some(path), _) => KeySet::read(path)?,
             (None, Some(_)) => KeySet::of(&remote.connect()?).await?,
@@ -65,7 +65,7 @@ impl Subject {
         Ok((bundle, signed_at))
     }
 
-    pub(super) async fn open_to_decrypt(&self, remote: &Remote) -> Result<Opened> {
+    pub(super) async fn open_to_decrypt(&self, remote: &Remote) -> Result<Bundle> {
         let (bundle, signed_at) = self.open(remote).await?;
         if signed_at.is_none() {
             note(
@@ -76,7 +76,7 @@ impl Subject {
     }
 }
 
-impl Bundle {
+impl BundleCommand {
     pub async fn run(self) -> Result<()> {
         let reporter = Reporter::new();
         match self.command {
@@ -114,7 +114,7 @@ impl Bundle {
     }
 }
 
-pub fn report(bundle: &Opened, streams: &[StreamReport], reporter: &Reporter) -> Result<()> {
+pub fn report(bundle: &Bundle, streams: &[StreamReport], reporter: &Reporter) -> Result<()> {
     reporter.finish();
     for stream in streams {
         say(stream)?;
@@ -126,10 +126,10 @@ pub fn report(bundle: &Opened, streams: &[StreamReport], reporter: &Reporter) ->
             bundle.omitted
         ))?;
     }
-    check_none_left_out(streams.iter().map(|stream| stream.unreadable).sum())
+    ensure_no_chunks_skipped(streams.iter().map(|stream| stream.unreadable).sum())
 }
 
-pub fn check_none_left_out(chunks: usize) -> Result<()> {
+pub fn ensure_no_chunks_skipped(chunks: usize) -> Result<()> {
     match chunks {
         0 => Ok(()),
         count => Err(Error::setup(format!(

@@ -7,7 +7,7 @@ use clap::{Args, Subcommand};
 use serde::Serialize;
 
 use super::Remote;
-use crate::cli::terminal::{Listing, ask, ask_secretly, note, read_new_secret, say};
+use crate::cli::terminal::{Listing, ask, ask_secret, note, read_new_secret, say};
 use crate::client::records::Relationship;
 use crate::client::{Client, Home, OwnKey, PublicKey};
 use crate::error::{Error, Result};
@@ -23,30 +23,30 @@ pub struct Contact {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Make your key and publish it, or show the one that you have
+    /// Create and publish your key, or show your existing key
     Keygen {
-        /// Retire your key. It stays on this machine, to open what was wrapped for it
+        /// Replace your key. The old key stays on this machine, to decrypt earlier recordings
         #[arg(long)]
         replace: bool,
     },
-    /// Write your key to a new file, under a passphrase. The portal reads it too
+    /// Write your key to a new, passphrase-protected file, which the portal can also read
     Backup { file: PathBuf },
-    /// Put the key from such a file, or from the portal's, on this machine
+    /// Restore your key to this machine from a backup made by this command line or the portal
     Restore { file: PathBuf },
     /// Ask someone to be your trusted contact
     Invite { username: Username },
-    /// Agree to be someone's trusted contact. This makes your key if you have none
+    /// Agree to be someone's trusted contact. Creates your key if you have none
     Accept { username: Username },
-    /// List your contacts, and those whose contact you are
+    /// List your contacts, and the people who have you as a contact
     List(Listing),
     /// Check a contact's key against the fingerprint that they tell you, and trust it from now on
     Verify {
         #[arg(required_unless_present = "own")]
         username: Option<Username>,
-        /// Your own key, on a machine that records without holding it
+        /// Verify your own key, on a machine that records but does not have the private key
         #[arg(long, conflicts_with = "username")]
         own: bool,
-        /// As they read it to you. Asked for if left out
+        /// The fingerprint that the key's owner gave you. Prompted for if omitted
         #[arg(long)]
         fingerprint: Option<String>,
     },
@@ -60,7 +60,7 @@ struct Row {
     contact: Username,
     state: Label,
     fingerprint: Option<String>,
-    /// `yours`, or else `verified`, `changed` or `unverified` as far as this machine knows.
+    /// `yours`, `verified`, `changed` or `unverified`, according to this machine's pinned keys.
     key: &'static str,
 }
 
@@ -69,7 +69,7 @@ impl Contact {
         let connect = || self.remote.connect();
         match self.command {
             Command::Restore { file } => {
-                show_key(&Home::locate()?.restore_key(&file, &|| ask_secretly("Passphrase: "))?)
+                show_key(&Home::locate()?.restore_key(&file, &|| ask_secret("Passphrase: "))?)
             }
             Command::Backup { file } => {
                 let key = connect()?.back_up_key(&file, &|| read_new_secret("passphrase")).await?;
@@ -99,7 +99,9 @@ impl Contact {
             }
             Command::List(listing) => list(&connect()?, &listing).await,
             Command::Verify { username: None, fingerprint, .. } => {
-                connect()?.verify_own(&typed("Your fingerprint: ", fingerprint)?).await?;
+                connect()?
+                    .verify_own(&read_fingerprint("Your fingerprint: ", fingerprint)?)
+                    .await?;
                 say("what this machine records will open with that key")
             }
             Command::Verify { username: Some(username), fingerprint, .. } => {
@@ -127,8 +129,9 @@ fn show_key(OwnKey { public, path, is_new }: &OwnKey) -> Result<()> {
     say(format!("private key: {}{advice}", path.display()))
 }
 
-/// A fingerprint is typed and never shown, so that nobody can agree without having compared it.
-pub(super) fn typed(prompt: &str, given: Option<String>) -> Result<String> {
+/// Gets a fingerprint from the flag or a prompt. The user must type the fingerprint, because one
+/// that was merely displayed could be accepted without being compared.
+pub(super) fn read_fingerprint(prompt: &str, given: Option<String>) -> Result<String> {
     let typed = match given {
         Some(typed) => typed,
         None if stdin().is_terminal() => ask(prompt)?,
@@ -143,7 +146,9 @@ pub(super) fn typed(prompt: &str, given: Option<String>) -> Result<String> {
 }
 
 fn confirm(name: &Username, key: &PublicKey, given: Option<String>) -> Result<()> {
-    if !key.has_fingerprint(&typed(&format!("Fingerprint that {name} tells you: "), given)?) {
+    if !key
+        .has_fingerprint(&read_fingerprint(&format!("Fingerprint that {name} tells you: "), given)?)
+    {
         return Err(Error::setup(format!(
             "that is not the fingerprint of the key that the server has for {name}; \
              if you typed it right, do not share through this server"

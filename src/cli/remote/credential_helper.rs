@@ -1,4 +1,4 @@
-//! `purser credential-helper`, which is also what runs as `docker-credential-purser`.
+//! `purser credential-helper`, which also runs when invoked as `docker-credential-purser`.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -16,7 +16,7 @@ use crate::client::{Client, Home};
 use crate::error::{Error, Result};
 use crate::types::json;
 
-/// The very words by which Docker knows to go on without credentials.
+/// Docker matches this exact text, and then continues without credentials.
 const NOT_FOUND: &str = "credentials not found in native keychain";
 
 #[derive(Args)]
@@ -29,17 +29,18 @@ pub struct CredentialHelper {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Have Docker ask Purser for the server's credentials, so that its own file holds no secret
+    /// Configure Docker to get the server's credentials from Purser, so that its config holds no
+    /// secret
     Install {
         /// A folder on PATH for the link docker-credential-purser [default: beside purser, or ~/.local/bin]
         #[arg(long, value_name = "DIR")]
         bin_dir: Option<PathBuf>,
     },
-    /// Have Docker stop asking, and revoke its token
+    /// Remove the helper from Docker's config, and revoke its token
     Uninstall,
     /// For Docker: print the credentials for the registry on standard input
     Get,
-    /// For Docker: keep the credentials on standard input
+    /// For Docker: save the credentials on standard input
     Store,
     /// For Docker: forget the credentials for the registry on standard input
     Erase,
@@ -49,7 +50,7 @@ enum Command {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
-struct Given {
+struct DockerCredentials {
     #[serde(rename = "ServerURL")]
     server: String,
     username: String,
@@ -59,7 +60,7 @@ struct Given {
 impl CredentialHelper {
     pub async fn run(self) -> Result<()> {
         let home = Home::locate()?;
-        let answered = match self.command {
+        let result = match self.command {
             Command::Install { bin_dir } => return install(self.remote.connect()?, bin_dir).await,
             Command::Uninstall => return uninstall(&self.remote, &home).await,
             Command::Get => get(&self.remote, &home).await,
@@ -67,21 +68,21 @@ impl CredentialHelper {
             Command::Erase => erase(&home).await,
             Command::List => list(&home),
         };
-        // Docker takes a helper's error from standard output.
-        answered.or_else(|error| say(&error).and(Err(Error::already_told())))
+        // Docker reads a helper's error message from standard output.
+        result.or_else(|error| say(&error).and(Err(Error::already_told())))
     }
 }
 
 async fn install(Client { api, home, .. }: Client, bin_dir: Option<PathBuf>) -> Result<()> {
     let (host, mut config) = (api.server.authority(), DockerConfig::load()?);
-    let (link, is_found) = link_helper(bin_dir)?;
+    let (link, is_on_path) = link_helper(bin_dir)?;
     config.use_helper(host)?;
     say(format!(
         "Docker now asks {} for {host}, as {} says",
         link.display(),
         config.path.display()
     ))?;
-    if !is_found {
+    if !is_on_path {
         note(format!(
             "add {} to PATH, or Docker will not find it",
             crate::platform::files::parent(&link).display()
@@ -98,7 +99,7 @@ async fn install(Client { api, home, .. }: Client, bin_dir: Option<PathBuf>) -> 
 async fn uninstall(remote: &Remote, home: &Home) -> Result<()> {
     let mut config = DockerConfig::load()?;
     let server = remote.server.clone().or(home.sign_in()?.map(|it| it.server));
-    let host = match (server, &config.helped_hosts()[..]) {
+    let host = match (server, &config.hosts_using_helper()[..]) {
         (Some(server), _) => server.authority().to_owned(),
         (None, [only]) => only.to_string(),
         (None, _) => return Err(Error::setup("say which registry, with --server URL")),
@@ -119,7 +120,7 @@ async fn get(remote: &Remote, home: &Home) -> Result<()> {
     if let (Some(server), Some(token)) = (&remote.server, super::token_in_environment())
         && server.authority() == host
     {
-        // Docker's name for a secret that needs no username.
+        // `<token>` is Docker's placeholder username for a secret that needs none.
         return answer("<token>", &token);
     }
 
@@ -130,14 +131,15 @@ async fn get(remote: &Remote, home: &Home) -> Result<()> {
     {
         note(format!("purser: Docker's token for {host} needs renewing: {why}"));
     }
-    let login = logins.by_host.get(&host).filter(|login| login.lasts(Duration::ZERO));
+    let login = logins.by_host.get(&host).filter(|login| login.is_valid_for(Duration::ZERO));
     login.map_or(Err(Error::setup(NOT_FOUND)), |login| answer(&login.username, &login.token))
 }
 
 fn store(home: &Home) -> Result<()> {
-    let Given { server, username, secret } = json::parse(read_input()?.as_bytes())?;
+    let DockerCredentials { server, username, secret } = json::parse(read_input()?.as_bytes())?;
     let (mut logins, host) = (Logins::load(home)?, host_of(&server));
-    // A bare `docker login` hands back what it got, and the token's ID must not be lost by that.
+    // `docker login` with no credentials stores the token that it just got from this helper. Keep
+    // the existing entry, which also has the token's ID.
     if logins
         .by_host
         .get(&host)
@@ -159,7 +161,8 @@ fn list(home: &Home) -> Result<()> {
     say(to_json(&logins.iter().map(|(host, it)| (host, &it.username)).collect::<BTreeMap<_, _>>())?)
 }
 
-/// Revokes the helper's own tokens with the saved sign-in, or says that it could not.
+/// Removes the login for `host`, and uses the saved sign-in to revoke the tokens that the helper
+/// created. Prints a warning for each token that cannot be revoked.
 pub(super) async fn forget(home: &Home, host: &str) -> Result<()> {
     let sign_in = home.sign_in()?.filter(|it| it.server.authority() == host);
     for id in Logins::load(home)?.forget(host)? {

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 
-use super::bundle::{check_none_left_out, report};
-use crate::cli::terminal::{ask_secretly, say};
+use super::bundle::{ensure_no_chunks_skipped, report};
+use crate::cli::terminal::{ask_secret, say};
 use crate::client::{Bundle, Client, KeySet, Source, StreamReport};
 use crate::error::{During, Error, Result};
 use crate::platform::files;
@@ -14,10 +14,10 @@ use crate::types::{IncidentId, random};
 
 #[derive(Args)]
 pub struct Download {
-    /// The incident
+    /// The incident's ID
     #[arg(required_unless_present = "link")]
     id: Option<String>,
-    /// Through a viewer link, which is asked for or read from standard input
+    /// Download through a viewer link, read from a prompt or standard input
     #[arg(long)]
     pub link: bool,
     /// The folder to write to [default: one named after the incident]
@@ -26,13 +26,13 @@ pub struct Download {
     /// Keep only the encrypted bundle
     #[arg(long)]
     no_decrypt: bool,
-    /// If the bundle keeps breaking off: fetch chunk by chunk, and save all that decrypts
+    /// If the download keeps failing, fetch each chunk separately and save those that decrypt
     #[arg(long, conflicts_with_all = ["link", "no_decrypt"])]
     salvage: bool,
 }
 
-/// A bundle that passed its checks, in the folder where it stays.
-struct Saved {
+/// A verified bundle that has been moved to its final folder.
+struct SavedBundle {
     bundle: Bundle,
     folder: PathBuf,
     streams: Vec<StreamReport>,
@@ -42,10 +42,10 @@ impl Download {
     pub async fn by_link(&self) -> Result<()> {
         if self.id.is_some() {
             return Err(Error::invalid(
-                "give --link alone, and paste the link when asked: arguments are no secret",
+                "give --link alone, and paste the link when asked: other users can see arguments",
             ));
         }
-        let (server, source) = Source::link(&ask_secretly("Link: ")?)?;
+        let (server, source) = Source::link(&ask_secret("Link: ")?)?;
         self.run(&Client::connect(Some(server), None)?, source).await
     }
 
@@ -63,7 +63,7 @@ impl Download {
         client.reporter.finish();
         say("salvaged, without the server's signature:")?;
         written.iter().try_for_each(|path| say(format!("  {}", path.display())))?;
-        check_none_left_out(missing)
+        ensure_no_chunks_skipped(missing)
     }
 
     fn folder(&self, incident_id: &str) -> PathBuf {
@@ -71,18 +71,18 @@ impl Download {
     }
 
     async fn run(&self, client: &Client, source: Source) -> Result<()> {
-        // Under a name of its own until it is checked, so that it cannot replace a good one.
+        // Use a temporary name until the bundle is verified, so that it cannot replace a good one.
         let name = format!("unchecked-{}.zip", random::text::<5>());
-        let arrived = self.output.clone().unwrap_or_default().join(name);
-        if let Err(error) = client.download(&source, &arrived).await {
+        let temp_path = self.output.clone().unwrap_or_default().join(name);
+        if let Err(error) = client.download(&source, &temp_path).await {
             let can_salvage =
                 matches!(&source, Source::Account(id) if client.incident(id).await.is_ok());
             let hint = if can_salvage { "; if it keeps failing, try --salvage" } else { "" };
             return Err(Error::setup(format!("{error}{hint}")));
         }
-        let Saved { mut bundle, folder, streams } =
-            self.check_and_save(client, &source, &arrived).await.map_err(|error| {
-                Error::setup(format!("{error}; the download is kept as {}", arrived.display()))
+        let SavedBundle { mut bundle, folder, streams } =
+            self.check_and_save(client, &source, &temp_path).await.map_err(|error| {
+                Error::setup(format!("{error}; the download is kept as {}", temp_path.display()))
             })?;
 
         let keys = match source {
@@ -101,19 +101,21 @@ impl Download {
         let keys = keys.map_err(|error| {
             Error::setup(format!("the bundle is saved, but not decrypted: {error}"))
         })?;
-        // Whoever takes a device can add rubbish, and that must not cost the real chunks.
+        // Skip chunks that do not decrypt. Someone who steals a device can upload garbage, which
+        // must not block access to the real chunks.
         let written = bundle.decrypt(&keys, &folder, true, &client.reporter)?;
         report(&bundle, &written, &client.reporter)
     }
 
-    /// The server's key goes beside the bundle, so that it can be checked again.
+    /// Verifies the download and moves it into place. The server's public keys are saved beside the
+    /// bundle, so that it can be verified again later.
     async fn check_and_save(
         &self,
         client: &Client,
         source: &Source,
-        arrived: &Path,
-    ) -> Result<Saved> {
-        let (mut bundle, server_keys) = (Bundle::open(arrived)?, KeySet::of(client).await?);
+        temp_path: &Path,
+    ) -> Result<SavedBundle> {
+        let (mut bundle, server_keys) = (Bundle::open(temp_path)?, KeySet::of(client).await?);
         if matches!(source, Source::Account(id) if **id != *bundle.incident_id) {
             return Err(Error::setup("the server sent the bundle of another incident"));
         }
@@ -133,10 +135,10 @@ impl Download {
             )));
         }
         server_keys.write(&folder.join("jwks.json"))?;
-        fs::rename(arrived, &path)
+        fs::rename(temp_path, &path)
             .and_then(|()| files::sync_parent(&path))
             .during(format!("write {}", path.display()))?;
         client.reporter.note(format!("{}: signed by the server at {signed_at}", path.display()));
-        Ok(Saved { bundle, folder, streams })
+        Ok(SavedBundle { bundle, folder, streams })
     }
 }

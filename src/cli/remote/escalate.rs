@@ -15,13 +15,13 @@ use crate::types::IncidentId;
 #[command(group = ArgGroup::new("how").required(true))]
 pub struct Escalate {
     id: IncidentId,
-    /// Unless you run `purser incident safe` this often
+    /// Escalate unless you run `purser incident safe` this often
     #[arg(long, group = "how", value_name = "DURATION", value_parser = duration)]
     every: Option<Duration>,
-    /// How long you have after the reminder [default: 5min]
+    /// How long you have to check in after the reminder [default: 5min]
     #[arg(long, conflicts_with_all = ["now", "cancel"], value_name = "DURATION", value_parser = duration)]
     grace: Option<Duration>,
-    /// At once
+    /// Escalate immediately
     #[arg(long, group = "how")]
     now: bool,
     /// Stop the timer instead

@@ -10,12 +10,12 @@ use super::escalate::Escalate;
 use super::record::Record;
 use super::{Remote, show};
 use crate::cli::terminal::{Expires, Listing, ask, note, say};
-use crate::client::{Client, Terms, records};
+use crate::client::{Client, ShareOptions, records};
 use crate::error::{Error, Result};
 use crate::platform::clock::SystemClock;
 use crate::types::{Expiry, IncidentId, Label, LinkId, Timestamp, Username};
 
-const NO_TAKING_BACK: &str = "what was already downloaded cannot be taken back";
+const DOWNLOADS_REMAIN: &str = "what was already downloaded cannot be taken back";
 
 #[derive(Args)]
 pub struct Incident {
@@ -33,46 +33,46 @@ enum Command {
     Resume,
     /// List your incidents, and those shared with you
     List(Listing),
-    /// Show an incident's recordings, who can reach it, and who has
+    /// Show an incident's recordings, who has access, and who has opened it
     Show {
         id: IncidentId,
         #[arg(long)]
         json: bool,
     },
-    /// Give a verified contact an incident and its key
+    /// Share an incident and its key with a verified contact
     Share {
         id: IncidentId,
         username: Username,
         /// A duration, a time, or never
         #[arg(long, value_name = "WHEN", default_value = "never")]
         expires: Expires,
-        /// Its state and check-ins, without its recordings
+        /// Share only the incident's state and check-ins, without its recordings
         #[arg(long)]
         metadata_only: bool,
-        /// Only once it escalates
+        /// Give access only once the incident escalates
         #[arg(long)]
         on_escalation: bool,
-        /// Stop sharing it with them instead
+        /// Stop sharing the incident with this contact
         #[arg(long, conflicts_with_all = ["expires", "metadata_only", "on_escalation"])]
         revoke: bool,
     },
-    /// Have an incident's contacts alerted, now or if you miss a check-in
+    /// Alert an incident's contacts, either now or if you miss a check-in
     Escalate(Escalate),
-    /// Say that you are safe, which restarts an incident's timer
+    /// Confirm that you are safe, which restarts an incident's timer
     Safe { id: IncidentId },
-    /// Make a link that shows an incident to someone with no account
+    /// Create a link that shows an incident to someone without an account
     Link(Link),
-    /// Download, check and decrypt all that has arrived of an incident
+    /// Download, verify and decrypt everything that the server has of an incident
     Download(Download),
     /// Close an incident, so that nothing more can be added
     Close { id: IncidentId },
-    /// Delete an incident for good, for everyone
+    /// Permanently delete an incident, for everyone
     Delete {
         id: IncidentId,
-        /// Do not ask first
+        /// Do not ask for confirmation
         #[arg(long, short)]
         yes: bool,
-        /// Even if it is still open
+        /// Delete the incident even if it is still open
         #[arg(long)]
         allow_open: bool,
     },
@@ -84,16 +84,16 @@ struct Link {
     /// A duration, a time, or never
     #[arg(long, value_name = "WHEN", default_value = "24h")]
     expires: Expires,
-    /// A note on whom it is for
+    /// A note of who the link is for
     #[arg(long)]
     label: Option<Label>,
-    /// Let it download recordings that are not finished
+    /// Let the link download unfinished recordings
     #[arg(long)]
     live: bool,
     /// Put the key in the link, so that whoever has it can decrypt
     #[arg(long)]
     with_key: bool,
-    /// End the link with this ID instead
+    /// Revoke the link with this ID instead
     #[arg(long, value_name = "LINK_ID", conflicts_with_all = ["expires", "label", "live", "with_key"])]
     revoke: Option<LinkId>,
 }
@@ -112,26 +112,30 @@ impl Incident {
             Command::Resume => {
                 let resumed = client.resume(&|id| say(id)).await;
                 client.reporter.finish();
-                let handed_over = client.hand_over_kept_keys().await;
+                let keys_wrapped = client.wrap_local_media_keys().await;
                 note(if resumed? == 0 {
                     "nothing is waiting to be sent"
                 } else {
                     "what was queued is now on the server"
                 });
-                handed_over
+                keys_wrapped
             }
             Command::List(listing) => list(client, &listing).await,
             Command::Show { id, json } => show::show(client, &id, json).await,
             Command::Share { id, username, revoke: true, .. } => {
                 match client.unshare(&id, &username).await? {
                     0 => Err(Error::setup(format!("it is not shared with {username}"))),
-                    _ => say(format!("{username} can no longer reach it; {NO_TAKING_BACK}")),
+                    _ => say(format!("{username} can no longer reach it; {DOWNLOADS_REMAIN}")),
                 }
             }
             Command::Share { id, username, expires, metadata_only, on_escalation, .. } => {
                 let expires_at = expires.from(now());
                 client
-                    .share(&id, &username, &Terms { metadata_only, on_escalation, expires_at })
+                    .share(
+                        &id,
+                        &username,
+                        &ShareOptions { metadata_only, on_escalation, expires_at },
+                    )
                     .await?;
                 let what = if metadata_only { ", without its recordings" } else { "" };
                 let when = if on_escalation { " once it escalates" } else { "" };
@@ -160,8 +164,8 @@ async fn list(client: &Client, listing: &Listing) -> Result<()> {
     let mut incidents: Vec<records::Incident> =
         client.api.list("incidents", "/v1/incidents").await?;
     match client.api.list("incidents", "/v1/trusted-contact/incidents").await {
-        // A capture device is nobody's contact.
-        Err(refusal) if refusal.status == Some(403) => {}
+        // A capture device's token may not list shared incidents.
+        Err(error) if error.status == Some(403) => {}
         shared => incidents.extend(shared?),
     }
     incidents.sort_by_key(|incident| std::cmp::Reverse(incident.created_at));
@@ -191,7 +195,7 @@ async fn list(client: &Client, listing: &Listing) -> Result<()> {
 impl Link {
     async fn run(self, client: &Client) -> Result<()> {
         #[derive(Deserialize)]
-        struct Minted {
+        struct CreatedLink {
             token_id: LinkId,
             url: SecretString,
         }
@@ -202,7 +206,7 @@ impl Link {
                 .api
                 .post::<Value>(&format!("/v1/incident-tokens/{link_id}/revoke"), json!({}))
                 .await?;
-            return say(format!("the link no longer works; {NO_TAKING_BACK}"));
+            return say(format!("the link no longer works; {DOWNLOADS_REMAIN}"));
         }
         let fragment = match self.with_key {
             true => format!("#k={}", client.only_media_key(id).await?.to_fragment()),
@@ -210,7 +214,7 @@ impl Link {
         };
         let expires_at = self.expires.from(now());
         let new = json!({"label": label, "live": live, "expires_at": expires_at});
-        let Minted { token_id, url } =
+        let CreatedLink { token_id, url } =
             client.api.post(&format!("/v1/incidents/{id}/incident-tokens"), new).await?;
         let verb = if self.with_key { "decrypt" } else { "download, encrypted," };
         let which = if *live {
@@ -226,8 +230,8 @@ impl Link {
     }
 }
 
-async fn delete(client: &Client, id: &IncidentId, is_sure: bool, allow_open: bool) -> Result<()> {
-    if !is_sure
+async fn delete(client: &Client, id: &IncidentId, confirmed: bool, allow_open: bool) -> Result<()> {
+    if !confirmed
         && !ask("This cannot be undone. Type yes to delete it: ")
             .is_ok_and(|it| it.eq_ignore_ascii_case("yes"))
     {
@@ -235,12 +239,12 @@ async fn delete(client: &Client, id: &IncidentId, is_sure: bool, allow_open: boo
     }
     let request = json!({"reason_code": "owner_request", "allow_open": allow_open});
     match client.api.post::<Value>(&format!("/v1/incidents/{id}/deletion"), request).await {
-        Err(refusal) if refusal.code == "incident_open" => {
+        Err(error) if error.code == "incident_open" => {
             Err(Error::setup("it is still open; close it first, or give --allow-open"))
         }
-        Err(refusal) => Err(refusal.into()),
-        Ok(_) => {
-            say(format!("nobody can reach it now, and the server is removing it; {NO_TAKING_BACK}"))
-        }
+        Err(error) => Err(error.into()),
+        Ok(_) => say(format!(
+            "nobody can reach it now, and the server is removing it; {DOWNLOADS_REMAIN}"
+        )),
     }
 }

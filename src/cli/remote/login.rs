@@ -6,9 +6,9 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Remote, credential_helper};
-use crate::cli::terminal::{ask, ask_secretly, note, say};
+use crate::cli::terminal::{ask, ask_secret, note, say};
 use crate::client::docker::{DockerConfig, Logins};
-use crate::client::{Api, Approval, Client, DeviceFlow, Home, KeySet, SignIn, on_this_machine};
+use crate::client::{Api, Approval, Client, DeviceFlow, Home, KeySet, SignIn, label_with_hostname};
 use crate::error::{Error, Result};
 use crate::types::{Label, TokenId, Username};
 
@@ -18,8 +18,8 @@ const FACTORS: &str = "/v1/account/second-factor";
 pub struct Login {
     #[command(flatten)]
     remote: Remote,
-    /// Sign in here, with no browser. The password and a code (from an app, or a recovery code) are
-    /// asked for, or are lines of standard input
+    /// Sign in without a browser. The password and a code (from an authenticator app, or a recovery
+    /// code) are prompted for, or read as lines of standard input
     #[arg(long, short)]
     username: Option<Username>,
 }
@@ -43,7 +43,7 @@ struct Enrolment {
 }
 
 #[derive(Deserialize)]
-struct Minted {
+struct CreatedToken {
     token: SecretString,
     token_id: TokenId,
 }
@@ -57,7 +57,7 @@ impl Login {
                 "warning: {server} is not https, so your credentials cross the network in the clear"
             ));
         }
-        // Also finds out that it is a Purser server before a password goes to it.
+        // Fetching the keys also confirms that this is a Purser server before a password is sent.
         let server_keys = KeySet::fetch(&api).await.map_err(|error| {
             Error::setup(format!(
                 "{server} does not answer as Purser's public listener does: {error}"
@@ -73,7 +73,7 @@ impl Login {
         if earlier.take_if(|it| it.username != username).is_some() {
             credential_helper::forget(&home, server.authority()).await?;
         }
-        let Minted { token: device_token, token_id: device_token_id } =
+        let CreatedToken { token: device_token, token_id: device_token_id } =
             device_token(&api, earlier).await?;
         server_keys.remember(&home, &api)?;
         let sign_in = SignIn { server, username, session, device_token, device_token_id };
@@ -97,13 +97,13 @@ async fn by_approval(api: &Api) -> Result<(Username, SecretString)> {
 
 async fn by_password(api: &Api, username: Username) -> Result<(Username, SecretString)> {
     let login =
-        json!({"username": username, "password": ask_secretly("Password: ")?.expose_secret()});
+        json!({"username": username, "password": ask_secret("Password: ")?.expose_secret()});
     let session: Session = api.post("/v1/auth/login", login).await?;
-    pass_the_gates(&api.with([session.token.clone()]), &session).await?;
+    complete_second_factor(&api.with([session.token.clone()]), &session).await?;
     Ok((username, session.token))
 }
 
-async fn pass_the_gates(api: &Api, session: &Session) -> Result<()> {
+async fn complete_second_factor(api: &Api, session: &Session) -> Result<()> {
     let (step, prompt) = if session.second_factor_verification_required {
         ("totp/verify", "Code from your authenticator app, or a recovery code: ")
     } else if session.account.second_factor_setup_state == "setup_required" {
@@ -122,22 +122,24 @@ async fn pass_the_gates(api: &Api, session: &Session) -> Result<()> {
             session.second_factor_verification_required && code.contains(char::is_alphabetic);
         let step = if is_recovery { "recovery-codes/verify" } else { step };
         match api.post::<Value>(&format!("{FACTORS}/{step}"), json!({"code": code})).await {
-            // Starting again would make the key that was just added to the app useless.
-            Err(refusal) if refusal.status == Some(400) => note(refusal),
+            // Prompt again after a wrong code. Restarting enrolment would invalidate the key that
+            // the user has just added to their app.
+            Err(error) if error.status == Some(400) => note(error),
             answer => return Ok(answer.map(drop)?),
         }
     }
 }
 
-/// Keeps the one that this machine has if it still works, since a recording may be running on it.
-/// It does not expire: a recorder that has quietly lapsed fails at the worst moment.
-async fn device_token(api: &Api, earlier: Option<SignIn>) -> Result<Minted> {
+/// Returns this machine's capture token. An existing token that still works is reused, because a
+/// recording may be using it. The token never expires, so it cannot lapse unnoticed and then fail
+/// in an emergency.
+async fn device_token(api: &Api, earlier: Option<SignIn>) -> Result<CreatedToken> {
     if let Some(SignIn { device_token, device_token_id, .. }) = earlier
         && api.with([device_token.clone()]).get::<Value>("/v1/incidents?limit=1").await.is_ok()
     {
-        return Ok(Minted { token: device_token, token_id: device_token_id });
+        return Ok(CreatedToken { token: device_token, token_id: device_token_id });
     }
-    let new = json!({"label": on_this_machine("Recorder"), "scopes": ["incidents:capture"], "expires_at": null});
+    let new = json!({"label": label_with_hostname("Recorder"), "scopes": ["incidents:capture"], "expires_at": null});
     let minted = api.post("/v1/account/tokens", new).await?;
     note("This machine also gets a token that can only record, and lasts until `purser logout`.");
     Ok(minted)
@@ -146,7 +148,7 @@ async fn device_token(api: &Api, earlier: Option<SignIn>) -> Result<Minted> {
 pub async fn logout() -> Result<()> {
     let home = Home::locate()?;
     let saved = home.sign_in()?.ok_or_else(|| Error::setup("you are not signed in"))?;
-    // Forgotten first: whoever is signing out may be in a hurry, and offline.
+    // Delete the local credentials first, because the user may be offline and in a hurry.
     home.save_sign_in(None)?;
     let docker = Logins::load(&home)?.forget(saved.server.authority())?;
     let api = saved.api()?;
@@ -156,9 +158,9 @@ pub async fn logout() -> Result<()> {
         }
         api.post::<Value>("/v1/auth/logout", json!({})).await
     };
-    revoked.await.map_err(|refusal| {
+    revoked.await.map_err(|error| {
         Error::setup(format!(
-            "signed out, but the server did not revoke this machine's tokens ({refusal}); \
+            "signed out, but the server did not revoke this machine's tokens ({error}); \
              do that at {}/account/tokens",
             saved.server
         ))

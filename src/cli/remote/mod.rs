@@ -20,7 +20,7 @@ use crate::platform::config::Origin;
 
 #[derive(Args)]
 pub struct Remote {
-    /// The server's URL [default: the one signed in to]
+    /// The server's URL [default: the server you are signed in to]
     #[arg(long, global = true, value_name = "URL", env = "PURSER_SERVER", display_order = 90)]
     server: Option<Origin>,
 }
@@ -31,8 +31,8 @@ impl Remote {
     }
 }
 
-/// `PURSER_TOKEN` takes the place of the saved sign-in. There is no flag for it, since arguments
-/// are visible to everyone on the machine.
+/// `PURSER_TOKEN` overrides the saved sign-in. There is no equivalent flag, because every user of
+/// the machine can see a process's arguments.
 fn token_in_environment() -> Option<SecretString> {
     let token = std::env::var("PURSER_TOKEN").ok().filter(|token| !token.trim().is_empty());
     token.map(|token| token.trim().into())

@@ -8,15 +8,15 @@ use std::time::Duration;
 
 use clap::Args;
 
-use crate::cli::signals::{outlive_the_terminal, stop_on_signal};
+use crate::cli::signals::{ignore_sighup, stop_on_signal};
 use crate::cli::terminal::{note, say};
-use crate::client::{Client, Cutting, Input, Plan};
+use crate::client::{ChunkLimits, Client, Input, RecordingPlan};
 use crate::error::{During, Error, Result};
 use crate::platform::clock::SystemClock;
 use crate::platform::config::{duration, size};
 use crate::types::{IncidentMode, Label, MediaType, Username, random};
 
-/// With its envelope, a chunk of this size is still within the server's default limit.
+/// Leaves space for the encryption envelope within the server's default upload limit.
 const MAX_CHUNK_SIZE: u64 = 255 << 20;
 
 #[derive(Args)]
@@ -24,23 +24,24 @@ pub struct Record {
     /// A file, or - for a pipe such as ffmpeg's output
     #[arg(default_value = "-")]
     input: PathBuf,
-    /// A verified contact who gets it as it arrives. Repeat it for more
+    /// Share the recording live with this verified contact. Can be repeated
     #[arg(long, value_name = "USERNAME")]
     share: Vec<Username>,
     /// audio, video, location or metadata
     #[arg(long, default_value = "audio", value_name = "TYPE")]
     media_type: MediaType,
-    /// emergency, interaction_record, safety_check or evidence_note. Your default for it applies
+    /// emergency, interaction_record, safety_check or evidence_note. Applies your escalation
+    /// default for that mode
     #[arg(long)]
     mode: Option<IncidentMode>,
-    /// Shown to those you share with. It is not encrypted
+    /// A label for the people you share with. It is not encrypted
     #[arg(long)]
     label: Option<Label>,
-    /// Cut a chunk when it is this large
-    // With its envelope, the default still passes a proxy that stops at 1 MiB, as nginx does.
+    /// End each chunk at this size
+    // Once encrypted, a default-sized chunk still fits a 1 MiB proxy limit, such as nginx's.
     #[arg(long, default_value = "1MB", value_name = "SIZE", value_parser = size)]
     chunk_size: u64,
-    /// Cut a chunk when it is this old
+    /// End each chunk after this long
     #[arg(long, default_value = "2s", value_name = "DURATION", value_parser = duration)]
     chunk_time: Duration,
     /// Also write the recording's key to this new file
@@ -68,13 +69,13 @@ impl Record {
                 "an earlier recording is not all on the server; `purser incident resume` sends it",
             );
         }
-        // A mistake here must not cost the recording, so it is only pointed out at once.
+        // An unverified contact gets only a warning, because a mistake must not stop the recording.
         for unverified in self.share.iter().filter_map(|name| client.pin(name).err()) {
             note(format!("warning: {unverified}"));
         }
 
         let Self { media_type, label, mode, share, close, .. } = self;
-        let plan = Plan {
+        let plan = RecordingPlan {
             server: client.api.server.clone(),
             recorded_as: client.username.clone(),
             media_type,
@@ -84,14 +85,14 @@ impl Record {
             share_with: share,
             close,
         };
-        let cutting = Cutting { size: self.chunk_size as usize, time: self.chunk_time };
-        outlive_the_terminal()?;
+        let limits = ChunkLimits { size: self.chunk_size as usize, time: self.chunk_time };
+        ignore_sighup()?;
         let stop = stop_on_signal(|| {
             note("finishing the upload; stop it again to leave that for `purser incident resume`")
         })?;
         let recorded = client.record(
             plan,
-            (input, cutting),
+            (input, limits),
             self.key_file.as_deref(),
             (SystemClock::shared(), stop),
             &|id| say(id),
@@ -110,10 +111,10 @@ impl Record {
             Some("-") => File::from(stdin().as_fd().try_clone_to_owned().during(&attempt)?),
             _ => File::open(&self.input).during(&attempt)?,
         };
-        let kind = file.metadata().during(&attempt)?;
-        if kind.is_dir() || kind.is_file() && kind.len() == 0 {
+        let metadata = file.metadata().during(&attempt)?;
+        if metadata.is_dir() || metadata.is_file() && metadata.len() == 0 {
             return Err(Error::invalid(format!("cannot {attempt}: it is empty, or a folder")));
         }
-        Ok(Input { reader: Box::new(file), is_live: !kind.is_file() })
+        Ok(Input { reader: Box::new(file), is_live: !metadata.is_file() })
     }
 }

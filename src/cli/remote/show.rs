@@ -11,7 +11,7 @@ use crate::types::{Expiry, IncidentId, counted};
 
 const VISITS_SHOWN: usize = 20;
 
-/// A contact is shown only the first part.
+/// Only `detail` is filled in when the caller is a contact and not the owner.
 #[derive(Serialize)]
 struct Overview {
     #[serde(flatten)]

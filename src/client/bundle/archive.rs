@@ -1,4 +1,4 @@
-//! The ZIP that a bundle is.
+//! Reads files from a bundle's ZIP archive.
 
 use std::fs::File;
 use std::io::{self, BufReader, Read, Seek, SeekFrom};
@@ -26,8 +26,8 @@ impl Archive {
         Ok(Self { zip: zip.during(attempt)?, path: path.to_owned() })
     }
 
-    /// From the directory itself: `ZipArchive` shows one entry of each name, and `unzip` may well
-    /// take the other.
+    /// Lists every entry name, including duplicates, by parsing the central directory. `ZipArchive`
+    /// exposes only one entry per name, and `unzip` might extract a different one.
     pub fn names(&self) -> io::Result<Vec<String>> {
         let (mut file, mut names) = (BufReader::new(File::open(&self.path)?), Vec::new());
         file.seek(SeekFrom::Start(self.zip.central_directory_start()))?;

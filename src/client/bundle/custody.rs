@@ -13,7 +13,7 @@ use crate::types::{Custody, Timestamp};
 
 const MAX_SIZE: u64 = 1 << 20;
 
-/// Public keys, as `/.well-known/jwks.json` gives them.
+/// A server's public keys, in the format of `/.well-known/jwks.json`.
 pub struct KeySet(JwkSet);
 
 impl KeySet {
@@ -21,13 +21,14 @@ impl KeySet {
         home::load(path).map(Self)
     }
 
-    /// Those of every server that was signed in to.
+    /// Returns the saved keys of every server that the user has signed in to.
     pub fn saved(home: &Home) -> Result<Self> {
         let sets = home.server_keys::<JwkSet>()?;
         Ok(Self(JwkSet { keys: sets.into_iter().flat_map(|set| set.keys).collect() }))
     }
 
-    /// One server's: as saved at sign-in, or else as it gives them now.
+    /// Returns the keys of the client's server as saved at sign-in, or fetches them if none are
+    /// saved.
     pub async fn of(client: &Client) -> Result<Self> {
         match home::load_if_present(&client.home.server_keys_path(&client.api.server))? {
             Some(saved) => Ok(Self(saved)),
@@ -49,7 +50,8 @@ impl KeySet {
 }
 
 impl Bundle {
-    /// When the server signed these very manifests; `None` if none of the keys claims to have.
+    /// Verifies the server's signature over the manifests, and returns the time of signing. Returns
+    /// `None` if the signature is missing or unreadable, or names a key that is not in `keys`.
     pub fn check_custody(&mut self, keys: &KeySet) -> Result<Option<Timestamp>> {
         let Ok(signed) = self.archive.read(Custody::FILE, MAX_SIZE) else { return Ok(None) };
         let signed = String::from_utf8_lossy(signed.trim_ascii());

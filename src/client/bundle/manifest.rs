@@ -1,4 +1,4 @@
-//! What a bundle says that it holds.
+//! A bundle's manifests, which list its streams and chunks.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -12,7 +12,7 @@ use serde::de::IgnoredAny;
 use crate::types::{ChunkIndex, Invalid, MediaType, Sha256Hex, counted, json, string_type};
 
 string_type! {
-    /// An ID from any server, as long as it is safe in a file's name.
+    /// An ID in any server's format, limited to characters that are safe in a file name.
     Identifier
 }
 
@@ -27,17 +27,18 @@ impl FromStr for Identifier {
     }
 }
 
-/// The top manifest. With no `streams`, it is itself the manifest of one.
+/// The top-level manifest. If `streams` is absent, the bundle holds a single stream and this file
+/// is that stream's manifest.
 #[derive(Deserialize)]
 pub struct IncidentManifest {
     pub incident_id: Identifier,
-    pub streams: Option<Vec<Listed>>,
+    pub streams: Option<Vec<ListedStream>>,
     #[serde(default)]
     pub omitted_streams: Vec<IgnoredAny>,
 }
 
 #[derive(Deserialize)]
-pub struct Listed {
+pub struct ListedStream {
     pub stream_id: Identifier,
 }
 
@@ -58,7 +59,7 @@ pub struct ChunkEntry {
     pub sha256_hex: Sha256Hex,
 }
 
-/// What there is of a stream and, above all, what there is not.
+/// A summary of a stream for the user, which highlights any missing chunks.
 pub struct StreamReport {
     name: String,
     chunks: usize,
@@ -89,7 +90,7 @@ impl StreamManifest {
         format!("{folder}chunks/{}", entry.chunk_index.file_name(self.media_type))
     }
 
-    /// The gaps are worked out from the chunks, not taken from `missing_chunks`.
+    /// Computes gaps from the listed chunks, and ignores the manifest's `missing_chunks`.
     pub fn report(&self) -> StreamReport {
         let (mut last, mut gaps) = (0, Vec::new());
         for index in self.chunks.iter().map(|entry| entry.chunk_index.get()) {

@@ -1,4 +1,4 @@
-//! Reading a bundle. Nothing in it is believed until it is checked, least of all a file's name.
+//! Verifies and decrypts bundles. A bundle is untrusted input, especially its file names.
 
 mod archive;
 mod custody;
@@ -12,14 +12,14 @@ pub use self::custody::KeySet;
 pub use self::manifest::StreamReport;
 use self::manifest::{Identifier, IncidentManifest, StreamManifest};
 use super::crypto::Binding;
-use super::joined::Joined;
 use super::records::WrappedKey;
+use super::stream_file::StreamFile;
 use super::{MediaKey, Reporter};
 use crate::error::{During, Error, Result};
 use crate::types::{Algorithm, Custody, Digest, json};
 
 const MANIFEST: &str = "manifest.json";
-/// Enough for a stream with every index in use.
+/// Large enough for a stream with the maximum number of chunks.
 const MAX_MANIFEST_SIZE: u64 = 400 << 20;
 
 pub struct Bundle {
@@ -27,11 +27,11 @@ pub struct Bundle {
     pub incident_id: Identifier,
     /// The hash of each manifest that was read, by its path.
     manifests: BTreeMap<String, String>,
-    /// Each with its folder.
+    /// Each stream's folder within the archive, and its manifest.
     streams: Vec<(String, StreamManifest)>,
-    /// How many unfinished streams the incident has that the bundle does not.
+    /// The number of unfinished streams that were left out of the bundle.
     pub omitted: usize,
-    /// Only a break-glass release has one.
+    /// The media key, wrapped for the escrow key. Present only in a break-glass release.
     pub(super) escrowed_key: Option<WrappedKey>,
 }
 
@@ -105,7 +105,8 @@ impl Bundle {
         Ok(self.streams.iter().map(|(_, stream)| stream.report()).collect())
     }
 
-    /// Writes one joined file a stream. With `keep_going`, a bad chunk is noted and left out.
+    /// Writes one decrypted file per stream. With `keep_going`, a bad chunk is reported and
+    /// skipped.
     pub fn decrypt(
         &mut self,
         keys: &[MediaKey],
@@ -118,7 +119,7 @@ impl Bundle {
         let mut reports = Vec::new();
         for (inner, stream) in &self.streams {
             let mut report = stream.report();
-            let mut joined = Joined::new(folder, stream.media_type, &stream.stream_id)?;
+            let mut stream_file = StreamFile::new(folder, stream.media_type, &stream.stream_id)?;
             for entry in &stream.chunks {
                 let name = stream.path_of(inner, entry);
                 let (incident_id, stream_id) = (&*self.incident_id, &*stream.stream_id);
@@ -141,16 +142,16 @@ impl Bundle {
                     }
                     Err(why) => return Err(fault(&name, why)),
                 };
-                joined.append(&plaintext)?;
+                stream_file.append(&plaintext)?;
                 reporter.advance(entry.byte_size as usize);
             }
-            report.file = joined.keep()?;
+            report.file = stream_file.keep()?;
             reports.push(report);
         }
         Ok(reports)
     }
 
-    /// Whether it lists every chunk that `earlier` does.
+    /// Whether this bundle lists every chunk that `earlier` lists.
     pub fn includes(&self, earlier: &Self) -> bool {
         self.chunk_hashes().is_superset(&earlier.chunk_hashes())
     }

@@ -1,4 +1,4 @@
-//! A private key under a passphrase, with only what WebCrypto has too.
+//! A private key encrypted with a passphrase, using only algorithms that WebCrypto supports.
 
 use std::num::NonZero;
 
@@ -13,7 +13,7 @@ use crate::types::{Invalid, random};
 
 const SCHEME: &str = "purser-key-backup-pbkdf2-sha256-aes256gcm";
 const ITERATIONS: u32 = 600_000;
-/// A file that asks for more would only hang whoever opens it.
+/// Stops a crafted backup from hanging the client with a huge iteration count.
 const MAX_ITERATIONS: u32 = 10_000_000;
 const MIN_PASSPHRASE: usize = 12;
 
@@ -28,7 +28,7 @@ pub struct Backup {
     ciphertext_b64: String,
 }
 
-/// As every keyboard would have typed it.
+/// Applies NFKC and trims, so that a passphrase gives the same bytes on any keyboard.
 fn normalized(passphrase: &SecretString) -> SecretString {
     passphrase.expose_secret().nfkc().collect::<String>().trim().into()
 }

@@ -11,10 +11,10 @@ use crate::types::{ChunkIndex, Invalid, MediaType, random};
 const MAGIC: &[u8] = b"SRCENC1\n";
 const MAX_HEADER: usize = 16 * 1024;
 
-/// More than an envelope of this client's adds to its plaintext.
+/// An upper bound on the bytes that this client's envelope adds to the plaintext.
 pub const OVERHEAD: usize = 1024;
 
-/// Where a chunk belongs. It opens nowhere else.
+/// A chunk's position, authenticated as associated data. The chunk decrypts only at this position.
 #[derive(Clone, Copy)]
 pub struct Binding<'a> {
     pub incident_id: &'a str,
@@ -30,7 +30,7 @@ struct Header {
     algorithm: String,
     key_id: String,
     nonce_b64: String,
-    /// For people. A reader builds its own.
+    /// Informational only. Decryption rebuilds the associated data from the `Binding`.
     #[serde(default)]
     aad: String,
 }
@@ -71,7 +71,7 @@ impl Binding<'_> {
         Ok([MAGIC, &(header.len() as u32).to_be_bytes(), &header, &content].concat())
     }
 
-    /// With whichever of the keys opens it.
+    /// Decrypts an envelope, trying each of `keys` in turn.
     pub fn open(&self, keys: &[MediaKey], envelope: &[u8]) -> Result<Vec<u8>, Invalid> {
         let (header, nonce, ciphertext) = split(envelope)?;
         let attempt = |key| {

@@ -1,4 +1,4 @@
-//! The key that an incident's chunks are encrypted with, and its file.
+//! The media key, which encrypts an incident's chunks, and its file format.
 
 use std::path::Path;
 
@@ -51,7 +51,7 @@ impl MediaKey {
         home::save(path, self)
     }
 
-    /// What follows `#k=` in a link. It has no ID.
+    /// Parses the text after `#k=` in a viewer link. The link carries no key ID, so `id` is empty.
     pub fn from_fragment(text: &str) -> Result<Self, Invalid> {
         Self::new("", decode(text))
     }

@@ -113,7 +113,7 @@ fn a_fingerprint_is_matched_as_people_type_it_and_only_whole() {
 proptest! {
     #![proptest_config(crate::types::seeded())]
 
-    /// The header's `aad` and `key_id` are only hints, so damage there may go unremarked.
+    /// The header's `aad` and `key_id` are only hints, so damage to them may go undetected.
     #[test]
     fn damage_never_changes_what_comes_out(at in 0..600_usize, flip in 1..=255_u8, cut: bool) {
         let keys = [MediaKey::new("mk_a", Some(vec![7; 32])).unwrap()];

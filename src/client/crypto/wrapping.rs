@@ -1,5 +1,5 @@
-//! Wraps a media key for one person with HPKE (RFC 9180): base mode, DHKEM(P-256, HKDF-SHA256),
-//! HKDF-SHA256 and AES-256-GCM, all of which WebCrypto has too.
+//! Wraps a media key for one recipient with HPKE (RFC 9180): base mode, DHKEM(P-256, HKDF-SHA256),
+//! HKDF-SHA256 and AES-256-GCM. WebCrypto supports all of these primitives.
 
 use hpke::aead::AesGcm256;
 use hpke::kdf::HkdfSha256;
@@ -61,7 +61,7 @@ impl PrivateKey {
         Deserializable::from_bytes(bytes).ok().map(Self)
     }
 
-    /// `None` if it was wrapped for anyone or anything else.
+    /// Returns `None` if the key was wrapped for another recipient, incident or key ID.
     pub fn unwrap(&self, incident_id: &str, key_id: &str, wrapped: &str) -> Option<MediaKey> {
         let bytes = self.open(info(incident_id, key_id).as_bytes(), b"", &decode(wrapped)?);
         MediaKey::new(key_id, bytes).ok()

@@ -1,4 +1,4 @@
-//! Docker's `config.json`, which podman and skopeo read too. All else in it is left as it is.
+//! Edits Docker's `config.json`, which podman and skopeo also read. Unrelated settings are kept.
 
 use std::path::PathBuf;
 use std::{env, fs};
@@ -11,7 +11,7 @@ use crate::error::{During, Error, Result};
 use crate::platform::config::read_text;
 use crate::types::json;
 
-/// Docker runs `docker-credential-` and this.
+/// The helper's name in the config. Docker runs it as `docker-credential-<NAME>`.
 const NAME: &str = "purser";
 
 pub struct DockerConfig {
@@ -26,7 +26,7 @@ impl DockerConfig {
         let path =
             folder.ok_or_else(|| Error::setup("there is no home folder; set DOCKER_CONFIG"))?;
         let path = path.join("config.json");
-        // It is often a link into a folder of dotfiles, which must stay one.
+        // The file is often a symlink into a dotfiles folder. Write to the target to keep the link.
         let path = fs::canonicalize(&path).unwrap_or(path);
         let text = if path.exists() { read_text(&path)? } else { String::new() };
         let text = if text.trim().is_empty() { "{}" } else { &text };
@@ -34,16 +34,16 @@ impl DockerConfig {
         Ok(Self { path, content })
     }
 
-    pub fn helped_hosts(&self) -> Vec<&str> {
+    pub fn hosts_using_helper(&self) -> Vec<&str> {
         let helpers = self.content.get("credHelpers").and_then(Value::as_object).into_iter();
         helpers.flatten().filter(|(_, name)| *name == NAME).map(|(host, _)| &**host).collect()
     }
 
     pub fn uses_helper(&self, host: &str) -> bool {
-        self.helped_hosts().contains(&host)
+        self.hosts_using_helper().contains(&host)
     }
 
-    /// Also takes out any secret that an earlier `docker login` left for the host.
+    /// Sets the helper for `host`, and removes any secret that `docker login` saved for that host.
     pub fn use_helper(&mut self, host: &str) -> Result<()> {
         self.section("credHelpers")?.insert(host.to_owned(), json!(NAME));
         self.section("auths")?.retain(|server, _| host_of(server) != host);

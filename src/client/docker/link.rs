@@ -1,4 +1,4 @@
-//! Puts this program where Docker looks for it: on `PATH`, under the helper's name.
+//! Symlinks this program onto `PATH` under the credential helper's name, so that Docker finds it.
 
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
@@ -9,8 +9,8 @@ use crate::platform::files;
 
 pub const HELPER: &str = "docker-credential-purser";
 
-/// In `folder`; or else beside this program if that is on `PATH` and can be written to, and
-/// otherwise in `~/.local/bin`. Gives the link, and whether Docker will find it.
+/// Creates the symlink in `folder`. The default is this program's own folder if that is writable
+/// and on `PATH`, and otherwise `~/.local/bin`. Returns the link, and whether it is on `PATH`.
 pub fn link_helper(folder: Option<PathBuf>) -> Result<(PathBuf, bool)> {
     let program = env::current_exe().during("find this program")?;
     let beside = Some(files::parent(&program)).filter(|it| folder.is_none() && is_on_path(it));
@@ -23,7 +23,7 @@ pub fn link_helper(folder: Option<PathBuf>) -> Result<(PathBuf, bool)> {
     Ok((link, is_on_path(&folder)))
 }
 
-/// An earlier link is replaced. A file is someone's own, and is not.
+/// Replaces an existing symlink, but never a regular file, which the user put there.
 fn link(program: &Path, folder: &Path) -> io::Result<PathBuf> {
     let link = folder.join(HELPER);
     fs::create_dir_all(folder)?;

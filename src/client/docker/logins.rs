@@ -1,5 +1,5 @@
-//! What the helper hands Docker for each registry: a token that it made with the saved sign-in, or
-//! whatever `docker login` was given.
+//! The credentials that the helper gives Docker for each registry: either a token that the helper
+//! created with the saved sign-in, or the secret from `docker login`.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -9,15 +9,15 @@ use secrecy::SecretString;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::client::device_flow::on_this_machine;
+use crate::client::device_flow::label_with_hostname;
 use crate::client::home::{load_if_present, save};
-use crate::client::{Api, Home, Refusal, SignIn};
+use crate::client::{Api, ApiError, Home, SignIn};
 use crate::error::Result;
 use crate::platform::clock::SystemClock;
 use crate::types::{Timestamp, TokenId, reveal};
 
-/// A token with less time than this left is replaced at the next chance.
-const MARGIN: Duration = Duration::from_hours(14 * 24);
+/// A token is renewed on its next use once it has less than this time left.
+const RENEWAL_MARGIN: Duration = Duration::from_hours(14 * 24);
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct RegistryLogin {
@@ -25,10 +25,10 @@ pub struct RegistryLogin {
     pub username: String,
     #[serde(serialize_with = "reveal")]
     pub token: SecretString,
-    /// These two are known only of a token that the helper made.
+    /// `token_id` and `expires_at` are set only for a token that the helper created.
     pub token_id: Option<TokenId>,
     pub expires_at: Option<Timestamp>,
-    /// The token before, which is left working since a push may be under way on it.
+    /// The previous token. Renewal does not revoke it, because a push may still be using it.
     #[serde(default)]
     pub replaced: Option<TokenId>,
 }
@@ -39,12 +39,12 @@ pub struct Logins {
 }
 
 impl RegistryLogin {
-    pub fn lasts(&self, duration: Duration) -> bool {
+    pub fn is_valid_for(&self, duration: Duration) -> bool {
         (SystemClock::shared().now() + duration).is_before(self.expires_at)
     }
 
     pub fn is_due_for_renewal(&self) -> bool {
-        !self.lasts(MARGIN)
+        !self.is_valid_for(RENEWAL_MARGIN)
     }
 }
 
@@ -54,7 +54,7 @@ impl Logins {
         Ok(Self { by_host: load_if_present(&path)?.unwrap_or_default(), path })
     }
 
-    /// Gives the one that was there.
+    /// Saves or removes the login for `host`, and returns the previous login.
     pub fn set(
         &mut self,
         host: &str,
@@ -68,7 +68,8 @@ impl Logins {
         Ok(earlier)
     }
 
-    /// Makes a token with the saved session, unless the account has one here that will do.
+    /// Creates a token with the saved session, unless the account's saved token still works and is
+    /// not due for renewal.
     pub async fn renew(&mut self, sign_in: &SignIn) -> Result<()> {
         let (api, host) = (sign_in.api()?, sign_in.server.authority());
         if let Some(kept) = self.by_host.get(host)
@@ -78,14 +79,14 @@ impl Logins {
         {
             return Ok(());
         }
-        let new = json!({"label": on_this_machine("Docker"), "scopes": ["repository:*:pull,push,delete"]});
+        let new = json!({"label": label_with_hostname("Docker"), "scopes": ["repository:*:pull,push,delete"]});
         let minted = api.post("/v1/account/tokens", new).await?;
         let replaced = self.by_host.get(host).and_then(|earlier| earlier.token_id.clone());
         let login = RegistryLogin { username: sign_in.username.to_string(), replaced, ..minted };
         self.set(host, Some(login)).map(drop)
     }
 
-    /// Gives the IDs of the tokens that the helper made for it.
+    /// Removes the login for `host`, and returns the IDs of the tokens that the helper created.
     pub fn forget(&mut self, host: &str) -> Result<Vec<TokenId>> {
         let earlier = self.set(host, None)?;
         Ok(earlier.into_iter().flat_map(|it| [it.token_id, it.replaced]).flatten().collect())
@@ -93,10 +94,10 @@ impl Logins {
 }
 
 impl Api {
-    /// One that is already gone is as good as revoked.
-    pub async fn revoke_token(&self, id: &TokenId) -> Result<(), Refusal> {
+    /// Revokes an access token. Succeeds if the token does not exist.
+    pub async fn revoke_token(&self, id: &TokenId) -> Result<(), ApiError> {
         match self.delete(&format!("/v1/account/tokens/{id}")).await {
-            Err(Refusal { status: Some(404), .. }) => Ok(()),
+            Err(ApiError { status: Some(404), .. }) => Ok(()),
             answer => answer,
         }
     }

@@ -1,4 +1,4 @@
-//! Being Docker's credential helper: the secret is kept here, and Docker's file only names us.
+//! Docker's credential helper. Purser stores the secret, and Docker's config only names the helper.
 
 mod config;
 mod link;
@@ -8,7 +8,7 @@ pub use self::config::DockerConfig;
 pub use self::link::{HELPER, link_helper};
 pub use self::logins::{Logins, RegistryLogin};
 
-/// Clients name a registry with or without a scheme and a path.
+/// Extracts the host from a registry address, which may have a scheme and a path.
 pub fn host_of(server: &str) -> String {
     let server = server.trim_start_matches('\u{feff}').trim().to_ascii_lowercase();
     let rest = server.split_once("://").map_or(&*server, |(_, rest)| rest);

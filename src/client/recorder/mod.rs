@@ -1,7 +1,8 @@
-//! Records a file or a pipe. One side cuts, encrypts and queues on the disk; the other uploads.
-//! Neither waits for the other, so losing the network or the server never stops the recording.
+//! Records a file or a pipe. One thread splits the input into chunks, encrypts them and queues them
+//! on disk, while an independent task uploads the queue. Recording therefore continues if the
+//! network or the server fails.
 
-mod cutter;
+mod chunker;
 mod opening;
 mod queue;
 mod resuming;
@@ -14,8 +15,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
-use self::cutter::Plaintext;
-pub use self::cutter::{Cutting, Input};
+use self::chunker::Plaintext;
+pub use self::chunker::{ChunkLimits, Input};
 use self::queue::{Ending, Queue};
 use self::uploader::Uploader;
 use super::{Client, MediaKey, Reporter};
@@ -24,30 +25,31 @@ use crate::platform::clock::SharedClock;
 use crate::platform::config::Origin;
 use crate::types::{IncidentId, IncidentMode, Label, MediaType, Username};
 
-const PAUSE_FOR_ROOM: Duration = Duration::from_millis(200);
+const DISK_FULL_RETRY_DELAY: Duration = Duration::from_millis(200);
 
-/// What a recording is to become on the server. It is kept with the queue, for a restart.
+/// The options for a recording. They are saved with its queue, so that the upload can be resumed.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Plan {
+pub struct RecordingPlan {
     pub server: Origin,
     pub recorded_as: Option<Username>,
     pub media_type: MediaType,
     pub label: Option<Label>,
     pub mode: Option<IncidentMode>,
-    /// So that a lost reply leaves no second incident, with a timer that nobody knows of.
+    /// Makes creating the incident idempotent. Otherwise a retry after a lost response would leave
+    /// a second incident, with an escalation timer that nobody knows about.
     pub id_seed: Option<String>,
     pub share_with: Vec<Username>,
     pub close: bool,
 }
 
-/// Told the incident's ID as soon as there is one.
+/// Called with the incident's ID as soon as the ID is known.
 type OnOpen<'a> = &'a dyn Fn(&IncidentId) -> Result<()>;
 
 impl Client {
     pub async fn record(
         &self,
-        plan: Plan,
-        (input, cutting): (Input, Cutting),
+        plan: RecordingPlan,
+        (input, limits): (Input, ChunkLimits),
         key_file: Option<&Path>,
         (clock, stop): (SharedClock, CancellationToken),
         on_open: OnOpen<'_>,
@@ -59,25 +61,25 @@ impl Client {
         let queue = Arc::new(Queue::create(&self.home.queue_dir(), plan, &key)?);
         self.reporter.begin("safe on the server:", 0);
         let upload_ended = CancellationToken::new();
-        let cutting = tokio::task::spawn_blocking({
+        let chunking = tokio::task::spawn_blocking({
             let (queue, reporter, upload_ended) =
                 (queue.clone(), self.reporter.clone(), upload_ended.clone());
             move || {
-                let cut = cutting.cut(input, &*clock, &stop, |chunk| {
-                    push_patiently(&queue, &key, &chunk, &upload_ended, &reporter)
+                let ending = limits.split(input, &*clock, &stop, |chunk| {
+                    push_with_retry(&queue, &key, &chunk, &upload_ended, &reporter)
                 });
-                queue.end(*cut.as_ref().unwrap_or(&Ending::Interrupted))?;
-                cut
+                queue.end(*ending.as_ref().unwrap_or(&Ending::Interrupted))?;
+                ending
             }
         });
         let uploaded = Uploader::new(self, &queue).run(on_open).await;
         upload_ended.cancel();
-        if let (Err(error), false) = (&uploaded, cutting.is_finished()) {
+        if let (Err(error), false) = (&uploaded, chunking.is_finished()) {
             self.reporter.note(format!("{error}; still recording, to this machine only"));
         }
-        let cut = cutting.await?;
+        let ending = chunking.await?;
         uploaded?;
-        match cut? {
+        match ending? {
             Ending::Complete { chunks: 0 } => {
                 Err(Error::setup("the input was empty, so nothing was recorded"))
             }
@@ -89,8 +91,9 @@ impl Client {
     }
 }
 
-/// A full disk gains room as the queue drains, so this gives up only once there is no such hope.
-fn push_patiently(
+/// Queues a chunk, retrying if the write fails, because uploading frees space on a full disk. Gives
+/// up once the queue is empty or the upload has ended.
+fn push_with_retry(
     queue: &Queue,
     key: &MediaKey,
     chunk: &Plaintext,
@@ -104,8 +107,8 @@ fn push_patiently(
     let mut is_draining = true;
     while pushed.is_err() && is_draining {
         is_draining = queue.size()? > 0 && !upload_ended.is_cancelled();
-        std::thread::sleep(PAUSE_FOR_ROOM);
+        std::thread::sleep(DISK_FULL_RETRY_DELAY);
         pushed = queue.push(key, chunk);
     }
-    pushed.map(|size| reporter.expect_more(size))
+    pushed.map(|size| reporter.add_to_total(size))
 }

@@ -1,19 +1,19 @@
-//! Before the first chunk goes: the incident, its stream, its grants, and the key wrapped for all
-//! who should have it. Each step can be repeated after a restart.
+//! Prepares for the first upload: creates the incident, its stream and its grants, and wraps the
+//! media key for each recipient. Every step is safe to repeat after a restart.
 
 use serde::Deserialize;
 use serde_json::json;
 
 use super::uploader::Uploader;
-use super::{OnOpen, Plan};
+use super::{OnOpen, RecordingPlan};
 use crate::client::crypto::{MediaKey, PublicKey};
 use crate::client::records::{Grant, Stream};
-use crate::client::sharing::{Recipient, Terms, wrapped};
+use crate::client::sharing::{Recipient, ShareOptions, wrapped_key_body};
 use crate::error::Result;
 use crate::types::{IncidentId, StreamId, Username};
 
 #[derive(Deserialize)]
-struct Opened {
+struct CreatedIncident {
     incident_id: IncidentId,
 }
 
@@ -23,15 +23,15 @@ impl Uploader<'_> {
         let id = match state.incident_id {
             Some(id) => id,
             None => {
-                let Plan { label, mode, id_seed, .. } = &state.plan;
+                let RecordingPlan { label, mode, id_seed, .. } = &state.plan;
                 let new = json!({"client_label": label, "incident_mode": mode, "id_seed": id_seed});
                 let open = async || api.post("/v1/incidents", new.clone()).await;
-                let Opened { incident_id } = self.persist(open).await?;
+                let CreatedIncident { incident_id } = self.retry(open).await?;
                 self.queue.update(|state| state.incident_id = Some(incident_id.clone()))?;
                 incident_id
             }
         };
-        self.or_go_without(self.client.reporter.aside(|| on_open(&id)));
+        self.default_on_error(self.client.reporter.suspend(|| on_open(&id)));
         let stream_id = match state.stream_id {
             Some(id) => id,
             None => {
@@ -40,7 +40,7 @@ impl Uploader<'_> {
                     json!({"media_type": state.plan.media_type}),
                 );
                 let stream: Stream =
-                    self.persist(async || api.post_for("stream", &path, new.clone()).await).await?;
+                    self.retry(async || api.post_for("stream", &path, new.clone()).await).await?;
                 self.queue.update(|state| state.stream_id = Some(stream.id.clone()))?;
                 stream.id
             }
@@ -48,16 +48,16 @@ impl Uploader<'_> {
         if let Some(key) = self.queue.key()? {
             self.wrap_for_owner(&id, &key).await?;
             self.wrap_for_contacts(&id, &key, &state.plan.share_with).await?;
-            self.queue.settle(key)?;
+            self.queue.reseal_and_delete_key(key)?;
         }
         Ok((id, stream_id))
     }
 
     async fn wrap_for_owner(&self, id: &IncidentId, key: &MediaKey) -> Result<()> {
         let client = self.client;
-        let published = self.persist(async || client.capture.own_keys().await).await?;
+        let published = self.retry(async || client.capture.own_keys().await).await?;
         let (has_key, mut is_wrapped) = (!published.is_empty(), false);
-        for own in self.or_go_without(client.trusted(published)) {
+        for own in self.default_on_error(client.trusted_keys(published)) {
             is_wrapped |= self.store(id, key, &own.key, ("recipient_key_id", &own.id)).await?;
         }
         if is_wrapped {
@@ -65,23 +65,23 @@ impl Uploader<'_> {
         }
         let path = client.home.media_key_path(id);
         key.write(&path)?;
-        let kept = |remedy| {
+        let advice = |remedy| {
             let path = path.display();
             format!("your only key to it is {path}; run `{remedy}`, then `purser incident resume`")
         };
         if has_key {
-            let kept = kept("purser contact verify --own");
-            self.fall_short(format!("the account's key is not the one known here, so {kept}"));
+            let advice = advice("purser contact verify --own");
+            self.note_failure(format!("the account's key is not the one known here, so {advice}"));
         } else {
-            let kept = kept("purser contact keygen");
-            client.reporter.note(format!("warning: the account has no key, so {kept}"));
+            let advice = advice("purser contact keygen");
+            client.reporter.note(format!("warning: the account has no key, so {advice}"));
         }
         Ok(())
     }
 
-    /// Trouble with a file here is no reason to hold the chunks back.
-    fn or_go_without<T: Default>(&self, read: Result<T>) -> T {
-        read.map_err(|error| self.fall_short(error.to_string())).unwrap_or_default()
+    /// Records a local error and returns the default value, so that the upload can continue.
+    fn default_on_error<T: Default>(&self, read: Result<T>) -> T {
+        read.map_err(|error| self.note_failure(error.to_string())).unwrap_or_default()
     }
 
     async fn wrap_for_contacts(
@@ -90,15 +90,15 @@ impl Uploader<'_> {
         key: &MediaKey,
         names: &[Username],
     ) -> Result<()> {
-        let mut grants = self.persist(async || self.client.capture.grants(id).await).await?;
+        let mut grants = self.retry(async || self.client.capture.grants(id).await).await?;
         for name in names {
             match self.grant(id, name, &grants).await {
                 Ok(grant) => grants.extend(grant),
-                Err(error) => self.fall_short(format!("it is not shared with {name}: {error}")),
+                Err(error) => self.note_failure(format!("it is not shared with {name}: {error}")),
             }
         }
-        // Only for keys verified here: the server could otherwise add a grant to a key of its own.
-        let pins = self.or_go_without(self.client.home.pins(&self.client.api.server)).contacts;
+        // Wrap only for pinned keys. Otherwise the server could add a grant for a key of its own.
+        let pins = self.default_on_error(self.client.home.pins(&self.client.api.server)).contacts;
         for grant in
             grants.iter().filter(|grant| grant.is_live() && &*grant.data_class != "metadata")
         {
@@ -109,7 +109,7 @@ impl Uploader<'_> {
                         self.client.reporter.note(format!("shared with {name}{when}"));
                     }
                 }
-                None => self.fall_short(format!(
+                None => self.note_failure(format!(
                     "{} got no key, since this machine has not verified its contact",
                     grant.grant_id
                 )),
@@ -118,7 +118,7 @@ impl Uploader<'_> {
         Ok(())
     }
 
-    /// `None` if the contact has one from before a restart.
+    /// Creates a grant for the contact. Returns `None` if one already exists, as after a restart.
     async fn grant(
         &self,
         id: &IncidentId,
@@ -127,17 +127,20 @@ impl Uploader<'_> {
     ) -> Result<Option<Grant>> {
         let client = self.client;
         let pin =
-            client.current_pin(self.persist(async || client.relationships().await).await?, name)?;
+            client.current_pin(self.retry(async || client.relationships().await).await?, name)?;
         if existing
             .iter()
             .any(|it| it.contact_public_key_id == pin.public_key_id && !it.is_dormant())
         {
             return Ok(None);
         }
-        Ok(Some(self.persist(async || client.api.grant(id, &pin, &Terms::default()).await).await?))
+        Ok(Some(
+            self.retry(async || client.api.grant(id, &pin, &ShareOptions::default()).await).await?,
+        ))
     }
 
-    /// Whether the server took it. One recipient's being refused is no reason to hold the chunks back.
+    /// Wraps and uploads the key for one recipient, and returns whether the server accepted it. A
+    /// rejection is recorded, but does not stop the chunks from being uploaded.
     async fn store(
         &self,
         id: &IncidentId,
@@ -145,12 +148,11 @@ impl Uploader<'_> {
         public_key: &PublicKey,
         recipient: Recipient<'_>,
     ) -> Result<bool> {
-        let request = wrapped(id, key, public_key, recipient)?;
-        let stored = self
-            .persist(async || self.client.capture.store_wrapped(id, request.clone()).await)
-            .await;
+        let request = wrapped_key_body(id, key, public_key, recipient)?;
+        let stored =
+            self.retry(async || self.client.capture.store_wrapped(id, request.clone()).await).await;
         Ok(stored
-            .map_err(|refusal| self.fall_short(format!("{} got no key: {refusal}", recipient.1)))
+            .map_err(|error| self.note_failure(format!("{} got no key: {error}", recipient.1)))
             .is_ok())
     }
 }

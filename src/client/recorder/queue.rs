@@ -1,8 +1,9 @@
-//! A recording's folder on the disk: its state, and the chunks that the server does not have yet.
+//! A recording's folder on disk, which holds its state and the chunks still to be uploaded.
 //!
-//! A chunk is bound to IDs that only the server can give. Until it has, chunks are sealed as
-//! *early*, and the media key is kept here to seal them again. Then the key's file goes, so that
-//! whoever takes the machine afterwards finds only ciphertext.
+//! A chunk's encryption is bound to the incident and stream IDs, which the server assigns. Until
+//! the IDs are known, chunks are encrypted with placeholder IDs. These are *early* chunks, and the
+//! media key stays on disk so that they can be encrypted again with the real IDs. The key file is
+//! then deleted, so anyone who takes the machine afterwards finds only ciphertext.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
@@ -13,8 +14,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
-use super::Plan;
-use super::cutter::Plaintext;
+use super::RecordingPlan;
+use super::chunker::Plaintext;
 use crate::client::crypto::Binding;
 use crate::client::{MediaKey, home};
 use crate::error::{During, Error, Result};
@@ -27,7 +28,7 @@ const EARLY: &str = "early";
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct State {
-    pub plan: Plan,
+    pub plan: RecordingPlan,
     pub incident_id: Option<IncidentId>,
     pub stream_id: Option<StreamId>,
     pub ending: Option<Ending>,
@@ -42,7 +43,7 @@ pub enum Ending {
     Interrupted,
 }
 
-pub struct Queued {
+pub struct QueuedChunk {
     pub started_at: Timestamp,
     pub ended_at: Timestamp,
     pub envelope: Bytes,
@@ -51,7 +52,7 @@ pub struct Queued {
 pub struct Queue {
     pub dir: PathBuf,
     state: Mutex<State>,
-    /// A chunk was pushed, or the input ended.
+    /// Notified when a chunk is pushed or the input ends.
     pub changed: Notify,
     _lock: File,
 }
@@ -72,23 +73,24 @@ impl State {
 }
 
 impl Queue {
-    pub fn create(parent: &Path, plan: Plan, key: &MediaKey) -> Result<Self> {
-        // Under another name until it is whole and locked, so that `resume` never takes it.
-        let unborn = parent.join(random::text::<10>());
+    pub fn create(parent: &Path, plan: RecordingPlan, key: &MediaKey) -> Result<Self> {
+        // Use a temporary name until the folder is complete and locked, so that `resume` ignores
+        // it.
+        let staging = parent.join(random::text::<10>());
         let state = State { plan, incident_id: None, stream_id: None, ending: None, pushed: 0 };
-        key.write(&unborn.join("key.json"))?;
-        home::save(&unborn.join("state.json"), &state)?;
-        let dir = unborn.with_extension(EXTENSION);
-        let lock = File::open(&unborn)
+        key.write(&staging.join("key.json"))?;
+        home::save(&staging.join("state.json"), &state)?;
+        let dir = staging.with_extension(EXTENSION);
+        let lock = File::open(&staging)
             .and_then(|lock| lock.lock().map(|()| lock))
             .and_then(|lock| {
-                fs::rename(&unborn, &dir).and_then(|()| files::sync_parent(&dir)).map(|()| lock)
+                fs::rename(&staging, &dir).and_then(|()| files::sync_parent(&dir)).map(|()| lock)
             })
             .during(format!("create {}", dir.display()))?;
         Ok(Self { dir, state: Mutex::new(state), changed: Notify::new(), _lock: lock })
     }
 
-    /// `None` while its recorder is still running.
+    /// Opens an existing queue. Returns `None` if a running recorder has it locked.
     pub fn reopen(dir: &Path) -> Result<Option<Self>> {
         let lock = File::open(dir).during(format!("open {}", dir.display()))?;
         if lock.try_lock().is_err() {
@@ -102,7 +104,8 @@ impl Queue {
         self.locked().clone()
     }
 
-    /// Takes effect only once it is saved: no chunk is sealed for IDs that a restart would not know.
+    /// Saves a change to disk before applying it in memory, so that no chunk is encrypted for IDs
+    /// that a restart would lose.
     pub fn update(&self, change: impl FnOnce(&mut State)) -> Result<()> {
         let mut state = self.locked();
         let mut changed = state.clone();
@@ -114,32 +117,34 @@ impl Queue {
 
     pub fn end(&self, ending: Ending) -> Result<()> {
         let saved = self.update(|state| state.ending = Some(ending));
-        // The uploader must hear of it even if the disk did not.
+        // The uploader must see the ending even if saving it failed.
         self.locked().ending = Some(ending);
         self.changed.notify_one();
         saved
     }
 
-    /// Gives the size of the envelope.
+    /// Encrypts and queues a chunk, and returns its encrypted size.
     pub fn push(&self, key: &MediaKey, chunk: &Plaintext) -> Result<usize> {
-        // Held throughout, so that no early chunk appears once the IDs are known.
+        // Hold the lock throughout, so that no early chunk is written after the IDs are known.
         let mut state = self.locked();
         let index = ChunkIndex::try_from(state.pushed + 1).during("number another chunk")?;
         let envelope = state.binding(index).seal(key, chunk.bytes.clone())?.into();
-        let queued = Queued { started_at: chunk.started_at, ended_at: chunk.ended_at, envelope };
+        let queued =
+            QueuedChunk { started_at: chunk.started_at, ended_at: chunk.ended_at, envelope };
         self.write(index, if state.stream_id.is_some() { READY } else { EARLY }, &queued)?;
         state.pushed += 1;
         self.changed.notify_one();
         Ok(queued.envelope.len())
     }
 
-    /// There for as long as the media key has not been put safely elsewhere.
+    /// Returns the media key, which stays in the queue until it has been wrapped or saved
+    /// elsewhere.
     pub fn key(&self) -> Result<Option<MediaKey>> {
         home::load_if_present(&self.dir.join("key.json"))
     }
 
-    /// Seals the early chunks for their real place, then gives up the key.
-    pub fn settle(&self, key: MediaKey) -> Result<()> {
+    /// Encrypts the early chunks again with the real IDs, then deletes the media key's file.
+    pub fn reseal_and_delete_key(&self, key: MediaKey) -> Result<()> {
         let (state, keys) = (self.state(), [key]);
         for index in self.indexes(EARLY)? {
             let Some(early) = self.read(index, EARLY)? else { continue };
@@ -148,7 +153,7 @@ impl Queue {
                 .open(&keys, &early.envelope)
                 .during(format!("read chunk {index}"))?;
             let envelope = state.binding(index).seal(&keys[0], plaintext)?.into();
-            self.write(index, READY, &Queued { envelope, ..early })?;
+            self.write(index, READY, &QueuedChunk { envelope, ..early })?;
             remove(&self.path(index, EARLY))?;
         }
         let path = self.dir.join("key.json");
@@ -156,11 +161,11 @@ impl Queue {
         files::sync_parent(&path).during("forget the key")
     }
 
-    /// A new recording, under a new key, of the chunks that are left in this one.
+    /// Moves the remaining chunks to a new queue, with a new media key, and discards this queue.
     pub fn start_over(&self, keys: &[MediaKey]) -> Result<Self> {
         let (state, key) = (self.state(), MediaKey::generate());
-        // Its contacts were alerted about the first one, if at all.
-        let plan = Plan { mode: None, id_seed: None, ..state.plan.clone() };
+        // Drop the mode, so that contacts are not alerted a second time for the new incident.
+        let plan = RecordingPlan { mode: None, id_seed: None, ..state.plan.clone() };
         let fresh = Self::create(files::parent(&self.dir), plan, &key)?;
         let copy = || {
             let left = BTreeSet::from_iter([self.indexes(READY)?, self.indexes(EARLY)?].concat());
@@ -169,7 +174,7 @@ impl Queue {
                     Some(ready) => (Some(ready), state.binding(index)),
                     None => (self.read(index, EARLY)?, state.early_binding(index)),
                 };
-                let Some(Queued { started_at, ended_at, envelope }) = queued else { continue };
+                let Some(QueuedChunk { started_at, ended_at, envelope }) = queued else { continue };
                 let bytes = binding.open(keys, &envelope).during(format!("read chunk {index}"))?;
                 fresh.push(&key, &Plaintext { bytes, started_at, ended_at })?;
             }
@@ -188,7 +193,7 @@ impl Queue {
         Ok(self.indexes(READY)?.first().copied())
     }
 
-    pub fn peek(&self, index: ChunkIndex) -> Result<Option<Queued>> {
+    pub fn peek(&self, index: ChunkIndex) -> Result<Option<QueuedChunk>> {
         self.read(index, READY)
     }
 
@@ -205,11 +210,11 @@ impl Queue {
             .sum())
     }
 
-    /// Renamed first, so that a half-removed queue is never resumed.
+    /// Deletes the queue. The folder is renamed first, so a half-deleted queue is never resumed.
     pub fn discard(&self) -> Result<()> {
-        let spent = self.dir.with_extension("");
-        fs::rename(&self.dir, &spent)
-            .and_then(|()| fs::remove_dir_all(spent))
+        let renamed = self.dir.with_extension("");
+        fs::rename(&self.dir, &renamed)
+            .and_then(|()| fs::remove_dir_all(renamed))
             .during(format!("remove {}", self.dir.display()))
     }
 
@@ -222,8 +227,8 @@ impl Queue {
         self.dir.join(format!("{:06}.{extension}", index.get()))
     }
 
-    /// Two big-endian times in milliseconds, then the envelope.
-    fn write(&self, index: ChunkIndex, extension: &str, chunk: &Queued) -> Result<()> {
+    /// A chunk file holds the start and end times (big-endian milliseconds), then the envelope.
+    fn write(&self, index: ChunkIndex, extension: &str, chunk: &QueuedChunk) -> Result<()> {
         let [started, ended] =
             [chunk.started_at, chunk.ended_at].map(|time| time.millis().to_be_bytes());
         let path = self.path(index, extension);
@@ -231,7 +236,7 @@ impl Queue {
             .during(format!("write {}", path.display()))
     }
 
-    fn read(&self, index: ChunkIndex, extension: &str) -> Result<Option<Queued>> {
+    fn read(&self, index: ChunkIndex, extension: &str) -> Result<Option<QueuedChunk>> {
         let path = self.path(index, extension);
         let Some(bytes) =
             files::if_present(fs::read(&path)).during(format!("read {}", path.display()))?
@@ -243,7 +248,7 @@ impl Queue {
         };
         let [started_at, ended_at] =
             [started, ended].map(|time| Timestamp::from_millis(i64::from_be_bytes(time)));
-        Ok(Some(Queued { started_at, ended_at, envelope: Bytes::from(bytes).slice(16..) }))
+        Ok(Some(QueuedChunk { started_at, ended_at, envelope: Bytes::from(bytes).slice(16..) }))
     }
 
     fn locked(&self) -> MutexGuard<'_, State> {

@@ -1,4 +1,4 @@
-//! Sends what an earlier recording left in its queue.
+//! Uploads the chunks that an interrupted recording left in its queue.
 
 use std::path::Path;
 
@@ -10,13 +10,13 @@ use crate::client::{Client, home};
 use crate::error::{Error, Result};
 
 impl Client {
-    /// Uploads what earlier recordings left for this server, and gives how many there were.
+    /// Uploads every queued recording for this server, and returns how many there were.
     pub async fn resume(&self, on_open: OnOpen<'_>) -> Result<usize> {
         let (mut resumed, mut first_error) = (0, None);
         for dir in home::entries(&self.home.queue_dir(), queue::EXTENSION)? {
-            // One that cannot be sent must not hold up the rest.
+            // One recording's failure must not block the others.
             match self.resume_one(&dir, on_open).await {
-                Ok(was_ours) => resumed += usize::from(was_ours),
+                Ok(was_resumed) => resumed += usize::from(was_resumed),
                 Err(error) => first_error = first_error.or(Some(error)),
             }
         }
@@ -29,11 +29,14 @@ impl Client {
         else {
             return Ok(false);
         };
-        if let (Some(then), Some(now)) = (queue.state().plan.recorded_as, &self.username)
-            && then != *now
+        if let (Some(recorded_as), Some(signed_in_as)) =
+            (queue.state().plan.recorded_as, &self.username)
+            && recorded_as != *signed_in_as
         {
             let dir = dir.display();
-            return Err(Error::setup(format!("{dir} was recorded as {then}; sign in as them")));
+            return Err(Error::setup(format!(
+                "{dir} was recorded as {recorded_as}; sign in as them"
+            )));
         }
         if queue.state().ending.is_none() {
             queue.end(Ending::Interrupted)?;
@@ -43,15 +46,16 @@ impl Client {
                 "warning: this recording was cut short; if it was of a file, record that again",
             );
         }
-        let queue = self.start_over_if_shut_out(queue).await?;
+        let queue = self.start_over_if_closed(queue).await?;
         self.reporter.begin("safe on the server:", queue.size()?);
         Uploader::new(self, &queue).run(on_open).await.map(|()| true)
     }
 
-    /// Closing an incident must not strand what was still on its way.
-    async fn start_over_if_shut_out(&self, queue: Queue) -> Result<Queue> {
+    /// If the incident or its stream was closed with chunks still queued, moves those chunks to a
+    /// new recording so that they can be uploaded.
+    async fn start_over_if_closed(&self, queue: Queue) -> Result<Queue> {
         let Some(id) = queue.state().incident_id else { return Ok(queue) };
-        // If the server cannot be asked, the uploader waits for it.
+        // If the request fails, keep the queue. The uploader retries until the server responds.
         let Ok(detail) = self.capture.get::<Detail>(&format!("/v1/incidents/{id}")).await else {
             return Ok(queue);
         };
@@ -62,7 +66,8 @@ impl Client {
         if is_open || queue.size()? == 0 {
             return Ok(queue);
         }
-        self.reporter.note(format!("{id} takes no more, so the rest goes into a new incident"));
+        self.reporter
+            .note(format!("{id} accepts no more chunks, so the rest goes into a new incident"));
         let keys = match queue.key()? {
             Some(key) => vec![key],
             None => self.media_keys(&id).await.map_err(|error| {

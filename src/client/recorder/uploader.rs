@@ -1,4 +1,4 @@
-//! Sends a queue to the server, in order, for as long as that takes.
+//! Uploads a queue's chunks in order, retrying transient failures indefinitely.
 
 use std::cell::{Cell, RefCell};
 use std::time::Duration;
@@ -7,24 +7,24 @@ use reqwest::multipart::{Form, Part};
 use serde_json::{Value, json};
 
 use super::OnOpen;
-use super::queue::{Ending, Queue, Queued};
-use crate::client::api::{PATIENCE, parse};
-use crate::client::{Client, Refusal};
+use super::queue::{Ending, Queue, QueuedChunk};
+use crate::client::api::{REQUEST_TIMEOUT, parse};
+use crate::client::{ApiError, Client};
 use crate::error::{Error, Result};
 use crate::types::{Algorithm, ChunkIndex, Digest, IncidentId, Sha256Hex, StreamId};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(200);
-/// Short, since every second after the network returns is a second of evidence at risk.
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
-/// The slowest line that an upload waits for, in bytes a second.
-const SLOWEST_LINE: usize = 4096;
+const INITIAL_BACKOFF: Duration = Duration::from_millis(200);
+/// Kept short, because evidence is at risk until it is uploaded.
+const MAX_BACKOFF: Duration = Duration::from_secs(2);
+/// The slowest connection that an upload's timeout allows for.
+const MIN_BYTES_PER_SECOND: usize = 4096;
 
 pub struct Uploader<'a> {
     pub client: &'a Client,
     pub queue: &'a Queue,
     is_offline: Cell<bool>,
-    /// What was asked for and could not be done, though the recording went on.
-    shortfalls: RefCell<Vec<String>>,
+    /// Non-fatal failures, such as a contact who got no key. They are reported after the upload.
+    failures: RefCell<Vec<String>>,
 }
 
 #[derive(serde::Deserialize)]
@@ -34,7 +34,7 @@ struct Receipt {
 
 impl<'a> Uploader<'a> {
     pub fn new(client: &'a Client, queue: &'a Queue) -> Self {
-        Self { client, queue, is_offline: Cell::new(false), shortfalls: RefCell::default() }
+        Self { client, queue, is_offline: Cell::new(false), failures: RefCell::default() }
     }
 
     pub async fn run(self, on_open: OnOpen<'_>) -> Result<()> {
@@ -45,7 +45,7 @@ impl<'a> Uploader<'a> {
             ))
         })?;
         self.queue.discard()?;
-        match self.shortfalls.take().join("; ") {
+        match self.failures.take().join("; ") {
             none if none.is_empty() => Ok(()),
             some => Err(Error::setup(format!("the recording is on the server, but {some}"))),
         }
@@ -54,7 +54,7 @@ impl<'a> Uploader<'a> {
     async fn send_everything(&self, on_open: OnOpen<'_>) -> Result<()> {
         let (incident_id, stream_id) = self.open(on_open).await?;
         loop {
-            // Read before the chunks: once it is set, no more will come.
+            // Read the ending before listing chunks. If it is set, the list is then complete.
             let ending = self.queue.state().ending;
             let mut next = self.queue.first()?;
             while let Some(index) = next
@@ -77,7 +77,7 @@ impl<'a> Uploader<'a> {
         incident_id: &IncidentId,
         stream_id: &StreamId,
         index: ChunkIndex,
-        chunk: &Queued,
+        chunk: &QueuedChunk,
     ) -> Result<()> {
         let digest = Digest::of(Algorithm::Sha256, &chunk.envelope);
         let media_type = self.queue.state().plan.media_type;
@@ -90,20 +90,22 @@ impl<'a> Uploader<'a> {
                 .text("ended_at", chunk.ended_at.to_string())
                 .text("sha256_hex", digest.hex().to_owned())
                 .part("file", Part::stream(chunk.envelope.clone()).file_name("chunk.enc"));
-            let allowance = Duration::from_secs((chunk.envelope.len() / SLOWEST_LINE) as u64);
-            // The key makes a retry safe when it is the answer that was lost.
+            let allowance =
+                Duration::from_secs((chunk.envelope.len() / MIN_BYTES_PER_SECOND) as u64);
+            // The idempotency key makes a retry safe when only the response was lost.
             http.post(url)
                 .header("idempotency-key", format!("{stream_id}-{index}"))
                 .multipart(form)
-                .timeout(PATIENCE + allowance)
+                .timeout(REQUEST_TIMEOUT + allowance)
         };
         let path = format!("/v1/incidents/{incident_id}/chunks");
-        // The only copy is about to be removed, so a bare 200 from something in between will not do.
+        // Require a receipt with the chunk's hash before the only local copy is deleted. A plain
+        // 200 could come from a proxy or a captive portal.
         let upload = async || match parse(self.client.capture.send(&path, request).await?).await? {
             Receipt { sha256_hex } if *sha256_hex == *digest.hex() => Ok(()),
-            Receipt { .. } => Err(Refusal::garbled("the receipt is for another chunk")),
+            Receipt { .. } => Err(ApiError::without_status("the receipt is for another chunk")),
         };
-        Ok(self.persist(upload).await?)
+        Ok(self.retry(upload).await?)
     }
 
     async fn finish(
@@ -125,8 +127,8 @@ impl<'a> Uploader<'a> {
             .post(&format!("/v1/incidents/{incident_id}/streams/{stream_id}/{verb}"), body)
             .await
         {
-            // An earlier try got through.
-            Err(refusal) if refusal.code == "stream_not_open" => {}
+            // An earlier attempt already ended the stream.
+            Err(error) if error.code == "stream_not_open" => {}
             other => drop(other?),
         }
         if self.queue.state().plan.close {
@@ -135,26 +137,26 @@ impl<'a> Uploader<'a> {
         Ok(())
     }
 
-    async fn post(&self, path: &str, body: Value) -> Result<Value, Refusal> {
-        self.persist(async || self.client.capture.post(path, body.clone()).await).await
+    async fn post(&self, path: &str, body: Value) -> Result<Value, ApiError> {
+        self.retry(async || self.client.capture.post(path, body.clone()).await).await
     }
 
-    /// Tries until the call works, or Purser itself refuses it.
-    pub async fn persist<T>(
+    /// Retries with exponential backoff until the call succeeds or fails permanently.
+    pub async fn retry<T>(
         &self,
-        call: impl AsyncFn() -> Result<T, Refusal>,
-    ) -> Result<T, Refusal> {
-        let mut pause = FIRST_PAUSE;
+        call: impl AsyncFn() -> Result<T, ApiError>,
+    ) -> Result<T, ApiError> {
+        let mut backoff = INITIAL_BACKOFF;
         loop {
             match call().await {
-                Err(refusal) if refusal.is_passing() => {
+                Err(error) if error.is_transient() => {
                     if !self.is_offline.replace(true) {
                         self.client
                             .reporter
-                            .note(format!("{refusal}; keeping the recording here, and trying on"));
+                            .note(format!("{error}; keeping the recording here, and retrying"));
                     }
-                    tokio::time::sleep(pause).await;
-                    pause = LONGEST_PAUSE.min(pause * 2);
+                    tokio::time::sleep(backoff).await;
+                    backoff = MAX_BACKOFF.min(backoff * 2);
                 }
                 answer => {
                     if self.is_offline.replace(false) {
@@ -166,8 +168,8 @@ impl<'a> Uploader<'a> {
         }
     }
 
-    pub fn fall_short(&self, what: String) {
+    pub fn note_failure(&self, what: String) {
         self.client.reporter.note(format!("warning: {what}"));
-        self.shortfalls.borrow_mut().push(what);
+        self.failures.borrow_mut().push(what);
     }
 }

@@ -164,7 +164,7 @@ async fn wrong_settings_are_named_at_the_start_and_a_prefix_is_kept_to() {
     let it = Installation::at(node).await;
     it.docker.push("app").await.is(201);
     it.admin.record().await.finish(&["sound"]).await;
-    assert!(!it.home.purser("fsck").await.stderr.contains("no row knows"));
+    assert!(!it.home.purser("fsck").await.stderr.contains("no database record"));
     assert!(home.files("blobs").len() > 5 && home.files("blobs") == home.files("blobs/one/two"));
 }
 

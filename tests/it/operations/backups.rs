@@ -149,7 +149,7 @@ async fn fsck_names_each_kind_of_damage_and_changes_nothing() {
         .purser("fsck --quick")
         .await
         .fails_saying("problems found: 2;")
-        .fails_saying("no row knows: 1");
+        .fails_saying("no database record: 1");
     assert!(
         quick.stdout.contains("is missing") && quick.stdout.contains("is cut short"),
         "{quick:?}"

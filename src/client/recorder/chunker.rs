@@ -1,4 +1,4 @@
-//! Cuts the input into chunks, by size or by time, whichever comes first.
+//! Splits the input into chunks, by size or by time, whichever limit is reached first.
 
 use std::io::{self, ErrorKind, Read};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
@@ -12,18 +12,20 @@ use crate::platform::clock::Clock;
 use crate::types::Timestamp;
 
 const BLOCK_SIZE: usize = 64 * 1024;
-const POLL: Duration = Duration::from_millis(50);
-/// Ctrl-C also reaches the program that feeds the pipe, which then writes its last bytes.
-const LAST_WORDS: Duration = Duration::from_secs(3);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+/// How long to keep reading a pipe after a stop. Ctrl-C also reaches the program that feeds the
+/// pipe, which then writes its last bytes.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Input {
     pub reader: Box<dyn Read + Send>,
-    /// A live source ends when it is stopped. A file that is stopped is incomplete.
+    /// Stopping a live source, such as a pipe, completes the recording. Stopping partway through a
+    /// file leaves the recording incomplete.
     pub is_live: bool,
 }
 
 #[derive(Clone, Copy)]
-pub struct Cutting {
+pub struct ChunkLimits {
     pub size: usize,
     pub time: Duration,
 }
@@ -34,8 +36,8 @@ pub struct Plaintext {
     pub ended_at: Timestamp,
 }
 
-impl Cutting {
-    pub(super) fn cut(
+impl ChunkLimits {
+    pub(super) fn split(
         self,
         input: Input,
         clock: &dyn Clock,
@@ -47,7 +49,7 @@ impl Cutting {
             (Vec::new(), (clock.now(), clock.monotonic()), 0);
         let mut give_up_at = None;
         loop {
-            let mut end = match blocks.recv_timeout(POLL) {
+            let mut end = match blocks.recv_timeout(POLL_INTERVAL) {
                 Ok(Ok(block)) => {
                     if pending.is_empty() {
                         began = (clock.now(), clock.monotonic());
@@ -60,7 +62,7 @@ impl Cutting {
                 Err(RecvTimeoutError::Timeout) => None,
             };
             if end.is_none() && stop.is_cancelled() {
-                let deadline = *give_up_at.get_or_insert(clock.monotonic() + LAST_WORDS);
+                let deadline = *give_up_at.get_or_insert(clock.monotonic() + DRAIN_TIMEOUT);
                 end = (!is_live || clock.monotonic() >= deadline).then_some(Ok(is_live));
             }
 
@@ -73,8 +75,8 @@ impl Cutting {
                 (began, chunks) = ((ended_at, clock.monotonic()), chunks + 1);
             }
             if let Some(end) = end {
-                let is_whole = end.during("read the input")?;
-                return Ok(if is_whole {
+                let is_complete = end.during("read the input")?;
+                return Ok(if is_complete {
                     Ending::Complete { chunks }
                 } else {
                     Ending::Interrupted
@@ -84,7 +86,7 @@ impl Cutting {
     }
 }
 
-/// A read on a pipe can block for ever, and the clock must still cut what has come so far.
+/// Reads on a separate thread. A pipe can block indefinitely, and chunks must still end on time.
 fn read_in_background(mut reader: Box<dyn Read + Send>) -> Receiver<io::Result<Vec<u8>>> {
     let (sender, blocks) = sync_channel(64);
     std::thread::spawn(move || {

@@ -1,4 +1,4 @@
-//! A stream's decrypted chunks, as one file.
+//! Concatenates a stream's decrypted chunks into one file.
 
 use std::path::{Path, PathBuf};
 
@@ -6,13 +6,13 @@ use crate::error::{During, Result};
 use crate::platform::files::{self, Draft};
 use crate::types::MediaType;
 
-pub struct Joined {
-    /// Without its extension, which the first chunk decides.
+pub struct StreamFile {
+    /// The output path without an extension. The extension is inferred from the first chunk.
     stem: PathBuf,
     draft: Option<Draft>,
 }
 
-impl Joined {
+impl StreamFile {
     pub fn new(folder: &Path, media_type: MediaType, stream_id: &str) -> Result<Self> {
         files::create_dir(folder).during(format!("create {}", folder.display()))?;
         Ok(Self { stem: folder.join(format!("{media_type}_{stream_id}")), draft: None })
@@ -23,7 +23,7 @@ impl Joined {
         let draft = match &mut self.draft {
             Some(draft) => draft,
             None => {
-                // So that a player will open it, without the original's name having been kept.
+                // The original file name is not stored, so infer an extension that players accept.
                 let extension = infer::get(plaintext).map_or("bin", |kind| kind.extension());
                 let path = self.stem.with_extension(extension);
                 self.draft.insert(Draft::of(&path).during(&writing)?)
@@ -32,7 +32,8 @@ impl Joined {
         draft.write_all(plaintext).during(writing)
     }
 
-    /// `None` if nothing was appended. A longer file from before is not replaced.
+    /// Saves the file and returns its path, or `None` if nothing was appended. If a longer file is
+    /// already there, the new file is saved beside it as `*.shorter.*`.
     pub fn keep(self) -> Result<Option<PathBuf>> {
         let Some(mut draft) = self.draft else { return Ok(None) };
         let length = |path: &Path| path.metadata().map_or(0, |file| file.len());
