@@ -32,7 +32,8 @@ enum Command {
     /// Configure Docker to get the server's credentials from Purser, so that its config holds no
     /// secret
     Install {
-        /// A folder on PATH for the link docker-credential-purser [default: beside purser, or ~/.local/bin]
+        /// A folder on PATH for the link docker-credential-purser [default: beside purser, or
+        /// ~/.local/bin]
         #[arg(long, value_name = "DIR")]
         bin_dir: Option<PathBuf>,
     },

@@ -1,4 +1,5 @@
-//! The formats of `docs/safety/formats.md`: the chunk envelope, key files and backups, and key wrapping.
+//! The formats of `docs/safety/formats.md`: the chunk envelope, key files and backups, and key
+//! wrapping.
 
 mod backup;
 mod envelope;
