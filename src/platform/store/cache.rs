@@ -1,8 +1,11 @@
-//! Bounded caches that cannot serve what a committed change has replaced.
+//! Size-limited in-memory caches, invalidated by committed transactions in any process.
 //!
-//! Each entry is stamped with the generation of its topics as they were *before* it was loaded,
-//! and counts only while they are unchanged. So a load that races with a change is never kept.
-//! A generation rises when this process commits, and when it sees another process's epoch rise.
+//! Each topic has an *epoch*, a counter in the `cache_epochs` table, and a *generation*, a counter
+//! in this process. The generation is incremented when this process commits an invalidation, and
+//! when a poll finds that the epoch has changed.
+//!
+//! An entry is stamped with its topics' generations from *before* it was loaded, and is valid only
+//! while they are unchanged. A value whose load raced with a change is therefore never reused.
 
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -17,13 +20,13 @@ use crate::error::{Error, Result};
 use crate::platform::clock::SharedClock;
 use crate::types::RepositoryName;
 
-/// How old the last confirmation may be. Past it, every read goes to the store.
-const TRUST: Duration = Duration::from_millis(900);
+/// Caches are bypassed when the last successful poll is older than this.
+const MAX_POLL_AGE: Duration = Duration::from_millis(900);
 const REPOSITORY_SLOTS: u8 = 64;
-/// A generous guess at a key, its value's fixed part and the cache's own bookkeeping.
+/// A generous estimate of the bytes used by a key, a value's inline part and the cache's metadata.
 const ENTRY_OVERHEAD: u64 = 1024;
 
-/// A group of cached facts that are dropped together.
+/// A group of cache entries that are invalidated together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Topic(u8);
 
@@ -31,7 +34,8 @@ impl Topic {
     /// Accounts, credentials, namespaces, the crew, the barred list and grants.
     pub const ACCESS: Self = Self(0);
 
-    /// Which repositories there are, and their visibility. A push to one that exists leaves it alone.
+    /// The list of repositories and their visibility. A push to an existing repository does not
+    /// invalidate it.
     pub const PLACES: Self = Self(REPOSITORY_SLOTS + 1);
 
     /// One repository's tags, manifests and blobs. Repositories share a few slots,
@@ -50,18 +54,18 @@ pub(super) struct Epochs {
     clock: SharedClock,
     generations: Vec<AtomicU64>,
     watcher: Arc<tokio::sync::Mutex<Watcher>>,
-    /// How many times the store has been asked for its epochs.
-    questions: AtomicU64,
-    /// On the monotonic clock, in microseconds.
+    /// How many polls of `cache_epochs` have started.
+    polls_started: AtomicU64,
+    /// When the last poll becomes too old, in microseconds on the monotonic clock.
     trusted_until: AtomicU64,
 }
 
 #[derive(Default)]
 struct Watcher {
-    seen: HashMap<i64, i64>,
-    /// The number of the last question that was answered.
-    answered: u64,
-    /// Taken out while it is asked, so that one which never answers is dropped and not pooled.
+    seen_epochs: HashMap<i64, i64>,
+    /// The number of the last successful poll.
+    last_completed_poll: u64,
+    /// Taken out during a poll, so that a connection that hangs is dropped instead of reused.
     connection: Option<AnyConnection>,
 }
 
@@ -72,12 +76,12 @@ impl Epochs {
             clock,
             generations,
             watcher: Default::default(),
-            questions: AtomicU64::new(0),
+            polls_started: AtomicU64::new(0),
             trusted_until: AtomicU64::new(0),
         }
     }
 
-    pub async fn announce(db: &mut AnyConnection, topic: Topic) -> Result<()> {
+    pub async fn increment(db: &mut AnyConnection, topic: Topic) -> Result<()> {
         sqlx::query(
             "INSERT INTO cache_epochs (slot, epoch) VALUES ($1, 1)
              ON CONFLICT (slot) DO UPDATE SET epoch = cache_epochs.epoch + 1",
@@ -88,46 +92,46 @@ impl Epochs {
         Ok(())
     }
 
-    pub fn expire(&self, topic: Topic) {
+    pub fn invalidate_locally(&self, topic: Topic) {
         if let Some(generation) = self.generations.get(usize::from(topic.0)) {
             generation.fetch_add(1, SeqCst);
         }
     }
 
-    /// Learns of all that was committed before this call. Those who wait together share one query.
-    pub async fn confirm(self: &Arc<Self>, pool: &AnyPool, patience: Duration) -> Result<()> {
-        let too_early = self.questions.load(SeqCst);
+    /// Applies every invalidation committed before this call. Concurrent callers share one query.
+    pub async fn confirm(self: &Arc<Self>, pool: &AnyPool, max_wait: Duration) -> Result<()> {
+        let started_before = self.polls_started.load(SeqCst);
         let mut watcher = self.watcher.clone().lock_owned().await;
-        if watcher.answered > too_early {
+        if watcher.last_completed_poll > started_before {
             return Ok(());
         }
-        // In a task of its own, so that a caller who hangs up does not cost the connection.
+        // Spawn a task, so that a cancelled caller does not drop the connection in mid-query.
         let (this, pool) = (self.clone(), pool.clone());
-        let asking =
-            tokio::spawn(async move { timeout(patience, this.ask(&mut watcher, &pool)).await });
-        asking.await?.map_err(|_| Error::database_is_away())?
+        let polling =
+            tokio::spawn(async move { timeout(max_wait, this.poll(&mut watcher, &pool)).await });
+        polling.await?.map_err(|_| Error::database_is_away())?
     }
 
-    async fn ask(&self, watcher: &mut Watcher, pool: &AnyPool) -> Result<()> {
+    async fn poll(&self, watcher: &mut Watcher, pool: &AnyPool) -> Result<()> {
         let mut connection = match watcher.connection.take() {
             Some(connection) => connection,
             None => pool.acquire().await?.detach(),
         };
-        let (asked_at, question) =
-            (self.clock.monotonic(), self.questions.fetch_add(1, SeqCst) + 1);
+        let (started_at, poll_number) =
+            (self.clock.monotonic(), self.polls_started.fetch_add(1, SeqCst) + 1);
         let epochs: Vec<(i64, i64)> = sqlx::query_as("SELECT slot, epoch FROM cache_epochs")
             .fetch_all(&mut connection)
             .await?;
         watcher.connection = Some(connection);
         for (slot, epoch) in epochs {
-            if watcher.seen.insert(slot, epoch) != Some(epoch)
+            if watcher.seen_epochs.insert(slot, epoch) != Some(epoch)
                 && let Ok(slot) = u8::try_from(slot)
             {
-                self.expire(Topic(slot));
+                self.invalidate_locally(Topic(slot));
             }
         }
-        watcher.answered = question;
-        self.trusted_until.store(micros(asked_at + TRUST), SeqCst);
+        watcher.last_completed_poll = poll_number;
+        self.trusted_until.store(micros(started_at + MAX_POLL_AGE), SeqCst);
         Ok(())
     }
 
@@ -137,7 +141,8 @@ impl Epochs {
         }
     }
 
-    /// Changes whenever any of the topics does; `None` while that cannot be known.
+    /// Returns a number that changes whenever any of `topics` is invalidated, or `None` if the last
+    /// poll is too old to tell.
     fn stamp(&self, topics: &[Topic]) -> Option<u64> {
         if micros(self.clock.monotonic()) >= self.trusted_until.load(SeqCst) {
             return None;
@@ -153,13 +158,13 @@ fn micros(duration: Duration) -> u64 {
 
 pub struct Cache<K, V> {
     epochs: Arc<Epochs>,
-    entries: quick_cache::sync::Cache<K, (u64, V), Scale<V>>,
+    entries: quick_cache::sync::Cache<K, (u64, V), Weigher<V>>,
 }
 
 #[derive(Clone)]
-struct Scale<V>(fn(&V) -> usize);
+struct Weigher<V>(fn(&V) -> usize);
 
-impl<K, V> quick_cache::Weighter<K, (u64, V)> for Scale<V> {
+impl<K, V> quick_cache::Weighter<K, (u64, V)> for Weigher<V> {
     fn weight(&self, _: &K, (_, value): &(u64, V)) -> u64 {
         ENTRY_OVERHEAD + self.0(value) as u64
     }
@@ -170,19 +175,20 @@ impl<K: Hash + Eq, V: Clone> Cache<K, V> {
         let entries = (capacity / ENTRY_OVERHEAD) as usize;
         Self {
             epochs,
-            entries: quick_cache::sync::Cache::with_weighter(entries, capacity, Scale(weigh)),
+            entries: quick_cache::sync::Cache::with_weighter(entries, capacity, Weigher(weigh)),
         }
     }
 
-    /// The cached value, or else what `load` gives. Errors are not cached, so "not found" must be
-    /// one wherever creating the thing does not invalidate `topics`.
+    /// Returns the cached value, or calls `load` and caches its result. Errors are not cached, so
+    /// `load` must report "not found" as an error unless creating the item invalidates `topics`.
     pub async fn get<Load: Future<Output = Result<V>>>(
         &self,
         key: K,
         topics: &[Topic],
         load: impl FnOnce() -> Load,
     ) -> Result<V> {
-        // Boxed, so that a hit does not move a query's kilobytes of state up through every caller.
+        // Box the load future, so that its kilobytes of query state are not part of every caller's
+        // future, even on a cache hit.
         let load = || Box::pin(load());
         let Some(stamp) = self.epochs.stamp(topics) else { return load().await };
         if let Some((stamped, value)) = self.entries.get(&key)

@@ -1,4 +1,4 @@
-//! Every row of one store into another, whichever databases the two are.
+//! Copies all rows from one store to another. Either may be SQLite or Postgres.
 
 use futures_util::TryStreamExt;
 use sqlx::any::{AnyArguments, AnyRow};
@@ -7,8 +7,8 @@ use sqlx::{AnyConnection, Arguments, AssertSqlSafe, Executor, Row};
 use super::{Store, Tx, migrations, placeholders};
 use crate::error::{Error, Result};
 
-/// They are about work under way, which a copy does not take over.
-const LEFT_BEHIND: [&str; 6] = [
+/// These tables track work in progress, which the copy does not continue.
+const SKIPPED_TABLES: [&str; 6] = [
     "cache_epochs",
     "deposit_parts",
     "deposit_uploads",
@@ -20,13 +20,12 @@ const BATCH_ROWS: usize = 100;
 const BATCH_BYTES: usize = 4 << 20;
 
 impl Store {
-    /// Replaces all that this store holds with the rows that `source` has at one moment. Either all of
-    /// them arrive, or none.
+    /// Atomically replaces this store's rows with a consistent snapshot of `source`.
     pub async fn fill_from(&self, source: &Self) -> Result<()> {
         let mut snapshot = source.reader().begin_with(source.dialect.begin_snapshot()).await?;
         let mut tx = self.begin().await?;
         let mut tables = migrations::tables();
-        tables.retain(|table| !LEFT_BEHIND.contains(table));
+        tables.retain(|table| !SKIPPED_TABLES.contains(table));
         for table in tables.iter().rev() {
             tx.db().execute(AssertSqlSafe(format!("DELETE FROM {table}"))).await?;
         }
@@ -59,14 +58,14 @@ impl Store {
             while count < BATCH_ROWS && bytes < BATCH_BYTES && !is_done {
                 match rows.try_next().await? {
                     Some(row) => {
-                        (count, bytes) = (count + 1, bytes + take(&row, columns, &mut values)?)
+                        (count, bytes) = (count + 1, bytes + bind_row(&row, columns, &mut values)?)
                     }
                     None => is_done = true,
                 }
             }
             if count > 0 {
                 let (serials, rows) =
-                    (self.dialect.own_serials(), placeholders(0, count, columns.len()));
+                    (self.dialect.override_serials_clause(), placeholders(0, count, columns.len()));
                 let insert = format!("INSERT INTO {table} ({names}) {serials} VALUES {rows}");
                 sqlx::query_with(AssertSqlSafe(insert), values).execute(to.db()).await?;
             }
@@ -75,20 +74,25 @@ impl Store {
     }
 }
 
-/// Adds a row's values, and gives about how many bytes they are. Even a NULL must have its type.
-fn take(row: &AnyRow, columns: &[(String, String)], values: &mut AnyArguments) -> Result<usize> {
+/// Appends a row's values to `values`, and returns their approximate size in bytes. Even a NULL
+/// must be bound with its column's type.
+fn bind_row(
+    row: &AnyRow,
+    columns: &[(String, String)],
+    values: &mut AnyArguments,
+) -> Result<usize> {
     let mut bytes = 0;
-    for (place, (name, kind)) in columns.iter().enumerate() {
+    for (index, (name, kind)) in columns.iter().enumerate() {
         let added = match kind.as_str() {
-            "bigint" | "integer" => values.add(row.try_get::<Option<i64>, _>(place)?),
-            "double precision" => values.add(row.try_get::<Option<f64>, _>(place)?),
+            "bigint" | "integer" => values.add(row.try_get::<Option<i64>, _>(index)?),
+            "double precision" => values.add(row.try_get::<Option<f64>, _>(index)?),
             "text" => {
-                let text: Option<String> = row.try_get(place)?;
+                let text: Option<String> = row.try_get(index)?;
                 bytes += text.as_ref().map_or(0, String::len);
                 values.add(text)
             }
             "blob" | "bytea" => {
-                let content: Option<Vec<u8>> = row.try_get(place)?;
+                let content: Option<Vec<u8>> = row.try_get(index)?;
                 bytes += content.as_ref().map_or(0, Vec::len);
                 values.add(content)
             }

@@ -12,7 +12,7 @@ use crate::error::{During, Error, Result};
 use crate::platform::config::Database;
 use crate::platform::files;
 
-const WAIT_FOR_CONNECTION: Duration = Duration::from_secs(15);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {
@@ -20,7 +20,8 @@ pub enum Dialect {
     Postgres,
 }
 
-/// Separate pools, so that a transaction can always get a reader and load cannot starve the watcher.
+/// Separate pools, so that code in a transaction can always get a read connection, and load cannot
+/// starve `watcher`, which polls for cache invalidations.
 pub struct Pools {
     pub reader: AnyPool,
     pub writer: AnyPool,
@@ -28,14 +29,15 @@ pub struct Pools {
 }
 
 impl Pools {
-    /// Has new connections use new credentials. Any other database would be another store.
+    /// Applies changed credentials to new connections. Refuses a different host, port or database
+    /// name.
     pub fn follow(&self, database: &Database) -> Result<()> {
         let Database::Postgres(url) = database else { return Ok(()) };
         let new: AnyConnectOptions = url.expose_secret().parse()?;
-        let place = |AnyConnectOptions { database_url: url, .. }: &AnyConnectOptions| {
+        let location = |AnyConnectOptions { database_url: url, .. }: &AnyConnectOptions| {
             (url.host_str().map(str::to_owned), url.port(), url.path().to_owned())
         };
-        if place(&new) != place(&self.writer.connect_options()) {
+        if location(&new) != location(&self.writer.connect_options()) {
             return Err(Error::setup(
                 "database_url now names another database, which takes a restart",
             ));
@@ -50,16 +52,17 @@ impl Pools {
 impl Dialect {
     pub fn begin(self) -> &'static str {
         match self {
-            // A deferred transaction that reads and then writes fails at once if another process wrote.
+            // IMMEDIATE, because a deferred transaction that reads and then writes fails without
+            // waiting if another process wrote in between.
             Self::Sqlite => "PRAGMA temp_store = FILE; BEGIN IMMEDIATE",
-            // A node that is cut off must not keep its locks from the others.
+            // The timeout stops a disconnected node from holding locks that other nodes need.
             Self::Postgres => {
                 "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '20s'"
             }
         }
     }
 
-    /// For reading every table as of one moment, while others write.
+    /// Begins a transaction that reads a consistent snapshot of all tables while others write.
     pub fn begin_snapshot(self) -> &'static str {
         match self {
             Self::Sqlite => "BEGIN",
@@ -67,7 +70,7 @@ impl Dialect {
         }
     }
 
-    /// Gives the name and the type of each column of the table `$1`.
+    /// The query for the name and type of each column of the table `$1`.
     pub fn columns(self) -> &'static str {
         match self {
             Self::Sqlite => "SELECT name, lower(type) FROM pragma_table_info($1)",
@@ -78,15 +81,15 @@ impl Dialect {
         }
     }
 
-    /// What lets an insert give a serial key itself.
-    pub fn own_serials(self) -> &'static str {
+    /// The clause that lets an `INSERT` supply its own value for a serial key.
+    pub fn override_serials_clause(self) -> &'static str {
         match self {
             Self::Sqlite => "",
             Self::Postgres => "OVERRIDING SYSTEM VALUE",
         }
     }
 
-    /// Has the serial keys go on after those that were given.
+    /// The statement that advances each serial key's sequence past the explicitly inserted values.
     pub fn catch_up_serials(self) -> Option<&'static str> {
         match self {
             Self::Sqlite => None,
@@ -97,7 +100,8 @@ impl Dialect {
         }
     }
 
-    /// Gives a line for each fault in the database's own file. Postgres has its own tools for that.
+    /// The query that returns a line for each integrity problem. Postgres has its own tools for
+    /// this.
     pub fn self_check(self) -> Option<&'static str> {
         match self {
             Self::Sqlite => Some(
@@ -109,17 +113,18 @@ impl Dialect {
         }
     }
 
-    /// For a transaction that several small changes share, where that helps. Their savepoints would
-    /// otherwise write more to a temporary file than the changes do to the log.
+    /// Begins the transaction for a group commit, if this database benefits from one. Temporary
+    /// storage is in memory, because the savepoints would otherwise write more to a temporary file
+    /// than the changes write to the WAL.
     pub fn begin_group(self) -> Option<&'static str> {
         match self {
             Self::Sqlite => Some("PRAGMA temp_store = MEMORY; BEGIN IMMEDIATE"),
-            // It has many writers, and shares their syncs itself.
+            // Postgres allows concurrent writers, and batches their fsyncs itself.
             Self::Postgres => None,
         }
     }
 
-    /// The statement that takes a named lock, where transactions can overlap at all.
+    /// The statement that takes a named lock. SQLite needs none, because its writes never overlap.
     pub fn lock(self) -> Option<&'static str> {
         match self {
             Self::Sqlite => None,
@@ -127,7 +132,8 @@ impl Dialect {
         }
     }
 
-    /// With `secure_delete`, only SQLite's log still has deleted rows. Postgres leaves them to VACUUM.
+    /// The statement that erases the remains of deleted rows. With `secure_delete` on, SQLite keeps
+    /// them only in the WAL. Postgres leaves them to `VACUUM`.
     pub fn scrub(self) -> Option<&'static str> {
         match self {
             Self::Sqlite => Some("PRAGMA wal_checkpoint(TRUNCATE)"),
@@ -141,7 +147,7 @@ impl Dialect {
             Self::Sqlite => migration
                 .replace("SERIAL_KEY", "INTEGER PRIMARY KEY AUTOINCREMENT")
                 .replace("BYTEA", "BLOB"),
-            // Byte order, as in SQLite, whatever the database's locale.
+            // Sort text by bytes, as SQLite does, whatever the database's locale.
             Self::Postgres => migration
                 .replace("SERIAL_KEY", "BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY")
                 .replace("TEXT", r#"TEXT COLLATE "C""#),
@@ -178,7 +184,7 @@ async fn sqlite(path: &Path) -> Result<Pools> {
         })
     };
 
-    // SQLite gives its side files the mode of this one.
+    // Create the file as 0600 first: SQLite copies its mode to the WAL and shared-memory files.
     if !path.exists() {
         files::open(path).during(&attempt)?;
     }
@@ -194,8 +200,8 @@ async fn sqlite(path: &Path) -> Result<Pools> {
 }
 
 async fn postgres(url: &str) -> Result<Pools> {
-    // A pool would retry in silence and then report only that it timed out.
-    let probe = tokio::time::timeout(WAIT_FOR_CONNECTION, AnyConnection::connect(url)).await;
+    // Test with a single connection, because a pool would retry silently and report only a timeout.
+    let probe = tokio::time::timeout(CONNECT_TIMEOUT, AnyConnection::connect(url)).await;
     let attempt = "connect to the Postgres server in database_url";
     let connected = probe.during(attempt)?.map_err(|cause| {
         let is_about_tls =
@@ -214,5 +220,5 @@ async fn postgres(url: &str) -> Result<Pools> {
 }
 
 fn options(size: u32) -> AnyPoolOptions {
-    AnyPoolOptions::new().max_connections(size).acquire_timeout(WAIT_FOR_CONNECTION)
+    AnyPoolOptions::new().max_connections(size).acquire_timeout(CONNECT_TIMEOUT)
 }

@@ -1,75 +1,79 @@
-//! Lets changes that wait for SQLite's one writer share a commit, and so a sync.
+//! Group commit: changes that are waiting for SQLite's single writer share one commit and one
+//! fsync.
 //!
-//! Each takes its turn under a savepoint, and none is acknowledged before the commit. A group is
-//! those who were waiting when it began, so it adds no delay and is as large as the load makes it.
+//! The members run one at a time, each under a savepoint, and none is acknowledged before the
+//! commit. A group consists of the changes that were already waiting when it began, so grouping
+//! adds no delay and groups grow with the load.
 
 use std::sync::Arc;
 
 use sqlx::Executor;
 use tokio::sync::{Mutex, OwnedMappedMutexGuard, OwnedMutexGuard, oneshot};
 
-use super::Work;
+use super::OpenTx;
 use crate::error::{Error, Result};
 
-type Slot = Option<Group>;
+type OpenGroup = Option<Group>;
 
 #[derive(Default)]
-pub(super) struct Groups(Arc<Mutex<Slot>>);
+pub(super) struct GroupCommit(Arc<Mutex<OpenGroup>>);
 
 pub(super) struct Group {
-    pub work: Work,
-    /// Whether the last turn ended without a commit, and must still be undone.
-    is_abandoned: bool,
-    members: Vec<oneshot::Sender<Result<(), Error>>>,
+    pub tx: OpenTx,
+    /// Whether the latest member has not committed, so that its writes must be rolled back.
+    needs_rollback: bool,
+    waiters: Vec<oneshot::Sender<Result<(), Error>>>,
 }
 
-pub(super) struct Turn(pub OwnedMappedMutexGuard<Slot, Group>);
+/// One change's exclusive access to the group's transaction.
+pub(super) struct GroupMember(pub OwnedMappedMutexGuard<OpenGroup, Group>);
 
-impl Groups {
-    pub async fn join(&self, begin: impl Future<Output = Result<Work>>) -> Result<Turn> {
-        let mut slot = self.0.clone().lock_owned().await;
-        let group = match slot.take() {
+impl GroupCommit {
+    pub async fn join(&self, begin: impl Future<Output = Result<OpenTx>>) -> Result<GroupMember> {
+        let mut open_group = self.0.clone().lock_owned().await;
+        let group = match open_group.take() {
             Some(group) => group,
             None => {
-                let work = begin.await?;
-                // The lock is fair, so this gets it after everyone who is waiting now.
+                let tx = begin.await?;
+                // The mutex is fair, so the commit task runs after every change that is already
+                // waiting.
                 tokio::spawn(commit(self.0.clone()));
-                Group { work, is_abandoned: false, members: Vec::new() }
+                Group { tx, needs_rollback: false, waiters: Vec::new() }
             }
         };
-        let mut group = OwnedMutexGuard::map(slot, |slot| slot.insert(group));
-        // Going back to a savepoint leaves it in place, for this turn to use.
-        let statement = if group.is_abandoned { UNDO } else { "SAVEPOINT turn" };
-        group.work.inner.execute(statement).await?;
-        group.is_abandoned = true;
-        Ok(Turn(group))
+        let mut group = OwnedMutexGuard::map(open_group, |open_group| open_group.insert(group));
+        // Rolling back to a savepoint keeps the savepoint, so this member can reuse it.
+        let statement = if group.needs_rollback { ROLL_BACK_MEMBER } else { "SAVEPOINT turn" };
+        group.tx.inner.execute(statement).await?;
+        group.needs_rollback = true;
+        Ok(GroupMember(group))
     }
 }
 
-const UNDO: &str = "ROLLBACK TO turn";
+const ROLL_BACK_MEMBER: &str = "ROLLBACK TO turn";
 
-impl Turn {
+impl GroupMember {
     pub async fn commit(self) -> Result<()> {
-        let (Self(mut group), (member, outcome)) = (self, oneshot::channel());
-        group.is_abandoned = false;
-        group.members.push(member);
+        let (Self(mut group), (waiter, outcome)) = (self, oneshot::channel());
+        group.needs_rollback = false;
+        group.waiters.push(waiter);
         drop(group);
         outcome.await.map_err(Error::internal)?
     }
 }
 
-async fn commit(slot: Arc<Mutex<Slot>>) {
-    let mut slot = slot.lock().await;
-    let Some(Group { mut work, is_abandoned, members }) = slot.take() else { return };
+async fn commit(open_group: Arc<Mutex<OpenGroup>>) {
+    let mut open_group = open_group.lock().await;
+    let Some(Group { mut tx, needs_rollback, waiters }) = open_group.take() else { return };
     let committed = async {
-        if is_abandoned {
-            work.inner.execute(UNDO).await?;
+        if needs_rollback {
+            tx.inner.execute(ROLL_BACK_MEMBER).await?;
         }
-        work.commit().await
+        tx.commit().await
     };
     let committed = committed.await;
-    for member in members {
-        member.send(committed.as_ref().copied().map_err(Error::repeated)).ok();
+    for waiter in waiters {
+        waiter.send(committed.as_ref().copied().map_err(Error::repeated)).ok();
     }
 }
 
@@ -82,7 +86,7 @@ mod tests {
     use crate::platform::store::Store;
 
     #[tokio::test]
-    async fn only_the_changes_that_commit_are_kept_and_each_is_there_when_it_is_acknowledged() {
+    async fn only_committed_changes_are_kept_and_each_is_visible_once_acknowledged() {
         let dir = tempfile::tempdir().unwrap();
         let database = Database::Sqlite(dir.path().join("db"));
         let store = Store::open(&database, SystemClock::shared()).await.unwrap();

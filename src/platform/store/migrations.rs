@@ -1,4 +1,4 @@
-//! The schema's history, compiled in. A released migration is never edited.
+//! The schema migrations, compiled into the binary. Never edit a released migration.
 
 use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
 use sqlx::{AssertSqlSafe, SqlSafeStr};
@@ -20,19 +20,20 @@ const MIGRATIONS: &[(i64, &str, &str)] = &[
 
 pub async fn run(store: &Store) -> Result<()> {
     let migrations = MIGRATIONS.iter().map(|&(version, name, sql)| {
-        // A checkout with Windows line ends must give the same checksum.
+        // A checkout with Windows line endings must give the same checksum.
         let migration = |sql: String| {
             let sql = AssertSqlSafe(sql.replace('\r', "")).into_sql_str();
             Migration::new(version, name.into(), MigrationType::Simple, sql, false)
         };
-        // The checksum is of what was written, which leaves the translation free to improve.
+        // Checksum the untranslated SQL, so that the translation can change without breaking
+        // existing databases.
         let checksum = migration(sql.to_owned()).checksum;
         Migration { checksum, ..migration(store.dialect.translate(sql)) }
     });
     let mut migrator = Migrator::with_migrations(migrations.collect());
     migrator.set_locking(false);
 
-    // One transaction under one lock: processes that start together take turns.
+    // Use one transaction and a lock, so that processes that start together migrate one at a time.
     let mut tx = store.begin().await?;
     tx.lock("migrations").await?;
     match migrator.run_direct(None, tx.db(), false).await {
@@ -44,7 +45,7 @@ pub async fn run(store: &Store) -> Result<()> {
     tx.commit().await
 }
 
-/// Every table that there is now, each after those that it refers to.
+/// Returns the tables of the current schema, each listed after the tables that it references.
 pub fn tables() -> Vec<&'static str> {
     let mut tables = Vec::new();
     for line in MIGRATIONS.iter().flat_map(|(.., sql)| sql.lines()) {
@@ -69,8 +70,8 @@ mod tests {
         }
     }
 
-    /// A newer process may add a column beside a running one, and a prepared statement whose
-    /// columns change under it brings down SQLite's driver.
+    /// A newer version may add a column while an older process is running, and the SQLite driver
+    /// crashes if a prepared statement's columns change.
     #[test]
     fn every_query_names_its_columns() {
         let star = regex_lite::Regex::new(r#"(SELECT|RETURNING)\s+(\w+\.)?\*|" \*,"#).unwrap();

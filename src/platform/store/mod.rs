@@ -1,4 +1,46 @@
-//! The database: SQLite or Postgres behind one driver, so that each query is written once.
+//! The database: SQLite or Postgres behind sqlx's `Any` driver, so that each query is written once.
+//! Services own their SQL. This module provides connections, transactions, caches and migrations.
+//!
+//! # Terms
+//!
+//! - **[`Store`]**: the process's handle to the database. Services reach it as `context.store`.
+//! - **Read**: a query on the [`Store::reader`] pool. It sees only committed data.
+//! - **Write**: a query on [`Tx::db`]. A **[`Tx`]** is a write transaction, which rolls back if
+//!   dropped. SQLite runs one at a time. Postgres runs them concurrently at `READ COMMITTED`, so a
+//!   rule that spans rows needs [`Tx::lock`].
+//! - **Dialect**: the SQL that differs between the two databases, all of it in `dialect.rs`.
+//! - **[`Cache`]**: an in-memory map whose entries depend on **[`Topic`]s**. [`Tx::invalidate`]
+//!   expires a topic on commit: at once in this process, and within a second in the others.
+//! - **Group commit**: on SQLite, concurrent transactions from [`Store::begin_shared`] share one
+//!   commit and one fsync. On Postgres they are ordinary transactions.
+//! - **Migration**: a numbered SQL file in `migrations/`. [`Store::open`] applies the pending ones.
+//!
+//! # Example: giving each namespace a quota
+//!
+//! First add the column in a new migration file, and append the file to `MIGRATIONS` in
+//! `migrations.rs`. Never edit a released migration. Write Postgres types (`TEXT`, `BIGINT`,
+//! `BYTEA`), which the dialect translates. The service can then read and write the column:
+//!
+//! ```ignore
+//! // In the migration: ALTER TABLE namespaces ADD COLUMN quota BIGINT;
+//!
+//! // At start-up, create a cache. The closure gives a value's size on the heap.
+//! let quotas: Cache<String, Option<i64>> = context.store.cache(CACHE_SIZE, |_| 0);
+//!
+//! // Read through the cache. Name the columns: a test forbids selecting them with a star.
+//! let load = || async {
+//!     let select = sqlx::query_scalar("SELECT quota FROM namespaces WHERE name = $1");
+//!     Ok(select.bind(name).fetch_one(context.store.reader()).await?)
+//! };
+//! let quota = quotas.get(name.to_owned(), &[Topic::ACCESS], load).await?;
+//!
+//! // Write. `Context::commit` adds the audit entry to the transaction, then calls `Tx::commit`.
+//! let mut tx = context.store.begin().await?;
+//! let update = sqlx::query("UPDATE namespaces SET quota = $1 WHERE name = $2");
+//! update.bind(new_quota).bind(name).execute(tx.db()).await?;
+//! tx.invalidate(Topic::ACCESS);
+//! context.commit(tx, Entry::allowed(permit, Action::QuotaSet)).await?;
+//! ```
 
 mod cache;
 mod copy;
@@ -19,23 +61,24 @@ use tokio::sync::watch;
 use self::cache::Epochs;
 pub use self::cache::{Cache, Topic};
 use self::dialect::{Dialect, Pools};
-use self::group::{Groups, Turn};
+use self::group::{GroupCommit, GroupMember};
 use crate::error::{Code, Error, Result};
 use crate::platform::clock::SharedClock;
 use crate::platform::config::Database;
 use crate::types::{Cursor, Page, PageRequest};
 
-/// After this much silence, the database counts as lost.
-const SILENCE: Duration = Duration::from_secs(3);
-/// How long work that has begun waits for a lost database to come back.
+/// Postgres counts as down if it does not answer within this time. Also the interval at which
+/// [`Tx::while_waiting`] pings it.
+const PING_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long work in progress waits for an unreachable database to come back.
 pub const OUTAGE_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub struct Store {
     dialect: Dialect,
     pools: Pools,
     epochs: Arc<Epochs>,
-    groups: Groups,
-    is_lost: watch::Sender<bool>,
+    group_commit: GroupCommit,
+    is_down: watch::Sender<bool>,
 }
 
 impl Store {
@@ -46,19 +89,21 @@ impl Store {
             dialect,
             pools,
             epochs: Arc::new(Epochs::new(clock)),
-            groups: Groups::default(),
-            is_lost: watch::Sender::new(false),
+            group_commit: GroupCommit::default(),
+            is_down: watch::Sender::new(false),
         };
         migrations::run(&store).await?;
         store.confirm_caches().await?;
         Ok(store)
     }
 
+    /// Returns the connection pool for reads outside a transaction.
     pub fn reader(&self) -> &AnyPool {
         &self.pools.reader
     }
 
-    /// Runs a query whose last three parameters are the cursor's number, its text, and the limit.
+    /// Fetches one page of results. The query's last three parameters must be the cursor's number,
+    /// the cursor's text and the row limit.
     pub async fn page<T: for<'r> FromRow<'r, AnyRow> + Send + Unpin>(
         &self,
         query: QueryAs<'_, Any, T, AnyArguments>,
@@ -70,32 +115,36 @@ impl Store {
         Ok(request.page(query.fetch_all(self.reader()).await?, key))
     }
 
-    /// Starts a change. Never begin one while holding another: SQLite has a single writer.
+    /// Begins a write transaction. Never begin one while holding another: SQLite has a single write
+    /// connection, so the second would wait for the first.
     pub async fn begin(&self) -> Result<Tx> {
-        Ok(Tx(Held::Alone(self.begin_work(self.dialect.begin()).await?)))
+        Ok(Tx(TxKind::Exclusive(self.open_tx(self.dialect.begin()).await?)))
     }
 
-    /// Starts a change that may share its commit with others. It can read what they have not yet
-    /// committed, so it must not report success except by committing.
+    /// Begins a write transaction that may be part of a group commit. It can read the uncommitted
+    /// writes of others in its group, so the caller must commit before reporting success, even if
+    /// it wrote nothing.
     pub async fn begin_shared(&self) -> Result<Tx> {
         match self.dialect.begin_group() {
-            Some(begin) => Ok(Tx(Held::Shared(self.groups.join(self.begin_work(begin)).await?))),
+            Some(begin) => {
+                Ok(Tx(TxKind::Shared(self.group_commit.join(self.open_tx(begin)).await?)))
+            }
             None => self.begin().await,
         }
     }
 
-    async fn begin_work(&self, statement: &'static str) -> Result<Work> {
+    async fn open_tx(&self, statement: &'static str) -> Result<OpenTx> {
         let inner = self.pools.writer.begin_with(statement).await?;
-        Ok(Work {
+        Ok(OpenTx {
             inner,
             dialect: self.dialect,
             epochs: self.epochs.clone(),
-            stale: BTreeSet::new(),
+            invalidated: BTreeSet::new(),
             last_serial: None,
         })
     }
 
-    /// A cache of about `capacity` bytes, given how many a value holds on the heap.
+    /// Creates a cache of about `capacity` bytes. `weigh` returns a value's size on the heap.
     pub fn cache<K: Hash + Eq, V: Clone>(
         &self,
         capacity: u64,
@@ -104,59 +153,68 @@ impl Store {
         Cache::new(self.epochs.clone(), capacity, weigh)
     }
 
-    /// Learns what other processes changed. Caches are trusted only briefly after this succeeds.
+    /// Polls for invalidations by other processes. Caches are used only for a short time after a
+    /// successful poll. On Postgres, the poll is also the health check.
     pub async fn confirm_caches(&self) -> Result<()> {
         if self.dialect == Dialect::Sqlite {
             return self.epochs.confirm(&self.pools.watcher, OUTAGE_TIMEOUT).await;
         }
-        let confirmed =
-            tokio::time::timeout(SILENCE, self.epochs.confirm(&self.pools.watcher, SILENCE)).await;
+        let confirmed = tokio::time::timeout(
+            PING_TIMEOUT,
+            self.epochs.confirm(&self.pools.watcher, PING_TIMEOUT),
+        )
+        .await;
         let confirmed = confirmed.unwrap_or_else(|_| Err(Error::database_is_away()));
-        let is_lost = confirmed.is_err();
-        self.is_lost.send_if_modified(|was_lost| std::mem::replace(was_lost, is_lost) != is_lost);
+        let is_down = confirmed.is_err();
+        self.is_down.send_if_modified(|was_down| std::mem::replace(was_down, is_down) != is_down);
         confirmed
     }
 
-    /// Fails at once if the database did not answer the last confirmation.
+    /// Fails immediately if the database did not answer the last [`Self::confirm_caches`].
     pub fn check_reachable(&self) -> Result<()> {
-        if *self.is_lost.borrow() { Err(Error::database_is_away()) } else { Ok(()) }
+        if *self.is_down.borrow() { Err(Error::database_is_away()) } else { Ok(()) }
     }
 
-    /// Gives `work` up once the database has been lost for `patience`. A query to a server that was
-    /// cut off would otherwise wait for ever.
+    /// Runs `work`, but cancels it once the database has been down for `grace_period`. A query to
+    /// an unreachable server would otherwise hang forever.
     pub async fn unless_down<T>(
         &self,
-        patience: Duration,
+        grace_period: Duration,
         work: impl Future<Output = T>,
     ) -> Result<T> {
-        // Work that is done at once, as a cached read is, never pays for the watch.
-        let lost = async { Box::pin(self.until_lost_for(patience)).await };
+        // Subscribe lazily, so that work which finishes at once, such as a cached read, costs
+        // nothing extra.
+        let outage = async { Box::pin(self.until_down_for(grace_period)).await };
         tokio::select! {
             biased;
             done = work => Ok(done),
-            () = lost => Err(Error::database_is_away()),
+            () = outage => Err(Error::database_is_away()),
         }
     }
 
-    async fn until_lost_for(&self, patience: Duration) {
-        let mut is_lost = self.is_lost.subscribe();
-        while is_lost.wait_for(|is_lost| *is_lost).await.is_ok()
-            && tokio::time::timeout(patience, is_lost.wait_for(|is_lost| !is_lost)).await.is_ok()
-        {
-        }
+    async fn until_down_for(&self, grace_period: Duration) {
+        let mut is_down = self.is_down.subscribe();
+        while is_down.wait_for(|is_down| *is_down).await.is_ok()
+            && tokio::time::timeout(grace_period, is_down.wait_for(|is_down| !is_down))
+                .await
+                .is_ok()
+        {}
     }
 
+    /// Applies changed credentials to new connections. Fails if `database` is a different Postgres
+    /// database.
     pub fn follow(&self, database: &Database) -> Result<()> {
         self.pools.follow(database)
     }
 
-    /// What the database finds wrong with its own file.
+    /// Runs SQLite's integrity and foreign key checks, and returns a line for each problem. Returns
+    /// nothing on Postgres.
     pub async fn faults(&self) -> Result<Vec<String>> {
         let Some(check) = self.dialect.self_check() else { return Ok(Vec::new()) };
         Ok(sqlx::query_scalar(check).fetch_all(self.reader()).await?)
     }
 
-    /// Leaves no copy of deleted rows in the database's files, as far as the database allows.
+    /// Erases the remains of deleted rows from SQLite's files. Does nothing on Postgres.
     pub async fn scrub(&self) -> Result<()> {
         if let Some(statement) = self.dialect.scrub() {
             let (busy, ..): (i64, i64, i64) =
@@ -183,48 +241,51 @@ impl Store {
 }
 
 /// A write transaction. Dropping it rolls back.
-pub struct Tx(Held);
+pub struct Tx(TxKind);
 
-enum Held {
-    Alone(Work),
-    Shared(Turn),
+enum TxKind {
+    Exclusive(OpenTx),
+    Shared(GroupMember),
 }
 
-struct Work {
+struct OpenTx {
     inner: Transaction<'static, Any>,
     dialect: Dialect,
     epochs: Arc<Epochs>,
-    /// Sorted, so that two transactions take the rows' locks in the same order.
-    stale: BTreeSet<Topic>,
+    /// The cache topics to invalidate on commit. Sorted, so that all transactions lock the
+    /// `cache_epochs` rows in the same order and cannot deadlock on them.
+    invalidated: BTreeSet<Topic>,
     last_serial: Option<i64>,
 }
 
 impl Tx {
     pub fn db(&mut self) -> &mut AnyConnection {
-        &mut self.work().inner
+        &mut self.state().inner
     }
 
-    /// Waits for any other transaction that holds the same name, for rules that span rows.
+    /// Takes a named lock until the transaction ends, to enforce a rule that spans rows. Does
+    /// nothing on SQLite, where write transactions never overlap.
     pub async fn lock(&mut self, name: &str) -> Result<()> {
-        if let Some(statement) = self.work().dialect.lock() {
+        if let Some(statement) = self.state().dialect.lock() {
             sqlx::query(statement).bind(name).execute(self.db()).await?;
         }
         Ok(())
     }
 
-    /// Keeps its locks while another server is waited for. Postgres ends a transaction that is silent.
+    /// Awaits `work`, such as a call to another server, while pinging the database. Postgres would
+    /// otherwise end the idle transaction and release its locks.
     pub async fn while_waiting<T>(&mut self, work: impl Future<Output = T>) -> T {
         let mut work = std::pin::pin!(work);
         loop {
-            if let Ok(done) = tokio::time::timeout(SILENCE, &mut work).await {
+            if let Ok(done) = tokio::time::timeout(PING_TIMEOUT, &mut work).await {
                 return done;
             }
-            // If it has ended anyway, the commit says so.
+            // Ignore errors: if the transaction has ended, its commit will fail.
             sqlx::query("SELECT 1").execute(self.db()).await.ok();
         }
     }
 
-    /// Refuses a further row for an owner that already has `limit` of them.
+    /// Fails with `LimitReached` if `table` already has `limit` rows whose `column` is `owner`.
     pub async fn check_room(
         &mut self,
         table: &'static str,
@@ -240,48 +301,51 @@ impl Tx {
         Ok(())
     }
 
-    /// Notes the ID that the one table with serial keys has just given.
+    /// Remembers the serial ID of the audit entry just inserted, for [`Self::next_serial`].
     pub fn note_serial(&mut self, id: i64) {
-        let work = self.work();
-        work.last_serial = Some(id).filter(|_| work.dialect == Dialect::Sqlite);
+        let state = self.state();
+        state.last_serial = Some(id).filter(|_| state.dialect == Dialect::Sqlite);
     }
 
-    /// Takes the ID after that, where no other writer can.
+    /// Returns the next audit entry ID, if it is predictable: only on SQLite, which has no
+    /// concurrent writers, and only after [`Self::note_serial`].
     pub fn next_serial(&mut self) -> Option<i64> {
-        let last = self.work().last_serial.as_mut()?;
+        let last = self.state().last_serial.as_mut()?;
         *last += 1;
         Some(*last)
     }
 
-    /// Drops what is cached under `topic`, in every process, when this commits.
+    /// Invalidates the cache entries under `topic`, in every process, when this transaction
+    /// commits.
     pub fn invalidate(&mut self, topic: Topic) {
-        self.work().stale.insert(topic);
+        self.state().invalidated.insert(topic);
     }
 
     pub async fn commit(self) -> Result<()> {
         match self.0 {
-            Held::Alone(work) => work.commit().await,
-            Held::Shared(turn) => turn.commit().await,
+            TxKind::Exclusive(state) => state.commit().await,
+            TxKind::Shared(member) => member.commit().await,
         }
     }
 
-    fn work(&mut self) -> &mut Work {
+    fn state(&mut self) -> &mut OpenTx {
         match &mut self.0 {
-            Held::Alone(work) => work,
-            Held::Shared(Turn(group)) => &mut group.work,
+            TxKind::Exclusive(state) => state,
+            TxKind::Shared(GroupMember(group)) => &mut group.tx,
         }
     }
 }
 
-impl Work {
+impl OpenTx {
     async fn commit(mut self) -> Result<()> {
-        for topic in &self.stale {
-            Epochs::announce(&mut self.inner, *topic).await?;
+        for topic in &self.invalidated {
+            Epochs::increment(&mut self.inner, *topic).await?;
         }
         let committed = self.inner.commit().await;
-        // Also after an error: a commit whose answer was lost may have happened.
-        for topic in self.stale {
-            self.epochs.expire(topic);
+        // Invalidate after an error too: the commit may have succeeded and only its reply been
+        // lost.
+        for topic in self.invalidated {
+            self.epochs.invalidate_locally(topic);
         }
         Ok(committed?)
     }
@@ -291,7 +355,8 @@ pub fn violates_foreign_key(error: &sqlx::Error) -> bool {
     error.as_database_error().is_some_and(|error| error.is_foreign_key_violation())
 }
 
-/// `($1, $2), ($3, $4)`, for a statement about several rows. `before` parameters come first.
+/// Builds `($1, $2), ($3, $4)` for a multi-row statement. Numbering starts after the first `before`
+/// parameters.
 pub fn placeholders(before: usize, rows: usize, columns: usize) -> String {
     let row = |row| {
         let numbers = (1..=columns).map(|column| format!("${}", before + row * columns + column));
