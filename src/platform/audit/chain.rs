@@ -1,7 +1,8 @@
 //! Seals entries into a keyed hash chain.
 //!
-//! The writer *tags* an entry with a MAC of its content, so it cannot be forged or changed even
-//! before it is sealed. The sealer then *links* each tag to its place and to the link before it.
+//! On insertion, an entry gets a *tag*: a MAC of its content, so that it cannot be forged or
+//! changed even before it is sealed. Sealing gives it a sequence number and a *link*: a MAC of the
+//! previous link, the sequence number and the tag.
 
 use sqlx::AssertSqlSafe;
 
@@ -43,7 +44,8 @@ pub fn tag(keys: &Keys, entry: &Recorded) -> Vec<u8> {
         entry.detail,
         entry.count,
     ]);
-    // An entry with no score is tagged as it was before there were any.
+    // Leave out an absent trust score, so that entries written by versions without scores still
+    // verify.
     if entry.trust_score.is_some() || entry.trust_parts.is_some() {
         content = serde_json::json!([content, entry.trust_score, entry.trust_parts]);
     }
@@ -52,7 +54,7 @@ pub fn tag(keys: &Keys, entry: &Recorded) -> Vec<u8> {
 
 impl Audit {
     pub(super) async fn seal(&self) -> Result<()> {
-        // Looking first keeps an idle server from ever taking the write lock.
+        // Check with a read first, so that an idle server never takes the write lock.
         let unsealed = sqlx::query("SELECT id FROM audit_entries WHERE sequence IS NULL LIMIT 1");
         if unsealed.fetch_optional(self.store.reader()).await?.is_some() {
             while self.seal_batch().await? == BATCH {}
@@ -61,7 +63,8 @@ impl Audit {
     }
 
     async fn seal_batch(&self) -> Result<i64> {
-        // Read before the store, so that it cannot be ahead of an honest one.
+        // Read the checkpoint before the database, so that it can be ahead of the database only if
+        // entries were removed.
         let checkpoint = self.checkpoint.own().await?;
         let mut tx = self.store.begin().await?;
         tx.lock("audit chain").await?;
@@ -71,14 +74,16 @@ impl Audit {
         )
         .fetch_optional(tx.db())
         .await?;
-        // If the tail was cut, going on from the checkpoint leaves the gap there to be found.
+        // If the log was truncated, continue from the checkpoint, so that verification finds the
+        // gap.
         let stored =
             stored.map(|(sequence, link)| Head { sequence, link: link.unwrap_or_default() });
         let mut head = match (stored, checkpoint) {
             (Some(stored), Some(signed)) if stored.sequence > signed.sequence => stored,
             (_, Some(head)) | (Some(head), None) => head,
             (None, None) => {
-                // Signed while empty, so that no crash leaves a chain without a checkpoint.
+                // Sign the empty chain first, so that a crash cannot leave a chain without a
+                // checkpoint.
                 self.checkpoint.advance(Head::default(), self.clock.now()).await?;
                 Head::default()
             }

@@ -1,4 +1,4 @@
-//! What an entry says. It holds IDs, names and codes, and never anyone's own words.
+//! The content of an audit entry: IDs, names and codes, never free text from a user.
 
 use super::Recorded;
 use crate::policy::{
@@ -6,12 +6,13 @@ use crate::policy::{
 };
 use crate::types::{AccountId, Did, LinkId, Timestamp, Username, text_enum};
 
-/// Enough for two names and a digest. The chain is for ever, so no caller may make it grow faster.
+/// Enough for two names and a digest. Entries are kept forever, so callers must not be able to
+/// inflate them.
 const MAX_DETAIL: usize = 700;
-/// The role of whoever comes by a service token.
-const SERVICE: &str = "service";
-/// The role of whoever comes with another issuer's token.
-const GUEST: &str = "guest";
+/// The role recorded for a caller who presents a service token.
+const SERVICE_ROLE: &str = "service";
+/// The role recorded for a caller who presents another issuer's token.
+const GUEST_ROLE: &str = "guest";
 
 text_enum! {
     Action {
@@ -189,24 +190,24 @@ text_enum! {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Entry {
     action: Action,
-    actor: Who,
+    actor: AuditActor,
     resource_id: Option<String>,
     grant_id: Option<String>,
     outcome: Outcome,
     reason: &'static str,
     detail: Option<String>,
-    /// The first becomes the second once the time is known.
+    /// Converted to `trust` when the entry is recorded, because the score depends on the time.
     assurance: Option<Assurance>,
     trust: Option<Trust>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-enum Who {
+enum AuditActor {
     Anonymous,
     Host,
     Viewer(LinkId),
-    /// With no account here. It has its role too.
-    Stranger(Did, &'static str),
+    /// A DID that has no account on this server, and the role to record for it.
+    ExternalDid(Did, &'static str),
     Account {
         id: AccountId,
         name: Username,
@@ -215,7 +216,7 @@ enum Who {
     },
 }
 
-/// Whether text could be an entry's `actor_id`. No account may have such a name.
+/// Whether `text` could be an entry's `actor_id`. Such text is not allowed as a username.
 pub fn is_actor_id(text: &str) -> bool {
     ["anonymous", "host"].contains(&text)
         || text.parse::<AccountId>().is_ok()
@@ -234,33 +235,41 @@ impl Entry {
     }
 
     pub fn denied(actor: &Actor, action: Action, denial: &Denial) -> Self {
-        // Otherwise anyone at all could add an entry for each name that they make up.
-        let named =
+        // Omit the resource for anonymous callers, who could otherwise add an entry for every name
+        // that they invent.
+        let unless_anonymous =
             |name: &Option<String>| name.clone().filter(|_| !matches!(actor, Actor::Anonymous));
         Self {
-            resource_id: named(&denial.resource_id),
-            detail: named(&denial.resource_name),
+            resource_id: unless_anonymous(&denial.resource_id),
+            detail: unless_anonymous(&denial.resource_name),
             grant_id: denial.record_id.clone(),
             ..Self::new(actor, action, Outcome::Denied, denial.rule.name())
         }
     }
 
-    /// For what the policy does not decide: proving who one is, and the server's own work.
+    /// Creates an entry for an event that the policy does not decide: authentication, or the
+    /// server's own work.
     pub fn new(actor: &Actor, action: Action, outcome: Outcome, reason: &'static str) -> Self {
         let assurance = actor.assurance();
-        let role =
-            if assurance.is_some_and(|it| it.way == AuthMethod::Issuer) { GUEST } else { SERVICE };
+        let role = if assurance.is_some_and(|it| it.way == AuthMethod::Issuer) {
+            GUEST_ROLE
+        } else {
+            SERVICE_ROLE
+        };
         let actor = match (actor, actor.own_principal()) {
-            (Actor::Host, _) => Who::Host,
-            (Actor::Viewer(link), _) => Who::Viewer(link.id.clone()),
+            (Actor::Host, _) => AuditActor::Host,
+            (Actor::Viewer(link), _) => AuditActor::Viewer(link.id.clone()),
             (_, None) => match (actor.named_account(), actor.did()) {
-                (Some((id, name)), _) => {
-                    Who::Account { id: id.clone(), name: name.clone(), role, credential_id: None }
-                }
-                (None, Some(did)) => Who::Stranger(did.clone(), role),
-                (None, None) => Who::Anonymous,
+                (Some((id, name)), _) => AuditActor::Account {
+                    id: id.clone(),
+                    name: name.clone(),
+                    role,
+                    credential_id: None,
+                },
+                (None, Some(did)) => AuditActor::ExternalDid(did.clone(), role),
+                (None, None) => AuditActor::Anonymous,
             },
-            (_, Some(principal)) => Who::Account {
+            (_, Some(principal)) => AuditActor::Account {
                 id: principal.account_id.clone(),
                 name: principal.username.clone(),
                 role: principal.role.name(),
@@ -284,8 +293,9 @@ impl Entry {
         }
     }
 
-    /// Repeats with the same score are then the same entry, whenever their proofs were made.
-    pub(super) fn scored(self, now: Timestamp) -> Self {
+    /// Replaces the assurance with its trust score at `now`. Repeats with the same score then
+    /// compare equal, whenever the actor authenticated.
+    pub(super) fn with_trust_score(self, now: Timestamp) -> Self {
         Self { trust: self.assurance.map(|it| it.trust(now)), assurance: None, ..self }
     }
 
@@ -297,7 +307,8 @@ impl Entry {
         Self { resource_id: Some(resource_id.to_owned()), ..self }
     }
 
-    /// What an ID will no longer tell once its row is gone, such as a username or a tag.
+    /// Adds text that the resource ID cannot provide once its row is deleted, such as a username or
+    /// tag.
     pub fn detail(self, detail: impl Into<String>) -> Self {
         let mut detail = detail.into();
         if detail.len() > MAX_DETAIL {
@@ -307,42 +318,48 @@ impl Entry {
         Self { detail: Some(detail), ..self }
     }
 
+    /// Attributes the entry to the anonymous actor.
     pub fn by_anyone(self) -> Self {
-        Self { actor: Who::Anonymous, ..self }
+        Self { actor: AuditActor::Anonymous, ..self }
     }
 
     pub(super) fn is_about(&self, resource_id: &str) -> bool {
         self.resource_id.as_deref() == Some(resource_id)
     }
 
-    pub(super) fn source(&self) -> (Option<String>, Outcome) {
+    pub(super) fn budget_key(&self) -> (Option<String>, Outcome) {
         match &self.actor {
-            Who::Account { id, .. } => (Some(id.to_string()), self.outcome),
-            Who::Viewer(id) => (Some(id.to_string()), self.outcome),
-            Who::Stranger(did, _) if self.outcome == Outcome::Allowed => {
+            AuditActor::Account { id, .. } => (Some(id.to_string()), self.outcome),
+            AuditActor::Viewer(id) => (Some(id.to_string()), self.outcome),
+            AuditActor::ExternalDid(did, _) if self.outcome == Outcome::Allowed => {
                 (Some(did.to_string()), self.outcome)
             }
-            // Anyone can have as many DIDs as they like, so their denials share one budget.
-            Who::Anonymous | Who::Host | Who::Stranger(..) => (None, self.outcome),
+            // Anyone can create unlimited DIDs, so denials of DIDs without an account share one
+            // budget.
+            AuditActor::Anonymous | AuditActor::Host | AuditActor::ExternalDid(..) => {
+                (None, self.outcome)
+            }
         }
     }
 
-    /// Without the parts that a caller can vary at will.
-    pub(super) fn in_general(self) -> Self {
+    /// Removes the fields that a caller can vary freely, so that a flood collapses into one entry.
+    pub(super) fn without_details(self) -> Self {
         let actor = match self.actor {
-            Who::Stranger(..) if self.outcome == Outcome::Denied => Who::Anonymous,
+            AuditActor::ExternalDid(..) if self.outcome == Outcome::Denied => AuditActor::Anonymous,
             other => other,
         };
         Self { actor, resource_id: None, grant_id: None, detail: None, ..self }
     }
 
-    pub(super) fn recorded(self, at: Timestamp, count: i64) -> Recorded {
+    pub(super) fn into_recorded(self, at: Timestamp, count: i64) -> Recorded {
         let (actor_id, actor_name, role, credential_id) = match self.actor {
-            Who::Anonymous => ("anonymous".to_owned(), None, None, None),
-            Who::Host => ("host".to_owned(), None, None, None),
-            Who::Viewer(id) => (id.to_string(), None, Some("viewer".to_owned()), None),
-            Who::Stranger(did, role) => (did.to_string(), None, Some(role.to_owned()), None),
-            Who::Account { id, name, role, credential_id } => {
+            AuditActor::Anonymous => ("anonymous".to_owned(), None, None, None),
+            AuditActor::Host => ("host".to_owned(), None, None, None),
+            AuditActor::Viewer(id) => (id.to_string(), None, Some("viewer".to_owned()), None),
+            AuditActor::ExternalDid(did, role) => {
+                (did.to_string(), None, Some(role.to_owned()), None)
+            }
+            AuditActor::Account { id, name, role, credential_id } => {
                 (id.to_string(), Some(name.to_string()), Some(role.to_owned()), credential_id)
             }
         };

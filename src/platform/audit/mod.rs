@@ -1,7 +1,8 @@
-//! The audit log: who did what, and which rule let them or stopped them.
+//! The audit log: who did what, and which rule allowed or denied it.
 //!
-//! A change writes its entry in its own transaction. Reads and denials are tallied in memory and
-//! written in batches. Entries are chained afterwards, so writers never queue on the chain's head.
+//! A change writes its entry in the same transaction. Reads and denials are counted in memory and
+//! written in batches. Entries are *sealed* (added to a hash chain) later, so that writers never
+//! contend for the head of the chain.
 
 mod chain;
 mod checkpoint;
@@ -58,31 +59,33 @@ impl Audit {
         Self { store, keys, clock, checkpoint, tally: Tally::default() }
     }
 
+    /// Writes an entry in `tx`, so that it commits or rolls back with the change that it describes.
     pub async fn record(&self, tx: &mut Tx, entry: Entry) -> Result<()> {
         let now = self.clock.now();
-        self.insert(tx, entry.scored(now).recorded(now, 1)).await
+        self.insert(tx, entry.with_trust_score(now).into_recorded(now, 1)).await
     }
 
-    /// Notes something that changed nothing in the store. The first of its kind is written with
-    /// the next batch, and its repeats once a minute, as a count.
+    /// Records an event that changed nothing in the database. The first occurrence is written with
+    /// the next batch. Repeats are written once a minute, as one entry with a count.
     pub fn record_batched(&self, entry: Entry) {
         let now = self.clock.now();
-        self.tally.add(entry.scored(now), now);
+        self.tally.add(entry.with_trust_score(now), now);
     }
 
-    /// The same, for evidence about to be handed over: the first of its kind is on the disk first.
+    /// Like [`Self::record_batched`], but a first occurrence is committed before this returns. Call
+    /// it before handing over evidence.
     pub async fn count_now(&self, entry: Entry) -> Result<()> {
         self.record_batched(entry);
         self.write_counts(Due::At(self.clock.now())).await
     }
 
-    /// Writes the counts that are due, and chains whatever is new.
+    /// Writes the batched entries that are due, and seals all new entries.
     pub async fn catch_up(&self) -> Result<()> {
         self.write_counts(Due::At(self.clock.now())).await?;
         self.seal().await
     }
 
-    /// Leaves nothing in memory and nothing unchained.
+    /// Writes all batched entries, seals them, and syncs the checkpoint with the bucket.
     pub async fn flush(&self) -> Result<()> {
         self.write_counts(Due::All).await?;
         self.seal().await?;
@@ -94,30 +97,31 @@ impl Audit {
     }
 
     async fn write_counts(&self, due: Due<'_>) -> Result<()> {
-        let _turn = self.tally.turn().await;
+        let _write_lock = self.tally.lock_writes().await;
         let counts = self.tally.due(due);
         if counts.is_empty() {
             return Ok(());
         }
         let mut tx = self.store.begin_shared().await?;
         for (entry, at, count) in &counts {
-            self.insert(&mut tx, entry.clone().recorded(*at, *count)).await?;
+            self.insert(&mut tx, entry.clone().into_recorded(*at, *count)).await?;
         }
         tx.commit().await?;
-        self.tally.written(counts, self.clock.now());
+        self.tally.mark_written(counts, self.clock.now());
         Ok(())
     }
 
-    /// The tag covers the ID, so that an entry cannot be copied and sealed a second time. Unless the
-    /// ID can be foreseen, that takes a second statement.
+    /// Inserts an entry with its tag (a MAC). The tag covers the ID, so that a copy of an entry
+    /// cannot be sealed as a new one. If the ID is not predictable, setting the tag takes a second
+    /// statement.
     async fn insert(&self, tx: &mut Tx, mut entry: Recorded) -> Result<()> {
         if let Some(id) = tx.next_serial() {
             entry.id = id;
             entry.tag = chain::tag(&self.keys, &entry);
-            bound(insert_entry!(", id", ", $16)"), &entry).bind(id).execute(tx.db()).await?;
+            bind_entry(insert_entry!(", id", ", $16)"), &entry).bind(id).execute(tx.db()).await?;
             return Ok(());
         }
-        entry.id = bound(insert_entry!("", ") RETURNING id"), &entry)
+        entry.id = bind_entry(insert_entry!("", ") RETURNING id"), &entry)
             .fetch_one(tx.db())
             .await?
             .try_get(0)?;
@@ -131,7 +135,7 @@ impl Audit {
     }
 }
 
-fn bound(sql: &'static str, entry: &Recorded) -> Query<'static, Any, AnyArguments> {
+fn bind_entry(sql: &'static str, entry: &Recorded) -> Query<'static, Any, AnyArguments> {
     sqlx::query(sql)
         .bind(entry.at)
         .bind(&entry.action)
@@ -150,4 +154,5 @@ fn bound(sql: &'static str, entry: &Recorded) -> Query<'static, Any, AnyArgument
         .bind(&entry.trust_parts)
 }
 
+/// A batched entry, the time of its first unwritten occurrence, and the number of occurrences.
 type Count = (Entry, Timestamp, i64);

@@ -1,4 +1,4 @@
-//! Reading the log.
+//! Listing and exporting audit entries.
 
 use serde::{Deserialize, Serialize};
 use sqlx::AssertSqlSafe;
@@ -10,13 +10,13 @@ use crate::error::Result;
 use crate::policy::{Permit, can};
 use crate::types::{Cursor, Label, Page, PageRequest, Timestamp};
 
-/// An entry as it is stored. Its codes are plain text, so that a row which was tampered with,
-/// or written by another version, can still be read and named.
-#[derive(Debug, Serialize, ToSchema, sqlx::FromRow)]
+/// An audit entry as stored. Its codes are plain strings, so that a row that was tampered with, or
+/// written by another version, can still be read and reported.
+#[derive(Debug, Serialize, ToSchema, sqlx_macros::FromRow)]
 #[schema(as = AuditEntry)]
 pub struct Recorded {
     pub id: i64,
-    /// Its place in the chain, once it is sealed.
+    /// The entry's position in the hash chain, once it is sealed.
     pub sequence: Option<i64>,
     pub at: Timestamp,
     pub action: String,
@@ -26,16 +26,16 @@ pub struct Recorded {
     pub role: Option<String>,
     pub credential_id: Option<String>,
     pub resource_id: Option<String>,
-    /// The grant, crew record or barred record that decided.
+    /// The grant, crew record or barred record that decided the outcome.
     pub grant_id: Option<String>,
     pub outcome: String,
     pub reason: String,
     pub detail: Option<String>,
-    /// How many times it happened, from `at` on.
+    /// How many times the event happened, starting at `at`.
     pub count: i64,
-    /// From 0 to 100.
+    /// The actor's trust score, from 0 to 100.
     pub trust_score: Option<i64>,
-    /// Such as `totp 45, age 30, did 10, network 0`.
+    /// The parts of the trust score, such as `totp 45, age 30, did 10, network 0`.
     pub trust_parts: Option<String>,
     #[serde(skip)]
     pub(super) tag: Vec<u8>,
@@ -76,7 +76,7 @@ pub struct Filter {
 }
 
 impl Audit {
-    /// Newest first, and including what was only counted so far.
+    /// Lists entries, newest first. Writes the batched entries first, so that they are included.
     pub async fn list(
         &self,
         _: &Permit<can::Audit>,
@@ -86,15 +86,16 @@ impl Audit {
         self.write_counts(Due::All).await?;
         let actor = filter.actor.as_ref().map(|actor| actor.to_lowercase());
         let by_id = actor.as_deref().is_some_and(is_actor_id);
-        // Conditions are left out rather than made optional, which would hide them from an index.
-        // An actor's denials are fewer than their entries of one action, so there the action is hidden.
+        // Omit unused conditions, because optional ones would prevent the use of an index. An actor
+        // has fewer denials than entries for one action, so when filtering on both, `action || ''`
+        // keeps the planner off the action's index.
         let denied = filter.outcome == Some(Outcome::Denied);
-        let hides_action = denied && actor.is_some();
+        let skip_action_index = denied && actor.is_some();
         let conditions = [
             (by_id, "actor_id = $3"),
             (actor.is_some() && !by_id, "actor_name = $3"),
-            (filter.action.is_some() && !hides_action, "action = $4"),
-            (filter.action.is_some() && hides_action, "action || '' = $4"),
+            (filter.action.is_some() && !skip_action_index, "action = $4"),
+            (filter.action.is_some() && skip_action_index, "action || '' = $4"),
             (filter.outcome == Some(Outcome::Allowed), "outcome = 'allowed'"),
             (denied, "outcome = 'denied'"),
             (filter.since.is_some(), "at >= $5"),
@@ -121,14 +122,15 @@ impl Audit {
         Ok(request.page(entries, |it: &Recorded| Cursor::created(it.at, &it.id.to_string())))
     }
 
-    /// In the chain's order, for whatever must see each entry once.
+    /// Returns the sealed entries after `sequence` in chain order, for callers that must see each
+    /// entry exactly once.
     pub async fn sealed_after(&self, sequence: i64, limit: i64) -> Result<Vec<Recorded>> {
         let query =
             sqlx::query_as(select_entries!("WHERE sequence > $1 ORDER BY sequence LIMIT $2"));
         Ok(query.bind(sequence).bind(limit).fetch_all(self.store.reader()).await?)
     }
 
-    /// Oldest first, for an export.
+    /// Lists entries for an export, oldest first.
     pub async fn export(
         &self,
         _: &Permit<can::Audit>,

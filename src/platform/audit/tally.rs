@@ -1,4 +1,5 @@
-//! Counts repeats in memory, so that a flood of pulls or denials cannot fill the disk.
+//! Counts repeated audit entries in memory, so that a flood of pulls or denials cannot fill the
+//! disk.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -8,9 +9,10 @@ use foldhash::HashMap;
 use super::{Count, Entry, Outcome};
 use crate::types::Timestamp;
 
-const QUIET_PERIOD: Duration = Duration::from_secs(60);
+const REPEAT_INTERVAL: Duration = Duration::from_secs(60);
 
-/// How many kinds one actor gets in a minute, before new ones are counted without their resource.
+/// How many distinct entries one actor may have in a minute. Further entries are counted without
+/// their resource and detail.
 fn budget(outcome: Outcome) -> usize {
     match outcome {
         Outcome::Allowed => 1000,
@@ -18,62 +20,65 @@ fn budget(outcome: Outcome) -> usize {
     }
 }
 
-/// Apart for each actor and outcome, so that nobody's flood blurs anyone else's entries.
-type Kinds = HashMap<(Option<String>, Outcome), HashMap<Entry, Pending>>;
+/// Pending entries by actor and outcome, so that one actor's flood cannot use up another's budget.
+type PendingByActor = HashMap<(Option<String>, Outcome), HashMap<Entry, Pending>>;
 
+/// Selects the pending entries to write.
 #[derive(Clone, Copy)]
 pub enum Due<'a> {
     At(Timestamp),
-    /// Those about one resource.
-    About(&'a str),
+    /// The entries about one resource.
+    ForResource(&'a str),
     All,
 }
 
 #[derive(Default)]
 pub struct Tally {
-    kinds: Mutex<Kinds>,
-    writing: tokio::sync::Mutex<()>,
+    entries: Mutex<PendingByActor>,
+    write_lock: tokio::sync::Mutex<()>,
 }
 
 struct Pending {
     count: i64,
     since: Timestamp,
-    quiet_until: Timestamp,
+    next_write_at: Timestamp,
 }
 
 impl Tally {
     pub fn add(&self, entry: Entry, now: Timestamp) {
-        let (mut all, source) = (self.kinds(), entry.source());
-        let budget = budget(source.1);
-        let kinds = all.entry(source).or_default();
-        let has_room = kinds.len() < budget || kinds.contains_key(&entry);
-        let entry = if has_room { entry } else { entry.in_general() };
+        let (mut all, budget_key) = (self.entries(), entry.budget_key());
+        let budget = budget(budget_key.1);
+        let entries = all.entry(budget_key).or_default();
+        let is_within_budget = entries.len() < budget || entries.contains_key(&entry);
+        let entry = if is_within_budget { entry } else { entry.without_details() };
         let pending =
-            kinds.entry(entry).or_insert(Pending { count: 0, since: now, quiet_until: now });
+            entries.entry(entry).or_insert(Pending { count: 0, since: now, next_write_at: now });
         if pending.count == 0 {
             pending.since = now;
         }
         pending.count += 1;
     }
 
-    /// Held from [`Self::due`] to [`Self::written`], so that nothing is written twice.
-    pub async fn turn(&self) -> tokio::sync::MutexGuard<'_, ()> {
-        self.writing.lock().await
+    /// Hold this lock from [`Self::due`] to [`Self::mark_written`], so that no count is written
+    /// twice.
+    pub async fn lock_writes(&self) -> tokio::sync::MutexGuard<'_, ()> {
+        self.write_lock.lock().await
     }
 
-    /// The counts to write. They stay here until they have been, so a failed write loses none.
+    /// Returns the counts to write. They stay pending until [`Self::mark_written`], so a failed
+    /// write loses nothing.
     pub fn due(&self, due: Due<'_>) -> Vec<Count> {
         let is_due = |entry: &Entry, pending: &Pending| match due {
-            Due::About(resource_id) => entry.is_about(resource_id),
-            Due::At(now) => pending.quiet_until <= now,
+            Due::ForResource(resource_id) => entry.is_about(resource_id),
+            Due::At(now) => pending.next_write_at <= now,
             Due::All => true,
         };
-        let mut kinds = self.kinds();
-        kinds.retain(|_, kinds| {
-            kinds.retain(|entry, pending| pending.count > 0 || !is_due(entry, pending));
-            !kinds.is_empty()
+        let mut entries = self.entries();
+        entries.retain(|_, entries| {
+            entries.retain(|entry, pending| pending.count > 0 || !is_due(entry, pending));
+            !entries.is_empty()
         });
-        let mut counts: Vec<Count> = kinds
+        let mut counts: Vec<Count> = entries
             .values()
             .flatten()
             .filter(|(entry, pending)| is_due(entry, pending))
@@ -83,20 +88,20 @@ impl Tally {
         counts
     }
 
-    pub fn written(&self, counts: Vec<Count>, now: Timestamp) {
-        let mut kinds = self.kinds();
+    pub fn mark_written(&self, counts: Vec<Count>, now: Timestamp) {
+        let mut entries = self.entries();
         for (entry, _, count) in counts {
             if let Some(pending) =
-                kinds.get_mut(&entry.source()).and_then(|kinds| kinds.get_mut(&entry))
+                entries.get_mut(&entry.budget_key()).and_then(|entries| entries.get_mut(&entry))
             {
                 pending.count -= count;
-                pending.quiet_until = now + QUIET_PERIOD;
+                pending.next_write_at = now + REPEAT_INTERVAL;
             }
         }
     }
 
-    fn kinds(&self) -> MutexGuard<'_, Kinds> {
-        self.kinds.lock().unwrap_or_else(PoisonError::into_inner)
+    fn entries(&self) -> MutexGuard<'_, PendingByActor> {
+        self.entries.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

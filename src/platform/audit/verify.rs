@@ -1,4 +1,4 @@
-//! Walks the chain, and names the first place where it was tampered with.
+//! Verifies the audit chain, and reports the first sign of tampering.
 
 use std::fmt;
 
@@ -51,13 +51,14 @@ impl fmt::Display for Verdict {
 }
 
 impl Audit {
-    /// The latest checkpoint, to be kept where the server cannot reach.
+    /// Returns the latest signed checkpoint, for the operator to store out of the server's reach.
     pub async fn export_checkpoint(&self, _: &Permit<can::Audit>) -> Result<String> {
         let latest = self.checkpoint.all().await?.pop();
         latest.map(|(_, signed)| signed).ok_or_else(|| Error::not_found("checkpoint yet"))
     }
 
-    /// Checks every entry against the server's own checkpoint, and one exported earlier.
+    /// Verifies every entry against the server's own checkpoints, and against `exported` (a
+    /// checkpoint exported earlier) if given.
     pub async fn verify(&self, _: &Permit<can::Audit>, exported: Option<&str>) -> Result<Verdict> {
         let foreign = || Error::invalid("that checkpoint was not signed by this server");
         let exported = exported.map(|text| self.checkpoint.parse(text).ok_or_else(foreign));
@@ -66,7 +67,7 @@ impl Audit {
 
         let head = match self.walk_sealed(&checkpoints).await? {
             Ok(head) => head,
-            Err(broken) => return Ok(broken),
+            Err(tampering) => return Ok(tampering),
         };
         match checkpoints.iter().map(|checkpoint| checkpoint.sequence).max() {
             Some(signed) if signed > head.sequence => {
@@ -79,7 +80,8 @@ impl Audit {
 
     async fn walk_sealed(&self, checkpoints: &[Head]) -> Result<Result<Head, Verdict>> {
         let mut head = Head::default();
-        // From below any sequence, so that an entry cannot hide at zero.
+        // Start at the minimum, so that an entry with a zero or negative sequence number is checked
+        // too.
         let mut after = i64::MIN;
         loop {
             let entries = self.sealed_after(after, BATCH).await?;
@@ -88,15 +90,20 @@ impl Audit {
             }
             for entry in entries {
                 head = head.extended(&self.keys, &entry.tag);
-                if let Some(broken) = self.judge(&entry, &head, checkpoints) {
-                    return Ok(Err(broken));
+                if let Some(tampering) = self.check_entry(&entry, &head, checkpoints) {
+                    return Ok(Err(tampering));
                 }
             }
             after = head.sequence;
         }
     }
 
-    fn judge(&self, entry: &Recorded, expected: &Head, checkpoints: &[Head]) -> Option<Verdict> {
+    fn check_entry(
+        &self,
+        entry: &Recorded,
+        expected: &Head,
+        checkpoints: &[Head],
+    ) -> Option<Verdict> {
         let (id, sequence) = (entry.id, expected.sequence);
         if entry.sequence > Some(sequence) {
             Some(Verdict::Removed { sequence })

@@ -1,4 +1,4 @@
-//! The part of the log that an incident's owner may read: who else opened it.
+//! The part of the audit log that an incident's owner may read: who else accessed the incident.
 
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -24,13 +24,13 @@ pub struct Visit {
 }
 
 impl Audit {
-    /// Newest first.
+    /// Lists other people's reads of an incident, newest first.
     pub async fn visits(
         &self,
         permit: &Permit<can::ReadPrivate>,
         request: &PageRequest,
     ) -> Result<Page<Visit>> {
-        self.write_counts(Due::About(&permit.incident_id)).await?;
+        self.write_counts(Due::ForResource(&permit.incident_id)).await?;
         let visits = sqlx::query_as(
             "SELECT id, at, action, actor_id, actor_name, grant_id, count FROM audit_entries
              WHERE resource_id = $1 AND outcome = 'allowed' AND actor_id <> $2 AND id < $3
