@@ -24,7 +24,7 @@ impl Disk {
         Ok(Self::to_read(root))
     }
 
-    /// It makes no folder.
+    /// Opens a folder for reading only, without creating `staging/`.
     pub fn to_read(root: &Path) -> Self {
         Self { root: root.into() }
     }
@@ -71,7 +71,7 @@ impl BlobStore for Disk {
 
     fn list(&self, prefix: &BlobKey) -> Listing {
         let top = self.root.join(&prefix.path);
-        let walk = Walk { entering: Some(top.clone()), top, open: Vec::new() };
+        let walk = Walk { next_folder: Some(top.clone()), top, open: Vec::new() };
         let batches = stream::try_unfold(walk, |mut walk| {
             blocking(move || {
                 let batch = std::iter::from_fn(|| walk.next().transpose()).take(1000);
@@ -87,7 +87,8 @@ impl BlobStore for Disk {
     }
 
     async fn has(&self, key: &BlobKey) -> io::Result<bool> {
-        // Not on another thread: the store's writer waits for this, and the name was just looked up.
+        // Check on this thread: the caller is holding up the database's writer, and the path was
+        // just looked up, so it is cached.
         fs::exists(self.root.join(&key.path))
     }
 
@@ -121,17 +122,17 @@ impl BlobStore for Disk {
     }
 }
 
-/// The files under a folder. What is removed meanwhile is passed over.
+/// A recursive walk of a folder's files. Files that are removed during the walk are skipped.
 struct Walk {
     top: PathBuf,
-    entering: Option<PathBuf>,
+    next_folder: Option<PathBuf>,
     open: Vec<fs::ReadDir>,
 }
 
 impl Walk {
     fn next(&mut self) -> io::Result<Option<Listed>> {
         loop {
-            if let Some(folder) = self.entering.take() {
+            if let Some(folder) = self.next_folder.take() {
                 self.open.extend(files::if_present(fs::read_dir(folder))?);
             }
             let Some(folder) = self.open.last_mut() else { return Ok(None) };
@@ -141,14 +142,14 @@ impl Walk {
             };
             let path = entry.path();
             match files::if_present(entry.metadata())? {
-                Some(about) if about.is_dir() => self.entering = Some(path),
-                Some(about) if about.is_file() => {
+                Some(metadata) if metadata.is_dir() => self.next_folder = Some(path),
+                Some(metadata) if metadata.is_file() => {
                     let name =
                         path.strip_prefix(&self.top).unwrap_or(&path).to_string_lossy().into();
                     return Ok(Some(Listed {
                         name,
-                        size: about.len(),
-                        written_at: about.modified()?.into(),
+                        size: metadata.len(),
+                        written_at: metadata.modified()?.into(),
                     }));
                 }
                 _ => {}
@@ -159,11 +160,13 @@ impl Walk {
 
 fn remove_if_abandoned(path: &Path, idle_since: Timestamp) -> io::Result<bool> {
     let is_idle = || {
-        let about = fs::metadata(path)?;
-        // A scratch file is locked before its first byte, for as long as its process lives.
-        let is_orphan = is_scratch(path) && about.len() > 0;
+        let metadata = fs::metadata(path)?;
+        // A scratch file is locked from before its first write until its process exits. So a
+        // non-empty one is abandoned, whatever its age, if the lock below succeeds.
+        let is_used_scratch = is_scratch(path) && metadata.len() > 0;
         io::Result::Ok(
-            about.is_file() && (is_orphan || Timestamp::from(about.modified()?) <= idle_since),
+            metadata.is_file()
+                && (is_used_scratch || Timestamp::from(metadata.modified()?) <= idle_since),
         )
     };
     if !is_idle()? {

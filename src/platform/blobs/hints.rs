@@ -1,9 +1,10 @@
-//! What Linux can be told or asked about its page cache. Elsewhere these do nothing.
+//! Page cache optimizations for Linux. On other systems these functions do nothing.
 
 use std::fs::File;
 use std::ops::Range;
 
-/// Fills `buffer` if that needs no wait for the disk, and so no other thread.
+/// Fills `buffer` from the page cache without blocking. Returns `false` if the read would wait for
+/// the disk, and so needs a blocking thread.
 #[cfg(target_os = "linux")]
 pub fn read_if_cached(file: &File, buffer: &mut [u8], offset: u64) -> bool {
     use rustix::io::{ReadWriteFlags, preadv2};
@@ -12,7 +13,7 @@ pub fn read_if_cached(file: &File, buffer: &mut [u8], offset: u64) -> bool {
         == Ok(wanted)
 }
 
-/// Starts writing back what is dirty in the range, and drops the rest of it from the cache.
+/// Starts writeback of the range's dirty pages, and evicts its clean pages from the cache.
 #[cfg(target_os = "linux")]
 pub fn release(file: &File, range: Range<u64>) {
     use rustix::fs::{Advice, fadvise};

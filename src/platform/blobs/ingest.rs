@@ -13,18 +13,21 @@ use crate::types::Hasher;
 
 pub type Incoming = BoxStream<'static, Result<Bytes>>;
 
-/// Large enough that handing work to another thread costs little beside the work.
+/// Large enough that the cost of handing a batch to another thread is negligible.
 const BATCH_SIZE: usize = 1024 * 1024;
-/// Parts smaller than this are copied together, so that a trickle pins no large buffers.
+/// Parts smaller than this are copied into one buffer, so that a slow sender's tiny parts do not
+/// each keep a large buffer alive.
 const SMALL_PART: usize = 32 * 1024;
 
-/// After this much silence a batch is written as it is, so a stalled upload shows its true length.
-const LULL: Duration = Duration::from_millis(200);
+/// A partial batch is written after this long without data, so that a stalled upload reports its
+/// true length.
+const BATCH_IDLE_TIMEOUT: Duration = Duration::from_millis(200);
 
-/// Appends `body`, receiving each batch while the one before is hashed and written.
+/// Appends `body`, receiving each batch while the previous one is hashed and written.
 ///
-/// The outer error is the storage's, and leaves the staged bytes in doubt. The inner one is the
-/// sender's: what arrived before it is staged, and `hasher` has seen exactly that.
+/// The outer error is a storage failure, and leaves the staged bytes in an unknown state. The inner
+/// error is the sender's: the bytes before it are staged, and `hasher` has seen exactly those
+/// bytes.
 pub async fn ingest(
     staged: &mut dyn Staged,
     hasher: &mut Hasher,
@@ -48,7 +51,7 @@ pub async fn ingest(
     }
 }
 
-/// Hashes the staged bytes that `hasher` has not seen: those that another process took in, say.
+/// Hashes the staged bytes that `hasher` has not seen, such as bytes received by another process.
 pub async fn catch_up(staged: &dyn Staged, hasher: Hasher) -> Result<Hasher> {
     hash_all(staged.read(hasher.length()), hasher).await
 }
@@ -74,7 +77,7 @@ async fn receive(body: &mut Incoming) -> Batch {
     while batch.size < BATCH_SIZE && batch.end.is_none() {
         let next = match batch.size {
             0 => body.next().await,
-            _ => match tokio::time::timeout(LULL, body.next()).await {
+            _ => match tokio::time::timeout(BATCH_IDLE_TIMEOUT, body.next()).await {
                 Ok(next) => next,
                 Err(_) => break,
             },
@@ -108,7 +111,7 @@ async fn store(staged: &mut dyn Staged, hasher: &mut Hasher, parts: Vec<Bytes>) 
 }
 
 async fn hash(mut hasher: Hasher, parts: Vec<Bytes>) -> Result<Hasher> {
-    // Waking another thread would take longer than hashing so little.
+    // Hash small inputs inline, which is faster than waking another thread.
     let is_small = parts.iter().map(Bytes::len).sum::<usize>() <= SMALL_PART;
     let hash = move || {
         parts.iter().for_each(|part| hasher.update(part));

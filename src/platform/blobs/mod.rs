@@ -29,12 +29,13 @@ use crate::types::{
 pub type Outgoing = BoxStream<'static, io::Result<Bytes>>;
 pub type Listing = BoxStream<'static, io::Result<Listed>>;
 
-/// Where a finished blob lives. Each kind of content has a key space of its own.
+/// The location of a published blob. Each kind of content has its own prefix.
 #[derive(Clone, Debug)]
 pub struct BlobKey {
     path: String,
-    /// Which upload of a chunk it is. A bucket keeps those apart: a request that was given up can still
-    /// arrive there, and must not replace the chunk that was accepted.
+    /// Identifies one attempt to upload a chunk. A bucket stores each attempt as a separate object,
+    /// because an abandoned request can still arrive late and must not overwrite the accepted
+    /// chunk.
     attempt: Option<ChunkId>,
 }
 
@@ -49,7 +50,7 @@ impl BlobKey {
         Self::at(format!("images/{}/{shard}/{hex}", digest.algorithm()))
     }
 
-    /// What the images' blobs whose digests start with this byte are under.
+    /// The prefix of the image blobs whose digests start with `first_byte`.
     pub fn images(algorithm: Algorithm, first_byte: u8) -> Self {
         Self::at(format!("images/{algorithm}/{first_byte:02x}"))
     }
@@ -62,7 +63,7 @@ impl BlobKey {
         Self::at("evidence")
     }
 
-    /// What all of an incident's chunks are under.
+    /// The prefix of all of an incident's chunks.
     pub fn incident(id: &IncidentId) -> Self {
         Self::at(format!("evidence/{id}"))
     }
@@ -79,7 +80,7 @@ impl BlobKey {
 }
 
 pub struct Listed {
-    /// The rest of its key, after what it was listed under.
+    /// The blob's key, relative to the prefix that was listed.
     pub name: String,
     pub size: u64,
     pub written_at: Timestamp,
@@ -87,41 +88,43 @@ pub struct Listed {
 
 #[async_trait]
 pub trait BlobStore: Send + Sync {
-    /// Makes an empty place for an upload's bytes.
+    /// Creates an empty staging area for an upload.
     async fn stage(&self, upload: &UploadId, now: Timestamp) -> io::Result<()>;
 
-    /// Fails with `WouldBlock` while someone else has it open, and with `NotFound` once it is
-    /// published or discarded.
+    /// Opens an upload for exclusive use. Fails with `WouldBlock` while it is open elsewhere, and
+    /// with `NotFound` once it is published or discarded.
     async fn open_staged(&self, upload: &UploadId) -> io::Result<Box<dyn Staged>>;
 
-    /// How many bytes are staged, without waiting for whoever has them open.
+    /// Returns the number of staged bytes, even while the upload is open elsewhere.
     async fn staged_length(&self, upload: &UploadId) -> io::Result<u64>;
 
-    /// A place for bytes that only one request will use. Dropping it removes them.
+    /// Creates a temporary staging area for a single request. Dropping it deletes its bytes.
     async fn scratch(&self) -> io::Result<Box<dyn Staged>>;
 
-    /// Removes the scratch bytes of processes that died, and the uploads that nobody has added to
-    /// since a time. Gives the number of those uploads.
+    /// Removes scratch data left by dead processes, and uploads not written to since `idle_since`.
+    /// Returns the number of uploads removed.
     async fn sweep(&self, idle_since: Timestamp) -> io::Result<u64>;
 
-    /// Every blob under a key, in any order.
+    /// Lists every blob under `prefix`, in any order.
     fn list(&self, prefix: &BlobKey) -> Listing;
 
-    /// Its path under the folder or the prefix, for an operator.
+    /// Returns the blob's path within the folder or bucket prefix, to show to an operator.
     fn name_of(&self, key: &BlobKey) -> String;
 
     async fn has(&self, key: &BlobKey) -> io::Result<bool>;
 
-    /// It may be back after a power cut. Its not being there is no error.
+    /// Removes a blob if it exists. The removal is not durable: the blob may reappear after a power
+    /// cut.
     async fn remove(&self, key: &BlobKey) -> io::Result<()>;
 
-    /// Removes every blob under a key, durably. None being there is no error.
+    /// Durably removes every blob under `prefix`. Succeeds if there are none.
     async fn remove_all(&self, prefix: &BlobKey) -> io::Result<()>;
 
     /// Streams part of a blob. Fails before the first byte if the blob is missing or too short.
     async fn read(&self, key: &BlobKey, range: Range<u64>) -> io::Result<Outgoing>;
 
-    /// Where anyone can fetch it for a short while, if the storage offers that and is set to.
+    /// Returns a short-lived download URL that needs no credentials, if the storage supports such
+    /// URLs and `storage.redirect` is on.
     async fn presigned_url(&self, _: &BlobKey) -> io::Result<Option<Url>> {
         Ok(None)
     }
@@ -139,24 +142,25 @@ pub trait Staged: Send + Sync {
 
     async fn append(&mut self, parts: Vec<Bytes>) -> io::Result<()>;
 
-    /// Forgets everything after the first `length` bytes, which must include all that was synced.
+    /// Discards everything after the first `length` bytes. `length` must cover all synced bytes.
     async fn truncate(&mut self, length: u64) -> io::Result<()>;
 
-    /// Returns once what was appended would survive a power cut. The upload was in use `now`.
-    /// If it fails, so much is forgotten that nothing in doubt is left.
+    /// Makes the appended bytes durable, and records `now` as the upload's last use. On failure,
+    /// discards at least the bytes whose state is unknown.
     async fn sync(&mut self, now: Timestamp) -> io::Result<()>;
 
-    /// Does the slow part of publishing a chunk, so that no lock need be held for it.
+    /// Does the slow part of publishing a chunk in advance, so that the caller need not hold a lock
+    /// during it.
     async fn prepare(&mut self, key: &BlobKey) -> io::Result<()>;
 
-    /// For a caller who knows that an earlier holder synced all that is there.
+    /// Marks the staged bytes as durable. Call this only if an earlier request synced all of them.
     fn assume_synced(&mut self);
 
-    /// Makes the bytes readable under `key`, durably and all at once. Should they be removed from
-    /// there, a second call puts them back.
+    /// Makes the bytes readable under `key`, durably and atomically. If the blob is then removed,
+    /// calling this again restores it.
     async fn publish(&mut self, key: &BlobKey) -> io::Result<()>;
 
-    /// Ends the upload, and undoes [`Self::prepare`]. What was published stays.
+    /// Ends the upload, and undoes [`Self::prepare`]. A published blob is kept.
     async fn discard(self: Box<Self>) -> io::Result<()>;
 }
 

@@ -1,7 +1,8 @@
-//! Keeps blobs and keys from being removed while a backup reads them.
+//! Pauses the removal of blobs and keys while a backup reads them.
 //!
-//! Whoever removes something first commits that it is no longer needed, and then asks here. So if a
-//! snapshot taken during a pause needs it, they find the pause.
+//! Code that removes a blob or key must first commit that it is unused, and then check [`is_on`].
+//! If a snapshot taken during a pause still refers to the item, that check is certain to see the
+//! pause.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -13,7 +14,7 @@ use crate::platform::clock::SharedClock;
 use crate::platform::store::Store;
 use crate::types::{Timestamp, random};
 
-/// How long the pause of a backup that was killed goes on.
+/// How long a pause lasts without renewal, for example after the backup is killed.
 const LEASE: Duration = Duration::from_mins(5);
 
 pub async fn is_on(db: impl AnyExecutor<'_>, now: Timestamp) -> Result<bool> {
@@ -21,13 +22,14 @@ pub async fn is_on(db: impl AnyExecutor<'_>, now: Timestamp) -> Result<bool> {
     Ok(pause.bind(now).fetch_optional(db).await?.is_some())
 }
 
+/// Runs `work` with removals paused.
 pub async fn during<T>(
     store: &Store,
     clock: &SharedClock,
     work: impl Future<Output = Result<T>>,
 ) -> Result<T> {
     let id = random::text::<15>();
-    let end_in = async |time: Duration| {
+    let set_expiry = async |time: Duration| {
         let mut tx = store.begin().await?;
         let clear = sqlx::query("DELETE FROM removal_pauses WHERE id = $1 OR ends_at <= $2");
         clear.bind(&id).bind(clock.now()).execute(tx.db()).await?;
@@ -37,11 +39,11 @@ pub async fn during<T>(
         }
         tx.commit().await
     };
-    end_in(LEASE).await?;
+    set_expiry(LEASE).await?;
     let renewing = async {
         loop {
             tokio::time::sleep(LEASE / 10).await;
-            end_in(LEASE).await.ok();
+            set_expiry(LEASE).await.ok();
         }
     };
     let outcome = tokio::select! {
@@ -51,7 +53,7 @@ pub async fn during<T>(
             match never {}
         }
     };
-    // It ends by itself if this fails.
-    end_in(Duration::ZERO).await.ok();
+    // If this fails, the pause ends when its lease expires.
+    set_expiry(Duration::ZERO).await.ok();
     outcome
 }

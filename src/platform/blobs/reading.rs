@@ -1,4 +1,4 @@
-//! A file as a stream of pieces, at one copy and one buffer for each reader.
+//! Streams a file in pieces, with one copy of the data and one buffer per reader.
 
 use std::fs::File;
 use std::ops::Range;
@@ -21,7 +21,7 @@ pub fn read_range(file: Arc<File>, range: Range<u64>) -> Outgoing {
             return Ok(None);
         }
         let (offset, length) = (range.start, PIECE_SIZE.min(range.end - range.start));
-        // The last piece's buffer, if its reader is done with it.
+        // Reuse the previous piece's buffer, if the consumer has dropped that piece.
         let mut buffer = last.try_into_mut().unwrap_or_default();
         buffer.resize(length as usize, 0);
         if !hints::read_if_cached(&file, &mut buffer, offset) {
@@ -35,24 +35,24 @@ pub fn read_range(file: Arc<File>, range: Range<u64>) -> Outgoing {
     pieces.boxed()
 }
 
-/// Reads each piece only once the one before has been dropped. Left alone, the HTTP library would
-/// queue half a megabyte for every slow client.
+/// Reads each piece only after the previous one has been dropped. The HTTP library would otherwise
+/// buffer half a megabyte for every slow client.
 pub fn one_at_a_time(pieces: Outgoing) -> Outgoing {
     let start = (pieces, Arc::new(Semaphore::new(1)));
-    let lent = stream::try_unfold(start, async |(mut pieces, turns)| {
-        let _turn = turns.clone().acquire_owned().await.map_err(std::io::Error::other)?;
+    let guarded = stream::try_unfold(start, async |(mut pieces, semaphore)| {
+        let _permit = semaphore.clone().acquire_owned().await.map_err(std::io::Error::other)?;
         let piece = pieces.try_next().await?;
-        Ok(piece.map(|piece| (Bytes::from_owner(Lent { piece, _turn }), (pieces, turns))))
+        Ok(piece.map(|piece| (Bytes::from_owner(Guarded { piece, _permit }), (pieces, semaphore))))
     });
-    lent.boxed()
+    guarded.boxed()
 }
 
-struct Lent {
+struct Guarded {
     piece: Bytes,
-    _turn: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
-impl AsRef<[u8]> for Lent {
+impl AsRef<[u8]> for Guarded {
     fn as_ref(&self) -> &[u8] {
         &self.piece
     }

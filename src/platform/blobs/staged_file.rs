@@ -14,11 +14,11 @@ use crate::platform::files::{self, blocking};
 use crate::types::{Timestamp, random};
 
 const SCRATCH: &str = "scratch";
-/// Past its first megabytes, a file goes to the disk as it arrives and leaves the page cache. So
-/// little is left for the sync at its end, and one large push does not evict what is being pulled.
+/// Data beyond this offset is written back as it arrives, and evicted from the page cache. This
+/// keeps the final sync short, and stops one large push from evicting blobs that are being pulled.
 const CACHED_SIZE: u64 = 16 << 20;
 const RELEASE_STEP: u64 = 4 << 20;
-/// How far behind the disk may be, and its pages still be dropped.
+/// How far writeback may lag behind the upload and still have its pages evicted.
 const RELEASE_LAG: u64 = 64 << 20;
 
 pub struct StagedFile {
@@ -26,7 +26,7 @@ pub struct StagedFile {
     path: PathBuf,
     file: Arc<File>,
     length: u64,
-    /// Whether its folder's entry may not be on the disk yet.
+    /// Whether the file's directory entry may not be on disk yet.
     is_new: bool,
     is_synced: bool,
     is_published: bool,
@@ -36,7 +36,8 @@ impl StagedFile {
     pub fn open(root: Arc<Path>, path: PathBuf) -> io::Result<Self> {
         let file = File::options().read(true).write(true).open(&path)?;
         file.try_lock()?;
-        // By path, because the last holder may have published this very file since it was opened.
+        // Stat the path, not the handle: the previous lock holder may have published (renamed) the
+        // file after it was opened here.
         let length = fs::metadata(&path)?.len();
         Ok(Self {
             root,
@@ -53,7 +54,7 @@ impl StagedFile {
         let path = root.join("staging").join(random::text::<15>()).with_extension(SCRATCH);
         let file = files::open(&path)?;
         file.lock()?;
-        // It need not survive a crash where it is, so its folder is never synced.
+        // A scratch file need not survive a crash, so its directory entry is never synced.
         Ok(Self {
             root,
             path,
@@ -65,8 +66,9 @@ impl StagedFile {
         })
     }
 
-    /// After a failed sync the bytes are in doubt, and a second one would not say so.
-    async fn do_or_remove(
+    /// Runs `work`, and deletes the file if it fails. After a failed fsync the data may be lost,
+    /// and a second fsync would not report that.
+    async fn run_or_remove(
         &self,
         work: impl FnOnce() -> io::Result<()> + Send + 'static,
     ) -> io::Result<()> {
@@ -82,7 +84,7 @@ pub fn is_scratch(path: &Path) -> bool {
 impl Drop for StagedFile {
     fn drop(&mut self) {
         if is_scratch(&self.path) && !self.is_published {
-            // The sweep will get it if this fails.
+            // If this fails, the sweep removes the file later.
             fs::remove_file(&self.path).ok();
         }
     }
@@ -127,7 +129,7 @@ impl Staged for StagedFile {
 
     async fn sync(&mut self, now: Timestamp) -> io::Result<()> {
         let (file, path, is_new) = (self.file.clone(), self.path.clone(), self.is_new);
-        self.do_or_remove(move || {
+        self.run_or_remove(move || {
             file.set_modified(now.into())?;
             file.sync_data()?;
             if is_new { files::sync_parent(&path) } else { Ok(()) }
@@ -139,7 +141,7 @@ impl Staged for StagedFile {
 
     async fn prepare(&mut self, _: &BlobKey) -> io::Result<()> {
         let file = self.file.clone();
-        self.do_or_remove(move || file.sync_data()).await?;
+        self.run_or_remove(move || file.sync_data()).await?;
         self.is_synced = true;
         Ok(())
     }
@@ -152,9 +154,10 @@ impl Staged for StagedFile {
         let (root, file, path) = (self.root.clone(), self.file.clone(), self.path.clone());
         let (target, is_synced, is_repeat) =
             (root.join(&key.path), self.is_synced, self.is_published);
-        self.do_or_remove(move || {
+        self.run_or_remove(move || {
             if is_repeat {
-                // The file has lost its name, and its bytes are still there for as long as it is open.
+                // The published file was deleted, but its bytes are still readable through the open
+                // handle.
                 let copy = Self::scratch(root)?;
                 (&*file).rewind()?;
                 io::copy(&mut &*file, &mut &*copy.file)?;
@@ -181,7 +184,7 @@ impl Staged for StagedFile {
 
 fn move_into_place(path: &Path, target: &Path) -> io::Result<()> {
     files::create_dir(files::parent(target))?;
-    // Replacing a blob that is already there mends it if it was damaged.
+    // Overwrite any existing blob, which repairs it if it was damaged.
     fs::rename(path, target)?;
     files::sync_parent(target)
 }

@@ -1,4 +1,4 @@
-//! Objects under one prefix of an S3 bucket.
+//! An S3 client for the objects under one prefix of a bucket.
 
 use std::io;
 use std::ops::Range;
@@ -30,19 +30,22 @@ use crate::types::Timestamp;
 
 const PART_SIZE: u64 = 8 << 20;
 const MAX_PARTS: u64 = 10_000;
-/// In the whole process, which is what bounds the memory that uploads take.
-const PARTS_IN_MEMORY: usize = 8;
-const PARTS_OF_ONE_OBJECT: usize = 3;
-/// One this small waits for no turn, so that a recording is never behind a layer.
+/// A process-wide limit, which bounds the memory used by uploads.
+const MAX_PARTS_IN_MEMORY: usize = 8;
+const MAX_CONCURRENT_PARTS: usize = 3;
+/// Objects up to this size bypass `MAX_PARTS_IN_MEMORY`, so that a recording's chunk never waits
+/// behind an image layer.
 const SMALL_OBJECT: u64 = 1 << 20;
-/// Reads that wait for their answer, and how long another waits to join them. A silent bucket must not
-/// take up all the room that a server has for requests.
-const READS_AT_ONCE: usize = 128;
-const READ_PATIENCE: Duration = Duration::from_secs(2);
-/// Whether an object is there is asked with a lock held.
-const FIND_PATIENCE: Duration = Duration::from_secs(5);
-/// In bytes a second. Some stores are silent while they copy an object, or join its parts.
-const SLOWEST_ASSEMBLY: u64 = 8 << 20;
+/// How many reads may be waiting for a response, so that an unresponsive bucket cannot tie up all
+/// of the server's request slots.
+const MAX_PENDING_READS: usize = 128;
+/// How long a read waits when `MAX_PENDING_READS` is reached.
+const READ_QUEUE_TIMEOUT: Duration = Duration::from_secs(2);
+/// Short, because callers check whether an object exists while holding a lock.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
+/// In bytes per second. Some S3 servers send nothing while they copy an object or join its parts,
+/// so the timeout for these operations grows with the object's size.
+const MIN_ASSEMBLY_RATE: u64 = 8 << 20;
 /// Long enough for a client to follow a redirect. A download that has begun is not cut off.
 const SIGNATURE_LIFETIME: Duration = Duration::from_secs(60);
 
@@ -50,10 +53,10 @@ type Reader = Box<dyn AsyncRead + Send + Unpin>;
 
 pub struct Bucket {
     s3: AmazonS3,
-    /// Has no timeout of its own, for what takes the bucket longer the larger the object is.
-    patient: AmazonS3,
+    /// For operations whose duration depends on the object's size.
+    s3_without_timeout: AmazonS3,
     timeout: Duration,
-    /// For redirects, if they are on.
+    /// Signs download URLs. `None` unless `storage.redirect` is on.
     signer: Option<AmazonS3>,
     prefix: String,
     parts: Semaphore,
@@ -61,18 +64,18 @@ pub struct Bucket {
 }
 
 impl Bucket {
-    /// It contacts nobody.
+    /// Creates the client without making any request.
     pub fn new(settings: &BucketSettings) -> Result<Self> {
         let endpoint = settings.endpoint.as_ref();
         let public = settings.public_endpoint.as_ref().or(endpoint);
         Ok(Self {
             s3: connect(settings, endpoint, Some(settings.timeout))?,
-            patient: connect(settings, endpoint, None)?,
+            s3_without_timeout: connect(settings, endpoint, None)?,
             timeout: settings.timeout,
             signer: settings.redirect.then(|| connect(settings, public, None)).transpose()?,
             prefix: settings.prefix.clone(),
-            parts: Semaphore::new(PARTS_IN_MEMORY),
-            reads: Semaphore::new(READS_AT_ONCE),
+            parts: Semaphore::new(MAX_PARTS_IN_MEMORY),
+            reads: Semaphore::new(MAX_PENDING_READS),
         })
     }
 
@@ -81,49 +84,54 @@ impl Bucket {
     }
 
     pub async fn get(&self, name: &str) -> io::Result<Vec<u8>> {
-        let object = self.s3.get(&self.path(name)).await.map_err(failure)?;
-        object.bytes().await.map(Vec::from).map_err(failure)
+        let object = self.s3.get(&self.path(name)).await.map_err(to_io_error)?;
+        object.bytes().await.map(Vec::from).map_err(to_io_error)
     }
 
     pub async fn put(&self, name: &str, content: Bytes) -> io::Result<()> {
-        self.s3.put(&self.path(name), content.into()).await.map(drop).map_err(failure)
+        self.s3.put(&self.path(name), content.into()).await.map(drop).map_err(to_io_error)
     }
 
     pub async fn remove(&self, name: &str) -> io::Result<()> {
-        crate::platform::files::if_present(self.s3.delete(&self.path(name)).await.map_err(failure))
-            .map(drop)
+        crate::platform::files::if_present(
+            self.s3.delete(&self.path(name)).await.map_err(to_io_error),
+        )
+        .map(drop)
     }
 
     pub(super) async fn find(&self, name: &str) -> io::Result<()> {
-        timeout(FIND_PATIENCE, self.s3.head(&self.path(name)))
+        timeout(HEAD_TIMEOUT, self.s3.head(&self.path(name)))
             .await
             .map_err(unavailable)?
             .map(drop)
-            .map_err(failure)
+            .map_err(to_io_error)
     }
 
     pub(super) async fn copy(&self, from: &str, to: &str, size: u64) -> io::Result<()> {
-        self.assembles(size, self.patient.copy(&self.path(from), &self.path(to))).await
+        self.with_size_timeout(size, self.s3_without_timeout.copy(&self.path(from), &self.path(to)))
+            .await
     }
 
-    async fn assembles<T>(
+    async fn with_size_timeout<T>(
         &self,
         size: u64,
         request: impl Future<Output = object_store::Result<T>>,
     ) -> io::Result<()> {
-        let patience = self.timeout.saturating_add(Duration::from_secs(size / SLOWEST_ASSEMBLY));
-        timeout(patience, request).await.map_err(unavailable)?.map(drop).map_err(failure)
+        let allowed_time =
+            self.timeout.saturating_add(Duration::from_secs(size / MIN_ASSEMBLY_RATE));
+        timeout(allowed_time, request).await.map_err(unavailable)?.map(drop).map_err(to_io_error)
     }
 
     pub(super) async fn read(&self, name: &str, range: Range<u64>) -> io::Result<Outgoing> {
         if range.is_empty() {
             return self.find(name).await.map(|()| stream::empty().boxed());
         }
-        let _turn = timeout(READ_PATIENCE, self.reads.acquire()).await.map_err(unavailable)?;
+        let _permit =
+            timeout(READ_QUEUE_TIMEOUT, self.reads.acquire()).await.map_err(unavailable)?;
         let options = GetOptions::new().with_range(Some(range.clone()));
-        let object = self.s3.get_opts(&self.path(name), options).await.map_err(failure)?;
+        let object = self.s3.get_opts(&self.path(name), options).await.map_err(to_io_error)?;
         match object.range == range {
-            true => Ok(object.into_stream().map_err(failure).boxed()),
+            true => Ok(object.into_stream().map_err(to_io_error).boxed()),
             false => Err(too_short()),
         }
     }
@@ -131,7 +139,7 @@ impl Bucket {
     pub(super) fn list(&self, folder: &str) -> Listing {
         let folder = self.path(folder);
         let (objects, start) = (self.s3.list(Some(&folder)), format!("{folder}/"));
-        let listed = objects.map_err(failure).map_ok(move |object| Listed {
+        let listed = objects.map_err(to_io_error).map_ok(move |object| Listed {
             name: object.location.as_ref().strip_prefix(&start).unwrap_or_default().to_owned(),
             size: object.size,
             written_at: Timestamp::from_millis(object.last_modified.timestamp_millis()),
@@ -142,31 +150,35 @@ impl Bucket {
     pub(super) async fn sign(&self, name: &str) -> io::Result<Option<Url>> {
         let Some(signer) = &self.signer else { return Ok(None) };
         let signed = signer.signed_url(Method::GET, &self.path(name), SIGNATURE_LIFETIME).await;
-        signed.map(Some).map_err(failure)
+        signed.map(Some).map_err(to_io_error)
     }
 
-    /// The object appears whole, or not at all.
+    /// Uploads an object atomically.
     pub(super) async fn write(&self, name: &str, size: u64, content: Outgoing) -> io::Result<()> {
         let mut content: Reader = Box::new(StreamReader::new(content));
         if size <= PART_SIZE {
-            let _turn = if size > SMALL_OBJECT { self.parts.acquire().await.ok() } else { None };
-            return self.put(name, take(&mut content, size).await?).await;
+            let _permit = if size > SMALL_OBJECT { self.parts.acquire().await.ok() } else { None };
+            return self.put(name, read_part(&mut content, size).await?).await;
         }
         let path = self.path(name);
-        let id = self.s3.create_multipart(&path).await.map_err(failure)?;
+        let id = self.s3.create_multipart(&path).await.map_err(to_io_error)?;
         let written = async {
             let parts = self.write_parts(&path, &id, size, content).await?;
-            self.assembles(size, self.patient.complete_multipart(&path, &id, parts)).await
+            self.with_size_timeout(
+                size,
+                self.s3_without_timeout.complete_multipart(&path, &id, parts),
+            )
+            .await
         };
         let written = written.await;
         if written.is_err() {
-            // The bucket's lifecycle rule gets it if this fails.
+            // If the abort fails, the bucket's lifecycle rule removes the parts.
             self.s3.abort_multipart(&path, &id).await.ok();
         }
         written
     }
 
-    /// All but the last are of one size, which some stores insist on.
+    /// Uploads the parts. All but the last have the same size, which some S3 servers require.
     fn write_parts<'a>(
         &'a self,
         path: &'a Path,
@@ -176,23 +188,23 @@ impl Bucket {
     ) -> BoxFuture<'a, io::Result<Vec<PartId>>> {
         let part_size = PART_SIZE.max(size.div_ceil(MAX_PARTS));
         let parts = stream::try_unfold((content, 0), move |(mut content, number)| async move {
-            let left = size.saturating_sub(number as u64 * part_size);
-            if left == 0 {
+            let remaining = size.saturating_sub(number as u64 * part_size);
+            if remaining == 0 {
                 return io::Result::Ok(None);
             }
-            let turn = self.parts.acquire().await.ok();
-            let part = take(&mut content, left.min(part_size)).await?;
+            let permit = self.parts.acquire().await.ok();
+            let part = read_part(&mut content, remaining.min(part_size)).await?;
             let sending = async move {
-                let _turn = turn;
-                self.s3.put_part(path, id, number, part.into()).await.map_err(failure)
+                let _permit = permit;
+                self.s3.put_part(path, id, number, part.into()).await.map_err(to_io_error)
             };
             Ok(Some((sending, (content, number + 1))))
         });
-        parts.try_buffered(PARTS_OF_ONE_OBJECT).try_collect().boxed()
+        parts.try_buffered(MAX_CONCURRENT_PARTS).try_collect().boxed()
     }
 }
 
-async fn take(content: &mut Reader, size: u64) -> io::Result<Bytes> {
+async fn read_part(content: &mut Reader, size: u64) -> io::Result<Bytes> {
     let mut bytes = vec![0; size as usize];
     content.read_exact(&mut bytes).await.map(|_| bytes.into())
 }
@@ -200,16 +212,16 @@ async fn take(content: &mut Reader, size: u64) -> io::Result<Bytes> {
 fn connect(
     settings: &BucketSettings,
     endpoint: Option<&Origin>,
-    longest_silence: Option<Duration>,
+    read_timeout: Option<Duration>,
 ) -> Result<AmazonS3> {
-    // A download has no total deadline, since it goes at its reader's pace.
+    // No overall timeout, because a download runs at its reader's pace.
     let mut options = ClientOptions::new()
         .with_timeout_disabled()
         .with_allow_http(endpoint.is_some_and(|it| !it.is_secure()))
-        // It then needs none, and a machine may have none.
+        // Plain HTTP needs no CA certificates, and the machine may have none installed.
         .with_no_system_certificates(endpoint.is_some_and(|it| !it.is_secure()));
-    if let Some(silence) = longest_silence {
-        options = options.with_read_timeout(silence);
+    if let Some(duration) = read_timeout {
+        options = options.with_read_timeout(duration);
     }
     let mut builder = match &settings.credentials {
         Some(given) => AmazonS3Builder::new().with_credentials(Arc::new(given.clone())),
@@ -240,14 +252,19 @@ impl CredentialProvider for BucketCredentials {
     type Credential = AwsCredential;
 
     async fn get_credential(&self) -> object_store::Result<Arc<AwsCredential>> {
-        let now = |it: &Live<SecretString>| it.get().expose_secret().to_owned();
-        let (key_id, secret_key) = (now(&self.id), now(&self.secret));
-        Ok(Arc::new(AwsCredential { key_id, secret_key, token: self.session.as_ref().map(now) }))
+        let current = |it: &Live<SecretString>| it.get().expose_secret().to_owned();
+        let (key_id, secret_key) = (current(&self.id), current(&self.secret));
+        Ok(Arc::new(AwsCredential {
+            key_id,
+            secret_key,
+            token: self.session.as_ref().map(current),
+        }))
     }
 }
 
-/// An answer's body can repeat the request with its credentials, so only its code is kept.
-fn failure(error: object_store::Error) -> io::Error {
+/// Converts an S3 error. Only the error code is kept from the response body, which can echo the
+/// request and its credentials.
+fn to_io_error(error: object_store::Error) -> io::Error {
     let whole = error.to_string();
     let (text, body) = whole.split_once('<').unwrap_or((&whole, ""));
     let code =

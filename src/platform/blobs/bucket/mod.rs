@@ -1,5 +1,5 @@
-//! Blobs as objects. Bytes are spooled on this node's disk as they arrive, and are in the bucket before
-//! they are acknowledged, so that any other node can go on with the upload.
+//! Blob storage in an S3 bucket. Incoming bytes are spooled to this node's disk, and written to the
+//! bucket before they are acknowledged, so that any node can continue the upload.
 
 mod client;
 mod segments;
@@ -21,7 +21,7 @@ use crate::platform::files::if_present;
 use crate::platform::store::Store;
 use crate::types::{Timestamp, UploadId};
 
-const REMOVALS_AT_ONCE: usize = 16;
+const MAX_CONCURRENT_REMOVALS: usize = 16;
 
 pub struct BucketStore {
     bucket: Arc<Bucket>,
@@ -58,12 +58,12 @@ impl BlobStore for BucketStore {
 
     async fn open_staged(&self, upload: &UploadId) -> io::Result<Box<dyn Staged>> {
         let claim = self.claims.take(upload)?;
-        let stored = self.segments.of(upload).await?.ok_or(io::ErrorKind::NotFound)?;
+        let stored = self.segments.list(upload).await?.ok_or(io::ErrorKind::NotFound)?;
         Ok(Box::new(Upload::new(self, Some(claim), stored).await?))
     }
 
     async fn staged_length(&self, upload: &UploadId) -> io::Result<u64> {
-        let stored = self.segments.of(upload).await?.ok_or(io::ErrorKind::NotFound)?;
+        let stored = self.segments.list(upload).await?.ok_or(io::ErrorKind::NotFound)?;
         Ok(segments::end_of(&stored) + self.claims.spooled(upload))
     }
 
@@ -73,7 +73,7 @@ impl BlobStore for BucketStore {
 
     async fn sweep(&self, idle_since: Timestamp) -> io::Result<u64> {
         self.spool.sweep(idle_since).await?;
-        self.segments.sweep(idle_since, &self.claims.held()).await
+        self.segments.sweep(idle_since, &self.claims.upload_ids()).await
     }
 
     fn list(&self, prefix: &BlobKey) -> Listing {
@@ -96,7 +96,7 @@ impl BlobStore for BucketStore {
         let remove = |listed: super::Listed| async move {
             self.bucket.remove(&format!("{}/{}", prefix.path, listed.name)).await
         };
-        self.list(prefix).try_for_each_concurrent(REMOVALS_AT_ONCE, remove).await
+        self.list(prefix).try_for_each_concurrent(MAX_CONCURRENT_REMOVALS, remove).await
     }
 
     async fn read(&self, key: &BlobKey, range: Range<u64>) -> io::Result<Outgoing> {
@@ -108,7 +108,8 @@ impl BlobStore for BucketStore {
     }
 
     async fn check(&self) -> io::Result<()> {
-        // Asking for an object would not tell a missing one from a missing bucket.
+        // Use a listing, because fetching an object cannot tell a missing object from a missing
+        // bucket.
         self.bucket.list("probe").try_next().await.map(drop)
     }
 }

@@ -1,7 +1,8 @@
-//! What has been acknowledged of each upload: objects that never change, listed in the store.
+//! The acknowledged part of each upload, stored as *segments*: immutable objects in the bucket,
+//! listed in the database.
 //!
-//! An upload only grows, by one conditional write. So its length names its bytes, and a hash that one
-//! node has kept is true of them whatever other nodes have done since.
+//! An upload only grows, one conditional write at a time. Its first N bytes therefore never change,
+//! and a partial hash kept by one node stays valid whatever other nodes append.
 
 use std::collections::HashSet;
 use std::io;
@@ -17,8 +18,9 @@ use crate::platform::store::Store;
 use crate::types::{Timestamp, UploadId, random};
 
 const MAX_SEGMENTS: usize = 100_000;
-/// Longer than the time between a node's sweeps, so that no other node ends an upload that this one holds.
-const REPRIEVE: Duration = Duration::from_mins(30);
+/// How far a sweep postpones the expiry of an upload that this node has open. It exceeds the
+/// interval between sweeps, so that no other node expires the upload.
+const IN_USE_EXTENSION: Duration = Duration::from_mins(30);
 
 #[derive(Clone, sqlx::FromRow)]
 pub struct Segment {
@@ -52,8 +54,8 @@ impl Segments {
         tx.commit().await
     }
 
-    /// `None` if there is no such upload.
-    pub async fn of(&self, id: &UploadId) -> Result<Option<Vec<Segment>>> {
+    /// Returns an upload's segments in order, or `None` if there is no such upload.
+    pub async fn list(&self, id: &UploadId) -> Result<Option<Vec<Segment>>> {
         let all =
             "SELECT start, size, object FROM staged_segments WHERE upload_id = $1 ORDER BY start";
         let all: Vec<_> = sqlx::query_as(all).bind(id).fetch_all(self.store.reader()).await?;
@@ -65,7 +67,8 @@ impl Segments {
         Ok(upload.fetch_optional(self.store.reader()).await?.is_some())
     }
 
-    /// Adds `content` after `earlier`, unless another node has added something there first.
+    /// Appends `content` as a new segment after `earlier`. Fails if another node has appended
+    /// first.
     pub async fn add(
         &self,
         id: &UploadId,
@@ -109,7 +112,7 @@ impl Segments {
         sqlx::query("DELETE FROM staged_uploads WHERE id = $1").bind(id).execute(tx.db()).await?;
         tx.commit().await?;
         for segment in segments {
-            // The sweep gets the rest.
+            // On failure, leave the remaining objects for the sweep.
             if self.bucket.remove(&segment.object).await.is_err() {
                 break;
             }
@@ -117,7 +120,7 @@ impl Segments {
         Ok(())
     }
 
-    /// Ends the idle uploads, but for those `in_use`, and removes every object whose upload has ended.
+    /// Ends the idle uploads that are not `in_use`, and removes the segments of all ended uploads.
     pub async fn sweep(
         &self,
         idle_since: Timestamp,
@@ -139,10 +142,10 @@ impl Segments {
     async fn end_idle(&self, idle_since: Timestamp, in_use: &HashSet<UploadId>) -> Result<u64> {
         let mut tx = self.store.begin().await?;
         for id in in_use {
-            let spare = sqlx::query(
+            let extend = sqlx::query(
                 "UPDATE staged_uploads SET used_at = $1 WHERE id = $2 AND used_at <= $1",
             );
-            spare.bind(idle_since + REPRIEVE).bind(id).execute(tx.db()).await?;
+            extend.bind(idle_since + IN_USE_EXTENSION).bind(id).execute(tx.db()).await?;
         }
         let end = sqlx::query("DELETE FROM staged_uploads WHERE used_at <= $1").bind(idle_since);
         let ended = end.execute(tx.db()).await?.rows_affected();

@@ -1,4 +1,5 @@
-//! An upload as one request holds it: its segments in the bucket, then a tail on this node's disk.
+//! An upload that a request has open: its segments in the bucket, followed by a *tail* of unsynced
+//! bytes on this node's disk.
 
 use std::collections::{HashMap, HashSet};
 use std::io;
@@ -17,7 +18,7 @@ use crate::types::{Timestamp, UploadId};
 /// The most that S3 copies in one request.
 const MAX_COPY: u64 = 5_000_000_000;
 
-/// The uploads that this process's requests hold, with the length of each one's tail.
+/// The uploads that are open in this process, each with the length of its tail.
 #[derive(Clone, Default)]
 pub struct Claims(Arc<Mutex<HashMap<UploadId, u64>>>);
 
@@ -40,7 +41,7 @@ impl Claims {
         self.lock().get(id).copied().unwrap_or(0)
     }
 
-    pub fn held(&self) -> HashSet<UploadId> {
+    pub fn upload_ids(&self) -> HashSet<UploadId> {
         self.lock().keys().cloned().collect()
     }
 
@@ -62,35 +63,36 @@ pub struct Upload {
     claim: Option<Claim>,
     stored: Vec<Segment>,
     tail: Box<dyn Staged>,
-    /// The object that it was written to ahead of being published.
+    /// The object that `prepare` wrote, until it is published.
     prepared: Option<String>,
 }
 
 impl Upload {
     pub async fn new(
-        of: &BucketStore,
+        store: &BucketStore,
         claim: Option<Claim>,
         stored: Vec<Segment>,
     ) -> io::Result<Self> {
-        let (bucket, segments) = (of.bucket.clone(), of.segments.clone());
+        let (bucket, segments) = (store.bucket.clone(), store.segments.clone());
         Ok(Self {
             bucket,
             segments,
             claim,
             stored,
-            tail: of.spool.scratch().await?,
+            tail: store.spool.scratch().await?,
             prepared: None,
         })
     }
 
-    fn show_progress(&self) {
+    fn update_claim(&self) {
         if let Some(Claim { all, id }) = &self.claim {
             all.lock().insert(id.clone(), self.tail.length());
         }
     }
 
     async fn write_to(&self, object: &str) -> io::Result<()> {
-        // As Docker sends a layer. Its bytes need not pass through this node again, unless the copy is too slow.
+        // Docker sends a layer as a single segment. Copy it within the bucket, and upload it again
+        // through this node only if the copy fails or times out.
         if let [only] = self.stored.as_slice()
             && self.tail.length() == 0
             && only.size <= MAX_COPY
@@ -102,8 +104,8 @@ impl Upload {
     }
 }
 
-/// A segment is gone only if another node has ended the upload.
-fn overtaken(error: io::Error) -> io::Error {
+/// A segment can be missing only if another node has ended the upload.
+fn missing_segment_as_busy(error: io::Error) -> io::Error {
     if error.kind() == io::ErrorKind::NotFound { Error::upload_is_busy().into() } else { error }
 }
 
@@ -120,7 +122,7 @@ impl Staged for Upload {
         let stored = stream::iter(wanted).then(move |segment| {
             let (bucket, range) =
                 (bucket.clone(), start.saturating_sub(segment.start)..segment.size);
-            async move { bucket.read(&segment.object, range).await.map_err(overtaken) }
+            async move { bucket.read(&segment.object, range).await.map_err(missing_segment_as_busy) }
         });
         stored
             .try_flatten()
@@ -129,14 +131,14 @@ impl Staged for Upload {
     }
 
     async fn append(&mut self, parts: Vec<Bytes>) -> io::Result<()> {
-        self.tail.append(parts).await.map(|()| self.show_progress())
+        self.tail.append(parts).await.map(|()| self.update_claim())
     }
 
     async fn truncate(&mut self, length: u64) -> io::Result<()> {
         self.tail
             .truncate(length.saturating_sub(end_of(&self.stored)))
             .await
-            .map(|()| self.show_progress())
+            .map(|()| self.update_claim())
     }
 
     async fn sync(&mut self, now: Timestamp) -> io::Result<()> {
