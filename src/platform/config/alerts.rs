@@ -1,4 +1,4 @@
-//! The webhook for escalations, and break-glass.
+//! The settings for the escalation webhook and for break-glass access.
 
 use std::time::Duration;
 
@@ -12,14 +12,14 @@ use crate::types::{Invalid, RecipientKey, from_base64};
 
 #[derive(Debug)]
 pub struct WebhookSettings {
-    /// A push service's is often a credential itself.
+    /// Secret, because a push service's URL is often a credential in itself.
     url: Live<SecretString>,
     pub secret: Live<SecretSlice<u8>>,
 }
 
 #[derive(Debug)]
 pub struct BreakGlassSettings {
-    /// Without it, nobody can opt in.
+    /// Without an escrow key, nobody can opt in to break-glass.
     pub escrow_key: Option<RecipientKey>,
     pub waiting_period: Duration,
 }
@@ -72,7 +72,7 @@ fn http_url(text: &str) -> Result<SecretString, Invalid> {
         .ok_or_else(|| Invalid::new("must be an http or https URL with no user name or password"))
 }
 
-/// As Standard Webhooks writes one, so that its libraries take the same text.
+/// Parses a secret in the Standard Webhooks format, so that the same text works with its libraries.
 fn signing_secret(text: &str) -> Result<SecretSlice<u8>, Invalid> {
     let bytes = from_base64(text.strip_prefix("whsec_").unwrap_or(text));
     bytes.filter(|bytes| (24..=64).contains(&bytes.len())).map(Into::into).ok_or_else(|| {

@@ -14,24 +14,24 @@ const PLC_DIRECTORY: &str = "https://plc.directory";
 
 #[derive(Debug)]
 pub struct AtprotoSettings {
-    /// With no slash at its end, like the next.
+    /// This URL and `handle_resolver_url` have no trailing slash.
     pub plc_url: String,
     pub handle_resolver_url: Option<String>,
-    /// None for the system's.
+    /// Empty to use the system's DNS servers.
     pub dns_servers: Vec<SocketAddr>,
     pub allow_private_hosts: bool,
-    /// `None` to keep it with the server's other keys.
+    /// `None` keeps the OAuth client key with the server's other keys.
     pub client_key_path: Option<PathBuf>,
     pub region: Option<Label>,
     pub provider: Option<Label>,
 }
 
 impl AtprotoSettings {
-    /// `None` unless it is enabled.
+    /// Returns `None` unless `atproto.enabled` is on.
     pub(super) fn read(source: &mut Source) -> Result<Option<Self>> {
         let settings = Self {
-            plc_url: source.one("atproto.plc_url", service)?.unwrap_or(PLC_DIRECTORY.into()),
-            handle_resolver_url: source.one("atproto.handle_resolver_url", service)?,
+            plc_url: source.one("atproto.plc_url", service_url)?.unwrap_or(PLC_DIRECTORY.into()),
+            handle_resolver_url: source.one("atproto.handle_resolver_url", service_url)?,
             dns_servers: source.list("atproto.dns_servers", dns_server)?.unwrap_or_default(),
             allow_private_hosts: source
                 .one("atproto.allow_private_hosts", boolean)?
@@ -56,7 +56,7 @@ impl AtprotoSettings {
     }
 
     pub(super) fn warnings(&self, origin: &Origin) -> Vec<String> {
-        let concerns = [
+        let warnings = [
             (
                 self.allow_private_hosts,
                 "atproto.allow_private_hosts lets anyone have this server call its own network; \
@@ -71,12 +71,13 @@ impl AtprotoSettings {
                 "no PDS will sign a service token for this hold until base_url has a host name",
             ),
         ];
-        applicable(concerns).collect()
+        applicable(warnings).collect()
     }
 }
 
-/// People paste the whole address of an XRPC method too.
-fn service(text: &str) -> Result<String, Invalid> {
+/// Parses a service's base URL. Also accepts the full URL of an XRPC method, which people often
+/// paste.
+fn service_url(text: &str) -> Result<String, Invalid> {
     let is_plain = |url: &Url| {
         matches!(url.scheme(), "http" | "https")
             && !url.authority().contains('@')

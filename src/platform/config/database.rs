@@ -1,4 +1,4 @@
-//! `database_url`
+//! The `database_url` setting.
 
 use std::net::IpAddr;
 use std::path::PathBuf;
@@ -21,7 +21,9 @@ impl Database {
         let Self::Postgres(url) = self else { return None };
         let url = Url::parse(url.expose_secret()).ok().filter(|url| !is_local(url))?;
         let mode = tls_mode(&url).filter(|mode| !mode.to_lowercase().starts_with("verify"))?;
-        Some(format!("with sslmode={mode}, whoever is on the way to Postgres can pose as it"))
+        Some(format!(
+            "with sslmode={mode}, anyone on the network path to Postgres can impersonate it"
+        ))
     }
 }
 
@@ -34,7 +36,7 @@ impl FromStr for Database {
         match scheme.to_ascii_lowercase().as_str() {
             "postgres" | "postgresql" => {
                 let mut url = Url::parse(text).map_err(|_| invalid())?;
-                // The driver's own default would take any certificate, or none.
+                // By default, the driver would accept any certificate, or a connection without TLS.
                 if !is_local(&url) && tls_mode(&url).is_none() {
                     url.query_pairs_mut().append_pair("sslmode", "verify-full");
                 }
@@ -49,25 +51,28 @@ impl FromStr for Database {
     }
 }
 
-fn last_of(url: &Url, names: [&str; 2]) -> Option<String> {
+fn query_value(url: &Url, names: [&str; 2]) -> Option<String> {
     let named = url.query_pairs().filter(|(name, _)| names.contains(&&**name));
     named.last().map(|(_, value)| value.into_owned())
 }
 
 fn tls_mode(url: &Url) -> Option<String> {
-    last_of(url, ["sslmode", "ssl-mode"])
+    query_value(url, ["sslmode", "ssl-mode"])
 }
 
-/// Loopback, or a socket in a folder. The host is found as the driver finds it.
+/// Whether the server is on loopback or a Unix socket. Determines the host in the same way as the
+/// driver.
 fn is_local(url: &Url) -> bool {
     let in_url = || Some(percent_decode_str(url.host_str()?).decode_utf8_lossy().into_owned());
     let in_environment = || std::env::var("PGHOSTADDR").or_else(|_| std::env::var("PGHOST")).ok();
-    last_of(url, ["host", "hostaddr"]).or_else(in_url).or_else(in_environment).is_none_or(|host| {
-        let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
-        host.starts_with('/')
-            || host.eq_ignore_ascii_case("localhost")
-            || address.is_ok_and(|it| it.to_canonical().is_loopback())
-    })
+    query_value(url, ["host", "hostaddr"]).or_else(in_url).or_else(in_environment).is_none_or(
+        |host| {
+            let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+            host.starts_with('/')
+                || host.eq_ignore_ascii_case("localhost")
+                || address.is_ok_and(|it| it.to_canonical().is_loopback())
+        },
+    )
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Settings that come from files, and change when those do.
+//! Settings that are read from files, and reloaded when those files change.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -8,7 +8,8 @@ use super::read_text;
 use crate::error::{Error, Result};
 use crate::types::{Algorithm, Digest};
 
-/// Ask it each time that the value is needed.
+/// A setting that can change at run time. Call [`Self::get`] on each use instead of keeping the
+/// value.
 pub struct Live<T>(Arc<Watched<T>>);
 
 type Build<T> = Box<dyn Fn(&[String]) -> Result<T> + Send + Sync>;
@@ -16,12 +17,12 @@ type Build<T> = Box<dyn Fn(&[String]) -> Result<T> + Send + Sync>;
 struct Watched<T> {
     value: RwLock<Arc<T>>,
     files: Vec<PathBuf>,
-    /// Of the texts that `value` was built from.
+    /// The digests of the file contents that `value` was built from.
     digests: Mutex<Vec<Digest>>,
     build: Build<T>,
 }
 
-/// Every live setting that has a file behind it.
+/// All live settings that are backed by files.
 #[derive(Clone, Default)]
 pub struct LiveFiles(Vec<Arc<dyn Reload>>);
 
@@ -35,7 +36,7 @@ impl<T: Send + Sync + 'static> Live<T> {
         Self::new(value, Vec::new(), &[], build)
     }
 
-    /// `build` is given the files' texts, in order.
+    /// Creates a setting backed by `files`. `build` receives their contents, in the same order.
     pub(super) fn of_files(
         files: Vec<PathBuf>,
         build: impl Fn(&[String]) -> Result<T> + Send + Sync + 'static,
@@ -55,7 +56,8 @@ impl<T: Send + Sync + 'static> Live<T> {
 }
 
 impl<T: Send + Sync> Reload for Watched<T> {
-    /// By content, since a mounted secret changes by a link, and a renewal can keep a file's time.
+    /// Detects changes by content, because a mounted secret is updated by swapping a symbolic link,
+    /// and a renewal can preserve the modification time.
     fn reload(&self) -> Result<()> {
         let mut known = self.digests.lock().unwrap_or_else(PoisonError::into_inner);
         let texts = read_all(&self.files)?;
@@ -77,7 +79,8 @@ impl LiveFiles {
         }
     }
 
-    /// A file that is missing, half written or wrong leaves its setting as it was, and holds up no other.
+    /// Reloads every setting. If a file is missing, half-written or invalid, its setting keeps the
+    /// old value and the other settings are still reloaded.
     pub async fn reload(&self) -> Result<()> {
         if self.0.is_empty() {
             return Ok(());

@@ -1,4 +1,4 @@
-//! Where mail goes, and who may register.
+//! The settings for outgoing email and for registration.
 
 use lettre::message::Mailbox;
 use lettre::{AsyncSmtpTransport, Tokio1Executor};
@@ -19,7 +19,7 @@ text_enum! {
 
 #[derive(Debug)]
 pub struct MailSettings {
-    /// It may hold a password.
+    /// Secret, because the URL may contain a password.
     pub url: Live<SecretString>,
     pub from: Mailbox,
 }
@@ -39,7 +39,8 @@ fn smtp_url(text: &str) -> Result<SecretString, Invalid> {
         "must be smtps://user:password@host, smtp://user:password@host?tls=required or \
          smtp://host:port, with any punctuation in the password percent-encoded",
     );
-    // A bare / ? or # in a password ends the host early, and part of it would be sent elsewhere.
+    // An unescaped / ? or # in a password ends the host early, so part of the password would be
+    // sent to the wrong host.
     let after_host = text.split_once("://").and_then(|(_, rest)| rest.split_once(['/', '?', '#']));
     match AsyncSmtpTransport::<Tokio1Executor>::from_url(text) {
         Ok(_) if after_host.is_none_or(|(_, rest)| !rest.contains('@')) => Ok(text.into()),

@@ -1,4 +1,4 @@
-//! Settings. Flags win over the environment, which wins over the file.
+//! The server's settings. Flags override environment variables, which override the settings file.
 
 mod alerts;
 mod atproto;
@@ -49,17 +49,17 @@ pub struct Settings {
     pub database: Live<Database>,
     pub storage: Storage,
     pub bootstrap_secret: Option<Live<SecretString>>,
-    /// `None` leaves it to the captain.
+    /// `None` lets the captain (the hold's owner) decide.
     pub hold_public: Option<bool>,
     pub allow_all_crew: bool,
     /// `None` for the default: every account with a password.
     pub second_factor_required_for: Option<Vec<Role>>,
     pub registration_mode: RegistrationMode,
     pub mail: Option<MailSettings>,
-    /// `None` when it is off.
+    /// `None` when ATProto is disabled.
     pub atproto: Option<AtprotoSettings>,
     pub gate: GateSettings,
-    /// The score that a session needs for a sensitive action.
+    /// The trust score that a session needs for a sensitive action.
     pub trust_minimum: u8,
     pub cors_origins: Vec<Origin>,
     pub rate_limit_enabled: bool,
@@ -68,33 +68,34 @@ pub struct Settings {
     pub upload_lifetime: Duration,
     pub namespace_quota: Option<u64>,
     pub gc_grace: Duration,
-    /// `None` for never.
+    /// `None` disables scheduled garbage collection.
     pub gc_interval: Option<Duration>,
     pub max_chunk_size: u64,
     pub max_staged_size: u64,
     pub evidence_quota: u64,
-    /// How long a closed incident is kept; `None` for ever.
+    /// How long a closed incident is kept. `None` keeps it forever.
     pub evidence_retention: Option<Duration>,
     pub viewer_legacy_alias: bool,
     pub webhook: Option<WebhookSettings>,
-    /// `None` when it is off.
+    /// `None` when break-glass is disabled.
     pub break_glass: Option<BreakGlassSettings>,
     pub header_timeout: Duration,
     pub body_idle_timeout: Duration,
     pub shutdown_timeout: Duration,
-    /// These three count for each listener.
+    /// This limit and the next two apply per listener.
     pub max_connections: usize,
     pub max_requests: usize,
     pub max_uploads: usize,
     pub log_level: LevelFilter,
     pub log_format: LogFormat,
     pub live_files: LiveFiles,
-    /// What was odd but not wrong, to be logged once logging is up.
+    /// Warnings about valid but questionable settings, to log once logging has started.
     pub warnings: Vec<String>,
 }
 
 impl Settings {
-    /// Reading a key here is what makes it known, so this is the one list of settings.
+    /// Parses and validates all settings. There is no separate list of keys: a key is known because
+    /// this function reads it.
     pub fn read(mut source: Source) -> Result<Self> {
         use values::{address, count, log_level, network};
 
@@ -112,7 +113,7 @@ impl Settings {
         let seconds = Duration::from_secs;
 
         let (listen, admin_listen) = (listeners("listen", 8080)?, listeners("admin_listen", 8081)?);
-        let with_factor: Option<Vec<RoleName>> =
+        let second_factor_roles: Option<Vec<RoleName>> =
             source.list("second_factor.required_for", str::parse)?;
 
         let mut settings = Self {
@@ -129,8 +130,8 @@ impl Settings {
             bootstrap_secret: source.secret("bootstrap_secret", |text| Ok(text.into()))?,
             hold_public: source.one("hold.public", boolean)?,
             allow_all_crew: source.one("hold.allow_all_crew", boolean)?.unwrap_or(false),
-            gate: GateSettings::read(source, with_factor.as_deref().unwrap_or_default())?,
-            second_factor_required_for: with_factor
+            gate: GateSettings::read(source, second_factor_roles.as_deref().unwrap_or_default())?,
+            second_factor_required_for: second_factor_roles
                 .map(|names| names.iter().filter_map(|name| name.parse().ok()).collect()),
             trust_minimum: source.one("trust.minimum", values::trust)?.unwrap_or(HIGHEST_MINIMUM),
             registration_mode: source
@@ -184,11 +185,11 @@ impl Settings {
                 "registration.mode is open, which needs mail.url and mail.from to confirm addresses",
             ));
         }
-        settings.warnings.extend(settings.concerns());
+        settings.warnings.extend(settings.collect_warnings());
         Ok(settings)
     }
 
-    fn concerns(&self) -> Vec<String> {
+    fn collect_warnings(&self) -> Vec<String> {
         let is_exposed = self.admin_listen.iter().any(|at| !at.ip().to_canonical().is_loopback());
         let own = [
             (
@@ -217,7 +218,7 @@ impl Settings {
             .collect()
     }
 
-    /// The defaults, for a data folder that has its own store, keys and blobs.
+    /// Returns the default settings for a data folder that holds its own database, keys and blobs.
     pub fn of_folder(data_dir: &Path) -> Result<Self> {
         let mut source = Source::default();
         let text =
@@ -226,7 +227,7 @@ impl Settings {
         Self::read(source)
     }
 
-    /// Whether it is set up as one of several nodes would be.
+    /// Whether this server could be one of several nodes: it uses both Postgres and a bucket.
     pub fn may_have_peers(&self) -> bool {
         matches!(self.storage, Storage::Bucket(_))
             && matches!(*self.database.get(), Database::Postgres(_))
@@ -239,13 +240,15 @@ impl Settings {
         }
     }
 
+    /// Returns the robots that CI jobs and client certificates can sign in as.
     pub fn stand_ins(&self) -> impl Iterator<Item = &StandIn> {
         let jobs = self.gate.ci.iter().flat_map(|it| &it.robots).map(|it| &it.stand_in);
         let services = self.tls.iter().chain(&self.admin_tls).flat_map(|it| &it.services);
         jobs.chain(services.map(|it| &it.stand_in))
     }
 
-    /// What a gate with no store reads: its own settings, and those for resolving handles.
+    /// Reads the settings for a gate that has no database: the gate's own, and the ATProto settings
+    /// for resolving handles.
     pub fn read_for_gate_alone(
         mut source: Source,
     ) -> Result<(GateSettings, Option<AtprotoSettings>)> {
@@ -253,7 +256,8 @@ impl Settings {
         source.check_for_unknown_keys().map(|_| read)
     }
 
-    /// For a process beside the server, which was not given the server's flags.
+    /// If `base_url` is not set, uses the origin that the server saved. For processes that run
+    /// beside the server without its flags.
     pub fn adopt_served_origin(&mut self) {
         if self.base_url.is_none() {
             self.base_url =
@@ -261,7 +265,8 @@ impl Settings {
         }
     }
 
-    /// For links in mail and for passkeys, which must never go by a request's `Host`.
+    /// The public listener's origin, for links in email and for passkeys. These must never rely on
+    /// a request's `Host` header.
     pub fn public_origin(&self) -> Origin {
         configured_or_local(self.base_url.as_ref(), &self.listen, self.tls.is_some())
     }
@@ -270,12 +275,13 @@ impl Settings {
         configured_or_local(self.admin_url.as_ref(), &self.admin_listen, self.admin_tls.is_some())
     }
 
-    /// Where a server leaves its public origin, for host commands that were not given its flags.
+    /// The file where the server saves its public origin, for host commands that run without its
+    /// flags.
     pub fn served_origin_path(&self) -> PathBuf {
         self.data_dir.join("served-at")
     }
 
-    /// What `purser move` leaves beside a SQLite store.
+    /// The path of the marker file that `purser move` leaves beside a SQLite database.
     pub fn moved_mark(&self) -> Option<PathBuf> {
         let Database::Sqlite(path) = &*self.database.get() else { return None };
         Some(path.with_added_extension("moved"))
@@ -287,9 +293,9 @@ impl Settings {
     }
 }
 
-/// The warnings whose condition holds.
-fn applicable<const N: usize>(concerns: [(bool, &str); N]) -> impl Iterator<Item = String> {
-    concerns.into_iter().filter(|(applies, _)| *applies).map(|(_, it)| it.into())
+/// Returns the warnings whose condition is true.
+fn applicable<const N: usize>(warnings: [(bool, &str); N]) -> impl Iterator<Item = String> {
+    warnings.into_iter().filter(|(applies, _)| *applies).map(|(_, it)| it.into())
 }
 
 fn configured_or_local(

@@ -1,4 +1,5 @@
-//! Robots that a line in the settings lets in, on some other proof than a token of their own.
+//! Robot accounts that the settings map a CI job's token or a client certificate to, so that the
+//! caller needs no access token.
 
 use serde_json::{Value, json};
 
@@ -8,7 +9,8 @@ use crate::types::{Algorithm, Digest, TokenId, Username};
 
 #[derive(Debug)]
 pub struct StandIn {
-    /// It changes with anything in the entry, and what was issued under it then stops.
+    /// A hash of the settings entry. Editing the entry changes the ID, which revokes the tokens
+    /// issued under it.
     pub id: TokenId,
     pub account: Username,
     pub scopes: Scopes,
@@ -16,18 +18,19 @@ pub struct StandIn {
 }
 
 impl StandIn {
-    /// `proof` is who vouches, and for what.
+    /// `proof` is the issuer and what it must assert: a CI issuer and its claims, or a TLS section
+    /// and a certificate name.
     pub(super) fn new(
         way: AuthMethod,
         proof: [Value; 2],
         account: Username,
         scopes: Scopes,
     ) -> Result<Self> {
-        let ([voucher, claim], kind) =
+        let ([issuer, subject], kind) =
             (proof, if way == AuthMethod::Certificate { "tl" } else { "ci" });
-        let whole = json!([voucher, claim, account, scopes]).to_string();
+        let definition = json!([issuer, subject, account, scopes]).to_string();
         let hash: String =
-            Digest::of(Algorithm::Sha256, whole.as_bytes()).hex().chars().take(22).collect();
+            Digest::of(Algorithm::Sha256, definition.as_bytes()).hex().chars().take(22).collect();
         Ok(Self { id: format!("tok_{kind}{hash}").parse()?, account, scopes, way })
     }
 }

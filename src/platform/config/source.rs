@@ -1,5 +1,6 @@
-//! Where settings come from: flags, the environment and a TOML file, all kept as text until a
-//! key is asked for. So `007` stays a secret of three characters, and an error names its origin.
+//! The sources of settings: flags, environment variables and a TOML file. Values stay as text until
+//! their key is read, so a secret such as `007` is not parsed as a number, and an error can say
+//! where its value came from.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -17,11 +18,12 @@ use crate::types::Invalid;
 
 const MAX_FILE_SIZE: u64 = 1 << 20;
 
-/// Settings that nest, and so can be written only in the file.
+/// Settings with nested tables, which can be set only in the file.
 const NESTED: [&str; 6] =
     ["gate.issuers", "gate.routes", "gate.scopes", "gate.ci", "tls.services", "admin_tls.services"];
 
-/// Names that people bring from ATCR, Proofline and AWS. A `PURSER_` variable wins over them.
+/// Environment variables accepted for compatibility with ATCR, Proofline and AWS. A `PURSER_`
+/// variable overrides them.
 const ALIASES: &[(&str, &str)] = &[
     ("HOLD_PUBLIC", "hold.public"),
     ("HOLD_ALLOW_ALL_CREW", "hold.allow_all_crew"),
@@ -39,19 +41,20 @@ const ALIASES: &[(&str, &str)] = &[
     ("AWS_SESSION_TOKEN", "storage.session_token"),
 ];
 
+/// Where a value came from, in increasing order of precedence.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Layer {
-    /// AWS's variables, which may be there for some other program.
-    Ambient,
+    /// `AWS_` variables, which may have been set for another program.
+    Aws,
     File,
     Alias,
     Environment,
     Flag,
 }
 
-struct Given {
+struct RawSetting {
     layer: Layer,
-    /// How to name it to the person who wrote it.
+    /// Where the value was set, for error messages: a flag, a variable, or a key in a file.
     origin: String,
     value: Value,
 }
@@ -63,7 +66,7 @@ enum Value {
 
 #[derive(Default)]
 pub struct Source {
-    given: BTreeMap<String, Given>,
+    given: BTreeMap<String, RawSetting>,
     nested: BTreeMap<String, Node>,
     known: Vec<String>,
     file_dir: PathBuf,
@@ -75,28 +78,28 @@ type Parse<T> = fn(&str) -> Result<T, Invalid>;
 impl Source {
     pub fn flag(&mut self, key: &str, text: Option<&str>) {
         let origin = format!("--{}", key.replace('_', "-"));
-        self.give(key, Layer::Flag, origin, Value::Text(text.unwrap_or_default().to_owned()));
+        self.insert(key, Layer::Flag, origin, Value::Text(text.unwrap_or_default().to_owned()));
     }
 
     pub fn environment(&mut self, variables: impl IntoIterator<Item = (String, String)>) {
         for (name, text) in variables {
             let alias = ALIASES.iter().find(|(alias, _)| *alias == name);
             let (layer, key) = match (name.strip_prefix("PURSER_"), alias) {
-                // These say where the settings are, or are the client's.
+                // These variables locate the settings file or configure the client.
                 (Some("CONFIG" | "HOME" | "SERVER" | "TOKEN"), _) | (None, None) => continue,
                 (Some(rest), _) => (Layer::Environment, rest.to_lowercase().replace("__", ".")),
                 (None, Some((_, key))) if name.starts_with("AWS_") => {
-                    (Layer::Ambient, (*key).to_owned())
+                    (Layer::Aws, (*key).to_owned())
                 }
                 (None, Some((_, key))) => (Layer::Alias, (*key).to_owned()),
             };
-            self.give(&key, layer, name, Value::Text(text));
+            self.insert(&key, layer, name, Value::Text(text));
         }
     }
 
     pub fn file(&mut self, path: &Path) -> Result<()> {
         let file = Arc::new(tables::File { path: path.to_owned(), text: read_text(path)? });
-        // The parser's own rendering quotes the line, which may hold a secret.
+        // Do not display the parser's error, which quotes the line and so could reveal a secret.
         let table = DeTable::parse(&file.text).map_err(|error| {
             let place = file.place_of(error.span().map_or(0, |span| span.start));
             Error::setup(format!("{place}: {}", error.message().trim()))
@@ -129,41 +132,43 @@ impl Source {
                 });
             }
         };
-        self.give(key, Layer::File, origin, value);
+        self.insert(key, Layer::File, origin, value);
         Ok(())
     }
 
-    /// A setting that a program gives, by its key. Like one in the file, it must be known.
+    /// Sets a value from code. As in the file, an unknown key is an error.
     pub fn setting(&mut self, key: &str, text: String) {
         self.given.remove(key);
-        self.give(key, Layer::File, key.to_owned(), Value::Text(text));
+        self.insert(key, Layer::File, key.to_owned(), Value::Text(text));
     }
 
-    /// This process's.
+    /// Adds this process's environment variables.
     pub fn process_environment(&mut self) {
         let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
         self.environment(std::env::vars_os().map(|(name, value)| (text(name), text(value))));
     }
 
-    /// Blank text is how Compose and Helm pass on a variable that is not set.
-    fn give(&mut self, key: &str, layer: Layer, origin: String, value: Value) {
+    /// Stores a value unless the key is already set at the same or a higher precedence. Ignores
+    /// blank text, which is how Compose and Helm pass an unset variable.
+    fn insert(&mut self, key: &str, layer: Layer, origin: String, value: Value) {
         let blank = matches!(&value, Value::Text(text) if text.trim().is_empty());
         if !blank && self.given.get(key).is_none_or(|other| other.layer < layer) {
-            self.given.insert(key.to_owned(), Given { layer, origin, value });
+            self.given.insert(key.to_owned(), RawSetting { layer, origin, value });
         }
     }
 
-    /// Drops what AWS's variables say, where there is no bucket for them to be about.
-    pub(super) fn forget_ambient(&mut self) {
-        self.given.retain(|_, given| given.layer != Layer::Ambient);
+    /// Discards the values from `AWS_` variables. Called when no bucket is configured.
+    pub(super) fn discard_aws_variables(&mut self) {
+        self.given.retain(|_, given| given.layer != Layer::Aws);
     }
 
-    fn take(&mut self, key: &str) -> Option<Given> {
+    fn take(&mut self, key: &str) -> Option<RawSetting> {
         self.known.push(key.to_owned());
         self.given.remove(key)
     }
 
-    /// Ignoring it anywhere but in the file would leave a service guarded by other rules than were meant.
+    /// Reads a nested setting. Setting it outside the file is an error, because ignoring it would
+    /// leave a service protected by rules other than the intended ones.
     pub(super) fn nested(&mut self, key: &str) -> Result<Option<Node>> {
         match self.take(key) {
             Some(given) => Err(Error::setup(format!(
@@ -178,7 +183,7 @@ impl Source {
         self.take(key).map(|given| given.one(parse)).transpose()
     }
 
-    /// An array in the file, or items between commas anywhere.
+    /// Reads a list: a TOML array, or comma-separated text from any source.
     pub(super) fn list<T>(&mut self, key: &str, parse: Parse<T>) -> Result<Option<Vec<T>>> {
         let Some(given) = self.take(key) else { return Ok(None) };
         let items: Vec<&str> = match &given.value {
@@ -196,12 +201,14 @@ impl Source {
             .collect()
     }
 
-    /// A relative path in the file starts at the file's folder, wherever the command is run.
+    /// Reads a path. A relative path in the settings file is resolved against that file's folder,
+    /// not the working directory.
     pub(super) fn path(&mut self, key: &str, parse: Parse<PathBuf>) -> Result<Option<PathBuf>> {
         self.take(key).map(|given| self.resolve(&given, parse)).transpose()
     }
 
-    /// For a setting that is a path, unless `url` makes something of it.
+    /// Reads a setting that is a URL or a path. The inner result is `Ok` if `url` recognizes the
+    /// text, and otherwise `Err` with the path.
     pub(super) fn url_or_path<T>(
         &mut self,
         key: &str,
@@ -215,7 +222,7 @@ impl Source {
         }))
     }
 
-    fn resolve(&self, given: &Given, parse: Parse<PathBuf>) -> Result<PathBuf> {
+    fn resolve(&self, given: &RawSetting, parse: Parse<PathBuf>) -> Result<PathBuf> {
         let path = given.one(parse)?;
         if path.starts_with("~") {
             return Err(Error::setup(format!(
@@ -226,7 +233,7 @@ impl Source {
         Ok(if given.layer == Layer::File { self.file_dir.join(path) } else { path })
     }
 
-    /// The value of `key`, or the content of the file that `key_file` names.
+    /// Reads a secret from `key`, or from the file named by `<key>_file`.
     pub(super) fn secret<T: Send + Sync + 'static>(
         &mut self,
         key: &str,
@@ -269,7 +276,8 @@ impl Source {
         Ok(warnings)
     }
 
-    /// A key under the wrong heading is near too, so last parts are compared as well as wholes.
+    /// Returns the known key most similar to `key`. Also compares the last components alone, to
+    /// catch a key in the wrong section.
     fn nearest_known(&self, key: &str) -> &str {
         let last = |key: &str| key.rsplit('.').next().unwrap_or_default().to_owned();
         let distance = |known: &&String| {
@@ -283,7 +291,7 @@ impl Source {
     }
 }
 
-impl Given {
+impl RawSetting {
     fn one<T>(&self, parse: Parse<T>) -> Result<T> {
         match &self.value {
             Value::Text(text) => self.parse(text.trim(), parse),

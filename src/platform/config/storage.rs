@@ -22,19 +22,20 @@ pub enum Storage {
 #[derive(Debug)]
 pub struct BucketSettings {
     pub name: String,
-    /// With no slash at either end. It may be empty.
+    /// Has no leading or trailing slash, and may be empty.
     pub prefix: String,
     /// `None` for AWS itself.
     pub endpoint: Option<Origin>,
     pub region: Option<String>,
-    /// `None` to take the machine's role.
+    /// `None` uses the machine's IAM role.
     pub credentials: Option<BucketCredentials>,
     pub timeout: Duration,
     pub redirect: bool,
-    /// The endpoint as those who are redirected reach it.
+    /// The endpoint that redirected clients use.
     pub public_endpoint: Option<Origin>,
     pub holds_keys: bool,
-    /// The first seals the keys in the bucket, and any of them opens one.
+    /// The first secret encrypts the keys in the bucket. All of the secrets are tried for
+    /// decryption.
     pub key_secrets: Option<Live<Vec<SecretString>>>,
 }
 
@@ -47,11 +48,11 @@ pub struct BucketCredentials {
 
 impl Storage {
     pub(super) fn read(source: &mut Source, data_dir: &Path) -> Result<Self> {
-        let place = source.url_or_path("storage.url", bucket, folder)?;
-        if !matches!(place, Some(Ok(_))) {
-            source.forget_ambient();
+        let location = source.url_or_path("storage.url", bucket, folder)?;
+        if !matches!(location, Some(Ok(_))) {
+            source.discard_aws_variables();
         }
-        let (name, prefix) = place.clone().and_then(Result::ok).unwrap_or_default();
+        let (name, prefix) = location.clone().and_then(Result::ok).unwrap_or_default();
         let credentials = BucketCredentials::read(source)?;
         let use_role = source.one("storage.use_role", boolean)?.unwrap_or(false);
         let bucket = BucketSettings {
@@ -66,10 +67,11 @@ impl Storage {
             holds_keys: source.one("storage.holds_keys", boolean)?.unwrap_or(true),
             key_secrets: source.secret("storage.key_secret", key_secrets)?,
         };
-        match place {
+        match location {
             None => Ok(Self::Folder(data_dir.join("blobs"))),
             Some(Err(folder)) => Ok(Self::Folder(folder)),
-            // A role is taken only when asked for, since finding one means calling a metadata service.
+            // Use an IAM role only on request, because finding one means calling a metadata
+            // service.
             Some(Ok(_)) if bucket.credentials.is_none() && !use_role => Err(Error::setup(
                 "a bucket needs storage.access_key_id and storage.secret_access_key, or storage.use_role",
             )),
@@ -79,17 +81,17 @@ impl Storage {
 
     pub(super) fn warnings(&self) -> Vec<String> {
         let Self::Bucket(bucket) = self else { return Vec::new() };
-        let concerns = [
+        let warnings = [
             (
                 bucket.holds_keys && bucket.key_secrets.is_none(),
                 "whoever can read the bucket has the server's keys; set storage.key_secret to seal them",
             ),
             (
                 bucket.endpoint.as_ref().is_some_and(|it| !it.is_secure() && !it.is_loopback()),
-                "storage.endpoint is plain HTTP, so whoever is on the way can read and change blobs",
+                "storage.endpoint is plain HTTP, so anyone on the network path can read and change blobs",
             ),
         ];
-        applicable(concerns).collect()
+        applicable(warnings).collect()
     }
 }
 
@@ -135,7 +137,7 @@ fn region(text: &str) -> Result<String, Invalid> {
     is_plain.then(|| text.into()).ok_or_else(|| Invalid::new("must be a region, such as eu-west-1"))
 }
 
-/// It goes into a header.
+/// Accepts only printable ASCII, because a credential is sent in an HTTP header.
 fn credential(text: &str) -> Result<SecretString, Invalid> {
     let fits = text.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ');
     fits.then(|| text.into()).ok_or_else(|| Invalid::new("must be one line of ASCII"))

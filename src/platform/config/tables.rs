@@ -1,4 +1,5 @@
-//! Settings that nest, such as rules. Each value remembers its line, so that a mistake can name it.
+//! Nested settings, such as gate rules. Each value keeps its position in the file, so that an error
+//! can give its line.
 
 use std::fmt::Display;
 use std::path::PathBuf;
@@ -27,7 +28,7 @@ pub enum Tree {
     Table(Vec<(String, Node)>),
 }
 
-/// A table's values, by keys that are known to be among its own.
+/// A table whose keys have been checked against a list of allowed names.
 pub struct Fields<'a>(&'a Node, &'a [(String, Node)]);
 
 impl File {
@@ -68,32 +69,32 @@ impl Node {
         self.file.line_of(self.offset)
     }
 
-    pub fn mistake(&self, why: impl Display) -> Error {
+    pub fn error(&self, why: impl Display) -> Error {
         Error::setup(format!("{}: {why}", self.file.place_of(self.offset)))
     }
 
     pub fn text(&self) -> Result<&str> {
         match &self.tree {
-            Tree::Text(text) if text.trim().is_empty() => Err(self.mistake("a value is blank")),
+            Tree::Text(text) if text.trim().is_empty() => Err(self.error("a value is blank")),
             Tree::Text(text) => Ok(text.trim()),
-            _ => Err(self.mistake("this takes one value in quotes, and no list or table")),
+            _ => Err(self.error("this takes one value in quotes, and no list or table")),
         }
     }
 
     pub fn read<T, E: Display>(&self, parse: impl FnOnce(&str) -> Result<T, E>) -> Result<T> {
-        parse(self.text()?).map_err(|why| self.mistake(why))
+        parse(self.text()?).map_err(|why| self.error(why))
     }
 
     pub fn parse<T: FromStr<Err: Display>>(&self) -> Result<T> {
         self.read(str::parse)
     }
 
-    /// It starts at the file's own folder.
+    /// Reads a path. A relative path is resolved against the settings file's folder.
     pub fn path(&self) -> Result<PathBuf> {
         Ok(self.file.path.with_file_name("").join(self.text()?))
     }
 
-    /// One value on its own is a list of one.
+    /// Reads each item of a list. A single value counts as a list of one.
     pub fn each<T>(&self, read: impl FnMut(&Self) -> Result<T>) -> Result<Vec<T>> {
         match &self.tree {
             Tree::List(items) => items.iter().map(read).collect(),
@@ -104,7 +105,7 @@ impl Node {
     pub fn entries(&self) -> Result<&[(String, Self)]> {
         match &self.tree {
             Tree::Table(entries) => Ok(entries),
-            _ => Err(self.mistake("this takes a table, such as { name = \"value\" }")),
+            _ => Err(self.error("this takes a table, such as { name = \"value\" }")),
         }
     }
 
@@ -115,7 +116,7 @@ impl Node {
                 return Err(value.unknown(key, known));
             }
             if entries.iter().filter(|(other, _)| other.eq_ignore_ascii_case(key)).count() > 1 {
-                return Err(value.mistake(format!("{key} is set twice")));
+                return Err(value.error(format!("{key} is set twice")));
             }
         }
         Ok(Fields(self, entries))
@@ -129,7 +130,7 @@ impl Node {
                 known.join(", ")
             ),
         };
-        self.mistake(format!("{key} is not known here; {hint}"))
+        self.error(format!("{key} is not known here; {hint}"))
     }
 }
 
@@ -138,8 +139,8 @@ impl<'a> Fields<'a> {
         self.1.iter().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
     }
 
-    pub fn need(&self, name: &str) -> Result<&'a Node> {
-        self.get(name).ok_or_else(|| self.0.mistake(format!("{name} is missing")))
+    pub fn required(&self, name: &str) -> Result<&'a Node> {
+        self.get(name).ok_or_else(|| self.0.error(format!("{name} is missing")))
     }
 
     pub fn text(&self, name: &str) -> Result<Option<String>> {

@@ -16,7 +16,7 @@ fn read(file: &[u8], environment: &[(&str, &str)], flags: &[(&str, &str)]) -> Re
     Settings::read(source)
 }
 
-fn complaint(file: &str, environment: &[(&str, &str)]) -> String {
+fn error_message(file: &str, environment: &[(&str, &str)]) -> String {
     read(file.as_bytes(), environment, &[]).unwrap_err().to_string()
 }
 
@@ -79,31 +79,31 @@ fn a_file_saved_on_windows_reads_the_same() {
 
 #[test]
 fn an_unknown_key_is_an_error_and_an_unknown_variable_a_warning() {
-    assert!(complaint("[hold]\npubic = true", &[]).ends_with("did you mean hold.public?"));
-    assert!(complaint("[hold]\ndata_dir = 'x'", &[]).ends_with("did you mean data_dir?"));
+    assert!(error_message("[hold]\npubic = true", &[]).ends_with("did you mean hold.public?"));
+    assert!(error_message("[hold]\ndata_dir = 'x'", &[]).ends_with("did you mean data_dir?"));
     let settings = read(b"", &[("PURSER_HOLD_PUBLIC", "true")], &[]).unwrap();
     assert_eq!(settings.hold_public, None);
     assert!(settings.warnings[0].ends_with("the nearest is PURSER_HOLD__PUBLIC"));
 }
 
 #[test]
-fn a_complaint_names_the_origin_and_never_the_value() {
+fn an_error_names_the_origin_and_never_the_value() {
     let variable = [("PURSER_DATABASE_URL", "mysql://root:hunter2@localhost/db")];
     for (message, origin) in [
-        (complaint("", &variable), "PURSER_DATABASE_URL: must be"),
-        (complaint("\nbootstrap_secret = hunter2", &[]), "purser.toml, line 2"),
-        (complaint("base_url = 'http://me:hunter2@localhost'", &[]), "base_url in "),
+        (error_message("", &variable), "PURSER_DATABASE_URL: must be"),
+        (error_message("\nbootstrap_secret = hunter2", &[]), "purser.toml, line 2"),
+        (error_message("base_url = 'http://me:hunter2@localhost'", &[]), "base_url in "),
     ] {
         assert!(message.contains(origin) && !message.contains("hunter2"), "{message}");
     }
 }
 
 #[test]
-fn what_cannot_mean_what_it_seems_to_is_refused() {
-    assert!(complaint("data_dir = '~/purser'", &[]).contains("in place of ~"));
-    assert!(complaint("listen = []", &[]).contains("needs an address"));
-    assert!(complaint("listen = '127.0.0.1:8081'", &[]).contains("different addresses"));
-    assert!(complaint("hold = true", &[]).contains("did you mean hold."));
+fn misleading_values_are_refused() {
+    assert!(error_message("data_dir = '~/purser'", &[]).contains("in place of ~"));
+    assert!(error_message("listen = []", &[]).contains("needs an address"));
+    assert!(error_message("listen = '127.0.0.1:8081'", &[]).contains("different addresses"));
+    assert!(error_message("hold = true", &[]).contains("did you mean hold."));
 }
 
 #[test]
@@ -115,7 +115,7 @@ fn a_secret_may_come_from_a_file_beside_the_settings() {
     };
     assert_eq!(secret(&[]), "from-a-file");
     assert_eq!(secret(&[("SAFE_AUTH_BOOTSTRAP_SECRET", "direct")]), "direct");
-    assert!(complaint(&format!("{file}\nbootstrap_secret = 'x'"), &[]).contains("keep one"));
+    assert!(error_message(&format!("{file}\nbootstrap_secret = 'x'"), &[]).contains("keep one"));
 }
 
 #[test]

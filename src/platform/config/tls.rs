@@ -1,4 +1,5 @@
-//! A listener's certificate, and the authorities whose client certificates it believes.
+//! A listener's TLS certificate, and the certificate authorities that it trusts for client
+//! certificates.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -71,21 +72,23 @@ impl TlsSettings {
 impl Service {
     fn read(node: &Node, section: &str) -> Result<Self> {
         let fields = node.fields(&["name", "account", "scopes"])?;
-        let (name, account) = (fields.need("name")?.text()?, fields.need("account")?.parse()?);
-        let scopes = fields.need("scopes")?.each(Node::parse)?.into_iter().collect();
+        let (name, account) =
+            (fields.required("name")?.text()?, fields.required("account")?.parse()?);
+        let scopes = fields.required("scopes")?.each(Node::parse)?.into_iter().collect();
         let stand_in =
             StandIn::new(AuthMethod::Certificate, [section.into(), name.into()], account, scopes)?;
         Ok(Self { name: name.to_owned(), stand_in })
     }
 
-    /// Only a DNS name is the same in any case.
+    /// Whether `name` is this service's name. DNS names are case-insensitive, and URIs are not.
     pub fn is_called(&self, name: &str) -> bool {
         self.name == name || !name.contains(':') && self.name.eq_ignore_ascii_case(name)
     }
 }
 
 impl Tls {
-    /// From the chain, the key, the authorities and the revocation lists, as far as there are any.
+    /// `files` is the certificate chain and the key, optionally followed by the client CAs and then
+    /// the revocation lists.
     fn new<'a>(mut files: impl Iterator<Item = Pem<'a>>) -> Result<Self> {
         let (chain, key) =
             files.next().zip(files.next()).ok_or_else(|| Error::internal("no key"))?;
@@ -98,7 +101,8 @@ impl Tls {
                     roots.add(authority).during(&attempt)?;
                 }
                 let revoked = files.next().map(|it| it.all("revocation list")).transpose()?;
-                // Whether a request needs one is for the route to say: a probe has none to show.
+                // Client certificates are optional here and required per route, because a health
+                // probe has none.
                 WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone())
                     .with_crls(revoked.unwrap_or_default())
                     .only_check_end_entity_revocation()
@@ -108,7 +112,7 @@ impl Tls {
             }
         };
         let private = PrivateKeyDer::from_pem_slice(key.text.as_bytes())
-            .map_err(|_| key.lacks("private key (for key_file, with no passphrase)"))?;
+            .map_err(|_| key.missing_error("private key (for key_file, with no passphrase)"))?;
         let mut config = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .map_err(Error::internal)?
@@ -121,7 +125,7 @@ impl Tls {
             ))?;
         config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
         if clients.offer_client_auth() {
-            // A resumed session would not show its certificate again.
+            // Disable resumption, because a resumed session does not present its certificate again.
             config.session_storage = Arc::new(NoServerSessionStorage {});
         }
         Ok(Self { config: config.into(), clients })
@@ -138,13 +142,13 @@ impl Pem<'_> {
         format!("use {}", self.path.display())
     }
 
-    /// The parser's own error could quote a key.
-    fn lacks(&self, what: &str) -> Error {
+    /// Replaces the parser's error, which could quote a private key.
+    fn missing_error(&self, what: &str) -> Error {
         Error::setup(format!("{} has no {what} in PEM form", self.path.display()))
     }
 
     fn all<T: PemObject>(&self, what: &str) -> Result<Vec<T>> {
         let all = T::pem_slice_iter(self.text.as_bytes()).collect::<Result<Vec<_>, _>>();
-        all.ok().filter(|all| !all.is_empty()).ok_or_else(|| self.lacks(what))
+        all.ok().filter(|all| !all.is_empty()).ok_or_else(|| self.missing_error(what))
     }
 }

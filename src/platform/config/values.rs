@@ -1,4 +1,4 @@
-//! Values as people write them.
+//! Parsers for the values of settings, such as sizes, durations and addresses.
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
@@ -14,7 +14,7 @@ use crate::types::{Invalid, Yes, text_enum, text_type};
 
 const MAX_DURATION: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
 
-/// Reads UTF-8 or UTF-16, with or without a byte-order mark and with any line ends.
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and normalizes line endings.
 pub fn decode_text(bytes: &[u8]) -> Result<String, Invalid> {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
         (pairs, []) => {
@@ -59,7 +59,7 @@ pub fn duration_or_never(text: &str) -> Result<Option<Duration>, Invalid> {
     parsed.map_err(|why| Invalid::new(format!("{why}; or never")))
 }
 
-/// A name's IPv4 address is preferred, since not every machine can bind IPv6.
+/// Parses a listen address. For a host name, prefers IPv4, because not every machine can bind IPv6.
 pub fn address(text: &str) -> Result<SocketAddr, Invalid> {
     let text = if text.starts_with(':') { format!("0.0.0.0{text}") } else { text.to_owned() };
     text.to_socket_addrs()
@@ -76,7 +76,7 @@ pub fn network(text: &str) -> Result<IpNet, Invalid> {
 
 pub fn trust(text: &str) -> Result<u8, Invalid> {
     text.parse().ok().filter(|score| *score <= HIGHEST_MINIMUM).ok_or_else(|| {
-        Invalid::new("must be from 0 to 70; with more, a new proof might not be enough")
+        Invalid::new("must be from 0 to 70; above that, a fresh sign-in might not be enough")
     })
 }
 
@@ -104,15 +104,16 @@ text_enum! {
 pub struct Origin(String);
 
 impl Origin {
-    /// How this machine reaches a listener.
+    /// Returns the origin at which this machine can reach a listener.
     pub fn local(address: SocketAddr, has_tls: bool) -> Self {
         let ip = address.ip();
         let is_local = ip.is_unspecified() || ip == IpAddr::from([127, 0, 0, 1]);
         let authority =
             if is_local { format!("localhost:{}", address.port()) } else { address.to_string() };
-        // As a browser writes it, since the two are compared.
-        let (scheme, usual_port) = if has_tls { ("https", ":443") } else { ("http", ":80") };
-        Self(format!("{scheme}://{}", authority.strip_suffix(usual_port).unwrap_or(&authority)))
+        // Omit the default port as browsers do, because this value is compared with the origin that
+        // they send.
+        let (scheme, default_port) = if has_tls { ("https", ":443") } else { ("http", ":80") };
+        Self(format!("{scheme}://{}", authority.strip_suffix(default_port).unwrap_or(&authority)))
     }
 
     pub fn is_secure(&self) -> bool {
@@ -144,7 +145,8 @@ impl FromStr for Origin {
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let origin = Url::parse(text).ok().and_then(|url| {
             let origin = url.origin().ascii_serialization();
-            // Origins go into quoted header values and shell lines, where a URL's host may not be safe.
+            // Restrict the characters: origins appear in quoted header values and shell commands,
+            // where some valid URL hosts are unsafe.
             let plain =
                 origin.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._:/[]".contains(&b));
             let bare = url.as_str().trim_end_matches('/') == origin;

@@ -1,4 +1,4 @@
-//! `[[gate.issuers]]` and `[[gate.ci]]`: those whose tokens are believed.
+//! `[[gate.issuers]]` and `[[gate.ci]]`: the token issuers that Purser trusts.
 
 use std::collections::BTreeMap;
 
@@ -11,8 +11,9 @@ use crate::platform::config::{Live, LiveFiles, Origin, StandIn};
 use crate::policy::{AuthMethod, Scope, Scopes};
 use crate::types::Invalid;
 
-/// Anyone with a repository at the same issuer can have these, with whatever value they like.
-const ANYONES_CLAIMS: [&str; 18] = [
+/// Claims that do not identify an owner: anyone with a repository at the same issuer can get a
+/// token with matching values.
+const NON_IDENTIFYING_CLAIMS: [&str; 18] = [
     "aud",
     "base_ref",
     "branch",
@@ -36,7 +37,8 @@ const ANYONES_CLAIMS: [&str; 18] = [
 #[derive(Clone, Debug)]
 pub struct IssuerSettings {
     pub keys: IssuerKeys,
-    /// The `iss` and the `aud` that a token must have. Only a shared secret can do without.
+    /// The `iss` and `aud` claims that a token must have. They are optional only with a shared
+    /// secret.
     pub issuer: Option<String>,
     pub audience: Option<String>,
 }
@@ -45,20 +47,20 @@ pub struct IssuerSettings {
 pub enum IssuerKeys {
     Hs256(Live<SecretString>),
     Jwks(Url),
-    /// Of an OpenID configuration, which says where the keys are.
+    /// The URL of an OpenID configuration document, which gives the URL of the keys.
     Discovered(Url),
 }
 
 #[derive(Debug)]
 pub struct CiSettings {
     pub issuer: IssuerSettings,
-    /// The first whose claims match is the one.
+    /// A job signs in as the first robot whose claims match.
     pub robots: Vec<CiRobot>,
 }
 
 #[derive(Debug)]
 pub struct CiRobot {
-    /// Patterns, by claim.
+    /// The pattern that each named claim must match.
     pub claims: BTreeMap<String, String>,
     pub stand_in: StandIn,
 }
@@ -72,7 +74,7 @@ impl IssuerSettings {
         {
             [Some(secret), None, None] => IssuerKeys::Hs256(Live::fixed(secret.text()?.into())),
             [None, Some(file), None] => {
-                let empty = file.mistake("that file is empty").to_string();
+                let empty = file.error("that file is empty").to_string();
                 let secret =
                     Live::of_files(vec![file.path()?], move |texts| match texts.concat().trim() {
                         "" => Err(Error::setup(empty.clone())),
@@ -82,13 +84,11 @@ impl IssuerSettings {
                 IssuerKeys::Hs256(secret)
             }
             [None, None, Some(url)] => {
-                fields.need("issuer").and(fields.need("audience"))?;
+                fields.required("issuer").and(fields.required("audience"))?;
                 IssuerKeys::Jwks(url.read(IssuerKeys::url)?)
             }
             _ => {
-                return Err(
-                    node.mistake("give one of hs256_secret, hs256_secret_file and jwks_url")
-                );
+                return Err(node.error("give one of hs256_secret, hs256_secret_file and jwks_url"));
             }
         };
         Ok(Self { keys, issuer: fields.text("issuer")?, audience: fields.text("audience")? })
@@ -96,7 +96,8 @@ impl IssuerSettings {
 }
 
 impl IssuerKeys {
-    /// Whoever can change what it gives can sign anyone in.
+    /// Parses a URL for an issuer's keys. It must be HTTPS or loopback, because an attacker who
+    /// could alter the response could sign in as anyone.
     pub fn url(text: &str) -> Result<Url, Invalid> {
         let is_safe = |url: &Url| {
             let origin = url.origin().ascii_serialization().parse::<Origin>();
@@ -113,7 +114,7 @@ impl IssuerKeys {
 impl CiSettings {
     pub(super) fn read(node: &Node) -> Result<Self> {
         let fields = node.fields(&["issuer", "audience", "jwks_url", "robots"])?;
-        let (issuer, audience) = (fields.need("issuer")?, fields.need("audience")?.text()?);
+        let (issuer, audience) = (fields.required("issuer")?, fields.required("audience")?.text()?);
         let keys = match fields.get("jwks_url") {
             Some(url) => IssuerKeys::Jwks(url.read(IssuerKeys::url)?),
             None => IssuerKeys::Discovered(issuer.read(|text| {
@@ -125,7 +126,7 @@ impl CiSettings {
         };
         let issuer = issuer.text()?;
         Ok(Self {
-            robots: fields.need("robots")?.each(|it| CiRobot::read(it, issuer))?,
+            robots: fields.required("robots")?.each(|it| CiRobot::read(it, issuer))?,
             issuer: IssuerSettings {
                 keys,
                 issuer: Some(issuer.into()),
@@ -138,26 +139,30 @@ impl CiSettings {
 impl CiRobot {
     fn read(node: &Node, issuer: &str) -> Result<Self> {
         let fields = node.fields(&["claims", "account", "scopes"])?;
-        let (written, account) = (fields.need("claims")?, fields.need("account")?.parse()?);
-        let claims =
-            written.entries()?.iter().map(|(name, it)| Ok((name.clone(), it.text()?.to_owned())));
+        let (claims_node, account) =
+            (fields.required("claims")?, fields.required("account")?.parse()?);
+        let claims = claims_node
+            .entries()?
+            .iter()
+            .map(|(name, it)| Ok((name.clone(), it.text()?.to_owned())));
         let claims: BTreeMap<_, _> = claims.collect::<Result<_>>()?;
-        if !claims.iter().any(|(name, pattern)| names_an_owner(name, pattern)) {
-            return Err(written
-                .mistake("that would admit anyone's jobs at this issuer; name your repository"));
+        if !claims.iter().any(|(name, pattern)| identifies_owner(name, pattern)) {
+            return Err(claims_node
+                .error("that would admit anyone's jobs at this issuer; name your repository"));
         }
         let scope = |it: &Node| match it.parse()? {
             scope @ Scope::Repository(..) => Ok(scope),
-            _ => Err(it.mistake("a CI job can have only repository: scopes")),
+            _ => Err(it.error("a CI job can have only repository: scopes")),
         };
-        let scopes: Scopes = fields.need("scopes")?.each(scope)?.into_iter().collect();
+        let scopes: Scopes = fields.required("scopes")?.each(scope)?.into_iter().collect();
         let proof = [issuer.into(), serde_json::json!(claims)];
         Ok(Self { stand_in: StandIn::new(AuthMethod::Token, proof, account, scopes)?, claims })
     }
 }
 
-/// A star counts only after a whole name: `acme/*` is one owner's, and `acme*` is not.
-fn names_an_owner(claim: &str, pattern: &str) -> bool {
-    !ANYONES_CLAIMS.contains(&claim)
+/// Whether the pattern restricts the claim to one owner. A wildcard must follow a complete name:
+/// `acme/*` matches one owner, but `acme*` matches many.
+fn identifies_owner(claim: &str, pattern: &str) -> bool {
+    !NON_IDENTIFYING_CLAIMS.contains(&claim)
         && pattern.split_once('*').is_none_or(|(fixed, _)| fixed.contains('/'))
 }

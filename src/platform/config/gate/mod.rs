@@ -1,4 +1,4 @@
-//! The settings under `gate`. A mistake in any of them stops start-up, and names its line.
+//! The settings under `gate`. An error in any of them stops start-up and reports its line.
 
 mod issuers;
 mod routes;
@@ -22,7 +22,7 @@ pub struct GateSettings {
     pub routes: Vec<GateRoute>,
     pub roles: Arc<RolePolicy>,
     pub ci: Vec<CiSettings>,
-    /// None for the hold's own DID.
+    /// Empty to use the hold's own DID.
     pub service_audiences: Vec<String>,
     pub jwt_secret: Option<Live<SecretString>>,
     pub cookie_domain: Option<String>,
@@ -30,9 +30,9 @@ pub struct GateSettings {
 }
 
 impl GateSettings {
-    /// `with_factor` is what `second_factor.required_for` names.
-    pub(super) fn read(source: &mut Source, with_factor: &[RoleName]) -> Result<Self> {
-        let roles = roles(source, with_factor)?;
+    /// `second_factor_roles` is the value of `second_factor.required_for`.
+    pub(super) fn read(source: &mut Source, second_factor_roles: &[RoleName]) -> Result<Self> {
+        let roles = roles(source, second_factor_roles)?;
         let mut tables = |key| source.nested(key);
         let (issuers, routes, ci) =
             (tables("gate.issuers")?, tables("gate.routes")?, tables("gate.ci")?);
@@ -59,7 +59,7 @@ impl GateSettings {
         })
     }
 
-    /// Whether a browser sends the JWT's cookie to that host, given the host that set it.
+    /// Whether a browser sends the JWT cookie to `host`, if `own_host` set it.
     pub fn shares_cookie(&self, own_host: &str, host: &str) -> bool {
         let is_under = |domain: &String| host == domain || host.ends_with(&format!(".{domain}"));
         host == own_host || self.cookie_domain.as_ref().is_some_and(is_under)
@@ -67,13 +67,13 @@ impl GateSettings {
 
     pub(super) fn warnings(&self, has_atproto: bool, origin: &Origin) -> Vec<String> {
         let rules = || self.routes.iter().filter_map(|route| route.demand.rules.as_ref());
-        let shared = self.issuers.iter().filter_map(|issuer| match &issuer.keys {
+        let hs256_secrets = self.issuers.iter().filter_map(|issuer| match &issuer.keys {
             IssuerKeys::Hs256(secret) => Some(secret),
             _ => None,
         });
-        let concerns = [
+        let warnings = [
             (
-                shared
+                hs256_secrets
                     .chain(&self.jwt_secret)
                     .any(|secret| secret.get().expose_secret().len() < 32),
                 "an HS256 secret of under 32 bytes can be guessed from any token that it signed",
@@ -92,7 +92,7 @@ impl GateSettings {
                 "base_url is not under gate.cookie_domain, so browsers will refuse the cookie",
             ),
         ];
-        let hidden = self.routes.iter().enumerate().filter_map(|(at, route)| {
+        let shadowed = self.routes.iter().enumerate().filter_map(|(at, route)| {
             let earlier = self.routes.iter().take(at).find(|earlier| earlier.hides(route))?;
             let (place, first) = (route.demand.place.as_ref()?, earlier.demand.place.as_ref()?);
             Some(format!(
@@ -100,55 +100,56 @@ impl GateSettings {
             ))
         });
         let lints = self.routes.iter().flat_map(|route| routes::lints(route, &self.roles));
-        applicable(concerns).chain(hidden).chain(lints).collect()
+        applicable(warnings).chain(shadowed).chain(lints).collect()
     }
 }
 
-fn roles(source: &mut Source, with_factor: &[RoleName]) -> Result<RolePolicy> {
+fn roles(source: &mut Source, second_factor_roles: &[RoleName]) -> Result<RolePolicy> {
     let mut path = |key| source.path(key, |text| Ok(text.into()));
     let (policy_file, model_file) = (path("gate.policy_file")?, path("gate.model_file")?);
     let has_file = policy_file.is_some();
     let mut policy = read_policy(policy_file.unwrap_or_default(), model_file)?;
-    let wrong = |key: &'static str| move |why: Invalid| Error::setup(format!("{key}: {why}"));
+    let setting_error =
+        |key: &'static str| move |why: Invalid| Error::setup(format!("{key}: {why}"));
 
     match source.one::<RoleName>("gate.default_role", str::parse)? {
         Some(none) if &*none == "none" => {}
         Some(name) if has_file && &*name != "reader" => {
-            policy.find(&name).map_err(wrong("gate.default_role"))?;
+            policy.find(&name).map_err(setting_error("gate.default_role"))?;
             policy.set_default(name);
         }
         name => policy.set_default(name.map_or_else(|| "reader".parse(), Ok)?),
     }
     for name in source.list("gate.second_factor_for", str::parse)?.unwrap_or_default() {
-        policy.require_factor(&name).map_err(wrong("gate.second_factor_for"))?;
+        policy.require_factor(&name).map_err(setting_error("gate.second_factor_for"))?;
     }
-    for name in with_factor {
+    for name in second_factor_roles {
         if policy.require_factor(name).is_err() && name.parse::<crate::policy::Role>().is_err() {
             let why =
                 Invalid::new("must be one of user, auditor, admin, or a role of gate.policy_file");
-            return Err(wrong("second_factor.required_for")(why));
+            return Err(setting_error("second_factor.required_for")(why));
         }
     }
     if let Some(scopes) = source.nested("gate.scopes")? {
         for (scope, roles) in scopes.entries()? {
-            let scope = routes::scope(scope.trim()).map_err(|why| roles.mistake(why))?;
+            let scope = routes::scope(scope.trim()).map_err(|why| roles.error(why))?;
             policy
                 .declare_scope(scope, roles.each(|it| it.parse())?)
-                .map_err(|why| roles.mistake(why))?;
+                .map_err(|why| roles.error(why))?;
         }
     }
     Ok(policy)
 }
 
 fn read_policy(policy_file: PathBuf, model_file: Option<PathBuf>) -> Result<RolePolicy> {
-    let of_model =
+    let model_error =
         |why| Error::setup(format!("{}: {why}", model_file.clone().unwrap_or_default().display()));
     let model =
-        model_file.as_deref().map(|path| Definition::read(&read_text(path)?).map_err(of_model));
+        model_file.as_deref().map(|path| Definition::read(&read_text(path)?).map_err(model_error));
     let text =
         if policy_file.as_os_str().is_empty() { String::new() } else { read_text(&policy_file)? };
     RolePolicy::read(&text, model.transpose()?).map_err(|fault| match fault {
-        Fault::Model(why) => of_model(why),
+        Fault::Model(why) => model_error(why),
         Fault::Policy(Mistake { line, why }) => {
             Error::setup(format!("{}, line {line}: {why}", policy_file.display()))
         }

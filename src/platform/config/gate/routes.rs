@@ -47,16 +47,17 @@ const RULES: [&str; 14] = [
 
 pub fn route(node: &Node, roles: &RolePolicy) -> Result<GateRoute> {
     let fields = node.fields(&["path", "host", "methods", "require"])?;
-    let path = fields.need("path")?.read(GateRoute::check_path)?;
+    let path = fields.required("path")?.read(GateRoute::check_path)?;
     let host = fields.get("host").map(|it| it.read(host)).transpose()?;
-    let between_commas = |text: &str| text.split(',').map(method).collect::<Result<Vec<_>, _>>();
-    let methods = fields.get("methods").map(|all| all.each(|it| it.read(between_commas)));
+    let parse_methods = |text: &str| text.split(',').map(method).collect::<Result<Vec<_>, _>>();
+    let methods = fields.get("methods").map(|all| all.each(|it| it.read(parse_methods)));
     let methods = methods.transpose()?.map(|lists| lists.concat());
-    // It would match nothing, and leave its requests to a later route.
+    // An empty list would match nothing, so the route's requests would fall through to a later
+    // route.
     if let (Some(none), Some([])) = (fields.get("methods"), methods.as_deref()) {
-        return Err(none.mistake("methods is empty; leave it out to mean all of them"));
+        return Err(none.error("methods is empty; leave it out to mean all of them"));
     }
-    let require = fields.need("require")?;
+    let require = fields.required("require")?;
     let is_open = require.text().is_ok_and(|text| text.eq_ignore_ascii_case("anyone"));
     let demand = Demand {
         name: format!("gate:{}{path}", host.as_deref().unwrap_or_default()),
@@ -66,28 +67,29 @@ pub fn route(node: &Node, roles: &RolePolicy) -> Result<GateRoute> {
     Ok(GateRoute { path, host, methods, demand: Arc::new(demand) })
 }
 
-/// What is allowed in a route, and yet would hardly match what its writer meant.
+/// Returns warnings about parts of a route that are valid but unlikely to match what the author
+/// meant.
 pub fn lints(route: &GateRoute, roles: &RolePolicy) -> Vec<String> {
     let odd_did = |did: &String| {
         let is_odd = match did.strip_prefix("did:plc:") {
             Some(id) => id.len() != 24,
             None => did.replace("%3A", "").contains(char::is_uppercase),
         };
-        is_odd.then(|| format!("{did} is not as DIDs are written, and must match exactly"))
+        is_odd.then(|| format!("{did} is not a well-formed DID, and DIDs must match exactly"))
     };
     let rules = route.demand.rules.iter().flat_map(AuthRules::leaves);
-    let of_rules = rules.filter_map(|rule| match rule {
+    let rule_lints = rules.filter_map(|rule| match rule {
         AuthRules::Permits(object, action) => roles.lint(object, action),
         AuthRules::DidEquals(did) => odd_did(did),
         AuthRules::DidEqualsAny(dids) => dids.iter().find_map(odd_did),
         _ => None,
     });
-    let of_path = route
+    let path_lint = route
         .path
         .contains("/.*")
-        .then(|| "a path is no regular expression, so its dot is a dot".into());
+        .then(|| "a path is not a regular expression, so its dot matches only a dot".into());
     let place = route.demand.place.as_deref().unwrap_or_default();
-    of_rules.chain(of_path).map(|lint| format!("the gate's route at {place}: {lint}")).collect()
+    rule_lints.chain(path_lint).map(|lint| format!("the gate's route at {place}: {lint}")).collect()
 }
 
 fn rule(node: &Node, roles: &RolePolicy) -> Result<AuthRules> {
@@ -95,9 +97,7 @@ fn rule(node: &Node, roles: &RolePolicy) -> Result<AuthRules> {
         Tree::Text(name) => return bare_rule(node, &name.trim().to_ascii_lowercase()),
         Tree::Table(entries) if let [(name, value)] = &entries[..] => (name, value),
         _ => {
-            return Err(
-                node.mistake("a rule is a table with one key; join several with all or any")
-            );
+            return Err(node.error("a rule is a table with one key; join several with all or any"));
         }
     };
     let one = |parse: fn(&str) -> Result<String, Invalid>| value.read(parse);
@@ -118,7 +118,7 @@ fn rule(node: &Node, roles: &RolePolicy) -> Result<AuthRules> {
             text.parse().ok().filter(|score| *score <= 100).ok_or("a trust score is from 0 to 100")
         })?),
         bare @ ("crew" | "signed_in") if value.read(boolean)? => bare_rule(value, bare)?,
-        "crew" | "signed_in" => return Err(value.mistake("this rule can only be true")),
+        "crew" | "signed_in" => return Err(value.error("this rule can only be true")),
         other => return Err(value.unknown(other, &RULES)),
     })
 }
@@ -127,7 +127,7 @@ fn bare_rule(node: &Node, name: &str) -> Result<AuthRules> {
     match name {
         "crew" => Ok(AuthRules::Crew),
         "signed_in" => Ok(AuthRules::SignedIn),
-        _ => Err(node.mistake(
+        _ => Err(node.error(
             "a rule is \"signed_in\", \"crew\", or a table such as { role = \"reader\" }; \
              and a whole route can require \"anyone\"",
         )),
@@ -139,7 +139,7 @@ fn permits(node: &Node) -> Result<AuthRules> {
         Tree::List(pair) if let [object, action] = &pair[..] => (object, action),
         _ => {
             let fields = node.fields(&["object", "action"])?;
-            (fields.need("object")?, fields.need("action")?)
+            (fields.required("object")?, fields.required("action")?)
         }
     };
     Ok(AuthRules::Permits(object.parse::<Term>()?.to_string(), action.parse::<Term>()?.to_string()))

@@ -50,16 +50,16 @@ fn a_mistake_in_a_rule_names_its_line() {
         let text = format!(
             "[[gate.routes]]\npath = '/*'\nrequire = {{ any = [\n  'crew',\n  {rule},\n] }}"
         );
-        let complaint = read(&text).unwrap_err().to_string();
+        let error_message = read(&text).unwrap_err().to_string();
         assert!(
-            complaint.contains("purser.toml, line 7: ") && complaint.contains(words),
-            "{complaint}"
+            error_message.contains("purser.toml, line 7: ") && error_message.contains(words),
+            "{error_message}"
         );
     }
 }
 
 #[test]
-fn so_does_any_other() {
+fn a_mistake_outside_a_rule_names_its_line() {
     for (text, words) in [
         ("[[gate.routes]]\npath = '/a'", "line 3: require is missing"),
         ("[[gate.routes]]\nrequire = 'crew'\npath = 'a'", "line 5: a path starts"),
@@ -102,33 +102,34 @@ fn so_does_any_other() {
             "line 9: that would admit anyone's",
         ),
     ] {
-        let complaint = read(text).unwrap_err().to_string();
-        assert!(complaint.contains(words), "{complaint}");
+        let error_message = read(text).unwrap_err().to_string();
+        assert!(error_message.contains(words), "{error_message}");
     }
-    let complaint =
+    let error_message =
         read_with("gate.policy_file = 'roles.csv'", b"p, a, b, c\np, a").unwrap_err().to_string();
-    assert!(complaint.contains("roles.csv, line 2: "), "{complaint}");
+    assert!(error_message.contains("roles.csv, line 2: "), "{error_message}");
 }
 
 #[test]
-fn what_can_never_match_is_warned_of() {
+fn rules_that_can_never_match_cause_warnings() {
     let warnings = |path, rule| {
         let text =
             format!("[[gate.routes]]\npath = '{path}'\nmethods = 'get, POST'\nrequire = {rule}");
         read(&text).unwrap().warnings.concat()
     };
     for (path, rule, words) in [
-        ("/a/.*", "'crew'", "no regular expression"),
+        ("/a/.*", "'crew'", "not a regular expression"),
         ("/a", "{ permits = ['Records', 'read'] }", "has records"),
-        ("/a", "{ did_equals = 'did:web:A.test' }", "not as DIDs are written"),
-        ("/a", "{ did_equals_any = ['did:plc:short'] }", "not as DIDs are written"),
+        ("/a", "{ did_equals = 'did:web:A.test' }", "not a well-formed DID"),
+        ("/a", "{ did_equals_any = ['did:plc:short'] }", "not a well-formed DID"),
     ] {
         assert!(warnings(path, rule).contains(words), "{path} {rule}");
     }
     assert_eq!(warnings("/a.*", "{ permits = ['backups', 'delete'] }"), "");
     assert_eq!(warnings("/a", "{ did_equals = 'did:web:a.test%3A8080' }"), "");
-    let complaint = read("[[gate.routes]]\npath = '/a'\nrequire = { role = 'admn' }").unwrap_err();
-    assert!(complaint.to_string().ends_with("has no role admn"), "{complaint}");
+    let error_message =
+        read("[[gate.routes]]\npath = '/a'\nrequire = { role = 'admn' }").unwrap_err();
+    assert!(error_message.to_string().ends_with("has no role admn"), "{error_message}");
 }
 
 #[test]
@@ -151,7 +152,7 @@ fn a_ci_robot_needs_a_claim_that_a_stranger_cannot_have() {
 }
 
 #[test]
-fn a_request_comes_under_the_route_of_every_way_to_read_it() {
+fn a_request_matches_a_route_for_every_interpretation_of_its_path() {
     let route =
         |path, rest| format!("[[gate.routes]]\npath = '{path}'\nrequire = 'crew'\n{rest}\n");
     let routes = [
