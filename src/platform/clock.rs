@@ -1,4 +1,4 @@
-//! The only source of time. Tests inject one that they move by hand.
+//! The only source of time. Tests inject a clock that they advance manually.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

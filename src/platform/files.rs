@@ -22,7 +22,8 @@ pub fn create_dir(path: &Path) -> io::Result<()> {
     sync_parent(path)
 }
 
-/// Takes away whatever access group and others have to a folder.
+/// Removes all group and other permissions from a folder. Fails for a shared (sticky) folder such
+/// as `/tmp`.
 pub fn close_to_others(path: &Path) -> io::Result<()> {
     const STICKY: u32 = 0o1000;
     match fs::metadata(path)?.permissions().mode() {
@@ -32,19 +33,19 @@ pub fn close_to_others(path: &Path) -> io::Result<()> {
     }
 }
 
-/// Opens a file to read and write, creating it as `0600` and keeping what it holds.
+/// Opens a file for reading and writing without truncating it. A new file gets mode `0600`.
 pub fn open(path: &Path) -> io::Result<File> {
     OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
 }
 
-/// Replaces a file whole: a reader sees the old content or the new.
+/// Replaces a file atomically: a reader sees either the old content or the new.
 pub fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
     let mut draft = Draft::of(path)?;
     draft.write_all(content)?;
     draft.keep()
 }
 
-/// A file that takes its real name only once it is whole, and is removed if it never is.
+/// A temporary file that [`Self::keep`] renames to `target`. Dropping it before then deletes it.
 pub struct Draft {
     file: File,
     path: PathBuf,
@@ -78,7 +79,8 @@ impl Drop for Draft {
     }
 }
 
-/// Gives what root has made to its folder's owner, or one `sudo purser …` would lock the server out.
+/// Changes a root-owned file's owner to the owner of its folder. Otherwise a single `sudo purser …`
+/// could leave files that the server cannot open.
 pub fn adopt(path: &Path) -> io::Result<()> {
     let folder = fs::metadata(parent(path))?;
     if fs::metadata(path)?.uid() == 0 && folder.uid() != 0 {
@@ -87,7 +89,7 @@ pub fn adopt(path: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// The same, for everything in a folder. No link is followed.
+/// Applies [`adopt`] to everything under a folder, without following symbolic links.
 pub fn adopt_all(folder: &Path) -> io::Result<()> {
     let owner = fs::metadata(folder)?;
     if owner.uid() == 0 {
@@ -118,7 +120,7 @@ pub fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     }
 }
 
-/// Runs file work off the async threads.
+/// Runs blocking file I/O on Tokio's blocking thread pool.
 pub async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {

@@ -1,4 +1,4 @@
-//! What this process counts about itself. No label is ever a client's text.
+//! This process's Prometheus metrics. Label values never come from client input.
 
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use prometheus::{
 
 use crate::error::{Error, Result};
 
-const SECONDS: [f64; 10] = [0.001, 0.005, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0, 60.0, 300.0];
+const DURATION_BUCKETS: [f64; 10] = [0.001, 0.005, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0, 60.0, 300.0];
 
 pub struct Metrics {
     registry: Registry,
@@ -31,13 +31,13 @@ impl Metrics {
     fn declare() -> prometheus::Result<Self> {
         let registry = Registry::new_custom(Some("purser".into()), None)?;
         let counter = |name, help, labels: &[_]| {
-            listed(&registry, IntCounterVec::new(Opts::new(name, help), labels)?)
+            register(&registry, IntCounterVec::new(Opts::new(name, help), labels)?)
         };
         let gauge = |name, help, labels: &[_]| {
-            listed(&registry, IntGaugeVec::new(Opts::new(name, help), labels)?)
+            register(&registry, IntGaugeVec::new(Opts::new(name, help), labels)?)
         };
         let durations =
-            HistogramOpts::new("http_request_duration_seconds", "Time until the answer began.");
+            HistogramOpts::new("http_request_duration_seconds", "Time until the response started.");
         gauge("build_info", "The running version.", &["version"])?
             .with_label_values(&[env!("CARGO_PKG_VERSION")])
             .set(1);
@@ -47,25 +47,25 @@ impl Metrics {
                 "Requests answered.",
                 &["listener", "method", "route", "status"],
             )?,
-            durations: listed(
+            durations: register(
                 &registry,
                 HistogramVec::new(
-                    durations.buckets(SECONDS.into()),
+                    durations.buckets(DURATION_BUCKETS.into()),
                     &["listener", "method", "route"],
                 )?,
             )?,
             connections: gauge("http_connections", "Connections that are open.", &["listener"])?,
             shed: counter(
                 "http_shed_total",
-                "What was refused or closed for lack of room.",
+                "Requests refused and connections closed because a limit was reached.",
                 &["listener", "limit"],
             )?,
             failing: gauge(
                 "background_failing",
-                "Whether the last turn of a chore failed.",
+                "Whether the last run of a background task failed.",
                 &["chore"],
             )?,
-            stored: gauge("stored", "What the store held at its last count.", &["measure"])?,
+            stored: gauge("stored", "Totals of stored data, as of the last count.", &["measure"])?,
             jobs: gauge("jobs", "Background jobs in the store.", &["state"])?,
             lateness: gauge(
                 "lateness_seconds",
@@ -86,12 +86,15 @@ impl Metrics {
         self.durations.with_label_values(&[listener, method, route]).observe(took.as_secs_f64());
     }
 
-    /// In Prometheus's text format.
+    /// Renders all metrics in the Prometheus text format.
     pub fn render(&self) -> Result<String> {
         TextEncoder::new().encode_to_string(&self.registry.gather()).map_err(Error::internal)
     }
 }
 
-fn listed<C: Collector + Clone + 'static>(registry: &Registry, metric: C) -> prometheus::Result<C> {
+fn register<C: Collector + Clone + 'static>(
+    registry: &Registry,
+    metric: C,
+) -> prometheus::Result<C> {
     registry.register(Box::new(metric.clone())).map(|()| metric)
 }

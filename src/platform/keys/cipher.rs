@@ -1,4 +1,5 @@
-//! AES-256-GCM, with a random nonce in front. The `context` is authenticated, and not stored.
+//! AES-256-GCM, with a random nonce prepended to the ciphertext. `context` is the associated data:
+//! it is authenticated but not stored.
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, NONCE_LEN, Nonce, RandomizedNonceKey};
 

@@ -1,5 +1,5 @@
-//! The encryption keys. There are several while one is being rotated out, and a ciphertext's first
-//! byte is the number of its key.
+//! The key ring: the keys that encrypt stored secrets. It holds several keys during a rotation. A
+//! ciphertext's first byte is the number of the key that encrypted it.
 
 use std::sync::{Arc, PoisonError};
 use std::time::Duration;
@@ -19,8 +19,10 @@ pub(super) struct DataKey {
     cipher: Arc<Cipher>,
 }
 
-/// The one that encrypts is first.
-const ALL: &str = "SELECT name, fingerprint FROM key_fingerprints WHERE name LIKE 'encryption%'
+/// Lists the encryption keys, the current key first. `turn` is the order in which keys became
+/// current, and is NULL for a key that has never been current.
+const SELECT_KEYS: &str =
+    "SELECT name, fingerprint FROM key_fingerprints WHERE name LIKE 'encryption%'
                    ORDER BY coalesce(turn, -1) DESC";
 
 pub(super) fn name_of(number: u8) -> String {
@@ -28,7 +30,8 @@ pub(super) fn name_of(number: u8) -> String {
 }
 
 impl Keys {
-    /// Encrypts for one `context`, so that a ciphertext moved to another row does not open.
+    /// Encrypts with the current key. The ciphertext is bound to `context`, so it fails to decrypt
+    /// if it is moved to another row.
     pub fn encrypt(&self, context: &str, plaintext: &[u8]) -> Result<Vec<u8>> {
         let key = self.current()?;
         Ok([vec![key.number], key.cipher.seal(context, plaintext)?].concat())
@@ -59,12 +62,13 @@ impl Keys {
         self.ring().into_iter().next().ok_or_else(|| Error::internal("there is no encryption key"))
     }
 
-    /// Learns of a rotation.
+    /// Reloads the key ring, to pick up a rotation.
     pub async fn refresh(&self, store: &Store) -> Result<()> {
-        let rows: Vec<(String, String)> = sqlx::query_as(ALL).fetch_all(store.reader()).await?;
-        let (held, mut ring) = (self.ring(), Vec::new());
+        let rows: Vec<(String, String)> =
+            sqlx::query_as(SELECT_KEYS).fetch_all(store.reader()).await?;
+        let (loaded, mut ring) = (self.ring(), Vec::new());
         for (name, fingerprint) in rows {
-            ring.push(match held.iter().find(|key| key.fingerprint == fingerprint) {
+            ring.push(match loaded.iter().find(|key| key.fingerprint == fingerprint) {
                 Some(key) => key.clone(),
                 None => DataKey {
                     number: (1..=u8::MAX)
@@ -80,13 +84,15 @@ impl Keys {
         Ok(())
     }
 
-    /// Makes a key that nothing is encrypted with yet, and gives its name.
+    /// Generates a key and returns its name. The key encrypts nothing until it is passed to
+    /// [`Self::encrypt_with`].
     pub async fn add_encryption_key(&self, tx: &mut Tx, now: Timestamp) -> Result<String> {
         tx.lock("keys").await?;
-        let taken: Vec<(String, String)> = sqlx::query_as(ALL).fetch_all(tx.db()).await?;
+        let existing: Vec<(String, String)> =
+            sqlx::query_as(SELECT_KEYS).fetch_all(tx.db()).await?;
         let current = self.current()?.number;
         let name = ((current..=u8::MAX).chain(1..current).map(name_of))
-            .find(|name| taken.iter().all(|(other, _)| other != name))
+            .find(|name| existing.iter().all(|(other, _)| other != name))
             .ok_or_else(|| {
                 Error::setup(
                     "there are 255 encryption keys; a server drops the old ones within two hours",
@@ -103,25 +109,27 @@ impl Keys {
         Ok(name)
     }
 
+    /// Makes the named key the current encryption key.
     pub async fn encrypt_with(&self, tx: &mut Tx, name: &str, now: Timestamp) -> Result<()> {
         tx.lock("keys").await?;
-        let turn = "UPDATE key_fingerprints SET turn = (SELECT max(turn) + 1 FROM key_fingerprints), created_at = $1
+        let activate = "UPDATE key_fingerprints SET turn = (SELECT max(turn) + 1 FROM key_fingerprints), created_at = $1
                     WHERE name = $2 RETURNING name";
-        sqlx::query(turn).bind(now).bind(name).fetch_one(tx.db()).await?;
+        sqlx::query(activate).bind(now).bind(name).fetch_one(tx.db()).await?;
         Ok(())
     }
 
-    /// The keys that no longer encrypt, unless any key has come since `settled_by`.
+    /// Returns the names of the keys that are not current. Returns none if any key was added or
+    /// made current after `settled_by`.
     pub async fn spent_keys(&self, store: &Store, settled_by: Timestamp) -> Result<Vec<String>> {
-        let spent = sqlx::query_scalar(
+        let retired = sqlx::query_scalar(
             "SELECT name FROM key_fingerprints WHERE name LIKE 'encryption%'
                  AND coalesce(turn, -1) < (SELECT max(turn) FROM key_fingerprints)
                  AND (SELECT max(created_at) FROM key_fingerprints) <= $1",
         );
-        Ok(spent.bind(settled_by).fetch_all(store.reader()).await?)
+        Ok(retired.bind(settled_by).fetch_all(store.reader()).await?)
     }
 
-    /// Its file is the caller's to remove, once this has committed.
+    /// Removes a key from the database. The caller must delete the key's file after committing.
     pub async fn forget(&self, tx: &mut Tx, name: &str) -> Result<()> {
         sqlx::query("DELETE FROM key_fingerprints WHERE name = $1")
             .bind(name)

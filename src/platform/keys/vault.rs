@@ -1,4 +1,4 @@
-//! Where the keys are: in the data folder, or in the bucket, where every node finds them.
+//! Storage for key files: the data folder, or the bucket so that all nodes share the keys.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -14,8 +14,8 @@ use crate::platform::config::Live;
 use crate::platform::files::{self, blocking};
 use crate::types::random;
 
-/// How an object begins that `storage.key_secret` has sealed.
-const SEALED: &[u8] = b"purser sealed key 1\n";
+/// The prefix of an object that is sealed (encrypted) with `storage.key_secret`.
+const SEALED_PREFIX: &[u8] = b"purser sealed key 1\n";
 
 #[derive(Clone)]
 pub enum Vault {
@@ -24,7 +24,7 @@ pub enum Vault {
 }
 
 impl Vault {
-    /// For one file that the settings name, and its name there.
+    /// Returns a vault for the folder that contains `path`, and the file's name in that vault.
     pub fn around(path: &Path) -> (Self, String) {
         let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
         (Self::Folder(files::parent(path).to_owned()), name)
@@ -41,7 +41,8 @@ impl Vault {
         }
     }
 
-    /// A key that is not sealed with the first of the secrets is sealed anew.
+    /// Reads a key. A key in the bucket is also rewritten, unless it is already sealed with the
+    /// first secret in `storage.key_secret` or no secret is set.
     pub async fn read(&self, name: &str) -> Result<Option<Vec<u8>>> {
         let attempt = format!("read {}", self.describe(name));
         let stored = match self {
@@ -51,11 +52,11 @@ impl Vault {
             Self::Bucket(bucket, _) => files::if_present(bucket.get(name).await)?,
         };
         let (Some(stored), ciphers) = (stored, self.ciphers()?) else { return Ok(None) };
-        let (key, is_current) = match stored.strip_prefix(SEALED) {
+        let (key, is_current) = match stored.strip_prefix(SEALED_PREFIX) {
             None => (stored, ciphers.is_empty()),
             Some(sealed) => (ciphers.iter().enumerate())
-                .find_map(|(place, cipher)| Some((cipher.open(name, sealed)?, place == 0)))
-                .ok_or("it is sealed, and storage.key_secret is missing or another")
+                .find_map(|(index, cipher)| Some((cipher.open(name, sealed)?, index == 0)))
+                .ok_or("it is sealed, and storage.key_secret is missing or wrong")
                 .during(attempt)?,
         };
         if !is_current {
@@ -82,7 +83,7 @@ impl Vault {
             }
             Self::Bucket(bucket, _) => {
                 let stored = match self.ciphers()?.first() {
-                    Some(cipher) => [SEALED, &cipher.seal(name, key)?].concat(),
+                    Some(cipher) => [SEALED_PREFIX, &cipher.seal(name, key)?].concat(),
                     None => key.to_vec(),
                 };
                 Ok(bucket.put(name, stored.into()).await?)
@@ -97,8 +98,8 @@ impl Vault {
         }?)
     }
 
-    /// Gives a key of 32 raw bytes, and whether it is new. The caller holds a lock that keeps two
-    /// processes from both making one.
+    /// Loads a 32-byte key, or generates it if it is missing. Returns the key and whether it is
+    /// new. The caller must hold a lock, so that two processes cannot both generate the key.
     pub async fn load_or_make<Key>(
         &self,
         name: &str,
@@ -123,7 +124,7 @@ impl Vault {
         let Self::Bucket(_, Some(secrets)) = self else { return Ok(Vec::new()) };
         let cipher = |secret: &SecretString| {
             let key = hmac::Key::new(hmac::HMAC_SHA256, secret.expose_secret().as_bytes());
-            Cipher::new(hmac::sign(&key, SEALED).as_ref())
+            Cipher::new(hmac::sign(&key, SEALED_PREFIX).as_ref())
         };
         secrets.get().iter().map(cipher).collect()
     }
