@@ -1,4 +1,4 @@
-// Bytes, and their ways of being text.
+// Helpers for byte arrays and their text encodings.
 
 /** @typedef {Uint8Array<ArrayBuffer>} Bytes */
 
@@ -15,13 +15,13 @@ export function utf8(text) {
  * @returns {Bytes}
  */
 export function concat(...parts) {
-  const whole = new Uint8Array(parts.reduce((sum, part) => sum + part.length, 0));
+  const joined = new Uint8Array(parts.reduce((sum, part) => sum + part.length, 0));
   let offset = 0;
   for (const part of parts) {
-    whole.set(part, offset);
+    joined.set(part, offset);
     offset += part.length;
   }
-  return whole;
+  return joined;
 }
 
 /**
@@ -66,11 +66,11 @@ export function toHex(bytes) {
 }
 
 /**
- * In capitals, and without a last letter that would be incomplete.
+ * Upper-case base32 with no padding. Trailing bits that do not fill a character are dropped.
  * @param {Bytes} bytes
  * @returns {string}
  */
 export function toBase32(bytes) {
   const bits = Array.from(bytes, (byte) => byte.toString(2).padStart(8, "0")).join("");
-  return (bits.match(/.{5}/g) ?? []).map((five) => "ABCDEFGHIJKLMNOPQRSTUVWXYZ234567"[parseInt(five, 2)]).join("");
+  return (bits.match(/.{5}/g) ?? []).map((group) => "ABCDEFGHIJKLMNOPQRSTUVWXYZ234567"[parseInt(group, 2)]).join("");
 }

@@ -1,50 +1,51 @@
-// The portal's pages that hold keys. Each has only some of these parts.
+// Entry point for the portal pages that use encryption keys. Each page has only some of the
+// components that are initialized here.
 
-import { useVerifying } from "./keys/contacts.js";
-import { useDeviceSetUp } from "./keys/device.js";
+import { initKeyVerification } from "./keys/contacts.js";
+import { initDeviceSetup } from "./keys/device.js";
 import { Keyring } from "./keys/keyring.js";
-import { OwnKey } from "./keys/own_key.js";
-import { useEscrow, useLinkWithKey, useSharing } from "./keys/sharing.js";
-import { usePlayer } from "./player/player.js";
-import { Api, Refusal } from "./shared/api.js";
-import { explain, find, findAll, sayWhyReloaded } from "./shared/dom.js";
-import { keepCurrent } from "./shared/refresh.js";
+import { OwnKeyCard } from "./keys/own_key.js";
+import { initEscrowForm, initLinkForm, initShareForm } from "./keys/sharing.js";
+import { initPlayer } from "./player/player.js";
+import { Api, ApiError } from "./shared/api.js";
+import { errorMessage, find, findAll, showSavedNotice } from "./shared/dom.js";
+import { startAutoRefresh } from "./shared/refresh.js";
 
 /** @returns {Promise<void>} */
 async function start() {
   if (!crypto.subtle) {
-    throw new Error("a browser handles keys only at an https address");
+    throw new Error("the browser requires HTTPS for encryption");
   }
-  const keyring = new Keyring(find(document, "meta[name=account]").getAttribute("content") ?? "", Api.ofSession());
-  const ownKey = new OwnKey(find(document, "#own-key"), keyring);
+  const keyring = new Keyring(find(document, "meta[name=account]").getAttribute("content") ?? "", Api.forSession());
+  const ownKeyCard = new OwnKeyCard(find(document, "#own-key"), keyring);
   const incidentId = location.pathname.match(/inc_\w+/)?.[0];
   document.body.classList.add("has-keys");
 
   if (!incidentId) {
-    await ownKey.show();
-    await useVerifying(findAll(document, "[data-verify]"), keyring);
-    await Promise.all(findAll(document, "#device").map((card) => useDeviceSetUp(card, keyring, ownKey)));
+    await ownKeyCard.show();
+    await initKeyVerification(findAll(document, "[data-verify]"), keyring);
+    await Promise.all(findAll(document, "#device").map((card) => initDeviceSetup(card, keyring, ownKeyCard)));
     return;
   }
   const player = findAll(document, "[data-player]")[0];
   const incident = { id: incidentId, path: player?.dataset.player ?? `/v1/incidents/${incidentId}` };
-  const context = { incident, keyring, mediaKeys: () => ownKey.mediaKeys(incident) };
+  const context = { incident, keyring, mediaKeys: () => ownKeyCard.mediaKeys(incident) };
   if (player) {
-    usePlayer(player, keyring.api, context.mediaKeys);
+    initPlayer(player, keyring.api, context.mediaKeys);
   }
   for (const form of document.forms) {
-    const use = "share" in form.dataset ? useSharing : "link" in form.dataset ? useLinkWithKey : "escrow" in form.dataset && useEscrow;
-    if (use) {
-      use(form, context);
+    const initForm = "share" in form.dataset ? initShareForm : "link" in form.dataset ? initLinkForm : "escrow" in form.dataset && initEscrowForm;
+    if (initForm) {
+      initForm(form, context);
     }
   }
 }
 
-sayWhyReloaded();
+showSavedNotice();
 if (document.querySelector("#status")) {
-  keepCurrent();
+  startAutoRefresh();
 }
 start().catch((error) => {
-  const textContent = error instanceof Refusal ? explain(error) : `Keys cannot be used here: ${explain(error)}`;
+  const textContent = error instanceof ApiError ? errorMessage(error) : `Keys cannot be used here: ${errorMessage(error)}`;
   find(document, "main").prepend(Object.assign(document.createElement("p"), { className: "problem sentence", role: "alert", textContent }));
 });

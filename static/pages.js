@@ -1,33 +1,36 @@
-// What every page of the portal and the dashboard does in the browser. Only passkeys depend on it.
+// Runs on every page of the portal and the dashboard. Only passkeys require this script.
 
-import { usePasskey } from "./passkeys.js";
+import { initPasskeyForm } from "./passkeys.js";
 
 const FEEDBACK_MS = 2000;
 
 /** @param {HTMLElement} button */
-function copyOnPress(button) {
+function initCopyButton(button) {
   const code = /** @type {HTMLElement} */ (button.previousElementSibling);
-  const word = /** @type {Text} */ (button.firstChild);
+  const label = /** @type {Text} */ (button.firstChild);
   button.hidden = false;
   button.addEventListener("click", async () => {
     try {
       await navigator.clipboard.writeText(code.textContent ?? "");
-      word.data = "Copied";
+      label.data = "Copied";
     } catch {
-      // Over plain HTTP there is no clipboard to write to.
+      // The Clipboard API is unavailable over plain HTTP, so select the text instead.
       getSelection()?.selectAllChildren(code);
-      word.data = "Selected";
+      label.data = "Selected";
     }
-    setTimeout(() => (word.data = "Copy"), FEEDBACK_MS);
+    setTimeout(() => (label.data = "Copy"), FEEDBACK_MS);
   });
 }
 
-/** A mailed link has its token after the `#`, which browsers send to no server. */
+/**
+ * Fills inputs from the URL fragment. Emailed links carry their token there, because browsers never
+ * send the fragment to a server.
+ */
 function fillFromFragment() {
-  const given = new URLSearchParams(location.hash.slice(1));
+  const fragment = new URLSearchParams(location.hash.slice(1));
   for (const input of document.querySelectorAll("input")) {
     if (input.hasAttribute("data-from-fragment")) {
-      input.value = given.get(input.name) ?? input.value;
+      input.value = fragment.get(input.name) ?? input.value;
       /** @type {HTMLElement} */ (input.closest("label")).hidden = input.readOnly ? !input.value : !!input.value;
     }
   }
@@ -35,18 +38,18 @@ function fillFromFragment() {
 
 for (const form of document.forms) {
   if (form.dataset.passkey) {
-    usePasskey(form);
+    initPasskeyForm(form);
   }
 }
 for (const button of document.querySelectorAll("button")) {
   if (button.hasAttribute("data-copy")) {
-    copyOnPress(button);
+    initCopyButton(button);
   }
 }
 fillFromFragment();
 addEventListener("hashchange", fillFromFragment);
 
-// A form's reply stands in for the form's own page, so that reloading does not send it again.
+// Replace a POST response's history entry with the form's page, so a reload does not resubmit.
 if (!location.hash) {
   history.replaceState(null, "", document.body.dataset.here);
 }

@@ -1,22 +1,23 @@
-// Runs a passkey ceremony for a form: fetches the challenge, asks the browser, and then sends the
-// form as any other, with the answer in its `credential` field.
+// Runs a WebAuthn ceremony for a form: fetches the challenge, prompts the user, then submits the
+// form normally with the result in its `credential` field.
 
 import { fromBase64Url, toBase64Url } from "./bytes.js";
 
 /** @type {Record<string, string>} */
-const EXPLANATIONS = {
-  NotAllowedError: "no passkey was used. It was cancelled, took too long, or this device has none for this site",
+const ERROR_MESSAGES = {
+  NotAllowedError: "no passkey was used. The request was cancelled or timed out, or this device has no passkey for this site",
   InvalidStateError: "this device already has a passkey for your account",
   SecurityError: "this browser does not allow passkeys at this address",
 };
 
 /**
- * `PublicKeyCredential` can do this and {@link toJson} itself, but only in recent browsers.
+ * Decodes the server's options. `PublicKeyCredential` has built-in equivalents of this function and
+ * {@link toJson}, but only in recent browsers.
  * @param {any} options The `publicKey` that the server sent.
  * @returns {PublicKeyCredentialCreationOptions & PublicKeyCredentialRequestOptions}
  */
 function fromJson(options) {
-  const withId = (/** @type {{id: string}} */ thing) => ({ ...thing, id: fromBase64Url(thing.id) });
+  const withId = (/** @type {{id: string}} */ entity) => ({ ...entity, id: fromBase64Url(entity.id) });
   return {
     ...options,
     challenge: fromBase64Url(options.challenge),
@@ -48,7 +49,7 @@ function toJson({ id, type, rawId, response }) {
  * @param {HTMLFormElement} form
  * @returns {Promise<void>}
  */
-async function answer(form) {
+async function runCeremony(form) {
   const field = (/** @type {string} */ name) => /** @type {HTMLInputElement} */ (form.elements.namedItem(name));
   const response = await fetch(`${form.action}/start`, {
     method: "POST",
@@ -56,7 +57,7 @@ async function answer(form) {
     body: new URLSearchParams({ csrf_token: field("csrf_token").value }),
   });
   const { publicKey, error } = await response.json();
-  // The session has ended, or must prove itself first. The page knows what to ask for.
+  // The session has expired or needs a step-up. The step-up page handles both cases.
   if (response.status === 401 || error?.code === "step_up_required") {
     location.assign(form.dataset.stepUp ?? "");
     return;
@@ -65,33 +66,33 @@ async function answer(form) {
     throw new Error(error.message);
   }
   if (!window.PublicKeyCredential) {
-    throw new Error("this browser does not support passkeys; use another way");
+    throw new Error("this browser does not support passkeys; use another method");
   }
   const request = { publicKey: fromJson(publicKey) };
-  const asked = form.dataset.passkey === "create" ? navigator.credentials.create(request) : navigator.credentials.get(request);
-  field("credential").value = toJson(/** @type {PublicKeyCredential} */ (await asked));
+  const credential = form.dataset.passkey === "create" ? navigator.credentials.create(request) : navigator.credentials.get(request);
+  field("credential").value = toJson(/** @type {PublicKeyCredential} */ (await credential));
   form.submit();
 }
 
 /** @param {HTMLFormElement} form */
-export function usePasskey(form) {
+export function initPasskeyForm(form) {
   const problem = /** @type {HTMLElement} */ (form.querySelector(".problem"));
-  let isAsking = false;
+  let isRunning = false;
   form.addEventListener("submit", async (event) => {
     event.preventDefault();
-    // A second challenge would replace the one that the browser is already answering.
-    if (isAsking) {
+    // Ignore repeat submits: a new challenge would replace the one that the browser is signing.
+    if (isRunning) {
       return;
     }
-    [isAsking, problem.hidden] = [true, true];
+    [isRunning, problem.hidden] = [true, true];
     try {
-      await answer(form);
+      await runCeremony(form);
     } catch (caught) {
       const { name, message } = /** @type {Error} */ (caught);
-      problem.textContent = `${EXPLANATIONS[name] ?? message}.`;
+      problem.textContent = `${ERROR_MESSAGES[name] ?? message}.`;
       problem.hidden = false;
     } finally {
-      isAsking = false;
+      isRunning = false;
     }
   });
 }

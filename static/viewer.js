@@ -1,10 +1,11 @@
-// The page of a viewer link. Without this it reloads itself, and plays nothing.
+// Entry point for a viewer link's page. Without JavaScript, the page reloads itself periodically
+// and cannot play recordings.
 
 import { fromBase64Url } from "./bytes.js";
-import { usePlayer } from "./player/player.js";
+import { initPlayer } from "./player/player.js";
 import { Api } from "./shared/api.js";
 import { find } from "./shared/dom.js";
-import { keepCurrent } from "./shared/refresh.js";
+import { startAutoRefresh } from "./shared/refresh.js";
 
 const localTime = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
 
@@ -22,24 +23,24 @@ function keyInLink() {
 
 /** @returns {Promise<import("./crypto/envelope.js").MediaKey[]>} */
 async function mediaKeys() {
-  // A messenger may have taken the sentence's full stop for part of the link.
+  // Ignore trailing punctuation, which a messaging app may have included in the link.
   const text = keyInLink()?.match(/^[\w-]{43}(?![\w-])/)?.[0];
   if (!text) {
     throw new Error("the key at the end of this link is cut short or garbled; ask for the link again");
   }
   if (!crypto.subtle) {
-    throw new Error("a browser decrypts only at an https address");
+    throw new Error("the browser requires HTTPS for decryption");
   }
   return [{ id: "", bytes: fromBase64Url(text) }];
 }
 
 /** @returns {void} */
-function offerPlaying() {
+function togglePlaybackControls() {
   document.body.classList.toggle("has-keys", keyInLink() !== null);
 }
 
 showLocalTimes(document);
-keepCurrent(showLocalTimes);
-usePlayer(find(document, "[data-player]"), new Api(), mediaKeys);
-offerPlaying();
-addEventListener("hashchange", offerPlaying);
+startAutoRefresh(showLocalTimes);
+initPlayer(find(document, "[data-player]"), new Api(), mediaKeys);
+togglePlaybackControls();
+addEventListener("hashchange", togglePlaybackControls);

@@ -1,4 +1,5 @@
-// A private key under a passphrase, in the file that the command line reads and writes too.
+// Key backups: a private key encrypted with a passphrase. The command line uses the same file
+// format.
 
 import { fromBase64Url, random, toBase64Url, utf8 } from "../bytes.js";
 import { CURVE } from "./wrapping.js";
@@ -9,10 +10,10 @@ import { CURVE } from "./wrapping.js";
 const SCHEME = "purser-key-backup-pbkdf2-sha256-aes256gcm";
 const ITERATIONS = 600_000;
 const MAX_ITERATIONS = 10_000_000;
-const MAX_FILE = 64 * 1024;
+const MAX_FILE_BYTES = 64 * 1024;
 
 /**
- * As every keyboard would have typed it.
+ * Normalizes a passphrase, so that it derives the same key on any keyboard or platform.
  * @param {string} passphrase
  * @returns {string}
  */
@@ -25,17 +26,17 @@ function normalized(passphrase) {
  * @param {string} passphrase
  * @returns {Promise<[AesGcmParams, CryptoKey]>}
  */
-async function cipherOf({ public_key, iterations, salt_b64, nonce_b64 }, passphrase) {
+async function deriveCipher({ public_key, iterations, salt_b64, nonce_b64 }, passphrase) {
   const material = await crypto.subtle.importKey("raw", utf8(normalized(passphrase)), "PBKDF2", false, ["deriveKey"]);
-  const stretching = { name: "PBKDF2", hash: "SHA-256", salt: fromBase64Url(salt_b64), iterations };
+  const kdfParams = { name: "PBKDF2", hash: "SHA-256", salt: fromBase64Url(salt_b64), iterations };
   return [
     { name: "AES-GCM", iv: fromBase64Url(nonce_b64), additionalData: utf8(`PurserKeyBackup:v1\npublic_key=${public_key}\n`) },
-    await crypto.subtle.deriveKey(stretching, material, { name: "AES-GCM", length: 256 }, false, ["encrypt", "decrypt"]),
+    await crypto.subtle.deriveKey(kdfParams, material, { name: "AES-GCM", length: 256 }, false, ["encrypt", "decrypt"]),
   ];
 }
 
 /**
- * A new key pair. It starts out as its backup, so that none is ever in use without one.
+ * Generates a key pair and returns only its encrypted backup, so a key is never used without one.
  * @param {string} passphrase
  * @returns {Promise<Backup>}
  */
@@ -45,7 +46,7 @@ export async function newBackup(passphrase) {
   }
   const pair = await crypto.subtle.generateKey(CURVE, true, ["deriveBits"]);
   const scalar = fromBase64Url((await crypto.subtle.exportKey("jwk", pair.privateKey)).d ?? "");
-  const head = {
+  const header = {
     version: 1,
     scheme: SCHEME,
     public_key: toBase64Url(await crypto.subtle.exportKey("raw", pair.publicKey)),
@@ -53,17 +54,18 @@ export async function newBackup(passphrase) {
     salt_b64: toBase64Url(random(16)),
     nonce_b64: toBase64Url(random(12)),
   };
-  return { ...head, ciphertext_b64: toBase64Url(await crypto.subtle.encrypt(...(await cipherOf(head, passphrase)), scalar)) };
+  return { ...header, ciphertext_b64: toBase64Url(await crypto.subtle.encrypt(...(await deriveCipher(header, passphrase)), scalar)) };
 }
 
 /**
  * @param {Backup} backup
  * @param {string} passphrase
- * @returns {Promise<KeyPair>} Scripts can use its private half, and cannot read it.
+ * @returns {Promise<KeyPair>} The private key is non-extractable: scripts can use it but not read
+ *   it.
  */
 export async function openBackup(backup, passphrase) {
   try {
-    const scalar = await crypto.subtle.decrypt(...(await cipherOf(backup, passphrase)), fromBase64Url(backup.ciphertext_b64));
+    const scalar = await crypto.subtle.decrypt(...(await deriveCipher(backup, passphrase)), fromBase64Url(backup.ciphertext_b64));
     const point = fromBase64Url(backup.public_key);
     const jwk = { kty: "EC", crv: "P-256", d: toBase64Url(scalar), x: toBase64Url(point.slice(1, 33)), y: toBase64Url(point.slice(33)) };
     return { publicKey: backup.public_key, privateKey: await crypto.subtle.importKey("jwk", jwk, CURVE, false, ["deriveBits"]) };
@@ -73,12 +75,12 @@ export async function openBackup(backup, passphrase) {
 }
 
 /**
- * Also after an editor has saved it again with a byte-order mark, or as UTF-16.
+ * Parses a backup file, even if an editor has re-saved it with a byte-order mark or as UTF-16.
  * @param {Blob} file
  * @returns {Promise<Backup>}
  */
 export async function readBackup(file) {
-  const bytes = new Uint8Array(await file.slice(0, MAX_FILE).arrayBuffer());
+  const bytes = new Uint8Array(await file.slice(0, MAX_FILE_BYTES).arrayBuffer());
   const encoding = bytes[0] === 0xff || bytes[1] === 0 ? "utf-16le" : bytes[0] === 0xfe || bytes[0] === 0 ? "utf-16be" : "utf-8";
   try {
     const backup = JSON.parse(new TextDecoder(encoding).decode(bytes));
@@ -86,7 +88,7 @@ export async function readBackup(file) {
       return backup;
     }
   } catch {
-    // It is refused below, as any other file is.
+    // Invalid JSON gets the same error as any other unrecognized file.
   }
   throw new Error("that file is not a key backup");
 }

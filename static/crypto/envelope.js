@@ -1,14 +1,14 @@
-// One encrypted chunk, as docs/safety/formats.md has it.
+// Encrypts and decrypts one chunk. docs/safety/formats.md specifies the envelope format.
 
 import { concat, fromBase64Url, random, toBase32, toBase64Url, utf8 } from "../bytes.js";
 
 /** @import { Bytes } from "../bytes.js" */
-/** @typedef {{id: string, bytes: Bytes}} MediaKey It is only ever in memory. */
-/** @typedef {{incidentId: string, streamId: string, mediaType: string, index: number}} Place */
+/** @typedef {{id: string, bytes: Bytes}} MediaKey Kept only in memory, never stored. */
+/** @typedef {{incidentId: string, streamId: string, mediaType: string, index: number}} ChunkAddress */
 
 const MAGIC = "SRCENC1\n";
 const HEADER_START = MAGIC.length + 4;
-const MAX_HEADER = 16 * 1024;
+const MAX_HEADER_BYTES = 16 * 1024;
 const FORMAT = { version: 1, scheme: "safety-recorder-chunk-encryption-v1", algorithm: "AES-256-GCM" };
 
 /** @returns {MediaKey} */
@@ -20,12 +20,12 @@ export function newMediaKey() {
  * @param {Bytes} key
  * @returns {Promise<CryptoKey>}
  */
-export function aes(key) {
+export function importAesKey(key) {
   return crypto.subtle.importKey("raw", key, "AES-GCM", false, ["encrypt", "decrypt"]);
 }
 
 /**
- * @param {Place} place
+ * @param {ChunkAddress} address
  * @returns {string}
  */
 function associatedData({ incidentId, streamId, mediaType, index }) {
@@ -34,28 +34,28 @@ function associatedData({ incidentId, streamId, mediaType, index }) {
 
 /**
  * @param {MediaKey} key
- * @param {Place} place
+ * @param {ChunkAddress} address
  * @param {Bytes} plaintext
  * @returns {Promise<Bytes>}
  */
-export async function seal(key, place, plaintext) {
-  const [iv, aad] = [random(12), associatedData(place)];
+export async function seal(key, address, plaintext) {
+  const [iv, aad] = [random(12), associatedData(address)];
   const header = utf8(JSON.stringify({ ...FORMAT, key_id: key.id, nonce_b64: toBase64Url(iv), aad }));
   const length = new Uint8Array(4);
   new DataView(length.buffer).setUint32(0, header.length);
-  const sealed = await crypto.subtle.encrypt({ name: "AES-GCM", iv, additionalData: utf8(aad) }, await aes(key.bytes), plaintext);
-  return concat(utf8(MAGIC), length, header, new Uint8Array(sealed));
+  const ciphertext = await crypto.subtle.encrypt({ name: "AES-GCM", iv, additionalData: utf8(aad) }, await importAesKey(key.bytes), plaintext);
+  return concat(utf8(MAGIC), length, header, new Uint8Array(ciphertext));
 }
 
 /**
  * @param {Bytes} envelope
  * @returns {{iv: Bytes, ciphertext: Bytes} | undefined}
  */
-function split(envelope) {
+function parseEnvelope(envelope) {
   const text = (/** @type {number} */ from, /** @type {number} */ to) => new TextDecoder().decode(envelope.subarray(from, to));
   try {
     const length = new DataView(envelope.buffer, envelope.byteOffset, envelope.length).getUint32(MAGIC.length);
-    const header = text(0, MAGIC.length) === MAGIC && length <= MAX_HEADER && JSON.parse(text(HEADER_START, HEADER_START + length));
+    const header = text(0, MAGIC.length) === MAGIC && length <= MAX_HEADER_BYTES && JSON.parse(text(HEADER_START, HEADER_START + length));
     const isKnown = Object.entries(FORMAT).every(([field, value]) => header[field] === value);
     return isKnown ? { iv: fromBase64Url(header.nonce_b64), ciphertext: envelope.subarray(HEADER_START + length) } : undefined;
   } catch {
@@ -65,20 +65,22 @@ function split(envelope) {
 
 /**
  * @param {MediaKey[]} keys
- * @param {Place} place Where it was found. The header's own word on that is never taken.
+ * @param {ChunkAddress} address Where the chunk was fetched from. The address in the envelope's
+ *   header is not trusted.
  * @param {Bytes} envelope
- * @returns {Promise<Bytes | undefined>} Nothing if it was altered or moved, or is for another key.
+ * @returns {Promise<Bytes | undefined>} Undefined if the chunk was altered, moved or encrypted with
+ *   another key.
  */
-export async function open(keys, place, envelope) {
-  const parts = split(envelope);
+export async function open(keys, address, envelope) {
+  const parts = parseEnvelope(envelope);
   if (parts?.iv.length !== 12) {
     return undefined;
   }
-  const cipher = { name: "AES-GCM", iv: parts.iv, additionalData: utf8(associatedData(place)) };
+  const cipher = { name: "AES-GCM", iv: parts.iv, additionalData: utf8(associatedData(address)) };
   for (const key of keys) {
-    const opened = await crypto.subtle.decrypt(cipher, await aes(key.bytes), parts.ciphertext).catch(() => undefined);
-    if (opened) {
-      return new Uint8Array(opened);
+    const plaintext = await crypto.subtle.decrypt(cipher, await importAesKey(key.bytes), parts.ciphertext).catch(() => undefined);
+    if (plaintext) {
+      return new Uint8Array(plaintext);
     }
   }
   return undefined;

@@ -1,20 +1,23 @@
-// Wraps a media key for one person with HPKE (RFC 9180): base mode, DHKEM(P-256, HKDF-SHA256),
-// HKDF-SHA256 and AES-256-GCM. WebCrypto has the parts, and this is only how they are put together.
+// Wraps a media key for one recipient with HPKE (RFC 9180): base mode, DHKEM(P-256, HKDF-SHA256),
+// HKDF-SHA256 and AES-256-GCM. WebCrypto provides the primitives; this module only combines them.
 
 import { concat, fromBase64Url, sha256, toBase32, toBase64Url, utf8 } from "../bytes.js";
-import { aes } from "./envelope.js";
+import { importAesKey } from "./envelope.js";
 
 /** @import { Bytes } from "../bytes.js" */
 /** @import { MediaKey } from "./envelope.js" */
-/** @typedef {{publicKey: string, privateKey: CryptoKey}} KeyPair The public key is as the server lists it. */
-/** @typedef {{media_key_id: string, wrapped_key_ciphertext: string}} Wrapped */
+/**
+ * @typedef {{publicKey: string, privateKey: CryptoKey}} KeyPair `publicKey` is base64url, as in the
+ *   API.
+ */
+/** @typedef {{media_key_id: string, wrapped_key_ciphertext: string}} WrappedKey */
 /** @typedef {{grant_id: string} | {recipient_key_id: string}} Recipient */
 
 export const WRAPPING_ALGORITHM = "hpke-p256-sha256-aes256gcm";
 export const CURVE = { name: "ECDH", namedCurve: "P-256" };
 
 const POINT_LENGTH = 65;
-const NOTHING = new Uint8Array();
+const EMPTY = new Uint8Array();
 const KEM_SUITE = concat(utf8("HPKE-v1KEM"), [0, 0x10]);
 const HPKE_SUITE = concat(utf8("HPKE-v1HPKE"), [0, 0x10, 0, 1, 0, 2]);
 
@@ -24,77 +27,79 @@ const HPKE_SUITE = concat(utf8("HPKE-v1HPKE"), [0, 0x10, 0, 1, 0, 2]);
  * @returns {Promise<Bytes>}
  */
 async function hmac(key, message) {
-  // WebCrypto refuses an empty key, which HMAC pads with zeros anyway.
-  const usable = await crypto.subtle.importKey("raw", key.length ? key : new Uint8Array(32), { name: "HMAC", hash: "SHA-256" }, false, ["sign"]);
-  return new Uint8Array(await crypto.subtle.sign("HMAC", usable, message));
+  // WebCrypto rejects an empty key. HMAC pads keys with zeros, so an all-zero key is equivalent.
+  const hmacKey = await crypto.subtle.importKey("raw", key.length ? key : new Uint8Array(32), { name: "HMAC", hash: "SHA-256" }, false, ["sign"]);
+  return new Uint8Array(await crypto.subtle.sign("HMAC", hmacKey, message));
 }
 
 /** @type {(suite: Bytes, salt: Bytes, label: string, input: Bytes) => Promise<Bytes>} */
-const extract = (suite, salt, label, input) => hmac(salt, concat(suite, utf8(label), input));
+const labeledExtract = (suite, salt, label, input) => hmac(salt, concat(suite, utf8(label), input));
 
 /**
- * Nothing here is longer than one block of the hash.
+ * HPKE's LabeledExpand, limited to one hash block of output. No caller needs more.
  * @type {(suite: Bytes, key: Bytes, label: string, info: Bytes, length: number) => Promise<Bytes>}
  */
-const expand = async (suite, key, label, info, length) => (await hmac(key, concat([0, length], suite, utf8(label), info, [1]))).slice(0, length);
+const labeledExpand = async (suite, key, label, info, length) => (await hmac(key, concat([0, length], suite, utf8(label), info, [1]))).slice(0, length);
 
 /**
- * Both sides come to the same cipher: each has one private key, and the other's point.
+ * Derives the AES-GCM key and nonce. Sender and recipient get the same result, each from their own
+ * private key and the other's public key.
  * @param {CryptoKey} privateKey
- * @param {Bytes} otherPoint
- * @param {Bytes} bothPoints The sender's, then the recipient's.
+ * @param {Bytes} peerPoint
+ * @param {Bytes} kemContext The sender's public key followed by the recipient's.
  * @param {string} incidentId
  * @param {string} keyId
  * @returns {Promise<[AesGcmParams, CryptoKey]>}
  */
-async function agree(privateKey, otherPoint, bothPoints, incidentId, keyId) {
-  const other = await crypto.subtle.importKey("raw", otherPoint, CURVE, false, []);
-  const product = new Uint8Array(await crypto.subtle.deriveBits({ name: "ECDH", public: other }, privateKey, 256));
-  const shared = await expand(KEM_SUITE, await extract(KEM_SUITE, NOTHING, "eae_prk", product), "shared_secret", bothPoints, 32);
+async function deriveCipher(privateKey, peerPoint, kemContext, incidentId, keyId) {
+  const peerKey = await crypto.subtle.importKey("raw", peerPoint, CURVE, false, []);
+  const ecdhSecret = new Uint8Array(await crypto.subtle.deriveBits({ name: "ECDH", public: peerKey }, privateKey, 256));
+  const shared = await labeledExpand(KEM_SUITE, await labeledExtract(KEM_SUITE, EMPTY, "eae_prk", ecdhSecret), "shared_secret", kemContext, 32);
 
   const info = utf8(`PurserMediaKey:v1\nincident_id=${incidentId}\nkey_id=${keyId}\n`);
-  const context = concat([0], await extract(HPKE_SUITE, NOTHING, "psk_id_hash", NOTHING), await extract(HPKE_SUITE, NOTHING, "info_hash", info));
-  const secret = await extract(HPKE_SUITE, shared, "secret", NOTHING);
-  const iv = await expand(HPKE_SUITE, secret, "base_nonce", context, 12);
-  return [{ name: "AES-GCM", iv }, await aes(await expand(HPKE_SUITE, secret, "key", context, 32))];
+  const context = concat([0], await labeledExtract(HPKE_SUITE, EMPTY, "psk_id_hash", EMPTY), await labeledExtract(HPKE_SUITE, EMPTY, "info_hash", info));
+  const secret = await labeledExtract(HPKE_SUITE, shared, "secret", EMPTY);
+  const iv = await labeledExpand(HPKE_SUITE, secret, "base_nonce", context, 12);
+  return [{ name: "AES-GCM", iv }, await importAesKey(await labeledExpand(HPKE_SUITE, secret, "key", context, 32))];
 }
 
 /**
  * @param {string} publicKey
  * @param {string} incidentId
  * @param {MediaKey} key
- * @returns {Promise<Wrapped>}
+ * @returns {Promise<WrappedKey>}
  */
 export async function wrap(publicKey, incidentId, key) {
-  const once = await crypto.subtle.generateKey(CURVE, false, ["deriveBits"]);
-  const [sender, recipient] = [new Uint8Array(await crypto.subtle.exportKey("raw", once.publicKey)), fromBase64Url(publicKey)];
-  const cipher = await agree(once.privateKey, recipient, concat(sender, recipient), incidentId, key.id);
+  const ephemeral = await crypto.subtle.generateKey(CURVE, false, ["deriveBits"]);
+  const [sender, recipient] = [new Uint8Array(await crypto.subtle.exportKey("raw", ephemeral.publicKey)), fromBase64Url(publicKey)];
+  const cipher = await deriveCipher(ephemeral.privateKey, recipient, concat(sender, recipient), incidentId, key.id);
   const sealed = new Uint8Array(await crypto.subtle.encrypt(...cipher, key.bytes));
   return { media_key_id: key.id, wrapped_key_ciphertext: toBase64Url(concat(sender, sealed)) };
 }
 
 /**
- * What the server takes, to deliver it to one recipient.
- * @param {Wrapped} wrapped
+ * Builds the request body that stores a wrapped key for one recipient.
+ * @param {WrappedKey} wrapped
  * @param {Recipient} recipient
  * @returns {object}
  */
-export function addressed(wrapped, recipient) {
+export function wrappedKeyRequest(wrapped, recipient) {
   return { ...wrapped, ...recipient, wrapping_algorithm: WRAPPING_ALGORITHM, wrapping_algorithm_version: "1" };
 }
 
 /**
  * @param {KeyPair} pair
  * @param {string} incidentId
- * @param {Wrapped} wrapped
- * @returns {Promise<MediaKey | undefined>} Nothing if it was wrapped for anyone or anything else.
+ * @param {WrappedKey} wrapped
+ * @returns {Promise<MediaKey | undefined>} Undefined if the key was wrapped for another recipient,
+ *   incident or key ID.
  */
 export async function unwrap({ publicKey, privateKey }, incidentId, { media_key_id: id, wrapped_key_ciphertext }) {
   try {
-    const whole = fromBase64Url(wrapped_key_ciphertext);
-    const sender = whole.subarray(0, POINT_LENGTH);
-    const cipher = await agree(privateKey, sender, concat(sender, fromBase64Url(publicKey)), incidentId, id);
-    const bytes = new Uint8Array(await crypto.subtle.decrypt(...cipher, whole.subarray(POINT_LENGTH)));
+    const decoded = fromBase64Url(wrapped_key_ciphertext);
+    const sender = decoded.subarray(0, POINT_LENGTH);
+    const cipher = await deriveCipher(privateKey, sender, concat(sender, fromBase64Url(publicKey)), incidentId, id);
+    const bytes = new Uint8Array(await crypto.subtle.decrypt(...cipher, decoded.subarray(POINT_LENGTH)));
     return bytes.length === 32 ? { id, bytes } : undefined;
   } catch {
     return undefined;
@@ -102,7 +107,7 @@ export async function unwrap({ publicKey, privateKey }, incidentId, { media_key_
 }
 
 /**
- * 100 bits of its hash, in a form that can be read out over the phone.
+ * The first 100 bits of a public key's hash, formatted for reading out over the phone.
  * @param {string} publicKey
  * @returns {Promise<string>}
  */
@@ -111,20 +116,21 @@ export async function fingerprint(publicKey) {
 }
 
 /**
- * However it was typed. The alphabet has no 0, 1 or 8, so those are the letters that they resemble.
- * @template {{public_key: string}} Listed
- * @param {Listed[]} keys
+ * Finds a key by its fingerprint, ignoring case and separators. Base32 has no 0, 1 or 8, so those
+ * digits are read as O, I and B.
+ * @template {{public_key: string}} Key
+ * @param {Key[]} keys
  * @param {string} typed
- * @returns {Promise<Listed | undefined>}
+ * @returns {Promise<Key | undefined>}
  */
 export async function findByFingerprint(keys, typed) {
-  const bare = (/** @type {string} */ text) =>
+  const normalize = (/** @type {string} */ text) =>
     text.toUpperCase().replaceAll("0", "O").replaceAll("1", "I").replaceAll("8", "B").replace(/[^A-Z0-9]/g, "");
-  if (bare(typed).length !== 20) {
+  if (normalize(typed).length !== 20) {
     throw new Error("a fingerprint is five groups of four characters");
   }
   for (const key of keys) {
-    if (bare(await fingerprint(key.public_key).catch(() => "")) === bare(typed)) {
+    if (normalize(await fingerprint(key.public_key).catch(() => "")) === normalize(typed)) {
       return key;
     }
   }

@@ -1,16 +1,17 @@
-// Makes this browser a capture device: a token that can only add evidence, and the owner's public key.
+// Sets this browser up as a capture device, by storing the owner's public key and a token that can
+// only add evidence.
 
 import { findByFingerprint } from "../crypto/wrapping.js";
 import { Queue } from "../recorder/queue.js";
 import { isOutdated } from "../recorder/readiness.js";
 import { Uploader } from "../recorder/uploader.js";
-import { Refusal } from "../shared/api.js";
-import { attempt, explain, field, find, onSubmit, reloadSaying, say, showState } from "../shared/dom.js";
+import { ApiError } from "../shared/api.js";
+import { errorMessage, field, find, onSubmit, reloadWithNotice, runFormAction, setText, showState } from "../shared/dom.js";
 import * as storage from "../shared/storage.js";
-import { orStepUp } from "./keyring.js";
+import { redirectOnStepUp } from "./keyring.js";
 
 /** @import { Keyring } from "./keyring.js" */
-/** @import { OwnKey } from "./own_key.js" */
+/** @import { OwnKeyCard } from "./own_key.js" */
 /** @typedef {{slot: 0, account: string, token: string, tokenId: string, keyId: string, publicKey: string}} Device */
 
 /**
@@ -18,10 +19,10 @@ import { orStepUp } from "./keyring.js";
  * @param {Device | undefined} device
  * @returns {Promise<void>}
  */
-async function revoke({ api, account }, device) {
+async function revokeToken({ api, account }, device) {
   if (device?.account === account) {
     await api.json(`/v1/account/tokens/${device.tokenId}`, { method: "DELETE" }).catch((error) => {
-      if (!(error instanceof Refusal && error.status === 404)) {
+      if (!(error instanceof ApiError && error.status === 404)) {
         throw error;
       }
     });
@@ -29,18 +30,19 @@ async function revoke({ api, account }, device) {
 }
 
 /**
- * One that this browser holds, or whose fingerprint was typed. The server's word is not enough.
- * @param {OwnKey} ownKey
+ * Returns a key of the owner's that is stored in this browser or matches the typed fingerprint. The
+ * server's list alone is not trusted.
+ * @param {OwnKeyCard} ownKeyCard
  * @param {string} typed
  * @returns {Promise<{keyId: string, publicKey: string}>}
  */
-async function trustedOwnKey(ownKey, typed) {
-  const { published, current } = await ownKey.look();
+async function trustedOwnKey(ownKeyCard, typed) {
+  const { published, current } = await ownKeyCard.loadKeys();
   if (current) {
     return { keyId: current.id, publicKey: current.publicKey };
   }
   if (!published.length || !typed.trim()) {
-    throw new Error(published.length ? "unlock your key above, or type its fingerprint" : "first make your key, above");
+    throw new Error(published.length ? "unlock your key above, or type its fingerprint" : "create your key above first");
   }
   const key = await findByFingerprint(published, typed);
   if (!key) {
@@ -50,62 +52,64 @@ async function trustedOwnKey(ownKey, typed) {
 }
 
 /**
- * A new token cannot add to what the old one opened, and the owner's session can.
+ * Uploads unsent recordings with the owner's session, because a new device token cannot add to
+ * incidents that the old token opened.
  * @param {Keyring} keyring
  * @param {HTMLElement} card
  * @returns {Promise<void>}
  */
-async function sendLeftovers({ api, account }, card) {
+async function sendAbandonedRecordings({ api, account }, card) {
   const [status, discard] = [find(card, "[data-leftovers]"), find(card, "[data-discard]")];
   /** @type {Uploader[]} */
   const failed = [];
-  for (const queue of await Queue.adopt(account)) {
+  for (const queue of await Queue.claimAbandoned(account)) {
     const uploader = new Uploader(queue, api);
-    say(status, "Sending what earlier recordings left on this device…");
-    await uploader.sendAll().catch((trouble) => failed.push(Object.assign(uploader, { trouble })));
+    setText(status, "Uploading the rest of your earlier recordings…");
+    await uploader.sendAll().catch((lastError) => failed.push(Object.assign(uploader, { lastError })));
     queue.release();
-    say(status, failed.length ? `Part of an earlier recording was not sent: ${explain(failed[0].trouble)}` : "What earlier recordings left on this device is now on the server.");
+    setText(status, failed.length ? `Part of an earlier recording was not sent: ${errorMessage(failed[0].lastError)}` : "The rest of your earlier recordings is now on the server.");
   }
-  // To its owner's session, an incident is unknown only once it was deleted.
-  const hopeless = failed.filter((it) => it.isHopeless || (it.trouble instanceof Refusal && it.trouble.code === "incident_not_found"));
-  discard.hidden = !hopeless.length;
+  // The owner's session gets `incident_not_found` only if the incident was deleted.
+  const unsendable = failed.filter((it) => it.hasFailedPermanently || (it.lastError instanceof ApiError && it.lastError.code === "incident_not_found"));
+  discard.hidden = !unsendable.length;
   discard.addEventListener("click", async () => {
-    await Promise.all(hopeless.map((it) => it.discard()));
-    reloadSaying("What could not be sent was discarded.");
+    await Promise.all(unsendable.map((it) => it.discard()));
+    reloadWithNotice("The parts that could not be sent were discarded.");
   });
 }
 
 /**
  * @param {HTMLElement} card
  * @param {Keyring} keyring
- * @param {OwnKey} ownKey
+ * @param {OwnKeyCard} ownKeyCard
  * @returns {Promise<void>}
  */
-export async function useDeviceSetUp(card, keyring, ownKey) {
+export async function initDeviceSetup(card, keyring, ownKeyCard) {
   /** @type {HTMLFormElement} */
   const form = find(card, "form");
   /** @type {Device | undefined} */
-  const earlier = await storage.get("device", 0);
+  const existingDevice = await storage.get("device", 0);
   const show = async () => {
-    const { published, current } = await ownKey.look();
-    const state = !earlier ? "new" : earlier.account !== keyring.account ? "another" : (await isOutdated(earlier)) ? "outdated" : "ready";
+    const { published, current } = await ownKeyCard.loadKeys();
+    const state = !existingDevice ? "new" : existingDevice.account !== keyring.account ? "another" : (await isOutdated(existingDevice)) ? "outdated" : "ready";
     showState(card, state, published.length && !current ? "keyless" : "");
     card.hidden = false;
   };
-  ownKey.addEventListener("change", show);
+  ownKeyCard.addEventListener("change", show);
   await show();
-  const leftovers = sendLeftovers(keyring, card);
+  const pendingUploads = sendAbandonedRecordings(keyring, card);
 
   onSubmit(form, async () => {
-    const key = await trustedOwnKey(ownKey, field(form, "fingerprint").value);
-    // First, so that the device is never set up while it is still signed in by mistake.
-    await leftovers;
+    const key = await trustedOwnKey(ownKeyCard, field(form, "fingerprint").value);
+    // Wait for the uploads first, so that an interrupted setup cannot leave the device able to
+    // record but still signed in.
+    await pendingUploads;
     const request = { label: new FormData(form).get("label"), scopes: ["incidents:capture"], expires_at: null };
-    const { token, token_id: tokenId } = await orStepUp(keyring.api.post("/v1/account/tokens", request));
+    const { token, token_id: tokenId } = await redirectOnStepUp(keyring.api.post("/v1/account/tokens", request));
     await storage.put("device", { slot: 0, account: keyring.account, token, tokenId, ...key });
-    storage.askToPersist();
+    storage.requestPersistence();
     try {
-      await revoke(keyring, earlier);
+      await revokeToken(keyring, existingDevice);
     } finally {
       if (field(form, "leave").checked) {
         await keyring.lock();
@@ -115,10 +119,10 @@ export async function useDeviceSetUp(card, keyring, ownKey) {
     location.assign("/account/record");
   });
   find(card, "[data-remove]").addEventListener("click", () =>
-    attempt(form, async () => {
-      await revoke(keyring, earlier);
+    runFormAction(form, async () => {
+      await revokeToken(keyring, existingDevice);
       await storage.remove("device", 0);
-      reloadSaying("This browser no longer records.");
+      reloadWithNotice("This browser no longer records.");
     }),
   );
 }

@@ -1,18 +1,18 @@
-// Handing an incident's key on: to a contact, in a link, or to the escrow. It is unwrapped and wrapped
-// again here, and the server sees it neither time.
+// Shares an incident's media key with a contact, in a viewer link, or with the break-glass escrow.
+// The key is unwrapped and re-wrapped in the browser, so the server never sees it.
 
 import { toBase64Url } from "../bytes.js";
-import { addressed, wrap } from "../crypto/wrapping.js";
-import { field, find, onSubmit, reloadSaying } from "../shared/dom.js";
-import { currentPin } from "./contacts.js";
-import { orStepUp } from "./keyring.js";
+import { wrap, wrappedKeyRequest } from "../crypto/wrapping.js";
+import { field, find, onSubmit, reloadWithNotice } from "../shared/dom.js";
+import { requireCurrentPin } from "./contacts.js";
+import { redirectOnStepUp } from "./keyring.js";
 
 /** @import { MediaKey } from "../crypto/envelope.js" */
 /** @import { Keyring } from "./keyring.js" */
 /** @typedef {{incident: {id: string, path: string}, keyring: Keyring, mediaKeys: () => Promise<MediaKey[]>}} Context */
 
 /**
- * The form's "24h", "30d" or "never".
+ * Converts the form's `expires` value, such as "24h", "30d" or "never", to a timestamp or null.
  * @param {FormData} fields
  * @returns {string | null}
  */
@@ -25,10 +25,10 @@ function expiry(fields) {
  * @param {Context} context
  * @returns {Promise<MediaKey>}
  */
-async function onlyKey({ mediaKeys }) {
+async function requireSingleKey({ mediaKeys }) {
   const [key, another] = await mediaKeys();
   if (another) {
-    throw new Error("the incident has several keys, and this takes one");
+    throw new Error("the incident has several keys, but this action supports only one");
   }
   return key;
 }
@@ -38,10 +38,10 @@ async function onlyKey({ mediaKeys }) {
  * @param {Context} context
  * @returns {void}
  */
-export function useSharing(form, { incident, keyring, mediaKeys }) {
+export function initShareForm(form, { incident, keyring, mediaKeys }) {
   const share = async () => {
     const [fields, chosen] = [new FormData(form), find(form, "[name=contact_id] :checked")];
-    const [pin, keys] = [await currentPin(keyring, chosen.dataset.account ?? ""), await mediaKeys()];
+    const [pin, keys] = [await requireCurrentPin(keyring, chosen.dataset.account ?? ""), await mediaKeys()];
     const { sharing_grant: grant } = await keyring.api.post(`${incident.path}/sharing-grants`, {
       contact_id: pin.contactId,
       contact_public_key_id: pin.keyId,
@@ -50,9 +50,9 @@ export function useSharing(form, { incident, keyring, mediaKeys }) {
     });
     for (const key of keys) {
       const wrapped = await wrap(pin.publicKey, incident.id, key);
-      await keyring.api.post(`${incident.path}/wrapped-keys`, addressed(wrapped, { grant_id: grant.grant_id }));
+      await keyring.api.post(`${incident.path}/wrapped-keys`, wrappedKeyRequest(wrapped, { grant_id: grant.grant_id }));
     }
-    reloadSaying(`${chosen.textContent} can play the recordings${grant.grant_state === "dormant" ? " if it escalates" : " now"}.`);
+    reloadWithNotice(`${chosen.textContent} can play the recordings${grant.grant_state === "dormant" ? " if it escalates" : " now"}.`);
   };
   onSubmit(form, share, ({ submitter }) => !!submitter?.hasAttribute("data-with-key"));
 }
@@ -62,16 +62,16 @@ export function useSharing(form, { incident, keyring, mediaKeys }) {
  * @param {Context} context
  * @returns {void}
  */
-export function useLinkWithKey(form, context) {
-  const mint = async () => {
-    const [fields, key] = [new FormData(form), await onlyKey(context)];
+export function initLinkForm(form, context) {
+  const createLink = async () => {
+    const [fields, key] = [new FormData(form), await requireSingleKey(context)];
     const link = { label: fields.get("label") || null, live: fields.has("live?"), expires_at: expiry(fields) };
     const { url } = await context.keyring.api.post(`${context.incident.path}/incident-tokens`, link);
     find(form, "[data-made] code").textContent = `${url}#k=${toBase64Url(key.bytes)}`;
     find(form, "[data-made]").hidden = false;
     find(form, "[data-made] button").focus();
   };
-  onSubmit(form, mint, () => field(form, "key").checked);
+  onSubmit(form, createLink, () => field(form, "key").checked);
 }
 
 /**
@@ -79,12 +79,12 @@ export function useLinkWithKey(form, context) {
  * @param {Context} context
  * @returns {void}
  */
-export function useEscrow(form, context) {
+export function initEscrowForm(form, context) {
   onSubmit(form, async () => {
     const { incident, keyring } = context;
     const escrow_public_key = form.dataset.escrow ?? "";
-    const wrapped = await wrap(escrow_public_key, incident.id, await onlyKey(context));
-    await orStepUp(keyring.api.post(`${incident.path}/escrow`, { ...wrapped, escrow_public_key }, "PUT"));
-    reloadSaying("This incident has opted in to break-glass.");
+    const wrapped = await wrap(escrow_public_key, incident.id, await requireSingleKey(context));
+    await redirectOnStepUp(keyring.api.post(`${incident.path}/escrow`, { ...wrapped, escrow_public_key }, "PUT"));
+    reloadWithNotice("This incident has opted in to break-glass.");
   });
 }

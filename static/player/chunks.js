@@ -1,9 +1,10 @@
-// One stream on the server: the list of its chunks, which may still grow, and each one checked and decrypted.
+// Reads one stream from the server: lists its chunks, polls for new ones, and verifies and decrypts
+// each.
 
 import { sha256, toHex } from "../bytes.js";
 import { open } from "../crypto/envelope.js";
-import { isPassing, Refusal } from "../shared/api.js";
-import { clock, pause } from "../shared/dom.js";
+import { ApiError, isTransient } from "../shared/api.js";
+import { formatDuration, sleep } from "../shared/dom.js";
 import { extension } from "./containers.js";
 
 /** @import { Bytes } from "../bytes.js" */
@@ -13,23 +14,23 @@ import { extension } from "./containers.js";
 /** @typedef {{api: Api, incidentId: string, path: string, onlyComplete: boolean, keys: MediaKey[]}} Access */
 
 const POLL_MS = 1500;
-/** A recorder sends something every few seconds. */
-const SILENCE_MS = 10_000;
-const TRIES = 3;
+/** A stream stops counting as live after this long. Recorders upload every few seconds. */
+const LIVE_TIMEOUT_MS = 10_000;
+const MAX_ATTEMPTS = 3;
 
 export class Chunks {
   #access;
   #streamId;
   #signal;
-  #grewAt = -Infinity;
+  #lastChunkAt = -Infinity;
   /** @type {Set<number>} */
   #unreadable = new Set();
-  /** @type {Entry[]} By index. */
+  /** @type {Entry[]} Sorted by chunk index. */
   entries = [];
   mediaType = "";
   status = "open";
   isOffline = false;
-  /** @type {Set<string>} What a player had to leave out, in words. */
+  /** @type {Set<string>} Messages about the ranges that playback skipped. */
   skipped = new Set();
 
   /**
@@ -43,23 +44,23 @@ export class Chunks {
     this.#signal = signal;
   }
 
-  /** @returns {boolean} Whether a chunk reached the server just now. */
-  get isArriving() {
-    return this.status === "open" && performance.now() - this.#grewAt < SILENCE_MS;
+  /** @returns {boolean} Whether the stream is open and received a chunk recently. */
+  get isReceiving() {
+    return this.status === "open" && performance.now() - this.#lastChunkAt < LIVE_TIMEOUT_MS;
   }
 
-  /** @returns {number} By the recorder's clock. */
+  /** @returns {number} The stream's duration, from the recorder's timestamps. */
   get lengthMs() {
     return (this.entries.at(-1)?.to ?? 0) - (this.entries[0]?.from ?? 0);
   }
 
   /**
-   * @param {string} rest
+   * @param {string} suffix
    * @returns {string}
    */
-  #url(rest) {
+  #url(suffix) {
     const { path, onlyComplete } = this.#access;
-    return `${path}/streams/${this.#streamId}/chunks${rest}complete=${onlyComplete}`;
+    return `${path}/streams/${this.#streamId}/chunks${suffix}complete=${onlyComplete}`;
   }
 
   /**
@@ -75,10 +76,10 @@ export class Chunks {
       entries = entries.concat(list.chunks.map(entry));
     } while (list.chunks.length && (entries.at(-1)?.index ?? 0) < list.highest_index);
     if (entries.length < list.chunk_count && known.length) {
-      // One has come late, below the highest.
+      // A chunk with a lower index arrived late, so list from the start again.
       return this.refresh([]);
     }
-    this.#grewAt = performance.now() - (Date.parse(list.generated_at) - Date.parse(list.last_chunk_at));
+    this.#lastChunkAt = performance.now() - (Date.parse(list.generated_at) - Date.parse(list.last_chunk_at));
     Object.assign(this, { entries, mediaType: list.media_type, status: list.status, isOffline: false });
   }
 
@@ -86,40 +87,42 @@ export class Chunks {
    * @param {unknown} error
    * @returns {void}
    */
-  #outlast(error) {
-    if (!isPassing(error)) {
+  #markOfflineOrThrow(error) {
+    if (!isTransient(error)) {
       throw error;
     }
     this.isOffline = true;
   }
 
-  /** @returns {Promise<void>} Once nothing more can arrive. It fails if access ends. */
-  async follow() {
+  /** @returns {Promise<void>} Resolves when the stream ends. Rejects if access is lost. */
+  async pollUntilEnded() {
     while (this.status === "open" && !this.#signal.aborted) {
-      await pause(POLL_MS);
-      await this.refresh().catch((error) => this.#outlast(error));
+      await sleep(POLL_MS);
+      await this.refresh().catch((error) => this.#markOfflineOrThrow(error));
     }
   }
 
   /**
    * @param {Entry} entry
-   * @returns {Promise<Bytes | undefined>} Nothing if the server cannot give it, though it answers otherwise.
+   * @returns {Promise<Bytes | undefined>} Undefined if the server is reachable but cannot deliver
+   *   this chunk.
    */
   async #fetch({ index, size }) {
-    for (let failures = 0; failures < TRIES; ) {
+    for (let failures = 0; failures < MAX_ATTEMPTS; ) {
       this.#signal.throwIfAborted();
       try {
         const envelope = await this.#access.api.bytes(this.#url(`/${index}?`), size);
         this.isOffline = false;
         return envelope;
       } catch (error) {
-        if (error instanceof Refusal && error.code === "incident_bundle_inconsistent") {
+        if (error instanceof ApiError && error.code === "incident_bundle_inconsistent") {
           break;
         }
-        this.#outlast(error);
-        // The server breaks off a damaged chunk, which looks like a lost network unless it still answers.
-        await pause(error instanceof Refusal && error.status === 429 ? 5000 : 500);
-        failures += await this.refresh().then(() => Number(!(error instanceof Refusal && error.status)), () => 0);
+        this.#markOfflineOrThrow(error);
+        // The server aborts the response for a damaged chunk, which looks like a network failure.
+        // So an attempt counts as failed only if the server still answers a list request.
+        await sleep(error instanceof ApiError && error.status === 429 ? 5000 : 500);
+        failures += await this.refresh().then(() => Number(!(error instanceof ApiError && error.status)), () => 0);
       }
     }
     return undefined;
@@ -127,66 +130,67 @@ export class Chunks {
 
   /**
    * @param {Entry} entry
-   * @returns {Promise<Bytes | undefined>} Nothing if it fails a check, which is then listed as a gap.
+   * @returns {Promise<Bytes | undefined>} The plaintext, or undefined if the chunk fails
+   *   verification. `gaps` then reports it.
    */
   async read(entry) {
     const { incidentId, keys } = this.#access;
     const envelope = await this.#fetch(entry);
-    const place = { incidentId, streamId: this.#streamId, mediaType: this.mediaType, index: entry.index };
-    const plaintext = envelope && toHex(await sha256(envelope)) === entry.hash ? await open(keys, place, envelope) : undefined;
+    const address = { incidentId, streamId: this.#streamId, mediaType: this.mediaType, index: entry.index };
+    const plaintext = envelope && toHex(await sha256(envelope)) === entry.hash ? await open(keys, address, envelope) : undefined;
     this.#unreadable[plaintext ? "delete" : "add"](entry.index);
     return plaintext;
   }
 
   /**
-   * The same bytes as the command line writes. Each piece is handed to the browser at once, which
-   * keeps it outside the page.
+   * Decrypts the stream into one file, identical to the command line's output. Each chunk becomes a
+   * Blob straight away, so that the browser can keep it out of the page's memory.
    * @param {(fraction: number) => void} onProgress
    * @returns {Promise<File>}
    */
   async join(onProgress) {
     const [parts, { entries }] = [/** @type {Blob[]} */ ([]), this];
-    let ending = this.mediaType === "location" ? "jsonl" : undefined;
+    let fileExtension = this.mediaType === "location" ? "jsonl" : undefined;
     for (const [position, entry] of entries.entries()) {
       const plaintext = await this.read(entry);
       if (plaintext) {
-        ending ??= extension(plaintext) ?? "bin";
+        fileExtension ??= extension(plaintext) ?? "bin";
         parts.push(new Blob([plaintext]));
       }
       onProgress((position + 1) / entries.length);
     }
     if (!parts.length) {
-      throw new Error("none of this recording opens with the key at hand");
+      throw new Error("no part of this recording can be decrypted with the available key");
     }
-    return new File(parts, `${this.mediaType}_${this.#streamId}.${ending}`);
+    return new File(parts, `${this.mediaType}_${this.#streamId}.${fileExtension}`);
   }
 
-  /** @returns {string[]} What is known to be missing, in words. */
+  /** @returns {string[]} A message for each part that is known to be missing. */
   gaps() {
     const start = this.entries[0]?.from ?? 0;
-    /** @type {{why: string, first: number, last: number, from: number, to: number}[]} */
+    /** @type {{reason: string, first: number, last: number, from: number, to: number}[]} */
     const gaps = [];
     let previous = { index: 0, to: start };
     for (const entry of this.entries) {
       if (entry.index > previous.index + 1) {
-        gaps.push({ why: "never reached the server", first: previous.index + 1, last: entry.index - 1, from: previous.to, to: entry.from });
+        gaps.push({ reason: "never reached the server", first: previous.index + 1, last: entry.index - 1, from: previous.to, to: entry.from });
       }
-      const [why, latest] = ["is damaged, altered or for another key", gaps.at(-1)];
+      const [reason, latest] = ["is damaged, altered or for another key", gaps.at(-1)];
       if (this.#unreadable.has(entry.index)) {
-        if (latest?.why === why && latest.last === previous.index) {
+        if (latest?.reason === reason && latest.last === previous.index) {
           Object.assign(latest, { last: entry.index, to: entry.to });
         } else {
-          gaps.push({ why, first: entry.index, last: entry.index, from: entry.from, to: entry.to });
+          gaps.push({ reason, first: entry.index, last: entry.index, from: entry.from, to: entry.to });
         }
       }
       previous = entry;
     }
-    const lines = gaps.map(({ why, first, last, from, to }) => {
-      const when = first === 1 && from === to ? "The start" : `${clock(from - start)} to ${clock(to - start)}`;
-      return `${when} ${why} (${first === last ? `chunk ${first}` : `chunks ${first} to ${last}`}).`;
+    const lines = gaps.map(({ reason, first, last, from, to }) => {
+      const when = first === 1 && from === to ? "The start" : `${formatDuration(from - start)} to ${formatDuration(to - start)}`;
+      return `${when} ${reason} (${first === last ? `chunk ${first}` : `chunks ${first} to ${last}`}).`;
     });
     lines.push(...this.skipped);
-    const isCutOff = this.status !== "complete" && !this.isArriving;
-    return isCutOff ? [...lines, `It was not finished: anything recorded after ${clock(this.lengthMs)} has not arrived.`] : lines;
+    const isCutOff = this.status !== "complete" && !this.isReceiving;
+    return isCutOff ? [...lines, `The recording was not finished: anything recorded after ${formatDuration(this.lengthMs)} has not arrived.`] : lines;
   }
 }

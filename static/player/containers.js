@@ -1,42 +1,47 @@
-// As much of WebM and MP4 as it takes to name their codecs, and to find where playing can start again.
+// Minimal WebM and MP4 parsing: enough to identify the codecs and find where playback can resume.
 
 import { toHex } from "../bytes.js";
 
 /** @import { Bytes } from "../bytes.js" */
-/** @typedef {{type: string, findStart: (bytes: Bytes) => number}} Streamable The start is negative if there is none. */
+/**
+ * @typedef {{type: string, findStart: (bytes: Bytes) => number}} StreamFormat `findStart` returns
+ *   the offset of the first cluster or fragment, or a negative number if there is none.
+ */
 
 const EBML = "\x1a\x45\xdf\xa3";
 const CLUSTER = "\x1f\x43\xb6\x75";
 const WEBM_CODECS = { V_VP8: "vp8", V_VP9: "vp9", V_AV1: "av01.0.04M.08", A_OPUS: "opus", A_VORBIS: "vorbis" };
-/** What a file starts with, where, and its extension. */
+/** File signatures, as [magic bytes, offset, file extension]. */
 const SIGNATURES = /** @type {const} */ ([[EBML, 0, "webm"], ["ftyp", 4, "mp4"], ["OggS", 0, "ogg"], ["WAVE", 8, "wav"], ["ID3", 0, "mp3"], ["fLaC", 0, "flac"]]);
 
 /**
  * @param {Bytes} bytes
- * @param {string} mark One character a byte.
+ * @param {string} marker A byte string, with one character per byte.
  * @param {number} at
  * @returns {boolean}
  */
-function has(bytes, mark, at) {
-  return [...mark].every((character, offset) => bytes[at + offset] === character.charCodeAt(0));
+function matchesAt(bytes, marker, at) {
+  return [...marker].every((character, offset) => bytes[at + offset] === character.charCodeAt(0));
 }
 
 /**
  * @param {Bytes} bytes
- * @param {string} mark
- * @param {(at: number) => boolean} isReal Compressed data holds any four bytes now and then.
+ * @param {string} marker
+ * @param {(at: number) => boolean} isValid Rejects false matches, since compressed data can contain
+ *   any four bytes.
  * @returns {number}
  */
-function search(bytes, mark, isReal = () => true) {
+function search(bytes, marker, isValid = () => true) {
   let at = -1;
   do {
-    at = bytes.indexOf(mark.charCodeAt(0), at + 1);
-  } while (at >= 0 && !(has(bytes, mark, at) && isReal(at)));
+    at = bytes.indexOf(marker.charCodeAt(0), at + 1);
+  } while (at >= 0 && !(matchesAt(bytes, marker, at) && isValid(at)));
   return at;
 }
 
 /**
- * A cluster's ID and size are followed by its timestamp, or by a checksum.
+ * Finds the first WebM cluster. In a real cluster, a timestamp or checksum element follows the ID
+ * and size.
  * @param {Bytes} bytes
  * @returns {number}
  */
@@ -49,7 +54,7 @@ function findCluster(bytes) {
  * @returns {number}
  */
 function findFragment(bytes) {
-  return search(bytes, "moof", (at) => has(bytes, "mfhd", at + 8)) - 4;
+  return search(bytes, "moof", (at) => matchesAt(bytes, "mfhd", at + 8)) - 4;
 }
 
 /**
@@ -70,13 +75,13 @@ function mp4Codecs(header) {
 
 /**
  * @param {Bytes} start The first bytes of a file.
- * @returns {Streamable | undefined} Nothing for a format that can only be played whole.
+ * @returns {StreamFormat | undefined} Undefined if the format cannot be streamed.
  */
 export function streamable(start) {
-  const isWebm = has(start, EBML, 0);
+  const isWebm = matchesAt(start, EBML, 0);
   const findStart = isWebm ? findCluster : findFragment;
   const header = start.subarray(0, findStart(start) < 0 ? undefined : findStart(start));
-  const isFragmented = has(start, "ftyp", 4) && search(header, "mvex") >= 0;
+  const isFragmented = matchesAt(start, "ftyp", 4) && search(header, "mvex") >= 0;
   const codecs = isWebm ? Object.entries(WEBM_CODECS).flatMap(([id, name]) => (search(header, id) < 0 ? [] : [name])) : isFragmented ? mp4Codecs(header) : [];
   const kind = codecs.some((name) => /^(vp|av)/.test(name)) ? "video" : "audio";
   return codecs.length ? { type: `${kind}/${isWebm ? "webm" : "mp4"};codecs="${codecs.join(",")}"`, findStart } : undefined;
@@ -87,5 +92,5 @@ export function streamable(start) {
  * @returns {string | undefined}
  */
 export function extension(start) {
-  return SIGNATURES.find(([mark, at]) => has(start, mark, at))?.[2];
+  return SIGNATURES.find(([marker, at]) => matchesAt(start, marker, at))?.[2];
 }

@@ -1,23 +1,23 @@
-// Feeds a media element chunk by chunk. It holds a minute or so around the playhead, however long the
-// recording is, and steps over what is missing.
+// Streams chunks into a media element through Media Source Extensions. It buffers about a minute
+// around the playhead, however long the recording is, and skips gaps.
 
-import { clock, pause } from "../shared/dom.js";
+import { formatDuration, sleep } from "../shared/dom.js";
 
 /** @import { Bytes } from "../bytes.js" */
 /** @import { Chunks } from "./chunks.js" */
-/** @import { Streamable } from "./containers.js" */
+/** @import { StreamFormat } from "./containers.js" */
 
-const AHEAD_S = 30;
-const BEHIND_S = 30;
+const BUFFER_AHEAD_S = 30;
+const BUFFER_BEHIND_S = 30;
 const TICK_MS = 250;
-/** A jump lands this many chunks early, so as to find a key frame. */
-const RUN_UP = 2;
+/** After a seek, start this many chunks early in order to include a key frame. */
+const PREROLL_CHUNKS = 2;
 
-/** An iPhone has only the second. */
+/** iPhones support only `ManagedMediaSource`. */
 const Source = /** @type {typeof MediaSource | undefined} */ (window.MediaSource ?? /** @type {any} */ (window).ManagedMediaSource);
 
 /**
- * @param {Streamable} format
+ * @param {StreamFormat} format
  * @returns {boolean}
  */
 export function canFeed(format) {
@@ -28,7 +28,7 @@ export function canFeed(format) {
  * @param {TimeRanges} ranges
  * @returns {{start: number, end: number}[]}
  */
-function listOf(ranges) {
+function rangesOf(ranges) {
   return Array.from({ length: ranges.length }, (_, at) => ({ start: ranges.start(at), end: ranges.end(at) }));
 }
 
@@ -39,19 +39,22 @@ export class Feeder {
   #source = new /** @type {typeof MediaSource} */ (Source)();
   /** @type {SourceBuffer} */
   #buffer = /** @type {any} */ (undefined);
-  /** The index of the chunk that was dealt with last. */
-  #fed = 0;
-  /** Whether the next bytes do not follow on from the last. */
-  #isAdrift = false;
-  #wasJumped = false;
+  /** The index of the last chunk that was appended or skipped. */
+  #lastFedIndex = 0;
+  /** Whether a gap or a seek separates the next bytes from the last ones appended. */
+  #isDiscontinuous = false;
+  #hasPendingSeek = false;
   #playhead = Infinity;
-  /** @type {Set<number>} Where playing takes up again after chunks that are listed as missing anyway. */
-  #restarts = new Set();
+  /**
+   * @type {Set<number>} Times where playback resumes after missing chunks. Those gaps are already
+   *   reported, so they are not reported again as skipped.
+   */
+  #resumeTimes = new Set();
 
   /**
    * @param {HTMLMediaElement} media
    * @param {Chunks} chunks
-   * @param {Streamable} format
+   * @param {StreamFormat} format
    */
   constructor(media, chunks, format) {
     this.#media = media;
@@ -61,7 +64,8 @@ export class Feeder {
 
   /**
    * @param {AbortSignal} signal
-   * @returns {Promise<void>} Only when it is stopped. It fails if the browser cannot make sense of the media.
+   * @returns {Promise<void>} Resolves when `signal` aborts. Rejects if the browser cannot decode
+   *   the media.
    */
   async run(signal) {
     const [media, source] = [this.#media, this.#source];
@@ -69,15 +73,15 @@ export class Feeder {
     await new Promise((resolve) => source.addEventListener("sourceopen", resolve, { once: true }));
     URL.revokeObjectURL(media.src);
     this.#buffer = source.addSourceBuffer(this.#format.type);
-    const onSeeking = () => (this.#wasJumped ||= !listOf(media.buffered).some(({ start, end }) => start <= media.currentTime && media.currentTime <= end));
+    const onSeeking = () => (this.#hasPendingSeek ||= !rangesOf(media.buffered).some(({ start, end }) => start <= media.currentTime && media.currentTime <= end));
     media.addEventListener("seeking", onSeeking, { signal });
     while (!signal.aborted) {
       if (media.error) {
-        throw new Error("this browser cannot play it");
+        throw new Error("this browser cannot play the recording");
       }
-      await this.#tidy();
+      await this.#maintainBuffer();
       if (!(await this.#feed(signal))) {
-        await pause(TICK_MS, media, "seeking");
+        await sleep(TICK_MS, media, "seeking");
       }
     }
   }
@@ -92,40 +96,41 @@ export class Feeder {
   }
 
   /**
-   * Follows a jump, and drops what is long past.
+   * Resets the buffer after a seek, evicts media far behind the playhead, and skips gaps.
    * @returns {Promise<void>}
    */
-  async #tidy() {
+  async #maintainBuffer() {
     const [media, buffer] = [this.#media, this.#buffer];
-    if (this.#wasJumped) {
-      this.#wasJumped = false;
-      const position = this.#positionAt(media.currentTime) - RUN_UP;
+    if (this.#hasPendingSeek) {
+      this.#hasPendingSeek = false;
+      const position = this.#positionAt(media.currentTime) - PREROLL_CHUNKS;
       await this.#update(() => buffer.remove(0, Infinity));
-      this.#fed = this.#chunks.entries[position - 1]?.index ?? 0;
-      this.#isAdrift = true;
+      this.#lastFedIndex = this.#chunks.entries[position - 1]?.index ?? 0;
+      this.#isDiscontinuous = true;
     }
-    if (listOf(media.buffered)[0]?.start < media.currentTime - 2 * BEHIND_S) {
-      await this.#update(() => buffer.remove(0, media.currentTime - BEHIND_S));
+    if (rangesOf(media.buffered)[0]?.start < media.currentTime - 2 * BUFFER_BEHIND_S) {
+      await this.#update(() => buffer.remove(0, media.currentTime - BUFFER_BEHIND_S));
     }
-    if (!this.#wasJumped) {
-      this.#stepOverHoles();
+    if (!this.#hasPendingSeek) {
+      this.#skipGaps();
     }
   }
 
   /** @returns {void} */
-  #stepOverHoles() {
+  #skipGaps() {
     const media = this.#media;
-    const [before, now, ranges] = [this.#playhead, media.currentTime, listOf(media.buffered)];
+    const [before, now, ranges] = [this.#playhead, media.currentTime, rangesOf(media.buffered)];
     const inside = ranges.find(({ start, end }) => start <= now + 0.05 && now < end);
     const next = ranges.find(({ start }) => start > now + 0.05);
     if (next && (!inside || (inside.end - now < 1 && media.readyState < media.HAVE_FUTURE_DATA))) {
       const from = ranges.findLast(({ start }) => start < next.start)?.end ?? next.start;
-      if (next.start - from > 1 && !this.#restarts.has(next.start)) {
-        this.#chunks.skipped.add(`${clock(from * 1000)} to ${clock(next.start * 1000)} was skipped, since picture or sound is missing there. “Save” keeps what there is.`);
+      if (next.start - from > 1 && !this.#resumeTimes.has(next.start)) {
+        this.#chunks.skipped.add(`${formatDuration(from * 1000)} to ${formatDuration(next.start * 1000)} was skipped, because video or audio is missing there. “Save” includes everything that arrived.`);
       }
       media.currentTime = next.start + 0.01;
     } else if (inside && before < inside.start && inside.start <= now && !media.seeking) {
-      // The sound has carried it over a hole in the picture. Unless it seeks, it soon stops for good.
+      // The audio played on through a gap in the video. Without a seek, playback would soon stall
+      // permanently.
       media.currentTime = now + 0.01;
     }
     this.#playhead = media.currentTime;
@@ -133,11 +138,11 @@ export class Feeder {
 
   /**
    * @param {number} seconds
-   * @returns {number} Among the entries.
+   * @returns {number} The position in `entries` of the chunk at that time.
    */
   #positionAt(seconds) {
     const { entries, lengthMs } = this.#chunks;
-    // A file that was uploaded afterwards has the times of its upload, which say nothing of its own.
+    // Chunks of an uploaded file carry upload times instead of media times, so interpolate.
     if (lengthMs < this.#source.duration * 900) {
       return Math.floor((seconds / this.#source.duration) * (entries.length - 1));
     }
@@ -147,46 +152,46 @@ export class Feeder {
 
   /**
    * @param {AbortSignal} signal
-   * @returns {Promise<boolean>} Whether there was anything to do.
+   * @returns {Promise<boolean>} Whether any progress was made.
    */
   async #feed(signal) {
     const [media, source, chunks] = [this.#media, this.#source, this.#chunks];
-    const entry = chunks.entries.find(({ index }) => index > this.#fed);
+    const entry = chunks.entries.find(({ index }) => index > this.#lastFedIndex);
     if (!entry) {
-      if (source.readyState === "open" && !chunks.isArriving) {
+      if (source.readyState === "open" && !chunks.isReceiving) {
         source.endOfStream();
       }
       return false;
     }
-    const ahead = listOf(media.buffered).reduce((sum, { start, end }) => sum + Math.max(0, end - Math.max(start, media.currentTime)), 0);
-    if (ahead > AHEAD_S) {
+    const ahead = rangesOf(media.buffered).reduce((sum, { start, end }) => sum + Math.max(0, end - Math.max(start, media.currentTime)), 0);
+    if (ahead > BUFFER_AHEAD_S) {
       return false;
     }
     const plaintext = await chunks.read(entry);
-    if (signal.aborted || this.#wasJumped) {
+    if (signal.aborted || this.#hasPendingSeek) {
       return true;
     }
-    this.#isAdrift ||= !plaintext || entry.index !== this.#fed + 1;
+    this.#isDiscontinuous ||= !plaintext || entry.index !== this.#lastFedIndex + 1;
     if (plaintext && !(await this.#append(plaintext))) {
       return false;
     }
-    this.#fed = entry.index;
+    this.#lastFedIndex = entry.index;
     return true;
   }
 
   /**
    * @param {Bytes} bytes
-   * @returns {Promise<boolean>} False if the browser has no room for them yet.
+   * @returns {Promise<boolean>} False if the browser's buffer is full.
    */
   async #append(bytes) {
     const [media, source, buffer] = [this.#media, this.#source, this.#buffer];
-    const start = this.#isAdrift ? this.#format.findStart(bytes) : 0;
+    const start = this.#isDiscontinuous ? this.#format.findStart(bytes) : 0;
     if (start < 0) {
       return true;
     }
-    const hadRunOut = media.ended;
-    if (this.#isAdrift) {
-      // Any removal reopens a source that has ended, which `abort` needs.
+    const hadEnded = media.ended;
+    if (this.#isDiscontinuous) {
+      // `abort` needs an open source, and any `remove` call reopens one that has ended.
       await (source.readyState === "ended" && this.#update(() => buffer.remove(source.duration, Infinity)));
       buffer.abort();
     }
@@ -198,16 +203,16 @@ export class Feeder {
       }
       throw error;
     }
-    if (this.#isAdrift && media.buffered.length) {
-      this.#restarts.add(media.buffered.start(media.buffered.length - 1));
+    if (this.#isDiscontinuous && media.buffered.length) {
+      this.#resumeTimes.add(media.buffered.start(media.buffered.length - 1));
     }
-    this.#isAdrift = false;
-    // A recorder cannot know the length in advance, and the controls need one.
-    const length = Math.max(this.#chunks.lengthMs / 1000, listOf(buffer.buffered).at(-1)?.end ?? 0);
+    this.#isDiscontinuous = false;
+    // Live recordings have no duration in their header, but the media controls need one.
+    const length = Math.max(this.#chunks.lengthMs / 1000, rangesOf(buffer.buffered).at(-1)?.end ?? 0);
     if (source.readyState === "open" && (source.duration === Infinity || source.duration < length)) {
       source.duration = length + 1;
     }
-    if (hadRunOut) {
+    if (hadEnded) {
       media.play().catch(() => {});
     }
     return true;

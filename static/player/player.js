@@ -1,6 +1,7 @@
-// The card that plays and saves a recording, for its owner, a contact, or a link with a key.
+// The player card, which plays and saves a recording for its owner, a contact, or the holder of a
+// link that includes the key.
 
-import { clock, explain, find, pause, saveAs, say, sayAll } from "../shared/dom.js";
+import { errorMessage, find, formatDuration, saveAs, setListItems, setText, sleep } from "../shared/dom.js";
 import { Chunks } from "./chunks.js";
 import { streamable } from "./containers.js";
 import { canFeed, Feeder } from "./feeder.js";
@@ -8,8 +9,8 @@ import { canFeed, Feeder } from "./feeder.js";
 /** @import { MediaKey } from "../crypto/envelope.js" */
 /** @import { Api } from "../shared/api.js" */
 
-const DRAW_MS = 500;
-/** How far behind the newest chunk "now" is, so that playing does not stall at once. */
+const RENDER_INTERVAL_MS = 500;
+/** "Jump to now" stays this far behind the newest chunk, so that playback does not stall. */
 const LIVE_MARGIN_S = 4;
 
 /**
@@ -18,8 +19,8 @@ const LIVE_MARGIN_S = 4;
  * @param {Chunks} chunks
  * @returns {Promise<File>}
  */
-function joinShowingProgress(card, verb, chunks) {
-  return chunks.join((fraction) => say(find(card, "[data-progress]"), `${verb}: ${Math.floor(fraction * 100)}%`));
+function joinWithProgress(card, verb, chunks) {
+  return chunks.join((fraction) => setText(find(card, "[data-progress]"), `${verb}: ${Math.floor(fraction * 100)}%`));
 }
 
 /**
@@ -32,7 +33,7 @@ async function play(card, chunks, signal) {
   const [first] = chunks.entries;
   const start = first?.index === 1 && (await chunks.read(first));
   if (!start) {
-    throw new Error("its start is missing, or does not open with this key, so it cannot be played. “Save” gives whatever does open");
+    throw new Error("the start of the recording is missing or does not open with this key, so it cannot be played. “Save” gives you the parts that can be decrypted");
   }
   /** @type {HTMLMediaElement} */
   const media = find(card, chunks.mediaType === "video" ? "video" : "audio");
@@ -50,29 +51,29 @@ async function play(card, chunks, signal) {
   };
   const format = streamable(start);
   if (format && canFeed(format)) {
-    return new Feeder(media, chunks, format).run(signal).catch((error) => Promise.reject(media.error ? cannotPlay() : error));
+    return new Feeder(media, chunks, format).run(signal).catch((error) => Promise.reject(media.error ? unplayableError() : error));
   }
-  media.src = URL.createObjectURL(await joinShowingProgress(card, "Decrypting", chunks));
-  say(find(card, "[data-progress]"), chunks.status === "open" ? "This format cannot be followed live. Press Play again for what has arrived since." : "");
-  await new Promise((_, reject) => media.addEventListener("error", () => reject(cannotPlay()), { signal }));
+  media.src = URL.createObjectURL(await joinWithProgress(card, "Decrypting", chunks));
+  setText(find(card, "[data-progress]"), chunks.status === "open" ? "This format cannot be played live. Press Play again to include newer parts." : "");
+  await new Promise((_, reject) => media.addEventListener("error", () => reject(unplayableError()), { signal }));
 }
 
 /** @returns {Error} */
-function cannotPlay() {
-  return new Error("this browser cannot play it. Save it, and open it with a media player");
+function unplayableError() {
+  return new Error("this browser cannot play the recording. Save it, and open it with a media player");
 }
 
 /**
- * The latest position of a location trail, as it moves.
+ * Shows the latest position in a location stream, and updates it as chunks arrive.
  * @param {HTMLElement} card
  * @param {Chunks} chunks
  * @param {AbortSignal} signal
  * @returns {Promise<void>}
  */
-async function showPlace(card, chunks, signal) {
+async function showLocation(card, chunks, signal) {
   const place = find(card, "[data-place]");
   signal.addEventListener("abort", () => (place.hidden = true));
-  for (let shown = 0; !signal.aborted; await pause(DRAW_MS)) {
+  for (let shown = 0; !signal.aborted; await sleep(RENDER_INTERVAL_MS)) {
     const entry = chunks.entries.at(-1);
     if (entry && entry.index !== shown) {
       shown = entry.index;
@@ -84,7 +85,7 @@ async function showPlace(card, chunks, signal) {
         find(place, "a").setAttribute("href", `https://www.openstreetmap.org/?mlat=${latitude}&mlon=${longitude}#map=17/${latitude}/${longitude}`);
         place.hidden = false;
       } else if (place.hidden) {
-        throw new Error("its last part holds no position that this page can read. “Save” gives the whole trail");
+        throw new Error("the last part of the trail has no readable position. “Save” gives the whole trail");
       }
     }
   }
@@ -95,11 +96,11 @@ async function showPlace(card, chunks, signal) {
  * @param {Chunks} chunks
  * @returns {void}
  */
-function draw(card, chunks) {
-  const state = chunks.isOffline ? "The server cannot be reached" : chunks.isArriving ? "Live" : chunks.status === "complete" ? "Finished" : "Not finished";
-  say(find(card, "[data-state]"), chunks.isArriving ? `${state} · ${clock(chunks.lengthMs)} so far` : state);
-  find(card, "[data-catch-up]").hidden = !chunks.isArriving || !card.querySelector("[controls]:not([hidden])");
-  sayAll(find(card, ".gaps"), chunks.gaps());
+function render(card, chunks) {
+  const state = chunks.isOffline ? "The server cannot be reached" : chunks.isReceiving ? "Live" : chunks.status === "complete" ? "Finished" : "Not finished";
+  setText(find(card, "[data-state]"), chunks.isReceiving ? `${state} · ${formatDuration(chunks.lengthMs)} so far` : state);
+  find(card, "[data-catch-up]").hidden = !chunks.isReceiving || !card.querySelector("[controls]:not([hidden])");
+  setListItems(find(card, ".gaps"), chunks.gaps());
 }
 
 /**
@@ -108,17 +109,17 @@ function draw(card, chunks) {
  * @param {() => Promise<MediaKey[]>} mediaKeys
  * @returns {void}
  */
-export function usePlayer(card, api, mediaKeys) {
+export function initPlayer(card, api, mediaKeys) {
   const problem = find(card, ".problem");
   const access = { api, incidentId: card.dataset.incident ?? "", path: card.dataset.player ?? "", onlyComplete: !!card.closest("[data-only-complete]") };
   let playing = new AbortController();
   /** @type {Chunks | undefined} */
   let shown;
-  setInterval(() => shown && draw(card, shown), DRAW_MS);
+  setInterval(() => shown && render(card, shown), RENDER_INTERVAL_MS);
 
   /** @type {(streamId: string, signal: AbortSignal, work: (chunks: Chunks) => Promise<unknown>) => Promise<void>} */
   const withStream = async (streamId, signal, work) => {
-    say(problem, "");
+    setText(problem, "");
     try {
       const chunks = new Chunks({ ...access, keys: await mediaKeys() }, streamId, signal);
       await chunks.refresh();
@@ -128,29 +129,29 @@ export function usePlayer(card, api, mediaKeys) {
       await work(chunks);
     } catch (error) {
       if (!signal.aborted) {
-        say(problem, explain(error));
+        setText(problem, errorMessage(error));
         card.hidden = false;
         card.focus();
       }
     }
   };
 
-  // On the document, since the list of recordings is replaced as it changes.
+  // Listen on the document, because auto-refresh replaces the list of recordings.
   document.addEventListener("click", ({ target }) => {
     const { play: toPlay, save: toSave } = /** @type {Element} */ (target).closest("button")?.dataset ?? {};
     if (toPlay) {
       playing.abort();
       const { signal } = (playing = new AbortController());
-      say(find(card, "[data-progress]"), "");
+      setText(find(card, "[data-progress]"), "");
       withStream(toPlay, signal, (chunks) => {
-        draw(card, (shown = chunks));
-        return Promise.all([chunks.follow(), (chunks.mediaType === "location" ? showPlace : play)(card, chunks, signal)]);
+        render(card, (shown = chunks));
+        return Promise.all([chunks.pollUntilEnded(), (chunks.mediaType === "location" ? showLocation : play)(card, chunks, signal)]);
       });
     } else if (toSave) {
       withStream(toSave, new AbortController().signal, async (chunks) => {
-        const file = await joinShowingProgress(card, "Decrypting, to save it", chunks);
+        const file = await joinWithProgress(card, "Decrypting to save", chunks);
         saveAs(file, file.name);
-        say(find(card, "[data-progress]"), [`Saved as ${file.name}, which is not encrypted.`, ...chunks.gaps()].join(" "));
+        setText(find(card, "[data-progress]"), [`Saved as ${file.name}, which is not encrypted.`, ...chunks.gaps()].join(" "));
       });
     }
   });

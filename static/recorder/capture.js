@@ -1,11 +1,11 @@
-// The camera, the microphone and the position, each as pieces every few seconds.
+// Captures audio, video and location, and emits each as a piece every few seconds.
 
 /** @typedef {(piece: Blob) => void} OnPiece */
 
-/** Which leaves three of the five seconds for the upload. */
+/** Media should reach the server within five seconds. This leaves three for the upload. */
 const PIECE_MS = 2000;
-/** A browser may hand over the first byte of a file's header on its own. */
-const SMALLEST_PIECE = 64;
+/** Smaller pieces are merged into the next: a browser may emit a header's first byte alone. */
+const MIN_PIECE_BYTES = 64;
 const POSITION_MS = 10_000;
 
 const FORMATS = {
@@ -14,77 +14,78 @@ const FORMATS = {
 };
 
 /** @type {Record<string, string>} */
-const EXPLANATIONS = {
+const ERROR_MESSAGES = {
   NotAllowedError: "the microphone is blocked for this site; allow it in the browser’s settings",
   NotFoundError: "this device has no microphone",
   NotReadableError: "another app is using the microphone",
 };
 
 /**
- * If the camera cannot be had, sound alone is better than nothing.
+ * Opens the microphone, and the camera if requested. Falls back to audio if the camera fails.
  * @param {boolean} wantsVideo
  * @returns {Promise<MediaStream>}
  */
-export async function openDevices(wantsVideo) {
-  // The filters that make a call clear would take out the voices that matter here.
+export async function openMediaStream(wantsVideo) {
+  // Turn off the voice-call filters, which would remove the background voices that matter here.
   const audio = { echoCancellation: false, noiseSuppression: false };
   const video = { facingMode: "environment", width: { ideal: 640 }, frameRate: { ideal: 15 } };
   const withVideo = wantsVideo && (await navigator.mediaDevices.getUserMedia({ audio, video }).catch(() => undefined));
-  return withVideo || navigator.mediaDevices.getUserMedia({ audio }).catch(({ name, message }) => Promise.reject(new Error(EXPLANATIONS[name] ?? message)));
+  return withVideo || navigator.mediaDevices.getUserMedia({ audio }).catch(({ name, message }) => Promise.reject(new Error(ERROR_MESSAGES[name] ?? message)));
 }
 
 /**
- * @param {MediaStream} devices
+ * @param {MediaStream} mediaStream
  * @returns {"audio" | "video"}
  */
-export function mediaTypeOf(devices) {
-  return devices.getVideoTracks().length ? "video" : "audio";
+export function mediaTypeOf(mediaStream) {
+  return mediaStream.getVideoTracks().length ? "video" : "audio";
 }
 
 /**
- * @param {MediaStream} devices
+ * @param {MediaStream} mediaStream
  * @param {OnPiece} onPiece
  * @param {AbortSignal} stop
- * @returns {Promise<void>} After the last piece, also if it was the browser that stopped.
+ * @returns {Promise<void>} Resolves after the last piece, whether the user or the browser stopped
+ *   the recording.
  */
-export function captureMedia(devices, onPiece, stop) {
+export function captureMedia(mediaStream, onPiece, stop) {
   const options = {
-    mimeType: FORMATS[mediaTypeOf(devices)].find((type) => MediaRecorder.isTypeSupported(type)),
-    // Little enough for a poor mobile network to keep up with.
+    mimeType: FORMATS[mediaTypeOf(mediaStream)].find((type) => MediaRecorder.isTypeSupported(type)),
+    // Low enough to upload in real time over a poor mobile network.
     videoBitsPerSecond: 600_000,
     audioBitsPerSecond: 48_000,
-    // So that playing can start again soon after a gap or a jump.
+    // Frequent key frames let playback resume soon after a gap or a seek.
     videoKeyFrameIntervalDuration: PIECE_MS,
   };
-  const recorder = new MediaRecorder(devices, options);
+  const recorder = new MediaRecorder(mediaStream, options);
   let pending = new Blob();
-  const handOver = (/** @type {number} */ least) => {
-    if (pending.size >= least) {
+  const flush = (/** @type {number} */ minBytes) => {
+    if (pending.size >= minBytes) {
       onPiece(pending);
       pending = new Blob();
     }
   };
   recorder.addEventListener("dataavailable", ({ data }) => {
     pending = new Blob([pending, data]);
-    handOver(SMALLEST_PIECE);
+    flush(MIN_PIECE_BYTES);
   });
   recorder.start(PIECE_MS);
   stop.addEventListener("abort", () => recorder.stop());
-  return new Promise((resolve) => recorder.addEventListener("stop", () => resolve(handOver(1))));
+  return new Promise((resolve) => recorder.addEventListener("stop", () => resolve(flush(1))));
 }
 
 /**
- * One line of JSON for each position.
+ * Emits each position as one line of JSON.
  * @param {(piece: Blob, position: {latitude: number, longitude: number, accuracy_meters: number}) => void} onPiece
- * @param {() => void} onRefused
+ * @param {() => void} onPermissionDenied
  * @param {AbortSignal} stop
  * @returns {void}
  */
-export function capturePosition(onPiece, onRefused, stop) {
+export function capturePosition(onPiece, onPermissionDenied, stop) {
   /** @type {GeolocationPosition | undefined} */
   let unsent;
   let isFirst = true;
-  const handOver = () => {
+  const flush = () => {
     if (unsent) {
       const { latitude, longitude, accuracy } = unsent.coords;
       const position = { latitude, longitude, accuracy_meters: accuracy };
@@ -95,14 +96,14 @@ export function capturePosition(onPiece, onRefused, stop) {
   const onPosition = (/** @type {GeolocationPosition} */ position) => {
     unsent = position;
     if (isFirst) {
-      handOver();
+      flush();
     }
   };
-  const watch = navigator.geolocation.watchPosition(onPosition, (error) => error.code === error.PERMISSION_DENIED && onRefused(), { enableHighAccuracy: true });
-  const timer = setInterval(handOver, POSITION_MS);
+  const watch = navigator.geolocation.watchPosition(onPosition, (error) => error.code === error.PERMISSION_DENIED && onPermissionDenied(), { enableHighAccuracy: true });
+  const timer = setInterval(flush, POSITION_MS);
   stop.addEventListener("abort", () => {
     navigator.geolocation.clearWatch(watch);
     clearInterval(timer);
-    handOver();
+    flush();
   });
 }

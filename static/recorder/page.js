@@ -1,9 +1,9 @@
-// The recorder's page: one button, and the plain truth about what has reached the server.
+// Entry point for the recorder page: the record button, and the status of each upload.
 
-import { Api, isPassing, Refusal } from "../shared/api.js";
-import { clock, explain, find, pause, say, sayAll, showState } from "../shared/dom.js";
+import { Api, ApiError, isTransient } from "../shared/api.js";
+import { errorMessage, find, formatDuration, setListItems, setText, showState, sleep } from "../shared/dom.js";
 import * as storage from "../shared/storage.js";
-import { mediaTypeOf, openDevices } from "./capture.js";
+import { mediaTypeOf, openMediaStream } from "./capture.js";
 import { Queue } from "./queue.js";
 import { hasChangedContact, isOutdated } from "./readiness.js";
 import { Session } from "./session.js";
@@ -12,11 +12,14 @@ import { Uploader } from "./uploader.js";
 
 /** @import { Device } from "../keys/device.js" */
 
-const DRAW_MS = 250;
-const LOOK_AROUND_MS = 3000;
-/** A shaking hand taps twice, which would stop what it started, or start another. */
+const RENDER_INTERVAL_MS = 250;
+const POLL_INTERVAL_MS = 3000;
+/**
+ * A second tap within this time is ignored, so that an accidental double tap cannot stop a new
+ * recording or start another.
+ */
 const DOUBLE_TAP_MS = 800;
-const CHOICES = "recorder";
+const CHOICES_STORAGE_KEY = "recorder";
 
 /** @type {HTMLFormElement} */
 const form = find(document, "#recorder");
@@ -25,16 +28,16 @@ const button = find(form, "#press");
 /** @type {HTMLVideoElement} */
 const preview = find(document, "#preview");
 
-/** @type {Session | undefined} The latest, which stays on show after it has ended. */
+/** @type {Session | undefined} The latest session. It stays on screen after it ends. */
 let session;
 /** @type {Uploader[]} */
-let earlier = [];
+let earlierUploaders = [];
 
 /**
  * @param {"ready" | "starting" | "recording"} state
  * @returns {void}
  */
-function enter(state) {
+function setState(state) {
   showState(document, state);
   form.dataset.state = state;
   button.textContent = { ready: "Record", starting: "Starting…", recording: "Stop" }[state];
@@ -44,31 +47,31 @@ function enter(state) {
  * @param {Uploader} uploader
  * @returns {string}
  */
-function describeSending({ isDone, isHopeless, hasGaps, trouble, queue }) {
+function describeUpload({ isDone, hasFailedPermanently, hasGaps, lastError, queue }) {
   if (isDone) {
-    return hasGaps ? "All that this device had is on the server. Some of it was lost here first." : "All of it is on the server.";
+    return hasGaps ? "Everything left on this device is on the server, but some parts were lost before they were sent." : "The whole recording is on the server.";
   }
-  if (!trouble) {
+  if (!lastError) {
     return queue.isLive ? "Encrypted, and sent as you record." : "Sending the rest. Keep this page open.";
   }
-  if (isPassing(trouble)) {
-    return "No connection. It is kept here, encrypted, and sent as soon as there is one.";
+  if (isTransient(lastError)) {
+    return "No connection. The recording is stored here, encrypted, and will be sent when the connection returns.";
   }
-  const isShutOut = trouble instanceof Refusal && [401, 404].includes(trouble.status);
-  const why = isShutOut ? "this device may no longer add to it. Sign in to Settings, and open This device, to send it." : explain(trouble);
-  return `${isHopeless ? "The rest cannot be sent" : "It is kept here, encrypted"}: ${why}`;
+  const isUnauthorized = lastError instanceof ApiError && [401, 404].includes(lastError.status);
+  const reason = isUnauthorized ? "this device is no longer allowed to upload it. To send it, sign in to Settings and open “This device”." : errorMessage(lastError);
+  return `${hasFailedPermanently ? "The rest cannot be sent" : "The recording is stored here, encrypted"}: ${reason}`;
 }
 
 /**
  * @param {Uploader} uploader
  * @returns {string[]}
  */
-function warningsOf({ unkeyed, queue, isDone, isHopeless, trouble }) {
-  const advice = isHopeless ? "Press Stop, then Record, to start another." : "It is only on this device.";
+function warningsOf({ contactsWithoutKey, queue, isDone, hasFailedPermanently, lastError }) {
+  const advice = hasFailedPermanently ? "Press Stop, then Record, to start another." : "It is only on this device.";
   return [
-    ...(queue.isLive && trouble && !isPassing(trouble) ? [`The server is refusing this recording. ${advice}`] : []),
-    ...(unkeyed ? [`${unkeyed} of your contacts cannot play it, because this device has not checked their key.`] : []),
-    ...(queue.isAtRisk && !isDone ? ["This device’s storage is full. What has not been sent is lost if this page closes."] : []),
+    ...(queue.isLive && lastError && !isTransient(lastError) ? [`The server is refusing this recording. ${advice}`] : []),
+    ...(contactsWithoutKey ? [`${contactsWithoutKey} of your contacts cannot play this recording, because this device has not verified their key.`] : []),
+    ...(queue.hasUnsavedData && !isDone ? ["This device’s storage is full. Unsent parts will be lost if this page closes."] : []),
   ];
 }
 
@@ -76,72 +79,72 @@ function warningsOf({ unkeyed, queue, isDone, isHopeless, trouble }) {
  * @param {Session} current
  * @returns {void}
  */
-function drawSession(current) {
+function renderSession(current) {
   const { uploader, savedMs, elapsedMs } = current;
-  const wholeMs = uploader.isDone ? savedMs : elapsedMs;
-  find(document, "#elapsed").textContent = clock(elapsedMs);
-  find(document, "#saved").textContent = `${clock(savedMs)} of ${clock(wholeMs)}`;
-  Object.assign(find(document, "#progress progress"), { max: wholeMs || 1, value: savedMs });
-  find(document, "#progress").className = `card status ${uploader.trouble && !uploader.isDone ? "quiet" : ""}`;
+  const totalMs = uploader.isDone ? savedMs : elapsedMs;
+  find(document, "#elapsed").textContent = formatDuration(elapsedMs);
+  find(document, "#saved").textContent = `${formatDuration(savedMs)} of ${formatDuration(totalMs)}`;
+  Object.assign(find(document, "#progress progress"), { max: totalMs || 1, value: savedMs });
+  find(document, "#progress").className = `card status ${uploader.lastError && !uploader.isDone ? "quiet" : ""}`;
   find(document, "#progress").hidden = false;
-  say(find(document, "#sending"), describeSending(uploader));
+  setText(find(document, "#sending"), describeUpload(uploader));
 }
 
 /** @returns {void} */
-function draw() {
+function render() {
   if (session) {
-    drawSession(session);
+    renderSession(session);
   }
-  const uploaders = [...earlier, ...(session ? [session.uploader] : [])];
-  sayAll(find(document, "#warnings"), [...new Set([...(session?.warnings() ?? []), ...uploaders.flatMap(warningsOf)])]);
+  const uploaders = [...earlierUploaders, ...(session ? [session.uploader] : [])];
+  setListItems(find(document, "#warnings"), [...new Set([...(session?.warnings() ?? []), ...uploaders.flatMap(warningsOf)])]);
 
-  const [card, unsent] = [find(document, "#leftovers"), earlier.filter((it) => !it.isDone)];
-  const stuck = unsent.find((it) => it.trouble && !isPassing(it.trouble));
+  const [card, unsent] = [find(document, "#leftovers"), earlierUploaders.filter((it) => !it.isDone)];
+  const stuck = unsent.find((it) => it.lastError && !isTransient(it.lastError));
   const parts = unsent.reduce((sum, it) => sum + it.queue.length, 0);
-  card.hidden = !earlier.length;
+  card.hidden = !earlierUploaders.length;
   if (card.hidden) {
     return;
   }
-  find(card, "button").hidden = !unsent.some((it) => it.isHopeless);
-  say(find(card, "p"), unsent.length ? `Parts still to send: ${parts}. ${describeSending(stuck ?? unsent[0])}` : describeSending(earlier.find((it) => it.hasGaps) ?? earlier[0]));
+  find(card, "button").hidden = !unsent.some((it) => it.hasFailedPermanently);
+  setText(find(card, "p"), unsent.length ? `Parts still to send: ${parts}. ${describeUpload(stuck ?? unsent[0])}` : describeUpload(earlierUploaders.find((it) => it.hasGaps) ?? earlierUploaders[0]));
 }
 
 /**
  * @param {Device} device
- * @returns {Promise<void>} Once it has ended.
+ * @returns {Promise<void>} Resolves when the recording ends.
  */
 async function record(device) {
   const choices = /** @type {Record<string, string>} */ (Object.fromEntries(new FormData(form)));
-  const devices = await openDevices(choices.media === "video");
+  const mediaStream = await openMediaStream(choices.media === "video");
   try {
     if (session && !session.uploader.isDone) {
-      earlier.push(session.uploader);
+      earlierUploaders.push(session.uploader);
     }
-    session = await Session.begin(device, devices, choices);
-    Object.assign(preview, { srcObject: devices, hidden: mediaTypeOf(devices) !== "video" });
-    enter("recording");
-    draw();
+    session = await Session.begin(device, mediaStream, choices);
+    Object.assign(preview, { srcObject: mediaStream, hidden: mediaTypeOf(mediaStream) !== "video" });
+    setState("recording");
+    render();
     await session.run();
   } finally {
-    devices.getTracks().forEach((track) => track.stop());
+    mediaStream.getTracks().forEach((track) => track.stop());
     Object.assign(preview, { srcObject: null, hidden: true });
   }
 }
 
 /** @returns {void} */
 function rememberChoices() {
-  const saved = new URLSearchParams(localStorage.getItem(CHOICES) ?? "");
+  const saved = new URLSearchParams(localStorage.getItem(CHOICES_STORAGE_KEY) ?? "");
   for (const [name, value] of saved) {
     Object.assign(form.elements.namedItem(name) ?? {}, { value });
   }
-  form.addEventListener("change", () => localStorage.setItem(CHOICES, new URLSearchParams(/** @type {any} */ (new FormData(form))).toString()));
+  form.addEventListener("change", () => localStorage.setItem(CHOICES_STORAGE_KEY, new URLSearchParams(/** @type {any} */ (new FormData(form))).toString()));
 }
 
 /**
  * @param {Device} device
  * @returns {Promise<void>}
  */
-async function checkSetUp(device) {
+async function checkSetup(device) {
   find(document, "#outdated").hidden = !(await isOutdated(device));
   find(document, "#changed").hidden = !(await hasChangedContact(device));
 }
@@ -150,12 +153,12 @@ async function checkSetUp(device) {
  * @param {Device} device
  * @returns {Promise<void>}
  */
-async function sendLeftovers({ account, token }) {
-  const known = [...earlier, ...(session ? [session.uploader] : [])].map((it) => it.queue.plan.id);
-  for (const queue of await Queue.adopt(account, known)) {
-    const uploader = new Uploader(queue, Api.ofDevice(token));
-    earlier.push(uploader);
-    uploader.keepSending();
+async function sendAbandonedRecordings({ account, token }) {
+  const known = [...earlierUploaders, ...(session ? [session.uploader] : [])].map((it) => it.queue.plan.id);
+  for (const queue of await Queue.claimAbandoned(account, known)) {
+    const uploader = new Uploader(queue, Api.forDevice(token));
+    earlierUploaders.push(uploader);
+    uploader.sendWithRetries();
   }
 }
 
@@ -164,32 +167,33 @@ async function sendLeftovers({ account, token }) {
  * @returns {Promise<void>}
  */
 async function showTimer({ token }) {
-  const dueAt = await nextCheckIn(Api.ofDevice(token));
+  const dueAt = await nextCheckIn(Api.forDevice(token));
   find(document, "#timer").hidden = !dueAt;
   if (dueAt) {
     const when = dueAt.getTime() < Date.now() ? "Overdue" : `Due by ${dueAt.toLocaleTimeString([], { timeStyle: "short" })}`;
-    say(find(document, "#timer p"), `${when}. Stopping the recording does not stop this timer.`);
+    setText(find(document, "#timer p"), `${when}. Stopping the recording does not stop this timer.`);
   }
 }
 
 /**
- * Another tab may close in the middle of its recording, and a timer may be reset from anywhere.
- * @param {() => Promise<void>} look
+ * Runs a task repeatedly and ignores its errors. Polling is needed because another tab can close
+ * mid-recording, and a timer can be reset from another device.
+ * @param {() => Promise<void>} task
  * @returns {Promise<never>}
  */
-async function againAndAgain(look) {
+async function poll(task) {
   for (;;) {
-    await look().catch(() => {});
-    await pause(LOOK_AROUND_MS);
+    await task().catch(() => {});
+    await sleep(POLL_INTERVAL_MS);
   }
 }
 
 /** @returns {Promise<void>} */
 async function start() {
   navigator.serviceWorker?.register("/static/recorder/worker.js", { scope: "/account/record" }).catch(() => {});
-  const isAble = crypto.subtle && navigator.mediaDevices && navigator.locks && window.MediaRecorder;
+  const isSupported = crypto.subtle && navigator.mediaDevices && navigator.locks && window.MediaRecorder;
   /** @type {Device | undefined | false} */
-  const device = isAble ? await storage.get("device", 0).catch(() => false) : false;
+  const device = isSupported ? await storage.get("device", 0).catch(() => false) : false;
   if (!device) {
     showState(document, device === false ? "unable" : "new");
     return;
@@ -204,25 +208,25 @@ async function start() {
     if (form.dataset.state === "recording") {
       session?.stop();
     } else if (form.dataset.state === "ready") {
-      say(find(document, "#problem"), "");
-      enter("starting");
-      checkSetUp(device);
-      await record(device).catch((error) => say(find(document, "#problem"), explain(error)));
-      enter("ready");
+      setText(find(document, "#problem"), "");
+      setState("starting");
+      checkSetup(device);
+      await record(device).catch((error) => setText(find(document, "#problem"), errorMessage(error)));
+      setState("ready");
     }
   });
   find(document, "#leftovers button").addEventListener("click", async () => {
-    if (confirm("What was not sent will be lost for good.")) {
-      await Promise.all(earlier.filter((it) => it.isHopeless).map((it) => it.discard()));
-      earlier = earlier.filter((it) => !it.isDone);
+    if (confirm("The unsent parts will be lost permanently.")) {
+      await Promise.all(earlierUploaders.filter((it) => it.hasFailedPermanently).map((it) => it.discard()));
+      earlierUploaders = earlierUploaders.filter((it) => !it.isDone);
     }
   });
   addEventListener("beforeunload", (event) => form.dataset.state === "recording" && event.preventDefault());
-  enter("ready");
-  setInterval(draw, DRAW_MS);
-  checkSetUp(device);
-  againAndAgain(() => sendLeftovers(device));
-  againAndAgain(() => showTimer(device));
+  setState("ready");
+  setInterval(render, RENDER_INTERVAL_MS);
+  checkSetup(device);
+  poll(() => sendAbandonedRecordings(device));
+  poll(() => showTimer(device));
   rememberChoices();
 }
 

@@ -1,28 +1,34 @@
-// What one recording has yet to get to the server. It is ciphertext and wrapped keys, on the disk, so
-// it outlasts the page and tells nothing to whoever takes the device.
+// One recording's upload queue. It is stored in IndexedDB, so it survives the page closing. Media
+// is stored as ciphertext and keys are wrapped, so someone who takes the device cannot play it.
 
 import * as storage from "../shared/storage.js";
 
 /** @import { Bytes } from "../bytes.js" */
-/** @import { Wrapped } from "../crypto/wrapping.js" */
+/** @import { WrappedKey } from "../crypto/wrapping.js" */
 /**
- * @typedef {object} Plan
- * @property {string} id The incident's.
+ * @typedef {object} UploadPlan
+ * @property {string} id The incident's ID.
  * @property {string} account
- * @property {object} incident What opens it.
+ * @property {object} incident The request body that creates the incident.
  * @property {{id: string, seed: string, mediaType: string}[]} streams
- * @property {{keyId: string, wrapped: Wrapped}} [own] Until the server has it.
- * @property {{keyId: string, wrapped: Wrapped}[]} [contacts] For every key that was checked here, until the grants are known.
- * @property {Record<string, number>} [counts] Each stream's chunks, once the recording has ended.
- * @property {boolean} [closes] Whether it was ended on purpose.
+ * @property {{keyId: string, wrapped: WrappedKey}} [own] The media key wrapped for the owner.
+ *   Removed once the server has it.
+ * @property {{keyId: string, wrapped: WrappedKey}[]} [contacts] The media key wrapped for each
+ *   pinned contact key. Removed once the contacts with a grant have been sent theirs.
+ * @property {Record<string, number>} [counts] Each stream's chunk count, set when the recording
+ *   ends.
+ * @property {boolean} [closes] Whether to close the incident, which is true if the user stopped the
+ *   recording.
  */
-/** @typedef {{stream_id: string, chunk_index: number, media_type: string, started_at: string, ended_at: string, sha256_hex: string}} Facts */
-/** @typedef {{facts: Facts, envelope: Bytes}} Chunk */
+/** @typedef {{stream_id: string, chunk_index: number, media_type: string, started_at: string, ended_at: string, sha256_hex: string}} ChunkMetadata */
+/** @typedef {{facts: ChunkMetadata, envelope: Bytes}} Chunk */
 
 /**
- * A page holds a recording's lock for as long as it lives, so a free one was left behind.
+ * Tries to take a recording's Web Lock. The page that uploads a recording holds its lock, so a free
+ * lock means that the recording was abandoned.
  * @param {string} id
- * @returns {Promise<(() => void) | undefined>} What lets it go.
+ * @returns {Promise<(() => void) | undefined>} A function that releases the lock, or undefined if
+ *   the lock is already held.
  */
 function takeLock(id) {
   return new Promise((resolve) => {
@@ -30,27 +36,30 @@ function takeLock(id) {
   });
 }
 
-/** It fires `change` when there is more to send, and `end` when there will be no more. */
+/** Fires `change` when a chunk is queued, and `end` when the recording ends. */
 export class Queue extends EventTarget {
-  /** @type {Map<number, Chunk | undefined>} By sequence. A chunk is here only if the disk would not take it. */
-  #waiting = new Map();
-  #pushed = 0;
-  /** Whether more may come. */
+  /**
+   * @type {Map<number, Chunk | undefined>} Unsent chunks by sequence number. The value is undefined
+   *   unless the chunk could not be written to disk.
+   */
+  #unsent = new Map();
+  #lastSequence = 0;
+  /** Whether the recording is still in progress. */
   isLive = false;
-  /** Whether something is only in memory, and would go with the page. */
-  isAtRisk = false;
+  /** Whether a disk write failed, so that closing the page could lose data. */
+  hasUnsavedData = false;
   #isPlanStored = true;
-  /** Lets another page take it over. */
+  /** Releases the lock, so that another page can take over the queue. */
   release = () => {};
 
-  /** @param {Plan} plan */
+  /** @param {UploadPlan} plan */
   constructor(plan) {
     super();
     this.plan = plan;
   }
 
   /**
-   * @param {Plan} plan
+   * @param {UploadPlan} plan
    * @returns {Promise<Queue>}
    */
   static async create(plan) {
@@ -63,14 +72,14 @@ export class Queue extends EventTarget {
 
   /**
    * @param {string} account
-   * @param {string[]} known Those that this page already has.
-   * @returns {Promise<Queue[]>} Those of the account's that no page is looking after.
+   * @param {string[]} knownIds IDs of the recordings that this page already has.
+   * @returns {Promise<Queue[]>} The account's queues that no other page had locked.
    */
-  static async adopt(account, known = []) {
+  static async claimAbandoned(account, knownIds = []) {
     const queues = [];
     for (const plan of await storage.all("recordings")) {
       const queue = new Queue(plan);
-      if (plan.account === account && !known.includes(plan.id) && (await queue.retake()) === "taken") {
+      if (plan.account === account && !knownIds.includes(plan.id) && (await queue.reclaim()) === "taken") {
         queues.push(queue);
       }
     }
@@ -78,10 +87,11 @@ export class Queue extends EventTarget {
   }
 
   /**
-   * It is read again, since another page may have got further meanwhile.
+   * Takes the lock and reloads the queue from disk, since another page may have uploaded part of
+   * it.
    * @returns {Promise<"taken" | "busy" | "gone">}
    */
-  async retake() {
+  async reclaim() {
     const { id } = this.plan;
     const release = await takeLock(id);
     if (!release) {
@@ -91,7 +101,7 @@ export class Queue extends EventTarget {
       const [plan, keys] = [await storage.get("recordings", id), await storage.allKeys("chunks", id)];
       if (plan) {
         [this.plan, this.release] = [plan, release];
-        this.#waiting = new Map(keys.map(([, sequence]) => [sequence, undefined]));
+        this.#unsent = new Map(keys.map(([, sequence]) => [sequence, undefined]));
       }
       return plan ? "taken" : "gone";
     } finally {
@@ -103,26 +113,27 @@ export class Queue extends EventTarget {
 
   /** @returns {number} */
   get length() {
-    return this.#waiting.size;
+    return this.#unsent.size;
   }
 
   /**
-   * A full disk must not stop a recording that the network can still save.
+   * Records a failed write instead of throwing. A full disk must not stop a recording that can
+   * still be uploaded.
    * @param {Promise<unknown>} writing
    * @returns {Promise<boolean>}
    */
-  async #isWritten(writing) {
+  async #tryWrite(writing) {
     const isWritten = await writing.then(() => true, () => false);
-    this.isAtRisk ||= !isWritten;
+    this.hasUnsavedData ||= !isWritten;
     return isWritten;
   }
 
   /**
-   * @param {Partial<Plan>} change
+   * @param {Partial<UploadPlan>} change
    * @returns {Promise<void>}
    */
   async update(change) {
-    this.#isPlanStored = await this.#isWritten(storage.put("recordings", Object.assign(this.plan, change)));
+    this.#isPlanStored = await this.#tryWrite(storage.put("recordings", Object.assign(this.plan, change)));
   }
 
   /**
@@ -130,13 +141,13 @@ export class Queue extends EventTarget {
    * @returns {Promise<void>}
    */
   async push(chunk) {
-    // It has the wrapped keys, without which stored chunks are of no use.
+    // Retry storing the plan. Stored chunks are useless without its wrapped keys.
     if (!this.#isPlanStored) {
       await this.update({});
     }
-    const sequence = ++this.#pushed;
-    const isStored = await this.#isWritten(storage.put("chunks", { incidentId: this.plan.id, sequence, ...chunk }));
-    this.#waiting.set(sequence, isStored ? undefined : chunk);
+    const sequence = ++this.#lastSequence;
+    const isStored = await this.#tryWrite(storage.put("chunks", { incidentId: this.plan.id, sequence, ...chunk }));
+    this.#unsent.set(sequence, isStored ? undefined : chunk);
     this.dispatchEvent(new Event("change"));
   }
 
@@ -152,23 +163,23 @@ export class Queue extends EventTarget {
   }
 
   /**
-   * Gives the oldest chunk to `send`, and forgets it only if that succeeds.
+   * Passes the oldest chunk to `send`, and removes it from the queue only if that succeeds.
    * @param {(chunk: Chunk) => Promise<void>} send
    * @returns {Promise<void>}
    */
   async shift(send) {
-    const [[sequence, inMemory]] = this.#waiting;
+    const [[sequence, inMemory]] = this.#unsent;
     const chunk = inMemory ?? (await storage.get("chunks", this.plan.id, sequence));
     if (chunk) {
       await send(chunk);
     }
-    this.#waiting.delete(sequence);
-    await this.#isWritten(storage.remove("chunks", this.plan.id, sequence));
+    this.#unsent.delete(sequence);
+    await this.#tryWrite(storage.remove("chunks", this.plan.id, sequence));
   }
 
   /** @returns {Promise<void>} */
   async discard() {
-    await this.#isWritten(storage.removeAll("chunks", this.plan.id).then(() => storage.remove("recordings", this.plan.id)));
+    await this.#tryWrite(storage.removeAll("chunks", this.plan.id).then(() => storage.remove("recordings", this.plan.id)));
     this.release();
   }
 }

@@ -1,7 +1,7 @@
-// Whether what this device was set up with still works. It is asked beforehand, and not when it matters.
-// With no answer from the server, nothing is taken to be wrong.
+// Checks that this device's token and keys are still valid, so that the user is warned before an
+// emergency. If the server is unreachable, the checks report no problem.
 
-import { Api, Refusal } from "../shared/api.js";
+import { Api, ApiError } from "../shared/api.js";
 import * as storage from "../shared/storage.js";
 
 /** @import { Device } from "../keys/device.js" */
@@ -9,22 +9,23 @@ import * as storage from "../shared/storage.js";
 
 /**
  * @param {Device} device
- * @returns {Promise<boolean>} Whether its token was revoked, or its owner has another key now.
+ * @returns {Promise<boolean>} Whether the device's token was revoked or the owner's key has
+ *   changed.
  */
 export function isOutdated({ token, publicKey }) {
-  return Api.ofDevice(token).list("/v1/account-recipient-keys", "account_recipient_keys").then(
+  return Api.forDevice(token).list("/v1/account-recipient-keys", "account_recipient_keys").then(
     (keys) => !keys.some((key) => key.public_key === publicKey),
-    (error) => error instanceof Refusal && !error.isPassing,
+    (error) => error instanceof ApiError && !error.isTransient,
   );
 }
 
 /**
  * @param {Device} device
- * @returns {Promise<boolean>} Whether a contact has given up the key that was checked here.
+ * @returns {Promise<boolean>} Whether a contact has replaced a key that is pinned in this browser.
  */
 export async function hasChangedContact({ account, token }) {
   try {
-    const listed = await Api.ofDevice(token).list("/v1/contact-public-keys", "contact_public_keys");
+    const listed = await Api.forDevice(token).list("/v1/contact-public-keys", "contact_public_keys");
     const isCurrent = (/** @type {Pin} */ pin) => listed.some((key) => key.public_key_id === pin.keyId && !key.replaced_by_holder);
     return !(await storage.all("pins", account)).every(isCurrent);
   } catch {

@@ -1,5 +1,6 @@
-// One recording, from the press to the last chunk in the queue. Its key is wrapped before anything is
-// stored, and is itself never stored: the IDs are derived here, so none of that waits for the server.
+// Encrypts one recording and queues its chunks. The media key is wrapped before anything is stored,
+// and is never stored unwrapped. IDs are derived locally, so recording can start without the
+// server.
 
 import { random, sha256, toBase32, toHex, utf8 } from "../bytes.js";
 import { newMediaKey, seal } from "../crypto/envelope.js";
@@ -11,11 +12,11 @@ import { Queue } from "./queue.js";
 /** @import { Device } from "../keys/device.js" */
 /** @import { Pin } from "../keys/keyring.js" */
 
-/** With its envelope, this still passes a proxy that stops at 1 MiB. */
-const MAX_CHUNK = 1_000_000;
+/** Keeps an upload, including the envelope, under a proxy's 1 MiB body limit. */
+const MAX_CHUNK_BYTES = 1_000_000;
 
 /**
- * As the server derives an ID from an `id_seed`.
+ * Generates an `id_seed`, and derives the same ID from it as the server will.
  * @param {string} prefix
  * @param {string} parent
  * @returns {Promise<{id: string, seed: string}>}
@@ -29,11 +30,11 @@ async function seededId(prefix, parent) {
 export class Recording {
   #key;
   /** @type {Record<string, number>} */
-  #counts = {};
+  #chunkCounts = {};
   /** @type {Record<string, number>} */
-  #reached = {};
-  /** Pieces are encrypted one after the other, so that they are queued in order. */
-  #work = Promise.resolve();
+  #lastPieceEndedAt = {};
+  /** A promise chain that encrypts pieces one at a time, so that they are queued in order. */
+  #encryptionChain = Promise.resolve();
   startedAt = Date.now();
 
   /**
@@ -54,7 +55,7 @@ export class Recording {
   static async begin(device, mode, mediaTypes) {
     const [key, { id, seed }] = [newMediaKey(), await seededId("inc_", device.account)];
     const wrapFor = async (/** @type {Pin | Device} */ { keyId, publicKey }) => ({ keyId, wrapped: await wrap(publicKey, id, key) });
-    // One contact's unusable key is no reason not to record.
+    // Skip any contact key that is unusable, instead of failing to record.
     const forContacts = await Promise.allSettled((await storage.all("pins", device.account).catch(() => [])).map(wrapFor));
     const queue = await Queue.create({
       id,
@@ -70,34 +71,35 @@ export class Recording {
   /**
    * @param {string} mediaType
    * @param {Blob} piece
-   * @returns {Promise<void>} It fails if the piece is lost, which leaves a gap and stops nothing.
+   * @returns {Promise<void>} Rejects if the piece is lost. The recording then continues with a gap.
    */
   add(mediaType, piece) {
     const streamId = this.queue.plan.streams.find((it) => it.mediaType === mediaType)?.id ?? "";
-    const from = this.#reached[streamId] ?? this.startedAt;
-    const to = (this.#reached[streamId] = Math.max(from, Date.now()));
+    const from = this.#lastPieceEndedAt[streamId] ?? this.startedAt;
+    const to = (this.#lastPieceEndedAt[streamId] = Math.max(from, Date.now()));
     const timeAt = (/** @type {number} */ offset) => new Date(from + (to - from) * Math.min(1, offset / piece.size)).toISOString();
-    const added = this.#work.then(async () => {
-      for (let offset = 0; offset < piece.size; offset += MAX_CHUNK) {
-        const index = (this.#counts[streamId] = (this.#counts[streamId] ?? 0) + 1);
-        const plaintext = new Uint8Array(await piece.slice(offset, offset + MAX_CHUNK).arrayBuffer());
+    const added = this.#encryptionChain.then(async () => {
+      for (let offset = 0; offset < piece.size; offset += MAX_CHUNK_BYTES) {
+        const index = (this.#chunkCounts[streamId] = (this.#chunkCounts[streamId] ?? 0) + 1);
+        const plaintext = new Uint8Array(await piece.slice(offset, offset + MAX_CHUNK_BYTES).arrayBuffer());
         const envelope = await seal(this.#key, { incidentId: this.queue.plan.id, streamId, mediaType, index }, plaintext);
-        const times = { started_at: timeAt(offset), ended_at: timeAt(offset + MAX_CHUNK) };
+        const times = { started_at: timeAt(offset), ended_at: timeAt(offset + MAX_CHUNK_BYTES) };
         const facts = { stream_id: streamId, chunk_index: index, media_type: mediaType, ...times, sha256_hex: toHex(await sha256(envelope)) };
         await this.queue.push({ facts, envelope });
       }
     });
-    this.#work = added.catch(() => {});
+    this.#encryptionChain = added.catch(() => {});
     return added;
   }
 
   /**
-   * @param {boolean} isOnPurpose Only then is the incident closed.
+   * @param {boolean} stoppedByUser Whether the user stopped the recording. Only then is the
+   *   incident closed.
    * @returns {Promise<void>}
    */
-  async end(isOnPurpose) {
-    await this.#work;
+  async end(stoppedByUser) {
+    await this.#encryptionChain;
     this.#key.bytes.fill(0);
-    await this.queue.end(this.#counts, isOnPurpose);
+    await this.queue.end(this.#chunkCounts, stoppedByUser);
   }
 }

@@ -1,7 +1,7 @@
-// All that goes on while the button is down: capturing, uploading, checking in, and keeping the screen on.
+// Runs a recording from Record to Stop: capture, upload, device check-ins and the screen wake lock.
 
 import { Api } from "../shared/api.js";
-import { pause } from "../shared/dom.js";
+import { sleep } from "../shared/dom.js";
 import { captureMedia, capturePosition, mediaTypeOf } from "./capture.js";
 import { Recording } from "./recording.js";
 import { Uploader } from "./uploader.js";
@@ -12,28 +12,30 @@ const CHECKIN_MS = 30_000;
 
 export class Session {
   #recording;
-  #devices;
+  #mediaStream;
   #choices;
   #api;
   #stopping = new AbortController();
   /** @type {Set<string>} */
   #warnings = new Set();
-  /** @type {object | undefined} Only if the server may read it. */
+  /**
+   * @type {object | undefined} The latest position, set only if the user lets the server read it.
+   */
   #position;
   /** @type {number | undefined} */
   #endedAt;
-  /** How far into the recording the server has everything. */
+  /** How much of the recording the server has confirmed, in milliseconds. */
   savedMs = 0;
 
   /**
    * @param {Recording} recording
-   * @param {MediaStream} devices
+   * @param {MediaStream} mediaStream
    * @param {Record<string, string>} choices
    * @param {Api} api
    */
-  constructor(recording, devices, choices, api) {
+  constructor(recording, mediaStream, choices, api) {
     this.#recording = recording;
-    this.#devices = devices;
+    this.#mediaStream = mediaStream;
     this.#choices = choices;
     this.#api = api;
     this.uploader = new Uploader(recording.queue, api);
@@ -44,13 +46,13 @@ export class Session {
 
   /**
    * @param {Device} device
-   * @param {MediaStream} devices
-   * @param {Record<string, string>} choices The form's.
+   * @param {MediaStream} mediaStream
+   * @param {Record<string, string>} choices The values of the recorder form.
    * @returns {Promise<Session>}
    */
-  static async begin(device, devices, choices) {
-    const recording = await Recording.begin(device, choices.mode, [mediaTypeOf(devices), "location"]);
-    return new Session(recording, devices, choices, Api.ofDevice(device.token));
+  static async begin(device, mediaStream, choices) {
+    const recording = await Recording.begin(device, choices.mode, [mediaTypeOf(mediaStream), "location"]);
+    return new Session(recording, mediaStream, choices, Api.forDevice(device.token));
   }
 
   /** @returns {number} */
@@ -68,23 +70,23 @@ export class Session {
     this.#stopping.abort();
   }
 
-  /** @returns {Promise<void>} Once everything is in the queue. */
+  /** @returns {Promise<void>} Resolves once the recording has ended and every chunk is queued. */
   async run() {
-    const [{ signal }, mediaType] = [this.#stopping, mediaTypeOf(this.#devices)];
-    let isOnPurpose = false;
+    const [{ signal }, mediaType] = [this.#stopping, mediaTypeOf(this.#mediaStream)];
+    let stoppedByUser = false;
     try {
-      const captured = captureMedia(this.#devices, (piece) => this.#add(mediaType, piece), signal);
-      this.uploader.keepSending();
-      this.#accompany(signal);
+      const captured = captureMedia(this.#mediaStream, (piece) => this.#add(mediaType, piece), signal);
+      this.uploader.sendWithRetries();
+      this.#startBackgroundTasks(signal);
       await captured;
-      isOnPurpose = signal.aborted;
+      stoppedByUser = signal.aborted;
     } finally {
       this.stop();
       this.#endedAt = Date.now();
-      if (!isOnPurpose) {
+      if (!stoppedByUser) {
         this.#warnings.add("The browser ended the recording. Press Record to start another.");
       }
-      await this.#recording.end(isOnPurpose);
+      await this.#recording.end(stoppedByUser);
     }
   }
 
@@ -101,9 +103,9 @@ export class Session {
    * @param {AbortSignal} signal
    * @returns {void}
    */
-  #accompany(signal) {
+  #startBackgroundTasks(signal) {
     const { media, location } = this.#choices;
-    if (media !== mediaTypeOf(this.#devices)) {
+    if (media !== mediaTypeOf(this.#mediaStream)) {
       this.#warnings.add("The camera could not be used, so this is sound only.");
     }
     if (location !== "off") {
@@ -115,22 +117,22 @@ export class Session {
     }
     const onVisibility = () => {
       if (document.hidden) {
-        this.#warnings.add("This page was out of sight for a while, and may have recorded nothing then.");
+        this.#warnings.add("This page was in the background for a while, and may not have recorded during that time.");
       } else {
-        this.#stayAwake(signal);
+        this.#holdWakeLock(signal);
       }
     };
     document.addEventListener("visibilitychange", onVisibility, { signal });
-    this.#stayAwake(signal);
-    this.#checkIn(signal);
+    this.#holdWakeLock(signal);
+    this.#sendCheckIns(signal);
   }
 
   /**
-   * A browser lets go of this whenever the page is hidden.
+   * Holds a screen wake lock. Browsers release the lock whenever the page is hidden.
    * @param {AbortSignal} signal
    * @returns {Promise<void>}
    */
-  async #stayAwake(signal) {
+  async #holdWakeLock(signal) {
     try {
       const lock = await navigator.wakeLock.request("screen");
       await (signal.aborted || new Promise((resolve) => signal.addEventListener("abort", resolve)));
@@ -141,11 +143,12 @@ export class Session {
   }
 
   /**
-   * These say that the device is alive, and never that its owner is safe. An old one is of no use, so none is queued.
+   * Sends device check-ins, which show that the device is online but never that its owner is safe.
+   * A failed check-in is not queued, because a stale one is useless.
    * @param {AbortSignal} signal
    * @returns {Promise<void>}
    */
-  async #checkIn(signal) {
+  async #sendCheckIns(signal) {
     const { getBattery, connection } = /** @type {any} */ (navigator);
     const battery = await getBattery?.call(navigator).catch(() => undefined);
     let [sentAt, hadPosition] = [-Infinity, false];
@@ -156,7 +159,7 @@ export class Session {
         [sentAt, hadPosition] = [performance.now(), hasPosition];
         await this.#api.post(`/v1/incidents/${this.#recording.queue.plan.id}/checkins`, checkin).catch(() => {});
       }
-      await pause(1000);
+      await sleep(1000);
     }
   }
 }

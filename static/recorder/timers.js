@@ -1,14 +1,14 @@
-// The timers that this device's recordings have started. They outlast the recording and the page, and
-// one that is forgotten ends in a false alarm.
+// Tracks the escalation timers that this device's recordings started. A timer keeps running after
+// the recording ends and the page closes, and a forgotten timer raises a false alarm.
 
-import { isPassing } from "../shared/api.js";
+import { isTransient } from "../shared/api.js";
 import * as storage from "../shared/storage.js";
 
 /** @import { Api } from "../shared/api.js" */
 /** @typedef {{id: string, dueAt?: string}} Timer */
 
 /**
- * @param {string} id The incident's.
+ * @param {string} id The incident's ID.
  * @returns {void}
  */
 export function watchTimer(id) {
@@ -17,14 +17,15 @@ export function watchTimer(id) {
 
 /**
  * @param {Api} api
- * @returns {Promise<Date | undefined>} When the next check-in is due, or was last known to be.
+ * @returns {Promise<Date | undefined>} When the next check-in is due. If the server is unreachable,
+ *   the last known time is used.
  */
 export async function nextCheckIn(api) {
   const times = [];
   for (const { id, dueAt: known } of /** @type {Timer[]} */ (await storage.all("timers"))) {
     const dueAt = await api.json(`/v1/incidents/${id}/escalation`).then(
       ({ escalation }) => escalation.due_at,
-      (error) => (isPassing(error) ? known : null),
+      (error) => (isTransient(error) ? known : null),
     );
     if (dueAt !== known) {
       await (dueAt ? storage.put("timers", { id, dueAt }) : storage.remove("timers", id));

@@ -1,5 +1,5 @@
-// Keeps the recorder's page and scripts, so that it opens at once, and with no network. The server
-// ends this file with a call to `keep`.
+// A service worker that caches the recorder's page and scripts, so that it opens instantly and
+// works offline. The server appends a call to `keep` with the paths to cache.
 
 /* exported keep */
 
@@ -10,16 +10,16 @@ const CACHE = "recorder";
  * @returns {void}
  */
 function keep(paths) {
-  /** @type {any} A service worker's own types cannot be mixed with those of a page. */
+  /** @type {any} TypeScript cannot load service worker types together with DOM types. */
   const worker = self;
   worker.addEventListener("install", (/** @type {any} */ event) => {
-    // All or none, so that scripts of two versions never meet.
+    // `addAll` is atomic, so the cache never mixes scripts from two versions.
     event.waitUntil(caches.open(CACHE).then((cache) => cache.addAll(paths)).then(() => worker.skipWaiting()));
   });
   worker.addEventListener("fetch", (/** @type {any} */ event) => {
     const { pathname } = new URL(event.request.url);
     if (event.request.method === "GET" && paths.includes(pathname)) {
-      event.respondWith(caches.match(pathname, { cacheName: CACHE }).then((kept) => kept ?? fetch(event.request)));
+      event.respondWith(caches.match(pathname, { cacheName: CACHE }).then((cached) => cached ?? fetch(event.request)));
     }
   });
 }

@@ -1,12 +1,15 @@
-// The API, as a signed-in page, a capture device or a viewer link calls it.
+// The API client for signed-in pages, capture devices and viewer links.
 
-const PATIENCE_MS = 15_000;
-/** The slowest line that is waited for. A connection that has silently died is given up on the sooner. */
-const BYTES_PER_MS = 4;
+const REQUEST_TIMEOUT_MS = 15_000;
+/**
+ * The slowest supported connection. Timeouts scale with the transfer's size at this rate, so a dead
+ * connection is detected quickly on small requests.
+ */
+const MIN_BYTES_PER_MS = 4;
 
-export class Refusal extends Error {
+export class ApiError extends Error {
   /**
-   * @param {number} status 0 if there was no answer.
+   * @param {number} status The HTTP status, or 0 if the server did not respond.
    * @param {string} code
    * @param {string} message
    */
@@ -14,8 +17,11 @@ export class Refusal extends Error {
     super(message);
     this.status = status;
     this.code = code;
-    /** Whether trying again may help. What has no code came from a proxy or a captive portal. */
-    this.isPassing = !code || status >= 500 || [408, 429].includes(status) || code === "body_incomplete";
+    /**
+     * Whether a retry may succeed. An error with no code came from the network, a proxy or a
+     * captive portal.
+     */
+    this.isTransient = !code || status >= 500 || [408, 429].includes(status) || code === "body_incomplete";
   }
 }
 
@@ -23,13 +29,13 @@ export class Refusal extends Error {
  * @param {unknown} error
  * @returns {boolean}
  */
-export function isPassing(error) {
-  return error instanceof Refusal && error.isPassing;
+export function isTransient(error) {
+  return error instanceof ApiError && error.isTransient;
 }
 
-/** @returns {Refusal} */
-function unreachable() {
-  return new Refusal(0, "", "the server cannot be reached");
+/** @returns {ApiError} */
+function unreachableError() {
+  return new ApiError(0, "", "the server cannot be reached");
 }
 
 export class Api {
@@ -46,7 +52,7 @@ export class Api {
   }
 
   /** @returns {Api} */
-  static ofSession() {
+  static forSession() {
     const token = document.querySelector("[name=csrf_token]")?.getAttribute("value") ?? "";
     return new Api({ "x-csrf-token": token }, "same-origin");
   }
@@ -55,25 +61,25 @@ export class Api {
    * @param {string} token
    * @returns {Api}
    */
-  static ofDevice(token) {
+  static forDevice(token) {
     return new Api({ authorization: `Bearer ${token}` });
   }
 
   /**
    * @param {string} path
    * @param {{method?: string, headers?: Record<string, string>, body?: BodyInit}} request
-   * @param {number} size How many bytes will go either way.
+   * @param {number} size The expected upload or download size in bytes, which extends the timeout.
    * @returns {Promise<Response>}
    */
   async #send(path, request, size) {
     const headers = { accept: "application/json", ...this.#headers, ...request.headers };
-    const signal = AbortSignal.timeout(PATIENCE_MS + Math.ceil(size / BYTES_PER_MS));
+    const signal = AbortSignal.timeout(REQUEST_TIMEOUT_MS + Math.ceil(size / MIN_BYTES_PER_MS));
     const response = await fetch(path, { ...request, headers, signal, credentials: this.#credentials }).catch(() => undefined);
     if (response?.ok) {
       return response;
     }
     const error = (await response?.json().catch(() => undefined))?.error;
-    throw response && error?.code ? new Refusal(response.status, error.code, error.message) : unreachable();
+    throw response && error?.code ? new ApiError(response.status, error.code, error.message) : unreachableError();
   }
 
   /**
@@ -84,7 +90,7 @@ export class Api {
    */
   async json(path, request = {}, size = 0) {
     const response = await this.#send(path, request, size);
-    return response.status === 204 ? undefined : response.json().catch(() => Promise.reject(unreachable()));
+    return response.status === 204 ? undefined : response.json().catch(() => Promise.reject(unreachableError()));
   }
 
   /**
@@ -94,7 +100,7 @@ export class Api {
    */
   async bytes(path, size) {
     const response = await this.#send(path, {}, size);
-    return response.arrayBuffer().then((body) => new Uint8Array(body), () => Promise.reject(unreachable()));
+    return response.arrayBuffer().then((body) => new Uint8Array(body), () => Promise.reject(unreachableError()));
   }
 
   /**
@@ -108,17 +114,17 @@ export class Api {
   }
 
   /**
-   * Every page of a list.
+   * Fetches every page of a paginated list.
    * @param {string} path
-   * @param {string} plural
+   * @param {string} itemsField The response field that holds the items.
    * @returns {Promise<any[]>}
    */
-  async list(path, plural) {
+  async list(path, itemsField) {
     let page = await this.json(path);
-    const items = page[plural];
+    const items = page[itemsField];
     while (page.next_cursor) {
       page = await this.json(`${path}?cursor=${encodeURIComponent(page.next_cursor)}`);
-      items.push(...page[plural]);
+      items.push(...page[itemsField]);
     }
     return items;
   }

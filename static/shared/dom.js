@@ -1,6 +1,7 @@
-// The templates hold the markup and most of the words. Scripts find parts of it, and show or hide them.
+// DOM helpers. The templates contain the markup and most of the text; scripts find elements and
+// show or hide them.
 
-const NOTICE = "notice";
+const NOTICE_STORAGE_KEY = "notice";
 
 /**
  * @template {Element} [Found=HTMLElement]
@@ -27,7 +28,8 @@ export function findAll(root, selector) {
 }
 
 /**
- * An input that has no name, so that no form can ever send what is in it.
+ * Finds an input by `data-field`. These inputs have no `name`, so a form never submits their
+ * values.
  * @param {ParentNode} root
  * @param {string} name
  * @returns {HTMLInputElement}
@@ -37,7 +39,8 @@ export function field(root, name) {
 }
 
 /**
- * Shows the parts whose `data-when` names one of the states, and hides the rest.
+ * Shows the elements whose `data-when` lists one of the states, and hides the other `data-when`
+ * elements.
  * @param {ParentNode} root
  * @param {...string} states
  * @returns {void}
@@ -49,12 +52,12 @@ export function showState(root, ...states) {
 }
 
 /**
- * Leaves the same words alone, so that a screen reader does not say them again.
+ * Sets an element's text only if it differs, so that a screen reader does not announce it again.
  * @param {HTMLElement} element
- * @param {string} text With none, it is hidden.
+ * @param {string} text An empty string hides the element.
  * @returns {void}
  */
-export function say(element, text) {
+export function setText(element, text) {
   if (element.textContent !== text) {
     element.textContent = text;
   }
@@ -66,7 +69,7 @@ export function say(element, text) {
  * @param {string[]} lines
  * @returns {void}
  */
-export function sayAll(list, lines) {
+export function setListItems(list, lines) {
   if (list.textContent !== lines.join("")) {
     list.replaceChildren(...lines.map((line) => Object.assign(document.createElement("li"), { textContent: line })));
   }
@@ -77,38 +80,39 @@ export function sayAll(list, lines) {
  * @param {unknown} error
  * @returns {string}
  */
-export function explain(error) {
+export function errorMessage(error) {
   return `${error instanceof Error ? error.message : error}`.replace(/\.?$/, ".");
 }
 
 /**
- * Does some work for a form, once at a time, and says in the form why it failed.
+ * Runs a form's action unless one is already running, and shows any error in the form.
  * @param {HTMLFormElement} form
  * @param {() => Promise<void>} work
  * @returns {Promise<void>}
  */
-export async function attempt(form, work) {
+export async function runFormAction(form, work) {
   if (form.ariaBusy) {
     return;
   }
   const problem = find(form, ".problem");
-  say(problem, "");
+  setText(problem, "");
   form.ariaBusy = "true";
-  await work().catch((error) => say(problem, explain(error)));
+  await work().catch((error) => setText(problem, errorMessage(error)));
   form.ariaBusy = null;
 }
 
 /**
  * @param {HTMLFormElement} form
  * @param {() => Promise<void>} work
- * @param {(event: SubmitEvent) => boolean} isScripted Otherwise the form goes to the server as it is.
+ * @param {(event: SubmitEvent) => boolean} isScripted If this returns false, the browser submits
+ *   the form normally.
  * @returns {void}
  */
 export function onSubmit(form, work, isScripted = () => true) {
   form.addEventListener("submit", (event) => {
     if (isScripted(event)) {
       event.preventDefault();
-      attempt(form, work);
+      runFormAction(form, work);
     }
   });
 }
@@ -117,15 +121,15 @@ export function onSubmit(form, work, isScripted = () => true) {
  * @param {string} notice
  * @returns {void}
  */
-export function reloadSaying(notice) {
-  sessionStorage.setItem(NOTICE, notice);
+export function reloadWithNotice(notice) {
+  sessionStorage.setItem(NOTICE_STORAGE_KEY, notice);
   location.reload();
 }
 
 /** @returns {void} */
-export function sayWhyReloaded() {
-  const notice = sessionStorage.getItem(NOTICE);
-  sessionStorage.removeItem(NOTICE);
+export function showSavedNotice() {
+  const notice = sessionStorage.getItem(NOTICE_STORAGE_KEY);
+  sessionStorage.removeItem(NOTICE_STORAGE_KEY);
   if (notice) {
     find(document, "main").prepend(Object.assign(document.createElement("p"), { className: "notice", role: "status", textContent: notice }));
     scrollTo(0, 0);
@@ -140,16 +144,16 @@ export function sayWhyReloaded() {
 export function saveAs(content, name) {
   const href = URL.createObjectURL(content);
   Object.assign(document.createElement("a"), { href, download: name }).click();
-  // Some browsers ask first, and read it only then.
+  // Keep the URL valid for a while: some browsers read the blob only after prompting the user.
   setTimeout(() => URL.revokeObjectURL(href), 10 * 60_000);
 }
 
 /**
- * Such as "4:07" or "1:02:30".
+ * Formats a duration, such as "4:07" or "1:02:30".
  * @param {number} milliseconds
  * @returns {string}
  */
-export function clock(milliseconds) {
+export function formatDuration(milliseconds) {
   const seconds = Math.max(0, Math.round(milliseconds / 1000));
   const [hours, minutes] = [Math.floor(seconds / 3600), Math.floor(seconds / 60) % 60];
   const padded = (/** @type {number} */ number) => String(number).padStart(2, "0");
@@ -159,10 +163,10 @@ export function clock(milliseconds) {
 /**
  * @param {number} milliseconds
  * @param {EventTarget} target
- * @param {...string} events Any of these ends it early.
+ * @param {...string} events Events on `target` that end the sleep early.
  * @returns {Promise<void>}
  */
-export function pause(milliseconds, target = globalThis, ...events) {
+export function sleep(milliseconds, target = globalThis, ...events) {
   const listening = new AbortController();
   return new Promise((resolve) => {
     const end = () => {

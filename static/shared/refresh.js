@@ -1,14 +1,14 @@
-// Keeps a page current. The server writes every word; this only fetches the page again and swaps in
-// the parts marked `data-refresh` that changed.
+// Auto-refresh: periodically fetches the server-rendered page again, and replaces the
+// `data-refresh` elements that have changed.
 
 const REFRESH_MS = 5000;
-const PATIENCE_MS = 15000;
+const REQUEST_TIMEOUT_MS = 15000;
 
 /**
- * Leaves alone what has not changed, so that a selection or a screen reader keeps its place.
+ * Replaces only changed elements, to preserve text selection and a screen reader's position.
  * @param {Document} fresh
  */
-function swapIn(fresh) {
+function replaceChanged(fresh) {
   const focused = document.activeElement?.id;
   for (const part of fresh.querySelectorAll("[data-refresh]")) {
     const shown = document.getElementById(part.id);
@@ -28,28 +28,29 @@ function swapIn(fresh) {
 async function refresh(prepare) {
   const response = await fetch(location.pathname, {
     headers: { accept: "text/html" },
-    signal: AbortSignal.timeout(PATIENCE_MS),
+    signal: AbortSignal.timeout(REQUEST_TIMEOUT_MS),
   });
-  // A proxy's own 404 is an outage, and must not take the last known location off the screen.
+  // Reload only on Purser's own 404, which has a request ID. A proxy's 404 means an outage, and
+  // must not remove the last known location from the screen.
   if (response.status === 404 && response.headers.has("x-request-id")) {
     location.reload();
     return;
   }
   const fresh = new DOMParser().parseFromString(await response.text(), "text/html");
   if (!response.ok || !fresh.getElementById("status")) {
-    throw new Error(`the server answered ${response.status}`);
+    throw new Error(`the server responded with ${response.status}`);
   }
   prepare(fresh);
-  swapIn(fresh);
+  replaceChanged(fresh);
 }
 
 /**
- * @param {(page: Document) => void} prepare Gets each fresh copy first.
+ * @param {(page: Document) => void} prepare Called with each fetched page before it is shown.
  * @returns {void}
  */
-export function keepCurrent(prepare = () => {}) {
+export function startAutoRefresh(prepare = () => {}) {
   setTimeout(async () => {
     await refresh(prepare).catch(() => document.getElementById("offline")?.removeAttribute("hidden"));
-    keepCurrent(prepare);
+    startAutoRefresh(prepare);
   }, REFRESH_MS);
 }

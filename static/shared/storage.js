@@ -1,6 +1,6 @@
-// What this browser keeps. None of it is a media key, or anything that was recorded in the clear.
+// IndexedDB storage. It never contains an unwrapped media key or unencrypted recorded data.
 
-/** Each store, and the fields that identify its records. */
+/** The object stores and their key paths. */
 const STORES = {
   keys: ["account", "publicKey"],
   pins: ["account", "contactAccount"],
@@ -28,19 +28,19 @@ function connect() {
 /**
  * @param {Store} store
  * @param {IDBTransactionMode} mode
- * @param {(store: IDBObjectStore) => IDBRequest} ask
- * @returns {Promise<any>} Once it is on the disk.
+ * @param {(store: IDBObjectStore) => IDBRequest} makeRequest
+ * @returns {Promise<any>} Resolves once the transaction is committed to disk.
  */
-async function run(store, mode, ask) {
+async function transact(store, mode, makeRequest) {
   try {
     const transaction = (await (connection ??= connect())).transaction(store, mode, { durability: "strict" });
-    const request = ask(transaction.objectStore(store));
+    const request = makeRequest(transaction.objectStore(store));
     return await new Promise((resolve, reject) => {
       transaction.oncomplete = () => resolve(request.result);
       transaction.onabort = () => reject(transaction.error);
     });
   } catch (error) {
-    // A phone may close the connection while the page sleeps.
+    // Reconnect next time: a phone may close the connection while the page is suspended.
     connection = undefined;
     throw error;
   }
@@ -55,27 +55,27 @@ function startingWith(first) {
 }
 
 /** @type {(store: Store, record: object) => Promise<unknown>} */
-export const put = (store, record) => run(store, "readwrite", (it) => it.put(record));
+export const put = (store, record) => transact(store, "readwrite", (it) => it.put(record));
 
 /** @type {(store: Store, ...key: IDBValidKey[]) => Promise<any>} */
-export const get = (store, ...key) => run(store, "readonly", (it) => it.get(key));
+export const get = (store, ...key) => transact(store, "readonly", (it) => it.get(key));
 
 /** @type {(store: Store, ...key: IDBValidKey[]) => Promise<void>} */
-export const remove = (store, ...key) => run(store, "readwrite", (it) => it.delete(key));
+export const remove = (store, ...key) => transact(store, "readwrite", (it) => it.delete(key));
 
 /** @type {(store: Store, first?: string) => Promise<any[]>} */
-export const all = (store, first) => run(store, "readonly", (it) => it.getAll(startingWith(first)));
+export const all = (store, first) => transact(store, "readonly", (it) => it.getAll(startingWith(first)));
 
 /** @type {(store: Store, first: string) => Promise<any[][]>} */
-export const allKeys = (store, first) => run(store, "readonly", (it) => it.getAllKeys(startingWith(first)));
+export const allKeys = (store, first) => transact(store, "readonly", (it) => it.getAllKeys(startingWith(first)));
 
 /** @type {(store: Store, first: string) => Promise<void>} */
-export const removeAll = (store, first) => run(store, "readwrite", (it) => it.delete(/** @type {IDBKeyRange} */ (startingWith(first))));
+export const removeAll = (store, first) => transact(store, "readwrite", (it) => it.delete(/** @type {IDBKeyRange} */ (startingWith(first))));
 
 /**
- * Asks the browser not to clear it to make room. It may still say no.
+ * Asks the browser not to evict this site's storage when space is low. The browser may decline.
  * @returns {void}
  */
-export function askToPersist() {
+export function requestPersistence() {
   navigator.storage?.persist?.().catch(() => {});
 }

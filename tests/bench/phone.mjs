@@ -29,7 +29,7 @@ async function chunks() {
   await ana.clicks("Record");
   await sleep(120_000);
   await ana.clicks("Stop");
-  await ana.sees("All of it is on the server");
+  await ana.sees("The whole recording is on the server");
   await ana.page.context().close();
   const [{ id }] = (await call(api, "/v1/incidents")).incidents;
   const stored = (await call(api, `/v1/incidents/${id}/chunks?limit=1000`)).chunks;

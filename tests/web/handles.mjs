@@ -54,7 +54,7 @@ async function aPrivatePushLeavesNothing() {
   await alice.presses("☆ Star");
   await alice.inspects("atproto-starred");
   await alice.presses("ATProto");
-  await alice.presses("Name this hold");
+  await alice.presses("Set as default");
   await recordsOnceThereAre(1, "star");
   await recordsOnceThereAre(1, "sailor.profile");
   await alice.page.reload();
@@ -65,7 +65,7 @@ async function aPrivatePushLeavesNothing() {
 
 async function turningPrivateTakesItBack() {
   await alice.presses("alice.test/app");
-  await alice.presses("Who can reach it");
+  await alice.presses("Access");
   await alice.sees("*.test");
   await alice.inspects("atproto-reach");
   await alice.presses("Change", { Visibility: "private" });
@@ -87,7 +87,7 @@ async function linksAnAccount() {
   await carol.inspects("atproto-link");
   // An answer of 204 leaves the browser where it is, on the page that is otherwise gone at once.
   await carol.page.route(`${pds}/oauth/authorize?*`, (route) => route.fulfill({ status: 204 }), { times: 1 });
-  await Promise.all([carol.page.waitForResponse((it) => it.status() === 204), carol.presses("Link it", { Handle: "carol.test" })]);
+  await Promise.all([carol.page.waitForResponse((it) => it.status() === 204), carol.presses("Link the handle", { Handle: "carol.test" })]);
   await carol.inspects("atproto-leaving");
   await carol.page.getByRole("link", { name: "Continue to" }).click();
   await answerAtPds(carol.page, PASSWORD);

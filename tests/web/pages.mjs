@@ -58,9 +58,9 @@ async function aMemberComesAndGoes() {
   await alice.presses("Set my password", { Password: PASSWORD });
   await alice.presses("Set up an authenticator app");
   const seed = (await alice.scans()).searchParams.get("secret");
-  await alice.isRefused(() => alice.presses("Confirm", { "The code": "000000" }), "the code is wrong");
+  await alice.isRefused(() => alice.presses("Confirm", { "Code from the app": "000000" }), "the code is wrong");
   await alice.inspects("portal-totp");
-  await alice.presses("Confirm", { "The code": totp(seed) });
+  await alice.presses("Confirm", { "Code from the app": totp(seed) });
   await alice.presses("Continue");
   await alice.presses("Sign out");
   await alice.presses("Sign in", { Username: "alice", Password: PASSWORD });
@@ -69,7 +69,7 @@ async function aMemberComesAndGoes() {
   await alice.inspects("portal-empty");
 
   await alice.presses("Tokens & devices");
-  await alice.presses("Make the token", { Name: "Laptop" });
+  await alice.presses("Create the token", { Name: "Laptop" });
   await alice.inspects("portal-token");
   const token = await alice.copies("Token");
   await alice.page.reload();
@@ -84,7 +84,7 @@ async function aMemberComesAndGoes() {
   await admin.presses("Explain");
   await admin.fills({ Account: "alice", "Repository or incident": `${new URL(portal).host}/alice/app:1.5.0` });
   await Promise.all([admin.page.waitForEvent("load"), admin.page.keyboard.press("Enter")]);
-  await admin.sees("No, it cannot", "not_crew", "the account is not crew of this hold, or no longer");
+  await admin.sees("Denied", "not_crew", "the account is not crew of this hold, or no longer");
   await admin.inspects("dashboard-explain");
   await admin.presses("Crew");
   await admin.presses("Add to the crew", { Who: "alice", Expires: "never" });
@@ -106,10 +106,10 @@ async function someoneRegisters() {
   await bob.presses("Confirm my address");
   await bob.presses("Sign in", { Password: PASSWORD });
 
-  await bob.presses("Set up codes by mail");
-  await bob.presses("Mail me a code", { "Email address": "bob@example.com" });
+  await bob.presses("Set up email codes");
+  await bob.presses("Email me a code", { "Email address": "bob@example.com" });
   await bob.inspects("portal-email");
-  await bob.presses("Confirm", { "Code from the mail": await mailed(/Your code is (\d+)/) });
+  await bob.presses("Confirm", { "Code from the email": await mailed(/Your code is (\d+)/) });
   await bob.presses("Continue");
   await bob.sees("You cannot push");
 
@@ -127,8 +127,8 @@ async function someoneRegisters() {
       await bob.inspects("portal-prove-any");
       await bob.presses("Use a passkey or security key");
     } else {
-      await bob.presses("Mail a code to b…@example.com");
-      await bob.presses("Confirm the mailed code", { "Code from the mail": await mailed(/Your code is (\d+)/) });
+      await bob.presses("Email a code to b…@example.com");
+      await bob.presses("Confirm the emailed code", { "Code from the email": await mailed(/Your code is (\d+)/) });
     }
   }
 }
@@ -140,21 +140,21 @@ async function repositories() {
   assert.equal(await alice.copies("the command for 1.4.2"), `docker pull ${new URL(portal).host}/alice/app:1.4.2`);
   await alice.page.reload();
   await alice.inspects("portal-repository");
-  await alice.presses("Make a pull token", { "Whom it is for": MARKUP });
+  await alice.presses("Create a pull token", { Recipient: MARKUP });
   await alice.presses("Continue");
-  await alice.presses("Who can reach it");
+  await alice.presses("Access");
   await alice.presses("Grant", { Username: "bob", Expires: "never" });
   await alice.sees("the account holds a grant on the repository");
   await alice.inspects("portal-repository-access");
-  await alice.presses("What is kept");
-  await alice.presses("Save the patterns", { "Tags like": "2.*, v*" });
-  await alice.presses("See what they would remove", { "Keep the last": "1" });
+  await alice.presses("Retention");
+  await alice.presses("Save the patterns", { "Tag patterns": "2.*, v*" });
+  await alice.presses("Preview these rules", { "Keep the last": "1" });
   await alice.sees("would remove 1 tag", "alice/app:1.4.1");
   await alice.inspects("portal-retention-trial");
   await alice.presses("Save these rules");
   await admin.presses("Storage");
   await admin.presses("Set the quota", { Namespace: "Alice", Quota: "10 MB" });
-  await admin.presses("See what it would remove");
+  await admin.presses("Preview a collection");
   await admin.inspects("dashboard-collection");
   await admin.presses("Collect now");
   await admin.sees("That removed 1 tag");
@@ -168,10 +168,10 @@ async function repositories() {
   await admin.inspects("dashboard-repositories");
   await admin.presses("team/api");
   await admin.inspects("dashboard-repository");
-  await admin.presses("Who can reach it");
+  await admin.presses("Access");
   await admin.presses("Change", { Visibility: "public" });
   await admin.inspects("dashboard-repository-access");
-  await admin.presses("What is kept");
+  await admin.presses("Retention");
   await admin.inspects("dashboard-retention");
   await bob.page.goto(portal);
   await bob.inspects("front");
@@ -185,7 +185,7 @@ async function evidence() {
   await alice.page.goto(`${portal}/account/device`);
   await alice.inspects("portal-device");
   await alice.presses("Contacts");
-  await alice.presses("Invite", { "Their username": "bob", "A note": MARKUP });
+  await alice.presses("Invite", { "Their username": "bob", Note: MARKUP });
   await bob.presses("Contacts");
   await bob.inspects("portal-contacts-asked");
   await bob.presses("Accept alice");
@@ -211,7 +211,7 @@ async function evidence() {
   await alice.presses("Walk");
   await alice.inspects("portal-incident");
   await alice.presses("Access");
-  await alice.presses("Make a link", { "Whom it is for": MARKUP });
+  await alice.presses("Create a link", { Recipient: MARKUP });
   assert.ok((await fetch(await alice.copies("Link"))).ok);
   await alice.presses("Continue");
   await markupStaysText(alice);
@@ -254,18 +254,18 @@ async function theGate() {
   await admin.presses("Roles");
   await admin.presses("Guarded routes");
   await admin.inspects("dashboard-routes");
-  await admin.presses("Try one");
+  await admin.presses("Test a request");
   await admin.fills({ Account: "alice", "Method or action": "GET", "Address or object": "/admin/users" });
   await Promise.all([admin.page.waitForEvent("load"), admin.page.keyboard.press("Enter")]);
-  await admin.sees("No, it cannot", "It fails");
+  await admin.sees("Denied", "Unmet requirements");
   await admin.inspects("dashboard-explain-gate");
 }
 
 async function theRestOfTheDashboard(incidentId) {
   await admin.presses("Accounts");
   await admin.presses("Add an account");
-  await admin.presses("Add the account", { Username: "ci", "How they get in": "robot" });
-  await admin.presses("Make the token", { Name: "Builds", Expires: "never" });
+  await admin.presses("Add the account", { Username: "ci", "Sign-in method": "robot" });
+  await admin.presses("Create the token", { Name: "Builds", Expires: "never" });
   await admin.presses("Continue");
   await admin.inspects("dashboard-robot");
   await admin.presses("Crew");
@@ -285,7 +285,7 @@ async function theRestOfTheDashboard(incidentId) {
   await admin.unfolds("Delete this account");
   await admin.inspects("dashboard-account");
   // Bob still has her incident open, and loses it without reloading.
-  await bob.isRefused(() => admin.presses("Delete for good"), "There is nothing here");
+  await bob.isRefused(() => admin.presses("Delete permanently"), "There is nothing here");
   await admin.presses("Incidents");
   await admin.inspects("dashboard-incidents");
   await admin.presses(incidentId);

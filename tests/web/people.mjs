@@ -111,7 +111,7 @@ export class Person {
     await signIn();
     await this.sees(text.match(/[A-Z]{4}-[A-Z]{4}/)[0]);
     await this.inspects("portal-device-approve");
-    await this.presses("Let it in");
+    await this.presses("Approve");
     await login;
   }
 

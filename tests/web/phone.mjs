@@ -43,7 +43,7 @@ async function everyoneGetsKeys() {
   await phone.signsIn();
   await phone.sees("Passphrase for the backup");
   await phone.inspects("contacts-no-key");
-  await phone.clicks("Make my key and save its backup", { "Passphrase for": PASSPHRASE, "The same": "something else" });
+  await phone.clicks("Create my key and save its backup", { "Passphrase for": PASSPHRASE, "Repeat the passphrase": "something else" });
   await phone.sees("the two passphrases differ");
   await phone.makesKey();
   await phone.givesAddress();
@@ -72,7 +72,7 @@ async function thePhoneIsSetUp() {
   await phone.presses("Save", { "Check in every": "10 minutes", "Grace period": "2 s" });
   await phone.inspects("safety-defaults");
   await phone.presses("This device");
-  await phone.sees("This browser has checked their key", "Record with this browser");
+  await phone.sees("This browser has verified their key", "Record with this browser");
   await phone.inspects("safety-device");
   await phone.presses("Set up this device");
   await phone.sees("Encounter");
@@ -128,7 +128,7 @@ async function aFriendWatchesLive(id) {
   await laptop.opens(`/incidents/${id}/sharing`);
   await laptop.page.getByLabel("not finished").check();
   await laptop.page.getByLabel("Put the key in the link").check();
-  await laptop.clicks("Make a link");
+  await laptop.clicks("Create a link");
   await laptop.restores(phone.backup, "a wrong passphrase");
   await laptop.sees("the passphrase is wrong");
   await laptop.restores(phone.backup);
@@ -166,7 +166,7 @@ async function benIsAlertedAndPlaysIt(id) {
   await elsewhere.inspects("shared-needs-key");
   await elsewhere.restores(ben.backup);
   await elsewhere.playsPast(0.5);
-  await elsewhere.sees("It was not finished");
+  await elsewhere.sees("The recording was not finished");
   await elsewhere.inspects("shared-playing");
   await elsewhere.steers({ playbackRate: 8 });
   const { time } = await eventually("the end", async () => (await elsewhere.watches()).ended && elsewhere.watches());
@@ -202,7 +202,7 @@ async function thePhoneComesBack(id, partial) {
   await phone.page.reload();
   await phone.sees("Parts still to send");
   network.mend();
-  await phone.sees("All of it is on the server");
+  await phone.sees("The whole recording is on the server");
   await phone.page.context().close();
 
   const [note] = (await call(anasApi, "/v1/incidents")).incidents;
@@ -221,7 +221,7 @@ async function anOlderIncidentIsShared(id) {
   await laptop.verifies("cleo", cleo.fingerprint);
   await laptop.opens(`/incidents/${id}/sharing`);
   await laptop.clicks("Share the recordings too", { Contact: "ben" });
-  await laptop.sees("this browser has not checked their key");
+  await laptop.sees("this browser has not verified their key");
   await laptop.presses("Share the recordings too", { Contact: "cleo" });
   await laptop.sees("cleo can play the recordings now");
   const byCommand = `${cleo.home}/${(await cleo.purser(`incident download ${id}`)).stdout.match(/\S+\.webm/)[0]}`;
@@ -254,7 +254,7 @@ async function theGlassIsBroken(id, whole) {
   }
   const [first, second] = admins;
   const ask = async () => {
-    await first.presses("Ask, and tell the owner", { "Incident’s ID": id, "Reason code": "missing_person" });
+    await first.presses("Request and notify the owner", { "Incident ID": id, "Reason code": "missing_person" });
     return mailed(/(http\S+veto\S+)/);
   };
   const veto = await ask();
@@ -262,15 +262,15 @@ async function theGlassIsBroken(id, whole) {
   await laptop.inspects("sharing-escrow-asked");
   await cleo.page.goto(veto);
   await cleo.inspects("veto");
-  await cleo.presses("Veto it");
+  await cleo.presses("Veto the request");
   await cleo.inspects("vetoed");
 
   await ask();
   await second.page.reload();
   await second.presses(`Approve ${id}`);
-  await eventually("the wait to end", () => second.page.reload().then(() => second.page.getByText("Download, once").count()));
+  await eventually("the wait to end", () => second.page.reload().then(() => second.page.getByText("Download once").count()));
   await second.inspects("dashboard-break-glass");
-  const release = await second.saves(`Download, once ${id}`);
+  const release = await second.saves(`Download once ${id}`);
   const written = host(`break-glass unwrap ${release} --escrow-key escrow.json --output released`, PASSPHRASE);
   assert.ok(readFileSync(`${scene.folder}/${written.match(/\S+\.webm/)[0]}`).equals(whole));
 }

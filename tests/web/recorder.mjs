@@ -25,7 +25,7 @@ async function setUp() {
   await phone.page.getByLabel("ben").check();
   await phone.isRefused(() => phone.presses("Save", { "Check in every": "400 days" }), "interval: must be from one second");
   await phone.presses("Save", { "Check in every": "1 hour" });
-  await phone.sees(/Alerts ben Cannot be mailed/);
+  await phone.sees(/Alerts ben Cannot be emailed/);
   await phone.presses("This device");
   await phone.sees("Record with this browser");
   await phone.presses("Set up this device");
@@ -37,7 +37,7 @@ async function aDoubleTapIsOnePress() {
   await button.dblclick({ delay: 120 });
   await phone.hasSaved(2);
   await button.dblclick({ delay: 120 });
-  await phone.sees("All of it is on the server");
+  await phone.sees("The whole recording is on the server");
   assert.deepEqual([await button.textContent(), (await incidents()).map((it) => it.status)], ["Record", ["closed"]]);
   await phone.page.reload();
   await phone.sees("Stopping the recording does not stop this timer");
@@ -52,7 +52,7 @@ async function theIncidentIsClosedUnderIt() {
   await phone.clicks("Stop");
   await phone.sees("Encounter");
   await phone.page.reload();
-  phone.page.confirms = "What was not sent will be lost for good.";
+  phone.page.confirms = "The unsent parts will be lost permanently.";
   await phone.clicks("Discard what cannot be sent");
   await phone.page.locator("#leftovers").waitFor({ state: "hidden" });
 }
@@ -62,7 +62,7 @@ async function aContactChangesKey() {
   await newBrowser.signsIn();
   await newBrowser.restores(phone.backup);
   await newBrowser.sees("never had the key in that file");
-  await newBrowser.clicks("I have lost it");
+  await newBrowser.clicks("I lost my key");
   await newBrowser.makesKey();
   await mailed(/(ben no longer uses the key)/);
   await phone.clicks("Record");
@@ -85,7 +85,7 @@ async function theTokenIsRevoked() {
   await phone.opens(`/incidents/${id}`);
   const saving = phone.page.waitForEvent("download");
   await phone.clicks("Save audio");
-  await phone.clicks("Unlock my key", { "Its passphrase": PASSPHRASE });
+  await phone.clicks("Unlock my key", { "Backup passphrase": PASSPHRASE });
   assert.ok(ffprobe(await (await saving).path()).seconds > before + 3);
 }
 

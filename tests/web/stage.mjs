@@ -142,19 +142,19 @@ export class Holder extends Person {
   }
 
   async makesKey() {
-    this.backup = await this.saves("Make my key and save its backup", { "Passphrase for": PASSPHRASE, "The same": PASSPHRASE });
-    await this.sees("This is its fingerprint");
+    this.backup = await this.saves("Create my key and save its backup", { "Passphrase for": PASSPHRASE, "Repeat the passphrase": PASSPHRASE });
+    await this.sees("This is your key’s fingerprint");
     this.fingerprint = await this.page.locator("[data-fingerprint]").textContent();
   }
 
   async restores(backup, passphrase = PASSPHRASE) {
     await this.sees("Backup file");
     await this.page.getByLabel("Backup file").setInputFiles(backup);
-    await this.clicks("Unlock my key", { "Its passphrase": passphrase });
+    await this.clicks("Unlock my key", { "Backup passphrase": passphrase });
   }
 
   async givesAddress() {
-    await this.presses("Mail me a code", { "Address for alerts": `${this.name}@example.com` });
+    await this.presses("Email me a code", { "Address for alerts": `${this.name}@example.com` });
     await this.presses("Confirm the address", { "Code from": await mailed(/Your code is (\S+)/) });
   }
 

@@ -125,7 +125,7 @@ async fn an_outage_fails_no_push_and_loses_no_removal_however_long_it_is() {
     alice.docker().await.push("alice.test/other").await.is(201);
     alice.set_visibility("alice.test/app", "private").await.is(200);
     app.run_jobs().await;
-    alice.browser.open("/atproto").await.saying("The last try failed: 127.0.0.1 answered 503");
+    alice.browser.open("/atproto").await.saying("The last attempt failed: 127.0.0.1 answered 503");
     while app.count("jobs WHERE state = 'dead'").await == 0 {
         app.wait(2 * HOUR).await;
         settles(&app, &pds, &BOTH).await;

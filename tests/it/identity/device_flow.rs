@@ -106,8 +106,8 @@ async fn user_codes_are_taken_as_typed_and_cannot_be_guessed() {
         (app.browser("/account", &app.user("alice").await).await, Device::new(&app, "").await);
     let typed = device.codes.at("/user_code").to_lowercase().replace('-', "+");
     let page =
-        alice.open(&format!("/device?user_code={typed}")).await.saying("Let this device in?");
-    assert!(!page.text().contains("another network address"));
+        alice.open(&format!("/device?user_code={typed}")).await.saying("Approve this device?");
+    assert!(!page.text().contains("different network address"));
     assert_eq!(device.hears().await, "authorization_pending");
 
     for _ in 0..10 {
@@ -128,7 +128,7 @@ async fn a_request_from_elsewhere_is_pointed_out() {
     alice
         .open(&format!("/device?user_code={}", codes.at("/user_code")))
         .await
-        .saying("another network address");
+        .saying("different network address");
 }
 
 #[tokio::test]

@@ -80,7 +80,10 @@ async fn the_first_to_be_confirmed_has_the_name_and_the_address() {
     let (mistyped_name, mistyped_address) =
         (link("alcie", "alice@example.com").await, link("alice", "alice@exmaple.com").await);
     let right = link("alice", "alice@example.com").await;
-    assert!(right.0.contains("given before") && !mistyped_address.0.contains("given before"));
+    assert!(
+        right.0.contains("earlier registration")
+            && !mistyped_address.0.contains("earlier registration")
+    );
     let rival = link("alice", "rival@example.com").await;
 
     assert_eq!(verify(&app, &right.token()).await.at("/account/email"), "alice@example.com");

@@ -165,7 +165,7 @@ async fn in_the_portal_rules_are_seen_before_they_are_saved() {
     portal
         .submit(&trial, &page, &[("keep_last", "1"), ("keep_matching", "x* b")])
         .await
-        .saying("With the saved rules");
+        .saying("Preview of the saved rules");
     portal.submit(&page, &format!("{path}/gc"), &[]).await.saying("That removed 1 tag");
     assert_eq!(docker.on("app").await.tags("app").await, ["b", "v1"]);
 }

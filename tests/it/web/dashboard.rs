@@ -64,8 +64,11 @@ async fn an_admin_manages_any_repository_there_and_gains_no_pull() {
 async fn it_says_what_configuration_has_decided() {
     let app = TestApp::with(&[("HOLD__PUBLIC", "true"), ("HOLD__ALLOW_ALL_CREW", "true")]).await;
     let dashboard = app.dashboard().await;
-    let page =
-        dashboard.open("/crew").await.saying("wins over this page").saying("Set in configuration");
+    let page = dashboard
+        .open("/crew")
+        .await
+        .saying("cannot be changed here")
+        .saying("Set in configuration");
     assert!(!page.text().contains("public?") && !page.text().contains("allow-all/remove"));
     dashboard.submit("/crew", "/hold", &[("public?", "false")]).await.is(409);
 }
@@ -175,5 +178,5 @@ async fn the_log_is_filtered_as_a_browser_asks_and_pages_keep_the_filter() {
 async fn a_mistyped_search_is_shown_on_its_own_page() {
     let app = TestApp::new().await;
     let page = app.dashboard().await.open("/incidents?id=foo").await.is(400);
-    page.saying("must be a whole ID").saying("Without an owner").saying(r#"value="foo""#);
+    page.saying("must be a whole ID").saying("without an owner").saying(r#"value="foo""#);
 }

@@ -73,7 +73,7 @@ async fn a_stale_session_is_asked_for_a_factor_before_one_is_removed() {
     let (paper, portal) = (alice.recovery_codes().await, app.browser("/account", &alice).await);
     app.wait(10 * MINUTE).await;
     let remove = async || portal.submit("/security", "/security/totp/remove", &[]).await;
-    remove().await.saying("Nothing was changed yet").saying("takes a fresh proof");
+    remove().await.saying("Nothing was changed yet").saying("authenticate again");
     let proof = [("code", &*paper[0])];
     portal
         .submit("/second-factor?next=/account/security", "/second-factor/recovery", &proof)
