@@ -195,7 +195,7 @@ impl Error {
             .retry_in(Duration::from_secs(5))
     }
 
-    pub fn database_is_away() -> Self {
+    pub fn database_unavailable() -> Self {
         Self::new(Code::Unavailable, "the database is not answering; try again shortly")
             .retry_in(Duration::from_secs(5))
     }
@@ -336,7 +336,7 @@ impl From<sqlx::Error> for Error {
         let code = cause.as_database_error().and_then(|it| it.code()).unwrap_or_default();
         let error = match (&cause, code.as_bytes()) {
             (Io(_) | Tls(_) | Protocol(_) | PoolTimedOut | PoolClosed, _) => {
-                Self::database_is_away()
+                Self::database_unavailable()
             }
             // SQLite's FULL and IOERR_SHMSIZE, and Postgres's disk_full.
             (_, b"13" | b"4874" | b"53100") => Self::disk_is_full(),
@@ -345,7 +345,7 @@ impl From<sqlx::Error> for Error {
             // (40), resources (53) and shutdown (57).
             (_, b"5" | b"25006" | b"25P03")
             | (_, [b'0', b'8', _, _, _] | [b'4', b'0', _, _, _] | [b'5', b'3' | b'7', _, _, _]) => {
-                Self::database_is_away()
+                Self::database_unavailable()
             }
             _ => return Self::internal(cause),
         };

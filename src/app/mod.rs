@@ -1,18 +1,21 @@
-//! The services wired together.
+//! Creates the services, connects them to each other, and runs their background work.
 
 mod background;
+mod events;
+mod jobs;
+mod tasks;
 
+use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::background::HOUSEKEEPING_INTERVAL;
 use crate::error::{During, Result};
 use crate::platform::clock::SharedClock;
 use crate::platform::config::{Settings, read_text};
 use crate::platform::context::{Context, IfNew};
 use crate::platform::files;
-use crate::platform::jobs::{JobKind, Jobs};
-use crate::platform::mail::{Mail, Webhook};
+use crate::platform::jobs::Jobs;
+use crate::policy::{Listener, Task};
 use crate::protocol::atproto::Resolver;
 use crate::services::evidence::Evidence;
 use crate::services::gate::Gate;
@@ -27,29 +30,29 @@ use crate::services::sharing::Sharing;
 
 pub struct App {
     pub context: Arc<Context>,
+    pub services: Services,
+}
+
+/// The part of the application that HTTP handlers can use. It has no direct access to the database or
+/// the keys, so a handler can reach data only through a service's checks.
+pub struct Services {
     pub identity: Arc<Identity>,
     pub hold: Arc<Hold>,
     pub hold_repo: Arc<HoldRepo>,
     pub registry: Arc<Registry>,
-    pub pds_client: PdsClient,
+    pub pds_client: Arc<PdsClient>,
     pub gate: Arc<Gate>,
     pub evidence: Arc<Evidence>,
     pub sharing: Arc<Sharing>,
     pub reports: Reports,
     pub maintenance: Maintenance,
     pub jobs: Jobs,
-    mail: Mail,
-    webhook: Webhook,
 }
 
-impl App {
-    pub async fn open(settings: Settings, clock: SharedClock, if_new: IfNew) -> Result<Arc<Self>> {
-        let context = Arc::new(Context::open(settings, clock, if_new).await?);
-        let resolver = context
-            .settings
-            .atproto
-            .as_ref()
-            .map(|it| Resolver::new(it, context.clock.clone()).map(Arc::new));
+impl Services {
+    fn new(context: &Arc<Context>) -> Result<Self> {
+        let atproto = context.settings.atproto.as_ref();
+        let resolver = atproto.map(|it| Resolver::new(it, context.clock.clone()).map(Arc::new));
         let hold_repo = HoldRepo::new(context.clone());
         let identity = Identity::new(context.clone(), hold_repo.clone(), resolver.transpose()?)?;
         let hold = Hold::new(context.clone(), identity.clone(), hold_repo.clone());
@@ -57,64 +60,67 @@ impl App {
         let evidence = Evidence::new(context.clone());
         let sharing = Sharing::new(context.clone(), evidence.clone());
         let gate = Gate::new(context.clone(), identity.clone(), hold.clone())?;
-        let reports = Reports {
-            gate: gate.clone(),
-            context: context.clone(),
-            identity: identity.clone(),
-            hold: hold.clone(),
-            evidence: evidence.clone(),
-            sharing: sharing.clone(),
-        };
-        let jobs = Jobs::new(context.clone());
-        let pds_client = PdsClient {
-            context: context.clone(),
-            identity: identity.clone(),
-            hold: hold.clone(),
-            registry: registry.clone(),
-            hold_repo: hold_repo.clone(),
-            jobs: jobs.clone(),
-            oauth: Default::default(),
-        };
-        let (mail, webhook) = (Mail::new(context.clone()), Webhook::new(context.clone()));
-        Ok(Arc::new(Self {
-            maintenance: Maintenance { context: context.clone() },
-            context,
+        Ok(Self {
+            pds_client: PdsClient::new(
+                context.clone(),
+                identity.clone(),
+                hold.clone(),
+                registry.clone(),
+                hold_repo.clone(),
+            ),
+            reports: Reports::new(
+                context.clone(),
+                identity.clone(),
+                hold.clone(),
+                evidence.clone(),
+                sharing.clone(),
+                gate.clone(),
+            ),
+            maintenance: Maintenance::new(context.clone()),
+            jobs: Jobs::new(context.clone()),
             identity,
             hold,
             hold_repo,
             registry,
-            pds_client,
             gate,
             evidence,
             sharing,
-            reports,
-            jobs,
-            mail,
-            webhook,
-        }))
+        })
+    }
+}
+
+impl Deref for App {
+    type Target = Services;
+
+    fn deref(&self) -> &Services {
+        &self.services
+    }
+}
+
+impl App {
+    pub async fn open(settings: Settings, clock: SharedClock, if_new: IfNew) -> Result<Arc<Self>> {
+        let context = Arc::new(Context::open(settings, clock, if_new).await?);
+        let services = Services::new(&context)?;
+        services.subscribe(&context.events);
+        Ok(Arc::new(Self { context, services }))
     }
 
-    /// What a server does before its first request, and a host command never does.
+    /// Does the startup work that a server needs before its first request. Host commands skip this.
     pub async fn prepare_to_serve(&self) -> Result<()> {
         let settings = &self.context.settings;
         let (path, origin) = (settings.served_origin_path(), settings.public_origin().to_string());
-        // Only if it has changed, which spares most starts a sync.
+        // Writing syncs the disk, so skip the write if the origin is unchanged.
         if read_text(&path).ok().as_ref() != Some(&origin) {
             files::replace(&path, origin.as_bytes()).during(format!("write {}", path.display()))?;
         }
-        self.hold_repo.apply_settings().await?;
-        self.hold.apply_settings().await?;
-        self.pds_client.start().await?;
-        self.identity.rotate_jwt_key_if_due().await?;
-        self.registry.remove_abandoned_uploads().await?;
-        let mut tx = self.context.store.begin().await?;
-        let now = self.context.now();
-        self.jobs.schedule(&mut tx, JobKind::Housekeeping, now + HOUSEKEEPING_INTERVAL).await?;
-        match settings.gc_interval {
-            Some(interval) => self.jobs.schedule(&mut tx, JobKind::Collect, now + interval).await?,
-            None => self.jobs.cancel(&mut tx, JobKind::Collect, "").await?,
-        }
-        tx.commit().await
+        let startup = tasks::actor(Task::Startup);
+        let manage_hold = self.hold.authorize_on_hold(&startup, Listener::Private).await?;
+        self.hold_repo.apply_settings(&manage_hold).await?;
+        self.hold.apply_settings(&manage_hold).await?;
+        self.pds_client.start(&self.permit(Task::Publishing)?).await?;
+        self.identity.rotate_jwt_key_if_due(&self.permit(Task::KeyRotation)?).await?;
+        self.remove_abandoned_uploads().await?;
+        self.schedule_recurring_jobs().await
     }
 
     pub async fn check_ready(&self) -> Result<()> {
@@ -122,7 +128,7 @@ impl App {
         Ok(self.context.storage.check().await?)
     }
 
-    /// Writes what is only in memory, and lets go of the store.
+    /// Writes the data that is buffered in memory, and closes the database.
     pub async fn close(&self) -> Result<()> {
         let flushing =
             async { self.registry.record_pulls().await.and(self.context.audit.flush().await) };

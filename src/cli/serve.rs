@@ -17,7 +17,7 @@ use crate::http::Listeners;
 use crate::platform::clock::SystemClock;
 use crate::platform::config::{Settings, Source};
 use crate::platform::context::IfNew;
-use crate::policy::Founding;
+use crate::policy::BootstrapFacts;
 
 #[derive(Args)]
 pub struct Serve {
@@ -51,7 +51,7 @@ impl Serve {
         if settings.store_is_absent() && if_new == IfNew::Refuse {
             return Err(no_admin());
         }
-        if let Some(mark) = settings.moved_mark().filter(|mark| mark.exists()) {
+        if let Some(mark) = settings.moved_marker_path().filter(|mark| mark.exists()) {
             return Err(Error::setup(format!(
                 "this installation has moved; to go back to it as it was then, remove {}",
                 mark.display()
@@ -95,13 +95,13 @@ impl Serve {
 
     async fn ensure_admin(&self, host: &Host) -> Result<()> {
         let settings = &host.context.settings;
-        if host.hold.is_founded().await? {
+        if host.hold.is_bootstrapped().await? {
             Ok(())
         } else if self.init {
-            let permit = host.permit(Founding { knows_bootstrap_secret: false })?;
+            let permit = host.permit(BootstrapFacts { knows_bootstrap_secret: false })?;
             match host.hold.init(&permit, |login| first_login::show(login, settings)).await {
                 // Another node, started at the same time, created the admin first.
-                Err(_) if host.hold.is_founded().await? => Ok(()),
+                Err(_) if host.hold.is_bootstrapped().await? => Ok(()),
                 founded => founded,
             }
         } else if settings.bootstrap_secret.is_some() {

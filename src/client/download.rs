@@ -12,7 +12,7 @@ use super::sharing::as_owner_or_contact;
 use super::{Api, ApiError, Client, MediaKey};
 use crate::error::{During, Error, Result};
 use crate::platform::config::Origin;
-use crate::platform::files::{self, Draft};
+use crate::platform::files::{self, AtomicFile};
 use crate::types::IncidentId;
 
 pub enum Source {
@@ -80,8 +80,9 @@ impl Client {
         };
         self.reporter.begin("downloading", response.content_length().unwrap_or_default());
         let writing = format!("write {}", to.display());
-        let mut draft =
-            files::create_dir(files::parent(to)).and_then(|()| Draft::of(to)).during(&writing)?;
+        let mut draft = files::create_dir(files::parent(to))
+            .and_then(|()| AtomicFile::of(to))
+            .during(&writing)?;
         self.receive(response, |piece| draft.write_all(piece).during(&writing)).await?;
         draft.keep().during(writing)
     }

@@ -3,13 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use crate::error::{During, Result};
-use crate::platform::files::{self, Draft};
+use crate::platform::files::{self, AtomicFile};
 use crate::types::MediaType;
 
 pub struct StreamFile {
     /// The output path without an extension. The extension is inferred from the first chunk.
     stem: PathBuf,
-    draft: Option<Draft>,
+    draft: Option<AtomicFile>,
 }
 
 impl StreamFile {
@@ -26,7 +26,7 @@ impl StreamFile {
                 // The original file name is not stored, so infer an extension that players accept.
                 let extension = infer::get(plaintext).map_or("bin", |kind| kind.extension());
                 let path = self.stem.with_extension(extension);
-                self.draft.insert(Draft::of(&path).during(&writing)?)
+                self.draft.insert(AtomicFile::of(&path).during(&writing)?)
             }
         };
         draft.write_all(plaintext).during(writing)

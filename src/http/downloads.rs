@@ -8,7 +8,7 @@ use axum::response::IntoResponse;
 use serde::Deserialize;
 use utoipa::IntoParams;
 
-use super::Web;
+use super::pipeline::Web;
 use super::pipeline::extract::{Path, Query};
 use super::pipeline::reply::{Reply, ok};
 use super::pipeline::route::Route;
@@ -69,7 +69,7 @@ impl Piecemeal {
         web: &Web,
         permit: &Permit<can::ReadCiphertext>,
     ) -> Result<Option<Permit<can::ReadUnfinished>>> {
-        Ok((!self.complete.0).then(|| permit.also(web.context.now())).transpose()?)
+        Ok((!self.complete.0).then(|| permit.also(web.now())).transpose()?)
     }
 }
 
@@ -78,7 +78,7 @@ async fn bundle(
     permit: Permit<can::ReadCiphertext>,
     Query(query): Query<Partial>,
 ) -> Reply {
-    let partial = query.partial.0.then(|| permit.also(web.context.now())).transpose()?;
+    let partial = query.partial.0.then(|| permit.also(web.now())).transpose()?;
     send("application/zip", web.evidence.bundle(&permit, partial.as_ref()).await?)
 }
 

@@ -1,127 +1,59 @@
-//! The two listeners. A request passes [`edge`], then its route's [`guard`], then a handler.
+//! The HTTP server. It has two listeners: a public one for users, and a private one for admins.
+//!
+//! # Terms
+//!
+//! - **Surface**: a group of routes with one audience and one error format. `v1`, `admin`, `oci`,
+//!   `xrpc` and `gate` are for programs. `portal`, `dashboard` and `viewer` are for people, and
+//!   `pages` has the pages that the portal and the dashboard share.
+//! - **Route**: one row of the route table. It has a handler and a **spec**, which states the
+//!   accepted credentials, rate class, body type, audit action and step-up requirement. The routers,
+//!   the OpenAPI documents and the route walk test are all generated from the table.
+//! - **Pipeline**: the code that enforces a route's spec, and the extractors that handlers use. It
+//!   imports no surface, so a new surface needs no change there.
+//! - **Guard**: the pipeline's entry point, which wraps every handler.
+//! - **Edge**: the steps that apply to every request, even one that matches no route.
+//! - **[`Web`](pipeline::Web)**: a handler's access to the services and settings. It gives no access
+//!   to the database or the keys.
+//!
+//! # Example: `DELETE /v1/hold/crew/{crew_id}`
+//!
+//! ```ignore
+//! Route::delete("/v1/hold/crew/{crew_id}", remove_crew, StepUp::Required)
+//!     .does(Action::CrewRemove, "Remove a crew record")
+//!
+//! async fn remove_crew(
+//!     State(web): State<Web>,
+//!     permit: Permit<can::ManageHold>,
+//!     Path(id): Path<CrewId>,
+//! ) -> Reply {
+//!     web.hold.remove_crew(&permit, &id).await?;
+//!     no_content()
+//! }
+//! ```
+//!
+//! 1. `server` accepts the connection, within the connection limit.
+//! 2. `edge` gives the request an ID, works out the client's address, and passes it to the router.
+//! 3. The guard authenticates the caller, applies the rate and concurrency limits, checks the CSRF
+//!    token if a cookie was used, and checks that the session is recent enough for step-up.
+//! 4. Extracting the `Permit` loads the facts and runs the policy. If the policy denies, the guard
+//!    writes the denial to the audit log as `crew.remove`, and the handler never runs.
+//! 5. The handler calls one service, which commits the change together with its audit entry.
+//! 6. `edge` renders any error in the surface's format, adds security headers, and logs the request.
 
 mod admin;
 mod dashboard;
 mod downloads;
+mod edge;
 pub mod gate;
 pub mod oci;
 mod pages;
 pub mod pipeline;
 mod portal;
+pub mod router;
 mod server;
+mod surface;
 mod v1;
 mod viewer;
 mod xrpc;
 
-use std::ops::Deref;
-use std::sync::Arc;
-
-use axum::Router;
-use axum::middleware::from_fn_with_state;
-use tokio_util::task::TaskTracker;
-use tower_http::catch_panic::CatchPanicLayer;
-
-use self::pipeline::load::Load;
-use self::pipeline::rate_limit::RateLimiter;
-use self::pipeline::route::{Feature, Route};
 pub use self::server::Listeners;
-use crate::app::App;
-use crate::error::{Code, Error};
-use crate::policy::Listener;
-
-/// The route table. The routers, the OpenAPI documents and the denial test all come from it.
-pub fn routes(listener: Listener) -> Vec<Route> {
-    let groups = match listener {
-        Listener::Public => {
-            vec![
-                v1::routes(),
-                oci::routes(),
-                viewer::routes(),
-                portal::routes(),
-                xrpc::routes(),
-                gate::routes(),
-            ]
-        }
-        Listener::Private => {
-            vec![admin::routes(), v1::hold::routes("/admin/api"), dashboard::routes()]
-        }
-    };
-    groups.into_iter().flatten().collect()
-}
-
-/// What the handlers of one listener share.
-#[derive(Clone)]
-pub struct Web(Arc<Shared>);
-
-struct Shared {
-    app: Arc<App>,
-    listener: Listener,
-    limiter: RateLimiter,
-    load: Load,
-    subscribers: xrpc::Subscribers,
-    /// Connections and changes under way, which a shutdown waits for.
-    tasks: TaskTracker,
-}
-
-impl Deref for Web {
-    type Target = App;
-
-    fn deref(&self) -> &App {
-        &self.0.app
-    }
-}
-
-impl Web {
-    fn new(app: Arc<App>, listener: Listener, tasks: TaskTracker) -> Self {
-        let (limiter, load) = (RateLimiter::new(&app.context), Load::new(&app.context.settings));
-        Self(Arc::new(Shared {
-            app,
-            listener,
-            limiter,
-            load,
-            subscribers: Default::default(),
-            tasks,
-        }))
-    }
-
-    fn listener(&self) -> Listener {
-        self.0.listener
-    }
-
-    fn limiter(&self) -> &RateLimiter {
-        &self.0.limiter
-    }
-
-    fn tasks(&self) -> &TaskTracker {
-        &self.0.tasks
-    }
-
-    /// Its part of the table, without what the settings leave off.
-    fn routes(&self) -> impl Iterator<Item = Route> + use<> {
-        let settings = &self.context.settings;
-        let (has_atproto, has_break_glass) =
-            (settings.atproto.is_some(), settings.break_glass.is_some());
-        routes(self.listener()).into_iter().filter(move |route| match route.spec.needs {
-            Some(Feature::Atproto) => has_atproto,
-            Some(Feature::BreakGlass) => has_break_glass,
-            None => true,
-        })
-    }
-
-    fn router(&self) -> Router {
-        let mut router = Router::new();
-        for Route { spec, handler } in self.routes() {
-            let spec = Arc::new(spec);
-            let guard = from_fn_with_state((self.clone(), spec.clone()), pipeline::guard::guard);
-            router = router.route(&spec.path, handler.route_layer(guard));
-        }
-        let panicked = |_| axum::response::IntoResponse::into_response(Error::internal("a panic"));
-        router
-            .fallback(async || Error::not_found("route"))
-            .method_not_allowed_fallback(async || {
-                Error::new(Code::MethodNotAllowed, "this route does not take that method")
-            })
-            .layer(CatchPanicLayer::custom(panicked))
-            .with_state(self.clone())
-    }
-}

@@ -35,7 +35,6 @@
 #![warn(missing_docs)]
 
 mod builders;
-mod standalone;
 mod state;
 
 use std::sync::Arc;

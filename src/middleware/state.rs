@@ -7,14 +7,14 @@ use std::sync::Arc;
 use axum::http::request::Parts;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::standalone::Standalone;
 use crate::app::App;
 use crate::error::{Error, Result};
-use crate::http::gate::Embedded;
+use crate::http::gate::{Embedded, token_in};
 use crate::platform::clock::SystemClock;
 use crate::platform::config::{IssuerKeys, IssuerSettings, Live, Settings, Source};
 use crate::platform::context::IfNew;
 use crate::policy::{Demands, Permit, can};
+use crate::services::gate::Standalone;
 
 /// The gate's trusted token issuers, their keys, and a cache of resolved handles. Cheap to clone.
 #[derive(Clone)]
@@ -94,7 +94,7 @@ impl GateState {
         demands: Demands,
     ) -> Result<Permit<can::PassGate>> {
         match &*self.0 {
-            Mode::Standalone(gate) => gate.admit(parts, demands).await,
+            Mode::Standalone(gate) => gate.admit(token_in(parts)?, demands).await,
             Mode::Embedded { gate, .. } => gate.admit(parts, demands).await,
         }
     }
@@ -152,7 +152,7 @@ impl GateBuilder {
     /// Validates the settings and reads the files that they name. Makes no network requests.
     pub fn build(self) -> Result<GateState, SetupError> {
         let build = || {
-            let (mut gate, atproto) = Settings::read_for_gate_alone(self.source)?;
+            let (mut gate, atproto) = Settings::read_for_standalone_gate(self.source)?;
             gate.issuers = self.issuers.into_iter().collect::<Result<_>>()?;
             Standalone::new(gate, atproto)
         };

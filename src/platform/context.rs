@@ -1,4 +1,4 @@
-//! What every service stands on.
+//! The settings and infrastructure that every service shares.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -8,6 +8,7 @@ use crate::platform::audit::{Audit, CHECKPOINT, Entry};
 use crate::platform::blobs::{BlobStore, Bucket, BucketStore, Disk};
 use crate::platform::clock::SharedClock;
 use crate::platform::config::{Settings, Storage};
+use crate::platform::events::Events;
 use crate::platform::files;
 use crate::platform::keys::{Keys, Vault};
 use crate::platform::metrics::Metrics;
@@ -21,21 +22,22 @@ pub struct Context {
     pub storage: Arc<dyn BlobStore>,
     pub keys: Arc<Keys>,
     pub audit: Audit,
+    pub events: Events,
     pub metrics: Metrics,
 }
 
-/// The three places that an installation keeps things in. Opening them makes no key.
+/// An installation's database, blob storage and key storage. Opening them creates no keys.
 pub struct Backends {
     pub store: Arc<Store>,
     pub storage: Arc<dyn BlobStore>,
     pub vault: Vault,
 }
 
-/// Whether a store that has never been used may be set up.
+/// What to do if the database has never been used.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum IfNew {
     Create,
-    /// It then stays empty, so that it can still be restored into.
+    /// Fail and leave the database empty, so that a backup can still be restored into it.
     Refuse,
 }
 
@@ -44,7 +46,7 @@ impl Backends {
         let data_dir = &settings.data_dir;
         files::create_dir(data_dir)
             .during(format!("create the data folder {}", data_dir.display()))?;
-        if let Err(error) = files::close_to_others(data_dir) {
+        if let Err(error) = files::restrict_to_owner(data_dir) {
             tracing::warn!(%error, "the data folder stays open to other users");
         }
         let store = Arc::new(Store::open(&settings.database.get(), clock).await?);
@@ -65,7 +67,8 @@ impl Backends {
     }
 
     async fn check_if_new(&self, if_new: IfNew) -> Result<()> {
-        // Before the store, since a node that starts with this one may be about to write both.
+        // Read the bucket before the database. A node that is starting at the same time writes them in
+        // the opposite order.
         let is_taken = self.vault.is_shared() && self.vault.read(CHECKPOINT).await?.is_some();
         match Keys::known(self.store.reader()).await?.is_empty() {
             true if is_taken => Err(Error::setup(
@@ -89,19 +92,20 @@ impl Context {
         let Backends { store, storage, vault } = backends;
         let keys = Arc::new(Keys::load(vault, &store).await?);
         let audit = Audit::new(store.clone(), keys.clone(), clock.clone(), &settings.data_dir);
-        // A damaged one is for `audit verify` to report, and must not keep it from running.
+        // Ignore a damaged checkpoint here, so that `purser audit verify` can start and report it.
         match audit.share_checkpoint().await {
             Err(error) if error.code() != Code::Setup => return Err(error),
             _ => {}
         }
-        Ok(Self { settings, clock, store, storage, keys, audit, metrics: Metrics::new()? })
+        let (events, metrics) = (Events::default(), Metrics::new()?);
+        Ok(Self { settings, clock, store, storage, keys, audit, events, metrics })
     }
 
     pub fn now(&self) -> Timestamp {
         self.clock.now()
     }
 
-    /// Commits a change together with its audit entry: both are kept, or neither.
+    /// Commits a change and its audit entry atomically.
     pub async fn commit(&self, mut tx: Tx, entry: Entry) -> Result<()> {
         self.audit.record(&mut tx, entry).await?;
         tx.commit().await

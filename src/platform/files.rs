@@ -24,7 +24,7 @@ pub fn create_dir(path: &Path) -> io::Result<()> {
 
 /// Removes all group and other permissions from a folder. Fails for a shared (sticky) folder such
 /// as `/tmp`.
-pub fn close_to_others(path: &Path) -> io::Result<()> {
+pub fn restrict_to_owner(path: &Path) -> io::Result<()> {
     const STICKY: u32 = 0o1000;
     match fs::metadata(path)?.permissions().mode() {
         mode if mode & 0o077 == 0 => Ok(()),
@@ -40,19 +40,19 @@ pub fn open(path: &Path) -> io::Result<File> {
 
 /// Replaces a file atomically: a reader sees either the old content or the new.
 pub fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
-    let mut draft = Draft::of(path)?;
+    let mut draft = AtomicFile::of(path)?;
     draft.write_all(content)?;
     draft.keep()
 }
 
 /// A temporary file that [`Self::keep`] renames to `target`. Dropping it before then deletes it.
-pub struct Draft {
+pub struct AtomicFile {
     file: File,
     path: PathBuf,
     pub target: PathBuf,
 }
 
-impl Draft {
+impl AtomicFile {
     pub fn of(target: &Path) -> io::Result<Self> {
         let path = target.with_extension(format!("{}.draft", random::text::<5>()));
         Ok(Self { file: open(&path)?, path, target: target.to_owned() })
@@ -73,7 +73,7 @@ impl Draft {
     }
 }
 
-impl Drop for Draft {
+impl Drop for AtomicFile {
     fn drop(&mut self) {
         fs::remove_file(&self.path).ok();
     }
@@ -81,7 +81,7 @@ impl Drop for Draft {
 
 /// Changes a root-owned file's owner to the owner of its folder. Otherwise a single `sudo purser …`
 /// could leave files that the server cannot open.
-pub fn adopt(path: &Path) -> io::Result<()> {
+pub fn chown_to_folder_owner(path: &Path) -> io::Result<()> {
     let folder = fs::metadata(parent(path))?;
     if fs::metadata(path)?.uid() == 0 && folder.uid() != 0 {
         chown(path, Some(folder.uid()), Some(folder.gid()))?;
@@ -89,8 +89,8 @@ pub fn adopt(path: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// Applies [`adopt`] to everything under a folder, without following symbolic links.
-pub fn adopt_all(folder: &Path) -> io::Result<()> {
+/// Applies [`chown_to_folder_owner`] to everything under a folder, without following symbolic links.
+pub fn chown_all_to_folder_owner(folder: &Path) -> io::Result<()> {
     let owner = fs::metadata(folder)?;
     if owner.uid() == 0 {
         return Ok(());
@@ -102,7 +102,7 @@ pub fn adopt_all(folder: &Path) -> io::Result<()> {
             lchown(&path, Some(owner.uid()), Some(owner.gid()))?;
         }
         if entry.is_dir() {
-            adopt_all(&path)?;
+            chown_all_to_folder_owner(&path)?;
         }
     }
     Ok(())

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::types::Timestamp;
 
-const FRESH: Duration = Duration::from_mins(10);
+const MAX_PROOF_AGE: Duration = Duration::from_mins(10);
 
 pub fn identify(actor: &Actor, facts: &AccountFacts, now: Timestamp) -> Decision {
     use_session(&actor.behind_jwt(), facts, now)
@@ -19,18 +19,19 @@ pub fn use_session(actor: &Actor, facts: &AccountFacts, _: Timestamp) -> Decisio
     own_session(actor, facts, &[PendingStep::Setup, PendingStep::Verification])
 }
 
-/// A session that has only a password can add a factor only if the account has none. A new factor
-/// is itself a proof, so adding one takes as much as removing one.
+/// A session that has not verified a factor can add one only if the account has none. A new factor
+/// lets its holder sign in, so adding a factor requires as recent a proof as removing one.
 pub fn enrol_factor(actor: &Actor, facts: &AccountFacts, now: Timestamp) -> Decision {
-    if_fresh(own_session(actor, facts, &[PendingStep::Setup]), actor, now)
+    require_recent_proof(own_session(actor, facts, &[PendingStep::Setup]), actor, now)
 }
 
 pub fn act_on_fresh_proof(actor: &Actor, facts: &AccountFacts, now: Timestamp) -> Decision {
-    if_fresh(own_session(actor, facts, &[]), actor, now)
+    require_recent_proof(own_session(actor, facts, &[]), actor, now)
 }
 
-/// A robot may own incidents, and no admin may arrange to read one.
-pub fn equip_robot(actor: &Actor, facts: &RobotFacts, _: Timestamp) -> Decision {
+/// A robot can own incidents, and admins must not be able to read those. So an admin cannot create a
+/// robot token that reads evidence.
+pub fn create_robot_token(actor: &Actor, facts: &RobotFacts, _: Timestamp) -> Decision {
     match as_admin(actor, None) {
         Rule::Admin if !facts.is_robot => Rule::NotRobot,
         Rule::Admin if facts.scopes.contains(&Scope::IncidentsRead) => Rule::EvidenceScope,
@@ -41,8 +42,14 @@ pub fn equip_robot(actor: &Actor, facts: &RobotFacts, _: Timestamp) -> Decision 
 
 pub fn manage_credentials(actor: &Actor, facts: &AccountFacts, _: Timestamp) -> Decision {
     match actor {
-        Actor::Host => Rule::Host.into(),
-        _ => own_session(actor, facts, &[]),
+        Actor::Host(_) => Rule::Host.into(),
+        Actor::Account(_) => own_session(actor, facts, &[]),
+        Actor::Anonymous
+        | Actor::System(_)
+        | Actor::RegistryClient(..)
+        | Actor::Viewer(_)
+        | Actor::Service(_)
+        | Actor::Guest(_) => actor.wrong_kind().into(),
     }
 }
 
@@ -54,7 +61,7 @@ pub fn reset_factors(actor: &Actor, facts: &AccountFacts, _: Timestamp) -> Decis
     reset(actor, facts, None)
 }
 
-/// Owning an incident means reading it, which no admin may arrange for themselves.
+/// An incident's owner can read it, so an admin cannot assign an incident to themselves.
 pub fn assign_evidence(actor: &Actor, facts: &AccountFacts, _: Timestamp) -> Decision {
     match reset(actor, facts, None).rule {
         Rule::OwnReset => Rule::OwnAssignment,
@@ -72,11 +79,12 @@ fn own_session(actor: &Actor, facts: &AccountFacts, allowed_steps: &[PendingStep
     .into()
 }
 
-/// A browser that was left open must not be enough to take the account over.
-pub(super) fn if_fresh(decision: Decision, actor: &Actor, now: Timestamp) -> Decision {
+/// Turns an allow into a step-up denial unless the session authenticated recently, so that an
+/// unattended browser is not enough to take over the account.
+pub(super) fn require_recent_proof(decision: Decision, actor: &Actor, now: Timestamp) -> Decision {
     match actor.principal().map(|principal| &principal.credential) {
         Some(Credential::Session { proved_at: Some(at), .. })
-            if decision.allowed() && *at + FRESH <= now =>
+            if decision.allowed() && *at + MAX_PROOF_AGE <= now =>
         {
             Rule::StepUpRequired.into()
         }
@@ -87,7 +95,8 @@ pub(super) fn if_fresh(decision: Decision, actor: &Actor, now: Timestamp) -> Dec
     }
 }
 
-/// A stolen admin session must not be able to make itself permanent.
+/// An admin cannot reset their own credentials. Otherwise whoever stole an admin's session could
+/// keep the account.
 fn reset(actor: &Actor, facts: &AccountFacts, scope: Option<&Scope>) -> Decision {
     match as_admin(actor, scope) {
         Rule::Admin if actor.account_id() == Some(&facts.account_id) => Rule::OwnReset,

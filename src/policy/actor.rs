@@ -1,38 +1,48 @@
-//! Who is asking, and with what.
+//! The kinds of caller that the policy can decide about.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::{Assurance, Rule, Scope, Scopes};
+use super::{Assurance, Carrier, Credential, PendingStep, Principal, Rule, Scope, Scopes, Sealed};
 use crate::types::{
-    AccountId, Did, Handle, IncidentId, LinkId, RoleName, SessionId, Set, Timestamp, TokenId,
-    Username, text_enum,
+    AccountId, Did, IncidentId, LinkId, RoleName, SessionId, Set, Timestamp, TokenId, Username,
 };
-
-text_enum! {
-    Role {
-        User = "user",
-        Auditor = "auditor",
-        Admin = "admin",
-    }
-}
 
 #[derive(Clone, Debug)]
 pub enum Actor {
     Anonymous,
-    /// The server itself, or a command run by someone who can read its data folder.
-    Host,
-    Account(Arc<Principal>),
-    /// An account behind a registry JWT, which reaches only the repositories that it lists.
-    RegistryClient(Arc<Principal>, Arc<Scopes>),
-    /// Whoever holds a live viewer link.
-    Viewer(Arc<Link>),
-    /// Another front end, acting for someone by a service token. It has no [`Principal`], so only
-    /// the rules that name it let it in.
-    Service(Arc<Delegator>),
-    /// Someone with a JWT for the gate, whoever signed it. Guarded services see such tokens, so it
-    /// has no [`Principal`] either.
-    Guest(Arc<Guest>),
+    /// An operator running a command on the server's machine. Only `cli` can construct this actor.
+    Host(#[expect(dead_code, reason = "it only restricts construction")] Sealed<HostAccess>),
+    /// The server doing one kind of background work. Only `app` can construct this actor.
+    System(Sealed<Task>),
+    /// An account, with a session, an access token or a registry password.
+    Account(Sealed<Principal>),
+    /// An account with a registry token, which is limited to the repositories in its scopes.
+    RegistryClient(Sealed<Principal>, Arc<Scopes>),
+    /// Anyone who has a valid viewer link.
+    Viewer(Sealed<Link>),
+    /// Another ATProto service, acting for a user with a service token.
+    Service(Sealed<Delegator>),
+    /// The bearer of a JWT at the gate. Every service behind the gate sees these JWTs, so a guest
+    /// must not get the powers of the account that it names.
+    Guest(Sealed<Guest>),
+}
+
+/// Evidence that the process can read the data folder, and so could change the database directly.
+#[derive(Clone, Debug)]
+pub struct HostAccess;
+
+/// A kind of background work. The table in `abilities.rs` lists what each task may do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Task {
+    Alerting,
+    AuditCheck,
+    Cleanup,
+    Collection,
+    EvidenceDeletion,
+    KeyRotation,
+    Publishing,
+    Startup,
 }
 
 #[derive(Clone, Debug)]
@@ -40,92 +50,43 @@ pub struct Guest {
     pub did: Option<Did>,
     pub account: Option<(AccountId, Username)>,
     pub roles: Set<RoleName>,
-    /// What its issuer claims for it; `None` if it signed for itself.
+    /// The scopes that the JWT's issuer granted. `None` if the user signed the JWT with their own
+    /// key, in which case its claimed scopes are ignored.
     pub scopes: Option<BTreeSet<String>>,
     pub assurance: Assurance,
-    /// For a JWT of Purser's own: its family, which is a session.
-    pub session: Option<Arc<Principal>>,
+    /// The session that the JWT belongs to, if Purser issued the JWT.
+    pub session: Option<Sealed<Principal>>,
 }
 
-/// Whom a service token speaks for.
-#[derive(Debug)]
+/// The user on whose behalf a service token was issued.
+#[derive(Clone, Debug)]
 pub struct Delegator {
     pub did: Did,
     /// The active account that the DID is linked to, if any.
     pub account: Option<(AccountId, Username)>,
-    /// When the token runs out.
-    pub until: Timestamp,
+    pub expires_at: Timestamp,
     pub assurance: Assurance,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Link {
     pub id: LinkId,
     pub incident_id: IncidentId,
+    /// Whether the link also gives access to streams that are still being recorded.
     pub live: bool,
 }
 
-/// An active account, and the live credential that it presented.
-#[derive(Clone, Debug)]
-pub struct Principal {
-    pub account_id: AccountId,
-    pub username: Username,
-    pub role: Role,
-    pub did: Option<Did>,
-    /// As of its last sign-in with the DID. It never lets anyone in.
-    pub handle: Option<Handle>,
-    /// The gate's, as an admin assigned them.
-    pub roles: Set<RoleName>,
-    pub credential: Credential,
-    pub assurance: Assurance,
-}
-
-#[derive(Clone, Debug)]
-pub enum Credential {
-    Session {
-        id: SessionId,
-        carrier: Carrier,
-        pending_step: Option<PendingStep>,
-        /// When it last proved a factor; `None` if its password is all that there is to prove.
-        proved_at: Option<Timestamp>,
-        /// A tag for the network that it is on.
-        network: i64,
-    },
-    Token {
-        id: TokenId,
-        scopes: Scopes,
-    },
-    /// Given to `docker login` by an account that needs no second factor.
-    Password {
-        epoch: i64,
-    },
-}
-
-text_enum! {
-    /// How a session is presented. Each is accepted only where it belongs.
-    Carrier {
-        Bearer = "bearer",
-        PortalCookie = "portal_cookie",
-        DashboardCookie = "dashboard_cookie",
-        /// Through its JWTs and refresh tokens, and never by itself.
-        Jwt = "jwt",
-    }
-}
-
-/// What a session must still do before it acts as its account.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum PendingStep {
-    Setup,
-    Verification,
-}
-
 impl Actor {
+    /// Returns the account that presented its own credential.
     pub fn principal(&self) -> Option<&Principal> {
         match self {
-            Self::Anonymous | Self::Host | Self::Viewer(_) | Self::Service(_) | Self::Guest(_) => {
-                None
-            }
             Self::Account(principal) | Self::RegistryClient(principal, _) => Some(principal),
+            Self::Anonymous
+            | Self::Host(_)
+            | Self::System(_)
+            | Self::Viewer(_)
+            | Self::Service(_)
+            | Self::Guest(_) => None,
         }
     }
 
@@ -133,49 +94,66 @@ impl Actor {
         self.principal().map(|principal| &principal.account_id)
     }
 
-    /// Also the one behind a JWT of Purser's own.
+    /// Like [`Self::principal`], but also returns the session of a gate JWT that Purser issued.
     pub fn own_principal(&self) -> Option<&Principal> {
         match self {
+            Self::Account(principal) | Self::RegistryClient(principal, _) => Some(principal),
             Self::Guest(guest) => guest.session.as_deref(),
-            other => other.principal(),
+            Self::Anonymous
+            | Self::Host(_)
+            | Self::System(_)
+            | Self::Viewer(_)
+            | Self::Service(_) => None,
         }
     }
 
-    /// Also the account that a service token or a JWT speaks for.
+    /// Returns the actor's account, including an account that a service token or a JWT only names.
     pub fn named_account(&self) -> Option<(&AccountId, &Username)> {
         match self {
+            Self::Account(principal) | Self::RegistryClient(principal, _) => {
+                Some((&principal.account_id, &principal.username))
+            }
             Self::Service(delegator) => delegator.account.as_ref().map(|(id, name)| (id, name)),
             Self::Guest(guest) => guest.account.as_ref().map(|(id, name)| (id, name)),
-            other => other.principal().map(|it| (&it.account_id, &it.username)),
+            Self::Anonymous | Self::Host(_) | Self::System(_) | Self::Viewer(_) => None,
         }
     }
 
-    pub fn account_behind(&self) -> Option<&AccountId> {
+    pub fn named_account_id(&self) -> Option<&AccountId> {
         self.named_account().map(|(id, _)| id)
     }
 
     pub fn assurance(&self) -> Option<Assurance> {
         match self {
+            Self::Account(principal) | Self::RegistryClient(principal, _) => {
+                Some(principal.assurance)
+            }
             Self::Service(delegator) => Some(delegator.assurance),
             Self::Guest(guest) => Some(guest.assurance),
-            other => other.principal().map(|principal| principal.assurance),
+            Self::Anonymous | Self::Host(_) | Self::System(_) | Self::Viewer(_) => None,
         }
     }
 
-    /// The gate's roles that its account was assigned.
+    /// Returns the gate roles that an admin assigned to the actor's account.
     pub fn roles(&self) -> impl Iterator<Item = &RoleName> {
         let assigned = match self {
+            Self::Account(principal) | Self::RegistryClient(principal, _) => Some(&principal.roles),
             Self::Guest(guest) => Some(&guest.roles),
-            other => other.principal().map(|principal| &principal.roles),
+            Self::Anonymous
+            | Self::Host(_)
+            | Self::System(_)
+            | Self::Viewer(_)
+            | Self::Service(_) => None,
         };
         assigned.into_iter().flat_map(|roles| roles.iter())
     }
 
     pub fn did(&self) -> Option<&Did> {
         match self {
+            Self::Account(principal) | Self::RegistryClient(principal, _) => principal.did.as_ref(),
             Self::Service(delegator) => Some(&delegator.did),
             Self::Guest(guest) => guest.did.as_ref(),
-            other => other.principal()?.did.as_ref(),
+            Self::Anonymous | Self::Host(_) | Self::System(_) | Self::Viewer(_) => None,
         }
     }
 
@@ -200,7 +178,6 @@ impl Actor {
         }
     }
 
-    /// What the session must still do, if it is one.
     pub fn pending_step(&self) -> Option<PendingStep> {
         match self.principal()?.credential {
             Credential::Session { pending_step, .. } => pending_step,
@@ -208,59 +185,64 @@ impl Actor {
         }
     }
 
-    /// The token, unless it may read evidence as its account does.
+    /// Returns the access token's ID if the token may see only the incidents that it opened, that
+    /// is, if it lacks the `incidents:read` scope.
     pub fn capture_device(&self) -> Option<&TokenId> {
         self.token_id().filter(|_| self.verified(Some(&Scope::IncidentsRead)).is_err())
     }
 
-    /// The actor as it is without a registry JWT's narrowing.
+    /// Replaces a registry token with the credential that the token was issued for.
     pub fn behind_registry_token(&self) -> Self {
         match self {
             Self::RegistryClient(principal, _) => Self::Account(principal.clone()),
-            other => other.clone(),
+            Self::Anonymous
+            | Self::Host(_)
+            | Self::System(_)
+            | Self::Viewer(_)
+            | Self::Account(_)
+            | Self::Service(_)
+            | Self::Guest(_) => self.clone(),
         }
     }
 
-    /// The session that a JWT belongs to, for the few rules that let a JWT stand in for one.
+    /// Replaces a gate JWT that Purser issued with the JWT's session. This is for the few actions that
+    /// accept a JWT in place of a session, such as signing out.
     pub fn behind_jwt(&self) -> Self {
         match self {
-            Self::Guest(guest) if let Some(session) = &guest.session => {
-                Self::Account(session.clone())
-            }
-            other => other.clone(),
+            Self::Guest(guest) => guest.session.clone().map_or_else(|| self.clone(), Self::Account),
+            Self::Anonymous
+            | Self::Host(_)
+            | Self::System(_)
+            | Self::Viewer(_)
+            | Self::Account(_)
+            | Self::RegistryClient(..)
+            | Self::Service(_) => self.clone(),
         }
     }
 
-    /// The account, if it came with a fully verified session or with a token that has `scope`.
+    /// Returns the account if it presented a session with no pending step, or an access token that
+    /// has `scope`. Most rules start here, and so deny every other kind of actor.
     pub(super) fn verified(&self, scope: Option<&Scope>) -> Result<&Principal, Rule> {
-        let principal = match self {
-            Self::Account(principal) => principal,
-            Self::Anonymous | Self::Host | Self::Viewer(_) => return Err(Rule::NotSignedIn),
-            Self::RegistryClient(..) | Self::Service(_) | Self::Guest(_) => {
-                return Err(Rule::SessionRequired);
-            }
-        };
-        match (&principal.credential, scope) {
-            (Credential::Session { pending_step: None, .. }, _) => Ok(principal),
-            (Credential::Session { pending_step: Some(pending_step), .. }, _) => {
-                Err(pending_step.rule())
-            }
-            (Credential::Token { scopes, .. }, Some(scope)) if scopes.contains(scope) => {
-                Ok(principal)
-            }
-            (Credential::Token { .. }, Some(_)) => Err(Rule::OutsideScope),
-            (Credential::Token { .. } | Credential::Password { .. }, _) => {
-                Err(Rule::SessionRequired)
-            }
+        match self {
+            Self::Account(principal) => principal.credential.check(scope).map(|()| &**principal),
+            Self::Anonymous
+            | Self::Host(_)
+            | Self::System(_)
+            | Self::Viewer(_)
+            | Self::RegistryClient(..)
+            | Self::Service(_)
+            | Self::Guest(_) => Err(self.wrong_kind()),
         }
     }
-}
 
-impl PendingStep {
-    pub(super) fn rule(self) -> Rule {
+    /// Returns the rule that denies an ability which is not meant for this kind of actor.
+    pub(super) fn wrong_kind(&self) -> Rule {
         match self {
-            Self::Setup => Rule::SetupRequired,
-            Self::Verification => Rule::VerificationRequired,
+            Self::Anonymous | Self::Host(_) | Self::Viewer(_) => Rule::NotSignedIn,
+            Self::System(_) => Rule::OutsideTask,
+            Self::Account(_) | Self::RegistryClient(..) | Self::Service(_) | Self::Guest(_) => {
+                Rule::SessionRequired
+            }
         }
     }
 }

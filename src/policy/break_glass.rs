@@ -1,6 +1,6 @@
-//! The one way for admins to reach a recording, and everything that it takes.
+//! Rules about break-glass release, the only procedure by which admins can obtain a recording.
 
-use super::account::if_fresh;
+use super::account::require_recent_proof;
 use super::server::as_admin;
 use super::{Actor, Decision, Facts, Rule};
 use crate::types::{AccountId, Flag, IncidentId, ReleaseId, Timestamp, text_enum};
@@ -16,7 +16,7 @@ text_enum! {
 
 pub struct EscrowFacts {
     pub incident_id: IncidentId,
-    /// Its owner has opted in, and it is not being deleted.
+    /// Whether the owner has opted in and the incident is not being deleted.
     pub is_escrowed: bool,
 }
 
@@ -28,14 +28,14 @@ pub struct ReleaseFacts {
     pub state: ReleaseState,
     pub requested_by: AccountId,
     pub approved_by: Option<AccountId>,
-    /// How many of those two are still active admins.
-    pub standing_admins: i64,
-    /// `None` until the owner has been told.
+    /// How many of the requester and the approver are still active admins.
+    pub active_admins: i64,
+    /// When the waiting period ends. `None` until the owner has been emailed.
     pub opens_at: Option<Timestamp>,
 }
 
 pub struct VetoFacts {
-    /// `None` unless the token is the one that was mailed for it.
+    /// The incident that the veto link is for, or `None` if the link's token is wrong.
     pub incident_id: Option<IncidentId>,
 }
 
@@ -74,16 +74,26 @@ pub fn approve(actor: &Actor, facts: &ReleaseFacts, now: Timestamp) -> Decision 
 pub fn take(actor: &Actor, facts: &ReleaseFacts, now: Timestamp) -> Decision {
     let checked = on_open_request(actor, facts, now).and_then(|admin| {
         let second = facts.approved_by.as_ref().filter(|it| **it != facts.requested_by);
-        check(second.is_some() && facts.standing_admins == 2, Rule::SecondAdminRequired)?;
+        check(second.is_some() && facts.active_admins == 2, Rule::SecondAdminRequired)?;
         check(*admin == facts.requested_by || Some(admin) == second, Rule::NotReleaser)?;
         check(!now.is_before(facts.opens_at), Rule::WaitingPeriod)
     });
     checked.err().unwrap_or(Rule::TwoAdmins).through(&facts.request_id)
 }
 
-/// It needs no account, so that admins cannot prevent it by locking the owner out.
-pub fn veto_by_link(_: &Actor, facts: &VetoFacts, _: Timestamp) -> Decision {
-    if facts.incident_id.is_some() { Rule::VetoLink } else { Rule::WrongVetoLink }.into()
+/// A veto link needs no account, so admins cannot prevent a veto by locking the owner out.
+pub fn veto_by_link(actor: &Actor, facts: &VetoFacts, _: Timestamp) -> Decision {
+    match actor {
+        Actor::Anonymous | Actor::Account(_) if facts.incident_id.is_some() => Rule::VetoLink,
+        Actor::Anonymous | Actor::Account(_) => Rule::WrongVetoLink,
+        Actor::Host(_)
+        | Actor::System(_)
+        | Actor::RegistryClient(..)
+        | Actor::Viewer(_)
+        | Actor::Service(_)
+        | Actor::Guest(_) => actor.wrong_kind(),
+    }
+    .into()
 }
 
 fn on_open_request<'a>(
@@ -97,10 +107,11 @@ fn on_open_request<'a>(
     check(facts.is_escrowed.0, Rule::NotEscrowed).map(|()| admin)
 }
 
-/// A person, and so never the host: one command must not stand in for either admin.
+/// Requires an admin's recently verified session. The host is denied, because a release must be the
+/// decision of two people.
 fn fresh_admin(actor: &Actor, now: Timestamp) -> Result<&AccountId, Rule> {
     let admin = &actor.verified(None)?.account_id;
-    let rule = if_fresh(as_admin(actor, None).into(), actor, now).rule;
+    let rule = require_recent_proof(as_admin(actor, None).into(), actor, now).rule;
     check(rule.allows(), rule).map(|()| admin)
 }
 

@@ -1,4 +1,5 @@
-//! What the rules need to know. Records carry their expiry, so a cached fact lapses on time.
+//! The data that rules decide on. Records include their expiry time, so that a cached record stops
+//! counting when it expires.
 
 use std::sync::Arc;
 
@@ -8,7 +9,7 @@ use crate::types::{
     RepositoryName, Set, Timestamp, text_enum,
 };
 
-/// The kinds of thing whose very existence is kept from those who may not see them.
+/// The kinds of resource whose existence is hidden from actors who may not see them.
 #[derive(Clone, Copy, Debug)]
 pub enum Hidden {
     Repository,
@@ -19,28 +20,28 @@ pub enum Hidden {
 pub trait Facts: Send + Sync {
     const HIDDEN: Option<Hidden> = None;
 
-    /// What the audit log calls the thing that these facts are about.
+    /// The resource's identifier in the audit log.
     fn resource_id(&self) -> Option<String> {
         None
     }
 
-    /// What people call it, where that is not its ID and is no secret from an auditor.
+    /// The resource's human-readable name, if it has one that auditors may see.
     fn resource_name(&self) -> Option<String> {
         None
     }
 }
 
-/// The server as a whole: only the actor matters.
+/// The facts for an ability that depends only on the actor.
 #[derive(Clone)]
 pub struct Server;
 
 impl Facts for Server {}
 
-pub struct Founding {
+pub struct BootstrapFacts {
     pub knows_bootstrap_secret: bool,
 }
 
-impl Facts for Founding {}
+impl Facts for BootstrapFacts {}
 
 #[derive(Clone)]
 pub struct AccountFacts {
@@ -55,7 +56,7 @@ impl Facts for AccountFacts {
 
 pub struct RobotFacts {
     pub is_robot: bool,
-    /// Of the token that is asked for.
+    /// The scopes requested for the new token.
     pub scopes: Scopes,
 }
 
@@ -76,13 +77,13 @@ pub struct HoldFacts {
 
 impl Facts for HoldFacts {}
 
-/// A DID that its server has vouched for, and that has no account.
-pub struct Newcomer {
+/// The facts about a DID that has just authenticated at its ATProto server and has no account here.
+pub struct JoinFacts {
     pub standing: Arc<Standing>,
     pub registration_is_open: bool,
 }
 
-impl Facts for Newcomer {}
+impl Facts for JoinFacts {}
 
 #[derive(Clone, Debug)]
 pub struct RepositoryFacts {
@@ -124,9 +125,10 @@ impl Facts for GrantFacts {
 pub enum Namespace {
     Shared,
     Owned(AccountId),
-    /// Nothing is in it yet, and it will belong to the holder of this handle if they use it first.
+    /// An unused namespace named like this handle. The handle's holder gets it by pushing first.
     Unclaimed(Handle),
-    /// Left by a deleted account; or it has a dot, and was first used by someone else than that holder.
+    /// A namespace that nobody can own: its account was deleted, or it is named like a handle and
+    /// someone other than the handle's holder used it first.
     Reserved,
 }
 
@@ -144,7 +146,7 @@ text_enum! {
     }
 }
 
-/// Everything the hold has on one actor.
+/// The hold's records that apply to one actor: bans (`bars`), crew memberships and grants.
 #[derive(Clone, Debug, Default)]
 pub struct Standing {
     pub hold_is_public: bool,
@@ -158,7 +160,8 @@ pub struct Standing {
 #[derive(Clone, Debug, sqlx::FromRow)]
 pub struct Bar {
     pub id: BarredId,
-    /// It is a pattern, and the handle that it would be held against could not be resolved.
+    /// Set if the ban is a handle pattern and the actor's handle could not be resolved. The ban is
+    /// then assumed to match.
     #[sqlx(skip)]
     pub is_presumed: bool,
     pub expires_at: Option<Timestamp>,
@@ -185,7 +188,7 @@ impl Standing {
         self.bars.iter().find(|bar| now.is_before(bar.expires_at))
     }
 
-    /// The second and third rules, which come before any record that lets someone in.
+    /// Allows the captain and denies a banned actor. Both take precedence over crew records and grants.
     pub(super) fn captain_or_barred(&self, now: Timestamp) -> Option<Decision> {
         if self.is_captain {
             return Some(Rule::Captain.into());
@@ -194,8 +197,8 @@ impl Standing {
         self.bar(now).map(|bar| rule(bar).through(&bar.id))
     }
 
-    /// Why not, if it is not crew.
-    pub(super) fn outsider(&self, now: Timestamp) -> Option<Rule> {
+    /// Returns the denial for an actor who is not crew, or `None` if the actor is crew.
+    pub(super) fn non_crew_rule(&self, now: Timestamp) -> Option<Rule> {
         let rule = if self.handle == HandleStatus::Unknown {
             Rule::HandleUnresolved
         } else {

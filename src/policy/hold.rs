@@ -1,15 +1,23 @@
-//! Rules about the hold itself. It is the captain's on the public listener, and an admin's on the
-//! private one.
+//! Rules about the hold: the registry's settings and membership. The captain manages the hold on the
+//! public listener, and admins manage it on the private listener.
 
 use super::server::as_admin;
-use super::{Actor, Decision, HoldFacts, Listener, Newcomer, Permission, Rule};
+use super::{Actor, Decision, HoldFacts, JoinFacts, Listener, Permission, Rule};
 use crate::types::Timestamp;
 
 pub fn manage(actor: &Actor, facts: &HoldFacts, _: Timestamp) -> Decision {
-    match (actor, facts.listener) {
-        (Actor::Service(_), Listener::Public) if facts.standing.is_captain => Rule::Captain.into(),
-        (Actor::Service(_), Listener::Public) => Rule::NotCaptain.into(),
-        _ => manage_by_session(actor, facts),
+    match actor {
+        Actor::Service(_) => match facts.listener {
+            Listener::Public if facts.standing.is_captain => Rule::Captain.into(),
+            Listener::Public => Rule::NotCaptain.into(),
+            Listener::Private => actor.wrong_kind().into(),
+        },
+        Actor::Host(_) | Actor::Account(_) => manage_by_session(actor, facts),
+        Actor::Anonymous
+        | Actor::System(_)
+        | Actor::RegistryClient(..)
+        | Actor::Viewer(_)
+        | Actor::Guest(_) => actor.wrong_kind().into(),
     }
 }
 
@@ -32,7 +40,7 @@ pub fn view_crew(actor: &Actor, facts: &HoldFacts, now: Timestamp) -> Decision {
     }
 }
 
-/// Everyone signed in may learn who the captain is, since that is whom they must ask.
+/// Every signed-in user may see the hold's settings, because they name the captain to ask for access.
 pub fn view(actor: &Actor, facts: &HoldFacts, _: Timestamp) -> Decision {
     match manage_by_session(actor, facts) {
         Decision { rule: Rule::NotCaptain, .. } => Rule::SignedIn.into(),
@@ -40,18 +48,31 @@ pub fn view(actor: &Actor, facts: &HoldFacts, _: Timestamp) -> Decision {
     }
 }
 
-pub fn join(
-    _: &Actor,
-    Newcomer { standing, registration_is_open }: &Newcomer,
+pub fn join(actor: &Actor, facts: &JoinFacts, now: Timestamp) -> Decision {
+    match actor {
+        Actor::Anonymous => join_by_standing(facts, now),
+        Actor::Host(_)
+        | Actor::System(_)
+        | Actor::Account(_)
+        | Actor::RegistryClient(..)
+        | Actor::Viewer(_)
+        | Actor::Service(_)
+        | Actor::Guest(_) => actor.wrong_kind().into(),
+    }
+}
+
+fn join_by_standing(
+    JoinFacts { standing, registration_is_open }: &JoinFacts,
     now: Timestamp,
 ) -> Decision {
     (standing.captain_or_barred(now))
         .or_else(|| Some(Rule::Crew.through(&standing.crew(now).next()?.id)))
         .or_else(|| registration_is_open.then(|| Rule::OpenRegistration.into()))
-        .unwrap_or_else(|| standing.outsider(now).unwrap_or(Rule::NotCrew).into())
+        .unwrap_or_else(|| standing.non_crew_rule(now).unwrap_or(Rule::NotCrew).into())
 }
 
-/// A bar on either half of a link holds for both, so nobody who is barred may part the two.
+/// A ban on an account also applies to its linked DID, and the reverse. So a banned user cannot link or
+/// unlink a DID.
 pub fn change_did(actor: &Actor, facts: &HoldFacts, now: Timestamp) -> Decision {
     match actor.verified(None) {
         Ok(_) => facts.standing.captain_or_barred(now).unwrap_or(Rule::OwnAccount.into()),
@@ -60,12 +81,20 @@ pub fn change_did(actor: &Actor, facts: &HoldFacts, now: Timestamp) -> Decision 
 }
 
 pub fn fetch_deposit(actor: &Actor, facts: &HoldFacts, now: Timestamp) -> Decision {
-    let as_crew = by_permission(actor, facts, Permission::Read, now);
+    let may_use_public_hold = match actor {
+        Actor::Anonymous | Actor::Service(_) => true,
+        Actor::Account(_) => actor.pending_step().is_none(),
+        Actor::Host(_)
+        | Actor::System(_)
+        | Actor::RegistryClient(..)
+        | Actor::Viewer(_)
+        | Actor::Guest(_) => false,
+    };
     let is_barred = facts.standing.bar(now).is_some() && !facts.standing.is_captain;
-    match facts.standing.hold_is_public && !is_barred && actor.pending_step().is_none() {
-        true => Rule::PublicHold.into(),
-        false => as_crew,
+    if facts.standing.hold_is_public && may_use_public_hold && !is_barred {
+        return Rule::PublicHold.into();
     }
+    by_permission(actor, facts, Permission::Read, now)
 }
 
 pub fn deposit(actor: &Actor, facts: &HoldFacts, now: Timestamp) -> Decision {
@@ -76,14 +105,25 @@ pub fn discard_deposit(actor: &Actor, facts: &HoldFacts, now: Timestamp) -> Deci
     by_permission(actor, facts, Permission::Delete, now)
 }
 
-/// Deposits are in no repository, so nobody owns them and no grant reaches them.
+/// A deposit is a layer stored for another registry front end. It belongs to no repository, so only
+/// crew permissions apply to it, and repository grants do not.
 fn by_permission(
     actor: &Actor,
     facts: &HoldFacts,
     permission: Permission,
     now: Timestamp,
 ) -> Decision {
-    if let (Err(rule), false) = (actor.verified(None), matches!(actor, Actor::Service(_))) {
+    let refusal = match actor {
+        Actor::Service(_) => None,
+        Actor::Account(principal) => principal.credential.check(None).err(),
+        Actor::Anonymous
+        | Actor::Host(_)
+        | Actor::System(_)
+        | Actor::RegistryClient(..)
+        | Actor::Viewer(_)
+        | Actor::Guest(_) => Some(actor.wrong_kind()),
+    };
+    if let Some(rule) = refusal {
         return rule.into();
     }
     let standing = &facts.standing;
@@ -94,5 +134,5 @@ fn by_permission(
     };
     (standing.captain_or_barred(now))
         .or_else(|| Some(Rule::CrewPermission.through(&standing.record_with(permission, now)?.id)))
-        .unwrap_or_else(|| standing.outsider(now).unwrap_or(lacking).into())
+        .unwrap_or_else(|| standing.non_crew_rule(now).unwrap_or(lacking).into())
 }

@@ -1,9 +1,9 @@
-//! Rules about evidence: the table in `docs/safety/sharing.md`. No role appears in them, so an admin and
-//! the captain are strangers like any other.
+//! Rules about incidents, as listed in `docs/safety/sharing.md`. The rules ignore roles, so an admin or
+//! the captain has no more access to another account's incident than anyone else.
 
 use super::{
     Ability, AccountFacts, Actor, Credential, Decision, Facts, Hidden, Link, Permit, Principal,
-    Rule, Scope, Server, can,
+    Rule, Scope, can,
 };
 use crate::types::{
     AccountId, Flag, IncidentId, SharingGrantId, StreamId, Timestamp, TokenId, text_enum,
@@ -12,14 +12,14 @@ use crate::types::{
 #[derive(Clone, Debug)]
 pub struct IncidentFacts {
     pub incident_id: IncidentId,
-    /// `None` also for an incident that does not exist, which is thereby nobody's.
+    /// `None` if the incident has no owner or does not exist.
     pub owner_id: Option<AccountId>,
     pub device_id: Option<TokenId>,
-    /// From the moment that its deletion is asked for.
+    /// True as soon as deletion has been requested.
     pub deleted: bool,
-    /// The one stream that is asked about, if it is not the incident as a whole.
+    /// Set if the request is for one stream instead of the whole incident.
     pub stream_id: Option<StreamId>,
-    /// The actor's grants if it comes as a trusted contact; `None` if it comes as the owner.
+    /// The actor's sharing grants on a trusted-contact route, or `None` on an owner's route.
     pub shares: Option<Vec<Share>>,
 }
 
@@ -31,7 +31,8 @@ impl Facts for IncidentFacts {
     }
 }
 
-/// A sharing grant whose key is bound to the actor's account, with all else that it depends on.
+/// A sharing grant to the actor's account, with the state of the relationship and key that the
+/// grant depends on.
 #[derive(Clone, Debug, sqlx::FromRow)]
 pub struct Share {
     pub grant_id: SharingGrantId,
@@ -58,7 +59,8 @@ impl DataClass {
 }
 
 impl Share {
-    /// Why it does not deliver this class of data from this stream, or from any.
+    /// Returns the reason that the grant does not cover this class of data, if there is one. With no
+    /// `stream`, ignores the grant's limit to one stream.
     fn refusal(&self, class: DataClass, stream: Option<&StreamId>, now: Timestamp) -> Option<Rule> {
         let in_scope = self.stream_id.as_ref().zip(stream).is_none_or(|(own, asked)| own == asked);
         [
@@ -73,15 +75,17 @@ impl Share {
 }
 
 impl<A: Ability<Facts = IncidentFacts>> Permit<A> {
-    /// Whether what was allowed for the incident holds for one of its streams.
+    /// Whether this permit for the incident also covers the given stream.
     pub fn reaches(&self, stream_id: &StreamId, now: Timestamp) -> bool {
-        let facts = IncidentFacts { stream_id: Some(stream_id.clone()), ..self.facts.clone() };
-        A::decide(&self.actor, &facts, now).allowed()
+        let facts =
+            IncidentFacts { stream_id: Some(stream_id.clone()), ..IncidentFacts::clone(self) };
+        A::decide(self.actor(), &facts, now).allowed()
     }
 }
 
 impl Permit<can::ReadWrappedKeys> {
-    /// The owner sees every record. A contact gets an active one whose own grant delivers.
+    /// Whether the actor may see a wrapped key. The owner sees every key. A contact sees a key only
+    /// if the key is active and its grant covers ciphertext.
     pub fn delivers(
         &self,
         grant_id: Option<&SharingGrantId>,
@@ -96,7 +100,7 @@ impl Permit<can::ReadWrappedKeys> {
     }
 }
 
-/// Who, besides the owner's session, may do one thing.
+/// The callers who have an ability, in addition to the owner's session.
 struct Allowed {
     read_token: bool,
     device: bool,
@@ -115,7 +119,8 @@ pub fn read_metadata(actor: &Actor, facts: &IncidentFacts, now: Timestamp) -> De
     decide(actor, facts, now, &Allowed { device: true, ..METADATA })
 }
 
-/// Where someone was belongs to no one stream, and a phone that was taken must not tell it.
+/// Check-ins contain locations. A grant for a single stream does not cover them, and a capture device
+/// cannot read them, because the device may have been seized.
 pub fn read_checkins(actor: &Actor, facts: &IncidentFacts, now: Timestamp) -> Decision {
     let mut facts = facts.clone();
     if let Some(shares) = &mut facts.shares {
@@ -153,7 +158,7 @@ pub fn share(actor: &Actor, facts: &IncidentFacts, now: Timestamp) -> Decision {
     decide(actor, facts, now, &OWNER_ONLY)
 }
 
-/// The one thing that can still be asked once a deletion has begun.
+/// This is the only ability that the owner keeps after requesting deletion.
 pub fn delete(actor: &Actor, facts: &IncidentFacts, now: Timestamp) -> Decision {
     decide(actor, &IncidentFacts { deleted: false, ..facts.clone() }, now, &OWNER_ONLY)
 }
@@ -162,7 +167,7 @@ pub fn open(actor: &Actor, facts: &AccountFacts, _: Timestamp) -> Decision {
     own_account(actor, facts, &[Scope::IncidentsCapture])
 }
 
-/// A list of one's own incidents or public keys, of which a device is then shown its part.
+/// A capture device may list too. The service then shows only the incidents that the device opened.
 pub fn browse(actor: &Actor, facts: &AccountFacts, _: Timestamp) -> Decision {
     own_account(actor, facts, &[Scope::IncidentsRead, Scope::IncidentsCapture])
 }
@@ -175,10 +180,6 @@ pub fn manage_contacts(actor: &Actor, facts: &AccountFacts, _: Timestamp) -> Dec
     own_account(actor, facts, &[])
 }
 
-pub fn operate(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
-    super::server::as_admin(actor, None).into()
-}
-
 fn own_account(actor: &Actor, facts: &AccountFacts, scopes: &[Scope]) -> Decision {
     match verified(actor, scopes) {
         Ok(principal) if principal.account_id == facts.account_id => Rule::OwnAccount,
@@ -188,7 +189,7 @@ fn own_account(actor: &Actor, facts: &AccountFacts, scopes: &[Scope]) -> Decisio
     .into()
 }
 
-/// The account, if it came with a verified session or with a token that has any of `scopes`.
+/// Returns the account if it presented a verified session, or a token that has any of `scopes`.
 fn verified<'a>(actor: &'a Actor, scopes: &[Scope]) -> Result<&'a Principal, Rule> {
     scopes
         .iter()
@@ -196,19 +197,31 @@ fn verified<'a>(actor: &'a Actor, scopes: &[Scope]) -> Result<&'a Principal, Rul
 }
 
 fn decide(actor: &Actor, facts: &IncidentFacts, now: Timestamp, allowed: &Allowed) -> Decision {
-    if let Actor::Viewer(link) = actor {
-        return match link.incident_id == facts.incident_id && !facts.deleted {
-            true => (allowed.link)(link).through(&link.id),
-            false => hidden(Rule::OutsideLink.into()),
-        };
+    match actor {
+        Actor::Account(_) => as_account(actor, facts, now, allowed),
+        Actor::Viewer(link) if link.incident_id == facts.incident_id && !facts.deleted => {
+            (allowed.link)(link).through(&link.id)
+        }
+        Actor::Viewer(_) => hidden(Rule::OutsideLink.into()),
+        Actor::Anonymous
+        | Actor::Host(_)
+        | Actor::System(_)
+        | Actor::RegistryClient(..)
+        | Actor::Service(_)
+        | Actor::Guest(_) => actor.wrong_kind().into(),
     }
-    // The credential is judged first, so that its refusal says nothing about the incident.
+}
+
+fn as_account(actor: &Actor, facts: &IncidentFacts, now: Timestamp, allowed: &Allowed) -> Decision {
+    // Check the credential first, so that its denial reveals nothing about the incident.
     let scopes = [
         (allowed.read_token, Scope::IncidentsRead),
         (allowed.device && facts.shares.is_none(), Scope::IncidentsCapture),
     ];
-    let scopes: Vec<_> =
-        scopes.into_iter().filter_map(|(will_do, scope)| will_do.then_some(scope)).collect();
+    let scopes: Vec<_> = scopes
+        .into_iter()
+        .filter_map(|(is_accepted, scope)| is_accepted.then_some(scope))
+        .collect();
     let principal = match verified(actor, &scopes) {
         Ok(principal) => principal,
         Err(rule) => return rule.into(),
@@ -235,7 +248,8 @@ fn as_owner(principal: &Principal, facts: &IncidentFacts, allowed: &Allowed) -> 
     }
 }
 
-/// Any one grant that meets every condition will do. Otherwise the newest one's refusal is named.
+/// Allows the contact if any one grant meets every condition. Otherwise reports why the newest grant
+/// does not.
 fn as_contact(
     shares: &[Share],
     facts: &IncidentFacts,

@@ -1,4 +1,5 @@
-//! Only the recipient answers an invitation, and only the owner withdraws it.
+//! Rules about trusted-contact relationships. Only the recipient can accept or decline an invitation,
+//! and only the owner can revoke it.
 
 use super::{Actor, Decision, Facts, Rule};
 use crate::types::{AccountId, RelationshipId, Timestamp};
@@ -13,7 +14,7 @@ pub struct RelationshipFacts {
     pub id: RelationshipId,
     pub owner_id: AccountId,
     pub recipient_id: AccountId,
-    /// Whose move is being made.
+    /// The party who is entitled to make the requested change.
     pub by: Party,
 }
 
@@ -23,7 +24,7 @@ impl Facts for RelationshipFacts {
     }
 }
 
-pub fn move_on(actor: &Actor, facts: &RelationshipFacts, _: Timestamp) -> Decision {
+pub fn change(actor: &Actor, facts: &RelationshipFacts, _: Timestamp) -> Decision {
     let party = match facts.by {
         Party::Owner => &facts.owner_id,
         Party::Recipient => &facts.recipient_id,

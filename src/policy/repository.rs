@@ -1,11 +1,12 @@
-//! Rules about repositories. The numbers are those of "The hold" in `docs/registry/access.md`.
+//! Rules about repositories. The numbered steps match the table of rules in
+//! `docs/registry/access.md`.
 
 use RepositoryAction::{Delete, Pull, Push};
 
 use super::server::as_admin;
 use super::{
     Actor, Carrier, Credential, CrewRole, Decision, GrantFacts, Membership, Namespace, PendingStep,
-    Permission, RepositoryAction, RepositoryFacts, Rule, Standing, Visibility,
+    Permission, Principal, RepositoryAction, RepositoryFacts, Rule, Standing, Visibility,
 };
 use crate::types::Timestamp;
 
@@ -13,7 +14,7 @@ pub fn pull(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision 
     conceal(decide(actor, Pull, facts, now))
 }
 
-/// As if the credential had every scope.
+/// Decides a pull without checking the credential's scopes.
 pub(super) fn pull_unscoped(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision {
     Case { actor, facts, now }.decide(Pull)
 }
@@ -27,7 +28,7 @@ pub fn delete(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decisio
 }
 
 impl RepositoryAction {
-    /// The decision for an action that is known only at run time. It yields no permit.
+    /// Decides an action that is known only at run time. Returns no permit.
     pub fn decide(self, actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision {
         decide(actor, self, facts, now)
     }
@@ -39,7 +40,8 @@ pub fn view(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision 
     if as_manager.allowed() && !as_reader.allowed() {
         return as_manager;
     }
-    // A repository is found by its ID here, so even a lack of scope would show that it exists.
+    // The caller names the repository by ID, so even a missing-scope error would reveal that the
+    // repository exists.
     Decision { concealed: !as_reader.allowed(), ..as_reader }
 }
 
@@ -47,7 +49,8 @@ pub fn manage(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decisio
     manage_namespace(actor, &facts.namespace, &facts.standing, now)
 }
 
-/// Its settings go with its images, so this takes the right to both.
+/// Deleting a repository removes its settings and its images, so it requires the right to manage
+/// the repository and the right to delete from it.
 pub fn delete_whole(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision {
     match manage(actor, facts, now) {
         as_manager if as_manager.allowed() && as_manager.rule != Rule::Admin => {
@@ -76,29 +79,31 @@ fn decide(
     facts: &RepositoryFacts,
     now: Timestamp,
 ) -> Decision {
-    // 1. The credential.
-    if let Some(rule) = credential_refuses(actor, action, facts) {
+    // Step 1: the credential.
+    if let Some(principal) = actor.principal()
+        && let Some(rule) = credential_refuses(&principal.credential, action, facts)
+    {
         return rule.into();
     }
     let decision = Case { actor, facts, now }.decide(action);
-    // A JWT's own narrowing is judged last: a client is sent for a wider one only if that would
-    // help, and otherwise hears the real reason.
-    match actor {
-        Actor::RegistryClient(_, access)
-            if decision.allowed() && !access.cover(&facts.name, action) =>
-        {
-            Rule::OutsideRegistryToken.into()
-        }
-        _ => decision,
+    // Check a registry token's own scopes last. `OutsideRegistryToken` makes the client request a
+    // wider token, which helps only if the account is allowed the action.
+    if let Actor::RegistryClient(_, access) = actor
+        && decision.allowed()
+        && !access.cover(&facts.name, action)
+    {
+        return Rule::OutsideRegistryToken.into();
     }
+    decision
 }
 
+/// Returns the rule that denies the action because of the account's credential, if there is one.
 fn credential_refuses(
-    actor: &Actor,
+    credential: &Credential,
     action: RepositoryAction,
     facts: &RepositoryFacts,
 ) -> Option<Rule> {
-    match &actor.principal()?.credential {
+    match credential {
         Credential::Session { pending_step, .. } => pending_step.map(PendingStep::rule),
         Credential::Token { scopes, .. } => {
             (!scopes.cover(&facts.name, action)).then_some(Rule::OutsideScope)
@@ -107,11 +112,13 @@ fn credential_refuses(
     }
 }
 
-/// A lack of scope says nothing about the repository. Any other refusal to pull might.
+/// Hides a denied pull, because the reason could reveal that the repository exists. A missing scope
+/// reveals nothing, so that denial stays visible.
 fn conceal(decision: Decision) -> Decision {
     Decision { concealed: !decision.allowed() && decision.rule != Rule::OutsideScope, ..decision }
 }
 
+/// One actor's request for one repository.
 struct Case<'a> {
     actor: &'a Actor,
     facts: &'a RepositoryFacts,
@@ -121,24 +128,30 @@ struct Case<'a> {
 impl Case<'_> {
     fn decide(&self, action: RepositoryAction) -> Decision {
         let standing = &self.facts.standing;
-        if matches!(self.actor, Actor::Host) {
-            return Rule::Host.into();
+        match self.actor {
+            Actor::Host(_) => return Rule::Host.into(),
+            Actor::Anonymous | Actor::Account(_) | Actor::RegistryClient(..) => {}
+            // A service token or a gate JWT can name the captain, but other services see those
+            // tokens, so they give no access to repositories.
+            Actor::System(_) | Actor::Viewer(_) | Actor::Service(_) | Actor::Guest(_) => {
+                return self.actor.wrong_kind().into();
+            }
         }
-        // 2 and 3.
+        // Steps 2 and 3: the captain is allowed, and a banned user is denied.
         if let Some(decision) = standing.captain_or_barred(self.now) {
             return decision;
         }
-        // 4.
+        // Step 4: some pulls are allowed without being crew.
         if action == Pull
-            && let Some(decision) = self.pull_by_outsider()
+            && let Some(decision) = self.pull_without_crew()
         {
             return decision;
         }
-        // 5.
+        // Step 5: everything else requires being crew.
         if self.actor.principal().is_none() {
             return Rule::NotSignedIn.into();
         }
-        if let Some(rule) = standing.outsider(self.now) {
+        if let Some(rule) = standing.non_crew_rule(self.now) {
             return rule.into();
         }
         match action {
@@ -148,7 +161,7 @@ impl Case<'_> {
         }
     }
 
-    fn pull_by_outsider(&self) -> Option<Decision> {
+    fn pull_without_crew(&self) -> Option<Decision> {
         match self.visibility_for_pull() {
             Visibility::Public => Some(Rule::PublicRepository.into()),
             Visibility::Hold if self.facts.standing.hold_is_public => Some(Rule::PublicHold.into()),
@@ -156,7 +169,7 @@ impl Case<'_> {
         }
     }
 
-    /// 6.
+    /// Step 6.
     fn pull_by_crew(&self) -> Decision {
         let Some(record) = self.record_with(Permission::Read) else {
             return Rule::NeedsRead.into();
@@ -168,7 +181,7 @@ impl Case<'_> {
         }
     }
 
-    /// 7.
+    /// Step 7.
     fn push_by_crew(&self) -> Decision {
         let Some(record) = self.record_with(Permission::Write) else {
             return Rule::NeedsWrite.into();
@@ -182,7 +195,7 @@ impl Case<'_> {
             .unwrap_or(Rule::NoPushRight.into())
     }
 
-    /// 8.
+    /// Step 8.
     fn delete_by_crew(&self) -> Decision {
         let by_permission = || {
             let record = self.record_with(Permission::Delete)?;
@@ -198,12 +211,14 @@ impl Case<'_> {
         self.facts.repository.as_ref().map(|repository| repository.visibility)
     }
 
-    /// A repository that does not exist passes for a private one, so the two cannot be told apart.
-    /// To someone who may create it, it is what it will be.
+    /// Treats a missing repository as private, so that callers cannot tell the two apart. For an actor
+    /// who may create the repository, uses the visibility that a new repository gets.
     fn visibility_for_pull(&self) -> Visibility {
         let may_push = || {
-            credential_refuses(self.actor, Push, self.facts).is_none()
-                && self.decide(Push).allowed()
+            let has_scope = |principal: &Principal| {
+                credential_refuses(&principal.credential, Push, self.facts).is_none()
+            };
+            self.actor.principal().is_none_or(has_scope) && self.decide(Push).allowed()
         };
         match self.visibility() {
             Some(visibility) => visibility,
@@ -225,7 +240,7 @@ impl Case<'_> {
         self.facts.standing.record_with(permission, self.now)
     }
 
-    /// The role and the permission must be on one record: two lesser records do not add up.
+    /// Requires one crew record that has both the admin role and the permission.
     fn as_admin(&self, permission: Permission) -> Option<Decision> {
         let mut crew = self.facts.standing.crew(self.now);
         crew.find(|record| {
@@ -241,9 +256,19 @@ fn manage_namespace(
     standing: &Standing,
     now: Timestamp,
 ) -> Decision {
-    // As with the crew, the dashboard is an admin's. That gives no pull and no push.
-    if matches!(actor, Actor::Host) || actor.carrier() == Some(Carrier::DashboardCookie) {
-        return as_admin(actor, None).into();
+    match actor {
+        Actor::Host(_) => return Rule::Host.into(),
+        // On the dashboard, admins manage every repository. They gain no right to pull or push.
+        Actor::Account(_) if actor.carrier() == Some(Carrier::DashboardCookie) => {
+            return as_admin(actor, None).into();
+        }
+        Actor::Account(_) => {}
+        Actor::Anonymous
+        | Actor::System(_)
+        | Actor::RegistryClient(..)
+        | Actor::Viewer(_)
+        | Actor::Service(_)
+        | Actor::Guest(_) => return actor.wrong_kind().into(),
     }
     if let Err(rule) = actor.verified(None) {
         return rule.into();
@@ -255,7 +280,7 @@ fn manage_namespace(
         (Some(record), _) => Rule::CrewAdmin.through(&record.id),
         (None, Some(record)) if owns(actor, namespace, standing) => Rule::Owner.through(&record.id),
         (None, Some(_)) => Rule::NotManager.into(),
-        (None, None) => standing.outsider(now).unwrap_or(Rule::NotCrew).into(),
+        (None, None) => standing.non_crew_rule(now).unwrap_or(Rule::NotCrew).into(),
     }
 }
 

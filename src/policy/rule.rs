@@ -1,4 +1,4 @@
-//! Every rule that can decide, with the name and the words that people see.
+//! The possible reasons for a decision, each with its stable name and its message for users.
 
 macro_rules! rules {
     (
@@ -113,6 +113,7 @@ rules! {
              `purser account recover` on the server";
         NotAdmin = "not_admin", "only an admin may do this";
         HostOnly = "host_only", "this is done only by a command on the server's own machine";
+        OutsideTask = "outside_task", "this background task does not have that ability";
         NotAuditor = "not_auditor", "only an admin or an auditor may do this";
         NotCaptain = "not_captain",
             "only the captain may do this, or an admin on the private listener";
@@ -145,6 +146,7 @@ pub struct Decision {
     pub rule: Rule,
     /// The grant, crew record or barred record that the rule applied.
     pub record_id: Option<String>,
+    /// Whether a denial must be reported as "not found".
     pub(super) concealed: bool,
 }
 

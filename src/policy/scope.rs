@@ -1,4 +1,4 @@
-//! What a token is cut down to. A scope never gives an account more than it has.
+//! Token scopes. A scope restricts what a token may do, and never adds to its account's rights.
 
 use std::fmt;
 use std::str::FromStr;
@@ -121,7 +121,7 @@ mod tests {
     proptest! {
         #![proptest_config(crate::types::seeded())]
 
-        /// Scopes are stored between spaces, so one must never come back as two, or as another.
+        /// Scopes are stored as a space-separated list, so each must read back as the same single scope.
         #[test]
         fn what_is_stored_is_what_was_parsed(
             text in " ?(admin:users|incidents:read|repository: ?[aB/ ]{0,3}\\*?:(\\*|(pull|Push| delete)(, ?pull)?))"

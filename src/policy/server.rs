@@ -1,13 +1,19 @@
 //! Rules about the server as a whole.
 
-use super::{Actor, Credential, Decision, Founding, Role, Rule, Scope, Server};
+use super::{Actor, BootstrapFacts, Credential, Decision, Role, Rule, Scope, Server};
 use crate::types::Timestamp;
 
-pub fn found(actor: &Actor, facts: &Founding, _: Timestamp) -> Decision {
+pub fn bootstrap(actor: &Actor, facts: &BootstrapFacts, _: Timestamp) -> Decision {
     match actor {
-        Actor::Host => Rule::Host,
-        _ if facts.knows_bootstrap_secret => Rule::BootstrapSecret,
-        _ => Rule::WrongBootstrapSecret,
+        Actor::Host(_) => Rule::Host,
+        Actor::Anonymous if facts.knows_bootstrap_secret => Rule::BootstrapSecret,
+        Actor::Anonymous => Rule::WrongBootstrapSecret,
+        Actor::System(_)
+        | Actor::Account(_)
+        | Actor::RegistryClient(..)
+        | Actor::Viewer(_)
+        | Actor::Service(_)
+        | Actor::Guest(_) => actor.wrong_kind(),
     }
     .into()
 }
@@ -24,12 +30,22 @@ pub fn read_metrics(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
     as_admin(actor, Some(&Scope::AdminMetrics)).into()
 }
 
-/// It reaches everyone's evidence and every key, which no admin may.
-pub fn maintain(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
-    if matches!(actor, Actor::Host) { Rule::Host } else { Rule::HostOnly }.into()
+/// For work that touches every account's evidence or the server's keys, which no admin may do.
+pub fn host_only(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
+    match actor {
+        Actor::Host(_) => Rule::Host,
+        Actor::Anonymous
+        | Actor::System(_)
+        | Actor::Account(_)
+        | Actor::RegistryClient(..)
+        | Actor::Viewer(_)
+        | Actor::Service(_)
+        | Actor::Guest(_) => Rule::HostOnly,
+    }
+    .into()
 }
 
-pub fn operate(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
+pub fn admin_only(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
     as_admin(actor, None).into()
 }
 
@@ -43,24 +59,41 @@ pub fn audit(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
 }
 
 pub fn browse(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
-    match actor.principal().map(|principal| &principal.credential) {
-        Some(Credential::Session { pending_step: Some(pending_step), .. }) => pending_step.rule(),
-        Some(Credential::Token { scopes, .. })
-            if !scopes.iter().any(|scope| matches!(scope, Scope::Repository(..))) =>
-        {
-            Rule::OutsideScope
+    let is_for_repositories = |scope: &Scope| matches!(scope, Scope::Repository(..));
+    match actor {
+        Actor::Anonymous | Actor::Host(_) => Rule::Anyone,
+        Actor::Account(principal) | Actor::RegistryClient(principal, _) => {
+            match &principal.credential {
+                Credential::Session { pending_step: Some(step), .. } => step.rule(),
+                Credential::Token { scopes, .. } if !scopes.iter().any(is_for_repositories) => {
+                    Rule::OutsideScope
+                }
+                Credential::Session { .. }
+                | Credential::Token { .. }
+                | Credential::Password { .. } => Rule::Anyone,
+            }
         }
-        _ => Rule::Anyone,
+        Actor::System(_) | Actor::Viewer(_) | Actor::Service(_) | Actor::Guest(_) => {
+            actor.wrong_kind()
+        }
     }
     .into()
 }
 
-/// Allows the host, an admin's verified session, and an admin's token that has `scope`.
+/// Allows the host, an admin's verified session, and an admin's access token that has `scope`.
 pub(super) fn as_admin(actor: &Actor, scope: Option<&Scope>) -> Rule {
-    match (actor, actor.verified(scope)) {
-        (Actor::Host, _) => Rule::Host,
-        (_, Err(rule)) => rule,
-        (_, Ok(principal)) if principal.role == Role::Admin => Rule::Admin,
-        (_, Ok(_)) => Rule::NotAdmin,
+    match actor {
+        Actor::Host(_) => Rule::Host,
+        Actor::Account(principal) => match principal.credential.check(scope) {
+            Ok(()) if principal.role == Role::Admin => Rule::Admin,
+            Ok(()) => Rule::NotAdmin,
+            Err(rule) => rule,
+        },
+        Actor::Anonymous
+        | Actor::System(_)
+        | Actor::RegistryClient(..)
+        | Actor::Viewer(_)
+        | Actor::Service(_)
+        | Actor::Guest(_) => actor.wrong_kind(),
     }
 }

@@ -1,4 +1,5 @@
-//! The trust score. Its table is published in `docs/operating/trust.md`.
+//! The trust score: 0 to 100, from how and when the caller authenticated. `docs/operating/trust.md`
+//! publishes the points.
 
 use std::fmt;
 use std::time::Duration;
@@ -9,8 +10,8 @@ use utoipa::ToSchema;
 use super::{Actor, Decision, Rule, Server};
 use crate::types::{Timestamp, text_enum};
 
-/// What the weakest proof scores when it is new. No minimum may be higher, so that a session which
-/// has just proved all that its account requires can always go on.
+/// The highest allowed `trust.minimum`. The weakest sign-in method scores this much when new, so a
+/// step-up always gives a session enough trust.
 pub const HIGHEST_MINIMUM: u8 = 70;
 
 const HOUR: Duration = Duration::from_hours(1);
@@ -32,7 +33,7 @@ text_enum! {
         Pds = "atproto",
         Token = "access_token",
         Issuer = "issuer",
-        /// Another session let it in, by the device flow.
+        /// Another session approved the sign-in, using the device flow.
         Approval = "device",
         Email = "email",
         RecoveryCode = "recovery_code",
@@ -54,17 +55,18 @@ impl AuthMethod {
     }
 }
 
-/// What a score is worked out from.
+/// The inputs to a trust score.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Assurance {
-    pub way: AuthMethod,
+    pub method: AuthMethod,
     pub at: Timestamp,
     /// `None` for someone who has no DID.
     pub did_checked_at: Option<Timestamp>,
-    /// Whether the request comes from another network than the proof did.
+    /// Whether the request comes from a different network than the last authentication did.
     pub has_moved: bool,
     pub has_second_factor: bool,
-    /// What a sensitive action takes of it. Only a session can prove itself again, so only it has one.
+    /// The score that a sensitive action requires. Zero for every credential but a session, because
+    /// only a session can step up.
     pub minimum: u8,
 }
 
@@ -84,9 +86,9 @@ pub struct TrustParts {
 }
 
 impl Assurance {
-    pub fn new(way: AuthMethod, at: Timestamp) -> Self {
+    pub fn new(method: AuthMethod, at: Timestamp) -> Self {
         Self {
-            way,
+            method,
             at,
             did_checked_at: None,
             has_moved: false,
@@ -95,24 +97,24 @@ impl Assurance {
         }
     }
 
-    /// For a token whose signer vouched for the DID as it signed.
-    pub fn for_did(way: AuthMethod, at: Timestamp) -> Self {
-        Self { did_checked_at: Some(at), ..Self::new(way, at) }
+    /// For a token whose signature also confirms the DID, at the time of signing.
+    pub fn for_did(method: AuthMethod, at: Timestamp) -> Self {
+        Self { did_checked_at: Some(at), ..Self::new(method, at) }
     }
 
     pub fn trust(self, now: Timestamp) -> Trust {
         let points = |table: &[(Duration, i8)], since: Timestamp| {
             table.iter().find(|(limit, _)| now < since + *limit).map_or(0, |(_, points)| *points)
         };
-        let (proof, age) = (self.way.points(), points(&BY_AGE, self.at));
+        let (proof, age) = (self.method.points(), points(&BY_AGE, self.at));
         let did = self.did_checked_at.map_or(WITHOUT_DID, |at| points(&BY_DID_CHECK, at));
         let network = if self.has_moved { MOVED } else { 0 };
         let score = (proof + age + did + network).try_into().unwrap_or(0);
-        Trust { score, way: self.way, parts: TrustParts { proof, age, did, network } }
+        Trust { score, way: self.method, parts: TrustParts { proof, age, did, network } }
     }
 }
 
-/// Its parts, such as `totp 45, age 30, did 10, network 0`.
+/// Lists the score's parts, such as `totp 45, age 30, did 10, network 0`.
 impl fmt::Display for Trust {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let TrustParts { proof, age, did, network } = self.parts;
@@ -120,11 +122,23 @@ impl fmt::Display for Trust {
     }
 }
 
-/// It is asked beside whatever allows the action itself. A session behind a gate is left to that.
+/// Requires step-up if the actor's score is below its minimum. A session with a pending step passes
+/// here, so that the action's own rule denies it and names the missing step.
 pub fn act_sensitively(actor: &Actor, _: &Server, now: Timestamp) -> Decision {
-    match actor.assurance().filter(|_| actor.pending_step().is_none()) {
-        Some(assurance) if assurance.trust(now).score < assurance.minimum => Rule::StepUpRequired,
-        _ => Rule::Trusted,
+    let by_score = |assurance: Assurance| match assurance.trust(now).score >= assurance.minimum {
+        true => Rule::Trusted,
+        false => Rule::StepUpRequired,
+    };
+    match actor {
+        Actor::Account(_) if actor.pending_step().is_some() => Rule::Trusted,
+        Actor::Account(principal) => by_score(principal.assurance),
+        Actor::Service(delegator) => by_score(delegator.assurance),
+        Actor::Anonymous
+        | Actor::Host(_)
+        | Actor::System(_)
+        | Actor::RegistryClient(..)
+        | Actor::Viewer(_)
+        | Actor::Guest(_) => actor.wrong_kind(),
     }
     .into()
 }

@@ -1,5 +1,5 @@
-//! What the integration tests need from inside: a server on a clock that they move by hand, and
-//! the route table. Built only with the `testing` feature, and no part of the public interface.
+//! Hooks for the integration tests: a server with a manually advanced clock, and the route table.
+//! Built only with the `testing` feature. Not part of the public interface.
 
 mod parsers;
 
@@ -15,17 +15,18 @@ pub use self::parsers::parse_everything;
 use crate::app::App;
 pub use crate::http::pipeline::route::Accepts;
 use crate::http::pipeline::route::Feature;
-use crate::http::{self, Listeners};
+use crate::http::{self, Listeners, router};
 use crate::platform::clock::{Clock, SystemClock};
 use crate::platform::config::{Settings, Source};
 use crate::platform::context::IfNew;
-use crate::platform::jobs::Lane;
+
 use crate::policy::{Listener, RolePolicy};
 use crate::types::Timestamp;
 
 pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
-/// Starts at the real time, so that host commands agree with it, and then stands still.
+/// Starts at the real time, so that host commands in other processes agree with it. It then moves
+/// only when a test advances it.
 struct ManualClock {
     start: Timestamp,
     elapsed_millis: AtomicU64,
@@ -41,7 +42,7 @@ impl Clock for ManualClock {
     }
 }
 
-/// Real sockets and a real store, but no background work unless a test asks for it.
+/// A server with real sockets and a real database. Background work runs only when a test calls for it.
 pub struct Server {
     pub public: SocketAddr,
     pub private: SocketAddr,
@@ -49,7 +50,7 @@ pub struct Server {
     clock: Arc<ManualClock>,
     stop: CancellationToken,
     serving: JoinHandle<()>,
-    /// Or a test that starts many would use up Postgres's connections.
+    /// Without this, a test that starts many servers would exhaust Postgres's connections.
     _stop_on_drop: DropGuard,
 }
 
@@ -82,7 +83,7 @@ impl Server {
         self.clock.now().seconds().unsigned_abs()
     }
 
-    /// The RFC 3339 time that it will be after `duration`.
+    /// Returns the time `duration` from now, in RFC 3339 format.
     pub fn time_in(&self, duration: Duration) -> String {
         (self.clock.now() + duration).to_string()
     }
@@ -101,29 +102,33 @@ impl Server {
     }
 
     pub async fn run_jobs(&self) -> Result {
-        self.app.registry.remove_abandoned_uploads().await?;
-        self.app.sharing.run_timers().await?;
-        for lane in
-            [Lane::Collection, Lane::Mail, Lane::Alerts, Lane::Webhook, Lane::Pds, Lane::Other]
-        {
-            self.app.run_due_jobs(lane, &self.stop).await?;
+        self.app.remove_abandoned_uploads().await?;
+        self.app.run_timers().await?;
+        let worker = self.app.worker(&self.stop);
+        for runner in worker.runners().collect::<Vec<_>>() {
+            worker.run_due(runner).await?;
         }
         Ok(())
     }
 
-    /// One turn of the job, without its lease, as when that has run out under a slow process.
-    pub async fn publish(&self, did: &str) -> Result {
-        Ok(self.app.pds_client.publish(&did.parse()?).await.map(drop)?)
+    /// Lists the kinds of job that this server has handlers for.
+    pub fn job_kinds(&self) -> Vec<&'static str> {
+        self.app.worker(&self.stop).kinds()
     }
 
-    /// Changes the store behind the server's back.
+    /// Runs the publishing job once without claiming it, like a slow node whose lease has expired.
+    pub async fn publish(&self, did: &str) -> Result {
+        Ok(self.app.publish_records(did.parse()?).await.map(drop)?)
+    }
+
+    /// Runs SQL directly, without invalidating the server's caches.
     pub async fn execute(&self, sql: &str) -> Result {
         let mut tx = self.app.context.store.begin().await?;
         sqlx::raw_sql(sqlx::AssertSqlSafe(sql)).execute(tx.db()).await?;
         Ok(tx.commit().await?)
     }
 
-    /// Holds one of the store's named locks until what it gives is dropped.
+    /// Holds a named database lock until the returned value is dropped.
     pub async fn lock(&self, name: &str) -> Result<impl Send + use<>> {
         let mut tx = self.app.context.store.begin().await?;
         tx.lock(name).await?;
@@ -151,14 +156,16 @@ pub struct Route {
     pub needs_atproto: bool,
     pub needs_break_glass: bool,
     pub accepts: Accepts,
+    pub requires_step_up: bool,
     pub action: Option<&'static str>,
     pub status: u16,
 }
 
 pub fn routes() -> Vec<Route> {
     let of = |listener| {
-        http::routes(listener).into_iter().map(
+        router::routes(listener).into_iter().map(
             move |http::pipeline::route::Route { spec, .. }| Route {
+                requires_step_up: spec.requires_step_up(listener),
                 method: spec.method.to_string(),
                 path: spec.path,
                 private: listener == Listener::Private,
@@ -174,7 +181,7 @@ pub fn routes() -> Vec<Route> {
     of(Listener::Public).chain(of(Listener::Private)).collect()
 }
 
-/// For the benchmark: whether a role of this policy may do something to an object.
+/// For the benchmark. Returns a function that decides whether a role may perform an action on an object.
 pub fn role_decider(policy: &str) -> Result<impl Fn(&str, &str, &str) -> bool + use<>> {
     let policy = RolePolicy::read(policy, None).map_err(|fault| format!("{fault:?}"))?;
     Ok(move |role: &str, object: &str, action: &str| {

@@ -128,5 +128,4 @@ impl Custody {
     /// The file that holds the escrowed key, present only in the bundle of a break-glass release.
     /// The custody statement signs this file's hash along with those of the manifests.
     pub const ESCROWED_KEY: &str = "escrowed-key.json";
-    pub const AUDIENCE: &str = "purser:custody";
 }

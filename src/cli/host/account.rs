@@ -6,7 +6,7 @@ use secrecy::ExposeSecret;
 use super::Host;
 use crate::cli::terminal::{Listing, note, read_password, say};
 use crate::error::{Code, Error, Result};
-use crate::policy::{Founding, Role, Server};
+use crate::policy::{BootstrapFacts, Role, Server};
 use crate::services::identity::{
     Account, AccountChange, AccountState, Assignment, Invited, NewAccount, NewInvitation,
 };
@@ -100,8 +100,8 @@ impl Command {
 async fn add(host: &Host, username: Username, role: Role, robot: bool) -> Result<()> {
     let password = if robot { None } else { Some(read_password()?) };
     let account = match password {
-        Some(password) if role == Role::Admin && !host.hold.is_founded().await? => {
-            let permit = host.permit(Founding { knows_bootstrap_secret: false })?;
+        Some(password) if role == Role::Admin && !host.hold.is_bootstrapped().await? => {
+            let permit = host.permit(BootstrapFacts { knows_bootstrap_secret: false })?;
             host.hold.found(&permit, username, password).await?
         }
         password => {

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use clap::Args;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::Host;
+use super::{Host, host_actor};
 use crate::cli::terminal::{note, say};
 use crate::error::{Code, Error, Result};
-use crate::policy::{Actor, Namespace, Permit, Visibility, can};
+use crate::policy::{Namespace, Permit, Visibility, can};
 use crate::services::hold::NewRepository;
 use crate::services::registry::{Progress, Source};
 use crate::types::RepositoryName;
@@ -73,9 +73,9 @@ impl Import {
 
     async fn open(&self, host: &Host, name: &RepositoryName) -> Result<Permit<can::Push>> {
         let new = NewRepository { name: name.clone(), visibility: Some(self.visibility) };
-        match host.hold.create_repository(&Actor::Host, new).await {
+        match host.hold.create_repository(&host_actor(), new).await {
             Err(error) if error.code() != Code::RepositoryExists => Err(error),
-            _ => host.hold.authorize(&Actor::Host, name.clone()).await,
+            _ => host.hold.authorize(&host_actor(), name.clone()).await,
         }
     }
 }
@@ -88,7 +88,7 @@ async fn describe_namespaces(
 ) -> Result<()> {
     let mut shared = Vec::new();
     for permit in permits {
-        let Some(usage) = host.hold.usage_around(&Actor::Host, &permit).await? else { continue };
+        let Some(usage) = host.hold.usage_around(&host_actor(), &permit).await? else { continue };
         if usage.quota_bytes.is_some_and(|quota| usage.used_bytes > quota) {
             note(format!(
                 "{} is over its quota, and will refuse pushes; see `purser quota`",

@@ -7,12 +7,12 @@ use clap::{Args, Subcommand};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::json;
 
-use super::Host;
+use super::{Host, host_actor};
 use crate::cli::terminal::{note, say, to_json};
 use crate::error::{Error, Result};
 use crate::platform::clock::SystemClock;
 use crate::platform::config::{Settings, Source};
-use crate::policy::{Actor, Server, authorize};
+use crate::policy::{Server, authorize};
 use crate::services::maintenance::{self, Checked, Copied, Depth, Witness};
 use crate::types::counted;
 
@@ -40,7 +40,7 @@ pub async fn back_up(host: &Host, folder: &Path) -> Result<()> {
 
 pub async fn restore(source: Source, backup: &Path) -> Result<()> {
     let (settings, clock) = (Settings::read(source)?, SystemClock::shared());
-    let permit = authorize(&Actor::Host, Server, clock.now())?;
+    let permit = authorize(&host_actor(), Server, clock.now())?;
     let copied =
         maintenance::restore(&permit, backup, settings, clock, &Progress::new(false)?).await?;
     note(
@@ -59,7 +59,7 @@ pub async fn move_from(source: Source, from: PathBuf) -> Result<()> {
         false => Settings::of_folder(&from)?,
     };
     let (settings, clock) = (Settings::read(source)?, SystemClock::shared());
-    let permit = authorize(&Actor::Host, Server, clock.now())?;
+    let permit = authorize(&host_actor(), Server, clock.now())?;
     let copied =
         maintenance::move_from(&permit, &old, settings, clock, &Progress::new(false)?).await?;
     report_copy(

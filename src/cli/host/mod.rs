@@ -18,8 +18,22 @@ use crate::error::{Error, Result};
 use crate::platform::clock::SystemClock;
 use crate::platform::config::{Settings, Source};
 use crate::platform::context::IfNew;
-use crate::policy::{Ability, AccountFacts, Actor, HoldFacts, Listener, Permit, authorize};
+use crate::policy::{
+    Ability, AccountFacts, Actor, HoldFacts, HostAccess, Listener, Permit, Sealable, Sealed,
+    authorize,
+};
 use crate::types::Username;
+
+/// The key for constructing `Actor::Host`. Only host commands have it.
+pub struct HostKey(());
+
+impl Sealable for HostAccess {
+    type Key = HostKey;
+}
+
+fn host_actor() -> Actor {
+    Actor::Host(Sealed::new(HostAccess, HostKey(())))
+}
 
 /// The services, called as `Actor::Host`: an operator who can read the data folder.
 pub struct Host(pub Arc<App>);
@@ -57,11 +71,11 @@ impl Host {
     }
 
     pub fn permit<A: Ability>(&self, facts: A::Facts) -> Result<Permit<A>> {
-        Ok(authorize(&Actor::Host, facts, self.context.now())?)
+        Ok(authorize(&host_actor(), facts, self.context.now())?)
     }
 
     async fn permit_on_hold<A: Ability<Facts = HoldFacts>>(&self) -> Result<Permit<A>> {
-        self.hold.authorize_on_hold(&Actor::Host, Listener::Private).await
+        self.hold.authorize_on_hold(&host_actor(), Listener::Private).await
     }
 
     async fn permit_on<A: Ability<Facts = AccountFacts>>(

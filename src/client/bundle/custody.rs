@@ -2,13 +2,12 @@
 
 use std::path::Path;
 
-use jsonwebtoken::DecodingKey;
 use jsonwebtoken::jwk::JwkSet;
 
 use super::{Bundle, fault};
 use crate::client::{Api, Client, Home, home};
 use crate::error::Result;
-use crate::platform::keys::verify;
+use crate::platform::jose::{Jwt, Key, TokenKind};
 use crate::types::{Custody, Timestamp};
 
 const MAX_SIZE: u64 = 1 << 20;
@@ -51,16 +50,18 @@ impl KeySet {
 
 impl Bundle {
     /// Verifies the server's signature over the manifests, and returns the time of signing. Returns
-    /// `None` if the signature is missing or unreadable, or names a key that is not in `keys`.
+    /// `None` if the signature is missing, or names a key that is not in `keys`.
     pub fn check_custody(&mut self, keys: &KeySet) -> Result<Option<Timestamp>> {
         let Ok(signed) = self.archive.read(Custody::FILE, MAX_SIZE) else { return Ok(None) };
         let signed = String::from_utf8_lossy(signed.trim_ascii());
-        let key_id = jsonwebtoken::decode_header(&*signed).ok().and_then(|header| header.kid);
-        let Some(key) = key_id.and_then(|id| keys.0.find(&id)) else { return Ok(None) };
+        let jwt = Jwt::parse_large(&signed)
+            .map_err(|_| fault(Custody::FILE, "it is not a signed statement"))?;
+        let Some(key) = jwt.header.kid.as_ref().and_then(|id| keys.0.find(id)) else {
+            return Ok(None);
+        };
 
-        let custody: Custody = DecodingKey::from_jwk(key)
-            .ok()
-            .and_then(|key| verify(&key, Custody::AUDIENCE, &signed))
+        let custody: Custody = Key::from_jwk(&serde_json::json!(key))
+            .and_then(|key| TokenKind::Custody.verify(&key, &jwt))
             .ok_or_else(|| fault(Custody::FILE, "the signature is not the server's"))?;
         let mut names = self.manifests.keys().chain(custody.manifests.keys());
         match names.find(|name| self.manifests.get(*name) != custody.manifests.get(*name)) {

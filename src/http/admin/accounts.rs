@@ -3,13 +3,14 @@
 use axum::extract::State;
 use secrecy::SecretString;
 use serde::Deserialize;
-use utoipa::{IntoParams, ToSchema};
+use utoipa::ToSchema;
 
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::{JsonBody, NoFields};
+use crate::http::pipeline::extract::ByPrefix;
 use crate::http::pipeline::extract::{Path, Query};
 use crate::http::pipeline::reply::{Reply, created, named, no_content, ok, page};
-use crate::http::pipeline::route::{Accepts, Route};
+use crate::http::pipeline::route::{Accepts, Route, StepUp};
 use crate::http::v1::second_factor::Recipient;
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
@@ -17,7 +18,7 @@ use crate::services::identity::{
     Account, AccountChange, Invited, MintedToken, NewAccount, NewInvitation, NewToken, ResetReason,
     Token,
 };
-use crate::types::{PageRequest, Prefix, TokenId};
+use crate::types::{PageRequest, TokenId};
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -26,19 +27,19 @@ pub fn routes() -> Vec<Route> {
             .accepts(Accepts::SessionOrToken)
             .query::<ByPrefix>()
             .reply_page::<Account>("accounts"),
-        Route::post("/admin/api/accounts", create)
+        Route::post("/admin/api/accounts", create, StepUp::Required)
             .does(Action::AccountCreate, "Create an account")
             .accepts(Accepts::SessionOrToken)
             .json::<NewAccount>()
             .status(201)
             .reply_named::<Account>("account"),
-        Route::post("/admin/api/invitations", invite)
+        Route::post("/admin/api/invitations", invite, StepUp::Required)
             .does(Action::AccountInvite, "Create an account whose holder chooses its password")
             .accepts(Accepts::SessionOrToken)
             .json::<NewInvitation>()
             .status(201)
             .reply::<Invited>(),
-        Route::post("/admin/api/accounts/{account_id}/invitation", invite_again)
+        Route::post("/admin/api/accounts/{account_id}/invitation", invite_again, StepUp::Required)
             .does(Action::AccountInvite, "Make a link that sets an existing account's password")
             .accepts(Accepts::SessionOrToken)
             .json::<Recipient>()
@@ -48,36 +49,48 @@ pub fn routes() -> Vec<Route> {
             .does(Action::TokenList, "List an account's access tokens")
             .accepts(Accepts::SessionOrToken)
             .reply_page::<Token>("tokens"),
-        Route::post("/admin/api/accounts/{account_id}/tokens", mint_token)
+        Route::post("/admin/api/accounts/{account_id}/tokens", mint_token, StepUp::Required)
             .does(Action::TokenCreate, "Make an access token for a robot")
             .json::<NewToken>()
             .status(201)
             .reply::<MintedToken>(),
-        Route::delete("/admin/api/accounts/{account_id}/tokens/{token_id}", revoke_token)
-            .does(Action::TokenRevoke, "Revoke an account's access token")
-            .accepts(Accepts::SessionOrToken),
-        Route::patch("/admin/api/accounts/{account_id}", change)
+        Route::delete(
+            "/admin/api/accounts/{account_id}/tokens/{token_id}",
+            revoke_token,
+            StepUp::Required,
+        )
+        .does(Action::TokenRevoke, "Revoke an account's access token")
+        .accepts(Accepts::SessionOrToken),
+        Route::patch("/admin/api/accounts/{account_id}", change, StepUp::Required)
             .does(Action::AccountUpdate, "Change an account's state or role")
             .accepts(Accepts::SessionOrToken)
             .json::<AccountChange>()
             .reply_named::<Account>("account"),
-        Route::delete("/admin/api/accounts/{account_id}", delete)
+        Route::delete("/admin/api/accounts/{account_id}", delete, StepUp::Required)
             .does(Action::AccountDelete, "Delete an account")
             .accepts(Accepts::SessionOrToken),
-        Route::post("/admin/api/accounts/{account_id}/password", reset_password)
+        Route::post("/admin/api/accounts/{account_id}/password", reset_password, StepUp::Required)
             .does(Action::PasswordReset, "Set an account's password, and end its sessions")
             .accepts(Accepts::SessionOrToken)
             .json::<PasswordReset>()
             .reply_named::<Account>("account"),
-        Route::post("/admin/api/accounts/{account_id}/sessions/revoke", revoke_sessions)
-            .does(Action::SessionRevoke, "End an account's sessions")
-            .accepts(Accepts::SessionOrToken)
-            .json::<NoFields>()
-            .reply_named::<u64>("sessions_revoked"),
-        Route::post("/admin/api/accounts/{account_id}/second-factor/recovery/reset", reset_factors)
-            .does(Action::FactorReset, "Remove an account's factors, and revoke its credentials")
-            .json::<FactorReset>()
-            .reply_named::<Account>("account"),
+        Route::post(
+            "/admin/api/accounts/{account_id}/sessions/revoke",
+            revoke_sessions,
+            StepUp::Required,
+        )
+        .does(Action::SessionRevoke, "End an account's sessions")
+        .accepts(Accepts::SessionOrToken)
+        .json::<NoFields>()
+        .reply_named::<u64>("sessions_revoked"),
+        Route::post(
+            "/admin/api/accounts/{account_id}/second-factor/recovery/reset",
+            reset_factors,
+            StepUp::Required,
+        )
+        .does(Action::FactorReset, "Remove an account's factors, and revoke its credentials")
+        .json::<FactorReset>()
+        .reply_named::<Account>("account"),
     ]
 }
 
@@ -94,15 +107,6 @@ pub struct PasswordReset {
 #[serde(deny_unknown_fields)]
 pub struct FactorReset {
     pub reason: ResetReason,
-}
-
-#[derive(Deserialize, IntoParams)]
-#[into_params(parameter_in = Query)]
-pub struct ByPrefix {
-    /// Only the names that start with this.
-    #[serde(default)]
-    #[param(inline)]
-    pub prefix: Prefix,
 }
 
 async fn list(

@@ -2,11 +2,12 @@
 
 use axum::extract::State;
 
+use crate::http::downloads;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::{JsonBody, NoFields};
 use crate::http::pipeline::extract::{Path, Query};
 use crate::http::pipeline::reply::{Reply, created, named, ok, page};
-use crate::http::pipeline::route::Route;
-use crate::http::{Web, downloads};
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::sharing::{NewRelease, Release};
@@ -18,16 +19,16 @@ pub fn routes() -> Vec<Route> {
         Route::get(at(""), list)
             .does(Action::ReleaseList, "List the requests, newest first")
             .reply_page::<Release>("requests"),
-        Route::post(at(""), request)
+        Route::post(at(""), request, StepUp::Required)
             .does(Action::ReleaseRequest, "Ask for a release. The owner is mailed, and can veto")
             .json::<NewRelease>()
             .status(201)
             .reply_named::<Release>("request"),
-        Route::post(at("/{request_id}/approve"), approve)
+        Route::post(at("/{request_id}/approve"), approve, StepUp::Required)
             .does(Action::ReleaseApprove, "Approve another admin's request")
             .json::<NoFields>()
             .reply_named::<Release>("request"),
-        Route::post(at("/{request_id}/release"), take)
+        Route::post(at("/{request_id}/release"), take, StepUp::Required)
             .does(
                 Action::ReleaseTake,
                 "Download the ciphertext and the escrowed key as a ZIP, once",

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::export::Export;
 use crate::http::pipeline::reply::Reply;
 use crate::platform::audit::{Action, Entry, Filter};
@@ -14,11 +14,11 @@ const AUDIT_COLUMNS: &str = "sequence at action outcome reason actor_id actor_na
 const REVIEW_COLUMNS: &str = "kind id holder access label created_at last_used_at expires_at";
 
 pub fn audit(web: Web, permit: Permit<can::Audit>, filter: Filter, export: Export) -> Reply {
-    web.context.audit.record_batched(Entry::allowed(&permit, Action::AuditExport));
+    web.audit().record_batched(Entry::allowed(&permit, Action::AuditExport));
     let asked = Arc::new((web, permit, filter));
     export.send("audit", AUDIT_COLUMNS, move |request| {
         let asked = asked.clone();
-        async move { asked.0.context.audit.list(&asked.1, &asked.2, &request).await }
+        async move { asked.0.audit().list(&asked.1, &asked.2, &request).await }
     })
 }
 

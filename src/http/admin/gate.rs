@@ -4,11 +4,11 @@ use axum::extract::State;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::JsonBody;
 use crate::http::pipeline::extract::{Path, Query};
 use crate::http::pipeline::reply::{Reply, named, no_content, ok, page};
-use crate::http::pipeline::route::{Accepts, Route};
+use crate::http::pipeline::route::{Accepts, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::gate::{Resource, RoleGrant};
@@ -21,7 +21,7 @@ pub fn routes() -> Vec<Route> {
             .does(Action::RoleList, "List an account's roles at the gate")
             .accepts(Accepts::SessionOrToken)
             .reply::<Assignment>(),
-        Route::put("/admin/api/accounts/{account_id}/roles", assign)
+        Route::put("/admin/api/accounts/{account_id}/roles", assign, StepUp::Required)
             .does(Action::RoleAssign, "Replace them")
             .accepts(Accepts::SessionOrToken)
             .json::<Assignment>()
@@ -32,9 +32,13 @@ pub fn routes() -> Vec<Route> {
         Route::get("/admin/api/gate/resources/{resource_id}/roles", role_grants)
             .does(Action::RoleList, "List the roles given on one")
             .reply_page::<RoleGrant>("role_grants"),
-        Route::delete("/admin/api/gate/resources/{resource_id}", take_away)
-            .does(Action::ResourceRelease, "Take one from its owner, with every role on it"),
-        Route::post("/admin/api/jwt-key/rotate", rotate)
+        Route::delete(
+            "/admin/api/gate/resources/{resource_id}",
+            release_resource_as_admin,
+            StepUp::Required,
+        )
+        .does(Action::ResourceRelease, "Take one from its owner, with every role on it"),
+        Route::post("/admin/api/jwt-key/rotate", rotate, StepUp::Required)
             .does(Action::JwtKeyRotate, "Sign JWTs with a new key")
             .json::<Rotation>()
             .reply_named::<bool>("rotated"),
@@ -77,18 +81,18 @@ async fn role_grants(
     page("role_grants", web.gate.any_role_grants(&permit, &id, &request).await?)
 }
 
-async fn take_away(
+async fn release_resource_as_admin(
     State(web): State<Web>,
     permit: Permit<can::ManageGate>,
     Path(id): Path<ResourceId>,
 ) -> Reply {
-    web.gate.take_away(&permit, &id).await?;
+    web.gate.release_resource_as_admin(&permit, &id).await?;
     no_content()
 }
 
 async fn rotate(
     State(web): State<Web>,
-    permit: Permit<can::ManageGate>,
+    permit: Permit<can::RotateJwtKey>,
     JsonBody(rotation): JsonBody<Rotation>,
 ) -> Reply {
     web.identity.rotate_jwt_key(&permit, rotation).await?;

@@ -7,7 +7,7 @@ use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 
 use crate::error::{Code, Error};
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::reply::{Reply, named, ok};
 use crate::http::pipeline::route::{Accepts, Route};
 use crate::platform::audit::Action;

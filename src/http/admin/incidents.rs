@@ -2,11 +2,11 @@
 
 use axum::extract::State;
 
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::JsonBody;
 use crate::http::pipeline::extract::{Path, Query};
 use crate::http::pipeline::reply::{Reply, accepted, named, ok, page};
-use crate::http::pipeline::route::Route;
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::evidence::{Deletion, DeletionRequest, IncidentCounts, Reassignment};
@@ -17,11 +17,11 @@ pub fn routes() -> Vec<Route> {
         Route::get("/admin/api/incidents/unowned", unowned)
             .does(Action::IncidentList, "List the incidents that have no owner, as counts")
             .reply_page::<IncidentCounts>("incidents"),
-        Route::post("/admin/api/incidents/{incident_id}/reassignment", reassign)
+        Route::post("/admin/api/incidents/{incident_id}/reassignment", reassign, StepUp::Required)
             .does(Action::IncidentReassign, "Give an unowned incident an owner, or keep it without")
             .json::<Reassignment>()
             .reply_named::<IncidentCounts>("incident"),
-        Route::post("/admin/api/incidents/{incident_id}/deletion", delete)
+        Route::post("/admin/api/incidents/{incident_id}/deletion", delete, StepUp::Required)
             .does(Action::IncidentDelete, "Delete anyone's incident")
             .json::<DeletionRequest>()
             .status(202)

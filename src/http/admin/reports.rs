@@ -5,12 +5,12 @@ use serde::Deserialize;
 use utoipa::IntoParams;
 
 use super::exports;
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::{JsonBody, NoFields};
 use crate::http::pipeline::export::Export;
 use crate::http::pipeline::extract::{Path, Query};
 use crate::http::pipeline::reply::{Reply, named, ok, page};
-use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
 use crate::platform::audit::{Action, Filter, Recorded};
 use crate::platform::jobs::{Job, JobState};
 use crate::policy::{Permit, can};
@@ -28,7 +28,7 @@ pub fn routes() -> Vec<Route> {
             .does(Action::AuditExport, "Download all that matches, as CSV or JSON lines")
             .query::<Filter>()
             .query::<Export>(),
-        Route::post("/admin/api/audit/verify", check_chain)
+        Route::post("/admin/api/audit/verify", check_chain, StepUp::NotRequired)
             .does(Action::AuditVerify, "Check the whole chain now")
             .json::<NoFields>()
             .reply::<ChainCheck>(),
@@ -43,12 +43,12 @@ pub fn routes() -> Vec<Route> {
             .does(Action::AccessReview, "Download the same, as CSV or JSON lines")
             .query::<Review>()
             .query::<Export>(),
-        Route::post("/admin/api/policy/explain", explain)
+        Route::post("/admin/api/policy/explain", explain, StepUp::NotRequired)
             .does(Action::PolicyExplain, "Ask whether an account may do something, and why")
             .rate(RateClass::Read)
             .json::<Question>()
             .reply::<Explanation>(),
-        Route::post("/admin/api/gc", collect)
+        Route::post("/admin/api/gc", collect, StepUp::Required)
             .does(
                 Action::Collect,
                 "Apply retention and free what nothing needs, or see what that would do",
@@ -60,7 +60,7 @@ pub fn routes() -> Vec<Route> {
             .accepts(Accepts::SessionOrToken)
             .query::<ByState>()
             .reply_page::<Job>("jobs"),
-        Route::post("/admin/api/jobs/{job_id}/retry", retry)
+        Route::post("/admin/api/jobs/{job_id}/retry", retry, StepUp::Required)
             .does(Action::JobRetry, "Make a dead or waiting job due now")
             .accepts(Accepts::SessionOrToken)
             .json::<NoFields>()
@@ -81,7 +81,7 @@ async fn audit(
     Query(filter): Query<Filter>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
-    page("entries", web.context.audit.list(&permit, &filter, &request).await?)
+    page("entries", web.audit().list(&permit, &filter, &request).await?)
 }
 
 async fn export_audit(

@@ -4,14 +4,14 @@ use askama::Template;
 use axum::extract::State;
 
 use super::accounts::show_link;
-use crate::http::Web;
 use crate::http::admin::accounts::{FactorReset, PasswordReset};
 use crate::http::pages::html::render;
 use crate::http::pages::tokens::{self, TokenForm};
 use crate::http::pages::{Form, PageContext, Paging};
+use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::Route;
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::http::v1::second_factor::Recipient;
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
@@ -23,22 +23,24 @@ pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/admin/accounts/{{account_id}}{rest}");
     vec![
         Route::page(at(""), page).does(Action::AccountRead, "An account"),
-        Route::submit(at(""), change).does(Action::AccountUpdate, "Change its state or role"),
-        Route::submit(at("/invitation"), invite_again)
+        Route::submit(at(""), change, StepUp::Required)
+            .does(Action::AccountUpdate, "Change its state or role"),
+        Route::submit(at("/invitation"), invite_again, StepUp::Required)
             .does(Action::AccountInvite, "Make a link that sets its password")
             .status(200),
-        Route::submit(at("/password"), reset_password)
+        Route::submit(at("/password"), reset_password, StepUp::Required)
             .does(Action::PasswordReset, "Set its password"),
-        Route::submit(at("/factors/reset"), reset_factors)
+        Route::submit(at("/factors/reset"), reset_factors, StepUp::Required)
             .does(Action::FactorReset, "Reset its factors"),
-        Route::submit(at("/sessions/revoke"), revoke_sessions)
+        Route::submit(at("/sessions/revoke"), revoke_sessions, StepUp::Required)
             .does(Action::SessionRevoke, "End its sessions"),
-        Route::submit(at("/tokens"), mint_token)
+        Route::submit(at("/tokens"), mint_token, StepUp::Required)
             .does(Action::TokenCreate, "Make a robot's token")
             .status(200),
-        Route::submit(at("/tokens/{token_id}/revoke"), revoke_token)
+        Route::submit(at("/tokens/{token_id}/revoke"), revoke_token, StepUp::Required)
             .does(Action::TokenRevoke, "Revoke a token"),
-        Route::submit(at("/delete"), delete).does(Action::AccountDelete, "Delete it"),
+        Route::submit(at("/delete"), delete, StepUp::Required)
+            .does(Action::AccountDelete, "Delete it"),
     ]
 }
 

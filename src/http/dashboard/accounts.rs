@@ -6,12 +6,12 @@ use secrecy::SecretString;
 use serde::Deserialize;
 
 use crate::error::Error;
-use crate::http::Web;
-use crate::http::admin::accounts::ByPrefix;
 use crate::http::pages::html::render;
 use crate::http::pages::{Form, PageContext, Paging, Search, ShownOnce};
+use crate::http::pipeline::Web;
+use crate::http::pipeline::extract::ByPrefix;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::Route;
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, Role, can};
 use crate::services::identity::{
@@ -26,7 +26,8 @@ pub fn routes() -> Vec<Route> {
             render(&NewPage { context })
         })
         .does(Action::AccountCreate, "Add an account"),
-        Route::submit("/admin/accounts", create).does(Action::AccountCreate, "Add an account"),
+        Route::submit("/admin/accounts", create, StepUp::Required)
+            .does(Action::AccountCreate, "Add an account"),
     ]
 }
 

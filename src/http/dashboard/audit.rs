@@ -4,14 +4,14 @@ use askama::Template;
 use axum::extract::State;
 use serde::{Deserialize, Deserializer};
 
-use crate::http::Web;
 use crate::http::admin::exports;
 use crate::http::pages::html::render;
 use crate::http::pages::words;
 use crate::http::pages::{PageContext, Paging, Search};
+use crate::http::pipeline::Web;
 use crate::http::pipeline::export::Export;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::Route;
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::{Action, Filter, Outcome, Recorded};
 use crate::policy::{Permit, Rule, can};
 use crate::services::reports::ChainCheck;
@@ -21,7 +21,7 @@ pub fn routes() -> Vec<Route> {
     vec![
         Route::page("/admin/audit", page).does(Action::AuditRead, "The audit log"),
         Route::page("/admin/audit/export", export).does(Action::AuditExport, "The same, as a file"),
-        Route::submit("/admin/audit/verify", check_chain)
+        Route::submit("/admin/audit/verify", check_chain, StepUp::NotRequired)
             .does(Action::AuditVerify, "Check the chain"),
     ]
 }
@@ -77,7 +77,7 @@ async fn page(
     Search(filter): Search<FilterForm>,
     Paging(request): Paging,
 ) -> Reply {
-    let entries = web.context.audit.list(&permit, &filter.into(), &request).await?;
+    let entries = web.audit().list(&permit, &filter.into(), &request).await?;
     render(&AuditPage { context, entries, chain: web.reports.last_chain_check(&permit).await? })
 }
 

@@ -10,15 +10,15 @@ use serde::Deserialize;
 use utoipa::ToSchema;
 
 use crate::error::Code;
-use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::{PageContext, sign_in};
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::FormBody;
-use crate::http::pipeline::dialect::set_body;
+use crate::http::pipeline::errors::set_body;
 use crate::http::pipeline::guard::Caller;
 use crate::http::pipeline::peer;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::services::identity::Login;
 
@@ -27,7 +27,7 @@ pub fn routes() -> Vec<Route> {
         Route::page("/admin/bootstrap", async || Redirect::to("/admin"))
             .accepts(Accepts::Nothing)
             .status(303),
-        Route::post("/admin/bootstrap", bootstrap)
+        Route::post("/admin/bootstrap", bootstrap, StepUp::NotRequired)
             .does(Action::Bootstrap, "Create the first admin, once")
             .accepts(Accepts::Nothing)
             .rate(RateClass::SignIn)

@@ -3,13 +3,14 @@
 use askama::Template;
 use axum::extract::State;
 
+use crate::http::downloads;
 use crate::http::pages::html::render;
 use crate::http::pages::words;
 use crate::http::pages::{Form, PageContext, Paging};
+use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::Route;
-use crate::http::{Web, downloads};
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::platform::config::BreakGlassSettings;
 use crate::policy::{Permit, ReleaseState, can};
@@ -20,10 +21,11 @@ pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/admin/break-glass{rest}");
     let routes = [
         Route::page(at(""), page).does(Action::ReleaseList, "Break-glass"),
-        Route::submit(at(""), request).does(Action::ReleaseRequest, "Ask for a release"),
-        Route::submit(at("/{request_id}/approve"), approve)
+        Route::submit(at(""), request, StepUp::Required)
+            .does(Action::ReleaseRequest, "Ask for a release"),
+        Route::submit(at("/{request_id}/approve"), approve, StepUp::Required)
             .does(Action::ReleaseApprove, "Approve a request"),
-        Route::submit(at("/{request_id}/release"), take)
+        Route::submit(at("/{request_id}/release"), take, StepUp::Required)
             .does(Action::ReleaseTake, "Download a release")
             .status(200),
     ];

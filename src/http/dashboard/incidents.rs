@@ -6,13 +6,13 @@ use axum::response::{IntoResponse, Redirect};
 use serde::Deserialize;
 
 use crate::error::{Code, Result};
-use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::words;
 use crate::http::pages::{Form, PageContext, Paging, Search};
+use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::Route;
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::evidence::{
@@ -26,9 +26,10 @@ pub fn routes() -> Vec<Route> {
     vec![
         Route::page("/admin/incidents", list).does(Action::IncidentList, "Incidents, as counts"),
         Route::page(at(""), show).does(Action::IncidentList, "One incident, as counts"),
-        Route::submit(at("/reassign"), reassign)
+        Route::submit(at("/reassign"), reassign, StepUp::Required)
             .does(Action::IncidentReassign, "Decide about its owner"),
-        Route::submit(at("/delete"), delete).does(Action::IncidentDelete, "Delete it"),
+        Route::submit(at("/delete"), delete, StepUp::Required)
+            .does(Action::IncidentDelete, "Delete it"),
     ]
 }
 

@@ -4,12 +4,12 @@ use askama::Template;
 use axum::extract::State;
 use serde::Deserialize;
 
-use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::{PageContext, Paging, Search};
+use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::Route;
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::platform::jobs::{Job, JobState};
 use crate::policy::{Permit, can};
@@ -18,7 +18,8 @@ use crate::types::{JobId, Page};
 pub fn routes() -> Vec<Route> {
     vec![
         Route::page("/admin/jobs", page).does(Action::JobList, "The jobs"),
-        Route::submit("/admin/jobs/{job_id}/retry", retry).does(Action::JobRetry, "Retry a job"),
+        Route::submit("/admin/jobs/{job_id}/retry", retry, StepUp::Required)
+            .does(Action::JobRetry, "Retry a job"),
     ]
 }
 

@@ -6,10 +6,10 @@ use axum::response::{IntoResponse, Redirect};
 
 use super::bootstrap::BootstrapPage;
 use super::chart::Chart;
-use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::words;
 use crate::http::pages::{PageContext, sign_in};
+use crate::http::pipeline::Web;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Accepts, Route};
 use crate::platform::audit::Action;
@@ -55,7 +55,7 @@ impl OverviewPage {
 
 async fn home(State(web): State<Web>, context: PageContext) -> Reply {
     if context.actor.principal().is_none() {
-        return match web.hold.is_founded().await? {
+        return match web.hold.is_bootstrapped().await? {
             true => sign_in::page(State(web), context).await,
             false => render(&BootstrapPage { context, username: "", problem: None }),
         };

@@ -5,10 +5,10 @@ use axum::extract::State;
 use serde::Deserialize;
 
 use crate::error::Result;
-use crate::http::Web;
 use crate::http::admin::exports;
 use crate::http::pages::html::render;
 use crate::http::pages::{PageContext, Paging, Search};
+use crate::http::pipeline::Web;
 use crate::http::pipeline::export::Export;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::Route;

@@ -5,12 +5,12 @@ use axum::extract::State;
 use serde::Deserialize;
 
 use crate::error::Error;
-use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::{Form, PageContext, Paging};
+use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::Route;
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::platform::config::GateSettings;
 use crate::policy::{GateRole, Permit, can};
@@ -26,9 +26,9 @@ pub fn routes() -> Vec<Route> {
             .does(Action::ResourceList, "The resources"),
         Route::page("/admin/roles/resources/{resource_id}", resource)
             .does(Action::RoleList, "The roles on one"),
-        Route::submit("/admin/roles/resources/{resource_id}/release", release)
+        Route::submit("/admin/roles/resources/{resource_id}/release", release, StepUp::Required)
             .does(Action::ResourceRelease, "Take it from its owner"),
-        Route::submit("/admin/accounts/{account_id}/roles", assign)
+        Route::submit("/admin/accounts/{account_id}/roles", assign, StepUp::Required)
             .does(Action::RoleAssign, "Set an account's roles"),
     ]
 }
@@ -97,7 +97,7 @@ async fn roles(
     Paging(request): Paging,
 ) -> Reply {
     let holders = web.identity.role_holders(&permit, &request).await?;
-    render(&RolesPage { context, gate: &web.context.settings.gate, holders })
+    render(&RolesPage { context, gate: &web.settings().gate, holders })
 }
 
 async fn guarded(
@@ -105,7 +105,7 @@ async fn guarded(
     _: Permit<can::ManageGate>,
     context: PageContext,
 ) -> Reply {
-    render(&RoutesPage { context, gate: &web.context.settings.gate })
+    render(&RoutesPage { context, gate: &web.settings().gate })
 }
 
 async fn resources(
@@ -139,7 +139,7 @@ async fn release(
     context: PageContext,
     Path(id): Path<ResourceId>,
 ) -> Reply {
-    web.gate.take_away(&permit, &id).await?;
+    web.gate.release_resource_as_admin(&permit, &id).await?;
     context.done_at("/admin/roles/resources", "It has no owner now, and no roles on it.")
 }
 

@@ -7,12 +7,14 @@ use axum::extract::ConnectInfo;
 use axum::http::Request;
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
+use tokio_util::task::TaskTracker;
 
-use super::own_target;
+use super::ERRORS;
 use crate::app::App;
 use crate::error::{Error, Result};
-use crate::http::Web;
-use crate::http::pipeline::dialect::Dialect;
+use crate::http::pipeline::Web;
+use crate::http::pipeline::target::own_target;
+
 use crate::http::pipeline::peer::{Client, Peer};
 use crate::http::pipeline::route::Accepts;
 use crate::http::pipeline::{cookies, credentials, guard};
@@ -25,16 +27,15 @@ pub struct Embedded(Web);
 
 impl Embedded {
     pub fn new(app: Arc<App>) -> Self {
-        Self(Web::new(app, Listener::Public, Default::default()))
+        Self(Web::new(app, Listener::Public, TaskTracker::new(), Vec::new()))
     }
 
     pub async fn admit(&self, parts: &Parts, demands: Demands) -> Result<Permit<can::PassGate>> {
         let Self(web) = self;
         let request = Request::from_parts(parts.clone(), ());
         let peer = parts.extensions.get().map(|&ConnectInfo::<SocketAddr>(peer)| peer);
-        let client = peer.map(|peer| {
-            Client::of(&request, Peer::plain(peer), &web.context.settings.trusted_proxies)
-        });
+        let client = peer
+            .map(|peer| Client::of(&request, Peer::plain(peer), &web.settings().trusted_proxies));
         let mut parts = request.into_parts().0;
         client.map(|client| parts.extensions.insert(client));
 
@@ -46,7 +47,7 @@ impl Embedded {
         admitted.await.inspect_err(|error| {
             guard::refusal(&actor, Action::GateCheck, error)
                 .into_iter()
-                .for_each(|it| web.context.audit.record_batched(it));
+                .for_each(|it| web.audit().record_batched(it));
         })
     }
 }
@@ -66,6 +67,6 @@ pub fn refuse(error: Error) -> Response {
         tracing::error!(request_id, %error, "the gate cannot decide");
     }
     let mut response = error.into_response();
-    Dialect::Gate.render(&mut response, &request_id);
+    ERRORS.render(&mut response, &request_id);
     response
 }

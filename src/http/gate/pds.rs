@@ -6,27 +6,26 @@ use axum::response::IntoResponse;
 use serde_json::{Map, Value};
 
 use crate::error::{Error, Result};
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::JsonBody;
 use crate::http::pipeline::guard::Caller;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::{Accepts, BodyKind, RateClass, Route};
+use crate::http::pipeline::route::{Accepts, BodyKind, RateClass, Route, StepUp};
 use crate::platform::audit::Action;
-use crate::services::gate::{Passage, PdsProxy};
+use crate::services::gate::{PdsProxy, ProxiedRequest};
 
 type Body = JsonBody<Map<String, Value>>;
 
 pub fn routes() -> [Route; 2] {
-    [Route::post(PdsProxy::CREATE_SESSION, create_session), Route::post(PdsProxy::SIGN_IN, sign_in)]
-        .map(|route| {
-            let route =
-                route.does(Action::PdsSignIn, "Sign in to the guarded PDS, with a second factor");
-            route
-                .accepts(Accepts::Nothing)
-                .rate(RateClass::SignIn)
-                .body(BodyKind::Json)
-                .needs_atproto()
-        })
+    [
+        Route::post(PdsProxy::CREATE_SESSION, create_session, StepUp::NotRequired),
+        Route::post(PdsProxy::SIGN_IN, sign_in, StepUp::NotRequired),
+    ]
+    .map(|route| {
+        let route =
+            route.does(Action::PdsSignIn, "Sign in to the guarded PDS, with a second factor");
+        route.accepts(Accepts::Nothing).rate(RateClass::SignIn).body(BodyKind::Json).needs_atproto()
+    })
 }
 
 fn proxy(web: &Web) -> Result<&PdsProxy> {
@@ -39,8 +38,8 @@ async fn create_session(
     headers: HeaderMap,
     JsonBody(body): Body,
 ) -> Reply {
-    let passage = Passage { headers: &headers, address: caller.address, body };
-    Ok(proxy(&web)?.create_session(passage).await?.into_response())
+    let request = ProxiedRequest { headers: &headers, address: caller.address, body };
+    Ok(proxy(&web)?.create_session(request).await?.into_response())
 }
 
 async fn sign_in(
@@ -49,9 +48,9 @@ async fn sign_in(
     headers: HeaderMap,
     JsonBody(body): Body,
 ) -> Reply {
-    let (passage, portal) = (
-        Passage { headers: &headers, address: caller.address, body },
-        web.context.settings.public_origin(),
+    let (request, portal) = (
+        ProxiedRequest { headers: &headers, address: caller.address, body },
+        web.settings().public_origin(),
     );
-    Ok(proxy(&web)?.sign_in(passage, portal.authority()).await?.into_response())
+    Ok(proxy(&web)?.sign_in(request, portal.authority()).await?.into_response())
 }

@@ -2,11 +2,11 @@
 
 use axum::extract::State;
 
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::JsonBody;
 use crate::http::pipeline::extract::{Path, Query};
 use crate::http::pipeline::reply::{Reply, created, named, no_content, page};
-use crate::http::pipeline::route::{Accepts, Route};
+use crate::http::pipeline::route::{Accepts, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::gate::{NewResource, NewRoleGrant, Resource, RoleGrant};
@@ -18,22 +18,22 @@ pub fn routes() -> [Route; 6] {
         Route::get(at(""), list)
             .does(Action::ResourceList, "List your resources")
             .reply_page::<Resource>("resources"),
-        Route::post(at(""), claim)
+        Route::post(at(""), claim, StepUp::NotRequired)
             .does(Action::ResourceClaim, "Become the owner of a resource")
             .json::<NewResource>()
             .status(201)
             .reply_named::<Resource>("resource"),
-        Route::delete(at("/{resource_id}"), give_up)
+        Route::delete(at("/{resource_id}"), release_resource, StepUp::NotRequired)
             .does(Action::ResourceRelease, "Give it up, with every role on it"),
         Route::get(at("/{resource_id}/roles"), roles)
             .does(Action::RoleList, "List the roles given on it")
             .reply_page::<RoleGrant>("role_grants"),
-        Route::post(at("/{resource_id}/roles"), give_role)
+        Route::post(at("/{resource_id}/roles"), grant_role, StepUp::NotRequired)
             .does(Action::RoleGrantAdd, "Give someone a role on it")
             .json::<NewRoleGrant>()
             .status(201)
             .reply_named::<RoleGrant>("role_grant"),
-        Route::delete(at("/{resource_id}/roles/{role_grant_id}"), take_role)
+        Route::delete(at("/{resource_id}/roles/{role_grant_id}"), revoke_role, StepUp::NotRequired)
             .does(Action::RoleGrantRemove, "Take a role back"),
     ];
     routes.map(|route| route.accepts(Accepts::SessionOrJwt))
@@ -55,8 +55,8 @@ async fn claim(
     created(named("resource", web.gate.claim(&permit, new).await?))
 }
 
-async fn give_up(State(web): State<Web>, permit: Permit<can::ManageResource>) -> Reply {
-    web.gate.give_up(&permit).await?;
+async fn release_resource(State(web): State<Web>, permit: Permit<can::ManageResource>) -> Reply {
+    web.gate.release_resource(&permit).await?;
     no_content()
 }
 
@@ -68,19 +68,19 @@ async fn roles(
     page("role_grants", web.gate.role_grants(&permit, &request).await?)
 }
 
-async fn give_role(
+async fn grant_role(
     State(web): State<Web>,
     permit: Permit<can::ManageResource>,
     JsonBody(new): JsonBody<NewRoleGrant>,
 ) -> Reply {
-    created(named("role_grant", web.gate.give_role(&permit, new).await?))
+    created(named("role_grant", web.gate.grant_role(&permit, new).await?))
 }
 
-async fn take_role(
+async fn revoke_role(
     State(web): State<Web>,
     permit: Permit<can::ManageResource>,
     Path(id): Path<RoleGrantId>,
 ) -> Reply {
-    web.gate.take_role(&permit, &id).await?;
+    web.gate.revoke_role(&permit, &id).await?;
     no_content()
 }

@@ -15,10 +15,10 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{client_has, identity_of};
 use crate::error::{Code, Error, Result};
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::{Accepts, Route};
+use crate::http::pipeline::route::{Accepts, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::platform::blobs::one_at_a_time;
 use crate::policy::{Permit, can};
@@ -37,7 +37,7 @@ pub fn routes() -> Vec<Route> {
         Route::head(PATH, probe)
             .does(Action::BlobPull, "Learn whether the repository has a blob, and its length")
             .accepts(Accepts::RegistryTokenOrNone),
-        Route::delete(PATH, delete)
+        Route::delete(PATH, delete, StepUp::NotRequired)
             .does(Action::BlobDelete, "Remove a blob from the repository")
             .accepts(Accepts::RegistryToken)
             .status(202),

@@ -9,7 +9,7 @@ use serde_json::json;
 use utoipa::IntoParams;
 
 use crate::error::{Code, Error, Result};
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::{Path, Query};
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Accepts, Route};

@@ -10,11 +10,11 @@ use axum::response::{AppendHeaders, IntoResponse, Response};
 
 use super::{CONTENT_DIGEST, client_has, identity_of};
 use crate::error::{Code, Error, Result};
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::Whole;
 use crate::http::pipeline::extract::{PathPart, path_text};
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::{Accepts, BodyKind, RateClass, Route};
+use crate::http::pipeline::route::{Accepts, BodyKind, RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::registry::{ManifestPush, Reference, unknown_manifest};
@@ -30,7 +30,7 @@ pub fn routes() -> Vec<Route> {
         Route::head(PATH, pull)
             .does(Action::ManifestPull, "Learn a manifest's digest, type and length")
             .accepts(Accepts::RegistryTokenOrNone),
-        Route::put(PATH, push)
+        Route::put(PATH, push, StepUp::NotRequired)
             .does(
                 Action::ManifestPush,
                 "Push a manifest by tag or digest, with any further tags as `?tag=`",
@@ -39,7 +39,7 @@ pub fn routes() -> Vec<Route> {
             .rate(RateClass::Upload)
             .body(BodyKind::Manifest)
             .status(201),
-        Route::delete(PATH, delete)
+        Route::delete(PATH, delete, StepUp::NotRequired)
             .does(Action::ManifestDelete, "Delete a tag, or a manifest with its tags")
             .accepts(Accepts::RegistryToken)
             .status(202),

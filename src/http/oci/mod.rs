@@ -6,14 +6,16 @@ mod manifests;
 mod token;
 mod uploads;
 
+use axum::Json;
 use axum::extract::Request;
 use axum::http::header::{ETAG, IF_NONE_MATCH, WWW_AUTHENTICATE};
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri};
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
+use serde_json::json;
 
 pub use self::blobs::send_blob;
-use super::Web;
-use super::pipeline::dialect::Failure;
+use super::pipeline::Web;
+use super::pipeline::errors::{ErrorFormat, Failure};
 use super::pipeline::peer::Client;
 use super::pipeline::route::Route;
 use crate::error::Code;
@@ -24,6 +26,15 @@ use crate::types::{Digest, RepositoryName};
 
 const API_VERSION: HeaderName = HeaderName::from_static("docker-distribution-api-version");
 const CONTENT_DIGEST: HeaderName = HeaderName::from_static("docker-content-digest");
+
+pub const ERRORS: ErrorFormat = ErrorFormat {
+    schema: Some("OciError"),
+    // `finish` adds the registry's own challenge.
+    has_bearer_challenge: false,
+    body: |code, message| {
+        Json(json!({"errors": [{"code": code.oci_name(), "message": message}]})).into_response()
+    },
+};
 
 pub fn routes() -> Vec<Route> {
     [token::routes(), listing::routes(), manifests::routes(), blobs::routes(), uploads::routes()]
@@ -56,7 +67,7 @@ fn challenge(web: &Web, client: &Client, method: &Method, uri: &Uri, code: Optio
         return format!(r#"Basic realm="{SERVICE}""#);
     }
     // Clients distrust a realm on another host than the one that they asked.
-    let origin = client.origin(&web.context.settings);
+    let origin = client.origin(web.settings());
     let origin = origin.map(|origin| origin.to_string()).unwrap_or_default();
     let scope = scope(method, uri).map(|scope| format!(r#",scope="{scope}""#)).unwrap_or_default();
     let error = match code {

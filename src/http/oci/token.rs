@@ -10,13 +10,13 @@ use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 
 use crate::error::{Code, Error, Result};
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::Whole;
 use crate::http::pipeline::credentials::{by_certificate, credential};
 use crate::http::pipeline::extract::parse_pairs;
 use crate::http::pipeline::peer::Client;
 use crate::http::pipeline::reply::{Reply, ok};
-use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::Actor;
 use crate::services::identity::{RegistryLogin, RegistryToken};
@@ -34,7 +34,7 @@ pub fn routes() -> Vec<Route> {
             .accepts(Accepts::Nothing)
             .query::<Scopes>()
             .reply::<RegistryToken>(),
-        Route::post(PATH, by_form)
+        Route::post(PATH, by_form, StepUp::NotRequired)
             .does(Action::RegistrySignIn, "Get a registry token with an OAuth 2 form")
             .accepts(Accepts::Nothing)
             .rate(RateClass::Read)

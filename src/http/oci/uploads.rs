@@ -9,11 +9,11 @@ use utoipa::IntoParams;
 
 use super::CONTENT_DIGEST;
 use crate::error::{Code, Error, Result};
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::Streamed;
 use crate::http::pipeline::extract::{Path, PathPart, Query};
 use crate::http::pipeline::reply::{Reply, no_content};
-use crate::http::pipeline::route::{Accepts, BodyKind, RateClass, Route};
+use crate::http::pipeline::route::{Accepts, BodyKind, RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::protocol::oci::ranges;
@@ -24,22 +24,23 @@ const PATH: &str = "/v2/{name}/blobs/uploads/{upload_id}";
 
 pub fn routes() -> Vec<Route> {
     let routes = [
-        Route::post("/v2/{name}/blobs/uploads/", start)
+        Route::post("/v2/{name}/blobs/uploads/", start, StepUp::NotRequired)
             .does(Action::UploadStart, "Start an upload, send a whole blob, or mount one")
             .query::<Start>()
             .body(BodyKind::Blob)
             .status(202),
         Route::get(PATH, progress).does(Action::UploadRead, "Learn where to resume").status(204),
-        Route::patch(PATH, append)
+        Route::patch(PATH, append, StepUp::NotRequired)
             .does(Action::UploadAppend, "Add a chunk")
             .body(BodyKind::Blob)
             .status(202),
-        Route::put(PATH, finish)
+        Route::put(PATH, finish, StepUp::NotRequired)
             .does(Action::BlobPush, "Finish an upload, with a last chunk or without")
             .query::<Finish>()
             .body(BodyKind::Blob)
             .status(201),
-        Route::delete(PATH, cancel).does(Action::UploadCancel, "Cancel an upload"),
+        Route::delete(PATH, cancel, StepUp::NotRequired)
+            .does(Action::UploadCancel, "Cancel an upload"),
     ];
     routes.map(|route| route.accepts(Accepts::RegistryToken).rate(RateClass::Upload)).into()
 }

@@ -7,8 +7,11 @@ use serde_json::json;
 
 use super::html::POLICY;
 use crate::http::pipeline::route::Route;
-use crate::http::portal::RECORDER;
+
 use crate::types::{Algorithm, Hasher};
+
+/// The path of the recorder's page, which the service worker keeps available offline.
+pub const RECORDER: &str = "/account/record";
 
 type Asset = (&'static str, &'static [u8]);
 

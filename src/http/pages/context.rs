@@ -6,24 +6,22 @@ use std::sync::Arc;
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Redirect};
-use data_encoding::BASE64URL_NOPAD;
 
-use super::fields::{BACK, Fields};
+use super::fields::BACK;
 use super::navigation::{self, Tab};
 use crate::error::{Error, Result};
-use crate::http::Web;
 use crate::http::pages::words;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::cookies::{Cookie, Jar};
 use crate::http::pipeline::csrf;
-use crate::http::pipeline::dialect::Dialect;
 use crate::http::pipeline::extract::caller;
+use crate::http::pipeline::fields::Fields;
 use crate::http::pipeline::peer::Client;
 use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::is_under;
 use crate::platform::config::{GateSettings, Origin};
 use crate::policy::{Actor, Listener, Trust};
 use crate::types::{Cursor, Expiry, Timestamp};
-
-const NOTICE: &str = "notice";
 
 /// A form that was refused, riding on the request that shows its page again.
 #[derive(Clone)]
@@ -64,8 +62,7 @@ impl PageContext {
         actor: Actor,
         form: Option<&Fields>,
     ) -> Result<Self> {
-        let (jar, listener, settings) =
-            (Jar::of(web, parts), web.listener(), &web.context.settings);
+        let (jar, listener, settings) = (Jar::of(web, parts), web.listener(), web.settings());
         let here = match parts.method.is_safe() {
             true => parts.uri.path_and_query().map(|whole| whole.as_str()),
             false => form.and_then(|fields| fields.get(BACK)),
@@ -74,9 +71,7 @@ impl PageContext {
         let (path, query) = here.split_once('?').unwrap_or((here, ""));
         let bound_to = if actor.principal().is_some() { Cookie::Session } else { Cookie::Visitor };
         let client = parts.extensions.get::<Client>().filter(|_| listener == Listener::Public);
-        let notice = jar.get(Cookie::Notice).and_then(|sealed| {
-            web.context.keys.unseal(NOTICE, &BASE64URL_NOPAD.decode(sealed.as_bytes()).ok()?).ok()
-        });
+        let notice = jar.notice(web);
         Ok(Self {
             web: web.clone(),
             csrf_token: csrf::token(web, &jar, bound_to).unwrap_or_default(),
@@ -86,7 +81,7 @@ impl PageContext {
             refused: parts.extensions.get().cloned(),
             registry: (client.and_then(|it| it.origin(settings)))
                 .unwrap_or_else(|| settings.public_origin()),
-            now: web.context.now(),
+            now: web.now(),
             notice: notice.filter(|_| parts.method.is_safe()),
             jar,
             actor,
@@ -106,7 +101,7 @@ impl PageContext {
     }
 
     pub fn can_mail(&self) -> bool {
-        self.web.context.settings.mail.is_some()
+        self.web.settings().mail.is_some()
     }
 
     /// Empty for someone who is not signed in.
@@ -120,7 +115,7 @@ impl PageContext {
     }
 
     pub fn gate(&self) -> &GateSettings {
-        &self.web.context.settings.gate
+        &self.web.settings().gate
     }
 
     pub fn trust(&self) -> Option<Trust> {
@@ -128,7 +123,7 @@ impl PageContext {
     }
 
     pub fn has_atproto(&self) -> bool {
-        self.web.context.settings.atproto.is_some()
+        self.web.settings().atproto.is_some()
     }
 
     /// What they would call themselves, and push under: their handle, or else their username.
@@ -198,12 +193,10 @@ impl PageContext {
         self.done_at(&self.here, notice)
     }
 
-    /// It is sealed, so that no other site can put words on a page.
+    /// Redirects to `path`, and shows `notice` there.
     pub fn done_at(&self, path: &str, notice: impl AsRef<str>) -> Reply {
-        let notice: String = notice.as_ref().chars().take(500).collect();
-        let sealed = BASE64URL_NOPAD.encode(&self.web.context.keys.seal(NOTICE, &notice)?);
         let mut response = Redirect::to(path).into_response();
-        self.jar.set(&mut response, Cookie::Notice, &sealed);
+        self.jar.set_notice(&self.web, &mut response, notice.as_ref())?;
         Ok(response)
     }
 }
@@ -215,6 +208,15 @@ pub fn root(listener: Listener) -> &'static str {
     }
 }
 
+/// Whether `path` is outside the prefixes that the listener reserves for other surfaces.
+pub fn can_be_at(listener: Listener, path: &str) -> bool {
+    let reserved: &[_] = match listener {
+        Listener::Public => &["/v1", "/v2", "/auth/token", "/xrpc", "/i"],
+        Listener::Private => &["/admin/api", "/admin/health", "/admin/metrics"],
+    };
+    !reserved.iter().any(|prefix| is_under(path, prefix))
+}
+
 /// Whether a browser that is sent there stays on this listener's pages.
 fn is_own_page(listener: Listener, target: &str) -> bool {
     let path = target.split('?').next().unwrap_or_default();
@@ -222,7 +224,7 @@ fn is_own_page(listener: Listener, target: &str) -> bool {
         && path.starts_with('/')
         && !path.contains("//")
         && path.bytes().all(|b| b.is_ascii_alphanumeric() || b"/_-".contains(&b))
-        && Dialect::of(listener, path, "text/html") == Dialect::Page
+        && can_be_at(listener, path)
 }
 
 #[cfg(test)]

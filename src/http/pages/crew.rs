@@ -7,11 +7,11 @@ use serde::Deserialize;
 
 use super::{Form, PageContext, Paging, Search};
 use crate::error::Result;
-use crate::http::Web;
 use crate::http::pages::html::render;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::Route;
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Ability, CrewRole, Permit, can};
 use crate::services::hold::{
@@ -22,14 +22,16 @@ use crate::types::{BarredId, CrewId, Label, Page, Timestamp};
 pub fn routes(root: &str) -> Vec<Route> {
     vec![
         Route::page(format!("{root}/crew"), crew).does(Action::CrewList, "The crew"),
-        Route::submit(format!("{root}/crew"), add).does(Action::CrewAdd, "Add to the crew"),
-        Route::submit(format!("{root}/crew/{{crew_id}}/remove"), remove)
+        Route::submit(format!("{root}/crew"), add, StepUp::Required)
+            .does(Action::CrewAdd, "Add to the crew"),
+        Route::submit(format!("{root}/crew/{{crew_id}}/remove"), remove, StepUp::Required)
             .does(Action::CrewRemove, "Remove from the crew"),
         Route::page(format!("{root}/barred"), barred).does(Action::BarredList, "The barred list"),
-        Route::submit(format!("{root}/barred"), bar).does(Action::BarredAdd, "Bar someone"),
-        Route::submit(format!("{root}/barred/{{barred_id}}/remove"), unbar)
+        Route::submit(format!("{root}/barred"), bar, StepUp::Required)
+            .does(Action::BarredAdd, "Bar someone"),
+        Route::submit(format!("{root}/barred/{{barred_id}}/remove"), unbar, StepUp::Required)
             .does(Action::BarredRemove, "Lift a bar"),
-        Route::submit(format!("{root}/hold"), change_hold)
+        Route::submit(format!("{root}/hold"), change_hold, StepUp::Required)
             .does(Action::HoldUpdate, "Change the hold"),
     ]
 }

@@ -7,9 +7,10 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 
 use crate::error::{Error, Result};
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::csrf;
 use crate::http::pipeline::extract::{caller, parse_pairs};
+use crate::http::pipeline::fields::Fields;
 use crate::platform::config::duration;
 use crate::types::{Cursor, PageRequest, Timestamp, json};
 
@@ -17,48 +18,25 @@ use crate::types::{Cursor, PageRequest, Timestamp, json};
 pub const BACK: &str = "back";
 const ROWS: usize = 50;
 
-#[derive(Default)]
-pub struct Fields(Vec<(String, String)>);
-
-impl Fields {
-    pub fn parse(encoded: &[u8]) -> Self {
-        let pairs = form_urlencoded::parse(encoded).into_owned();
-        Self(pairs.filter(|(_, value)| !value.trim().is_empty()).collect())
-    }
-
-    pub fn get(&self, name: &str) -> Option<&str> {
-        self.0.iter().find(|(found, _)| found == name).map(|(_, value)| value.as_str())
-    }
-
-    pub fn has(&self, name: &str, value: &str) -> bool {
-        self.0.iter().any(|pair| pair.0 == name && pair.1 == value)
-    }
-
-    pub fn encode_without(&self, name: &str) -> String {
-        let others = self.0.iter().filter(|(found, _)| found != name);
-        form_urlencoded::Serializer::new(String::new()).extend_pairs(others).finish()
-    }
-
-    /// As the API would have been sent it, so that both share the services' own input types.
-    /// `name[]` is a list of words, `name?` a boolean, and `expires` a duration or `never`.
-    fn to_json(&self, now: Timestamp) -> Result<Value> {
-        let mut object = Map::new();
-        for (name, text) in self.0.iter().filter(|(name, _)| name != csrf::FIELD && name != BACK) {
-            if let Some(name) = name.strip_suffix("[]") {
-                if let Value::Array(list) = object.entry(name).or_insert(json!([])) {
-                    list.extend(text.split_whitespace().map(Value::from));
-                }
-            } else if let Some(name) = name.strip_suffix('?') {
-                object.insert(name.into(), json!(text == "true"));
-            } else if name == "expires" {
-                let lifetime = (text != "never").then(|| duration(text)).transpose()?;
-                object.insert("expires_at".into(), json!(lifetime.map(|it| now + it)));
-            } else {
-                object.insert(name.clone(), json!(text));
+/// As the API would have been sent it, so that both share the services' own input types.
+/// `name[]` is a list of words, `name?` a boolean, and `expires` a duration or `never`.
+fn to_json(fields: &Fields, now: Timestamp) -> Result<Value> {
+    let mut object = Map::new();
+    for (name, text) in fields.iter().filter(|(name, _)| name != csrf::FIELD && name != BACK) {
+        if let Some(name) = name.strip_suffix("[]") {
+            if let Value::Array(list) = object.entry(name).or_insert(json!([])) {
+                list.extend(text.split_whitespace().map(Value::from));
             }
+        } else if let Some(name) = name.strip_suffix('?') {
+            object.insert(name.into(), json!(text == "true"));
+        } else if name == "expires" {
+            let lifetime = (text != "never").then(|| duration(text)).transpose()?;
+            object.insert("expires_at".into(), json!(lifetime.map(|it| now + it)));
+        } else {
+            object.insert(name.clone(), json!(text));
         }
-        Ok(object.into())
     }
+    Ok(object.into())
 }
 
 /// The fields of a form whose CSRF token the guard has checked.
@@ -70,7 +48,7 @@ impl<T: DeserializeOwned> FromRequestParts<Web> for Form<T> {
     async fn from_request_parts(parts: &mut Parts, web: &Web) -> Result<Self> {
         let fields = caller(&parts.extensions)?.form.as_ref();
         let fields = fields.ok_or_else(|| Error::internal("the route is not a page's form"))?;
-        let parsed = serde_path_to_error::deserialize(fields.to_json(web.context.now())?);
+        let parsed = serde_path_to_error::deserialize(to_json(fields, web.now())?);
         Ok(Self(parsed.map_err(|error| json::describe(error.path(), error.inner()))?))
     }
 }
@@ -113,11 +91,11 @@ mod tests {
     fn a_form_becomes_what_the_api_takes() {
         let form = "csrf_token=x&back=%2F&label=true&blank=+&a[]=x+y&a[]=z&live?=true&expires=1d";
         assert_eq!(
-            Fields::parse(form.as_bytes()).to_json(Timestamp::from_millis(0)).unwrap(),
+            to_json(&Fields::parse(form.as_bytes()), Timestamp::from_millis(0)).unwrap(),
             json!({"label": "true", "a": ["x", "y", "z"], "live": true, "expires_at": "1970-01-02T00:00:00Z"})
         );
-        let never = Fields::parse(b"expires=never").to_json(Timestamp::from_millis(0));
+        let never = to_json(&Fields::parse(b"expires=never"), Timestamp::from_millis(0));
         assert_eq!(never.unwrap(), json!({"expires_at": null}));
-        assert!(Fields::parse(b"expires=soon").to_json(Timestamp::from_millis(0)).is_err());
+        assert!(to_json(&Fields::parse(b"expires=soon"), Timestamp::from_millis(0)).is_err());
     }
 }

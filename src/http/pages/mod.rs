@@ -24,8 +24,8 @@ pub mod words;
 use askama::Template;
 use secrecy::{ExposeSecret, SecretString};
 
-pub use self::context::PageContext;
-pub use self::fields::{Fields, Form, Paging, Search};
+pub use self::context::{PageContext, can_be_at, root};
+pub use self::fields::{Form, Paging, Search};
 pub use self::recover::serve;
 pub use self::storage::collection_routes;
 use super::pipeline::route::Route;

@@ -2,7 +2,7 @@
 
 use super::context::root;
 use crate::error::Result;
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::policy::{Ability, Actor, HoldFacts, Listener, Server, can};
 
 pub struct Tab {
@@ -15,7 +15,7 @@ pub async fn tabs(web: &Web, actor: &Actor, path: &str) -> Result<Vec<Tab>> {
     if actor.principal().is_none() || actor.pending_step().is_some() {
         return Ok(Vec::new());
     }
-    let (listener, now) = (web.listener(), web.context.now());
+    let (listener, now) = (web.listener(), web.now());
     let hold = HoldFacts { standing: web.hold.standing(actor).await?, listener };
     let sees_crew = can::ViewCrew::decide(actor, &hold, now).allowed();
     let operates = can::ViewOverview::decide(actor, &Server, now).allowed();
@@ -30,7 +30,7 @@ pub async fn tabs(web: &Web, actor: &Actor, path: &str) -> Result<Vec<Tab>> {
             ("Crew", &["/crew", "/barred"], sees_crew),
             ("Storage", &["/storage"], sees_crew),
             ("Tokens & devices", &["/tokens", "/device"], true),
-            ("ATProto", &["/atproto"], web.context.settings.atproto.is_some()),
+            ("ATProto", &["/atproto"], web.settings().atproto.is_some()),
             ("Security", &["/security"], true),
         ],
         Listener::Private => &[
@@ -41,11 +41,7 @@ pub async fn tabs(web: &Web, actor: &Actor, path: &str) -> Result<Vec<Tab>> {
             ("Repositories", &["/repositories"], operates),
             ("Storage", &["/storage"], operates),
             ("Incidents", &["/incidents"], operates),
-            (
-                "Break-glass",
-                &["/break-glass"],
-                operates && web.context.settings.break_glass.is_some(),
-            ),
+            ("Break-glass", &["/break-glass"], operates && web.settings().break_glass.is_some()),
             ("Audit log", &["/audit"], audits),
             ("Explain", &["/explain"], audits),
             ("Access review", &["/review"], audits),

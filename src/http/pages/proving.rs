@@ -6,11 +6,11 @@ use axum::response::{IntoResponse, Redirect};
 
 use super::sign_in::{PasskeyForm, passkey_problem};
 use super::{Form, PageContext, setting_up};
-use crate::http::Web;
 use crate::http::pages::html::render;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::guard::Caller;
 use crate::http::pipeline::reply::{Reply, ok};
-use crate::http::pipeline::route::{RateClass, Route};
+use crate::http::pipeline::route::{RateClass, Route, StepUp};
 use crate::http::v1::second_factor::{Recipient, TypedCode};
 use crate::platform::audit::Action;
 use crate::policy::{PendingStep, Permit, can};
@@ -19,16 +19,20 @@ use crate::services::identity::{Account, Choices, RelyingParty, TypedPassword};
 pub fn routes(root: &str) -> Vec<Route> {
     let at = |rest| format!("{root}/second-factor{rest}");
     let forms = [
-        Route::submit(at("/passkey/start"), start_passkey)
+        Route::submit(at("/passkey/start"), start_passkey, StepUp::NotRequired)
             .does(Action::FactorChallenge, "Get a passkey challenge")
             .status(200),
-        Route::submit(at("/passkey"), by_passkey).does(Action::FactorVerify, "Prove a passkey"),
-        Route::submit(at("/totp"), by_totp).does(Action::FactorVerify, "Prove an app's code"),
-        Route::submit(at("/email/send"), mail_code).does(Action::FactorChallenge, "Mail a code"),
-        Route::submit(at("/email"), by_email).does(Action::FactorVerify, "Prove a mailed code"),
-        Route::submit(at("/password"), by_password)
+        Route::submit(at("/passkey"), by_passkey, StepUp::NotRequired)
+            .does(Action::FactorVerify, "Prove a passkey"),
+        Route::submit(at("/totp"), by_totp, StepUp::NotRequired)
+            .does(Action::FactorVerify, "Prove an app's code"),
+        Route::submit(at("/email/send"), mail_code, StepUp::NotRequired)
+            .does(Action::FactorChallenge, "Mail a code"),
+        Route::submit(at("/email"), by_email, StepUp::NotRequired)
+            .does(Action::FactorVerify, "Prove a mailed code"),
+        Route::submit(at("/password"), by_password, StepUp::NotRequired)
             .does(Action::FactorVerify, "Prove the password again"),
-        Route::submit(at("/recovery"), by_recovery_code)
+        Route::submit(at("/recovery"), by_recovery_code, StepUp::NotRequired)
             .does(Action::FactorVerify, "Spend a recovery code"),
     ];
     let page = Route::page(at(""), page).does(Action::AccountRead, "Prove or set up a factor");
@@ -55,7 +59,7 @@ async fn page(
     }
     let choices = web.identity.choices(&permit).await?;
     let account = web.identity.account(&permit).await?;
-    let party = RelyingParty::of(&web.context.settings, web.listener());
+    let party = RelyingParty::of(web.settings(), web.listener());
     let has_passkey_here = party.is_ok_and(|party| choices.passkey_sites.contains(&party.site));
     render(&ProvePage {
         context,

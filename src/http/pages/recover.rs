@@ -13,14 +13,15 @@ use axum::http::{Method, StatusCode};
 use axum::response::{IntoResponse, Redirect, Response};
 use tower::ServiceExt;
 
+use super::PageContext;
 use super::context::Refused;
 use super::fields::BACK;
-use super::{Fields, PageContext};
 use crate::error::{Code, Error, Result};
-use crate::http::Web;
 use crate::http::pages::html::render;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::cookies::{Cookie, Jar};
-use crate::http::pipeline::dialect::{Failure, public_message, set_body};
+use crate::http::pipeline::errors::{Failure, public_message, set_body};
+use crate::http::pipeline::fields::Fields;
 use crate::http::pipeline::guard::Caller;
 use crate::policy::Actor;
 

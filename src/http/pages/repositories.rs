@@ -5,12 +5,12 @@ use axum::extract::State;
 
 use super::{Form, PageContext, Paging, Search};
 use crate::error::Result;
-use crate::http::Web;
-use crate::http::admin::accounts::ByPrefix;
 use crate::http::pages::html::render;
 use crate::http::pages::words;
+use crate::http::pipeline::Web;
+use crate::http::pipeline::extract::ByPrefix;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::Route;
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Ability, Decision, Permit, Server, authorize, can};
 use crate::services::hold::{NamespaceUsage, NewRepository, RepositoryRecord, Selection};
@@ -21,9 +21,10 @@ pub fn routes(root: &str) -> Vec<Route> {
     let at = |rest| format!("{root}/repositories{rest}");
     vec![
         Route::page(at(""), list).does(Action::RepositoryList, "The repositories"),
-        Route::submit(at(""), create).does(Action::RepositoryCreate, "Make a repository"),
+        Route::submit(at(""), create, StepUp::OnPrivateListener)
+            .does(Action::RepositoryCreate, "Make a repository"),
         Route::page(at("/{repository_id}"), show).does(Action::RepositoryRead, "A repository"),
-        Route::submit(at("/{repository_id}/delete"), delete)
+        Route::submit(at("/{repository_id}/delete"), delete, StepUp::OnPrivateListener)
             .does(Action::RepositoryDelete, "Delete a repository"),
     ]
 }

@@ -5,11 +5,11 @@ use axum::extract::State;
 use serde::Deserialize;
 
 use super::{Form, PageContext, Paging};
-use crate::http::Web;
 use crate::http::pages::html::render;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::Route;
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, RepositoryAction, can};
 use crate::services::hold::{
@@ -22,11 +22,20 @@ pub fn routes(root: &str) -> Vec<Route> {
     vec![
         Route::page(format!("{root}/repositories/{{repository_id}}/access"), page)
             .does(Action::AccessList, "Who can reach a repository"),
-        Route::submit(format!("{root}/repositories/{{repository_id}}/visibility"), set_visibility)
-            .does(Action::RepositoryUpdate, "Change a repository's visibility"),
-        Route::submit(format!("{root}/grants"), add_grant).does(Action::GrantAdd, "Grant access"),
-        Route::submit(format!("{root}/grants/{{grant_id}}/revoke"), remove_grant)
-            .does(Action::GrantRemove, "Revoke a grant"),
+        Route::submit(
+            format!("{root}/repositories/{{repository_id}}/visibility"),
+            set_visibility,
+            StepUp::OnPrivateListener,
+        )
+        .does(Action::RepositoryUpdate, "Change a repository's visibility"),
+        Route::submit(format!("{root}/grants"), add_grant, StepUp::OnPrivateListener)
+            .does(Action::GrantAdd, "Grant access"),
+        Route::submit(
+            format!("{root}/grants/{{grant_id}}/revoke"),
+            remove_grant,
+            StepUp::OnPrivateListener,
+        )
+        .does(Action::GrantRemove, "Revoke a grant"),
     ]
 }
 

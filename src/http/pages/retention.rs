@@ -6,11 +6,11 @@ use serde::Deserialize;
 
 use super::{Form, PageContext, Search};
 use crate::error::{Error, Result};
-use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::words;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::Route;
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::hold::{NamespaceUsage, RepositoryChange, RepositoryRecord, Retention, Span};
@@ -21,10 +21,11 @@ pub fn routes(root: &str) -> Vec<Route> {
     let at = |rest| format!("{root}/repositories/{{repository_id}}{rest}");
     vec![
         Route::page(at("/retention"), page).does(Action::RepositoryRead, "What a repository keeps"),
-        Route::submit(at("/retention"), save).does(Action::RepositoryUpdate, "Set its retention"),
-        Route::submit(at("/immutable"), freeze)
+        Route::submit(at("/retention"), save, StepUp::OnPrivateListener)
+            .does(Action::RepositoryUpdate, "Set its retention"),
+        Route::submit(at("/immutable"), freeze, StepUp::OnPrivateListener)
             .does(Action::RepositoryUpdate, "Set its immutable tags"),
-        Route::submit(at("/gc"), collect)
+        Route::submit(at("/gc"), collect, StepUp::OnPrivateListener)
             .does(Action::RepositoryCollect, "Apply its retention now"),
     ]
 }

@@ -5,12 +5,12 @@ use axum::extract::State;
 
 use super::sign_in::passkey_problem;
 use super::{Form, PageContext, Paging};
-use crate::http::Web;
 use crate::http::pages::html::render;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::guard::Caller;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::{RateClass, Route};
+use crate::http::pipeline::route::{RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Carrier, Permit, can};
 use crate::services::identity::{Factor, Factors, PasswordChange, Session};
@@ -25,21 +25,30 @@ pub fn routes(root: &str) -> Vec<Route> {
             async |web, permit, context, Path(id)| {
                 remove(web, permit, context, Factor::Passkey(id)).await
             },
+            StepUp::OnPrivateListener,
         )
         .does(Action::FactorRemove, "Remove a passkey"),
-        Route::submit(at("/totp/remove"), async |web, permit, context| {
-            remove(web, permit, context, Factor::Totp).await
-        })
+        Route::submit(
+            at("/totp/remove"),
+            async |web, permit, context| remove(web, permit, context, Factor::Totp).await,
+            StepUp::OnPrivateListener,
+        )
         .does(Action::FactorRemove, "Remove the authenticator app"),
-        Route::submit(at("/email/remove"), async |web, permit, context| {
-            remove(web, permit, context, Factor::Email).await
-        })
+        Route::submit(
+            at("/email/remove"),
+            async |web, permit, context| remove(web, permit, context, Factor::Email).await,
+            StepUp::OnPrivateListener,
+        )
         .does(Action::FactorRemove, "Stop taking mailed codes"),
-        Route::submit(at("/password"), change_password)
+        Route::submit(at("/password"), change_password, StepUp::NotRequired)
             .does(Action::PasswordChange, "Change the password")
             .rate(RateClass::SignIn),
-        Route::submit(at("/sessions/{session_id}/revoke"), revoke_session)
-            .does(Action::SessionRevoke, "End a session"),
+        Route::submit(
+            at("/sessions/{session_id}/revoke"),
+            revoke_session,
+            StepUp::OnPrivateListener,
+        )
+        .does(Action::SessionRevoke, "End a session"),
     ]
 }
 

@@ -11,11 +11,11 @@ use secrecy::ExposeSecret;
 use super::sign_in::{PasskeyForm, passkey_problem};
 use super::{Form, PageContext, ShownOnce};
 use crate::error::{Error, Result};
-use crate::http::Web;
 use crate::http::pages::html::render;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::credentials;
 use crate::http::pipeline::reply::{Reply, ok};
-use crate::http::pipeline::route::{RateClass, Route};
+use crate::http::pipeline::route::{RateClass, Route, StepUp};
 use crate::http::v1::second_factor::TypedCode;
 use crate::platform::audit::Action;
 use crate::policy::{AccountFacts, PendingStep, Permit, authorize, can};
@@ -27,21 +27,23 @@ const QUIET_ZONE: usize = 4;
 pub fn routes(root: &str) -> Vec<Route> {
     let at = |rest| format!("{root}/security{rest}");
     vec![
-        Route::submit(at("/passkeys/start"), start_passkey)
+        Route::submit(at("/passkeys/start"), start_passkey, StepUp::OnPrivateListener)
             .does(Action::FactorEnrol, "Get the options for making a passkey")
             .status(200),
-        Route::submit(at("/passkeys"), add_passkey).does(Action::FactorConfirm, "Add a passkey"),
-        Route::submit(at("/totp/start"), start_totp).does(Action::FactorEnrol, "Make a seed"),
+        Route::submit(at("/passkeys"), add_passkey, StepUp::OnPrivateListener)
+            .does(Action::FactorConfirm, "Add a passkey"),
+        Route::submit(at("/totp/start"), start_totp, StepUp::OnPrivateListener)
+            .does(Action::FactorEnrol, "Make a seed"),
         Route::page(at("/totp"), totp_page).does(Action::FactorEnrol, "Scan the seed"),
-        Route::submit(at("/totp"), add_totp)
+        Route::submit(at("/totp"), add_totp, StepUp::OnPrivateListener)
             .does(Action::FactorConfirm, "Confirm the seed")
             .rate(RateClass::SignIn),
         Route::page(at("/email"), email_page)
             .does(Action::FactorEnrol, "Choose an address for codes"),
-        Route::submit(at("/email"), add_email)
+        Route::submit(at("/email"), add_email, StepUp::OnPrivateListener)
             .does(Action::FactorConfirm, "Confirm the address")
             .rate(RateClass::SignIn),
-        Route::submit(at("/recovery-codes"), renew_recovery_codes)
+        Route::submit(at("/recovery-codes"), renew_recovery_codes, StepUp::OnPrivateListener)
             .does(Action::RecoveryCodesRenew, "Make new recovery codes")
             .status(200),
     ]

@@ -9,13 +9,13 @@ use serde::de::DeserializeOwned;
 
 use super::{Form, PageContext};
 use crate::error::Result;
-use crate::http::Web;
 use crate::http::pages::html::render;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::cookies::Cookie;
 use crate::http::pipeline::extract::InBrowser;
 use crate::http::pipeline::guard::Caller;
 use crate::http::pipeline::reply::{Reply, ok};
-use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::platform::config::RegistrationMode;
 use crate::policy::{Permit, can};
@@ -24,14 +24,15 @@ use crate::types::{Label, json};
 
 pub fn routes(root: &str) -> Vec<Route> {
     let forms = [
-        Route::submit(format!("{root}/sign-in"), by_password),
-        Route::submit(format!("{root}/sign-in/passkey/start"), start_passkey).status(200),
-        Route::submit(format!("{root}/sign-in/passkey"), by_passkey),
+        Route::submit(format!("{root}/sign-in"), by_password, StepUp::NotRequired),
+        Route::submit(format!("{root}/sign-in/passkey/start"), start_passkey, StepUp::NotRequired)
+            .status(200),
+        Route::submit(format!("{root}/sign-in/passkey"), by_passkey, StepUp::NotRequired),
     ];
     let ways_in = forms.map(|route| route.rate(RateClass::SignIn)).into_iter();
     let ways_in = ways_in.chain([Route::page(format!("{root}/sign-in"), page)]);
-    let sign_out =
-        Route::submit(format!("{root}/sign-out"), sign_out).does(Action::SignOut, "Sign out");
+    let sign_out = Route::submit(format!("{root}/sign-out"), sign_out, StepUp::NotRequired)
+        .does(Action::SignOut, "Sign out");
     let open = |route: Route| route.does(Action::SignIn, "Sign in").accepts(Accepts::CookieOrNone);
     ways_in.map(open).chain([sign_out]).collect()
 }
@@ -59,7 +60,7 @@ impl PasskeyForm {
 
 /// Why passkeys cannot work on this listener at all.
 pub(super) fn passkey_problem(web: &Web) -> Option<String> {
-    let party = RelyingParty::of(&web.context.settings, web.listener());
+    let party = RelyingParty::of(web.settings(), web.listener());
     party.err().map(|error| error.message().to_owned())
 }
 
@@ -67,7 +68,7 @@ pub async fn page(State(web): State<Web>, context: PageContext) -> Reply {
     if context.actor.principal().is_some() && context.refused.is_none() {
         return Ok(Redirect::to(context.next()).into_response());
     }
-    let registration = web.context.settings.registration_mode;
+    let registration = web.settings().registration_mode;
     render(&SignInPage { context, passkey_problem: passkey_problem(&web), registration })
 }
 

@@ -5,11 +5,11 @@ use axum::extract::State;
 use serde::Deserialize;
 
 use super::{Form, PageContext, Paging};
-use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::words;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::Route;
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::{Action, Filter, Outcome, Recorded};
 use crate::policy::{Permit, Server, authorize, can};
 use crate::services::hold::{NamespaceUsage, Quota, QuotaChange};
@@ -19,7 +19,7 @@ use crate::types::{Cursor, NamespaceName, Page, PageRequest};
 pub fn routes(root: &str) -> Vec<Route> {
     vec![
         Route::page(format!("{root}/storage"), page).does(Action::QuotaList, "What is stored"),
-        Route::submit(format!("{root}/storage/quota"), set_quota)
+        Route::submit(format!("{root}/storage/quota"), set_quota, StepUp::OnPrivateListener)
             .does(Action::QuotaSet, "Set a quota"),
     ]
 }
@@ -28,7 +28,8 @@ pub fn collection_routes() -> Vec<Route> {
     vec![
         Route::page("/admin/storage/gc", preview)
             .does(Action::CollectPreview, "What a collection would do"),
-        Route::submit("/admin/storage/gc", collect).does(Action::Collect, "Collect now"),
+        Route::submit("/admin/storage/gc", collect, StepUp::Required)
+            .does(Action::Collect, "Collect now"),
     ]
 }
 
@@ -58,7 +59,7 @@ struct QuotaForm {
 }
 
 pub(super) fn schedule(web: &Web) -> String {
-    let settings = &web.context.settings;
+    let settings = web.settings();
     let when = settings
         .gc_interval
         .map_or("only when asked".into(), |it| format!("every {}", words::span(it)));
@@ -83,7 +84,7 @@ async fn page(
             ..Filter::default()
         };
         let newest = PageRequest { limit: 1, cursor: Cursor::default() };
-        last_collection = web.context.audit.list(&auditor, &filter, &newest).await?.items.pop();
+        last_collection = web.audit().list(&auditor, &filter, &newest).await?.items.pop();
     }
     render(&StoragePage {
         namespaces: web.hold.namespaces(&permit, &request).await?,

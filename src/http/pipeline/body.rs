@@ -10,10 +10,10 @@ use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use utoipa::ToSchema;
 
+use super::Web;
 use super::extract::{caller, parse_pairs};
 use super::route::BodyKind;
 use crate::error::{Code, Error, Result};
-use crate::http::Web;
 use crate::platform::blobs::Incoming;
 use crate::platform::config::decode_text;
 use crate::services::registry::MAX_MANIFEST_SIZE;
@@ -22,7 +22,7 @@ use crate::types::json;
 const MAX_DOCUMENT_SIZE: u64 = 64 * 1024;
 
 pub fn limited(web: &Web, kind: BodyKind, body: Body) -> Result<Incoming> {
-    let settings = &web.context.settings;
+    let settings = web.settings();
     let limit = match kind {
         BodyKind::None => 0,
         BodyKind::Json | BodyKind::Form => MAX_DOCUMENT_SIZE,

@@ -8,13 +8,16 @@ use axum::http::header::{COOKIE, SET_COOKIE};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderValue};
 use axum::response::Response;
+use data_encoding::BASE64URL_NOPAD;
 
+use super::Web;
 use super::peer::Client;
 use crate::error::{Error, Result};
-use crate::http::Web;
 use crate::policy::{Carrier, Listener};
 use crate::services::identity::{JWT_LIFETIME, SESSION_LIFETIME};
 
+const MAX_NOTICE_LENGTH: usize = 500;
+const NOTICE_CONTEXT: &str = "notice";
 const JWT: &str = "purser_jwt";
 /// `__Host-` would allow it no domain.
 const SECURE_JWT: &str = "__Secure-purser_jwt";
@@ -40,7 +43,7 @@ pub struct Jar {
 
 impl Jar {
     pub fn of(web: &Web, parts: &Parts) -> Self {
-        let (listener, settings) = (web.listener(), &web.context.settings);
+        let (listener, settings) = (web.listener(), web.settings());
         let configured = match listener {
             Listener::Public => &settings.base_url,
             Listener::Private => &settings.admin_url,
@@ -96,6 +99,20 @@ impl Jar {
         if let Ok(line) = line.parse() {
             response.headers_mut().append(SET_COOKIE, line);
         }
+    }
+
+    /// Sets the message for the next page to show. The cookie is encrypted, so that another site cannot
+    /// forge a message.
+    pub fn set_notice(&self, web: &Web, response: &mut Response, notice: &str) -> Result<()> {
+        let notice: String = notice.chars().take(MAX_NOTICE_LENGTH).collect();
+        let sealed = web.context().keys.seal(NOTICE_CONTEXT, &notice)?;
+        self.set(response, Cookie::Notice, &BASE64URL_NOPAD.encode(&sealed));
+        Ok(())
+    }
+
+    pub fn notice(&self, web: &Web) -> Option<String> {
+        let sealed = BASE64URL_NOPAD.decode(self.get(Cookie::Notice)?.as_bytes()).ok()?;
+        web.context().keys.unseal(NOTICE_CONTEXT, &sealed).ok()
     }
 
     /// Removes those that were sent and stand for someone.

@@ -7,13 +7,13 @@ use axum::http::header::{AUTHORIZATION, CONTENT_DISPOSITION, CONTENT_TYPE, ORIGI
 use axum::http::{HeaderName, Method};
 use tower_http::cors::{AllowOrigin, CorsLayer};
 
-use crate::http::Web;
+use super::Web;
 use crate::policy::Listener;
 
 pub fn layer_for(web: &Web, request: &Request) -> Option<CorsLayer> {
     let origin = request.headers().get(ORIGIN)?;
     let is_api = web.listener() == Listener::Public && request.uri().path().starts_with("/v1/");
-    let is_listed = web.context.settings.cors_origins.iter().any(|it| *origin == it.to_string());
+    let is_listed = web.settings().cors_origins.iter().any(|it| *origin == it.to_string());
     let name = HeaderName::from_static;
     (is_api && is_listed).then(|| {
         CorsLayer::new()

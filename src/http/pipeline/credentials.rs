@@ -4,13 +4,15 @@ use axum::http::HeaderMap;
 use axum::http::header::AUTHORIZATION;
 use axum::http::request::Parts;
 
+use super::Web;
 use super::cookies::{Cookie, Jar};
 use super::peer::Client;
 use super::route::Accepts;
+use super::target::{forwarded_target, own_target, single_header};
 use crate::error::{Code, Error, Result};
-use crate::http::{Web, gate, viewer};
+use crate::platform::jose;
 use crate::policy::{Actor, Carrier, Denial, Listener, Rule, Target};
-use crate::protocol::jwt::{self, Presented};
+use crate::protocol::jwt::Presented;
 
 pub async fn authenticate(web: &Web, accepts: Accepts, parts: &Parts) -> Result<Actor> {
     let actor = identify(web, accepts, parts).await?;
@@ -18,16 +20,16 @@ pub async fn authenticate(web: &Web, accepts: Accepts, parts: &Parts) -> Result<
     if web.listener() == Listener::Private && actor.carrier() == Some(Carrier::Bearer) {
         return Ok(actor);
     }
-    Ok(web.identity.locate(actor, parts.extensions.get().map(|client: &Client| client.address)))
+    Ok(web
+        .identity
+        .check_network(actor, parts.extensions.get().map(|client: &Client| client.address)))
 }
 
 async fn identify(web: &Web, accepts: Accepts, parts: &Parts) -> Result<Actor> {
     let bearer = credential(&parts.headers, "Bearer");
     match accepts {
         Accepts::Nothing => Ok(Actor::Anonymous),
-        Accepts::ViewerLink => {
-            Box::pin(web.sharing.open_link(viewer::token(parts.uri.path()))).await
-        }
+        Accepts::ViewerLink => Box::pin(web.sharing.open_link(link_token(parts.uri.path()))).await,
         Accepts::RegistryToken | Accepts::RegistryTokenOrNone => match bearer? {
             Some(jwt) => web.identity.authenticate_registry_token(jwt).await,
             None if accepts == Accepts::RegistryTokenOrNone => Ok(Actor::Anonymous),
@@ -62,11 +64,11 @@ async fn identify(web: &Web, accepts: Accepts, parts: &Parts) -> Result<Actor> {
                 None => Box::pin(identify(web, Accepts::Session, parts)).await,
             }
         }
-        Accepts::Gate => Box::pin(at_the_gate(web, parts, gate::own_target(parts))).await,
+        Accepts::Gate => Box::pin(at_the_gate(web, parts, own_target(parts))).await,
         Accepts::Forwarded => {
-            let target = gate::forwarded_target(&parts.headers);
+            let target = forwarded_target(&parts.headers);
             let is_open = || {
-                let demands = target.demands(&web.context.settings.gate.routes);
+                let demands = target.demands(&web.settings().gate.routes);
                 demands.is_ok_and(|all| all.iter().all(|demand| demand.rules.is_none()))
             };
             // The service may well have credentials of its own there, which mean nothing to the gate.
@@ -113,11 +115,16 @@ pub fn presented<'a>(headers: &'a HeaderMap, target: Target<'a>) -> Result<Optio
         Ok(token) => (token, None),
         Err(error) => {
             let token = credential(headers, "DPoP").map_err(|_| error)?;
-            let missing = || jwt::refused("under DPoP, it needs one DPoP header");
-            (token, Some(gate::only(headers, "dpop").ok_or_else(missing)?))
+            let missing = || jose::refused("under DPoP, it needs one DPoP header");
+            (token, Some(single_header(headers, "dpop").ok_or_else(missing)?))
         }
     };
     Ok(token.map(|token| Presented { token, proof, target }))
+}
+
+/// Returns the token in a viewer link's path, which is the path's second segment.
+pub fn link_token(path: &str) -> &str {
+    path.split('/').nth(2).unwrap_or_default()
 }
 
 async fn by_service_token(web: &Web, parts: &Parts, jwt: &str) -> Result<Actor> {

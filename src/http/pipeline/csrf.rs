@@ -6,16 +6,16 @@ use axum::http::HeaderMap;
 use axum::http::header::CONTENT_TYPE;
 use data_encoding::HEXLOWER;
 
+use super::Web;
 use super::cookies::{Cookie, Jar};
 use crate::error::{Code, Error, Result};
-use crate::http::Web;
 
 pub const HEADER: &str = "X-CSRF-Token";
 pub const FIELD: &str = "csrf_token";
 
 /// A MAC of the cookie, and so of no use with any other.
 pub fn token(web: &Web, jar: &Jar, cookie: Cookie) -> Option<String> {
-    Some(HEXLOWER.encode(&web.context.keys.mac("csrf token", &[jar.get(cookie)?.as_bytes()])))
+    Some(HEXLOWER.encode(&web.context().keys.mac("csrf token", &[jar.get(cookie)?.as_bytes()])))
 }
 
 pub fn check_header(web: &Web, jar: &Jar, headers: &HeaderMap) -> Result<()> {

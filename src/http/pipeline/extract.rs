@@ -6,21 +6,23 @@ use axum::extract::{FromRequestParts, RawPathParams};
 use axum::http::Extensions;
 use axum::http::header::ORIGIN;
 use axum::http::request::Parts;
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use utoipa::IntoParams;
 
+use super::Web;
 use super::cookies::Jar;
 use super::guard::Caller;
 use super::peer;
 use crate::error::{Code, Error, Result};
-use crate::http::Web;
 use crate::policy::{Carrier, Hidden};
 use crate::services::identity::{RelyingParty, SessionOrigin};
 use crate::services::registry::unknown_upload;
 use crate::types::{
     AccountId, BarredId, ChunkIndex, CrewId, Digest, GrantId, IncidentId, IncidentMode, Invalid,
-    JobId, LinkId, NamespaceName, PasskeyId, PublicKeyId, RelationshipId, ReleaseId, RepositoryId,
-    RepositoryName, ResourceId, RoleGrantId, SessionId, SharingGrantId, StreamId, TokenId,
-    UploadId, WrappedKeyId, json,
+    JobId, LinkId, NamespaceName, PasskeyId, Prefix, PublicKeyId, RelationshipId, ReleaseId,
+    RepositoryId, RepositoryName, ResourceId, RoleGrantId, SessionId, SharingGrantId, StreamId,
+    TokenId, UploadId, WrappedKeyId, json,
 };
 
 pub fn caller(extensions: &Extensions) -> Result<&Caller> {
@@ -63,7 +65,7 @@ impl FromRequestParts<Web> for RelyingParty {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, web: &Web) -> Result<Self> {
-        let party = Self::of(&web.context.settings, web.listener())?;
+        let party = Self::of(web.settings(), web.listener())?;
         let page = parts.headers.get(ORIGIN).and_then(|value| value.to_str().ok());
         party.check_page(page.unwrap_or_default())?;
         Ok(party)
@@ -79,6 +81,15 @@ impl<T: DeserializeOwned> FromRequestParts<Web> for Query<T> {
     async fn from_request_parts(parts: &mut Parts, _: &Web) -> Result<Self> {
         parse_pairs(parts.uri.query().unwrap_or_default().as_bytes()).map(Self)
     }
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct ByPrefix {
+    /// Only the names that start with this.
+    #[serde(default)]
+    #[param(inline)]
+    pub prefix: Prefix,
 }
 
 pub fn parse_pairs<T: DeserializeOwned>(encoded: &[u8]) -> Result<T> {

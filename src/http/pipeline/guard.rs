@@ -7,23 +7,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
-use axum::extract::{Request, State};
+use axum::extract::Request;
 use axum::http::Method;
 use axum::http::header::{AUTHORIZATION, COOKIE};
 use axum::http::request::Parts;
-use axum::middleware::Next;
+
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 
+use super::Web;
 use super::cookies::{Cookie, Jar};
 use super::credentials::authenticate;
-use super::dialect::Failure;
+use super::errors::Failure;
+use super::fields::Fields;
 use super::peer::Client;
-use super::route::{Accepts, BodyKind, Spec};
+use super::route::{Accepts, BodyKind, BoxedHandler, Spec};
 use super::{body, csrf};
 use crate::error::{Code, Error, Result};
-use crate::http::Web;
-use crate::http::pages::Fields;
 use crate::platform::audit::{Action, Entry, Outcome};
 use crate::platform::concurrency::Slot;
 use crate::platform::store::OUTAGE_TIMEOUT;
@@ -41,31 +42,36 @@ pub struct Caller {
 }
 
 pub async fn guard(
-    State((web, route)): State<(Web, Arc<Spec>)>,
-    axum::Extension(client): axum::Extension<Client>,
+    web: Web,
+    route: Arc<Spec>,
+    handler: BoxedHandler,
     request: Request,
-    next: Next,
 ) -> Response {
-    let mut caller = Caller { actor: Actor::Anonymous, address: client.address, route, form: None };
+    let Some(&Client { address, .. }) = request.extensions().get() else {
+        return Error::internal("a request reached the guard without a client address")
+            .into_response();
+    };
+    let mut caller = Caller { actor: Actor::Anonymous, address, route, form: None };
     let (mut parts, body) = request.into_parts();
-    let new_visitor = welcome(&web, &caller.route, &mut parts);
+    let new_visitor = add_visitor_cookie(&web, &caller.route, &mut parts);
     let mut response = match admit(&web, &mut caller, parts, body).await {
-        Ok((request, turn)) => {
-            run(&web, &caller.route, next.run(request), turn).await.into_response()
+        Ok((request, slot)) => {
+            let handling = (handler.call)(request, web.clone());
+            run(&web, &caller.route, handling, slot).await.into_response()
         }
         Err(error) => error.into_response(),
     };
     if let (Some(action), Some(Failure(error))) = (caller.route.action, response.extensions().get())
         && let Some(entry) = refusal(&caller.actor, action, error)
     {
-        web.context.audit.record_batched(entry);
+        web.audit().record_batched(entry);
     }
     // Reading a list leaves no entry of its own, and the access review must still see the token used.
     if caller.route.accepts == Accepts::SessionOrToken
         && caller.route.method.is_safe()
         && caller.actor.token_id().is_some()
     {
-        web.context.audit.record_batched(Entry::new(
+        web.audit().record_batched(Entry::new(
             &caller.actor,
             Action::TokenUse,
             Outcome::Allowed,
@@ -82,10 +88,10 @@ pub async fn guard(
 async fn run(
     web: &Web,
     route: &Spec,
-    handling: impl Future<Output = Response> + Send + 'static,
-    turn: Slot,
+    handling: BoxFuture<'static, Response>,
+    slot: Slot,
 ) -> Result<Response> {
-    let store = &web.context.store;
+    let store = &web.context().store;
     if route.action.is_none() {
         return Ok(handling.await);
     }
@@ -95,7 +101,10 @@ async fn run(
     // A change runs to its end even if the caller hangs up, so none is left half made.
     let change = web.tasks().spawn({
         let store = store.clone();
-        async move { (store.unless_down(OUTAGE_TIMEOUT, handling).await, turn).0 }
+        async move {
+            let _held_until_done = slot;
+            store.unless_down(OUTAGE_TIMEOUT, handling).await
+        }
     });
     match route.body {
         // These need the database only at their end, and it may be back by then.
@@ -105,7 +114,7 @@ async fn run(
 }
 
 /// Gives a first visit its cookie, as if it had brought it, so that its forms can be bound to it.
-fn welcome(web: &Web, route: &Spec, parts: &mut Parts) -> Option<(Jar, String)> {
+fn add_visitor_cookie(web: &Web, route: &Spec, parts: &mut Parts) -> Option<(Jar, String)> {
     let jar = (route.accepts == Accepts::CookieOrNone).then(|| Jar::of(web, parts))?;
     let value = jar.get(Cookie::Visitor).is_none().then(random::text::<20>)?;
     parts.headers.append(COOKIE, jar.pair(Cookie::Visitor, &value).ok()?);
@@ -119,7 +128,7 @@ async fn admit(
     mut body: Body,
 ) -> Result<(Request, Slot)> {
     let route = caller.route.clone();
-    let mut turn = web.take_turn(caller)?;
+    let mut slot = web.acquire_slot(caller)?;
     let authenticated = identify(web, &route, &parts).await;
     caller.actor = authenticated.as_ref().map_or(Actor::Anonymous, Actor::clone);
     web.limiter().admit(caller)?;
@@ -130,44 +139,42 @@ async fn admit(
     let can_be_revoked =
         matches!(caller.actor, Actor::Service(_)) || caller.actor.own_principal().is_some();
     if route.body != BodyKind::None {
-        // Nobody keeps a turn by being slow to send, but an upload, which has room of its own.
-        drop(turn);
+        // Nobody keeps a slot by being slow to send, but an upload, which has room of its own.
+        drop(slot);
         let upload = web.wait_to_upload(caller).await?;
         if route.body.is_document() && (can_be_revoked || route.body != BodyKind::Manifest) {
             document = body::collect(body::limited(web, route.body, body)?).await?;
             body = document.clone().into();
         }
-        turn = upload.map_or_else(|| web.take_turn(caller), Ok)?;
+        slot = upload.map_or_else(|| web.acquire_slot(caller), Ok)?;
     }
     // A body can be trickled in for days. Unless it is a stream of content, the credential and
     // then the policy are judged once it is all here, so no request outlives a revocation.
     if route.body.is_document() && (route.is_page || can_be_revoked) {
         caller.actor = match &caller.actor {
             // Its token is spent by now.
-            Actor::Service(delegator) => {
-                web.identity.delegate(delegator.did.clone(), delegator.until).await?
-            }
+            Actor::Service(delegator) => web.identity.recheck_delegator(delegator).await?,
             _ => identify(web, &route, &parts).await?,
         };
     }
     if !parts.method.is_safe() {
         caller.form = check_for_forgery(web, caller, &parts, &document)?;
     }
-    if route.is_sensitive(web.listener()) {
-        authorize::<can::ActSensitively>(&caller.actor, Server, web.context.now())?;
+    if route.requires_step_up(web.listener()) {
+        authorize::<can::ActSensitively>(&caller.actor, Server, web.now())?;
     }
     parts.extensions.insert(caller.clone());
-    Ok((Request::from_parts(parts, body), turn))
+    Ok((Request::from_parts(parts, body), slot))
 }
 
 async fn identify(web: &Web, route: &Spec, parts: &Parts) -> Result<Actor> {
-    let store = &web.context.store;
+    let store = &web.context().store;
     // Pinned, so that the future which every request moves holds it once and not twice.
     let identifying = pin!(async {
         if route.action.is_some() {
             store.check_reachable()?;
             // The caller's last request may have gone to another node, and this one must see what it did.
-            if web.context.settings.may_have_peers() {
+            if web.settings().may_have_peers() {
                 Box::pin(store.confirm_caches()).await?;
             }
         }

@@ -8,10 +8,10 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use tokio::sync::Semaphore;
 
+use super::Web;
 use super::guard::Caller;
 use super::route::{BodyKind, RateClass};
 use crate::error::{Error, Result};
-use crate::http::Web;
 use crate::platform::concurrency::{ConcurrencyLimit, Slot};
 use crate::platform::config::Settings;
 use crate::types::AccountId;
@@ -87,24 +87,24 @@ impl Uploads {
 
 impl Web {
     /// For work that waits on no client. Probes and static files cost nothing, and take none.
-    pub fn take_turn(&self, caller: &Caller) -> Result<Slot> {
+    pub fn acquire_slot(&self, caller: &Caller) -> Result<Slot> {
         let (room, what) = match caller.route.rate {
             _ if caller.route.action.is_none() => return Ok(Slot::default()),
-            RateClass::SignIn | RateClass::Registration => (&self.0.load.sign_ins, "sign-ins"),
-            _ => (&self.0.load.requests, "requests"),
+            RateClass::SignIn | RateClass::Registration => (&self.load().sign_ins, "sign-ins"),
+            _ => (&self.load().requests, "requests"),
         };
-        room.enter(caller.address).ok_or_else(|| self.shed(what))
+        room.try_acquire(caller.address).ok_or_else(|| self.shed(what))
     }
 
     /// `None` for a request that is no upload.
     pub async fn wait_to_upload(&self, caller: &Caller) -> Result<Option<Slot>> {
         let uploads = match caller.route.body {
-            BodyKind::Blob | BodyKind::Manifest => &self.0.load.pushes,
-            BodyKind::Chunk => &self.0.load.recordings,
+            BodyKind::Blob | BodyKind::Manifest => &self.load().pushes,
+            BodyKind::Chunk => &self.load().recordings,
             BodyKind::None | BodyKind::Json | BodyKind::Form => return Ok(None),
         };
-        let patience = PATIENCE.min(self.context.settings.header_timeout);
-        let turn = Box::pin(uploads.turn(caller.actor.account_behind().cloned(), patience)).await;
+        let patience = PATIENCE.min(self.settings().header_timeout);
+        let turn = Box::pin(uploads.turn(caller.actor.named_account_id().cloned(), patience)).await;
         turn.map(Some).ok_or_else(|| self.shed("uploads"))
     }
 
@@ -114,6 +114,6 @@ impl Web {
     }
 
     pub fn count_shed(&self, what: &str) {
-        self.context.metrics.shed.with_label_values(&[self.listener().name(), what]).inc();
+        self.metrics().shed.with_label_values(&[self.listener().name(), what]).inc();
     }
 }

@@ -1,14 +1,15 @@
-//! The steps that every request passes through.
+//! Enforces each route's spec, and provides the extractors and replies that handlers use. Nothing here
+//! depends on a particular surface.
 
 pub mod body;
 pub mod cookies;
 pub mod cors;
 pub mod credentials;
 pub mod csrf;
-pub mod dialect;
-pub mod edge;
+pub mod errors;
 pub mod export;
 pub mod extract;
+pub mod fields;
 pub mod guard;
 pub mod load;
 pub mod multipart;
@@ -18,3 +19,8 @@ pub mod permits;
 pub mod rate_limit;
 pub mod reply;
 pub mod route;
+pub mod target;
+mod web;
+mod websockets;
+
+pub use self::web::Web;

@@ -8,9 +8,9 @@ use axum::extract::{FromRequest, Request};
 use axum::http::header::CONTENT_TYPE;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
+use super::Web;
 use super::body::Streamed;
 use crate::error::{Code, Error, Result};
-use crate::http::Web;
 use crate::platform::blobs::Incoming;
 
 const MAX_UNPARSED: usize = 2 << 20;

@@ -7,10 +7,9 @@ use serde_json::{Value, json};
 use utoipa::ToSchema;
 use utoipa::openapi::{RefOr, Schema};
 
-use super::dialect::Dialect;
+use super::Web;
 use super::reply::{Reply, ok};
 use super::route::{Accepts, BodyKind, Route, Shape, Spec};
-use crate::http::Web;
 use crate::policy::Listener;
 
 type Schemas = Vec<(String, RefOr<Schema>)>;
@@ -40,9 +39,12 @@ fn document(web: &Web) -> Value {
     let listener = web.listener();
     let mut schemas = Schemas::new();
     let mut paths = BTreeMap::<String, BTreeMap<String, Value>>::new();
-    for Route { spec, .. } in web.routes().filter(|route| !route.spec.is_page) {
-        let operation = operation(&spec, Dialect::of(listener, &spec.path, ""), &mut schemas);
-        paths.entry(spec.path).or_default().insert(spec.method.as_str().to_lowercase(), operation);
+    for spec in web.specs().iter().filter(|spec| !spec.is_page) {
+        let operation = operation(spec, &mut schemas);
+        paths
+            .entry(spec.path.clone())
+            .or_default()
+            .insert(spec.method.as_str().to_lowercase(), operation);
     }
     let mut schemas: BTreeMap<_, _> =
         schemas.into_iter().map(|(name, it)| (name, json!(it))).collect();
@@ -77,20 +79,15 @@ fn document(web: &Web) -> Value {
     })
 }
 
-fn operation(spec: &Spec, dialect: Dialect, schemas: &mut Schemas) -> Value {
+fn operation(spec: &Spec, schemas: &mut Schemas) -> Value {
     let in_path = spec.path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
     let in_path = in_path.map(
         |name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}}),
     );
     let in_query = spec.query.iter().map(|it| json!(it));
-    let failure = match dialect {
-        Dialect::Api => json!({"application/json": {"schema": reference("Error")}}),
-        Dialect::Oci => json!({"application/json": {"schema": reference("OciError")}}),
-        Dialect::OAuth => json!({"application/json": {"schema": reference("OAuthError")}}),
-        Dialect::Xrpc | Dialect::Gate => {
-            json!({"application/json": {"schema": reference("XrpcError")}})
-        }
-        Dialect::Viewer | Dialect::Page => json!({"text/html": {}}),
+    let failure = match spec.errors.schema {
+        Some(name) => json!({"application/json": {"schema": reference(name)}}),
+        None => json!({"text/html": {}}),
     };
     let success = match spec.reply {
         Some((shape, describe)) => {

@@ -3,10 +3,9 @@
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 
+use super::Web;
 use super::extract::{Path, caller, path_part};
 use crate::error::{Error, Result};
-use crate::http::v1::trusted_contact;
-use crate::http::{Web, portal};
 use crate::policy::{
     Ability, AccountFacts, Actor, Denial, HoldFacts, IncidentFacts, Permit, RepositoryFacts,
     ResourceFacts, Rule, Server, authorize,
@@ -15,7 +14,7 @@ use crate::services::sharing::Part;
 use crate::types::IncidentId;
 
 /// Facts that a request's path and listener are enough to find.
-pub trait Locate: Sized {
+pub trait FactsFromRequest: Sized {
     fn permit<A: Ability<Facts = Self>>(
         web: &Web,
         actor: &Actor,
@@ -23,7 +22,7 @@ pub trait Locate: Sized {
     ) -> impl Future<Output = Result<Permit<A>>> + Send;
 }
 
-impl<A: Ability<Facts: Locate>> FromRequestParts<Web> for Permit<A> {
+impl<A: Ability<Facts: FactsFromRequest>> FromRequestParts<Web> for Permit<A> {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, web: &Web) -> Result<Self> {
@@ -32,18 +31,18 @@ impl<A: Ability<Facts: Locate>> FromRequestParts<Web> for Permit<A> {
     }
 }
 
-impl Locate for Server {
+impl FactsFromRequest for Server {
     async fn permit<A: Ability<Facts = Self>>(
         web: &Web,
         actor: &Actor,
         _: &mut Parts,
     ) -> Result<Permit<A>> {
-        Ok(authorize(actor, Server, web.context.now())?)
+        Ok(authorize(actor, Server, web.now())?)
     }
 }
 
 /// The account in the path, or else the caller's own.
-impl Locate for AccountFacts {
+impl FactsFromRequest for AccountFacts {
     async fn permit<A: Ability<Facts = Self>>(
         web: &Web,
         actor: &Actor,
@@ -53,11 +52,11 @@ impl Locate for AccountFacts {
             .await?
             .or_else(|| actor.own_principal().map(|it| it.account_id.clone()));
         let account_id = named.ok_or(Denial::from(Rule::NotSignedIn))?;
-        Ok(authorize(actor, Self { account_id }, web.context.now())?)
+        Ok(authorize(actor, Self { account_id }, web.now())?)
     }
 }
 
-impl Locate for HoldFacts {
+impl FactsFromRequest for HoldFacts {
     async fn permit<A: Ability<Facts = Self>>(
         web: &Web,
         actor: &Actor,
@@ -67,19 +66,19 @@ impl Locate for HoldFacts {
     }
 }
 
-impl Locate for ResourceFacts {
+impl FactsFromRequest for ResourceFacts {
     async fn permit<A: Ability<Facts = Self>>(
         web: &Web,
         actor: &Actor,
         parts: &mut Parts,
     ) -> Result<Permit<A>> {
         let Path(id) = Path::from_request_parts(parts, web).await?;
-        Ok(authorize(actor, web.gate.resource_facts(id).await?, web.context.now())?)
+        Ok(authorize(actor, web.gate.resource_facts(id).await?, web.now())?)
     }
 }
 
 /// By name in the registry, and by ID in the API.
-impl Locate for RepositoryFacts {
+impl FactsFromRequest for RepositoryFacts {
     async fn permit<A: Ability<Facts = Self>>(
         web: &Web,
         actor: &Actor,
@@ -96,24 +95,19 @@ impl Locate for RepositoryFacts {
 }
 
 /// With the stream in the path, if there is one.
-impl Locate for IncidentFacts {
+impl FactsFromRequest for IncidentFacts {
     async fn permit<A: Ability<Facts = Self>>(
         web: &Web,
         actor: &Actor,
         parts: &mut Parts,
     ) -> Result<Permit<A>> {
         let id = incident_id(web, actor, parts).await?;
-        let path = &caller(&parts.extensions)?.route.path;
-        let facts =
-            match [trusted_contact::PREFIX, portal::SHARED].iter().any(|it| path.starts_with(it)) {
-                true => web.sharing.contact_facts(actor, id).await?,
-                false => web.evidence.facts(id).await?,
-            };
-        Ok(authorize(
-            actor,
-            Self { stream_id: path_part(parts).await?, ..facts },
-            web.context.now(),
-        )?)
+
+        let facts = match caller(&parts.extensions)?.route.is_for_trusted_contact {
+            true => web.sharing.contact_facts(actor, id).await?,
+            false => web.evidence.facts(id).await?,
+        };
+        Ok(authorize(actor, Self { stream_id: path_part(parts).await?, ..facts }, web.now())?)
     }
 }
 

@@ -83,7 +83,7 @@ impl RateLimiter {
 
     pub fn admit(&self, caller: &Caller) -> Result<()> {
         if matches!(caller.actor, Actor::Service(_) | Actor::Guest(_)) {
-            let key = caller.actor.account_behind().cloned().map(Key::Account);
+            let key = caller.actor.named_account_id().cloned().map(Key::Account);
             let key = key.or_else(|| caller.actor.did().cloned().map(Key::Did));
             return self.spend(
                 caller.route.rate,

@@ -1,14 +1,20 @@
 //! One row of the route table: a handler, and everything that is enforced or documented about it.
 
-use axum::handler::Handler;
+use std::sync::Arc;
+
+use axum::extract::Request;
 use axum::http::Method;
-use axum::routing::{MethodFilter, MethodRouter, on};
+use axum::response::Response;
+use axum::routing::MethodFilter;
+use futures_util::future::BoxFuture;
 use utoipa::openapi::path::Parameter;
 use utoipa::{IntoParams, ToSchema};
 
+use super::Web;
+use super::errors::{self, ErrorFormat};
 use super::openapi::{Describe, describe};
-use crate::http::Web;
 use crate::platform::audit::Action;
+use crate::platform::config::Settings;
 use crate::policy::Listener;
 
 /// The credentials that a route takes. Any other kind is refused before the handler runs.
@@ -36,6 +42,20 @@ pub enum Accepts {
     Gate,
     /// The same, for the request that a proxy describes. On an open route none is needed.
     Forwarded,
+}
+
+/// Whether a session must have authenticated recently enough to reach the configured `trust.minimum`.
+/// Every route that changes something must state this.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StepUp {
+    /// For a change that grants access, destroys data or is made as an admin.
+    Required,
+    /// For a route that both listeners serve: an admin must step up, but a user changing their own
+    /// data need not.
+    OnPrivateListener,
+    /// For a routine change, a step of signing in, or an action that must work in an emergency. The
+    /// route's ability may still require a recent proof, as `can::ActOnFreshProof` does.
+    NotRequired,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -89,6 +109,10 @@ pub struct Spec {
     pub is_page: bool,
     pub needs: Option<Feature>,
     pub accepts: Accepts,
+    pub step_up: StepUp,
+    /// Whether an incident in the path is authorized by the caller's sharing grants instead of by ownership.
+    pub is_for_trusted_contact: bool,
+    pub errors: ErrorFormat,
     pub rate: RateClass,
     pub body: BodyKind,
     /// What the audit log calls a request to it. Only a route that nobody is refused has none.
@@ -101,79 +125,119 @@ pub struct Spec {
 
 pub struct Route {
     pub spec: Spec,
-    pub handler: MethodRouter<Web>,
+    pub handler: BoxedHandler,
 }
 
-macro_rules! constructors {
-    ($($name:ident => $method:ident, $rate:ident, $status:literal;)*) => {$(
-        pub fn $name<T: 'static>(path: impl Into<String>, handler: impl Handler<T, Web>) -> Self {
-            let handler = on(MethodFilter::$method, handler);
-            Self::new(Method::$method, path.into(), RateClass::$rate, $status, handler)
+/// An async function whose parameters are extractors.
+pub trait Handler<T>:
+    axum::handler::Handler<T, Web, Future = BoxFuture<'static, Response>>
+{
+}
+
+impl<T, H: axum::handler::Handler<T, Web, Future = BoxFuture<'static, Response>>> Handler<T> for H {}
+
+/// A handler with its type erased. Otherwise axum's routing code would be compiled again for each of
+/// several hundred handlers.
+#[derive(Clone)]
+pub struct BoxedHandler {
+    pub method: MethodFilter,
+    pub(super) call: Arc<dyn Fn(Request, Web) -> BoxFuture<'static, Response> + Send + Sync>,
+}
+
+impl BoxedHandler {
+    fn new<T>(method: MethodFilter, handler: impl Handler<T>) -> Self {
+        Self { method, call: Arc::new(move |request, web| handler.clone().call(request, web)) }
+    }
+}
+
+impl Spec {
+    pub fn requires_step_up(&self, listener: Listener) -> bool {
+        match self.step_up {
+            StepUp::Required => true,
+            StepUp::OnPrivateListener => listener == Listener::Private,
+            StepUp::NotRequired => false,
+        }
+    }
+
+    pub fn is_enabled(&self, settings: &Settings) -> bool {
+        match self.needs {
+            Some(Feature::Atproto) => settings.atproto.is_some(),
+            Some(Feature::BreakGlass) => settings.break_glass.is_some(),
+            None => true,
+        }
+    }
+}
+
+/// Whether `path` is `prefix` or a path below it.
+pub fn is_under(path: &str, prefix: &str) -> bool {
+    path.strip_prefix(prefix).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+}
+
+macro_rules! reading_routes {
+    ($($name:ident => $method:ident;)*) => {$(
+        pub fn $name<T>(path: impl Into<String>, handler: impl Handler<T>) -> Self {
+            let handler = BoxedHandler::new(MethodFilter::$method, handler);
+            Self::new(Method::$method, path.into(), handler, StepUp::NotRequired)
         }
     )*};
 }
 
-impl Spec {
-    /// Whether it takes a session's minimum of trust. Changing a factor does by the policy itself.
-    pub fn is_sensitive(&self, listener: Listener) -> bool {
-        use Action::*;
-        match self.action.filter(|_| !self.method.is_safe()) {
-            Some(TokenCreate | IncidentDelete | HoldUpdate | RecordPut | RecordDelete) => true,
-            Some(CrewAdd | CrewRemove | BarredAdd | BarredRemove) => true,
-            Some(EscalationCancel | DefaultSet | DefaultRemove | EscrowAdd) => true,
-            // Only the API's comes with a refresh token.
-            Some(JwtCreate) => !self.is_page,
-            Some(SignIn | SignOut | FactorChallenge | FactorVerify | PasswordChange) => false,
-            Some(PolicyExplain | AuditVerify) | None => false,
-            Some(_) => listener == Listener::Private,
+macro_rules! changing_routes {
+    ($($name:ident => $method:ident;)*) => {$(
+        pub fn $name<T>(path: impl Into<String>, handler: impl Handler<T>, step_up: StepUp) -> Self {
+            let handler = BoxedHandler::new(MethodFilter::$method, handler);
+            Self::new(Method::$method, path.into(), handler, step_up)
         }
-    }
+    )*};
 }
 
 impl Route {
-    constructors! {
-        get => GET, Read, 200;
-        head => HEAD, Read, 200;
-        post => POST, Write, 200;
-        put => PUT, Write, 200;
-        patch => PATCH, Write, 200;
-        delete => DELETE, Write, 204;
+    reading_routes! {
+        get => GET;
+        head => HEAD;
     }
 
-    pub fn page<T: 'static>(path: impl Into<String>, handler: impl Handler<T, Web>) -> Self {
-        Self::get(path, handler).accepts(Accepts::Cookie).with(|spec| spec.is_page = true)
+    changing_routes! {
+        post => POST;
+        put => PUT;
+        patch => PATCH;
+        delete => DELETE;
     }
 
-    /// Where a page's form is sent. The guard checks its CSRF token.
-    pub fn submit<T: 'static>(path: impl Into<String>, handler: impl Handler<T, Web>) -> Self {
-        let route = Self::post(path, handler).accepts(Accepts::Cookie).body(BodyKind::Form);
-        route.status(303).with(|spec| spec.is_page = true)
+    pub fn page<T>(path: impl Into<String>, handler: impl Handler<T>) -> Self {
+        Self::get(path, handler).into_page()
     }
 
-    /// Until it says otherwise, a route takes only a session and no body.
-    fn new(
-        method: Method,
-        path: String,
-        rate: RateClass,
-        status: u16,
-        handler: MethodRouter<Web>,
-    ) -> Self {
+    /// Declares the target of a page's form. The guard checks the form's CSRF token.
+    pub fn submit<T>(path: impl Into<String>, handler: impl Handler<T>, step_up: StepUp) -> Self {
+        Self::post(path, handler, step_up).into_page().body(BodyKind::Form).status(303)
+    }
+
+    /// By default, a route accepts only a session and takes no body.
+    fn new(method: Method, path: String, handler: BoxedHandler, step_up: StepUp) -> Self {
         let spec = Spec {
+            rate: if method.is_safe() { RateClass::Read } else { RateClass::Write },
+            status: if method == Method::DELETE { 204 } else { 200 },
             method,
             path,
             summary: "",
             is_page: false,
             needs: None,
             accepts: Accepts::Session,
-            rate,
+            step_up,
+            is_for_trusted_contact: false,
+            errors: errors::API,
             body: BodyKind::None,
             action: None,
-            status,
             query: Vec::new(),
             request: None,
             reply: None,
         };
         Self { spec, handler }
+    }
+
+    fn into_page(self) -> Self {
+        self.accepts(Accepts::Cookie).with(|spec| spec.is_page = true)
     }
 
     fn with(mut self, change: impl FnOnce(&mut Spec)) -> Self {
@@ -200,6 +264,14 @@ impl Route {
 
     pub fn accepts(self, accepts: Accepts) -> Self {
         self.with(|spec| spec.accepts = accepts)
+    }
+
+    pub fn for_trusted_contact(self) -> Self {
+        self.with(|spec| spec.is_for_trusted_contact = true)
+    }
+
+    pub fn errors(self, format: ErrorFormat) -> Self {
+        self.with(|spec| spec.errors = format)
     }
 
     pub fn rate(self, rate: RateClass) -> Self {

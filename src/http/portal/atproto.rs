@@ -4,12 +4,12 @@ use askama::Template;
 use axum::extract::State;
 use serde::Deserialize;
 
-use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::{Form, PageContext, Paging, ShownOnce};
+use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::Route;
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::identity::Account;
@@ -20,15 +20,16 @@ pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/account/atproto{rest}");
     let routes = [
         Route::page(at(""), page).does(Action::DidRead, "The linked identity"),
-        Route::submit(at("/unlink"), unlink).does(Action::DidUnlink, "Unlink it"),
-        Route::submit(at("/code"), show_code)
+        Route::submit(at("/unlink"), unlink, StepUp::NotRequired)
+            .does(Action::DidUnlink, "Unlink it"),
+        Route::submit(at("/code"), show_code, StepUp::NotRequired)
             .does(Action::FactorChallenge, "Get a code for the guarded PDS")
             .status(200),
-        Route::submit(at("/profile"), set_profile)
+        Route::submit(at("/profile"), set_profile, StepUp::NotRequired)
             .does(Action::ProfileUpdate, "Name this hold in its profile"),
-        Route::submit(at("/stars/{repository_id}"), star)
+        Route::submit(at("/stars/{repository_id}"), star, StepUp::NotRequired)
             .does(Action::StarAdd, "Star a repository"),
-        Route::submit(at("/stars/{repository_id}/remove"), unstar)
+        Route::submit(at("/stars/{repository_id}/remove"), unstar, StepUp::NotRequired)
             .does(Action::StarRemove, "Take a star back"),
     ];
     routes.map(Route::needs_atproto).into()

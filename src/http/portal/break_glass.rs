@@ -3,11 +3,11 @@
 use askama::Template;
 use axum::extract::State;
 
-use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::{Form, PageContext};
+use crate::http::pipeline::Web;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
 use crate::http::v1::joining::MailedToken;
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
@@ -15,11 +15,13 @@ use crate::policy::{Permit, can};
 pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/account/incidents/{{incident_id}}/escrow{rest}");
     let routes = [
-        Route::submit(at("/remove"), opt_out).does(Action::EscrowRemove, "Opt out of break-glass"),
-        Route::submit(at("/veto"), veto).does(Action::ReleaseVeto, "Refuse a request"),
+        Route::submit(at("/remove"), opt_out, StepUp::NotRequired)
+            .does(Action::EscrowRemove, "Opt out of break-glass"),
+        Route::submit(at("/veto"), veto, StepUp::NotRequired)
+            .does(Action::ReleaseVeto, "Refuse a request"),
         Route::page("/account/veto", async |context| render(&VetoPage { context, is_done: false }))
             .accepts(Accepts::CookieOrNone),
-        Route::submit("/account/veto", veto_by_link)
+        Route::submit("/account/veto", veto_by_link, StepUp::NotRequired)
             .does(Action::ReleaseVeto, "Refuse a request, by the mailed link")
             .accepts(Accepts::CookieOrNone)
             .rate(RateClass::SignIn)

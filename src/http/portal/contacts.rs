@@ -3,12 +3,12 @@
 use askama::Template;
 use axum::extract::State;
 
-use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::{Form, PageContext, Paging};
+use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::{RateClass, Route};
+use crate::http::pipeline::route::{RateClass, Route, StepUp};
 use crate::http::v1::escalation::{AddressCode, NewAddress};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
@@ -27,13 +27,18 @@ pub fn routes() -> Vec<Route> {
             web.sharing.transition(&permit, &id, transition).await?;
             context.done(notice)
         };
-        Route::submit(format!("/account/contacts/{{relationship_id}}/{verb}"), handler)
-            .does(action, "Answer or end an invitation")
+        Route::submit(
+            format!("/account/contacts/{{relationship_id}}/{verb}"),
+            handler,
+            StepUp::NotRequired,
+        )
+        .does(action, "Answer or end an invitation")
     };
     let ended = "They are no longer your contact, and nothing more is delivered to them.";
     vec![
         Route::page("/account/contacts", page).does(Action::ContactRead, "Trusted contacts"),
-        Route::submit("/account/contacts", invite).does(Action::ContactInvite, "Invite a contact"),
+        Route::submit("/account/contacts", invite, StepUp::NotRequired)
+            .does(Action::ContactInvite, "Invite a contact"),
         step(
             "accept",
             Transition::Accept,
@@ -47,13 +52,13 @@ pub fn routes() -> Vec<Route> {
             "You are not their trusted contact.",
         ),
         step("revoke", Transition::Revoke, Action::ContactRevoke, ended),
-        Route::submit("/account/contacts/address", propose_address)
+        Route::submit("/account/contacts/address", propose_address, StepUp::NotRequired)
             .does(Action::AddressChallenge, "Have a code mailed to an address for alerts")
             .rate(RateClass::SignIn),
-        Route::submit("/account/contacts/address/code", confirm_address)
+        Route::submit("/account/contacts/address/code", confirm_address, StepUp::NotRequired)
             .does(Action::AddressSet, "Confirm that address")
             .rate(RateClass::SignIn),
-        Route::submit("/account/contacts/address/remove", remove_address)
+        Route::submit("/account/contacts/address/remove", remove_address, StepUp::NotRequired)
             .does(Action::AddressRemove, "Forget that address"),
     ]
 }

@@ -5,12 +5,12 @@ use axum::extract::State;
 use serde::Deserialize;
 
 use crate::error::Code;
-use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::{Form, PageContext, Search};
+use crate::http::pipeline::Web;
 use crate::http::pipeline::guard::Caller;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::{RateClass, Route};
+use crate::http::pipeline::route::{RateClass, Route, StepUp};
 use crate::http::v1::devices::UserCode;
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
@@ -26,7 +26,8 @@ pub fn routes() -> Vec<Route> {
             web.identity.answer_device(&permit, &user_code, caller.address, approve).await?;
             context.done_at("/account", notice)
         };
-        Route::submit(format!("/account/device/{verb}"), handler).does(action, "Answer a device")
+        Route::submit(format!("/account/device/{verb}"), handler, StepUp::NotRequired)
+            .does(action, "Answer a device")
     };
     let routes = [
         Route::page("/account/device", page).does(Action::DeviceApprove, "Connect a device"),

@@ -10,19 +10,19 @@ use secrecy::ExposeSecret;
 use url::Url;
 
 use crate::error::{Code, Error, Result};
-use crate::http::Web;
 use crate::http::pages::PageContext;
 use crate::http::pages::html::render;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::cookies::Cookie;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::Route;
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 
 pub fn routes() -> Vec<Route> {
     vec![
         Route::page("/account/enter", page).does(Action::AccountRead, "On to a guarded service"),
-        Route::submit("/account/enter", enter)
+        Route::submit("/account/enter", enter, StepUp::NotRequired)
             .does(Action::JwtCreate, "Get its cookie")
             .status(200),
     ]

@@ -5,12 +5,12 @@ use axum::extract::State;
 use serde::Deserialize;
 
 use crate::error::{Error, Result};
-use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::words;
 use crate::http::pages::{Form, PageContext};
+use crate::http::pipeline::Web;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::Route;
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::platform::config::duration;
 use crate::policy::{Permit, can};
@@ -24,9 +24,12 @@ pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/account/incidents/{{incident_id}}/escalation{rest}");
     vec![
         Route::page(at(""), page).does(Action::EscalationRead, "An incident's timer"),
-        Route::submit(at(""), set).does(Action::EscalationSet, "Start a timer, or escalate now"),
-        Route::submit(at("/confirm"), confirm).does(Action::EscalationConfirm, "I'm safe"),
-        Route::submit(at("/cancel"), cancel).does(Action::EscalationCancel, "Stop a timer"),
+        Route::submit(at(""), set, StepUp::NotRequired)
+            .does(Action::EscalationSet, "Start a timer, or escalate now"),
+        Route::submit(at("/confirm"), confirm, StepUp::NotRequired)
+            .does(Action::EscalationConfirm, "I'm safe"),
+        Route::submit(at("/cancel"), cancel, StepUp::Required)
+            .does(Action::EscalationCancel, "Stop a timer"),
     ]
 }
 
@@ -94,7 +97,7 @@ async fn page(
 
 async fn set(
     State(web): State<Web>,
-    permit: Permit<can::SteerEscalation>,
+    permit: Permit<can::ControlEscalation>,
     context: PageContext,
     Form(form): Form<PlanForm>,
 ) -> Reply {
@@ -108,7 +111,7 @@ async fn set(
 
 async fn confirm(
     State(web): State<Web>,
-    permit: Permit<can::SteerEscalation>,
+    permit: Permit<can::ControlEscalation>,
     context: PageContext,
 ) -> Reply {
     let interval = words::exactly(web.sharing.confirm_safe(&permit).await?.plan.interval());
@@ -117,7 +120,7 @@ async fn confirm(
 
 async fn cancel(
     State(web): State<Web>,
-    permit: Permit<can::SteerEscalation>,
+    permit: Permit<can::ControlEscalation>,
     context: PageContext,
 ) -> Reply {
     web.sharing.cancel_escalation(&permit).await?;

@@ -4,12 +4,12 @@ use askama::Template;
 use axum::extract::State;
 
 use crate::error::{Error, Result};
-use crate::http::Web;
-use crate::http::admin::accounts::ByPrefix;
 use crate::http::pages::html::render;
 use crate::http::pages::repositories::{Listing, listing};
 use crate::http::pages::words;
 use crate::http::pages::{PageContext, Paging, Search};
+use crate::http::pipeline::Web;
+use crate::http::pipeline::extract::ByPrefix;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Accepts, RateClass, Route};
 use crate::platform::audit::Action;
@@ -52,11 +52,7 @@ async fn front(
     Paging(request): Paging,
 ) -> Reply {
     let repositories = listing(&web, &permit, only.prefix, &request).await?;
-    render(&FrontPage {
-        context,
-        repositories,
-        registration: web.context.settings.registration_mode,
-    })
+    render(&FrontPage { context, repositories, registration: web.settings().registration_mode })
 }
 
 async fn repository(

@@ -5,13 +5,13 @@ use std::time::Duration;
 use askama::Template;
 use axum::extract::State;
 
-use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::words;
 use crate::http::pages::{Form, PageContext, Paging, ShownOnce};
+use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::Route;
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::{Action, Visit};
 use crate::policy::{DataClass, Permit, ReleaseState, can};
 use crate::services::evidence::{DeletionRequest, Incident, IncidentStatus, Latest, Stream};
@@ -28,13 +28,22 @@ pub fn routes() -> Vec<Route> {
         Route::page(at(""), show).does(Action::IncidentRead, "An incident"),
         Route::page(at("/sharing"), sharing).does(Action::ShareRead, "Who can reach an incident"),
         Route::page(at("/visits"), visits).does(Action::IncidentRead, "Who opened an incident"),
-        Route::submit(at("/close"), close).does(Action::IncidentClose, "Close an incident"),
-        Route::submit(at("/delete"), delete).does(Action::IncidentDelete, "Delete an incident"),
-        Route::submit(at("/grants"), grant).does(Action::ShareAdd, "Share with a contact"),
-        Route::submit(at("/links"), mint_link).does(Action::LinkAdd, "Make a link").status(200),
-        Route::submit("/account/sharing-grants/{sharing_grant_id}/revoke", revoke_grant)
-            .does(Action::ShareRevoke, "Stop sharing with a contact"),
-        Route::submit("/account/links/{link_id}/revoke", revoke_link)
+        Route::submit(at("/close"), close, StepUp::NotRequired)
+            .does(Action::IncidentClose, "Close an incident"),
+        Route::submit(at("/delete"), delete, StepUp::Required)
+            .does(Action::IncidentDelete, "Delete an incident"),
+        Route::submit(at("/grants"), grant, StepUp::NotRequired)
+            .does(Action::ShareAdd, "Share with a contact"),
+        Route::submit(at("/links"), mint_link, StepUp::NotRequired)
+            .does(Action::LinkAdd, "Make a link")
+            .status(200),
+        Route::submit(
+            "/account/sharing-grants/{sharing_grant_id}/revoke",
+            revoke_grant,
+            StepUp::NotRequired,
+        )
+        .does(Action::ShareRevoke, "Stop sharing with a contact"),
+        Route::submit("/account/links/{link_id}/revoke", revoke_link, StepUp::NotRequired)
             .does(Action::LinkRevoke, "End a link"),
     ]
 }
@@ -135,7 +144,7 @@ async fn sharing(
     own: Permit<can::ManageContacts>,
     context: PageContext,
 ) -> Reply {
-    let escrow = match web.context.settings.break_glass {
+    let escrow = match web.settings().break_glass {
         Some(_) => Some(web.sharing.escrow(&permit.also(context.now)?).await?),
         None => None,
     };
@@ -158,7 +167,7 @@ async fn visits(
 ) -> Reply {
     render(&VisitsPage {
         incident: web.evidence.incident(&permit.also(context.now)?).await?,
-        visits: web.context.audit.visits(&permit, &request).await?,
+        visits: web.audit().visits(&permit, &request).await?,
         links: web.sharing.links(&permit, &all()).await?.items,
         context,
     })

@@ -5,12 +5,12 @@ use askama::Template;
 use axum::extract::State;
 use serde::Deserialize;
 
-use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::{Form, PageContext, sign_in};
+use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::InBrowser;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
 use crate::http::v1::joining::MailedToken;
 use crate::platform::audit::Action;
 use crate::services::identity::{Acceptance, Registration};
@@ -24,10 +24,12 @@ pub fn routes() -> Vec<Route> {
             .does(Action::InvitationAccept, "Choose a password"),
     ];
     let forms = [
-        Route::submit("/account/register", register).does(Action::Register, "Register").status(200),
-        Route::submit("/account/verify-email", verify)
+        Route::submit("/account/register", register, StepUp::NotRequired)
+            .does(Action::Register, "Register")
+            .status(200),
+        Route::submit("/account/verify-email", verify, StepUp::NotRequired)
             .does(Action::EmailVerify, "Confirm an address"),
-        Route::submit("/account/invitation", accept)
+        Route::submit("/account/invitation", accept, StepUp::NotRequired)
             .does(Action::InvitationAccept, "Choose a password"),
     ];
     let all = pages.into_iter().chain(forms.map(|route| route.rate(RateClass::Registration)));

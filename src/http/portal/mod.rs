@@ -16,8 +16,6 @@ mod tokens;
 
 use axum::response::Redirect;
 
-pub use self::safety::RECORDER;
-pub use self::shared::SHARED;
 use super::pages;
 use super::pipeline::route::{Accepts, Route};
 use crate::platform::audit::Action;
@@ -37,7 +35,7 @@ pub fn routes() -> Vec<Route> {
         tokens::routes(),
         devices::routes(),
         incidents::routes(),
-        shared::routes(),
+        shared::routes().into_iter().map(Route::for_trusted_contact).collect(),
         safety::routes(),
         escalation::routes(),
         break_glass::routes(),

@@ -9,14 +9,14 @@ use serde::Deserialize;
 use url::Url;
 
 use crate::error::{Code, Error, Result};
-use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::{Form, PageContext, sign_in};
+use crate::http::pipeline::Web;
 use crate::http::pipeline::cookies::Cookie;
-use crate::http::pipeline::dialect::set_body;
+use crate::http::pipeline::errors::set_body;
 use crate::http::pipeline::extract::{InBrowser, parse_pairs};
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::protocol::atproto::oauth::CALLBACK_PATH;
@@ -26,11 +26,11 @@ use crate::types::AtIdentifier;
 
 pub fn routes() -> Vec<Route> {
     let routes = [
-        Route::submit("/account/sign-in/atproto", begin_sign_in)
+        Route::submit("/account/sign-in/atproto", begin_sign_in, StepUp::NotRequired)
             .does(Action::SignIn, "Sign in with a handle")
             .accepts(Accepts::CookieOrNone)
             .status(200),
-        Route::submit("/account/atproto/link", begin_link)
+        Route::submit("/account/atproto/link", begin_link, StepUp::NotRequired)
             .does(Action::DidLink, "Link a handle")
             .status(200),
         Route::page(CALLBACK_PATH, callback)
@@ -104,7 +104,7 @@ async fn callback(
         }
         Ok(None) => {
             // A loopback client must be sent back to 127.0.0.1, and its cookies are under `localhost`.
-            let origin = web.context.settings.public_origin();
+            let origin = web.settings().public_origin();
             let alias = origin.authority().replacen("localhost", "127.0.0.1", 1);
             if origin.is_loopback()
                 && alias != origin.authority()

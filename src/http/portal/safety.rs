@@ -5,13 +5,14 @@ use axum::extract::State;
 use serde::Deserialize;
 
 use super::escalation::PlanForm;
-use crate::http::Web;
+use crate::http::pages::assets::RECORDER;
 use crate::http::pages::html::render;
 use crate::http::pages::words;
 use crate::http::pages::{Form, PageContext};
+use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::{Accepts, Route};
+use crate::http::pipeline::route::{Accepts, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::sharing::{
@@ -20,23 +21,24 @@ use crate::services::sharing::{
 };
 use crate::types::{ContactId, IncidentMode, Set};
 
-/// It is the same for everyone and looks at no cookie, so that a browser can keep it.
-pub const RECORDER: &str = "/account/record";
-
 pub fn routes() -> Vec<Route> {
     vec![
         Route::page(RECORDER, async || render(&RecorderPage)).accepts(Accepts::Nothing),
         Route::page("/account/safety", timers).does(Action::EscalationRead, "Your running timers"),
-        Route::submit("/account/safety/confirm", confirm_all)
+        Route::submit("/account/safety/confirm", confirm_all, StepUp::NotRequired)
             .does(Action::EscalationConfirm, "I'm safe, for every timer"),
-        Route::submit("/account/safety/cancel", cancel_all)
+        Route::submit("/account/safety/cancel", cancel_all, StepUp::Required)
             .does(Action::EscalationCancel, "Stop every timer"),
         Route::page("/account/safety/defaults", defaults)
             .does(Action::EscalationRead, "What each mode does"),
-        Route::submit("/account/safety/defaults", set_default)
+        Route::submit("/account/safety/defaults", set_default, StepUp::Required)
             .does(Action::DefaultSet, "Save a mode's default"),
-        Route::submit("/account/safety/defaults/{incident_mode}/remove", remove_default)
-            .does(Action::DefaultRemove, "Remove a mode's default"),
+        Route::submit(
+            "/account/safety/defaults/{incident_mode}/remove",
+            remove_default,
+            StepUp::Required,
+        )
+        .does(Action::DefaultRemove, "Remove a mode's default"),
         Route::page("/account/safety/device", device)
             .does(Action::ContactRead, "Set this browser up to record"),
     ]
@@ -94,7 +96,7 @@ async fn timers(
     permit: Permit<can::ManageContacts>,
     context: PageContext,
 ) -> Reply {
-    let releases = match web.context.settings.break_glass {
+    let releases = match web.settings().break_glass {
         Some(_) => web.sharing.pending_releases(&permit).await?,
         None => Vec::new(),
     };

@@ -3,10 +3,10 @@
 use askama::Template;
 use axum::extract::State;
 
-use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::words;
 use crate::http::pages::{PageContext, Paging};
+use crate::http::pipeline::Web;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::Route;
 use crate::platform::audit::Action;
@@ -16,7 +16,7 @@ use crate::services::sharing::{SharedIncident, Trigger};
 use crate::types::Page;
 
 /// Under this, an account is judged as a contact, and never as the owner.
-pub const SHARED: &str = "/account/shared";
+const SHARED: &str = "/account/shared";
 
 pub fn routes() -> Vec<Route> {
     vec![

@@ -3,13 +3,13 @@
 use askama::Template;
 use axum::extract::State;
 
-use crate::http::Web;
 use crate::http::pages::html::render;
 use crate::http::pages::tokens::{TokenForm, show};
 use crate::http::pages::{Form, PageContext, Paging};
+use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::Route;
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::identity::Token;
@@ -18,10 +18,10 @@ use crate::types::{Page, TokenId};
 pub fn routes() -> Vec<Route> {
     vec![
         Route::page("/account/tokens", page).does(Action::TokenList, "Tokens and devices"),
-        Route::submit("/account/tokens", mint)
+        Route::submit("/account/tokens", mint, StepUp::Required)
             .does(Action::TokenCreate, "Make a token")
             .status(200),
-        Route::submit("/account/tokens/{token_id}/revoke", revoke)
+        Route::submit("/account/tokens/{token_id}/revoke", revoke, StepUp::NotRequired)
             .does(Action::TokenRevoke, "Revoke a token"),
     ]
 }

@@ -25,7 +25,7 @@ use tokio_util::sync::CancellationToken;
 use super::exchange::{Metered, exchange};
 use super::slots::ConnectionSlot;
 use super::tls;
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::peer::Peer;
 use crate::platform::config::{Live, Tls};
 
@@ -50,7 +50,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Socket for T {}
 impl Connection {
     pub async fn serve(self, stream: TcpStream, address: SocketAddr) {
         stream.set_nodelay(true).ok();
-        let settings = &self.web.context.settings;
+        let settings = self.web.settings();
         // A download that nobody reads would otherwise hold its file and its buffers for ever.
         let mut socket = TimeoutWriter::new(stream);
         socket.set_timeout(Some(settings.body_idle_timeout));
@@ -71,9 +71,9 @@ impl Connection {
         address: SocketAddr,
         tls: &Live<Tls>,
     ) -> io::Result<()> {
-        let (context, current) = (&self.web.context, tls.get());
+        let current = tls.get();
         let handshake = timeout(
-            context.settings.header_timeout,
+            self.web.settings().header_timeout,
             TlsAcceptor::from(current.config.clone()).accept(socket),
         );
         let Some(socket) = self.stop.run_until_cancelled(handshake).await else { return Ok(()) };
@@ -87,7 +87,7 @@ impl Connection {
         };
         tokio::select! {
             ended = talking => ended,
-            () = tls::until_distrusted(&chain, current, tls, &context.clock) => {
+            () = tls::until_distrusted(&chain, current, tls, self.web.clock()) => {
                 Err(io::Error::other("its client certificate is no longer trusted"))
             }
         }
@@ -112,7 +112,7 @@ impl Connection {
     async fn http1(&self, socket: impl Socket, peer: Peer) -> io::Result<()> {
         let mut connection = http1::Builder::new()
             .timer(TokioTimer::new())
-            .header_read_timeout(self.web.context.settings.header_timeout)
+            .header_read_timeout(self.web.settings().header_timeout)
             .max_header_size(MAX_HEADER_SIZE as usize)
             .serve_connection(TokioIo::new(socket), self.service(peer))
             .with_upgrades();
@@ -132,7 +132,7 @@ impl Connection {
 
     /// The library has no deadlines here, and flow control hides a reader that has stalled.
     async fn http2(&self, socket: impl Socket, peer: Peer) -> io::Result<()> {
-        let settings = &self.web.context.settings;
+        let settings = self.web.settings();
         let mut connection = pin!(
             http2::Builder::new(TokioExecutor::new())
                 .timer(TokioTimer::new())

@@ -13,8 +13,8 @@ use bytes::Bytes;
 use hyper::body::{Frame, Incoming, SizeHint};
 
 use super::slots::Presence;
-use crate::http::Web;
-use crate::http::pipeline::edge;
+use crate::http::edge;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::peer::Peer;
 
 /// A body that trickles in less than this is not getting anywhere.

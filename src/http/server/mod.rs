@@ -8,6 +8,7 @@ mod tls;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::Router;
 use futures_util::future::join_all;
 use tokio::net::TcpListener;
 use tokio::time::{sleep, timeout};
@@ -16,7 +17,8 @@ use tokio_util::task::TaskTracker;
 
 use self::connection::Connection;
 use self::slots::ConnectionSlots;
-use super::Web;
+use super::pipeline::Web;
+use super::router;
 use crate::app::App;
 use crate::error::{During, Result};
 use crate::platform::config::Settings;
@@ -50,12 +52,13 @@ impl Listeners {
     /// Serves until `stop`, then gives the requests under way time to finish.
     pub async fn serve(self, app: Arc<App>, stop: &CancellationToken) {
         let tasks = TaskTracker::new();
-        let [public, private] = [Listener::Public, Listener::Private]
-            .map(|listener| Web::new(app.clone(), listener, tasks.clone()));
+        let [(public, public_router), (private, private_router)] =
+            [Listener::Public, Listener::Private]
+                .map(|listener| router::build(app.clone(), listener, tasks.clone()));
         let seats = [&public, &private].map(ConnectionSlots::new);
         let accepting = self.sockets.into_iter().map(|(listener, socket)| match listener {
-            Listener::Public => accept(socket, &public, &seats[0], stop),
-            Listener::Private => accept(socket, &private, &seats[1], stop),
+            Listener::Public => accept(socket, &public, &public_router, &seats[0], stop),
+            Listener::Private => accept(socket, &private, &private_router, &seats[1], stop),
         });
         let pruning = async {
             loop {
@@ -76,10 +79,10 @@ impl Listeners {
 async fn accept(
     socket: TcpListener,
     web: &Web,
+    router: &Router,
     seats: &Arc<ConnectionSlots>,
     stop: &CancellationToken,
 ) {
-    let router = web.router();
     loop {
         match socket.accept().await {
             Ok((stream, peer)) => {

@@ -13,7 +13,7 @@ use std::time::Duration;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::peer::subscriber;
 
 /// A connection that has got somewhere within this time is not closed for a newcomer, who waits instead.
@@ -52,7 +52,7 @@ impl ConnectionSlots {
     pub fn new(web: &Web) -> Arc<Self> {
         Arc::new(Self {
             web: web.clone(),
-            free: Semaphore::new(web.context.settings.max_connections).into(),
+            free: Semaphore::new(web.settings().max_connections).into(),
             taken: Mutex::default(),
             next_id: AtomicU64::new(0),
             exchanges: AtomicUsize::new(0),
@@ -60,13 +60,8 @@ impl ConnectionSlots {
     }
 
     pub async fn take(self: &Arc<Self>, peer: IpAddr) -> ConnectionSlot {
-        let is_proxy = self
-            .web
-            .context
-            .settings
-            .trusted_proxies
-            .iter()
-            .any(|it| it.contains(&peer.to_canonical()));
+        let is_proxy =
+            self.web.settings().trusted_proxies.iter().any(|it| it.contains(&peer.to_canonical()));
         let address = (!is_proxy).then(|| subscriber(peer));
         let room = loop {
             if self.free.available_permits() == 0 {
@@ -90,7 +85,7 @@ impl ConnectionSlots {
         });
         let id = self.next_id.fetch_add(1, Relaxed);
         self.lock().insert(id, presence.clone());
-        self.web.context.metrics.connections.with_label_values(&[self.web.listener().name()]).inc();
+        self.web.metrics().connections.with_label_values(&[self.web.listener().name()]).inc();
         ConnectionSlot { id, presence, _room: room }
     }
 
@@ -116,7 +111,7 @@ impl ConnectionSlots {
     }
 
     fn now(&self) -> u64 {
-        self.web.context.clock.monotonic().as_millis() as u64
+        self.web.clock().monotonic().as_millis() as u64
     }
 
     fn lock(&self) -> MutexGuard<'_, HashMap<u64, Arc<Presence>>> {
@@ -142,7 +137,7 @@ impl Presence {
         let seats = &self.seats;
         self.exchanges.fetch_add(1, Relaxed);
         self.advance();
-        if seats.exchanges.fetch_add(1, Relaxed) >= seats.web.context.settings.max_connections {
+        if seats.exchanges.fetch_add(1, Relaxed) >= seats.web.settings().max_connections {
             seats.evict(|it| Some(it.exchanges.load(Relaxed)).filter(|count| *count > 1));
         }
     }
@@ -165,6 +160,6 @@ impl Drop for ConnectionSlot {
     fn drop(&mut self) {
         let ConnectionSlots { web, .. } = &*self.presence.seats;
         self.presence.seats.lock().remove(&self.id);
-        web.context.metrics.connections.with_label_values(&[web.listener().name()]).dec();
+        web.metrics().connections.with_label_values(&[web.listener().name()]).dec();
     }
 }

@@ -4,12 +4,12 @@ use axum::extract::State;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::JsonBody;
 use crate::http::pipeline::extract::{Path, Query};
 use crate::http::pipeline::guard::Caller;
 use crate::http::pipeline::reply::{Reply, created, named, no_content, ok, page};
-use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, Trust, can};
 use crate::services::identity::{Account, MintedToken, NewToken, PasswordChange, Session, Token};
@@ -24,7 +24,7 @@ pub fn routes() -> Vec<Route> {
             )
             .accepts(Accepts::SessionOrJwt)
             .reply::<OwnAccount>(),
-        Route::post("/v1/account/password", change_password)
+        Route::post("/v1/account/password", change_password, StepUp::NotRequired)
             .does(Action::PasswordChange, "Change the password, and end the other sessions")
             .rate(RateClass::SignIn)
             .json::<PasswordChange>()
@@ -32,9 +32,9 @@ pub fn routes() -> Vec<Route> {
         Route::get("/v1/account/sessions", sessions)
             .does(Action::SessionList, "List the account's sessions")
             .reply_page::<Session>("sessions"),
-        Route::delete("/v1/account/sessions/{session_id}", revoke_session)
+        Route::delete("/v1/account/sessions/{session_id}", revoke_session, StepUp::NotRequired)
             .does(Action::SessionRevoke, "End a session"),
-        Route::post("/v1/account/tokens", mint_token)
+        Route::post("/v1/account/tokens", mint_token, StepUp::Required)
             .does(Action::TokenCreate, "Make an access token")
             .json::<NewToken>()
             .status(201)
@@ -42,7 +42,7 @@ pub fn routes() -> Vec<Route> {
         Route::get("/v1/account/tokens", tokens)
             .does(Action::TokenList, "List the account's access tokens")
             .reply_page::<Token>("tokens"),
-        Route::delete("/v1/account/tokens/{token_id}", revoke_token)
+        Route::delete("/v1/account/tokens/{token_id}", revoke_token, StepUp::NotRequired)
             .does(Action::TokenRevoke, "Revoke an access token"),
     ]
 }
@@ -54,7 +54,7 @@ struct OwnAccount {
 }
 
 async fn account(State(web): State<Web>, permit: Permit<can::Identify>) -> Reply {
-    let trust = permit.actor().assurance().map(|it| it.trust(web.context.now()));
+    let trust = permit.actor().assurance().map(|it| it.trust(web.now()));
     ok(OwnAccount { account: web.identity.account(&permit).await?, trust })
 }
 

@@ -6,13 +6,13 @@ use secrecy::ExposeSecret;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::{JsonBody, NoFields};
 use crate::http::pipeline::cookies::{Cookie, Jar};
 use crate::http::pipeline::extract::Bearer;
 use crate::http::pipeline::guard::Caller;
 use crate::http::pipeline::reply::{Reply, created, named, ok};
-use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
 use crate::http::pipeline::{csrf, peer};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
@@ -23,38 +23,38 @@ use crate::types::JsonObject;
 
 pub fn routes() -> Vec<Route> {
     let ways_in = [
-        Route::post("/v1/auth/login", login)
+        Route::post("/v1/auth/login", login, StepUp::NotRequired)
             .does(Action::SignIn, "Sign in with a password")
             .json::<Login>()
             .status(201)
             .reply::<SignedIn>(),
-        Route::post("/v1/auth/web/login", web_login)
+        Route::post("/v1/auth/web/login", web_login, StepUp::NotRequired)
             .does(Action::SignIn, "Sign in with a password, for a cookie")
             .json::<Login>()
             .status(201)
             .reply::<OpenedSession>(),
-        Route::post("/v1/auth/passkey/start", start_passkey)
+        Route::post("/v1/auth/passkey/start", start_passkey, StepUp::NotRequired)
             .does(Action::SignIn, "Get a challenge for signing in with a passkey alone")
             .json::<NoFields>()
             .reply_named::<JsonObject>("credential_assertion"),
-        Route::post("/v1/auth/passkey/finish", finish_passkey)
+        Route::post("/v1/auth/passkey/finish", finish_passkey, StepUp::NotRequired)
             .does(Action::SignIn, "Sign in with a passkey's answer")
             .json::<Assertion>()
             .status(201)
             .reply::<SignedIn>(),
     ];
     let with_a_session = [
-        Route::post("/v1/auth/logout", logout)
+        Route::post("/v1/auth/logout", logout, StepUp::NotRequired)
             .does(Action::SignOut, "End this session, or this JWT's family")
             .accepts(Accepts::SessionOrJwt)
             .json::<NoFields>()
             .reply_named::<bool>("revoked"),
-        Route::post("/v1/auth/web/logout", logout)
+        Route::post("/v1/auth/web/logout", logout, StepUp::NotRequired)
             .does(Action::SignOut, "End this session, and remove its cookie")
             .accepts(Accepts::Cookie)
             .json::<NoFields>()
             .reply_named::<bool>("revoked"),
-        Route::post("/v1/auth/step-up", step_up)
+        Route::post("/v1/auth/step-up", step_up, StepUp::NotRequired)
             .does(Action::FactorVerify, "Prove the password again, for an account with no factor")
             .rate(RateClass::SignIn)
             .json::<TypedPassword>()

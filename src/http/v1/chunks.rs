@@ -8,13 +8,13 @@ use serde_json::json;
 use utoipa::ToSchema;
 
 use crate::error::{Code, Error, Result};
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::JsonBody;
-use crate::http::pipeline::dialect::set_body;
+use crate::http::pipeline::errors::set_body;
 use crate::http::pipeline::extract::{Query, parse_pairs};
 use crate::http::pipeline::multipart::Multipart;
 use crate::http::pipeline::reply::{Reply, created, named, ok, page};
-use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::evidence::{Chunk, ChunkFacts, Reconciliation, StagedChunk};
@@ -25,7 +25,7 @@ const MAX_FIELDS: usize = 20;
 
 pub fn routes() -> Vec<Route> {
     let routes = [
-        Route::post("/v1/incidents/{incident_id}/chunks", upload)
+        Route::post("/v1/incidents/{incident_id}/chunks", upload, StepUp::NotRequired)
             .does(
                 Action::ChunkAdd,
                 "Upload an encrypted chunk. Give an Idempotency-Key to retry safely",
@@ -37,7 +37,7 @@ pub fn routes() -> Vec<Route> {
         Route::get("/v1/incidents/{incident_id}/chunks", list)
             .does(Action::IncidentRead, "List an incident's chunks")
             .reply_page::<Chunk>("chunks"),
-        Route::post("/v1/incidents/{incident_id}/chunks/reconcile", reconcile)
+        Route::post("/v1/incidents/{incident_id}/chunks/reconcile", reconcile, StepUp::NotRequired)
             .does(Action::ChunkReconcile, "Compare a record of a chunk with the stored one")
             .rate(RateClass::Upload)
             .json::<ChunkFacts>()

@@ -2,11 +2,11 @@
 
 use axum::extract::State;
 
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::{JsonBody, NoFields};
 use crate::http::pipeline::extract::{Path, Query};
 use crate::http::pipeline::reply::{Reply, created, named, ok, page};
-use crate::http::pipeline::route::{Accepts, Route};
+use crate::http::pipeline::route::{Accepts, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::sharing::{
@@ -40,13 +40,17 @@ fn relationship_routes() -> Vec<Route> {
                                   _: JsonBody<NoFields>| {
             ok(named(RELATIONSHIP, web.sharing.transition(&permit, &id, transition).await?))
         };
-        Route::post(format!("{RELATIONSHIPS}/{{relationship_id}}/{verb}"), handler)
-            .does(action, summary)
-            .json::<NoFields>()
-            .reply_named::<Relationship>(RELATIONSHIP)
+        Route::post(
+            format!("{RELATIONSHIPS}/{{relationship_id}}/{verb}"),
+            handler,
+            StepUp::NotRequired,
+        )
+        .does(action, summary)
+        .json::<NoFields>()
+        .reply_named::<Relationship>(RELATIONSHIP)
     };
     vec![
-        Route::post(RELATIONSHIPS, invite)
+        Route::post(RELATIONSHIPS, invite, StepUp::NotRequired)
             .does(Action::ContactInvite, "Ask an account to be a trusted contact")
             .json::<Invitation>()
             .status(201)
@@ -65,11 +69,15 @@ fn relationship_routes() -> Vec<Route> {
             Action::ContactRevoke,
             "Stop all future delivery. What was downloaded stays downloaded",
         ),
-        Route::post(format!("{RELATIONSHIPS}/{{relationship_id}}/replace"), replace_contact)
-            .does(Action::ContactReplace, "End a relationship, and invite someone in its place")
-            .json::<Invitation>()
-            .status(201)
-            .reply_named::<Relationship>(RELATIONSHIP),
+        Route::post(
+            format!("{RELATIONSHIPS}/{{relationship_id}}/replace"),
+            replace_contact,
+            StepUp::NotRequired,
+        )
+        .does(Action::ContactReplace, "End a relationship, and invite someone in its place")
+        .json::<Invitation>()
+        .status(201)
+        .reply_named::<Relationship>(RELATIONSHIP),
     ]
 }
 
@@ -156,21 +164,21 @@ impl Keys {
 
         let by_id = format!("{path}/{{key_id}}");
         let for_one = [
-            Route::post(path, add)
+            Route::post(path, add, StepUp::NotRequired)
                 .does(Action::KeyAdd, "Register a public key")
                 .json::<NewPublicKey>()
                 .status(201),
             Route::get(&by_id, read).does(Action::KeyRead, "Read a public key"),
-            Route::patch(&by_id, change)
+            Route::patch(&by_id, change, StepUp::NotRequired)
                 .does(Action::KeyUpdate, "Change a key's label or state")
                 .json::<KeyChange>(),
-            Route::post(format!("{by_id}/revoke"), end(KeyState::Revoked))
+            Route::post(format!("{by_id}/revoke"), end(KeyState::Revoked), StepUp::NotRequired)
                 .does(Action::KeyUpdate, "Stop using a key, for good")
                 .json::<NoFields>(),
-            Route::post(format!("{by_id}/lost"), end(KeyState::Lost))
+            Route::post(format!("{by_id}/lost"), end(KeyState::Lost), StepUp::NotRequired)
                 .does(Action::KeyUpdate, "Declare that a key's private half is lost")
                 .json::<NoFields>(),
-            Route::post(format!("{by_id}/replace"), replace)
+            Route::post(format!("{by_id}/replace"), replace, StepUp::NotRequired)
                 .does(Action::KeyReplace, "End a key, and register its successor")
                 .json::<NewPublicKey>()
                 .status(201),

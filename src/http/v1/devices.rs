@@ -7,12 +7,12 @@ use serde::de::DeserializeOwned;
 use utoipa::ToSchema;
 
 use crate::error::{Code, Error, Result};
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::{JsonBody, Whole};
 use crate::http::pipeline::extract::parse_pairs;
 use crate::http::pipeline::guard::Caller;
 use crate::http::pipeline::reply::{Reply, named, ok};
-use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::identity::{DeviceCodes, DeviceGrant};
@@ -31,20 +31,20 @@ pub fn routes() -> Vec<Route> {
             web.identity.answer_device(&permit, &user_code, caller.address, approve).await?;
             ok(named("approved", approve))
         };
-        Route::post(format!("/v1/auth/device/{verb}"), handler)
+        Route::post(format!("/v1/auth/device/{verb}"), handler, StepUp::NotRequired)
             .does(action, summary)
             .rate(RateClass::SignIn)
             .json::<UserCode>()
             .reply_named::<bool>("approved")
     };
     vec![
-        Route::post(CODE, code)
+        Route::post(CODE, code, StepUp::NotRequired)
             .does(Action::DeviceRequest, "Ask for a code that a person can approve")
             .accepts(Accepts::Nothing)
             .rate(RateClass::SignIn)
             .form::<CodeRequest>()
             .reply::<DeviceCodes>(),
-        Route::post(TOKEN, token)
+        Route::post(TOKEN, token, StepUp::NotRequired)
             .does(Action::SignIn, "Ask whether the code was approved, and collect the credential")
             .accepts(Accepts::Nothing)
             .form::<TokenRequest>()

@@ -7,11 +7,11 @@ use serde_json::json;
 use utoipa::ToSchema;
 
 use crate::error::Error;
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::{JsonBody, NoFields};
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::{Reply, accepted, named, no_content, ok};
-use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::identity::AlertAddress;
@@ -22,41 +22,43 @@ pub fn routes() -> Vec<Route> {
     let (timer, default) =
         ("/v1/incidents/{incident_id}/escalation", "/v1/escalation-defaults/{incident_mode}");
     let timers = [
-        Route::put(timer, set)
+        Route::put(timer, set, StepUp::NotRequired)
             .does(Action::EscalationSet, "Start the timer, or escalate now")
             .json::<NewPlan>(),
         Route::get(timer, read)
             .does(Action::EscalationRead, "Read the timer")
             .accepts(Accepts::SessionOrToken),
-        Route::post(format!("{timer}/confirm"), confirm)
+        Route::post(format!("{timer}/confirm"), confirm, StepUp::NotRequired)
             .does(Action::EscalationConfirm, "Say that the owner is safe, which restarts the timer")
             .json::<NoFields>(),
-        Route::delete(timer, cancel).does(Action::EscalationCancel, "Stop the timer").status(200),
+        Route::delete(timer, cancel, StepUp::Required)
+            .does(Action::EscalationCancel, "Stop the timer")
+            .status(200),
     ];
     let others = [
         Route::get("/v1/escalation-defaults", defaults)
             .does(Action::EscalationRead, "List the defaults of each mode")
             .reply_named::<Vec<EscalationDefault>>("escalation_defaults"),
-        Route::put(default, set_default)
+        Route::put(default, set_default, StepUp::Required)
             .does(Action::DefaultSet, "Choose whom new incidents of a mode escalate to, and when")
             .json::<NewDefault>()
             .reply_named::<EscalationDefault>("escalation_default"),
-        Route::delete(default, remove_default)
+        Route::delete(default, remove_default, StepUp::Required)
             .does(Action::DefaultRemove, "Make a mode a mere label again"),
         Route::get("/v1/account/alert-address", address)
             .does(Action::AddressRead, "Learn where alerts are mailed")
             .reply_named::<AlertAddress>("alert_address"),
-        Route::post("/v1/account/alert-address/challenge", propose_address)
+        Route::post("/v1/account/alert-address/challenge", propose_address, StepUp::NotRequired)
             .does(Action::AddressChallenge, "Have a code mailed to a new address for alerts")
             .rate(RateClass::SignIn)
             .json::<NewAddress>()
             .status(202),
-        Route::post("/v1/account/alert-address/verify", confirm_address)
+        Route::post("/v1/account/alert-address/verify", confirm_address, StepUp::NotRequired)
             .does(Action::AddressSet, "Give that code, which makes it the address")
             .rate(RateClass::SignIn)
             .json::<AddressCode>()
             .reply_named::<AlertAddress>("alert_address"),
-        Route::delete("/v1/account/alert-address", remove_address)
+        Route::delete("/v1/account/alert-address", remove_address, StepUp::NotRequired)
             .does(Action::AddressRemove, "Forget the chosen address"),
     ];
     timers
@@ -81,7 +83,7 @@ pub struct AddressCode {
 
 async fn set(
     State(web): State<Web>,
-    permit: Permit<can::SteerEscalation>,
+    permit: Permit<can::ControlEscalation>,
     JsonBody(new): JsonBody<NewPlan>,
 ) -> Reply {
     ok(named("escalation", web.sharing.set_escalation(&permit, new.try_into()?).await?))
@@ -94,13 +96,13 @@ async fn read(State(web): State<Web>, permit: Permit<can::ReadGrants>) -> Reply 
 
 async fn confirm(
     State(web): State<Web>,
-    permit: Permit<can::SteerEscalation>,
+    permit: Permit<can::ControlEscalation>,
     _: JsonBody<NoFields>,
 ) -> Reply {
     ok(named("escalation", web.sharing.confirm_safe(&permit).await?))
 }
 
-async fn cancel(State(web): State<Web>, permit: Permit<can::SteerEscalation>) -> Reply {
+async fn cancel(State(web): State<Web>, permit: Permit<can::ControlEscalation>) -> Reply {
     ok(named("escalation", web.sharing.cancel_escalation(&permit).await?))
 }
 

@@ -2,10 +2,10 @@
 
 use axum::extract::State;
 
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::{JsonBody, NoFields};
 use crate::http::pipeline::reply::{Reply, named, no_content, ok};
-use crate::http::pipeline::route::Route;
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::sharing::{Escrow, NewEscrow};
@@ -19,16 +19,16 @@ pub fn routes() -> Vec<Route> {
                 "Learn the escrow key, whether the incident has opted in, and who has asked",
             )
             .reply_named::<Escrow>("escrow"),
-        Route::put(path, opt_in)
+        Route::put(path, opt_in, StepUp::Required)
             .does(
                 Action::EscrowAdd,
                 "Opt in to break-glass, with the media key wrapped for the escrow key",
             )
             .json::<NewEscrow>()
             .reply_named::<Escrow>("escrow"),
-        Route::delete(path, opt_out)
+        Route::delete(path, opt_out, StepUp::NotRequired)
             .does(Action::EscrowRemove, "Opt out, which vetoes any open request"),
-        Route::post(format!("{path}/veto"), veto)
+        Route::post(format!("{path}/veto"), veto, StepUp::NotRequired)
             .does(Action::ReleaseVeto, "Refuse the open request")
             .json::<NoFields>()
             .reply_named::<Escrow>("escrow"),

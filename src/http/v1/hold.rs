@@ -2,11 +2,11 @@
 
 use axum::extract::State;
 
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::JsonBody;
 use crate::http::pipeline::extract::{Path, Query};
 use crate::http::pipeline::reply::{Reply, created, named, no_content, ok, page};
-use crate::http::pipeline::route::Route;
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::hold::{
@@ -20,11 +20,11 @@ pub fn routes(prefix: &str) -> Vec<Route> {
         Route::get(format!("{prefix}/hold"), settings)
             .does(Action::HoldRead, "Read whether the hold is public, and who its captain is")
             .reply::<HoldSettings>(),
-        Route::patch(format!("{prefix}/hold"), change_settings)
+        Route::patch(format!("{prefix}/hold"), change_settings, StepUp::Required)
             .does(Action::HoldUpdate, "Open or close the hold, or hand it to another captain")
             .json::<HoldChange>()
             .reply::<HoldSettings>(),
-        Route::post(format!("{prefix}/hold/crew"), add_crew)
+        Route::post(format!("{prefix}/hold/crew"), add_crew, StepUp::Required)
             .does(Action::CrewAdd, "Add someone to the crew, or replace their record")
             .json::<NewCrew>()
             .status(201)
@@ -32,9 +32,9 @@ pub fn routes(prefix: &str) -> Vec<Route> {
         Route::get(format!("{prefix}/hold/crew"), crew)
             .does(Action::CrewList, "List the crew")
             .reply_page::<CrewRecord>("crew"),
-        Route::delete(format!("{prefix}/hold/crew/{{crew_id}}"), remove_crew)
+        Route::delete(format!("{prefix}/hold/crew/{{crew_id}}"), remove_crew, StepUp::Required)
             .does(Action::CrewRemove, "Remove a crew record"),
-        Route::post(format!("{prefix}/hold/barred"), bar)
+        Route::post(format!("{prefix}/hold/barred"), bar, StepUp::Required)
             .does(Action::BarredAdd, "Bar someone from the hold")
             .json::<NewBar>()
             .status(201)
@@ -42,7 +42,7 @@ pub fn routes(prefix: &str) -> Vec<Route> {
         Route::get(format!("{prefix}/hold/barred"), barred)
             .does(Action::BarredList, "List who is barred")
             .reply_page::<BarredRecord>("barred"),
-        Route::delete(format!("{prefix}/hold/barred/{{barred_id}}"), unbar)
+        Route::delete(format!("{prefix}/hold/barred/{{barred_id}}"), unbar, StepUp::Required)
             .does(Action::BarredRemove, "Lift a bar"),
         Route::get(format!("{prefix}/hold/namespaces"), namespaces)
             .does(
@@ -50,10 +50,14 @@ pub fn routes(prefix: &str) -> Vec<Route> {
                 "List what each namespace holds and may hold, the fullest first",
             )
             .reply_page::<NamespaceUsage>("namespaces"),
-        Route::patch(format!("{prefix}/hold/namespaces/{{namespace}}"), set_quota)
-            .does(Action::QuotaSet, "Set a namespace's quota")
-            .json::<QuotaChange>()
-            .reply_named::<NamespaceUsage>("namespace"),
+        Route::patch(
+            format!("{prefix}/hold/namespaces/{{namespace}}"),
+            set_quota,
+            StepUp::OnPrivateListener,
+        )
+        .does(Action::QuotaSet, "Set a namespace's quota")
+        .json::<QuotaChange>()
+        .reply_named::<NamespaceUsage>("namespace"),
     ]
 }
 

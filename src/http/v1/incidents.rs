@@ -4,11 +4,11 @@ use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::{JsonBody, NoFields};
 use crate::http::pipeline::extract::Query;
 use crate::http::pipeline::reply::{Reply, accepted, created, named, ok, page};
-use crate::http::pipeline::route::{Accepts, Route};
+use crate::http::pipeline::route::{Accepts, Route, StepUp};
 use crate::platform::audit::{Action, Visit};
 use crate::policy::{Permit, can};
 use crate::services::evidence::{
@@ -18,7 +18,7 @@ use crate::types::{Cursor, IncidentId, Label, PageRequest, Text};
 
 pub fn routes() -> Vec<Route> {
     let with_tokens = [
-        Route::post("/v1/incidents", open)
+        Route::post("/v1/incidents", open, StepUp::NotRequired)
             .does(Action::IncidentOpen, "Open an incident")
             .json::<NewIncident>()
             .status(201)
@@ -35,17 +35,17 @@ pub fn routes() -> Vec<Route> {
         Route::get("/v1/incidents/{incident_id}/access-log", visits)
             .does(Action::IncidentRead, "List who opened the incident, newest first")
             .reply_page::<Visit>("entries"),
-        Route::post("/v1/incidents/{incident_id}/close", close)
+        Route::post("/v1/incidents/{incident_id}/close", close, StepUp::NotRequired)
             .does(Action::IncidentClose, "Close an incident to further evidence")
             .json::<NoFields>()
             .reply::<Changed>(),
-        Route::post("/v1/incidents/{incident_id}/checkins", check_in)
+        Route::post("/v1/incidents/{incident_id}/checkins", check_in, StepUp::NotRequired)
             .does(Action::CheckinAdd, "Check in. This is not encrypted: the server can read it")
             .json::<NewCheckin>()
             .status(201)
             .reply::<Checkin>(),
         checkins_route("/v1/incidents/{incident_id}/checkins"),
-        Route::post("/v1/incidents/{incident_id}/streams", open_stream)
+        Route::post("/v1/incidents/{incident_id}/streams", open_stream, StepUp::NotRequired)
             .does(Action::StreamOpen, "Start a recording")
             .json::<NewStream>()
             .status(201)
@@ -56,17 +56,25 @@ pub fn routes() -> Vec<Route> {
         Route::get("/v1/incidents/{incident_id}/streams/{stream_id}", stream)
             .does(Action::IncidentRead, "Read a stream")
             .reply_named::<Stream>("stream"),
-        Route::post("/v1/incidents/{incident_id}/streams/{stream_id}/complete", complete)
-            .does(Action::StreamComplete, "Declare that every chunk has arrived")
-            .json::<Completion>()
-            .reply_named::<Stream>("stream"),
-        Route::post("/v1/incidents/{incident_id}/streams/{stream_id}/fail", fail)
-            .does(Action::StreamFail, "Declare that no more will arrive. The chunks stay")
-            .json::<StreamFailure>()
-            .reply_named::<Stream>("stream"),
+        Route::post(
+            "/v1/incidents/{incident_id}/streams/{stream_id}/complete",
+            complete,
+            StepUp::NotRequired,
+        )
+        .does(Action::StreamComplete, "Declare that every chunk has arrived")
+        .json::<Completion>()
+        .reply_named::<Stream>("stream"),
+        Route::post(
+            "/v1/incidents/{incident_id}/streams/{stream_id}/fail",
+            fail,
+            StepUp::NotRequired,
+        )
+        .does(Action::StreamFail, "Declare that no more will arrive. The chunks stay")
+        .json::<StreamFailure>()
+        .reply_named::<Stream>("stream"),
     ];
     let with_sessions = [
-        Route::post("/v1/incidents/{incident_id}/deletion", delete)
+        Route::post("/v1/incidents/{incident_id}/deletion", delete, StepUp::Required)
             .does(Action::IncidentDelete, "End all access now, and have the evidence removed")
             .json::<DeletionRequest>()
             .status(202)
@@ -155,7 +163,7 @@ async fn visits(
     permit: Permit<can::ReadPrivate>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
-    page("entries", web.context.audit.visits(&permit, &request).await?)
+    page("entries", web.audit().visits(&permit, &request).await?)
 }
 
 async fn close(

@@ -6,26 +6,26 @@ use serde::Deserialize;
 use utoipa::ToSchema;
 
 use crate::error::Result;
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::JsonBody;
 use crate::http::pipeline::extract::Bearer;
 use crate::http::pipeline::reply::{Reply, accepted, created, named, ok};
-use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::services::identity::{Acceptance, Account, Registration, SignedIn};
 
 pub fn routes() -> Vec<Route> {
     let routes = [
-        Route::post("/v1/auth/register", register)
+        Route::post("/v1/auth/register", register, StepUp::NotRequired)
             .does(Action::Register, "Ask for an account. What became of that is told by mail")
             .json::<Registration>()
             .status(202)
             .reply_named::<String>("status"),
-        Route::post("/v1/auth/email/verify", verify)
+        Route::post("/v1/auth/email/verify", verify, StepUp::NotRequired)
             .does(Action::EmailVerify, "Confirm a registration with the token that was mailed")
             .json::<MailedToken>()
             .reply_named::<Account>("account"),
-        Route::post("/v1/auth/invitation/accept", accept)
+        Route::post("/v1/auth/invitation/accept", accept, StepUp::NotRequired)
             .does(
                 Action::InvitationAccept,
                 "Set a password with an invitation's token, and sign in",

@@ -4,24 +4,24 @@ use axum::extract::State;
 use axum::http::HeaderMap;
 use secrecy::ExposeSecret;
 
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::JsonBody;
 use crate::http::pipeline::cookies::{Cookie, Jar};
 use crate::http::pipeline::csrf;
 use crate::http::pipeline::reply::{Reply, created, ok};
-use crate::http::pipeline::route::{Accepts, Route};
+use crate::http::pipeline::route::{Accepts, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::identity::{IssuedJwt, NewJwt, Refresh};
 
 pub fn routes() -> Vec<Route> {
     vec![
-        Route::post("/v1/auth/jwt", issue)
+        Route::post("/v1/auth/jwt", issue, StepUp::Required)
             .does(Action::JwtCreate, "Get a JWT for guarded services, and a refresh token")
             .json::<NewJwt>()
             .status(201)
             .reply::<IssuedJwt>(),
-        Route::post("/v1/auth/refresh", refresh)
+        Route::post("/v1/auth/refresh", refresh, StepUp::NotRequired)
             .does(Action::JwtRefresh, "Trade a refresh token for a new pair")
             .accepts(Accepts::Nothing)
             .json::<Refresh>()

@@ -14,7 +14,7 @@ mod jwts;
 mod repositories;
 pub mod second_factor;
 mod sharing;
-pub mod trusted_contact;
+mod trusted_contact;
 
 use super::downloads;
 use super::pipeline::openapi;
@@ -38,7 +38,7 @@ pub fn routes() -> Vec<Route> {
         sharing::routes(),
         escalation::routes(),
         escrow::routes(),
-        trusted_contact::routes(),
+        trusted_contact::routes().into_iter().map(Route::for_trusted_contact).collect(),
         vec![openapi::route("/v1/openapi.json")],
     ];
     groups.into_iter().flatten().collect()

@@ -4,11 +4,11 @@ use axum::extract::State;
 use serde::Deserialize;
 use utoipa::IntoParams;
 
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::JsonBody;
 use crate::http::pipeline::extract::{Path, Query};
 use crate::http::pipeline::reply::{Reply, created, named, no_content, ok, page};
-use crate::http::pipeline::route::{Accepts, Route};
+use crate::http::pipeline::route::{Accepts, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::hold::{
@@ -26,7 +26,7 @@ pub fn routes() -> Vec<Route> {
             .accepts(Accepts::SessionOrToken)
             .query::<ByName>()
             .reply_page::<RepositoryRecord>("repositories"),
-        Route::post("/v1/repositories", create)
+        Route::post("/v1/repositories", create, StepUp::NotRequired)
             .does(Action::RepositoryCreate, "Make a repository before its first push")
             .json::<NewRepository>()
             .status(201)
@@ -45,7 +45,7 @@ pub fn routes() -> Vec<Route> {
         Route::get("/v1/repositories/{repository_id}/access", reach)
             .does(Action::AccessList, "List who can reach it, and through what")
             .reply_page::<Reach>("access"),
-        Route::patch("/v1/repositories/{repository_id}", change)
+        Route::patch("/v1/repositories/{repository_id}", change, StepUp::NotRequired)
             .does(Action::RepositoryUpdate, "Change a repository's settings")
             .json::<RepositoryChange>()
             .reply_named::<RepositoryRecord>("repository"),
@@ -55,13 +55,13 @@ pub fn routes() -> Vec<Route> {
                 "Read what its namespace holds and may hold; `null` for one who only pulls",
             )
             .reply_named::<NamespaceUsage>("namespace"),
-        Route::post("/v1/repositories/{repository_id}/gc", collect)
+        Route::post("/v1/repositories/{repository_id}/gc", collect, StepUp::NotRequired)
             .does(Action::RepositoryCollect, "Apply its retention now, or see what that would do")
             .json::<CollectRepository>()
             .reply::<Collected>(),
-        Route::delete("/v1/repositories/{repository_id}", delete)
+        Route::delete("/v1/repositories/{repository_id}", delete, StepUp::NotRequired)
             .does(Action::RepositoryDelete, "Delete a repository and all its images"),
-        Route::post("/v1/repository-grants", add_grant)
+        Route::post("/v1/repository-grants", add_grant, StepUp::NotRequired)
             .does(Action::GrantAdd, "Give someone access to a repository, or to a prefix")
             .json::<NewGrant>()
             .status(201)
@@ -70,7 +70,7 @@ pub fn routes() -> Vec<Route> {
             .does(Action::GrantList, "List the grants that the caller manages or holds")
             .query::<ByRepository>()
             .reply_page::<GrantRecord>("grants"),
-        Route::delete("/v1/repository-grants/{grant_id}", remove_grant)
+        Route::delete("/v1/repository-grants/{grant_id}", remove_grant, StepUp::NotRequired)
             .does(Action::GrantRemove, "Revoke a grant"),
     ]
 }

@@ -5,11 +5,11 @@ use secrecy::SecretString;
 use serde::Deserialize;
 use utoipa::ToSchema;
 
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::{JsonBody, NoFields};
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::{Reply, accepted, created, named, no_content, ok};
-use crate::http::pipeline::route::{RateClass, Route};
+use crate::http::pipeline::route::{RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::identity::{
@@ -20,22 +20,22 @@ use crate::types::{EmailAddress, JsonObject, Timestamp};
 pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/v1/account/second-factor{rest}");
     let proofs = [
-        Route::post(at("/totp/confirm"), confirm_totp)
+        Route::post(at("/totp/confirm"), confirm_totp, StepUp::NotRequired)
             .does(Action::FactorConfirm, "Make the new seed the account's factor")
             .json::<TypedCode>(),
-        Route::post(at("/totp/verify"), verify_totp)
+        Route::post(at("/totp/verify"), verify_totp, StepUp::NotRequired)
             .does(Action::FactorVerify, "Prove an authenticator app for this session")
             .json::<TypedCode>(),
-        Route::post(at("/email/verify"), verify_email)
+        Route::post(at("/email/verify"), verify_email, StepUp::NotRequired)
             .does(Action::FactorVerify, "Prove a mailed code, making its address a factor if new")
             .json::<TypedCode>(),
-        Route::post(at("/webauthn/register/finish"), add_passkey)
+        Route::post(at("/webauthn/register/finish"), add_passkey, StepUp::NotRequired)
             .does(Action::FactorConfirm, "Add the passkey that the browser made")
             .json::<NewPasskey>(),
-        Route::post(at("/webauthn/verify/finish"), verify_passkey)
+        Route::post(at("/webauthn/verify/finish"), verify_passkey, StepUp::NotRequired)
             .does(Action::FactorVerify, "Prove a passkey for this session")
             .json::<Assertion>(),
-        Route::post(at("/recovery-codes/verify"), verify_recovery_code)
+        Route::post(at("/recovery-codes/verify"), verify_recovery_code, StepUp::NotRequired)
             .does(Action::FactorVerify, "Spend a recovery code in place of a factor")
             .json::<TypedCode>(),
     ];
@@ -43,38 +43,48 @@ pub fn routes() -> Vec<Route> {
         Route::get(at(""), factors)
             .does(Action::FactorList, "List the account's factors")
             .reply::<Factors>(),
-        Route::post(at("/totp/enroll"), enrol_totp)
+        Route::post(at("/totp/enroll"), enrol_totp, StepUp::NotRequired)
             .does(Action::FactorEnrol, "Get a seed for an authenticator app")
             .json::<NoFields>()
             .status(201)
             .reply::<Enrolment>(),
-        Route::post(at("/email/challenge"), mail_code)
+        Route::post(at("/email/challenge"), mail_code, StepUp::NotRequired)
             .does(Action::FactorChallenge, "Have a code mailed")
             .rate(RateClass::SignIn)
             .json::<Recipient>()
             .status(202)
             .reply_named::<Timestamp>("expires_at"),
-        Route::post(at("/webauthn/register/start"), start_adding_passkey)
+        Route::post(at("/webauthn/register/start"), start_adding_passkey, StepUp::NotRequired)
             .does(Action::FactorEnrol, "Get the options for making a passkey")
             .json::<NoFields>()
             .reply_named::<JsonObject>("credential_creation"),
-        Route::post(at("/webauthn/verify/start"), start_passkey_proof)
+        Route::post(at("/webauthn/verify/start"), start_passkey_proof, StepUp::NotRequired)
             .does(Action::FactorChallenge, "Get a challenge for the account's passkeys")
             .rate(RateClass::SignIn)
             .json::<NoFields>()
             .reply_named::<JsonObject>("credential_assertion"),
-        Route::post(at("/recovery-codes"), renew_recovery_codes)
+        Route::post(at("/recovery-codes"), renew_recovery_codes, StepUp::NotRequired)
             .does(Action::RecoveryCodesRenew, "Make ten recovery codes, in place of any others")
             .json::<NoFields>()
             .status(201)
             .reply::<RecoveryCodes>(),
-        Route::delete(at("/totp"), async |web, permit| remove(web, permit, Factor::Totp).await)
-            .does(Action::FactorRemove, "Remove the authenticator app"),
-        Route::delete(at("/email"), async |web, permit| remove(web, permit, Factor::Email).await)
-            .does(Action::FactorRemove, "Stop taking mailed codes"),
-        Route::delete(at("/webauthn/{passkey_id}"), async |web, permit, Path(id)| {
-            remove(web, permit, Factor::Passkey(id)).await
-        })
+        Route::delete(
+            at("/totp"),
+            async |web, permit| remove(web, permit, Factor::Totp).await,
+            StepUp::NotRequired,
+        )
+        .does(Action::FactorRemove, "Remove the authenticator app"),
+        Route::delete(
+            at("/email"),
+            async |web, permit| remove(web, permit, Factor::Email).await,
+            StepUp::NotRequired,
+        )
+        .does(Action::FactorRemove, "Stop taking mailed codes"),
+        Route::delete(
+            at("/webauthn/{passkey_id}"),
+            async |web, permit, Path(id)| remove(web, permit, Factor::Passkey(id)).await,
+            StepUp::NotRequired,
+        )
         .does(Action::FactorRemove, "Remove a passkey"),
     ];
     let proofs =

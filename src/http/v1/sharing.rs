@@ -4,12 +4,12 @@ use axum::Extension;
 use axum::extract::State;
 
 use crate::error::Error;
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::{JsonBody, NoFields};
 use crate::http::pipeline::extract::{Path, Query};
 use crate::http::pipeline::peer::Client;
 use crate::http::pipeline::reply::{Reply, created, named, ok, page};
-use crate::http::pipeline::route::{Accepts, Route};
+use crate::http::pipeline::route::{Accepts, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::reports::Reach;
@@ -20,7 +20,7 @@ use crate::types::{LinkId, PageRequest, SharingGrantId, WrappedKeyId};
 
 pub fn routes() -> Vec<Route> {
     vec![
-        Route::post("/v1/incidents/{incident_id}/sharing-grants", grant)
+        Route::post("/v1/incidents/{incident_id}/sharing-grants", grant, StepUp::NotRequired)
             .does(Action::ShareAdd, "Share an incident, or one stream, with a contact")
             .json::<NewSharingGrant>()
             .status(201)
@@ -37,11 +37,15 @@ pub fn routes() -> Vec<Route> {
             .does(Action::ShareRead, "Read a grant")
             .accepts(Accepts::SessionOrToken)
             .reply_named::<SharingGrant>("sharing_grant"),
-        Route::post("/v1/sharing-grants/{sharing_grant_id}/revoke", revoke_grant)
-            .does(Action::ShareRevoke, "Stop future delivery. What was downloaded stays downloaded")
-            .json::<NoFields>()
-            .reply_named::<SharingGrant>("sharing_grant"),
-        Route::post("/v1/incidents/{incident_id}/wrapped-keys", store_key)
+        Route::post(
+            "/v1/sharing-grants/{sharing_grant_id}/revoke",
+            revoke_grant,
+            StepUp::NotRequired,
+        )
+        .does(Action::ShareRevoke, "Stop future delivery. What was downloaded stays downloaded")
+        .json::<NoFields>()
+        .reply_named::<SharingGrant>("sharing_grant"),
+        Route::post("/v1/incidents/{incident_id}/wrapped-keys", store_key, StepUp::NotRequired)
             .does(Action::WrappedKeyAdd, "Store a media key, wrapped for the owner or for a grant")
             .accepts(Accepts::SessionOrToken)
             .json::<NewWrappedKey>()
@@ -52,11 +56,11 @@ pub fn routes() -> Vec<Route> {
             .accepts(Accepts::SessionOrToken)
             .reply_page::<WrappedKey>("wrapped_keys"),
         wrapped_key_route("/v1/wrapped-keys/{wrapped_key_id}"),
-        Route::post("/v1/wrapped-keys/{wrapped_key_id}/revoke", revoke_key)
+        Route::post("/v1/wrapped-keys/{wrapped_key_id}/revoke", revoke_key, StepUp::NotRequired)
             .does(Action::WrappedKeyRevoke, "Erase a wrapped key. Whoever has fetched it keeps it")
             .json::<NoFields>()
             .reply_named::<WrappedKey>("wrapped_key"),
-        Route::post("/v1/incidents/{incident_id}/incident-tokens", mint_link)
+        Route::post("/v1/incidents/{incident_id}/incident-tokens", mint_link, StepUp::NotRequired)
             .does(Action::LinkAdd, "Make a viewer link")
             .json::<NewLink>()
             .status(201)
@@ -65,7 +69,7 @@ pub fn routes() -> Vec<Route> {
             .does(Action::ShareRead, "List an incident's viewer links")
             .accepts(Accepts::SessionOrToken)
             .reply_page::<ViewerLink>("incident_tokens"),
-        Route::post("/v1/incident-tokens/{link_id}/revoke", revoke_link)
+        Route::post("/v1/incident-tokens/{link_id}/revoke", revoke_link, StepUp::NotRequired)
             .does(Action::LinkRevoke, "End a viewer link. What was downloaded stays downloaded")
             .json::<NoFields>()
             .reply::<ViewerLink>(),
@@ -156,7 +160,7 @@ async fn mint_link(
     JsonBody(new): JsonBody<NewLink>,
 ) -> Reply {
     let origin = client
-        .origin(&web.context.settings)
+        .origin(web.settings())
         .ok_or_else(|| Error::invalid("the request has no usable Host"))?;
     created(web.sharing.mint_link(&permit, new, &origin).await?)
 }

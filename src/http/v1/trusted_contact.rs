@@ -5,18 +5,19 @@ use axum::extract::State;
 use super::incidents::{WithStreams, checkins_route};
 use super::sharing::wrapped_key_route;
 use crate::error::{Code, Result};
-use crate::http::pipeline::dialect::Failure;
+use crate::http::downloads;
+use crate::http::pipeline::Web;
+use crate::http::pipeline::errors::Failure;
 use crate::http::pipeline::extract::Query;
 use crate::http::pipeline::reply::{Reply, ok, page};
 use crate::http::pipeline::route::{Accepts, Route};
-use crate::http::{Web, downloads};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::sharing::{SharedIncident, WrappedKey};
 use crate::types::{Page, PageRequest};
 
 /// Under this, a caller is judged as a contact, and never as the owner.
-pub const PREFIX: &str = "/v1/trusted-contact/";
+const PREFIX: &str = "/v1/trusted-contact/";
 
 pub fn routes() -> Vec<Route> {
     let incident = format!("{PREFIX}incidents/{{incident_id}}");

@@ -8,14 +8,20 @@ use axum::http::Uri;
 use axum::response::{IntoResponse, Response};
 
 use self::page::ViewerPage;
+use super::downloads;
 use super::pages::{assets, html};
+use super::pipeline::Web;
+use super::pipeline::credentials::link_token;
+use super::pipeline::errors::ErrorFormat;
 use super::pipeline::reply::{Reply, ok};
 use super::pipeline::route::{Accepts, RateClass, Route};
-use super::{Web, downloads};
 use crate::error::Code;
 use crate::platform::audit::Action;
 use crate::policy::{Ability, Permit, can};
 use crate::services::evidence::Summary;
+
+pub const ERRORS: ErrorFormat =
+    ErrorFormat { schema: None, has_bearer_challenge: false, body: failure };
 
 pub fn routes() -> Vec<Route> {
     let own = [
@@ -36,15 +42,10 @@ struct FailurePage<'a> {
     message: Option<&'a str>,
 }
 
-pub fn failure(code: Code, message: &str) -> Response {
+fn failure(code: Code, message: &str) -> Response {
     let page =
         html::render(&FailurePage { message: (code != Code::LinkInvalid).then_some(message) });
     page.unwrap_or_else(|_| message.to_owned().into_response())
-}
-
-/// The token in a viewer path.
-pub fn token(path: &str) -> &str {
-    path.split('/').nth(2).unwrap_or_default()
 }
 
 /// Before routing: `/e/…` is `/i/…`, where the setting says so.
@@ -56,12 +57,12 @@ pub fn follow_alias(request: &mut Request) {
 }
 
 async fn data(State(web): State<Web>, permit: Permit<can::ReadMetadata>) -> Reply {
-    ok(web.evidence.summary(&permit, &permit.also(web.context.now())?).await?)
+    ok(web.evidence.summary(&permit, &permit.also(web.now())?).await?)
 }
 
 async fn page(State(web): State<Web>, permit: Permit<can::ReadMetadata>, uri: Uri) -> Reply {
-    let now = web.context.now();
+    let now = web.now();
     let summary = web.evidence.summary(&permit, &permit.also(now)?).await?;
     let is_live = can::ReadUnfinished::decide(permit.actor(), &permit, now).allowed();
-    html::render(&ViewerPage::new(&summary, token(uri.path()), is_live))
+    html::render(&ViewerPage::new(&summary, link_token(uri.path()), is_live))
 }

@@ -8,11 +8,12 @@ use serde_json::json;
 use utoipa::IntoParams;
 
 use crate::error::{Error, Result};
+use crate::http::oci;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::{JsonBody, Streamed};
 use crate::http::pipeline::extract::Query;
 use crate::http::pipeline::reply::{Reply, ok};
-use crate::http::pipeline::route::{Accepts, BodyKind, RateClass, Route};
-use crate::http::{Web, oci};
+use crate::http::pipeline::route::{Accepts, BodyKind, RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::protocol::atproto::Link;
@@ -26,23 +27,23 @@ const SHA2_256: u64 = 0x12;
 pub fn routes() -> Vec<Route> {
     let at = |method| format!("/xrpc/io.atcr.hold.{method}");
     let writes = [
-        Route::post(at("initiateUpload"), initiate)
+        Route::post(at("initiateUpload"), initiate, StepUp::NotRequired)
             .does(Action::UploadStart, "Begin a layer")
             .json::<Initiation>()
             .reply::<UploadName>(),
-        Route::post(at("uploadPart"), upload_part)
+        Route::post(at("uploadPart"), upload_part, StepUp::NotRequired)
             .does(Action::UploadAppend, "Send one part of it")
             .query::<PartPlace>()
             .body(BodyKind::Blob)
             .reply::<Part>(),
-        Route::post(at("completeUpload"), complete)
+        Route::post(at("completeUpload"), complete, StepUp::NotRequired)
             .does(Action::BlobPush, "Join the parts, and check their digest")
             .json::<Completion>()
             .reply::<Deposited>(),
-        Route::post(at("abortUpload"), abort)
+        Route::post(at("abortUpload"), abort, StepUp::NotRequired)
             .does(Action::UploadCancel, "Give it up")
             .json::<UploadName>(),
-        Route::post(at("deleteBlob"), delete)
+        Route::post(at("deleteBlob"), delete, StepUp::NotRequired)
             .does(Action::BlobDelete, "Remove a layer")
             .json::<Discard>(),
     ];

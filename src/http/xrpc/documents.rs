@@ -7,7 +7,7 @@ use axum::response::IntoResponse;
 use serde_json::Value;
 
 use crate::error::{Error, Result};
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::path_text;
 use crate::http::pipeline::reply::{Reply, ok};
 use crate::http::pipeline::route::Route;
@@ -51,7 +51,7 @@ pub fn routes() -> Vec<Route> {
 pub fn describe(web: &Web, head: &Head) -> Value {
     describe_hold(
         &head.did,
-        &web.context.settings.public_origin(),
+        &web.settings().public_origin(),
         head.handle().as_ref(),
         &head.public_key,
     )

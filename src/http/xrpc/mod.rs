@@ -6,9 +6,21 @@ mod repo;
 mod stream;
 mod sync;
 
-pub use self::stream::Subscribers;
+use axum::Json;
+use axum::response::IntoResponse;
+use serde_json::json;
+
+use super::pipeline::errors::ErrorFormat;
 use super::pipeline::route::Route;
 use crate::error::Code;
+
+pub const ERRORS: ErrorFormat = ErrorFormat {
+    schema: Some("XrpcError"),
+    has_bearer_challenge: true,
+    body: |code, message| {
+        Json(json!({"error": error_name(code), "message": message})).into_response()
+    },
+};
 
 pub fn routes() -> Vec<Route> {
     let groups =

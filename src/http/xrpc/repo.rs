@@ -7,11 +7,11 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::documents::describe;
 use crate::error::{Code, Error};
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::body::JsonBody;
 use crate::http::pipeline::extract::Query;
 use crate::http::pipeline::reply::{Reply, ok};
-use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::protocol::atproto::{Link, Nsid, RecordKey};
@@ -35,10 +35,10 @@ pub fn routes() -> Vec<Route> {
             .reply::<Records>(),
     ];
     let writes = [
-        Route::post(at("putRecord"), put_record)
+        Route::post(at("putRecord"), put_record, StepUp::Required)
             .does(Action::RecordPut, "Add to the crew or the barred list, or change a record")
             .json::<PutRecord>(),
-        Route::post(at("deleteRecord"), delete_record)
+        Route::post(at("deleteRecord"), delete_record, StepUp::Required)
             .does(Action::RecordDelete, "Remove a record of the crew or the barred list")
             .json::<DeleteRecord>(),
     ];

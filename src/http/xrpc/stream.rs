@@ -1,8 +1,5 @@
 //! `com.atproto.sync.subscribeRepos`, over a WebSocket.
 
-use std::collections::HashMap;
-use std::net::IpAddr;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use axum::extract::State;
@@ -12,16 +9,14 @@ use serde::Deserialize;
 use tokio::time::{interval, sleep};
 use utoipa::IntoParams;
 
-use crate::error::{Code, Error, Result};
-use crate::http::Web;
+use crate::error::{Error, Result};
+use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Query;
 use crate::http::pipeline::guard::Caller;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{RateClass, Route};
 use crate::services::hold_repo::Subscription;
 
-const MAX_SUBSCRIBERS: usize = 1000;
-const MAX_PER_ADDRESS: usize = 20;
 /// A subscriber has nothing to say but pings and goodbye.
 const MAX_MESSAGE: usize = 1024;
 /// Between two pings of ours. Each ping of theirs queues an answer, which they need never read.
@@ -48,43 +43,6 @@ struct Position {
     cursor: Option<u64>,
 }
 
-#[derive(Default)]
-pub struct Subscribers(Mutex<HashMap<IpAddr, usize>>);
-
-impl Subscribers {
-    fn counts(&self) -> MutexGuard<'_, HashMap<IpAddr, usize>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-/// One subscriber's place among them, until it is dropped.
-struct ConnectionSlot(Web, IpAddr);
-
-impl ConnectionSlot {
-    fn take(web: &Web, address: IpAddr) -> Result<Self> {
-        let mut counts = web.0.subscribers.counts();
-        if counts.values().sum::<usize>() >= MAX_SUBSCRIBERS
-            || counts.get(&address) >= Some(&MAX_PER_ADDRESS)
-        {
-            return Err(
-                Error::new(Code::RateLimited, "too many subscriptions are open").retry_in(PING)
-            );
-        }
-        *counts.entry(address).or_default() += 1;
-        Ok(Self(web.clone(), address))
-    }
-}
-
-impl Drop for ConnectionSlot {
-    fn drop(&mut self) {
-        let Self(web, own) = self;
-        web.0.subscribers.counts().retain(|address, count| {
-            *count -= usize::from(address == own);
-            *count > 0
-        });
-    }
-}
-
 async fn subscribe(
     State(web): State<Web>,
     caller: Caller,
@@ -94,8 +52,7 @@ async fn subscribe(
     let upgrade = upgrade.map_err(|_| {
         Error::invalid("this is a WebSocket; a proxy must pass on Upgrade and Connection")
     })?;
-    let (seat, awaited_at_shutdown) =
-        (ConnectionSlot::take(&web, caller.address)?, web.tasks().token());
+    let (slot, awaited_at_shutdown) = (web.websockets().open(caller.address)?, web.tasks().token());
     let subscription =
         web.hold_repo.subscribe(cursor.map(|it| it.try_into().unwrap_or(i64::MAX))).await?;
     let upgrade = upgrade
@@ -103,7 +60,7 @@ async fn subscribe(
         .max_frame_size(MAX_MESSAGE)
         .read_buffer_size(MAX_MESSAGE);
     Ok(upgrade.on_upgrade(async move |mut socket| {
-        let _held = (seat, awaited_at_shutdown);
+        let _held = (slot, awaited_at_shutdown);
         let ended = match subscription {
             Ok(subscription) => relay(&web, subscription, &mut socket).await,
             Err(refusal) => send(&mut socket, Message::binary(refusal)).await,

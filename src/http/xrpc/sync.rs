@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::json;
 use utoipa::IntoParams;
 
-use crate::http::Web;
+use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Query;
 use crate::http::pipeline::reply::{Reply, ok};
 use crate::http::pipeline::route::{RateClass, Route};

@@ -1,7 +1,8 @@
-//! The chain's head, signed and kept outside the database. It is what shows a cut tail.
+//! The checkpoint: a signed copy of the audit chain's newest link, kept outside the database. It reveals
+//! when the newest entries have been deleted.
 //!
-//! Each node has the head that it last sealed. Where the keys are in a bucket, the nodes also pass the
-//! latest to each other through that, so that none goes on from a tail that was cut.
+//! Each node stores the checkpoint that it last sealed. If the keys are in a bucket, the nodes also share
+//! the latest checkpoint there, so that no node continues a chain that was truncated.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -12,12 +13,12 @@ use serde::{Deserialize, Serialize};
 
 use super::chain::Head;
 use crate::error::{During, Error, Result};
-use crate::platform::files::{self, Draft, blocking};
+use crate::platform::files::{self, AtomicFile, blocking};
+use crate::platform::jose::TokenKind;
 use crate::platform::keys::Keys;
 use crate::types::Timestamp;
 
 pub const NAME: &str = "audit/checkpoint.jws";
-const AUDIENCE: &str = "purser:audit-checkpoint";
 
 #[derive(Serialize, Deserialize)]
 struct Claims {
@@ -52,7 +53,7 @@ impl CheckpointFile {
         Ok(shared.map(|bytes| String::from_utf8_lossy(&bytes).into()))
     }
 
-    /// This node's and the bucket's, as signed, with the latest last.
+    /// Returns this node's checkpoint and the bucket's, each with its signed text, oldest first.
     pub async fn all(&self) -> Result<Vec<(Head, String)>> {
         let texts = self.own_text().await?.into_iter().chain(self.shared_text().await?);
         let mut all =
@@ -61,7 +62,7 @@ impl CheckpointFile {
         Ok(all)
     }
 
-    /// Brings whichever of this node's and the bucket's is behind up to the other.
+    /// Copies the newer of this node's checkpoint and the bucket's over the older.
     pub async fn share(&self, now: Timestamp) -> Result<()> {
         if !self.keys.vault.is_shared() {
             return Ok(());
@@ -87,35 +88,35 @@ impl CheckpointFile {
     }
 
     pub fn parse(&self, signed: &str) -> Option<Head> {
-        let claims: Claims = self.keys.signing.verify(AUDIENCE, signed.trim())?;
+        let claims: Claims = self.keys.signing.verify(TokenKind::AuditCheckpoint, signed.trim())?;
         Some(Head {
             sequence: claims.sequence,
             link: HEXLOWER.decode(claims.link.as_bytes()).ok()?,
         })
     }
 
-    /// Only ever moves forward, whichever of two processes gets here last.
+    /// Writes a checkpoint, unless another process has already written a newer one.
     pub async fn advance(&self, head: Head, now: Timestamp) -> Result<()> {
         let claims = Claims {
             iat: now.seconds(),
             sequence: head.sequence,
             link: HEXLOWER.encode(&head.link),
         };
-        let signed = self.keys.signing.sign(AUDIENCE, &claims)? + "\n";
+        let signed = self.keys.signing.sign(TokenKind::AuditCheckpoint, &claims)? + "\n";
         let this = self.clone();
         let replace = move || -> io::Result<()> {
             let folder = files::parent(&this.path);
             files::create_dir(folder)?;
-            files::adopt(folder)?;
+            files::chown_to_folder_owner(folder)?;
             let lock = fs::File::open(folder)?;
             lock.lock()?;
             let current = files::if_present(fs::read_to_string(&this.path))?;
             match current.and_then(|text| this.parse(&text)) {
                 Some(current) if current.sequence >= head.sequence => Ok(()),
                 _ => {
-                    let mut draft = Draft::of(&this.path)?;
+                    let mut draft = AtomicFile::of(&this.path)?;
                     draft.write_all(signed.as_bytes())?;
-                    files::adopt(draft.path())?;
+                    files::chown_to_folder_owner(draft.path())?;
                     draft.keep()
                 }
             }

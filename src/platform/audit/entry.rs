@@ -2,7 +2,7 @@
 
 use super::Recorded;
 use crate::policy::{
-    Ability, Actor, Assurance, AuthMethod, Credential, Denial, Facts, Permit, Trust,
+    Ability, Actor, Assurance, AuthMethod, Credential, Denial, Facts, Permit, Principal, Trust,
 };
 use crate::types::{AccountId, Did, LinkId, Timestamp, Username, text_enum};
 
@@ -224,6 +224,50 @@ pub fn is_actor_id(text: &str) -> bool {
         || text.parse::<Did>().is_ok()
 }
 
+impl AuditActor {
+    fn of(actor: &Actor) -> Self {
+        match actor {
+            Actor::Anonymous => Self::Anonymous,
+            Actor::Host(_) | Actor::System(_) => Self::Host,
+            Actor::Viewer(link) => Self::Viewer(link.id.clone()),
+            Actor::Account(principal) | Actor::RegistryClient(principal, _) => {
+                Self::of_principal(principal)
+            }
+            Actor::Guest(guest) if let Some(session) = &guest.session => {
+                Self::of_principal(session)
+            }
+            Actor::Guest(guest) if guest.assurance.method == AuthMethod::Issuer => {
+                Self::named_by_token(actor, GUEST_ROLE)
+            }
+            Actor::Guest(_) | Actor::Service(_) => Self::named_by_token(actor, SERVICE_ROLE),
+        }
+    }
+
+    fn of_principal(principal: &Principal) -> Self {
+        Self::Account {
+            id: principal.account_id.clone(),
+            name: principal.username.clone(),
+            role: principal.role.name(),
+            credential_id: match &principal.credential {
+                Credential::Session { id, .. } => Some(id.to_string()),
+                Credential::Token { id, .. } => Some(id.to_string()),
+                Credential::Password { .. } => None,
+            },
+        }
+    }
+
+    /// For a token that Purser did not issue: the account that the token names, or else its DID.
+    fn named_by_token(actor: &Actor, role: &'static str) -> Self {
+        match (actor.named_account(), actor.did()) {
+            (Some((id, name)), _) => {
+                Self::Account { id: id.clone(), name: name.clone(), role, credential_id: None }
+            }
+            (None, Some(did)) => Self::ExternalDid(did.clone(), role),
+            (None, None) => Self::Anonymous,
+        }
+    }
+}
+
 impl Entry {
     pub fn allowed<A: Ability>(permit: &Permit<A>, action: Action) -> Self {
         let decision = permit.decision();
@@ -231,6 +275,14 @@ impl Entry {
             resource_id: permit.resource_id(),
             grant_id: decision.record_id.clone(),
             ..Self::new(permit.actor(), action, Outcome::Allowed, decision.rule.name())
+        }
+    }
+
+    /// Records a change that the server made by itself. The log shows the actor as `host`.
+    pub fn by_server(action: Action, reason: &'static str) -> Self {
+        Self {
+            actor: AuditActor::Host,
+            ..Self::new(&Actor::Anonymous, action, Outcome::Allowed, reason)
         }
     }
 
@@ -251,35 +303,7 @@ impl Entry {
     /// server's own work.
     pub fn new(actor: &Actor, action: Action, outcome: Outcome, reason: &'static str) -> Self {
         let assurance = actor.assurance();
-        let role = if assurance.is_some_and(|it| it.way == AuthMethod::Issuer) {
-            GUEST_ROLE
-        } else {
-            SERVICE_ROLE
-        };
-        let actor = match (actor, actor.own_principal()) {
-            (Actor::Host, _) => AuditActor::Host,
-            (Actor::Viewer(link), _) => AuditActor::Viewer(link.id.clone()),
-            (_, None) => match (actor.named_account(), actor.did()) {
-                (Some((id, name)), _) => AuditActor::Account {
-                    id: id.clone(),
-                    name: name.clone(),
-                    role,
-                    credential_id: None,
-                },
-                (None, Some(did)) => AuditActor::ExternalDid(did.clone(), role),
-                (None, None) => AuditActor::Anonymous,
-            },
-            (_, Some(principal)) => AuditActor::Account {
-                id: principal.account_id.clone(),
-                name: principal.username.clone(),
-                role: principal.role.name(),
-                credential_id: match &principal.credential {
-                    Credential::Session { id, .. } => Some(id.to_string()),
-                    Credential::Token { id, .. } => Some(id.to_string()),
-                    Credential::Password { .. } => None,
-                },
-            },
-        };
+        let actor = AuditActor::of(actor);
         Self {
             action,
             actor,
@@ -299,7 +323,7 @@ impl Entry {
         Self { trust: self.assurance.map(|it| it.trust(now)), assurance: None, ..self }
     }
 
-    pub fn doing(self, action: Action) -> Self {
+    pub fn with_action(self, action: Action) -> Self {
         Self { action, ..self }
     }
 
@@ -319,7 +343,7 @@ impl Entry {
     }
 
     /// Attributes the entry to the anonymous actor.
-    pub fn by_anyone(self) -> Self {
+    pub fn anonymized(self) -> Self {
         Self { actor: AuditActor::Anonymous, ..self }
     }
 

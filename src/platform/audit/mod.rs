@@ -74,7 +74,7 @@ impl Audit {
 
     /// Like [`Self::record_batched`], but a first occurrence is committed before this returns. Call
     /// it before handing over evidence.
-    pub async fn count_now(&self, entry: Entry) -> Result<()> {
+    pub async fn record_batched_now(&self, entry: Entry) -> Result<()> {
         self.record_batched(entry);
         self.write_counts(Due::At(self.clock.now())).await
     }

@@ -21,11 +21,11 @@ pub struct Disk {
 impl Disk {
     pub fn open(root: &Path) -> io::Result<Self> {
         files::create_dir(&root.join("staging"))?;
-        Ok(Self::to_read(root))
+        Ok(Self::open_read_only(root))
     }
 
     /// Opens a folder for reading only, without creating `staging/`.
-    pub fn to_read(root: &Path) -> Self {
+    pub fn open_read_only(root: &Path) -> Self {
         Self { root: root.into() }
     }
 

@@ -52,7 +52,7 @@ pub async fn ingest(
 }
 
 /// Hashes the staged bytes that `hasher` has not seen, such as bytes received by another process.
-pub async fn catch_up(staged: &dyn Staged, hasher: Hasher) -> Result<Hasher> {
+pub async fn hash_remaining(staged: &dyn Staged, hasher: Hasher) -> Result<Hasher> {
     hash_all(staged.read(hasher.length()), hasher).await
 }
 

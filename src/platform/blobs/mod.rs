@@ -20,7 +20,7 @@ use url::Url;
 
 pub use self::bucket::{Bucket, BucketStore};
 pub use self::disk::Disk;
-pub use self::ingest::{Incoming, catch_up, hash_all, ingest};
+pub use self::ingest::{Incoming, hash_all, hash_remaining, ingest};
 pub use self::reading::{one_at_a_time, read_range};
 use crate::types::{
     Algorithm, ChunkId, ChunkIndex, Digest, IncidentId, StreamId, Timestamp, UploadId,

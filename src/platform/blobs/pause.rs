@@ -1,6 +1,6 @@
 //! Pauses the removal of blobs and keys while a backup reads them.
 //!
-//! Code that removes a blob or key must first commit that it is unused, and then check [`is_on`].
+//! Code that removes a blob or key must first commit that it is unused, and then check [`is_active`].
 //! If a snapshot taken during a pause still refers to the item, that check is certain to see the
 //! pause.
 
@@ -17,7 +17,7 @@ use crate::types::{Timestamp, random};
 /// How long a pause lasts without renewal, for example after the backup is killed.
 const LEASE: Duration = Duration::from_mins(5);
 
-pub async fn is_on(db: impl AnyExecutor<'_>, now: Timestamp) -> Result<bool> {
+pub async fn is_active(db: impl AnyExecutor<'_>, now: Timestamp) -> Result<bool> {
     let pause = sqlx::query("SELECT id FROM removal_pauses WHERE ends_at > $1 LIMIT 1");
     Ok(pause.bind(now).fetch_optional(db).await?.is_some())
 }

@@ -6,6 +6,7 @@ mod database;
 mod gate;
 mod live;
 mod mail;
+mod outbound;
 mod robots;
 mod source;
 mod storage;
@@ -27,7 +28,8 @@ pub use self::database::Database;
 pub use self::gate::{GateSettings, IssuerKeys, IssuerSettings};
 pub use self::live::{Live, LiveFiles};
 pub use self::mail::{MailSettings, RegistrationMode};
-pub use self::robots::StandIn;
+pub use self::outbound::OutboundSettings;
+pub use self::robots::ConfiguredRobot;
 pub use self::source::{Source, read_text};
 pub use self::storage::{BucketCredentials, BucketSettings, Storage};
 pub use self::tls::{Tls, TlsSettings};
@@ -59,6 +61,7 @@ pub struct Settings {
     /// `None` when ATProto is disabled.
     pub atproto: Option<AtprotoSettings>,
     pub gate: GateSettings,
+    pub outbound: OutboundSettings,
     /// The trust score that a session needs for a sensitive action.
     pub trust_minimum: u8,
     pub cors_origins: Vec<Origin>,
@@ -139,6 +142,7 @@ impl Settings {
                 .unwrap_or(RegistrationMode::Disabled),
             mail: MailSettings::read(source)?,
             atproto: AtprotoSettings::read(source)?,
+            outbound: OutboundSettings::read(source)?,
             cors_origins: source.list("cors.origins", str::parse)?.unwrap_or_default(),
             rate_limit_enabled: source.one("rate_limit.enabled", boolean)?.unwrap_or(true),
             trusted_proxies: source.list("trusted_proxies", network)?.unwrap_or_default(),
@@ -212,6 +216,7 @@ impl Settings {
         applicable(own)
             .chain(self.database.get().warning())
             .chain(self.storage.warnings())
+            .chain(self.outbound.warning())
             .chain(self.break_glass.iter().map(|it| it.warning(self.mail.is_some())))
             .chain(self.atproto.iter().flat_map(|it| it.warnings(&origin)))
             .chain(self.gate.warnings(self.atproto.is_some(), &origin))
@@ -241,15 +246,15 @@ impl Settings {
     }
 
     /// Returns the robots that CI jobs and client certificates can sign in as.
-    pub fn stand_ins(&self) -> impl Iterator<Item = &StandIn> {
-        let jobs = self.gate.ci.iter().flat_map(|it| &it.robots).map(|it| &it.stand_in);
+    pub fn configured_robots(&self) -> impl Iterator<Item = &ConfiguredRobot> {
+        let jobs = self.gate.ci.iter().flat_map(|it| &it.robots).map(|it| &it.robot);
         let services = self.tls.iter().chain(&self.admin_tls).flat_map(|it| &it.services);
-        jobs.chain(services.map(|it| &it.stand_in))
+        jobs.chain(services.map(|it| &it.robot))
     }
 
     /// Reads the settings for a gate that has no database: the gate's own, and the ATProto settings
     /// for resolving handles.
-    pub fn read_for_gate_alone(
+    pub fn read_for_standalone_gate(
         mut source: Source,
     ) -> Result<(GateSettings, Option<AtprotoSettings>)> {
         let read = (GateSettings::read(&mut source, &[])?, AtprotoSettings::read(&mut source)?);
@@ -282,7 +287,7 @@ impl Settings {
     }
 
     /// The path of the marker file that `purser move` leaves beside a SQLite database.
-    pub fn moved_mark(&self) -> Option<PathBuf> {
+    pub fn moved_marker_path(&self) -> Option<PathBuf> {
         let Database::Sqlite(path) = &*self.database.get() else { return None };
         Some(path.with_added_extension("moved"))
     }

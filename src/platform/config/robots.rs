@@ -8,29 +8,29 @@ use crate::policy::{AuthMethod, Scopes};
 use crate::types::{Algorithm, Digest, TokenId, Username};
 
 #[derive(Debug)]
-pub struct StandIn {
+pub struct ConfiguredRobot {
     /// A hash of the settings entry. Editing the entry changes the ID, which revokes the tokens
     /// issued under it.
     pub id: TokenId,
     pub account: Username,
     pub scopes: Scopes,
-    pub way: AuthMethod,
+    pub method: AuthMethod,
 }
 
-impl StandIn {
+impl ConfiguredRobot {
     /// `proof` is the issuer and what it must assert: a CI issuer and its claims, or a TLS section
     /// and a certificate name.
     pub(super) fn new(
-        way: AuthMethod,
+        method: AuthMethod,
         proof: [Value; 2],
         account: Username,
         scopes: Scopes,
     ) -> Result<Self> {
         let ([issuer, subject], kind) =
-            (proof, if way == AuthMethod::Certificate { "tl" } else { "ci" });
+            (proof, if method == AuthMethod::Certificate { "tl" } else { "ci" });
         let definition = json!([issuer, subject, account, scopes]).to_string();
         let hash: String =
             Digest::of(Algorithm::Sha256, definition.as_bytes()).hex().chars().take(22).collect();
-        Ok(Self { id: format!("tok_{kind}{hash}").parse()?, account, scopes, way })
+        Ok(Self { id: format!("tok_{kind}{hash}").parse()?, account, scopes, method })
     }
 }

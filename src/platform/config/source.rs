@@ -22,8 +22,8 @@ const MAX_FILE_SIZE: u64 = 1 << 20;
 const NESTED: [&str; 6] =
     ["gate.issuers", "gate.routes", "gate.scopes", "gate.ci", "tls.services", "admin_tls.services"];
 
-/// Environment variables accepted for compatibility with ATCR, Proofline and AWS. A `PURSER_`
-/// variable overrides them.
+/// Environment variables accepted for compatibility with ATCR, Proofline, AWS and curl. A
+/// `PURSER_` variable overrides them.
 const ALIASES: &[(&str, &str)] = &[
     ("HOLD_PUBLIC", "hold.public"),
     ("HOLD_ALLOW_ALL_CREW", "hold.allow_all_crew"),
@@ -32,6 +32,10 @@ const ALIASES: &[(&str, &str)] = &[
     ("ATCR_LOG_LEVEL", "log.level"),
     ("SAFE_AUTH_BOOTSTRAP_SECRET", "bootstrap_secret"),
     ("SAFE_AUTH_BOOTSTRAP_SECRET_FILE", "bootstrap_secret_file"),
+    ("HTTPS_PROXY", "outbound.https_proxy"),
+    ("https_proxy", "outbound.https_proxy"),
+    ("NO_PROXY", "outbound.no_proxy"),
+    ("no_proxy", "outbound.no_proxy"),
     ("AWS_ENDPOINT_URL", "storage.endpoint"),
     ("AWS_ENDPOINT", "storage.endpoint"),
     ("AWS_REGION", "storage.region"),

@@ -12,7 +12,7 @@ use tokio_rustls::rustls::server::{NoServerSessionStorage, WebPkiClientVerifier}
 use tokio_rustls::rustls::{RootCertStore, ServerConfig};
 
 use super::tables::Node;
-use super::{Live, Source, StandIn};
+use super::{ConfiguredRobot, Live, Source};
 use crate::error::{During, Error, Result};
 use crate::policy::AuthMethod;
 
@@ -33,7 +33,7 @@ pub struct Tls {
 pub struct Service {
     /// A DNS name or a URI among the certificate's alternative names.
     pub name: String,
-    pub stand_in: StandIn,
+    pub robot: ConfiguredRobot,
 }
 
 impl TlsSettings {
@@ -75,13 +75,17 @@ impl Service {
         let (name, account) =
             (fields.required("name")?.text()?, fields.required("account")?.parse()?);
         let scopes = fields.required("scopes")?.each(Node::parse)?.into_iter().collect();
-        let stand_in =
-            StandIn::new(AuthMethod::Certificate, [section.into(), name.into()], account, scopes)?;
-        Ok(Self { name: name.to_owned(), stand_in })
+        let robot = ConfiguredRobot::new(
+            AuthMethod::Certificate,
+            [section.into(), name.into()],
+            account,
+            scopes,
+        )?;
+        Ok(Self { name: name.to_owned(), robot })
     }
 
     /// Whether `name` is this service's name. DNS names are case-insensitive, and URIs are not.
-    pub fn is_called(&self, name: &str) -> bool {
+    pub fn has_name(&self, name: &str) -> bool {
         self.name == name || !name.contains(':') && self.name.eq_ignore_ascii_case(name)
     }
 }

@@ -1,4 +1,5 @@
-//! The server's keys. They are not in the database, so a copy of that alone gives none away.
+//! The server's keys. They are stored outside the database, so a stolen copy of the database does not
+//! reveal them.
 
 mod cipher;
 mod ring;
@@ -13,7 +14,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use self::ring::DataKey;
-pub use self::signing::{SigningKey, verify};
+pub use self::signing::SigningKey;
 pub use self::vault::Vault;
 use crate::error::{Error, Result};
 use crate::platform::config::AtprotoSettings;
@@ -32,7 +33,7 @@ pub struct Keys {
 }
 
 impl Keys {
-    /// Loads the keys that this store was first used with, or makes them if it is new.
+    /// Loads the keys whose fingerprints are in the database, or creates keys for a new database.
     pub async fn load(vault: Vault, store: &Store) -> Result<Self> {
         let mut tx = store.begin().await?;
         tx.lock("keys").await?;
@@ -48,7 +49,8 @@ impl Keys {
         let mac = hmac::Key::new(hmac::HMAC_SHA256, &key("mac.key", symmetric).await?);
         let signing = SigningKey::from_pem(&key("signing.key", SigningKey::generate).await?)?;
         tx.commit().await?;
-        // Reading seals them with the present secret, which they need even while ATProto is off.
+        // Reading a key from a bucket re-encrypts it with the current secret. The ATProto keys need
+        // that even while ATProto is disabled, or they would be lost when the old secret is removed.
         for name in [HOLD_KEY, CLIENT_KEY].into_iter().filter(|_| vault.is_shared()) {
             vault.read(name).await?;
         }
@@ -56,24 +58,25 @@ impl Keys {
         keys.refresh(store).await.map(|()| keys)
     }
 
-    /// The name and the fingerprint of each key under `keys/` that a store cannot do without.
+    /// Returns the name and fingerprint of each file in `keys/` that the database depends on.
     pub async fn known(db: impl sqlx::AnyExecutor<'_>) -> Result<Vec<(String, String)>> {
         Ok(sqlx::query_as("SELECT name, fingerprint FROM key_fingerprints").fetch_all(db).await?)
     }
 
-    /// [`Self::encrypt`], for anything that can be written as JSON.
+    /// Serializes `value` as JSON and encrypts it with [`Self::encrypt`].
     pub fn seal(&self, context: &str, value: &impl Serialize) -> Result<Vec<u8>> {
         self.encrypt(context, &serde_json::to_vec(value).map_err(Error::internal)?)
     }
 
     pub fn unseal<T: DeserializeOwned>(&self, context: &str, ciphertext: &[u8]) -> Result<T> {
         let plaintext = self.decrypt(context, ciphertext)?;
-        // The parser's own error could quote it.
+        // Discard the parser's error, which could quote the secret.
         serde_json::from_slice(plaintext.expose_secret())
             .map_err(|_| Error::internal("a stored secret is of another shape"))
     }
 
-    /// HMAC-SHA-256 of a purpose and some fields, framed so that no two inputs run together.
+    /// Computes an HMAC-SHA-256 of a purpose and some fields. Each part is prefixed with its length, so
+    /// that different inputs cannot produce the same message.
     pub fn mac(&self, purpose: &str, fields: &[&[u8]]) -> Vec<u8> {
         let mut context = hmac::Context::with_key(&self.mac);
         for field in [purpose.as_bytes()].iter().chain(fields) {
@@ -84,10 +87,10 @@ impl Keys {
     }
 }
 
-/// Where the OAuth client's key is, and its name there.
+/// Returns the vault that holds the OAuth client's key, and the key's name in that vault.
 pub fn client_key(settings: Option<&AtprotoSettings>, usual: &Vault) -> (Vault, String) {
     let path = settings.and_then(|it| it.client_key_path.as_deref());
-    path.map_or_else(|| (usual.clone(), CLIENT_KEY.into()), Vault::around)
+    path.map_or_else(|| (usual.clone(), CLIENT_KEY.into()), Vault::for_file)
 }
 
 fn fingerprint(key: &[u8]) -> String {
@@ -105,7 +108,8 @@ pub async fn read_known(vault: &Vault, name: &str, expected: &str) -> Result<Vec
     })
 }
 
-/// One that is already there is taken, so an operator can bring their own.
+/// Creates a key and records its fingerprint. Uses an existing key file if there is one, so that an
+/// operator can supply a key.
 async fn make(
     vault: &Vault,
     tx: &mut Tx,

@@ -85,7 +85,7 @@ impl Keys {
     }
 
     /// Generates a key and returns its name. The key encrypts nothing until it is passed to
-    /// [`Self::encrypt_with`].
+    /// [`Self::set_current_key`].
     pub async fn add_encryption_key(&self, tx: &mut Tx, now: Timestamp) -> Result<String> {
         tx.lock("keys").await?;
         let existing: Vec<(String, String)> =
@@ -110,7 +110,7 @@ impl Keys {
     }
 
     /// Makes the named key the current encryption key.
-    pub async fn encrypt_with(&self, tx: &mut Tx, name: &str, now: Timestamp) -> Result<()> {
+    pub async fn set_current_key(&self, tx: &mut Tx, name: &str, now: Timestamp) -> Result<()> {
         tx.lock("keys").await?;
         let activate = "UPDATE key_fingerprints SET turn = (SELECT max(turn) + 1 FROM key_fingerprints), created_at = $1
                     WHERE name = $2 RETURNING name";
@@ -120,7 +120,7 @@ impl Keys {
 
     /// Returns the names of the keys that are not current. Returns none if any key was added or
     /// made current after `settled_by`.
-    pub async fn spent_keys(&self, store: &Store, settled_by: Timestamp) -> Result<Vec<String>> {
+    pub async fn retired_keys(&self, store: &Store, settled_by: Timestamp) -> Result<Vec<String>> {
         let retired = sqlx::query_scalar(
             "SELECT name FROM key_fingerprints WHERE name LIKE 'encryption%'
                  AND coalesce(turn, -1) < (SELECT max(turn) FROM key_fingerprints)
@@ -130,7 +130,7 @@ impl Keys {
     }
 
     /// Removes a key from the database. The caller must delete the key's file after committing.
-    pub async fn forget(&self, tx: &mut Tx, name: &str) -> Result<()> {
+    pub async fn remove_key(&self, tx: &mut Tx, name: &str) -> Result<()> {
         sqlx::query("DELETE FROM key_fingerprints WHERE name = $1")
             .bind(name)
             .execute(tx.db())

@@ -1,7 +1,9 @@
-//! ES256 signatures, as JWTs. Each use has its own audience, so none passes for another.
+//! A P-256 key that signs Purser's own tokens with ES256.
 
+use aws_lc_rs::digest::{SHA256, digest};
+use aws_lc_rs::rand::SystemRandom;
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
 use data_encoding::BASE64URL_NOPAD;
-use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use p256::SecretKey;
 use p256::elliptic_curve::sec1::ToSec1Point;
 use p256::pkcs8::{DecodePrivateKey, EncodePrivateKey, LineEnding};
@@ -10,24 +12,18 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use crate::error::{During, Error, Result};
+use crate::platform::jose::{Jwt, Key, Signer, TokenKind};
 use crate::types::random;
 
 pub struct SigningKey {
-    header: Header,
-    private: EncodingKey,
-    public: DecodingKey,
-    jwks: Value,
-}
-
-#[derive(Serialize)]
-struct Addressed<'a, T> {
-    aud: &'a str,
-    #[serde(flatten)]
-    claims: &'a T,
+    id: Option<String>,
+    private: EcdsaKeyPair,
+    public: Key,
+    jwk: Value,
 }
 
 impl SigningKey {
-    /// A new P-256 key as PKCS #8 PEM.
+    /// Returns a new key as PKCS #8 PEM.
     pub fn generate() -> Result<Vec<u8>> {
         let key = SecretKey::from_slice(&random::bytes::<32>()).during("make a signing key")?;
         Ok(key.to_pkcs8_pem(LineEnding::LF).during("encode the signing key")?.as_bytes().to_vec())
@@ -36,44 +32,49 @@ impl SigningKey {
     pub fn from_pem(pem: &[u8]) -> Result<Self> {
         let attempt = "use keys/signing.key";
         let key = SecretKey::from_pkcs8_pem(&String::from_utf8_lossy(pem)).during(attempt)?;
+        let der = key.to_pkcs8_der().during(attempt)?;
+        let private = EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, der.as_bytes())
+            .during(attempt)?;
         let point = key.public_key().to_sec1_point(false);
-        let id = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, point.as_bytes());
-        let mut header = Header::new(Algorithm::ES256);
-        header.kid = id.as_ref().get(..12).map(|start| BASE64URL_NOPAD.encode(start));
+        let hash = digest(&SHA256, point.as_bytes());
+        let id = hash.as_ref().get(..12).map(|start| BASE64URL_NOPAD.encode(start));
         let coordinate =
             |range| point.as_bytes().get(range).map(|bytes| BASE64URL_NOPAD.encode(bytes));
-        let jwks = json!({"keys": [{
-            "kty": "EC", "crv": "P-256", "alg": "ES256", "use": "sig", "kid": header.kid,
+        let jwk = json!({
+            "kty": "EC", "crv": "P-256", "alg": "ES256", "use": "sig", "kid": id,
             "x": coordinate(1..33), "y": coordinate(33..65),
-        }]});
-        Ok(Self {
-            jwks,
-            header,
-            private: EncodingKey::from_ec_der(key.to_pkcs8_der().during(attempt)?.as_bytes()),
-            public: DecodingKey::from_ec_der(point.as_bytes()),
-        })
+        });
+        let public =
+            Key::from_jwk(&jwk).ok_or_else(|| Error::internal("the public key is invalid"))?;
+        Ok(Self { id, private, public, jwk })
     }
 
-    /// The public half, as a JSON Web Key Set.
-    pub fn jwks(&self) -> &Value {
-        &self.jwks
+    pub fn public(&self) -> &Key {
+        &self.public
     }
 
-    pub fn sign<T: Serialize>(&self, audience: &str, claims: &T) -> Result<String> {
-        jsonwebtoken::encode(&self.header, &Addressed { aud: audience, claims }, &self.private)
-            .map_err(Error::internal)
+    /// Returns the public key as a JSON Web Key.
+    pub fn jwk(&self) -> &Value {
+        &self.jwk
     }
 
-    /// The claims, if this key signed them for `audience`. The caller judges expiry, by its clock.
-    pub fn verify<T: DeserializeOwned>(&self, audience: &str, token: &str) -> Option<T> {
-        verify(&self.public, audience, token)
+    pub fn sign(&self, kind: TokenKind, claims: &impl Serialize) -> Result<String> {
+        kind.issue(self, self.id.as_deref(), claims)
+    }
+
+    /// Returns the claims if this key signed the token as `kind`. The caller must limit the token's
+    /// length, and check its expiry.
+    pub fn verify<T: DeserializeOwned>(&self, kind: TokenKind, token: &str) -> Option<T> {
+        kind.verify(&self.public, &Jwt::parse_large(token).ok()?)
     }
 }
 
-pub fn verify<T: DeserializeOwned>(key: &DecodingKey, audience: &str, token: &str) -> Option<T> {
-    let mut validation = Validation::new(Algorithm::ES256);
-    validation.validate_exp = false;
-    validation.set_required_spec_claims(&["aud"]);
-    validation.set_audience(&[audience]);
-    jsonwebtoken::decode(token, key, &validation).ok().map(|token| token.claims)
+impl Signer for SigningKey {
+    const ALGORITHM: &str = "ES256";
+
+    fn signature(&self, message: &[u8]) -> Result<Vec<u8>> {
+        let signature =
+            self.private.sign(&SystemRandom::new(), message).map_err(Error::internal)?;
+        Ok(signature.as_ref().to_vec())
+    }
 }

@@ -25,7 +25,7 @@ pub enum Vault {
 
 impl Vault {
     /// Returns a vault for the folder that contains `path`, and the file's name in that vault.
-    pub fn around(path: &Path) -> (Self, String) {
+    pub fn for_file(path: &Path) -> (Self, String) {
         let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
         (Self::Folder(files::parent(path).to_owned()), name)
     }
@@ -77,7 +77,7 @@ impl Vault {
                 );
                 let write = move || {
                     files::create_dir(&folder)?;
-                    files::replace(&path, &key).and_then(|()| files::adopt(&path))
+                    files::replace(&path, &key).and_then(|()| files::chown_to_folder_owner(&path))
                 };
                 blocking(write).await.during(attempt)
             }

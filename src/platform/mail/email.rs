@@ -1,12 +1,13 @@
-//! Every letter that the server sends. They are plain text, and hold nobody's own words.
+//! Every email that the server sends. Emails are plain text, and contain no free text from users.
 
 use askama::Template;
 use secrecy::{ExposeSecret, SecretString};
 
+use super::{SEND_ALERT, SEND_MAIL};
 use crate::error::{Error, Result};
 use crate::platform::config::Origin;
 use crate::platform::jobs::JobKind;
-use crate::types::{ReasonCode, Timestamp, Username};
+use crate::types::{MailId, ReasonCode, Timestamp, Username};
 
 pub enum Email<'a> {
     Code {
@@ -104,19 +105,19 @@ impl Email<'_> {
         fixed.to_owned()
     }
 
-    pub(super) fn carrier(&self) -> JobKind {
+    pub(super) fn job_kind(&self) -> JobKind<MailId> {
         match self {
             Self::Reminder { .. }
             | Self::Alert { .. }
             | Self::Alerted { .. }
-            | Self::Released { .. } => JobKind::SendAlert,
-            _ => JobKind::SendMail,
+            | Self::Released { .. } => SEND_ALERT,
+            _ => SEND_MAIL,
         }
     }
 
     pub(super) fn body(&self, origin: &Origin) -> Result<String> {
         let text = Text { email: self, origin }.render().map_err(Error::internal)?;
-        // A checkout with Windows line ends must give the same letter.
+        // The template has `\r` in it if the source was checked out with Windows line endings.
         Ok(text.replace('\r', "").trim().to_owned() + "\n")
     }
 }

@@ -1,5 +1,6 @@
-//! Outgoing mail. A letter is queued in the transaction of the change that it is about, and a job
-//! hands it to the SMTP server. So no reply waits on mail, or shows whether any was sent.
+//! Outgoing email. An email is queued in the transaction of the change that it reports, and a job then
+//! sends it. So an HTTP response never waits for the mail server, and its timing does not reveal
+//! whether an email was sent.
 
 mod email;
 mod outbox;
@@ -21,13 +22,19 @@ pub use self::webhook::Webhook;
 use crate::error::{Code, Error, Result};
 use crate::platform::config::MailSettings;
 use crate::platform::context::Context;
+use crate::platform::jobs::{JobKind, Lane, Retry};
 use crate::platform::store::Tx;
 use crate::types::{EmailAddress, MailId, Timestamp};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+pub const SEND_MAIL: JobKind<MailId> = JobKind::new("send_mail", Lane::Mail, Retry::Exponential);
+pub const SEND_ALERT: JobKind<MailId> = JobKind::new("send_alert", Lane::Alerts, Retry::Urgent);
+pub const CALL_WEBHOOK: JobKind<MailId> =
+    JobKind::new("call_webhook", Lane::Webhook, Retry::Urgent);
+
+const SMTP_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Serialize, Deserialize)]
-struct Queued {
+struct RenderedEmail {
     to: EmailAddress,
     subject: String,
     body: String,
@@ -51,7 +58,7 @@ impl Mail {
         })
     }
 
-    /// A letter that is still unsent at `expires_at` is dropped, since its link or code is dead.
+    /// An email that is still unsent at `expires_at` is dropped, because its link or code has expired.
     pub async fn queue(
         &self,
         tx: &mut Tx,
@@ -60,10 +67,10 @@ impl Mail {
         expires_at: Timestamp,
     ) -> Result<()> {
         self.settings()?;
-        self.outbox.put(tx, email.carrier(), &self.write(to, &email)?, expires_at).await
+        self.outbox.put(tx, email.job_kind(), &self.render(to, &email)?, expires_at).await
     }
 
-    /// The job.
+    /// Runs a [`SEND_MAIL`] or [`SEND_ALERT`] job.
     pub async fn send(&self, id: &MailId) -> Result<()> {
         if let Some(queued) = self.outbox.get(id).await? {
             self.deliver(id, queued).await?;
@@ -71,25 +78,30 @@ impl Mail {
         self.outbox.remove(id).await
     }
 
-    /// For a job of its own that must know when the mail server has taken the letter.
+    /// Sends without queueing, for a job that must know when the mail server accepted the email.
     pub async fn send_now(&self, to: &EmailAddress, email: &Email<'_>) -> Result<()> {
-        self.deliver(&MailId::generate(), self.write(to, email)?).await
+        self.deliver(&MailId::generate(), self.render(to, email)?).await
     }
 
-    fn write(&self, to: &EmailAddress, email: &Email<'_>) -> Result<Queued> {
+    fn render(&self, to: &EmailAddress, email: &Email<'_>) -> Result<RenderedEmail> {
         let body = email.body(&self.context.settings.public_origin())?;
-        Ok(Queued { to: to.clone(), subject: email.subject(), body })
+        Ok(RenderedEmail { to: to.clone(), subject: email.subject(), body })
     }
 
-    async fn deliver(&self, id: &MailId, Queued { to, subject, body }: Queued) -> Result<()> {
+    async fn deliver(
+        &self,
+        id: &MailId,
+        RenderedEmail { to, subject, body }: RenderedEmail,
+    ) -> Result<()> {
         let MailSettings { url, from } = self.settings()?;
-        // Letters are ASCII. Left to itself, lettre would fold a link that is over 76 characters.
+        // The body is ASCII and is sent unencoded, because lettre's encoding would split a link that is
+        // longer than 76 characters.
         let body = body.replace('\n', "\r\n").into_bytes();
         let message = Message::builder()
             .from(from.clone())
             .to(Mailbox::new(None, to.parse().map_err(Error::internal)?))
             .subject(subject)
-            // The same on each attempt, so that a mailbox can drop a repeat.
+            // The ID is the same on every attempt, so that the recipient can discard duplicates.
             .message_id(Some(format!("<{id}@{}>", from.email.domain())))
             .header(ContentType::TEXT_PLAIN)
             .body(Body::dangerous_pre_encoded(body, ContentTransferEncoding::SevenBit))
@@ -98,13 +110,13 @@ impl Mail {
             AsyncSmtpTransport::<Tokio1Executor>::from_url(url.get().expose_secret())
                 .map_err(undelivered)?
                 .build();
-        let sent = tokio::time::timeout(PATIENCE, transport.send(message)).await;
+        let sent = tokio::time::timeout(SMTP_TIMEOUT, transport.send(message)).await;
         let late = |_| Error::new(Code::Unavailable, "the mail server did not answer in time");
         sent.map_err(late)?.map(drop).map_err(undelivered)
     }
 }
 
-/// A server's own words usually repeat the recipient, so only its code is kept.
+/// Keeps only the SMTP status code, because the server's message usually contains the recipient's address.
 fn undelivered(error: smtp::Error) -> Error {
     let message = match error.status() {
         Some(code) => format!("the mail server refused with {code}"),

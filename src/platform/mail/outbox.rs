@@ -1,17 +1,18 @@
-//! Messages that are waiting for their jobs. They hold links and codes, so they are encrypted.
+//! Stores emails and webhook calls until their jobs run. They contain links and codes, so they are
+//! encrypted.
 
 use std::sync::Arc;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::{CALL_WEBHOOK, SEND_ALERT, SEND_MAIL};
 use crate::error::Result;
 use crate::platform::context::Context;
 use crate::platform::jobs::{JobKind, Jobs};
 use crate::platform::store::Tx;
+use crate::policy::{Permit, can};
 use crate::types::{MailId, Timestamp};
-
-const CARRIERS: [JobKind; 3] = [JobKind::SendMail, JobKind::SendAlert, JobKind::CallWebhook];
 
 #[derive(Clone)]
 pub struct Outbox {
@@ -24,11 +25,11 @@ impl Outbox {
         Self { jobs: Jobs::new(context.clone()), context }
     }
 
-    /// One that is still unsent at `expires_at` is dropped.
+    /// Stores a message and enqueues its job. A message that is still unsent at `expires_at` is dropped.
     pub(super) async fn put(
         &self,
         tx: &mut Tx,
-        carrier: JobKind,
+        kind: JobKind<MailId>,
         message: &impl Serialize,
         expires_at: Timestamp,
     ) -> Result<()> {
@@ -39,10 +40,10 @@ impl Outbox {
             .bind(expires_at)
             .execute(tx.db())
             .await?;
-        self.jobs.enqueue(tx, carrier, &id, self.context.now()).await
+        self.jobs.enqueue(tx, kind, &id, self.context.now()).await
     }
 
-    /// `None` once it has run out, or was sent.
+    /// Returns `None` if the message has expired or was already sent.
     pub(super) async fn get<T: DeserializeOwned>(&self, id: &MailId) -> Result<Option<T>> {
         let sealed: Option<Vec<u8>> =
             sqlx::query_scalar("SELECT sealed FROM outbox WHERE id = $1 AND expires_at > $2")
@@ -59,8 +60,8 @@ impl Outbox {
         tx.commit().await
     }
 
-    /// Forgets those that ran out while their jobs were dead.
-    pub async fn prune(&self) -> Result<()> {
+    /// Deletes expired messages together with their jobs.
+    pub async fn remove_expired(&self, _: &Permit<can::RemoveExpired>) -> Result<()> {
         let mut tx = self.context.store.begin().await?;
         let expired: Vec<MailId> =
             sqlx::query_scalar("DELETE FROM outbox WHERE expires_at <= $1 RETURNING id")
@@ -68,8 +69,8 @@ impl Outbox {
                 .fetch_all(tx.db())
                 .await?;
         for id in expired {
-            for carrier in CARRIERS {
-                self.jobs.cancel(&mut tx, carrier, &id).await?;
+            for kind in [SEND_MAIL, SEND_ALERT, CALL_WEBHOOK] {
+                self.jobs.cancel(&mut tx, kind, &id).await?;
             }
         }
         tx.commit().await

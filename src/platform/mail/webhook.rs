@@ -1,4 +1,4 @@
-//! Tells the operator's push service what mail tells people, signed as Standard Webhooks specifies.
+//! Sends alerts to the operator's webhook, signed as the Standard Webhooks specification describes.
 
 use std::sync::Arc;
 
@@ -10,12 +10,12 @@ use secrecy::ExposeSecret;
 use serde::Serialize;
 use serde_json::json;
 
-use super::Outbox;
+use super::{CALL_WEBHOOK, Outbox};
 use crate::error::Result;
 use crate::platform::context::Context;
-use crate::platform::jobs::JobKind;
+
+use crate::platform::net::HttpClient;
 use crate::platform::store::Tx;
-use crate::protocol::atproto::Outbound;
 use crate::types::{MailId, Timestamp};
 
 pub struct Webhook {
@@ -28,7 +28,7 @@ impl Webhook {
         Self { outbox: Outbox::new(context.clone()), context }
     }
 
-    /// Does nothing unless the operator has set one.
+    /// Queues a call. Does nothing if no webhook is configured.
     pub async fn queue(
         &self,
         tx: &mut Tx,
@@ -40,17 +40,18 @@ impl Webhook {
             return Ok(());
         }
         let body = json!({"type": kind, "timestamp": self.context.now(), "data": data}).to_string();
-        self.outbox.put(tx, JobKind::CallWebhook, &body, expires_at).await
+        self.outbox.put(tx, CALL_WEBHOOK, &body, expires_at).await
     }
 
-    /// The job. The ID is the same on each attempt, so that a receiver can drop a repeat.
+    /// Runs a [`CALL_WEBHOOK`] job. The ID is the same on every attempt, so that the receiver can
+    /// discard duplicates.
     pub async fn call(&self, id: &MailId) -> Result<()> {
         let body: Option<String> = self.outbox.get(id).await?;
         if let Some((settings, body)) = self.context.settings.webhook.as_ref().zip(body) {
             let sent_at = self.context.now().seconds();
             let key = hmac::Key::new(hmac::HMAC_SHA256, settings.secret.get().expose_secret());
             let signature = hmac::sign(&key, format!("{id}.{sent_at}.{body}").as_bytes());
-            let answer = Outbound::for_configured_hosts()?
+            let answer = HttpClient::for_operator_urls(&self.context.settings.outbound)?
                 .send(Method::POST, &settings.url()?, |request| {
                     request
                         .header(CONTENT_TYPE, "application/json")

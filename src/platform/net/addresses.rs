@@ -1,4 +1,4 @@
-//! Where a stranger may have this server send a request: by https, to the public Internet.
+//! Decides which addresses an untrusted URL may point to: only public addresses, over HTTPS.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -31,10 +31,11 @@ const NOT_PUBLIC_V4: [Ipv4Net; 14] = [
     v4([224, 0, 0], 3),
 ];
 const GLOBAL_UNICAST: Ipv6Net = v6([0x2000, 0], 3);
-/// Within that: Teredo and its neighbours, 6to4, and those for documentation.
+/// The exceptions within global unicast: IETF protocol assignments (including Teredo), 6to4, and the
+/// documentation ranges.
 const NOT_PUBLIC_V6: [Ipv6Net; 4] =
     [v6([0x2001, 0], 23), v6([0x2002, 0], 16), v6([0x2001, 0xdb8], 32), v6([0x3fff, 0], 20)];
-/// How a network with only IPv6 reaches IPv4.
+/// The prefix through which an IPv6-only network reaches IPv4 addresses.
 const NAT64: Ipv6Net = v6([0x64, 0xff9b], 96);
 
 #[derive(Clone, Copy)]
@@ -47,7 +48,7 @@ impl Guard {
         self.allows_private || is_public(address)
     }
 
-    /// A host that is a name is checked later, by the addresses that are then connected to.
+    /// Accepts any domain name, because the resolver checks a name's addresses when connecting.
     pub fn admits_url(self, url: &Url) -> bool {
         let by_host = match url.host() {
             Some(Host::Domain(_)) => true,

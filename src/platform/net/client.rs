@@ -1,61 +1,60 @@
-//! The one HTTP client for other people's servers. Any stranger can choose where it goes, so it
-//! goes only where the [`Guard`] admits, and takes only so much and so long.
+//! The HTTP client for every request to another server, apart from blob storage.
 
-use std::error::Error as _;
 use std::time::Duration;
 
-use reqwest::header::{HeaderMap, LOCATION};
-use reqwest::{Client, ClientBuilder, Method, RequestBuilder, StatusCode, redirect};
-use serde::de::DeserializeOwned;
+use reqwest::header::LOCATION;
+use reqwest::{Client, ClientBuilder, Method, RequestBuilder, redirect};
 use url::Url;
 
-use super::addresses::Guard;
-use super::dns::Dns;
-use crate::error::{Code, During, Error, Result};
-use crate::types::json;
+use super::response::{Answer, StreamedAnswer, failure, transport_failure};
+use super::{Dns, Guard};
+use crate::error::{During, Result};
+use crate::platform::config::OutboundSettings;
 
-const PATIENCE: Duration = Duration::from_secs(10);
-const MAX_ANSWER: usize = 256 * 1024;
+/// The limit for connecting, for each read, and for the whole of a buffered request.
+const TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_BUFFERED_SIZE: usize = 256 * 1024;
 const MAX_REDIRECTS: usize = 3;
 
-pub struct Outbound {
-    http: Client,
+pub struct HttpClient {
+    client: Client,
     pub guard: Guard,
 }
 
-pub struct Answer {
-    pub status: StatusCode,
-    pub headers: HeaderMap,
-    pub body: Vec<u8>,
-    url: Url,
-}
-
-impl Outbound {
-    pub fn guarded(dns: &Dns, guard: Guard) -> Result<Self> {
-        Self::new(|| Client::builder().dns_resolver(dns.clone()), guard)
+impl HttpClient {
+    /// Creates a client for untrusted URLs. It connects only to addresses that the resolver's guard
+    /// allows. It never uses a proxy, because a proxy would resolve names without that check.
+    pub fn new(dns: &Dns) -> Result<Self> {
+        Self::build(dns.guard(), |builder| builder.dns_resolver(dns.clone()))
     }
 
-    /// For addresses that the operator wrote into the settings, which may well be private.
-    pub fn for_configured_hosts() -> Result<Self> {
-        Self::new(Client::builder, Guard { allows_private: true })
+    /// Creates a client for URLs from the operator's settings. It may connect to private addresses,
+    /// and it uses the operator's proxy and certificate authorities.
+    pub fn for_operator_urls(settings: &OutboundSettings) -> Result<Self> {
+        Self::build(Guard { allows_private: true }, |builder| {
+            let builder = builder.tls_certs_merge(settings.authorities.clone());
+            settings.proxy.iter().cloned().fold(builder, ClientBuilder::proxy)
+        })
     }
 
-    fn new(start: impl Fn() -> ClientBuilder, guard: Guard) -> Result<Self> {
+    fn build(guard: Guard, configure: impl Fn(ClientBuilder) -> ClientBuilder) -> Result<Self> {
         let builder = || {
-            start()
+            let defaults = Client::builder()
                 .user_agent(concat!("purser/", env!("CARGO_PKG_VERSION")))
-                // A proxy would look names up itself, out of the guard's sight.
                 .no_proxy()
                 .redirect(redirect::Policy::none())
-                .timeout(PATIENCE)
-                .pool_idle_timeout(PATIENCE)
+                .connect_timeout(TIMEOUT)
+                .read_timeout(TIMEOUT)
+                .pool_idle_timeout(TIMEOUT);
+            configure(defaults)
         };
-        let http = match builder().build() {
-            // A machine with no certificates can still be developed on.
+        let client = match builder().build() {
+            // A machine with no CA certificates can still reach private HTTP servers.
             Err(_) if guard.allows_private => builder().tls_certs_only([]).build(),
             built => built,
         };
-        Ok(Self { http: http.during("set up TLS; install the system's CA certificates")?, guard })
+        let client = client.during("set up TLS; install the system's CA certificates")?;
+        Ok(Self { client, guard })
     }
 
     pub fn check(&self, url: &Url) -> Result<()> {
@@ -63,39 +62,35 @@ impl Outbound {
         self.guard.admits_url(url).then_some(()).ok_or_else(refusal)
     }
 
-    /// A redirect is an answer like any other.
+    /// Sends a request, and returns as soon as the response's headers arrive. `fill` adds the request's
+    /// headers and body. Redirects are returned, not followed.
+    pub async fn stream(
+        &self,
+        method: Method,
+        url: &Url,
+        fill: impl FnOnce(RequestBuilder) -> RequestBuilder,
+    ) -> Result<StreamedAnswer> {
+        self.check(url)?;
+        let response = fill(self.client.request(method, url.clone())).send().await;
+        response.map(StreamedAnswer).map_err(|cause| transport_failure(url, &cause))
+    }
+
+    /// Like [`Self::stream`], but reads the whole response, within 10 seconds and 256 KiB.
     pub async fn send(
         &self,
         method: Method,
         url: &Url,
         fill: impl FnOnce(RequestBuilder) -> RequestBuilder,
     ) -> Result<Answer> {
-        self.check(url)?;
-        let silent = |cause: reqwest::Error| {
-            let what =
-                if cause.is_timeout() { "took too long to answer" } else { "cannot be reached" };
-            // The outermost error has the URL in it, and the innermost says what happened.
-            let innermost = std::iter::successors(cause.source(), |it| (*it).source()).last();
-            failure(url, what).caused_by(innermost.map(ToString::to_string).unwrap_or_default())
-        };
-        let mut response =
-            fill(self.http.request(method, url.clone())).send().await.map_err(silent)?;
-        let mut body = Vec::new();
-        while let Some(part) = response.chunk().await.map_err(silent)? {
-            if body.len() + part.len() > MAX_ANSWER {
-                return Err(failure(url, "sent an answer of more than 256 KiB"));
-            }
-            body.extend_from_slice(&part);
-        }
-        let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));
-        Ok(Answer { status, headers, body, url: url.clone() })
+        let answer = self.stream(method, url, |request| fill(request).timeout(TIMEOUT)).await?;
+        answer.buffer(MAX_BUFFERED_SIZE).await
     }
 
     pub async fn get(&self, url: &Url) -> Result<Answer> {
         self.send(Method::GET, url, |request| request).await
     }
 
-    /// Each step is checked as the first is.
+    /// Follows up to three redirects, and applies the guard to each URL.
     pub async fn get_following(&self, url: &Url) -> Result<Answer> {
         let mut next = url.clone();
         for _ in 0..=MAX_REDIRECTS {
@@ -107,44 +102,4 @@ impl Outbound {
         }
         Err(failure(url, "redirects too often"))
     }
-}
-
-impl Answer {
-    pub fn header(&self, name: &str) -> Option<&str> {
-        self.headers.get(name)?.to_str().ok()
-    }
-
-    /// The body of a success.
-    pub fn json<T: DeserializeOwned>(&self) -> Result<T> {
-        if !self.status.is_success() {
-            return Err(self.refusal());
-        }
-        json::parse(&self.body)
-            .map_err(|why| self.failure("sent an answer that makes no sense").caused_by(why))
-    }
-
-    /// OAuth's and XRPC's name for what went wrong. Their descriptions could say anything, and are left out.
-    pub fn error_name(&self) -> Option<String> {
-        let body: serde_json::Value = serde_json::from_slice(&self.body).ok()?;
-        body.get("error")?.as_str().filter(|name| is_error_name(name)).map(str::to_owned)
-    }
-
-    pub fn refusal(&self) -> Error {
-        let name = self.error_name().map(|name| format!(" ({name})")).unwrap_or_default();
-        self.failure(&format!("answered {}{name}", self.status.as_u16()))
-    }
-
-    pub fn failure(&self, what: &str) -> Error {
-        failure(&self.url, what)
-    }
-}
-
-pub fn is_error_name(text: &str) -> bool {
-    text.len() <= 40 && text.bytes().all(|b| b.is_ascii_alphabetic() || b == b'_')
-}
-
-/// It names the host, and nothing more of the URL.
-pub fn failure(url: &Url, what: &str) -> Error {
-    let host: String = url.host_str().unwrap_or("that server").chars().take(253).collect();
-    Error::new(Code::UpstreamFailed, format!("{host} {what}"))
 }

@@ -1,4 +1,4 @@
-//! DNS: handles' TXT records, and the addresses that requests are allowed to go to.
+//! A DNS resolver that returns only the addresses which its [`Guard`] allows.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -19,7 +19,7 @@ pub struct Dns {
 }
 
 impl Dns {
-    /// With no `servers`, the system's.
+    /// Uses the system's DNS servers if `servers` is empty.
     pub fn new(servers: &[SocketAddr], guard: Guard) -> Result<Self> {
         let attempt = "find the system's DNS servers; name some in atproto.dns_servers";
         let server = |address: &SocketAddr| {
@@ -35,10 +35,14 @@ impl Dns {
             ),
         };
         let options = builder.options_mut();
-        // Identities have a cache of their own, whose hour a second one would stretch.
+        // Resolved handles are already cached for an hour. A DNS cache would add to that delay.
         options.cache_size = 0;
         options.timeout = std::time::Duration::from_secs(2);
         Ok(Self { resolver: builder.build().during(attempt)?, guard })
+    }
+
+    pub(super) fn guard(&self) -> Guard {
+        self.guard
     }
 
     pub async fn texts(&self, name: &str) -> Result<Vec<String>, NetError> {
@@ -52,7 +56,7 @@ impl Dns {
         Ok(texts.collect())
     }
 
-    /// Only those that the guard admits.
+    /// Returns the host's addresses that the guard allows.
     pub async fn addresses(&self, host: &str) -> Result<Vec<IpAddr>, NetError> {
         let found = if_any(self.resolver.lookup_ip(absolute(host)).await)?;
         Ok(found
@@ -63,7 +67,7 @@ impl Dns {
     }
 }
 
-/// The client connects to what this gives, so a name cannot be checked as one thing and used as another.
+/// The HTTP client connects to exactly the addresses that were checked, which prevents DNS rebinding.
 impl Resolve for Dns {
     fn resolve(&self, name: Name) -> Resolving {
         let dns = self.clone();
@@ -77,7 +81,7 @@ impl Resolve for Dns {
     }
 }
 
-/// Or the system's search domains would be tried after it.
+/// Adds a trailing dot, so that the resolver does not append the system's search domains.
 fn absolute(name: &str) -> String {
     format!("{}.", name.trim_end_matches('.'))
 }

@@ -36,7 +36,7 @@ impl Topic {
 
     /// The list of repositories and their visibility. A push to an existing repository does not
     /// invalidate it.
-    pub const PLACES: Self = Self(REPOSITORY_SLOTS + 1);
+    pub const REPOSITORY_LIST: Self = Self(REPOSITORY_SLOTS + 1);
 
     /// One repository's tags, manifests and blobs. Repositories share a few slots,
     /// which keeps the table that every process polls small.
@@ -71,7 +71,7 @@ struct Watcher {
 
 impl Epochs {
     pub fn new(clock: SharedClock) -> Self {
-        let generations = (0..=Topic::PLACES.0).map(|_| AtomicU64::new(0)).collect();
+        let generations = (0..=Topic::REPOSITORY_LIST.0).map(|_| AtomicU64::new(0)).collect();
         Self {
             clock,
             generations,
@@ -109,7 +109,7 @@ impl Epochs {
         let (this, pool) = (self.clone(), pool.clone());
         let polling =
             tokio::spawn(async move { timeout(max_wait, this.poll(&mut watcher, &pool)).await });
-        polling.await?.map_err(|_| Error::database_is_away())?
+        polling.await?.map_err(|_| Error::database_unavailable())?
     }
 
     async fn poll(&self, watcher: &mut Watcher, pool: &AnyPool) -> Result<()> {

@@ -21,7 +21,7 @@ const BATCH_BYTES: usize = 4 << 20;
 
 impl Store {
     /// Atomically replaces this store's rows with a consistent snapshot of `source`.
-    pub async fn fill_from(&self, source: &Self) -> Result<()> {
+    pub async fn copy_from(&self, source: &Self) -> Result<()> {
         let mut snapshot = source.reader().begin_with(source.dialect.begin_snapshot()).await?;
         let mut tx = self.begin().await?;
         let mut tables = migrations::tables();

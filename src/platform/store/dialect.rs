@@ -31,7 +31,7 @@ pub struct Pools {
 impl Pools {
     /// Applies changed credentials to new connections. Refuses a different host, port or database
     /// name.
-    pub fn follow(&self, database: &Database) -> Result<()> {
+    pub fn update_credentials(&self, database: &Database) -> Result<()> {
         let Database::Postgres(url) = database else { return Ok(()) };
         let new: AnyConnectOptions = url.expose_secret().parse()?;
         let location = |AnyConnectOptions { database_url: url, .. }: &AnyConnectOptions| {

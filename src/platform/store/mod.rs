@@ -164,7 +164,7 @@ impl Store {
             self.epochs.confirm(&self.pools.watcher, PING_TIMEOUT),
         )
         .await;
-        let confirmed = confirmed.unwrap_or_else(|_| Err(Error::database_is_away()));
+        let confirmed = confirmed.unwrap_or_else(|_| Err(Error::database_unavailable()));
         let is_down = confirmed.is_err();
         self.is_down.send_if_modified(|was_down| std::mem::replace(was_down, is_down) != is_down);
         confirmed
@@ -172,7 +172,7 @@ impl Store {
 
     /// Fails immediately if the database did not answer the last [`Self::confirm_caches`].
     pub fn check_reachable(&self) -> Result<()> {
-        if *self.is_down.borrow() { Err(Error::database_is_away()) } else { Ok(()) }
+        if *self.is_down.borrow() { Err(Error::database_unavailable()) } else { Ok(()) }
     }
 
     /// Runs `work`, but cancels it once the database has been down for `grace_period`. A query to
@@ -188,7 +188,7 @@ impl Store {
         tokio::select! {
             biased;
             done = work => Ok(done),
-            () = outage => Err(Error::database_is_away()),
+            () = outage => Err(Error::database_unavailable()),
         }
     }
 
@@ -203,13 +203,13 @@ impl Store {
 
     /// Applies changed credentials to new connections. Fails if `database` is a different Postgres
     /// database.
-    pub fn follow(&self, database: &Database) -> Result<()> {
-        self.pools.follow(database)
+    pub fn update_credentials(&self, database: &Database) -> Result<()> {
+        self.pools.update_credentials(database)
     }
 
     /// Runs SQLite's integrity and foreign key checks, and returns a line for each problem. Returns
     /// nothing on Postgres.
-    pub async fn faults(&self) -> Result<Vec<String>> {
+    pub async fn integrity_problems(&self) -> Result<Vec<String>> {
         let Some(check) = self.dialect.self_check() else { return Ok(Vec::new()) };
         Ok(sqlx::query_scalar(check).fetch_all(self.reader()).await?)
     }
@@ -286,7 +286,7 @@ impl Tx {
     }
 
     /// Fails with `LimitReached` if `table` already has `limit` rows whose `column` is `owner`.
-    pub async fn check_room(
+    pub async fn check_row_limit(
         &mut self,
         table: &'static str,
         column: &'static str,

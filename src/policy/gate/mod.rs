@@ -1,29 +1,30 @@
-//! Who may pass the gate, to a service that Purser guards.
+//! Rules about the gate, which guards other services.
 //!
-//! A rule holds, fails, or cannot be told from the facts so far. So a handle is looked up only when
-//! the outcome depends on it, and one that cannot be looked up matters only then.
+//! A *demand* is one requirement that a request must meet, such as the rules of a matching route. A
+//! rule's [`Verdict`] can be `Unknown` while a fact is missing. That lets the gate look up a handle
+//! only when the outcome depends on it, and a failed lookup matters only then.
 
+mod evaluate;
 mod readings;
 mod routes;
 mod rules;
 
 use std::sync::Arc;
 
+use self::evaluate::{Case, Verdict};
 pub use self::routes::{Demand, Demands, GateRoute, Target};
 pub use self::rules::AuthRules;
-use super::roles::{GateRole, RolePolicy};
-use super::{
-    AccountFacts, Actor, AuthMethod, Decision, Facts, Hidden, Permit, Rule, Scope, Standing, can,
-};
+use super::roles::RolePolicy;
+use super::{AccountFacts, Actor, Decision, Facts, Hidden, Permit, Rule, Scope, Standing, can};
 use crate::types::{AccountId, Did, Handle, HandleStatus, ResourceId, RoleName, Set, Timestamp};
 
 #[derive(Clone)]
 pub struct GateFacts {
     pub demands: Demands,
     pub roles: Arc<RolePolicy>,
-    /// The actor's roles on the one resource that is asked about.
+    /// The roles granted to the actor on the resource that the request names.
     pub local_roles: Option<Arc<[LocalRole]>>,
-    /// These two are `None` until the outcome is found to depend on them.
+    /// `standing` and `handle` are loaded only if the outcome depends on them.
     pub standing: Option<Arc<Standing>>,
     pub handle: Option<HandleStatus>,
 }
@@ -37,7 +38,8 @@ pub struct LocalRole {
 }
 
 impl LocalRole {
-    /// It lapses with its giver's own role, or a demotion could be outlived.
+    /// A granted role counts only while the resource's owner still has that role. Otherwise the grant
+    /// would survive the owner's demotion.
     fn is_in_force(&self, policy: &RolePolicy, now: Timestamp) -> bool {
         let mut owners = (self.owner_roles.iter().chain(&policy.default_role))
             .chain(self.owner_did.iter().flat_map(|did| policy.given_to(did)))
@@ -66,19 +68,19 @@ impl GateFacts {
         self.all_demands().iter().filter_map(|demand| demand.rules.as_ref())
     }
 
-    /// The simple rules in it that the actor fails.
+    /// Returns the leaf rules that the actor fails.
     pub fn unmet(&self, actor: &Actor, now: Timestamp) -> Vec<&AuthRules> {
         let case = Case::new(actor, self, now);
         self.rules()
             .flat_map(AuthRules::leaves)
-            .filter(|it| case.meets(it) == Some(false))
+            .filter(|it| case.verdict(it) == Verdict::Unmet)
             .collect()
     }
 }
 
 pub struct ResourceFacts {
     pub resource_id: ResourceId,
-    /// `None` for one that does not exist.
+    /// `None` if the resource does not exist.
     pub owner_id: Option<AccountId>,
 }
 
@@ -91,12 +93,14 @@ impl Facts for ResourceFacts {
 }
 
 impl Permit<can::PassGate> {
-    /// `None` on an open route, for someone whose credential would not have done on any other.
-    pub fn entrant(&self) -> Option<&Actor> {
+    /// Returns the actor to name to the guarded service. Returns `None` if the route is open and the
+    /// actor has no credential that the gate accepts.
+    pub fn identified_actor(&self) -> Option<&Actor> {
         Some(self.actor()).filter(|actor| refuse_credential(actor).is_none())
     }
 
-    /// As a rule had it verified; or else, for an account, as its last sign-in did.
+    /// Returns the handle that was verified for this request, or else the handle from the account's
+    /// last ATProto sign-in.
     pub fn handle(&self) -> Option<&Handle> {
         match &self.handle {
             Some(status) => status.verified(),
@@ -113,30 +117,30 @@ pub fn pass(actor: &Actor, facts: &GateFacts, now: Timestamp) -> Decision {
         return rule.into();
     }
     let case = Case::new(actor, facts, now);
-    // A refusal that is certain comes before one that is not.
+
     let worst = (facts.all_demands().iter())
         .filter_map(|demand| Some((demand, demand.rules.as_ref()?)))
-        .map(|(demand, rules)| (demand, rules, case.meets(rules)))
-        .min_by_key(|(.., verdict)| verdict.map_or(1, |holds| 2 * u8::from(holds)));
+        .map(|(demand, rules)| (demand, rules, case.verdict(rules)))
+        .min_by_key(|(.., verdict)| *verdict);
     let Some((demand, rules, verdict)) = worst else { return Rule::NoRoute.into() };
-    let with_a_factor = Case { has_second_factor: true, ..case };
+    let with_a_factor = case.with_second_factor();
     let rule = match verdict {
-        Some(true) => Rule::RulesMet,
-        None => Rule::ResolutionFailed,
-        Some(false) if with_a_factor.meets(rules) == Some(true) => Rule::RoleNeedsFactor,
-        Some(false) => Rule::RulesUnmet,
+        Verdict::Met => Rule::RulesMet,
+        Verdict::Unknown => Rule::ResolutionFailed,
+        Verdict::Unmet if with_a_factor.verdict(rules) == Verdict::Met => Rule::RoleNeedsFactor,
+        Verdict::Unmet => Rule::RulesUnmet,
     };
     Decision { record_id: demand.place.clone(), ..rule.into() }
 }
 
-/// The application scopes that the actor's roles give it.
+/// Returns the application scopes that the actor's roles grant.
 pub fn scopes_by_role<'a>(actor: &Actor, facts: &'a GateFacts, now: Timestamp) -> Vec<&'a str> {
     let held = Case::new(actor, facts, now).roles();
     let declared = facts.roles.scopes().map(|(scope, _)| scope);
     declared.filter(|scope| facts.roles.gives_scope(&held, scope) == Some(true)).collect()
 }
 
-/// An application may do this for its user, with their JWT.
+/// A guarded application can do this for a user, by presenting the user's gate JWT.
 pub fn own_resources(actor: &Actor, facts: &AccountFacts, _: Timestamp) -> Decision {
     match actor.behind_jwt().verified(None) {
         Ok(principal) if principal.account_id == facts.account_id => Rule::OwnAccount,
@@ -156,119 +160,13 @@ pub fn manage_resource(actor: &Actor, facts: &ResourceFacts, _: Timestamp) -> De
 
 fn refuse_credential(actor: &Actor) -> Option<Rule> {
     match actor {
-        Actor::Guest(guest) if guest.session.is_none() => None,
-        _ => actor.behind_jwt().verified(Some(&Scope::GateAccess)).err(),
-    }
-}
-
-#[derive(Clone, Copy)]
-struct Case<'a, 'f> {
-    actor: &'a Actor,
-    facts: &'f GateFacts,
-    now: Timestamp,
-    has_second_factor: bool,
-}
-
-impl<'a, 'f> Case<'a, 'f> {
-    fn new(actor: &'a Actor, facts: &'f GateFacts, now: Timestamp) -> Self {
-        let has_second_factor = actor.assurance().is_some_and(|it| it.has_second_factor);
-        Self { actor, facts, now, has_second_factor }
-    }
-
-    /// `None` if it cannot be told.
-    fn meets(&self, rule: &AuthRules) -> Option<bool> {
-        let is_own_did = |did: &String| self.actor.did().is_some_and(|own| **own == **did);
-        let has_scope = |scope: &String| self.has_scope(scope);
-        Some(match rule {
-            AuthRules::All(rules) => !rules.is_empty() && !self.any_is(false, rules)?,
-            AuthRules::Any(rules) => self.any_is(true, rules)?,
-            AuthRules::DidEquals(did) => is_own_did(did),
-            AuthRules::DidEqualsAny(dids) => dids.iter().any(is_own_did),
-            AuthRules::HandleEndsWith(suffix) => {
-                self.handle_ends_with(std::slice::from_ref(suffix))?
-            }
-            AuthRules::HandleEndsWithAny(suffixes) => self.handle_ends_with(suffixes)?,
-            AuthRules::ScopeEquals(scope) => has_scope(scope),
-            AuthRules::ScopeEqualsAny(scopes) => scopes.iter().any(has_scope),
-            AuthRules::ScopeEqualsAll(scopes) => !scopes.is_empty() && scopes.iter().all(has_scope),
-            AuthRules::SignedIn => self.is_vouched_for(),
-            AuthRules::Crew => self.is_crew()?,
-            AuthRules::Role(name) => self.has_role(&name.to_ascii_lowercase()),
-            AuthRules::Permits(object, action) => {
-                self.facts.roles.permit(&self.roles(), object, action)
-            }
-            AuthRules::TrustAtLeast(least) => {
-                self.actor.assurance().is_some_and(|it| it.trust(self.now).score >= *least)
-            }
-        })
-    }
-
-    fn any_is(&self, wanted: bool, rules: &[AuthRules]) -> Option<bool> {
-        let mut otherwise = Some(false);
-        for rule in rules {
-            match self.meets(rule) {
-                Some(found) if found == wanted => return Some(true),
-                Some(_) => {}
-                None => otherwise = None,
-            }
-        }
-        otherwise
-    }
-
-    fn handle_ends_with(&self, suffixes: &[String]) -> Option<bool> {
-        if suffixes.is_empty() || self.actor.did().is_none() {
-            return Some(false);
-        }
-        match self.facts.handle.as_ref()? {
-            HandleStatus::Verified(handle) => {
-                Some(suffixes.iter().any(|suffix| rules::ends_with_labels(handle, suffix)))
-            }
-            HandleStatus::None | HandleStatus::Claimed(_) => Some(false),
-            HandleStatus::Unknown => None,
-        }
-    }
-
-    /// A JWT has what it claims, and a declared scope counts only while a role gives it.
-    fn has_scope(&self, scope: &str) -> bool {
-        let by_role = || self.facts.roles.gives_scope(&self.roles(), scope);
-        match self.actor {
-            Actor::Guest(guest) if let Some(claimed) = &guest.scopes => {
-                claimed.contains(scope) && by_role() != Some(false)
-            }
-            _ => by_role() == Some(true),
-        }
-    }
-
-    fn is_vouched_for(&self) -> bool {
-        self.actor.account_behind().is_some()
-            || self.actor.assurance().is_some_and(|it| it.way == AuthMethod::Issuer)
-    }
-
-    fn is_crew(&self) -> Option<bool> {
-        let standing = self.facts.standing.as_ref()?;
-        let decided = standing.captain_or_barred(self.now).map(|decision| decision.rule);
-        match decided.or(standing.outsider(self.now)) {
-            Some(Rule::HandleUnresolved) => None,
-            rule => Some(rule.is_none_or(Rule::allows)),
-        }
-    }
-
-    fn has_role(&self, name: &str) -> bool {
-        match self.facts.roles.get(name) {
-            Some(wanted) => self.roles().iter().any(|held| held.includes(wanted)),
-            None => self.actor.behind_jwt().verified(None).is_ok_and(|it| it.role.name() == name),
-        }
-    }
-
-    fn roles(&self) -> Vec<&'f GateRole> {
-        let policy = &*self.facts.roles;
-        let local = self.facts.local_roles.iter().flat_map(|roles| roles.iter());
-        let local = local.filter(|it| it.is_in_force(policy, self.now)).map(|it| &it.role);
-        (self.actor.roles().chain(local))
-            .chain(self.actor.did().into_iter().flat_map(|did| policy.given_to(did)))
-            .chain(policy.default_role.iter().filter(|_| self.is_vouched_for()))
-            .filter_map(|name| policy.get(name))
-            .filter(|role| self.has_second_factor || !role.needs_factor)
-            .collect()
+        Actor::Account(principal) => principal.credential.check(Some(&Scope::GateAccess)).err(),
+        Actor::Guest(guest) => guest.session.as_ref()?.credential.check(None).err(),
+        Actor::Anonymous
+        | Actor::Host(_)
+        | Actor::System(_)
+        | Actor::RegistryClient(..)
+        | Actor::Viewer(_)
+        | Actor::Service(_) => Some(actor.wrong_kind()),
     }
 }

@@ -15,7 +15,7 @@ pub fn ripe() -> ReleaseFacts {
         state: ReleaseState::Open,
         requested_by: someone_else(),
         approved_by: Some(me()),
-        standing_admins: 2,
+        active_admins: 2,
         opens_at: Some(NOW),
     }
 }
@@ -41,7 +41,7 @@ proptest! {
             && admins[1].is_some() && admins[0] != admins[1] && admins.contains(&Some(&me()));
         let facts = ReleaseFacts {
             is_escrowed: Flag(is_escrowed),
-            standing_admins: 1 + i64::from(both_stand),
+            active_admins: 1 + i64::from(both_stand),
             opens_at: wait.map(|it| Timestamp::from_millis(NOW.millis() + it)),
             state,
             requested_by,

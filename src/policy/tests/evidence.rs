@@ -24,7 +24,7 @@ pub fn abilities() -> [(&'static str, Decide); 11] {
         of::<can::ReadGrants>(),
         of::<can::AddEvidence>(),
         of::<can::ShareIncident>(),
-        of::<can::SteerEscalation>(),
+        of::<can::ControlEscalation>(),
         of::<can::DeleteIncident>(),
     ]
 }
@@ -33,7 +33,7 @@ fn stream(letter: &str) -> StreamId {
     format!("str_{}", letter.repeat(24)).parse().unwrap()
 }
 
-fn incident(owner: AccountId) -> IncidentFacts {
+pub fn incident(owner: AccountId) -> IncidentFacts {
     let incident_id = format!("inc_{}", "i".repeat(24)).parse().unwrap();
     IncidentFacts {
         incident_id,
@@ -63,7 +63,7 @@ fn incidents() {
         (|| session(Role::User, None), || incident(me()), || incident(someone_else()));
     let shared = |share| IncidentFacts { shares: Some(vec![share]), ..theirs() };
     let link = |incident_id, live| {
-        Actor::Viewer(Arc::new(Link { id: LinkId::generate(), incident_id, live }))
+        Actor::Viewer(Sealed::for_test(Link { id: LinkId::generate(), incident_id, live }))
     };
     let device = token(Role::User, "incidents:capture");
     let one_stream = || shared(Share { stream_id: Some(stream("a")), ..share(DataClass::Both) });
@@ -107,7 +107,7 @@ fn incidents() {
         ("live link", link(mine().incident_id, true), mine()),
         ("another incident's link", link(IncidentId::generate(), true), mine()),
         ("admin", session(Role::Admin, None), theirs()),
-        ("host", Actor::Host, theirs()),
+        ("host", host(), theirs()),
         ("anonymous", Actor::Anonymous, theirs()),
     ];
     let rows = cast.iter().map(|(who, actor, facts)| {

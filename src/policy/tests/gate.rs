@@ -5,7 +5,7 @@ use proptest::prelude::*;
 
 use super::AuthRules::{self, *};
 use super::{
-    Ability, Actor, Arc, AuthMethod, GateFacts, Guest, HandleStatus, NOW, Rule, can, gate_facts,
+    Ability, Actor, AuthMethod, GateFacts, Guest, HandleStatus, NOW, Rule, Sealed, can, gate_facts,
     guest,
 };
 
@@ -70,7 +70,7 @@ proptest! {
         rules in trees(), did in DID, scopes in btree_set(SCOPE, 0..3), handle in "([ab]{1,2}\\.){1,2}test",
     ) {
         let own = Guest { did: did.parse().ok(), scopes: Some(scopes.clone()), ..guest(AuthMethod::Issuer) };
-        let (actor, caller) = (Actor::Guest(Arc::new(own)), Caller { did, scopes });
+        let (actor, caller) = (Actor::Guest(Sealed::for_test(own)), Caller { did, scopes });
         let decide = |handle| can::PassGate::decide(&actor, &GateFacts { handle, ..gate_facts(Some(rules.clone())) }, NOW);
         let verified = decide(Some(HandleStatus::Verified(handle.parse().unwrap())));
         prop_assert_eq!(verified.allowed(), naive(&rules, &caller, &|suffix| by_labels(&handle, suffix)));

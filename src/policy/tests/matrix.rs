@@ -23,7 +23,7 @@ fn crew(role: CrewRole) -> Standing {
     Standing { memberships: vec![membership(role)], ..Standing::default() }
 }
 
-fn captain() -> Standing {
+pub fn captain() -> Standing {
     Standing { is_captain: true, ..Standing::default() }
 }
 
@@ -80,10 +80,12 @@ fn registry_cast() -> Vec<(&'static str, Actor, Standing)> {
             captain(),
         ),
         ("captain's push JWT", jwt(Role::Admin, "repository:ns/app:push"), captain()),
+        ("captain's gate JWT", session_jwt(Role::Admin), captain()),
+        ("captain's service token", service(), captain()),
     ]
 }
 
-const REPOSITORY_ABILITIES: [&str; 8] = [
+pub const REPOSITORY_ABILITIES: [&str; 8] = [
     "ViewRepository",
     "Pull",
     "Push",
@@ -94,13 +96,14 @@ const REPOSITORY_ABILITIES: [&str; 8] = [
     "DeleteRepository",
 ];
 
-fn letters(actor: &Actor, facts: &RepositoryFacts) -> String {
+/// Decides each of [`REPOSITORY_ABILITIES`].
+pub fn on_repository(actor: &Actor, facts: &RepositoryFacts) -> [Decision; 8] {
     let grants = GrantFacts {
         repository: "ns/*".parse().unwrap(),
         namespace: facts.namespace.clone(),
         standing: facts.standing.clone(),
     };
-    let decisions = [
+    [
         can::ViewRepository::decide(actor, facts, NOW),
         can::Pull::decide(actor, facts, NOW),
         can::Push::decide(actor, facts, NOW),
@@ -109,8 +112,11 @@ fn letters(actor: &Actor, facts: &RepositoryFacts) -> String {
         can::ManageGrants::decide(actor, &grants, NOW),
         can::MakePublic::decide(actor, facts, NOW),
         can::DeleteRepository::decide(actor, facts, NOW),
-    ];
-    decisions
+    ]
+}
+
+fn letters(actor: &Actor, facts: &RepositoryFacts) -> String {
+    on_repository(actor, facts)
         .iter()
         .zip("vrwdmgpx".chars())
         .map(|(it, letter)| if it.allowed() { letter } else { '.' })
@@ -179,7 +185,7 @@ fn on_listeners<A: Ability<Facts = HoldFacts>>() -> Vec<Check> {
     ]
 }
 
-fn other_checks() -> Vec<Check> {
+pub fn other_checks() -> Vec<Check> {
     fn relationship(by: Party) -> RelationshipFacts {
         RelationshipFacts {
             id: RelationshipId::generate(),
@@ -198,7 +204,7 @@ fn other_checks() -> Vec<Check> {
         RobotFacts { is_robot, scopes: scopes.parse().unwrap() }
     }
     let newcomer = |registration_is_open| {
-        move |it: &Standing| Newcomer { standing: Arc::new(it.clone()), registration_is_open }
+        move |it: &Standing| JoinFacts { standing: Arc::new(it.clone()), registration_is_open }
     };
     let hold = |hold_is_public| {
         move |it: &Standing| HoldFacts {
@@ -236,18 +242,23 @@ fn other_checks() -> Vec<Check> {
             }),
         ],
         vec![
-            check::<can::MoveRelationship>("own move", |_| relationship(Party::Owner)),
-            check::<can::MoveRelationship>("the other's move", |_| relationship(Party::Recipient)),
+            check::<can::ChangeRelationship>("own move", |_| relationship(Party::Owner)),
+            check::<can::ChangeRelationship>("the other's move", |_| {
+                relationship(Party::Recipient)
+            }),
             check::<can::OperateEvidence>("server", |_| Server),
-            check::<can::Found>("without the secret", |_| Founding {
+            check::<can::Bootstrap>("without the secret", |_| BootstrapFacts {
                 knows_bootstrap_secret: false,
             }),
+            check::<can::Bootstrap>("with the secret", |_| BootstrapFacts {
+                knows_bootstrap_secret: true,
+            }),
             check::<can::ManageAccounts>("server", |_| Server),
-            check::<can::EquipRobot>("a robot", |_| robot(true, "incidents:capture")),
-            check::<can::EquipRobot>("a robot, to read evidence", |_| {
+            check::<can::CreateRobotToken>("a robot", |_| robot(true, "incidents:capture")),
+            check::<can::CreateRobotToken>("a robot, to read evidence", |_| {
                 robot(true, "incidents:read")
             }),
-            check::<can::EquipRobot>("a person", |_| robot(false, "incidents:capture")),
+            check::<can::CreateRobotToken>("a person", |_| robot(false, "incidents:capture")),
             check::<can::ViewOverview>("server", |_| Server),
             check::<can::Collect>("server", |_| Server),
             check::<can::ManageJobs>("server", |_| Server),
@@ -255,6 +266,12 @@ fn other_checks() -> Vec<Check> {
             check::<can::Maintain>("server", |_| Server),
             check::<can::Audit>("server", |_| Server),
             check::<can::Browse>("server", |_| Server),
+            check::<can::RemoveExpired>("server", |_| Server),
+            check::<can::DropRetiredKeys>("server", |_| Server),
+            check::<can::PublishRecords>("server", |_| Server),
+            check::<can::RotateJwtKey>("server", |_| Server),
+            check::<can::PurgeEvidence>("server", |_| Server),
+            check::<can::SendAlerts>("server", |_| Server),
         ],
         vec![
             check::<can::RequestRelease>("opted in", |_| escrow(true)),
@@ -265,6 +282,9 @@ fn other_checks() -> Vec<Check> {
                 ..ripe()
             }),
             check::<can::TakeRelease>("approved and waited for", |_| ripe()),
+            check::<can::VetoByLink>("with the link", |_| VetoFacts {
+                incident_id: Some(crate::types::IncidentId::generate()),
+            }),
             check::<can::VetoByLink>("with a wrong link", |_| VetoFacts { incident_id: None }),
         ],
         on_listeners::<can::ViewHold>(),
@@ -290,7 +310,8 @@ fn everything_else() {
     let stale = session_credential(Carrier::Bearer, None, Timestamp::from_millis(0));
     let cast = [
         ("anonymous", Actor::Anonymous, nothing()),
-        ("host", Actor::Host, nothing()),
+        ("crew member with no account", Actor::Anonymous, crew(CrewRole::Member)),
+        ("host", host(), nothing()),
         ("user", session(Role::User, None), nothing()),
         ("user with a stale proof", Actor::Account(principal(Role::User, stale)), nothing()),
         ("crew admin", session(Role::User, None), crew(CrewRole::Admin)),
@@ -320,10 +341,14 @@ fn everything_else() {
         ("admin's session JWT", session_jwt(Role::Admin), captain()),
         (
             "captain's token from an issuer",
-            Actor::Guest(Arc::new(guest(AuthMethod::Issuer))),
+            Actor::Guest(Sealed::for_test(guest(AuthMethod::Issuer))),
             captain(),
         ),
-        ("self-signed token", Actor::Guest(Arc::new(guest(AuthMethod::ServiceKey))), nothing()),
+        (
+            "self-signed token",
+            Actor::Guest(Sealed::for_test(guest(AuthMethod::ServiceKey))),
+            nothing(),
+        ),
     ];
     let rows = other_checks().into_iter().map(|(ability, on, decide)| {
         let allowed = cast.iter().filter(|(_, actor, standing)| decide(actor, standing).allowed());
@@ -334,15 +359,4 @@ fn everything_else() {
     let table = table(["ABILITY", "ON", "ALLOWED"].map(str::to_owned).into(), rows.collect());
     let text = format!("Tried: {}\n\n{table}", everyone.join(", "));
     insta::assert_snapshot!(text);
-}
-
-#[test]
-fn every_ability_is_in_a_snapshot() {
-    let others = other_checks();
-    for ability in can::ALL {
-        let shown = REPOSITORY_ABILITIES.contains(ability)
-            || others.iter().any(|it| it.0 == *ability)
-            || super::evidence::abilities().iter().any(|it| it.0 == *ability);
-        assert!(shown, "add {ability} to a snapshot");
-    }
 }

@@ -3,6 +3,7 @@
 mod break_glass;
 mod evidence;
 mod gate;
+mod kinds;
 mod matrix;
 mod properties;
 
@@ -11,7 +12,7 @@ use std::sync::Arc;
 use super::facts::Grant;
 use super::*;
 use crate::types::{
-    AccountId, BarredId, CrewId, GrantId, HandleStatus, RepositoryId, SessionId, TokenId,
+    AccountId, BarredId, CrewId, GrantId, HandleStatus, RepositoryId, SessionId, Timestamp, TokenId,
 };
 
 const NOW: Timestamp = Timestamp::from_millis(1_000_000);
@@ -24,8 +25,8 @@ fn someone_else() -> AccountId {
     format!("acct_{}", "o".repeat(24)).parse().unwrap()
 }
 
-fn principal(role: Role, credential: Credential) -> Arc<Principal> {
-    Arc::new(Principal {
+fn principal(role: Role, credential: Credential) -> Sealed<Principal> {
+    Sealed::for_test(Principal {
         account_id: me(),
         username: "me".parse().unwrap(),
         role,
@@ -51,6 +52,10 @@ fn session_credential(
     }
 }
 
+fn host() -> Actor {
+    Actor::Host(Sealed::for_test(HostAccess))
+}
+
 fn on_dashboard(role: Role) -> Actor {
     Actor::Account(principal(role, session_credential(Carrier::DashboardCookie, None, NOW)))
 }
@@ -73,22 +78,22 @@ fn jwt(role: Role, access: &str) -> Actor {
 }
 
 fn service() -> Actor {
-    Actor::Service(Arc::new(Delegator {
+    Actor::Service(Sealed::for_test(Delegator {
         did: "did:web:me.test".parse().unwrap(),
         account: None,
-        until: NOW,
+        expires_at: NOW,
         assurance: Assurance::for_did(AuthMethod::ServiceKey, NOW),
     }))
 }
 
-fn guest(way: AuthMethod) -> Guest {
+fn guest(method: AuthMethod) -> Guest {
     let (did, scopes) = ("did:web:me.test".parse().ok(), Some(Default::default()));
     Guest {
         did,
         account: None,
         roles: Default::default(),
         scopes,
-        assurance: Assurance::for_did(way, NOW),
+        assurance: Assurance::for_did(method, NOW),
         session: None,
     }
 }
@@ -96,13 +101,17 @@ fn guest(way: AuthMethod) -> Guest {
 fn session_jwt(role: Role) -> Actor {
     let session = principal(role, session_credential(Carrier::Jwt, None, NOW));
     let account = Some((me(), session.username.clone()));
-    Actor::Guest(Arc::new(Guest { account, session: Some(session), ..guest(AuthMethod::Totp) }))
+    Actor::Guest(Sealed::for_test(Guest {
+        account,
+        session: Some(session),
+        ..guest(AuthMethod::Totp)
+    }))
 }
 
 fn on_another_network(actor: Actor) -> Actor {
     let mut principal = actor.principal().unwrap().clone();
     principal.assurance.has_moved = true;
-    Actor::Account(Arc::new(principal))
+    Actor::Account(Sealed::for_test(principal))
 }
 
 fn gate_facts(rules: Option<AuthRules>) -> GateFacts {

@@ -128,14 +128,14 @@ proptest! {
     }
 
     #[test]
-    fn nothing_that_may_be_seen_is_beyond_the_horizon(
+    fn every_visible_repository_is_within_the_listing_bounds(
         facts in any_facts(),
         visibility in select(Visibility::ALL),
         scope in "repository:(\\*|ns/\\*|ns/app|other\\*):(pull|push|\\*)",
     ) {
         let facts = with_visibility(&facts, Some(visibility));
-        for actor in [session(Role::User, None), token(Role::User, &scope), Actor::Host] {
-            let Horizon { visibilities, granted, within } = Horizon::of(&actor, &facts.standing, NOW);
+        for actor in [session(Role::User, None), token(Role::User, &scope), host()] {
+            let ListingBounds { visibilities, granted, within } = ListingBounds::of(&actor, &facts.standing, NOW);
             let has = |patterns: &[crate::types::NamePattern]| patterns.iter().any(|it| it.matches(&facts.name));
             // A namespace with a repository in it is never unclaimed.
             let is_own = matches!(facts.namespace, Namespace::Unclaimed(_)) || facts.namespace == Namespace::Owned(me());

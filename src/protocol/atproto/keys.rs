@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::error::{Error, Result};
+use crate::platform::jose;
 use crate::types::{Algorithm, Digest, random};
 
 const K256_CODEC: [u8; 2] = [0xe7, 0x01];
@@ -109,13 +110,14 @@ impl JwtKey {
         let coordinate = |range| point.as_bytes().get(range).map(|it| BASE64URL_NOPAD.encode(it));
         json!({"kty": "EC", "crv": "P-256", "x": coordinate(1..33), "y": coordinate(33..65)})
     }
+}
 
-    pub fn sign(&self, header: &Value, claims: &Value) -> String {
-        let signed = [header, claims]
-            .map(|part| BASE64URL_NOPAD.encode(part.to_string().as_bytes()))
-            .join(".");
-        let signature: p256::ecdsa::Signature = self.0.sign(signed.as_bytes());
-        format!("{signed}.{}", BASE64URL_NOPAD.encode(&signature.normalize_s().to_vec()))
+impl jose::Signer for JwtKey {
+    const ALGORITHM: &str = "ES256";
+
+    /// ATProto accepts only signatures with a low S value.
+    fn signature(&self, message: &[u8]) -> Result<Vec<u8>> {
+        Ok(Signer::<p256::ecdsa::Signature>::sign(&self.0, message).normalize_s().to_vec())
     }
 }
 

@@ -24,7 +24,6 @@ pub use self::document::{HOLD_SERVICE, describe_hold, web_did};
 pub use self::resolver::Resolver;
 pub use self::service_token::ServiceToken;
 pub use self::syntax::{AtUri, Datetime, Link, Nsid, RecordKey, Tid};
-pub use crate::platform::net::client::{Answer, Outbound};
 
 #[cfg(test)]
 mod vectors;

@@ -12,9 +12,9 @@ use super::expiring::ExpiringCache;
 use crate::error::{Code, Error, Result};
 use crate::platform::clock::SharedClock;
 use crate::platform::config::AtprotoSettings;
-use crate::platform::net::addresses::Guard;
-use crate::platform::net::client::Outbound;
-use crate::platform::net::dns::Dns;
+use crate::platform::net::Dns;
+use crate::platform::net::Guard;
+use crate::platform::net::HttpClient;
 use crate::types::{AtIdentifier, Did, Handle, HandleStatus, is_dns_label};
 
 /// The minimum time between refetches of one DID document, so that forged signatures cannot trigger
@@ -25,7 +25,7 @@ const RESERVED_TLDS: [&str; 9] =
     ["alt", "arpa", "example", "internal", "invalid", "local", "localhost", "onion", "test"];
 
 pub struct Resolver {
-    pub(super) outbound: Outbound,
+    pub(super) http: HttpClient,
     pub(super) clock: SharedClock,
     dns: Dns,
     plc_url: String,
@@ -40,7 +40,7 @@ impl Resolver {
         let guard = Guard { allows_private: settings.allow_private_hosts };
         let dns = Dns::new(&settings.dns_servers, guard)?;
         Ok(Self {
-            outbound: Outbound::guarded(&dns, guard)?,
+            http: HttpClient::new(&dns)?,
             dns,
             plc_url: settings.plc_url.clone(),
             handle_resolver_url: settings.handle_resolver_url.clone(),
@@ -121,7 +121,7 @@ impl Resolver {
         let url = self.document_url(did).ok_or_else(|| {
             unknown("only a whole did:plc, or a did:web with no path, can be used")
         })?;
-        let answer = self.outbound.get(&url).await?;
+        let answer = self.http.get(&url).await?;
         if matches!(answer.status.as_u16(), 404 | 410) {
             return Err(unknown("that DID does not exist, or no longer"));
         }
@@ -150,7 +150,7 @@ impl Resolver {
     async fn fetch_did(&self, handle: &Handle) -> Result<Option<Did>> {
         let is_reserved =
             handle.rsplit('.').next().is_some_and(|last| RESERVED_TLDS.contains(&last));
-        if is_reserved && !self.outbound.guard.allows_private {
+        if is_reserved && !self.http.guard.allows_private {
             return Ok(None);
         }
         if let Some(service) = &self.handle_resolver_url {
@@ -168,7 +168,7 @@ impl Resolver {
             did: Did,
         }
         let url = format!("{service}/xrpc/com.atproto.identity.resolveHandle?handle={handle}");
-        let answer = self.outbound.get(&url.parse().map_err(Error::internal)?).await?;
+        let answer = self.http.get(&url.parse().map_err(Error::internal)?).await?;
         match answer.status.as_u16() {
             400 | 404 if answer.error_name().is_some() => Ok(None),
             _ => Ok(Some(answer.json::<Resolved>()?.did)),
@@ -198,7 +198,7 @@ impl Resolver {
     }
 
     async fn read_did_at(&self, url: &Url) -> Result<Option<Did>> {
-        let answer = self.outbound.get_following(url).await?;
+        let answer = self.http.get_following(url).await?;
         match answer.status.as_u16() {
             200 => Ok(crate::platform::config::decode_text(&answer.body)
                 .ok()

@@ -3,14 +3,13 @@
 
 use std::time::Duration;
 
-use data_encoding::BASE64URL_NOPAD;
 use serde::Deserialize;
-use serde::de::DeserializeOwned;
 
 use super::Resolver;
 use super::document::Document;
 use crate::error::{Code, Error, Result};
-use crate::types::{Did, Timestamp, json};
+use crate::platform::jose::{Header, Jwt};
+use crate::types::{Did, Timestamp};
 
 /// The one-hour maximum that a PDS allows for a token, plus five minutes for clock skew.
 const MAX_LIFETIME: Duration = Duration::from_mins(65);
@@ -22,13 +21,6 @@ pub struct ServiceToken {
     /// Whether the token's `lxm` (method) claim is a wildcard, such as `com.example.record.*`.
     pub is_for_several_methods: bool,
     id: String,
-}
-
-#[derive(Deserialize)]
-struct Header {
-    alg: String,
-    typ: Option<String>,
-    kid: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -51,12 +43,11 @@ impl ServiceToken {
         resolver: &Resolver,
     ) -> Result<Self> {
         let malformed = || refused("it is not a JWT");
-        let (signed, signature) = jwt.rsplit_once('.').ok_or_else(malformed)?;
-        let (header, claims) = signed.split_once('.').ok_or_else(malformed)?;
-        let signature = BASE64URL_NOPAD.decode(signature.as_bytes()).map_err(|_| malformed())?;
-        let header: Header = decode(header)?;
-        header.check()?;
-        let claims: Claims = decode(claims)?;
+        let jwt = Jwt::parse(jwt).map_err(|_| malformed())?;
+        let (header, signed, signature) =
+            (&jwt.header, jwt.signed, jwt.signature().ok_or_else(malformed)?);
+        check_header(header)?;
+        let claims: Claims = jwt.claims().map_err(|why| refused(&why.to_string()))?;
         let expires_at = claims.check(audiences, method, resolver.clock.now())?;
 
         // The issuer's key determines the algorithm, and the token's `alg` header must match it.
@@ -96,16 +87,14 @@ impl ServiceToken {
     }
 }
 
-impl Header {
-    fn check(&self) -> Result<()> {
-        let is_plain = self.typ.as_ref().is_none_or(|typ| typ.eq_ignore_ascii_case("JWT"));
-        let names_the_key = self.kid.as_ref().is_none_or(|kid| kid.ends_with("#atproto"));
-        match is_plain && names_the_key && ["ES256K", "ES256"].contains(&&*self.alg) {
-            true => Ok(()),
-            false => Err(refused(
-                "it must be a JWT from getServiceAuth, signed with ES256K or ES256 by the #atproto key",
-            )),
-        }
+fn check_header(header: &Header) -> Result<()> {
+    let is_plain = header.typ.as_ref().is_none_or(|typ| typ.eq_ignore_ascii_case("JWT"));
+    let names_the_key = header.kid.as_ref().is_none_or(|kid| kid.ends_with("#atproto"));
+    match is_plain && names_the_key && ["ES256K", "ES256"].contains(&&*header.alg) {
+        true => Ok(()),
+        false => Err(refused(
+            "it must be a JWT from getServiceAuth, signed with ES256K or ES256 by the #atproto key",
+        )),
     }
 }
 
@@ -131,11 +120,6 @@ impl Claims {
         };
         Err(refused(&problem))
     }
-}
-
-fn decode<T: DeserializeOwned>(part: &str) -> Result<T> {
-    let bytes = BASE64URL_NOPAD.decode(part.as_bytes()).map_err(|_| refused("it is not a JWT"))?;
-    json::parse(&bytes).map_err(|why| refused(&why.to_string()))
 }
 
 fn refused(why: &str) -> Error {

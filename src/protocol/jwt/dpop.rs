@@ -1,4 +1,4 @@
-//! Tokens that work only for whoever holds a key (RFC 9449).
+//! DPoP (RFC 9449): tokens that are bound to a key, so that a stolen token is useless without the key.
 
 use std::time::Duration;
 
@@ -7,30 +7,31 @@ use data_encoding::BASE64URL_NOPAD;
 use serde_json::Value;
 use url::Url;
 
-use super::{Jwt, Key, LEEWAY, refused};
+use super::LEEWAY;
 use crate::error::Result;
+use crate::platform::jose::{Jwt, Key, refused};
 use crate::policy::Target;
 use crate::protocol::atproto::{Resolver, ServiceToken};
 use crate::types::Timestamp;
 
 const PROOF_LIFETIME: Duration = Duration::from_mins(2);
-const REMEMBERED: usize = 200_000;
+const MAX_REMEMBERED: usize = 200_000;
 
-/// A token, as a request brought it.
+/// A token, with the parts of the request that are needed to check its DPoP proof.
 #[derive(Clone, Copy)]
 pub struct Presented<'a> {
     pub token: &'a str,
-    /// The `DPoP` header, if the token came under that scheme.
+    /// The `DPoP` header, if the `Authorization` header used the DPoP scheme.
     pub proof: Option<&'a str>,
     pub target: Target<'a>,
 }
 
-/// What this process has taken once already.
+/// The single-use proofs and tokens that this process has already accepted.
 pub struct Replays(quick_cache::sync::Cache<Vec<u8>, ()>);
 
 impl Default for Replays {
     fn default() -> Self {
-        Self(quick_cache::sync::Cache::new(REMEMBERED))
+        Self(quick_cache::sync::Cache::new(MAX_REMEMBERED))
     }
 }
 
@@ -48,7 +49,7 @@ impl Replays {
 }
 
 impl Presented<'_> {
-    /// For a token that a DID signed for itself, which names what it may call.
+    /// Verifies the token as an ATProto service token for the XRPC method that the request calls.
     pub async fn as_service_token(
         &self,
         audiences: &[String],
@@ -101,7 +102,7 @@ impl Presented<'_> {
         Err(refused(&format!("its DPoP proof {problem}")))
     }
 
-    /// The scheme and the port count only if the proxy has told them.
+    /// Whether `claimed` is the request's URL. The scheme and port are compared only if they are known.
     fn is_at(&self, claimed: &str) -> bool {
         let compare = || {
             let (claimed, Target { scheme, authority, .. }) =
@@ -128,7 +129,7 @@ fn is_proof_by(proof: &Jwt, thumbprint: &str) -> bool {
         && Key::from_jwk(jwk).is_some_and(|key| key.has_signed(proof))
 }
 
-/// RFC 7638.
+/// Computes a JWK's thumbprint, as RFC 7638 defines it.
 fn thumbprint_of(jwk: &Value) -> Option<String> {
     let names: &[&str] = match jwk.get("kty")?.as_str()? {
         "EC" => &["crv", "kty", "x", "y"],

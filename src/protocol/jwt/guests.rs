@@ -1,7 +1,7 @@
-//! Whom a token says it is for, before anything is known of their account.
+//! Builds a [`Guest`] from a token's claims. The caller adds the guest's account, if there is one.
 
-use super::{Jwt, refused};
 use crate::error::Result;
+use crate::platform::jose::{Jwt, refused};
 use crate::policy::{Assurance, AuthMethod, Guest};
 use crate::types::{Did, Set, Timestamp};
 
@@ -12,9 +12,9 @@ impl Jwt<'_> {
             .ok_or_else(|| refused("its sub must be a DID"))
     }
 
-    /// Once a trusted issuer's signature has been checked.
+    /// Call this only after verifying that a trusted issuer signed the token.
     pub fn guest(&self, did: Option<Did>) -> Guest {
-        // Or a refresh would pass for a new proof.
+        // Prefer `auth_time`. Otherwise refreshing a token would count as authenticating again.
         let proved_at = self.time("auth_time").or(self.time("iat"));
         let assurance =
             Assurance::for_did(AuthMethod::Issuer, proved_at.unwrap_or(Timestamp::LONG_AGO));
@@ -29,7 +29,7 @@ impl Jwt<'_> {
     }
 }
 
-/// Its word for its own scopes is worth nothing, so it has only those that its roles give.
+/// Builds the guest for a service token. The user signed the token, so its scopes are ignored.
 pub fn self_signed(did: Did, now: Timestamp) -> Guest {
     let assurance = Assurance::for_did(AuthMethod::ServiceKey, now);
     Guest {

@@ -1,4 +1,4 @@
-//! The issuers that the operator trusts, and their keys as those change.
+//! Verifies tokens from the issuers that the operator trusts, and keeps their public keys up to date.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,18 +7,18 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 use tokio::sync::Mutex;
 
-use super::{Jwt, Key, refused};
 use crate::error::{Code, Error, Result};
 use crate::platform::clock::SharedClock;
-use crate::platform::config::{IssuerKeys, IssuerSettings, Live};
-use crate::protocol::atproto::Outbound;
+use crate::platform::config::{IssuerKeys, IssuerSettings, Live, OutboundSettings};
+use crate::platform::jose::{Jwt, Key, refused};
+use crate::platform::net::HttpClient;
 use crate::types::Timestamp;
 
-/// So a key that its issuer has withdrawn stops within this long.
+/// Keys are fetched again after this long, so a withdrawn key stops working within this time.
 const FRESH: Duration = Duration::from_mins(5);
-/// While the issuer is down, the last keys that it gave are used for this long.
+/// While an issuer is unreachable, its last fetched keys are used for up to this long.
 const STALE: Duration = Duration::from_hours(1);
-/// An unknown key has the set fetched at once, but forgeries cannot keep that up.
+/// A token with an unknown key triggers a fetch. This limit stops forged tokens from flooding the issuer.
 const FETCHES_A_MINUTE: u32 = 10;
 
 pub struct Issuers {
@@ -33,18 +33,22 @@ struct Issuer {
 
 enum Keys {
     Shared(Live<SecretString>),
-    Published { outbound: Outbound, known: std::sync::Mutex<Option<Known>>, budget: Mutex<Budget> },
+    Published {
+        http: HttpClient,
+        known: std::sync::Mutex<Option<CachedKeys>>,
+        budget: Mutex<FetchBudget>,
+    },
 }
 
 #[derive(Clone)]
-struct Known {
+struct CachedKeys {
     keys: Arc<[Key]>,
     /// On the monotonic clock.
     fetched_at: Duration,
 }
 
 #[derive(Default)]
-struct Budget {
+struct FetchBudget {
     minute: u64,
     spent: u32,
 }
@@ -52,13 +56,14 @@ struct Budget {
 impl Issuers {
     pub fn new<'a>(
         settings: impl IntoIterator<Item = &'a IssuerSettings>,
+        outbound: &OutboundSettings,
         clock: SharedClock,
     ) -> Result<Self> {
         let issuer = |settings: &IssuerSettings| {
             let keys = match &settings.keys {
                 IssuerKeys::Hs256(secret) => Keys::Shared(secret.clone()),
                 _ => Keys::Published {
-                    outbound: Outbound::for_configured_hosts()?,
+                    http: HttpClient::for_operator_urls(outbound)?,
                     known: Default::default(),
                     budget: Default::default(),
                 },
@@ -68,7 +73,7 @@ impl Issuers {
         Ok(Self { all: settings.into_iter().map(issuer).collect::<Result<_>>()?, clock })
     }
 
-    /// Gives which of them signed it, and when it expires.
+    /// Returns the index of the issuer that signed the token, and the token's expiry time.
     pub async fn verify(&self, jwt: &Jwt<'_>) -> Result<(usize, Timestamp)> {
         let mut refusal = refused("no trusted issuer has signed it");
         for (place, issuer) in self.all.iter().enumerate() {
@@ -80,7 +85,7 @@ impl Issuers {
                 (Ok(true), Some(audience)) if !jwt.is_for(audience) => {
                     refusal = refused(&format!("its aud must be {audience}"));
                 }
-                (Ok(true), _) => return Ok((place, jwt.check_in_force(self.clock.now())?)),
+                (Ok(true), _) => return Ok((place, jwt.check_valid_now(self.clock.now())?)),
                 (Ok(false), _) => {}
                 (Err(error), _) => refusal = error,
             }
@@ -91,11 +96,11 @@ impl Issuers {
 
 impl Issuer {
     async fn has_signed(&self, jwt: &Jwt<'_>, clock: &SharedClock) -> Result<bool> {
-        let (outbound, known, budget) = match &self.keys {
+        let (http, known, budget) = match &self.keys {
             Keys::Shared(secret) => {
                 return Ok(Key::hs256(secret.get().expose_secret())?.has_signed(jwt));
             }
-            Keys::Published { outbound, known, budget } => (outbound, known, budget),
+            Keys::Published { http, known, budget } => (http, known, budget),
         };
         let known = || known.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
         let verdict = |age: Duration| {
@@ -105,12 +110,14 @@ impl Issuer {
         if verdict(FRESH) == Some(true) {
             return Ok(true);
         }
-        // One fetch at a time. Others go by the last keys, or wait for that one: an issuer may hang.
+        // Only one request fetches at a time, because an issuer may hang. The other requests use the
+        // stale keys if those verify the token, and otherwise wait for the fetch.
         if let Ok(mut budget) = budget.try_lock() {
             if budget.spend(clock.monotonic()) {
-                match self.fetch(outbound).await {
+                match self.fetch(http).await {
                     Ok(keys) => {
-                        *known() = Some(Known { keys: keys.into(), fetched_at: clock.monotonic() })
+                        *known() =
+                            Some(CachedKeys { keys: keys.into(), fetched_at: clock.monotonic() })
                     }
                     Err(error) => tracing::warn!(%error, "cannot fetch an issuer's keys"),
                 }
@@ -123,7 +130,7 @@ impl Issuer {
         verdict(STALE).ok_or_else(unavailable)
     }
 
-    async fn fetch(&self, outbound: &Outbound) -> Result<Vec<Key>> {
+    async fn fetch(&self, http: &HttpClient) -> Result<Vec<Key>> {
         #[derive(Deserialize)]
         struct Configuration {
             issuer: String,
@@ -133,7 +140,7 @@ impl Issuer {
             IssuerKeys::Hs256(_) => return Ok(Vec::new()),
             IssuerKeys::Jwks(url) => url.clone(),
             IssuerKeys::Discovered(url) => {
-                let answer = outbound.get(url).await?;
+                let answer = http.get(url).await?;
                 let Configuration { issuer, jwks_uri } = answer.json()?;
                 let url = IssuerKeys::url(&jwks_uri)
                     .ok()
@@ -143,11 +150,11 @@ impl Issuer {
                 })?
             }
         };
-        Ok(Key::set_of(&outbound.get(&url).await?.json()?))
+        Ok(Key::set_of(&http.get(&url).await?.json()?))
     }
 }
 
-impl Budget {
+impl FetchBudget {
     fn spend(&mut self, now: Duration) -> bool {
         let minute = now.as_secs() / 60;
         *self = Self {

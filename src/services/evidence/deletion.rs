@@ -9,11 +9,20 @@ use utoipa::ToSchema;
 
 use super::{Evidence, IncidentStatus};
 use crate::error::{Code, Error, Result};
-use crate::platform::audit::{Action, Entry, Outcome};
+use crate::platform::audit::{Action, Entry};
 use crate::platform::blobs::{BlobKey, pause};
-use crate::platform::jobs::{JobKind, Next};
-use crate::policy::{Actor, Hidden, Permit, can};
+use crate::platform::jobs::{JobKind, Lane, Next, Retry};
+use crate::policy::{Hidden, Permit, can};
 use crate::types::{IncidentId, ReasonCode, Timestamp, text_enum};
+
+pub const DELETE_INCIDENT: JobKind<IncidentId> =
+    JobKind::new("delete_incident", Lane::General, Retry::Exponential);
+
+/// Emitted while a deleted incident is being erased, before its streams are. A failed purge is retried,
+/// so a subscriber can receive this event more than once.
+pub struct IncidentPurged {
+    pub incident_id: IncidentId,
+}
 
 const BACKUP_PAUSE_POLL_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -56,13 +65,7 @@ pub struct Deletion {
 
 /// The statements that delete an incident's rows, in an order that satisfies the foreign keys.
 /// Large tables are deleted in batches, so that other writers are not blocked for long.
-const PURGE_STATEMENTS: [&str; 9] = [
-    "DELETE FROM escalations WHERE incident_id = $1",
-    "DELETE FROM escrowed_keys WHERE incident_id = $1",
-    "DELETE FROM release_requests WHERE incident_id = $1",
-    "DELETE FROM wrapped_keys WHERE incident_id = $1",
-    "DELETE FROM sharing_grants WHERE incident_id = $1",
-    "DELETE FROM viewer_links WHERE incident_id = $1",
+const PURGE_STATEMENTS: [&str; 3] = [
     "DELETE FROM checkins WHERE position IN (SELECT position FROM checkins WHERE incident_id = $1 LIMIT 5000)",
     "DELETE FROM chunks WHERE (incident_id, stream_id, chunk_index) IN
          (SELECT incident_id, stream_id, chunk_index FROM chunks WHERE incident_id = $1 LIMIT 5000)",
@@ -146,7 +149,7 @@ impl Evidence {
                 let message = "the incident is still open; close it first, or give allow_open";
                 return Err(Error::new(Code::IncidentOpen, message));
             }
-            Some(_) => self.jobs.enqueue(&mut tx, JobKind::DeleteIncident, id, now).await?,
+            Some(_) => self.jobs.enqueue(&mut tx, DELETE_INCIDENT, id, now).await?,
         }
         let detail = request.reason_code.as_deref().unwrap_or(source.name());
         self.context.commit(tx, entry.on(id).detail(detail)).await?;
@@ -155,8 +158,8 @@ impl Evidence {
 
     /// Runs the job that removes a deleted incident's data. Safe to retry after a failure at any
     /// point. The job is postponed while a backup has paused file removal.
-    pub async fn purge(&self, id: &IncidentId) -> Result<Next> {
-        if pause::is_on(self.context.store.reader(), self.context.now()).await? {
+    pub async fn purge(&self, _: &Permit<can::PurgeEvidence>, id: &IncidentId) -> Result<Next> {
+        if pause::is_active(self.context.store.reader(), self.context.now()).await? {
             return Ok(Next::AgainAt(self.context.now() + BACKUP_PAUSE_POLL_INTERVAL));
         }
         self.set_deletion_state(id, DeletionState::Deleting).await?;
@@ -169,6 +172,9 @@ impl Evidence {
 
     async fn remove_everything(&self, id: &IncidentId) -> Result<()> {
         self.context.storage.remove_all(&BlobKey::incident(id)).await?;
+        let mut tx = self.context.store.begin().await?;
+        self.context.events.emit(&mut tx, IncidentPurged { incident_id: id.clone() }).await?;
+        tx.commit().await?;
         for statement in PURGE_STATEMENTS {
             loop {
                 let mut tx = self.context.store.begin().await?;
@@ -187,12 +193,7 @@ impl Evidence {
         .bind(id)
         .execute(tx.db())
         .await?;
-        self.context
-            .commit(
-                tx,
-                Entry::new(&Actor::Host, Action::IncidentPurge, Outcome::Allowed, "job").on(id),
-            )
-            .await?;
+        self.context.commit(tx, Entry::by_server(Action::IncidentPurge, "job").on(id)).await?;
         self.context.store.scrub().await?;
         self.set_deletion_state(id, DeletionState::Deleted).await
     }
@@ -215,7 +216,7 @@ impl Evidence {
     /// Requests deletion of every incident that has been closed for longer than the retention
     /// period. Skips an incident whose escalation timer is running or fired within that period;
     /// otherwise a capture device could stop a timer by closing the incident.
-    pub async fn apply_retention(&self) -> Result<()> {
+    pub async fn apply_retention(&self, _: &Permit<can::PurgeEvidence>) -> Result<()> {
         let Some(period) = self.context.settings.evidence_retention else { return Ok(()) };
         let cutoff = self.context.now().millis() - period.as_millis() as i64;
         while let Some(id) = sqlx::query_scalar(
@@ -228,7 +229,7 @@ impl Evidence {
         .await?
         {
             let entry =
-                Entry::new(&Actor::Host, Action::IncidentDelete, Outcome::Allowed, "retention");
+                Entry::by_server(Action::IncidentDelete, "retention");
             self.request_deletion(
                 &id,
                 DeletionSource::Retention,

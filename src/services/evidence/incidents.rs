@@ -153,6 +153,19 @@ impl Evidence {
         Ok(tx)
     }
 
+    /// Locks the incident's row until `tx` ends, and returns the owner. Returns `None` if the incident
+    /// does not exist, has no owner or is being deleted.
+    pub(in crate::services) async fn lock_incident(
+        tx: &mut Tx,
+        id: &IncidentId,
+    ) -> Result<Option<AccountId>> {
+        let lock = sqlx::query_scalar(
+            "UPDATE incidents SET status = status WHERE id = $1
+             RETURNING CASE WHEN deletion_state IS NULL THEN owner_id END",
+        );
+        Ok(lock.bind(id).fetch_optional(tx.db()).await?.flatten())
+    }
+
     pub(super) async fn touch(&self, tx: &mut Tx, id: &IncidentId, bytes_added: i64) -> Result<()> {
         sqlx::query(
             "UPDATE incidents SET updated_at = $1, total_bytes = total_bytes + $2 WHERE id = $3",

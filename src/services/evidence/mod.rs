@@ -24,7 +24,7 @@ use std::sync::Arc;
 pub use self::bundle::Download;
 pub use self::checkins::{Checkin, Latest, NewCheckin};
 pub use self::chunks::{Chunk, ChunkFacts, Reconciliation};
-pub use self::deletion::{Deletion, DeletionRequest};
+pub use self::deletion::{DELETE_INCIDENT, Deletion, DeletionRequest, IncidentPurged};
 pub use self::incidents::{Incident, IncidentStatus, NewIncident};
 pub use self::reading::Playlist;
 use self::staging::StagedBytes;

@@ -125,7 +125,7 @@ impl Evidence {
         let chunk = chunk.await?.ok_or_else(|| Error::not_found("chunk"))?;
         let content = self.verified_bytes(&chunk).await?;
         let entry = Entry::allowed(permit, Action::ChunkRead).detail(&*chunk.facts.stream_id);
-        self.context.audit.count_now(entry).await?;
+        self.context.audit.record_batched_now(entry).await?;
         Ok(Download {
             name: index.file_name(chunk.facts.media_type),
             length: chunk.size(),

@@ -114,7 +114,7 @@ impl Evidence {
             Err(error) if error.code() == Code::NotFound => {}
             earlier => return earlier,
         }
-        tx.check_room("streams", "incident_id", &permit.incident_id, MAX_STREAMS).await?;
+        tx.check_row_limit("streams", "incident_id", &permit.incident_id, MAX_STREAMS).await?;
         let stream: Stream = sqlx::query_as(with_stream!(
             "INSERT INTO streams (id, incident_id, media_type, label, status, created_at, updated_at)
              VALUES ($1, $2, $3, $4, 'open', $5, $5) RETURNING",

@@ -21,14 +21,17 @@
 
 mod pds_proxy;
 mod resources;
+mod standalone;
+mod subscribers;
 
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-pub use self::pds_proxy::{Passage, PdsProxy};
+pub use self::pds_proxy::{PdsProxy, ProxiedRequest};
 pub use self::resources::{NewResource, NewRoleGrant, Resource, RoleGrant};
+pub use self::standalone::Standalone;
 use crate::error::{Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::context::Context;
@@ -71,14 +74,14 @@ pub struct Enforced {
 /// The sources of the facts that are expensive to look up: crew membership and handles. `hold` is
 /// `None` for a gate that runs without a database.
 #[derive(Clone, Copy)]
-pub struct Sources<'a> {
-    pub hold: Option<&'a Hold>,
-    pub resolver: Option<&'a Resolver>,
+struct FactSources<'a> {
+    hold: Option<&'a Hold>,
+    resolver: Option<&'a Resolver>,
 }
 
-impl Sources<'_> {
+impl FactSources<'_> {
     /// Looks up crew membership and then the handle, each only if the decision still depends on it.
-    pub async fn complete(
+    async fn complete(
         self,
         actor: &Actor,
         mut facts: GateFacts,
@@ -118,8 +121,12 @@ impl Gate {
         identity: Arc<Identity>,
         hold: Arc<Hold>,
     ) -> Result<Arc<Self>> {
-        let pds =
-            context.settings.gate.pds_url.clone().map(|url| PdsProxy::new(url, identity.clone()));
+        let pds = context
+            .settings
+            .gate
+            .pds_url
+            .clone()
+            .map(|url| PdsProxy::new(url, &context.settings.outbound, identity.clone()));
         let local_roles = context.store.cache(8 << 20, |roles: &Arc<[_]>| 512 + roles.len() * 100);
         Ok(Arc::new(Self { pds: pds.transpose()?, local_roles, context, identity, hold }))
     }
@@ -136,8 +143,8 @@ impl Gate {
         // Audit as anonymous a caller with no account on an open route. Anyone can create unlimited
         // DIDs, and could otherwise flood the audit log with distinct actors.
         let is_anonymous =
-            permit.decision().rule == Rule::OpenRoute && actor.account_behind().is_none();
-        self.context.audit.record_batched(if is_anonymous { entry.by_anyone() } else { entry });
+            permit.decision().rule == Rule::OpenRoute && actor.named_account_id().is_none();
+        self.context.audit.record_batched(if is_anonymous { entry.anonymized() } else { entry });
         Ok(permit)
     }
 
@@ -160,7 +167,7 @@ impl Gate {
 
     pub async fn facts(&self, actor: &Actor, demands: Demands) -> Result<GateFacts> {
         let sources =
-            Sources { hold: Some(&self.hold), resolver: self.identity.resolver_if_enabled() };
+            FactSources { hold: Some(&self.hold), resolver: self.identity.resolver_if_enabled() };
         let facts = GateFacts::new(demands, self.context.settings.gate.roles.clone());
         sources.complete(actor, facts, self.context.now()).await
     }

@@ -7,7 +7,6 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use data_encoding::BASE64URL_NOPAD;
 use reqwest::header::{COOKIE, HeaderMap};
 use reqwest::{Method, StatusCode};
 use secrecy::SecretString;
@@ -15,7 +14,9 @@ use serde_json::{Map, Value, json};
 use url::Url;
 
 use crate::error::{Error, Result};
-use crate::protocol::atproto::{Answer, Outbound};
+use crate::platform::config::OutboundSettings;
+use crate::platform::jose::Jwt;
+use crate::platform::net::{Answer, HttpClient};
 use crate::services::identity::{Identity, PdsVerdict};
 use crate::types::Did;
 
@@ -34,12 +35,12 @@ const HEADERS_RETURNED: [&str; 5] =
 
 pub struct PdsProxy {
     url: Url,
-    outbound: Outbound,
+    http: HttpClient,
     identity: Arc<Identity>,
 }
 
 /// A sign-in request to forward to the PDS.
-pub struct Passage<'a> {
+pub struct ProxiedRequest<'a> {
     pub headers: &'a HeaderMap,
     pub address: IpAddr,
     pub body: Map<String, Value>,
@@ -51,14 +52,18 @@ impl PdsProxy {
     pub const CREATE_SESSION: &str = "/xrpc/com.atproto.server.createSession";
     pub const SIGN_IN: &str = "/@atproto/oauth-provider/~api/sign-in";
 
-    pub(super) fn new(url: Url, identity: Arc<Identity>) -> Result<Self> {
-        Ok(Self { url, outbound: Outbound::for_configured_hosts()?, identity })
+    pub(super) fn new(
+        url: Url,
+        outbound: &OutboundSettings,
+        identity: Arc<Identity>,
+    ) -> Result<Self> {
+        Ok(Self { url, http: HttpClient::for_operator_urls(outbound)?, identity })
     }
 
     /// Proxies `createSession`. The PDS creates the session first. If the second-factor check
     /// passes, the session is returned to the client; otherwise it is deleted and the client never
     /// sees it.
-    pub async fn create_session(&self, incoming: Passage<'_>) -> Result<ProxiedResponse> {
+    pub async fn create_session(&self, incoming: ProxiedRequest<'_>) -> Result<ProxiedResponse> {
         let answer = self.send(Self::CREATE_SESSION, &incoming, |_| false).await?;
         if !answer.status.is_success() {
             return Ok(relay(answer, false));
@@ -91,12 +96,12 @@ impl PdsProxy {
     /// request is sent only after the second-factor check passes.
     pub async fn sign_in(
         &self,
-        mut incoming: Passage<'_>,
+        mut incoming: ProxiedRequest<'_>,
         portal: &str,
     ) -> Result<ProxiedResponse> {
         let code = incoming.code("emailOtp");
         incoming.body.remove("emailOtp");
-        let mut trial = Passage { body: incoming.body.clone(), ..incoming };
+        let mut trial = ProxiedRequest { body: incoming.body.clone(), ..incoming };
         trial.body.insert("remember".into(), false.into());
         let answer = self.send(Self::SIGN_IN, &trial, |cookie| cookie.contains("csrf")).await?;
         if !answer.status.is_success() {
@@ -126,7 +131,7 @@ impl PdsProxy {
     async fn send(
         &self,
         path: &str,
-        incoming: &Passage<'_>,
+        incoming: &ProxiedRequest<'_>,
         forwards_cookie: fn(&str) -> bool,
     ) -> Result<Answer> {
         let mut headers = filter_headers(incoming.headers, |name| HEADERS_SENT.contains(&name));
@@ -142,19 +147,19 @@ impl PdsProxy {
                 .header("x-forwarded-for", incoming.address.to_string())
                 .body(json!(incoming.body).to_string())
         };
-        self.outbound.send(Method::POST, &self.url.join(path).map_err(Error::internal)?, fill).await
+        self.http.send(Method::POST, &self.url.join(path).map_err(Error::internal)?, fill).await
     }
 
     /// Deletes a withheld PDS session. Errors are ignored, because no client has seen its tokens.
     async fn end_session(&self, session: &Value) {
         let token = session.get("refreshJwt").and_then(Value::as_str).unwrap_or_default();
         if let Ok(url) = self.url.join("/xrpc/com.atproto.server.deleteSession") {
-            self.outbound.send(Method::POST, &url, |request| request.bearer_auth(token)).await.ok();
+            self.http.send(Method::POST, &url, |request| request.bearer_auth(token)).await.ok();
         }
     }
 }
 
-impl Passage<'_> {
+impl ProxiedRequest<'_> {
     /// Returns the second-factor code in `field`. A blank code counts as missing, because apps send
     /// an empty string until they have prompted the user.
     fn code(&self, field: &str) -> Option<SecretString> {
@@ -170,13 +175,10 @@ fn did_at(answer: &Answer, pointer: &str) -> Result<Did> {
 /// Whether the PDS session was opened with an app password. The access token came directly from the
 /// PDS, so its signature is not verified.
 fn is_by_app_password(session: &Value) -> bool {
-    let scope = || {
-        let claims = session.get("accessJwt")?.as_str()?.split('.').nth(1)?;
-        let claims: Value =
-            serde_json::from_slice(&BASE64URL_NOPAD.decode(claims.as_bytes()).ok()?).ok()?;
-        Some(APP_PASSWORD_SCOPES.contains(&claims.get("scope")?.as_str()?))
-    };
-    scope() == Some(true)
+    let token = session.get("accessJwt").and_then(Value::as_str).and_then(|it| Jwt::parse(it).ok());
+    token.is_some_and(|jwt| {
+        jwt.text("scope").is_some_and(|scope| APP_PASSWORD_SCOPES.contains(&scope))
+    })
 }
 
 fn relay(answer: Answer, with_cookies: bool) -> ProxiedResponse {

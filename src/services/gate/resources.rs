@@ -130,7 +130,7 @@ impl Gate {
         self.require(permit.actor(), rule, "none of your roles may create that object").await?;
         let mut tx = self.context.store.begin().await?;
         tx.lock(&permit.account_id).await?;
-        tx.check_room("gate_resources", "owner_id", &permit.account_id, MAX_RESOURCES).await?;
+        tx.check_row_limit("gate_resources", "owner_id", &permit.account_id, MAX_RESOURCES).await?;
         let resource: Resource = sqlx::query_as(with_resource!(
             "INSERT INTO gate_resources (id, name, owner_id, created_at) VALUES ($1, $2, $3, $4)
              ON CONFLICT (name) DO NOTHING RETURNING",
@@ -182,17 +182,21 @@ impl Gate {
         Ok(query.bind(id).fetch_optional(self.context.store.reader()).await?)
     }
 
-    pub async fn give_up(&self, permit: &Permit<can::ManageResource>) -> Result<()> {
+    pub async fn release_resource(&self, permit: &Permit<can::ManageResource>) -> Result<()> {
         self.release(permit, &permit.resource_id).await
     }
 
-    pub async fn take_away(&self, permit: &Permit<can::ManageGate>, id: &ResourceId) -> Result<()> {
+    pub async fn release_resource_as_admin(
+        &self,
+        permit: &Permit<can::ManageGate>,
+        id: &ResourceId,
+    ) -> Result<()> {
         self.release(permit, id).await
     }
 
     /// Grants a role on the resource. Granting the same role to the same subject again replaces the
     /// grant's expiry.
-    pub async fn give_role(
+    pub async fn grant_role(
         &self,
         permit: &Permit<can::ManageResource>,
         new: NewRoleGrant,
@@ -219,7 +223,7 @@ impl Gate {
 
         let mut tx = self.context.store.begin().await?;
         tx.lock(&permit.resource_id).await?;
-        tx.check_room("role_grants", "resource_id", &permit.resource_id, MAX_GRANTS).await?;
+        tx.check_row_limit("role_grants", "resource_id", &permit.resource_id, MAX_GRANTS).await?;
         let grant: RoleGrant = sqlx::query_as(with_grant!(
             "INSERT INTO role_grants (id, resource_id, subject, account_id, role, created_at, expires_at)
              SELECT $1, id, $2, $3, $4, $5, $6 FROM gate_resources WHERE id = $7
@@ -240,7 +244,7 @@ impl Gate {
         self.context.commit(tx, grant.entry(permit, Action::RoleGrantAdd)).await.map(|()| grant)
     }
 
-    pub async fn take_role(
+    pub async fn revoke_role(
         &self,
         permit: &Permit<can::ManageResource>,
         id: &RoleGrantId,
@@ -281,7 +285,7 @@ impl Gate {
         resource: &Term,
         actor: &Actor,
     ) -> Result<Arc<[LocalRole]>> {
-        let (account_id, did) = (actor.account_behind(), actor.did());
+        let (account_id, did) = (actor.named_account_id(), actor.did());
         let load = || async {
             let roles = sqlx::query_as(
                 "SELECT g.role, g.expires_at, a.gate_roles AS owner_roles, a.did AS owner_did

@@ -8,7 +8,7 @@ use secrecy::{ExposeSecret, SecretString};
 use super::Hold;
 use crate::error::{Code, Error, Result};
 use crate::platform::store::Tx;
-use crate::policy::{AccountFacts, Actor, Founding, Permit, Role, authorize, can};
+use crate::policy::{AccountFacts, Actor, BootstrapFacts, Permit, Role, authorize, can};
 use crate::services::identity::{Account, MintedToken, NewAccount, NewToken};
 use crate::types::{Username, random};
 
@@ -22,15 +22,18 @@ pub struct FirstLogin {
 }
 
 impl Hold {
-    pub async fn is_founded(&self) -> Result<bool> {
+    pub async fn is_bootstrapped(&self) -> Result<bool> {
         let captain = sqlx::query("SELECT id FROM hold WHERE captain_id IS NOT NULL");
         Ok(captain.fetch_optional(self.context.store.reader()).await?.is_some())
     }
 
     /// Checks the bootstrap secret that a user entered. Once an admin exists, this fails without
     /// comparing, so the response reveals nothing about the secret.
-    pub async fn authorize_bootstrap(&self, typed: &SecretString) -> Result<Permit<can::Found>> {
-        if self.is_founded().await? {
+    pub async fn authorize_bootstrap(
+        &self,
+        typed: &SecretString,
+    ) -> Result<Permit<can::Bootstrap>> {
+        if self.is_bootstrapped().await? {
             return Err(already_bootstrapped());
         }
         // Compare MACs instead of the secrets, so timing does not reveal even the secret's length.
@@ -41,12 +44,16 @@ impl Hold {
             (self.context.settings.bootstrap_secret.as_ref()).is_some_and(|secret| {
                 verify_slices_are_equal(&mac(&secret.get()), &mac(typed)).is_ok()
             });
-        Ok(authorize(&Actor::Anonymous, Founding { knows_bootstrap_secret }, self.context.now())?)
+        Ok(authorize(
+            &Actor::Anonymous,
+            BootstrapFacts { knows_bootstrap_secret },
+            self.context.now(),
+        )?)
     }
 
     pub async fn found(
         &self,
-        permit: &Permit<can::Found>,
+        permit: &Permit<can::Bootstrap>,
         username: Username,
         password: SecretString,
     ) -> Result<Account> {
@@ -59,7 +66,7 @@ impl Hold {
     /// commits only if `deliver` succeeds in displaying these credentials.
     pub async fn init(
         &self,
-        permit: &Permit<can::Found>,
+        permit: &Permit<can::Bootstrap>,
         deliver: impl FnOnce(&FirstLogin) -> Result<()>,
     ) -> Result<()> {
         let password = SecretString::from(random::text::<15>());
@@ -79,7 +86,7 @@ impl Hold {
 
     async fn begin_bootstrap(
         &self,
-        permit: &Permit<can::Found>,
+        permit: &Permit<can::Bootstrap>,
         username: Username,
         password: SecretString,
     ) -> Result<(Tx, Account)> {

@@ -8,7 +8,7 @@ use sqlx::AssertSqlSafe;
 use super::repositories::select_repositories;
 use super::{Hold, RepositoryRecord};
 use crate::error::Result;
-use crate::policy::{Ability, Actor, Horizon, Permit, RepositoryFacts, Visibility, can};
+use crate::policy::{Ability, Actor, ListingBounds, Permit, RepositoryFacts, Visibility, can};
 use crate::types::{Cursor, NamePattern, Page, PageRequest, Prefix, RepositoryName};
 
 const MAX_RANGES_PER_QUERY: usize = 32;
@@ -47,7 +47,7 @@ impl Hold {
         let actor = permit.actor().behind_registry_token();
         let (standing, now) = (self.standing(&actor).await?, self.context.now());
         let ranges = visible_ranges(
-            Horizon::of(&actor, &standing, now),
+            ListingBounds::of(&actor, &standing, now),
             &self.own_namespaces(&actor).await?,
         );
         let (mut from, until) = match selection {
@@ -115,7 +115,7 @@ impl Hold {
 /// Returns the index ranges that can contain repositories visible to the actor, sorted by start. At
 /// most four ranges overlap at any name.
 fn visible_ranges(
-    Horizon { visibilities, granted, within }: Horizon,
+    ListingBounds { visibilities, granted, within }: ListingBounds,
     own: &[String],
 ) -> Vec<IndexRange> {
     let within = merged(within.iter().map(pattern_range));

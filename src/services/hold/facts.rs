@@ -142,7 +142,7 @@ impl Hold {
         actor: &Actor,
         name: RepositoryName,
     ) -> Result<RepositoryFacts> {
-        let topics = [Topic::ACCESS, Topic::PLACES];
+        let topics = [Topic::ACCESS, Topic::REPOSITORY_LIST];
         let load = || RepositoryLookup::load(self.context.store.reader(), &name);
         let lookup = self.repository_lookups.get(name.clone(), &topics, load).await?;
         let is_unclaimed = matches!(lookup.namespace, Namespace::Unclaimed(_));

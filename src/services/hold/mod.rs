@@ -36,6 +36,7 @@ mod retention;
 mod settings;
 mod standing;
 mod subject;
+mod subscribers;
 
 use std::sync::Arc;
 
@@ -53,20 +54,26 @@ pub use self::settings::{HoldChange, HoldSettings};
 pub use self::standing::Person;
 pub use self::subject::Subject;
 use crate::platform::context::Context;
-use crate::platform::jobs::Jobs;
+
 use crate::platform::store::Cache;
 use crate::policy::Standing;
 use crate::services::hold_repo::HoldRepo;
 use crate::services::identity::Identity;
-use crate::types::RepositoryName;
+use crate::types::{RepositoryId, RepositoryName};
 
 const CACHE_SIZE: u64 = 8 << 20;
+
+/// Emitted when a change affects who may pull a repository, including the repository's deletion.
+pub struct PullAccessChanged {
+    /// `None` if the change affects every repository.
+    pub repository_id: Option<RepositoryId>,
+}
 
 pub struct Hold {
     context: Arc<Context>,
     identity: Arc<Identity>,
     hold_repo: Arc<HoldRepo>,
-    jobs: Jobs,
+
     standings: Cache<Person, Arc<Standing>>,
     /// Whether any crew record or bar has a domain pattern, such as `*.example.com`.
     has_patterns: Cache<(), bool>,
@@ -82,7 +89,7 @@ impl Hold {
     ) -> Arc<Self> {
         Arc::new(Self {
             hold_repo,
-            jobs: Jobs::new(context.clone()),
+
             has_patterns: context.store.cache(1 << 20, |_| 0),
             standings: context.store.cache(CACHE_SIZE, |standing| standing.grants.len() * 400),
             repository_lookups: context.store.cache(CACHE_SIZE, |_| 0),

@@ -224,7 +224,7 @@ pub(super) async fn refund_repository(tx: &mut Tx, repository: &RepositoryFacts)
 }
 
 fn is_limited(permit: &Permit<can::Push>) -> bool {
-    !matches!(permit.actor(), Actor::Host)
+    !matches!(permit.actor(), Actor::Host(_))
 }
 
 pub fn over_quota(repository: &RepositoryFacts, quota: u64) -> Error {

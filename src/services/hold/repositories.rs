@@ -12,12 +12,12 @@ use super::quotas::refund_repository;
 use super::{Hold, Keeping, Retention};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
-use crate::platform::jobs::JobKind;
 use crate::platform::store::{Topic, Tx};
 use crate::policy::{
     Ability, Actor, Permit, Repository, RepositoryFacts, Standing, Visibility, authorize, can,
 };
-use crate::types::{Did, RepositoryId, RepositoryName, TagPatterns, Timestamp, Username, given};
+use crate::services::hold::PullAccessChanged;
+use crate::types::{RepositoryId, RepositoryName, TagPatterns, Timestamp, Username, given};
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct RepositoryRecord {
@@ -197,7 +197,7 @@ impl Hold {
         .bind(self.context.now())
         .execute(tx.db())
         .await?;
-        tx.invalidate(Topic::PLACES);
+        tx.invalidate(Topic::REPOSITORY_LIST);
         let detail = format!("{} is {visibility}", permit.name);
         let entry = Entry::allowed(permit, Action::RepositoryCreate).on(&id).detail(detail);
         self.context.audit.record(tx, entry).await?;
@@ -217,8 +217,8 @@ impl Hold {
         if let Some(visibility) = change.visibility {
             self.check_visibility(permit, visibility)?;
             record.visibility = visibility;
-            tx.invalidate(Topic::PLACES);
-            self.request_record_review(&mut tx, id).await?;
+            tx.invalidate(Topic::REPOSITORY_LIST);
+            self.emit_pull_access_changed(&mut tx, Some(id)).await?;
         }
         if let Some(patterns) = change.immutable_tags.map(Option::unwrap_or_default) {
             changes.push(format!("; immutable tags [{patterns}]"));
@@ -250,33 +250,12 @@ impl Hold {
         Ok(record)
     }
 
-    /// Queues a job to update the repository's records on its owner's PDS (ATProto personal data
-    /// server). Call this after changing tags or manifests. Does nothing if the repository is
-    /// private or the owner has no OAuth session with a PDS.
-    pub async fn republish(&self, tx: &mut Tx, id: &RepositoryId) -> Result<()> {
-        let owner = sqlx::query_scalar(
-            "SELECT did FROM repositories r JOIN namespaces n ON n.name = r.namespace
-             JOIN accounts a ON a.id = n.account_id JOIN oauth_sessions USING (did)
-             WHERE r.id = $1 AND r.visibility <> 'private'",
-        );
-        match owner.bind(id).fetch_optional(tx.db()).await? {
-            Some::<Did>(did) => self.jobs.request(tx, JobKind::PublishRecords, &did).await,
-            None => Ok(()),
-        }
-    }
-
-    /// Queues a job to review the records published to users' PDSes, after a change to who may pull
-    /// a repository. An empty `repository_id` means every repository.
-    pub(super) async fn request_record_review(
+    pub(super) async fn emit_pull_access_changed(
         &self,
         tx: &mut Tx,
-        repository_id: &str,
+        id: Option<&RepositoryId>,
     ) -> Result<()> {
-        match self.context.settings.atproto {
-            Some(_) => self.jobs.request(tx, JobKind::ReviewRecords, repository_id).await,
-            // No job is needed: a server that starts with ATProto enabled reviews all records.
-            None => Ok(()),
-        }
+        self.context.events.emit(tx, PullAccessChanged { repository_id: id.cloned() }).await
     }
 
     fn check_visibility(
@@ -297,7 +276,7 @@ impl Hold {
         let mut tx = self.context.store.begin().await?;
         Self::lock_repository(&mut tx, &permit.name).await?;
         refund_repository(&mut tx, permit).await?;
-        self.request_record_review(&mut tx, Self::existing(permit)?).await?;
+        self.emit_pull_access_changed(&mut tx, Some(Self::existing(permit)?)).await?;
         sqlx::query("DELETE FROM repositories WHERE id = $1 RETURNING id")
             .bind(Self::existing(permit)?)
             .fetch_optional(tx.db())

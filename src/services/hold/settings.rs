@@ -91,7 +91,7 @@ impl Hold {
                 return Err(Error::new(Code::SettingLocked, message));
             }
             sqlx::query("UPDATE hold SET public = $1").bind(public).execute(tx.db()).await?;
-            self.request_record_review(tx, "").await?;
+            self.emit_pull_access_changed(tx, None).await?;
         }
         if let Some(username) = &change.captain {
             let id: AccountId = sqlx::query_scalar(
@@ -112,9 +112,8 @@ impl Hold {
     /// Copies `hold.public` and `hold.allow_all_crew` from the configuration to the database at
     /// startup. Changes are therefore audited, and a host command that runs without the server's
     /// configuration still sees the same values.
-    pub async fn apply_settings(&self) -> Result<()> {
-        let permit = self.authorize_on_hold(&Actor::Host, Listener::Private).await?;
-        self.apply_allow_all(&permit).await?;
+    pub async fn apply_settings(&self, permit: &Permit<can::ManageHold>) -> Result<()> {
+        self.apply_allow_all(permit).await?;
 
         let mut tx = self.context.store.begin().await?;
         HoldRepo::lock(&mut tx).await?;
@@ -125,7 +124,7 @@ impl Hold {
         if update.bind(configured).execute(tx.db()).await?.rows_affected() == 0 {
             return Ok(());
         }
-        let entry = HoldSettings::load(tx.db()).await?.entry(&permit);
+        let entry = HoldSettings::load(tx.db()).await?.entry(permit);
         self.hold_repo.publish(&mut tx, &[]).await?;
         tx.invalidate(Topic::ACCESS);
         self.context.commit(tx, entry).await

@@ -41,7 +41,7 @@ impl Hold {
             _ => HandleStatus::None,
         };
         self.standing_of(Person {
-            account_id: actor.account_behind().cloned(),
+            account_id: actor.named_account_id().cloned(),
             did: actor.did().cloned(),
             handle,
         })

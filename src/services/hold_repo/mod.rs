@@ -32,6 +32,7 @@ pub use self::records::{Collection, record_key_for};
 use crate::error::{Error, Result};
 use crate::platform::context::Context;
 use crate::platform::store::{Cache, Topic, Tx};
+use crate::policy::{Permit, can};
 use crate::protocol::atproto::keys::CommitKey;
 
 /// How long a replaced block is kept. An export in progress may still read the block, so this is
@@ -68,7 +69,8 @@ impl HoldRepo {
         self.head.get((), &[Topic::ACCESS], load).await
     }
 
-    pub async fn prune(&self) -> Result<()> {
+    /// Deletes old events, and the blocks that no commit has used for a while.
+    pub async fn remove_expired(&self, _: &Permit<can::RemoveExpired>) -> Result<()> {
         let mut tx = self.context.store.begin().await?;
         Self::lock(&mut tx).await?;
         // Identical records share a block, so keep a dropped block that a record still uses.

@@ -6,6 +6,7 @@ use super::head::{Head, State, save_block};
 use crate::error::Result;
 use crate::platform::config::AtprotoSettings;
 use crate::platform::store::Tx;
+use crate::policy::{Permit, can};
 use crate::protocol::atproto::repo::frames::Event;
 use crate::protocol::atproto::repo::{Commit, Node};
 use crate::protocol::atproto::{Tid, web_did};
@@ -34,7 +35,7 @@ macro_rules! next_subjects {
 }
 
 impl HoldRepo {
-    pub async fn apply_settings(&self) -> Result<()> {
+    pub async fn apply_settings(&self, _: &Permit<can::ManageHold>) -> Result<()> {
         let mut tx = self.context.store.begin().await?;
         Self::lock(&mut tx).await?;
         let Some(settings) = &self.context.settings.atproto else {

@@ -1,15 +1,13 @@
 //! Resolves a session secret or an access token to an [`Actor`]. This runs on every request, so the
 //! results are cached.
 
-use std::sync::Arc;
-
 use super::Identity;
 use super::accounts::account::AccountRow;
 use super::secret::{Hash, Kind};
 use super::sessions::SessionRow;
 use crate::error::{Code, Error, Result};
 use crate::platform::store::Topic;
-use crate::policy::{Ability, Actor, Carrier, Credential, Permit, Principal, Scopes};
+use crate::policy::{Ability, Actor, Carrier, Credential, Permit, Principal, Scopes, Sealed};
 use crate::types::{AccountId, SessionId, Timestamp, TokenId};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -27,7 +25,7 @@ pub(super) enum Lookup {
 
 #[derive(Clone)]
 pub(super) struct CachedPrincipal {
-    principal: Arc<Principal>,
+    principal: Sealed<Principal>,
     expires_at: Option<Timestamp>,
 }
 
@@ -66,7 +64,7 @@ impl Identity {
         self.principal(Lookup::Session(Hash::of(secret))).await.map(Actor::Account)
     }
 
-    pub(super) async fn principal(&self, lookup: Lookup) -> Result<Arc<Principal>> {
+    pub(super) async fn principal(&self, lookup: Lookup) -> Result<Sealed<Principal>> {
         let load = || async { self.load(&lookup).await?.ok_or_else(invalid_token) };
         let found = self.credentials.get(lookup.clone(), &[Topic::ACCESS], load).await?;
         let live = self.context.now().is_before(found.expires_at);
@@ -130,7 +128,7 @@ impl Identity {
         &self,
         account_id: &AccountId,
         expires_at: Option<Timestamp>,
-        principal: impl FnOnce(&AccountRow) -> Option<Arc<Principal>>,
+        principal: impl FnOnce(&AccountRow) -> Option<Sealed<Principal>>,
     ) -> Result<Option<CachedPrincipal>> {
         let account = AccountRow::by_id(self.context.store.reader(), account_id).await?;
         Ok(account.filter(AccountRow::is_active).and_then(|account| {

@@ -48,6 +48,7 @@
 mod accounts;
 mod authenticate;
 mod challenges;
+pub mod events;
 mod factors;
 mod federation;
 pub mod secret;
@@ -88,6 +89,7 @@ use crate::error::Result;
 use crate::platform::context::Context;
 use crate::platform::mail::Mail;
 use crate::platform::store::Cache;
+use crate::policy::{Permit, can};
 use crate::protocol::atproto::Resolver;
 use crate::protocol::jwt::{Issuers, Replays};
 use crate::services::hold_repo::HoldRepo;
@@ -119,10 +121,11 @@ impl Identity {
         hold_repo: Arc<HoldRepo>,
         resolver: Option<Arc<Resolver>>,
     ) -> Result<Arc<Self>> {
-        let (gate, clock) = (&context.settings.gate, &context.clock);
+        let (gate, outbound, clock) =
+            (&context.settings.gate, &context.settings.outbound, &context.clock);
         Ok(Arc::new(Self {
-            issuers: Issuers::new(&gate.issuers, clock.clone())?,
-            ci_issuers: Issuers::new(gate.ci.iter().map(|it| &it.issuer), clock.clone())?,
+            issuers: Issuers::new(&gate.issuers, outbound, clock.clone())?,
+            ci_issuers: Issuers::new(gate.ci.iter().map(|it| &it.issuer), outbound, clock.clone())?,
             jwt_keys: context.store.cache(1 << 20, |_| 0),
             guests: context.store.cache(4 * CACHE_SIZE, |it| it.as_ref().map_or(0, |it| it.weight)),
             dpop_replays: Replays::default(),
@@ -139,7 +142,7 @@ impl Identity {
 
     /// Deletes expired registrations, sessions, tokens, attempt counters, challenges and device
     /// requests.
-    pub async fn prune(&self) -> Result<()> {
+    pub async fn remove_expired(&self, _: &Permit<can::RemoveExpired>) -> Result<()> {
         self.prune_registrations().await?;
         let mut tx = self.context.store.begin().await?;
         for statement in [

@@ -75,7 +75,7 @@ impl Identity {
         let slot = self
             .queues
             .limit
-            .enter(attempt.address)
+            .try_acquire(attempt.address)
             .ok_or_else(|| Error::overloaded("sign-ins"))?;
         // Spawn a task, so that a client cannot keep a guess from being counted by disconnecting.
         let this = self.clone();

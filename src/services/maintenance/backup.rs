@@ -86,7 +86,7 @@ impl Maintenance {
             Err(error) if error.code() == Code::NotFound => {}
             Err(error) => return Err(error),
         }
-        copy.store.fill_from(&context.store).await?;
+        copy.store.copy_from(&context.store).await?;
         copy_keys(&copy.store, (&context.settings, &context.keys.vault), (settings, &copy.vault))
             .await?;
         let copied = copy_blobs(&copy.store, &*context.storage, &*copy.storage, progress).await?;

@@ -66,7 +66,7 @@ impl Maintenance {
         progress: &dyn Witness,
     ) -> Result<Checked> {
         let (store, mut checked) = (&self.context.store, Checked::default());
-        for fault in store.faults().await? {
+        for fault in store.integrity_problems().await? {
             checked.report(progress, &format!("the database is damaged: {fault}"));
         }
         for query in CONSISTENCY_QUERIES {

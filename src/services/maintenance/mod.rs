@@ -20,5 +20,11 @@ pub use self::transfer::{Copied, Witness};
 use crate::platform::context::Context;
 
 pub struct Maintenance {
-    pub context: Arc<Context>,
+    context: Arc<Context>,
+}
+
+impl Maintenance {
+    pub fn new(context: Arc<Context>) -> Self {
+        Self { context }
+    }
 }

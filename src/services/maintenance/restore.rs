@@ -53,7 +53,7 @@ pub async fn restore(
             .during(format!("copy the backup's store to {}", temp_dir.display()))?;
         let from = Backends {
             store: Arc::new(Store::open(&Database::Sqlite(database), clock.clone()).await?),
-            storage: Arc::new(Disk::to_read(&backup.join("blobs"))),
+            storage: Arc::new(Disk::open_read_only(&backup.join("blobs"))),
             vault: Vault::Folder(backup.to_owned()),
         };
         let entry = Entry::allowed(permit, Action::Restore)
@@ -93,7 +93,7 @@ pub async fn move_from(
         progress,
     )
     .await?;
-    if let Some(mark) = old.moved_mark() {
+    if let Some(mark) = old.moved_marker_path() {
         files::replace(&mark, b"")
             .during(format!("mark the old installation as moved, in {}", mark.display()))?;
     }
@@ -121,9 +121,9 @@ async fn copy_installation(
     context.commit(context.store.begin().await?, entry).await?;
     context.audit.flush().await?;
     context.store.close().await;
-    files::adopt_all(&context.settings.data_dir)?;
+    files::chown_all_to_folder_owner(&context.settings.data_dir)?;
     if let Storage::Folder(blobs) = &context.settings.storage {
-        files::adopt_all(blobs)?;
+        files::chown_all_to_folder_owner(blobs)?;
     }
     Ok(copied)
 }
@@ -152,5 +152,5 @@ async fn copy(
             vault.write(CHECKPOINT, &checkpoint).await?;
         }
     }
-    to.store.fill_from(&from.store).await.map(|()| copied)
+    to.store.copy_from(&from.store).await.map(|()| copied)
 }

@@ -9,9 +9,9 @@ use std::time::Duration;
 use super::Maintenance;
 use super::secrets::SecretScan;
 use crate::error::{Error, Result};
-use crate::platform::audit::{Action, Entry, Outcome};
+use crate::platform::audit::{Action, Entry};
 use crate::platform::blobs::pause;
-use crate::policy::{Actor, Permit, can};
+use crate::policy::{Permit, can};
 
 /// How long to wait for every node to see a key change. Nodes see changes within one second, and
 /// this allows twice that.
@@ -32,7 +32,7 @@ impl Maintenance {
         tokio::time::sleep(PROPAGATION_DELAY).await;
 
         let mut tx = context.store.begin().await?;
-        keys.encrypt_with(&mut tx, &name, context.now()).await?;
+        keys.set_current_key(&mut tx, &name, context.now()).await?;
         context
             .commit(tx, Entry::allowed(permit, Action::EncryptionKeyRotate).detail(&name))
             .await?;
@@ -41,10 +41,10 @@ impl Maintenance {
     }
 
     /// Deletes the encryption keys that a rotation replaced, once no secret or backup needs them.
-    pub async fn finish_rotation(&self) -> Result<()> {
+    pub async fn finish_rotation(&self, _: &Permit<can::DropRetiredKeys>) -> Result<()> {
         let (context, keys) = (&self.context, &self.context.keys);
-        let retired = keys.spent_keys(&context.store, context.now() - OLD_KEY_RETENTION).await?;
-        if retired.is_empty() || pause::is_on(context.store.reader(), context.now()).await? {
+        let retired = keys.retired_keys(&context.store, context.now() - OLD_KEY_RETENTION).await?;
+        if retired.is_empty() || pause::is_active(context.store.reader(), context.now()).await? {
             return Ok(());
         }
         if let Some(table) = self.scan_secrets(true).await?.unreadable.first() {
@@ -54,13 +54,12 @@ impl Maintenance {
         }
         for name in retired {
             let mut tx = context.store.begin().await?;
-            keys.forget(&mut tx, &name).await?;
-            let entry =
-                Entry::new(&Actor::Host, Action::EncryptionKeyDrop, Outcome::Allowed, "replaced");
+            keys.remove_key(&mut tx, &name).await?;
+            let entry = Entry::by_server(Action::EncryptionKeyDrop, "replaced");
             context.commit(tx, entry.detail(&name)).await?;
             // A backup that has just started may still need the key file. In that case the file
             // stays in the vault, unused.
-            if !pause::is_on(context.store.reader(), context.now()).await? {
+            if !pause::is_active(context.store.reader(), context.now()).await? {
                 keys.vault.remove(&format!("keys/{name}")).await?;
             }
         }

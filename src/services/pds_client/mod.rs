@@ -11,6 +11,7 @@ mod preferences;
 mod publishing;
 mod records;
 mod sign_in;
+mod subscribers;
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -19,33 +20,54 @@ pub use self::preferences::{Presence, Star};
 pub use self::sign_in::{CallbackRequest, Return};
 use crate::error::{Error, Result};
 use crate::platform::context::Context;
-use crate::platform::jobs::{JobKind, Jobs};
+use crate::platform::jobs::{JobKind, Jobs, Lane, Retry};
 use crate::platform::keys::client_key;
+use crate::policy::{Permit, can};
 use crate::protocol::atproto::keys::JwtKey;
 use crate::protocol::atproto::oauth::{Client, OAuth};
 use crate::services::hold::Hold;
 use crate::services::hold_repo::HoldRepo;
 use crate::services::identity::Identity;
 use crate::services::registry::Registry;
+use crate::types::{Did, RepositoryId};
+
+/// Brings the records on one DID's PDS up to date. Several run at once, so that one slow PDS does not
+/// delay the other users.
+pub const PUBLISH_RECORDS: JobKind<Did> =
+    JobKind::new("publish_records", Lane::Pds, Retry::Exponential).with_concurrency(4);
+/// Queues [`PUBLISH_RECORDS`] for every user whom a repository concerns, or for all users.
+pub const REVIEW_RECORDS: JobKind<Option<RepositoryId>> =
+    JobKind::new("review_records", Lane::Pds, Retry::Exponential);
 
 /// How long to wait before retrying a publishing job that used up its attempts while a PDS was
 /// down.
 const DEAD_JOB_RETRY_DELAY: Duration = Duration::from_hours(4);
 
 pub struct PdsClient {
-    pub(crate) context: Arc<Context>,
-    pub(crate) identity: Arc<Identity>,
-    pub(crate) hold: Arc<Hold>,
-    pub(crate) registry: Arc<Registry>,
-    pub(crate) hold_repo: Arc<HoldRepo>,
-    pub(crate) jobs: Jobs,
+    context: Arc<Context>,
+    identity: Arc<Identity>,
+    hold: Arc<Hold>,
+    registry: Arc<Registry>,
+    hold_repo: Arc<HoldRepo>,
+    jobs: Jobs,
     /// Set when the server starts. Commands run on the host leave this unset, because they need no
     /// OAuth client and so create no client key.
-    pub(crate) oauth: OnceLock<OAuth>,
+    oauth: OnceLock<OAuth>,
 }
 
 impl PdsClient {
-    pub async fn start(&self) -> Result<()> {
+    pub fn new(
+        context: Arc<Context>,
+        identity: Arc<Identity>,
+        hold: Arc<Hold>,
+        registry: Arc<Registry>,
+        hold_repo: Arc<HoldRepo>,
+    ) -> Arc<Self> {
+        let (jobs, oauth) = (Jobs::new(context.clone()), OnceLock::new());
+        Arc::new(Self { context, identity, hold, registry, hold_repo, jobs, oauth })
+    }
+
+    pub async fn start(&self, _: &Permit<can::PublishRecords>) -> Result<()> {
         let Some(settings) = &self.context.settings.atproto else { return Ok(()) };
         let mut tx = self.context.store.begin().await?;
         tx.lock("keys").await?;
@@ -70,7 +92,7 @@ impl PdsClient {
                 "dropped the OAuth sessions of another address, key or list of scopes"
             );
         }
-        self.jobs.request(&mut tx, JobKind::ReviewRecords, "").await?;
+        self.jobs.request(&mut tx, REVIEW_RECORDS, &None).await?;
         tx.commit().await?;
         let resolver = self.identity.resolver()?.clone();
         self.oauth.get_or_init(|| OAuth::new(client, resolver));
@@ -79,8 +101,8 @@ impl PdsClient {
 
     /// Retries dead publishing jobs and queues the renewal of idle OAuth sessions. The records of a
     /// repository that became private must be deleted eventually, however long the PDS is down.
-    pub async fn persist(&self) -> Result<()> {
-        self.jobs.revive(JobKind::PublishRecords, DEAD_JOB_RETRY_DELAY).await?;
+    pub async fn retry_and_renew(&self, _: &Permit<can::PublishRecords>) -> Result<()> {
+        self.jobs.revive(PUBLISH_RECORDS, DEAD_JOB_RETRY_DELAY).await?;
         self.queue_idle_session_renewals().await
     }
 

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::PdsClient;
+use super::{PUBLISH_RECORDS, PdsClient};
 use crate::error::{Code, Error, Result};
-use crate::platform::jobs::JobKind;
+
 use crate::platform::store::Tx;
 use crate::protocol::atproto::oauth::{Grant, Outcome, Request};
 use crate::types::{Did, random};
@@ -86,12 +86,12 @@ impl PdsClient {
         let idle = "SELECT did FROM oauth_sessions s WHERE renew_at <= $1
                         AND EXISTS (SELECT 1 FROM pds_records WHERE did = s.did)
                         AND NOT EXISTS (SELECT 1 FROM jobs WHERE kind = $2 AND subject = s.did) LIMIT 1000";
-        let (now, kind) = (self.context.now(), JobKind::PublishRecords);
-        let idle = sqlx::query_scalar(idle).bind(now - MAX_IDLE).bind(kind);
-        let idle: Vec<String> = idle.fetch_all(self.context.store.reader()).await?;
+        let now = self.context.now();
+        let idle = sqlx::query_scalar(idle).bind(now - MAX_IDLE).bind(PUBLISH_RECORDS.name);
+        let idle: Vec<Did> = idle.fetch_all(self.context.store.reader()).await?;
         let mut tx = self.context.store.begin().await?;
         for did in idle {
-            self.jobs.enqueue(&mut tx, kind, &did, now).await?;
+            self.jobs.enqueue(&mut tx, PUBLISH_RECORDS, &did, now).await?;
         }
         tx.commit().await
     }

@@ -1,13 +1,13 @@
 //! Manages what a user chooses to publish to their PDS (stars and the default hold), and reports
 //! the status of publishing.
 
-use super::PdsClient;
+use super::{PUBLISH_RECORDS, PdsClient};
 use crate::error::{Error, Result};
 use crate::platform::audit::{Action, Entry};
-use crate::platform::jobs::JobKind;
 use crate::platform::store::Tx;
-use crate::policy::{Actor, Permit, can};
+use crate::policy::{Ability, Actor, Permit, can};
 use crate::services::hold::Hold;
+use crate::services::identity::Identity;
 use crate::types::{Cursor, Did, Flag, Page, PageRequest, RepositoryId, RepositoryName, Timestamp};
 
 const MAX_STARS: i64 = 1000;
@@ -45,7 +45,7 @@ impl PdsClient {
              FROM accounts WHERE id = $3",
         )
         .bind(did)
-        .bind(JobKind::PublishRecords)
+        .bind(PUBLISH_RECORDS.name)
         .bind(&permit.account_id)
         .fetch_one(self.context.store.reader())
         .await?;
@@ -62,8 +62,7 @@ impl PdsClient {
         is_default: bool,
     ) -> Result<()> {
         let mut tx = self.context.store.begin().await?;
-        let update = sqlx::query("UPDATE accounts SET is_default_hold = $1 WHERE id = $2");
-        update.bind(Flag(is_default)).bind(&permit.account_id).execute(tx.db()).await?;
+        Identity::set_default_hold(&mut tx, &permit.account_id, is_default).await?;
         let detail = if is_default { "default hold" } else { "not the default hold" };
         self.commit_and_publish(
             tx,
@@ -87,7 +86,7 @@ impl PdsClient {
             self.hold.authorize_by_id::<can::Pull>(&Actor::Anonymous, id).await.map_err(hidden)?;
         let mut tx = self.context.store.begin().await?;
         tx.lock(&permit.account_id).await?;
-        tx.check_room("stars", "account_id", &permit.account_id, MAX_STARS).await?;
+        tx.check_row_limit("stars", "account_id", &permit.account_id, MAX_STARS).await?;
         sqlx::query("INSERT INTO stars (account_id, repository_id, created_at) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING")
             .bind(&permit.account_id)
             .bind(Hold::existing(&anonymous_pull)?)
@@ -139,18 +138,35 @@ impl PdsClient {
         Ok((is_starred || is_public).then_some(is_starred))
     }
 
+    /// Lists the account's stars, without the repositories that the account may no longer see. Those
+    /// stars are kept, and reappear if the repository becomes visible again.
     pub async fn stars(
         &self,
         permit: &Permit<can::ManageCredentials>,
         request: &PageRequest,
     ) -> Result<Page<Star>> {
-        let query = sqlx::query_as(
+        // Paging is done in memory, after the policy has filtered the rows. `MAX_STARS` bounds them.
+        let mut stars = sqlx::query_as::<_, Star>(
             "SELECT repository_id, name, s.created_at FROM stars s JOIN repositories r ON r.id = repository_id
              WHERE account_id = $1 AND (s.created_at, repository_id) > ($2, $3)
-             ORDER BY s.created_at, repository_id LIMIT $4",
-        );
-        let position = |it: &Star| Cursor::created(it.created_at, &it.repository_id);
-        self.context.store.page(query.bind(&permit.account_id), request, position).await
+             ORDER BY s.created_at, repository_id",
+        )
+        .bind(&permit.account_id)
+        .bind(request.cursor.number)
+        .bind(&request.cursor.text)
+        .fetch_all(self.context.store.reader())
+        .await?
+        .into_iter();
+        let mut visible = Vec::new();
+        while visible.len() <= request.limit
+            && let Some(star) = stars.next()
+        {
+            let facts = self.hold.repository_facts(permit.actor(), star.name.clone()).await?;
+            if can::ViewRepository::decide(permit.actor(), &facts, self.context.now()).allowed() {
+                visible.push(star);
+            }
+        }
+        Ok(request.page(visible, |star| Cursor::created(star.created_at, &star.repository_id)))
     }
 
     async fn commit_and_publish(
@@ -160,7 +176,7 @@ impl PdsClient {
         entry: Entry,
     ) -> Result<()> {
         let did: &Did = permit.actor().did().ok_or_else(|| Error::not_found("linked identity"))?;
-        self.jobs.request(&mut tx, JobKind::PublishRecords, did).await?;
+        self.jobs.request(&mut tx, PUBLISH_RECORDS, did).await?;
         self.context.commit(tx, entry).await
     }
 }

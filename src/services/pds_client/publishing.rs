@@ -11,12 +11,12 @@ use sqlx::any::{AnyArguments, AnyRow};
 use sqlx::query::QueryAs;
 use sqlx::{Any, AssertSqlSafe, FromRow};
 
-use super::PdsClient;
 use super::oauth_sessions::CallOutcome;
 use super::records::{Kind, RecordBuilder};
+use super::{PUBLISH_RECORDS, PdsClient};
 use crate::error::{Code, Result};
-use crate::platform::jobs::{JobKind, Next};
-use crate::policy::{Actor, Horizon, Permit, can};
+use crate::platform::jobs::Next;
+use crate::policy::{Actor, ListingBounds, Permit, can};
 use crate::protocol::atproto::RecordKey;
 use crate::protocol::atproto::oauth::Request;
 use crate::services::registry::Reference;
@@ -50,8 +50,13 @@ enum Step {
 
 impl PdsClient {
     /// Queues a [`Self::publish`] job for each user who owns, has starred or has records of the
-    /// repository. An empty `repository_id` selects every user with an OAuth session.
-    pub async fn review(&self, repository_id: &str) -> Result<()> {
+    /// repository. `None` selects every user with an OAuth session.
+    pub async fn review(
+        &self,
+        _: &Permit<can::PublishRecords>,
+        repository_id: Option<&RepositoryId>,
+    ) -> Result<()> {
+        let repository_id = repository_id.map_or("", |id| id);
         let sql = match repository_id {
             "" => "SELECT did FROM oauth_sessions WHERE did > $1 AND $2 = '' ORDER BY did LIMIT $3",
             _ => {
@@ -66,18 +71,18 @@ impl PdsClient {
         let mut after = String::new();
         loop {
             let next = sqlx::query_scalar(sql).bind(&after).bind(repository_id).bind(BATCH_SIZE);
-            let dids: Vec<String> = next.fetch_all(self.context.store.reader()).await?;
+            let dids: Vec<Did> = next.fetch_all(self.context.store.reader()).await?;
             let Some(last) = dids.last() else { return Ok(()) };
             let mut tx = self.context.store.begin().await?;
             for did in &dids {
-                self.jobs.request(&mut tx, JobKind::PublishRecords, did).await?;
+                self.jobs.request(&mut tx, PUBLISH_RECORDS, did).await?;
             }
             tx.commit().await?;
-            after.clone_from(last);
+            after = last.to_string();
         }
     }
 
-    pub async fn publish(&self, did: &Did) -> Result<Next> {
+    pub async fn publish(&self, _: &Permit<can::PublishRecords>, did: &Did) -> Result<Next> {
         // Revalidate the caches, because another node may have just made the hold private.
         self.context.store.confirm_caches().await?;
         let (head, started) = (self.hold_repo.head().await?, self.context.clock.monotonic());
@@ -151,7 +156,7 @@ impl PdsClient {
     ) -> Result<QueryAs<'static, Any, T, AnyArguments>> {
         let anyone = &Actor::Anonymous;
         let public_visibilities =
-            Horizon::of(anyone, &self.hold.standing(anyone).await?, self.context.now())
+            ListingBounds::of(anyone, &self.hold.standing(anyone).await?, self.context.now())
                 .visibilities;
         let public_visibilities = public_visibilities
             .iter()

@@ -9,7 +9,7 @@ use crate::platform::audit::{Action, Entry, Outcome};
 use crate::platform::config::RegistrationMode;
 use crate::platform::store::Tx;
 use crate::policy::{
-    AccountFacts, Actor, Denial, HoldFacts, Listener, Newcomer, Permit, Rule, authorize, can,
+    AccountFacts, Actor, Denial, HoldFacts, JoinFacts, Listener, Permit, Rule, authorize, can,
 };
 use crate::protocol::atproto::oauth::{Callback, Grant, Pending};
 use crate::services::hold::Person;
@@ -61,7 +61,9 @@ impl PdsClient {
         let state = random::text::<20>();
         let (url, pending) = self.oauth()?.begin(who, &state).await?;
         let pending_login = PendingLogin { pending, next: next.to_owned() };
-        self.identity.await_return(&format!("{browser_binding} {state}"), &pending_login).await?;
+        self.identity
+            .store_pending_login(&format!("{browser_binding} {state}"), &pending_login)
+            .await?;
         Ok(url)
     }
 
@@ -74,7 +76,7 @@ impl PdsClient {
     ) -> Result<Option<Return>> {
         let CallbackRequest { actor, visitor_cookie, origin } = callback_request;
         let take = async |browser_binding: String| {
-            self.identity.take_return(&format!("{browser_binding} {}", callback.state)).await
+            self.identity.take_pending_login(&format!("{browser_binding} {}", callback.state)).await
         };
         let (PendingLogin { pending, next }, action) =
             match take(format!("visitor {visitor_cookie}")).await? {
@@ -115,16 +117,16 @@ impl PdsClient {
 
     async fn sign_in_with_grant(&self, grant: &Grant, origin: SessionOrigin) -> Result<SignedIn> {
         let (proven, person) = self.resolve_person(grant).await?;
-        let registration_permit = match self.identity.find_by_did(&proven.did).await? {
+        let registration_permit = match self.identity.find_by_did(&grant.did).await? {
             Some(_) => None,
             None => {
-                let facts = Newcomer {
+                let facts = JoinFacts {
                     standing: self.hold.standing_of(person).await?,
                     registration_is_open: self.context.settings.registration_mode
                         == RegistrationMode::Open,
                 };
                 let refusal = |denial: Denial| match denial.rule {
-                    Rule::NotCrew => not_welcome(&proven.did),
+                    Rule::NotCrew => not_welcome(&grant.did),
                     _ => denial.into(),
                 };
                 Some(authorize(&Actor::Anonymous, facts, self.context.now()).map_err(refusal)?)
@@ -143,7 +145,7 @@ impl PdsClient {
     async fn link(&self, grant: &Grant, actor: &Actor) -> Result<Account> {
         let (account_id, now) = (actor.account_id().cloned(), self.context.now());
         let (proven, person) = self.resolve_person(grant).await?;
-        if actor.did() != Some(&proven.did) {
+        if actor.did() != Some(&grant.did) {
             let standing =
                 self.hold.standing_of(Person { account_id: account_id.clone(), ..person }).await?;
             authorize::<can::ChangeDid>(
@@ -157,9 +159,10 @@ impl PdsClient {
         self.identity.link_did(self.begin_with_grant(grant).await?, &permit, &proven).await
     }
 
-    async fn resolve_person(&self, Grant { did, .. }: &Grant) -> Result<(ProvenDid, Person)> {
+    async fn resolve_person(&self, grant: &Grant) -> Result<(ProvenDid, Person)> {
+        let did = &grant.did;
         let handle = self.identity.resolver()?.handle_of(did).await;
-        let proven = ProvenDid { did: did.clone(), handle: handle.verified().cloned() };
+        let proven = ProvenDid::new(grant, handle.verified().cloned());
         Ok((proven, Person { account_id: None, did: Some(did.clone()), handle }))
     }
 

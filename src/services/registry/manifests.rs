@@ -186,8 +186,8 @@ impl Registry {
         }
         // A host command may run without the server's configuration, so ATProto may be enabled on
         // the server even though this process has it off.
-        if self.context.settings.atproto.is_some() || matches!(permit.actor(), Actor::Host) {
-            self.hold.republish(&mut tx, &id).await?;
+        if self.context.settings.atproto.is_some() || matches!(permit.actor(), Actor::Host(_)) {
+            self.emit_content_changed(&mut tx, &id).await?;
         }
         tx.invalidate(Topic::repository(&permit.name));
         tx.commit().await
@@ -220,7 +220,7 @@ impl Registry {
                 .await?;
             }
         }
-        self.hold.republish(&mut tx, id).await?;
+        self.emit_content_changed(&mut tx, id).await?;
         let detail = format!("{}{reference}", permit.name);
         self.context.commit(tx, Entry::allowed(permit, Action::ManifestDelete).detail(detail)).await
     }

@@ -33,7 +33,7 @@ use self::activity::RecentPulls;
 pub use self::attachments::AttachmentKind;
 pub use self::blobs::Blob;
 pub use self::deposits::{Completion, Deposited, Discard, Initiation, Part, PartPlace, UploadName};
-pub use self::gc::{Collect, CollectRepository, Collected};
+pub use self::gc::{COLLECT, Collect, CollectRepository, Collected};
 use self::images::Summary;
 pub use self::images::{TaggedImage, Usage};
 pub use self::import::{Progress, Source};
@@ -43,12 +43,18 @@ pub use self::staging::unknown_upload;
 #[cfg(feature = "testing")]
 pub use self::tokens::requested_scopes;
 pub use self::uploads::Chunk;
+use crate::error::Result;
 use crate::platform::context::Context;
-use crate::platform::store::Cache;
+use crate::platform::store::{Cache, Tx};
 pub use crate::protocol::oci::manifest::{MAX_MANIFEST_SIZE, OCI_INDEX};
 use crate::services::hold::Hold;
 use crate::services::identity::Identity;
 use crate::types::{Digest, Hasher, RepositoryId, UploadId};
+
+/// Emitted when a repository's tags or manifests change.
+pub struct ContentChanged {
+    pub repository_id: RepositoryId,
+}
 
 pub struct Registry {
     context: Arc<Context>,
@@ -78,5 +84,9 @@ impl Registry {
             identity,
             hold,
         }
+    }
+
+    async fn emit_content_changed(&self, tx: &mut Tx, id: &RepositoryId) -> Result<()> {
+        self.context.events.emit(tx, ContentChanged { repository_id: id.clone() }).await
     }
 }

@@ -5,9 +5,9 @@ use std::ops::Range;
 
 use super::Registry;
 use crate::error::{Code, Error, Result};
-use crate::platform::audit::{Action, Entry, Outcome};
-use crate::platform::blobs::{Incoming, Staged, catch_up, ingest};
-use crate::policy::{Actor, Permit, can};
+use crate::platform::audit::{Action, Entry};
+use crate::platform::blobs::{Incoming, Staged, hash_remaining, ingest};
+use crate::policy::{Permit, can};
 use crate::services::hold::over_quota;
 use crate::types::{Algorithm, Digest, Hasher, UploadId};
 
@@ -92,8 +92,11 @@ impl Registry {
         Ok(())
     }
 
-    /// Deletes expired uploads, and returns the number deleted.
-    pub async fn remove_abandoned_uploads(&self) -> Result<u64> {
+    pub async fn remove_expired(&self, _: &Permit<can::RemoveExpired>) -> Result<()> {
+        self.remove_abandoned_uploads().await
+    }
+
+    pub(super) async fn remove_abandoned_uploads(&self) -> Result<()> {
         self.delete_expired_deposit_uploads().await?;
         let removed = self
             .context
@@ -101,11 +104,10 @@ impl Registry {
             .sweep(self.context.now() - self.context.settings.upload_lifetime)
             .await?;
         for _ in 0..removed {
-            let entry =
-                Entry::new(&Actor::Host, Action::UploadExpire, Outcome::Allowed, "abandoned");
+            let entry = Entry::by_server(Action::UploadExpire, "abandoned");
             self.context.audit.record_batched(entry);
         }
-        Ok(removed)
+        Ok(())
     }
 
     /// Returns the ID under which an upload is staged: a MAC of the upload ID, repository and
@@ -148,9 +150,9 @@ impl Registry {
                 hasher
             }
             Some(hasher) if hasher.length() < start && hasher.algorithm() == algorithm => {
-                catch_up(staged, hasher).await?
+                hash_remaining(staged, hasher).await?
             }
-            _ => catch_up(staged, Hasher::new(algorithm)).await?,
+            _ => hash_remaining(staged, Hasher::new(algorithm)).await?,
         };
 
         let body = self.staging.abort_on_takeover(staging_id, chunk.body);

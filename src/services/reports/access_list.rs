@@ -13,6 +13,7 @@ use crate::policy::{
     Actor, Decision, Link, Permit, RepositoryAction, RepositoryFacts, Visibility, can,
 };
 use crate::services::hold::Person;
+use crate::services::seal;
 use crate::types::{
     Cursor, Did, Flag, HandlePattern, HandleStatus, LinkId, Page, PageRequest, Username, text_enum,
 };
@@ -217,7 +218,7 @@ impl Reports {
         let links: Vec<(LinkId, Flag)> =
             links.bind(id).bind(self.context.now()).fetch_all(db).await?;
         for (link_id, Flag(live)) in links {
-            let actor = Actor::Viewer(Link { id: link_id, incident_id: id.clone(), live }.into());
+            let actor = Actor::Viewer(seal(Link { id: link_id, incident_id: id.clone(), live }));
             let mut decisions = Vec::new();
             for verb in [Verb::Read, Verb::Download] {
                 decisions.push((verb, self.decide_on_incident(&actor, verb, id.clone()).await?));

@@ -28,11 +28,11 @@ impl Reports {
     /// Any larger backlog is left to the background task.
     pub async fn catch_up(&self) -> Result<()> {
         self.context.audit.flush().await?;
-        self.digest_batch().await.map(drop)
+        self.roll_up_batch().await.map(drop)
     }
 
     /// Rolls up the next batch of audit entries. Returns whether more entries may remain.
-    pub async fn digest_batch(&self) -> Result<bool> {
+    pub async fn roll_up_batch(&self) -> Result<bool> {
         let digested = sqlx::query_scalar("SELECT digested FROM oversight");
         let digested: i64 = digested.fetch_one(self.context.store.reader()).await?;
         let entries = self.context.audit.sealed_after(digested, BATCH_SIZE as i64).await?;

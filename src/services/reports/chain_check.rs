@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use super::Reports;
 use crate::error::{Code, Result};
 use crate::platform::audit::{Action, Entry, Verdict};
-use crate::policy::{Actor, Permit, Server, authorize, can};
+use crate::policy::{Permit, can};
 use crate::types::Timestamp;
 
 const CHECK_INTERVAL: Duration = Duration::from_hours(24);
@@ -52,11 +52,10 @@ impl Reports {
         Ok(check)
     }
 
-    pub async fn check_chain_if_due(&self) -> Result<()> {
-        let permit = authorize(&Actor::Host, Server, self.context.now())?;
-        let last = self.last_chain_check(&permit).await?;
+    pub async fn check_chain_if_due(&self, permit: &Permit<can::Audit>) -> Result<()> {
+        let last = self.last_chain_check(permit).await?;
         if last.is_none_or(|last| last.checked_at + CHECK_INTERVAL <= self.context.now()) {
-            self.check_chain(&permit).await?;
+            self.check_chain(permit).await?;
         }
         Ok(())
     }

@@ -1,7 +1,5 @@
 //! Explains why an account can or cannot perform an action, by running the real access policy.
 
-use std::sync::Arc;
-
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -14,6 +12,7 @@ use crate::policy::{
 };
 use crate::services::hold::Subject;
 use crate::services::identity::{Account, AccountState};
+use crate::services::seal;
 use crate::types::{
     AccountId, Did, Handle, IncidentId, RepositoryId, RepositoryName, RoleName, SessionId, Set,
     Term, Timestamp, Username, text_enum,
@@ -122,7 +121,7 @@ impl Candidate {
         let (id, carrier) = (SessionId::generate(), Carrier::Bearer);
         let credential =
             Credential::Session { id, carrier, pending_step: None, proved_at: None, network: 0 };
-        Actor::Account(Arc::new(Principal {
+        Actor::Account(seal(Principal {
             account_id,
             username,
             role,

@@ -9,6 +9,7 @@ use crate::policy::{
     Ability, Actor, Assurance, AuthMethod, Demand, Facts, GateFacts, Guest, Target, can,
 };
 use crate::services::gate::Enforce;
+use crate::services::seal;
 use crate::types::Term;
 
 impl Reports {
@@ -54,7 +55,7 @@ impl Reports {
         let Some((scope, principal)) = question.scope.as_ref().zip(actor.principal()) else {
             return actor;
         };
-        Actor::Guest(Arc::new(Guest {
+        Actor::Guest(seal(Guest {
             did: principal.did.clone(),
             account: Some((principal.account_id.clone(), principal.username.clone())),
             roles: principal.roles.clone(),

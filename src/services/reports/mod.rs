@@ -33,10 +33,23 @@ use crate::services::identity::Identity;
 use crate::services::sharing::Sharing;
 
 pub struct Reports {
-    pub(crate) context: Arc<Context>,
-    pub(crate) identity: Arc<Identity>,
-    pub(crate) hold: Arc<Hold>,
-    pub(crate) evidence: Arc<Evidence>,
-    pub(crate) sharing: Arc<Sharing>,
-    pub(crate) gate: Arc<Gate>,
+    context: Arc<Context>,
+    identity: Arc<Identity>,
+    hold: Arc<Hold>,
+    evidence: Arc<Evidence>,
+    sharing: Arc<Sharing>,
+    gate: Arc<Gate>,
+}
+
+impl Reports {
+    pub fn new(
+        context: Arc<Context>,
+        identity: Arc<Identity>,
+        hold: Arc<Hold>,
+        evidence: Arc<Evidence>,
+        sharing: Arc<Sharing>,
+        gate: Arc<Gate>,
+    ) -> Self {
+        Self { context, identity, hold, evidence, sharing, gate }
+    }
 }

@@ -131,7 +131,7 @@ impl Sharing {
         let (mut tx, _) = self.evidence.begin_change(permit).await?;
         let (owner_id, incident_id) = (permit.owner_id.as_ref(), &permit.incident_id);
         tx.lock(&contacts_lock(permit.owner_id.as_deref().unwrap_or_default())).await?;
-        tx.check_room("sharing_grants", "incident_id", incident_id, MAX_GRANTS).await?;
+        tx.check_row_limit("sharing_grants", "incident_id", incident_id, MAX_GRANTS).await?;
         let is_on_escalation = new.activation == Some(Activation::OnEscalation);
         let id = self.insert_grant(&mut tx, owner_id, incident_id, new).await?;
         if let Some(owner_id) = owner_id.filter(|_| is_on_escalation) {

@@ -286,7 +286,7 @@ impl Sharing {
         if state.is_final() {
             return Err(Error::invalid("key_state: a new key is pending_verification or active"));
         }
-        tx.check_room("public_keys", "owner_id", owner_id, MAX_KEYS).await?;
+        tx.check_row_limit("public_keys", "owner_id", owner_id, MAX_KEYS).await?;
         let id = PublicKeyId::generate();
         sqlx::query(
             "INSERT INTO public_keys (id, owner_id, contact_id, recipient_id, version, display_label,

@@ -1,6 +1,5 @@
 //! Manages viewer links: secret URLs that let anyone read one incident's summary and bundles.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use secrecy::{ExposeSecret, SecretString};
@@ -13,6 +12,7 @@ use crate::platform::audit::{Action, Entry};
 use crate::platform::config::Origin;
 use crate::policy::{Actor, Hidden, Link, Permit, can};
 use crate::services::identity::secret::{Hash, Kind};
+use crate::services::seal;
 use crate::types::{
     Cursor, Expiry, Flag, IncidentId, Label, LinkId, Page, PageRequest, Timestamp, given, reveal,
 };
@@ -89,7 +89,7 @@ impl Sharing {
                 "this link does not work; ask whoever sent it for a new one",
             )
         })?;
-        Ok(Actor::Viewer(Arc::new(Link { id, incident_id, live })))
+        Ok(Actor::Viewer(seal(Link { id, incident_id, live })))
     }
 
     pub async fn mint_link(
@@ -102,7 +102,7 @@ impl Sharing {
         let expires_at = new.expires_at.unwrap_or(Some(now + DEFAULT_LIFETIME));
         now.check_expiry(expires_at)?;
         let (mut tx, _) = self.evidence.begin_change(permit).await?;
-        tx.check_room("viewer_links", "incident_id", &permit.incident_id, MAX_LINKS).await?;
+        tx.check_row_limit("viewer_links", "incident_id", &permit.incident_id, MAX_LINKS).await?;
         let token = Kind::ViewerLink.generate();
         let link: ViewerLink = sqlx::query_as(with_link!(
             "INSERT INTO viewer_links (id, incident_id, owner_id, secret_hash, label, live, created_at, expires_at)

@@ -18,6 +18,7 @@ mod incident_access;
 mod keys;
 mod links;
 mod relationships;
+mod subscribers;
 mod verified_contacts;
 mod wrapped_keys;
 
@@ -36,9 +37,14 @@ pub use self::relationships::{Invitation, Relationship, RelationshipState, Trans
 pub use self::verified_contacts::VerifiedContact;
 pub use self::wrapped_keys::{NewWrappedKey, WrappedKey};
 use crate::platform::context::Context;
-use crate::platform::jobs::Jobs;
+use crate::platform::jobs::{JobKind, Jobs, Lane, Retry};
 use crate::platform::mail::{Mail, Webhook};
 use crate::services::evidence::Evidence;
+use crate::types::ReleaseId;
+
+/// Emails an owner about a break-glass request, which starts the request's waiting period.
+pub const ANNOUNCE_RELEASE: JobKind<ReleaseId> =
+    JobKind::new("announce_release", Lane::Mail, Retry::Urgent);
 
 pub struct Sharing {
     context: Arc<Context>,

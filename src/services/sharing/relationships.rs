@@ -200,7 +200,8 @@ impl Sharing {
             return Err(Error::invalid("an account cannot be its own trusted contact"));
         }
         tx.lock(&contacts_lock(&permit.account_id)).await?;
-        tx.check_room("relationships", "owner_id", &permit.account_id, MAX_RELATIONSHIPS).await?;
+        tx.check_row_limit("relationships", "owner_id", &permit.account_id, MAX_RELATIONSHIPS)
+            .await?;
         sqlx::query_scalar(
             "INSERT INTO relationships (id, owner_id, recipient_id, display_label, state, created_at, updated_at)
              VALUES ($1, $2, $3, $4, 'pending_invite', $5, $5) ON CONFLICT DO NOTHING RETURNING id",
@@ -229,7 +230,8 @@ impl Sharing {
         let (owner_id, recipient_id) =
             (old.owner_account_id.clone(), old.recipient_account_id.clone());
         let facts = RelationshipFacts { id: id.clone(), owner_id, recipient_id, by };
-        let permit = authorize::<can::MoveRelationship>(permit.actor(), facts, self.context.now())?;
+        let permit =
+            authorize::<can::ChangeRelationship>(permit.actor(), facts, self.context.now())?;
 
         if matches!(by, Party::Owner) {
             self.authorize_timer_weakening(tx, permit.actor(), None).await?;

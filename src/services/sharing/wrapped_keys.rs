@@ -105,7 +105,7 @@ impl Sharing {
         let (mut tx, _) = self.evidence.begin_change(permit).await?;
         let is_device = permit.actor().capture_device().is_some();
         let limit = if is_device { MAX_WRAPPED_KEYS_FOR_DEVICE } else { MAX_WRAPPED_KEYS };
-        tx.check_room("wrapped_keys", "incident_id", &permit.incident_id, limit).await?;
+        tx.check_row_limit("wrapped_keys", "incident_id", &permit.incident_id, limit).await?;
         let stream_id = self.check_recipient(&mut tx, permit, &new).await?;
         let id = WrappedKeyId::generate();
         sqlx::query(
@@ -201,7 +201,10 @@ impl Sharing {
         };
         let key = |it: &WrappedKey| Cursor::created(it.created_at, &it.wrapped_key_id);
         let page = request.filtered(fetch, |it| it.is_visible_to(permit, now), key).await?;
-        self.context.audit.count_now(Entry::allowed(permit, Action::WrappedKeyRead)).await?;
+        self.context
+            .audit
+            .record_batched_now(Entry::allowed(permit, Action::WrappedKeyRead))
+            .await?;
         Ok(page)
     }
 
@@ -214,7 +217,10 @@ impl Sharing {
         if !key.is_visible_to(permit, self.context.now()) {
             return Err(Hidden::Incident.into());
         }
-        self.context.audit.count_now(Entry::allowed(permit, Action::WrappedKeyRead)).await?;
+        self.context
+            .audit
+            .record_batched_now(Entry::allowed(permit, Action::WrappedKeyRead))
+            .await?;
         Ok(key)
     }
 

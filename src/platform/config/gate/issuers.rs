@@ -7,7 +7,7 @@ use url::Url;
 
 use crate::error::{Error, Result};
 use crate::platform::config::tables::Node;
-use crate::platform::config::{Live, LiveFiles, Origin, StandIn};
+use crate::platform::config::{ConfiguredRobot, Live, LiveFiles, Origin};
 use crate::policy::{AuthMethod, Scope, Scopes};
 use crate::types::Invalid;
 
@@ -62,7 +62,7 @@ pub struct CiSettings {
 pub struct CiRobot {
     /// The pattern that each named claim must match.
     pub claims: BTreeMap<String, String>,
-    pub stand_in: StandIn,
+    pub robot: ConfiguredRobot,
 }
 
 impl IssuerSettings {
@@ -156,7 +156,7 @@ impl CiRobot {
         };
         let scopes: Scopes = fields.required("scopes")?.each(scope)?.into_iter().collect();
         let proof = [issuer.into(), serde_json::json!(claims)];
-        Ok(Self { stand_in: StandIn::new(AuthMethod::Token, proof, account, scopes)?, claims })
+        Ok(Self { robot: ConfiguredRobot::new(AuthMethod::Token, proof, account, scopes)?, claims })
     }
 }
 

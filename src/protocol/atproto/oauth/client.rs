@@ -3,7 +3,9 @@
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 
+use crate::error::Result;
 use crate::platform::config::Origin;
+use crate::platform::jose::{self, Header};
 use crate::protocol::atproto::keys::JwtKey;
 use crate::types::{Algorithm, Digest, Timestamp, random};
 
@@ -85,7 +87,11 @@ impl Client {
     }
 
     /// Returns the form fields that authenticate this client for a single request to `issuer`.
-    pub(super) fn credentials(&self, issuer: &str, now: Timestamp) -> Vec<(&'static str, String)> {
+    pub(super) fn credentials(
+        &self,
+        issuer: &str,
+        now: Timestamp,
+    ) -> Result<Vec<(&'static str, String)>> {
         let mut fields = vec![("client_id", self.id.clone())];
         if let Some(key) = &self.key {
             let claims = json!({
@@ -98,10 +104,10 @@ impl Client {
             ));
             fields.push((
                 "client_assertion",
-                key.sign(&json!({"alg": "ES256", "kid": key.id()}), &claims),
+                jose::sign(key, Header { kid: Some(key.id()), ..Header::default() }, &claims)?,
             ));
         }
-        fields
+        Ok(fields)
     }
 }
 

@@ -5,7 +5,7 @@ use url::Url;
 
 use super::OAuth;
 use crate::error::{Error, Result};
-use crate::platform::net::client::failure;
+use crate::platform::net::failure;
 
 #[derive(Deserialize)]
 struct Resource {
@@ -26,25 +26,25 @@ impl OAuth {
     /// Fetches the metadata of the authorization server for `pds`. Each metadata document must
     /// describe the server that served it, so that one server cannot impersonate another.
     pub(super) async fn discover(&self, pds: &Url) -> Result<AuthServer> {
-        let outbound = &self.resolver.outbound;
+        let http = &self.resolver.http;
         let well_known =
             |base: &Url, name| base.join(&format!("/.well-known/{name}")).map_err(Error::internal);
-        outbound.check(pds)?;
+        http.check(pds)?;
         let resource: Resource =
-            outbound.get(&well_known(pds, "oauth-protected-resource")?).await?.json()?;
+            http.get(&well_known(pds, "oauth-protected-resource")?).await?.json()?;
         let issuer = match &resource.authorization_servers[..] {
             [only] if resource.resource.origin() == pds.origin() => only,
             _ => return Err(failure(pds, "does not name one authorization server for itself")),
         };
-        outbound.check(issuer)?;
+        http.check(issuer)?;
         let server: AuthServer =
-            outbound.get(&well_known(issuer, "oauth-authorization-server")?).await?.json()?;
+            http.get(&well_known(issuer, "oauth-authorization-server")?).await?.json()?;
         if server.issuer != issuer.origin().ascii_serialization() {
             return Err(failure(issuer, "claims to be another authorization server"));
         }
         // The user's browser is redirected to this endpoint, so reject unsafe URLs such as
         // `javascript:`.
-        outbound.check(&server.authorization_endpoint)?;
+        http.check(&server.authorization_endpoint)?;
         Ok(server)
     }
 }

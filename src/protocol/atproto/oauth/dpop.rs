@@ -7,13 +7,13 @@ use reqwest::header::CONTENT_TYPE;
 use reqwest::{Method, RequestBuilder};
 use secrecy::{ExposeSecret, SecretString};
 use serde::Serialize;
-use serde_json::json;
 use url::{Position, Url};
 
 use super::OAuth;
 use super::discovery::AuthServer;
 use crate::error::{Code, Error, Result};
-use crate::platform::net::client::Answer;
+use crate::platform::jose::{self, Header};
+use crate::platform::net::Answer;
 use crate::protocol::atproto::keys::JwtKey;
 use crate::types::random;
 
@@ -47,23 +47,24 @@ impl OAuth {
         fields: &[(&str, &str)],
     ) -> Result<Answer> {
         // A client assertion is single-use, so build the form again for each attempt.
-        let fill = |request: RequestBuilder| {
+        let body = || {
+            let credentials = self.client.credentials(&server.issuer, self.resolver.clock.now())?;
             let mut form = form_urlencoded::Serializer::new(String::new());
-            form.extend_pairs(fields)
-                .extend_pairs(self.client.credentials(&server.issuer, self.resolver.clock.now()));
-            request.header(CONTENT_TYPE, "application/x-www-form-urlencoded").body(form.finish())
+            form.extend_pairs(fields).extend_pairs(credentials);
+            Ok(Some(("application/x-www-form-urlencoded", form.finish().into_bytes())))
         };
-        self.send(Method::POST, url, key, None, fill).await
+        self.send(Method::POST, url, key, None, body).await
     }
 
     /// Sends a request with a DPoP proof. Retries once if the server asks for a new nonce.
-    pub(super) async fn send(
+    /// `body` returns the content type and the content for each attempt.
+    pub(super) async fn send<'a>(
         &self,
         method: Method,
         url: &Url,
         key: &JwtKey,
         token: Option<&SecretString>,
-        fill: impl Fn(RequestBuilder) -> RequestBuilder,
+        body: impl Fn() -> Result<Option<(&'a str, Vec<u8>)>>,
     ) -> Result<Answer> {
         let (origin, token) =
             (url.origin().ascii_serialization(), token.map(SecretString::expose_secret));
@@ -78,17 +79,23 @@ impl OAuth {
                 nonce,
                 ath: token.map(sha256_base64url),
             };
-            let proof = key.sign(
-                &json!({"typ": "dpop+jwt", "alg": "ES256", "jwk": key.public_jwk()}),
-                &json!(claims),
-            );
-            let add_proof = |request| match token {
-                Some(token) => fill(request)
-                    .header("dpop", proof)
-                    .header("authorization", format!("DPoP {token}")),
-                None => fill(request).header("dpop", proof),
+            let header = Header {
+                typ: Some("dpop+jwt".into()),
+                jwk: Some(key.public_jwk()),
+                ..Header::default()
             };
-            let answer = self.resolver.outbound.send(method.clone(), url, add_proof).await?;
+            let proof = jose::sign(key, header, &claims)?;
+            let body = body()?;
+            let fill = |mut request: RequestBuilder| {
+                if let Some(token) = token {
+                    request = request.header("authorization", format!("DPoP {token}"));
+                }
+                if let Some((content_type, content)) = body {
+                    request = request.header(CONTENT_TYPE, content_type).body(content);
+                }
+                request.header("dpop", proof)
+            };
+            let answer = self.resolver.http.send(method.clone(), url, fill).await?;
             nonce = answer.header("dpop-nonce").filter(|it| it.len() <= 512).map(str::to_owned);
             if let Some(nonce) = &nonce {
                 self.nonces.insert(origin.clone(), nonce.clone());

@@ -11,7 +11,7 @@ use super::discovery::AuthServer;
 use super::dpop::sha256_base64url;
 use super::{Grant, OAuth};
 use crate::error::{Code, Error, Result};
-use crate::platform::net::client::{Answer, is_error_name};
+use crate::platform::net::{Answer, is_error_name};
 use crate::protocol::atproto::keys::JwtKey;
 use crate::types::{AtIdentifier, Did, random};
 

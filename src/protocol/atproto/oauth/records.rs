@@ -1,7 +1,6 @@
 //! Reads and writes a user's records at their PDS, using an OAuth grant.
 
-use reqwest::header::CONTENT_TYPE;
-use reqwest::{Method, RequestBuilder};
+use reqwest::Method;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -65,13 +64,9 @@ impl OAuth {
             ]);
         }
         let method = if body.is_some() { Method::POST } else { Method::GET };
-        let fill = |request: RequestBuilder| match &body {
-            Some((media_type, content)) => {
-                request.header(CONTENT_TYPE, *media_type).body(content.clone())
-            }
-            None => request,
-        };
-        let answer = self.send(method, &url, &grant.key, Some(&grant.access_token), fill).await?;
+        let answer = self
+            .send(method, &url, &grant.key, Some(&grant.access_token), || Ok(body.clone()))
+            .await?;
 
         let is_write = matches!(request, Request::Put(..) | Request::Upload(..));
         match (answer.status.as_u16(), answer.error_name().as_deref()) {

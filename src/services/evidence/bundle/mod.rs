@@ -20,6 +20,7 @@ use super::{Chunk, Evidence, Incident, Stream, StreamStatus};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::blobs::Outgoing;
+use crate::platform::jose::TokenKind;
 use crate::policy::{Permit, can};
 use crate::types::{Algorithm, Custody, Digest, Hasher, IncidentId};
 
@@ -80,7 +81,7 @@ impl Evidence {
             self.plan(&permit.incident_id, documents, included).await?.download(name).await?;
         self.context
             .audit
-            .count_now(Entry::allowed(permit, Action::BundleRead).detail(name))
+            .record_batched_now(Entry::allowed(permit, Action::BundleRead).detail(name))
             .await?;
         Ok(download)
     }
@@ -142,7 +143,7 @@ impl Evidence {
         };
         plan.add_document(
             Custody::FILE,
-            self.context.keys.signing.sign(Custody::AUDIENCE, &custody)?.into(),
+            self.context.keys.signing.sign(TokenKind::Custody, &custody)?.into(),
         );
         Ok(plan)
     }

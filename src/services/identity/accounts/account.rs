@@ -1,8 +1,6 @@
 //! The stored account row and the values derived from it: its API form, its principal, and whether
 //! it needs a second factor.
 
-use std::sync::Arc;
-
 use serde::Serialize;
 use sqlx::AnyExecutor;
 use utoipa::ToSchema;
@@ -11,8 +9,10 @@ use crate::error::{Error, Result};
 use crate::platform::store::Tx;
 use crate::policy::{
     Ability, AccountFacts, Assurance, AuthMethod, Credential, PendingStep, Permit, Principal, Role,
+    Sealed,
 };
 use crate::services::identity::Identity;
+use crate::services::seal;
 use crate::types::{
     AccountId, Did, EmailAddress, Flag, Handle, RoleName, Set, Timestamp, Username, text_enum,
 };
@@ -121,7 +121,7 @@ impl AccountRow {
 
     /// Builds the principal for an access token or a registry password. Unlike a session, these
     /// have no authentication time from which trust could decay.
-    pub fn principal(&self, credential: Credential) -> Arc<Principal> {
+    pub fn principal(&self, credential: Credential) -> Sealed<Principal> {
         let method = if matches!(credential, Credential::Password { .. }) {
             AuthMethod::Password
         } else {
@@ -136,8 +136,12 @@ impl AccountRow {
         self.principal_with(credential, assurance)
     }
 
-    pub fn principal_with(&self, credential: Credential, assurance: Assurance) -> Arc<Principal> {
-        Arc::new(Principal {
+    pub fn principal_with(
+        &self,
+        credential: Credential,
+        assurance: Assurance,
+    ) -> Sealed<Principal> {
+        seal(Principal {
             account_id: self.id.clone(),
             username: self.username.clone(),
             role: self.role,

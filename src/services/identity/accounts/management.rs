@@ -7,10 +7,11 @@ use utoipa::ToSchema;
 use super::account::{AccountRow, select_accounts};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry, is_actor_id};
-use crate::platform::store::{Topic, Tx, violates_foreign_key};
+use crate::platform::store::{Topic, Tx};
 use crate::policy::{Permit, Role, can};
 use crate::services::hold_repo::HoldRepo;
 use crate::services::identity::challenges::Purpose;
+use crate::services::identity::events::{AccountCreated, DidAccountDeleted};
 use crate::services::identity::{Account, AccountState, Identity};
 use crate::types::{AccountId, Cursor, EmailAddress, Flag, Page, PageRequest, Prefix, Username};
 
@@ -65,7 +66,7 @@ impl Identity {
     pub async fn create_first_admin(
         &self,
         tx: &mut Tx,
-        permit: &Permit<can::Found>,
+        permit: &Permit<can::Bootstrap>,
         prepared: PreparedAccount,
     ) -> Result<Account> {
         self.insert_account(tx, prepared, Entry::allowed(permit, Action::Bootstrap)).await
@@ -117,7 +118,8 @@ impl Identity {
         .fetch_optional(tx.db())
         .await?
         .ok_or_else(|| Error::new(Code::UsernameTaken, "that username is taken"))?;
-        claim_namespace(tx, &new.username, &id).await?;
+        let created = AccountCreated { account_id: id.clone(), username: new.username.clone() };
+        self.context.events.emit(tx, created).await?;
 
         let detail = format!("{} as {}", new.username, new.role);
         self.context.audit.record(tx, entry.on(&id).detail(detail)).await?;
@@ -205,13 +207,7 @@ impl Identity {
         ensure_not_captain(&mut tx, &account).await?;
         if let Some(did) = &account.did {
             HoldRepo::lock(&mut tx).await?;
-            for statement in [
-                "DELETE FROM crew WHERE subject = $1",
-                "DELETE FROM repository_grants WHERE subject = $1",
-                "DELETE FROM role_grants WHERE subject = $1",
-            ] {
-                sqlx::query(statement).bind(did).execute(tx.db()).await?;
-            }
+            self.context.events.emit(&mut tx, DidAccountDeleted { did: did.clone() }).await?;
             self.detach_did(&mut tx, &account).await?;
         }
         sqlx::query("DELETE FROM accounts WHERE id = $1")
@@ -235,31 +231,6 @@ pub(in crate::services::identity) async fn is_name_reserved(
          UNION ALL SELECT id FROM repository_grants WHERE namespace = $1 LIMIT 1",
     );
     Ok(is_actor_id(name) || users.bind(name).fetch_optional(tx.db()).await?.is_some())
-}
-
-/// Creates the account's personal namespace, replacing any unowned namespace of that name and
-/// keeping its quota. A foreign key makes this fail if a repository or a grant still uses the name.
-async fn claim_namespace(tx: &mut Tx, name: &Username, account_id: &AccountId) -> Result<()> {
-    let release = "DELETE FROM namespaces WHERE name = $1 AND account_id IS NULL RETURNING quota";
-    let quota: Option<i64> = match sqlx::query_scalar(release).bind(name).fetch_all(tx.db()).await {
-        Err(error) if violates_foreign_key(&error) => {
-            return Err(Error::new(
-                Code::NamespaceTaken,
-                "repositories or grants already use that name; choose another, or delete them",
-            ));
-        }
-        released => released?.pop().flatten(),
-    };
-    sqlx::query(
-        "INSERT INTO namespaces (name, personal, account_id, quota) VALUES ($1, 1, $2, $3)",
-    )
-    .bind(name)
-    .bind(account_id)
-    .bind(quota)
-    .execute(tx.db())
-    .await?;
-    tx.invalidate(Topic::ACCESS);
-    Ok(())
 }
 
 async fn ensure_not_last_admin(tx: &mut Tx, account: &AccountRow) -> Result<()> {

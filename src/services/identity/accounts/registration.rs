@@ -19,6 +19,7 @@ use crate::platform::mail::Email;
 use crate::platform::store::{Topic, Tx};
 use crate::policy::{Actor, Role};
 use crate::services::identity::challenges::{Challenge, Purpose};
+use crate::services::identity::events::RegistrationDiscarded;
 use crate::services::identity::secret::Kind;
 use crate::services::identity::{Account, Identity};
 use crate::types::{AccountId, EmailAddress, Flag, Username};
@@ -242,17 +243,10 @@ impl Identity {
         let Some(Holder { username, is_unconfirmed: Flag(true), .. }) = holder else {
             return Ok(holder.is_none());
         };
-        for statement in [
-            "DELETE FROM namespaces WHERE account_id = $1
-                 AND NOT EXISTS (SELECT 1 FROM repositories WHERE namespace = namespaces.name)
-                 AND NOT EXISTS (SELECT 1 FROM repository_grants WHERE namespace = namespaces.name)",
-            "DELETE FROM accounts WHERE id = $1",
-        ] {
-            sqlx::query(statement).bind(id).execute(tx.db()).await?;
-        }
+        self.context.events.emit(tx, RegistrationDiscarded { account_id: id.clone() }).await?;
+        sqlx::query("DELETE FROM accounts WHERE id = $1").bind(id).execute(tx.db()).await?;
         tx.invalidate(Topic::ACCESS);
-        let entry =
-            Entry::new(&Actor::Host, Action::AccountDelete, Outcome::Allowed, "unconfirmed");
+        let entry = Entry::by_server(Action::AccountDelete, "unconfirmed");
         self.context.audit.record(tx, entry.on(id).detail(&*username)).await?;
         Ok(true)
     }

@@ -95,7 +95,7 @@ impl Identity {
         party: &RelyingParty,
     ) -> Result<Value> {
         let (mut tx, account) = self.proof(permit, Action::FactorEnrol).begin().await?;
-        tx.check_room("passkeys", "account_id", &account.id, MAX_PASSKEYS).await?;
+        tx.check_row_limit("passkeys", "account_id", &account.id, MAX_PASSKEYS).await?;
         let existing = keys_at(&mut tx, &account.id, party).await?;
         let Ceremony { options, state } =
             party.start_registration(&account.id, &account.username, existing)?;
@@ -115,7 +115,7 @@ impl Identity {
     ) -> Result<Account> {
         let proof = self.proof(permit, Action::FactorConfirm);
         let (mut tx, account) = proof.begin().await?;
-        tx.check_room("passkeys", "account_id", &account.id, MAX_PASSKEYS).await?;
+        tx.check_row_limit("passkeys", "account_id", &account.id, MAX_PASSKEYS).await?;
         let challenge = self.challenge(Purpose::PasskeyRegistration, session_of(permit)?);
         let key = (challenge.take(&mut tx).await?.ok_or_else(no_ceremony))
             .and_then(|state| party.finish_registration(&new.credential, state))

@@ -1,14 +1,13 @@
 //! Registry sign-in for CI jobs, which present their OIDC token instead of a robot's access token.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use serde_json::Value;
 
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry, Outcome};
-use crate::policy::{Actor, Principal};
-use crate::protocol::jwt::{Jwt, refused};
+use crate::platform::jose::{Jwt, refused};
+use crate::policy::{Actor, Principal, Sealed};
 use crate::services::identity::Identity;
 use crate::types::fits;
 
@@ -42,7 +41,7 @@ impl Identity {
         Ok(actor)
     }
 
-    async fn robot_for(&self, jwt: &Jwt<'_>) -> Result<Arc<Principal>> {
+    async fn robot_for(&self, jwt: &Jwt<'_>) -> Result<Sealed<Principal>> {
         let (issuer_index, _) = self.ci_issuers.verify(jwt).await?;
         if jwt.bound_to()?.is_some() {
             return Err(refused("it is bound to a key, which a registry client cannot prove"));
@@ -65,10 +64,10 @@ impl Identity {
         let missing = || {
             refused(&format!(
                 "its claims lead to {}, which is not an active robot",
-                robot.stand_in.account
+                robot.robot.account
             ))
         };
-        self.robot_principal(&robot.stand_in).await?.ok_or_else(missing)
+        self.robot_principal(&robot.robot).await?.ok_or_else(missing)
     }
 }
 

@@ -1,14 +1,13 @@
 //! Robots that the settings allow to authenticate with a CI job's OIDC token or a TLS client
 //! certificate, instead of an access token.
 
-use std::sync::Arc;
-
 use crate::error::{Code, Error, Result};
-use crate::platform::config::StandIn;
-use crate::policy::{Actor, Credential, Listener, Principal};
+use crate::platform::config::ConfiguredRobot;
+use crate::policy::{Actor, Credential, Listener, Principal, Sealed};
 use crate::services::identity::Identity;
 use crate::services::identity::accounts::account::AccountRow;
 use crate::services::identity::authenticate::Lookup;
+use crate::services::seal;
 use crate::types::TokenId;
 
 impl Identity {
@@ -21,37 +20,40 @@ impl Identity {
     ) -> Result<Option<Actor>> {
         let mut services =
             self.context.settings.tls(listener).into_iter().flat_map(|tls| &tls.services);
-        let Some(service) = services.find(|it| names.iter().any(|name| it.is_called(name))) else {
+        let Some(service) = services.find(|it| names.iter().any(|name| it.has_name(name))) else {
             return Ok(None);
         };
-        match self.principal(Lookup::TokenId(service.stand_in.id.clone())).await {
+        match self.principal(Lookup::TokenId(service.robot.id.clone())).await {
             Err(error) if error.code() == Code::InvalidToken => Err(Error::new(
                 Code::InvalidToken,
                 format!(
                     "the certificate leads to {}, which is not an active robot",
-                    service.stand_in.account
+                    service.robot.account
                 ),
             )),
             found => Ok(Some(Actor::Account(found?))),
         }
     }
 
-    pub(in crate::services::identity) fn configured_robot(&self, id: &TokenId) -> Option<&StandIn> {
-        self.context.settings.stand_ins().find(|it| it.id == *id)
+    pub(in crate::services::identity) fn configured_robot(
+        &self,
+        id: &TokenId,
+    ) -> Option<&ConfiguredRobot> {
+        self.context.settings.configured_robots().find(|it| it.id == *id)
     }
 
     /// Returns the principal for a robot entry in the settings, if its account is an active robot.
     /// A person's account is never accepted, because the entry would bypass their second factor.
     pub(in crate::services::identity) async fn robot_principal(
         &self,
-        robot: &StandIn,
-    ) -> Result<Option<Arc<Principal>>> {
+        robot: &ConfiguredRobot,
+    ) -> Result<Option<Sealed<Principal>>> {
         let account = AccountRow::by_name(self.context.store.reader(), &robot.account).await?;
         let credential = Credential::Token { id: robot.id.clone(), scopes: robot.scopes.clone() };
         Ok(account.filter(|it| it.robot.0 && it.is_active()).map(|it| {
-            let mut principal = it.principal(credential);
-            Arc::make_mut(&mut principal).assurance.way = robot.way;
-            principal
+            let mut principal = Principal::clone(&it.principal(credential));
+            principal.assurance.method = robot.method;
+            seal(principal)
         }))
     }
 }

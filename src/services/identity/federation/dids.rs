@@ -7,23 +7,31 @@ use serde::de::DeserializeOwned;
 
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
-use crate::platform::jobs::{JobKind, Jobs};
 use crate::platform::store::{Topic, Tx};
 use crate::policy::{Permit, Role, can};
 use crate::protocol::atproto::Resolver;
+use crate::protocol::atproto::oauth::Grant;
 use crate::services::hold_repo::HoldRepo;
 use crate::services::identity::accounts::account::AccountRow;
 use crate::services::identity::accounts::management::{PreparedAccount, is_name_reserved};
 use crate::services::identity::challenges::Purpose;
+use crate::services::identity::events::{DidAuthenticated, DidUnlinked};
 use crate::services::identity::sessions::{SignInMethod, end_sessions};
 use crate::services::identity::{Account, Identity, SessionOrigin, SignedIn};
-use crate::types::{AccountId, BarredId, Did, Handle, Username, random};
+use crate::types::{AccountId, Did, Flag, Handle, Username, random};
 
-/// A DID whose owner has just authenticated at the DID's PDS.
+/// Proof that a DID's owner has just authenticated at the DID's PDS. Only the result of a completed
+/// OAuth flow can be turned into this type.
 pub struct ProvenDid {
-    pub did: Did,
+    did: Did,
     /// The DID's handle, or `None` if the handle could not be verified.
-    pub handle: Option<Handle>,
+    handle: Option<Handle>,
+}
+
+impl ProvenDid {
+    pub(in crate::services) fn new(grant: &Grant, handle: Option<Handle>) -> Self {
+        Self { did: grant.did.clone(), handle }
+    }
 }
 
 impl Identity {
@@ -38,7 +46,11 @@ impl Identity {
     }
 
     /// Stores the state of a pending OAuth login for ten minutes, under `secret`.
-    pub async fn await_return(&self, secret: &str, content: &impl Serialize) -> Result<()> {
+    pub(in crate::services) async fn store_pending_login(
+        &self,
+        secret: &str,
+        content: &impl Serialize,
+    ) -> Result<()> {
         let mut tx = self.context.store.begin().await?;
         self.challenge(Purpose::Authorization, secret).put(&mut tx, None, content).await?;
         tx.commit().await
@@ -46,7 +58,10 @@ impl Identity {
 
     /// Returns and deletes the state of a pending OAuth login. The state cannot be used again, even
     /// if the login then fails.
-    pub async fn take_return<T: DeserializeOwned>(&self, secret: &str) -> Result<Option<T>> {
+    pub(in crate::services) async fn take_pending_login<T: DeserializeOwned>(
+        &self,
+        secret: &str,
+    ) -> Result<Option<T>> {
         let mut tx = self.context.store.begin().await?;
         let content = self.challenge(Purpose::Authorization, secret).take(&mut tx).await?;
         tx.commit().await.map(|()| content)
@@ -54,13 +69,13 @@ impl Identity {
 
     /// Locks a DID. Take this lock before the account's lock, because the DID's account can be
     /// looked up reliably only while the DID is locked.
-    pub async fn lock_did(tx: &mut Tx, did: &Did) -> Result<()> {
+    pub(in crate::services) async fn lock_did(tx: &mut Tx, did: &Did) -> Result<()> {
         tx.lock(did).await
     }
 
     /// Opens a session for the DID's account and commits `tx`, which must hold the DID's lock. If
     /// the DID has no account, creates an account when `join_permit` is given and fails otherwise.
-    pub async fn sign_in_by_did(
+    pub(in crate::services) async fn sign_in_by_did(
         &self,
         mut tx: Tx,
         proven: &ProvenDid,
@@ -87,7 +102,7 @@ impl Identity {
 
     /// Links the DID to the caller's account and commits `tx`, which must hold the DID's lock.
     /// Linking the account's current DID again is allowed.
-    pub async fn link_did(
+    pub(in crate::services) async fn link_did(
         &self,
         mut tx: Tx,
         permit: &Permit<can::ManageCredentials>,
@@ -149,9 +164,7 @@ impl Identity {
         }
         let checked = sqlx::query("UPDATE accounts SET did_checked_at = $1 WHERE id = $2");
         checked.bind(self.context.now()).bind(&account.id).execute(tx.db()).await?;
-        // The user now has an OAuth session at their PDS, so retry any records that could not be
-        // published without one.
-        self.request_publishing(tx, did).await?;
+        self.context.events.emit(tx, DidAuthenticated { did: did.clone() }).await?;
         AccountRow::lock(tx, &account.id).await
     }
 
@@ -169,8 +182,7 @@ impl Identity {
         Ok(())
     }
 
-    /// Removes the account's DID, and queues a job to delete the records that Purser wrote to the
-    /// DID's PDS.
+    /// Removes the account's DID, if it has one.
     pub(in crate::services::identity) async fn detach_did(
         &self,
         tx: &mut Tx,
@@ -178,49 +190,28 @@ impl Identity {
     ) -> Result<()> {
         let Some(did) = &account.did else { return Ok(()) };
         HoldRepo::lock(tx).await?;
-        self.copy_bar(tx, &account.id, did, None).await?;
-        self.copy_bar(tx, did, &account.id, Some(&account.id)).await?;
-        for statement in [
-            "UPDATE accounts SET did = NULL, handle = NULL, is_default_hold = 0 WHERE id = $1",
-            "DELETE FROM stars WHERE account_id = $1",
-        ] {
-            sqlx::query(statement).bind(&account.id).execute(tx.db()).await?;
-        }
-        self.hold_repo.publish(tx, &[did]).await?;
-        tx.invalidate(Topic::ACCESS);
-        self.request_publishing(tx, did).await
-    }
-
-    /// Copies any bar (ban) on `from` to `to`, keeping the later expiry if both are barred. A bar
-    /// covers both an account and its linked DID, and unlinking them must not lift it from either.
-    async fn copy_bar(
-        &self,
-        tx: &mut Tx,
-        from: &str,
-        to: &str,
-        account_id: Option<&AccountId>,
-    ) -> Result<()> {
         sqlx::query(
-            "INSERT INTO barred (id, subject, account_id, reason, created_at, expires_at)
-             SELECT $1, $2, $3, reason, created_at, expires_at FROM barred
-             WHERE subject = $4 AND (expires_at IS NULL OR expires_at > $5)
-             ON CONFLICT (subject) DO UPDATE SET expires_at = excluded.expires_at
-             WHERE excluded.expires_at IS NULL OR excluded.expires_at > barred.expires_at",
+            "UPDATE accounts SET did = NULL, handle = NULL, is_default_hold = 0 WHERE id = $1",
         )
-        .bind(BarredId::generate())
-        .bind(to)
-        .bind(account_id)
-        .bind(from)
-        .bind(self.context.now())
+        .bind(&account.id)
         .execute(tx.db())
         .await?;
+        let unlinked = DidUnlinked { account_id: account.id.clone(), did: did.clone() };
+        self.context.events.emit(tx, unlinked).await?;
+        self.hold_repo.publish(tx, &[did]).await?;
+        tx.invalidate(Topic::ACCESS);
         Ok(())
     }
 
-    /// Queues the job that publishes the DID's records. This locks the job's row, which in the lock
-    /// order comes after the account and the hold repository.
-    async fn request_publishing(&self, tx: &mut Tx, did: &Did) -> Result<()> {
-        Jobs::new(self.context.clone()).request(tx, JobKind::PublishRecords, did).await
+    /// Records whether the account's ATProto profile should name this server as its default hold.
+    pub(in crate::services) async fn set_default_hold(
+        tx: &mut Tx,
+        id: &AccountId,
+        is_default: bool,
+    ) -> Result<()> {
+        let update = sqlx::query("UPDATE accounts SET is_default_hold = $1 WHERE id = $2");
+        update.bind(Flag(is_default)).bind(id).execute(tx.db()).await?;
+        Ok(())
     }
 
     async fn create_account_for_did(
@@ -251,7 +242,7 @@ impl Identity {
         let id = self.insert_account(tx, new, entry.clone()).await?.id;
         self.context
             .audit
-            .record(tx, entry.doing(Action::DidLink).on(&id).detail(&*proven.did))
+            .record(tx, entry.with_action(Action::DidLink).on(&id).detail(&*proven.did))
             .await?;
         Ok(id)
     }

@@ -4,19 +4,21 @@
 use std::sync::Arc;
 
 use crate::error::Result;
+use crate::platform::jose::{Jwt, TokenKind, refused};
 use crate::platform::store::Topic;
-use crate::policy::{Actor, Guest};
-use crate::protocol::jwt::{self, Jwt, Presented, refused};
+use crate::policy::{Actor, Guest, Sealed};
+use crate::protocol::jwt::{self, Presented};
 use crate::services::identity::Identity;
 use crate::services::identity::accounts::account::AccountRow;
 use crate::services::identity::authenticate::{Lookup, invalid_token};
 use crate::services::identity::secret::Hash;
+use crate::services::seal;
 use crate::types::Timestamp;
 
 /// The cached result of verifying a guest's JWT.
 #[derive(Clone)]
 pub(in crate::services::identity) struct VerifiedGuest {
-    guest: Arc<Guest>,
+    guest: Sealed<Guest>,
     expires_at: Timestamp,
     bound_to: Option<Arc<str>>,
     pub weight: usize,
@@ -65,16 +67,15 @@ impl Identity {
         let (jwt, origin) = (Jwt::parse(token)?, self.context.settings.public_origin().to_string());
         // Never check Purser's own JWTs as if they came from a trusted issuer, because that check
         // would not notice a revoked session.
-        let (guest, expires_at) = if jwt.text("iss") == Some(&origin) && jwt.claim("sid").is_some()
-        {
-            (self.own_guest(&jwt, &origin).await?, jwt.check_in_force(self.context.now())?)
+        let (guest, expires_at) = if (TokenKind::Session { origin: &origin }).is_claimed_by(&jwt) {
+            (self.own_guest(&jwt, &origin).await?, jwt.check_valid_now(self.context.now())?)
         } else if jwt.is_self_signed() {
             return Ok(None);
         } else {
             let (_, expires_at) = self.issuers.verify(&jwt).await?;
             (self.with_account(jwt.guest(Some(jwt.did()?))).await?, expires_at)
         };
-        let (guest, bound_to) = (Arc::new(guest), jwt.bound_to()?.map(Into::into));
+        let (guest, bound_to) = (seal(guest), jwt.bound_to()?.map(Into::into));
         Ok(Some(VerifiedGuest { guest, expires_at, bound_to, weight: 2 * token.len() }))
     }
 
@@ -113,7 +114,7 @@ impl Identity {
         if !token.is_for_several_methods {
             self.spend_service_token(&token).await?;
         }
-        Ok(Actor::Guest(Arc::new(guest)))
+        Ok(Actor::Guest(seal(guest)))
     }
 
     /// If the guest's DID is linked to an account, adds that account and its gate roles to the

@@ -1,15 +1,15 @@
 //! Resolves a single-use ATProto service token to an [`Actor`].
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use crate::error::Result;
-use crate::policy::{Actor, Assurance, AuthMethod, Delegator};
+use crate::platform::jose::refused;
+use crate::policy::{Actor, Assurance, AuthMethod, Delegator, Sealed};
 use crate::protocol::atproto::{HOLD_SERVICE, ServiceToken};
-use crate::protocol::jwt::refused;
 use crate::services::identity::Identity;
 use crate::services::identity::accounts::account::AccountRow;
 use crate::services::identity::authenticate::invalid_token;
+use crate::services::seal;
 use crate::types::{Did, Timestamp};
 
 /// How long a used token is remembered after it expires, so that a node with a slow clock still
@@ -47,17 +47,23 @@ impl Identity {
         tx.commit().await
     }
 
+    /// Checks again that a service token has not expired and that its account is still active. The
+    /// token itself cannot be presented again, because it is single-use.
+    pub async fn recheck_delegator(&self, delegator: &Sealed<Delegator>) -> Result<Actor> {
+        self.delegate(delegator.did.clone(), delegator.expires_at).await
+    }
+
     /// Builds the actor for a DID whose service token is already verified. Fails if the token has
     /// expired, or if the DID is linked to an account that is not active.
-    pub async fn delegate(&self, did: Did, until: Timestamp) -> Result<Actor> {
+    async fn delegate(&self, did: Did, expires_at: Timestamp) -> Result<Actor> {
         let account = AccountRow::by_did(self.context.store.reader(), &did).await?;
-        if self.context.now() >= until
+        if self.context.now() >= expires_at
             || account.as_ref().is_some_and(|account| !account.is_active())
         {
             return Err(invalid_token());
         }
         let account = account.map(|it| (it.id, it.username));
         let assurance = Assurance::for_did(AuthMethod::ServiceKey, self.context.now());
-        Ok(Actor::Service(Arc::new(Delegator { did, account, until, assurance })))
+        Ok(Actor::Service(seal(Delegator { did, account, expires_at, assurance })))
     }
 }

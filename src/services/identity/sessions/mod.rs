@@ -23,8 +23,9 @@ use crate::platform::audit::{Action, Entry, Outcome};
 use crate::platform::store::{Topic, Tx};
 use crate::policy::{
     Ability, AccountFacts, Actor, Assurance, AuthMethod, Carrier, Credential, PendingStep, Permit,
-    Principal, authorize, can,
+    Principal, Sealed, authorize, can,
 };
+use crate::services::seal;
 use crate::types::{
     AccountId, Cursor, Flag, Label, Page, PageRequest, SessionId, Timestamp, reveal,
 };
@@ -228,7 +229,7 @@ impl Identity {
         &self,
         account: &AccountRow,
         session: SessionRow,
-    ) -> Arc<Principal> {
+    ) -> Sealed<Principal> {
         let assurance = Assurance {
             has_second_factor: session.verified.0 && account.has_factor.0,
             minimum: self.context.settings.trust_minimum,
@@ -375,11 +376,11 @@ impl Identity {
             None => permit.actor().clone(),
             id => {
                 let session = SessionRow::by_id(tx.db(), id).await?.filter(|_| account.is_active());
-                let mut principal =
-                    self.session_principal(&account, session.ok_or_else(invalid_token)?);
-                Arc::make_mut(&mut principal).assurance.has_moved =
+                let current = self.session_principal(&account, session.ok_or_else(invalid_token)?);
+                let mut principal = Principal::clone(&current);
+                principal.assurance.has_moved =
                     permit.actor().assurance().is_some_and(|it| it.has_moved);
-                Actor::Account(principal)
+                Actor::Account(seal(principal))
             }
         };
         authorize::<A>(

@@ -18,6 +18,7 @@ use crate::services::identity::accounts::account::AccountRow;
 use crate::services::identity::authenticate::invalid_token;
 use crate::services::identity::throttle::Attempt;
 use crate::services::identity::{Account, Identity};
+use crate::services::seal;
 use crate::types::{AccountId, Flag};
 
 #[derive(Deserialize, ToSchema)]
@@ -83,7 +84,7 @@ impl Identity {
 
     /// Returns the actor, marked as moved if `address` is outside the network where its session
     /// last authenticated. An unknown address counts as a move.
-    pub fn locate(&self, actor: Actor, address: Option<IpAddr>) -> Actor {
+    pub fn check_network(&self, actor: Actor, address: Option<IpAddr>) -> Actor {
         let Some(principal) = actor.own_principal() else { return actor };
         let Credential::Session { network: proved_on, .. } = principal.credential else {
             return actor;
@@ -94,13 +95,13 @@ impl Identity {
         }
         let assurance = Assurance { has_moved: true, ..principal.assurance };
         if let Actor::Guest(guest) = &actor {
-            return Actor::Guest(Arc::new(Guest { assurance, ..Guest::clone(guest) }));
+            return Actor::Guest(seal(Guest { assurance, ..Guest::clone(guest) }));
         }
         let mut moved = Principal { assurance, ..principal.clone() };
         if let Credential::Session { network, .. } = &mut moved.credential {
             *network = now_on.unwrap_or(proved_on);
         }
-        Actor::Account(Arc::new(moved))
+        Actor::Account(seal(moved))
     }
 
     /// Returns a keyed 16-bit hash of the address's network (/24 or /48). That is enough to detect

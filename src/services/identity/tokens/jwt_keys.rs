@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use jsonwebtoken::{EncodingKey, Header};
+use aws_lc_rs::hmac;
 use secrecy::ExposeSecret;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -12,10 +12,10 @@ use utoipa::ToSchema;
 use super::jwts::JWT_LIFETIME;
 use crate::error::{Error, Result};
 use crate::platform::audit::{Action, Entry};
+use crate::platform::jose::{Jwt, Key, TokenKind};
 use crate::platform::keys::SigningKey;
 use crate::platform::store::Topic;
-use crate::policy::{Actor, Permit, Server, authorize, can};
-use crate::protocol::jwt::{Jwt, Key};
+use crate::policy::{Permit, can};
 use crate::services::identity::Identity;
 use crate::types::Timestamp;
 
@@ -23,7 +23,7 @@ const KEY_LIFETIME: Duration = Duration::from_hours(90 * 24);
 
 pub(in crate::services::identity) struct JwtKey {
     signing: SigningKey,
-    verifying: Vec<Key>,
+
     retired_at: Option<Timestamp>,
 }
 
@@ -40,14 +40,14 @@ impl Identity {
     pub async fn jwks(&self) -> Result<Value> {
         let own = self.jwt_keys().await?;
         let live = own.iter().filter(|key| self.is_live(key)).map(|key| &key.signing);
-        let sets = std::iter::once(&self.context.keys.signing).chain(live).map(SigningKey::jwks);
-        let keys: Vec<_> = sets.filter_map(|set| set.get("keys")?.as_array()).flatten().collect();
+        let keys: Vec<_> =
+            std::iter::once(&self.context.keys.signing).chain(live).map(SigningKey::jwk).collect();
         Ok(json!({"keys": keys}))
     }
 
     /// Rotates the JWT signing key if it is over 90 days old, or creates the first key if there is
     /// none. Does nothing when `gate.jwt_secret` is set.
-    pub async fn rotate_jwt_key_if_due(&self) -> Result<()> {
+    pub async fn rotate_jwt_key_if_due(&self, permit: &Permit<can::RotateJwtKey>) -> Result<()> {
         let recent = sqlx::query("SELECT number FROM jwt_keys WHERE created_at > $1");
         let recent = recent
             .bind(self.context.now() - KEY_LIFETIME)
@@ -55,16 +55,12 @@ impl Identity {
         if self.context.settings.gate.jwt_secret.is_some() || recent.await?.is_some() {
             return Ok(());
         }
-        self.rotate_jwt_key(
-            &authorize(&Actor::Host, Server, self.context.now())?,
-            Rotation::default(),
-        )
-        .await
+        self.rotate_jwt_key(permit, Rotation::default()).await
     }
 
     pub async fn rotate_jwt_key(
         &self,
-        permit: &Permit<can::ManageGate>,
+        permit: &Permit<can::RotateJwtKey>,
         rotation: Rotation,
     ) -> Result<()> {
         if self.context.settings.gate.jwt_secret.is_some() {
@@ -97,16 +93,15 @@ impl Identity {
         self.context.commit(tx, Entry::allowed(permit, Action::JwtKeyRotate).detail(detail)).await
     }
 
-    pub(super) async fn sign_jwt(&self, audience: &str, mut claims: Value) -> Result<String> {
+    pub(super) async fn sign_jwt(&self, origin: &str, claims: Value) -> Result<String> {
+        let kind = TokenKind::Session { origin };
         let Some(secret) = &self.context.settings.gate.jwt_secret else {
             let keys = self.jwt_keys().await?;
             let newest = keys.first().ok_or_else(|| Error::internal("there is no key for JWTs"))?;
-            return newest.signing.sign(audience, &claims);
+            return newest.signing.sign(kind, &claims);
         };
-        claims.as_object_mut().map(|claims| claims.insert("aud".into(), audience.into()));
-        let key = EncodingKey::from_secret(secret.get().expose_secret().as_bytes());
-        key.and_then(|key| jsonwebtoken::encode(&Header::default(), &claims, &key))
-            .map_err(Error::internal)
+        let key = hmac::Key::new(hmac::HMAC_SHA256, secret.get().expose_secret().as_bytes());
+        kind.issue(&key, None, &claims)
     }
 
     pub(in crate::services::identity) async fn has_signed(&self, jwt: &Jwt<'_>) -> Result<bool> {
@@ -117,8 +112,7 @@ impl Identity {
         Ok(keys
             .iter()
             .filter(|key| self.is_live(key))
-            .flat_map(|key| &key.verifying)
-            .any(|key| key.has_signed(jwt)))
+            .any(|key| key.signing.public().has_signed(jwt)))
     }
 
     fn is_live(&self, key: &JwtKey) -> bool {
@@ -130,7 +124,7 @@ impl Identity {
         let open = |(number, sealed, retired_at): (i64, Vec<u8>, _)| {
             let pem = self.context.keys.decrypt(&context(number), &sealed)?;
             let signing = SigningKey::from_pem(pem.expose_secret())?;
-            Ok(JwtKey { verifying: Key::set_of(signing.jwks()), signing, retired_at })
+            Ok(JwtKey { signing, retired_at })
         };
         let load = || async {
             let rows = sqlx::query_as(

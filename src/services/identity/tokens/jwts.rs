@@ -181,12 +181,7 @@ impl Identity {
         let id: SessionId =
             end.bind(family_hash).fetch_optional(tx.db()).await?.ok_or_else(invalid_token)?;
         tx.invalidate(Topic::ACCESS);
-        let entry = Entry::new(
-            &Actor::Host,
-            Action::SessionRevoke,
-            Outcome::Allowed,
-            "refresh_token_reused",
-        );
+        let entry = Entry::by_server(Action::SessionRevoke, "refresh_token_reused");
         self.context.commit(tx, entry.on(&id).detail(&*account.username)).await?;
         let message =
             "that refresh token was used before, so its whole family has been ended; sign in again";

@@ -112,7 +112,7 @@ impl Identity {
         let mut tx = self.context.store.begin().await?;
         let robot = AccountRow::lock(&mut tx, &asker.account_id).await?;
         let facts = RobotFacts { is_robot: robot.robot.0, scopes: new.scopes.clone() };
-        let permit = authorize::<can::EquipRobot>(asker.actor(), facts, self.context.now())?;
+        let permit = authorize::<can::CreateRobotToken>(asker.actor(), facts, self.context.now())?;
         let entry = Entry::allowed(&permit, Action::TokenCreate);
         let minted = self.insert_token(&mut tx, &robot, new, entry).await?;
         tx.commit().await?;
@@ -130,7 +130,7 @@ impl Identity {
         let expires_at = new.expires_at.unwrap_or(Some(now + DEFAULT_LIFETIME));
         now.check_expiry(expires_at)?;
         check_scopes(&new.scopes)?;
-        tx.check_room("access_tokens", "account_id", &account.id, MAX_TOKENS).await?;
+        tx.check_row_limit("access_tokens", "account_id", &account.id, MAX_TOKENS).await?;
         let token = Kind::AccessToken.generate();
         let record: Token = sqlx::query_as(
             "INSERT INTO access_tokens (id, account_id, secret_hash, label, scopes, created_at, expires_at)

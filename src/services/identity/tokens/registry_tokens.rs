@@ -13,8 +13,8 @@ use utoipa::ToSchema;
 
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry, Outcome};
-use crate::policy::{Actor, Credential, Principal, RepositoryAction, Scope, Scopes};
-use crate::protocol::jwt::Jwt;
+use crate::platform::jose::{Jwt, TokenKind};
+use crate::policy::{Actor, Credential, Principal, RepositoryAction, Scope, Scopes, Sealed};
 use crate::services::identity::Identity;
 use crate::services::identity::authenticate::{Lookup, invalid_token};
 use crate::services::identity::secret::{Hash, Kind};
@@ -25,7 +25,7 @@ use crate::types::{
 
 /// The `service` parameter of the registry's `WWW-Authenticate` challenge, and therefore the
 /// audience of registry tokens.
-pub const SERVICE: &str = "purser";
+pub const SERVICE: &str = TokenKind::Registry.audience();
 const LIFETIME: Duration = Duration::from_secs(15 * 60);
 
 /// The credentials given to `docker login`. An OAuth 2 refresh token is treated as an access token
@@ -144,7 +144,7 @@ impl Identity {
         &self,
         username: Option<String>,
         secret: &SecretString,
-    ) -> Result<Option<Arc<Principal>>> {
+    ) -> Result<Option<Sealed<Principal>>> {
         let is_named = |principal: &Principal| {
             username.is_none_or(|name| match AtIdentifier::pasted(&name) {
                 Ok(AtIdentifier::Did(did)) => principal.did == Some(did),
@@ -190,7 +190,8 @@ impl Identity {
             jti: random::text::<10>(),
             access: access.collect(),
         };
-        let token = SecretString::from(self.context.keys.signing.sign(SERVICE, &claims)?);
+        let token =
+            SecretString::from(self.context.keys.signing.sign(TokenKind::Registry, &claims)?);
         let (expires_in, issued_at) =
             (LIFETIME.as_secs(), Timestamp::from_millis(claims.iat * 1000));
         Ok(RegistryToken { access_token: token.clone(), token, expires_in, issued_at })
@@ -212,7 +213,7 @@ impl Identity {
     }
 
     fn verify_registry_token(&self, jwt: &str) -> Option<VerifiedRegistryToken> {
-        let claims: Claims = self.context.keys.signing.verify(SERVICE, jwt)?;
+        let claims: Claims = self.context.keys.signing.verify(TokenKind::Registry, jwt)?;
         let parent = match claims.parent {
             None => None,
             Some(Parent::Token(id)) => Some(Lookup::TokenId(id)),

@@ -128,7 +128,7 @@ impl Registry {
 /// keeps the deposits that they made before they had an account.
 fn depositor(permit: &Permit<can::Deposit>) -> &str {
     let actor = permit.actor();
-    actor.account_behind().map(|id| &**id).or(actor.did().map(|did| &**did)).unwrap_or_default()
+    actor.named_account_id().map(|id| &**id).or(actor.did().map(|did| &**did)).unwrap_or_default()
 }
 
 async fn lock_depositor(tx: &mut Tx, permit: &Permit<can::Deposit>) -> Result<()> {

@@ -76,7 +76,8 @@ impl Registry {
         let (upload_id, now) = (UploadId::generate(), self.context.now());
         let mut tx = self.context.store.begin().await?;
         lock_depositor(&mut tx, permit).await?;
-        tx.check_room("deposit_uploads", "depositor", depositor(permit), MAX_OPEN_UPLOADS).await?;
+        tx.check_row_limit("deposit_uploads", "depositor", depositor(permit), MAX_OPEN_UPLOADS)
+            .await?;
         sqlx::query("INSERT INTO deposit_uploads (id, depositor, digest, expires_at) VALUES ($1, $2, $3, $4)")
             .bind(&upload_id)
             .bind(depositor(permit))

@@ -76,7 +76,11 @@ impl Collector<'_> {
         context
             .commit(
                 tx,
-                self.entry.clone().doing(Action::BlobExpire).on(&repository.id).detail(detail),
+                self.entry
+                    .clone()
+                    .with_action(Action::BlobExpire)
+                    .on(&repository.id)
+                    .detail(detail),
             )
             .await?;
         for blob in unlinked {
@@ -222,7 +226,7 @@ async fn delete(context: Arc<Context>, digest: Digest) -> Result<io::Result<bool
         "SELECT 1 FROM repository_blobs WHERE digest = $1 UNION ALL SELECT 1 FROM deposits WHERE digest = $1 LIMIT 1",
     );
     if link.bind(&digest).fetch_optional(tx.db()).await?.is_some()
-        || pause::is_on(tx.db(), context.now()).await?
+        || pause::is_active(tx.db(), context.now()).await?
     {
         return Ok(Ok(false));
     }

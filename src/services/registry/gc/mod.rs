@@ -20,6 +20,7 @@ use utoipa::ToSchema;
 use super::Registry;
 use crate::error::{Error, Result};
 use crate::platform::audit::{Action, Entry};
+use crate::platform::jobs::{JobKind, Lane, Retry};
 use crate::policy::{Permit, can};
 use crate::services::hold::{Hold, Keeping, Retention, Span};
 use crate::types::{Digest, RepositoryId, RepositoryName, Timestamp, counted};
@@ -86,6 +87,9 @@ struct Collector<'a> {
     /// removals so far.
     links_left: HashMap<Digest, i64>,
 }
+
+/// The scheduled garbage collection.
+pub const COLLECT: JobKind<()> = JobKind::new("collect", Lane::Collection, Retry::Exponential);
 
 impl Registry {
     pub async fn collect(
@@ -188,7 +192,7 @@ impl Collector<'_> {
             self.entry.detail(format!("{detail_prefix}{}", self.collected)),
         );
         match self.collected.dry_run {
-            true => context.audit.record_batched(entry.doing(Action::CollectPreview)),
+            true => context.audit.record_batched(entry.with_action(Action::CollectPreview)),
             false => context.commit(context.store.begin().await?, entry).await?,
         }
         Ok(self.collected)

@@ -92,14 +92,14 @@ impl Collector<'_> {
                 skipped.push(candidate);
                 continue;
             }
-            let entry = self.entry.clone().doing(Action::ManifestExpire).on(&repository.id);
+            let entry = self.entry.clone().with_action(Action::ManifestExpire).on(&repository.id);
             context
                 .audit
                 .record(&mut tx, entry.detail(format!("{}{reference}", repository.name)))
                 .await?;
             self.count(repository, &reference);
         }
-        self.registry.hold.republish(&mut tx, &repository.id).await?;
+        self.registry.emit_content_changed(&mut tx, &repository.id).await?;
         tx.commit().await?;
         Ok(skipped)
     }

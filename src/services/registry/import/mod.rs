@@ -140,7 +140,7 @@ impl Importer<'_> {
             pushed_at: context.now().min(pushed_at.unwrap_or(default_pushed_at)),
         };
         tags::set(&mut tx, self.id, new, context.now()).await?;
-        self.registry.hold.republish(&mut tx, self.id).await?;
+        self.registry.emit_content_changed(&mut tx, self.id).await?;
         let entry = Entry::allowed(self.permit, Action::TagImport)
             .detail(format!("{repository}:{name}@{digest}"));
         context.commit(tx, entry).await?;

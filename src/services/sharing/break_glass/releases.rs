@@ -11,11 +11,13 @@ use utoipa::ToSchema;
 use super::{Release, select_releases};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
-use crate::platform::jobs::{ALERT_LIFETIME, JobKind};
+use crate::platform::jobs::ALERT_LIFETIME;
 use crate::platform::mail::Email;
 use crate::platform::store::Tx;
 use crate::policy::{Ability, Actor, EscrowFacts, Permit, ReleaseFacts, authorize, can};
 use crate::services::evidence::Download;
+use crate::services::evidence::Evidence;
+use crate::services::sharing::ANNOUNCE_RELEASE;
 use crate::services::sharing::Sharing;
 use crate::types::{
     AccountId, Cursor, EmailAddress, IncidentId, Label, Opaque, Page, PageRequest, ReasonCode,
@@ -79,8 +81,7 @@ impl Sharing {
     ) -> Result<Release> {
         let (mut tx, now, id) =
             (self.context.store.begin().await?, self.context.now(), ReleaseId::generate());
-        let lock = sqlx::query("UPDATE incidents SET status = status WHERE id = $1");
-        lock.bind(&incident_id).execute(tx.db()).await?;
+        Evidence::lock_incident(&mut tx, &incident_id).await?;
         let is_escrowed = EscrowedKey::find(tx.db(), &incident_id).await?.is_some();
         let permit = authorize::<can::RequestRelease>(
             operator.actor(),
@@ -108,7 +109,7 @@ impl Sharing {
         .bind(now)
         .execute(tx.db())
         .await?;
-        self.jobs.enqueue(&mut tx, JobKind::AnnounceRelease, &id, now).await?;
+        self.jobs.enqueue(&mut tx, ANNOUNCE_RELEASE, &id, now).await?;
         self.commit_release(
             tx,
             &id,
@@ -187,7 +188,7 @@ impl Sharing {
                  (SELECT count(*) FROM escrowed_keys e JOIN incidents i ON i.id = e.incident_id
                   WHERE i.id = r.incident_id AND deletion_state IS NULL) AS is_escrowed,
                  (SELECT count(*) FROM accounts a WHERE a.id IN (r.requested_by, r.approved_by)
-                  AND a.role = 'admin' AND a.state = 'active') AS standing_admins
+                  AND a.role = 'admin' AND a.state = 'active') AS active_admins
              FROM release_requests r WHERE id = $2",
         );
         let facts = facts.bind(now).bind(id).fetch_optional(tx.db()).await?;

@@ -6,7 +6,7 @@ use secrecy::{ExposeSecret, SecretString};
 
 use super::releases::REQUEST_LIFETIME;
 use crate::error::{Code, Error, Result};
-use crate::platform::audit::{Action, Entry, Outcome};
+use crate::platform::audit::{Action, Entry};
 use crate::platform::jobs::ALERT_LIFETIME;
 use crate::platform::mail::Email;
 use crate::platform::store::Tx;
@@ -28,7 +28,11 @@ struct UnannouncedRequest {
 impl Sharing {
     /// Runs the job that emails the owner about a release request. The waiting period starts only
     /// after a mail server has accepted the email.
-    pub async fn announce_release(&self, id: &ReleaseId) -> Result<()> {
+    pub async fn announce_release(
+        &self,
+        _: &Permit<can::SendAlerts>,
+        id: &ReleaseId,
+    ) -> Result<()> {
         let request: Option<UnannouncedRequest> = sqlx::query_as(
             "SELECT r.incident_id, reason_code, e.owner_id, address, i.created_at AS started_at
              FROM release_requests r JOIN escrowed_keys e ON e.incident_id = r.incident_id
@@ -61,7 +65,7 @@ impl Sharing {
             .execute(tx.db())
             .await?;
         self.mail_current_address(&mut tx, &request.owner_id, &request.address, email).await?;
-        let entry = Entry::new(&Actor::Host, Action::ReleaseAnnounce, Outcome::Allowed, "job");
+        let entry = Entry::by_server(Action::ReleaseAnnounce, "job");
         self.context.commit(tx, entry.on(&request.incident_id).detail(&**id)).await
     }
 

@@ -124,7 +124,7 @@ impl Sharing {
 
     pub async fn set_escalation(
         &self,
-        permit: &Permit<can::SteerEscalation>,
+        permit: &Permit<can::ControlEscalation>,
         plan: Plan,
     ) -> Result<Escalation> {
         let (mut tx, _) = self.evidence.begin_change(permit).await?;
@@ -144,7 +144,10 @@ impl Sharing {
     }
 
     /// Records the owner's "I'm safe" confirmation, which restarts the timer's interval.
-    pub async fn confirm_safe(&self, permit: &Permit<can::SteerEscalation>) -> Result<Escalation> {
+    pub async fn confirm_safe(
+        &self,
+        permit: &Permit<can::ControlEscalation>,
+    ) -> Result<Escalation> {
         let (mut tx, escalation) = self.begin_timer_change(permit).await?;
         if escalation.state == EscalationState::Cancelled {
             return Err(Error::new(
@@ -160,7 +163,7 @@ impl Sharing {
     /// further effect.
     pub async fn cancel_escalation(
         &self,
-        permit: &Permit<can::SteerEscalation>,
+        permit: &Permit<can::ControlEscalation>,
     ) -> Result<Escalation> {
         let (mut tx, _) = self.begin_timer_change(permit).await?;
         self.set_timer_state(&mut tx, &permit.incident_id, EscalationState::Cancelled, None)
@@ -210,7 +213,7 @@ impl Sharing {
 
     async fn begin_timer_change(
         &self,
-        permit: &Permit<can::SteerEscalation>,
+        permit: &Permit<can::ControlEscalation>,
     ) -> Result<(Tx, Escalation)> {
         let (mut tx, _) = self.evidence.begin_change(permit).await?;
         let escalation = Escalation::load(tx.db(), &permit.incident_id).await?;
@@ -220,7 +223,7 @@ impl Sharing {
     async fn commit_timer_change(
         &self,
         mut tx: Tx,
-        permit: &Permit<can::SteerEscalation>,
+        permit: &Permit<can::ControlEscalation>,
         action: Action,
     ) -> Result<Escalation> {
         let escalation = Escalation::load(tx.db(), &permit.incident_id).await?;

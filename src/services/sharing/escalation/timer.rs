@@ -6,11 +6,12 @@
 
 use super::{Escalation, EscalationState, Plan, Trigger};
 use crate::error::Result;
-use crate::platform::audit::{Action, Entry, Outcome};
+use crate::platform::audit::{Action, Entry};
 use crate::platform::store::Tx;
-use crate::policy::Actor;
+use crate::policy::{Permit, can};
+use crate::services::evidence::Evidence;
 use crate::services::sharing::Sharing;
-use crate::types::{AccountId, Flag, IncidentId, Timestamp};
+use crate::types::{Flag, IncidentId, Timestamp};
 
 const TIMER_BATCH_SIZE: i64 = 100;
 
@@ -48,7 +49,7 @@ impl Sharing {
 
     /// Sends the reminders and fires the escalations that are due. A failure for one incident does
     /// not stop the rest of the batch.
-    pub async fn run_timers(&self) -> Result<()> {
+    pub async fn run_timers(&self, _: &Permit<can::SendAlerts>) -> Result<()> {
         loop {
             let due: Vec<IncidentId> = sqlx::query_scalar(
                 "SELECT incident_id FROM escalations WHERE next_step_at <= $1 ORDER BY quiet, next_step_at LIMIT $2",
@@ -74,20 +75,13 @@ impl Sharing {
     }
 
     async fn advance_timer(&self, tx: &mut Tx, id: &IncidentId) -> Result<()> {
-        let owner_id: Option<AccountId> = sqlx::query_scalar(
-            "UPDATE incidents SET status = status WHERE id = $1
-             RETURNING CASE WHEN deletion_state IS NULL THEN owner_id END",
-        )
-        .bind(id)
-        .fetch_one(tx.db())
-        .await?;
+        let owner_id = Evidence::lock_incident(tx, id).await?;
         let Some(escalation) = Escalation::find(tx.db(), id).await? else { return Ok(()) };
         let (now, is_due) =
             (self.context.now(), |it: Option<Timestamp>| !self.context.now().is_before(it));
         let fires_immediately = escalation.plan.trigger == Trigger::OnStart
             && escalation.state == EscalationState::Armed;
-        let entry =
-            |action, reason| Entry::new(&Actor::Host, action, Outcome::Allowed, reason).on(id);
+        let entry = |action, reason| Entry::by_server(action, reason).on(id);
         let entry = match owner_id {
             None => return self.set_timer_state(tx, id, EscalationState::Cancelled, None).await,
             Some(owner_id) if fires_immediately || is_due(escalation.fires_at) => {

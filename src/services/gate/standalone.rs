@@ -1,18 +1,16 @@
 //! The gate without a database. It verifies JWTs and applies the policy file, but has no knowledge
 //! of Purser accounts or the crew.
 
-use std::sync::Arc;
-
-use axum::http::request::Parts;
-
 use crate::error::Result;
-use crate::http::gate::token_in;
+use crate::services::seal;
+
+use super::FactSources;
 use crate::platform::clock::{SharedClock, SystemClock};
-use crate::platform::config::{AtprotoSettings, GateSettings};
+use crate::platform::config::{AtprotoSettings, GateSettings, OutboundSettings};
+use crate::platform::jose::Jwt;
 use crate::policy::{Actor, Demands, GateFacts, Guest, Permit, authorize, can};
 use crate::protocol::atproto::{Resolver, ServiceToken};
-use crate::protocol::jwt::{self, Issuers, Jwt, Presented, Replays};
-use crate::services::gate::Sources;
+use crate::protocol::jwt::{self, Issuers, Presented, Replays};
 
 pub struct Standalone {
     settings: GateSettings,
@@ -25,15 +23,18 @@ pub struct Standalone {
 impl Standalone {
     pub fn new(settings: GateSettings, atproto: Option<AtprotoSettings>) -> Result<Self> {
         let clock = SystemClock::shared();
-        let issuers = Issuers::new(&settings.issuers, clock.clone())?;
+        let issuers = Issuers::new(&settings.issuers, &OutboundSettings::default(), clock.clone())?;
         let resolver = atproto.map(|it| Resolver::new(&it, clock.clone())).transpose()?;
         Ok(Self { settings, clock, issuers, resolver, replays: Replays::default() })
     }
 
-    pub async fn admit(&self, parts: &Parts, demands: Demands) -> Result<Permit<can::PassGate>> {
-        let (actor, now) =
-            (Actor::Guest(Arc::new(self.guest(token_in(parts)?).await?)), self.clock.now());
-        let sources = Sources { hold: None, resolver: self.resolver.as_ref() };
+    pub async fn admit(
+        &self,
+        presented: Presented<'_>,
+        demands: Demands,
+    ) -> Result<Permit<can::PassGate>> {
+        let (actor, now) = (Actor::Guest(seal(self.guest(presented).await?)), self.clock.now());
+        let sources = FactSources { hold: None, resolver: self.resolver.as_ref() };
         let facts = sources
             .complete(&actor, GateFacts::new(demands, self.settings.roles.clone()), now)
             .await?;

@@ -1,4 +1,4 @@
-//! What happens to every request, routed or not: an ID, a log line, the error's dialect, and the
+//! What happens to every request, routed or not: an ID, a log line, the error's surface, and the
 //! headers that keep a browser from doing anything clever with the reply.
 
 use std::time::Duration;
@@ -13,12 +13,13 @@ use axum::http::{HeaderName, HeaderValue, Method};
 use axum::response::{IntoResponse, Response};
 use tower::{Layer, ServiceExt};
 
-use super::cors;
-use super::dialect::{Dialect, Failure};
-use super::guard::Caller;
-use super::peer::{Client, Peer};
+use super::pipeline::errors::Failure;
+use super::pipeline::guard::Caller;
+use super::pipeline::peer::{Client, Peer};
+use super::pipeline::{Web, cors};
+use super::surface::Surface;
+use super::{admin, oci, pages, viewer};
 use crate::error::{Code, Error};
-use crate::http::{Web, admin, oci, pages, viewer};
 use crate::platform::audit::Action;
 use crate::policy::Listener;
 use crate::types::random;
@@ -37,16 +38,16 @@ static DEFAULT_HEADERS: [(HeaderName, HeaderValue); 5] = [
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
 pub async fn handle(web: Web, router: Router, peer: Peer, mut request: Request) -> Response {
-    let started = web.context.clock.monotonic();
+    let started = web.clock().monotonic();
     let request_id = random::request_id();
-    let client = Client::of(&request, peer, &web.context.settings.trusted_proxies);
-    if web.context.settings.viewer_legacy_alias {
+    let client = Client::of(&request, peer, &web.settings().trusted_proxies);
+    if web.settings().viewer_legacy_alias {
         viewer::follow_alias(&mut request);
     }
     let accept = request.headers().get(ACCEPT).and_then(|value| value.to_str().ok());
     let (method, uri) = (request.method().clone(), request.uri().clone());
-    let dialect = Dialect::of(web.listener(), uri.path(), accept.unwrap_or_default());
-    if dialect == Dialect::Oci {
+    let surface = Surface::of(web.listener(), uri.path(), accept.unwrap_or_default());
+    if surface == Surface::Oci {
         oci::prepare(&mut request);
     }
     request.extensions_mut().insert(client.clone());
@@ -57,13 +58,13 @@ pub async fn handle(web: Web, router: Router, peer: Peer, mut request: Request) 
                 .into_response())
         }
         Some(cors) => Box::pin(cors.layer(router).oneshot(request)).await,
-        None if dialect == Dialect::Page => {
+        None if surface == Surface::Pages => {
             Ok(Box::pin(pages::serve(&web, router, request, &request_id)).await)
         }
         None => router.oneshot(request).await,
     };
-    dialect.render(&mut response, &request_id);
-    if dialect == Dialect::Oci {
+    surface.error_format().render(&mut response, &request_id);
+    if surface == Surface::Oci {
         oci::finish(&web, &client, &method, &uri, &mut response);
     }
     let headers = response.headers_mut();
@@ -73,7 +74,7 @@ pub async fn handle(web: Web, router: Router, peer: Peer, mut request: Request) 
     if let Ok(value) = request_id.parse() {
         headers.insert(REQUEST_ID, value);
     }
-    let elapsed = web.context.clock.monotonic() - started;
+    let elapsed = web.clock().monotonic() - started;
     count(&web, &response, elapsed);
     log(&request_id, &method, &response, elapsed.as_micros() as f64 / 1000.0);
     response
@@ -82,7 +83,7 @@ pub async fn handle(web: Web, router: Router, peer: Peer, mut request: Request) 
 /// A probe has none to show, and is told only up or down.
 fn lacks_certificate(web: &Web, client: &Client, path: &str) -> bool {
     web.listener() == Listener::Private
-        && web.context.settings.tls(Listener::Private).is_some_and(|tls| tls.asks_for_certificates)
+        && web.settings().tls(Listener::Private).is_some_and(|tls| tls.asks_for_certificates)
         && !client.has_certificate
         && !admin::PROBES.contains(&path)
 }
@@ -90,7 +91,7 @@ fn lacks_certificate(web: &Web, client: &Client, path: &str) -> bool {
 fn count(web: &Web, response: &Response, took: Duration) {
     let route = response.extensions().get::<Caller>().map(|caller| &caller.route);
     let (method, path) = route.map_or(("", "none"), |it| (it.method.as_str(), it.path.as_str()));
-    web.context.metrics.count_request(
+    web.metrics().count_request(
         [web.listener().name(), method, path],
         response.status().as_str(),
         took,

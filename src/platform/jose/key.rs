@@ -1,12 +1,13 @@
-//! A key that checks signatures, with the one algorithm that it is for.
+//! A key that verifies JWT signatures, with the one algorithm that the key is for.
 
 use data_encoding::BASE64URL_NOPAD;
 use jsonwebtoken::{Algorithm, DecodingKey};
+use k256::ecdsa::signature::Verifier;
+use k256::ecdsa::{Signature, VerifyingKey};
 use serde_json::Value;
 
 use super::Jwt;
 use crate::error::{During, Result};
-use crate::protocol::atproto::keys::PublicKey;
 
 const FOR_RSA: [&str; 6] = ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512"];
 
@@ -18,8 +19,8 @@ pub struct Key {
 
 enum Material {
     Common(DecodingKey, Algorithm),
-    /// ATProto's curve, which the JWT library lacks.
-    K256(PublicKey),
+    /// The secp256k1 curve, which ATProto uses and the JWT library does not support.
+    K256(VerifyingKey),
 }
 
 impl Key {
@@ -32,7 +33,8 @@ impl Key {
         })
     }
 
-    /// `None` for one that is not a public key for signatures. A shared secret that is published is none.
+    /// Returns `None` unless the JWK is a public signature key. A symmetric key is rejected, because
+    /// anyone who can read the JWK could sign with it.
     pub fn from_jwk(jwk: &Value) -> Option<Self> {
         let field = |name| jwk.get(name)?.as_str();
         let algorithm = match (field("kty")?, field("crv")) {
@@ -51,7 +53,8 @@ impl Key {
         let bytes = |name| BASE64URL_NOPAD.decode(field(name)?.as_bytes()).ok();
         let material = match algorithm {
             "ES256K" => {
-                Material::K256(PublicKey::k256(&[vec![4], bytes("x")?, bytes("y")?].concat())?)
+                let point = [vec![4], bytes("x")?, bytes("y")?].concat();
+                Material::K256(VerifyingKey::from_sec1_bytes(&point).ok()?)
             }
             _ => {
                 let key = DecodingKey::from_jwk(&serde_json::from_value(jwk.clone()).ok()?).ok()?;
@@ -77,8 +80,10 @@ impl Key {
                     jsonwebtoken::crypto::verify(jwt.signature, message, key, *algorithm)
                         .unwrap_or(false)
                 }
-                Material::K256(key) => (BASE64URL_NOPAD.decode(jwt.signature.as_bytes()))
-                    .is_ok_and(|signature| key.has_signed(message, &signature)),
+                Material::K256(key) => (jwt
+                    .signature()
+                    .and_then(|it| Signature::from_slice(&it).ok()))
+                .is_some_and(|it| it == it.normalize_s() && key.verify(message, &it).is_ok()),
             }
     }
 }

@@ -1,5 +1,5 @@
-//! Where the repositories that an actor may see can be, so that a list need look nowhere else.
-//! It grants nothing: each repository that is found is still decided on its own.
+//! Bounds on the repositories that an actor might see, which let a list query skip all the others.
+//! The bounds grant nothing: each repository that the query finds is still authorized.
 
 use std::sync::Arc;
 
@@ -10,18 +10,18 @@ use super::{
 };
 use crate::types::{NamePattern, RepositoryId, RepositoryName, Timestamp};
 
-pub struct Horizon {
-    /// Anyone's repository with one of these may be seen.
+pub struct ListingBounds {
+    /// The actor may see any repository that has one of these visibilities.
     pub visibilities: Vec<Visibility>,
-    /// So may these, and the actor's own, whatever their visibility.
+    /// The actor may also see these repositories and its own, whatever their visibility.
     pub granted: Vec<NamePattern>,
-    /// And nothing outside these.
+    /// The credential's scopes exclude every repository that matches none of these patterns.
     pub within: Vec<NamePattern>,
 }
 
-impl Horizon {
+impl ListingBounds {
     pub fn of(actor: &Actor, standing: &Arc<Standing>, now: Timestamp) -> Self {
-        // The rules themselves are asked, about a repository that is nothing to the actor.
+        // Apply the real rules to a made-up repository that the actor neither owns nor has a grant on.
         let is_open = |&visibility: &Visibility| {
             let facts = RepositoryFacts {
                 name: RepositoryName::example(),

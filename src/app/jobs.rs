@@ -1,0 +1,88 @@
+//! Gives each kind of job its handler, and schedules the recurring jobs.
+
+use std::time::Duration;
+
+use tokio_util::sync::CancellationToken;
+
+use super::App;
+use crate::error::Result;
+use crate::platform::jobs::{JobKind, Lane, Next, Retry, Worker};
+use crate::platform::mail::{CALL_WEBHOOK, Mail, Outbox, SEND_ALERT, SEND_MAIL, Webhook};
+use crate::policy::Task;
+use crate::services::evidence::DELETE_INCIDENT;
+use crate::services::pds_client::{PUBLISH_RECORDS, REVIEW_RECORDS};
+use crate::services::registry::{COLLECT, Collect};
+use crate::services::sharing::ANNOUNCE_RELEASE;
+use crate::types::Did;
+
+const HOUSEKEEPING: JobKind<()> = JobKind::new("housekeeping", Lane::General, Retry::Exponential);
+const HOUSEKEEPING_INTERVAL: Duration = Duration::from_hours(1);
+
+impl App {
+    /// Returns this node's worker. The jobs of a disabled feature get no handler, so they stay queued
+    /// for a node that has the feature enabled.
+    pub fn worker<'a>(&'a self, stop: &'a CancellationToken) -> Worker<'a> {
+        let (context, mut worker) = (&self.context, Worker::new(&self.context, stop));
+        worker.handle(HOUSEKEEPING, |()| self.do_housekeeping());
+        worker.handle(COLLECT, |()| self.collect_garbage(stop));
+        worker.handle(DELETE_INCIDENT, move |id| async move {
+            self.evidence.purge(&self.permit(Task::EvidenceDeletion)?, &id).await
+        });
+        worker.handle(ANNOUNCE_RELEASE, move |id| async move {
+            self.sharing.announce_release(&self.permit(Task::Alerting)?, &id).await
+        });
+        for kind in [SEND_MAIL, SEND_ALERT] {
+            worker
+                .handle(kind, move |id| async move { Mail::new(context.clone()).send(&id).await });
+        }
+        if context.settings.webhook.is_some() {
+            worker.handle(CALL_WEBHOOK, move |id| async move {
+                Webhook::new(context.clone()).call(&id).await
+            });
+        }
+        if context.settings.atproto.is_some() {
+            worker.handle(PUBLISH_RECORDS, |did| self.publish_records(did));
+            worker.handle(REVIEW_RECORDS, move |id| async move {
+                self.pds_client.review(&self.permit(Task::Publishing)?, id.as_ref()).await
+            });
+        }
+        worker
+    }
+
+    pub(super) async fn schedule_recurring_jobs(&self) -> Result<()> {
+        let (mut tx, now) = (self.context.store.begin().await?, self.context.now());
+        self.jobs.schedule(&mut tx, HOUSEKEEPING, now + HOUSEKEEPING_INTERVAL).await?;
+        match self.context.settings.gc_interval {
+            Some(interval) => self.jobs.schedule(&mut tx, COLLECT, now + interval).await?,
+            None => self.jobs.cancel(&mut tx, COLLECT, &()).await?,
+        }
+        tx.commit().await
+    }
+
+    pub async fn publish_records(&self, did: Did) -> Result<Next> {
+        self.pds_client.publish(&self.permit(Task::Publishing)?, &did).await
+    }
+
+    async fn do_housekeeping(&self) -> Result<Next> {
+        let cleanup = self.permit(Task::Cleanup)?;
+        self.hold_repo.remove_expired(&cleanup).await?;
+        self.pds_client.retry_and_renew(&self.permit(Task::Publishing)?).await?;
+        self.identity.remove_expired(&cleanup).await?;
+        self.identity.rotate_jwt_key_if_due(&self.permit(Task::KeyRotation)?).await?;
+        Outbox::new(self.context.clone()).remove_expired(&cleanup).await?;
+        self.evidence.apply_retention(&self.permit(Task::EvidenceDeletion)?).await?;
+        self.reports.check_chain_if_due(&self.permit(Task::AuditCheck)?).await?;
+        self.maintenance.finish_rotation(&self.permit(Task::KeyRotation)?).await?;
+        Ok(Next::AgainAt(self.context.now() + HOUSEKEEPING_INTERVAL))
+    }
+
+    /// Shutdown interrupts a collection instead of waiting for it. The job is then due at the next start.
+    async fn collect_garbage(&self, stop: &CancellationToken) -> Result<Next> {
+        let Some(interval) = self.context.settings.gc_interval else { return Ok(Next::Done) };
+        let permit = self.permit(Task::Collection)?;
+        let collected =
+            stop.run_until_cancelled(self.registry.collect(&permit, Collect::default())).await;
+        let delay = collected.transpose()?.map_or(Duration::ZERO, |_| interval);
+        Ok(Next::AgainAt(self.context.now() + delay))
+    }
+}

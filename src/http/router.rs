@@ -1,0 +1,65 @@
+//! The route table, and the router that each listener builds from it.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::Request;
+use axum::response::IntoResponse;
+use axum::routing::on;
+use tokio_util::task::TaskTracker;
+use tower_http::catch_panic::CatchPanicLayer;
+
+use super::pipeline::Web;
+use super::pipeline::guard::guard;
+use super::pipeline::route::Route;
+use super::surface::Surface;
+use super::{admin, dashboard, gate, oci, portal, v1, viewer, xrpc};
+use crate::app::App;
+use crate::error::{Code, Error};
+use crate::policy::Listener;
+
+/// Returns every route that the listener can have, including the routes of disabled features.
+pub fn routes(listener: Listener) -> Vec<Route> {
+    let surfaces = match listener {
+        Listener::Public => vec![
+            v1::routes(),
+            oci::routes(),
+            viewer::routes(),
+            portal::routes(),
+            xrpc::routes(),
+            gate::routes(),
+        ],
+        Listener::Private => {
+            vec![admin::routes(), v1::hold::routes("/admin/api"), dashboard::routes()]
+        }
+    };
+    let with_error_format = |route: Route| {
+        let surface = Surface::of(listener, &route.spec.path, "");
+        route.errors(surface.error_format())
+    };
+    surfaces.into_iter().flatten().map(with_error_format).collect()
+}
+
+/// Builds a listener's shared state and its router.
+pub(super) fn build(app: Arc<App>, listener: Listener, tasks: TaskTracker) -> (Web, Router) {
+    let enabled =
+        routes(listener).into_iter().filter(|it| it.spec.is_enabled(&app.context.settings));
+    let (specs, handlers): (Vec<_>, Vec<_>) =
+        enabled.map(|it| (Arc::new(it.spec), it.handler)).unzip();
+    let web = Web::new(app, listener, tasks, specs.clone());
+
+    let mut router = Router::new();
+    for (spec, handler) in specs.into_iter().zip(handlers) {
+        let (path, method) = (spec.path.clone(), handler.method);
+        let web = web.clone();
+        router = router
+            .route(&path, on(method, move |request: Request| guard(web, spec, handler, request)));
+    }
+    let router = router
+        .fallback(async || Error::not_found("route"))
+        .method_not_allowed_fallback(async || {
+            Error::new(Code::MethodNotAllowed, "this route does not take that method")
+        })
+        .layer(CatchPanicLayer::custom(|_| Error::internal("a panic").into_response()));
+    (web, router)
+}

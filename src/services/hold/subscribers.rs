@@ -1,0 +1,113 @@
+//! Keeps namespaces, crew records, grants and bans consistent when `identity` changes an account.
+
+use async_trait::async_trait;
+
+use super::Hold;
+use crate::error::{Code, Error, Result};
+use crate::platform::events::Subscriber;
+use crate::platform::store::{Topic, Tx, violates_foreign_key};
+use crate::services::identity::events::{
+    AccountCreated, DidAccountDeleted, DidUnlinked, RegistrationDiscarded,
+};
+use crate::types::{AccountId, BarredId};
+
+#[async_trait]
+impl Subscriber<AccountCreated> for Hold {
+    /// Creates the account's personal namespace, replacing any unowned namespace of that name and
+    /// keeping its quota. A foreign key makes this fail if a repository or a grant still uses the name.
+    async fn handle(&self, tx: &mut Tx, event: &AccountCreated) -> Result<()> {
+        let AccountCreated { account_id, username: name } = event;
+        let release =
+            "DELETE FROM namespaces WHERE name = $1 AND account_id IS NULL RETURNING quota";
+        let quota: Option<i64> = match sqlx::query_scalar(release)
+            .bind(name)
+            .fetch_all(tx.db())
+            .await
+        {
+            Err(error) if violates_foreign_key(&error) => {
+                return Err(Error::new(
+                    Code::NamespaceTaken,
+                    "repositories or grants already use that name; choose another, or delete them",
+                ));
+            }
+            released => released?.pop().flatten(),
+        };
+        sqlx::query(
+            "INSERT INTO namespaces (name, personal, account_id, quota) VALUES ($1, 1, $2, $3)",
+        )
+        .bind(name)
+        .bind(account_id)
+        .bind(quota)
+        .execute(tx.db())
+        .await?;
+        tx.invalidate(Topic::ACCESS);
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Subscriber<RegistrationDiscarded> for Hold {
+    /// Deletes the account's namespace, unless a repository or a grant uses it.
+    async fn handle(&self, tx: &mut Tx, event: &RegistrationDiscarded) -> Result<()> {
+        sqlx::query(
+            "DELETE FROM namespaces WHERE account_id = $1
+                 AND NOT EXISTS (SELECT 1 FROM repositories WHERE namespace = namespaces.name)
+                 AND NOT EXISTS (SELECT 1 FROM repository_grants WHERE namespace = namespaces.name)",
+        )
+        .bind(&event.account_id)
+        .execute(tx.db())
+        .await?;
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Subscriber<DidAccountDeleted> for Hold {
+    async fn handle(&self, tx: &mut Tx, event: &DidAccountDeleted) -> Result<()> {
+        for statement in [
+            "DELETE FROM crew WHERE subject = $1",
+            "DELETE FROM repository_grants WHERE subject = $1",
+        ] {
+            sqlx::query(statement).bind(&event.did).execute(tx.db()).await?;
+        }
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Subscriber<DidUnlinked> for Hold {
+    /// Copies any ban to both the account and the DID. A ban covers both while they are linked, and
+    /// unlinking must not lift it from either.
+    async fn handle(&self, tx: &mut Tx, event: &DidUnlinked) -> Result<()> {
+        let DidUnlinked { account_id, did } = event;
+        self.copy_ban(tx, account_id, did, None).await?;
+        self.copy_ban(tx, did, account_id, Some(account_id)).await
+    }
+}
+
+impl Hold {
+    /// Copies any ban on `from` to `to`. If both are banned, keeps the later expiry.
+    async fn copy_ban(
+        &self,
+        tx: &mut Tx,
+        from: &str,
+        to: &str,
+        account_id: Option<&AccountId>,
+    ) -> Result<()> {
+        sqlx::query(
+            "INSERT INTO barred (id, subject, account_id, reason, created_at, expires_at)
+             SELECT $1, $2, $3, reason, created_at, expires_at FROM barred
+             WHERE subject = $4 AND (expires_at IS NULL OR expires_at > $5)
+             ON CONFLICT (subject) DO UPDATE SET expires_at = excluded.expires_at
+             WHERE excluded.expires_at IS NULL OR excluded.expires_at > barred.expires_at",
+        )
+        .bind(BarredId::generate())
+        .bind(to)
+        .bind(account_id)
+        .bind(from)
+        .bind(self.context.now())
+        .execute(tx.db())
+        .await?;
+        Ok(())
+    }
+}
