@@ -6,8 +6,8 @@ WORKDIR /source
 COPY . .
 # The image is the binary, the libraries that it links, and the authorities that it trusts.
 SHELL ["/bin/bash", "-o", "pipefail", "-c"]
-RUN cargo build --release --locked \
-    && install -D --strip target/release/purser /image/usr/bin/purser \
+RUN cargo build --profile dist --locked \
+    && install -D --strip target/dist/purser /image/usr/bin/purser \
     && ldd /image/usr/bin/purser | grep -o '/[^ ]*' \
         | xargs cp --dereference --parents --target-directory /image /etc/ssl/certs/ca-certificates.crt \
     && install -d -m 700 /empty/data

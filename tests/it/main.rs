@@ -9,6 +9,7 @@
     reason = "a test fails by panicking"
 )]
 
+mod architecture;
 mod atproto;
 mod cluster;
 mod gate;

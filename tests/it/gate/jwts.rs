@@ -38,6 +38,7 @@ async fn it_says_who_and_what_for_a_day_as_a_bearer_or_a_cookie() {
         (alice.session_jwt().await, format!("http://localhost:{}", app.site.public.port()));
     let expected = json!({
         "sub": alice.did, "handle": "alice.test", "username": "alice-test", "scope": "read:records write:corpus",
+        "purser_kind": "session",
         "iss": origin, "aud": origin, "auth_time": app.now(), "iat": app.now(), "exp": app.now() + 86400,
     });
     assert_eq!(with(part_of(jwt.secret(), 1), json!({"sid": null, "jti": null})), expected);
@@ -230,4 +231,20 @@ async fn a_browser_is_let_into_hosts_that_share_the_cookie_and_no_others() {
     }
     browser.send("/security", "/sign-out", &[]).await.is(303);
     app.anonymous().check(READ).header("cookie", cookie).await.is(401);
+}
+
+#[tokio::test]
+async fn a_jwt_in_the_form_that_format_9_issued_works_until_its_session_ends() {
+    let secret = "a secret that is long enough to sign JWTs with";
+    let app = TestApp::with(&[("JWT_SECRET", secret)]).await;
+    let (jwt, _) = app.user("alice").await.session_jwt().await;
+    let resigned = |changes: Value| {
+        let claims = with(part_of(jwt.secret(), 1), changes);
+        app.site.bearer(&hs256(secret.as_bytes(), json!({"typ": "JWT", "alg": "HS256"}), &claims))
+    };
+    let unmarked = resigned(json!({"purser_kind": null}));
+    unmarked.get("/v1/account").await.is(200);
+    resigned(json!({"purser_kind": "id_token"})).get("/v1/account").await.is(401);
+    jwt.post("/v1/auth/logout", json!({})).await.is(200);
+    unmarked.get("/v1/account").await.is(401);
 }

@@ -5,7 +5,7 @@ use crate::support::*;
 const CHOSEN: &str = "a password of my own";
 
 fn accept(app: &TestApp, link: &str, password: &str) -> Call {
-    let token = Letter(link.to_owned()).token();
+    let token = ReceivedEmail(link.to_owned()).token();
     app.anonymous()
         .post("/v1/auth/invitation/accept", json!({"token": token, "password": password}))
 }

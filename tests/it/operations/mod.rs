@@ -8,6 +8,7 @@ mod deploy_examples;
 mod fixtures;
 mod jobs;
 mod mail;
+mod outbound;
 mod overload;
 mod reports;
 mod secrets;

@@ -2,6 +2,7 @@
 //! either refuses strangers or is named below as one that need not.
 
 mod pages;
+mod step_up;
 pub mod world;
 
 use self::world::World;
@@ -277,7 +278,7 @@ async fn a_credential_of_the_wrong_kind_opens_nothing() {
 }
 
 #[tokio::test]
-async fn a_session_behind_a_gate_can_only_pass_it() {
+async fn a_session_with_a_pending_step_can_only_complete_that_step() {
     let world = World::new().await;
     world.app.create_account("novice", "admin").await.is(201);
     let unproved = world.app.site.login("admin").await;

@@ -169,7 +169,7 @@ impl World {
         }
     }
 
-    async fn visit_properly(&self, browser: &Browser, route: &Route) -> Answer {
+    pub(super) async fn visit_properly(&self, browser: &Browser, route: &Route) -> Answer {
         self.visit(browser, route, &browser.csrf_token().await).await
     }
 

@@ -43,7 +43,7 @@ impl World {
         let settings = [
             pds.settings(),
             BREAK_GLASS.into(),
-            vec![("REGISTRATION__MODE", "open"), ("CONFIG", &file.1)],
+            vec![("TRUST__MINIMUM", "70"), ("REGISTRATION__MODE", "open"), ("CONFIG", &file.1)],
         ]
         .concat();
         let (app, mail) = TestApp::with_mail(&settings).await;
@@ -149,7 +149,7 @@ impl World {
             deleted_id: deleted.incident_id,
             unowned_id,
             robot_id,
-            invitation_token: Letter(invitation.at("/url")).token(),
+            invitation_token: ReceivedEmail(invitation.at("/url")).token(),
             veto_token,
             user_code: device.at("/user_code"),
             device_code: device.at("/device_code"),

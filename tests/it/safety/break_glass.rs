@@ -29,7 +29,7 @@ impl Scene {
     }
 
     /// Asked for, approved and waited for. Also gives the owner's letter.
-    async fn ripe(&self) -> (String, Letter) {
+    async fn ripe(&self) -> (String, ReceivedEmail) {
         let request = self.ask().await;
         step(&self.second, &request, "approve").await.is(200);
         let letter = self.mail.one(&self.app).await;
@@ -286,7 +286,7 @@ async fn the_escrow_key_opens_a_release_with_no_server() {
     vault.typing("break-glass keygen escrow.json", PASSPHRASE).await.fails_saying("exists");
     vault.typing("break-glass keygen other.json", PASSPHRASE).await.succeeds();
     let (fingerprint, key) =
-        (Letter(made.clone()).after("fingerprint:"), made.split('"').nth(1).unwrap());
+        (ReceivedEmail(made.clone()).after("fingerprint:"), made.split('"').nth(1).unwrap());
 
     let (app, mail) = TestApp::with_mail(
         &[&BREAK_GLASS[..], &[("BREAK_GLASS__ESCROW_PUBLIC_KEY", key)]].concat(),

@@ -71,7 +71,7 @@ impl Sink {
     /// Runs the timers and the jobs, and gives each letter as "name: subject", sorted.
     pub async fn subjects(&self, app: &TestApp) -> Vec<String> {
         let letters = self.all(app).await;
-        let line = |it: &super::Letter| {
+        let line = |it: &super::ReceivedEmail| {
             format!("{}: {}", it.header("To").replace("@example.com", ""), it.header("Subject"))
         };
         let mut lines: Vec<_> = letters.iter().map(line).collect();

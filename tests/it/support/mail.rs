@@ -13,9 +13,9 @@ use super::{TestApp, eventually};
 
 /// Its headers and its body, as they were sent.
 #[derive(Clone, Debug)]
-pub struct Letter(pub String);
+pub struct ReceivedEmail(pub String);
 
-impl Letter {
+impl ReceivedEmail {
     pub fn header(&self, name: &str) -> &str {
         self.0.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": ")).unwrap()
     }
@@ -38,7 +38,7 @@ impl Letter {
 }
 
 /// It takes all mail, but for `bounce@`, which it refuses by name as real servers do.
-pub struct Sink(Arc<Mutex<Vec<Letter>>>);
+pub struct Sink(Arc<Mutex<Vec<ReceivedEmail>>>);
 
 impl TestApp {
     pub async fn with_mail(settings: &[(&str, &str)]) -> (Self, Sink) {
@@ -66,30 +66,30 @@ impl Sink {
         (address, sink)
     }
 
-    pub fn take(&self) -> Vec<Letter> {
+    pub fn take(&self) -> Vec<ReceivedEmail> {
         std::mem::take(&mut self.0.lock().unwrap())
     }
 
     /// Runs the jobs, and takes what arrived.
-    pub async fn all(&self, app: &TestApp) -> Vec<Letter> {
+    pub async fn all(&self, app: &TestApp) -> Vec<ReceivedEmail> {
         app.server.run_jobs().await.unwrap();
         self.take()
     }
 
-    pub async fn one(&self, app: &TestApp) -> Letter {
+    pub async fn one(&self, app: &TestApp) -> ReceivedEmail {
         let [letter] = self.all(app).await.try_into().unwrap();
         letter
     }
 }
 
-async fn converse(stream: TcpStream, letters: &Mutex<Vec<Letter>>) {
+async fn converse(stream: TcpStream, letters: &Mutex<Vec<ReceivedEmail>>) {
     let (reader, mut writer) = stream.into_split();
     let (mut lines, mut letter) = (BufReader::new(reader).lines(), None::<String>);
     writer.write_all(b"220 ready\r\n").await.unwrap();
     while let Ok(Some(line)) = lines.next_line().await {
         let reply = match (&mut letter, line.as_str()) {
             (Some(_), ".") => {
-                letters.lock().unwrap().extend(letter.take().map(Letter));
+                letters.lock().unwrap().extend(letter.take().map(ReceivedEmail));
                 "250 taken".to_owned()
             }
             (Some(text), _) => {
@@ -138,10 +138,10 @@ impl Aiosmtpd {
     }
 
     /// Runs the jobs, and takes what arrived.
-    pub async fn all(&self, app: &TestApp) -> Vec<Letter> {
+    pub async fn all(&self, app: &TestApp) -> Vec<ReceivedEmail> {
         app.server.run_jobs().await.unwrap();
         let take = |path: std::path::PathBuf| {
-            let letter = Letter(fs::read_to_string(&path).unwrap());
+            let letter = ReceivedEmail(fs::read_to_string(&path).unwrap());
             fs::remove_file(path).unwrap();
             letter
         };

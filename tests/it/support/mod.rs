@@ -27,7 +27,7 @@ pub use escalation::{BREAK_GLASS, WAITING_PERIOD, escrowed_key};
 pub use evidence::{Contact, MULTIPART, Recording, form, public_key, shared, unzip, wrapped_key};
 pub use http::{Answer, Call, Caller, Site, Wire};
 pub use images::*;
-pub use mail::{Aiosmtpd, Letter, Sink};
+pub use mail::{Aiosmtpd, ReceivedEmail, Sink};
 pub use network::{Network, in_network};
 pub use pds::{MockPds, Sailor, did_of, query_of};
 pub use people::{PASSWORD, User, totp};
