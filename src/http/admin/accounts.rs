@@ -23,7 +23,7 @@ use crate::types::{PageRequest, TokenId};
 pub fn routes() -> Vec<Route> {
     vec![
         Route::get("/admin/api/accounts", list)
-            .does(Action::AccountList, "List the accounts")
+            .does(Action::AccountList, "List accounts")
             .accepts(Accepts::SessionOrToken)
             .query::<ByPrefix>()
             .reply_page::<Account>("accounts"),
@@ -34,13 +34,16 @@ pub fn routes() -> Vec<Route> {
             .status(201)
             .reply_named::<Account>("account"),
         Route::post("/admin/api/invitations", invite, StepUp::Required)
-            .does(Action::AccountInvite, "Create an account whose holder chooses its password")
+            .does(
+                Action::AccountInvite,
+                "Create an account and an invitation link for setting the password",
+            )
             .accepts(Accepts::SessionOrToken)
             .json::<NewInvitation>()
             .status(201)
             .reply::<Invited>(),
         Route::post("/admin/api/accounts/{account_id}/invitation", invite_again, StepUp::Required)
-            .does(Action::AccountInvite, "Make a link that sets an existing account's password")
+            .does(Action::AccountInvite, "Create a link for setting an existing account's password")
             .accepts(Accepts::SessionOrToken)
             .json::<Recipient>()
             .status(201)
@@ -50,7 +53,7 @@ pub fn routes() -> Vec<Route> {
             .accepts(Accepts::SessionOrToken)
             .reply_page::<Token>("tokens"),
         Route::post("/admin/api/accounts/{account_id}/tokens", mint_token, StepUp::Required)
-            .does(Action::TokenCreate, "Make an access token for a robot")
+            .does(Action::TokenCreate, "Create an access token for a robot account")
             .json::<NewToken>()
             .status(201)
             .reply::<MintedToken>(),
@@ -70,7 +73,7 @@ pub fn routes() -> Vec<Route> {
             .does(Action::AccountDelete, "Delete an account")
             .accepts(Accepts::SessionOrToken),
         Route::post("/admin/api/accounts/{account_id}/password", reset_password, StepUp::Required)
-            .does(Action::PasswordReset, "Set an account's password, and end its sessions")
+            .does(Action::PasswordReset, "Set an account's password and end the account's sessions")
             .accepts(Accepts::SessionOrToken)
             .json::<PasswordReset>()
             .reply_named::<Account>("account"),
@@ -88,7 +91,10 @@ pub fn routes() -> Vec<Route> {
             reset_factors,
             StepUp::Required,
         )
-        .does(Action::FactorReset, "Remove an account's factors, and revoke its credentials")
+        .does(
+            Action::FactorReset,
+            "Remove an account's second factors and revoke all sessions and tokens",
+        )
         .json::<FactorReset>()
         .reply_named::<Account>("account"),
     ]
@@ -97,7 +103,7 @@ pub fn routes() -> Vec<Route> {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct PasswordReset {
-    /// `new_password` is taken too.
+    /// The new password. `new_password` is accepted as an alias for this field.
     #[serde(alias = "new_password")]
     #[schema(value_type = String, format = Password)]
     pub password: SecretString,
@@ -112,10 +118,10 @@ pub struct FactorReset {
 async fn list(
     State(web): State<Web>,
     permit: Permit<can::ManageAccounts>,
-    Query(only): Query<ByPrefix>,
+    Query(filter): Query<ByPrefix>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
-    page("accounts", web.identity.accounts(&permit, &only.prefix, &request).await?)
+    page("accounts", web.identity.accounts(&permit, &filter.prefix, &request).await?)
 }
 
 async fn invite(
@@ -129,9 +135,9 @@ async fn invite(
 async fn invite_again(
     State(web): State<Web>,
     permit: Permit<can::ResetPassword>,
-    JsonBody(to): JsonBody<Recipient>,
+    JsonBody(recipient): JsonBody<Recipient>,
 ) -> Reply {
-    created(web.identity.invite_again(&permit, to.email).await?)
+    created(web.identity.invite_again(&permit, recipient.email).await?)
 }
 
 async fn tokens(

@@ -1,4 +1,5 @@
-//! Asking for, approving and taking the release of an incident that has opted in.
+//! Break-glass routes for admins: requesting, approving and downloading the release of an incident
+//! whose owner has opted in.
 
 use axum::extract::State;
 
@@ -14,24 +15,27 @@ use crate::services::sharing::{NewRelease, Release};
 use crate::types::{PageRequest, ReleaseId};
 
 pub fn routes() -> Vec<Route> {
-    let at = |rest| format!("/admin/api/break-glass/requests{rest}");
+    let path = |rest| format!("/admin/api/break-glass/requests{rest}");
     let routes = [
-        Route::get(at(""), list)
-            .does(Action::ReleaseList, "List the requests, newest first")
+        Route::get(path(""), list)
+            .does(Action::ReleaseList, "List break-glass requests, newest first")
             .reply_page::<Release>("requests"),
-        Route::post(at(""), request, StepUp::Required)
-            .does(Action::ReleaseRequest, "Ask for a release. The owner is mailed, and can veto")
+        Route::post(path(""), request, StepUp::Required)
+            .does(
+                Action::ReleaseRequest,
+                "Request a break-glass release. The incident's owner is emailed and can veto",
+            )
             .json::<NewRelease>()
             .status(201)
             .reply_named::<Release>("request"),
-        Route::post(at("/{request_id}/approve"), approve, StepUp::Required)
-            .does(Action::ReleaseApprove, "Approve another admin's request")
+        Route::post(path("/{request_id}/approve"), approve, StepUp::Required)
+            .does(Action::ReleaseApprove, "Approve another admin's break-glass request")
             .json::<NoFields>()
             .reply_named::<Release>("request"),
-        Route::post(at("/{request_id}/release"), take, StepUp::Required)
+        Route::post(path("/{request_id}/release"), download, StepUp::Required)
             .does(
                 Action::ReleaseTake,
-                "Download the ciphertext and the escrowed key as a ZIP, once",
+                "Download a released incident's ciphertext and escrowed key as a ZIP, once only",
             )
             .json::<NoFields>(),
     ];
@@ -63,7 +67,7 @@ async fn approve(
     ok(named("request", web.sharing.approve_release(&permit, &id).await?))
 }
 
-async fn take(
+async fn download(
     State(web): State<Web>,
     permit: Permit<can::OperateEvidence>,
     Path(id): Path<ReleaseId>,

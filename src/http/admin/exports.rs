@@ -1,4 +1,4 @@
-//! The audit log and the access review as files, for the API and the dashboard alike.
+//! File exports of the audit log and the access review, used by the API and the dashboard.
 
 use std::sync::Arc;
 
@@ -15,10 +15,13 @@ const REVIEW_COLUMNS: &str = "kind id holder access label created_at last_used_a
 
 pub fn audit(web: Web, permit: Permit<can::Audit>, filter: Filter, export: Export) -> Reply {
     web.audit().record_batched(Entry::allowed(&permit, Action::AuditExport));
-    let asked = Arc::new((web, permit, filter));
+    let shared = Arc::new((web, permit, filter));
     export.send("audit", AUDIT_COLUMNS, move |request| {
-        let asked = asked.clone();
-        async move { asked.0.audit().list(&asked.1, &asked.2, &request).await }
+        let shared = shared.clone();
+        async move {
+            let (web, permit, filter) = &*shared;
+            web.audit().list(permit, filter, &request).await
+        }
     })
 }
 

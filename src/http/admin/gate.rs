@@ -1,4 +1,4 @@
-//! The gate's roles, its resources, and the key that signs JWTs.
+//! Admin routes for gate roles, gate resources and the JWT signing key.
 
 use axum::extract::State;
 use serde::Serialize;
@@ -18,28 +18,31 @@ use crate::types::{PageRequest, ResourceId, RoleName};
 pub fn routes() -> Vec<Route> {
     vec![
         Route::get("/admin/api/accounts/{account_id}/roles", roles)
-            .does(Action::RoleList, "List an account's roles at the gate")
+            .does(Action::RoleList, "List an account's gate roles")
             .accepts(Accepts::SessionOrToken)
             .reply::<Assignment>(),
         Route::put("/admin/api/accounts/{account_id}/roles", assign, StepUp::Required)
-            .does(Action::RoleAssign, "Replace them")
+            .does(Action::RoleAssign, "Replace an account's gate roles")
             .accepts(Accepts::SessionOrToken)
             .json::<Assignment>()
             .reply::<Assigned>(),
         Route::get("/admin/api/gate/resources", resources)
-            .does(Action::ResourceList, "List everyone's resources")
+            .does(Action::ResourceList, "List the gate resources of all owners")
             .reply_page::<Resource>("resources"),
         Route::get("/admin/api/gate/resources/{resource_id}/roles", role_grants)
-            .does(Action::RoleList, "List the roles given on one")
+            .does(Action::RoleList, "List the roles granted on a gate resource")
             .reply_page::<RoleGrant>("role_grants"),
         Route::delete(
             "/admin/api/gate/resources/{resource_id}",
             release_resource_as_admin,
             StepUp::Required,
         )
-        .does(Action::ResourceRelease, "Take one from its owner, with every role on it"),
+        .does(
+            Action::ResourceRelease,
+            "Release a gate resource from its owner and revoke all roles on the resource",
+        ),
         Route::post("/admin/api/jwt-key/rotate", rotate, StepUp::Required)
-            .does(Action::JwtKeyRotate, "Sign JWTs with a new key")
+            .does(Action::JwtKeyRotate, "Rotate the JWT signing key")
             .json::<Rotation>()
             .reply_named::<bool>("rotated"),
     ]

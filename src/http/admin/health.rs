@@ -1,4 +1,4 @@
-//! Probes, which take no credential and so tell only up or down; and metrics.
+//! Health probes and metrics. The probes need no credential, so they report only up or down.
 
 use std::time::Duration;
 
@@ -18,13 +18,13 @@ pub const PROBES: [&str; 2] = ["/admin/health/live", "/admin/health/ready"];
 pub fn routes() -> Vec<Route> {
     vec![
         Route::get(PROBES[0], async || ok(named("status", "ok")))
-            .open_to_all("Whether the process answers")
+            .open_to_all("Check that the process is responding")
             .reply_named::<String>("status"),
         Route::get(PROBES[1], ready)
-            .open_to_all("Whether the store and the blob storage answer")
+            .open_to_all("Check that the database and the blob storage are responding")
             .reply_named::<String>("status"),
         Route::get("/admin/metrics", metrics)
-            .does(Action::MetricsRead, "Read this node's metrics, in Prometheus's text format")
+            .does(Action::MetricsRead, "Read this node's metrics in the Prometheus text format")
             .accepts(Accepts::SessionOrToken),
     ]
 }

@@ -1,4 +1,5 @@
-//! All that an operator can do with evidence: count it, hand on what has no owner, and delete it.
+//! Evidence routes for operators, who can see counts, reassign unowned incidents and delete
+//! incidents. These routes give no access to the contents of an incident.
 
 use axum::extract::State;
 
@@ -15,19 +16,22 @@ use crate::types::{IncidentId, PageRequest};
 pub fn routes() -> Vec<Route> {
     vec![
         Route::get("/admin/api/incidents/unowned", unowned)
-            .does(Action::IncidentList, "List the incidents that have no owner, as counts")
+            .does(Action::IncidentList, "List unowned incidents, with counts but no contents")
             .reply_page::<IncidentCounts>("incidents"),
         Route::post("/admin/api/incidents/{incident_id}/reassignment", reassign, StepUp::Required)
-            .does(Action::IncidentReassign, "Give an unowned incident an owner, or keep it without")
+            .does(
+                Action::IncidentReassign,
+                "Assign an owner to an unowned incident, or leave the incident unowned",
+            )
             .json::<Reassignment>()
             .reply_named::<IncidentCounts>("incident"),
         Route::post("/admin/api/incidents/{incident_id}/deletion", delete, StepUp::Required)
-            .does(Action::IncidentDelete, "Delete anyone's incident")
+            .does(Action::IncidentDelete, "Delete any account's incident")
             .json::<DeletionRequest>()
             .status(202)
             .reply_named::<Deletion>("deletion"),
         Route::get("/admin/api/incidents/{incident_id}/deletion", deletion)
-            .does(Action::IncidentRead, "Learn how far a deletion has come")
+            .does(Action::IncidentRead, "Read the progress of an incident's deletion")
             .reply_named::<Deletion>("deletion"),
     ]
 }

@@ -1,4 +1,5 @@
-//! The private listener. Reaching it proves nothing: it authenticates like the public one.
+//! The admin API, on the private listener. Network access to that listener grants nothing: requests
+//! are authenticated as they are on the public listener.
 
 pub mod accounts;
 mod break_glass;

@@ -1,4 +1,5 @@
-//! What happened, why, and what is still to be done: the audit log, explanations and jobs.
+//! Admin routes for the audit log, the overview, the access review, policy explanations, garbage
+//! collection and background jobs.
 
 use axum::extract::State;
 use serde::Deserialize;
@@ -25,33 +26,36 @@ pub fn routes() -> Vec<Route> {
             .query::<Filter>()
             .reply_page::<Recorded>("entries"),
         Route::get("/admin/api/audit/export", export_audit)
-            .does(Action::AuditExport, "Download all that matches, as CSV or JSON lines")
+            .does(Action::AuditExport, "Download all matching audit entries as CSV or JSON Lines")
             .query::<Filter>()
             .query::<Export>(),
         Route::post("/admin/api/audit/verify", check_chain, StepUp::NotRequired)
-            .does(Action::AuditVerify, "Check the whole chain now")
+            .does(Action::AuditVerify, "Verify the audit log's whole hash chain")
             .json::<NoFields>()
             .reply::<ChainCheck>(),
         Route::get("/admin/api/overview", overview)
-            .does(Action::OverviewRead, "Read storage and activity for the last thirty days")
+            .does(Action::OverviewRead, "Read storage and activity figures for the last 30 days")
             .reply::<Overview>(),
         Route::get("/admin/api/access-review", review)
-            .does(Action::AccessReview, "List the access that never expires, or goes unused")
+            .does(Action::AccessReview, "List access that never expires or is unused")
             .query::<Review>()
             .reply_page::<Finding>("findings"),
         Route::get("/admin/api/access-review/export", export_review)
-            .does(Action::AccessReview, "Download the same, as CSV or JSON lines")
+            .does(Action::AccessReview, "Download the access review as CSV or JSON Lines")
             .query::<Review>()
             .query::<Export>(),
         Route::post("/admin/api/policy/explain", explain, StepUp::NotRequired)
-            .does(Action::PolicyExplain, "Ask whether an account may do something, and why")
+            .does(
+                Action::PolicyExplain,
+                "Explain why the policy allows or denies an action for an account",
+            )
             .rate(RateClass::Read)
             .json::<Question>()
             .reply::<Explanation>(),
         Route::post("/admin/api/gc", collect, StepUp::Required)
             .does(
                 Action::Collect,
-                "Apply retention and free what nothing needs, or see what that would do",
+                "Apply retention rules and delete unreferenced registry data, or do a dry run",
             )
             .json::<Collect>()
             .reply::<Collected>(),
@@ -61,7 +65,7 @@ pub fn routes() -> Vec<Route> {
             .query::<ByState>()
             .reply_page::<Job>("jobs"),
         Route::post("/admin/api/jobs/{job_id}/retry", retry, StepUp::Required)
-            .does(Action::JobRetry, "Make a dead or waiting job due now")
+            .does(Action::JobRetry, "Schedule a dead or waiting job to run now")
             .accepts(Accepts::SessionOrToken)
             .json::<NoFields>()
             .reply_named::<Job>("job"),
@@ -134,18 +138,18 @@ async fn explain(
 async fn collect(
     State(web): State<Web>,
     permit: Permit<can::Collect>,
-    JsonBody(ask): JsonBody<Collect>,
+    JsonBody(options): JsonBody<Collect>,
 ) -> Reply {
-    ok(web.registry.collect(&permit, ask).await?)
+    ok(web.registry.collect(&permit, options).await?)
 }
 
 async fn jobs(
     State(web): State<Web>,
     permit: Permit<can::ManageJobs>,
-    Query(only): Query<ByState>,
+    Query(filter): Query<ByState>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
-    page("jobs", web.jobs.list(&permit, only.state, &request).await?)
+    page("jobs", web.jobs.list(&permit, filter.state, &request).await?)
 }
 
 async fn retry(

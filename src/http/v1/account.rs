@@ -1,4 +1,4 @@
-//! An account's own password, sessions and tokens.
+//! The signed-in account's details, password, sessions and access tokens.
 
 use axum::extract::State;
 use serde::Serialize;
@@ -18,14 +18,14 @@ use crate::types::{PageRequest, SessionId, TokenId};
 pub fn routes() -> Vec<Route> {
     vec![
         Route::get("/v1/account", account)
-            .does(
-                Action::AccountRead,
-                "Read the account that is signed in, and this request's trust",
-            )
+            .does(Action::AccountRead, "Read the signed-in account and this request's trust score")
             .accepts(Accepts::SessionOrJwt)
             .reply::<OwnAccount>(),
         Route::post("/v1/account/password", change_password, StepUp::NotRequired)
-            .does(Action::PasswordChange, "Change the password, and end the other sessions")
+            .does(
+                Action::PasswordChange,
+                "Change the account's password and end all other sessions",
+            )
             .rate(RateClass::SignIn)
             .json::<PasswordChange>()
             .reply_named::<Account>("account"),
@@ -35,7 +35,7 @@ pub fn routes() -> Vec<Route> {
         Route::delete("/v1/account/sessions/{session_id}", revoke_session, StepUp::NotRequired)
             .does(Action::SessionRevoke, "End a session"),
         Route::post("/v1/account/tokens", mint_token, StepUp::Required)
-            .does(Action::TokenCreate, "Make an access token")
+            .does(Action::TokenCreate, "Create an access token")
             .json::<NewToken>()
             .status(201)
             .reply::<MintedToken>(),
@@ -54,7 +54,7 @@ struct OwnAccount {
 }
 
 async fn account(State(web): State<Web>, permit: Permit<can::Identify>) -> Reply {
-    let trust = permit.actor().assurance().map(|it| it.trust(web.now()));
+    let trust = permit.actor().assurance().map(|assurance| assurance.trust(web.now()));
     ok(OwnAccount { account: web.identity.account(&permit).await?, trust })
 }
 

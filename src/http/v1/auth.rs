@@ -1,4 +1,4 @@
-//! Signing in and out: for a bearer token, or for a cookie.
+//! Sign-in, sign-out and step-up, for sessions that use a bearer token or a cookie.
 
 use axum::extract::State;
 use axum::http::HeaderMap;
@@ -22,50 +22,60 @@ use crate::services::identity::{
 use crate::types::JsonObject;
 
 pub fn routes() -> Vec<Route> {
-    let ways_in = [
+    let sign_in_routes = [
         Route::post("/v1/auth/login", login, StepUp::NotRequired)
-            .does(Action::SignIn, "Sign in with a password")
+            .does(Action::SignIn, "Sign in with a password and get a bearer token")
             .json::<Login>()
             .status(201)
             .reply::<SignedIn>(),
         Route::post("/v1/auth/web/login", web_login, StepUp::NotRequired)
-            .does(Action::SignIn, "Sign in with a password, for a cookie")
+            .does(Action::SignIn, "Sign in with a password and get a session cookie")
             .json::<Login>()
             .status(201)
             .reply::<OpenedSession>(),
         Route::post("/v1/auth/passkey/start", start_passkey, StepUp::NotRequired)
-            .does(Action::SignIn, "Get a challenge for signing in with a passkey alone")
+            .does(Action::SignIn, "Get a challenge for passwordless sign-in with a passkey")
             .json::<NoFields>()
             .reply_named::<JsonObject>("credential_assertion"),
         Route::post("/v1/auth/passkey/finish", finish_passkey, StepUp::NotRequired)
-            .does(Action::SignIn, "Sign in with a passkey's answer")
+            .does(Action::SignIn, "Sign in with a passkey assertion")
             .json::<Assertion>()
             .status(201)
             .reply::<SignedIn>(),
     ];
-    let with_a_session = [
+    let session_routes = [
         Route::post("/v1/auth/logout", logout, StepUp::NotRequired)
-            .does(Action::SignOut, "End this session, or this JWT's family")
+            .does(
+                Action::SignOut,
+                "End the current session, or revoke the presented JWT's token family",
+            )
             .accepts(Accepts::SessionOrJwt)
             .json::<NoFields>()
             .reply_named::<bool>("revoked"),
         Route::post("/v1/auth/web/logout", logout, StepUp::NotRequired)
-            .does(Action::SignOut, "End this session, and remove its cookie")
+            .does(Action::SignOut, "End the current session and clear the session cookie")
             .accepts(Accepts::Cookie)
             .json::<NoFields>()
             .reply_named::<bool>("revoked"),
         Route::post("/v1/auth/step-up", step_up, StepUp::NotRequired)
-            .does(Action::FactorVerify, "Prove the password again, for an account with no factor")
+            .does(
+                Action::FactorVerify,
+                "Step up with the password, if the account has no second factor",
+            )
             .rate(RateClass::SignIn)
             .json::<TypedPassword>()
             .reply_named::<Account>("account"),
         Route::get("/v1/auth/web/csrf", csrf_token)
-            .does(Action::AccountRead, "Get the token that a change by cookie must bring")
+            .does(
+                Action::AccountRead,
+                "Get the CSRF token required for cookie-authenticated changes",
+            )
             .accepts(Accepts::Cookie)
             .reply::<CsrfToken>(),
     ];
-    let ways_in = ways_in.map(|route| route.accepts(Accepts::Nothing).rate(RateClass::SignIn));
-    ways_in.into_iter().chain(with_a_session).collect()
+    let sign_in_routes =
+        sign_in_routes.map(|route| route.accepts(Accepts::Nothing).rate(RateClass::SignIn));
+    sign_in_routes.into_iter().chain(session_routes).collect()
 }
 
 #[derive(Serialize, ToSchema)]
@@ -111,9 +121,9 @@ async fn finish_passkey(
     State(web): State<Web>,
     party: RelyingParty,
     Bearer(origin): Bearer,
-    JsonBody(answer): JsonBody<Assertion>,
+    JsonBody(assertion): JsonBody<Assertion>,
 ) -> Reply {
-    created(web.identity.sign_in_with_passkey(&party, &answer, origin).await?)
+    created(web.identity.sign_in_with_passkey(&party, &assertion, origin).await?)
 }
 
 async fn logout(
@@ -132,9 +142,9 @@ async fn step_up(
     State(web): State<Web>,
     permit: Permit<can::UseSession>,
     caller: Caller,
-    JsonBody(typed): JsonBody<TypedPassword>,
+    JsonBody(password): JsonBody<TypedPassword>,
 ) -> Reply {
-    ok(named("account", web.identity.prove_password(&permit, typed, caller.address).await?))
+    ok(named("account", web.identity.prove_password(&permit, password, caller.address).await?))
 }
 
 async fn csrf_token(State(web): State<Web>, _: Permit<can::UseSession>, jar: Jar) -> Reply {

@@ -1,4 +1,4 @@
-//! Uploading chunks, and finding out what became of one.
+//! Uploading and listing evidence chunks, and checking whether an upload was stored.
 
 use axum::Json;
 use axum::extract::State;
@@ -20,7 +20,8 @@ use crate::policy::{Permit, can};
 use crate::services::evidence::{Chunk, ChunkFacts, Reconciliation, StagedChunk};
 use crate::types::PageRequest;
 
-/// More than there are, so that an unknown one is named.
+/// The limit on text fields in an upload. It exceeds the number of valid fields, so that an unknown
+/// field reaches the parser, whose error names the field.
 const MAX_FIELDS: usize = 20;
 
 pub fn routes() -> Vec<Route> {
@@ -28,7 +29,7 @@ pub fn routes() -> Vec<Route> {
         Route::post("/v1/incidents/{incident_id}/chunks", upload, StepUp::NotRequired)
             .does(
                 Action::ChunkAdd,
-                "Upload an encrypted chunk. Give an Idempotency-Key to retry safely",
+                "Upload an encrypted chunk. Send an Idempotency-Key header to retry safely",
             )
             .rate(RateClass::Upload)
             .multipart::<ChunkForm>()
@@ -38,7 +39,10 @@ pub fn routes() -> Vec<Route> {
             .does(Action::IncidentRead, "List an incident's chunks")
             .reply_page::<Chunk>("chunks"),
         Route::post("/v1/incidents/{incident_id}/chunks/reconcile", reconcile, StepUp::NotRequired)
-            .does(Action::ChunkReconcile, "Compare a record of a chunk with the stored one")
+            .does(
+                Action::ChunkReconcile,
+                "Compare the client's record of a chunk with the stored chunk",
+            )
             .rate(RateClass::Upload)
             .json::<ChunkFacts>()
             .reply_named::<Reconciliation>("reconciliation"),
@@ -69,7 +73,9 @@ impl ChunkForm {
                 name if name != "file" && fields.len() < MAX_FIELDS => {
                     fields.push((name, field.text().await?))
                 }
-                _ => return Err(Error::invalid("give one file, and each other field once")),
+                _ => {
+                    return Err(Error::invalid("send exactly one file, and each other field once"));
+                }
             }
         }
         let fields = form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish();
@@ -112,7 +118,7 @@ async fn reconcile(
     if reconciliation.mismatched_fields.is_empty() {
         return ok(named("reconciliation", reconciliation));
     }
-    let error = Error::new(Code::ChunkConflict, "the stored chunk is not the one described");
+    let error = Error::new(Code::ChunkConflict, "the stored chunk does not match the request");
     let problem = json!({"code": error.code().api_name(), "message": error.message()});
     let mut response = error.into_response();
     set_body(&mut response, ok(json!({"error": problem, "reconciliation": reconciliation}))?);

@@ -1,4 +1,4 @@
-//! Trusted contacts, and public keys.
+//! Trusted contact relationships, and the public keys that media keys are wrapped for.
 
 use axum::extract::State;
 
@@ -18,14 +18,20 @@ const RELATIONSHIPS: &str = "/v1/trusted-contact-relationships";
 const RELATIONSHIP: &str = "trusted_contact_relationship";
 
 pub fn routes() -> Vec<Route> {
-    let own =
-        Keys { kind: KeyKind::Own, one: "account_recipient_key", many: "account_recipient_keys" };
-    let contacts =
-        Keys { kind: KeyKind::Contact, one: "contact_public_key", many: "contact_public_keys" };
+    let own_keys = KeyRoutes {
+        kind: KeyKind::Own,
+        singular: "account_recipient_key",
+        plural: "account_recipient_keys",
+    };
+    let contact_keys = KeyRoutes {
+        kind: KeyKind::Contact,
+        singular: "contact_public_key",
+        plural: "contact_public_keys",
+    };
     [
         relationship_routes(),
-        own.routes("/v1/account-recipient-keys"),
-        contacts.routes("/v1/contact-public-keys"),
+        own_keys.routes("/v1/account-recipient-keys"),
+        contact_keys.routes("/v1/contact-public-keys"),
     ]
     .into_iter()
     .flatten()
@@ -33,7 +39,7 @@ pub fn routes() -> Vec<Route> {
 }
 
 fn relationship_routes() -> Vec<Route> {
-    let step = |verb, transition, action, summary| {
+    let transition_route = |verb, transition, action, summary| {
         let handler = async move |State(web): State<Web>,
                                   permit: Permit<can::ManageContacts>,
                                   Path(id),
@@ -51,30 +57,43 @@ fn relationship_routes() -> Vec<Route> {
     };
     vec![
         Route::post(RELATIONSHIPS, invite, StepUp::NotRequired)
-            .does(Action::ContactInvite, "Ask an account to be a trusted contact")
+            .does(Action::ContactInvite, "Invite an account to be a trusted contact")
             .json::<Invitation>()
             .status(201)
             .reply_named::<Relationship>(RELATIONSHIP),
         Route::get(RELATIONSHIPS, relationships)
-            .does(Action::ContactRead, "List the relationships that the caller is a party to")
+            .does(
+                Action::ContactRead,
+                "List the caller's trusted contact relationships, on either side",
+            )
             .reply_page::<Relationship>("trusted_contact_relationships"),
         Route::get(format!("{RELATIONSHIPS}/{{relationship_id}}"), relationship)
-            .does(Action::ContactRead, "Read a relationship")
+            .does(Action::ContactRead, "Read a trusted contact relationship")
             .reply_named::<Relationship>(RELATIONSHIP),
-        step("accept", Transition::Accept, Action::ContactAccept, "Agree to be a trusted contact"),
-        step("decline", Transition::Decline, Action::ContactDecline, "Refuse, or step down"),
-        step(
+        transition_route(
+            "accept",
+            Transition::Accept,
+            Action::ContactAccept,
+            "Accept an invitation to be a trusted contact",
+        ),
+        transition_route(
+            "decline",
+            Transition::Decline,
+            Action::ContactDecline,
+            "Decline an invitation, or stop being a trusted contact",
+        ),
+        transition_route(
             "revoke",
             Transition::Revoke,
             Action::ContactRevoke,
-            "Stop all future delivery. What was downloaded stays downloaded",
+            "Revoke a trusted contact. Data already downloaded cannot be recalled",
         ),
         Route::post(
             format!("{RELATIONSHIPS}/{{relationship_id}}/replace"),
             replace_contact,
             StepUp::NotRequired,
         )
-        .does(Action::ContactReplace, "End a relationship, and invite someone in its place")
+        .does(Action::ContactReplace, "End a trusted contact relationship and invite a replacement")
         .json::<Invitation>()
         .status(201)
         .reply_named::<Relationship>(RELATIONSHIP),
@@ -114,79 +133,88 @@ async fn replace_contact(
     created(named(RELATIONSHIP, web.sharing.replace_contact(&permit, &id, invitation).await?))
 }
 
-/// Both kinds of key have the same routes and the same life cycle.
+/// Builds the routes for one kind of public key. An account's own keys and its contacts' keys have
+/// the same routes and life cycle. `singular` and `plural` are the field names in JSON replies.
 #[derive(Clone, Copy)]
-struct Keys {
+struct KeyRoutes {
     kind: KeyKind,
-    one: &'static str,
-    many: &'static str,
+    singular: &'static str,
+    plural: &'static str,
 }
 
-impl Keys {
+impl KeyRoutes {
     fn routes(self, path: &str) -> Vec<Route> {
-        let Self { kind, one, many } = self;
+        let Self { kind, singular, plural } = self;
         let add = async move |State(web): State<Web>,
                               permit: Permit<can::ManageContacts>,
                               JsonBody(new)| {
-            created(named(one, web.sharing.add_key(&permit, kind, new).await?))
+            created(named(singular, web.sharing.add_key(&permit, kind, new).await?))
         };
         let list = async move |State(web): State<Web>,
                                permit: Permit<can::BrowseEvidence>,
                                Query(request)| {
-            page(many, web.sharing.keys(&permit, kind, &request).await?)
+            page(plural, web.sharing.keys(&permit, kind, &request).await?)
         };
         let read = async move |State(web): State<Web>,
                                permit: Permit<can::ManageContacts>,
                                Path(id): Path<PublicKeyId>| {
-            ok(named(one, web.sharing.key(&permit, kind, &id).await?))
+            ok(named(singular, web.sharing.key(&permit, kind, &id).await?))
         };
         let change = async move |State(web): State<Web>,
                                  permit: Permit<can::ManageContacts>,
                                  Path(id),
                                  JsonBody(change)| {
-            ok(named(one, web.sharing.change_key(&permit, kind, &id, change).await?))
+            ok(named(singular, web.sharing.change_key(&permit, kind, &id, change).await?))
         };
         let replace = async move |State(web): State<Web>,
                                   permit: Permit<can::ManageContacts>,
                                   Path(id),
                                   JsonBody(new)| {
-            created(named(one, web.sharing.replace_key(&permit, kind, &id, new).await?))
+            created(named(singular, web.sharing.replace_key(&permit, kind, &id, new).await?))
         };
-        let end = |state| {
+        let set_state = |state| {
             async move |State(web): State<Web>,
                         permit: Permit<can::ManageContacts>,
                         Path(id),
                         _: JsonBody<NoFields>| {
                 let change = KeyChange { display_label: None, key_state: Some(state) };
-                ok(named(one, web.sharing.change_key(&permit, kind, &id, change).await?))
+                ok(named(singular, web.sharing.change_key(&permit, kind, &id, change).await?))
             }
         };
 
         let by_id = format!("{path}/{{key_id}}");
-        let for_one = [
+        let single_key_routes = [
             Route::post(path, add, StepUp::NotRequired)
                 .does(Action::KeyAdd, "Register a public key")
                 .json::<NewPublicKey>()
                 .status(201),
             Route::get(&by_id, read).does(Action::KeyRead, "Read a public key"),
             Route::patch(&by_id, change, StepUp::NotRequired)
-                .does(Action::KeyUpdate, "Change a key's label or state")
+                .does(Action::KeyUpdate, "Change a public key's label or state")
                 .json::<KeyChange>(),
-            Route::post(format!("{by_id}/revoke"), end(KeyState::Revoked), StepUp::NotRequired)
-                .does(Action::KeyUpdate, "Stop using a key, for good")
-                .json::<NoFields>(),
-            Route::post(format!("{by_id}/lost"), end(KeyState::Lost), StepUp::NotRequired)
-                .does(Action::KeyUpdate, "Declare that a key's private half is lost")
+            Route::post(
+                format!("{by_id}/revoke"),
+                set_state(KeyState::Revoked),
+                StepUp::NotRequired,
+            )
+            .does(Action::KeyUpdate, "Revoke a public key permanently")
+            .json::<NoFields>(),
+            Route::post(format!("{by_id}/lost"), set_state(KeyState::Lost), StepUp::NotRequired)
+                .does(Action::KeyUpdate, "Report that a public key's private key is lost")
                 .json::<NoFields>(),
             Route::post(format!("{by_id}/replace"), replace, StepUp::NotRequired)
-                .does(Action::KeyReplace, "End a key, and register its successor")
+                .does(Action::KeyReplace, "Retire a public key and register a replacement")
                 .json::<NewPublicKey>()
                 .status(201),
         ];
         let list = Route::get(path, list)
             .does(Action::KeyRead, "List public keys")
             .accepts(Accepts::SessionOrToken)
-            .reply_page::<PublicKey>(many);
-        for_one.map(|route| route.reply_named::<PublicKey>(one)).into_iter().chain([list]).collect()
+            .reply_page::<PublicKey>(plural);
+        single_key_routes
+            .map(|route| route.reply_named::<PublicKey>(singular))
+            .into_iter()
+            .chain([list])
+            .collect()
     }
 }

@@ -1,4 +1,5 @@
-//! The device flow. Its two public routes speak OAuth: forms or JSON in, and OAuth's errors out.
+//! The OAuth device flow. The two unauthenticated routes accept a form or JSON, and return errors
+//! in OAuth's format.
 
 use axum::extract::State;
 use secrecy::SecretString;
@@ -23,7 +24,7 @@ pub const TOKEN: &str = "/v1/auth/device/token";
 const GRANT_TYPE: &str = "urn:ietf:params:oauth:grant-type:device_code";
 
 pub fn routes() -> Vec<Route> {
-    let answer = |verb, approve, action, summary| {
+    let decision_route = |verb, approve, action, summary| {
         let handler = async move |State(web): State<Web>,
                                   permit: Permit<can::ActOnFreshProof>,
                                   caller: Caller,
@@ -39,35 +40,48 @@ pub fn routes() -> Vec<Route> {
     };
     vec![
         Route::post(CODE, code, StepUp::NotRequired)
-            .does(Action::DeviceRequest, "Ask for a code that a person can approve")
+            .does(
+                Action::DeviceRequest,
+                "Start the device flow and get a code for the user to approve",
+            )
             .accepts(Accepts::Nothing)
             .rate(RateClass::SignIn)
             .form::<CodeRequest>()
             .reply::<DeviceCodes>(),
         Route::post(TOKEN, token, StepUp::NotRequired)
-            .does(Action::SignIn, "Ask whether the code was approved, and collect the credential")
+            .does(Action::SignIn, "Poll with a device code, and get the credential once approved")
             .accepts(Accepts::Nothing)
             .form::<TokenRequest>()
             .reply::<DeviceGrant>(),
-        answer("approve", true, Action::DeviceApprove, "Let a waiting device in"),
-        answer("deny", false, Action::DeviceDeny, "Refuse a waiting device"),
+        decision_route(
+            "approve",
+            true,
+            Action::DeviceApprove,
+            "Approve a device's pending sign-in request",
+        ),
+        decision_route(
+            "deny",
+            false,
+            Action::DeviceDeny,
+            "Deny a device's pending sign-in request",
+        ),
     ]
 }
 
 #[derive(Deserialize, ToSchema)]
 struct CodeRequest {
-    /// Any name: clients are not registered.
+    /// The client's name. Any name is accepted, because clients are not registered.
     client_id: Option<Label>,
-    /// What the person is shown, in place of `client_id`.
+    /// The name shown to the user who approves the request. Defaults to `client_id`.
     device_name: Option<Label>,
-    /// Scopes between spaces, for an access token. Left out, it asks for a session.
+    /// Space-separated scopes for an access token. Omit this field to request a session instead.
     #[serde(default)]
     scope: String,
 }
 
 #[derive(Deserialize, ToSchema)]
 struct TokenRequest {
-    /// `urn:ietf:params:oauth:grant-type:device_code`
+    /// If present, must be `urn:ietf:params:oauth:grant-type:device_code`.
     grant_type: Option<String>,
     #[schema(value_type = String)]
     device_code: SecretString,
@@ -88,14 +102,15 @@ fn form_or_json<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
 
 async fn code(State(web): State<Web>, caller: Caller, Whole(body): Whole) -> Reply {
     let CodeRequest { client_id, device_name, scope } = form_or_json(&body)?;
-    let scopes =
-        scope.parse().map_err(|why: Invalid| Error::new(Code::InvalidScope, why.to_string()))?;
+    let scopes = scope
+        .parse()
+        .map_err(|error: Invalid| Error::new(Code::InvalidScope, error.to_string()))?;
     ok(web.identity.ask_for_device(device_name.or(client_id), scopes, caller.address).await?)
 }
 
 async fn token(State(web): State<Web>, caller: Caller, Whole(body): Whole) -> Reply {
     let TokenRequest { grant_type, device_code } = form_or_json(&body)?;
-    if grant_type.is_some_and(|it| it != GRANT_TYPE) {
+    if grant_type.is_some_and(|given| given != GRANT_TYPE) {
         return Err(Error::new(
             Code::UnsupportedGrantType,
             format!("grant_type must be {GRANT_TYPE}"),

@@ -1,4 +1,5 @@
-//! An incident's timer, the defaults for each mode, and where alerts go.
+//! Escalation timers, the escalation default for each incident mode, and the email address for
+//! alerts.
 
 use axum::extract::State;
 use secrecy::SecretString;
@@ -23,43 +24,52 @@ pub fn routes() -> Vec<Route> {
         ("/v1/incidents/{incident_id}/escalation", "/v1/escalation-defaults/{incident_mode}");
     let timers = [
         Route::put(timer, set, StepUp::NotRequired)
-            .does(Action::EscalationSet, "Start the timer, or escalate now")
+            .does(
+                Action::EscalationSet,
+                "Start an incident's escalation timer, or escalate immediately",
+            )
             .json::<NewPlan>(),
         Route::get(timer, read)
-            .does(Action::EscalationRead, "Read the timer")
+            .does(Action::EscalationRead, "Read an incident's escalation timer")
             .accepts(Accepts::SessionOrToken),
         Route::post(format!("{timer}/confirm"), confirm, StepUp::NotRequired)
-            .does(Action::EscalationConfirm, "Say that the owner is safe, which restarts the timer")
+            .does(
+                Action::EscalationConfirm,
+                "Confirm that the owner is safe and restart the escalation timer",
+            )
             .json::<NoFields>(),
         Route::delete(timer, cancel, StepUp::Required)
-            .does(Action::EscalationCancel, "Stop the timer")
+            .does(Action::EscalationCancel, "Cancel an incident's escalation timer")
             .status(200),
     ];
     let others = [
         Route::get("/v1/escalation-defaults", defaults)
-            .does(Action::EscalationRead, "List the defaults of each mode")
+            .does(Action::EscalationRead, "List the escalation defaults, by incident mode")
             .reply_named::<Vec<EscalationDefault>>("escalation_defaults"),
         Route::put(default, set_default, StepUp::Required)
-            .does(Action::DefaultSet, "Choose whom new incidents of a mode escalate to, and when")
+            .does(
+                Action::DefaultSet,
+                "Set the contacts and escalation timer for new incidents of a mode",
+            )
             .json::<NewDefault>()
             .reply_named::<EscalationDefault>("escalation_default"),
         Route::delete(default, remove_default, StepUp::Required)
-            .does(Action::DefaultRemove, "Make a mode a mere label again"),
+            .does(Action::DefaultRemove, "Remove an incident mode's escalation default"),
         Route::get("/v1/account/alert-address", address)
-            .does(Action::AddressRead, "Learn where alerts are mailed")
+            .does(Action::AddressRead, "Read the email address for alerts")
             .reply_named::<AlertAddress>("alert_address"),
         Route::post("/v1/account/alert-address/challenge", propose_address, StepUp::NotRequired)
-            .does(Action::AddressChallenge, "Have a code mailed to a new address for alerts")
+            .does(Action::AddressChallenge, "Email a verification code to a new alert address")
             .rate(RateClass::SignIn)
             .json::<NewAddress>()
             .status(202),
         Route::post("/v1/account/alert-address/verify", confirm_address, StepUp::NotRequired)
-            .does(Action::AddressSet, "Give that code, which makes it the address")
+            .does(Action::AddressSet, "Confirm a new alert address with the emailed code")
             .rate(RateClass::SignIn)
             .json::<AddressCode>()
             .reply_named::<AlertAddress>("alert_address"),
         Route::delete("/v1/account/alert-address", remove_address, StepUp::NotRequired)
-            .does(Action::AddressRemove, "Forget the chosen address"),
+            .does(Action::AddressRemove, "Remove the chosen alert address"),
     ];
     timers
         .map(|route| route.reply_named::<Escalation>("escalation"))
@@ -143,9 +153,9 @@ async fn propose_address(
 async fn confirm_address(
     State(web): State<Web>,
     permit: Permit<can::ActOnFreshProof>,
-    JsonBody(given): JsonBody<AddressCode>,
+    JsonBody(body): JsonBody<AddressCode>,
 ) -> Reply {
-    ok(named("alert_address", web.identity.confirm_alert_address(&permit, &given.code).await?))
+    ok(named("alert_address", web.identity.confirm_alert_address(&permit, &body.code).await?))
 }
 
 async fn remove_address(State(web): State<Web>, permit: Permit<can::ActOnFreshProof>) -> Reply {

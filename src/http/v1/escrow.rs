@@ -1,4 +1,5 @@
-//! The owner's side of break-glass. Nothing on this listener releases anything.
+//! Break-glass routes for an incident's owner: opting in, opting out and vetoing. Evidence can be
+//! released only on the private listener.
 
 use axum::extract::State;
 
@@ -16,7 +17,7 @@ pub fn routes() -> Vec<Route> {
         Route::get(path, read)
             .does(
                 Action::EscrowRead,
-                "Learn the escrow key, whether the incident has opted in, and who has asked",
+                "Read the escrow key, and an incident's break-glass opt-in and release requests",
             )
             .reply_named::<Escrow>("escrow"),
         Route::put(path, opt_in, StepUp::Required)
@@ -27,9 +28,9 @@ pub fn routes() -> Vec<Route> {
             .json::<NewEscrow>()
             .reply_named::<Escrow>("escrow"),
         Route::delete(path, opt_out, StepUp::NotRequired)
-            .does(Action::EscrowRemove, "Opt out, which vetoes any open request"),
+            .does(Action::EscrowRemove, "Opt out of break-glass and veto any open release request"),
         Route::post(format!("{path}/veto"), veto, StepUp::NotRequired)
-            .does(Action::ReleaseVeto, "Refuse the open request")
+            .does(Action::ReleaseVeto, "Veto an incident's open break-glass request")
             .json::<NoFields>()
             .reply_named::<Escrow>("escrow"),
     ];

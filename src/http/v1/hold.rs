@@ -1,4 +1,5 @@
-//! The hold, its crew, its barred list and its quotas: the same routes for the captain and for operators.
+//! The hold (this server's registry): its settings, crew (members), barred list and quotas. The
+//! captain (the hold's owner) and operators use the same routes.
 
 use axum::extract::State;
 
@@ -18,19 +19,19 @@ use crate::types::{BarredId, CrewId, NamespaceName, PageRequest};
 pub fn routes(prefix: &str) -> Vec<Route> {
     vec![
         Route::get(format!("{prefix}/hold"), settings)
-            .does(Action::HoldRead, "Read whether the hold is public, and who its captain is")
+            .does(Action::HoldRead, "Read the hold's visibility and captain")
             .reply::<HoldSettings>(),
         Route::patch(format!("{prefix}/hold"), change_settings, StepUp::Required)
-            .does(Action::HoldUpdate, "Open or close the hold, or hand it to another captain")
+            .does(Action::HoldUpdate, "Make the hold public or private, or change the captain")
             .json::<HoldChange>()
             .reply::<HoldSettings>(),
         Route::post(format!("{prefix}/hold/crew"), add_crew, StepUp::Required)
-            .does(Action::CrewAdd, "Add someone to the crew, or replace their record")
+            .does(Action::CrewAdd, "Add a crew record, or replace a member's existing record")
             .json::<NewCrew>()
             .status(201)
             .reply_named::<CrewRecord>("crew"),
         Route::get(format!("{prefix}/hold/crew"), crew)
-            .does(Action::CrewList, "List the crew")
+            .does(Action::CrewList, "List the hold's crew records")
             .reply_page::<CrewRecord>("crew"),
         Route::delete(format!("{prefix}/hold/crew/{{crew_id}}"), remove_crew, StepUp::Required)
             .does(Action::CrewRemove, "Remove a crew record"),
@@ -40,15 +41,12 @@ pub fn routes(prefix: &str) -> Vec<Route> {
             .status(201)
             .reply_named::<BarredRecord>("barred"),
         Route::get(format!("{prefix}/hold/barred"), barred)
-            .does(Action::BarredList, "List who is barred")
+            .does(Action::BarredList, "List the hold's barred records")
             .reply_page::<BarredRecord>("barred"),
         Route::delete(format!("{prefix}/hold/barred/{{barred_id}}"), unbar, StepUp::Required)
-            .does(Action::BarredRemove, "Lift a bar"),
+            .does(Action::BarredRemove, "Remove a barred record"),
         Route::get(format!("{prefix}/hold/namespaces"), namespaces)
-            .does(
-                Action::QuotaList,
-                "List what each namespace holds and may hold, the fullest first",
-            )
+            .does(Action::QuotaList, "List each namespace's storage usage and quota, fullest first")
             .reply_page::<NamespaceUsage>("namespaces"),
         Route::patch(
             format!("{prefix}/hold/namespaces/{{namespace}}"),

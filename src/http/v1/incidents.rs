@@ -17,7 +17,7 @@ use crate::services::evidence::{
 use crate::types::{Cursor, IncidentId, Label, PageRequest, Text};
 
 pub fn routes() -> Vec<Route> {
-    let with_tokens = [
+    let session_or_token_routes = [
         Route::post("/v1/incidents", open, StepUp::NotRequired)
             .does(Action::IncidentOpen, "Open an incident")
             .json::<NewIncident>()
@@ -27,26 +27,29 @@ pub fn routes() -> Vec<Route> {
             .does(Action::IncidentList, "List the caller's incidents, newest first")
             .reply_page::<Incident>("incidents"),
         Route::get("/v1/incidents/{incident_id}", read)
-            .does(Action::IncidentRead, "Read an incident and its streams")
+            .does(Action::IncidentRead, "Read an incident, including its streams")
             .reply::<WithStreams<Incident>>(),
         Route::get("/v1/incidents/{incident_id}/notes", notes)
             .does(Action::IncidentRead, "Read an incident's notes")
             .reply::<Notes>(),
-        Route::get("/v1/incidents/{incident_id}/access-log", visits)
-            .does(Action::IncidentRead, "List who opened the incident, newest first")
+        Route::get("/v1/incidents/{incident_id}/access-log", access_log)
+            .does(Action::IncidentRead, "List other people's reads of an incident, newest first")
             .reply_page::<Visit>("entries"),
         Route::post("/v1/incidents/{incident_id}/close", close, StepUp::NotRequired)
             .does(Action::IncidentClose, "Close an incident to further evidence")
             .json::<NoFields>()
             .reply::<Changed>(),
         Route::post("/v1/incidents/{incident_id}/checkins", check_in, StepUp::NotRequired)
-            .does(Action::CheckinAdd, "Check in. This is not encrypted: the server can read it")
+            .does(
+                Action::CheckinAdd,
+                "Add a check-in. Check-ins are not encrypted and are readable by the server",
+            )
             .json::<NewCheckin>()
             .status(201)
             .reply::<Checkin>(),
         checkins_route("/v1/incidents/{incident_id}/checkins"),
         Route::post("/v1/incidents/{incident_id}/streams", open_stream, StepUp::NotRequired)
-            .does(Action::StreamOpen, "Start a recording")
+            .does(Action::StreamOpen, "Open a stream for a new recording")
             .json::<NewStream>()
             .status(201)
             .reply_named::<Stream>("stream"),
@@ -61,7 +64,7 @@ pub fn routes() -> Vec<Route> {
             complete,
             StepUp::NotRequired,
         )
-        .does(Action::StreamComplete, "Declare that every chunk has arrived")
+        .does(Action::StreamComplete, "Mark a stream as complete, with all chunks uploaded")
         .json::<Completion>()
         .reply_named::<Stream>("stream"),
         Route::post(
@@ -69,24 +72,27 @@ pub fn routes() -> Vec<Route> {
             fail,
             StepUp::NotRequired,
         )
-        .does(Action::StreamFail, "Declare that no more will arrive. The chunks stay")
+        .does(Action::StreamFail, "Mark a stream as failed. Uploaded chunks are kept")
         .json::<StreamFailure>()
         .reply_named::<Stream>("stream"),
     ];
-    let with_sessions = [
+    let session_only_routes = [
         Route::post("/v1/incidents/{incident_id}/deletion", delete, StepUp::Required)
-            .does(Action::IncidentDelete, "End all access now, and have the evidence removed")
+            .does(
+                Action::IncidentDelete,
+                "Delete an incident: end all access now and queue the evidence for removal",
+            )
             .json::<DeletionRequest>()
             .status(202)
             .reply_named::<Deletion>("deletion"),
         Route::get("/v1/incidents/{incident_id}/deletion", deletion)
-            .does(Action::IncidentRead, "Learn how far a deletion has come")
+            .does(Action::IncidentRead, "Read the progress of an incident's deletion")
             .reply_named::<Deletion>("deletion"),
     ];
-    with_tokens
+    session_or_token_routes
         .map(|route| route.accepts(Accepts::SessionOrToken))
         .into_iter()
-        .chain(with_sessions)
+        .chain(session_only_routes)
         .collect()
 }
 
@@ -158,7 +164,7 @@ async fn notes(State(web): State<Web>, permit: Permit<can::ReadPrivate>) -> Repl
     ok(Notes { notes: web.evidence.notes(&permit).await? })
 }
 
-async fn visits(
+async fn access_log(
     State(web): State<Web>,
     permit: Permit<can::ReadPrivate>,
     Query(request): Query<PageRequest>,

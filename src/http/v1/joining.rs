@@ -1,4 +1,4 @@
-//! Getting an account: by registering, or by invitation.
+//! Sign-up, by registering or by accepting an invitation.
 
 use axum::extract::State;
 use secrecy::SecretString;
@@ -17,19 +17,16 @@ use crate::services::identity::{Acceptance, Account, Registration, SignedIn};
 pub fn routes() -> Vec<Route> {
     let routes = [
         Route::post("/v1/auth/register", register, StepUp::NotRequired)
-            .does(Action::Register, "Ask for an account. What became of that is told by mail")
+            .does(Action::Register, "Register an account. The result is sent by email")
             .json::<Registration>()
             .status(202)
             .reply_named::<String>("status"),
         Route::post("/v1/auth/email/verify", verify, StepUp::NotRequired)
-            .does(Action::EmailVerify, "Confirm a registration with the token that was mailed")
+            .does(Action::EmailVerify, "Confirm a registration with the emailed token")
             .json::<MailedToken>()
             .reply_named::<Account>("account"),
         Route::post("/v1/auth/invitation/accept", accept, StepUp::NotRequired)
-            .does(
-                Action::InvitationAccept,
-                "Set a password with an invitation's token, and sign in",
-            )
+            .does(Action::InvitationAccept, "Accept an invitation: set a password and sign in")
             .json::<Acceptance>()
             .status(201)
             .reply::<SignedIn>(),

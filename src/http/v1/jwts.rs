@@ -1,4 +1,4 @@
-//! JWTs for guarded services, and the keys that they are checked with.
+//! JWTs for services behind the gate, and the public keys that verify those JWTs.
 
 use axum::extract::State;
 use axum::http::HeaderMap;
@@ -17,19 +17,19 @@ use crate::services::identity::{IssuedJwt, NewJwt, Refresh};
 pub fn routes() -> Vec<Route> {
     vec![
         Route::post("/v1/auth/jwt", issue, StepUp::Required)
-            .does(Action::JwtCreate, "Get a JWT for guarded services, and a refresh token")
+            .does(Action::JwtCreate, "Get a JWT and a refresh token for services behind the gate")
             .json::<NewJwt>()
             .status(201)
             .reply::<IssuedJwt>(),
         Route::post("/v1/auth/refresh", refresh, StepUp::NotRequired)
-            .does(Action::JwtRefresh, "Trade a refresh token for a new pair")
+            .does(Action::JwtRefresh, "Exchange a refresh token for a new JWT and refresh token")
             .accepts(Accepts::Nothing)
             .json::<Refresh>()
             .reply::<IssuedJwt>(),
         Route::get("/.well-known/jwks.json", async |State(web): State<Web>| {
             ok(web.identity.jwks().await?)
         })
-        .open_to_all("The public keys that sign custody records and JWTs"),
+        .open_to_all("List the public keys that verify custody records and JWTs"),
     ]
 }
 
@@ -53,7 +53,8 @@ async fn refresh(
 ) -> Reply {
     let issued = web.identity.refresh_jwt(refresh).await?;
     let mut response = ok(&issued)?;
-    // Or another site's form could sign this browser in as that site's own account.
+    // Set the cookie only if the CSRF check passes. Otherwise a form on another site could sign
+    // this browser in to the attacker's account.
     if csrf::check_json(&headers).is_ok() {
         jar.set(&mut response, Cookie::Jwt, issued.token.expose_secret());
     }

@@ -1,4 +1,4 @@
-//! Repositories' settings, and grants on them.
+//! Repositories, their settings, and repository grants.
 
 use axum::extract::State;
 use serde::Deserialize;
@@ -27,7 +27,7 @@ pub fn routes() -> Vec<Route> {
             .query::<ByName>()
             .reply_page::<RepositoryRecord>("repositories"),
         Route::post("/v1/repositories", create, StepUp::NotRequired)
-            .does(Action::RepositoryCreate, "Make a repository before its first push")
+            .does(Action::RepositoryCreate, "Create an empty repository")
             .json::<NewRepository>()
             .status(201)
             .reply_named::<RepositoryRecord>("repository"),
@@ -38,12 +38,12 @@ pub fn routes() -> Vec<Route> {
         Route::get("/v1/repositories/{repository_id}/tags", tags)
             .does(
                 Action::TagList,
-                "List its tags with their platforms and sizes, the last pushed first",
+                "List a repository's tags with platforms and sizes, most recently pushed first",
             )
             .accepts(Accepts::SessionOrToken)
             .reply_page::<TaggedImage>("tags"),
-        Route::get("/v1/repositories/{repository_id}/access", reach)
-            .does(Action::AccessList, "List who can reach it, and through what")
+        Route::get("/v1/repositories/{repository_id}/access", access)
+            .does(Action::AccessList, "List who has access to a repository, and why")
             .reply_page::<Reach>("access"),
         Route::patch("/v1/repositories/{repository_id}", change, StepUp::NotRequired)
             .does(Action::RepositoryUpdate, "Change a repository's settings")
@@ -52,33 +52,39 @@ pub fn routes() -> Vec<Route> {
         Route::get("/v1/repositories/{repository_id}/usage", usage)
             .does(
                 Action::QuotaList,
-                "Read what its namespace holds and may hold; `null` for one who only pulls",
+                "Read the usage and quota of a repository's namespace (`null` for pull-only users)",
             )
             .reply_named::<NamespaceUsage>("namespace"),
         Route::post("/v1/repositories/{repository_id}/gc", collect, StepUp::NotRequired)
-            .does(Action::RepositoryCollect, "Apply its retention now, or see what that would do")
+            .does(
+                Action::RepositoryCollect,
+                "Apply a repository's retention rules now, or do a dry run",
+            )
             .json::<CollectRepository>()
             .reply::<Collected>(),
         Route::delete("/v1/repositories/{repository_id}", delete, StepUp::NotRequired)
             .does(Action::RepositoryDelete, "Delete a repository and all its images"),
         Route::post("/v1/repository-grants", add_grant, StepUp::NotRequired)
-            .does(Action::GrantAdd, "Give someone access to a repository, or to a prefix")
+            .does(Action::GrantAdd, "Grant access to a repository or to a repository name prefix")
             .json::<NewGrant>()
             .status(201)
             .reply_named::<GrantRecord>("grant"),
         Route::get("/v1/repository-grants", grants)
-            .does(Action::GrantList, "List the grants that the caller manages or holds")
+            .does(
+                Action::GrantList,
+                "List the repository grants that the caller manages or has received",
+            )
             .query::<ByRepository>()
             .reply_page::<GrantRecord>("grants"),
         Route::delete("/v1/repository-grants/{grant_id}", remove_grant, StepUp::NotRequired)
-            .does(Action::GrantRemove, "Revoke a grant"),
+            .does(Action::GrantRemove, "Revoke a repository grant"),
     ]
 }
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 struct ByName {
-    /// Only the repository with exactly this name.
+    /// Return only the repository with exactly this name.
     #[param(inline)]
     name: Option<RepositoryName>,
 }
@@ -86,7 +92,7 @@ struct ByName {
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 struct ByRepository {
-    /// Only the grants that reach this repository, by its name or by a prefix.
+    /// Return only the grants that apply to this repository, by exact name or by prefix.
     #[param(inline)]
     repository: Option<RepositoryName>,
 }
@@ -94,20 +100,20 @@ struct ByRepository {
 async fn list(
     State(web): State<Web>,
     permit: Permit<can::Browse>,
-    Query(only): Query<ByName>,
+    Query(filter): Query<ByName>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
-    let selection = only.name.map(Selection::Named).unwrap_or_default();
+    let selection = filter.name.map(Selection::Named).unwrap_or_default();
     let found = web.hold.repositories::<can::ViewRepository>(&permit, &selection, &request);
     page("repositories", found.await?)
 }
 
 async fn create(
     State(web): State<Web>,
-    asker: Permit<can::Browse>,
+    permit: Permit<can::Browse>,
     JsonBody(new): JsonBody<NewRepository>,
 ) -> Reply {
-    created(named("repository", web.hold.create_repository(asker.actor(), new).await?))
+    created(named("repository", web.hold.create_repository(permit.actor(), new).await?))
 }
 
 async fn read(
@@ -127,7 +133,7 @@ async fn tags(
     page("tags", web.registry.images(&permit, &request).await?)
 }
 
-async fn reach(
+async fn access(
     State(web): State<Web>,
     _: Permit<can::Browse>,
     permit: Permit<can::ManageRepository>,
@@ -157,9 +163,9 @@ async fn collect(
     State(web): State<Web>,
     _: Permit<can::Browse>,
     permit: Permit<can::ManageRepository>,
-    JsonBody(ask): JsonBody<CollectRepository>,
+    JsonBody(options): JsonBody<CollectRepository>,
 ) -> Reply {
-    ok(web.registry.collect_repository(&permit, ask).await?)
+    ok(web.registry.collect_repository(&permit, options).await?)
 }
 
 async fn delete(
@@ -173,26 +179,26 @@ async fn delete(
 
 async fn add_grant(
     State(web): State<Web>,
-    asker: Permit<can::Browse>,
+    permit: Permit<can::Browse>,
     JsonBody(new): JsonBody<NewGrant>,
 ) -> Reply {
-    created(named("grant", web.hold.add_grant(asker.actor(), new).await?))
+    created(named("grant", web.hold.add_grant(permit.actor(), new).await?))
 }
 
 async fn grants(
     State(web): State<Web>,
     permit: Permit<can::Browse>,
-    Query(only): Query<ByRepository>,
+    Query(filter): Query<ByRepository>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
-    page("grants", web.hold.grants(&permit, only.repository.as_ref(), &request).await?)
+    page("grants", web.hold.grants(&permit, filter.repository.as_ref(), &request).await?)
 }
 
 async fn remove_grant(
     State(web): State<Web>,
-    asker: Permit<can::Browse>,
+    permit: Permit<can::Browse>,
     Path(id): Path<GrantId>,
 ) -> Reply {
-    web.hold.remove_grant(asker.actor(), &id).await?;
+    web.hold.remove_grant(permit.actor(), &id).await?;
     no_content()
 }

@@ -1,4 +1,4 @@
-//! Setting up second factors, proving them, and removing them.
+//! Enrolling, verifying and removing second factors.
 
 use axum::extract::State;
 use secrecy::SecretString;
@@ -18,84 +18,99 @@ use crate::services::identity::{
 use crate::types::{EmailAddress, JsonObject, Timestamp};
 
 pub fn routes() -> Vec<Route> {
-    let at = |rest| format!("/v1/account/second-factor{rest}");
-    let proofs = [
-        Route::post(at("/totp/confirm"), confirm_totp, StepUp::NotRequired)
-            .does(Action::FactorConfirm, "Make the new seed the account's factor")
+    let path = |rest| format!("/v1/account/second-factor{rest}");
+    let verifications = [
+        Route::post(path("/totp/confirm"), confirm_totp, StepUp::NotRequired)
+            .does(
+                Action::FactorConfirm,
+                "Finish enrolling an authenticator app by submitting a code",
+            )
             .json::<TypedCode>(),
-        Route::post(at("/totp/verify"), verify_totp, StepUp::NotRequired)
-            .does(Action::FactorVerify, "Prove an authenticator app for this session")
+        Route::post(path("/totp/verify"), verify_totp, StepUp::NotRequired)
+            .does(Action::FactorVerify, "Verify the current session with an authenticator app code")
             .json::<TypedCode>(),
-        Route::post(at("/email/verify"), verify_email, StepUp::NotRequired)
-            .does(Action::FactorVerify, "Prove a mailed code, making its address a factor if new")
+        Route::post(path("/email/verify"), verify_email, StepUp::NotRequired)
+            .does(
+                Action::FactorVerify,
+                "Verify an emailed code, and enrol the address as a second factor if new",
+            )
             .json::<TypedCode>(),
-        Route::post(at("/webauthn/register/finish"), add_passkey, StepUp::NotRequired)
-            .does(Action::FactorConfirm, "Add the passkey that the browser made")
+        Route::post(path("/webauthn/register/finish"), add_passkey, StepUp::NotRequired)
+            .does(Action::FactorConfirm, "Finish registering a passkey")
             .json::<NewPasskey>(),
-        Route::post(at("/webauthn/verify/finish"), verify_passkey, StepUp::NotRequired)
-            .does(Action::FactorVerify, "Prove a passkey for this session")
+        Route::post(path("/webauthn/verify/finish"), verify_passkey, StepUp::NotRequired)
+            .does(Action::FactorVerify, "Verify the current session with a passkey")
             .json::<Assertion>(),
-        Route::post(at("/recovery-codes/verify"), verify_recovery_code, StepUp::NotRequired)
-            .does(Action::FactorVerify, "Spend a recovery code in place of a factor")
+        Route::post(path("/recovery-codes/verify"), verify_recovery_code, StepUp::NotRequired)
+            .does(
+                Action::FactorVerify,
+                "Verify the current session with a single-use recovery code",
+            )
             .json::<TypedCode>(),
     ];
     let others = [
-        Route::get(at(""), factors)
-            .does(Action::FactorList, "List the account's factors")
+        Route::get(path(""), factors)
+            .does(Action::FactorList, "List the account's second factors")
             .reply::<Factors>(),
-        Route::post(at("/totp/enroll"), enrol_totp, StepUp::NotRequired)
-            .does(Action::FactorEnrol, "Get a seed for an authenticator app")
+        Route::post(path("/totp/enroll"), enrol_totp, StepUp::NotRequired)
+            .does(
+                Action::FactorEnrol,
+                "Start enrolling an authenticator app and get the TOTP secret",
+            )
             .json::<NoFields>()
             .status(201)
             .reply::<Enrolment>(),
-        Route::post(at("/email/challenge"), mail_code, StepUp::NotRequired)
-            .does(Action::FactorChallenge, "Have a code mailed")
+        Route::post(path("/email/challenge"), mail_code, StepUp::NotRequired)
+            .does(Action::FactorChallenge, "Send a second-factor code by email")
             .rate(RateClass::SignIn)
             .json::<Recipient>()
             .status(202)
             .reply_named::<Timestamp>("expires_at"),
-        Route::post(at("/webauthn/register/start"), start_adding_passkey, StepUp::NotRequired)
-            .does(Action::FactorEnrol, "Get the options for making a passkey")
+        Route::post(path("/webauthn/register/start"), start_adding_passkey, StepUp::NotRequired)
+            .does(Action::FactorEnrol, "Start registering a passkey and get the creation options")
             .json::<NoFields>()
             .reply_named::<JsonObject>("credential_creation"),
-        Route::post(at("/webauthn/verify/start"), start_passkey_proof, StepUp::NotRequired)
+        Route::post(path("/webauthn/verify/start"), start_passkey_proof, StepUp::NotRequired)
             .does(Action::FactorChallenge, "Get a challenge for the account's passkeys")
             .rate(RateClass::SignIn)
             .json::<NoFields>()
             .reply_named::<JsonObject>("credential_assertion"),
-        Route::post(at("/recovery-codes"), renew_recovery_codes, StepUp::NotRequired)
-            .does(Action::RecoveryCodesRenew, "Make ten recovery codes, in place of any others")
+        Route::post(path("/recovery-codes"), renew_recovery_codes, StepUp::NotRequired)
+            .does(
+                Action::RecoveryCodesRenew,
+                "Create ten recovery codes, replacing any existing codes",
+            )
             .json::<NoFields>()
             .status(201)
             .reply::<RecoveryCodes>(),
         Route::delete(
-            at("/totp"),
+            path("/totp"),
             async |web, permit| remove(web, permit, Factor::Totp).await,
             StepUp::NotRequired,
         )
-        .does(Action::FactorRemove, "Remove the authenticator app"),
+        .does(Action::FactorRemove, "Remove the authenticator app as a second factor"),
         Route::delete(
-            at("/email"),
+            path("/email"),
             async |web, permit| remove(web, permit, Factor::Email).await,
             StepUp::NotRequired,
         )
-        .does(Action::FactorRemove, "Stop taking mailed codes"),
+        .does(Action::FactorRemove, "Remove email as a second factor"),
         Route::delete(
-            at("/webauthn/{passkey_id}"),
+            path("/webauthn/{passkey_id}"),
             async |web, permit, Path(id)| remove(web, permit, Factor::Passkey(id)).await,
             StepUp::NotRequired,
         )
         .does(Action::FactorRemove, "Remove a passkey"),
     ];
-    let proofs =
-        proofs.map(|route| route.rate(RateClass::SignIn).reply_named::<Account>("account"));
-    proofs.into_iter().chain(others).collect()
+    let verifications =
+        verifications.map(|route| route.rate(RateClass::SignIn).reply_named::<Account>("account"));
+    verifications.into_iter().chain(others).collect()
 }
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct TypedCode {
-    /// Spaces are ignored.
+    /// The code that the user entered. Spaces are ignored.
     #[schema(value_type = String)]
     pub code: SecretString,
 }
@@ -130,33 +145,33 @@ async fn enrol_totp(
 async fn confirm_totp(
     State(web): State<Web>,
     permit: Permit<can::EnrolFactor>,
-    JsonBody(typed): JsonBody<TypedCode>,
+    JsonBody(body): JsonBody<TypedCode>,
 ) -> Reply {
-    ok(named("account", web.identity.confirm_totp(&permit, &typed.code).await?))
+    ok(named("account", web.identity.confirm_totp(&permit, &body.code).await?))
 }
 
 async fn verify_totp(
     State(web): State<Web>,
     permit: Permit<can::UseSession>,
-    JsonBody(typed): JsonBody<TypedCode>,
+    JsonBody(body): JsonBody<TypedCode>,
 ) -> Reply {
-    ok(named("account", web.identity.verify_totp(&permit, &typed.code).await?))
+    ok(named("account", web.identity.verify_totp(&permit, &body.code).await?))
 }
 
 async fn mail_code(
     State(web): State<Web>,
     permit: Permit<can::UseSession>,
-    JsonBody(to): JsonBody<Recipient>,
+    JsonBody(recipient): JsonBody<Recipient>,
 ) -> Reply {
-    accepted(named("expires_at", web.identity.mail_code(&permit, to.email).await?))
+    accepted(named("expires_at", web.identity.mail_code(&permit, recipient.email).await?))
 }
 
 async fn verify_email(
     State(web): State<Web>,
     permit: Permit<can::UseSession>,
-    JsonBody(typed): JsonBody<TypedCode>,
+    JsonBody(body): JsonBody<TypedCode>,
 ) -> Reply {
-    ok(named("account", web.identity.verify_mailed_code(&permit, &typed.code).await?))
+    ok(named("account", web.identity.verify_mailed_code(&permit, &body.code).await?))
 }
 
 async fn start_adding_passkey(
@@ -190,9 +205,9 @@ async fn verify_passkey(
     State(web): State<Web>,
     permit: Permit<can::UseSession>,
     party: RelyingParty,
-    JsonBody(answer): JsonBody<Assertion>,
+    JsonBody(assertion): JsonBody<Assertion>,
 ) -> Reply {
-    ok(named("account", web.identity.verify_passkey(&permit, &party, &answer).await?))
+    ok(named("account", web.identity.verify_passkey(&permit, &party, &assertion).await?))
 }
 
 async fn renew_recovery_codes(
@@ -206,7 +221,7 @@ async fn renew_recovery_codes(
 async fn verify_recovery_code(
     State(web): State<Web>,
     permit: Permit<can::UseSession>,
-    JsonBody(typed): JsonBody<TypedCode>,
+    JsonBody(body): JsonBody<TypedCode>,
 ) -> Reply {
-    ok(named("account", web.identity.verify_recovery_code(&permit, &typed.code).await?))
+    ok(named("account", web.identity.verify_recovery_code(&permit, &body.code).await?))
 }

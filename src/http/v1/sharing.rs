@@ -1,4 +1,4 @@
-//! The owner's side of sharing: grants, wrapped keys and viewer links.
+//! Sharing routes for an incident's owner: sharing grants, wrapped keys and viewer links.
 
 use axum::Extension;
 use axum::extract::State;
@@ -21,20 +21,20 @@ use crate::types::{LinkId, PageRequest, SharingGrantId, WrappedKeyId};
 pub fn routes() -> Vec<Route> {
     vec![
         Route::post("/v1/incidents/{incident_id}/sharing-grants", grant, StepUp::NotRequired)
-            .does(Action::ShareAdd, "Share an incident, or one stream, with a contact")
+            .does(Action::ShareAdd, "Share an incident or a single stream with a trusted contact")
             .json::<NewSharingGrant>()
             .status(201)
             .reply_named::<SharingGrant>("sharing_grant"),
         Route::get("/v1/incidents/{incident_id}/sharing-grants", grants)
-            .does(Action::ShareRead, "List an incident's grants")
+            .does(Action::ShareRead, "List an incident's sharing grants")
             .accepts(Accepts::SessionOrToken)
             .reply_page::<SharingGrant>("sharing_grants"),
-        Route::get("/v1/incidents/{incident_id}/access", reach)
-            .does(Action::AccessList, "List who can reach an incident, and through what")
+        Route::get("/v1/incidents/{incident_id}/access", access)
+            .does(Action::AccessList, "List who has access to an incident, and why")
             .accepts(Accepts::SessionOrToken)
             .reply_named::<Vec<Reach>>("access"),
-        Route::get("/v1/sharing-grants/{sharing_grant_id}", one_grant)
-            .does(Action::ShareRead, "Read a grant")
+        Route::get("/v1/sharing-grants/{sharing_grant_id}", read_grant)
+            .does(Action::ShareRead, "Read a sharing grant")
             .accepts(Accepts::SessionOrToken)
             .reply_named::<SharingGrant>("sharing_grant"),
         Route::post(
@@ -42,11 +42,17 @@ pub fn routes() -> Vec<Route> {
             revoke_grant,
             StepUp::NotRequired,
         )
-        .does(Action::ShareRevoke, "Stop future delivery. What was downloaded stays downloaded")
+        .does(
+            Action::ShareRevoke,
+            "Revoke a sharing grant. Data already downloaded cannot be recalled",
+        )
         .json::<NoFields>()
         .reply_named::<SharingGrant>("sharing_grant"),
         Route::post("/v1/incidents/{incident_id}/wrapped-keys", store_key, StepUp::NotRequired)
-            .does(Action::WrappedKeyAdd, "Store a media key, wrapped for the owner or for a grant")
+            .does(
+                Action::WrappedKeyAdd,
+                "Store a media key, wrapped for the owner or for a sharing grant",
+            )
             .accepts(Accepts::SessionOrToken)
             .json::<NewWrappedKey>()
             .status(201)
@@ -57,11 +63,14 @@ pub fn routes() -> Vec<Route> {
             .reply_page::<WrappedKey>("wrapped_keys"),
         wrapped_key_route("/v1/wrapped-keys/{wrapped_key_id}"),
         Route::post("/v1/wrapped-keys/{wrapped_key_id}/revoke", revoke_key, StepUp::NotRequired)
-            .does(Action::WrappedKeyRevoke, "Erase a wrapped key. Whoever has fetched it keeps it")
+            .does(
+                Action::WrappedKeyRevoke,
+                "Erase a wrapped key. Copies already fetched cannot be recalled",
+            )
             .json::<NoFields>()
             .reply_named::<WrappedKey>("wrapped_key"),
         Route::post("/v1/incidents/{incident_id}/incident-tokens", mint_link, StepUp::NotRequired)
-            .does(Action::LinkAdd, "Make a viewer link")
+            .does(Action::LinkAdd, "Create a viewer link")
             .json::<NewLink>()
             .status(201)
             .reply::<MintedLink>(),
@@ -70,14 +79,17 @@ pub fn routes() -> Vec<Route> {
             .accepts(Accepts::SessionOrToken)
             .reply_page::<ViewerLink>("incident_tokens"),
         Route::post("/v1/incident-tokens/{link_id}/revoke", revoke_link, StepUp::NotRequired)
-            .does(Action::LinkRevoke, "End a viewer link. What was downloaded stays downloaded")
+            .does(
+                Action::LinkRevoke,
+                "Revoke a viewer link. Data already downloaded cannot be recalled",
+            )
             .json::<NoFields>()
             .reply::<ViewerLink>(),
     ]
 }
 
 pub fn wrapped_key_route(path: &str) -> Route {
-    Route::get(path, one_key)
+    Route::get(path, read_key)
         .does(Action::WrappedKeyRead, "Read a wrapped key")
         .accepts(Accepts::SessionOrToken)
         .reply_named::<WrappedKey>("wrapped_key")
@@ -99,11 +111,11 @@ async fn grants(
     page("sharing_grants", web.sharing.grants(&permit, &request).await?)
 }
 
-async fn reach(State(web): State<Web>, permit: Permit<can::ReadPrivate>) -> Reply {
+async fn access(State(web): State<Web>, permit: Permit<can::ReadPrivate>) -> Reply {
     ok(named("access", web.reports.incident_reach(&permit).await?))
 }
 
-async fn one_grant(
+async fn read_grant(
     State(web): State<Web>,
     permit: Permit<can::ReadGrants>,
     Path(id): Path<SharingGrantId>,
@@ -136,7 +148,7 @@ async fn keys(
     page("wrapped_keys", web.sharing.wrapped_keys(&permit, &request).await?)
 }
 
-async fn one_key(
+async fn read_key(
     State(web): State<Web>,
     permit: Permit<can::ReadWrappedKeys>,
     Path(id): Path<WrappedKeyId>,

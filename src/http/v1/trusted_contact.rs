@@ -1,4 +1,4 @@
-//! What was shared with the caller. All of it is read-only.
+//! Read-only routes for incidents that were shared with the caller as a trusted contact.
 
 use axum::extract::State;
 
@@ -16,7 +16,7 @@ use crate::policy::{Permit, can};
 use crate::services::sharing::{SharedIncident, WrappedKey};
 use crate::types::{Page, PageRequest};
 
-/// Under this, a caller is judged as a contact, and never as the owner.
+/// Routes under this prefix authorize the caller as a trusted contact, never as the owner.
 const PREFIX: &str = "/v1/trusted-contact/";
 
 pub fn routes() -> Vec<Route> {
@@ -26,10 +26,13 @@ pub fn routes() -> Vec<Route> {
             .does(Action::IncidentList, "List the incidents shared with the caller, newest first")
             .reply_page::<SharedIncident>("incidents"),
         Route::get(&incident, read)
-            .does(Action::IncidentRead, "Read a shared incident, and its shared streams")
+            .does(Action::IncidentRead, "Read a shared incident, including the shared streams")
             .reply::<WithStreams<SharedIncident>>(),
         Route::get(format!("{incident}/wrapped-keys"), keys)
-            .does(Action::WrappedKeyRead, "List the keys wrapped for the caller")
+            .does(
+                Action::WrappedKeyRead,
+                "List a shared incident's media keys that are wrapped for the caller",
+            )
             .reply_page::<WrappedKey>("wrapped_keys"),
         checkins_route(&format!("{incident}/checkins")),
         wrapped_key_route(&format!("{PREFIX}wrapped-keys/{{wrapped_key_id}}")),
@@ -51,7 +54,8 @@ async fn read(State(web): State<Web>, permit: Permit<can::ReadMetadata>) -> Repl
     ok(WithStreams { incident, streams: web.evidence.streams(&permit).await? })
 }
 
-/// Without access the list is empty. The refusal still rides along, for the audit log.
+/// Returns an empty list if the caller has no access. The denial is attached to the response, so
+/// that it is still written to the audit log.
 async fn keys(
     State(web): State<Web>,
     permit: Result<Permit<can::ReadWrappedKeys>>,
@@ -59,10 +63,10 @@ async fn keys(
 ) -> Reply {
     match permit {
         Ok(permit) => page("wrapped_keys", web.sharing.wrapped_keys(&permit, &request).await?),
-        Err(hidden) if hidden.code() == Code::IncidentUnknown => {
+        Err(denial) if denial.code() == Code::IncidentUnknown => {
             let mut empty =
                 page("wrapped_keys", Page::<WrappedKey> { items: Vec::new(), next: None })?;
-            empty.extensions_mut().insert(Failure(hidden.into()));
+            empty.extensions_mut().insert(Failure(denial.into()));
             Ok(empty)
         }
         Err(error) => Err(error),
