@@ -1,4 +1,4 @@
-//! What must hold of the hand-written parsers, whatever they are given. The fuzzer looks for where it does not.
+//! Invariants of the hand-written parsers. The fuzzer searches for inputs that break them.
 
 use std::fmt::{Debug, Display};
 use std::str::FromStr;
@@ -12,7 +12,7 @@ use crate::types::{
     Did, Digest, Handle, HandlePattern, MediaType, NamePattern, RepositoryName, Tag, Username,
 };
 
-/// The first byte chooses the parsers.
+/// Checks one group of parsers. The first byte selects the group, and the rest is the input.
 pub fn parse_everything(input: &[u8]) {
     let Some((choice, bytes)) = input.split_first() else { return };
     let text = &*String::from_utf8_lossy(bytes);
@@ -27,7 +27,8 @@ pub fn parse_everything(input: &[u8]) {
     }
 }
 
-/// What is accepted is written out in a form that is accepted, as the same thing.
+/// Checks the round trip: if `text` parses, the value prints as visible ASCII that parses to an
+/// equal value. Returns the printed form.
 fn settles<T: FromStr + Display + PartialEq + Debug>(text: &str) -> Option<String> {
     let value = text.parse::<T>().ok()?;
     let written = value.to_string();
@@ -73,7 +74,8 @@ fn scopes(text: &str) {
     }
 }
 
-/// The input is tried as an envelope, and as a change to a real one.
+/// Checks that `bytes` do not decrypt as an envelope. Then uses `bytes` to edit a valid envelope,
+/// which must either fail to decrypt or give the original plaintext.
 fn envelope(bytes: &[u8]) {
     const PLAINTEXT: &[u8] = b"sound";
     static KEY: LazyLock<MediaKey> = LazyLock::new(MediaKey::generate);

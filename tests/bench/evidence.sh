@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs evidence.mjs on a release build. It takes 11 GiB of temporary space.
+# Runs evidence.mjs on a release build. Needs 11 GiB of temporary space.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 # shellcheck source=tests/lib.sh

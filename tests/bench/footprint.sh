@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Start-up time and memory of a release build, beside Debian's docker-registry in the same run.
-# Memory is the process's own (RssAnon), so the kernel's file cache does not count.
+# Compares a release build's start-up time and memory with Debian's docker-registry, in one run.
+# Memory is measured as RssAnon, so the kernel's file cache does not count.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 # shellcheck source=tests/lib.sh
@@ -26,7 +26,7 @@ answers() {
   exec 3<>"/dev/tcp/127.0.0.1/$port" && printf 'GET /v2/ HTTP/1.0\r\n\r\n' >&3 && read -r -u 3
 }
 
-# Sets `ready` to the milliseconds from launch to the first HTTP answer.
+# Sets `ready` to the milliseconds from launch to the first HTTP response.
 start() {
   local began=${EPOCHREALTIME/[.,]/}
   case $1 in
@@ -50,7 +50,7 @@ memory_kib() {
   awk '/^RssAnon/ { print $2 }' "/proc/$server/status"
 }
 
-# As Docker does it: start, one streamed PATCH, an empty closing PUT; then the download.
+# Uploads the layer as Docker does (POST, one streamed PATCH, an empty PUT), then downloads it.
 round_trip() {
   local curl=(curl -fsS) secret upload
   if [ "$1" = purser ]; then

@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
-# The gate's speed: `/v1/gate/check` beside the emptiest route there is, and a role decision beside Casbin's.
+# Measures the gate's speed. Compares `/v1/gate/check` with the liveness probe, which is the
+# cheapest route, and compares a role decision with Casbin's.
 #
-#   ROUNDS  how many times each load is run (9)
+#   ROUNDS  how many times each workload is run (default 9)
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 # shellcheck source=tests/lib.sh
@@ -12,6 +13,6 @@ need wrk
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
-# It builds the server too.
+# `cargo bench` also builds the server binary.
 cargo bench --locked --bench roles
 node tests/bench/gate.mjs "${CARGO_TARGET_DIR:-target}/release/purser" "$work"

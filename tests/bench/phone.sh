@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs phone.mjs on a release build and Postgres. It takes about ten minutes.
+# Runs phone.mjs on a release build and Postgres. Takes about ten minutes.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 # shellcheck source=tests/lib.sh

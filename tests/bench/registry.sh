@@ -1,13 +1,13 @@
 #!/usr/bin/env bash
-# Purser's release build beside Debian's docker-registry and nginx, on loopback. It takes about five
-# minutes, and 6 GiB of temporary space.
+# Compares a release build with Debian's docker-registry and nginx, on loopback. Takes about five
+# minutes and needs 6 GiB of temporary space.
 #
-#   BY_HANDLE      if set, ATProto is on, and the client is crew by a pattern that its handle matches
-#   PEER_REGISTRY  another binary to compare with, which takes distribution's `serve CONFIG`
-#   PURSER         a binary to use in place of building one
-#   ROUNDS         how many times each load is run on each server (9)
+#   BY_HANDLE      if set, enables ATProto and makes the client crew through a handle pattern
+#   PEER_REGISTRY  another registry to compare with; must accept distribution's `serve CONFIG`
+#   PURSER         a Purser binary to use instead of building one
+#   ROUNDS         how many times each workload is run on each server (default 9)
 #
-# Arguments choose among the loads: manifest, pull, push, images.
+# Arguments select the workloads: manifest, pull, push, images.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 # shellcheck source=tests/lib.sh

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
-# Does a page cost more in a store ten times the size? Arguments choose among `lists` (the catalog and
-# tags) and `dashboard`. Each runs a release build on SQLite and then on Postgres. It takes about ten
-# minutes, and 3 GiB of temporary space.
+# Measures whether a page gets slower when the database is ten times larger. Arguments select the
+# benchmarks: `lists` (the catalog and tags) and `dashboard`. Each runs a release build on SQLite
+# and then on Postgres. Takes about ten minutes and needs 3 GiB of temporary space.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 # shellcheck source=tests/lib.sh

@@ -1,4 +1,4 @@
-//! A release needs every one of its conditions.
+//! Checks that a break-glass release is allowed only when all of its conditions are met.
 
 use proptest::prelude::*;
 use proptest::sample::select;
@@ -6,7 +6,7 @@ use proptest::sample::select;
 use super::*;
 use crate::types::{Flag, IncidentId, ReleaseId};
 
-/// One that someone else asked for and `me` approved, whose wait has just ended.
+/// A release that another admin requested and `me` approved, whose waiting period has just ended.
 pub fn ripe() -> ReleaseFacts {
     ReleaseFacts {
         request_id: ReleaseId::generate(),

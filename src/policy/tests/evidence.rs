@@ -1,4 +1,4 @@
-//! The evidence table, as a snapshot and as properties.
+//! Snapshot and property tests of who may do what with an incident.
 
 use proptest::prelude::*;
 use proptest::sample::select;
@@ -136,7 +136,7 @@ prop_compose! {
 proptest! {
     #![proptest_config(crate::types::seeded())]
 
-    /// Conditions met by different grants must not add up.
+    /// Grants that each meet only some of the conditions must not combine to give access.
     #[test]
     fn a_contact_needs_one_grant_that_meets_every_condition(shares in prop::collection::vec(any_share(), 0..4)) {
         let expected = shares.iter().any(|it| {

@@ -1,4 +1,4 @@
-//! Random trees of rules, against an evaluator that is as plain as it can be.
+//! Compares the gate policy with a naive reference evaluator, on random rule trees.
 
 use proptest::collection::{btree_set, vec};
 use proptest::prelude::*;
@@ -77,7 +77,8 @@ proptest! {
 
         let (at_worst, at_best) = (naive(&rules, &caller, &|_| false), naive(&rules, &caller, &|_| true));
         prop_assert_eq!(decide(Some(HandleStatus::Claimed(handle.parse().unwrap()))).allowed(), at_worst);
-        // With no handle to go by, it asks for one exactly when one could make a difference.
+        // An unknown handle gives `ResolutionFailed` exactly when the handle could affect the
+        // decision.
         let expected = if at_worst { Rule::RulesMet } else if at_best { Rule::ResolutionFailed } else { Rule::RulesUnmet };
         prop_assert_eq!((decide(None).rule, decide(Some(HandleStatus::Unknown)).rule), (expected, expected));
         prop_assert_eq!(can::PassGate::decide(&Actor::Anonymous, &gate_facts(Some(rules)), NOW).rule, Rule::NotSignedIn);

@@ -1,15 +1,15 @@
 //! Every kind of actor against every ability, as one snapshot.
 //!
-//! Each actor is as privileged as its kind can be: it names an admin who is also the captain, and it
-//! has every scope. A cell therefore shows the most that the kind can ever do.
+//! Each actor is as privileged as its kind allows: an admin who is also the captain, with every
+//! scope. A cell therefore shows the most that an actor of that kind can ever do.
 
 use super::evidence::{abilities, incident};
 use super::matrix::{REPOSITORY_ABILITIES, captain, on_repository, other_checks, table};
 use super::*;
 use crate::types::LinkId;
 
-/// Lists one example for each pattern. The patterns also form a `match`, so the list does not compile
-/// unless it covers every kind of actor and every task.
+/// Lists one example for each pattern. The patterns also form a `match`, so the list does not
+/// compile unless it covers every kind of actor and every task.
 macro_rules! examples {
     ($value:ty: $($pattern:pat => $name:literal, $example:expr;)*) => {{
         let name_of = |value: &$value| match value { $($pattern => $name,)* };
@@ -52,9 +52,9 @@ fn tasks() -> Vec<(&'static str, Task)> {
     }
 }
 
-/// Whether the actor gets the ability for any of the facts that the other snapshots try.
+/// Whether the actor has the ability under any of the facts that the other snapshot tests use.
 fn is_ever_allowed(actor: &Actor, ability: &str) -> bool {
-    // An anonymous caller or a link names nobody, and so cannot be the captain.
+    // An anonymous caller or a viewer link has no identity, and so cannot be the captain.
     let names_someone = actor.assurance().is_some();
     let standing = if names_someone { captain() } else { Standing::default() };
     let public = repository(&Namespace::Owned(me()), Some(Visibility::Public), &standing);

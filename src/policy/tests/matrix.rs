@@ -1,4 +1,4 @@
-//! Role × action × resource, as snapshots. A change to who may do what shows up here as a diff.
+//! Role × action × resource, as snapshots. A change in permissions shows up as a snapshot diff.
 
 use std::fmt::Write;
 
@@ -96,7 +96,7 @@ pub const REPOSITORY_ABILITIES: [&str; 8] = [
     "DeleteRepository",
 ];
 
-/// Decides each of [`REPOSITORY_ABILITIES`].
+/// Returns the decision for each ability in [`REPOSITORY_ABILITIES`], in that order.
 pub fn on_repository(actor: &Actor, facts: &RepositoryFacts) -> [Decision; 8] {
     let grants = GrantFacts {
         repository: "ns/*".parse().unwrap(),

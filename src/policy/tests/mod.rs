@@ -1,4 +1,4 @@
-//! The policy on its own, with a cast of actors and no store.
+//! Unit tests of the policy, with example actors and no database.
 
 mod break_glass;
 mod evidence;

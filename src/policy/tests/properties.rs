@@ -1,4 +1,4 @@
-//! What must hold of the repository rules for any records at all.
+//! Property tests of the repository rules, on random crew records, grants and bars.
 
 use proptest::prelude::*;
 use proptest::sample::{select, subsequence};
@@ -56,7 +56,7 @@ prop_compose! {
     }
 }
 
-/// The numbered rules of the manual, written down again as plainly as they can be.
+/// A naive reference implementation of the numbered rules in `docs/registry/access.md`.
 fn by_the_book(action: RepositoryAction, facts: &RepositoryFacts, visibility: Visibility) -> bool {
     let standing = &facts.standing;
     let live = |expires_at: Option<Timestamp>| expires_at != Some(NOW);
@@ -121,7 +121,8 @@ proptest! {
         let covered = scope.parse::<Scopes>().unwrap().cover(&facts.name, action);
         let expected = covered && action.decide(&session(Role::User, None), &facts, NOW).allowed();
         for narrowed in [token(Role::Admin, &scope), jwt(Role::Admin, &scope)] {
-            // A token that cannot create a missing repository may see less of it still.
+            // For a missing repository, a token that cannot create it may be denied even an
+            // action that its scope covers.
             let allowed = action.decide(&narrowed, &facts, NOW).allowed();
             prop_assert!(allowed == expected || !allowed && facts.repository.is_none());
         }
@@ -137,14 +138,15 @@ proptest! {
         for actor in [session(Role::User, None), token(Role::User, &scope), host()] {
             let ListingBounds { visibilities, granted, within } = ListingBounds::of(&actor, &facts.standing, NOW);
             let has = |patterns: &[crate::types::NamePattern]| patterns.iter().any(|it| it.matches(&facts.name));
-            // A namespace with a repository in it is never unclaimed.
+            // A namespace that contains a repository is never unclaimed, so treat the generated
+            // `Unclaimed` case as owned.
             let is_own = matches!(facts.namespace, Namespace::Unclaimed(_)) || facts.namespace == Namespace::Owned(me());
             let is_inside = has(&within) && (visibilities.contains(&visibility) || has(&granted) || is_own);
             prop_assert!(is_inside || !can::ViewRepository::decide(&actor, &facts, NOW).allowed());
         }
     }
 
-    /// Creating a repository is the one way to learn that its name is free.
+    /// Only a caller who may create a repository can tell a missing repository from a private one.
     #[test]
     fn private_and_missing_look_the_same(
         facts in any_facts(),
