@@ -1,4 +1,4 @@
-//! One account, and all that an operator can do to it.
+//! The page for one account, and the changes that an operator can make to the account.
 
 use askama::Template;
 use axum::extract::State;
@@ -22,25 +22,25 @@ use crate::types::{Page, TokenId};
 pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/admin/accounts/{{account_id}}{rest}");
     vec![
-        Route::page(at(""), page).does(Action::AccountRead, "An account"),
+        Route::page(at(""), page).does(Action::AccountRead, "Show an account"),
         Route::submit(at(""), change, StepUp::Required)
-            .does(Action::AccountUpdate, "Change its state or role"),
+            .does(Action::AccountUpdate, "Change an account's state or role"),
         Route::submit(at("/invitation"), invite_again, StepUp::Required)
-            .does(Action::AccountInvite, "Make a link that sets its password")
+            .does(Action::AccountInvite, "Create a link that sets an account's password")
             .status(200),
         Route::submit(at("/password"), reset_password, StepUp::Required)
-            .does(Action::PasswordReset, "Set its password"),
+            .does(Action::PasswordReset, "Set an account's password"),
         Route::submit(at("/factors/reset"), reset_factors, StepUp::Required)
-            .does(Action::FactorReset, "Reset its factors"),
+            .does(Action::FactorReset, "Reset an account's second factors"),
         Route::submit(at("/sessions/revoke"), revoke_sessions, StepUp::Required)
-            .does(Action::SessionRevoke, "End its sessions"),
+            .does(Action::SessionRevoke, "End an account's sessions"),
         Route::submit(at("/tokens"), mint_token, StepUp::Required)
-            .does(Action::TokenCreate, "Make a robot's token")
+            .does(Action::TokenCreate, "Create an access token for a robot")
             .status(200),
         Route::submit(at("/tokens/{token_id}/revoke"), revoke_token, StepUp::Required)
             .does(Action::TokenRevoke, "Revoke a token"),
         Route::submit(at("/delete"), delete, StepUp::Required)
-            .does(Action::AccountDelete, "Delete it"),
+            .does(Action::AccountDelete, "Delete an account"),
     ]
 }
 

@@ -1,4 +1,4 @@
-//! The list of accounts, and adding one.
+//! Pages for listing and creating accounts.
 
 use askama::Template;
 use axum::extract::State;
@@ -21,7 +21,7 @@ use crate::types::{EmailAddress, Page, Username, text_enum};
 
 pub fn routes() -> Vec<Route> {
     vec![
-        Route::page("/admin/accounts", list).does(Action::AccountList, "The accounts"),
+        Route::page("/admin/accounts", list).does(Action::AccountList, "List accounts"),
         Route::page("/admin/accounts/new", async |_: Permit<can::ManageAccounts>, context| {
             render(&NewPage { context })
         })
@@ -52,7 +52,8 @@ text_enum! {
     }
 }
 
-/// The fields of the ways that were not chosen are hidden, and may still have been filled in.
+/// `way` selects the kind of account. The fields for the other kinds are hidden, but may still have
+/// values.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct AccountForm {
@@ -67,12 +68,12 @@ async fn list(
     State(web): State<Web>,
     permit: Permit<can::ManageAccounts>,
     context: PageContext,
-    Search(only): Search<ByPrefix>,
+    Search(filter): Search<ByPrefix>,
     Paging(request): Paging,
 ) -> Reply {
     render(&ListPage {
         context,
-        accounts: web.identity.accounts(&permit, &only.prefix, &request).await?,
+        accounts: web.identity.accounts(&permit, &filter.prefix, &request).await?,
     })
 }
 
@@ -114,6 +115,6 @@ pub fn show_link(
             "Whoever opens it chooses the password of {name}. It works once, and expires {expiry}.{mailed}"
         ),
         secrets: vec![("Link", url)],
-        onward: format!("/admin/accounts/{}", account.id),
+        continue_url: format!("/admin/accounts/{}", account.id),
     })
 }

@@ -1,4 +1,4 @@
-//! The audit log, its export, and the state of its chain.
+//! Pages for viewing and exporting the audit log, and for verifying its hash chain.
 
 use askama::Template;
 use axum::extract::State;
@@ -6,7 +6,7 @@ use serde::{Deserialize, Deserializer};
 
 use crate::http::admin::exports;
 use crate::http::pages::html::render;
-use crate::http::pages::words;
+use crate::http::pages::humanize;
 use crate::http::pages::{PageContext, Paging, Search};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::export::Export;
@@ -19,10 +19,11 @@ use crate::types::{Label, Page, Timestamp};
 
 pub fn routes() -> Vec<Route> {
     vec![
-        Route::page("/admin/audit", page).does(Action::AuditRead, "The audit log"),
-        Route::page("/admin/audit/export", export).does(Action::AuditExport, "The same, as a file"),
+        Route::page("/admin/audit", page).does(Action::AuditRead, "Show the audit log"),
+        Route::page("/admin/audit/export", export)
+            .does(Action::AuditExport, "Export the audit log"),
         Route::submit("/admin/audit/verify", check_chain, StepUp::NotRequired)
-            .does(Action::AuditVerify, "Check the chain"),
+            .does(Action::AuditVerify, "Verify the audit log's hash chain"),
     ]
 }
 
@@ -41,8 +42,8 @@ impl AuditPage {
         names
     }
 
-    /// The rule's own words, for a refusal.
-    fn why(entry: &Recorded) -> Option<&'static str> {
+    /// Returns the policy rule's reason, if the entry records a denial.
+    fn denial_reason(entry: &Recorded) -> Option<&'static str> {
         Rule::named(&entry.reason).filter(|rule| !rule.allows()).map(Rule::reason)
     }
 }
@@ -58,7 +59,8 @@ struct FilterForm {
     until: Option<Timestamp>,
 }
 
-/// A browser's date and time field has no offset, and the page says that it is UTC.
+/// Parses a time as UTC if it has no offset. A browser's date and time field sends no offset, and
+/// the page labels the field as UTC.
 fn in_utc<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Timestamp>, D::Error> {
     let text = String::deserialize(deserializer)?;
     text.parse().or_else(|_| format!("{text}Z").parse()).map(Some).map_err(serde::de::Error::custom)

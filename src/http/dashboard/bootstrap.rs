@@ -1,5 +1,5 @@
-//! The form that makes the first admin. Its secret is what no other site could forge, so it takes
-//! no cookie and no CSRF token, and works from `curl`.
+//! The form that creates the first admin. Another site cannot forge the bootstrap secret, so the
+//! form needs no cookie or CSRF token, and works from `curl`.
 
 use askama::Template;
 use axum::extract::State;
@@ -60,18 +60,19 @@ async fn bootstrap(
     headers: HeaderMap,
     FormBody(BootstrapForm { bootstrap_secret, username, password }): FormBody<BootstrapForm>,
 ) -> Reply {
-    let founded = async {
+    let create_admin = async {
         let permit = web.hold.authorize_bootstrap(&bootstrap_secret).await?;
         web.hold.found(&permit, username.parse()?, password.clone()).await
     };
-    match founded.await {
-        // A browser goes straight on to its second factor. A script has no use for a session.
+    match create_admin.await {
+        // Sign a browser in, so that it continues to second-factor enrolment. A script does not
+        // need a session.
         Ok(_) if headers.get("sec-fetch-site").is_some_and(|site| site == "same-origin") => {
             let (login, origin) = (
                 Login { username, password },
                 peer::origin(context.jar.carrier(), &headers, caller.address),
             );
-            sign_in::enter(&context, &web.identity.sign_in(login, caller.address, origin).await?)
+            sign_in::finish(&context, &web.identity.sign_in(login, caller.address, origin).await?)
         }
         Ok(_) => Ok(Redirect::to("/admin").into_response()),
         Err(error)
@@ -81,10 +82,10 @@ async fn bootstrap(
             ) =>
         {
             let problem = error.denial().map_or(error.message(), |denial| denial.rule.reason());
-            let again =
+            let page =
                 render(&BootstrapPage { context, username: &username, problem: Some(problem) })?;
             let mut response = error.into_response();
-            set_body(&mut response, again);
+            set_body(&mut response, page);
             Ok(response)
         }
         Err(error) => Err(error),

@@ -1,11 +1,11 @@
-//! Requests to release an incident that has opted in.
+//! The page for break-glass requests, which release an incident whose owner has opted in.
 
 use askama::Template;
 use axum::extract::State;
 
 use crate::http::downloads;
 use crate::http::pages::html::render;
-use crate::http::pages::words;
+use crate::http::pages::humanize;
 use crate::http::pages::{Form, PageContext, Paging};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
@@ -20,13 +20,13 @@ use crate::types::{Page, ReleaseId};
 pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/admin/break-glass{rest}");
     let routes = [
-        Route::page(at(""), page).does(Action::ReleaseList, "Break-glass"),
+        Route::page(at(""), page).does(Action::ReleaseList, "List break-glass requests"),
         Route::submit(at(""), request, StepUp::Required)
-            .does(Action::ReleaseRequest, "Ask for a release"),
+            .does(Action::ReleaseRequest, "Request a break-glass release"),
         Route::submit(at("/{request_id}/approve"), approve, StepUp::Required)
-            .does(Action::ReleaseApprove, "Approve a request"),
-        Route::submit(at("/{request_id}/release"), take, StepUp::Required)
-            .does(Action::ReleaseTake, "Download a release")
+            .does(Action::ReleaseApprove, "Approve a break-glass request"),
+        Route::submit(at("/{request_id}/release"), download, StepUp::Required)
+            .does(Action::ReleaseTake, "Download a released incident")
             .status(200),
     ];
     routes.map(Route::needs_break_glass).into()
@@ -70,7 +70,7 @@ async fn approve(
     context.done("You approved the request.")
 }
 
-async fn take(
+async fn download(
     State(web): State<Web>,
     permit: Permit<can::OperateEvidence>,
     Path(id): Path<ReleaseId>,

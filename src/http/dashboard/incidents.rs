@@ -1,4 +1,4 @@
-//! Incidents as an operator may know them: counts and states.
+//! The operator's pages for incidents, which show only counts and states.
 
 use askama::Template;
 use axum::extract::State;
@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use crate::error::{Code, Result};
 use crate::http::pages::html::render;
-use crate::http::pages::words;
+use crate::http::pages::humanize;
 use crate::http::pages::{Form, PageContext, Paging, Search};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
@@ -24,12 +24,13 @@ use crate::types::{IncidentId, Page, ReasonCode, Username};
 pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/admin/incidents/{{incident_id}}{rest}");
     vec![
-        Route::page("/admin/incidents", list).does(Action::IncidentList, "Incidents, as counts"),
-        Route::page(at(""), show).does(Action::IncidentList, "One incident, as counts"),
+        Route::page("/admin/incidents", list)
+            .does(Action::IncidentList, "Show incident totals and unowned incidents"),
+        Route::page(at(""), show).does(Action::IncidentList, "Show an incident's counts and state"),
         Route::submit(at("/reassign"), reassign, StepUp::Required)
-            .does(Action::IncidentReassign, "Decide about its owner"),
+            .does(Action::IncidentReassign, "Assign an incident an owner, or keep it unowned"),
         Route::submit(at("/delete"), delete, StepUp::Required)
-            .does(Action::IncidentDelete, "Delete it"),
+            .does(Action::IncidentDelete, "Delete an incident"),
     ]
 }
 
@@ -50,14 +51,14 @@ struct IncidentPage {
 }
 
 #[derive(Deserialize)]
-struct Find {
+struct SearchQuery {
     id: Option<IncidentId>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct OwnerForm {
-    /// Left out, the incident is kept without one.
+    /// If absent, the incident is kept without an owner.
     new_owner: Option<Username>,
     reason_code: ReasonCode,
 }
@@ -65,15 +66,15 @@ struct OwnerForm {
 async fn list(
     State(web): State<Web>,
     permit: Permit<can::OperateEvidence>,
-    figures: Permit<can::ViewOverview>,
+    view_overview: Permit<can::ViewOverview>,
     context: PageContext,
-    Search(find): Search<Find>,
+    Search(find): Search<SearchQuery>,
     Paging(request): Paging,
 ) -> Reply {
     if let Some(id) = find.id {
         return Ok(Redirect::to(&format!("/admin/incidents/{id}")).into_response());
     }
-    let overview = web.reports.overview(&figures).await?;
+    let overview = web.reports.overview(&view_overview).await?;
     render(&ListPage { context, overview, unowned: web.evidence.unowned(&permit, &request).await? })
 }
 

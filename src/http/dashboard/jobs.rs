@@ -1,4 +1,4 @@
-//! Background work that has failed, or is waiting.
+//! The page that lists background jobs by state, and retries failed jobs.
 
 use askama::Template;
 use axum::extract::State;
@@ -17,7 +17,7 @@ use crate::types::{JobId, Page};
 
 pub fn routes() -> Vec<Route> {
     vec![
-        Route::page("/admin/jobs", page).does(Action::JobList, "The jobs"),
+        Route::page("/admin/jobs", page).does(Action::JobList, "List background jobs"),
         Route::submit("/admin/jobs/{job_id}/retry", retry, StepUp::Required)
             .does(Action::JobRetry, "Retry a job"),
     ]
@@ -40,10 +40,10 @@ async fn page(
     State(web): State<Web>,
     permit: Permit<can::ManageJobs>,
     context: PageContext,
-    Search(only): Search<ByState>,
+    Search(filter): Search<ByState>,
     Paging(request): Paging,
 ) -> Reply {
-    let state = only.state.unwrap_or(JobState::Dead);
+    let state = filter.state.unwrap_or(JobState::Dead);
     render(&JobsPage { context, state, jobs: web.jobs.list(&permit, Some(state), &request).await? })
 }
 

@@ -1,5 +1,7 @@
-//! The pages of the private listener. They show evidence only as counts and states.
+//! The dashboard, which is the private listener's pages. They show evidence only as counts and
+//! states.
 
+mod access_reports;
 mod account;
 mod accounts;
 mod audit;
@@ -9,7 +11,6 @@ mod chart;
 mod incidents;
 mod jobs;
 mod overview;
-mod questions;
 mod roles;
 
 use super::pages;
@@ -24,7 +25,7 @@ pub fn routes() -> Vec<Route> {
         incidents::routes(),
         break_glass::routes(),
         audit::routes(),
-        questions::routes(),
+        access_reports::routes(),
         roles::routes(),
         jobs::routes(),
         pages::collection_routes(),

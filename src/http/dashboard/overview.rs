@@ -1,4 +1,5 @@
-//! `/admin`: the bootstrap form, the sign-in form or the overview, whichever is next.
+//! `/admin` shows the bootstrap form until the first admin exists, then the sign-in form or, once
+//! signed in, the overview.
 
 use askama::Template;
 use axum::extract::State;
@@ -7,7 +8,7 @@ use axum::response::{IntoResponse, Redirect};
 use super::bootstrap::BootstrapPage;
 use super::chart::Chart;
 use crate::http::pages::html::render;
-use crate::http::pages::words;
+use crate::http::pages::humanize;
 use crate::http::pages::{PageContext, sign_in};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::reply::Reply;
@@ -19,7 +20,7 @@ use crate::services::reports::{ChainCheck, Measure, Overview};
 pub fn routes() -> Vec<Route> {
     vec![
         Route::page("/admin", home)
-            .does(Action::OverviewRead, "The dashboard")
+            .does(Action::OverviewRead, "Show the dashboard's home page")
             .accepts(Accepts::CookieOrNone),
         Route::page("/admin/", async || Redirect::to("/admin"))
             .accepts(Accepts::Nothing)
@@ -37,18 +38,19 @@ struct OverviewPage {
 
 impl OverviewPage {
     fn figure(&self, measure: Measure) -> String {
-        words::count(self.overview.today(measure))
+        humanize::count(self.overview.today(measure))
     }
 
     fn charts(&self) -> [Chart; 6] {
-        let chart = |title, measure, say| Chart::new(title, &self.overview, measure, say);
+        let chart =
+            |title, measure, format_value| Chart::new(title, &self.overview, measure, format_value);
         [
-            chart("Images stored", Measure::ImageBytes, words::size as fn(i64) -> String),
-            chart("Evidence stored", Measure::EvidenceBytes, words::size),
-            chart("Manifests pulled", Measure::Pulls, words::count),
-            chart("Manifests pushed", Measure::Pushes, words::count),
-            chart("Sign-ins", Measure::SignIns, words::count),
-            chart("Denials", Measure::Denials, words::count),
+            chart("Images stored", Measure::ImageBytes, humanize::size as fn(i64) -> String),
+            chart("Evidence stored", Measure::EvidenceBytes, humanize::size),
+            chart("Manifests pulled", Measure::Pulls, humanize::count),
+            chart("Manifests pushed", Measure::Pushes, humanize::count),
+            chart("Sign-ins", Measure::SignIns, humanize::count),
+            chart("Denials", Measure::Denials, humanize::count),
         ]
     }
 }

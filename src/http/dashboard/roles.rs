@@ -1,4 +1,4 @@
-//! The gate: its roles and who holds them, its routes, and its resources.
+//! Pages for the gate's roles, role holders, routes and resources.
 
 use askama::Template;
 use axum::extract::State;
@@ -20,14 +20,15 @@ use crate::types::{Page, ResourceId, RoleName, Set};
 
 pub fn routes() -> Vec<Route> {
     vec![
-        Route::page("/admin/roles", roles).does(Action::RoleList, "The gate's roles"),
-        Route::page("/admin/roles/routes", guarded).does(Action::RoleList, "The gate's routes"),
+        Route::page("/admin/roles", roles).does(Action::RoleList, "List the gate's roles"),
+        Route::page("/admin/roles/routes", gate_routes)
+            .does(Action::RoleList, "List the gate's routes"),
         Route::page("/admin/roles/resources", resources)
-            .does(Action::ResourceList, "The resources"),
+            .does(Action::ResourceList, "List the gate's resources"),
         Route::page("/admin/roles/resources/{resource_id}", resource)
-            .does(Action::RoleList, "The roles on one"),
+            .does(Action::RoleList, "List the roles granted on a resource"),
         Route::submit("/admin/roles/resources/{resource_id}/release", release, StepUp::Required)
-            .does(Action::ResourceRelease, "Take it from its owner"),
+            .does(Action::ResourceRelease, "Release a resource from its owner"),
         Route::submit("/admin/accounts/{account_id}/roles", assign, StepUp::Required)
             .does(Action::RoleAssign, "Set an account's roles"),
     ]
@@ -77,12 +78,12 @@ impl RolesPage<'_> {
         role.permissions.iter().map(|line| line.join(" ")).collect::<Vec<_>>().join(", ")
     }
 
-    fn listed(roles: &[RoleName]) -> String {
+    fn join_names(roles: &[RoleName]) -> String {
         roles.iter().cloned().collect::<Set<_>>().join(", ")
     }
 }
 
-/// With no box ticked, a browser sends no field.
+/// `roles` has a default because a browser omits the field when no box is checked.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct RolesForm {
@@ -100,7 +101,7 @@ async fn roles(
     render(&RolesPage { context, gate: &web.settings().gate, holders })
 }
 
-async fn guarded(
+async fn gate_routes(
     State(web): State<Web>,
     _: Permit<can::ManageGate>,
     context: PageContext,

@@ -1,4 +1,4 @@
-//! The files that pages use, compiled in.
+//! Static files (styles, scripts and icons), embedded in the binary.
 
 use std::sync::LazyLock;
 
@@ -19,10 +19,10 @@ macro_rules! assets {
     ($($name:literal),* $(,)?) => { &[$(($name, include_bytes!(concat!("../../../static/", $name)))),*] };
 }
 
-const EVERYWHERE: &[Asset] =
+const COMMON_ASSETS: &[Asset] =
     assets!["purser.css", "icon.svg", "bytes.js", "pages.js", "passkeys.js"];
 
-const FOR_EVIDENCE: &[Asset] = assets![
+const EVIDENCE_ASSETS: &[Asset] = assets![
     "evidence.js",
     "viewer.js",
     "shared/api.js",
@@ -54,17 +54,19 @@ const FOR_EVIDENCE: &[Asset] = assets![
 ];
 
 pub fn private_routes() -> Vec<Route> {
-    EVERYWHERE.iter().map(|asset| route("/admin/static", asset)).collect()
+    COMMON_ASSETS.iter().map(|asset| route("/admin/static", asset)).collect()
 }
 
 pub fn public_routes() -> Vec<Route> {
-    let files = EVERYWHERE.iter().chain(FOR_EVIDENCE).map(|asset| route("/static", asset));
+    let files = COMMON_ASSETS.iter().chain(EVIDENCE_ASSETS).map(|asset| route("/static", asset));
     let worker = Route::get("/static/recorder/worker.js", async || {
         let headers = [(CONTENT_TYPE, media_type(".js")), (CONTENT_SECURITY_POLICY, POLICY)];
-        (headers, [("service-worker-allowed", RECORDER)], WORKER.as_str())
+        (headers, [("service-worker-allowed", RECORDER)], SERVICE_WORKER.as_str())
     });
     files
-        .chain([worker.open_to_all("What keeps the recorder for when there is no network")])
+        .chain([
+            worker.open_to_all("Get the service worker that caches the recorder for offline use")
+        ])
         .collect()
 }
 
@@ -72,7 +74,7 @@ fn route(folder: &str, &(name, content): &Asset) -> Route {
     Route::get(format!("{folder}/{name}"), async move || {
         ([(CONTENT_TYPE, media_type(name))], content)
     })
-    .open_to_all("A file that the pages use")
+    .open_to_all("Get a static file")
 }
 
 fn media_type(name: &str) -> &'static str {
@@ -85,13 +87,14 @@ fn media_type(name: &str) -> &'static str {
     }
 }
 
-/// It is told what to keep. A browser fetches all that again when the worker's bytes change, which the
-/// hash sees to.
-static WORKER: LazyLock<String> = LazyLock::new(|| {
+/// The service worker's script, followed by the list of paths to cache and a hash of their
+/// contents. A browser refills the cache only when the script's bytes change, so the hash makes any
+/// change to a cached file trigger a refill.
+static SERVICE_WORKER: LazyLock<String> = LazyLock::new(|| {
     let (mut hasher, mut paths) = (Hasher::new(Algorithm::Sha256), vec![RECORDER.to_owned()]);
     hasher.update(include_bytes!("../../../templates/portal/record.html"));
     hasher.update(env!("CARGO_PKG_VERSION").as_bytes());
-    for (name, content) in EVERYWHERE.iter().chain(FOR_EVIDENCE) {
+    for (name, content) in COMMON_ASSETS.iter().chain(EVIDENCE_ASSETS) {
         hasher.update(content);
         paths.push(format!("/static/{name}"));
     }

@@ -1,5 +1,5 @@
-//! What surrounds every page, and what its forms need: who is here, where "here" is, the CSRF
-//! token, and word of how the last form went.
+//! The data that every page's layout and forms need: the caller, the current path, the CSRF token,
+//! and the result of the last form submission.
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ use axum::response::{IntoResponse, Redirect};
 use super::fields::BACK;
 use super::navigation::{self, Tab};
 use crate::error::{Error, Result};
-use crate::http::pages::words;
+use crate::http::pages::humanize;
 use crate::http::pipeline::Web;
 use crate::http::pipeline::cookies::{Cookie, Jar};
 use crate::http::pipeline::csrf;
@@ -23,9 +23,10 @@ use crate::platform::config::{GateSettings, Origin};
 use crate::policy::{Actor, Listener, Trust};
 use crate::types::{Cursor, Expiry, Timestamp};
 
-/// A form that was refused, riding on the request that shows its page again.
+/// A rejected form submission. It is attached to the internal request that renders the form's page
+/// again, so that the page can show the error and refill the fields.
 #[derive(Clone)]
-pub struct Refused {
+pub struct RejectedForm {
     pub message: String,
     pub fields: Arc<Fields>,
 }
@@ -35,12 +36,12 @@ pub struct PageContext {
     pub jar: Jar,
     pub actor: Actor,
     pub csrf_token: String,
-    /// The page's path and query; for a form, those of the page that it is on.
+    /// The page's path and query. For a form submission, this is the page that contains the form.
     pub here: String,
     pub tabs: Vec<Tab>,
     pub notice: Option<String>,
-    pub refused: Option<Refused>,
-    /// The public listener, as registry clients should name it.
+    pub rejected_form: Option<RejectedForm>,
+    /// The origin that registry clients should use to reach the public listener.
     pub registry: Origin,
     pub now: Timestamp,
     query: Fields,
@@ -67,18 +68,19 @@ impl PageContext {
             true => parts.uri.path_and_query().map(|whole| whole.as_str()),
             false => form.and_then(|fields| fields.get(BACK)),
         };
-        let here = here.filter(|path| is_own_page(listener, path)).unwrap_or(root(listener));
+        let here = here.filter(|path| is_safe_redirect(listener, path)).unwrap_or(root(listener));
         let (path, query) = here.split_once('?').unwrap_or((here, ""));
-        let bound_to = if actor.principal().is_some() { Cookie::Session } else { Cookie::Visitor };
+        let csrf_cookie =
+            if actor.principal().is_some() { Cookie::Session } else { Cookie::Visitor };
         let client = parts.extensions.get::<Client>().filter(|_| listener == Listener::Public);
         let notice = jar.notice(web);
         Ok(Self {
             web: web.clone(),
-            csrf_token: csrf::token(web, &jar, bound_to).unwrap_or_default(),
+            csrf_token: csrf::token(web, &jar, csrf_cookie).unwrap_or_default(),
             tabs: navigation::tabs(web, &actor, path).await?,
             here: here.to_owned(),
             query: Fields::parse(query.as_bytes()),
-            refused: parts.extensions.get().cloned(),
+            rejected_form: parts.extensions.get().cloned(),
             registry: (client.and_then(|it| it.origin(settings)))
                 .unwrap_or_else(|| settings.public_origin()),
             now: web.now(),
@@ -109,7 +111,7 @@ impl PageContext {
         self.actor.principal().map_or("", |principal| &principal.username)
     }
 
-    /// What a browser files its keys under.
+    /// The ID under which the browser stores this account's encryption keys. Empty when signed out.
     pub fn account_id(&self) -> &str {
         self.actor.account_id().map_or("", |id| id)
     }
@@ -126,15 +128,15 @@ impl PageContext {
         self.web.settings().atproto.is_some()
     }
 
-    /// What they would call themselves, and push under: their handle, or else their username.
+    /// The caller's display name and preferred namespace: the ATProto handle, or else the username.
     pub fn own_name(&self) -> &str {
         let handle = self.actor.principal().and_then(|principal| principal.handle.as_deref());
         handle.filter(|_| self.has_atproto()).unwrap_or(self.username())
     }
 
-    /// What a field held: in the form that was just refused, or else in the query.
+    /// Returns a field's value from the rejected form, or else from the query string.
     pub fn value(&self, name: &str) -> &str {
-        let typed = self.refused.as_ref().and_then(|refused| refused.fields.get(name));
+        let typed = self.rejected_form.as_ref().and_then(|form| form.fields.get(name));
         typed.or(self.query.get(name)).unwrap_or_default()
     }
 
@@ -142,43 +144,45 @@ impl PageContext {
         option == Some(self.value(name)).filter(|value| !value.is_empty()).unwrap_or(default)
     }
 
-    /// Whether the form that was just refused had this among a field's values.
-    pub fn was_ticked(&self, name: &str, value: &str) -> bool {
-        self.refused.as_ref().is_some_and(|refused| refused.fields.has(name, value))
+    /// Whether the rejected form included `value` among the values of the field `name`.
+    pub fn was_checked(&self, name: &str, value: &str) -> bool {
+        self.rejected_form.as_ref().is_some_and(|form| form.fields.has(name, value))
     }
 
-    /// The query string, without the position in a list.
+    /// The query string without the pagination cursor.
     pub fn filters(&self) -> String {
         self.query.encode_without("cursor")
     }
 
-    /// This page from another position in its list.
+    /// Returns this page's URL with a different pagination cursor.
     pub fn at_cursor(&self, cursor: Option<&Cursor>) -> String {
         let path = self.here.split('?').next().unwrap_or_default();
         let cursor = cursor.map(|cursor| format!("&cursor={cursor}")).unwrap_or_default();
         format!("{path}?{}{cursor}", self.filters())
     }
 
-    /// Where someone was going when they were asked to prove something.
+    /// The page to go to after authenticating: the `next` parameter if it is a safe redirect
+    /// target, or else the root.
     pub fn next(&self) -> &str {
-        let next = self.query.get("next").filter(|path| is_own_page(self.web.listener(), path));
+        let next =
+            self.query.get("next").filter(|path| is_safe_redirect(self.web.listener(), path));
         next.unwrap_or(self.root())
     }
 
-    /// A page under the root, which leads on to `next`.
+    /// Returns the URL of `page`, which is relative to the root, with a `next` parameter.
     pub fn url_returning_to(&self, page: &str, next: &str) -> String {
         let next: String = form_urlencoded::byte_serialize(next.as_bytes()).collect();
         format!("{}{page}?next={next}", self.root())
     }
 
-    /// Such as "3 days ago" or "in 5 minutes".
+    /// Formats a time relative to the present, such as "3 days ago" or "in 5 minutes".
     pub fn relative(&self, millis: i64) -> String {
         let at = Timestamp::from_millis(millis);
-        // Something made to last 30 days should not read 29 a moment later.
+        // Add 0.1%, so that a 30-day expiry does not show as 29 days just after it is set.
         let ahead = self.now.until(at).mul_f64(1.001);
         match (at.until(self.now), ahead) {
-            (past, _) if past.as_secs() >= 60 => format!("{} ago", words::span(past)),
-            (_, ahead) if ahead.as_secs() >= 1 => format!("in {}", words::span(ahead)),
+            (past, _) if past.as_secs() >= 60 => format!("{} ago", humanize::span(past)),
+            (_, ahead) if ahead.as_secs() >= 1 => format!("in {}", humanize::span(ahead)),
             _ => "just now".to_owned(),
         }
     }
@@ -188,7 +192,7 @@ impl PageContext {
         expiry.expires_at.map_or("never expires".to_owned(), expires)
     }
 
-    /// Back to the form's page, which says `notice`.
+    /// Redirects to the page that contains the form, and shows `notice` there.
     pub fn done(&self, notice: impl AsRef<str>) -> Reply {
         self.done_at(&self.here, notice)
     }
@@ -217,8 +221,8 @@ pub fn can_be_at(listener: Listener, path: &str) -> bool {
     !reserved.iter().any(|prefix| is_under(path, prefix))
 }
 
-/// Whether a browser that is sent there stays on this listener's pages.
-fn is_own_page(listener: Listener, target: &str) -> bool {
+/// Whether a redirect to `target` stays on this listener's pages. This prevents open redirects.
+fn is_safe_redirect(listener: Listener, target: &str) -> bool {
     let path = target.split('?').next().unwrap_or_default();
     target.bytes().all(|b| b.is_ascii_graphic())
         && path.starts_with('/')
@@ -233,7 +237,7 @@ mod tests {
 
     #[test]
     fn a_redirect_leads_only_to_a_page_of_this_listener() {
-        assert!(is_own_page(Listener::Public, "/account/device?user_code=BCDF-GHJK"));
+        assert!(is_safe_redirect(Listener::Public, "/account/device?user_code=BCDF-GHJK"));
         for target in [
             "https://example.com",
             "//example.com",
@@ -245,7 +249,7 @@ mod tests {
             "/v2/app/blobs/x",
             "account",
         ] {
-            assert!(!is_own_page(Listener::Public, target), "{target:?}");
+            assert!(!is_safe_redirect(Listener::Public, target), "{target:?}");
         }
     }
 }

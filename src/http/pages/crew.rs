@@ -1,5 +1,5 @@
-//! The crew, the barred list and the hold's settings: the captain's in the portal, and an admin's
-//! in the dashboard.
+//! Pages for the crew, the barred list and the hold's settings. The captain uses them in the
+//! portal, and admins use them in the dashboard.
 
 use askama::Template;
 use axum::extract::State;
@@ -21,18 +21,19 @@ use crate::types::{BarredId, CrewId, Label, Page, Timestamp};
 
 pub fn routes(root: &str) -> Vec<Route> {
     vec![
-        Route::page(format!("{root}/crew"), crew).does(Action::CrewList, "The crew"),
+        Route::page(format!("{root}/crew"), crew).does(Action::CrewList, "List the crew"),
         Route::submit(format!("{root}/crew"), add, StepUp::Required)
             .does(Action::CrewAdd, "Add to the crew"),
         Route::submit(format!("{root}/crew/{{crew_id}}/remove"), remove, StepUp::Required)
             .does(Action::CrewRemove, "Remove from the crew"),
-        Route::page(format!("{root}/barred"), barred).does(Action::BarredList, "The barred list"),
+        Route::page(format!("{root}/barred"), barred)
+            .does(Action::BarredList, "Show the barred list"),
         Route::submit(format!("{root}/barred"), bar, StepUp::Required)
             .does(Action::BarredAdd, "Bar someone"),
         Route::submit(format!("{root}/barred/{{barred_id}}/remove"), unbar, StepUp::Required)
             .does(Action::BarredRemove, "Lift a bar"),
         Route::submit(format!("{root}/hold"), change_hold, StepUp::Required)
-            .does(Action::HoldUpdate, "Change the hold"),
+            .does(Action::HoldUpdate, "Change the hold's settings"),
     ]
 }
 
@@ -40,7 +41,7 @@ pub fn routes(root: &str) -> Vec<Route> {
 #[template(path = "pages/crew.html")]
 struct CrewPage {
     context: PageContext,
-    manages: bool,
+    can_manage: bool,
     hold: HoldSettings,
     crew: Page<CrewRecord>,
 }
@@ -49,17 +50,18 @@ struct CrewPage {
 #[template(path = "pages/barred.html")]
 struct BarredPage {
     context: PageContext,
-    manages: bool,
+    can_manage: bool,
     barred: Page<BarredRecord>,
 }
 
 #[derive(Deserialize)]
-struct Find {
+struct SearchQuery {
     find: Option<String>,
 }
 
-impl Find {
-    /// A page of the one record that is looked for. Text that names nobody finds nothing.
+impl SearchQuery {
+    /// Returns a page with the record that was searched for, or `None` if there was no search. An
+    /// invalid or unknown name gives an empty page.
     async fn page<T>(
         &self,
         look_up: impl AsyncFnOnce(&Subject) -> Result<Option<T>>,
@@ -91,7 +93,7 @@ struct BarForm {
     expires_at: Option<Timestamp>,
 }
 
-pub(super) fn manages(permit: &Permit<can::ViewCrew>, context: &PageContext) -> bool {
+pub(super) fn can_manage(permit: &Permit<can::ViewCrew>, context: &PageContext) -> bool {
     can::ManageHold::decide(permit.actor(), permit, context.now).allowed()
 }
 
@@ -100,7 +102,7 @@ async fn crew(
     permit: Permit<can::ViewCrew>,
     view_hold: Permit<can::ViewHold>,
     context: PageContext,
-    Search(find): Search<Find>,
+    Search(find): Search<SearchQuery>,
     Paging(request): Paging,
 ) -> Reply {
     let crew = match find.page(async |who| web.hold.crew_record(&permit, who).await).await? {
@@ -108,7 +110,7 @@ async fn crew(
         None => web.hold.crew(&permit, &request).await?,
     };
     let hold = web.hold.settings(&view_hold).await?;
-    render(&CrewPage { manages: manages(&permit, &context), context, hold, crew })
+    render(&CrewPage { can_manage: can_manage(&permit, &context), context, hold, crew })
 }
 
 async fn add(
@@ -136,14 +138,14 @@ async fn barred(
     State(web): State<Web>,
     permit: Permit<can::ViewCrew>,
     context: PageContext,
-    Search(find): Search<Find>,
+    Search(find): Search<SearchQuery>,
     Paging(request): Paging,
 ) -> Reply {
     let barred = match find.page(async |who| web.hold.barred_record(&permit, who).await).await? {
         Some(found) => found,
         None => web.hold.barred(&permit, &request).await?,
     };
-    render(&BarredPage { manages: manages(&permit, &context), context, barred })
+    render(&BarredPage { can_manage: can_manage(&permit, &context), context, barred })
 }
 
 async fn bar(
@@ -175,12 +177,12 @@ async fn change_hold(
     Form(change): Form<HoldChange>,
 ) -> Reply {
     let HoldSettings { public, captain, .. } = web.hold.change_settings(&permit, change).await?;
-    let (openness, captain) = (if public.0 { "public" } else { "private" }, captain.as_deref());
+    let (visibility, captain) = (if public.0 { "public" } else { "private" }, captain.as_deref());
     let notice =
-        format!("The hold is {openness}, and its captain is {}.", captain.unwrap_or_default());
+        format!("The hold is {visibility}, and its captain is {}.", captain.unwrap_or_default());
     match context.is_dashboard() || captain == Some(context.username()) {
         true => context.done(notice),
-        // The crew's page is no longer theirs.
+        // The caller has handed over the captain's role, and may have lost access to the crew page.
         false => context.done_at(context.root(), notice),
     }
 }

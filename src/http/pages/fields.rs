@@ -1,4 +1,5 @@
-//! Forms and queries as browsers send them: all text, with blanks for what was left out.
+//! Extractors for browser forms and query strings, in which every value is text and an omitted
+//! value is blank.
 
 use axum::extract::{FromRequestParts, RawQuery};
 use axum::http::request::Parts;
@@ -14,12 +15,13 @@ use crate::http::pipeline::fields::Fields;
 use crate::platform::config::duration;
 use crate::types::{Cursor, PageRequest, Timestamp, json};
 
-/// The page that a form is on.
+/// The name of the hidden field that holds the path of the form's page.
 pub const BACK: &str = "back";
-const ROWS: usize = 50;
+const PAGE_SIZE: usize = 50;
 
-/// As the API would have been sent it, so that both share the services' own input types.
-/// `name[]` is a list of words, `name?` a boolean, and `expires` a duration or `never`.
+/// Converts form fields to the JSON that the API accepts, so that pages and the API share the
+/// services' input types. `name[]` is a list split on whitespace, `name?` is a boolean, and
+/// `expires` is a duration or `never`.
 fn to_json(fields: &Fields, now: Timestamp) -> Result<Value> {
     let mut object = Map::new();
     for (name, text) in fields.iter().filter(|(name, _)| name != csrf::FIELD && name != BACK) {
@@ -53,7 +55,7 @@ impl<T: DeserializeOwned> FromRequestParts<Web> for Form<T> {
     }
 }
 
-/// A query string without its blanks.
+/// A parsed query string. Blank parameters count as absent.
 pub struct Search<T>(pub T);
 
 impl<T: DeserializeOwned> FromRequestParts<Web> for Search<T> {
@@ -66,7 +68,7 @@ impl<T: DeserializeOwned> FromRequestParts<Web> for Search<T> {
     }
 }
 
-/// Which part of the page's main list is asked for.
+/// The requested page of the main list, from the `cursor` parameter.
 pub struct Paging(pub PageRequest);
 
 impl FromRequestParts<Web> for Paging {
@@ -74,12 +76,12 @@ impl FromRequestParts<Web> for Paging {
 
     async fn from_request_parts(parts: &mut Parts, web: &Web) -> Result<Self> {
         #[derive(Deserialize)]
-        struct Position {
+        struct CursorQuery {
             #[serde(default)]
             cursor: Cursor,
         }
-        let Search(Position { cursor }) = Search::from_request_parts(parts, web).await?;
-        Ok(Self(PageRequest { limit: ROWS, cursor }))
+        let Search(CursorQuery { cursor }) = Search::from_request_parts(parts, web).await?;
+        Ok(Self(PageRequest { limit: PAGE_SIZE, cursor }))
     }
 }
 

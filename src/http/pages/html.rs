@@ -1,4 +1,4 @@
-//! What all pages share: their content policy.
+//! Renders a template as a response with the Content Security Policy that all pages share.
 
 use askama::Template;
 use axum::http::header::CONTENT_SECURITY_POLICY;
@@ -7,7 +7,7 @@ use axum::response::{Html, IntoResponse};
 use crate::error::Error;
 use crate::http::pipeline::reply::Reply;
 
-/// Decrypted media reaches a player as a `blob:`, and from nowhere else.
+/// `media-src` allows only `blob:` URLs, which is how the player receives decrypted media.
 pub const POLICY: &str = "default-src 'none'; style-src 'self'; img-src 'self'; script-src 'self'; \
                           connect-src 'self'; media-src blob:; manifest-src 'self'; form-action 'self'; \
                           base-uri 'none'; frame-ancestors 'none'";

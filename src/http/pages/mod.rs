@@ -1,40 +1,41 @@
-//! What the portal and the dashboard are built from, and the pages that both have.
+//! The pages and helpers that the portal and the dashboard share.
 //!
-//! A page's handler takes a [`PageContext`] and renders a template. A form's handler takes a [`Form`],
-//! calls a service and says [`PageContext::done`]. If it fails, [`serve`] shows the form's page again.
+//! A page's handler takes a [`PageContext`] and renders a template. A form's handler takes a
+//! [`Form`], calls a service and returns [`PageContext::done`]. If the handler fails, [`serve`]
+//! shows the form's page again with the error.
 
 pub mod assets;
 mod context;
 mod crew;
+mod enrol_factor;
+mod error_handling;
 mod fields;
 pub mod html;
+pub mod humanize;
 mod navigation;
-mod proving;
-mod recover;
 pub mod repositories;
 mod repository_access;
 mod retention;
 mod security;
-mod setting_up;
 pub mod sign_in;
 mod storage;
 pub mod tokens;
-pub mod words;
+mod verify_factor;
 
 use askama::Template;
 use secrecy::{ExposeSecret, SecretString};
 
 pub use self::context::{PageContext, can_be_at, root};
+pub use self::error_handling::serve;
 pub use self::fields::{Form, Paging, Search};
-pub use self::recover::serve;
 pub use self::storage::collection_routes;
 use super::pipeline::route::Route;
 
 pub fn routes(root: &str) -> impl Iterator<Item = Route> {
     let groups = [
         sign_in::routes,
-        proving::routes,
-        setting_up::routes,
+        verify_factor::routes,
+        enrol_factor::routes,
         security::routes,
         crew::routes,
         repositories::routes,
@@ -45,15 +46,16 @@ pub fn routes(root: &str) -> impl Iterator<Item = Route> {
     groups.into_iter().flat_map(move |routes| routes(root))
 }
 
-/// The reply to a form that made a secret. It is no redirect, so the secret is kept nowhere.
+/// The response to a form that created a secret. The page is rendered directly, because a redirect
+/// would require storing the secret.
 #[derive(Template)]
 #[template(path = "pages/shown_once.html")]
 pub struct ShownOnce {
     pub context: PageContext,
     pub title: String,
     pub lead: String,
-    /// Each with its heading.
+    /// Pairs of a heading and a secret.
     pub secrets: Vec<(&'static str, SecretString)>,
-    /// Where to go afterwards.
-    pub onward: String,
+    /// The target of the Continue button.
+    pub continue_url: String,
 }

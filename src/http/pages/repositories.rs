@@ -6,7 +6,7 @@ use axum::extract::State;
 use super::{Form, PageContext, Paging, Search};
 use crate::error::Result;
 use crate::http::pages::html::render;
-use crate::http::pages::words;
+use crate::http::pages::humanize;
 use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::ByPrefix;
 use crate::http::pipeline::reply::Reply;
@@ -20,10 +20,10 @@ use crate::types::{Page, PageRequest, Prefix, RepositoryName};
 pub fn routes(root: &str) -> Vec<Route> {
     let at = |rest| format!("{root}/repositories{rest}");
     vec![
-        Route::page(at(""), list).does(Action::RepositoryList, "The repositories"),
+        Route::page(at(""), list).does(Action::RepositoryList, "List repositories"),
         Route::submit(at(""), create, StepUp::OnPrivateListener)
-            .does(Action::RepositoryCreate, "Make a repository"),
-        Route::page(at("/{repository_id}"), show).does(Action::RepositoryRead, "A repository"),
+            .does(Action::RepositoryCreate, "Create a repository"),
+        Route::page(at("/{repository_id}"), show).does(Action::RepositoryRead, "Show a repository"),
         Route::submit(at("/{repository_id}/delete"), delete, StepUp::OnPrivateListener)
             .does(Action::RepositoryDelete, "Delete a repository"),
     ]
@@ -36,11 +36,11 @@ pub type Listing = Page<(RepositoryRecord, Usage)>;
 struct ListPage {
     context: PageContext,
     repositories: Listing,
-    /// A name in the account's own namespace.
+    /// An example repository name in the account's own namespace.
     example: RepositoryName,
-    /// Whether the account may push to that.
+    /// Whether the account may push to `example`.
     push: Decision,
-    /// Of its own namespace.
+    /// The storage usage of the account's own namespace.
     usage: Option<NamespaceUsage>,
 }
 
@@ -50,10 +50,10 @@ struct RepositoryPage {
     context: PageContext,
     repository: RepositoryRecord,
     images: Page<TaggedImage>,
-    manages: bool,
+    can_manage: bool,
     may_delete: bool,
-    may_hand_out: bool,
-    /// `None` where it cannot be starred.
+    may_share_token: bool,
+    /// `None` if the repository cannot be starred from this page.
     is_starred: Option<bool>,
 }
 
@@ -78,22 +78,22 @@ pub async fn list(
     State(web): State<Web>,
     permit: Permit<can::Browse>,
     context: PageContext,
-    Search(only): Search<ByPrefix>,
+    Search(filter): Search<ByPrefix>,
     Paging(request): Paging,
 ) -> Reply {
     if context.is_dashboard() {
         authorize::<can::ViewOverview>(permit.actor(), Server, context.now)?;
     }
-    let place = async |namespace| {
+    let example_facts = async |namespace| {
         web.hold.repository_facts(permit.actor(), format!("{namespace}/app").parse()?).await
     };
-    let by_handle = place(context.own_name()).await?;
-    // The namespace of a handle can be an earlier holder's.
+    let by_handle = example_facts(context.own_name()).await?;
+    // A handle's namespace may still belong to a previous owner of the handle.
     let is_usable = can::Push::decide(permit.actor(), &by_handle, context.now).allowed();
-    let facts = if is_usable { by_handle } else { place(context.username()).await? };
+    let facts = if is_usable { by_handle } else { example_facts(context.username()).await? };
     let push = can::Push::decide(permit.actor(), &facts, context.now);
     render(&ListPage {
-        repositories: listing(&web, &permit, only.prefix, &request).await?,
+        repositories: listing(&web, &permit, filter.prefix, &request).await?,
         usage: web.hold.usage_around(permit.actor(), &facts).await?,
         example: facts.name,
         context,
@@ -103,12 +103,12 @@ pub async fn list(
 
 async fn create(
     State(web): State<Web>,
-    asker: Permit<can::Browse>,
+    browse: Permit<can::Browse>,
     context: PageContext,
     Form(new): Form<NewRepository>,
 ) -> Reply {
-    let made = web.hold.create_repository(asker.actor(), new).await?;
-    let page = format!("{}/repositories/{}", context.root(), made.repository_id);
+    let created = web.hold.create_repository(browse.actor(), new).await?;
+    let page = format!("{}/repositories/{}", context.root(), created.repository_id);
     context.done_at(&page, "The repository was created.")
 }
 
@@ -122,10 +122,10 @@ async fn show(
     render(&RepositoryPage {
         repository: web.hold.repository(&permit).await?,
         images: web.registry.images(&permit, &request).await?,
-        manages: permit.also::<can::ManageRepository>(context.now).is_ok(),
+        can_manage: permit.also::<can::ManageRepository>(context.now).is_ok(),
         may_delete: permit.also::<can::DeleteRepository>(context.now).is_ok(),
         is_starred: web.pds_client.is_starred(&permit).await?.filter(|_| !context.is_dashboard()),
-        may_hand_out: !context.is_dashboard() && permit.also::<can::Pull>(context.now).is_ok(),
+        may_share_token: !context.is_dashboard() && permit.also::<can::Pull>(context.now).is_ok(),
         context,
     })
 }

@@ -1,4 +1,4 @@
-//! Who can reach a repository, and changing that.
+//! The page that shows and changes who has access to a repository.
 
 use askama::Template;
 use axum::extract::State;
@@ -21,7 +21,7 @@ use crate::types::{Cursor, GrantId, NamePattern, Page, PageRequest, Set, Timesta
 pub fn routes(root: &str) -> Vec<Route> {
     vec![
         Route::page(format!("{root}/repositories/{{repository_id}}/access"), page)
-            .does(Action::AccessList, "Who can reach a repository"),
+            .does(Action::AccessList, "List who has access to a repository"),
         Route::submit(
             format!("{root}/repositories/{{repository_id}}/visibility"),
             set_visibility,
@@ -59,7 +59,7 @@ struct GrantForm {
 
 async fn page(
     State(web): State<Web>,
-    asker: Permit<can::Browse>,
+    browse: Permit<can::Browse>,
     permit: Permit<can::ManageRepository>,
     context: PageContext,
     Paging(request): Paging,
@@ -68,7 +68,7 @@ async fn page(
     render(&AccessPage {
         repository: web.hold.repository(&permit.also(context.now)?).await?,
         reach: web.reports.repository_reach(&permit, &request).await?,
-        grants: web.hold.grants(&asker, Some(&permit.name), &all).await?,
+        grants: web.hold.grants(&browse, Some(&permit.name), &all).await?,
         context,
     })
 }
@@ -86,22 +86,22 @@ async fn set_visibility(
 
 async fn add_grant(
     State(web): State<Web>,
-    asker: Permit<can::Browse>,
+    browse: Permit<can::Browse>,
     context: PageContext,
     Form(GrantForm { repository, account, actions, expires_at }): Form<GrantForm>,
 ) -> Reply {
     let NewCrew { account, did, handle, .. } = account.into();
     let new = NewGrant { repository, account, did, handle, actions, expires_at };
-    let GrantRecord { holder, actions, .. } = web.hold.add_grant(asker.actor(), new).await?;
+    let GrantRecord { holder, actions, .. } = web.hold.add_grant(browse.actor(), new).await?;
     context.done(format!("{holder} was granted {}.", actions.join(", ")))
 }
 
 async fn remove_grant(
     State(web): State<Web>,
-    asker: Permit<can::Browse>,
+    browse: Permit<can::Browse>,
     context: PageContext,
     Path(id): Path<GrantId>,
 ) -> Reply {
-    web.hold.remove_grant(asker.actor(), &id).await?;
+    web.hold.remove_grant(browse.actor(), &id).await?;
     context.done("The grant was revoked.")
 }

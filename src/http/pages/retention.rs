@@ -1,4 +1,5 @@
-//! A repository's immutable tags and retention, with a look at what a rule would remove.
+//! The page for a repository's immutable tags and retention rules, with a preview of what the rules
+//! would remove.
 
 use askama::Template;
 use axum::extract::State;
@@ -7,7 +8,7 @@ use serde::Deserialize;
 use super::{Form, PageContext, Search};
 use crate::error::{Error, Result};
 use crate::http::pages::html::render;
-use crate::http::pages::words;
+use crate::http::pages::humanize;
 use crate::http::pipeline::Web;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Route, StepUp};
@@ -20,13 +21,14 @@ use crate::types::{Invalid, TagPatterns};
 pub fn routes(root: &str) -> Vec<Route> {
     let at = |rest| format!("{root}/repositories/{{repository_id}}{rest}");
     vec![
-        Route::page(at("/retention"), page).does(Action::RepositoryRead, "What a repository keeps"),
+        Route::page(at("/retention"), page)
+            .does(Action::RepositoryRead, "Show a repository's retention rules"),
         Route::submit(at("/retention"), save, StepUp::OnPrivateListener)
-            .does(Action::RepositoryUpdate, "Set its retention"),
-        Route::submit(at("/immutable"), freeze, StepUp::OnPrivateListener)
-            .does(Action::RepositoryUpdate, "Set its immutable tags"),
+            .does(Action::RepositoryUpdate, "Set a repository's retention rules"),
+        Route::submit(at("/immutable"), set_immutable_tags, StepUp::OnPrivateListener)
+            .does(Action::RepositoryUpdate, "Set a repository's immutable tags"),
         Route::submit(at("/gc"), collect, StepUp::OnPrivateListener)
-            .does(Action::RepositoryCollect, "Apply its retention now"),
+            .does(Action::RepositoryCollect, "Apply a repository's retention rules"),
     ]
 }
 
@@ -36,7 +38,7 @@ struct RetentionPage {
     context: PageContext,
     repository: RepositoryRecord,
     usage: Option<NamespaceUsage>,
-    /// The rules that are being tried, or else the saved ones, as their fields show them.
+    /// The name and value of each form field: the rules being previewed, or else the saved rules.
     fields: [(&'static str, String); 4],
     is_trial: bool,
     preview: Option<Collected>,
@@ -58,7 +60,7 @@ struct ImmutableForm {
 }
 
 impl RulesForm {
-    /// With every field empty, there is no retention.
+    /// Returns `None` (no retention) if every field is empty.
     fn rules(self) -> Result<Option<Retention>> {
         let keep_last = self.keep_last.map(|count| count.trim().parse()).transpose();
         let rules = Retention {
@@ -87,7 +89,7 @@ fn fields_of(rules: Retention) -> [(&'static str, String); 4] {
     ]
 }
 
-/// Rules in the query are tried, and can then be saved. So nobody saves one unseen.
+/// Previews the rules in the query string, so that users see the effect before they save.
 async fn page(
     State(web): State<Web>,
     _: Permit<can::Browse>,
@@ -96,14 +98,14 @@ async fn page(
     Search(form): Search<RulesForm>,
 ) -> Reply {
     let repository = web.hold.repository(&permit.also(context.now)?).await?;
-    let is_trial = context.refused.is_none() && !context.value("trial").is_empty();
+    let is_trial = context.rejected_form.is_none() && !context.value("trial").is_empty();
     let rules = if is_trial { form.rules()? } else { repository.keeping.retention.clone() };
     let fields = fields_of(rules.clone().unwrap_or_default());
     let preview = match rules {
         None => None,
         retention => {
-            let ask = CollectRepository { dry_run: true, retention };
-            Some(web.registry.collect_repository(&permit, ask).await?)
+            let request = CollectRepository { dry_run: true, retention };
+            Some(web.registry.collect_repository(&permit, request).await?)
         }
     };
     let usage = web.hold.usage_around(permit.actor(), &permit).await?;
@@ -126,7 +128,7 @@ async fn save(
     context.done_at(context.here.split('?').next().unwrap_or_default(), notice)
 }
 
-async fn freeze(
+async fn set_immutable_tags(
     State(web): State<Web>,
     _: Permit<can::Browse>,
     permit: Permit<can::ManageRepository>,

@@ -19,7 +19,8 @@ use crate::types::{Page, SessionId};
 pub fn routes(root: &str) -> Vec<Route> {
     let at = |rest| format!("{root}/security{rest}");
     vec![
-        Route::page(at(""), page).does(Action::FactorList, "Factors, password and sessions"),
+        Route::page(at(""), page)
+            .does(Action::FactorList, "Show the account's factors and sessions"),
         Route::submit(
             at("/passkeys/{passkey_id}/remove"),
             async |web, permit, context, Path(id)| {
@@ -39,7 +40,7 @@ pub fn routes(root: &str) -> Vec<Route> {
             async |web, permit, context| remove(web, permit, context, Factor::Email).await,
             StepUp::OnPrivateListener,
         )
-        .does(Action::FactorRemove, "Stop taking mailed codes"),
+        .does(Action::FactorRemove, "Turn off emailed codes"),
         Route::submit(at("/password"), change_password, StepUp::NotRequired)
             .does(Action::PasswordChange, "Change the password")
             .rate(RateClass::SignIn),

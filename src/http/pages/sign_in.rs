@@ -29,12 +29,13 @@ pub fn routes(root: &str) -> Vec<Route> {
             .status(200),
         Route::submit(format!("{root}/sign-in/passkey"), by_passkey, StepUp::NotRequired),
     ];
-    let ways_in = forms.map(|route| route.rate(RateClass::SignIn)).into_iter();
-    let ways_in = ways_in.chain([Route::page(format!("{root}/sign-in"), page)]);
+    let sign_in_routes = forms.map(|route| route.rate(RateClass::SignIn)).into_iter();
+    let sign_in_routes = sign_in_routes.chain([Route::page(format!("{root}/sign-in"), page)]);
     let sign_out = Route::submit(format!("{root}/sign-out"), sign_out, StepUp::NotRequired)
         .does(Action::SignOut, "Sign out");
-    let open = |route: Route| route.does(Action::SignIn, "Sign in").accepts(Accepts::CookieOrNone);
-    ways_in.map(open).chain([sign_out]).collect()
+    let as_sign_in =
+        |route: Route| route.does(Action::SignIn, "Sign in").accepts(Accepts::CookieOrNone);
+    sign_in_routes.map(as_sign_in).chain([sign_out]).collect()
 }
 
 #[derive(Template)]
@@ -45,7 +46,7 @@ struct SignInPage {
     registration: RegistrationMode,
 }
 
-/// A form into which the page's script has put a passkey's answer.
+/// A form whose `credential` field the page's script has filled with a WebAuthn response.
 #[derive(Deserialize)]
 pub(super) struct PasskeyForm {
     pub label: Option<Label>,
@@ -53,31 +54,32 @@ pub(super) struct PasskeyForm {
 }
 
 impl PasskeyForm {
-    pub fn answer<T: DeserializeOwned>(&self) -> Result<T> {
+    pub fn parse_credential<T: DeserializeOwned>(&self) -> Result<T> {
         Ok(json::parse(self.credential.as_bytes())?)
     }
 }
 
-/// Why passkeys cannot work on this listener at all.
+/// Returns the reason that passkeys are unavailable on this listener, if they are.
 pub(super) fn passkey_problem(web: &Web) -> Option<String> {
     let party = RelyingParty::of(web.settings(), web.listener());
     party.err().map(|error| error.message().to_owned())
 }
 
 pub async fn page(State(web): State<Web>, context: PageContext) -> Reply {
-    if context.actor.principal().is_some() && context.refused.is_none() {
+    if context.actor.principal().is_some() && context.rejected_form.is_none() {
         return Ok(Redirect::to(context.next()).into_response());
     }
     let registration = web.settings().registration_mode;
     render(&SignInPage { context, passkey_problem: passkey_problem(&web), registration })
 }
 
-/// Sets the cookie, and leads on. If a factor is still to be proved, the next page will ask.
-pub fn enter(context: &PageContext, signed_in: &SignedIn) -> Reply {
-    enter_at(context, signed_in, context.next())
+/// Sets the session cookie and redirects to `next`. If the session still needs a second factor,
+/// that page redirects to the second-factor page.
+pub fn finish(context: &PageContext, signed_in: &SignedIn) -> Reply {
+    finish_at(context, signed_in, context.next())
 }
 
-pub fn enter_at(context: &PageContext, signed_in: &SignedIn, next: &str) -> Reply {
+pub fn finish_at(context: &PageContext, signed_in: &SignedIn, next: &str) -> Reply {
     let mut response = Redirect::to(next).into_response();
     context.jar.set(&mut response, Cookie::Session, signed_in.token.expose_secret());
     Ok(response)
@@ -90,7 +92,7 @@ async fn by_password(
     InBrowser(origin): InBrowser,
     Form(login): Form<Login>,
 ) -> Reply {
-    enter(&context, &web.identity.sign_in(login, caller.address, origin).await?)
+    finish(&context, &web.identity.sign_in(login, caller.address, origin).await?)
 }
 
 async fn start_passkey(State(web): State<Web>, party: RelyingParty) -> Reply {
@@ -104,7 +106,10 @@ async fn by_passkey(
     InBrowser(origin): InBrowser,
     Form(form): Form<PasskeyForm>,
 ) -> Reply {
-    enter(&context, &web.identity.sign_in_with_passkey(&party, &form.answer()?, origin).await?)
+    finish(
+        &context,
+        &web.identity.sign_in_with_passkey(&party, &form.parse_credential()?, origin).await?,
+    )
 }
 
 async fn sign_out(

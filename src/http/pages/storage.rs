@@ -1,4 +1,4 @@
-//! What each namespace holds and may hold; and in the dashboard, collecting what nothing needs.
+//! Pages for each namespace's storage usage and quota and, in the dashboard, garbage collection.
 
 use askama::Template;
 use axum::extract::State;
@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use super::{Form, PageContext, Paging};
 use crate::http::pages::html::render;
-use crate::http::pages::words;
+use crate::http::pages::humanize;
 use crate::http::pipeline::Web;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Route, StepUp};
@@ -18,7 +18,8 @@ use crate::types::{Cursor, NamespaceName, Page, PageRequest};
 
 pub fn routes(root: &str) -> Vec<Route> {
     vec![
-        Route::page(format!("{root}/storage"), page).does(Action::QuotaList, "What is stored"),
+        Route::page(format!("{root}/storage"), page)
+            .does(Action::QuotaList, "List storage usage and quotas"),
         Route::submit(format!("{root}/storage/quota"), set_quota, StepUp::OnPrivateListener)
             .does(Action::QuotaSet, "Set a quota"),
     ]
@@ -27,9 +28,9 @@ pub fn routes(root: &str) -> Vec<Route> {
 pub fn collection_routes() -> Vec<Route> {
     vec![
         Route::page("/admin/storage/gc", preview)
-            .does(Action::CollectPreview, "What a collection would do"),
+            .does(Action::CollectPreview, "Preview garbage collection"),
         Route::submit("/admin/storage/gc", collect, StepUp::Required)
-            .does(Action::Collect, "Collect now"),
+            .does(Action::Collect, "Run garbage collection"),
     ]
 }
 
@@ -38,7 +39,7 @@ pub fn collection_routes() -> Vec<Route> {
 struct StoragePage {
     context: PageContext,
     namespaces: Page<NamespaceUsage>,
-    manages: bool,
+    can_manage: bool,
     schedule: String,
     last_collection: Option<Recorded>,
 }
@@ -62,10 +63,10 @@ pub(super) fn schedule(web: &Web) -> String {
     let settings = web.settings();
     let when = settings
         .gc_interval
-        .map_or("only when asked".into(), |it| format!("every {}", words::span(it)));
+        .map_or("only when asked".into(), |it| format!("every {}", humanize::span(it)));
     format!(
         "A collection runs {when}. It may take a tag at once, but no image or layer that was pushed in the last {}.",
-        words::span(settings.gc_grace)
+        humanize::span(settings.gc_grace)
     )
 }
 
@@ -88,7 +89,7 @@ async fn page(
     }
     render(&StoragePage {
         namespaces: web.hold.namespaces(&permit, &request).await?,
-        manages: super::crew::manages(&permit, &context),
+        can_manage: super::crew::can_manage(&permit, &context),
         schedule: schedule(&web),
         last_collection,
         context,
@@ -104,7 +105,7 @@ async fn set_quota(
     let usage = web.hold.set_quota(&permit, &namespace, QuotaChange { quota }).await?;
     context.done(format!(
         "{namespace} may hold {}.",
-        usage.quota_bytes.map_or("any amount".into(), words::size)
+        usage.quota_bytes.map_or("any amount".into(), humanize::size)
     ))
 }
 

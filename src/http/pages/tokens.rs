@@ -1,4 +1,5 @@
-//! Making a token in a browser, for oneself or for a robot.
+//! The form that creates an access token, for the caller or for a robot, and the page that shows
+//! the new token.
 
 use secrecy::ExposeSecret;
 use serde::Deserialize;
@@ -15,10 +16,11 @@ use crate::types::{Label, NamePattern, Tag, Timestamp, given};
 #[serde(deny_unknown_fields)]
 pub struct TokenForm {
     label: Option<Label>,
-    /// Repository actions between commas, a scope of another kind, or `custom`.
+    /// Comma-separated repository actions, a complete scope of another kind, or `custom` to use
+    /// `scopes`.
     purpose: String,
     repository: Option<NamePattern>,
-    /// For the pull command that is shown with it.
+    /// The tag to use in the `docker pull` command that is shown with the token.
     pub tag: Option<Tag>,
     #[serde(default)]
     scopes: Vec<Scope>,
@@ -61,7 +63,7 @@ pub fn show(
         title: "Copy the token now".into(),
         lead,
         secrets,
-        onward: context.here.clone(),
+        continue_url: context.here.clone(),
         context,
     })
 }

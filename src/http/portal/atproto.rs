@@ -1,4 +1,5 @@
-//! An account's ATProto identity, and what is published under it.
+//! The page for an account's linked ATProto identity, and the records published under that
+//! identity.
 
 use askama::Template;
 use axum::extract::State;
@@ -19,18 +20,18 @@ use crate::types::{Page, RepositoryId};
 pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/account/atproto{rest}");
     let routes = [
-        Route::page(at(""), page).does(Action::DidRead, "The linked identity"),
+        Route::page(at(""), page).does(Action::DidRead, "Show the linked ATProto identity"),
         Route::submit(at("/unlink"), unlink, StepUp::NotRequired)
-            .does(Action::DidUnlink, "Unlink it"),
+            .does(Action::DidUnlink, "Unlink the ATProto identity"),
         Route::submit(at("/code"), show_code, StepUp::NotRequired)
-            .does(Action::FactorChallenge, "Get a code for the guarded PDS")
+            .does(Action::FactorChallenge, "Get a sign-in code for the guarded PDS")
             .status(200),
         Route::submit(at("/profile"), set_profile, StepUp::NotRequired)
-            .does(Action::ProfileUpdate, "Name this hold in its profile"),
+            .does(Action::ProfileUpdate, "Set whether this is the profile's default hold"),
         Route::submit(at("/stars/{repository_id}"), star, StepUp::NotRequired)
             .does(Action::StarAdd, "Star a repository"),
         Route::submit(at("/stars/{repository_id}/remove"), unstar, StepUp::NotRequired)
-            .does(Action::StarRemove, "Take a star back"),
+            .does(Action::StarRemove, "Unstar a repository"),
     ];
     routes.map(Route::needs_atproto).into()
 }
@@ -114,7 +115,7 @@ async fn show_code(
         lead: "Type it where your server asks for a code. It works once, within ten minutes."
             .into(),
         secrets: vec![("Code", web.identity.show_pds_code(&permit).await?)],
-        onward: "/account/atproto".into(),
+        continue_url: "/account/atproto".into(),
         context,
     })
 }

@@ -1,4 +1,5 @@
-//! Refusing a break-glass request, and opting out. Opting in takes a key, so a script does it.
+//! Vetoing a break-glass request, and opting out of break-glass. Opting in needs an encryption key,
+//! so a browser script handles that.
 
 use askama::Template;
 use axum::extract::State;
@@ -18,11 +19,11 @@ pub fn routes() -> Vec<Route> {
         Route::submit(at("/remove"), opt_out, StepUp::NotRequired)
             .does(Action::EscrowRemove, "Opt out of break-glass"),
         Route::submit(at("/veto"), veto, StepUp::NotRequired)
-            .does(Action::ReleaseVeto, "Refuse a request"),
+            .does(Action::ReleaseVeto, "Veto a break-glass request"),
         Route::page("/account/veto", async |context| render(&VetoPage { context, is_done: false }))
             .accepts(Accepts::CookieOrNone),
         Route::submit("/account/veto", veto_by_link, StepUp::NotRequired)
-            .does(Action::ReleaseVeto, "Refuse a request, by the mailed link")
+            .does(Action::ReleaseVeto, "Veto a break-glass request with the emailed link")
             .accepts(Accepts::CookieOrNone)
             .rate(RateClass::SignIn)
             .status(200),

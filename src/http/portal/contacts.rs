@@ -1,4 +1,5 @@
-//! Whom an account trusts, and who trusts it.
+//! The page for an account's trusted contacts, the invitations it has received, and its alert
+//! address.
 
 use askama::Template;
 use axum::extract::State;
@@ -19,7 +20,7 @@ use crate::services::sharing::{
 use crate::types::Page;
 
 pub fn routes() -> Vec<Route> {
-    let step = |verb, transition, action, notice: &'static str| {
+    let transition_route = |verb, transition, action, notice: &'static str| {
         let handler = async move |State(web): State<Web>,
                                   permit: Permit<can::ManageContacts>,
                                   context: PageContext,
@@ -32,34 +33,34 @@ pub fn routes() -> Vec<Route> {
             handler,
             StepUp::NotRequired,
         )
-        .does(action, "Answer or end an invitation")
+        .does(action, "Accept, decline or revoke a contact invitation")
     };
-    let ended = "They are no longer your contact, and nothing more is delivered to them.";
+    let revoked_notice = "They are no longer your contact, and nothing more is delivered to them.";
     vec![
-        Route::page("/account/contacts", page).does(Action::ContactRead, "Trusted contacts"),
+        Route::page("/account/contacts", page).does(Action::ContactRead, "List trusted contacts"),
         Route::submit("/account/contacts", invite, StepUp::NotRequired)
             .does(Action::ContactInvite, "Invite a contact"),
-        step(
+        transition_route(
             "accept",
             Transition::Accept,
             Action::ContactAccept,
             "You are now their trusted contact.",
         ),
-        step(
+        transition_route(
             "decline",
             Transition::Decline,
             Action::ContactDecline,
             "You are not their trusted contact.",
         ),
-        step("revoke", Transition::Revoke, Action::ContactRevoke, ended),
+        transition_route("revoke", Transition::Revoke, Action::ContactRevoke, revoked_notice),
         Route::submit("/account/contacts/address", propose_address, StepUp::NotRequired)
-            .does(Action::AddressChallenge, "Have a code mailed to an address for alerts")
+            .does(Action::AddressChallenge, "Email a code to a new alert address")
             .rate(RateClass::SignIn),
         Route::submit("/account/contacts/address/code", confirm_address, StepUp::NotRequired)
-            .does(Action::AddressSet, "Confirm that address")
+            .does(Action::AddressSet, "Confirm the alert address")
             .rate(RateClass::SignIn),
         Route::submit("/account/contacts/address/remove", remove_address, StepUp::NotRequired)
-            .does(Action::AddressRemove, "Forget that address"),
+            .does(Action::AddressRemove, "Remove the alert address"),
     ]
 }
 

@@ -1,4 +1,4 @@
-//! Where a person lets in the program that is showing them a code.
+//! The device flow's approval page, where a user enters the code that a program displays.
 
 use askama::Template;
 use axum::extract::State;
@@ -17,7 +17,7 @@ use crate::policy::{Permit, can};
 use crate::services::identity::DeviceRequest;
 
 pub fn routes() -> Vec<Route> {
-    let answer = |verb, approve, action, notice: &'static str| {
+    let decision_route = |verb, approve, action, notice: &'static str| {
         let handler = async move |State(web): State<Web>,
                                   permit: Permit<can::ActOnFreshProof>,
                                   context: PageContext,
@@ -27,17 +27,17 @@ pub fn routes() -> Vec<Route> {
             context.done_at("/account", notice)
         };
         Route::submit(format!("/account/device/{verb}"), handler, StepUp::NotRequired)
-            .does(action, "Answer a device")
+            .does(action, "Approve or deny a device's sign-in")
     };
     let routes = [
         Route::page("/account/device", page).does(Action::DeviceApprove, "Connect a device"),
-        answer(
+        decision_route(
             "approve",
             true,
             Action::DeviceApprove,
             "The device is let in. You can go back to it now.",
         ),
-        answer("deny", false, Action::DeviceDeny, "The device was refused."),
+        decision_route("deny", false, Action::DeviceDeny, "The device was refused."),
     ];
     routes.map(|route| route.rate(RateClass::SignIn)).into()
 }
@@ -51,7 +51,7 @@ struct DevicePage {
 }
 
 #[derive(Deserialize)]
-struct Typed {
+struct CodeQuery {
     user_code: Option<String>,
 }
 
@@ -60,10 +60,10 @@ async fn page(
     permit: Permit<can::ActOnFreshProof>,
     context: PageContext,
     caller: Caller,
-    Search(typed): Search<Typed>,
+    Search(query): Search<CodeQuery>,
 ) -> Reply {
     let mut page = DevicePage { context, request: None, problem: None };
-    if let Some(code) = typed.user_code.filter(|_| page.context.refused.is_none()) {
+    if let Some(code) = query.user_code.filter(|_| page.context.rejected_form.is_none()) {
         match web.identity.device_request(&permit, &code, caller.address).await {
             Ok(request) => page.request = Some(request),
             Err(error) if error.code() == Code::UserCodeInvalid => {

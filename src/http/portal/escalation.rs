@@ -1,4 +1,4 @@
-//! One incident's timer.
+//! The page for an incident's escalation timer.
 
 use askama::Template;
 use axum::extract::State;
@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use crate::error::{Error, Result};
 use crate::http::pages::html::render;
-use crate::http::pages::words;
+use crate::http::pages::humanize;
 use crate::http::pages::{Form, PageContext};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::reply::Reply;
@@ -23,11 +23,12 @@ use crate::types::{Cursor, PageRequest};
 pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/account/incidents/{{incident_id}}/escalation{rest}");
     vec![
-        Route::page(at(""), page).does(Action::EscalationRead, "An incident's timer"),
+        Route::page(at(""), page)
+            .does(Action::EscalationRead, "Show an incident's escalation timer"),
         Route::submit(at(""), set, StepUp::NotRequired)
             .does(Action::EscalationSet, "Start a timer, or escalate now"),
         Route::submit(at("/confirm"), confirm, StepUp::NotRequired)
-            .does(Action::EscalationConfirm, "I'm safe"),
+            .does(Action::EscalationConfirm, "Check in as safe"),
         Route::submit(at("/cancel"), cancel, StepUp::Required)
             .does(Action::EscalationCancel, "Stop a timer"),
     ]
@@ -39,11 +40,11 @@ struct EscalationPage {
     context: PageContext,
     incident: Incident,
     escalation: Option<Escalation>,
-    /// Those who would be alerted.
+    /// The contacts who would be alerted if the incident escalated.
     contacts: Vec<VerifiedContact>,
 }
 
-/// With its times as people type them.
+/// An escalation plan whose durations are text, such as "30 minutes".
 #[derive(Deserialize)]
 pub struct PlanForm {
     trigger: Trigger,
@@ -77,13 +78,13 @@ impl PlanForm {
 async fn page(
     State(web): State<Web>,
     permit: Permit<can::ReadGrants>,
-    own: Permit<can::ManageContacts>,
+    manage_contacts: Permit<can::ManageContacts>,
     context: PageContext,
 ) -> Reply {
     let mut grants =
         web.sharing.grants(&permit, &PageRequest::largest(Cursor::default())).await?.items;
     grants.retain(|it| matches!(it.grant_state, GrantState::Active | GrantState::Dormant));
-    let mut contacts = web.sharing.verified_contacts(&own).await?;
+    let mut contacts = web.sharing.verified_contacts(&manage_contacts).await?;
     contacts.retain(|contact| {
         grants.iter().any(|it| it.recipient_username.as_ref() == Some(&contact.username))
     });
@@ -114,7 +115,7 @@ async fn confirm(
     permit: Permit<can::ControlEscalation>,
     context: PageContext,
 ) -> Reply {
-    let interval = words::exactly(web.sharing.confirm_safe(&permit).await?.plan.interval());
+    let interval = humanize::exact_span(web.sharing.confirm_safe(&permit).await?.plan.interval());
     context.done(format!("You have checked in. The next check-in is due in {interval}."))
 }
 

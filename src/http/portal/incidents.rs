@@ -1,4 +1,4 @@
-//! An account's own incidents: what arrived, who can reach it, and who has.
+//! Pages for an account's own incidents: their recordings, sharing and access history.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use askama::Template;
 use axum::extract::State;
 
 use crate::http::pages::html::render;
-use crate::http::pages::words;
+use crate::http::pages::humanize;
 use crate::http::pages::{Form, PageContext, Paging, ShownOnce};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
@@ -24,10 +24,12 @@ use crate::types::{Cursor, LinkId, Page, PageRequest, SharingGrantId, Text};
 pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/account/incidents/{{incident_id}}{rest}");
     vec![
-        Route::page("/account/incidents", list).does(Action::IncidentList, "Your incidents"),
-        Route::page(at(""), show).does(Action::IncidentRead, "An incident"),
-        Route::page(at("/sharing"), sharing).does(Action::ShareRead, "Who can reach an incident"),
-        Route::page(at("/visits"), visits).does(Action::IncidentRead, "Who opened an incident"),
+        Route::page("/account/incidents", list).does(Action::IncidentList, "List your incidents"),
+        Route::page(at(""), show).does(Action::IncidentRead, "Show an incident"),
+        Route::page(at("/sharing"), sharing)
+            .does(Action::ShareRead, "List who has access to an incident"),
+        Route::page(at("/visits"), visits)
+            .does(Action::IncidentRead, "List who opened an incident"),
         Route::submit(at("/close"), close, StepUp::NotRequired)
             .does(Action::IncidentClose, "Close an incident"),
         Route::submit(at("/delete"), delete, StepUp::Required)
@@ -35,7 +37,7 @@ pub fn routes() -> Vec<Route> {
         Route::submit(at("/grants"), grant, StepUp::NotRequired)
             .does(Action::ShareAdd, "Share with a contact"),
         Route::submit(at("/links"), mint_link, StepUp::NotRequired)
-            .does(Action::LinkAdd, "Make a link")
+            .does(Action::LinkAdd, "Create a viewer link")
             .status(200),
         Route::submit(
             "/account/sharing-grants/{sharing_grant_id}/revoke",
@@ -44,7 +46,7 @@ pub fn routes() -> Vec<Route> {
         )
         .does(Action::ShareRevoke, "Stop sharing with a contact"),
         Route::submit("/account/links/{link_id}/revoke", revoke_link, StepUp::NotRequired)
-            .does(Action::LinkRevoke, "End a link"),
+            .does(Action::LinkRevoke, "Revoke a viewer link"),
     ]
 }
 
@@ -88,7 +90,7 @@ struct VisitsPage {
 }
 
 impl VisitsPage {
-    fn who(&self, visit: &Visit) -> String {
+    fn visitor_name(&self, visit: &Visit) -> String {
         match (&visit.actor_name, self.links.iter().find(|link| *link.token_id == visit.actor_id)) {
             (Some(name), _) => name.clone(),
             (None, Some(ViewerLink { label: Some(label), .. })) => {
@@ -98,7 +100,7 @@ impl VisitsPage {
         }
     }
 
-    fn what(visit: &Visit) -> &'static str {
+    fn describe_action(visit: &Visit) -> &'static str {
         match visit.action.parse() {
             Ok(Action::BundleRead | Action::ChunkRead) => "Downloaded a recording",
             Ok(Action::WrappedKeyRead) => "Fetched their key",
@@ -109,8 +111,8 @@ impl VisitsPage {
     }
 }
 
-/// An incident has no more grants, and no more links, than fit on one such page.
-fn all() -> PageRequest {
+/// Requests the largest page, which is enough for all of an incident's grants or links.
+fn largest_page() -> PageRequest {
     PageRequest::largest(Cursor::default())
 }
 
@@ -141,7 +143,7 @@ async fn show(
 async fn sharing(
     State(web): State<Web>,
     permit: Permit<can::ReadPrivate>,
-    own: Permit<can::ManageContacts>,
+    manage_contacts: Permit<can::ManageContacts>,
     context: PageContext,
 ) -> Reply {
     let escrow = match web.settings().break_glass {
@@ -152,9 +154,9 @@ async fn sharing(
         escrow,
         incident: web.evidence.incident(&permit.also(context.now)?).await?,
         reach: web.reports.incident_reach(&permit).await?,
-        grants: web.sharing.grants(&permit.also(context.now)?, &all()).await?.items,
-        links: web.sharing.links(&permit, &all()).await?.items,
-        contacts: web.sharing.verified_contacts(&own).await?,
+        grants: web.sharing.grants(&permit.also(context.now)?, &largest_page()).await?.items,
+        links: web.sharing.links(&permit, &largest_page()).await?.items,
+        contacts: web.sharing.verified_contacts(&manage_contacts).await?,
         context,
     })
 }
@@ -168,7 +170,7 @@ async fn visits(
     render(&VisitsPage {
         incident: web.evidence.incident(&permit.also(context.now)?).await?,
         visits: web.audit().visits(&permit, &request).await?,
-        links: web.sharing.links(&permit, &all()).await?.items,
+        links: web.sharing.links(&permit, &largest_page()).await?.items,
         context,
     })
 }
@@ -239,7 +241,7 @@ async fn mint_link(
                recordings, still encrypted."
             .into(),
         secrets: vec![("Link", url)],
-        onward: context.here.clone(),
+        continue_url: context.here.clone(),
         context,
     })
 }

@@ -1,17 +1,18 @@
-//! The pages of the public listener: the front page, and each account's own under `/account`.
+//! The portal, which is the public listener's pages: the front page, and each user's account pages
+//! under `/account`.
 
 mod atproto;
 mod break_glass;
 mod contacts;
 mod devices;
-mod enter;
 mod escalation;
-mod front;
+mod front_page;
+mod gate_sign_in;
 mod incidents;
-mod joining;
 mod oauth;
+mod registration;
 mod safety;
-mod shared;
+mod shared_incidents;
 mod tokens;
 
 use axum::response::Redirect;
@@ -23,24 +24,24 @@ use crate::platform::audit::Action;
 pub fn routes() -> Vec<Route> {
     let home = vec![
         Route::page("/account", pages::repositories::list)
-            .does(Action::RepositoryList, "The portal"),
+            .does(Action::RepositoryList, "Show the portal's home page"),
         Route::page("/account/", async || Redirect::to("/account"))
             .accepts(Accepts::Nothing)
             .status(303),
     ];
     let groups = [
         home,
-        front::routes(),
-        joining::routes(),
+        front_page::routes(),
+        registration::routes(),
         tokens::routes(),
         devices::routes(),
         incidents::routes(),
-        shared::routes().into_iter().map(Route::for_trusted_contact).collect(),
+        shared_incidents::routes().into_iter().map(Route::for_trusted_contact).collect(),
         safety::routes(),
         escalation::routes(),
         break_glass::routes(),
         contacts::routes(),
-        enter::routes(),
+        gate_sign_in::routes(),
         oauth::routes(),
         atproto::routes(),
     ];

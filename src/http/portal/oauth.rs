@@ -1,4 +1,4 @@
-//! Sending a browser to its person's own server, and receiving it back.
+//! ATProto OAuth: sends the browser to the user's PDS, and handles the callback.
 
 use askama::Template;
 use axum::extract::State;
@@ -34,7 +34,7 @@ pub fn routes() -> Vec<Route> {
             .does(Action::DidLink, "Link a handle")
             .status(200),
         Route::page(CALLBACK_PATH, callback)
-            .does(Action::SignIn, "Come back from a PDS")
+            .does(Action::SignIn, "Handle the OAuth callback from a PDS")
             .accepts(Accepts::CookieOrNone)
             .status(303),
     ];
@@ -42,20 +42,20 @@ pub fn routes() -> Vec<Route> {
 }
 
 #[derive(Deserialize)]
-struct Who {
+struct HandleForm {
     handle: AtIdentifier,
 }
 
 #[derive(Template)]
 #[template(path = "portal/leaving.html")]
-struct LeavingPage {
+struct RedirectPage {
     context: PageContext,
     url: Url,
 }
 
 #[derive(Template)]
 #[template(path = "portal/turned_back.html")]
-struct TurnedBackPage<'a> {
+struct CallbackErrorPage<'a> {
     context: PageContext,
     message: &'a str,
 }
@@ -63,25 +63,26 @@ struct TurnedBackPage<'a> {
 async fn begin_sign_in(
     State(web): State<Web>,
     context: PageContext,
-    Form(who): Form<Who>,
+    Form(form): Form<HandleForm>,
 ) -> Reply {
     let visitor = context.jar.get(Cookie::Visitor).unwrap_or_default();
-    let url = web.pds_client.begin_sign_in(&who.handle, visitor, context.next()).await?;
-    leave(context, url)
+    let url = web.pds_client.begin_sign_in(&form.handle, visitor, context.next()).await?;
+    redirect_to_pds(context, url)
 }
 
 async fn begin_link(
     State(web): State<Web>,
     permit: Permit<can::ActOnFreshProof>,
     context: PageContext,
-    Form(who): Form<Who>,
+    Form(form): Form<HandleForm>,
 ) -> Reply {
-    leave(context, web.pds_client.begin_link(&permit, &who.handle).await?)
+    redirect_to_pds(context, web.pds_client.begin_link(&permit, &form.handle).await?)
 }
 
-/// By a page that leads on, since `form-action 'self'` would stop a redirect.
-fn leave(context: PageContext, url: Url) -> Reply {
-    Ok(([(REFRESH, format!("0; url={url}"))], render(&LeavingPage { context, url })?)
+/// Sends the browser to the PDS with a `Refresh` header, because the content policy's `form-action
+/// 'self'` would block a redirect.
+fn redirect_to_pds(context: PageContext, url: Url) -> Reply {
+    Ok(([(REFRESH, format!("0; url={url}"))], render(&RedirectPage { context, url })?)
         .into_response())
 }
 
@@ -92,18 +93,20 @@ async fn callback(
     headers: HeaderMap,
     InBrowser(origin): InBrowser,
 ) -> Reply {
-    // The address holds a code, which is not to stay in the page or in the browser's history.
+    // The callback URL contains an authorization code, which must stay out of the page and the
+    // browser's history.
     context.here = context.root().to_owned();
-    match come_back(&web, &context, &uri, origin).await {
+    match finish_login(&web, &context, &uri, origin).await {
         Ok(Some(Return::SignedIn { signed_in, next })) => {
-            sign_in::enter_at(&context, &signed_in, &next)
+            sign_in::finish_at(&context, &signed_in, &next)
         }
         Ok(Some(Return::Linked(account))) => {
             let name = account.handle.as_deref().or(account.did.as_deref()).unwrap_or_default();
             context.done_at("/account/atproto", format!("{name} is linked to this account."))
         }
         Ok(None) => {
-            // A loopback client must be sent back to 127.0.0.1, and its cookies are under `localhost`.
+            // A loopback OAuth client's callback must be on 127.0.0.1, but the cookies were set for
+            // `localhost`. Redirect there so that the browser sends them.
             let origin = web.settings().public_origin();
             let alias = origin.authority().replacen("localhost", "127.0.0.1", 1);
             if origin.is_loopback()
@@ -117,14 +120,14 @@ async fn callback(
                 .into_response());
             }
             let message = "this sign-in was not begun in this browser, was used already, or took over ten minutes";
-            turn_back(context, Error::new(Code::OAuthStateInvalid, message))
+            render_callback_error(context, Error::new(Code::OAuthStateInvalid, message))
         }
         Err(error) if matches!(error.code(), Code::Internal | Code::Unavailable) => Err(error),
-        Err(error) => turn_back(context, error),
+        Err(error) => render_callback_error(context, error),
     }
 }
 
-async fn come_back(
+async fn finish_login(
     web: &Web,
     context: &PageContext,
     uri: &Uri,
@@ -140,10 +143,11 @@ async fn come_back(
         .await
 }
 
-fn turn_back(context: PageContext, error: Error) -> Reply {
+fn render_callback_error(context: PageContext, error: Error) -> Reply {
     let message = error.denial().map_or(error.message(), |denial| denial.rule.reason());
-    let page = render(&TurnedBackPage { context, message })?;
-    // Without the denial, which the service has audited along with whom it was about.
+    let page = render(&CallbackErrorPage { context, message })?;
+    // Copy the error without its denial. The service has already audited the denial along with the
+    // user it concerned.
     let mut response = error.repeated().into_response();
     set_body(&mut response, page);
     Ok(response)

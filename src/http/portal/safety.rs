@@ -1,4 +1,5 @@
-//! What to have ready before it is needed: the recorder, the defaults, and one place to check in.
+//! The Safety pages: the recorder and its setup, escalation defaults, and checking in for all
+//! running timers.
 
 use askama::Template;
 use axum::extract::State;
@@ -7,7 +8,7 @@ use serde::Deserialize;
 use super::escalation::PlanForm;
 use crate::http::pages::assets::RECORDER;
 use crate::http::pages::html::render;
-use crate::http::pages::words;
+use crate::http::pages::humanize;
 use crate::http::pages::{Form, PageContext};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
@@ -24,21 +25,22 @@ use crate::types::{ContactId, IncidentMode, Set};
 pub fn routes() -> Vec<Route> {
     vec![
         Route::page(RECORDER, async || render(&RecorderPage)).accepts(Accepts::Nothing),
-        Route::page("/account/safety", timers).does(Action::EscalationRead, "Your running timers"),
+        Route::page("/account/safety", timers)
+            .does(Action::EscalationRead, "List your running timers"),
         Route::submit("/account/safety/confirm", confirm_all, StepUp::NotRequired)
-            .does(Action::EscalationConfirm, "I'm safe, for every timer"),
+            .does(Action::EscalationConfirm, "Check in as safe for every timer"),
         Route::submit("/account/safety/cancel", cancel_all, StepUp::Required)
             .does(Action::EscalationCancel, "Stop every timer"),
         Route::page("/account/safety/defaults", defaults)
-            .does(Action::EscalationRead, "What each mode does"),
+            .does(Action::EscalationRead, "List each incident mode's escalation default"),
         Route::submit("/account/safety/defaults", set_default, StepUp::Required)
-            .does(Action::DefaultSet, "Save a mode's default"),
+            .does(Action::DefaultSet, "Set an incident mode's escalation default"),
         Route::submit(
             "/account/safety/defaults/{incident_mode}/remove",
             remove_default,
             StepUp::Required,
         )
-        .does(Action::DefaultRemove, "Remove a mode's default"),
+        .does(Action::DefaultRemove, "Remove an incident mode's escalation default"),
         Route::page("/account/safety/device", device)
             .does(Action::ContactRead, "Set this browser up to record"),
     ]

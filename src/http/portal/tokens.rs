@@ -17,9 +17,10 @@ use crate::types::{Page, TokenId};
 
 pub fn routes() -> Vec<Route> {
     vec![
-        Route::page("/account/tokens", page).does(Action::TokenList, "Tokens and devices"),
+        Route::page("/account/tokens", page)
+            .does(Action::TokenList, "List access tokens and devices"),
         Route::submit("/account/tokens", mint, StepUp::Required)
-            .does(Action::TokenCreate, "Make a token")
+            .does(Action::TokenCreate, "Create an access token")
             .status(200),
         Route::submit("/account/tokens/{token_id}/revoke", revoke, StepUp::NotRequired)
             .does(Action::TokenRevoke, "Revoke a token"),

@@ -1,11 +1,11 @@
-//! The page that asks for a second factor: after a password, and again before a sensitive change.
+//! The page that verifies a second factor, both after a password sign-in and for step-up.
 
 use askama::Template;
 use axum::extract::State;
 use axum::response::{IntoResponse, Redirect};
 
 use super::sign_in::{PasskeyForm, passkey_problem};
-use super::{Form, PageContext, setting_up};
+use super::{Form, PageContext, enrol_factor};
 use crate::http::pages::html::render;
 use crate::http::pipeline::Web;
 use crate::http::pipeline::guard::Caller;
@@ -23,25 +23,26 @@ pub fn routes(root: &str) -> Vec<Route> {
             .does(Action::FactorChallenge, "Get a passkey challenge")
             .status(200),
         Route::submit(at("/passkey"), by_passkey, StepUp::NotRequired)
-            .does(Action::FactorVerify, "Prove a passkey"),
+            .does(Action::FactorVerify, "Verify a passkey"),
         Route::submit(at("/totp"), by_totp, StepUp::NotRequired)
-            .does(Action::FactorVerify, "Prove an app's code"),
+            .does(Action::FactorVerify, "Verify an authenticator app's code"),
         Route::submit(at("/email/send"), mail_code, StepUp::NotRequired)
-            .does(Action::FactorChallenge, "Mail a code"),
+            .does(Action::FactorChallenge, "Email a code"),
         Route::submit(at("/email"), by_email, StepUp::NotRequired)
-            .does(Action::FactorVerify, "Prove a mailed code"),
+            .does(Action::FactorVerify, "Verify an emailed code"),
         Route::submit(at("/password"), by_password, StepUp::NotRequired)
-            .does(Action::FactorVerify, "Prove the password again"),
+            .does(Action::FactorVerify, "Verify the password for step-up"),
         Route::submit(at("/recovery"), by_recovery_code, StepUp::NotRequired)
-            .does(Action::FactorVerify, "Spend a recovery code"),
+            .does(Action::FactorVerify, "Use a recovery code"),
     ];
-    let page = Route::page(at(""), page).does(Action::AccountRead, "Prove or set up a factor");
+    let page =
+        Route::page(at(""), page).does(Action::AccountRead, "Verify or enrol a second factor");
     forms.map(|route| route.rate(RateClass::SignIn)).into_iter().chain([page]).collect()
 }
 
 #[derive(Template)]
 #[template(path = "pages/prove.html")]
-struct ProvePage {
+struct VerifyFactorPage {
     context: PageContext,
     choices: Choices,
     account: Account,
@@ -55,13 +56,13 @@ async fn page(
     context: PageContext,
 ) -> Reply {
     if context.actor.pending_step() == Some(PendingStep::Setup) {
-        return setting_up::first_factor(&web, context);
+        return enrol_factor::first_factor_page(&web, context);
     }
     let choices = web.identity.choices(&permit).await?;
     let account = web.identity.account(&permit).await?;
     let party = RelyingParty::of(web.settings(), web.listener());
     let has_passkey_here = party.is_ok_and(|party| choices.passkey_sites.contains(&party.site));
-    render(&ProvePage {
+    render(&VerifyFactorPage {
         context,
         choices,
         account,
@@ -70,7 +71,7 @@ async fn page(
     })
 }
 
-fn onward(context: &PageContext) -> Reply {
+fn redirect_to_next(context: &PageContext) -> Reply {
     Ok(Redirect::to(context.next()).into_response())
 }
 
@@ -89,8 +90,8 @@ async fn by_passkey(
     party: RelyingParty,
     Form(form): Form<PasskeyForm>,
 ) -> Reply {
-    web.identity.verify_passkey(&permit, &party, &form.answer()?).await?;
-    onward(&context)
+    web.identity.verify_passkey(&permit, &party, &form.parse_credential()?).await?;
+    redirect_to_next(&context)
 }
 
 async fn by_totp(
@@ -100,7 +101,7 @@ async fn by_totp(
     Form(typed): Form<TypedCode>,
 ) -> Reply {
     web.identity.verify_totp(&permit, &typed.code).await?;
-    onward(&context)
+    redirect_to_next(&context)
 }
 
 async fn by_password(
@@ -111,7 +112,7 @@ async fn by_password(
     Form(typed): Form<TypedPassword>,
 ) -> Reply {
     web.identity.prove_password(&permit, typed, caller.address).await?;
-    onward(&context)
+    redirect_to_next(&context)
 }
 
 async fn mail_code(
@@ -131,7 +132,7 @@ async fn by_email(
     Form(typed): Form<TypedCode>,
 ) -> Reply {
     web.identity.verify_mailed_code(&permit, &typed.code).await?;
-    onward(&context)
+    redirect_to_next(&context)
 }
 
 async fn by_recovery_code(

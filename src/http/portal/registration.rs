@@ -1,5 +1,5 @@
-//! Registering, and the pages that mailed links open. A link's token is in its fragment, so opening
-//! one sends the server nothing: only the button does.
+//! Registration, and the pages that email verification and invitation links open. A link's token is
+//! in the URL fragment, so the server receives the token only when the user submits the form.
 
 use askama::Template;
 use axum::extract::State;
@@ -19,18 +19,18 @@ pub fn routes() -> Vec<Route> {
     let pages = [
         Route::page("/account/register", register_page).does(Action::Register, "Register"),
         Route::page("/verify-email", async |context| render(&VerifyPage { context }))
-            .does(Action::EmailVerify, "Confirm an address"),
+            .does(Action::EmailVerify, "Confirm an email address"),
         Route::page("/invitation", async |context| render(&InvitationPage { context }))
-            .does(Action::InvitationAccept, "Choose a password"),
+            .does(Action::InvitationAccept, "Accept an invitation and choose a password"),
     ];
     let forms = [
         Route::submit("/account/register", register, StepUp::NotRequired)
             .does(Action::Register, "Register")
             .status(200),
         Route::submit("/account/verify-email", verify, StepUp::NotRequired)
-            .does(Action::EmailVerify, "Confirm an address"),
+            .does(Action::EmailVerify, "Confirm an email address"),
         Route::submit("/account/invitation", accept, StepUp::NotRequired)
-            .does(Action::InvitationAccept, "Choose a password"),
+            .does(Action::InvitationAccept, "Accept an invitation and choose a password"),
     ];
     let all = pages.into_iter().chain(forms.map(|route| route.rate(RateClass::Registration)));
     all.map(|route| route.accepts(Accepts::CookieOrNone)).collect()
@@ -55,7 +55,7 @@ struct InvitationPage {
     context: PageContext,
 }
 
-/// The form also has the username, for password managers alone.
+/// Ignores the form's `username` field, which is there only for password managers.
 #[derive(Deserialize)]
 struct InvitationForm {
     #[serde(flatten)]
@@ -94,5 +94,5 @@ async fn accept(
     InBrowser(origin): InBrowser,
     Form(form): Form<InvitationForm>,
 ) -> Reply {
-    sign_in::enter(&context, &web.identity.accept_invitation(form.acceptance, origin).await?)
+    sign_in::finish(&context, &web.identity.accept_invitation(form.acceptance, origin).await?)
 }

@@ -1,4 +1,5 @@
-//! "Why can, or can't, this account do that?" and "what access should be looked at again?"
+//! The Explain page, which shows why an account may or may not do something, and the access review,
+//! which lists access that may need revoking.
 
 use askama::Template;
 use axum::extract::State;
@@ -21,9 +22,9 @@ use crate::types::{IncidentId, Page, Term};
 pub fn routes() -> Vec<Route> {
     vec![
         Route::page("/admin/explain", explain).does(Action::PolicyExplain, "Explain a decision"),
-        Route::page("/admin/review", review).does(Action::AccessReview, "The access review"),
+        Route::page("/admin/review", review).does(Action::AccessReview, "Show the access review"),
         Route::page("/admin/review/export", export)
-            .does(Action::AccessReview, "The same, as a file"),
+            .does(Action::AccessReview, "Export the access review"),
     ]
 }
 
@@ -31,7 +32,7 @@ pub fn routes() -> Vec<Route> {
 #[template(path = "dashboard/explain.html")]
 struct ExplainPage {
     context: PageContext,
-    /// An error is what is wrong with the question.
+    /// `None` until a question is submitted. `Err` holds the reason that the question is invalid.
     answer: Option<Result<Explanation, String>>,
 }
 
@@ -64,8 +65,9 @@ struct QuestionForm {
     scope: Option<String>,
 }
 
-/// People paste an ID or a whole image name, and need not say which it is.
-fn resource(context: &PageContext, typed: &str) -> String {
+/// Adds the resource's kind, such as `repository:`, if it is missing, so that users can paste an
+/// incident ID or a full image name.
+fn qualify_resource(context: &PageContext, typed: &str) -> String {
     let typed = typed.trim();
     if ["repository:", "incident:", "gate:", "object:"].iter().any(|kind| typed.starts_with(kind)) {
         return typed.to_owned();
@@ -92,7 +94,7 @@ async fn explain(
     let answered = async {
         let Search(QuestionForm { account, action, resource: typed, on, scope }) = form?;
         let question =
-            Question { account, action, resource: resource(&context, &typed), on, scope };
+            Question { account, action, resource: qualify_resource(&context, &typed), on, scope };
         web.reports.explain(&permit, question).await
     };
     let answer = match answered.await {

@@ -1,4 +1,4 @@
-//! Adding a second factor, and the recovery codes that come with the first.
+//! Pages for enrolling a second factor, and for issuing recovery codes.
 
 use std::fmt::Write;
 
@@ -21,30 +21,31 @@ use crate::platform::audit::Action;
 use crate::policy::{AccountFacts, PendingStep, Permit, authorize, can};
 use crate::services::identity::{Enrolment, NewPasskey, RelyingParty};
 
-/// The blank border that a scanner needs, in modules.
+/// The blank border that a scanner needs around a QR code, in modules (the code's squares).
 const QUIET_ZONE: usize = 4;
 
 pub fn routes(root: &str) -> Vec<Route> {
     let at = |rest| format!("{root}/security{rest}");
     vec![
         Route::submit(at("/passkeys/start"), start_passkey, StepUp::OnPrivateListener)
-            .does(Action::FactorEnrol, "Get the options for making a passkey")
+            .does(Action::FactorEnrol, "Get the options for creating a passkey")
             .status(200),
         Route::submit(at("/passkeys"), add_passkey, StepUp::OnPrivateListener)
             .does(Action::FactorConfirm, "Add a passkey"),
         Route::submit(at("/totp/start"), start_totp, StepUp::OnPrivateListener)
-            .does(Action::FactorEnrol, "Make a seed"),
-        Route::page(at("/totp"), totp_page).does(Action::FactorEnrol, "Scan the seed"),
+            .does(Action::FactorEnrol, "Create a TOTP seed"),
+        Route::page(at("/totp"), totp_page)
+            .does(Action::FactorEnrol, "Show the TOTP seed as a QR code"),
         Route::submit(at("/totp"), add_totp, StepUp::OnPrivateListener)
-            .does(Action::FactorConfirm, "Confirm the seed")
+            .does(Action::FactorConfirm, "Confirm the TOTP seed with a code")
             .rate(RateClass::SignIn),
         Route::page(at("/email"), email_page)
-            .does(Action::FactorEnrol, "Choose an address for codes"),
+            .does(Action::FactorEnrol, "Choose an address for emailed codes"),
         Route::submit(at("/email"), add_email, StepUp::OnPrivateListener)
-            .does(Action::FactorConfirm, "Confirm the address")
+            .does(Action::FactorConfirm, "Confirm the address for emailed codes")
             .rate(RateClass::SignIn),
         Route::submit(at("/recovery-codes"), renew_recovery_codes, StepUp::OnPrivateListener)
-            .does(Action::RecoveryCodesRenew, "Make new recovery codes")
+            .does(Action::RecoveryCodesRenew, "Replace the recovery codes")
             .status(200),
     ]
 }
@@ -61,8 +62,9 @@ struct FirstFactorPage {
 struct TotpPage {
     context: PageContext,
     enrolment: Enrolment,
-    /// The QR code's side, and the SVG path of its dark modules.
+    /// The QR code's width in modules, including the quiet zone.
     side: usize,
+    /// The SVG path of the QR code's dark modules.
     modules: String,
 }
 
@@ -72,7 +74,7 @@ struct EmailPage {
     context: PageContext,
 }
 
-pub fn first_factor(web: &Web, context: PageContext) -> Reply {
+pub fn first_factor_page(web: &Web, context: PageContext) -> Reply {
     render(&FirstFactorPage { context, passkey_problem: passkey_problem(web) })
 }
 
@@ -91,9 +93,9 @@ async fn add_passkey(
     party: RelyingParty,
     Form(form): Form<PasskeyForm>,
 ) -> Reply {
-    let new = NewPasskey { credential: form.answer()?, label: form.label };
+    let new = NewPasskey { credential: form.parse_credential()?, label: form.label };
     web.identity.add_passkey(&permit, &party, new).await?;
-    added(&web, context, "The passkey was added.").await
+    finish_enrolment(&web, context, "The passkey was added.").await
 }
 
 async fn start_totp(
@@ -113,11 +115,11 @@ async fn totp_page(
     let Some(enrolment) = web.identity.pending_totp(&permit).await? else {
         return Ok(Redirect::to(&format!("{}/security", context.root())).into_response());
     };
-    let (side, modules) = draw(enrolment.otpauth_url.expose_secret())?;
+    let (side, modules) = qr_svg_path(enrolment.otpauth_url.expose_secret())?;
     render(&TotpPage { context, enrolment, side, modules })
 }
 
-fn draw(text: &str) -> Result<(usize, String)> {
+fn qr_svg_path(text: &str) -> Result<(usize, String)> {
     let code = QrCode::new(text).map_err(Error::internal)?;
     let (width, mut path) = (code.width(), String::new());
     for (at, _) in code.into_colors().into_iter().enumerate().filter(|(_, it)| *it == Color::Dark) {
@@ -134,7 +136,7 @@ async fn add_totp(
     Form(typed): Form<TypedCode>,
 ) -> Reply {
     web.identity.confirm_totp(&permit, &typed.code).await?;
-    added(&web, context, "The authenticator app was added.").await
+    finish_enrolment(&web, context, "The authenticator app was added.").await
 }
 
 async fn email_page(_: Permit<can::EnrolFactor>, context: PageContext) -> Reply {
@@ -148,26 +150,27 @@ async fn add_email(
     Form(typed): Form<TypedCode>,
 ) -> Reply {
     web.identity.verify_mailed_code(&permit.also(context.now)?, &typed.code).await?;
-    added(&web, context, "Codes will be mailed to that address.").await
+    finish_enrolment(&web, context, "Codes will be mailed to that address.").await
 }
 
-/// Nobody should be one lost phone away from being locked out, so codes come without being asked for.
-async fn added(web: &Web, context: PageContext, notice: &str) -> Reply {
-    let onward = match context.actor.pending_step() {
+/// Finishes an enrolment. If the account has no recovery codes, issues some, so that losing a phone
+/// does not lock the user out.
+async fn finish_enrolment(web: &Web, context: PageContext, notice: &str) -> Reply {
+    let continue_url = match context.actor.pending_step() {
         Some(PendingStep::Setup) => context.next().to_owned(),
         _ => format!("{}/security", context.root()),
     };
-    // The session is verified now, which it was not when this request came in.
+    // Authenticate again: the enrolment verified the session, so `context.actor` is stale.
     let actor = credentials::by_cookie(web, &context.jar).await?;
     let account_id = actor.account_id().cloned().ok_or_else(|| Error::not_found("account"))?;
     let permit =
         authorize::<can::ActOnFreshProof>(&actor, AccountFacts { account_id }, context.now)?;
     if web.identity.factors(&permit.also(context.now)?).await?.recovery_codes_left > 0 {
-        return context.done_at(&onward, notice);
+        return context.done_at(&continue_url, notice);
     }
     let mut context = context;
     context.notice = Some(notice.to_owned());
-    show_new_codes(web, &permit, context, onward).await
+    show_new_codes(web, &permit, context, continue_url).await
 }
 
 async fn renew_recovery_codes(
@@ -175,15 +178,15 @@ async fn renew_recovery_codes(
     permit: Permit<can::ActOnFreshProof>,
     context: PageContext,
 ) -> Reply {
-    let onward = context.here.clone();
-    show_new_codes(&web, &permit, context, onward).await
+    let continue_url = context.here.clone();
+    show_new_codes(&web, &permit, context, continue_url).await
 }
 
 async fn show_new_codes(
     web: &Web,
     permit: &Permit<can::ActOnFreshProof>,
     context: PageContext,
-    onward: String,
+    continue_url: String,
 ) -> Reply {
     let codes = web.identity.renew_recovery_codes(permit).await?.codes;
     render(&ShownOnce {
@@ -193,6 +196,6 @@ async fn show_new_codes(
                password manager."
             .into(),
         secrets: vec![("Recovery codes", codes.join("\n").into())],
-        onward,
+        continue_url,
     })
 }

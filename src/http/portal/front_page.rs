@@ -1,12 +1,12 @@
-//! What anyone sees: the way to an account, and the repositories that need none.
+//! The pages that need no sign-in: the front page and public repositories.
 
 use askama::Template;
 use axum::extract::State;
 
 use crate::error::{Error, Result};
 use crate::http::pages::html::render;
+use crate::http::pages::humanize;
 use crate::http::pages::repositories::{Listing, listing};
-use crate::http::pages::words;
 use crate::http::pages::{PageContext, Paging, Search};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::ByPrefix;
@@ -21,9 +21,9 @@ use crate::types::Page;
 
 pub fn routes() -> Vec<Route> {
     let routes = [
-        Route::page("/", front).does(Action::RepositoryList, "The front page"),
+        Route::page("/", front).does(Action::RepositoryList, "Show the front page"),
         Route::page("/repositories/{repository_id}", repository)
-            .does(Action::RepositoryRead, "A public repository"),
+            .does(Action::RepositoryRead, "Show a public repository"),
     ];
     routes.map(|route| route.accepts(Accepts::Nothing).rate(RateClass::Viewer)).into()
 }
@@ -48,10 +48,10 @@ async fn front(
     State(web): State<Web>,
     permit: Permit<can::Browse>,
     context: PageContext,
-    Search(only): Search<ByPrefix>,
+    Search(filter): Search<ByPrefix>,
     Paging(request): Paging,
 ) -> Reply {
-    let repositories = listing(&web, &permit, only.prefix, &request).await?;
+    let repositories = listing(&web, &permit, filter.prefix, &request).await?;
     render(&FrontPage { context, repositories, registration: web.settings().registration_mode })
 }
 
@@ -61,7 +61,8 @@ async fn repository(
     context: PageContext,
     Paging(request): Paging,
 ) -> Reply {
-    // Being asked to sign in would show that there is something to sign in for.
+    // Report a denial as not found, because a sign-in prompt would reveal that the repository
+    // exists.
     let hide = |error: Error| match error.denial() {
         Some(_) => error.disguised_as(Error::unknown_repository()),
         None => error,

@@ -1,5 +1,5 @@
-//! The way in for a browser that a guarded service has turned away: it signs in, gets the JWT's
-//! cookie, and is sent back.
+//! Browser sign-in for services behind the gate. A browser that the gate denied signs in here, gets
+//! a gate JWT in a cookie, and is sent back to the service.
 
 use askama::Template;
 use axum::extract::State;
@@ -21,53 +21,57 @@ use crate::policy::{Permit, can};
 
 pub fn routes() -> Vec<Route> {
     vec![
-        Route::page("/account/enter", page).does(Action::AccountRead, "On to a guarded service"),
-        Route::submit("/account/enter", enter, StepUp::NotRequired)
-            .does(Action::JwtCreate, "Get its cookie")
+        Route::page("/account/enter", page)
+            .does(Action::AccountRead, "Confirm signing in to a service behind the gate"),
+        Route::submit("/account/enter", issue_cookie, StepUp::NotRequired)
+            .does(Action::JwtCreate, "Set the gate JWT cookie")
             .status(200),
     ]
 }
 
 #[derive(Template)]
 #[template(path = "portal/enter.html")]
-struct EnterPage {
+struct GateSignInPage {
     context: PageContext,
     to: Url,
     has_entered: bool,
 }
 
 async fn page(_: Permit<can::ManageCredentials>, context: PageContext) -> Reply {
-    render(&EnterPage { to: destination(&context)?, context, has_entered: false })
+    render(&GateSignInPage { to: destination(&context)?, context, has_entered: false })
 }
 
-/// By a page that leads on, since `form-action 'self'` would stop a redirect.
-async fn enter(
+/// Sets the JWT cookie, and returns to the service with a `Refresh` header, because the content
+/// policy's `form-action 'self'` would block a redirect.
+async fn issue_cookie(
     State(web): State<Web>,
     permit: Permit<can::ManageCredentials>,
     context: PageContext,
 ) -> Reply {
     let (to, jar) = (destination(&context)?, context.jar.clone());
     let jwt = web.identity.issue_browser_jwt(&permit).await?;
-    let onward = [(REFRESH, format!("0; url={to}"))];
+    let refresh = [(REFRESH, format!("0; url={to}"))];
     let mut response =
-        (onward, render(&EnterPage { context, to, has_entered: true })?).into_response();
+        (refresh, render(&GateSignInPage { context, to, has_entered: true })?).into_response();
     jar.set(&mut response, Cookie::Jwt, jwt.expose_secret());
     Ok(response)
 }
 
-/// All that follows `to=`, since a proxy cannot encode it. It must be where the cookie is sent anyway.
+/// Returns the URL to go back to. The URL is everything after `?to=`, because a proxy cannot
+/// percent-encode it. Its host must be one that receives the JWT cookie, which prevents open
+/// redirects.
 fn destination(context: &PageContext) -> Result<Url> {
     let own: Url = format!("{}/account", context.registry).parse().map_err(Error::internal)?;
-    let Some((_, written)) = context.here.split_once("?to=") else { return Ok(own) };
-    let url = Url::parse(written)
-        .or_else(|_| Url::parse(&percent_decode_str(written).decode_utf8_lossy()));
-    let is_guarded = |url: &Url| {
+    let Some((_, raw_url)) = context.here.split_once("?to=") else { return Ok(own) };
+    let url = Url::parse(raw_url)
+        .or_else(|_| Url::parse(&percent_decode_str(raw_url).decode_utf8_lossy()));
+    let is_allowed = |url: &Url| {
         let hosts = own.host_str().zip(url.host_str());
         ["https", own.scheme()].contains(&url.scheme())
             && !url.authority().contains('@')
             && hosts.is_some_and(|(own, host)| context.gate().shares_cookie(own, host))
     };
-    url.ok().filter(is_guarded).ok_or_else(|| {
+    url.ok().filter(is_allowed).ok_or_else(|| {
         Error::new(
             Code::Forbidden,
             "that address is not under this server's host name or gate.cookie_domain",

@@ -1,5 +1,5 @@
-//! Turns a page's failure into a way forward: the sign-in page, the second factor, the same form
-//! with the problem on it, or at least a page that says what happened.
+//! Error handling for pages. An error becomes a redirect to the sign-in or second-factor page, the
+//! submitted form with the error shown on it, or else an error page.
 
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ use axum::response::{IntoResponse, Redirect, Response};
 use tower::ServiceExt;
 
 use super::PageContext;
-use super::context::Refused;
+use super::context::RejectedForm;
 use super::fields::BACK;
 use crate::error::{Code, Error, Result};
 use crate::http::pages::html::render;
@@ -40,8 +40,8 @@ pub async fn serve(web: &Web, router: Router, request: Request, request_id: &str
         Some(_) if response.headers().contains_key(CONTENT_TYPE) => {}
         Some(Failure(error)) => {
             let message = public_message(&error, request_id);
-            // Should this fail too, the edge still gives the error in JSON.
-            recover(web, router, head, &error, message, &mut response).await.ok();
+            // If rendering the error fails too, the edge responds with the error as JSON.
+            render_error(web, router, head, &error, message, &mut response).await.ok();
         }
         None => {
             let jar = Jar::of(web, &head);
@@ -54,7 +54,7 @@ pub async fn serve(web: &Web, router: Router, request: Request, request_id: &str
     response
 }
 
-async fn recover(
+async fn render_error(
     web: &Web,
     router: Router,
     head: Parts,
@@ -63,9 +63,9 @@ async fn recover(
     response: &mut Response,
 ) -> Result<()> {
     let caller = response.extensions().get::<Caller>().cloned();
-    let is_unknown = caller.is_none() && error.code() == Code::NotFound;
+    let is_unknown_route = caller.is_none() && error.code() == Code::NotFound;
     let message =
-        if is_unknown { "no page has this address; check the link".into() } else { message };
+        if is_unknown_route { "no page has this address; check the link".into() } else { message };
     let (actor, form) = caller.map_or((Actor::Anonymous, None), |it| (it.actor, it.form));
     let context = PageContext::new(web, &head, actor, form.as_deref()).await?;
     let required_page = match error.code() {
@@ -87,11 +87,12 @@ async fn recover(
         return Ok(());
     }
 
-    // A page's own message says what went wrong, and a rule's name would only be noise in it.
+    // For a denial, show only the rule's reason. The rule's name means nothing to a user.
     let denial = error.denial().filter(|_| error.code() == Code::Forbidden);
-    let message = denial.map_or(in_plain_words(message), |denial| denial.rule.reason().to_owned());
-    let sent = match context.here.split_once('?') {
-        // A search is a form too, whose page is the same path without the query.
+    let message =
+        denial.map_or(humanize_field_name(message), |denial| denial.rule.reason().to_owned());
+    let submitted = match context.here.split_once('?') {
+        // Treat an invalid search as a rejected form, whose page is the path without the query.
         Some((path, query)) if head.method.is_safe() && error.code().status() == 400 => {
             Some((path, Arc::new(Fields::parse(query.as_bytes()))))
         }
@@ -99,12 +100,12 @@ async fn recover(
             form.filter(|fields| fields.get(BACK).is_some()).map(|fields| (&*context.here, fields))
         }
     };
-    if let Some((page, fields)) = sent {
-        let mut again = Request::from_parts(head, Body::empty());
-        (*again.method_mut(), *again.uri_mut()) =
+    if let Some((page, fields)) = submitted {
+        let mut page_request = Request::from_parts(head, Body::empty());
+        (*page_request.method_mut(), *page_request.uri_mut()) =
             (Method::GET, page.parse().map_err(Error::internal)?);
-        again.extensions_mut().insert(Refused { message: message.clone(), fields });
-        let Ok(page) = router.oneshot(again).await;
+        page_request.extensions_mut().insert(RejectedForm { message: message.clone(), fields });
+        let Ok(page) = router.oneshot(page_request).await;
         if page.status() == StatusCode::OK {
             set_body(response, page);
             return Ok(());
@@ -121,8 +122,9 @@ async fn recover(
     Ok(())
 }
 
-/// A message may start with the API's name for a field, which no form shows.
-fn in_plain_words(message: String) -> String {
+/// Rewrites a leading API field name, such as `reason_code: ...`, as plain words, because forms do
+/// not show API field names.
+fn humanize_field_name(message: String) -> String {
     match message.split_once(": ") {
         Some((field, problem)) if field.bytes().all(|b| b.is_ascii_lowercase() || b == b'_') => {
             let words = field.split('_').filter(|word| !["id", "ids", "seconds"].contains(word));
@@ -145,7 +147,7 @@ mod tests {
             ("id: is wrong", "id: is wrong"),
             ("the name my_app: it is taken", "the name my_app: it is taken"),
         ] {
-            assert_eq!(super::in_plain_words(message.into()), shown);
+            assert_eq!(super::humanize_field_name(message.into()), shown);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Amounts as pages say them.
+//! Formats durations, sizes and counts for display.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 
 use crate::types::counted;
 
-/// Such as "4 minutes".
+/// Formats a duration, rounded down, such as "4 minutes".
 pub fn span(duration: Duration) -> String {
     let (count, unit) = match duration.as_secs() {
         seconds @ ..60 => (seconds, "second"),
@@ -18,8 +18,8 @@ pub fn span(duration: Duration) -> String {
     counted(count, unit)
 }
 
-/// Such as "150 minutes": in the largest unit that loses nothing.
-pub fn exactly(duration: Duration) -> String {
+/// Formats a duration in the largest unit that divides it exactly, such as "150 minutes".
+pub fn exact_span(duration: Duration) -> String {
     let seconds = duration.as_secs();
     let units = [(86_400, "day"), (3600, "hour"), (60, "minute")];
     let (length, unit) = units
@@ -29,12 +29,12 @@ pub fn exactly(duration: Duration) -> String {
     counted(seconds / length, unit)
 }
 
-/// Such as "1.2 MB", never broken across lines.
+/// Formats a size, such as "1.2 MB", with a non-breaking space.
 pub fn size(bytes: i64) -> String {
     ByteSize(bytes.unsigned_abs()).display().si().to_string().replace(' ', "\u{a0}")
 }
 
-/// Such as "12,345".
+/// Formats a number with thousands separators, such as "12,345".
 pub fn count(number: i64) -> String {
     match number {
         ..1000 => number.to_string(),

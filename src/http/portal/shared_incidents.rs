@@ -4,7 +4,7 @@ use askama::Template;
 use axum::extract::State;
 
 use crate::http::pages::html::render;
-use crate::http::pages::words;
+use crate::http::pages::humanize;
 use crate::http::pages::{PageContext, Paging};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::reply::Reply;
@@ -15,14 +15,15 @@ use crate::services::evidence::{IncidentStatus, Latest, Stream};
 use crate::services::sharing::{SharedIncident, Trigger};
 use crate::types::Page;
 
-/// Under this, an account is judged as a contact, and never as the owner.
-const SHARED: &str = "/account/shared";
+/// Under this path, the policy treats the caller as a trusted contact, even if the caller owns the
+/// incident.
+const BASE_PATH: &str = "/account/shared";
 
 pub fn routes() -> Vec<Route> {
     vec![
-        Route::page(SHARED, list).does(Action::IncidentList, "Incidents shared with you"),
-        Route::page(format!("{SHARED}/{{incident_id}}"), show)
-            .does(Action::IncidentRead, "An incident shared with you"),
+        Route::page(BASE_PATH, list).does(Action::IncidentList, "List incidents shared with you"),
+        Route::page(format!("{BASE_PATH}/{{incident_id}}"), show)
+            .does(Action::IncidentRead, "Show an incident shared with you"),
     ]
 }
 
@@ -39,7 +40,8 @@ struct IncidentPage {
     context: PageContext,
     shared: SharedIncident,
     streams: Vec<Stream>,
-    /// `None` for a grant on one stream, which tells nothing of where someone was.
+    /// `None` if the grant covers only one stream, because such a grant gives no access to
+    /// locations.
     latest: Option<Latest>,
     ciphertext: Option<Permit<can::ReadUnfinished>>,
 }
