@@ -1,5 +1,5 @@
-//! Ciphertext going out. Owners, contacts and links have the same handlers under different paths:
-//! it is the policy that tells them apart.
+//! Routes that download an incident's ciphertext. Owners, trusted contacts and viewer links use the
+//! same handlers under different paths, and the policy decides what each caller may read.
 
 use axum::body::Body;
 use axum::extract::State;
@@ -18,30 +18,31 @@ use crate::policy::{Permit, can};
 use crate::services::evidence::{Download, Playlist};
 use crate::types::{ChunkIndex, Yes};
 
-/// `whole` is the last part of the path to the whole incident's bundle.
-pub fn routes(incident: &str, whole: &str) -> [Route; 4] {
+/// Returns the download routes under the path `incident`. `bundle_path` is the path of the whole
+/// incident's bundle, relative to `incident`.
+pub fn routes(incident: &str, bundle_path: &str) -> [Route; 4] {
     [
-        Route::get(format!("{incident}/{whole}"), bundle)
-            .does(Action::BundleRead, "Download the incident's finished streams as a ZIP")
+        Route::get(format!("{incident}/{bundle_path}"), bundle)
+            .does(Action::BundleRead, "Download an incident's finished streams as a ZIP")
             .query::<Partial>(),
         Route::get(format!("{incident}/streams/{{stream_id}}/download"), bundle)
             .does(Action::BundleRead, "Download one stream as a ZIP")
             .query::<Partial>(),
         Route::get(format!("{incident}/streams/{{stream_id}}/chunks"), playlist)
-            .does(Action::IncidentRead, "List a stream's chunks, as a player needs them")
-            .query::<Piecemeal>()
+            .does(Action::IncidentRead, "List a stream's chunks for playback")
+            .query::<CompleteOnly>()
             .query::<After>()
             .reply::<Playlist>(),
         Route::get(format!("{incident}/streams/{{stream_id}}/chunks/{{chunk_index}}"), chunk)
             .does(Action::ChunkRead, "Download one chunk's ciphertext")
-            .query::<Piecemeal>(),
+            .query::<CompleteOnly>(),
     ]
 }
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 struct Partial {
-    /// Also what has arrived of unfinished streams.
+    /// Also include the chunks received so far for unfinished streams.
     #[serde(default)]
     #[param(value_type = Option<bool>)]
     partial: Yes,
@@ -49,8 +50,8 @@ struct Partial {
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-struct Piecemeal {
-    /// Only if the stream is complete, which is all that a link that is not live may ask.
+struct CompleteOnly {
+    /// Succeed only if the stream is complete. Required for a viewer link that is not live.
     #[serde(default)]
     #[param(value_type = Option<bool>)]
     complete: Yes,
@@ -59,11 +60,12 @@ struct Piecemeal {
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 struct After {
-    /// The last index that the caller has.
+    /// List only the chunks after this index.
     after: Option<u32>,
 }
 
-impl Piecemeal {
+impl CompleteOnly {
+    /// Authorizes reading unfinished streams, unless the caller asked only for a complete stream.
     fn unfinished(
         &self,
         web: &Web,
@@ -85,7 +87,7 @@ async fn bundle(
 async fn playlist(
     State(web): State<Web>,
     permit: Permit<can::ReadCiphertext>,
-    Query(query): Query<Piecemeal>,
+    Query(query): Query<CompleteOnly>,
     Query(After { after }): Query<After>,
 ) -> Reply {
     let unfinished = query.unfinished(&web, &permit)?;
@@ -96,7 +98,7 @@ async fn chunk(
     State(web): State<Web>,
     permit: Permit<can::ReadCiphertext>,
     Path(index): Path<ChunkIndex>,
-    Query(query): Query<Piecemeal>,
+    Query(query): Query<CompleteOnly>,
 ) -> Reply {
     let unfinished = query.unfinished(&web, &permit)?;
     send(

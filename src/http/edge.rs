@@ -1,5 +1,6 @@
-//! What happens to every request, routed or not: an ID, a log line, the error's surface, and the
-//! headers that keep a browser from doing anything clever with the reply.
+//! The steps that apply to every request, even one that matches no route: assign a request ID,
+//! render any error in the surface's format, add security headers, and record metrics and a log
+//! line.
 
 use std::time::Duration;
 
@@ -24,7 +25,8 @@ use crate::platform::audit::Action;
 use crate::policy::Listener;
 use crate::types::random;
 
-/// A handler may set any of these itself. The sandbox matters because layers are anyone's bytes.
+/// Security headers that a handler may override. The CSP sandbox is needed because layers are
+/// untrusted content.
 static DEFAULT_HEADERS: [(HeaderName, HeaderValue); 5] = [
     (CACHE_CONTROL, HeaderValue::from_static("no-store")),
     (
@@ -42,7 +44,7 @@ pub async fn handle(web: Web, router: Router, peer: Peer, mut request: Request) 
     let request_id = random::request_id();
     let client = Client::of(&request, peer, &web.settings().trusted_proxies);
     if web.settings().viewer_legacy_alias {
-        viewer::follow_alias(&mut request);
+        viewer::rewrite_legacy_path(&mut request);
     }
     let accept = request.headers().get(ACCEPT).and_then(|value| value.to_str().ok());
     let (method, uri) = (request.method().clone(), request.uri().clone());
@@ -75,12 +77,13 @@ pub async fn handle(web: Web, router: Router, peer: Peer, mut request: Request) 
         headers.insert(REQUEST_ID, value);
     }
     let elapsed = web.clock().monotonic() - started;
-    count(&web, &response, elapsed);
+    record_metrics(&web, &response, elapsed);
     log(&request_id, &method, &response, elapsed.as_micros() as f64 / 1000.0);
     response
 }
 
-/// A probe has none to show, and is told only up or down.
+/// Whether the request lacks a client certificate that the private listener requires. Health probes
+/// are exempt, because they have no certificate and learn only whether the server is up.
 fn lacks_certificate(web: &Web, client: &Client, path: &str) -> bool {
     web.listener() == Listener::Private
         && web.settings().tls(Listener::Private).is_some_and(|tls| tls.asks_for_certificates)
@@ -88,7 +91,7 @@ fn lacks_certificate(web: &Web, client: &Client, path: &str) -> bool {
         && !admin::PROBES.contains(&path)
 }
 
-fn count(web: &Web, response: &Response, took: Duration) {
+fn record_metrics(web: &Web, response: &Response, took: Duration) {
     let route = response.extensions().get::<Caller>().map(|caller| &caller.route);
     let (method, path) = route.map_or(("", "none"), |it| (it.method.as_str(), it.path.as_str()));
     web.metrics().count_request(
@@ -98,7 +101,7 @@ fn count(web: &Web, response: &Response, took: Duration) {
     );
 }
 
-/// The route's pattern, never its URL: a URL can hold a name or a secret.
+/// Logs the route's pattern and never the URL, which can contain a name or a secret.
 fn log(request_id: &str, method: &Method, response: &Response, ms: f64) {
     let caller = response.extensions().get::<Caller>();
     let error = response.extensions().get::<Failure>().map(|Failure(error)| error);
@@ -111,7 +114,8 @@ fn log(request_id: &str, method: &Method, response: &Response, ms: f64) {
         Some(error) if status >= 500 => {
             tracing::error!(request_id, method, route, status, ms, account, code, %error, "request");
         }
-        // Probes, assets, and the requests that a proxy logs itself would drown the rest.
+        // Use the debug level for probes, assets and allowed gate checks (which the proxy logs
+        // itself), because they would flood the log.
         _ if caller.is_some_and(|it| {
             it.route.action.is_none_or(|it| it == Action::GateCheck && status == 200)
         }) =>

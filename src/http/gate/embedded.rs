@@ -1,4 +1,5 @@
-//! The gate inside someone else's axum service, through the same steps as a request to Purser itself.
+//! The gate embedded in another axum service. It authenticates and authorizes a request with the
+//! same code as the server.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -13,10 +14,9 @@ use super::ERRORS;
 use crate::app::App;
 use crate::error::{Error, Result};
 use crate::http::pipeline::Web;
-use crate::http::pipeline::target::own_target;
-
 use crate::http::pipeline::peer::{Client, Peer};
 use crate::http::pipeline::route::Accepts;
+use crate::http::pipeline::target::own_target;
 use crate::http::pipeline::{cookies, credentials, guard};
 use crate::platform::audit::Action;
 use crate::policy::{Actor, Demands, Denial, Listener, Permit, Rule, can};
@@ -45,14 +45,15 @@ impl Embedded {
             web.gate.admit(&actor, demands).await
         };
         admitted.await.inspect_err(|error| {
-            guard::refusal(&actor, Action::GateCheck, error)
+            guard::denial_entry(&actor, Action::GateCheck, error)
                 .into_iter()
                 .for_each(|it| web.audit().record_batched(it));
         })
     }
 }
 
-/// For a gate with no store, to which only JWTs mean anything.
+/// Returns the token in the `Authorization` header or the JWT cookie. For a standalone gate, which
+/// has no database and so accepts only JWTs.
 pub fn token_in(parts: &Parts) -> Result<Presented<'_>> {
     let target = own_target(parts);
     let in_cookie =
@@ -61,6 +62,7 @@ pub fn token_in(parts: &Parts) -> Result<Presented<'_>> {
     Ok(presented.ok_or(Denial::from(Rule::NotSignedIn))?)
 }
 
+/// Renders an error in the gate's error format, and logs it if it is a server error.
 pub fn refuse(error: Error) -> Response {
     let request_id = random::request_id();
     if error.code().status() >= 500 {

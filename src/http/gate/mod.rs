@@ -1,4 +1,4 @@
-//! The gate as proxies and applications call it.
+//! The gate's routes, which reverse proxies and applications call to authorize requests.
 
 mod embedded;
 mod pds;
@@ -30,7 +30,7 @@ pub const CHECK: &str = "/v1/gate/check";
 static DID: HeaderName = HeaderName::from_static("x-auth-did");
 static HANDLE: HeaderName = HeaderName::from_static("x-auth-handle");
 static USER: HeaderName = HeaderName::from_static("x-auth-user");
-/// The body again, since nginx drops that of a refusal.
+/// Repeats the error body in a header, because nginx discards the body of a denied auth request.
 static FAILURE: HeaderName = HeaderName::from_static("x-auth-failure");
 
 pub const ERRORS: ErrorFormat = ErrorFormat { body: failure, ..super::xrpc::ERRORS };
@@ -38,10 +38,13 @@ pub const ERRORS: ErrorFormat = ErrorFormat { body: failure, ..super::xrpc::ERRO
 pub fn routes() -> Vec<Route> {
     let own = [
         Route::get(CHECK, check)
-            .does(Action::GateCheck, "Say whether the request that a proxy describes may pass")
+            .does(
+                Action::GateCheck,
+                "Authorize the request that a reverse proxy describes (forward auth)",
+            )
             .accepts(Accepts::Forwarded),
         Route::post("/v1/gate/enforce", enforce, StepUp::NotRequired)
-            .does(Action::GateEnforce, "Say whether the caller's roles permit something")
+            .does(Action::GateEnforce, "Check whether the caller's roles permit an action")
             .accepts(Accepts::Gate)
             .rate(RateClass::Read)
             .json::<Enforce>()
@@ -50,7 +53,8 @@ pub fn routes() -> Vec<Route> {
     own.into_iter().chain(resources::routes()).chain(pds::routes()).collect()
 }
 
-/// All three headers are always sent, so that a proxy has something to put in place of forged ones.
+/// Handles a forward-auth check. An allowed response always has all three identity headers, even if
+/// empty, so that the proxy overwrites any that the client forged.
 async fn check(State(web): State<Web>, request: Request) -> Reply {
     let demands = forwarded_target(request.headers()).demands(&web.settings().gate.routes);
     let actor = caller(request.extensions())?.actor.clone();
@@ -72,9 +76,9 @@ async fn check(State(web): State<Web>, request: Request) -> Reply {
 async fn enforce(
     State(web): State<Web>,
     caller: Caller,
-    JsonBody(ask): JsonBody<Enforce>,
+    JsonBody(request): JsonBody<Enforce>,
 ) -> Reply {
-    ok(web.gate.enforce(&caller.actor, &ask).await?)
+    ok(web.gate.enforce(&caller.actor, &request).await?)
 }
 
 fn failure(code: Code, message: &str) -> Response {
@@ -86,6 +90,6 @@ fn failure(code: Code, message: &str) -> Response {
         _ => super::xrpc::error_name(code),
     };
     let body = json!({"error": name, "message": message});
-    let again = HeaderValue::from_bytes(body.to_string().as_bytes()).ok();
-    (again.map(|value| [(FAILURE.clone(), value)]), Json(body)).into_response()
+    let header = HeaderValue::from_bytes(body.to_string().as_bytes()).ok();
+    (header.map(|value| [(FAILURE.clone(), value)]), Json(body)).into_response()
 }

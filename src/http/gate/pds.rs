@@ -1,4 +1,5 @@
-//! A PDS's two password routes, which its proxy sends here.
+//! The two password sign-in routes of a PDS behind the gate. The PDS's reverse proxy sends them
+//! here, so that the gate can require a second factor.
 
 use axum::extract::State;
 use axum::http::HeaderMap;
@@ -22,8 +23,8 @@ pub fn routes() -> [Route; 2] {
         Route::post(PdsProxy::SIGN_IN, sign_in, StepUp::NotRequired),
     ]
     .map(|route| {
-        let route =
-            route.does(Action::PdsSignIn, "Sign in to the guarded PDS, with a second factor");
+        let route = route
+            .does(Action::PdsSignIn, "Sign in to the PDS behind the gate, with a second factor");
         route.accepts(Accepts::Nothing).rate(RateClass::SignIn).body(BodyKind::Json).needs_atproto()
     })
 }

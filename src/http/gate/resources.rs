@@ -1,4 +1,4 @@
-//! One's own resources, and the roles given on them.
+//! Routes for the gate resources that the caller owns, and the roles granted on them.
 
 use axum::extract::State;
 
@@ -16,25 +16,25 @@ pub fn routes() -> [Route; 6] {
     let at = |rest| format!("/v1/gate/resources{rest}");
     let routes = [
         Route::get(at(""), list)
-            .does(Action::ResourceList, "List your resources")
+            .does(Action::ResourceList, "List the gate resources that you own")
             .reply_page::<Resource>("resources"),
         Route::post(at(""), claim, StepUp::NotRequired)
-            .does(Action::ResourceClaim, "Become the owner of a resource")
+            .does(Action::ResourceClaim, "Claim ownership of a gate resource")
             .json::<NewResource>()
             .status(201)
             .reply_named::<Resource>("resource"),
         Route::delete(at("/{resource_id}"), release_resource, StepUp::NotRequired)
-            .does(Action::ResourceRelease, "Give it up, with every role on it"),
+            .does(Action::ResourceRelease, "Release a gate resource and revoke its role grants"),
         Route::get(at("/{resource_id}/roles"), roles)
-            .does(Action::RoleList, "List the roles given on it")
+            .does(Action::RoleList, "List the role grants on a gate resource")
             .reply_page::<RoleGrant>("role_grants"),
         Route::post(at("/{resource_id}/roles"), grant_role, StepUp::NotRequired)
-            .does(Action::RoleGrantAdd, "Give someone a role on it")
+            .does(Action::RoleGrantAdd, "Grant a role on a gate resource")
             .json::<NewRoleGrant>()
             .status(201)
             .reply_named::<RoleGrant>("role_grant"),
         Route::delete(at("/{resource_id}/roles/{role_grant_id}"), revoke_role, StepUp::NotRequired)
-            .does(Action::RoleGrantRemove, "Take a role back"),
+            .does(Action::RoleGrantRemove, "Revoke a role grant on a gate resource"),
     ];
     routes.map(|route| route.accepts(Accepts::SessionOrJwt))
 }

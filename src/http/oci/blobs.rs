@@ -1,4 +1,4 @@
-//! Downloading blobs, whole or in ranges.
+//! Blob routes: download (whole or in ranges), existence check and deletion.
 
 use std::ops::Range;
 
@@ -13,7 +13,7 @@ use bytes::Bytes;
 use futures_util::future::ready;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::{client_has, identity_of};
+use super::{digest_headers, matches_if_none_match};
 use crate::error::{Code, Error, Result};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
@@ -32,13 +32,13 @@ const BYTES: &str = "application/octet-stream";
 pub fn routes() -> Vec<Route> {
     vec![
         Route::get(PATH, pull)
-            .does(Action::BlobPull, "Download a blob, or ranges of it")
+            .does(Action::BlobPull, "Download a blob, whole or in byte ranges")
             .accepts(Accepts::RegistryTokenOrNone),
         Route::head(PATH, probe)
-            .does(Action::BlobPull, "Learn whether the repository has a blob, and its length")
+            .does(Action::BlobPull, "Check that a blob exists in a repository, and get its size")
             .accepts(Accepts::RegistryTokenOrNone),
         Route::delete(PATH, delete, StepUp::NotRequired)
-            .does(Action::BlobDelete, "Remove a blob from the repository")
+            .does(Action::BlobDelete, "Remove a blob from a repository")
             .accepts(Accepts::RegistryToken)
             .status(202),
     ]
@@ -51,14 +51,15 @@ async fn pull(
     headers: HeaderMap,
 ) -> Reply {
     let blob = web.registry.blob(&permit, digest).await?;
-    // A bucket has another idea of the blob's ETag, and serves no more than one range.
-    let is_plain = !client_has(&headers, blob.digest())
-        && match wanted(&headers, &blob) {
+    // Redirect only simple requests to the object store, because it uses a different ETag for the
+    // blob and serves at most one range.
+    let can_redirect = !matches_if_none_match(&headers, blob.digest())
+        && match requested_ranges(&headers, &blob) {
             Wanted::Whole => !headers.contains_key(RANGE),
             Wanted::Parts(parts) => parts.len() == 1 && !headers.contains_key(IF_RANGE),
             Wanted::Unsatisfiable => false,
         };
-    if is_plain && let Some(url) = web.registry.presigned_url(&blob).await? {
+    if can_redirect && let Some(url) = web.registry.presigned_url(&blob).await? {
         return Ok(Redirect::temporary(url.as_str()).into_response());
     }
     send_blob(web, blob, &headers).await
@@ -66,12 +67,14 @@ async fn pull(
 
 pub async fn send_blob(web: Web, blob: Blob, headers: &HeaderMap) -> Reply {
     let size = blob.size();
-    let response = match wanted(headers, &blob) {
-        _ if client_has(headers, blob.digest()) => StatusCode::NOT_MODIFIED.into_response(),
+    let response = match requested_ranges(headers, &blob) {
+        _ if matches_if_none_match(headers, blob.digest()) => {
+            StatusCode::NOT_MODIFIED.into_response()
+        }
         Wanted::Whole => read(&web, &blob, 0..size).await?,
         Wanted::Parts(parts) => match parts.as_slice() {
             [only] => {
-                let position = [(CONTENT_RANGE, position(only, size))];
+                let position = [(CONTENT_RANGE, content_range(only, size))];
                 let content = read(&web, &blob, only.clone()).await?;
                 (StatusCode::PARTIAL_CONTENT, position, content).into_response()
             }
@@ -83,7 +86,7 @@ pub async fn send_blob(web: Web, blob: Blob, headers: &HeaderMap) -> Reply {
             return Ok(([(CONTENT_RANGE, format!("bytes */{size}"))], error).into_response());
         }
     };
-    Ok(about(&blob, response))
+    Ok(with_blob_headers(&blob, response))
 }
 
 async fn probe(
@@ -92,18 +95,19 @@ async fn probe(
     Path(digest): Path<Digest>,
     headers: HeaderMap,
 ) -> Reply {
-    // A push starts with this request, whose refusal can have no words. Told that the blob is
-    // missing, the client goes on to an upload, and that refusal names the rule.
+    // A push starts with this HEAD request, whose response has no body to explain a denial. Report
+    // the blob as missing, so that the client starts an upload and gets a denial that names the
+    // rule.
     let permit = permit.map_err(|error| match error.code() {
         Code::Forbidden => error.disguised_as(Error::unknown_repository()),
         _ => error,
     })?;
     let blob = web.registry.probe_blob(&permit, digest).await?;
-    let response = match client_has(&headers, blob.digest()) {
+    let response = match matches_if_none_match(&headers, blob.digest()) {
         true => StatusCode::NOT_MODIFIED.into_response(),
-        false => sized(BYTES, blob.size(), Body::empty()),
+        false => response_with_length(BYTES, blob.size(), Body::empty()),
     };
-    Ok(about(&blob, response))
+    Ok(with_blob_headers(&blob, response))
 }
 
 async fn delete(
@@ -115,11 +119,11 @@ async fn delete(
     Ok(StatusCode::ACCEPTED.into_response())
 }
 
-fn about(blob: &Blob, response: Response) -> Response {
-    (identity_of(blob.digest()), [(ACCEPT_RANGES, "bytes")], response).into_response()
+fn with_blob_headers(blob: &Blob, response: Response) -> Response {
+    (digest_headers(blob.digest()), [(ACCEPT_RANGES, "bytes")], response).into_response()
 }
 
-fn wanted(headers: &HeaderMap, blob: &Blob) -> Wanted {
+fn requested_ranges(headers: &HeaderMap, blob: &Blob) -> Wanted {
     let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
     let is_same_blob = text(IF_RANGE).is_none_or(|tag| tag.trim_matches('"') == &**blob.digest());
     let range = text(RANGE).filter(|_| is_same_blob);
@@ -129,13 +133,13 @@ fn wanted(headers: &HeaderMap, blob: &Blob) -> Wanted {
 async fn read(web: &Web, blob: &Blob, range: Range<u64>) -> Reply {
     let length = range.end - range.start;
     let pieces = one_at_a_time(web.registry.read_blob(blob, range).await?);
-    Ok(sized(BYTES, length, Body::from_stream(pieces)))
+    Ok(response_with_length(BYTES, length, Body::from_stream(pieces)))
 }
 
 fn multipart(web: Web, blob: Blob, parts: Vec<Range<u64>>) -> Response {
     let boundary = random::text::<20>();
     let heading = |part: &Range<u64>| {
-        let position = position(part, blob.size());
+        let position = content_range(part, blob.size());
         format!("\r\n--{boundary}\r\nContent-Type: {BYTES}\r\nContent-Range: {position}\r\n\r\n")
     };
     let parts: Vec<_> = parts.into_iter().map(|part| (heading(&part), part)).collect();
@@ -153,13 +157,13 @@ fn multipart(web: Web, blob: Blob, parts: Vec<Range<u64>>) -> Response {
         }
     });
     let body = Body::from_stream(one_at_a_time(sections.try_flatten().chain(text(ending)).boxed()));
-    sized(&format!("multipart/byteranges; boundary={boundary}"), length, body)
+    response_with_length(&format!("multipart/byteranges; boundary={boundary}"), length, body)
 }
 
-fn position(range: &Range<u64>, size: u64) -> String {
+fn content_range(range: &Range<u64>, size: u64) -> String {
     format!("bytes {}-{}/{size}", range.start, range.end - 1)
 }
 
-fn sized(media_type: &str, length: u64, body: Body) -> Response {
+fn response_with_length(media_type: &str, length: u64, body: Body) -> Response {
     ([(CONTENT_TYPE, media_type), (CONTENT_LENGTH, &length.to_string())], body).into_response()
 }

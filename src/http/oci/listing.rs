@@ -1,4 +1,4 @@
-//! The catalog, tags and referrers.
+//! Lists repositories (the catalog), tags and referrers.
 
 use axum::Json;
 use axum::extract::State;
@@ -27,33 +27,33 @@ pub fn routes() -> Vec<Route> {
         Route::get(CATALOG, catalog)
             .does(Action::RepositoryList, "List the repositories that the caller may pull")
             .accepts(Accepts::RegistryToken)
-            .query::<Window>(),
+            .query::<Pagination>(),
         Route::get("/v2/{name}/tags/list", tags)
             .does(Action::TagList, "List a repository's tags")
             .accepts(Accepts::RegistryTokenOrNone)
-            .query::<Window>(),
+            .query::<Pagination>(),
         Route::get("/v2/{name}/referrers/{digest}", referrers)
-            .does(Action::ManifestPull, "List the manifests whose subject is a digest")
+            .does(Action::ManifestPull, "List the manifests whose subject is the given digest")
             .accepts(Accepts::RegistryTokenOrNone)
-            .query::<Window>()
-            .query::<ByType>(),
+            .query::<Pagination>()
+            .query::<ArtifactTypeFilter>(),
     ]
 }
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-struct Window {
-    /// How many. A page has at most 10,000, and a `Link` to the next.
+struct Pagination {
+    /// The page size, at most 10,000. A `Link` header points to the next page.
     #[param(value_type = Option<u32>)]
     n: Option<String>,
-    /// Start after this one.
+    /// Return the entries that come after this value.
     #[param(inline)]
     last: Option<Label>,
 }
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-struct ByType {
+struct ArtifactTypeFilter {
     #[serde(rename = "artifactType")]
     #[param(inline)]
     artifact_type: Option<Label>,
@@ -67,7 +67,7 @@ struct Index<T> {
     manifests: Vec<T>,
 }
 
-impl Window {
+impl Pagination {
     fn request(&self) -> Result<PageRequest> {
         let limit = match self.n.as_deref() {
             None | Some("") => MAX_PAGE,
@@ -96,9 +96,9 @@ fn link(
 async fn catalog(
     State(web): State<Web>,
     permit: Permit<can::Browse>,
-    Query(window): Query<Window>,
+    Query(pagination): Query<Pagination>,
 ) -> Reply {
-    let request = window.request()?;
+    let request = pagination.request()?;
     let page = web
         .hold
         .repositories::<can::Pull>(&permit, &Selection::default(), &request)
@@ -111,9 +111,9 @@ async fn catalog(
 async fn tags(
     State(web): State<Web>,
     permit: Permit<can::Pull>,
-    Query(window): Query<Window>,
+    Query(pagination): Query<Pagination>,
 ) -> Reply {
-    let request = window.request()?;
+    let request = pagination.request()?;
     let page = web.registry.tags(&permit, &request).await?;
     let link = link(&format!("/v2/{}/tags/list", permit.name), &request, page.next, None);
     Ok((link, Json(json!({"name": permit.name, "tags": page.items}))).into_response())
@@ -123,11 +123,11 @@ async fn referrers(
     State(web): State<Web>,
     permit: Permit<can::Pull>,
     Path(subject): Path<Digest>,
-    Query(window): Query<Window>,
-    Query(only): Query<ByType>,
+    Query(pagination): Query<Pagination>,
+    Query(only): Query<ArtifactTypeFilter>,
 ) -> Reply {
-    let request = window.request()?;
-    // A media type has no spaces, so one here is a `+` that was not escaped.
+    let request = pagination.request()?;
+    // A media type contains no spaces, so a space here is a `+` that the client did not escape.
     let only = only.artifact_type.filter(|it| !it.is_empty()).map(|it| it.replace(' ', "+"));
     let page = web.registry.referrers(&permit, &subject, only.as_deref(), &request).await?;
 

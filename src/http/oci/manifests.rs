@@ -1,4 +1,5 @@
-//! Manifests go out as they came in, whatever `Accept` asks for.
+//! Manifest routes. A manifest is served exactly as it was pushed, regardless of the `Accept`
+//! header.
 
 use std::collections::BTreeSet;
 
@@ -8,7 +9,7 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, Method, StatusCode};
 use axum::response::{AppendHeaders, IntoResponse, Response};
 
-use super::{CONTENT_DIGEST, client_has, identity_of};
+use super::{CONTENT_DIGEST, digest_headers, matches_if_none_match};
 use crate::error::{Code, Error, Result};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::body::Whole;
@@ -28,12 +29,12 @@ pub fn routes() -> Vec<Route> {
             .does(Action::ManifestPull, "Pull a manifest by tag or digest")
             .accepts(Accepts::RegistryTokenOrNone),
         Route::head(PATH, pull)
-            .does(Action::ManifestPull, "Learn a manifest's digest, type and length")
+            .does(Action::ManifestPull, "Get a manifest's digest, media type and size")
             .accepts(Accepts::RegistryTokenOrNone),
         Route::put(PATH, push, StepUp::NotRequired)
             .does(
                 Action::ManifestPush,
-                "Push a manifest by tag or digest, with any further tags as `?tag=`",
+                "Push a manifest by tag or digest, with optional extra tags in `?tag=`",
             )
             .accepts(Accepts::RegistryToken)
             .rate(RateClass::Upload)
@@ -72,14 +73,14 @@ async fn pull(
         Method::HEAD => Box::pin(web.registry.probe_manifest(&permit, reference)).await?,
         _ => web.registry.manifest(&permit, reference).await?,
     };
-    if client_has(&headers, &manifest.digest) {
-        return Ok((StatusCode::NOT_MODIFIED, identity_of(&manifest.digest)).into_response());
+    if matches_if_none_match(&headers, &manifest.digest) {
+        return Ok((StatusCode::NOT_MODIFIED, digest_headers(&manifest.digest)).into_response());
     }
     let mut response: Response = Response::new(manifest.content.clone().into());
-    // With room for what the edge adds, since this is the busiest route there is.
+    // Reserve space for the headers that the edge adds, because this is the busiest route.
     response.headers_mut().reserve(12);
     let media_type = [(CONTENT_TYPE, manifest.media_type.as_str())];
-    Ok((identity_of(&manifest.digest), media_type, response).into_response())
+    Ok((digest_headers(&manifest.digest), media_type, response).into_response())
 }
 
 async fn push(

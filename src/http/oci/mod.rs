@@ -1,4 +1,4 @@
-//! The registry's front end: OCI Distribution 1.1, with Docker's token authentication.
+//! The container registry's routes: OCI Distribution 1.1, with Docker's token authentication.
 
 mod blobs;
 mod listing;
@@ -43,14 +43,16 @@ pub fn routes() -> Vec<Route> {
         .collect()
 }
 
-/// Before routing: makes a name of many parts into the one part that a router can match.
+/// Runs before routing. Rewrites a repository name that contains slashes as one path segment, so
+/// that the router can match it.
 pub fn prepare(request: &mut Request) {
     if let Some(uri) = path::routable(request.uri()) {
         *request.uri_mut() = uri;
     }
 }
 
-/// After routing: says what kind of registry this is, and on a 401 where to get a token.
+/// Runs after routing. Adds the API version header and, on a 401, a challenge that says where to
+/// get a token.
 pub fn finish(web: &Web, client: &Client, method: &Method, uri: &Uri, response: &mut Response) {
     response.headers_mut().insert(API_VERSION, const { HeaderValue::from_static("registry/2.0") });
     if response.status() != StatusCode::UNAUTHORIZED {
@@ -66,7 +68,7 @@ fn challenge(web: &Web, client: &Client, method: &Method, uri: &Uri, code: Optio
     if uri.path() == token::PATH {
         return format!(r#"Basic realm="{SERVICE}""#);
     }
-    // Clients distrust a realm on another host than the one that they asked.
+    // Clients distrust a realm whose host differs from the host that they contacted.
     let origin = client.origin(web.settings());
     let origin = origin.map(|origin| origin.to_string()).unwrap_or_default();
     let scope = scope(method, uri).map(|scope| format!(r#",scope="{scope}""#)).unwrap_or_default();
@@ -90,7 +92,8 @@ fn scope(method: &Method, uri: &Uri) -> Option<String> {
         _ => "pull,push",
     };
     let own = format!("repository:{}:{actions}", path.name.parse::<RepositoryName>().ok()?);
-    // A client that asks for only what it is told to could otherwise never mount.
+    // For a mount, add pull access to the source repository. Otherwise a client that requests only
+    // the challenge's scope could never mount.
     let mut query = form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes());
     let source = query.find(|(name, _)| name == "from" && path.is_upload());
     Some(match source.and_then(|(_, name)| name.parse::<RepositoryName>().ok()) {
@@ -99,13 +102,14 @@ fn scope(method: &Method, uri: &Uri) -> Option<String> {
     })
 }
 
-/// The headers that identify content.
-fn identity_of(digest: &Digest) -> [(HeaderName, String); 2] {
+/// Returns the `Docker-Content-Digest` and `ETag` headers for a digest.
+fn digest_headers(digest: &Digest) -> [(HeaderName, String); 2] {
     [(CONTENT_DIGEST, digest.to_string()), (ETAG, ["\"", digest, "\""].concat())]
 }
 
-/// Whether `If-None-Match` says that the client has this content. Some leave out the quotes.
-fn client_has(headers: &HeaderMap, digest: &Digest) -> bool {
+/// Whether `If-None-Match` says that the client already has this content. Some clients omit the
+/// quotes.
+fn matches_if_none_match(headers: &HeaderMap, digest: &Digest) -> bool {
     let lists = headers.get_all(IF_NONE_MATCH).iter().filter_map(|value| value.to_str().ok());
     lists
         .flat_map(|list| list.split(','))

@@ -1,4 +1,4 @@
-//! The ping, and the token endpoint that its challenge leads to.
+//! The registry's ping route (`/v2/`), and the token endpoint that its challenge points to.
 
 use axum::Extension;
 use axum::extract::{RawQuery, State};
@@ -25,12 +25,13 @@ pub const PATH: &str = "/auth/token";
 
 pub fn routes() -> Vec<Route> {
     vec![
-        // After a 200 here Docker never sends credentials, so a bare ping is always challenged.
+        // A ping without a token always gets 401, because Docker never sends credentials after a
+        // 200 here.
         Route::get("/v2/", async || ok(serde_json::json!({})))
-            .does(Action::RegistryPing, "Check a registry token, or be told where to get one")
+            .does(Action::RegistryPing, "Check a registry token, or discover the token endpoint")
             .accepts(Accepts::RegistryToken),
         Route::get(PATH, by_header)
-            .does(Action::RegistrySignIn, "Get a registry token, anonymously or with Basic")
+            .does(Action::RegistrySignIn, "Get a registry token, anonymously or with Basic auth")
             .accepts(Accepts::Nothing)
             .query::<Scopes>()
             .reply::<RegistryToken>(),
@@ -46,7 +47,8 @@ pub fn routes() -> Vec<Route> {
 #[derive(IntoParams)]
 #[into_params(parameter_in = Query)]
 struct Scopes {
-    /// Such as `repository:alice/app:pull,push`. It may be repeated, or joined with spaces.
+    /// The access requested, such as `repository:alice/app:pull,push`. For several scopes, repeat
+    /// the parameter or separate them with spaces.
     #[param(required = false)]
     scope: Vec<String>,
 }
@@ -58,7 +60,7 @@ impl Scopes {
     }
 }
 
-/// It takes `scope` too, as the query of the other form does.
+/// An OAuth 2 token request. It also accepts `scope`, in the same format as `GET /auth/token`.
 #[derive(Deserialize, ToSchema)]
 struct TokenForm {
     /// `password` or `refresh_token`.
@@ -66,7 +68,7 @@ struct TokenForm {
     username: Option<String>,
     #[schema(value_type = Option<String>, format = Password)]
     password: Option<SecretString>,
-    /// An access token.
+    /// An access token, for the `refresh_token` grant.
     #[schema(value_type = Option<String>, format = Password)]
     refresh_token: Option<SecretString>,
 }
@@ -78,13 +80,13 @@ async fn by_header(
     RawQuery(query): RawQuery,
 ) -> Reply {
     let login = credential(&headers, "Basic")?.map(basic).transpose()?;
-    let mut asked = Scopes::of(query.unwrap_or_default().as_bytes());
-    // It keeps its first token whatever a later 401 says, and a push begins by asking to pull. So it
-    // gets all that its credential may do in the repository.
+    let mut requested = Scopes::of(query.unwrap_or_default().as_bytes());
+    // oras-py keeps its first token despite later 401s, and starts a push by requesting only pull
+    // access. So grant it every action that its credential allows in the repository.
     if headers.get(USER_AGENT).is_some_and(|agent| agent == "oras-py") {
-        asked.scope.iter_mut().for_each(|scope| scope.push_str(",*"));
+        requested.scope.iter_mut().for_each(|scope| scope.push_str(",*"));
     }
-    issue(&web, &client, login, asked).await
+    issue(&web, &client, login, requested).await
 }
 
 async fn by_form(
@@ -107,7 +109,12 @@ async fn by_form(
     issue(&web, &client, Some(RegistryLogin { username, secret }), Scopes::of(&body)).await
 }
 
-async fn issue(web: &Web, client: &Client, login: Option<RegistryLogin>, asked: Scopes) -> Reply {
+async fn issue(
+    web: &Web,
+    client: &Client,
+    login: Option<RegistryLogin>,
+    requested: Scopes,
+) -> Reply {
     if login.as_ref().is_some_and(RegistryLogin::is_password) {
         web.limiter().admit_registry_password(client.address)?;
     }
@@ -115,7 +122,7 @@ async fn issue(web: &Web, client: &Client, login: Option<RegistryLogin>, asked: 
         Some(login) => web.identity.registry_sign_in(login, client.address).await?,
         None => by_certificate(web, Some(client)).await?.unwrap_or(Actor::Anonymous),
     };
-    ok(web.registry.issue_token(&actor, &asked.scope).await?)
+    ok(web.registry.issue_token(&actor, &requested.scope).await?)
 }
 
 fn basic(encoded: &str) -> Result<RegistryLogin> {

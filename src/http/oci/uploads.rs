@@ -1,4 +1,5 @@
-//! Every way to upload a blob: in one request, in two, in chunks, streamed, or by a mount.
+//! Blob uploads: in one request, in two, in chunks, streamed, or by mounting from another
+//! repository.
 
 use axum::extract::{FromRequest, Request, State};
 use axum::http::header::{CONTENT_RANGE, LOCATION, RANGE};
@@ -25,22 +26,24 @@ const PATH: &str = "/v2/{name}/blobs/uploads/{upload_id}";
 pub fn routes() -> Vec<Route> {
     let routes = [
         Route::post("/v2/{name}/blobs/uploads/", start, StepUp::NotRequired)
-            .does(Action::UploadStart, "Start an upload, send a whole blob, or mount one")
+            .does(Action::UploadStart, "Start a blob upload, upload a whole blob, or mount a blob")
             .query::<Start>()
             .body(BodyKind::Blob)
             .status(202),
-        Route::get(PATH, progress).does(Action::UploadRead, "Learn where to resume").status(204),
+        Route::get(PATH, progress)
+            .does(Action::UploadRead, "Get the progress of a blob upload")
+            .status(204),
         Route::patch(PATH, append, StepUp::NotRequired)
-            .does(Action::UploadAppend, "Add a chunk")
+            .does(Action::UploadAppend, "Append a chunk to a blob upload")
             .body(BodyKind::Blob)
             .status(202),
         Route::put(PATH, finish, StepUp::NotRequired)
-            .does(Action::BlobPush, "Finish an upload, with a last chunk or without")
+            .does(Action::BlobPush, "Finish a blob upload, with an optional last chunk")
             .query::<Finish>()
             .body(BodyKind::Blob)
             .status(201),
         Route::delete(PATH, cancel, StepUp::NotRequired)
-            .does(Action::UploadCancel, "Cancel an upload"),
+            .does(Action::UploadCancel, "Cancel a blob upload"),
     ];
     routes.map(|route| route.accepts(Accepts::RegistryToken).rate(RateClass::Upload)).into()
 }
@@ -48,13 +51,13 @@ pub fn routes() -> Vec<Route> {
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 struct Start {
-    /// The body is the whole blob, and this is its digest.
+    /// The blob's digest, when the request body is the whole blob.
     digest: Option<String>,
     /// The digest of a blob to mount.
     mount: Option<String>,
-    /// The repository to mount it from.
+    /// The repository to mount the blob from.
     from: Option<String>,
-    /// `sha256` or `sha512`: what the closing digest will be.
+    /// The algorithm of the digest that will finish the upload: `sha256` or `sha512`.
     #[serde(rename = "digest-algorithm")]
     algorithm: Option<String>,
 }
@@ -87,21 +90,21 @@ async fn start(
     if let Some(digest) = query.digest {
         let digest = digest.parse().map_err(Digest::malformed)?;
         web.registry.upload_whole(&permit, &digest, body).await?;
-        return stored(&permit, &digest);
+        return blob_created(&permit, &digest);
     }
-    // A mount that cannot be made, for whatever reason, becomes an ordinary upload.
+    // A mount that is not possible, for any reason, falls back to an ordinary upload.
     let mount = query.mount.and_then(|digest| digest.parse::<Digest>().ok());
     if let (Some(digest), Some(from)) = (&mount, query.from.and_then(|name| name.parse().ok()))
         && web.registry.mount(&permit, from, digest).await?
     {
-        return stored(&permit, digest);
+        return blob_created(&permit, digest);
     }
     let algorithm = match query.algorithm {
         Some(name) => name.parse().map_err(Digest::malformed)?,
         None => mount.map_or(Algorithm::Sha256, |digest| digest.algorithm()),
     };
     let id = web.registry.start_upload(&permit, algorithm).await?;
-    Ok((StatusCode::ACCEPTED, position(&permit, &id, 0)).into_response())
+    Ok((StatusCode::ACCEPTED, progress_headers(&permit, &id, 0)).into_response())
 }
 
 async fn progress(
@@ -110,7 +113,7 @@ async fn progress(
     Path(id): Path<UploadId>,
 ) -> Reply {
     let length = web.registry.upload_progress(&permit, &id).await?;
-    Ok((StatusCode::NO_CONTENT, position(&permit, &id, length)).into_response())
+    Ok((StatusCode::NO_CONTENT, progress_headers(&permit, &id, length)).into_response())
 }
 
 async fn append(
@@ -120,8 +123,10 @@ async fn append(
     chunk: Chunk,
 ) -> Reply {
     match web.registry.append(&permit, &id, chunk).await {
-        Ok(length) => Ok((StatusCode::ACCEPTED, position(&permit, &id, length)).into_response()),
-        Err(error) => refuse(&web, &permit, &id, error).await,
+        Ok(length) => {
+            Ok((StatusCode::ACCEPTED, progress_headers(&permit, &id, length)).into_response())
+        }
+        Err(error) => chunk_error(&web, &permit, &id, error).await,
     }
 }
 
@@ -135,8 +140,8 @@ async fn finish(
     let missing = || Error::new(Code::DigestInvalid, "closing an upload takes ?digest=");
     let digest = query.digest.ok_or_else(missing)?.parse().map_err(Digest::malformed)?;
     match web.registry.finish_upload(&permit, &id, &digest, chunk).await {
-        Ok(()) => stored(&permit, &digest),
-        Err(error) => refuse(&web, &permit, &id, error).await,
+        Ok(()) => blob_created(&permit, &digest),
+        Err(error) => chunk_error(&web, &permit, &id, error).await,
     }
 }
 
@@ -149,17 +154,22 @@ async fn cancel(
     no_content()
 }
 
-/// A chunk that is out of order is also told where the next one goes.
-async fn refuse(web: &Web, permit: &Permit<can::Push>, id: &UploadId, error: Error) -> Reply {
+/// Returns the error. For an out-of-order chunk, adds headers that say where to resume.
+async fn chunk_error(web: &Web, permit: &Permit<can::Push>, id: &UploadId, error: Error) -> Reply {
     if error.code() != Code::ChunkOutOfOrder {
         return Err(error);
     }
     let length = web.registry.upload_progress(permit, id).await?;
-    Ok((position(permit, id, length), error).into_response())
+    Ok((progress_headers(permit, id, length), error).into_response())
 }
 
-/// Docker takes a layer's size from this `Range`, which has no unit and is `0-0` when empty.
-fn position(permit: &Permit<can::Push>, id: &UploadId, length: u64) -> [(HeaderName, String); 3] {
+/// Returns the headers that report an upload's progress. Docker reads a layer's size from `Range`,
+/// which has no unit and is `0-0` for an empty upload.
+fn progress_headers(
+    permit: &Permit<can::Push>,
+    id: &UploadId,
+    length: u64,
+) -> [(HeaderName, String); 3] {
     [
         (LOCATION, format!("/v2/{}/blobs/uploads/{id}", permit.name)),
         (RANGE, format!("0-{}", length.saturating_sub(1))),
@@ -167,7 +177,7 @@ fn position(permit: &Permit<can::Push>, id: &UploadId, length: u64) -> [(HeaderN
     ]
 }
 
-fn stored(permit: &Permit<can::Push>, digest: &Digest) -> Reply {
+fn blob_created(permit: &Permit<can::Push>, digest: &Digest) -> Reply {
     let location = format!("/v2/{}/blobs/{digest}", permit.name);
     Ok((StatusCode::CREATED, [(LOCATION, location), (CONTENT_DIGEST, digest.to_string())])
         .into_response())

@@ -1,5 +1,5 @@
-//! Request bodies, held to their route's limit and to an idle timeout. There is no total one: a
-//! large layer on a slow line may take as long as it needs.
+//! Request body extractors, which enforce the route's size limit and an idle timeout. There is no
+//! total timeout, so that a large layer can be uploaded over a slow connection.
 
 use axum::body::{Body, HttpBody};
 use axum::extract::{FromRequest, Request};
@@ -41,11 +41,12 @@ pub fn limited(web: &Web, kind: BodyKind, body: Body) -> Result<Incoming> {
     let parts =
         stream::try_unfold((body.into_data_stream(), 0), move |(mut body, received)| async move {
             let next = tokio::time::timeout(idle, body.try_next()).await.map_err(|_| {
-                let silence = humantime::format_duration(idle);
-                Error::new(Code::BodyTimeout, format!("none of the body arrived for {silence}"))
+                let duration = humantime::format_duration(idle);
+                Error::new(Code::BodyTimeout, format!("none of the body arrived for {duration}"))
             })?;
-            let cut = |_| Error::new(Code::BodyIncomplete, "the body ended before it was complete");
-            let Some(part) = next.map_err(cut)? else { return Ok(None) };
+            let incomplete =
+                |_| Error::new(Code::BodyIncomplete, "the body ended before it was complete");
+            let Some(part) = next.map_err(incomplete)? else { return Ok(None) };
             match received + part.len() as u64 {
                 received if received > limit => Err(too_large()),
                 received => Ok(Some((part, (body, received)))),
@@ -62,6 +63,7 @@ pub async fn collect(mut parts: Incoming) -> Result<Bytes> {
     Ok(whole.freeze())
 }
 
+/// The body as a stream of bytes.
 pub struct Streamed(pub Incoming);
 
 impl FromRequest<Web> for Streamed {
@@ -73,6 +75,7 @@ impl FromRequest<Web> for Streamed {
     }
 }
 
+/// The body, read fully into memory.
 pub struct Whole(pub Bytes);
 
 impl FromRequest<Web> for Whole {
@@ -83,7 +86,8 @@ impl FromRequest<Web> for Whole {
     }
 }
 
-/// Whatever its content type says, so that plain `curl -d` works. An empty body is `{}`.
+/// A JSON body. The content type is ignored, so that plain `curl -d` works. An empty body is read
+/// as `{}`.
 pub struct JsonBody<T>(pub T);
 
 impl<T: DeserializeOwned> FromRequest<Web> for JsonBody<T> {
@@ -100,7 +104,7 @@ impl<T: DeserializeOwned> FromRequest<Web> for JsonBody<T> {
     }
 }
 
-/// The body of a route that takes no fields, and so refuses any.
+/// An empty JSON object. Any field is rejected.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NoFields {}

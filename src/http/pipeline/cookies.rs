@@ -1,5 +1,5 @@
-//! The cookies of one listener. Browsers do not keep cookies apart by port, so each listener has
-//! names of its own.
+//! Reads and sets a listener's cookies. Browsers do not isolate cookies by port, so each listener
+//! uses different cookie names.
 
 use std::time::Duration;
 
@@ -19,17 +19,18 @@ use crate::services::identity::{JWT_LIFETIME, SESSION_LIFETIME};
 const MAX_NOTICE_LENGTH: usize = 500;
 const NOTICE_CONTEXT: &str = "notice";
 const JWT: &str = "purser_jwt";
-/// `__Host-` would allow it no domain.
+/// Uses the `__Secure-` prefix, because `__Host-` forbids the `Domain` attribute.
 const SECURE_JWT: &str = "__Secure-purser_jwt";
 
 #[derive(Clone, Copy)]
 pub enum Cookie {
     Session,
-    /// Random, for binding the CSRF tokens of forms that come before a session.
+    /// A random value that CSRF tokens are bound to on forms shown before sign-in.
     Visitor,
-    /// What the next page says about the form that was just sent.
+    /// A flash message: the result of a form, for the next page to show.
     Notice,
-    /// For guarded services, which may be at other hosts of `gate.cookie_domain`.
+    /// The gate JWT, for services behind the gate. They may be on other hosts under
+    /// `gate.cookie_domain`.
     Jwt,
 }
 
@@ -70,7 +71,7 @@ impl Jar {
         find(&self.received, &self.name(cookie))
     }
 
-    /// As a request would carry it.
+    /// Formats the cookie as `name=value`, for a request's `Cookie` header.
     pub fn pair(&self, cookie: Cookie, value: &str) -> Result<HeaderValue> {
         format!("{}={value}", self.name(cookie)).parse().map_err(Error::internal)
     }
@@ -84,7 +85,8 @@ impl Jar {
             Cookie::Visitor => Duration::from_hours(24),
             Cookie::Notice => Duration::from_secs(30),
         };
-        // The portal is reached by links in mail and terminals, which `Strict` would arrive signed out.
+        // The portal uses `Lax`, because with `Strict` a user who follows a link from an email or a
+        // terminal would arrive signed out.
         let scope = match self.listener {
             Listener::Public => "Path=/; SameSite=Lax",
             Listener::Private => "Path=/admin; SameSite=Strict",
@@ -101,8 +103,8 @@ impl Jar {
         }
     }
 
-    /// Sets the message for the next page to show. The cookie is encrypted, so that another site cannot
-    /// forge a message.
+    /// Sets the message for the next page to show. The cookie is encrypted, so that another site
+    /// cannot forge a message.
     pub fn set_notice(&self, web: &Web, response: &mut Response, notice: &str) -> Result<()> {
         let notice: String = notice.chars().take(MAX_NOTICE_LENGTH).collect();
         let sealed = web.context().keys.seal(NOTICE_CONTEXT, &notice)?;
@@ -115,12 +117,14 @@ impl Jar {
         web.context().keys.unseal(NOTICE_CONTEXT, &sealed).ok()
     }
 
-    /// Removes those that were sent and stand for someone.
+    /// Removes the session cookie, and on the public listener the JWT cookie, if the request sent
+    /// them.
     pub fn clear(&self, response: &mut Response) {
-        let own = [Cookie::Session]
+        let credentials = [Cookie::Session]
             .into_iter()
             .chain((self.listener == Listener::Public).then_some(Cookie::Jwt));
-        own.filter(|cookie| self.get(*cookie).is_some())
+        credentials
+            .filter(|cookie| self.get(*cookie).is_some())
             .for_each(|cookie| self.set(response, cookie, ""));
     }
 
@@ -129,7 +133,7 @@ impl Jar {
             (Listener::Public, false) => "purser",
             (Listener::Public, true) => "__Host-purser",
             (Listener::Private, false) => "purser_admin",
-            // `__Host-` allows no path but `/`.
+            // `__Host-` requires `Path=/`, but this listener's cookies use `Path=/admin`.
             (Listener::Private, true) => "__Secure-purser_admin",
         };
         match cookie {
@@ -142,13 +146,14 @@ impl Jar {
     }
 }
 
-/// Under either of its names, for a service that does not know how Purser is reached.
+/// Finds the gate JWT under either cookie name, for a service that does not know whether Purser is
+/// served over HTTPS.
 pub fn find_jwt(headers: &HeaderMap) -> Option<&str> {
     [SECURE_JWT, JWT].into_iter().find_map(|name| find(headers.get_all(COOKIE), name))
 }
 
 fn find<'a>(lines: impl IntoIterator<Item = &'a HeaderValue>, name: &str) -> Option<&'a str> {
-    // Pair by pair, since another application's cookie need not be ASCII.
+    // Decode each pair separately, because another application's cookie may not be ASCII.
     let pairs = lines.into_iter().flat_map(|line| line.as_bytes().split(|&b| b == b';'));
     let value = |pair| str::from_utf8(pair).ok()?.trim().strip_prefix(name)?.strip_prefix('=');
     pairs.filter_map(value).find(|value| !value.is_empty())

@@ -1,4 +1,5 @@
-//! Lets pages of the origins in `cors.origins` call `/v1`. Nobody else is sent a CORS header.
+//! Allows pages from the origins in `cors.origins` to call `/v1`. Other origins get no CORS
+//! headers.
 
 use std::time::Duration;
 

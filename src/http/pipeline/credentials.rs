@@ -1,4 +1,4 @@
-//! Finds the credential that a request brings, among those that its route takes.
+//! Authenticates a request, using only the kinds of credential that its route accepts.
 
 use axum::http::HeaderMap;
 use axum::http::header::AUTHORIZATION;
@@ -16,7 +16,8 @@ use crate::protocol::jwt::Presented;
 
 pub async fn authenticate(web: &Web, accepts: Accepts, parts: &Parts) -> Result<Actor> {
     let actor = identify(web, accepts, parts).await?;
-    // A bearer session is proved on the public listener, and a tunnel to the private one is no move.
+    // Skip the network check. A bearer session authenticates on the public listener, and reaching
+    // the private listener through a tunnel must not count as a change of network.
     if web.listener() == Listener::Private && actor.carrier() == Some(Carrier::Bearer) {
         return Ok(actor);
     }
@@ -64,19 +65,21 @@ async fn identify(web: &Web, accepts: Accepts, parts: &Parts) -> Result<Actor> {
                 None => Box::pin(identify(web, Accepts::Session, parts)).await,
             }
         }
-        Accepts::Gate => Box::pin(at_the_gate(web, parts, own_target(parts))).await,
+        Accepts::Gate => Box::pin(identify_for_gate(web, parts, own_target(parts))).await,
         Accepts::Forwarded => {
             let target = forwarded_target(&parts.headers);
             let is_open = || {
                 let demands = target.demands(&web.settings().gate.routes);
                 demands.is_ok_and(|all| all.iter().all(|demand| demand.rules.is_none()))
             };
-            // The service may well have credentials of its own there, which mean nothing to the gate.
-            Box::pin(at_the_gate(web, parts, target))
+            // On an open route, ignore an invalid credential. It may be meant for the service
+            // behind the gate.
+            Box::pin(identify_for_gate(web, parts, target))
                 .await
                 .or_else(|error| is_open().then_some(Actor::Anonymous).ok_or(error))
         }
-        // Any other scheme is let be, since a proxy before the pages may have its own sign-in.
+        // Schemes other than Bearer are ignored, because a proxy in front of the pages may have its
+        // own authentication.
         Accepts::Cookie | Accepts::CookieOrNone => {
             let jar = Jar::of(web, parts);
             if matches!(bearer, Ok(Some(_))) && jar.get(Cookie::Session).is_some() {
@@ -92,8 +95,9 @@ async fn identify(web: &Web, accepts: Accepts, parts: &Parts) -> Result<Actor> {
     }
 }
 
-/// A header comes before any cookie, since a browser sends those whatever a script means to use.
-async fn at_the_gate(web: &Web, parts: &Parts, target: Target<'_>) -> Result<Actor> {
+/// The `Authorization` header takes precedence over cookies, because a browser sends cookies even
+/// when a script means to use another credential.
+async fn identify_for_gate(web: &Web, parts: &Parts, target: Target<'_>) -> Result<Actor> {
     match presented(&parts.headers, target)? {
         Some(jwt) if jwt.token.contains('.') => {
             web.identity.authenticate_guest(jwt, || limit_service_tokens(web, parts)).await
@@ -109,7 +113,7 @@ async fn at_the_gate(web: &Web, parts: &Parts, target: Target<'_>) -> Result<Act
     }
 }
 
-/// The token under either of the schemes that the gate takes.
+/// Returns the token in the `Authorization` header, under the Bearer or the DPoP scheme.
 pub fn presented<'a>(headers: &'a HeaderMap, target: Target<'a>) -> Result<Option<Presented<'a>>> {
     let (token, proof) = match credential(headers, "Bearer") {
         Ok(token) => (token, None),
@@ -133,7 +137,8 @@ async fn by_service_token(web: &Web, parts: &Parts, jwt: &str) -> Result<Actor> 
     web.identity.authenticate_service_token(jwt, method).await
 }
 
-/// The middleware may not know the address, and then all callers share one limit.
+/// Applies the per-address rate limit for service tokens. The embedded middleware may not know the
+/// client's address, in which case all callers share one limit.
 fn limit_service_tokens(web: &Web, parts: &Parts) -> Result<()> {
     let address = parts.extensions.get().map(|client: &Client| client.address);
     web.limiter().admit_service_token(address.unwrap_or(std::net::Ipv4Addr::UNSPECIFIED.into()))
@@ -151,8 +156,8 @@ pub async fn by_cookie(web: &Web, jar: &Jar) -> Result<Actor> {
     web.identity.authenticate_cookie(secret, jar.carrier()).await
 }
 
-/// What follows `scheme` in the `Authorization` header. Anything else there is an error, so that
-/// a credential is never silently ignored.
+/// Returns the text after `scheme` in the `Authorization` header. Another scheme or a repeated
+/// header is an error, so that a credential is never silently ignored.
 pub fn credential<'a>(headers: &'a HeaderMap, scheme: &str) -> Result<Option<&'a str>> {
     let mut values = headers.get_all(AUTHORIZATION).iter();
     let Some(value) = values.next() else { return Ok(None) };

@@ -10,8 +10,8 @@ use serde_json::json;
 
 use crate::error::{Code, Error};
 
-/// A response extension that carries the error, so that it can be audited, rendered and logged after
-/// the handler has returned.
+/// A response extension that carries the error, so that it can be audited, rendered and logged
+/// after the handler has returned.
 #[derive(Clone)]
 pub struct Failure(pub Arc<Error>);
 
@@ -78,7 +78,7 @@ pub fn public_message(error: &Error, request_id: &str) -> String {
     }
 }
 
-/// Puts another response's headers and body on a failure, which keeps its status.
+/// Copies the headers and body of `from` to `failure`, which keeps its status.
 pub fn set_body(failure: &mut Response, from: Response) {
     let (parts, body) = from.into_parts();
     failure.headers_mut().remove(CONTENT_LENGTH);

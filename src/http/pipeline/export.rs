@@ -1,4 +1,4 @@
-//! A whole list as a file, fetched a page at a time as the client reads it.
+//! Exports a whole list as a CSV or JSON Lines file. Pages are fetched as the client reads.
 
 use std::borrow::Cow;
 
@@ -32,7 +32,8 @@ pub struct Export {
 }
 
 impl Export {
-    /// `columns` are fields of the items' JSON, between spaces.
+    /// Streams the list as a download. `columns` is a space-separated list of the items' JSON
+    /// fields, used for CSV.
     pub fn send<T: Serialize, Rows: Future<Output = Result<Page<T>>> + Send + 'static>(
         self,
         name: &str,
@@ -74,7 +75,8 @@ fn json_lines(items: &[impl Serialize]) -> Result<Vec<u8>> {
     Ok(lines)
 }
 
-/// Every cell is quoted, or a spreadsheet that splits at semicolons would find a formula inside one.
+/// Quotes every cell. Otherwise a spreadsheet that splits on semicolons could find a formula inside
+/// a cell.
 fn csv(columns: &str, with_heading: bool, items: &[impl Serialize]) -> Result<Vec<u8>> {
     let mut writer = csv::WriterBuilder::new()
         .quote_style(csv::QuoteStyle::Always)
@@ -87,7 +89,7 @@ fn csv(columns: &str, with_heading: bool, items: &[impl Serialize]) -> Result<Ve
         let item = serde_json::to_value(item).map_err(Error::internal)?;
         let cell = |column| match item.get(column) {
             None | Some(Value::Null) => String::new(),
-            Some(Value::String(text)) => inert(text).into_owned(),
+            Some(Value::String(text)) => escape_formulas(text).into_owned(),
             Some(other) => other.to_string(),
         };
         writer.write_record(columns.split_whitespace().map(cell)).map_err(Error::internal)?;
@@ -95,12 +97,14 @@ fn csv(columns: &str, with_heading: bool, items: &[impl Serialize]) -> Result<Ve
     writer.into_inner().map_err(|error| Error::internal(error.into_error()))
 }
 
-/// Puts an apostrophe wherever a spreadsheet could take text for the start of a formula: at the
-/// start of the cell, and after a separator that some locale splits at whatever the quotes say.
-fn inert(text: &str) -> Cow<'_, str> {
-    const SIGNS: [char; 8] = ['=', '+', '-', '@', '＝', '＋', '－', '＠'];
+/// Prevents CSV injection by inserting an apostrophe wherever a spreadsheet could see the start of
+/// a formula: at the start of the cell, and after a separator that some locales split on despite
+/// quotes.
+fn escape_formulas(text: &str) -> Cow<'_, str> {
+    const FORMULA_PREFIXES: [char; 8] = ['=', '+', '-', '@', '＝', '＋', '－', '＠'];
     let is_formula = |part: &&str| {
-        part.trim_start_matches(|c: char| c.is_whitespace() || c == '"').starts_with(SIGNS)
+        part.trim_start_matches(|c: char| c.is_whitespace() || c == '"')
+            .starts_with(FORMULA_PREFIXES)
     };
     let parts = || text.split_inclusive([';', '\t', '\r', '\n']);
     if !parts().any(|part| is_formula(&part)) {
@@ -119,17 +123,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_what_could_be_a_formula_is_marked() {
-        assert_eq!(inert("a-b = c"), "a-b = c");
-        assert_eq!(inert(" =1+1"), "' =1+1");
-        assert_eq!(inert("x;@SUM(A1)"), "x;'@SUM(A1)");
+    fn only_possible_formulas_are_escaped() {
+        assert_eq!(escape_formulas("a-b = c"), "a-b = c");
+        assert_eq!(escape_formulas(" =1+1"), "' =1+1");
+        assert_eq!(escape_formulas("x;@SUM(A1)"), "x;'@SUM(A1)");
     }
 
     proptest! {
         #![proptest_config(crate::types::seeded())]
 
         #[test]
-        fn a_cell_comes_back_whole_and_starts_no_formula(text in "[a=+@;,\" \t\r\n-]{0,6}") {
+        fn a_cell_round_trips_and_starts_no_formula(text in "[a=+@;,\" \t\r\n-]{0,6}") {
             let written = csv("a b", false, &[serde_json::json!({"a": text, "b": 1})]).unwrap();
             let mut reader = csv::ReaderBuilder::new().has_headers(false).from_reader(&written[..]);
             let row = reader.records().next().unwrap().unwrap();

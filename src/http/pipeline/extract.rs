@@ -1,4 +1,4 @@
-//! What a handler can ask for from a request's head.
+//! Extractors for a request's path, query string and headers.
 
 use std::str::FromStr;
 
@@ -37,7 +37,7 @@ impl FromRequestParts<Web> for Caller {
     }
 }
 
-/// How a bearer session would arrive.
+/// The origin to record for a new bearer session.
 pub struct Bearer(pub SessionOrigin);
 
 impl FromRequestParts<Web> for Bearer {
@@ -48,7 +48,7 @@ impl FromRequestParts<Web> for Bearer {
     }
 }
 
-/// How a session in the listener's cookie would.
+/// The origin to record for a new session in the listener's cookie.
 pub struct InBrowser(pub SessionOrigin);
 
 impl FromRequestParts<Web> for InBrowser {
@@ -60,7 +60,8 @@ impl FromRequestParts<Web> for InBrowser {
     }
 }
 
-/// The listener's, if the page that is calling can use it.
+/// Extracts the listener's WebAuthn relying party. Fails if the calling page's origin cannot use
+/// it.
 impl FromRequestParts<Web> for RelyingParty {
     type Rejection = Error;
 
@@ -86,7 +87,7 @@ impl<T: DeserializeOwned> FromRequestParts<Web> for Query<T> {
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct ByPrefix {
-    /// Only the names that start with this.
+    /// Return only names that start with this prefix.
     #[serde(default)]
     #[param(inline)]
     pub prefix: Prefix,
@@ -98,7 +99,7 @@ pub fn parse_pairs<T: DeserializeOwned>(encoded: &[u8]) -> Result<T> {
     Ok(parsed.map_err(|error| json::describe(error.path(), error.inner()))?)
 }
 
-/// A part of the path, found by its type.
+/// A path parameter. The type `T` determines the parameter's name, through [`PathPart`].
 pub struct Path<T>(pub T);
 
 pub trait PathPart: FromStr<Err = Invalid> {

@@ -1,5 +1,5 @@
-//! The fields of a URL-encoded form or query string. Blank fields are dropped, because a browser sends
-//! every field of a form, including those that the user left empty.
+//! The fields of a URL-encoded form or query string. Blank fields are dropped, because a browser
+//! sends every field of a form, including those that the user left empty.
 
 #[derive(Default)]
 pub struct Fields(Vec<(String, String)>);

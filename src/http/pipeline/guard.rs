@@ -1,5 +1,5 @@
-//! Enforces a route's row: authenticates, limits the rate and the load, checks for forgery, and audits
-//! whatever is refused.
+//! Enforces a route's spec: authenticates the caller, applies the rate and concurrency limits,
+//! checks for CSRF, and audits denials.
 
 use std::net::IpAddr;
 use std::pin::pin;
@@ -31,13 +31,13 @@ use crate::platform::store::OUTAGE_TIMEOUT;
 use crate::policy::{Actor, Carrier, Denial, Rule, Server, authorize, can};
 use crate::types::random;
 
-/// Who is calling which route. Every handler can extract it.
+/// The caller and the route being called. Every handler can extract this.
 #[derive(Clone)]
 pub struct Caller {
     pub actor: Actor,
     pub address: IpAddr,
     pub route: Arc<Spec>,
-    /// What a page's form sent, once its CSRF token has been checked.
+    /// The fields of a submitted page form, set after its CSRF token has been checked.
     pub form: Option<Arc<Fields>>,
 }
 
@@ -62,11 +62,12 @@ pub async fn guard(
         Err(error) => error.into_response(),
     };
     if let (Some(action), Some(Failure(error))) = (caller.route.action, response.extensions().get())
-        && let Some(entry) = refusal(&caller.actor, action, error)
+        && let Some(entry) = denial_entry(&caller.actor, action, error)
     {
         web.audit().record_batched(entry);
     }
-    // Reading a list leaves no entry of its own, and the access review must still see the token used.
+    // Listing writes no audit entry, but the access review must still show that the access token
+    // was used.
     if caller.route.accepts == Accepts::SessionOrToken
         && caller.route.method.is_safe()
         && caller.actor.token_id().is_some()
@@ -98,7 +99,7 @@ async fn run(
     if route.method.is_safe() {
         return store.unless_down(Duration::ZERO, handling).await;
     }
-    // A change runs to its end even if the caller hangs up, so none is left half made.
+    // Run a change in its own task, so that a client disconnect cannot leave it half done.
     let change = web.tasks().spawn({
         let store = store.clone();
         async move {
@@ -107,13 +108,14 @@ async fn run(
         }
     });
     match route.body {
-        // These need the database only at their end, and it may be back by then.
+        // Uploads need the database only when they finish, and an outage may be over by then.
         BodyKind::Blob | BodyKind::Chunk => change.await?,
         _ => store.unless_down(Duration::ZERO, change).await??,
     }
 }
 
-/// Gives a first visit its cookie, as if it had brought it, so that its forms can be bound to it.
+/// Creates a visitor cookie if the request has none. The cookie is added to the request too, so
+/// that the page's CSRF tokens can be bound to it.
 fn add_visitor_cookie(web: &Web, route: &Spec, parts: &mut Parts) -> Option<(Jar, String)> {
     let jar = (route.accepts == Accepts::CookieOrNone).then(|| Jar::of(web, parts))?;
     let value = jar.get(Cookie::Visitor).is_none().then(random::text::<20>)?;
@@ -132,33 +134,34 @@ async fn admit(
     let authenticated = identify(web, &route, &parts).await;
     caller.actor = authenticated.as_ref().map_or(Actor::Anonymous, Actor::clone);
     web.limiter().admit(caller)?;
-    check_kind(&authenticated?, route.accepts)?;
+    check_credential_kind(&authenticated?, route.accepts)?;
     check_query(&route, parts.uri.query())?;
 
     let mut document = Bytes::new();
     let can_be_revoked =
         matches!(caller.actor, Actor::Service(_)) || caller.actor.own_principal().is_some();
     if route.body != BodyKind::None {
-        // Nobody keeps a slot by being slow to send, but an upload, which has room of its own.
+        // Release the slot while reading the body, so a slow client cannot hold it. Uploads use a
+        // separate pool.
         drop(slot);
-        let upload = web.wait_to_upload(caller).await?;
+        let upload = web.acquire_upload_slot(caller).await?;
         if route.body.is_document() && (can_be_revoked || route.body != BodyKind::Manifest) {
             document = body::collect(body::limited(web, route.body, body)?).await?;
             body = document.clone().into();
         }
         slot = upload.map_or_else(|| web.acquire_slot(caller), Ok)?;
     }
-    // A body can be trickled in for days. Unless it is a stream of content, the credential and
-    // then the policy are judged once it is all here, so no request outlives a revocation.
+    // A client can take days to send a body, so authenticate again once it has arrived, before the
+    // policy runs. Otherwise a request could outlive a revocation. Streamed bodies are exempt.
     if route.body.is_document() && (route.is_page || can_be_revoked) {
         caller.actor = match &caller.actor {
-            // Its token is spent by now.
+            // A service token is single-use, so recheck the delegator instead of the token.
             Actor::Service(delegator) => web.identity.recheck_delegator(delegator).await?,
             _ => identify(web, &route, &parts).await?,
         };
     }
     if !parts.method.is_safe() {
-        caller.form = check_for_forgery(web, caller, &parts, &document)?;
+        caller.form = check_csrf(web, caller, &parts, &document)?;
     }
     if route.requires_step_up(web.listener()) {
         authorize::<can::ActSensitively>(&caller.actor, Server, web.now())?;
@@ -169,11 +172,12 @@ async fn admit(
 
 async fn identify(web: &Web, route: &Spec, parts: &Parts) -> Result<Actor> {
     let store = &web.context().store;
-    // Pinned, so that the future which every request moves holds it once and not twice.
+    // Pin the future here, so that every request's future stores one copy of it instead of two.
     let identifying = pin!(async {
         if route.action.is_some() {
             store.check_reachable()?;
-            // The caller's last request may have gone to another node, and this one must see what it did.
+            // The caller's previous request may have gone to another node, and this request must
+            // see its changes.
             if web.settings().may_have_peers() {
                 Box::pin(store.confirm_caches()).await?;
             }
@@ -183,8 +187,8 @@ async fn identify(web: &Web, route: &Spec, parts: &Parts) -> Result<Actor> {
     store.unless_down(Duration::ZERO, identifying).await?
 }
 
-/// Gives the fields of a page's form.
-fn check_for_forgery(
+/// Runs the CSRF checks that apply to the request. For a page's form, returns the form's fields.
+fn check_csrf(
     web: &Web,
     caller: &Caller,
     parts: &Parts,
@@ -211,7 +215,8 @@ fn check_for_forgery(
             csrf::check_json(&parts.headers)?;
         }
     }
-    // A JWT's cookie has no token to go with it. No form can send this type, nor any method but POST.
+    // The JWT cookie has no CSRF token, so require a JSON content type, which a form cannot send.
+    // Other methods need no check, because POST is the only unsafe method that a form can use.
     let is_by_jwt_cookie =
         matches!(caller.actor, Actor::Guest(_)) && !parts.headers.contains_key(AUTHORIZATION);
     if is_by_jwt_cookie && parts.method == Method::POST {
@@ -220,8 +225,8 @@ fn check_for_forgery(
     Ok(None)
 }
 
-/// A mistyped filter must not pass for an answer about everything. Registry clients add
-/// parameters of their own, so only the API is this strict.
+/// Rejects unknown query parameters, so that a mistyped filter does not silently return everything.
+/// Only the API is this strict, because registry clients add their own parameters.
 fn check_query(route: &Spec, query: Option<&str>) -> Result<()> {
     let is_api =
         matches!(route.accepts, Accepts::Session | Accepts::SessionOrToken | Accepts::SessionOrJwt);
@@ -236,7 +241,7 @@ fn check_query(route: &Spec, query: Option<&str>) -> Result<()> {
     }
 }
 
-fn check_kind(actor: &Actor, accepts: Accepts) -> Result<()> {
+fn check_credential_kind(actor: &Actor, accepts: Accepts) -> Result<()> {
     let takes_no_token = matches!(
         accepts,
         Accepts::Session | Accepts::SessionOrJwt | Accepts::Service | Accepts::ServiceOrNone
@@ -247,9 +252,10 @@ fn check_kind(actor: &Actor, accepts: Accepts) -> Result<()> {
     Ok(())
 }
 
-pub fn refusal(actor: &Actor, action: Action, error: &Error) -> Option<Entry> {
+/// Returns the audit entry for a denied request, or `None` if the error is not audited.
+pub fn denial_entry(actor: &Actor, action: Action, error: &Error) -> Option<Entry> {
     match (error.denial(), error.code()) {
-        // Every registry client begins by being challenged.
+        // Not audited, because every registry client starts with an unauthenticated ping.
         (_, Code::AuthenticationRequired) if action == Action::RegistryPing => None,
         (Some(denial), _) => Some(Entry::denied(actor, action, denial)),
         (

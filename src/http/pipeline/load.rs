@@ -1,5 +1,5 @@
-//! How much one listener works on at once. Each kind of work has room of its own, so that a flood of one
-//! leaves the others alone.
+//! A listener's concurrency limits. Each kind of work has its own limit, so that a flood of one
+//! kind does not block the others.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
@@ -16,8 +16,9 @@ use crate::platform::concurrency::{ConcurrencyLimit, Slot};
 use crate::platform::config::Settings;
 use crate::types::AccountId;
 
-/// Not every client tries a refused upload again, so one waits this long for its turn.
-const PATIENCE: Duration = Duration::from_secs(20);
+/// How long an upload waits for a slot. Uploads wait because some clients do not retry a rejected
+/// upload.
+const UPLOAD_SLOT_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub struct Load {
     requests: ConcurrencyLimit,
@@ -29,7 +30,7 @@ pub struct Load {
 struct Uploads {
     size: usize,
     all: Arc<Semaphore>,
-    /// One that waits can have buffered a megabyte.
+    /// Limits the number of waiting uploads, because each may have buffered a megabyte.
     waiting: Semaphore,
     by_account: Mutex<HashMap<Option<AccountId>, [Weak<Semaphore>; 2]>>,
 }
@@ -52,60 +53,64 @@ impl Load {
 }
 
 impl Uploads {
-    /// An account has one turn of its own, so that no others can keep it out by being slow. Beyond that,
-    /// it can have half of those that all share.
-    async fn turn(&self, account: Option<AccountId>, patience: Duration) -> Option<Slot> {
-        let [own, share] = self.allowance_of(account);
+    /// Waits for an upload slot. Each account has one reserved slot, so that other accounts' slow
+    /// uploads cannot lock it out. It can also use up to half of the shared slots.
+    async fn acquire(&self, account: Option<AccountId>, timeout: Duration) -> Option<Slot> {
+        let [reserved, share] = self.semaphores_for(account);
         let shared = async {
             [share.acquire_owned().await.ok(), self.all.clone().acquire_owned().await.ok()]
         };
-        let mut turn = std::pin::pin!(tokio::task::unconstrained(async {
+        let mut slot = std::pin::pin!(tokio::task::unconstrained(async {
             tokio::select! {
                 biased;
-                own = own.acquire_owned() => Slot::holding([own.ok(), None]),
+                reserved = reserved.acquire_owned() => Slot::holding([reserved.ok(), None]),
                 shared = shared => Slot::holding(shared),
             }
         }));
-        if let Some(turn) = turn.as_mut().now_or_never() {
-            return Some(turn);
+        if let Some(slot) = slot.as_mut().now_or_never() {
+            return Some(slot);
         }
-        let _place = self.waiting.try_acquire().ok()?;
-        tokio::time::timeout(patience, turn).await.ok()
+        let _queued = self.waiting.try_acquire().ok()?;
+        tokio::time::timeout(timeout, slot).await.ok()
     }
 
-    fn allowance_of(&self, account: Option<AccountId>) -> [Arc<Semaphore>; 2] {
+    /// Returns the semaphores for the account's reserved slot and for its part of the shared slots.
+    fn semaphores_for(&self, account: Option<AccountId>) -> [Arc<Semaphore>; 2] {
         let mut all = self.by_account.lock().unwrap_or_else(PoisonError::into_inner);
-        all.retain(|_, allowance| allowance.iter().any(|it| it.strong_count() > 0));
+        all.retain(|_, semaphores| semaphores.iter().any(|it| it.strong_count() > 0));
         let known = all.entry(account).or_default();
-        let revive =
+        let get_or_create =
             |weak: &Weak<_>, size| weak.upgrade().unwrap_or_else(|| Semaphore::new(size).into());
-        let allowance = [revive(&known[0], 1), revive(&known[1], self.size.div_ceil(2))];
-        *known = allowance.each_ref().map(Arc::downgrade);
-        allowance
+        let semaphores =
+            [get_or_create(&known[0], 1), get_or_create(&known[1], self.size.div_ceil(2))];
+        *known = semaphores.each_ref().map(Arc::downgrade);
+        semaphores
     }
 }
 
 impl Web {
-    /// For work that waits on no client. Probes and static files cost nothing, and take none.
+    /// Takes a slot for work that does not wait on the client. Probes and static files are cheap,
+    /// so they do not count towards a limit.
     pub fn acquire_slot(&self, caller: &Caller) -> Result<Slot> {
-        let (room, what) = match caller.route.rate {
+        let (limit, what) = match caller.route.rate {
             _ if caller.route.action.is_none() => return Ok(Slot::default()),
             RateClass::SignIn | RateClass::Registration => (&self.load().sign_ins, "sign-ins"),
             _ => (&self.load().requests, "requests"),
         };
-        room.try_acquire(caller.address).ok_or_else(|| self.shed(what))
+        limit.try_acquire(caller.address).ok_or_else(|| self.shed(what))
     }
 
-    /// `None` for a request that is no upload.
-    pub async fn wait_to_upload(&self, caller: &Caller) -> Result<Option<Slot>> {
+    /// Waits for an upload slot. Returns `None` if the request is not an upload.
+    pub async fn acquire_upload_slot(&self, caller: &Caller) -> Result<Option<Slot>> {
         let uploads = match caller.route.body {
             BodyKind::Blob | BodyKind::Manifest => &self.load().pushes,
             BodyKind::Chunk => &self.load().recordings,
             BodyKind::None | BodyKind::Json | BodyKind::Form => return Ok(None),
         };
-        let patience = PATIENCE.min(self.settings().header_timeout);
-        let turn = Box::pin(uploads.turn(caller.actor.named_account_id().cloned(), patience)).await;
-        turn.map(Some).ok_or_else(|| self.shed("uploads"))
+        let timeout = UPLOAD_SLOT_TIMEOUT.min(self.settings().header_timeout);
+        let slot =
+            Box::pin(uploads.acquire(caller.actor.named_account_id().cloned(), timeout)).await;
+        slot.map(Some).ok_or_else(|| self.shed("uploads"))
     }
 
     fn shed(&self, what: &str) -> Error {

@@ -1,5 +1,5 @@
-//! Enforces each route's spec, and provides the extractors and replies that handlers use. Nothing here
-//! depends on a particular surface.
+//! Enforces each route's spec, and provides the extractors and replies that handlers use. Nothing
+//! here depends on a particular surface.
 
 pub mod body;
 pub mod cookies;

@@ -1,5 +1,5 @@
-//! `multipart/form-data`, streamed. The parser keeps whatever it has not yet made sense of, so it
-//! is fed a part at a time, and cut off if it goes long without giving anything back.
+//! Streams a `multipart/form-data` body. The parser buffers all input that it has not yet parsed,
+//! so it is fed one piece at a time, and the request fails if too much input yields no output.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -39,8 +39,9 @@ impl FromRequest<Web> for Multipart {
         let Streamed(body) = Streamed::from_request(request, web).await?;
         let unparsed = Arc::new(AtomicUsize::new(0));
         let body = stream::try_unfold((body, unparsed.clone()), async |(mut body, unparsed)| {
-            // The parser reads for as long as something is ready, and calls a body incomplete if
-            // its first boundary and its end come in one such run. So this precedes the end too.
+            // Yield before every read, including the one that finds the end. The parser reads while
+            // input is ready, and reports an incomplete body if it gets the first boundary and the
+            // end in one run.
             tokio::task::yield_now().await;
             let Some(part) = body.try_next().await? else { return Ok(None) };
             if unparsed.fetch_add(part.len(), Relaxed) > MAX_UNPARSED {
@@ -54,7 +55,7 @@ impl FromRequest<Web> for Multipart {
 
 impl Multipart {
     pub async fn next_field(&mut self) -> Result<Option<Field>> {
-        let field = self.parser.next_field().await.map_err(explain)?;
+        let field = self.parser.next_field().await.map_err(convert_error)?;
         Ok(field.map(|field| Field { field, unparsed: self.unparsed.clone() }))
     }
 }
@@ -66,7 +67,7 @@ impl Field {
 
     pub fn into_stream(self) -> Incoming {
         let Self { field, unparsed } = self;
-        field.map_err(explain).inspect_ok(move |_| unparsed.store(0, Relaxed)).boxed()
+        field.map_err(convert_error).inspect_ok(move |_| unparsed.store(0, Relaxed)).boxed()
     }
 
     pub async fn text(self) -> Result<String> {
@@ -82,7 +83,7 @@ impl Field {
     }
 }
 
-fn explain(error: multer::Error) -> Error {
+fn convert_error(error: multer::Error) -> Error {
     match error {
         multer::Error::StreamReadFailed(cause) => {
             cause.downcast().map_or_else(Error::internal, |own| *own)

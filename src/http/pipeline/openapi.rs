@@ -1,4 +1,4 @@
-//! Each listener's OpenAPI 3.1 document, made from its part of the route table.
+//! Generates a listener's OpenAPI 3.1 document from its routes.
 
 use std::collections::BTreeMap;
 
@@ -14,12 +14,13 @@ use crate::policy::Listener;
 
 type Schemas = Vec<(String, RefOr<Schema>)>;
 
-/// Adds a type's schema and those that it needs, and gives a reference to it.
+/// Registers a type's schema and the schemas it depends on, and returns a reference to the type's
+/// schema.
 pub type Describe = fn(&mut Schemas) -> Value;
 
 pub fn describe<T: ToSchema>(schemas: &mut Schemas) -> Value {
     T::schemas(schemas);
-    // Every instance of a generic type has the same name.
+    // Inline a generic type's schema, because all of its instantiations have the same name.
     if std::any::type_name::<T>().contains('<') {
         return json!(T::schema());
     }
@@ -28,7 +29,7 @@ pub fn describe<T: ToSchema>(schemas: &mut Schemas) -> Value {
 }
 
 pub fn route(path: &str) -> Route {
-    Route::get(path, serve).open_to_all("This document")
+    Route::get(path, serve).open_to_all("Get this listener's OpenAPI document")
 }
 
 async fn serve(State(web): State<Web>) -> Reply {
@@ -155,7 +156,7 @@ fn shaped(shape: Shape, schema: Value) -> Value {
     }
 }
 
-/// An object that has all of these properties.
+/// Returns the schema of an object in which all of `properties` are required.
 fn object(properties: Value) -> Value {
     let required: Vec<_> = properties.as_object().into_iter().flat_map(|it| it.keys()).collect();
     json!({"type": "object", "required": required, "properties": properties})

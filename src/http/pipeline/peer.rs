@@ -1,4 +1,4 @@
-//! Where a request came from. Forwarding headers count only from a trusted proxy.
+//! Works out where a request came from. Forwarding headers are believed only from a trusted proxy.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
@@ -13,14 +13,15 @@ use crate::services::identity::SessionOrigin;
 
 #[derive(Clone)]
 pub struct Client {
-    /// As [`subscriber`] gives it.
+    /// The client's IPv4 address, or its IPv6 /64 prefix. See [`client_network`].
     pub address: IpAddr,
     host: Option<HeaderValue>,
-    /// Whether it came by https, or a trusted proxy says that it did.
+    /// Whether the request used HTTPS, either directly or according to a trusted proxy.
     pub secure: bool,
     pub has_certificate: bool,
-    /// The certificate's names, unless it may have been shown on someone else's behalf: a browser shows
-    /// its own for any site's request, and a proxy for any client's.
+    /// The names in the client certificate. `None` if the request came through a browser or a
+    /// proxy, because a browser presents its certificate for any site's request, and a proxy for
+    /// any client's.
     pub certified_as: Option<Arc<[String]>>,
 }
 
@@ -29,7 +30,7 @@ pub struct Client {
 pub struct Peer {
     pub address: SocketAddr,
     pub has_tls: bool,
-    /// Those of its certificate, if it showed one. That has been verified.
+    /// The names in the peer's verified client certificate, if it presented one.
     pub certified_names: Option<Arc<[String]>>,
 }
 
@@ -39,8 +40,8 @@ impl Peer {
     }
 }
 
-/// Only browsers and proxies send these.
-const SIGNS_OF_A_GO_BETWEEN: [&str; 5] =
+/// Headers that only browsers and proxies send.
+const BROWSER_OR_PROXY_HEADERS: [&str; 5] =
     ["origin", "sec-fetch-site", "x-forwarded-for", "forwarded", "via"];
 
 impl Client {
@@ -54,10 +55,10 @@ impl Client {
         let has_certificate = peer.certified_names.is_some();
         let certified_as = peer.certified_names.filter(|_| {
             !is_trusted(address)
-                && !SIGNS_OF_A_GO_BETWEEN.iter().any(|name| headers.contains_key(*name))
+                && !BROWSER_OR_PROXY_HEADERS.iter().any(|name| headers.contains_key(*name))
         });
 
-        // From the right: each trusted proxy vouches for the hop before it, and for no more.
+        // Read the hops from right to left. Each trusted proxy vouches only for the hop before it.
         let hops = headers.get_all("x-forwarded-for").into_iter().rev();
         for hop in hops.flat_map(|value| value.as_bytes().rsplit(|&byte| byte == b',')) {
             match parse_hop(hop) {
@@ -65,11 +66,12 @@ impl Client {
                 _ => break,
             }
         }
-        let address = subscriber(address);
+        let address = client_network(address);
         Self { address, host: headers.get(HOST).cloned(), secure, has_certificate, certified_as }
     }
 
-    /// The configured `base_url`, or else the server as this client named it.
+    /// Returns the configured `base_url`, or else the origin given by the request's scheme and
+    /// `Host`.
     pub fn origin(&self, settings: &Settings) -> Option<Origin> {
         if settings.base_url.is_some() {
             return settings.base_url.clone();
@@ -79,21 +81,23 @@ impl Client {
     }
 }
 
-/// For IPv6 its /64, since one subscriber has all of that.
-pub fn subscriber(address: IpAddr) -> IpAddr {
+/// Returns an IPv4 address unchanged, and an IPv6 address as its /64 prefix, because one subscriber
+/// controls a whole /64.
+pub fn client_network(address: IpAddr) -> IpAddr {
     match address.to_canonical() {
         IpAddr::V6(v6) => Ipv6Addr::from_bits(v6.to_bits() >> 64 << 64).into(),
         v4 => v4,
     }
 }
 
-/// A new session, named after the browser or program that asks for it.
+/// Returns the origin of a new session, labelled with the browser or program in `User-Agent`.
 pub fn origin(carrier: Carrier, headers: &HeaderMap, address: IpAddr) -> SessionOrigin {
     let agent = headers.get(USER_AGENT).and_then(|value| value.to_str().ok());
     SessionOrigin { carrier, address, label: agent.and_then(|agent| describe(agent).parse().ok()) }
 }
 
-/// Browsers name each other for old times' sake, so the most particular name is looked for first.
+/// Turns a user agent into a label such as "Firefox on Linux". User agents also name other browsers
+/// for compatibility, so the most specific name is tried first.
 fn describe(agent: &str) -> String {
     const BROWSERS: [(&str, &str); 4] =
         [("Edg", "Edge"), ("Firefox/", "Firefox"), ("Chrome/", "Chrome"), ("Safari/", "Safari")];
@@ -106,7 +110,7 @@ fn describe(agent: &str) -> String {
         ("Linux", "Linux"),
     ];
     let find = |names: &[(&str, &'static str)]| {
-        names.iter().find(|(sign, _)| agent.contains(sign)).map(|(_, name)| *name)
+        names.iter().find(|(marker, _)| agent.contains(marker)).map(|(_, name)| *name)
     };
     match (find(&BROWSERS), find(&SYSTEMS)) {
         (Some(browser), Some(system)) => format!("{browser} on {system}"),
@@ -114,7 +118,7 @@ fn describe(agent: &str) -> String {
     }
 }
 
-/// Some proxies add a port.
+/// Parses one `X-Forwarded-For` entry. Some proxies include a port.
 fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
     let hop = str::from_utf8(hop).ok()?.trim();
     let address = hop.parse().or_else(|_| hop.parse::<SocketAddr>().map(|at| at.ip())).ok()?;

@@ -1,4 +1,5 @@
-//! A handler that asks for a [`Permit`] has the policy run before its body is parsed.
+//! The [`Permit`] extractor. It loads the facts and runs the policy before the handler's body is
+//! parsed.
 
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
@@ -13,7 +14,7 @@ use crate::policy::{
 use crate::services::sharing::Part;
 use crate::types::IncidentId;
 
-/// Facts that a request's path and listener are enough to find.
+/// Policy facts that can be loaded from a request's path and listener alone.
 pub trait FactsFromRequest: Sized {
     fn permit<A: Ability<Facts = Self>>(
         web: &Web,
@@ -41,7 +42,7 @@ impl FactsFromRequest for Server {
     }
 }
 
-/// The account in the path, or else the caller's own.
+/// Uses the account in the path, or else the caller's own account.
 impl FactsFromRequest for AccountFacts {
     async fn permit<A: Ability<Facts = Self>>(
         web: &Web,
@@ -77,7 +78,7 @@ impl FactsFromRequest for ResourceFacts {
     }
 }
 
-/// By name in the registry, and by ID in the API.
+/// Finds the repository by name on registry routes, and by ID on API routes.
 impl FactsFromRequest for RepositoryFacts {
     async fn permit<A: Ability<Facts = Self>>(
         web: &Web,
@@ -94,7 +95,7 @@ impl FactsFromRequest for RepositoryFacts {
     }
 }
 
-/// With the stream in the path, if there is one.
+/// Includes the stream ID if the path has one.
 impl FactsFromRequest for IncidentFacts {
     async fn permit<A: Ability<Facts = Self>>(
         web: &Web,

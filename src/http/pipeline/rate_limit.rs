@@ -1,5 +1,5 @@
-//! Requests a minute, by route class and by who asks. Each listener counts for itself, so a flood
-//! on the public one cannot lock operators out of theirs.
+//! Limits requests per minute, by rate class and caller. Each listener has its own counters, so a
+//! flood on the public listener cannot lock operators out of the private one.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -28,7 +28,7 @@ enum Tier {
 
 const TIERS: [Tier; 4] = [Tier::Anonymous, Tier::SignedIn, Tier::Service, Tier::Admin];
 
-/// In the order of [`TIERS`]. A whole minute's worth may be spent at once.
+/// Each class's limits, in the order of [`TIERS`]. A whole minute's quota may be used in one burst.
 const PER_MINUTE: [(RateClass, [u32; 4]); 7] = [
     (RateClass::SignIn, [60, 60, 600, 60]),
     (RateClass::Registration, [20; 4]),
@@ -62,7 +62,7 @@ type Bucket =
 
 pub struct RateLimiter {
     clock: SharedClock,
-    /// Empty when limits are off.
+    /// Empty when rate limiting is disabled.
     buckets: HashMap<(RateClass, Tier), Bucket>,
 }
 
@@ -102,17 +102,19 @@ impl RateLimiter {
         self.spend(caller.route.rate, tier, &Key::Account(principal.account_id.clone()))
     }
 
-    /// Registry clients send their password again for each operation, so they get a machine's share.
+    /// Registry clients resend their password for each operation, so they get the higher `Service`
+    /// limit.
     pub fn admit_registry_password(&self, address: IpAddr) -> Result<()> {
         self.spend(RateClass::SignIn, Tier::Service, &Key::Address(address))
     }
 
-    /// Before it is checked, since that can take a request to a server of the caller's choosing.
+    /// Call this before verifying a service token, because verification can send a request to a
+    /// server that the caller chooses.
     pub fn admit_service_token(&self, address: IpAddr) -> Result<()> {
         self.spend(RateClass::Upload, Tier::Anonymous, &Key::Address(address))
     }
 
-    /// Forgets those whose allowance is whole again.
+    /// Frees the state of callers whose quota has fully refilled.
     pub fn prune(&self) {
         for bucket in self.buckets.values() {
             bucket.retain_recent();

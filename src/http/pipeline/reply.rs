@@ -1,4 +1,4 @@
-//! The few shapes that a JSON reply has.
+//! Helpers that build JSON responses.
 
 use std::collections::HashMap;
 

@@ -17,35 +17,37 @@ use crate::platform::audit::Action;
 use crate::platform::config::Settings;
 use crate::policy::Listener;
 
-/// The credentials that a route takes. Any other kind is refused before the handler runs.
+/// The credentials that a route accepts. Any other kind is rejected before the handler runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Accepts {
-    /// None is looked at: the route is open, or checks a secret of its own.
+    /// Credentials are ignored. The route is open, or its handler checks a secret itself.
     Nothing,
     /// A bearer session, or the listener's cookie.
     Session,
     SessionOrToken,
     Cookie,
-    /// A page that is there for people who have yet to sign in.
+    /// The listener's cookie or no credential, for pages that are available before sign-in.
     CookieOrNone,
     RegistryToken,
-    /// A registry JWT, or no credential at all, as far as the policy then allows.
+    /// A registry token or no credential. The policy decides what an anonymous caller may do.
     RegistryTokenOrNone,
-    /// The token in the path, and nothing else.
+    /// Only the viewer link's token, which is in the path.
     ViewerLink,
-    /// An ATProto service token for this very method, or a session.
+    /// An ATProto service token issued for this XRPC method, or a session.
     Service,
     ServiceOrNone,
-    /// A session, or a JWT that one was given.
+    /// A session, or a gate JWT that Purser issued.
     SessionOrJwt,
-    /// Anything that the gate takes: also an access token, and a JWT that another has signed.
+    /// Any credential that the gate accepts: a session, an access token, or a JWT signed by Purser
+    /// or a third party.
     Gate,
-    /// The same, for the request that a proxy describes. On an open route none is needed.
+    /// Like `Gate`, but for the request that a proxy describes in its `X-Forwarded-` headers. No
+    /// credential is needed if that request is for an open route.
     Forwarded,
 }
 
-/// Whether a session must have authenticated recently enough to reach the configured `trust.minimum`.
-/// Every route that changes something must state this.
+/// Whether a session must have authenticated recently enough to reach the configured
+/// `trust.minimum`. Every route that changes something must state this.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum StepUp {
     /// For a change that grants access, destroys data or is made as an admin.
@@ -80,20 +82,20 @@ pub enum BodyKind {
 }
 
 impl BodyKind {
-    /// Whether it is read whole before anything is done with it.
+    /// Whether the body is read fully into memory before it is used, instead of streamed.
     pub fn is_document(self) -> bool {
         matches!(self, Self::Json | Self::Form | Self::Manifest)
     }
 }
 
-/// What the settings can leave off, and its routes with it.
+/// An optional feature. Its routes exist only if the settings enable it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Feature {
     Atproto,
     BreakGlass,
 }
 
-/// How a reply's JSON holds its schema.
+/// How a reply's JSON wraps its value: not at all, in a named field, or as a page of a list.
 #[derive(Clone, Copy)]
 pub enum Shape {
     Bare,
@@ -105,17 +107,20 @@ pub struct Spec {
     pub method: Method,
     pub path: String,
     pub summary: &'static str,
-    /// Pages and their forms are for people, and no part of the API.
+    /// Whether the route is an HTML page or a form's target. Such routes are left out of the
+    /// OpenAPI document.
     pub is_page: bool,
     pub needs: Option<Feature>,
     pub accepts: Accepts,
     pub step_up: StepUp,
-    /// Whether an incident in the path is authorized by the caller's sharing grants instead of by ownership.
+    /// Whether an incident in the path is authorized by the caller's sharing grants instead of by
+    /// ownership.
     pub is_for_trusted_contact: bool,
     pub errors: ErrorFormat,
     pub rate: RateClass,
     pub body: BodyKind,
-    /// What the audit log calls a request to it. Only a route that nobody is refused has none.
+    /// The action that the audit log records for this route. `None` only for routes that are open
+    /// to all.
     pub action: Option<Action>,
     pub status: u16,
     pub query: Vec<Parameter>,
@@ -136,8 +141,8 @@ pub trait Handler<T>:
 
 impl<T, H: axum::handler::Handler<T, Web, Future = BoxFuture<'static, Response>>> Handler<T> for H {}
 
-/// A handler with its type erased. Otherwise axum's routing code would be compiled again for each of
-/// several hundred handlers.
+/// A handler with its type erased. Otherwise axum's routing code would be compiled again for each
+/// of several hundred handlers.
 #[derive(Clone)]
 pub struct BoxedHandler {
     pub method: MethodFilter,
@@ -245,15 +250,17 @@ impl Route {
         self
     }
 
+    /// Sets the audit action and the OpenAPI summary.
     pub fn does(self, action: Action, summary: &'static str) -> Self {
         self.with(|spec| (spec.action, spec.summary) = (Some(action), summary))
     }
 
+    /// Sets the OpenAPI summary of a route that needs no credential and has no audit action.
     pub fn open_to_all(self, summary: &'static str) -> Self {
         self.with(|spec| (spec.accepts, spec.summary) = (Accepts::Nothing, summary))
     }
 
-    /// Without `atproto.enabled`, there is no such route.
+    /// Makes the route exist only when `atproto.enabled` is set.
     pub fn needs_atproto(self) -> Self {
         self.with(|spec| spec.needs = Some(Feature::Atproto))
     }
@@ -311,7 +318,7 @@ impl Route {
         self.with(|spec| spec.reply = Some((Shape::Named(name), describe::<T>)))
     }
 
-    /// The reply is a page of `T`, asked for with `limit` and `cursor`.
+    /// The reply is a page of `T`, selected with the `limit` and `cursor` query parameters.
     pub fn reply_page<T: ToSchema>(self, plural: &'static str) -> Self {
         self.query::<crate::types::PageRequest>()
             .with(|spec| spec.reply = Some((Shape::Page(plural), describe::<T>)))

@@ -23,8 +23,8 @@ pub fn own_target(parts: &Parts) -> Target<'_> {
     Target { method: Some(parts.method.as_str()), scheme: None, authority, uri: Some(uri.path()) }
 }
 
-/// Returns a header's value, or `None` if the header is missing or repeated. When a proxy's header is
-/// repeated, one of the copies came from the client.
+/// Returns a header's value, or `None` if the header is missing or repeated. When a proxy's header
+/// is repeated, one of the copies came from the client.
 pub(super) fn single_header<'a>(headers: &'a HeaderMap, name: &'static str) -> Option<&'a str> {
     let mut values = headers.get_all(HeaderName::from_static(name)).iter();
     str::from_utf8(values.next()?.as_bytes()).ok().filter(|_| values.next().is_none())

@@ -1,5 +1,5 @@
-//! Limits the number of open WebSockets. An upgraded connection no longer counts towards the listener's
-//! connection limit, so it needs a limit of its own.
+//! Limits the number of open WebSockets. An upgraded connection no longer counts towards the
+//! listener's connection limit, so it needs a limit of its own.
 
 use std::collections::HashMap;
 use std::net::IpAddr;

@@ -1,4 +1,4 @@
-//! One connection, from its handshake to its end.
+//! Serves one connection: the TLS handshake, HTTP/1 or HTTP/2, timeouts and shutdown.
 
 use std::convert::Infallible;
 use std::io;
@@ -22,7 +22,7 @@ use tokio_io_timeout::TimeoutWriter;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
-use super::exchange::{Metered, exchange};
+use super::request::{TrackedBody, handle_request};
 use super::slots::ConnectionSlot;
 use super::tls;
 use crate::http::pipeline::Web;
@@ -31,15 +31,16 @@ use crate::platform::config::{Live, Tls};
 
 const MAX_HEADER_SIZE: u32 = 64 * 1024;
 const MAX_STREAMS: u32 = 100;
-/// Enough for a few uploads that wait their turn, without stopping the rest of the connection.
+/// The HTTP/2 flow-control window. It is large enough that a few uploads waiting for a slot do not
+/// block the connection's other streams.
 const CONNECTION_WINDOW: u32 = 4 << 20;
-const LINGER: Duration = Duration::from_secs(5);
-const TICK: Duration = Duration::from_millis(500);
+const LINGER_TIMEOUT: Duration = Duration::from_secs(5);
+const IDLE_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Connection {
     pub web: Web,
     pub router: Router,
-    pub seat: ConnectionSlot,
+    pub slot: ConnectionSlot,
     pub stop: CancellationToken,
 }
 
@@ -51,16 +52,17 @@ impl Connection {
     pub async fn serve(self, stream: TcpStream, address: SocketAddr) {
         stream.set_nodelay(true).ok();
         let settings = self.web.settings();
-        // A download that nobody reads would otherwise hold its file and its buffers for ever.
+        // Time out writes, or a client that stops reading a download would hold its file and
+        // buffers forever.
         let mut socket = TimeoutWriter::new(stream);
         socket.set_timeout(Some(settings.body_idle_timeout));
-        let talking = async {
+        let serving = async {
             match settings.tls(self.web.listener()) {
                 Some(tls) => Box::pin(self.over_tls(Box::pin(socket), address, &tls.current)).await,
                 None => self.http1(Box::pin(socket), Peer::plain(address)).await,
             }
         };
-        if let Some(Err(error)) = self.seat.evicted.run_until_cancelled(talking).await {
+        if let Some(Err(error)) = self.slot.evicted.run_until_cancelled(serving).await {
             tracing::debug!(%error, "a connection ended early");
         }
     }
@@ -81,12 +83,12 @@ impl Connection {
         let (_, session) = socket.get_ref();
         let chain = session.peer_certificates().unwrap_or_default().to_vec();
         let peer = Peer { address, has_tls: true, certified_names: tls::names_in(&chain) };
-        let talking = match session.alpn_protocol() {
+        let serving = match session.alpn_protocol() {
             Some(b"h2") => self.http2(socket, peer).left_future(),
             _ => self.http1(socket, peer).right_future(),
         };
         tokio::select! {
-            ended = talking => ended,
+            ended = serving => ended,
             () = tls::until_distrusted(&chain, current, tls, self.web.clock()) => {
                 Err(io::Error::other("its client certificate is no longer trusted"))
             }
@@ -98,14 +100,15 @@ impl Connection {
         peer: Peer,
     ) -> impl Service<
         Request<Incoming>,
-        Response = Response<Metered<Body>>,
+        Response = Response<TrackedBody<Body>>,
         Error = Infallible,
         Future: Send + 'static,
     > + Send
     + use<> {
-        let (web, router, presence) = (self.web.clone(), self.router.clone(), self.seat.clone());
+        let (web, router, activity) = (self.web.clone(), self.router.clone(), self.slot.clone());
         service_fn(move |request| {
-            exchange(web.clone(), router.clone(), peer.clone(), presence.clone(), request).map(Ok)
+            handle_request(web.clone(), router.clone(), peer.clone(), activity.clone(), request)
+                .map(Ok)
         })
     }
 
@@ -123,14 +126,15 @@ impl Connection {
                 (&mut connection).await
             }
         };
-        // One that became a WebSocket is no longer here.
+        // There is no socket to close if the connection was upgraded to a WebSocket.
         if let Some(socket) = connection.into_parts().map(|parts| parts.io.into_inner()) {
-            self.stop.run_until_cancelled(timeout(LINGER, linger(socket))).await;
+            self.stop.run_until_cancelled(timeout(LINGER_TIMEOUT, linger(socket))).await;
         }
         ended.map_err(io::Error::other)
     }
 
-    /// The library has no deadlines here, and flow control hides a reader that has stalled.
+    /// Serves HTTP/2 and polls for inactivity. Hyper has no HTTP/2 timeouts for this, and flow
+    /// control hides a stalled reader from the socket's write timeout.
     async fn http2(&self, socket: impl Socket, peer: Peer) -> io::Result<()> {
         let settings = self.web.settings();
         let mut connection = pin!(
@@ -144,23 +148,24 @@ impl Connection {
         loop {
             tokio::select! {
                 ended = &mut connection => return ended.map_err(io::Error::other),
-                () = sleep(TICK) => {}
+                () = sleep(IDLE_CHECK_INTERVAL) => {}
             }
-            let quiet = self.seat.quiet_for();
-            if quiet > settings.body_idle_timeout.max(settings.header_timeout + LINGER)
-                && self.seat.unanswered.load(Relaxed) == 0
+            let inactive = self.slot.inactive_for();
+            if inactive > settings.body_idle_timeout.max(settings.header_timeout + LINGER_TIMEOUT)
+                && self.slot.awaiting_response.load(Relaxed) == 0
             {
                 return Err(io::ErrorKind::TimedOut.into());
             }
-            if self.stop.is_cancelled() || self.seat.is_idle() && quiet > settings.header_timeout {
+            if self.stop.is_cancelled() || self.slot.is_idle() && inactive > settings.header_timeout
+            {
                 connection.as_mut().graceful_shutdown();
             }
         }
     }
 }
 
-/// Closing a socket with unread input resets it, and the client would lose the reply that tells
-/// it why its upload was refused.
+/// Closes the write side, then discards the remaining input. Closing a socket with unread input
+/// resets it, and the client would lose the response that says why its upload was refused.
 async fn linger(mut stream: impl Socket) -> io::Result<u64> {
     stream.shutdown().await?;
     tokio::io::copy(&mut stream, &mut tokio::io::sink()).await

@@ -1,7 +1,7 @@
-//! Sockets: accepting as many as there is room for, and closing gracefully.
+//! Binds the listeners' sockets, accepts connections up to the limit, and shuts down gracefully.
 
 mod connection;
-mod exchange;
+mod request;
 mod slots;
 mod tls;
 
@@ -26,13 +26,15 @@ use crate::policy::Listener;
 
 const PRUNE_INTERVAL: Duration = Duration::from_secs(60);
 
-/// Bound, but not yet answering. Binding comes first, so that a taken port leaves nothing behind.
+/// Sockets that are bound but not yet serving. Startup binds first, so that if a port is in use, it
+/// fails before it has created anything.
 pub struct Listeners {
     sockets: Vec<(Listener, TcpListener)>,
 }
 
 impl Listeners {
-    /// Where a setting says port 0, it is given the port that was chosen.
+    /// Binds every configured address. Port 0 in `settings` is replaced with the port that the OS
+    /// chose.
     pub async fn bind(settings: &mut Settings) -> Result<Self> {
         let mut sockets = Vec::new();
         for (listener, flag, addresses) in [
@@ -49,16 +51,17 @@ impl Listeners {
         Ok(Self { sockets })
     }
 
-    /// Serves until `stop`, then gives the requests under way time to finish.
+    /// Serves until `stop` is cancelled, then waits up to the shutdown timeout for requests in
+    /// flight.
     pub async fn serve(self, app: Arc<App>, stop: &CancellationToken) {
         let tasks = TaskTracker::new();
         let [(public, public_router), (private, private_router)] =
             [Listener::Public, Listener::Private]
                 .map(|listener| router::build(app.clone(), listener, tasks.clone()));
-        let seats = [&public, &private].map(ConnectionSlots::new);
+        let slots = [&public, &private].map(ConnectionSlots::new);
         let accepting = self.sockets.into_iter().map(|(listener, socket)| match listener {
-            Listener::Public => accept(socket, &public, &public_router, &seats[0], stop),
-            Listener::Private => accept(socket, &private, &private_router, &seats[1], stop),
+            Listener::Public => accept(socket, &public, &public_router, &slots[0], stop),
+            Listener::Private => accept(socket, &private, &private_router, &slots[1], stop),
         });
         let pruning = async {
             loop {
@@ -71,7 +74,7 @@ impl Listeners {
 
         tasks.close();
         if timeout(app.context.settings.shutdown_timeout, tasks.wait()).await.is_err() {
-            tracing::warn!("gave up waiting for the requests under way");
+            tracing::warn!("gave up waiting for the requests in flight");
         }
     }
 }
@@ -80,18 +83,19 @@ async fn accept(
     socket: TcpListener,
     web: &Web,
     router: &Router,
-    seats: &Arc<ConnectionSlots>,
+    slots: &Arc<ConnectionSlots>,
     stop: &CancellationToken,
 ) {
     loop {
         match socket.accept().await {
             Ok((stream, peer)) => {
-                let (seat, stop) = (seats.take(peer.ip()).await, stop.clone());
+                let (slot, stop) = (slots.take(peer.ip()).await, stop.clone());
                 let connection =
-                    Connection { web: web.clone(), router: router.clone(), seat, stop };
+                    Connection { web: web.clone(), router: router.clone(), slot, stop };
                 web.tasks().spawn(connection.serve(stream, peer));
             }
-            // Usually no file descriptor is free, which trying again at once would not mend.
+            // The usual cause is running out of file descriptors, which an immediate retry would
+            // not fix.
             Err(error) => {
                 tracing::error!(%error, "cannot accept a connection");
                 sleep(Duration::from_millis(250)).await;

@@ -1,6 +1,6 @@
-//! Room for a listener's connections. When there is none, the one that has gone longest without
-//! getting anywhere gives way, so that those who only hold a socket open keep nobody out. An address
-//! that has most of the seats gives way to any other, however busy it keeps them.
+//! A listener's connection limit. At the limit, a new connection evicts the connection that has
+//! gone longest without progress, so that idle sockets cannot lock clients out. If another address
+//! holds over half of the slots, one of its connections is evicted instead, even if all are busy.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -14,38 +14,40 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 
 use crate::http::pipeline::Web;
-use crate::http::pipeline::peer::subscriber;
+use crate::http::pipeline::peer::client_network;
 
-/// A connection that has got somewhere within this time is not closed for a newcomer, who waits instead.
-const GRACE: Duration = Duration::from_secs(1);
-const RETRY: Duration = Duration::from_millis(50);
+/// A connection that made progress within this time is not evicted as inactive. The new connection
+/// waits instead.
+const EVICTION_GRACE: Duration = Duration::from_secs(1);
+const RETRY_INTERVAL: Duration = Duration::from_millis(50);
 
 pub struct ConnectionSlots {
     web: Web,
     free: Arc<Semaphore>,
-    taken: Mutex<HashMap<u64, Arc<Presence>>>,
+    taken: Mutex<HashMap<u64, Arc<ConnectionActivity>>>,
     next_id: AtomicU64,
-    /// Requests and answers under way. With HTTP/2, that can be more than there are connections.
-    exchanges: AtomicUsize,
+    /// The number of requests in flight on all connections. With HTTP/2, it can exceed the number
+    /// of connections.
+    in_flight: AtomicUsize,
 }
 
-/// What is known of one connection.
-pub struct Presence {
-    seats: Arc<ConnectionSlots>,
-    /// `None` for a trusted proxy, which stands for many.
+/// One connection's client address and activity, which decide its timeouts and eviction.
+pub struct ConnectionActivity {
+    slots: Arc<ConnectionSlots>,
+    /// `None` for a trusted proxy, whose connections carry many clients' requests.
     address: Option<IpAddr>,
-    /// On the monotonic clock, in milliseconds.
+    /// When the connection last made progress, in milliseconds on the monotonic clock.
     active_at: AtomicU64,
-    exchanges: AtomicUsize,
-    /// Of those, the ones whose answer has not begun.
-    pub unanswered: AtomicUsize,
+    in_flight: AtomicUsize,
+    /// The number of requests in flight whose response has not started.
+    pub awaiting_response: AtomicUsize,
     pub evicted: CancellationToken,
 }
 
 pub struct ConnectionSlot {
     id: u64,
-    presence: Arc<Presence>,
-    _room: Option<OwnedSemaphorePermit>,
+    activity: Arc<ConnectionActivity>,
+    _permit: Option<OwnedSemaphorePermit>,
 }
 
 impl ConnectionSlots {
@@ -55,42 +57,44 @@ impl ConnectionSlots {
             free: Semaphore::new(web.settings().max_connections).into(),
             taken: Mutex::default(),
             next_id: AtomicU64::new(0),
-            exchanges: AtomicUsize::new(0),
+            in_flight: AtomicUsize::new(0),
         })
     }
 
     pub async fn take(self: &Arc<Self>, peer: IpAddr) -> ConnectionSlot {
         let is_proxy =
             self.web.settings().trusted_proxies.iter().any(|it| it.contains(&peer.to_canonical()));
-        let address = (!is_proxy).then(|| subscriber(peer));
-        let room = loop {
+        let address = (!is_proxy).then(|| client_network(peer));
+        let permit = loop {
             if self.free.available_permits() == 0 {
-                let greedy = self.address_with_most().filter(|it| Some(*it) != address);
-                self.evict(|it| match greedy {
-                    Some(_) => (it.address == greedy).then(|| it.quiet_for()),
-                    None => Some(it.quiet_for()).filter(|quiet| *quiet >= GRACE),
+                let majority = self.majority_address().filter(|it| Some(*it) != address);
+                self.evict(|it| match majority {
+                    Some(_) => (it.address == majority).then(|| it.inactive_for()),
+                    None => Some(it.inactive_for()).filter(|inactive| *inactive >= EVICTION_GRACE),
                 });
             }
-            if let Ok(room) = tokio::time::timeout(RETRY, self.free.clone().acquire_owned()).await {
-                break room.ok();
+            if let Ok(permit) =
+                tokio::time::timeout(RETRY_INTERVAL, self.free.clone().acquire_owned()).await
+            {
+                break permit.ok();
             }
         };
-        let presence = Arc::new(Presence {
-            seats: self.clone(),
+        let activity = Arc::new(ConnectionActivity {
+            slots: self.clone(),
             address,
             active_at: self.now().into(),
-            exchanges: 0.into(),
-            unanswered: 0.into(),
+            in_flight: 0.into(),
+            awaiting_response: 0.into(),
             evicted: CancellationToken::new(),
         });
         let id = self.next_id.fetch_add(1, Relaxed);
-        self.lock().insert(id, presence.clone());
+        self.lock().insert(id, activity.clone());
         self.web.metrics().connections.with_label_values(&[self.web.listener().name()]).inc();
-        ConnectionSlot { id, presence, _room: room }
+        ConnectionSlot { id, activity, _permit: permit }
     }
 
-    /// The one that has over half of them, if any has.
-    fn address_with_most(&self) -> Option<IpAddr> {
+    /// Returns the address that holds over half of the occupied slots, if there is one.
+    fn majority_address(&self) -> Option<IpAddr> {
         let (taken, mut counts) = (self.lock(), HashMap::<_, usize>::new());
         for address in taken.values().filter_map(|it| it.address) {
             *counts.entry(address).or_default() += 1;
@@ -98,8 +102,8 @@ impl ConnectionSlots {
         counts.into_iter().find(|(_, count)| 2 * count > taken.len()).map(|(address, _)| address)
     }
 
-    /// Closes the connection that ranks highest, if any has a rank.
-    fn evict<Rank: Ord>(&self, rank: impl Fn(&Presence) -> Option<Rank>) {
+    /// Closes the connection with the highest rank. A connection whose rank is `None` is exempt.
+    fn evict<Rank: Ord>(&self, rank: impl Fn(&ConnectionActivity) -> Option<Rank>) {
         let taken = self.lock();
         let ranked = taken.values().filter_map(|it| Some((rank(it)?, it)));
         if let Some((_, worst)) = ranked.max_by(|one, other| one.0.cmp(&other.0))
@@ -114,52 +118,54 @@ impl ConnectionSlots {
         self.web.clock().monotonic().as_millis() as u64
     }
 
-    fn lock(&self) -> MutexGuard<'_, HashMap<u64, Arc<Presence>>> {
+    fn lock(&self) -> MutexGuard<'_, HashMap<u64, Arc<ConnectionActivity>>> {
         self.taken.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl Presence {
-    pub fn advance(&self) {
-        self.active_at.store(self.seats.now(), Relaxed);
+impl ConnectionActivity {
+    pub fn record_progress(&self) {
+        self.active_at.store(self.slots.now(), Relaxed);
     }
 
-    pub fn quiet_for(&self) -> Duration {
-        Duration::from_millis(self.seats.now().saturating_sub(self.active_at.load(Relaxed)))
+    pub fn inactive_for(&self) -> Duration {
+        Duration::from_millis(self.slots.now().saturating_sub(self.active_at.load(Relaxed)))
     }
 
     pub fn is_idle(&self) -> bool {
-        self.exchanges.load(Relaxed) == 0
+        self.in_flight.load(Relaxed) == 0
     }
 
-    /// Each can hold a buffer, so there are no more than there may be connections: the greediest gives way.
-    pub fn begin_exchange(&self) {
-        let seats = &self.seats;
-        self.exchanges.fetch_add(1, Relaxed);
-        self.advance();
-        if seats.exchanges.fetch_add(1, Relaxed) >= seats.web.settings().max_connections {
-            seats.evict(|it| Some(it.exchanges.load(Relaxed)).filter(|count| *count > 1));
+    /// Counts a new request. Each request can hold a buffer, so `max_connections` also limits
+    /// requests in flight. Over that limit, the connection with the most requests is evicted, if it
+    /// has several.
+    pub fn begin_request(&self) {
+        let slots = &self.slots;
+        self.in_flight.fetch_add(1, Relaxed);
+        self.record_progress();
+        if slots.in_flight.fetch_add(1, Relaxed) >= slots.web.settings().max_connections {
+            slots.evict(|it| Some(it.in_flight.load(Relaxed)).filter(|count| *count > 1));
         }
     }
 
-    pub fn end_exchange(&self) {
-        self.exchanges.fetch_sub(1, Relaxed);
-        self.seats.exchanges.fetch_sub(1, Relaxed);
+    pub fn end_request(&self) {
+        self.in_flight.fetch_sub(1, Relaxed);
+        self.slots.in_flight.fetch_sub(1, Relaxed);
     }
 }
 
 impl Deref for ConnectionSlot {
-    type Target = Arc<Presence>;
+    type Target = Arc<ConnectionActivity>;
 
-    fn deref(&self) -> &Arc<Presence> {
-        &self.presence
+    fn deref(&self) -> &Arc<ConnectionActivity> {
+        &self.activity
     }
 }
 
 impl Drop for ConnectionSlot {
     fn drop(&mut self) {
-        let ConnectionSlots { web, .. } = &*self.presence.seats;
-        self.presence.seats.lock().remove(&self.id);
+        let ConnectionSlots { web, .. } = &*self.activity.slots;
+        self.activity.slots.lock().remove(&self.id);
         web.metrics().connections.with_label_values(&[web.listener().name()]).dec();
     }
 }

@@ -1,4 +1,4 @@
-//! What a viewer link opens, with no account.
+//! The routes behind a viewer link, which shows one incident to someone who has no account.
 
 mod page;
 
@@ -25,9 +25,10 @@ pub const ERRORS: ErrorFormat =
 
 pub fn routes() -> Vec<Route> {
     let own = [
-        Route::get("/i/{token}", page).does(Action::IncidentRead, "The viewer's page"),
+        Route::get("/i/{token}", page)
+            .does(Action::IncidentRead, "Show a viewer link's incident as an HTML page"),
         Route::get("/i/{token}/data", data)
-            .does(Action::IncidentRead, "The same, as JSON")
+            .does(Action::IncidentRead, "Get a summary of a viewer link's incident as JSON")
             .reply::<Summary>(),
     ];
     let by_link = own.into_iter().chain(downloads::routes("/i/{token}", "incident/download"));
@@ -38,7 +39,7 @@ pub fn routes() -> Vec<Route> {
 #[derive(Template)]
 #[template(path = "viewer/failure.html")]
 struct FailurePage<'a> {
-    /// `None` when it is the link itself that does not work.
+    /// `None` if the error is that the link is invalid.
     message: Option<&'a str>,
 }
 
@@ -48,8 +49,8 @@ fn failure(code: Code, message: &str) -> Response {
     page.unwrap_or_else(|_| message.to_owned().into_response())
 }
 
-/// Before routing: `/e/…` is `/i/…`, where the setting says so.
-pub fn follow_alias(request: &mut Request) {
+/// Rewrites `/e/…` to `/i/…`. Runs before routing, if the legacy alias is enabled.
+pub fn rewrite_legacy_path(request: &mut Request) {
     let alias = request.uri().path_and_query().and_then(|whole| whole.as_str().strip_prefix("/e/"));
     if let Some(uri) = alias.and_then(|rest| format!("/i/{rest}").parse().ok()) {
         *request.uri_mut() = uri;

@@ -1,16 +1,16 @@
-//! A summary, put into words for someone who is frightened and has seconds.
-//! It says what is known and when, and never that anyone is safe.
+//! The viewer page: an incident's summary, worded for a reader who is frightened and in a hurry.
+//! The page states what is known and when it was reported. It never says that anyone is safe.
 
 use std::time::Duration;
 
 use askama::Template;
 
-use crate::http::pages::words;
+use crate::http::pages::humanize;
 use crate::services::evidence::{Checkin, IncidentStatus, Stream, StreamStatus, Summary};
 use crate::types::{MediaType, Timestamp};
 
-/// A recorder sends something every few seconds, so this much silence is worth pointing out.
-const QUIET: Duration = Duration::from_secs(120);
+/// A recording device sends data every few seconds, so the page points out a gap of this length.
+const QUIET_AFTER: Duration = Duration::from_secs(120);
 
 #[derive(Template)]
 #[template(path = "viewer/incident.html")]
@@ -20,7 +20,7 @@ pub struct ViewerPage<'a> {
     label: Option<&'a str>,
     state: State,
     started: Moment,
-    /// When the device was last heard from, in any way.
+    /// When the device last sent a chunk or a check-in.
     heard: Moment,
     checkin: Option<(Moment, &'a Checkin)>,
     place: Option<Place>,
@@ -59,19 +59,19 @@ impl<'a> ViewerPage<'a> {
         let Summary { incident, streams, latest_checkin, latest_location, generated_at, .. } =
             summary;
         let moment = |at: Timestamp| Moment { at, elapsed: at.until(*generated_at) };
-        let signs = streams
+        let activity_times = streams
             .iter()
             .filter_map(|it| it.last_chunk_at)
             .chain(latest_checkin.iter().map(|it| it.created_at));
-        let heard = moment(signs.max().unwrap_or(incident.created_at));
+        let heard = moment(activity_times.max().unwrap_or(incident.created_at));
         let state = match incident.closed_at {
             Some(at) => State::Closed(moment(at)),
-            None if heard.elapsed >= QUIET => State::Quiet,
+            None if heard.elapsed >= QUIET_AFTER => State::Quiet,
             None => State::Active,
         };
         let recording = |stream: &'a Stream| {
             let is_arriving = incident.status == IncidentStatus::Open
-                && moment(stream.updated_at).elapsed < QUIET;
+                && moment(stream.updated_at).elapsed < QUIET_AFTER;
             Recording::new(stream, is_arriving, is_live)
         };
         Self {
@@ -106,9 +106,9 @@ impl<'a> ViewerPage<'a> {
 }
 
 impl Moment {
-    /// Such as "4 minutes".
+    /// Returns the elapsed time, such as "4 minutes".
     fn span(&self) -> String {
-        words::span(self.elapsed)
+        humanize::span(self.elapsed)
     }
 
     fn ago(&self) -> String {
@@ -119,7 +119,7 @@ impl Moment {
         }
     }
 
-    /// The page's script puts the reader's own time in its place.
+    /// Returns the time in UTC. The page's script replaces it with the reader's local time.
     fn in_utc(&self) -> String {
         self.at.format("%-d %b %Y, %H:%M UTC")
     }
@@ -154,7 +154,7 @@ impl<'a> Recording<'a> {
             StreamStatus::Open if is_arriving => "Still arriving",
             StreamStatus::Open | StreamStatus::Failed => "Stopped before the end",
         };
-        let size = words::size(stream.total_bytes);
+        let size = humanize::size(stream.total_bytes);
         let can_download =
             stream.status == StreamStatus::Complete || is_live && stream.chunk_count > 0;
         Self { stream, kind, progress, size, can_download }

@@ -1,4 +1,5 @@
-//! Layers that another front end stores here, and fetches back.
+//! Routes for deposits: layers that another registry front end stores in this hold and fetches
+//! later.
 
 use axum::extract::State;
 use axum::http::HeaderMap;
@@ -28,29 +29,32 @@ pub fn routes() -> Vec<Route> {
     let at = |method| format!("/xrpc/io.atcr.hold.{method}");
     let writes = [
         Route::post(at("initiateUpload"), initiate, StepUp::NotRequired)
-            .does(Action::UploadStart, "Begin a layer")
+            .does(Action::UploadStart, "Start a multipart layer upload")
             .json::<Initiation>()
             .reply::<UploadName>(),
         Route::post(at("uploadPart"), upload_part, StepUp::NotRequired)
-            .does(Action::UploadAppend, "Send one part of it")
+            .does(Action::UploadAppend, "Upload one part of a layer")
             .query::<PartPlace>()
             .body(BodyKind::Blob)
             .reply::<Part>(),
         Route::post(at("completeUpload"), complete, StepUp::NotRequired)
-            .does(Action::BlobPush, "Join the parts, and check their digest")
+            .does(
+                Action::BlobPush,
+                "Complete a layer upload by joining its parts and verifying the digest",
+            )
             .json::<Completion>()
             .reply::<Deposited>(),
         Route::post(at("abortUpload"), abort, StepUp::NotRequired)
-            .does(Action::UploadCancel, "Give it up")
+            .does(Action::UploadCancel, "Abort a layer upload")
             .json::<UploadName>(),
         Route::post(at("deleteBlob"), delete, StepUp::NotRequired)
-            .does(Action::BlobDelete, "Remove a layer")
+            .does(Action::BlobDelete, "Delete a layer that was uploaded over XRPC")
             .json::<Discard>(),
     ];
     let read = Route::get("/xrpc/com.atproto.sync.getBlob", get_blob)
-        .does(Action::BlobPull, "Download a layer that came in this way")
+        .does(Action::BlobPull, "Download a layer that was uploaded over XRPC")
         .accepts(Accepts::ServiceOrNone)
-        .query::<Wanted>();
+        .query::<BlobQuery>();
     writes
         .map(|route| route.accepts(Accepts::Service).rate(RateClass::Upload))
         .into_iter()
@@ -60,12 +64,12 @@ pub fn routes() -> Vec<Route> {
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-struct Wanted {
-    /// A digest, or a CID that holds the same SHA-256.
+struct BlobQuery {
+    /// The layer's digest, or a CID that contains the layer's SHA-256 hash.
     cid: String,
 }
 
-impl Wanted {
+impl BlobQuery {
     fn digest(&self) -> Result<Digest> {
         let from_cid = || {
             let cid =
@@ -123,9 +127,9 @@ async fn delete(
 async fn get_blob(
     State(web): State<Web>,
     permit: Permit<can::FetchDeposit>,
-    Query(wanted): Query<Wanted>,
+    Query(query): Query<BlobQuery>,
     headers: HeaderMap,
 ) -> Reply {
-    let blob = web.registry.deposited_blob(&permit, &wanted.digest()?).await?;
+    let blob = web.registry.deposited_blob(&permit, &query.digest()?).await?;
     oci::send_blob(web, blob, &headers).await
 }

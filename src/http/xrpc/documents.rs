@@ -1,4 +1,5 @@
-//! What other servers fetch to learn who this one is, and what its records mean.
+//! Public documents that other ATProto servers fetch: the hold's identity, its OAuth client
+//! metadata, and the lexicons (schemas) of its records and methods.
 
 use axum::extract::{FromRequestParts, State};
 use axum::http::header::CONTENT_TYPE;
@@ -39,12 +40,14 @@ const LEXICONS: &[(&str, &str)] = lexicons![
 
 pub fn routes() -> Vec<Route> {
     vec![
-        Route::get("/.well-known/did.json", did_document).open_to_all("The hold's DID document"),
+        Route::get("/.well-known/did.json", did_document)
+            .open_to_all("Get the hold's DID document"),
         Route::get("/.well-known/atproto-did", did)
-            .open_to_all("The hold's DID, for which its host name is the handle"),
+            .open_to_all("Get the hold's DID, to verify its host name as its handle"),
         Route::get(METADATA_PATH, client_metadata)
-            .open_to_all("The OAuth client's metadata and public key"),
-        Route::get("/lexicons/{nsid}", lexicon).open_to_all("The lexicon of a record or a method"),
+            .open_to_all("Get the ATProto OAuth client's metadata and public key"),
+        Route::get("/lexicons/{nsid}", lexicon)
+            .open_to_all("Get the lexicon of a record type or an XRPC method"),
     ]
 }
 
@@ -75,8 +78,8 @@ impl FromRequestParts<Web> for Lexicon {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, _: &Web) -> Result<Self> {
-        let asked = path_text(parts, "nsid").await?.unwrap_or_default();
-        let found = LEXICONS.iter().find(|(nsid, _)| *nsid == asked.trim_end_matches(".json"));
+        let requested = path_text(parts, "nsid").await?.unwrap_or_default();
+        let found = LEXICONS.iter().find(|(nsid, _)| *nsid == requested.trim_end_matches(".json"));
         found.map(|(_, text)| Self(text)).ok_or_else(|| Error::not_found("lexicon"))
     }
 }

@@ -1,4 +1,5 @@
-//! The hold as an ATProto actor: its identity, its repository, and layers for other front ends.
+//! The hold's ATProto routes: its identity, its record repository, and layer storage for other
+//! registry front ends.
 
 mod deposits;
 mod documents;

@@ -1,4 +1,4 @@
-//! `com.atproto.repo`: the hold's records, for anyone to read and for the captain to write.
+//! `com.atproto.repo`: the hold's records. Anyone can read them, and the captain can write them.
 
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
@@ -23,23 +23,26 @@ pub fn routes() -> Vec<Route> {
     let at = |method| format!("/xrpc/com.atproto.repo.{method}");
     let reads = [
         Route::get(at("describeRepo"), describe_repo)
-            .open_to_all("Describe the hold's repository")
+            .open_to_all("Describe the hold's ATProto repository")
             .query::<Repo>(),
         Route::get(at("getRecord"), get_record)
-            .open_to_all("Read a record")
-            .query::<Wanted>()
+            .open_to_all("Get a record from the hold's ATProto repository")
+            .query::<RecordQuery>()
             .reply::<Record>(),
         Route::get(at("listRecords"), list_records)
-            .open_to_all("List a collection")
+            .open_to_all("List the records in one of the hold's collections")
             .query::<Listing>()
             .reply::<Records>(),
     ];
     let writes = [
         Route::post(at("putRecord"), put_record, StepUp::Required)
-            .does(Action::RecordPut, "Add to the crew or the barred list, or change a record")
+            .does(
+                Action::RecordPut,
+                "Add a crew or barred record, or update one of the hold's records",
+            )
             .json::<PutRecord>(),
         Route::post(at("deleteRecord"), delete_record, StepUp::Required)
-            .does(Action::RecordDelete, "Remove a record of the crew or the barred list")
+            .does(Action::RecordDelete, "Delete a crew or barred record")
             .json::<DeleteRecord>(),
     ];
     let writes = writes.map(|route| route.accepts(Accepts::Service).reply::<Committed>());
@@ -54,11 +57,11 @@ struct Repo {
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-struct Wanted {
+struct RecordQuery {
     repo: AtIdentifier,
     collection: Nsid,
     rkey: RecordKey,
-    /// Only if it is still this version.
+    /// Return the record only if its current version has this CID.
     cid: Option<Link>,
 }
 
@@ -80,10 +83,10 @@ async fn describe_repo(State(web): State<Web>, Query(Repo { repo }): Query<Repo>
     }))
 }
 
-async fn get_record(State(web): State<Web>, Query(wanted): Query<Wanted>) -> Reply {
-    let head = web.hold_repo.head_of(&wanted.repo).await?;
-    let record = web.hold_repo.record(&head, &wanted.collection, &wanted.rkey).await?;
-    let record = record.filter(|record| wanted.cid.is_none_or(|cid| cid.is(&record.cid)));
+async fn get_record(State(web): State<Web>, Query(query): Query<RecordQuery>) -> Reply {
+    let head = web.hold_repo.head_of(&query.repo).await?;
+    let record = web.hold_repo.record(&head, &query.collection, &query.rkey).await?;
+    let record = record.filter(|record| query.cid.is_none_or(|cid| cid.is(&record.cid)));
     ok(record.ok_or_else(|| Error::new(Code::RecordUnknown, "there is no such record"))?)
 }
 
@@ -104,7 +107,7 @@ async fn put_record(
 async fn delete_record(
     State(web): State<Web>,
     permit: Permit<can::ManageHold>,
-    JsonBody(place): JsonBody<DeleteRecord>,
+    JsonBody(delete): JsonBody<DeleteRecord>,
 ) -> Reply {
-    ok(web.hold.delete_record(&permit, place).await?)
+    ok(web.hold.delete_record(&permit, delete).await?)
 }

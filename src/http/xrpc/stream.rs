@@ -17,19 +17,20 @@ use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{RateClass, Route};
 use crate::services::hold_repo::Subscription;
 
-/// A subscriber has nothing to say but pings and goodbye.
-const MAX_MESSAGE: usize = 1024;
-/// Between two pings of ours. Each ping of theirs queues an answer, which they need never read.
-const MAX_MESSAGES: usize = 100;
-const POLL: Duration = Duration::from_millis(250);
-/// So that no proxy takes a quiet stream for a dead one, and a dead one is noticed.
-const PING: Duration = Duration::from_secs(25);
+/// The size limit for incoming messages. A subscriber needs to send only pings and a close frame.
+const MAX_MESSAGE_SIZE: usize = 1024;
+/// The most messages that a subscriber may send between two server pings. Each ping from a
+/// subscriber queues a pong, which uses memory if the subscriber never reads it.
+const MAX_MESSAGES_PER_PING: usize = 100;
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
+/// Pings stop proxies from closing an idle stream, and detect dead connections.
+const PING_INTERVAL: Duration = Duration::from_secs(25);
 
 pub fn routes() -> Vec<Route> {
     let route = Route::get("/xrpc/com.atproto.sync.subscribeRepos", subscribe);
     vec![
         route
-            .open_to_all("Follow the repository's changes")
+            .open_to_all("Subscribe to changes in the hold's ATProto repository, over a WebSocket")
             .query::<Position>()
             .rate(RateClass::Export)
             .status(101),
@@ -39,7 +40,7 @@ pub fn routes() -> Vec<Route> {
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 struct Position {
-    /// The `seq` of the last event received; 0 for all that are kept.
+    /// The `seq` of the last event received, or 0 to replay all retained events.
     cursor: Option<u64>,
 }
 
@@ -56,9 +57,9 @@ async fn subscribe(
     let subscription =
         web.hold_repo.subscribe(cursor.map(|it| it.try_into().unwrap_or(i64::MAX))).await?;
     let upgrade = upgrade
-        .max_message_size(MAX_MESSAGE)
-        .max_frame_size(MAX_MESSAGE)
-        .read_buffer_size(MAX_MESSAGE);
+        .max_message_size(MAX_MESSAGE_SIZE)
+        .max_frame_size(MAX_MESSAGE_SIZE)
+        .read_buffer_size(MAX_MESSAGE_SIZE);
     Ok(upgrade.on_upgrade(async move |mut socket| {
         let _held = (slot, awaited_at_shutdown);
         let ended = match subscription {
@@ -71,20 +72,21 @@ async fn subscribe(
     }))
 }
 
-/// It reads only as fast as the subscriber takes, so a slow one holds no backlog in memory.
+/// Sends events to the subscriber. Events are loaded only as fast as the subscriber reads them, so
+/// a slow subscriber builds no backlog in memory.
 async fn relay(web: &Web, mut subscription: Subscription, socket: &mut WebSocket) -> Result<()> {
-    let (mut pings, mut messages) = (interval(PING), 0);
+    let (mut pings, mut messages) = (interval(PING_INTERVAL), 0);
     pings.reset();
-    while !web.tasks().is_closed() && messages <= MAX_MESSAGES {
+    while !web.tasks().is_closed() && messages <= MAX_MESSAGES_PER_PING {
         let frames = subscription.next().await?;
         if frames.is_empty() {
             tokio::select! {
-                () = sleep(POLL) => {}
+                () = sleep(POLL_INTERVAL) => {}
                 _ = pings.tick() => {
                     send(socket, Message::Ping(Default::default())).await?;
                     messages = 0;
                 }
-                heard = socket.recv() => match heard {
+                received = socket.recv() => match received {
                     Some(Ok(_)) => messages += 1,
                     _ => break,
                 },

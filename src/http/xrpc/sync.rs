@@ -1,4 +1,4 @@
-//! `com.atproto.sync`: the hold's repository with its signature, for anyone to check or to copy.
+//! `com.atproto.sync`: the hold's signed repository, which anyone can verify or copy.
 
 use axum::body::Body;
 use axum::extract::State;
@@ -20,18 +20,19 @@ pub fn routes() -> Vec<Route> {
     let at = |method| format!("/xrpc/com.atproto.sync.{method}");
     let small = [
         Route::get(at("getRecord"), get_record)
-            .open_to_all("Prove a record, or that there is none")
-            .query::<Wanted>(),
+            .open_to_all("Get a proof that a record exists or does not exist, as a CAR file")
+            .query::<RecordQuery>(),
         Route::get(at("getLatestCommit"), latest_commit)
-            .open_to_all("Name the latest commit")
+            .open_to_all("Get the latest commit of the hold's ATProto repository")
             .query::<Repo>(),
         Route::get(at("getRepoStatus"), status)
-            .open_to_all("Tell a relay that the repository is served")
+            .open_to_all("Get the hosting status of the hold's ATProto repository")
             .query::<Repo>(),
-        Route::get(at("listRepos"), list_repos).open_to_all("Tell a relay of the one repository"),
+        Route::get(at("listRepos"), list_repos)
+            .open_to_all("List the hosted ATProto repositories (only the hold's)"),
     ];
-    let export =
-        Route::get(at("getRepo"), get_repo).open_to_all("The whole repository, as a CAR file");
+    let export = Route::get(at("getRepo"), get_repo)
+        .open_to_all("Download the hold's ATProto repository as a CAR file");
     let export = export.query::<Repo>().rate(RateClass::Export);
     small.map(|route| route.rate(RateClass::Viewer)).into_iter().chain([export]).collect()
 }
@@ -44,7 +45,7 @@ struct Repo {
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-struct Wanted {
+struct RecordQuery {
     did: AtIdentifier,
     collection: Nsid,
     rkey: RecordKey,
@@ -55,9 +56,9 @@ async fn get_repo(State(web): State<Web>, Query(Repo { did }): Query<Repo>) -> R
     Ok(([(CONTENT_TYPE, car::MEDIA_TYPE)], Body::from_stream(sections)).into_response())
 }
 
-async fn get_record(State(web): State<Web>, Query(wanted): Query<Wanted>) -> Reply {
-    let head = web.hold_repo.head_of(&wanted.did).await?;
-    let proof = web.hold_repo.prove(&head, &wanted.collection, &wanted.rkey).await?;
+async fn get_record(State(web): State<Web>, Query(query): Query<RecordQuery>) -> Reply {
+    let head = web.hold_repo.head_of(&query.did).await?;
+    let proof = web.hold_repo.prove(&head, &query.collection, &query.rkey).await?;
     Ok(([(CONTENT_TYPE, car::MEDIA_TYPE)], proof).into_response())
 }
 
