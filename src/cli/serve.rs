@@ -58,7 +58,7 @@ impl Serve {
             )));
         }
         let stop = stop_on_signal(|| {
-            tracing::info!("stopping once the requests under way have finished")
+            tracing::info!("stopping once the requests in flight have finished")
         })?;
         let listeners = Listeners::bind(&mut settings).await?;
 

@@ -34,7 +34,7 @@ impl Surface {
             _ if is_public && under("/i") && is_browser => Self::Viewer,
             // A page's script asks for JSON errors.
             _ if accept == "application/json" => Self::Api,
-            _ if (is_browser || is_always_a_page) && pages::can_be_at(listener, path) => {
+            _ if (is_browser || is_always_a_page) && pages::is_page_path(listener, path) => {
                 Self::Pages
             }
             _ => Self::Api,

@@ -11,10 +11,19 @@ use crate::support::*;
 /// For each module, its children from the top layer down. A child may import only those after it.
 const IMPORT_ORDER: [(&str, &str); 5] = [
     ("", "testing cli middleware http app client services protocol platform error policy types"),
-    ("http", "server router edge surface dashboard portal viewer admin pages gate xrpc oci v1 downloads pipeline"),
-    ("services", "reports maintenance pds_client gate registry sharing evidence hold identity hold_repo"),
+    (
+        "http",
+        "server router edge surface dashboard portal viewer admin pages gate xrpc oci v1 downloads pipeline",
+    ),
+    (
+        "services",
+        "reports maintenance pds_client gate registry sharing evidence hold identity hold_repo",
+    ),
     ("protocol", "jwt atproto oci"),
-    ("platform", "mail jobs context audit events keys blobs store net jose config metrics concurrency files clock"),
+    (
+        "platform",
+        "mail jobs context audit events keys blobs store net jose config metrics concurrency files clock",
+    ),
 ];
 
 struct Source {
@@ -29,7 +38,10 @@ impl Source {
         let module = path.trim_end_matches(".rs").split('/').filter(|part| *part != "mod");
         let without_tests = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
         let lines = without_tests.lines().filter(|line| !line.trim_start().starts_with("//"));
-        Self { module: module.map(str::to_owned).collect(), code: lines.collect::<Vec<_>>().join("\n") }
+        Self {
+            module: module.map(str::to_owned).collect(),
+            code: lines.collect::<Vec<_>>().join("\n"),
+        }
     }
 
     fn name(&self) -> String {
@@ -67,7 +79,9 @@ impl Source {
         let mut found = Vec::new();
         for (parent, order) in IMPORT_ORDER {
             let depth = usize::from(!parent.is_empty());
-            let child = |path: &[String]| path.get(depth).filter(|_| depth == 0 || path[0] == parent).cloned();
+            let child = |path: &[String]| {
+                path.get(depth).filter(|_| depth == 0 || path[0] == parent).cloned()
+            };
             let position = |name: &str| order.split(' ').position(|listed| listed == name);
             let Some(own) = child(&self.module) else { continue };
             let own = position(&own).unwrap_or_else(|| panic!("add `{own}` to IMPORT_ORDER"));
@@ -84,7 +98,10 @@ impl Source {
 fn sources() -> Vec<Source> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
     let read = |file: &Path| {
-        Source::new(file.strip_prefix(&root).unwrap().to_str().unwrap(), &fs::read_to_string(file).unwrap())
+        Source::new(
+            file.strip_prefix(&root).unwrap().to_str().unwrap(),
+            &fs::read_to_string(file).unwrap(),
+        )
     };
     let all = files_under(&root).into_iter().filter(|file| file.extension().unwrap() == "rs");
     all.map(|file| read(&file)).filter(|it| !["lib", "main"].contains(&&*it.name())).collect()
@@ -128,7 +145,10 @@ fn each_table_is_written_by_one_module() {
     }
     assert_eq!(writers["accounts"], BTreeSet::from(["services::identity".to_owned()]));
     writers.retain(|_, modules| modules.len() > 1);
-    assert!(writers.is_empty(), "emit an event instead of writing another module's table: {writers:#?}");
+    assert!(
+        writers.is_empty(),
+        "emit an event instead of writing another module's table: {writers:#?}"
+    );
 }
 
 #[tokio::test]

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use serde_json::json;
 
-use super::html::POLICY;
+use super::html::PAGE_CSP;
 use crate::http::pipeline::route::Route;
 
 use crate::types::{Algorithm, Hasher};
@@ -60,7 +60,7 @@ pub fn private_routes() -> Vec<Route> {
 pub fn public_routes() -> Vec<Route> {
     let files = COMMON_ASSETS.iter().chain(EVIDENCE_ASSETS).map(|asset| route("/static", asset));
     let worker = Route::get("/static/recorder/worker.js", async || {
-        let headers = [(CONTENT_TYPE, media_type(".js")), (CONTENT_SECURITY_POLICY, POLICY)];
+        let headers = [(CONTENT_TYPE, media_type(".js")), (CONTENT_SECURITY_POLICY, PAGE_CSP)];
         (headers, [("service-worker-allowed", RECORDER)], SERVICE_WORKER.as_str())
     });
     files

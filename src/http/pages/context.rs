@@ -213,7 +213,7 @@ pub fn root(listener: Listener) -> &'static str {
 }
 
 /// Whether `path` is outside the prefixes that the listener reserves for other surfaces.
-pub fn can_be_at(listener: Listener, path: &str) -> bool {
+pub fn is_page_path(listener: Listener, path: &str) -> bool {
     let reserved: &[_] = match listener {
         Listener::Public => &["/v1", "/v2", "/auth/token", "/xrpc", "/i"],
         Listener::Private => &["/admin/api", "/admin/health", "/admin/metrics"],
@@ -228,7 +228,7 @@ fn is_safe_redirect(listener: Listener, target: &str) -> bool {
         && path.starts_with('/')
         && !path.contains("//")
         && path.bytes().all(|b| b.is_ascii_alphanumeric() || b"/_-".contains(&b))
-        && can_be_at(listener, path)
+        && is_page_path(listener, path)
 }
 
 #[cfg(test)]

@@ -25,7 +25,7 @@ mod verify_factor;
 use askama::Template;
 use secrecy::{ExposeSecret, SecretString};
 
-pub use self::context::{PageContext, can_be_at, root};
+pub use self::context::{PageContext, is_page_path, root};
 pub use self::error_handling::serve;
 pub use self::fields::{Form, Paging, Search};
 pub use self::storage::collection_routes;

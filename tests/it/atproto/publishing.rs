@@ -211,14 +211,17 @@ async fn a_star_is_public_and_goes_when_its_repository_turns_private() {
         json!({"did": alice.did, "repository": "app"})
     );
 
-    let is_listed = async |sailor: &Sailor| sailor.browser.open("/atproto").await.is(200).text().contains(&id);
-alice.browser.submit(&page, &star, &[]).await.is(200);
-assert_eq!((is_listed(&bob).await, is_listed(&alice).await), (true, true));
+    let is_listed =
+        async |sailor: &Sailor| sailor.browser.open("/atproto").await.is(200).text().contains(&id);
+    alice.browser.submit(&page, &star, &[]).await.is(200);
+    assert_eq!((is_listed(&bob).await, is_listed(&alice).await), (true, true));
 
-alice.set_visibility("alice.test/app", "private").await.is(200); assert_eq!(stars().await, 0);
-assert_eq!((is_listed(&bob).await, is_listed(&alice).await), (false, true));
-alice.browser.submit(&page, &format!("{star}/remove"), &[]).await.is(200);
-alice.set_visibility("alice.test/app", "hold").await.is(200); assert_eq!((stars().await, is_listed(&bob).await), (1, true));
+    alice.set_visibility("alice.test/app", "private").await.is(200);
+    assert_eq!(stars().await, 0);
+    assert_eq!((is_listed(&bob).await, is_listed(&alice).await), (false, true));
+    alice.browser.submit(&page, &format!("{star}/remove"), &[]).await.is(200);
+    alice.set_visibility("alice.test/app", "hold").await.is(200);
+    assert_eq!((stars().await, is_listed(&bob).await), (1, true));
     bob.browser.submit(&page, &format!("{star}/remove"), &[]).await.is(200).saying("☆ Star");
     assert_eq!(stars().await, 0);
 }

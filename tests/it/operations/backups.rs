@@ -154,7 +154,8 @@ async fn fsck_names_each_kind_of_damage_and_changes_nothing() {
         quick.stdout.contains("is missing") && quick.stdout.contains("is cut short"),
         "{quick:?}"
     );
-    let saved = app.home.purser("backup saved").await.fails_saying("whole but the 4 named above");
+    let saved =
+        app.home.purser("backup saved").await.fails_saying("intact except the 4 named above");
     assert!(
         saved.stdout.contains("backed up")
             && app.home.dir.path().join("saved/backup.json").exists()

@@ -75,8 +75,10 @@ async fn a_job_of_an_unknown_kind_is_left_for_a_newer_node_and_delays_no_other()
         .await
         .unwrap();
     app.admin.record().await.delete().await.is(202);
-    app.admin.get("/admin/api/jobs").await.is(200).saying("from_the_future"); app.server.run_jobs().await.unwrap(); assert_eq!(app.count(PURGES).await, 1);
-assert_eq!(app.count("jobs WHERE kind = 'from_the_future' AND attempts = 0").await, 2);
+    app.admin.get("/admin/api/jobs").await.is(200).saying("from_the_future");
+    app.server.run_jobs().await.unwrap();
+    assert_eq!(app.count(PURGES).await, 1);
+    assert_eq!(app.count("jobs WHERE kind = 'from_the_future' AND attempts = 0").await, 2);
 }
 
 #[tokio::test]

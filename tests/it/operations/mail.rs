@@ -89,7 +89,8 @@ async fn a_code_that_has_run_out_is_not_sent() {
 async fn what_waits_to_be_sent_is_not_readable_in_the_store() {
     let (app, mail) = TestApp::with_mail(&[]).await;
     let new = json!({"username": "alice", "email": "secret-address@example.com"});
-    let token = ReceivedEmail(app.admin.post("/admin/api/invitations", new).await.at("/url")).token();
+    let token =
+        ReceivedEmail(app.admin.post("/admin/api/invitations", new).await.at("/url")).token();
     for file in app.home.files("") {
         let content = String::from_utf8_lossy(&std::fs::read(&file).unwrap()).into_owned();
         assert!(!content.contains(&token) && !content.contains("secret-address"), "{file:?}");

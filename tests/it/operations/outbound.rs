@@ -31,7 +31,10 @@ async fn first_line(listener: &TcpListener) -> String {
 
 #[tokio::test]
 async fn https_goes_through_the_proxy_except_to_loopback() {
-    let (proxy, direct) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let (proxy, direct) = (
+        TcpListener::bind("127.0.0.1:0").await.unwrap(),
+        TcpListener::bind("127.0.0.1:0").await.unwrap(),
+    );
     let address = proxy.local_addr().unwrap().to_string();
     let settings = [("OUTBOUND__HTTPS_PROXY", &*address)];
 
@@ -52,7 +55,8 @@ async fn https_goes_through_the_proxy_except_to_loopback() {
 #[tokio::test]
 #[ignore = "needs OpenSSL; tests/full.sh runs it"]
 async fn a_private_certificate_authority_is_trusted_only_when_configured() {
-    let home = Home::new(&[("TLS__CERT_FILE", "server.pem"), ("TLS__KEY_FILE", "server.key")]).await;
+    let home =
+        Home::new(&[("TLS__CERT_FILE", "server.pem"), ("TLS__KEY_FILE", "server.key")]).await;
     home.make_certificates().await;
     let issuer = home.serve("--init").await;
     let url = format!("https://localhost:{}/.well-known/jwks.json", issuer.site.public.port());

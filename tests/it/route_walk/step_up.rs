@@ -2,8 +2,8 @@
 
 use purser::testing::{Route, routes};
 
-use super::world::World;
 use super::name_of;
+use super::world::World;
 use crate::support::*;
 
 /// The private listener's changing routes that need no step-up: signing in and out, the steps of
@@ -45,6 +45,9 @@ async fn an_old_session_is_refused_by_every_route_that_requires_step_up() {
     let admin = &world.app.admin;
     let (portal, dashboard) =
         (world.app.browser("/account", admin).await, world.app.browser("/admin", admin).await);
+    // The world's admin last used a passkey, which is enough for a whole session. A code is enough for 4 hours.
+    world.app.wait(MINUTE).await;
+    admin.totp("verify", Some(&totp(&admin.seed, world.app.now()))).await.is(200);
     world.app.wait(5 * HOUR).await;
     for route in changing_routes().filter(|route| route.requires_step_up) {
         let refusals = async || {
