@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs the tests that need other programs, then the whole suite again on Postgres and S3.
+# Runs the tests that need other programs, and then the tests of storage on Postgres and S3.
 # It installs what is missing from Debian, npm, PyPI and Cargo, starts it on loopback, and stops what it started.
 # Arguments go to the test binaries, so `tests/full.sh docker` runs only the tests of that name.
 set -euo pipefail
@@ -21,7 +21,7 @@ stop_everything() {
 }
 trap stop_everything EXIT
 
-# A daemon with its own socket, data and containerd, and no say in the machine's network.
+# Starts a Docker daemon with its own socket, data and containerd. It does not change the machine's network.
 start_docker() {
   local root
   root=$(unpack docker.io containerd runc)
@@ -44,7 +44,7 @@ start_docker() {
   wait_for "$work/dockerd.log" docker --host "$TEST_DOCKER_HOST" version
 }
 
-# The last one started is the first one stopped.
+# Daemons are stopped in the reverse of the order that they were started.
 start_daemon() {
   local name=$1 path=$2 sudo=()
   shift 2
@@ -53,36 +53,62 @@ start_daemon() {
   daemons=("$!" "${daemons[@]}")
 }
 
-need skopeo
-need podman
-need umoci
-need sox
-need ffmpeg
-need unzip
-need curl
-need ip iproute2
-need chromium
-need_web_tools
-need_atproto_tools
-need_python_tools
-TEST_DISTRIBUTION=$(unpack docker-registry)/usr/bin/docker-registry
-TEST_NGINX=$(unpack nginx)/usr/sbin/nginx
-TEST_CADDY=$(unpack caddy)/usr/bin/caddy
-export TEST_DISTRIBUTION TEST_NGINX TEST_CADDY
-start_docker
-start_postgres
-start_s3
+install_programs() {
+  local program
+  for program in skopeo podman umoci sox ffmpeg unzip curl chromium; do
+    need "$program"
+  done
+  need ip iproute2
+  need_web_tools
+  need_atproto_tools
+  need_python_tools
+  TEST_DISTRIBUTION=$(unpack docker-registry)/usr/bin/docker-registry
+  TEST_NGINX=$(unpack nginx)/usr/sbin/nginx
+  TEST_CADDY=$(unpack caddy)/usr/bin/caddy
+  export TEST_DISTRIBUTION TEST_NGINX TEST_CADDY
+  start_docker
+  start_postgres
+  start_s3
+}
 
-if [ -n "${ATPROTO_FIXTURES:-}" ]; then
-  echo "== ATProto's test vectors"
-  cargo test --locked --lib -- --ignored "$@"
-fi
-echo "== The tests that need other programs, on SQLite and a disk"
-cargo test --locked --test it -- --ignored --skip cluster:: --skip schemathesis:: "$@"
-echo "== Everything, on Postgres and S3"
-TEST_POSTGRES_URL=$postgres_url TEST_S3_URL=$s3_url cargo test --locked --test it -- --include-ignored --skip schemathesis:: "$@"
-if [ $# = 0 ] || [ "$1" = schemathesis ]; then
-  echo "== Schemathesis, on Postgres and a network that has only loopback"
+# Most of the ignored tests check a client, a proxy or a browser, and would only repeat themselves on a
+# second back end. The tests below also exercise storage, so they run on Postgres and S3 as well.
+on_both_back_ends=(
+  atproto::reference_pds::its_library_verifies
+  atproto::reference_pds::two_servers_renewing
+  operations::backups::
+  operations::crashes::
+  registry::footprint::
+  registry::real_clients::moving_from_distribution
+  registry::real_clients::skopeo
+  safety::escalation_delivery::
+)
+
+integration_tests() {
+  cargo test --locked --test it -- "$@"
+}
+
+on_postgres_and_s3() {
+  local name skipped=()
+  while read -r name; do
+    grep -qFf <(printf '%s\n' cluster:: "${on_both_back_ends[@]}") <<<"$name" || skipped+=(--skip "$name")
+  done < <(integration_tests --ignored --list | sed -n 's/: test$//p')
+  TEST_POSTGRES_URL=$postgres_url TEST_S3_URL=$s3_url integration_tests --include-ignored "${skipped[@]}" "$@"
+}
+
+# Schemathesis invents host names, so it runs in a network namespace that has only loopback.
+schemathesis_on_postgres() {
   TEST_POSTGRES_URL="$postgres_url?host=$work/sockets" unshare --map-root-user --net \
     sh -ec 'ip link set lo up; cargo test --locked --test it -- --ignored --show-output schemathesis::'
+}
+
+phase "Install and start other programs" install_programs
+if [ -n "${ATPROTO_FIXTURES:-}" ]; then
+  phase "ATProto's test vectors" cargo test --locked --lib -- --ignored "$@"
+fi
+phase "Tests with other programs, on SQLite and a disk" \
+  integration_tests --ignored --skip cluster:: --skip schemathesis:: "$@"
+phase "Tests on Postgres and S3" on_postgres_and_s3 "$@"
+if [ $# = 0 ] || [ "$1" = schemathesis ]; then
+  phase "Schemathesis, on Postgres" schemathesis_on_postgres
 fi

@@ -1,5 +1,15 @@
 # shellcheck shell=bash
-# What the scripts in this folder share. They run from the top of the repository.
+# Functions shared by the test and benchmark scripts, which run from the top of the repository.
+
+# Runs a command as a named phase, and prints how long it took. If $PHASE_LOG is set, also appends the
+# time to that file.
+phase() {
+  local name=$1 started=$SECONDS
+  shift
+  echo "== $name"
+  "$@"
+  printf '%5d s  %s\n' $((SECONDS - started)) "$name" | tee -a "${PHASE_LOG:-/dev/null}"
+}
 
 as_root() {
   if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
@@ -18,7 +28,7 @@ need() {
   as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$package"
 }
 
-# The linters, the browser's driver and the second implementation, as the lock file pins them.
+# Installs the linters, the browser driver, and an independent implementation of the encryption formats.
 need_web_tools() {
   need node nodejs
   need npm
@@ -36,8 +46,8 @@ install_locked() {
     npm ci --prefix "$1" --ignore-scripts --no-audit --no-fund --loglevel=error
 }
 
-# A real SMTP server, the oras client and Schemathesis, in an environment of their own under the target folder,
-# which goes first on PATH.
+# Installs an SMTP server, the oras client and Schemathesis into a virtual environment in the target
+# folder, and puts it first on PATH.
 need_python_tools() {
   local dir
   dir=$(realpath -m "${CARGO_TARGET_DIR:-target}/python")
@@ -67,7 +77,7 @@ unpack() {
   echo "$dir"
 }
 
-# Tries a command for half a minute, and shows a log if it never works.
+# Retries a command for 30 seconds. Prints the given log file if the command never succeeds.
 wait_for() {
   local log=$1
   shift
@@ -83,7 +93,7 @@ as_postgres() {
   if [ "$(id -u)" = 0 ]; then (cd / && runuser -u postgres -- "$@"); else "$@"; fi
 }
 
-# In the folder $work, on loopback. It sets postgres_url and postgres_bin.
+# Starts Postgres on loopback, with its data in $work. Sets postgres_url and postgres_bin.
 # shellcheck disable=SC2034,SC2154
 start_postgres() {
   compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || need initdb postgresql
@@ -91,7 +101,7 @@ start_postgres() {
   mkdir "$work/postgres"
   mkdir -m 777 "$work/sockets"
   [ "$(id -u)" != 0 ] || chown postgres "$work/postgres"
-  # A locale that does not sort by bytes, as most real clusters have.
+  # Use a locale that does not sort by bytes, like most real clusters.
   as_postgres "$postgres_bin/initdb" -D "$work/postgres" -U purser -A trust -E UTF8 \
     --locale=C.UTF-8 --locale-provider=icu --icu-locale=en-US --no-sync >/dev/null
   for port in $(shuf -i 20000-29999 -n 10); do
