@@ -91,14 +91,22 @@ impl App {
         let mut ticks = tokio::time::interval(period);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let failing = self.context.metrics.failing.with_label_values(&[chore]);
+        let mut is_failing = false;
         while stop.run_until_cancelled(ticks.tick()).await.is_some() {
             let result = self.context.store.unless_down(OUTAGE_TIMEOUT, run()).await.flatten();
-            match (&result, failing.get()) {
-                (Err(error), 0) => tracing::error!(chore, %error, "background work is failing"),
-                (Ok(()), 1) => tracing::info!(chore, "background work has recovered"),
-                _ => {}
+            // A lane's runners share one gauge, so each adds to it instead of setting it.
+            match (&result, is_failing) {
+                (Err(error), false) => {
+                    tracing::error!(chore, %error, "background work is failing");
+                    failing.inc();
+                }
+                (Ok(()), true) => {
+                    tracing::info!(chore, "background work has recovered");
+                    failing.dec();
+                }
+                (Err(_), true) | (Ok(()), false) => {}
             }
-            failing.set(result.is_err().into());
+            is_failing = result.is_err();
         }
     }
 }

@@ -18,22 +18,22 @@ use crate::policy::{Permit, can};
 use crate::services::evidence::{Download, Playlist};
 use crate::types::{ChunkIndex, Yes};
 
-/// Returns the download routes under the path `incident`. `bundle_path` is the path of the whole
-/// incident's bundle, relative to `incident`.
-pub fn routes(incident: &str, bundle_path: &str) -> [Route; 4] {
+/// Returns an incident's download routes, mounted under `prefix`. The whole incident's ZIP is at
+/// `{prefix}/{bundle_path}`.
+pub fn routes(prefix: &str, bundle_path: &str) -> [Route; 4] {
     [
-        Route::get(format!("{incident}/{bundle_path}"), bundle)
+        Route::get(format!("{prefix}/{bundle_path}"), bundle)
             .does(Action::BundleRead, "Download an incident's finished streams as a ZIP")
             .query::<Partial>(),
-        Route::get(format!("{incident}/streams/{{stream_id}}/download"), bundle)
+        Route::get(format!("{prefix}/streams/{{stream_id}}/download"), bundle)
             .does(Action::BundleRead, "Download one stream as a ZIP")
             .query::<Partial>(),
-        Route::get(format!("{incident}/streams/{{stream_id}}/chunks"), playlist)
+        Route::get(format!("{prefix}/streams/{{stream_id}}/chunks"), playlist)
             .does(Action::IncidentRead, "List a stream's chunks for playback")
             .query::<CompleteOnly>()
             .query::<After>()
             .reply::<Playlist>(),
-        Route::get(format!("{incident}/streams/{{stream_id}}/chunks/{{chunk_index}}"), chunk)
+        Route::get(format!("{prefix}/streams/{{stream_id}}/chunks/{{chunk_index}}"), chunk)
             .does(Action::ChunkRead, "Download one chunk's ciphertext")
             .query::<CompleteOnly>(),
     ]

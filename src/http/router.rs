@@ -33,9 +33,9 @@ pub fn routes(listener: Listener) -> Vec<Route> {
             vec![admin::routes(), v1::hold::routes("/admin/api"), dashboard::routes()]
         }
     };
-    let with_error_format = |route: Route| {
-        let surface = Surface::of(listener, &route.spec.path, "");
-        route.errors(surface.error_format())
+    let with_error_format = |mut route: Route| {
+        route.spec.errors = Surface::of(listener, &route.spec.path, "").error_format();
+        route
     };
     surfaces.into_iter().flatten().map(with_error_format).collect()
 }

@@ -117,7 +117,8 @@ abilities! {
     Join: JoinFacts => hold::join;
     /// Link a DID to the caller's account, or unlink it.
     ChangeDid: HoldFacts => hold::change_did;
-    /// Store and delete the caller's own deposits: layers kept here for another registry front end.
+    /// Store and delete the caller's own deposits: image layers that a separate registry server keeps
+    /// on this server, outside any repository.
     Deposit: HoldFacts => hold::deposit;
     FetchDeposit: HoldFacts => hold::fetch_deposit;
     /// Delete another user's deposit.

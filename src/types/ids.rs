@@ -96,7 +96,8 @@ impl IdSeed {
 }
 
 impl CrewId {
-    /// The fixed ID of the crew record that the `hold.allow_all_crew` setting maintains.
+    /// The fixed ID of the wildcard membership record that makes every account a member. The record
+    /// exists only while the `hold.allow_all_crew` setting is on.
     pub fn allow_all() -> Self {
         Self("allow-all".into())
     }

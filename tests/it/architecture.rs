@@ -122,15 +122,34 @@ fn the_import_check_finds_each_way_of_writing_an_upward_import() {
     assert_eq!(count("use super::route::Spec;\nuse crate::services::gate::Gate;"), 0);
 }
 
-/// `Web` hides the `Context` from handlers. This checks that no handler opens or imports its own.
+/// The compiler keeps the `Context` and the actors' constructors from handlers. This test covers the
+/// public items with which a handler could still get around the policy.
 #[test]
-fn handlers_cannot_reach_the_database_or_the_keys() {
-    let forbidden = Regex::new(r"(sqlx|platform::(?:store|keys|context)|\bapp\.context)").unwrap();
-    let wiring = ["http::router", "http::server", "http::pipeline"];
-    for source in sources().iter().filter(|it| it.module[0] == "http") {
-        if !wiring.iter().any(|module| source.name().starts_with(module)) {
-            assert_eq!(source.captures(&forbidden), [""; 0], "in {}", source.name());
-        }
+fn handlers_cannot_reach_the_database_or_the_keys_or_forge_a_permit() {
+    let forbidden_imports =
+        ["platform::store", "platform::keys", "platform::context", "policy::authorize"];
+    let forbidden_code = [
+        // Reading or writing data without a permit, and reading the secrets in the settings.
+        r"sqlx|app\.context|sealed_after|\.revive\(",
+        r"jwt_secret|\.bootstrap_secret|\.database\b|\.storage\b",
+        // Turning one actor into a more powerful actor, or making up a client certificate.
+        r"Actor::(?:Account|RegistryClient)\(|behind_jwt|behind_registry_token",
+        r"authenticate_certificate|certified_",
+    ];
+    let forbidden_code = Regex::new(&format!("({})", forbidden_code.join("|"))).unwrap();
+    let is_handler = |source: &Source| {
+        source.module[0] == "http"
+            && source
+                .module
+                .get(1)
+                .is_some_and(|it| !["router", "server", "pipeline"].contains(&it.as_str()))
+    };
+    for source in sources().into_iter().filter(is_handler) {
+        let imports = source.imports().into_iter().map(|path| path.join("::"));
+        let mut found = source.captures(&forbidden_code);
+        found
+            .extend(imports.filter(|path| forbidden_imports.iter().any(|it| path.starts_with(it))));
+        assert!(found.is_empty(), "{} uses {found:?}", source.name());
     }
 }
 
@@ -153,8 +172,9 @@ fn each_table_is_written_by_one_module() {
 
 #[tokio::test]
 async fn every_kind_of_job_has_a_handler() {
-    let declaration = Regex::new(r#"JobKind::new\(\s*"(\w+)""#).unwrap();
-    let mut declared: Vec<_> = sources().iter().flat_map(|it| it.captures(&declaration)).collect();
+    let declaration = Regex::new(r"JobKind(?:::<.*>)?::new\(\s*([^,]*),").unwrap();
+    let names = sources().into_iter().flat_map(|source| source.captures(&declaration));
+    let mut declared: Vec<_> = names.map(|name| name.trim_matches('"').to_owned()).collect();
     let (app, _pds) = TestApp::with_atproto(&[
         ("ESCALATION__WEBHOOK_URL", "http://127.0.0.1:9/hook"),
         ("ESCALATION__WEBHOOK_SECRET", "AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA"),
@@ -163,5 +183,9 @@ async fn every_kind_of_job_has_a_handler() {
     let mut handled = app.server.job_kinds();
     declared.sort();
     handled.sort_unstable();
-    assert_eq!(declared, handled, "give each kind one handler in src/app/jobs.rs");
+    handled.dedup();
+    assert_eq!(
+        declared, handled,
+        "give each kind a unique literal name, and a handler in src/app/jobs.rs"
+    );
 }

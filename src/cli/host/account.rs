@@ -102,7 +102,7 @@ async fn add(host: &Host, username: Username, role: Role, robot: bool) -> Result
     let account = match password {
         Some(password) if role == Role::Admin && !host.hold.is_bootstrapped().await? => {
             let permit = host.permit(BootstrapFacts { knows_bootstrap_secret: false })?;
-            host.hold.found(&permit, username, password).await?
+            host.hold.bootstrap(&permit, username, password).await?
         }
         password => {
             let new = NewAccount { username, password, role: Some(role), robot };

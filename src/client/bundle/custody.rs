@@ -50,12 +50,11 @@ impl KeySet {
 
 impl Bundle {
     /// Verifies the server's signature over the manifests, and returns the time of signing. Returns
-    /// `None` if the signature is missing, or names a key that is not in `keys`.
+    /// `None` if the signature is missing or unreadable, or names a key that is not in `keys`.
     pub fn check_custody(&mut self, keys: &KeySet) -> Result<Option<Timestamp>> {
         let Ok(signed) = self.archive.read(Custody::FILE, MAX_SIZE) else { return Ok(None) };
         let signed = String::from_utf8_lossy(signed.trim_ascii());
-        let jwt = Jwt::parse_large(&signed)
-            .map_err(|_| fault(Custody::FILE, "it is not a signed statement"))?;
+        let Ok(jwt) = Jwt::parse_large(&signed) else { return Ok(None) };
         let Some(key) = jwt.header.kid.as_ref().and_then(|id| keys.0.find(id)) else {
             return Ok(None);
         };

@@ -62,7 +62,7 @@ async fn bootstrap(
 ) -> Reply {
     let create_admin = async {
         let permit = web.hold.authorize_bootstrap(&bootstrap_secret).await?;
-        web.hold.found(&permit, username.parse()?, password.clone()).await
+        web.hold.bootstrap(&permit, username.parse()?, password.clone()).await
     };
     match create_admin.await {
         // Sign a browser in, so that it continues to second-factor enrolment. A script does not

@@ -14,7 +14,7 @@ use crate::http::pipeline::Web;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Accepts, Route};
 use crate::platform::audit::Action;
-use crate::policy::{Permit, Server, authorize, can};
+use crate::policy::{Permit, can};
 use crate::services::reports::{ChainCheck, Measure, Overview};
 
 pub fn routes() -> Vec<Route> {
@@ -62,8 +62,8 @@ async fn home(State(web): State<Web>, context: PageContext) -> Reply {
             false => render(&BootstrapPage { context, username: "", problem: None }),
         };
     }
-    let audit: Permit<can::Audit> = authorize(&context.actor, Server, context.now)?;
-    let Ok(permit) = authorize(&context.actor, Server, context.now) else {
+    let audit: Permit<can::Audit> = web.permit(&context.actor)?;
+    let Ok(permit) = web.permit(&context.actor) else {
         return Ok(Redirect::to("/admin/audit").into_response());
     };
     let overview = web.reports.overview(&permit).await?;

@@ -18,7 +18,7 @@ use crate::http::pipeline::reply::{Reply, ok};
 use crate::http::pipeline::route::{RateClass, Route, StepUp};
 use crate::http::v1::second_factor::TypedCode;
 use crate::platform::audit::Action;
-use crate::policy::{AccountFacts, PendingStep, Permit, authorize, can};
+use crate::policy::{PendingStep, Permit, can};
 use crate::services::identity::{Enrolment, NewPasskey, RelyingParty};
 
 /// The blank border that a scanner needs around a QR code, in modules (the code's squares).
@@ -162,9 +162,7 @@ async fn finish_enrolment(web: &Web, context: PageContext, notice: &str) -> Repl
     };
     // Authenticate again: the enrolment verified the session, so `context.actor` is stale.
     let actor = credentials::by_cookie(web, &context.jar).await?;
-    let account_id = actor.account_id().cloned().ok_or_else(|| Error::not_found("account"))?;
-    let permit =
-        authorize::<can::ActOnFreshProof>(&actor, AccountFacts { account_id }, context.now)?;
+    let permit = web.permit_on_own_account::<can::ActOnFreshProof>(&actor)?;
     if web.identity.factors(&permit.also(context.now)?).await?.recovery_codes_left > 0 {
         return context.done_at(&continue_url, notice);
     }

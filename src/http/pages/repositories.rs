@@ -12,7 +12,7 @@ use crate::http::pipeline::extract::ByPrefix;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
-use crate::policy::{Ability, Decision, Permit, Server, authorize, can};
+use crate::policy::{Ability, Decision, Permit, can};
 use crate::services::hold::{NamespaceUsage, NewRepository, RepositoryRecord, Selection};
 use crate::services::registry::{AttachmentKind, TaggedImage, Usage};
 use crate::types::{Page, PageRequest, Prefix, RepositoryName};
@@ -82,7 +82,7 @@ pub async fn list(
     Paging(request): Paging,
 ) -> Reply {
     if context.is_dashboard() {
-        authorize::<can::ViewOverview>(permit.actor(), Server, context.now)?;
+        web.permit::<can::ViewOverview>(permit.actor())?;
     }
     let example_facts = async |namespace| {
         web.hold.repository_facts(permit.actor(), format!("{namespace}/app").parse()?).await

@@ -11,7 +11,7 @@ use crate::http::pipeline::Web;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::{Action, Filter, Outcome, Recorded};
-use crate::policy::{Permit, Server, authorize, can};
+use crate::policy::{Permit, can};
 use crate::services::hold::{NamespaceUsage, Quota, QuotaChange};
 use crate::services::registry::{Collect, Collected};
 use crate::types::{Cursor, NamespaceName, Page, PageRequest};
@@ -78,7 +78,7 @@ async fn page(
 ) -> Reply {
     let mut last_collection = None;
     if context.is_dashboard() {
-        let auditor = authorize(permit.actor(), Server, context.now)?;
+        let auditor = web.permit(permit.actor())?;
         let filter = Filter {
             action: Some(Action::Collect),
             outcome: Some(Outcome::Allowed),

@@ -32,13 +32,29 @@ impl<A: Ability<Facts: FactsFromRequest>> FromRequestParts<Web> for Permit<A> {
     }
 }
 
+/// For a handler that needs a second permit. Handlers do not call `authorize` themselves, because they
+/// could then make up the facts.
+impl Web {
+    pub fn permit<A: Ability<Facts = Server>>(&self, actor: &Actor) -> Result<Permit<A>> {
+        Ok(authorize(actor, Server, self.now())?)
+    }
+
+    pub fn permit_on_own_account<A: Ability<Facts = AccountFacts>>(
+        &self,
+        actor: &Actor,
+    ) -> Result<Permit<A>> {
+        let account_id = actor.account_id().ok_or(Denial::from(Rule::NotSignedIn))?.clone();
+        Ok(authorize(actor, AccountFacts { account_id }, self.now())?)
+    }
+}
+
 impl FactsFromRequest for Server {
     async fn permit<A: Ability<Facts = Self>>(
         web: &Web,
         actor: &Actor,
         _: &mut Parts,
     ) -> Result<Permit<A>> {
-        Ok(authorize(actor, Server, web.now())?)
+        web.permit(actor)
     }
 }
 

@@ -116,6 +116,7 @@ pub struct Spec {
     /// Whether an incident in the path is authorized by the caller's sharing grants instead of by
     /// ownership.
     pub is_for_trusted_contact: bool,
+    /// The error format of the route's surface, for the OpenAPI document. The router fills it in.
     pub errors: ErrorFormat,
     pub rate: RateClass,
     pub body: BodyKind,
@@ -275,10 +276,6 @@ impl Route {
 
     pub fn for_trusted_contact(self) -> Self {
         self.with(|spec| spec.is_for_trusted_contact = true)
-    }
-
-    pub fn errors(self, format: ErrorFormat) -> Self {
-        self.with(|spec| spec.errors = format)
     }
 
     pub fn rate(self, rate: RateClass) -> Self {

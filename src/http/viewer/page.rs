@@ -9,7 +9,8 @@ use crate::http::pages::humanize;
 use crate::services::evidence::{Checkin, IncidentStatus, Stream, StreamStatus, Summary};
 use crate::types::{MediaType, Timestamp};
 
-/// A recording device sends data every few seconds, so the page points out a gap of this length.
+/// After this long without data, the page shows an open incident as quiet. A recording device normally
+/// sends data every few seconds.
 const QUIET_AFTER: Duration = Duration::from_secs(120);
 
 #[derive(Template)]

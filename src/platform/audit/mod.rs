@@ -85,7 +85,8 @@ impl Audit {
         self.seal().await
     }
 
-    /// Writes all batched entries, seals them, and syncs the checkpoint with the bucket.
+    /// Writes all batched entries and seals them. If nodes share a storage bucket, also exchanges the
+    /// checkpoint (a signed copy of the chain's newest link) with the bucket, keeping the newer one.
     pub async fn flush(&self) -> Result<()> {
         self.write_counts(Due::All).await?;
         self.seal().await?;

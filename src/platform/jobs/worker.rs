@@ -81,11 +81,11 @@ impl<'a> Worker<'a> {
         self.handlers.iter().map(|handler| handler.kind).collect()
     }
 
-    /// Lists the runners that the registered kinds need. Call [`Self::run_due`] for each in parallel.
+    /// Lists the runners, at least one for each lane. Call [`Self::run_due`] for each in parallel.
     pub fn runners(&self) -> impl Iterator<Item = Runner> {
         Lane::ALL.iter().flat_map(|&lane| {
             let in_lane = self.handlers.iter().filter(|handler| handler.lane == lane);
-            let count = in_lane.map(|handler| handler.concurrency).max().unwrap_or(0);
+            let count = in_lane.map(|handler| handler.concurrency).max().unwrap_or(1);
             (0..count).map(move |index| Runner { lane, index })
         })
     }
@@ -97,7 +97,8 @@ impl<'a> Worker<'a> {
             .iter()
             .filter(|it| it.lane == runner.lane && runner.index < it.concurrency)
             .collect();
-        while !self.stop.is_cancelled()
+        while !handlers.is_empty()
+            && !self.stop.is_cancelled()
             && let Some(id) = self.oldest_due(&handlers).await?
         {
             // Another runner may claim the job first.

@@ -43,14 +43,14 @@ impl GroupCommit {
         };
         let mut group = OwnedMutexGuard::map(open_group, |open_group| open_group.insert(group));
         // Rolling back to a savepoint keeps the savepoint, so this member can reuse it.
-        let statement = if group.needs_rollback { ROLL_BACK_MEMBER } else { "SAVEPOINT turn" };
+        let statement = if group.needs_rollback { ROLL_BACK_MEMBER } else { "SAVEPOINT member" };
         group.tx.inner.execute(statement).await?;
         group.needs_rollback = true;
         Ok(GroupMember(group))
     }
 }
 
-const ROLL_BACK_MEMBER: &str = "ROLLBACK TO turn";
+const ROLL_BACK_MEMBER: &str = "ROLLBACK TO member";
 
 impl GroupMember {
     pub async fn commit(self) -> Result<()> {

@@ -51,7 +51,7 @@ impl Hold {
         )?)
     }
 
-    pub async fn found(
+    pub async fn bootstrap(
         &self,
         permit: &Permit<can::Bootstrap>,
         username: Username,

@@ -112,8 +112,9 @@ impl Hold {
     }
 }
 
-/// Returns the index ranges that can contain repositories visible to the actor, sorted by start. At
-/// most four ranges overlap at any name.
+/// Returns the index ranges that can contain repositories visible to the actor, sorted by start. A
+/// name is in at most four ranges: one for each visibility, and one for owned or granted names. That is
+/// fewer than `MAX_RANGES_PER_QUERY`, so a query can always include every range that has the next name.
 fn visible_ranges(
     ListingBounds { visibilities, granted, within }: ListingBounds,
     own: &[String],

@@ -145,8 +145,9 @@ impl Hold {
         target: DeleteRecord,
     ) -> Result<Committed> {
         let (mut tx, collection, mut current) = self.begin_record_change(&target).await?;
-        // A person can have one record for their DID and another for their account. Deleting the
-        // first moves the second to the same key, so repeat until the key is empty.
+        // A person can have two rows, one for their DID and one for their account, but only one is
+        // published under the record key. Deleting that row publishes the other in its place, so repeat
+        // until the key has no record.
         while let Some(record) = current {
             let subject = self.delete_row(&mut tx, permit, collection, &record).await?;
             self.hold_repo.publish(&mut tx, &[&subject]).await?;

@@ -92,7 +92,8 @@ impl Hold {
             let patterns = handle.into_iter().flat_map(Handle::patterns).map(|it| it.to_string());
             own_ids.iter().cloned().chain(patterns).chain(["*".to_owned()]).collect()
         };
-        // An unverified handle matches patterns on the barred list, but never crew patterns.
+        // An unverified handle can deny access but never grant it: it matches the patterns of bans, but
+        // not the patterns of memberships.
         let claimed = match &person.handle {
             HandleStatus::Verified(handle) | HandleStatus::Claimed(handle) => Some(handle),
             HandleStatus::None | HandleStatus::Unknown => None,
