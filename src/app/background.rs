@@ -1,6 +1,7 @@
 //! The loops that run beside the HTTP listeners. Each loop is a *chore*, and its name labels its log
 //! lines and its metric.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -9,6 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::App;
 use crate::error::Result;
+use crate::platform::jobs::Lane;
 use crate::platform::store::OUTAGE_TIMEOUT;
 use crate::policy::Task;
 
@@ -28,12 +30,13 @@ impl App {
         let (audit, worker) = (&self.context.audit, &self.worker(stop));
         let sweep_interval =
             (self.context.settings.upload_lifetime / 4).clamp(JOB_POLL, SWEEP_INTERVAL);
-        let runners = worker.runners().map(|runner| {
-            self.repeat(runner.lane.name(), JOB_POLL, stop, move || worker.run_due(runner))
+        let lanes = Lane::ALL.iter().map(|&lane| {
+            let runs = worker.runners(lane).map(|runner| move || worker.run_due(runner));
+            self.repeat_each(lane.name(), JOB_POLL, stop, runs)
         });
         tokio::join!(
             self.stay_current(stop),
-            join_all(runners),
+            join_all(lanes),
             self.repeat("run timers", TIMER_POLL, stop, || self.run_timers()),
             self.repeat("record pulls", JOB_POLL, stop, || self.registry.record_pulls()),
             self.repeat("remove abandoned uploads", sweep_interval, stop, || self
@@ -79,8 +82,6 @@ impl App {
         Ok(())
     }
 
-    /// Runs a chore every `period`. Logs when the chore starts failing and when it recovers, instead
-    /// of logging every failure.
     async fn repeat<Run: Future<Output = Result<()>>>(
         &self,
         chore: &str,
@@ -88,25 +89,40 @@ impl App {
         stop: &CancellationToken,
         run: impl Fn() -> Run,
     ) {
-        let mut ticks = tokio::time::interval(period);
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let failing = self.context.metrics.failing.with_label_values(&[chore]);
-        let mut is_failing = false;
-        while stop.run_until_cancelled(ticks.tick()).await.is_some() {
-            let result = self.context.store.unless_down(OUTAGE_TIMEOUT, run()).await.flatten();
-            // A lane's runners share one gauge, so each adds to it instead of setting it.
-            match (&result, is_failing) {
-                (Err(error), false) => {
-                    tracing::error!(chore, %error, "background work is failing");
-                    failing.inc();
+        self.repeat_each(chore, period, stop, [run]).await
+    }
+
+    /// Calls each of `runs` every `period`, in parallel loops. The chore counts as failing while any of
+    /// its loops is. A loop logs when it starts failing and when it recovers, not on every failure.
+    async fn repeat_each<Run: Future<Output = Result<()>>>(
+        &self,
+        chore: &str,
+        period: Duration,
+        stop: &CancellationToken,
+        runs: impl IntoIterator<Item = impl Fn() -> Run>,
+    ) {
+        let gauge = &self.context.metrics.failing.with_label_values(&[chore]);
+        let failing_loops = &AtomicUsize::new(0);
+        let loops = runs.into_iter().map(|run| async move {
+            let (mut ticks, mut was_failing) = (tokio::time::interval(period), false);
+            ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+            while stop.run_until_cancelled(ticks.tick()).await.is_some() {
+                let result = self.context.store.unless_down(OUTAGE_TIMEOUT, run()).await.flatten();
+                match (&result, was_failing) {
+                    (Err(error), false) => {
+                        failing_loops.fetch_add(1, Relaxed);
+                        tracing::error!(chore, %error, "background work is failing");
+                    }
+                    (Ok(()), true) => {
+                        failing_loops.fetch_sub(1, Relaxed);
+                        tracing::info!(chore, "background work has recovered");
+                    }
+                    (Err(_), true) | (Ok(()), false) => {}
                 }
-                (Ok(()), true) => {
-                    tracing::info!(chore, "background work has recovered");
-                    failing.dec();
-                }
-                (Err(_), true) | (Ok(()), false) => {}
+                was_failing = result.is_err();
+                gauge.set((failing_loops.load(Relaxed) > 0).into());
             }
-            is_failing = result.is_err();
-        }
+        });
+        join_all(loops).await;
     }
 }

@@ -19,6 +19,7 @@ use crate::http::{self, Listeners, router};
 use crate::platform::clock::{Clock, SystemClock};
 use crate::platform::config::{Settings, Source};
 use crate::platform::context::IfNew;
+use crate::platform::jobs::Lane;
 
 use crate::policy::{Listener, RolePolicy};
 use crate::types::Timestamp;
@@ -105,8 +106,10 @@ impl Server {
         self.app.remove_abandoned_uploads().await?;
         self.app.run_timers().await?;
         let worker = self.app.worker(&self.stop);
-        for runner in worker.runners().collect::<Vec<_>>() {
-            worker.run_due(runner).await?;
+        for &lane in Lane::ALL {
+            for runner in worker.runners(lane) {
+                worker.run_due(runner).await?;
+            }
         }
         Ok(())
     }

@@ -33,7 +33,7 @@ impl From<()> for Next {
 /// One of a lane's parallel runners. A kind with concurrency `n` runs on its lane's first `n` runners.
 #[derive(Clone, Copy)]
 pub struct Runner {
-    pub lane: Lane,
+    lane: Lane,
     index: usize,
 }
 
@@ -81,13 +81,11 @@ impl<'a> Worker<'a> {
         self.handlers.iter().map(|handler| handler.kind).collect()
     }
 
-    /// Lists the runners, at least one for each lane. Call [`Self::run_due`] for each in parallel.
-    pub fn runners(&self) -> impl Iterator<Item = Runner> {
-        Lane::ALL.iter().flat_map(|&lane| {
-            let in_lane = self.handlers.iter().filter(|handler| handler.lane == lane);
-            let count = in_lane.map(|handler| handler.concurrency).max().unwrap_or(1);
-            (0..count).map(move |index| Runner { lane, index })
-        })
+    /// Lists a lane's runners, of which there is at least one. Call [`Self::run_due`] for each in parallel.
+    pub fn runners(&self, lane: Lane) -> impl Iterator<Item = Runner> + use<> {
+        let in_lane = self.handlers.iter().filter(|handler| handler.lane == lane);
+        let count = in_lane.map(|handler| handler.concurrency).max().unwrap_or(1);
+        (0..count).map(move |index| Runner { lane, index })
     }
 
     /// Runs the runner's due jobs one after another, until none is left or the server stops.
