@@ -43,8 +43,9 @@ impl Surface {
 
     pub fn error_format(self) -> ErrorFormat {
         match self {
-            // `pages::serve` renders a page's errors. JSON is the fallback if that fails too.
-            Self::Api | Self::Pages => errors::API,
+            Self::Api => errors::API,
+            // `pages::serve` renders a page's errors as HTML. JSON is the fallback if that fails too.
+            Self::Pages => ErrorFormat { schema: None, has_bearer_challenge: false, ..errors::API },
             Self::OAuth => errors::OAUTH,
             Self::Oci => oci::ERRORS,
             Self::Xrpc => xrpc::ERRORS,

@@ -31,7 +31,7 @@ impl IntoResponse for Error {
 /// How a surface reports errors.
 #[derive(Clone, Copy)]
 pub struct ErrorFormat {
-    /// The name of the body's schema in the OpenAPI document, or `None` if the body is HTML.
+    /// The name of the body's schema in the OpenAPI document, or `None` if errors are HTML pages.
     pub schema: Option<&'static str>,
     /// Whether a 401 response gets the header `WWW-Authenticate: Bearer`.
     pub has_bearer_challenge: bool,

@@ -392,6 +392,26 @@ async fn each_listener_documents_its_own_routes_and_no_others() {
     }
 }
 
+#[tokio::test]
+async fn each_route_documents_the_error_format_of_its_surface() {
+    let app = TestApp::new().await;
+    for (document, method, path, media_type, schema) in [
+        ("/v1", "get", "/v1/account", "application/json", Some("Error")),
+        ("/v1", "get", "/v2/", "application/json", Some("OciError")),
+        ("/v1", "post", "/v1/auth/device/token", "application/json", Some("OAuthError")),
+        ("/v1", "get", "/v1/gate/check", "application/json", Some("XrpcError")),
+        ("/admin/api", "post", "/admin/bootstrap", "text/html", None),
+    ] {
+        let document = app.anonymous().get(&format!("{document}/openapi.json")).await.json();
+        let reference = |name| json!({"schema": {"$ref": format!("#/components/schemas/{name}")}});
+        let expected = json!({media_type: schema.map_or(json!({}), reference)});
+        assert_eq!(
+            document["paths"][path][method]["responses"]["default"]["content"], expected,
+            "{path}"
+        );
+    }
+}
+
 #[test]
 fn the_manual_lists_every_route() {
     let manual = [
