@@ -12,15 +12,16 @@ import { cpuSeconds, distribution, nginx, purser } from "./servers.mjs";
 const [work, ...chosen] = process.argv.slice(2);
 const ROUNDS = Number(process.env.ROUNDS ?? 9);
 const SECONDS = 2;
+const AIM_AGAINST_BASELINE = 0.95;
 const MIB = 2 ** 20;
 const MANIFEST = "application/vnd.oci.image.manifest.v1+json";
 
 const directory = process.env.BY_HANDLE ? await startDirectory() : undefined;
-const servers = [
-  await purser(process.env.PURSER, `${work}/purser`, directory),
-  await distribution(process.env.PEER_REGISTRY, `${work}/peer`),
-  await nginx(process.env.NGINX, `${work}/nginx`),
-];
+const baseline = process.env.BASELINE;
+const peers = baseline
+  ? [{ ...(await purser(baseline, `${work}/peer`, directory)), name: "baseline" }]
+  : [await distribution(process.env.PEER_REGISTRY, `${work}/peer`), await nginx(process.env.NGINX, `${work}/nginx`)];
+const servers = [await purser(process.env.PURSER, `${work}/purser`, directory), ...peers];
 const registries = servers.slice(0, 2);
 
 const agent = new Agent({ keepAlive: true });
@@ -135,8 +136,8 @@ function stolen() {
 
 const atStart = stolen();
 const line = (title, ...cells) => console.log(title.padEnd(40), ...cells.map((cell) => cell.padStart(18)));
-console.log(execFileSync(process.env.PEER_REGISTRY, ["--version"], { encoding: "utf8" }).trim());
-line(`Medians of ${ROUNDS}`, ...servers.map((it) => it.name), "to distribution", "to nginx");
+console.log(execFileSync(baseline ?? process.env.PEER_REGISTRY, ["--version"], { encoding: "utf8" }).trim());
+line(`Medians of ${ROUNDS}`, ...servers.map((it) => it.name), ...peers.map((it) => `to ${it.name}`));
 for (const name of chosen.length ? chosen : Object.keys(loads)) {
   const { on, rows, run } = loads[name] ?? assert.fail(`the loads are ${Object.keys(loads).join(", ")}`);
   const results = new Map(on.map((server) => [server, []]));
@@ -149,13 +150,13 @@ for (const name of chosen.length ? chosen : Object.keys(loads)) {
   }
   rows.forEach(([title, ...aims], row) => {
     const figures = on.map((server) => median(results.get(server).map((it) => it[row])));
-    const ratios = aims.map((aim, peer) => [figures[0] / figures[peer + 1], aim]);
+    const ratios = (baseline ? [AIM_AGAINST_BASELINE] : aims).map((aim, peer) => [figures[0] / figures[peer + 1], aim]);
     if (ratios.some(([ratio, aim]) => ratio < aim)) process.exitCode = 1;
     const verdicts = ratios.map(([ratio, aim]) => `${ratio.toFixed(2)} (${ratio < aim ? "UNDER" : "aim"} ${aim})`);
     line(title, ...servers.map((_, at) => figures[at]?.toFixed(0) ?? ""), ...verdicts);
   });
 }
-if (directory) assert.equal(directory.requests(), 2, "one document and one handle, for the whole run");
+if (directory) assert.equal(directory.requests(), baseline ? 4 : 2, "one document and one handle for each Purser, for the whole run");
 const [lost, all] = stolen().map((ticks, at) => ticks - atStart[at]);
 console.log(`The machine's host took ${((100 * lost) / all).toFixed(1)}% of the time. Past a few percent, run it again.`);
 agent.destroy();

@@ -2,6 +2,7 @@
 # Compares a release build with Debian's docker-registry and nginx, on loopback. Takes about five
 # minutes and needs 6 GiB of temporary space.
 #
+#   BASELINE       another Purser binary to compare with, instead of the other two servers
 #   BY_HANDLE      if set, enables ATProto and makes the client crew through a handle pattern
 #   PEER_REGISTRY  another registry to compare with; must accept distribution's `serve CONFIG`
 #   PURSER         a Purser binary to use instead of building one
