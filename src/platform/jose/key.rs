@@ -2,11 +2,10 @@
 
 use data_encoding::BASE64URL_NOPAD;
 use jsonwebtoken::{Algorithm, DecodingKey};
-use k256::ecdsa::signature::Verifier;
-use k256::ecdsa::{Signature, VerifyingKey};
+use k256::ecdsa::VerifyingKey;
 use serde_json::Value;
 
-use super::Jwt;
+use super::{Jwt, verify_k256};
 use crate::error::{During, Result};
 
 const FOR_RSA: [&str; 6] = ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512"];
@@ -80,10 +79,9 @@ impl Key {
                     jsonwebtoken::crypto::verify(jwt.signature, message, key, *algorithm)
                         .unwrap_or(false)
                 }
-                Material::K256(key) => (jwt
-                    .signature()
-                    .and_then(|it| Signature::from_slice(&it).ok()))
-                .is_some_and(|it| it == it.normalize_s() && key.verify(message, &it).is_ok()),
+                Material::K256(key) => {
+                    jwt.signature().is_some_and(|it| verify_k256(key, message, &it))
+                }
             }
     }
 }

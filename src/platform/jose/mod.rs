@@ -5,11 +5,13 @@
 //! a token. Each token that Purser issues for its own use has a [`TokenKind`], and is accepted only
 //! as that kind.
 
+mod curves;
 mod key;
 mod kind;
 mod parse;
 mod sign;
 
+pub use self::curves::{p256_jwk, verify_k256};
 pub use self::key::Key;
 pub use self::kind::TokenKind;
 pub use self::parse::{Header, Jwt, refused};

@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use crate::error::{During, Error, Result};
-use crate::platform::jose::{Jwt, Key, Signer, TokenKind};
+use crate::platform::jose::{Jwt, Key, Signer, TokenKind, p256_jwk};
 use crate::types::random;
 
 pub struct SigningKey {
@@ -20,6 +20,16 @@ pub struct SigningKey {
     private: EcdsaKeyPair,
     public: Key,
     jwk: Value,
+}
+
+/// An entry of the server's JSON Web Key Set.
+#[derive(Serialize)]
+struct PublishedKey<'a> {
+    alg: &'a str,
+    r#use: &'a str,
+    kid: Option<&'a str>,
+    #[serde(flatten)]
+    key: Value,
 }
 
 impl SigningKey {
@@ -38,11 +48,11 @@ impl SigningKey {
         let point = key.public_key().to_sec1_point(false);
         let hash = digest(&SHA256, point.as_bytes());
         let id = hash.as_ref().get(..12).map(|start| BASE64URL_NOPAD.encode(start));
-        let coordinate =
-            |range| point.as_bytes().get(range).map(|bytes| BASE64URL_NOPAD.encode(bytes));
-        let jwk = json!({
-            "kty": "EC", "crv": "P-256", "alg": "ES256", "use": "sig", "kid": id,
-            "x": coordinate(1..33), "y": coordinate(33..65),
+        let jwk = json!(PublishedKey {
+            alg: Self::ALGORITHM,
+            r#use: "sig",
+            kid: id.as_deref(),
+            key: p256_jwk(point.as_bytes()),
         });
         let public =
             Key::from_jwk(&jwk).ok_or_else(|| Error::internal("the public key is invalid"))?;

@@ -1,10 +1,9 @@
 //! Public keys on ATProto's two elliptic curves (K-256 and P-256), and this server's signing keys.
 
-use data_encoding::BASE64URL_NOPAD;
 use ipld_core::cid::multibase::{self, Base};
 use p256::ecdsa::signature::{Signer, Verifier};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::error::{Error, Result};
 use crate::platform::jose;
@@ -63,8 +62,7 @@ impl PublicKey {
     /// Verifies a signature. Accepts only the canonical form: 64 bytes, with a low S value.
     pub fn has_signed(&self, message: &[u8], signature: &[u8]) -> bool {
         match self {
-            Self::K256(key) => k256::ecdsa::Signature::from_slice(signature)
-                .is_ok_and(|it| it == it.normalize_s() && key.verify(message, &it).is_ok()),
+            Self::K256(key) => jose::verify_k256(key, message, signature),
             Self::P256(key) => p256::ecdsa::Signature::from_slice(signature)
                 .is_ok_and(|it| it == it.normalize_s() && key.verify(message, &it).is_ok()),
         }
@@ -106,9 +104,7 @@ impl JwtKey {
     }
 
     pub fn public_jwk(&self) -> Value {
-        let point = self.0.verifying_key().to_sec1_point(false);
-        let coordinate = |range| point.as_bytes().get(range).map(|it| BASE64URL_NOPAD.encode(it));
-        json!({"kty": "EC", "crv": "P-256", "x": coordinate(1..33), "y": coordinate(33..65)})
+        jose::p256_jwk(self.0.verifying_key().to_sec1_point(false).as_bytes())
     }
 }
 
