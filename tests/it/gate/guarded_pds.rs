@@ -189,6 +189,10 @@ async fn its_oauth_page_asks_for_the_code() {
         .execute(&format!("INSERT INTO email_factors VALUES ('{}', 'alice@example.com')", alice.id))
         .await
         .unwrap();
+    // If the database fails, the answer must not claim that a code was sent.
+    app.server.execute("ALTER TABLE failed_attempts RENAME TO unavailable").await.unwrap();
+    says(scene.create_session(CREATE, "alice.test", json!({})).await, 500, "InternalServerError");
+    app.server.execute("ALTER TABLE unavailable RENAME TO failed_attempts").await.unwrap();
     says(
         scene.create_session(CREATE, "alice.test", json!({})).await,
         401,

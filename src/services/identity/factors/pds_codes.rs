@@ -5,7 +5,7 @@ use aws_lc_rs::constant_time::verify_slices_are_equal;
 use secrecy::{ExposeSecret, SecretString};
 
 use super::Factors;
-use crate::error::Result;
+use crate::error::{Code, Result};
 use crate::platform::audit::{Action, Entry, Outcome};
 use crate::platform::mail::Email;
 use crate::platform::store::Tx;
@@ -81,8 +81,9 @@ impl Identity {
     /// Emails a PDS sign-in code. Over the email rate limit it silently sends nothing: the last
     /// code sent stays valid, and authenticator codes still work.
     async fn mail_pds_code(&self, account: &AccountRow, address: &EmailAddress) -> Result<()> {
-        if self.count_attempt(&self.mail_counter(&format!("pds {}", account.id))).await.is_err() {
-            return Ok(());
+        match self.count_attempt(&self.mail_counter(&format!("pds {}", account.id))).await {
+            Err(error) if error.code() == Code::TooManyAttempts => return Ok(()),
+            counted => counted?,
         }
         let (mut tx, code) = (self.context.store.begin().await?, new_code());
         let challenge = self.challenge(Purpose::MailedPdsCode, &account.id);
