@@ -63,6 +63,8 @@ impl Server {
         }
         source.environment(environment);
         let mut settings = Settings::read(source)?;
+        // The suite hashes thousands of passwords. Tests that run the real binary pay the real cost.
+        settings.password_memory_kib = argon2::Params::MIN_M_COST;
         let listeners = Listeners::bind(&mut settings).await?;
         let first = |addresses: &[SocketAddr]| addresses.first().copied().ok_or("no address");
         let (public, private) = (first(&settings.listen)?, first(&settings.admin_listen)?);
@@ -184,7 +186,8 @@ pub fn routes() -> Vec<Route> {
     of(Listener::Public).chain(of(Listener::Private)).collect()
 }
 
-/// For the benchmark. Returns a function that decides whether a role may perform an action on an object.
+/// Returns a function that decides, under a gate role policy, whether a role may perform an action on an
+/// object. The `roles` benchmark times that function.
 pub fn role_decider(policy: &str) -> Result<impl Fn(&str, &str, &str) -> bool + use<>> {
     let policy = RolePolicy::read(policy, None).map_err(|fault| format!("{fault:?}"))?;
     Ok(move |role: &str, object: &str, action: &str| {

@@ -56,6 +56,9 @@ pub struct Settings {
     pub allow_all_crew: bool,
     /// `None` for the default: every account with a password.
     pub second_factor_required_for: Option<Vec<Role>>,
+    /// Argon2's memory cost for new password hashes. No setting changes it: only the in-process test
+    /// server lowers it.
+    pub password_memory_kib: u32,
     pub registration_mode: RegistrationMode,
     pub mail: Option<MailSettings>,
     /// `None` when ATProto is disabled.
@@ -137,6 +140,7 @@ impl Settings {
             second_factor_required_for: second_factor_roles
                 .map(|names| names.iter().filter_map(|name| name.parse().ok()).collect()),
             trust_minimum: source.one("trust.minimum", values::trust)?.unwrap_or(HIGHEST_MINIMUM),
+            password_memory_kib: 19 * 1024,
             registration_mode: source
                 .one("registration.mode", str::parse)?
                 .unwrap_or(RegistrationMode::Disabled),

@@ -132,7 +132,7 @@ impl Identity {
             hold_repo,
             resolver,
             mail: Mail::new(context.clone()),
-            passwords: Passwords::new(),
+            passwords: Passwords::new(context.settings.password_memory_kib),
             queues: AttemptQueues::new(),
             credentials: context.store.cache(CACHE_SIZE, CachedPrincipal::weight),
             registry_tokens: context.store.cache(CACHE_SIZE, |token| token.weight),

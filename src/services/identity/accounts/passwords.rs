@@ -14,7 +14,6 @@ use crate::error::{Error, Result};
 use crate::types::random;
 
 const LENGTHS: std::ops::RangeInclusive<usize> = 12..=1024;
-const MEMORY_KIB: u32 = 19 * 1024;
 const PASSES: u32 = 2;
 const MAX_CONCURRENT_HASHES: usize = 4;
 
@@ -25,12 +24,14 @@ const RESERVED_BLOCKS: usize = 33 * 1024;
 
 pub struct Passwords {
     slots: Arc<Semaphore>,
+    memory_kib: u32,
 }
 
 impl Passwords {
-    pub fn new() -> Self {
+    /// `memory_kib` is the memory cost of new hashes. A stored hash records its own cost.
+    pub fn new(memory_kib: u32) -> Self {
         let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
-        Self { slots: Arc::new(Semaphore::new(cores.min(MAX_CONCURRENT_HASHES))) }
+        Self { slots: Arc::new(Semaphore::new(cores.min(MAX_CONCURRENT_HASHES))), memory_kib }
     }
 
     /// Validates a new password's length, and returns its hash as a PHC string.
@@ -41,7 +42,7 @@ impl Passwords {
                 "a password must be 12 to 1024 characters long (counted in bytes)",
             ));
         }
-        Ok(self.hash(password, new_template()?).await?.to_string())
+        Ok(self.hash(password, new_template(self.memory_kib)?).await?.to_string())
     }
 
     /// Checks a password. It computes a hash even when `stored` is `None`, so that timing does not
@@ -49,7 +50,7 @@ impl Passwords {
     pub async fn verify(&self, password: &SecretString, stored: Option<&str>) -> Result<bool> {
         let template = match stored {
             Some(stored) => PasswordHash::new(stored).map_err(failed)?,
-            None => new_template()?,
+            None => new_template(self.memory_kib)?,
         };
         let expected = template.hash;
         // This comparison is constant-time, because the hashes are argon2 `Output` values.
@@ -72,8 +73,8 @@ fn normalize(password: &SecretString) -> SecretString {
 }
 
 /// Returns the current Argon2 parameters and a new salt, with the hash not yet filled in.
-fn new_template() -> Result<PasswordHash> {
-    let params = Params::new(MEMORY_KIB, PASSES, 1, None).map_err(failed)?;
+fn new_template(memory_kib: u32) -> Result<PasswordHash> {
+    let params = Params::new(memory_kib, PASSES, 1, None).map_err(failed)?;
     Ok(PasswordHash {
         algorithm: Algorithm::Argon2id.ident(),
         version: Some(Version::V0x13.into()),
@@ -104,10 +105,12 @@ mod tests {
     use argon2::PasswordVerifier;
 
     use super::*;
+    use crate::platform::config::{Settings, Source};
 
     #[tokio::test]
     async fn a_hash_is_standard_and_matches_however_the_password_was_composed() {
-        let passwords = Passwords::new();
+        let settings = Settings::read(Source::default()).unwrap();
+        let passwords = Passwords::new(settings.password_memory_kib);
         let hash = passwords.hash_new(&"cafe\u{301} au lait".into()).await.unwrap();
         assert!(hash.starts_with("$argon2id$v=19$m=19456,t=2,p=1$"));
         assert!(
