@@ -20,7 +20,7 @@ pub struct EscrowFacts {
     pub is_escrowed: bool,
 }
 
-#[derive(Clone, sqlx::FromRow)]
+#[derive(Clone, sqlx_macros::FromRow)]
 pub struct ReleaseFacts {
     pub request_id: ReleaseId,
     pub incident_id: IncidentId,

@@ -157,7 +157,7 @@ pub struct Standing {
     pub grants: Vec<Grant>,
 }
 
-#[derive(Clone, Debug, sqlx::FromRow)]
+#[derive(Clone, Debug, sqlx_macros::FromRow)]
 pub struct Bar {
     pub id: BarredId,
     /// Set if the ban is a handle pattern and the actor's handle could not be resolved. The ban is
@@ -167,7 +167,7 @@ pub struct Bar {
     pub expires_at: Option<Timestamp>,
 }
 
-#[derive(Clone, Debug, sqlx::FromRow)]
+#[derive(Clone, Debug, sqlx_macros::FromRow)]
 pub struct Membership {
     pub id: CrewId,
     pub role: CrewRole,
@@ -175,7 +175,7 @@ pub struct Membership {
     pub expires_at: Option<Timestamp>,
 }
 
-#[derive(Clone, Debug, sqlx::FromRow)]
+#[derive(Clone, Debug, sqlx_macros::FromRow)]
 pub struct Grant {
     pub id: GrantId,
     pub repository: NamePattern,

@@ -33,7 +33,7 @@ impl Facts for IncidentFacts {
 
 /// A sharing grant to the actor's account, with the state of the relationship and key that the
 /// grant depends on.
-#[derive(Clone, Debug, sqlx::FromRow)]
+#[derive(Clone, Debug, sqlx_macros::FromRow)]
 pub struct Share {
     pub grant_id: SharingGrantId,
     pub relationship_is_active: Flag,

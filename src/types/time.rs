@@ -155,6 +155,8 @@ impl From<Option<Timestamp>> for Expiry {
     }
 }
 
+sql_as!([] Expiry, Option<Timestamp>, |it: &Expiry| it.expires_at, |at| Ok(Expiry::from(at)));
+
 impl fmt::Display for Expiry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.expires_at {

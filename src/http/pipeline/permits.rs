@@ -32,8 +32,8 @@ impl<A: Ability<Facts: FactsFromRequest>> FromRequestParts<Web> for Permit<A> {
     }
 }
 
-/// For a handler that needs a second permit. Handlers do not call `authorize` themselves, because they
-/// could then make up the facts.
+/// These methods give a handler a second permit, besides the one in its arguments. Handlers do not call
+/// `authorize` themselves, because they could then make up the facts.
 impl Web {
     pub fn permit<A: Ability<Facts = Server>>(&self, actor: &Actor) -> Result<Permit<A>> {
         Ok(authorize(actor, Server, self.now())?)

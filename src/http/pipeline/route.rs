@@ -50,7 +50,8 @@ pub enum Accepts {
 /// `trust.minimum`. Every route that changes something must state this.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum StepUp {
-    /// For a change that grants access, destroys data or is made as an admin.
+    /// The session must have the minimum trust score. Use this for a change that grants access,
+    /// destroys data or is made as an admin.
     Required,
     /// For a route that both listeners serve: an admin must step up, but a user changing their own
     /// data need not.

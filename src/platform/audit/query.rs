@@ -12,7 +12,7 @@ use crate::types::{Cursor, Label, Page, PageRequest, Timestamp};
 
 /// An audit entry as stored. Its codes are plain strings, so that a row that was tampered with, or
 /// written by another version, can still be read and reported.
-#[derive(Debug, Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Debug, Serialize, ToSchema, sqlx_macros::FromRow)]
 #[schema(as = AuditEntry)]
 pub struct Recorded {
     pub id: i64,

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::policy::{Permit, can};
 use crate::types::{Cursor, Page, PageRequest, Timestamp};
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct Visit {
     #[serde(skip)]
     id: i64,

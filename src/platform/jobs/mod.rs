@@ -55,7 +55,7 @@ text_enum! {
     }
 }
 
-#[derive(Clone, Debug, Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Clone, Debug, Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct Job {
     #[serde(rename = "job_id")]
     pub id: JobId,

@@ -20,7 +20,9 @@ const LEASE: Duration = Duration::from_secs(300);
 
 /// What happens to a job after it succeeds.
 pub enum Next {
+    /// The job is finished, and leaves the queue.
     Done,
+    /// The job stays in the queue, and runs again at this time.
     AgainAt(Timestamp),
 }
 

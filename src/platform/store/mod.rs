@@ -55,7 +55,7 @@ use std::time::Duration;
 
 use sqlx::any::{AnyArguments, AnyRow};
 use sqlx::query::QueryAs;
-use sqlx::{Any, AnyConnection, AnyPool, AssertSqlSafe, FromRow, Transaction};
+use sqlx::{Any, AnyConnection, AnyPool, AssertSqlSafe, FromRow, Row, Transaction};
 use tokio::sync::watch;
 
 use self::cache::Epochs;
@@ -349,6 +349,14 @@ impl OpenTx {
         }
         Ok(committed?)
     }
+}
+
+/// Reads a column that holds a size or an offset. Both databases store only signed integers.
+pub fn unsigned(row: &AnyRow, column: &str) -> sqlx::Result<u64> {
+    u64::try_from(row.try_get::<i64, _>(column)?).map_err(|cause| sqlx::Error::ColumnDecode {
+        index: column.to_owned(),
+        source: cause.into(),
+    })
 }
 
 pub fn violates_foreign_key(error: &sqlx::Error) -> bool {

@@ -29,7 +29,7 @@ pub struct GateFacts {
     pub handle: Option<HandleStatus>,
 }
 
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 pub struct LocalRole {
     pub role: RoleName,
     pub expires_at: Option<Timestamp>,

@@ -21,7 +21,7 @@ pub struct NewCheckin {
     accuracy_meters: Option<f64>,
 }
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct Checkin {
     #[serde(skip)]
     position: i64,

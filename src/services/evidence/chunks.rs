@@ -19,7 +19,7 @@ use crate::types::{
 };
 
 /// The metadata that a client supplies for a chunk.
-#[derive(Clone, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
+#[derive(Clone, Serialize, Deserialize, ToSchema, sqlx_macros::FromRow)]
 #[serde(deny_unknown_fields)]
 pub struct ChunkFacts {
     pub stream_id: StreamId,
@@ -34,7 +34,7 @@ pub struct ChunkFacts {
     pub byte_size: Option<i64>,
 }
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct Chunk {
     id: ChunkId,
     incident_id: IncidentId,

@@ -53,7 +53,7 @@ pub struct DeletionRequest {
     allow_open: bool,
 }
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct Deletion {
     incident_id: IncidentId,
     pub state: DeletionState,

@@ -66,7 +66,7 @@ pub struct NewIncident {
     sharing_state: Option<SharingState>,
 }
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct Incident {
     pub id: IncidentId,
     pub status: IncidentStatus,

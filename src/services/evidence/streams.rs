@@ -31,7 +31,7 @@ pub struct NewStream {
     label: Option<Label>,
 }
 
-#[derive(Clone, Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Clone, Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct Stream {
     pub id: StreamId,
     pub incident_id: IncidentId,

@@ -29,7 +29,7 @@ pub struct Reassignment {
     pub reason_code: ReasonCode,
 }
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct IncidentCounts {
     pub incident_id: IncidentId,
     pub owner_account_id: Option<AccountId>,

@@ -34,7 +34,7 @@ pub struct NewResource {
     object: Term,
 }
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct Resource {
     pub resource_id: ResourceId,
     pub resource: Term,
@@ -52,7 +52,7 @@ pub struct NewRoleGrant {
     expires_at: Option<Timestamp>,
 }
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct RoleGrant {
     pub role_grant_id: RoleGrantId,
     pub resource_id: ResourceId,
@@ -62,7 +62,7 @@ pub struct RoleGrant {
     pub role: RoleName,
     pub created_at: Timestamp,
     #[serde(flatten)]
-    #[sqlx(rename = "expires_at", try_from = "Option<Timestamp>")]
+    #[sqlx(rename = "expires_at")]
     pub expiry: Expiry,
 }
 

@@ -27,7 +27,7 @@ pub struct NewBar {
     pub expires_at: Option<Timestamp>,
 }
 
-#[derive(Debug, Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Debug, Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct BarredRecord {
     #[sqlx(rename = "id")]
     pub barred_id: BarredId,
@@ -37,7 +37,7 @@ pub struct BarredRecord {
     pub reason: Option<Label>,
     pub created_at: Timestamp,
     #[serde(flatten)]
-    #[sqlx(rename = "expires_at", try_from = "Option<Timestamp>")]
+    #[sqlx(rename = "expires_at")]
     pub expiry: Expiry,
 }
 

@@ -41,7 +41,7 @@ impl From<Subject> for NewCrew {
     }
 }
 
-#[derive(Debug, Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Debug, Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct CrewRecord {
     #[sqlx(rename = "id")]
     pub crew_id: CrewId,
@@ -53,7 +53,7 @@ pub struct CrewRecord {
     pub permissions: Set<Permission>,
     pub created_at: Timestamp,
     #[serde(flatten)]
-    #[sqlx(rename = "expires_at", try_from = "Option<Timestamp>")]
+    #[sqlx(rename = "expires_at")]
     pub expiry: Expiry,
 }
 

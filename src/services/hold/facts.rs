@@ -22,7 +22,7 @@ pub(super) struct RepositoryLookup {
 }
 
 /// A row of the `namespaces` table. Every column is `NULL` if the namespace has never been used.
-#[derive(Default, sqlx::FromRow)]
+#[derive(Default, sqlx_macros::FromRow)]
 pub(super) struct NamespaceRow {
     personal: Option<Flag>,
     owner_id: Option<AccountId>,
@@ -60,7 +60,7 @@ impl NamespaceRow {
 
 impl RepositoryLookup {
     pub async fn load(db: impl AnyExecutor<'_>, name: &RepositoryName) -> Result<Self> {
-        #[derive(Default, sqlx::FromRow)]
+        #[derive(Default, sqlx_macros::FromRow)]
         struct Row {
             #[sqlx(flatten)]
             namespace: NamespaceRow,

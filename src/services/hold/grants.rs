@@ -34,7 +34,7 @@ pub struct NewGrant {
     pub expires_at: Option<Timestamp>,
 }
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct GrantRecord {
     #[sqlx(rename = "id")]
     pub grant_id: GrantId,
@@ -46,7 +46,7 @@ pub struct GrantRecord {
     pub actions: Set<RepositoryAction>,
     pub created_at: Timestamp,
     #[serde(flatten)]
-    #[sqlx(rename = "expires_at", try_from = "Option<Timestamp>")]
+    #[sqlx(rename = "expires_at")]
     pub expiry: Expiry,
     #[serde(skip)]
     namespace: String,

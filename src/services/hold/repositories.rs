@@ -19,7 +19,7 @@ use crate::policy::{
 use crate::services::hold::PullAccessChanged;
 use crate::types::{RepositoryId, RepositoryName, TagPatterns, Timestamp, Username, given};
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct RepositoryRecord {
     #[sqlx(rename = "id")]
     pub repository_id: RepositoryId,

@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::platform::config::duration;
 use crate::types::{Invalid, RepositoryId, Tag, TagPatterns, sql_as, text_type};
 
-#[derive(Clone, Default, PartialEq, Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Clone, Default, PartialEq, Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct Keeping {
     /// Glob patterns. A tag that matches any pattern cannot be moved or deleted.
     #[schema(value_type = Vec<String>)]

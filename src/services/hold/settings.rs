@@ -13,7 +13,7 @@ use crate::services::hold_repo::HoldRepo;
 use crate::services::identity::Identity;
 use crate::types::{AccountId, Flag, Username};
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct HoldSettings {
     pub public: Flag,
     /// Whether `hold.public` is set in the server's configuration. If so, the API cannot change it.

@@ -112,7 +112,7 @@ impl Hold {
 }
 
 /// Who a record applies to. Exactly one of `account`, `did` and `pattern` is set.
-#[derive(Debug, Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Debug, Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct Named {
     pub account: Option<Username>,
     pub account_id: Option<AccountId>,

@@ -5,7 +5,7 @@ use sqlx::AnyExecutor;
 use crate::error::{Error, Result};
 use crate::platform::store::{Topic, Tx};
 use crate::protocol::atproto::repo::{Block, Cid, Commit, Tree};
-use crate::types::{Did, Label, Timestamp, text_enum};
+use crate::types::{Did, Label, Timestamp, sql_as, text_enum};
 
 text_enum! {
     State {
@@ -16,7 +16,7 @@ text_enum! {
     }
 }
 
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 pub struct Head {
     pub(super) state: State,
     pub did: Did,
@@ -25,7 +25,7 @@ pub struct Head {
     pub(super) region: Option<Label>,
     pub(super) provider: Option<Label>,
     pub(super) deployed_at: Timestamp,
-    #[sqlx(rename = "signed_commit", try_from = "Vec<u8>")]
+    #[sqlx(rename = "signed_commit")]
     pub latest: Signed,
     /// The sequence number of the latest event.
     pub(super) sequence: i64,
@@ -45,6 +45,8 @@ impl TryFrom<Vec<u8>> for Signed {
     }
 }
 
+sql_as!([] Signed, Vec<u8>, |it: &Signed| it.block.content.clone(), |it| Ok(Signed::try_from(it)?));
+
 impl Head {
     pub async fn load(db: impl AnyExecutor<'_>) -> Result<Option<Self>> {
         let head = "SELECT state, did, public_key, region, provider, deployed_at, signed_commit, sequence FROM roster";
@@ -63,7 +65,7 @@ impl Head {
         .bind(&self.region)
         .bind(&self.provider)
         .bind(self.deployed_at)
-        .bind(&self.latest.block.content)
+        .bind(&self.latest)
         .bind(self.sequence)
         .execute(tx.db())
         .await?;

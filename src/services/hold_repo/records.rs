@@ -46,7 +46,7 @@ pub struct ExpectedRecord {
     pub block: Block,
 }
 
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 struct Row {
     id: String,
     record_key: Option<String>,

@@ -12,7 +12,7 @@ use crate::types::{Cursor, Did, Flag, Page, PageRequest, RepositoryId, Repositor
 
 const MAX_STARS: i64 = 1000;
 
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 pub struct Presence {
     pub has_session: Flag,
     pub is_default_hold: Flag,
@@ -24,7 +24,7 @@ pub struct Presence {
     pub has_surplus: bool,
 }
 
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 pub struct Star {
     pub repository_id: RepositoryId,
     pub name: RepositoryName,

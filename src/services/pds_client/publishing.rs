@@ -27,14 +27,14 @@ const BATCH_SIZE: i64 = 100;
 const TIME_SLICE: Duration = Duration::from_secs(15);
 
 /// Identifies a record by its kind, its repository, and its manifest digest or tag name (`item`).
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 struct RecordIdentity {
     kind: Kind,
     repository_id: String,
     item: String,
 }
 
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 struct MissingRecord {
     #[sqlx(flatten)]
     about: RecordIdentity,

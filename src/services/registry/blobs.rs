@@ -3,7 +3,8 @@
 
 use std::ops::Range;
 
-use sqlx::AnyExecutor;
+use sqlx::any::AnyRow;
+use sqlx::{AnyExecutor, FromRow, Row};
 use url::Url;
 
 use super::Registry;
@@ -11,19 +12,28 @@ use super::tags::check_not_pinned;
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::blobs::{BlobKey, Outgoing, Staged};
-use crate::platform::store::{Topic, Tx};
+use crate::platform::store::{Topic, Tx, unsigned};
 use crate::policy::{Actor, Permit, can};
 use crate::services::hold::Hold;
 use crate::types::{Digest, Hasher, RepositoryId, RepositoryName, Timestamp};
 
 /// A blob that the caller is authorized to pull. Only the registry constructs this type, and it
 /// requires a permit to do so.
-#[derive(Clone, sqlx::FromRow)]
+#[derive(Clone)]
 pub struct Blob {
     digest: Digest,
-    #[sqlx(try_from = "i64")]
     size: u64,
     linked_at: Timestamp,
+}
+
+impl FromRow<'_, AnyRow> for Blob {
+    fn from_row(row: &AnyRow) -> sqlx::Result<Self> {
+        Ok(Self {
+            digest: row.try_get("digest")?,
+            size: unsigned(row, "size")?,
+            linked_at: row.try_get("linked_at")?,
+        })
+    }
 }
 
 impl Blob {

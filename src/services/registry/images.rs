@@ -51,7 +51,7 @@ pub(super) struct Summary {
     attachments: Vec<Attachment>,
 }
 
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 pub struct Usage {
     pub tags: i64,
     pub size: i64,

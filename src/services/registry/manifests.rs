@@ -4,6 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use sqlx::any::AnyRow;
+use sqlx::{FromRow, Row};
 
 use super::activity::LastPull;
 use super::tags::{self, TagUpdate};
@@ -35,15 +37,24 @@ impl fmt::Display for Reference {
     }
 }
 
-#[derive(sqlx::FromRow)]
 pub struct Manifest {
     pub digest: Digest,
     pub media_type: String,
-    #[sqlx(try_from = "Vec<u8>")]
     pub content: Bytes,
     touched_at: Timestamp,
-    #[sqlx(rename = "pulled_at", try_from = "Timestamp")]
     last_pull: LastPull,
+}
+
+impl FromRow<'_, AnyRow> for Manifest {
+    fn from_row(row: &AnyRow) -> sqlx::Result<Self> {
+        Ok(Self {
+            digest: row.try_get("digest")?,
+            media_type: row.try_get("media_type")?,
+            content: row.try_get::<Vec<u8>, _>("content")?.into(),
+            touched_at: row.try_get("touched_at")?,
+            last_pull: row.try_get::<Timestamp, _>("pulled_at")?.into(),
+        })
+    }
 }
 
 pub struct ManifestPush<'a> {

@@ -88,7 +88,7 @@ impl From<Decision> for Explanation {
 }
 
 /// A real or hypothetical account to evaluate the access policy for.
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 pub(super) struct Candidate {
     id: AccountId,
     pub username: Username,

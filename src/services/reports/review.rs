@@ -40,7 +40,7 @@ pub struct Review {
     pub days: Option<u16>,
 }
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct Finding {
     pub kind: RecordKind,
     pub id: String,
@@ -55,7 +55,7 @@ pub struct Finding {
     #[sqlx(rename = "used_at")]
     pub last_used_at: Option<Timestamp>,
     #[serde(flatten)]
-    #[sqlx(rename = "expires_at", try_from = "Option<Timestamp>")]
+    #[sqlx(rename = "expires_at")]
     pub expiry: Expiry,
     #[serde(skip)]
     since: Timestamp,

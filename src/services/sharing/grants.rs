@@ -52,7 +52,7 @@ pub struct NewSharingGrant {
     activation: Option<Activation>,
 }
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct SharingGrant {
     pub grant_id: SharingGrantId,
     incident_id: IncidentId,
@@ -67,7 +67,7 @@ pub struct SharingGrant {
     pub grant_state: GrantState,
     pub created_at: Timestamp,
     #[serde(flatten)]
-    #[sqlx(rename = "expires_at", try_from = "Option<Timestamp>")]
+    #[sqlx(rename = "expires_at")]
     pub expiry: Expiry,
 }
 

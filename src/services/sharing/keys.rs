@@ -63,7 +63,7 @@ pub struct KeyChange {
     pub key_state: Option<KeyState>,
 }
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct PublicKey {
     pub(super) public_key_id: PublicKeyId,
     /// Equal to `public_key_id` for an account's own key, and `null` for a contact's key.

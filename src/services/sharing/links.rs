@@ -33,7 +33,7 @@ pub struct NewLink {
     live: bool,
 }
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct ViewerLink {
     pub token_id: LinkId,
     incident_id: IncidentId,
@@ -42,7 +42,7 @@ pub struct ViewerLink {
     pub revoked: Flag,
     pub created_at: Timestamp,
     #[serde(flatten)]
-    #[sqlx(rename = "expires_at", try_from = "Option<Timestamp>")]
+    #[sqlx(rename = "expires_at")]
     pub expiry: Expiry,
 }
 

@@ -43,7 +43,7 @@ pub enum Transition {
     Revoke,
 }
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct Relationship {
     pub relationship_id: RelationshipId,
     pub relationship_state: RelationshipState,

@@ -10,7 +10,7 @@ use crate::services::identity::AlertAddress;
 use crate::types::{AccountId, ContactId, Flag, Opaque, Username};
 
 /// A contact who has accepted the owner's invitation, and whose public key the owner has verified.
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 pub struct VerifiedContact {
     pub contact_id: ContactId,
     pub account_id: AccountId,

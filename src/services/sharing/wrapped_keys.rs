@@ -44,7 +44,7 @@ pub struct NewWrappedKey {
     public_wrapping_metadata: Option<JsonObject>,
 }
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct WrappedKey {
     wrapped_key_id: WrappedKeyId,
     incident_id: IncidentId,

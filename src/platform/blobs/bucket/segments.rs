@@ -10,11 +10,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
+use sqlx::any::AnyRow;
+use sqlx::{FromRow, Row};
 
 use super::Bucket;
 use crate::error::{Code, Error, Result};
 use crate::platform::blobs::Staged;
-use crate::platform::store::Store;
+use crate::platform::store::{Store, unsigned};
 use crate::types::{Timestamp, UploadId, random};
 
 const MAX_SEGMENTS: usize = 100_000;
@@ -22,13 +24,21 @@ const MAX_SEGMENTS: usize = 100_000;
 /// interval between sweeps, so that no other node expires the upload.
 const IN_USE_EXTENSION: Duration = Duration::from_mins(30);
 
-#[derive(Clone, sqlx::FromRow)]
+#[derive(Clone)]
 pub struct Segment {
-    #[sqlx(try_from = "i64")]
     pub start: u64,
-    #[sqlx(try_from = "i64")]
     pub size: u64,
     pub object: String,
+}
+
+impl FromRow<'_, AnyRow> for Segment {
+    fn from_row(row: &AnyRow) -> sqlx::Result<Self> {
+        Ok(Self {
+            start: unsigned(row, "start")?,
+            size: unsigned(row, "size")?,
+            object: row.try_get("object")?,
+        })
+    }
 }
 
 pub fn end_of(segments: &[Segment]) -> u64 {

@@ -57,7 +57,7 @@ pub struct Account {
     pub created_at: Timestamp,
 }
 
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 pub(in crate::services::identity) struct AccountRow {
     pub id: AccountId,
     pub username: Username,

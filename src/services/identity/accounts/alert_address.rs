@@ -16,7 +16,7 @@ use crate::services::identity::authenticate::session_of;
 use crate::services::identity::challenges::{Challenge, Purpose};
 use crate::types::{AccountId, EmailAddress, Flag, Timestamp, random};
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct AlertAddress {
     /// The address chosen for alerts. Falls back to the registration address, then to the address
     /// of the email second factor.

@@ -53,7 +53,7 @@ impl From<Claim> for PreparedAccount {
 }
 
 /// The account that currently has a given username or email address.
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 struct Holder {
     id: AccountId,
     username: Username,

@@ -24,7 +24,7 @@ use crate::platform::store::{Topic, Tx};
 use crate::policy::{Ability, AccountFacts, AuthMethod, Permit, can};
 use crate::types::{AccountId, EmailAddress, Flag, PasskeyId};
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct Factors {
     #[sqlx(skip)]
     pub passkeys: Vec<Passkey>,

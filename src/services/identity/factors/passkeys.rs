@@ -23,7 +23,7 @@ const MAX_PASSKEYS: i64 = 50;
 /// The longest credential ID that the WebAuthn specification allows, in bytes.
 const MAX_CREDENTIAL_ID: usize = 1023;
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct Passkey {
     #[sqlx(rename = "id")]
     pub passkey_id: PasskeyId,
@@ -51,7 +51,7 @@ pub struct NewPasskey {
 #[schema(value_type = Object)]
 pub struct Assertion(PublicKeyCredential);
 
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 struct StoredPasskey {
     account_id: AccountId,
     credential: String,

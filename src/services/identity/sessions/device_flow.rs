@@ -45,7 +45,7 @@ pub struct DeviceCodes {
 }
 
 /// The details of a device request that the user sees before approving or denying it.
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 pub struct DeviceRequest {
     /// The name that the program reported for itself. It is not verified.
     pub label: Option<Label>,
@@ -70,7 +70,7 @@ pub struct DeviceGrant {
     username: Username,
 }
 
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 struct DeviceRequestRow {
     state: DeviceState,
     session_id: Option<SessionId>,

@@ -81,7 +81,7 @@ pub struct OpenedSession {
     pub account: Account,
 }
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct Session {
     pub session_id: SessionId,
     /// Whether this is the session that made the request.
@@ -94,7 +94,7 @@ pub struct Session {
     pub expires_at: Timestamp,
 }
 
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 pub(super) struct SessionRow {
     pub id: SessionId,
     pub account_id: AccountId,

@@ -59,7 +59,7 @@ pub struct IssuedJwt {
     scope: String,
 }
 
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 struct Family {
     #[sqlx(flatten)]
     session: SessionRow,

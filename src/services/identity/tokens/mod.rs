@@ -35,7 +35,7 @@ pub struct NewToken {
     pub expires_at: Option<Option<Timestamp>>,
 }
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct Token {
     #[sqlx(rename = "id")]
     pub token_id: TokenId,
@@ -47,7 +47,7 @@ pub struct Token {
     #[sqlx(rename = "used_at")]
     pub last_used_at: Option<Timestamp>,
     #[serde(flatten)]
-    #[sqlx(rename = "expires_at", try_from = "Option<Timestamp>")]
+    #[sqlx(rename = "expires_at")]
     pub expiry: Expiry,
 }
 

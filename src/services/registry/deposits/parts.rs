@@ -58,7 +58,7 @@ pub struct Completion {
     parts: Option<Vec<Part>>,
 }
 
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 struct StagedPart {
     number: i64,
     /// The ID under which the part's bytes are staged.

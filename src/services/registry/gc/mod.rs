@@ -67,7 +67,7 @@ pub struct Collected {
     pub removed: Vec<String>,
 }
 
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 struct Repository {
     id: RepositoryId,
     name: RepositoryName,

@@ -6,7 +6,7 @@ use std::collections::{HashMap, HashSet};
 use crate::services::hold::{Keeping, Span};
 use crate::types::{Digest, Tag, Timestamp};
 
-#[derive(Clone, Debug, sqlx::FromRow)]
+#[derive(Clone, Debug, sqlx_macros::FromRow)]
 pub struct TagRow {
     pub name: Tag,
     pub digest: Digest,
@@ -23,7 +23,7 @@ impl TagRow {
     }
 }
 
-#[derive(Clone, Debug, sqlx::FromRow)]
+#[derive(Clone, Debug, sqlx_macros::FromRow)]
 pub struct ManifestRow {
     pub digest: Digest,
     pub subject: Option<Digest>,

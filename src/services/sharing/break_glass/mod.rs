@@ -19,7 +19,7 @@ use crate::platform::config::BreakGlassSettings;
 use crate::policy::ReleaseState;
 use crate::types::{IncidentId, ReasonCode, ReleaseId, Timestamp, Username};
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 #[schema(as = ReleaseRequest)]
 pub struct Release {
     pub request_id: ReleaseId,

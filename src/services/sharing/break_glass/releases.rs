@@ -35,7 +35,7 @@ pub struct NewRelease {
     reason_code: ReasonCode,
 }
 
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 struct EscrowedKey {
     owner_id: AccountId,
     address: EmailAddress,

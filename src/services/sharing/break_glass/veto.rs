@@ -16,7 +16,7 @@ use crate::services::sharing::Sharing;
 use crate::types::{AccountId, EmailAddress, IncidentId, ReasonCode, ReleaseId, Timestamp};
 
 /// An open release request that the owner has not yet been emailed about.
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 struct UnannouncedRequest {
     incident_id: IncidentId,
     reason_code: ReasonCode,

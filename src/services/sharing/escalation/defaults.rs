@@ -34,7 +34,7 @@ pub struct NewDefault {
     pub grace_seconds: Option<i64>,
 }
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct EscalationDefault {
     pub incident_mode: IncidentMode,
     #[schema(value_type = Vec<ContactId>)]

@@ -37,7 +37,7 @@ text_enum! {
     }
 }
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct Escalation {
     pub incident_id: IncidentId,
     #[serde(flatten)]
@@ -56,7 +56,7 @@ pub struct Escalation {
 }
 
 /// A running timer, with the incident details that help the owner tell it from other timers.
-#[derive(sqlx::FromRow)]
+#[derive(sqlx_macros::FromRow)]
 pub struct RunningTimer {
     #[sqlx(flatten)]
     pub timer: Escalation,

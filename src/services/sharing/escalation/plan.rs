@@ -29,7 +29,7 @@ pub struct NewPlan {
 }
 
 /// When an incident escalates. `interval_seconds` and `grace_seconds` are `null` for `on_start`.
-#[derive(Clone, Copy, Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Clone, Copy, Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct Plan {
     #[sqlx(rename = "trigger_kind")]
     pub trigger: Trigger,
