@@ -67,7 +67,9 @@ install_programs() {
   TEST_CADDY=$(unpack caddy)/usr/bin/caddy
   export TEST_DISTRIBUTION TEST_NGINX TEST_CADDY
   start_docker
-  start_postgres
+  # Each test has its own database. Autovacuum would keep visiting hundreds of finished ones, and every
+  # new connection pays for mapping the shared buffers.
+  start_postgres -c autovacuum=off -c shared_buffers=32MB -c wal_level=minimal -c max_wal_senders=0
   start_s3
 }
 

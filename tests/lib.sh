@@ -93,8 +93,9 @@ as_postgres() {
   if [ "$(id -u)" = 0 ]; then (cd / && runuser -u postgres -- "$@"); else "$@"; fi
 }
 
-# Starts Postgres on loopback, with its data in $work. Sets postgres_url and postgres_bin.
-# shellcheck disable=SC2034,SC2154
+# Starts Postgres on loopback, with its data in $work. Sets postgres_url and postgres_bin. Arguments are
+# passed to the server.
+# shellcheck disable=SC2034,SC2120,SC2154
 start_postgres() {
   compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || need initdb postgresql
   postgres_bin=$(printf '%s\n' /usr/lib/postgresql/*/bin | sort -V | tail -n 1)
@@ -106,7 +107,7 @@ start_postgres() {
     --locale=C.UTF-8 --locale-provider=icu --icu-locale=en-US --no-sync >/dev/null
   for port in $(shuf -i 20000-29999 -n 10); do
     if as_postgres "$postgres_bin/pg_ctl" start -s -w -D "$work/postgres" -l "$work/postgres/log" \
-      -o "-h 127.0.0.1 -p $port -k $work/sockets -c max_connections=500 -c fsync=off"; then
+      -o "-h 127.0.0.1 -p $port -k $work/sockets -c max_connections=500 -c fsync=off $*"; then
       postgres_url=postgres://purser@127.0.0.1:$port/postgres
       return
     fi
