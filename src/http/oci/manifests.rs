@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use axum::extract::{FromRequestParts, RawQuery, State};
+use axum::extract::{FromRequestParts, RawQuery, Request, State};
 use axum::http::header::{CONTENT_TYPE, LOCATION};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, Method, StatusCode};
@@ -66,14 +66,14 @@ async fn pull(
     State(web): State<Web>,
     permit: Permit<can::Pull>,
     reference: Reference,
-    method: Method,
-    headers: HeaderMap,
+    // Taken whole, because the `HeaderMap` extractor would copy the headers.
+    request: Request,
 ) -> Reply {
-    let manifest = match method {
+    let manifest = match *request.method() {
         Method::HEAD => Box::pin(web.registry.probe_manifest(&permit, reference)).await?,
         _ => web.registry.manifest(&permit, reference).await?,
     };
-    if matches_if_none_match(&headers, &manifest.digest) {
+    if matches_if_none_match(request.headers(), &manifest.digest) {
         return Ok((StatusCode::NOT_MODIFIED, digest_headers(&manifest.digest)).into_response());
     }
     let mut response: Response = Response::new(manifest.content.clone().into());
