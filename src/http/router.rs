@@ -1,13 +1,14 @@
 //! The route table, and the router that each listener builds from it.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::Request;
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use axum::routing::on;
+use futures_util::{FutureExt, TryFutureExt};
 use tokio_util::task::TaskTracker;
-use tower_http::catch_panic::CatchPanicLayer;
 
 use super::pipeline::Web;
 use super::pipeline::guard::guard;
@@ -52,14 +53,36 @@ pub(super) fn build(app: Arc<App>, listener: Listener, tasks: TaskTracker) -> (W
     for (spec, handler) in specs.into_iter().zip(handlers) {
         let (path, method) = (spec.path.clone(), handler.method);
         let web = web.clone();
-        router = router
-            .route(&path, on(method, move |request: Request| guard(web, spec, handler, request)));
+        let guarded = move |request: Request| catch_panic(guard(web, spec, handler, request));
+        router = router.route(&path, on(method, guarded));
     }
     let router = router
         .fallback(async || Error::not_found("route"))
         .method_not_allowed_fallback(async || {
             Error::new(Code::MethodNotAllowed, "this route does not take that method")
         })
-        .layer(CatchPanicLayer::custom(|_| Error::internal("a panic").into_response()));
+        // Without this call, axum converts the handler to a service again for every request.
+        .with_state(());
     (web, router)
+}
+
+/// Turns a panic into a 500 response, instead of a closed connection.
+fn catch_panic(handling: impl Future<Output = Response>) -> impl Future<Output = Response> {
+    AssertUnwindSafe(handling)
+        .catch_unwind()
+        .unwrap_or_else(|_| Error::internal("a panic").into_response())
+}
+
+#[cfg(test)]
+mod tests {
+    use axum::response::Response;
+
+    use super::catch_panic;
+
+    #[tokio::test]
+    async fn a_panic_becomes_a_500_and_other_responses_pass_through() {
+        let panicking = async { std::panic::resume_unwind(Box::new(())) };
+        assert_eq!(catch_panic(panicking).await.status(), 500);
+        assert_eq!(catch_panic(async { Response::default() }).await.status(), 200);
+    }
 }
