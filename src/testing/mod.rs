@@ -20,7 +20,7 @@ use crate::platform::clock::{Clock, SystemClock};
 use crate::platform::config::{Settings, Source};
 use crate::platform::context::IfNew;
 use crate::platform::jobs::Lane;
-
+use crate::platform::store::Store;
 use crate::policy::{Listener, RolePolicy};
 use crate::types::Timestamp;
 
@@ -150,6 +150,12 @@ impl Server {
         self.serving.await?;
         Ok(self.app.close().await?)
     }
+}
+
+/// Creates the schema in an empty database, without keys or accounts.
+pub async fn migrate(database_url: &str) -> Result {
+    Store::open(&database_url.parse()?, SystemClock::shared()).await?.close().await;
+    Ok(())
 }
 
 #[derive(Clone, Debug)]

@@ -210,8 +210,8 @@ async fn a_new_node_does_not_write_over_a_cut_in_the_audit_log() {
     }
     home.another_node().purser("audit verify").await.fails_saying("audit entry 2 was removed");
 
-    let mut stranger = home.another_node();
-    stranger.set(&[("DATABASE_URL", shared_home(&[]).await.setting("DATABASE_URL"))]);
+    let (mut stranger, empty) = (home.another_node(), shared_home(&[]).await);
+    stranger.set(&[("DATABASE_URL", empty.setting("DATABASE_URL"))]);
     stranger
         .purser("account add bot --robot --role admin")
         .await

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use purser::testing::Server;
 
+use super::database::Schema;
 use super::{Answer, Caller, Docker, Home, PASSWORD, Site, User, Value, json, sha256};
 
 pub struct TestApp {
@@ -40,12 +41,15 @@ impl TestApp {
     /// Unless `settings` say otherwise, only admins need a second factor, nothing is rate-limited, and
     /// no session is too old to act.
     pub async fn with(settings: &[(&str, &str)]) -> Self {
-        let mut home = Home::new(&[
-            ("BOOTSTRAP_SECRET", "open sesame"),
-            ("SECOND_FACTOR__REQUIRED_FOR", "[]"),
-            ("RATE_LIMIT__ENABLED", "false"),
-            ("TRUST__MINIMUM", "0"),
-        ])
+        let mut home = Home::with_schema(
+            Schema::Migrated,
+            &[
+                ("BOOTSTRAP_SECRET", "open sesame"),
+                ("SECOND_FACTOR__REQUIRED_FOR", "[]"),
+                ("RATE_LIMIT__ENABLED", "false"),
+                ("TRUST__MINIMUM", "0"),
+            ],
+        )
         .await;
         home.set(settings);
         let (server, site) = home.start().await;

@@ -4,6 +4,7 @@ mod app;
 pub mod authenticator;
 mod browser;
 mod certificates;
+mod database;
 mod escalation;
 mod evidence;
 pub mod gate;

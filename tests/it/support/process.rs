@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
+use std::sync::Arc;
 
-use sqlx::{AssertSqlSafe, Connection, PgConnection};
 use tempfile::TempDir;
 use tokio::io::AsyncWriteExt;
 use tokio::process::{Child, Command};
 
+use super::database::{Database, Schema};
 use super::{Docker, Site, Value, eventually};
 
 /// For a test of what only one machine does, whatever the suite runs on.
@@ -18,11 +19,17 @@ pub const NO_BUCKET: (&str, &str) = ("STORAGE__URL", "");
 pub struct Home {
     pub dir: TempDir,
     pub environment: BTreeMap<String, String>,
+    /// On Postgres only. Shared with the other nodes of the installation.
+    database: Option<Arc<Database>>,
 }
 
 impl Home {
     fn empty() -> Self {
-        let mut home = Self { dir: tempfile::tempdir().unwrap(), environment: BTreeMap::new() };
+        let mut home = Self {
+            dir: tempfile::tempdir().unwrap(),
+            environment: BTreeMap::new(),
+            database: None,
+        };
         home.set(&[
             ("DATA_DIR", home.data().to_str().unwrap()),
             ("LISTEN", "127.0.0.1:0"),
@@ -33,16 +40,14 @@ impl Home {
 
     /// Settings are named as in the environment, without `PURSER_`.
     pub async fn new(settings: &[(&str, &str)]) -> Self {
+        Self::with_schema(Schema::Empty, settings).await
+    }
+
+    pub(super) async fn with_schema(schema: Schema, settings: &[(&str, &str)]) -> Self {
         let mut home = Self::empty();
-        if let Ok(server) = std::env::var("TEST_POSTGRES_URL") {
-            let name =
-                home.dir.path().file_name().unwrap().to_str().unwrap().replace('.', "purser_");
-            let mut connection = PgConnection::connect(&server).await.unwrap();
-            let create = sqlx::raw_sql(AssertSqlSafe(format!(r#"CREATE DATABASE "{name}""#)));
-            create.execute(&mut connection).await.unwrap();
-            let mut url = url::Url::parse(&server).unwrap();
-            url.set_path(&name);
-            home.set(&[("DATABASE_URL", url.as_str())]);
+        if let Some(database) = Database::create(schema).await {
+            home.set(&[("DATABASE_URL", database.url.as_str())]);
+            home.database = Some(Arc::new(database));
         }
         if let Ok(endpoint) = std::env::var("TEST_S3_URL") {
             home.use_bucket(&endpoint);
@@ -78,8 +83,11 @@ impl Home {
 
     /// The same settings, and an empty data folder.
     pub fn another_node(&self) -> Self {
-        let mut node =
-            Self { dir: tempfile::tempdir().unwrap(), environment: self.environment.clone() };
+        let mut node = Self {
+            dir: tempfile::tempdir().unwrap(),
+            environment: self.environment.clone(),
+            database: self.database.clone(),
+        };
         node.set(&[("DATA_DIR", node.data().to_str().unwrap())]);
         node
     }
