@@ -67,8 +67,7 @@ install_programs() {
   TEST_CADDY=$(unpack caddy)/usr/bin/caddy
   export TEST_DISTRIBUTION TEST_NGINX TEST_CADDY
   start_docker
-  # Each test has its own database. Autovacuum would keep visiting hundreds of finished ones, and every
-  # new connection pays for mapping the shared buffers.
+  # Each test has its own short-lived database, and every new connection pays for mapping the shared buffers.
   start_postgres -c autovacuum=off -c shared_buffers=32MB -c wal_level=minimal -c max_wal_senders=0
   start_s3
 }
@@ -86,12 +85,15 @@ on_both_back_ends=(
   safety::escalation_delivery::
 )
 
+# This test starts a server for each form. Other tests run the same SQL statements on Postgres.
+only_on_sqlite=route_walk::pages::every_form_works
+
 integration_tests() {
   cargo test --locked --test it -- "$@"
 }
 
 on_postgres_and_s3() {
-  local name skipped=()
+  local name skipped=(--skip "$only_on_sqlite")
   while read -r name; do
     grep -qFf <(printf '%s\n' cluster:: "${on_both_back_ends[@]}") <<<"$name" || skipped+=(--skip "$name")
   done < <(integration_tests --ignored --list | sed -n 's/: test$//p')
