@@ -149,7 +149,8 @@ async fn skopeo_and_a_recorder_go_on_behind_nginx_while_a_node_is_killed() {
     let mut recorder = camera.start("incident record --chunk-size 10000 --chunk-time 1h");
     let (id, sound) = (recorder.first_line().await, noise(1_200_000));
 
-    // A request that the dying node had begun fails, and its command is run again.
+    // A request that the dying node had begun fails, and its command is run again. nginx alternates
+    // between the nodes, so without curl's extra request every upload could go to the same one.
     let copying = format!(
         r#"mkdir certificates; cp ca.pem certificates/ca.crt; umoci init --layout images
         copy() {{ skopeo copy -q --preserve-digests --{{src,dest}}-cert-dir=certificates --{{src,dest}}-creds=admin:{} "$@"; }}
@@ -159,12 +160,19 @@ async fn skopeo_and_a_recorder_go_on_behind_nginx_while_a_node_is_killed() {
           copy oci:images:$round docker://{host}/app:$round || copy oci:images:$round docker://{host}/app:$round
           copy docker://{host}/app:$round oci:pulled:$round || copy docker://{host}/app:$round oci:pulled:$round
           cmp <(skopeo inspect --raw oci:images:$round) <(skopeo inspect --raw oci:pulled:$round)
+          ((round % 2)) || curl -so /dev/null --cacert ca.pem https://{host}/v2/
           echo $round > rounds; [ ! -e enough ] || exit 0
         done; exit 1"#,
         it.home.first_login("Token:")
     );
     let rounds = || std::fs::read(it.home.dir.path().join("rounds")).unwrap_or_default();
     let disturbing = async {
+        for node in [it.server.site.public, other.site.public] {
+            let is_upload =
+                |line: &str| line.contains("PATCH 202") && line.contains(&node.to_string());
+            let has_upload = async || edge.log().lines().any(is_upload).then_some(());
+            eventually("each node to receive an upload", has_upload).await;
+        }
         for (step, part) in sound.chunks(200_000).enumerate() {
             let before = rounds();
             eventually("skopeo to go on", async || (rounds() != before).then_some(())).await;
@@ -181,14 +189,6 @@ async fn skopeo_and_a_recorder_go_on_behind_nginx_while_a_node_is_killed() {
     tokio::join!(async { it.home.sh(&copying).await.succeeds() }, disturbing);
     recorder.finish().await.succeeds();
     assert!(owner.download(&id).await.1 == sound);
-    for node in [&it.server, &other] {
-        assert!(
-            edge.log()
-                .lines()
-                .any(|line| line.contains("PATCH 202")
-                    && line.contains(&node.site.public.to_string()))
-        );
-    }
     home.is_sound().await;
 }
 
