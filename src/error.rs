@@ -114,6 +114,7 @@ codes! {
     LastFactor = 409, "last_factor";
     PasskeyOrigin = 409, "webauthn_origin_unusable";
     UploadBusy = 409, "upload_busy", "BLOB_UPLOAD_INVALID";
+    ManifestInUse = 409, "manifest_in_use", "DENIED";
     IncidentClosed = 409, "incident_closed";
     IncidentOpen = 409, "incident_open";
     StreamNotOpen = 409, "stream_not_open";
@@ -198,6 +199,18 @@ impl Error {
     pub fn database_unavailable() -> Self {
         Self::new(Code::Unavailable, "the database is not answering; try again shortly")
             .retry_in(Duration::from_secs(5))
+    }
+
+    pub fn storage_unavailable(cause: impl ToString) -> Self {
+        Self::new(Code::Unavailable, "the blob storage is failing; try again shortly")
+            .retry_in(Duration::from_secs(5))
+            .caused_by(cause.to_string())
+    }
+
+    /// Whether an I/O error wraps a temporary failure, such as [`Self::storage_unavailable`].
+    pub fn is_outage(error: &std::io::Error) -> bool {
+        let own = error.get_ref().and_then(|inner| inner.downcast_ref::<Self>());
+        own.is_some_and(|own| own.code() == Code::Unavailable)
     }
 
     fn disk_is_full() -> Self {
@@ -340,6 +353,11 @@ impl From<sqlx::Error> for Error {
             }
             // SQLite's FULL and IOERR_SHMSIZE, and Postgres's disk_full.
             (_, b"13" | b"4874" | b"53100") => Self::disk_is_full(),
+            // Postgres's duplicate_prepared_statement.
+            (_, b"42P05") => Self::setup(
+                "database_url leads to a pooler in transaction mode, which mixes up Purser's prepared \
+                 statements; set pool_mode = session for this database",
+            ),
             // Transient failures. SQLite: BUSY (5). Postgres: a read-only standby (25006), an idle
             // transaction timeout (25P03), and the error classes for connections (08), rollbacks
             // (40), resources (53) and shutdown (57).

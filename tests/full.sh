@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Runs the tests that need other programs, and then the tests of storage on Postgres and S3.
-# It installs what is missing from Debian, npm, PyPI and Cargo, starts it on loopback, and stops what it started.
+# It installs what is missing from Debian, conda-forge, npm, PyPI and Cargo, starts it on loopback, and
+# stops what it started.
 # Arguments go to the test binaries, so `tests/full.sh docker` runs only the tests of that name.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -65,7 +66,11 @@ install_programs() {
   TEST_DISTRIBUTION=$(unpack docker-registry)/usr/bin/docker-registry
   TEST_NGINX=$(unpack nginx)/usr/sbin/nginx
   TEST_CADDY=$(unpack caddy)/usr/bin/caddy
-  export TEST_DISTRIBUTION TEST_NGINX TEST_CADDY
+  TEST_PGBOUNCER=$(unpack pgbouncer)/usr/sbin/pgbouncer
+  TEST_PROMTOOL=$(unpack prometheus)/usr/bin/promtool
+  TEST_CONDA=$(from_conda_forge crane cosign kubernetes-helm)
+  export TEST_DISTRIBUTION TEST_NGINX TEST_CADDY TEST_PGBOUNCER TEST_PROMTOOL TEST_CONDA
+  need_library libevent-2.1-7 libc-ares2
   start_docker
   # Each test has its own short-lived database, and every new connection pays for mapping the shared buffers.
   start_postgres -c autovacuum=off -c shared_buffers=32MB -c wal_level=minimal -c max_wal_senders=0

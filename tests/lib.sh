@@ -28,6 +28,14 @@ need() {
   as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$package"
 }
 
+# Installs Debian's packages of shared libraries, unless they are already there.
+need_library() {
+  local package
+  for package; do
+    dpkg -s "$package" >/dev/null 2>&1 || need "$package"
+  done
+}
+
 # Installs the linters, the browser driver, and an independent implementation of the encryption formats.
 need_web_tools() {
   need node nodejs
@@ -73,6 +81,18 @@ unpack() {
       dpkg-deb -x "$deb" "$dir.part" && rm "$deb" || return
     done
     mv "$dir.part" "$dir"
+  fi
+  echo "$dir"
+}
+
+# Installs conda-forge packages under the target folder and prints where. Needs micromamba.
+from_conda_forge() {
+  local dir
+  dir=$(realpath -m "${CARGO_TARGET_DIR:-target}/conda/$1")
+  if [ ! -f "$dir/complete" ]; then
+    rm -rf "$dir"
+    micromamba create -q -y -p "$dir" -c conda-forge "$@" >&2 || return
+    touch "$dir/complete"
   fi
   echo "$dir"
 }

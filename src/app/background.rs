@@ -21,6 +21,7 @@ const TIMER_POLL: Duration = Duration::from_millis(500);
 const JOB_POLL: Duration = Duration::from_secs(1);
 const STATISTICS_INTERVAL: Duration = Duration::from_secs(10);
 const SWEEP_INTERVAL: Duration = Duration::from_mins(10);
+const FILE_CHECK_INTERVAL: Duration = Duration::from_secs(10);
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(10);
 
 impl App {
@@ -38,6 +39,10 @@ impl App {
             self.stay_current(stop),
             join_all(lanes),
             self.repeat("run timers", TIMER_POLL, stop, || self.run_timers()),
+            self.repeat("check the clock", JOB_POLL, stop, || self.check_clock()),
+            self.repeat("check the disks", SYNC_INTERVAL, stop, || self.check_disks()),
+            self.repeat("check the stored files", FILE_CHECK_INTERVAL, stop, || self
+                .check_stored_files()),
             self.repeat("record pulls", JOB_POLL, stop, || self.registry.record_pulls()),
             self.repeat("remove abandoned uploads", sweep_interval, stop, || self
                 .remove_abandoned_uploads()),
@@ -67,13 +72,10 @@ impl App {
     }
 
     pub async fn remove_abandoned_uploads(&self) -> Result<()> {
-        self.registry.remove_expired(&self.permit(Task::Cleanup)?).await
-    }
-
-    async fn reload_files(&self) -> Result<()> {
-        let settings = &self.context.settings;
-        let reloaded = settings.live_files.reload().await;
-        self.context.store.update_credentials(&settings.database.get()).and(reloaded)
+        match self.context.clock.recent_jump() {
+            Some(_) => Ok(()),
+            None => self.registry.remove_expired(&self.permit(Task::Cleanup)?).await,
+        }
     }
 
     async fn update_statistics(&self, stop: &CancellationToken) -> Result<()> {

@@ -3,7 +3,7 @@
 use super::Services;
 use crate::platform::events::Events;
 use crate::services::evidence::IncidentPurged;
-use crate::services::hold::PullAccessChanged;
+use crate::services::hold::{PullAccessChanged, RepositoryDeleted};
 use crate::services::identity::events::{
     AccountCreated, DidAccountDeleted, DidAuthenticated, DidUnlinked, RegistrationDiscarded,
 };
@@ -19,6 +19,7 @@ impl Services {
         events.subscribe::<DidUnlinked>(self.hold.clone());
         events.subscribe::<DidUnlinked>(self.pds_client.clone());
         events.subscribe::<PullAccessChanged>(self.pds_client.clone());
+        events.subscribe::<RepositoryDeleted>(self.registry.clone());
         events.subscribe::<ContentChanged>(self.pds_client.clone());
         events.subscribe::<IncidentPurged>(self.sharing.clone());
     }

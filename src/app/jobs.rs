@@ -11,9 +11,9 @@ use crate::platform::mail::{CALL_WEBHOOK, Mail, Outbox, SEND_ALERT, SEND_MAIL, W
 use crate::policy::Task;
 use crate::services::evidence::DELETE_INCIDENT;
 use crate::services::pds_client::{PUBLISH_RECORDS, REVIEW_RECORDS};
-use crate::services::registry::{COLLECT, Collect};
+use crate::services::registry::{COLLECT, Collect, PURGE_REPOSITORY};
 use crate::services::sharing::ANNOUNCE_RELEASE;
-use crate::types::Did;
+use crate::types::{Did, RepositoryId};
 
 const HOUSEKEEPING: JobKind<()> = JobKind::new("housekeeping", Lane::General, Retry::Exponential);
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_hours(1);
@@ -23,8 +23,9 @@ impl App {
     /// for a node that has the feature enabled.
     pub fn worker<'a>(&'a self, stop: &'a CancellationToken) -> Worker<'a> {
         let (context, mut worker) = (&self.context, Worker::new(&self.context, stop));
-        worker.handle(HOUSEKEEPING, |()| self.do_housekeeping());
-        worker.handle(COLLECT, |()| self.collect_garbage(stop));
+        worker.handle(HOUSEKEEPING, |()| self.unless_clock_jumped(self.do_housekeeping()));
+        worker.handle(COLLECT, |()| self.unless_clock_jumped(self.collect_garbage(stop)));
+        worker.handle(PURGE_REPOSITORY, |id| self.purge_repository(id, stop));
         worker.handle(DELETE_INCIDENT, move |id| async move {
             self.evidence.purge(&self.permit(Task::EvidenceDeletion)?, &id).await
         });
@@ -63,6 +64,14 @@ impl App {
         self.pds_client.publish(&self.permit(Task::Publishing)?, &did).await
     }
 
+    /// Postpones work that deletes by age for as long as the time is in doubt.
+    async fn unless_clock_jumped(&self, work: impl Future<Output = Result<Next>>) -> Result<Next> {
+        match self.context.clock.recent_jump() {
+            Some(_) => Ok(Next::AgainAt(self.context.now() + Duration::from_mins(1))),
+            None => work.await,
+        }
+    }
+
     async fn do_housekeeping(&self) -> Result<Next> {
         let cleanup = self.permit(Task::Cleanup)?;
         self.hold_repo.remove_expired(&cleanup).await?;
@@ -74,6 +83,16 @@ impl App {
         self.reports.check_chain_if_due(&self.permit(Task::AuditCheck)?).await?;
         self.maintenance.finish_rotation(&self.permit(Task::KeyRotation)?).await?;
         Ok(Next::AgainAt(self.context.now() + HOUSEKEEPING_INTERVAL))
+    }
+
+    async fn purge_repository(&self, id: RepositoryId, stop: &CancellationToken) -> Result<Next> {
+        let permit = self.permit(Task::Collection)?;
+        while self.registry.purge_batch(&permit, &id).await? {
+            if stop.is_cancelled() {
+                return Ok(Next::AgainAt(self.context.now()));
+            }
+        }
+        Ok(Next::Done)
     }
 
     /// Shutdown interrupts a collection instead of waiting for it. The job is then due at the next start.

@@ -1,6 +1,7 @@
 //! Creates the services, connects them to each other, and runs their background work.
 
 mod background;
+mod checks;
 mod events;
 mod jobs;
 mod tasks;
@@ -10,10 +11,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::error::{During, Result};
-use crate::platform::clock::SharedClock;
+use crate::platform::clock::{Jump, SharedClock};
 use crate::platform::config::{Settings, read_text};
 use crate::platform::context::{Context, IfNew};
 use crate::platform::files;
+use crate::platform::health::ProblemKind;
 use crate::platform::jobs::Jobs;
 use crate::policy::{Listener, Task};
 use crate::protocol::atproto::Resolver;
@@ -31,6 +33,8 @@ use crate::services::sharing::Sharing;
 pub struct App {
     pub context: Arc<Context>,
     pub services: Services,
+    /// The last jump of the clock whose deadlines were corrected.
+    rescheduled_for: tokio::sync::Mutex<Option<Jump>>,
 }
 
 /// The part of the application that HTTP handlers can use. It has no direct access to the database or
@@ -102,7 +106,7 @@ impl App {
         let context = Arc::new(Context::open(settings, clock, if_new).await?);
         let services = Services::new(&context)?;
         services.subscribe(&context.events);
-        Ok(Arc::new(Self { context, services }))
+        Ok(Arc::new(Self { context, services, rescheduled_for: None.into() }))
     }
 
     /// Does the startup work that a server needs before its first request. Host commands skip this.
@@ -119,6 +123,8 @@ impl App {
         self.hold.apply_settings(&manage_hold).await?;
         self.pds_client.start(&self.permit(Task::Publishing)?).await?;
         self.identity.rotate_jwt_key_if_due(&self.permit(Task::KeyRotation)?).await?;
+        let ambiguous = settings.ambiguous.iter().map(|message| format!("{message}."));
+        self.context.health.report(ProblemKind::AmbiguousSetting, ambiguous);
         self.remove_abandoned_uploads().await?;
         self.schedule_recurring_jobs().await
     }

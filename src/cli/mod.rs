@@ -1,6 +1,7 @@
 //! The command line: `serve`, the host commands (which open the store directly) and the client
 //! commands (which call a server over HTTP).
 
+mod arguments;
 mod first_login;
 mod host;
 mod logging;
@@ -19,10 +20,11 @@ use self::host::{Host, account, audit, crew, gc, import, jwt, maintenance, quota
 use self::remote::{break_glass, bundle, contact, credential_helper, incident, login};
 use self::terminal::say;
 use crate::client::docker::HELPER;
-use crate::error::{During, Result};
+use crate::error::{During, Error, Result};
 use crate::platform::config::{Settings, Source};
 use crate::platform::context::IfNew;
 use crate::policy::Role;
+use crate::types::pasted;
 
 #[derive(Parser)]
 #[command(name = "purser", version, about)]
@@ -69,17 +71,23 @@ enum Command {
     /// Check and export the audit log
     #[command(subcommand)]
     Audit(audit::Command),
-    /// Check the database against the stored blobs, without changing anything
+    /// Check the database against the stored blobs, and mark damaged layers for repair by the next push
     Fsck(maintenance::Fsck),
-    /// Back up everything to an empty folder. Servers can keep running
+    /// Back up everything to a folder or a bucket. Servers can keep running
     Backup {
-        #[arg(value_name = "DIR")]
-        folder: PathBuf,
+        /// An empty folder, or s3://bucket/prefix
+        #[arg(value_name = "LOCATION")]
+        to: String,
+        /// Replace the backup that is there, copying only what has changed. If this is interrupted, the
+        /// previous backup can still be restored
+        #[arg(long)]
+        update: bool,
     },
     /// Restore a backup into the configured installation, which must be empty
     Restore {
-        #[arg(value_name = "DIR")]
-        backup: PathBuf,
+        /// A folder, or s3://bucket/prefix
+        #[arg(value_name = "LOCATION")]
+        from: String,
     },
     /// Copy a stopped installation into the configured one, which must be empty
     Move {
@@ -122,7 +130,7 @@ pub fn run() -> ExitCode {
     if arguments.first().is_some_and(|program| Path::new(program).ends_with(HELPER)) {
         arguments.splice(..1, ["purser", "credential-helper"].map(Into::into));
     }
-    let cli = Cli::parse_from(arguments);
+    let cli: Cli = arguments::parse(&arguments);
     let runtime = tokio::runtime::Runtime::new().during("start the runtime");
     match runtime.and_then(|runtime| runtime.block_on(dispatch(cli))) {
         Ok(()) => ExitCode::SUCCESS,
@@ -153,10 +161,14 @@ async fn dispatch(Cli { location, command }: Cli) -> Result<()> {
         Command::Audit(command) => location.on_host(async |host| command.run(host).await).await,
         Command::Fsck(command) => location.on_host(async |host| command.run(host).await).await,
         Command::Keys(command) => location.on_host(async |host| command.run(host).await).await,
-        Command::Backup { folder } => {
-            location.on_host(async |host| maintenance::back_up(host, &folder).await).await
+        Command::Backup { to, update } => {
+            let to = maintenance::backup_location(&to, location.source()?).await?;
+            location.on_host(async |host| maintenance::back_up(host, &to, update).await).await
         }
-        Command::Restore { backup } => maintenance::restore(location.source()?, &backup).await,
+        Command::Restore { from } => {
+            let from = maintenance::backup_location(&from, location.source()?).await?;
+            maintenance::restore(location.source()?, &from).await
+        }
         Command::Move { from } => maintenance::move_from(location.source()?, from).await,
         Command::Config(ConfigCommand::Check) => {
             let settings = Settings::read(location.source()?)?;
@@ -164,7 +176,10 @@ async fn dispatch(Cli { location, command }: Cli) -> Result<()> {
                 .warnings
                 .iter()
                 .for_each(|warning| terminal::note(format!("warning: {warning}")));
-            say("the settings are valid")
+            match settings.ambiguous.is_empty() {
+                true => say("the settings are valid"),
+                false => Err(Error::setup(settings.ambiguous.join("\n"))),
+            }
         }
         Command::Login(login) => login.run().await,
         Command::Logout => login::logout().await,
@@ -189,7 +204,8 @@ impl Location {
     fn source(&self) -> Result<Source> {
         let mut source = Source::default();
         if let Some(path) = self.config.as_ref().filter(|path| !path.is_empty()) {
-            source.file(&PathBuf::from(path))?;
+            pasted::check_not_url(path).map_err(|why| Error::setup(format!("--config: {why}")))?;
+            source.file(Path::new(path))?;
         }
         source.process_environment();
         source.flag("data_dir", self.data_dir.as_deref());

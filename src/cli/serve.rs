@@ -1,15 +1,17 @@
 //! `purser serve`
 
+use std::convert::Infallible;
 use std::fs::{File, TryLockError};
 use std::path::Path;
 use std::sync::Arc;
 
 use clap::Args;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::Signal;
 use tokio_util::sync::CancellationToken;
 
 use super::host::Host;
-use super::signals::stop_on_signal;
+use super::signals::{hangups, stop_on_signal};
 use super::{first_login, logging};
 use crate::app::App;
 use crate::error::{Error, Result};
@@ -17,6 +19,7 @@ use crate::http::Listeners;
 use crate::platform::clock::SystemClock;
 use crate::platform::config::{Settings, Source};
 use crate::platform::context::IfNew;
+use crate::platform::health::ProblemKind;
 use crate::policy::BootstrapFacts;
 
 #[derive(Args)]
@@ -42,7 +45,8 @@ impl Serve {
         source.flag("base_url", self.base_url.as_deref());
         let mut settings = Settings::read(source)?;
         let _log = logging::start(&settings);
-        raise_open_file_limit();
+        let file_limit_problem = fit_to_open_file_limit(&mut settings);
+        let hangups = hangups()?;
         let if_new = if self.init || settings.bootstrap_secret.is_some() {
             IfNew::Create
         } else {
@@ -60,11 +64,15 @@ impl Serve {
         let stop = stop_on_signal(|| {
             tracing::info!("stopping once the requests in flight have finished")
         })?;
-        let listeners = Listeners::bind(&mut settings).await?;
+        let listeners = Listeners::bind(&mut settings)?;
 
         let app = App::open(settings, SystemClock::shared(), if_new).await?;
         let _data_dir_lock = lock_data_dir(&app.context.settings.data_dir)?;
-        let served = self.serve(&app, listeners, &stop).await;
+        app.context.health.report(ProblemKind::FileLimitLow, file_limit_problem);
+        let served = tokio::select! {
+            served = self.serve(&app, listeners, &stop) => served,
+            never = reload_on(hangups, &app) => match never {},
+        };
         served.and(app.close().await)
     }
 
@@ -75,6 +83,7 @@ impl Serve {
         stop: &CancellationToken,
     ) -> Result<()> {
         let settings = &app.context.settings;
+        app.check_clock_at_startup().await?;
         self.ensure_admin(&Host(app.clone())).await?;
         app.prepare_to_serve().await?;
 
@@ -128,11 +137,42 @@ fn lock_data_dir(data_dir: &Path) -> Result<File> {
     }
 }
 
-/// Each download needs two file descriptors (a socket and a file), and the usual soft limit is only
-/// 1,024.
-fn raise_open_file_limit() {
+/// Reloads the files that settings point to on each SIGHUP, without waiting for the next poll.
+async fn reload_on(mut hangups: Signal, app: &App) -> Infallible {
+    while hangups.recv().await.is_some() {
+        match app.reload_files().await {
+            Ok(()) => tracing::info!(
+                "reloaded the certificates and secrets; other settings need a restart"
+            ),
+            Err(error) => tracing::error!(%error, "cannot reload"),
+        }
+    }
+    std::future::pending().await
+}
+
+/// Raises the limit on open files, which is usually only 1,024. If the limit is still too low, lowers
+/// the connection limit to fit, so that the database can always open its files, and returns a message.
+fn fit_to_open_file_limit(settings: &mut Settings) -> Option<String> {
+    /// For the database, the admins' connections and outbound requests.
+    const OTHER_FILES: u64 = 128;
+    /// A download needs a socket, and a file or a connection to the bucket.
+    const FILES_PER_CONNECTION: u64 = 2;
+
     let limit = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).ok();
+    let files = getrlimit(Resource::Nofile).current?;
+    let (wanted, fitting) = (
+        settings.max_connections as u64,
+        (files - OTHER_FILES.min(files / 2)) / FILES_PER_CONNECTION,
+    );
+    (fitting < wanted).then(|| {
+        settings.max_connections = fitting.max(1) as usize;
+        let needed = wanted * FILES_PER_CONNECTION + OTHER_FILES;
+        format!(
+            "The process may open only {files} files, so http.max_connections is lowered to {fitting}. \
+             Raise the hard limit on open files to {needed}."
+        )
+    })
 }
 
 fn no_admin() -> Error {

@@ -1,6 +1,6 @@
 //! Ctrl-C, SIGTERM and SIGHUP.
 
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
 use crate::error::{During, Result};
@@ -28,8 +28,8 @@ pub fn stop_on_signal(announce: fn()) -> Result<CancellationToken> {
     Ok(stop)
 }
 
-/// Keeps the process running if its terminal closes. Tokio never removes a signal handler, so
-/// registering one is enough to ignore SIGHUP.
-pub fn ignore_sighup() -> Result<()> {
-    signal(SignalKind::hangup()).map(drop).during("watch for signals")
+/// Returns the stream of SIGHUPs. Tokio never removes a signal handler, so from now on SIGHUP does not
+/// end the process, even if the stream is dropped.
+pub fn hangups() -> Result<Signal> {
+    signal(SignalKind::hangup()).during("watch for signals")
 }

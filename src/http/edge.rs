@@ -5,10 +5,11 @@
 use std::time::Duration;
 
 use axum::Router;
+use axum::body::HttpBody;
 use axum::extract::Request;
 use axum::http::header::{
-    ACCEPT, CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
-    X_FRAME_OPTIONS,
+    ACCEPT, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_SECURITY_POLICY, REFERRER_POLICY,
+    X_CONTENT_TYPE_OPTIONS, X_FRAME_OPTIONS,
 };
 use axum::http::{HeaderName, HeaderValue, Method};
 use axum::response::{IntoResponse, Response};
@@ -76,10 +77,21 @@ pub async fn handle(web: Web, router: Router, peer: Peer, mut request: Request) 
     if let Ok(value) = request_id.parse() {
         headers.insert(REQUEST_ID, value);
     }
+    if method == Method::HEAD {
+        remove_body(&mut response);
+    }
     let elapsed = web.clock().monotonic() - started;
     record_metrics(&web, &response, elapsed);
     log(&request_id, &method, &response, elapsed.as_micros() as f64 / 1000.0);
     response
+}
+
+/// Hyper omits the body of a response to `HEAD` only over HTTP/1. Over HTTP/2, clients treat one as a
+/// protocol error.
+fn remove_body(response: &mut Response) {
+    if let Some(length @ 1..) = std::mem::take(response.body_mut()).size_hint().exact() {
+        response.headers_mut().entry(CONTENT_LENGTH).or_insert(length.into());
+    }
 }
 
 /// Whether the request lacks a client certificate that the private listener requires. Health probes

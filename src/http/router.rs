@@ -34,11 +34,12 @@ pub fn routes(listener: Listener) -> Vec<Route> {
             vec![admin::routes(), v1::hold::routes("/admin/api"), dashboard::routes()]
         }
     };
-    let with_error_format = |mut route: Route| {
-        route.spec.errors = Surface::of(listener, &route.spec.path, "").error_format();
+    let with_surface = |mut route: Route| {
+        let surface = Surface::of(listener, &route.spec.path, "");
+        (route.spec.errors, route.spec.priority) = (surface.error_format(), surface.priority());
         route
     };
-    surfaces.into_iter().flatten().map(with_error_format).collect()
+    surfaces.into_iter().flatten().map(with_surface).collect()
 }
 
 /// Builds a listener's shared state and its router.

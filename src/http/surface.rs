@@ -4,6 +4,7 @@ use super::pipeline::errors::{self, ErrorFormat};
 use super::pipeline::route::is_under;
 use super::v1::devices;
 use super::{gate, oci, pages, viewer, xrpc};
+use crate::platform::concurrency::Priority;
 use crate::policy::Listener;
 use crate::services::gate::PdsProxy;
 
@@ -39,6 +40,12 @@ impl Surface {
             }
             _ => Self::Api,
         }
+    }
+
+    /// Registry traffic is bulk work, so that it cannot use the request slots that a revocation or a
+    /// check-in needs.
+    pub fn priority(self) -> Priority {
+        if matches!(self, Self::Oci | Self::Xrpc) { Priority::Bulk } else { Priority::Urgent }
     }
 
     pub fn error_format(self) -> ErrorFormat {

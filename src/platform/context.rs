@@ -7,9 +7,11 @@ use crate::error::{Code, During, Error, Result};
 use crate::platform::audit::{Audit, CHECKPOINT, Entry};
 use crate::platform::blobs::{BlobStore, Bucket, BucketStore, Disk};
 use crate::platform::clock::SharedClock;
-use crate::platform::config::{Settings, Storage};
+use crate::platform::config::{BucketSettings, Settings, Storage};
+use crate::platform::disk_reserve::DiskReserve;
 use crate::platform::events::Events;
 use crate::platform::files;
+use crate::platform::health::Health;
 use crate::platform::keys::{Keys, Vault};
 use crate::platform::metrics::Metrics;
 use crate::platform::store::{Store, Tx};
@@ -24,6 +26,11 @@ pub struct Context {
     pub audit: Audit,
     pub events: Events,
     pub metrics: Metrics,
+    pub health: Health,
+    /// Whether opening the installation created it.
+    pub is_new: bool,
+    /// For the disk that the database is on.
+    pub disk_reserve: DiskReserve,
 }
 
 /// An installation's database, blob storage and key storage. Opening them creates no keys.
@@ -50,15 +57,16 @@ impl Backends {
             tracing::warn!(%error, "the data folder stays open to other users");
         }
         let store = Arc::new(Store::open(&settings.database.get(), clock).await?);
-        let disk = |dir: &Path| Disk::open(dir).during(format!("use {} for blobs", dir.display()));
+        let disk = |dir: &Path| {
+            Disk::open(dir, settings.min_free).during(format!("use {} for blobs", dir.display()))
+        };
         let own_vault = Vault::Folder(data_dir.clone());
         let (storage, vault): (Arc<dyn BlobStore>, _) = match &settings.storage {
             Storage::Folder(dir) => (Arc::new(disk(dir)?), own_vault),
             Storage::Bucket(given) => {
-                let bucket = Arc::new(Bucket::new(given)?);
+                let bucket = open_bucket(given, "storage.url").await?;
                 let storage =
                     BucketStore::new(bucket.clone(), disk(&data_dir.join("spool"))?, store.clone());
-                storage.check().await.map_err(|cause| unusable_bucket(&cause.into()))?;
                 let shared = Vault::Bucket(bucket, given.key_secrets.clone());
                 (Arc::new(storage), if given.holds_keys { shared } else { own_vault })
             }
@@ -66,7 +74,8 @@ impl Backends {
         Ok(Self { store, storage, vault })
     }
 
-    async fn check_if_new(&self, if_new: IfNew) -> Result<()> {
+    /// Returns whether the database has never been used.
+    async fn check_if_new(&self, if_new: IfNew) -> Result<bool> {
         // Read the bucket before the database. A node that is starting at the same time writes them in
         // the opposite order.
         let is_taken = self.vault.is_shared() && self.vault.read(CHECKPOINT).await?.is_some();
@@ -79,7 +88,7 @@ impl Backends {
                 "the store is empty, and there is no admin yet: start it with `purser serve --init` or with \
                  bootstrap_secret, or, if a backup, a restore or a move was interrupted, run that again",
             )),
-            _ => Ok(()),
+            is_new => Ok(is_new),
         }
     }
 }
@@ -87,8 +96,11 @@ impl Backends {
 impl Context {
     pub async fn open(settings: Settings, clock: SharedClock, if_new: IfNew) -> Result<Self> {
         random::seed_ahead();
+        let disk_reserve = DiskReserve::new(settings.database_dir(), settings.min_free);
+        // This fails if the folder does not exist yet. Opening the database reports any other cause.
+        disk_reserve.release_ballast_if_needed().ok();
         let backends = Backends::open(&settings, clock.clone()).await?;
-        backends.check_if_new(if_new).await?;
+        let is_new = backends.check_if_new(if_new).await?;
         let Backends { store, storage, vault } = backends;
         let keys = Arc::new(Keys::load(vault, &store).await?);
         let audit = Audit::new(store.clone(), keys.clone(), clock.clone(), &settings.data_dir);
@@ -98,7 +110,20 @@ impl Context {
             _ => {}
         }
         let (events, metrics) = (Events::default(), Metrics::new()?);
-        Ok(Self { settings, clock, store, storage, keys, audit, events, metrics })
+        let health = Health::new(metrics.problems.clone());
+        Ok(Self {
+            settings,
+            clock,
+            store,
+            storage,
+            keys,
+            audit,
+            events,
+            metrics,
+            health,
+            is_new,
+            disk_reserve,
+        })
     }
 
     pub fn now(&self) -> Timestamp {
@@ -112,8 +137,11 @@ impl Context {
     }
 }
 
-fn unusable_bucket(error: &Error) -> Error {
-    let cause = error.cause_or_message();
+/// Creates a bucket's client, and checks that it works. `origin` says where its URL came from.
+pub async fn open_bucket(settings: &BucketSettings, origin: &str) -> Result<Arc<Bucket>> {
+    let bucket = Bucket::new(settings)?;
+    let Err(error) = bucket.check().await else { return Ok(bucket.into()) };
+    let cause = Error::from(error).cause_or_message();
     let remedy = match cause.rsplit(' ').next() {
         Some("NoSuchBucket") => "create it first",
         Some("SignatureDoesNotMatch" | "InvalidAccessKeyId" | "AccessDenied") => {
@@ -121,5 +149,5 @@ fn unusable_bucket(error: &Error) -> Error {
         }
         _ => "check storage.endpoint and storage.region",
     };
-    Error::setup(format!("cannot use the bucket in storage.url; {remedy}")).caused_by(cause)
+    Err(Error::setup(format!("cannot use the bucket in {origin}; {remedy}")).caused_by(cause))
 }

@@ -1,7 +1,7 @@
 //! Files that are private to their owner and survive a crash.
 
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::os::unix::fs::{
     DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, chown, lchown,
 };
@@ -60,6 +60,15 @@ impl AtomicFile {
 
     pub fn write_all(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.file.write_all(bytes)
+    }
+
+    /// Makes the file occupy `size` bytes of the disk.
+    pub fn allocate(&mut self, size: u64) -> io::Result<()> {
+        #[cfg(target_os = "linux")]
+        if rustix::fs::fallocate(&self.file, rustix::fs::FallocateFlags::empty(), 0, size).is_ok() {
+            return Ok(());
+        }
+        io::copy(&mut io::repeat(0).take(size), &mut self.file).map(drop)
     }
 
     pub fn path(&self) -> &Path {

@@ -21,6 +21,9 @@ pub struct Metrics {
     pub stored: IntGaugeVec,
     pub jobs: IntGaugeVec,
     pub lateness: IntGaugeVec,
+    pub problems: IntGaugeVec,
+    pub disk: IntGaugeVec,
+    pub certificate_expiry: IntGaugeVec,
 }
 
 impl Metrics {
@@ -71,6 +74,17 @@ impl Metrics {
                 "lateness_seconds",
                 "How long the oldest due work has waited.",
                 &["work"],
+            )?,
+            problems: gauge("problem", "Whether this node has a problem of this kind.", &["kind"])?,
+            disk: gauge(
+                "disk_bytes",
+                "Free space, and the reserve that pushes cannot use.",
+                &["disk", "measure"],
+            )?,
+            certificate_expiry: gauge(
+                "certificate_expiry_timestamp_seconds",
+                "When the listener's TLS certificate expires.",
+                &["listener"],
             )?,
             registry,
         })

@@ -16,7 +16,7 @@ use crate::app::App;
 pub use crate::http::pipeline::route::Accepts;
 use crate::http::pipeline::route::Feature;
 use crate::http::{self, Listeners, router};
-use crate::platform::clock::{Clock, SystemClock};
+use crate::platform::clock::{Clock, SystemClock, TimeSource};
 use crate::platform::config::{Settings, Source};
 use crate::platform::context::IfNew;
 use crate::platform::jobs::Lane;
@@ -31,11 +31,13 @@ pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Sen
 struct ManualClock {
     start: Timestamp,
     elapsed_millis: AtomicU64,
+    /// How far the calendar time is ahead of the monotonic time.
+    error_millis: AtomicU64,
 }
 
-impl Clock for ManualClock {
-    fn now(&self) -> Timestamp {
-        self.start + self.monotonic()
+impl TimeSource for ManualClock {
+    fn system_time(&self) -> Timestamp {
+        self.start + self.monotonic() + Duration::from_millis(self.error_millis.load(SeqCst))
     }
 
     fn monotonic(&self) -> Duration {
@@ -65,13 +67,14 @@ impl Server {
         let mut settings = Settings::read(source)?;
         // The suite hashes thousands of passwords. Tests that run the real binary pay the real cost.
         settings.password_memory_kib = argon2::Params::MIN_M_COST;
-        let listeners = Listeners::bind(&mut settings).await?;
+        let listeners = Listeners::bind(&mut settings)?;
         let first = |addresses: &[SocketAddr]| addresses.first().copied().ok_or("no address");
         let (public, private) = (first(&settings.listen)?, first(&settings.admin_listen)?);
 
         let start = SystemClock::shared().now();
-        let clock = Arc::new(ManualClock { start, elapsed_millis: AtomicU64::new(0) });
-        let app = App::open(settings, clock.clone(), IfNew::Create).await?;
+        let clock =
+            Arc::new(ManualClock { start, elapsed_millis: 0.into(), error_millis: 0.into() });
+        let app = App::open(settings, Clock::new(clock.clone()), IfNew::Create).await?;
         app.prepare_to_serve().await?;
         let stop = CancellationToken::new();
         let serving = tokio::spawn({
@@ -83,16 +86,27 @@ impl Server {
     }
 
     pub fn unix_seconds(&self) -> u64 {
-        self.clock.now().seconds().unsigned_abs()
+        self.app.context.now().seconds().unsigned_abs()
     }
 
     /// Returns the time `duration` from now, in RFC 3339 format.
     pub fn time_in(&self, duration: Duration) -> String {
-        (self.clock.now() + duration).to_string()
+        (self.app.context.now() + duration).to_string()
     }
 
     pub fn advance(&self, duration: Duration) {
         self.clock.elapsed_millis.fetch_add(duration.as_millis() as u64, SeqCst);
+    }
+
+    /// Sets the system's clock ahead of the true time, as a bad time server would.
+    pub fn set_clock_error(&self, ahead: Duration) {
+        self.clock.error_millis.store(ahead.as_millis() as u64, SeqCst);
+    }
+
+    pub async fn check_health(&self) -> Result {
+        self.app.check_clock().await?;
+        self.app.check_disks().await?;
+        Ok(self.app.check_stored_files().await?)
     }
 
     pub async fn confirm_caches(&self) -> Result {

@@ -11,6 +11,7 @@ mod ids;
 pub mod json;
 mod names;
 mod page;
+pub mod pasted;
 pub mod random;
 mod recipient_key;
 mod tags;

@@ -84,7 +84,9 @@ macro_rules! text_type {
             ) -> std::result::Result<Self, D::Error> {
                 let text = <String as serde::Deserialize>::deserialize(deserializer)?;
                 let tidy: fn(&str) -> &str = $tidy;
-                tidy(&text).parse().map_err(serde::de::Error::custom)
+                let text = tidy(&text);
+                let explain = |why| $crate::types::pasted::explain(text, why);
+                text.parse().map_err(explain).map_err(serde::de::Error::custom)
             }
         }
 

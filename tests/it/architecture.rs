@@ -22,7 +22,7 @@ const IMPORT_ORDER: [(&str, &str); 5] = [
     ("protocol", "jwt atproto oci"),
     (
         "platform",
-        "mail jobs context audit events keys blobs store net jose config metrics concurrency files clock",
+        "mail jobs context audit events keys blobs store net jose disk_reserve config health metrics concurrency files clock",
     ),
 ];
 

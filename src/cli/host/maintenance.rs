@@ -1,6 +1,6 @@
 //! `purser backup`, `restore`, `move`, `fsck` and `keys`
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use bytesize::ByteSize;
 use clap::{Args, Subcommand};
@@ -11,10 +11,12 @@ use super::{Host, host_actor};
 use crate::cli::terminal::{note, say, to_json};
 use crate::error::{Error, Result};
 use crate::platform::clock::SystemClock;
-use crate::platform::config::{Settings, Source};
+use crate::platform::config::{Settings, Source, Storage};
 use crate::policy::{Server, authorize};
-use crate::services::maintenance::{self, Checked, Copied, Depth, Witness};
-use crate::types::counted;
+use crate::services::maintenance::{
+    self, BackupLocation, Checked, Copied, Depth, IfNotEmpty, Witness,
+};
+use crate::types::{counted, pasted};
 
 #[derive(Args)]
 pub struct Fsck {
@@ -32,13 +34,33 @@ pub enum Keys {
     Rotate,
 }
 
-pub async fn back_up(host: &Host, folder: &Path) -> Result<()> {
-    let copied =
-        host.maintenance.back_up(&host.permit(Server)?, folder, &Progress::new(false)?).await?;
-    report_copy(&copied, format!("backed up {copied} to {}", folder.display()))
+/// Opens a backup's folder or `s3://` URL. A bucket uses the `storage` settings in `source`.
+pub async fn backup_location(text: &str, mut source: Source) -> Result<BackupLocation> {
+    if pasted::check_not_url(text).is_ok() {
+        return Ok(BackupLocation::Folder(text.into()));
+    }
+    if !text.to_ascii_lowercase().starts_with("s3://") {
+        return Err(Error::setup("a backup's location must be a folder or s3://bucket/prefix"));
+    }
+    source.setting("storage.url", text.to_owned());
+    match Settings::read(source)?.storage {
+        Storage::Bucket(settings) => BackupLocation::in_bucket(settings).await,
+        Storage::Folder(folder) => Ok(BackupLocation::Folder(folder)),
+    }
 }
 
-pub async fn restore(source: Source, backup: &Path) -> Result<()> {
+pub async fn back_up(host: &Host, to: &BackupLocation, update: bool) -> Result<()> {
+    let if_not_empty = if update { IfNotEmpty::Update } else { IfNotEmpty::Refuse };
+    let copied = host
+        .maintenance
+        .back_up(&host.permit(Server)?, to, if_not_empty, &Progress::new(false)?)
+        .await?;
+    let new = counted(copied.blobs - copied.unchanged, "new blob");
+    let changes = if update { format!("; copied {new}") } else { String::new() };
+    report_copy(&copied, format!("backed up {copied} to {to}{changes}"))
+}
+
+pub async fn restore(source: Source, backup: &BackupLocation) -> Result<()> {
     let (settings, clock) = (Settings::read(source)?, SystemClock::shared());
     let permit = authorize(&host_actor(), Server, clock.now())?;
     let copied =
@@ -103,7 +125,8 @@ impl Fsck {
         match problems {
             0 => Ok(()),
             count => Err(Error::setup(format!(
-                "problems found: {count}; nothing was changed. To repair a blob, copy it from a backup"
+                "problems found: {count}; no data was changed. To repair a blob, push its image again, or \
+                 copy it from a backup"
             ))),
         }
     }

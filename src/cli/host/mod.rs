@@ -61,7 +61,16 @@ impl Host {
             )));
         }
         settings.adopt_served_origin();
+        settings.ambiguous.iter().for_each(|message| note(format!("warning: {message}")));
         let host = Self(App::open(settings, SystemClock::shared(), if_new).await?);
+        if host.context.is_new {
+            let data_dir = std::path::absolute(&host.context.settings.data_dir)?;
+            note(format!(
+                "created a new installation in {}. If you meant an existing one, delete this one, and give \
+         the server's --data-dir or --config",
+                data_dir.display()
+            ));
+        }
         let result = work(&host).await;
         // Only warn: the command's change is committed, and the server will seal the audit entries.
         if let Err(error) = host.close().await {

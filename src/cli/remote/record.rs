@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use clap::Args;
 
-use crate::cli::signals::{ignore_sighup, stop_on_signal};
+use crate::cli::signals::{hangups, stop_on_signal};
 use crate::cli::terminal::{note, say};
 use crate::client::{ChunkLimits, Client, Input, RecordingPlan};
 use crate::error::{During, Error, Result};
@@ -86,7 +86,8 @@ impl Record {
             close,
         };
         let limits = ChunkLimits { size: self.chunk_size as usize, time: self.chunk_time };
-        ignore_sighup()?;
+        // Keep recording if the terminal closes.
+        drop(hangups()?);
         let stop = stop_on_signal(|| {
             note("finishing the upload; stop it again to leave that for `purser incident resume`")
         })?;

@@ -40,7 +40,7 @@ impl ChunkLimits {
     pub(super) fn split(
         self,
         input: Input,
-        clock: &dyn Clock,
+        clock: &Clock,
         stop: &CancellationToken,
         mut emit: impl FnMut(Plaintext) -> Result<()>,
     ) -> Result<Ending> {

@@ -65,7 +65,7 @@ impl Client {
             let (queue, reporter, upload_ended) =
                 (queue.clone(), self.reporter.clone(), upload_ended.clone());
             move || {
-                let ending = limits.split(input, &*clock, &stop, |chunk| {
+                let ending = limits.split(input, &clock, &stop, |chunk| {
                     push_with_retry(&queue, &key, &chunk, &upload_ended, &reporter)
                 });
                 queue.end(*ending.as_ref().unwrap_or(&Ending::Interrupted))?;

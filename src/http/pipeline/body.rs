@@ -12,16 +12,17 @@ use utoipa::ToSchema;
 
 use super::Web;
 use super::extract::{caller, parse_pairs};
+use super::guard::Caller;
 use super::route::BodyKind;
 use crate::error::{Code, Error, Result};
 use crate::platform::blobs::Incoming;
 use crate::platform::config::decode_text;
-use crate::services::registry::MAX_MANIFEST_SIZE;
+use crate::services::registry::{LARGE_MANIFEST_SIZE, MAX_MANIFEST_SIZE};
 use crate::types::json;
 
 const MAX_DOCUMENT_SIZE: u64 = 64 * 1024;
 
-pub fn limited(web: &Web, kind: BodyKind, body: Body) -> Result<Incoming> {
+fn limited(web: &Web, kind: BodyKind, body: Body) -> Result<Incoming> {
     let settings = web.settings();
     let limit = match kind {
         BodyKind::None => 0,
@@ -55,12 +56,23 @@ pub fn limited(web: &Web, kind: BodyKind, body: Body) -> Result<Incoming> {
     Ok(parts.boxed())
 }
 
-pub async fn collect(mut parts: Incoming) -> Result<Bytes> {
-    let mut whole = BytesMut::new();
+/// Reads a whole body into memory. A body over [`LARGE_MANIFEST_SIZE`] first waits for its share of the
+/// listener's memory budget, and holds that share until the returned bytes are dropped.
+pub async fn collect(web: &Web, caller: &Caller, body: Body) -> Result<Bytes> {
+    let size = body.size_hint().exact().map_or(MAX_MANIFEST_SIZE, |size| size as usize);
+    let (mut parts, mut whole, mut memory) =
+        (limited(web, caller.route.body, body)?, BytesMut::new(), None);
     while let Some(part) = parts.try_next().await? {
+        if memory.is_none() && whole.len() + part.len() > LARGE_MANIFEST_SIZE {
+            memory = Some(web.acquire_manifest_memory(caller, size as u32).await?);
+            whole.reserve(size.saturating_sub(whole.len()));
+        }
         whole.extend_from_slice(&part);
     }
-    Ok(whole.freeze())
+    Ok(match memory {
+        Some(memory) => memory.attach_to(whole.freeze()),
+        None => whole.freeze(),
+    })
 }
 
 /// The body as a stream of bytes.
@@ -76,13 +88,19 @@ impl FromRequest<Web> for Streamed {
 }
 
 /// The body, read fully into memory.
+#[derive(Clone)]
 pub struct Whole(pub Bytes);
 
 impl FromRequest<Web> for Whole {
     type Rejection = Error;
 
     async fn from_request(request: Request, web: &Web) -> Result<Self> {
-        collect(Streamed::from_request(request, web).await?.0).await.map(Self)
+        let (mut parts, body) = request.into_parts();
+        // The guard has usually read the body already.
+        match parts.extensions.remove() {
+            Some(whole) => Ok(whole),
+            None => collect(web, caller(&parts.extensions)?, body).await.map(Self),
+        }
     }
 }
 

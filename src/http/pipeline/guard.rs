@@ -6,7 +6,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::Body;
+use axum::body::{Body, HttpBody};
 use axum::extract::Request;
 use axum::http::Method;
 use axum::http::header::{AUTHORIZATION, COOKIE};
@@ -17,13 +17,14 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
 use super::Web;
+use super::body::{self, Whole};
 use super::cookies::{Cookie, Jar};
 use super::credentials::authenticate;
+use super::csrf;
 use super::errors::Failure;
 use super::fields::Fields;
 use super::peer::Client;
 use super::route::{Accepts, BodyKind, BoxedHandler, Spec};
-use super::{body, csrf};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry, Outcome};
 use crate::platform::concurrency::Slot;
@@ -130,7 +131,7 @@ async fn admit(
     mut body: Body,
 ) -> Result<(Request, Slot)> {
     let route = caller.route.clone();
-    let mut slot = web.acquire_slot(caller)?;
+    let mut slot = web.acquire_slot(caller).await?;
     let authenticated = identify(web, &route, &parts).await;
     caller.actor = authenticated.as_ref().map_or(Actor::Anonymous, Actor::clone);
     web.limiter().admit(caller)?;
@@ -144,12 +145,17 @@ async fn admit(
         // Release the slot while reading the body, so a slow client cannot hold it. Uploads use a
         // separate pool.
         drop(slot);
-        let upload = web.acquire_upload_slot(caller).await?;
+        let upload =
+            web.acquire_upload_slot(caller, parts.version, body.size_hint().exact()).await?;
         if route.body.is_document() && (can_be_revoked || route.body != BodyKind::Manifest) {
-            document = body::collect(body::limited(web, route.body, body)?).await?;
-            body = document.clone().into();
+            document = body::collect(web, caller, body).await?;
+            parts.extensions.insert(Whole(document.clone()));
+            body = Body::empty();
         }
-        slot = upload.map_or_else(|| web.acquire_slot(caller), Ok)?;
+        slot = match upload {
+            Some(upload) => upload,
+            None => web.acquire_slot(caller).await?,
+        };
     }
     // A client can take days to send a body, so authenticate again once it has arrived, before the
     // policy runs. Otherwise a request could outlive a revocation. Streamed bodies are exempt.

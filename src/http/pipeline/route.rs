@@ -14,6 +14,7 @@ use super::Web;
 use super::errors::{self, ErrorFormat};
 use super::openapi::{Describe, describe};
 use crate::platform::audit::Action;
+use crate::platform::concurrency::Priority;
 use crate::platform::config::Settings;
 use crate::policy::Listener;
 
@@ -119,6 +120,8 @@ pub struct Spec {
     pub is_for_trusted_contact: bool,
     /// The error format of the route's surface, for the OpenAPI document. The router fills it in.
     pub errors: ErrorFormat,
+    /// Selects the route's concurrency limit. The router fills it in from the route's surface.
+    pub priority: Priority,
     pub rate: RateClass,
     pub body: BodyKind,
     /// The action that the audit log records for this route. `None` only for routes that are open
@@ -234,6 +237,7 @@ impl Route {
             step_up,
             is_for_trusted_contact: false,
             errors: errors::API,
+            priority: Priority::Urgent,
             body: BodyKind::None,
             action: None,
             query: Vec::new(),

@@ -30,6 +30,9 @@ use crate::http::pipeline::peer::Peer;
 use crate::platform::config::{Live, Tls};
 
 const MAX_HEADER_SIZE: u32 = 64 * 1024;
+/// A connection keeps its read buffer after an upload. Hyper's default of 400 KiB would add up to
+/// hundreds of megabytes in a burst of pushes.
+const MAX_BUFFER_SIZE: usize = 128 * 1024;
 const MAX_STREAMS: u32 = 100;
 /// The HTTP/2 flow-control window. It is large enough that a few uploads waiting for a slot do not
 /// block the connection's other streams.
@@ -117,6 +120,7 @@ impl Connection {
             .timer(TokioTimer::new())
             .header_read_timeout(self.web.settings().header_timeout)
             .max_header_size(MAX_HEADER_SIZE as usize)
+            .max_buf_size(MAX_BUFFER_SIZE)
             .serve_connection(TokioIo::new(socket), self.service(peer))
             .with_upgrades();
         let ended = match self.stop.run_until_cancelled(&mut connection).await {

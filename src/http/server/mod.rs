@@ -5,12 +5,14 @@ mod request;
 mod slots;
 mod tls;
 
+use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
 use futures_util::future::join_all;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpSocket};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -25,6 +27,9 @@ use crate::platform::config::Settings;
 use crate::policy::Listener;
 
 const PRUNE_INTERVAL: Duration = Duration::from_secs(60);
+/// The usual 128 overflows when a cluster connects at once, and the kernel then delays other clients'
+/// connections by a second or more.
+const BACKLOG: u32 = 4096;
 
 /// Sockets that are bound but not yet serving. Startup binds first, so that if a port is in use, it
 /// fails before it has created anything.
@@ -35,7 +40,7 @@ pub struct Listeners {
 impl Listeners {
     /// Binds every configured address. Port 0 in `settings` is replaced with the port that the OS
     /// chose.
-    pub async fn bind(settings: &mut Settings) -> Result<Self> {
+    pub fn bind(settings: &mut Settings) -> Result<Self> {
         let mut sockets = Vec::new();
         for (listener, flag, addresses) in [
             (Listener::Public, "--listen", &mut settings.listen),
@@ -43,7 +48,7 @@ impl Listeners {
         ] {
             for address in addresses {
                 let attempt = format!("listen on {address} (change it with {flag})");
-                let socket = TcpListener::bind(*address).await.during(&attempt)?;
+                let socket = listen(*address).during(&attempt)?;
                 *address = socket.local_addr().during(attempt)?;
                 sockets.push((listener, socket));
             }
@@ -77,6 +82,13 @@ impl Listeners {
             tracing::warn!("gave up waiting for the requests in flight");
         }
     }
+}
+
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
 }
 
 async fn accept(

@@ -32,6 +32,8 @@ use crate::platform::keys::Keys;
 use crate::platform::store::{Store, Tx};
 use crate::types::Timestamp;
 
+const COUNTS_PER_TRANSACTION: usize = 100;
+
 macro_rules! insert_entry {
     ($column:literal, $rest:literal) => {
         concat!(
@@ -99,16 +101,15 @@ impl Audit {
 
     async fn write_counts(&self, due: Due<'_>) -> Result<()> {
         let _write_lock = self.tally.lock_writes().await;
-        let counts = self.tally.due(due);
-        if counts.is_empty() {
-            return Ok(());
+        // These are urgent writes, because handing over evidence waits for them.
+        for counts in self.tally.due(due).chunks(COUNTS_PER_TRANSACTION) {
+            let mut tx = self.store.begin().await?;
+            for (entry, at, count) in counts {
+                self.insert(&mut tx, entry.clone().into_recorded(*at, *count)).await?;
+            }
+            tx.commit().await?;
+            self.tally.mark_written(counts, self.clock.now());
         }
-        let mut tx = self.store.begin_shared().await?;
-        for (entry, at, count) in &counts {
-            self.insert(&mut tx, entry.clone().into_recorded(*at, *count)).await?;
-        }
-        tx.commit().await?;
-        self.tally.mark_written(counts, self.clock.now());
         Ok(())
     }
 

@@ -76,6 +76,11 @@ pub struct Filter {
 }
 
 impl Audit {
+    pub async fn last_entry_time(&self) -> Result<Option<Timestamp>> {
+        let last = sqlx::query_scalar("SELECT at FROM audit_entries ORDER BY id DESC LIMIT 1");
+        Ok(last.fetch_optional(self.store.reader()).await?)
+    }
+
     /// Lists entries, newest first. Writes the batched entries first, so that they are included.
     pub async fn list(
         &self,
@@ -127,7 +132,7 @@ impl Audit {
     pub async fn sealed_after(&self, sequence: i64, limit: i64) -> Result<Vec<Recorded>> {
         let query =
             sqlx::query_as(select_entries!("WHERE sequence > $1 ORDER BY sequence LIMIT $2"));
-        Ok(query.bind(sequence).bind(limit).fetch_all(self.store.reader()).await?)
+        Ok(query.bind(sequence).bind(limit).fetch_all(self.store.bulk_reader()).await?)
     }
 
     /// Lists entries for an export, oldest first.

@@ -70,7 +70,10 @@ impl Tally {
     pub fn due(&self, due: Due<'_>) -> Vec<Count> {
         let is_due = |entry: &Entry, pending: &Pending| match due {
             Due::ForResource(resource_id) => entry.is_about(resource_id),
-            Due::At(now) => pending.next_write_at <= now,
+            // A time too far ahead means that the clock has jumped back.
+            Due::At(now) => {
+                pending.next_write_at <= now || pending.next_write_at > now + REPEAT_INTERVAL
+            }
             Due::All => true,
         };
         let mut entries = self.entries();
@@ -88,11 +91,11 @@ impl Tally {
         counts
     }
 
-    pub fn mark_written(&self, counts: Vec<Count>, now: Timestamp) {
+    pub fn mark_written(&self, counts: &[Count], now: Timestamp) {
         let mut entries = self.entries();
         for (entry, _, count) in counts {
             if let Some(pending) =
-                entries.get_mut(&entry.budget_key()).and_then(|entries| entries.get_mut(&entry))
+                entries.get_mut(&entry.budget_key()).and_then(|entries| entries.get_mut(entry))
             {
                 pending.count -= count;
                 pending.next_write_at = now + REPEAT_INTERVAL;

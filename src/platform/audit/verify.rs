@@ -126,7 +126,7 @@ impl Audit {
             ))
             .bind(after)
             .bind(BATCH)
-            .fetch_all(self.store.reader())
+            .fetch_all(self.store.bulk_reader())
             .await?;
             if entries.is_empty() {
                 return Ok(Verdict::Intact { sealed, unsealed });

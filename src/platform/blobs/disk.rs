@@ -9,24 +9,36 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::staged_file::{StagedFile, is_scratch};
+use super::staged_file::{Place, StagedFile, is_scratch};
 use super::{BlobKey, BlobStore, Listed, Listing, Outgoing, Staged, read_range, too_short};
+use crate::platform::concurrency::Priority;
+use crate::platform::config::MinFree;
+use crate::platform::disk_reserve::DiskReserve;
 use crate::platform::files::{self, blocking};
 use crate::types::{Timestamp, UploadId};
 
 pub struct Disk {
     root: Arc<Path>,
+    reserve: Arc<DiskReserve>,
 }
 
 impl Disk {
-    pub fn open(root: &Path) -> io::Result<Self> {
+    pub fn open(root: &Path, min_free: MinFree) -> io::Result<Self> {
         files::create_dir(&root.join("staging"))?;
-        Ok(Self::open_read_only(root))
+        Ok(Self::new(root, min_free))
     }
 
     /// Opens a folder for reading only, without creating `staging/`.
     pub fn open_read_only(root: &Path) -> Self {
-        Self { root: root.into() }
+        Self::new(root, MinFree::Default)
+    }
+
+    fn new(root: &Path, min_free: MinFree) -> Self {
+        Self { root: root.into(), reserve: DiskReserve::new(root.to_owned(), min_free).into() }
+    }
+
+    fn place(&self, priority: Priority) -> Place {
+        Place { root: self.root.clone(), reserve: self.reserve.clone(), priority }
     }
 
     fn staging_path(&self, upload: &UploadId) -> PathBuf {
@@ -42,17 +54,17 @@ impl BlobStore for Disk {
     }
 
     async fn open_staged(&self, upload: &UploadId) -> io::Result<Box<dyn Staged>> {
-        let (root, path) = (self.root.clone(), self.staging_path(upload));
-        Ok(Box::new(blocking(move || StagedFile::open(root, path)).await?))
+        let (place, path) = (self.place(Priority::Bulk), self.staging_path(upload));
+        Ok(Box::new(blocking(move || StagedFile::open(place, path)).await?))
     }
 
     async fn staged_length(&self, upload: &UploadId) -> io::Result<u64> {
         Ok(tokio::fs::metadata(self.staging_path(upload)).await?.len())
     }
 
-    async fn scratch(&self) -> io::Result<Box<dyn Staged>> {
-        let root = self.root.clone();
-        Ok(Box::new(blocking(move || StagedFile::scratch(root)).await?))
+    async fn scratch(&self, priority: Priority) -> io::Result<Box<dyn Staged>> {
+        let place = self.place(priority);
+        Ok(Box::new(blocking(move || StagedFile::scratch(place)).await?))
     }
 
     async fn sweep(&self, idle_since: Timestamp) -> io::Result<u64> {
@@ -87,9 +99,7 @@ impl BlobStore for Disk {
     }
 
     async fn has(&self, key: &BlobKey) -> io::Result<bool> {
-        // Check on this thread: the caller is holding up the database's writer, and the path was
-        // just looked up, so it is cached.
-        fs::exists(self.root.join(&key.path))
+        tokio::fs::try_exists(self.root.join(&key.path)).await
     }
 
     async fn remove(&self, key: &BlobKey) -> io::Result<()> {

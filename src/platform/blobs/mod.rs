@@ -22,6 +22,7 @@ pub use self::bucket::{Bucket, BucketStore};
 pub use self::disk::Disk;
 pub use self::ingest::{Incoming, hash_all, hash_remaining, ingest};
 pub use self::reading::{one_at_a_time, read_range};
+use crate::platform::concurrency::Priority;
 use crate::types::{
     Algorithm, ChunkId, ChunkIndex, Digest, IncidentId, StreamId, Timestamp, UploadId,
 };
@@ -77,6 +78,21 @@ impl BlobKey {
         let path = format!("{}/{stream}/{index}", Self::incident(incident).path);
         Self { path, attempt: Some(id.clone()) }
     }
+
+    /// The key of a blob that a listing of this prefix returned.
+    pub fn of_listed(&self, listed: &Listed) -> Self {
+        Self::at(format!("{}/{}", self.path, listed.name))
+    }
+
+    /// The key for a name that [`BlobStore::name_of`] returned.
+    pub fn named(name: String) -> Self {
+        Self::at(name)
+    }
+
+    /// Evidence chunks are urgent, and image layers are bulk.
+    fn priority(&self) -> Priority {
+        if self.attempt.is_some() { Priority::Urgent } else { Priority::Bulk }
+    }
 }
 
 pub struct Listed {
@@ -99,7 +115,8 @@ pub trait BlobStore: Send + Sync {
     async fn staged_length(&self, upload: &UploadId) -> io::Result<u64>;
 
     /// Creates a temporary staging area for a single request. Dropping it deletes its bytes.
-    async fn scratch(&self) -> io::Result<Box<dyn Staged>>;
+    /// Only urgent work may use the disk's reserve.
+    async fn scratch(&self, priority: Priority) -> io::Result<Box<dyn Staged>>;
 
     /// Removes scratch data left by dead processes, and uploads not written to since `idle_since`.
     /// Returns the number of uploads removed.

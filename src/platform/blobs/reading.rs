@@ -7,9 +7,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::Semaphore;
 
 use super::{Outgoing, hints};
+use crate::platform::concurrency::Slot;
 use crate::platform::files::blocking;
 
 /// Small enough to stay in the processor's cache between the read and the send.
@@ -40,20 +41,11 @@ pub fn read_range(file: Arc<File>, range: Range<u64>) -> Outgoing {
 pub fn one_at_a_time(pieces: Outgoing) -> Outgoing {
     let start = (pieces, Arc::new(Semaphore::new(1)));
     let guarded = stream::try_unfold(start, async |(mut pieces, semaphore)| {
-        let _permit = semaphore.clone().acquire_owned().await.map_err(std::io::Error::other)?;
+        let permit = semaphore.clone().acquire_owned().await.map_err(std::io::Error::other)?;
         let piece = pieces.try_next().await?;
-        Ok(piece.map(|piece| (Bytes::from_owner(Guarded { piece, _permit }), (pieces, semaphore))))
+        Ok(piece.map(|piece| {
+            (Slot::holding([Some(permit), None]).attach_to(piece), (pieces, semaphore))
+        }))
     });
     guarded.boxed()
-}
-
-struct Guarded {
-    piece: Bytes,
-    _permit: OwnedSemaphorePermit,
-}
-
-impl AsRef<[u8]> for Guarded {
-    fn as_ref(&self) -> &[u8] {
-        &self.piece
-    }
 }

@@ -10,6 +10,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 
 use super::{BlobKey, Outgoing, Staged, hints, read_range};
+use crate::platform::concurrency::Priority;
+use crate::platform::disk_reserve::DiskReserve;
 use crate::platform::files::{self, blocking};
 use crate::types::{Timestamp, random};
 
@@ -21,8 +23,16 @@ const RELEASE_STEP: u64 = 4 << 20;
 /// How far writeback may lag behind the upload and still have its pages evicted.
 const RELEASE_LAG: u64 = 64 << 20;
 
+/// The blob folder that a file is staged in, and how much of its disk the file may use.
+#[derive(Clone)]
+pub struct Place {
+    pub root: Arc<Path>,
+    pub reserve: Arc<DiskReserve>,
+    pub priority: Priority,
+}
+
 pub struct StagedFile {
-    root: Arc<Path>,
+    place: Place,
     path: PathBuf,
     file: Arc<File>,
     length: u64,
@@ -33,14 +43,14 @@ pub struct StagedFile {
 }
 
 impl StagedFile {
-    pub fn open(root: Arc<Path>, path: PathBuf) -> io::Result<Self> {
+    pub fn open(place: Place, path: PathBuf) -> io::Result<Self> {
         let file = File::options().read(true).write(true).open(&path)?;
         file.try_lock()?;
         // Stat the path, not the handle: the previous lock holder may have published (renamed) the
         // file after it was opened here.
         let length = fs::metadata(&path)?.len();
         Ok(Self {
-            root,
+            place,
             path,
             file: file.into(),
             length,
@@ -50,13 +60,13 @@ impl StagedFile {
         })
     }
 
-    pub fn scratch(root: Arc<Path>) -> io::Result<Self> {
-        let path = root.join("staging").join(random::text::<15>()).with_extension(SCRATCH);
+    pub fn scratch(place: Place) -> io::Result<Self> {
+        let path = place.root.join("staging").join(random::text::<15>()).with_extension(SCRATCH);
         let file = files::open(&path)?;
         file.lock()?;
         // A scratch file need not survive a crash, so its directory entry is never synced.
         Ok(Self {
-            root,
+            place,
             path,
             file: file.into(),
             length: 0,
@@ -101,14 +111,15 @@ impl Staged for StagedFile {
     }
 
     async fn append(&mut self, parts: Vec<Bytes>) -> io::Result<()> {
-        let (file, start) = (self.file.clone(), self.length);
+        let (place, file, start) = (self.place.clone(), self.file.clone(), self.length);
         self.is_synced = false;
         self.length = blocking(move || {
-            let mut end = start;
-            for part in parts {
-                file.write_all_at(&part, end)?;
-                end += part.len() as u64;
-            }
+            let size = parts.iter().map(|part| part.len() as u64).sum();
+            let end = place.reserve.write(size, place.priority, || {
+                parts.iter().try_fold(start, |at, part| {
+                    file.write_all_at(part, at).map(|()| at + part.len() as u64)
+                })
+            })?;
             let step = end - end % RELEASE_STEP;
             if step > start {
                 hints::release(&file, step.saturating_sub(RELEASE_LAG).max(CACHED_SIZE)..step);
@@ -151,14 +162,14 @@ impl Staged for StagedFile {
     }
 
     async fn publish(&mut self, key: &BlobKey) -> io::Result<()> {
-        let (root, file, path) = (self.root.clone(), self.file.clone(), self.path.clone());
+        let (place, file, path) = (self.place.clone(), self.file.clone(), self.path.clone());
         let (target, is_synced, is_repeat) =
-            (root.join(&key.path), self.is_synced, self.is_published);
+            (place.root.join(&key.path), self.is_synced, self.is_published);
         self.run_or_remove(move || {
             if is_repeat {
                 // The published file was deleted, but its bytes are still readable through the open
                 // handle.
-                let copy = Self::scratch(root)?;
+                let copy = Self::scratch(place)?;
                 (&*file).rewind()?;
                 io::copy(&mut &*file, &mut &*copy.file)?;
                 copy.file.sync_data()?;

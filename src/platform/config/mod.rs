@@ -31,11 +31,12 @@ pub use self::mail::{MailSettings, RegistrationMode};
 pub use self::outbound::OutboundSettings;
 pub use self::robots::ConfiguredRobot;
 pub use self::source::{Source, read_text};
-pub use self::storage::{BucketCredentials, BucketSettings, Storage};
+pub use self::storage::{BucketCredentials, BucketSettings, MinFree, Storage};
 pub use self::tls::{Tls, TlsSettings};
 use self::values::boolean;
-pub use self::values::{LogFormat, Origin, decode_text, duration, size};
+pub use self::values::{LogFormat, Origin, check_unambiguous, decode_text, duration, size};
 use crate::error::{Error, Result};
+use crate::platform::files;
 use crate::policy::{HIGHEST_MINIMUM, Listener, Role};
 use crate::types::RoleName;
 
@@ -50,6 +51,7 @@ pub struct Settings {
     admin_tls: Option<TlsSettings>,
     pub database: Live<Database>,
     pub storage: Storage,
+    pub min_free: MinFree,
     pub bootstrap_secret: Option<Live<SecretString>>,
     /// `None` lets the captain (the hold's owner) decide.
     pub hold_public: Option<bool>,
@@ -79,6 +81,7 @@ pub struct Settings {
     pub max_chunk_size: u64,
     pub max_staged_size: u64,
     pub evidence_quota: u64,
+    pub evidence_metadata_quota: u64,
     /// How long a closed incident is kept. `None` keeps it forever.
     pub evidence_retention: Option<Duration>,
     pub viewer_legacy_alias: bool,
@@ -97,6 +100,9 @@ pub struct Settings {
     pub live_files: LiveFiles,
     /// Warnings about valid but questionable settings, to log once logging has started.
     pub warnings: Vec<String>,
+    /// Errors that `config check` reports, but that a server only works around, so that it still starts
+    /// after an upgrade.
+    pub ambiguous: Vec<String>,
 }
 
 impl Settings {
@@ -122,6 +128,8 @@ impl Settings {
         let second_factor_roles: Option<Vec<RoleName>> =
             source.list("second_factor.required_for", str::parse)?;
 
+        let evidence_quota = source.one("evidence.account_quota", size)?.unwrap_or(10_000_000_000);
+
         let mut settings = Self {
             listen,
             admin_listen,
@@ -133,6 +141,7 @@ impl Settings {
                 .secret("database_url", str::parse)?
                 .unwrap_or_else(|| Live::fixed(Database::Sqlite(data_dir.join("purser.db")))),
             storage: Storage::read(source, &data_dir)?,
+            min_free: source.one("storage.min_free", str::parse)?.unwrap_or(MinFree::Default),
             bootstrap_secret: source.secret("bootstrap_secret", |text| Ok(text.into()))?,
             hold_public: source.one("hold.public", boolean)?,
             allow_all_crew: source.one("hold.allow_all_crew", boolean)?.unwrap_or(false),
@@ -152,17 +161,20 @@ impl Settings {
             trusted_proxies: source.list("trusted_proxies", network)?.unwrap_or_default(),
             max_blob_size: source.one("registry.max_blob_size", size)?.unwrap_or(256 << 30),
             upload_lifetime: source
-                .one("registry.upload_lifetime", duration)?
+                .lifetime("registry.upload_lifetime")?
                 .unwrap_or(seconds(24 * 3600)),
             namespace_quota: source.one("registry.namespace_quota", size)?,
-            gc_grace: source.one("registry.gc_grace", duration)?.unwrap_or(seconds(2 * 3600)),
+            gc_grace: source.lifetime("registry.gc_grace")?.unwrap_or(seconds(2 * 3600)),
             gc_interval: source
                 .one("registry.gc_interval", values::duration_or_never)?
                 .unwrap_or(Some(seconds(6 * 3600))),
             max_chunk_size: source.one("evidence.max_chunk_size", size)?.unwrap_or(256 << 20),
             max_staged_size: source.one("evidence.max_staged_size", size)?.unwrap_or(8 << 30),
-            evidence_quota: source.one("evidence.account_quota", size)?.unwrap_or(10_000_000_000),
-            evidence_retention: source.one("evidence.retention", duration)?,
+            evidence_quota,
+            evidence_metadata_quota: source
+                .one("evidence.metadata_quota", size)?
+                .unwrap_or((evidence_quota / 20).max(4_000_000)),
+            evidence_retention: source.lifetime("evidence.retention")?,
             viewer_legacy_alias: source.one("viewer.legacy_alias", boolean)?.unwrap_or(false),
             webhook: WebhookSettings::read(source)?,
             break_glass: BreakGlassSettings::read(source)?,
@@ -179,6 +191,7 @@ impl Settings {
             data_dir,
             live_files: source.live.clone(),
             warnings: source.check_for_unknown_keys()?,
+            ambiguous: source.ambiguous.clone(),
         };
         if settings.listen.iter().any(|at| at.port() != 0 && settings.admin_listen.contains(at)) {
             return Err(Error::setup("listen and admin_listen must be different addresses"));
@@ -218,7 +231,7 @@ impl Settings {
         ];
         let origin = self.public_origin();
         applicable(own)
-            .chain(self.database.get().warning())
+            .chain(self.database.get().warnings())
             .chain(self.storage.warnings())
             .chain(self.outbound.warning())
             .chain(self.break_glass.iter().map(|it| it.warning(self.mail.is_some())))
@@ -294,6 +307,22 @@ impl Settings {
     pub fn moved_marker_path(&self) -> Option<PathBuf> {
         let Database::Sqlite(path) = &*self.database.get() else { return None };
         Some(path.with_added_extension("moved"))
+    }
+
+    /// The folder whose disk receives uploads. For a bucket, the data folder.
+    pub fn blobs_dir(&self) -> PathBuf {
+        match &self.storage {
+            Storage::Folder(folder) => folder.clone(),
+            Storage::Bucket(_) => self.data_dir.clone(),
+        }
+    }
+
+    /// The folder whose disk the database is on. For Postgres, the data folder.
+    pub fn database_dir(&self) -> PathBuf {
+        match &*self.database.get() {
+            Database::Sqlite(path) => files::parent(path).to_owned(),
+            Database::Postgres(_) => self.data_dir.clone(),
+        }
     }
 
     /// Whether opening the store would create it.

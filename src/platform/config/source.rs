@@ -7,14 +7,16 @@ use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::tables::{self, Node, Tree};
+use super::values::{FOREVER, check_unambiguous, duration};
 use super::{Live, LiveFiles, decode_text};
 use crate::error::{During, Error, Result};
-use crate::types::Invalid;
+use crate::types::{Invalid, pasted};
 
 const MAX_FILE_SIZE: u64 = 1 << 20;
 
@@ -43,6 +45,11 @@ const ALIASES: &[(&str, &str)] = &[
     ("AWS_ACCESS_KEY_ID", "storage.access_key_id"),
     ("AWS_SECRET_ACCESS_KEY", "storage.secret_access_key"),
     ("AWS_SESSION_TOKEN", "storage.session_token"),
+    ("AWS_CHECKSUM_ALGORITHM", "storage.checksum"),
+    ("AWS_SERVER_SIDE_ENCRYPTION", "storage.server_side_encryption"),
+    ("AWS_SSE_KMS_KEY_ID", "storage.kms_key_id"),
+    ("AWS_SSE_BUCKET_KEY_ENABLED", "storage.bucket_key"),
+    ("AWS_SSE_CUSTOMER_KEY_BASE64", "storage.customer_key"),
 ];
 
 /// Where a value came from, in increasing order of precedence.
@@ -74,6 +81,9 @@ pub struct Source {
     nested: BTreeMap<String, Node>,
     known: Vec<String>,
     file_dir: PathBuf,
+    warnings: Vec<String>,
+    /// A message for each duration that was ignored because its unit is ambiguous.
+    pub(super) ambiguous: Vec<String>,
     pub(super) live: LiveFiles,
 }
 
@@ -105,8 +115,13 @@ impl Source {
         let file = Arc::new(tables::File { path: path.to_owned(), text: read_text(path)? });
         // Do not display the parser's error, which quotes the line and so could reveal a secret.
         let table = DeTable::parse(&file.text).map_err(|error| {
-            let place = file.place_of(error.span().map_or(0, |span| span.start));
-            Error::setup(format!("{place}: {}", error.message().trim()))
+            let offset = error.span().map_or(0, |span| span.start);
+            let line = file.text.lines().nth(file.line_of(offset) - 1).unwrap_or_default();
+            let why = pasted::odd_character(line).map_or_else(
+                || error.message().trim().to_owned(),
+                |found| format!("the line has {found}"),
+            );
+            Error::setup(format!("{}: {why}", file.place_of(offset)))
         })?;
         self.file_dir = path.parent().unwrap_or(path).to_owned();
         let whole = Spanned::new(table.span(), DeValue::Table(table.into_inner()));
@@ -168,7 +183,14 @@ impl Source {
 
     fn take(&mut self, key: &str) -> Option<RawSetting> {
         self.known.push(key.to_owned());
-        self.given.remove(key)
+        let given = self.given.remove(key)?;
+        // A path or a secret is valid with any character in it, so its parser would not notice one.
+        if let Value::Text(text) = &given.value
+            && let Some(found) = pasted::invisible_character(text.trim())
+        {
+            self.warnings.push(format!("{} has {found}", given.origin));
+        }
+        Some(given)
     }
 
     /// Reads a nested setting. Setting it outside the file is an error, because ignoring it would
@@ -185,6 +207,18 @@ impl Source {
 
     pub(super) fn one<T>(&mut self, key: &str, parse: Parse<T>) -> Result<Option<T>> {
         self.take(key).map(|given| given.one(parse)).transpose()
+    }
+
+    /// Reads a duration after which data is deleted. A bare `m` means minutes, but is often meant as
+    /// months. A server that already has such a value must still start, so the value reads as forever.
+    pub(super) fn lifetime(&mut self, key: &str) -> Result<Option<Duration>> {
+        let Some(given) = self.take(key) else { return Ok(None) };
+        let lifetime = given.one(duration)?;
+        if let Err(why) = given.one(check_unambiguous) {
+            self.ambiguous.push(format!("{why}. Until then, this setting deletes nothing"));
+            return Ok(Some(FOREVER));
+        }
+        Ok(Some(lifetime))
     }
 
     /// Reads a list: a TOML array, or comma-separated text from any source.
@@ -228,6 +262,7 @@ impl Source {
 
     fn resolve(&self, given: &RawSetting, parse: Parse<PathBuf>) -> Result<PathBuf> {
         let path = given.one(parse)?;
+        given.parse(&path.to_string_lossy(), pasted::check_not_url)?;
         if path.starts_with("~") {
             return Err(Error::setup(format!(
                 "{}: write the whole path in place of ~",
@@ -264,11 +299,12 @@ impl Source {
     /// An unknown key in the file is an error. An unknown variable is only a warning, because
     /// Kubernetes injects some.
     pub(super) fn check_for_unknown_keys(&self) -> Result<Vec<String>> {
-        let mut warnings = Vec::new();
+        let mut warnings = self.warnings.clone();
         for (key, given) in &self.given {
             let nearest = self.nearest_known(key);
             if given.layer == Layer::File {
-                let message = format!("{} is not a setting; did you mean {nearest}?", given.origin);
+                let why = pasted::explain(key, format!("did you mean {nearest}?"));
+                let message = format!("{} is not a setting; {why}", given.origin);
                 return Err(Error::setup(message));
             }
             let nearest = nearest.to_uppercase().replace('.', "__");
@@ -304,7 +340,9 @@ impl RawSetting {
     }
 
     fn parse<T>(&self, text: &str, parse: Parse<T>) -> Result<T> {
-        parse(text).map_err(|invalid| Error::setup(format!("{}: {invalid}", self.origin)))
+        parse(text).map_err(|invalid| {
+            Error::setup(format!("{}: {}", self.origin, pasted::explain(text, invalid)))
+        })
     }
 }
 

@@ -1,13 +1,14 @@
 //! Where blobs are kept: a folder, or a bucket.
 
 use std::path::{Path, PathBuf};
+use std::str::FromStr;
 use std::time::Duration;
 
-use secrecy::SecretString;
+use secrecy::{ExposeSecret, SecretString};
 use url::Url;
 
 use super::values::boolean;
-use super::{Live, Origin, Source, applicable, duration};
+use super::{Live, Origin, Source, applicable, duration, size};
 use crate::error::{Error, Result};
 use crate::types::Invalid;
 
@@ -19,7 +20,7 @@ pub enum Storage {
     Bucket(Box<BucketSettings>),
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct BucketSettings {
     pub name: String,
     /// Has no leading or trailing slash, and may be empty.
@@ -37,6 +38,39 @@ pub struct BucketSettings {
     /// The first secret encrypts the keys in the bucket. All of the secrets are tried for
     /// decryption.
     pub key_secrets: Option<Live<Vec<SecretString>>>,
+    /// The checksum and server-side encryption options, by the S3 client's names for them.
+    pub write_options: Vec<(&'static str, SecretString)>,
+}
+
+/// How much of a disk is kept free of image layers.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum MinFree {
+    Default,
+    Bytes(u64),
+    Percent(u8),
+}
+
+impl MinFree {
+    pub fn on_disk_of(self, size: u64) -> u64 {
+        match self {
+            Self::Default => (size / 10).clamp(32 << 20, 1 << 30).min(size / 2),
+            Self::Bytes(bytes) => bytes,
+            Self::Percent(percent) => size / 100 * u64::from(percent),
+        }
+    }
+}
+
+impl FromStr for MinFree {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let parsed = match text.strip_suffix('%') {
+            Some(number) => number.trim().parse().ok().filter(|it| *it < 100).map(Self::Percent),
+            None if text == "0" => Some(Self::Bytes(0)),
+            None => size(text).ok().map(Self::Bytes),
+        };
+        parsed.ok_or_else(|| Invalid::new("must be a size such as 2GB, a share such as 5%, or 0"))
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -66,6 +100,7 @@ impl Storage {
             public_endpoint: source.one("storage.public_endpoint", str::parse)?,
             holds_keys: source.one("storage.holds_keys", boolean)?.unwrap_or(true),
             key_secrets: source.secret("storage.key_secret", key_secrets)?,
+            write_options: read_write_options(source)?,
         };
         match location {
             None => Ok(Self::Folder(data_dir.join("blobs"))),
@@ -95,6 +130,12 @@ impl Storage {
     }
 }
 
+impl BucketSettings {
+    pub fn url(&self) -> String {
+        format!("s3://{}/{}", self.name, self.prefix)
+    }
+}
+
 impl BucketCredentials {
     fn read(source: &mut Source) -> Result<Option<Self>> {
         let id = source.secret("storage.access_key_id", credential)?;
@@ -102,6 +143,49 @@ impl BucketCredentials {
         let session = source.secret("storage.session_token", credential)?;
         Ok(id.zip(secret).map(|(id, secret)| Self { id, secret, session }))
     }
+}
+
+fn read_write_options(source: &mut Source) -> Result<Vec<(&'static str, SecretString)>> {
+    let checksum = source.one("storage.checksum", |text| one_of(text, &["sha256", "crc64nvme"]))?;
+    let encryption = source.one("storage.server_side_encryption", |text| {
+        one_of(text, &["AES256", "aws:kms", "aws:kms:dsse", "sse-c"])
+    })?;
+    let kms_key = source.one("storage.kms_key_id", credential)?;
+    let bucket_key = source.one("storage.bucket_key", boolean)?;
+    let customer_key = source.secret("storage.customer_key", credential)?;
+    let problem = match encryption {
+        Some("sse-c") if customer_key.is_none() => {
+            "storage.server_side_encryption is sse-c, which needs storage.customer_key"
+        }
+        None | Some("AES256" | "sse-c") if kms_key.is_some() => {
+            "storage.kms_key_id needs storage.server_side_encryption = \"aws:kms\""
+        }
+        other if other != Some("sse-c") && customer_key.is_some() => {
+            "storage.customer_key needs storage.server_side_encryption = \"sse-c\""
+        }
+        _ => {
+            let options = [
+                ("aws_checksum_algorithm", checksum.map(Into::into)),
+                ("aws_server_side_encryption", encryption.map(Into::into)),
+                ("aws_sse_kms_key_id", kms_key),
+                ("aws_sse_bucket_key_enabled", bucket_key.map(|it| it.to_string().into())),
+                (
+                    "aws_sse_customer_key_base64",
+                    customer_key.map(|it| it.get().expose_secret().into()),
+                ),
+            ];
+            return Ok(options
+                .into_iter()
+                .filter_map(|(key, value)| Some((key, value?)))
+                .collect());
+        }
+    };
+    Err(Error::setup(problem))
+}
+
+fn one_of(text: &str, choices: &[&'static str]) -> Result<&'static str, Invalid> {
+    let found = choices.iter().find(|choice| choice.eq_ignore_ascii_case(text));
+    found.copied().ok_or_else(|| Invalid::new(format!("must be one of {}", choices.join(", "))))
 }
 
 fn bucket(text: &str) -> Result<Option<(String, String)>, Invalid> {

@@ -10,6 +10,7 @@ use toml::Spanned;
 use toml::de::DeValue;
 
 use crate::error::{Error, Result};
+use crate::types::pasted;
 
 pub struct File {
     pub path: PathBuf,
@@ -36,7 +37,7 @@ impl File {
         format!("{}, line {}", self.path.display(), self.line_of(offset))
     }
 
-    fn line_of(&self, offset: usize) -> usize {
+    pub fn line_of(&self, offset: usize) -> usize {
         1 + self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
     }
 }
@@ -82,7 +83,8 @@ impl Node {
     }
 
     pub fn read<T, E: Display>(&self, parse: impl FnOnce(&str) -> Result<T, E>) -> Result<T> {
-        parse(self.text()?).map_err(|why| self.error(why))
+        let text = self.text()?;
+        parse(text).map_err(|why| self.error(pasted::explain(text, why)))
     }
 
     pub fn parse<T: FromStr<Err: Display>>(&self) -> Result<T> {
@@ -91,6 +93,7 @@ impl Node {
 
     /// Reads a path. A relative path is resolved against the settings file's folder.
     pub fn path(&self) -> Result<PathBuf> {
+        self.read(pasted::check_not_url)?;
         Ok(self.file.path.with_file_name("").join(self.text()?))
     }
 

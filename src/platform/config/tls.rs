@@ -5,16 +5,18 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tokio_rustls::rustls::crypto::aws_lc_rs;
-use tokio_rustls::rustls::pki_types::PrivateKeyDer;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::server::danger::ClientCertVerifier;
 use tokio_rustls::rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use tokio_rustls::rustls::{RootCertStore, ServerConfig};
+use x509_cert::der::Decode;
 
 use super::tables::Node;
 use super::{ConfiguredRobot, Live, Source};
 use crate::error::{During, Error, Result};
 use crate::policy::AuthMethod;
+use crate::types::Timestamp;
 
 #[derive(Debug)]
 pub struct TlsSettings {
@@ -26,6 +28,8 @@ pub struct TlsSettings {
 pub struct Tls {
     pub config: Arc<ServerConfig>,
     pub clients: Arc<dyn ClientCertVerifier>,
+    /// When the server's own certificate expires. `None` if its validity cannot be parsed.
+    pub expires_at: Option<Timestamp>,
 }
 
 /// The robot that a client certificate signs in as.
@@ -117,11 +121,13 @@ impl Tls {
         };
         let private = PrivateKeyDer::from_pem_slice(key.text.as_bytes())
             .map_err(|_| key.missing_error("private key (for key_file, with no passphrase)"))?;
+        let certificates: Vec<CertificateDer> = chain.all("certificate")?;
+        let expires_at = certificates.first().and_then(expiry_of);
         let mut config = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .map_err(Error::internal)?
             .with_client_cert_verifier(clients.clone())
-            .with_single_cert(chain.all("certificate")?, private)
+            .with_single_cert(certificates, private)
             .during(format!(
                 "{} with {}, which must be the key of its first certificate",
                 chain.attempt(),
@@ -132,8 +138,13 @@ impl Tls {
             // Disable resumption, because a resumed session does not present its certificate again.
             config.session_storage = Arc::new(NoServerSessionStorage {});
         }
-        Ok(Self { config: config.into(), clients })
+        Ok(Self { config: config.into(), clients, expires_at })
     }
+}
+
+fn expiry_of(certificate: &CertificateDer) -> Option<Timestamp> {
+    let certificate = x509_cert::Certificate::from_der(certificate).ok()?;
+    Some(certificate.tbs_certificate().validity().not_after.to_system_time().into())
 }
 
 struct Pem<'a> {

@@ -12,7 +12,8 @@ use url::{Host, Url};
 use crate::policy::HIGHEST_MINIMUM;
 use crate::types::{Invalid, Yes, text_enum, text_type};
 
-const MAX_DURATION: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
+/// The longest duration that a setting can have.
+pub const FOREVER: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and normalizes line endings.
 pub fn decode_text(bytes: &[u8]) -> Result<String, Invalid> {
@@ -45,13 +46,51 @@ pub fn size(text: &str) -> Result<u64, Invalid> {
 
 pub fn duration(text: &str) -> Result<Duration, Invalid> {
     // `M` is a month and `m` a minute, so a lone capital is refused rather than guessed at.
-    let ambiguous = text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M");
+    let ambiguous = has_unit(text, "M");
     humantime::parse_duration(&text.to_ascii_lowercase())
         .ok()
-        .filter(|duration| !ambiguous && !duration.is_zero() && *duration <= MAX_DURATION)
+        .filter(|duration| !ambiguous && !duration.is_zero() && *duration <= FOREVER)
         .ok_or_else(|| {
             Invalid::new("must be a duration of up to 100 years, such as 90s, 15min, 12h or 30d")
         })
+}
+
+/// Refuses a bare `m`. Use this wherever mistaking minutes for months would destroy data.
+pub fn check_unambiguous(duration: &str) -> Result<(), Invalid> {
+    match has_unit(duration, "m") {
+        true => Err(Invalid::new("m could be minutes or months; write min, or months")),
+        false => Ok(()),
+    }
+}
+
+fn has_unit(duration: &str, unit: &str) -> bool {
+    duration.split(|c: char| !c.is_alphabetic()).any(|it| it == unit)
+}
+
+/// Whether a host name or IP address, with or without brackets, is this machine's loopback.
+pub fn is_loopback_host(host: &str) -> bool {
+    let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+    host.eq_ignore_ascii_case("localhost")
+        || address.is_ok_and(|it| it.to_canonical().is_loopback())
+}
+
+/// Refuses a URL whose password has a bare `/`, `?` or `#`. That character ends the host early, so the
+/// URL would name another host, and send it part of the password. Only the query parameters in
+/// `free_text` may contain an `@`.
+pub fn check_password_is_encoded(url: &str, free_text: &[&str]) -> Result<(), Invalid> {
+    let after_scheme = url.split_once("://").map_or("", |(_, rest)| rest);
+    let after_host = after_scheme.find(['/', '?', '#']).and_then(|at| after_scheme.get(at..));
+    let (path, query) =
+        after_host.map_or(("", ""), |rest| rest.split_once('?').unwrap_or((rest, "")));
+    let is_free_text =
+        |pair: &&str| pair.split_once('=').is_some_and(|(name, _)| free_text.contains(&name));
+    if query.split('&').filter(|pair| !is_free_text(pair)).chain([path]).any(|it| it.contains('@'))
+    {
+        return Err(Invalid::new(
+            "the password must be percent-encoded: write / as %2F, ? as %3F, # as %23, @ as %40 and % as %25",
+        ));
+    }
+    Ok(())
 }
 
 pub fn duration_or_never(text: &str) -> Result<Option<Duration>, Invalid> {

@@ -21,6 +21,7 @@ text_enum! {
     /// an emailed sign-in code. Each name is the lane's `chore` label in logs and metrics.
     Lane {
         Collection = "collect",
+        Purge = "purge repositories",
         Mail = "send mail",
         Alerts = "send alerts",
         Webhook = "call the webhook",

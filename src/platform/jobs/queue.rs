@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::JobKind;
 use super::kind::to_subject;
+use super::worker::LEASE;
+use super::{JobKind, JobState};
 use crate::error::Result;
 use crate::platform::context::Context;
 use crate::platform::store::Tx;
@@ -78,6 +79,18 @@ impl Jobs {
             .bind(self.context.now() - delay)
             .execute(tx.db())
             .await?;
+        tx.commit().await
+    }
+
+    /// Makes every waiting job due now, and shortens every lease to its normal length. Use this after the
+    /// clock has jumped back.
+    pub async fn make_all_due(&self) -> Result<()> {
+        let (mut tx, now) = (self.context.store.begin().await?, self.context.now());
+        for (state, latest) in [(JobState::Pending, now), (JobState::Running, now + LEASE)] {
+            let update =
+                sqlx::query("UPDATE jobs SET run_at = $1 WHERE state = $2 AND run_at > $1");
+            update.bind(latest).bind(state).execute(tx.db()).await?;
+        }
         tx.commit().await
     }
 

@@ -16,7 +16,7 @@ use crate::platform::context::Context;
 use crate::platform::store::placeholders;
 use crate::types::{JobId, Timestamp};
 
-const LEASE: Duration = Duration::from_secs(300);
+pub(super) const LEASE: Duration = Duration::from_secs(300);
 
 /// What happens to a job after it succeeds.
 pub enum Next {

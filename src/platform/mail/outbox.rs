@@ -62,17 +62,21 @@ impl Outbox {
 
     /// Deletes expired messages together with their jobs.
     pub async fn remove_expired(&self, _: &Permit<can::RemoveExpired>) -> Result<()> {
-        let mut tx = self.context.store.begin().await?;
-        let expired: Vec<MailId> =
-            sqlx::query_scalar("DELETE FROM outbox WHERE expires_at <= $1 RETURNING id")
-                .bind(self.context.now())
-                .fetch_all(tx.db())
-                .await?;
-        for id in expired {
-            for kind in [SEND_MAIL, SEND_ALERT, CALL_WEBHOOK] {
-                self.jobs.cancel(&mut tx, kind, &id).await?;
+        loop {
+            let mut tx = self.context.store.begin_bulk().await?;
+            let expired = sqlx::query_scalar(
+                "DELETE FROM outbox WHERE id IN (SELECT id FROM outbox WHERE expires_at <= $1 LIMIT 100) RETURNING id",
+            );
+            let expired: Vec<MailId> = expired.bind(self.context.now()).fetch_all(tx.db()).await?;
+            if expired.is_empty() {
+                return Ok(());
             }
+            for id in expired {
+                for kind in [SEND_MAIL, SEND_ALERT, CALL_WEBHOOK] {
+                    self.jobs.cancel(&mut tx, kind, &id).await?;
+                }
+            }
+            tx.commit().await?;
         }
-        tx.commit().await
     }
 }

@@ -38,6 +38,9 @@ impl Topic {
     /// invalidate it.
     pub const REPOSITORY_LIST: Self = Self(REPOSITORY_SLOTS + 1);
 
+    /// Which blobs are known to be damaged.
+    pub const DAMAGE: Self = Self(REPOSITORY_SLOTS + 2);
+
     /// One repository's tags, manifests and blobs. Repositories share a few slots,
     /// which keeps the table that every process polls small.
     pub fn repository(name: &RepositoryName) -> Self {
@@ -71,7 +74,7 @@ struct Watcher {
 
 impl Epochs {
     pub fn new(clock: SharedClock) -> Self {
-        let generations = (0..=Topic::REPOSITORY_LIST.0).map(|_| AtomicU64::new(0)).collect();
+        let generations = (0..=Topic::DAMAGE.0).map(|_| AtomicU64::new(0)).collect();
         Self {
             clock,
             generations,

@@ -8,7 +8,8 @@ use super::{Store, Tx, migrations, placeholders};
 use crate::error::{Error, Result};
 
 /// These tables track work in progress, which the copy does not continue.
-const SKIPPED_TABLES: [&str; 6] = [
+const SKIPPED_TABLES: [&str; 7] = [
+    "blob_removals",
     "cache_epochs",
     "deposit_parts",
     "deposit_uploads",
@@ -22,8 +23,8 @@ const BATCH_BYTES: usize = 4 << 20;
 impl Store {
     /// Atomically replaces this store's rows with a consistent snapshot of `source`.
     pub async fn copy_from(&self, source: &Self) -> Result<()> {
-        let mut snapshot = source.reader().begin_with(source.dialect.begin_snapshot()).await?;
-        let mut tx = self.begin().await?;
+        let mut snapshot = source.bulk_reader().begin_with(source.dialect.begin_snapshot()).await?;
+        let mut tx = self.begin_bulk().await?;
         let mut tables = migrations::tables();
         tables.retain(|table| !SKIPPED_TABLES.contains(table));
         for table in tables.iter().rev() {

@@ -1,52 +1,9 @@
-//! Everything that differs between SQLite and Postgres.
-
-use std::path::Path;
-use std::time::Duration;
-
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
-use secrecy::ExposeSecret;
-use sqlx::any::{AnyConnectOptions, AnyPoolOptions};
-use sqlx::{AnyConnection, AnyPool, Connection, Executor};
-
-use crate::error::{During, Error, Result};
-use crate::platform::config::Database;
-use crate::platform::files;
-
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
+//! The SQL that differs between SQLite and Postgres.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {
     Sqlite,
     Postgres,
-}
-
-/// Separate pools, so that code in a transaction can always get a read connection, and load cannot
-/// starve `watcher`, which polls for cache invalidations.
-pub struct Pools {
-    pub reader: AnyPool,
-    pub writer: AnyPool,
-    pub watcher: AnyPool,
-}
-
-impl Pools {
-    /// Applies changed credentials to new connections. Refuses a different host, port or database
-    /// name.
-    pub fn update_credentials(&self, database: &Database) -> Result<()> {
-        let Database::Postgres(url) = database else { return Ok(()) };
-        let new: AnyConnectOptions = url.expose_secret().parse()?;
-        let location = |AnyConnectOptions { database_url: url, .. }: &AnyConnectOptions| {
-            (url.host_str().map(str::to_owned), url.port(), url.path().to_owned())
-        };
-        if location(&new) != location(&self.writer.connect_options()) {
-            return Err(Error::setup(
-                "database_url now names another database, which takes a restart",
-            ));
-        }
-        for pool in [&self.reader, &self.writer, &self.watcher] {
-            pool.set_connect_options(new.clone());
-        }
-        Ok(())
-    }
 }
 
 impl Dialect {
@@ -132,12 +89,14 @@ impl Dialect {
         }
     }
 
-    /// The statement that erases the remains of deleted rows. With `secure_delete` on, SQLite keeps
-    /// them only in the WAL. Postgres leaves them to `VACUUM`.
-    pub fn scrub(self) -> Option<&'static str> {
+    /// The statement that deletes at most `limit` of the rows that match `condition`.
+    pub fn delete_at_most(self, limit: usize, table: &str, condition: &str) -> String {
+        let rows = format!("FROM {table} WHERE {condition} LIMIT {limit}");
         match self {
-            Self::Sqlite => Some("PRAGMA wal_checkpoint(TRUNCATE)"),
-            Self::Postgres => None,
+            Self::Sqlite => format!("DELETE FROM {table} WHERE rowid IN (SELECT rowid {rows})"),
+            Self::Postgres => format!(
+                "DELETE FROM {table} WHERE ctid = ANY(ARRAY(SELECT ctid {rows} FOR UPDATE))"
+            ),
         }
     }
 
@@ -153,72 +112,4 @@ impl Dialect {
                 .replace("TEXT", r#"TEXT COLLATE "C""#),
         }
     }
-}
-
-pub async fn connect(database: &Database) -> Result<(Dialect, Pools)> {
-    sqlx::any::install_default_drivers();
-    match database {
-        Database::Sqlite(path) => Ok((Dialect::Sqlite, sqlite(path).await?)),
-        Database::Postgres(url) => Ok((Dialect::Postgres, postgres(url.expose_secret()).await?)),
-    }
-}
-
-async fn sqlite(path: &Path) -> Result<Pools> {
-    let attempt = format!("open the database {}", path.display());
-    let text = path.to_str().ok_or_else(|| Error::setup("the database's path is not UTF-8"))?;
-    let url = format!("sqlite:{}", utf8_percent_encode(text, NON_ALPHANUMERIC));
-    let pool = |size: u32, query_only: bool| {
-        options(size).test_before_acquire(false).after_connect(move |connection, _| {
-            Box::pin(async move {
-                connection
-                    .execute(
-                        "PRAGMA busy_timeout = 15000; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON;
-                         PRAGMA foreign_keys = ON; PRAGMA journal_size_limit = 16777216",
-                    )
-                    .await?;
-                if query_only {
-                    connection.execute("PRAGMA query_only = ON").await?;
-                }
-                Ok(())
-            })
-        })
-    };
-
-    // Create the file as 0600 first: SQLite copies its mode to the WAL and shared-memory files.
-    if !path.exists() {
-        files::open(path).during(&attempt)?;
-    }
-    let mut first = AnyConnection::connect(&url).await.during(&attempt)?;
-    first.execute("PRAGMA journal_mode = WAL").await.during(&attempt)?;
-    let pools = Pools {
-        writer: pool(1, false).connect(&url).await.during(&attempt)?,
-        reader: pool(4, true).connect_lazy(&url)?,
-        watcher: pool(1, true).connect_lazy(&url)?,
-    };
-    first.close().await?;
-    Ok(pools)
-}
-
-async fn postgres(url: &str) -> Result<Pools> {
-    // Test with a single connection, because a pool would retry silently and report only a timeout.
-    let probe = tokio::time::timeout(CONNECT_TIMEOUT, AnyConnection::connect(url)).await;
-    let attempt = "connect to the Postgres server in database_url";
-    let connected = probe.during(attempt)?.map_err(|cause| {
-        let is_about_tls =
-            matches!(cause, sqlx::Error::Tls(_)) || cause.to_string().contains("certificate");
-        let hint =
-            " over verified TLS (add sslrootcert=FILE for your own authority, or sslmode=disable)";
-        Error::setup(format!("cannot {attempt}{}", if is_about_tls { hint } else { "" }))
-            .caused_by(cause)
-    });
-    connected?.close().await?;
-    Ok(Pools {
-        reader: options(10).connect_lazy(url)?,
-        writer: options(10).connect_lazy(url)?,
-        watcher: options(1).connect_lazy(url)?,
-    })
-}
-
-fn options(size: u32) -> AnyPoolOptions {
-    AnyPoolOptions::new().max_connections(size).acquire_timeout(CONNECT_TIMEOUT)
 }

@@ -16,6 +16,7 @@ const MIGRATIONS: &[(i64, &str, &str)] = &[
     (7, "gate", include_str!("../../../migrations/0007_gate.sql")),
     (8, "escalation", include_str!("../../../migrations/0008_escalation.sql")),
     (9, "production", include_str!("../../../migrations/0009_production.sql")),
+    (10, "isolation", include_str!("../../../migrations/0010_isolation.sql")),
 ];
 
 pub async fn run(store: &Store) -> Result<()> {

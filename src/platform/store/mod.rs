@@ -8,6 +8,9 @@
 //! - **Write**: a query on [`Tx::db`]. A **[`Tx`]** is a write transaction, which rolls back if
 //!   dropped. SQLite runs one at a time. Postgres runs them concurrently at `READ COMMITTED`, so a
 //!   rule that spans rows needs [`Tx::lock`].
+//! - **Urgent and bulk work**: pushes, garbage collection, purges and reports are bulk work. They
+//!   use [`Store::begin_bulk`], [`Store::begin_shared`] and [`Store::bulk_reader`], and change at most
+//!   about [`BULK_ROWS`] rows in a transaction. Everything else is urgent, and goes first.
 //! - **Dialect**: the SQL that differs between the two databases, all of it in `dialect.rs`.
 //! - **[`Cache`]**: an in-memory map whose entries depend on **[`Topic`]s**. [`Tx::invalidate`]
 //!   expires a topic on commit: at once in this process, and within a second in the others.
@@ -47,35 +50,46 @@ mod copy;
 mod dialect;
 mod group;
 mod migrations;
+mod pools;
+mod postgres;
+mod sqlite;
+mod write_queue;
 
 use std::collections::BTreeSet;
 use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
 
-use sqlx::any::{AnyArguments, AnyRow};
-use sqlx::query::QueryAs;
-use sqlx::{Any, AnyConnection, AnyPool, AssertSqlSafe, FromRow, Row, Transaction};
+use secrecy::ExposeSecret;
+use sqlx::any::{AnyArguments, AnyQueryResult, AnyRow};
+use sqlx::query::{Query, QueryAs};
+use sqlx::{Any, AnyConnection, AnyPool, AssertSqlSafe, Encode, FromRow, Row, Transaction, Type};
 use tokio::sync::watch;
 
 use self::cache::Epochs;
 pub use self::cache::{Cache, Topic};
-use self::dialect::{Dialect, Pools};
+use self::dialect::Dialect;
 use self::group::{GroupCommit, GroupMember};
+use self::pools::Pools;
 use crate::error::{Code, Error, Result};
 use crate::platform::clock::SharedClock;
+use crate::platform::concurrency::{Priority, Slot};
 use crate::platform::config::Database;
 use crate::types::{Cursor, Page, PageRequest};
 
-/// Postgres counts as down if it does not answer within this time. Also the interval at which
-/// [`Tx::while_waiting`] pings it.
+/// Postgres counts as down if it does not answer within this time.
 const PING_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long work in progress waits for an unreachable database to come back.
 pub const OUTAGE_TIMEOUT: Duration = Duration::from_secs(20);
 
+/// About how many rows one bulk transaction may change. An urgent write can wait for one such
+/// transaction, so this bounds its delay.
+pub const BULK_ROWS: usize = 500;
+
 pub struct Store {
     dialect: Dialect,
     pools: Pools,
+    adapt_url: postgres::Adapt,
     epochs: Arc<Epochs>,
     group_commit: GroupCommit,
     is_down: watch::Sender<bool>,
@@ -84,10 +98,17 @@ pub struct Store {
 impl Store {
     /// Connects, and brings the schema up to date.
     pub async fn open(database: &Database, clock: SharedClock) -> Result<Self> {
-        let (dialect, pools) = dialect::connect(database).await?;
+        sqlx::any::install_default_drivers();
+        let (dialect, (pools, adapt_url)) = match database {
+            Database::Sqlite(path) => (Dialect::Sqlite, (sqlite::connect(path).await?, Ok as _)),
+            Database::Postgres(url) => {
+                (Dialect::Postgres, postgres::connect(url.expose_secret()).await?)
+            }
+        };
         let store = Self {
             dialect,
             pools,
+            adapt_url,
             epochs: Arc::new(Epochs::new(clock)),
             group_commit: GroupCommit::default(),
             is_down: watch::Sender::new(false),
@@ -100,6 +121,11 @@ impl Store {
     /// Returns the connection pool for reads outside a transaction.
     pub fn reader(&self) -> &AnyPool {
         &self.pools.reader
+    }
+
+    /// Returns the connection pool for reads whose cost grows with the amount of data.
+    pub fn bulk_reader(&self) -> &AnyPool {
+        &self.pools.bulk_reader
     }
 
     /// Fetches one page of results. The query's last three parameters must be the cursor's number,
@@ -115,33 +141,60 @@ impl Store {
         Ok(request.page(query.fetch_all(self.reader()).await?, key))
     }
 
-    /// Begins a write transaction. Never begin one while holding another: SQLite has a single write
-    /// connection, so the second would wait for the first.
+    /// Begins an urgent write transaction. Never begin a transaction while holding another: SQLite has
+    /// a single write connection, so the second would wait for the first.
     pub async fn begin(&self) -> Result<Tx> {
-        Ok(Tx(TxKind::Exclusive(self.open_tx(self.dialect.begin()).await?)))
+        Ok(Tx(TxKind::Exclusive(self.open_tx(Priority::Urgent, self.dialect.begin()).await?)))
     }
 
-    /// Begins a write transaction that may be part of a group commit. It can read the uncommitted
-    /// writes of others in its group, so the caller must commit before reporting success, even if
-    /// it wrote nothing.
+    /// Begins a write transaction for one batch of bulk work.
+    pub async fn begin_bulk(&self) -> Result<Tx> {
+        Ok(Tx(TxKind::Exclusive(self.open_tx(Priority::Bulk, self.dialect.begin()).await?)))
+    }
+
+    /// Begins a write transaction for bulk work that changes only a few rows, and so may be part of a
+    /// group commit. It can read the uncommitted writes of others in its group, so the caller must
+    /// commit before reporting success, even if it wrote nothing.
     pub async fn begin_shared(&self) -> Result<Tx> {
-        match self.dialect.begin_group() {
-            Some(begin) => {
-                Ok(Tx(TxKind::Shared(self.group_commit.join(self.open_tx(begin)).await?)))
-            }
-            None => self.begin().await,
-        }
+        let Some(statement) = self.dialect.begin_group() else { return self.begin_bulk().await };
+        let begin = self.open_tx(Priority::Bulk, statement);
+        Ok(Tx(TxKind::Shared(self.group_commit.join(&self.pools.write_queue, begin).await?)))
     }
 
-    async fn open_tx(&self, statement: &'static str) -> Result<OpenTx> {
-        let inner = self.pools.writer.begin_with(statement).await?;
+    async fn open_tx(&self, priority: Priority, statement: &'static str) -> Result<OpenTx> {
+        let begin = async { Ok(self.pools.writer.begin_with(statement).await?) };
+        let (inner, _slot) = self.pools.write_queue.enter(priority, begin).await?;
         Ok(OpenTx {
             inner,
+            _slot,
             dialect: self.dialect,
             epochs: self.epochs.clone(),
             invalidated: BTreeSet::new(),
             last_serial: None,
         })
+    }
+
+    /// Deletes the rows of `table` that match `condition`, in as many bulk transactions as it takes, and
+    /// returns their number. `value` is the condition's `$1`.
+    pub async fn delete_in_batches<V>(
+        &self,
+        table: &'static str,
+        condition: &'static str,
+        value: V,
+    ) -> Result<u64>
+    where
+        V: for<'q> Encode<'q, Any> + Type<Any> + Copy,
+    {
+        let mut deleted = 0;
+        loop {
+            let mut tx = self.begin_bulk().await?;
+            let batch = tx.batch_delete(table, condition).bind(value).execute(tx.db()).await?;
+            tx.commit().await?;
+            deleted += batch.rows_affected();
+            if !is_full_batch(&batch) {
+                return Ok(deleted);
+            }
+        }
     }
 
     /// Creates a cache of about `capacity` bytes. `weigh` returns a value's size on the heap.
@@ -204,35 +257,27 @@ impl Store {
     /// Applies changed credentials to new connections. Fails if `database` is a different Postgres
     /// database.
     pub fn update_credentials(&self, database: &Database) -> Result<()> {
-        self.pools.update_credentials(database)
+        let Database::Postgres(url) = database else { return Ok(()) };
+        postgres::update_credentials(&self.pools, url.expose_secret(), self.adapt_url)
     }
 
     /// Runs SQLite's integrity and foreign key checks, and returns a line for each problem. Returns
     /// nothing on Postgres.
     pub async fn integrity_problems(&self) -> Result<Vec<String>> {
         let Some(check) = self.dialect.self_check() else { return Ok(Vec::new()) };
-        Ok(sqlx::query_scalar(check).fetch_all(self.reader()).await?)
+        Ok(sqlx::query_scalar(check).fetch_all(self.bulk_reader()).await?)
     }
 
-    /// Erases the remains of deleted rows from SQLite's files. Does nothing on Postgres.
-    pub async fn scrub(&self) -> Result<()> {
-        if let Some(statement) = self.dialect.scrub() {
-            let (busy, ..): (i64, i64, i64) =
-                sqlx::query_as(statement).fetch_one(&self.pools.writer).await?;
-            if busy != 0 {
-                return Err(Error::internal(
-                    "a long read is keeping old pages in the write-ahead log",
-                ));
-            }
-        }
-        Ok(())
+    /// Erases the remains of deleted rows from SQLite's files. Returns `false` if a long read, such as a
+    /// backup, prevents that for now. Postgres leaves this to `VACUUM`.
+    pub async fn scrub(&self) -> Result<bool> {
+        Ok(self.dialect == Dialect::Postgres || sqlite::scrub(&self.pools).await?)
     }
 
     pub async fn close(&self) {
-        let Pools { reader, writer, watcher } = &self.pools;
         let closing = async {
             self.epochs.close().await;
-            for pool in [reader, watcher, writer] {
+            for pool in self.pools.all() {
                 pool.close().await;
             }
         };
@@ -250,6 +295,7 @@ enum TxKind {
 
 struct OpenTx {
     inner: Transaction<'static, Any>,
+    _slot: Slot,
     dialect: Dialect,
     epochs: Arc<Epochs>,
     /// The cache topics to invalidate on commit. Sorted, so that all transactions lock the
@@ -272,17 +318,13 @@ impl Tx {
         Ok(())
     }
 
-    /// Awaits `work`, such as a call to another server, while pinging the database. Postgres would
-    /// otherwise end the idle transaction and release its locks.
-    pub async fn while_waiting<T>(&mut self, work: impl Future<Output = T>) -> T {
-        let mut work = std::pin::pin!(work);
-        loop {
-            if let Ok(done) = tokio::time::timeout(PING_TIMEOUT, &mut work).await {
-                return done;
-            }
-            // Ignore errors: if the transaction has ended, its commit will fail.
-            sqlx::query("SELECT 1").execute(self.db()).await.ok();
-        }
+    /// Builds a statement that deletes at most [`BULK_ROWS`] of the rows that match `condition`.
+    pub fn batch_delete(
+        &mut self,
+        table: &'static str,
+        condition: &'static str,
+    ) -> Query<'static, Any, AnyArguments> {
+        sqlx::query(AssertSqlSafe(self.state().dialect.delete_at_most(BULK_ROWS, table, condition)))
     }
 
     /// Fails with `LimitReached` if `table` already has `limit` rows whose `column` is `owner`.
@@ -349,6 +391,11 @@ impl OpenTx {
         }
         Ok(committed?)
     }
+}
+
+/// Whether a [`Tx::batch_delete`] reached its limit, so that more rows may match.
+pub fn is_full_batch(deleted: &AnyQueryResult) -> bool {
+    deleted.rows_affected() >= BULK_ROWS as u64
 }
 
 /// Reads a column that holds a size or an offset. Both databases store only signed integers.

@@ -9,6 +9,9 @@ use crate::error::{Code, Error, Result};
 use crate::types::Digest;
 
 pub const MAX_MANIFEST_SIZE: usize = 4 << 20;
+/// Nearly every real manifest is smaller than this. A larger one can have thousands of descriptors,
+/// so its memory is budgeted and its references are written in batches.
+pub const LARGE_MANIFEST_SIZE: usize = 64 << 10;
 const MAX_DESCRIPTORS: usize = 10_000;
 
 const OCI_IMAGE: &str = "application/vnd.oci.image.manifest.v1+json";

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Evidence;
+use super::{Evidence, Metadata};
 use crate::error::{Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::policy::{Permit, can};
@@ -80,6 +80,13 @@ impl Evidence {
     ) -> Result<Checkin> {
         new.check()?;
         let mut tx = self.begin_append(permit).await?;
+        self.charge_metadata(
+            &mut tx,
+            &permit.incident_id,
+            Metadata::Activity,
+            &[new.device_network.as_deref()],
+        )
+        .await?;
         let checkin = sqlx::query_as(with_checkin!(
             "INSERT INTO checkins (id, incident_id, device_battery_percent, device_network, latitude,
                  longitude, accuracy_meters, created_at)

@@ -181,7 +181,7 @@ impl Evidence {
             return Err(Error::invalid(format!("media_type: the stream is {}", stream.media_type)));
         }
         let chunk = self.insert_chunk(&mut tx, &stream, id, &facts, staged.crc32, key).await?;
-        self.check_quota(&mut tx, permit).await?;
+        self.charge_chunk(&mut tx, permit, chunk.size()).await?;
 
         // Publish the file while holding the incident's lock, so that a deletion cannot miss the
         // file and a concurrent upload cannot overwrite it.
@@ -240,26 +240,6 @@ impl Evidence {
         .await?;
         self.touch(tx, &stream.incident_id, size).await?;
         Ok(chunk)
-    }
-
-    /// Fails if the owner's evidence exceeds the quota. Call this after inserting the new chunk, so
-    /// that the total includes its size.
-    async fn check_quota(&self, tx: &mut Tx, permit: &Permit<can::AddEvidence>) -> Result<()> {
-        tx.lock(&format!("evidence of {}", permit.owner_id.as_deref().unwrap_or_default())).await?;
-        let used: i64 = sqlx::query_scalar(
-            "SELECT CAST(sum(total_bytes) AS BIGINT) FROM incidents WHERE owner_id = $1",
-        )
-        .bind(&permit.owner_id)
-        .fetch_one(tx.db())
-        .await?;
-        let quota = self.context.settings.evidence_quota;
-        if used.unsigned_abs() > quota {
-            let quota = bytesize::ByteSize(quota).display().si();
-            let message =
-                format!("the account's evidence would pass its {quota}; delete an incident");
-            return Err(Error::new(Code::QuotaExceeded, message));
-        }
-        Ok(())
     }
 
     /// Compares a client's metadata for a chunk with the stored metadata. The result names the

@@ -1,6 +1,8 @@
 //! Deletes incidents. A deletion request blocks access immediately, and a background job then
 //! removes the incident's files and rows.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -12,19 +14,23 @@ use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::blobs::{BlobKey, pause};
 use crate::platform::jobs::{JobKind, Lane, Next, Retry};
+use crate::platform::store::Tx;
 use crate::policy::{Hidden, Permit, can};
 use crate::types::{IncidentId, ReasonCode, Timestamp, text_enum};
 
 pub const DELETE_INCIDENT: JobKind<IncidentId> =
     JobKind::new("delete_incident", Lane::General, Retry::Exponential);
 
-/// Emitted while a deleted incident is being erased, before its streams are. A failed purge is retried,
-/// so a subscriber can receive this event more than once.
+/// Emitted while a deleted incident is being erased, before its streams are. A subscriber deletes one
+/// batch of rows, and sets `has_more` to receive the event again in a new transaction. A failed purge
+/// is retried, so the event can also arrive when nothing is left.
 pub struct IncidentPurged {
     pub incident_id: IncidentId,
+    pub has_more: Arc<AtomicBool>,
 }
 
-const BACKUP_PAUSE_POLL_INTERVAL: Duration = Duration::from_secs(10);
+/// How often a purge checks whether a backup or another long read has ended.
+const PURGE_POLL_INTERVAL: Duration = Duration::from_secs(10);
 
 text_enum! {
     DeletionState {
@@ -62,15 +68,6 @@ pub struct Deletion {
     pub requested_at: Timestamp,
     updated_at: Timestamp,
 }
-
-/// The statements that delete an incident's rows, in an order that satisfies the foreign keys.
-/// Large tables are deleted in batches, so that other writers are not blocked for long.
-const PURGE_STATEMENTS: [&str; 3] = [
-    "DELETE FROM checkins WHERE position IN (SELECT position FROM checkins WHERE incident_id = $1 LIMIT 5000)",
-    "DELETE FROM chunks WHERE (incident_id, stream_id, chunk_index) IN
-         (SELECT incident_id, stream_id, chunk_index FROM chunks WHERE incident_id = $1 LIMIT 5000)",
-    "DELETE FROM streams WHERE incident_id = $1",
-];
 
 impl Deletion {
     async fn load(db: impl AnyExecutor<'_>, id: &IncidentId) -> Result<Self> {
@@ -159,47 +156,59 @@ impl Evidence {
     /// Runs the job that removes a deleted incident's data. Safe to retry after a failure at any
     /// point. The job is postponed while a backup has paused file removal.
     pub async fn purge(&self, _: &Permit<can::PurgeEvidence>, id: &IncidentId) -> Result<Next> {
-        if pause::is_active(self.context.store.reader(), self.context.now()).await? {
-            return Ok(Next::AgainAt(self.context.now() + BACKUP_PAUSE_POLL_INTERVAL));
+        let (store, later) =
+            (&self.context.store, || Next::AgainAt(self.context.now() + PURGE_POLL_INTERVAL));
+        if pause::is_active(store.reader(), self.context.now()).await? {
+            return Ok(later());
         }
-        self.set_deletion_state(id, DeletionState::Deleting).await?;
-        let purged = self.remove_everything(id).await;
-        if purged.is_err() {
-            self.set_deletion_state(id, DeletionState::Failed).await?;
-        }
-        purged.map(|()| Next::Done)
-    }
-
-    async fn remove_everything(&self, id: &IncidentId) -> Result<()> {
-        self.context.storage.remove_all(&BlobKey::incident(id)).await?;
-        let mut tx = self.context.store.begin().await?;
-        self.context.events.emit(&mut tx, IncidentPurged { incident_id: id.clone() }).await?;
-        tx.commit().await?;
-        for statement in PURGE_STATEMENTS {
-            loop {
-                let mut tx = self.context.store.begin().await?;
-                if sqlx::query(statement).bind(id).execute(tx.db()).await?.rows_affected() == 0 {
-                    break;
-                }
-                tx.commit().await?;
+        self.set_deletion_state(id, DeletionState::Deleting).await?.commit().await?;
+        match self.remove_everything(id).await {
+            Ok(true) => {
+                let tx = self.set_deletion_state(id, DeletionState::Deleted).await?;
+                self.context
+                    .commit(tx, Entry::by_server(Action::IncidentPurge, "job").on(id))
+                    .await?;
+                Ok(Next::Done)
+            }
+            Ok(false) => Ok(later()),
+            Err(error) => {
+                self.set_deletion_state(id, DeletionState::Failed).await?.commit().await?;
+                Err(error)
             }
         }
-        let mut tx = self.context.store.begin().await?;
-        sqlx::query(
-            "UPDATE incidents SET client_label = NULL, notes = NULL, incident_mode = NULL,
-                 capture_profile = NULL, escalation_policy = NULL, sharing_state = NULL, total_bytes = 0
-             WHERE id = $1",
-        )
-        .bind(id)
-        .execute(tx.db())
-        .await?;
-        self.context.commit(tx, Entry::by_server(Action::IncidentPurge, "job").on(id)).await?;
-        self.context.store.scrub().await?;
-        self.set_deletion_state(id, DeletionState::Deleted).await
     }
 
-    async fn set_deletion_state(&self, id: &IncidentId, state: DeletionState) -> Result<()> {
-        let mut tx = self.context.store.begin().await?;
+    /// Returns `false` if the rows are deleted, but a long read keeps their remains in the database's files.
+    async fn remove_everything(&self, id: &IncidentId) -> Result<bool> {
+        let store = &self.context.store;
+        self.context.storage.remove_all(&BlobKey::incident(id)).await?;
+        let has_more = Arc::new(AtomicBool::new(true));
+        while has_more.swap(false, Relaxed) {
+            let mut tx = store.begin_bulk().await?;
+            let event = IncidentPurged { incident_id: id.clone(), has_more: has_more.clone() };
+            self.context.events.emit(&mut tx, event).await?;
+            tx.commit().await?;
+        }
+        // This order satisfies the foreign keys.
+        for table in ["checkins", "chunks", "streams"] {
+            store.delete_in_batches(table, "incident_id = $1", id).await?;
+        }
+        let mut tx = store.begin_bulk().await?;
+        sqlx::query(
+            "UPDATE incidents SET client_label = NULL, notes = NULL, incident_mode = NULL, capture_profile = NULL,
+                 escalation_policy = NULL, sharing_state = NULL, total_bytes = 0, metadata_bytes = 0
+             WHERE id = $1",
+)
+.bind(id)
+.execute(tx.db())
+.await?;
+        tx.commit().await?;
+        store.scrub().await
+    }
+
+    /// Returns the uncommitted transaction that sets the state.
+    async fn set_deletion_state(&self, id: &IncidentId, state: DeletionState) -> Result<Tx> {
+        let mut tx = self.context.store.begin_bulk().await?;
         sqlx::query(
             "UPDATE incidents SET deletion_state = $1, updated_at = $2
              WHERE id = $3 AND deletion_state IS NOT NULL RETURNING id",
@@ -210,7 +219,7 @@ impl Evidence {
         .fetch_optional(tx.db())
         .await?
         .ok_or_else(|| Error::internal("nobody asked for this incident to be deleted"))?;
-        tx.commit().await
+        Ok(tx)
     }
 
     /// Requests deletion of every incident that has been closed for longer than the retention

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use sqlx::AnyExecutor;
 use utoipa::ToSchema;
 
-use super::Evidence;
+use super::{Evidence, Metadata};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::store::Tx;
@@ -198,8 +198,7 @@ impl Evidence {
         .bind(&id)
         .bind(&permit.account_id)
         .bind(permit.actor().token_id())
-        .bind(new.client_label)
-        .bind(new.notes)
+        .bind(&new.client_label).bind(&new.notes)
         .bind(new.incident_mode)
         .bind(new.capture_profile)
         .bind(new.escalation_policy)
@@ -215,6 +214,10 @@ impl Evidence {
             )?;
             return Ok((Incident::load(tx.db(), &id).await?, false));
         };
+        let has_notes = new.notes.as_ref().is_some_and(|notes| !notes.is_empty());
+        let kind = if has_notes { Metadata::Notes } else { Metadata::Recording };
+        self.charge_metadata(tx, &id, kind, &[new.client_label.as_deref(), new.notes.as_deref()])
+            .await?;
         self.context.audit.record(tx, Entry::allowed(permit, Action::IncidentOpen).on(&id)).await?;
         Ok((incident, true))
     }

@@ -10,6 +10,7 @@ use futures_util::StreamExt;
 use super::Evidence;
 use crate::error::{Code, Error, Result};
 use crate::platform::blobs::{Incoming, Staged, ingest};
+use crate::platform::concurrency::Priority;
 use crate::policy::{Permit, can};
 use crate::types::{AccountId, Algorithm, Digest, Hasher};
 
@@ -94,7 +95,7 @@ impl Evidence {
             part.and_then(|part| lock(&body_reservation).add(&part).map(|()| part))
         });
 
-        let mut bytes = self.context.storage.scratch().await?;
+        let mut bytes = self.context.storage.scratch(Priority::Urgent).await?;
         let mut hasher = Hasher::new(Algorithm::Sha256);
         ingest(&mut *bytes, &mut hasher, body.boxed(), self.context.settings.max_chunk_size)
             .await??;

@@ -6,6 +6,7 @@ use sqlx::AnyExecutor;
 use utoipa::ToSchema;
 
 use super::Evidence;
+use super::Metadata;
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::policy::{Ability, IncidentFacts, Permit, can};
@@ -115,6 +116,13 @@ impl Evidence {
             earlier => return earlier,
         }
         tx.check_row_limit("streams", "incident_id", &permit.incident_id, MAX_STREAMS).await?;
+        self.charge_metadata(
+            &mut tx,
+            &permit.incident_id,
+            Metadata::Recording,
+            &[new.label.as_deref()],
+        )
+        .await?;
         let stream: Stream = sqlx::query_as(with_stream!(
             "INSERT INTO streams (id, incident_id, media_type, label, status, created_at, updated_at)
              VALUES ($1, $2, $3, $4, 'open', $5, $5) RETURNING",

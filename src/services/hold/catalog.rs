@@ -57,7 +57,8 @@ impl Hold {
         let mut kept = Vec::new();
         while from < until && kept.len() <= request.limit {
             let found;
-            (found, from) = self.read_batch(&ranges, from..until.clone(), request).await?;
+            (found, from) =
+                self.read_batch(&ranges, from..until.clone(), selection, request).await?;
             let is_allowed = |it: &RepositoryRecord| {
                 A::decide(&actor, &it.facts(standing.clone()), now).allowed()
             };
@@ -78,12 +79,17 @@ impl Hold {
         &self,
         ranges: &[IndexRange],
         mut window: NameRange,
+        selection: &Selection,
         request: &PageRequest,
     ) -> Result<(Vec<RepositoryRecord>, String)> {
         let remaining = ranges.iter().filter(|it| overlap(&it.names, &window).is_some());
         if let Some(later) = remaining.clone().nth(MAX_RANGES_PER_QUERY) {
             window.end = later.names.start.clone();
         }
+        let state = match selection {
+            Selection::Named(_) => "deleted_at IS NULL",
+            Selection::Starting(_) => "is_listed = 1",
+        };
         let (mut parts, mut bounds) = (Vec::new(), Vec::new());
         for IndexRange { names, visibility } in ranges {
             let Some(Range { start, end }) = overlap(names, &window) else { continue };
@@ -92,7 +98,8 @@ impl Hold {
             let only = visibility.map(|it| format!("visibility = '{it}' AND")).unwrap_or_default();
             parts.push(format!(
                 "SELECT name FROM (SELECT name FROM repositories
-                     WHERE {only} name >= ${from} AND name < ${until} ORDER BY name LIMIT $1) index_range"
+                     WHERE {only} name >= ${from} AND name < ${until} AND {state}
+                     ORDER BY name LIMIT $1) index_range"
             ));
         }
         if parts.is_empty() {

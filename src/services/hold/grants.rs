@@ -20,6 +20,8 @@ use crate::types::{
     Timestamp, Username,
 };
 
+const MAX_GRANTS_PER_NAMESPACE: i64 = 100_000;
+
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewGrant {
@@ -108,6 +110,8 @@ impl Hold {
         let facts = GrantFacts { repository: new.repository.clone(), namespace, standing };
         let permit = authorize::<can::ManageGrants>(actor, facts, now)?;
 
+        tx.check_row_limit("repository_grants", "namespace", name, MAX_GRANTS_PER_NAMESPACE)
+            .await?;
         let (id, who) = (GrantId::generate(), self.resolve(&subject).await?);
         sqlx::query(
             "INSERT INTO repository_grants

@@ -206,23 +206,6 @@ async fn adjust_usage(
     Ok(update.bind(change).bind(name).bind(blob).fetch_optional(tx.db()).await?)
 }
 
-/// Subtracts a repository's manifests, and the blobs that no other repository in the namespace
-/// links, from the namespace's usage. Call this before deleting the repository.
-pub(super) async fn refund_repository(tx: &mut Tx, repository: &RepositoryFacts) -> Result<()> {
-    let namespace = repository.name.namespace();
-    tx.lock(&format!("namespace {namespace}")).await?;
-    let size = sqlx::query_scalar(
-        "SELECT CAST(
-             (SELECT coalesce(sum(length(content)), 0) FROM manifests WHERE repository_id = $1)
-             + (SELECT coalesce(sum(size), 0) FROM repository_blobs own JOIN blobs USING (digest)
-                WHERE repository_id = $1 AND NOT EXISTS (SELECT 1 FROM repository_blobs
-                    WHERE digest = own.digest AND namespace = own.namespace AND repository_id <> $1))
-         AS BIGINT)",
-    );
-    let size = size.bind(Hold::existing(repository)?).fetch_one(tx.db()).await?;
-    Hold::refund(tx, namespace, None, size).await
-}
-
 fn is_limited(permit: &Permit<can::Push>) -> bool {
     !matches!(permit.actor(), Actor::Host(_))
 }

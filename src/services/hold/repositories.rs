@@ -1,4 +1,4 @@
-//! Creates, updates and deletes repositories, and manages their visibility and settings. The
+//! Creates and updates repositories, and manages their visibility and settings. The
 //! `registry` service manages their blobs, manifests and tags.
 
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use sqlx::AnyExecutor;
 use utoipa::ToSchema;
 
 use super::facts::{NamespaceRow, RepositoryLookup, lock_and_claim_namespace};
-use super::quotas::refund_repository;
+
 use super::{Hold, Keeping, Retention};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
@@ -18,6 +18,8 @@ use crate::policy::{
 };
 use crate::services::hold::PullAccessChanged;
 use crate::types::{RepositoryId, RepositoryName, TagPatterns, Timestamp, Username, given};
+
+const MAX_REPOSITORIES_PER_NAMESPACE: i64 = 100_000;
 
 #[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct RepositoryRecord {
@@ -74,7 +76,9 @@ pub(super) use select_repositories;
 
 impl RepositoryRecord {
     async fn load(db: impl AnyExecutor<'_>, id: &RepositoryId) -> Result<Self> {
-        let query = sqlx::query_as(select_repositories!("WHERE r.id = $1")).bind(id);
+        let query =
+            sqlx::query_as(select_repositories!("WHERE r.id = $1 AND r.deleted_at IS NULL"))
+                .bind(id);
         query.fetch_optional(db).await?.ok_or_else(Error::unknown_repository)
     }
 
@@ -122,10 +126,18 @@ impl Hold {
         let visibility = new.visibility.unwrap_or(Visibility::Hold);
         self.check_visibility(&permit, visibility)?;
         let mut tx = self.context.store.begin().await?;
-        if self.lock_and_reauthorize(&mut tx, &permit).await?.is_some() {
+        let id = self.open_or_create(&mut tx, &permit, visibility).await?;
+        // An unlisted repository with no manifest is what a failed first push left, so it counts as new.
+        if !Self::list_repository(&mut tx, &id).await? || has_manifests(&mut tx, &id).await? {
             return Err(Error::new(Code::RepositoryExists, "that repository already exists"));
         }
-        let id = self.insert_repository(&mut tx, &permit, visibility).await?;
+        let update = sqlx::query("UPDATE repositories SET visibility = $1 WHERE id = $2");
+        update.bind(visibility).bind(&id).execute(tx.db()).await?;
+        if permit.repository.is_some() {
+            let detail = format!("{} is {visibility}", permit.name);
+            let entry = Entry::allowed(&permit, Action::RepositoryUpdate).detail(detail);
+            self.context.audit.record(&mut tx, entry).await?;
+        }
         let record = RepositoryRecord::load(tx.db(), &id).await?;
         tx.commit().await?;
         Ok(record)
@@ -138,10 +150,32 @@ impl Hold {
         tx: &mut Tx,
         permit: &Permit<can::Push>,
     ) -> Result<RepositoryId> {
+        self.open_or_create(tx, permit, Visibility::Hold).await
+    }
+
+    async fn open_or_create<A: Ability<Facts = RepositoryFacts>>(
+        &self,
+        tx: &mut Tx,
+        permit: &Permit<A>,
+        visibility: Visibility,
+    ) -> Result<RepositoryId> {
         match self.lock_and_reauthorize(tx, permit).await? {
             Some(id) => Ok(id),
-            None => self.insert_repository(tx, permit, Visibility::Hold).await,
+            None => self.insert_repository(tx, permit, visibility).await,
         }
+    }
+
+    /// Makes a repository appear in lists, and returns whether it was unlisted. A repository starts
+    /// unlisted, so that a push that fails after its first blob leaves no empty repository behind.
+    pub async fn list_repository(tx: &mut Tx, id: &RepositoryId) -> Result<bool> {
+        let list = sqlx::query(
+            "UPDATE repositories SET is_listed = 1 WHERE id = $1 AND is_listed = 0 AND deleted_at IS NULL",
+        );
+        let was_unlisted = list.bind(id).execute(tx.db()).await?.rows_affected() > 0;
+        if was_unlisted {
+            tx.invalidate(Topic::REPOSITORY_LIST);
+        }
+        Ok(was_unlisted)
     }
 
     /// Locks the repository against concurrent changes, and invalidates its cached content when the
@@ -151,7 +185,7 @@ impl Hold {
         Self::lock_repository_name(tx, name).await
     }
 
-    async fn lock_repository_name(tx: &mut Tx, name: &RepositoryName) -> Result<()> {
+    pub async fn lock_repository_name(tx: &mut Tx, name: &RepositoryName) -> Result<()> {
         tx.lock(&format!("repository {name}")).await
     }
 
@@ -185,14 +219,16 @@ impl Hold {
         permit: &Permit<A>,
         visibility: Visibility,
     ) -> Result<RepositoryId> {
-        let id = RepositoryId::generate();
+        let (id, namespace) = (RepositoryId::generate(), permit.name.namespace());
+        tx.check_row_limit("repositories", "namespace", namespace, MAX_REPOSITORIES_PER_NAMESPACE)
+            .await?;
         sqlx::query(
-            "INSERT INTO repositories (id, name, namespace, visibility, created_at)
-             VALUES ($1, $2, $3, $4, $5)",
+            "INSERT INTO repositories (id, name, namespace, visibility, created_at, is_listed)
+             VALUES ($1, $2, $3, $4, $5, 0)",
         )
         .bind(&id)
         .bind(&permit.name)
-        .bind(permit.name.namespace())
+        .bind(namespace)
         .bind(visibility)
         .bind(self.context.now())
         .execute(tx.db())
@@ -213,6 +249,7 @@ impl Hold {
         let mut tx = self.context.store.begin().await?;
         Self::lock_repository(&mut tx, &permit.name).await?;
         let mut record = RepositoryRecord::load(tx.db(), id).await?;
+        Self::list_repository(&mut tx, id).await?;
         let mut changes = Vec::new();
         if let Some(visibility) = change.visibility {
             self.check_visibility(permit, visibility)?;
@@ -269,26 +306,11 @@ impl Hold {
         }
         Ok(())
     }
+}
 
-    /// Deletes the repository with its tags, manifests and blob links, and the grants that name it
-    /// exactly. Grants on a prefix remain.
-    pub async fn delete_repository(&self, permit: &Permit<can::DeleteRepository>) -> Result<()> {
-        let mut tx = self.context.store.begin().await?;
-        Self::lock_repository(&mut tx, &permit.name).await?;
-        refund_repository(&mut tx, permit).await?;
-        self.emit_pull_access_changed(&mut tx, Some(Self::existing(permit)?)).await?;
-        sqlx::query("DELETE FROM repositories WHERE id = $1 RETURNING id")
-            .bind(Self::existing(permit)?)
-            .fetch_optional(tx.db())
-            .await?
-            .ok_or_else(Error::unknown_repository)?;
-        sqlx::query("DELETE FROM repository_grants WHERE namespace = $1 AND repository = $2")
-            .bind(permit.name.namespace())
-            .bind(&permit.name)
-            .execute(tx.db())
-            .await?;
-        tx.invalidate(Topic::ACCESS);
-        let entry = Entry::allowed(permit, Action::RepositoryDelete).detail(&*permit.name);
-        self.context.commit(tx, entry).await
-    }
+pub(super) async fn has_manifests(tx: &mut Tx, id: &RepositoryId) -> Result<bool> {
+    let any = sqlx::query(
+        "SELECT 1 FROM manifests WHERE repository_id = $1 AND length(content) > 0 LIMIT 1",
+    );
+    Ok(any.bind(id).fetch_optional(tx.db()).await?.is_some())
 }

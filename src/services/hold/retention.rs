@@ -9,7 +9,7 @@ use sqlx::AnyExecutor;
 use utoipa::ToSchema;
 
 use crate::error::{Error, Result};
-use crate::platform::config::duration;
+use crate::platform::config::{check_unambiguous, duration};
 use crate::types::{Invalid, RepositoryId, Tag, TagPatterns, sql_as, text_type};
 
 #[derive(Clone, Default, PartialEq, Serialize, ToSchema, sqlx_macros::FromRow)]
@@ -56,16 +56,12 @@ impl Retention {
     /// zero, or the ambiguous duration unit `m`.
     pub fn check(&self) -> Result<()> {
         let spans = || self.keep_newer_than.iter().chain(&self.keep_pulled_within);
-        let has_bare_m =
-            |span: &Span| span.text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "m");
         let problem = if *self == Self::default() {
             "with no rule it would remove everything; give one, or null for no retention"
         } else if self.keep_last == Some(0) || spans().any(|span| span.duration.is_zero()) {
             "a rule of zero keeps nothing; leave it out"
-        } else if spans().any(has_bare_m) {
-            "m could be minutes or months; write min, or months"
         } else {
-            return Ok(());
+            return spans().try_for_each(|span| span.check_unambiguous("retention"));
         };
         Err(Error::invalid(format!("retention: {problem}")))
     }
@@ -85,6 +81,12 @@ sql_as!([] Retention, String, ToString::to_string, |text: String| Ok(serde_json:
 pub struct Span {
     text: String,
     pub duration: Duration,
+}
+
+impl Span {
+    pub fn check_unambiguous(&self, field: &str) -> Result<()> {
+        check_unambiguous(&self.text).map_err(|why| Error::invalid(format!("{field}: {why}")))
+    }
 }
 
 impl FromStr for Span {

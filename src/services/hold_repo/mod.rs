@@ -31,6 +31,7 @@ pub use self::read::{Listing, Record};
 pub use self::records::{Collection, record_key_for};
 use crate::error::{Error, Result};
 use crate::platform::context::Context;
+use crate::platform::store::is_full_batch;
 use crate::platform::store::{Cache, Topic, Tx};
 use crate::policy::{Permit, can};
 use crate::protocol::atproto::keys::CommitKey;
@@ -71,19 +72,24 @@ impl HoldRepo {
 
     /// Deletes old events, and the blocks that no commit has used for a while.
     pub async fn remove_expired(&self, _: &Permit<can::RemoveExpired>) -> Result<()> {
-        let mut tx = self.context.store.begin().await?;
-        Self::lock(&mut tx).await?;
-        // Identical records share a block, so keep a dropped block that a record still uses.
-        let blocks = "DELETE FROM roster_blocks WHERE dropped_at <= $1
-                          AND NOT EXISTS (SELECT 1 FROM roster_records WHERE cid = roster_blocks.cid)";
-        sqlx::query(blocks)
-            .bind(self.context.now() - DROPPED_BLOCK_LIFETIME)
-            .execute(tx.db())
-            .await?;
+        let (store, now) = (&self.context.store, self.context.now());
+        loop {
+            let mut tx = store.begin_bulk().await?;
+            Self::lock(&mut tx).await?;
+            // Identical records share a block, so keep a dropped block that a record still uses.
+            let blocks = tx.batch_delete(
+                "roster_blocks",
+                "dropped_at <= $1
+                 AND NOT EXISTS (SELECT 1 FROM roster_records WHERE cid = roster_blocks.cid)",
+            );
+            let deleted = blocks.bind(now - DROPPED_BLOCK_LIFETIME).execute(tx.db()).await?;
+            tx.commit().await?;
+            if !is_full_batch(&deleted) {
+                break;
+            }
+        }
         // Always keep the latest event, so a lagging subscriber can be told that it missed events.
-        let events =
-            "DELETE FROM roster_events WHERE at <= $1 AND sequence < (SELECT sequence FROM roster)";
-        sqlx::query(events).bind(self.context.now() - EVENT_LIFETIME).execute(tx.db()).await?;
-        tx.commit().await
+        let is_expired = "at <= $1 AND sequence < (SELECT sequence FROM roster)";
+        store.delete_in_batches("roster_events", is_expired, now - EVENT_LIFETIME).await.map(drop)
     }
 }

@@ -89,6 +89,7 @@ use crate::error::Result;
 use crate::platform::context::Context;
 use crate::platform::mail::Mail;
 use crate::platform::store::Cache;
+use crate::platform::store::Topic;
 use crate::policy::{Permit, can};
 use crate::protocol::atproto::Resolver;
 use crate::protocol::jwt::{Issuers, Replays};
@@ -144,18 +145,38 @@ impl Identity {
     /// requests.
     pub async fn remove_expired(&self, _: &Permit<can::RemoveExpired>) -> Result<()> {
         self.prune_registrations().await?;
-        let mut tx = self.context.store.begin().await?;
-        for statement in [
-            "DELETE FROM sessions WHERE expires_at <= $1",
-            "DELETE FROM access_tokens WHERE expires_at <= $1",
-            "DELETE FROM failed_attempts WHERE window_ends <= $1",
-            "DELETE FROM challenges
-             WHERE expires_at <= $1 AND (purpose <> 'email_verification' OR account_id IS NULL)",
-            "DELETE FROM device_requests WHERE expires_at <= $1",
-            "DELETE FROM spent_service_tokens WHERE expires_at <= $1",
+        for (table, is_expired) in [
+            ("failed_attempts", "window_ends <= $1"),
+            ("sessions", "expires_at <= $1"),
+            ("access_tokens", "expires_at <= $1"),
+            (
+                "challenges",
+                "expires_at <= $1 AND (purpose <> 'email_verification' OR account_id IS NULL)",
+            ),
+            ("device_requests", "expires_at <= $1"),
+            ("spent_service_tokens", "expires_at <= $1"),
         ] {
-            sqlx::query(statement).bind(self.context.now()).execute(tx.db()).await?;
+            self.context.store.delete_in_batches(table, is_expired, self.context.now()).await?;
         }
+        Ok(())
+    }
+
+    /// Shortens the lockouts and sessions that began while the clock was ahead.
+    pub async fn correct_future_deadlines(&self, _: &Permit<can::RemoveExpired>) -> Result<()> {
+        let (mut tx, now) = (self.context.store.begin().await?, self.context.now());
+        for (statement, time) in [
+            (
+                "UPDATE failed_attempts SET window_ends = $1 WHERE window_ends > $1",
+                now + throttle::CODE_WINDOW,
+            ),
+            (
+                "UPDATE sessions SET expires_at = expires_at - created_at + $1, created_at = $1 WHERE created_at > $1",
+                now,
+            ),
+        ] {
+            sqlx::query(statement).bind(time).execute(tx.db()).await?;
+        }
+        tx.invalidate(Topic::ACCESS);
         tx.commit().await
     }
 }

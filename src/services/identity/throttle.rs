@@ -1,13 +1,13 @@
 //! Throttles attempts to guess passwords and codes. The counters are in the database, so all routes
 //! and processes share them.
 
-use std::hash::{BuildHasher, RandomState};
+use std::hash::{BuildHasher, Hash, RandomState};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use secrecy::SecretString;
-use tokio::sync::{Mutex, MutexGuard};
+use secrecy::{ExposeSecret, SecretString};
+use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use super::Identity;
 use super::accounts::account::AccountRow;
@@ -22,10 +22,13 @@ const QUEUES: u64 = 1024;
 /// The limit on queued password checks: a few seconds of hashing. Clients any further back in the
 /// queue would time out before being served.
 const MAX_WAITING: usize = 128;
+/// Every node of a cluster may sign in to the registry at once, with the same password. Within this
+/// time, they share one hash computation.
+const VERIFIED_PASSWORD_LIFETIME: Duration = Duration::from_secs(10);
 const MAX_FAILURES: i64 = 10;
 const PASSWORD_WINDOW: Duration = Duration::from_secs(15 * 60);
 /// Longer than the window for passwords, because a six-digit code has only a million values.
-const CODE_WINDOW: Duration = Duration::from_secs(60 * 60);
+pub(super) const CODE_WINDOW: Duration = Duration::from_secs(60 * 60);
 
 pub(super) struct Counter {
     key: Vec<u8>,
@@ -35,22 +38,38 @@ pub(super) struct Counter {
 /// Serializes the password checks from each IP address. A burst of guesses therefore cannot race
 /// past the failure counter, or fill the hashing queue ahead of other users.
 pub(super) struct AttemptQueues {
-    queues: Vec<Mutex<()>>,
-    hasher: RandomState,
+    by_address: Queues,
+    /// A burst for one username waits here first, so that it has only one place in its address's queue.
+    by_username: Queues,
     limit: ConcurrencyLimit,
+    /// When each registry password was last found correct, by a MAC of the password and its hash.
+    verified_at: quick_cache::sync::Cache<Vec<u8>, Duration>,
 }
 
 impl AttemptQueues {
     pub fn new() -> Self {
         Self {
-            queues: (0..QUEUES).map(|_| Mutex::new(())).collect(),
-            hasher: RandomState::new(),
+            by_address: Queues::new(),
+            by_username: Queues::new(),
             limit: ConcurrencyLimit::new(MAX_WAITING),
+            verified_at: quick_cache::sync::Cache::new(256),
         }
     }
+}
 
-    async fn wait(&self, address: IpAddr) -> Option<MutexGuard<'_, ()>> {
-        Some(self.queues.get((self.hasher.hash_one(address) % QUEUES) as usize)?.lock().await)
+struct Queues {
+    queues: Vec<Arc<Mutex<()>>>,
+    hasher: RandomState,
+}
+
+impl Queues {
+    fn new() -> Self {
+        Self { queues: (0..QUEUES).map(|_| Arc::default()).collect(), hasher: RandomState::new() }
+    }
+
+    async fn wait(&self, key: impl Hash) -> Option<OwnedMutexGuard<()>> {
+        let queue = self.queues.get((self.hasher.hash_one(key) % QUEUES) as usize)?;
+        Some(queue.clone().lock_owned().await)
     }
 }
 
@@ -72,15 +91,16 @@ impl Identity {
         self: &Arc<Self>,
         attempt: Attempt,
     ) -> Result<Option<AccountRow>> {
+        let queue_guard = self.queues.by_username.wait((&attempt.username, attempt.address)).await;
         let slot = self
             .queues
             .limit
-            .try_acquire(attempt.address)
+            .try_acquire(attempt.address, 1)
             .ok_or_else(|| Error::overloaded("sign-ins"))?;
         // Spawn a task, so that a client cannot keep a guess from being counted by disconnecting.
         let this = self.clone();
         let check = tokio::spawn(async move {
-            let _slot = slot;
+            let _held = (slot, queue_guard);
             this.check_and_count(attempt).await
         });
         check.await?
@@ -102,10 +122,17 @@ impl Identity {
             });
         };
 
-        let _queue_guard = self.queues.wait(attempt.address).await;
+        let _queue_guard = self.queues.by_address.wait(attempt.address).await;
         let failures = self.failures(&counter).await.inspect_err(|_| refuse("throttled"))?;
         let hash = account.as_ref().and_then(|account| account.password_hash.as_deref());
-        let matches = self.passwords.verify(&attempt.password, hash).await?;
+        let fields =
+            [hash.unwrap_or_default(), attempt.password.expose_secret()].map(str::as_bytes);
+        let (proof, now) =
+            (self.context.keys.mac("verified password", &fields), self.context.clock.monotonic());
+        let is_recent =
+            |at: Duration| attempt.as_only_factor && now < at + VERIFIED_PASSWORD_LIFETIME;
+        let is_known = self.queues.verified_at.get(&proof).is_some_and(is_recent);
+        let matches = is_known || self.passwords.verify(&attempt.password, hash).await?;
         let refusal = match &account {
             None => Some("unknown_account"),
             Some(_) if !matches => Some("wrong_password"),
@@ -121,6 +148,9 @@ impl Identity {
             refuse(reason);
             self.count_attempt(&counter).await?;
             return Ok(None);
+        }
+        if attempt.as_only_factor && !is_known {
+            self.queues.verified_at.insert(proof, now);
         }
         if failures > 0 {
             let mut tx = self.context.store.begin().await?;

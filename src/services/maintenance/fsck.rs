@@ -1,5 +1,6 @@
 //! Checks that blob storage matches the database, and that the database is internally consistent.
-//! The check is read-only and can run while a server is running.
+//! The check can run while a server is running. Its only write is to mark which image blobs are
+//! damaged, so that the next push repairs them.
 
 use futures_util::TryStreamExt;
 use serde::Serialize;
@@ -8,16 +9,18 @@ use super::Maintenance;
 use super::inventory::{self, ReferencedBlob};
 use super::transfer::{MAX_CONCURRENT_BLOBS, Witness};
 use crate::error::{Error, Result};
-use crate::platform::blobs::BlobKey;
+
 use crate::policy::{Permit, can};
-use crate::types::{ChunkIndex, Digest};
+use crate::services::registry::set_damaged;
+use crate::types::Digest;
 
 /// Queries that return one message per inconsistency. Each is a single statement and so reads one
 /// snapshot, which keeps concurrent writes from causing false reports.
 const CONSISTENCY_QUERIES: [&str; 4] = [
     "SELECT 'manifest ' || name || '@' || m.digest || ' needs ' || needs || ', which its repository lacks'
      FROM manifest_references m JOIN repositories r ON r.id = m.repository_id
-     WHERE NOT EXISTS (SELECT 1 FROM repository_blobs WHERE repository_id = m.repository_id AND digest = needs)
+     WHERE r.deleted_at IS NULL
+     AND NOT EXISTS (SELECT 1 FROM repository_blobs WHERE repository_id = m.repository_id AND digest = needs)
          AND NOT EXISTS (SELECT 1 FROM manifests WHERE repository_id = m.repository_id AND digest = needs)",
     "SELECT 'the namespace ' || name || ' is charged for other bytes than it holds' FROM namespaces n WHERE used <>
          (SELECT coalesce(sum(size), 0) FROM blobs WHERE digest IN (SELECT digest FROM repositories r
@@ -70,7 +73,7 @@ impl Maintenance {
             checked.report(progress, &format!("the database is damaged: {fault}"));
         }
         for query in CONSISTENCY_QUERIES {
-            let mut problems = sqlx::query_scalar::<_, String>(query).fetch(store.reader());
+            let mut problems = sqlx::query_scalar::<_, String>(query).fetch(store.bulk_reader());
             while let Some(problem) = problems.try_next().await? {
                 checked.report(progress, &problem);
             }
@@ -81,7 +84,9 @@ impl Maintenance {
         self.check_manifests(&mut checked, progress).await?;
 
         let check = async |blob: ReferencedBlob| {
-            Ok::<_, Error>((blob.size, self.check_blob(&blob, depth).await?))
+            let problem = self.check_blob(&blob, depth).await?;
+            self.update_damage_mark(&blob, problem.is_some(), depth).await;
+            Ok::<_, Error>((blob.size, problem))
         };
         let mut results =
             inventory::all(store).map_ok(check).try_buffer_unordered(MAX_CONCURRENT_BLOBS);
@@ -90,7 +95,8 @@ impl Maintenance {
             (checked.blobs, checked.bytes) = (checked.blobs + 1, checked.bytes + size);
             problem.iter().for_each(|problem| checked.report(progress, problem));
         }
-        checked.strays = self.count_strays().await?;
+        let strays = inventory::strays(store, &*self.context.storage);
+        checked.strays = strays.try_fold(0, async |count, _| Ok(count + 1)).await?;
         Ok(checked)
     }
 
@@ -100,10 +106,14 @@ impl Maintenance {
             // Use small pages, because a manifest can be as large as 4 MiB.
             let page = sqlx::query_as(
                 "SELECT repository_id, digest, name, content FROM manifests JOIN repositories ON id = repository_id
-                 WHERE (repository_id, digest) > ($1, $2) ORDER BY repository_id, digest LIMIT 16",
+                 WHERE (repository_id, digest) > ($1, $2) AND length(content) > 0
+                 ORDER BY repository_id, digest LIMIT 16",
             );
-            let page: Vec<(String, Digest, String, Vec<u8>)> =
-                page.bind(&after.0).bind(&after.1).fetch_all(self.context.store.reader()).await?;
+            let page: Vec<(String, Digest, String, Vec<u8>)> = page
+                .bind(&after.0)
+                .bind(&after.1)
+                .fetch_all(self.context.store.bulk_reader())
+                .await?;
             let Some((id, digest, ..)) = page.last() else { return Ok(()) };
             after = (id.clone(), digest.to_string());
             for (_, digest, name, content) in page {
@@ -121,56 +131,29 @@ impl Maintenance {
     }
 
     async fn check_blob(&self, blob: &ReferencedBlob, depth: Depth) -> Result<Option<String>> {
-        if self.find_problem(blob, depth).await?.is_none()
+        let storage = &*self.context.storage;
+        if blob.find_problem(storage, depth).await?.is_none()
             || !blob.is_still_referenced(&self.context.store).await?
         {
             return Ok(None);
         }
         // Check the blob again, because it may have been garbage-collected and then pushed again
         // since the first check.
-        let location = self.context.storage.name_of(&blob.key);
-        Ok(self
-            .find_problem(blob, depth)
+        let location = storage.name_of(&blob.key);
+        Ok(blob
+            .find_problem(storage, depth)
             .await?
             .map(|problem| format!("{problem} (at {location})")))
     }
 
-    async fn find_problem(&self, blob: &ReferencedBlob, depth: Depth) -> Result<Option<String>> {
-        match depth {
-            Depth::Lengths => Ok(blob.open(&*self.context.storage).await?.err()),
-            Depth::Hashes => blob.verify(&*self.context.storage).await,
-        }
-    }
-
-    async fn count_strays(&self) -> Result<u64> {
-        let mut strays = 0;
-        for (folder, is_evidence) in
-            [(BlobKey::all_images(), false), (BlobKey::all_evidence(), true)]
+    async fn update_damage_mark(&self, blob: &ReferencedBlob, is_damaged: bool, depth: Depth) {
+        // Checking lengths can prove that a blob is damaged, but not that it is intact.
+        let is_conclusive = is_damaged || depth == Depth::Hashes;
+        if is_conclusive
+            && blob.is_marked_damaged == Some(!is_damaged)
+            && let Err(error) = set_damaged(&self.context, &blob.digest, is_damaged).await
         {
-            let mut files = self.context.storage.list(&folder);
-            while let Some(file) = files.try_next().await? {
-                strays += u64::from(!self.is_known(&file.name, is_evidence).await?);
-            }
+            tracing::warn!(digest = %blob.digest, %error, "cannot record whether a blob is damaged");
         }
-        Ok(strays)
-    }
-
-    async fn is_known(&self, name: &str, is_evidence: bool) -> Result<bool> {
-        let (path, attempt) =
-            name.split_once('.').map_or((name, None), |(path, id)| (path, Some(id)));
-        let row = match (is_evidence, path.split('/').collect::<Vec<_>>().as_slice()) {
-            (false, [algorithm, _, hex]) if attempt.is_none() => {
-                sqlx::query("SELECT size FROM blobs WHERE digest = $1").bind(format!("{algorithm}:{hex}"))
-            }
-            (true, [incident, stream, index]) if let Ok(index) = index.parse::<ChunkIndex>() => sqlx::query(
-                "SELECT byte_size FROM chunks WHERE incident_id = $1 AND stream_id = $2 AND chunk_index = $3 AND id = coalesce($4, id)",
-            )
-            .bind(*incident)
-            .bind(*stream)
-            .bind(index)
-            .bind(attempt),
-            _ => return Ok(false),
-        };
-        Ok(row.fetch_optional(self.context.store.reader()).await?.is_some())
     }
 }

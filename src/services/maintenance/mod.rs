@@ -14,6 +14,7 @@ mod transfer;
 
 use std::sync::Arc;
 
+pub use self::backup::{BackupLocation, IfNotEmpty};
 pub use self::fsck::{Checked, Depth};
 pub use self::restore::{move_from, restore};
 pub use self::transfer::{Copied, Witness};

@@ -4,61 +4,59 @@
 //! cannot serve anything, and an interrupted run can be repeated.
 
 use std::fs;
-use std::path::Path;
+
 use std::sync::Arc;
 
-use super::backup::{BackupMetadata, METADATA_FILE};
+use super::Depth;
+use super::backup::{BackupLocation, BackupMetadata, DATABASE_FILE, METADATA_FILE};
 use super::transfer::{Copied, Witness, copy_blobs, copy_keys};
 use crate::error::{During, Error, Result};
 use crate::platform::audit::{Action, CHECKPOINT, Entry};
-use crate::platform::blobs::Disk;
+
 use crate::platform::clock::SharedClock;
-use crate::platform::config::{Database, Settings, Storage, read_text};
+use crate::platform::config::{AtprotoSettings, Database, MinFree, Settings, Storage};
 use crate::platform::context::{Backends, Context, IfNew};
 use crate::platform::files;
 use crate::platform::keys::{Keys, Vault};
 use crate::platform::store::Store;
 use crate::policy::{Permit, can};
 
-/// Restores a backup into the empty installation `to`, without modifying the backup.
+/// Restores a backup into the empty installation `to`.
 pub async fn restore(
     permit: &Permit<can::Maintain>,
-    backup: &Path,
+    backup: &BackupLocation,
     to: Settings,
     clock: SharedClock,
     progress: &dyn Witness,
 ) -> Result<Copied> {
-    let path = backup.join(METADATA_FILE);
-    if backup.is_dir() && matches!(path.try_exists(), Ok(false)) {
-        return Err(Error::setup(format!(
-            "{} is no backup, or one that was not finished: it has no {METADATA_FILE}",
-            backup.display()
-        )));
+    if let BackupLocation::Folder(folder) = backup {
+        fs::metadata(folder).during(format!("read {backup}"))?;
     }
-    let BackupMetadata { taken_at, .. } =
-        serde_json::from_str(&read_text(&path)?).during(format!("read {}", path.display()))?;
+    let Some(BackupMetadata { taken_at, .. }) = BackupMetadata::read(backup).await? else {
+        return Err(Error::setup(format!(
+            "{backup} is no backup, or one that was not finished: it has no {METADATA_FILE}"
+        )));
+    };
 
     // Opening a database runs its migrations, so open a temporary copy of the backup's database.
     let temp_dir = to.data_dir.join("restoring");
     fs::remove_dir_all(&temp_dir).ok();
     let restoring = async {
-        let database = temp_dir.join("purser.db");
-        files::create_dir(&temp_dir)
-            .and_then(|()| {
-                std::io::copy(
-                    &mut fs::File::open(backup.join("purser.db"))?,
-                    &mut files::open(&database)?,
-                )
-            })
-            .during(format!("copy the backup's store to {}", temp_dir.display()))?;
+        let (database, attempt) = (
+            temp_dir.join(DATABASE_FILE),
+            format!("copy the backup's store to {}", temp_dir.display()),
+        );
+        files::create_dir(&temp_dir).during(&attempt)?;
+        backup.get_database(&database).await.during(attempt)?;
+        let store = Arc::new(Store::open(&Database::Sqlite(database), clock.clone()).await?);
         let from = Backends {
-            store: Arc::new(Store::open(&Database::Sqlite(database), clock.clone()).await?),
-            storage: Arc::new(Disk::open_read_only(&backup.join("blobs"))),
-            vault: Vault::Folder(backup.to_owned()),
+            storage: backup.blobs_to_read(&store, &temp_dir)?,
+            store,
+            vault: backup.keys(),
         };
         let entry = Entry::allowed(permit, Action::Restore)
             .detail(format!("from the backup of {taken_at}"));
-        copy_installation((&Settings::of_folder(backup)?, from), to, clock, entry, progress).await
+        copy_installation((None, from), to, clock, entry, progress).await
     };
     let restored = restoring.await;
     fs::remove_dir_all(&temp_dir).ok();
@@ -86,7 +84,7 @@ pub async fn move_from(
     })?;
     let from = Backends::open(old, clock.clone()).await?;
     let copied = copy_installation(
-        (old, from),
+        (old.atproto.as_ref(), from),
         to,
         clock,
         Entry::allowed(permit, Action::Restore).detail("moved"),
@@ -101,12 +99,14 @@ pub async fn move_from(
 }
 
 async fn copy_installation(
-    (old, from): (&Settings, Backends),
-    settings: Settings,
+    (old, from): (Option<&AtprotoSettings>, Backends),
+    mut settings: Settings,
     clock: SharedClock,
     entry: Entry,
     progress: &dyn Witness,
 ) -> Result<Copied> {
+    // No server runs here yet, and a backup of a full disk must fit on a disk of the same size.
+    settings.min_free = MinFree::Bytes(0);
     let copying = async {
         let to = Backends::open(&settings, clock.clone()).await?;
         let copied = copy((old, &from), (&settings, &to), progress).await;
@@ -129,7 +129,7 @@ async fn copy_installation(
 }
 
 async fn copy(
-    (old, from): (&Settings, &Backends),
+    (old, from): (Option<&AtprotoSettings>, &Backends),
     (new, to): (&Settings, &Backends),
     progress: &dyn Witness,
 ) -> Result<Copied> {
@@ -143,8 +143,9 @@ async fn copy(
             }
         )));
     }
-    copy_keys(&from.store, (old, &from.vault), (new, &to.vault)).await?;
-    let copied = copy_blobs(&from.store, &*from.storage, &*to.storage, progress).await?;
+    copy_keys(&from.store, (old, &from.vault), (new.atproto.as_ref(), &to.vault)).await?;
+    let copied =
+        copy_blobs(&from.store, &*from.storage, &*to.storage, Depth::Hashes, progress).await?;
     if let Some(checkpoint) = from.vault.read(CHECKPOINT).await? {
         // Overwrite any newer audit checkpoint, which would make the restored audit log look
         // truncated.

@@ -137,7 +137,7 @@ impl Maintenance {
                     .clone()
                     .bind_to(sqlx::query(AssertSqlSafe(page)))
                     .bind(PAGE_SIZE)
-                    .fetch_all(store.reader())
+                    .fetch_all(store.bulk_reader())
                     .await?;
                 let Some(last) = page.last() else { break };
                 after = key.read(last)?.0;
@@ -171,7 +171,7 @@ impl Maintenance {
         if changes.is_empty() {
             return Ok(0);
         }
-        let (mut tx, mut replaced) = (self.context.store.begin().await?, 0);
+        let (mut tx, mut replaced) = (self.context.store.begin_bulk().await?, 0);
         for (row_key, new, old) in changes {
             let update = row_key.bind_to(sqlx::query(AssertSqlSafe(update))).bind(new).bind(old);
             replaced += update.execute(tx.db()).await?.rows_affected();

@@ -6,10 +6,12 @@ use bytesize::ByteSize;
 use futures_util::{StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
 
+use super::Depth;
 use super::inventory::{self, ReferencedBlob};
 use crate::error::{Error, Result};
 use crate::platform::blobs::{BlobStore, ingest};
-use crate::platform::config::Settings;
+use crate::platform::concurrency::Priority;
+use crate::platform::config::AtprotoSettings;
 use crate::platform::keys::{HOLD_KEY, Keys, Vault, client_key, read_known};
 use crate::platform::store::Store;
 use crate::types::{Hasher, counted};
@@ -29,6 +31,9 @@ pub struct Copied {
     pub bytes: u64,
     /// The number of blobs that were missing or damaged at the source.
     pub problems: u64,
+    /// The number of `blobs` that the destination already had.
+    #[serde(skip)]
+    pub unchanged: u64,
 }
 
 impl fmt::Display for Copied {
@@ -43,18 +48,23 @@ impl fmt::Display for Copied {
 }
 
 /// Copies every blob that the database `rows` refers to. A missing or damaged blob is reported and
-/// does not stop the copy.
+/// does not stop the copy. A blob that `to` already has is skipped, if it passes a check at `depth`.
 pub async fn copy_blobs(
     rows: &Store,
     from: &dyn BlobStore,
     to: &dyn BlobStore,
+    depth: Depth,
     progress: &dyn Witness,
 ) -> Result<Copied> {
-    let copy =
-        async |blob: ReferencedBlob| Ok::<_, Error>((blob.size, copy_blob(&blob, from, to).await?));
+    let copy = async |blob: ReferencedBlob| {
+        let is_unchanged = blob.find_problem(to, depth).await?.is_none();
+        let problem = if is_unchanged { None } else { copy_blob(&blob, from, to).await? };
+        Ok::<_, Error>((blob.size, is_unchanged, problem))
+    };
     let mut copies = inventory::all(rows).map_ok(copy).try_buffer_unordered(MAX_CONCURRENT_BLOBS);
     let mut copied = Copied::default();
-    while let Some((size, problem)) = copies.try_next().await? {
+    while let Some((size, is_unchanged, problem)) = copies.try_next().await? {
+        copied.unchanged += u64::from(is_unchanged);
         progress.advanced(size);
         match problem {
             None => (copied.blobs, copied.bytes) = (copied.blobs + 1, copied.bytes + size),
@@ -74,15 +84,12 @@ async fn copy_blob(
     from: &dyn BlobStore,
     to: &dyn BlobStore,
 ) -> Result<Option<String>> {
-    // Skip a blob that an earlier, interrupted run already copied intact.
-    if to.has(&blob.key).await? && blob.verify(to).await?.is_none() {
-        return Ok(None);
-    }
     let content = match blob.open(from).await? {
         Ok(content) => content.map_err(Error::from).boxed(),
         Err(problem) => return Ok(Some(problem)),
     };
-    let (mut copy, mut hasher) = (to.scratch().await?, Hasher::new(blob.digest.algorithm()));
+    let (mut copy, mut hasher) =
+        (to.scratch(Priority::Bulk).await?, Hasher::new(blob.digest.algorithm()));
     if let Err(error) = ingest(&mut *copy, &mut hasher, content, blob.size).await? {
         return blob.describe_read_error(error).map(Some);
     }
@@ -94,8 +101,8 @@ async fn copy_blob(
 /// which could be the only copy of another installation's key.
 pub async fn copy_keys(
     rows: &Store,
-    from: (&Settings, &Vault),
-    to: (&Settings, &Vault),
+    from: (Option<&AtprotoSettings>, &Vault),
+    to: (Option<&AtprotoSettings>, &Vault),
 ) -> Result<()> {
     let mut keys = Vec::new();
     for (name, fingerprint) in Keys::known(rows.reader()).await? {
@@ -103,8 +110,7 @@ pub async fn copy_keys(
         keys.push(((to.1.clone(), format!("keys/{name}")), key));
     }
     keys.extend(from.1.read(HOLD_KEY).await?.map(|key| ((to.1.clone(), HOLD_KEY.into()), key)));
-    let [(vault, name), location] =
-        [from, to].map(|(settings, vault)| client_key(settings.atproto.as_ref(), vault));
+    let [(vault, name), location] = [from, to].map(|(atproto, vault)| client_key(atproto, vault));
     keys.extend(vault.read(&name).await?.map(|key| (location, key)));
 
     for ((vault, name), key) in &keys {

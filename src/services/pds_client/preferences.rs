@@ -148,7 +148,7 @@ impl PdsClient {
         // Paging is done in memory, after the policy has filtered the rows. `MAX_STARS` bounds them.
         let mut stars = sqlx::query_as::<_, Star>(
             "SELECT repository_id, name, s.created_at FROM stars s JOIN repositories r ON r.id = repository_id
-             WHERE account_id = $1 AND (s.created_at, repository_id) > ($2, $3)
+             WHERE account_id = $1 AND deleted_at IS NULL AND (s.created_at, repository_id) > ($2, $3)
              ORDER BY s.created_at, repository_id",
         )
         .bind(&permit.account_id)

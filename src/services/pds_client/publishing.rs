@@ -73,7 +73,7 @@ impl PdsClient {
             let next = sqlx::query_scalar(sql).bind(&after).bind(repository_id).bind(BATCH_SIZE);
             let dids: Vec<Did> = next.fetch_all(self.context.store.reader()).await?;
             let Some(last) = dids.last() else { return Ok(()) };
-            let mut tx = self.context.store.begin().await?;
+            let mut tx = self.context.store.begin_bulk().await?;
             for did in &dids {
                 self.jobs.request(&mut tx, PUBLISH_RECORDS, did).await?;
             }
@@ -168,7 +168,8 @@ impl PdsClient {
                  SELECT r.id FROM accounts a JOIN namespaces n ON n.account_id = a.id
                  JOIN repositories r ON r.namespace = n.name WHERE a.did = $1 AND r.visibility IN ({public_visibilities})
              ), wanted (kind, repository_id, item, version) AS (
-                 SELECT 'manifest', id, digest, '' FROM own CROSS JOIN manifests WHERE repository_id = id
+                 SELECT 'manifest', id, digest, '' FROM own CROSS JOIN manifests
+                     WHERE repository_id = id AND length(content) > 0
                  UNION ALL SELECT 'tag', id, name, digest FROM own CROSS JOIN tags WHERE repository_id = id
                  UNION ALL SELECT 'star', r.id, '', '' FROM accounts a JOIN stars ON account_id = a.id
                      JOIN repositories r ON r.id = repository_id WHERE a.did = $1 AND r.visibility IN ({public_visibilities})
@@ -197,7 +198,7 @@ impl PdsClient {
             kind => self.call(builder.repo, Request::Delete(kind.collection(), &key)).await?,
         };
         if !matches!(outcome, CallOutcome::SignedOut) {
-            let mut tx = self.context.store.begin().await?;
+            let mut tx = self.context.store.begin_bulk().await?;
             let delete = sqlx::query(
                 "DELETE FROM pds_records WHERE did = $1 AND kind = $2 AND record_key = $3",
             );

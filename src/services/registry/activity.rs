@@ -69,6 +69,12 @@ impl Registry {
         Ok(())
     }
 
+    /// Whether the caller may push to the repository, even if its registry token is only for pulling.
+    pub(super) fn may_push(&self, permit: &Permit<can::Pull>) -> bool {
+        can::Push::decide(&permit.actor().behind_registry_token(), permit, self.context.now())
+            .allowed()
+    }
+
     /// Restarts the grace period of a probed blob or manifest by running the SQL statement `renew`,
     /// and returns whether the content still exists. Only a caller who may push renews the period,
     /// so a read-only client cannot block garbage collection.
@@ -81,9 +87,7 @@ impl Registry {
     ) -> bool {
         let now = self.context.now();
         let is_recent = now < renewed_at + self.context.settings.gc_grace / 10;
-        if is_recent
-            || !can::Push::decide(&permit.actor().behind_registry_token(), permit, now).allowed()
-        {
+        if is_recent || !self.may_push(permit) {
             return true;
         }
         let renewed = async {

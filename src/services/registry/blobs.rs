@@ -7,11 +7,13 @@ use sqlx::any::AnyRow;
 use sqlx::{AnyExecutor, FromRow, Row};
 use url::Url;
 
-use super::Registry;
+use super::removals::Removal;
 use super::tags::check_not_pinned;
+use super::{Registry, damage};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::blobs::{BlobKey, Outgoing, Staged};
+use crate::platform::concurrency::Priority;
 use crate::platform::store::{Topic, Tx, unsigned};
 use crate::policy::{Actor, Permit, can};
 use crate::services::hold::Hold;
@@ -24,6 +26,7 @@ pub struct Blob {
     digest: Digest,
     size: u64,
     linked_at: Timestamp,
+    damaged_at: Option<Timestamp>,
 }
 
 impl FromRow<'_, AnyRow> for Blob {
@@ -32,6 +35,7 @@ impl FromRow<'_, AnyRow> for Blob {
             digest: row.try_get("digest")?,
             size: unsigned(row, "size")?,
             linked_at: row.try_get("linked_at")?,
+            damaged_at: row.try_get("damaged_at")?,
         })
     }
 }
@@ -45,13 +49,17 @@ impl Blob {
         self.size
     }
 
+    pub(super) fn is_damaged(&self) -> bool {
+        self.damaged_at.is_some()
+    }
+
     pub(super) async fn linked(
         db: impl AnyExecutor<'_>,
         repository_id: &RepositoryId,
         digest: &Digest,
     ) -> Result<Option<Self>> {
         let blob = sqlx::query_as(
-            "SELECT digest, size, linked_at FROM repository_blobs JOIN blobs USING (digest)
+            "SELECT digest, size, linked_at, damaged_at FROM repository_blobs JOIN blobs USING (digest)
              WHERE repository_id = $1 AND digest = $2",
         );
         Ok(blob.bind(repository_id).bind(digest).fetch_optional(db).await?)
@@ -63,7 +71,7 @@ impl Registry {
         let (id, db) = (Hold::existing(permit)?, self.context.store.reader());
         let load = || async { Blob::linked(db, id, &digest).await?.ok_or_else(unknown_blob) };
         let (key, topic) = ((id.clone(), digest.clone()), Topic::repository(&permit.name));
-        let blob = self.blobs.get(key, &[topic], load).await?;
+        let blob = self.blobs.get(key, &[topic, Topic::DAMAGE], load).await?;
         self.context.audit.record_batched(Entry::allowed(permit, Action::BlobPull));
         Ok(blob)
     }
@@ -72,6 +80,9 @@ impl Registry {
     /// so the blob's grace period restarts.
     pub async fn probe_blob(&self, permit: &Permit<can::Pull>, digest: Digest) -> Result<Blob> {
         let blob = self.blob(permit, digest).await?;
+        if blob.is_damaged() && self.may_push(permit) {
+            return Err(unknown_blob());
+        }
         let renew =
             "UPDATE repository_blobs SET linked_at = $1 WHERE repository_id = $2 AND digest = $3";
         let exists = self.renew_grace(permit, renew, &blob.digest, blob.linked_at).await;
@@ -79,7 +90,12 @@ impl Registry {
     }
 
     pub async fn read_blob(&self, blob: &Blob, range: Range<u64>) -> Result<Outgoing> {
-        Ok(self.context.storage.read(&BlobKey::image(&blob.digest), range).await?)
+        match self.context.storage.read(&BlobKey::image(&blob.digest), range).await {
+            Err(error) if damage::is_shown_by(&error) => {
+                Err(Box::pin(self.report_damage(blob)).await)
+            }
+            read => Ok(read?),
+        }
     }
 
     /// Returns a URL for downloading the blob directly from storage, if presigned URLs are enabled.
@@ -130,7 +146,7 @@ impl Registry {
     /// the caller must record the link or deposit that uses the blob.
     ///
     /// The file is stored before its row is written. Until the lock is held, garbage collection may
-    /// delete the file as unused, in which case the loop stores it again.
+    /// delete the file as unused, in which case the loop stores it again. See [`super::removals`].
     pub(super) async fn publish(
         &self,
         staged: &mut dyn Staged,
@@ -138,16 +154,24 @@ impl Registry {
         size: u64,
     ) -> Result<Tx> {
         let key = BlobKey::image(digest);
-        let mut tx = loop {
-            staged.publish(&key).await?;
+        staged.publish(&key).await?;
+        let mut ended_removal = None;
+        loop {
             let mut tx = self.context.store.begin_shared().await?;
             lock_blob(&mut tx, digest).await?;
-            if self.context.storage.has(&key).await? {
-                break tx;
+            if Removal::latest(tx.db(), digest).await? == ended_removal {
+                if !self.record_blob(&mut tx, digest, size).await? {
+                    // The new file has replaced the old one.
+                    damage::record(&mut tx, digest, None).await?;
+                }
+                return Ok(tx);
             }
-        };
-        self.record_blob(&mut tx, digest, size).await?;
-        Ok(tx)
+            drop(tx);
+            ended_removal = Removal::wait_for_end(&self.context.store, digest).await?;
+            if !self.context.storage.has(&key).await? {
+                staged.publish(&key).await?;
+            }
+        }
     }
 
     /// Records a blob with no links, after [`Self::publish`] or its transaction failed.
@@ -155,21 +179,20 @@ impl Registry {
         // The file may already be stored, and garbage collection needs a row to find it. If this
         // insert also fails, the file remains as a stray.
         let recorded = async {
-            let mut tx = self.context.store.begin().await?;
+            let mut tx = self.context.store.begin_shared().await?;
             self.record_blob(&mut tx, digest, size).await?;
             tx.commit().await
         };
         recorded.await.ok();
     }
 
-    async fn record_blob(&self, tx: &mut Tx, digest: &Digest, size: u64) -> Result<()> {
-        sqlx::query("INSERT INTO blobs (digest, size, created_at) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING")
-            .bind(digest)
-            .bind(size.cast_signed())
-            .bind(self.context.now())
-            .execute(tx.db())
-            .await?;
-        Ok(())
+    /// Returns whether the blob is new.
+    async fn record_blob(&self, tx: &mut Tx, digest: &Digest, size: u64) -> Result<bool> {
+        let insert = sqlx::query(
+            "INSERT INTO blobs (digest, size, created_at) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
+        );
+        let insert = insert.bind(digest).bind(size.cast_signed()).bind(self.context.now());
+        Ok(insert.execute(tx.db()).await?.rows_affected() > 0)
     }
 
     /// Links a blob from another repository, and returns whether it did. A source repository that
@@ -182,11 +205,11 @@ impl Registry {
     ) -> Result<bool> {
         let Some(source) = self.mount_source(permit.actor(), from).await? else { return Ok(false) };
         let Some(source_repository) = &source.repository else { return Ok(false) };
+        self.context.disk_reserve.check(0, Priority::Bulk)?;
         let mut tx = self.context.store.begin_shared().await?;
         lock_blob(&mut tx, digest).await?;
-        let Some(blob) = Blob::linked(tx.db(), &source_repository.id, digest).await? else {
-            return Ok(false);
-        };
+        let blob = Blob::linked(tx.db(), &source_repository.id, digest).await?;
+        let Some(blob) = blob.filter(|blob| !blob.is_damaged()) else { return Ok(false) };
         let id = self.link(&mut tx, permit, digest, blob.size).await?;
         let detail = format!("{}@{digest} from {}", permit.name, source.name);
         self.context
@@ -236,7 +259,7 @@ impl Registry {
     /// Unlinks a blob from the repository. Garbage collection deletes the file once no links
     /// remain.
     pub async fn delete_blob(&self, permit: &Permit<can::Delete>, digest: &Digest) -> Result<()> {
-        let (id, mut tx) = (Hold::existing(permit)?, self.context.store.begin().await?);
+        let (id, mut tx) = (Hold::existing(permit)?, self.context.store.begin_bulk().await?);
         Hold::lock_repository(&mut tx, &permit.name).await?;
         let blob = Blob::linked(tx.db(), id, digest).await?.ok_or_else(unknown_blob)?;
         check_not_pinned(&mut tx, id, digest).await?;

@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use futures_util::TryStreamExt;
+use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::attachments::{Attachment, AttachmentKind, MAX_ATTACHMENTS};
 use super::{Blob, Reference, Registry};
-use crate::error::Result;
-use crate::platform::blobs::BlobKey;
+use crate::error::{Code, Result};
+
 use crate::platform::store::Topic;
 use crate::policy::{Permit, can};
 use crate::services::hold::{Hold, RepositoryRecord};
@@ -19,6 +19,8 @@ use crate::types::{Cursor, Digest, Page, PageRequest, RepositoryId, Tag, Timesta
 /// The largest config blob that is read to find an image's platform. A real config is a few
 /// kilobytes, but a client can push any blob as a config.
 const MAX_CONFIG_SIZE: u64 = 1 << 20;
+/// A summary can wait for a bucket, so a page loads several at once.
+const MAX_CONCURRENT_SUMMARIES: usize = 4;
 const MAX_PLATFORMS: usize = 32;
 const MAX_PLATFORM_LENGTH: usize = 64;
 
@@ -140,13 +142,14 @@ impl Registry {
         let Page { items: tags, next } =
             request.page(tags, |(tag, _, at): &(Tag, Digest, Timestamp)| Cursor::created(*at, tag));
 
-        let (mut items, topics) = (Vec::new(), [Topic::repository(&permit.name)]);
-        for (tag, digest, pushed_at) in tags {
+        let topics = &[Topic::repository(&permit.name), Topic::DAMAGE];
+        let images = stream::iter(tags).map(|(tag, digest, pushed_at)| async move {
             let load = || async { self.summarize(id, &digest).await.map(Arc::new) };
-            let summary = self.summaries.get((id.clone(), digest.clone()), &topics, load).await?;
+            let summary = self.summaries.get((id.clone(), digest.clone()), topics, load).await?;
             let Summary { size, platforms, attachments } = Summary::clone(&summary);
-            items.push(TaggedImage { tag, digest, pushed_at, size, platforms, attachments });
-        }
+            Result::<_>::Ok(TaggedImage { tag, digest, pushed_at, size, platforms, attachments })
+        });
+        let items = images.buffered(MAX_CONCURRENT_SUMMARIES).try_collect().await?;
         Ok(Page { items, next })
     }
 
@@ -159,18 +162,24 @@ impl Registry {
                   WHERE repository_id = $1) AS size
              FROM tags WHERE repository_id = $1",
         );
-        Ok(usage.bind(&repository.repository_id).fetch_one(self.context.store.reader()).await?)
+        Ok(usage
+            .bind(&repository.repository_id)
+            .fetch_one(self.context.store.bulk_reader())
+            .await?)
     }
 
     async fn summarize(&self, id: &RepositoryId, digest: &Digest) -> Result<Summary> {
+        // `CROSS JOIN` forces SQLite to use the left table as the outer loop. It would otherwise go through
+        // all of the repository's references.
         let size = sqlx::query_scalar(
-            "SELECT CAST(coalesce(sum(size), 0) AS BIGINT) FROM repository_blobs JOIN blobs USING (digest)
-             WHERE repository_id = $1 AND digest IN (
+            "SELECT CAST(coalesce(sum(size), 0) AS BIGINT) FROM (
                  SELECT needs FROM manifest_references WHERE repository_id = $1 AND digest = $2
-                 UNION SELECT child.needs FROM manifest_references parent JOIN manifest_references child
-                     ON child.repository_id = $1 AND child.digest = parent.needs
-                 WHERE parent.repository_id = $1 AND parent.digest = $2)",
-        );
+                 UNION SELECT child.needs FROM manifest_references parent CROSS JOIN manifest_references child
+                 WHERE parent.repository_id = $1 AND parent.digest = $2
+                     AND child.repository_id = $1 AND child.digest = parent.needs
+             ) needed CROSS JOIN repository_blobs link CROSS JOIN blobs
+             WHERE link.repository_id = $1 AND link.digest = needs AND blobs.digest = needs",
+);
         let size = size.bind(id).bind(digest).fetch_one(self.context.store.reader()).await?;
         let manifest = self.load_manifest(id, &Reference::Digest(digest.clone())).await?;
         let ManifestOutline { config, manifests } =
@@ -181,21 +190,31 @@ impl Registry {
         };
         let mut attachments = self.attachments(id, digest).await?;
         attachments.extend(manifests.iter().filter_map(Child::as_attachment).take(MAX_ATTACHMENTS));
-        let all = own.into_iter().chain(manifests.into_iter().filter_map(|child| child.platform));
+        let listed = manifests.into_iter().filter_map(|child| child.platform?.name());
         Ok(Summary {
             size,
-            platforms: all.filter_map(Platform::name).take(MAX_PLATFORMS).collect(),
+            platforms: own.into_iter().chain(listed).take(MAX_PLATFORMS).collect(),
             attachments,
         })
     }
 
-    async fn platform_in(&self, id: &RepositoryId, config: &Digest) -> Result<Option<Platform>> {
-        let size =
-            Blob::linked(self.context.store.reader(), id, config).await?.map(|blob| blob.size());
-        let Some(size) = size.filter(|size| *size <= MAX_CONFIG_SIZE) else { return Ok(None) };
-        let pieces = self.context.storage.read(&BlobKey::image(config), 0..size).await?;
+    async fn platform_in(&self, id: &RepositoryId, config: &Digest) -> Result<Option<String>> {
+        let blob = Blob::linked(self.context.store.reader(), id, config).await?;
+        let Some(blob) = blob.filter(|blob| blob.size() <= MAX_CONFIG_SIZE) else {
+            return Ok(None);
+        };
+        // A config never changes, so its platform stays cached when a push invalidates the summaries.
+        self.platforms.get(config.clone(), &[Topic::DAMAGE], || self.read_platform(&blob)).await
+    }
+
+    async fn read_platform(&self, blob: &Blob) -> Result<Option<String>> {
+        let pieces = match self.read_blob(blob, 0..blob.size()).await {
+            // One unreadable file must not hide the repository's other images.
+            Err(error) if error.code() == Code::Internal => return Ok(None),
+            pieces => pieces?,
+        };
         let content: Vec<u8> = pieces.map_ok(Vec::from).try_concat().await?;
-        Ok(serde_json::from_slice(&content).ok())
+        Ok(serde_json::from_slice(&content).ok().and_then(Platform::name))
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use sqlx::any::AnyRow;
@@ -9,17 +10,22 @@ use sqlx::{FromRow, Row};
 
 use super::activity::LastPull;
 use super::tags::{self, TagUpdate};
-use super::{Registry, references};
+use super::{LARGE_MANIFEST_SIZE, Registry, placeholders, references};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
-use crate::platform::store::Topic;
-use crate::policy::{Actor, Permit, can};
+use crate::platform::concurrency::Priority;
+use crate::platform::store::{Topic, Tx, is_full_batch, unsigned};
+use crate::policy::{Ability, Actor, Permit, can};
 use crate::protocol::oci::manifest::{self, Parsed};
 use crate::services::hold::Hold;
 use crate::types::{Algorithm, Digest, RepositoryId, Tag, Timestamp};
 
 const MAX_TAGS_PER_PUSH: usize = 100;
-const TOUCH: &str = "UPDATE manifests SET touched_at = $1 WHERE repository_id = $2 AND digest = $3";
+/// A push up to this size, with up to this many tags, is small enough for a group commit.
+const GROUPED_PUSH: (usize, usize) = (8 << 10, 8);
+const MEMORY_STALL_TIMEOUT: Duration = Duration::from_secs(20);
+const TOUCH: &str = "UPDATE manifests SET touched_at = $1
+                     WHERE repository_id = $2 AND digest = $3 AND length(content) > 0";
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Reference {
@@ -41,6 +47,7 @@ pub struct Manifest {
     pub digest: Digest,
     pub media_type: String,
     pub content: Bytes,
+    size: u64,
     touched_at: Timestamp,
     last_pull: LastPull,
 }
@@ -50,11 +57,23 @@ impl FromRow<'_, AnyRow> for Manifest {
         Ok(Self {
             digest: row.try_get("digest")?,
             media_type: row.try_get("media_type")?,
-            content: row.try_get::<Vec<u8>, _>("content")?.into(),
+            content: row.try_get::<Option<Vec<u8>>, _>("content")?.unwrap_or_default().into(),
+            size: unsigned(row, "size")?,
             touched_at: row.try_get("touched_at")?,
             last_pull: row.try_get::<Timestamp, _>("pulled_at")?.into(),
         })
     }
+}
+
+/// Builds a query for a [`Manifest`], without its content if that is larger than `$3`.
+macro_rules! select_manifest {
+    ($from:literal) => {
+        concat!(
+            "SELECT digest, media_type, touched_at, pulled_at, CAST(length(content) AS BIGINT) AS size,
+                 CASE WHEN length(content) <= $3 THEN content END AS content FROM ",
+            $from
+        )
+    };
 }
 
 pub struct ManifestPush<'a> {
@@ -97,6 +116,12 @@ impl Registry {
     ) -> Result<Arc<Manifest>> {
         let is_by_tag = matches!(reference, Reference::Tag(_));
         let manifest = self.manifest(permit, reference).await?;
+        // Some clients skip a whole push if its manifest exists. Only their tokens allow pushing.
+        if can::Push::decide(permit.actor(), permit, self.context.now()).allowed()
+            && self.needs_damaged_blob(Hold::existing(permit)?, &manifest.digest).await?
+        {
+            return Err(unknown_manifest());
+        }
         let exists = is_by_tag
             || self.renew_grace(permit, TOUCH, &manifest.digest, manifest.touched_at).await;
         exists.then_some(manifest).ok_or_else(unknown_manifest)
@@ -119,18 +144,34 @@ impl Registry {
     ) -> Result<Option<Arc<Manifest>>> {
         let (sql, key): (_, &str) = match reference {
             Reference::Tag(tag) => (
-                "SELECT digest, media_type, content, touched_at, pulled_at
-                 FROM tags JOIN manifests USING (repository_id, digest) WHERE repository_id = $1 AND name = $2",
+                select_manifest!(
+                    "tags JOIN manifests USING (repository_id, digest)
+                     WHERE repository_id = $1 AND name = $2 AND length(content) > 0"
+                ),
                 tag,
             ),
             Reference::Digest(digest) => (
-                "SELECT digest, media_type, content, touched_at, pulled_at FROM manifests
-                 WHERE repository_id = $1 AND digest = $2",
+                select_manifest!(
+                    "manifests WHERE repository_id = $1 AND digest = $2 AND length(content) > 0"
+                ),
                 digest,
             ),
         };
-        let query = sqlx::query_as(sql).bind(repository_id).bind(key);
-        Ok(query.fetch_optional(self.context.store.reader()).await?.map(Arc::new))
+        let load = |max_size: u64| {
+            let query = sqlx::query_as::<_, Manifest>(sql).bind(repository_id).bind(key);
+            query.bind(max_size.cast_signed()).fetch_optional(self.context.store.reader())
+        };
+        let mut found = load(LARGE_MANIFEST_SIZE as u64).await?;
+        // Reserve memory before reading a large manifest. This repeats if the tag moves to a larger one.
+        while let Some(size) = found.as_ref().filter(|it| it.content.is_empty()).map(|it| it.size) {
+            let memory =
+                self.manifest_memory.acquire(repository_id, size as u32, MEMORY_STALL_TIMEOUT);
+            let memory = memory.await.ok_or_else(|| Error::overloaded("large manifests"))?;
+            found = load(size)
+                .await?
+                .map(|it| Manifest { content: memory.attach_to(it.content), ..it });
+        }
+        Ok(found.map(Arc::new))
     }
 
     pub async fn push_manifest(
@@ -151,7 +192,7 @@ impl Registry {
         Ok(Pushed { digest, subject: parsed.subject })
     }
 
-    /// Stores a manifest and sets all of its tags in one transaction.
+    /// Stores a manifest. It appears atomically, together with all of its tags.
     pub(super) async fn store_manifest(
         &self,
         permit: &Permit<can::Push>,
@@ -160,40 +201,90 @@ impl Registry {
         parsed: &Parsed,
         tags: &[Tag],
     ) -> Result<()> {
-        let mut tx = self.context.store.begin_shared().await?;
-        let id = self.hold.open_for_push(&mut tx, permit).await?;
-        let now = self.context.now();
+        let store = &self.context.store;
+        self.context.disk_reserve.check(content.len() as u64, Priority::Bulk)?;
+        if content.len() <= LARGE_MANIFEST_SIZE {
+            let is_grouped = content.len() <= GROUPED_PUSH.0 && tags.len() <= GROUPED_PUSH.1;
+            let mut tx =
+                if is_grouped { store.begin_shared().await? } else { store.begin_bulk().await? };
+            let id = self.insert_manifest(&mut tx, permit, digest, content, parsed).await?;
+            references::record(&mut tx, &id, digest, parsed.family, &parsed.descriptors).await?;
+            return self.tag_and_commit(tx, permit, id, digest, tags).await;
+        }
+        let stored = async {
+            self.record_references_in_batches(permit, digest, parsed).await?;
+            let mut tx = store.begin_bulk().await?;
+            let id = self.insert_manifest(&mut tx, permit, digest, content, parsed).await?;
+            placeholders::check_complete(&mut tx, &id, digest, parsed).await?;
+            self.tag_and_commit(tx, permit, id, digest, tags).await
+        };
+        let stored = stored.await;
+        if let (Err(_), Ok(id)) = (&stored, Hold::existing(permit)) {
+            // If this fails too, garbage collection removes the placeholder.
+            self.remove_placeholder(&permit.name, id, digest).await.ok();
+        }
+        stored
+    }
+
+    /// Inserts the manifest's row, or fills its placeholder, and charges the quota. If the manifest
+    /// already exists, only restarts its grace period.
+    async fn insert_manifest(
+        &self,
+        tx: &mut Tx,
+        permit: &Permit<can::Push>,
+        digest: &Digest,
+        content: &[u8],
+        parsed: &Parsed,
+    ) -> Result<RepositoryId> {
+        let (id, now) = (self.hold.open_for_push(tx, permit).await?, self.context.now());
         let insert = sqlx::query(
-            "INSERT INTO manifests
-                 (repository_id, digest, media_type, subject, artifact_type, created_at, touched_at, pulled_at,
-                  content)
-             VALUES ($1, $2, $3, $4, $5, $6, $6, $6, $7) ON CONFLICT DO NOTHING",
-        )
-        .bind(&id)
-        .bind(digest)
-        .bind(parsed.media_type)
-        .bind(&parsed.subject)
-        .bind(&parsed.artifact_type)
-        .bind(now)
-        .bind(content.to_vec());
+        "INSERT INTO manifests
+             (repository_id, digest, media_type, subject, artifact_type, created_at, touched_at, pulled_at,
+              content)
+         VALUES ($1, $2, $3, $4, $5, $6, $6, $6, $7)
+         ON CONFLICT (repository_id, digest) DO UPDATE SET media_type = $3, subject = $4, artifact_type = $5,
+             created_at = $6, touched_at = $6, pulled_at = $6, content = excluded.content
+         WHERE length(manifests.content) = 0",
+    )
+    .bind(&id)
+    .bind(digest)
+    .bind(parsed.media_type)
+    .bind(&parsed.subject)
+    .bind(&parsed.artifact_type)
+    .bind(now)
+    .bind(content.to_vec());
         if insert.execute(tx.db()).await?.rows_affected() > 0 {
-            self.hold.charge(&mut tx, permit, None, content.len() as u64).await?;
+            self.hold.charge(tx, permit, None, content.len() as u64).await?;
+            Hold::list_repository(tx, &id).await?;
         } else {
             sqlx::query(TOUCH).bind(now).bind(&id).bind(digest).execute(tx.db()).await?;
         }
-        references::record(&mut tx, &id, digest, parsed).await?;
+        Ok(id)
+    }
 
+    async fn tag_and_commit(
+        &self,
+        mut tx: Tx,
+        permit: &Permit<can::Push>,
+        id: RepositoryId,
+        digest: &Digest,
+        tags: &[Tag],
+    ) -> Result<()> {
+        let now = self.context.now();
         let entry = Entry::allowed(permit, Action::ManifestPush).on(&id);
         for tag in tags {
             tags::set(&mut tx, &id, TagUpdate { tag, digest, pushed_at: now }, now).await?;
             let detail = format!("{}:{tag}@{digest}", permit.name);
             self.context.audit.record(&mut tx, entry.clone().detail(detail)).await?;
         }
-        if tags.is_empty() {
-            self.context
-                .audit
-                .record(&mut tx, entry.detail(format!("{}@{digest}", permit.name)))
-                .await?;
+        match tags {
+            [] => {
+                self.context
+                    .audit
+                    .record(&mut tx, entry.detail(format!("{}@{digest}", permit.name)))
+                    .await?
+            }
+            _ => tags::check_limit(&mut tx, &id, digest).await?,
         }
         // A host command may run without the server's configuration, so ATProto may be enabled on
         // the server even though this process has it off.
@@ -205,35 +296,63 @@ impl Registry {
     }
 
     /// Deletes only the tag if `reference` is a tag. Deletes the manifest and all of its tags if
-    /// `reference` is a digest.
+    /// `reference` is a digest, unless a tagged index lists the manifest.
     pub async fn delete_manifest(
         &self,
         permit: &Permit<can::Delete>,
         reference: &Reference,
     ) -> Result<()> {
-        let (id, mut tx) = (Hold::existing(permit)?, self.context.store.begin().await?);
-        Hold::lock_repository(&mut tx, &permit.name).await?;
-        match reference {
-            Reference::Tag(tag) if tags::remove(&mut tx, id, tag, self.context.now()).await? => {}
-            Reference::Tag(_) => return Err(unknown_manifest()),
-            Reference::Digest(digest) => {
-                tags::check_not_pinned(&mut tx, id, digest).await?;
-                let delete = sqlx::query_scalar(
-                    "DELETE FROM manifests WHERE repository_id = $1 AND digest = $2 RETURNING length(content)",
-                );
-                let size = delete.bind(id).bind(digest).fetch_optional(tx.db()).await?;
-                Hold::refund(
-                    &mut tx,
-                    permit.name.namespace(),
-                    None,
-                    size.ok_or_else(unknown_manifest)?,
-                )
-                .await?;
+        let id = Hold::existing(permit)?;
+        let (mut tx, placeholder) = match reference {
+            Reference::Tag(tag) => {
+                let mut tx = self.context.store.begin_shared().await?;
+                Hold::lock_repository(&mut tx, &permit.name).await?;
+                let existed = tags::remove(&mut tx, id, tag, self.context.now()).await?;
+                (existed.then_some(tx).ok_or_else(unknown_manifest)?, None)
             }
-        }
+            Reference::Digest(digest) => {
+                let (mut tx, size) = self.remove_all_tags(permit, digest).await?;
+                let is_placeholder =
+                    placeholders::remove_manifest(&mut tx, &permit.name, id, digest, size).await?;
+                (tx, is_placeholder.then_some(digest))
+            }
+        };
         self.emit_content_changed(&mut tx, id).await?;
         let detail = format!("{}{reference}", permit.name);
-        self.context.commit(tx, Entry::allowed(permit, Action::ManifestDelete).detail(detail)).await
+        self.context
+            .commit(tx, Entry::allowed(permit, Action::ManifestDelete).detail(detail))
+            .await?;
+        if let Some(digest) = placeholder {
+            // If this fails, garbage collection removes the placeholder.
+            self.remove_placeholder(&permit.name, id, digest).await.ok();
+        }
+        Ok(())
+    }
+
+    /// Checks that a manifest may be deleted, and deletes its tags in batches. Returns the last batch's
+    /// transaction, which holds the repository's lock, and the manifest's size.
+    async fn remove_all_tags(
+        &self,
+        permit: &Permit<can::Delete>,
+        digest: &Digest,
+    ) -> Result<(Tx, i64)> {
+        let id = Hold::existing(permit)?;
+        loop {
+            let mut tx = self.context.store.begin_bulk().await?;
+            Hold::lock_repository(&mut tx, &permit.name).await?;
+            let size = sqlx::query_scalar(
+                "SELECT length(content) FROM manifests WHERE repository_id = $1 AND digest = $2 AND length(content) > 0",
+            );
+            let size = size.bind(id).bind(digest).fetch_optional(tx.db()).await?;
+            let size = size.ok_or_else(unknown_manifest)?;
+            tags::check_not_pinned(&mut tx, id, digest).await?;
+            tags::check_not_in_tagged_index(&mut tx, id, digest).await?;
+            let delete = tx.batch_delete("tags", "repository_id = $1 AND digest = $2");
+            if !is_full_batch(&delete.bind(id).bind(digest).execute(tx.db()).await?) {
+                return Ok((tx, size));
+            }
+            tx.commit().await?;
+        }
     }
 }
 

@@ -8,6 +8,8 @@
 //! - **Probe**: a client's `HEAD` request to check whether a blob or manifest exists.
 //! - **Grace period**: the time (`registry.gc_grace`) for which garbage collection keeps a blob or
 //!   manifest after it was last pushed, probed or untagged, even if nothing references it.
+//! - **Placeholder**: a manifest's row with no content, which owns a large manifest's references while
+//!   they are written or deleted in batches.
 //! - **Stray**: a file in blob storage that has no row in the database.
 //! - **Attachment**: a signature, SBOM or attestation that refers to an image.
 //! - **Deposit**: a blob that another registry front end stores here, outside any repository.
@@ -15,13 +17,17 @@
 mod activity;
 mod attachments;
 mod blobs;
+mod damage;
 mod deposits;
 mod gc;
 mod images;
 mod import;
 mod listing;
 mod manifests;
+mod placeholders;
+mod purge;
 mod references;
+mod removals;
 mod staging;
 mod tags;
 mod tokens;
@@ -32,24 +38,33 @@ use std::sync::Arc;
 use self::activity::RecentPulls;
 pub use self::attachments::AttachmentKind;
 pub use self::blobs::Blob;
+pub use self::damage::set_damaged;
 pub use self::deposits::{Completion, Deposited, Discard, Initiation, Part, PartPlace, UploadName};
 pub use self::gc::{COLLECT, Collect, CollectRepository, Collected};
 use self::images::Summary;
 pub use self::images::{TaggedImage, Usage};
 pub use self::import::{Progress, Source};
 pub use self::manifests::{Manifest, ManifestPush, Reference, unknown_manifest};
+pub use self::purge::PURGE_REPOSITORY;
 use self::staging::Staging;
 pub use self::staging::unknown_upload;
 #[cfg(feature = "testing")]
 pub use self::tokens::requested_scopes;
 pub use self::uploads::Chunk;
 use crate::error::Result;
+use crate::platform::concurrency::ConcurrencyLimit;
 use crate::platform::context::Context;
+use crate::platform::jobs::Jobs;
 use crate::platform::store::{Cache, Tx};
-pub use crate::protocol::oci::manifest::{MAX_MANIFEST_SIZE, OCI_INDEX};
+pub use crate::protocol::oci::manifest::{LARGE_MANIFEST_SIZE, MAX_MANIFEST_SIZE, OCI_INDEX};
 use crate::services::hold::Hold;
 use crate::services::identity::Identity;
 use crate::types::{Digest, Hasher, RepositoryId, UploadId};
+
+/// The bytes of large manifests that may be in memory, whether in the cache or on their way to
+/// clients. One repository's half of this must exceed the cache's size.
+const MANIFEST_MEMORY: usize = 48 << 20;
+const MANIFEST_CACHE_SIZE: u64 = 16 << 20;
 
 /// Emitted when a repository's tags or manifests change.
 pub struct ContentChanged {
@@ -60,11 +75,16 @@ pub struct Registry {
     context: Arc<Context>,
     identity: Arc<Identity>,
     hold: Arc<Hold>,
+    jobs: Jobs,
     staging: Staging,
+    manifest_memory: ConcurrencyLimit,
     recent_pulls: RecentPulls,
     manifests: Cache<(RepositoryId, Reference), Arc<Manifest>>,
     blobs: Cache<(RepositoryId, Digest), Blob>,
     summaries: Cache<(RepositoryId, Digest), Arc<Summary>>,
+    /// The platform that each config blob names.
+    platforms: Cache<Digest, Option<String>>,
+    has_damaged_blobs: Cache<(), bool>,
     /// Each upload's hash state when this process last synced the upload to disk, so that an upload
     /// sent in several requests is hashed and synced only once. If an entry is evicted, the staged
     /// bytes are just hashed and synced again.
@@ -74,12 +94,16 @@ pub struct Registry {
 impl Registry {
     pub fn new(context: Arc<Context>, identity: Arc<Identity>, hold: Arc<Hold>) -> Self {
         Self {
-            manifests: context.store.cache(16 << 20, |manifest| manifest.content.len()),
+            manifests: context.store.cache(MANIFEST_CACHE_SIZE, |manifest| manifest.content.len()),
             blobs: context.store.cache(8 << 20, |_| 0),
             summaries: context.store.cache(4 << 20, |summary| summary.weight()),
+            platforms: context.store.cache(4 << 20, |_| 0),
+            has_damaged_blobs: context.store.cache(64 << 10, |_| 0),
             synced_hashes: quick_cache::sync::Cache::new(4096),
             staging: Staging::new(context.storage.clone()),
+            manifest_memory: ConcurrencyLimit::new(MANIFEST_MEMORY),
             recent_pulls: RecentPulls::default(),
+            jobs: Jobs::new(context.clone()),
             context,
             identity,
             hold,

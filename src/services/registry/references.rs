@@ -6,7 +6,7 @@ use sqlx::AssertSqlSafe;
 
 use crate::error::{Code, Error, Result};
 use crate::platform::store::{Tx, placeholders};
-use crate::protocol::oci::manifest::{Descriptor, Family, Parsed};
+use crate::protocol::oci::manifest::{Descriptor, Family};
 use crate::types::{Digest, RepositoryId};
 
 /// Records a manifest's references, and fails if one is missing from the repository or has the
@@ -15,10 +15,11 @@ pub async fn record(
     tx: &mut Tx,
     id: &RepositoryId,
     digest: &Digest,
-    parsed: &Parsed,
+    family: Family,
+    descriptors: &[Descriptor],
 ) -> Result<()> {
     let mut found: Vec<(Digest, Option<i64>, Option<i64>)> = Vec::new();
-    for descriptors in parsed.descriptors.chunks(32) {
+    for descriptors in descriptors.chunks(32) {
         // SQLite needs `WHERE true` to parse `ON CONFLICT` after a `SELECT`. The no-op update makes
         // `RETURNING` include rows that already existed.
         let sql = format!(
@@ -28,7 +29,7 @@ pub async fn record(
              RETURNING needs,
                  (SELECT size FROM repository_blobs link JOIN blobs ON blobs.digest = link.digest
                   WHERE link.repository_id = $1 AND link.digest = needs),
-                 (SELECT length(content) FROM manifests m WHERE m.repository_id = $1 AND m.digest = needs)",
+                 (SELECT nullif(length(content), 0) FROM manifests m WHERE m.repository_id = $1 AND m.digest = needs)",
             placeholders(2, descriptors.len(), 1)
         );
         let insert = sqlx::query_as(AssertSqlSafe(sql)).bind(id).bind(digest);
@@ -36,12 +37,12 @@ pub async fn record(
         found.extend(insert.fetch_all(tx.db()).await?);
     }
     let size_of = |(digest, as_blob, as_manifest): (Digest, Option<i64>, Option<i64>)| {
-        let size = as_blob.or(as_manifest.filter(|_| parsed.family == Family::Index))?;
+        let size = as_blob.or(as_manifest.filter(|_| family == Family::Index))?;
         Some((digest, size.unsigned_abs()))
     };
     let sizes: HashMap<_, _> = found.into_iter().filter_map(size_of).collect();
     for Descriptor { digest, size: claimed, .. } in
-        parsed.descriptors.iter().filter(|it| !it.is_elsewhere())
+        descriptors.iter().filter(|it| !it.is_elsewhere())
     {
         match sizes.get(digest) {
             Some(size) if size == claimed => {}

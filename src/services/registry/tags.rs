@@ -5,6 +5,24 @@ use crate::platform::store::Tx;
 use crate::services::hold::Keeping;
 use crate::types::{Digest, RepositoryId, Tag, Timestamp};
 
+const MAX_TAGS_PER_MANIFEST: i64 = 100_000;
+const MAX_TAGS_IN_ERROR: usize = 10;
+
+/// Builds a query for the tags of the manifests that need `$2`, directly or through other manifests.
+/// `CROSS JOIN` forces SQLite to use the left table as the outer loop.
+macro_rules! tags_needing {
+    ($rest:literal) => {
+        concat!(
+            "WITH RECURSIVE holders (digest) AS (
+                 SELECT digest FROM manifest_references WHERE repository_id = $1 AND needs = $2
+                 UNION SELECT r.digest FROM holders CROSS JOIN manifest_references r
+                     WHERE r.repository_id = $1 AND r.needs = holders.digest)
+             SELECT name FROM holders CROSS JOIN tags WHERE repository_id = $1 AND tags.digest = holders.digest ",
+            $rest
+        )
+    };
+}
+
 pub struct TagUpdate<'a> {
     pub tag: &'a Tag,
     pub digest: &'a Digest,
@@ -65,15 +83,9 @@ pub async fn check_not_pinned(tx: &mut Tx, id: &RepositoryId, digest: &Digest) -
     if keeping.immutable_tags.is_empty() {
         return Ok(());
     }
-    // `CROSS JOIN` forces SQLite to use the left table as the outer loop.
-    let tags: Vec<Tag> = sqlx::query_scalar(
-        "WITH RECURSIVE holders (digest) AS (
-             SELECT digest FROM manifests WHERE repository_id = $1 AND digest = $2
-             UNION SELECT digest FROM manifest_references WHERE repository_id = $1 AND needs = $2
-             UNION SELECT r.digest FROM holders CROSS JOIN manifest_references r
-                 WHERE r.repository_id = $1 AND r.needs = holders.digest)
-         SELECT name FROM holders CROSS JOIN tags WHERE repository_id = $1 AND tags.digest = holders.digest",
-    )
+    let tags: Vec<Tag> = sqlx::query_scalar(tags_needing!(
+        "UNION ALL SELECT name FROM tags WHERE repository_id = $1 AND digest = $2"
+    ))
     .bind(id)
     .bind(digest)
     .fetch_all(tx.db())
@@ -86,6 +98,39 @@ pub async fn check_not_pinned(tx: &mut Tx, id: &RepositoryId, digest: &Digest) -
         }
         None => Ok(()),
     }
+}
+
+/// Fails if a tagged index lists the manifest, because deleting the manifest would break that tag.
+pub async fn check_not_in_tagged_index(
+    tx: &mut Tx,
+    id: &RepositoryId,
+    digest: &Digest,
+) -> Result<()> {
+    let tags = sqlx::query_scalar(tags_needing!("LIMIT $3")).bind(id).bind(digest);
+    let mut tags: Vec<String> = tags.bind(MAX_TAGS_IN_ERROR as i64 + 1).fetch_all(tx.db()).await?;
+    if tags.is_empty() {
+        return Ok(());
+    }
+    tags.sort();
+    if let Some(extra) = tags.get_mut(MAX_TAGS_IN_ERROR) {
+        *extra = "and more".into();
+    }
+    let message = format!(
+        "{digest} is part of an index with these tags, so delete them first: {}",
+        tags.join(", ")
+    );
+    Err(Error::new(Code::ManifestInUse, message))
+}
+
+/// Fails if the manifest has too many tags. Call this after setting them.
+pub async fn check_limit(tx: &mut Tx, id: &RepositoryId, digest: &Digest) -> Result<()> {
+    let count =
+        sqlx::query_scalar("SELECT count(*) FROM tags WHERE repository_id = $1 AND digest = $2");
+    let count: i64 = count.bind(id).bind(digest).fetch_one(tx.db()).await?;
+    if count > MAX_TAGS_PER_MANIFEST {
+        return Err(Error::new(Code::LimitReached, "a manifest can have at most 100,000 tags"));
+    }
+    Ok(())
 }
 
 async fn load_keeping(tx: &mut Tx, id: &RepositoryId) -> Result<Keeping> {

@@ -2,11 +2,13 @@
 //! tables are written only when the upload completes.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use super::Registry;
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::blobs::{Incoming, Staged, hash_remaining, ingest};
+use crate::platform::concurrency::Priority;
 use crate::policy::{Permit, can};
 use crate::services::hold::over_quota;
 use crate::types::{Algorithm, Digest, Hasher, UploadId};
@@ -40,7 +42,7 @@ impl Registry {
         body: Incoming,
     ) -> Result<()> {
         let (mut staged, mut hasher) =
-            (self.context.storage.scratch().await?, Hasher::new(digest.algorithm()));
+            (self.context.storage.scratch(Priority::Bulk).await?, Hasher::new(digest.algorithm()));
         self.write_body(permit, &mut *staged, &mut hasher, body).await??;
         self.store_blob(permit, staged, hasher, digest).await
     }
@@ -93,16 +95,12 @@ impl Registry {
     }
 
     pub async fn remove_expired(&self, _: &Permit<can::RemoveExpired>) -> Result<()> {
-        self.remove_abandoned_uploads().await
+        self.remove_abandoned_uploads(self.context.settings.upload_lifetime).await
     }
 
-    pub(super) async fn remove_abandoned_uploads(&self) -> Result<()> {
+    pub(super) async fn remove_abandoned_uploads(&self, idle_for: Duration) -> Result<()> {
         self.delete_expired_deposit_uploads().await?;
-        let removed = self
-            .context
-            .storage
-            .sweep(self.context.now() - self.context.settings.upload_lifetime)
-            .await?;
+        let removed = self.context.storage.sweep(self.context.now() - idle_for).await?;
         for _ in 0..removed {
             let entry = Entry::by_server(Action::UploadExpire, "abandoned");
             self.context.audit.record_batched(entry);

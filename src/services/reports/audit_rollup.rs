@@ -49,7 +49,7 @@ impl Reports {
             self.mark_used(used, at).await?;
         }
 
-        let mut tx = self.context.store.begin().await?;
+        let mut tx = self.context.store.begin_bulk().await?;
         // This compare-and-swap stops two processes from counting the same entries.
         let advance = sqlx::query("UPDATE oversight SET digested = $1 WHERE digested = $2");
         if advance.bind(last.sequence).bind(digested).execute(tx.db()).await?.rows_affected() == 0 {
@@ -77,7 +77,7 @@ impl Reports {
             "UPDATE {} SET used_at = $1 WHERE {condition} AND (used_at IS NULL OR used_at < $3)",
             kind.table()
         );
-        let mut tx = self.context.store.begin().await?;
+        let mut tx = self.context.store.begin_bulk().await?;
         let stale_before = at.millis() - USED_AT_PRECISION.as_millis() as i64;
         sqlx::query(AssertSqlSafe(sql))
             .bind(at)

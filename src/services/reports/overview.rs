@@ -7,6 +7,7 @@ use utoipa::ToSchema;
 
 use super::Reports;
 use crate::error::Result;
+use crate::platform::health::Problem;
 use crate::policy::{Permit, can};
 use crate::types::{Timestamp, text_enum};
 
@@ -47,6 +48,8 @@ pub struct Overview {
     /// When the stored totals, such as accounts and bytes, were last counted.
     pub counted_at: Timestamp,
     pub dead_jobs: i64,
+    /// The problems that this node has now.
+    pub problems: Vec<Problem>,
 }
 
 impl Overview {
@@ -87,6 +90,7 @@ impl Reports {
             days: Measure::ALL.iter().map(series).collect(),
             counted_at,
             dead_jobs: dead_jobs.fetch_one(db).await?,
+            problems: self.context.health.problems(),
         })
     }
 }

@@ -21,7 +21,7 @@ macro_rules! of_incidents {
 const QUERIES: [(Measure, &str); 8] = [
     (Measure::Accounts, "SELECT count(*) FROM accounts"),
     (Measure::Crew, "SELECT count(*) FROM crew"),
-    (Measure::Repositories, "SELECT count(*) FROM repositories"),
+    (Measure::Repositories, "SELECT count(*) FROM repositories WHERE is_listed = 1"),
     (Measure::ImageBytes, "SELECT CAST(coalesce(sum(size), 0) AS BIGINT) FROM blobs"),
     (Measure::Incidents, of_incidents!("count(*)", "")),
     (Measure::OpenIncidents, of_incidents!("count(*)", "AND status = 'open'")),
@@ -34,10 +34,9 @@ const QUERIES: [(Measure, &str); 8] = [
 
 impl Reports {
     pub async fn count_if_due(&self) -> Result<()> {
-        match self.counted_at().await? + COUNT_INTERVAL <= self.context.now() {
-            true => self.count().await,
-            false => Ok(()),
-        }
+        let (last, now) = (self.counted_at().await?, self.context.now());
+        let is_fresh = (last - COUNT_INTERVAL..last + COUNT_INTERVAL).contains(&now);
+        if is_fresh { Ok(()) } else { self.count().await }
     }
 
     pub(super) async fn count_if_small(&self) -> Result<()> {
@@ -72,10 +71,10 @@ impl Reports {
         for (measure, sql) in QUERIES {
             amounts.push((
                 measure,
-                sqlx::query_scalar(sql).fetch_one(self.context.store.reader()).await?,
+                sqlx::query_scalar(sql).fetch_one(self.context.store.bulk_reader()).await?,
             ));
         }
-        let mut tx = self.context.store.begin().await?;
+        let mut tx = self.context.store.begin_bulk().await?;
         sqlx::query("UPDATE oversight SET counted_at = $1").bind(now).execute(tx.db()).await?;
         for (measure, amount) in amounts {
             sqlx::query(

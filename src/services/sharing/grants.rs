@@ -10,6 +10,7 @@ use crate::error::{Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::store::Tx;
 use crate::policy::{DataClass, Permit, can};
+use crate::services::evidence::Metadata;
 use crate::services::evidence::Stream;
 use crate::types::{
     AccountId, ContactId, Cursor, Expiry, IncidentId, Page, PageRequest, PublicKeyId,
@@ -132,6 +133,7 @@ impl Sharing {
         let (owner_id, incident_id) = (permit.owner_id.as_ref(), &permit.incident_id);
         tx.lock(&contacts_lock(permit.owner_id.as_deref().unwrap_or_default())).await?;
         tx.check_row_limit("sharing_grants", "incident_id", incident_id, MAX_GRANTS).await?;
+        self.evidence.charge_metadata(&mut tx, incident_id, Metadata::Activity, &[]).await?;
         let is_on_escalation = new.activation == Some(Activation::OnEscalation);
         let id = self.insert_grant(&mut tx, owner_id, incident_id, new).await?;
         if let Some(owner_id) = owner_id.filter(|_| is_on_escalation) {

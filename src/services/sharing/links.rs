@@ -11,6 +11,7 @@ use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::config::Origin;
 use crate::policy::{Actor, Hidden, Link, Permit, can};
+use crate::services::evidence::Metadata;
 use crate::services::identity::secret::{Hash, Kind};
 use crate::services::seal;
 use crate::types::{
@@ -103,6 +104,14 @@ impl Sharing {
         now.check_expiry(expires_at)?;
         let (mut tx, _) = self.evidence.begin_change(permit).await?;
         tx.check_row_limit("viewer_links", "incident_id", &permit.incident_id, MAX_LINKS).await?;
+        self.evidence
+            .charge_metadata(
+                &mut tx,
+                &permit.incident_id,
+                Metadata::Activity,
+                &[new.label.as_deref()],
+            )
+            .await?;
         let token = Kind::ViewerLink.generate();
         let link: ViewerLink = sqlx::query_as(with_link!(
             "INSERT INTO viewer_links (id, incident_id, owner_id, secret_hash, label, live, created_at, expires_at)

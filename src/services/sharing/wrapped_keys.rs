@@ -11,6 +11,7 @@ use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::store::Tx;
 use crate::policy::{DataClass, Hidden, Permit, can};
+use crate::services::evidence::Metadata;
 use crate::services::evidence::Stream;
 use crate::types::{
     Cursor, IncidentId, JsonObject, Label, Opaque, Page, PageRequest, PublicKeyId, SharingGrantId,
@@ -107,6 +108,17 @@ impl Sharing {
         let limit = if is_device { MAX_WRAPPED_KEYS_FOR_DEVICE } else { MAX_WRAPPED_KEYS };
         tx.check_row_limit("wrapped_keys", "incident_id", &permit.incident_id, limit).await?;
         let stream_id = self.check_recipient(&mut tx, permit, &new).await?;
+        let public_metadata = serde_json::json!(new.public_wrapping_metadata).to_string();
+        let texts = [
+            &*new.wrapped_key_ciphertext,
+            &public_metadata,
+            &new.media_key_id,
+            &new.wrapping_algorithm,
+        ]
+        .map(Some);
+        self.evidence
+            .charge_metadata(&mut tx, &permit.incident_id, Metadata::Recording, &texts)
+            .await?;
         let id = WrappedKeyId::generate();
         sqlx::query(
             "INSERT INTO wrapped_keys (id, incident_id, stream_id, grant_id, recipient_key_id, media_key_id,

@@ -170,27 +170,107 @@ async fn wrong_settings_are_named_at_the_start_and_a_prefix_is_kept_to() {
 
 #[tokio::test]
 #[ignore = "needs Postgres and an S3 server; tests/full.sh runs it"]
-async fn a_collection_keeps_its_lock_for_as_long_as_the_bucket_takes() {
-    let mut home = shared_home(&[("STORAGE__TIMEOUT", "1min")]).await;
+async fn no_transaction_waits_for_the_bucket() {
+    let mut home = shared_home(&[]).await;
+    home.set(&[("DATABASE_URL", "")]);
+    let s3 = Relay::before(&mut home, "STORAGE__ENDPOINT").await;
+    let it = Installation::at(home).await;
+    let (jwt, recording) = (it.docker.on("app").await, it.admin.record().await);
+    s3.set(Fault::SlowAt("HEAD /", HOUR));
+    jwt.put_blob("app", b"layer").await.is(201);
+    jwt.delete(&format!("/v2/app/blobs/{}", sha256(b"layer"))).await.is(202);
+
+    // SQLite has one writer, so the check-in succeeds only if the collection is not holding it.
+    s3.set(Fault::SlowAt("DELETE /", 5 * SECOND));
+    let meanwhile = async {
+        eventually("the removal", async || s3.requests().contains("DELETE /").then_some(())).await;
+        it.admin.post(&recording.path("/checkins"), json!({})).await.is(201);
+        assert_eq!(it.home.files("blobs/images").len(), 1);
+        jwt.put_blob("app", b"layer").await.is(201);
+    };
+    tokio::join!(it.admin.post("/admin/api/gc", json!({})).into_future(), meanwhile).0.is(200);
+    assert_eq!(jwt.get_blob("app", b"layer").await.is(200).text(), "layer");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Postgres and an S3 server; tests/full.sh runs it"]
+async fn a_slow_link_is_not_a_timeout_and_a_silent_one_is() {
+    let mut home = shared_home(&[("STORAGE__TIMEOUT", "2s")]).await;
     let s3 = Relay::before(&mut home, "STORAGE__ENDPOINT").await;
     let it = Installation::at(home).await;
     let jwt = it.docker.on("app").await;
-    jwt.put_blob("app", b"layer").await.is(201);
-    jwt.delete(&format!("/v2/app/blobs/{}", sha256(b"layer"))).await.is(202);
+    s3.set(Fault::Throttled(200_000));
+    jwt.put_blob("app", &noise(1 << 20)).await.is(201);
     s3.set(Fault::Silent);
-    let locks = format!(
-        "psql '{}' -Atc \"SELECT count(*) FROM pg_locks JOIN pg_stat_activity USING (pid)
-             WHERE locktype = 'advisory' AND datname = current_database() AND xact_start < now() - interval '22s'\"",
-        it.home.setting("DATABASE_URL")
+    jwt.put_blob("app", &noise(100_000)).await.asks_to_retry("blob storage is failing");
+}
+
+#[tokio::test]
+#[ignore = "needs Postgres and an S3 server; tests/full.sh runs it"]
+async fn checksum_and_encryption_settings_apply_with_static_keys() {
+    for is_set in [false, true] {
+        let mut home = shared_home(&[]).await;
+        let s3 = Relay::before(&mut home, "STORAGE__ENDPOINT").await;
+        if is_set {
+            home.set(&[("STORAGE__CHECKSUM", "SHA256")]);
+            home.environment.insert("AWS_SERVER_SIDE_ENCRYPTION".into(), "AES256".into());
+        }
+        home.purser("account add bot --robot --role admin").await.succeeds();
+        for header in ["x-amz-checksum-sha256: ", "x-amz-server-side-encryption: AES256"] {
+            assert_eq!(s3.requests().contains(header), is_set, "{header}");
+        }
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs Postgres and an S3 server; tests/full.sh runs it"]
+async fn a_backup_in_a_bucket_has_sealed_keys_and_can_be_updated_and_restored() {
+    let mut backups = shared_home(&[]).await;
+    let s3 = Relay::before(&mut backups, "STORAGE__ENDPOINT").await;
+    let url = format!("{}/nightly", backups.setting("STORAGE__URL"));
+    let names = [
+        "STORAGE__ENDPOINT",
+        "STORAGE__ACCESS_KEY_ID",
+        "STORAGE__SECRET_ACCESS_KEY",
+        "STORAGE__KEY_SECRET",
+    ];
+    let settings =
+        [&Installation::SETTINGS[..], &names.map(|name| (name, backups.setting(name)))].concat();
+    let mut it = Installation::at(Home::on_disk(&settings)).await;
+    let restored_tags = async || {
+        let home = Home::on_disk(&settings);
+        home.purser(&format!("restore {url}")).await.succeeds();
+        home.is_sound().await;
+        home.start().await.0.count("tags").await.unwrap()
+    };
+    it.docker.push("first").await.is(201);
+    let doomed = it.admin.record().await.finish(&["sound"]).await;
+    it.home.purser(&format!("backup {url}")).await.succeeds();
+    it.home.purser(&format!("backup {url}")).await.fails_saying("add --update");
+    assert!(
+        fs::read(backups.blobs().join("nightly/keys/signing.key"))
+            .unwrap()
+            .starts_with(b"purser sealed")
     );
-    let (collected, held) =
-        tokio::join!(it.admin.post("/admin/api/gc", json!({})).into_future(), async {
-            tokio::time::sleep(27 * SECOND).await;
-            let held = it.home.sh(&locks).await.succeeds();
-            s3.set(Fault::None);
-            held
-        });
-    assert_eq!((held.trim(), collected.status), ("1", 200));
+
+    it.docker.push("second").await.is(201);
+    doomed.delete().await.is(202);
+    eventually("the purge", async || {
+        it.admin.get(&doomed.path("/deletion")).await.text().contains(r#""deleted""#).then_some(())
+    })
+    .await;
+    s3.set(Fault::SlowAt("nightly/purser.db", HOUR));
+    let mut update = it.home.command(&format!("backup {url} --update")).spawn().unwrap();
+    let uploads = || s3.requests().matches("nightly/purser.db HTTP").count();
+    eventually("the database's upload", async || (uploads() > 1).then_some(())).await;
+    update.kill().await.unwrap();
+    s3.set(Fault::None);
+    assert_eq!(restored_tags().await, 1);
+
+    it.home.purser(&format!("backup {url} --update")).await.succeeds();
+    assert_eq!((restored_tags().await, backups.files("blobs/nightly/blobs").len()), (2, 3));
+    it.home.set(&[("STORAGE__KEY_SECRET", "")]);
+    it.home.purser(&format!("backup {url}2")).await.fails_saying("storage.key_secret");
 }
 
 #[tokio::test]

@@ -15,10 +15,12 @@ struct OwnPostgres {
 
 impl OwnPostgres {
     async fn start() -> Self {
-        let script = r#". tests/lib.sh; work=$(mktemp -d); chmod 755 "$work"; trap 'stop_postgres; rm -rf "$work"' EXIT
+        let script = r#". tests/lib.sh; work=$(mktemp -d); chmod 755 "$work"; trap 'kill $(jobs -p) 2>/dev/null || true; stop_postgres; rm -rf "$work"' EXIT
             start_postgres; echo "$postgres_url"
             control() { as_postgres "$postgres_bin/pg_ctl" -s -w -D "$work/postgres" -l "$work/postgres/log" "$@" 2>/dev/null; }
             sql() { "$postgres_bin/psql" -q "$postgres_url" -c "$1"; }
+            ask() { "$postgres_bin/psql" -At "$postgres_url" -c "$1"; }
+            port=$(ask 'SHOW port')
             while read -r line; do eval "$line" >&2 </dev/null; echo done; done"#;
         let mut shell = Command::new("bash");
         shell.args(["-ec", script]).current_dir(env!("CARGO_MANIFEST_DIR"));
@@ -122,4 +124,62 @@ async fn its_certificate_is_verified_and_its_password_can_change_under_a_running
     })
     .await;
     it.admin.get("/v1/incidents").await.is(200);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Postgres and an S3 server; tests/full.sh runs it"]
+async fn a_standby_at_the_address_is_not_used_and_writes_resume_once_it_is_promoted() {
+    let mut postgres = OwnPostgres::start().await;
+    let it = Installation::at(shared_home(&[("DATABASE_URL", &postgres.url)]).await).await;
+    let mut workload = Workload::start(&it).await;
+    postgres.run(r#"as_postgres "$postgres_bin/pg_basebackup" -d "$postgres_url" -c fast -R -N -D "$work/sockets/standby""#).await;
+    postgres.run(r#"as_postgres "$postgres_bin/pg_ctl" start -s -w -D "$work/sockets/standby" -l "$work/sockets/log" -o "-h '' -p 1 -k $work/sockets -c max_connections=500 -c fsync=off""#).await;
+    postgres.run(r#"wait_for /dev/null sql "DO 'BEGIN ASSERT EXISTS (SELECT FROM pg_stat_replication WHERE state = ''streaming''); END'""#).await;
+    workload.goes_on().await;
+
+    // A clean stop sends the standby everything. The standby then takes over the primary's address.
+    postgres.run(r#"control stop -m fast; as_postgres "$postgres_bin/pg_ctl" stop -s -w -D "$work/sockets/standby""#).await;
+    postgres
+        .run(r#"mv "$work/postgres" "$work/old"; mv "$work/sockets/standby" "$work/postgres""#)
+        .await;
+    postgres.run(r#"control start -o "-h 127.0.0.1 -p $port -k $work/sockets -c max_connections=500 -c fsync=off"; [ "$(ask 'SELECT pg_is_in_recovery()')" = t ]"#).await;
+    it.server.logs("the server is a standby").await;
+    it.admin.get("/admin/health/ready").await.is(503);
+    it.admin.post("/v1/incidents", json!({})).await.asks_to_retry("database is not answering");
+    it.home.purser("account list").await.fails_saying("needs the primary");
+
+    postgres.run("control promote").await;
+    workload.goes_on().await;
+    it.admin.get("/admin/health/ready").await.is(200);
+    let ledger = workload.finish().await;
+    workload.finds(&ledger, &it.server.site).await;
+    it.home.is_sound().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Postgres, PgBouncer and an S3 server; tests/full.sh runs it"]
+async fn pgbouncer_works_in_session_mode_and_transaction_mode_is_refused_with_the_reason() {
+    let (mut postgres, port) = (OwnPostgres::start().await, gate::free_address().port());
+    let settings = format!(
+        r#"[databases]\nsession = host=127.0.0.1 port=$port dbname=postgres user=purser\ntransaction = host=127.0.0.1 port=$port dbname=postgres user=purser pool_mode=transaction\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any\n"#
+    );
+    let url = |database| format!("postgres://purser@127.0.0.1:{port}/{database}");
+    postgres
+        .run(&format!(
+            r#"printf "{settings}" > "$work/pgbouncer.ini"; install "$TEST_PGBOUNCER" "$work""#
+        ))
+        .await;
+    postgres.run(r#""$work/pgbouncer" -q $([ "$(id -u)" != 0 ] || echo -u postgres) "$work/pgbouncer.ini" &"#).await;
+    postgres
+        .run(&format!(r#"wait_for /dev/null "$postgres_bin/psql" {} -c SELECT"#, url("session")))
+        .await;
+
+    let home = shared_home(&[("DATABASE_URL", &url("transaction"))]).await;
+    home.purser("serve --init").await.fails_saying("set pool_mode = session");
+    let it = Installation::at(shared_home(&[("DATABASE_URL", &url("session"))]).await).await;
+    let mut workload = Workload::start(&it).await;
+    workload.goes_on().await;
+    let ledger = workload.finish().await;
+    workload.finds(&ledger, &it.server.site).await;
+    it.home.is_sound().await;
 }

@@ -1,6 +1,7 @@
 //! Backing up, restoring, moving and checking, with the real commands.
 
 use std::fs;
+use std::path::PathBuf;
 
 use crate::support::*;
 
@@ -44,6 +45,47 @@ async fn a_backup_taken_under_load_restores_whole() {
         assert!(home.purser("audit export").await.succeeds().contains("server.restore"));
     }
     assert_eq!(contents(), as_saved);
+}
+
+#[tokio::test]
+async fn an_update_copies_what_changed_and_an_interrupted_one_leaves_the_previous_backup() {
+    let app = TestApp::new().await;
+    let saved = app.home.dir.path().join("saved");
+    let restored_tags = async || {
+        let home = Home::on_disk(&[]);
+        home.purser(&format!("restore {}", saved.display())).await.succeeds();
+        home.is_sound().await;
+        home.start().await.0.count("tags").await.unwrap()
+    };
+    app.repository("first", "hold").await;
+    let doomed = app.admin.record().await.finish(&["deleted later"]).await;
+    assert!(app.home.purser("backup saved --update").await.succeeds().contains("3 new blobs"));
+    app.home.purser("backup data --update").await.fails_saying("something other than a backup");
+    let other = Home::on_disk(&[]);
+    other.purser("account add bot --robot --role admin").await.succeeds();
+    other
+        .purser(&format!("backup {} --update", saved.display()))
+        .await
+        .fails_saying("another installation's key");
+
+    doomed.delete().await.is(202);
+    app.server.run_jobs().await.unwrap();
+    app.repository("second", "hold").await;
+    // A file where the new layer's folder belongs stops the update while it copies blobs.
+    let obstacle = saved.join("blobs/images/sha256").join(sha256(b"second").get(7..9).unwrap());
+    fs::write(&obstacle, "").unwrap();
+    assert!(!app.home.purser("backup saved --update").await.success);
+    fs::remove_file(obstacle).unwrap();
+    assert_eq!(restored_tags().await, 1);
+    // The interrupted run could have copied a damaged blob, so the next one must not trust lengths.
+    let is_first = |file: &PathBuf| fs::read(file).unwrap() == b"first";
+    fs::write(files_under(&saved.join("blobs")).into_iter().find(is_first).unwrap(), "FIRST")
+        .unwrap();
+
+    assert!(
+        app.home.purser("backup saved --update").await.succeeds().contains("copied 2 new blobs")
+    );
+    assert_eq!((restored_tags().await, files_under(&saved.join("blobs")).len()), (2, 3));
 }
 
 #[tokio::test]
@@ -125,7 +167,7 @@ async fn an_installation_on_a_disk_moves_once_it_has_stopped() {
 }
 
 #[tokio::test]
-async fn fsck_names_each_kind_of_damage_and_changes_nothing() {
+async fn fsck_names_each_kind_of_damage_and_changes_no_data() {
     let app = TestApp::new().await;
     let (docker, image) = (app.admin.docker().await, Image::new("a layer"));
     docker.push_image("app", "latest", &image).await.is(201);
@@ -171,7 +213,7 @@ async fn fsck_names_each_kind_of_damage_and_changes_nothing() {
     let state =
         || app.home.files("blobs").iter().map(|it| fs::read(it).unwrap()).collect::<Vec<_>>();
     let before = state();
-    let report = app.home.purser("fsck --json").await.fails_saying("nothing was changed").stdout;
+    let report = app.home.purser("fsck --json").await.fails_saying("no data was changed").stdout;
     for words in [
         &format!("blob {} is damaged", sha256(&image.layer)),
         "chunk 2 of",

@@ -112,3 +112,48 @@ async fn a_mistake_in_the_mail_settings_stops_start_up_without_showing_the_passw
         assert!(!output.stderr.contains("hunter2"));
     }
 }
+
+#[tokio::test]
+#[ignore = "needs aiosmtpd and OpenSSL; tests/full.sh runs it"]
+async fn a_password_is_sent_only_after_starttls() {
+    let (mut home, address) =
+        (Home::on_disk(&[("MAIL__FROM", "purser@example.com")]), gate::free_address());
+    home.make_certificates().await;
+    // This server would also take the password in the clear.
+    let script = r#"
+import ssl, sys, threading
+from aiosmtpd.controller import Controller
+from aiosmtpd.smtp import AuthResult
+def authenticate(server, session, envelope, mechanism, login):
+    open("logins", "a").write("encrypted" if session.ssl else "clear")
+    return AuthResult(success=True)
+tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+tls.load_cert_chain("server.pem", "server.key")
+Controller(object(), "127.0.0.1", int(sys.argv[1]), tls_context=tls, auth_require_tls=False, authenticator=authenticate).start()
+threading.Event().wait()
+"#;
+    let mut python = tokio::process::Command::new("python3");
+    let _smtp = python
+        .args(["-c", script, &address.port().to_string()])
+        .current_dir(&home.dir)
+        .kill_on_drop(true)
+        .spawn()
+        .unwrap();
+    eventually("aiosmtpd", async || tokio::net::TcpStream::connect(address).await.ok()).await;
+    home.environment.insert("SSL_CERT_FILE".into(), "ca.pem".into());
+
+    for (name, query, expected) in [("ana", "", "encrypted"), ("ben", "?tls=none", "clear")] {
+        home.set(&[(
+            "MAIL__URL",
+            &format!("smtp://user:password@127.0.0.1:{}{query}", address.port()),
+        )]);
+        let (logins, mut server) = (home.write("logins", ""), home.serve("--init").await);
+        home.purser(&format!("account invite {name} --email {name}@example.com")).await.succeeds();
+        let seen = eventually("a login", async || {
+            std::fs::read_to_string(&logins).ok().filter(|it| !it.is_empty())
+        });
+        assert_eq!(seen.await, expected);
+        server.signal("TERM").await;
+        assert!(server.ends().await);
+    }
+}

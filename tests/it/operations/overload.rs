@@ -80,7 +80,7 @@ async fn an_address_that_has_every_connection_gives_way_to_another() {
 
 #[tokio::test]
 async fn slow_uploads_that_fill_the_room_keep_no_other_account_out() {
-    let app = TestApp::with(&[("HTTP__MAX_UPLOADS", "2"), ("HTTP__HEADER_TIMEOUT", "1s")]).await;
+    let app = TestApp::with(&[("HTTP__MAX_UPLOADS", "2"), ("HTTP__HEADER_TIMEOUT", "500ms")]).await;
     let mut jwts = Vec::new();
     for name in ["ana", "ben", "cleo"] {
         jwts.push(app.crew(name, "member").await.docker().await.on("app").await);
@@ -111,15 +111,61 @@ async fn requests_are_shed_while_the_store_is_stuck_and_a_slow_body_takes_no_tur
     let _slow = [slow().await, slow().await, slow().await];
     app.admin.get("/v1/account").await.is(200);
 
+    let jwt = app.admin.docker().await.on("app").await;
     let stuck = app.server.lock("roster").await.unwrap();
     let changes =
         (0..3).map(|_| app.admin.patch("/v1/hold", json!({"public": true})).into_future());
     let (refused, _, waiting) = futures_util::future::select_all(changes).await;
     refused.fails(503, "overloaded").asks_to_retry("too many requests");
     app.admin.get("/admin/api/jobs").await.is(200);
+    jwt.get("/v2/").await.is(200);
     drop(stuck);
     join_all(waiting).await.into_iter().for_each(|answer| drop(answer.is(200)));
     app.admin.get("/v1/account").await.is(200);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_burst_from_one_client_waits_instead_of_being_refused() {
+    let app = TestApp::with(&[("HTTP__MAX_REQUESTS", "4"), ("HTTP__MAX_UPLOADS", "4")]).await;
+    app.crew("node", "member").await;
+    let docker = Docker(app.site.basic("node", PASSWORD));
+    join_all((0..100).map(async |job| {
+        let (tag, image) = (format!("v{job}"), Image::new(&format!("layer {job}")));
+        docker.push_image("app", &tag, &image).await.is(201);
+        docker.on("app").await.pulls_whole("app", &tag, &image).await;
+    }))
+    .await;
+    app.site.basic("node", "a wrong password").get("/auth/token").await.is(401);
+    app.admin
+        .patch(
+            &format!("/admin/api/accounts/{}", app.site.login("node").await.id),
+            json!({"account_state": "disabled"}),
+        )
+        .await
+        .is(200);
+    docker.0.get("/auth/token").await.is(401);
+}
+
+#[tokio::test]
+async fn large_manifests_wait_for_memory_which_one_account_cannot_use_up() {
+    let app = TestApp::with(&[("HTTP__HEADER_TIMEOUT", "500ms")]).await;
+    let (greedy, other) =
+        (app.admin.docker().await.on("app").await, app.crew("ben", "member").await);
+    let mut large = index_over(&[]);
+    large["annotations"] = json!({"padding": "x".repeat(100_000)});
+    let mut stalled = Vec::new();
+    for _ in 0..2 {
+        stalled.push(greedy.begin("PUT", "/v2/app/manifests/slow", 4 << 20).await);
+        stalled.last_mut().unwrap().send(&[b' '; 100_000]).await;
+    }
+    let refused = eventually("the budget to be used", async || {
+        Some(greedy.put_manifest("app", "large", &large).await).filter(|it| it.status != 201)
+    });
+    refused.await.asks_to_retry("too many large manifests");
+    greedy.put_manifest("app", "small", &index_over(&[])).await.is(201);
+    other.docker().await.on("app").await.put_manifest("app", "large", &large).await.is(201);
+    drop(stalled);
+    greedy.put_manifest("app", "large", &large).await.is(201);
 }
 
 #[tokio::test(flavor = "multi_thread")]

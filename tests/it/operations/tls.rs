@@ -23,14 +23,8 @@ impl Secured {
     async fn new(file: &str) -> Self {
         let mut home =
             Home::new(&[("HTTP__HEADER_TIMEOUT", "2s"), ("HTTP__BODY_IDLE_TIMEOUT", "2s")]).await;
-        home.make_certificates().await;
+        home.use_tls().await;
         home.revoke(&[]).await;
-        for section in ["TLS", "ADMIN_TLS"] {
-            home.set(&[
-                (&format!("{section}__CERT_FILE"), "server.pem"),
-                (&format!("{section}__KEY_FILE"), "server.key"),
-            ]);
-        }
         home.set(&[("CONFIG", &home.write("purser.toml", file))]);
         Self { server: home.serve("--init").await, home }
     }
@@ -80,7 +74,7 @@ async fn both_listeners_speak_tls_and_http2_and_take_a_new_certificate_as_they_r
     it.home.certify("next", "renewed", "DNS:localhost").await;
     it.home.sh("cp renewed.pem server.pem").await.succeeds();
     eventually("a complaint", async || {
-        it.server.log().contains("cannot use server.pem with server.key").then_some(())
+        it.server.log().contains("server.key, which must be the key").then_some(())
     })
     .await;
     it.says("", "/v2/", "HTTP/2 401").await;

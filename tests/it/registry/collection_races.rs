@@ -134,13 +134,16 @@ async fn every_acknowledged_image_still_pulls_and_the_bytes_of_the_rest_are_gone
 async fn an_upload_whose_bytes_are_collected_before_it_commits_puts_them_back() {
     let app = TestApp::new().await;
     let jwt = app.admin.docker().await.on("app").await;
-    let lock = app.server.lock(&format!("blob {}", sha256(b"layer"))).await.unwrap();
+    let removal =
+        format!("INSERT INTO blob_removals VALUES ('{}', 'attempt', 0, 0)", sha256(b"layer"));
+    app.server.execute(&removal).await.unwrap();
     let collector = async {
         let file =
             eventually("the bytes to be in place", async || app.home.files("blobs/images").pop())
                 .await;
+        assert_eq!(app.count("repository_blobs").await, 0);
         std::fs::remove_file(file).unwrap();
-        drop(lock);
+        app.server.execute("UPDATE blob_removals SET finished = 1").await.unwrap();
     };
     tokio::join!(jwt.put_blob("app", b"layer"), collector).0.is(201);
     assert_eq!(jwt.get_blob("app", b"layer").await.is(200).body, "layer");

@@ -237,3 +237,20 @@ async fn a_config_may_be_empty_or_no_json_at_all() {
         app.admin.get(&format!("{}/tags", app.admin.repository_path("app").await)).await.is(200);
     }
 }
+
+#[tokio::test]
+async fn a_platform_of_a_tagged_index_cannot_be_deleted_until_the_tags_are() {
+    let app = TestApp::new().await;
+    let (docker, platform) = (app.admin.docker().await, Image::new("arm64"));
+    docker.push_image("app", &platform.digest(), &platform).await.is(201);
+    let (jwt, index) = (docker.on("app").await, index_over(&[&platform.manifest]));
+    jwt.put_manifest("app", "v1", &index).await.is(201);
+    jwt.put_manifest("app", "all", &index_over(&[&index])).await.is(201);
+
+    for (tag, named) in [("v1", "first: all, v1"), ("all", "first: all")] {
+        jwt.delete_manifest("app", &platform.digest()).await.fails(409, "DENIED").saying(named);
+        jwt.pulls_whole("app", &platform.digest(), &platform).await;
+        jwt.delete_manifest("app", tag).await.is(202);
+    }
+    jwt.delete_manifest("app", &platform.digest()).await.is(202);
+}

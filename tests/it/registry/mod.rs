@@ -1,13 +1,16 @@
 //! The container registry and its access rules.
 
+mod batches;
 mod catalog;
 pub mod ci_identity;
 mod collection;
 mod collection_races;
 mod credential_helper;
 mod crew;
+mod damage;
 mod footprint;
 mod hold_rules;
+mod http2_clients;
 mod immutable_tags;
 mod import;
 mod manifests;

@@ -99,3 +99,37 @@ async fn the_captain_or_the_host_gives_a_namespace_its_own() {
         set(&app.admin, "alice", quota).await.is(400).saying("must be a size");
     }
 }
+
+#[tokio::test]
+async fn a_refused_first_push_leaves_no_repository() {
+    let (app, alice, docker) = with_quota().await;
+    let listed = async || alice.get("/v1/repositories").await.each("repositories", "name");
+    for name in ["alice/refused", "alice/created", "alice/retried"] {
+        docker.push_image(name, "v1", &Image::new(&"x".repeat(2000))).await.is(403);
+    }
+    assert!(listed().await.is_empty());
+    docker.jwt("registry:catalog:*").await.get("/v2/_catalog").await.saying("[]");
+
+    let create = || {
+        alice.post("/v1/repositories", json!({"name": "alice/created", "visibility": "private"}))
+    };
+    create().await.is(201).saying("private");
+    create().await.is(409);
+    docker.push("alice/retried").await.is(201);
+    assert_eq!(listed().await, ["alice/created", "alice/retried"]);
+
+    app.server.advance(2 * DAY);
+    app.server.run_jobs().await.unwrap();
+    assert_eq!(app.count("repositories").await, 2);
+}
+
+#[tokio::test]
+async fn an_unlisted_repository_with_an_image_is_not_taken_for_a_new_one() {
+    let (app, alice, docker) = with_quota().await;
+    docker.push("alice/app").await.is(201);
+    // A node of the previous version stores a manifest without listing its repository.
+    app.server.execute("UPDATE repositories SET is_listed = 0").await.unwrap();
+    alice.post("/v1/repositories", json!({"name": "alice/app"})).await.is(409);
+    app.collect().await;
+    assert_eq!(alice.get("/v1/repositories").await.each("repositories", "name"), ["alice/app"]);
+}

@@ -171,17 +171,40 @@ async fn in_the_portal_rules_are_seen_before_they_are_saved() {
 }
 
 #[tokio::test]
-async fn an_image_that_is_tagged_with_its_own_digest_is_an_ordinary_one() {
+async fn an_image_that_is_tagged_with_its_own_digest_is_kept_without_displacing_a_release() {
     let (app, docker) = with_tags(&["older"]).await;
     let image = Image::new("own");
     let tag = image.digest().replace(':', "-");
     docker.push_image("app", &tag, &image).await.is(201);
     app.wait(HOUR).await;
-    for (rules, left) in
-        [(json!({"keep_last": 1}), vec![tag]), (json!({"keep_matching": ["v*"]}), vec![])]
-    {
+    for (rules, left) in [
+        (json!({"keep_last": 1}), vec!["older".to_owned(), tag]),
+        (json!({"keep_matching": ["v*"]}), vec![]),
+    ] {
         retain(&app, rules).await;
         app.collect().await;
         assert_eq!(docker.on("app").await.tags("app").await, left);
     }
+}
+
+#[tokio::test]
+async fn the_digest_tags_of_cosign_copy_follow_their_images() {
+    let (app, docker) = with_tags(&[]).await;
+    let (jwt, mut kept) = (async || docker.on("app").await, Vec::new());
+    for release in ["v1", "v2", "v3"] {
+        let platform = Image::new(release);
+        let index = index_over(&[&platform.manifest]);
+        let [own, of_platform] =
+            [digest_of(&index), platform.digest()].map(|it| it.replace(':', "-"));
+        docker.push_image("app", &of_platform, &platform).await.is(201);
+        for tag in [release, &own] {
+            jwt().await.put_manifest("app", tag, &index).await.is(201);
+            app.wait(HOUR).await;
+        }
+        kept.extend([release.to_owned(), own, of_platform].into_iter().filter(|_| release != "v1"));
+    }
+    retain(&app, json!({"keep_last": 2})).await;
+    app.collect().await;
+    kept.sort();
+    assert_eq!(jwt().await.tags("app").await, kept);
 }

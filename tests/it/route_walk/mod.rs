@@ -359,6 +359,31 @@ async fn every_route_works_for_the_right_caller_and_every_change_is_audited() {
 }
 
 #[tokio::test]
+#[ignore = "needs OpenSSL; tests/full.sh runs it"]
+async fn every_route_answers_over_http2_and_no_answer_to_head_has_a_body() {
+    let world = World::new().await;
+    let mut home = world.app.home.another_node();
+    home.set(&[("DATA_DIR", world.app.home.data().to_str().unwrap())]);
+    home.use_tls().await;
+    let (_server, site) = home.start().await;
+    let site = site.over_http2(&std::fs::read(home.dir.path().join("ca.pem")).unwrap());
+    let mut all = purser::testing::routes();
+    all.sort_by_key(|route| !["GET", "HEAD"].contains(&&*route.method));
+    for route in all {
+        for caller in [site.anonymous(), world.right_caller(&route).at(&site)] {
+            let (path, _) = world.request(&caller, &route);
+            assert_eq!(caller.call("HEAD", &path).await.body, "", "{}", name_of(&route));
+            let answer = world.send(&caller, &route).await;
+            assert!(answer.status < 500, "{}: {answer:?}", name_of(&route));
+            let has_challenge = answer.status != 401
+                || !is_registry(&route)
+                || answer.header("www-authenticate").contains("https://");
+            assert!(has_challenge, "{}: {answer:?}", name_of(&route));
+        }
+    }
+}
+
+#[tokio::test]
 async fn each_listener_documents_its_own_routes_and_no_others() {
     let (plain, (full, _pds)) =
         (TestApp::new().await, TestApp::with_atproto(&[("BREAK_GLASS__ENABLED", "true")]).await);

@@ -137,3 +137,15 @@ async fn no_digest_reaches_across_from_the_registry() {
     app.repository("app", "public").await;
     app.admin.docker().await.on("app").await.get_blob("app", b"evidence").await.is(404);
 }
+
+#[tokio::test]
+async fn a_high_index_does_not_inflate_the_bundle() {
+    let app = TestApp::new().await;
+    let recording = app.admin.record().await;
+    recording.upload(999_999, b"x").await.is(201);
+    let bundle = app.admin.get(&recording.stream_path("/download?partial=true")).await.is(200);
+    assert!(bundle.body.len() < 10_000);
+    let listed = manifest(&bundle, "manifest.json");
+    assert_eq!(listed["missing_chunk_count"], 999_998);
+    assert_eq!(listed["missing_chunks"], (1..=1000).collect::<Value>());
+}

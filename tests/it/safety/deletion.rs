@@ -134,3 +134,44 @@ async fn an_unowned_incident_is_counts_only_until_it_is_handed_on() {
         app.admin.get("/admin/api/incidents/unowned").await.each("incidents", "status").is_empty()
     );
 }
+
+#[tokio::test]
+async fn a_long_read_postpones_the_end_of_a_purge_instead_of_blocking_writes() {
+    use sqlx::{Connection, Executor, SqliteConnection};
+
+    let app = TestApp::with(&[("DATABASE_URL", "")]).await;
+    let doomed = app.admin.record().await;
+    let url = format!("sqlite:{}", app.home.data().join("purser.db").display());
+    let mut reader = SqliteConnection::connect(&url).await.unwrap();
+    reader.execute("BEGIN; SELECT count(*) FROM incidents").await.unwrap();
+    doomed.delete().await.is(202);
+    app.server.run_jobs().await.unwrap();
+    assert_eq!((&*state(&doomed).await, app.count("streams").await), ("deleting", 0));
+    assert_eq!(app.count("jobs WHERE last_error IS NOT NULL").await, 0);
+
+    reader.execute("COMMIT").await.unwrap();
+    app.wait(10 * SECOND).await;
+    app.server.run_jobs().await.unwrap();
+    assert_eq!(state(&doomed).await, "deleted");
+    assert_eq!(app.audit("action=incident.purge").await.len(), 1);
+}
+
+#[tokio::test]
+async fn a_purge_removes_more_rows_than_fit_in_one_batch() {
+    let app = TestApp::new().await;
+    let doomed = app.admin.record().await;
+    doomed.wrap(json!({"recipient_key_id": app.admin.publish_key().await})).await.is(201);
+    app.admin.post(&doomed.path("/checkins"), json!({})).await.is(201);
+    for doubling in 0..10 {
+        let double = format!(
+            "INSERT INTO checkins (id, incident_id, created_at) SELECT id, incident_id, 0 FROM checkins;
+             INSERT INTO wrapped_keys (id, incident_id, media_key_id, wrapping_algorithm, state, created_at)
+                 SELECT id || '{doubling}', incident_id, '', '', state, 0 FROM wrapped_keys"
+        );
+        app.server.execute(&double).await.unwrap();
+    }
+    doomed.delete().await.is(202);
+    app.server.run_jobs().await.unwrap();
+    assert_eq!(state(&doomed).await, "deleted");
+    assert_eq!(app.count("checkins").await + app.count("wrapped_keys").await, 0);
+}

@@ -9,6 +9,7 @@ mod contacts;
 mod deletion;
 mod escalation;
 mod escalation_delivery;
+mod metadata_quota;
 pub mod playing;
 mod races;
 mod recorder;

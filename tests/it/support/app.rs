@@ -89,6 +89,17 @@ impl TestApp {
         self.server.count(table).await.unwrap()
     }
 
+    /// Runs the health checks, and gives the kind of each problem in the metrics. A full disk is left out,
+    /// because that depends on the machine.
+    pub async fn problems(&self) -> Vec<String> {
+        self.server.check_health().await.unwrap();
+        let metrics = self.admin.get("/admin/metrics").await.is(200).text();
+        let kind = |line: &str| {
+            Some(line.strip_prefix("purser_problem{kind=\"")?.strip_suffix("\"} 1")?.to_owned())
+        };
+        metrics.lines().filter_map(kind).filter(|kind| kind != "disk_low").collect()
+    }
+
     pub async fn create_account(&self, username: &str, role: &str) -> Answer {
         let account = json!({"username": username, "password": PASSWORD, "role": role});
         self.admin.post("/admin/api/accounts", account).await

@@ -29,6 +29,19 @@ impl Home {
         self.certify("ca", "server", "DNS:localhost,IP:127.0.0.1").await;
     }
 
+    /// Makes those certificates, and serves both listeners with them.
+    pub async fn use_tls(&mut self) {
+        self.make_certificates().await;
+        for section in ["TLS", "ADMIN_TLS"] {
+            for (setting, file) in [("CERT_FILE", "server.pem"), ("KEY_FILE", "server.key")] {
+                self.set(&[(
+                    &format!("{section}__{setting}"),
+                    self.dir.path().join(file).to_str().unwrap(),
+                )]);
+            }
+        }
+    }
+
     /// Writes `revoked.pem`, the list of `ca`, with these certificates added.
     pub async fn revoke(&self, names: &[&str]) {
         self.write(

@@ -13,16 +13,24 @@ use tokio::net::TcpStream;
 pub struct Site {
     pub public: SocketAddr,
     pub private: SocketAddr,
+    scheme: &'static str,
     http: reqwest::Client,
+}
+
+fn client() -> reqwest::ClientBuilder {
+    reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none())
 }
 
 impl Site {
     pub fn new(public: SocketAddr, private: SocketAddr) -> Self {
-        let http = reqwest::Client::builder()
-            .tls_certs_only([])
-            .no_proxy()
-            .redirect(reqwest::redirect::Policy::none());
-        Self { public, private, http: http.build().unwrap() }
+        Self { public, private, scheme: "http", http: client().tls_certs_only([]).build().unwrap() }
+    }
+
+    /// The same server, if it has a certificate from this authority.
+    pub fn over_http2(self, authority: &[u8]) -> Self {
+        let trusted = [reqwest::Certificate::from_pem(authority).unwrap()];
+        let http = client().tls_certs_only(trusted).http2_prior_knowledge().build().unwrap();
+        Self { scheme: "https", http, ..self }
     }
 
     pub fn anonymous(&self) -> Caller {
@@ -65,9 +73,11 @@ impl Caller {
     }
 
     pub fn call_on(&self, address: SocketAddr, method: &str, path: &str) -> Call {
-        let call = Call(
-            self.site.http.request(method.parse().unwrap(), format!("http://{address}{path}")),
-        );
+        let call =
+            Call(self.site.http.request(
+                method.parse().unwrap(),
+                format!("{}://{address}{path}", self.site.scheme),
+            ));
         match &self.authorization {
             Some(value) => call.header("authorization", value),
             None => call,

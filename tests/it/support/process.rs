@@ -231,6 +231,10 @@ impl Process {
         fs::read_to_string(&self.log).unwrap()
     }
 
+    pub async fn logs(&self, words: &str) {
+        eventually(words, async || self.log().contains(words).then_some(())).await
+    }
+
     pub fn id(&self) -> u32 {
         self.child.id().unwrap()
     }

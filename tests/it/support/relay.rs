@@ -1,6 +1,7 @@
 //! A way to another loopback server, which a test can break and mend.
 
 use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -20,9 +21,13 @@ pub enum Fault {
     Failing(u16, &'static str),
     /// A request that has this near its start is held up, and the rest pass.
     SlowAt(&'static str, Duration),
+    /// Requests pass at this many bytes a second.
+    Throttled(u32),
 }
 
-pub struct Relay(watch::Sender<Fault>);
+type Requests = Arc<Mutex<String>>;
+
+pub struct Relay(watch::Sender<Fault>, Requests);
 
 impl Relay {
     /// Puts it in the way of the server whose URL is in a setting.
@@ -33,12 +38,19 @@ impl Relay {
             (TcpListener::bind("127.0.0.1:0").await.unwrap(), watch::channel(Fault::None));
         url.set_port(Some(listener.local_addr().unwrap().port())).unwrap();
         home.set(&[(setting, url.as_str())]);
+        let requests = Requests::default();
+        let relay = Self(fault, requests.clone());
         tokio::spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
-                tokio::spawn(pass(client, target, faults.clone()));
+                tokio::spawn(pass(client, target, faults.clone(), requests.clone()));
             }
         });
-        Self(fault)
+        relay
+    }
+
+    /// The start of everything that clients have sent.
+    pub fn requests(&self) -> String {
+        self.1.lock().unwrap().clone()
     }
 
     pub fn set(&self, fault: Fault) {
@@ -50,17 +62,18 @@ async fn pass(
     mut client: TcpStream,
     target: SocketAddr,
     mut faults: watch::Receiver<Fault>,
+    seen: Requests,
 ) -> Option<()> {
     let mut server = TcpStream::connect(target).await.ok()?;
     client.set_nodelay(true).and(server.set_nodelay(true)).ok()?;
-    let carrying = carry(&mut client, &mut server, faults.clone());
+    let carrying = carry(&mut client, &mut server, faults.clone(), seen);
     let fault = tokio::select! {
         biased;
-        fault = faults.wait_for(|it| !matches!(it, Fault::None | Fault::SlowAt(..))) => *fault.ok()?,
+        fault = faults.wait_for(|it| !matches!(it, Fault::None | Fault::SlowAt(..) | Fault::Throttled(_))) => *fault.ok()?,
         _ = carrying => return None,
     };
     match fault {
-        Fault::None | Fault::SlowAt(..) | Fault::Closed => return None,
+        Fault::None | Fault::SlowAt(..) | Fault::Throttled(_) | Fault::Closed => return None,
         // As after a real partition, the other end learns of it only once that is over.
         Fault::Silent => {
             return faults.wait_for(|fault| *fault != Fault::Silent).await.ok().map(drop);
@@ -90,6 +103,7 @@ async fn carry(
     client: &mut TcpStream,
     server: &mut TcpStream,
     faults: watch::Receiver<Fault>,
+    seen: Requests,
 ) -> std::io::Result<((), ())> {
     let ((mut requests, mut to_client), (mut answers, mut to_server)) =
         (client.split(), server.split());
@@ -97,10 +111,16 @@ async fn carry(
         let mut buffer = vec![0; 1 << 16];
         while let length @ 1.. = requests.read(&mut buffer).await? {
             let fault = *faults.borrow();
-            if let Fault::SlowAt(text, delay) = fault
-                && String::from_utf8_lossy(&buffer[..length.min(2048)]).contains(text)
-            {
-                tokio::time::sleep(delay).await;
+            let start = String::from_utf8_lossy(&buffer[..length.min(2048)]);
+            seen.lock().unwrap().push_str(&start);
+            match fault {
+                Fault::SlowAt(text, delay) if start.contains(text) => {
+                    tokio::time::sleep(delay).await
+                }
+                Fault::Throttled(rate) => {
+                    tokio::time::sleep(Duration::from_secs(length as u64) / rate).await
+                }
+                _ => {}
             }
             to_server.write_all(&buffer[..length]).await?;
         }

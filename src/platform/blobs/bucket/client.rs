@@ -23,26 +23,19 @@ use tokio::time::timeout;
 use tokio_util::io::StreamReader;
 use url::Url;
 
-use crate::error::{Code, During, Error, Result};
+use super::transport::Connector;
+use crate::error::{During, Error, Result};
 use crate::platform::blobs::{Listed, Listing, Outgoing, too_short};
+use crate::platform::concurrency::Priority;
 use crate::platform::config::{BucketCredentials, BucketSettings, Live, Origin};
 use crate::types::Timestamp;
 
 const PART_SIZE: u64 = 8 << 20;
 const MAX_PARTS: u64 = 10_000;
-/// A process-wide limit, which bounds the memory used by uploads.
-const MAX_PARTS_IN_MEMORY: usize = 8;
 const MAX_CONCURRENT_PARTS: usize = 3;
-/// Objects up to this size bypass `MAX_PARTS_IN_MEMORY`, so that a recording's chunk never waits
-/// behind an image layer.
+/// Objects up to this size do not count towards [`Limits::parts`].
 const SMALL_OBJECT: u64 = 1 << 20;
-/// How many reads may be waiting for a response, so that an unresponsive bucket cannot tie up all
-/// of the server's request slots.
-const MAX_PENDING_READS: usize = 128;
-/// How long a read waits when `MAX_PENDING_READS` is reached.
-const READ_QUEUE_TIMEOUT: Duration = Duration::from_secs(2);
-/// Short, because callers check whether an object exists while holding a lock.
-const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
+
 /// In bytes per second. Some S3 servers send nothing while they copy an object or join its parts,
 /// so the timeout for these operations grows with the object's size.
 const MIN_ASSEMBLY_RATE: u64 = 8 << 20;
@@ -59,8 +52,18 @@ pub struct Bucket {
     /// Signs download URLs. `None` unless `storage.redirect` is on.
     signer: Option<AmazonS3>,
     prefix: String,
+    urgent: Limits,
+    bulk: Limits,
+}
+
+/// Process-wide limits. Evidence has its own, so that a chunk never waits behind an image layer.
+struct Limits {
+    /// How many parts may be in memory.
     parts: Semaphore,
+    /// How many reads may be waiting for a response, so that an unresponsive bucket cannot tie up all
+    /// of the server's request slots.
     reads: Semaphore,
+    read_queue_timeout: Duration,
 }
 
 impl Bucket {
@@ -74,9 +77,24 @@ impl Bucket {
             timeout: settings.timeout,
             signer: settings.redirect.then(|| connect(settings, public, None)).transpose()?,
             prefix: settings.prefix.clone(),
-            parts: Semaphore::new(MAX_PARTS_IN_MEMORY),
-            reads: Semaphore::new(MAX_PENDING_READS),
+            urgent: Limits {
+                parts: Semaphore::new(4),
+                reads: Semaphore::new(64),
+                read_queue_timeout: Duration::from_secs(2),
+            },
+            bulk: Limits {
+                parts: Semaphore::new(6),
+                reads: Semaphore::new(128),
+                read_queue_timeout: settings.timeout,
+            },
         })
+    }
+
+    fn limits(&self, priority: Priority) -> &Limits {
+        match priority {
+            Priority::Urgent => &self.urgent,
+            Priority::Bulk => &self.bulk,
+        }
     }
 
     fn path(&self, name: &str) -> Path {
@@ -99,12 +117,8 @@ impl Bucket {
         .map(drop)
     }
 
-    pub(super) async fn find(&self, name: &str) -> io::Result<()> {
-        timeout(HEAD_TIMEOUT, self.s3.head(&self.path(name)))
-            .await
-            .map_err(unavailable)?
-            .map(drop)
-            .map_err(to_io_error)
+    pub async fn size_of(&self, name: &str) -> io::Result<u64> {
+        self.s3.head(&self.path(name)).await.map(|object| object.size).map_err(to_io_error)
     }
 
     pub(super) async fn copy(&self, from: &str, to: &str, size: u64) -> io::Result<()> {
@@ -122,12 +136,17 @@ impl Bucket {
         timeout(allowed_time, request).await.map_err(unavailable)?.map(drop).map_err(to_io_error)
     }
 
-    pub(super) async fn read(&self, name: &str, range: Range<u64>) -> io::Result<Outgoing> {
+    pub async fn read(
+        &self,
+        name: &str,
+        range: Range<u64>,
+        priority: Priority,
+    ) -> io::Result<Outgoing> {
         if range.is_empty() {
-            return self.find(name).await.map(|()| stream::empty().boxed());
+            return self.size_of(name).await.map(|_| stream::empty().boxed());
         }
-        let _permit =
-            timeout(READ_QUEUE_TIMEOUT, self.reads.acquire()).await.map_err(unavailable)?;
+        let Limits { reads, read_queue_timeout, .. } = self.limits(priority);
+        let _permit = timeout(*read_queue_timeout, reads.acquire()).await.map_err(unavailable)?;
         let options = GetOptions::new().with_range(Some(range.clone()));
         let object = self.s3.get_opts(&self.path(name), options).await.map_err(to_io_error)?;
         match object.range == range {
@@ -147,6 +166,15 @@ impl Bucket {
         listed.boxed()
     }
 
+    /// Uses a listing, because fetching an object cannot tell a missing object from a missing bucket.
+    pub async fn check(&self) -> io::Result<()> {
+        self.list("probe").try_next().await.map(drop)
+    }
+
+    pub async fn is_empty(&self) -> io::Result<bool> {
+        Ok(self.list("").try_next().await?.is_none())
+    }
+
     pub(super) async fn sign(&self, name: &str) -> io::Result<Option<Url>> {
         let Some(signer) = &self.signer else { return Ok(None) };
         let signed = signer.signed_url(Method::GET, &self.path(name), SIGNATURE_LIFETIME).await;
@@ -154,16 +182,23 @@ impl Bucket {
     }
 
     /// Uploads an object atomically.
-    pub(super) async fn write(&self, name: &str, size: u64, content: Outgoing) -> io::Result<()> {
+    pub async fn write(
+        &self,
+        name: &str,
+        size: u64,
+        content: Outgoing,
+        priority: Priority,
+    ) -> io::Result<()> {
+        let memory = &self.limits(priority).parts;
         let mut content: Reader = Box::new(StreamReader::new(content));
         if size <= PART_SIZE {
-            let _permit = if size > SMALL_OBJECT { self.parts.acquire().await.ok() } else { None };
+            let _permit = if size > SMALL_OBJECT { memory.acquire().await.ok() } else { None };
             return self.put(name, read_part(&mut content, size).await?).await;
         }
         let path = self.path(name);
         let id = self.s3.create_multipart(&path).await.map_err(to_io_error)?;
         let written = async {
-            let parts = self.write_parts(&path, &id, size, content).await?;
+            let parts = self.write_parts(&path, &id, size, content, memory).await?;
             self.with_size_timeout(
                 size,
                 self.s3_without_timeout.complete_multipart(&path, &id, parts),
@@ -185,6 +220,7 @@ impl Bucket {
         id: &'a String,
         size: u64,
         content: Reader,
+        memory: &'a Semaphore,
     ) -> BoxFuture<'a, io::Result<Vec<PartId>>> {
         let part_size = PART_SIZE.max(size.div_ceil(MAX_PARTS));
         let parts = stream::try_unfold((content, 0), move |(mut content, number)| async move {
@@ -192,7 +228,7 @@ impl Bucket {
             if remaining == 0 {
                 return io::Result::Ok(None);
             }
-            let permit = self.parts.acquire().await.ok();
+            let permit = memory.acquire().await.ok();
             let part = read_part(&mut content, remaining.min(part_size)).await?;
             let sending = async move {
                 let _permit = permit;
@@ -215,18 +251,24 @@ fn connect(
     read_timeout: Option<Duration>,
 ) -> Result<AmazonS3> {
     // No overall timeout, because a download runs at its reader's pace.
+    let is_plain_http = endpoint.is_some_and(|it| !it.is_secure());
     let mut options = ClientOptions::new()
         .with_timeout_disabled()
-        .with_allow_http(endpoint.is_some_and(|it| !it.is_secure()))
+        .with_allow_http(is_plain_http)
         // Plain HTTP needs no CA certificates, and the machine may have none installed.
-        .with_no_system_certificates(endpoint.is_some_and(|it| !it.is_secure()));
-    if let Some(duration) = read_timeout {
-        options = options.with_read_timeout(duration);
-    }
+        .with_no_system_certificates(is_plain_http);
+
     let mut builder = match &settings.credentials {
         Some(given) => AmazonS3Builder::new().with_credentials(Arc::new(given.clone())),
         None => AmazonS3Builder::from_env(),
     };
+    if let Some(timeout) = read_timeout {
+        options = options.with_read_timeout(timeout);
+        builder = builder.with_http_connector(Connector { timeout, is_plain_http });
+    }
+    for (key, value) in &settings.write_options {
+        builder = builder.with_config(key.parse().map_err(Error::internal)?, value.expose_secret());
+    }
     if let Some(endpoint) = endpoint {
         builder = builder.with_endpoint(endpoint.to_string());
     }
@@ -281,8 +323,5 @@ fn to_io_error(error: object_store::Error) -> io::Error {
 }
 
 fn unavailable(cause: impl ToString) -> io::Error {
-    Error::new(Code::Unavailable, "the blob storage is failing; try again shortly")
-        .retry_in(Duration::from_secs(5))
-        .caused_by(cause.to_string())
-        .into()
+    Error::storage_unavailable(cause).into()
 }

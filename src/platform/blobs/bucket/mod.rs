@@ -3,6 +3,7 @@
 
 mod client;
 mod segments;
+mod transport;
 mod upload;
 
 use std::io;
@@ -17,6 +18,7 @@ pub use self::client::Bucket;
 use self::segments::Segments;
 use self::upload::{Claims, Upload};
 use super::{BlobKey, BlobStore, Disk, Listing, Outgoing, Staged};
+use crate::platform::concurrency::Priority;
 use crate::platform::files::if_present;
 use crate::platform::store::Store;
 use crate::types::{Timestamp, UploadId};
@@ -59,7 +61,7 @@ impl BlobStore for BucketStore {
     async fn open_staged(&self, upload: &UploadId) -> io::Result<Box<dyn Staged>> {
         let claim = self.claims.take(upload)?;
         let stored = self.segments.list(upload).await?.ok_or(io::ErrorKind::NotFound)?;
-        Ok(Box::new(Upload::new(self, Some(claim), stored).await?))
+        Ok(Box::new(Upload::new(self, Some(claim), stored, Priority::Bulk).await?))
     }
 
     async fn staged_length(&self, upload: &UploadId) -> io::Result<u64> {
@@ -67,8 +69,8 @@ impl BlobStore for BucketStore {
         Ok(segments::end_of(&stored) + self.claims.spooled(upload))
     }
 
-    async fn scratch(&self) -> io::Result<Box<dyn Staged>> {
-        Ok(Box::new(Upload::new(self, None, Vec::new()).await?))
+    async fn scratch(&self, priority: Priority) -> io::Result<Box<dyn Staged>> {
+        Ok(Box::new(Upload::new(self, None, Vec::new(), priority).await?))
     }
 
     async fn sweep(&self, idle_since: Timestamp) -> io::Result<u64> {
@@ -85,7 +87,7 @@ impl BlobStore for BucketStore {
     }
 
     async fn has(&self, key: &BlobKey) -> io::Result<bool> {
-        Ok(if_present(self.bucket.find(&key.object()).await)?.is_some())
+        Ok(if_present(self.bucket.size_of(&key.object()).await)?.is_some())
     }
 
     async fn remove(&self, key: &BlobKey) -> io::Result<()> {
@@ -93,14 +95,13 @@ impl BlobStore for BucketStore {
     }
 
     async fn remove_all(&self, prefix: &BlobKey) -> io::Result<()> {
-        let remove = |listed: super::Listed| async move {
-            self.bucket.remove(&format!("{}/{}", prefix.path, listed.name)).await
-        };
+        let remove =
+            |listed: super::Listed| async move { self.remove(&prefix.of_listed(&listed)).await };
         self.list(prefix).try_for_each_concurrent(MAX_CONCURRENT_REMOVALS, remove).await
     }
 
     async fn read(&self, key: &BlobKey, range: Range<u64>) -> io::Result<Outgoing> {
-        self.bucket.read(&key.object(), range).await
+        self.bucket.read(&key.object(), range, key.priority()).await
     }
 
     async fn presigned_url(&self, key: &BlobKey) -> io::Result<Option<Url>> {
@@ -108,8 +109,6 @@ impl BlobStore for BucketStore {
     }
 
     async fn check(&self) -> io::Result<()> {
-        // Use a listing, because fetching an object cannot tell a missing object from a missing
-        // bucket.
-        self.bucket.list("probe").try_next().await.map(drop)
+        self.bucket.check().await
     }
 }

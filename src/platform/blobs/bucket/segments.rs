@@ -16,6 +16,7 @@ use sqlx::{FromRow, Row};
 use super::Bucket;
 use crate::error::{Code, Error, Result};
 use crate::platform::blobs::Staged;
+use crate::platform::concurrency::Priority;
 use crate::platform::store::{Store, unsigned};
 use crate::types::{Timestamp, UploadId, random};
 
@@ -94,7 +95,7 @@ impl Segments {
         }
         let (start, size) = (end_of(earlier), content.length());
         let object = format!("staging/{id}/{}", random::text::<15>());
-        self.bucket.write(&object, size, content.read(0)).await?;
+        self.bucket.write(&object, size, content.read(0), Priority::Bulk).await?;
 
         let mut tx = self.store.begin_shared().await?;
         sqlx::query("UPDATE staged_uploads SET size = size + $1, used_at = $2 WHERE id = $3 AND size = $4 RETURNING id")
@@ -150,15 +151,14 @@ impl Segments {
     }
 
     async fn end_idle(&self, idle_since: Timestamp, in_use: &HashSet<UploadId>) -> Result<u64> {
-        let mut tx = self.store.begin().await?;
+        let mut tx = self.store.begin_bulk().await?;
         for id in in_use {
             let extend = sqlx::query(
                 "UPDATE staged_uploads SET used_at = $1 WHERE id = $2 AND used_at <= $1",
             );
             extend.bind(idle_since + IN_USE_EXTENSION).bind(id).execute(tx.db()).await?;
         }
-        let end = sqlx::query("DELETE FROM staged_uploads WHERE used_at <= $1").bind(idle_since);
-        let ended = end.execute(tx.db()).await?.rows_affected();
-        tx.commit().await.map(|()| ended)
+        tx.commit().await?;
+        self.store.delete_in_batches("staged_uploads", "used_at <= $1", idle_since).await
     }
 }

@@ -13,6 +13,7 @@ use super::segments::{Segment, Segments, end_of};
 use super::{Bucket, BucketStore};
 use crate::error::Error;
 use crate::platform::blobs::{BlobKey, BlobStore, Outgoing, Staged};
+use crate::platform::concurrency::Priority;
 use crate::types::{Timestamp, UploadId};
 
 /// The most that S3 copies in one request.
@@ -72,6 +73,7 @@ impl Upload {
         store: &BucketStore,
         claim: Option<Claim>,
         stored: Vec<Segment>,
+        priority: Priority,
     ) -> io::Result<Self> {
         let (bucket, segments) = (store.bucket.clone(), store.segments.clone());
         Ok(Self {
@@ -79,7 +81,7 @@ impl Upload {
             segments,
             claim,
             stored,
-            tail: store.spool.scratch().await?,
+            tail: store.spool.scratch(priority).await?,
             prepared: None,
         })
     }
@@ -90,7 +92,8 @@ impl Upload {
         }
     }
 
-    async fn write_to(&self, object: &str) -> io::Result<()> {
+    async fn write_to(&self, key: &BlobKey) -> io::Result<()> {
+        let object = &key.object();
         // Docker sends a layer as a single segment. Copy it within the bucket, and upload it again
         // through this node only if the copy fails or times out.
         if let [only] = self.stored.as_slice()
@@ -100,7 +103,7 @@ impl Upload {
         {
             return Ok(());
         }
-        self.bucket.write(object, self.length(), self.read(0)).await
+        self.bucket.write(object, self.length(), self.read(0), key.priority()).await
     }
 }
 
@@ -122,7 +125,12 @@ impl Staged for Upload {
         let stored = stream::iter(wanted).then(move |segment| {
             let (bucket, range) =
                 (bucket.clone(), start.saturating_sub(segment.start)..segment.size);
-            async move { bucket.read(&segment.object, range).await.map_err(missing_segment_as_busy) }
+            async move {
+                bucket
+                    .read(&segment.object, range, Priority::Bulk)
+                    .await
+                    .map_err(missing_segment_as_busy)
+            }
         });
         stored
             .try_flatten()
@@ -152,7 +160,7 @@ impl Staged for Upload {
     }
 
     async fn prepare(&mut self, key: &BlobKey) -> io::Result<()> {
-        self.write_to(&key.object()).await?;
+        self.write_to(key).await?;
         self.prepared = Some(key.object());
         Ok(())
     }
@@ -162,7 +170,7 @@ impl Staged for Upload {
     async fn publish(&mut self, key: &BlobKey) -> io::Result<()> {
         match self.prepared.take_if(|prepared| *prepared == key.object()) {
             Some(_) => Ok(()),
-            None => self.write_to(&key.object()).await,
+            None => self.write_to(key).await,
         }
     }
 

@@ -12,7 +12,8 @@ use crate::error::Result;
 use crate::services::evidence::reading::ListedChunk;
 use crate::services::evidence::{Chunk, Evidence, Incident, Stream};
 
-const MISSING_INDEX_BATCH_SIZE: usize = 8192;
+/// One chunk with a high index would otherwise add megabytes to its manifest.
+const MAX_LISTED_MISSING_CHUNKS: usize = 1000;
 
 /// Yields a stream's chunks in index order, except any that arrived after `stream` was loaded.
 pub fn chunks(evidence: &Arc<Evidence>, stream: &Stream) -> BoxStream<'static, Result<Chunk>> {
@@ -33,6 +34,7 @@ pub fn of_stream(evidence: &Arc<Evidence>, stream: &Stream) -> BoxStream<'static
         "media_type": stream.media_type,
         "status": stream.status,
         "chunk_count": stream.chunk_count,
+        "missing_chunk_count": stream.highest_index - stream.chunk_count,
         "total_bytes": stream.total_bytes,
         "encryption": {"server_decrypts": false},
     });
@@ -44,15 +46,14 @@ pub fn of_stream(evidence: &Arc<Evidence>, stream: &Stream) -> BoxStream<'static
     let mut next = 1;
     let gaps = chunks(evidence, stream).map_ok(move |chunk| {
         let index = chunk.facts.chunk_index.get();
-        let missing = (std::mem::replace(&mut next, index + 1)..index).map(|it| it.to_string());
-        stream::iter(missing).chunks(MISSING_INDEX_BATCH_SIZE).map(|batch| Ok(batch.join(",")))
+        stream::iter(std::mem::replace(&mut next, index + 1)..index).map(|it| Ok(it.to_string()))
     });
 
     let text = |text: &str| stream::iter([Ok(text.to_owned())]);
     text(&opening)
         .chain(with_commas(listed))
         .chain(text("\n  ],\n  \"missing_chunks\": ["))
-        .chain(with_commas(gaps.try_flatten()))
+        .chain(with_commas(gaps.try_flatten().take(MAX_LISTED_MISSING_CHUNKS)))
         .chain(text("]\n}\n"))
         .map_ok(Bytes::from)
         .boxed()

@@ -37,7 +37,7 @@ impl Identity {
 
     pub(super) async fn spend_service_token(&self, token: &ServiceToken) -> Result<()> {
         let id = token.id()?;
-        let mut tx = self.context.store.begin_shared().await?;
+        let mut tx = self.context.store.begin().await?;
         sqlx::query("INSERT INTO spent_service_tokens (mac, expires_at) VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING mac")
             .bind(self.context.keys.mac("service token", &[token.issuer.as_bytes(), id.as_bytes()]))
             .bind(token.expires_at + CLOCK_SKEW_MARGIN)

@@ -40,8 +40,8 @@ impl Registry {
         digest: &Digest,
     ) -> Result<Blob> {
         let blob = sqlx::query_as(
-            "SELECT digest, size, deposits.created_at AS linked_at FROM deposits JOIN blobs USING (digest)
-             WHERE digest = $1 LIMIT 1",
+            "SELECT digest, size, deposits.created_at AS linked_at, damaged_at
+             FROM deposits JOIN blobs USING (digest) WHERE digest = $1 LIMIT 1",
         );
         let blob = blob
             .bind(digest)
@@ -70,7 +70,7 @@ impl Registry {
                     .bind(permit.actor().did())
             }
         };
-        let mut tx = self.context.store.begin().await?;
+        let mut tx = self.context.store.begin_bulk().await?;
         if delete.execute(tx.db()).await?.rows_affected() == 0 {
             return Err(unknown_deposit());
         }

@@ -9,6 +9,7 @@ use super::{Deposited, depositor, lock_depositor};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::blobs::{Incoming, Staged, ingest};
+use crate::platform::concurrency::Priority;
 use crate::platform::store::Tx;
 use crate::policy::{Permit, can};
 use crate::services::registry::blobs::check_digest;
@@ -74,7 +75,7 @@ impl Registry {
         Initiation { digest }: Initiation,
     ) -> Result<UploadName> {
         let (upload_id, now) = (UploadId::generate(), self.context.now());
-        let mut tx = self.context.store.begin().await?;
+        let mut tx = self.context.store.begin_bulk().await?;
         lock_depositor(&mut tx, permit).await?;
         tx.check_row_limit("deposit_uploads", "depositor", depositor(permit), MAX_OPEN_UPLOADS)
             .await?;
@@ -150,7 +151,7 @@ impl Registry {
         self.check_quota(db, permit, &digest, size).await?;
 
         let (mut whole, mut hasher) =
-            (self.context.storage.scratch().await?, Hasher::new(digest.algorithm()));
+            (self.context.storage.scratch(Priority::Bulk).await?, Hasher::new(digest.algorithm()));
         for part in parts {
             let staged = self.staging.acquire(&part.place).await?;
             let pieces = staged.read(0).map_err(Error::from).boxed();
@@ -172,7 +173,7 @@ impl Registry {
         permit: &Permit<can::Deposit>,
         UploadName { upload_id }: UploadName,
     ) -> Result<()> {
-        let mut tx = self.context.store.begin().await?;
+        let mut tx = self.context.store.begin_bulk().await?;
         lock_depositor(&mut tx, permit).await?;
         self.check_upload_open(tx.db(), permit, &upload_id).await?;
         let staging_ids = delete_upload(&mut tx, &upload_id).await?;
@@ -184,10 +185,10 @@ impl Registry {
     /// Deletes the rows of expired multipart uploads. The sweep of abandoned uploads deletes their
     /// staged parts.
     pub(in crate::services::registry) async fn delete_expired_deposit_uploads(&self) -> Result<()> {
-        let mut tx = self.context.store.begin().await?;
-        let expired = sqlx::query("DELETE FROM deposit_uploads WHERE expires_at <= $1");
-        expired.bind(self.context.now()).execute(tx.db()).await?;
-        tx.commit().await
+        let (store, now) = (&self.context.store, self.context.now());
+        let of_expired = "upload_id IN (SELECT id FROM deposit_uploads WHERE expires_at <= $1)";
+        store.delete_in_batches("deposit_parts", of_expired, now).await?;
+        store.delete_in_batches("deposit_uploads", "expires_at <= $1", now).await.map(drop)
     }
 
     /// Checks that the upload is open and belongs to the caller, and returns the digest given when
@@ -240,7 +241,7 @@ impl Registry {
         size: u64,
         etag: &Digest,
     ) -> Result<Vec<UploadId>> {
-        let mut tx = self.context.store.begin().await?;
+        let mut tx = self.context.store.begin_bulk().await?;
         lock_depositor(&mut tx, permit).await?;
         self.check_upload_open(tx.db(), permit, &at.upload_id).await?;
         if size > self.max_part_size(tx.db(), permit, at).await? {

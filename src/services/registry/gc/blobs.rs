@@ -1,19 +1,18 @@
 //! Unlinks the blobs that no manifest references, and deletes the files of blobs with no links.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::io;
-use std::sync::Arc;
 
 use futures_util::TryStreamExt;
 
 use super::plan::Plan;
 use super::{BATCH_SIZE, Collector, MAX_LISTED, Repository};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::platform::audit::Action;
-use crate::platform::blobs::{BlobKey, pause};
-use crate::platform::context::Context;
+use crate::platform::blobs::BlobKey;
+
 use crate::services::hold::Hold;
-use crate::services::registry::blobs::lock_blob;
+use crate::services::registry::removals::{MAX_CONCURRENT_REMOVALS, remove_unused};
 use crate::types::{Algorithm, Digest, counted};
 
 /// A blob's digest and size in bytes.
@@ -42,7 +41,7 @@ impl Collector<'_> {
             .bind(self.grace_cutoff)
             .bind(i64::from(!removed_manifests.is_empty()))
             .bind(BATCH_SIZE as i64)
-            .fetch_all(self.registry.context.store.reader())
+            .fetch_all(self.registry.context.store.bulk_reader())
             .await?;
             let Some((last, _)) = candidates.last() else { return Ok(()) };
             after = last.to_string();
@@ -55,7 +54,7 @@ impl Collector<'_> {
 
     async fn unlink(&mut self, repository: &Repository, candidates: Vec<SizedBlob>) -> Result<()> {
         let context = &self.registry.context;
-        let mut tx = context.store.begin().await?;
+        let mut tx = context.store.begin_bulk().await?;
         Hold::lock_repository(&mut tx, &repository.name).await?;
         let mut unlinked = Vec::new();
         for (digest, size) in candidates {
@@ -83,10 +82,7 @@ impl Collector<'_> {
                     .detail(detail),
             )
             .await?;
-        for blob in unlinked {
-            self.free(blob).await?;
-        }
-        Ok(())
+        self.free(unlinked).await
     }
 
     async fn simulate_unlink(
@@ -95,7 +91,7 @@ impl Collector<'_> {
         candidates: Vec<SizedBlob>,
         removed_manifests: &HashSet<&Digest>,
     ) -> Result<()> {
-        let db = self.registry.context.store.reader();
+        let db = self.registry.context.store.bulk_reader();
         for (digest, size) in candidates {
             // Fetch one more row than the number of manifests being removed. That is enough to find
             // a surviving manifest that references the blob, if there is one.
@@ -121,7 +117,7 @@ impl Collector<'_> {
                 }
             };
             match links {
-                ..=1 => self.free((digest, size)).await?,
+                ..=1 => self.free(vec![(digest, size)]).await?,
                 _ => drop(self.links_left.insert(digest, links - 1)),
             }
         }
@@ -140,13 +136,11 @@ impl Collector<'_> {
             )
             .bind(&after)
             .bind(BATCH_SIZE as i64)
-            .fetch_all(self.registry.context.store.reader())
+            .fetch_all(self.registry.context.store.bulk_reader())
             .await?;
             let Some((last, _)) = unlinked.last() else { return Ok(()) };
             after = last.to_string();
-            for blob in unlinked {
-                self.free(blob).await?;
-            }
+            self.free(unlinked).await?;
         }
     }
 
@@ -174,7 +168,7 @@ impl Collector<'_> {
             );
             let known = sqlx::query_scalar(known).bind(&first).bind(format!("{first}~"));
             let known: HashSet<Digest> =
-                known.fetch_all(registry.context.store.reader()).await?.into_iter().collect();
+                known.fetch_all(registry.context.store.bulk_reader()).await?.into_iter().collect();
             for file in files {
                 let digest = format!("{algorithm}:{}", file.name).parse::<Digest>().ok();
                 if let Some(digest) =
@@ -182,7 +176,7 @@ impl Collector<'_> {
                     && file.written_at <= self.grace_cutoff
                 {
                     match remove {
-                        true => self.free((digest, file.size.cast_signed())).await?,
+                        true => self.free(vec![(digest, file.size.cast_signed())]).await?,
                         false => self.collected.strays += 1,
                     }
                 }
@@ -191,48 +185,40 @@ impl Collector<'_> {
         Ok(())
     }
 
-    async fn free(&mut self, (digest, size): SizedBlob) -> Result<()> {
-        let freed = match self.collected.dry_run {
-            true => Ok(true),
-            // Spawn a task, so that cancelling the collection cannot release the blob's lock while
-            // the file is still being deleted.
-            false => tokio::spawn(delete(self.registry.context.clone(), digest.clone())).await??,
-        };
-        match freed {
-            Ok(true) => {
-                self.collected.blobs += 1;
-                self.collected.bytes += size;
-            }
-            Ok(false) => {}
-            Err(error) if self.collected.failures.len() >= MAX_LISTED => return Err(error.into()),
-            Err(error) => {
-                tracing::warn!(%digest, %error, "cannot delete a blob that nothing needs");
-                self.collected.failures.insert(digest, error.to_string());
+    async fn free(&mut self, blobs: Vec<SizedBlob>) -> Result<()> {
+        for batch in blobs.chunks(MAX_CONCURRENT_REMOVALS) {
+            let sizes: HashMap<_, _> = batch.iter().cloned().collect();
+            let results = self.remove_files(sizes.keys().cloned().collect()).await?;
+            // If a whole batch fails, each further one would wait for the same outage.
+            let outages = results.iter().filter(|(_, it)| it.as_ref().is_err_and(Error::is_outage));
+            let is_storage_down = outages.count() == MAX_CONCURRENT_REMOVALS;
+            for (digest, result) in results {
+                match result {
+                    Ok(()) => {
+                        self.collected.blobs += 1;
+                        self.collected.bytes += sizes.get(&digest).unwrap_or(&0);
+                    }
+                    Err(error)
+                        if is_storage_down || self.collected.failures.len() >= MAX_LISTED =>
+                    {
+                        return Err(error.into());
+                    }
+                    Err(error) => {
+                        tracing::warn!(%digest, %error, "cannot delete a blob that nothing needs");
+                        self.collected.failures.insert(digest, error.to_string());
+                    }
+                }
             }
         }
         Ok(())
     }
-}
 
-/// Deletes a blob's row and file. Returns `false` if the blob is in use or a backup has paused
-/// deletions. The inner error is a storage failure, which need not abort the collection.
-///
-/// The file is deleted before the commit, under the lock that an upload must hold to reuse the
-/// file. A crash between the two steps leaves a row with no links, which is harmless.
-async fn delete(context: Arc<Context>, digest: Digest) -> Result<io::Result<bool>> {
-    let mut tx = context.store.begin().await?;
-    lock_blob(&mut tx, &digest).await?;
-    let link = sqlx::query(
-        "SELECT 1 FROM repository_blobs WHERE digest = $1 UNION ALL SELECT 1 FROM deposits WHERE digest = $1 LIMIT 1",
-    );
-    if link.bind(&digest).fetch_optional(tx.db()).await?.is_some()
-        || pause::is_active(tx.db(), context.now()).await?
-    {
-        return Ok(Ok(false));
-    }
-    sqlx::query("DELETE FROM blobs WHERE digest = $1").bind(&digest).execute(tx.db()).await?;
-    match tx.while_waiting(context.storage.remove(&BlobKey::image(&digest))).await {
-        Ok(()) => tx.commit().await.map(|()| Ok(true)),
-        Err(error) => Ok(Err(error)),
+    async fn remove_files(&self, digests: Vec<Digest>) -> Result<Vec<(Digest, io::Result<()>)>> {
+        if self.collected.dry_run {
+            return Ok(digests.into_iter().map(|digest| (digest, Ok(()))).collect());
+        }
+        // Spawn a task, so that cancelling the collection does not leave removals unfinished.
+        let context = self.registry.context.clone();
+        tokio::spawn(async move { remove_unused(&context, digests).await }).await?
     }
 }

@@ -23,7 +23,7 @@ use crate::platform::audit::{Action, Entry};
 use crate::platform::jobs::{JobKind, Lane, Retry};
 use crate::policy::{Permit, can};
 use crate::services::hold::{Hold, Keeping, Retention, Span};
-use crate::types::{Digest, RepositoryId, RepositoryName, Timestamp, counted};
+use crate::types::{Digest, Flag, RepositoryId, RepositoryName, Timestamp, counted};
 
 /// The number of rows read per query, and deleted per transaction.
 const BATCH_SIZE: usize = 100;
@@ -71,6 +71,7 @@ pub struct Collected {
 struct Repository {
     id: RepositoryId,
     name: RepositoryName,
+    is_listed: Flag,
     #[sqlx(flatten)]
     keeping: Keeping,
 }
@@ -97,18 +98,24 @@ impl Registry {
         permit: &Permit<can::Collect>,
         options: Collect,
     ) -> Result<Collected> {
-        let grace = options.grace.map_or(self.context.settings.gc_grace, |span| span.duration);
+        options.grace.iter().try_for_each(|span| span.check_unambiguous("grace"))?;
+        let (settings, given_grace) =
+            (&self.context.settings, options.grace.map(|span| span.duration));
+        let grace = given_grace.unwrap_or(settings.gc_grace);
         let mut collector =
             self.collector(Entry::allowed(permit, Action::Collect), options.dry_run, grace).await?;
+        if !options.dry_run {
+            self.finish_purges(permit).await?;
+        }
         let mut after = String::new();
         loop {
             let repositories: Vec<Repository> = sqlx::query_as(
-                "SELECT id, name, immutable_tags, retention FROM repositories
-                 WHERE name > $1 ORDER BY name LIMIT $2",
+                "SELECT id, name, is_listed, immutable_tags, retention FROM repositories
+                 WHERE name > $1 AND deleted_at IS NULL ORDER BY name LIMIT $2",
             )
             .bind(&after)
             .bind(BATCH_SIZE as i64)
-            .fetch_all(self.context.store.reader())
+            .fetch_all(self.context.store.bulk_reader())
             .await?;
             let Some(last) = repositories.last() else { break };
             after = last.name.to_string();
@@ -119,7 +126,11 @@ impl Registry {
         collector.free_unlinked().await?;
         collector.find_strays(options.strays).await?;
         if !options.dry_run {
-            self.remove_abandoned_uploads().await?;
+            // A grace period that an operator gives applies to unfinished uploads too, so that they can be
+            // removed from a full disk.
+            let idle_for = given_grace.unwrap_or(Duration::MAX).min(settings.upload_lifetime);
+            self.remove_abandoned_uploads(idle_for).await?;
+            self.forget_old_removals().await?;
         }
         collector.finish("").await
     }
@@ -150,7 +161,12 @@ impl Registry {
         let entry = Entry::allowed(permit, Action::RepositoryCollect);
         let mut collector = self.collector(entry, dry_run, self.context.settings.gc_grace).await?;
         collector
-            .collect_repository(&Repository { id, name: permit.name.clone(), keeping })
+            .collect_repository(&Repository {
+                id,
+                name: permit.name.clone(),
+                is_listed: Flag(true),
+                keeping,
+            })
             .await?;
         collector.finish(&format!("{}: ", permit.name)).await
     }
@@ -181,9 +197,31 @@ impl Collector<'_> {
         if self.collected.dry_run {
             self.count_planned(repository, &plan);
         } else {
+            self.remove_abandoned_placeholders(repository).await?;
             self.execute_plan(repository, std::mem::take(&mut plan)).await?;
         }
-        self.unlink_unneeded(repository, &plan).await
+        self.unlink_unneeded(repository, &plan).await?;
+        if self.collected.dry_run || repository.is_listed.0 {
+            return Ok(());
+        }
+        let mut tx = self.registry.context.store.begin_bulk().await?;
+        let cutoff = self.now - self.registry.context.settings.upload_lifetime;
+        Hold::review_unlisted(&mut tx, &repository.name, &repository.id, cutoff).await?;
+        tx.commit().await
+    }
+
+    async fn remove_abandoned_placeholders(
+        &self,
+        Repository { id, name, .. }: &Repository,
+    ) -> Result<()> {
+        let abandoned = sqlx::query_scalar(
+            "SELECT digest FROM manifests WHERE repository_id = $1 AND length(content) = 0 AND touched_at <= $2",
+        );
+        let db = self.registry.context.store.bulk_reader();
+        for digest in abandoned.bind(id).bind(self.grace_cutoff).fetch_all(db).await? {
+            self.registry.remove_placeholder(name, id, &digest).await?;
+        }
+        Ok(())
     }
 
     async fn finish(self, detail_prefix: &str) -> Result<Collected> {
@@ -193,7 +231,7 @@ impl Collector<'_> {
         );
         match self.collected.dry_run {
             true => context.audit.record_batched(entry.with_action(Action::CollectPreview)),
-            false => context.commit(context.store.begin().await?, entry).await?,
+            false => context.commit(context.store.begin_bulk().await?, entry).await?,
         }
         Ok(self.collected)
     }

@@ -21,6 +21,11 @@ impl TagRow {
     pub fn attached_to(&self) -> Option<Digest> {
         self.name.attached_to().filter(|image| *image != self.digest)
     }
+
+    /// Whether the tag is its own manifest's digest, as in `sha256-<hex>`.
+    fn is_own_digest(&self) -> bool {
+        self.name.attached_to().as_ref() == Some(&self.digest)
+    }
 }
 
 #[derive(Clone, Debug, sqlx_macros::FromRow)]
@@ -29,6 +34,7 @@ pub struct ManifestRow {
     pub subject: Option<Digest>,
     pub touched_at: Timestamp,
     pub pulled_at: Timestamp,
+    pub size: i64,
 }
 
 #[derive(Debug)]
@@ -70,6 +76,11 @@ pub fn plan(
     let referrers =
         manifests.iter().filter_map(|it| Some((it.subject.clone()?, it.digest.clone())));
     let attachments = tags.iter().filter_map(|tag| Some((image_of(tag)?, tag.digest.clone())));
+    // `cosign copy` also tags each image and platform with its own digest. Such an alias is not a
+    // release, so it only stays as long as its manifest does.
+    let named = tags.iter().filter(|tag| !tag.is_own_digest()).map(|tag| &tag.digest);
+    let named: HashSet<_> = named.chain(children.iter().map(|(_, child)| child)).cloned().collect();
+    let is_alias = |tag: &TagRow| tag.is_own_digest() && named.contains(&tag.digest);
     let mut dependents = HashMap::<_, Vec<_>>::new();
     for (parent, dependent) in children.into_iter().chain(referrers).chain(attachments) {
         dependents.entry(parent).or_default().push(dependent);
@@ -79,9 +90,11 @@ pub fn plan(
         |it: &&ManifestRow| it.touched_at > grace_cutoff || is_recent(it.touched_at, it.pulled_at);
     let mut reached: Vec<_> =
         manifests.iter().filter(is_root).map(|it| it.digest.clone()).collect();
-    let mut keep_last_slots = 0..rules.keep_last.unwrap_or(0);
+    // Images whose only tag is their digest are counted separately, so that they displace no release.
+    let [mut release_slots, mut digest_slots] = [(); 2].map(|()| 0..rules.keep_last.unwrap_or(0));
     tags.retain(|tag| {
-        let is_among_last = tag.attached_to().is_none() && keep_last_slots.next().is_some();
+        let slots = if tag.is_own_digest() { &mut digest_slots } else { &mut release_slots };
+        let is_among_last = tag.attached_to().is_none() && !is_alias(tag) && slots.next().is_some();
         let is_kept = image_of(tag).is_none()
             && (is_among_last
                 || is_recent(tag.pushed_at, tag.pulled_at)
@@ -98,7 +111,9 @@ pub fn plan(
         reached.extend(dependents.remove(&digest).into_iter().flatten());
         kept.insert(digest);
     }
-    tags.retain(|tag| image_of(tag).is_none_or(|image| !kept.contains(&image)));
+    let followed =
+        |tag: &TagRow| image_of(tag).or_else(|| is_alias(tag).then(|| tag.digest.clone()));
+    tags.retain(|tag| followed(tag).is_none_or(|image| !kept.contains(&image)));
     manifests.retain(|it| !kept.contains(&it.digest));
     Plan { tags, manifests }
 }
@@ -124,11 +139,11 @@ mod tests {
         /// Generates manifests 0 to 7. A reference to manifest 8 is always dangling.
         fn any_contents()(
             manifests in prop::collection::vec((prop::option::of(0..9_usize), any_time(), any_time()), 8),
-            tags in prop::collection::btree_map("[rv][0-3]|sha256-0{63}[0-8]\\.sig", (0..8_usize, any_time()), 0..8),
+            tags in prop::collection::btree_map("[rv][0-3]|sha256-0{63}[0-8](\\.sig)?", (0..8_usize, any_time()), 0..8),
             children in prop::collection::vec((0..8_usize, 0..8_usize), 0..4),
         ) -> Contents {
             let manifests: Vec<_> = manifests.into_iter().enumerate().map(|(n, (subject, touched_at, pulled_at))| {
-                ManifestRow { digest: digest(n), subject: subject.map(digest), touched_at, pulled_at }
+                ManifestRow { digest: digest(n), subject: subject.map(digest), touched_at, pulled_at, size: 1 }
             }).collect();
             let mut tags: Vec<_> = tags.into_iter().map(|(name, (n, pushed_at))| {
                 TagRow { name: name.parse().unwrap(), digest: digest(n), pushed_at, pulled_at: manifests[n].pulled_at }
@@ -156,13 +171,19 @@ mod tests {
             let tag_stays = |tag: &TagRow| plan.tags.iter().all(|gone| gone.name != tag.name);
             let is_fresh = |at: Timestamp| by_pull && at.millis() == 9000;
 
-            let ordinary: Vec<_> = tags.iter().filter(|tag| tag.attached_to().is_none()).map(|tag| &tag.name).collect();
+            let is_alias = |tag: &TagRow| tag.is_own_digest()
+                && (tags.iter().any(|other| other.digest == tag.digest && !other.is_own_digest())
+                    || children.iter().any(|(_, child)| *child == tag.digest));
             for tag in &tags {
+                let rivals = tags.iter().filter(|it| {
+                    it.attached_to().is_none() && !is_alias(it) && it.is_own_digest() == tag.is_own_digest()
+                });
                 let expected = match tag.attached_to() {
                     Some(image) if image != digest(8) => stays(&image),
                     _ => ["v0", "r0"].contains(&&*tag.name)
-                        || ordinary.iter().take(last as usize).any(|name| **name == tag.name)
-                        || is_fresh(tag.pushed_at.max(tag.pulled_at)),
+                        || rivals.take(last as usize).any(|it| it.name == tag.name)
+                        || is_fresh(tag.pushed_at.max(tag.pulled_at))
+                        || is_alias(tag) && stays(&tag.digest),
                 };
                 prop_assert_eq!(tag_stays(tag), expected, "{}", tag.name);
             }

@@ -7,7 +7,8 @@ use crate::error::Result;
 use crate::platform::audit::Action;
 use crate::platform::store::Tx;
 use crate::services::hold::{Hold, Keeping};
-use crate::services::registry::Reference;
+use crate::services::registry::placeholders::remove_manifest;
+use crate::services::registry::{LARGE_MANIFEST_SIZE, Reference};
 
 enum Candidate {
     Tag(TagRow),
@@ -19,9 +20,9 @@ impl Collector<'_> {
         if repository.keeping.retention.is_none() {
             return Ok(Plan::default());
         }
-        let (db, id) = (self.registry.context.store.reader(), &repository.id);
-        let manifests = "SELECT digest, subject, touched_at, pulled_at FROM manifests
-                         WHERE repository_id = $1 ORDER BY digest";
+        let (db, id) = (self.registry.context.store.bulk_reader(), &repository.id);
+        let manifests = "SELECT digest, subject, touched_at, pulled_at, CAST(length(content) AS BIGINT) AS size
+                         FROM manifests WHERE repository_id = $1 AND length(content) > 0 ORDER BY digest";
         let children = "SELECT r.digest, needs FROM manifest_references r
                         JOIN manifests m ON m.repository_id = $1 AND m.digest = needs WHERE r.repository_id = $1";
         let tags = "SELECT name, digest, pushed_at, pulled_at FROM tags JOIN manifests USING (repository_id, digest)
@@ -55,7 +56,7 @@ impl Collector<'_> {
         let mut remaining: Vec<_> = candidates.iter().collect();
         loop {
             let mut skipped = Vec::new();
-            for batch in remaining.chunks(BATCH_SIZE) {
+            for batch in batches(&remaining) {
                 skipped.extend(self.remove(repository, batch).await?);
             }
             if skipped.len() == remaining.len() {
@@ -72,21 +73,33 @@ impl Collector<'_> {
         batch: &[&'a Candidate],
     ) -> Result<Vec<&'a Candidate>> {
         let context = &self.registry.context;
-        let mut tx = context.store.begin().await?;
+        let mut tx = context.store.begin_bulk().await?;
         Hold::lock_repository(&mut tx, &repository.name).await?;
         if Keeping::of(tx.db(), &repository.id).await?.as_ref() != Some(&repository.keeping) {
             return Ok(batch.to_vec());
         }
-        let mut skipped = Vec::new();
+        let (mut skipped, mut placeholders) = (Vec::new(), Vec::new());
         for &candidate in batch {
             let (is_gone, reference) = match candidate {
                 Candidate::Tag(it) => {
                     (remove_tag(&mut tx, repository, it).await?, Reference::Tag(it.name.clone()))
                 }
-                Candidate::Manifest(it) => (
-                    remove_manifest(&mut tx, repository, it).await?,
-                    Reference::Digest(it.digest.clone()),
-                ),
+                Candidate::Manifest(it) => {
+                    let is_removable = is_removable(&mut tx, repository, it).await?;
+                    if is_removable
+                        && remove_manifest(
+                            &mut tx,
+                            &repository.name,
+                            &repository.id,
+                            &it.digest,
+                            it.size,
+                        )
+                        .await?
+                    {
+                        placeholders.push(&it.digest);
+                    }
+                    (is_removable, Reference::Digest(it.digest.clone()))
+                }
             };
             if !is_gone {
                 skipped.push(candidate);
@@ -101,6 +114,9 @@ impl Collector<'_> {
         }
         self.registry.emit_content_changed(&mut tx, &repository.id).await?;
         tx.commit().await?;
+        for digest in placeholders {
+            self.registry.remove_placeholder(&repository.name, &repository.id, digest).await?;
+        }
         Ok(skipped)
     }
 
@@ -111,6 +127,26 @@ impl Collector<'_> {
         }
         self.collected.list(format!("{}{reference}", repository.name));
     }
+}
+
+/// Splits candidates into batches that are limited both in number and in their manifests' bytes. A
+/// manifest's size also bounds its number of references.
+fn batches<'a, 'b>(mut candidates: &'a [&'b Candidate]) -> Vec<&'a [&'b Candidate]> {
+    let mut batches = Vec::new();
+    while !candidates.is_empty() {
+        let mut bytes = 0;
+        let fitting = candidates.iter().take(BATCH_SIZE).take_while(|candidate| {
+            let has_space = bytes < LARGE_MANIFEST_SIZE as i64;
+            if let Candidate::Manifest(manifest) = candidate {
+                bytes += manifest.size;
+            }
+            has_space
+        });
+        let batch;
+        (batch, candidates) = candidates.split_at(fitting.count());
+        batches.push(batch);
+    }
+    batches
 }
 
 async fn remove_tag(tx: &mut Tx, repository: &Repository, tag: &TagRow) -> Result<bool> {
@@ -128,17 +164,17 @@ async fn remove_tag(tx: &mut Tx, repository: &Repository, tag: &TagRow) -> Resul
     Ok(delete.execute(tx.db()).await?.rows_affected() > 0)
 }
 
-async fn remove_manifest(
+async fn is_removable(
     tx: &mut Tx,
     repository: &Repository,
     manifest: &ManifestRow,
 ) -> Result<bool> {
-    let size: Option<i64> = sqlx::query_scalar(
-        "DELETE FROM manifests WHERE repository_id = $1 AND digest = $2 AND touched_at = $3 AND pulled_at = $4
+    let unchanged = sqlx::query(
+        "SELECT 1 FROM manifests WHERE repository_id = $1 AND digest = $2 AND touched_at = $3 AND pulled_at = $4
              AND NOT EXISTS (SELECT 1 FROM tags WHERE repository_id = $1 AND digest = $2)
              AND NOT EXISTS (SELECT 1 FROM manifest_references WHERE repository_id = $1 AND needs = $2)
              AND NOT EXISTS (SELECT 1 FROM manifests subject WHERE subject.repository_id = $1 AND subject.digest = $5)
-         RETURNING length(content)",
+         AND length(content) > 0",
     )
     .bind(&repository.id)
     .bind(&manifest.digest)
@@ -147,7 +183,5 @@ async fn remove_manifest(
     .bind(&manifest.subject)
     .fetch_optional(tx.db())
     .await?;
-    let Some(size) = size else { return Ok(false) };
-    Hold::refund(tx, repository.name.namespace(), None, size).await?;
-    Ok(true)
+    Ok(unchanged.is_some())
 }

@@ -19,6 +19,7 @@ use futures_util::{StreamExt, TryStreamExt};
 pub use self::source::Source;
 use self::source::{SourceRepository, SourceTag};
 use super::blobs::{Blob, lock_blob};
+use super::removals::Removal;
 use super::tags::{self, TagUpdate};
 use super::{Reference, Registry};
 use crate::error::{Code, Error, Result};
@@ -117,7 +118,7 @@ impl Importer<'_> {
         let SourceTag { name, digest, pushed_at } = tag;
         let is_new = self.copy_manifest(digest, 0).await?;
         let (context, repository) = (&self.registry.context, &self.permit.name);
-        let mut tx = context.store.begin().await?;
+        let mut tx = context.store.begin_bulk().await?;
         Hold::lock_repository(&mut tx, repository).await?;
         let current = sqlx::query_as(
             "SELECT digest, pushed_at FROM tags WHERE repository_id = $1 AND name = $2",
@@ -186,7 +187,7 @@ impl Importer<'_> {
             } else if is_new
                 || Blob::linked(self.registry.context.store.reader(), self.id, part)
                     .await?
-                    .is_none()
+                    .is_none_or(|blob| blob.is_damaged())
             {
                 self.copy_blob(part).await?;
             }
@@ -216,11 +217,18 @@ impl Importer<'_> {
     /// Imports run as host commands, which may read any repository's blobs.
     async fn link_if_stored(&self, digest: &Digest) -> Result<bool> {
         let Self { registry, permit, .. } = *self;
-        let mut tx = registry.context.store.begin().await?;
-        lock_blob(&mut tx, digest).await?;
-        let size = sqlx::query_scalar("SELECT size FROM blobs WHERE digest = $1").bind(digest);
-        let Some(size): Option<i64> = size.fetch_optional(tx.db()).await? else { return Ok(false) };
+        let ended_removal = Removal::wait_for_end(&registry.context.store, digest).await?;
         if !registry.context.storage.has(&BlobKey::image(digest)).await? {
+            return Ok(false);
+        }
+        let mut tx = registry.context.store.begin_bulk().await?;
+        lock_blob(&mut tx, digest).await?;
+        let size =
+            sqlx::query_scalar("SELECT size FROM blobs WHERE digest = $1 AND damaged_at IS NULL");
+        let Some(size): Option<i64> = size.bind(digest).fetch_optional(tx.db()).await? else {
+            return Ok(false);
+        };
+        if Removal::latest(tx.db(), digest).await? != ended_removal {
             return Ok(false);
         }
         let was_linked = Blob::linked(tx.db(), self.id, digest).await?.is_some();

@@ -68,6 +68,17 @@ impl Sharing {
         }
     }
 
+    /// Restarts the timers that were started while the clock was ahead, so that they still fire.
+    pub async fn restart_future_timers(&self, _: &Permit<can::SendAlerts>) -> Result<()> {
+        let mut tx = self.context.store.begin().await?;
+        let restart = sqlx::query(
+            "UPDATE escalations SET next_step_at = next_step_at - started_at + $1, started_at = $1
+         WHERE next_step_at IS NOT NULL AND started_at > $1",
+        );
+        restart.bind(self.context.now()).execute(tx.db()).await?;
+        tx.commit().await
+    }
+
     async fn advance_timer_in_new_tx(&self, id: &IncidentId) -> Result<()> {
         let mut tx = self.context.store.begin().await?;
         self.advance_timer(&mut tx, id).await?;
