@@ -1,15 +1,34 @@
 // What the benchmarks share.
 import { spawn } from "node:child_process";
-import { once } from "node:events";
-import { createInterface } from "node:readline";
+import { openSync, readFileSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
 
-/** Gives the process, and the line in which it says where it listens. It ends when this one does. */
+/**
+ * Gives the process, and the line in which it says where it listens. It ends when this one does. Its log
+ * goes to a file, because a pipe would block the server whenever this process is busy.
+ */
 export async function serve(purser, env) {
-  const server = spawn(purser, ["serve", "--init"], { env, stdio: ["ignore", "ignore", "pipe"] });
-  process.on("exit", () => server.kill());
-  const [line] = await once(createInterface(server.stderr), "line");
-  return { server, ready: JSON.parse(line) };
+  const log = `${env.PURSER_DATA_DIR}.log`;
+  const server = spawn(purser, ["serve", "--init"], { env, stdio: ["ignore", "ignore", openSync(log, "w")] });
+  const stop = () => server.kill();
+  process.on("exit", stop);
+  server.on("exit", () => process.off("exit", stop));
+  while (server.exitCode === null) {
+    const lines = readFileSync(log, "utf8").split("\n").slice(0, -1);
+    const ready = lines.find((line) => line.includes('"message":"ready"'));
+    if (ready) return { server, ready: JSON.parse(ready) };
+    await sleep(10);
+  }
+  throw new Error(readFileSync(log, "utf8"));
 }
+
+/** Returns a function that makes a request and gives its JSON, if any. It throws if the status is an error. */
+export const client = (origin, token) => async (method, path, body) => {
+  const headers = token ? { authorization: `Bearer ${token}` } : {};
+  const response = await fetch(origin + path, { method, headers, body: body?.constructor === Object ? JSON.stringify(body) : body });
+  if (!response.ok) throw new Error(`${response.status} ${await response.text()}`);
+  return response.headers.get("content-type") === "application/json" ? response.json() : response.arrayBuffer();
+};
 
 export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
 

@@ -15,12 +15,12 @@ export const hash = (text) => createHash("sha256").update(text).digest();
 export const idOf = (prefix, n) => `${prefix}_${hash(prefix + n).toString("hex").slice(0, 24)}`;
 export const digestOf = (n) => `sha256:${hash(`${n}`).toString("hex")}`;
 
-export function newStore(name) {
+export function newStore(name, settings = {}) {
   const data = `${work}/${name}`;
   const url = postgres ? postgres.replace(/\w+$/, name) : "";
   if (postgres) execFileSync("psql", [postgres, "-qc", `CREATE DATABASE ${name}`]);
   const shell = postgres ? ["psql", [url, "-qAt", "-v", "ON_ERROR_STOP=1"]] : ["sqlite3", ["-bail", "-cmd", ".timeout 15000", "-cmd", "PRAGMA cache_size = -1000000", `${data}/purser.db`]];
-  const env = { PURSER_DATA_DIR: data, PURSER_DATABASE_URL: url, PURSER_LISTEN: "127.0.0.1:0", PURSER_ADMIN_LISTEN: "127.0.0.1:0" };
+  const env = { PURSER_DATA_DIR: data, PURSER_DATABASE_URL: url, PURSER_LISTEN: "127.0.0.1:0", PURSER_ADMIN_LISTEN: "127.0.0.1:0", ...settings };
   const host = (...words) => execFileSync(purser, words, { env, input: PASSWORD, encoding: "utf8", stdio: "pipe" }).trim();
   host("account", "add", "admin", "--role", "admin");
 
