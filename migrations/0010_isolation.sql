@@ -25,7 +25,10 @@ CREATE INDEX manifests_placeholders ON manifests (repository_id, digest) WHERE l
 -- incident.
 ALTER TABLE incidents ADD COLUMN metadata_bytes BIGINT NOT NULL DEFAULT 4096;
 UPDATE incidents SET metadata_bytes = 0 WHERE deletion_state = 'deleted';
-CREATE INDEX incidents_usage ON incidents (owner_id, total_bytes, metadata_bytes) WHERE metadata_bytes > 0;
+-- The number of the incident's chunks that are under 1 KiB.
+ALTER TABLE incidents ADD COLUMN small_chunks BIGINT NOT NULL DEFAULT 0;
+CREATE INDEX incidents_usage ON incidents (owner_id, total_bytes, small_chunks, metadata_bytes)
+    WHERE metadata_bytes > 0;
 
 -- Housekeeping deletes expired rows in batches, and must not scan a whole table for each batch.
 CREATE INDEX sessions_by_expiry ON sessions (expires_at);

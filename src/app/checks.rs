@@ -8,7 +8,6 @@ use super::App;
 use crate::error::{Code, Result};
 use crate::platform::clock::{JUMP_THRESHOLD, Jump};
 use crate::platform::config::Storage;
-
 use crate::platform::disk_reserve::{DiskReserve, Space};
 use crate::platform::files::blocking;
 use crate::platform::health::ProblemKind;

@@ -14,6 +14,7 @@ use crate::types::IncidentId;
 /// The charge for one row, with its index entries and its audit entry. An incident's own charge is the
 /// default of its `metadata_bytes` column.
 const ROW_BYTES: usize = 1024;
+const MIN_SMALL_CHUNK_LIMIT: u64 = 4096;
 
 /// Less important metadata may use only part of the quota, so that its owner can still start a
 /// recording after it is refused.
@@ -70,21 +71,28 @@ impl Evidence {
         permit: &Permit<can::AddEvidence>,
         size: u64,
     ) -> Result<()> {
-        // A tiny chunk costs more as a row than it uses of the quota, so the rest counts as metadata. Only
-        // a flood of such chunks can take an account to twice its metadata quota.
-        if size < ROW_BYTES as u64
-            && add_metadata(tx, &permit.incident_id, ROW_BYTES - size as usize).await?
-                > 2 * self.context.settings.evidence_metadata_quota
-        {
-            let message = "the account has too many chunks under 1 KiB; send larger ones, or delete an incident";
-            return Err(Error::new(Code::QuotaExceeded, message));
+        let is_small = size < ROW_BYTES as u64;
+        if is_small {
+            let count =
+                sqlx::query("UPDATE incidents SET small_chunks = small_chunks + 1 WHERE id = $1");
+            count.bind(&permit.incident_id).execute(tx.db()).await?;
         }
         tx.lock(&format!("evidence of {}", permit.owner_id.as_deref().unwrap_or_default())).await?;
-        let used = sqlx::query_scalar(
-            "SELECT CAST(sum(total_bytes) AS BIGINT) FROM incidents WHERE owner_id = $1 AND metadata_bytes > 0",
+        let totals = sqlx::query_as(
+            "SELECT CAST(sum(total_bytes) AS BIGINT), CAST(sum(small_chunks) AS BIGINT) FROM incidents
+             WHERE owner_id = $1 AND metadata_bytes > 0",
         );
-        let used: i64 = used.bind(&permit.owner_id).fetch_one(tx.db()).await?;
+        let (used, small_chunks): (i64, i64) =
+            totals.bind(&permit.owner_id).fetch_one(tx.db()).await?;
         let quota = self.context.settings.evidence_quota;
+        // A small chunk costs more as a row than it uses of the quota, so their number has its own limit.
+        let max_small_chunks = (quota / ROW_BYTES as u64).max(MIN_SMALL_CHUNK_LIMIT);
+        if is_small && small_chunks.unsigned_abs() > max_small_chunks {
+            let message = format!(
+                "the account has reached its limit of {max_small_chunks} chunks under 1 KiB; send larger ones, or delete an incident"
+            );
+            return Err(Error::new(Code::QuotaExceeded, message));
+        }
         if used.unsigned_abs() > quota {
             let quota = ByteSize(quota).display().si();
             let message =

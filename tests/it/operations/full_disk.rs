@@ -64,7 +64,8 @@ async fn pushes_leave_a_reserve_for_everything_else() {
     let (recording, (token_id, _)) = (admin.record().await, admin.token(&["incidents:read"]).await);
     assert!(disk.push_until_full("app").await > 5);
     server.logs("is nearly full").await;
-    assert!(disk.purser("backup data/saved 2>&1 || true").await.contains("storage.min_free"));
+    let to_the_same_disk = format!("backup {}/saved 2>&1 || true", home.data().display());
+    assert!(disk.purser(&to_the_same_disk).await.contains("storage.min_free"));
 
     recording.upload(1, &noise(3 << 20)).await.is(201);
     admin.get(&recording.stream_path("/chunks/1")).await.is(200);

@@ -55,12 +55,16 @@ async fn the_default_follows_the_account_quota() {
 }
 
 #[tokio::test]
-async fn a_flood_of_tiny_chunks_is_bounded_and_a_real_chunk_is_still_taken() {
-    let app = TestApp::with(&[("EVIDENCE__METADATA_QUOTA", "10KiB")]).await;
+async fn small_chunks_have_their_own_limit_which_metadata_does_not_affect() {
+    let quotas = [("EVIDENCE__ACCOUNT_QUOTA", "5000KiB"), ("EVIDENCE__METADATA_QUOTA", "10KiB")];
+    let app = TestApp::with(&quotas).await;
     let recording = app.admin.record().await;
-    for index in 1..=14 {
+    count_until_refused(|| app.admin.post(&recording.path("/checkins"), json!({}))).await;
+    for index in 1..=30 {
         recording.upload(index, b"x").await.is(201);
     }
-    recording.upload(15, b"x").await.fails(409, "quota_exceeded").saying("under 1 KiB");
-    recording.upload(15, &noise(1024)).await.is(201);
+    app.server.execute("UPDATE incidents SET small_chunks = small_chunks + 4969").await.unwrap();
+    recording.upload(31, b"x").await.is(201);
+    recording.upload(32, b"x").await.fails(409, "quota_exceeded").saying("5000 chunks under 1 KiB");
+    recording.upload(32, &noise(1024)).await.is(201);
 }
