@@ -106,6 +106,7 @@ impl App {
         let context = Arc::new(Context::open(settings, clock, if_new).await?);
         let services = Services::new(&context)?;
         services.subscribe(&context.events);
+        services.hold_repo.prefetch_key().await?;
         Ok(Arc::new(Self { context, services, rescheduled_for: None.into() }))
     }
 

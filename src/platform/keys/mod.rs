@@ -18,12 +18,14 @@ pub use self::signing::SigningKey;
 pub use self::vault::Vault;
 use crate::error::{Error, Result};
 use crate::platform::config::AtprotoSettings;
-use crate::platform::store::{Store, Tx};
+use crate::platform::store::{ProcessLock, Store};
 use crate::types::{Algorithm, Digest, random};
 
-/// The two that are made once ATProto is on. The store has no fingerprint of them.
+/// This key and the next are created when ATProto is first enabled. The database has no fingerprint of them.
 pub const HOLD_KEY: &str = "keys/hold.key";
 const CLIENT_KEY: &str = "oauth/client.key";
+const MAC_KEY: &str = "mac.key";
+const SIGNING_KEY: &str = "signing.key";
 
 pub struct Keys {
     pub vault: Vault,
@@ -35,20 +37,16 @@ pub struct Keys {
 impl Keys {
     /// Loads the keys whose fingerprints are in the database, or creates keys for a new database.
     pub async fn load(vault: Vault, store: &Store) -> Result<Self> {
-        let mut tx = store.begin().await?;
-        tx.lock("keys").await?;
-        let known = Self::known(tx.db()).await?;
-        let symmetric = || Ok(random::bytes::<32>().to_vec());
-        if known.is_empty() {
-            make(&vault, &mut tx, &ring::name_of(1), symmetric).await?;
+        let mut known = Self::known(store.reader()).await?;
+        if !missing(&known).is_empty() {
+            known = make_missing(&vault, store).await?;
         }
-        let mut key = async |name, generate| match known.iter().find(|(known, _)| known == name) {
-            Some((_, fingerprint)) => read_known(&vault, name, fingerprint).await,
-            None => make(&vault, &mut tx, name, generate).await,
+        let key = async |name| {
+            let fingerprint = known.iter().find(|(known, _)| known == name).map(|(_, it)| &**it);
+            read_known(&vault, name, fingerprint.unwrap_or_default()).await
         };
-        let mac = hmac::Key::new(hmac::HMAC_SHA256, &key("mac.key", symmetric).await?);
-        let signing = SigningKey::from_pem(&key("signing.key", SigningKey::generate).await?)?;
-        tx.commit().await?;
+        let mac = hmac::Key::new(hmac::HMAC_SHA256, &key(MAC_KEY).await?);
+        let signing = SigningKey::from_pem(&key(SIGNING_KEY).await?)?;
         // Reading a key from a bucket re-encrypts it with the current secret. The ATProto keys need
         // that even while ATProto is disabled, or they would be lost when the old secret is removed.
         for name in [HOLD_KEY, CLIENT_KEY].into_iter().filter(|_| vault.is_shared()) {
@@ -61,6 +59,11 @@ impl Keys {
     /// Returns the name and fingerprint of each file in `keys/` that the database depends on.
     pub async fn known(db: impl sqlx::AnyExecutor<'_>) -> Result<Vec<(String, String)>> {
         Ok(sqlx::query_as("SELECT name, fingerprint FROM key_fingerprints").fetch_all(db).await?)
+    }
+
+    /// Takes the lock that keeps two processes from creating the same key.
+    pub async fn lock_creation(store: &Store) -> Result<ProcessLock> {
+        store.lock_between_processes("keys").await
     }
 
     /// Serializes `value` as JSON and encrypts it with [`Self::encrypt`].
@@ -108,26 +111,39 @@ pub async fn read_known(vault: &Vault, name: &str, expected: &str) -> Result<Vec
     })
 }
 
-/// Creates a key and records its fingerprint. Uses an existing key file if there is one, so that an
-/// operator can supply a key.
-async fn make(
-    vault: &Vault,
-    tx: &mut Tx,
-    name: &str,
-    generate: fn() -> Result<Vec<u8>>,
-) -> Result<Vec<u8>> {
-    let path = format!("keys/{name}");
-    let key = match vault.read(&path).await? {
-        Some(key) => key,
-        None => {
-            let key = generate()?;
-            vault.write(&path, &key).await.map(|()| key)?
-        }
-    };
-    sqlx::query("INSERT INTO key_fingerprints (name, fingerprint) VALUES ($1, $2)")
-        .bind(name)
-        .bind(fingerprint(&key))
-        .execute(tx.db())
-        .await?;
-    Ok(key)
+/// Returns the names of the keys that every installation needs, but that are not among `known`.
+fn missing(known: &[(String, String)]) -> Vec<String> {
+    let mut names = vec![MAC_KEY.to_owned(), SIGNING_KEY.to_owned()];
+    names.retain(|name| known.iter().all(|(known, _)| known != name));
+    names.extend(known.is_empty().then(|| ring::name_of(1)));
+    names
+}
+
+/// Creates the missing keys, and returns [`Keys::known`]. Uses an existing key file if there is one, so
+/// that an operator can supply a key.
+async fn make_missing(vault: &Vault, store: &Store) -> Result<Vec<(String, String)>> {
+    let _lock = Keys::lock_creation(store).await?;
+    let mut made = Vec::new();
+    for name in missing(&Keys::known(store.reader()).await?) {
+        let path = format!("keys/{name}");
+        let key = match vault.read(&path).await? {
+            Some(key) => key,
+            None => {
+                let key = match &*name {
+                    SIGNING_KEY => SigningKey::generate()?,
+                    _ => random::bytes::<32>().to_vec(),
+                };
+                vault.write(&path, &key).await.map(|()| key)?
+            }
+        };
+        made.push((name, fingerprint(&key)));
+    }
+    let mut tx = store.begin().await?;
+    for (name, fingerprint) in made {
+        let insert =
+            sqlx::query("INSERT INTO key_fingerprints (name, fingerprint) VALUES ($1, $2)");
+        insert.bind(name).bind(fingerprint).execute(tx.db()).await?;
+    }
+    tx.commit().await?;
+    Keys::known(store.reader()).await
 }

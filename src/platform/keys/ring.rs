@@ -86,10 +86,10 @@ impl Keys {
 
     /// Generates a key and returns its name. The key encrypts nothing until it is passed to
     /// [`Self::set_current_key`].
-    pub async fn add_encryption_key(&self, tx: &mut Tx, now: Timestamp) -> Result<String> {
-        tx.lock("keys").await?;
+    pub async fn add_encryption_key(&self, store: &Store, now: Timestamp) -> Result<String> {
+        let _lock = Self::lock_creation(store).await?;
         let existing: Vec<(String, String)> =
-            sqlx::query_as(SELECT_KEYS).fetch_all(tx.db()).await?;
+            sqlx::query_as(SELECT_KEYS).fetch_all(store.reader()).await?;
         let current = self.current()?.number;
         let name = ((current..=u8::MAX).chain(1..current).map(name_of))
             .find(|name| existing.iter().all(|(other, _)| other != name))
@@ -100,13 +100,14 @@ impl Keys {
             })?;
         let key = random::bytes::<32>();
         self.vault.write(&format!("keys/{name}"), &key).await?;
+        let mut tx = store.begin().await?;
         sqlx::query("INSERT INTO key_fingerprints (name, fingerprint, turn, created_at) VALUES ($1, $2, NULL, $3)")
             .bind(&name)
             .bind(fingerprint(&key))
             .bind(now)
             .execute(tx.db())
             .await?;
-        Ok(name)
+        tx.commit().await.map(|()| name)
     }
 
     /// Makes the named key the current encryption key.

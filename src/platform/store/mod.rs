@@ -52,11 +52,13 @@ mod group;
 mod migrations;
 mod pools;
 mod postgres;
+mod process_lock;
 mod sqlite;
 mod write_queue;
 
 use std::collections::BTreeSet;
 use std::hash::Hash;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -71,6 +73,7 @@ pub use self::cache::{Cache, Topic};
 use self::dialect::Dialect;
 use self::group::{GroupCommit, GroupMember};
 use self::pools::Pools;
+pub use self::process_lock::ProcessLock;
 use crate::error::{Code, Error, Result};
 use crate::platform::clock::SharedClock;
 use crate::platform::concurrency::{Priority, Slot};
@@ -89,6 +92,7 @@ pub const BULK_ROWS: usize = 500;
 pub struct Store {
     dialect: Dialect,
     pools: Pools,
+    sqlite_path: Option<PathBuf>,
     adapt_url: postgres::Adapt,
     epochs: Arc<Epochs>,
     group_commit: GroupCommit,
@@ -108,6 +112,10 @@ impl Store {
         let store = Self {
             dialect,
             pools,
+            sqlite_path: match database {
+                Database::Sqlite(path) => Some(path.clone()),
+                Database::Postgres(_) => None,
+            },
             adapt_url,
             epochs: Arc::new(Epochs::new(clock)),
             group_commit: GroupCommit::default(),

@@ -55,10 +55,10 @@ pub async fn connect(path: &Path) -> Result<Pools> {
     Ok(pools)
 }
 
-/// The database file cannot serve as the lock file, because closing any other handle to it would
-/// release SQLite's own locks.
-fn open_lock_file(database: &Path) -> std::io::Result<File> {
-    let path = database.with_added_extension("lock");
+/// Opens `<base>.lock`. The database file cannot serve as a lock file, because closing any other handle
+/// to it would release SQLite's own locks.
+pub fn open_lock_file(base: &Path) -> std::io::Result<File> {
+    let path = base.with_added_extension("lock");
     let file = files::open(&path)?;
     files::chown_to_folder_owner(&path).map(|()| file)
 }

@@ -64,21 +64,38 @@ impl HoldRepo {
     /// again.
     ///
     /// A key file is read for every commit, so the first process to see a new key announces it. A
-    /// bucket may be unavailable, so a key stored there is read only at startup, or after another
-    /// process has announced a new key.
+    /// bucket may be unavailable, so a key stored there is read only at startup, and when it has been
+    /// replaced.
     pub(super) async fn current_key(&self, tx: &mut Tx, head: &mut Head) -> Result<CommitKey> {
-        let last =
-            self.cached_key.lock().await.clone().filter(|_| self.context.keys.vault.is_shared());
-        let key = match last.filter(|key| key.public().multikey() == head.public_key) {
-            Some(key) => key,
-            None => self.read_key().await?,
-        };
+        let key = self.cached_or_read_key(|key| key.public().multikey() == head.public_key).await?;
         if head.public_key != key.public().multikey() {
             head.public_key = key.public().multikey();
             self.append_event(tx, head, Event::Identity).await?;
             self.sign_again(tx, head, &key).await?;
         }
         Ok(key)
+    }
+
+    /// Caches a signing key that is in the bucket, so that a transaction does not have to wait for it.
+    pub async fn prefetch_key(&self) -> Result<()> {
+        let vault = &self.context.keys.vault;
+        if vault.is_shared() {
+            let bytes = vault.read(HOLD_KEY).await?;
+            *self.cached_key.lock().await =
+                bytes.and_then(|it| CommitKey::from_bytes(it.as_array()?));
+        }
+        Ok(())
+    }
+
+    pub(super) async fn cached_or_read_key(
+        &self,
+        is_current: impl Fn(&CommitKey) -> bool,
+    ) -> Result<CommitKey> {
+        let cached = self.cached_key.lock().await.clone();
+        match cached.filter(|key| self.context.keys.vault.is_shared() && is_current(key)) {
+            Some(key) => Ok(key),
+            None => self.read_key().await,
+        }
     }
 
     pub(super) async fn read_key(&self) -> Result<CommitKey> {

@@ -5,6 +5,7 @@ use super::HoldRepo;
 use super::head::{Head, State, save_block};
 use crate::error::Result;
 use crate::platform::config::AtprotoSettings;
+use crate::platform::keys::Keys;
 use crate::platform::store::Tx;
 use crate::policy::{Permit, can};
 use crate::protocol::atproto::repo::frames::Event;
@@ -36,6 +37,11 @@ macro_rules! next_subjects {
 
 impl HoldRepo {
     pub async fn apply_settings(&self, _: &Permit<can::ManageHold>) -> Result<()> {
+        if self.context.settings.atproto.is_some() && self.context.keys.vault.is_shared() {
+            // Create the key now if it is missing, so that the transaction does not wait for the bucket.
+            let _lock = Keys::lock_creation(&self.context.store).await?;
+            self.read_key().await?;
+        }
         let mut tx = self.context.store.begin().await?;
         Self::lock(&mut tx).await?;
         let Some(settings) = &self.context.settings.atproto else {
@@ -80,7 +86,7 @@ impl HoldRepo {
     }
 
     async fn create(&self, tx: &mut Tx, did: Did) -> Result<Head> {
-        let (key, empty) = (self.read_key().await?, Node::default().block()?);
+        let (key, empty) = (self.cached_or_read_key(|_| true).await?, Node::default().block()?);
         save_block(tx, &empty).await?;
         Ok(Head {
             state: State::Off,

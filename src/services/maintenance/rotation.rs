@@ -26,9 +26,7 @@ impl Maintenance {
         permit: &Permit<can::Maintain>,
     ) -> Result<(String, SecretScan)> {
         let (context, keys) = (&self.context, &self.context.keys);
-        let mut tx = context.store.begin().await?;
-        let name = keys.add_encryption_key(&mut tx, context.now()).await?;
-        tx.commit().await?;
+        let name = keys.add_encryption_key(&context.store, context.now()).await?;
         tokio::time::sleep(PROPAGATION_DELAY).await;
 
         let mut tx = context.store.begin().await?;

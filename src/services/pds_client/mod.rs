@@ -21,7 +21,7 @@ pub use self::sign_in::{CallbackRequest, Return};
 use crate::error::{Error, Result};
 use crate::platform::context::Context;
 use crate::platform::jobs::{JobKind, Jobs, Lane, Retry};
-use crate::platform::keys::client_key;
+use crate::platform::keys::{Keys, client_key};
 use crate::policy::{Permit, can};
 use crate::protocol::atproto::keys::JwtKey;
 use crate::protocol::atproto::oauth::{Client, OAuth};
@@ -69,8 +69,7 @@ impl PdsClient {
 
     pub async fn start(&self, _: &Permit<can::PublishRecords>) -> Result<()> {
         let Some(settings) = &self.context.settings.atproto else { return Ok(()) };
-        let mut tx = self.context.store.begin().await?;
-        tx.lock("keys").await?;
+        let _lock = Keys::lock_creation(&self.context.store).await?;
         let (vault, name) = client_key(Some(settings), &self.context.keys.vault);
         let (key, is_new) =
             vault.load_or_make(&name, |bytes| JwtKey::try_from(*bytes).ok()).await?;
@@ -84,6 +83,7 @@ impl PdsClient {
         let kind = if client.is_confidential() { "confidential" } else { "public" };
         tracing::info!(did = %self.hold_repo.head().await?.did, "ATProto is on, with a {kind} OAuth client");
 
+        let mut tx = self.context.store.begin().await?;
         let outdated =
             sqlx::query("DELETE FROM oauth_sessions WHERE client <> $1").bind(client.fingerprint());
         if let count @ 1.. = outdated.execute(tx.db()).await?.rows_affected() {

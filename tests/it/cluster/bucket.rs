@@ -192,6 +192,26 @@ async fn no_transaction_waits_for_the_bucket() {
     assert_eq!(jwt.get_blob("app", b"layer").await.is(200).text(), "layer");
 }
 
+#[tokio::test]
+#[ignore = "needs Postgres and an S3 server; tests/full.sh runs it"]
+async fn a_host_command_that_waits_for_a_key_in_the_bucket_blocks_no_write() {
+    let mut home = shared_home(&[]).await;
+    home.set(&[("DATABASE_URL", "")]);
+    let s3 = Relay::before(&mut home, "STORAGE__ENDPOINT").await;
+    let it = Installation::at(home).await;
+    let recording = it.admin.record().await;
+    for (command, key) in [("gc", "mac.key HTTP"), ("keys rotate", "encryption-2.key HTTP")] {
+        let requests = || s3.requests().matches(key).count();
+        let before = requests();
+        s3.set(Fault::SlowAt(key, HOUR));
+        let mut waiting = it.home.command(command).spawn().unwrap();
+        eventually("the key's request", async || (requests() > before).then_some(())).await;
+        it.admin.post(&recording.path("/checkins"), json!({})).await.is(201);
+        assert!(waiting.try_wait().unwrap().is_none());
+        waiting.kill().await.unwrap();
+    }
+}
+
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs Postgres and an S3 server; tests/full.sh runs it"]
 async fn a_slow_link_is_not_a_timeout_and_a_silent_one_is() {
