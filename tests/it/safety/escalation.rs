@@ -368,6 +368,22 @@ async fn a_flood_from_a_taken_device_neither_fills_mailboxes_nor_silences_the_re
 }
 
 #[tokio::test]
+async fn accounts_take_turns_when_many_timers_are_due() {
+    let scene = Scene::new(&[]).await;
+    for _ in 0..5 {
+        scene.ana.record().await.escalate(hourly()).await.is(200);
+    }
+    scene.app.wait(SECOND).await;
+    scene.ben.user.record().await.escalate(hourly()).await.is(200);
+    scene.app.wait(HOUR + MINUTE).await;
+    scene.app.server.run_jobs().await.unwrap();
+    let fired = "audit_entries WHERE action = 'escalation.fire'";
+    let owned_by_ben = "resource_id IN (SELECT id FROM incidents WHERE owner_id = (SELECT id FROM accounts WHERE username = 'ben'))";
+    let before_bens = format!("{fired} AND id < (SELECT id FROM {fired} AND {owned_by_ben})");
+    assert_eq!((scene.app.count(fired).await, scene.app.count(&before_bens).await), (6, 1));
+}
+
+#[tokio::test]
 async fn an_owner_hears_when_a_contact_gives_up_the_key_that_was_verified() {
     for (verb, body) in
         [("replace", public_key(json!({"public_key": "a new one"}))), ("lost", json!({}))]

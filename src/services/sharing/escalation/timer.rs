@@ -47,12 +47,17 @@ impl Sharing {
         Ok(())
     }
 
-    /// Sends the reminders and fires the escalations that are due. A failure for one incident does
-    /// not stop the rest of the batch.
+    /// Sends the reminders and fires the escalations that are due. Accounts take turns, so that one
+    /// account's flood of timers cannot delay another's. A failure for one incident does not stop the
+    /// rest of the batch.
     pub async fn run_timers(&self, _: &Permit<can::SendAlerts>) -> Result<()> {
         loop {
             let due: Vec<IncidentId> = sqlx::query_scalar(
-                "SELECT incident_id FROM escalations WHERE next_step_at <= $1 ORDER BY quiet, next_step_at LIMIT $2",
+                "SELECT incident_id FROM escalations WHERE next_step_at <= $1
+                 ORDER BY quiet, row_number() OVER (
+                     PARTITION BY quiet, (SELECT owner_id FROM incidents WHERE id = incident_id)
+                     ORDER BY next_step_at), next_step_at
+                 LIMIT $2",
             )
             .bind(self.context.now())
             .bind(TIMER_BATCH_SIZE)
