@@ -44,6 +44,13 @@ impl Hold {
         self.context.commit(tx, entry).await
     }
 
+    /// Whether the repository has been deleted, so that only its purge may remove its content. Two
+    /// transactions that both remove it could deadlock. The caller must hold the repository's lock.
+    pub async fn is_deleted(tx: &mut Tx, id: &RepositoryId) -> Result<bool> {
+        let live = sqlx::query("SELECT 1 FROM repositories WHERE id = $1 AND deleted_at IS NULL");
+        Ok(live.bind(id).fetch_optional(tx.db()).await?.is_none())
+    }
+
     /// Locks a deleted repository's namespace, and returns the namespace's name. Returns `None` if the
     /// repository's row is gone.
     pub async fn lock_deleted_repository(tx: &mut Tx, id: &RepositoryId) -> Result<Option<String>> {

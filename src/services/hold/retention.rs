@@ -39,8 +39,9 @@ pub struct Retention {
 
 impl Keeping {
     pub async fn of(db: impl AnyExecutor<'_>, id: &RepositoryId) -> Result<Option<Self>> {
-        let query =
-            sqlx::query_as("SELECT immutable_tags, retention FROM repositories WHERE id = $1");
+        let query = sqlx::query_as(
+            "SELECT immutable_tags, retention FROM repositories WHERE id = $1 AND deleted_at IS NULL",
+        );
         Ok(query.bind(id).fetch_optional(db).await?)
     }
 

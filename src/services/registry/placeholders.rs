@@ -53,6 +53,9 @@ impl Registry {
         loop {
             let mut tx = self.context.store.begin_bulk().await?;
             Hold::lock_repository_name(&mut tx, name).await?;
+            if Hold::is_deleted(&mut tx, id).await? {
+                return Ok(());
+            }
             let references = tx.batch_delete(
                 "manifest_references",
                 "repository_id = $1 AND digest = $2
@@ -81,7 +84,7 @@ pub async fn check_complete(
              WHEN EXISTS (SELECT 1 FROM manifests WHERE repository_id = $1 AND digest = needs AND length(content) > 0)
              THEN 1 ELSE 0 END
          FROM manifest_references WHERE repository_id = $1 AND digest = $2",
-);
+    );
     let recorded: Vec<(Digest, Flag)> = recorded.bind(id).bind(digest).fetch_all(tx.db()).await?;
     let is_stored: HashMap<_, _> = recorded.into_iter().collect();
     let is_intact = |it: &Descriptor| {

@@ -141,3 +141,28 @@ async fn a_large_repository_disappears_at_once_and_is_purged_in_batches() {
         docker.on(name).await.pulls_whole(name, "latest", &Image::new(name)).await;
     }
 }
+
+#[tokio::test]
+async fn a_collection_leaves_a_repository_that_is_deleted_meanwhile_to_its_purge() {
+    let app = TestApp::new().await;
+    app.admin.docker().await.push_image("app", "wide", &image_with_layers(5000)).await.is(201);
+    let unreferenced = "INSERT INTO blobs (digest, size, created_at) SELECT needs, 0, 0 FROM manifest_references WHERE true
+                            ON CONFLICT DO NOTHING;
+                        INSERT INTO repository_blobs (repository_id, digest, linked_at, namespace)
+                            SELECT repository_id, needs, 0, 'app' FROM manifest_references WHERE true ON CONFLICT DO NOTHING;
+                        DELETE FROM manifest_references";
+    app.server.execute(unreferenced).await.unwrap();
+    let path = app.admin.repository_path("app").await;
+    let deleting = async {
+        while app.count("repository_blobs").await > 5000 {}
+        app.admin.delete(&path).await.is(204);
+        app.count("repository_blobs").await
+    };
+    let (collected, left) =
+        tokio::join!(app.admin.post("/admin/api/gc", json!({})).into_future(), deleting);
+    collected.is(200);
+    assert!(left > 0 && app.count("repository_blobs").await == left);
+    app.server.run_jobs().await.unwrap();
+    assert_eq!(app.count("repository_blobs").await, 0);
+    app.check_usage().await;
+}

@@ -10,7 +10,6 @@ use super::{BATCH_SIZE, Collector, MAX_LISTED, Repository};
 use crate::error::{Error, Result};
 use crate::platform::audit::Action;
 use crate::platform::blobs::BlobKey;
-
 use crate::services::hold::Hold;
 use crate::services::registry::removals::{MAX_CONCURRENT_REMOVALS, remove_unused};
 use crate::types::{Algorithm, Digest, counted};
@@ -56,6 +55,9 @@ impl Collector<'_> {
         let context = &self.registry.context;
         let mut tx = context.store.begin_bulk().await?;
         Hold::lock_repository(&mut tx, &repository.name).await?;
+        if Hold::is_deleted(&mut tx, &repository.id).await? {
+            return Ok(());
+        }
         let mut unlinked = Vec::new();
         for (digest, size) in candidates {
             let unlink = sqlx::query(

@@ -1,10 +1,12 @@
-//! Computes which tags and manifests a repository's retention rules remove. The computation is a
-//! pure function, shared by real runs and dry runs.
+//! Computes which tags and manifests a repository's retention rules remove. The computation changes
+//! nothing, and is shared by real runs and dry runs.
 
 use std::collections::{HashMap, HashSet};
 
+use super::BATCH_SIZE;
+use crate::error::Result;
 use crate::services::hold::{Keeping, Span};
-use crate::types::{Digest, Tag, Timestamp};
+use crate::types::{Digest, Flag, Tag, Timestamp};
 
 #[derive(Clone, Debug, sqlx_macros::FromRow)]
 pub struct TagRow {
@@ -35,6 +37,8 @@ pub struct ManifestRow {
     pub touched_at: Timestamp,
     pub pulled_at: Timestamp,
     pub size: i64,
+    /// Whether an index lists the manifest.
+    pub is_child: Flag,
 }
 
 #[derive(Debug)]
@@ -42,8 +46,6 @@ pub struct Contents {
     /// Sorted by push time, newest first.
     pub tags: Vec<TagRow>,
     pub manifests: Vec<ManifestRow>,
-    /// Pairs of an index's digest and the digest of a manifest that the index lists.
-    pub children: Vec<(Digest, Digest)>,
 }
 
 #[derive(Default)]
@@ -54,14 +56,17 @@ pub struct Plan {
 
 /// Returns the tags and manifests to remove. A manifest touched after `grace_cutoff` is kept
 /// regardless of the retention rules.
-pub fn plan(
-    contents: Contents,
+///
+/// `children_of` returns the manifests that any of the given manifests list. They are loaded in batches,
+/// because each index can list 10,000.
+pub async fn plan<Children: Future<Output = Result<Vec<Digest>>>>(
+    Contents { mut tags, mut manifests }: Contents,
+    children_of: impl Fn(Vec<Digest>) -> Children,
     keeping: &Keeping,
     grace_cutoff: Timestamp,
     now: Timestamp,
-) -> Plan {
-    let Some(rules) = &keeping.retention else { return Plan::default() };
-    let Contents { mut tags, mut manifests, children } = contents;
+) -> Result<Plan> {
+    let Some(rules) = &keeping.retention else { return Ok(Plan::default()) };
     let within =
         |span: &Option<Span>, at| span.as_ref().is_some_and(|span| now - span.duration < at);
     let is_recent = |pushed_at: Timestamp, pulled_at| {
@@ -79,10 +84,11 @@ pub fn plan(
     // `cosign copy` also tags each image and platform with its own digest. Such an alias is not a
     // release, so it only stays as long as its manifest does.
     let named = tags.iter().filter(|tag| !tag.is_own_digest()).map(|tag| &tag.digest);
-    let named: HashSet<_> = named.chain(children.iter().map(|(_, child)| child)).cloned().collect();
+    let children = manifests.iter().filter(|it| it.is_child.0).map(|it| &it.digest);
+    let named: HashSet<_> = named.chain(children).cloned().collect();
     let is_alias = |tag: &TagRow| tag.is_own_digest() && named.contains(&tag.digest);
     let mut dependents = HashMap::<_, Vec<_>>::new();
-    for (parent, dependent) in children.into_iter().chain(referrers).chain(attachments) {
+    for (parent, dependent) in referrers.chain(attachments) {
         dependents.entry(parent).or_default().push(dependent);
     }
 
@@ -106,20 +112,26 @@ pub fn plan(
         !is_kept
     });
 
-    let mut kept = HashSet::new();
-    while let Some(digest) = reached.pop() {
-        reached.extend(dependents.remove(&digest).into_iter().flatten());
-        kept.insert(digest);
+    let (mut kept, mut unvisited) = (HashSet::new(), Vec::new());
+    loop {
+        unvisited.extend(reached.into_iter().filter(|digest| kept.insert(digest.clone())));
+        let batch = unvisited.split_off(unvisited.len().saturating_sub(BATCH_SIZE));
+        if batch.is_empty() {
+            break;
+        }
+        reached = batch.iter().filter_map(|it| dependents.remove(it)).flatten().collect();
+        reached.extend(children_of(batch).await?);
     }
     let followed =
         |tag: &TagRow| image_of(tag).or_else(|| is_alias(tag).then(|| tag.digest.clone()));
     tags.retain(|tag| followed(tag).is_none_or(|image| !kept.contains(&image)));
     manifests.retain(|it| !kept.contains(&it.digest));
-    Plan { tags, manifests }
+    Ok(Plan { tags, manifests })
 }
 
 #[cfg(test)]
 mod tests {
+    use futures_util::FutureExt;
     use proptest::prelude::*;
 
     use super::*;
@@ -141,15 +153,16 @@ mod tests {
             manifests in prop::collection::vec((prop::option::of(0..9_usize), any_time(), any_time()), 8),
             tags in prop::collection::btree_map("[rv][0-3]|sha256-0{63}[0-8](\\.sig)?", (0..8_usize, any_time()), 0..8),
             children in prop::collection::vec((0..8_usize, 0..8_usize), 0..4),
-        ) -> Contents {
+        ) -> (Contents, Vec<(Digest, Digest)>) {
             let manifests: Vec<_> = manifests.into_iter().enumerate().map(|(n, (subject, touched_at, pulled_at))| {
-                ManifestRow { digest: digest(n), subject: subject.map(digest), touched_at, pulled_at, size: 1 }
+                let is_child = Flag(children.iter().any(|(_, child)| *child == n));
+                ManifestRow { digest: digest(n), subject: subject.map(digest), touched_at, pulled_at, size: 1, is_child }
             }).collect();
             let mut tags: Vec<_> = tags.into_iter().map(|(name, (n, pushed_at))| {
                 TagRow { name: name.parse().unwrap(), digest: digest(n), pushed_at, pulled_at: manifests[n].pulled_at }
             }).collect();
             tags.sort_by_key(|tag| std::cmp::Reverse(tag.pushed_at));
-            Contents { tags, manifests, children: children.into_iter().map(|(a, b)| (digest(a), digest(b))).collect() }
+            (Contents { tags, manifests }, children.into_iter().map(|(a, b)| (digest(a), digest(b))).collect())
         }
     }
 
@@ -157,7 +170,7 @@ mod tests {
         #![proptest_config(crate::types::seeded())]
 
         #[test]
-        fn keeps_exactly_the_content_that_a_rule_or_reference_protects(contents in any_contents(), last in 0..3_u32, by_pull: bool) {
+        fn keeps_exactly_the_content_that_a_rule_or_reference_protects((contents, children) in any_contents(), last in 0..3_u32, by_pull: bool) {
             let retention = Retention {
                 keep_last: Some(last),
                 keep_pulled_within: by_pull.then(|| "2s".parse().unwrap()),
@@ -165,8 +178,13 @@ mod tests {
                 ..Retention::default()
             };
             let keeping = Keeping { immutable_tags: "r0 sha*".parse().unwrap(), retention: Some(retention) };
-            let (tags, manifests, children) = (contents.tags.clone(), contents.manifests.clone(), contents.children.clone());
-            let plan = plan(contents, &keeping, Timestamp::from_millis(8_500), NOW);
+            let (tags, manifests) = (contents.tags.clone(), contents.manifests.clone());
+            let children_of = |batch: Vec<Digest>| {
+                let listed = children.iter().filter(|(index, _)| batch.contains(index));
+                std::future::ready(Ok(listed.map(|(_, child)| child.clone()).collect()))
+            };
+            let plan = plan(contents, children_of, &keeping, Timestamp::from_millis(8_500), NOW);
+            let plan = plan.now_or_never().unwrap().unwrap();
             let stays = |it: &Digest| *it != digest(8) && plan.manifests.iter().all(|gone| gone.digest != *it);
             let tag_stays = |tag: &TagRow| plan.tags.iter().all(|gone| gone.name != tag.name);
             let is_fresh = |at: Timestamp| by_pull && at.millis() == 9000;

@@ -1,14 +1,17 @@
 //! Applies a retention plan. Each tag or manifest is deleted only if it has not changed since the
 //! plan was computed.
 
+use sqlx::{AnyPool, AssertSqlSafe};
+
 use super::plan::{Contents, ManifestRow, Plan, TagRow, plan};
 use super::{BATCH_SIZE, Collector, Repository};
 use crate::error::Result;
 use crate::platform::audit::Action;
-use crate::platform::store::Tx;
+use crate::platform::store::{Tx, placeholders};
 use crate::services::hold::{Hold, Keeping};
 use crate::services::registry::placeholders::remove_manifest;
 use crate::services::registry::{LARGE_MANIFEST_SIZE, Reference};
+use crate::types::{Digest, RepositoryId};
 
 enum Candidate {
     Tag(TagRow),
@@ -21,18 +24,19 @@ impl Collector<'_> {
             return Ok(Plan::default());
         }
         let (db, id) = (self.registry.context.store.bulk_reader(), &repository.id);
-        let manifests = "SELECT digest, subject, touched_at, pulled_at, CAST(length(content) AS BIGINT) AS size
-                         FROM manifests WHERE repository_id = $1 AND length(content) > 0 ORDER BY digest";
-        let children = "SELECT r.digest, needs FROM manifest_references r
-                        JOIN manifests m ON m.repository_id = $1 AND m.digest = needs WHERE r.repository_id = $1";
+        let manifests = "SELECT digest, subject, touched_at, pulled_at, CAST(length(content) AS BIGINT) AS size,
+                             CASE WHEN EXISTS (SELECT 1 FROM manifest_references WHERE repository_id = $1 AND needs = m.digest)
+                             THEN 1 ELSE 0 END AS is_child
+                         FROM manifests m WHERE repository_id = $1 AND length(content) > 0 ORDER BY digest";
         let tags = "SELECT name, digest, pushed_at, pulled_at FROM tags JOIN manifests USING (repository_id, digest)
                     WHERE repository_id = $1 ORDER BY pushed_at DESC, name DESC";
         let contents = Contents {
             manifests: sqlx::query_as(manifests).bind(id).fetch_all(db).await?,
-            children: sqlx::query_as(children).bind(id).fetch_all(db).await?,
+
             tags: sqlx::query_as(tags).bind(id).fetch_all(db).await?,
         };
-        Ok(plan(contents, &repository.keeping, self.grace_cutoff, self.now))
+        let children_of = |indexes| children(db, id, indexes);
+        plan(contents, children_of, &repository.keeping, self.grace_cutoff, self.now).await
     }
 
     pub(super) fn count_planned(
@@ -127,6 +131,16 @@ impl Collector<'_> {
         }
         self.collected.list(format!("{}{reference}", repository.name));
     }
+}
+
+async fn children(db: &AnyPool, id: &RepositoryId, indexes: Vec<Digest>) -> Result<Vec<Digest>> {
+    let sql = format!(
+        "SELECT DISTINCT needs FROM manifest_references r WHERE repository_id = $1 AND digest IN {}
+             AND EXISTS (SELECT 1 FROM manifests WHERE repository_id = $1 AND digest = r.needs)",
+        placeholders(1, 1, indexes.len())
+    );
+    let query = sqlx::query_scalar(AssertSqlSafe(sql)).bind(id);
+    Ok(indexes.into_iter().fold(query, |query, index| query.bind(index)).fetch_all(db).await?)
 }
 
 /// Splits candidates into batches that are limited both in number and in their manifests' bytes. A
