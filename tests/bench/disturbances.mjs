@@ -151,6 +151,23 @@ export const disturbances = [
       });
     },
   },
+  {
+    name: "10,000 of one account's timers are due",
+    needsOwn: "store",
+    async prepare({ member, store }) {
+      await times(10, async () => {
+        for (let n = 0; n < 1000; n++) {
+          const { incident_id } = await member("POST", "/v1/incidents", {});
+          await member("PUT", `/v1/incidents/${incident_id}/escalation`, { trigger: "missed_checkin", interval_seconds: 3600, grace_seconds: 60 });
+        }
+      });
+      const running = "interval_seconds = 3600 AND next_step_at IS NOT NULL";
+      return async () => {
+        store.ask(`UPDATE escalations SET started_at = 0, next_step_at = 0 WHERE ${running};`);
+        while (store.ask(`SELECT count(*) FROM escalations WHERE ${running};`) !== "0") await sleep(500);
+      };
+    },
+  },
   ...["token", "password"].map((secret) => ({
     name: `500 nodes pull with one ${secret}`,
     async prepare(scene) {
