@@ -47,3 +47,6 @@ CREATE INDEX sharing_grants_by_stream ON sharing_grants (stream_id) WHERE stream
 CREATE INDEX wrapped_keys_by_stream ON wrapped_keys (stream_id) WHERE stream_id IS NOT NULL;
 
 CREATE INDEX jobs_by_age ON jobs (created_at, id);
+
+-- Without this, Postgres reads every account to leave the inactive ones out of an access list.
+CREATE INDEX accounts_inactive ON accounts (id) WHERE state <> 'active';
