@@ -17,6 +17,7 @@ use crate::platform::context::{Context, IfNew};
 use crate::platform::files;
 use crate::platform::health::ProblemKind;
 use crate::platform::jobs::Jobs;
+use crate::platform::store::ProcessKind;
 use crate::policy::{Listener, Task};
 use crate::protocol::atproto::Resolver;
 use crate::services::evidence::Evidence;
@@ -102,8 +103,13 @@ impl Deref for App {
 }
 
 impl App {
-    pub async fn open(settings: Settings, clock: SharedClock, if_new: IfNew) -> Result<Arc<Self>> {
-        let context = Arc::new(Context::open(settings, clock, if_new).await?);
+    pub async fn open(
+        settings: Settings,
+        process: ProcessKind,
+        clock: SharedClock,
+        if_new: IfNew,
+    ) -> Result<Arc<Self>> {
+        let context = Arc::new(Context::open(settings, process, clock, if_new).await?);
         let services = Services::new(&context)?;
         services.subscribe(&context.events);
         services.hold_repo.prefetch_key().await?;

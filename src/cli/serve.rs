@@ -20,6 +20,7 @@ use crate::platform::clock::SystemClock;
 use crate::platform::config::{Settings, Source};
 use crate::platform::context::IfNew;
 use crate::platform::health::ProblemKind;
+use crate::platform::store::ProcessKind;
 use crate::policy::BootstrapFacts;
 
 #[derive(Args)]
@@ -66,7 +67,7 @@ impl Serve {
         })?;
         let listeners = Listeners::bind(&mut settings)?;
 
-        let app = App::open(settings, SystemClock::shared(), if_new).await?;
+        let app = App::open(settings, ProcessKind::Server, SystemClock::shared(), if_new).await?;
         let _data_dir_lock = lock_data_dir(&app.context.settings.data_dir)?;
         app.context.health.report(ProblemKind::FileLimitLow, file_limit_problem);
         let served = tokio::select! {

@@ -13,6 +13,7 @@ use crate::http::gate::{Embedded, token_in};
 use crate::platform::clock::SystemClock;
 use crate::platform::config::{IssuerKeys, IssuerSettings, Live, Settings, Source};
 use crate::platform::context::IfNew;
+use crate::platform::store::ProcessKind;
 use crate::policy::{Demands, Permit, can};
 use crate::services::gate::Standalone;
 
@@ -109,7 +110,7 @@ async fn open_app(settings_file: &Path) -> Result<Arc<App>> {
         return Err(Error::setup(format!("there is no store in {}", settings.data_dir.display())));
     }
     settings.adopt_served_origin();
-    App::open(settings, SystemClock::shared(), IfNew::Refuse).await
+    App::open(settings, ProcessKind::Server, SystemClock::shared(), IfNew::Refuse).await
 }
 
 impl GateBuilder {

@@ -14,7 +14,7 @@ use crate::platform::files;
 use crate::platform::health::Health;
 use crate::platform::keys::{Keys, Vault};
 use crate::platform::metrics::Metrics;
-use crate::platform::store::{Store, Tx};
+use crate::platform::store::{ProcessKind, Store, Tx};
 use crate::types::{Timestamp, random};
 
 pub struct Context {
@@ -49,14 +49,18 @@ pub enum IfNew {
 }
 
 impl Backends {
-    pub async fn open(settings: &Settings, clock: SharedClock) -> Result<Self> {
+    pub async fn open(
+        settings: &Settings,
+        process: ProcessKind,
+        clock: SharedClock,
+    ) -> Result<Self> {
         let data_dir = &settings.data_dir;
         files::create_dir(data_dir)
             .during(format!("create the data folder {}", data_dir.display()))?;
         if let Err(error) = files::restrict_to_owner(data_dir) {
             tracing::warn!(%error, "the data folder stays open to other users");
         }
-        let store = Arc::new(Store::open(&settings.database.get(), clock).await?);
+        let store = Arc::new(Store::open(&settings.database.get(), process, clock).await?);
         let disk = |dir: &Path| {
             Disk::open(dir, settings.min_free).during(format!("use {} for blobs", dir.display()))
         };
@@ -94,12 +98,17 @@ impl Backends {
 }
 
 impl Context {
-    pub async fn open(settings: Settings, clock: SharedClock, if_new: IfNew) -> Result<Self> {
+    pub async fn open(
+        settings: Settings,
+        process: ProcessKind,
+        clock: SharedClock,
+        if_new: IfNew,
+    ) -> Result<Self> {
         random::seed_ahead();
         let disk_reserve = DiskReserve::new(settings.database_dir(), settings.min_free);
         // This fails if the folder does not exist yet. Opening the database reports any other cause.
         disk_reserve.release_ballast_if_needed().ok();
-        let backends = Backends::open(&settings, clock.clone()).await?;
+        let backends = Backends::open(&settings, process, clock.clone()).await?;
         let is_new = backends.check_if_new(if_new).await?;
         let Backends { store, storage, vault } = backends;
         let keys = Arc::new(Keys::load(vault, &store).await?);

@@ -20,7 +20,7 @@ use crate::platform::clock::{Clock, SystemClock, TimeSource};
 use crate::platform::config::{Settings, Source};
 use crate::platform::context::IfNew;
 use crate::platform::jobs::Lane;
-use crate::platform::store::Store;
+use crate::platform::store::{ProcessKind, Store};
 use crate::policy::{Listener, RolePolicy};
 use crate::types::Timestamp;
 
@@ -74,7 +74,9 @@ impl Server {
         let start = SystemClock::shared().now();
         let clock =
             Arc::new(ManualClock { start, elapsed_millis: 0.into(), error_millis: 0.into() });
-        let app = App::open(settings, Clock::new(clock.clone()), IfNew::Create).await?;
+        let app =
+            App::open(settings, ProcessKind::Server, Clock::new(clock.clone()), IfNew::Create)
+                .await?;
         app.prepare_to_serve().await?;
         let stop = CancellationToken::new();
         let serving = tokio::spawn({
@@ -168,7 +170,10 @@ impl Server {
 
 /// Creates the schema in an empty database, without keys or accounts.
 pub async fn migrate(database_url: &str) -> Result {
-    Store::open(&database_url.parse()?, SystemClock::shared()).await?.close().await;
+    Store::open(&database_url.parse()?, ProcessKind::Command, SystemClock::shared())
+        .await?
+        .close()
+        .await;
     Ok(())
 }
 

@@ -18,6 +18,7 @@ use crate::error::{Error, Result};
 use crate::platform::clock::SystemClock;
 use crate::platform::config::{Settings, Source};
 use crate::platform::context::IfNew;
+use crate::platform::store::ProcessKind;
 use crate::policy::{
     Ability, AccountFacts, Actor, HoldFacts, HostAccess, Listener, Permit, Sealable, Sealed,
     authorize,
@@ -62,7 +63,8 @@ impl Host {
         }
         settings.adopt_served_origin();
         settings.ambiguous.iter().for_each(|message| note(format!("warning: {message}")));
-        let host = Self(App::open(settings, SystemClock::shared(), if_new).await?);
+        let host =
+            Self(App::open(settings, ProcessKind::Command, SystemClock::shared(), if_new).await?);
         if host.context.is_new {
             let data_dir = std::path::absolute(&host.context.settings.data_dir)?;
             note(format!(

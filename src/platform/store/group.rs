@@ -107,13 +107,14 @@ mod tests {
 
     use crate::platform::clock::SystemClock;
     use crate::platform::config::Database;
-    use crate::platform::store::Store;
+    use crate::platform::store::{ProcessKind, Store};
 
     #[tokio::test]
     async fn only_committed_changes_are_kept_and_each_is_visible_once_acknowledged() {
         let dir = tempfile::tempdir().unwrap();
         let database = Database::Sqlite(dir.path().join("db"));
-        let store = Store::open(&database, SystemClock::shared()).await.unwrap();
+        let store =
+            Store::open(&database, ProcessKind::Server, SystemClock::shared()).await.unwrap();
         let days = async || {
             let days = sqlx::query_scalar::<_, i64>("SELECT day FROM daily_figures ORDER BY day");
             days.fetch_all(store.reader()).await.unwrap()
@@ -137,7 +138,8 @@ mod tests {
     async fn a_group_ends_when_an_urgent_write_is_waiting() {
         let dir = tempfile::tempdir().unwrap();
         let database = Database::Sqlite(dir.path().join("db"));
-        let store = Store::open(&database, SystemClock::shared()).await.unwrap();
+        let store =
+            Store::open(&database, ProcessKind::Server, SystemClock::shared()).await.unwrap();
         let first = store.begin_shared().await.unwrap();
         let bulk = join_all((0..10).map(async |day: i64| {
             let mut tx = store.begin_shared().await.unwrap();

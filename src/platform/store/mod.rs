@@ -73,6 +73,7 @@ pub use self::cache::{Cache, Topic};
 use self::dialect::Dialect;
 use self::group::{GroupCommit, GroupMember};
 use self::pools::Pools;
+pub use self::pools::ProcessKind;
 pub use self::process_lock::ProcessLock;
 use crate::error::{Code, Error, Result};
 use crate::platform::clock::SharedClock;
@@ -101,12 +102,16 @@ pub struct Store {
 
 impl Store {
     /// Connects, and brings the schema up to date.
-    pub async fn open(database: &Database, clock: SharedClock) -> Result<Self> {
+    pub async fn open(
+        database: &Database,
+        process: ProcessKind,
+        clock: SharedClock,
+    ) -> Result<Self> {
         sqlx::any::install_default_drivers();
         let (dialect, (pools, adapt_url)) = match database {
             Database::Sqlite(path) => (Dialect::Sqlite, (sqlite::connect(path).await?, Ok as _)),
             Database::Postgres(url) => {
-                (Dialect::Postgres, postgres::connect(url.expose_secret()).await?)
+                (Dialect::Postgres, postgres::connect(url.expose_secret(), process).await?)
             }
         };
         let store = Self {

@@ -9,6 +9,13 @@ use super::write_queue::WriteQueue;
 
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 
+/// A server opens more connections to Postgres than a host command does.
+#[derive(Clone, Copy)]
+pub enum ProcessKind {
+    Server,
+    Command,
+}
+
 /// Separate pools, so that one kind of work cannot take the connections that another needs.
 pub struct Pools {
     pub reader: AnyPool,

@@ -4,15 +4,33 @@ use sqlx::any::AnyConnectOptions;
 use sqlx::postgres::PgConnectOptions;
 use sqlx::{AnyConnection, Connection, Executor, Row};
 
-use super::pools::{self, CONNECT_TIMEOUT, Pools};
+use super::pools::{self, CONNECT_TIMEOUT, Pools, ProcessKind};
 use super::write_queue::WriteQueue;
 use crate::error::{During, Error, Result};
 
-/// A node opens at most 17 connections, which fits in PgBouncer's default pool of 20.
-const READERS: u32 = 6;
-const BULK_READERS: u32 = 2;
-const WRITERS: u32 = 8;
-const BULK_WRITERS: u32 = 5;
+struct PoolSizes {
+    readers: u32,
+    bulk_readers: u32,
+    writers: u32,
+    /// How many of the writers bulk work may use.
+    bulk_writers: u32,
+}
+
+impl PoolSizes {
+    const SERVER: Self = Self { readers: 5, bulk_readers: 2, writers: 7, bulk_writers: 4 };
+    /// A command needs a second writer to record a new key while it holds a process lock.
+    const COMMAND: Self = Self { readers: 1, bulk_readers: 1, writers: 2, bulk_writers: 2 };
+    const WATCHERS: u32 = 1;
+
+    const fn total(&self) -> u32 {
+        self.readers + self.bulk_readers + self.writers + Self::WATCHERS
+    }
+}
+
+const _: () = assert!(
+    PoolSizes::SERVER.total() + PoolSizes::COMMAND.total() <= 20,
+    "a server and a host command must fit in PgBouncer's default pool together"
+);
 
 const CONNECT: &str = "connect to the Postgres server in database_url";
 const IS_STANDBY: &str = "SELECT pg_is_in_recovery()";
@@ -21,7 +39,7 @@ const IS_READ_ONLY: &str = "SELECT current_setting('transaction_read_only') = 'o
 /// Fixes the startup message for a server or a pooler. See [`without_extra_float_digits`].
 pub type Adapt = fn(AnyConnectOptions) -> sqlx::Result<AnyConnectOptions>;
 
-pub async fn connect(url: &str) -> Result<(Pools, Adapt)> {
+pub async fn connect(url: &str, process: ProcessKind) -> Result<(Pools, Adapt)> {
     let given: AnyConnectOptions = url.parse()?;
     // Test with single connections, because a pool would retry silently and report only a timeout.
     let probed = tokio::time::timeout(CONNECT_TIMEOUT, probe(&given)).await;
@@ -34,12 +52,16 @@ pub async fn connect(url: &str) -> Result<(Pools, Adapt)> {
             .after_connect(move |connection, _| Box::pin(refuse_if(connection, is_unusable)));
         checked.connect_lazy_with(options.clone())
     };
+    let sizes = match process {
+        ProcessKind::Server => PoolSizes::SERVER,
+        ProcessKind::Command => PoolSizes::COMMAND,
+    };
     let pools = Pools {
-        reader: pool(READERS, IS_STANDBY),
-        bulk_reader: pool(BULK_READERS, IS_STANDBY),
-        writer: pool(WRITERS, IS_READ_ONLY),
-        write_queue: WriteQueue::new(WRITERS, BULK_WRITERS),
-        watcher: pool(1, IS_STANDBY),
+        reader: pool(sizes.readers, IS_STANDBY),
+        bulk_reader: pool(sizes.bulk_readers, IS_STANDBY),
+        writer: pool(sizes.writers, IS_READ_ONLY),
+        write_queue: WriteQueue::new(sizes.writers, sizes.bulk_writers),
+        watcher: pool(PoolSizes::WATCHERS, IS_STANDBY),
     };
     Ok((pools, adapt))
 }

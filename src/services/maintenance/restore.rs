@@ -18,7 +18,7 @@ use crate::platform::config::{AtprotoSettings, Database, MinFree, Settings, Stor
 use crate::platform::context::{Backends, Context, IfNew};
 use crate::platform::files;
 use crate::platform::keys::{Keys, Vault};
-use crate::platform::store::Store;
+use crate::platform::store::{ProcessKind, Store};
 use crate::policy::{Permit, can};
 
 /// Restores a backup into the empty installation `to`.
@@ -48,7 +48,9 @@ pub async fn restore(
         );
         files::create_dir(&temp_dir).during(&attempt)?;
         backup.get_database(&database).await.during(attempt)?;
-        let store = Arc::new(Store::open(&Database::Sqlite(database), clock.clone()).await?);
+        let store = Arc::new(
+            Store::open(&Database::Sqlite(database), ProcessKind::Command, clock.clone()).await?,
+        );
         let from = Backends {
             storage: backup.blobs_to_read(&store, &temp_dir)?,
             store,
@@ -82,7 +84,7 @@ pub async fn move_from(
             old.data_dir.display()
         ))
     })?;
-    let from = Backends::open(old, clock.clone()).await?;
+    let from = Backends::open(old, ProcessKind::Command, clock.clone()).await?;
     let copied = copy_installation(
         (old.atproto.as_ref(), from),
         to,
@@ -108,7 +110,7 @@ async fn copy_installation(
     // No server runs here yet, and a backup of a full disk must fit on a disk of the same size.
     settings.min_free = MinFree::Bytes(0);
     let copying = async {
-        let to = Backends::open(&settings, clock.clone()).await?;
+        let to = Backends::open(&settings, ProcessKind::Command, clock.clone()).await?;
         let copied = copy((old, &from), (&settings, &to), progress).await;
         to.store.close().await;
         copied
@@ -117,7 +119,7 @@ async fn copy_installation(
     from.store.close().await;
     let copied = copied?;
 
-    let context = Context::open(settings, clock, IfNew::Refuse).await?;
+    let context = Context::open(settings, ProcessKind::Command, clock, IfNew::Refuse).await?;
     context.commit(context.store.begin().await?, entry).await?;
     context.audit.flush().await?;
     context.store.close().await;

@@ -161,7 +161,7 @@ async fn a_standby_at_the_address_is_not_used_and_writes_resume_once_it_is_promo
 async fn pgbouncer_works_in_session_mode_and_transaction_mode_is_refused_with_the_reason() {
     let (mut postgres, port) = (OwnPostgres::start().await, gate::free_address().port());
     let settings = format!(
-        r#"[databases]\nsession = host=127.0.0.1 port=$port dbname=postgres user=purser\ntransaction = host=127.0.0.1 port=$port dbname=postgres user=purser pool_mode=transaction\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any\n"#
+        r#"[databases]\nsession = host=127.0.0.1 port=$port dbname=postgres user=purser\nspare = host=127.0.0.1 port=$port dbname=postgres user=purser pool_size=5\ntransaction =  host=127.0.0.1 port=$port dbname=postgres user=purser pool_mode=transaction\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any\n"#
     );
     let url = |database| format!("postgres://purser@127.0.0.1:{port}/{database}");
     postgres
@@ -176,10 +176,16 @@ async fn pgbouncer_works_in_session_mode_and_transaction_mode_is_refused_with_th
 
     let home = shared_home(&[("DATABASE_URL", &url("transaction"))]).await;
     home.purser("serve --init").await.fails_saying("set pool_mode = session");
-    let it = Installation::at(shared_home(&[("DATABASE_URL", &url("session"))]).await).await;
+    let mut it = Installation::at(shared_home(&[("DATABASE_URL", &url("session"))]).await).await;
     let mut workload = Workload::start(&it).await;
     workload.goes_on().await;
     let ledger = workload.finish().await;
     workload.finds(&ledger, &it.server.site).await;
     it.home.is_sound().await;
+
+    // The busiest server leaves five of the default twenty connections for a host command.
+    it.home.set(&[("DATABASE_URL", &url("spare"))]);
+    it.home.is_sound().await;
+    it.home.purser("gc").await.succeeds();
+    it.home.purser(&format!("backup {}/saved", it.home.dir.path().display())).await.succeeds();
 }

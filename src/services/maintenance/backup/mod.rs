@@ -26,7 +26,7 @@ use crate::platform::concurrency::Priority;
 use crate::platform::config::{Database, MinFree, Storage, decode_text};
 use crate::platform::disk_reserve::DiskReserve;
 use crate::platform::files;
-use crate::platform::store::Store;
+use crate::platform::store::{ProcessKind, Store};
 use crate::policy::{Permit, can};
 use crate::types::Timestamp;
 
@@ -86,7 +86,12 @@ impl Maintenance {
         let (database, obsolete) =
             (work_dir.path.join(DATABASE_FILE), work_dir.path.join("obsolete"));
         let snapshot = Arc::new(
-            Store::open(&Database::Sqlite(database.clone()), context.clock.clone()).await?,
+            Store::open(
+                &Database::Sqlite(database.clone()),
+                ProcessKind::Command,
+                context.clock.clone(),
+            )
+            .await?,
         );
         let blobs = to.blobs_to_write(&snapshot, &work_dir.path, min_free)?;
         let copying = async {
