@@ -161,7 +161,7 @@ async fn a_standby_at_the_address_is_not_used_and_writes_resume_once_it_is_promo
 async fn pgbouncer_works_in_session_mode_and_transaction_mode_is_refused_with_the_reason() {
     let (mut postgres, port) = (OwnPostgres::start().await, gate::free_address().port());
     let settings = format!(
-        r#"[databases]\nsession = host=127.0.0.1 port=$port dbname=postgres user=purser\nspare = host=127.0.0.1 port=$port dbname=postgres user=purser pool_size=5\ntransaction =  host=127.0.0.1 port=$port dbname=postgres user=purser pool_mode=transaction\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any\n"#
+        r#"[databases]\nsession = host=127.0.0.1 port=$port dbname=postgres user=purser\nspare = host=127.0.0.1 port=$port dbname=postgres user=purser pool_size=5\ntransaction = host=127.0.0.1 port=$port dbname=postgres user=purser pool_mode=transaction\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any\n"#
     );
     let url = |database| format!("postgres://purser@127.0.0.1:{port}/{database}");
     postgres
