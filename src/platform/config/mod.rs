@@ -40,6 +40,9 @@ use crate::platform::files;
 use crate::policy::{HIGHEST_MINIMUM, Listener, Role};
 use crate::types::RoleName;
 
+/// The file in the data folder that [`Settings::served_origin_path`] names.
+pub const SERVED_ORIGIN_FILE: &str = "served-at";
+
 #[derive(Debug)]
 pub struct Settings {
     pub data_dir: PathBuf,
@@ -300,7 +303,7 @@ impl Settings {
     /// The file where the server saves its public origin, for host commands that run without its
     /// flags.
     pub fn served_origin_path(&self) -> PathBuf {
-        self.data_dir.join("served-at")
+        self.data_dir.join(SERVED_ORIGIN_FILE)
     }
 
     /// The path of the marker file that `purser move` leaves beside a SQLite database.

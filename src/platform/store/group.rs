@@ -109,12 +109,15 @@ mod tests {
     use crate::platform::config::Database;
     use crate::platform::store::{ProcessKind, Store};
 
+    async fn open_in(dir: &tempfile::TempDir) -> Store {
+        let database = Database::Sqlite(dir.path().join("db"));
+        Store::open(&database, ProcessKind::Server, SystemClock::shared()).await.unwrap()
+    }
+
     #[tokio::test]
     async fn only_committed_changes_are_kept_and_each_is_visible_once_acknowledged() {
         let dir = tempfile::tempdir().unwrap();
-        let database = Database::Sqlite(dir.path().join("db"));
-        let store =
-            Store::open(&database, ProcessKind::Server, SystemClock::shared()).await.unwrap();
+        let store = open_in(&dir).await;
         let days = async || {
             let days = sqlx::query_scalar::<_, i64>("SELECT day FROM daily_figures ORDER BY day");
             days.fetch_all(store.reader()).await.unwrap()
@@ -137,9 +140,7 @@ mod tests {
     #[tokio::test]
     async fn a_group_ends_when_an_urgent_write_is_waiting() {
         let dir = tempfile::tempdir().unwrap();
-        let database = Database::Sqlite(dir.path().join("db"));
-        let store =
-            Store::open(&database, ProcessKind::Server, SystemClock::shared()).await.unwrap();
+        let store = open_in(&dir).await;
         let first = store.begin_shared().await.unwrap();
         let bulk = join_all((0..10).map(async |day: i64| {
             let mut tx = store.begin_shared().await.unwrap();

@@ -11,6 +11,7 @@ use crate::platform::store::{Topic, Tx};
 use crate::policy::{
     Ability, Actor, Namespace, Permit, Repository, RepositoryFacts, Standing, Visibility, authorize,
 };
+use crate::services::identity::Identity;
 use crate::types::{AccountId, Flag, RepositoryId, RepositoryName};
 
 /// The namespace and repository (if any) for a repository name. The result is the same for every
@@ -98,7 +99,7 @@ pub(super) async fn load_namespace(db: impl AnyExecutor<'_>, name: &str) -> Resu
 /// Locks the namespace and creates its row if needed, so a new account cannot claim the name while
 /// this transaction uses it.
 pub(super) async fn create_and_lock_namespace(tx: &mut Tx, name: &str) -> Result<()> {
-    tx.lock(&format!("namespace {name}")).await?;
+    Identity::lock_namespace(tx, name).await?;
     sqlx::query("INSERT INTO namespaces (name, personal) VALUES ($1, 0) ON CONFLICT DO NOTHING")
         .bind(name)
         .execute(tx.db())

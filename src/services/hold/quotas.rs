@@ -16,6 +16,7 @@ use crate::platform::audit::{Action, Entry};
 use crate::platform::config::size;
 use crate::platform::store::{Topic, Tx};
 use crate::policy::{Ability, Actor, Permit, RepositoryFacts, can};
+use crate::services::identity::Identity;
 use crate::types::{Cursor, Digest, Invalid, NamespaceName, Page, PageRequest, sql_as};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -197,7 +198,7 @@ async fn adjust_usage(
     blob: Option<&Digest>,
     change: i64,
 ) -> Result<Option<Row>> {
-    tx.lock(&format!("namespace {name}")).await?;
+    Identity::lock_namespace(tx, name).await?;
     let update = sqlx::query_as(
         "UPDATE namespaces SET used = used + $1 WHERE name = $2
              AND NOT EXISTS (SELECT 1 FROM repository_blobs WHERE digest = $3 AND namespace = $2)

@@ -7,6 +7,7 @@ use crate::error::{Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::store::{Topic, Tx};
 use crate::policy::{Permit, can};
+use crate::services::identity::Identity;
 use crate::types::{RepositoryId, RepositoryName, Timestamp, random};
 
 /// Emitted when a repository has been hidden. The subscriber must remove its content, and then call
@@ -59,7 +60,7 @@ impl Hold {
         let namespace: Option<String> =
             sqlx::query_scalar(namespace).bind(id).fetch_optional(tx.db()).await?;
         if let Some(name) = &namespace {
-            tx.lock(&format!("namespace {name}")).await?;
+            Identity::lock_namespace(tx, name).await?;
         }
         Ok(namespace)
     }

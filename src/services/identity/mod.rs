@@ -88,8 +88,7 @@ pub use self::tokens::{MintedToken, NewToken, Token};
 use crate::error::Result;
 use crate::platform::context::Context;
 use crate::platform::mail::Mail;
-use crate::platform::store::Cache;
-use crate::platform::store::Topic;
+use crate::platform::store::{Cache, Topic, Tx};
 use crate::policy::{Permit, can};
 use crate::protocol::atproto::Resolver;
 use crate::protocol::jwt::{Issuers, Replays};
@@ -159,6 +158,11 @@ impl Identity {
             self.context.store.delete_in_batches(table, is_expired, self.context.now()).await?;
         }
         Ok(())
+    }
+
+    /// Locks a namespace's name. A username is also a namespace, so new accounts take this lock too.
+    pub async fn lock_namespace(tx: &mut Tx, name: &str) -> Result<()> {
+        tx.lock(&format!("namespace {name}")).await
     }
 
     /// Shortens the lockouts and sessions that began while the clock was ahead.

@@ -119,10 +119,7 @@ async fn its_certificate_is_verified_and_its_password_can_change_under_a_running
     })
     .await;
     it.home.write("url", url("second", "ca").replace("/postgres?", "/template1?"));
-    eventually("a complaint", async || {
-        it.server.log().contains("names another database").then_some(())
-    })
-    .await;
+    it.server.logs("names another database").await;
     it.admin.get("/v1/incidents").await.is(200);
 }
 

@@ -73,10 +73,7 @@ async fn both_listeners_speak_tls_and_http2_and_take_a_new_certificate_as_they_r
     it.home.make_authority("next").await;
     it.home.certify("next", "renewed", "DNS:localhost").await;
     it.home.sh("cp renewed.pem server.pem").await.succeeds();
-    eventually("a complaint", async || {
-        it.server.log().contains("server.key, which must be the key").then_some(())
-    })
-    .await;
+    it.server.logs("server.key, which must be the key").await;
     it.says("", "/v2/", "HTTP/2 401").await;
     it.home.sh("cp renewed.key server.key").await.succeeds();
     for path in ["/v2/", "/admin/health/live"] {
@@ -233,12 +230,10 @@ async fn a_secret_follows_its_file_and_outlasts_a_bad_one() {
     let mut home = Home::new(&[("RATE_LIMIT__ENABLED", "false")]).await;
     home.set(&[("BOOTSTRAP_SECRET_FILE", &home.write("secret", "the first of two secrets"))]);
     let server = home.serve("").await;
-    let logs =
-        async |words| eventually(words, async || server.log().contains(words).then_some(())).await;
     home.write("secret", "\u{feff}the second of two secrets\r\n");
-    logs("a setting has changed with its file").await;
+    server.logs("a setting has changed with its file").await;
     home.write("secret", "");
-    logs("names an empty file").await;
+    server.logs("names an empty file").await;
     assert_ne!(
         server.site.bootstrap("the first of two secrets", "admin", PASSWORD).await.status,
         303

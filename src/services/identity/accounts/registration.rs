@@ -79,7 +79,7 @@ impl Holder {
     }
 
     async fn of_name(tx: &mut Tx, name: &Username) -> Result<Option<Self>> {
-        tx.lock(&format!("namespace {name}")).await?;
+        Identity::lock_namespace(tx, name).await?;
         Ok(sqlx::query_as(select_holder!("username")).bind(name).fetch_optional(tx.db()).await?)
     }
 }

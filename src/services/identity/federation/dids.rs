@@ -223,7 +223,7 @@ impl Identity {
         let stem = username_stem(proven);
         let mut username: Username = stem.parse()?;
         loop {
-            tx.lock(&format!("namespace {username}")).await?;
+            Identity::lock_namespace(tx, &username).await?;
             if AccountRow::by_name(tx.db(), &username).await?.is_none()
                 && !is_name_reserved(tx, &username).await?
             {

@@ -23,7 +23,7 @@ use crate::error::{Code, During, Error, Result};
 use crate::platform::audit::{Action, CHECKPOINT, Entry};
 use crate::platform::blobs::{BlobKey, BlobStore, pause};
 use crate::platform::concurrency::Priority;
-use crate::platform::config::{Database, MinFree, Storage, decode_text};
+use crate::platform::config::{Database, MinFree, SERVED_ORIGIN_FILE, Storage, decode_text};
 use crate::platform::disk_reserve::DiskReserve;
 use crate::platform::files;
 use crate::platform::store::{ProcessKind, Store};
@@ -148,7 +148,7 @@ impl Maintenance {
         let is_backup = previous.is_some() || was_interrupted;
         // Only a run that finished without problems has verified every blob that it copied.
         let is_intact = !was_interrupted && previous.is_some_and(|it| it.copied.problems == 0);
-        let was_served = files.read("served-at").await?.is_some();
+        let was_served = files.read(SERVED_ORIGIN_FILE).await?.is_some();
         match (is_backup && !was_served, if_not_empty) {
             (true, IfNotEmpty::Update) => {
                 Ok(if is_intact { Depth::Lengths } else { Depth::Hashes })
