@@ -154,7 +154,7 @@ async fn reload_on(mut hangups: Signal, app: &App) -> Infallible {
 /// Raises the limit on open files, which is usually only 1,024. If the limit is still too low, lowers
 /// the connection limit to fit, so that the database can always open its files, and returns a message.
 fn fit_to_open_file_limit(settings: &mut Settings) -> Option<String> {
-    /// For the database, the admins' connections and outbound requests.
+    /// The file descriptors kept for the database, the private listener and outbound requests.
     const OTHER_FILES: u64 = 128;
     /// A download needs a socket, and a file or a connection to the bucket.
     const FILES_PER_CONNECTION: u64 = 2;

@@ -29,7 +29,7 @@ pub struct Context {
     pub health: Health,
     /// Whether opening the installation created it.
     pub is_new: bool,
-    /// For the disk that the database is on.
+    /// Guards the free space of the database's disk. Blob storage has its own reserve.
     pub disk_reserve: DiskReserve,
 }
 

@@ -69,7 +69,7 @@ impl Host {
             let data_dir = std::path::absolute(&host.context.settings.data_dir)?;
             note(format!(
                 "created a new installation in {}. If you meant an existing one, delete this one, and give \
-         the server's --data-dir or --config",
+                 the server's --data-dir or --config",
                 data_dir.display()
             ));
         }

@@ -1,9 +1,9 @@
 //! Decides which write transaction starts next.
 //!
 //! Urgent and bulk writes wait in one first-in, first-out queue for a connection. But only a few
-//! bulk writes may be in that queue or running: one on SQLite, and fewer than there are connections
-//! on Postgres. So an urgent write waits for at most one bulk transaction, however many are
-//! pending, and bulk work is never starved.
+//! bulk writes may be in that queue or running: one on SQLite, and fewer than a server has
+//! connections on Postgres. So an urgent write waits for at most one bulk transaction, however many
+//! are pending, and bulk work is never starved.
 
 use std::fs::{File, TryLockError};
 use std::sync::Arc;

@@ -198,10 +198,10 @@ impl Evidence {
             "UPDATE incidents SET client_label = NULL, notes = NULL, incident_mode = NULL, capture_profile = NULL,
                  escalation_policy = NULL, sharing_state = NULL, total_bytes = 0, metadata_bytes = 0
              WHERE id = $1",
-)
-.bind(id)
-.execute(tx.db())
-.await?;
+        )
+        .bind(id)
+        .execute(tx.db())
+        .await?;
         tx.commit().await?;
         store.scrub().await
     }

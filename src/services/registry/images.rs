@@ -179,7 +179,7 @@ impl Registry {
                      AND child.repository_id = $1 AND child.digest = parent.needs
              ) needed CROSS JOIN repository_blobs link CROSS JOIN blobs
              WHERE link.repository_id = $1 AND link.digest = needs AND blobs.digest = needs",
-);
+        );
         let size = size.bind(id).bind(digest).fetch_one(self.context.store.reader()).await?;
         let manifest = self.load_manifest(id, &Reference::Digest(digest.clone())).await?;
         let ManifestOutline { config, manifests } =
@@ -209,7 +209,7 @@ impl Registry {
 
     async fn read_platform(&self, blob: &Blob) -> Result<Option<String>> {
         let pieces = match self.read_blob(blob, 0..blob.size()).await {
-            // One unreadable file must not hide the repository's other images.
+            // A damaged config blob leaves its image's platform unknown, instead of failing the tag list.
             Err(error) if error.code() == Code::Internal => return Ok(None),
             pieces => pieces?,
         };

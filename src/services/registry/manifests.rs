@@ -21,8 +21,9 @@ use crate::services::hold::Hold;
 use crate::types::{Algorithm, Digest, RepositoryId, Tag, Timestamp};
 
 const MAX_TAGS_PER_PUSH: usize = 100;
-/// A push up to this size, with up to this many tags, is small enough for a group commit.
-const GROUPED_PUSH: (usize, usize) = (8 << 10, 8);
+/// A manifest push within both of these limits is small enough for a group commit.
+const MAX_GROUPED_SIZE: usize = 8 << 10;
+const MAX_GROUPED_TAGS: usize = 8;
 const MEMORY_STALL_TIMEOUT: Duration = Duration::from_secs(20);
 const TOUCH: &str = "UPDATE manifests SET touched_at = $1
                      WHERE repository_id = $2 AND digest = $3 AND length(content) > 0";
@@ -204,7 +205,7 @@ impl Registry {
         let store = &self.context.store;
         self.context.disk_reserve.check(content.len() as u64, Priority::Bulk)?;
         if content.len() <= LARGE_MANIFEST_SIZE {
-            let is_grouped = content.len() <= GROUPED_PUSH.0 && tags.len() <= GROUPED_PUSH.1;
+            let is_grouped = content.len() <= MAX_GROUPED_SIZE && tags.len() <= MAX_GROUPED_TAGS;
             let mut tx =
                 if is_grouped { store.begin_shared().await? } else { store.begin_bulk().await? };
             let id = self.insert_manifest(&mut tx, permit, digest, content, parsed).await?;
@@ -238,21 +239,21 @@ impl Registry {
     ) -> Result<RepositoryId> {
         let (id, now) = (self.hold.open_for_push(tx, permit).await?, self.context.now());
         let insert = sqlx::query(
-        "INSERT INTO manifests
-             (repository_id, digest, media_type, subject, artifact_type, created_at, touched_at, pulled_at,
-              content)
-         VALUES ($1, $2, $3, $4, $5, $6, $6, $6, $7)
-         ON CONFLICT (repository_id, digest) DO UPDATE SET media_type = $3, subject = $4, artifact_type = $5,
-             created_at = $6, touched_at = $6, pulled_at = $6, content = excluded.content
-         WHERE length(manifests.content) = 0",
-    )
-    .bind(&id)
-    .bind(digest)
-    .bind(parsed.media_type)
-    .bind(&parsed.subject)
-    .bind(&parsed.artifact_type)
-    .bind(now)
-    .bind(content.to_vec());
+            "INSERT INTO manifests
+                 (repository_id, digest, media_type, subject, artifact_type, created_at, touched_at, pulled_at,
+                  content)
+             VALUES ($1, $2, $3, $4, $5, $6, $6, $6, $7)
+             ON CONFLICT (repository_id, digest) DO UPDATE SET media_type = $3, subject = $4, artifact_type = $5,
+                 created_at = $6, touched_at = $6, pulled_at = $6, content = excluded.content
+             WHERE length(manifests.content) = 0",
+        )
+        .bind(&id)
+        .bind(digest)
+        .bind(parsed.media_type)
+        .bind(&parsed.subject)
+        .bind(&parsed.artifact_type)
+        .bind(now)
+        .bind(content.to_vec());
         if insert.execute(tx.db()).await?.rows_affected() > 0 {
             self.hold.charge(tx, permit, None, content.len() as u64).await?;
             Hold::list_repository(tx, &id).await?;

@@ -1,9 +1,10 @@
 //! Writes and deletes a large manifest's references in batches.
 //!
-//! One manifest can have 10,000 references, which is too many for one transaction. They need a row
-//! in `manifests` to belong to, so that row exists without content, as a *placeholder*, before the
-//! manifest is pushed and after it is deleted. A placeholder cannot be pulled or tagged, and uses no
-//! quota. Garbage collection removes one that a crash leaves behind.
+//! A manifest can list 10,000 layers or other manifests. Each is a row in `manifest_references`, and
+//! that is too many rows for one transaction. Those rows have a foreign key to the manifest's row, so
+//! it exists without content, as a *placeholder*, while they are being written or deleted. A
+//! placeholder cannot be pulled or tagged, and uses no quota. Garbage collection removes one that a
+//! crash leaves behind.
 
 use std::collections::HashMap;
 use std::time::Duration;

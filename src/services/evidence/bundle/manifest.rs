@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::services::evidence::reading::ListedChunk;
 use crate::services::evidence::{Chunk, Evidence, Incident, Stream};
 
-/// One chunk with a high index would otherwise add megabytes to its manifest.
+/// The most gaps that a stream's manifest lists. One chunk at index 999,999 would otherwise add 7 MB.
 const MAX_LISTED_MISSING_CHUNKS: usize = 1000;
 
 /// Yields a stream's chunks in index order, except any that arrived after `stream` was loaded.

@@ -35,7 +35,7 @@ impl BackupLocation {
         Ok(Self::Bucket(open_bucket(&settings, &settings.url()).await?, settings))
     }
 
-    /// For files that hold no secret.
+    /// Returns unencrypted access to the backup's files, for those that hold no secret.
     pub(in super::super) fn files(&self) -> Vault {
         match self {
             Self::Folder(folder) => Vault::Folder(folder.clone()),
@@ -43,6 +43,7 @@ impl BackupLocation {
         }
     }
 
+    /// Returns access to the backup's keys, which a bucket stores encrypted.
     pub(in super::super) fn keys(&self) -> Vault {
         match self {
             Self::Folder(_) => self.files(),

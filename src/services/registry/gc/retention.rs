@@ -82,7 +82,7 @@ impl Collector<'_> {
         if Keeping::of(tx.db(), &repository.id).await?.as_ref() != Some(&repository.keeping) {
             return Ok(batch.to_vec());
         }
-        let (mut skipped, mut placeholders) = (Vec::new(), Vec::new());
+        let (mut skipped, mut emptied) = (Vec::new(), Vec::new());
         for &candidate in batch {
             let (is_gone, reference) = match candidate {
                 Candidate::Tag(it) => {
@@ -100,7 +100,7 @@ impl Collector<'_> {
                         )
                         .await?
                     {
-                        placeholders.push(&it.digest);
+                        emptied.push(&it.digest);
                     }
                     (is_removable, Reference::Digest(it.digest.clone()))
                 }
@@ -118,7 +118,7 @@ impl Collector<'_> {
         }
         self.registry.emit_content_changed(&mut tx, &repository.id).await?;
         tx.commit().await?;
-        for digest in placeholders {
+        for digest in emptied {
             self.registry.remove_placeholder(&repository.name, &repository.id, digest).await?;
         }
         Ok(skipped)
