@@ -66,11 +66,18 @@ export function toHex(bytes) {
 }
 
 /**
+ * @param {Bytes} bytes
+ * @returns {string} Eight binary digits for each byte.
+ */
+export function toBits(bytes) {
+  return Array.from(bytes, (byte) => byte.toString(2).padStart(8, "0")).join("");
+}
+
+/**
  * Upper-case base32 with no padding. Trailing bits that do not fill a character are dropped.
  * @param {Bytes} bytes
  * @returns {string}
  */
 export function toBase32(bytes) {
-  const bits = Array.from(bytes, (byte) => byte.toString(2).padStart(8, "0")).join("");
-  return (bits.match(/.{5}/g) ?? []).map((group) => "ABCDEFGHIJKLMNOPQRSTUVWXYZ234567"[parseInt(group, 2)]).join("");
+  return (toBits(bytes).match(/.{5}/g) ?? []).map((group) => "ABCDEFGHIJKLMNOPQRSTUVWXYZ234567"[parseInt(group, 2)]).join("");
 }

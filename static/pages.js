@@ -1,6 +1,8 @@
 // Runs on every page of the portal and the dashboard. Only passkeys require this script.
 
+import { forgetUnlockSecrets } from "./keys/unlock_secrets.js";
 import { initPasskeyForm } from "./passkeys.js";
+import { showLocalTimes } from "./shared/local_time.js";
 
 const FEEDBACK_MS = 2000;
 
@@ -39,13 +41,19 @@ function fillFromFragment() {
 for (const form of document.forms) {
   if (form.dataset.passkey) {
     initPasskeyForm(form);
+  } else if (form.action.endsWith("/sign-out")) {
+    form.addEventListener("submit", forgetUnlockSecrets);
   }
+}
+if (document.querySelector("meta[name=signed-out]")) {
+  forgetUnlockSecrets();
 }
 for (const button of document.querySelectorAll("button")) {
   if (button.hasAttribute("data-copy")) {
     initCopyButton(button);
   }
 }
+showLocalTimes(document);
 fillFromFragment();
 addEventListener("hashchange", fillFromFragment);
 

@@ -3,18 +3,11 @@
 
 import { fromBase64Url } from "./bytes.js";
 import { initPlayer } from "./player/player.js";
+import { initPosition } from "./player/position.js";
 import { Api } from "./shared/api.js";
 import { find } from "./shared/dom.js";
+import { showLocalTimes } from "./shared/local_time.js";
 import { startAutoRefresh } from "./shared/refresh.js";
-
-const localTime = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
-
-/** @param {Document} page */
-function showLocalTimes(page) {
-  for (const time of page.querySelectorAll("time")) {
-    time.textContent = localTime.format(new Date(time.dateTime));
-  }
-}
 
 /** @returns {string | null} */
 function keyInLink() {
@@ -39,8 +32,10 @@ function togglePlaybackControls() {
   document.body.classList.toggle("has-keys", keyInLink() !== null);
 }
 
+const [player, api] = [find(document, "[data-player]"), new Api()];
 showLocalTimes(document);
-startAutoRefresh(showLocalTimes);
-initPlayer(find(document, "[data-player]"), new Api(), mediaKeys);
+startAutoRefresh();
+initPlayer(player, api, mediaKeys);
+initPosition(player, api, mediaKeys, () => mediaKeys().catch(() => []));
 togglePlaybackControls();
 addEventListener("hashchange", togglePlaybackControls);

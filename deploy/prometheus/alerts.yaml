@@ -83,6 +83,12 @@ groups:
         annotations:
           summary: The limit on open files has lowered the connection limit.
 
+      - alert: PurserTimersPaused
+        expr: purser_problem{kind="timers_paused"} == 1
+        labels: { severity: critical }
+        annotations:
+          summary: Evidence is switched off while check-in timers are running, so they alert nobody.
+
       - alert: PurserShedding
         expr: sum by (instance, limit) (rate(purser_http_shed_total[5m])) > 0
         for: 10m

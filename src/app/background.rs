@@ -67,8 +67,12 @@ impl App {
         );
     }
 
+    /// Timers are paused while evidence is off, because an owner could not check in.
     pub async fn run_timers(&self) -> Result<()> {
-        self.sharing.run_timers(&self.permit(Task::Alerting)?).await
+        match self.context.settings.evidence_enabled {
+            true => self.sharing.run_timers(&self.permit(Task::Alerting)?).await,
+            false => Ok(()),
+        }
     }
 
     pub async fn remove_abandoned_uploads(&self) -> Result<()> {

@@ -49,6 +49,18 @@ impl App {
         self.jobs.make_all_due().await
     }
 
+    pub(super) async fn check_paused_timers(&self) -> Result<()> {
+        if self.context.settings.evidence_enabled {
+            return Ok(());
+        }
+        let running = self.sharing.count_running_timers(&self.permit(Task::Alerting)?).await?;
+        let finding = (running > 0).then(|| format!(
+"evidence.enabled is false, which has paused {}. Their owners may be relying on them, and \
+                 nobody will be alerted. Overdue timers fire as soon as evidence is enabled again.", counted(running, "check-in timer")));
+        self.context.health.report(ProblemKind::TimersPaused, finding);
+        Ok(())
+    }
+
     pub async fn check_disks(&self) -> Result<()> {
         let context = self.context.clone();
         let spaces = blocking(move || {

@@ -24,14 +24,18 @@ impl App {
     pub fn worker<'a>(&'a self, stop: &'a CancellationToken) -> Worker<'a> {
         let (context, mut worker) = (&self.context, Worker::new(&self.context, stop));
         worker.handle(HOUSEKEEPING, |()| self.unless_clock_jumped(self.do_housekeeping()));
-        worker.handle(COLLECT, |()| self.unless_clock_jumped(self.collect_garbage(stop)));
+        if context.settings.registry_enabled {
+            worker.handle(COLLECT, |()| self.unless_clock_jumped(self.collect_garbage(stop)));
+        }
         worker.handle(PURGE_REPOSITORY, |id| self.purge_repository(id, stop));
         worker.handle(DELETE_INCIDENT, move |id| async move {
             self.evidence.purge(&self.permit(Task::EvidenceDeletion)?, &id).await
         });
-        worker.handle(ANNOUNCE_RELEASE, move |id| async move {
-            self.sharing.announce_release(&self.permit(Task::Alerting)?, &id).await
-        });
+        if context.settings.evidence_enabled {
+            worker.handle(ANNOUNCE_RELEASE, move |id| async move {
+                self.sharing.announce_release(&self.permit(Task::Alerting)?, &id).await
+            });
+        }
         for kind in [SEND_MAIL, SEND_ALERT] {
             worker
                 .handle(kind, move |id| async move { Mail::new(context.clone()).send(&id).await });
@@ -79,7 +83,11 @@ impl App {
         self.identity.remove_expired(&cleanup).await?;
         self.identity.rotate_jwt_key_if_due(&self.permit(Task::KeyRotation)?).await?;
         Outbox::new(self.context.clone()).remove_expired(&cleanup).await?;
-        self.evidence.apply_retention(&self.permit(Task::EvidenceDeletion)?).await?;
+        self.sharing.remove_expired(&cleanup).await?;
+        // While evidence is off, owners cannot save what retention would delete.
+        if self.context.settings.evidence_enabled {
+            self.evidence.apply_retention(&self.permit(Task::EvidenceDeletion)?).await?;
+        }
         self.reports.check_chain_if_due(&self.permit(Task::AuditCheck)?).await?;
         self.maintenance.finish_rotation(&self.permit(Task::KeyRotation)?).await?;
         Ok(Next::AgainAt(self.context.now() + HOUSEKEEPING_INTERVAL))

@@ -63,7 +63,7 @@ impl Services {
         let hold = Hold::new(context.clone(), identity.clone(), hold_repo.clone());
         let registry = Arc::new(Registry::new(context.clone(), identity.clone(), hold.clone()));
         let evidence = Evidence::new(context.clone());
-        let sharing = Sharing::new(context.clone(), evidence.clone());
+        let sharing = Sharing::new(context.clone(), evidence.clone(), identity.clone());
         let gate = Gate::new(context.clone(), identity.clone(), hold.clone())?;
         Ok(Self {
             pds_client: PdsClient::new(
@@ -132,6 +132,7 @@ impl App {
         self.identity.rotate_jwt_key_if_due(&self.permit(Task::KeyRotation)?).await?;
         let ambiguous = settings.ambiguous.iter().map(|message| format!("{message}."));
         self.context.health.report(ProblemKind::AmbiguousSetting, ambiguous);
+        self.check_paused_timers().await?;
         self.remove_abandoned_uploads().await?;
         self.schedule_recurring_jobs().await
     }

@@ -30,7 +30,7 @@ fn text(login: &FirstLogin, settings: &Settings) -> String {
     let username = &login.username;
     let (password, token) = (login.password.expose_secret(), login.token.token.expose_secret());
     let host = public.authority();
-    format!(
+    let credentials = format!(
         "
 Purser is ready. Keep these now: they are not shown again.
 
@@ -38,7 +38,13 @@ Purser is ready. Keep these now: they are not shown again.
   Portal:    {public}/account
   Username:  {username}
   Password:  {password}
-  Token:     {token}
+"
+    );
+    if !settings.registry_enabled {
+        return credentials;
+    }
+    format!(
+        "{credentials}  Token:     {token}
 
 The token is for the registry, and lasts 24 hours. To try it with an empty image:
 

@@ -3,13 +3,14 @@
 use std::fmt;
 use std::time::Duration;
 
-use reqwest::{Method, RequestBuilder, Response};
+use reqwest::{Method, RequestBuilder, Response, StatusCode};
 use secrecy::{ExposeSecret, SecretString};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use crate::error::{During, Error, Result};
 use crate::platform::config::Origin;
+use crate::types::DEVICE_HEADER;
 
 /// The time allowed for connecting, for a small request, or for the next piece of a download.
 pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
@@ -20,6 +21,7 @@ pub struct Api {
     http: reqwest::Client,
     /// Bearer tokens, tried in order. A 401 or 404 moves on to the next token.
     credentials: Vec<SecretString>,
+    device_key: Option<String>,
 }
 
 /// A failed API call. `status` is `None` if there was no usable response.
@@ -100,11 +102,21 @@ impl Api {
             // Plain HTTP must work on a machine that has no certificates at all.
             http = http.tls_certs_only([]);
         }
-        Ok(Self { server, http: http.build().during("set up TLS")?, credentials: Vec::new() })
+        Ok(Self {
+            server,
+            http: http.build().during("set up TLS")?,
+            credentials: Vec::new(),
+            device_key: None,
+        })
     }
 
     pub fn with(&self, credentials: impl IntoIterator<Item = SecretString>) -> Self {
         Self { credentials: credentials.into_iter().collect(), ..self.clone() }
+    }
+
+    /// Returns an anonymous client whose sign-ins the server attributes to one device.
+    pub fn for_signing_in(&self, device_key: String) -> Self {
+        Self { device_key: Some(device_key), ..self.with([]) }
     }
 
     /// Sends a request, and returns a successful response with its body unread.
@@ -118,6 +130,9 @@ impl Api {
             let mut request = request(&self.http, format!("{}{path}", self.server));
             if let Some(secret) = credentials.next() {
                 request = request.bearer_auth(secret.expose_secret());
+            }
+            if let Some(key) = &self.device_key {
+                request = request.header(DEVICE_HEADER, key);
             }
             let response = request.send().await.map_err(ApiError::network)?;
             match response.status().as_u16() {
@@ -184,7 +199,11 @@ impl Api {
 }
 
 pub(super) async fn parse<T: DeserializeOwned>(response: Response) -> Result<T, ApiError> {
+    if response.status() == StatusCode::NO_CONTENT {
+        return serde_json::from_value(Value::Null).map_err(|_| not_purser());
+    }
     let body = response.bytes().await.map_err(ApiError::network)?;
+
     serde_json::from_slice(&body).map_err(|_| not_purser())
 }
 

@@ -32,7 +32,9 @@ impl Client {
             (Some(token), _) => (anonymous.with([token.clone()]), anonymous.with([token])),
             (None, Some(saved)) => (
                 anonymous.with([saved.session.clone()]),
-                anonymous.with([saved.device_token, saved.session]),
+                anonymous.with(
+                    saved.recorder.map(|it| it.device_token).into_iter().chain([saved.session]),
+                ),
             ),
             (None, None) => (anonymous.clone(), anonymous),
         };

@@ -125,9 +125,12 @@ impl Client {
         };
         let contact_id =
             key.contact_id.ok_or_else(|| Error::setup("the server gave the key no contact"))?;
-        let pin = Pin { public_key, contact_id, public_key_id: key.public_key_id };
+        let pin =
+            Pin { public_key, contact_id, public_key_id: key.public_key_id, listed_account: None };
         self.home
-            .change_pins(&self.api.server, |pins| drop(pins.contacts.insert(name.clone(), pin)))
+            .change_pins(&self.api.server, |pins| drop(pins.contacts.insert(name.clone(), pin)))?;
+        self.sync_contacts().await;
+        Ok(())
     }
 
     async fn registered_keys(&self, contact: &Relationship) -> Result<Vec<Key>> {

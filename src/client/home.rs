@@ -13,7 +13,9 @@ use super::crypto::{MediaKey, PublicKey};
 use crate::error::{During, Error, Result};
 use crate::platform::config::{Origin, read_text};
 use crate::platform::files;
-use crate::types::{ContactId, IncidentId, PublicKeyId, TokenId, Username, json, reveal};
+use crate::types::{
+    AccountId, ContactId, IncidentId, PublicKeyId, TokenId, Username, json, random, reveal,
+};
 
 const RETIRED_KEYS: &str = "keys/retired";
 
@@ -25,7 +27,14 @@ pub struct SignIn {
     pub username: Username,
     #[serde(serialize_with = "reveal")]
     pub session: SecretString,
-    /// A token that can only record, so that recording still works after the session expires.
+    /// `None` if the server has evidence switched off.
+    #[serde(flatten)]
+    pub recorder: Option<DeviceToken>,
+}
+
+/// A token that can only record, so that recording still works after the session expires.
+#[derive(Serialize, Deserialize)]
+pub struct DeviceToken {
     #[serde(serialize_with = "reveal")]
     pub device_token: SecretString,
     pub device_token_id: TokenId,
@@ -44,6 +53,9 @@ pub struct Pins {
     /// The user's own public key, on a machine that does not have the private key.
     pub own: Option<PublicKey>,
     pub contacts: BTreeMap<Username, Pin>,
+    /// The highest version seen of the verified list, by the fingerprint of the key that authenticates it.
+    #[serde(default)]
+    pub list_versions: BTreeMap<String, u32>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -51,6 +63,8 @@ pub struct Pin {
     pub public_key: PublicKey,
     pub contact_id: ContactId,
     pub public_key_id: PublicKeyId,
+    /// The contact's account, once the verified list vouches for this key.
+    pub listed_account: Option<AccountId>,
 }
 
 impl Home {
@@ -74,6 +88,16 @@ impl Home {
             Some(sign_in) => save(&path, sign_in),
             None => fs::remove_file(&path).during(format!("remove {}", path.display())),
         }
+    }
+
+    /// Returns the random key by which `server` recognizes this machine from one sign-in to the next.
+    pub fn device_key(&self, server: &Origin) -> Result<String> {
+        let path = self.for_server("device", server);
+        if let Some(key) = load_if_present(&path)? {
+            return Ok(key);
+        }
+        let key = random::text::<20>();
+        save(&path, &key).map(|()| key)
     }
 
     pub fn pins(&self, server: &Origin) -> Result<Pins> {

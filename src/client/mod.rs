@@ -24,6 +24,7 @@ mod report;
 mod salvage;
 mod sharing;
 mod stream_file;
+mod verified_list;
 mod wrapped_keys;
 
 pub use self::api::{Api, ApiError};
@@ -33,7 +34,7 @@ pub use self::connection::Client;
 pub use self::crypto::{MediaKey, PublicKey};
 pub use self::device_flow::{Approval, DeviceFlow, label_with_hostname};
 pub use self::download::Source;
-pub use self::home::{Home, SignIn};
+pub use self::home::{DeviceToken, Home, SignIn};
 pub use self::own_key::OwnKey;
 pub use self::recorder::{ChunkLimits, Input, RecordingPlan};
 pub use self::report::Reporter;

@@ -15,6 +15,7 @@ pub struct Incident {
     pub client_label: Option<Label>,
     /// Set only if the incident belongs to someone else, who shared it with the caller.
     pub owner_username: Option<Username>,
+    pub started_at: Timestamp,
     pub created_at: Timestamp,
 }
 

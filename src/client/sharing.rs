@@ -7,7 +7,7 @@ use super::home::Pin;
 use super::records::{Detail, Grant};
 use super::{Api, ApiError, Client, WrappedKeys};
 use crate::error::{During, Result};
-use crate::types::{ContactId, IncidentId, Timestamp, Username};
+use crate::types::{IncidentId, Timestamp, Username};
 
 /// The default is full access that starts immediately and never expires.
 #[derive(Default)]
@@ -54,6 +54,7 @@ impl Api {
             "data_class": if options.metadata_only { "metadata" } else { "metadata_ciphertext" },
             "activation": if options.on_escalation { "on_escalation" } else { "immediate" },
             "expires_at": options.expires_at,
+            "replace": true,
         });
         self.post_for("sharing_grant", &format!("/v1/incidents/{id}/sharing-grants"), grant).await
     }
@@ -131,8 +132,8 @@ impl Client {
         name: &Username,
         options: &ShareOptions,
     ) -> Result<()> {
+        self.sync_contacts().await;
         let pin = self.current_pin(self.relationships().await?, name)?;
-        let earlier = self.api.grants(id).await?;
         let keys = if options.metadata_only { Vec::new() } else { self.media_keys(id).await? };
         let grant = self.api.grant(id, &pin, options).await?;
         for key in &keys {
@@ -143,19 +144,12 @@ impl Client {
                 )
                 .await?;
         }
-        self.revoke_grants(earlier, &[pin.contact_id]).await.map(drop)
+        Ok(())
     }
 
     /// Revokes the contact's grants on the incident, and returns how many were revoked.
     pub async fn unshare(&self, id: &IncidentId, name: &Username) -> Result<usize> {
-        self.revoke_grants(self.api.grants(id).await?, &self.contact_ids(name).await?).await
-    }
-
-    async fn revoke_grants(
-        &self,
-        mut grants: Vec<Grant>,
-        contact_ids: &[ContactId],
-    ) -> Result<usize> {
+        let (mut grants, contact_ids) = (self.api.grants(id).await?, self.contact_ids(name).await?);
         grants.retain(|grant| grant.is_live() && contact_ids.contains(&grant.contact_id));
         for grant in &grants {
             self.api

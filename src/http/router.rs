@@ -12,7 +12,7 @@ use tokio_util::task::TaskTracker;
 
 use super::pipeline::Web;
 use super::pipeline::guard::guard;
-use super::pipeline::route::Route;
+use super::pipeline::route::{Feature, Route};
 use super::surface::Surface;
 use super::{admin, dashboard, gate, oci, portal, v1, viewer, xrpc};
 use crate::app::App;
@@ -24,7 +24,7 @@ pub fn routes(listener: Listener) -> Vec<Route> {
     let surfaces = match listener {
         Listener::Public => vec![
             v1::routes(),
-            oci::routes(),
+            Feature::Registry.routes(oci::routes()),
             viewer::routes(),
             portal::routes(),
             xrpc::routes(),

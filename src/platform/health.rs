@@ -20,6 +20,7 @@ text_enum! {
         AmbiguousSetting = "ambiguous_setting",
         BlobsDamaged = "blobs_damaged",
         FileLimitLow = "file_limit_low",
+        TimersPaused = "timers_paused",
     }
 }
 

@@ -1,5 +1,6 @@
 //! The table of abilities. Each row gives the facts that the ability needs, the function that
-//! decides it and, after `for`, the one background task that has it.
+//! decides it and, after `for`, the one background task that has it. A contact-only account is denied
+//! every ability whose row does not end in `also contacts`.
 
 use super::{
     AccountFacts, Actor, BootstrapFacts, Decision, EscrowFacts, Facts, GateFacts, GrantFacts,
@@ -22,7 +23,7 @@ mod private {
 }
 
 macro_rules! abilities {
-    ($($(#[$doc:meta])* $name:ident: $facts:ty => $rules:path $(, for $task:ident)?;)*) => {
+    ($($(#[$doc:meta])* $name:ident: $facts:ty => $rules:path $(, for $task:ident)? $(, also $contacts:ident)?;)*) => {
         pub mod can {
             $($(#[$doc])* pub struct $name;)*
 
@@ -38,6 +39,7 @@ macro_rules! abilities {
 
                 fn decide(actor: &Actor, facts: &$facts, now: Timestamp) -> Decision {
                     decide_for_task(actor, &[$(Task::$task)?])
+                        .or_else(|| deny_contact_only(actor, &[$(stringify!($contacts))?]))
                         .unwrap_or_else(|| $rules(actor, facts, now))
                 }
             }
@@ -51,17 +53,22 @@ fn decide_for_task(actor: &Actor, allowed: &[Task]) -> Option<Decision> {
     Some(if allowed.contains(task) { Rule::Host } else { Rule::OutsideTask }.into())
 }
 
+/// `marker` is empty unless the ability's row ends in `also contacts`.
+fn deny_contact_only(actor: &Actor, marker: &[&str]) -> Option<Decision> {
+    (actor.is_contact_only() && marker.is_empty()).then(|| Rule::ContactOnly.into())
+}
+
 abilities! {
     /// Read the caller's own account, and sign out. A gate JWT issued to a session may do this too.
-    Identify: AccountFacts => account::identify;
+    Identify: AccountFacts => account::identify, also contacts;
     /// Verify a second factor. A session may do this while it has a pending step.
-    UseSession: AccountFacts => account::use_session;
-    EnrolFactor: AccountFacts => account::enrol_factor;
+    UseSession: AccountFacts => account::use_session, also contacts;
+    EnrolFactor: AccountFacts => account::enrol_factor, also contacts;
     /// Remove a factor, renew the recovery codes, or approve another device's sign-in. The session
     /// must have authenticated within the last ten minutes.
-    ActOnFreshProof: AccountFacts => account::act_on_fresh_proof;
+    ActOnFreshProof: AccountFacts => account::act_on_fresh_proof, also contacts;
     /// Manage the caller's own password, sessions and tokens.
-    ManageCredentials: AccountFacts => account::manage_credentials;
+    ManageCredentials: AccountFacts => account::manage_credentials, also contacts;
     /// Reset another account's password.
     ResetPassword: AccountFacts => account::reset_password;
     /// Reset another account's second factors.
@@ -73,7 +80,7 @@ abilities! {
 
     /// Have a high enough trust score for a route that requires step-up. The route's action is
     /// authorized separately, with its own ability.
-    ActSensitively: Server => trust::act_sensitively;
+    ActSensitively: Server => trust::act_sensitively, also contacts;
 
     /// Create the first admin.
     Bootstrap: BootstrapFacts => server::bootstrap;
@@ -98,8 +105,10 @@ abilities! {
     /// Write and delete records on users' ATProto servers.
     PublishRecords: Server => server::host_only, for Publishing;
 
-    /// Reach a service behind the gate.
-    PassGate: GateFacts => gate::pass;
+    /// Reach a service behind the gate. A contact-only account passes only as an anonymous caller would.
+    PassGate: GateFacts => gate::pass, also contacts;
+    /// Get a gate JWT, which other services accept without asking this policy.
+    IssueJwt: AccountFacts => account::manage_credentials;
     /// Assign and list the gate's roles, and remove any account's resource.
     ManageGate: Server => server::admin_only;
     /// Replace the key that signs gate JWTs.
@@ -109,6 +118,8 @@ abilities! {
     /// Grant roles on a resource, and release the resource.
     ManageResource: ResourceFacts => gate::manage_resource;
 
+    /// Have any reason to see the registry's pages.
+    UseRegistry: HoldFacts => hold::use_registry;
     ViewHold: HoldFacts => hold::view;
     ViewCrew: HoldFacts => hold::view_crew;
     /// Change the hold's settings, its crew and its barred list.
@@ -137,13 +148,15 @@ abilities! {
 
     OpenIncident: AccountFacts => incident::open;
     /// List the caller's own incidents and public keys.
-    BrowseEvidence: AccountFacts => incident::browse;
+    BrowseEvidence: AccountFacts => incident::browse, also contacts;
     /// List the incidents that other accounts have shared with the caller.
-    BrowseShared: AccountFacts => incident::browse_shared;
+    BrowseShared: AccountFacts => incident::browse_shared, also contacts;
     /// Manage the caller's own trusted contacts and public keys.
-    ManageContacts: AccountFacts => incident::manage_contacts;
+    ManageContacts: AccountFacts => incident::manage_contacts, also contacts;
+    /// Invite and verify trusted contacts, and set up alerts and recorders.
+    ManageSafety: AccountFacts => incident::manage_contacts;
     /// Accept, decline, revoke or replace a trusted-contact relationship.
-    ChangeRelationship: RelationshipFacts => relationship::change;
+    ChangeRelationship: RelationshipFacts => relationship::change, also contacts;
     /// Count, reassign and delete any account's incidents, without reading them.
     OperateEvidence: Server => server::admin_only;
     /// Make an account the owner of an incident that has no owner.
@@ -153,13 +166,13 @@ abilities! {
     /// Fire escalation timers, and notify owners of break-glass requests.
     SendAlerts: Server => server::host_only, for Alerting;
 
-    ReadMetadata: IncidentFacts => incident::read_metadata;
-    ReadCheckins: IncidentFacts => incident::read_checkins;
+    ReadMetadata: IncidentFacts => incident::read_metadata, also contacts;
+    ReadCheckins: IncidentFacts => incident::read_checkins, also contacts;
     /// Download finished streams.
-    ReadCiphertext: IncidentFacts => incident::read_ciphertext;
+    ReadCiphertext: IncidentFacts => incident::read_ciphertext, also contacts;
     /// Download unfinished streams, in bundles or chunk by chunk.
-    ReadUnfinished: IncidentFacts => incident::read_unfinished;
-    ReadWrappedKeys: IncidentFacts => incident::read_wrapped_keys;
+    ReadUnfinished: IncidentFacts => incident::read_unfinished, also contacts;
+    ReadWrappedKeys: IncidentFacts => incident::read_wrapped_keys, also contacts;
     /// Read an incident's notes, its viewer links, and the list of who opened it.
     ReadPrivate: IncidentFacts => incident::read_private;
     ReadGrants: IncidentFacts => incident::read_grants;

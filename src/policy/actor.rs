@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::{Assurance, Carrier, Credential, PendingStep, Principal, Rule, Scope, Scopes, Sealed};
+use super::{
+    Assurance, Carrier, Credential, PendingStep, Principal, Role, Rule, Scope, Scopes, Sealed,
+};
 use crate::types::{
     AccountId, Did, IncidentId, LinkId, RoleName, SessionId, Set, Timestamp, TokenId, Username,
 };
@@ -105,6 +107,10 @@ impl Actor {
             | Self::Viewer(_)
             | Self::Service(_) => None,
         }
+    }
+
+    pub fn is_contact_only(&self) -> bool {
+        self.own_principal().is_some_and(|principal| principal.role == Role::Contact)
     }
 
     /// Returns the actor's account, including an account that a service token or a JWT only names.

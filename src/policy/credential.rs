@@ -10,6 +10,8 @@ text_enum! {
         User = "user",
         Auditor = "auditor",
         Admin = "admin",
+        /// An account that a contact invitation created. It can see only what is shared with it.
+        Contact = "contact",
     }
 }
 

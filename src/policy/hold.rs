@@ -48,6 +48,22 @@ pub fn view(actor: &Actor, facts: &HoldFacts, _: Timestamp) -> Decision {
     }
 }
 
+/// Allows the captain, the crew, and anyone who has a repository grant.
+pub fn use_registry(
+    actor: &Actor,
+    HoldFacts { standing, .. }: &HoldFacts,
+    now: Timestamp,
+) -> Decision {
+    if let Err(rule) = actor.verified(None) {
+        return rule.into();
+    }
+    let grant = || standing.grants.iter().find(|grant| now.is_before(grant.expires_at));
+    (standing.captain_or_barred(now))
+        .or_else(|| Some(Rule::Crew.through(&standing.crew(now).next()?.id)))
+        .or_else(|| Some(Rule::Grant.through(&grant()?.id)))
+        .unwrap_or_else(|| standing.non_crew_rule(now).unwrap_or(Rule::NotCrew).into())
+}
+
 pub fn join(actor: &Actor, facts: &JoinFacts, now: Timestamp) -> Decision {
     match actor {
         Actor::Anonymous => join_by_standing(facts, now),

@@ -111,6 +111,8 @@ rules! {
         OwnReset = "own_reset",
             "an admin cannot reset their own password or factors; ask another admin, or run \
              `purser account recover` on the server";
+        ContactOnly = "contact_only",
+            "this account can only see what is shared with it; ask the server's operator for a full account";
         NotAdmin = "not_admin", "only an admin may do this";
         HostOnly = "host_only", "this is done only by a command on the server's own machine";
         OutsideTask = "outside_task", "this background task does not have that ability";

@@ -38,6 +38,20 @@ impl IncidentMode {
     }
 }
 
+text_enum! {
+    /// Whether a contact can play a recording, from the best case to the worst.
+    Playback {
+        Ready = "ready",
+        /// The contact's key is not in the owner's verified list, so only some devices encrypt for it.
+        Unlisted = "unlisted",
+        KeyChanged = "key_changed",
+        /// The recording's key was not wrapped for the contact.
+        NoKey = "no_key",
+        MetadataOnly = "metadata_only",
+        AccountInactive = "account_inactive",
+    }
+}
+
 /// A chunk's position in its stream, from 1 to 999,999. The limit comes from the six digits in a
 /// chunk's file name in an evidence bundle.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]

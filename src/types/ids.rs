@@ -7,6 +7,9 @@ use data_encoding::BASE32_NOPAD;
 
 use super::{Invalid, random, string_type};
 
+/// The header in which a program sends the random key that identifies its device.
+pub const DEVICE_HEADER: &str = "purser-device";
+
 fn has_prefix(text: &str, prefix: &str) -> bool {
     text.strip_prefix(prefix)
         .is_some_and(|rest| rest.len() == 24 && rest.bytes().all(|b| b.is_ascii_alphanumeric()))
@@ -17,6 +20,7 @@ macro_rules! ids {
         string_type!($name);
 
         impl $name {
+            #[allow(dead_code, reason = "some IDs are only ever derived from a seed")]
             pub fn generate() -> Self {
                 Self(format!("{}{}", $prefix, random::text::<15>()).into())
             }
@@ -60,6 +64,9 @@ ids! {
     SharingGrantId = "sgr_",
     WrappedKeyId = "wkey_",
     ReleaseId = "rel_",
+    DeviceId = "dev_",
+    SealedKeyId = "skey_",
+    InvitationId = "cinv_",
 }
 
 string_type! {
@@ -81,6 +88,10 @@ impl FromStr for IdSeed {
 impl IdSeed {
     pub fn incident_id(&self, owner: &AccountId) -> IncidentId {
         IncidentId(format!("inc_{}", self.derive_suffix(owner)).into())
+    }
+
+    pub fn invitation_id(&self, owner: &AccountId) -> InvitationId {
+        InvitationId(format!("cinv_{}", self.derive_suffix(owner)).into())
     }
 
     pub fn stream_id(&self, incident: &IncidentId) -> StreamId {

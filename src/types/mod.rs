@@ -12,33 +12,38 @@ pub mod json;
 mod names;
 mod page;
 pub mod pasted;
+mod profile;
 pub mod random;
 mod recipient_key;
 mod tags;
 mod terms;
 mod text;
 mod time;
+mod verified_list;
 
-pub use counted::counted;
+pub use counted::{counted, exact_span};
 pub use dids::{AtIdentifier, Did, Handle, HandlePattern, HandleStatus, is_dns_label};
 pub use digest::{Algorithm, Digest, Hasher};
 pub use email::EmailAddress;
-pub use evidence::{ChunkIndex, Custody, FileName, IncidentMode, MediaType, Sha256Hex};
+pub use evidence::{ChunkIndex, Custody, FileName, IncidentMode, MediaType, Playback, Sha256Hex};
 pub use free_text::{JsonObject, Label, Opaque, ReasonCode, Text};
 pub use ids::{
-    AccountId, BarredId, CheckinId, ChunkId, ContactId, CrewId, GrantId, IdSeed, IncidentId, JobId,
-    LinkId, MailId, PasskeyId, PublicKeyId, RelationshipId, ReleaseId, RepositoryId, ResourceId,
-    RoleGrantId, SessionId, SharingGrantId, StreamId, TokenId, UploadId, WrappedKeyId,
+    AccountId, BarredId, CheckinId, ChunkId, ContactId, CrewId, DEVICE_HEADER, DeviceId, GrantId,
+    IdSeed, IncidentId, InvitationId, JobId, LinkId, MailId, PasskeyId, PublicKeyId,
+    RelationshipId, ReleaseId, RepositoryId, ResourceId, RoleGrantId, SealedKeyId, SessionId,
+    SharingGrantId, StreamId, TokenId, UploadId, WrappedKeyId,
 };
 pub use json::reveal;
 pub use names::{NamePattern, NamespaceName, RepositoryName, Username};
 pub use page::{Cursor, Page, PageRequest, Prefix};
+pub use profile::{DisplayName, LocalTime, ZoneName};
 pub use recipient_key::{RecipientKey, WRAPPING_ALGORITHM, from_base64};
 pub use tags::{Tag, TagPatterns};
 pub use terms::{RoleName, Term, fits, likely_meant};
 pub use text::{Flag, Invalid, Set, Yes};
 pub(crate) use text::{sql_as, string_type, text_enum, text_type};
 pub use time::{Expiry, Timestamp, given};
+pub use verified_list::{ListedContact, VerifiedList};
 
 /// Returns a proptest configuration with a fixed seed, so that failures are reproducible.
 #[cfg(test)]

@@ -187,7 +187,7 @@ pub(crate) use {sql_as, string_type, text_enum, text_type};
 
 /// A boolean, stored as 0 or 1 because the driver shared by SQLite and Postgres has no boolean
 /// column type.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, ToSchema)]
 pub struct Flag(pub bool);
 
 sql_as!([] Flag, i64, |flag: &Flag| i64::from(flag.0), |number: i64| Ok(Flag(number != 0)));

@@ -2,9 +2,8 @@
 // format.
 
 import { fromBase64Url, random, toBase64Url, utf8 } from "../bytes.js";
-import { CURVE } from "./wrapping.js";
 
-/** @import { KeyPair } from "./wrapping.js" */
+/** @import { RawKey } from "./key_pair.js" */
 /** @typedef {{version: number, scheme: string, public_key: string, iterations: number, salt_b64: string, nonce_b64: string, ciphertext_b64: string}} Backup */
 
 const SCHEME = "purser-key-backup-pbkdf2-sha256-aes256gcm";
@@ -36,20 +35,19 @@ async function deriveCipher({ public_key, iterations, salt_b64, nonce_b64 }, pas
 }
 
 /**
- * Generates a key pair and returns only its encrypted backup, so a key is never used without one.
+ * @param {RawKey} key
  * @param {string} passphrase
  * @returns {Promise<Backup>}
  */
-export async function newBackup(passphrase) {
+export async function sealBackup({ publicKey, scalar }, passphrase) {
   if ([...normalized(passphrase)].length < 12) {
     throw new Error("the passphrase needs at least 12 characters");
   }
-  const pair = await crypto.subtle.generateKey(CURVE, true, ["deriveBits"]);
-  const scalar = fromBase64Url((await crypto.subtle.exportKey("jwk", pair.privateKey)).d ?? "");
+
   const header = {
     version: 1,
     scheme: SCHEME,
-    public_key: toBase64Url(await crypto.subtle.exportKey("raw", pair.publicKey)),
+    public_key: publicKey,
     iterations: ITERATIONS,
     salt_b64: toBase64Url(random(16)),
     nonce_b64: toBase64Url(random(12)),
@@ -60,15 +58,12 @@ export async function newBackup(passphrase) {
 /**
  * @param {Backup} backup
  * @param {string} passphrase
- * @returns {Promise<KeyPair>} The private key is non-extractable: scripts can use it but not read
- *   it.
+ * @returns {Promise<RawKey>}
  */
 export async function openBackup(backup, passphrase) {
   try {
     const scalar = await crypto.subtle.decrypt(...(await deriveCipher(backup, passphrase)), fromBase64Url(backup.ciphertext_b64));
-    const point = fromBase64Url(backup.public_key);
-    const jwk = { kty: "EC", crv: "P-256", d: toBase64Url(scalar), x: toBase64Url(point.slice(1, 33)), y: toBase64Url(point.slice(33)) };
-    return { publicKey: backup.public_key, privateKey: await crypto.subtle.importKey("jwk", jwk, CURVE, false, ["deriveBits"]) };
+    return { publicKey: backup.public_key, scalar: new Uint8Array(scalar) };
   } catch {
     throw new Error("the passphrase is wrong, or the backup is damaged");
   }

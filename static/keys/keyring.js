@@ -1,26 +1,32 @@
-// One account's keys in this browser: its own key pairs, and the contact keys that were verified
-// (pinned) here. Media keys are wrapped for these keys, not for ones that the server merely lists.
+// One account's own keys in this browser. A key counts as the user's only if it was created or
+// unlocked here, never because the server lists it.
 
-import { openBackup } from "../crypto/backup.js";
+import { deriveListKey } from "../crypto/contact_proofs.js";
+import { importKey } from "../crypto/key_pair.js";
 import { fingerprint, unwrap, WRAPPING_ALGORITHM } from "../crypto/wrapping.js";
-import { ApiError } from "../shared/api.js";
+import { Api } from "../shared/api.js";
+import { find } from "../shared/dom.js";
 import * as storage from "../shared/storage.js";
+import { openSealedKeys } from "./sealed_keys.js";
+import { forgetUnlockSecrets, rememberUnlockSecret, unlockSecrets } from "./unlock_secrets.js";
 
-/** @import { Api } from "../shared/api.js" */
+/** @import { Bytes } from "../bytes.js" */
 /** @import { Backup } from "../crypto/backup.js" */
 /** @import { MediaKey } from "../crypto/envelope.js" */
-/** @import { KeyPair, WrappedKey } from "../crypto/wrapping.js" */
+/** @import { RawKey } from "../crypto/key_pair.js" */
+/** @import { WrappedKey } from "../crypto/wrapping.js" */
 /**
- * @typedef {{account: string, publicKey: string, backup: Backup, privateKey?: CryptoKey}} StoredKey
- *   The key is locked while `privateKey` is absent.
+ * @typedef {object} KnownKey
+ * @property {string} account
+ * @property {string} publicKey
+ * @property {CryptoKey} [privateKey] Absent while the key is locked.
+ * @property {CryptoKey} [listKey] A recorder keeps this one while the key is locked.
+ * @property {Backup} [backup] The key file, if the key came from one.
  */
-/**
- * @typedef {{account: string, contactAccount: string, contactId: string, keyId: string, publicKey: string}} Pin
- *   A contact's key, verified in this browser. The contact's name is not stored.
- */
+/** @typedef {KnownKey & {id: string}} CurrentKey A known key that is also published. */
 /** @typedef {{public_key_id: string, public_key: string, key_state: string}} PublishedKey */
 
-export const OWN_KEYS = "/v1/account-recipient-keys";
+const OWN_KEYS = "/v1/account-recipient-keys";
 
 /**
  * Builds the request body that registers a public key, either the user's or a contact's.
@@ -31,49 +37,52 @@ export async function keyRegistrationRequest(publicKey) {
   return { wrapping_algorithm: WRAPPING_ALGORITHM, public_key: publicKey, public_key_fingerprint: await fingerprint(publicKey), key_state: "active" };
 }
 
-/**
- * Redirects to the step-up page if the request needs re-authentication. The user returns to the
- * current page afterwards.
- * @template Result
- * @param {Promise<Result>} request
- * @returns {Promise<Result>}
- */
-export function redirectOnStepUp(request) {
-  return request.catch((error) => {
-    if (error instanceof ApiError && error.code === "step_up_required") {
-      location.assign(`/account/second-factor?next=${encodeURIComponent(location.pathname)}`);
-    }
-    throw error;
-  });
-}
-
-export class Keyring {
-  /** @type {KeyPair[]} Key pairs that stay unlocked in memory until the page closes. */
-  #unlockedInMemory = [];
+/** Fires `change` when a key is unlocked or locked. */
+export class Keyring extends EventTarget {
+  /** @type {Map<string, RawKey>} The keys that were unlocked on this page, by public key. */
+  #rawKeys = new Map();
 
   /**
    * @param {string} account
    * @param {Api} api
    */
   constructor(account, api) {
+    super();
     this.account = account;
     this.api = api;
   }
 
-  /** @returns {Promise<StoredKey[]>} */
-  async storedKeys() {
-    /** @type {StoredKey[]} */
-    const stored = await storage.all("keys", this.account);
-    return stored.map((key) => ({ ...key, ...this.#unlockedInMemory.find((it) => it.publicKey === key.publicKey) }));
+  /** @returns {Promise<Keyring>} The signed-in user's keyring, unlocked if this tab has a secret for it. */
+  static async ofPage() {
+    if (!crypto.subtle) {
+      throw new Error("keys cannot be used here, because the browser requires HTTPS for encryption");
+    }
+    const keyring = new Keyring(find(document, "meta[name=account]").getAttribute("content") ?? "", Api.forSession());
+    await keyring.add(await openSealedKeys(keyring.api, unlockSecrets()));
+    return keyring;
   }
 
-  /**
-   * @returns {Promise<PublishedKey[]>} The account's active keys according to the server, oldest
-   *   first.
-   */
-  async published() {
-    const keys = await this.api.list(OWN_KEYS, "account_recipient_keys");
-    return keys.filter((key) => key.key_state === "active" && key.wrapping_algorithm === WRAPPING_ALGORITHM);
+  /** @returns {RawKey[]} The keys that can be sealed again. A key that the browser merely keeps cannot. */
+  get rawKeys() {
+    return [...this.#rawKeys.values()];
+  }
+
+  /** @returns {Promise<KnownKey[]>} */
+  async known() {
+    const unlock = async (/** @type {KnownKey} */ stored) => {
+      const raw = this.#rawKeys.get(stored.publicKey);
+      const { publicKey, privateKey } = raw ? await importKey(raw) : stored;
+      return privateKey ? { ...stored, privateKey, listKey: await deriveListKey({ publicKey, privateKey }) } : stored;
+    };
+    return Promise.all((await storage.all("keys", this.account)).map(unlock));
+  }
+
+  /** @returns {Promise<{published: PublishedKey[], current?: CurrentKey}>} `published` is oldest first. */
+  async status() {
+    const [listed, known] = await Promise.all([this.api.list(OWN_KEYS, "account_recipient_keys"), this.known()]);
+    const published = listed.filter((key) => key.key_state === "active" && key.wrapping_algorithm === WRAPPING_ALGORITHM);
+    const both = published.flatMap((it) => known.filter((key) => key.publicKey === it.public_key).map((key) => ({ ...key, id: it.public_key_id })));
+    return { published, current: both.at(-1) };
   }
 
   /**
@@ -85,27 +94,67 @@ export class Keyring {
   }
 
   /**
-   * @param {Backup} backup
-   * @param {string} passphrase
-   * @param {boolean} staysUnlocked
+   * Publishes a key, in place of the newest published one.
+   * @param {string} publicKey
    * @returns {Promise<void>}
    */
-  async add(backup, passphrase, staysUnlocked) {
-    const pair = await openBackup(backup, passphrase);
-    await storage.put("keys", { account: this.account, publicKey: pair.publicKey, backup, ...(staysUnlocked && pair) });
-    this.#unlockedInMemory.push(pair);
-    storage.requestPersistence();
+  async publish(publicKey) {
+    const newest = (await this.status()).published.at(-1);
+    if (newest?.public_key !== publicKey) {
+      await this.api.post(newest ? `${OWN_KEYS}/${newest.public_key_id}/replace` : OWN_KEYS, await keyRegistrationRequest(publicKey));
+    }
   }
 
   /**
-   * Forgets the private keys. Only their passphrase-protected backups remain.
+   * @param {RawKey[]} keys
+   * @param {{staysUnlocked?: boolean, backup?: Backup}} options
+   * @returns {Promise<void>}
+   */
+  async add(keys, { staysUnlocked, backup } = {}) {
+    for (const key of keys) {
+      this.#rawKeys.set(key.publicKey, key);
+      await this.#update(key.publicKey, { ...(backup && { backup }), ...(staysUnlocked && (await importKey(key))) });
+    }
+    if (staysUnlocked || backup) {
+      storage.requestPersistence();
+    }
+    this.dispatchEvent(new Event("change"));
+  }
+
+  /**
+   * @param {Bytes} secret A passkey's or a phrase's secret.
+   * @param {boolean} staysUnlocked
+   * @returns {Promise<boolean>} Whether the secret unlocked any key.
+   */
+  async unlock(secret, staysUnlocked) {
+    const keys = await openSealedKeys(this.api, [secret]);
+    if (keys.length) {
+      rememberUnlockSecret(secret);
+      await this.add(keys, { staysUnlocked });
+    }
+    return keys.length > 0;
+  }
+
+  /**
+   * Stores the list key, so that a recorder can check new contacts after the key is locked.
+   * @param {KnownKey} key
+   * @returns {Promise<void>}
+   */
+  keepListKey({ publicKey, listKey }) {
+    return this.#update(publicKey, { listKey });
+  }
+
+  /**
+   * Forgets the private keys, and the secrets that unlock them.
    * @returns {Promise<void>}
    */
   async lock() {
-    this.#unlockedInMemory = [];
-    for (const { account, publicKey, backup } of await this.storedKeys()) {
-      await storage.put("keys", { account, publicKey, backup });
+    forgetUnlockSecrets();
+    this.#rawKeys.clear();
+    for (const { publicKey } of await this.known()) {
+      await this.#update(publicKey, { privateKey: undefined });
     }
+    this.dispatchEvent(new Event("change"));
   }
 
   /**
@@ -116,7 +165,7 @@ export class Keyring {
   async unwrap(incidentId, wrapped) {
     /** @type {Map<string, MediaKey>} */
     const keys = new Map();
-    for (const { publicKey, privateKey } of await this.storedKeys()) {
+    for (const { publicKey, privateKey } of await this.known()) {
       for (const record of wrapped) {
         const key = privateKey && !keys.has(record.media_key_id) && (await unwrap({ publicKey, privateKey }, incidentId, record));
         if (key) {
@@ -128,10 +177,11 @@ export class Keyring {
   }
 
   /**
-   * @param {string} contactAccount
-   * @returns {Promise<Pin | undefined>}
+   * @param {string} publicKey
+   * @param {Partial<KnownKey>} change
+   * @returns {Promise<void>}
    */
-  pin(contactAccount) {
-    return storage.get("pins", this.account, contactAccount);
+  async #update(publicKey, change) {
+    await storage.put("keys", { ...(await storage.get("keys", this.account, publicKey)), ...change, account: this.account, publicKey });
   }
 }

@@ -18,6 +18,16 @@ const POLL_MS = 1500;
 const LIVE_TIMEOUT_MS = 10_000;
 const MAX_ATTEMPTS = 3;
 
+/**
+ * @param {HTMLElement} card The player card.
+ * @param {Api} api
+ * @param {MediaKey[]} keys
+ * @returns {Access}
+ */
+export function accessOf(card, api, keys) {
+  return { api, keys, incidentId: card.dataset.incident ?? "", path: card.dataset.player ?? "", onlyComplete: !!card.closest("[data-only-complete]") };
+}
+
 export class Chunks {
   #access;
   #streamId;

@@ -1,4 +1,4 @@
-// Captures audio, video and location, and emits each as a piece every few seconds.
+// Captures audio or video, and emits a piece of it every few seconds.
 
 /** @typedef {(piece: Blob) => void} OnPiece */
 
@@ -6,7 +6,6 @@
 const PIECE_MS = 2000;
 /** Smaller pieces are merged into the next: a browser may emit a header's first byte alone. */
 const MIN_PIECE_BYTES = 64;
-const POSITION_MS = 10_000;
 
 const FORMATS = {
   audio: ["audio/webm;codecs=opus", "audio/mp4"],
@@ -72,38 +71,4 @@ export function captureMedia(mediaStream, onPiece, stop) {
   recorder.start(PIECE_MS);
   stop.addEventListener("abort", () => recorder.stop());
   return new Promise((resolve) => recorder.addEventListener("stop", () => resolve(flush(1))));
-}
-
-/**
- * Emits each position as one line of JSON.
- * @param {(piece: Blob, position: {latitude: number, longitude: number, accuracy_meters: number}) => void} onPiece
- * @param {() => void} onPermissionDenied
- * @param {AbortSignal} stop
- * @returns {void}
- */
-export function capturePosition(onPiece, onPermissionDenied, stop) {
-  /** @type {GeolocationPosition | undefined} */
-  let unsent;
-  let isFirst = true;
-  const flush = () => {
-    if (unsent) {
-      const { latitude, longitude, accuracy } = unsent.coords;
-      const position = { latitude, longitude, accuracy_meters: accuracy };
-      onPiece(new Blob([`${JSON.stringify({ at: new Date(unsent.timestamp).toISOString(), ...position })}\n`]), position);
-      [unsent, isFirst] = [undefined, false];
-    }
-  };
-  const onPosition = (/** @type {GeolocationPosition} */ position) => {
-    unsent = position;
-    if (isFirst) {
-      flush();
-    }
-  };
-  const watch = navigator.geolocation.watchPosition(onPosition, (error) => error.code === error.PERMISSION_DENIED && onPermissionDenied(), { enableHighAccuracy: true });
-  const timer = setInterval(flush, POSITION_MS);
-  stop.addEventListener("abort", () => {
-    navigator.geolocation.clearWatch(watch);
-    clearInterval(timer);
-    flush();
-  });
 }

@@ -4,22 +4,25 @@ import { Api, ApiError, isTransient } from "../shared/api.js";
 import { errorMessage, find, formatDuration, setListItems, setText, showState, sleep } from "../shared/dom.js";
 import * as storage from "../shared/storage.js";
 import { mediaTypeOf, openMediaStream } from "./capture.js";
+import { choicesIn, resetChoices, saveChoices } from "./choices.js";
+import { outlookBeforeRecording, outlookWhileRecording, showOutlook } from "./outlook.js";
 import { Queue } from "./queue.js";
-import { hasChangedContact, isOutdated } from "./readiness.js";
+import { DeviceReadiness } from "./readiness.js";
 import { Session } from "./session.js";
 import { nextCheckIn } from "./timers.js";
 import { Uploader } from "./uploader.js";
 
 /** @import { Device } from "../keys/device.js" */
+/** @import { Readiness } from "./readiness.js" */
 
 const RENDER_INTERVAL_MS = 250;
 const POLL_INTERVAL_MS = 3000;
+const READINESS_INTERVAL_MS = 30_000;
 /**
  * A second tap within this time is ignored, so that an accidental double tap cannot stop a new
  * recording or start another.
  */
 const DOUBLE_TAP_MS = 800;
-const CHOICES_STORAGE_KEY = "recorder";
 
 /** @type {HTMLFormElement} */
 const form = find(document, "#recorder");
@@ -32,6 +35,8 @@ const preview = find(document, "#preview");
 let session;
 /** @type {Uploader[]} */
 let earlierUploaders = [];
+/** @type {WeakMap<Session, Readiness>} */
+const incidentReadiness = new WeakMap();
 
 /**
  * @param {"ready" | "starting" | "recording"} state
@@ -66,10 +71,11 @@ function describeUpload({ isDone, hasFailedPermanently, hasGaps, lastError, queu
  * @param {Uploader} uploader
  * @returns {string[]}
  */
-function warningsOf({ contactsWithoutKey, queue, isDone, hasFailedPermanently, lastError }) {
+function warningsOf({ contactsWithoutKey, queue, isDone, hasFailedPermanently, hasReachedServer, lastError }) {
   const advice = hasFailedPermanently ? "Press Stop, then Record, to start another." : "It is only on this device.";
   return [
     ...(queue.isLive && lastError && !isTransient(lastError) ? [`The server is refusing this recording. ${advice}`] : []),
+    ...(!queue.isLive && lastError && !hasReachedServer ? ["A recording has not reached the server, so it has alerted nobody and started no timer."] : []),
     ...(contactsWithoutKey ? [`${contactsWithoutKey} of your contacts cannot play this recording, because this device has not verified their key.`] : []),
     ...(queue.hasUnsavedData && !isDone ? ["This device’s storage is full. Unsent parts will be lost if this page closes."] : []),
   ];
@@ -90,8 +96,19 @@ function renderSession(current) {
   setText(find(document, "#sending"), describeUpload(uploader));
 }
 
+/**
+ * @param {DeviceReadiness} readiness
+ * @returns {void}
+ */
+function renderReadiness(readiness) {
+  const live = form.dataset.state === "recording" && session;
+  showOutlook(find(form, "#outlook"), live ? outlookWhileRecording(live.uploader, incidentReadiness.get(live)) : outlookBeforeRecording(readiness, choicesIn(form).mode));
+  find(document, "#outdated").hidden = !readiness.isOutdated;
+  find(document, "#tampered").hidden = !readiness.isListTampered;
+}
+
 /** @returns {void} */
-function render() {
+function renderUploads() {
   if (session) {
     renderSession(session);
   }
@@ -114,39 +131,40 @@ function render() {
  * @returns {Promise<void>} Resolves when the recording ends.
  */
 async function record(device) {
-  const choices = /** @type {Record<string, string>} */ (Object.fromEntries(new FormData(form)));
+  const choices = choicesIn(form);
   const mediaStream = await openMediaStream(choices.media === "video");
-  try {
-    if (session && !session.uploader.isDone) {
-      earlierUploaders.push(session.uploader);
-    }
-    session = await Session.begin(device, mediaStream, choices);
-    Object.assign(preview, { srcObject: mediaStream, hidden: mediaTypeOf(mediaStream) !== "video" });
-    setState("recording");
-    render();
-    await session.run();
-  } finally {
-    mediaStream.getTracks().forEach((track) => track.stop());
-    Object.assign(preview, { srcObject: null, hidden: true });
+  const earlier = session?.uploader;
+  session = await Session.begin(device, mediaStream, choices);
+  if (earlier && !earlier.isDone) {
+    earlierUploaders.push(earlier);
   }
-}
-
-/** @returns {void} */
-function rememberChoices() {
-  const saved = new URLSearchParams(localStorage.getItem(CHOICES_STORAGE_KEY) ?? "");
-  for (const [name, value] of saved) {
-    Object.assign(form.elements.namedItem(name) ?? {}, { value });
-  }
-  form.addEventListener("change", () => localStorage.setItem(CHOICES_STORAGE_KEY, new URLSearchParams(/** @type {any} */ (new FormData(form))).toString()));
+  Object.assign(preview, { srcObject: mediaStream, hidden: mediaTypeOf(mediaStream) !== "video" });
+  setState("recording");
+  await session.run().finally(() => Object.assign(preview, { srcObject: null, hidden: true }));
+  resetChoices(form);
 }
 
 /**
  * @param {Device} device
  * @returns {Promise<void>}
  */
-async function checkSetup(device) {
-  find(document, "#outdated").hidden = !(await isOutdated(device));
-  find(document, "#changed").hidden = !(await hasChangedContact(device));
+async function fetchIncidentReadiness({ token }) {
+  const current = session;
+  if (current?.uploader.queue.isLive && current.savedMs) {
+    incidentReadiness.set(current, (await Api.forDevice(token).json(`/v1/incidents/${current.uploader.queue.plan.id}/readiness`)).readiness);
+  }
+}
+
+/**
+ * Checks again whenever the page or the network comes back, and often while offline.
+ * @param {DeviceReadiness} readiness
+ * @returns {Promise<never>}
+ */
+async function keepFresh(readiness) {
+  for (;;) {
+    await readiness.refresh().catch(() => {});
+    await sleep(readiness.isOffline ? POLL_INTERVAL_MS : READINESS_INTERVAL_MS, window, "online", "offline", "visibilitychange");
+  }
 }
 
 /**
@@ -170,7 +188,9 @@ async function showTimer({ token }) {
   const dueAt = await nextCheckIn(Api.forDevice(token));
   find(document, "#timer").hidden = !dueAt;
   if (dueAt) {
-    const when = dueAt.getTime() < Date.now() ? "Overdue" : `Due by ${dueAt.toLocaleTimeString([], { timeStyle: "short" })}`;
+    const isOverdue = dueAt.getTime() < Date.now();
+    find(document, "#timer").className = isOverdue ? "card verdict denied" : "card";
+    const when = isOverdue ? "Overdue" : `Due by ${dueAt.toLocaleTimeString([], { timeStyle: "short" })}`;
     setText(find(document, "#timer p"), `${when}. Stopping the recording does not stop this timer.`);
   }
 }
@@ -198,6 +218,7 @@ async function start() {
     showState(document, device === false ? "unable" : "new");
     return;
   }
+  const readiness = new DeviceReadiness(device);
   let pressedAt = -Infinity;
   form.addEventListener("submit", async (event) => {
     event.preventDefault();
@@ -210,7 +231,7 @@ async function start() {
     } else if (form.dataset.state === "ready") {
       setText(find(document, "#problem"), "");
       setState("starting");
-      checkSetup(device);
+      readiness.refresh().catch(() => {});
       await record(device).catch((error) => setText(find(document, "#problem"), errorMessage(error)));
       setState("ready");
     }
@@ -222,12 +243,22 @@ async function start() {
     }
   });
   addEventListener("beforeunload", (event) => form.dataset.state === "recording" && event.preventDefault());
+  form.addEventListener("change", () => saveChoices(choicesIn(form)));
+  // A home screen app can resume days later, without reloading.
+  document.addEventListener("visibilitychange", () => document.hidden && form.dataset.state === "ready" && resetChoices(form));
+  resetChoices(form);
   setState("ready");
+  const render = () => {
+    renderReadiness(readiness);
+    renderUploads();
+  };
+  form.addEventListener("change", render);
   setInterval(render, RENDER_INTERVAL_MS);
-  checkSetup(device);
+  render();
+  keepFresh(readiness);
   poll(() => sendAbandonedRecordings(device));
+  poll(() => fetchIncidentReadiness(device));
   poll(() => showTimer(device));
-  rememberChoices();
 }
 
 start();

@@ -5,15 +5,16 @@ import * as storage from "../shared/storage.js";
 
 /** @import { Bytes } from "../bytes.js" */
 /** @import { WrappedKey } from "../crypto/wrapping.js" */
+/** @typedef {{keyId: string, wrapped: WrappedKey}} KeyFor */
 /**
  * @typedef {object} UploadPlan
  * @property {string} id The incident's ID.
  * @property {string} account
- * @property {object} incident The request body that creates the incident.
+ * @property {{started_at?: string, id_seed: string}} incident The request body that creates the incident.
  * @property {{id: string, seed: string, mediaType: string}[]} streams
- * @property {{keyId: string, wrapped: WrappedKey}} [own] The media key wrapped for the owner.
+ * @property {KeyFor} [own] The media key wrapped for the owner.
  *   Removed once the server has it.
- * @property {{keyId: string, wrapped: WrappedKey}[]} [contacts] The media key wrapped for each
+ * @property {KeyFor[]} [contacts] The media key wrapped for each
  *   pinned contact key. Removed once the contacts with a grant have been sent theirs.
  * @property {Record<string, number>} [counts] Each stream's chunk count, set when the recording
  *   ends.
@@ -22,6 +23,9 @@ import * as storage from "../shared/storage.js";
  */
 /** @typedef {{stream_id: string, chunk_index: number, media_type: string, started_at: string, ended_at: string, sha256_hex: string}} ChunkMetadata */
 /** @typedef {{facts: ChunkMetadata, envelope: Bytes}} Chunk */
+
+/** How many of a reloaded queue's newest chunks are searched for a position. */
+const POSITION_SEARCH_DEPTH = 30;
 
 /**
  * Tries to take a recording's Web Lock. The page that uploads a recording holds its lock, so a free
@@ -44,6 +48,8 @@ export class Queue extends EventTarget {
    */
   #unsent = new Map();
   #lastSequence = 0;
+  /** The sequence number of the newest location chunk, which is sent ahead of any backlog. */
+  #newestPosition = 0;
   /** Whether the recording is still in progress. */
   isLive = false;
   /** Whether a disk write failed, so that closing the page could lose data. */
@@ -102,6 +108,7 @@ export class Queue extends EventTarget {
       if (plan) {
         [this.plan, this.release] = [plan, release];
         this.#unsent = new Map(keys.map(([, sequence]) => [sequence, undefined]));
+        await this.#findNewestPosition();
       }
       return plan ? "taken" : "gone";
     } finally {
@@ -109,6 +116,30 @@ export class Queue extends EventTarget {
         release();
       }
     }
+  }
+
+  /** @returns {Promise<void>} */
+  async #findNewestPosition() {
+    for (const sequence of [...this.#unsent.keys()].slice(-POSITION_SEARCH_DEPTH).reverse()) {
+      if ((await this.#read(sequence))?.facts.media_type === "location") {
+        this.#newestPosition = sequence;
+        return;
+      }
+    }
+  }
+
+  /**
+   * @param {number} sequence
+   * @returns {Promise<Chunk | undefined>}
+   */
+  async #read(sequence) {
+    return this.#unsent.get(sequence) ?? storage.get("chunks", this.plan.id, sequence);
+  }
+
+  /** @returns {Promise<string | undefined>} A queue from an earlier release has only its chunks' times. */
+  async startedAt() {
+    const [oldest] = this.#unsent.keys();
+    return this.plan.incident.started_at ?? (oldest ? (await this.#read(oldest))?.facts.started_at : undefined);
   }
 
   /** @returns {number} */
@@ -148,6 +179,7 @@ export class Queue extends EventTarget {
     const sequence = ++this.#lastSequence;
     const isStored = await this.#tryWrite(storage.put("chunks", { incidentId: this.plan.id, sequence, ...chunk }));
     this.#unsent.set(sequence, isStored ? undefined : chunk);
+    this.#newestPosition = chunk.facts.media_type === "location" ? sequence : this.#newestPosition;
     this.dispatchEvent(new Event("change"));
   }
 
@@ -163,13 +195,14 @@ export class Queue extends EventTarget {
   }
 
   /**
-   * Passes the oldest chunk to `send`, and removes it from the queue only if that succeeds.
+   * Passes the newest position or else the oldest chunk to `send`, and removes it from the queue only
+   * if that succeeds.
    * @param {(chunk: Chunk) => Promise<void>} send
    * @returns {Promise<void>}
    */
   async shift(send) {
-    const [[sequence, inMemory]] = this.#unsent;
-    const chunk = inMemory ?? (await storage.get("chunks", this.plan.id, sequence));
+    const [sequence] = this.#unsent.has(this.#newestPosition) ? [this.#newestPosition] : this.#unsent.keys();
+    const chunk = await this.#read(sequence);
     if (chunk) {
       await send(chunk);
     }

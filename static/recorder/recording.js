@@ -2,29 +2,42 @@
 // and is never stored unwrapped. IDs are derived locally, so recording can start without the
 // server.
 
-import { random, sha256, toBase32, toHex, utf8 } from "../bytes.js";
+import { sha256, toHex } from "../bytes.js";
 import { newMediaKey, seal } from "../crypto/envelope.js";
 import { wrap } from "../crypto/wrapping.js";
+import { seededId } from "../shared/ids.js";
 import * as storage from "../shared/storage.js";
 import { Queue } from "./queue.js";
 
+/** @import { Pin } from "../contacts/verified_list.js" */
 /** @import { MediaKey } from "../crypto/envelope.js" */
 /** @import { Device } from "../keys/device.js" */
-/** @import { Pin } from "../keys/keyring.js" */
+/** @import { KeyFor } from "./queue.js" */
 
 /** Keeps an upload, including the envelope, under a proxy's 1 MiB body limit. */
 const MAX_CHUNK_BYTES = 1_000_000;
 
 /**
- * Generates an `id_seed`, and derives the same ID from it as the server will.
- * @param {string} prefix
- * @param {string} parent
- * @returns {Promise<{id: string, seed: string}>}
+ * @param {Pin | Device} recipient
+ * @param {string} incidentId
+ * @param {MediaKey} key
+ * @returns {Promise<KeyFor>}
  */
-async function seededId(prefix, parent) {
-  const seed = toBase32(random(20));
-  const hash = await sha256(utf8(`PurserId:v1\n${parent}\n${seed}\n`));
-  return { id: prefix + toBase32(hash).toLowerCase().slice(0, 24), seed };
+async function wrapFor({ keyId, publicKey }, incidentId, key) {
+  return { keyId, wrapped: await wrap(publicKey, incidentId, key) };
+}
+
+/**
+ * Skips any pin that is unusable, instead of failing to record.
+ * @param {string} account
+ * @param {string} incidentId
+ * @param {MediaKey} key
+ * @returns {Promise<KeyFor[]>}
+ */
+async function wrapForPins(account, incidentId, key) {
+  const pins = await storage.all("pins", account).catch(() => []);
+  const attempts = await Promise.allSettled(pins.map((pin) => wrapFor(pin, incidentId, key)));
+  return attempts.flatMap((it) => (it.status === "fulfilled" ? [it.value] : []));
 }
 
 export class Recording {
@@ -33,8 +46,9 @@ export class Recording {
   #chunkCounts = {};
   /** @type {Record<string, number>} */
   #lastPieceEndedAt = {};
-  /** A promise chain that encrypts pieces one at a time, so that they are queued in order. */
-  #encryptionChain = Promise.resolve();
+  /** Uses of the key run one at a time, so that pieces are queued in order and none meets an erased key. */
+  #keyUses = Promise.resolve();
+  #hasEnded = false;
   startedAt = Date.now();
 
   /**
@@ -48,24 +62,45 @@ export class Recording {
 
   /**
    * @param {Device} device
-   * @param {string} mode
+   * @param {object} incident Fields of the request that creates the incident.
    * @param {string[]} mediaTypes
    * @returns {Promise<Recording>}
    */
-  static async begin(device, mode, mediaTypes) {
+  static async begin(device, incident, mediaTypes) {
     const [key, { id, seed }] = [newMediaKey(), await seededId("inc_", device.account)];
-    const wrapFor = async (/** @type {Pin | Device} */ { keyId, publicKey }) => ({ keyId, wrapped: await wrap(publicKey, id, key) });
-    // Skip any contact key that is unusable, instead of failing to record.
-    const forContacts = await Promise.allSettled((await storage.all("pins", device.account).catch(() => [])).map(wrapFor));
     const queue = await Queue.create({
       id,
       account: device.account,
-      incident: { id_seed: seed, incident_mode: mode },
+      incident: { ...incident, id_seed: seed, started_at: new Date().toISOString() },
       streams: await Promise.all(mediaTypes.map(async (mediaType) => ({ ...(await seededId("str_", id)), mediaType }))),
-      own: await wrapFor(device),
-      contacts: forContacts.flatMap((it) => (it.status === "fulfilled" ? [it.value] : [])),
+      own: await wrapFor(device, id, key),
+      contacts: await wrapForPins(device.account, id, key),
     });
     return new Recording(key, queue);
+  }
+
+  /**
+   * Wraps the media key for the contacts who were pinned after the recording began. That is impossible
+   * once it has ended, because the key is then erased.
+   * @returns {Promise<void>}
+   */
+  wrapForNewContacts() {
+    return this.#inOrder(async () => {
+      const { id, account, contacts = [] } = this.queue.plan;
+      if (!this.#hasEnded) {
+        await this.queue.update({ contacts: [...contacts, ...(await wrapForPins(account, id, this.#key))] });
+      }
+    });
+  }
+
+  /**
+   * @param {() => Promise<void>} work
+   * @returns {Promise<void>}
+   */
+  #inOrder(work) {
+    const done = this.#keyUses.then(work);
+    this.#keyUses = done.catch(() => {});
+    return done;
   }
 
   /**
@@ -78,7 +113,7 @@ export class Recording {
     const from = this.#lastPieceEndedAt[streamId] ?? this.startedAt;
     const to = (this.#lastPieceEndedAt[streamId] = Math.max(from, Date.now()));
     const timeAt = (/** @type {number} */ offset) => new Date(from + (to - from) * Math.min(1, offset / piece.size)).toISOString();
-    const added = this.#encryptionChain.then(async () => {
+    return this.#inOrder(async () => {
       for (let offset = 0; offset < piece.size; offset += MAX_CHUNK_BYTES) {
         const index = (this.#chunkCounts[streamId] = (this.#chunkCounts[streamId] ?? 0) + 1);
         const plaintext = new Uint8Array(await piece.slice(offset, offset + MAX_CHUNK_BYTES).arrayBuffer());
@@ -88,8 +123,6 @@ export class Recording {
         await this.queue.push({ facts, envelope });
       }
     });
-    this.#encryptionChain = added.catch(() => {});
-    return added;
   }
 
   /**
@@ -98,8 +131,10 @@ export class Recording {
    * @returns {Promise<void>}
    */
   async end(stoppedByUser) {
-    await this.#encryptionChain;
-    this.#key.bytes.fill(0);
+    await this.#inOrder(async () => {
+      this.#hasEnded = true;
+      this.#key.bytes.fill(0);
+    });
     await this.queue.end(this.#chunkCounts, stoppedByUser);
   }
 }

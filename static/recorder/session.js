@@ -1,27 +1,26 @@
-// Runs a recording from Record to Stop: capture, upload, device check-ins and the screen wake lock.
+// Runs a recording from Record to Stop: capture, upload, device check-ins and the monitors.
 
 import { Api } from "../shared/api.js";
-import { sleep } from "../shared/dom.js";
-import { captureMedia, capturePosition, mediaTypeOf } from "./capture.js";
+import { captureMedia, mediaTypeOf } from "./capture.js";
+import { CheckIns } from "./checkins.js";
+import { keepScreenOn, monitorMicrophone, monitorVisibility } from "./monitors.js";
+import { followPosition } from "./position.js";
+import { syncOnDevice } from "./readiness.js";
 import { Recording } from "./recording.js";
 import { Uploader } from "./uploader.js";
 
 /** @import { Device } from "../keys/device.js" */
-
-const CHECKIN_MS = 30_000;
+/** @import { Choices } from "./choices.js" */
+/** @import { Warn } from "./monitors.js" */
+/** @import { Fix } from "./position.js" */
 
 export class Session {
   #recording;
   #mediaStream;
-  #choices;
-  #api;
+  #checkIns;
   #stopping = new AbortController();
-  /** @type {Set<string>} */
-  #warnings = new Set();
-  /**
-   * @type {object | undefined} The latest position, set only if the user lets the server read it.
-   */
-  #position;
+  /** @type {Map<string, string>} The current warning on each subject. */
+  #warnings = new Map();
   /** @type {number | undefined} */
   #endedAt;
   /** How much of the recording the server has confirmed, in milliseconds. */
@@ -30,29 +29,37 @@ export class Session {
   /**
    * @param {Recording} recording
    * @param {MediaStream} mediaStream
-   * @param {Record<string, string>} choices
-   * @param {Api} api
+   * @param {Choices} choices
+   * @param {Device} device
    */
-  constructor(recording, mediaStream, choices, api) {
+  constructor(recording, mediaStream, choices, device) {
+    const api = Api.forDevice(device.token);
     this.#recording = recording;
     this.#mediaStream = mediaStream;
-    this.#choices = choices;
-    this.#api = api;
+    this.#checkIns = new CheckIns(api, recording.queue.plan.id);
+    this.choices = choices;
     this.uploader = new Uploader(recording.queue, api);
     this.uploader.onSaved = ({ media_type, ended_at }) => {
       this.savedMs = media_type === "location" ? this.savedMs : Date.parse(ended_at) - recording.startedAt;
     };
+    this.uploader.onUnknownContact = () => syncOnDevice(device).then(() => recording.wrapForNewContacts());
   }
 
   /**
+   * Takes over `mediaStream`, and closes it when the recording ends or cannot begin.
    * @param {Device} device
    * @param {MediaStream} mediaStream
-   * @param {Record<string, string>} choices The values of the recorder form.
+   * @param {Choices} choices
    * @returns {Promise<Session>}
    */
   static async begin(device, mediaStream, choices) {
-    const recording = await Recording.begin(device, choices.mode, [mediaTypeOf(mediaStream), "location"]);
-    return new Session(recording, mediaStream, choices, Api.forDevice(device.token));
+    try {
+      const incident = { incident_mode: choices.mode, practice: choices.isPractice };
+      return new Session(await Recording.begin(device, incident, [mediaTypeOf(mediaStream), "location"]), mediaStream, choices, device);
+    } catch (error) {
+      mediaStream.getTracks().forEach((track) => track.stop());
+      throw error;
+    }
   }
 
   /** @returns {number} */
@@ -62,7 +69,7 @@ export class Session {
 
   /** @returns {string[]} */
   warnings() {
-    return [...this.#warnings];
+    return [...this.#warnings.values()].filter(Boolean);
   }
 
   /** @returns {void} */
@@ -82,12 +89,21 @@ export class Session {
       stoppedByUser = signal.aborted;
     } finally {
       this.stop();
+      this.#mediaStream.getTracks().forEach((track) => track.stop());
       this.#endedAt = Date.now();
       if (!stoppedByUser) {
-        this.#warnings.add("The browser ended the recording. Press Record to start another.");
+        this.#warnAbout("end")("The browser ended the recording. Press Record to start another.");
       }
       await this.#recording.end(stoppedByUser);
     }
+  }
+
+  /**
+   * @param {string} subject
+   * @returns {Warn}
+   */
+  #warnAbout(subject) {
+    return (warning) => void this.#warnings.set(subject, warning);
   }
 
   /**
@@ -96,7 +112,18 @@ export class Session {
    * @returns {void}
    */
   #add(mediaType, piece) {
-    this.#recording.add(mediaType, piece).catch(() => this.#warnings.add("A part could not be encrypted, so the recording has a gap."));
+    this.#recording.add(mediaType, piece).catch(() => this.#warnAbout("encryption")("A part could not be encrypted, so the recording has a gap."));
+  }
+
+  /**
+   * @param {Fix} fix
+   * @returns {void}
+   */
+  #addFix(fix) {
+    this.#add("location", new Blob([`${JSON.stringify(fix)}\n`]));
+    if (this.choices.location === "readable") {
+      this.#checkIns.report(fix);
+    }
   }
 
   /**
@@ -104,62 +131,15 @@ export class Session {
    * @returns {void}
    */
   #startBackgroundTasks(signal) {
-    const { media, location } = this.#choices;
-    if (media !== mediaTypeOf(this.#mediaStream)) {
-      this.#warnings.add("The camera could not be used, so this is sound only.");
+    if (this.choices.media !== mediaTypeOf(this.#mediaStream)) {
+      this.#warnAbout("camera")("The camera could not be used, so this is sound only.");
     }
-    if (location !== "off") {
-      const onPiece = (/** @type {Blob} */ piece, /** @type {object} */ position) => {
-        this.#add("location", piece);
-        this.#position = location === "readable" ? position : undefined;
-      };
-      capturePosition(onPiece, () => this.#warnings.add("Location is blocked for this site, so none is recorded."), signal);
+    if (this.choices.location !== "off") {
+      followPosition((fix) => this.#addFix(fix), this.#warnAbout("position"), signal);
     }
-    const onVisibility = () => {
-      if (document.hidden) {
-        this.#warnings.add("This page was in the background for a while, and may not have recorded during that time.");
-      } else {
-        this.#holdWakeLock(signal);
-      }
-    };
-    document.addEventListener("visibilitychange", onVisibility, { signal });
-    this.#holdWakeLock(signal);
-    this.#sendCheckIns(signal);
-  }
-
-  /**
-   * Holds a screen wake lock. Browsers release the lock whenever the page is hidden.
-   * @param {AbortSignal} signal
-   * @returns {Promise<void>}
-   */
-  async #holdWakeLock(signal) {
-    try {
-      const lock = await navigator.wakeLock.request("screen");
-      await (signal.aborted || new Promise((resolve) => signal.addEventListener("abort", resolve)));
-      await lock.release();
-    } catch {
-      this.#warnings.add("This browser cannot keep the screen on. Touch it now and then.");
-    }
-  }
-
-  /**
-   * Sends device check-ins, which show that the device is online but never that its owner is safe.
-   * A failed check-in is not queued, because a stale one is useless.
-   * @param {AbortSignal} signal
-   * @returns {Promise<void>}
-   */
-  async #sendCheckIns(signal) {
-    const { getBattery, connection } = /** @type {any} */ (navigator);
-    const battery = await getBattery?.call(navigator).catch(() => undefined);
-    let [sentAt, hadPosition] = [-Infinity, false];
-    while (!signal.aborted) {
-      const hasPosition = !!this.#position;
-      if (this.uploader.isOpen && (performance.now() - sentAt >= CHECKIN_MS || hasPosition !== hadPosition)) {
-        const checkin = { device_battery_percent: battery && battery.level * 100, device_network: connection?.type, ...this.#position };
-        [sentAt, hadPosition] = [performance.now(), hasPosition];
-        await this.#api.post(`/v1/incidents/${this.#recording.queue.plan.id}/checkins`, checkin).catch(() => {});
-      }
-      await sleep(1000);
-    }
+    monitorMicrophone(this.#mediaStream, this.#warnAbout("microphone"), signal);
+    monitorVisibility(this.#warnAbout("visibility"), signal);
+    keepScreenOn(this.#warnAbout("screen"), signal);
+    this.uploader.beforeClose = this.#checkIns.run(this.uploader, signal);
   }
 }

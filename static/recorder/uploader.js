@@ -28,7 +28,9 @@ export class Uploader {
   #path;
   /** @type {Set<string>} */
   #openStreams = new Set();
-  isOpen = false;
+  #isOpen = false;
+  /** Whether the server has the incident. Until then nobody is alerted, and no timer runs. */
+  hasReachedServer;
   isDone = false;
   /** Whether the server is missing chunks that this device does not have either. */
   hasGaps = false;
@@ -38,6 +40,10 @@ export class Uploader {
   lastError;
   /** @type {(facts: ChunkMetadata) => void} Called when the server confirms a chunk's hash. */
   onSaved = () => {};
+  /** @type {() => Promise<void>} A chance to add to the plan's contacts, if a grant names a key that it lacks. */
+  onUnknownContact = async () => {};
+  /** The incident is not closed until this resolves. */
+  beforeClose = Promise.resolve();
 
   /**
    * @param {Queue} queue
@@ -46,6 +52,7 @@ export class Uploader {
   constructor(queue, api) {
     this.queue = queue;
     this.#api = api;
+    this.hasReachedServer = !queue.plan.contacts;
     this.#path = `/v1/incidents/${queue.plan.id}`;
   }
 
@@ -88,7 +95,7 @@ export class Uploader {
    */
   async sendAll() {
     const { queue } = this;
-    if (!this.isOpen) {
+    if (!this.#isOpen) {
       await this.#open();
     }
     while (queue.isLive || queue.length) {
@@ -107,25 +114,37 @@ export class Uploader {
   /** @returns {Promise<void>} */
   async #open() {
     const { plan } = this.queue;
-    const { incident_id } = await this.#api.post("/v1/incidents", plan.incident);
+    const { incident_id } = await this.#api.post("/v1/incidents", { ...plan.incident, started_at: await this.queue.startedAt() });
     if (incident_id !== plan.id) {
       throw new Error("the server opened a different incident from the one that this recording is encrypted for");
     }
+    this.hasReachedServer = true;
     await this.#storeOwnKey();
     if (plan.contacts) {
-      const grants = await this.#api.list(`${this.#path}/sharing-grants`, "sharing_grants");
-      let contactsWithoutKey = 0;
-      for (const grant of grants.filter((it) => ["active", "dormant"].includes(it.grant_state) && it.data_class !== "metadata")) {
-        const contactKey = plan.contacts.find((it) => it.keyId === grant.contact_public_key_id);
-        contactsWithoutKey += Number(!contactKey || !(await this.#storeWrappedKey(contactKey.wrapped, { grant_id: grant.grant_id })));
-      }
-      this.contactsWithoutKey = contactsWithoutKey;
-      if (grants.some((it) => it.grant_state === "dormant")) {
-        watchTimer(plan.id);
-      }
-      await this.queue.update({ contacts: undefined });
+      await this.#storeContactKeys();
     }
-    this.isOpen = true;
+    this.#isOpen = true;
+  }
+
+  /** @returns {Promise<void>} */
+  async #storeContactKeys() {
+    const { plan } = this.queue;
+    const all = await this.#api.list(`${this.#path}/sharing-grants`, "sharing_grants");
+    const grants = all.filter((it) => ["active", "dormant"].includes(it.grant_state) && it.data_class !== "metadata");
+    const keyFor = (/** @type {any} */ grant) => plan.contacts?.find((it) => it.keyId === grant.contact_public_key_id);
+    if (!grants.every(keyFor)) {
+      await this.onUnknownContact().catch(() => {});
+    }
+    let contactsWithoutKey = 0;
+    for (const grant of grants) {
+      const key = keyFor(grant);
+      contactsWithoutKey += Number(!key || !(await this.#storeWrappedKey(key.wrapped, { grant_id: grant.grant_id })));
+    }
+    this.contactsWithoutKey = contactsWithoutKey;
+    if (all.some((it) => it.grant_state === "dormant")) {
+      watchTimer(plan.id);
+    }
+    await this.queue.update({ contacts: undefined });
   }
 
   /** @returns {Promise<void>} */
@@ -179,6 +198,7 @@ export class Uploader {
         await isAccepted(this.#api.post(`${path}/fail`, { failure_reason: "interrupted" }));
       }
     }
+    await this.beforeClose;
     if (plan.closes) {
       await this.#api.post(`${this.#path}/close`);
     }

@@ -33,6 +33,27 @@ export function isTransient(error) {
   return error instanceof ApiError && error.isTransient;
 }
 
+/**
+ * Redirects to the step-up page if the request needs re-authentication. The user returns to the
+ * current page afterwards.
+ * @template Result
+ * @param {Promise<Result>} request
+ * @returns {Promise<Result>}
+ */
+export function redirectOnStepUp(request) {
+  return request.catch((error) => {
+    if (error instanceof ApiError && error.code === "step_up_required") {
+      location.assign(`/account/second-factor?next=${encodeURIComponent(location.pathname)}`);
+    }
+    throw error;
+  });
+}
+
+/** @returns {string} */
+export function csrfToken() {
+  return document.querySelector("[name=csrf_token]")?.getAttribute("value") ?? "";
+}
+
 /** @returns {ApiError} */
 function unreachableError() {
   return new ApiError(0, "", "the server cannot be reached");
@@ -53,8 +74,7 @@ export class Api {
 
   /** @returns {Api} */
   static forSession() {
-    const token = document.querySelector("[name=csrf_token]")?.getAttribute("value") ?? "";
-    return new Api({ "x-csrf-token": token }, "same-origin");
+    return new Api({ "x-csrf-token": csrfToken() }, "same-origin");
   }
 
   /**

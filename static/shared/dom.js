@@ -87,7 +87,7 @@ export function errorMessage(error) {
 /**
  * Runs a form's action unless one is already running, and shows any error in the form.
  * @param {HTMLFormElement} form
- * @param {() => Promise<void>} work
+ * @param {(fields: FormData) => Promise<unknown>} work
  * @returns {Promise<void>}
  */
 export async function runFormAction(form, work) {
@@ -97,13 +97,13 @@ export async function runFormAction(form, work) {
   const problem = find(form, ".problem");
   setText(problem, "");
   form.ariaBusy = "true";
-  await work().catch((error) => setText(problem, errorMessage(error)));
+  await work(new FormData(form)).catch((error) => setText(problem, errorMessage(error)));
   form.ariaBusy = null;
 }
 
 /**
  * @param {HTMLFormElement} form
- * @param {() => Promise<void>} work
+ * @param {(fields: FormData) => Promise<unknown>} work
  * @param {(event: SubmitEvent) => boolean} isScripted If this returns false, the browser submits
  *   the form normally.
  * @returns {void}
@@ -115,6 +115,35 @@ export function onSubmit(form, work, isScripted = () => true) {
       runFormAction(form, work);
     }
   });
+}
+
+/**
+ * @template Result
+ * @param {HTMLFormElement} form
+ * @param {(fields: FormData) => Promise<Result>} work
+ * @returns {Promise<Result>} Resolves once a submission succeeds. The user can retry until then.
+ */
+export function submission(form, work) {
+  return new Promise((resolve) => onSubmit(form, (fields) => work(fields).then(resolve)));
+}
+
+/**
+ * @param {string} className
+ * @param {string} role
+ * @param {string} textContent
+ * @returns {void}
+ */
+function prependMessage(className, role, textContent) {
+  find(document, "main").prepend(Object.assign(document.createElement("p"), { className, role, textContent }));
+  scrollTo(0, 0);
+}
+
+/**
+ * @param {unknown} error
+ * @returns {void}
+ */
+export function showPageError(error) {
+  prependMessage("problem sentence", "alert", errorMessage(error));
 }
 
 /**
@@ -131,8 +160,7 @@ export function showSavedNotice() {
   const notice = sessionStorage.getItem(NOTICE_STORAGE_KEY);
   sessionStorage.removeItem(NOTICE_STORAGE_KEY);
   if (notice) {
-    find(document, "main").prepend(Object.assign(document.createElement("p"), { className: "notice", role: "status", textContent: notice }));
-    scrollTo(0, 0);
+    prependMessage("notice", "status", notice);
   }
 }
 

@@ -1,5 +1,7 @@
 // Auto-refresh: periodically fetches the server-rendered page again, and replaces the
-// `data-refresh` elements that have changed.
+// `data-refresh` elements that have changed. The document then fires `refreshed`.
+
+import { showLocalTimes } from "./local_time.js";
 
 const REFRESH_MS = 5000;
 const REQUEST_TIMEOUT_MS = 15000;
@@ -21,11 +23,8 @@ function replaceChanged(fresh) {
   }
 }
 
-/**
- * @param {(page: Document) => void} prepare
- * @returns {Promise<void>}
- */
-async function refresh(prepare) {
+/** @returns {Promise<void>} */
+async function refresh() {
   const response = await fetch(location.pathname, {
     headers: { accept: "text/html" },
     signal: AbortSignal.timeout(REQUEST_TIMEOUT_MS),
@@ -40,17 +39,15 @@ async function refresh(prepare) {
   if (!response.ok || !fresh.getElementById("status")) {
     throw new Error(`the server responded with ${response.status}`);
   }
-  prepare(fresh);
+  showLocalTimes(fresh);
   replaceChanged(fresh);
+  document.dispatchEvent(new Event("refreshed"));
 }
 
-/**
- * @param {(page: Document) => void} prepare Called with each fetched page before it is shown.
- * @returns {void}
- */
-export function startAutoRefresh(prepare = () => {}) {
+/** @returns {void} */
+export function startAutoRefresh() {
   setTimeout(async () => {
-    await refresh(prepare).catch(() => document.getElementById("offline")?.removeAttribute("hidden"));
-    startAutoRefresh(prepare);
+    await refresh().catch(() => document.getElementById("offline")?.removeAttribute("hidden"));
+    startAutoRefresh();
   }, REFRESH_MS);
 }

@@ -43,7 +43,12 @@ impl Command {
         match self {
             Self::Create { username, scopes, label, expires, json } => {
                 let expires_at = expires.map(|expires| expires.from(host.context.now()));
-                let new = NewToken { label, scopes: scopes.into_iter().collect(), expires_at };
+                let new = NewToken {
+                    label,
+                    scopes: scopes.into_iter().collect(),
+                    expires_at,
+                    on_device: false,
+                };
                 let minted =
                     host.identity.mint_token(&host.permit_on(&username).await?, new).await?;
                 if json {

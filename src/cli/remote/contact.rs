@@ -108,9 +108,7 @@ impl Contact {
                 connect()?
                     .verify_contact(&username, |key| confirm(&username, key, fingerprint))
                     .await?;
-                say(format!(
-                    "{username}'s key is verified; you can share with them from this machine"
-                ))
+                say(format!("{username}'s key is verified; you can now share with them"))
             }
             Command::Revoke { username } => {
                 connect()?.revoke_contact(&username).await?;
@@ -158,6 +156,7 @@ fn confirm(name: &Username, key: &PublicKey, given: Option<String>) -> Result<()
 }
 
 async fn list(client: &Client, listing: &Listing) -> Result<()> {
+    client.sync_contacts().await;
     let pins = client.home.pins(&client.api.server)?.contacts;
     let row = |it: Relationship| {
         let key = match pins.get(&it.recipient_username) {

@@ -163,19 +163,16 @@ fn list(home: &Home) -> Result<()> {
 }
 
 /// Removes the login for `host`, and uses the saved sign-in to revoke the tokens that the helper
-/// created. Prints a warning for each token that cannot be revoked.
+/// created. Prints a warning if they cannot be revoked.
 pub(super) async fn forget(home: &Home, host: &str) -> Result<()> {
     let sign_in = home.sign_in()?.filter(|it| it.server.authority() == host);
-    for id in Logins::load(home)?.forget(host)? {
-        let revoked = match &sign_in {
-            Some(sign_in) => sign_in.api()?.revoke_token(&id).await.is_ok(),
-            None => false,
-        };
-        if !revoked {
-            note(format!(
-                "purser: the token {id} is forgotten but not revoked; do that in the portal"
-            ));
-        }
+    let Some(login) = Logins::load(home)?.set(host, None)? else { return Ok(()) };
+    let revoked = match &sign_in {
+        Some(sign_in) => login.revoke(&sign_in.api()?).await.is_ok(),
+        None => false,
+    };
+    if let Some(id) = login.token_id.filter(|_| !revoked) {
+        note(format!("purser: the token {id} is forgotten but not revoked; do that in the portal"));
     }
     Ok(())
 }

@@ -13,7 +13,7 @@ use crate::cli::terminal::{Expires, Listing, ask, note, say};
 use crate::client::{Client, ShareOptions, records};
 use crate::error::{Error, Result};
 use crate::platform::clock::SystemClock;
-use crate::types::{Expiry, IncidentId, Label, LinkId, Timestamp, Username};
+use crate::types::{DisplayName, Expiry, IncidentId, Label, LinkId, Timestamp, Username};
 
 const DOWNLOADS_REMAIN: &str = "what was already downloaded cannot be taken back";
 
@@ -87,14 +87,17 @@ struct Link {
     /// A note of who the link is for
     #[arg(long)]
     label: Option<Label>,
+    /// The name that the link's page calls you by. Without it, the page says "Someone"
+    #[arg(long)]
+    name: Option<DisplayName>,
     /// Let the link download unfinished recordings
     #[arg(long)]
     live: bool,
-    /// Put the key in the link, so that whoever has it can decrypt
+    /// Put the key in the link, so that whoever has it can decrypt. Implies --live
     #[arg(long)]
     with_key: bool,
     /// Revoke the link with this ID instead
-    #[arg(long, value_name = "LINK_ID", conflicts_with_all = ["expires", "label", "live", "with_key"])]
+    #[arg(long, value_name = "LINK_ID", conflicts_with_all = ["expires", "label", "name", "live", "with_key"])]
     revoke: Option<LinkId>,
 }
 
@@ -168,13 +171,13 @@ async fn list(client: &Client, listing: &Listing) -> Result<()> {
         Err(error) if error.status == Some(403) => {}
         shared => incidents.extend(shared?),
     }
-    incidents.sort_by_key(|incident| std::cmp::Reverse(incident.created_at));
+    incidents.sort_by_key(|incident| std::cmp::Reverse(incident.started_at));
     let cells = |it: &records::Incident| {
         let (owner, label) =
             (it.owner_username.as_deref().unwrap_or("you"), it.client_label.as_deref());
         [
             &it.id,
-            &*it.created_at.to_second().to_string(),
+            &*it.started_at.to_second().to_string(),
             owner,
             &it.status,
             label.unwrap_or_default(),
@@ -200,7 +203,7 @@ impl Link {
             url: SecretString,
         }
 
-        let Self { id, label, live, .. } = &self;
+        let (Self { id, label, name, .. }, live) = (&self, self.live || self.with_key);
         if let Some(link_id) = &self.revoke {
             client
                 .api
@@ -213,15 +216,13 @@ impl Link {
             false => String::new(),
         };
         let expires_at = self.expires.from(now());
-        let new = json!({"label": label, "live": live, "expires_at": expires_at});
+        let new =
+            json!({"label": label, "shown_name": name, "live": live, "expires_at": expires_at});
         let CreatedLink { token_id, url } =
             client.api.post(&format!("/v1/incidents/{id}/incident-tokens"), new).await?;
         let verb = if self.with_key { "decrypt" } else { "download, encrypted," };
-        let which = if *live {
-            "the recordings as they arrive"
-        } else {
-            "finished recordings (see --live)"
-        };
+        let which =
+            if live { "the recordings as they arrive" } else { "finished recordings (see --live)" };
         note(format!(
             "created {token_id}, expires {}; whoever has it can see the last location and {verb} {which}",
             Expiry::from(expires_at)

@@ -8,7 +8,9 @@ use serde_json::{Value, json};
 use super::{Remote, credential_helper};
 use crate::cli::terminal::{ask, ask_secret, note, say};
 use crate::client::docker::{DockerConfig, Logins};
-use crate::client::{Api, Approval, Client, DeviceFlow, Home, KeySet, SignIn, label_with_hostname};
+use crate::client::{
+    Api, Approval, Client, DeviceFlow, DeviceToken, Home, KeySet, SignIn, label_with_hostname,
+};
 use crate::error::{Error, Result};
 use crate::types::{Label, TokenId, Username};
 
@@ -34,6 +36,17 @@ struct Session {
 #[derive(Deserialize)]
 struct Account {
     second_factor_setup_state: String,
+}
+
+#[derive(Deserialize)]
+struct OwnAccount {
+    features: Features,
+}
+
+#[derive(Deserialize)]
+struct Features {
+    evidence: bool,
+    registry: bool,
 }
 
 #[derive(Deserialize)]
@@ -63,9 +76,10 @@ impl Login {
                 "{server} does not answer as Purser's public listener does: {error}"
             ))
         })?;
+        let anonymous = api.for_signing_in(home.device_key(&server)?);
         let (username, session) = match self.username {
-            Some(username) => by_password(&api.with([]), username).await?,
-            None => by_approval(&api.with([])).await?,
+            Some(username) => by_password(&anonymous, username).await?,
+            None => by_approval(&anonymous).await?,
         };
         let api = api.with([session.clone()]);
 
@@ -73,12 +87,19 @@ impl Login {
         if earlier.take_if(|it| it.username != username).is_some() {
             credential_helper::forget(&home, server.authority()).await?;
         }
-        let CreatedToken { token: device_token, token_id: device_token_id } =
-            device_token(&api, earlier).await?;
+        let OwnAccount { features } = api.get("/v1/account").await?;
+        let earlier = earlier.and_then(|it| it.recorder);
+        let recorder = match features.evidence {
+            true => Some(device_token(&api, earlier).await?),
+            false => earlier,
+        };
         server_keys.remember(&home, &api)?;
-        let sign_in = SignIn { server, username, session, device_token, device_token_id };
+        let sign_in = SignIn { server, username, session, recorder };
         home.save_sign_in(Some(&sign_in))?;
-        if DockerConfig::load().is_ok_and(|docker| docker.uses_helper(sign_in.server.authority())) {
+        if features.registry
+            && DockerConfig::load()
+                .is_ok_and(|docker| docker.uses_helper(sign_in.server.authority()))
+        {
             Logins::load(&home)?.renew(&sign_in).await?;
         }
         say(format!("signed in to {} as {}", sign_in.server, sign_in.username))
@@ -133,16 +154,20 @@ async fn complete_second_factor(api: &Api, session: &Session) -> Result<()> {
 /// Returns this machine's capture token. An existing token that still works is reused, because a
 /// recording may be using it. The token never expires, so it cannot lapse unnoticed and then fail
 /// in an emergency.
-async fn device_token(api: &Api, earlier: Option<SignIn>) -> Result<CreatedToken> {
-    if let Some(SignIn { device_token, device_token_id, .. }) = earlier
-        && api.with([device_token.clone()]).get::<Value>("/v1/incidents?limit=1").await.is_ok()
+async fn device_token(api: &Api, earlier: Option<DeviceToken>) -> Result<DeviceToken> {
+    if let Some(earlier) = earlier
+        && api
+            .with([earlier.device_token.clone()])
+            .get::<Value>("/v1/incidents?limit=1")
+            .await
+            .is_ok()
     {
-        return Ok(CreatedToken { token: device_token, token_id: device_token_id });
+        return Ok(earlier);
     }
-    let new = json!({"label": label_with_hostname("Recorder"), "scopes": ["incidents:capture"], "expires_at": null});
-    let minted = api.post("/v1/account/tokens", new).await?;
+    let new = json!({"label": label_with_hostname("Recorder"), "scopes": ["incidents:capture"], "expires_at": null, "on_device": true});
+    let CreatedToken { token, token_id } = api.post("/v1/account/tokens", new).await?;
     note("This machine also gets a token that can only record, and lasts until `purser logout`.");
-    Ok(minted)
+    Ok(DeviceToken { device_token: token, device_token_id: token_id })
 }
 
 pub async fn logout() -> Result<()> {
@@ -150,18 +175,21 @@ pub async fn logout() -> Result<()> {
     let saved = home.sign_in()?.ok_or_else(|| Error::setup("you are not signed in"))?;
     // Delete the local credentials first, because the user may be offline and in a hurry.
     home.save_sign_in(None)?;
-    let docker = Logins::load(&home)?.forget(saved.server.authority())?;
+    let docker = Logins::load(&home)?.set(saved.server.authority(), None)?;
     let api = saved.api()?;
     let revoked = async {
-        for id in docker.iter().chain([&saved.device_token_id]) {
-            api.revoke_token(id).await?;
+        if let Some(recorder) = &saved.recorder {
+            api.revoke_secret(&recorder.device_token).await?;
         }
-        api.post::<Value>("/v1/auth/logout", json!({})).await
+        if let Some(docker) = &docker {
+            docker.revoke(&api).await?;
+        }
+        api.revoke_secret(&saved.session).await
     };
     revoked.await.map_err(|error| {
         Error::setup(format!(
             "signed out, but the server did not revoke this machine's tokens ({error}); \
-             do that at {}/account/tokens",
+             remove this machine at {}/account/devices",
             saved.server
         ))
     })?;

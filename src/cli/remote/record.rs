@@ -82,6 +82,8 @@ impl Record {
             label,
             mode,
             id_seed: Some(random::text::<20>()),
+            started_at: Some(SystemClock::shared().now()),
+            is_file: !input.is_live,
             share_with: share,
             close,
         };

@@ -55,7 +55,7 @@ fn print(
         "{} is {}, opened {}{owner}",
         incident.id,
         incident.status,
-        incident.created_at.to_second()
+        incident.started_at.to_second()
     ))?;
     incident.client_label.iter().try_for_each(say)?;
     escalation.iter().try_for_each(say)?;
@@ -67,7 +67,8 @@ fn print(
             let gaps = if missing > 0 { format!(", {missing} missing") } else { String::new() };
             let chunks = counted(it.chunk_count, "chunk");
             let size = ByteSize(it.total_bytes).display().si();
-            format!("{} {}: {}, {chunks}{gaps}, {size}", it.media_type, it.id, it.status)
+            let status = if &*it.status == "failed" { "interrupted" } else { &it.status };
+            format!("{} {}: {status}, {chunks}{gaps}, {size}", it.media_type, it.id)
         }),
     )?;
     let pins = client.home.pins(&client.api.server)?.contacts;

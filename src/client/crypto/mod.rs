@@ -1,8 +1,9 @@
-//! The formats of `docs/safety/formats.md`: the chunk envelope, key files and backups, and key
-//! wrapping.
+//! The formats of `docs/safety/formats.md`: the chunk envelope, key files and backups, key
+//! wrapping, and the verified list's MACs.
 
 mod backup;
 mod envelope;
+mod list_key;
 mod media_key;
 mod wrapping;
 
@@ -10,6 +11,7 @@ use data_encoding::BASE64URL_NOPAD;
 
 pub use self::backup::Backup;
 pub use self::envelope::{Binding, OVERHEAD};
+pub use self::list_key::ListKey;
 pub use self::media_key::MediaKey;
 pub use self::wrapping::PrivateKey;
 use crate::types::from_base64 as decode;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use secrecy::SecretString;
+use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -79,26 +79,33 @@ impl Logins {
         {
             return Ok(());
         }
-        let new = json!({"label": label_with_hostname("Docker"), "scopes": ["repository:*:pull,push,delete"]});
+        let new = json!({"label": label_with_hostname("Docker"), "scopes": ["repository:*:pull,push,delete"], "on_device": true});
         let minted = api.post("/v1/account/tokens", new).await?;
         let replaced = self.by_host.get(host).and_then(|earlier| earlier.token_id.clone());
         let login = RegistryLogin { username: sign_in.username.to_string(), replaced, ..minted };
         self.set(host, Some(login)).map(drop)
     }
+}
 
-    /// Removes the login for `host`, and returns the IDs of the tokens that the helper created.
-    pub fn forget(&mut self, host: &str) -> Result<Vec<TokenId>> {
-        let earlier = self.set(host, None)?;
-        Ok(earlier.into_iter().flat_map(|it| [it.token_id, it.replaced]).flatten().collect())
+impl RegistryLogin {
+    /// Revokes the tokens that the helper created. The replaced one takes a session, because only its ID
+    /// is kept. It is close to expiry, so a session that has ended is no error.
+    pub async fn revoke(&self, api: &Api) -> Result<(), ApiError> {
+        if self.token_id.is_some() {
+            api.revoke_secret(&self.token).await?;
+        }
+        let Some(id) = &self.replaced else { return Ok(()) };
+        match api.delete(&format!("/v1/account/tokens/{id}")).await {
+            Err(ApiError { status: Some(401 | 404), .. }) => Ok(()),
+            answer => answer,
+        }
     }
 }
 
 impl Api {
-    /// Revokes an access token. Succeeds if the token does not exist.
-    pub async fn revoke_token(&self, id: &TokenId) -> Result<(), ApiError> {
-        match self.delete(&format!("/v1/account/tokens/{id}")).await {
-            Err(ApiError { status: Some(404), .. }) => Ok(()),
-            answer => answer,
-        }
+    /// Revokes a session or a token. It needs no other credential, and succeeds if the secret is unknown.
+    pub async fn revoke_secret(&self, secret: &SecretString) -> Result<(), ApiError> {
+        let body = json!({"token": secret.expose_secret()});
+        self.with([]).post::<Value>("/v1/auth/revoke", body).await.map(drop)
     }
 }

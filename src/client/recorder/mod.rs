@@ -23,7 +23,7 @@ use super::{Client, MediaKey, Reporter};
 use crate::error::{Error, Result};
 use crate::platform::clock::SharedClock;
 use crate::platform::config::Origin;
-use crate::types::{IncidentId, IncidentMode, Label, MediaType, Username};
+use crate::types::{IncidentId, IncidentMode, Label, MediaType, Timestamp, Username};
 
 const DISK_FULL_RETRY_DELAY: Duration = Duration::from_millis(200);
 
@@ -38,6 +38,11 @@ pub struct RecordingPlan {
     /// Makes creating the incident idempotent. Otherwise a retry after a lost response would leave
     /// a second incident, with an escalation timer that nobody knows about.
     pub id_seed: Option<String>,
+    /// When the recording began. The upload may start much later.
+    pub started_at: Option<Timestamp>,
+    /// Whether the input is an existing file, whose chunks' times say nothing about its length.
+    #[serde(default)]
+    pub is_file: bool,
     pub share_with: Vec<Username>,
     pub close: bool,
 }

@@ -23,8 +23,14 @@ impl Uploader<'_> {
         let id = match state.incident_id {
             Some(id) => id,
             None => {
-                let RecordingPlan { label, mode, id_seed, .. } = &state.plan;
-                let new = json!({"client_label": label, "incident_mode": mode, "id_seed": id_seed});
+                let RecordingPlan { label, mode, id_seed, started_at, is_file, .. } = &state.plan;
+                let new = json!({
+                    "client_label": label,
+                    "incident_mode": mode,
+                    "id_seed": id_seed,
+                    "started_at": started_at,
+                    "capture_profile": is_file.then_some("note_or_attachment"),
+                });
                 let open = async || api.post("/v1/incidents", new.clone()).await;
                 let CreatedIncident { incident_id } = self.retry(open).await?;
                 self.queue.update(|state| state.incident_id = Some(incident_id.clone()))?;
@@ -91,6 +97,9 @@ impl Uploader<'_> {
         names: &[Username],
     ) -> Result<()> {
         let mut grants = self.retry(async || self.client.capture.grants(id).await).await?;
+        if names.iter().any(|name| self.client.pin(name).is_err()) {
+            self.client.sync_contacts().await;
+        }
         for name in names {
             match self.grant(id, name, &grants).await {
                 Ok(grant) => grants.extend(grant),
@@ -99,9 +108,16 @@ impl Uploader<'_> {
         }
         // Wrap only for pinned keys. Otherwise the server could add a grant for a key of its own.
         let pins = self.default_on_error(self.client.home.pins(&self.client.api.server)).contacts;
-        for grant in
-            grants.iter().filter(|grant| grant.is_live() && &*grant.data_class != "metadata")
-        {
+        let mut pins: Vec<_> =
+            pins.into_iter().map(|(name, pin)| (name.to_string(), pin)).collect();
+        grants.retain(|grant| grant.is_live() && &*grant.data_class != "metadata");
+        if !grants.iter().all(|grant| {
+            pins.iter().any(|(_, pin)| pin.public_key_id == grant.contact_public_key_id)
+        }) {
+            let listed = self.default_on_error(self.client.listed_pins().await);
+            pins.extend(listed.into_iter().map(|pin| (pin.contact_id.to_string(), pin)));
+        }
+        for grant in &grants {
             match pins.iter().find(|(_, pin)| pin.public_key_id == grant.contact_public_key_id) {
                 Some((name, pin)) => {
                     let when = if grant.is_dormant() { " once it escalates" } else { "" };

@@ -8,7 +8,7 @@ use crate::http::pipeline::Web;
 use crate::http::pipeline::body::{JsonBody, NoFields};
 use crate::http::pipeline::extract::{Path, Query};
 use crate::http::pipeline::reply::{Reply, created, named, ok, page};
-use crate::http::pipeline::route::{Route, StepUp};
+use crate::http::pipeline::route::{Feature, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::sharing::{NewRelease, Release};
@@ -39,7 +39,7 @@ pub fn routes() -> Vec<Route> {
             )
             .json::<NoFields>(),
     ];
-    routes.map(Route::needs_break_glass).into()
+    Feature::BreakGlass.routes(routes)
 }
 
 async fn list(

@@ -12,14 +12,14 @@ mod reports;
 pub use self::health::PROBES;
 use super::pages::assets;
 use super::pipeline::openapi;
-use super::pipeline::route::Route;
+use super::pipeline::route::{Feature, Route};
 
 pub fn routes() -> Vec<Route> {
     let groups = [
         health::routes(),
         accounts::routes(),
         gate::routes(),
-        incidents::routes(),
+        Feature::Evidence.routes(incidents::routes()),
         break_glass::routes(),
         reports::routes(),
         assets::private_routes(),

@@ -11,7 +11,7 @@ use crate::http::pipeline::body::{JsonBody, NoFields};
 use crate::http::pipeline::export::Export;
 use crate::http::pipeline::extract::{Path, Query};
 use crate::http::pipeline::reply::{Reply, named, ok, page};
-use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
+use crate::http::pipeline::route::{Accepts, Feature, RateClass, Route, StepUp};
 use crate::platform::audit::{Action, Filter, Recorded};
 use crate::platform::jobs::{Job, JobState};
 use crate::policy::{Permit, can};
@@ -57,6 +57,7 @@ pub fn routes() -> Vec<Route> {
                 Action::Collect,
                 "Apply retention rules and delete unreferenced registry data, or do a dry run",
             )
+            .needs(Feature::Registry)
             .json::<Collect>()
             .reply::<Collected>(),
         Route::get("/admin/api/jobs", jobs)

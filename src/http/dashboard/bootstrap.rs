@@ -15,8 +15,8 @@ use crate::http::pages::{PageContext, sign_in};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::body::FormBody;
 use crate::http::pipeline::errors::set_body;
+use crate::http::pipeline::extract::InBrowser;
 use crate::http::pipeline::guard::Caller;
-use crate::http::pipeline::peer;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
 use crate::platform::audit::Action;
@@ -58,6 +58,7 @@ async fn bootstrap(
     context: PageContext,
     caller: Caller,
     headers: HeaderMap,
+    InBrowser(origin): InBrowser,
     FormBody(BootstrapForm { bootstrap_secret, username, password }): FormBody<BootstrapForm>,
 ) -> Reply {
     let create_admin = async {
@@ -68,10 +69,7 @@ async fn bootstrap(
         // Sign a browser in, so that it continues to second-factor enrolment. A script does not
         // need a session.
         Ok(_) if headers.get("sec-fetch-site").is_some_and(|site| site == "same-origin") => {
-            let (login, origin) = (
-                Login { username, password },
-                peer::origin(context.jar.carrier(), &headers, caller.address),
-            );
+            let login = Login { username, password };
             sign_in::finish(&context, &web.identity.sign_in(login, caller.address, origin).await?)
         }
         Ok(_) => Ok(Redirect::to("/admin").into_response()),

@@ -10,7 +10,7 @@ use crate::http::pages::{Form, PageContext, Paging};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::{Route, StepUp};
+use crate::http::pipeline::route::{Feature, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::platform::config::BreakGlassSettings;
 use crate::policy::{Permit, ReleaseState, can};
@@ -29,7 +29,7 @@ pub fn routes() -> Vec<Route> {
             .does(Action::ReleaseTake, "Download a released incident")
             .status(200),
     ];
-    routes.map(Route::needs_break_glass).into()
+    Feature::BreakGlass.routes(routes)
 }
 
 #[derive(Template)]

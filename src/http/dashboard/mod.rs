@@ -14,7 +14,7 @@ mod overview;
 mod roles;
 
 use super::pages;
-use super::pipeline::route::Route;
+use super::pipeline::route::{Feature, Route};
 
 pub fn routes() -> Vec<Route> {
     let groups = [
@@ -22,13 +22,13 @@ pub fn routes() -> Vec<Route> {
         overview::routes(),
         accounts::routes(),
         account::routes(),
-        incidents::routes(),
+        Feature::Evidence.routes(incidents::routes()),
         break_glass::routes(),
         audit::routes(),
         access_reports::routes(),
         roles::routes(),
         jobs::routes(),
-        pages::collection_routes(),
+        Feature::Registry.routes(pages::collection_routes()),
     ];
     groups.into_iter().flatten().chain(pages::routes("/admin")).collect()
 }

@@ -11,7 +11,7 @@ use crate::http::pipeline::Web;
 use crate::http::pipeline::body::JsonBody;
 use crate::http::pipeline::guard::Caller;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::{Accepts, BodyKind, RateClass, Route, StepUp};
+use crate::http::pipeline::route::{Accepts, BodyKind, Feature, RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::services::gate::{PdsProxy, ProxiedRequest};
 
@@ -25,7 +25,11 @@ pub fn routes() -> [Route; 2] {
     .map(|route| {
         let route = route
             .does(Action::PdsSignIn, "Sign in to the PDS behind the gate, with a second factor");
-        route.accepts(Accepts::Nothing).rate(RateClass::SignIn).body(BodyKind::Json).needs_atproto()
+        route
+            .accepts(Accepts::Nothing)
+            .rate(RateClass::SignIn)
+            .body(BodyKind::Json)
+            .needs(Feature::Atproto)
     })
 }
 

@@ -2,12 +2,12 @@
 
 use std::sync::LazyLock;
 
+use axum::Json;
 use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use serde_json::json;
 
 use super::html::PAGE_CSP;
-use crate::http::pipeline::route::Route;
-
+use crate::http::pipeline::route::{Feature, Route};
 use crate::types::{Algorithm, Hasher};
 
 /// The path of the recorder's page, which the service worker keeps available offline.
@@ -19,32 +19,67 @@ macro_rules! assets {
     ($($name:literal),* $(,)?) => { &[$(($name, include_bytes!(concat!("../../../static/", $name)))),*] };
 }
 
-const COMMON_ASSETS: &[Asset] =
-    assets!["purser.css", "icon.svg", "bytes.js", "pages.js", "passkeys.js"];
+const COMMON_ASSETS: &[Asset] = assets![
+    "purser.css",
+    "icon.svg",
+    "bytes.js",
+    "pages.js",
+    "passkeys.js",
+    "webauthn.js",
+    "keys/unlock_secrets.js",
+    "shared/local_time.js"
+];
 
 const EVIDENCE_ASSETS: &[Asset] = assets![
     "evidence.js",
     "viewer.js",
+    "sign_in.js",
     "shared/api.js",
     "shared/dom.js",
+    "shared/ids.js",
+    "shared/qr.js",
     "shared/refresh.js",
     "shared/storage.js",
+    "shared/time_zone.js",
+    "contacts/invitation.js",
+    "contacts/page.js",
+    "contacts/verified_list.js",
     "crypto/backup.js",
+    "crypto/contact_proofs.js",
     "crypto/envelope.js",
+    "crypto/key_pair.js",
+    "crypto/phrase.js",
+    "crypto/secret_box.js",
     "crypto/wrapping.js",
-    "keys/contacts.js",
     "keys/device.js",
+    "keys/key_page.js",
     "keys/keyring.js",
-    "keys/own_key.js",
+    "keys/new_phrase.js",
+    "keys/passkey.js",
+    "keys/sealed_keys.js",
     "keys/sharing.js",
+    "keys/unlock.js",
+    "setup/contact.js",
+    "setup/join.js",
+    "setup/owner.js",
+    "setup/page.js",
+    "setup/steps.js",
+    "setup/practice.js",
+    "setup/received_link.js",
     "player/chunks.js",
     "player/containers.js",
     "player/feeder.js",
     "player/player.js",
+    "player/position.js",
     "recorder/app.webmanifest",
     "recorder/capture.js",
     "recorder/icon.png",
+    "recorder/outlook.js",
     "recorder/page.js",
+    "recorder/position.js",
+    "recorder/checkins.js",
+    "recorder/monitors.js",
+    "recorder/choices.js",
     "recorder/queue.js",
     "recorder/readiness.js",
     "recorder/recording.js",
@@ -58,15 +93,20 @@ pub fn private_routes() -> Vec<Route> {
 }
 
 pub fn public_routes() -> Vec<Route> {
-    let files = COMMON_ASSETS.iter().chain(EVIDENCE_ASSETS).map(|asset| route("/static", asset));
+    let files = |assets: &'static [Asset]| assets.iter().map(|asset| route("/static", asset));
     let worker = Route::get("/static/recorder/worker.js", async || {
         let headers = [(CONTENT_TYPE, media_type(".js")), (CONTENT_SECURITY_POLICY, PAGE_CSP)];
         (headers, [("service-worker-allowed", RECORDER)], SERVICE_WORKER.as_str())
     });
-    files
-        .chain([
-            worker.open_to_all("Get the service worker that caches the recorder for offline use")
-        ])
+    let words = Route::get("/static/crypto/words.json", async || {
+        Json(bip39::Language::English.word_list().as_slice())
+    });
+    let generated = [
+        worker.open_to_all("Get the service worker that caches the recorder for offline use"),
+        words.open_to_all("List the words that recovery phrases use"),
+    ];
+    files(COMMON_ASSETS)
+        .chain(Feature::Evidence.routes(files(EVIDENCE_ASSETS).chain(generated)))
         .collect()
 }
 

@@ -8,7 +8,7 @@ use axum::http::request::Parts;
 use axum::response::{IntoResponse, Redirect};
 
 use super::fields::BACK;
-use super::navigation::{self, Tab};
+use super::navigation::{self, Audience, Tab};
 use crate::error::{Error, Result};
 use crate::http::pages::humanize;
 use crate::http::pipeline::Web;
@@ -38,6 +38,7 @@ pub struct PageContext {
     pub csrf_token: String,
     /// The page's path and query. For a form submission, this is the page that contains the form.
     pub here: String,
+    pub audience: Audience,
     pub tabs: Vec<Tab>,
     pub notice: Option<String>,
     pub rejected_form: Option<RejectedForm>,
@@ -73,11 +74,12 @@ impl PageContext {
         let csrf_cookie =
             if actor.principal().is_some() { Cookie::Session } else { Cookie::Visitor };
         let client = parts.extensions.get::<Client>().filter(|_| listener == Listener::Public);
-        let notice = jar.notice(web);
+        let (notice, audience) = (jar.notice(web), Audience::of(web, &actor).await?);
         Ok(Self {
             web: web.clone(),
             csrf_token: csrf::token(web, &jar, csrf_cookie).unwrap_or_default(),
-            tabs: navigation::tabs(web, &actor, path).await?,
+            tabs: navigation::tabs(web, &actor, &audience, path),
+            audience,
             here: here.to_owned(),
             query: Fields::parse(query.as_bytes()),
             rejected_form: parts.extensions.get().cloned(),
@@ -104,6 +106,19 @@ impl PageContext {
 
     pub fn can_mail(&self) -> bool {
         self.web.settings().mail.is_some()
+    }
+
+    pub fn has_evidence(&self) -> bool {
+        self.web.settings().evidence_enabled
+    }
+
+    pub fn has_registry(&self) -> bool {
+        self.web.settings().registry_enabled
+    }
+
+    /// Whether signing in on this page can also unlock the account's key.
+    pub fn has_keys(&self) -> bool {
+        self.has_evidence() && !self.is_dashboard()
     }
 
     /// Empty for someone who is not signed in.

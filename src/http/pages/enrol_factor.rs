@@ -153,8 +153,8 @@ async fn add_email(
     finish_enrolment(&web, context, "Codes will be mailed to that address.").await
 }
 
-/// Finishes an enrolment. If the account has no recovery codes, issues some, so that losing a phone
-/// does not lock the user out.
+/// Finishes an enrolment. If the account has no other way back in, issues recovery codes, so that
+/// losing a phone does not lock the user out.
 async fn finish_enrolment(web: &Web, context: PageContext, notice: &str) -> Reply {
     let continue_url = match context.actor.pending_step() {
         Some(PendingStep::Setup) => context.next().to_owned(),
@@ -163,7 +163,10 @@ async fn finish_enrolment(web: &Web, context: PageContext, notice: &str) -> Repl
     // Authenticate again: the enrolment verified the session, so `context.actor` is stale.
     let actor = credentials::by_cookie(web, &context.jar).await?;
     let permit = web.permit_on_own_account::<can::ActOnFreshProof>(&actor)?;
-    if web.identity.factors(&permit.also(context.now)?).await?.recovery_codes_left > 0 {
+    let factors = web.identity.factors(&permit.also(context.now)?).await?;
+    let signs_in_by_phrase =
+        factors.recovery_phrase.0 && web.identity.account(&permit).await?.is_passwordless();
+    if factors.recovery_codes_left > 0 || signs_in_by_phrase {
         return context.done_at(&continue_url, notice);
     }
     let mut context = context;

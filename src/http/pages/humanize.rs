@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 
 use crate::types::counted;
+pub use crate::types::exact_span;
 
 /// Formats a duration, rounded down, such as "4 minutes".
 pub fn span(duration: Duration) -> String {
@@ -18,15 +19,12 @@ pub fn span(duration: Duration) -> String {
     counted(count, unit)
 }
 
-/// Formats a duration in the largest unit that divides it exactly, such as "150 minutes".
-pub fn exact_span(duration: Duration) -> String {
-    let seconds = duration.as_secs();
-    let units = [(86_400, "day"), (3600, "hour"), (60, "minute")];
-    let (length, unit) = units
-        .into_iter()
-        .find(|(length, _)| seconds.is_multiple_of(*length))
-        .unwrap_or((1, "second"));
-    counted(seconds / length, unit)
+/// Formats a recording's length, such as "4:07" or "1:02:30".
+pub fn length(seconds: i64) -> String {
+    match (seconds / 3600, seconds / 60 % 60, seconds % 60) {
+        (0, minutes, seconds) => format!("{minutes}:{seconds:02}"),
+        (hours, minutes, seconds) => format!("{hours}:{minutes:02}:{seconds:02}"),
+    }
 }
 
 /// Formats a size, such as "1.2 MB", with a non-breaking space.

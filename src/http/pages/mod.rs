@@ -12,6 +12,7 @@ mod error_handling;
 mod fields;
 pub mod html;
 pub mod humanize;
+pub mod incident_view;
 mod navigation;
 pub mod repositories;
 mod repository_access;
@@ -29,7 +30,7 @@ pub use self::context::{PageContext, is_page_path, root};
 pub use self::error_handling::serve;
 pub use self::fields::{Form, Paging, Search};
 pub use self::storage::collection_routes;
-use super::pipeline::route::Route;
+use super::pipeline::route::{Feature, Route};
 
 pub fn routes(root: &str) -> impl Iterator<Item = Route> {
     let groups = [
@@ -38,12 +39,12 @@ pub fn routes(root: &str) -> impl Iterator<Item = Route> {
         enrol_factor::routes,
         security::routes,
         crew::routes,
-        repositories::routes,
-        repository_access::routes,
-        retention::routes,
-        storage::routes,
     ];
-    groups.into_iter().flat_map(move |routes| routes(root))
+    let registry_groups =
+        [repositories::routes, repository_access::routes, retention::routes, storage::routes];
+    let registry_routes =
+        Feature::Registry.routes(registry_groups.into_iter().flat_map(|routes| routes(root)));
+    groups.into_iter().flat_map(move |routes| routes(root)).chain(registry_routes)
 }
 
 /// The response to a form that created a secret. The page is rendered directly, because a redirect

@@ -1,10 +1,20 @@
-//! The navigation tabs of the portal and the dashboard. A tab is shown only if the caller may open
-//! it.
+//! What a signed-in person is shown: which halves of Purser concern them, and the navigation tabs. A tab
+//! is shown only if the caller may open it.
 
 use super::context::root;
 use crate::error::Result;
 use crate::http::pipeline::Web;
+use crate::http::pipeline::route::Feature;
 use crate::policy::{Ability, Actor, HoldFacts, Listener, Server, can};
+use crate::services::sharing::SafetyUse;
+
+#[derive(Default)]
+pub struct Audience {
+    /// Whether the person can use the registry. Pages show its terms, and shell commands, only if so.
+    pub uses_registry: bool,
+    pub safety: SafetyUse,
+    can_view_crew: bool,
+}
 
 pub struct Tab {
     pub name: &'static str,
@@ -12,26 +22,60 @@ pub struct Tab {
     pub is_current: bool,
 }
 
-pub async fn tabs(web: &Web, actor: &Actor, path: &str) -> Result<Vec<Tab>> {
-    if actor.principal().is_none() || actor.pending_step().is_some() {
-        return Ok(Vec::new());
+fn is_signed_in(actor: &Actor) -> bool {
+    actor.principal().is_some() && actor.pending_step().is_none()
+}
+
+impl Audience {
+    pub async fn of(web: &Web, actor: &Actor) -> Result<Self> {
+        if !is_signed_in(actor) {
+            return Ok(Self::default());
+        }
+        let (listener, settings, now) = (web.listener(), web.settings(), web.now());
+        let hold = HoldFacts { standing: web.hold.standing(actor).await?, listener };
+        let is_dashboard = listener == Listener::Private;
+        let safety = match settings.evidence_enabled && !is_dashboard {
+            true => web.sharing.safety_use(&web.permit_on_own_account(actor)?).await?,
+            false => SafetyUse::default(),
+        };
+        Ok(Self {
+            uses_registry: settings.registry_enabled
+                && (is_dashboard || can::UseRegistry::decide(actor, &hold, now).allowed()),
+            can_view_crew: can::ViewCrew::decide(actor, &hold, now).allowed(),
+            safety,
+        })
     }
-    let (listener, now) = (web.listener(), web.now());
-    let hold = HoldFacts { standing: web.hold.standing(actor).await?, listener };
-    let can_view_crew = can::ViewCrew::decide(actor, &hold, now).allowed();
+}
+
+pub fn tabs(web: &Web, actor: &Actor, audience: &Audience, path: &str) -> Vec<Tab> {
+    if !is_signed_in(actor) {
+        return Vec::new();
+    }
+    let (listener, settings, now) = (web.listener(), web.settings(), web.now());
+    let Audience { uses_registry, can_view_crew, .. } = *audience;
     let is_operator = can::ViewOverview::decide(actor, &Server, now).allowed();
     let can_audit = can::Audit::decide(actor, &Server, now).allowed();
+    let is_contact = settings.evidence_enabled && actor.is_contact_only();
+    let can_record = settings.evidence_enabled && !actor.is_contact_only();
+    let shows_all_of_safety = can_record && (audience.safety.is_in_use.0 || !uses_registry);
     // Each row has the tab's name, its path prefixes, and whether the tab is shown.
     let sections: &[(_, &[_], _)] = match listener {
         Listener::Public => &[
-            ("Repositories", &["", "/repositories"], true),
-            ("Incidents", &["/incidents", "/shared"], true),
-            ("Safety", &["/safety"], true),
-            ("Contacts", &["/contacts"], true),
+            ("Repositories", &["", "/repositories"], uses_registry),
+            ("Safety", &["/safety"], can_record),
+            ("Recordings", &["/incidents", "/shared"], shows_all_of_safety),
+            ("Shared with you", &["/shared"], is_contact),
+            ("Contacts", &["/contacts"], shows_all_of_safety || is_contact),
+            ("Your key", &["/safety/key", "/safety"], is_contact),
             ("Crew", &["/crew", "/barred"], can_view_crew),
-            ("Storage", &["/storage"], can_view_crew),
-            ("Tokens & devices", &["/tokens", "/device"], true),
-            ("ATProto", &["/atproto"], web.settings().atproto.is_some()),
+            ("Storage", &["/storage"], can_view_crew && uses_registry),
+            ("Tokens", &["/tokens"], uses_registry),
+            ("Devices", &["/devices", "/device"], true),
+            (
+                "ATProto",
+                &["/atproto"],
+                settings.atproto.is_some() && (uses_registry || actor.did().is_some()),
+            ),
             ("Security", &["/security"], true),
         ],
         Listener::Private => &[
@@ -39,10 +83,14 @@ pub async fn tabs(web: &Web, actor: &Actor, path: &str) -> Result<Vec<Tab>> {
             ("Accounts", &["/accounts"], is_operator),
             ("Crew", &["/crew", "/barred"], can_view_crew),
             ("Roles", &["/roles"], is_operator),
-            ("Repositories", &["/repositories"], is_operator),
-            ("Storage", &["/storage"], is_operator),
-            ("Incidents", &["/incidents"], is_operator),
-            ("Break-glass", &["/break-glass"], is_operator && web.settings().break_glass.is_some()),
+            ("Repositories", &["/repositories"], is_operator && uses_registry),
+            ("Storage", &["/storage"], is_operator && uses_registry),
+            ("Incidents", &["/incidents"], is_operator && settings.evidence_enabled),
+            (
+                "Break-glass",
+                &["/break-glass"],
+                is_operator && Feature::BreakGlass.is_enabled(settings),
+            ),
             ("Audit log", &["/audit"], can_audit),
             ("Explain", &["/explain"], can_audit),
             ("Access review", &["/review"], can_audit),
@@ -58,5 +106,5 @@ pub async fn tabs(web: &Web, actor: &Actor, path: &str) -> Result<Vec<Tab>> {
         path: format!("{root}{}", prefixes.first().unwrap_or(&"")),
         is_current: section.as_deref().is_some_and(|section| prefixes.contains(&section)),
     };
-    Ok(sections.iter().filter(|(.., is_shown)| *is_shown).map(tab).collect())
+    sections.iter().filter(|(.., is_shown)| *is_shown).map(tab).collect()
 }

@@ -13,7 +13,7 @@ use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Carrier, Permit, can};
-use crate::services::identity::{Factor, Factors, PasswordChange, Session};
+use crate::services::identity::{Account, Factor, Factors, PasswordChange, Session};
 use crate::types::{Page, SessionId};
 
 pub fn routes(root: &str) -> Vec<Route> {
@@ -57,7 +57,7 @@ pub fn routes(root: &str) -> Vec<Route> {
 #[template(path = "pages/security.html")]
 struct SecurityPage {
     context: PageContext,
-    has_password: bool,
+    account: Account,
     factors: Factors,
     sessions: Page<Session>,
     passkey_problem: Option<String>,
@@ -71,7 +71,7 @@ async fn page(
 ) -> Reply {
     render(&SecurityPage {
         context,
-        has_password: web.identity.account(&permit).await?.has_password,
+        account: web.identity.account(&permit).await?,
         factors: web.identity.factors(&permit).await?,
         sessions: web.identity.sessions(&permit, &request).await?,
         passkey_problem: passkey_problem(&web),

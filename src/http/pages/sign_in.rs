@@ -46,6 +46,18 @@ struct SignInPage {
     registration: RegistrationMode,
 }
 
+impl SignInPage {
+    /// Whether the visitor probably is on the way to a Safety page, and so may have no password.
+    fn is_for_safety(&self) -> bool {
+        let next = self.context.next();
+        let is_safety_path =
+            ["/account/shared", "/account/safety", "/account/contacts", "/account/devices"]
+                .iter()
+                .any(|it| next.starts_with(it));
+        is_safety_path || !self.context.has_registry()
+    }
+}
+
 /// A form whose `credential` field the page's script has filled with a WebAuthn response.
 #[derive(Deserialize)]
 pub(super) struct PasskeyForm {

@@ -36,7 +36,7 @@ impl TokenForm {
             scope if scope.contains(':') => scope.parse()?,
             actions => format!("repository:{repository}:{actions}").parse()?,
         };
-        Ok(NewToken { label: self.label, scopes, expires_at: self.expires_at })
+        Ok(NewToken { label: self.label, scopes, expires_at: self.expires_at, on_device: false })
     }
 }
 

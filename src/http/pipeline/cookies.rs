@@ -27,6 +27,8 @@ pub enum Cookie {
     Session,
     /// A random value that CSRF tokens are bound to on forms shown before sign-in.
     Visitor,
+    /// The device key, which ties this browser's sessions, tokens and passkeys together.
+    Device,
     /// A flash message: the result of a form, for the next page to show.
     Notice,
     /// The gate JWT, for services behind the gate. They may be on other hosts under
@@ -83,6 +85,8 @@ impl Jar {
             Cookie::Session => SESSION_LIFETIME,
             Cookie::Jwt => JWT_LIFETIME,
             Cookie::Visitor => Duration::from_hours(24),
+            // Browsers keep no cookie for longer.
+            Cookie::Device => Duration::from_hours(400 * 24),
             Cookie::Notice => Duration::from_secs(30),
         };
         // The portal uses `Lax`, because with `Strict` a user who follows a link from an email or a
@@ -139,6 +143,7 @@ impl Jar {
         match cookie {
             Cookie::Session => format!("{stem}_session"),
             Cookie::Visitor => format!("{stem}_visitor"),
+            Cookie::Device => format!("{stem}_device"),
             Cookie::Notice => format!("{stem}_notice"),
             Cookie::Jwt if self.secure => SECURE_JWT.into(),
             Cookie::Jwt => JWT.into(),

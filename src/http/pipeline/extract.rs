@@ -11,18 +11,18 @@ use serde::de::DeserializeOwned;
 use utoipa::IntoParams;
 
 use super::Web;
-use super::cookies::Jar;
+use super::cookies::{Cookie, Jar};
 use super::guard::Caller;
 use super::peer;
 use crate::error::{Code, Error, Result};
-use crate::policy::{Carrier, Hidden};
+use crate::policy::Hidden;
 use crate::services::identity::{RelyingParty, SessionOrigin};
 use crate::services::registry::unknown_upload;
 use crate::types::{
-    AccountId, BarredId, ChunkIndex, CrewId, Digest, GrantId, IncidentId, IncidentMode, Invalid,
-    JobId, LinkId, NamespaceName, PasskeyId, Prefix, PublicKeyId, RelationshipId, ReleaseId,
-    RepositoryId, RepositoryName, ResourceId, RoleGrantId, SessionId, SharingGrantId, StreamId,
-    TokenId, UploadId, WrappedKeyId, json,
+    AccountId, BarredId, ChunkIndex, CrewId, DeviceId, Digest, GrantId, IncidentId, IncidentMode,
+    Invalid, InvitationId, JobId, LinkId, NamespaceName, PasskeyId, Prefix, PublicKeyId,
+    RelationshipId, ReleaseId, RepositoryId, RepositoryName, ResourceId, RoleGrantId, SessionId,
+    SharingGrantId, StreamId, TokenId, UploadId, WrappedKeyId, json,
 };
 
 pub fn caller(extensions: &Extensions) -> Result<&Caller> {
@@ -44,7 +44,7 @@ impl FromRequestParts<Web> for Bearer {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, _: &Web) -> Result<Self> {
-        Ok(Self(peer::origin(Carrier::Bearer, &parts.headers, caller(&parts.extensions)?.address)))
+        Ok(Self(peer::origin(&parts.headers, caller(&parts.extensions)?.address)))
     }
 }
 
@@ -56,7 +56,9 @@ impl FromRequestParts<Web> for InBrowser {
 
     async fn from_request_parts(parts: &mut Parts, web: &Web) -> Result<Self> {
         let Bearer(origin) = Bearer::from_request_parts(parts, web).await?;
-        Ok(Self(SessionOrigin { carrier: Jar::of(web, parts).carrier(), ..origin }))
+        let jar = Jar::of(web, parts);
+        let device_key = jar.get(Cookie::Device).map(str::to_owned);
+        Ok(Self(SessionOrigin { carrier: jar.carrier(), device_key, ..origin }))
     }
 }
 
@@ -124,6 +126,8 @@ path_parts! {
     AccountId = "account_id", |_| Error::not_found("account");
     SessionId = "session_id", |_| Error::not_found("session");
     TokenId = "token_id", |_| Error::not_found("token");
+    DeviceId = "device_id", |_| Error::not_found("device");
+    InvitationId = "invitation_id", |_| Error::not_found("invitation");
     PasskeyId = "passkey_id", |_| Error::not_found("factor");
     CrewId = "crew_id", |_| Error::not_found("crew record");
     BarredId = "barred_id", |_| Error::not_found("barred record");

@@ -54,7 +54,8 @@ pub async fn guard(
     };
     let mut caller = Caller { actor: Actor::Anonymous, address, route, form: None };
     let (mut parts, body) = request.into_parts();
-    let new_visitor = add_visitor_cookie(&web, &caller.route, &mut parts);
+    let new_cookies = [Cookie::Visitor, Cookie::Device]
+        .map(|cookie| add_random_cookie(&web, &caller.route, &mut parts, cookie));
     let mut response = match admit(&web, &mut caller, parts, body).await {
         Ok((request, slot)) => {
             let handling = (handler.call)(request, web.clone());
@@ -80,8 +81,8 @@ pub async fn guard(
             "read",
         ));
     }
-    if let Some((jar, value)) = new_visitor {
-        jar.set(&mut response, Cookie::Visitor, &value);
+    for (jar, cookie, value) in new_cookies.into_iter().flatten() {
+        jar.set(&mut response, cookie, &value);
     }
     response.extensions_mut().insert(caller);
     response
@@ -115,13 +116,18 @@ async fn run(
     }
 }
 
-/// Creates a visitor cookie if the request has none. The cookie is added to the request too, so
-/// that the page's CSRF tokens can be bound to it.
-fn add_visitor_cookie(web: &Web, route: &Spec, parts: &mut Parts) -> Option<(Jar, String)> {
+/// On a page that comes before sign-in, creates `cookie` if the request lacks it. The cookie is added to
+/// the request too, so that the page's CSRF tokens and a new session can be bound to it.
+fn add_random_cookie(
+    web: &Web,
+    route: &Spec,
+    parts: &mut Parts,
+    cookie: Cookie,
+) -> Option<(Jar, Cookie, String)> {
     let jar = (route.accepts == Accepts::CookieOrNone).then(|| Jar::of(web, parts))?;
-    let value = jar.get(Cookie::Visitor).is_none().then(random::text::<20>)?;
-    parts.headers.append(COOKIE, jar.pair(Cookie::Visitor, &value).ok()?);
-    Some((jar, value))
+    let value = jar.get(cookie).is_none().then(random::text::<20>)?;
+    parts.headers.append(COOKIE, jar.pair(cookie, &value).ok()?);
+    Some((jar, cookie, value))
 }
 
 async fn admit(

@@ -10,6 +10,7 @@ use ipnet::IpNet;
 use crate::platform::config::{Origin, Settings};
 use crate::policy::Carrier;
 use crate::services::identity::SessionOrigin;
+use crate::types::DEVICE_HEADER;
 
 #[derive(Clone)]
 pub struct Client {
@@ -90,10 +91,15 @@ pub fn client_network(address: IpAddr) -> IpAddr {
     }
 }
 
-/// Returns the origin of a new session, labelled with the browser or program in `User-Agent`.
-pub fn origin(carrier: Carrier, headers: &HeaderMap, address: IpAddr) -> SessionOrigin {
-    let agent = headers.get(USER_AGENT).and_then(|value| value.to_str().ok());
-    SessionOrigin { carrier, address, label: agent.and_then(|agent| describe(agent).parse().ok()) }
+/// Returns the origin of a new bearer session, labelled with the browser or program in `User-Agent`.
+pub fn origin(headers: &HeaderMap, address: IpAddr) -> SessionOrigin {
+    let text = |name: &str| headers.get(name).and_then(|value| value.to_str().ok());
+    SessionOrigin {
+        carrier: Carrier::Bearer,
+        address,
+        label: text(USER_AGENT.as_str()).and_then(|agent| describe(agent).parse().ok()),
+        device_key: text(DEVICE_HEADER).map(str::to_owned),
+    }
 }
 
 /// Turns a user agent into a label such as "Firefox on Linux". User agents also name other browsers

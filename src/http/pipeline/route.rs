@@ -95,6 +95,24 @@ impl BodyKind {
 pub enum Feature {
     Atproto,
     BreakGlass,
+    Evidence,
+    Registry,
+}
+
+impl Feature {
+    pub fn is_enabled(self, settings: &Settings) -> bool {
+        match self {
+            Self::Atproto => settings.atproto.is_some(),
+            Self::BreakGlass => settings.break_glass.is_some() && settings.evidence_enabled,
+            Self::Evidence => settings.evidence_enabled,
+            Self::Registry => settings.registry_enabled,
+        }
+    }
+
+    /// Makes each of `routes` depend on this feature.
+    pub fn routes(self, routes: impl IntoIterator<Item = Route>) -> Vec<Route> {
+        routes.into_iter().map(|route| route.needs(self)).collect()
+    }
 }
 
 /// How a reply's JSON wraps its value: not at all, in a named field, or as a page of a list.
@@ -112,7 +130,7 @@ pub struct Spec {
     /// Whether the route is an HTML page or a form's target. Such routes are left out of the
     /// OpenAPI document.
     pub is_page: bool,
-    pub needs: Option<Feature>,
+    pub needs: Vec<Feature>,
     pub accepts: Accepts,
     pub step_up: StepUp,
     /// Whether an incident in the path is authorized by the caller's sharing grants instead of by
@@ -170,11 +188,7 @@ impl Spec {
     }
 
     pub fn is_enabled(&self, settings: &Settings) -> bool {
-        match self.needs {
-            Some(Feature::Atproto) => settings.atproto.is_some(),
-            Some(Feature::BreakGlass) => settings.break_glass.is_some(),
-            None => true,
-        }
+        self.needs.iter().all(|feature| feature.is_enabled(settings))
     }
 }
 
@@ -232,7 +246,7 @@ impl Route {
             path,
             summary: "",
             is_page: false,
-            needs: None,
+            needs: Vec::new(),
             accepts: Accepts::Session,
             step_up,
             is_for_trusted_contact: false,
@@ -266,13 +280,9 @@ impl Route {
         self.with(|spec| (spec.accepts, spec.summary) = (Accepts::Nothing, summary))
     }
 
-    /// Makes the route exist only when `atproto.enabled` is set.
-    pub fn needs_atproto(self) -> Self {
-        self.with(|spec| spec.needs = Some(Feature::Atproto))
-    }
-
-    pub fn needs_break_glass(self) -> Self {
-        self.with(|spec| spec.needs = Some(Feature::BreakGlass))
+    /// Makes the route exist only while `feature` is enabled.
+    pub fn needs(self, feature: Feature) -> Self {
+        self.with(|spec| spec.needs.push(feature))
     }
 
     pub fn accepts(self, accepts: Accepts) -> Self {

@@ -10,7 +10,7 @@ use crate::http::pages::{Form, PageContext, Paging, ShownOnce};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::{Route, StepUp};
+use crate::http::pipeline::route::{Feature, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::identity::Account;
@@ -26,14 +26,16 @@ pub fn routes() -> Vec<Route> {
         Route::submit(at("/code"), show_code, StepUp::NotRequired)
             .does(Action::FactorChallenge, "Get a sign-in code for the guarded PDS")
             .status(200),
+    ];
+    let registry_routes = Feature::Registry.routes([
         Route::submit(at("/profile"), set_profile, StepUp::NotRequired)
             .does(Action::ProfileUpdate, "Set whether this is the profile's default hold"),
         Route::submit(at("/stars/{repository_id}"), star, StepUp::NotRequired)
             .does(Action::StarAdd, "Star a repository"),
         Route::submit(at("/stars/{repository_id}/remove"), unstar, StepUp::NotRequired)
             .does(Action::StarRemove, "Unstar a repository"),
-    ];
-    routes.map(Route::needs_atproto).into()
+    ]);
+    Feature::Atproto.routes(routes.into_iter().chain(registry_routes))
 }
 
 #[derive(Template)]

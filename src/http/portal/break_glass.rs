@@ -8,7 +8,7 @@ use crate::http::pages::html::render;
 use crate::http::pages::{Form, PageContext};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
+use crate::http::pipeline::route::{Accepts, Feature, RateClass, Route, StepUp};
 use crate::http::v1::joining::MailedToken;
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
@@ -28,7 +28,7 @@ pub fn routes() -> Vec<Route> {
             .rate(RateClass::SignIn)
             .status(200),
     ];
-    routes.map(Route::needs_break_glass).into()
+    Feature::BreakGlass.routes(routes)
 }
 
 #[derive(Template)]

@@ -13,11 +13,12 @@ use crate::http::pipeline::route::{RateClass, Route, StepUp};
 use crate::http::v1::escalation::{AddressCode, NewAddress};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
-use crate::services::identity::AlertAddress;
+use crate::services::identity::{Account, AlertAddress, ProfileChange};
 use crate::services::sharing::{
-    Invitation, Relationship, RelationshipState, Transition, VerifiedContact,
+    ContactInvitation, Invitation, Readiness, Recipient, Relationship, RelationshipState,
+    Transition,
 };
-use crate::types::Page;
+use crate::types::{InvitationId, Page};
 
 pub fn routes() -> Vec<Route> {
     let transition_route = |verb, transition, action, notice: &'static str| {
@@ -53,6 +54,14 @@ pub fn routes() -> Vec<Route> {
             "You are not their trusted contact.",
         ),
         transition_route("revoke", Transition::Revoke, Action::ContactRevoke, revoked_notice),
+        Route::submit(
+            "/account/contacts/links/{invitation_id}/withdraw",
+            withdraw,
+            StepUp::NotRequired,
+        )
+        .does(Action::ContactLinkRevoke, "Withdraw an invitation link"),
+        Route::submit("/account/contacts/name", rename, StepUp::NotRequired)
+            .does(Action::AccountUpdate, "Change your display name"),
         Route::submit("/account/contacts/address", propose_address, StepUp::NotRequired)
             .does(Action::AddressChallenge, "Email a code to a new alert address")
             .rate(RateClass::SignIn),
@@ -69,13 +78,30 @@ pub fn routes() -> Vec<Route> {
 struct ContactsPage {
     context: PageContext,
     relationships: Page<Relationship>,
-    verified: Vec<VerifiedContact>,
+    readiness: Readiness,
+    links: Vec<ContactInvitation>,
+    account: Account,
     address: AlertAddress,
 }
 
 impl ContactsPage {
-    fn as_verified(&self, relationship: &Relationship) -> Option<&VerifiedContact> {
-        self.verified.iter().find(|contact| contact.username == relationship.recipient_username)
+    /// Returns the relationships that have not ended, on the side where the account is or is not the owner.
+    fn side(&self, as_owner: bool) -> Vec<&Relationship> {
+        let is_shown = |it: &&Relationship| {
+            (it.owner_account_id == self.account.id) == as_owner
+                && matches!(
+                    it.relationship_state,
+                    RelationshipState::Pending | RelationshipState::Active
+                )
+        };
+        self.relationships.items.iter().filter(is_shown).collect()
+    }
+
+    fn recipient(&self, relationship: &Relationship) -> Option<&Recipient> {
+        self.readiness
+            .recipients
+            .iter()
+            .find(|it| it.key.account_id == relationship.recipient_account_id)
     }
 }
 
@@ -88,21 +114,41 @@ async fn page(
     render(&ContactsPage {
         context,
         relationships: web.sharing.relationships(&permit, &request).await?,
-        verified: web.sharing.verified_contacts(&permit).await?,
+        readiness: web.sharing.contacts(&permit).await?,
+        links: web.sharing.open_invitations(&permit).await?,
+        account: web.identity.account(&permit).await?,
         address: web.identity.alert_address(&permit).await?,
     })
 }
 
 async fn invite(
     State(web): State<Web>,
-    permit: Permit<can::ManageContacts>,
+    permit: Permit<can::ManageSafety>,
     context: PageContext,
     Form(invitation): Form<Invitation>,
 ) -> Reply {
     let name = web.sharing.invite(&permit, invitation).await?.recipient_username;
-    context.done(format!(
-        "{name} is invited. They are not notified, so tell them to look under Contacts."
-    ))
+    context.done(format!("{name} is invited, and can accept under Contacts. They are emailed only if they have given an address."))
+}
+
+async fn withdraw(
+    State(web): State<Web>,
+    permit: Permit<can::ManageContacts>,
+    context: PageContext,
+    Path(id): Path<InvitationId>,
+) -> Reply {
+    web.sharing.withdraw_invitation(&permit, &id).await?;
+    context.done("That link no longer works.")
+}
+
+async fn rename(
+    State(web): State<Web>,
+    permit: Permit<can::ManageCredentials>,
+    context: PageContext,
+    Form(change): Form<ProfileChange>,
+) -> Reply {
+    web.identity.change_profile(&permit, change).await?;
+    context.done("Your name is saved.")
 }
 
 async fn propose_address(

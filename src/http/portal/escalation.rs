@@ -15,10 +15,7 @@ use crate::platform::audit::Action;
 use crate::platform::config::duration;
 use crate::policy::{Permit, can};
 use crate::services::evidence::Incident;
-use crate::services::sharing::{
-    Escalation, EscalationState, GrantState, NewPlan, Trigger, VerifiedContact,
-};
-use crate::types::{Cursor, PageRequest};
+use crate::services::sharing::{Escalation, EscalationState, NewPlan, Plan, Readiness, Trigger};
 
 pub fn routes() -> Vec<Route> {
     let at = |rest| format!("/account/incidents/{{incident_id}}/escalation{rest}");
@@ -40,8 +37,27 @@ struct EscalationPage {
     context: PageContext,
     incident: Incident,
     escalation: Option<Escalation>,
-    /// The contacts who would be alerted if the incident escalated.
-    contacts: Vec<VerifiedContact>,
+    readiness: Readiness,
+}
+
+/// The values with which a form shows a plan.
+pub struct PlanFields {
+    pub trigger: &'static str,
+    pub interval: String,
+    pub grace: String,
+}
+
+impl PlanFields {
+    pub fn of(readiness: Option<&Readiness>) -> Self {
+        let saved = readiness.and_then(|it| it.plan);
+        let timed =
+            saved.filter(|it| it.trigger == Trigger::MissedCheckin).unwrap_or(Plan::SUGGESTED);
+        Self {
+            trigger: saved.unwrap_or(timed).trigger.name(),
+            interval: humanize::exact_span(timed.interval()),
+            grace: humanize::exact_span(timed.grace()),
+        }
+    }
 }
 
 /// An escalation plan whose durations are text, such as "30 minutes".
@@ -77,21 +93,13 @@ impl PlanForm {
 
 async fn page(
     State(web): State<Web>,
-    permit: Permit<can::ReadGrants>,
-    manage_contacts: Permit<can::ManageContacts>,
+    permit: Permit<can::ReadPrivate>,
     context: PageContext,
 ) -> Reply {
-    let mut grants =
-        web.sharing.grants(&permit, &PageRequest::largest(Cursor::default())).await?.items;
-    grants.retain(|it| matches!(it.grant_state, GrantState::Active | GrantState::Dormant));
-    let mut contacts = web.sharing.verified_contacts(&manage_contacts).await?;
-    contacts.retain(|contact| {
-        grants.iter().any(|it| it.recipient_username.as_ref() == Some(&contact.username))
-    });
     render(&EscalationPage {
         incident: web.evidence.incident(&permit.also(context.now)?).await?,
-        escalation: web.sharing.escalation(&permit).await?,
-        contacts,
+        escalation: web.sharing.escalation(&permit.also(context.now)?).await?,
+        readiness: web.sharing.incident_readiness(&permit.also(web.now())?).await?,
         context,
     })
 }

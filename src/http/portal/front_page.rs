@@ -11,7 +11,7 @@ use crate::http::pages::{PageContext, Paging, Search};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::ByPrefix;
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::{Accepts, RateClass, Route};
+use crate::http::pipeline::route::{Accepts, Feature, RateClass, Route};
 use crate::platform::audit::Action;
 use crate::platform::config::RegistrationMode;
 use crate::policy::{Permit, can};
@@ -23,7 +23,8 @@ pub fn routes() -> Vec<Route> {
     let routes = [
         Route::page("/", front).does(Action::RepositoryList, "Show the front page"),
         Route::page("/repositories/{repository_id}", repository)
-            .does(Action::RepositoryRead, "Show a public repository"),
+            .does(Action::RepositoryRead, "Show a public repository")
+            .needs(Feature::Registry),
     ];
     routes.map(|route| route.accepts(Accepts::Nothing).rate(RateClass::Viewer)).into()
 }
@@ -32,7 +33,8 @@ pub fn routes() -> Vec<Route> {
 #[template(path = "portal/front.html")]
 struct FrontPage {
     context: PageContext,
-    repositories: Listing,
+    /// `None` while the registry is off.
+    repositories: Option<Listing>,
     registration: RegistrationMode,
 }
 
@@ -51,7 +53,10 @@ async fn front(
     Search(filter): Search<ByPrefix>,
     Paging(request): Paging,
 ) -> Reply {
-    let repositories = listing(&web, &permit, filter.prefix, &request).await?;
+    let repositories = match context.has_registry() {
+        true => Some(listing(&web, &permit, filter.prefix, &request).await?),
+        false => None,
+    };
     render(&FrontPage { context, repositories, registration: web.settings().registration_mode })
 }
 

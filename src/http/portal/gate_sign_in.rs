@@ -37,7 +37,7 @@ struct GateSignInPage {
     has_entered: bool,
 }
 
-async fn page(_: Permit<can::ManageCredentials>, context: PageContext) -> Reply {
+async fn page(_: Permit<can::IssueJwt>, context: PageContext) -> Reply {
     render(&GateSignInPage { to: destination(&context)?, context, has_entered: false })
 }
 
@@ -45,7 +45,7 @@ async fn page(_: Permit<can::ManageCredentials>, context: PageContext) -> Reply 
 /// policy's `form-action 'self'` would block a redirect.
 async fn issue_cookie(
     State(web): State<Web>,
-    permit: Permit<can::ManageCredentials>,
+    permit: Permit<can::IssueJwt>,
     context: PageContext,
 ) -> Reply {
     let (to, jar) = (destination(&context)?, context.jar.clone());

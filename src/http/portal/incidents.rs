@@ -7,6 +7,7 @@ use axum::extract::State;
 
 use crate::http::pages::html::render;
 use crate::http::pages::humanize;
+use crate::http::pages::incident_view::IncidentView;
 use crate::http::pages::{Form, PageContext, Paging, ShownOnce};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
@@ -14,10 +15,11 @@ use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::{Action, Visit};
 use crate::policy::{DataClass, Permit, ReleaseState, can};
-use crate::services::evidence::{DeletionRequest, Incident, IncidentStatus, Latest, Stream};
+use crate::services::evidence::{DeletionRequest, Incident, IncidentChange, IncidentStatus};
 use crate::services::reports::{Audience, Reach};
 use crate::services::sharing::{
-    Escrow, GrantState, NewLink, NewSharingGrant, SharingGrant, VerifiedContact, ViewerLink,
+    Escrow, GrantRevocation, GrantState, NewLink, NewSharingGrant, Readiness, SharingGrant,
+    ViewerLink,
 };
 use crate::types::{Cursor, LinkId, Page, PageRequest, SharingGrantId, Text};
 
@@ -30,6 +32,8 @@ pub fn routes() -> Vec<Route> {
             .does(Action::ShareRead, "List who has access to an incident"),
         Route::page(at("/visits"), visits)
             .does(Action::IncidentRead, "List who opened an incident"),
+        Route::submit(at("/name"), rename, StepUp::NotRequired)
+            .does(Action::IncidentRename, "Rename an incident"),
         Route::submit(at("/close"), close, StepUp::NotRequired)
             .does(Action::IncidentClose, "Close an incident"),
         Route::submit(at("/delete"), delete, StepUp::Required)
@@ -61,9 +65,7 @@ struct ListPage {
 #[template(path = "portal/incident.html")]
 struct IncidentPage {
     context: PageContext,
-    incident: Incident,
-    streams: Vec<Stream>,
-    latest: Latest,
+    view: IncidentView,
     notes: Option<Text>,
 }
 
@@ -75,7 +77,10 @@ struct SharingPage {
     reach: Vec<Reach>,
     grants: Vec<SharingGrant>,
     links: Vec<ViewerLink>,
-    contacts: Vec<VerifiedContact>,
+    contacts: Readiness,
+    readiness: Readiness,
+    /// The name that a new link shows unless the owner changes it.
+    own_name: String,
     /// `None` while break-glass is off.
     escrow: Option<Escrow>,
 }
@@ -130,11 +135,8 @@ async fn show(
     permit: Permit<can::ReadPrivate>,
     context: PageContext,
 ) -> Reply {
-    let metadata = permit.also(context.now)?;
     render(&IncidentPage {
-        incident: web.evidence.incident(&metadata).await?,
-        streams: web.evidence.streams(&metadata).await?,
-        latest: web.evidence.latest_checkins(&permit.also(context.now)?).await?,
+        view: IncidentView::load(&web, &permit.also(context.now)?).await?,
         notes: web.evidence.notes(&permit).await?,
         context,
     })
@@ -150,13 +152,17 @@ async fn sharing(
         Some(_) => Some(web.sharing.escrow(&permit.also(context.now)?).await?),
         None => None,
     };
+    let grants = web.sharing.grants(&permit.also(context.now)?, &largest_page()).await?.items;
+    let account = web.identity.account(&manage_contacts).await?;
     render(&SharingPage {
         escrow,
         incident: web.evidence.incident(&permit.also(context.now)?).await?,
         reach: web.reports.incident_reach(&permit).await?,
-        grants: web.sharing.grants(&permit.also(context.now)?, &largest_page()).await?.items,
+        grants: grants.into_iter().filter(SharingGrant::is_live).collect(),
         links: web.sharing.links(&permit, &largest_page()).await?.items,
-        contacts: web.sharing.verified_contacts(&manage_contacts).await?,
+        contacts: web.sharing.contacts(&manage_contacts).await?,
+        readiness: web.sharing.incident_readiness(&permit.also(web.now())?).await?,
+        own_name: account.display_name.as_deref().unwrap_or(&account.username).to_owned(),
         context,
     })
 }
@@ -175,6 +181,16 @@ async fn visits(
     })
 }
 
+async fn rename(
+    State(web): State<Web>,
+    permit: Permit<can::ShareIncident>,
+    context: PageContext,
+    Form(change): Form<IncidentChange>,
+) -> Reply {
+    web.evidence.rename(&permit, change).await?;
+    context.done("The name is saved.")
+}
+
 async fn close(
     State(web): State<Web>,
     permit: Permit<can::AddEvidence>,
@@ -184,7 +200,7 @@ async fn close(
     context.done(
         match web.sharing.escalation(&permit.also(context.now)?).await?.and_then(|it| it.fires_at) {
             Some(_) => {
-                "The incident is closed. Its timer is still running: stop that under Escalation."
+                "The incident is closed. Its timer is still running: stop that under Alerts."
             }
             None => "The incident is closed.",
         },
@@ -224,8 +240,10 @@ async fn revoke_grant(
     context: PageContext,
     Path(id): Path<SharingGrantId>,
 ) -> Reply {
-    web.sharing.revoke_grant(&permit, &id).await?;
-    context.done("The grant was revoked. What was already downloaded cannot be taken back.")
+    web.sharing.revoke_grant(&permit, &id, GrantRevocation { all_of_contact: true }).await?;
+    context.done(
+        "They no longer have any access to this. What was already downloaded cannot be taken back.",
+    )
 }
 
 async fn mint_link(

@@ -4,43 +4,41 @@
 mod atproto;
 mod break_glass;
 mod contacts;
+mod device_approval;
 mod devices;
 mod escalation;
 mod front_page;
 mod gate_sign_in;
+mod home;
 mod incidents;
 mod oauth;
 mod registration;
 mod safety;
+mod setup;
 mod shared_incidents;
 mod tokens;
 
-use axum::response::Redirect;
-
 use super::pages;
-use super::pipeline::route::{Accepts, Route};
-use crate::platform::audit::Action;
+use super::pipeline::route::{Feature, Route};
 
 pub fn routes() -> Vec<Route> {
-    let home = vec![
-        Route::page("/account", pages::repositories::list)
-            .does(Action::RepositoryList, "Show the portal's home page"),
-        Route::page("/account/", async || Redirect::to("/account"))
-            .accepts(Accepts::Nothing)
-            .status(303),
-    ];
-    let groups = [
-        home,
-        front_page::routes(),
-        registration::routes(),
-        tokens::routes(),
-        devices::routes(),
+    let evidence_groups = [
+        setup::routes(),
         incidents::routes(),
         shared_incidents::routes().into_iter().map(Route::for_trusted_contact).collect(),
         safety::routes(),
         escalation::routes(),
         break_glass::routes(),
         contacts::routes(),
+    ];
+    let groups = [
+        home::routes(),
+        front_page::routes(),
+        registration::routes(),
+        tokens::routes(),
+        devices::routes(),
+        device_approval::routes(),
+        Feature::Evidence.routes(evidence_groups.into_iter().flatten()),
         gate_sign_in::routes(),
         oauth::routes(),
         atproto::routes(),

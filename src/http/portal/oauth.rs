@@ -16,7 +16,7 @@ use crate::http::pipeline::cookies::Cookie;
 use crate::http::pipeline::errors::set_body;
 use crate::http::pipeline::extract::{InBrowser, parse_pairs};
 use crate::http::pipeline::reply::Reply;
-use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
+use crate::http::pipeline::route::{Accepts, Feature, RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::protocol::atproto::oauth::CALLBACK_PATH;
@@ -38,7 +38,7 @@ pub fn routes() -> Vec<Route> {
             .accepts(Accepts::CookieOrNone)
             .status(303),
     ];
-    routes.map(|route| route.rate(RateClass::SignIn).needs_atproto()).into()
+    Feature::Atproto.routes(routes.map(|route| route.rate(RateClass::SignIn)))
 }
 
 #[derive(Deserialize)]

@@ -1,11 +1,11 @@
-//! The Safety pages: the recorder and its setup, escalation defaults, and checking in for all
-//! running timers.
+//! The Safety pages: readiness and timers, escalation defaults, the recorder, and the account's key.
 
 use askama::Template;
 use axum::extract::State;
 use serde::Deserialize;
 
-use super::escalation::PlanForm;
+use super::escalation::{PlanFields, PlanForm};
+use crate::error::Result;
 use crate::http::pages::assets::RECORDER;
 use crate::http::pages::html::render;
 use crate::http::pages::humanize;
@@ -17,16 +17,17 @@ use crate::http::pipeline::route::{Accepts, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::sharing::{
-    EscalationDefault, EscalationState, NewDefault, NewPlan, Release, RunningTimer, Steering,
-    Trigger, VerifiedContact,
+    EscalationState, NewDefault, NewPlan, Readiness, Release, RunningTimer, Steering,
 };
-use crate::types::{ContactId, IncidentMode, Set};
+use crate::types::{ContactId, IncidentMode, Label, Set};
 
 pub fn routes() -> Vec<Route> {
     vec![
         Route::page(RECORDER, async || render(&RecorderPage)).accepts(Accepts::Nothing),
         Route::page("/account/safety", timers)
             .does(Action::EscalationRead, "List your running timers"),
+        Route::submit("/account/safety/timers", start_timer, StepUp::NotRequired)
+            .does(Action::EscalationSet, "Start a check-in timer without a recording"),
         Route::submit("/account/safety/confirm", confirm_all, StepUp::NotRequired)
             .does(Action::EscalationConfirm, "Check in as safe for every timer"),
         Route::submit("/account/safety/cancel", cancel_all, StepUp::Required)
@@ -43,6 +44,10 @@ pub fn routes() -> Vec<Route> {
         .does(Action::DefaultRemove, "Remove an incident mode's escalation default"),
         Route::page("/account/safety/device", device)
             .does(Action::ContactRead, "Set this browser up to record"),
+        Route::page("/account/safety/key", async |_: Permit<can::ManageContacts>, context| {
+            render(&KeyPage { context })
+        })
+        .does(Action::KeyRead, "Manage your key"),
     ]
 }
 
@@ -56,59 +61,102 @@ struct TimersPage {
     context: PageContext,
     timers: Vec<RunningTimer>,
     releases: Vec<Release>,
+    modes: Vec<(IncidentMode, Readiness)>,
+    contacts: Readiness,
     has_address: bool,
+    has_key: bool,
 }
 
 #[derive(Template)]
 #[template(path = "portal/defaults.html")]
 struct DefaultsPage {
     context: PageContext,
-    defaults: Vec<EscalationDefault>,
-    contacts: Vec<VerifiedContact>,
+    modes: Vec<(IncidentMode, Readiness)>,
+    contacts: Readiness,
+    /// The mode that the form changes.
+    edited: IncidentMode,
 }
 
 #[derive(Template)]
 #[template(path = "portal/recording_device.html")]
 struct DevicePage {
     context: PageContext,
-    contacts: Vec<VerifiedContact>,
+    contacts: Readiness,
 }
 
-impl DefaultsPage {
-    fn default_of(&self, mode: &IncidentMode) -> Option<&EscalationDefault> {
-        self.defaults.iter().find(|it| it.incident_mode == *mode)
-    }
-
-    fn contacts_of(&self, default: &EscalationDefault) -> Vec<&VerifiedContact> {
-        self.contacts.iter().filter(|it| default.contact_ids.contains(&it.contact_id)).collect()
-    }
+#[derive(Template)]
+#[template(path = "portal/key.html")]
+struct KeyPage {
+    context: PageContext,
 }
 
+/// The contacts and the plan of a default, or of a single timer.
 #[derive(Deserialize)]
-struct DefaultForm {
-    incident_mode: IncidentMode,
+struct AlertForm {
     #[serde(default)]
     contact_ids: Set<ContactId>,
     #[serde(flatten)]
     plan: PlanForm,
 }
 
+#[derive(Deserialize)]
+struct DefaultForm {
+    incident_mode: IncidentMode,
+    #[serde(flatten)]
+    alerts: AlertForm,
+}
+
+#[derive(Deserialize)]
+struct TimerForm {
+    client_label: Option<Label>,
+    #[serde(flatten)]
+    alerts: AlertForm,
+}
+
+impl AlertForm {
+    fn parse(self) -> Result<NewDefault> {
+        let NewPlan { trigger, interval_seconds, grace_seconds } = self.plan.parse()?;
+        Ok(NewDefault { contact_ids: self.contact_ids, trigger, interval_seconds, grace_seconds })
+    }
+}
+
+/// Returns the mode's readiness if the owner has saved a default for it.
+fn saved_in<'a>(
+    modes: &'a [(IncidentMode, Readiness)],
+    wanted: &IncidentMode,
+) -> Option<&'a Readiness> {
+    modes.iter().find(|(mode, it)| mode == wanted && it.plan.is_some()).map(|(_, it)| it)
+}
+
 async fn timers(
     State(web): State<Web>,
-    permit: Permit<can::ManageContacts>,
+    owner: Permit<can::ManageSafety>,
     context: PageContext,
 ) -> Reply {
+    let (permit, browse) = (owner.also(context.now)?, owner.also(context.now)?);
     let releases = match web.settings().break_glass {
         Some(_) => web.sharing.pending_releases(&permit).await?,
         None => Vec::new(),
     };
-    let has_address = web.identity.alert_address(&permit).await?.email.is_some();
     render(&TimersPage {
         timers: web.sharing.running_escalations(&permit).await?,
+        modes: web.sharing.readiness_by_mode(&browse).await?,
+        contacts: web.sharing.contacts(&permit).await?,
+        has_address: web.identity.alert_address(&permit).await?.email.is_some(),
+        has_key: web.sharing.has_key(&permit).await?,
         releases,
-        has_address,
         context,
     })
+}
+
+async fn start_timer(
+    State(web): State<Web>,
+    permit: Permit<can::ManageContacts>,
+    context: PageContext,
+    Form(form): Form<TimerForm>,
+) -> Reply {
+    web.sharing.start_timer(&permit, form.client_label, form.alerts.parse()?).await?;
+    context.done("The timer is running on the server, so you can close this page.")
 }
 
 async fn confirm_all(
@@ -131,12 +179,13 @@ async fn cancel_all(
 
 async fn defaults(
     State(web): State<Web>,
-    permit: Permit<can::ManageContacts>,
+    owner: Permit<can::ManageSafety>,
     context: PageContext,
 ) -> Reply {
     render(&DefaultsPage {
-        defaults: web.sharing.escalation_defaults(&permit).await?,
-        contacts: web.sharing.verified_contacts(&permit).await?,
+        modes: web.sharing.readiness_by_mode(&owner.also(context.now)?).await?,
+        contacts: web.sharing.contacts(&owner.also(context.now)?).await?,
+        edited: context.value("incident_mode").parse().unwrap_or(IncidentMode::Emergency),
         context,
     })
 }
@@ -147,10 +196,7 @@ async fn set_default(
     context: PageContext,
     Form(form): Form<DefaultForm>,
 ) -> Reply {
-    let NewPlan { trigger, interval_seconds, grace_seconds } = form.plan.parse()?;
-    let new =
-        NewDefault { contact_ids: form.contact_ids, trigger, interval_seconds, grace_seconds };
-    web.sharing.set_default(&permit, form.incident_mode, new).await?;
+    web.sharing.set_default(&permit, form.incident_mode, form.alerts.parse()?).await?;
     context.done("Saved. It applies to recordings that you start from now on.")
 }
 
@@ -166,8 +212,11 @@ async fn remove_default(
 
 async fn device(
     State(web): State<Web>,
-    permit: Permit<can::ManageContacts>,
+    owner: Permit<can::ManageSafety>,
     context: PageContext,
 ) -> Reply {
-    render(&DevicePage { contacts: web.sharing.verified_contacts(&permit).await?, context })
+    render(&DevicePage {
+        contacts: web.sharing.contacts(&owner.also(context.now)?).await?,
+        context,
+    })
 }

@@ -5,14 +5,15 @@ use axum::extract::State;
 
 use crate::http::pages::html::render;
 use crate::http::pages::humanize;
+use crate::http::pages::incident_view::{IncidentView, Status};
 use crate::http::pages::{PageContext, Paging};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::Route;
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
-use crate::services::evidence::{IncidentStatus, Latest, Stream};
-use crate::services::sharing::{SharedIncident, Trigger};
+use crate::services::evidence::IncidentStatus;
+use crate::services::sharing::SharedIncident;
 use crate::types::Page;
 
 /// Under this path, the policy treats the caller as a trusted contact, even if the caller owns the
@@ -38,18 +39,10 @@ struct ListPage {
 #[template(path = "portal/shared.html")]
 struct IncidentPage {
     context: PageContext,
-    shared: SharedIncident,
-    streams: Vec<Stream>,
-    /// `None` if the grant covers only one stream, because such a grant gives no access to
-    /// locations.
-    latest: Option<Latest>,
-    ciphertext: Option<Permit<can::ReadUnfinished>>,
-}
-
-impl IncidentPage {
-    fn may_download(&self, stream: &Stream) -> bool {
-        self.ciphertext.as_ref().is_some_and(|permit| permit.reaches(&stream.id, self.context.now))
-    }
+    view: IncidentView,
+    name: String,
+    status: Status,
+    has_escalated: bool,
 }
 
 async fn list(
@@ -66,15 +59,9 @@ async fn show(
     permit: Permit<can::ReadMetadata>,
     context: PageContext,
 ) -> Reply {
-    let latest = match permit.also(context.now) {
-        Ok(checkins) => Some(web.evidence.latest_checkins(&checkins).await?),
-        Err(_) => None,
-    };
-    render(&IncidentPage {
-        shared: web.sharing.shared_incident(&permit).await?,
-        streams: web.evidence.streams(&permit).await?,
-        ciphertext: permit.also(context.now).ok(),
-        latest,
-        context,
-    })
+    let SharedIncident { owner_name, escalation, escalated_at, .. } =
+        web.sharing.shared_incident(&permit).await?;
+    let (view, name) = (IncidentView::load(&web, &permit).await?, owner_name.unwrap_or_default());
+    let status = view.status(&name, escalation.as_ref());
+    render(&IncidentPage { context, view, name, status, has_escalated: escalated_at.is_some() })
 }

@@ -1,4 +1,4 @@
-//! The signed-in account's details, password, sessions and access tokens.
+//! The signed-in account's details, password, devices, sessions and access tokens.
 
 use axum::extract::State;
 use serde::Serialize;
@@ -12,8 +12,10 @@ use crate::http::pipeline::reply::{Reply, created, named, no_content, ok, page};
 use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, Trust, can};
-use crate::services::identity::{Account, MintedToken, NewToken, PasswordChange, Session, Token};
-use crate::types::{PageRequest, SessionId, TokenId};
+use crate::services::identity::{
+    Account, Device, MintedToken, NewToken, PasswordChange, ProfileChange, Session, Token,
+};
+use crate::types::{DeviceId, PageRequest, SessionId, TokenId};
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -21,6 +23,15 @@ pub fn routes() -> Vec<Route> {
             .does(Action::AccountRead, "Read the signed-in account and this request's trust score")
             .accepts(Accepts::SessionOrJwt)
             .reply::<OwnAccount>(),
+        Route::patch("/v1/account", change_profile, StepUp::NotRequired)
+            .does(Action::AccountUpdate, "Change the account's display name or time zone")
+            .json::<ProfileChange>()
+            .reply_named::<Account>("account"),
+        Route::get("/v1/account/devices", devices)
+            .does(Action::DeviceList, "List the account's devices, with their tokens and passkeys")
+            .reply_page::<Device>("devices"),
+        Route::delete("/v1/account/devices/{device_id}", remove_device, StepUp::NotRequired)
+            .does(Action::DeviceRemove, "Remove a device, with its sessions, tokens and passkeys"),
         Route::post("/v1/account/password", change_password, StepUp::NotRequired)
             .does(
                 Action::PasswordChange,
@@ -51,11 +62,49 @@ pub fn routes() -> Vec<Route> {
 struct OwnAccount {
     account: Account,
     trust: Option<Trust>,
+    features: Features,
+}
+
+/// Whether the account can record, and can use the registry, on this server.
+#[derive(Serialize, ToSchema)]
+struct Features {
+    evidence: bool,
+    registry: bool,
 }
 
 async fn account(State(web): State<Web>, permit: Permit<can::Identify>) -> Reply {
     let trust = permit.actor().assurance().map(|assurance| assurance.trust(web.now()));
-    ok(OwnAccount { account: web.identity.account(&permit).await?, trust })
+    let is_full_account = !permit.actor().is_contact_only();
+    let features = Features {
+        evidence: is_full_account && web.settings().evidence_enabled,
+        registry: is_full_account && web.settings().registry_enabled,
+    };
+    ok(OwnAccount { account: web.identity.account(&permit).await?, trust, features })
+}
+
+async fn change_profile(
+    State(web): State<Web>,
+    permit: Permit<can::ManageCredentials>,
+    JsonBody(change): JsonBody<ProfileChange>,
+) -> Reply {
+    ok(named("account", web.identity.change_profile(&permit, change).await?))
+}
+
+async fn devices(
+    State(web): State<Web>,
+    permit: Permit<can::ManageCredentials>,
+    Query(request): Query<PageRequest>,
+) -> Reply {
+    page("devices", web.identity.devices(&permit, &request).await?)
+}
+
+async fn remove_device(
+    State(web): State<Web>,
+    permit: Permit<can::ActOnFreshProof>,
+    Path(id): Path<DeviceId>,
+) -> Reply {
+    web.identity.remove_device(&permit, &id).await?;
+    no_content()
 }
 
 async fn change_password(

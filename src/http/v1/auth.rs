@@ -2,18 +2,18 @@
 
 use axum::extract::State;
 use axum::http::HeaderMap;
-use secrecy::ExposeSecret;
-use serde::Serialize;
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::http::pipeline::Web;
 use crate::http::pipeline::body::{JsonBody, NoFields};
 use crate::http::pipeline::cookies::{Cookie, Jar};
-use crate::http::pipeline::extract::Bearer;
+use crate::http::pipeline::csrf;
+use crate::http::pipeline::extract::{Bearer, InBrowser};
 use crate::http::pipeline::guard::Caller;
-use crate::http::pipeline::reply::{Reply, created, named, ok};
+use crate::http::pipeline::reply::{Reply, created, named, no_content, ok};
 use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
-use crate::http::pipeline::{csrf, peer};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::identity::{
@@ -42,6 +42,10 @@ pub fn routes() -> Vec<Route> {
             .json::<Assertion>()
             .status(201)
             .reply::<SignedIn>(),
+        Route::post("/v1/auth/revoke", revoke, StepUp::NotRequired)
+            .does(Action::TokenRevoke, "Revoke the session or access token that the body contains")
+            .json::<Revocation>()
+            .status(204),
     ];
     let session_routes = [
         Route::post("/v1/auth/logout", logout, StepUp::NotRequired)
@@ -84,6 +88,13 @@ struct CsrfToken {
     header_name: &'static str,
 }
 
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct Revocation {
+    #[schema(value_type = String)]
+    token: SecretString,
+}
+
 async fn login(
     State(web): State<Web>,
     caller: Caller,
@@ -97,11 +108,12 @@ async fn web_login(
     State(web): State<Web>,
     caller: Caller,
     jar: Jar,
+    InBrowser(origin): InBrowser,
     headers: HeaderMap,
     login: crate::error::Result<JsonBody<Login>>,
 ) -> Reply {
     csrf::check_json(&headers)?;
-    let origin = peer::origin(jar.carrier(), &headers, caller.address);
+
     let SignedIn { token, session } =
         web.identity.sign_in(login?.0, caller.address, origin).await?;
     let mut response = created(session)?;
@@ -136,6 +148,11 @@ async fn logout(
     let mut response = ok(named("revoked", true))?;
     jar.clear(&mut response);
     Ok(response)
+}
+
+async fn revoke(State(web): State<Web>, JsonBody(body): JsonBody<Revocation>) -> Reply {
+    web.identity.revoke_by_secret(&body.token).await?;
+    no_content()
 }
 
 async fn step_up(

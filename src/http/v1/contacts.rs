@@ -102,7 +102,7 @@ fn relationship_routes() -> Vec<Route> {
 
 async fn invite(
     State(web): State<Web>,
-    permit: Permit<can::ManageContacts>,
+    permit: Permit<can::ManageSafety>,
     JsonBody(invitation): JsonBody<Invitation>,
 ) -> Reply {
     created(named(RELATIONSHIP, web.sharing.invite(&permit, invitation).await?))

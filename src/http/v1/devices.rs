@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 use crate::error::{Code, Error, Result};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::body::{JsonBody, Whole};
-use crate::http::pipeline::extract::parse_pairs;
+use crate::http::pipeline::extract::{Bearer, parse_pairs};
 use crate::http::pipeline::guard::Caller;
 use crate::http::pipeline::reply::{Reply, named, ok};
 use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
@@ -108,7 +108,7 @@ async fn code(State(web): State<Web>, caller: Caller, Whole(body): Whole) -> Rep
     ok(web.identity.ask_for_device(device_name.or(client_id), scopes, caller.address).await?)
 }
 
-async fn token(State(web): State<Web>, caller: Caller, Whole(body): Whole) -> Reply {
+async fn token(State(web): State<Web>, Bearer(origin): Bearer, Whole(body): Whole) -> Reply {
     let TokenRequest { grant_type, device_code } = form_or_json(&body)?;
     if grant_type.is_some_and(|given| given != GRANT_TYPE) {
         return Err(Error::new(
@@ -116,5 +116,5 @@ async fn token(State(web): State<Web>, caller: Caller, Whole(body): Whole) -> Re
             format!("grant_type must be {GRANT_TYPE}"),
         ));
     }
-    ok(web.identity.poll_device(&device_code, caller.address).await?)
+    ok(web.identity.poll_device(&device_code, origin).await?)
 }

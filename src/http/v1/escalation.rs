@@ -16,7 +16,9 @@ use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::identity::AlertAddress;
-use crate::services::sharing::{Escalation, EscalationDefault, NewDefault, NewPlan};
+use crate::services::sharing::{
+    Escalation, EscalationDefault, ModeReadiness, NewDefault, NewPlan, ReadinessReport,
+};
 use crate::types::{EmailAddress, IncidentMode};
 
 pub fn routes() -> Vec<Route> {
@@ -43,6 +45,20 @@ pub fn routes() -> Vec<Route> {
             .status(200),
     ];
     let others = [
+        Route::get("/v1/readiness", readiness)
+            .does(
+                Action::EscalationRead,
+                "Say whom each mode would alert, when, and whether they could play the recording",
+            )
+            .accepts(Accepts::SessionOrToken)
+            .reply_named::<Vec<ModeReadiness>>("modes"),
+        Route::get("/v1/incidents/{incident_id}/readiness", incident_readiness)
+            .does(
+                Action::EscalationRead,
+                "Say whom an incident alerts, when, and whether they can play the recording",
+            )
+            .accepts(Accepts::SessionOrToken)
+            .reply_named::<ReadinessReport>("readiness"),
         Route::get("/v1/escalation-defaults", defaults)
             .does(Action::EscalationRead, "List the escalation defaults, by incident mode")
             .reply_named::<Vec<EscalationDefault>>("escalation_defaults"),
@@ -114,6 +130,17 @@ async fn confirm(
 
 async fn cancel(State(web): State<Web>, permit: Permit<can::ControlEscalation>) -> Reply {
     ok(named("escalation", web.sharing.cancel_escalation(&permit).await?))
+}
+
+async fn readiness(State(web): State<Web>, permit: Permit<can::BrowseEvidence>) -> Reply {
+    ok(named("modes", web.sharing.mode_readiness(&permit).await?))
+}
+
+async fn incident_readiness(State(web): State<Web>, permit: Permit<can::ReadGrants>) -> Reply {
+    ok(named(
+        "readiness",
+        web.sharing.incident_readiness(&permit).await?.report_for(permit.actor()),
+    ))
 }
 
 async fn defaults(State(web): State<Web>, permit: Permit<can::ManageContacts>) -> Reply {

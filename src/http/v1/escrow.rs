@@ -6,7 +6,7 @@ use axum::extract::State;
 use crate::http::pipeline::Web;
 use crate::http::pipeline::body::{JsonBody, NoFields};
 use crate::http::pipeline::reply::{Reply, named, no_content, ok};
-use crate::http::pipeline::route::{Route, StepUp};
+use crate::http::pipeline::route::{Feature, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::sharing::{Escrow, NewEscrow};
@@ -34,7 +34,7 @@ pub fn routes() -> Vec<Route> {
             .json::<NoFields>()
             .reply_named::<Escrow>("escrow"),
     ];
-    routes.map(Route::needs_break_glass).into()
+    Feature::BreakGlass.routes(routes)
 }
 
 async fn read(State(web): State<Web>, permit: Permit<can::ShareIncident>) -> Reply {

@@ -7,7 +7,7 @@ use crate::http::pipeline::Web;
 use crate::http::pipeline::body::JsonBody;
 use crate::http::pipeline::extract::{Path, Query};
 use crate::http::pipeline::reply::{Reply, created, named, no_content, ok, page};
-use crate::http::pipeline::route::{Route, StepUp};
+use crate::http::pipeline::route::{Feature, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::hold::{
@@ -47,6 +47,7 @@ pub fn routes(prefix: &str) -> Vec<Route> {
             .does(Action::BarredRemove, "Remove a barred record"),
         Route::get(format!("{prefix}/hold/namespaces"), namespaces)
             .does(Action::QuotaList, "List each namespace's storage usage and quota, fullest first")
+            .needs(Feature::Registry)
             .reply_page::<NamespaceUsage>("namespaces"),
         Route::patch(
             format!("{prefix}/hold/namespaces/{{namespace}}"),
@@ -54,6 +55,7 @@ pub fn routes(prefix: &str) -> Vec<Route> {
             StepUp::OnPrivateListener,
         )
         .does(Action::QuotaSet, "Set a namespace's quota")
+        .needs(Feature::Registry)
         .json::<QuotaChange>()
         .reply_named::<NamespaceUsage>("namespace"),
     ]

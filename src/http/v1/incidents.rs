@@ -12,7 +12,8 @@ use crate::http::pipeline::route::{Accepts, Route, StepUp};
 use crate::platform::audit::{Action, Visit};
 use crate::policy::{Permit, can};
 use crate::services::evidence::{
-    Checkin, Deletion, DeletionRequest, Incident, NewCheckin, NewIncident, NewStream, Stream,
+    Checkin, Deletion, DeletionRequest, Incident, IncidentChange, NewCheckin, NewIncident,
+    NewStream, Stream,
 };
 use crate::types::{Cursor, IncidentId, Label, PageRequest, Text};
 
@@ -77,6 +78,10 @@ pub fn routes() -> Vec<Route> {
         .reply_named::<Stream>("stream"),
     ];
     let session_only_routes = [
+        Route::patch("/v1/incidents/{incident_id}", rename, StepUp::NotRequired)
+            .does(Action::IncidentRename, "Rename an incident")
+            .json::<IncidentChange>()
+            .reply::<Changed>(),
         Route::post("/v1/incidents/{incident_id}/deletion", delete, StepUp::Required)
             .does(
                 Action::IncidentDelete,
@@ -170,6 +175,14 @@ async fn access_log(
     Query(request): Query<PageRequest>,
 ) -> Reply {
     page("entries", web.audit().visits(&permit, &request).await?)
+}
+
+async fn rename(
+    State(web): State<Web>,
+    permit: Permit<can::ShareIncident>,
+    JsonBody(change): JsonBody<IncidentChange>,
+) -> Reply {
+    ok(Changed::from(web.evidence.rename(&permit, change).await?))
 }
 
 async fn close(

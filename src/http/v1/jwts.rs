@@ -35,7 +35,7 @@ pub fn routes() -> Vec<Route> {
 
 async fn issue(
     State(web): State<Web>,
-    permit: Permit<can::ManageCredentials>,
+    permit: Permit<can::IssueJwt>,
     jar: Jar,
     JsonBody(new): JsonBody<NewJwt>,
 ) -> Reply {

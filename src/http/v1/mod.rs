@@ -3,6 +3,7 @@
 mod account;
 mod auth;
 mod chunks;
+mod contact_invitations;
 mod contacts;
 pub mod devices;
 pub mod escalation;
@@ -12,16 +13,29 @@ mod incidents;
 pub mod joining;
 mod jwts;
 mod repositories;
+mod sealed_keys;
 pub mod second_factor;
 mod sharing;
 mod trusted_contact;
 
 use super::downloads;
 use super::pipeline::openapi;
-use super::pipeline::route::{Accepts, Route};
+use super::pipeline::route::{Accepts, Feature, Route};
 
 pub fn routes() -> Vec<Route> {
     let downloads = downloads::routes("/v1/incidents/{incident_id}", "download");
+    let evidence_groups = [
+        incidents::routes(),
+        chunks::routes(),
+        downloads.map(|route| route.accepts(Accepts::SessionOrToken)).into(),
+        contacts::routes(),
+        contact_invitations::routes(),
+        sealed_keys::routes(),
+        sharing::routes(),
+        escalation::routes(),
+        escrow::routes(),
+        trusted_contact::routes().into_iter().map(Route::for_trusted_contact).collect(),
+    ];
     let groups = [
         auth::routes(),
         jwts::routes(),
@@ -30,15 +44,8 @@ pub fn routes() -> Vec<Route> {
         account::routes(),
         second_factor::routes(),
         hold::routes("/v1"),
-        repositories::routes(),
-        incidents::routes(),
-        chunks::routes(),
-        downloads.map(|route| route.accepts(Accepts::SessionOrToken)).into(),
-        contacts::routes(),
-        sharing::routes(),
-        escalation::routes(),
-        escrow::routes(),
-        trusted_contact::routes().into_iter().map(Route::for_trusted_contact).collect(),
+        Feature::Registry.routes(repositories::routes()),
+        Feature::Evidence.routes(evidence_groups.into_iter().flatten()),
         vec![openapi::route("/v1/openapi.json")],
     ];
     groups.into_iter().flatten().collect()

@@ -14,7 +14,8 @@ use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::reports::Reach;
 use crate::services::sharing::{
-    MintedLink, NewLink, NewSharingGrant, NewWrappedKey, SharingGrant, ViewerLink, WrappedKey,
+    GrantRevocation, MintedLink, NewLink, NewSharingGrant, NewWrappedKey, SharingGrant, ViewerLink,
+    WrappedKey,
 };
 use crate::types::{LinkId, PageRequest, SharingGrantId, WrappedKeyId};
 
@@ -46,7 +47,7 @@ pub fn routes() -> Vec<Route> {
             Action::ShareRevoke,
             "Revoke a sharing grant. Data already downloaded cannot be recalled",
         )
-        .json::<NoFields>()
+        .json::<GrantRevocation>()
         .reply_named::<SharingGrant>("sharing_grant"),
         Route::post("/v1/incidents/{incident_id}/wrapped-keys", store_key, StepUp::NotRequired)
             .does(
@@ -127,9 +128,9 @@ async fn revoke_grant(
     State(web): State<Web>,
     permit: Permit<can::ShareIncident>,
     Path(id): Path<SharingGrantId>,
-    _: JsonBody<NoFields>,
+    JsonBody(revocation): JsonBody<GrantRevocation>,
 ) -> Reply {
-    ok(named("sharing_grant", web.sharing.revoke_grant(&permit, &id).await?))
+    ok(named("sharing_grant", web.sharing.revoke_grant(&permit, &id, revocation).await?))
 }
 
 async fn store_key(

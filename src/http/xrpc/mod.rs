@@ -12,7 +12,7 @@ use axum::response::IntoResponse;
 use serde_json::json;
 
 use super::pipeline::errors::ErrorFormat;
-use super::pipeline::route::Route;
+use super::pipeline::route::{Feature, Route};
 use crate::error::Code;
 
 pub const ERRORS: ErrorFormat = ErrorFormat {
@@ -24,9 +24,14 @@ pub const ERRORS: ErrorFormat = ErrorFormat {
 };
 
 pub fn routes() -> Vec<Route> {
-    let groups =
-        [documents::routes(), repo::routes(), sync::routes(), stream::routes(), deposits::routes()];
-    groups.into_iter().flatten().map(Route::needs_atproto).collect()
+    let groups = [
+        documents::routes(),
+        repo::routes(),
+        sync::routes(),
+        stream::routes(),
+        Feature::Registry.routes(deposits::routes()),
+    ];
+    Feature::Atproto.routes(groups.into_iter().flatten())
 }
 
 pub fn error_name(code: Code) -> &'static str {

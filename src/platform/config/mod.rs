@@ -75,12 +75,16 @@ pub struct Settings {
     pub cors_origins: Vec<Origin>,
     pub rate_limit_enabled: bool,
     pub trusted_proxies: Vec<IpNet>,
+    pub registry_enabled: bool,
     pub max_blob_size: u64,
     pub upload_lifetime: Duration,
     pub namespace_quota: Option<u64>,
     pub gc_grace: Duration,
     /// `None` disables scheduled garbage collection.
     pub gc_interval: Option<Duration>,
+    pub evidence_enabled: bool,
+    /// Whether a contact invitation can create an account for someone who has none.
+    pub contact_invitations: bool,
     pub max_chunk_size: u64,
     pub max_staged_size: u64,
     pub evidence_quota: u64,
@@ -162,6 +166,7 @@ impl Settings {
             cors_origins: source.list("cors.origins", str::parse)?.unwrap_or_default(),
             rate_limit_enabled: source.one("rate_limit.enabled", boolean)?.unwrap_or(true),
             trusted_proxies: source.list("trusted_proxies", network)?.unwrap_or_default(),
+            registry_enabled: source.one("registry.enabled", boolean)?.unwrap_or(true),
             max_blob_size: source.one("registry.max_blob_size", size)?.unwrap_or(256 << 30),
             upload_lifetime: source
                 .lifetime("registry.upload_lifetime")?
@@ -171,6 +176,10 @@ impl Settings {
             gc_interval: source
                 .one("registry.gc_interval", values::duration_or_never)?
                 .unwrap_or(Some(seconds(6 * 3600))),
+            evidence_enabled: source.one("evidence.enabled", boolean)?.unwrap_or(true),
+            contact_invitations: source
+                .one("evidence.contact_invitations", boolean)?
+                .unwrap_or(true),
             max_chunk_size: source.one("evidence.max_chunk_size", size)?.unwrap_or(256 << 20),
             max_staged_size: source.one("evidence.max_staged_size", size)?.unwrap_or(8 << 30),
             evidence_quota,

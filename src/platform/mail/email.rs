@@ -1,4 +1,5 @@
-//! Every email that the server sends. Emails are plain text, and contain no free text from users.
+//! Every email that the server sends. Emails are plain text, and the only text in them that
+//! a user chose is a name.
 
 use askama::Template;
 use secrecy::{ExposeSecret, SecretString};
@@ -7,7 +8,7 @@ use super::{SEND_ALERT, SEND_MAIL};
 use crate::error::{Error, Result};
 use crate::platform::config::Origin;
 use crate::platform::jobs::JobKind;
-use crate::types::{MailId, ReasonCode, Timestamp, Username};
+use crate::types::{LocalTime, MailId, Playback, ReasonCode, Username};
 
 pub enum Email<'a> {
     Code {
@@ -37,37 +38,68 @@ pub enum Email<'a> {
         username: &'a Username,
         code: &'a str,
     },
+    /// To someone who was invited by username. They have not agreed to hear from the owner, so the email
+    /// does not use the owner's display name.
+    ContactInvitation {
+        owner: &'a Username,
+    },
+    ContactJoined {
+        contact: &'a str,
+    },
     KeyChanged {
-        contact: &'a Username,
+        contact: &'a str,
+    },
+    Shared {
+        owner: &'a str,
+        url: &'a str,
     },
     Reminder {
-        fires_at: Timestamp,
-        url: &'a str,
-    },
-    /// To a contact. `is_missed` is false if the owner asked for them to be alerted at once.
-    Alert {
-        owner: &'a Username,
-        contact: &'a Username,
-        /// When the check-in was due, or else when the alarm was raised.
-        at: Timestamp,
-        is_missed: bool,
-        url: &'a str,
-    },
-    /// To the owner.
-    Alerted {
-        contacts: usize,
+        fires_at: LocalTime<'a>,
+        /// The number of contacts who would be emailed.
         mailed: usize,
         url: &'a str,
     },
+    /// To a contact.
+    Alert {
+        owner: &'a str,
+        cause: AlertCause<'a>,
+        /// `None` for a timer without a recording.
+        playback: Option<Playback>,
+        /// Whether the contact's passkey or recovery phrase can restore their key.
+        has_sealed_key: bool,
+        url: &'a str,
+    },
+    /// To the owner. It names nobody, because the owner's mail may be on a phone that was taken.
+    Alerted {
+        is_practice: bool,
+        contacts: usize,
+        mailed: usize,
+        /// `None` for a timer without a recording.
+        able_to_play: Option<usize>,
+        url: &'a str,
+    },
     ReleaseRequested {
-        started_at: Timestamp,
+        started_at: LocalTime<'a>,
         reason: &'a ReasonCode,
-        opens_at: Timestamp,
+        opens_at: LocalTime<'a>,
         token: &'a SecretString,
     },
     Released {
-        started_at: Timestamp,
+        started_at: LocalTime<'a>,
         url: &'a str,
+    },
+}
+
+#[derive(Clone, Copy)]
+pub enum AlertCause<'a> {
+    Practice,
+    MissedCheckin {
+        due_at: LocalTime<'a>,
+    },
+    /// The owner asked for an immediate alert. `arrived_at` is set if the device was offline at first.
+    Request {
+        started_at: LocalTime<'a>,
+        arrived_at: Option<LocalTime<'a>>,
     },
 }
 
@@ -78,10 +110,6 @@ struct Text<'a> {
     origin: &'a Origin,
 }
 
-fn in_utc(time: &Timestamp) -> String {
-    time.format("%H:%M UTC on %-d %B %Y")
-}
-
 impl Email<'_> {
     pub(super) fn subject(&self) -> String {
         let fixed = match self {
@@ -90,14 +118,27 @@ impl Email<'_> {
             Self::Verify { .. } => "Confirm your email address for Purser",
             Self::UsernameTaken { .. } => "Choose another username for Purser",
             Self::AlreadyRegistered { .. } => "You already have a Purser account",
-            Self::Invitation { .. } => "Choose your password for Purser",
+            Self::Invitation { .. } => "Your invitation to Purser",
             Self::AddressCode { .. } => "Confirm where your Purser alerts go",
-            Self::KeyChanged { contact } => return format!("Verify the new key of {contact}"),
-            Self::Reminder { .. } => "Are you safe? Check in now",
-            Self::Alert { owner, is_missed: true, .. } => {
-                return format!("{owner} missed a safety check-in");
+            Self::ContactInvitation { owner } => {
+                return format!("{owner} asks you to be a trusted contact");
             }
-            Self::Alert { owner, .. } => return format!("{owner} may need your help"),
+            Self::ContactJoined { contact } => {
+                return format!("{contact} is now your trusted contact");
+            }
+            Self::KeyChanged { contact } => return format!("Verify the new key of {contact}"),
+            Self::Shared { owner, .. } => return format!("{owner} shared something with you"),
+            Self::Reminder { .. } => "Are you safe? Check in now",
+            Self::Alert { owner, cause, .. } => {
+                return match cause {
+                    AlertCause::Practice => {
+                        format!("Practice alert from {owner}: no help is needed")
+                    }
+                    AlertCause::MissedCheckin { .. } => format!("{owner} missed a safety check-in"),
+                    AlertCause::Request { .. } => format!("{owner} may need your help"),
+                };
+            }
+            Self::Alerted { is_practice: true, .. } => "Your practice alert",
             Self::Alerted { .. } => "Your incident has escalated",
             Self::ReleaseRequested { .. } => "Someone asks to open your recording",
             Self::Released { .. } => "Your recording was released",

@@ -16,7 +16,7 @@ use lettre::{AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor};
 use secrecy::ExposeSecret;
 use serde::{Deserialize, Serialize};
 
-pub use self::email::Email;
+pub use self::email::{AlertCause, Email};
 pub use self::outbox::Outbox;
 pub use self::webhook::Webhook;
 use crate::error::{Code, Error, Result};
@@ -94,9 +94,15 @@ impl Mail {
         RenderedEmail { to, subject, body }: RenderedEmail,
     ) -> Result<()> {
         let MailSettings { url, from } = self.settings()?;
-        // The body is ASCII and is sent unencoded, because lettre's encoding would split a link that is
-        // longer than 76 characters.
-        let body = body.replace('\n', "\r\n").into_bytes();
+        // An ASCII body is sent unencoded, because lettre's encoding would split a link that is longer
+        // than 76 characters, and some readers show the raw text.
+        let body = match body.is_ascii() {
+            true => Body::dangerous_pre_encoded(
+                body.replace('\n', "\r\n").into_bytes(),
+                ContentTransferEncoding::SevenBit,
+            ),
+            false => Body::new(body),
+        };
         let message = Message::builder()
             .from(from.clone())
             .to(Mailbox::new(None, to.parse().map_err(Error::internal)?))
@@ -104,7 +110,7 @@ impl Mail {
             // The ID is the same on every attempt, so that the recipient can discard duplicates.
             .message_id(Some(format!("<{id}@{}>", from.email.domain())))
             .header(ContentType::TEXT_PLAIN)
-            .body(Body::dangerous_pre_encoded(body, ContentTransferEncoding::SevenBit))
+            .body(body)
             .map_err(Error::internal)?;
         let transport: AsyncSmtpTransport<Tokio1Executor> =
             AsyncSmtpTransport::<Tokio1Executor>::from_url(url.get().expose_secret())

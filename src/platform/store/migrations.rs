@@ -17,6 +17,7 @@ const MIGRATIONS: &[(i64, &str, &str)] = &[
     (8, "escalation", include_str!("../../../migrations/0008_escalation.sql")),
     (9, "production", include_str!("../../../migrations/0009_production.sql")),
     (10, "isolation", include_str!("../../../migrations/0010_isolation.sql")),
+    (11, "safety", include_str!("../../../migrations/0011_safety.sql")),
 ];
 
 pub async fn run(store: &Store) -> Result<()> {

@@ -160,6 +160,7 @@ pub fn manage_resource(actor: &Actor, facts: &ResourceFacts, _: Timestamp) -> De
 
 fn refuse_credential(actor: &Actor) -> Option<Rule> {
     match actor {
+        Actor::Account(_) | Actor::Guest(_) if actor.is_contact_only() => Some(Rule::ContactOnly),
         Actor::Account(principal) => principal.credential.check(Some(&Scope::GateAccess)).err(),
         Actor::Guest(guest) => guest.session.as_ref()?.credential.check(None).err(),
         Actor::Anonymous

@@ -9,16 +9,21 @@ use crate::platform::audit::{Action, Entry};
 use crate::policy::{Permit, can};
 use crate::types::{CheckinId, Cursor, IncidentId, Label, Page, PageRequest, Timestamp};
 
-/// A check-in is not encrypted, so the server and its operator can read every field.
+/// A check-in is not encrypted, so the server and its operator can read every field. A negative battery
+/// level or accuracy means "unknown". An impossible reading is left out and listed in `ignored`, and is
+/// an error only if the check-in has no other reading.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewCheckin {
     /// From 0 to 100. A fraction is rounded.
     device_battery_percent: Option<f64>,
-    device_network: Option<Label>,
+    #[schema(value_type = Option<Label>)]
+    device_network: Option<String>,
     latitude: Option<f64>,
     longitude: Option<f64>,
     accuracy_meters: Option<f64>,
+    /// When the device took the position. Defaults to now, and a later time counts as now.
+    observed_at: Option<Timestamp>,
 }
 
 #[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
@@ -32,12 +37,19 @@ pub struct Checkin {
     pub latitude: Option<f64>,
     pub longitude: Option<f64>,
     pub accuracy_meters: Option<f64>,
+    /// When the device took the position, by its own clock.
+    pub observed_at: Timestamp,
     pub created_at: Timestamp,
+    /// In the response to a new check-in: why any of its readings were left out.
+    #[sqlx(skip)]
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    ignored: Vec<String>,
 }
 
 pub struct Latest {
     pub checkin: Option<Checkin>,
-    /// The latest check-in that included a location.
+    /// The check-in with the most recently observed location.
     pub location: Option<Checkin>,
 }
 
@@ -46,29 +58,49 @@ macro_rules! with_checkin {
         concat!(
             $before,
             " position, id, incident_id, device_battery_percent, device_network, latitude, longitude,
-              accuracy_meters, created_at ",
+              accuracy_meters, coalesce(observed_at, created_at) AS observed_at, created_at ",
             $after
         )
     };
 }
 
+/// The usable part of a [`NewCheckin`].
+struct Readings {
+    battery_percent: Option<f64>,
+    network: Option<Label>,
+    coordinates: Option<(f64, f64)>,
+    accuracy_meters: Option<f64>,
+    ignored: Vec<String>,
+}
+
 impl NewCheckin {
-    fn check(&self) -> Result<()> {
-        for (field, value, range) in [
-            ("device_battery_percent", self.device_battery_percent, 0.0..=100.0),
-            ("latitude", self.latitude, -90.0..=90.0),
-            ("longitude", self.longitude, -180.0..=180.0),
-            ("accuracy_meters", self.accuracy_meters, 0.0..=40_000_000.0),
-        ] {
-            if value.is_some_and(|value| !range.contains(&value)) {
-                let (min, max) = range.into_inner();
-                return Err(Error::invalid(format!("{field}: must be from {min} to {max}")));
+    fn readings(self) -> Result<Readings> {
+        let mut ignored = Vec::new();
+        let mut within = |field: &str, value: Option<f64>, min: f64, max: f64| {
+            let usable = value.filter(|value| (min..=max).contains(value));
+            if usable.is_none() && value.is_some() {
+                ignored.push(format!("{field}: must be from {min} to {max}"));
             }
-        }
+            usable
+        };
+        let known = |value: Option<f64>| value.filter(|value| *value >= 0.0);
+        let battery_percent =
+            within("device_battery_percent", known(self.device_battery_percent), 0.0, 100.0);
+        let latitude = within("latitude", self.latitude, -90.0, 90.0);
+        let coordinates = latitude.zip(within("longitude", self.longitude, -180.0, 180.0));
+        let accuracy_meters =
+            within("accuracy_meters", known(self.accuracy_meters), 0.0, 40_000_000.0);
         if self.latitude.is_some() != self.longitude.is_some() {
-            return Err(Error::invalid("give both latitude and longitude, or neither"));
+            ignored.push("give both latitude and longitude, or neither".into());
         }
-        Ok(())
+        let network = self.device_network.and_then(|text| {
+            text.parse().map_err(|why| ignored.push(format!("device_network: {why}"))).ok()
+        });
+        let is_empty = battery_percent.is_none() && network.is_none() && coordinates.is_none();
+        if is_empty && !ignored.is_empty() {
+            return Err(Error::invalid(ignored.join("; ")));
+        }
+        Ok(Readings { battery_percent, network, coordinates, accuracy_meters, ignored })
     }
 }
 
@@ -78,33 +110,30 @@ impl Evidence {
         permit: &Permit<can::AddEvidence>,
         new: NewCheckin,
     ) -> Result<Checkin> {
-        new.check()?;
+        let now = self.context.now();
+        let observed_at = new.observed_at.map(|at| at.min(now));
+        let readings = new.readings()?;
+        let (latitude, longitude) = readings.coordinates.unzip();
         let mut tx = self.begin_append(permit).await?;
         self.charge_metadata(
             &mut tx,
             &permit.incident_id,
             Metadata::Activity,
-            &[new.device_network.as_deref()],
+            &[readings.network.as_deref()],
         )
         .await?;
         let checkin = sqlx::query_as(with_checkin!(
             "INSERT INTO checkins (id, incident_id, device_battery_percent, device_network, latitude,
-                 longitude, accuracy_meters, created_at)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8) RETURNING",
+                 longitude, accuracy_meters, observed_at, created_at)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) RETURNING",
             ""
         ))
         .bind(CheckinId::generate())
         .bind(&permit.incident_id)
-        .bind(new.device_battery_percent.map(|percent| percent.round() as i64))
-        .bind(new.device_network)
-        .bind(new.latitude)
-        .bind(new.longitude)
-        .bind(new.accuracy_meters)
-        .bind(self.context.now())
-        .fetch_one(tx.db())
+        .bind(readings.battery_percent.map(|percent| percent.round() as i64)).bind(readings.network).bind(latitude).bind(longitude).bind(readings.accuracy_meters).bind(observed_at).bind(now).fetch_one(tx.db())
         .await?;
         self.context.commit(tx, Entry::allowed(permit, Action::CheckinAdd)).await?;
-        Ok(checkin)
+        Ok(Checkin { ignored: readings.ignored, ..checkin })
     }
 
     /// Lists the incident's check-ins, newest first.
@@ -126,7 +155,7 @@ impl Evidence {
         Ok(request.page(checkins, |checkin: &Checkin| Cursor::numbered(checkin.position)))
     }
 
-    /// Returns the incident's latest check-in, and its latest check-in that included a location.
+    /// Returns the incident's latest check-in, and its most recently observed location.
     pub async fn latest_checkins(&self, permit: &Permit<can::ReadCheckins>) -> Result<Latest> {
         let latest = |sql| {
             sqlx::query_as(sql)
@@ -139,7 +168,8 @@ impl Evidence {
         );
         let located = with_checkin!(
             "SELECT",
-            "FROM checkins WHERE incident_id = $1 AND latitude IS NOT NULL ORDER BY position DESC LIMIT 1"
+            "FROM checkins WHERE incident_id = $1 AND latitude IS NOT NULL
+             ORDER BY coalesce(checkins.observed_at, created_at) DESC, position DESC LIMIT 1"
         );
         Ok(Latest { checkin: latest(any).await?, location: latest(located).await? })
     }

@@ -196,7 +196,8 @@ impl Evidence {
         let mut tx = store.begin_bulk().await?;
         sqlx::query(
             "UPDATE incidents SET client_label = NULL, notes = NULL, incident_mode = NULL, capture_profile = NULL,
-                 escalation_policy = NULL, sharing_state = NULL, total_bytes = 0, metadata_bytes = 0
+                 escalation_policy = NULL, sharing_state = NULL, device_started_at = NULL,
+                 total_bytes = 0, metadata_bytes = 0
              WHERE id = $1",
         )
         .bind(id)

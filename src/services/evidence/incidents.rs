@@ -1,4 +1,6 @@
-//! Opens, lists and closes incidents, and locks an incident for changes.
+//! Opens, lists, renames and closes incidents, and locks an incident for changes.
+
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use sqlx::AnyExecutor;
@@ -52,7 +54,7 @@ text_enum! {
 
 /// `incident_mode`, `capture_profile`, `escalation_policy` and `sharing_state` are labels, and
 /// grant no access by themselves.
-#[derive(Deserialize, ToSchema)]
+#[derive(Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewIncident {
     /// The incident's ID is derived from this seed, so repeating a seed returns the same incident.
@@ -64,6 +66,18 @@ pub struct NewIncident {
     capture_profile: Option<CaptureProfile>,
     escalation_policy: Option<EscalationPolicy>,
     sharing_state: Option<SharingState>,
+    /// When the recording began, if that was before this request. A later time counts as now.
+    started_at: Option<Timestamp>,
+    /// A practice alerts the mode's contacts immediately, and is marked as a practice everywhere.
+    #[serde(default)]
+    practice: bool,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct IncidentChange {
+    /// The incident's name. `null` removes it.
+    client_label: Option<Label>,
 }
 
 #[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
@@ -75,31 +89,78 @@ pub struct Incident {
     capture_profile: Option<CaptureProfile>,
     escalation_policy: Option<EscalationPolicy>,
     sharing_state: Option<SharingState>,
+    pub practice: Flag,
+    /// The length of the first audio or video stream so far, by the device's clock.
+    pub recorded_seconds: Option<i64>,
+    /// When the recording began, by the device's clock. Equal to `created_at` if the device did not say.
+    pub started_at: Timestamp,
+    /// When the server first heard of the incident, by the server's clock.
     pub created_at: Timestamp,
     pub updated_at: Timestamp,
     pub closed_at: Option<Timestamp>,
 }
 
-macro_rules! with_incident {
-    ($before:literal, $after:literal) => {
+/// An uploaded file gets no `recorded_seconds`, because its chunks carry the times of the upload.
+macro_rules! select_incidents {
+    ($rest:literal) => {
         concat!(
-            $before,
-            " id, status, client_label, incident_mode, capture_profile, escalation_policy,
-              sharing_state, created_at, updated_at, closed_at ",
-            $after
+            "SELECT id, status, client_label, incident_mode, capture_profile, escalation_policy, sharing_state,
+                 practice, coalesce(device_started_at, created_at) AS started_at, created_at, updated_at, closed_at,
+                 (SELECT ((SELECT c.ended_at FROM chunks c WHERE c.incident_id = s.incident_id
+                               AND c.stream_id = s.id AND c.chunk_index = s.highest_index)
+                        - (SELECT c.started_at FROM chunks c WHERE c.incident_id = s.incident_id
+                               AND c.stream_id = s.id ORDER BY c.chunk_index LIMIT 1) + 500) / 1000
+                  FROM streams s WHERE s.incident_id = incidents.id AND s.media_type IN ('audio', 'video')
+                      AND incidents.capture_profile IS DISTINCT FROM 'note_or_attachment'
+                  ORDER BY s.created_at, s.id LIMIT 1) AS recorded_seconds
+             FROM incidents ",
+            $rest
         )
     };
 }
 
+impl NewIncident {
+    /// Returns an incident that exists only to hold a check-in timer.
+    pub fn timer_only(client_label: Option<Label>) -> Self {
+        Self {
+            client_label,
+            incident_mode: Some(IncidentMode::SafetyCheck),
+            capture_profile: Some(CaptureProfile::LocationCheckin),
+            ..Self::default()
+        }
+    }
+}
+
 impl Incident {
-    /// Returns the incident's label, or a title made from its creation date if it has no label.
-    pub fn title(&self) -> String {
-        let label = self.client_label.as_deref().filter(|label| !label.is_empty());
-        label.map_or_else(|| self.created_at.format("Incident of %-d %b %Y"), str::to_owned)
+    /// Returns the incident's label, or else its kind.
+    pub fn title(&self) -> &str {
+        self.client_label.as_deref().filter(|label| !label.is_empty()).unwrap_or(self.kind())
     }
 
-    pub(super) async fn load(db: impl AnyExecutor<'_>, id: &IncidentId) -> Result<Self> {
-        let query = sqlx::query_as(with_incident!("SELECT", "FROM incidents WHERE id = $1"));
+    pub fn kind(&self) -> &'static str {
+        match self.incident_mode {
+            _ if self.practice.0 => "Practice alert",
+            _ if self.is_timer_only() => "Check-in timer",
+            Some(mode) => mode.title(),
+            None => "Recording",
+        }
+    }
+
+    pub fn is_timer_only(&self) -> bool {
+        self.capture_profile == Some(CaptureProfile::LocationCheckin)
+            && self.recorded_seconds.is_none()
+    }
+
+    /// Returns when the server first heard of the incident, if that was noticeably after its start.
+    pub fn late_arrival(&self) -> Option<Timestamp> {
+        Some(self.created_at).filter(|at| self.started_at.until(*at) >= Duration::from_mins(1))
+    }
+
+    pub(in crate::services) async fn load(
+        db: impl AnyExecutor<'_>,
+        id: &IncidentId,
+    ) -> Result<Self> {
+        let query = sqlx::query_as(select_incidents!("WHERE id = $1"));
         query.bind(id).fetch_optional(db).await?.ok_or_else(|| Hidden::Incident.into())
     }
 }
@@ -189,13 +250,12 @@ impl Evidence {
         let id = new
             .id_seed
             .map_or_else(IncidentId::generate, |seed| seed.incident_id(&permit.account_id));
-        let opened = sqlx::query_as(with_incident!(
-            "INSERT INTO incidents (id, owner_id, device_id, client_label, notes, incident_mode,
-                 capture_profile, escalation_policy, sharing_state, status, created_at, updated_at)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, 'open', $10, $10) ON CONFLICT DO NOTHING RETURNING",
-            ""
-        ))
-        .bind(&id)
+        let now = self.context.now();
+        let inserted = sqlx::query(
+"INSERT INTO incidents (id, owner_id, device_id, client_label, notes, incident_mode, capture_profile,
+                 escalation_policy, sharing_state, practice, device_started_at, status, created_at, updated_at)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, 'open', $12, $12) ON CONFLICT DO NOTHING",
+).bind(&id)
         .bind(&permit.account_id)
         .bind(permit.actor().token_id())
         .bind(&new.client_label)
@@ -203,24 +263,17 @@ impl Evidence {
         .bind(new.incident_mode)
         .bind(new.capture_profile)
         .bind(new.escalation_policy)
-        .bind(new.sharing_state)
-        .bind(self.context.now())
-        .fetch_optional(tx.db())
-        .await?;
-        let Some(incident) = opened else {
-            authorize::<can::AddEvidence>(
-                permit.actor(),
-                self.facts(id.clone()).await?,
-                self.context.now(),
-            )?;
+        .bind(new.sharing_state).bind(Flag(new.practice)).bind(new.started_at.map(|at| at.min(now))).bind(now).execute(tx.db()).await?;
+        if inserted.rows_affected() == 0 {
+            authorize::<can::AddEvidence>(permit.actor(), self.facts(id.clone()).await?, now)?;
             return Ok((Incident::load(tx.db(), &id).await?, false));
-        };
+        }
         let has_notes = new.notes.as_ref().is_some_and(|notes| !notes.is_empty());
         let kind = if has_notes { Metadata::Notes } else { Metadata::Recording };
         self.charge_metadata(tx, &id, kind, &[new.client_label.as_deref(), new.notes.as_deref()])
             .await?;
         self.context.audit.record(tx, Entry::allowed(permit, Action::IncidentOpen).on(&id)).await?;
-        Ok((incident, true))
+        Ok((Incident::load(tx.db(), &id).await?, true))
     }
 
     /// Lists the caller's incidents, newest first. A capture device sees only the incidents that it
@@ -230,10 +283,8 @@ impl Evidence {
         permit: &Permit<can::BrowseEvidence>,
         request: &PageRequest,
     ) -> Result<Page<Incident>> {
-        let incidents = sqlx::query_as(with_incident!(
-            "SELECT",
-            "FROM incidents
-             WHERE owner_id = $1 AND ($2 IS NULL OR device_id = $2) AND deletion_state IS NULL
+        let incidents = sqlx::query_as(select_incidents!(
+            "WHERE owner_id = $1 AND ($2 IS NULL OR device_id = $2) AND deletion_state IS NULL
                  AND (created_at, id) < ($3, $4)
              ORDER BY created_at DESC, id DESC LIMIT $5"
         ))
@@ -258,20 +309,44 @@ impl Evidence {
         Ok(notes.bind(&permit.incident_id).fetch_one(self.context.store.reader()).await?)
     }
 
+    pub async fn rename(
+        &self,
+        permit: &Permit<can::ShareIncident>,
+        change: IncidentChange,
+    ) -> Result<Incident> {
+        let (mut tx, _) = self.begin_change(permit).await?;
+        let id = &permit.incident_id;
+        self.charge_metadata(&mut tx, id, Metadata::Activity, &[change.client_label.as_deref()])
+            .await?;
+        let rename = sqlx::query("UPDATE incidents SET client_label = $1 WHERE id = $2");
+        rename.bind(change.client_label).bind(id).execute(tx.db()).await?;
+        let incident = Incident::load(tx.db(), id).await?;
+        self.context.commit(tx, Entry::allowed(permit, Action::IncidentRename)).await?;
+        Ok(incident)
+    }
+
     /// Closes the incident. Closing an already closed incident has no further effect.
     pub async fn close(&self, permit: &Permit<can::AddEvidence>) -> Result<Incident> {
         let (mut tx, _) = self.begin_change(permit).await?;
+        let incident = self.close_in(&mut tx, &permit.incident_id).await?;
+        self.context.commit(tx, Entry::allowed(permit, Action::IncidentClose)).await?;
+        Ok(incident)
+    }
+
+    pub(in crate::services) async fn close_in(
+        &self,
+        tx: &mut Tx,
+        id: &IncidentId,
+    ) -> Result<Incident> {
         sqlx::query(
             "UPDATE incidents SET status = 'closed', closed_at = $1, updated_at = $1
              WHERE id = $2 AND status = 'open'",
         )
         .bind(self.context.now())
-        .bind(&permit.incident_id)
+        .bind(id)
         .execute(tx.db())
         .await?;
-        let incident = Incident::load(tx.db(), &permit.incident_id).await?;
-        self.context.commit(tx, Entry::allowed(permit, Action::IncidentClose)).await?;
-        Ok(incident)
+        Incident::load(tx.db(), id).await
     }
 }
 

@@ -26,7 +26,7 @@ pub use self::bundle::Download;
 pub use self::checkins::{Checkin, Latest, NewCheckin};
 pub use self::chunks::{Chunk, ChunkFacts, Reconciliation};
 pub use self::deletion::{DELETE_INCIDENT, Deletion, DeletionRequest, IncidentPurged};
-pub use self::incidents::{Incident, IncidentStatus, NewIncident};
+pub use self::incidents::{Incident, IncidentChange, IncidentStatus, NewIncident};
 pub use self::quotas::Metadata;
 pub use self::reading::Playlist;
 use self::staging::StagedBytes;

@@ -9,16 +9,16 @@ use utoipa::ToSchema;
 use super::{Checkin, Evidence, IncidentStatus, Latest, Stream, StreamStatus};
 use crate::error::Result;
 use crate::policy::{Permit, can};
-use crate::types::{IncidentId, Label, MediaType, Timestamp};
+use crate::types::{Flag, IncidentId, Label, MediaType, Timestamp};
 
 const WARNING: &str = "If someone may be in danger, call your local emergency number now. \
-                       This server has not contacted anyone.";
+                       This server has not contacted emergency services.";
 
 #[derive(Serialize, ToSchema)]
 pub struct Summary {
     pub incident: Outline,
     pub latest_checkin: Option<Checkin>,
-    /// The latest check-in that included a location.
+    /// The check-in with the most recently observed location.
     pub latest_location: Option<Checkin>,
     pub streams: Vec<Stream>,
     completed_streams: Vec<Stream>,
@@ -34,6 +34,8 @@ pub struct Outline {
     pub id: IncidentId,
     pub status: IncidentStatus,
     pub client_label: Option<Label>,
+    pub practice: Flag,
+    pub started_at: Timestamp,
     pub created_at: Timestamp,
     updated_at: Timestamp,
     pub closed_at: Option<Timestamp>,
@@ -45,8 +47,17 @@ impl Evidence {
         metadata: &Permit<can::ReadMetadata>,
         checkins: &Permit<can::ReadCheckins>,
     ) -> Result<Summary> {
-        let super::Incident { id, status, client_label, created_at, updated_at, closed_at, .. } =
-            self.incident(metadata).await?;
+        let super::Incident {
+            id,
+            status,
+            client_label,
+            practice,
+            started_at,
+            created_at,
+            updated_at,
+            closed_at,
+            ..
+        } = self.incident(metadata).await?;
         let Latest { checkin: latest_checkin, location: latest_location } =
             self.latest_checkins(checkins).await?;
         let streams = self.streams(metadata).await?;
@@ -55,7 +66,16 @@ impl Evidence {
             *chunk_count_by_media_type.entry(stream.media_type).or_default() += stream.chunk_count;
         }
         Ok(Summary {
-            incident: Outline { id, status, client_label, created_at, updated_at, closed_at },
+            incident: Outline {
+                id,
+                status,
+                client_label,
+                practice,
+                started_at,
+                created_at,
+                updated_at,
+                closed_at,
+            },
             latest_checkin,
             latest_location,
             completed_streams: streams

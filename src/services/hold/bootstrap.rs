@@ -75,6 +75,7 @@ impl Hold {
         let now = self.context.now();
         let minting = authorize(permit.actor(), AccountFacts { account_id: admin.id }, now)?;
         let new = NewToken {
+            on_device: false,
             label: Some("first login".parse()?),
             scopes: "repository:*:pull,push,delete".parse()?,
             expires_at: Some(Some(now + FIRST_TOKEN_LIFETIME)),

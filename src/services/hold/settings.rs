@@ -95,12 +95,17 @@ impl Hold {
         }
         if let Some(username) = &change.captain {
             let id: AccountId = sqlx::query_scalar(
-                "SELECT id FROM accounts WHERE username = $1 AND state = 'active' AND robot = 0",
+                "SELECT id FROM accounts WHERE username = $1 AND state = 'active' AND robot = 0
+                     AND role <> 'contact'",
             )
             .bind(username)
             .fetch_optional(tx.db())
             .await?
-            .ok_or_else(|| Error::invalid("captain: must be an active account, and not a robot"))?;
+            .ok_or_else(|| {
+                Error::invalid(
+                    "captain: must be an active account, and neither a robot nor contact-only",
+                )
+            })?;
             sqlx::query("UPDATE hold SET captain_id = $1").bind(id).execute(tx.db()).await?;
         }
         let after = HoldSettings::load(tx.db()).await?;

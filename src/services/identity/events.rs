@@ -7,7 +7,7 @@ pub struct AccountCreated {
     pub username: Username,
 }
 
-/// An account whose email address was never confirmed is about to be deleted.
+/// An account that nobody finished creating is about to be deleted.
 pub struct RegistrationDiscarded {
     pub account_id: AccountId,
 }

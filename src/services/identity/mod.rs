@@ -7,6 +7,8 @@
 //! - **Session**: a 12-hour sign-in. Its **carrier** is how the client presents it: as a bearer
 //!   token, a portal cookie or a dashboard cookie. Each carrier is valid only on its own routes.
 //! - **Factor**: a second factor, namely a passkey, an authenticator app (TOTP) or emailed codes.
+//! - **Passwordless account**: one that signs in only with a passkey or a **recovery phrase**.
+//! - **Device**: a browser or a machine, with the sessions, tokens and passkeys that it has.
 //! - **Pending step**: what a session must do before it can act: enrol a factor, or verify one.
 //! - **Step-up**: authenticating again within a session. Sensitive actions can require it.
 //! - **Challenge**: single-use state that expires, such as an emailed code or an invitation link.
@@ -30,6 +32,7 @@
 //! - `factors/`: enrolling and verifying each kind of factor, and recovery codes.
 //! - `tokens/`: access tokens, registry tokens, and gate JWTs with their signing keys.
 //! - `federation/`: callers authenticated by a third party: DIDs, guests, CI jobs and certificates.
+//! - `devices` and `sealed_keys`: removing a lost device, and keeping encrypted private keys.
 //! - `authenticate`, `challenges`, `secret` and `throttle` hold the code that those folders share.
 //!
 //! # Example: a password, a second factor, then a request
@@ -48,9 +51,11 @@
 mod accounts;
 mod authenticate;
 mod challenges;
+mod devices;
 pub mod events;
 mod factors;
 mod federation;
+mod sealed_keys;
 pub mod secret;
 mod sessions;
 mod throttle;
@@ -64,15 +69,18 @@ pub use self::accounts::gate_roles::Assignment;
 pub use self::accounts::invitations::{Acceptance, Invited, NewInvitation};
 pub use self::accounts::management::{AccountChange, NewAccount};
 use self::accounts::passwords::Passwords;
+pub use self::accounts::profile::{Profile, ProfileChange};
 pub use self::accounts::recovery::ResetReason;
 pub use self::accounts::registration::Registration;
 use self::authenticate::{CachedPrincipal, Lookup};
+pub use self::devices::Device;
 pub use self::factors::{
     Assertion, Choices, Enrolment, Factor, Factors, NewPasskey, PdsVerdict, RecoveryCodes,
     RelyingParty,
 };
 pub use self::federation::dids::{ProvenDid, not_welcome};
 use self::federation::guests::VerifiedGuest;
+pub use self::sealed_keys::{NewSealedKey, SealedKey};
 pub use self::sessions::device_flow::{DeviceCodes, DeviceGrant, DeviceRequest};
 pub use self::sessions::step_up::TypedPassword;
 pub use self::sessions::{
@@ -141,9 +149,10 @@ impl Identity {
     }
 
     /// Deletes expired registrations, sessions, tokens, attempt counters, challenges and device
-    /// requests.
+    /// requests, and the devices that have no credential left.
     pub async fn remove_expired(&self, _: &Permit<can::RemoveExpired>) -> Result<()> {
         self.prune_registrations().await?;
+        self.prune_unclaimed_contacts().await?;
         for (table, is_expired) in [
             ("failed_attempts", "window_ends <= $1"),
             ("sessions", "expires_at <= $1"),
@@ -157,7 +166,7 @@ impl Identity {
         ] {
             self.context.store.delete_in_batches(table, is_expired, self.context.now()).await?;
         }
-        Ok(())
+        self.prune_devices().await
     }
 
     /// Locks a namespace's name. A username is also a namespace, so new accounts take this lock too.

@@ -16,10 +16,11 @@ pub enum Kind {
     ViewerLink,
     MailedLink,
     DeviceCode,
+    ContactInvitation,
 }
 
 impl Kind {
-    const ALL: [Self; 7] = [
+    const ALL: [Self; 8] = [
         Self::AccessToken,
         Self::Session(Carrier::Bearer),
         Self::Session(Carrier::PortalCookie),
@@ -27,6 +28,7 @@ impl Kind {
         Self::ViewerLink,
         Self::MailedLink,
         Self::DeviceCode,
+        Self::ContactInvitation,
     ];
 
     fn prefix(self) -> &'static str {
@@ -41,6 +43,7 @@ impl Kind {
             Self::ViewerLink => "purv_",
             Self::MailedLink => "purm_",
             Self::DeviceCode => "purd_",
+            Self::ContactInvitation => "puri_",
         }
     }
 

@@ -6,11 +6,12 @@ use utoipa::ToSchema;
 
 use super::{Escalation, Sharing, Trigger};
 use crate::error::Result;
-use crate::policy::{Actor, IncidentFacts, Permit, authorize, can};
+use crate::policy::{Actor, Hidden, IncidentFacts, Permit, authorize, can};
 use crate::services::evidence::Incident;
+use crate::services::identity::Profile;
 use crate::types::{
-    Cursor, IncidentId, LinkId, Page, PageRequest, SharingGrantId, Timestamp, Username,
-    WrappedKeyId,
+    Cursor, DisplayName, IncidentId, LinkId, Page, PageRequest, SharingGrantId, Timestamp,
+    Username, WrappedKeyId,
 };
 
 /// A record that a request names by its own ID, but that is authorized through its incident.
@@ -25,9 +26,21 @@ pub struct SharedIncident {
     #[serde(flatten)]
     pub incident: Incident,
     pub owner_username: Option<Username>,
+    /// The owner's display name, or else their username.
+    pub owner_name: Option<String>,
     /// When the incident escalated. Both this and `escalated_by` are `null` if it has not.
     pub escalated_at: Option<Timestamp>,
     pub escalated_by: Option<Trigger>,
+    #[serde(skip)]
+    pub escalation: Option<Escalation>,
+}
+
+/// What a viewer link shows about the incident's owner.
+#[derive(Serialize, ToSchema)]
+pub struct LinkContext {
+    /// The name that the owner chose for this link.
+    pub shown_name: Option<DisplayName>,
+    pub escalation: Option<Escalation>,
 }
 
 impl Sharing {
@@ -70,17 +83,29 @@ impl Sharing {
         &self,
         permit: &Permit<can::ReadMetadata>,
     ) -> Result<SharedIncident> {
-        let owner = sqlx::query_scalar("SELECT username FROM accounts WHERE id = $1")
-            .bind(&permit.owner_id);
-        let owner_username = owner.fetch_optional(self.context.store.reader()).await?;
-        let escalation = Escalation::find(self.context.store.reader(), &permit.incident_id).await?;
+        let db = self.context.store.reader();
+        let owner = Profile::of(db, permit.owner_id.as_ref().ok_or(Hidden::Incident)?).await?;
+        let escalation = Escalation::find(db, &permit.incident_id).await?;
         let (escalated_at, escalated_by) =
-            escalation.and_then(|it| Some((it.fired_at?, it.plan.trigger))).unzip();
+            escalation.as_ref().and_then(|it| Some((it.fired_at?, it.plan.trigger))).unzip();
         Ok(SharedIncident {
             incident: self.evidence.incident(permit).await?,
-            owner_username,
+            owner_name: Some(owner.name().to_owned()),
+            owner_username: Some(owner.username),
             escalated_at,
             escalated_by,
+            escalation,
+        })
+    }
+
+    pub async fn link_context(&self, permit: &Permit<can::ReadMetadata>) -> Result<LinkContext> {
+        let Actor::Viewer(link) = permit.actor() else { return Err(Hidden::Incident.into()) };
+        let db = self.context.store.reader();
+        let name =
+            sqlx::query_scalar("SELECT shown_name FROM viewer_links WHERE id = $1").bind(&link.id);
+        Ok(LinkContext {
+            shown_name: name.fetch_optional(db).await?.flatten(),
+            escalation: Escalation::find(db, &permit.incident_id).await?,
         })
     }
 

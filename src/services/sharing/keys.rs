@@ -11,8 +11,8 @@ use crate::platform::audit::{Action, Entry};
 use crate::platform::store::Tx;
 use crate::policy::{Permit, can};
 use crate::types::{
-    AccountId, ContactId, Cursor, Flag, Label, Opaque, Page, PageRequest, PublicKeyId, Timestamp,
-    text_enum,
+    AccountId, ContactId, Cursor, Flag, Label, Opaque, Page, PageRequest, PublicKeyId,
+    RecipientKey, Timestamp, WRAPPING_ALGORITHM, text_enum,
 };
 
 const MAX_KEYS: i64 = 1000;
@@ -80,6 +80,11 @@ pub struct PublicKey {
     replaced_by_holder: Flag,
     created_at: Timestamp,
     updated_at: Timestamp,
+}
+
+pub(super) struct KeyCopy {
+    pub public_key_id: PublicKeyId,
+    pub contact_id: ContactId,
 }
 
 /// Selects keys stored by the account `$1`: its own keys if `$2` is 1, otherwise its contacts'
@@ -164,7 +169,7 @@ impl Sharing {
         new: NewPublicKey,
     ) -> Result<PublicKey> {
         let mut tx = self.begin_key_change(permit).await?;
-        let key = self.insert_key(&mut tx, permit, kind, new).await?;
+        let key = self.insert_key(&mut tx, &permit.account_id, kind, new).await?;
         self.context
             .commit(tx, Entry::allowed(permit, Action::KeyAdd).on(&key.public_key_id))
             .await?;
@@ -198,6 +203,10 @@ impl Sharing {
         id: &PublicKeyId,
     ) -> Result<PublicKey> {
         PublicKey::load(self.context.store.reader(), Some(&permit.account_id), kind, id).await
+    }
+
+    pub async fn has_key(&self, permit: &Permit<can::ManageContacts>) -> Result<bool> {
+        Ok(!self.published_keys(&permit.account_id).await?.is_empty())
     }
 
     pub(super) async fn published_keys(&self, account_id: &AccountId) -> Result<Vec<PublicKey>> {
@@ -246,7 +255,7 @@ impl Sharing {
         }
         new.contact_id = old.contact_id;
         new.display_label = new.display_label.or(old.display_label);
-        let key = self.insert_key(&mut tx, permit, kind, new).await?;
+        let key = self.insert_key(&mut tx, &permit.account_id, kind, new).await?;
         self.context
             .commit(
                 tx,
@@ -254,6 +263,56 @@ impl Sharing {
             )
             .await?;
         Ok(key)
+    }
+
+    /// Returns the owner's active copy of a key that the contact has published, and creates the copy if
+    /// there is none. The caller must hold the owner's [`contacts_lock`].
+    pub(super) async fn copy_published_key(
+        &self,
+        tx: &mut Tx,
+        owner_id: &AccountId,
+        contact_account_id: &AccountId,
+        key: &RecipientKey,
+    ) -> Result<KeyCopy> {
+        let published = sqlx::query(
+            "SELECT id FROM public_keys WHERE owner_id = $1 AND contact_id IS NULL AND public_key = $2 AND state = 'active'",
+        );
+        if published.bind(contact_account_id).bind(key).fetch_optional(tx.db()).await?.is_none() {
+            return Err(Error::new(
+                Code::KeyNotActive,
+                "public_key: publish it as your own key first",
+            ));
+        }
+        let newest: Option<PublicKey> = sqlx::query_as(select_keys!(
+            "AND recipient_id = $3 ORDER BY created_at DESC, version DESC LIMIT 1"
+        ))
+        .bind(owner_id)
+        .bind(KeyKind::Contact.column())
+        .bind(contact_account_id)
+        .fetch_optional(tx.db())
+        .await?;
+        let public_key: Opaque = key.to_string().parse()?;
+        let copy = match newest {
+            Some(same) if same.key_state == KeyState::Active && same.public_key == public_key => {
+                same
+            }
+            // Add a version to any earlier contact, so that the owner's defaults still include them.
+            earlier => {
+                let new = NewPublicKey {
+                    recipient_account_id: Some(contact_account_id.clone()),
+                    contact_id: earlier.and_then(|it| it.contact_id),
+                    display_label: None,
+                    wrapping_algorithm: WRAPPING_ALGORITHM.parse()?,
+                    public_key,
+                    public_key_fingerprint: Some(key.fingerprint().parse()?),
+                    key_state: Some(KeyState::Active),
+                };
+                self.insert_key(tx, owner_id, KeyKind::Contact, new).await?
+            }
+        };
+        let contact_id =
+            copy.contact_id.ok_or_else(|| Error::internal("a contact's key has no contact"))?;
+        Ok(KeyCopy { public_key_id: copy.public_key_id, contact_id })
     }
 
     async fn begin_key_change(&self, permit: &Permit<can::ManageContacts>) -> Result<Tx> {
@@ -265,11 +324,10 @@ impl Sharing {
     async fn insert_key(
         &self,
         tx: &mut Tx,
-        permit: &Permit<can::ManageContacts>,
+        owner_id: &AccountId,
         kind: KeyKind,
         new: NewPublicKey,
     ) -> Result<PublicKey> {
-        let owner_id = &permit.account_id;
         let (contact_id, recipient_id, default_state) = match kind {
             KeyKind::Own if new.contact_id.is_some() || new.recipient_account_id.is_some() => {
                 return Err(Error::invalid(
@@ -333,7 +391,7 @@ impl Sharing {
                 self.authorize_timer_weakening(tx, permit.actor(), None).await?
             }
             KeyKind::Own if state.is_final() => {
-                self.notify_key_change(tx, permit, &old.public_key).await?
+                self.notify_key_change(tx, &permit.account_id, &old.public_key).await?
             }
             _ => {}
         }

@@ -15,7 +15,8 @@ use crate::services::evidence::Metadata;
 use crate::services::identity::secret::{Hash, Kind};
 use crate::services::seal;
 use crate::types::{
-    Cursor, Expiry, Flag, IncidentId, Label, LinkId, Page, PageRequest, Timestamp, given, reveal,
+    Cursor, DisplayName, Expiry, Flag, IncidentId, Label, LinkId, Page, PageRequest, Timestamp,
+    given, reveal,
 };
 
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(24 * 3600);
@@ -25,6 +26,8 @@ const MAX_LINKS: i64 = 1000;
 #[serde(deny_unknown_fields)]
 pub struct NewLink {
     label: Option<Label>,
+    /// The name by which the link's page refers to the owner. If omitted, the page names nobody.
+    shown_name: Option<DisplayName>,
     /// If omitted, the link expires in 24 hours. If `null`, the link never expires.
     #[serde(default, deserialize_with = "given")]
     #[schema(value_type = Option<Timestamp>)]
@@ -39,6 +42,7 @@ pub struct ViewerLink {
     pub token_id: LinkId,
     incident_id: IncidentId,
     pub label: Option<Label>,
+    pub shown_name: Option<DisplayName>,
     pub live: Flag,
     pub revoked: Flag,
     pub created_at: Timestamp,
@@ -64,7 +68,7 @@ macro_rules! with_link {
     ($before:literal, $after:literal) => {
         concat!(
             $before,
-            " id AS token_id, incident_id, label, live, created_at, expires_at,
+            " id AS token_id, incident_id, label, shown_name, live, created_at, expires_at,
               CASE WHEN revoked_at IS NULL THEN 0 ELSE 1 END AS revoked ",
             $after
         )
@@ -114,8 +118,9 @@ impl Sharing {
             .await?;
         let token = Kind::ViewerLink.generate();
         let link: ViewerLink = sqlx::query_as(with_link!(
-            "INSERT INTO viewer_links (id, incident_id, owner_id, secret_hash, label, live, created_at, expires_at)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8) RETURNING",
+            "INSERT INTO viewer_links
+                 (id, incident_id, owner_id, secret_hash, label, live, created_at, expires_at, shown_name)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) RETURNING",
             ""
         ))
         .bind(LinkId::generate())
@@ -125,8 +130,7 @@ impl Sharing {
         .bind(new.label)
         .bind(Flag(new.live))
         .bind(now)
-        .bind(expires_at)
-        .fetch_one(tx.db())
+        .bind(expires_at).bind(new.shown_name).fetch_one(tx.db())
         .await?;
         self.context
             .commit(tx, Entry::allowed(permit, Action::LinkAdd).detail(&*link.token_id))

@@ -1,6 +1,8 @@
 //! Manages trusted-contact relationships: an owner invites another account (the recipient), which
 //! accepts or declines.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 use sqlx::AnyExecutor;
 use utoipa::ToSchema;
@@ -8,13 +10,17 @@ use utoipa::ToSchema;
 use super::{PublicKey, Sharing, contacts_lock};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
+use crate::platform::mail::Email;
 use crate::platform::store::Tx;
 use crate::policy::{Party, Permit, RelationshipFacts, authorize, can};
+use crate::services::identity::Profile;
 use crate::types::{
     AccountId, Cursor, Label, Page, PageRequest, RelationshipId, Timestamp, Username, text_enum,
 };
 
 const MAX_RELATIONSHIPS: i64 = 1000;
+/// One owner's invitations to one account are emailed at most this often, so they cannot flood a mailbox.
+const INVITATION_EMAIL_INTERVAL: Duration = Duration::from_hours(7 * 24);
 
 text_enum! {
     RelationshipState {
@@ -49,8 +55,11 @@ pub struct Relationship {
     pub relationship_state: RelationshipState,
     pub owner_account_id: AccountId,
     pub owner_username: Username,
+    /// The display name, or else the username. Display names are shown only while it is active.
+    pub owner_name: String,
     pub recipient_account_id: AccountId,
     pub recipient_username: Username,
+    pub recipient_name: String,
     pub display_label: Option<Label>,
     /// The recipient's published public keys. Empty unless the relationship is active.
     #[sqlx(skip)]
@@ -66,6 +75,8 @@ macro_rules! select_relationships {
             "SELECT r.id AS relationship_id, r.state AS relationship_state, r.created_at, r.updated_at,
                  o.id AS owner_account_id, o.username AS owner_username,
                  c.id AS recipient_account_id, c.username AS recipient_username,
+                 coalesce(CASE WHEN r.state = 'active' THEN o.display_name END, o.username) AS owner_name,
+                 coalesce(CASE WHEN r.state = 'active' THEN c.display_name END, c.username) AS recipient_name,
                  CASE WHEN o.id = $1 THEN display_label END AS display_label
              FROM relationships r JOIN accounts o ON o.id = owner_id JOIN accounts c ON c.id = recipient_id
              WHERE (owner_id = $1 OR recipient_id = $1) ",
@@ -90,13 +101,13 @@ impl Relationship {
 impl Sharing {
     pub async fn invite(
         &self,
-        permit: &Permit<can::ManageContacts>,
+        permit: &Permit<can::ManageSafety>,
         invitation: Invitation,
     ) -> Result<Relationship> {
         let mut tx = self.context.store.begin().await?;
         let id = self.insert_invitation(&mut tx, permit, invitation).await?;
         self.context.commit(tx, Entry::allowed(permit, Action::ContactInvite).on(&id)).await?;
-        self.relationship(permit, &id).await
+        self.relationship(&permit.also(self.context.now())?, &id).await
     }
 
     pub async fn relationship(
@@ -168,7 +179,8 @@ impl Sharing {
         if next.recipient_username.is_none() {
             next.recipient_account_id.get_or_insert(old.recipient_account_id);
         }
-        let new_id = self.insert_invitation(&mut tx, permit, next).await?;
+        let new_id =
+            self.insert_invitation(&mut tx, &permit.also(self.context.now())?, next).await?;
         self.context
             .commit(tx, Entry::allowed(permit, Action::ContactReplace).on(id).detail(&*new_id))
             .await?;
@@ -178,7 +190,7 @@ impl Sharing {
     async fn insert_invitation(
         &self,
         tx: &mut Tx,
-        permit: &Permit<can::ManageContacts>,
+        permit: &Permit<can::ManageSafety>,
         invitation: Invitation,
     ) -> Result<RelationshipId> {
         let Invitation { recipient_account_id, recipient_username, display_label } = invitation;
@@ -199,17 +211,68 @@ impl Sharing {
         if recipient == permit.account_id {
             return Err(Error::invalid("an account cannot be its own trusted contact"));
         }
+
         tx.lock(&contacts_lock(&permit.account_id)).await?;
-        tx.check_row_limit("relationships", "owner_id", &permit.account_id, MAX_RELATIONSHIPS)
+        let was_invited_recently = sqlx::query(
+"SELECT id FROM relationships WHERE owner_id = $1 AND recipient_id = $2 AND created_at > $3 LIMIT 1")
+.bind(&permit.account_id).bind(&recipient).bind(self.context.now() - INVITATION_EMAIL_INTERVAL)
+.fetch_optional(tx.db()).await?.is_some();
+        let id = self
+            .insert_relationship(
+                tx,
+                &permit.account_id,
+                &recipient,
+                display_label,
+                RelationshipState::Pending,
+            )
             .await?;
+        if !was_invited_recently {
+            let owner = Profile::of(tx.db(), &permit.account_id).await?.username;
+            self.mail_to(tx, &recipient, Email::ContactInvitation { owner: &owner }).await?;
+        }
+        Ok(id)
+    }
+
+    /// Makes the recipient an accepted contact, whether or not they are already invited. The caller must
+    /// hold the owner's [`contacts_lock`].
+    pub(super) async fn activate_relationship(
+        &self,
+        tx: &mut Tx,
+        owner_id: &AccountId,
+        recipient_id: &AccountId,
+    ) -> Result<()> {
+        let activate = sqlx::query(
+            "UPDATE relationships SET state = 'active', updated_at = $3
+             WHERE owner_id = $1 AND recipient_id = $2 AND state IN ('pending_invite', 'active')",
+        )
+        .bind(owner_id)
+        .bind(recipient_id)
+        .bind(self.context.now());
+        if activate.execute(tx.db()).await?.rows_affected() == 0 {
+            self.insert_relationship(tx, owner_id, recipient_id, None, RelationshipState::Active)
+                .await?;
+        }
+        Ok(())
+    }
+
+    async fn insert_relationship(
+        &self,
+        tx: &mut Tx,
+        owner_id: &AccountId,
+        recipient_id: &AccountId,
+        label: Option<Label>,
+        state: RelationshipState,
+    ) -> Result<RelationshipId> {
+        tx.check_row_limit("relationships", "owner_id", owner_id, MAX_RELATIONSHIPS).await?;
         sqlx::query_scalar(
             "INSERT INTO relationships (id, owner_id, recipient_id, display_label, state, created_at, updated_at)
-             VALUES ($1, $2, $3, $4, 'pending_invite', $5, $5) ON CONFLICT DO NOTHING RETURNING id",
+             VALUES ($1, $2, $3, $4, $5, $6, $6) ON CONFLICT DO NOTHING RETURNING id",
         )
         .bind(RelationshipId::generate())
-        .bind(&permit.account_id)
-        .bind(recipient)
-        .bind(display_label)
+        .bind(owner_id)
+        .bind(recipient_id)
+        .bind(label)
+        .bind(state)
         .bind(self.context.now())
         .fetch_optional(tx.db())
         .await?

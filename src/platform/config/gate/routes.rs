@@ -147,7 +147,8 @@ fn permits(node: &Node) -> Result<AuthRules> {
 
 fn role(text: &str, roles: &RolePolicy) -> Result<String, Invalid> {
     let name: RoleName = text.parse()?;
-    if name.parse::<Role>().is_err() {
+    // A contact-only account never passes the gate, so `contact` can only name a gate role.
+    if !name.parse::<Role>().is_ok_and(|role| role != Role::Contact) {
         roles.find(&name)?;
     }
     Ok(name.to_string())

@@ -81,6 +81,8 @@ pub fn of_incident(incident: &Incident, included: &[Stream], omitted: &[Stream])
         "format": "purser-incident-bundle-v1",
         "incident_id": incident.id,
         "status": incident.status,
+        "practice": incident.practice,
+        "started_at": incident.started_at,
         "created_at": incident.created_at,
         "closed_at": incident.closed_at,
         "encryption": {"server_decrypts": false},

@@ -14,7 +14,8 @@ use crate::policy::{
 use crate::services::identity::Identity;
 use crate::services::seal;
 use crate::types::{
-    AccountId, Did, EmailAddress, Flag, Handle, RoleName, Set, Timestamp, Username, text_enum,
+    AccountId, Did, DisplayName, EmailAddress, Flag, Handle, RoleName, Set, Timestamp, Username,
+    ZoneName, text_enum,
 };
 
 text_enum! {
@@ -38,13 +39,17 @@ text_enum! {
 pub struct Account {
     pub id: AccountId,
     pub username: Username,
+    /// The name that the account's contacts see.
+    pub display_name: Option<DisplayName>,
+    /// The time zone of the times in emails to this account.
+    pub time_zone: Option<ZoneName>,
     pub role: Role,
     pub account_state: AccountState,
     pub second_factor_setup_state: SetupState,
     /// Whether this is a robot account, which has access tokens and no password.
     pub robot: bool,
     /// False for a robot, for a user who has not yet accepted their invitation, and for a user who
-    /// signs in only with a DID.
+    /// signs in only with a DID, a passkey or a recovery phrase.
     pub has_password: bool,
     /// The email address that the account registered with.
     pub email: Option<EmailAddress>,
@@ -61,6 +66,8 @@ pub struct Account {
 pub(in crate::services::identity) struct AccountRow {
     pub id: AccountId,
     pub username: Username,
+    display_name: Option<DisplayName>,
+    time_zone: Option<ZoneName>,
     pub role: Role,
     pub state: AccountState,
     pub robot: Flag,
@@ -74,6 +81,7 @@ pub(in crate::services::identity) struct AccountRow {
     pub password_epoch: i64,
     factor_setup_forced: Flag,
     pub has_factor: Flag,
+    pub has_phrase: Flag,
     created_at: Timestamp,
 }
 
@@ -82,8 +90,10 @@ macro_rules! select_accounts {
     ($rest:literal) => {
         concat!(
             "SELECT id, username, role, state, robot, email, did, handle, password_hash, password_epoch,
-                 factor_setup_forced, created_at, did_checked_at, gate_roles,
-                 (SELECT count(*) FROM totp_factors WHERE account_id = accounts.id AND seed IS NOT NULL)
+                 factor_setup_forced, created_at, did_checked_at, gate_roles, display_name, time_zone,
+                 (SELECT count(*) FROM recovery_phrases WHERE account_id = accounts.id) AS has_phrase,
+                 factor_lost
+                 + (SELECT count(*) FROM totp_factors WHERE account_id = accounts.id AND seed IS NOT NULL)
                  + (SELECT count(*) FROM passkeys WHERE account_id = accounts.id)
                  + (SELECT count(*) FROM email_factors WHERE account_id = accounts.id) AS has_factor
              FROM accounts ",
@@ -93,6 +103,13 @@ macro_rules! select_accounts {
 }
 
 pub(super) use select_accounts;
+
+impl Account {
+    /// Whether the account has no first factor other than its passkeys and its recovery phrase.
+    pub fn is_passwordless(&self) -> bool {
+        !self.has_password && self.did.is_none() && !self.robot
+    }
+}
 
 impl AccountRow {
     pub async fn by_id(db: impl AnyExecutor<'_>, id: &AccountId) -> Result<Option<Self>> {
@@ -117,6 +134,15 @@ impl AccountRow {
 
     pub fn is_active(&self) -> bool {
         self.state == AccountState::Active
+    }
+
+    pub fn is_passwordless(&self) -> bool {
+        self.password_hash.is_none() && self.did.is_none() && !self.robot.0
+    }
+
+    /// Whether nobody can sign in to the account yet, except through a link.
+    pub fn is_unclaimed(&self) -> bool {
+        self.is_passwordless() && !self.has_factor.0 && !self.has_phrase.0
     }
 
     /// Builds the principal for an access token or a registry password. Unlike a session, these
@@ -187,6 +213,8 @@ impl Identity {
             second_factor_setup_state: self.setup_state(&row),
             id: row.id,
             username: row.username,
+            display_name: row.display_name,
+            time_zone: row.time_zone,
             role: row.role,
             account_state: row.state,
             robot: row.robot.0,
@@ -200,23 +228,25 @@ impl Identity {
     }
 
     pub(in crate::services::identity) fn setup_state(&self, row: &AccountRow) -> SetupState {
-        let by_setting = match &self.context.settings.second_factor_required_for {
-            Some(roles) => roles.contains(&row.role),
-            None => row.password_hash.is_some(),
-        };
-        let by_gate_role = || self.context.settings.gate.roles.need_a_factor(row.gate_roles.iter());
         if row.has_factor.0 {
             SetupState::Complete
-        } else if !row.robot.0
-            && (by_setting
-                || row.role == Role::Admin
-                || row.factor_setup_forced.0
-                || by_gate_role())
-        {
+        } else if self.needs_factor(row) || (row.factor_setup_forced.0 && !row.robot.0) {
             SetupState::Required
         } else {
             SetupState::NotRequired
         }
+    }
+
+    /// Whether the settings or the account's roles require it to have a second factor.
+    pub(in crate::services::identity) fn needs_factor(&self, row: &AccountRow) -> bool {
+        let settings = &self.context.settings;
+        let by_setting = match &settings.second_factor_required_for {
+            Some(roles) => roles.contains(&row.role),
+            None => row.password_hash.is_some(),
+        };
+        let by_role =
+            || row.role == Role::Admin || settings.gate.roles.need_a_factor(row.gate_roles.iter());
+        !row.robot.0 && (by_setting || by_role())
     }
 
     /// Returns the second-factor step that a session must still complete, if any. It is computed on

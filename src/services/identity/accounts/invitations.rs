@@ -112,23 +112,28 @@ impl Identity {
         acceptance: Acceptance,
         origin: SessionOrigin,
     ) -> Result<SignedIn> {
-        let entry = |outcome, reason| {
-            Entry::new(&Actor::Anonymous, Action::InvitationAccept, outcome, reason)
-        };
         let hash = self.passwords.hash_new(&acceptance.password).await?;
-        let challenge = self.challenge(Purpose::Invitation, acceptance.token.expose_secret());
-        let taken = self.take_link(&challenge).await?.filter(|(_, account)| account.is_active());
-        let Some((mut tx, AccountRow { id, .. })) = taken else {
-            self.context.audit.record_batched(entry(Outcome::Denied, "invalid_link"));
-            let message = "this link is used, withdrawn or over seven days old; ask for a new one";
-            return Err(Error::new(Code::InvitationInvalid, message));
-        };
+        let (mut tx, AccountRow { id, .. }) = self.take_invitation(&acceptance.token).await?;
         set_password(&mut tx, &id, &hash).await?;
         end_sessions(&mut tx, &id, None).await?;
         let account = AccountRow::lock(&mut tx, &id).await?;
-        let entry = entry(Outcome::Allowed, "link").on(&id).detail(&*account.username);
-        self.context.audit.record(&mut tx, entry).await?;
+        self.record_acceptance(&mut tx, &account).await?;
         self.open_session(tx, account, origin, SignInMethod::Password).await
+    }
+
+    pub(super) async fn take_invitation(&self, token: &SecretString) -> Result<(Tx, AccountRow)> {
+        let challenge = self.challenge(Purpose::Invitation, token.expose_secret());
+        let taken = self.take_link(&challenge).await?.filter(|(_, account)| account.is_active());
+        taken.ok_or_else(|| {
+            self.context.audit.record_batched(acceptance_entry(Outcome::Denied, "invalid_link"));
+            let message = "this link is used, withdrawn or over seven days old; ask for a new one";
+            Error::new(Code::InvitationInvalid, message)
+        })
+    }
+
+    pub(super) async fn record_acceptance(&self, tx: &mut Tx, account: &AccountRow) -> Result<()> {
+        let entry = acceptance_entry(Outcome::Allowed, "link").on(&account.id);
+        self.context.audit.record(tx, entry.detail(&*account.username)).await
     }
 
     /// Consumes an emailed link. Returns its account and the uncommitted transaction, which holds
@@ -143,4 +148,8 @@ impl Identity {
         let account = AccountRow::lock(&mut tx, &id).await?;
         Ok(Some((tx, account)))
     }
+}
+
+fn acceptance_entry(outcome: Outcome, reason: &'static str) -> Entry {
+    Entry::new(&Actor::Anonymous, Action::InvitationAccept, outcome, reason)
 }

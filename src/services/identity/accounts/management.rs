@@ -156,6 +156,10 @@ impl Identity {
         let mut account = AccountRow::lock(&mut tx, &permit.account_id).await?;
         let state = change.account_state.unwrap_or(account.state);
         let role = change.role.unwrap_or(account.role);
+        // A full account can have a DID or gate JWTs, which would go on working.
+        if role == Role::Contact && account.role != Role::Contact {
+            return Err(Error::invalid("role: an existing account cannot become contact-only"));
+        }
         if state != AccountState::Active || role != Role::Admin {
             ensure_not_last_admin(&mut tx, &account).await?;
         }

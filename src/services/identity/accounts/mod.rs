@@ -5,6 +5,8 @@ pub(super) mod alert_address;
 pub(super) mod gate_roles;
 pub(super) mod invitations;
 pub(super) mod management;
+pub(super) mod passwordless;
 pub(super) mod passwords;
+pub(super) mod profile;
 pub(super) mod recovery;
 pub(super) mod registration;

@@ -243,11 +243,21 @@ impl Identity {
         let Some(Holder { username, is_unconfirmed: Flag(true), .. }) = holder else {
             return Ok(holder.is_none());
         };
+        self.discard(tx, id, &username, "unconfirmed").await.map(|()| true)
+    }
+
+    /// Deletes an account that nobody finished creating. The caller must hold the account's lock.
+    pub(super) async fn discard(
+        &self,
+        tx: &mut Tx,
+        id: &AccountId,
+        username: &Username,
+        reason: &'static str,
+    ) -> Result<()> {
         self.context.events.emit(tx, RegistrationDiscarded { account_id: id.clone() }).await?;
         sqlx::query("DELETE FROM accounts WHERE id = $1").bind(id).execute(tx.db()).await?;
         tx.invalidate(Topic::ACCESS);
-        let entry = Entry::by_server(Action::AccountDelete, "unconfirmed");
-        self.context.audit.record(tx, entry.on(id).detail(&*username)).await?;
-        Ok(true)
+        let entry = Entry::by_server(Action::AccountDelete, reason);
+        self.context.audit.record(tx, entry.on(id).detail(&**username)).await
     }
 }

@@ -32,6 +32,7 @@ pub struct Factors {
     /// The address that sign-in codes are emailed to.
     pub email: Option<EmailAddress>,
     pub recovery_codes_left: i64,
+    pub recovery_phrase: Flag,
 }
 
 /// The factors offered to a session that is not yet verified. It reveals only enough for the user
@@ -42,6 +43,7 @@ pub struct Choices {
     pub totp: bool,
     pub masked_email: Option<String>,
     pub recovery_codes: bool,
+    pub recovery_phrase: bool,
 }
 
 pub enum Factor {
@@ -55,7 +57,8 @@ impl Factors {
         let others = sqlx::query_as(
             "SELECT (SELECT count(*) FROM totp_factors WHERE account_id = $1 AND seed IS NOT NULL) AS totp,
                  (SELECT address FROM email_factors WHERE account_id = $1) AS email,
-                 (SELECT count(*) FROM recovery_codes WHERE account_id = $1) AS recovery_codes_left",
+                 (SELECT count(*) FROM recovery_codes WHERE account_id = $1) AS recovery_codes_left,
+                 (SELECT count(*) FROM recovery_phrases WHERE account_id = $1) AS recovery_phrase",
         );
         let others = others.bind(account_id).fetch_one(db).await?;
         Ok(Self { passkeys: Passkey::of(db, account_id).await?, ..others })
@@ -84,6 +87,7 @@ impl Identity {
             totp: factors.totp.0,
             masked_email: factors.email.as_ref().map(EmailAddress::masked),
             recovery_codes: factors.recovery_codes_left > 0,
+            recovery_phrase: factors.recovery_phrase.0,
         })
     }
 
@@ -110,7 +114,14 @@ impl Identity {
         if delete.bind(&id).execute(tx.db()).await?.rows_affected() == 0 {
             return Err(Error::not_found("factor"));
         }
-        match self.setup_state(&AccountRow::lock(&mut tx, &id).await?) {
+        let account = AccountRow::lock(&mut tx, &id).await?;
+        if account.is_unclaimed() {
+            return Err(Error::new(
+                Code::LastFactor,
+                "this is the only way to sign in to this account; add another first",
+            ));
+        }
+        match self.setup_state(&account) {
             SetupState::Complete => {}
             SetupState::NotRequired => recovery_codes::discard(&mut tx, &id).await?,
             // Keep the last required factor. Without it, anyone who knows the password could enrol
@@ -166,6 +177,13 @@ impl<A: Ability<Facts = AccountFacts>> Proof<'_, A> {
         let Self { identity, permit, action } = *self;
         identity.record_proof(&mut tx, permit.actor(), method).await?;
         identity.factor_counter(&permit.account_id).clear(&mut tx).await?;
+        // Any other method shows that the account has a real factor again.
+        if method != AuthMethod::RecoveryCode {
+            let clear = sqlx::query(
+                "UPDATE accounts SET factor_lost = 0 WHERE id = $1 AND factor_lost = 1",
+            );
+            clear.bind(&permit.account_id).execute(tx.db()).await?;
+        }
         let account = AccountRow::lock(&mut tx, &permit.account_id).await?;
         tx.invalidate(Topic::ACCESS);
         identity.context.commit(tx, Entry::allowed(permit, action).detail(method.name())).await?;

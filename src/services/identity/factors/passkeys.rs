@@ -15,9 +15,10 @@ use crate::policy::{Actor, AuthMethod, Permit, can};
 use crate::services::identity::accounts::account::AccountRow;
 use crate::services::identity::authenticate::session_of;
 use crate::services::identity::challenges::Purpose;
+use crate::services::identity::devices::link_passkey;
 use crate::services::identity::sessions::SignInMethod;
 use crate::services::identity::{Account, Identity, SessionOrigin, SignedIn};
-use crate::types::{AccountId, Flag, Label, PasskeyId, Timestamp};
+use crate::types::{AccountId, DeviceId, Flag, Label, PasskeyId, Timestamp};
 
 const MAX_PASSKEYS: i64 = 50;
 /// The longest credential ID that the WebAuthn specification allows, in bytes.
@@ -65,6 +66,17 @@ impl Passkey {
              WHERE account_id = $1 ORDER BY created_at, id",
         );
         Ok(query.bind(account_id).fetch_all(db).await?)
+    }
+
+    pub(in crate::services::identity) async fn of_device(
+        db: impl AnyExecutor<'_>,
+        id: &DeviceId,
+    ) -> Result<Vec<Self>> {
+        let query = sqlx::query_as(
+            "SELECT id, label, site, verifies_user, created_at, used_at FROM passkeys
+             JOIN passkey_devices ON passkey_id = id WHERE device_id = $1 ORDER BY created_at, id",
+        );
+        Ok(query.bind(id).fetch_all(db).await?)
     }
 }
 
@@ -139,6 +151,7 @@ impl Identity {
         .fetch_optional(tx.db())
         .await?
         .ok_or_else(|| Error::new(Code::PasskeyInvalid, "that passkey is already registered"))?;
+        link_passkey(&mut tx, session_of(permit)?, &key.cred_id).await?;
         proof.succeed(tx, AuthMethod::Passkey).await
     }
 
@@ -176,6 +189,7 @@ impl Identity {
             self.use_key(&mut tx, party, answer, state, &account.id).await
         };
         checked.await.map_err(|error| proof.refuse("wrong_passkey", error))?;
+        link_passkey(&mut tx, session_of(permit)?, &answer.0.raw_id).await?;
         proof.succeed(tx, AuthMethod::Passkey).await
     }
 
@@ -222,7 +236,8 @@ impl Identity {
                 "wrong_passkey",
             ));
         })?;
-        self.open_session(tx, account, origin, SignInMethod::Passkey).await
+        let method = SignInMethod::Passkey { credential_id: &answer.0.raw_id };
+        self.open_session(tx, account, origin, method).await
     }
 
     /// Verifies an assertion and saves the key's new signature counter. The caller must hold the

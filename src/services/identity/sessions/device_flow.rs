@@ -12,7 +12,7 @@ use super::{SessionRow, SignInMethod};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry, Outcome};
 use crate::platform::store::Tx;
-use crate::policy::{AccountFacts, Actor, Carrier, Permit, Rule, Scopes, authorize, can};
+use crate::policy::{AccountFacts, Actor, Permit, Rule, Scopes, authorize, can};
 use crate::services::identity::accounts::account::AccountRow;
 use crate::services::identity::secret::Kind;
 use crate::services::identity::tokens::check_scopes;
@@ -187,7 +187,7 @@ impl Identity {
     pub async fn poll_device(
         &self,
         device_code: &SecretString,
-        address: IpAddr,
+        origin: SessionOrigin,
     ) -> Result<DeviceGrant> {
         let (mac, now) = (self.device_mac(device_code.expose_secret().trim()), self.context.now());
         let polled: DeviceRequestRow = sqlx::query_as(
@@ -201,7 +201,7 @@ impl Identity {
         let (code, message) = match polled.state {
             _ if polled.expires_at <= now => (Code::ExpiredToken, "nobody approved it in time"),
             DeviceState::Approved => {
-                return self.issue_device_credential(&mac, polled, address).await;
+                return self.issue_device_credential(&mac, polled, origin).await;
             }
             DeviceState::Denied => (Code::AccessDenied, "the request was refused in the browser"),
             // Enforce only half the interval, because varying latency can make the polls of a
@@ -225,9 +225,10 @@ impl Identity {
         &self,
         mac: &[u8],
         request: DeviceRequestRow,
-        address: IpAddr,
+        origin: SessionOrigin,
     ) -> Result<DeviceGrant> {
         let DeviceRequestRow { session_id, label, scopes, .. } = request;
+        let origin = SessionOrigin { label: label.clone(), ..origin };
         let (mut tx, now) = (self.context.store.begin().await?, self.context.now());
         let (account, approver) = self.lock_approver(&mut tx, session_id).await?;
         sqlx::query("DELETE FROM device_requests WHERE device_code = $1 RETURNING state")
@@ -239,14 +240,17 @@ impl Identity {
         let (username, scope) = (account.username.clone(), scopes.join(" "));
         let (access_token, token_id, expires_at) = if scopes.is_empty() {
             let method = SignInMethod::Approval { by_verified_session: approver.verified.0 };
-            let origin = SessionOrigin { carrier: Carrier::Bearer, label, address };
+
             let signed_in = self.open_session(tx, account, origin, method).await?;
             (signed_in.token, None, Some(signed_in.session.expires_at))
         } else {
             let actor = Actor::Account(self.session_principal(&account, approver));
-            let permit = authorize(&actor, AccountFacts { account_id: account.id }, now)?;
-            let new = NewToken { label, scopes, expires_at: None };
-            let minted = self.mint_token_in(&mut tx, &permit, new).await?;
+            let facts = AccountFacts { account_id: account.id.clone() };
+            let permit = authorize::<can::ManageCredentials>(&actor, facts, now)?;
+            let device_id = self.register_device(&mut tx, &account.id, &origin).await?;
+            let new = NewToken { label, scopes, expires_at: None, on_device: true };
+            let entry = Entry::allowed(&permit, Action::TokenCreate);
+            let minted = self.insert_token(&mut tx, &account, Some(device_id), new, entry).await?;
             tx.commit().await?;
             (minted.token, Some(minted.record.token_id), minted.record.expiry.expires_at)
         };

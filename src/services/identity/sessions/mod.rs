@@ -15,6 +15,7 @@ use utoipa::ToSchema;
 use super::accounts::account::AccountRow;
 use super::authenticate::invalid_token;
 use super::challenges::Purpose;
+use super::devices::link_passkey;
 use super::secret::{Hash, Kind};
 use super::throttle::Attempt;
 use super::{Account, Identity};
@@ -41,18 +42,27 @@ pub struct Login {
 }
 
 /// Details of the client that is opening a session: how it will present the session, the label
-/// shown in the account's session list, and its IP address.
+/// shown in the account's session list, its IP address, and the key that identifies its device.
 pub struct SessionOrigin {
     pub carrier: Carrier,
     pub label: Option<Label>,
     pub address: IpAddr,
+    pub device_key: Option<String>,
 }
 
 /// How the user authenticated when opening a session.
 #[derive(Clone, Copy)]
-pub(super) enum SignInMethod {
+pub(super) enum SignInMethod<'a> {
     Password,
-    Passkey,
+    Passkey {
+        credential_id: &'a [u8],
+    },
+    /// A single-use link opened the first session of an account that has no credential yet.
+    Link,
+    /// If the recovery phrase is not enough by itself, it counts as one factor.
+    Phrase {
+        is_enough: bool,
+    },
     /// The user authenticated at the PDS of the account's DID. Like a password, this counts as one
     /// factor.
     Did,
@@ -175,15 +185,21 @@ impl Identity {
         &self,
         mut tx: Tx,
         account: AccountRow,
-        SessionOrigin { carrier, label, address }: SessionOrigin,
-        method: SignInMethod,
+        origin: SessionOrigin,
+        method: SignInMethod<'_>,
     ) -> Result<SignedIn> {
+        let device_id = self.register_device(&mut tx, &account.id, &origin).await?;
+        let SessionOrigin { carrier, label, address, .. } = origin;
         let (token, now) = (Kind::Session(carrier).generate(), self.context.now());
         let never = Timestamp::LONG_AGO;
         let (auth_method, verified, proved_at) = match method {
-            SignInMethod::Password => (AuthMethod::Password, false, never),
+            SignInMethod::Password | SignInMethod::Phrase { is_enough: false } => {
+                (AuthMethod::Password, false, never)
+            }
+            SignInMethod::Phrase { is_enough: true } => (AuthMethod::RecoveryCode, true, now),
+            SignInMethod::Link => (AuthMethod::Email, false, never),
             SignInMethod::Did => (AuthMethod::Pds, false, never),
-            SignInMethod::Passkey => (AuthMethod::Passkey, true, now),
+            SignInMethod::Passkey { .. } => (AuthMethod::Passkey, true, now),
             SignInMethod::Approval { by_verified_session } => {
                 (AuthMethod::Approval, by_verified_session, never)
             }
@@ -191,8 +207,8 @@ impl Identity {
         let row: SessionRow = sqlx::query_as(with_session!(
             "INSERT INTO sessions
                  (id, account_id, secret_hash, carrier, label, verified, proved_at, approved,
-                  created_at, expires_at, way, way_at, network)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $9, $12) RETURNING",
+                  created_at, expires_at, way, way_at, network, device_id)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $9, $12, $13) RETURNING",
             ""
         ))
         .bind(SessionId::generate())
@@ -207,8 +223,12 @@ impl Identity {
         .bind(now + SESSION_LIFETIME)
         .bind(auth_method)
         .bind(self.network_of(&account.id, address))
+        .bind(device_id)
         .fetch_one(tx.db())
         .await?;
+        if let SignInMethod::Passkey { credential_id } = method {
+            link_passkey(&mut tx, &row.id, credential_id).await?;
+        }
 
         let (session_id, expires_at) = (row.id.clone(), row.expires_at);
         let actor = Actor::Account(self.session_principal(&account, row));
@@ -286,7 +306,7 @@ impl Identity {
         .await
     }
 
-    async fn end_session(
+    pub(super) async fn end_session(
         &self,
         account_id: &AccountId,
         id: &SessionId,

@@ -69,7 +69,7 @@ struct Family {
 impl Identity {
     pub async fn issue_jwt(
         &self,
-        permit: &Permit<can::ManageCredentials>,
+        permit: &Permit<can::IssueJwt>,
         new: NewJwt,
     ) -> Result<IssuedJwt> {
         let held = self.scopes_of(permit.actor());
@@ -89,10 +89,7 @@ impl Identity {
 
     /// Issues a gate JWT for a browser cookie. No refresh token is returned, so it cannot be
     /// renewed.
-    pub async fn issue_browser_jwt(
-        &self,
-        permit: &Permit<can::ManageCredentials>,
-    ) -> Result<SecretString> {
+    pub async fn issue_browser_jwt(&self, permit: &Permit<can::IssueJwt>) -> Result<SecretString> {
         Ok(self.begin_family(permit, None, JWT_LIFETIME).await?.token)
     }
 
@@ -133,7 +130,7 @@ impl Identity {
     /// current authentication state: verified flag, method, time and network.
     async fn begin_family(
         &self,
-        permit: &Permit<can::ManageCredentials>,
+        permit: &Permit<can::IssueJwt>,
         scope: Option<String>,
         lifetime: Duration,
     ) -> Result<IssuedJwt> {
@@ -152,8 +149,9 @@ impl Identity {
         let first = next_token(&name);
         let family: Family = sqlx::query_as(with_session!(
             "INSERT INTO sessions (id, secret_hash, family_hash, scope, created_at, expires_at, carrier,
-                 parent_id, account_id, label, verified, way, way_at, network)
-             SELECT $1, $2, $3, $4, $5, $6, 'jwt', id, account_id, label, verified, way, way_at, network
+                 parent_id, account_id, label, verified, way, way_at, network, device_id)
+             SELECT $1, $2, $3, $4, $5, $6, 'jwt', id, account_id, label, verified, way, way_at, network,
+                 device_id
              FROM sessions WHERE id = $7 RETURNING scope,",
             ""
         ))

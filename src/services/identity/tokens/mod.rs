@@ -8,16 +8,23 @@ use std::time::Duration;
 
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
+use sqlx::AnyExecutor;
 use utoipa::ToSchema;
 
 use super::Identity;
 use super::accounts::account::AccountRow;
 use super::secret::{Hash, Kind};
-use crate::error::{Error, Result};
-use crate::platform::audit::{Action, Entry};
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry, Outcome};
 use crate::platform::store::{Topic, Tx};
-use crate::policy::{Ability, AccountFacts, Permit, RobotFacts, Scope, Scopes, authorize, can};
-use crate::types::{Cursor, Expiry, Label, Page, PageRequest, Timestamp, TokenId, given, reveal};
+use crate::policy::{
+    Ability, AccountFacts, Credential, Permit, Principal, RobotFacts, Rule, Scope, Scopes,
+    authorize, can,
+};
+use crate::types::{
+    AccountId, Cursor, DeviceId, Expiry, Flag, Label, Page, PageRequest, Timestamp, TokenId, given,
+    reveal,
+};
 
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(90 * 24 * 3600);
 const MAX_SCOPES: usize = 100;
@@ -33,6 +40,10 @@ pub struct NewToken {
     #[serde(default, deserialize_with = "given")]
     #[schema(value_type = Option<Timestamp>)]
     pub expires_at: Option<Option<Timestamp>>,
+    /// Whether the calling device will keep the token. The portal then revokes the token only together
+    /// with that device's other credentials.
+    #[serde(default)]
+    pub on_device: bool,
 }
 
 #[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
@@ -49,6 +60,9 @@ pub struct Token {
     #[serde(flatten)]
     #[sqlx(rename = "expires_at")]
     pub expiry: Expiry,
+    /// The device on which the token was created.
+    pub device_id: Option<DeviceId>,
+    pub on_device: Flag,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -61,7 +75,25 @@ pub struct MintedToken {
     pub record: Token,
 }
 
+macro_rules! with_token {
+    ($before:literal, $after:literal) => {
+        concat!(
+            $before,
+            " id, label, scopes, created_at, used_at, expires_at, device_id, on_device ",
+            $after
+        )
+    };
+}
+
 impl Token {
+    pub(super) async fn of_device(db: impl AnyExecutor<'_>, id: &DeviceId) -> Result<Vec<Self>> {
+        let query = sqlx::query_as(with_token!(
+            "SELECT",
+            "FROM access_tokens WHERE device_id = $1 ORDER BY created_at, id"
+        ));
+        Ok(query.bind(id).fetch_all(db).await?)
+    }
+
     pub fn is_capture_device(&self) -> bool {
         self.scopes.contains(&Scope::IncidentsCapture)
             && !self.scopes.contains(&Scope::IncidentsRead)
@@ -101,7 +133,11 @@ impl Identity {
         new: NewToken,
     ) -> Result<MintedToken> {
         let account = self.lock_own_account(tx, permit).await?;
-        self.insert_token(tx, &account, new, Entry::allowed(permit, Action::TokenCreate)).await
+        let device = sqlx::query_scalar("SELECT device_id FROM sessions WHERE id = $1")
+            .bind(permit.actor().session_id());
+        let device_id = device.fetch_optional(tx.db()).await?.flatten();
+        self.insert_token(tx, &account, device_id, new, Entry::allowed(permit, Action::TokenCreate))
+            .await
     }
 
     pub async fn mint_robot_token(
@@ -114,15 +150,16 @@ impl Identity {
         let facts = RobotFacts { is_robot: robot.robot.0, scopes: new.scopes.clone() };
         let permit = authorize::<can::CreateRobotToken>(asker.actor(), facts, self.context.now())?;
         let entry = Entry::allowed(&permit, Action::TokenCreate);
-        let minted = self.insert_token(&mut tx, &robot, new, entry).await?;
+        let minted = self.insert_token(&mut tx, &robot, None, new, entry).await?;
         tx.commit().await?;
         Ok(minted)
     }
 
-    async fn insert_token(
+    pub(super) async fn insert_token(
         &self,
         tx: &mut Tx,
         account: &AccountRow,
+        device_id: Option<DeviceId>,
         new: NewToken,
         entry: Entry,
     ) -> Result<MintedToken> {
@@ -132,19 +169,16 @@ impl Identity {
         check_scopes(&new.scopes)?;
         tx.check_row_limit("access_tokens", "account_id", &account.id, MAX_TOKENS).await?;
         let token = Kind::AccessToken.generate();
-        let record: Token = sqlx::query_as(
-            "INSERT INTO access_tokens (id, account_id, secret_hash, label, scopes, created_at, expires_at)
-             VALUES ($1, $2, $3, $4, $5, $6, $7)
-             RETURNING id, label, scopes, created_at, used_at, expires_at",
-        )
-        .bind(TokenId::generate())
+        let record: Token = sqlx::query_as(with_token!(
+"INSERT INTO access_tokens
+                 (id, account_id, secret_hash, label, scopes, created_at, expires_at, on_device, device_id)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) RETURNING", "")).bind(TokenId::generate())
         .bind(&account.id)
         .bind(Hash::of(token.expose_secret()).column())
         .bind(new.label)
         .bind(new.scopes)
         .bind(now)
-        .bind(expires_at)
-        .fetch_one(tx.db())
+        .bind(expires_at).bind(Flag(new.on_device && device_id.is_some())).bind(device_id).fetch_one(tx.db())
         .await?;
         let detail = format!("{}: {}", account.username, record.scopes.join(" "));
         self.context.audit.record(tx, entry.on(&record.token_id).detail(detail)).await?;
@@ -156,11 +190,11 @@ impl Identity {
         permit: &Permit<impl ManagesTokens>,
         request: &PageRequest,
     ) -> Result<Page<Token>> {
-        let query = sqlx::query_as(
-            "SELECT id, label, scopes, created_at, used_at, expires_at FROM access_tokens
-             WHERE account_id = $1 AND (created_at, id) > ($2, $3)
-             ORDER BY created_at, id LIMIT $4",
-        )
+        let query = sqlx::query_as(with_token!(
+            "SELECT",
+            "FROM access_tokens WHERE account_id = $1 AND (created_at, id) > ($2, $3)
+             ORDER BY created_at, id LIMIT $4"
+        ))
         .bind(&permit.account_id);
         let position = |token: &Token| Cursor::created(token.created_at, &token.token_id);
         self.context.store.page(query, request, position).await
@@ -171,14 +205,40 @@ impl Identity {
         permit: &Permit<impl ManagesTokens>,
         id: &TokenId,
     ) -> Result<()> {
+        self.delete_token(&permit.account_id, id, Entry::allowed(permit, Action::TokenRevoke)).await
+    }
+
+    /// Revokes the session or access token that `secret` is. Having the secret is the only requirement, so
+    /// a machine can sign out after its session has expired. An unknown secret is no error.
+    pub async fn revoke_by_secret(&self, secret: &SecretString) -> Result<()> {
+        let actor = match self.authenticate(secret.expose_secret().trim()).await {
+            Err(error) if error.code() == Code::InvalidToken => return Ok(()),
+            actor => actor?,
+        };
+        let Some(Principal { account_id, credential, .. }) = actor.principal() else {
+            return Ok(());
+        };
+        let entry = |action| Entry::new(&actor, action, Outcome::Allowed, Rule::OwnAccount.name());
+        match credential {
+            Credential::Session { id, .. } => {
+                self.end_session(account_id, id, None, entry(Action::SignOut)).await
+            }
+            Credential::Token { id, .. } => {
+                self.delete_token(account_id, id, entry(Action::TokenRevoke)).await
+            }
+            Credential::Password { .. } => Ok(()),
+        }
+    }
+
+    async fn delete_token(&self, account_id: &AccountId, id: &TokenId, entry: Entry) -> Result<()> {
         let mut tx = self.context.store.begin().await?;
         sqlx::query("DELETE FROM access_tokens WHERE id = $1 AND account_id = $2 RETURNING id")
             .bind(id)
-            .bind(&permit.account_id)
+            .bind(account_id)
             .fetch_optional(tx.db())
             .await?
             .ok_or_else(|| Error::not_found("token"))?;
         tx.invalidate(Topic::ACCESS);
-        self.context.commit(tx, Entry::allowed(permit, Action::TokenRevoke).on(id)).await
+        self.context.commit(tx, entry.on(id)).await
     }
 }

@@ -17,6 +17,7 @@ use crate::platform::store::Tx;
 use crate::policy::{Ability, Actor, EscrowFacts, Permit, ReleaseFacts, authorize, can};
 use crate::services::evidence::Download;
 use crate::services::evidence::Evidence;
+use crate::services::identity::Profile;
 use crate::services::sharing::ANNOUNCE_RELEASE;
 use crate::services::sharing::Sharing;
 use crate::types::{
@@ -48,7 +49,8 @@ struct EscrowedKey {
 impl EscrowedKey {
     async fn find(db: impl AnyExecutor<'_>, id: &IncidentId) -> Result<Option<Self>> {
         let query = sqlx::query_as(
-            "SELECT e.owner_id, address, fingerprint, media_key_id, ciphertext, i.created_at AS started_at
+            "SELECT e.owner_id, address, fingerprint, media_key_id, ciphertext,
+                 coalesce(i.device_started_at, i.created_at) AS started_at
              FROM escrowed_keys e JOIN incidents i ON i.id = incident_id WHERE i.id = $1 AND deletion_state IS NULL",
         );
         Ok(query.bind(id).fetch_optional(db).await?)
@@ -161,7 +163,8 @@ impl Sharing {
             .execute(tx.db())
             .await?;
         let url = self.portal_url(&format!("incidents/{}/sharing", permit.incident_id));
-        let email = || Email::Released { started_at: key.started_at, url: &url };
+        let owner = Profile::of(tx.db(), &key.owner_id).await?;
+        let email = || Email::Released { started_at: owner.local(key.started_at), url: &url };
         self.mail
             .queue(&mut tx, &key.address, email(), self.context.now() + ALERT_LIFETIME)
             .await?;

@@ -12,6 +12,7 @@ use crate::platform::mail::Email;
 use crate::platform::store::Tx;
 use crate::policy::{Actor, Permit, VetoFacts, authorize, can};
 use crate::services::identity::AlertAddress;
+use crate::services::identity::Profile;
 use crate::services::sharing::Sharing;
 use crate::types::{AccountId, EmailAddress, IncidentId, ReasonCode, ReleaseId, Timestamp};
 
@@ -34,7 +35,8 @@ impl Sharing {
         id: &ReleaseId,
     ) -> Result<()> {
         let request: Option<UnannouncedRequest> = sqlx::query_as(
-            "SELECT r.incident_id, reason_code, e.owner_id, address, i.created_at AS started_at
+            "SELECT r.incident_id, reason_code, e.owner_id, address,
+                 coalesce(i.device_started_at, i.created_at) AS started_at
              FROM release_requests r JOIN escrowed_keys e ON e.incident_id = r.incident_id
              JOIN incidents i ON i.id = r.incident_id
              WHERE r.id = $1 AND state = 'open' AND opens_at IS NULL AND expires_at > $2",
@@ -46,10 +48,11 @@ impl Sharing {
         let Some((request, settings)) = request.zip(self.break_glass().ok()) else { return Ok(()) };
 
         let token = self.veto_token(id);
+        let owner = Profile::of(self.context.store.reader(), &request.owner_id).await?;
         let email = Email::ReleaseRequested {
-            started_at: request.started_at,
+            started_at: owner.local(request.started_at),
             reason: &request.reason_code,
-            opens_at: self.context.now() + settings.waiting_period,
+            opens_at: owner.local(self.context.now() + settings.waiting_period),
             token: &token,
         };
         // An intruder could have changed the owner's current address, so the waiting period depends

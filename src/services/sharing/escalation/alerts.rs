@@ -10,17 +10,16 @@ use serde_json::json;
 use super::{Escalation, Trigger};
 use crate::error::Result;
 use crate::platform::jobs::ALERT_LIFETIME;
-use crate::platform::mail::Email;
+use crate::platform::mail::{AlertCause, Email};
 use crate::platform::store::Tx;
-use crate::services::identity::AlertAddress;
-use crate::services::sharing::Sharing;
-use crate::types::{AccountId, IncidentId, Timestamp, Username};
+use crate::services::evidence::Incident;
+use crate::services::identity::Profile;
+use crate::services::sharing::{Readiness, Sharing};
+use crate::types::{AccountId, Playback, Timestamp};
 
 /// An undelivered reminder is dropped this long after the escalation fires, because a later
 /// reminder would only confuse the owner.
 const REMINDER_EXPIRY_MARGIN: Duration = Duration::from_mins(1);
-
-type Contact = (AccountId, Username);
 
 impl Sharing {
     pub(super) async fn remind(
@@ -34,9 +33,12 @@ impl Sharing {
             return Ok(());
         }
         let (url, expires_at) = (self.portal_url("safety"), fires_at + REMINDER_EXPIRY_MARGIN);
-        self.mail_to(tx, owner_id, Email::Reminder { fires_at, url: &url }, expires_at).await?;
-        let owner = username(tx, owner_id).await?;
-        let data = json!({"incident_id": escalation.incident_id, "owner": owner, "recipients": [owner], "fires_at": fires_at, "url": url});
+        let owner = Profile::of(tx.db(), owner_id).await?;
+        let mailed =
+            self.readiness_of(tx.db(), owner_id, &escalation.incident_id).await?.emailed().count();
+        let email = Email::Reminder { fires_at: owner.local(fires_at), mailed, url: &url };
+        self.mail_until(tx, owner_id, email, expires_at).await?;
+        let data = json!({"incident_id": escalation.incident_id, "owner": owner.username, "recipients": [owner.username], "fires_at": fires_at, "url": url});
         self.webhook.queue(tx, "escalation.reminder", data, expires_at).await
     }
 
@@ -48,84 +50,98 @@ impl Sharing {
         owner_id: &AccountId,
         escalation: &Escalation,
     ) -> Result<String> {
-        let contacts = self.contacts_with_access(tx, &escalation.incident_id).await?;
-        let mailed = self.alert(tx, owner_id, escalation, &contacts).await?;
+        let readiness = self.readiness_of(tx.db(), owner_id, &escalation.incident_id).await?;
+        let incident = Incident::load(tx.db(), &escalation.incident_id).await?;
+        self.alert(tx, owner_id, &incident, escalation, &readiness).await?;
+        let (contacts, mailed) = (readiness.recipients.len(), readiness.emailed().count());
         if !escalation.quiet.0 {
-            let url = self.portal_url(&format!("incidents/{}/sharing", escalation.incident_id));
-            let email = Email::Alerted { contacts: contacts.len(), mailed, url: &url };
-            self.mail_to(tx, owner_id, email, self.context.now() + ALERT_LIFETIME).await?;
+            let url = self.portal_url(&format!("incidents/{}/sharing", incident.id));
+            let able_to_play =
+                readiness.recipients.iter().filter(|it| it.playback == Playback::Ready);
+            let able_to_play = readiness.has_recording.then(|| able_to_play.count());
+            let email = Email::Alerted {
+                is_practice: incident.practice.0,
+                contacts,
+                mailed,
+                able_to_play,
+                url: &url,
+            };
+            self.mail_to(tx, owner_id, email).await?;
         }
-        Ok(format!("contacts: {}, mailed: {mailed}", contacts.len()))
+        Ok(format!("contacts: {contacts}, mailed: {mailed}"))
     }
 
-    /// Queues an alert email for each contact, and one webhook call. Returns the number of emails
-    /// queued.
-    pub(in crate::services::sharing) async fn alert(
+    /// Alerts the contacts who were given a grant after the incident escalated.
+    pub(in crate::services::sharing) async fn alert_late(
         &self,
         tx: &mut Tx,
         owner_id: &AccountId,
         escalation: &Escalation,
-        contacts: &[Contact],
-    ) -> Result<usize> {
-        if escalation.quiet.0 || contacts.is_empty() {
-            return Ok(0);
+        contacts: &[AccountId],
+    ) -> Result<()> {
+        let mut readiness = self.readiness_of(tx.db(), owner_id, &escalation.incident_id).await?;
+        readiness.recipients.retain(|it| contacts.contains(&it.key.account_id));
+        // The owner's client wraps the key only after it has created the grant.
+        for recipient in readiness.recipients.iter_mut().filter(|it| it.playback == Playback::NoKey)
+        {
+            recipient.playback = Playback::Unlisted;
         }
-        let Escalation { incident_id, plan, started_at, .. } = escalation;
-        let (owner, url) =
-            (username(tx, owner_id).await?, self.portal_url(&format!("shared/{incident_id}")));
-        let (at, is_missed) =
-            (*started_at + plan.interval(), plan.trigger == Trigger::MissedCheckin);
-        let (expires_at, mut mailed) = (self.context.now() + ALERT_LIFETIME, 0);
-        for (id, contact) in contacts {
-            let email = Email::Alert { owner: &owner, contact, at, is_missed, url: &url };
-            mailed += usize::from(self.mail_to(tx, id, email, expires_at).await?);
-        }
-        let recipients: Vec<_> = contacts.iter().map(|(_, name)| name).collect();
-        let data = json!({"incident_id": incident_id, "owner": owner, "recipients": recipients, "trigger": plan.trigger, "url": url});
-        self.webhook.queue(tx, "escalation.fired", data, expires_at).await?;
-        Ok(mailed)
+        let incident = Incident::load(tx.db(), &escalation.incident_id).await?;
+        self.alert(tx, owner_id, &incident, escalation, &readiness).await
     }
 
-    /// Returns the contacts who currently have access to the incident through an active grant.
-    pub(in crate::services::sharing) async fn contacts_with_access(
+    /// Queues an alert email for each recipient, and one webhook call.
+    async fn alert(
         &self,
         tx: &mut Tx,
-        id: &IncidentId,
-    ) -> Result<Vec<Contact>> {
-        let query = sqlx::query_as(
-            "SELECT DISTINCT a.id, a.username FROM sharing_grants g JOIN public_keys k ON k.id = public_key_id
-             JOIN accounts a ON a.id = k.recipient_id
-             JOIN relationships r ON r.owner_id = k.owner_id AND r.recipient_id = a.id
-             WHERE incident_id = $1 AND g.state = 'active' AND (expires_at IS NULL OR expires_at > $2)
-                 AND k.state = 'active' AND r.state = 'active'
-             ORDER BY a.username",
+        owner_id: &AccountId,
+        incident: &Incident,
+        escalation: &Escalation,
+        readiness: &Readiness,
+    ) -> Result<()> {
+        if escalation.quiet.0 || readiness.recipients.is_empty() {
+            return Ok(());
+        }
+        let (owner, url) = (
+            Profile::of(tx.db(), owner_id).await?,
+            self.portal_url(&format!("shared/{}", incident.id)),
         );
-        Ok(query.bind(id).bind(self.context.now()).fetch_all(tx.db()).await?)
-    }
-
-    /// Queues an email to an account's alert address. Returns `false` instead of an error if there
-    /// is no address or mail is not configured, because grants must activate even without email.
-    pub(in crate::services::sharing) async fn mail_to(
-        &self,
-        tx: &mut Tx,
-        id: &AccountId,
-        email: Email<'_>,
-        expires_at: Timestamp,
-    ) -> Result<bool> {
-        match AlertAddress::of(tx.db(), id).await?.email.filter(|_| self.mail.settings().is_ok()) {
-            Some(address) => self.mail.queue(tx, &address, email, expires_at).await.map(|()| true),
-            None => Ok(false),
+        for recipient in readiness.emailed() {
+            let email = Email::Alert {
+                owner: owner.name(),
+                cause: cause_of(incident, escalation, &recipient.key.profile),
+                playback: readiness.has_recording.then_some(recipient.playback),
+                has_sealed_key: recipient.key.has_sealed_key.0,
+                url: &url,
+            };
+            self.mail_to(tx, &recipient.key.account_id, email).await?;
         }
-    }
-
-    pub(in crate::services::sharing) fn portal_url(&self, path: &str) -> String {
-        format!("{}/account/{path}", self.context.settings.public_origin())
+        let recipients: Vec<_> =
+            readiness.recipients.iter().map(|it| &it.key.profile.username).collect();
+        let data = json!({"incident_id": incident.id, "owner": owner.username, "recipients": recipients, "trigger": escalation.plan.trigger, "url": url});
+        // A separate type, so that a receiver which knows only real alerts cannot take a practice for one.
+        let kind = if incident.practice.0 { "escalation.practice" } else { "escalation.fired" };
+        self.webhook.queue(tx, kind, data, self.context.now() + ALERT_LIFETIME).await
     }
 }
 
-async fn username(tx: &mut Tx, id: &AccountId) -> Result<Username> {
-    Ok(sqlx::query_scalar("SELECT username FROM accounts WHERE id = $1")
-        .bind(id)
-        .fetch_one(tx.db())
-        .await?)
+fn cause_of<'a>(
+    incident: &Incident,
+    escalation: &Escalation,
+    reader: &'a Profile,
+) -> AlertCause<'a> {
+    match escalation.plan.trigger {
+        _ if incident.practice.0 => AlertCause::Practice,
+        Trigger::MissedCheckin => {
+            AlertCause::MissedCheckin { due_at: reader.local(escalation.last_due_at()) }
+        }
+        Trigger::OnStart => AlertCause::Request {
+            started_at: reader
+                .local(escalation.requested_at(incident.started_at, incident.created_at)),
+            arrived_at: incident
+                .late_arrival()
+                .filter(|at| escalation.was_set_at(*at))
+                .map(|at| reader.local(at)),
+        },
+    }
 }

@@ -7,6 +7,7 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use sqlx::AnyExecutor;
 use utoipa::ToSchema;
 
 use super::{NewPlan, Plan, Trigger};
@@ -16,7 +17,7 @@ use crate::platform::store::Tx;
 use crate::policy::{Permit, can};
 use crate::services::evidence::{Incident, NewIncident};
 use crate::services::sharing::{NewSharingGrant, PublicKey, Sharing, contacts_lock};
-use crate::types::{ContactId, IncidentId, IncidentMode, Set};
+use crate::types::{AccountId, ContactId, IncidentId, IncidentMode, Label, Set};
 
 const MAX_CONTACTS: usize = 100;
 /// After a device opens this many escalating incidents in an hour, further ones send no alerts,
@@ -44,19 +45,64 @@ pub struct EscalationDefault {
     pub plan: Plan,
 }
 
-const SELECT_DEFAULTS: &str =
-    "SELECT incident_mode, contact_ids, trigger_kind, interval_seconds, grace_seconds
-    FROM escalation_defaults WHERE owner_id = $1 ORDER BY incident_mode";
+impl EscalationDefault {
+    fn new(incident_mode: IncidentMode, new: NewDefault) -> Result<Self> {
+        let NewDefault { contact_ids, trigger, interval_seconds, grace_seconds } = new;
+        let plan = Plan::try_from(NewPlan { trigger, interval_seconds, grace_seconds })?;
+        if !(1..=MAX_CONTACTS).contains(&contact_ids.len()) {
+            return Err(Error::invalid("contact_ids: choose from 1 to 100 contacts"));
+        }
+        Ok(Self { incident_mode, contact_ids, plan })
+    }
+
+    pub(in crate::services::sharing) async fn all(
+        db: impl AnyExecutor<'_>,
+        owner_id: &AccountId,
+    ) -> Result<Vec<Self>> {
+        let query = sqlx::query_as(
+            "SELECT incident_mode, contact_ids, trigger_kind, interval_seconds, grace_seconds
+             FROM escalation_defaults WHERE owner_id = $1 ORDER BY incident_mode",
+        );
+        Ok(query.bind(owner_id).fetch_all(db).await?)
+    }
+
+    async fn find(tx: &mut Tx, owner_id: &AccountId, mode: IncidentMode) -> Result<Option<Self>> {
+        Ok(Self::all(tx.db(), owner_id).await?.into_iter().find(|it| it.incident_mode == mode))
+    }
+
+    /// Fails unless each of the contacts has an active key.
+    async fn check_contacts(&self, tx: &mut Tx, owner_id: &AccountId) -> Result<()> {
+        for id in self.contact_ids.iter() {
+            PublicKey::active_of_contact(tx, Some(owner_id), id, None).await?;
+        }
+        Ok(())
+    }
+
+    async fn save(&self, tx: &mut Tx, owner_id: &AccountId) -> Result<()> {
+        sqlx::query(
+            "INSERT INTO escalation_defaults
+                 (owner_id, incident_mode, contact_ids, trigger_kind, interval_seconds, grace_seconds)
+             VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT (owner_id, incident_mode)
+             DO UPDATE SET contact_ids = $3, trigger_kind = $4, interval_seconds = $5, grace_seconds = $6",
+        )
+        .bind(owner_id)
+        .bind(self.incident_mode)
+        .bind(&self.contact_ids)
+        .bind(self.plan.trigger)
+        .bind(self.plan.interval_seconds)
+        .bind(self.plan.grace_seconds)
+        .execute(tx.db())
+        .await?;
+        Ok(())
+    }
+}
 
 impl Sharing {
     pub async fn escalation_defaults(
         &self,
         permit: &Permit<can::ManageContacts>,
     ) -> Result<Vec<EscalationDefault>> {
-        Ok(sqlx::query_as(SELECT_DEFAULTS)
-            .bind(&permit.account_id)
-            .fetch_all(self.context.store.reader())
-            .await?)
+        EscalationDefault::all(self.context.store.reader(), &permit.account_id).await
     }
 
     pub async fn set_default(
@@ -65,33 +111,36 @@ impl Sharing {
         incident_mode: IncidentMode,
         new: NewDefault,
     ) -> Result<EscalationDefault> {
-        let NewDefault { contact_ids, trigger, interval_seconds, grace_seconds } = new;
-        let plan = Plan::try_from(NewPlan { trigger, interval_seconds, grace_seconds })?;
-        if !(1..=MAX_CONTACTS).contains(&contact_ids.len()) {
-            return Err(Error::invalid("contact_ids: choose from 1 to 100 contacts"));
-        }
+        let default = EscalationDefault::new(incident_mode, new)?;
         let mut tx = self.context.store.begin().await?;
-        for id in contact_ids.iter() {
-            PublicKey::active_of_contact(&mut tx, Some(&permit.account_id), id, None).await?;
-        }
-        sqlx::query(
-            "INSERT INTO escalation_defaults
-                 (owner_id, incident_mode, contact_ids, trigger_kind, interval_seconds, grace_seconds)
-             VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT (owner_id, incident_mode)
-             DO UPDATE SET contact_ids = $3, trigger_kind = $4, interval_seconds = $5, grace_seconds = $6",
-        )
-        .bind(&permit.account_id)
-        .bind(incident_mode)
-        .bind(&contact_ids)
-        .bind(plan.trigger)
-        .bind(plan.interval_seconds)
-        .bind(plan.grace_seconds)
-        .execute(tx.db())
-        .await?;
+        default.check_contacts(&mut tx, &permit.account_id).await?;
+        default.save(&mut tx, &permit.account_id).await?;
         self.context
             .commit(tx, Entry::allowed(permit, Action::DefaultSet).detail(incident_mode.name()))
             .await?;
-        Ok(EscalationDefault { incident_mode, contact_ids, plan })
+        Ok(default)
+    }
+
+    /// Adds a contact to the two modes that are meant to alert, and keeps any plan that the owner chose.
+    pub(in crate::services::sharing) async fn add_to_defaults(
+        &self,
+        tx: &mut Tx,
+        owner_id: &AccountId,
+        contact_id: ContactId,
+    ) -> Result<()> {
+        for (incident_mode, plan) in [
+            (IncidentMode::Emergency, Plan::IMMEDIATE),
+            (IncidentMode::SafetyCheck, Plan::SUGGESTED),
+        ] {
+            let earlier = EscalationDefault::find(tx, owner_id, incident_mode).await?;
+            let (contact_ids, plan) =
+                earlier.map_or((Set::default(), plan), |it| (it.contact_ids, it.plan));
+            if contact_ids.len() < MAX_CONTACTS {
+                let contact_ids = contact_ids.iter().chain([&contact_id]).cloned().collect();
+                EscalationDefault { incident_mode, contact_ids, plan }.save(tx, owner_id).await?;
+            }
+        }
+        Ok(())
     }
 
     pub async fn remove_default(
@@ -118,13 +167,39 @@ impl Sharing {
     ) -> Result<Incident> {
         let mut tx = self.context.store.begin().await?;
         let (incident, is_new) = self.evidence.open_incident(&mut tx, permit, new).await?;
-        if let Some(mode) = incident.incident_mode.filter(|_| is_new) {
-            let defaults: Vec<EscalationDefault> =
-                sqlx::query_as(SELECT_DEFAULTS).bind(&permit.account_id).fetch_all(tx.db()).await?;
-            if let Some(default) = defaults.iter().find(|it| it.incident_mode == mode) {
-                self.apply_default(&mut tx, permit, &incident.id, default).await?;
-            }
+        if let Some(mode) = incident.incident_mode.filter(|_| is_new)
+            && let Some(default) =
+                EscalationDefault::find(&mut tx, &permit.account_id, mode).await?
+        {
+            let plan = if incident.practice.0 { Plan::IMMEDIATE } else { default.plan };
+            self.apply_default(
+                &mut tx,
+                permit,
+                &incident.id,
+                &EscalationDefault { plan, ..default },
+            )
+            .await?;
         }
+        tx.commit().await?;
+        Ok(incident)
+    }
+
+    /// Starts a check-in timer without a recording. Its incident is closed from the start, because nothing
+    /// will be added to it.
+    pub async fn start_timer(
+        &self,
+        permit: &Permit<can::ManageContacts>,
+        label: Option<Label>,
+        new: NewDefault,
+    ) -> Result<Incident> {
+        let open = permit.also::<can::OpenIncident>(self.context.now())?;
+        let chosen = EscalationDefault::new(IncidentMode::SafetyCheck, new)?;
+        let mut tx = self.context.store.begin().await?;
+        chosen.check_contacts(&mut tx, &permit.account_id).await?;
+        let (incident, _) =
+            self.evidence.open_incident(&mut tx, &open, NewIncident::timer_only(label)).await?;
+        self.apply_default(&mut tx, &open, &incident.id, &chosen).await?;
+        let incident = self.evidence.close_in(&mut tx, &incident.id).await?;
         tx.commit().await?;
         Ok(incident)
     }
@@ -149,10 +224,7 @@ impl Sharing {
         .await?;
         // Skip contacts who have left or have no active key, so that the recording still starts.
         for contact_id in accepted.into_iter().filter(|it| default.contact_ids.contains(it)) {
-            match self
-                .insert_grant(tx, Some(owner_id), id, NewSharingGrant::dormant(contact_id))
-                .await
-            {
+            match self.insert_grant(tx, owner_id, id, NewSharingGrant::dormant(contact_id)).await {
                 Err(error) if error.code() == Code::KeyNotActive => {}
                 grant_id => {
                     self.context

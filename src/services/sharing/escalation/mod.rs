@@ -10,18 +10,21 @@ mod defaults;
 mod plan;
 mod timer;
 
+use std::time::Duration;
+
 use serde::Serialize;
 use sqlx::AnyExecutor;
 use utoipa::ToSchema;
 
 pub use self::defaults::{EscalationDefault, NewDefault};
 pub use self::plan::{NewPlan, Plan, Trigger};
-use super::Sharing;
+use super::{Readiness, Sharing};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::store::Tx;
 use crate::policy::{Actor, Permit, Server, authorize, can};
-use crate::types::{Flag, IncidentId, IncidentMode, Timestamp, text_enum};
+use crate::services::evidence::Incident;
+use crate::types::{Flag, IncidentId, Timestamp, text_enum};
 
 /// The most running timers that are listed. Nobody can keep track of more, and the list starts with
 /// the timers that fire soonest.
@@ -55,19 +58,25 @@ pub struct Escalation {
     quiet: Flag,
 }
 
-/// A running timer, with the incident details that help the owner tell it from other timers.
-#[derive(sqlx_macros::FromRow)]
+/// A running timer, with its incident and whom it would alert.
 pub struct RunningTimer {
-    #[sqlx(flatten)]
     pub timer: Escalation,
-    pub incident_mode: Option<IncidentMode>,
-    pub opened_at: Timestamp,
+    pub incident: Incident,
+    pub readiness: Readiness,
+}
+
+/// What every portal page needs to know about an account's use of Safety.
+#[derive(Default, sqlx_macros::FromRow)]
+pub struct SafetyUse {
+    /// Whether the account has ever had a key, a contact or an incident.
+    pub is_in_use: Flag,
+    pub is_overdue: Flag,
 }
 
 macro_rules! select_escalations {
-    ($more:literal, $rest:literal) => {
+    ($rest:literal) => {
         concat!(
-            "SELECT ", $more, " incident_id, trigger_kind, interval_seconds, grace_seconds, state, quiet, started_at, fired_at,
+            "SELECT incident_id, trigger_kind, interval_seconds, grace_seconds, state, quiet, started_at, fired_at,
                  CASE WHEN next_step_at IS NOT NULL THEN started_at + 1000 * interval_seconds END AS due_at,
                  CASE WHEN next_step_at IS NOT NULL THEN started_at + 1000 * (interval_seconds + grace_seconds) END
                      AS fires_at
@@ -85,12 +94,31 @@ pub enum Steering {
 
 impl Escalation {
     pub(super) async fn find(db: impl AnyExecutor<'_>, id: &IncidentId) -> Result<Option<Self>> {
-        let query = sqlx::query_as(select_escalations!("", "WHERE incident_id = $1"));
+        let query = sqlx::query_as(select_escalations!("WHERE incident_id = $1"));
         Ok(query.bind(id).fetch_optional(db).await?)
     }
 
     async fn load(db: impl AnyExecutor<'_>, id: &IncidentId) -> Result<Self> {
         Self::find(db, id).await?.ok_or_else(|| Error::not_found("escalation"))
+    }
+
+    pub(super) fn is_quiet(&self) -> bool {
+        self.quiet.0
+    }
+
+    /// When the latest interval ends or ended, whether or not the timer is still running.
+    pub fn last_due_at(&self) -> Timestamp {
+        self.started_at + self.plan.interval()
+    }
+
+    /// When the owner asked for an immediate alert. If a default did so as the incident opened, that is
+    /// when they pressed Record, which is earlier for a device that was offline.
+    pub fn requested_at(&self, started_at: Timestamp, opened_at: Timestamp) -> Timestamp {
+        if self.was_set_at(opened_at) { started_at } else { self.started_at }
+    }
+
+    fn was_set_at(&self, time: Timestamp) -> bool {
+        time.until(self.started_at) < Duration::from_secs(5)
     }
 
     fn check_not_fired(&self) -> Result<()> {
@@ -104,13 +132,39 @@ impl Sharing {
         Escalation::find(self.context.store.reader(), &permit.incident_id).await
     }
 
-    /// Lists the account's running timers, soonest first, with quiet timers last.
+    pub async fn safety_use(&self, permit: &Permit<can::ManageContacts>) -> Result<SafetyUse> {
+        let query = sqlx::query_as(
+            "SELECT CASE WHEN EXISTS (SELECT 1 FROM public_keys WHERE owner_id = $1)
+                     OR EXISTS (SELECT 1 FROM incidents WHERE owner_id = $1)
+                     OR EXISTS (SELECT 1 FROM relationships WHERE owner_id = $1 OR recipient_id = $1)
+                 THEN 1 ELSE 0 END AS is_in_use,
+                 CASE WHEN EXISTS (SELECT 1 FROM incidents JOIN escalations ON incident_id = id
+                     WHERE owner_id = $1 AND deletion_state IS NULL AND state = 'grace')
+                 THEN 1 ELSE 0 END AS is_overdue",
+);
+        Ok(query.bind(&permit.account_id).fetch_one(self.context.store.reader()).await?)
+    }
+
     pub async fn running_escalations(
         &self,
         permit: &Permit<can::ManageContacts>,
     ) -> Result<Vec<RunningTimer>> {
+        let mut running = Vec::new();
+        for timer in self.running_timers(permit).await? {
+            let mut db = self.context.store.reader().acquire().await?;
+            let incident = Incident::load(&mut *db, &timer.incident_id).await?;
+            let readiness = self.readiness_of(&mut db, &permit.account_id, &incident.id).await?;
+            running.push(RunningTimer { timer, incident, readiness });
+        }
+        Ok(running)
+    }
+
+    /// Lists the account's running timers, soonest first, with quiet timers last.
+    async fn running_timers(
+        &self,
+        permit: &Permit<can::ManageContacts>,
+    ) -> Result<Vec<Escalation>> {
         let query = sqlx::query_as(select_escalations!(
-            "incident_mode, created_at AS opened_at,",
             "JOIN incidents ON id = incident_id
              WHERE owner_id = $1 AND deletion_state IS NULL AND next_step_at IS NOT NULL
              ORDER BY quiet, fires_at, incident_id LIMIT $2"
@@ -179,7 +233,7 @@ impl Sharing {
         action: Steering,
     ) -> Result<()> {
         let mut outcome = Ok(());
-        for RunningTimer { timer, .. } in self.running_escalations(permit).await? {
+        for timer in self.running_timers(permit).await? {
             let facts = self.evidence.facts(timer.incident_id).await?;
             let permit = authorize(permit.actor(), facts, self.context.now())?;
             let result = match action {

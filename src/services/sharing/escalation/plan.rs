@@ -51,9 +51,7 @@ impl TryFrom<NewPlan> for Plan {
             }
         }
         match (trigger, interval_seconds) {
-            (Trigger::OnStart, _) => {
-                Ok(Self { trigger, interval_seconds: None, grace_seconds: None })
-            }
+            (Trigger::OnStart, _) => Ok(Self::IMMEDIATE),
             (Trigger::MissedCheckin, None) => {
                 Err(Invalid::new("interval_seconds: missed_checkin needs it"))
             }
@@ -67,6 +65,15 @@ impl TryFrom<NewPlan> for Plan {
 }
 
 impl Plan {
+    pub(super) const IMMEDIATE: Self =
+        Self { trigger: Trigger::OnStart, interval_seconds: None, grace_seconds: None };
+    /// The plan that forms suggest, and that a new contact's Safety check gets.
+    pub const SUGGESTED: Self = Self {
+        trigger: Trigger::MissedCheckin,
+        interval_seconds: Some(1800),
+        grace_seconds: Some(DEFAULT_GRACE_SECONDS),
+    };
+
     pub fn interval(&self) -> Duration {
         Duration::from_secs(self.interval_seconds.unwrap_or_default().unsigned_abs())
     }

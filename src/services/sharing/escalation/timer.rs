@@ -73,6 +73,12 @@ impl Sharing {
         }
     }
 
+    pub async fn count_running_timers(&self, _: &Permit<can::SendAlerts>) -> Result<i64> {
+        let count =
+            sqlx::query_scalar("SELECT count(*) FROM escalations WHERE next_step_at IS NOT NULL");
+        Ok(count.fetch_one(self.context.store.reader()).await?)
+    }
+
     /// Restarts the timers that were started while the clock was ahead, so that they still fire.
     pub async fn restart_future_timers(&self, _: &Permit<can::SendAlerts>) -> Result<()> {
         let mut tx = self.context.store.begin().await?;

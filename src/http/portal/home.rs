@@ -1,0 +1,45 @@
+//! The portal's home, which leads each person to the half of Purser that they use.
+
+use axum::extract::State;
+use axum::response::{IntoResponse, Redirect};
+
+use crate::http::pages::{PageContext, Paging, Search, repositories};
+use crate::http::pipeline::Web;
+use crate::http::pipeline::extract::ByPrefix;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::{Accepts, Route};
+use crate::platform::audit::Action;
+use crate::policy::{Permit, can};
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::page("/account", home).does(Action::RepositoryList, "Show the portal's home page"),
+        Route::page("/account/", async || Redirect::to("/account"))
+            .accepts(Accepts::Nothing)
+            .status(303),
+    ]
+}
+
+async fn home(
+    web: State<Web>,
+    permit: Permit<can::ManageCredentials>,
+    context: PageContext,
+    search: Search<ByPrefix>,
+    paging: Paging,
+) -> Reply {
+    let elsewhere = match (context.has_evidence(), permit.actor().is_contact_only()) {
+        _ if context.audience.uses_registry => None,
+        (true, true) => Some("/account/shared"),
+        (true, false) => Some("/account/safety"),
+        // The repositories page says how to get access.
+        (false, false) if context.has_registry() => None,
+        (false, _) => Some("/account/security"),
+    };
+    match elsewhere {
+        Some(path) => Ok(Redirect::to(path).into_response()),
+        None => {
+            let browse = web.permit(permit.actor())?;
+            repositories::list(web, browse, context, search, paging).await
+        }
+    }
+}
