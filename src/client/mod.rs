@@ -5,6 +5,7 @@
 //!   recipient's public key.
 //! - A *pin* is a public key that this machine has saved as trusted.
 //! - A *bundle* is a ZIP download of encrypted chunks, with manifests that the server signs.
+//! - An *export* is a ZIP of decrypted media, with the bundle that the media comes from.
 
 mod api;
 mod backups;
@@ -25,11 +26,12 @@ mod salvage;
 mod sharing;
 mod stream_file;
 mod verified_list;
+pub mod webm;
 mod wrapped_keys;
 
 pub use self::api::{Api, ApiError};
 pub use self::backups::make_escrow_key;
-pub use self::bundle::{Bundle, KeySet, StreamReport};
+pub use self::bundle::{Bundle, Export, KeySet, StreamReport};
 pub use self::connection::Client;
 pub use self::crypto::{MediaKey, PublicKey};
 pub use self::device_flow::{Approval, DeviceFlow, label_with_hostname};

@@ -5,6 +5,7 @@ use std::str::FromStr;
 use std::sync::LazyLock;
 
 use crate::client::crypto::{Binding, MediaKey};
+use crate::client::webm::Remuxer;
 use crate::policy::Scope;
 use crate::protocol::oci::{path, ranges};
 use crate::services::registry::requested_scopes;
@@ -16,13 +17,14 @@ use crate::types::{
 pub fn parse_everything(input: &[u8]) {
     let Some((choice, bytes)) = input.split_first() else { return };
     let text = &*String::from_utf8_lossy(bytes);
-    match choice % 4 {
+    match choice % 5 {
         0 => names(text),
         1 => byte_ranges(
             text,
             [0, 1, 1000, u64::MAX].get(usize::from(choice / 64)).copied().unwrap_or(0),
         ),
         2 => scopes(text),
+        3 => webm(bytes, usize::from(choice / 5) + 1),
         _ => envelope(bytes),
     }
 }
@@ -72,6 +74,28 @@ fn scopes(text: &str) {
         assert!(text.contains(&*name));
         assert!(text.contains('*') || actions.iter().all(|action| text.contains(action.name())));
     }
+}
+
+/// Checks that the remuxer's output does not depend on where its input is cut. `bytes` follow a
+/// valid header, and then follow again after a gap.
+fn webm(bytes: &[u8], piece_size: usize) {
+    const HEAD: &[u8] = b"\x1a\x45\xdf\xa3\x80\x18\x53\x80\x67\xff\x15\x49\xa9\x66\x80\
+        \x16\x54\xae\x6b\x88\xae\x86\xd7\x81\x01\x83\x81\x01\
+        \x1f\x43\xb6\x75\xff\xe7\x81\x00\xa3\x84\x81\x00\x00\x80";
+    let remux = |bytes: &[u8], piece_size| {
+        let mut remuxer = Remuxer::default();
+        let mut clusters = remuxer.push(HEAD).ok()?;
+        for _ in 0..2 {
+            for piece in bytes.chunks(piece_size) {
+                clusters.extend(remuxer.push(piece).ok()?);
+            }
+            remuxer.mark_gap();
+        }
+        let remuxed = remuxer.finish().ok()?;
+        Some([remuxed.head, clusters, remuxed.tail].concat())
+    };
+    assert!(remux(&[], 1).is_some());
+    assert_eq!(remux(bytes, piece_size), remux(bytes, usize::MAX));
 }
 
 /// Checks that `bytes` do not decrypt as an envelope. Then uses `bytes` to edit a valid envelope,

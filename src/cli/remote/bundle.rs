@@ -1,12 +1,12 @@
 //! `purser bundle`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand};
 
 use super::Remote;
 use crate::cli::terminal::{note, say};
-use crate::client::{Bundle, Home, KeySet, MediaKey, Reporter, StreamReport, WrappedKeys};
+use crate::client::{Bundle, Export, Home, KeySet, MediaKey, Reporter, StreamReport, WrappedKeys};
 use crate::error::{Error, Result};
 use crate::platform::files;
 use crate::types::Timestamp;
@@ -21,7 +21,8 @@ pub struct BundleCommand {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Check the server's signature and every chunk. No media key is needed
+    /// Check the server's signature and every chunk of a bundle or an export, and an export's media.
+    /// No media key is needed
     Verify(BundleArgs),
     /// Write each stream as one decrypted file
     Decrypt {
@@ -49,20 +50,65 @@ pub(super) struct BundleArgs {
 }
 
 impl BundleArgs {
-    /// Opens the bundle and checks its signature. The server's keys come from `--jwks`, otherwise
-    /// from `--server`, otherwise from the copies saved at sign-in.
-    async fn open(&self, remote: &Remote) -> Result<(Bundle, Option<Timestamp>)> {
-        if self.bundle.is_dir() {
-            return Err(Error::invalid("that is a folder; name the bundle.zip in it"));
+    fn path(&self) -> Result<&Path> {
+        match self.bundle.is_dir() {
+            true => Err(Error::invalid("that is a folder; name the bundle.zip in it")),
+            false => Ok(&self.bundle),
         }
-        let mut bundle = Bundle::open(&self.bundle)?;
-        let keys = match (&self.jwks, &remote.server) {
-            (Some(path), _) => KeySet::read(path)?,
-            (None, Some(_)) => KeySet::of(&remote.connect()?).await?,
-            (None, None) => KeySet::saved(&Home::locate()?)?,
-        };
-        let signed_at = bundle.check_custody(&keys)?;
+    }
+
+    /// Returns the server's keys from `--jwks`, otherwise from `--server`, otherwise from the copies
+    /// saved at sign-in.
+    async fn trusted_keys(&self, remote: &Remote) -> Result<KeySet> {
+        match (&self.jwks, &remote.server) {
+            (Some(path), _) => KeySet::read(path),
+            (None, Some(_)) => KeySet::of(&remote.connect()?).await,
+            (None, None) => KeySet::saved(&Home::locate()?),
+        }
+    }
+
+    /// Opens the bundle and checks its signature.
+    async fn open(&self, remote: &Remote) -> Result<(Bundle, Option<Timestamp>)> {
+        let mut bundle = Bundle::open(self.path()?)?;
+        let signed_at = bundle.check_custody(&self.trusted_keys(remote).await?)?;
         Ok((bundle, signed_at))
+    }
+
+    /// Falls back to the key inside the export, unless the user named the server or its keys.
+    async fn verify_export(&self, mut export: Export, remote: &Remote) -> Result<()> {
+        let trusted = export.bundle.check_signature(&self.trusted_keys(remote).await?)?;
+        let is_key_trusted = trusted.is_some();
+        let signature = match trusted {
+            Some(signature) => signature,
+            None if self.jwks.is_some() || remote.server.is_some() => {
+                return Err(Error::setup(
+                    "custody.jws: it is missing, or not signed by that server",
+                ));
+            }
+            None => {
+                let enclosed = export.enclosed_keys()?;
+                export.bundle.check_signature(&enclosed)?.ok_or_else(|| {
+                    Error::setup("custody.jws: it is missing, or not signed by the export's key")
+                })?
+            }
+        };
+        let reporter = Reporter::new();
+        let findings = export.verify(signature.signed_at, &reporter)?;
+        reporter.finish();
+        say(findings)?;
+
+        let (incident, key) = (&export.bundle.incident_id, signature.key_id);
+        say(match is_key_trusted {
+            true => format!(
+                "verified: the media comes from {incident} as the server signed it with key {key}"
+            ),
+            false => format!(
+                "consistent: the media comes from {incident} as signed with key {key}\n\
+                 KEY NOT CONFIRMED: that key came with the export, so anyone could have made it. \
+                 To confirm that it is the server's, run this again with --server URL, or with \
+                 --jwks FILE and a copy of the server's /.well-known/jwks.json from another source"
+            ),
+        })
     }
 
     pub(super) async fn open_to_decrypt(&self, remote: &Remote) -> Result<Bundle> {
@@ -81,6 +127,9 @@ impl BundleCommand {
         let reporter = Reporter::new();
         match self.command {
             Command::Verify(subject) => {
+                if let Some(export) = Export::open(subject.path()?)? {
+                    return subject.verify_export(export, &self.remote).await;
+                }
                 let (mut bundle, signed_at) = subject.open(&self.remote).await?;
                 let checked = bundle.verify(&reporter)?;
                 let signed_at = signed_at.ok_or_else(|| {

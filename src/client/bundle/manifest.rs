@@ -6,10 +6,14 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use bytesize::ByteSize;
-use serde::Deserialize;
-use serde::de::IgnoredAny;
+use serde::de::{DeserializeOwned, IgnoredAny};
+use serde::{Deserialize, Deserializer};
+use serde_json::value::RawValue;
 
-use crate::types::{ChunkIndex, Invalid, MediaType, Sha256Hex, counted, json, string_type};
+use crate::client::crypto::Binding;
+use crate::types::{
+    ChunkIndex, Invalid, MediaType, Sha256Hex, Timestamp, counted, json, string_type,
+};
 
 string_type! {
     /// An ID in any server's format, limited to characters that are safe in a file name.
@@ -37,6 +41,17 @@ pub struct IncidentManifest {
     pub omitted_streams: Vec<IgnoredAny>,
 }
 
+/// The fields of the top-level manifest that only an export uses.
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(default)]
+pub struct IncidentFacts {
+    /// By the device's clock.
+    pub started_at: Option<Timestamp>,
+    pub created_at: Option<Timestamp>,
+    pub closed_at: Option<Timestamp>,
+    pub practice: Option<bool>,
+}
+
 #[derive(Deserialize)]
 pub struct ListedStream {
     pub stream_id: Identifier,
@@ -57,6 +72,19 @@ pub struct ChunkEntry {
     pub chunk_index: ChunkIndex,
     pub byte_size: u64,
     pub sha256_hex: Sha256Hex,
+    #[serde(default, deserialize_with = "if_valid")]
+    pub started_at: Option<Timestamp>,
+    #[serde(default, deserialize_with = "if_valid")]
+    pub ended_at: Option<Timestamp>,
+    #[serde(default, deserialize_with = "if_valid")]
+    pub received_at: Option<Timestamp>,
+}
+
+/// Reads a field that only an export uses. A plain bundle must open whatever such a field contains.
+fn if_valid<'de, T: DeserializeOwned, D: Deserializer<'de>>(
+    from: D,
+) -> Result<Option<T>, D::Error> {
+    Ok(serde_json::from_str(Box::<RawValue>::deserialize(from)?.get()).ok())
 }
 
 /// A summary of a stream for the user, which highlights any missing chunks.
@@ -90,6 +118,15 @@ impl StreamManifest {
         format!("{folder}chunks/{}", entry.chunk_index.file_name(self.media_type))
     }
 
+    pub fn binding(&self, entry: &ChunkEntry) -> Binding<'_> {
+        Binding {
+            incident_id: &self.incident_id,
+            stream_id: &self.stream_id,
+            media_type: self.media_type,
+            index: entry.chunk_index,
+        }
+    }
+
     /// Computes gaps from the listed chunks, and ignores the manifest's `missing_chunks`.
     pub fn report(&self) -> StreamReport {
         let (mut last, mut gaps) = (0, Vec::new());
@@ -110,21 +147,22 @@ impl StreamManifest {
     }
 }
 
+/// Returns text such as "2, 4-6".
+pub fn list_ranges(ranges: impl Iterator<Item = RangeInclusive<u32>>) -> String {
+    let text = |range: RangeInclusive<u32>| match range.into_inner() {
+        (first, last) if first == last => first.to_string(),
+        (first, last) => format!("{first}-{last}"),
+    };
+    ranges.map(text).collect::<Vec<_>>().join(", ")
+}
+
 impl fmt::Display for StreamReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { name, chunks, last, .. } = self;
         let size = ByteSize(self.size).display().si();
         write!(f, "{name}: {}, {size}", counted(*chunks, "chunk"))?;
         if !self.gaps.is_empty() {
-            let gap = |gap: &RangeInclusive<u32>| match gap.clone().into_inner() {
-                (first, last) if first == last => first.to_string(),
-                (first, last) => format!("{first}-{last}"),
-            };
-            write!(
-                f,
-                "; MISSING chunks {}",
-                self.gaps.iter().map(gap).collect::<Vec<_>>().join(", ")
-            )?;
+            write!(f, "; MISSING chunks {}", list_ranges(self.gaps.iter().cloned()))?;
         }
         match self.is_finished {
             true if self.gaps.is_empty() && self.unreadable == 0 => f.write_str("; complete"),

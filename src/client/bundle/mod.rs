@@ -2,16 +2,18 @@
 
 mod archive;
 mod custody;
+mod export;
 mod manifest;
+mod section;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use self::archive::Archive;
 pub use self::custody::KeySet;
+pub use self::export::Export;
 pub use self::manifest::StreamReport;
-use self::manifest::{Identifier, IncidentManifest, StreamManifest};
-use super::crypto::Binding;
+use self::manifest::{Identifier, IncidentFacts, IncidentManifest, StreamManifest};
 use super::records::WrappedKey;
 use super::stream_file::StreamFile;
 use super::{MediaKey, Reporter};
@@ -25,6 +27,7 @@ const MAX_MANIFEST_SIZE: u64 = 400 << 20;
 pub struct Bundle {
     archive: Archive,
     pub incident_id: Identifier,
+    incident: IncidentFacts,
     /// The hash of each manifest that was read, by its path.
     manifests: BTreeMap<String, String>,
     /// Each stream's folder within the archive, and its manifest.
@@ -41,7 +44,14 @@ fn fault(name: &str, why: impl std::fmt::Display) -> Error {
 
 impl Bundle {
     pub fn open(path: &Path) -> Result<Self> {
-        let mut archive = Archive::open(path)?;
+        let archive = Archive::open(path)?;
+        if export::is_export(&archive) {
+            return Err(Error::invalid("that is an export, which is already decrypted; unzip it"));
+        }
+        Self::read(archive)
+    }
+
+    fn read(mut archive: Archive) -> Result<Self> {
         let names = archive.names().during("read the bundle's list of files")?;
         let is_release = names.into_iter().any(|name| name == Custody::ESCROWED_KEY);
         let mut manifests = BTreeMap::new();
@@ -54,12 +64,15 @@ impl Bundle {
         let top = read(MANIFEST.to_owned())?;
         let IncidentManifest { incident_id, streams, omitted_streams } =
             json::parse(&top).map_err(|why| fault(MANIFEST, why))?;
-        let folders = match streams {
+        let folders: Vec<_> = match streams {
             Some(listed) => {
                 listed.iter().map(|stream| format!("streams/{}/", stream.stream_id)).collect()
             }
             None => vec![String::new()],
         };
+        if folders.iter().collect::<BTreeSet<_>>().len() < folders.len() {
+            return Err(fault(MANIFEST, "it lists a stream twice"));
+        }
         let mut streams = Vec::new();
         for folder in folders {
             let name = format!("{folder}{MANIFEST}");
@@ -76,6 +89,7 @@ impl Bundle {
         Ok(Self {
             archive,
             incident_id,
+            incident: json::parse(&top).unwrap_or_default(),
             manifests,
             streams,
             omitted: omitted_streams.len(),
@@ -122,17 +136,10 @@ impl Bundle {
             let mut stream_file = StreamFile::new(folder, stream.media_type, &stream.stream_id)?;
             for entry in &stream.chunks {
                 let name = stream.path_of(inner, entry);
-                let (incident_id, stream_id) = (&*self.incident_id, &*stream.stream_id);
-                let binding = Binding {
-                    incident_id,
-                    stream_id,
-                    media_type: stream.media_type,
-                    index: entry.chunk_index,
-                };
                 let plaintext = match self
                     .archive
                     .chunk(&name, entry)
-                    .and_then(|sealed| binding.open(keys, &sealed))
+                    .and_then(|sealed| stream.binding(entry).open(keys, &sealed))
                 {
                     Ok(plaintext) => plaintext,
                     Err(why) if keep_going => {
