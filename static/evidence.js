@@ -3,6 +3,7 @@
 
 import { initInvitationForm } from "./contacts/invitation.js";
 import { initContacts } from "./contacts/page.js";
+import { initExport } from "./export/export.js";
 import { initDeviceSetup } from "./keys/device.js";
 import { initKeyPage } from "./keys/key_page.js";
 import { Keyring } from "./keys/keyring.js";
@@ -42,6 +43,7 @@ function initIncidentPage(id, keyring, unlock) {
     initPosition(player, keyring.api, context.mediaKeys, () => unlock.unlockedMediaKeys(incident));
     autoplay();
   }
+  findAll(document, "[data-export]").forEach((card) => initExport(card, keyring.api, context.mediaKeys));
   for (const form of document.forms) {
     const initForm = "share" in form.dataset ? initShareForm : "link" in form.dataset ? initLinkForm : "escrow" in form.dataset && initEscrowForm;
     if (initForm) {

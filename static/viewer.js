@@ -2,10 +2,11 @@
 // and cannot play recordings.
 
 import { fromBase64Url } from "./bytes.js";
+import { initExport } from "./export/export.js";
 import { initPlayer } from "./player/player.js";
 import { initPosition } from "./player/position.js";
 import { Api } from "./shared/api.js";
-import { find } from "./shared/dom.js";
+import { find, findAll } from "./shared/dom.js";
 import { showLocalTimes } from "./shared/local_time.js";
 import { startAutoRefresh } from "./shared/refresh.js";
 
@@ -37,5 +38,6 @@ showLocalTimes(document);
 startAutoRefresh();
 initPlayer(player, api, mediaKeys);
 initPosition(player, api, mediaKeys, () => mediaKeys().catch(() => []));
+findAll(document, "[data-export]").forEach((card) => initExport(card, api, mediaKeys));
 togglePlaybackControls();
 addEventListener("hashchange", togglePlaybackControls);

@@ -69,7 +69,8 @@ install_programs() {
   TEST_PGBOUNCER=$(unpack pgbouncer)/usr/sbin/pgbouncer
   TEST_PROMTOOL=$(unpack prometheus)/usr/bin/promtool
   TEST_CONDA=$(from_conda_forge crane cosign kubernetes-helm)
-  export TEST_DISTRIBUTION TEST_NGINX TEST_CADDY TEST_PGBOUNCER TEST_PROMTOOL TEST_CONDA
+  TEST_FORMAT_9=$(released_binary 99b9d184a6737fffc9b68bc524a67846bbf94ae9)
+  export TEST_FORMAT_9 TEST_DISTRIBUTION TEST_NGINX TEST_CADDY TEST_PGBOUNCER TEST_PROMTOOL TEST_CONDA
   need_library libevent-2.1-7 libc-ares2
   start_docker
   # Each test has its own short-lived database, and every new connection pays for mapping the shared buffers.

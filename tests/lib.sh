@@ -49,6 +49,23 @@ need_atproto_tools() {
   install_locked tests/atproto
 }
 
+# Builds an earlier release from this repository's history, once, and prints the path of its binary.
+released_binary() {
+  local target source
+  target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
+  local binary=$target/released/$1/purser
+  if [ ! -x "$binary" ]; then
+    source=$(mktemp -d)
+    git archive "$1" | tar -x -C "$source"
+    # A profile of its own keeps the release apart from the current code, while they share dependencies.
+    (cd "$source" && cargo build --locked --quiet --target-dir "$target" \
+      --config profile.dev.package.purser-server.codegen-units=255) >&2 || return
+    install -D "$target/debug/purser" "$binary"
+    rm -rf "$source"
+  fi
+  echo "$binary"
+}
+
 install_locked() {
   [ "$1/node_modules/.package-lock.json" -nt "$1/package-lock.json" ] ||
     npm ci --prefix "$1" --ignore-scripts --no-audit --no-fund --loglevel=error

@@ -40,6 +40,11 @@ pub struct DeviceToken {
     pub device_token_id: TokenId,
 }
 
+#[derive(Serialize, Deserialize)]
+struct Device {
+    key: String,
+}
+
 impl SignIn {
     pub fn api(&self) -> Result<Api> {
         Ok(Api::new(self.server.clone())?.with([self.session.clone()]))
@@ -93,11 +98,11 @@ impl Home {
     /// Returns the random key by which `server` recognizes this machine from one sign-in to the next.
     pub fn device_key(&self, server: &Origin) -> Result<String> {
         let path = self.for_server("device", server);
-        if let Some(key) = load_if_present(&path)? {
+        if let Some(Device { key }) = load_if_present(&path)? {
             return Ok(key);
         }
-        let key = random::text::<20>();
-        save(&path, &key).map(|()| key)
+        let device = Device { key: random::text::<20>() };
+        save(&path, &device).map(|()| device.key)
     }
 
     pub fn pins(&self, server: &Origin) -> Result<Pins> {

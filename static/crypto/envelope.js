@@ -9,7 +9,7 @@ import { concat, fromBase64Url, random, toBase32, toBase64Url, utf8 } from "../b
 const MAGIC = "SRCENC1\n";
 const HEADER_START = MAGIC.length + 4;
 const MAX_HEADER_BYTES = 16 * 1024;
-const FORMAT = { version: 1, scheme: "safety-recorder-chunk-encryption-v1", algorithm: "AES-256-GCM" };
+export const FORMAT = { version: 1, scheme: "safety-recorder-chunk-encryption-v1", algorithm: "AES-256-GCM" };
 
 /** @returns {MediaKey} */
 export function newMediaKey() {

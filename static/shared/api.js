@@ -124,6 +124,16 @@ export class Api {
   }
 
   /**
+   * For a download that is too large to keep in memory.
+   * @param {string} path
+   * @param {number} size The largest expected size in bytes.
+   * @returns {Promise<Response>}
+   */
+  response(path, size) {
+    return this.#send(path, {}, size);
+  }
+
+  /**
    * @param {string} path
    * @param {object} body
    * @param {string} method

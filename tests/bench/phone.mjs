@@ -14,7 +14,7 @@ const ana = await Holder.of("ana");
 await ana.signsIn();
 await ana.makesKey();
 await ana.logsInByPassword();
-await ana.types(`contact restore ${ana.backup}`, PASSPHRASE);
+await ana.types(`contact restore ${await ana.savesKeyFile()}`, PASSPHRASE);
 
 function report(what, milliseconds, aim) {
   const worst = Math.max(...milliseconds);

@@ -37,7 +37,7 @@ export async function newPageOnDisk(folder, origins, options) {
 }
 
 function watch(page, origins, foreignOrigin) {
-  page.setDefaultTimeout(60_000);
+  page.setDefaultTimeout(25_000);
   const complain = (text) => page.url().startsWith(`${foreignOrigin}/`) || complaints.push(`${page.url()}: ${text}`);
   page.on("console", (message) => {
     const isRefusal = /^Failed to load resource/.test(message.text());
@@ -54,6 +54,7 @@ function watch(page, origins, foreignOrigin) {
 export async function inspect(page, name, alsoCheck = async () => {}) {
   await page.waitForLoadState();
   await page.evaluate(axe.source);
+  const ownViewport = page.viewportSize();
   for (const [look, { viewport, colorScheme }] of Object.entries(LOOKS)) {
     await page.setViewportSize(viewport);
     await page.emulateMedia({ colorScheme });
@@ -67,6 +68,7 @@ export async function inspect(page, name, alsoCheck = async () => {}) {
     assert.deepEqual(violations.map((it) => `${it.id}: ${it.nodes[0].html}`), [], `${name} on ${look}`);
     await alsoCheck(viewport, look);
   }
+  await page.setViewportSize(ownViewport);
 }
 
 export async function finish() {

@@ -2,12 +2,12 @@
 import assert from "node:assert/strict";
 import { readFileSync, writeFileSync } from "node:fs";
 import { finish } from "./browser.mjs";
-import { mailed, PASSWORD, Person, scene } from "./people.mjs";
+import { mailed, PASSKEY, PASSWORD, Person, scene } from "./people.mjs";
 import { totp } from "./totp.mjs";
 
 const { portal, dashboard } = scene;
 const MARKUP = `<img src=x onerror=alert(1)>"'</b>`;
-const PASSKEY = { protocol: "ctap2", transport: "internal", hasResidentKey: true, hasUserVerification: true, isUserVerified: true };
+
 const [admin, alice, bob] = await Promise.all(["admin", "alice", "bob"].map(Person.named));
 
 async function markupStaysText(person) {
@@ -68,7 +68,7 @@ async function aMemberComesAndGoes() {
   await alice.presses("Confirm", { "Code from your": totp(seed, 1) });
   await alice.inspects("portal-empty");
 
-  await alice.presses("Tokens & devices");
+  await alice.presses("Tokens");
   await alice.presses("Create the token", { Name: "Laptop" });
   await alice.inspects("portal-token");
   const token = await alice.copies("Token");
@@ -111,7 +111,7 @@ async function someoneRegisters() {
   await bob.inspects("portal-email");
   await bob.presses("Confirm", { "Code from the email": await mailed(/Your code is (\d+)/) });
   await bob.presses("Continue");
-  await bob.sees("You cannot push");
+  await bob.sees("Safety is not set up");
 
   // An old security key, which has no PIN and keeps nothing.
   await bob.plugIn({ protocol: "u2f", transport: "usb" });
@@ -184,9 +184,13 @@ async function evidence() {
   await bob.logsIn();
   await alice.page.goto(`${portal}/account/device`);
   await alice.inspects("portal-device");
+  await alice.presses("Devices");
+  await alice.inspects("portal-devices");
+  await alice.presses("Safety");
   await alice.presses("Contacts");
+  await alice.unfolds("Invite by username");
   await alice.presses("Invite", { "Their username": "bob", Note: MARKUP });
-  await bob.presses("Contacts");
+  await bob.page.goto(`${portal}/account/contacts`);
   await bob.inspects("portal-contacts-asked");
   await bob.presses("Accept alice");
   const fingerprint = (await bob.purser("contact keygen")).stdout.match(/fingerprint: (\S+)/)[1];
@@ -198,7 +202,7 @@ async function evidence() {
   writeFileSync(`${alice.home}/sound`, Buffer.alloc(300_000));
   const id = (await alice.purser("incident record sound --label Walk --share bob")).stdout.trim();
 
-  await bob.presses("Incidents");
+  await bob.presses("Recordings");
   await bob.presses("Shared with you");
   await bob.inspects("portal-shared-list");
   await bob.presses("Walk");
@@ -206,7 +210,7 @@ async function evidence() {
   const [download] = await Promise.all([bob.page.waitForEvent("download"), bob.page.getByRole("link", { name: /^Download/ }).click()]);
   assert.equal(readFileSync(await download.path()).subarray(0, 2).toString(), "PK");
 
-  await alice.presses("Incidents");
+  await alice.presses("Recordings");
   await alice.inspects("portal-incidents");
   await alice.presses("Walk");
   await alice.inspects("portal-incident");
@@ -219,7 +223,7 @@ async function evidence() {
   await alice.presses("Visits");
   await alice.sees("Downloaded a recording", `Someone with the link “${MARKUP}”`);
   await alice.inspects("portal-visits");
-  await alice.presses("Tokens & devices");
+  await alice.presses("Tokens");
   await markupStaysText(alice);
   await alice.inspects("portal-tokens");
   return id;

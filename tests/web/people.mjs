@@ -10,6 +10,7 @@ import { inspect, LOOKS, newPage } from "./browser.mjs";
 
 export const scene = JSON.parse(readFileSync(0, "utf8"));
 export const PASSWORD = "correct horse battery";
+export const PASSKEY = { protocol: "ctap2", ctap2Version: "ctap2_1", transport: "internal", hasResidentKey: true, hasUserVerification: true, isUserVerified: true };
 const run = promisify(execFile);
 const isProxied = scene.portal?.startsWith("https:");
 

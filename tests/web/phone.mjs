@@ -1,13 +1,14 @@
 // One incident, from the making of keys to break-glass. Ana has only a phone until it is taken.
-// tests/it/playing.rs sets the scene.
+// tests/it/safety/playing.rs sets the scene.
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
-import { readdirSync, readFileSync, statSync } from "node:fs";
+import { readFileSync, statSync } from "node:fs";
 import { createServer } from "node:http";
 import { basename } from "node:path";
 import { Webhook } from "standardwebhooks";
 import { finish, LOOKS } from "./browser.mjs";
+import { filesUnder, holders, snapshot } from "./leaks.mjs";
 import { mailed, scene } from "./people.mjs";
 import { addAccount, call, eventually, ffprobe, Holder, host, PASSPHRASE, raiseCurtain, Tap } from "./stage.mjs";
 import { totp } from "./totp.mjs";
@@ -32,7 +33,7 @@ const anasApi = await addAccount("ana");
 await addAccount("ben");
 await addAccount("cleo");
 const openPhone = () => Holder.of("ana", { origin: network.origin, profile: "phone", geolocation: PLACE, ...LOOKS.phone });
-let phone = await openPhone();
+let [phone, keyFile] = [await openPhone()];
 const [ben, cleo, laptop] = [await Holder.of("ben"), await Holder.of("cleo"), await Holder.of("ana")];
 const streamsOf = async (id) => (await call(anasApi, `/v1/incidents/${id}`)).streams;
 
@@ -41,18 +42,25 @@ async function everyoneGetsKeys() {
   await phone.sees("Not set up yet");
   await phone.inspects("recorder-new");
   await phone.signsIn();
-  await phone.sees("Passphrase for the backup");
   await phone.inspects("contacts-no-key");
-  await phone.clicks("Create my key and save its backup", { "Passphrase for": PASSPHRASE, "Repeat the passphrase": "something else" });
-  await phone.sees("the two passphrases differ");
+  await phone.opens("/safety");
+  await phone.inspects("safety-new");
   await phone.makesKey();
+  await phone.unfolds("Advanced");
+  await phone.clicks("Save a key file", { "Passphrase for": PASSPHRASE, "Repeat the passphrase": "something else" });
+  await phone.sees("the two passphrases differ");
+  await phone.inspects("safety-key");
+  await phone.page.reload();
+  keyFile = await phone.savesKeyFile();
+  await phone.opens("/contacts");
   await phone.givesAddress();
-  await phone.presses("Invite", { "Their username": "ben" });
-  await phone.presses("Invite", { "Their username": "cleo" });
+  await phone.invitesByName("ben");
+  await phone.invitesByName("cleo");
 
   await ben.signsIn();
   await ben.presses("Accept ana");
   await ben.makesKey();
+  await ben.opens("/contacts");
   await ben.givesAddress();
   // Cleo's key comes from the command line.
   await cleo.logsInByPassword();
@@ -60,6 +68,7 @@ async function everyoneGetsKeys() {
   await cleo.types("contact backup key.json", PASSPHRASE.normalize("NFD"));
 
   await phone.opens("/contacts");
+  await phone.unfolds("Verify ben by fingerprint");
   await phone.clicks("Verify ben", { "Fingerprint of ben": cleo.fingerprint });
   await phone.sees("that is not the fingerprint");
   await phone.inspects("contacts-verifying");
@@ -69,10 +78,10 @@ async function everyoneGetsKeys() {
 async function thePhoneIsSetUp() {
   await phone.opens("/safety/defaults");
   await phone.page.getByLabel("ben").check();
-  await phone.presses("Save", { "Check in every": "10 minutes", "Grace period": "2 s" });
+  await phone.presses("Save", { "Alert contacts": "missed_checkin", "Check in every": "10 minutes", "Extra time": "2 s" });
   await phone.inspects("safety-defaults");
   await phone.presses("This device");
-  await phone.sees("This browser has verified their key", "Record with this browser");
+  await phone.sees(/^Verified$/, "Record with this browser");
   await phone.inspects("safety-device");
   await phone.presses("Set up this device");
   await phone.sees("Encounter");
@@ -126,12 +135,13 @@ async function aFriendWatchesLive(id) {
   await laptop.presses("I’m safe");
   await laptop.sees("You have checked in");
   await laptop.opens(`/incidents/${id}/sharing`);
-  await laptop.page.getByLabel("not finished").check();
+  
   await laptop.page.getByLabel("Put the key in the link").check();
   await laptop.clicks("Create a link");
-  await laptop.restores(phone.backup, "a wrong passphrase");
+  await laptop.restores(keyFile, "a wrong passphrase");
   await laptop.sees("the passphrase is wrong");
-  await laptop.restores(phone.backup);
+  await laptop.page.getByLabel("keep my key unlocked here").check();
+  await laptop.restores(keyFile);
   const link = await laptop.copies("the link with its key");
 
   const friend = await Holder.of("friend", LOOKS.phone);
@@ -154,19 +164,17 @@ async function benIsAlertedAndPlaysIt(id) {
   // The only liberty: ten minutes are not waited for.
   await laptop.opens(`/incidents/${id}/escalation`);
   await laptop.inspects("incident-escalation");
-  await laptop.presses("Start", { "Check in every": "1 s", "Grace period": "2 s" });
+  await laptop.presses("Start", { "Check in every": "1 s", "Extra time": "2 s" });
   await mailed(/(It is time to check in)/);
   const url = await mailed(/ana was due to check in[^]*?(http\S+)/);
 
   const elsewhere = await Holder.of("ben", { profile: "ben" });
   await elsewhere.signsIn(url);
-  await elsewhere.sees("They missed a check-in");
-  await elsewhere.clicks("Play video");
-  await elsewhere.sees("Your key is not in this browser");
+  await elsewhere.sees("ana missed a check-in", "Unlock your key");
   await elsewhere.inspects("shared-needs-key");
-  await elsewhere.restores(ben.backup);
+  await elsewhere.unlocks(ben.phrase);
   await elsewhere.playsPast(0.5);
-  await elsewhere.sees("The recording was not finished");
+  await elsewhere.sees("Interrupted");
   await elsewhere.inspects("shared-playing");
   await elsewhere.steers({ playbackRate: 8 });
   const { time } = await eventually("the end", async () => (await elsewhere.watches()).ended && elsewhere.watches());
@@ -175,7 +183,7 @@ async function benIsAlertedAndPlaysIt(id) {
   const { codecs, seconds } = ffprobe(saved);
   assert.deepEqual([codecs, saved.endsWith(".webm")], [["opus", "vp8"], true]);
   assert.ok(seconds > 15 && Math.abs(seconds - time) < 1, `saved ${seconds} s, and played ${time} s`);
-  await elsewhere.clicks("Show location");
+  
   await elsewhere.sees(`${PLACE.latitude}, ${PLACE.longitude}`);
   await elsewhere.page.context().close();
   assert.deepEqual(pushes.map(({ type, data }) => [type, data.recipients]), [["escalation.reminder", ["ana"]], ["escalation.fired", ["ben"]]]);
@@ -186,7 +194,7 @@ async function benIsAlertedAndPlaysIt(id) {
 
 /** It opens with no network, and starts another recording with none. Gives the whole video, and that one's ID. */
 async function thePhoneComesBack(id, partial) {
-  const { backup } = phone;
+  
   phone = await openPhone();
   phone.page.expectsFailure = true;
   await phone.opens("/record");
@@ -210,7 +218,7 @@ async function thePhoneComesBack(id, partial) {
   assert.deepEqual((await streamsOf(id)).map((it) => [it.status, it.highest_index - it.chunk_count]), [["failed", 0], ["failed", 0]]);
 
   await laptop.logsInByPassword();
-  await laptop.types(`contact restore ${backup}`, PASSPHRASE);
+  await laptop.types(`contact restore ${keyFile}`, PASSPHRASE);
   const whole = readFileSync(`${laptop.home}/${(await laptop.purser(`incident download ${id}`)).stdout.match(/\S+\.webm/)[0]}`);
   assert.ok(whole.length > partial.length && whole.subarray(0, partial.length).equals(partial));
   return { whole, noteId: note.id };
@@ -220,10 +228,8 @@ async function anOlderIncidentIsShared(id) {
   await laptop.opens("/contacts");
   await laptop.verifies("cleo", cleo.fingerprint);
   await laptop.opens(`/incidents/${id}/sharing`);
-  await laptop.clicks("Share the recordings too", { Contact: "ben" });
-  await laptop.sees("this browser has not verified their key");
-  await laptop.presses("Share the recordings too", { Contact: "cleo" });
-  await laptop.sees("cleo can play the recordings now");
+  await laptop.clicks("Share the recording", { Contact: "cleo" });
+  await laptop.sees("cleo can play the recording now");
   const byCommand = `${cleo.home}/${(await cleo.purser(`incident download ${id}`)).stdout.match(/\S+\.webm/)[0]}`;
   assert.deepEqual(ffprobe(byCommand).codecs, ["opus"]);
 
@@ -233,7 +239,7 @@ async function anOlderIncidentIsShared(id) {
   await cleo.playsPast(1);
 
   await cleo.purser("contact keygen --replace");
-  await laptop.clicks("Share the recordings too", { Contact: "cleo" });
+  await laptop.clicks("Share the recording", { Contact: "cleo" });
   await laptop.sees("their key has changed");
 }
 
@@ -275,46 +281,27 @@ async function theGlassIsBroken(id, whole) {
   assert.ok(readFileSync(`${scene.folder}/${written.match(/\S+\.webm/)[0]}`).equals(whole));
 }
 
-function filesUnder(folder) {
-  return readdirSync(folder, { recursive: true }).map((name) => `${folder}/${name}`).filter((path) => statSync(path, { throwIfNoEntry: false })?.isFile());
-}
-
-/** As bytes, and as any text that a careless program would make of them. */
-function disguises(bytes) {
-  const texts = [bytes.toString("hex"), bytes.toString("hex").toUpperCase(), bytes.join(",")];
-  for (const shift of [0, 1, 2]) texts.push(...["base64", "base64url"].map((it) => bytes.subarray(shift).toString(it).slice(0, -4)));
-  return [bytes, ...texts.flatMap((text) => [Buffer.from(text), Buffer.from(text, "utf16le")])];
-}
-
 /** The browsers' profiles, as they were before the queue drained, are searched too. */
-function snapshot() {
-  const paths = [server.log, ...[scene.environment.PURSER_DATA_DIR, scene.blobs, scene.maildir, `${scene.folder}/profiles`].flatMap(filesUnder)];
-  const requests = [tap, network].flatMap((it) => it.connections).map((sent) => ["a request", Buffer.concat(sent)]);
-  return [...paths.map((path) => [path, readFileSync(path)]), ...requests];
-}
+const everything = () => snapshot(server, [tap, network], `${scene.folder}/profiles`);
 
 function nothingLeaked(places, link, whole) {
-  const holders = (secret) => {
-    const forms = disguises(secret);
-    return [...new Set(places.filter(([, bytes]) => forms.some((form) => bytes.includes(form))).map(([name]) => name))];
-  };
   // From the start to the last piece, which was still in the queue.
   const samples = [0.01, 0.3, 0.6, 0.99].map((part) => whole.subarray(whole.length * part).subarray(0, 24));
   const secrets = [Buffer.from(link.split("#k=")[1], "base64url"), ...samples, Buffer.from(String(PLACE.latitude)), Buffer.from(PASSPHRASE)];
-  assert.deepEqual(secrets.map(holders), secrets.map(() => []));
+  assert.deepEqual(secrets.map((it) => holders(places, it)), secrets.map(() => []));
 
   // The search does find what is there: the last chunk's ciphertext, in each of the three places that it has been.
   const [last] = filesUnder(scene.blobs).filter((path) => statSync(path).size > 30_000).sort((a, b) => parseInt(basename(b)) - parseInt(basename(a)));
-  const found = holders(readFileSync(last).subarray(1000, 1024)).join();
+  const found = holders(places, readFileSync(last).subarray(1000, 1024)).join();
   assert.ok(["a request", scene.blobs, "/profiles/phone/"].every((it) => found.includes(it)), found);
 }
 
 await everyoneGetsKeys();
 await thePhoneIsSetUp();
 const { id, link } = await sheRecordsUntilThePhoneIsTaken();
-const early = snapshot();
+const early = everything();
 const { whole, noteId } = await thePhoneComesBack(id, await benIsAlertedAndPlaysIt(id));
 await anOlderIncidentIsShared(noteId);
 await theGlassIsBroken(id, whole);
-nothingLeaked([...early, ...snapshot()], link, whole);
+nothingLeaked([...early, ...everything()], link, whole);
 await finish();

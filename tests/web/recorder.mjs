@@ -1,8 +1,8 @@
-// What goes wrong for a recorder that is set up and signed out. tests/it/playing.rs sets the scene.
+// What goes wrong for a recorder that is set up and signed out. tests/it/safety/playing.rs sets the scene.
 import assert from "node:assert/strict";
 import { finish, LOOKS } from "./browser.mjs";
 import { mailed, scene } from "./people.mjs";
-import { addAccount, call, eventually, ffprobe, Holder, PASSPHRASE, raiseCurtain } from "./stage.mjs";
+import { addAccount, call, eventually, ffprobe, Holder, raiseCurtain } from "./stage.mjs";
 
 await raiseCurtain();
 const api = await addAccount("ana");
@@ -13,8 +13,10 @@ const incidents = async () => (await call(api, "/v1/incidents")).incidents;
 async function setUp() {
   await phone.signsIn();
   await phone.makesKey();
+  phone.keyFile = await phone.savesKeyFile();
+  await phone.opens("/contacts");
   await phone.givesAddress();
-  await phone.presses("Invite", { "Their username": "ben" });
+  await phone.invitesByName("ben");
   await ben.signsIn();
   await ben.presses("Accept ana");
   await ben.makesKey();
@@ -23,9 +25,10 @@ async function setUp() {
 
   await phone.opens("/safety/defaults");
   await phone.page.getByLabel("ben").check();
+  await phone.fills({ "Alert contacts": "missed_checkin" });
   await phone.isRefused(() => phone.presses("Save", { "Check in every": "400 days" }), "interval: must be from one second");
   await phone.presses("Save", { "Check in every": "1 hour" });
-  await phone.sees(/Alerts ben Cannot be emailed/);
+  await phone.sees("ben has given no email address");
   await phone.presses("This device");
   await phone.sees("Record with this browser");
   await phone.presses("Set up this device");
@@ -59,14 +62,17 @@ async function theIncidentIsClosedUnderIt() {
 
 async function aContactChangesKey() {
   const newBrowser = await Holder.of("ben");
-  await newBrowser.signsIn();
-  await newBrowser.restores(phone.backup);
+  await newBrowser.signsIn(`${scene.portal}/account/safety/key`);
+  await newBrowser.clicks("Unlock my key");
+  await newBrowser.unlocks(phone.phrase);
+  await newBrowser.sees("that phrase does not unlock your key");
+  await newBrowser.restores(phone.keyFile);
   await newBrowser.sees("never had the key in that file");
-  await newBrowser.clicks("I lost my key");
-  await newBrowser.makesKey();
+  await newBrowser.page.getByText("I have none of these").click();
+  await newBrowser.makesKey("Replace my key");
   await mailed(/(ben no longer uses the key)/);
   await phone.clicks("Record");
-  await phone.sees("A contact’s key has changed");
+  await phone.sees("A contact has a new key");
 }
 
 /** It is still recording. */
@@ -80,12 +86,12 @@ async function theTokenIsRevoked() {
   await phone.sees("Encounter");
 
   await phone.signsIn(`${scene.portal}/account/safety/device`);
-  await phone.sees("token was revoked", "is now on the server");
+  await phone.sees("removed from your devices", "is now on the server");
   await eventually("it to be closed", async () => (await incidents())[0].status === "closed");
   await phone.opens(`/incidents/${id}`);
   const saving = phone.page.waitForEvent("download");
   await phone.clicks("Save audio");
-  await phone.clicks("Unlock my key", { "Backup passphrase": PASSPHRASE });
+  await phone.unlocks(phone.phrase);
   assert.ok(ffprobe(await (await saving).path()).seconds > before + 3);
 }
 

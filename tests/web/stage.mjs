@@ -25,6 +25,8 @@ export class Tap {
   #sockets = new Set();
   connections = [];
   isCut = false;
+  /** A connection is dropped when it sends something that matches this. */
+  refuses;
 
   static async open() {
     const tap = new Tap();
@@ -38,6 +40,7 @@ export class Tap {
     const [server, sent] = [connect(Tap.port, "127.0.0.1"), []];
     this.connections.push(sent);
     client.on("data", (bytes) => scene.keepsNothing || sent.push(bytes));
+    client.on("data", (bytes) => this.refuses?.test(bytes.toString("latin1")) && [client, server].forEach((it) => it.destroy()));
     for (const [from, to] of [[client, server], [server, client]]) {
       from.setNoDelay().unref().on("error", () => to.destroy()).on("close", () => this.#sockets.delete(from)).pipe(to);
       this.#sockets.add(from);
@@ -114,7 +117,7 @@ export class Holder extends Person {
     const page = await (profile ? newPageOnDisk(`${scene.folder}/profiles/${profile}`, origins, options) : newPage(origins, options));
     const home = `${scene.folder}/${name}`;
     mkdirSync(home, { recursive: true });
-    return Object.assign(new Holder(), { name, page, origin, home });
+    return Object.assign(new this(), { name, page, origin, home });
   }
 
   async signsIn(at = `${this.origin}/account/contacts`) {
@@ -141,16 +144,40 @@ export class Holder extends Person {
     return path;
   }
 
-  async makesKey() {
-    this.backup = await this.saves("Create my key and save its backup", { "Passphrase for": PASSPHRASE, "Repeat the passphrase": PASSPHRASE });
-    await this.sees("This is your key’s fingerprint");
+  async readsPhrase() {
+    await this.page.locator(".phrase li").last().waitFor();
+    this.phrase = (await this.page.locator(".phrase li").allTextContents()).join(" ");
+  }
+
+  async makesKey(button = "Create my key") {
+    if (!this.page.url().includes("/safety/key")) await this.opens("/safety/key");
+    await this.clicks(button);
+    await this.readsPhrase();
+    await this.presses("I have written them down");
+    await this.sees("Your key is unlocked here");
     this.fingerprint = await this.page.locator("[data-fingerprint]").textContent();
   }
 
-  async restores(backup, passphrase = PASSPHRASE) {
-    await this.sees("Backup file");
-    await this.page.getByLabel("Backup file").setInputFiles(backup);
-    await this.clicks("Unlock my key", { "Backup passphrase": passphrase });
+  /** On the "Your key" page. Gives the file's path. */
+  async savesKeyFile() {
+    await this.unfolds("Advanced");
+    return this.saves("Save a key file", { "Passphrase for": PASSPHRASE, "Repeat the passphrase": PASSPHRASE });
+  }
+
+  unlocks(phrase) {
+    return this.clicks("Unlock with my phrase", { "Recovery phrase": phrase });
+  }
+
+  async restores(file, passphrase = PASSPHRASE) {
+    await this.sees("Use a key file");
+    await this.page.locator("#unlock details").evaluate((details) => (details.open = true));
+    await this.page.getByLabel("Key file", { exact: true }).setInputFiles(file);
+    await this.clicks("Unlock with the passphrase", { "Passphrase of": passphrase });
+  }
+
+  async invitesByName(name) {
+    await this.unfolds("Invite by username");
+    await this.presses("Invite", { "Their username": name });
   }
 
   async givesAddress() {
@@ -159,6 +186,7 @@ export class Holder extends Person {
   }
 
   async verifies(name, fingerprint) {
+    await this.page.locator("details", { hasText: `Verify ${name} by` }).evaluate((details) => (details.open = true));
     await this.presses(`Verify ${name}`, { [`Fingerprint of ${name}`]: fingerprint });
     await this.sees(`The key of ${name} is verified`);
   }

@@ -29,7 +29,7 @@ for (const [name, url] of Object.entries({ hostile: hostile.url, ...others })) {
 }
 
 const plain = await open(hostile.url, { ...phone, javaScriptEnabled: false });
-assert.match(await plain.locator("time").textContent(), /UTC$/);
+assert.match(await plain.locator("time").first().textContent(), /UTC$/);
 assert.match(await plain.content(), /http-equiv="refresh"/);
 
 const page = await open(hostile.url, phone);
@@ -39,7 +39,7 @@ const labelsAreText = async (on) => {
 };
 await labelsAreText(plain);
 await labelsAreText(page);
-assert.doesNotMatch(await page.locator("time").textContent(), /UTC/);
+assert.doesNotMatch(await page.locator("time").first().textContent(), /UTC/);
 
 const [download] = await Promise.all([page.waitForEvent("download"), page.getByRole("link", { name: "Download" }).click()]);
 assert.equal(readFileSync(await download.path()).subarray(0, 2).toString(), "PK");

@@ -20,6 +20,8 @@ pub struct IncidentView {
     /// `None` if the reader may not see check-ins.
     pub latest: Option<Latest>,
     pub recordings: Vec<Recording>,
+    /// Whether the reader can download recordings, now or as they arrive.
+    pub can_export: bool,
     pub now: Timestamp,
 }
 
@@ -62,8 +64,12 @@ impl IncidentView {
             };
             Recording { can_read: is_allowed && stream.chunk_count > 0, stream }
         };
-        let recordings = web.evidence.streams(permit).await?.into_iter().map(recording).collect();
-        Ok(Self { incident: web.evidence.incident(permit).await?, latest, recordings, now })
+        let recordings: Vec<_> =
+            web.evidence.streams(permit).await?.into_iter().map(recording).collect();
+        let incident = web.evidence.incident(permit).await?;
+        let can_export = recordings.iter().any(|it| it.can_read)
+            || unfinished.is_ok() && incident.status == IncidentStatus::Open;
+        Ok(Self { incident, latest, recordings, can_export, now })
     }
 
     /// Describes the incident to someone other than its owner, who is called `name`.

@@ -94,6 +94,14 @@ fn every_kind_of_actor_against_every_ability() {
     insta::assert_snapshot!(text);
 }
 
+/// `is_ever_allowed` makes the account the captain too, so no standing can add to this list.
+#[test]
+fn a_contact_only_account_has_only_these_abilities() {
+    let contact = session(Role::Contact, None);
+    let allowed = can::ALL.iter().filter(|ability| is_ever_allowed(&contact, ability));
+    insta::assert_snapshot!(allowed.copied().collect::<Vec<_>>().join("\n"));
+}
+
 #[test]
 fn the_captains_gate_jwt_and_service_token_get_nothing_from_a_repository() {
     let facts = repository(&Namespace::Owned(me()), Some(Visibility::Private), &captain());

@@ -93,7 +93,7 @@ impl NewCheckin {
         if self.latitude.is_some() != self.longitude.is_some() {
             ignored.push("give both latitude and longitude, or neither".into());
         }
-        let network = self.device_network.and_then(|text| {
+        let network = self.device_network.filter(|text| !text.is_empty()).and_then(|text| {
             text.parse().map_err(|why| ignored.push(format!("device_network: {why}"))).ok()
         });
         let is_empty = battery_percent.is_none() && network.is_none() && coordinates.is_none();

@@ -22,6 +22,8 @@ const OPEN: &[&str] = &[
     "POST /v1/auth/device/code",
     "POST /v1/auth/device/token",
     "POST /v1/auth/refresh",
+    "POST /v1/auth/revoke",
+    "POST /v1/contact-invitations/preview",
     PDS_PASSWORDS[0],
     PDS_PASSWORDS[1],
     "GET /v1/openapi.json",
@@ -57,6 +59,10 @@ const SELF_SERVICE: &[&str] = &[
     "GET /v1/account",
     "POST /v1/account/password",
     "GET /v1/account/sessions",
+    "PATCH /v1/account",
+    "GET /v1/account/devices",
+    "GET /v1/account/sealed-keys",
+    "POST /v1/account/sealed-keys",
     "GET /v1/account/tokens",
     "POST /v1/account/tokens",
     "POST /v1/account/second-factor/totp/enroll",
@@ -89,6 +95,12 @@ const SELF_SERVICE: &[&str] = &[
     "POST /v1/contact-public-keys",
     "GET /v1/contact-public-keys",
     "GET /v1/escalation-defaults",
+    "GET /v1/readiness",
+    "GET /v1/verified-contacts",
+    "PUT /v1/verified-contacts",
+    "GET /v1/contact-invitations",
+    "POST /v1/contact-invitations",
+    "POST /v1/contact-invitations/accept",
     "DELETE /v1/escalation-defaults/{incident_mode}",
     "GET /v1/account/alert-address",
     "DELETE /v1/account/alert-address",
@@ -191,9 +203,15 @@ async fn a_stranger_is_refused_or_sees_only_their_own() {
                 world.expect(stranger, &route, &[200, 201, 202, 204, 400, 409]).await
             }
             // These are looked up among the caller's own, so there is no denial to record.
-            path if ["/v1/account/", "{relationship_id}", "{key_id}", "{incident_mode}"]
-                .iter()
-                .any(|it| path.contains(it)) =>
+            path if [
+                "/v1/account/",
+                "{relationship_id}",
+                "{key_id}",
+                "{incident_mode}",
+                "{invitation_id}",
+            ]
+            .iter()
+            .any(|it| path.contains(it)) =>
             {
                 world.expect(stranger, &route, &[404]).await
             }

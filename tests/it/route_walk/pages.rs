@@ -25,6 +25,10 @@ const OPEN: &[&str] = &[
     "POST ~/register",
     "POST ~/verify-email",
     "POST ~/invitation",
+    "POST ~/invitation/safety",
+    "GET /join",
+    "POST ~/join",
+    "POST ~/sign-in/phrase",
     "GET ~/record",
     "GET ~/veto",
     "POST ~/veto",
@@ -57,6 +61,7 @@ const ANSWERS: &[&str] = &[
     "/verify-email",
     "/address/code",
     "/second-factor/password",
+    "/sign-in/phrase",
 ];
 
 fn pages() -> impl Iterator<Item = Route> {
@@ -116,6 +121,16 @@ impl World {
                 vec![("username", "new"), ("email", "new@example.com"), ("password", PASSWORD)]
             }
             "/invitation" => vec![("token", &self.invitation_token), ("password", PASSWORD)],
+            "/invitation/safety" => {
+                vec![("token", &self.invitation_token), ("display_name", "Sam")]
+            }
+            "/join" => vec![("token", &self.contact_link.token), ("display_name", "Sam")],
+            "/contacts/name" => vec![("display_name", "Sam")],
+            "/safety/timers" => vec![
+                ("trigger", "missed_checkin"),
+                ("interval", "1 hour"),
+                ("contact_ids[]", &self.contact.contact_id),
+            ],
             "/security/password" => {
                 vec![("current_password", PASSWORD), ("new_password", PASSWORD)]
             }

@@ -13,9 +13,11 @@ pub struct World {
     link: Caller,
     own_key_id: String,
     deleted_id: String,
+    spare_token: String,
     pub unowned_id: String,
     robot_id: String,
     pub invitation_token: String,
+    pub contact_link: InvitationLink,
     pub veto_token: String,
     pub user_code: String,
     device_code: String,
@@ -97,7 +99,15 @@ impl World {
                 json!({"account": "alice", "role": "reader"}),
             )
             .await;
+        let contact_link = admin.invitation_link().await;
+        alice.publish_real_key().await;
+        let session_id = app.site.try_login("admin", PASSWORD).await.at("/session_id");
+        let devices = admin.get("/v1/account/devices").await.json()["devices"].take();
+        let other_device =
+            devices.as_array().unwrap().iter().find(|it| it["current"] == false).unwrap();
         let parameters = vec![
+            ("{invitation_id}", contact_link.id.clone()),
+            ("{device_id}", other_device["device_id"].as_str().unwrap().to_owned()),
             ("{resource_id}", resource_id),
             ("{request_id}", request_id),
             ("{role_grant_id}", role_grant.at("/role_grant/role_grant_id")),
@@ -119,7 +129,7 @@ impl World {
             ("{digest}", sha256(NAME.as_bytes())),
             ("{upload_id}", last_part(jwt.start_upload(NAME).await)),
             ("{account_id}", alice.id),
-            ("{session_id}", app.site.try_login("admin", PASSWORD).await.at("/session_id")),
+            ("{session_id}", session_id),
             ("{token_id}", admin.token(&["admin:dlq"]).await.0),
             ("{robot_token_id}", robot_token.at("/token_id")),
             ("{passkey_id}", factors.at("/passkeys/0/passkey_id")),
@@ -147,9 +157,11 @@ impl World {
             link,
             own_key_id,
             deleted_id: deleted.incident_id,
+            spare_token: robot_token.at("/token"),
             unowned_id,
             robot_id,
             invitation_token: ReceivedEmail(invitation.at("/url")).token(),
+            contact_link,
             veto_token,
             user_code: device.at("/user_code"),
             device_code: device.at("/device_code"),
@@ -272,6 +284,14 @@ impl World {
                 json!({"uploadId": self.deposit_id})
             }
             "POST /xrpc/io.atcr.hold.deleteBlob" => json!({"digest": sha256(b"")}),
+            "POST /v1/auth/revoke" => json!({"token": self.spare_token}),
+            "PATCH /v1/account" => json!({"display_name": "Sam"}),
+            "POST /v1/account/sealed-keys" => sealed_by_phrase(SOME_SECRET),
+            "POST /v1/contact-invitations" => new_seed(),
+            "POST /v1/contact-invitations/preview" => json!({"token": self.contact_link.token}),
+            "POST /v1/contact-invitations/accept" => acceptance(&self.contact_link.token),
+            "PUT /v1/verified-contacts" => list_change(json!([]), &[], None),
+            "PATCH /v1/incidents/{incident_id}" => json!({"client_label": "Renamed"}),
             "PUT /v1/incidents/{incident_id}/escalation" => json!({"trigger": "on_start"}),
             "PUT /v1/escalation-defaults/{incident_mode}" => {
                 json!({"trigger": "on_start", "contact_ids": [self.contact.contact_id]})

@@ -225,7 +225,7 @@ async fn a_check_in_must_be_a_place_on_earth() {
     for bad in [
         json!({"latitude": 91, "longitude": 0}),
         json!({"latitude": 1}),
-        json!({"device_battery_percent": -1}),
+        json!({"device_battery_percent": 101}),
     ] {
         check_in(bad).await.is(400);
     }

@@ -22,6 +22,7 @@ impl Scene {
         let (app, mail) = TestApp::with_mail(settings).await;
         let ana = mail.user(&app, "ana").await;
         let ben = ana.befriend(mail.user(&app, "ben").await).await;
+        mail.all(&app).await;
         Self { device: ana.token(&["incidents:capture"]).await.1, app, mail, ana, ben }
     }
 
@@ -291,6 +292,7 @@ async fn it_opens_only_what_is_still_in_force() {
     let mut others = Vec::new();
     for name in ["revoked", "expired", "dropped", "keyless"] {
         others.push(ana.befriend(scene.mail.user(app, name).await).await);
+        scene.mail.all(app).await;
     }
     let contact_ids: Vec<_> =
         others[2..].iter().chain([&scene.ben]).map(|it| &it.contact_id).collect();
@@ -402,9 +404,8 @@ async fn an_owner_hears_when_a_contact_gives_up_the_key_that_was_verified() {
         assert!(scene.ben.post(&path, body).await.status < 300);
         assert_eq!(scene.mail_after(SECOND).await, ["ana: Verify the new key of ben"]);
         assert_eq!(seen().await, if verb == "lost" { vec![] } else { vec![true] });
-        let page =
-            scene.app.browser("/account", &scene.ana).await.open("/safety/defaults").await.text();
-        assert_eq!(page.contains("Key has changed"), verb == "replace");
+        let page = scene.app.browser("/account", &scene.ana).await.open("/contacts").await.text();
+        assert_eq!(page.contains("ben has a new key"), verb == "replace");
     }
 }
 

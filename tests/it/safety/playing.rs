@@ -1,5 +1,6 @@
 //! What a player and a recorder in a browser need of the API, and then the browser itself.
 
+use super::journeys::is_part_of_set_up;
 use crate::support::*;
 
 #[tokio::test]
@@ -87,11 +88,24 @@ async fn a_backup_opens_with_its_passphrase_however_either_was_saved() {
 #[tokio::test]
 #[ignore = "needs Node.js; tests/full.sh runs it"]
 async fn the_browsers_formats_agree_with_other_implementations() {
-    run(node("formats.mjs"), "").await.succeeds();
+    let phrase = |seed: u8| {
+        let entropy: [u8; 16] = std::array::from_fn(|at| {
+            seed.wrapping_mul(37).rotate_left(at as u32) ^ (at as u8).wrapping_mul(seed)
+        });
+        json!({"entropy": entropy, "phrase": bip39::Mnemonic::from_entropy(&entropy).unwrap().to_string()})
+    };
+    let phrases: Vec<_> = (0..50).map(phrase).collect();
+    let scene =
+        json!({"words": bip39::Language::English.word_list().as_slice(), "phrases": phrases});
+    run(node("formats.mjs"), &scene.to_string()).await.succeeds();
 }
 
 /// The script starts the server itself, behind a tap that it can cut. Gives the pages that it inspected.
-async fn in_chromium(script: &str) -> String {
+pub async fn in_chromium(script: &str) -> String {
+    in_chromium_with(script, json!({})).await
+}
+
+pub async fn in_chromium_with(script: &str, mut scene: Value) -> String {
     let mut smtp = Aiosmtpd::stopped();
     smtp.start().await;
     let url = format!("smtp://{}", smtp.address);
@@ -102,28 +116,29 @@ async fn in_chromium(script: &str) -> String {
         ("LOG__LEVEL", "debug"),
     ])
     .await;
-    let scene = json!({
+    let common = json!({
         "purser": env!("CARGO_BIN_EXE_purser"),
         "environment": home.environment,
         "maildir": smtp.maildir(),
         "folder": home.dir.path(),
         "blobs": home.blobs(),
     });
+    scene.as_object_mut().unwrap().extend(common.as_object().unwrap().clone());
     run(node(script), &scene.to_string()).await.succeeds()
 }
 
 pub fn is_about_safety(route: &purser::testing::Route) -> bool {
     route.needs_break_glass
+        || is_part_of_set_up(route)
         || ["/safety", "/record", "/escalation"].iter().any(|it| route.path.contains(it))
 }
 
 #[tokio::test]
 #[ignore = "needs Chromium, Node.js, FFmpeg and aiosmtpd; tests/full.sh runs it"]
 async fn a_phone_records_is_killed_and_its_contact_plays_what_arrived() {
-    crate::web::in_chromium::check_all_were_inspected(
-        &in_chromium("phone.mjs").await,
-        is_about_safety,
-    );
+    crate::web::in_chromium::check_all_were_inspected(&in_chromium("phone.mjs").await, |route| {
+        is_about_safety(route) && !is_part_of_set_up(route)
+    });
 }
 
 #[tokio::test]

@@ -281,9 +281,18 @@ async fn damaged_files_of_the_clients_own_do_not_hold_a_recording_back() {
 }
 
 #[tokio::test]
-async fn a_sign_out_that_leaves_the_token_alive_says_so() {
+async fn a_sign_out_revokes_the_token_after_the_session_has_ended() {
     let stage = Stage::new().await;
     stage.owner.api(&stage.server.site).post("/v1/auth/logout", json!({})).await.is(200);
+    assert!(stage.home.purser("token list owner").await.succeeds().contains("incidents:capture"));
+    stage.owner.purser("logout").await.succeeds();
+    assert_eq!(stage.home.purser("token list owner").await.succeeds(), "");
+}
+
+#[tokio::test]
+async fn a_sign_out_that_leaves_the_token_alive_says_so() {
+    let mut stage = Stage::new().await;
+    stage.kill_server().await;
     stage.owner.purser("logout").await.fails_saying("did not revoke");
     stage.owner.purser("incident list").await.fails_saying("purser login --server");
 }

@@ -30,7 +30,7 @@ async fn the_page_says_how_long_ago_and_where_and_never_that_anyone_is_safe() {
         .saying("1 minute ago, to within about 12\u{a0}m")
         .saying("9%, low");
     app.wait(10 * MINUTE).await;
-    page().await.saying("Nothing new for 10 minutes").saying("Stopped before the end");
+    page().await.saying("Nothing new for 10 minutes").saying("Interrupted");
     recording.upload(2, b"x").await.is(201);
     page().await.saying("Last heard from just now").saying("Still arriving");
     recording.close().await.is(200);

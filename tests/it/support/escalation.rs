@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Call, Caller, Contact, MINUTE, Recording, Sink, TestApp, User, Value, json};
 
 /// The one in `tests/web/vectors.json`.
-const ESCROW_KEY: &str =
+pub(super) const ESCROW_KEY: &str =
     "BHM6UGZZ4Mvj5J-tSDBsPfdUVZkIxIp8VBZ6uYIpiCM2zUDtusjwOprJ9MPainGl5RgW6OTEY1Q2z5wKTwjASfc";
 
 /// Short enough for a proof to be still fresh after it.

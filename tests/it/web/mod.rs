@@ -1,5 +1,6 @@
 //! The pages, and input handling across all routes.
 
+mod audiences;
 mod bad_input;
 mod dashboard;
 pub mod in_chromium;

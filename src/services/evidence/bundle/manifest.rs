@@ -82,7 +82,7 @@ pub fn of_incident(incident: &Incident, included: &[Stream], omitted: &[Stream])
         "incident_id": incident.id,
         "status": incident.status,
         "practice": incident.practice,
-        "started_at": incident.started_at,
+        "started_at": Some(incident.started_at).filter(|at| *at != incident.created_at),
         "created_at": incident.created_at,
         "closed_at": incident.closed_at,
         "encryption": {"server_decrypts": false},
