@@ -28,20 +28,27 @@ export function accessOf(card, api, keys) {
   return { api, keys, incidentId: card.dataset.incident ?? "", path: card.dataset.player ?? "", onlyComplete: !!card.closest("[data-only-complete]") };
 }
 
+/**
+ * @param {number} time
+ * @returns {string} The local date and time, such as "2027-01-02_1230".
+ */
+function fileNameTime(time) {
+  const local = new Date(time - new Date(time).getTimezoneOffset() * 60_000);
+  return local.toISOString().slice(0, 16).replace("T", "_").replace(":", "");
+}
+
 export class Chunks {
   #access;
   #streamId;
   #signal;
   #lastChunkAt = -Infinity;
-  /** @type {Set<number>} */
-  #unreadable = new Set();
+  /** @type {Map<number, boolean>} For each chunk that was read, whether it has ever decrypted. */
+  #hasDecrypted = new Map();
   /** @type {Entry[]} Sorted by chunk index. */
   entries = [];
   mediaType = "";
   status = "open";
   isOffline = false;
-  /** @type {Set<string>} Messages about the ranges that playback skipped. */
-  skipped = new Set();
 
   /**
    * @param {Access} access
@@ -141,14 +148,14 @@ export class Chunks {
   /**
    * @param {Entry} entry
    * @returns {Promise<Bytes | undefined>} The plaintext, or undefined if the chunk fails
-   *   verification. `gaps` then reports it.
+   *   verification. `gaps` then reports it, unless it decrypted before.
    */
   async read(entry) {
     const { incidentId, keys } = this.#access;
     const envelope = await this.#fetch(entry);
     const address = { incidentId, streamId: this.#streamId, mediaType: this.mediaType, index: entry.index };
     const plaintext = envelope && toHex(await sha256(envelope)) === entry.hash ? await open(keys, address, envelope) : undefined;
-    this.#unreadable[plaintext ? "delete" : "add"](entry.index);
+    this.#hasDecrypted.set(entry.index, !!plaintext || !!this.#hasDecrypted.get(entry.index));
     return plaintext;
   }
 
@@ -172,7 +179,7 @@ export class Chunks {
     if (!parts.length) {
       throw new Error("no part of this recording can be decrypted with the available key");
     }
-    return new File(parts, `${this.mediaType}_${this.#streamId}.${fileExtension}`);
+    return new File(parts, `${fileNameTime(entries[0].from)}_${this.mediaType}.${fileExtension}`);
   }
 
   /** @returns {string[]} A message for each part that is known to be missing. */
@@ -186,7 +193,7 @@ export class Chunks {
         gaps.push({ reason: "never reached the server", first: previous.index + 1, last: entry.index - 1, from: previous.to, to: entry.from });
       }
       const [reason, latest] = ["is damaged, altered or for another key", gaps.at(-1)];
-      if (this.#unreadable.has(entry.index)) {
+      if (this.#hasDecrypted.get(entry.index) === false) {
         if (latest?.reason === reason && latest.last === previous.index) {
           Object.assign(latest, { last: entry.index, to: entry.to });
         } else {
@@ -199,7 +206,6 @@ export class Chunks {
       const when = first === 1 && from === to ? "The start" : `${formatDuration(from - start)} to ${formatDuration(to - start)}`;
       return `${when} ${reason} (${first === last ? `chunk ${first}` : `chunks ${first} to ${last}`}).`;
     });
-    lines.push(...this.skipped);
     const isCutOff = this.status !== "complete" && !this.isReceiving;
     return isCutOff ? [...lines, `The recording was not finished: anything recorded after ${formatDuration(this.lengthMs)} has not arrived.`] : lines;
   }

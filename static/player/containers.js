@@ -1,11 +1,21 @@
 // Minimal WebM and MP4 parsing: enough to identify the codecs and find where playback can resume.
 
 import { toHex } from "../bytes.js";
+import { Mp4Packer } from "./mp4_packer.js";
+import { WebmPacker } from "./webm_packer.js";
 
 /** @import { Bytes } from "../bytes.js" */
+/** @typedef {{type: string, newPacker: () => Packer}} StreamFormat */
 /**
- * @typedef {{type: string, findStart: (bytes: Bytes) => number}} StreamFormat `findStart` returns
- *   the offset of the first cluster or fragment, or a negative number if there is none.
+ * @typedef {object} Packer Turns a recording's pieces into bytes that a browser can buffer.
+ * @property {(piece: Bytes) => Bytes} push May hold some frames back.
+ * @property {() => Bytes} flush Returns the frames that were held back.
+ * @property {() => void} markGap Declares that the next piece does not continue the last piece.
+ * @property {() => void} restart Forgets the pieces so far, before a seek.
+ * @property {{from: number, to: number}[]} heldPictures The gaps, in seconds, that the output covers
+ *   by holding a picture.
+ * @property {boolean} splitsFrames Whether the output so far may end inside a frame.
+ * @property {number} packedSeconds The time of the last frame in the output, or zero if unknown.
  */
 
 const EBML = "\x1a\x45\xdf\xa3";
@@ -79,12 +89,13 @@ function mp4Codecs(header) {
  */
 export function streamable(start) {
   const isWebm = matchesAt(start, EBML, 0);
-  const findStart = isWebm ? findCluster : findFragment;
-  const header = start.subarray(0, findStart(start) < 0 ? undefined : findStart(start));
+  const headerEnd = isWebm ? findCluster(start) : findFragment(start);
+  const header = start.subarray(0, headerEnd < 0 ? undefined : headerEnd);
   const isFragmented = matchesAt(start, "ftyp", 4) && search(header, "mvex") >= 0;
   const codecs = isWebm ? Object.entries(WEBM_CODECS).flatMap(([id, name]) => (search(header, id) < 0 ? [] : [name])) : isFragmented ? mp4Codecs(header) : [];
   const kind = codecs.some((name) => /^(vp|av)/.test(name)) ? "video" : "audio";
-  return codecs.length ? { type: `${kind}/${isWebm ? "webm" : "mp4"};codecs="${codecs.join(",")}"`, findStart } : undefined;
+  const newPacker = () => (isWebm ? new WebmPacker(kind === "video") : new Mp4Packer(findFragment));
+  return codecs.length ? { type: `${kind}/${isWebm ? "webm" : "mp4"};codecs="${codecs.join(",")}"`, newPacker } : undefined;
 }
 
 /**

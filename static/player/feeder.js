@@ -1,7 +1,7 @@
 // Streams chunks into a media element through Media Source Extensions. It buffers about a minute
-// around the playhead, however long the recording is, and skips gaps.
+// around the playhead, however long the recording is, and skips missing chunks.
 
-import { formatDuration, sleep } from "../shared/dom.js";
+import { sleep } from "../shared/dom.js";
 
 /** @import { Bytes } from "../bytes.js" */
 /** @import { Chunks } from "./chunks.js" */
@@ -12,6 +12,14 @@ const BUFFER_BEHIND_S = 30;
 const TICK_MS = 250;
 /** After a seek, start this many chunks early in order to include a key frame. */
 const PREROLL_CHUNKS = 2;
+/** A shorter hole in the buffer is caused by uneven timestamps, and not by dropped frames. */
+const MAX_JITTER_S = 0.5;
+/** A browser can stop this far before a gap. */
+const GAP_MARGIN_S = 1;
+/** A camera may start this much later than the microphone. */
+const MAX_LATE_START_S = 1;
+/** Playback has stalled if it stands still for this long while it has something to play. */
+const STALL_MS = 10_000;
 
 /** iPhones support only `ManagedMediaSource`. */
 const Source = /** @type {typeof MediaSource | undefined} */ (window.MediaSource ?? /** @type {any} */ (window).ManagedMediaSource);
@@ -35,21 +43,30 @@ function rangesOf(ranges) {
 export class Feeder {
   #media;
   #chunks;
-  #format;
+  #type;
+  #packer;
   #source = new /** @type {typeof MediaSource} */ (Source)();
   /** @type {SourceBuffer} */
   #buffer = /** @type {any} */ (undefined);
-  /** The index of the last chunk that was appended or skipped. */
+  /** The index of the last chunk that was packed or skipped. */
   #lastFedIndex = 0;
-  /** Whether a gap or a seek separates the next bytes from the last ones appended. */
-  #isDiscontinuous = false;
-  #hasPendingSeek = false;
-  #playhead = Infinity;
+  /** @type {Bytes} Packed bytes that the buffer has not accepted yet. */
+  #backlog = new Uint8Array();
+  /** The total length of the chunks that were fed since the buffer last grew. */
+  #unbufferedMs = 0;
   /**
-   * @type {Set<number>} Times where playback resumes after missing chunks. Those gaps are already
-   *   reported, so they are not reported again as skipped.
+   * @type {{from: number, to: number}[]} For each missing or unreadable chunk, where the buffer
+   *   ended at the time, and where it ended after it next grew.
    */
-  #resumeTimes = new Set();
+  #gaps = [];
+  /** How many chunks early to start for a seek that is waiting, or zero if none is. */
+  #pendingPreroll = 0;
+  /** The preroll of the last seek, or zero if feeding began at the first chunk. */
+  #preroll = 0;
+  #playhead = Infinity;
+  #movedAt = performance.now();
+  /** The last time that playback moved, or had a reason not to. */
+  #healthyAt = performance.now();
 
   /**
    * @param {HTMLMediaElement} media
@@ -59,30 +76,52 @@ export class Feeder {
   constructor(media, chunks, format) {
     this.#media = media;
     this.#chunks = chunks;
-    this.#format = format;
+    this.#type = format.type;
+    this.#packer = format.newPacker();
+  }
+
+  /** @returns {number} */
+  get #bufferedEnd() {
+    return rangesOf(this.#media.buffered).at(-1)?.end ?? 0;
+  }
+
+  /** @returns {number} How many seconds are buffered after the playhead. */
+  get #bufferedAhead() {
+    const { buffered, currentTime } = this.#media;
+    return rangesOf(buffered).reduce((sum, { start, end }) => sum + Math.max(0, end - Math.max(start, currentTime)), 0);
   }
 
   /**
    * @param {AbortSignal} signal
-   * @returns {Promise<void>} Resolves when `signal` aborts. Rejects if the browser cannot decode
-   *   the media.
+   * @returns {Promise<void>} Resolves when `signal` aborts. Rejects if the browser refuses the
+   *   media, drops some of it, or stalls.
    */
   async run(signal) {
     const [media, source] = [this.#media, this.#source];
     media.src = URL.createObjectURL(source);
+    // Unlike `autoplay`, this does not wait for a long buffer. If the browser refuses, the reader
+    // starts playback with the controls.
+    media.play().catch(() => {});
     await new Promise((resolve) => source.addEventListener("sourceopen", resolve, { once: true }));
     URL.revokeObjectURL(media.src);
-    this.#buffer = source.addSourceBuffer(this.#format.type);
-    const onSeeking = () => (this.#hasPendingSeek ||= !rangesOf(media.buffered).some(({ start, end }) => start <= media.currentTime && media.currentTime <= end));
-    media.addEventListener("seeking", onSeeking, { signal });
+    this.#buffer = source.addSourceBuffer(this.#type);
+    media.addEventListener("seeking", () => this.#noteSeek(), { signal });
     while (!signal.aborted) {
       if (media.error) {
-        throw new Error("this browser cannot play the recording");
+        throw new Error("the browser cannot decode the stream");
       }
       await this.#maintainBuffer();
       if (!(await this.#feed(signal))) {
         await sleep(TICK_MS, media, "seeking");
       }
+    }
+  }
+
+  /** @returns {void} */
+  #noteSeek() {
+    const { buffered, currentTime } = this.#media;
+    if (!rangesOf(buffered).some(({ start, end }) => start <= currentTime && currentTime <= end)) {
+      this.#pendingPreroll = PREROLL_CHUNKS;
     }
   }
 
@@ -96,44 +135,96 @@ export class Feeder {
   }
 
   /**
-   * Resets the buffer after a seek, evicts media far behind the playhead, and skips gaps.
+   * Resets the buffer after a seek, evicts media far behind the playhead, skips gaps, and detects
+   * a stall.
    * @returns {Promise<void>}
    */
   async #maintainBuffer() {
     const [media, buffer] = [this.#media, this.#buffer];
-    if (this.#hasPendingSeek) {
-      this.#hasPendingSeek = false;
-      const position = this.#positionAt(media.currentTime) - PREROLL_CHUNKS;
-      await this.#update(() => buffer.remove(0, Infinity));
-      this.#lastFedIndex = this.#chunks.entries[position - 1]?.index ?? 0;
-      this.#isDiscontinuous = true;
+    if (this.#pendingPreroll) {
+      await this.#restartAtPlayhead();
     }
-    if (rangesOf(media.buffered)[0]?.start < media.currentTime - 2 * BUFFER_BEHIND_S) {
+    const start = rangesOf(media.buffered)[0]?.start;
+    if (start < media.currentTime - 2 * BUFFER_BEHIND_S) {
       await this.#update(() => buffer.remove(0, media.currentTime - BUFFER_BEHIND_S));
     }
-    if (!this.#hasPendingSeek) {
+    if (this.#preroll && start > media.currentTime) {
+      // The key frame that the seek needs is further back.
+      this.#pendingPreroll ||= 2 * this.#preroll;
+    }
+    const hasMoved = media.currentTime !== this.#playhead;
+    if (hasMoved || media.paused || media.seeking) {
+      this.#movedAt = performance.now();
+    }
+    // A seek moves the playhead before its event arrives, and must not be taken for a gap.
+    if (!this.#pendingPreroll && !(media.seeking && hasMoved)) {
       this.#skipGaps();
     }
+    this.#checkForStall(hasMoved);
+    this.#playhead = media.currentTime;
+  }
+
+  /** @returns {Promise<void>} */
+  async #restartAtPlayhead() {
+    const position = this.#positionAt(this.#media.currentTime) - this.#pendingPreroll;
+    [this.#preroll, this.#pendingPreroll] = [position > 0 ? this.#pendingPreroll : 0, 0];
+    this.#lastFedIndex = this.#chunks.entries[position - 1]?.index ?? 0;
+    this.#backlog = new Uint8Array();
+    this.#gaps = [];
+    this.#packer.restart();
+    await this.#update(() => this.#buffer.remove(0, Infinity));
+    await this.#discardPartialFrame();
   }
 
   /** @returns {void} */
   #skipGaps() {
     const media = this.#media;
     const [before, now, ranges] = [this.#playhead, media.currentTime, rangesOf(media.buffered)];
+    // `readyState` is no guide here, because Firefox reports future data while it waits at a gap.
+    const isStill = performance.now() - this.#movedAt > TICK_MS;
+    const hasReached = (/** @type {number} */ edge) => edge - now <= (isStill ? GAP_MARGIN_S : 0);
     const inside = ranges.find(({ start, end }) => start <= now + 0.05 && now < end);
     const next = ranges.find(({ start }) => start > now + 0.05);
-    if (next && (!inside || (inside.end - now < 1 && media.readyState < media.HAVE_FUTURE_DATA))) {
-      const from = ranges.findLast(({ start }) => start < next.start)?.end ?? next.start;
-      if (next.start - from > 1 && !this.#resumeTimes.has(next.start)) {
-        this.#chunks.skipped.add(`${formatDuration(from * 1000)} to ${formatDuration(next.start * 1000)} was skipped, because video or audio is missing there. “Save” includes everything that arrived.`);
+    // Firefox stops at a gap under a held picture, but reports no hole in the buffer there.
+    const held = this.#packer.heldPictures.find(({ from, to }) => hasReached(from) && now < to && to < this.#bufferedEnd);
+    if (held) {
+      media.currentTime = held.to + 0.01;
+    } else if (next && (!inside || hasReached(inside.end))) {
+      if (!this.#isExpectedHole(ranges[ranges.indexOf(next) - 1]?.end, next.start)) {
+        throw new Error("the browser dropped part of the stream");
       }
       media.currentTime = next.start + 0.01;
-    } else if (inside && before < inside.start && inside.start <= now && !media.seeking) {
+    } else if (inside && inside !== ranges[0] && before < inside.start && inside.start <= now && !media.seeking) {
       // The audio played on through a gap in the video. Without a seek, playback would soon stall
       // permanently.
       media.currentTime = now + 0.01;
     }
-    this.#playhead = media.currentTime;
+  }
+
+  /**
+   * @param {number | undefined} from Undefined if nothing is buffered before the hole.
+   * @param {number} to
+   * @returns {boolean} Whether skipping this hole in the buffer loses nothing that could be played.
+   */
+  #isExpectedHole(from, to) {
+    if (from === undefined) {
+      return to < MAX_LATE_START_S;
+    }
+    return to - from < MAX_JITTER_S || this.#gaps.some((gap) => gap.from - MAX_JITTER_S < from && from < gap.to + MAX_JITTER_S);
+  }
+
+  /**
+   * @param {boolean} hasMoved
+   * @returns {void}
+   */
+  #checkForStall(hasMoved) {
+    // A browser may wait for a few seconds of a live stream before it resumes.
+    const hasMoreToPlay = this.#bufferedAhead * 1000 + this.#unbufferedMs > STALL_MS || this.#source.readyState === "ended";
+    if (hasMoved || this.#media.paused || !hasMoreToPlay) {
+      this.#healthyAt = performance.now();
+    } else if (performance.now() - this.#healthyAt > STALL_MS) {
+      throw new Error("the stream stalled");
+    }
   }
 
   /**
@@ -155,65 +246,94 @@ export class Feeder {
    * @returns {Promise<boolean>} Whether any progress was made.
    */
   async #feed(signal) {
-    const [media, source, chunks] = [this.#media, this.#source, this.#chunks];
-    const entry = chunks.entries.find(({ index }) => index > this.#lastFedIndex);
+    if (this.#backlog.length) {
+      return this.#appendBacklog();
+    }
+    const entry = this.#chunks.entries.find(({ index }) => index > this.#lastFedIndex);
     if (!entry) {
-      if (source.readyState === "open" && !chunks.isReceiving) {
-        source.endOfStream();
-      }
+      return this.#source.readyState === "open" && !this.#chunks.isReceiving && this.#finish();
+    }
+    if (this.#bufferedAhead > BUFFER_AHEAD_S) {
       return false;
     }
-    const ahead = rangesOf(media.buffered).reduce((sum, { start, end }) => sum + Math.max(0, end - Math.max(start, media.currentTime)), 0);
-    if (ahead > BUFFER_AHEAD_S) {
-      return false;
-    }
-    const plaintext = await chunks.read(entry);
-    if (signal.aborted || this.#hasPendingSeek) {
+    const plaintext = await this.#chunks.read(entry);
+    if (signal.aborted || this.#pendingPreroll) {
       return true;
     }
-    this.#isDiscontinuous ||= !plaintext || entry.index !== this.#lastFedIndex + 1;
-    if (plaintext && !(await this.#append(plaintext))) {
-      return false;
+    if (!plaintext || entry.index !== this.#lastFedIndex + 1) {
+      this.#gaps.push({ from: this.#bufferedEnd, to: Infinity });
+      this.#packer.markGap();
+      await this.#discardPartialFrame();
+    }
+    if (plaintext) {
+      this.#backlog = this.#packer.push(plaintext);
+      this.#unbufferedMs += entry.to - entry.from;
     }
     this.#lastFedIndex = entry.index;
     return true;
   }
 
   /**
-   * @param {Bytes} bytes
-   * @returns {Promise<boolean>} False if the browser's buffer is full.
+   * Calls `abort` only if needed, because WebKitGTK cannot decode WebM after it.
+   * @returns {Promise<void>}
    */
-  async #append(bytes) {
-    const [media, source, buffer] = [this.#media, this.#source, this.#buffer];
-    const start = this.#isDiscontinuous ? this.#format.findStart(bytes) : 0;
-    if (start < 0) {
-      return true;
-    }
-    const hadEnded = media.ended;
-    if (this.#isDiscontinuous) {
+  async #discardPartialFrame() {
+    const [source, buffer] = [this.#source, this.#buffer];
+    if (this.#packer.splitsFrames) {
       // `abort` needs an open source, and any `remove` call reopens one that has ended.
       await (source.readyState === "ended" && this.#update(() => buffer.remove(source.duration, Infinity)));
       buffer.abort();
     }
+  }
+
+  /** @returns {Promise<boolean>} False if the browser's buffer is full. */
+  async #appendBacklog() {
+    const [media, source, buffer] = [this.#media, this.#source, this.#buffer];
+    const [hadEnded, endBefore] = [media.ended, this.#bufferedEnd];
     try {
-      await this.#update(() => buffer.appendBuffer(bytes.subarray(start)));
+      await this.#update(() => buffer.appendBuffer(this.#backlog));
     } catch (error) {
       if (/** @type {Error} */ (error).name === "QuotaExceededError" && media.buffered.length) {
         return false;
       }
       throw error;
     }
-    if (this.#isDiscontinuous && media.buffered.length) {
-      this.#resumeTimes.add(media.buffered.start(media.buffered.length - 1));
+    this.#backlog = new Uint8Array();
+    if (this.#bufferedEnd > endBefore) {
+      this.#unbufferedMs = 0;
+      this.#gaps.forEach((gap) => (gap.to = Math.min(gap.to, this.#bufferedEnd)));
     }
-    this.#isDiscontinuous = false;
     // Live recordings have no duration in their header, but the media controls need one.
-    const length = Math.max(this.#chunks.lengthMs / 1000, rangesOf(buffer.buffered).at(-1)?.end ?? 0);
+    const length = Math.max(this.#chunks.lengthMs / 1000, this.#bufferedEnd);
     if (source.readyState === "open" && (source.duration === Infinity || source.duration < length)) {
       source.duration = length + 1;
     }
     if (hadEnded) {
       media.play().catch(() => {});
+    }
+    return true;
+  }
+
+  /**
+   * Takes the next step towards ending the stream, after its last chunk.
+   * @returns {boolean} Always true, since each step is progress.
+   */
+  #finish() {
+    if (!this.#media.buffered.length) {
+      if (!this.#preroll) {
+        throw new Error("the browser buffered nothing");
+      }
+      // No key frame follows the place where the seek began.
+      this.#pendingPreroll ||= 2 * this.#preroll;
+      return true;
+    }
+    const { packedSeconds } = this.#packer;
+    this.#backlog = this.#packer.flush();
+    if (!this.#backlog.length) {
+      this.#source.endOfStream();
+    } else if (packedSeconds - this.#bufferedEnd > MAX_JITTER_S) {
+      // An ended stream reports its longest track as buffered, which would hide the loss.
+      throw new Error("the browser dropped the end of the stream");
     }
     return true;
   }

@@ -1,10 +1,11 @@
 // The player card, which plays and saves a recording for its owner, a contact, or the holder of a
 // link that includes the key.
 
-import { errorMessage, find, formatDuration, saveAs, setListItems, setText, sleep } from "../shared/dom.js";
+import { errorMessage, find, formatDuration, saveAs, setListItems, setText } from "../shared/dom.js";
 import { Chunks } from "./chunks.js";
 import { streamable } from "./containers.js";
 import { canFeed, Feeder } from "./feeder.js";
+import { WholeFile } from "./whole_file.js";
 
 /** @import { MediaKey } from "../crypto/envelope.js" */
 /** @import { Api } from "../shared/api.js" */
@@ -16,11 +17,10 @@ const LIVE_MARGIN_S = 4;
 /**
  * @param {HTMLElement} card
  * @param {string} verb
- * @param {Chunks} chunks
- * @returns {Promise<File>}
+ * @returns {(fraction: number) => void}
  */
-function joinWithProgress(card, verb, chunks) {
-  return chunks.join((fraction) => setText(find(card, "[data-progress]"), `${verb}: ${Math.floor(fraction * 100)}%`));
+function progressIn(card, verb) {
+  return (fraction) => setText(find(card, "[data-progress]"), fraction < 1 ? `${verb}: ${Math.floor(fraction * 100)}%` : "");
 }
 
 /**
@@ -44,51 +44,17 @@ async function play(card, chunks, signal) {
     media.load();
     media.hidden = true;
   });
-  Object.assign(media, { hidden: false, autoplay: true });
+  media.hidden = false;
   find(card, "[data-catch-up]").onclick = () => {
     media.currentTime = Math.max(0, chunks.lengthMs / 1000 - LIVE_MARGIN_S);
     media.play().catch(() => {});
   };
   const format = streamable(start);
   if (format && canFeed(format)) {
-    return new Feeder(media, chunks, format).run(signal).catch((error) => Promise.reject(media.error ? unplayableError() : error));
+    // Whatever stops the streaming, the browser may still play the same bytes as a file.
+    await new Feeder(media, chunks, format).run(signal).catch(() => {});
   }
-  media.src = URL.createObjectURL(await joinWithProgress(card, "Decrypting", chunks));
-  setText(find(card, "[data-progress]"), chunks.status === "open" ? "This format cannot be played live. Press Play again to include newer parts." : "");
-  await new Promise((_, reject) => media.addEventListener("error", () => reject(unplayableError()), { signal }));
-}
-
-/** @returns {Error} */
-function unplayableError() {
-  return new Error("this browser cannot play the recording. Save it, and open it with a media player");
-}
-
-/**
- * Shows the latest position in a location stream, and updates it as chunks arrive.
- * @param {HTMLElement} card
- * @param {Chunks} chunks
- * @param {AbortSignal} signal
- * @returns {Promise<void>}
- */
-async function showLocation(card, chunks, signal) {
-  const place = find(card, "[data-place]");
-  signal.addEventListener("abort", () => (place.hidden = true));
-  for (let shown = 0; !signal.aborted; await sleep(RENDER_INTERVAL_MS)) {
-    const entry = chunks.entries.at(-1);
-    if (entry && entry.index !== shown) {
-      shown = entry.index;
-      const lines = new TextDecoder().decode(await chunks.read(entry)).trim().split("\n");
-      const { latitude, longitude } = await new Response(lines.at(-1)).json().catch(() => ({}));
-      if (Number.isFinite(latitude) && Number.isFinite(longitude) && !signal.aborted) {
-        find(place, ".figure").textContent = `${latitude.toFixed(5)}, ${longitude.toFixed(5)}`;
-        find(place, "small").textContent = new Date(entry.to).toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
-        find(place, "a").setAttribute("href", `https://www.openstreetmap.org/?mlat=${latitude}&mlon=${longitude}#map=17/${latitude}/${longitude}`);
-        place.hidden = false;
-      } else if (place.hidden) {
-        throw new Error("the last part of the trail has no readable position. “Save” gives the whole trail");
-      }
-    }
-  }
+  await new WholeFile(media, chunks, format, progressIn(card, "Decrypting")).run(signal);
 }
 
 /**
@@ -97,7 +63,7 @@ async function showLocation(card, chunks, signal) {
  * @returns {void}
  */
 function render(card, chunks) {
-  const state = chunks.isOffline ? "The server cannot be reached" : chunks.isReceiving ? "Live" : chunks.status === "complete" ? "Finished" : "Not finished";
+  const state = chunks.isOffline ? "The server cannot be reached" : chunks.isReceiving ? "Live" : chunks.status === "complete" ? "Finished" : "Interrupted";
   setText(find(card, "[data-state]"), chunks.isReceiving ? `${state} · ${formatDuration(chunks.lengthMs)} so far` : state);
   find(card, "[data-catch-up]").hidden = !chunks.isReceiving || !card.querySelector("[controls]:not([hidden])");
   setListItems(find(card, ".gaps"), chunks.gaps());
@@ -145,11 +111,11 @@ export function initPlayer(card, api, mediaKeys) {
       setText(find(card, "[data-progress]"), "");
       withStream(toPlay, signal, (chunks) => {
         render(card, (shown = chunks));
-        return Promise.all([chunks.pollUntilEnded(), (chunks.mediaType === "location" ? showLocation : play)(card, chunks, signal)]);
+        return Promise.all([chunks.pollUntilEnded(), play(card, chunks, signal)]);
       });
     } else if (toSave) {
       withStream(toSave, new AbortController().signal, async (chunks) => {
-        const file = await joinWithProgress(card, "Decrypting to save", chunks);
+        const file = await chunks.join(progressIn(card, "Decrypting to save"));
         saveAs(file, file.name);
         setText(find(card, "[data-progress]"), [`Saved as ${file.name}, which is not encrypted.`, ...chunks.gaps()].join(" "));
       });

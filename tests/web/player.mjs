@@ -1,16 +1,15 @@
 // What else the player must take: the command line's recordings in other formats, gaps, and an hour.
 // tests/it/playing.rs sets the scene.
 import assert from "node:assert/strict";
-import { createHash } from "node:crypto";
 import { readdirSync, readFileSync, writeFileSync } from "node:fs";
-import { seal } from "../../static/crypto/envelope.js";
 import { finish } from "./browser.mjs";
 import { scene } from "./people.mjs";
 import { addAccount, call, eventually, ffmpeg, ffprobe, Holder, raiseCurtain } from "./stage.mjs";
+import { openUpload } from "./upload.mjs";
 
 const { tap } = await raiseCurtain();
 const api = await addAccount("ana");
-const ana = await Holder.of("ana");
+const ana = await Holder.of("ana", { timezoneId: "Asia/Kolkata" });
 await ana.logsInByPassword();
 await ana.purser("contact keygen");
 const SOURCES = "-f lavfi -i testsrc2=160x120:10 -f lavfi -i sine -t 20 -g 20 -b:v 60k -b:a 16k";
@@ -47,36 +46,26 @@ async function otherFormatsPlayAndSaveAsTheyWere() {
 }
 
 async function gapsAreShownAndSteppedOver(file) {
-  const [whole, key] = [readFileSync(`${scene.folder}/${file}`), { id: "mk_test", bytes: crypto.getRandomValues(new Uint8Array(32)) }];
-  const { incident_id: incidentId } = await call(api, "/v1/incidents", {});
-  const path = `/v1/incidents/${incidentId}`;
-  const streamId = (await call(api, `${path}/streams`, { media_type: "video" })).stream.id;
-  const upload = async (index, sealedAs = index) => {
-    const piece = whole.subarray((whole.length * (index - 1)) / 10, (whole.length * index) / 10);
-    const envelope = await seal(key, { incidentId, streamId, mediaType: "video", index: sealedAs }, piece);
-    const [started_at, ended_at] = [index - 1, index].map((it) => new Date(it * 2000).toISOString());
-    const sha256_hex = createHash("sha256").update(envelope).digest("hex");
-    const form = new FormData();
-    Object.entries({ file: new Blob([envelope]), stream_id: streamId, chunk_index: index, media_type: "video", started_at, ended_at, sha256_hex }).forEach((it) => form.set(...it));
-    await call(api, `${path}/chunks`, form);
-  };
+  const { upload, link, tokenId } = await openUpload(api, file, 10);
   for (const index of [1, 2, 5, 6, 8, 9, 10]) await upload(index);
   // As a server would that moved a chunk, hash and all.
   await upload(7, 6);
 
-  const { url, token_id } = await call(api, `${path}/incident-tokens`, { live: true });
-  await ana.page.goto(`${url}#k=${Buffer.from(key.bytes).toString("base64url")}`);
+  await ana.page.goto(link);
   await ana.clicks("Play video");
   await ana.sees("0:04 to 0:08 never reached the server (chunks 3 to 4)", "0:12 to 0:14 is damaged, altered or for another key (chunk 7)");
   await ana.steers({ playbackRate: 4 });
   await ana.playsPast(18);
   await ana.inspects("viewer-gaps");
-  assert.ok(ffprobe(await ana.saves("Save video")).seconds > 2);
+  await ana.sees("Interrupted");
+  const saved = await ana.saves("Save video");
+  assert.ok(ffprobe(saved).seconds > 2);
+  assert.ok(saved.endsWith(`/1970-01-01_0530_video.${file.split(".")[1]}`), saved);
 
   await upload(4);
   await ana.sees("0:04 to 0:06 never reached the server (chunk 3)");
   ana.page.expectsFailure = true;
-  await call(api, `/v1/incident-tokens/${token_id}/revoke`, {});
+  await call(api, `/v1/incident-tokens/${tokenId}/revoke`, {});
   await ana.page.getByRole("heading", { name: "This link does not work" }).waitFor();
 }
 
@@ -89,7 +78,9 @@ async function aHoleInThePictureDoesNotStopIt() {
   await ana.playsPast(0.1);
   await ana.steers({ playbackRate: 3 });
   await ana.playsPast(18);
-  await ana.sees(/ to 0:18 was skipped/);
+  // The sound in the holes is played, so nothing is missing.
+  assert.equal(await ana.page.locator(".player video").evaluate(({ played }) => played.length), 1);
+  assert.equal(await ana.page.locator(".gaps li").count(), 0);
 }
 
 async function anHourIsNeverHeldWhole() {
@@ -136,10 +127,27 @@ async function damageOnTheServerIsAGap() {
   await ana.sees("is damaged");
 }
 
+async function aChunkThatDecryptedIsNeverCalledMissing() {
+  await recordAndOpen("short.webm", "--media-type video --chunk-size 20KB");
+  const gaps = await ana.page.evaluate(async () => {
+    const [{ Chunks }, { Api }, { fromBase64Url }] = await Promise.all(["player/chunks", "shared/api", "bytes"].map((name) => import(`/static/${name}.js`)));
+    const [{ incident, player }, api] = [document.querySelector("[data-player]").dataset, new Api()];
+    const access = { api, incidentId: incident, path: player, onlyComplete: true, keys: [{ id: "", bytes: fromBase64Url(location.hash.slice(3)) }] };
+    const chunks = new Chunks(access, document.querySelector("[data-play]").dataset.play, new AbortController().signal);
+    await chunks.refresh();
+    await chunks.read(chunks.entries[1]);
+    api.bytes = async () => new Uint8Array(1);
+    for (const entry of chunks.entries.slice(1, 3)) await chunks.read(entry);
+    return chunks.gaps();
+  });
+  assert.match(gaps.join(), /^[^(]* is damaged[^(]*\(chunk 3\)\.$/);
+}
+
 await aHoleInThePictureDoesNotStopIt();
 await otherFormatsPlayAndSaveAsTheyWere();
 await gapsAreShownAndSteppedOver("short.webm");
 await gapsAreShownAndSteppedOver("phone.mp4");
 await damageOnTheServerIsAGap();
+await aChunkThatDecryptedIsNeverCalledMissing();
 await anHourIsNeverHeldWhole();
 await finish();
