@@ -56,10 +56,13 @@ start_daemon() {
 
 install_programs() {
   local program
-  for program in skopeo podman umoci sox ffmpeg unzip curl chromium; do
+  for program in skopeo podman umoci sox ffmpeg unzip curl chromium firefox-esr; do
     need "$program"
   done
   need ip iproute2
+  need WebKitWebDriver webkit2gtk-driver
+  need Xvfb xvfb
+  need_library gstreamer1.0-plugins-good gstreamer1.0-plugins-bad gstreamer1.0-libav
   need_web_tools
   need_atproto_tools
   need_python_tools
