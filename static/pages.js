@@ -41,7 +41,7 @@ function fillFromFragment() {
 for (const form of document.forms) {
   if (form.dataset.passkey) {
     initPasskeyForm(form);
-  } else if (form.action.endsWith("/sign-out")) {
+  } else if (form.getAttribute("action")?.endsWith("/sign-out")) {
     form.addEventListener("submit", forgetUnlockSecrets);
   }
 }

@@ -68,6 +68,6 @@ export async function initContacts(warnings, keyring, unlock) {
       reloadWithNotice(`The key of ${name} is verified.`);
     });
   }
-  keyring.addEventListener("change", () => render(warnings, keyring));
+  keyring.addEventListener("change", () => keyring.rawKeys.length && render(warnings, keyring));
   await render(warnings, keyring);
 }

@@ -5,7 +5,7 @@ import { FORMAT as KEY_FORMAT } from "../crypto/envelope.js";
 import { openBundle } from "./bundle.js";
 import { checksums } from "./checksums.js";
 import { findGaps } from "./gaps.js";
-import { LocalTime } from "./local_time.js";
+import { LocalTime } from "../shared/offset_time.js";
 import { Decrypter, deriveMedia } from "./media.js";
 import { isIncomplete, writeReport } from "./report.js";
 import { writeZip } from "./zip.js";

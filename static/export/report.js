@@ -6,7 +6,7 @@ import { html } from "./html.js";
 /** @import { Bundle, Stream } from "./bundle.js" */
 /** @import { Gap } from "./gaps.js" */
 /** @import { Markup, Value } from "./html.js" */
-/** @import { LocalTime } from "./local_time.js" */
+/** @import { LocalTime } from "../shared/offset_time.js" */
 /** @import { Media } from "./media.js" */
 /** @typedef {{name: string, content: Blob, sha256: string}} HashedFile */
 /** @typedef {{stream: Stream, gaps: Gap[], file: (Media & HashedFile) | undefined}} Recording */
@@ -123,17 +123,17 @@ function recordingSection(recording, localTime) {
   const gaps = describeGaps(recording, localTime);
   return html`<h3>${TITLES[mediaType] ?? mediaType}</h3>
 ${factList([
-  ...(recording.file ? fileRows(recording.file) : /** @type {[string, Value][]} */ ([["File", "None"]])),
-  ["Contents", describeContent(recording)],
-  ["The device says the first piece began", first && localTime.format(first.from)],
-  ["The device says the last piece ended", last && localTime.format(last.to)],
-  ["Length, by the device’s clock", first && last && formatDuration(last.to - first.from)],
-  ["The server received the first piece", first && localTime.format(received[0])],
-  ["The server received the last piece", last && localTime.format(received[received.length - 1])],
-  ["Pieces on the server", chunks.length.toLocaleString("en")],
-  ["Recording ID", html`<code>${id}</code>`],
-  ["Missing parts", gaps.length ? html`<ul class="gaps">${gaps.map((gap) => html`<li>${gap}</li>`)}</ul>` : "None. The device finished the recording, and every piece is here."],
-])}`;
+    ...(recording.file ? fileRows(recording.file) : /** @type {[string, Value][]} */ ([["File", "None"]])),
+    ["Contents", describeContent(recording)],
+    ["The device says the first piece began", first && localTime.format(first.from)],
+    ["The device says the last piece ended", last && localTime.format(last.to)],
+    ["Length, by the device’s clock", first && last && formatDuration(last.to - first.from)],
+    ["The server received the first piece", first && localTime.format(received[0])],
+    ["The server received the last piece", last && localTime.format(received[received.length - 1])],
+    ["Pieces on the server", chunks.length.toLocaleString("en")],
+    ["Recording ID", html`<code>${id}</code>`],
+    ["Missing parts", gaps.length ? html`<ul class="gaps">${gaps.map((gap) => html`<li>${gap}</li>`)}</ul>` : "None. The device finished the recording, and every piece is here."],
+  ])}`;
 }
 
 /**
@@ -171,12 +171,12 @@ ${isIncomplete(facts) && html`<p class="notice"><strong>Parts are missing.</stro
 <h2>Times</h2>
 <p>The device’s times are its own claims, and its clock could have been wrong. The server’s times come from the server’s clock. The server signed both. All times are shown in ${localTime.zone}, the time zone of the computer that made this export.</p>
 ${factList([
-  ["The device says it started", time(bundle.startedAt)],
-  ["The server first heard of it", time(bundle.createdAt)],
-  ["The server closed it", time(bundle.closedAt)],
-  ["The server signed the list of pieces", time(bundle.signedAt)],
-  ["This export was made (not signed)", time(facts.exportedAt)],
-])}
+    ["The device says it started", time(bundle.startedAt)],
+    ["The server first heard of it", time(bundle.createdAt)],
+    ["The server closed it", time(bundle.closedAt)],
+    ["The server signed the list of pieces", time(bundle.signedAt)],
+    ["This export was made (not signed)", time(facts.exportedAt)],
+  ])}
 
 <h2>Recordings</h2>
 ${bundle.omittedStreams > 0 && html`<p class="notice">This export leaves out ${counted(bundle.omittedStreams, "unfinished recording")}. The owner can export everything.</p>`}
@@ -205,12 +205,12 @@ ${facts.recordings.map((recording) => recordingSection(recording, localTime))}
 <li>That command uses the copy of the server’s key inside the export, which a forger could replace. Ask the server’s operator for its <code>jwks.json</code>, or save it from <code>/.well-known/jwks.json</code> at an address that you know is the server’s. Then run the command again with <code>--jwks jwks.json</code>.</li>
 </ol>
 ${factList([
-  ["Server", server],
-  ["ID of the server’s key", html`<code>${bundle.signingKeyId}</code>`],
-  ["Incident ID", html`<code>${bundle.incidentId}</code>`],
-  ...fileRows(facts.bundleFile),
-  ["Contents", "The encrypted pieces, the hash and times of each piece, and the server’s signature"],
-])}
+    ["Server", server],
+    ["ID of the server’s key", html`<code>${bundle.signingKeyId}</code>`],
+    ["Incident ID", html`<code>${bundle.incidentId}</code>`],
+    ...fileRows(facts.bundleFile),
+    ["Contents", "The encrypted pieces, the hash and times of each piece, and the server’s signature"],
+  ])}
 </main>
 </body>
 </html>

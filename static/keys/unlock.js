@@ -29,12 +29,10 @@ export class UnlockCard {
         throw new Error("that passkey does not unlock your key. Use another one, or your recovery phrase");
       }
     });
-    this.#handleForm("phrase", async (form) => {
-      const { unlock } = await secretsOf(await parsePhrase(field(form, "phrase").value));
-      if (!(await keyring.unlock(unlock, this.#staysUnlocked))) {
-        throw new Error("that phrase does not unlock your key. It is another account’s, or it has been replaced");
-      }
-    });
+    const phrase = field(card, "phrase");
+    this.#handleForm("phrase", () => this.#unlockWithPhrase(phrase));
+    // The right phrase needs no further tap. Only the button reports what is wrong with another.
+    phrase.addEventListener("input", () => this.#unlockWithPhrase(phrase).catch(() => {}));
     this.#handleForm("file", (form) => this.#unlockWithFile(form));
   }
 
@@ -141,6 +139,18 @@ export class UnlockCard {
     /** @type {HTMLFormElement} */
     const form = find(this.#card, `[data-action=${action}]`);
     onSubmit(form, () => work(form).then(() => form.reset()));
+  }
+
+  /**
+   * @param {HTMLInputElement} input
+   * @returns {Promise<void>}
+   */
+  async #unlockWithPhrase(input) {
+    const { unlock } = await secretsOf(await parsePhrase(input.value));
+    if (!(await this.#keyring.unlock(unlock, this.#staysUnlocked))) {
+      throw new Error("that phrase does not unlock your key. It is another account’s, or it has been replaced");
+    }
+    input.value = "";
   }
 
   /**

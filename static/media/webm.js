@@ -66,6 +66,8 @@ export class WebmParser {
   /** @type {Bytes} */
   #pending = new Uint8Array();
   #isSearching = false;
+  /** Whether the pending bytes start with one that `markGap` supplied. */
+  #startsWithGuess = false;
   /** The bytes that were discarded because a gap separates them from their element or cluster. */
   skippedBytes = 0;
 
@@ -93,7 +95,9 @@ export class WebmParser {
    */
   markGap() {
     this.#skip(this.#pending.length);
-    this.#isSearching = true;
+    // Chromium often ends a piece with the first byte of the next piece's cluster.
+    this.#pending = Uint8Array.of(CLUSTER_ID[0]);
+    this.#isSearching = this.#startsWithGuess = true;
   }
 
   /**
@@ -101,7 +105,8 @@ export class WebmParser {
    * @returns {void}
    */
   #skip(count) {
-    this.skippedBytes += count;
+    this.skippedBytes += Math.max(0, count - Number(this.#startsWithGuess));
+    this.#startsWithGuess &&= count === 0 && this.#isSearching;
     this.#pending = this.#pending.subarray(count);
   }
 

@@ -5,6 +5,7 @@ import { sha256, toHex } from "../bytes.js";
 import { open } from "../crypto/envelope.js";
 import { ApiError, isTransient } from "../shared/api.js";
 import { formatDuration, sleep } from "../shared/dom.js";
+import { LocalTime } from "../shared/offset_time.js";
 import { extension } from "./containers.js";
 
 /** @import { Bytes } from "../bytes.js" */
@@ -26,15 +27,6 @@ const MAX_ATTEMPTS = 3;
  */
 export function accessOf(card, api, keys) {
   return { api, keys, incidentId: card.dataset.incident ?? "", path: card.dataset.player ?? "", onlyComplete: !!card.closest("[data-only-complete]") };
-}
-
-/**
- * @param {number} time
- * @returns {string} The local date and time, such as "2027-01-02_1230".
- */
-function fileNameTime(time) {
-  const local = new Date(time - new Date(time).getTimezoneOffset() * 60_000);
-  return local.toISOString().slice(0, 16).replace("T", "_").replace(":", "");
 }
 
 export class Chunks {
@@ -179,7 +171,7 @@ export class Chunks {
     if (!parts.length) {
       throw new Error("no part of this recording can be decrypted with the available key");
     }
-    return new File(parts, `${fileNameTime(entries[0].from)}_${this.mediaType}.${fileExtension}`);
+    return new File(parts, `${LocalTime.at(entries[0].from).forFileName(entries[0].from)}_${this.mediaType}.${fileExtension}`);
   }
 
   /** @returns {string[]} A message for each part that is known to be missing. */

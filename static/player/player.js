@@ -2,7 +2,7 @@
 // link that includes the key.
 
 import { errorMessage, find, formatDuration, saveAs, setListItems, setText } from "../shared/dom.js";
-import { Chunks } from "./chunks.js";
+import { accessOf, Chunks } from "./chunks.js";
 import { streamable } from "./containers.js";
 import { canFeed, Feeder } from "./feeder.js";
 import { WholeFile } from "./whole_file.js";
@@ -77,7 +77,6 @@ function render(card, chunks) {
  */
 export function initPlayer(card, api, mediaKeys) {
   const problem = find(card, ".problem");
-  const access = { api, incidentId: card.dataset.incident ?? "", path: card.dataset.player ?? "", onlyComplete: !!card.closest("[data-only-complete]") };
   let playing = new AbortController();
   /** @type {Chunks | undefined} */
   let shown;
@@ -87,7 +86,7 @@ export function initPlayer(card, api, mediaKeys) {
   const withStream = async (streamId, signal, work) => {
     setText(problem, "");
     try {
-      const chunks = new Chunks({ ...access, keys: await mediaKeys() }, streamId, signal);
+      const chunks = new Chunks(accessOf(card, api, await mediaKeys()), streamId, signal);
       await chunks.refresh();
       signal.throwIfAborted();
       card.hidden = false;

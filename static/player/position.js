@@ -2,7 +2,7 @@
 // newer. The page then has one position, with the age of the fix itself.
 
 import { errorMessage, find, findAll, setText } from "../shared/dom.js";
-import { Chunks, accessOf } from "./chunks.js";
+import { accessOf, Chunks } from "./chunks.js";
 
 /** @import { MediaKey } from "../crypto/envelope.js" */
 /** @import { Api } from "../shared/api.js" */

@@ -121,8 +121,6 @@ export class WebmPacker {
    */
   markGap() {
     this.#parser.markGap();
-    // Chromium often ends a piece with the first byte of the next piece's cluster.
-    this.#parser.push(writeId(ID.cluster).subarray(0, 1));
     [...this.#newest.keys()].filter((track) => track !== this.#videoTrack).forEach((track) => this.#newest.delete(track));
     this.#followsGap = true;
     this.#needsKeyFrame = this.#hasVideo;
@@ -150,28 +148,28 @@ export class WebmPacker {
    */
   #read(element) {
     switch (element.id) {
-      case ID.ebml:
-        return [element.bytes];
-      case ID.segment:
-        return [concat(writeId(ID.segment), UNKNOWN_SIZE)];
-      case ID.info: {
-        const scale = children(element.body).find(({ id }) => id === TIMESTAMP_SCALE_ID);
-        this.#tickNs = scale ? readUint(scale.body) : DEFAULT_TICK_NS;
-        return correctHeader(element);
-      }
-      case ID.tracks:
-        this.#videoTrack = this.#hasVideo ? readMainTrack(element) : undefined;
-        return correctHeader(element);
-      case ID.timestamp:
-        this.#inputClusterTime = readUint(element.body);
-        this.#keepsClusterStart = !this.#hasVideo;
-        return [];
-      case ID.simpleBlock:
-      case ID.blockGroup:
-        this.#enqueue(element);
-        return [];
-      default:
-        return [];
+    case ID.ebml:
+      return [element.bytes];
+    case ID.segment:
+      return [concat(writeId(ID.segment), UNKNOWN_SIZE)];
+    case ID.info: {
+      const scale = children(element.body).find(({ id }) => id === TIMESTAMP_SCALE_ID);
+      this.#tickNs = scale ? readUint(scale.body) : DEFAULT_TICK_NS;
+      return correctHeader(element);
+    }
+    case ID.tracks:
+      this.#videoTrack = this.#hasVideo ? readMainTrack(element) : undefined;
+      return correctHeader(element);
+    case ID.timestamp:
+      this.#inputClusterTime = readUint(element.body);
+      this.#keepsClusterStart = !this.#hasVideo;
+      return [];
+    case ID.simpleBlock:
+    case ID.blockGroup:
+      this.#enqueue(element);
+      return [];
+    default:
+      return [];
     }
   }
 

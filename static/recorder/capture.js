@@ -1,16 +1,13 @@
 // Captures audio or video, and emits a piece of it every few seconds.
 
+import { recordingType } from "./formats.js";
+
 /** @typedef {(piece: Blob) => void} OnPiece */
 
 /** Media should reach the server within five seconds. This leaves three for the upload. */
 const PIECE_MS = 2000;
 /** Smaller pieces are merged into the next: a browser may emit a header's first byte alone. */
 const MIN_PIECE_BYTES = 64;
-
-const FORMATS = {
-  audio: ["audio/webm;codecs=opus", "audio/mp4"],
-  video: ["video/webm;codecs=vp8,opus", "video/mp4"],
-};
 
 /** @type {Record<string, string>} */
 const ERROR_MESSAGES = {
@@ -49,7 +46,7 @@ export function mediaTypeOf(mediaStream) {
  */
 export function captureMedia(mediaStream, onPiece, stop) {
   const options = {
-    mimeType: FORMATS[mediaTypeOf(mediaStream)].find((type) => MediaRecorder.isTypeSupported(type)),
+    mimeType: recordingType(mediaTypeOf(mediaStream)),
     // Low enough to upload in real time over a poor mobile network.
     videoBitsPerSecond: 600_000,
     audioBitsPerSecond: 48_000,

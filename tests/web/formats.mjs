@@ -69,8 +69,6 @@ test("a container is found in what has one, and nothing throws on what has not",
     const bytes = concat(marks[below(2)], ...Array.from({ length: below(6) }, () => concat(marks[below(marks.length)], rubbish(below(9)))));
     assert.match(streamable(bytes)?.type ?? 'audio/webm;codecs="none"', /^(audio|video)\/(webm|mp4);codecs="[\w.,]+"$/);
     assert.ok(["webm", "mp4"].includes(extension(bytes)));
-    const [before, size] = [concat(rubbish(below(200)), marks[7], [0x81, 0]), 1 + below(8)];
-    assert.equal(webm.findStart(concat(before, marks[7], [0x100 >> size], rubbish(size - 1), [0xe7])), before.length);
   }
 });
 

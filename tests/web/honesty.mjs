@@ -122,7 +122,10 @@ async function aMutedMicrophoneAndALostWakeLockAreReported() {
   });
   await phone.page.locator("[name=location]").selectOption("encrypted");
   await walksTo(40);
+  // The recorder takes a tap that comes right after Stop for half of a double tap.
+  await phone.page.waitForTimeout(1000);
   await phone.clicks("Record");
+  await phone.page.getByRole("button", { name: "Stop" }).waitFor();
   await phone.hasSaved(4);
   assert.equal(await phone.page.locator("#warnings").isVisible(), false);
   // A disabled track gives zeros, as a microphone does that the system has switched off.

@@ -98,10 +98,11 @@ async function benSignsInWithHisPasskey(url) {
   if (!hasPrf) {
     await ben.sees("This recording is encrypted.");
     assert.equal(await ben.page.getByText("Unlock with my passkey").isVisible(), false);
-    await ben.touches("Unlock with my phrase", { "Recovery phrase": ben.phrase });
+    await ben.unlocks(ben.phrase);
+    ben.taps++;
   }
   await ben.playsPast(1);
-  count("alert to playing, in a new browser with the passkey", ben, hasPrf ? { taps: 3 } : {});
+  count("alert to playing, in a new browser with the passkey", ben, { taps: 3 });
   return (await ben.page.evaluate(() => sessionStorage.getItem("unlock-secrets"))).split(" ").map((it) => Buffer.from(it, "base64url"));
 }
 

@@ -64,7 +64,7 @@ async function aContactChangesKey() {
   const newBrowser = await Holder.of("ben");
   await newBrowser.signsIn(`${scene.portal}/account/safety/key`);
   await newBrowser.clicks("Unlock my key");
-  await newBrowser.unlocks(phone.phrase);
+  await newBrowser.clicks("Unlock with my phrase", { "Recovery phrase": phone.phrase });
   await newBrowser.sees("that phrase does not unlock your key");
   await newBrowser.restores(phone.keyFile);
   await newBrowser.sees("never had the key in that file");

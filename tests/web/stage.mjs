@@ -66,7 +66,7 @@ let servers = 0;
 export async function serve(settings) {
   const path = `${scene.folder}/server-${++servers}.log`;
   const log = openSync(path, "a");
-  const child = spawn(scene.purser, ["serve", "--init"], { env: { ...scene.environment, ...settings }, stdio: ["ignore", log, log] });
+  const child = spawn(scene.purser, settings.PURSER_BOOTSTRAP_SECRET ? ["serve"] : ["serve", "--init"], { env: { ...scene.environment, ...settings }, stdio: ["ignore", log, log] });
   process.on("exit", () => child.kill());
   child.unref();
   const ready = await eventually("the server", () => {
@@ -164,8 +164,10 @@ export class Holder extends Person {
     return this.saves("Save a key file", { "Passphrase for": PASSPHRASE, "Repeat the passphrase": PASSPHRASE });
   }
 
-  unlocks(phrase) {
-    return this.clicks("Unlock with my phrase", { "Recovery phrase": phrase });
+  /** The right phrase unlocks as soon as it is typed. */
+  async unlocks(phrase) {
+    await this.sees("Unlock with my phrase");
+    await this.fills({ "Recovery phrase": phrase });
   }
 
   async restores(file, passphrase = PASSPHRASE) {

@@ -34,7 +34,7 @@ assert.match(await plain.content(), /http-equiv="refresh"/);
 
 const page = await open(hostile.url, phone);
 const labelsAreText = async (on) => {
-  assert.deepEqual(await on.locator("bdi.label").allTextContents(), [markup, markup, markup]);
+  assert.deepEqual(await on.locator("bdi.label").allTextContents(), ["Someone", markup, markup, markup]);
   assert.equal(await on.locator("main img, main script").count(), 0);
 };
 await labelsAreText(plain);

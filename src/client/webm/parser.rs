@@ -15,6 +15,8 @@ const KEY_FRAME_FLAG: u8 = 0x80;
 pub struct Parser {
     pending: Vec<u8>,
     is_searching: bool,
+    /// Whether `pending` starts with a byte that `mark_gap` supplied.
+    starts_with_guess: bool,
     /// The bytes that were discarded because a gap separates them from their element or cluster.
     pub skipped: u64,
 }
@@ -46,11 +48,14 @@ impl Parser {
     /// Declares that the next piece does not continue the last piece.
     pub fn mark_gap(&mut self) {
         self.skip(self.pending.len());
-        self.is_searching = true;
+        // Chromium often ends a piece with the first byte of the next piece's cluster.
+        self.pending.extend(id::CLUSTER.to_be_bytes().first());
+        (self.is_searching, self.starts_with_guess) = (true, true);
     }
 
     fn skip(&mut self, count: usize) {
-        self.skipped += count as u64;
+        self.skipped += count.saturating_sub(usize::from(self.starts_with_guess)) as u64;
+        self.starts_with_guess &= count == 0 && self.is_searching;
         self.pending.drain(..count);
     }
 

@@ -93,6 +93,13 @@ fn cues_point_at_the_video_key_frames_and_blocks_are_unchanged() {
 }
 
 #[test]
+fn a_cluster_survives_a_gap_that_took_only_its_first_byte() {
+    let (before, after) = ([head(), cluster(0)].concat(), cluster(5000));
+    let (file, skipped) = remux([Some(&before[..]), None, Some(&after[1..])]).unwrap();
+    assert_eq!((cue_times(&file), skipped), (vec![10, 5010], 0));
+}
+
+#[test]
 fn after_a_gap_it_resumes_at_a_real_cluster_even_if_the_header_is_split() {
     let before = [head(), cluster(0), b"\xa3\x88cut".to_vec()].concat();
     let lookalike = [&b"frame"[..], &open(id::CLUSTER), b"frame"].concat();

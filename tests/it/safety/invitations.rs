@@ -95,7 +95,7 @@ async fn a_contact_only_account_sees_what_is_shared_with_it_and_nothing_else() {
     let file = gate::GateFile::of("gate.routes = [{ path = '/*', require = 'signed_in' }]");
     let app = TestApp::with(&[("CONFIG", &file.1)]).await;
     app.add_crew(json!({"pattern": "*"})).await;
-    app.repository("team/app", "private").await;
+
     let ben = app.contact_only(&app.admin, "Ben").await;
     let ordinary = app.browser("/account", &app.user("cleo").await).await;
 
@@ -120,14 +120,15 @@ async fn a_contact_only_account_sees_what_is_shared_with_it_and_nothing_else() {
         ben.api(method, path, body.clone()).await.is(403);
         assert!(ordinary.api(method, path, body).await.status < 300, "{path}");
     }
-    for (browser, status) in [(&ordinary, 200), (&ben, 401)] {
+    for (browser, status) in [(&ordinary, 202), (&ben, 403)] {
         let token = browser
-            .api("POST", "/v1/account/tokens", json!({"scopes": ["repository:*:pull"]}))
+            .api("POST", "/v1/account/tokens", json!({"scopes": ["repository:*:pull,push"]}))
             .await
             .at("/token");
         let name = browser.call("GET", "/v1/account").await.at("/account/username");
-        let client = Docker(app.site.basic(&name, &token)).on("team/app").await;
-        assert_eq!(client.get("/v2/team/app/tags/list").await.status, status);
+        let repository = format!("{name}/app");
+        let client = Docker(app.site.basic(&name, &token)).on(&repository).await;
+        client.call("POST", &format!("/v2/{repository}/blobs/uploads/")).await.is(status);
     }
     let gate = |it: &Browser| it.call("GET", "/v1/gate/check").header("x-forwarded-uri", "/wiki");
     gate(&ordinary).await.is(200);

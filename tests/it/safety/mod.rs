@@ -13,6 +13,7 @@ mod export;
 mod invitations;
 pub mod journeys;
 mod metadata_quota;
+mod other_browsers;
 pub mod playing;
 mod races;
 mod readiness;

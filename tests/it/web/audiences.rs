@@ -14,13 +14,13 @@ fn menu(page: &Answer) -> Vec<String> {
     menu.split("</a>").filter_map(|link| Some(link.rsplit_once('>')?.1.to_owned())).collect()
 }
 
-/// Whether the router knows the route. An unknown path gets one answer, whatever its method.
+/// Whether the router knows the route. An unknown path gets a 404 that names no kind of record.
 async fn exists(app: &TestApp, route: &Route) -> bool {
     let listener = if route.private { app.site.private } else { app.site.public };
-    let path = route.path.replace(['{', '}'], "");
-    let ask = async |path| app.anonymous().call_on(listener, &route.method, path).await;
-    let (answer, unknown) = (ask(&path).await, ask("/no/such/route").await);
-    answer.status != 404 || answer.body != unknown.body
+    let call =
+        app.anonymous().call_on(listener, &route.method, &route.path.replace(['{', '}'], ""));
+    let answer = call.header("accept", "application/json").await;
+    answer.status != 404 || !answer.text().contains("no such route")
 }
 
 #[tokio::test]
@@ -74,6 +74,7 @@ async fn a_switch_removes_its_own_routes_and_no_others_and_deletes_nothing() {
     let mut app = TestApp::new().await;
     app.repository("team/app", "private").await;
     let recording = app.admin.record().await.finish(&["sound"]).await;
+    let cookies = app.browser("/account", &app.admin).await.cookies.into_inner().unwrap();
     let mut all = routes();
     all.retain(|it| !it.needs_atproto && !it.needs_break_glass && it.method != "HEAD");
     for (evidence, registry) in [(false, true), (true, false), (true, true)] {
@@ -84,7 +85,9 @@ async fn a_switch_removes_its_own_routes_and_no_others_and_deletes_nothing() {
                 (evidence || !route.needs_evidence) && (registry || !route.needs_registry);
             assert_eq!(exists(&app, route).await, expected, "{route:?}");
         }
-        let menu = menu(&app.browser("/account", &app.admin).await.open("").await).join(" ");
+        let browser = app.visitor("/account");
+        browser.cookies.lock().unwrap().clone_from(&cookies);
+        let menu = menu(&browser.open("").await).join(" ");
         assert_eq!((menu.contains("Safety"), menu.contains("Repositories")), (evidence, registry));
     }
     app.admin.get(&recording.stream_path("/download")).await.is(200);
