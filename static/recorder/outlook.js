@@ -1,4 +1,4 @@
-// The line above the record button, which says who a recording alerts, or has alerted.
+// The line above the record button, which says who a recording would alert.
 
 import { find, setListItems, setText } from "../shared/dom.js";
 
@@ -8,10 +8,10 @@ import { find, setListItems, setText } from "../shared/dom.js";
 
 /**
  * @param {Readiness} readiness
- * @returns {Outlook}
+ * @returns {boolean}
  */
-function outlookOf({ summary, problems, plan, recipients }) {
-  return { headline: summary, problems, isReassuring: !!plan && recipients.some((it) => it.delivery === "email") && !problems.length };
+function reachesSomeone({ plan, recipients }) {
+  return !!plan && recipients.some((it) => it.delivery === "email");
 }
 
 /**
@@ -24,23 +24,23 @@ export function outlookBeforeRecording(device, mode) {
   if (device.isOutdated) {
     return { headline: "May alert nobody.", problems: [] };
   }
-  const outlook = readiness ? outlookOf(readiness) : { headline: device.isOffline ? "This device does not know who is alerted." : "Checking who is alerted…", problems: [] };
-  if (device.isOffline && readiness?.plan !== null) {
-    return { headline: outlook.headline, problems: ["No connection. Nobody is alerted, and no timer starts, until it returns.", ...outlook.problems] };
-  }
-  return outlook;
+  const headline = readiness?.summary ?? (device.isOffline ? "This device does not know who is alerted." : "Checking who is alerted…");
+  const offline = device.isOffline && readiness?.plan !== null ? ["No connection. Nobody is alerted, and no timer starts, until it returns."] : [];
+  const problems = [...offline, ...(readiness?.problems ?? [])];
+  return { headline, problems, isReassuring: readiness && reachesSomeone(readiness) && !problems.length };
 }
 
 /**
+ * Reports only what is wrong. Whoever takes the phone must not read there that help has been called.
  * @param {Uploader} uploader
  * @param {Readiness | undefined} readiness The incident's own, once the server has it.
  * @returns {Outlook}
  */
 export function outlookWhileRecording({ hasReachedServer, lastError }, readiness) {
   if (hasReachedServer) {
-    return readiness ? outlookOf(readiness) : { headline: "The server has the start of this recording.", problems: [] };
+    return { headline: !readiness || reachesSomeone(readiness) ? "" : readiness.summary, problems: readiness?.problems ?? [] };
   }
-  return { headline: lastError ? "Nobody has been alerted, and no timer has started." : "Connecting. Nobody has been alerted yet.", problems: [] };
+  return { headline: lastError ? "Nobody has been alerted, and no timer has started." : "Connecting…", problems: [] };
 }
 
 /**
@@ -51,5 +51,6 @@ export function outlookWhileRecording({ hasReachedServer, lastError }, readiness
 export function showOutlook(element, { headline, problems, isReassuring }) {
   setText(find(element, "p"), headline);
   setListItems(find(element, "ul"), problems);
+  element.hidden = !headline && !problems.length;
   element.classList.toggle("caution", !isReassuring);
 }

@@ -81,7 +81,8 @@ async function benPlaysThePractice() {
 /** Gives the alert's link. */
 async function anaRaisesAnAlert() {
   await ana.touches("Record");
-  await ana.sees("An alert has gone out to 1 contact.");
+  await ana.hasSaved(1);
+  assert.equal(await ana.page.getByText(/alert/i).filter({ visible: true }).count(), 0, "the phone shows whoever takes it that help was called");
   count("recording", ana, { taps: 1 });
   return mailed(/Ana raised an alert at \d\d:\d\d IST[^]*?(http\S+)[^]*You can play the recording in any browser/);
 }
