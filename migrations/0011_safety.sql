@@ -62,6 +62,9 @@ INSERT INTO devices (id, account_id, label, is_partial, created_at, used_at)
     UNION ALL
     SELECT device_id, account_id, label, 1, created_at, created_at FROM access_tokens WHERE device_id IS NOT NULL;
 
+-- 1 if the device that opened the incident said that it has wrapped the media key for this grant's key.
+ALTER TABLE sharing_grants ADD COLUMN key_promised BIGINT NOT NULL DEFAULT 0;
+
 -- When the recording began, by the device's clock. created_at is when the server first heard of it.
 ALTER TABLE incidents ADD COLUMN device_started_at BIGINT;
 ALTER TABLE incidents ADD COLUMN practice BIGINT NOT NULL DEFAULT 0;

@@ -38,6 +38,9 @@ pub struct DeviceToken {
     #[serde(serialize_with = "reveal")]
     pub device_token: SecretString,
     pub device_token_id: TokenId,
+    /// False for a token from before the server tied tokens to devices.
+    #[serde(default)]
+    pub is_on_device: bool,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -50,6 +50,22 @@ async function render(warnings, keyring) {
 }
 
 /**
+ * Takes an entry off the list before the form asks the server to remove it, because a server could
+ * otherwise keep it trusted. A locked key or a failure does not hold up the removal.
+ * @param {HTMLFormElement} form
+ * @param {string} withdrawn
+ * @param {Keyring} keyring
+ * @returns {void}
+ */
+function initRemoval(form, withdrawn, keyring) {
+  form.addEventListener("submit", async (event) => {
+    event.preventDefault();
+    await syncSignedIn(keyring, { withdrawn }).catch(() => {});
+    form.submit();
+  });
+}
+
+/**
  * @param {HTMLElement} warnings
  * @param {Keyring} keyring
  * @param {UnlockCard} unlock
@@ -67,6 +83,9 @@ export async function initContacts(warnings, keyring, unlock) {
       await syncSignedIn(keyring);
       reloadWithNotice(`The key of ${name} is verified.`);
     });
+  }
+  for (const row of findAll(document, "[data-listed]")) {
+    initRemoval(find(row, "form[method=post]"), row.dataset.listed ?? "", keyring);
   }
   keyring.addEventListener("change", () => keyring.rawKeys.length && render(warnings, keyring));
   await render(warnings, keyring);

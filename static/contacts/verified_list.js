@@ -8,7 +8,7 @@ import { ApiError } from "../shared/api.js";
 import * as storage from "../shared/storage.js";
 
 /** @import { ListContent, ListedContact } from "../crypto/contact_proofs.js" */
-/** @import { KnownKey } from "../keys/keyring.js" */
+/** @import { Keyring, KnownKey } from "../keys/keyring.js" */
 /** @import { Api } from "../shared/api.js" */
 /**
  * @typedef {object} Pin The contact's name is not stored.
@@ -23,6 +23,12 @@ import * as storage from "../shared/storage.js";
 /** @typedef {{invitation_id: string, proof: string | null} & ListedContact} InvitationOutcome */
 /** @typedef {{list: (ListContent & {mac: string}) | null, contact_keys: RegisteredKey[], invitations: InvitationOutcome[]}} ServerCopy */
 /** @typedef {{api: Api, account: string, key?: KnownKey, canWrite: boolean}} Owner */
+/**
+ * @typedef {object} Change
+ * @property {string} [newInvitation]
+ * @property {string} [withdrawn] The ID of a contact's account or of an invitation.
+ * @property {boolean} [repairs] Whether this browser's pins replace a tampered list.
+ */
 /**
  * @typedef {object} Verification
  * @property {"authentic" | "absent" | "tampered" | "locked"} listState `locked` if this browser has no
@@ -157,10 +163,10 @@ export function pinOf(account, key, isListed) {
 
 /**
  * @param {Owner} owner
- * @param {{newInvitation?: string, repairs?: boolean}} change
+ * @param {Change} change
  * @returns {Promise<Verification>}
  */
-async function syncOnce(owner, { newInvitation, repairs }) {
+async function syncOnce(owner, { newInvitation, withdrawn, repairs }) {
   // Read the local state first. Another tab may advance it while the request is under way.
   const seenVersion = Number(localStorage.getItem(versionSlot(owner)));
   /** @type {Pin[]} */
@@ -173,9 +179,10 @@ async function syncOnce(owner, { newInvitation, repairs }) {
   if (authentic) {
     noteVersion(owner, authentic.version);
   }
-  const { joined, open, hasForgedKey } = await settleInvitations(owner, authentic?.invitations ?? [], outcomes);
+  const { joined, open, hasForgedKey } = await settleInvitations(owner, authentic?.invitations.filter((id) => id !== withdrawn) ?? [], outcomes);
   const listed = [...joined, ...(authentic?.contacts ?? [])];
-  const contacts = chooseKeys([...listed, ...pins.filter((it) => !authentic || !it.isListed).map(contactOf)], registered);
+  const vouchedFor = [...listed, ...pins.filter((it) => !authentic || !it.isListed).map(contactOf)];
+  const contacts = chooseKeys(vouchedFor.filter((it) => it.account_id !== withdrawn), registered);
 
   const entries = { contacts, invitations: newInvitation ? [...open, newInvitation] : open };
   const hasChanged = JSON.stringify(entries) !== JSON.stringify({ contacts: authentic?.contacts ?? [], invitations: authentic?.invitations ?? [] });
@@ -196,8 +203,7 @@ async function syncOnce(owner, { newInvitation, repairs }) {
 /**
  * Updates this browser's pins from the list, and the list from this browser if it can write.
  * @param {Owner} owner
- * @param {{newInvitation?: string, repairs?: boolean}} change With `repairs`, this browser's pins
- *   replace a tampered list.
+ * @param {Change} change
  * @returns {Promise<Verification>}
  */
 export async function syncContacts(owner, change = {}) {
@@ -214,8 +220,8 @@ export async function syncContacts(owner, change = {}) {
 }
 
 /**
- * @param {import("../keys/keyring.js").Keyring} keyring
- * @param {{newInvitation?: string, repairs?: boolean}} [change]
+ * @param {Keyring} keyring
+ * @param {Change} [change]
  * @returns {Promise<Verification>}
  */
 export async function syncSignedIn(keyring, change) {

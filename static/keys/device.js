@@ -43,13 +43,15 @@ export async function ownDevice({ account }) {
  * @param {OwnerKey} key
  * @returns {Promise<Device>}
  */
-export async function registerDevice({ api, account }, key) {
+export async function registerDevice(keyring, key) {
+  const { api, account } = keyring;
   const replaced = await storage.get("device", 0);
   const request = { label: "Recorder", scopes: ["incidents:capture"], expires_at: null, on_device: true };
   const { token, token_id: tokenId } = await redirectOnStepUp(api.post("/v1/account/tokens", request));
   /** @type {Device} */
   const device = { slot: 0, account, token, tokenId, ...key };
   await storage.put("device", device);
+  await keyring.keepListKeyIfRecorder();
   storage.requestPersistence();
   await revokeOwnToken(replaced, account);
   return device;
@@ -115,7 +117,7 @@ async function showAbandonedRecordings(card, keyring) {
 async function trustedOwnKey(keyring, unlock, typed) {
   if (!typed.trim()) {
     const key = await unlock.currentKey("Setting up this device needs your key.", (it) => it.listKey);
-    await keyring.keepListKey(key);
+
     return { keyId: key.id, publicKey: key.publicKey };
   }
   const key = await findByFingerprint((await keyring.status()).published, typed);

@@ -115,6 +115,7 @@ export class Keyring extends EventTarget {
       this.#rawKeys.set(key.publicKey, key);
       await this.#update(key.publicKey, { ...(backup && { backup }), ...(staysUnlocked && (await importKey(key))) });
     }
+    await this.keepListKeyIfRecorder();
     if (staysUnlocked || backup) {
       storage.requestPersistence();
     }
@@ -137,11 +138,14 @@ export class Keyring extends EventTarget {
 
   /**
    * Stores the list key, so that a recorder can check new contacts after the key is locked.
-   * @param {KnownKey} key
    * @returns {Promise<void>}
    */
-  keepListKey({ publicKey, listKey }) {
-    return this.#update(publicKey, { listKey });
+  async keepListKeyIfRecorder() {
+    const device = await storage.get("device", 0);
+    const listKey = (await this.known()).find((it) => it.publicKey === device?.publicKey)?.listKey;
+    if (listKey) {
+      await this.#update(device.publicKey, { listKey });
+    }
   }
 
   /**

@@ -18,13 +18,14 @@ const DRAFT = "draft-phrase";
 /**
  * Returns the same entropy after a reload, so that words already on paper stay right. The draft is
  * encrypted with the session's CSRF token, so it is useless once the session has ended.
- * @returns {Promise<Bytes>}
+ * @returns {Promise<{entropy: Bytes, replacesDraft: boolean}>}
  */
 async function draftEntropy() {
-  const secret = utf8(csrfToken());
-  const entropy = (await openBox(secret, DRAFT, sessionStorage.getItem(DRAFT) ?? "")) ?? newEntropy();
+  const [secret, stored] = [utf8(csrfToken()), sessionStorage.getItem(DRAFT)];
+  const draft = stored && (await openBox(secret, DRAFT, stored));
+  const entropy = draft || newEntropy();
   sessionStorage.setItem(DRAFT, await sealBox(secret, DRAFT, entropy));
-  return entropy;
+  return { entropy, replacesDraft: !!stored && !draft };
 }
 
 /**
@@ -42,9 +43,10 @@ async function shouldOfferPasskey({ api }) {
  * @returns {Promise<void>} Resolves once the phrase is in force.
  */
 export async function saveNewPhrase(section, keyring, { isForNewKey, staysUnlocked }) {
-  const [entropy, newKeys] = [await draftEntropy(), isForNewKey ? [await generateKey()] : []];
+  const [{ entropy, replacesDraft }, newKeys] = [await draftEntropy(), isForNewKey ? [await generateKey()] : []];
   const offersPasskey = isForNewKey && (await shouldOfferPasskey(keyring));
   find(section, "[data-asks-for-passkey]").hidden = !offersPasskey;
+  find(section, "[data-replaces-draft]").hidden = !replacesDraft;
   setListItems(find(section, ".phrase"), await wordsOf(entropy));
 
   await submission(find(section, "form"), async () => {

@@ -50,6 +50,7 @@ export class Queue extends EventTarget {
   #lastSequence = 0;
   /** The sequence number of the newest location chunk, which is sent ahead of any backlog. */
   #newestPosition = 0;
+  #wasLastOutOfTurn = false;
   /** Whether the recording is still in progress. */
   isLive = false;
   /** Whether a disk write failed, so that closing the page could lose data. */
@@ -196,17 +197,19 @@ export class Queue extends EventTarget {
 
   /**
    * Passes the newest position or else the oldest chunk to `send`, and removes it from the queue only
-   * if that succeeds.
+   * if that succeeds. Positions take at most every other turn, so that they cannot starve the sound.
    * @param {(chunk: Chunk) => Promise<void>} send
    * @returns {Promise<void>}
    */
   async shift(send) {
-    const [sequence] = this.#unsent.has(this.#newestPosition) ? [this.#newestPosition] : this.#unsent.keys();
+    const isOutOfTurn = !this.#wasLastOutOfTurn && this.#unsent.has(this.#newestPosition);
+    const [sequence] = isOutOfTurn ? [this.#newestPosition] : this.#unsent.keys();
     const chunk = await this.#read(sequence);
     if (chunk) {
       await send(chunk);
     }
     this.#unsent.delete(sequence);
+    this.#wasLastOutOfTurn = isOutOfTurn;
     await this.#tryWrite(storage.remove("chunks", this.plan.id, sequence));
   }
 

@@ -78,7 +78,7 @@ export class DeviceReadiness {
   of(mode) {
     const readiness = this.#modes.find((it) => it.incident_mode === mode);
     const lacksPin = readiness?.recipients.some((it) => this.#pins?.every((pin) => pin.keyId !== it.contact_public_key_id));
-    const own = lacksPin ? ["A contact could not play the recording, because this device has not verified their key."] : [];
+    const own = lacksPin ? ["A contact could not play the recording, because this device has not verified their key. Set it up again under Settings."] : [];
     return readiness && { ...readiness, problems: [...readiness.problems, ...own] };
   }
 }

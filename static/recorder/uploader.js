@@ -114,7 +114,8 @@ export class Uploader {
   /** @returns {Promise<void>} */
   async #open() {
     const { plan } = this.queue;
-    const { incident_id } = await this.#api.post("/v1/incidents", { ...plan.incident, started_at: await this.queue.startedAt() });
+    const incident = { ...plan.incident, started_at: await this.queue.startedAt(), encrypted_for: plan.contacts?.map((it) => it.keyId) };
+    const { incident_id } = await this.#api.post("/v1/incidents", incident);
     if (incident_id !== plan.id) {
       throw new Error("the server opened a different incident from the one that this recording is encrypted for");
     }

@@ -73,7 +73,6 @@ function askForLocation() {
 async function microphoneStep(keyring, key) {
   const existing = await ownDevice(keyring);
   if (existing) {
-    await keyring.keepListKey(key);
     return existing;
   }
   const step = showStep("microphone");
@@ -82,7 +81,6 @@ async function microphoneStep(keyring, key) {
     const hasLocation = field(step, "location").checked && (await askForLocation());
     saveChoices({ ...savedChoices(), location: hasLocation ? "encrypted" : "off" });
     await sendAbandonedRecordings(keyring);
-    await keyring.keepListKey(key);
     return registerDevice(keyring, { keyId: key.id, publicKey: key.publicKey });
   });
 }

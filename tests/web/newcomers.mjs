@@ -15,9 +15,9 @@ export class Newcomer extends Holder {
 
   /** Notes the screen that is showing: a page, or one step of the set-up. */
   async looks() {
-    const step = await this.page.evaluate(() => document.querySelector("[data-step]:not([hidden])")?.dataset.step);
-    const screen = step ?? new URL(this.page.url()).pathname.split("/").at(-1);
-    if (this.inspectsAs && !this.screens.has(screen)) await this.inspects(`${this.inspectsAs}-${screen}`);
+    const { step, heading } = await this.page.evaluate(() => ({ step: document.querySelector("[data-step]:not([hidden])")?.dataset.step, heading: document.querySelector("h1").textContent }));
+    const [screen, name] = [step ?? heading, step ?? new URL(this.page.url()).pathname.split("/").at(-1)];
+    if (this.inspectsAs && !this.screens.has(screen)) await this.inspects(`${this.inspectsAs}-${name}`);
     this.screens.add(screen);
   }
 

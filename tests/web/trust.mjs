@@ -53,6 +53,7 @@ async function newBrowser() {
   await browser.signsIn();
   await browser.touches("Unlock my key to check Ben");
   await browser.unlocks(phone.phrase);
+  await browser.page.locator("#unlock").waitFor({ state: "hidden" });
   return browser;
 }
 
@@ -182,6 +183,15 @@ async function contactsFollowHerToANewPhone() {
   return id;
 }
 
+/** The server pretends to remove Ben, and goes on alerting him. */
+async function aRemovalThatTheServerIgnoresStillEndsTheTrust(laptop) {
+  await showsContacts(laptop, /^Verified$/);
+  await laptop.page.route("**/revoke", (route) => route.fulfill({ status: 303, headers: { location: "/account/contacts" } }));
+  await laptop.presses("Remove Ben");
+  await laptop.sees("Not verified");
+  await (await newBrowser()).sees("Not verified");
+}
+
 const link = await anaSetsUpAndInvites();
 await aLinkThatWasCutShortIsRefused(link);
 await ben.plugIn({ ...PASSKEY, hasPrf: true });
@@ -192,4 +202,5 @@ await aKeySwappedLaterIsCaught(laptop);
 await anEditedListIsCaught(laptop, olderList);
 await aKeySwappedForHerOwnIsNeverUsed();
 await aLostPhoneIsCutOffInOneAction(await contactsFollowHerToANewPhone());
+await aRemovalThatTheServerIgnoresStillEndsTheTrust(await newBrowser());
 await finish();

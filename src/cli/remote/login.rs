@@ -63,7 +63,9 @@ struct CreatedToken {
 
 impl Login {
     pub async fn run(self) -> Result<()> {
-        let Client { api, home, .. } = Client::connect(self.remote.server, None)?;
+        let client = Client::connect(self.remote.server, None)?;
+        let has_queue = client.queued_recordings().is_ok_and(|count| count > 0);
+        let Client { api, home, .. } = client;
         let server = api.server.clone();
         if !server.is_secure() && !server.is_loopback() {
             note(format!(
@@ -90,7 +92,7 @@ impl Login {
         let OwnAccount { features } = api.get("/v1/account").await?;
         let earlier = earlier.and_then(|it| it.recorder);
         let recorder = match features.evidence {
-            true => Some(device_token(&api, earlier).await?),
+            true => Some(device_token(&api, earlier, has_queue).await?),
             false => earlier,
         };
         server_keys.remember(&home, &api)?;
@@ -152,10 +154,15 @@ async fn complete_second_factor(api: &Api, session: &Session) -> Result<()> {
 }
 
 /// Returns this machine's capture token. An existing token that still works is reused, because a
-/// recording may be using it. The token never expires, so it cannot lapse unnoticed and then fail
+/// recording may be using it. One that belongs to no device is replaced once nothing is queued.
+/// The token never expires, so it cannot lapse unnoticed and then fail
 /// in an emergency.
-async fn device_token(api: &Api, earlier: Option<DeviceToken>) -> Result<DeviceToken> {
-    if let Some(earlier) = earlier
+async fn device_token(
+    api: &Api,
+    mut earlier: Option<DeviceToken>,
+    has_queue: bool,
+) -> Result<DeviceToken> {
+    if let Some(earlier) = earlier.take_if(|it| it.is_on_device || has_queue)
         && api
             .with([earlier.device_token.clone()])
             .get::<Value>("/v1/incidents?limit=1")
@@ -167,7 +174,10 @@ async fn device_token(api: &Api, earlier: Option<DeviceToken>) -> Result<DeviceT
     let new = json!({"label": label_with_hostname("Recorder"), "scopes": ["incidents:capture"], "expires_at": null, "on_device": true});
     let CreatedToken { token, token_id } = api.post("/v1/account/tokens", new).await?;
     note("This machine also gets a token that can only record, and lasts until `purser logout`.");
-    Ok(DeviceToken { device_token: token, device_token_id: token_id })
+    if let Some(replaced) = earlier {
+        api.revoke_secret(&replaced.device_token).await?;
+    }
+    Ok(DeviceToken { device_token: token, device_token_id: token_id, is_on_device: true })
 }
 
 pub async fn logout() -> Result<()> {

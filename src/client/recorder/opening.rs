@@ -24,7 +24,10 @@ impl Uploader<'_> {
             Some(id) => id,
             None => {
                 let RecordingPlan { label, mode, id_seed, started_at, is_file, .. } = &state.plan;
+                let pins = self.client.home.pins(&api.server).unwrap_or_default().contacts;
+                let encrypted_for: Vec<_> = pins.values().map(|pin| &pin.public_key_id).collect();
                 let new = json!({
+                    "encrypted_for": encrypted_for,
                     "client_label": label,
                     "incident_mode": mode,
                     "id_seed": id_seed,

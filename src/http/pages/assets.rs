@@ -30,19 +30,24 @@ const COMMON_ASSETS: &[Asset] = assets![
     "shared/local_time.js"
 ];
 
+/// What signing in with a recovery phrase needs.
+const PHRASE_ASSETS: &[Asset] = assets![
+    "sign_in.js",
+    "crypto/envelope.js",
+    "crypto/phrase.js",
+    "crypto/secret_box.js",
+    "shared/dom.js"
+];
+
 const EVIDENCE_ASSETS: &[Asset] = assets![
     "evidence.js",
-    "sign_in.js",
     "viewer.js",
     "contacts/invitation.js",
     "contacts/page.js",
     "contacts/verified_list.js",
     "crypto/backup.js",
     "crypto/contact_proofs.js",
-    "crypto/envelope.js",
     "crypto/key_pair.js",
-    "crypto/phrase.js",
-    "crypto/secret_box.js",
     "crypto/wrapping.js",
     "export/build.js",
     "export/bundle.js",
@@ -98,7 +103,6 @@ const EVIDENCE_ASSETS: &[Asset] = assets![
     "setup/received_link.js",
     "setup/steps.js",
     "shared/api.js",
-    "shared/dom.js",
     "shared/ids.js",
     "shared/offset_time.js",
     "shared/qr.js",
@@ -120,13 +124,11 @@ pub fn public_routes() -> Vec<Route> {
     let words = Route::get("/static/crypto/words.json", async || {
         Json(bip39::Language::English.word_list().as_slice())
     });
-    let generated = [
-        worker.open_to_all("Get the service worker that caches the recorder for offline use"),
-        words.open_to_all("List the words that recovery phrases use"),
-    ];
-    files(COMMON_ASSETS)
-        .chain(Feature::Evidence.routes(files(EVIDENCE_ASSETS).chain(generated)))
-        .collect()
+    let worker =
+        worker.open_to_all("Get the service worker that caches the recorder for offline use");
+    let words = words.open_to_all("List the words that recovery phrases use");
+    let evidence = Feature::Evidence.routes(files(EVIDENCE_ASSETS).chain([worker]));
+    files(COMMON_ASSETS).chain(files(PHRASE_ASSETS)).chain([words]).chain(evidence).collect()
 }
 
 fn route(folder: &str, &(name, content): &Asset) -> Route {
@@ -153,7 +155,7 @@ static SERVICE_WORKER: LazyLock<String> = LazyLock::new(|| {
     let (mut hasher, mut paths) = (Hasher::new(Algorithm::Sha256), vec![RECORDER.to_owned()]);
     hasher.update(include_bytes!("../../../templates/portal/record.html"));
     hasher.update(env!("CARGO_PKG_VERSION").as_bytes());
-    for (name, content) in COMMON_ASSETS.iter().chain(EVIDENCE_ASSETS) {
+    for (name, content) in [COMMON_ASSETS, PHRASE_ASSETS, EVIDENCE_ASSETS].concat() {
         hasher.update(content);
         paths.push(format!("/static/{name}"));
     }

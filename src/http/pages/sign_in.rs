@@ -44,6 +44,7 @@ struct SignInPage {
     context: PageContext,
     passkey_problem: Option<String>,
     registration: RegistrationMode,
+    accepts_phrase: bool,
 }
 
 impl SignInPage {
@@ -54,7 +55,7 @@ impl SignInPage {
             ["/account/shared", "/account/safety", "/account/contacts", "/account/devices"]
                 .iter()
                 .any(|it| next.starts_with(it));
-        is_safety_path || !self.context.has_registry()
+        self.context.has_keys() && (is_safety_path || !self.context.has_registry())
     }
 }
 
@@ -82,7 +83,14 @@ pub async fn page(State(web): State<Web>, context: PageContext) -> Reply {
         return Ok(Redirect::to(context.next()).into_response());
     }
     let registration = web.settings().registration_mode;
-    render(&SignInPage { context, passkey_problem: passkey_problem(&web), registration })
+    let accepts_phrase =
+        context.has_keys() || !context.is_dashboard() && web.identity.has_any_phrase().await?;
+    render(&SignInPage {
+        accepts_phrase,
+        context,
+        passkey_problem: passkey_problem(&web),
+        registration,
+    })
 }
 
 /// Sets the session cookie and redirects to `next`. If the session still needs a second factor,

@@ -35,6 +35,7 @@ pub fn routes() -> Vec<Route> {
         home::routes(),
         front_page::routes(),
         registration::routes(),
+        setup::phrase_routes(),
         tokens::routes(),
         devices::routes(),
         device_approval::routes(),

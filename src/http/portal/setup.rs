@@ -28,9 +28,6 @@ pub fn routes() -> Vec<Route> {
         Route::submit("/account/invitation/safety", accept_invitation, StepUp::NotRequired)
             .does(Action::InvitationAccept, "Accept an invitation without a password")
             .rate(RateClass::Registration),
-        Route::submit("/account/sign-in/phrase", sign_in_by_phrase, StepUp::NotRequired)
-            .does(Action::SignIn, "Sign in with a recovery phrase")
-            .rate(RateClass::SignIn),
     ];
     let steps = [
         Route::page(OWNER_SETUP, async |_: Permit<can::ManageSafety>, context| {
@@ -47,6 +44,17 @@ pub fn routes() -> Vec<Route> {
         .into_iter()
         .chain(steps)
         .collect()
+}
+
+/// This route stays when evidence is off, because a phrase may be an account's only way in.
+pub fn phrase_routes() -> Vec<Route> {
+    let route = Route::submit("/account/sign-in/phrase", sign_in_by_phrase, StepUp::NotRequired);
+    vec![
+        route
+            .does(Action::SignIn, "Sign in with a recovery phrase")
+            .rate(RateClass::SignIn)
+            .accepts(Accepts::CookieOrNone),
+    ]
 }
 
 #[derive(Template)]

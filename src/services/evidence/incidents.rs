@@ -12,8 +12,8 @@ use crate::platform::audit::{Action, Entry};
 use crate::platform::store::Tx;
 use crate::policy::{Ability, Hidden, IncidentFacts, Permit, authorize, can};
 use crate::types::{
-    AccountId, Cursor, Flag, IdSeed, IncidentId, IncidentMode, Label, Page, PageRequest, Text,
-    Timestamp, TokenId, text_enum,
+    AccountId, Cursor, Flag, IdSeed, IncidentId, IncidentMode, Label, Page, PageRequest,
+    PublicKeyId, Text, Timestamp, TokenId, text_enum,
 };
 
 text_enum! {
@@ -71,6 +71,10 @@ pub struct NewIncident {
     /// A practice alerts the mode's contacts immediately, and is marked as a practice everywhere.
     #[serde(default)]
     practice: bool,
+    /// The contact keys that the device has wrapped the media key for. An immediate alert may go out before
+    /// those wrapped keys arrive, and promises playback only to these contacts.
+    #[serde(default)]
+    pub encrypted_for: Vec<PublicKeyId>,
 }
 
 #[derive(Deserialize, ToSchema)]

@@ -14,8 +14,8 @@ use super::sessions::SignInMethod;
 use super::{Identity, SessionOrigin, SignedIn};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry, Outcome};
-use crate::platform::store::Tx;
-use crate::policy::{Actor, Permit, Role, can};
+use crate::platform::store::{Topic, Tx};
+use crate::policy::{Actor, AuthMethod, Permit, Role, can};
 use crate::types::{
     AccountId, Opaque, PasskeyId, RecipientKey, SealedKeyId, Timestamp, from_base64,
 };
@@ -67,7 +67,13 @@ impl Identity {
         new: NewSealedKey,
     ) -> Result<SealedKey> {
         let mut tx = self.context.store.begin().await?;
-        let id = self.lock_own_account(&mut tx, permit).await?.id;
+        let account = self.lock_own_account(&mut tx, permit).await?;
+        // From here on the account needs fresh proofs, and whoever sets its first phrase has just given one.
+        if account.is_unclaimed() && new.sign_in_secret.is_some() {
+            self.record_proof(&mut tx, permit.actor(), AuthMethod::RecoveryCode).await?;
+        }
+        tx.invalidate(Topic::ACCESS);
+        let id = account.id;
         let passkey_id = match (&new.credential_id, &new.sign_in_secret) {
             (Some(credential_id), None) => Some(find_passkey(&mut tx, &id, credential_id).await?),
             (None, Some(secret)) => self.set_phrase(&mut tx, &id, secret).await.map(|()| None)?,
@@ -123,6 +129,12 @@ impl Identity {
         .ok_or_else(|| Error::invalid("sign_in_secret: must come from a new, random phrase"))
     }
 
+    /// Whether any account has a recovery phrase, so that the sign-in page has reason to ask for one.
+    pub async fn has_any_phrase(&self) -> Result<bool> {
+        let query = sqlx::query("SELECT account_id FROM recovery_phrases LIMIT 1");
+        Ok(query.fetch_optional(self.context.store.reader()).await?.is_some())
+    }
+
     /// Signs in to a passwordless account. A phrase has 128 bits of entropy, so guesses need no
     /// throttling. It never replaces a password, or a second factor that the operator requires.
     pub async fn sign_in_with_phrase(
@@ -155,7 +167,7 @@ impl Identity {
         if !account.is_active() || holder().fetch_optional(tx.db()).await? != Some(id) {
             return Err(wrong());
         }
-        if !account.is_passwordless() {
+        if !account.signs_in_by_phrase() {
             let message =
                 "that phrase unlocks your key, but does not sign you in; sign in as usual first";
             return Err(refuse("phrase_not_enough", message));

@@ -254,6 +254,23 @@ impl Sharing {
         Ok(())
     }
 
+    /// Records that a wrapped key is on its way for the grant, if its key is among `encrypted_for`.
+    pub(super) async fn note_promised_key(
+        &self,
+        tx: &mut Tx,
+        incident_id: &IncidentId,
+        id: &SharingGrantId,
+        encrypted_for: &[PublicKeyId],
+    ) -> Result<()> {
+        if encrypted_for
+            .contains(&self.load_grant(tx.db(), incident_id, id).await?.contact_public_key_id)
+        {
+            let promise = sqlx::query("UPDATE sharing_grants SET key_promised = 1 WHERE id = $1");
+            promise.bind(id).execute(tx.db()).await?;
+        }
+        Ok(())
+    }
+
     /// Inserts a grant. The caller must hold the owner's [`contacts_lock`].
     pub(super) async fn insert_grant(
         &self,

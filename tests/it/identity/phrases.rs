@@ -52,6 +52,75 @@ async fn a_phrase_never_stands_in_for_a_password_or_opens_a_disabled_account() {
 }
 
 #[tokio::test]
+async fn a_change_of_network_during_the_set_up_locks_nobody_out() {
+    let app = TestApp::with(&[("TRUST__MINIMUM", "70"), ("TRUSTED_PROXIES", "127.0.0.0/8")]).await;
+    let (ana, _) = invited(&app, json!({"username": "ana"})).await;
+    let token = ana.csrf_token().await;
+    let store_from = |address| {
+        let call = ana
+            .call("POST", SEALED_KEYS)
+            .header("x-csrf-token", &token)
+            .header("x-forwarded-for", address);
+        call.header("content-type", "application/json")
+            .body(sealed_by_phrase(SOME_SECRET).to_string())
+    };
+    store_from("192.0.2.1").await.is(201);
+    store_from("192.0.2.1").await.is(201);
+    store_from("198.51.100.1").await.fails(403, "step_up_required");
+}
+
+#[tokio::test]
+async fn replacing_a_phrase_takes_a_recent_proof() {
+    let app = TestApp::new().await;
+    let ben = app.contact_only(&app.admin, "Ben").await;
+    app.wait(11 * MINUTE).await;
+    ben.api("POST", SEALED_KEYS, sealed_by_phrase(OTHER_SECRET))
+        .await
+        .fails(403, "step_up_required");
+    ben.open("/second-factor").await.saying("Use my recovery phrase");
+    ben.signs_in_by_phrase(SOME_SECRET).await.is(303);
+    ben.api("POST", SEALED_KEYS, sealed_by_phrase(OTHER_SECRET)).await.is(201);
+}
+
+#[tokio::test]
+async fn a_new_link_shuts_out_the_last_ones_holder_and_no_token_can_issue_one_past_a_phrase() {
+    let app = TestApp::new().await;
+    let (first, _) = invited(&app, json!({"username": "ana"})).await;
+    let id = first.call("GET", "/v1/account").await.at("/account/id");
+    let (account, script) =
+        (format!("/admin/api/accounts/{id}"), app.admin.token(&["admin:users"]).await.1);
+    let again = script.post(&format!("{account}/invitation"), json!({})).await.is(201);
+    let (second, token) = (app.visitor("/account"), ReceivedEmail(again.at("/url")).token());
+    second
+        .send("/sign-in", "/invitation/safety", &[("token", &token), ("display_name", "Ana")])
+        .await
+        .is(303);
+    first.call("GET", "/v1/account").await.is(401);
+
+    let dashboard = app.dashboard().await;
+    dashboard.open("/accounts").await.saying(">invited<");
+    second.api("POST", SEALED_KEYS, sealed_by_phrase(SOME_SECRET)).await.is(201);
+    assert!(!dashboard.open("/accounts").await.text().contains(">invited<"));
+    script.post(&format!("{account}/invitation"), json!({})).await.is(403);
+    script.post(&format!("{account}/password"), json!({"password": PASSWORD})).await.is(403);
+    app.admin.post(&format!("{account}/invitation"), json!({})).await.is(201);
+}
+
+#[tokio::test]
+async fn a_phrase_still_signs_in_when_evidence_is_off() {
+    let off = [("EVIDENCE__ENABLED", "false")];
+    let unused = TestApp::with(&off).await;
+    assert!(!unused.visitor("/account").open("/sign-in").await.text().contains("phrase"));
+    let app = TestApp::new().await;
+    app.contact_only(&app.admin, "Ben").await;
+    let app = app.restart_with(&off).await;
+    let visitor = app.visitor("/account");
+    visitor.open("/sign-in").await.saying("I have a recovery phrase");
+    visitor.call("GET", "/static/crypto/words.json").await.is(200);
+    visitor.signs_in_by_phrase(SOME_SECRET).await.is(303);
+}
+
+#[tokio::test]
 async fn an_admins_invitation_takes_a_password() {
     let app = TestApp::new().await;
     let (_, answer) = invited(&app, json!({"username": "boss", "role": "admin"})).await;

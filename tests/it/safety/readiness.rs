@@ -139,6 +139,24 @@ async fn an_alert_says_whether_its_reader_can_play() {
 }
 
 #[tokio::test]
+async fn an_alert_that_precedes_its_keys_promises_only_what_the_device_has_promised() {
+    let scene = Scene::new().await;
+    scene.alerts_ben_in_emergencies().await;
+    let key_id = scene.ben.key_path.rsplit('/').next();
+    for (keys, expected) in
+        [(json!([key_id]), "You can play the recording"), (json!([]), "may not have encrypted")]
+    {
+        scene
+            .ana
+            .post("/v1/incidents", json!({"incident_mode": "emergency", "encrypted_for": keys}))
+            .await
+            .is(201);
+        let alert = scene.letter_to("ben").await;
+        assert!(alert.0.contains(expected), "{alert:?}");
+    }
+}
+
+#[tokio::test]
 async fn a_recording_made_offline_keeps_its_start_and_the_alert_gives_both_times_locally() {
     let scene = Scene::new().await;
     scene.alerts_ben_in_emergencies().await;

@@ -51,6 +51,7 @@ pub struct Account {
     /// False for a robot, for a user who has not yet accepted their invitation, and for a user who
     /// signs in only with a DID, a passkey or a recovery phrase.
     pub has_password: bool,
+    pub has_recovery_phrase: bool,
     /// The email address that the account registered with.
     pub email: Option<EmailAddress>,
     pub did: Option<Did>,
@@ -109,6 +110,13 @@ impl Account {
     pub fn is_passwordless(&self) -> bool {
         !self.has_password && self.did.is_none() && !self.robot
     }
+
+    /// Whether nobody can sign in to the account yet, except through a link.
+    pub fn is_unclaimed(&self) -> bool {
+        self.is_passwordless()
+            && !self.has_recovery_phrase
+            && self.second_factor_setup_state != SetupState::Complete
+    }
 }
 
 impl AccountRow {
@@ -138,6 +146,10 @@ impl AccountRow {
 
     pub fn is_passwordless(&self) -> bool {
         self.password_hash.is_none() && self.did.is_none() && !self.robot.0
+    }
+
+    pub fn signs_in_by_phrase(&self) -> bool {
+        self.is_passwordless() && self.has_phrase.0
     }
 
     /// Whether nobody can sign in to the account yet, except through a link.
@@ -215,6 +227,7 @@ impl Identity {
             username: row.username,
             display_name: row.display_name,
             time_zone: row.time_zone,
+            has_recovery_phrase: row.has_phrase.0,
             role: row.role,
             account_state: row.state,
             robot: row.robot.0,

@@ -79,6 +79,7 @@ impl Identity {
         if account.robot.0 || !account.is_active() {
             return Err(Error::new(Code::InvalidState, "only an active person can be sent a link"));
         }
+        self.check_password_reset(permit, &account)?;
         Purpose::Invitation.delete_for_account(&mut tx, &account.id).await?;
         let entry = Entry::allowed(permit, Action::AccountInvite).detail(&*account.username);
         let invited = self.issue_link(&mut tx, self.describe(account), email).await?;

@@ -12,8 +12,8 @@ use super::profile::{self, ProfileChange};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry, Outcome};
 use crate::platform::store::Tx;
-use crate::policy::{Actor, Role};
-use crate::services::identity::sessions::SignInMethod;
+use crate::policy::{Actor, Permit, Role, can};
+use crate::services::identity::sessions::{SignInMethod, end_sessions};
 use crate::services::identity::{Identity, SessionOrigin, SignedIn};
 use crate::types::{AccountId, DisplayName, Username, random};
 
@@ -32,8 +32,27 @@ impl Identity {
         if account.role != Role::User || !account.is_unclaimed() {
             return Err(Error::new(Code::InvalidState, "this link is for choosing a password"));
         }
+        // Whoever opened an earlier link may still have its session, and tokens from that.
+        end_sessions(&mut tx, &account.id, None).await?;
+        sqlx::query("DELETE FROM access_tokens WHERE account_id = $1")
+            .bind(&account.id)
+            .execute(tx.db())
+            .await?;
         self.record_acceptance(&mut tx, &account).await?;
         self.open_first_session(tx, &account.id, name, origin).await
+    }
+
+    /// A password would replace the phrase of an account that has no second factor, so setting one there
+    /// takes the right to reset factors.
+    pub(super) fn check_password_reset(
+        &self,
+        permit: &Permit<can::ResetPassword>,
+        account: &AccountRow,
+    ) -> Result<()> {
+        if account.signs_in_by_phrase() && !account.has_factor.0 {
+            permit.also::<can::ResetFactors>(self.context.now())?;
+        }
+        Ok(())
     }
 
     /// Creates a contact-only account. The caller must have checked a contact invitation.

@@ -40,6 +40,7 @@ impl Identity {
         let hash = self.passwords.hash_new(password).await?;
         let mut tx = self.context.store.begin().await?;
         let account = AccountRow::lock(&mut tx, &permit.account_id).await?;
+        self.check_password_reset(permit, &account)?;
         set_password(&mut tx, &account.id, &hash).await?;
         end_sessions(&mut tx, &account.id, None).await?;
         let entry = Entry::allowed(permit, Action::PasswordReset).detail(&*account.username);

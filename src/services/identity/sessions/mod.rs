@@ -252,14 +252,16 @@ impl Identity {
     ) -> Sealed<Principal> {
         let assurance = Assurance {
             has_second_factor: session.verified.0 && account.has_factor.0,
-            minimum: self.context.settings.trust_minimum,
+            // An unclaimed account has nothing to step up with, so its holder would be locked out.
+            minimum: if account.is_unclaimed() { 0 } else { self.context.settings.trust_minimum },
             ..account.assurance(session.way, session.way_at)
         };
         let credential = Credential::Session {
             id: session.id,
             carrier: session.carrier,
             pending_step: self.pending_step(account, session.verified.0),
-            proved_at: (account.has_factor.0 || session.approved.0).then_some(session.proved_at),
+            proved_at: (account.has_factor.0 || account.signs_in_by_phrase() || session.approved.0)
+                .then_some(session.proved_at),
             network: session.network,
         };
         account.principal_with(credential, assurance)

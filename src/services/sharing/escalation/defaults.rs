@@ -17,7 +17,7 @@ use crate::platform::store::Tx;
 use crate::policy::{Permit, can};
 use crate::services::evidence::{Incident, NewIncident};
 use crate::services::sharing::{NewSharingGrant, PublicKey, Sharing, contacts_lock};
-use crate::types::{AccountId, ContactId, IncidentId, IncidentMode, Label, Set};
+use crate::types::{AccountId, ContactId, IncidentId, IncidentMode, Label, PublicKeyId, Set};
 
 const MAX_CONTACTS: usize = 100;
 /// After a device opens this many escalating incidents in an hour, further ones send no alerts,
@@ -163,8 +163,9 @@ impl Sharing {
     pub async fn open_incident(
         &self,
         permit: &Permit<can::OpenIncident>,
-        new: NewIncident,
+        mut new: NewIncident,
     ) -> Result<Incident> {
+        let encrypted_for = std::mem::take(&mut new.encrypted_for);
         let mut tx = self.context.store.begin().await?;
         let (incident, is_new) = self.evidence.open_incident(&mut tx, permit, new).await?;
         if let Some(mode) = incident.incident_mode.filter(|_| is_new)
@@ -177,6 +178,7 @@ impl Sharing {
                 permit,
                 &incident.id,
                 &EscalationDefault { plan, ..default },
+                &encrypted_for,
             )
             .await?;
         }
@@ -198,7 +200,7 @@ impl Sharing {
         chosen.check_contacts(&mut tx, &permit.account_id).await?;
         let (incident, _) =
             self.evidence.open_incident(&mut tx, &open, NewIncident::timer_only(label)).await?;
-        self.apply_default(&mut tx, &open, &incident.id, &chosen).await?;
+        self.apply_default(&mut tx, &open, &incident.id, &chosen, &[]).await?;
         let incident = self.evidence.close_in(&mut tx, &incident.id).await?;
         tx.commit().await?;
         Ok(incident)
@@ -210,6 +212,7 @@ impl Sharing {
         permit: &Permit<can::OpenIncident>,
         id: &IncidentId,
         default: &EscalationDefault,
+        encrypted_for: &[PublicKeyId],
     ) -> Result<()> {
         let (owner_id, entry) =
             (&permit.account_id, |action| Entry::allowed(permit, action).on(id));
@@ -224,15 +227,15 @@ impl Sharing {
         .await?;
         // Skip contacts who have left or have no active key, so that the recording still starts.
         for contact_id in accepted.into_iter().filter(|it| default.contact_ids.contains(it)) {
-            match self.insert_grant(tx, owner_id, id, NewSharingGrant::dormant(contact_id)).await {
-                Err(error) if error.code() == Code::KeyNotActive => {}
-                grant_id => {
-                    self.context
-                        .audit
-                        .record(tx, entry(Action::ShareAdd).detail(&*grant_id?))
-                        .await?
-                }
-            }
+            let grant_id = match self
+                .insert_grant(tx, owner_id, id, NewSharingGrant::dormant(contact_id))
+                .await
+            {
+                Err(error) if error.code() == Code::KeyNotActive => continue,
+                grant_id => grant_id?,
+            };
+            self.note_promised_key(tx, id, &grant_id, encrypted_for).await?;
+            self.context.audit.record(tx, entry(Action::ShareAdd).detail(&*grant_id)).await?;
         }
         let recent: i64 = sqlx::query_scalar(
             "SELECT count(*) FROM (SELECT 1 FROM incidents JOIN escalations ON incident_id = id

@@ -98,6 +98,7 @@ struct LiveGrant {
     public_key_id: PublicKeyId,
     data_class: DataClass,
     has_wrapped_key: Flag,
+    key_promised: Flag,
 }
 
 impl ContactKey {
@@ -217,7 +218,7 @@ impl Sharing {
         id: &IncidentId,
     ) -> Result<Readiness> {
         let grants: Vec<LiveGrant> = sqlx::query_as(
-            "SELECT public_key_id, data_class,
+            "SELECT public_key_id, data_class, key_promised,
                  (SELECT count(*) FROM wrapped_keys w
                   WHERE w.incident_id = $1 AND w.grant_id = g.id AND w.state = 'active') AS has_wrapped_key
              FROM sharing_grants g
@@ -228,7 +229,7 @@ impl Sharing {
         .fetch_all(&mut *db)
         .await?;
         let streams = sqlx::query("SELECT id FROM streams WHERE incident_id = $1 LIMIT 1").bind(id);
-        // A recorder stores its wrapped keys before it opens a stream. Until then, the answer is a forecast.
+        // A recorder stores its wrapped keys before it opens a stream. Until then, only its word counts.
         let is_forecast = streams.fetch_optional(&mut *db).await?.is_none();
         let escalation = Escalation::find(&mut *db, id).await?;
         let is_quiet = escalation.as_ref().is_some_and(Escalation::is_quiet);
@@ -238,7 +239,8 @@ impl Sharing {
             let playback = |grant: &LiveGrant| match grant.has_wrapped_key.0 {
                 _ if !grant.data_class.includes(DataClass::Ciphertext) => Playback::MetadataOnly,
                 true => Playback::Ready,
-                false if is_forecast => candidate.playback,
+                false if is_forecast && grant.key_promised.0 => Playback::Ready,
+                false if is_forecast => Playback::Unlisted,
                 false => Playback::NoKey,
             };
             let own_grants =
