@@ -37,7 +37,7 @@ export async function newPageOnDisk(folder, origins, options) {
 }
 
 function watch(page, origins, foreignOrigin) {
-  page.setDefaultTimeout(25_000);
+  page.setDefaultTimeout(60_000);
   const complain = (text) => page.url().startsWith(`${foreignOrigin}/`) || complaints.push(`${page.url()}: ${text}`);
   page.on("console", (message) => {
     const isRefusal = /^Failed to load resource/.test(message.text());

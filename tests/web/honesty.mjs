@@ -2,7 +2,7 @@
 // screen. tests/it/safety/journeys.rs sets the scene.
 import assert from "node:assert/strict";
 import { finish, LOOKS } from "./browser.mjs";
-import { PASSWORD, scene } from "./people.mjs";
+import { PASSWORD } from "./people.mjs";
 import { addAccount, call, eventually, Holder, raiseCurtain, Tap } from "./stage.mjs";
 
 await raiseCurtain();

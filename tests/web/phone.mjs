@@ -84,7 +84,7 @@ async function thePhoneIsSetUp() {
   await phone.sees(/^Verified$/, "Record with this browser");
   await phone.inspects("safety-device");
   await phone.presses("Set up this device");
-  await phone.sees("Encounter");
+  await phone.sees("Alerts 1 contact unless you check in every 10 minutes");
   await phone.inspects("recorder-ready");
 
   const devtools = await phone.page.context().newCDPSession(phone.page);

@@ -44,7 +44,7 @@ impl ListKey {
         contact: &ListedContact,
     ) -> String {
         let secret = mac(&self.0, json!(["PurserInvitation:v1", id]));
-        let secret = hmac::Key::new(HMAC_SHA256, &secret.as_ref()[..LINK_SECRET_LENGTH]);
+        let secret = hmac::Key::new(HMAC_SHA256, secret.as_ref().split_at(LINK_SECRET_LENGTH).0);
         let fields =
             json!(["PurserContactProof:v1", owner, contact.account_id, contact.public_key]);
         encode(mac(&secret, fields).as_ref())
