@@ -1,5 +1,6 @@
 // The "Your key" page: how the key can be unlocked, and ways to add to that or start again.
 
+import { syncSignedIn } from "../contacts/verified_list.js";
 import { sealBackup } from "../crypto/backup.js";
 import { fingerprint } from "../crypto/wrapping.js";
 import { field, find, onSubmit, reloadWithNotice, saveAs, showState } from "../shared/dom.js";
@@ -61,12 +62,14 @@ export async function initKeyPage(card, keyring, unlock) {
     [card.hidden, section.hidden] = [true, false];
     find(section, "h2").focus();
     await saveNewPhrase(section, keyring, { isForNewKey }).finally(() => ([card.hidden, section.hidden] = [false, true]));
+    // A new key must vouch for this browser's contacts again. A contact-only account has none.
+    await syncSignedIn(keyring).catch(() => {});
     reloadWithNotice(notice);
   };
   /** @type {Record<string, (form: HTMLFormElement) => Promise<unknown>>} */
   const actions = {
     create: () => showNewPhrase(true, "Your key is ready."),
-    replace: () => showNewPhrase(true, "You have a new key. Set up your recorder again, and ask everyone who trusts you for a new link."),
+    replace: () => showNewPhrase(true, "You have a new key. Ask everyone who trusts you for a new link, and set up any recorder again."),
     phrase: () => unlock.sealableKey("A new phrase needs your key.").then(() => showNewPhrase(false, "Your new phrase is in force.")),
     passkey: async () => {
       if (!(await canAddPasskey(keyring.api))) {

@@ -16,15 +16,15 @@ import { rememberUnlockSecret } from "./unlock_secrets.js";
 const DRAFT = "draft-phrase";
 
 /**
- * Returns the same entropy after a reload, so that words already on paper stay right. The draft is
+ * Returns the same entropy even in a new tab, so that words already on paper stay right. The draft is
  * encrypted with the session's CSRF token, so it is useless once the session has ended.
  * @returns {Promise<{entropy: Bytes, replacesDraft: boolean}>}
  */
 async function draftEntropy() {
-  const [secret, stored] = [utf8(csrfToken()), sessionStorage.getItem(DRAFT)];
+  const [secret, stored] = [utf8(csrfToken()), localStorage.getItem(DRAFT)];
   const draft = stored && (await openBox(secret, DRAFT, stored));
   const entropy = draft || newEntropy();
-  sessionStorage.setItem(DRAFT, await sealBox(secret, DRAFT, entropy));
+  localStorage.setItem(DRAFT, await sealBox(secret, DRAFT, entropy));
   return { entropy, replacesDraft: !!stored && !draft };
 }
 
@@ -58,7 +58,7 @@ export async function saveNewPhrase(section, keyring, { isForNewKey, staysUnlock
       await keyring.publish(key.publicKey);
     }
     await keyring.add(newKeys, { staysUnlocked });
-    sessionStorage.removeItem(DRAFT);
+    localStorage.removeItem(DRAFT);
     if (offersPasskey) {
       // The phrase is enough by itself, so a declined or limited passkey is no error.
       await sealWithPasskey(keyring).catch(() => {});

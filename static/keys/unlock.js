@@ -68,7 +68,9 @@ export class UnlockCard {
     if (!wrapped.length) {
       throw new Error("no key to this recording has arrived for you. Its device may be offline, or may not have verified your key");
     }
-    return this.#promptUntil("This recording is encrypted.", async () => {
+    const isAnyUnlocked = (await this.#keyring.known()).some((it) => it.privateKey);
+    const reason = isAnyUnlocked ? "This recording is encrypted for another key, such as one that you have replaced." : "This recording is encrypted.";
+    return this.#promptUntil(reason, async () => {
       const keys = await this.#keyring.unwrap(incident.id, wrapped);
       return keys.length ? keys : undefined;
     });

@@ -1,6 +1,7 @@
 // The set-up of a trusted contact, who has opened an invitation link.
 
 import { contactProof } from "../crypto/contact_proofs.js";
+import { isTransient } from "../shared/api.js";
 import { find, setText, showState } from "../shared/dom.js";
 import { forgetLink, receivedLink } from "./received_link.js";
 import { emailStep, keyStep, nameStep, showStep } from "./steps.js";
@@ -17,7 +18,12 @@ import { emailStep, keyStep, nameStep, showStep } from "./steps.js";
  */
 async function accept({ token, secret }, keyring, unlock) {
   const { api, account } = keyring;
-  const { owner_account_id, owner_name } = await api.post("/v1/contact-invitations/preview", { token });
+  const { owner_account_id, owner_name } = await api.post("/v1/contact-invitations/preview", { token }).catch((error) => {
+    if (!isTransient(error)) {
+      forgetLink();
+    }
+    throw error;
+  });
   if (owner_account_id === account) {
     throw new Error("this is your own link; send it to the person you trust");
   }

@@ -1,8 +1,8 @@
 // Entry point for the page that an invitation link opens. It says whose link this is.
 
-import { Api } from "../shared/api.js";
+import { Api, isTransient } from "../shared/api.js";
 import { errorMessage, find, findAll, setText, showState } from "../shared/dom.js";
-import { receivedLink } from "./received_link.js";
+import { forgetLink, receivedLink } from "./received_link.js";
 
 /** @returns {Promise<void>} */
 async function start() {
@@ -21,6 +21,9 @@ async function start() {
 
 addEventListener("hashchange", () => location.reload());
 start().catch((error) => {
+  if (!isTransient(error)) {
+    forgetLink();
+  }
   setText(find(document, "#reason"), errorMessage(error));
   showState(document, "broken");
 });

@@ -67,6 +67,7 @@ export async function practise(keyring, device, showProgress) {
   return {
     results: [
       ...(isReadable ? ["The recording reached the server, and your key decrypts it."] : []),
+      ...(session.choices.location === "off" ? ["Your location was not recorded. You can switch it on in the recorder."] : []),
       ...emailed.map(({ name, playback }) => `A practice email is on its way to ${name}${playback === "ready" ? ", who can play the recording" : ""}. Ask whether it arrived.`),
     ],
     problems: [

@@ -53,6 +53,7 @@ function watch(page, origins, foreignOrigin) {
 
 export async function inspect(page, name, alsoCheck = async () => {}) {
   await page.waitForLoadState();
+  assert.equal(await page.getByText(/^the page has no/).count(), 0, `${name} lacks a part that its script needs`);
   await page.evaluate(axe.source);
   const ownViewport = page.viewportSize();
   for (const [look, { viewport, colorScheme }] of Object.entries(LOOKS)) {

@@ -3,6 +3,7 @@
 use axum::extract::State;
 use axum::response::{IntoResponse, Redirect};
 
+use super::setup::{CONTACT_SETUP, OWNER_SETUP};
 use crate::http::pages::{PageContext, Paging, Search, repositories};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::ByPrefix;
@@ -27,7 +28,11 @@ async fn home(
     search: Search<ByPrefix>,
     paging: Paging,
 ) -> Reply {
+    let is_unclaimed = web.identity.account(&permit).await?.is_unclaimed();
     let elsewhere = match (context.has_evidence(), permit.actor().is_contact_only()) {
+        // This session is the only way into an unclaimed account, so its set-up must be finished first.
+        (true, true) if is_unclaimed => Some(CONTACT_SETUP),
+        (true, false) if is_unclaimed => Some(OWNER_SETUP),
         _ if context.audience.uses_registry => None,
         (true, true) => Some("/account/shared"),
         (true, false) => Some("/account/safety"),

@@ -17,7 +17,7 @@ use crate::http::pipeline::route::{Accepts, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::sharing::{
-    EscalationState, NewDefault, NewPlan, Readiness, Release, RunningTimer, Steering,
+    EscalationState, NewDefault, NewPlan, Readiness, Release, Steering, TimerDetails,
 };
 use crate::types::{ContactId, IncidentMode, Label, Set};
 
@@ -59,7 +59,8 @@ struct RecorderPage;
 #[template(path = "portal/safety.html")]
 struct TimersPage {
     context: PageContext,
-    timers: Vec<RunningTimer>,
+    timers: Vec<TimerDetails>,
+    alerts: Vec<TimerDetails>,
     releases: Vec<Release>,
     modes: Vec<(IncidentMode, Readiness)>,
     contacts: Readiness,
@@ -140,6 +141,7 @@ async fn timers(
     };
     render(&TimersPage {
         timers: web.sharing.running_escalations(&permit).await?,
+        alerts: web.sharing.recent_alerts(&permit).await?,
         modes: web.sharing.readiness_by_mode(&browse).await?,
         contacts: web.sharing.contacts(&permit).await?,
         has_address: web.identity.alert_address(&permit).await?.email.is_some(),

@@ -16,8 +16,8 @@ use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::types::DisplayName;
 
-const OWNER_SETUP: &str = "/account/safety/setup";
-const CONTACT_SETUP: &str = "/account/contacts/join";
+pub(super) const OWNER_SETUP: &str = "/account/safety/setup";
+pub(super) const CONTACT_SETUP: &str = "/account/contacts/join";
 
 pub fn routes() -> Vec<Route> {
     let before_sign_in = [

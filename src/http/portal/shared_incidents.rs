@@ -33,6 +33,7 @@ pub fn routes() -> Vec<Route> {
 struct ListPage {
     context: PageContext,
     incidents: Page<SharedIncident>,
+    lacks_address: bool,
 }
 
 #[derive(Template)]
@@ -51,7 +52,13 @@ async fn list(
     context: PageContext,
     Paging(request): Paging,
 ) -> Reply {
-    render(&ListPage { context, incidents: web.sharing.shared_incidents(&permit, &request).await? })
+    let address = web.identity.alert_address(&permit.also(context.now)?).await?;
+    let lacks_address = context.can_mail() && address.email.is_none();
+    render(&ListPage {
+        context,
+        lacks_address,
+        incidents: web.sharing.shared_incidents(&permit, &request).await?,
+    })
 }
 
 async fn show(

@@ -35,8 +35,8 @@ pub use self::contact_invitations::{
     ContactInvitation, InvitationAcceptance, InvitationPreview, MintedInvitation, NewInvitation,
 };
 pub use self::escalation::{
-    Escalation, EscalationDefault, EscalationState, NewDefault, NewPlan, Plan, RunningTimer,
-    SafetyUse, Steering, Trigger,
+    Escalation, EscalationDefault, EscalationState, NewDefault, NewPlan, Plan, SafetyUse, Steering,
+    TimerDetails, Trigger,
 };
 pub use self::grants::{GrantRevocation, GrantState, NewSharingGrant, SharingGrant};
 pub use self::incident_access::{LinkContext, Part, SharedIncident};

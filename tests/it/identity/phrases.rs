@@ -18,6 +18,7 @@ async fn a_phrase_signs_in_to_a_passwordless_account_until_it_is_replaced() {
     let app = TestApp::new().await;
     let (first, started) = invited(&app, json!({"username": "ana"})).await;
     assert_eq!(started.is(303).header("location"), "/account/safety/setup");
+    assert_eq!(first.call("GET", "/account").await.header("location"), "/account/safety/setup");
     // Writing twelve words down can take longer than a proof stays fresh.
     app.wait(30 * MINUTE).await;
     first.api("POST", SEALED_KEYS, sealed_by_phrase("short")).await.is(400);

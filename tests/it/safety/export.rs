@@ -46,8 +46,10 @@ impl Received {
             let start = manifest["started_at"].as_str();
             start.or(manifest["chunks"][0]["started_at"].as_str()).map(str::to_owned)
         });
-        let media =
-            format!("{}_audio.ogg", start.unwrap()[..16].replace('T', "_").replace(':', ""));
+        let media = format!(
+            "{}_audio.ogg",
+            start.unwrap().get(..16).unwrap().replace('T', "_").replace(':', "")
+        );
         let files = [
             (&*media, SOUND.to_vec()),
             ("report.html", b"<p>Report".to_vec()),

@@ -1,5 +1,7 @@
 //! What pages, the API and emails say about who is alerted, and whether it is true.
 
+use std::time::Duration;
+
 use crate::support::*;
 
 struct Scene {
@@ -124,6 +126,21 @@ async fn a_contact_counts_as_able_to_play_only_once_the_list_vouches_for_their_k
 }
 
 #[tokio::test]
+async fn no_page_promises_an_alert_that_cannot_be_emailed() {
+    let app = TestApp::new().await;
+    app.contact_only(&app.admin, "Ben").await;
+    let owner = app.browser("/account", &app.admin).await;
+    owner.open("/safety").await.saying("none of them can be emailed");
+    lacks(owner.open("/safety/setup").await.saying("they get no alert"), "link is alerted");
+    lacks(app.anonymous().get("/join").await.saying("will not alert you"), "are alerted");
+
+    let (app, mail) = TestApp::with_mail(&[]).await;
+    app.contact_only(&app.admin, "Ben").await.open("").await.saying("no alert until you add");
+    let cleo = app.browser("/account", &mail.user(&app, "cleo").await).await;
+    lacks(cleo.open("/shared").await, "no alert until");
+}
+
+#[tokio::test]
 async fn an_alert_says_whether_its_reader_can_play() {
     for (has_key, expected) in [(true, "You can play the recording"), (false, "You cannot play")] {
         let scene = Scene::new().await;
@@ -171,7 +188,7 @@ async fn a_recording_made_offline_keeps_its_start_and_the_alert_gives_both_times
     assert!(alert.contains("did not reach the server until"), "{alert}");
     let incident = scene.ana.get(&recording.path("")).await;
     assert_eq!(incident.at("/incident/started_at"), "2026-03-04T19:00:00Z");
-    assert_eq!(incident.at("/incident/created_at"), scene.app.server.time_in(0 * SECOND));
+    assert_eq!(incident.at("/incident/created_at"), scene.app.server.time_in(Duration::ZERO));
 
     let ahead = scene.record(json!({"started_at": "2999-01-01T00:00:00Z"})).await;
     let ahead = scene.ana.get(&ahead.path("")).await;
@@ -217,6 +234,12 @@ async fn a_timer_needs_no_recording_and_a_link_names_whoever_missed_it() {
 
     scene.app.wait(22 * MINUTE).await;
     assert!(scene.letter_to("ben").await.0.contains("timer only, so there is no recording"));
+    scene
+        .page
+        .open("/safety")
+        .await
+        .saying("The alert went out")
+        .saying("<bdi>ben</bdi> can now see");
     for (link, headline) in [
         (json!({"shown_name": "Mum"}), "Mum missed a check-in"),
         (json!({}), "Someone missed a check-in"),
@@ -231,7 +254,7 @@ async fn a_timer_needs_no_recording_and_a_link_names_whoever_missed_it() {
 async fn an_unknown_reading_costs_nothing_else_and_a_position_has_the_age_of_its_fix() {
     let app = TestApp::new().await;
     let recording = app.admin.record().await;
-    let (link, earlier) = (recording.viewer(true).await, app.server.time_in(0 * SECOND));
+    let (link, earlier) = (recording.viewer(true).await, app.server.time_in(Duration::ZERO));
     let check_in =
         async |fields| recording.by.post(&recording.path("/checkins"), fields).await.is(201);
     app.wait(10 * MINUTE).await;

@@ -29,6 +29,7 @@ use crate::types::{Flag, IncidentId, Timestamp, text_enum};
 /// The most running timers that are listed. Nobody can keep track of more, and the list starts with
 /// the timers that fire soonest.
 const MAX_LISTED_TIMERS: i64 = 100;
+const MAX_LISTED_ALERTS: i64 = 3;
 
 text_enum! {
     EscalationState {
@@ -58,8 +59,8 @@ pub struct Escalation {
     quiet: Flag,
 }
 
-/// A running timer, with its incident and whom it would alert.
-pub struct RunningTimer {
+/// A timer, with its incident and whom it alerts.
+pub struct TimerDetails {
     pub timer: Escalation,
     pub incident: Incident,
     pub readiness: Readiness,
@@ -148,15 +149,40 @@ impl Sharing {
     pub async fn running_escalations(
         &self,
         permit: &Permit<can::ManageContacts>,
-    ) -> Result<Vec<RunningTimer>> {
-        let mut running = Vec::new();
-        for timer in self.running_timers(permit).await? {
+    ) -> Result<Vec<TimerDetails>> {
+        self.with_details(permit, self.running_timers(permit).await?).await
+    }
+
+    /// Lists the account's real alerts of the last day, newest first.
+    pub async fn recent_alerts(
+        &self,
+        permit: &Permit<can::ManageContacts>,
+    ) -> Result<Vec<TimerDetails>> {
+        let query = sqlx::query_as(select_escalations!(
+            "JOIN incidents ON id = incident_id
+             WHERE owner_id = $1 AND deletion_state IS NULL AND practice = 0 AND fired_at > $2
+             ORDER BY quiet, fired_at DESC, incident_id LIMIT $3"
+        ));
+        let query = query
+            .bind(&permit.account_id)
+            .bind(self.context.now() - Duration::from_hours(24))
+            .bind(MAX_LISTED_ALERTS);
+        self.with_details(permit, query.fetch_all(self.context.store.reader()).await?).await
+    }
+
+    async fn with_details(
+        &self,
+        permit: &Permit<can::ManageContacts>,
+        timers: Vec<Escalation>,
+    ) -> Result<Vec<TimerDetails>> {
+        let mut detailed = Vec::new();
+        for timer in timers {
             let mut db = self.context.store.reader().acquire().await?;
             let incident = Incident::load(&mut *db, &timer.incident_id).await?;
             let readiness = self.readiness_of(&mut db, &permit.account_id, &incident.id).await?;
-            running.push(RunningTimer { timer, incident, readiness });
+            detailed.push(TimerDetails { timer, incident, readiness });
         }
-        Ok(running)
+        Ok(detailed)
     }
 
     /// Lists the account's running timers, soonest first, with quiet timers last.
