@@ -21,6 +21,7 @@ async fn other_device(user: &Caller) -> String {
 async fn removing_a_device_ends_everything_on_it_and_nothing_elsewhere() {
     let app = TestApp::new().await;
     let laptop = app.user("ana").await;
+    app.wait(SECOND).await;
     let (phone, again) = (sign_in_on(&app, "phone").await, sign_in_on(&app, "phone").await);
     assert_eq!(laptop.get(DEVICES).await.each("devices", "current"), [true, false]);
     let (on_phone, on_laptop) =
@@ -65,6 +66,26 @@ async fn a_lost_phone_with_the_only_passkey_and_a_saved_password_cannot_enrol_ag
         thief.factor(step, json!({})).await.fails(403, "second_factor_verification_required");
     }
     laptop.totp("enroll", None).await.is(201);
+}
+
+#[tokio::test]
+async fn the_portal_revokes_a_recorders_token_only_with_its_device() {
+    let app = TestApp::new().await;
+    let ana = app.user("ana").await;
+    let new = |on_device| json!({"scopes": ["incidents:capture"], "on_device": on_device});
+    let own = ana.post("/v1/account/tokens", new(true)).await.at("/token_id");
+    let for_elsewhere = ana.post("/v1/account/tokens", new(false)).await.at("/token_id");
+    let page = app
+        .browser("/account", &ana)
+        .await
+        .open("/tokens")
+        .await
+        .saying("Revoke its device")
+        .text();
+    assert_eq!(
+        [own, for_elsewhere].map(|id| page.contains(&format!("{id}/revoke"))),
+        [false, true]
+    );
 }
 
 #[tokio::test]

@@ -99,7 +99,13 @@ async fn a_link_with_its_key_is_all_that_an_outsider_needs() {
         .await
         .fails_saying("saved, but not decrypted");
 
-    let made = stage.owner.purser(&format!("incident link {id} --with-key")).await;
+    let made = stage.owner.purser(&format!("incident link {id} --with-key --name Ana")).await;
+    let links = stage
+        .owner
+        .api(&stage.server.site)
+        .get(&format!("/v1/incidents/{id}/incident-tokens"))
+        .await;
+    links.saying(r#""shown_name":"Ana""#).saying(r#""live":true"#);
     let link_id = made.stderr.split([' ', ',']).nth(1).unwrap().to_owned();
     let link = made.succeeds();
     assert_eq!(

@@ -155,6 +155,7 @@ async fn a_recording_made_with_no_server_at_all_is_sent_after_a_restart() {
     .await;
     stage.owner.purser("incident resume").await.succeeds();
     recorder.0.kill().await.unwrap();
+    let plan: Value = serde_json::from_slice(&fs::read(state().unwrap()).unwrap()).unwrap();
 
     stage.restart_server().await;
     stage.owner.typing("login -u contact", PASSWORD).await.succeeds();
@@ -167,6 +168,9 @@ async fn a_recording_made_with_no_server_at_all_is_sent_after_a_restart() {
         "{said}"
     );
     assert!(stage.contact.purser("incident list").await.succeeds().contains("owner  closed"));
+    let incident = stage.owner.api(&stage.server.site).get("/v1/incidents").await;
+    assert_eq!(incident.at("/incidents/0/started_at"), plan["plan"]["started_at"]);
+    assert_ne!(incident.at("/incidents/0/started_at"), incident.at("/incidents/0/created_at"));
 }
 
 #[tokio::test]
