@@ -5,7 +5,8 @@ use std::fs;
 use crate::route_walk::world::World;
 
 /// They would end the session that the rest are tried with. They get a run of their own.
-const ENDINGS: &str = "logout|/account/password|/account/sessions/|/second-factor/totp$";
+const ENDINGS: &str =
+    "logout|/account/password|/account/sessions/|/account/devices/|/second-factor/totp$";
 
 async fn finds_no_failure(document: &str, selection: &str) {
     // It makes host names up too, which the server would look up.
