@@ -224,7 +224,8 @@ export async function syncContacts(owner, change = {}) {
  * @param {Change} [change]
  * @returns {Promise<Verification>}
  */
-export async function syncSignedIn(keyring, change) {
+export function syncSignedIn(keyring, change) {
   const { api, account } = keyring;
-  return syncContacts({ api, account, key: (await keyring.status()).current, canWrite: true }, change);
+  // Take turns, so that one browser's writes never conflict with each other.
+  return navigator.locks.request(PATH, async () => syncContacts({ api, account, key: (await keyring.status()).current, canWrite: true }, change));
 }
