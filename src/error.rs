@@ -104,6 +104,7 @@ codes! {
     UsernameTaken = 409, "username_taken", "DENIED";
     NamespaceTaken = 409, "namespace_taken", "DENIED";
     RepositoryExists = 409, "repository_exists", "DENIED";
+    TeamExists = 409, "team_exists";
     LastAdmin = 409, "last_admin", "DENIED";
     CaptainProtected = 409, "captain_protected", "DENIED";
     SettingLocked = 409, "setting_locked", "DENIED";
@@ -250,6 +251,18 @@ impl Error {
         self
     }
 
+    /// Attaches what the audit log needs to record this error as a denial.
+    pub fn with_denial(mut self, denial: Denial) -> Self {
+        self.0.denial = Some(denial);
+        self
+    }
+
+    /// Rewrites the message, and keeps the code, the cause and the denial.
+    pub fn reworded(mut self, reword: impl FnOnce(&str) -> String) -> Self {
+        self.0.message = reword(&self.0.message).into();
+        self
+    }
+
     /// Returns `other` with this error's policy denial attached. The client sees `other`, while the
     /// audit log still records the denial.
     pub fn disguised_as(self, mut other: Self) -> Self {
@@ -308,7 +321,7 @@ impl<T, E: Into<Cause>> During<T> for Result<T, E> {
 impl From<Denial> for Error {
     fn from(denial: Denial) -> Self {
         let rule = denial.rule;
-        let mut error = match rule {
+        let error = match rule {
             Rule::NotSignedIn => Self::new(Code::AuthenticationRequired, rule.reason()),
             Rule::OutsideRegistryToken => Self::new(Code::InsufficientScope, rule.reason()),
             Rule::SetupRequired => Self::new(Code::SetupRequired, rule.reason()),
@@ -318,8 +331,7 @@ impl From<Denial> for Error {
             _ if let Some(hidden) = denial.hidden => hidden.into(),
             _ => Self::new(Code::Forbidden, format!("{} (rule: {})", rule.reason(), rule.name())),
         };
-        error.0.denial = Some(denial);
-        error
+        error.with_denial(denial)
     }
 }
 
@@ -330,6 +342,9 @@ impl From<Hidden> for Error {
         match hidden {
             Hidden::Repository => Self::unknown_repository(),
             Hidden::Resource => Self::not_found("resource"),
+            Hidden::Team => {
+                Self::new(Code::NotFound, "the team does not exist, or you are not in it")
+            }
             Hidden::Incident => {
                 Self::new(Code::IncidentUnknown, "it does not exist, or you may not see it")
             }

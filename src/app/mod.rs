@@ -20,6 +20,7 @@ use crate::platform::jobs::Jobs;
 use crate::platform::store::ProcessKind;
 use crate::policy::{Listener, Task};
 use crate::protocol::atproto::Resolver;
+use crate::services::access::Access;
 use crate::services::evidence::Evidence;
 use crate::services::gate::Gate;
 use crate::services::hold::Hold;
@@ -44,6 +45,7 @@ pub struct Services {
     pub identity: Arc<Identity>,
     pub hold: Arc<Hold>,
     pub hold_repo: Arc<HoldRepo>,
+    pub access: Access,
     pub registry: Arc<Registry>,
     pub pds_client: Arc<PdsClient>,
     pub gate: Arc<Gate>,
@@ -77,10 +79,12 @@ impl Services {
                 context.clone(),
                 identity.clone(),
                 hold.clone(),
+                registry.clone(),
                 evidence.clone(),
                 sharing.clone(),
                 gate.clone(),
             ),
+            access: Access::new(context.clone(), identity.clone(), hold.clone(), hold_repo.clone()),
             maintenance: Maintenance::new(context.clone()),
             jobs: Jobs::new(context.clone()),
             identity,

@@ -1,10 +1,11 @@
-//! The command line: `serve`, the host commands (which open the store directly) and the client
-//! commands (which call a server over HTTP).
+//! The command line: `serve`, the host commands (which open the store directly), the client commands
+//! (which call a server over HTTP), and the management commands (which can do either).
 
 mod arguments;
 mod first_login;
 mod host;
 mod logging;
+mod manage;
 mod remote;
 mod serve;
 mod signals;
@@ -16,14 +17,18 @@ use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use self::host::{Host, account, audit, crew, gc, import, jwt, maintenance, quota, token};
+use self::host::{Host, gc, import, jwt, maintenance};
+use self::manage::{
+    Group, Single, access, access_file, account, audit, crew, explain, grant, quota, repo, team,
+    token, whoami,
+};
 use self::remote::{break_glass, bundle, contact, credential_helper, incident, login};
 use self::terminal::say;
 use crate::client::docker::HELPER;
 use crate::error::{During, Error, Result};
 use crate::platform::config::{Settings, Source};
 use crate::platform::context::IfNew;
-use crate::policy::Role;
+
 use crate::types::pasted;
 
 #[derive(Parser)]
@@ -49,28 +54,39 @@ struct Location {
 enum Command {
     /// Run the server
     Serve(serve::Serve),
-    /// Add, invite, list, disable and recover accounts
-    #[command(subcommand)]
-    Account(account::Command),
+    /// Add, invite, list, disable, recover and delete accounts
+    Account(Group<account::Command>),
     /// Create, list and revoke access tokens
-    #[command(subcommand)]
-    Token(token::Command),
+    Token(Group<token::Command>),
     /// Manage the crew: the users who may use the registry
-    #[command(subcommand)]
-    Crew(crew::Command),
+    Crew(Group<crew::Command>),
+    /// Manage teams, their members and their robots
+    Team(Group<team::Command>),
+    /// List, create and delete repositories, and change their settings
+    Repo(Group<repo::Command>),
+    /// Give, list and revoke access to repositories
+    Grant(Group<grant::Command>),
+    /// Show or remove all of one person's access to the registry
+    Access(Group<access::Command>),
+    /// Make the server match an access file, all or nothing
+    Apply(Single<access_file::Apply>),
+    /// Print the server's teams, crew, bars, grants and settings as an access file
+    Export(Single<access_file::Export>),
+    /// Say whether an account may do something, and why
+    Explain(Single<explain::Explain>),
+    /// Show the account and the credential that management commands use
+    Whoami(Single<whoami::WhoAmI>),
     /// Copy images from a registry's data folder, or from an OCI layout
     Import(import::Import),
     /// Apply retention rules, and delete the data that no image needs
     Gc(gc::Gc),
     /// Show and limit each namespace's storage
-    #[command(subcommand)]
-    Quota(quota::Command),
+    Quota(Group<quota::Command>),
     /// Manage the key that signs JWTs for guarded services
     #[command(subcommand)]
     Jwt(jwt::Command),
     /// Check and export the audit log
-    #[command(subcommand)]
-    Audit(audit::Command),
+    Audit(Group<audit::Command>),
     /// Check the database against the stored blobs, and mark damaged layers for repair by the next push
     Fsck(maintenance::Fsck),
     /// Back up everything to a folder or a bucket. Servers can keep running
@@ -145,20 +161,24 @@ pub fn run() -> ExitCode {
 async fn dispatch(Cli { location, command }: Cli) -> Result<()> {
     match command {
         Command::Serve(serve) => serve.run(location.source()?).await,
-        Command::Account(command) => {
-            let if_new = match command {
-                account::Command::Add { role: Role::Admin, .. } => IfNew::Create,
-                _ => IfNew::Refuse,
-            };
-            Host::run(location.source()?, if_new, async |host| command.run(host).await).await
-        }
-        Command::Token(command) => location.on_host(async |host| command.run(host).await).await,
-        Command::Crew(command) => location.on_host(async |host| command.run(host).await).await,
+        Command::Account(command) => command.run(&location).await,
+        Command::Token(command) => command.run(&location).await,
+        Command::Crew(command) => command.run(&location).await,
+        Command::Team(command) => command.run(&location).await,
+        Command::Repo(command) => command.run(&location).await,
+        Command::Grant(command) => command.run(&location).await,
+        Command::Access(command) => command.run(&location).await,
+        Command::Apply(command) => command.run(&location).await,
+        Command::Export(command) => command.run(&location).await,
+        Command::Explain(command) => command.run(&location).await,
+        Command::Whoami(command) => command.run(&location).await,
+        Command::Quota(command) => command.run(&location).await,
+        Command::Audit(command) => command.run(&location).await,
         Command::Import(command) => location.on_host(async |host| command.run(host).await).await,
         Command::Gc(command) => location.on_host(async |host| command.run(host).await).await,
-        Command::Quota(command) => location.on_host(async |host| command.run(host).await).await,
+
         Command::Jwt(command) => location.on_host(async |host| command.run(host).await).await,
-        Command::Audit(command) => location.on_host(async |host| command.run(host).await).await,
+
         Command::Fsck(command) => location.on_host(async |host| command.run(host).await).await,
         Command::Keys(command) => location.on_host(async |host| command.run(host).await).await,
         Command::Backup { to, update } => {
@@ -199,6 +219,19 @@ async fn dispatch(Cli { location, command }: Cli) -> Result<()> {
 impl Location {
     async fn on_host(&self, work: impl AsyncFnOnce(&Host) -> Result<()>) -> Result<()> {
         Host::run(self.source()?, IfNew::Refuse, work).await
+    }
+
+    /// Whether the command line or the environment says where an installation is, or there is one in the
+    /// default place.
+    fn has_installation(&self) -> Result<bool> {
+        let variables =
+            ["PURSER_DATA_DIR", "PURSER_DATABASE_URL"].map(|name| std::env::var(name).ok());
+        let is_named = [&self.config, &self.data_dir]
+            .into_iter()
+            .chain(&variables)
+            .flatten()
+            .any(|it| !it.is_empty());
+        Ok(is_named || !Settings::read(self.source()?)?.store_is_absent())
     }
 
     fn source(&self) -> Result<Source> {

@@ -60,6 +60,12 @@ pub fn ask(prompt: &str) -> Result<String> {
     next_line(prompt).map(|line| line.trim().to_owned())
 }
 
+/// Asks a yes-or-no question. Returns `None` if there is no terminal to ask on.
+pub fn confirm(question: &str) -> Result<Option<bool>> {
+    let answer = stdin().is_terminal().then(|| ask(&format!("{question} [y/N] "))).transpose()?;
+    Ok(answer.map(|answer| ["y", "yes"].contains(&&*answer.to_lowercase())))
+}
+
 /// Like [`ask`], but does not echo or trim the input.
 pub fn ask_secret(prompt: &str) -> Result<SecretString> {
     match stdin().is_terminal() {
@@ -120,7 +126,7 @@ impl FromStr for Expires {
 pub struct Listing {
     /// Print a JSON array instead of a table
     #[arg(long)]
-    json: bool,
+    pub json: bool,
 }
 
 impl Listing {

@@ -1,6 +1,7 @@
 //! The HTTP client for a Purser server's API.
 
 use std::fmt;
+use std::path::Path;
 use std::time::Duration;
 
 use reqwest::{Method, RequestBuilder, Response, StatusCode};
@@ -9,11 +10,13 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use crate::error::{During, Error, Result};
-use crate::platform::config::Origin;
+use crate::platform::config::{Origin, read_authorities};
 use crate::types::DEVICE_HEADER;
 
 /// The time allowed for connecting, for a small request, or for the next piece of a download.
 pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
+/// Verifying the audit log or applying a large file can take minutes.
+const MANAGEMENT_TIMEOUT: Duration = Duration::from_mins(30);
 
 #[derive(Clone)]
 pub struct Api {
@@ -29,7 +32,7 @@ pub struct Api {
 pub struct ApiError {
     pub status: Option<u16>,
     pub code: String,
-    message: String,
+    pub message: String,
 }
 
 impl ApiError {
@@ -93,15 +96,19 @@ impl From<ApiError> for Error {
 }
 
 impl Api {
-    pub fn new(server: Origin) -> Result<Self> {
-        let mut http = reqwest::Client::builder()
+    /// `ca_file` has certificate authorities to trust, in place of the system's.
+    pub fn new(server: Origin, ca_file: Option<&Path>) -> Result<Self> {
+        let authorities = ca_file.map(read_authorities).transpose()?.unwrap_or_default();
+        let builder = reqwest::Client::builder()
             .user_agent(concat!("purser/", env!("CARGO_PKG_VERSION")))
             .connect_timeout(REQUEST_TIMEOUT)
             .redirect(reqwest::redirect::Policy::none());
-        if !server.is_secure() {
+        let http = match server.is_secure() {
+            true if ca_file.is_none() => builder,
+            true => builder.tls_certs_only(authorities),
             // Plain HTTP must work on a machine that has no certificates at all.
-            http = http.tls_certs_only([]);
-        }
+            false => builder.tls_certs_only([]),
+        };
         Ok(Self {
             server,
             http: http.build().during("set up TLS")?,
@@ -112,6 +119,15 @@ impl Api {
 
     pub fn with(&self, credentials: impl IntoIterator<Item = SecretString>) -> Self {
         Self { credentials: credentials.into_iter().collect(), ..self.clone() }
+    }
+
+    /// Returns a client for another listener of the same server, with the same credentials.
+    pub fn at(&self, server: Origin, ca_file: Option<&Path>) -> Result<Self> {
+        Ok(Self::new(server, ca_file)?.with(self.credentials.clone()))
+    }
+
+    pub fn has_credential(&self) -> bool {
+        !self.credentials.is_empty()
     }
 
     /// Returns an anonymous client whose sign-ins the server attributes to one device.
@@ -162,6 +178,25 @@ impl Api {
                 .header("content-type", "application/json")
                 .body(body.to_string())
                 .timeout(REQUEST_TIMEOUT)
+        };
+        parse(self.send(path, request).await?).await
+    }
+
+    /// Calls a management route. The reply is `null` if it has no body.
+    pub async fn call(
+        &self,
+        method: Method,
+        path: &str,
+        body: Option<&Value>,
+    ) -> Result<Value, ApiError> {
+        let request = |http: &reqwest::Client, url| {
+            let request = http.request(method.clone(), url).timeout(MANAGEMENT_TIMEOUT);
+            match body {
+                Some(body) => {
+                    request.header("content-type", "application/json").body(body.to_string())
+                }
+                None => request,
+            }
         };
         parse(self.send(path, request).await?).await
     }

@@ -24,6 +24,9 @@ pub struct Home(PathBuf);
 #[derive(Serialize, Deserialize)]
 pub struct SignIn {
     pub server: Origin,
+    /// The certificate authorities that were trusted at sign-in, if they are not the system's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ca_file: Option<PathBuf>,
     pub username: Username,
     #[serde(serialize_with = "reveal")]
     pub session: SecretString,
@@ -50,7 +53,7 @@ struct Device {
 
 impl SignIn {
     pub fn api(&self) -> Result<Api> {
-        Ok(Api::new(self.server.clone())?.with([self.session.clone()]))
+        Ok(Api::new(self.server.clone(), self.ca_file.as_deref())?.with([self.session.clone()]))
     }
 }
 

@@ -45,6 +45,7 @@ mod dashboard;
 mod downloads;
 mod edge;
 pub mod gate;
+mod in_process;
 pub mod oci;
 mod pages;
 pub mod pipeline;
@@ -56,4 +57,5 @@ mod v1;
 mod viewer;
 mod xrpc;
 
+pub use self::in_process::InProcess;
 pub use self::server::Listeners;

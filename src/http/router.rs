@@ -31,7 +31,7 @@ pub fn routes(listener: Listener) -> Vec<Route> {
             gate::routes(),
         ],
         Listener::Private => {
-            vec![admin::routes(), v1::hold::routes("/admin/api"), dashboard::routes()]
+            vec![admin::routes(), v1::management_routes("/admin/api"), dashboard::routes()]
         }
     };
     let with_surface = |mut route: Route| {
@@ -44,10 +44,19 @@ pub fn routes(listener: Listener) -> Vec<Route> {
 
 /// Builds a listener's shared state and its router.
 pub(super) fn build(app: Arc<App>, listener: Listener, tasks: TaskTracker) -> (Web, Router) {
-    let enabled =
-        routes(listener).into_iter().filter(|it| it.spec.is_enabled(&app.context.settings));
+    let mut enabled = routes(listener);
+    enabled.retain(|it| it.spec.is_enabled(&app.context.settings));
+    build_from(enabled, app, listener, tasks)
+}
+
+pub(super) fn build_from(
+    routes: Vec<Route>,
+    app: Arc<App>,
+    listener: Listener,
+    tasks: TaskTracker,
+) -> (Web, Router) {
     let (specs, handlers): (Vec<_>, Vec<_>) =
-        enabled.map(|it| (Arc::new(it.spec), it.handler)).unzip();
+        routes.into_iter().map(|it| (Arc::new(it.spec), it.handler)).unzip();
     let web = Web::new(app, listener, tasks, specs.clone());
 
     let mut router = Router::new();

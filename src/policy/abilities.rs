@@ -4,9 +4,10 @@
 
 use super::{
     AccountFacts, Actor, BootstrapFacts, Decision, EscrowFacts, Facts, GateFacts, GrantFacts,
-    HoldFacts, IncidentFacts, JoinFacts, RelationshipFacts, ReleaseFacts, RepositoryFacts,
-    ResourceFacts, RobotFacts, Rule, Server, Task, VetoFacts, account, break_glass, gate, hold,
-    incident, relationship, repository, server, trust,
+    HoldFacts, IncidentFacts, JoinFacts, NamespaceFacts, RecipientFacts, RelationshipFacts,
+    ReleaseFacts, RepositoryFacts, ResourceFacts, RobotFacts, Rule, Server, Task, TeamFacts,
+    TeamRobotFacts, VetoFacts, account, break_glass, gate, hold, incident, management,
+    relationship, repository, server, team, trust,
 };
 use crate::types::Timestamp;
 
@@ -82,6 +83,9 @@ abilities! {
     /// authorized separately, with its own ability.
     ActSensitively: Server => trust::act_sensitively, also contacts;
 
+    /// Learn which account and which credential a request has.
+    DescribeCredential: Server => server::describe_credential, also contacts;
+
     /// Create the first admin.
     Bootstrap: BootstrapFacts => server::bootstrap;
     /// List and create accounts.
@@ -140,11 +144,33 @@ abilities! {
     Delete: RepositoryFacts => repository::delete;
     /// Know that a repository exists, and read its settings.
     ViewRepository: RepositoryFacts => repository::view;
-    /// Create a repository, and change its settings.
-    ManageRepository: RepositoryFacts => repository::manage;
-    DeleteRepository: RepositoryFacts => repository::delete_whole;
-    MakePublic: RepositoryFacts => repository::make_public;
-    ManageGrants: GrantFacts => repository::manage_grants;
+    /// Create an empty repository.
+    CreateRepository: RepositoryFacts => management::create_repository;
+    /// Change a repository's settings.
+    ManageRepository: RepositoryFacts => management::manage_repository;
+    DeleteRepository: RepositoryFacts => management::delete_whole;
+    MakePublic: RepositoryFacts => management::make_public;
+    SetRetention: RepositoryFacts => management::set_retention;
+    ManageGrants: GrantFacts => management::manage_grants;
+    /// Change the settings that a namespace's repositories inherit, and see who has access there.
+    ManageNamespace: NamespaceFacts => management::manage_namespace;
+    /// Be the author of a change that may widen the recipient's access.
+    GiveAccess: RecipientFacts => management::give_access;
+
+    /// Request a list or a change of teams, grants or settings. Each item is then authorized separately.
+    BrowseAccess: HoldFacts => hold::browse_access;
+    /// Create teams, and list every team.
+    ManageTeams: HoldFacts => team::manage_all;
+    /// Export the access file, and apply one. Applying can create accounts that have no credential.
+    /// Every other change in the file is authorized separately.
+    ApplyAccess: HoldFacts => team::manage_all;
+    ViewTeam: TeamFacts => team::view;
+    /// Change a team's description, members and robots.
+    ManageTeam: TeamFacts => team::manage;
+    DeleteTeam: TeamFacts => team::delete;
+    /// List and revoke the tokens of a team's robot.
+    ManageTeamRobot: TeamRobotFacts => team::manage_robot;
+    CreateTeamRobotToken: TeamFacts => team::create_robot_token;
 
     OpenIncident: AccountFacts => incident::open;
     /// List the caller's own incidents and public keys.

@@ -1,12 +1,11 @@
-//! The data that rules decide on. Records include their expiry time, so that a cached record stops
-//! counting when it expires.
+//! The data that rules decide on.
 
 use std::sync::Arc;
 
-use super::{Decision, RepositoryAction, Rule, Scopes};
+use super::{Scopes, Standing};
 use crate::types::{
-    AccountId, BarredId, CrewId, GrantId, Handle, HandleStatus, NamePattern, RepositoryId,
-    RepositoryName, Set, Timestamp, text_enum,
+    AccountId, Handle, NamePattern, NamespaceName, RepositoryId, RepositoryName, TeamId, TeamName,
+    text_enum,
 };
 
 /// The kinds of resource whose existence is hidden from actors who may not see them.
@@ -15,6 +14,7 @@ pub enum Hidden {
     Repository,
     Incident,
     Resource,
+    Team,
 }
 
 pub trait Facts: Send + Sync {
@@ -27,6 +27,11 @@ pub trait Facts: Send + Sync {
 
     /// The resource's human-readable name, if it has one that auditors may see.
     fn resource_name(&self) -> Option<String> {
+        None
+    }
+
+    /// The repository under which the audit log's filter finds an entry about this resource.
+    fn repository(&self) -> Option<&RepositoryName> {
         None
     }
 }
@@ -91,7 +96,12 @@ pub struct RepositoryFacts {
     pub namespace: Namespace,
     /// `None` until something is pushed to the name.
     pub repository: Option<Repository>,
+    /// The visibility that a new repository gets in this namespace.
+    pub default_visibility: Visibility,
+    /// Whether the namespace has no repository.
+    pub namespace_is_empty: bool,
     pub standing: Arc<Standing>,
+    pub listener: Listener,
 }
 
 impl Facts for RepositoryFacts {
@@ -107,17 +117,113 @@ impl Facts for RepositoryFacts {
     fn resource_name(&self) -> Option<String> {
         self.repository.as_ref().map(|_| self.name.to_string())
     }
+
+    fn repository(&self) -> Option<&RepositoryName> {
+        Some(&self.name)
+    }
 }
+
+impl RepositoryFacts {
+    /// Returns the facts of a made-up repository, for a question about a whole kind of repository.
+    pub fn hypothetical(
+        name: RepositoryName,
+        namespace: Namespace,
+        visibility: Visibility,
+        standing: Arc<Standing>,
+    ) -> Self {
+        Self {
+            name,
+            namespace,
+            repository: Some(Repository { id: RepositoryId::generate(), visibility }),
+            default_visibility: visibility,
+            namespace_is_empty: false,
+            standing,
+            listener: Listener::Public,
+        }
+    }
+
+    /// Returns the facts as they will be after the repository's first push.
+    pub fn once_created(mut self) -> Self {
+        let visibility = self.default_visibility;
+        self.repository
+            .get_or_insert_with(|| Repository { id: RepositoryId::generate(), visibility });
+        Self { namespace_is_empty: false, ..self }
+    }
+}
+
+#[derive(Clone)]
+pub struct NamespaceFacts {
+    pub name: NamespaceName,
+    pub namespace: Namespace,
+    pub standing: Arc<Standing>,
+    pub listener: Listener,
+}
+
+impl Facts for NamespaceFacts {
+    fn resource_id(&self) -> Option<String> {
+        Some(format!("namespace:{}", self.name))
+    }
+}
+
+#[derive(Clone)]
+pub struct TeamFacts {
+    pub name: TeamName,
+    /// `None` if there is no such team.
+    pub id: Option<TeamId>,
+    pub standing: Arc<Standing>,
+    pub listener: Listener,
+}
+
+impl Facts for TeamFacts {
+    const HIDDEN: Option<Hidden> = Some(Hidden::Team);
+
+    fn resource_id(&self) -> Option<String> {
+        Some(self.id.as_ref().map_or_else(|| format!("team:{}", self.name), TeamId::to_string))
+    }
+
+    fn resource_name(&self) -> Option<String> {
+        self.id.as_ref().map(|_| self.name.to_string())
+    }
+}
+
+/// An account that the team in `team` owns.
+pub struct TeamRobotFacts {
+    pub team: TeamFacts,
+    pub account_id: AccountId,
+}
+
+impl Facts for TeamRobotFacts {
+    fn resource_id(&self) -> Option<String> {
+        Some(self.account_id.to_string())
+    }
+}
+
+/// The facts about a change that may widen someone's access.
+pub struct RecipientFacts {
+    /// An account's ID, a DID, a handle pattern or a team's ID.
+    pub recipient: String,
+    pub standing: Arc<Standing>,
+}
+
+impl Facts for RecipientFacts {}
 
 pub struct GrantFacts {
     pub repository: NamePattern,
     pub namespace: Namespace,
     pub standing: Arc<Standing>,
+    pub listener: Listener,
 }
 
 impl Facts for GrantFacts {
     fn resource_id(&self) -> Option<String> {
         Some(format!("repository:{}", self.repository))
+    }
+
+    fn repository(&self) -> Option<&RepositoryName> {
+        match &self.repository {
+            NamePattern::Exact(name) => Some(name),
+            NamePattern::Prefix(_) => None,
+        }
     }
 }
 
@@ -125,9 +231,10 @@ impl Facts for GrantFacts {
 pub enum Namespace {
     Shared,
     Owned(AccountId),
+    Team(TeamName),
     /// An unused namespace named like this handle. The handle's holder gets it by pushing first.
     Unclaimed(Handle),
-    /// A namespace that nobody can own: its account was deleted, or it is named like a handle and
+    /// A namespace that nobody can own: its account or team was deleted, or it is named like a handle and
     /// someone other than the handle's holder used it first.
     Reserved,
 }
@@ -146,120 +253,9 @@ text_enum! {
     }
 }
 
-/// The hold's records that apply to one actor: bans (`bars`), crew memberships and grants.
-#[derive(Clone, Debug, Default)]
-pub struct Standing {
-    pub hold_is_public: bool,
-    pub is_captain: bool,
-    pub handle: HandleStatus,
-    pub bars: Vec<Bar>,
-    pub memberships: Vec<Membership>,
-    pub grants: Vec<Grant>,
-}
-
-#[derive(Clone, Debug, sqlx_macros::FromRow)]
-pub struct Bar {
-    pub id: BarredId,
-    /// Set if the ban is a handle pattern and the actor's handle could not be resolved. The ban is
-    /// then assumed to match.
-    #[sqlx(skip)]
-    pub is_presumed: bool,
-    pub expires_at: Option<Timestamp>,
-}
-
-#[derive(Clone, Debug, sqlx_macros::FromRow)]
-pub struct Membership {
-    pub id: CrewId,
-    pub role: CrewRole,
-    pub permissions: Set<Permission>,
-    pub expires_at: Option<Timestamp>,
-}
-
-#[derive(Clone, Debug, sqlx_macros::FromRow)]
-pub struct Grant {
-    pub id: GrantId,
-    pub repository: NamePattern,
-    pub actions: Set<RepositoryAction>,
-    pub expires_at: Option<Timestamp>,
-}
-
-impl Standing {
-    pub(super) fn bar(&self, now: Timestamp) -> Option<&Bar> {
-        self.bars.iter().find(|bar| now.is_before(bar.expires_at))
-    }
-
-    /// Allows the captain and denies a banned actor. Both take precedence over crew records and grants.
-    pub(super) fn captain_or_barred(&self, now: Timestamp) -> Option<Decision> {
-        if self.is_captain {
-            return Some(Rule::Captain.into());
-        }
-        let rule = |bar: &Bar| if bar.is_presumed { Rule::HandleUnresolved } else { Rule::Barred };
-        self.bar(now).map(|bar| rule(bar).through(&bar.id))
-    }
-
-    /// Returns the denial for an actor who is not crew, or `None` if the actor is crew.
-    pub(super) fn non_crew_rule(&self, now: Timestamp) -> Option<Rule> {
-        let rule = if self.handle == HandleStatus::Unknown {
-            Rule::HandleUnresolved
-        } else {
-            Rule::NotCrew
-        };
-        self.crew(now).next().is_none().then_some(rule)
-    }
-
-    pub(super) fn record_with(
-        &self,
-        permission: Permission,
-        now: Timestamp,
-    ) -> Option<&Membership> {
-        self.crew(now).find(|record| record.permissions.contains(&permission))
-    }
-
-    pub(super) fn crew(&self, now: Timestamp) -> impl Iterator<Item = &Membership> {
-        self.memberships.iter().filter(move |record| now.is_before(record.expires_at))
-    }
-
-    pub(super) fn crew_admin(&self, now: Timestamp) -> Option<&Membership> {
-        self.crew(now).find(|record| record.role == CrewRole::Admin)
-    }
-
-    pub(super) fn grant(
-        &self,
-        name: &RepositoryName,
-        action: RepositoryAction,
-        now: Timestamp,
-    ) -> Option<&Grant> {
-        self.grants.iter().find(|grant| {
-            now.is_before(grant.expires_at)
-                && grant.actions.contains(&action)
-                && grant.repository.matches(name)
-        })
-    }
-}
-
-text_enum! {
-    CrewRole {
-        Reader = "reader",
-        Member = "member" | "write",
-        Admin = "admin",
-    }
-}
-
-text_enum! {
-    Permission {
-        Read = "blob:read",
-        Write = "blob:write",
-        Delete = "blob:delete",
-    }
-}
-
-impl CrewRole {
-    pub fn default_permissions(self) -> Set<Permission> {
-        use Permission::{Delete, Read, Write};
-        match self {
-            Self::Reader => Set::from_iter([Read]),
-            Self::Member => Set::from_iter([Read, Write]),
-            Self::Admin => Set::from_iter([Read, Write, Delete]),
-        }
+impl Visibility {
+    /// Returns the visibility that a repository inherits, given its namespace's setting.
+    pub fn inherited(setting: Option<Self>, is_a_teams: bool) -> Self {
+        setting.unwrap_or(if is_a_teams { Self::Private } else { Self::Hold })
     }
 }

@@ -2,7 +2,9 @@
 //! public listener, and admins manage it on the private listener.
 
 use super::server::as_admin;
-use super::{Actor, Decision, HoldFacts, JoinFacts, Listener, Permission, Rule};
+use super::{
+    Actor, Decision, HoldFacts, JoinFacts, Listener, Permission, RepositoryAction, Rule, Scope,
+};
 use crate::types::Timestamp;
 
 pub fn manage(actor: &Actor, facts: &HoldFacts, _: Timestamp) -> Decision {
@@ -12,7 +14,7 @@ pub fn manage(actor: &Actor, facts: &HoldFacts, _: Timestamp) -> Decision {
             Listener::Public => Rule::NotCaptain.into(),
             Listener::Private => actor.wrong_kind().into(),
         },
-        Actor::Host(_) | Actor::Account(_) => manage_by_session(actor, facts),
+        Actor::Host(_) | Actor::Account(_) => manage_as_account(actor, facts),
         Actor::Anonymous
         | Actor::System(_)
         | Actor::RegistryClient(..)
@@ -21,9 +23,10 @@ pub fn manage(actor: &Actor, facts: &HoldFacts, _: Timestamp) -> Decision {
     }
 }
 
-fn manage_by_session(actor: &Actor, facts: &HoldFacts) -> Decision {
-    match (facts.listener, actor.verified(None)) {
-        (Listener::Private, _) => as_admin(actor, None),
+fn manage_as_account(actor: &Actor, facts: &HoldFacts) -> Decision {
+    let scope = Some(&Scope::AdminAccess);
+    match (facts.listener, actor.verified(scope)) {
+        (Listener::Private, _) => as_admin(actor, scope),
         (Listener::Public, Err(rule)) => rule,
         (Listener::Public, Ok(_)) if facts.standing.is_captain => Rule::Captain,
         (Listener::Public, Ok(_)) => Rule::NotCaptain,
@@ -32,7 +35,7 @@ fn manage_by_session(actor: &Actor, facts: &HoldFacts) -> Decision {
 }
 
 pub fn view_crew(actor: &Actor, facts: &HoldFacts, now: Timestamp) -> Decision {
-    let as_manager = manage_by_session(actor, facts);
+    let as_manager = manage_as_account(actor, facts);
     let crew_admin = facts.standing.crew_admin(now).filter(|_| facts.standing.bar(now).is_none());
     match (as_manager.rule, crew_admin) {
         (Rule::NotCaptain, Some(record)) => Rule::CrewAdmin.through(&record.id),
@@ -42,13 +45,13 @@ pub fn view_crew(actor: &Actor, facts: &HoldFacts, now: Timestamp) -> Decision {
 
 /// Every signed-in user may see the hold's settings, because they name the captain to ask for access.
 pub fn view(actor: &Actor, facts: &HoldFacts, _: Timestamp) -> Decision {
-    match manage_by_session(actor, facts) {
+    match manage_as_account(actor, facts) {
         Decision { rule: Rule::NotCaptain, .. } => Rule::SignedIn.into(),
         as_manager => as_manager,
     }
 }
 
-/// Allows the captain, the crew, and anyone who has a repository grant.
+/// Allows the captain, the crew, members of a team, and anyone who has a repository grant.
 pub fn use_registry(
     actor: &Actor,
     HoldFacts { standing, .. }: &HoldFacts,
@@ -57,11 +60,29 @@ pub fn use_registry(
     if let Err(rule) = actor.verified(None) {
         return rule.into();
     }
-    let grant = || standing.grants.iter().find(|grant| now.is_before(grant.expires_at));
+    let grant = || RepositoryAction::ALL.iter().find_map(|it| standing.grants_for(*it, now).next());
     (standing.captain_or_barred(now))
         .or_else(|| Some(Rule::Crew.through(&standing.crew(now).next()?.id)))
+        .or_else(|| Some(Rule::TeamMember.through(&standing.teams(now).next()?.id)))
         .or_else(|| Some(Rule::Grant.through(&grant()?.id)))
         .unwrap_or_else(|| standing.non_crew_rule(now).unwrap_or(Rule::NotCrew).into())
+}
+
+/// The token of a registry client must not reach the routes that list and change access.
+pub fn browse_access(actor: &Actor, facts: &HoldFacts, _: Timestamp) -> Decision {
+    let scope = Some(&Scope::AdminAccess);
+    match actor {
+        Actor::Host(_) => Rule::Host,
+        Actor::Account(_) if facts.listener == Listener::Private => as_admin(actor, scope),
+        Actor::Account(_) => actor.verified(scope).map_or_else(|rule| rule, |_| Rule::Anyone),
+        Actor::Anonymous
+        | Actor::System(_)
+        | Actor::RegistryClient(..)
+        | Actor::Viewer(_)
+        | Actor::Service(_)
+        | Actor::Guest(_) => actor.wrong_kind(),
+    }
+    .into()
 }
 
 pub fn join(actor: &Actor, facts: &JoinFacts, now: Timestamp) -> Decision {

@@ -13,7 +13,8 @@
 //!   cannot learn that the resource exists.
 //! - **[`Task`]**: one kind of background work. A task has only the abilities that name it.
 //! - **Hold, captain, crew**: the registry as a whole, the account that owns it, and its members.
-//!   An actor's **[`Standing`]** is the hold's crew records, bans and grants for that actor.
+//!   An actor's **[`Standing`]** is the hold's crew records, teams, bans and grants for that actor.
+//! - **Team**: a group of accounts that owns the namespace of its name.
 //! - **Step-up**: authenticating again, which a sensitive action requires once a session's
 //!   [`Trust`] score has fallen below the configured minimum.
 //!
@@ -48,6 +49,7 @@ mod gate;
 mod hold;
 mod incident;
 mod listing;
+mod management;
 mod permit;
 mod relationship;
 mod repository;
@@ -56,6 +58,8 @@ mod rule;
 mod scope;
 mod sealed;
 mod server;
+mod standing;
+mod team;
 mod trust;
 
 pub use self::abilities::{Ability, can};
@@ -63,22 +67,25 @@ pub use self::actor::{Actor, Delegator, Guest, HostAccess, Link, Task};
 pub use self::break_glass::{EscrowFacts, ReleaseFacts, ReleaseState, VetoFacts};
 pub use self::credential::{Carrier, Credential, PendingStep, Principal, Role};
 pub use self::facts::{
-    AccountFacts, Bar, BootstrapFacts, CrewRole, Facts, GrantFacts, Hidden, HoldFacts, JoinFacts,
-    Listener, Membership, Namespace, Permission, Repository, RepositoryFacts, RobotFacts, Server,
-    Standing, Visibility,
+    AccountFacts, BootstrapFacts, Facts, GrantFacts, Hidden, HoldFacts, JoinFacts, Listener,
+    Namespace, NamespaceFacts, RecipientFacts, Repository, RepositoryFacts, RobotFacts, Server,
+    TeamFacts, TeamRobotFacts, Visibility,
 };
 pub use self::gate::{
     AuthRules, Demand, Demands, GateFacts, GateRoute, LocalRole, ResourceFacts, Target,
-    scopes_by_role,
+    scopes_by_role, team_and_role,
 };
 pub use self::incident::{DataClass, IncidentFacts};
 pub use self::listing::ListingBounds;
-pub use self::permit::{Denial, Permit, authorize};
+pub use self::permit::{Denial, Permit, RefusedToken, authorize};
 pub use self::relationship::{Party, RelationshipFacts};
 pub use self::roles::{Definition, Fault, GateRole, Mistake, RolePolicy};
 pub use self::rule::{Decision, Rule};
 pub use self::scope::{RepositoryAction, Scope, Scopes};
 pub use self::sealed::{Sealable, Sealed};
+pub use self::standing::{
+    Bar, CrewRole, Grant, Membership, Permission, Standing, TeamMembership, TeamRole,
+};
 pub use self::trust::{Assurance, AuthMethod, HIGHEST_MINIMUM, Trust};
 
 #[cfg(test)]

@@ -2,8 +2,8 @@
 
 use std::ops::Deref;
 
-use super::{Ability, Actor, Decision, Facts, Hidden, Rule};
-use crate::types::Timestamp;
+use super::{Ability, Actor, Decision, Facts, Hidden, Role, Rule};
+use crate::types::{AccountId, RepositoryName, Tag, Timestamp, TokenId, Username};
 
 /// Proof that the policy allowed ability `A`. Dereferences to the facts that the decision used.
 pub struct Permit<A: Ability> {
@@ -30,6 +30,16 @@ impl<A: Ability> Permit<A> {
     }
 }
 
+impl<A: Ability<Facts: Clone>> Clone for Permit<A> {
+    fn clone(&self) -> Self {
+        Self {
+            actor: self.actor.clone(),
+            decision: self.decision.clone(),
+            facts: self.facts.clone(),
+        }
+    }
+}
+
 impl<A: Ability> Deref for Permit<A> {
     type Target = A::Facts;
 
@@ -46,11 +56,45 @@ pub struct Denial {
     pub resource_id: Option<String>,
     pub resource_name: Option<String>,
     pub record_id: Option<String>,
+    pub repository: Option<RepositoryName>,
+    pub tag: Option<Tag>,
+    /// Set if the request was refused for presenting this token, and so has no actor.
+    pub token: Option<Box<RefusedToken>>,
+}
+
+/// An access token that is known, but does not work any more.
+#[derive(Clone, Debug)]
+pub struct RefusedToken {
+    pub id: TokenId,
+    pub account_id: AccountId,
+    pub username: Username,
+    pub role: Role,
 }
 
 impl From<Rule> for Denial {
     fn from(rule: Rule) -> Self {
-        Self { rule, hidden: None, resource_id: None, resource_name: None, record_id: None }
+        Self {
+            rule,
+            hidden: None,
+            resource_id: None,
+            resource_name: None,
+            record_id: None,
+            repository: None,
+            tag: None,
+            token: None,
+        }
+    }
+}
+
+impl Denial {
+    /// Describes a refusal by `rule` of an action on the resource that `facts` are about.
+    pub fn of(rule: Rule, facts: &impl Facts) -> Self {
+        Self {
+            resource_id: facts.resource_id(),
+            resource_name: facts.resource_name(),
+            repository: facts.repository().cloned(),
+            ..rule.into()
+        }
     }
 }
 
@@ -65,6 +109,5 @@ pub fn authorize<A: Ability>(
     }
     let Decision { rule, concealed, record_id } = decision;
     let hidden = A::Facts::HIDDEN.filter(|_| concealed);
-    let (resource_id, resource_name) = (facts.resource_id(), facts.resource_name());
-    Err(Denial { rule, hidden, record_id, resource_id, resource_name })
+    Err(Denial { hidden, record_id, ..Denial::of(rule, &facts) })
 }

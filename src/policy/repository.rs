@@ -1,12 +1,13 @@
-//! Rules about repositories. The numbered steps match the table of rules in
+//! Rules about pulling, pushing and deleting images. The numbered steps match the table of rules in
 //! `docs/registry/access.md`.
 
 use RepositoryAction::{Delete, Pull, Push};
 
-use super::server::as_admin;
+use super::management::manage_repository;
 use super::{
-    Actor, Carrier, Credential, CrewRole, Decision, GrantFacts, Membership, Namespace, PendingStep,
-    Permission, Principal, RepositoryAction, RepositoryFacts, Rule, Standing, Visibility,
+    Ability, Actor, Credential, CrewRole, Decision, Membership, Namespace, PendingStep, Permission,
+    Principal, RepositoryAction, RepositoryFacts, Rule, Standing, TeamMembership, TeamRole,
+    Visibility, can,
 };
 use crate::types::Timestamp;
 
@@ -14,9 +15,14 @@ pub fn pull(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision 
     conceal(decide(actor, Pull, facts, now))
 }
 
-/// Decides a pull without checking the credential's scopes.
-pub(super) fn pull_unscoped(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision {
-    Case { actor, facts, now }.decide(Pull)
+/// Decides an action without checking the credential's scopes.
+pub(super) fn unscoped(
+    actor: &Actor,
+    action: RepositoryAction,
+    facts: &RepositoryFacts,
+    now: Timestamp,
+) -> Decision {
+    Case { actor, facts, now }.decide(action)
 }
 
 pub fn push(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision {
@@ -30,47 +36,32 @@ pub fn delete(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decisio
 impl RepositoryAction {
     /// Decides an action that is known only at run time. Returns no permit.
     pub fn decide(self, actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision {
-        decide(actor, self, facts, now)
+        match self {
+            Pull => can::Pull::decide(actor, facts, now),
+            Push => can::Push::decide(actor, facts, now),
+            Delete => can::Delete::decide(actor, facts, now),
+        }
+    }
+
+    /// Like [`Self::decide`], but judges a pull or a delete in a missing repository as it would be after
+    /// the first push.
+    pub fn foresee(self, actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision {
+        match self {
+            Push => self.decide(actor, facts, now),
+            Pull | Delete => self.decide(actor, &facts.clone().once_created(), now),
+        }
     }
 }
 
 pub fn view(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision {
     let as_reader = decide(actor, Pull, facts, now);
-    let as_manager = manage(actor, facts, now);
+    let as_manager = manage_repository(actor, facts, now);
     if as_manager.allowed() && !as_reader.allowed() {
         return as_manager;
     }
     // The caller names the repository by ID, so even a missing-scope error would reveal that the
     // repository exists.
     Decision { concealed: !as_reader.allowed(), ..as_reader }
-}
-
-pub fn manage(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision {
-    manage_namespace(actor, &facts.namespace, &facts.standing, now)
-}
-
-/// Deleting a repository removes its settings and its images, so it requires the right to manage
-/// the repository and the right to delete from it.
-pub fn delete_whole(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision {
-    match manage(actor, facts, now) {
-        as_manager if as_manager.allowed() && as_manager.rule != Rule::Admin => {
-            delete(actor, facts, now)
-        }
-        decided => decided,
-    }
-}
-
-pub fn manage_grants(actor: &Actor, facts: &GrantFacts, now: Timestamp) -> Decision {
-    manage_namespace(actor, &facts.namespace, &facts.standing, now)
-}
-
-pub fn make_public(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision {
-    match manage(actor, facts, now) {
-        Decision { rule: Rule::Owner, .. } if !facts.standing.hold_is_public => {
-            Rule::PrivateHold.into()
-        }
-        as_manager => as_manager,
-    }
 }
 
 fn decide(
@@ -127,6 +118,16 @@ struct Case<'a> {
 
 impl Case<'_> {
     fn decide(&self, action: RepositoryAction) -> Decision {
+        match self.by_standing(action) {
+            decision if !decision.allowed() || decision.rule == Rule::Host => decision,
+            _ if action == Push && self.would_create_forbidden_namespace() => {
+                Rule::UnownedNamespace.into()
+            }
+            decision => decision,
+        }
+    }
+
+    fn by_standing(&self, action: RepositoryAction) -> Decision {
         let standing = &self.facts.standing;
         match self.actor {
             Actor::Host(_) => return Rule::Host.into(),
@@ -147,11 +148,42 @@ impl Case<'_> {
         {
             return decision;
         }
-        // Step 5: everything else requires being crew.
         if self.actor.principal().is_none() {
             return Rule::NotSignedIn.into();
         }
-        if let Some(rule) = standing.non_crew_rule(self.now) {
+        if let Some(decision) = self.by_team(action) {
+            return decision;
+        }
+        let decision = self.by_crew(action);
+        // In a team's namespace, the remedy is to join the team. The crew rules' reason applies only
+        // to someone who already has a grant.
+        let needs_team = self.is_team_namespace()
+            && !decision.allowed()
+            && decision.rule != Rule::HandleUnresolved
+            && self.by_grant(action).is_none();
+        match self.membership() {
+            Some(membership) if needs_team => Rule::TeamRoleTooLow.through(&membership.id),
+            None if needs_team => Rule::NotTeamMember.into(),
+            _ => decision,
+        }
+    }
+
+    /// Step 5. A team's members need no crew record, in the team's namespace or for a grant to the team.
+    fn by_team(&self, action: RepositoryAction) -> Option<Decision> {
+        let membership = self.membership();
+        if let Some(membership) = membership.filter(|it| it.role >= TeamRole::needed_for(action)) {
+            return Some(Rule::TeamMember.through(&membership.id));
+        }
+        let mut grants = self.facts.standing.grants_for(action, self.now);
+        let grant = grants.find(|it| {
+            (it.team.is_some() || membership.is_some()) && it.repository.matches(&self.facts.name)
+        })?;
+        Some(Rule::Grant.through(&grant.id))
+    }
+
+    /// Step 6: everything else requires being crew.
+    fn by_crew(&self, action: RepositoryAction) -> Decision {
+        if let Some(rule) = self.facts.standing.non_crew_rule(self.now) {
             return rule.into();
         }
         match action {
@@ -169,7 +201,7 @@ impl Case<'_> {
         }
     }
 
-    /// Step 6.
+    /// Step 7.
     fn pull_by_crew(&self) -> Decision {
         let Some(record) = self.record_with(Permission::Read) else {
             return Rule::NeedsRead.into();
@@ -181,13 +213,13 @@ impl Case<'_> {
         }
     }
 
-    /// Step 7.
+    /// Step 8.
     fn push_by_crew(&self) -> Decision {
         let Some(record) = self.record_with(Permission::Write) else {
             return Rule::NeedsWrite.into();
         };
         let shared = self.facts.namespace == Namespace::Shared
-            && self.visibility() != Some(Visibility::Private);
+            && self.visibility().unwrap_or(self.facts.default_visibility) != Visibility::Private;
         (self.owns().then(|| Rule::Owner.through(&record.id)))
             .or_else(|| self.by_grant(Push))
             .or_else(|| self.as_admin(Permission::Write))
@@ -195,9 +227,12 @@ impl Case<'_> {
             .unwrap_or(Rule::NoPushRight.into())
     }
 
-    /// Step 8.
+    /// Step 9.
     fn delete_by_crew(&self) -> Decision {
         let by_permission = || {
+            if self.is_team_namespace() {
+                return self.as_admin(Permission::Delete);
+            }
             let record = self.record_with(Permission::Delete)?;
             self.decide(Pull).allowed().then(|| Rule::CrewDelete.through(&record.id))
         };
@@ -212,7 +247,7 @@ impl Case<'_> {
     }
 
     /// Treats a missing repository as private, so that callers cannot tell the two apart. For an actor
-    /// who may create the repository, uses the visibility that a new repository gets.
+    /// who may create the repository, treats it as visible to the crew.
     fn visibility_for_pull(&self) -> Visibility {
         let may_push = || {
             let has_scope = |principal: &Principal| {
@@ -225,6 +260,24 @@ impl Case<'_> {
             None if may_push() => Visibility::Hold,
             None => Visibility::Private,
         }
+    }
+
+    fn is_team_namespace(&self) -> bool {
+        matches!(self.facts.namespace, Namespace::Team(_))
+    }
+
+    /// Returns the actor's membership of the team that owns the namespace.
+    fn membership(&self) -> Option<&TeamMembership> {
+        let Namespace::Team(team) = &self.facts.namespace else { return None };
+        self.facts.standing.in_team(team, self.now)
+    }
+
+    fn would_create_forbidden_namespace(&self) -> bool {
+        let has_owner = matches!(self.facts.namespace, Namespace::Owned(_) | Namespace::Team(_));
+        self.facts.standing.hold_requires_owners
+            && self.facts.namespace_is_empty
+            && !has_owner
+            && !self.owns()
     }
 
     fn owns(&self) -> bool {
@@ -250,44 +303,10 @@ impl Case<'_> {
     }
 }
 
-fn manage_namespace(
-    actor: &Actor,
-    namespace: &Namespace,
-    standing: &Standing,
-    now: Timestamp,
-) -> Decision {
-    match actor {
-        Actor::Host(_) => return Rule::Host.into(),
-        // On the dashboard, admins manage every repository. They gain no right to pull or push.
-        Actor::Account(_) if actor.carrier() == Some(Carrier::DashboardCookie) => {
-            return as_admin(actor, None).into();
-        }
-        Actor::Account(_) => {}
-        Actor::Anonymous
-        | Actor::System(_)
-        | Actor::RegistryClient(..)
-        | Actor::Viewer(_)
-        | Actor::Service(_)
-        | Actor::Guest(_) => return actor.wrong_kind().into(),
-    }
-    if let Err(rule) = actor.verified(None) {
-        return rule.into();
-    }
-    if let Some(decision) = standing.captain_or_barred(now) {
-        return decision;
-    }
-    match (standing.crew_admin(now), standing.crew(now).next()) {
-        (Some(record), _) => Rule::CrewAdmin.through(&record.id),
-        (None, Some(record)) if owns(actor, namespace, standing) => Rule::Owner.through(&record.id),
-        (None, Some(_)) => Rule::NotManager.into(),
-        (None, None) => standing.non_crew_rule(now).unwrap_or(Rule::NotCrew).into(),
-    }
-}
-
-fn owns(actor: &Actor, namespace: &Namespace, standing: &Standing) -> bool {
+pub(super) fn owns(actor: &Actor, namespace: &Namespace, standing: &Standing) -> bool {
     match namespace {
         Namespace::Owned(owner) => actor.account_id() == Some(owner),
         Namespace::Unclaimed(handle) => standing.handle.verified() == Some(handle),
-        Namespace::Shared | Namespace::Reserved => false,
+        Namespace::Shared | Namespace::Team(_) | Namespace::Reserved => false,
     }
 }

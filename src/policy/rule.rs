@@ -40,6 +40,9 @@ rules! {
         PublicHold = "public_hold", "the hold is public, and the repository is not private";
         Grant = "repository_grant", "the account holds a grant on the repository";
         Owner = "owner", "the account is crew, and owns the namespace";
+        TeamMember = "team_member", "the account is in the team, with a role that allows this";
+        TeamAdmin = "team_admin", "the account is an admin of the team";
+        OthersAccess = "not_self_granted", "no access token is giving access to its own account";
         CrewAdmin = "crew_admin", "the account is a crew admin";
         CrewRead = "crew_read", "the account is crew with blob:read";
         SharedRepository = "shared_repository",
@@ -140,13 +143,35 @@ rules! {
             "only the namespace's owner, a crew admin or the captain may do this";
         PrivateHold = "private_hold",
             "on a private hold only the captain or a crew admin may make a repository public";
+        NotTeamMember = "not_team_member",
+            "this belongs to a team that the account is not in, or no longer; ask one of the team's admins";
+        TeamRoleTooLow = "team_role_too_low",
+            "the account's role in the team does not allow this: readers pull, members also push, and \
+             admins also delete; ask one of the team's admins";
+        NotTeamAdmin = "not_team_admin",
+            "only an admin of the team, a crew admin or the captain may do this";
+        NotCrewAdmin = "not_crew_admin",
+            "only the captain or a crew admin may do this, or an admin on the private listener";
+        UnownedNamespace = "unowned_namespace",
+            "no account or team has this name, and this server does not create shared namespaces";
+        OwnAccess = "own_access",
+            "an access token cannot change its own account's access; sign in, or ask someone else";
+        OverQuota = "quota_exceeded",
+            "the namespace's quota has no room for this; ask the captain for more, or delete older images";
+        TagImmutable = "tag_immutable", "an immutable tag cannot be moved or deleted; use another tag";
+        ManifestInUse = "manifest_in_use", "a tagged index lists the manifest; delete that index's tags first";
+        TokenExpired = "token_expired", "the access token has expired; create a new one";
+        TokenRevoked = "token_revoked", "the access token was revoked; create a new one";
+        InactiveAccount = "inactive_account", "the account is not active, so none of its credentials works";
+        RegistryDisabled = "registry_disabled", "the server's settings turn the registry off";
+        DiskFull = "disk_full", "the server's disk is too full to accept images";
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Decision {
     pub rule: Rule,
-    /// The grant, crew record or barred record that the rule applied.
+    /// The grant, membership, crew record or barred record that the rule applied.
     pub record_id: Option<String>,
     /// Whether a denial must be reported as "not found".
     pub(super) concealed: bool,
@@ -165,6 +190,12 @@ impl Rule {
 
     pub(super) fn through(self, record_id: &str) -> Decision {
         Decision { record_id: Some(record_id.to_owned()), ..self.into() }
+    }
+}
+
+impl serde::Serialize for Rule {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.name())
     }
 }
 

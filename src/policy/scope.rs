@@ -21,21 +21,29 @@ pub enum Scope {
     AdminMetrics,
     AdminUsers,
     AdminDlq,
+    AdminAccess,
+    AdminAudit,
     GateAccess,
 }
 
 pub type Scopes = Set<Scope>;
 
-const PLAIN: [(&str, Scope); 6] = [
+const PLAIN: [(&str, Scope); 8] = [
     ("incidents:capture", Scope::IncidentsCapture),
     ("incidents:read", Scope::IncidentsRead),
     ("admin:metrics", Scope::AdminMetrics),
     ("admin:users", Scope::AdminUsers),
     ("admin:dlq", Scope::AdminDlq),
+    ("admin:access", Scope::AdminAccess),
+    ("admin:audit", Scope::AdminAudit),
     ("gate:access", Scope::GateAccess),
 ];
 
 impl Scopes {
+    pub fn name_a_repository(&self) -> bool {
+        self.iter().any(|scope| matches!(scope, Scope::Repository(..)))
+    }
+
     pub fn cover(&self, name: &RepositoryName, action: RepositoryAction) -> bool {
         self.iter().any(|scope| {
             matches!(scope, Scope::Repository(pattern, actions)

@@ -1,6 +1,6 @@
 //! Rules about the server as a whole.
 
-use super::{Actor, BootstrapFacts, Credential, Decision, Role, Rule, Scope, Server};
+use super::{Actor, BootstrapFacts, Credential, Decision, PendingStep, Role, Rule, Scope, Server};
 use crate::types::Timestamp;
 
 pub fn bootstrap(actor: &Actor, facts: &BootstrapFacts, _: Timestamp) -> Decision {
@@ -27,7 +27,7 @@ pub fn manage_jobs(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
 }
 
 pub fn read_metrics(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
-    as_admin(actor, Some(&Scope::AdminMetrics)).into()
+    as_auditor(actor, &Scope::AdminMetrics)
 }
 
 /// For work that touches every account's evidence or the server's keys, which no admin may do.
@@ -50,7 +50,11 @@ pub fn admin_only(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
 }
 
 pub fn audit(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
-    match (as_admin(actor, None), actor.principal().map(|principal| principal.role)) {
+    as_auditor(actor, &Scope::AdminAudit)
+}
+
+fn as_auditor(actor: &Actor, scope: &Scope) -> Decision {
+    match (as_admin(actor, Some(scope)), actor.principal().map(|principal| principal.role)) {
         (Rule::NotAdmin, Some(Role::Auditor)) => Rule::Auditor,
         (Rule::NotAdmin, _) => Rule::NotAuditor,
         (rule, _) => rule,
@@ -59,13 +63,14 @@ pub fn audit(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
 }
 
 pub fn browse(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
-    let is_for_repositories = |scope: &Scope| matches!(scope, Scope::Repository(..));
     match actor {
         Actor::Anonymous | Actor::Host(_) => Rule::Anyone,
         Actor::Account(principal) | Actor::RegistryClient(principal, _) => {
             match &principal.credential {
                 Credential::Session { pending_step: Some(step), .. } => step.rule(),
-                Credential::Token { scopes, .. } if !scopes.iter().any(is_for_repositories) => {
+                Credential::Token { scopes, .. }
+                    if !scopes.name_a_repository() && !scopes.contains(&Scope::AdminAccess) =>
+                {
                     Rule::OutsideScope
                 }
                 Credential::Session { .. }
@@ -76,6 +81,21 @@ pub fn browse(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
         Actor::System(_) | Actor::Viewer(_) | Actor::Service(_) | Actor::Guest(_) => {
             actor.wrong_kind()
         }
+    }
+    .into()
+}
+
+/// Any credential of an account may learn whose it is. A pending session is told what it lacks.
+pub fn describe_credential(actor: &Actor, _: &Server, _: Timestamp) -> Decision {
+    match actor {
+        Actor::Host(_) => Rule::Host,
+        Actor::Account(_) => actor.pending_step().map_or(Rule::OwnAccount, PendingStep::rule),
+        Actor::Anonymous
+        | Actor::System(_)
+        | Actor::RegistryClient(..)
+        | Actor::Viewer(_)
+        | Actor::Service(_)
+        | Actor::Guest(_) => actor.wrong_kind(),
     }
     .into()
 }

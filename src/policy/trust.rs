@@ -133,8 +133,8 @@ pub fn act_sensitively(actor: &Actor, _: &Server, now: Timestamp) -> Decision {
         Actor::Account(_) if actor.pending_step().is_some() => Rule::Trusted,
         Actor::Account(principal) => by_score(principal.assurance),
         Actor::Service(delegator) => by_score(delegator.assurance),
+        Actor::Host(_) => Rule::Host,
         Actor::Anonymous
-        | Actor::Host(_)
         | Actor::System(_)
         | Actor::RegistryClient(..)
         | Actor::Viewer(_)

@@ -1,5 +1,6 @@
 //! The product's rules. Each service has its own tables and SQL, and knows nothing of HTTP.
 
+pub mod access;
 pub mod evidence;
 pub mod gate;
 pub mod hold;

@@ -47,6 +47,8 @@ ids! {
     CrewId = "crew_" | "allow-all",
     BarredId = "bar_",
     GrantId = "grant_",
+    TeamId = "team_",
+    MemberId = "tmem_",
     RepositoryId = "repo_",
     ResourceId = "res_",
     RoleGrantId = "rgr_",

@@ -8,6 +8,7 @@ mod email;
 mod evidence;
 mod free_text;
 mod ids;
+mod image_reference;
 pub mod json;
 mod names;
 mod page;
@@ -29,12 +30,13 @@ pub use evidence::{ChunkIndex, Custody, FileName, IncidentMode, MediaType, Playb
 pub use free_text::{JsonObject, Label, Opaque, ReasonCode, Text};
 pub use ids::{
     AccountId, BarredId, CheckinId, ChunkId, ContactId, CrewId, DEVICE_HEADER, DeviceId, GrantId,
-    IdSeed, IncidentId, InvitationId, JobId, LinkId, MailId, PasskeyId, PublicKeyId,
+    IdSeed, IncidentId, InvitationId, JobId, LinkId, MailId, MemberId, PasskeyId, PublicKeyId,
     RelationshipId, ReleaseId, RepositoryId, ResourceId, RoleGrantId, SealedKeyId, SessionId,
-    SharingGrantId, StreamId, TokenId, UploadId, WrappedKeyId,
+    SharingGrantId, StreamId, TeamId, TokenId, UploadId, WrappedKeyId,
 };
+pub use image_reference::ImageReference;
 pub use json::reveal;
-pub use names::{NamePattern, NamespaceName, RepositoryName, Username};
+pub use names::{NamePattern, NamespaceName, RepositoryName, TeamName, Username};
 pub use page::{Cursor, Page, PageRequest, Prefix};
 pub use profile::{DisplayName, LocalTime, ZoneName};
 pub use recipient_key::{RecipientKey, WRAPPING_ALGORITHM, from_base64};

@@ -1,4 +1,4 @@
-//! Validated names of accounts, repositories and namespaces, and patterns of repository names.
+//! Validated names of accounts, repositories, namespaces and teams, and patterns of repository names.
 
 use std::fmt;
 use std::str::FromStr;
@@ -75,6 +75,22 @@ pub enum NamePattern {
 }
 
 impl NamePattern {
+    /// The pattern `*`.
+    pub const EVERYTHING: Self = Self::Prefix(String::new());
+
+    /// Returns the patterns that together match every repository in a namespace.
+    pub fn of_namespace(name: &str) -> [Self; 2] {
+        [Self::Exact(RepositoryName(name.into())), Self::Prefix(format!("{name}/"))]
+    }
+
+    /// Returns a name that this pattern matches, and that a narrower pattern is unlikely to match.
+    pub fn example(&self) -> RepositoryName {
+        match self {
+            Self::Exact(name) => name.clone(),
+            Self::Prefix(prefix) => RepositoryName(format!("{prefix}any-other-name").into()),
+        }
+    }
+
     pub fn matches(&self, name: &RepositoryName) -> bool {
         match self {
             Self::Exact(exact) => exact == name,
@@ -134,6 +150,35 @@ impl FromStr for NamespaceName {
                 "a namespace is the first part of a repository's name, as team is of team/api",
             )
         })
+    }
+}
+
+impl NamespaceName {
+    pub fn of(repository: &RepositoryName) -> Self {
+        Self(repository.namespace().into())
+    }
+}
+
+string_type! {
+    /// A team's name, which is also the name of the team's namespace.
+    TeamName
+}
+
+impl TeamName {
+    pub fn namespace(&self) -> NamespaceName {
+        NamespaceName(self.0.clone())
+    }
+}
+
+impl FromStr for TeamName {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        // A namespace with a dot in its name belongs to the holder of that ATProto handle.
+        let name = text.parse::<NamespaceName>().ok();
+        name.filter(|name| name.len() <= 64 && !name.contains('.')).map(|it| Self(it.0)).ok_or_else(
+            || Invalid::new("a team's name is 1 to 64 of a-z and 0-9, with - or _ inside"),
+        )
     }
 }
 

@@ -13,11 +13,11 @@ const IMPORT_ORDER: [(&str, &str); 5] = [
     ("", "testing cli middleware http app client services protocol platform error policy types"),
     (
         "http",
-        "server router edge surface dashboard portal viewer admin pages gate xrpc oci v1 downloads pipeline",
+        "server in_process router edge surface dashboard portal viewer admin pages gate xrpc oci v1 downloads pipeline",
     ),
     (
         "services",
-        "reports maintenance pds_client gate registry sharing evidence hold identity hold_repo",
+        "reports access maintenance pds_client gate registry sharing evidence hold identity hold_repo",
     ),
     ("protocol", "jwt atproto oci"),
     (
@@ -139,10 +139,9 @@ fn handlers_cannot_reach_the_database_or_the_keys_or_forge_a_permit() {
     let forbidden_code = Regex::new(&format!("({})", forbidden_code.join("|"))).unwrap();
     let is_handler = |source: &Source| {
         source.module[0] == "http"
-            && source
-                .module
-                .get(1)
-                .is_some_and(|it| !["router", "server", "pipeline"].contains(&it.as_str()))
+            && source.module.get(1).is_some_and(|it| {
+                !["router", "server", "in_process", "pipeline"].contains(&it.as_str())
+            })
     };
     for source in sources().into_iter().filter(is_handler) {
         let imports = source.imports().into_iter().map(|path| path.join("::"));

@@ -22,9 +22,9 @@ pub struct Import {
     /// For an OCI layout, the repository to import into. For a registry, a prefix for each name
     #[arg(long, value_name = "NAME")]
     into: Option<RepositoryName>,
-    /// The visibility of new repositories: hold, private or public
-    #[arg(long, default_value = "hold")]
-    visibility: Visibility,
+    /// The visibility of new repositories: hold, private or public [default: that of the namespace]
+    #[arg(long)]
+    visibility: Option<Visibility>,
 }
 
 impl Import {
@@ -72,8 +72,8 @@ impl Import {
     }
 
     async fn open(&self, host: &Host, name: &RepositoryName) -> Result<Permit<can::Push>> {
-        let new = NewRepository { name: name.clone(), visibility: Some(self.visibility) };
-        match host.hold.create_repository(&host_actor(), new).await {
+        let new = NewRepository { name: name.clone(), visibility: self.visibility };
+        match host.hold.create_repository(&host.permit_on_hold().await?, new).await {
             Err(error) if error.code() != Code::RepositoryExists => Err(error),
             _ => host.hold.authorize(&host_actor(), name.clone()).await,
         }
@@ -98,7 +98,10 @@ async fn describe_namespaces(
         shared.extend((permit.namespace == Namespace::Shared).then_some(usage.name));
     }
     if !shared.is_empty() {
-        note(format!("shared by the crew, since no account has the name: {}", shared.join(", ")));
+        note(format!(
+            "shared by the crew, since no account or team has the name: {}",
+            shared.join(", ")
+        ));
     }
     Ok(())
 }

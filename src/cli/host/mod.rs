@@ -1,20 +1,19 @@
 //! Host commands: they open the store directly, whether or not a server is running.
 
-pub mod account;
-pub mod audit;
-pub mod crew;
 pub mod gc;
 pub mod import;
 pub mod jwt;
 pub mod maintenance;
-pub mod quota;
-pub mod token;
 
 use std::sync::Arc;
+
+use reqwest::Method;
+use serde_json::Value;
 
 use super::terminal::note;
 use crate::app::App;
 use crate::error::{Error, Result};
+use crate::http::InProcess;
 use crate::platform::clock::SystemClock;
 use crate::platform::config::{Settings, Source};
 use crate::platform::context::IfNew;
@@ -85,11 +84,21 @@ impl Host {
         Ok(authorize(&host_actor(), facts, self.context.now())?)
     }
 
+    pub async fn call(
+        &self,
+        api: &InProcess,
+        method: Method,
+        path: &str,
+        body: Option<Value>,
+    ) -> Result<Value> {
+        api.call(host_actor(), method, path, body).await
+    }
+
     async fn permit_on_hold<A: Ability<Facts = HoldFacts>>(&self) -> Result<Permit<A>> {
         self.hold.authorize_on_hold(&host_actor(), Listener::Private).await
     }
 
-    async fn permit_on<A: Ability<Facts = AccountFacts>>(
+    pub async fn permit_on<A: Ability<Facts = AccountFacts>>(
         &self,
         name: &Username,
     ) -> Result<Permit<A>> {

@@ -39,14 +39,15 @@ struct SavedBundle {
 }
 
 impl Download {
-    pub async fn by_link(&self) -> Result<()> {
+    pub async fn by_link(&self, remote: &super::Remote) -> Result<()> {
         if self.id.is_some() {
             return Err(Error::invalid(
                 "give --link alone, and paste the link when asked: other users can see arguments",
             ));
         }
         let (server, source) = Source::link(&ask_secret("Link: ")?)?;
-        self.run(&Client::connect(Some(server), None)?, source).await
+        self.run(&Client::connect(Some(server), remote.trust.ca_file.as_deref(), None)?, source)
+            .await
     }
 
     pub async fn by_account(&self, client: &Client) -> Result<()> {

@@ -106,7 +106,7 @@ impl Incident {
         if let Command::Download(download) = &self.command
             && download.link
         {
-            return download.by_link().await;
+            return download.by_link(&self.remote).await;
         }
         let client = &self.remote.connect()?;
         match self.command {

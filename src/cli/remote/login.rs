@@ -63,9 +63,10 @@ struct CreatedToken {
 
 impl Login {
     pub async fn run(self) -> Result<()> {
-        let client = Client::connect(self.remote.server, None)?;
+        let client =
+            Client::connect(self.remote.server, self.remote.trust.ca_file.as_deref(), None)?;
         let has_queue = client.queued_recordings().is_ok_and(|count| count > 0);
-        let Client { api, home, .. } = client;
+        let Client { api, home, ca_file, .. } = client;
         let server = api.server.clone();
         if !server.is_secure() && !server.is_loopback() {
             note(format!(
@@ -96,7 +97,7 @@ impl Login {
             false => earlier,
         };
         server_keys.remember(&home, &api)?;
-        let sign_in = SignIn { server, username, session, recorder };
+        let sign_in = SignIn { server, ca_file, username, session, recorder };
         home.save_sign_in(Some(&sign_in))?;
         if features.registry
             && DockerConfig::load()

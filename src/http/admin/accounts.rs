@@ -10,7 +10,7 @@ use crate::http::pipeline::body::{JsonBody, NoFields};
 use crate::http::pipeline::extract::ByPrefix;
 use crate::http::pipeline::extract::{Path, Query};
 use crate::http::pipeline::reply::{Reply, created, named, no_content, ok, page};
-use crate::http::pipeline::route::{Accepts, Route, StepUp};
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::http::v1::second_factor::Recipient;
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
@@ -24,12 +24,12 @@ pub fn routes() -> Vec<Route> {
     vec![
         Route::get("/admin/api/accounts", list)
             .does(Action::AccountList, "List accounts")
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .query::<ByPrefix>()
             .reply_page::<Account>("accounts"),
         Route::post("/admin/api/accounts", create, StepUp::Required)
             .does(Action::AccountCreate, "Create an account")
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .json::<NewAccount>()
             .status(201)
             .reply_named::<Account>("account"),
@@ -38,19 +38,19 @@ pub fn routes() -> Vec<Route> {
                 Action::AccountInvite,
                 "Create an account and an invitation link for setting the password",
             )
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .json::<NewInvitation>()
             .status(201)
             .reply::<Invited>(),
         Route::post("/admin/api/accounts/{account_id}/invitation", invite_again, StepUp::Required)
             .does(Action::AccountInvite, "Create a link for setting an existing account's password")
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .json::<Recipient>()
             .status(201)
             .reply::<Invited>(),
         Route::get("/admin/api/accounts/{account_id}/tokens", tokens)
             .does(Action::TokenList, "List an account's access tokens")
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .reply_page::<Token>("tokens"),
         Route::post("/admin/api/accounts/{account_id}/tokens", mint_token, StepUp::Required)
             .does(Action::TokenCreate, "Create an access token for a robot account")
@@ -63,18 +63,18 @@ pub fn routes() -> Vec<Route> {
             StepUp::Required,
         )
         .does(Action::TokenRevoke, "Revoke an account's access token")
-        .accepts(Accepts::SessionOrToken),
+        .or_token(),
         Route::patch("/admin/api/accounts/{account_id}", change, StepUp::Required)
             .does(Action::AccountUpdate, "Change an account's state or role")
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .json::<AccountChange>()
             .reply_named::<Account>("account"),
         Route::delete("/admin/api/accounts/{account_id}", delete, StepUp::Required)
             .does(Action::AccountDelete, "Delete an account")
-            .accepts(Accepts::SessionOrToken),
+            .or_token(),
         Route::post("/admin/api/accounts/{account_id}/password", reset_password, StepUp::Required)
             .does(Action::PasswordReset, "Set an account's password and end the account's sessions")
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .json::<PasswordReset>()
             .reply_named::<Account>("account"),
         Route::post(
@@ -83,7 +83,7 @@ pub fn routes() -> Vec<Route> {
             StepUp::Required,
         )
         .does(Action::SessionRevoke, "End an account's sessions")
-        .accepts(Accepts::SessionOrToken)
+        .or_token()
         .json::<NoFields>()
         .reply_named::<u64>("sessions_revoked"),
         Route::post(

@@ -11,7 +11,7 @@ use crate::services::reports::Review;
 
 const AUDIT_COLUMNS: &str = "sequence at action outcome reason actor_id actor_name role \
                              credential_id resource_id grant_id detail count trust_score trust_parts";
-const REVIEW_COLUMNS: &str = "kind id holder access label created_at last_used_at expires_at";
+const REVIEW_COLUMNS: &str = "kind id holder access label created_at last_used_at expires_at team";
 
 pub fn audit(web: Web, permit: Permit<can::Audit>, filter: Filter, export: Export) -> Reply {
     web.audit().record_batched(Entry::allowed(&permit, Action::AuditExport));

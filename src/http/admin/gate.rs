@@ -8,7 +8,7 @@ use crate::http::pipeline::Web;
 use crate::http::pipeline::body::JsonBody;
 use crate::http::pipeline::extract::{Path, Query};
 use crate::http::pipeline::reply::{Reply, named, no_content, ok, page};
-use crate::http::pipeline::route::{Accepts, Route, StepUp};
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::gate::{Resource, RoleGrant};
@@ -19,11 +19,11 @@ pub fn routes() -> Vec<Route> {
     vec![
         Route::get("/admin/api/accounts/{account_id}/roles", roles)
             .does(Action::RoleList, "List an account's gate roles")
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .reply::<Assignment>(),
         Route::put("/admin/api/accounts/{account_id}/roles", assign, StepUp::Required)
             .does(Action::RoleAssign, "Replace an account's gate roles")
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .json::<Assignment>()
             .reply::<Assigned>(),
         Route::get("/admin/api/gate/resources", resources)

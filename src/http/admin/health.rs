@@ -9,7 +9,7 @@ use axum::response::IntoResponse;
 use crate::error::{Code, Error};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::reply::{Reply, named, ok};
-use crate::http::pipeline::route::{Accepts, Route};
+use crate::http::pipeline::route::Route;
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 
@@ -25,7 +25,7 @@ pub fn routes() -> Vec<Route> {
             .reply_named::<String>("status"),
         Route::get("/admin/metrics", metrics)
             .does(Action::MetricsRead, "Read this node's metrics in the Prometheus text format")
-            .accepts(Accepts::SessionOrToken),
+            .or_token(),
     ]
 }
 

@@ -11,26 +11,34 @@ use crate::http::pipeline::body::{JsonBody, NoFields};
 use crate::http::pipeline::export::Export;
 use crate::http::pipeline::extract::{Path, Query};
 use crate::http::pipeline::reply::{Reply, named, ok, page};
-use crate::http::pipeline::route::{Accepts, Feature, RateClass, Route, StepUp};
-use crate::platform::audit::{Action, Filter, Recorded};
+use crate::http::pipeline::route::{Feature, RateClass, Route, StepUp};
+use crate::platform::audit::{Action, Feed, FeedPosition, Filter, Recorded};
 use crate::platform::jobs::{Job, JobState};
 use crate::policy::{Permit, can};
 use crate::services::registry::{Collect, Collected};
-use crate::services::reports::{ChainCheck, Explanation, Finding, Overview, Question, Review};
+use crate::services::reports::{Answer, ChainCheck, Finding, Overview, Question, Review};
 use crate::types::{JobId, PageRequest};
 
 pub fn routes() -> Vec<Route> {
     vec![
         Route::get("/admin/api/audit", audit)
             .does(Action::AuditRead, "Read the audit log, newest first")
+            .or_token()
             .query::<Filter>()
             .reply_page::<Recorded>("entries"),
         Route::get("/admin/api/audit/export", export_audit)
             .does(Action::AuditExport, "Download all matching audit entries as CSV or JSON Lines")
+            .or_token()
             .query::<Filter>()
             .query::<Export>(),
+        Route::get("/admin/api/audit/feed", feed)
+            .does(Action::AuditExport, "Read the audit entries after a cursor, oldest first")
+            .or_token()
+            .query::<FeedPosition>()
+            .reply::<Feed>(),
         Route::post("/admin/api/audit/verify", check_chain, StepUp::NotRequired)
             .does(Action::AuditVerify, "Verify the audit log's whole hash chain")
+            .or_token()
             .json::<NoFields>()
             .reply::<ChainCheck>(),
         Route::get("/admin/api/overview", overview)
@@ -38,10 +46,12 @@ pub fn routes() -> Vec<Route> {
             .reply::<Overview>(),
         Route::get("/admin/api/access-review", review)
             .does(Action::AccessReview, "List access that never expires or is unused")
+            .or_token()
             .query::<Review>()
             .reply_page::<Finding>("findings"),
         Route::get("/admin/api/access-review/export", export_review)
             .does(Action::AccessReview, "Download the access review as CSV or JSON Lines")
+            .or_token()
             .query::<Review>()
             .query::<Export>(),
         Route::post("/admin/api/policy/explain", explain, StepUp::NotRequired)
@@ -49,9 +59,10 @@ pub fn routes() -> Vec<Route> {
                 Action::PolicyExplain,
                 "Explain why the policy allows or denies an action for an account",
             )
+            .or_token()
             .rate(RateClass::Read)
             .json::<Question>()
-            .reply::<Explanation>(),
+            .reply::<Answer>(),
         Route::post("/admin/api/gc", collect, StepUp::Required)
             .does(
                 Action::Collect,
@@ -62,12 +73,12 @@ pub fn routes() -> Vec<Route> {
             .reply::<Collected>(),
         Route::get("/admin/api/jobs", jobs)
             .does(Action::JobList, "List background jobs")
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .query::<ByState>()
             .reply_page::<Job>("jobs"),
         Route::post("/admin/api/jobs/{job_id}/retry", retry, StepUp::Required)
             .does(Action::JobRetry, "Schedule a dead or waiting job to run now")
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .json::<NoFields>()
             .reply_named::<Job>("job"),
     ]
@@ -96,6 +107,14 @@ async fn export_audit(
     Query(export): Query<Export>,
 ) -> Reply {
     exports::audit(web, permit, filter, export)
+}
+
+async fn feed(
+    State(web): State<Web>,
+    permit: Permit<can::Audit>,
+    Query(position): Query<FeedPosition>,
+) -> Reply {
+    ok(web.audit().feed(&permit, position).await?)
 }
 
 async fn check_chain(

@@ -13,11 +13,11 @@ use crate::http::pipeline::Web;
 use crate::http::pipeline::export::Export;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::Route;
-use crate::platform::audit::Action;
-use crate::policy::{Permit, can};
+use crate::platform::audit::{Action, Recorded};
+use crate::policy::{Permit, Rule, can};
 use crate::services::hold::Subject;
-use crate::services::reports::{Concern, Explanation, Finding, Question, RecordKind, Review};
-use crate::types::{IncidentId, Page, Term};
+use crate::services::reports::{Answer, Concern, Finding, Question, RecordKind, Review};
+use crate::types::{Page, Term, TokenId};
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -33,7 +33,13 @@ pub fn routes() -> Vec<Route> {
 struct ExplainPage {
     context: PageContext,
     /// `None` until a question is submitted. `Err` holds the reason that the question is invalid.
-    answer: Option<Result<Explanation, String>>,
+    answer: Option<Result<Answer, String>>,
+}
+
+impl ExplainPage {
+    fn reason(entry: &Recorded) -> &str {
+        Rule::named(&entry.reason).map_or(&entry.reason, |rule| rule.reason())
+    }
 }
 
 #[derive(Template)]
@@ -50,6 +56,11 @@ impl ReviewPage {
         let (id, account) = (&finding.id, finding.account_id.as_deref().unwrap_or_default());
         match finding.kind {
             RecordKind::Crew => format!("/crew/{id}/remove"),
+            RecordKind::Member => format!(
+                "/teams/{}/members/{}/remove",
+                finding.team.as_deref().unwrap_or_default(),
+                finding.holder
+            ),
             RecordKind::Grant => format!("/grants/{id}/revoke"),
             RecordKind::Token => format!("/accounts/{account}/tokens/{id}/revoke"),
         }
@@ -63,23 +74,19 @@ struct QuestionForm {
     resource: String,
     on: Option<Term>,
     scope: Option<String>,
+    token_id: Option<TokenId>,
 }
 
-/// Adds the resource's kind, such as `repository:`, if it is missing, so that users can paste an
-/// incident ID or a full image name.
+/// On the gate's tab, adds the resource's kind if it is missing.
 fn qualify_resource(context: &PageContext, typed: &str) -> String {
     let typed = typed.trim();
-    if ["repository:", "incident:", "gate:", "object:"].iter().any(|kind| typed.starts_with(kind)) {
-        return typed.to_owned();
+    match context.value("about") == "gate"
+        && !typed.starts_with("gate:")
+        && !typed.starts_with("object:")
+    {
+        true => format!("{}:{typed}", if typed.contains('/') { "gate" } else { "object" }),
+        false => typed.to_owned(),
     }
-    if context.value("about") == "gate" {
-        return format!("{}:{typed}", if typed.contains('/') { "gate" } else { "object" });
-    }
-    if typed.parse::<IncidentId>().is_ok() {
-        return format!("incident:{typed}");
-    }
-    let image = typed.strip_prefix(&format!("{}/", context.registry.authority())).unwrap_or(typed);
-    format!("repository:{}", image.split([':', '@']).next().unwrap_or_default())
 }
 
 async fn explain(
@@ -92,9 +99,16 @@ async fn explain(
         return render(&ExplainPage { context, answer: None });
     }
     let answered = async {
-        let Search(QuestionForm { account, action, resource: typed, on, scope }) = form?;
-        let question =
-            Question { account, action, resource: qualify_resource(&context, &typed), on, scope };
+        let Search(QuestionForm { account, action, resource: typed, on, scope, token_id }) = form?;
+        let question = Question {
+            account,
+            action,
+            resource: qualify_resource(&context, &typed),
+            on,
+            scope,
+            token_id,
+            size: None,
+        };
         web.reports.explain(&permit, question).await
     };
     let answer = match answered.await {

@@ -14,8 +14,9 @@ use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Route, StepUp};
 use crate::http::v1::second_factor::Recipient;
 use crate::platform::audit::Action;
-use crate::policy::{Permit, can};
-use crate::services::hold::{BarredRecord, CrewRecord, HoldSettings, Subject};
+use crate::policy::{Decision, Permit, can};
+use crate::services::access::{Holdings, SourceKind, Status, Whose};
+use crate::services::hold::{BarredRecord, Subject};
 use crate::services::identity::{Account, AccountChange, AccountState, SetupState, Token};
 use crate::types::{Page, TokenId};
 
@@ -49,8 +50,9 @@ pub fn routes() -> Vec<Route> {
 struct AccountPage {
     context: PageContext,
     account: Account,
-    hold: HoldSettings,
-    crew: Option<CrewRecord>,
+    holdings: Holdings,
+    /// Whether the account may push to its own namespace.
+    own_push: Decision,
     bar: Option<BarredRecord>,
     tokens: Page<Token>,
 }
@@ -59,18 +61,19 @@ async fn page(
     State(web): State<Web>,
     permit: Permit<can::ManageAccount>,
     view_crew: Permit<can::ViewCrew>,
-    view_hold: Permit<can::ViewHold>,
+    browse: Permit<can::BrowseAccess>,
     context: PageContext,
     Paging(request): Paging,
 ) -> Reply {
     let account = web.identity.account(&permit).await?;
-    let subject = Subject::Account(account.username.clone());
+    let whose = Whose { who: Subject::Account(account.username.clone()), namespace: None };
+    let bar = web.hold.barred_record(&view_crew, &whose.who).await?;
     render(&AccountPage {
+        holdings: web.access.holdings(&browse, &whose).await?,
+        own_push: web.access.own_push(&account.username).await?,
+        bar: bar.filter(|it| context.now.is_before(it.expiry.expires_at)),
         context,
         account,
-        hold: web.hold.settings(&view_hold).await?,
-        crew: web.hold.crew_record(&view_crew, &subject).await?,
-        bar: web.hold.barred_record(&view_crew, &subject).await?,
         tokens: web.identity.tokens(&permit, &request).await?,
     })
 }

@@ -15,7 +15,7 @@ use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::{Action, Filter, Outcome, Recorded};
 use crate::policy::{Permit, Rule, can};
 use crate::services::reports::ChainCheck;
-use crate::types::{Label, Page, Timestamp};
+use crate::types::{Label, Page, RepositoryName, Tag, Timestamp};
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -53,6 +53,8 @@ struct FilterForm {
     actor: Option<Label>,
     action: Option<Action>,
     outcome: Option<Outcome>,
+    repository: Option<RepositoryName>,
+    tag: Option<Tag>,
     #[serde(default, deserialize_with = "in_utc")]
     since: Option<Timestamp>,
     #[serde(default, deserialize_with = "in_utc")]
@@ -67,8 +69,10 @@ fn in_utc<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Timestamp
 }
 
 impl From<FilterForm> for Filter {
-    fn from(FilterForm { actor, action, outcome, since, until }: FilterForm) -> Self {
-        Self { actor, action, outcome, since, until }
+    fn from(
+        FilterForm { actor, action, outcome, repository, tag, since, until }: FilterForm,
+    ) -> Self {
+        Self { actor, action, outcome, repository, tag, since, until }
     }
 }
 

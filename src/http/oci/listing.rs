@@ -101,7 +101,7 @@ async fn catalog(
     let request = pagination.request()?;
     let page = web
         .hold
-        .repositories::<can::Pull>(&permit, &Selection::default(), &request)
+        .repositories::<can::Pull>(&permit, web.listener(), &Selection::default(), &request)
         .await?
         .map(|it| it.name);
     let body = Json(json!({"repositories": page.items}));

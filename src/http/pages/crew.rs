@@ -1,10 +1,14 @@
 //! Pages for the crew, the barred list and the hold's settings. The captain uses them in the
 //! portal, and admins use them in the dashboard.
 
+use std::time::Duration;
+
 use askama::Template;
 use axum::extract::State;
+use futures_util::future::try_join_all;
 use serde::Deserialize;
 
+use super::holdings::after_removal;
 use super::{Form, PageContext, Paging, Search};
 use crate::error::Result;
 use crate::http::pages::html::render;
@@ -14,10 +18,13 @@ use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Ability, CrewRole, Permit, can};
+use crate::services::access::{Status, Whose};
 use crate::services::hold::{
-    BarredRecord, CrewRecord, HoldChange, HoldSettings, NewBar, NewCrew, Subject,
+    BarredRecord, CrewRecord, HoldChange, HoldSettings, Named, NewBar, NewCrew, Subject,
 };
-use crate::types::{BarredId, CrewId, Label, Page, Timestamp};
+use crate::types::{BarredId, CrewId, Label, Page, Timestamp, given};
+
+const NEW_RECORD_LIFETIME: Duration = Duration::from_hours(365 * 24);
 
 pub fn routes(root: &str) -> Vec<Route> {
     vec![
@@ -43,7 +50,9 @@ struct CrewPage {
     context: PageContext,
     can_manage: bool,
     hold: HoldSettings,
-    crew: Page<CrewRecord>,
+    crew: Page<(CrewRecord, Option<Status>)>,
+    /// What the captain would lose by a transfer.
+    handover_warning: Option<String>,
 }
 
 #[derive(Template)]
@@ -51,7 +60,7 @@ struct CrewPage {
 struct BarredPage {
     context: PageContext,
     can_manage: bool,
-    barred: Page<BarredRecord>,
+    barred: Page<(BarredRecord, Option<Status>)>,
 }
 
 #[derive(Deserialize)]
@@ -82,7 +91,8 @@ impl SearchQuery {
 struct CrewForm {
     who: Subject,
     role: CrewRole,
-    expires_at: Option<Timestamp>,
+    #[serde(default, deserialize_with = "given")]
+    expires_at: Option<Option<Timestamp>>,
 }
 
 #[derive(Deserialize)]
@@ -95,6 +105,15 @@ struct BarForm {
 
 pub(super) fn can_manage(permit: &Permit<can::ViewCrew>, context: &PageContext) -> bool {
     can::ManageHold::decide(permit.actor(), permit, context.now).allowed()
+}
+
+async fn with_status<T>(
+    web: &Web,
+    page: Page<T>,
+    named: fn(&T) -> &Named,
+) -> Result<Page<(T, Option<Status>)>> {
+    let statuses = try_join_all(page.items.iter().map(|it| web.access.status(named(it)))).await?;
+    Ok(Page { items: page.items.into_iter().zip(statuses).collect(), next: page.next })
 }
 
 async fn crew(
@@ -110,7 +129,18 @@ async fn crew(
         None => web.hold.crew(&permit, &request).await?,
     };
     let hold = web.hold.settings(&view_hold).await?;
-    render(&CrewPage { can_manage: can_manage(&permit, &context), context, hold, crew })
+    let handover_warning = match &hold.captain {
+        Some(captain) => Some(web.access.handover_warning(captain).await?),
+        None => None,
+    };
+    let crew = with_status(&web, crew, |it| &it.member).await?;
+    render(&CrewPage {
+        can_manage: can_manage(&permit, &context),
+        context,
+        hold,
+        crew,
+        handover_warning,
+    })
 }
 
 async fn add(
@@ -119,9 +149,18 @@ async fn add(
     context: PageContext,
     Form(form): Form<CrewForm>,
 ) -> Reply {
-    let new = NewCrew { role: Some(form.role), expires_at: form.expires_at, ..form.who.into() };
+    let current = web.hold.crew_record(&permit.also(context.now)?, &form.who).await?;
+    let is_new = !current.is_some_and(|it| context.now.is_before(it.expiry.expires_at));
+    let expires_at = form.expires_at.or(is_new.then_some(Some(context.now + NEW_RECORD_LIFETIME)));
+    let new = NewCrew { role: Some(form.role), expires_at, ..form.who.into() };
     let CrewRecord { member, role, expiry, .. } = web.hold.add_crew(&permit, new).await?;
-    context.done(format!("{member} is crew, as {role}. The record {}.", context.lifetime(expiry)))
+    let obstacle = web.access.status(&member).await?.and_then(Status::obstacle);
+    let caveat =
+        obstacle.map(|why| format!(" It has no effect now, because {why}.")).unwrap_or_default();
+    context.done(format!(
+        "{member} is crew, as {role}. The record {}.{caveat}",
+        context.lifetime(expiry)
+    ))
 }
 
 async fn remove(
@@ -131,7 +170,11 @@ async fn remove(
     Path(id): Path<CrewId>,
 ) -> Reply {
     let removed = web.hold.remove_crew(&permit, &id).await?;
-    context.done(format!("The crew record of {} was removed.", removed.member))
+    let notice = format!("The crew record of {} was removed.", removed.member);
+    match removed.member.person() {
+        Some(who) => after_removal(&web, &context, Whose { who, namespace: None }, notice).await,
+        None => context.done(notice),
+    }
 }
 
 async fn barred(
@@ -145,6 +188,7 @@ async fn barred(
         Some(found) => found,
         None => web.hold.barred(&permit, &request).await?,
     };
+    let barred = with_status(&web, barred, |it| &it.member).await?;
     render(&BarredPage { can_manage: can_manage(&permit, &context), context, barred })
 }
 
@@ -157,7 +201,13 @@ async fn bar(
     let NewCrew { account, did, handle, pattern, .. } = form.who.into();
     let new =
         NewBar { account, did, handle, pattern, reason: form.reason, expires_at: form.expires_at };
-    context.done(format!("{} is barred.", web.hold.bar(&permit, new).await?.member))
+    let member = web.hold.bar(&permit, new).await?.member;
+    context.done(match web.access.status(&member).await? {
+        Some(Status::Captain) => {
+            format!("{member} is on the barred list, but a bar has no effect on the captain.")
+        }
+        _ => format!("{member} is barred."),
+    })
 }
 
 async fn unbar(
@@ -166,8 +216,11 @@ async fn unbar(
     context: PageContext,
     Path(id): Path<BarredId>,
 ) -> Reply {
-    web.hold.unbar(&permit, &id).await?;
-    context.done("The bar was lifted.")
+    let member = web.hold.unbar(&permit, &id).await?.member;
+    context.done(match web.access.status(&member).await? {
+        Some(Status::Barred) => format!("The bar was lifted, but another one still bars {member}."),
+        _ => "The bar was lifted.".into(),
+    })
 }
 
 async fn change_hold(
@@ -176,10 +229,14 @@ async fn change_hold(
     context: PageContext,
     Form(change): Form<HoldChange>,
 ) -> Reply {
-    let HoldSettings { public, captain, .. } = web.hold.change_settings(&permit, change).await?;
+    let (HoldSettings { public, captain, .. }, warning) =
+        web.access.change_hold(&permit, change).await?;
+    let warning = warning.map(|it| format!(" Note that {it}.")).unwrap_or_default();
     let (visibility, captain) = (if public.0 { "public" } else { "private" }, captain.as_deref());
-    let notice =
-        format!("The hold is {visibility}, and its captain is {}.", captain.unwrap_or_default());
+    let notice = format!(
+        "The hold is {visibility}, and its captain is {}.{warning}",
+        captain.unwrap_or_default()
+    );
     match context.is_dashboard() || captain == Some(context.username()) {
         true => context.done(notice),
         // The caller has handed over the captain's role, and may have lost access to the crew page.

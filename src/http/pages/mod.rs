@@ -10,6 +10,7 @@ mod crew;
 mod enrol_factor;
 mod error_handling;
 mod fields;
+mod holdings;
 pub mod html;
 pub mod humanize;
 pub mod incident_view;
@@ -20,6 +21,9 @@ mod retention;
 mod security;
 pub mod sign_in;
 mod storage;
+mod team_robots;
+mod team_settings;
+mod teams;
 pub mod tokens;
 mod verify_factor;
 
@@ -39,9 +43,17 @@ pub fn routes(root: &str) -> impl Iterator<Item = Route> {
         enrol_factor::routes,
         security::routes,
         crew::routes,
+        teams::routes,
+        holdings::routes,
     ];
-    let registry_groups =
-        [repositories::routes, repository_access::routes, retention::routes, storage::routes];
+    let registry_groups = [
+        repositories::routes,
+        repository_access::routes,
+        retention::routes,
+        storage::routes,
+        team_robots::routes,
+        team_settings::routes,
+    ];
     let registry_routes =
         Feature::Registry.routes(registry_groups.into_iter().flat_map(|routes| routes(root)));
     groups.into_iter().flat_map(move |routes| routes(root)).chain(registry_routes)

@@ -14,6 +14,7 @@ pub struct Audience {
     pub uses_registry: bool,
     pub safety: SafetyUse,
     can_view_crew: bool,
+    has_teams: bool,
 }
 
 pub struct Tab {
@@ -42,6 +43,8 @@ impl Audience {
             uses_registry: settings.registry_enabled
                 && (is_dashboard || can::UseRegistry::decide(actor, &hold, now).allowed()),
             can_view_crew: can::ViewCrew::decide(actor, &hold, now).allowed(),
+            has_teams: hold.standing.teams(now).next().is_some() && !is_dashboard
+                || can::ManageTeams::decide(actor, &hold, now).allowed(),
             safety,
         })
     }
@@ -52,7 +55,7 @@ pub fn tabs(web: &Web, actor: &Actor, audience: &Audience, path: &str) -> Vec<Ta
         return Vec::new();
     }
     let (listener, settings, now) = (web.listener(), web.settings(), web.now());
-    let Audience { uses_registry, can_view_crew, .. } = *audience;
+    let Audience { uses_registry, can_view_crew, has_teams, .. } = *audience;
     let is_operator = can::ViewOverview::decide(actor, &Server, now).allowed();
     let can_audit = can::Audit::decide(actor, &Server, now).allowed();
     let is_contact = settings.evidence_enabled && actor.is_contact_only();
@@ -67,6 +70,7 @@ pub fn tabs(web: &Web, actor: &Actor, audience: &Audience, path: &str) -> Vec<Ta
             ("Shared with you", &["/shared"], is_contact),
             ("Contacts", &["/contacts"], shows_all_of_safety || is_contact),
             ("Your key", &["/safety/key", "/safety"], is_contact),
+            ("Teams", &["/teams"], has_teams),
             ("Crew", &["/crew", "/barred"], can_view_crew),
             ("Storage", &["/storage"], can_view_crew && uses_registry),
             ("Tokens", &["/tokens"], uses_registry),
@@ -81,6 +85,7 @@ pub fn tabs(web: &Web, actor: &Actor, audience: &Audience, path: &str) -> Vec<Ta
         Listener::Private => &[
             ("Overview", &[""], is_operator),
             ("Accounts", &["/accounts"], is_operator),
+            ("Teams", &["/teams"], has_teams),
             ("Crew", &["/crew", "/barred"], can_view_crew),
             ("Roles", &["/roles"], is_operator),
             ("Repositories", &["/repositories"], is_operator && uses_registry),

@@ -12,7 +12,7 @@ use crate::http::pipeline::extract::ByPrefix;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
-use crate::policy::{Ability, Decision, Permit, can};
+use crate::policy::{Ability, Decision, Permit, RepositoryFacts, TeamRole, can};
 use crate::services::hold::{NamespaceUsage, NewRepository, RepositoryRecord, Selection};
 use crate::services::registry::{AttachmentKind, TaggedImage, Usage};
 use crate::types::{Page, PageRequest, Prefix, RepositoryName};
@@ -36,11 +36,11 @@ pub type Listing = Page<(RepositoryRecord, Usage)>;
 struct ListPage {
     context: PageContext,
     repositories: Listing,
-    /// An example repository name in the account's own namespace.
+    /// An example repository name, in a namespace that the account may push to if there is one.
     example: RepositoryName,
     /// Whether the account may push to `example`.
     push: Decision,
-    /// The storage usage of the account's own namespace.
+    /// The storage usage of that namespace.
     usage: Option<NamespaceUsage>,
 }
 
@@ -64,14 +64,39 @@ pub async fn listing(
     request: &PageRequest,
 ) -> Result<Listing> {
     let selection = Selection::Starting(prefix);
-    let Page { items: records, next } =
-        web.hold.repositories::<can::ViewRepository>(permit, &selection, request).await?;
+    let Page { items: records, next } = web
+        .hold
+        .repositories::<can::ViewRepository>(permit, web.listener(), &selection, request)
+        .await?;
     let mut items = Vec::new();
     for record in records {
         let usage = web.registry.usage(&record).await?;
         items.push((record, usage));
     }
     Ok(Page { items, next })
+}
+
+/// Returns a repository that the account may push to: under its handle, its username or one of its teams.
+/// If there is none, returns the one under its username.
+async fn example_repository(web: &Web, context: &PageContext) -> Result<RepositoryFacts> {
+    let in_namespace = async |name: &str| {
+        web.hold.repository_facts(&context.actor, format!("{name}/app").parse()?).await
+    };
+    let own = in_namespace(context.username()).await?;
+    let teams = own
+        .standing
+        .teams(context.now)
+        .filter(|it| it.role >= TeamRole::Member)
+        .map(|it| &*it.team);
+    let candidates: Vec<_> =
+        [context.own_name(), context.username()].into_iter().chain(teams.take(1)).collect();
+    for name in candidates {
+        let facts = in_namespace(name).await?;
+        if can::Push::decide(&context.actor, &facts, context.now).allowed() {
+            return Ok(facts);
+        }
+    }
+    Ok(own)
 }
 
 pub async fn list(
@@ -84,13 +109,7 @@ pub async fn list(
     if context.is_dashboard() {
         web.permit::<can::ViewOverview>(permit.actor())?;
     }
-    let example_facts = async |namespace| {
-        web.hold.repository_facts(permit.actor(), format!("{namespace}/app").parse()?).await
-    };
-    let by_handle = example_facts(context.own_name()).await?;
-    // A handle's namespace may still belong to a previous owner of the handle.
-    let is_usable = can::Push::decide(permit.actor(), &by_handle, context.now).allowed();
-    let facts = if is_usable { by_handle } else { example_facts(context.username()).await? };
+    let facts = example_repository(&web, &context).await?;
     let push = can::Push::decide(permit.actor(), &facts, context.now);
     render(&ListPage {
         repositories: listing(&web, &permit, filter.prefix, &request).await?,
@@ -103,11 +122,11 @@ pub async fn list(
 
 async fn create(
     State(web): State<Web>,
-    browse: Permit<can::Browse>,
+    browse: Permit<can::BrowseAccess>,
     context: PageContext,
     Form(new): Form<NewRepository>,
 ) -> Reply {
-    let created = web.hold.create_repository(browse.actor(), new).await?;
+    let created = web.hold.create_repository(&browse, new).await?;
     let page = format!("{}/repositories/{}", context.root(), created.repository_id);
     context.done_at(&page, "The repository was created.")
 }

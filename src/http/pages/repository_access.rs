@@ -4,16 +4,19 @@ use askama::Template;
 use axum::extract::State;
 use serde::Deserialize;
 
+use super::holdings::after_removal;
 use super::{Form, PageContext, Paging};
+use crate::error::Result;
 use crate::http::pages::html::render;
 use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
-use crate::policy::{Permit, RepositoryAction, can};
+use crate::policy::{Permit, RepositoryAction, Visibility, can};
+use crate::services::access::Whose;
 use crate::services::hold::{
-    GrantRecord, NewCrew, NewGrant, RepositoryChange, RepositoryRecord, Subject,
+    GrantFilter, GrantRecord, GrantTerms, Grantee, RepositoryChange, RepositoryRecord,
 };
 use crate::services::reports::{Audience, Reach};
 use crate::types::{Cursor, GrantId, NamePattern, Page, PageRequest, Set, Timestamp};
@@ -45,30 +48,77 @@ struct AccessPage {
     context: PageContext,
     repository: RepositoryRecord,
     reach: Page<Reach>,
-    grants: Page<GrantRecord>,
+    grants: Page<GrantRow>,
+    /// False for an adopted repository, which keeps its visibility until the namespace's is set.
+    follows_namespace: bool,
+}
+
+impl AccessPage {
+    /// Empty if the repository follows its namespace.
+    fn own_visibility(&self) -> &'static str {
+        if self.repository.inherits.visibility.0 && self.follows_namespace {
+            ""
+        } else {
+            self.repository.visibility.name()
+        }
+    }
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct GrantForm {
     repository: NamePattern,
-    account: Subject,
+    account: Grantee,
     actions: Set<RepositoryAction>,
     expires_at: Option<Timestamp>,
 }
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct VisibilityForm {
+    /// `None` to inherit the namespace's.
+    visibility: Option<Visibility>,
+}
+
+pub(super) struct GrantRow {
+    pub grant: GrantRecord,
+    pub warning: Option<String>,
+    pub is_removable: bool,
+}
+
+pub(super) async fn grant_rows(
+    web: &Web,
+    browse: &Permit<can::BrowseAccess>,
+    filter: GrantFilter,
+    request: &PageRequest,
+) -> Result<Page<GrantRow>> {
+    let Page { items: grants, next } = web.hold.grants(browse, &filter, request).await?;
+    let mut items = Vec::new();
+    for grant in grants {
+        let (warning, is_removable) =
+            (web.access.grant_warning(&grant).await?, grant.is_managed_by(browse, web.now()));
+        items.push(GrantRow { grant, warning, is_removable });
+    }
+    Ok(Page { items, next })
+}
+
 async fn page(
     State(web): State<Web>,
-    browse: Permit<can::Browse>,
+    browse: Permit<can::BrowseAccess>,
     permit: Permit<can::ManageRepository>,
     context: PageContext,
     Paging(request): Paging,
 ) -> Reply {
     let all = PageRequest::largest(Cursor::default());
+    let filter = GrantFilter { repository: Some(permit.name.clone()), namespace: None };
     render(&AccessPage {
         repository: web.hold.repository(&permit.also(context.now)?).await?,
+        follows_namespace: permit
+            .repository
+            .as_ref()
+            .is_some_and(|it| it.visibility == permit.default_visibility),
         reach: web.reports.repository_reach(&permit, &request).await?,
-        grants: web.hold.grants(&browse, Some(&permit.name), &all).await?,
+        grants: grant_rows(&web, &browse, filter, &all).await?,
         context,
     })
 }
@@ -78,30 +128,51 @@ async fn set_visibility(
     _: Permit<can::Browse>,
     permit: Permit<can::ManageRepository>,
     context: PageContext,
-    Form(change): Form<RepositoryChange>,
+    Form(VisibilityForm { visibility }): Form<VisibilityForm>,
 ) -> Reply {
-    web.hold.change_repository(&permit, change).await?;
-    context.done("The visibility was changed.")
+    let change = RepositoryChange {
+        visibility,
+        inherit_visibility: visibility.is_none(),
+        ..RepositoryChange::default()
+    };
+    context.done(format!(
+        "The visibility is now {}.",
+        web.hold.change_repository(&permit, change).await?.visibility
+    ))
 }
 
 async fn add_grant(
     State(web): State<Web>,
-    browse: Permit<can::Browse>,
+    browse: Permit<can::BrowseAccess>,
     context: PageContext,
     Form(GrantForm { repository, account, actions, expires_at }): Form<GrantForm>,
 ) -> Reply {
-    let NewCrew { account, did, handle, .. } = account.into();
-    let new = NewGrant { repository, account, did, handle, actions, expires_at };
-    let GrantRecord { holder, actions, .. } = web.hold.add_grant(browse.actor(), new).await?;
-    context.done(format!("{holder} was granted {}.", actions.join(", ")))
+    let terms = GrantTerms { repository, grantee: account, actions, expires_at };
+    let grant = web.hold.add_grant(&browse, terms.into()).await?;
+    context.done(match web.access.grant_warning(&grant).await? {
+        Some(warning) => format!("The grant was saved, but {warning}."),
+        None => format!(
+            "{} was granted {}. The grant {}.",
+            grant.holder,
+            grant.actions.join(", "),
+            context.lifetime(grant.expiry)
+        ),
+    })
 }
 
 async fn remove_grant(
     State(web): State<Web>,
-    browse: Permit<can::Browse>,
+    browse: Permit<can::BrowseAccess>,
     context: PageContext,
     Path(id): Path<GrantId>,
 ) -> Reply {
-    web.hold.remove_grant(browse.actor(), &id).await?;
-    context.done("The grant was revoked.")
+    let GrantRecord { holder, repository, .. } = web.hold.remove_grant(&browse, &id).await?;
+    let (notice, namespace) = (
+        "The grant was revoked.".to_owned(),
+        repository.namespace().and_then(|it| it.parse().ok()),
+    );
+    match holder.person() {
+        Some(who) => after_removal(&web, &context, Whose { who, namespace }, notice).await,
+        None => context.done(notice),
+    }
 }

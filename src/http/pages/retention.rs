@@ -14,9 +14,11 @@ use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
-use crate::services::hold::{NamespaceUsage, RepositoryChange, RepositoryRecord, Retention, Span};
+use crate::services::hold::{
+    NamespaceSettings, NamespaceUsage, RepositoryChange, RepositoryRecord, Retention, Span,
+};
 use crate::services::registry::{CollectRepository, Collected};
-use crate::types::{Invalid, TagPatterns};
+use crate::types::{Invalid, NamespaceName, TagPatterns};
 
 pub fn routes(root: &str) -> Vec<Route> {
     let at = |rest| format!("{root}/repositories/{{repository_id}}{rest}");
@@ -37,6 +39,7 @@ pub fn routes(root: &str) -> Vec<Route> {
 struct RetentionPage {
     context: PageContext,
     repository: RepositoryRecord,
+    inherited: NamespaceSettings,
     usage: Option<NamespaceUsage>,
     /// The name and value of each form field: the rules being previewed, or else the saved rules.
     fields: [(&'static str, String); 4],
@@ -45,8 +48,15 @@ struct RetentionPage {
     schedule: String,
 }
 
+impl RetentionPage {
+    fn own_patterns(&self) -> String {
+        let RepositoryRecord { inherits, keeping, .. } = &self.repository;
+        if inherits.immutable_tags.0 { String::new() } else { keeping.immutable_tags.to_string() }
+    }
+}
+
 #[derive(Deserialize)]
-struct RulesForm {
+pub(super) struct RulesForm {
     keep_last: Option<String>,
     keep_newer_than: Option<Span>,
     keep_pulled_within: Option<Span>,
@@ -55,13 +65,13 @@ struct RulesForm {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct ImmutableForm {
-    immutable_tags: Option<String>,
+pub(super) struct ImmutableForm {
+    pub immutable_tags: Option<String>,
 }
 
 impl RulesForm {
     /// Returns `None` (no retention) if every field is empty.
-    fn rules(self) -> Result<Option<Retention>> {
+    pub fn rules(self) -> Result<Option<Retention>> {
         let keep_last = self.keep_last.map(|count| count.trim().parse()).transpose();
         let rules = Retention {
             keep_last: keep_last
@@ -74,12 +84,12 @@ impl RulesForm {
     }
 }
 
-fn patterns(typed: Option<String>) -> Result<TagPatterns> {
+pub(super) fn patterns(typed: Option<String>) -> Result<TagPatterns> {
     let parsed = typed.unwrap_or_default().parse();
     parsed.map_err(|why: Invalid| Error::invalid(format!("the patterns {why}")))
 }
 
-fn fields_of(rules: Retention) -> [(&'static str, String); 4] {
+pub(super) fn fields_of(rules: Retention) -> [(&'static str, String); 4] {
     let text = |span: Option<Span>| span.map(|it| it.to_string()).unwrap_or_default();
     [
         ("keep_last", rules.keep_last.map(|count| count.to_string()).unwrap_or_default()),
@@ -92,16 +102,18 @@ fn fields_of(rules: Retention) -> [(&'static str, String); 4] {
 /// Previews the rules in the query string, so that users see the effect before they save.
 async fn page(
     State(web): State<Web>,
-    _: Permit<can::Browse>,
+    browse: Permit<can::BrowseAccess>,
     permit: Permit<can::ManageRepository>,
     context: PageContext,
     Search(form): Search<RulesForm>,
 ) -> Reply {
     let repository = web.hold.repository(&permit.also(context.now)?).await?;
     let is_trial = context.rejected_form.is_none() && !context.value("trial").is_empty();
-    let rules = if is_trial { form.rules()? } else { repository.keeping.retention.clone() };
-    let fields = fields_of(rules.clone().unwrap_or_default());
-    let preview = match rules {
+    let inherited = web.hold.namespace(&browse, NamespaceName::of(&permit.name)).await?;
+    let saved = repository.keeping.retention.clone().filter(|_| !repository.inherits.retention.0);
+    let own = if is_trial { form.rules()? } else { saved };
+    let fields = fields_of(own.clone().unwrap_or_default());
+    let preview = match own.or(inherited.retention.clone()) {
         None => None,
         retention => {
             let request = CollectRepository { dry_run: true, retention };
@@ -110,7 +122,16 @@ async fn page(
     };
     let usage = web.hold.usage_around(permit.actor(), &permit).await?;
     let schedule = super::storage::schedule(&web);
-    render(&RetentionPage { context, repository, usage, fields, is_trial, preview, schedule })
+    render(&RetentionPage {
+        context,
+        repository,
+        inherited,
+        usage,
+        fields,
+        is_trial,
+        preview,
+        schedule,
+    })
 }
 
 async fn save(
@@ -121,7 +142,11 @@ async fn save(
     Form(form): Form<RulesForm>,
 ) -> Reply {
     let change = RepositoryChange { retention: Some(form.rules()?), ..RepositoryChange::default() };
-    let notice = match web.hold.change_repository(&permit, change).await?.keeping.retention {
+    let repository = web.hold.change_repository(&permit, change).await?;
+    let notice = match repository.keeping.retention {
+        Some(_) if repository.inherits.retention.0 => {
+            "The repository now follows its namespace’s rules."
+        }
         Some(_) => "The rules were saved. The next collection applies them.",
         None => "Retention is off, so every image is kept.",
     };
@@ -135,7 +160,7 @@ async fn set_immutable_tags(
     context: PageContext,
     Form(form): Form<ImmutableForm>,
 ) -> Reply {
-    let immutable_tags = Some(Some(patterns(form.immutable_tags)?));
+    let immutable_tags = Some(Some(patterns(form.immutable_tags)?).filter(|own| !own.is_empty()));
     let change = RepositoryChange { immutable_tags, ..RepositoryChange::default() };
     web.hold.change_repository(&permit, change).await?;
     context.done("The immutable tags were saved.")

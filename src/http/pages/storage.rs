@@ -12,7 +12,7 @@ use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::{Action, Filter, Outcome, Recorded};
 use crate::policy::{Permit, can};
-use crate::services::hold::{NamespaceUsage, Quota, QuotaChange};
+use crate::services::hold::{NamespaceChange, NamespaceUsage, Quota};
 use crate::services::registry::{Collect, Collected};
 use crate::types::{Cursor, NamespaceName, Page, PageRequest};
 
@@ -98,11 +98,12 @@ async fn page(
 
 async fn set_quota(
     State(web): State<Web>,
-    permit: Permit<can::ManageHold>,
+    browse: Permit<can::BrowseAccess>,
     context: PageContext,
     Form(QuotaForm { namespace, quota }): Form<QuotaForm>,
 ) -> Reply {
-    let usage = web.hold.set_quota(&permit, &namespace, QuotaChange { quota }).await?;
+    let change = NamespaceChange { quota: Some(quota), ..NamespaceChange::default() };
+    let usage = web.hold.change_namespace(&browse, namespace.clone(), change).await?.usage;
     context.done(format!(
         "{namespace} may hold {}.",
         usage.quota_bytes.map_or("any amount".into(), humanize::size)

@@ -37,6 +37,10 @@ async fn identify(web: &Web, accepts: Accepts, parts: &Parts) -> Result<Actor> {
             None => Err(not_signed_in()),
         },
         Accepts::Session | Accepts::SessionOrToken => {
+            // Only a host command can construct this actor, and only `InProcess` attaches it.
+            if let Some(host @ Actor::Host(_)) = parts.extensions.get() {
+                return Ok(host.clone());
+            }
             let jar = Jar::of(web, parts);
             match bearer? {
                 Some(_) if jar.get(Cookie::Session).is_some() => Err(ambiguous()),

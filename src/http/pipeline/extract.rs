@@ -22,7 +22,7 @@ use crate::types::{
     AccountId, BarredId, ChunkIndex, CrewId, DeviceId, Digest, GrantId, IncidentId, IncidentMode,
     Invalid, InvitationId, JobId, LinkId, NamespaceName, PasskeyId, Prefix, PublicKeyId,
     RelationshipId, ReleaseId, RepositoryId, RepositoryName, ResourceId, RoleGrantId, SessionId,
-    SharingGrantId, StreamId, TokenId, UploadId, WrappedKeyId, json,
+    SharingGrantId, StreamId, TeamName, TokenId, UploadId, Username, WrappedKeyId, json,
 };
 
 pub fn caller(extensions: &Extensions) -> Result<&Caller> {
@@ -148,6 +148,8 @@ path_parts! {
     IncidentMode = "incident_mode", |_| Error::not_found("mode");
     UploadId = "upload_id", |_| unknown_upload();
     RepositoryName = "name", |why: Invalid| Error::new(Code::NameInvalid, why.to_string());
+    TeamName = "team", |_| Hidden::Team.into();
+    Username = "username", |_| Error::not_found("account");
     NamespaceName = "namespace", |why: Invalid| Error::invalid(why.to_string());
     Digest = "digest", |why: Invalid| Error::new(Code::DigestInvalid, why.to_string());
 }

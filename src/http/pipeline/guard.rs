@@ -223,7 +223,7 @@ fn check_csrf(
     }
     if caller.actor.carrier().is_some_and(|carrier| carrier != Carrier::Bearer) {
         csrf::check_header(web, &Jar::of(web, parts), &parts.headers)?;
-        if caller.route.body == BodyKind::Json && !body.is_empty() {
+        if matches!(caller.route.body, BodyKind::Json | BodyKind::LargeJson) && !body.is_empty() {
             csrf::check_json(&parts.headers)?;
         }
     }
@@ -277,7 +277,6 @@ pub fn denial_entry(actor: &Actor, action: Action, error: &Error) -> Option<Entr
             | Code::RateLimited
             | Code::CsrfRequired
             | Code::OAuthStateInvalid
-            | Code::TagImmutable
             | Code::OverQuota
             | Code::AmbiguousCredentials
             | Code::UserCodeInvalid),

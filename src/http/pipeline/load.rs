@@ -138,7 +138,9 @@ impl Web {
         let uploads = match caller.route.body {
             BodyKind::Blob | BodyKind::Manifest => &self.load().pushes,
             BodyKind::Chunk => &self.load().recordings,
-            BodyKind::None | BodyKind::Json | BodyKind::Form => return Ok(None),
+            BodyKind::None | BodyKind::Json | BodyKind::LargeJson | BodyKind::Form => {
+                return Ok(None);
+            }
         };
         let buffered = match version {
             Version::HTTP_2 => {

@@ -118,7 +118,7 @@ fn operation(spec: &Spec, schemas: &mut Schemas) -> Value {
 fn media_type(body: BodyKind) -> Option<&'static str> {
     match body {
         BodyKind::None => None,
-        BodyKind::Json => Some("application/json"),
+        BodyKind::Json | BodyKind::LargeJson => Some("application/json"),
         BodyKind::Form => Some("application/x-www-form-urlencoded"),
         BodyKind::Manifest => Some("application/vnd.oci.image.manifest.v1+json"),
         BodyKind::Chunk => Some("multipart/form-data"),

@@ -9,7 +9,7 @@ use super::extract::{Path, caller, path_part};
 use crate::error::{Error, Result};
 use crate::policy::{
     Ability, AccountFacts, Actor, Denial, HoldFacts, IncidentFacts, Permit, RepositoryFacts,
-    ResourceFacts, Rule, Server, authorize,
+    ResourceFacts, Rule, Server, TeamFacts, authorize,
 };
 use crate::services::sharing::Part;
 use crate::types::IncidentId;
@@ -83,6 +83,18 @@ impl FactsFromRequest for HoldFacts {
     }
 }
 
+impl FactsFromRequest for TeamFacts {
+    async fn permit<A: Ability<Facts = Self>>(
+        web: &Web,
+        actor: &Actor,
+        parts: &mut Parts,
+    ) -> Result<Permit<A>> {
+        let browse = web.hold.authorize_on_hold(actor, web.listener()).await?;
+        let Path(name) = Path::from_request_parts(parts, web).await?;
+        web.hold.authorize_on_team(&browse, name).await
+    }
+}
+
 impl FactsFromRequest for ResourceFacts {
     async fn permit<A: Ability<Facts = Self>>(
         web: &Web,
@@ -105,7 +117,7 @@ impl FactsFromRequest for RepositoryFacts {
             Some(name) => web.hold.authorize(actor, name).await,
             None => {
                 let Path(id) = Path::from_request_parts(parts, web).await?;
-                web.hold.authorize_by_id(actor, &id).await
+                web.hold.authorize_by_id(actor, web.listener(), &id).await
             }
         }
     }

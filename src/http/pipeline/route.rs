@@ -77,6 +77,8 @@ pub enum RateClass {
 pub enum BodyKind {
     None,
     Json,
+    /// JSON that contains a whole file, and has the size limit of a manifest.
+    LargeJson,
     Form,
     Manifest,
     Blob,
@@ -86,7 +88,7 @@ pub enum BodyKind {
 impl BodyKind {
     /// Whether the body is read fully into memory before it is used, instead of streamed.
     pub fn is_document(self) -> bool {
-        matches!(self, Self::Json | Self::Form | Self::Manifest)
+        matches!(self, Self::Json | Self::LargeJson | Self::Form | Self::Manifest)
     }
 }
 
@@ -287,6 +289,11 @@ impl Route {
 
     pub fn accepts(self, accepts: Accepts) -> Self {
         self.with(|spec| spec.accepts = accepts)
+    }
+
+    /// Lets an access token call the route too. The policy then checks the token's scopes.
+    pub fn or_token(self) -> Self {
+        self.accepts(Accepts::SessionOrToken)
     }
 
     pub fn for_trusted_contact(self) -> Self {

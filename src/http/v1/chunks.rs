@@ -14,7 +14,7 @@ use crate::http::pipeline::errors::set_body;
 use crate::http::pipeline::extract::{Query, parse_pairs};
 use crate::http::pipeline::multipart::Multipart;
 use crate::http::pipeline::reply::{Reply, created, named, ok, page};
-use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
+use crate::http::pipeline::route::{RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::evidence::{Chunk, ChunkFacts, Reconciliation, StagedChunk};
@@ -47,7 +47,7 @@ pub fn routes() -> Vec<Route> {
             .json::<ChunkFacts>()
             .reply_named::<Reconciliation>("reconciliation"),
     ];
-    routes.map(|route| route.accepts(Accepts::SessionOrToken)).into()
+    routes.map(Route::or_token).into()
 }
 
 #[derive(ToSchema)]

@@ -47,7 +47,7 @@ pub fn routes() -> Vec<Route> {
                 Action::ContactRead,
                 "Read the verified list, with the keys and invitations that it covers",
             )
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .reply::<VerifiedContacts>(),
         Route::put("/v1/verified-contacts", set_verified, StepUp::NotRequired)
             .does(Action::VerifiedListSet, "Replace the verified list")

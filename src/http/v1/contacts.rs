@@ -6,7 +6,7 @@ use crate::http::pipeline::Web;
 use crate::http::pipeline::body::{JsonBody, NoFields};
 use crate::http::pipeline::extract::{Path, Query};
 use crate::http::pipeline::reply::{Reply, created, named, ok, page};
-use crate::http::pipeline::route::{Accepts, Route, StepUp};
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::sharing::{
@@ -209,7 +209,7 @@ impl KeyRoutes {
         ];
         let list = Route::get(path, list)
             .does(Action::KeyRead, "List public keys")
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .reply_page::<PublicKey>(plural);
         single_key_routes
             .map(|route| route.reply_named::<PublicKey>(singular))

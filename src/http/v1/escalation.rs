@@ -12,7 +12,7 @@ use crate::http::pipeline::Web;
 use crate::http::pipeline::body::{JsonBody, NoFields};
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::{Reply, accepted, named, no_content, ok};
-use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
+use crate::http::pipeline::route::{RateClass, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::identity::AlertAddress;
@@ -33,7 +33,7 @@ pub fn routes() -> Vec<Route> {
             .json::<NewPlan>(),
         Route::get(timer, read)
             .does(Action::EscalationRead, "Read an incident's escalation timer")
-            .accepts(Accepts::SessionOrToken),
+            .or_token(),
         Route::post(format!("{timer}/confirm"), confirm, StepUp::NotRequired)
             .does(
                 Action::EscalationConfirm,
@@ -50,14 +50,14 @@ pub fn routes() -> Vec<Route> {
                 Action::EscalationRead,
                 "Say whom each mode would alert, when, and whether they could play the recording",
             )
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .reply_named::<Vec<ModeReadiness>>("modes"),
         Route::get("/v1/incidents/{incident_id}/readiness", incident_readiness)
             .does(
                 Action::EscalationRead,
                 "Say whom an incident alerts, when, and whether they can play the recording",
             )
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .reply_named::<ReadinessReport>("readiness"),
         Route::get("/v1/escalation-defaults", defaults)
             .does(Action::EscalationRead, "List the escalation defaults, by incident mode")

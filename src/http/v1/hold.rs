@@ -1,7 +1,8 @@
-//! The hold (this server's registry): its settings, crew (members), barred list and quotas. The
-//! captain (the hold's owner) and operators use the same routes.
+//! The hold (this server's registry): its settings, crew (members), barred list and namespaces.
 
 use axum::extract::State;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 
 use crate::http::pipeline::Web;
 use crate::http::pipeline::body::JsonBody;
@@ -10,55 +11,104 @@ use crate::http::pipeline::reply::{Reply, created, named, no_content, ok, page};
 use crate::http::pipeline::route::{Feature, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
+use crate::services::access::Status;
 use crate::services::hold::{
-    BarredRecord, CrewRecord, HoldChange, HoldSettings, NamespaceUsage, NewBar, NewCrew,
-    QuotaChange,
+    BarredRecord, CrewRecord, HoldChange, HoldSettings, NamespaceChange, NamespaceSettings,
+    NamespaceUsage, NewBar, NewCrew, Subject,
 };
-use crate::types::{BarredId, CrewId, NamespaceName, PageRequest};
+use crate::types::{BarredId, CrewId, NamespaceName, Page, PageRequest};
 
 pub fn routes(prefix: &str) -> Vec<Route> {
     vec![
         Route::get(format!("{prefix}/hold"), settings)
             .does(Action::HoldRead, "Read the hold's visibility and captain")
+            .or_token()
             .reply::<HoldSettings>(),
         Route::patch(format!("{prefix}/hold"), change_settings, StepUp::Required)
             .does(Action::HoldUpdate, "Make the hold public or private, or change the captain")
             .json::<HoldChange>()
-            .reply::<HoldSettings>(),
+            .reply::<ChangedHold>(),
         Route::post(format!("{prefix}/hold/crew"), add_crew, StepUp::Required)
             .does(Action::CrewAdd, "Add a crew record, or replace a member's existing record")
+            .or_token()
             .json::<NewCrew>()
             .status(201)
-            .reply_named::<CrewRecord>("crew"),
+            .reply::<AddedCrew>(),
         Route::get(format!("{prefix}/hold/crew"), crew)
             .does(Action::CrewList, "List the hold's crew records")
+            .or_token()
+            .query::<ByMember>()
             .reply_page::<CrewRecord>("crew"),
         Route::delete(format!("{prefix}/hold/crew/{{crew_id}}"), remove_crew, StepUp::Required)
-            .does(Action::CrewRemove, "Remove a crew record"),
+            .does(Action::CrewRemove, "Remove a crew record")
+            .or_token(),
         Route::post(format!("{prefix}/hold/barred"), bar, StepUp::Required)
             .does(Action::BarredAdd, "Bar someone from the hold")
+            .or_token()
             .json::<NewBar>()
             .status(201)
-            .reply_named::<BarredRecord>("barred"),
+            .reply::<AddedBar>(),
         Route::get(format!("{prefix}/hold/barred"), barred)
             .does(Action::BarredList, "List the hold's barred records")
+            .or_token()
             .reply_page::<BarredRecord>("barred"),
         Route::delete(format!("{prefix}/hold/barred/{{barred_id}}"), unbar, StepUp::Required)
-            .does(Action::BarredRemove, "Remove a barred record"),
+            .does(Action::BarredRemove, "Remove a barred record")
+            .or_token(),
         Route::get(format!("{prefix}/hold/namespaces"), namespaces)
             .does(Action::QuotaList, "List each namespace's storage usage and quota, fullest first")
+            .or_token()
             .needs(Feature::Registry)
             .reply_page::<NamespaceUsage>("namespaces"),
+        Route::get(format!("{prefix}/hold/namespaces/{{namespace}}"), namespace)
+            .does(Action::NamespaceRead, "Read a namespace's usage, quota and settings")
+            .or_token()
+            .needs(Feature::Registry)
+            .reply_named::<NamespaceSettings>("namespace"),
         Route::patch(
             format!("{prefix}/hold/namespaces/{{namespace}}"),
-            set_quota,
+            change_namespace,
             StepUp::OnPrivateListener,
         )
-        .does(Action::QuotaSet, "Set a namespace's quota")
+        .does(
+            Action::NamespaceUpdate,
+            "Set a namespace's quota, or the settings that its repositories inherit",
+        )
+        .or_token()
         .needs(Feature::Registry)
-        .json::<QuotaChange>()
-        .reply_named::<NamespaceUsage>("namespace"),
+        .json::<NamespaceChange>()
+        .reply_named::<NamespaceSettings>("namespace"),
     ]
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct ByMember {
+    /// Return only the record of this username, DID, handle or pattern, or the record with this ID.
+    #[param(inline)]
+    who: Option<Subject>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct ChangedHold {
+    #[serde(flatten)]
+    settings: HoldSettings,
+    /// After a transfer, says what the previous captain has lost.
+    warnings: Vec<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct AddedCrew {
+    crew: CrewRecord,
+    /// Set if something overrides the record.
+    status: Option<Status>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct AddedBar {
+    barred: BarredRecord,
+    /// `captain` if the bar has no effect for now.
+    status: Option<Status>,
 }
 
 async fn settings(State(web): State<Web>, permit: Permit<can::ViewHold>) -> Reply {
@@ -70,7 +120,8 @@ async fn change_settings(
     permit: Permit<can::ManageHold>,
     JsonBody(change): JsonBody<HoldChange>,
 ) -> Reply {
-    ok(web.hold.change_settings(&permit, change).await?)
+    let (settings, warning) = web.access.change_hold(&permit, change).await?;
+    ok(ChangedHold { settings, warnings: warning.into_iter().collect() })
 }
 
 async fn add_crew(
@@ -78,15 +129,26 @@ async fn add_crew(
     permit: Permit<can::ManageHold>,
     JsonBody(new): JsonBody<NewCrew>,
 ) -> Reply {
-    created(named("crew", web.hold.add_crew(&permit, new).await?))
+    let crew = web.hold.add_crew(&permit, new).await?;
+    created(AddedCrew { status: web.access.status(&crew.member).await?, crew })
 }
 
 async fn crew(
     State(web): State<Web>,
     permit: Permit<can::ViewCrew>,
+    Query(filter): Query<ByMember>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
-    page("crew", web.hold.crew(&permit, &request).await?)
+    page(
+        "crew",
+        match filter.who {
+            Some(who) => Page {
+                items: web.hold.crew_record(&permit, &who).await?.into_iter().collect(),
+                next: None,
+            },
+            None => web.hold.crew(&permit, &request).await?,
+        },
+    )
 }
 
 async fn remove_crew(
@@ -103,7 +165,8 @@ async fn bar(
     permit: Permit<can::ManageHold>,
     JsonBody(new): JsonBody<NewBar>,
 ) -> Reply {
-    created(named("barred", web.hold.bar(&permit, new).await?))
+    let barred = web.hold.bar(&permit, new).await?;
+    created(AddedBar { status: web.access.status(&barred.member).await?, barred })
 }
 
 async fn barred(
@@ -131,11 +194,19 @@ async fn namespaces(
     page("namespaces", web.hold.namespaces(&permit, &request).await?)
 }
 
-async fn set_quota(
+async fn namespace(
     State(web): State<Web>,
-    permit: Permit<can::ManageHold>,
+    browse: Permit<can::BrowseAccess>,
     Path(name): Path<NamespaceName>,
-    JsonBody(change): JsonBody<QuotaChange>,
 ) -> Reply {
-    ok(named("namespace", web.hold.set_quota(&permit, &name, change).await?))
+    ok(named("namespace", web.hold.namespace(&browse, name).await?))
+}
+
+async fn change_namespace(
+    State(web): State<Web>,
+    browse: Permit<can::BrowseAccess>,
+    Path(name): Path<NamespaceName>,
+    JsonBody(change): JsonBody<NamespaceChange>,
+) -> Reply {
+    ok(named("namespace", web.hold.change_namespace(&browse, name, change).await?))
 }

@@ -8,7 +8,7 @@ use crate::http::pipeline::Web;
 use crate::http::pipeline::body::{JsonBody, NoFields};
 use crate::http::pipeline::extract::Query;
 use crate::http::pipeline::reply::{Reply, accepted, created, named, ok, page};
-use crate::http::pipeline::route::{Accepts, Route, StepUp};
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::{Action, Visit};
 use crate::policy::{Permit, can};
 use crate::services::evidence::{
@@ -94,11 +94,7 @@ pub fn routes() -> Vec<Route> {
             .does(Action::IncidentRead, "Read the progress of an incident's deletion")
             .reply_named::<Deletion>("deletion"),
     ];
-    session_or_token_routes
-        .map(|route| route.accepts(Accepts::SessionOrToken))
-        .into_iter()
-        .chain(session_only_routes)
-        .collect()
+    session_or_token_routes.map(Route::or_token).into_iter().chain(session_only_routes).collect()
 }
 
 pub fn checkins_route(path: &str) -> Route {

@@ -1,5 +1,6 @@
 //! The JSON API of the public listener.
 
+mod access;
 mod account;
 mod auth;
 mod chunks;
@@ -8,7 +9,7 @@ mod contacts;
 pub mod devices;
 pub mod escalation;
 mod escrow;
-pub mod hold;
+mod hold;
 mod incidents;
 pub mod joining;
 mod jwts;
@@ -16,18 +17,19 @@ mod repositories;
 mod sealed_keys;
 pub mod second_factor;
 mod sharing;
+mod teams;
 mod trusted_contact;
 
 use super::downloads;
 use super::pipeline::openapi;
-use super::pipeline::route::{Accepts, Feature, Route};
+use super::pipeline::route::{Feature, Route};
 
 pub fn routes() -> Vec<Route> {
     let downloads = downloads::routes("/v1/incidents/{incident_id}", "download");
     let evidence_groups = [
         incidents::routes(),
         chunks::routes(),
-        downloads.map(|route| route.accepts(Accepts::SessionOrToken)).into(),
+        downloads.map(Route::or_token).into(),
         contacts::routes(),
         contact_invitations::routes(),
         sealed_keys::routes(),
@@ -43,10 +45,21 @@ pub fn routes() -> Vec<Route> {
         devices::routes(),
         account::routes(),
         second_factor::routes(),
-        hold::routes("/v1"),
-        Feature::Registry.routes(repositories::routes()),
+        management_routes("/v1"),
         Feature::Evidence.routes(evidence_groups.into_iter().flatten()),
         vec![openapi::route("/v1/openapi.json")],
+    ];
+    groups.into_iter().flatten().collect()
+}
+
+/// The routes that both listeners serve. The captain, crew admins and team admins use them on the public
+/// listener, and the server's admins use them on the private one.
+pub fn management_routes(prefix: &str) -> Vec<Route> {
+    let groups = [
+        hold::routes(prefix),
+        teams::routes(prefix),
+        access::routes(prefix),
+        Feature::Registry.routes(repositories::routes(prefix)),
     ];
     groups.into_iter().flatten().collect()
 }

@@ -1,83 +1,95 @@
 //! Repositories, their settings, and repository grants.
 
 use axum::extract::State;
-use serde::Deserialize;
-use utoipa::IntoParams;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 
 use crate::http::pipeline::Web;
 use crate::http::pipeline::body::JsonBody;
 use crate::http::pipeline::extract::{Path, Query};
 use crate::http::pipeline::reply::{Reply, created, named, no_content, ok, page};
-use crate::http::pipeline::route::{Accepts, Route, StepUp};
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::hold::{
-    GrantRecord, NamespaceUsage, NewGrant, NewRepository, RepositoryChange, RepositoryRecord,
-    Selection,
+    GrantFilter, GrantRecord, NamespaceUsage, NewGrant, NewRepository, RepositoryChange,
+    RepositoryRecord, Selection,
 };
 use crate::services::registry::{CollectRepository, Collected, TaggedImage};
 use crate::services::reports::Reach;
 use crate::types::{GrantId, PageRequest, RepositoryName};
 
-pub fn routes() -> Vec<Route> {
+pub fn routes(prefix: &str) -> Vec<Route> {
+    let at = |path| format!("{prefix}{path}");
     vec![
-        Route::get("/v1/repositories", list)
+        Route::get(at("/repositories"), list)
             .does(Action::RepositoryList, "List the repositories that the caller may see")
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .query::<ByName>()
             .reply_page::<RepositoryRecord>("repositories"),
-        Route::post("/v1/repositories", create, StepUp::NotRequired)
+        Route::post(at("/repositories"), create, StepUp::OnPrivateListener)
             .does(Action::RepositoryCreate, "Create an empty repository")
+            .or_token()
             .json::<NewRepository>()
             .status(201)
             .reply_named::<RepositoryRecord>("repository"),
-        Route::get("/v1/repositories/{repository_id}", read)
+        Route::get(at("/repositories/{repository_id}"), read)
             .does(Action::RepositoryRead, "Read a repository's settings")
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .reply_named::<RepositoryRecord>("repository"),
-        Route::get("/v1/repositories/{repository_id}/tags", tags)
+        Route::get(at("/repositories/{repository_id}/tags"), tags)
             .does(
                 Action::TagList,
                 "List a repository's tags with platforms and sizes, most recently pushed first",
             )
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .reply_page::<TaggedImage>("tags"),
-        Route::get("/v1/repositories/{repository_id}/access", access)
+        Route::get(at("/repositories/{repository_id}/access"), access)
             .does(Action::AccessList, "List who has access to a repository, and why")
+            .or_token()
             .reply_page::<Reach>("access"),
-        Route::patch("/v1/repositories/{repository_id}", change, StepUp::NotRequired)
+        Route::patch(at("/repositories/{repository_id}"), change, StepUp::OnPrivateListener)
             .does(Action::RepositoryUpdate, "Change a repository's settings")
+            .or_token()
             .json::<RepositoryChange>()
             .reply_named::<RepositoryRecord>("repository"),
-        Route::get("/v1/repositories/{repository_id}/usage", usage)
+        Route::get(at("/repositories/{repository_id}/usage"), usage)
             .does(
                 Action::QuotaList,
                 "Read the usage and quota of a repository's namespace (`null` for pull-only users)",
             )
             .reply_named::<NamespaceUsage>("namespace"),
-        Route::post("/v1/repositories/{repository_id}/gc", collect, StepUp::NotRequired)
+        Route::post(at("/repositories/{repository_id}/gc"), collect, StepUp::OnPrivateListener)
             .does(
                 Action::RepositoryCollect,
                 "Apply a repository's retention rules now, or do a dry run",
             )
+            .or_token()
             .json::<CollectRepository>()
             .reply::<Collected>(),
-        Route::delete("/v1/repositories/{repository_id}", delete, StepUp::NotRequired)
-            .does(Action::RepositoryDelete, "Delete a repository and all its images"),
-        Route::post("/v1/repository-grants", add_grant, StepUp::NotRequired)
-            .does(Action::GrantAdd, "Grant access to a repository or to a repository name prefix")
+        Route::delete(at("/repositories/{repository_id}"), delete, StepUp::OnPrivateListener)
+            .does(Action::RepositoryDelete, "Delete a repository and all its images")
+            .or_token(),
+        Route::post(at("/repository-grants"), add_grant, StepUp::OnPrivateListener)
+            .does(
+                Action::GrantAdd,
+                "Grant access to a repository, to a name prefix, or to every repository",
+            )
+            .or_token()
             .json::<NewGrant>()
             .status(201)
-            .reply_named::<GrantRecord>("grant"),
-        Route::get("/v1/repository-grants", grants)
+            .reply::<AddedGrant>(),
+        Route::get(at("/repository-grants"), grants)
             .does(
                 Action::GrantList,
                 "List the repository grants that the caller manages or has received",
             )
-            .query::<ByRepository>()
+            .or_token()
+            .query::<GrantFilter>()
             .reply_page::<GrantRecord>("grants"),
-        Route::delete("/v1/repository-grants/{grant_id}", remove_grant, StepUp::NotRequired)
-            .does(Action::GrantRemove, "Revoke a repository grant"),
+        Route::delete(at("/repository-grants/{grant_id}"), remove_grant, StepUp::OnPrivateListener)
+            .does(Action::GrantRemove, "Revoke a repository grant")
+            .or_token(),
     ]
 }
 
@@ -89,12 +101,11 @@ struct ByName {
     name: Option<RepositoryName>,
 }
 
-#[derive(Deserialize, IntoParams)]
-#[into_params(parameter_in = Query)]
-struct ByRepository {
-    /// Return only the grants that apply to this repository, by exact name or by prefix.
-    #[param(inline)]
-    repository: Option<RepositoryName>,
+#[derive(Serialize, ToSchema)]
+struct AddedGrant {
+    grant: GrantRecord,
+    /// Says which of the actions the holder still cannot take, and why.
+    warnings: Vec<String>,
 }
 
 async fn list(
@@ -104,16 +115,17 @@ async fn list(
     Query(request): Query<PageRequest>,
 ) -> Reply {
     let selection = filter.name.map(Selection::Named).unwrap_or_default();
-    let found = web.hold.repositories::<can::ViewRepository>(&permit, &selection, &request);
+    let found =
+        web.hold.repositories::<can::ViewRepository>(&permit, web.listener(), &selection, &request);
     page("repositories", found.await?)
 }
 
 async fn create(
     State(web): State<Web>,
-    permit: Permit<can::Browse>,
+    browse: Permit<can::BrowseAccess>,
     JsonBody(new): JsonBody<NewRepository>,
 ) -> Reply {
-    created(named("repository", web.hold.create_repository(permit.actor(), new).await?))
+    created(named("repository", web.hold.create_repository(&browse, new).await?))
 }
 
 async fn read(
@@ -179,26 +191,30 @@ async fn delete(
 
 async fn add_grant(
     State(web): State<Web>,
-    permit: Permit<can::Browse>,
+    browse: Permit<can::BrowseAccess>,
     JsonBody(new): JsonBody<NewGrant>,
 ) -> Reply {
-    created(named("grant", web.hold.add_grant(permit.actor(), new).await?))
+    let grant = web.hold.add_grant(&browse, new).await?;
+    created(AddedGrant {
+        warnings: web.access.grant_warning(&grant).await?.into_iter().collect(),
+        grant,
+    })
 }
 
 async fn grants(
     State(web): State<Web>,
-    permit: Permit<can::Browse>,
-    Query(filter): Query<ByRepository>,
+    browse: Permit<can::BrowseAccess>,
+    Query(filter): Query<GrantFilter>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
-    page("grants", web.hold.grants(&permit, filter.repository.as_ref(), &request).await?)
+    page("grants", web.hold.grants(&browse, &filter, &request).await?)
 }
 
 async fn remove_grant(
     State(web): State<Web>,
-    permit: Permit<can::Browse>,
+    browse: Permit<can::BrowseAccess>,
     Path(id): Path<GrantId>,
 ) -> Reply {
-    web.hold.remove_grant(permit.actor(), &id).await?;
+    web.hold.remove_grant(&browse, &id).await?;
     no_content()
 }

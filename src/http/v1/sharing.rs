@@ -9,7 +9,7 @@ use crate::http::pipeline::body::{JsonBody, NoFields};
 use crate::http::pipeline::extract::{Path, Query};
 use crate::http::pipeline::peer::Client;
 use crate::http::pipeline::reply::{Reply, created, named, ok, page};
-use crate::http::pipeline::route::{Accepts, Route, StepUp};
+use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::reports::Reach;
@@ -28,15 +28,15 @@ pub fn routes() -> Vec<Route> {
             .reply_named::<SharingGrant>("sharing_grant"),
         Route::get("/v1/incidents/{incident_id}/sharing-grants", grants)
             .does(Action::ShareRead, "List an incident's sharing grants")
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .reply_page::<SharingGrant>("sharing_grants"),
         Route::get("/v1/incidents/{incident_id}/access", access)
             .does(Action::AccessList, "List who has access to an incident, and why")
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .reply_named::<Vec<Reach>>("access"),
         Route::get("/v1/sharing-grants/{sharing_grant_id}", read_grant)
             .does(Action::ShareRead, "Read a sharing grant")
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .reply_named::<SharingGrant>("sharing_grant"),
         Route::post(
             "/v1/sharing-grants/{sharing_grant_id}/revoke",
@@ -54,13 +54,13 @@ pub fn routes() -> Vec<Route> {
                 Action::WrappedKeyAdd,
                 "Store a media key, wrapped for the owner or for a sharing grant",
             )
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .json::<NewWrappedKey>()
             .status(201)
             .reply_named::<WrappedKey>("wrapped_key"),
         Route::get("/v1/incidents/{incident_id}/wrapped-keys", keys)
             .does(Action::WrappedKeyRead, "List an incident's wrapped keys")
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .reply_page::<WrappedKey>("wrapped_keys"),
         wrapped_key_route("/v1/wrapped-keys/{wrapped_key_id}"),
         Route::post("/v1/wrapped-keys/{wrapped_key_id}/revoke", revoke_key, StepUp::NotRequired)
@@ -77,7 +77,7 @@ pub fn routes() -> Vec<Route> {
             .reply::<MintedLink>(),
         Route::get("/v1/incidents/{incident_id}/incident-tokens", links)
             .does(Action::ShareRead, "List an incident's viewer links")
-            .accepts(Accepts::SessionOrToken)
+            .or_token()
             .reply_page::<ViewerLink>("incident_tokens"),
         Route::post("/v1/incident-tokens/{link_id}/revoke", revoke_link, StepUp::NotRequired)
             .does(
@@ -92,7 +92,7 @@ pub fn routes() -> Vec<Route> {
 pub fn wrapped_key_route(path: &str) -> Route {
     Route::get(path, read_key)
         .does(Action::WrappedKeyRead, "Read a wrapped key")
-        .accepts(Accepts::SessionOrToken)
+        .or_token()
         .reply_named::<WrappedKey>("wrapped_key")
 }
 

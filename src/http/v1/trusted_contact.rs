@@ -10,7 +10,7 @@ use crate::http::pipeline::Web;
 use crate::http::pipeline::errors::Failure;
 use crate::http::pipeline::extract::Query;
 use crate::http::pipeline::reply::{Reply, ok, page};
-use crate::http::pipeline::route::{Accepts, Route};
+use crate::http::pipeline::route::Route;
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::sharing::{SharedIncident, WrappedKey};
@@ -38,7 +38,7 @@ pub fn routes() -> Vec<Route> {
         wrapped_key_route(&format!("{PREFIX}wrapped-keys/{{wrapped_key_id}}")),
     ];
     let routes = routes.into_iter().chain(downloads::routes(&incident, "download"));
-    routes.map(|route| route.accepts(Accepts::SessionOrToken)).collect()
+    routes.map(Route::or_token).collect()
 }
 
 async fn list(

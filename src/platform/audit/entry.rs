@@ -2,9 +2,10 @@
 
 use super::Recorded;
 use crate::policy::{
-    Ability, Actor, Assurance, AuthMethod, Credential, Denial, Facts, Permit, Principal, Trust,
+    Ability, Actor, Assurance, AuthMethod, Credential, Denial, Facts, Permit, Principal,
+    RefusedToken, Trust,
 };
-use crate::types::{AccountId, Did, LinkId, Timestamp, Username, text_enum};
+use crate::types::{AccountId, Did, LinkId, RepositoryName, Tag, Timestamp, Username, text_enum};
 
 /// Enough for two names and a digest. Entries are kept forever, so callers must not be able to
 /// inflate them.
@@ -79,6 +80,15 @@ text_enum! {
         BarredList = "barred.list",
         BarredAdd = "barred.add",
         BarredRemove = "barred.remove",
+        TeamList = "team.list",
+        TeamRead = "team.read",
+        TeamCreate = "team.create",
+        TeamUpdate = "team.update",
+        TeamDelete = "team.delete",
+        MemberSet = "team_member.set",
+        MemberRemove = "team_member.remove",
+        NamespaceRead = "namespace.read",
+        NamespaceUpdate = "namespace.update",
         RecordPut = "record.put",
         RecordDelete = "record.delete",
         RepositoryList = "repository.list",
@@ -178,6 +188,10 @@ text_enum! {
         OverviewRead = "overview.read",
         AccessReview = "access.review",
         AccessList = "access.list",
+        AccessRevoke = "access.revoke",
+        AccessApply = "access.apply",
+        AccessPreview = "access.preview",
+        AccessExport = "access.export",
         PolicyExplain = "policy.explain",
         JobList = "job.list",
         JobRetry = "job.retry",
@@ -205,6 +219,8 @@ pub struct Entry {
     outcome: Outcome,
     reason: &'static str,
     detail: Option<String>,
+    repository: Option<RepositoryName>,
+    tag: Option<Tag>,
     /// Converted to `trust` when the entry is recorded, because the score depends on the time.
     assurance: Option<Assurance>,
     trust: Option<Trust>,
@@ -265,6 +281,15 @@ impl AuditActor {
         }
     }
 
+    fn of_refused(RefusedToken { id, account_id, username, role }: &RefusedToken) -> Self {
+        Self::Account {
+            id: account_id.clone(),
+            name: username.clone(),
+            role: role.name(),
+            credential_id: Some(id.to_string()),
+        }
+    }
+
     /// For a token that Purser did not issue: the account that the token names, or else its DID.
     fn named_by_token(actor: &Actor, role: &'static str) -> Self {
         match (actor.named_account(), actor.did()) {
@@ -283,6 +308,7 @@ impl Entry {
         Self {
             resource_id: permit.resource_id(),
             grant_id: decision.record_id.clone(),
+            repository: permit.repository().cloned(),
             ..Self::new(permit.actor(), action, Outcome::Allowed, decision.rule.name())
         }
     }
@@ -296,15 +322,22 @@ impl Entry {
     }
 
     pub fn denied(actor: &Actor, action: Action, denial: &Denial) -> Self {
+        let mut entry = Self::new(actor, action, Outcome::Denied, denial.rule.name());
+        entry.grant_id = denial.record_id.clone();
+        if let Some(token) = &denial.token {
+            entry.actor = AuditActor::of_refused(token);
+        }
         // Omit the resource for anonymous callers, who could otherwise add an entry for every name
         // that they invent.
-        let unless_anonymous =
-            |name: &Option<String>| name.clone().filter(|_| !matches!(actor, Actor::Anonymous));
+        if matches!(actor, Actor::Anonymous) {
+            return entry;
+        }
         Self {
-            resource_id: unless_anonymous(&denial.resource_id),
-            detail: unless_anonymous(&denial.resource_name),
-            grant_id: denial.record_id.clone(),
-            ..Self::new(actor, action, Outcome::Denied, denial.rule.name())
+            resource_id: denial.resource_id.clone(),
+            detail: denial.resource_name.clone(),
+            repository: denial.repository.clone(),
+            tag: denial.tag.clone(),
+            ..entry
         }
     }
 
@@ -321,6 +354,8 @@ impl Entry {
             outcome,
             reason,
             detail: None,
+            repository: None,
+            tag: None,
             assurance,
             trust: None,
         }
@@ -349,6 +384,16 @@ impl Entry {
             detail.push('…');
         }
         Self { detail: Some(detail), ..self }
+    }
+
+    /// Files the entry under a repository that is not the one in its permit.
+    pub fn in_repository(self, name: &RepositoryName) -> Self {
+        Self { repository: Some(name.clone()), ..self }
+    }
+
+    /// Files the entry under a tag, which its detail must name too.
+    pub fn tagged(self, tag: Option<&Tag>) -> Self {
+        Self { tag: tag.cloned(), ..self }
     }
 
     /// Attributes the entry to the anonymous actor.
@@ -381,7 +426,15 @@ impl Entry {
             AuditActor::ExternalDid(..) if self.outcome == Outcome::Denied => AuditActor::Anonymous,
             other => other,
         };
-        Self { actor, resource_id: None, grant_id: None, detail: None, ..self }
+        Self {
+            actor,
+            resource_id: None,
+            grant_id: None,
+            detail: None,
+            repository: None,
+            tag: None,
+            ..self
+        }
     }
 
     pub(super) fn into_recorded(self, at: Timestamp, count: i64) -> Recorded {
@@ -413,6 +466,8 @@ impl Entry {
             count,
             trust_score: self.trust.map(|trust| trust.score.into()),
             trust_parts: self.trust.map(|trust| trust.to_string()),
+            repository: self.repository,
+            image_tag: self.tag,
             tag: Vec::new(),
             link: None,
         }

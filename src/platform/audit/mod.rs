@@ -22,7 +22,7 @@ use sqlx::{Any, Row};
 use self::checkpoint::CheckpointFile;
 pub use self::checkpoint::NAME as CHECKPOINT;
 pub use self::entry::{Action, Entry, Outcome, is_actor_id};
-pub use self::query::{Filter, Recorded};
+pub use self::query::{Feed, FeedPosition, Filter, Recorded};
 use self::tally::{Due, Tally};
 pub use self::verify::Verdict;
 pub use self::visits::Visit;
@@ -38,10 +38,11 @@ macro_rules! insert_entry {
     ($column:literal, $rest:literal) => {
         concat!(
             "INSERT INTO audit_entries (at, action, actor_id, actor_name, role, credential_id,
-                 resource_id, grant_id, outcome, reason, detail, count, tag, trust_score, trust_parts",
+                 resource_id, grant_id, outcome, reason, detail, count, tag, trust_score, trust_parts,
+                 repository, image_tag",
             $column,
             ")
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15",
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17",
             $rest
         )
     };
@@ -120,7 +121,7 @@ impl Audit {
         if let Some(id) = tx.next_serial() {
             entry.id = id;
             entry.tag = chain::tag(&self.keys, &entry);
-            bind_entry(insert_entry!(", id", ", $16)"), &entry).bind(id).execute(tx.db()).await?;
+            bind_entry(insert_entry!(", id", ", $18)"), &entry).bind(id).execute(tx.db()).await?;
             return Ok(());
         }
         entry.id = bind_entry(insert_entry!("", ") RETURNING id"), &entry)
@@ -154,6 +155,8 @@ fn bind_entry(sql: &'static str, entry: &Recorded) -> Query<'static, Any, AnyArg
         .bind(&entry.tag)
         .bind(entry.trust_score)
         .bind(&entry.trust_parts)
+        .bind(&entry.repository)
+        .bind(&entry.image_tag)
 }
 
 /// A batched entry, the time of its first unwritten occurrence, and the number of occurrences.

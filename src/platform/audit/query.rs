@@ -8,7 +8,9 @@ use super::tally::Due;
 use super::{Action, Audit, Outcome, is_actor_id};
 use crate::error::Result;
 use crate::policy::{Permit, can};
-use crate::types::{Cursor, Label, Page, PageRequest, Timestamp};
+use crate::types::{Cursor, Label, Page, PageRequest, RepositoryName, Tag, Timestamp};
+
+const FEED_SIZE: i64 = 1000;
 
 /// An audit entry as stored. Its codes are plain strings, so that a row that was tampered with, or
 /// written by another version, can still be read and reported.
@@ -37,6 +39,13 @@ pub struct Recorded {
     pub trust_score: Option<i64>,
     /// The parts of the trust score, such as `totp 45, age 30, did 10, network 0`.
     pub trust_parts: Option<String>,
+    /// Search keys, which are written but never read back: the entry's MAC does not cover them.
+    #[serde(skip)]
+    #[sqlx(skip)]
+    pub(super) repository: Option<RepositoryName>,
+    #[serde(skip)]
+    #[sqlx(skip)]
+    pub(super) image_tag: Option<Tag>,
     #[serde(skip)]
     pub(super) tag: Vec<u8>,
     #[serde(skip)]
@@ -67,12 +76,34 @@ pub struct Filter {
     pub action: Option<Action>,
     #[param(inline)]
     pub outcome: Option<Outcome>,
+    #[param(inline)]
+    pub repository: Option<RepositoryName>,
+    /// Pushes and deletions of this tag, and refusals to move or delete it.
+    #[param(inline)]
+    pub tag: Option<Tag>,
     /// Entries at or after this time.
     #[param(inline)]
     pub since: Option<Timestamp>,
     /// Entries before this time.
     #[param(inline)]
     pub until: Option<Timestamp>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct FeedPosition {
+    /// The `sequence` of the last entry that the caller has. Omit it to start at the first entry.
+    #[serde(default)]
+    pub after: i64,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = AuditFeed)]
+pub struct Feed {
+    /// Up to 1000 entries, oldest first. Empty if the caller has them all.
+    pub entries: Vec<Recorded>,
+    /// The value of `after` for the next request.
+    pub cursor: i64,
 }
 
 impl Audit {
@@ -104,6 +135,8 @@ impl Audit {
             (filter.outcome == Some(Outcome::Allowed), "outcome = 'allowed'"),
             (denied, "outcome = 'denied'"),
             (filter.since.is_some(), "at >= $5"),
+            (filter.repository.is_some(), "repository = $7"),
+            (filter.tag.is_some(), "image_tag = $8"),
         ];
         let conditions: String = conditions
             .iter()
@@ -122,6 +155,8 @@ impl Audit {
             .bind(filter.action)
             .bind(filter.since)
             .bind(request.rows())
+            .bind(&filter.repository)
+            .bind(&filter.tag)
             .fetch_all(self.store.reader())
             .await?;
         Ok(request.page(entries, |it: &Recorded| Cursor::created(it.at, &it.id.to_string())))
@@ -135,17 +170,15 @@ impl Audit {
         Ok(query.bind(sequence).bind(limit).fetch_all(self.store.bulk_reader()).await?)
     }
 
-    /// Lists entries for an export, oldest first.
-    pub async fn export(
+    /// Returns the next entries in chain order. IDs would not do as a cursor, because on Postgres an
+    /// entry can commit after one that has a higher ID.
+    pub async fn feed(
         &self,
         _: &Permit<can::Audit>,
-        request: &PageRequest,
-    ) -> Result<Page<Recorded>> {
-        let entries = sqlx::query_as(select_entries!("WHERE id > $1 ORDER BY id LIMIT $2"))
-            .bind(request.cursor.number)
-            .bind(request.rows())
-            .fetch_all(self.store.reader())
-            .await?;
-        Ok(request.page(entries, |entry: &Recorded| Cursor::numbered(entry.id)))
+        FeedPosition { after }: FeedPosition,
+    ) -> Result<Feed> {
+        self.catch_up().await?;
+        let entries = self.sealed_after(after, FEED_SIZE).await?;
+        Ok(Feed { cursor: entries.last().and_then(|it| it.sequence).unwrap_or(after), entries })
     }
 }

@@ -28,13 +28,16 @@ pub use self::database::Database;
 pub use self::gate::{GateSettings, IssuerKeys, IssuerSettings};
 pub use self::live::{Live, LiveFiles};
 pub use self::mail::{MailSettings, RegistrationMode};
-pub use self::outbound::OutboundSettings;
+pub use self::outbound::{OutboundSettings, read_authorities};
 pub use self::robots::ConfiguredRobot;
-pub use self::source::{Source, read_text};
+pub use self::source::{Source, read_text, read_text_within};
 pub use self::storage::{BucketCredentials, BucketSettings, MinFree, Storage};
+pub use self::tables::{Fields, Node, Tree};
 pub use self::tls::{Tls, TlsSettings};
-use self::values::boolean;
-pub use self::values::{LogFormat, Origin, check_unambiguous, decode_text, duration, size};
+
+pub use self::values::{
+    LogFormat, Origin, boolean, check_unambiguous, decode_text, duration, size,
+};
 use crate::error::{Error, Result};
 use crate::platform::files;
 use crate::policy::{HIGHEST_MINIMUM, Listener, Role};
@@ -59,6 +62,8 @@ pub struct Settings {
     /// `None` lets the captain (the hold's owner) decide.
     pub hold_public: Option<bool>,
     pub allow_all_crew: bool,
+    /// Whether a push may create a namespace that no account or team owns.
+    pub shared_namespaces: bool,
     /// `None` for the default: every account with a password.
     pub second_factor_required_for: Option<Vec<Role>>,
     /// Argon2's memory cost for new password hashes. No setting changes it: only the in-process test
@@ -151,6 +156,7 @@ impl Settings {
             min_free: source.one("storage.min_free", str::parse)?.unwrap_or(MinFree::Default),
             bootstrap_secret: source.secret("bootstrap_secret", |text| Ok(text.into()))?,
             hold_public: source.one("hold.public", boolean)?,
+            shared_namespaces: source.one("hold.shared_namespaces", boolean)?.unwrap_or(true),
             allow_all_crew: source.one("hold.allow_all_crew", boolean)?.unwrap_or(false),
             gate: GateSettings::read(source, second_factor_roles.as_deref().unwrap_or_default())?,
             second_factor_required_for: second_factor_roles

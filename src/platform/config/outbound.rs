@@ -26,10 +26,14 @@ impl OutboundSettings {
             source.list("outbound.no_proxy", |text| Ok(text.into()))?;
         let ca_file = source.path("outbound.ca_file", |text| Ok(text.into()))?;
         let proxy = url.as_deref().and_then(|url| proxy_at(url, &direct.unwrap_or_default()));
+        let authorities = ca_file.as_deref().map(read_authorities);
         Ok(Self {
             has_unusable_proxy: url.is_some() && proxy.is_none(),
             proxy,
-            authorities: ca_file.as_deref().map(read_authorities).transpose()?.unwrap_or_default(),
+            authorities: authorities
+                .transpose()
+                .map_err(|error| error.reworded(|why| format!("outbound.ca_file: {why}")))?
+                .unwrap_or_default(),
         })
     }
 
@@ -56,9 +60,9 @@ fn proxy_at(address: &str, direct_hosts: &[String]) -> Option<Proxy> {
     Some(proxy.no_proxy(NoProxy::from_string(&format!("{LOOPBACK},{}", direct_hosts.join(",")))))
 }
 
-fn read_authorities(path: &Path) -> Result<Vec<Certificate>> {
+pub fn read_authorities(path: &Path) -> Result<Vec<Certificate>> {
     let certificates = Certificate::from_pem_bundle(read_text(path)?.as_bytes()).ok();
-    certificates.filter(|found| !found.is_empty()).ok_or_else(|| {
-        Error::setup(format!("outbound.ca_file: {} has no PEM certificate", path.display()))
-    })
+    certificates
+        .filter(|found| !found.is_empty())
+        .ok_or_else(|| Error::setup(format!("{} has no PEM certificate", path.display())))
 }

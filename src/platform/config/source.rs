@@ -6,19 +6,16 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+
 use std::time::Duration;
 
-use toml::Spanned;
-use toml::de::{DeTable, DeValue};
-
-use super::tables::{self, Node, Tree};
+use super::tables::{Node, Tree};
 use super::values::{FOREVER, check_unambiguous, duration};
 use super::{Live, LiveFiles, decode_text};
 use crate::error::{During, Error, Result};
 use crate::types::{Invalid, pasted};
 
-const MAX_FILE_SIZE: u64 = 1 << 20;
+const MAX_FILE_MIB: u64 = 1;
 
 /// Settings with nested tables, which can be set only in the file.
 const NESTED: [&str; 6] =
@@ -100,7 +97,8 @@ impl Source {
             let alias = ALIASES.iter().find(|(alias, _)| *alias == name);
             let (layer, key) = match (name.strip_prefix("PURSER_"), alias) {
                 // These variables locate the settings file or configure the client.
-                (Some("CONFIG" | "HOME" | "SERVER" | "TOKEN"), _) | (None, None) => continue,
+                (Some("CONFIG" | "HOME" | "SERVER" | "ADMIN_SERVER" | "CA_FILE" | "TOKEN"), _)
+                | (None, None) => continue,
                 (Some(rest), _) => (Layer::Environment, rest.to_lowercase().replace("__", ".")),
                 (None, Some((_, key))) if name.starts_with("AWS_") => {
                     (Layer::Aws, (*key).to_owned())
@@ -112,20 +110,9 @@ impl Source {
     }
 
     pub fn file(&mut self, path: &Path) -> Result<()> {
-        let file = Arc::new(tables::File { path: path.to_owned(), text: read_text(path)? });
-        // Do not display the parser's error, which quotes the line and so could reveal a secret.
-        let table = DeTable::parse(&file.text).map_err(|error| {
-            let offset = error.span().map_or(0, |span| span.start);
-            let line = file.text.lines().nth(file.line_of(offset) - 1).unwrap_or_default();
-            let why = pasted::odd_character(line).map_or_else(
-                || error.message().trim().to_owned(),
-                |found| format!("the line has {found}"),
-            );
-            Error::setup(format!("{}: {why}", file.place_of(offset)))
-        })?;
+        let whole = Node::parse_document(path, read_text(path)?)?;
         self.file_dir = path.parent().unwrap_or(path).to_owned();
-        let whole = Spanned::new(table.span(), DeValue::Table(table.into_inner()));
-        self.node("", Node::of(&whole, &file), path)
+        self.node("", whole, path)
     }
 
     fn node(&mut self, key: &str, node: Node, path: &Path) -> Result<()> {
@@ -347,13 +334,18 @@ impl RawSetting {
 }
 
 pub fn read_text(path: &Path) -> Result<String> {
+    read_text_within(path, MAX_FILE_MIB)
+}
+
+pub fn read_text_within(path: &Path, max_mib: u64) -> Result<String> {
+    let max_size = max_mib << 20;
     let attempt = format!("read {}", path.display());
     let mut bytes = Vec::new();
     File::open(path)
-        .and_then(|file| file.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes))
+        .and_then(|file| file.take(max_size + 1).read_to_end(&mut bytes))
         .during(&attempt)?;
-    if bytes.len() as u64 > MAX_FILE_SIZE {
-        return Err(Error::setup(format!("cannot {attempt}: it is larger than 1 MiB")));
+    if bytes.len() as u64 > max_size {
+        return Err(Error::setup(format!("cannot {attempt}: it is larger than {max_mib} MiB")));
     }
     decode_text(&bytes).during(attempt)
 }

@@ -1,20 +1,20 @@
-//! Nested settings, such as gate rules. Each value keeps its position in the file, so that an error
-//! can give its line.
+//! Reads TOML: nested settings such as gate rules, and the access file. Each value keeps its
+//! position in the file, so that an error can give its line.
 
 use std::fmt::Display;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
 
 use toml::Spanned;
-use toml::de::DeValue;
+use toml::de::{DeTable, DeValue};
 
 use crate::error::{Error, Result};
 use crate::types::pasted;
 
-pub struct File {
-    pub path: PathBuf,
-    pub text: String,
+struct File {
+    path: PathBuf,
+    text: String,
 }
 
 pub struct Node {
@@ -33,17 +33,33 @@ pub enum Tree {
 pub struct Fields<'a>(&'a Node, &'a [(String, Node)]);
 
 impl File {
-    pub fn place_of(&self, offset: usize) -> String {
+    fn place_of(&self, offset: usize) -> String {
         format!("{}, line {}", self.path.display(), self.line_of(offset))
     }
 
-    pub fn line_of(&self, offset: usize) -> usize {
+    fn line_of(&self, offset: usize) -> usize {
         1 + self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
     }
 }
 
 impl Node {
-    pub fn of(value: &Spanned<DeValue>, file: &Arc<File>) -> Self {
+    /// Parses a whole file. `path` names the file in errors.
+    pub fn parse_document(path: &Path, text: String) -> Result<Self> {
+        let file = Arc::new(File { path: path.to_owned(), text });
+        // Do not display the parser's error, which quotes the line and so could reveal a secret.
+        let table = DeTable::parse(&file.text).map_err(|error| {
+            let offset = error.span().map_or(0, |span| span.start);
+            let line = file.text.lines().nth(file.line_of(offset) - 1).unwrap_or_default();
+            let why = pasted::odd_character(line).map_or_else(
+                || error.message().trim().to_owned(),
+                |found| format!("the line has {found}"),
+            );
+            Error::setup(format!("{}: {why}", file.place_of(offset)))
+        })?;
+        Ok(Self::of(&Spanned::new(table.span(), DeValue::Table(table.into_inner())), &file))
+    }
+
+    fn of(value: &Spanned<DeValue>, file: &Arc<File>) -> Self {
         let tree = match value.get_ref() {
             DeValue::String(text) => Tree::Text(text.to_string()),
             DeValue::Integer(number) => Tree::Text(
@@ -70,8 +86,13 @@ impl Node {
         self.file.line_of(self.offset)
     }
 
+    /// Returns the file's name and the node's line.
+    pub fn place(&self) -> String {
+        self.file.place_of(self.offset)
+    }
+
     pub fn error(&self, why: impl Display) -> Error {
-        Error::setup(format!("{}: {why}", self.file.place_of(self.offset)))
+        Error::setup(format!("{}: {why}", self.place()))
     }
 
     pub fn text(&self) -> Result<&str> {
@@ -97,12 +118,16 @@ impl Node {
         Ok(self.file.path.with_file_name("").join(self.text()?))
     }
 
-    /// Reads each item of a list. A single value counts as a list of one.
-    pub fn each<T>(&self, read: impl FnMut(&Self) -> Result<T>) -> Result<Vec<T>> {
+    /// Returns the items of a list. A single value counts as a list of one.
+    pub fn items(&self) -> &[Self] {
         match &self.tree {
-            Tree::List(items) => items.iter().map(read).collect(),
-            _ => std::iter::once(self).map(read).collect(),
+            Tree::List(items) => items,
+            _ => std::slice::from_ref(self),
         }
+    }
+
+    pub fn each<T>(&self, read: impl FnMut(&Self) -> Result<T>) -> Result<Vec<T>> {
+        self.items().iter().map(read).collect()
     }
 
     pub fn entries(&self) -> Result<&[(String, Self)]> {
@@ -128,10 +153,9 @@ impl Node {
     pub fn unknown(&self, key: &str, known: &[&str]) -> Error {
         let hint = match crate::types::likely_meant(key, known.iter().copied()) {
             Some(meant) => format!("did you mean {meant}?"),
-            None => format!(
-                "it takes {}. A setting of its own goes above the first [table]",
-                known.join(", ")
-            ),
+            None => {
+                format!("it takes {}. A key belongs to the last [table] above it", known.join(", "))
+            }
         };
         self.error(format!("{key} is not known here; {hint}"))
     }

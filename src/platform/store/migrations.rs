@@ -18,6 +18,7 @@ const MIGRATIONS: &[(i64, &str, &str)] = &[
     (9, "production", include_str!("../../../migrations/0009_production.sql")),
     (10, "isolation", include_str!("../../../migrations/0010_isolation.sql")),
     (11, "safety", include_str!("../../../migrations/0011_safety.sql")),
+    (12, "teams", include_str!("../../../migrations/0012_teams.sql")),
 ];
 
 pub async fn run(store: &Store) -> Result<()> {

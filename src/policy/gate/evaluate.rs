@@ -1,6 +1,6 @@
 //! Evaluates a tree of gate rules for one actor.
 
-use super::rules::ends_with_labels;
+use super::rules::{ends_with_labels, team_and_role};
 use super::{AuthRules, GateFacts};
 use crate::policy::{Actor, AuthMethod, GateRole, Rule};
 use crate::types::{HandleStatus, Timestamp};
@@ -47,6 +47,7 @@ impl<'a, 'f> Case<'a, 'f> {
             }
             AuthRules::HandleEndsWithAny(suffixes) => return self.handle_ends_with(suffixes),
             AuthRules::Crew => return self.is_crew(),
+            AuthRules::Team(team) => return self.is_in_team(team),
             AuthRules::DidEquals(did) => is_own_did(did),
             AuthRules::DidEqualsAny(dids) => dids.iter().any(is_own_did),
             AuthRules::ScopeEquals(scope) => has_scope(scope),
@@ -117,6 +118,16 @@ impl<'a, 'f> Case<'a, 'f> {
         match decided.or(standing.non_crew_rule(self.now)) {
             Some(Rule::HandleUnresolved) => Verdict::Unknown,
             rule => rule.is_none_or(Rule::allows).into(),
+        }
+    }
+
+    fn is_in_team(&self, wanted: &str) -> Verdict {
+        let Ok((team, role)) = team_and_role(wanted) else { return Verdict::Unmet };
+        let Some(standing) = &self.facts.standing else { return Verdict::Unknown };
+        let has_role = standing.in_team(&team, self.now).is_some_and(|it| it.role >= role);
+        match standing.captain_or_barred(self.now).map(|decision| decision.rule) {
+            Some(Rule::HandleUnresolved) if has_role => Verdict::Unknown,
+            rule => (has_role && rule.is_none_or(Rule::allows)).into(),
         }
     }
 

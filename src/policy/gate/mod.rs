@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use self::evaluate::{Case, Verdict};
 pub use self::routes::{Demand, Demands, GateRoute, Target};
-pub use self::rules::AuthRules;
+pub use self::rules::{AuthRules, team_and_role};
 use super::roles::RolePolicy;
 use super::{AccountFacts, Actor, Decision, Facts, Hidden, Permit, Rule, Scope, Standing, can};
 use crate::types::{AccountId, Did, Handle, HandleStatus, ResourceId, RoleName, Set, Timestamp};

@@ -3,6 +3,9 @@
 
 use std::fmt;
 
+use crate::policy::TeamRole;
+use crate::types::{Invalid, TeamName};
+
 /// A condition that a caller must satisfy to pass the gate. Rules can be nested to any depth. A
 /// rule with an empty list allows nobody.
 ///
@@ -44,6 +47,9 @@ pub enum AuthRules {
     /// The caller is the captain (owner) of the hold (this registry installation), or is a crew
     /// member who is not barred.
     Crew,
+    /// The caller is in this team, and is not barred. `payments` accepts any role in the team, and
+    /// `payments:member` accepts that role or a higher one.
+    Team(String),
     /// The caller has this role from the policy file, or a role that inherits it. If the policy
     /// file does not define the role, `user`, `auditor` and `admin` match the built-in account
     /// role.
@@ -61,6 +67,10 @@ impl AuthRules {
             Self::All(rules) | Self::Any(rules) => rules.iter().flat_map(Self::leaves).collect(),
             leaf => vec![leaf],
         }
+    }
+
+    pub(crate) fn asks_for_a_standing(&self) -> bool {
+        self.leaves().into_iter().any(|leaf| matches!(leaf, Self::Crew | Self::Team(_)))
     }
 
     pub(crate) fn asks_for_a_handle(&self) -> bool {
@@ -87,11 +97,20 @@ impl fmt::Display for AuthRules {
             Self::ScopeEqualsAll(scopes) => write!(f, "scope_equals_all {}", scopes.join(" ")),
             Self::SignedIn => f.write_str("signed_in"),
             Self::Crew => f.write_str("crew"),
+            Self::Team(team) => write!(f, "team {team}"),
             Self::Role(role) => write!(f, "role {role}"),
             Self::Permits(object, action) => write!(f, "permits {object} {action}"),
             Self::TrustAtLeast(score) => write!(f, "trust_at_least {score}"),
         }
     }
+}
+
+/// Parses the argument of [`AuthRules::Team`].
+pub fn team_and_role(text: &str) -> Result<(TeamName, TeamRole), Invalid> {
+    let (team, role) = text.split_once(':').unwrap_or((text, TeamRole::Reader.name()));
+    let role =
+        role.parse().map_err(|why| Invalid::new(format!("the role after the colon {why}")))?;
+    Ok((team.parse()?, role))
 }
 
 /// Whether `handle`, which must be lower-case, ends in `suffix` at a DNS label boundary.

@@ -52,7 +52,7 @@ fn naive(rule: &AuthRules, caller: &Caller, ends_with: &dyn Fn(&str) -> bool) ->
         ScopeEqualsAll(scopes) => !scopes.is_empty() && held(scopes) == scopes.len(),
         TrustAtLeast(score) => *score <= 80,
         SignedIn => true,
-        Crew | Role(_) | Permits(..) => unreachable!(),
+        Crew | Team(_) | Role(_) | Permits(..) => unreachable!(),
     }
 }
 

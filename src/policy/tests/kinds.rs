@@ -107,8 +107,8 @@ fn the_captains_gate_jwt_and_service_token_get_nothing_from_a_repository() {
     let facts = repository(&Namespace::Owned(me()), Some(Visibility::Private), &captain());
     let issued_elsewhere = Actor::Guest(Sealed::for_test(guest(AuthMethod::Issuer)));
     for actor in [session_jwt(Role::Admin), issued_elsewhere, service()] {
-        assert_eq!(on_repository(&actor, &facts).map(|it| it.rule), [Rule::SessionRequired; 8]);
+        assert_eq!(on_repository(&actor, &facts).map(|it| it.rule), [Rule::SessionRequired; 10]);
     }
     let own_session = on_repository(&session(Role::Admin, None), &facts);
-    assert_eq!(own_session.map(|it| it.rule), [Rule::Captain; 8]);
+    assert_eq!(own_session.map(|it| it.rule), [Rule::Captain; 10]);
 }

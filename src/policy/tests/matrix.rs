@@ -45,6 +45,10 @@ fn registry_cast() -> Vec<(&'static str, Actor, Standing)> {
     let read_only = Membership { role: CrewRole::Admin, ..membership(CrewRole::Reader) };
     let expired = Membership { expires_at: Some(NOW), ..membership(CrewRole::Admin) };
     let only = |record| Standing { memberships: vec![record], ..Standing::default() };
+    let granted_to_team = |role| Standing {
+        grants: vec![Grant { team: Some(team("other")), ..grant("pull push delete") }],
+        ..in_team("other", role)
+    };
     vec![
         ("anonymous", Actor::Anonymous, Standing::default()),
         ("stranger", user(), Standing::default()),
@@ -82,10 +86,28 @@ fn registry_cast() -> Vec<(&'static str, Actor, Standing)> {
         ("captain's push JWT", jwt(Role::Admin, "repository:ns/app:push"), captain()),
         ("captain's gate JWT", session_jwt(Role::Admin), captain()),
         ("captain's service token", service(), captain()),
+        ("captain's admin:access token", token(Role::User, "admin:access"), captain()),
+        ("team reader", user(), in_team("ns", TeamRole::Reader)),
+        ("team reader with full grant", user(), granted(in_team("ns", TeamRole::Reader))),
+        ("team member", user(), in_team("ns", TeamRole::Member)),
+        ("team admin", user(), in_team("ns", TeamRole::Admin)),
+        (
+            "team admin's admin:access token",
+            token(Role::User, "admin:access"),
+            in_team("ns", TeamRole::Admin),
+        ),
+        (
+            "barred team admin",
+            user(),
+            Standing { bars: vec![bar()], ..in_team("ns", TeamRole::Admin) },
+        ),
+        ("another team's admin", user(), in_team("other", TeamRole::Admin)),
+        ("reader of a team with full grant", user(), granted_to_team(TeamRole::Reader)),
+        ("member of a team with full grant", user(), granted_to_team(TeamRole::Member)),
     ]
 }
 
-pub const REPOSITORY_ABILITIES: [&str; 8] = [
+pub const REPOSITORY_ABILITIES: [&str; 10] = [
     "ViewRepository",
     "Pull",
     "Push",
@@ -94,11 +116,18 @@ pub const REPOSITORY_ABILITIES: [&str; 8] = [
     "ManageGrants",
     "MakePublic",
     "DeleteRepository",
+    "CreateRepository",
+    "SetRetention",
 ];
 
 /// Returns the decision for each ability in [`REPOSITORY_ABILITIES`], in that order.
-pub fn on_repository(actor: &Actor, facts: &RepositoryFacts) -> [Decision; 8] {
+pub fn on_repository(actor: &Actor, facts: &RepositoryFacts) -> [Decision; 10] {
+    // A dashboard cookie works only on the private listener.
+    let is_private = actor.carrier() == Some(Carrier::DashboardCookie);
+    let listener = if is_private { Listener::Private } else { Listener::Public };
+    let facts = &RepositoryFacts { listener, ..facts.clone() };
     let grants = GrantFacts {
+        listener,
         repository: "ns/*".parse().unwrap(),
         namespace: facts.namespace.clone(),
         standing: facts.standing.clone(),
@@ -112,13 +141,15 @@ pub fn on_repository(actor: &Actor, facts: &RepositoryFacts) -> [Decision; 8] {
         can::ManageGrants::decide(actor, &grants, NOW),
         can::MakePublic::decide(actor, facts, NOW),
         can::DeleteRepository::decide(actor, facts, NOW),
+        can::CreateRepository::decide(actor, facts, NOW),
+        can::SetRetention::decide(actor, facts, NOW),
     ]
 }
 
 fn letters(actor: &Actor, facts: &RepositoryFacts) -> String {
     on_repository(actor, facts)
         .iter()
-        .zip("vrwdmgpx".chars())
+        .zip("vrwdmgpxck".chars())
         .map(|(it, letter)| if it.allowed() { letter } else { '.' })
         .collect()
 }
@@ -132,9 +163,11 @@ fn repositories() {
         ("another account's", Namespace::Owned(someone_else())),
         ("shared", Namespace::Shared),
         ("reserved", Namespace::Reserved),
+        ("a team's", Namespace::Team(team("ns"))),
     ];
     let mut text = String::from(
-        "v view, r pull, w push, d delete, m manage, g manage grants, p make public, x delete whole\n\
+        "v view, r pull, w push, d delete, m manage, g manage grants, p make public, x delete whole,\n\
+         c create, k set retention\n\
          A column is a repository's visibility; `+` marks a public hold.\n",
     );
     for (title, namespace) in namespaces {
@@ -147,7 +180,12 @@ fn repositories() {
                 visibility.map_or("missing", Visibility::name)
             )
         });
-        let rows = registry_cast().into_iter().map(|(who, actor, standing)| {
+        let mut cast = registry_cast();
+        // The team ns cannot exist unless it owns the namespace ns.
+        cast.retain(|(.., standing)| {
+            matches!(namespace, Namespace::Team(_)) || standing.in_team("ns", NOW).is_none()
+        });
+        let rows = cast.into_iter().map(|(who, actor, standing)| {
             let cells = columns().map(|(hold_is_public, visibility)| {
                 let standing = Standing { hold_is_public, ..standing.clone() };
                 letters(&actor, &repository(&namespace, visibility, &standing))
@@ -183,6 +221,67 @@ fn on_listeners<A: Ability<Facts = HoldFacts>>() -> Vec<Check> {
         check::<A>("public listener", on(Listener::Public)),
         check::<A>("private listener", on(Listener::Private)),
     ]
+}
+
+fn team_facts(name: &str, standing: &Standing) -> TeamFacts {
+    let (id, standing) = (Some(TeamId::generate()), Arc::new(standing.clone()));
+    TeamFacts { name: team(name), id, standing, listener: Listener::Public }
+}
+
+fn on_teams<A: Ability<Facts = TeamFacts>>() -> Vec<Check> {
+    vec![
+        check::<A>("the team ns", |it| team_facts("ns", it)),
+        check::<A>("another team", |it| team_facts("other", it)),
+        check::<A>("private listener", |it| TeamFacts {
+            listener: Listener::Private,
+            ..team_facts("ns", it)
+        }),
+    ]
+}
+
+fn access_checks() -> Vec<Check> {
+    let namespace = |name: &'static str| {
+        move |it: &Standing| NamespaceFacts {
+            name: team(name).namespace(),
+            namespace: Namespace::Team(team(name)),
+            standing: Arc::new(it.clone()),
+            listener: Listener::Public,
+        }
+    };
+    let recipient = |recipient: String| {
+        move |it: &Standing| RecipientFacts {
+            recipient: recipient.clone(),
+            standing: Arc::new(it.clone()),
+        }
+    };
+    let groups = [
+        on_listeners::<can::BrowseAccess>(),
+        on_listeners::<can::ManageTeams>(),
+        on_listeners::<can::ApplyAccess>(),
+        on_teams::<can::ViewTeam>(),
+        on_teams::<can::ManageTeam>(),
+        on_teams::<can::DeleteTeam>(),
+        on_teams::<can::CreateTeamRobotToken>(),
+        vec![
+            check::<can::ManageTeamRobot>("the team ns", |it| TeamRobotFacts {
+                team: team_facts("ns", it),
+                account_id: someone_else(),
+            }),
+            check::<can::ManageNamespace>("the team ns", namespace("ns")),
+            check::<can::ManageNamespace>("another team", namespace("other")),
+            check::<can::ManageGrants>("every repository", |it| GrantFacts {
+                repository: crate::types::NamePattern::EVERYTHING,
+                namespace: Namespace::Shared,
+                standing: Arc::new(it.clone()),
+                listener: Listener::Public,
+            }),
+            check::<can::GiveAccess>("own account", recipient(me().to_string())),
+            check::<can::GiveAccess>("every account", recipient("*".into())),
+            check::<can::GiveAccess>("another account", recipient(someone_else().to_string())),
+            check::<can::DescribeCredential>("server", |_| Server),
+        ],
+    ];
+    groups.into_iter().flatten().collect()
 }
 
 pub fn other_checks() -> Vec<Check> {
@@ -239,6 +338,10 @@ pub fn other_checks() -> Vec<Check> {
             check::<can::PassGate>("role admin", |_| {
                 gate_facts(Some(AuthRules::Role("admin".into())))
             }),
+            check::<can::PassGate>("team ns:member", |it: &Standing| GateFacts {
+                standing: Some(Arc::new(it.clone())),
+                ..gate_facts(Some(AuthRules::Team("ns:member".into())))
+            }),
             check::<can::PassGate>("crew", |it: &Standing| GateFacts {
                 standing: Some(Arc::new(it.clone())),
                 ..gate_facts(Some(AuthRules::Crew))
@@ -293,6 +396,7 @@ pub fn other_checks() -> Vec<Check> {
         on_listeners::<can::ViewHold>(),
         on_listeners::<can::ViewCrew>(),
         on_listeners::<can::ManageHold>(),
+        access_checks(),
         vec![
             check::<can::Join>("closed registration", newcomer(false)),
             check::<can::Join>("open registration", newcomer(true)),
@@ -326,6 +430,34 @@ fn everything_else() {
         ("admin:users token", token(Role::Admin, "admin:users"), captain()),
         ("admin:dlq token", token(Role::Admin, "admin:dlq"), captain()),
         ("user's token with admin and registry scopes", token(Role::User, every_scope), captain()),
+        ("team reader", session(Role::User, None), in_team("ns", TeamRole::Reader)),
+        ("team admin", session(Role::User, None), in_team("ns", TeamRole::Admin)),
+        (
+            "barred team admin",
+            session(Role::User, None),
+            Standing { bars: vec![bar()], ..in_team("ns", TeamRole::Admin) },
+        ),
+        (
+            "team admin's admin:access token",
+            token(Role::User, "admin:access"),
+            in_team("ns", TeamRole::Admin),
+        ),
+        ("captain's admin:access token", token(Role::User, "admin:access"), captain()),
+        (
+            "admin's access and pull token",
+            token(Role::Admin, "admin:access repository:*:pull"),
+            nothing(),
+        ),
+        (
+            "auditor's audit and metrics token",
+            token(Role::Auditor, "admin:audit admin:metrics"),
+            nothing(),
+        ),
+        (
+            "user's audit and metrics token",
+            token(Role::User, "admin:audit admin:metrics"),
+            nothing(),
+        ),
         ("capture token", token(Role::User, "incidents:capture"), nothing()),
         ("read token", token(Role::User, "incidents:read"), nothing()),
         ("admin's JWT", jwt(Role::Admin, "repository:*:*"), captain()),

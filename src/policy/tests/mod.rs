@@ -9,10 +9,10 @@ mod properties;
 
 use std::sync::Arc;
 
-use super::facts::Grant;
 use super::*;
 use crate::types::{
-    AccountId, BarredId, CrewId, GrantId, HandleStatus, RepositoryId, SessionId, Timestamp, TokenId,
+    AccountId, BarredId, CrewId, GrantId, HandleStatus, MemberId, RepositoryId, SessionId, TeamId,
+    TeamName, Timestamp, TokenId,
 };
 
 const NOW: Timestamp = Timestamp::from_millis(1_000_000);
@@ -123,12 +123,22 @@ fn gate_facts(rules: Option<AuthRules>) -> GateFacts {
 
 fn membership(role: CrewRole) -> Membership {
     let permissions = role.default_permissions();
-    Membership { id: CrewId::generate(), role, permissions, expires_at: None }
+    Membership { id: CrewId::generate(), pattern: None, role, permissions, expires_at: None }
 }
 
 fn grant(actions: &str) -> Grant {
     let (repository, actions) = ("ns/*".parse().unwrap(), actions.parse().unwrap());
-    Grant { id: GrantId::generate(), repository, actions, expires_at: None }
+    Grant { id: GrantId::generate(), team: None, repository, actions, expires_at: None }
+}
+
+fn team(name: &str) -> TeamName {
+    name.parse().unwrap()
+}
+
+fn in_team(name: &str, role: TeamRole) -> Standing {
+    let membership =
+        TeamMembership { id: MemberId::generate(), team: team(name), role, expires_at: None };
+    Standing { teams: vec![membership], ..Standing::default() }
 }
 
 fn bar() -> Bar {
@@ -145,7 +155,10 @@ fn repository(
         namespace: namespace.clone(),
         repository: visibility
             .map(|visibility| Repository { id: RepositoryId::generate(), visibility }),
+        default_visibility: Visibility::inherited(None, matches!(namespace, Namespace::Team(_))),
+        namespace_is_empty: false,
         standing: Arc::new(standing.clone()),
+        listener: Listener::Public,
     }
 }
 
@@ -153,6 +166,7 @@ fn repository(
 fn the_manual_names_every_rule() {
     let manual = [
         include_str!("../../../docs/registry/access.md"),
+        include_str!("../../../docs/registry/explain.md"),
         include_str!("../../../docs/safety/sharing.md"),
         include_str!("../../../docs/gate/rules.md"),
         include_str!("../../../docs/safety/break-glass.md"),

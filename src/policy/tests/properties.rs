@@ -1,8 +1,9 @@
-//! Property tests of the repository rules, on random crew records, grants and bars.
+//! Property tests of the repository rules, on random crew records, teams, grants and bars.
 
 use proptest::prelude::*;
 use proptest::sample::{select, subsequence};
 
+use super::matrix::on_repository;
 use super::*;
 
 fn handle(text: &str) -> crate::types::Handle {
@@ -25,12 +26,25 @@ prop_compose! {
 
 prop_compose! {
     fn any_grant()(
-        pattern in select(vec!["ns/app", "ns/*", "ns/app/*", "ns/ap", "other/*"]),
+        pattern in select(vec!["ns/app", "ns/*", "ns/app/*", "ns/ap", "other/*", "*"]),
+through in prop::option::of(select(vec!["ns", "other"])),
         actions in subsequence(RepositoryAction::ALL, 1..=3),
         expires_at in expiry(),
     ) -> Grant {
         let (repository, actions) = (pattern.parse().unwrap(), actions.into_iter().collect());
-        Grant { repository, actions, expires_at, ..grant("") }
+        Grant { team: through.map(team), repository, actions, expires_at, ..grant("") }
+    }
+}
+
+prop_compose! {
+    fn any_teams()(
+        roles in [prop::option::of(select(TeamRole::ALL)), prop::option::of(select(TeamRole::ALL))],
+        expiries in [expiry(), expiry()],
+    ) -> Vec<TeamMembership> {
+        let membership = |((name, role), expires_at): ((_, Option<_>), _)| {
+            Some(TeamMembership { id: MemberId::generate(), team: team(name), role: role?, expires_at })
+        };
+        ["ns", "other"].into_iter().zip(roles).zip(expiries).filter_map(membership).collect()
     }
 }
 
@@ -41,9 +55,11 @@ prop_compose! {
         barred_until in prop::option::weighted(0.2, expiry()),
         memberships in prop::collection::vec(any_membership(), 0..3),
         grants in prop::collection::vec(any_grant(), 0..3),
+        mut teams in any_teams(),
+        (hold_requires_owners, namespace_is_empty) in (any::<bool>(), prop::bool::weighted(0.3)),
         namespace in select(vec![
             Namespace::Shared, Namespace::Reserved, Namespace::Owned(me()), Namespace::Owned(someone_else()),
-            Namespace::Unclaimed(handle("me.test")),
+            Namespace::Unclaimed(handle("me.test")), Namespace::Team(team("ns")), Namespace::Team(team("ns")),
         ]),
         handle in select(vec![
             HandleStatus::None, HandleStatus::Unknown, HandleStatus::Claimed(handle("me.test")),
@@ -52,7 +68,10 @@ prop_compose! {
         visibility in prop::option::of(select(Visibility::ALL)),
     ) -> RepositoryFacts {
         let bars = barred_until.map(|expires_at| Bar { expires_at, ..bar() }).into_iter().collect();
-        repository(&namespace, visibility, &Standing { hold_is_public, is_captain, bars, memberships, grants, handle })
+        // The team ns cannot exist unless it owns the namespace ns.
+        teams.retain(|it| &*it.team != "ns" || matches!(namespace, Namespace::Team(_)));
+        let standing = Standing { hold_is_public, hold_requires_owners, is_captain, bars, memberships, teams, grants, handle };
+        RepositoryFacts { namespace_is_empty, ..repository(&namespace, visibility, &standing) }
     }
 }
 
@@ -65,11 +84,30 @@ fn by_the_book(action: RepositoryAction, facts: &RepositoryFacts, visibility: Vi
     let admin_with = |permission| {
         crew.iter().any(|it| it.role == CrewRole::Admin && it.permissions.contains(&permission))
     };
-    let granted = standing.grants.iter().any(|it| {
-        live(it.expires_at)
-            && it.actions.contains(&action)
-            && ["ns/app", "ns/*"].contains(&it.repository.to_string().as_str())
-    });
+    let role_in = |name: &str| {
+        standing
+            .teams
+            .iter()
+            .find(|it| &*it.team == name && live(it.expires_at))
+            .map(|it| it.role.name())
+    };
+    let grants = || {
+        standing.grants.iter().filter(|it| {
+            live(it.expires_at)
+                && it.actions.contains(&action)
+                && ["ns/app", "ns/*", "*"].contains(&it.repository.to_string().as_str())
+        })
+    };
+    let granted_directly = grants().any(|it| it.team.is_none());
+    let granted_to_team = grants()
+        .filter_map(|it| role_in(it.team.as_ref()?))
+        .any(|role| role != "reader" || action == RepositoryAction::Pull);
+    let granted = granted_directly || granted_to_team;
+    let (is_teams, role) = (matches!(facts.namespace, Namespace::Team(_)), role_in("ns"));
+    let by_role = matches!(
+        (role, action.name()),
+        (Some(_), "pull") | (Some("member"), "push") | (Some("admin"), _)
+    );
     let owner = facts.namespace == Namespace::Owned(me())
         || matches!(facts.namespace, Namespace::Unclaimed(_))
             && standing.handle == HandleStatus::Verified(handle("me.test"));
@@ -77,9 +115,19 @@ fn by_the_book(action: RepositoryAction, facts: &RepositoryFacts, visibility: Vi
     let open = visibility == Visibility::Public || (!private && standing.hold_is_public);
 
     match action {
+        RepositoryAction::Push
+            if standing.hold_requires_owners
+                && facts.namespace_is_empty
+                && !owner
+                && !is_teams
+                && !matches!(facts.namespace, Namespace::Owned(_)) =>
+        {
+            false
+        }
         _ if standing.is_captain => true,
         _ if standing.bars.iter().any(|it| live(it.expires_at)) => false,
         RepositoryAction::Pull if open || granted => true,
+        _ if by_role || granted_to_team || granted_directly && role.is_some() => true,
         _ if crew.is_empty() => false,
         RepositoryAction::Pull => {
             has(Permission::Read) && (!private || owner || admin_with(Permission::Read))
@@ -88,6 +136,7 @@ fn by_the_book(action: RepositoryAction, facts: &RepositoryFacts, visibility: Vi
             let shared = facts.namespace == Namespace::Shared && !private;
             has(Permission::Write) && (owner || granted || admin_with(Permission::Write) || shared)
         }
+        RepositoryAction::Delete if is_teams => granted || admin_with(Permission::Delete),
         RepositoryAction::Delete => {
             let may_pull = by_the_book(RepositoryAction::Pull, facts, visibility);
             owner || granted || (has(Permission::Delete) && may_pull)
@@ -96,7 +145,10 @@ fn by_the_book(action: RepositoryAction, facts: &RepositoryFacts, visibility: Vi
 }
 
 fn with_visibility(facts: &RepositoryFacts, visibility: Option<Visibility>) -> RepositoryFacts {
-    repository(&facts.namespace, visibility, &facts.standing)
+    RepositoryFacts {
+        namespace_is_empty: facts.namespace_is_empty,
+        ..repository(&facts.namespace, visibility, &facts.standing)
+    }
 }
 
 proptest! {
@@ -135,8 +187,9 @@ proptest! {
         scope in "repository:(\\*|ns/\\*|ns/app|other\\*):(pull|push|\\*)",
     ) {
         let facts = with_visibility(&facts, Some(visibility));
-        for actor in [session(Role::User, None), token(Role::User, &scope), host()] {
-            let ListingBounds { visibilities, granted, within } = ListingBounds::of(&actor, &facts.standing, NOW);
+        for actor in [session(Role::User, None), token(Role::User, &scope), token(Role::User, "admin:access"), host()] {
+            let hold = HoldFacts { standing: facts.standing.clone(), listener: Listener::Public };
+            let ListingBounds { visibilities, granted, within } = ListingBounds::of(&actor, &hold, NOW);
             let has = |patterns: &[crate::types::NamePattern]| patterns.iter().any(|it| it.matches(&facts.name));
             // A namespace that contains a repository is never unclaimed, so treat the generated
             // `Unclaimed` case as owned.
@@ -144,6 +197,43 @@ proptest! {
             let is_inside = has(&within) && (visibilities.contains(&visibility) || has(&granted) || is_own);
             prop_assert!(is_inside || !can::ViewRepository::decide(&actor, &facts, NOW).allowed());
         }
+    }
+
+    /// The team `other` does not own the namespace, and the generated grants to it are left out.
+    #[test]
+    fn a_role_in_one_team_changes_nothing_in_another_namespace(facts in any_facts(), role in select(TeamRole::ALL)) {
+        let mut without = Standing::clone(&facts.standing);
+        without.teams.retain(|it| &*it.team != "other");
+        without.grants.retain(|it| it.team != Some(team("other")));
+        let with = Standing { teams: [without.teams.clone(), in_team("other", role).teams].concat(), ..without.clone() };
+        for actor in [session(Role::User, None), token(Role::User, "admin:access repository:*:*")] {
+            let decide = |standing: &Standing| on_repository(&actor, &RepositoryFacts { standing: Arc::new(standing.clone()), ..facts.clone() });
+            prop_assert_eq!(decide(&with), decide(&without));
+        }
+    }
+
+    /// A team's admins hold its robots' tokens.
+    #[test]
+    fn a_teams_robot_can_do_nothing_that_the_teams_admin_cannot(facts in any_facts(), owner in select(vec!["ns", "other"])) {
+        // "ns" is the repository's namespace, so only a team that owns the namespace has that name.
+        let owner = if matches!(facts.namespace, Namespace::Team(_)) { owner } else { "other" };
+        let robot = Standing { is_captain: false, handle: HandleStatus::None, ..Standing::clone(&facts.standing) };
+        let grants = robot.grants.iter().filter(|it| it.team == Some(team(owner))).cloned().collect();
+        let admin = Standing { hold_is_public: robot.hold_is_public, grants, ..in_team(owner, TeamRole::Admin) };
+        let decide = |standing| on_repository(&session(Role::User, None), &RepositoryFacts { standing: Arc::new(standing), ..facts.clone() });
+        for (robots, admins) in decide(robot.confined_to(&team(owner))).into_iter().zip(decide(admin)) {
+            prop_assert!(!robots.allowed() || admins.allowed(), "{:?}", robots);
+        }
+    }
+
+    #[test]
+    fn a_token_with_every_scope_can_do_nothing_that_its_account_cannot(facts in any_facts()) {
+        let by_token = on_repository(&token(Role::User, "admin:access admin:users repository:*:*"), &facts);
+        let by_session = on_repository(&session(Role::User, None), &facts);
+        prop_assert_eq!(by_token.map(|it| it.allowed()), by_session.map(|it| it.allowed()));
+        // Without admin:access, which no older token has, a token manages nothing.
+        let [_, _, _, _, managing @ ..] = on_repository(&token(Role::Admin, "admin:users repository:*:*"), &facts);
+        prop_assert!(managing.iter().all(|it| !it.allowed()));
     }
 
     /// Only a caller who may create a repository can tell a missing repository from a private one.

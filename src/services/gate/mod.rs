@@ -80,7 +80,7 @@ struct FactSources<'a> {
 }
 
 impl FactSources<'_> {
-    /// Looks up crew membership and then the handle, each only if the decision still depends on it.
+    /// Looks up crew and team membership and then the handle, each only if the decision still depends on it.
     async fn complete(
         self,
         actor: &Actor,
@@ -92,7 +92,7 @@ impl FactSources<'_> {
         if !is_undecided(&facts) {
             return Ok(facts);
         }
-        if facts.rules().flat_map(AuthRules::leaves).any(|rule| *rule == AuthRules::Crew) {
+        if facts.rules().any(AuthRules::asks_for_a_standing) {
             facts.standing = Some(match self.hold {
                 Some(hold) => Box::pin(hold.standing(actor)).await?,
                 None => Arc::new(Standing::default()),

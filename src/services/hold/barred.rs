@@ -64,6 +64,7 @@ impl Hold {
             new.handle.clone(),
             new.pattern.clone(),
         )?;
+        self.context.now().check_expiry(new.expires_at)?;
         let who = self.resolve(&who).await?;
         let mut tx = self.context.store.begin().await?;
         HoldRepo::lock(&mut tx).await?;
@@ -73,7 +74,7 @@ impl Hold {
     }
 
     /// Writes the barred row and its audit entry. The caller must then call [`HoldRepo::publish`].
-    pub(super) async fn write_bar(
+    pub async fn write_bar(
         &self,
         tx: &mut Tx,
         permit: &Permit<can::ManageHold>,
@@ -81,7 +82,7 @@ impl Hold {
         new: NewBar,
         record_key: Option<&str>,
     ) -> Result<BarredRecord> {
-        self.context.now().check_expiry(new.expires_at)?;
+        self.check_recipient(permit.actor(), &permit.standing, &who.subject)?;
         sqlx::query("DELETE FROM barred WHERE subject = $1")
             .bind(who.alias)
             .execute(tx.db())
@@ -133,17 +134,21 @@ impl Hold {
             .await?)
     }
 
-    pub async fn unbar(&self, permit: &Permit<can::ManageHold>, id: &BarredId) -> Result<()> {
+    pub async fn unbar(
+        &self,
+        permit: &Permit<can::ManageHold>,
+        id: &BarredId,
+    ) -> Result<BarredRecord> {
         let mut tx = self.context.store.begin().await?;
         HoldRepo::lock(&mut tx).await?;
         let record = self.delete_bar_row(&mut tx, permit, id).await?;
         self.hold_repo.publish(&mut tx, &[record.member.subject()]).await?;
-        tx.commit().await
+        tx.commit().await.map(|()| record)
     }
 
     /// Deletes the barred row and audits the removal. The caller must then call
     /// [`HoldRepo::publish`].
-    pub(super) async fn delete_bar_row(
+    pub async fn delete_bar_row(
         &self,
         tx: &mut Tx,
         permit: &Permit<can::ManageHold>,
@@ -155,6 +160,7 @@ impl Hold {
                 .fetch_optional(tx.db())
                 .await?
                 .ok_or_else(|| Error::not_found("barred record"))?;
+        self.check_recipient(permit.actor(), &permit.standing, record.member.subject())?;
         tx.invalidate(Topic::ACCESS);
         self.context.audit.record(tx, record.entry(permit, Action::BarredRemove)).await?;
         Ok(record)

@@ -8,7 +8,9 @@ use sqlx::AssertSqlSafe;
 use super::repositories::select_repositories;
 use super::{Hold, RepositoryRecord};
 use crate::error::Result;
-use crate::policy::{Ability, Actor, ListingBounds, Permit, RepositoryFacts, Visibility, can};
+use crate::policy::{
+    Ability, Actor, HoldFacts, Listener, ListingBounds, Permit, RepositoryFacts, Visibility, can,
+};
 use crate::types::{Cursor, NamePattern, Page, PageRequest, Prefix, RepositoryName};
 
 const MAX_RANGES_PER_QUERY: usize = 32;
@@ -39,15 +41,17 @@ impl Hold {
     pub async fn repositories<A: Ability<Facts = RepositoryFacts>>(
         &self,
         permit: &Permit<can::Browse>,
+        listener: Listener,
         selection: &Selection,
         request: &PageRequest,
     ) -> Result<Page<RepositoryRecord>> {
         // Ignore a registry JWT's scopes, because a client cannot request scopes for repository
         // names that it does not know yet.
         let actor = permit.actor().behind_registry_token();
-        let (standing, now) = (self.standing(&actor).await?, self.context.now());
+        let (hold, now) =
+            (HoldFacts { standing: self.standing(&actor).await?, listener }, self.context.now());
         let ranges = visible_ranges(
-            ListingBounds::of(&actor, &standing, now),
+            ListingBounds::of(&actor, &hold, now),
             &self.own_namespaces(&actor).await?,
         );
         let (mut from, until) = match selection {
@@ -59,9 +63,8 @@ impl Hold {
             let found;
             (found, from) =
                 self.read_batch(&ranges, from..until.clone(), selection, request).await?;
-            let is_allowed = |it: &RepositoryRecord| {
-                A::decide(&actor, &it.facts(standing.clone()), now).allowed()
-            };
+            let is_allowed =
+                |it: &RepositoryRecord| A::decide(&actor, &it.facts(hold.clone()), now).allowed();
             kept.extend(found.into_iter().filter(is_allowed));
         }
         Ok(request.page(kept, |it| Cursor::named(&it.name)))

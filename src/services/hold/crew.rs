@@ -11,7 +11,8 @@ use crate::platform::store::{Topic, Tx};
 use crate::policy::{CrewRole, Permission, Permit, can};
 use crate::services::hold_repo::HoldRepo;
 use crate::types::{
-    CrewId, Cursor, Did, Expiry, Handle, HandlePattern, Page, PageRequest, Set, Timestamp, Username,
+    CrewId, Cursor, Did, Expiry, Handle, HandlePattern, Page, PageRequest, Set, Timestamp,
+    Username, given,
 };
 
 #[derive(Default, Deserialize, ToSchema)]
@@ -27,7 +28,11 @@ pub struct NewCrew {
     /// Defaults to the role's default permissions.
     #[schema(value_type = Option<Vec<Permission>>)]
     pub permissions: Option<Set<Permission>>,
-    pub expires_at: Option<Timestamp>,
+    /// `null` means never. If omitted, the subject's unexpired record keeps its expiry, and a new record
+    /// never expires.
+    #[serde(default, deserialize_with = "given")]
+    #[schema(value_type = Option<Timestamp>)]
+    pub expires_at: Option<Option<Timestamp>>,
 }
 
 impl From<Subject> for NewCrew {
@@ -86,6 +91,7 @@ impl Hold {
             new.handle.clone(),
             new.pattern.clone(),
         )?;
+        self.context.now().check_expiry(new.expires_at.flatten())?;
         let who = self.resolve(&who).await?;
         let mut tx = self.context.store.begin().await?;
         HoldRepo::lock(&mut tx).await?;
@@ -95,7 +101,7 @@ impl Hold {
     }
 
     /// Writes the crew row and its audit entry. The caller must then call [`HoldRepo::publish`].
-    pub(super) async fn write_crew(
+    pub async fn write_crew(
         &self,
         tx: &mut Tx,
         permit: &Permit<can::ManageHold>,
@@ -104,7 +110,22 @@ impl Hold {
         record_key: Option<&str>,
     ) -> Result<CrewRecord> {
         let (role, now) = (new.role.unwrap_or(CrewRole::Member), self.context.now());
-        now.check_expiry(new.expires_at)?;
+        who.check_can_hold_access(None)?;
+        self.check_recipient(permit.actor(), &permit.standing, &who.subject)?;
+        let current_expiry = sqlx::query_scalar(
+            "SELECT max(expires_at) FROM crew WHERE subject IN ($1, $2) AND expires_at > $3",
+        );
+        let expires_at = match new.expires_at {
+            Some(given) => given,
+            None => {
+                current_expiry
+                    .bind(&who.subject)
+                    .bind(&who.alias)
+                    .bind(now)
+                    .fetch_one(tx.db())
+                    .await?
+            }
+        };
         sqlx::query("DELETE FROM crew WHERE subject = $1").bind(who.alias).execute(tx.db()).await?;
         let record: CrewRecord = sqlx::query_as(with_record!(
             "INSERT INTO crew (id, subject, account_id, role, permissions, created_at, expires_at, record_key)
@@ -119,7 +140,7 @@ impl Hold {
         .bind(role)
         .bind(new.permissions.unwrap_or_else(|| role.default_permissions()))
         .bind(now)
-        .bind(new.expires_at)
+        .bind(expires_at)
         .bind(record_key)
         .fetch_one(tx.db())
         .await?;
@@ -142,6 +163,7 @@ impl Hold {
     }
 
     /// Returns the subject's crew record, whether it is stored under the account or its linked DID.
+    /// A record's ID, which reads as a username, selects that record.
     pub async fn crew_record(
         &self,
         _: &Permit<can::ViewCrew>,
@@ -151,14 +173,13 @@ impl Hold {
         // removed, so it sorts last and the removable record is returned.
         let query = sqlx::query_as(with_record!(
             "SELECT",
-            "FROM crew WHERE subject IN ($1, $2) ORDER BY id DESC"
+            "FROM crew WHERE subject IN ($1, $2) OR id = $1 ORDER BY id DESC"
         ));
-        let who = self.resolve(subject).await?;
-        Ok(query
-            .bind(who.subject)
-            .bind(who.alias)
-            .fetch_optional(self.context.store.reader())
-            .await?)
+        let (who, alias) = match subject.to_string().parse::<CrewId>() {
+            Ok(id) => (id.to_string(), None),
+            Err(_) => self.resolve(subject).await.map(|who| (who.subject, who.alias))?,
+        };
+        Ok(query.bind(who).bind(alias).fetch_optional(self.context.store.reader()).await?)
     }
 
     pub async fn remove_crew(
@@ -175,7 +196,7 @@ impl Hold {
 
     /// Deletes the crew row and audits the removal. The caller must then call
     /// [`HoldRepo::publish`].
-    pub(super) async fn delete_crew_row(
+    pub async fn delete_crew_row(
         &self,
         tx: &mut Tx,
         permit: &Permit<can::ManageHold>,

@@ -12,56 +12,78 @@
 //! - **Subject**: who a crew record, bar or grant applies to: an account, a DID (an ATProto
 //!   identity) or, except for a grant, a handle pattern such as `*.example.com`.
 //! - **Namespace**: the first segment of a repository name, such as `alice` in `alice/app`. A
-//!   namespace is owned by one account, shared by the crew, or has no owner. Storage quotas apply
-//!   per namespace.
-//! - **Grant**: permission for one account or DID to pull, push or delete in one repository, or in
-//!   every repository under a prefix.
+//!   namespace is owned by one account or team, shared by the crew, or has no owner. It has a storage
+//!   quota, and settings that its repositories inherit.
+//! - **Team**: a group of accounts that owns the namespace of its name. Each *member* has a role, and
+//!   needs no crew record.
+//! - **Grant**: permission for one account, DID or team to pull, push or delete in one repository, in
+//!   every repository under a prefix, or in every repository.
 //! - **Standing**: everything in the hold that affects one person's access: whether they are the
-//!   captain, their crew records, bars, grants and handle, and whether the hold is public.
+//!   captain, their crew records, teams, bars, grants and handle, and whether the hold is public.
 //! - **[`Keeping`]**: a repository's immutable tag patterns and retention rules.
 //!
 //! The methods that change crew records, bars or hold settings also *publish* the change: they
-//! update the hold's public ATProto repository, [`HoldRepo`], in the same transaction.
+//! update the hold's public ATProto repository, [`HoldRepo`], in the same transaction. Teams are
+//! never published.
+//!
+//! A method named `write_…` or `delete_…_row` makes one audited change in the caller's transaction, so
+//! that the access file can make many changes at once.
 
 mod barred;
 mod bootstrap;
+mod candidate;
 mod catalog;
 mod crew;
 mod facts;
 mod grants;
+mod namespaces;
 mod quotas;
 mod records;
 mod repositories;
 mod repository_deletion;
+mod repository_settings;
 mod retention;
 mod settings;
 mod standing;
 mod subject;
 mod subscribers;
+mod team_members;
+mod team_robots;
+mod teams;
 
 use std::sync::Arc;
 
 pub use self::barred::{BarredRecord, NewBar};
 pub use self::bootstrap::FirstLogin;
+pub use self::candidate::{Appraisal, Candidate};
 pub use self::catalog::Selection;
 pub use self::crew::{CrewRecord, NewCrew};
+pub use self::facts::NamespaceRow;
 use self::facts::RepositoryLookup;
-pub use self::grants::{GrantRecord, NewGrant};
-pub use self::quotas::{NamespaceUsage, Quota, QuotaChange, over_quota};
+pub(crate) use self::facts::namespace_columns;
+pub use self::grants::{GrantFilter, GrantRecord, GrantTerms, NewGrant};
+pub use self::namespaces::{NamespaceChange, NamespaceSettings};
+pub use self::quotas::{NamespaceUsage, Quota, over_quota};
 pub use self::records::{Committed, DeleteRecord, PutRecord};
-pub use self::repositories::{NewRepository, RepositoryChange, RepositoryRecord};
+pub use self::repositories::{NewRepository, RepositoryRecord};
 pub use self::repository_deletion::RepositoryDeleted;
+pub use self::repository_settings::RepositoryChange;
+pub(crate) use self::retention::keeping_columns;
 pub use self::retention::{Keeping, Retention, Span};
 pub use self::settings::{HoldChange, HoldSettings};
 pub use self::standing::Person;
-pub use self::subject::Subject;
+pub(crate) use self::subject::subject_columns;
+pub use self::subject::{Grantee, Named, Subject, SubjectColumns};
+pub use self::team_members::{Member, MemberChange};
+pub use self::team_robots::{NewRobot, NewRobotToken, Robot, RobotLogin};
+pub use self::teams::{NewTeam, Team, TeamChange};
 use crate::platform::context::Context;
 
 use crate::platform::store::Cache;
 use crate::policy::Standing;
 use crate::services::hold_repo::HoldRepo;
 use crate::services::identity::Identity;
-use crate::types::{RepositoryId, RepositoryName};
+use crate::types::{RepositoryId, RepositoryName, TeamName};
 
 const CACHE_SIZE: u64 = 8 << 20;
 
@@ -81,6 +103,7 @@ pub struct Hold {
     has_patterns: Cache<(), bool>,
     repository_lookups: Cache<RepositoryName, RepositoryLookup>,
     quotas: Cache<String, Option<i64>>,
+    team_names: Cache<(), Arc<[TeamName]>>,
 }
 
 impl Hold {
@@ -93,7 +116,10 @@ impl Hold {
             hold_repo,
 
             has_patterns: context.store.cache(1 << 20, |_| 0),
-            standings: context.store.cache(CACHE_SIZE, |standing| standing.grants.len() * 400),
+            standings: context.store.cache(CACHE_SIZE, |standing| {
+                standing.grants.len() * 400 + standing.teams.len() * 200
+            }),
+            team_names: context.store.cache(CACHE_SIZE, |names| names.len() * 64),
             repository_lookups: context.store.cache(CACHE_SIZE, |_| 0),
             quotas: context.store.cache(CACHE_SIZE, |_| 0),
             context,

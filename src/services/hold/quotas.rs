@@ -10,12 +10,12 @@ use sqlx::AnyExecutor;
 use utoipa::ToSchema;
 
 use super::Hold;
-use super::facts::create_and_lock_namespace;
+
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::config::size;
 use crate::platform::store::{Topic, Tx};
-use crate::policy::{Ability, Actor, Permit, RepositoryFacts, can};
+use crate::policy::{Ability, Actor, Denial, Permit, RepositoryFacts, Rule, can};
 use crate::services::identity::Identity;
 use crate::types::{Cursor, Digest, Invalid, NamespaceName, Page, PageRequest, sql_as};
 
@@ -27,14 +27,6 @@ pub enum Quota {
     Default,
     Unlimited,
     Bytes(u64),
-}
-
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct QuotaChange {
-    /// A number of bytes, a size such as `10GB`, `unlimited`, or `default`.
-    #[schema(value_type = String)]
-    pub quota: Quota,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -88,25 +80,22 @@ impl Hold {
 
     /// Sets a namespace's quota. If the namespace already exceeds the new quota, nothing is
     /// deleted.
-    pub async fn set_quota(
+    pub(super) async fn write_quota(
         &self,
+        tx: &mut Tx,
         permit: &Permit<can::ManageHold>,
         name: &NamespaceName,
-        QuotaChange { quota }: QuotaChange,
-    ) -> Result<NamespaceUsage> {
-        let mut tx = self.context.store.begin().await?;
-        create_and_lock_namespace(&mut tx, name).await?;
+        quota: Quota,
+    ) -> Result<()> {
         let update = sqlx::query("UPDATE namespaces SET quota = $1 WHERE name = $2");
         update
             .bind(Some(quota).filter(|it| *it != Quota::Default))
             .bind(name)
             .execute(tx.db())
             .await?;
-        let usage = self.usage(tx.db(), name).await?;
         tx.invalidate(Topic::ACCESS);
         let entry = Entry::allowed(permit, Action::QuotaSet).detail(format!("{name}: {quota}"));
-        self.context.commit(tx, entry).await?;
-        Ok(usage)
+        self.context.audit.record(tx, entry).await
     }
 
     /// Returns the quota that applies to a push, or `None` for no limit. An import run as a host
@@ -173,7 +162,7 @@ impl Hold {
         adjust_usage(tx, namespace, blob, -size).await.map(drop)
     }
 
-    async fn usage(&self, db: impl AnyExecutor<'_>, name: &str) -> Result<NamespaceUsage> {
+    pub async fn usage(&self, db: impl AnyExecutor<'_>, name: &str) -> Result<NamespaceUsage> {
         let row = sqlx::query_as("SELECT name, used, quota FROM namespaces WHERE name = $1");
         let row = row.bind(name).fetch_optional(db).await?;
         Ok(self.usage_from_row(row.unwrap_or_else(|| (name.to_owned(), 0, None))))
@@ -212,12 +201,15 @@ fn is_limited(permit: &Permit<can::Push>) -> bool {
 }
 
 pub fn over_quota(repository: &RepositoryFacts, quota: u64) -> Error {
-    let (namespace, quota) = (repository.name.namespace(), ByteSize(quota).display().si());
+    let (name, quota) = (&repository.name, ByteSize(quota).display().si());
+    let namespace = name.namespace();
     let message = format!(
-        "this would take {namespace} over its quota of {quota}; ask the captain for more, or delete \
-         older images, whose layers count until they are collected"
+        "this push to {name} would take {namespace} over its quota of {quota}; ask the captain for more, \
+         or delete older images, whose layers count until they are collected"
     );
-    Error::new(Code::OverQuota, message)
+    let denial =
+        Denial { resource_name: Some(name.to_string()), ..Denial::of(Rule::OverQuota, repository) };
+    Error::new(Code::OverQuota, message).with_denial(denial)
 }
 
 impl FromStr for Quota {

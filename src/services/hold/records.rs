@@ -117,9 +117,10 @@ impl Hold {
                 let new = NewCrew {
                     role,
                     permissions,
-                    expires_at: expires_at.map(|it| it.0),
+                    expires_at: Some(expires_at.map(|it| it.0)),
                     ..NewCrew::default()
                 };
+                self.context.now().check_expiry(new.expires_at.flatten())?;
                 self.write_crew(&mut tx, permit, self.resolve(&who).await?, new, key).await?;
                 touched
             }
@@ -131,6 +132,7 @@ impl Hold {
                     self.free_record_key(&mut tx, permit, collection, current, &who).await?;
                 let new =
                     NewBar { reason, expires_at: expires_at.map(|it| it.0), ..NewBar::default() };
+                self.context.now().check_expiry(new.expires_at)?;
                 self.write_bar(&mut tx, permit, self.resolve(&who).await?, new, key).await?;
                 touched
             }

@@ -1,23 +1,19 @@
-//! Creates and updates repositories, and manages their visibility and settings. The
-//! `registry` service manages their blobs, manifests and tags.
-
-use std::sync::Arc;
+//! Reads and creates repositories. The `registry` service manages their blobs, manifests and tags.
 
 use serde::{Deserialize, Serialize};
 use sqlx::AnyExecutor;
 use utoipa::ToSchema;
 
 use super::facts::{NamespaceRow, RepositoryLookup, lock_and_claim_namespace};
-
-use super::{Hold, Keeping, Retention};
+use super::{Hold, Keeping};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::store::{Topic, Tx};
 use crate::policy::{
-    Ability, Actor, Permit, Repository, RepositoryFacts, Standing, Visibility, authorize, can,
+    Ability, Actor, HoldFacts, Listener, Permit, Repository, RepositoryFacts, Visibility,
+    authorize, can,
 };
-use crate::services::hold::PullAccessChanged;
-use crate::types::{RepositoryId, RepositoryName, TagPatterns, Timestamp, Username, given};
+use crate::types::{Flag, RepositoryId, RepositoryName, TeamName, Timestamp, Username};
 
 const MAX_REPOSITORIES_PER_NAMESPACE: i64 = 100_000;
 
@@ -27,45 +23,52 @@ pub struct RepositoryRecord {
     pub repository_id: RepositoryId,
     pub name: RepositoryName,
     pub visibility: Visibility,
-    /// The owner's username. `null` if the repository is shared or its owner was deleted.
+    /// The owner's username. `null` if the repository is shared or a team's, or its owner was deleted.
     pub owner: Option<Username>,
+    /// The team that owns the repository.
+    #[sqlx(rename = "owner_team")]
+    pub team: Option<TeamName>,
     pub created_at: Timestamp,
     #[serde(flatten)]
     #[sqlx(flatten)]
     pub keeping: Keeping,
+    #[sqlx(flatten)]
+    pub inherits: Inherits,
     #[serde(skip)]
     #[sqlx(flatten)]
     namespace: NamespaceRow,
+}
+
+/// For each setting, whether the repository has none of its own, and so follows its namespace.
+#[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
+pub struct Inherits {
+    #[sqlx(rename = "inherits_visibility")]
+    pub visibility: Flag,
+    #[sqlx(rename = "inherits_retention")]
+    pub retention: Flag,
+    #[sqlx(rename = "inherits_immutable_tags")]
+    pub immutable_tags: Flag,
 }
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewRepository {
     pub name: RepositoryName,
-    /// Defaults to `hold`.
+    /// If omitted, the repository inherits its namespace's visibility.
     pub visibility: Option<Visibility>,
-}
-
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct RepositoryChange {
-    pub visibility: Option<Visibility>,
-    /// Glob patterns that replace the current ones. `[]` or `null` removes them all.
-    #[serde(deserialize_with = "given")]
-    #[schema(value_type = Option<Vec<String>>)]
-    pub immutable_tags: Option<Option<TagPatterns>>,
-    /// Rules that replace the current ones. `null` turns retention off, which keeps everything.
-    #[serde(deserialize_with = "given")]
-    #[schema(value_type = Option<Retention>)]
-    pub retention: Option<Option<Retention>>,
 }
 
 macro_rules! select_repositories {
     ($rest:literal) => {
         concat!(
-            "SELECT r.id, r.name, r.visibility, r.created_at, r.immutable_tags, r.retention,
-                 n.personal, n.account_id AS owner_id, a.username AS owner
-             FROM repositories r JOIN namespaces n ON n.name = r.namespace
+            "SELECT r.id, r.name, r.visibility, r.created_at, a.username AS owner,
+                 1 - r.has_own_visibility AS inherits_visibility,
+                 CASE WHEN r.retention IS NULL THEN 1 ELSE 0 END AS inherits_retention,
+                 CASE WHEN r.immutable_tags = '' THEN 1 - r.has_no_immutable_tags ELSE 0 END AS inherits_immutable_tags,",
+            $crate::services::hold::keeping_columns!(),
+            ",",
+            $crate::services::hold::namespace_columns!(),
+            "FROM repositories r JOIN namespaces n ON n.name = r.namespace
              LEFT JOIN accounts a ON a.id = n.account_id ",
             $rest
         )
@@ -75,18 +78,24 @@ macro_rules! select_repositories {
 pub(super) use select_repositories;
 
 impl RepositoryRecord {
-    async fn load(db: impl AnyExecutor<'_>, id: &RepositoryId) -> Result<Self> {
+    pub(super) async fn load(db: impl AnyExecutor<'_>, id: &RepositoryId) -> Result<Self> {
         let query =
             sqlx::query_as(select_repositories!("WHERE r.id = $1 AND r.deleted_at IS NULL"))
                 .bind(id);
         query.fetch_optional(db).await?.ok_or_else(Error::unknown_repository)
     }
 
-    pub(super) fn facts(&self, standing: Arc<Standing>) -> RepositoryFacts {
-        let repository = Repository { id: self.repository_id.clone(), visibility: self.visibility };
-        let namespace = self.namespace.of(self.name.namespace());
-        RepositoryLookup { namespace, repository: Some(repository) }
-            .facts(self.name.clone(), standing)
+    pub(super) fn facts(&self, hold: HoldFacts) -> RepositoryFacts {
+        let lookup = RepositoryLookup {
+            namespace: self.namespace.of(self.name.namespace()),
+            repository: Some(Repository {
+                id: self.repository_id.clone(),
+                visibility: self.visibility,
+            }),
+            default_visibility: self.namespace.default_visibility(),
+            namespace_is_empty: false,
+        };
+        lookup.facts(self.name.clone(), hold)
     }
 }
 
@@ -96,10 +105,12 @@ impl Hold {
     pub async fn authorize_by_id<A: Ability<Facts = RepositoryFacts>>(
         &self,
         actor: &Actor,
+        listener: Listener,
         id: &RepositoryId,
     ) -> Result<Permit<A>> {
         let record = RepositoryRecord::load(self.context.store.reader(), id).await?;
-        let (facts, now) = (record.facts(self.standing(actor).await?), self.context.now());
+        let facts = record.facts(HoldFacts { standing: self.standing(actor).await?, listener });
+        let now = self.context.now();
         authorize::<can::ViewRepository>(actor, facts.clone(), now)?;
         Ok(authorize(actor, facts, now)?)
     }
@@ -119,28 +130,57 @@ impl Hold {
     /// Creates an empty repository, so that it can be made private before the first push.
     pub async fn create_repository(
         &self,
-        actor: &Actor,
+        browse: &Permit<can::BrowseAccess>,
         new: NewRepository,
     ) -> Result<RepositoryRecord> {
-        let permit = self.authorize::<can::ManageRepository>(actor, new.name).await?;
-        let visibility = new.visibility.unwrap_or(Visibility::Hold);
-        self.check_visibility(&permit, visibility)?;
+        let browse = self.with_handle_for(browse, new.name.namespace()).await?;
         let mut tx = self.context.store.begin().await?;
-        let id = self.open_or_create(&mut tx, &permit, visibility).await?;
+        let record = self.write_repository(&mut tx, &browse, new).await?;
+        tx.commit().await.map(|()| record)
+    }
+
+    pub async fn write_repository(
+        &self,
+        tx: &mut Tx,
+        browse: &Permit<can::BrowseAccess>,
+        NewRepository { name, visibility }: NewRepository,
+    ) -> Result<RepositoryRecord> {
+        let permit = self.authorize_in::<can::CreateRepository>(tx, browse, name).await?;
+        let lookup = self.lock_and_reauthorize(tx, &permit).await?;
+        let own_visibility = match (visibility, permit.also(self.context.now())) {
+            (Some(chosen), Ok(manager)) => {
+                self.check_visibility(&manager, chosen).map(|()| Some(chosen))?
+            }
+            // A team's member cannot choose, but may name the visibility that applies anyway.
+            (Some(chosen), Err(denial)) if chosen != lookup.default_visibility => {
+                return Err(denial.into());
+            }
+            _ => None,
+        };
+        let visibility = own_visibility.unwrap_or(lookup.default_visibility);
+        let id = match &lookup.repository {
+            Some(repository) => repository.id.clone(),
+            None => self.insert_repository(tx, &permit, visibility).await?,
+        };
         // An unlisted repository with no manifest is what a failed first push left, so it counts as new.
-        if !Self::list_repository(&mut tx, &id).await? || has_manifests(&mut tx, &id).await? {
+        if !Self::list_repository(tx, &id).await? || has_manifests(tx, &id).await? {
             return Err(Error::new(Code::RepositoryExists, "that repository already exists"));
         }
-        let update = sqlx::query("UPDATE repositories SET visibility = $1 WHERE id = $2");
-        update.bind(visibility).bind(&id).execute(tx.db()).await?;
-        if permit.repository.is_some() {
+        let update = sqlx::query(
+            "UPDATE repositories SET visibility = $1, has_own_visibility = $2 WHERE id = $3",
+        );
+        update
+            .bind(visibility)
+            .bind(Flag(own_visibility.is_some()))
+            .bind(&id)
+            .execute(tx.db())
+            .await?;
+        if lookup.repository.is_some() {
             let detail = format!("{} is {visibility}", permit.name);
             let entry = Entry::allowed(&permit, Action::RepositoryUpdate).detail(detail);
-            self.context.audit.record(&mut tx, entry).await?;
+            self.context.audit.record(tx, entry).await?;
         }
-        let record = RepositoryRecord::load(tx.db(), &id).await?;
-        tx.commit().await?;
-        Ok(record)
+        RepositoryRecord::load(tx.db(), &id).await
     }
 
     /// Locks the repository for a push, and creates it on the first push. Unlike
@@ -150,18 +190,10 @@ impl Hold {
         tx: &mut Tx,
         permit: &Permit<can::Push>,
     ) -> Result<RepositoryId> {
-        self.open_or_create(tx, permit, Visibility::Hold).await
-    }
-
-    async fn open_or_create<A: Ability<Facts = RepositoryFacts>>(
-        &self,
-        tx: &mut Tx,
-        permit: &Permit<A>,
-        visibility: Visibility,
-    ) -> Result<RepositoryId> {
-        match self.lock_and_reauthorize(tx, permit).await? {
-            Some(id) => Ok(id),
-            None => self.insert_repository(tx, permit, visibility).await,
+        let lookup = self.lock_and_reauthorize(tx, permit).await?;
+        match lookup.repository {
+            Some(repository) => Ok(repository.id),
+            None => self.insert_repository(tx, permit, lookup.default_visibility).await,
         }
     }
 
@@ -189,15 +221,15 @@ impl Hold {
         tx.lock(&format!("repository {name}")).await
     }
 
-    /// Locks the repository name, and returns the ID of the repository that now has it, if any.
+    /// Locks the repository name, and looks the name up again.
     ///
-    /// An upload can take a long time, so the policy is checked again if the namespace's owner, the
-    /// repository or its visibility has changed since the permit was issued.
+    /// An upload can take a long time, so the policy is checked again: the namespace's owner, the
+    /// repository or its visibility may have changed since the permit was issued.
     async fn lock_and_reauthorize<A: Ability<Facts = RepositoryFacts>>(
         &self,
         tx: &mut Tx,
         permit: &Permit<A>,
-    ) -> Result<Option<RepositoryId>> {
+    ) -> Result<RepositoryLookup> {
         Self::lock_repository_name(tx, &permit.name).await?;
         let mut lookup = RepositoryLookup::load(tx.db(), &permit.name).await?;
         if lookup.repository.is_none() {
@@ -205,12 +237,13 @@ impl Hold {
                 .await?;
             lookup = RepositoryLookup::load(tx.db(), &permit.name).await?;
         }
-        let id = lookup.repository.as_ref().map(|repository| repository.id.clone());
-        if lookup.namespace != permit.namespace || lookup.repository != permit.repository {
-            let facts = lookup.facts(permit.name.clone(), permit.standing.clone());
-            authorize::<A>(permit.actor(), facts, self.context.now())?;
-        }
-        Ok(id)
+        let hold = HoldFacts { standing: permit.standing.clone(), listener: permit.listener };
+        authorize::<A>(
+            permit.actor(),
+            lookup.clone().facts(permit.name.clone(), hold),
+            self.context.now(),
+        )?;
+        Ok(lookup)
     }
 
     async fn insert_repository<A: Ability<Facts = RepositoryFacts>>(
@@ -238,73 +271,6 @@ impl Hold {
         let entry = Entry::allowed(permit, Action::RepositoryCreate).on(&id).detail(detail);
         self.context.audit.record(tx, entry).await?;
         Ok(id)
-    }
-
-    pub async fn change_repository(
-        &self,
-        permit: &Permit<can::ManageRepository>,
-        change: RepositoryChange,
-    ) -> Result<RepositoryRecord> {
-        let id = Self::existing(permit)?;
-        let mut tx = self.context.store.begin().await?;
-        Self::lock_repository(&mut tx, &permit.name).await?;
-        let mut record = RepositoryRecord::load(tx.db(), id).await?;
-        Self::list_repository(&mut tx, id).await?;
-        let mut changes = Vec::new();
-        if let Some(visibility) = change.visibility {
-            self.check_visibility(permit, visibility)?;
-            record.visibility = visibility;
-            tx.invalidate(Topic::REPOSITORY_LIST);
-            self.emit_pull_access_changed(&mut tx, Some(id)).await?;
-        }
-        if let Some(patterns) = change.immutable_tags.map(Option::unwrap_or_default) {
-            changes.push(format!("; immutable tags [{patterns}]"));
-            record.keeping.immutable_tags = patterns;
-        }
-        if let Some(retention) = change.retention {
-            if let Some(rules) = &retention {
-                // Retention rules delete images, so setting them requires permission to delete.
-                permit.also::<can::DeleteRepository>(self.context.now())?;
-                rules.check()?;
-            }
-            changes.push(format!(
-                "; retention {}",
-                retention.as_ref().map_or("off".into(), Retention::to_string)
-            ));
-            record.keeping.retention = retention;
-        }
-        sqlx::query("UPDATE repositories SET visibility = $1, immutable_tags = $2, retention = $3 WHERE id = $4")
-            .bind(record.visibility)
-            .bind(&record.keeping.immutable_tags)
-            .bind(&record.keeping.retention)
-            .bind(id)
-            .execute(tx.db())
-            .await?;
-        let detail = format!("{} is {}{}", record.name, record.visibility, changes.concat());
-        self.context
-            .commit(tx, Entry::allowed(permit, Action::RepositoryUpdate).detail(detail))
-            .await?;
-        Ok(record)
-    }
-
-    pub(super) async fn emit_pull_access_changed(
-        &self,
-        tx: &mut Tx,
-        id: Option<&RepositoryId>,
-    ) -> Result<()> {
-        self.context.events.emit(tx, PullAccessChanged { repository_id: id.cloned() }).await
-    }
-
-    fn check_visibility(
-        &self,
-        permit: &Permit<can::ManageRepository>,
-        visibility: Visibility,
-    ) -> Result<()> {
-        if visibility == Visibility::Public {
-            let facts = RepositoryFacts::clone(permit);
-            authorize::<can::MakePublic>(permit.actor(), facts, self.context.now())?;
-        }
-        Ok(())
     }
 }
 

@@ -6,7 +6,7 @@ use super::repositories::has_manifests;
 use crate::error::{Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::store::{Topic, Tx};
-use crate::policy::{Permit, can};
+use crate::policy::{Ability, Permit, RepositoryFacts, can};
 use crate::services::identity::Identity;
 use crate::types::{RepositoryId, RepositoryName, Timestamp, random};
 
@@ -20,9 +20,40 @@ impl Hold {
     /// Deletes the repository with its tags, manifests and blob links, and the grants that name it
     /// exactly. Grants on a prefix remain.
     pub async fn delete_repository(&self, permit: &Permit<can::DeleteRepository>) -> Result<()> {
-        let (id, mut tx) = (Self::existing(permit)?, self.context.store.begin_bulk().await?);
-        Self::lock_repository(&mut tx, &permit.name).await?;
-        self.emit_pull_access_changed(&mut tx, Some(id)).await?;
+        let mut tx = self.context.store.begin_bulk().await?;
+        self.hide_repository(&mut tx, permit).await?;
+        tx.commit().await
+    }
+
+    /// Deletes the repository only if it has no content and no grant, and returns whether it did.
+    pub async fn delete_if_empty(
+        &self,
+        tx: &mut Tx,
+        permit: &Permit<can::ManageRepository>,
+    ) -> Result<bool> {
+        Self::lock_repository(tx, &permit.name).await?;
+        let content = sqlx::query(
+            "SELECT 1 FROM manifests WHERE repository_id = $1
+             UNION ALL SELECT 1 FROM repository_blobs WHERE repository_id = $1
+             UNION ALL SELECT 1 FROM repository_grants WHERE namespace = $2 AND repository = $3 LIMIT 1",
+        );
+        let content =
+            content.bind(Self::existing(permit)?).bind(permit.name.namespace()).bind(&permit.name);
+        let is_empty = content.fetch_optional(tx.db()).await?.is_none();
+        if is_empty {
+            self.hide_repository(tx, permit).await?;
+        }
+        Ok(is_empty)
+    }
+
+    async fn hide_repository(
+        &self,
+        tx: &mut Tx,
+        permit: &Permit<impl Ability<Facts = RepositoryFacts>>,
+    ) -> Result<()> {
+        let id = Self::existing(permit)?;
+        Self::lock_repository(tx, &permit.name).await?;
+        self.emit_pull_access_changed(tx, Some(id)).await?;
         // The new name is valid, so that an older node can still list repositories.
         sqlx::query(
             "UPDATE repositories SET name = $1, visibility = 'private', is_listed = 0, deleted_at = $2
@@ -34,7 +65,7 @@ impl Hold {
         .fetch_optional(tx.db())
         .await?
         .ok_or_else(Error::unknown_repository)?;
-        self.context.events.emit(&mut tx, RepositoryDeleted { repository_id: id.clone() }).await?;
+        self.context.events.emit(tx, RepositoryDeleted { repository_id: id.clone() }).await?;
         sqlx::query("DELETE FROM repository_grants WHERE namespace = $1 AND repository = $2")
             .bind(permit.name.namespace())
             .bind(&permit.name)
@@ -42,7 +73,7 @@ impl Hold {
             .await?;
         tx.invalidate(Topic::ACCESS);
         let entry = Entry::allowed(permit, Action::RepositoryDelete).detail(&*permit.name);
-        self.context.commit(tx, entry).await
+        self.context.audit.record(tx, entry).await
     }
 
     /// Whether the repository has been deleted, so that only its purge may remove its content. Two

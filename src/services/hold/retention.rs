@@ -37,11 +37,24 @@ pub struct Retention {
     pub keep_matching: TagPatterns,
 }
 
+/// The columns of [`Keeping`] that are in force for `repositories r` in `namespaces n`.
+macro_rules! keeping_columns {
+    () => {
+        " CASE WHEN r.immutable_tags <> '' OR r.has_no_immutable_tags = 1 THEN r.immutable_tags
+               ELSE coalesce(n.immutable_tags, '') END AS immutable_tags,
+          coalesce(r.retention, n.retention) AS retention "
+    };
+}
+
+pub(crate) use keeping_columns;
+
 impl Keeping {
     pub async fn of(db: impl AnyExecutor<'_>, id: &RepositoryId) -> Result<Option<Self>> {
-        let query = sqlx::query_as(
-            "SELECT immutable_tags, retention FROM repositories WHERE id = $1 AND deleted_at IS NULL",
-        );
+        let query = sqlx::query_as(concat!(
+            "SELECT",
+            keeping_columns!(),
+            "FROM repositories r JOIN namespaces n ON n.name = r.namespace WHERE r.id = $1 AND r.deleted_at IS NULL"
+        ));
         Ok(query.bind(id).fetch_optional(db).await?)
     }
 

@@ -78,7 +78,7 @@ impl Hold {
     }
 
     /// Writes the settings and their audit entry. The caller must then call [`HoldRepo::publish`].
-    pub(super) async fn write_settings(
+    pub async fn write_settings(
         &self,
         tx: &mut Tx,
         permit: &Permit<can::ManageHold>,

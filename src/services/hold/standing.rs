@@ -1,4 +1,4 @@
-//! Loads a person's standing: their crew records, bars and grants, and whether they are the
+//! Loads a person's standing: their crew records, teams, bars and grants, and whether they are the
 //! captain. Every registry request needs the standing, so it is cached.
 
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use super::Hold;
 use crate::error::Result;
 use crate::platform::store::{Topic, placeholders};
 use crate::policy::{Actor, Bar, Standing};
-use crate::types::{AccountId, Did, Flag, Handle, HandleStatus};
+use crate::types::{AccountId, Did, Flag, Handle, HandleStatus, TeamName};
 
 /// Every identifier by which a crew record, bar or grant can match a person. The handle is part of
 /// the cache key, so a cached standing is used only while the resolver returns the same handle.
@@ -74,10 +74,14 @@ impl Hold {
 
     async fn load_standing(&self, person: &Person) -> Result<Standing> {
         let db = self.context.store.reader();
-        let (Flag(hold_is_public), captain): (Flag, Option<AccountId>) =
-            sqlx::query_as("SELECT coalesce(configured_public, public), captain_id FROM hold")
-                .fetch_one(db)
-                .await?;
+        let hold = sqlx::query_as(
+            "SELECT coalesce(configured_public, public), captain_id,
+                 (SELECT name FROM team_robots JOIN teams t ON t.id = team_id WHERE account_id = $1)
+             FROM hold",
+        );
+        let (Flag(hold_is_public), captain, robot_of): (Flag, Option<AccountId>, Option<TeamName>) =
+            hold.bind(&person.account_id).fetch_one(db).await?;
+        let hold_requires_owners = !self.context.settings.shared_namespaces;
         let own_ids: Vec<_> = person
             .account_id
             .as_deref()
@@ -86,7 +90,7 @@ impl Hold {
             .map(str::to_owned)
             .collect();
         if own_ids.is_empty() {
-            return Ok(Standing { hold_is_public, ..Standing::default() });
+            return Ok(Standing { hold_is_public, hold_requires_owners, ..Standing::default() });
         }
         let with_patterns = |handle: Option<&Handle>| {
             let patterns = handle.into_iter().flat_map(Handle::patterns).map(|it| it.to_string());
@@ -109,21 +113,38 @@ impl Hold {
             bars.extend(longest.map(|bar| Bar { is_presumed: true, ..bar }));
         }
         let crew = select_by_subjects(
-            "id, role, permissions, expires_at FROM crew",
+            "id, role, permissions, expires_at, CASE WHEN subject LIKE '*%' THEN subject END AS pattern FROM crew",
             with_patterns(person.handle.verified()),
         );
-        Ok(Standing {
+        let teams = sqlx::query_as(
+            "SELECT m.id, name AS team, role, expires_at FROM team_members m JOIN teams t ON t.id = team_id
+             WHERE account_id = $1 ORDER BY name",
+        );
+        let own_grants = select_by_subjects(
+            "id, repository, actions, expires_at, CAST(NULL AS TEXT) AS team FROM repository_grants",
+            own_ids,
+        );
+        let mut standing = Standing {
             hold_is_public,
+            hold_requires_owners,
             is_captain: captain.is_some() && captain == person.account_id,
             handle: person.handle.clone(),
             bars,
             memberships: crew.fetch_all(db).await?,
-            grants: select_by_subjects(
-                "id, repository, actions, expires_at FROM repository_grants",
-                own_ids,
-            )
-            .fetch_all(db)
-            .await?,
+            teams: teams.bind(&person.account_id).fetch_all(db).await?,
+            grants: own_grants.fetch_all(db).await?,
+        };
+        if !standing.teams.is_empty() {
+            let team_grants = sqlx::query_as(
+                "SELECT g.id, repository, actions, g.expires_at, name AS team
+                 FROM team_members m JOIN teams t ON t.id = m.team_id JOIN repository_grants g ON g.team_id = t.id
+                 WHERE m.account_id = $1 ORDER BY g.created_at, g.id",
+            );
+            standing.grants.extend(team_grants.bind(&person.account_id).fetch_all(db).await?);
+        }
+        Ok(match robot_of {
+            Some(team) => standing.confined_to(&team),
+            None => standing,
         })
     }
 }

@@ -14,7 +14,7 @@ use crate::types::{AccountId, BarredId};
 #[async_trait]
 impl Subscriber<AccountCreated> for Hold {
     /// Creates the account's personal namespace, replacing any unowned namespace of that name and
-    /// keeping its quota. A foreign key makes this fail if a repository or a grant still uses the name.
+    /// keeping its quota. A foreign key makes this fail if a team, a repository or a grant still uses the name.
     async fn handle(&self, tx: &mut Tx, event: &AccountCreated) -> Result<()> {
         let AccountCreated { account_id, username: name } = event;
         let release =
@@ -27,7 +27,7 @@ impl Subscriber<AccountCreated> for Hold {
             Err(error) if violates_foreign_key(&error) => {
                 return Err(Error::new(
                     Code::NamespaceTaken,
-                    "repositories or grants already use that name; choose another, or delete them",
+                    "a team, repositories or grants already use that name; choose another, or delete them",
                 ));
             }
             released => released?.pop().flatten(),

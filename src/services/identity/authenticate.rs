@@ -66,9 +66,18 @@ impl Identity {
 
     pub(super) async fn principal(&self, lookup: Lookup) -> Result<Sealed<Principal>> {
         let load = || async { self.load(&lookup).await?.ok_or_else(invalid_token) };
-        let found = self.credentials.get(lookup.clone(), &[Topic::ACCESS], load).await?;
-        let live = self.context.now().is_before(found.expires_at);
-        live.then_some(found.principal).ok_or_else(invalid_token)
+        let refusal = match self.credentials.get(lookup.clone(), &[Topic::ACCESS], load).await {
+            Ok(found) if self.context.now().is_before(found.expires_at) => {
+                return Ok(found.principal);
+            }
+            Err(error) if error.code() != Code::InvalidToken => error,
+            _ => match &lookup {
+                Lookup::Token(hash) => Box::pin(self.token_refusal(Some(*hash), None)).await?,
+                Lookup::TokenId(id) => Box::pin(self.token_refusal(None, Some(id))).await?,
+                Lookup::Session(_) | Lookup::Family(_) | Lookup::Password(..) => invalid_token(),
+            },
+        };
+        Err(refusal)
     }
 
     async fn load(&self, lookup: &Lookup) -> Result<Option<CachedPrincipal>> {
@@ -109,15 +118,16 @@ impl Identity {
         hash: Option<Hash>,
         id: Option<&TokenId>,
     ) -> Result<Option<CachedPrincipal>> {
-        let row: Option<(TokenId, AccountId, Scopes, Option<Timestamp>)> = sqlx::query_as(
-            "SELECT id, account_id, scopes, expires_at FROM access_tokens
+        let row: Option<(TokenId, AccountId, Scopes, Scopes, Option<Timestamp>)> = sqlx::query_as(
+            "SELECT id, account_id, scopes, withheld_scopes, expires_at FROM access_tokens
              WHERE secret_hash = $1 OR id = $2",
         )
         .bind(hash.map(Hash::column))
         .bind(id)
         .fetch_optional(self.context.store.reader())
         .await?;
-        let Some((id, account_id, scopes, expires_at)) = row else { return Ok(None) };
+        let Some((id, account_id, scopes, withheld, expires_at)) = row else { return Ok(None) };
+        let scopes = scopes.difference(&withheld).cloned().collect();
         self.on_active_account(&account_id, expires_at, |it| {
             Some(it.principal(Credential::Token { id, scopes }))
         })

@@ -130,8 +130,8 @@ impl Identity {
         .bind(is_partial)
         .execute(tx.db())
         .await?;
+        self.end_tokens(&mut tx, "device_id = $1", id).await?;
         for statement in [
-            "DELETE FROM access_tokens WHERE device_id = $1",
             "DELETE FROM passkeys WHERE id IN (SELECT passkey_id FROM passkey_devices WHERE device_id = $1)",
             "DELETE FROM devices WHERE id = $1",
         ] {

@@ -87,6 +87,7 @@ pub use self::sessions::{
     Login, OpenedSession, PasswordChange, SESSION_LIFETIME, Session, SessionOrigin, SignedIn,
 };
 use self::throttle::AttemptQueues;
+
 use self::tokens::jwt_keys::JwtKey;
 pub use self::tokens::jwt_keys::Rotation;
 pub use self::tokens::jwts::{IssuedJwt, JWT_LIFETIME, NewJwt, Refresh};
@@ -156,7 +157,6 @@ impl Identity {
         for (table, is_expired) in [
             ("failed_attempts", "window_ends <= $1"),
             ("sessions", "expires_at <= $1"),
-            ("access_tokens", "expires_at <= $1"),
             (
                 "challenges",
                 "expires_at <= $1 AND (purpose <> 'email_verification' OR account_id IS NULL)",
@@ -166,6 +166,7 @@ impl Identity {
         ] {
             self.context.store.delete_in_batches(table, is_expired, self.context.now()).await?;
         }
+        self.prune_tokens().await?;
         self.prune_devices().await
     }
 

@@ -5,7 +5,7 @@ use super::{PUBLISH_RECORDS, PdsClient};
 use crate::error::{Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::store::Tx;
-use crate::policy::{Ability, Actor, Permit, can};
+use crate::policy::{Ability, Actor, Listener, Permit, can};
 use crate::services::hold::Hold;
 use crate::services::identity::Identity;
 use crate::types::{Cursor, Did, Flag, Page, PageRequest, RepositoryId, RepositoryName, Timestamp};
@@ -82,8 +82,11 @@ impl PdsClient {
             Some(_) => error.disguised_as(Error::unknown_repository()),
             None => error,
         };
-        let anonymous_pull =
-            self.hold.authorize_by_id::<can::Pull>(&Actor::Anonymous, id).await.map_err(hidden)?;
+        let anonymous_pull = self
+            .hold
+            .authorize_by_id::<can::Pull>(&Actor::Anonymous, Listener::Public, id)
+            .await
+            .map_err(hidden)?;
         let mut tx = self.context.store.begin().await?;
         tx.lock(&permit.account_id).await?;
         tx.check_row_limit("stars", "account_id", &permit.account_id, MAX_STARS).await?;

@@ -16,7 +16,7 @@ use super::records::{Kind, RecordBuilder};
 use super::{PUBLISH_RECORDS, PdsClient};
 use crate::error::{Code, Result};
 use crate::platform::jobs::Next;
-use crate::policy::{Actor, ListingBounds, Permit, can};
+use crate::policy::{Actor, HoldFacts, Listener, ListingBounds, Permit, can};
 use crate::protocol::atproto::RecordKey;
 use crate::protocol::atproto::oauth::Request;
 use crate::services::registry::Reference;
@@ -155,9 +155,9 @@ impl PdsClient {
         query: &str,
     ) -> Result<QueryAs<'static, Any, T, AnyArguments>> {
         let anyone = &Actor::Anonymous;
-        let public_visibilities =
-            ListingBounds::of(anyone, &self.hold.standing(anyone).await?, self.context.now())
-                .visibilities;
+        let hold =
+            HoldFacts { standing: self.hold.standing(anyone).await?, listener: Listener::Public };
+        let public_visibilities = ListingBounds::of(anyone, &hold, self.context.now()).visibilities;
         let public_visibilities = public_visibilities
             .iter()
             .map(|visibility| format!("'{visibility}'"))
@@ -217,7 +217,11 @@ impl PdsClient {
         let MissingRecord { about, version } = missing;
         let permit = match about.repository_id.parse::<RepositoryId>() {
             Err(_) => None,
-            Ok(id) => match self.hold.authorize_by_id::<can::Pull>(&Actor::Anonymous, &id).await {
+            Ok(id) => match self
+                .hold
+                .authorize_by_id::<can::Pull>(&Actor::Anonymous, Listener::Public, &id)
+                .await
+            {
                 Err(error) if error.denial().is_some() || error.code() == Code::NameUnknown => {
                     return Ok(CallOutcome::Outdated);
                 }

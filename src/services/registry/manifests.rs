@@ -14,7 +14,7 @@ use super::{LARGE_MANIFEST_SIZE, Registry, placeholders, references};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::concurrency::Priority;
-use crate::platform::store::{Topic, Tx, is_full_batch, unsigned};
+use crate::platform::store::{Topic, Tx, unsigned};
 use crate::policy::{Ability, Actor, Permit, can};
 use crate::protocol::oci::manifest::{self, Parsed};
 use crate::services::hold::Hold;
@@ -32,6 +32,15 @@ const TOUCH: &str = "UPDATE manifests SET touched_at = $1
 pub enum Reference {
     Tag(Tag),
     Digest(Digest),
+}
+
+impl Reference {
+    pub fn tag(&self) -> Option<&Tag> {
+        match self {
+            Self::Tag(tag) => Some(tag),
+            Self::Digest(_) => None,
+        }
+    }
 }
 
 /// Formats the reference as the suffix of a repository name: `:v1` or `@sha256:…`.
@@ -274,9 +283,12 @@ impl Registry {
         let now = self.context.now();
         let entry = Entry::allowed(permit, Action::ManifestPush).on(&id);
         for tag in tags {
-            tags::set(&mut tx, &id, TagUpdate { tag, digest, pushed_at: now }, now).await?;
+            tags::set(&mut tx, permit, &id, TagUpdate { tag, digest, pushed_at: now }, now).await?;
             let detail = format!("{}:{tag}@{digest}", permit.name);
-            self.context.audit.record(&mut tx, entry.clone().detail(detail)).await?;
+            self.context
+                .audit
+                .record(&mut tx, entry.clone().tagged(Some(tag)).detail(detail))
+                .await?;
         }
         match tags {
             [] => {
@@ -308,7 +320,7 @@ impl Registry {
             Reference::Tag(tag) => {
                 let mut tx = self.context.store.begin_shared().await?;
                 Hold::lock_repository(&mut tx, &permit.name).await?;
-                let existed = tags::remove(&mut tx, id, tag, self.context.now()).await?;
+                let existed = tags::remove(&mut tx, permit, id, tag, self.context.now()).await?;
                 (existed.then_some(tx).ok_or_else(unknown_manifest)?, None)
             }
             Reference::Digest(digest) => {
@@ -321,7 +333,12 @@ impl Registry {
         self.emit_content_changed(&mut tx, id).await?;
         let detail = format!("{}{reference}", permit.name);
         self.context
-            .commit(tx, Entry::allowed(permit, Action::ManifestDelete).detail(detail))
+            .commit(
+                tx,
+                Entry::allowed(permit, Action::ManifestDelete)
+                    .tagged(reference.tag())
+                    .detail(detail),
+            )
             .await?;
         if let Some(digest) = placeholder {
             // If this fails, garbage collection removes the placeholder.
@@ -330,7 +347,7 @@ impl Registry {
         Ok(())
     }
 
-    /// Checks that a manifest may be deleted, and deletes its tags in batches. Returns the last batch's
+    /// Checks that a manifest may be deleted, and deletes and audits its tags in batches. Returns the last batch's
     /// transaction, which holds the repository's lock, and the manifest's size.
     async fn remove_all_tags(
         &self,
@@ -346,10 +363,26 @@ impl Registry {
             );
             let size = size.bind(id).bind(digest).fetch_optional(tx.db()).await?;
             let size = size.ok_or_else(unknown_manifest)?;
-            tags::check_not_pinned(&mut tx, id, digest).await?;
-            tags::check_not_in_tagged_index(&mut tx, id, digest).await?;
-            let delete = tx.batch_delete("tags", "repository_id = $1 AND digest = $2");
-            if !is_full_batch(&delete.bind(id).bind(digest).execute(tx.db()).await?) {
+            tags::check_not_pinned(tx.db(), permit, digest).await?;
+            tags::check_not_in_tagged_index(tx.db(), permit, digest).await?;
+            let delete = sqlx::query_scalar(
+                "DELETE FROM tags WHERE repository_id = $1 AND name IN
+                     (SELECT name FROM tags WHERE repository_id = $1 AND digest = $2 LIMIT $3) RETURNING name",
+            );
+            let removed: Vec<Tag> = delete
+                .bind(id)
+                .bind(digest)
+                .bind(MAX_TAGS_PER_PUSH as i64)
+                .fetch_all(tx.db())
+                .await?;
+            for tag in &removed {
+                let entry = Entry::allowed(permit, Action::ManifestDelete).tagged(Some(tag));
+                self.context
+                    .audit
+                    .record(&mut tx, entry.detail(format!("{}:{tag}@{digest}", permit.name)))
+                    .await?;
+            }
+            if removed.len() < MAX_TAGS_PER_PUSH {
                 return Ok((tx, size));
             }
             tx.commit().await?;

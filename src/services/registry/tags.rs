@@ -1,8 +1,11 @@
 //! Sets and removes tags, and enforces tag immutability.
 
+use sqlx::AnyConnection;
+
 use crate::error::{Code, Error, Result};
 use crate::platform::store::Tx;
-use crate::services::hold::Keeping;
+use crate::policy::{Denial, RepositoryFacts, Rule};
+use crate::services::hold::{Hold, Keeping};
 use crate::types::{Digest, RepositoryId, Tag, Timestamp};
 
 const MAX_TAGS_PER_MANIFEST: i64 = 100_000;
@@ -29,12 +32,18 @@ pub struct TagUpdate<'a> {
     pub pushed_at: Timestamp,
 }
 
-pub async fn set(tx: &mut Tx, id: &RepositoryId, new: TagUpdate<'_>, now: Timestamp) -> Result<()> {
+pub async fn set(
+    tx: &mut Tx,
+    repository: &RepositoryFacts,
+    id: &RepositoryId,
+    new: TagUpdate<'_>,
+    now: Timestamp,
+) -> Result<()> {
     let write = |sql| sqlx::query(sql).bind(id).bind(new.tag).bind(new.digest).bind(new.pushed_at);
     let insert = "INSERT INTO tags (repository_id, name, digest, pushed_at) VALUES ($1, $2, $3, $4)
                   ON CONFLICT DO NOTHING";
     if write(insert).execute(tx.db()).await?.rows_affected() == 0 {
-        prepare_untag(tx, id, new.tag, Some(new.digest), now).await?;
+        prepare_untag(tx, repository, id, new.tag, Some(new.digest), now).await?;
         let update =
             "UPDATE tags SET digest = $3, pushed_at = $4 WHERE repository_id = $1 AND name = $2";
         write(update).execute(tx.db()).await?;
@@ -43,8 +52,14 @@ pub async fn set(tx: &mut Tx, id: &RepositoryId, new: TagUpdate<'_>, now: Timest
 }
 
 /// Removes a tag, and returns whether it existed.
-pub async fn remove(tx: &mut Tx, id: &RepositoryId, tag: &Tag, now: Timestamp) -> Result<bool> {
-    prepare_untag(tx, id, tag, None, now).await?;
+pub async fn remove(
+    tx: &mut Tx,
+    repository: &RepositoryFacts,
+    id: &RepositoryId,
+    tag: &Tag,
+    now: Timestamp,
+) -> Result<bool> {
+    prepare_untag(tx, repository, id, tag, None, now).await?;
     let delete = sqlx::query("DELETE FROM tags WHERE repository_id = $1 AND name = $2");
     Ok(delete.bind(id).bind(tag).execute(tx.db()).await?.rows_affected() > 0)
 }
@@ -53,6 +68,7 @@ pub async fn remove(tx: &mut Tx, id: &RepositoryId, tag: &Tag, now: Timestamp) -
 /// the old manifest's grace period, because a client may still be pulling that manifest.
 async fn prepare_untag(
     tx: &mut Tx,
+    repository: &RepositoryFacts,
     id: &RepositoryId,
     tag: &Tag,
     successor: Option<&Digest>,
@@ -69,17 +85,25 @@ async fn prepare_untag(
     .await?;
     if previous.is_some()
         && previous.as_ref() != successor
-        && load_keeping(tx, id).await?.is_immutable(tag)
+        && load_keeping(tx.db(), id).await?.is_immutable(tag)
     {
-        let message = format!("the tag {tag} is immutable, so it cannot be moved or deleted");
-        return Err(Error::new(Code::TagImmutable, message));
+        let message = format!(
+            "the tag {tag} is immutable in {}, so it cannot be moved or deleted",
+            repository.name
+        );
+        return Err(immutable(repository, tag, message));
     }
     Ok(())
 }
 
 /// Fails if an immutable tag references the manifest or blob, directly or through other manifests.
-pub async fn check_not_pinned(tx: &mut Tx, id: &RepositoryId, digest: &Digest) -> Result<()> {
-    let keeping = load_keeping(tx, id).await?;
+pub async fn check_not_pinned(
+    db: &mut AnyConnection,
+    repository: &RepositoryFacts,
+    digest: &Digest,
+) -> Result<()> {
+    let id = Hold::existing(repository)?;
+    let keeping = load_keeping(db, id).await?;
     if keeping.immutable_tags.is_empty() {
         return Ok(());
     }
@@ -88,13 +112,15 @@ pub async fn check_not_pinned(tx: &mut Tx, id: &RepositoryId, digest: &Digest) -
     ))
     .bind(id)
     .bind(digest)
-    .fetch_all(tx.db())
+    .fetch_all(db)
     .await?;
     match tags.iter().find(|tag| keeping.is_immutable(tag)) {
         Some(tag) => {
-            let message =
-                format!("the immutable tag {tag} needs {digest}, so that cannot be deleted");
-            Err(Error::new(Code::TagImmutable, message))
+            let message = format!(
+                "the immutable tag {tag} needs {digest}, so that cannot be deleted from {}",
+                repository.name
+            );
+            Err(immutable(repository, tag, message))
         }
         None => Ok(()),
     }
@@ -102,12 +128,13 @@ pub async fn check_not_pinned(tx: &mut Tx, id: &RepositoryId, digest: &Digest) -
 
 /// Fails if a tagged index lists the manifest, because deleting the manifest would break that tag.
 pub async fn check_not_in_tagged_index(
-    tx: &mut Tx,
-    id: &RepositoryId,
+    db: &mut AnyConnection,
+    repository: &RepositoryFacts,
     digest: &Digest,
 ) -> Result<()> {
+    let id = Hold::existing(repository)?;
     let tags = sqlx::query_scalar(tags_needing!("LIMIT $3")).bind(id).bind(digest);
-    let mut tags: Vec<String> = tags.bind(MAX_TAGS_IN_ERROR as i64 + 1).fetch_all(tx.db()).await?;
+    let mut tags: Vec<String> = tags.bind(MAX_TAGS_IN_ERROR as i64 + 1).fetch_all(db).await?;
     if tags.is_empty() {
         return Ok(());
     }
@@ -119,7 +146,8 @@ pub async fn check_not_in_tagged_index(
         "{digest} is part of an index with these tags, so delete them first: {}",
         tags.join(", ")
     );
-    Err(Error::new(Code::ManifestInUse, message))
+    Err(Error::new(Code::ManifestInUse, message)
+        .with_denial(Denial::of(Rule::ManifestInUse, repository)))
 }
 
 /// Fails if the manifest has too many tags. Call this after setting them.
@@ -133,6 +161,12 @@ pub async fn check_limit(tx: &mut Tx, id: &RepositoryId, digest: &Digest) -> Res
     Ok(())
 }
 
-async fn load_keeping(tx: &mut Tx, id: &RepositoryId) -> Result<Keeping> {
-    Keeping::of(tx.db(), id).await?.ok_or_else(Error::unknown_repository)
+pub async fn load_keeping(db: &mut AnyConnection, id: &RepositoryId) -> Result<Keeping> {
+    Keeping::of(db, id).await?.ok_or_else(Error::unknown_repository)
+}
+
+fn immutable(repository: &RepositoryFacts, tag: &Tag, message: String) -> Error {
+    let (resource_name, tag) = (Some(format!("{}:{tag}", repository.name)), Some(tag.clone()));
+    let denial = Denial { resource_name, tag, ..Denial::of(Rule::TagImmutable, repository) };
+    Error::new(Code::TagImmutable, message).with_denial(denial)
 }

@@ -5,17 +5,14 @@ use futures_util::future::try_join_all;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::explain::Candidate;
 use super::{Explanation, Reports, Verb};
 use crate::error::Result;
 use crate::platform::audit::{Action, Entry};
-use crate::policy::{
-    Actor, Decision, Link, Permit, RepositoryAction, RepositoryFacts, Visibility, can,
-};
-use crate::services::hold::Person;
+use crate::policy::{Actor, Decision, Link, Permit, RepositoryFacts, Visibility, can};
+use crate::services::hold::{Appraisal, Candidate, Subject};
 use crate::services::seal;
 use crate::types::{
-    Cursor, Did, Flag, HandlePattern, HandleStatus, LinkId, Page, PageRequest, Username, text_enum,
+    Cursor, Did, Flag, HandlePattern, LinkId, Page, PageRequest, Username, text_enum,
 };
 
 text_enum! {
@@ -58,7 +55,10 @@ macro_rules! subjects {
             "WITH near (subject) AS (
                  SELECT captain_id FROM hold
                  UNION SELECT account_id FROM namespaces WHERE name = $1
-                 UNION SELECT subject FROM repository_grants WHERE namespace = $1)
+                 UNION SELECT subject FROM repository_grants WHERE namespace IN ($1, '*') AND team_id IS NULL
+                 UNION SELECT account_id FROM team_members WHERE team_id IN (
+                     SELECT id FROM teams WHERE name = $1
+                     UNION SELECT team_id FROM repository_grants WHERE namespace IN ($1, '*')))
              SELECT subject FROM near WHERE subject > $2
              UNION SELECT subject FROM (
                  SELECT subject FROM crew WHERE subject > $2 AND subject <> '*' ",
@@ -157,12 +157,8 @@ impl Reports {
         actor: &Actor,
         permit: &Permit<can::ManageRepository>,
     ) -> Result<Option<Reach>> {
-        let mut decisions = Vec::new();
-        for verb in [Verb::Pull, Verb::Push, Verb::Delete] {
-            decisions
-                .push((verb, self.decide_on_repository(actor, verb, permit.name.clone()).await?));
-        }
-        Ok(Reach::of(audience, actor, decisions))
+        let facts = self.hold.repository_facts(actor, permit.name.clone()).await?;
+        self.reach_with(audience, actor, &facts)
     }
 
     async fn reach_by_pattern(
@@ -170,22 +166,27 @@ impl Reports {
         pattern: HandlePattern,
         permit: &Permit<can::ManageRepository>,
     ) -> Result<Option<Reach>> {
-        let (actor, mut facts) =
-            (Candidate::new(None)?.into_unrestricted_actor(), RepositoryFacts::clone(permit));
-        let handle = pattern.example().map_or(HandleStatus::None, HandleStatus::Verified);
-        facts.standing = self
-            .hold
-            .standing_of(Person { account_id: actor.account_id().cloned(), did: None, handle })
-            .await?;
-        let actions = [
-            (Verb::Pull, RepositoryAction::Pull),
-            (Verb::Push, RepositoryAction::Push),
-            (Verb::Delete, RepositoryAction::Delete),
-        ];
-        let decisions =
-            actions.map(|(verb, action)| (verb, action.decide(&actor, &facts, self.context.now())));
-        Ok(Reach::of(Audience::Pattern, &actor, decisions.into())
-            .map(|reach| Reach { pattern: Some(pattern), ..reach }))
+        let Appraisal { actor, standing, .. } =
+            self.hold.appraise(&Subject::Pattern(pattern.clone())).await?;
+        let facts = RepositoryFacts { standing, ..RepositoryFacts::clone(permit) };
+        let reach = self.reach_with(Audience::Pattern, &actor, &facts)?;
+        Ok(reach.map(|reach| Reach { pattern: Some(pattern), ..reach }))
+    }
+
+    fn reach_with(
+        &self,
+        audience: Audience,
+        actor: &Actor,
+        facts: &RepositoryFacts,
+    ) -> Result<Option<Reach>> {
+        let decide = |verb: Verb| {
+            Ok((verb, verb.on_repository()?.foresee(actor, facts, self.context.now())))
+        };
+        let decisions = [Verb::Pull, Verb::Push, Verb::Delete]
+            .into_iter()
+            .map(decide)
+            .collect::<Result<_>>()?;
+        Ok(Reach::of(audience, actor, decisions))
     }
 
     /// Lists who can access an incident. The list is not paginated, because an incident has at most

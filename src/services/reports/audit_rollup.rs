@@ -116,15 +116,17 @@ fn uses_in(entry: &Recorded) -> impl Iterator<Item = Use<'_>> {
         let kind = match id.split(['_', '-']).next()? {
             "tok" => RecordKind::Token,
             "grant" => RecordKind::Grant,
+            "tmem" => RecordKind::Member,
             "crew" | "allow" => RecordKind::Crew,
             _ => return None,
         };
         Some((kind, "id = $2", id.as_str()))
     });
-    // Changing a repository requires crew membership, so mark the actor's crew record as used even
+    // Outside a team, changing a repository requires crew membership, so mark the actor's crew record as used even
     // when the audit entry names only a grant.
     let is_change =
-        matches!(entry.action.parse(), Ok(Action::ManifestPush | Action::ManifestDelete));
+        matches!(entry.action.parse(), Ok(Action::ManifestPush | Action::ManifestDelete))
+            && entry.reason != Rule::TeamMember.name();
     let own_record = "subject IN ($2, (SELECT did FROM accounts WHERE id = $2))";
     let as_crew = is_change.then_some((RecordKind::Crew, own_record, entry.actor_id.as_str()));
     named.chain(as_crew).filter(|_| entry.outcome == Outcome::Allowed.name())

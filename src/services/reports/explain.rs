@@ -4,19 +4,18 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::Reports;
+use super::explain_image::{CredentialVerdict, Judged};
 use crate::error::{Error, Result};
-use crate::platform::audit::{Action, Entry};
+use crate::platform::audit::{Action, Entry, Filter, Outcome, Recorded};
 use crate::policy::{
-    Ability, Actor, Assurance, AuthMethod, Carrier, Credential, Decision, Permit, Principal,
-    Repository, RepositoryAction, Role, Trust, Visibility, can,
+    Ability, Actor, Assurance, AuthMethod, Decision, Permit, Principal, Rule, Trust, can,
 };
-use crate::services::hold::Subject;
+use crate::services::hold::{Candidate, Subject};
 use crate::services::identity::{Account, AccountState};
 use crate::services::seal;
-use crate::types::{
-    AccountId, Did, Handle, IncidentId, RepositoryId, RepositoryName, RoleName, SessionId, Set,
-    Term, Timestamp, Username, text_enum,
-};
+use crate::types::{Cursor, IncidentId, PageRequest, Term, TokenId, text_enum};
+
+const RECENT_REFUSALS: usize = 10;
 
 text_enum! {
     Verb {
@@ -39,7 +38,8 @@ pub struct Question {
     pub account: Option<Subject>,
     /// The action to explain. For a `gate:` resource, this is an HTTP method.
     pub action: Term,
-    /// `repository:<name>`, `incident:<ID>`, `gate:<path or URL>` or `object:<object>`.
+    /// `repository:<image>`, `incident:<ID>`, `gate:<path or URL>` or `object:<object>`. An image is named as
+    /// for `docker pull`, and may have a host, a tag and a digest. The first two prefixes are optional.
     #[schema(example = "repository:alice/app")]
     pub resource: String,
     /// For an `object:` question: a resource whose role assignments also count.
@@ -47,6 +47,33 @@ pub struct Question {
     /// For gate questions: evaluate a trusted issuer's token with these scopes instead of a
     /// session.
     pub scope: Option<String>,
+    /// For an image: judge only this access token of the account.
+    pub token_id: Option<TokenId>,
+    /// For a push: the bytes that it would add. Defaults to 1000, about the smallest possible image.
+    pub size: Option<u64>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = ExplainedDecision)]
+pub struct Answer {
+    #[serde(flatten)]
+    pub explanation: Explanation,
+    /// The resource as it was understood, with its prefix.
+    pub resource: String,
+    /// For an image: what was judged, and whether it exists.
+    pub image: Option<Judged>,
+    /// For an image: how each of the account's registry credentials would fare.
+    pub credentials: Vec<CredentialVerdict>,
+    pub notes: Vec<String>,
+    /// The account's latest denials in the audit log, newest first.
+    pub recent_refusals: Vec<Recorded>,
+}
+
+impl Answer {
+    pub(super) fn new(resource: String, explanation: Explanation) -> Self {
+        let (credentials, notes, recent_refusals) = Default::default();
+        Self { explanation, resource, image: None, credentials, notes, recent_refusals }
+    }
 }
 
 #[derive(Serialize, ToSchema)]
@@ -54,7 +81,7 @@ pub struct Explanation {
     pub allowed: bool,
     pub rule: &'static str,
     pub reason: &'static str,
-    /// The ID of the grant, crew record or barred-list record that determined the result.
+    /// The ID of the grant, membership, crew record or barred-list record that determined the result.
     pub grant_id: Option<String>,
     /// The trust of the account's most recently authenticated session. If the account has no
     /// session, the trust that it would have just after entering its password.
@@ -65,16 +92,6 @@ pub struct Explanation {
     pub unmet: Vec<String>,
 }
 
-const INACTIVE: Explanation = Explanation {
-    allowed: false,
-    rule: "inactive_account",
-    reason: "the account is not active, so none of its credentials works",
-    grant_id: None,
-    trust: None,
-    demands: Vec::new(),
-    unmet: Vec::new(),
-};
-
 impl From<Decision> for Explanation {
     fn from(Decision { rule, record_id, .. }: Decision) -> Self {
         Self {
@@ -82,145 +99,84 @@ impl From<Decision> for Explanation {
             rule: rule.name(),
             reason: rule.reason(),
             grant_id: record_id,
-            ..INACTIVE
+            trust: None,
+            demands: Vec::new(),
+            unmet: Vec::new(),
         }
     }
 }
 
-/// A real or hypothetical account to evaluate the access policy for.
-#[derive(sqlx_macros::FromRow)]
-pub(super) struct Candidate {
-    id: AccountId,
-    pub username: Username,
-    role: Role,
-    did: Option<Did>,
-    handle: Option<Handle>,
-}
-
-impl Candidate {
-    /// Returns a hypothetical account that no grant or crew record names by ID, like the account
-    /// that a DID gets at its first sign-in.
-    pub fn new(did: Option<Did>) -> Result<Self> {
-        Ok(Self {
-            id: AccountId::generate(),
-            username: "anybody".parse()?,
-            role: Role::User,
-            did,
-            handle: None,
-        })
-    }
-
-    /// Returns an actor for this account with no scope limits and no pending second factor. Use the
-    /// actor only to evaluate the policy, never to obtain a permit.
-    pub fn into_unrestricted_actor(self) -> Actor {
-        self.signed_in(Set::default(), Assurance::new(AuthMethod::Password, Timestamp::LONG_AGO))
-    }
-
-    fn signed_in(self, roles: Set<RoleName>, assurance: Assurance) -> Actor {
-        let Self { id: account_id, username, role, did, handle } = self;
-        let (id, carrier) = (SessionId::generate(), Carrier::Bearer);
-        let credential =
-            Credential::Session { id, carrier, pending_step: None, proved_at: None, network: 0 };
-        Actor::Account(seal(Principal {
-            account_id,
-            username,
-            role,
-            did,
-            handle,
-            roles,
-            credential,
-            assurance,
-        }))
-    }
-}
-
 impl Reports {
-    /// Builds the actor that a question is about. Also returns whether the actor's account is
-    /// active, which is `true` for a DID without an account.
-    async fn actor_for(&self, permit: &Permit<can::Audit>, who: Subject) -> Result<(Actor, bool)> {
+    /// Builds the actor that a question is about, with the trust that its latest session has.
+    async fn actor_for(
+        &self,
+        permit: &Permit<can::Audit>,
+        who: Subject,
+    ) -> Result<(Actor, Option<Account>)> {
         let account = match self.hold.pin(who).await? {
             Subject::Account(username) => self.identity.find(&username).await?,
             Subject::Did(did) => match self.identity.find_by_did(&did).await? {
                 Some(account) => account,
                 None => {
                     let assurance = Assurance::for_did(AuthMethod::Pds, self.context.now());
-                    return Ok((
-                        Candidate::new(Some(did))?.signed_in(Set::default(), assurance),
-                        true,
-                    ));
+                    let principal =
+                        Principal { assurance, ..Candidate::new(Some(did))?.into_principal() };
+                    return Ok((Actor::Account(seal(principal)), None));
                 }
             },
             _ => return Err(Error::invalid("account: must be a username, a DID or a handle")),
         };
-        let Account { id, username, role, did, handle, roles, account_state, .. } = account;
-        let assurance = self.identity.assurance_of(permit, &id).await?;
-        let actor = Candidate { id, username, role, did, handle }.signed_in(roles, assurance);
-        Ok((actor, account_state == AccountState::Active))
+        let (roles, assurance) =
+            (account.roles.clone(), self.identity.assurance_of(permit, &account.id).await?);
+        let principal = Principal { roles, assurance, ..Candidate::of(&account).into_principal() };
+        Ok((Actor::Account(seal(principal)), Some(account)))
     }
 
-    pub async fn explain(
-        &self,
-        permit: &Permit<can::Audit>,
-        question: Question,
-    ) -> Result<Explanation> {
-        let (actor, is_active) = match question.account.clone() {
+    pub async fn explain(&self, permit: &Permit<can::Audit>, question: Question) -> Result<Answer> {
+        let (actor, account) = match question.account.clone() {
             Some(who) => self.actor_for(permit, who).await?,
-            None => (Actor::Anonymous, true),
+            None => (Actor::Anonymous, None),
         };
         let verb =
             || question.action.parse().map_err(|why| Error::invalid(format!("action: {why}")));
         let trust = actor.assurance().map(|it| it.trust(self.context.now()));
-        let (name, explanation) = match question.resource.trim().split_once(':') {
-            Some(("repository", name)) => (
-                name.to_owned(),
-                Explanation {
-                    trust,
-                    ..self.decide_on_repository(&actor, verb()?, name.parse()?).await?.into()
-                },
-            ),
-            Some(("incident", id)) => (
-                id.to_owned(),
-                Explanation {
-                    trust,
-                    ..self.decide_on_incident(&actor, verb()?, id.parse()?).await?.into()
-                },
-            ),
-            Some(("gate", url)) => self.explain_route(actor, url, &question).await?,
-            Some(("object", object)) => {
+        let mut answer = match kind_and_name(&question.resource) {
+            ("gate", url) => self.explain_route(actor, url, &question).await?,
+            ("object", object) => {
                 self.explain_object(actor, object.trim().parse()?, &question).await?
             }
-            _ => {
-                let kinds =
-                    "repository:<name>, incident:<ID>, gate:<path or URL> or object:<object>";
-                return Err(Error::invalid(format!("resource: must be {kinds}")));
+            ("incident", id) => {
+                let decision = self.decide_on_incident(&actor, verb()?, id.parse()?).await?;
+                Answer::new(format!("incident:{id}"), Explanation { trust, ..decision.into() })
+            }
+            (_, image) => {
+                let mut answer = self
+                    .explain_image(permit, &actor, account.as_ref(), verb()?, image, &question)
+                    .await?;
+                answer.explanation.trust = trust;
+                answer
             }
         };
+        if let Some(account) = account {
+            if account.account_state != AccountState::Active {
+                answer.explanation = Decision::from(Rule::InactiveAccount).into();
+            }
+            let filter = Filter {
+                actor: Some(account.id.parse()?),
+                outcome: Some(Outcome::Denied),
+                ..Filter::default()
+            };
+            let latest = PageRequest { limit: RECENT_REFUSALS, cursor: Cursor::default() };
+            answer.recent_refusals = self.context.audit.list(permit, &filter, &latest).await?.items;
+        }
         let who = question.account.map_or("anonymous".to_owned(), |who| who.to_string());
-        let entry = Entry::allowed(permit, Action::PolicyExplain);
+        let name =
+            ["repository:", "incident:"].iter().find_map(|it| answer.resource.strip_prefix(it));
+        let detail = format!("{who} {} {}", question.action, name.unwrap_or(&answer.resource));
         self.context
             .audit
-            .record_batched(entry.detail(format!("{who} {} {name}", question.action)));
-        Ok(if is_active { explanation } else { INACTIVE })
-    }
-
-    pub(super) async fn decide_on_repository(
-        &self,
-        actor: &Actor,
-        verb: Verb,
-        name: RepositoryName,
-    ) -> Result<Decision> {
-        let action = match verb {
-            Verb::Pull => RepositoryAction::Pull,
-            Verb::Push => RepositoryAction::Push,
-            Verb::Delete => RepositoryAction::Delete,
-            _ => return Err(Error::invalid("action: for a repository, pull, push or delete")),
-        };
-        let mut facts = self.hold.repository_facts(actor, name).await?;
-        // Evaluate a nonexistent repository as it would be after its first push.
-        let future_repository =
-            Repository { id: RepositoryId::generate(), visibility: Visibility::Hold };
-        facts.repository.get_or_insert(future_repository);
-        Ok(action.decide(actor, &facts, self.context.now()))
+            .record_batched(Entry::allowed(permit, Action::PolicyExplain).detail(detail));
+        Ok(answer)
     }
 
     /// Evaluates an action on an incident: as the owner if the actor owns the incident, otherwise
@@ -247,5 +203,14 @@ impl Reports {
             facts = self.sharing.contact_facts(actor, facts.incident_id).await?;
         }
         Ok(decide(actor, &facts, self.context.now()))
+    }
+}
+
+fn kind_and_name(resource: &str) -> (&str, &str) {
+    let resource = resource.trim();
+    match resource.split_once(':') {
+        Some(split @ ("repository" | "incident" | "gate" | "object", _)) => split,
+        _ if resource.parse::<IncidentId>().is_ok() => ("incident", resource),
+        _ => ("repository", resource),
     }
 }

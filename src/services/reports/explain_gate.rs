@@ -1,9 +1,8 @@
-//! Explains the decisions of the gate (the forward-auth gateway). Each explanation is returned with
-//! the name of the resource, for the audit log.
+//! Explains the decisions of the gate (the forward-auth gateway).
 
 use std::sync::Arc;
 
-use super::{Explanation, Question, Reports};
+use super::{Answer, Explanation, Question, Reports};
 use crate::error::Result;
 use crate::policy::{
     Ability, Actor, Assurance, AuthMethod, Demand, Facts, GateFacts, Guest, Target, can,
@@ -19,7 +18,7 @@ impl Reports {
         actor: Actor,
         url: &str,
         question: &Question,
-    ) -> Result<(String, Explanation)> {
+    ) -> Result<Answer> {
         let url = url.trim();
         let url = url.strip_prefix("https://").or(url.strip_prefix("http://")).unwrap_or(url);
         let (authority, uri) = url.find('/').map_or((url, "/"), |slash| url.split_at(slash));
@@ -38,7 +37,7 @@ impl Reports {
         actor: Actor,
         object: Term,
         question: &Question,
-    ) -> Result<(String, Explanation)> {
+    ) -> Result<Answer> {
         let (actor, action, resource) = (
             self.with_requested_scopes(actor, question),
             question.action.clone(),
@@ -65,7 +64,7 @@ impl Reports {
         }))
     }
 
-    fn explain_gate_decision(&self, actor: &Actor, facts: &GateFacts) -> (String, Explanation) {
+    fn explain_gate_decision(&self, actor: &Actor, facts: &GateFacts) -> Answer {
         let now = self.context.now();
         let describe = |demand: &Arc<Demand>| match &demand.rules {
             Some(rules) => format!("{} requires {rules}", demand.name),
@@ -77,6 +76,6 @@ impl Reports {
             unmet: facts.unmet(actor, now).iter().map(ToString::to_string).collect(),
             ..can::PassGate::decide(actor, facts, now).into()
         };
-        (facts.resource_id().unwrap_or_else(|| "gate".into()), explanation)
+        Answer::new(facts.resource_id().unwrap_or_else(|| "gate".into()), explanation)
     }
 }

@@ -13,6 +13,7 @@ mod audit_rollup;
 mod chain_check;
 mod explain;
 mod explain_gate;
+mod explain_image;
 mod gauges;
 mod overview;
 mod review;
@@ -22,7 +23,7 @@ use std::sync::Arc;
 
 pub use self::access_list::{Audience, Reach};
 pub use self::chain_check::ChainCheck;
-pub use self::explain::{Explanation, Question, Verb};
+pub use self::explain::{Answer, Explanation, Question, Verb};
 pub use self::overview::{Measure, Overview};
 pub use self::review::{Concern, Finding, RecordKind, Review};
 use crate::platform::context::Context;
@@ -30,12 +31,14 @@ use crate::services::evidence::Evidence;
 use crate::services::gate::Gate;
 use crate::services::hold::Hold;
 use crate::services::identity::Identity;
+use crate::services::registry::Registry;
 use crate::services::sharing::Sharing;
 
 pub struct Reports {
     context: Arc<Context>,
     identity: Arc<Identity>,
     hold: Arc<Hold>,
+    registry: Arc<Registry>,
     evidence: Arc<Evidence>,
     sharing: Arc<Sharing>,
     gate: Arc<Gate>,
@@ -46,10 +49,11 @@ impl Reports {
         context: Arc<Context>,
         identity: Arc<Identity>,
         hold: Arc<Hold>,
+        registry: Arc<Registry>,
         evidence: Arc<Evidence>,
         sharing: Arc<Sharing>,
         gate: Arc<Gate>,
     ) -> Self {
-        Self { context, identity, hold, evidence, sharing, gate }
+        Self { context, identity, hold, registry, evidence, sharing, gate }
     }
 }

@@ -1,4 +1,4 @@
-//! The access review: lists crew records, repository grants and tokens that never expire or go
+//! The access review: lists crew records, team memberships, grants and tokens that never expire or go
 //! unused. Evidence sharing is left out, because it is private to each incident's owner.
 
 use std::time::Duration;
@@ -11,7 +11,9 @@ use super::Reports;
 use crate::error::Result;
 use crate::platform::audit::{Action, Entry};
 use crate::policy::{Permit, can};
-use crate::types::{AccountId, Cursor, Expiry, Label, Page, PageRequest, Timestamp, text_enum};
+use crate::types::{
+    AccountId, Cursor, Expiry, Label, Page, PageRequest, TeamName, Timestamp, text_enum,
+};
 
 text_enum! {
     #[derive(Default)]
@@ -25,6 +27,7 @@ text_enum! {
 text_enum! {
     RecordKind {
         Crew = "crew",
+        Member = "team_member",
         Grant = "repository_grant",
         Token = "token",
     }
@@ -44,10 +47,13 @@ pub struct Review {
 pub struct Finding {
     pub kind: RecordKind,
     pub id: String,
-    /// Who has the access: a username, a DID or a handle pattern.
+    /// Who has the access: a username, a DID, a handle pattern, or `team:` and a name.
     pub holder: String,
+    /// The team of a membership, or the team that a grant names.
+    pub team: Option<TeamName>,
     pub account_id: Option<AccountId>,
-    /// A crew record's role and permissions, a grant's repository and actions, or a token's scopes.
+    /// A crew record's role and permissions, a member's role, a grant's repository and actions, or a
+    /// token's scopes.
     pub access: String,
     pub label: Option<Label>,
     pub created_at: Timestamp,
@@ -65,6 +71,7 @@ impl RecordKind {
     pub(super) fn table(self) -> &'static str {
         match self {
             Self::Crew => "crew",
+            Self::Member => "team_members",
             Self::Grant => "repository_grants",
             Self::Token => "access_tokens",
         }
@@ -73,12 +80,17 @@ impl RecordKind {
     fn columns(self) -> &'static str {
         match self {
             Self::Crew => {
-                "subject, role || ' (' || permissions || ')' AS access, CAST(NULL AS TEXT) AS label"
+                "subject, CAST(NULL AS TEXT) AS team_id, role || ' (' || permissions || ')' AS access, CAST(NULL AS TEXT) AS label"
+            }
+            Self::Member => {
+                "account_id AS subject, team_id, role AS access, CAST(NULL AS TEXT) AS label"
             }
             Self::Grant => {
-                "subject, repository || ' (' || actions || ')' AS access, CAST(NULL AS TEXT) AS label"
+                "subject, team_id, repository || ' (' || actions || ')' AS access, CAST(NULL AS TEXT) AS label"
             }
-            Self::Token => "account_id AS subject, scopes AS access, label",
+            Self::Token => {
+                "account_id AS subject, CAST(NULL AS TEXT) AS team_id, scopes AS access, label"
+            }
         }
     }
 }
@@ -115,7 +127,9 @@ impl Reports {
             let (table, columns) = (kind.table(), kind.columns());
             let sql = format!(
                 "SELECT '{kind}' AS kind, id, account_id, access, label, created_at, used_at, expires_at, since,
-                     coalesce((SELECT username FROM accounts a WHERE a.id = account_id), subject) AS holder
+                     (SELECT name FROM teams t WHERE t.id = team_id) AS team,
+                     coalesce((SELECT username FROM accounts a WHERE a.id = account_id),
+                         (SELECT 'team:' || name FROM teams t WHERE t.id = team_id), subject) AS holder
                  FROM (SELECT id, account_id, {columns}, created_at, used_at, expires_at, {since} AS since
                        FROM {table} WHERE {since} BETWEEN $1 AND $3 AND ({since} > $1 OR id > $2) AND {condition}
                        ORDER BY {since}, id LIMIT $4) page"

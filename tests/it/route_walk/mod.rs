@@ -53,6 +53,9 @@ const OPEN: &[&str] = &[
 const PDS_PASSWORDS: [&str; 2] =
     ["POST /xrpc/com.atproto.server.createSession", "POST /@atproto/oauth-provider/~api/sign-in"];
 
+/// Any token may ask whose it is.
+const WHO_AM_I: [&str; 2] = ["GET /v1/whoami", "GET /admin/api/whoami"];
+
 /// What any account may do, because it reaches nothing of anyone else's.
 const SELF_SERVICE: &[&str] = &[
     "POST /v1/auth/logout",
@@ -85,6 +88,10 @@ const SELF_SERVICE: &[&str] = &[
     "GET /v1/gate/resources",
     "GET /v1/hold",
     "GET /v1/repositories",
+    "GET /admin/api/repositories",
+    "GET /v1/teams",
+    WHO_AM_I[0],
+    WHO_AM_I[1],
     "GET /v1/repository-grants",
     "POST /v1/incidents",
     "GET /v1/incidents",
@@ -153,6 +160,22 @@ fn is_registry(route: &Route) -> bool {
 fn is_open(route: &Route) -> bool {
     is_among(route, OPEN)
         || ["GET /static/", "GET /admin/static/"].iter().any(|it| name_of(route).starts_with(it))
+}
+
+/// The route's name as the public listener has it.
+fn public_name_of(route: &Route) -> String {
+    match is_on_both_listeners(route) {
+        true => name_of(route).replace("/admin/api", "/v1"),
+        false => name_of(route),
+    }
+}
+
+fn is_on_both_listeners(route: &Route) -> bool {
+    let first_segment =
+        route.path.strip_prefix("/admin/api/").and_then(|rest| rest.split('/').next());
+    first_segment.is_some_and(|it| {
+        ["hold", "teams", "access", "whoami", "repositories", "repository-grants"].contains(&it)
+    })
 }
 
 fn guarded_routes() -> impl Iterator<Item = Route> {
@@ -285,7 +308,9 @@ async fn a_credential_of_the_wrong_kind_opens_nothing() {
         }
         world.expect_audited(&world.jwt, &route, &[401]).await;
         let other = if route.path == "/admin/metrics" { &token } else { &unrelated };
-        world.expect_audited(other, &route, &[403]).await;
+        if !is_among(&route, &WHO_AM_I) {
+            world.expect_audited(other, &route, &[403]).await;
+        }
         if !matches!(route.accepts, Accepts::SessionOrJwt | Accepts::Gate | Accepts::Forwarded) {
             world.expect_audited(&session_jwt, &route, &[401]).await;
         }
@@ -460,6 +485,8 @@ fn the_manual_lists_every_route() {
     let manual = [
         include_str!("../../../docs/operating/api.md"),
         include_str!("../../../docs/registry/api.md"),
+        include_str!("../../../docs/registry/teams.md"),
+        include_str!("../../../docs/registry/access-file.md"),
         include_str!("../../../docs/safety/api.md"),
         include_str!("../../../docs/safety/escalation.md"),
         include_str!("../../../docs/safety/break-glass.md"),
@@ -468,9 +495,10 @@ fn the_manual_lists_every_route() {
         include_str!("../../../docs/gate/api.md"),
     ]
     .concat();
-    for route in routes().into_iter().filter(|it| {
-        (it.action.is_some() || it.needs_atproto) && !it.path.starts_with("/admin/api/hold")
-    }) {
+    for route in routes()
+        .into_iter()
+        .filter(|it| (it.action.is_some() || it.needs_atproto) && !is_on_both_listeners(it))
+    {
         let row = manual.lines().find(|line| {
             line.starts_with('|')
                 && line.contains(&format!("{}`", route.path))

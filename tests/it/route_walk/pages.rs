@@ -41,6 +41,7 @@ const OWN: &[&str] = &[
     "~/second-factor",
     "~/security",
     "GET /account/repositories",
+    "GET /account/teams",
     "/account/tokens",
     "/account/device",
     "/account/contacts",
@@ -135,7 +136,11 @@ impl World {
                 vec![("current_password", PASSWORD), ("new_password", PASSWORD)]
             }
             "/crew" => vec![("who", "alice"), ("role", "reader"), ("expires", "never")],
-            "/barred" => vec![("who", "alice")],
+            "/teams" => vec![("name", "search")],
+            "/teams/{team}/members" => vec![("username", "alice"), ("role", "reader")],
+            "/teams/{team}/robots" => vec![("username", "payments-deploy")],
+            "/teams/{team}/visibility" => vec![("visibility", "hold")],
+            "/barred" | "/access/revoke" => vec![("who", "alice")],
             "/storage/quota" => vec![("namespace", "alice"), ("quota", "1 GB")],
             "/sign-in/atproto" | "/atproto/link" => vec![("handle", "carol.test")],
             "/hold" => vec![("public?", "true")],

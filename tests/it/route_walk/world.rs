@@ -2,7 +2,7 @@
 
 use purser::testing::{Accepts, Route};
 
-use super::{NAME, is_registry, name_of};
+use super::{NAME, is_registry, name_of, public_name_of};
 use crate::support::*;
 
 pub struct World {
@@ -105,7 +105,13 @@ impl World {
         let devices = admin.get("/v1/account/devices").await.json()["devices"].take();
         let other_device =
             devices.as_array().unwrap().iter().find(|it| it["current"] == false).unwrap();
+        app.team("payments", &[]).await;
+        let team_token =
+            admin.post("/v1/teams/payments/robots", json!({})).await.is(201).at("/token_id");
         let parameters = vec![
+            ("{team}", "payments".to_owned()),
+            ("{username}", "ci-payments".to_owned()),
+            ("{team_token_id}", team_token),
             ("{invitation_id}", contact_link.id.clone()),
             ("{device_id}", other_device["device_id"].as_str().unwrap().to_owned()),
             ("{resource_id}", resource_id),
@@ -208,6 +214,12 @@ impl World {
                 .replace("{account_id}", &self.robot_id)
                 .replace("{token_id}", "{robot_token_id}");
         }
+        if route.path.contains("{team}") {
+            path = path.replace("{token_id}", "{team_token_id}");
+        }
+        if route.path.ends_with("/access") && !route.path.contains('{') {
+            path += "?who=alice";
+        }
         path = path
             .replace("{incident_mode}", "emergency")
             .replace("{namespace}", "alice")
@@ -222,7 +234,7 @@ impl World {
     pub fn request(&self, caller: &Caller, route: &Route) -> (String, String) {
         let mut path = self.path(caller, route);
         let code = |seed| json!({"code": totp(seed, self.app.now() + 30)});
-        let body = match name_of(route).replace("/admin/api/hold", "/v1/hold").as_str() {
+        let body = match public_name_of(route).as_str() {
             "POST /auth/token" => {
                 let form = "grant_type=password&username=alice&password=correct+horse+battery";
                 return (path, form.to_owned());
@@ -254,7 +266,11 @@ impl World {
             }
             "POST /v1/account/second-factor/totp/confirm" => code(&self.next_seed),
             "POST /v1/account/second-factor/totp/verify" => code(&self.app.admin.seed),
-            "PATCH /v1/hold/namespaces/{namespace}" => json!({"quota": "1GB"}),
+            "PATCH /v1/hold/namespaces/{namespace}" => json!({"visibility": "private"}),
+            "POST /v1/teams" => json!({"name": "search"}),
+            "POST /v1/teams/{team}/robots" => json!({"username": "payments-deploy"}),
+            "POST /v1/access/revoke" => json!({"who": "alice"}),
+            "POST /v1/access/apply" => json!({"file": "[[teams]]\nname = 'search'"}),
             "PATCH /v1/hold" => json!({"public": true}),
             "POST /v1/hold/crew" | "POST /v1/hold/barred" => json!({"account": "alice"}),
             "POST /v1/auth/step-up" => json!({"password": PASSWORD}),

@@ -136,6 +136,17 @@ impl TestApp {
         format!("/v1/hold/barred/{}", answer.at("/barred/barred_id"))
     }
 
+    /// Creates a team, with existing accounts as its members in the given roles.
+    pub async fn team(&self, name: &str, members: &[(&str, &str)]) {
+        self.admin.post("/v1/teams", json!({"name": name})).await.is(201);
+        for (member, role) in members {
+            self.admin
+                .put(&format!("/v1/teams/{name}/members/{member}"), json!({"role": role}))
+                .await
+                .is(200);
+        }
+    }
+
     /// The captain pushes `name:latest`.
     pub async fn repository(&self, name: &str, visibility: &str) {
         self.admin.docker().await.push(name).await.is(201);

@@ -50,10 +50,6 @@ impl GateFile {
 }
 
 impl Caller {
-    pub fn put(&self, path: &str, body: Value) -> Call {
-        self.call("PUT", path).body(body.to_string())
-    }
-
     /// As a proxy asks about `"GET /path"`.
     pub fn check(&self, request: &str) -> Call {
         let (method, uri) = request.split_once(' ').unwrap();

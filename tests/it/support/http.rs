@@ -100,6 +100,10 @@ impl Caller {
         self.call("PATCH", path).body(body.to_string())
     }
 
+    pub fn put(&self, path: &str, body: Value) -> Call {
+        self.call("PUT", path).body(body.to_string())
+    }
+
     /// Sends a request's head and no more, for a test that controls the body byte by byte.
     pub async fn begin(&self, method: &str, path: &str, length: usize) -> Wire {
         self.begin_with(method, path, length, "application/octet-stream").await

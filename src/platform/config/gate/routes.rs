@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::error::Result;
 use crate::platform::config::boolean;
 use crate::platform::config::tables::{Node, Tree};
-use crate::policy::{AuthRules, Demand, GateRoute, Role, RolePolicy};
+use crate::policy::{AuthRules, Demand, GateRoute, Role, RolePolicy, team_and_role};
 use crate::types::{Did, Invalid, RoleName, Term, is_dns_label};
 
 const METHODS: [&str; 18] = [
@@ -28,7 +28,7 @@ const METHODS: [&str; 18] = [
     "UNLOCK",
     "REPORT",
 ];
-const RULES: [&str; 14] = [
+const RULES: [&str; 15] = [
     "all",
     "any",
     "did_equals",
@@ -40,6 +40,7 @@ const RULES: [&str; 14] = [
     "scope_equals_all",
     "signed_in",
     "crew",
+    "team",
     "role",
     "permits",
     "trust_at_least",
@@ -113,6 +114,9 @@ fn rule(node: &Node, roles: &RolePolicy) -> Result<AuthRules> {
         "scope_equals_any" | "scope_any" => AuthRules::ScopeEqualsAny(several(scope)?),
         "scope_equals_all" | "scope_all" => AuthRules::ScopeEqualsAll(several(scope)?),
         "role" => AuthRules::Role(value.read(|text| role(text, roles))?),
+        "team" => {
+            AuthRules::Team(one(|text| team_and_role(text).map(|_| text.to_ascii_lowercase()))?)
+        }
         "permits" => permits(value)?,
         "trust_at_least" => AuthRules::TrustAtLeast(value.read(|text| {
             text.parse().ok().filter(|score| *score <= 100).ok_or("a trust score is from 0 to 100")

@@ -84,7 +84,7 @@ fn a_mistake_outside_a_rule_names_its_line() {
             "[[gate.routes]]\nrequire = 'crew'\npath = '/users/:id'",
             "line 5: a path has no parameters",
         ),
-        ("[[gate.routes]]\ntrusted_proxies = []", "goes above the first"),
+        ("[[gate.routes]]\ntrusted_proxies = []", "belongs to the last"),
         ("[[gate.route]]\npath = '/a'", "did you mean gate.routes?"),
         (
             "[[gate.issuers]]\njwks_url = 'https://a.test/k'\nissuer = 'a'",

@@ -166,16 +166,18 @@ impl Identity {
         if state != AccountState::Active {
             ensure_not_captain(&mut tx, &account).await?;
         }
-        if role == Role::Admin && account.role != Role::Admin {
-            // Delete the account's admin-scoped tokens. They were created with weaker
-            // authentication than an admin needs, and the promotion would make their scopes
-            // effective.
-            sqlx::query(
-                "DELETE FROM access_tokens WHERE account_id = $1 AND ' ' || scopes LIKE '% admin:%'",
-            )
-            .bind(&account.id)
-            .execute(tx.db())
-            .await?;
+        // Revoke the tokens whose scopes a promotion would make effective. They were created with
+        // weaker authentication than the new role may need.
+        let dormant_scopes: &[_] = match (account.role, role) {
+            (Role::Admin, _) | (Role::Auditor, Role::Auditor) | (_, Role::User | Role::Contact) => {
+                &[]
+            }
+            (_, Role::Admin) => &["admin:"],
+            (_, Role::Auditor) => &["admin:audit", "admin:metrics"],
+        };
+        for scope in dormant_scopes {
+            let has_scope = format!("account_id = $1 AND ' ' || scopes LIKE '% {scope}%'");
+            self.end_tokens(&mut tx, &has_scope, &account.id).await?;
         }
         // Invalidate outstanding links, so that a link cannot undo the operator's change of state
         // or give its holder the new role.
@@ -205,33 +207,43 @@ impl Identity {
     /// grants of its DID. The account's repositories remain, with no owner.
     pub async fn delete_account(&self, permit: &Permit<can::ManageAccount>) -> Result<()> {
         let mut tx = self.context.store.begin().await?;
+        let entry = Entry::allowed(permit, Action::AccountDelete);
+        self.remove_account(&mut tx, &permit.account_id, entry).await?;
+        tx.commit().await
+    }
+
+    pub(super) async fn remove_account(
+        &self,
+        tx: &mut Tx,
+        id: &AccountId,
+        entry: Entry,
+    ) -> Result<()> {
         tx.lock(Self::OFFICERS_LOCK).await?;
-        let account = AccountRow::lock(&mut tx, &permit.account_id).await?;
-        ensure_not_last_admin(&mut tx, &account).await?;
-        ensure_not_captain(&mut tx, &account).await?;
+        let account = AccountRow::lock(tx, id).await?;
+        ensure_not_last_admin(tx, &account).await?;
+        ensure_not_captain(tx, &account).await?;
         if let Some(did) = &account.did {
-            HoldRepo::lock(&mut tx).await?;
-            self.context.events.emit(&mut tx, DidAccountDeleted { did: did.clone() }).await?;
-            self.detach_did(&mut tx, &account).await?;
+            HoldRepo::lock(tx).await?;
+            self.context.events.emit(tx, DidAccountDeleted { did: did.clone() }).await?;
+            self.detach_did(tx, &account).await?;
         }
         sqlx::query("DELETE FROM accounts WHERE id = $1")
             .bind(&account.id)
             .execute(tx.db())
             .await?;
         tx.invalidate(Topic::ACCESS);
-        let entry = Entry::allowed(permit, Action::AccountDelete).detail(&*account.username);
-        self.context.commit(tx, entry).await
+        self.context.audit.record(tx, entry.on(id).detail(&*account.username)).await
     }
 }
 
 /// Whether a username is unavailable even if no account has it: the audit log reserves the name, or
-/// a repository or a grant uses it as a namespace.
+/// a team, a repository or a grant uses it as a namespace.
 pub(in crate::services::identity) async fn is_name_reserved(
     tx: &mut Tx,
     name: &Username,
 ) -> Result<bool> {
     let users = sqlx::query(
-        "SELECT id FROM repositories WHERE namespace = $1
+        "SELECT id FROM repositories WHERE namespace = $1 UNION ALL SELECT id FROM teams WHERE name = $1
          UNION ALL SELECT id FROM repository_grants WHERE namespace = $1 LIMIT 1",
     );
     Ok(is_actor_id(name) || users.bind(name).fetch_optional(tx.db()).await?.is_some())

@@ -8,5 +8,6 @@ pub(super) mod management;
 pub(super) mod passwordless;
 pub(super) mod passwords;
 pub(super) mod profile;
+pub(super) mod provisioning;
 pub(super) mod recovery;
 pub(super) mod registration;

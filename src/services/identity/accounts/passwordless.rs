@@ -34,10 +34,7 @@ impl Identity {
         }
         // Whoever opened an earlier link may still have its session, and tokens from that.
         end_sessions(&mut tx, &account.id, None).await?;
-        sqlx::query("DELETE FROM access_tokens WHERE account_id = $1")
-            .bind(&account.id)
-            .execute(tx.db())
-            .await?;
+        self.end_tokens(&mut tx, "account_id = $1", &account.id).await?;
         self.record_acceptance(&mut tx, &account).await?;
         self.open_first_session(tx, &account.id, name, origin).await
     }

@@ -99,12 +99,12 @@ impl Identity {
             "DELETE FROM email_factors WHERE account_id = $1",
             "DELETE FROM recovery_codes WHERE account_id = $1",
             "DELETE FROM recovery_phrases WHERE account_id = $1",
-            "DELETE FROM access_tokens WHERE account_id = $1",
             "DELETE FROM challenges WHERE account_id = $1 AND purpose LIKE '%pds_code'",
             "UPDATE accounts SET factor_setup_forced = 1, factor_lost = 0 WHERE id = $1",
         ] {
             sqlx::query(statement).bind(id).execute(tx.db()).await?;
         }
+        self.end_tokens(tx, "account_id = $1", id).await?;
         end_sessions(tx, id, None).await?;
         self.factor_counter(id).clear(tx).await?;
         self.pds_counter(id).clear(tx).await?;

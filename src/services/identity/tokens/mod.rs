@@ -1,5 +1,6 @@
 //! Access tokens: credentials for programs, which act as an account but only within their scopes.
 
+pub(super) mod ended;
 pub(super) mod jwt_keys;
 pub(super) mod jwts;
 pub(super) mod registry_tokens;
@@ -16,10 +17,10 @@ use super::accounts::account::AccountRow;
 use super::secret::{Hash, Kind};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry, Outcome};
-use crate::platform::store::{Topic, Tx};
+use crate::platform::store::Tx;
 use crate::policy::{
     Ability, AccountFacts, Credential, Permit, Principal, RobotFacts, Rule, Scope, Scopes,
-    authorize, can,
+    TeamRobotFacts, authorize, can,
 };
 use crate::types::{
     AccountId, Cursor, DeviceId, Expiry, Flag, Label, Page, PageRequest, Timestamp, TokenId, given,
@@ -100,12 +101,29 @@ impl Token {
     }
 }
 
-/// The abilities that allow listing and revoking an account's tokens: the account owner's and an
-/// operator's.
-pub trait ManagesTokens: Ability<Facts = AccountFacts> {}
+/// The abilities that allow listing and revoking an account's tokens: the account owner's, an
+/// operator's and, for a team's robot, a team admin's.
+pub trait ManagesTokens: Ability {
+    fn account(facts: &Self::Facts) -> &AccountId;
+}
 
-impl ManagesTokens for can::ManageCredentials {}
-impl ManagesTokens for can::ManageAccount {}
+impl ManagesTokens for can::ManageCredentials {
+    fn account(facts: &AccountFacts) -> &AccountId {
+        &facts.account_id
+    }
+}
+
+impl ManagesTokens for can::ManageAccount {
+    fn account(facts: &AccountFacts) -> &AccountId {
+        &facts.account_id
+    }
+}
+
+impl ManagesTokens for can::ManageTeamRobot {
+    fn account(facts: &TeamRobotFacts) -> &AccountId {
+        &facts.account_id
+    }
+}
 
 pub(super) fn check_scopes(scopes: &Scopes) -> Result<()> {
     match scopes.len() {
@@ -169,25 +187,32 @@ impl Identity {
         check_scopes(&new.scopes)?;
         tx.check_row_limit("access_tokens", "account_id", &account.id, MAX_TOKENS).await?;
         let token = Kind::AccessToken.generate();
-        let record: Token = sqlx::query_as(with_token!(
-"INSERT INTO access_tokens
+        let insert = sqlx::query_as(with_token!(
+            "INSERT INTO access_tokens
                  (id, account_id, secret_hash, label, scopes, created_at, expires_at, on_device, device_id)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) RETURNING", "")).bind(TokenId::generate())
-        .bind(&account.id)
-        .bind(Hash::of(token.expose_secret()).column())
-        .bind(new.label)
-        .bind(new.scopes)
-        .bind(now)
-        .bind(expires_at).bind(Flag(new.on_device && device_id.is_some())).bind(device_id).fetch_one(tx.db())
-        .await?;
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) RETURNING",
+            ""
+        ));
+        let record: Token = insert
+            .bind(TokenId::generate())
+            .bind(&account.id)
+            .bind(Hash::of(token.expose_secret()).column())
+            .bind(new.label)
+            .bind(new.scopes)
+            .bind(now)
+            .bind(expires_at)
+            .bind(Flag(new.on_device && device_id.is_some()))
+            .bind(device_id)
+            .fetch_one(tx.db())
+            .await?;
         let detail = format!("{}: {}", account.username, record.scopes.join(" "));
         self.context.audit.record(tx, entry.on(&record.token_id).detail(detail)).await?;
         Ok(MintedToken { token, record })
     }
 
-    pub async fn tokens(
+    pub async fn tokens<A: ManagesTokens>(
         &self,
-        permit: &Permit<impl ManagesTokens>,
+        permit: &Permit<A>,
         request: &PageRequest,
     ) -> Result<Page<Token>> {
         let query = sqlx::query_as(with_token!(
@@ -195,17 +220,17 @@ impl Identity {
             "FROM access_tokens WHERE account_id = $1 AND (created_at, id) > ($2, $3)
              ORDER BY created_at, id LIMIT $4"
         ))
-        .bind(&permit.account_id);
+        .bind(A::account(permit));
         let position = |token: &Token| Cursor::created(token.created_at, &token.token_id);
         self.context.store.page(query, request, position).await
     }
 
-    pub async fn revoke_token(
+    pub async fn revoke_token<A: ManagesTokens>(
         &self,
-        permit: &Permit<impl ManagesTokens>,
+        permit: &Permit<A>,
         id: &TokenId,
     ) -> Result<()> {
-        self.delete_token(&permit.account_id, id, Entry::allowed(permit, Action::TokenRevoke)).await
+        self.delete_token(A::account(permit), id, Entry::allowed(permit, Action::TokenRevoke)).await
     }
 
     /// Revokes the session or access token that `secret` is. Having the secret is the only requirement, so
@@ -232,13 +257,13 @@ impl Identity {
 
     async fn delete_token(&self, account_id: &AccountId, id: &TokenId, entry: Entry) -> Result<()> {
         let mut tx = self.context.store.begin().await?;
-        sqlx::query("DELETE FROM access_tokens WHERE id = $1 AND account_id = $2 RETURNING id")
+        sqlx::query("SELECT id FROM access_tokens WHERE id = $1 AND account_id = $2")
             .bind(id)
             .bind(account_id)
             .fetch_optional(tx.db())
             .await?
             .ok_or_else(|| Error::not_found("token"))?;
-        tx.invalidate(Topic::ACCESS);
+        self.end_tokens(&mut tx, "id = $1", id).await?;
         self.context.commit(tx, entry.on(id)).await
     }
 }

@@ -157,6 +157,13 @@ impl Identity {
         match self.principal(Lookup::Token(Hash::of(secret.expose_secret().trim()))).await {
             Ok(principal) if is_named(&principal) => return Ok(Some(principal)),
             Err(error) if error.code() != Code::InvalidToken => return Err(error),
+            Err(error) if error.denial().is_some() => {
+                let refusal = Error::new(
+                    Code::InvalidCredentials,
+                    format!("sign-in failed: {}", error.message()),
+                );
+                return Err(error.disguised_as(refusal));
+            }
             _ => {}
         }
         let (anonymous, action) = (&Actor::Anonymous, Action::RegistrySignIn);

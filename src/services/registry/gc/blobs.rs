@@ -80,6 +80,7 @@ impl Collector<'_> {
                 self.entry
                     .clone()
                     .with_action(Action::BlobExpire)
+                    .in_repository(&repository.name)
                     .on(&repository.id)
                     .detail(detail),
             )

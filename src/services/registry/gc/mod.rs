@@ -22,7 +22,7 @@ use crate::error::{Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::jobs::{JobKind, Lane, Retry};
 use crate::policy::{Permit, can};
-use crate::services::hold::{Hold, Keeping, Retention, Span};
+use crate::services::hold::{Hold, Keeping, Retention, Span, keeping_columns};
 use crate::types::{Digest, Flag, RepositoryId, RepositoryName, Timestamp, counted};
 
 /// The number of rows read per query, and deleted per transaction.
@@ -109,10 +109,12 @@ impl Registry {
         }
         let mut after = String::new();
         loop {
-            let repositories: Vec<Repository> = sqlx::query_as(
-                "SELECT id, name, is_listed, immutable_tags, retention FROM repositories
-                 WHERE name > $1 AND deleted_at IS NULL ORDER BY name LIMIT $2",
-            )
+            let repositories: Vec<Repository> = sqlx::query_as(concat!(
+                "SELECT r.id, r.name, r.is_listed,",
+                keeping_columns!(),
+                "FROM repositories r JOIN namespaces n ON n.name = r.namespace
+                 WHERE r.name > $1 AND r.deleted_at IS NULL ORDER BY r.name LIMIT $2"
+            ))
             .bind(&after)
             .bind(BATCH_SIZE as i64)
             .fetch_all(self.context.store.bulk_reader())

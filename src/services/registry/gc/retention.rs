@@ -109,7 +109,13 @@ impl Collector<'_> {
                 skipped.push(candidate);
                 continue;
             }
-            let entry = self.entry.clone().with_action(Action::ManifestExpire).on(&repository.id);
+            let entry = self
+                .entry
+                .clone()
+                .with_action(Action::ManifestExpire)
+                .on(&repository.id)
+                .in_repository(&repository.name)
+                .tagged(reference.tag());
             context
                 .audit
                 .record(&mut tx, entry.detail(format!("{}{reference}", repository.name)))

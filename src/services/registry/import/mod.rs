@@ -140,9 +140,10 @@ impl Importer<'_> {
             digest,
             pushed_at: context.now().min(pushed_at.unwrap_or(default_pushed_at)),
         };
-        tags::set(&mut tx, self.id, new, context.now()).await?;
+        tags::set(&mut tx, self.permit, self.id, new, context.now()).await?;
         self.registry.emit_content_changed(&mut tx, self.id).await?;
         let entry = Entry::allowed(self.permit, Action::TagImport)
+            .tagged(Some(name))
             .detail(format!("{repository}:{name}@{digest}"));
         context.commit(tx, entry).await?;
         self.imported.tags += 1;

@@ -1,0 +1,82 @@
+//! The page that lists one person's access. A removal leads here if any access remains.
+
+use askama::Template;
+use axum::extract::State;
+
+use super::{Form, PageContext, Search};
+use crate::error::Result;
+use crate::http::pages::html::render;
+use crate::http::pipeline::Web;
+use crate::http::pipeline::reply::Reply;
+use crate::http::pipeline::route::{Route, StepUp};
+use crate::platform::audit::Action;
+use crate::policy::{Permit, can};
+use crate::services::access::{Holdings, SourceKind, Whose};
+
+pub fn routes(root: &str) -> Vec<Route> {
+    vec![
+        Route::page(format!("{root}/access"), page)
+            .does(Action::AccessList, "List someone's access"),
+        Route::submit(format!("{root}/access/revoke"), revoke_all, StepUp::Required)
+            .does(Action::AccessRevoke, "Remove all of someone's access"),
+    ]
+}
+
+#[derive(Template)]
+#[template(path = "pages/holdings.html")]
+struct HoldingsPage {
+    context: PageContext,
+    holdings: Holdings,
+}
+
+/// Ends a form that removed one of a person's records. `notice` says what was removed.
+pub(super) async fn after_removal(
+    web: &Web,
+    context: &PageContext,
+    whose: Whose,
+    notice: String,
+) -> Reply {
+    // Take a new permit, because callers who removed themselves may no longer see the list.
+    let remaining = async {
+        let browse = web.hold.authorize_on_hold(&context.actor, web.listener()).await?;
+        web.access.holdings(&browse, &whose).await
+    };
+    let remaining: Result<Holdings> = remaining.await;
+    let Whose { who, namespace } = whose;
+    match remaining {
+        Err(error) if error.denial().is_some() => context.done_at(context.root(), notice),
+        Err(error) => Err(error),
+        Ok(holdings) if holdings.sources.is_empty() => context.done(notice),
+        Ok(_) => {
+            let query = [
+                ("who", who.to_string()),
+                ("namespace", namespace.as_deref().unwrap_or_default().into()),
+            ];
+            let query =
+                form_urlencoded::Serializer::new(String::new()).extend_pairs(query).finish();
+            context.done_at(
+                &format!("{}/access?{query}", context.root()),
+                format!("{notice} Other access remains."),
+            )
+        }
+    }
+}
+
+async fn page(
+    State(web): State<Web>,
+    browse: Permit<can::BrowseAccess>,
+    context: PageContext,
+    Search(whose): Search<Whose>,
+) -> Reply {
+    render(&HoldingsPage { holdings: web.access.holdings(&browse, &whose).await?, context })
+}
+
+async fn revoke_all(
+    State(web): State<Web>,
+    browse: Permit<can::BrowseAccess>,
+    context: PageContext,
+    Form(whose): Form<Whose>,
+) -> Reply {
+    web.access.revoke_all(&browse, &whose).await?;
+    after_removal(&web, &context, whose, "The records were removed.".into()).await
+}

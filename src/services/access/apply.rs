@@ -1,0 +1,305 @@
+//! Makes the server match an access file, all or nothing.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+use sqlx::AssertSqlSafe;
+use utoipa::ToSchema;
+
+use super::Access;
+use super::file::Declared;
+use super::impact::{self, AccessChange, MAX_ACCESS_CHANGES};
+use super::item::{Item, Items, Key};
+use super::plan::Plan;
+use super::snapshot::Snapshot;
+use super::write::{Removal, Writer};
+use crate::error::{Code, Error, Result};
+use crate::platform::audit::{Action, Entry};
+use crate::platform::config::{Node, decode_text};
+use crate::platform::store::{BULK_ROWS, Tx, placeholders};
+use crate::policy::{Permit, can};
+use crate::services::hold::{Grantee, Subject};
+use crate::services::hold_repo::HoldRepo;
+use crate::services::identity::Identity;
+use crate::types::{Label, counted, likely_meant, text_enum};
+
+pub const MAX_FILE_MIB: u64 = 3;
+/// Other writes wait for an apply's transaction, so this limit bounds their delay.
+const MAX_CHANGES: usize = 30_000;
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ApplyRequest {
+    /// The access file, as TOML.
+    pub file: String,
+    /// What errors call the file.
+    pub file_name: Option<Label>,
+    /// Changes nothing, and also reports who would gain and lose access.
+    #[serde(default)]
+    pub dry_run: bool,
+    /// Also removes what earlier applies declared and this file does not.
+    #[serde(default)]
+    pub prune: bool,
+}
+
+#[derive(Default, Serialize, ToSchema)]
+#[schema(as = AppliedAccessFile)]
+pub struct Applied {
+    pub dry_run: bool,
+    pub changes: Vec<Change>,
+    /// Who would gain and lose access to what. Empty unless this is a dry run.
+    pub access: Vec<AccessChange>,
+    /// The ways in which the server still differs from the file, and other remarks.
+    pub notes: Vec<String>,
+}
+
+text_enum! {
+    ChangeKind {
+        Add = "add",
+        Change = "change",
+        Remove = "remove",
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = AccessFileChange)]
+pub struct Change {
+    pub kind: ChangeKind,
+    #[schema(example = "member alice of payments")]
+    pub item: String,
+    pub before: Option<String>,
+    pub after: Option<String>,
+}
+
+/// The result of a plan, as far as it has been carried out.
+struct Outcome {
+    report: Applied,
+    items: Items,
+    /// The row behind each item that was written.
+    written: BTreeMap<Key, String>,
+}
+
+impl Outcome {
+    fn record(&mut self, key: Key, after: Option<&Item>) {
+        let before = match after {
+            Some(item) => self.items.insert(key.clone(), item.clone()),
+            None => self.items.remove(&key),
+        };
+        let kind = match (&before, after) {
+            (None, _) => ChangeKind::Add,
+            (Some(_), Some(_)) => ChangeKind::Change,
+            (Some(_), None) => ChangeKind::Remove,
+        };
+        let (item, before, after) =
+            (key.to_string(), before.as_ref().map(Item::value), after.map(Item::value));
+        self.report.changes.push(Change { kind, item, before, after });
+    }
+}
+
+impl Access {
+    pub async fn apply(
+        &self,
+        permit: &Permit<can::ApplyAccess>,
+        request: ApplyRequest,
+    ) -> Result<Applied> {
+        let ApplyRequest { file, file_name, dry_run, prune } = request;
+        if file.len() as u64 > MAX_FILE_MIB << 20 {
+            return Err(Error::new(
+                Code::BodyTooLarge,
+                format!("the file is larger than {MAX_FILE_MIB} MiB"),
+            ));
+        }
+        let (name, text) =
+            (file_name.as_deref().unwrap_or("the file").to_owned(), decode_text(file.as_bytes())?);
+        let as_invalid = |error: Error| Error::invalid(error.message().to_owned());
+        let parsing =
+            tokio::task::spawn_blocking(move || Node::parse_document(Path::new(&name), text));
+        let document = parsing.await?.map_err(as_invalid)?;
+        let declared = Declared::read(&document).map_err(as_invalid)?;
+        let items: Vec<_> = declared.0.values().map(|(item, _)| item).collect();
+        let snapshot = Snapshot::load(self.context.store.bulk_reader(), &items).await?;
+        check_references(&declared, &snapshot).map_err(as_invalid)?;
+
+        let plan = Plan::new(&declared, &snapshot);
+        if plan.writes.len() + if prune { plan.dropped.len() } else { 0 } > MAX_CHANGES {
+            let message = format!(
+                "one apply can make at most {MAX_CHANGES} changes; add the file's entries in stages"
+            );
+            return Err(Error::new(Code::LimitReached, message));
+        }
+        let (tx, mut outcome) = self.carry_out(permit, &snapshot, &plan, prune).await?;
+        let summary = counted(outcome.report.changes.len(), "change");
+        if dry_run {
+            drop(tx);
+            self.context
+                .audit
+                .record_batched(Entry::allowed(permit, Action::AccessPreview).detail(summary));
+            let (settings, now) =
+                (impact::Settings::of(&self.context.settings), self.context.now());
+            let comparing = tokio::task::spawn_blocking(move || {
+                impact::compare(&snapshot, outcome.items, settings, now)
+            });
+            outcome.report.access = comparing.await??;
+            if outcome.report.access.len() >= MAX_ACCESS_CHANGES {
+                outcome.report.notes.push(format!(
+                    "only the first {MAX_ACCESS_CHANGES} changes of access are listed"
+                ));
+            }
+            return Ok(Applied { dry_run, ..outcome.report });
+        }
+        let mut tx = tx;
+        let markers = markers(&declared, &snapshot, &outcome, prune);
+        if save_markers(&mut tx, &snapshot, &markers).await? || !outcome.report.changes.is_empty() {
+            self.context
+                .commit(tx, Entry::allowed(permit, Action::AccessApply).detail(summary))
+                .await?;
+        }
+        Ok(outcome.report)
+    }
+
+    /// Returns the uncommitted transaction.
+    async fn carry_out(
+        &self,
+        permit: &Permit<can::ApplyAccess>,
+        snapshot: &Snapshot,
+        plan: &Plan<'_>,
+        prune: bool,
+    ) -> Result<(Tx, Outcome)> {
+        let mut outcome = Outcome {
+            report: Applied::default(),
+            items: snapshot.items.clone(),
+            written: BTreeMap::new(),
+        };
+        let (browse, mut tx) =
+            (permit.also(self.context.now())?, self.context.store.begin_bulk().await?);
+        tx.lock(Identity::OFFICERS_LOCK).await?;
+        HoldRepo::lock(&mut tx).await?;
+        let mut writer =
+            Writer { access: self, permit, browse, snapshot, tx, to_publish: Vec::new() };
+        for item in &plan.dropped {
+            let key = item.key();
+            let removal = match prune {
+                true => writer
+                    .remove(item)
+                    .await
+                    .map_err(|error| at(format!("removing {key}"), error))?,
+                false => Removal::Kept("it is no longer in the file, and --prune would remove it"),
+            };
+            match removal {
+                Removal::Done => outcome.record(key, None),
+                Removal::Kept(why) => outcome.report.notes.push(format!("kept {key}: {why}")),
+            }
+        }
+        for (item, node) in &plan.writes {
+            let record_id = writer.write(item).await.map_err(|error| at(node.place(), error))?;
+            outcome.written.insert(item.key(), record_id.unwrap_or_default());
+            outcome.record(item.key(), Some(item));
+        }
+        let undeclared = plan.undeclared_members.iter();
+        outcome.report.notes.extend(
+            undeclared
+                .map(|key| format!("kept {key}: it was added by hand, and is not in the file")),
+        );
+
+        let Writer { mut tx, to_publish, .. } = writer;
+        let subjects: Vec<_> = to_publish.iter().map(String::as_str).collect();
+        // One commit can hold only so many records. An empty batch still publishes the hold's visibility.
+        for batch in subjects.chunks(50).chain([&[][..]]) {
+            self.hold_repo.publish(&mut tx, batch).await?;
+        }
+        Ok((tx, outcome))
+    }
+}
+
+fn at(place: String, error: Error) -> Error {
+    match error.code().status() {
+        500.. => error,
+        _ => error.reworded(|why| format!("{place}: {why}")),
+    }
+}
+
+/// Fails if the file names an account or a team that is neither in the file nor on the server.
+fn check_references(Declared(declared): &Declared, snapshot: &Snapshot) -> Result<()> {
+    let is_known = |key: &Key| declared.contains_key(key) || snapshot.items.contains_key(key);
+    for (item, node) in declared.values() {
+        let Some(missing) = item.dependencies().find(|key| !is_known(key)) else { continue };
+        let known: Vec<_> =
+            declared.keys().chain(snapshot.items.keys()).map(Key::to_string).collect();
+        let hint = match (
+            likely_meant(&missing.to_string(), known.iter().map(String::as_str)),
+            item.holder(),
+        ) {
+            (Some(meant), _) => format!("did you mean {meant}?"),
+            (None, Some(Grantee::Person(Subject::Account(_)))) => {
+                "declare it under [[accounts]]".into()
+            }
+            (None, _) => "declare it under [[teams]]".into(),
+        };
+        return Err(node.error(format!("there is no {missing}; {hint}")));
+    }
+    Ok(())
+}
+
+/// Returns what `applied_items` must now hold. The file takes over every item that it declares, except
+/// an account or a repository that it did not create. The hold's visibility matters only while it is on.
+fn markers(
+    Declared(declared): &Declared,
+    snapshot: &Snapshot,
+    outcome: &Outcome,
+    prune: bool,
+) -> BTreeMap<String, String> {
+    let needed: BTreeSet<Key> =
+        declared.values().flat_map(|(item, _)| item.dependencies()).collect();
+    let marker = |(key, item): (&Key, &Item)| {
+        let is_marked = match item {
+            Item::HoldIsPublic(false) => false,
+            _ if outcome.written.contains_key(key) => true,
+            Item::Account { .. } | Item::Repository(_) if !snapshot.is_applied(key) => false,
+            _ => {
+                declared.contains_key(key)
+                    || snapshot.is_applied(key) && (!prune || needed.contains(key))
+            }
+        };
+        let current_id = || snapshot.record_ids.get(key).and_then(|ids| ids.first());
+        is_marked.then(|| {
+            (
+                key.to_string(),
+                outcome.written.get(key).or_else(current_id).cloned().unwrap_or_default(),
+            )
+        })
+    };
+    outcome.items.iter().filter_map(marker).collect()
+}
+
+/// Returns whether `applied_items` changed.
+async fn save_markers(
+    tx: &mut Tx,
+    snapshot: &Snapshot,
+    markers: &BTreeMap<String, String>,
+) -> Result<bool> {
+    let stale: Vec<_> =
+        snapshot.markers.keys().filter(|item| !markers.contains_key(*item)).collect();
+    for batch in stale.chunks(BULK_ROWS) {
+        let sql =
+            format!("DELETE FROM applied_items WHERE item IN {}", placeholders(0, 1, batch.len()));
+        let delete = sqlx::query(AssertSqlSafe(sql)).persistent(false);
+        batch.iter().fold(delete, |delete, item| delete.bind(*item)).execute(tx.db()).await?;
+    }
+    let fresh: Vec<_> =
+        markers.iter().filter(|(item, id)| snapshot.markers.get(*item) != Some(id)).collect();
+    for batch in fresh.chunks(BULK_ROWS) {
+        let sql = format!(
+            "INSERT INTO applied_items (item, record_id) VALUES {}
+             ON CONFLICT (item) DO UPDATE SET record_id = excluded.record_id",
+            placeholders(0, batch.len(), 2)
+        );
+        let insert = sqlx::query(AssertSqlSafe(sql)).persistent(false);
+        batch
+            .iter()
+            .fold(insert, |insert, (item, id)| insert.bind(*item).bind(*id))
+            .execute(tx.db())
+            .await?;
+    }
+    Ok(!stale.is_empty() || !fresh.is_empty())
+}

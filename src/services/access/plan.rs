@@ -1,0 +1,51 @@
+//! Compares an access file with the server.
+
+use std::collections::BTreeSet;
+
+use super::file::Declared;
+use super::item::{Item, Key, Setting};
+use super::snapshot::Snapshot;
+use crate::platform::config::Node;
+use crate::types::NamespaceName;
+
+pub struct Plan<'a> {
+    /// The items to create or change, each after the items that it depends on.
+    pub writes: Vec<(&'a Item, &'a Node)>,
+    /// The applied items that the file no longer has, each before the items that it depends on.
+    pub dropped: Vec<&'a Item>,
+    /// The members of the file's teams that were added by hand.
+    pub undeclared_members: Vec<&'a Key>,
+}
+
+impl<'a> Plan<'a> {
+    pub fn new(Declared(declared): &'a Declared, snapshot: &'a Snapshot) -> Self {
+        let is_changed =
+            |key: &Key| declared.get(key).map(|(item, _)| item) != snapshot.items.get(key);
+        // An adopted repository needs a visibility of its own before its namespace's changes.
+        let needs_pinning = |key: &Key| match key {
+            Key::RepositorySetting(name, _) if snapshot.unpinned.contains(key) => {
+                let inherited = Key::NamespaceSetting(NamespaceName::of(name), Setting::VISIBILITY);
+                is_changed(&inherited)
+                    && (declared.contains_key(&inherited) || snapshot.is_applied(&inherited))
+            }
+            _ => false,
+        };
+        let writes = declared.iter().filter(|(key, _)| is_changed(key) || needs_pinning(key));
+
+        // An account or a team stays for as long as the file refers to it.
+        let needed: BTreeSet<Key> =
+            declared.values().flat_map(|(item, _)| item.dependencies()).collect();
+        let absent = || snapshot.items.iter().filter(|(key, _)| !declared.contains_key(key));
+        let dropped =
+            absent().rev().filter(|(key, _)| snapshot.is_applied(key) && !needed.contains(key));
+        let is_undeclared_member = |key: &&Key| {
+            matches!(key, Key::Member(team, _) if declared.contains_key(&Key::Team(team.clone())))
+                && !snapshot.is_applied(key)
+        };
+        Self {
+            writes: writes.map(|(_, (item, node))| (item, *node)).collect(),
+            dropped: dropped.map(|(_, item)| item).collect(),
+            undeclared_members: absent().map(|(key, _)| key).filter(is_undeclared_member).collect(),
+        }
+    }
+}

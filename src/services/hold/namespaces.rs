@@ -1,0 +1,157 @@
+//! A namespace's settings: its quota, and the visibility, retention rules and immutable tags that its
+//! repositories inherit unless they have their own.
+
+use serde::{Deserialize, Serialize};
+use sqlx::AnyConnection;
+use utoipa::ToSchema;
+
+use super::facts::{create_and_lock_namespace, load_namespace};
+use super::{Hold, NamespaceUsage, Quota, Retention};
+use crate::error::{Error, Result};
+use crate::platform::audit::{Action, Entry};
+use crate::platform::store::{Topic, Tx};
+use crate::policy::{Permit, Visibility, authorize, can};
+use crate::types::{NamespaceName, TagPatterns, given};
+
+/// An omitted field stays as it is, and `null` removes the setting.
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[schema(as = QuotaChange)]
+pub struct NamespaceChange {
+    /// A number of bytes, a size such as `10GB`, `unlimited`, or `default`.
+    #[serde(default, deserialize_with = "given")]
+    #[schema(value_type = Option<String>)]
+    pub quota: Option<Quota>,
+    #[serde(default, deserialize_with = "given")]
+    #[schema(value_type = Option<Visibility>)]
+    pub visibility: Option<Option<Visibility>>,
+    #[serde(default, deserialize_with = "given")]
+    #[schema(value_type = Option<Retention>)]
+    pub retention: Option<Option<Retention>>,
+    #[serde(default, deserialize_with = "given")]
+    #[schema(value_type = Option<Vec<String>>)]
+    pub immutable_tags: Option<Option<TagPatterns>>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct NamespaceSettings {
+    #[serde(flatten)]
+    pub usage: NamespaceUsage,
+    /// What a repository inherits. Unless it was set, it is `private` for a team and otherwise `hold`.
+    pub visibility: Visibility,
+    pub retention: Option<Retention>,
+    #[schema(value_type = Vec<String>)]
+    pub immutable_tags: TagPatterns,
+}
+
+impl Hold {
+    pub async fn namespace(
+        &self,
+        browse: &Permit<can::BrowseAccess>,
+        name: NamespaceName,
+    ) -> Result<NamespaceSettings> {
+        let mut db = self.context.store.reader().acquire().await?;
+        let permit =
+            self.authorize_on_namespace::<can::ManageNamespace>(&mut *db, browse, name).await?;
+        self.load_settings(&mut db, &permit.name).await
+    }
+
+    pub async fn change_namespace(
+        &self,
+        browse: &Permit<can::BrowseAccess>,
+        name: NamespaceName,
+        change: NamespaceChange,
+    ) -> Result<NamespaceSettings> {
+        let mut tx = self.context.store.begin().await?;
+        self.write_namespace(&mut tx, browse, name.clone(), change).await?;
+        let settings = self.load_settings(tx.db(), &name).await?;
+        tx.commit().await.map(|()| settings)
+    }
+
+    pub async fn write_namespace(
+        &self,
+        tx: &mut Tx,
+        browse: &Permit<can::BrowseAccess>,
+        name: NamespaceName,
+        NamespaceChange { quota, visibility, retention, immutable_tags }: NamespaceChange,
+    ) -> Result<()> {
+        let now = self.context.now();
+        create_and_lock_namespace(tx, &name).await?;
+        if let Some(quota) = quota {
+            self.write_quota(tx, &browse.also(now)?, &name, quota).await?;
+        }
+        let permit =
+            self.authorize_on_namespace::<can::ManageNamespace>(tx.db(), browse, name).await?;
+        let (name, mut changes) = (&permit.name, Vec::new());
+        if let Some(visibility) = visibility {
+            if visibility == Some(Visibility::Public) {
+                authorize::<can::MakePublic>(permit.actor(), permit.of_any_repository(), now)?;
+            }
+            changes
+                .push(format!("visibility {}", self.write_visibility(tx, name, visibility).await?));
+        }
+        if let Some(retention) = retention {
+            if let Some(rules) = &retention {
+                authorize::<can::SetRetention>(permit.actor(), permit.of_any_repository(), now)?;
+                rules.check()?;
+            }
+            let update = sqlx::query("UPDATE namespaces SET retention = $1 WHERE name = $2");
+            update.bind(&retention).bind(name).execute(tx.db()).await?;
+            changes
+                .push(format!("retention {}", retention.map_or("off".into(), |it| it.to_string())));
+        }
+        if let Some(patterns) = immutable_tags.map(Option::unwrap_or_default) {
+            let update = sqlx::query(
+                "UPDATE namespaces SET immutable_tags = nullif($1, '') WHERE name = $2",
+            );
+            update.bind(&patterns).bind(name).execute(tx.db()).await?;
+            changes.push(format!("immutable tags [{patterns}]"));
+        }
+        match (changes.join("; "), quota) {
+            (none, None) if none.is_empty() => Err(Error::invalid(
+                "give at least one of quota, visibility, retention and immutable_tags",
+            )),
+            (none, Some(_)) if none.is_empty() => Ok(()),
+            (changes, _) => {
+                let entry = Entry::allowed(&permit, Action::NamespaceUpdate);
+                self.context.audit.record(tx, entry.detail(format!("{name}: {changes}"))).await
+            }
+        }
+    }
+
+    /// Returns the visibility that repositories now inherit. All of them change in this one
+    /// transaction, because making a namespace private is a revocation.
+    async fn write_visibility(
+        &self,
+        tx: &mut Tx,
+        name: &NamespaceName,
+        setting: Option<Visibility>,
+    ) -> Result<Visibility> {
+        let update = sqlx::query("UPDATE namespaces SET visibility = $1 WHERE name = $2");
+        update.bind(setting).bind(name).execute(tx.db()).await?;
+        let inherited = load_namespace(tx.db(), name).await?.default_visibility();
+        let update = sqlx::query(
+            "UPDATE repositories SET visibility = $1
+             WHERE namespace = $2 AND has_own_visibility = 0 AND visibility <> $1 AND deleted_at IS NULL",
+        );
+        if update.bind(inherited).bind(name).execute(tx.db()).await?.rows_affected() > 0 {
+            self.emit_pull_access_changed(tx, None).await?;
+        }
+        tx.invalidate(Topic::REPOSITORY_LIST);
+        Ok(inherited)
+    }
+
+    async fn load_settings(&self, db: &mut AnyConnection, name: &str) -> Result<NamespaceSettings> {
+        let rules = sqlx::query_as(
+            "SELECT retention, coalesce(immutable_tags, '') FROM namespaces WHERE name = $1",
+        );
+        let (retention, immutable_tags) =
+            rules.bind(name).fetch_optional(&mut *db).await?.unwrap_or_default();
+        Ok(NamespaceSettings {
+            usage: self.usage(&mut *db, name).await?,
+            visibility: load_namespace(db, name).await?.default_visibility(),
+            retention,
+            immutable_tags,
+        })
+    }
+}

@@ -1,0 +1,80 @@
+//! Works out, without changing anything, whether the registry would refuse a request that the policy
+//! allows. Each check here has its counterpart in the push or the deletion itself.
+
+use super::{Reference, Registry, tags};
+use crate::error::Result;
+use crate::platform::concurrency::Priority;
+use crate::policy::{Permit, RepositoryAction, RepositoryFacts, Rule, can};
+use crate::services::hold::NamespaceUsage;
+use crate::types::{Digest, ImageReference};
+
+pub struct Preflight {
+    /// Whether the repository exists, with the tag and the digest that were named.
+    pub exists: bool,
+    pub obstacle: Option<Rule>,
+    pub usage: NamespaceUsage,
+}
+
+impl Registry {
+    /// `size` is the number of new bytes that a push would store.
+    pub async fn preflight(
+        &self,
+        _: &Permit<can::Audit>,
+        facts: &RepositoryFacts,
+        action: RepositoryAction,
+        image: &ImageReference,
+        size: u64,
+    ) -> Result<Preflight> {
+        let tagged = self.digest_at(facts, image.tag.clone().map(Reference::Tag)).await?;
+        let stored = self.digest_at(facts, image.digest.clone().map(Reference::Digest)).await?;
+        let exists = facts.repository.is_some()
+            && image.tag.is_some() == tagged.is_some()
+            && image.digest.is_some() == stored.is_some();
+
+        let mut db = self.context.store.reader().acquire().await?;
+        let usage = self.hold.usage(&mut *db, facts.name.namespace()).await?;
+        let has_immutable_tag = match (&facts.repository, &image.tag, &tagged) {
+            (Some(it), Some(tag), Some(_)) => {
+                tags::load_keeping(&mut db, &it.id).await?.is_immutable(tag)
+            }
+            _ => false,
+        };
+        let exceeds_quota = usage
+            .quota_bytes
+            .is_some_and(|quota| usage.used_bytes.saturating_add_unsigned(size) > quota);
+        let obstacle = match (action, &stored) {
+            (RepositoryAction::Pull, _) => None,
+            (RepositoryAction::Push, _)
+                if self.context.disk_reserve.check(0, Priority::Bulk).is_err() =>
+            {
+                Some(Rule::DiskFull)
+            }
+            (RepositoryAction::Push, None) if exceeds_quota => Some(Rule::OverQuota),
+            (RepositoryAction::Push, _) => {
+                (has_immutable_tag && stored != tagged).then_some(Rule::TagImmutable)
+            }
+            (RepositoryAction::Delete, None) => {
+                (has_immutable_tag && image.digest.is_none()).then_some(Rule::TagImmutable)
+            }
+            (RepositoryAction::Delete, Some(digest)) => {
+                let pinned = tags::check_not_pinned(&mut db, facts, digest).await;
+                match pinned.and(tags::check_not_in_tagged_index(&mut db, facts, digest).await) {
+                    Ok(()) => None,
+                    Err(error) => Some(error.denial().map(|denial| denial.rule).ok_or(error)?),
+                }
+            }
+        };
+        Ok(Preflight { exists, obstacle, usage })
+    }
+
+    async fn digest_at(
+        &self,
+        facts: &RepositoryFacts,
+        reference: Option<Reference>,
+    ) -> Result<Option<Digest>> {
+        let (Some(repository), Some(reference)) = (&facts.repository, reference) else {
+            return Ok(None);
+        };
+        Ok(self.load_manifest(&repository.id, &reference).await?.map(|it| it.digest.clone()))
+    }
+}
