@@ -188,7 +188,7 @@ fn describe(settings: &Value) -> String {
         ("immutable_tags", settings.text("immutable_tags")),
     ];
     let line = |(name, value): (&str, String)| {
-        let origin = if settings.at("inherits").is(name) { " (not its own)" } else { "" };
+        let origin = if settings.at("inherits").is(name) { " (inherited)" } else { "" };
         format!(
             "\n  {}: {}{origin}",
             name.replace('_', " "),
