@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Measures whether a page gets slower when the database is ten times larger. Arguments select the
-# benchmarks: `lists` (the catalog and tags) and `dashboard`. Each runs a release build on SQLite
+# benchmarks: `lists` (the catalog and tags), `dashboard` and `teams`. Each runs a release build on SQLite
 # and then on Postgres. Takes about ten minutes and needs 3 GiB of temporary space.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
@@ -16,7 +16,7 @@ trap 'stop_postgres; rm -rf "$work"' EXIT
 purser=${CARGO_TARGET_DIR:-target}/release/purser
 start_postgres
 
-[ $# -gt 0 ] || set -- lists dashboard
+[ $# -gt 0 ] || set -- lists dashboard teams
 status=0
 for benchmark; do
   echo "== $benchmark, on SQLite"

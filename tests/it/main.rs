@@ -9,6 +9,7 @@
     reason = "a test fails by panicking"
 )]
 
+mod access;
 mod architecture;
 mod atproto;
 mod cluster;

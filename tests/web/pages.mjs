@@ -49,7 +49,7 @@ async function aMemberComesAndGoes() {
   await admin.inspects("dashboard-invitation");
   const link = await admin.copies("Link");
   await admin.presses("Continue");
-  await admin.presses("Add to the crew…");
+  await admin.presses("Add to the crew, or change its role");
   await admin.presses("Add to the crew");
   await admin.sees("alice is crew, as member.");
 
@@ -77,12 +77,13 @@ async function aMemberComesAndGoes() {
   for (const name of ["alice/app:1.4.1", "alice/app:1.4.2", "team/api:latest"]) await alice.pushes(name, token);
 
   await admin.presses("Remove alice");
+  await admin.sees("No crew record, team or grant gives alice access");
   await assert.rejects(alice.pushes("alice/app:1.5.0", token), /not_crew/);
   await admin.presses("Audit log");
   await admin.presses("Filter", { Who: "alice", Outcome: "denied" });
   await admin.sees("not_crew", "the account is not crew of this hold, or no longer");
   await admin.presses("Explain");
-  await admin.fills({ Account: "alice", "Repository or incident": `${new URL(portal).host}/alice/app:1.5.0` });
+  await admin.fills({ Account: "alice", "Image or incident": `${new URL(portal).host}/alice/app:1.5.0` });
   await Promise.all([admin.page.waitForEvent("load"), admin.page.keyboard.press("Enter")]);
   await admin.sees("Denied", "not_crew", "the account is not crew of this hold, or no longer");
   await admin.inspects("dashboard-explain");
@@ -177,6 +178,55 @@ async function repositories() {
   await bob.inspects("front");
   await bob.presses("team/api");
   await bob.inspects("front-repository");
+}
+
+async function teams() {
+  await admin.presses("Teams");
+  await admin.inspects("dashboard-teams-empty");
+  await admin.presses("Create the team", { Name: "payments", Description: MARKUP });
+  await markupStaysText(admin);
+  await admin.presses("Save the member", { Username: "alice", Role: "admin" });
+
+  await alice.presses("Teams");
+  await alice.inspects("portal-teams");
+  await alice.presses("payments");
+  await alice.presses("Save the member", { Username: "bob", Role: "reader", Expires: "30d" });
+  await alice.inspects("portal-team");
+  await alice.presses("Robots");
+  await alice.presses("Add the robot");
+  await alice.inspects("portal-team-robot-token");
+  const token = await alice.copies("Token");
+  await alice.presses("Continue");
+  await alice.pushes("payments/api:v1", token, "ci-payments");
+  await alice.inspects("portal-team-robots");
+  await alice.presses("Rules");
+  await alice.presses("Save the patterns", { "Tag patterns": "v*" });
+  await alice.presses("Save the rules", { "Keep the last": "20" });
+  await alice.inspects("portal-team-rules");
+  await assert.rejects(alice.pushes("payments/api:v1", token, "ci-payments"), /tag_immutable/);
+  await alice.presses("Grants");
+  await alice.presses("Grant", { Username: "bob", Actions: "pull push" });
+  await alice.inspects("portal-team-grants");
+
+  await bob.page.goto(`${portal}/account/teams/payments`);
+  await bob.inspects("portal-team-as-reader");
+  assert.equal(await bob.page.getByRole("button", { name: /^(Remove|Save)/ }).count(), 0);
+
+  await alice.presses("Members");
+  await alice.presses("Remove bob");
+  await alice.sees("a grant of pull, push on payments/*");
+  await alice.inspects("portal-remaining-access");
+  await admin.page.goto(`${dashboard}/admin/access?who=bob`);
+  await admin.inspects("dashboard-access");
+  await alice.presses("Remove all that you can");
+  await alice.sees("No crew record, team or grant gives bob access");
+
+  await admin.presses("Teams");
+  await admin.presses("payments");
+  for (const tab of ["Members", "Robots", "Grants", "Rules"]) {
+    await admin.presses(tab);
+    await admin.inspects(`dashboard-team-${tab.toLowerCase()}`);
+  }
 }
 
 async function evidence() {
@@ -329,6 +379,7 @@ await firstStart();
 await aMemberComesAndGoes();
 await someoneRegisters();
 await repositories();
+await teams();
 await theGate();
 await theRestOfTheDashboard(await evidence());
 await finish();

@@ -81,12 +81,13 @@ impl Manage for Command {
     }
 }
 
-/// People manage their own tokens on the public listener. Anyone else's take an admin.
+/// Someone who is signed in manages their own tokens on the public listener. Anything else takes an admin.
 async fn tokens_of(server: &Server<'_>, username: &Username) -> Result<Path> {
-    if server.has_public_listener()
-        && server.get(&Path::Public("/whoami".into())).await?.text("username") == **username
-    {
-        return Ok(Path::Public("/account/tokens".into()));
+    if server.has_public_listener() {
+        let caller = server.get(&Path::Public("/whoami".into())).await?;
+        if caller.text("username") == **username && caller.at("token_id").is_null() {
+            return Ok(Path::Public("/account/tokens".into()));
+        }
     }
-    Ok(account::path_of(&account::find(server, username).await?).join("/tokens"))
+Ok(account::path_of(&account::find(server, username).await?).join("/tokens"))
 }

@@ -261,14 +261,12 @@ fn markers(
                     || snapshot.is_applied(key) && (!prune || needed.contains(key))
             }
         };
-        let current_id = || snapshot.record_ids.get(key).and_then(|ids| ids.first());
-        is_marked.then(|| {
-            (
-                key.to_string(),
-                outcome.written.get(key).or_else(current_id).cloned().unwrap_or_default(),
-            )
-        })
-    };
+                let text = key.to_string();
+        let unchanged = || snapshot.markers.get(&text).filter(|_| snapshot.is_applied(key));
+        let adopted = || snapshot.record_ids.get(key).and_then(|ids| ids.first());
+        let record_id = outcome.written.get(key).or_else(unchanged).or_else(adopted);
+        is_marked.then(|| (text.clone(), record_id.cloned().unwrap_or_default()))
+};
     outcome.items.iter().filter_map(marker).collect()
 }
 

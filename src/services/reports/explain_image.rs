@@ -74,6 +74,9 @@ impl Reports {
         let by_credential = credentials.first().and_then(|best| best.refused_by);
         let decision: Decision = match by_credential.or(obstacle) {
             _ if !settings.registry_enabled => Rule::RegistryDisabled.into(),
+            // A real request checks the credential first. Without a named token, the account's own
+            // denial is the more useful answer, because no new token would help.
+            Some(rule) if question.token_id.is_some() && by_credential.is_some() => rule.into(),
             Some(rule) if by_account.allowed() => rule.into(),
             _ => by_account.clone(),
         };

@@ -188,7 +188,7 @@ impl Home {
         self.watch(command).await
     }
 
-    async fn watch(&self, mut command: Command) -> Process {
+    pub async fn watch(&self, mut command: Command) -> Process {
         let log = tempfile::NamedTempFile::new_in(&self.dir).unwrap();
         let file = fs::OpenOptions::new().append(true).open(&log).unwrap();
         let mut child = command.stdout(file.try_clone().unwrap()).stderr(file).spawn().unwrap();
