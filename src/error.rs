@@ -251,6 +251,11 @@ impl Error {
         self
     }
 
+    /// Describes a refusal in more detail than its rule's own reason does. The message names the rule.
+    pub fn refused(code: Code, message: impl std::fmt::Display, denial: Denial) -> Self {
+        Self::new(code, format!("{message} (rule: {})", denial.rule.name())).with_denial(denial)
+    }
+
     /// Attaches what the audit log needs to record this error as a denial.
     pub fn with_denial(mut self, denial: Denial) -> Self {
         self.0.denial = Some(denial);

@@ -200,7 +200,7 @@ impl Facts for TeamRobotFacts {
 
 /// The facts about a change that may widen someone's access.
 pub struct RecipientFacts {
-    /// An account's ID, a DID, a handle pattern or a team's ID.
+    /// An account's ID, a DID, a handle pattern, or `team:` and a team's name.
     pub recipient: String,
     pub standing: Arc<Standing>,
 }

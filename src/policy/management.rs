@@ -128,7 +128,7 @@ impl NamespaceFacts {
 
 /// Stops a token from widening its own reach, or from making its account's temporary access
 /// permanent. The captain already has all access. The change itself is authorized separately.
-pub fn give_access(actor: &Actor, facts: &RecipientFacts, _: Timestamp) -> Decision {
+pub fn give_access(actor: &Actor, facts: &RecipientFacts, now: Timestamp) -> Decision {
     let principal = match actor {
         Actor::Host(_) | Actor::Service(_) => return Rule::OthersAccess.into(),
         Actor::Account(principal) => principal,
@@ -144,7 +144,10 @@ pub fn give_access(actor: &Actor, facts: &RecipientFacts, _: Timestamp) -> Decis
     let recipient = facts.recipient.as_str();
     let is_named =
         *principal.account_id == *recipient || principal.did.as_deref() == Some(recipient);
-    let may_match = recipient == "*" || recipient.starts_with('*') && principal.did.is_some();
+    let may_match = match recipient.strip_prefix("team:") {
+        Some(team) => facts.standing.in_team(team, now).is_some(),
+        None => recipient == "*" || recipient.starts_with('*') && principal.did.is_some(),
+    };
     let can_use_access = scopes.name_a_repository() || scopes.contains(&Scope::GateAccess);
     match is_named || may_match && can_use_access {
         true if facts.standing.is_captain => Rule::Captain,

@@ -118,13 +118,15 @@ struct Case<'a> {
 
 impl Case<'_> {
     fn decide(&self, action: RepositoryAction) -> Decision {
-        match self.by_standing(action) {
-            decision if !decision.allowed() || decision.rule == Rule::Host => decision,
-            _ if action == Push && self.would_create_forbidden_namespace() => {
-                Rule::UnownedNamespace.into()
-            }
-            decision => decision,
+        let decision = self.by_standing(action);
+        // Joining the crew would not help a team's member who mistyped the team's name.
+        let is_mistyped =
+            decision.rule == Rule::NotCrew && self.facts.standing.teams(self.now).next().is_some();
+        let is_subject = decision.allowed() && decision.rule != Rule::Host || is_mistyped;
+        if action == Push && is_subject && self.would_create_forbidden_namespace() {
+            return Rule::UnownedNamespace.into();
         }
+        decision
     }
 
     fn by_standing(&self, action: RepositoryAction) -> Decision {

@@ -119,7 +119,8 @@ impl PageRequest {
         let mut kept = Vec::new();
         let mut next = Some(self.cursor.clone());
         while let Some(cursor) = next.filter(|_| kept.len() <= self.limit) {
-            let batch = Self { limit: self.limit.max(DEFAULT_LIMIT), cursor };
+            // The extra item shows that there is a next page, which saves a second query.
+            let batch = Self { limit: self.limit.max(DEFAULT_LIMIT) + 1, cursor };
             let page = batch.page(fetch(batch.clone()).await?, &key);
             kept.extend(page.items.into_iter().filter(&keep));
             next = page.next;

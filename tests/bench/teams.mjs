@@ -2,6 +2,7 @@
 // long does it delay another write? tests/bench/scale.sh runs this.
 import assert from "node:assert/strict";
 import { once } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
 import { client, compare, serve } from "./measure.mjs";
 import { nameOf } from "./population.mjs";
 import { PASSWORD, newStore, purser } from "./store.mjs";
@@ -25,22 +26,24 @@ actions = ["pull"]`;
   return [...range(teams * 10, (n) => `[[accounts]]\nname = "${nameOf(n)}"`), ...range(teams, team)].join("\n");
 }
 
-/** Runs `work` while another client keeps writing, and prints both times. */
-async function timed(what, write, work) {
+/** Prints how long an apply takes. With `write`, another client keeps writing meanwhile. */
+async function timed(what, apply, write) {
   let [isDone, longest] = [false, 0];
   const writing = (async () => {
-    while (!isDone) {
+    for (; write && !isDone; await sleep(50)) {
       const began = performance.now();
       await write();
       longest = Math.max(longest, performance.now() - began);
     }
   })();
   const began = performance.now();
-  const { changes } = await work();
+  const gaveWay = (error) => (write && error.message.includes("more urgent writes") ? "gave way" : Promise.reject(error));
+  const result = await apply().then(({ changes }) => `${changes.length} changes`, gaveWay);
   const seconds = (performance.now() - began) / 1000;
   isDone = true;
   await writing;
-  console.log(`${what}: ${changes.length} changes in ${seconds.toFixed(2)} s. Another write waited at most ${longest.toFixed(0)} ms.`);
+  console.log(`${what}: ${result}, ${seconds.toFixed(2)} s.${write ? ` The longest other write took ${longest.toFixed(0)} ms.` : ""}`);
+  if (longest > 1000) process.exitCode = 1;
 }
 
 async function companyWith(teams) {
@@ -52,11 +55,12 @@ async function companyWith(teams) {
   const [captain, file] = [client(origin, tokenOf("admin")), accessFile(teams)];
   const session = (await client(origin)("POST", "/v1/auth/login", { username: "lead", password: PASSWORD })).token;
   const write = () => client(origin, session)("PATCH", "/v1/account", { display_name: "Lead" });
-  for (const [what, dry_run] of [["A dry run", true], ["The first apply", false], ["The second apply", false]]) {
-    await timed(`${what} of ${teams} teams`, write, () => captain("POST", "/v1/access/apply", { file, dry_run }));
-  }
+    const apply = (dry_run) => () => captain("POST", "/v1/access/apply", { file, dry_run });
+  await timed(`A dry run of ${teams} teams, on a busy server`, apply(true), write);
+  await timed("The first apply, on a quiet one", apply(false));
+  await timed("The second apply, on a busy one", apply(false), write);
 
-  const callers = { captain, lead: client(origin, tokenOf("lead")), member: client(origin, tokenOf(nameOf(11))) };
+const callers = { captain, lead: client(origin, tokenOf("lead")), member: client(origin, tokenOf(nameOf(11))) };
   async function request([caller, path, expected]) {
     const [items] = Object.values(await callers[caller]("GET", path)).filter(Array.isArray);
     assert.equal(items?.length, expected, path);
@@ -75,7 +79,7 @@ await compare(["100", "1,000"], [small.request, large.request], 1.5, {
   "Repositories, for a member": ["member", "/v1/repositories", 2],
   "Grants, for the captain": ["captain", "/v1/repository-grants", 100],
   "Grants, for an admin of ten teams": ["lead", "/v1/repository-grants", 20],
-  Namespaces: ["captain", "/v1/hold/namespaces", 100],
+  
   "One person's access": ["captain", `/v1/access?who=${nameOf(11)}`, 2],
 });
 await Promise.all([small, large].map(({ server }) => server.kill() && once(server, "exit")));

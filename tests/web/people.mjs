@@ -117,7 +117,7 @@ export class Person {
   }
 
   /** A one-layer image for two platforms, with an attestation as BuildKit adds one, through skopeo. With no token, that asks the credential helper. */
-  pushes(name, token) {
+  pushes(name, token, username = this.name) {
     const layout = `${this.home}/layout`;
     mkdirSync(`${layout}/blobs/sha256`, { recursive: true });
     const blob = (kind, content) => {
@@ -136,7 +136,7 @@ export class Person {
     writeFileSync(`${layout}/oci-layout`, '{"imageLayoutVersion":"1.0.0"}');
     writeFileSync(`${layout}/index.json`, JSON.stringify({ schemaVersion: 2, manifests: [index] }));
     const to = `docker://${new URL(scene.portal).host}/${name}`;
-    const credentials = token ? ["--dest-creds", `${this.name}:${token}`] : [];
+    const credentials = token ? ["--dest-creds", `${username}:${token}`] : [];
     return this.runs("skopeo", ["copy", "--all", "--preserve-digests", `--dest-tls-verify=${isProxied}`, ...credentials, `oci:${layout}`, to]);
   }
 }

@@ -24,7 +24,7 @@ pub enum Command {
 pub struct Whose {
     /// A username, a handle, a DID or a pattern
     who: Subject,
-    /// A namespace that you manage, which you must name unless you manage them all
+    /// Only the records in this namespace. Required unless you manage every team
     #[arg(long)]
     namespace: Option<NamespaceName>,
 }
@@ -69,7 +69,8 @@ impl Whose {
 }
 
 impl Remaining {
-    /// Prints `removed`, then the access that `who` still has, and offers to remove that.
+    /// Prints `removed`, then the access that `who` still has, and offers to remove that. A caller who
+    /// may not see all of it sees what counts in `namespace`.
     pub async fn report(
         &self,
         server: &Server<'_>,
@@ -77,6 +78,9 @@ impl Remaining {
         namespace: Option<&str>,
         removed: String,
     ) -> Result<()> {
+        let me = server.get(&Path::Either("/whoami".into())).await?;
+        let namespace =
+            namespace.filter(|_| !me.is("manages_all_teams") && me.text("username") != who);
         let whose = Whose { who: who.parse()?, namespace: namespace.map(str::parse).transpose()? };
         if !server.json {
             say(removed)?;

@@ -45,7 +45,7 @@ impl Manage for Apply {
         let (changes, access) = (applied.list("changes"), applied.list("access"));
         changes.iter().map(describe_change).try_for_each(say)?;
         if self.dry_run && !changes.is_empty() {
-            say(if access.is_empty() { "\nnobody would gain or lose access" } else { "" })?;
+            say(if access.is_empty() { "\nnobody would gain or lose access today" } else { "" })?;
             access.iter().flat_map(describe_access).try_for_each(say)?;
             say("")?;
         }
@@ -63,6 +63,7 @@ impl Manage for Apply {
 impl Manage for Export {
     async fn run(self, server: &Server<'_>) -> Result<()> {
         let exported = server.get(&Path::Either("/access/export".into())).await?;
+        exported.list("notes").iter().map(text_of).for_each(note);
         server.print(&exported, exported.at("file").as_str().unwrap_or_default().trim_end())
     }
 }

@@ -114,18 +114,17 @@ async fn remove(
     who: &Grantee,
     remaining: &Remaining,
 ) -> Result<()> {
-    let (name, mut matching) = (who.to_string(), Vec::new());
+    let (name, mut held) = (who.to_string(), Vec::new());
     let nearby = grants().query([("repository", Some(repository.example().to_string()))]);
-    let is_meant = |grant: &Value| {
-        grant.text("repository") == repository.to_string()
-            && [grant.holder(), grant.text("handle")].contains(&name)
-    };
+    let is_held = |grant: &Value| [grant.holder(), grant.text("handle")].contains(&name);
     let fetch = async |request: &_| server.page(&nearby, "grants", request).await;
     for_each_page(fetch, |page| {
-        matching.extend(page.into_iter().filter(is_meant));
+        held.extend(page.into_iter().filter(is_held));
         Ok(())
     })
     .await?;
+    let (matching, others): (Vec<_>, Vec<_>) =
+        held.into_iter().partition(|grant| grant.text("repository") == repository.to_string());
     if matching.is_empty() {
         return Err(Error::not_found(&format!(
             "grant to {who} on {repository}; see `purser grant list`"
@@ -139,6 +138,18 @@ async fn remove(
         Grantee::Person(_) => {
             remaining.report(server, &name, repository.namespace(), removed).await
         }
-        Grantee::Team(_) => server.print(&matching.into(), removed),
+        Grantee::Team(_) => {
+            let still = |it: &Value| {
+                format!(
+                    "\n{who} still has a grant of {} on {}",
+                    it.text("actions"),
+                    it.text("repository")
+                )
+            };
+            server.print(
+                &matching.into(),
+                format!("{removed}{}", others.iter().map(still).collect::<String>()),
+            )
+        }
     }
 }

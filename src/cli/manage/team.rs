@@ -83,6 +83,14 @@ impl Manage for Command {
                 let created = server
                     .post(&teams(""), json!({"name": team, "description": description}))
                     .await?;
+                let settings =
+                    server.get(&Path::Either(format!("/hold/namespaces/{team}"))).await?;
+                if settings.at("namespace").is("has_adopted_repositories") {
+                    note(format!(
+                        "the crew can still pull the adopted repositories; to end that, run: \
+                         purser repo set '{team}/*' --visibility private"
+                    ));
+                }
                 server.print(
                     created.at("team"),
                     format!("created the team {team}, which owns {team}/*"),

@@ -89,5 +89,5 @@ async fn tokens_of(server: &Server<'_>, username: &Username) -> Result<Path> {
             return Ok(Path::Public("/account/tokens".into()));
         }
     }
-Ok(account::path_of(&account::find(server, username).await?).join("/tokens"))
+    Ok(account::path_of(&account::find(server, username).await?).join("/tokens"))
 }

@@ -4,7 +4,7 @@ use askama::Template;
 use axum::extract::State;
 
 use super::{Form, PageContext, Search};
-use crate::error::Result;
+
 use crate::http::pages::html::render;
 use crate::http::pipeline::Web;
 use crate::http::pipeline::reply::Reply;
@@ -36,16 +36,25 @@ pub(super) async fn after_removal(
     whose: Whose,
     notice: String,
 ) -> Reply {
-    // Take a new permit, because callers who removed themselves may no longer see the list.
-    let remaining = async {
-        let browse = web.hold.authorize_on_hold(&context.actor, web.listener()).await?;
-        web.access.holdings(&browse, &whose).await
-    };
-    let remaining: Result<Holdings> = remaining.await;
-    let Whose { who, namespace } = whose;
+    // Take a new permit, because callers who removed themselves have lost rights.
+    let browse = web.hold.authorize_on_hold(&context.actor, web.listener()).await?;
+    let everywhere = Whose { who: whose.who.clone(), namespace: None };
+    let (Whose { who, namespace }, remaining) =
+        match web.access.holdings(&browse, &everywhere).await {
+            Err(error) if error.denial().is_some() => {
+                let remaining = web.access.holdings(&browse, &whose).await;
+                (whose, remaining)
+            }
+            remaining => (everywhere, remaining),
+        };
+    let is_self = context.actor.principal().is_some_and(|it| *it.username == who.to_string());
     match remaining {
         Err(error) if error.denial().is_some() => context.done_at(context.root(), notice),
         Err(error) => Err(error),
+        // The page that the form was on may now be closed to the caller.
+        Ok(holdings) if holdings.sources.is_empty() && is_self => {
+            context.done_at(context.root(), notice)
+        }
         Ok(holdings) if holdings.sources.is_empty() => context.done(notice),
         Ok(_) => {
             let query = [

@@ -38,6 +38,8 @@ struct ListPage {
     repositories: Listing,
     /// An example repository name, in a namespace that the account may push to if there is one.
     example: RepositoryName,
+    /// What the form for a new repository starts with. Empty means the namespace's visibility.
+    default_visibility: &'static str,
     /// Whether the account may push to `example`.
     push: Decision,
     /// The storage usage of that namespace.
@@ -114,6 +116,11 @@ pub async fn list(
     render(&ListPage {
         repositories: listing(&web, &permit, filter.prefix, &request).await?,
         usage: web.hold.usage_around(permit.actor(), &facts).await?,
+        default_visibility: if facts.standing.teams(context.now).next().is_some() {
+            ""
+        } else {
+            "private"
+        },
         example: facts.name,
         context,
         push,

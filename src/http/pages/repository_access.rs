@@ -49,18 +49,12 @@ struct AccessPage {
     repository: RepositoryRecord,
     reach: Page<Reach>,
     grants: Page<GrantRow>,
-    /// False for an adopted repository, which keeps its visibility until the namespace's is set.
-    follows_namespace: bool,
 }
 
 impl AccessPage {
     /// Empty if the repository follows its namespace.
     fn own_visibility(&self) -> &'static str {
-        if self.repository.inherits.visibility.0 && self.follows_namespace {
-            ""
-        } else {
-            self.repository.visibility.name()
-        }
+        if self.repository.inherits.visibility.0 { "" } else { self.repository.visibility.name() }
     }
 }
 
@@ -113,10 +107,6 @@ async fn page(
     let filter = GrantFilter { repository: Some(permit.name.clone()), namespace: None };
     render(&AccessPage {
         repository: web.hold.repository(&permit.also(context.now)?).await?,
-        follows_namespace: permit
-            .repository
-            .as_ref()
-            .is_some_and(|it| it.visibility == permit.default_visibility),
         reach: web.reports.repository_reach(&permit, &request).await?,
         grants: grant_rows(&web, &browse, filter, &all).await?,
         context,

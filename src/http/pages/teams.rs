@@ -44,6 +44,7 @@ struct ListPage {
     context: PageContext,
     teams: Page<Team>,
     can_create: bool,
+    is_barred: bool,
 }
 
 #[derive(Template)]
@@ -82,6 +83,7 @@ async fn list(
     let can_create = browse.also::<can::ManageTeams>(context.now).is_ok();
     render(&ListPage {
         teams: web.hold.teams(&browse, &filter.prefix, &request).await?,
+        is_barred: browse.standing.captain_or_barred(context.now).is_some_and(|it| !it.allowed()),
         context,
         can_create,
     })

@@ -49,7 +49,7 @@ pub fn routes(prefix: &str) -> Vec<Route> {
 }
 
 async fn who_am_i(State(web): State<Web>, permit: Permit<can::DescribeCredential>) -> Reply {
-    ok(web.access.who_am_i(&permit).await?)
+    ok(web.access.who_am_i(&permit, web.listener()).await?)
 }
 
 async fn holdings(

@@ -66,7 +66,7 @@ impl Audit {
         // Read the checkpoint before the database, so that it can be ahead of the database only if
         // entries were removed.
         let checkpoint = self.checkpoint.own().await?;
-        let mut tx = self.store.begin().await?;
+        let mut tx = self.store.begin_background().await?;
         tx.lock("audit chain").await?;
         let stored: Option<(i64, Option<Vec<u8>>)> = sqlx::query_as(
             "SELECT sequence, link FROM audit_entries WHERE sequence IS NOT NULL

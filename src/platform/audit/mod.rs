@@ -102,9 +102,9 @@ impl Audit {
 
     async fn write_counts(&self, due: Due<'_>) -> Result<()> {
         let _write_lock = self.tally.lock_writes().await;
-        // These are urgent writes, because handing over evidence waits for them.
+        // These go ahead of bulk work, because handing over evidence waits for them.
         for counts in self.tally.due(due).chunks(COUNTS_PER_TRANSACTION) {
-            let mut tx = self.store.begin().await?;
+            let mut tx = self.store.begin_background().await?;
             for (entry, at, count) in counts {
                 self.insert(&mut tx, entry.clone().into_recorded(*at, *count)).await?;
             }

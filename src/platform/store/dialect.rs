@@ -89,6 +89,18 @@ impl Dialect {
         }
     }
 
+    /// Like [`Self::lock`], but first takes a shared lock that [`Self::lock_all_names`] excludes.
+    pub fn lock_name(self) -> Option<&'static str> {
+        self.lock().and(Some(
+            "SELECT 1 FROM (SELECT pg_advisory_xact_lock(hashtextextended($1, 0))
+             FROM pg_advisory_xact_lock_shared(1, 0)) AS locked",
+        ))
+    }
+
+    pub fn lock_all_names(self) -> Option<&'static str> {
+        self.lock().and(Some("SELECT 1 FROM pg_advisory_xact_lock(1, 0)"))
+    }
+
     /// The statement that deletes at most `limit` of the rows that match `condition`.
     pub fn delete_at_most(self, limit: usize, table: &str, condition: &str) -> String {
         let rows = format!("FROM {table} WHERE {condition} LIMIT {limit}");

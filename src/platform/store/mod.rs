@@ -54,6 +54,7 @@ mod pools;
 mod postgres;
 mod process_lock;
 mod sqlite;
+mod urgency;
 mod write_queue;
 
 use std::collections::BTreeSet;
@@ -75,6 +76,7 @@ use self::group::{GroupCommit, GroupMember};
 use self::pools::Pools;
 pub use self::pools::ProcessKind;
 pub use self::process_lock::ProcessLock;
+use self::urgency::Urgency;
 use crate::error::{Code, Error, Result};
 use crate::platform::clock::SharedClock;
 use crate::platform::concurrency::{Priority, Slot};
@@ -157,7 +159,19 @@ impl Store {
     /// Begins an urgent write transaction. Never begin a transaction while holding another: SQLite has
     /// a single write connection, so the second would wait for the first.
     pub async fn begin(&self) -> Result<Tx> {
+        let _announced = self.pools.urgency.as_ref().map(Urgency::announce);
+        self.begin_background().await
+    }
+
+    /// Begins a write transaction that goes ahead of bulk work, but does not make it stop.
+    pub async fn begin_background(&self) -> Result<Tx> {
         Ok(Tx(TxKind::Exclusive(self.open_tx(Priority::Urgent, self.dialect.begin()).await?)))
+    }
+
+    /// Whether an urgent write is waiting for SQLite's one writer. Bulk work that cannot be split into
+    /// batches must then roll back.
+    pub fn has_urgent_waiter(&self) -> bool {
+        self.pools.urgency.as_ref().is_some_and(Urgency::is_announced)
     }
 
     /// Begins a write transaction for one batch of bulk work.
@@ -184,6 +198,7 @@ impl Store {
             epochs: self.epochs.clone(),
             invalidated: BTreeSet::new(),
             last_serial: None,
+            holds_all_names: false,
         })
     }
 
@@ -315,6 +330,7 @@ struct OpenTx {
     /// `cache_epochs` rows in the same order and cannot deadlock on them.
     invalidated: BTreeSet<Topic>,
     last_serial: Option<i64>,
+    holds_all_names: bool,
 }
 
 impl Tx {
@@ -328,6 +344,25 @@ impl Tx {
         if let Some(statement) = self.state().dialect.lock() {
             sqlx::query(statement).bind(name).execute(self.db()).await?;
         }
+        Ok(())
+    }
+
+    /// Like [`Self::lock`], for the name of a namespace or a repository.
+    pub async fn lock_name(&mut self, name: &str) -> Result<()> {
+        let OpenTx { dialect, holds_all_names, .. } = *self.state();
+        if let Some(statement) = dialect.lock_name().filter(|_| !holds_all_names) {
+            sqlx::query(statement).bind(name).execute(self.db()).await?;
+        }
+        Ok(())
+    }
+
+    /// Takes one lock in place of every [`Self::lock_name`]. Postgres has room for only a few thousand
+    /// locks, and a transaction that takes many could deadlock with one that takes two.
+    pub async fn lock_all_names(&mut self) -> Result<()> {
+        if let Some(statement) = self.state().dialect.lock_all_names() {
+            sqlx::query(statement).execute(self.db()).await?;
+        }
+        self.state().holds_all_names = true;
         Ok(())
     }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 use sqlx::AnyPool;
 use sqlx::any::AnyPoolOptions;
 
+use super::urgency::Urgency;
 use super::write_queue::WriteQueue;
 
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
@@ -22,6 +23,8 @@ pub struct Pools {
     pub bulk_reader: AnyPool,
     pub writer: AnyPool,
     pub write_queue: WriteQueue,
+    /// `None` on Postgres, where a long transaction does not hold up unrelated writes.
+    pub urgency: Option<Urgency>,
     /// Polls for cache invalidations.
     pub watcher: AnyPool,
 }

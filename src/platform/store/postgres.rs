@@ -61,6 +61,7 @@ pub async fn connect(url: &str, process: ProcessKind) -> Result<(Pools, Adapt)> 
         bulk_reader: pool(sizes.bulk_readers, IS_STANDBY),
         writer: pool(sizes.writers, IS_READ_ONLY),
         write_queue: WriteQueue::new(sizes.writers, sizes.bulk_writers),
+        urgency: None,
         watcher: pool(PoolSizes::WATCHERS, IS_STANDBY),
     };
     Ok((pools, adapt))

@@ -8,6 +8,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use sqlx::{AnyConnection, Connection, Executor};
 
 use super::pools::{self, Pools};
+use super::urgency::Urgency;
 use super::write_queue::WriteQueue;
 use crate::error::{During, Error, Result};
 use crate::platform::concurrency::Priority;
@@ -44,9 +45,12 @@ pub async fn connect(path: &Path) -> Result<Pools> {
     }
     let mut first = AnyConnection::connect(&url).await.during(&attempt)?;
     first.execute("PRAGMA journal_mode = WAL").await.during(&attempt)?;
+    let urgent = path.with_added_extension("urgent");
+    open_lock_file(&urgent).during(&attempt)?;
     let pools = Pools {
         writer: pool(1, false).connect(&url).await.during(&attempt)?,
         write_queue: WriteQueue::for_sqlite(open_lock_file(path).during(&attempt)?),
+        urgency: Some(Urgency(urgent.with_added_extension("lock"))),
         reader: pool(4, true).connect_lazy(&url)?,
         bulk_reader: pool(2, true).connect_lazy(&url)?,
         watcher: pool(1, true).connect_lazy(&url)?,

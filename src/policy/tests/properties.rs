@@ -208,7 +208,10 @@ proptest! {
         let with = Standing { teams: [without.teams.clone(), in_team("other", role).teams].concat(), ..without.clone() };
         for actor in [session(Role::User, None), token(Role::User, "admin:access repository:*:*")] {
             let decide = |standing: &Standing| on_repository(&actor, &RepositoryFacts { standing: Arc::new(standing.clone()), ..facts.clone() });
-            prop_assert_eq!(decide(&with), decide(&without));
+            for (with, without) in decide(&with).into_iter().zip(decide(&without)) {
+                let is_told_of_a_typo = (with.rule, without.rule) == (Rule::UnownedNamespace, Rule::NotCrew);
+                prop_assert!(with == without || is_told_of_a_typo, "{:?} and {:?}", with, without);
+            }
         }
     }
 

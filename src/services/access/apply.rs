@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use sqlx::AssertSqlSafe;
@@ -13,6 +14,7 @@ use super::impact::{self, AccessChange, MAX_ACCESS_CHANGES};
 use super::item::{Item, Items, Key};
 use super::plan::Plan;
 use super::snapshot::Snapshot;
+use super::warnings;
 use super::write::{Removal, Writer};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
@@ -25,8 +27,13 @@ use crate::services::identity::Identity;
 use crate::types::{Label, counted, likely_meant, text_enum};
 
 pub const MAX_FILE_MIB: u64 = 3;
-/// Other writes wait for an apply's transaction, so this limit bounds their delay.
+
 const MAX_CHANGES: usize = 30_000;
+/// Each takes a lock, and Postgres has room for only a few thousand.
+const MAX_PRUNED_ACCOUNTS: usize = 2000;
+const ATTEMPTS: usize = 3;
+/// Leaves time for the writes that follow an urgent one, such as those that send an alert.
+const PAUSE_BETWEEN_ATTEMPTS: Duration = Duration::from_secs(1);
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -95,6 +102,19 @@ impl Outcome {
             (key.to_string(), before.as_ref().map(Item::value), after.map(Item::value));
         self.report.changes.push(Change { kind, item, before, after });
     }
+
+    /// Deleting a team deletes its robots, and deleting a team or an account deletes the records about it.
+    fn record_cascades(&mut self) {
+        loop {
+            let is_orphan =
+                |item: &&Item| item.dependencies().any(|key| !self.items.contains_key(&key));
+            let orphans: Vec<_> = self.items.values().filter(is_orphan).map(Item::key).collect();
+            if orphans.is_empty() {
+                return;
+            }
+            orphans.into_iter().for_each(|key| self.record(key, None));
+        }
+    }
 }
 
 impl Access {
@@ -122,40 +142,46 @@ impl Access {
         check_references(&declared, &snapshot).map_err(as_invalid)?;
 
         let plan = Plan::new(&declared, &snapshot);
-        if plan.writes.len() + if prune { plan.dropped.len() } else { 0 } > MAX_CHANGES {
-            let message = format!(
-                "one apply can make at most {MAX_CHANGES} changes; add the file's entries in stages"
-            );
-            return Err(Error::new(Code::LimitReached, message));
-        }
-        let (tx, mut outcome) = self.carry_out(permit, &snapshot, &plan, prune).await?;
+        check_size(&plan, prune)?;
+        let mut attempts = 1..ATTEMPTS;
+        let (tx, outcome) = loop {
+            match self.carry_out(permit, &snapshot, &plan, prune).await {
+                Err(error) if error.code() == Code::Overloaded && attempts.next().is_some() => {
+                    tokio::time::sleep(PAUSE_BETWEEN_ATTEMPTS).await;
+                }
+                result => break result?,
+            }
+        };
         let summary = counted(outcome.report.changes.len(), "change");
         if dry_run {
             drop(tx);
-            self.context
-                .audit
-                .record_batched(Entry::allowed(permit, Action::AccessPreview).detail(summary));
-            let (settings, now) =
-                (impact::Settings::of(&self.context.settings), self.context.now());
-            let comparing = tokio::task::spawn_blocking(move || {
-                impact::compare(&snapshot, outcome.items, settings, now)
-            });
-            outcome.report.access = comparing.await??;
-            if outcome.report.access.len() >= MAX_ACCESS_CHANGES {
-                outcome.report.notes.push(format!(
+            let entry = Entry::allowed(permit, Action::AccessPreview).detail(summary);
+            self.context.audit.record_batched(entry);
+        } else {
+            let (mut tx, markers) = (tx, markers(&declared, &snapshot, &outcome, prune));
+            if save_markers(&mut tx, &snapshot, &markers).await?
+                || !outcome.report.changes.is_empty()
+            {
+                let entry = Entry::allowed(permit, Action::AccessApply).detail(summary);
+                self.context.commit(tx, entry).await?;
+            }
+        }
+
+        let (settings, now) = (impact::Settings::of(&self.context.settings), self.context.now());
+        let assess = move || {
+            let Outcome { mut report, items, written } = outcome;
+            report.notes.extend(warnings::about(&snapshot, &items, written.keys(), settings, now)?);
+            if dry_run {
+                report.access = impact::compare(&snapshot, &items, settings, now)?;
+            }
+            if report.access.len() >= MAX_ACCESS_CHANGES {
+                report.notes.push(format!(
                     "only the first {MAX_ACCESS_CHANGES} changes of access are listed"
                 ));
             }
-            return Ok(Applied { dry_run, ..outcome.report });
-        }
-        let mut tx = tx;
-        let markers = markers(&declared, &snapshot, &outcome, prune);
-        if save_markers(&mut tx, &snapshot, &markers).await? || !outcome.report.changes.is_empty() {
-            self.context
-                .commit(tx, Entry::allowed(permit, Action::AccessApply).detail(summary))
-                .await?;
-        }
-        Ok(outcome.report)
+            Ok(Applied { dry_run, ..report })
+        };
+        tokio::task::spawn_blocking(assess).await?
     }
 
     /// Returns the uncommitted transaction.
@@ -173,13 +199,31 @@ impl Access {
         };
         let (browse, mut tx) =
             (permit.also(self.context.now())?, self.context.store.begin_bulk().await?);
-        tx.lock(Identity::OFFICERS_LOCK).await?;
-        HoldRepo::lock(&mut tx).await?;
-        let mut writer =
-            Writer { access: self, permit, browse, snapshot, tx, to_publish: Vec::new() };
+        let pruned = plan.dropped.iter().filter(|_| prune);
+        // Disabling an account needs this lock too, so take it only for the changes that will.
+        if plan.writes.iter().any(|(it, _)| matches!(it, Item::HoldIsPublic(_)))
+            || pruned.into_iter().any(|it| {
+                matches!(it, Item::HoldIsPublic(_) | Item::Team { .. } | Item::Account { .. })
+            })
+        {
+            tx.lock(Identity::OFFICERS_LOCK).await?;
+        }
+        tx.lock_all_names().await?;
+        let mut writer = Writer {
+            access: self,
+            permit,
+            browse,
+            snapshot,
+            tx,
+            to_publish: Vec::new(),
+            changes: 0,
+        };
         for item in &plan.dropped {
             let key = item.key();
             let removal = match prune {
+                true if plan.protective.contains(&key) => Removal::Kept(
+                    "without it, retention rules could delete images; to remove it, use `purser repo set --unset`",
+                ),
                 true => writer
                     .remove(item)
                     .await
@@ -191,6 +235,7 @@ impl Access {
                 Removal::Kept(why) => outcome.report.notes.push(format!("kept {key}: {why}")),
             }
         }
+        outcome.record_cascades();
         for (item, node) in &plan.writes {
             let record_id = writer.write(item).await.map_err(|error| at(node.place(), error))?;
             outcome.written.insert(item.key(), record_id.unwrap_or_default());
@@ -203,6 +248,7 @@ impl Access {
         );
 
         let Writer { mut tx, to_publish, .. } = writer;
+        HoldRepo::lock(&mut tx).await?;
         let subjects: Vec<_> = to_publish.iter().map(String::as_str).collect();
         // One commit can hold only so many records. An empty batch still publishes the hold's visibility.
         for batch in subjects.chunks(50).chain([&[][..]]) {
@@ -210,6 +256,19 @@ impl Access {
         }
         Ok((tx, outcome))
     }
+}
+
+fn check_size(plan: &Plan, prune: bool) -> Result<()> {
+    let pruned = if prune { &plan.dropped[..] } else { &[] };
+    let accounts = pruned.iter().filter(|it| matches!(it, Item::Account { .. })).count();
+    let limit = if plan.writes.len() + pruned.len() > MAX_CHANGES {
+        format!("make at most {MAX_CHANGES} changes")
+    } else if accounts > MAX_PRUNED_ACCOUNTS {
+        format!("prune at most {MAX_PRUNED_ACCOUNTS} accounts")
+    } else {
+        return Ok(());
+    };
+    Err(Error::new(Code::LimitReached, format!("one apply can {limit}; change the file in stages")))
 }
 
 fn at(place: String, error: Error) -> Error {
@@ -261,12 +320,12 @@ fn markers(
                     || snapshot.is_applied(key) && (!prune || needed.contains(key))
             }
         };
-                let text = key.to_string();
+        let text = key.to_string();
         let unchanged = || snapshot.markers.get(&text).filter(|_| snapshot.is_applied(key));
         let adopted = || snapshot.record_ids.get(key).and_then(|ids| ids.first());
         let record_id = outcome.written.get(key).or_else(unchanged).or_else(adopted);
         is_marked.then(|| (text.clone(), record_id.cloned().unwrap_or_default()))
-};
+    };
     outcome.items.iter().filter_map(marker).collect()
 }
 

@@ -13,8 +13,9 @@ use super::item::{Item, Items, Key, Setting};
 use super::snapshot::Snapshot;
 use crate::error::Result;
 use crate::platform::audit::{Action, Entry};
-use crate::policy::{Permit, can};
+use crate::policy::{Namespace, Permit, can};
 use crate::services::hold::{Grantee, Quota, Retention, Subject};
+use crate::services::identity::AccountState;
 use crate::types::{TagPatterns, Timestamp};
 
 /// A longer list gets one line for each value, so that a diff shows which value changed.
@@ -25,14 +26,31 @@ const MAX_INLINE_VALUES: usize = 4;
 pub struct Exported {
     /// The access file, as TOML.
     pub file: String,
+    /// What the file cannot express. The file repeats these as comments.
+    pub notes: Vec<String>,
 }
 
 impl Access {
     pub async fn export(&self, permit: &Permit<can::ApplyAccess>) -> Result<Exported> {
         self.context.audit.record_batched(Entry::allowed(permit, Action::AccessExport));
         let snapshot = Snapshot::load(self.context.store.bulk_reader(), &[]).await?;
-        Ok(Exported { file: render(&snapshot.items) })
+        let notes = omissions(&snapshot);
+        let comments = notes.iter().map(|note| format!("# Note: {note}.\n"));
+        Ok(Exported { file: comments.chain([render(&snapshot.items)]).collect(), notes })
     }
+}
+
+/// Says where another server would give more access with this file than this server does.
+fn omissions(snapshot: &Snapshot) -> Vec<String> {
+    let inactive = snapshot.accounts.iter().filter(|(_, it)| it.state != AccountState::Active);
+    let ownerless = (snapshot.namespaces.iter()).filter(|(name, it)| {
+        it.owner == Namespace::Reserved && it.has_repositories && !name.contains('.')
+    });
+    let inactive = inactive
+        .map(|(name, it)| format!("{name} is {}, but would be active on another server", it.state));
+    let ownerless = ownerless
+        .map(|(name, _)| format!("{name}/* has no owner, but would be shared on another server"));
+    inactive.chain(ownerless).collect()
 }
 
 /// The sections of the file, in the order in which they are written.
@@ -227,4 +245,67 @@ fn text(field: &str, value: impl Display) -> String {
 /// No value has a control character, so TOML needs only these two escapes.
 fn quoted(value: impl Display) -> String {
     format!("\"{}\"", value.to_string().replace('\\', "\\\\").replace('"', "\\\""))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use proptest::prelude::*;
+
+    use super::super::file::Declared;
+    use super::*;
+    use crate::platform::config::Node;
+
+    fn read(text: &str) -> Result<Items> {
+        let document = Node::parse_document(Path::new("file"), text.to_owned())?;
+        Ok(Declared::read(&document)?.0.into_iter().map(|(key, (item, _))| (key, item)).collect())
+    }
+
+    fn any_entry() -> impl Strategy<Value = String> {
+        let name = "'(aa|bb|cc| AA )'";
+        let label = r#"'[a-zé"\\# =\[\]]{0,8}'"#;
+        let expiry = "(|expires_at = (2031-05-01|'never'|2031-05-01T12:00:00[+]02:00|'1d')\n)";
+        let settings = "(|visibility = '(hold|private)'\n)(|immutable_tags = (\\[\\]|'v[*] x'|\\['a[?]'\\])\n)\
+                        (|retention = \\{ (keep_last = [0-3]|keep_newer_than = '[1-9]d') \\}\n)";
+        let quota = "(|quota = ([1-9][0-9]{0,10}|'[1-9] ?(GB|MiB)'|'unlimited'|'default')\n)";
+        let sections = [
+            ("accounts", format!("name = {name}\n(|robot = (true|false)\n)(|team = {name}\n)")),
+            (
+                "teams",
+                format!(
+                    "name = {name}\n(|description = {label}\n)(|(admins|readers) = {name}\n){settings}{quota}"
+                ),
+            ),
+            (
+                "crew",
+                format!(
+                    "(account = {name}|pattern = '[*]')\n(|role = 'admin'\n)(|permissions = 'blob:read'\n){expiry}"
+                ),
+            ),
+            ("bars", format!("account = {name}\n(|reason = {label}\n){expiry}")),
+            (
+                "grants",
+                format!(
+                    "repository = '([*]|aa/[*])'\n(account|team) = {name}\nactions = '(pull|push,pull)'\n{expiry}"
+                ),
+            ),
+            ("namespaces", format!("name = {name}\n{settings}{quota}")),
+            ("repositories", format!("name = 'aa/[xy]'\n{settings}")),
+        ];
+        let entry = |(section, fields)| format!("\\[\\[{section}\\]\\]\n{fields}");
+        proptest::string::string_regex(&sections.map(entry).join("|")).unwrap()
+    }
+
+    proptest! {
+        #![proptest_config(crate::types::seeded())]
+
+        #[test]
+        fn a_file_is_refused_with_a_line_or_exports_to_the_same_items(entries in prop::collection::vec(any_entry(), 1..4)) {
+            match read(&entries.concat()) {
+                Ok(items) => prop_assert_eq!(read(&render(&items)).unwrap(), items),
+                Err(error) => prop_assert!(error.message().starts_with("file, line "), "{}", error),
+            }
+        }
+    }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::str::FromStr;
 
-use super::item::{Item, Key, Setting};
+use super::item::{Item, Key, Setting, add_terms};
 use crate::error::Result;
 use crate::platform::config::{Fields, Node, Tree, boolean};
 use crate::policy::{CrewRole, RepositoryAction, TeamRole};
@@ -54,7 +54,7 @@ impl<'a> Declared<'a> {
             Entry::Vacant(vacant) => drop(vacant.insert((item, node))),
             Entry::Occupied(mut earlier) => match (earlier.get_mut(), item) {
                 ((Item::Grants { terms, .. }, _), Item::Grants { terms: more, .. }) => {
-                    terms.extend(more)
+                    add_terms(terms, more)
                 }
                 ((_, other), item) => {
                     return Err(node.error(format!(

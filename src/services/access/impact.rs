@@ -108,12 +108,11 @@ struct Comparison<'a> {
 
 pub fn compare(
     snapshot: &Snapshot,
-    mut after: Items,
+    after: &Items,
     settings: Settings,
     now: Timestamp,
 ) -> Result<Vec<AccessChange>> {
-    remove_orphans(&mut after);
-    let (before, after) = (&snapshot.items, &after);
+    let before = &snapshot.items;
     let mut exceptions: BTreeMap<_, BTreeSet<_>> =
         snapshot.namespaces.keys().map(|name| (name.clone(), BTreeSet::new())).collect();
     let mut reshaped = BTreeSet::new();
@@ -144,17 +143,6 @@ pub fn compare(
         .flat_map(|persona| comparison.changes_for(persona))
         .take(MAX_ACCESS_CHANGES)
         .collect())
-}
-
-/// Deleting a team deletes its robots, and deleting a team or an account deletes the records about it.
-fn remove_orphans(items: &mut Items) {
-    loop {
-        let keys: BTreeSet<Key> = items.keys().cloned().collect();
-        items.retain(|_, item| item.dependencies().all(|key| keys.contains(&key)));
-        if items.len() == keys.len() {
-            return;
-        }
-    }
 }
 
 impl Comparison<'_> {
@@ -199,8 +187,9 @@ impl Comparison<'_> {
         let [before, after] = standings
             .each_ref()
             .map(|it| it.as_deref().map(|it| self.hold_wide(it)).unwrap_or_default());
-        let mut namespaces =
-            BTreeSet::from_iter(persona.name.parse().ok().filter(|_| persona.is_account()));
+        let mut namespaces = BTreeSet::from_iter(
+            persona.name.parse().ok().filter(|_| persona.is_account() && before != after),
+        );
         for standing in standings.iter().flatten() {
             namespaces.extend(standing.teams.iter().map(|it| it.team.namespace()));
             namespaces.extend(

@@ -53,6 +53,16 @@ pub enum Item {
 }
 
 pub type Terms = (Set<RepositoryAction>, Option<Timestamp>);
+/// Adds grants as `hold` does: of two with the same actions, the one with the later expiry remains.
+pub fn add_terms(terms: &mut BTreeSet<Terms>, more: BTreeSet<Terms>) {
+    terms.extend(more);
+    let all = terms.clone();
+    let outlasts =
+        |a: &Option<Timestamp>, b: &Option<Timestamp>| b.is_some() && (a.is_none() || a > b);
+    terms.retain(|(actions, expiry)| {
+        !all.iter().any(|other| other.0 == *actions && outlasts(&other.1, expiry))
+    });
+}
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Setting {
@@ -63,29 +73,32 @@ pub enum Setting {
 }
 
 /// Keys sort in the order in which items must be created: an item depends only on earlier kinds.
+/// Crew and bars come last, because writing one takes a lock that revocations also need.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Key {
     HoldIsPublic,
     Team(TeamName),
     Account(Username),
     Member(TeamName, Username),
-    Crew(Subject),
-    Bar(Subject),
+
     NamespaceSetting(NamespaceName, &'static str),
     Repository(RepositoryName),
     RepositorySetting(RepositoryName, &'static str),
     Grants(NamePattern, Grantee),
+    Crew(Subject),
+    Bar(Subject),
 }
 
 impl Setting {
     pub const VISIBILITY: &str = "visibility";
+    pub const RETENTION: &str = "retention";
 
     /// The setting's name in the file.
     pub fn name(&self) -> &'static str {
         match self {
             Self::Quota(_) => "quota",
             Self::Visibility(_) => Self::VISIBILITY,
-            Self::Retention(_) => "retention",
+            Self::Retention(_) => Self::RETENTION,
             Self::ImmutableTags(_) => "immutable_tags",
         }
     }

@@ -18,7 +18,8 @@
 //! 4. `write` makes each change through `hold` or `identity`, which authorize and audit it as they would
 //!    for a request. All changes share one transaction. A dry run rolls it back, and so finds every error
 //!    that the real run would.
-//! 5. For a dry run, `impact` runs the policy on the items before and after the changes.
+//! 5. `warnings` finds changes that do less than they seem to. For a dry run, `impact` runs the policy on
+//!    the items before and after the changes.
 
 mod apply;
 mod effects;
@@ -30,6 +31,7 @@ mod model;
 mod plan;
 mod snapshot;
 mod sources;
+mod warnings;
 mod write;
 
 use std::sync::Arc;

@@ -13,6 +13,8 @@ pub struct Plan<'a> {
     pub writes: Vec<(&'a Item, &'a Node)>,
     /// The applied items that the file no longer has, each before the items that it depends on.
     pub dropped: Vec<&'a Item>,
+    /// The dropped settings that are never pruned, because retention rules could then delete images.
+    pub protective: BTreeSet<Key>,
     /// The members of the file's teams that were added by hand.
     pub undeclared_members: Vec<&'a Key>,
 }
@@ -36,15 +38,45 @@ impl<'a> Plan<'a> {
         let needed: BTreeSet<Key> =
             declared.values().flat_map(|(item, _)| item.dependencies()).collect();
         let absent = || snapshot.items.iter().filter(|(key, _)| !declared.contains_key(key));
-        let dropped =
-            absent().rev().filter(|(key, _)| snapshot.is_applied(key) && !needed.contains(key));
+        let is_dropped = |key: &Key| {
+            snapshot.is_applied(key) && !declared.contains_key(key) && !needed.contains(key)
+        };
+        // A team's retention rules go with it, even if they were set by hand.
+        let is_removed = |key: &Key| match key {
+            Key::NamespaceSetting(name, Setting::RETENTION) if !declared.contains_key(key) => {
+                is_dropped(key) || name.parse().is_ok_and(|team| is_dropped(&Key::Team(team)))
+            }
+            _ => is_dropped(key),
+        };
+        let dropped: Vec<_> = absent().rev().filter(|(key, _)| is_removed(key)).collect();
+        let remains = |key: Key| {
+            declared.contains_key(&key) || snapshot.items.contains_key(&key) && !is_removed(&key)
+        };
+        let is_protective = |key: &&Key| match key {
+            Key::RepositorySetting(name, setting) if *setting != Setting::VISIBILITY => {
+                let rules = [
+                    Key::NamespaceSetting(NamespaceName::of(name), Setting::RETENTION),
+                    Key::RepositorySetting(name.clone(), Setting::RETENTION),
+                ];
+                snapshot.with_images.contains(name)
+                    && !declared.contains_key(&Key::Repository(name.clone()))
+                    && rules.into_iter().any(remains)
+            }
+            _ => false,
+        };
         let is_undeclared_member = |key: &&Key| {
             matches!(key, Key::Member(team, _) if declared.contains_key(&Key::Team(team.clone())))
                 && !snapshot.is_applied(key)
         };
         Self {
             writes: writes.map(|(_, (item, node))| (item, *node)).collect(),
-            dropped: dropped.map(|(_, item)| item).collect(),
+            protective: dropped
+                .iter()
+                .map(|(key, _)| *key)
+                .filter(is_protective)
+                .cloned()
+                .collect(),
+            dropped: dropped.into_iter().map(|(_, item)| item).collect(),
             undeclared_members: absent().map(|(key, _)| key).filter(is_undeclared_member).collect(),
         }
     }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use sqlx::any::AnyRow;
 use sqlx::{AnyPool, AssertSqlSafe, FromRow};
 
-use super::item::{Item, Items, Key, Setting};
+use super::item::{Item, Items, Key, Setting, add_terms};
 use crate::error::{Code, Error, Result};
 use crate::platform::store::placeholders;
 use crate::policy::{Namespace, RepositoryAction, Visibility};
@@ -34,6 +34,8 @@ pub struct Snapshot {
     /// The visibility items of repositories that a team adopted. Such a repository differs from its
     /// namespace, but would follow the next change of the namespace's visibility.
     pub unpinned: BTreeSet<Key>,
+    /// The repositories among the items that have a manifest.
+    pub with_images: BTreeSet<RepositoryName>,
     pub accounts: BTreeMap<Username, AccountRow>,
     /// The namespaces that have repositories, grants or settings.
     pub namespaces: BTreeMap<NamespaceName, NamespaceState>,
@@ -103,7 +105,7 @@ impl Snapshot {
         }
         match (self.items.get_mut(&key), item) {
             (Some(Item::Grants { terms, .. }), Item::Grants { terms: more, .. }) => {
-                terms.extend(more)
+                add_terms(terms, more)
             }
             (_, item) => drop(self.items.insert(key, item)),
         }
@@ -231,9 +233,11 @@ impl Snapshot {
             retention: Option<Retention>,
             immutable_tags: TagPatterns,
             has_no_immutable_tags: Flag,
+            has_images: Flag,
         }
         let select = concat!(
-            "SELECT r.id, r.name, r.visibility, has_own_visibility, r.retention, r.immutable_tags, has_no_immutable_tags,",
+            "SELECT r.id, r.name, r.visibility, has_own_visibility, r.retention, r.immutable_tags, has_no_immutable_tags,
+                 CASE WHEN EXISTS (SELECT 1 FROM manifests WHERE repository_id = r.id) THEN 1 ELSE 0 END AS has_images,",
             namespace_columns!(),
             "FROM repositories r JOIN namespaces n ON n.name = r.namespace WHERE is_listed = 1 AND"
         );
@@ -249,6 +253,9 @@ impl Snapshot {
                 !row.has_own_visibility.0 && row.visibility != row.namespace.default_visibility();
             if is_adopted {
                 self.unpinned.insert(Key::RepositorySetting(row.name.clone(), Setting::VISIBILITY));
+            }
+            if row.has_images.0 {
+                self.with_images.insert(row.name.clone());
             }
             let has_own_patterns = row.has_no_immutable_tags.0 || !row.immutable_tags.is_empty();
             let settings = [

@@ -25,8 +25,8 @@ pub struct Whose {
     /// A username, a DID, a handle or a handle pattern.
     #[param(inline)]
     pub who: Subject,
-    /// Required unless the caller is the captain, a crew admin or an admin: a namespace that the caller
-    /// manages. Such a caller sees only the records that count there.
+    /// Lists only the records that count in this namespace, and removes only those that count nowhere else.
+    /// Required unless the caller manages all teams, or asks about their own account.
     #[param(inline)]
     pub namespace: Option<NamespaceName>,
 }
@@ -59,6 +59,8 @@ pub struct Source {
 pub struct Holdings {
     pub who: String,
     pub account: Option<Username>,
+    /// The team that owns the account, if it is a team's robot.
+    pub robot_of: Option<TeamName>,
     /// Set if the list has only the records that can count in this namespace.
     pub namespace: Option<NamespaceName>,
     /// Set if something overrides the records.
@@ -78,6 +80,8 @@ pub struct WhoAmI {
     scopes: Option<Scopes>,
     /// What gives the account access to the registry. `null` for a token without `admin:access`.
     access: Option<Vec<String>>,
+    /// Whether this credential manages every team and namespace, on this listener.
+    manages_all_teams: bool,
 }
 
 impl Holdings {
@@ -106,33 +110,36 @@ impl Access {
         Whose { who, namespace }: &Whose,
     ) -> Result<Holdings> {
         let (db, now) = (self.context.store.reader(), self.context.now());
-        let only = match (browse.also::<can::ManageTeams>(now), namespace) {
-            (Ok(_), _) => None,
-            (Err(_), Some(name)) => Some(
+        let own = browse.actor().principal().map(|it| Subject::Account(it.username.clone()));
+        match namespace {
+            _ if own.as_ref() == Some(who) => {}
+            Some(name) => drop(
                 self.hold
                     .authorize_on_namespace::<can::ManageNamespace>(db, browse, name.clone())
                     .await?,
             ),
-            (Err(denial), None) => return Err(denial.into()),
-        };
-        let is_shown = |name: &str| only.as_ref().is_none_or(|only| *only.name == *name);
+            None => drop(browse.also::<can::ManageTeams>(now)?),
+        }
         self.context
             .audit
             .record_batched(Entry::allowed(browse, Action::AccessList).detail(who.to_string()));
         let appraisal = self.hold.appraise(who).await?;
         let mut sources = Vec::new();
         for (mut source, scope) in sources_of(&appraisal.standing, now) {
-            if scope.is_none_or(|namespace| is_shown(&namespace)) {
-                source.removable = source.removable && self.may_remove(browse, &source).await?;
+            let is_inside = namespace.is_none() || scope.as_deref() == namespace.as_deref();
+            if is_inside || scope.is_none() {
+                source.removable =
+                    source.removable && is_inside && self.may_remove(browse, &source).await?;
                 sources.push(source);
             }
         }
         let account = appraisal.account.as_ref().map(|it| it.username.clone());
-        let namespace = only.map(|permit| permit.name.clone());
+
         Ok(Holdings {
             who: who.to_string(),
             account,
-            namespace,
+            robot_of: self.hold.team_of_robot(who).await?,
+            namespace: namespace.clone(),
             status: Status::of(&appraisal, now),
             sources,
         })
@@ -148,15 +155,26 @@ impl Access {
             (SourceKind::Grant, Some(id)) => {
                 self.hold.may_remove_grant(browse, &id.parse()?).await?
             }
-            // The caller is shown only the teams that they manage.
-            (kind, _) => kind == SourceKind::Team,
+            (SourceKind::Team, _) if let Some(team) = &source.team => {
+                let permit = self.hold.authorize_on_team::<can::ManageTeam>(browse, team.clone());
+                permit
+                    .await
+                    .map(|_| true)
+                    .or_else(|error| error.denial().map(|_| false).ok_or(error))?
+            }
+            _ => false,
         })
     }
 
-    pub async fn who_am_i(&self, permit: &Permit<can::DescribeCredential>) -> Result<WhoAmI> {
-        let (actor, mut access) = (permit.actor(), None);
-        match self.hold.authorize_on_hold::<can::BrowseAccess>(actor, Listener::Public).await {
+    pub async fn who_am_i(
+        &self,
+        permit: &Permit<can::DescribeCredential>,
+        listener: Listener,
+    ) -> Result<WhoAmI> {
+        let (actor, mut access, mut manages_all_teams) = (permit.actor(), None, false);
+        match self.hold.authorize_on_hold::<can::BrowseAccess>(actor, listener).await {
             Ok(browse) => {
+                manages_all_teams = browse.also::<can::ManageTeams>(self.context.now()).is_ok();
                 let sources = sources_of(&browse.standing, self.context.now()).into_iter();
                 let is_barred = browse
                     .standing
@@ -175,7 +193,14 @@ impl Access {
             _ => None,
         };
         let (username, role) = principal.map(|it| (it.username.clone(), it.role)).unzip();
-        Ok(WhoAmI { username, role, token_id: actor.token_id().cloned(), scopes, access })
+        Ok(WhoAmI {
+            username,
+            role,
+            token_id: actor.token_id().cloned(),
+            scopes,
+            access,
+            manages_all_teams,
+        })
     }
 
     /// Removes every removable record, and returns what remains. Each removal commits by itself, so that

@@ -3,15 +3,19 @@
 use super::Access;
 use super::item::{Item, Setting};
 use super::snapshot::Snapshot;
-use crate::error::{Error, Result};
+use crate::error::{Code, Error, Result};
 use crate::platform::store::Tx;
 use crate::policy::{Ability, Permit, TeamFacts, can};
 use crate::services::hold::{
     GrantTerms, HoldChange, MemberChange, NamespaceChange, NewBar, NewCrew, NewRepository, NewTeam,
     Quota, RepositoryChange, SubjectColumns, TeamChange,
 };
+use crate::services::hold_repo::HoldRepo;
 use crate::services::identity::Identity;
 use crate::types::{RepositoryName, TeamName};
+
+/// An apply of up to this many changes is never interrupted. It takes about as long as a bulk batch may.
+const UNINTERRUPTED_CHANGES: usize = 1000;
 
 pub struct Writer<'a> {
     pub access: &'a Access,
@@ -21,6 +25,7 @@ pub struct Writer<'a> {
     pub tx: Tx,
     /// The subjects whose crew record or bar changed, and so must be published.
     pub to_publish: Vec<String>,
+    pub changes: usize,
 }
 
 /// What became of an item that was to be pruned.
@@ -34,6 +39,7 @@ impl Writer<'_> {
     pub async fn write(&mut self, item: &Item) -> Result<Option<String>> {
         let (hold, now) = (&self.access.hold, self.access.context.now());
         let exists = self.snapshot.items.contains_key(&item.key());
+        self.prepare_for(item).await?;
         Ok(Some(match item.clone() {
             Item::HoldIsPublic(is_public) => {
                 return self.set_public(is_public).await.map(|()| None);
@@ -148,6 +154,7 @@ impl Writer<'_> {
         let (hold, now) = (&self.access.hold, self.access.context.now());
         let ids = self.snapshot.record_ids.get(&item.key());
         let id = ids.and_then(|ids| ids.first()).map_or("", String::as_str);
+        self.prepare_for(item).await?;
         match item.clone() {
             Item::HoldIsPublic(_) => self.set_public(false).await?,
             Item::Team { name, .. } => {
@@ -201,6 +208,23 @@ impl Writer<'_> {
             Item::Grants { .. } => self.delete_grants(item).await?,
         }
         Ok(Removal::Done)
+    }
+
+    /// Fails if the transaction has grown long and an urgent write is waiting for it. Otherwise takes the
+    /// lock that the item needs.
+    async fn prepare_for(&mut self, item: &Item) -> Result<()> {
+        self.changes += 1;
+        if self.changes > UNINTERRUPTED_CHANGES && self.access.context.store.has_urgent_waiter() {
+            let message = format!(
+                "nothing was changed, because the server has more urgent writes; try again at a quieter \
+                 time, or apply at most {UNINTERRUPTED_CHANGES} changes at once"
+            );
+            return Err(Error::new(Code::Overloaded, message));
+        }
+        match item {
+            Item::Crew { .. } | Item::Bar { .. } => HoldRepo::lock(&mut self.tx).await,
+            _ => Ok(()),
+        }
     }
 
     async fn on_team<A: Ability<Facts = TeamFacts>>(

@@ -198,7 +198,8 @@ impl Hold {
                 (who.subject, who.account_id, None)
             }
         };
-        self.check_recipient(browse.actor(), &browse.standing, &subject)?;
+        let recipient = if team_id.is_some() { grantee.to_string() } else { subject.clone() };
+        self.check_recipient(browse.actor(), &browse.standing, &recipient)?;
 
         let extend = sqlx::query_scalar(
             "UPDATE repository_grants

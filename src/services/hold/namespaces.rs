@@ -1,6 +1,9 @@
 //! A namespace's settings: its quota, and the visibility, retention rules and immutable tags that its
 //! repositories inherit unless they have their own.
 
+use crate::policy::{Ability, Denial, RepositoryFacts};
+use crate::types::AccountId;
+use crate::types::Timestamp;
 use serde::{Deserialize, Serialize};
 use sqlx::AnyConnection;
 use utoipa::ToSchema;
@@ -39,9 +42,31 @@ pub struct NamespaceSettings {
     pub usage: NamespaceUsage,
     /// What a repository inherits. Unless it was set, it is `private` for a team and otherwise `hold`.
     pub visibility: Visibility,
+    /// Whether a team adopted repositories that still have their earlier visibility. Setting the
+    /// namespace's visibility changes them too.
+    pub has_adopted_repositories: bool,
     pub retention: Option<Retention>,
     #[schema(value_type = Vec<String>)]
     pub immutable_tags: TagPatterns,
+}
+
+/// Deletes an account's namespace, unless a repository or a grant uses it.
+pub(super) async fn release_if_unused(tx: &mut Tx, owner: &AccountId) -> Result<()> {
+    let delete = sqlx::query(
+        "DELETE FROM namespaces WHERE account_id = $1
+             AND NOT EXISTS (SELECT 1 FROM repositories WHERE namespace = namespaces.name)
+             AND NOT EXISTS (SELECT 1 FROM repository_grants WHERE namespace = namespaces.name)",
+    );
+    Ok(delete.bind(owner).execute(tx.db()).await.map(drop)?)
+}
+
+/// Checks an ability on every repository of the namespace. A denial names the namespace.
+fn authorize_on_all<A: Ability<Facts = RepositoryFacts>>(
+    permit: &Permit<can::ManageNamespace>,
+    now: Timestamp,
+) -> Result<(), Denial> {
+    let result = authorize::<A>(permit.actor(), permit.of_any_repository(), now);
+    result.map(drop).map_err(|denial| Denial::of(denial.rule, &**permit))
 }
 
 impl Hold {
@@ -85,14 +110,14 @@ impl Hold {
         let (name, mut changes) = (&permit.name, Vec::new());
         if let Some(visibility) = visibility {
             if visibility == Some(Visibility::Public) {
-                authorize::<can::MakePublic>(permit.actor(), permit.of_any_repository(), now)?;
+                authorize_on_all::<can::MakePublic>(&permit, now)?;
             }
             changes
                 .push(format!("visibility {}", self.write_visibility(tx, name, visibility).await?));
         }
         if let Some(retention) = retention {
             if let Some(rules) = &retention {
-                authorize::<can::SetRetention>(permit.actor(), permit.of_any_repository(), now)?;
+                authorize_on_all::<can::SetRetention>(&permit, now)?;
                 rules.check()?;
             }
             let update = sqlx::query("UPDATE namespaces SET retention = $1 WHERE name = $2");
@@ -147,9 +172,16 @@ impl Hold {
         );
         let (retention, immutable_tags) =
             rules.bind(name).fetch_optional(&mut *db).await?.unwrap_or_default();
+        let visibility = load_namespace(&mut *db, name).await?.default_visibility();
+        let adopted = sqlx::query(
+            "SELECT id FROM repositories
+             WHERE namespace = $1 AND has_own_visibility = 0 AND visibility <> $2 AND deleted_at IS NULL LIMIT 1",
+        );
+        let adopted = adopted.bind(name).bind(visibility).fetch_optional(&mut *db).await?;
         Ok(NamespaceSettings {
             usage: self.usage(&mut *db, name).await?,
-            visibility: load_namespace(db, name).await?.default_visibility(),
+            visibility,
+            has_adopted_repositories: adopted.is_some(),
             retention,
             immutable_tags,
         })

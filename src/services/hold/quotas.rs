@@ -209,7 +209,7 @@ pub fn over_quota(repository: &RepositoryFacts, quota: u64) -> Error {
     );
     let denial =
         Denial { resource_name: Some(name.to_string()), ..Denial::of(Rule::OverQuota, repository) };
-    Error::new(Code::OverQuota, message).with_denial(denial)
+    Error::refused(Code::OverQuota, message, denial)
 }
 
 impl FromStr for Quota {

@@ -62,7 +62,8 @@ macro_rules! select_repositories {
     ($rest:literal) => {
         concat!(
             "SELECT r.id, r.name, r.visibility, r.created_at, a.username AS owner,
-                 1 - r.has_own_visibility AS inherits_visibility,
+                 CASE WHEN r.visibility = coalesce(n.visibility, (SELECT 'private' FROM teams t WHERE t.name = n.name), 'hold')
+                     THEN 1 - r.has_own_visibility ELSE 0 END AS inherits_visibility,
                  CASE WHEN r.retention IS NULL THEN 1 ELSE 0 END AS inherits_retention,
                  CASE WHEN r.immutable_tags = '' THEN 1 - r.has_no_immutable_tags ELSE 0 END AS inherits_immutable_tags,",
             $crate::services::hold::keeping_columns!(),
@@ -218,7 +219,7 @@ impl Hold {
     }
 
     pub async fn lock_repository_name(tx: &mut Tx, name: &RepositoryName) -> Result<()> {
-        tx.lock(&format!("repository {name}")).await
+        tx.lock_name(&format!("repository {name}")).await
     }
 
     /// Locks the repository name, and looks the name up again.

@@ -190,6 +190,11 @@ impl Hold {
         SubjectColumns::load(self.context.store.reader(), &self.pin(subject.clone()).await?).await
     }
 
+    pub async fn team_of_robot(&self, subject: &Subject) -> Result<Option<TeamName>> {
+        let Subject::Account(_) = subject else { return Ok(None) };
+        Ok(SubjectColumns::load(self.context.store.reader(), subject).await?.robot_of)
+    }
+
     /// Fails if the actor is an access token that would widen its own access by a record for `recipient`.
     pub(super) fn check_recipient(
         &self,

@@ -3,43 +3,49 @@
 use async_trait::async_trait;
 
 use super::Hold;
+use super::namespaces::release_if_unused;
 use crate::error::{Code, Error, Result};
 use crate::platform::events::Subscriber;
 use crate::platform::store::{Topic, Tx, violates_foreign_key};
 use crate::services::identity::events::{
     AccountCreated, DidAccountDeleted, DidUnlinked, RegistrationDiscarded,
 };
-use crate::types::{AccountId, BarredId};
+use crate::types::{AccountId, BarredId, Flag};
 
 #[async_trait]
 impl Subscriber<AccountCreated> for Hold {
-    /// Creates the account's personal namespace, replacing any unowned namespace of that name and
-    /// keeping its quota. A foreign key makes this fail if a team, a repository or a grant still uses the name.
+    /// Creates the account's personal namespace, replacing any unowned namespace of that name. It keeps the
+    /// quota, and the settings unless they are an earlier owner's. A foreign key makes this fail if a team, a
+    /// repository or a grant still uses the name.
     async fn handle(&self, tx: &mut Tx, event: &AccountCreated) -> Result<()> {
+        #[derive(Default, sqlx_macros::FromRow)]
+        struct Released {
+            personal: Flag,
+            quota: Option<i64>,
+            visibility: Option<String>,
+            retention: Option<String>,
+            immutable_tags: Option<String>,
+        }
         let AccountCreated { account_id, username: name } = event;
-        let release =
-            "DELETE FROM namespaces WHERE name = $1 AND account_id IS NULL RETURNING quota";
-        let quota: Option<i64> = match sqlx::query_scalar(release)
-            .bind(name)
-            .fetch_all(tx.db())
-            .await
-        {
+        let release = "DELETE FROM namespaces WHERE name = $1 AND account_id IS NULL
+                       RETURNING personal, quota, visibility, retention, immutable_tags";
+        let old: Released = match sqlx::query_as(release).bind(name).fetch_all(tx.db()).await {
             Err(error) if violates_foreign_key(&error) => {
                 return Err(Error::new(
                     Code::NamespaceTaken,
                     "a team, repositories or grants already use that name; choose another, or delete them",
                 ));
             }
-            released => released?.pop().flatten(),
+            released => released?.pop().unwrap_or_default(),
         };
-        sqlx::query(
-            "INSERT INTO namespaces (name, personal, account_id, quota) VALUES ($1, 1, $2, $3)",
-        )
-        .bind(name)
-        .bind(account_id)
-        .bind(quota)
-        .execute(tx.db())
-        .await?;
+        let insert = sqlx::query(
+            "INSERT INTO namespaces (name, personal, account_id, quota, visibility, retention, immutable_tags)
+             VALUES ($1, 1, $2, $3, $4, $5, $6)",
+        );
+        let insert = insert.bind(name).bind(account_id).bind(old.quota);
+        let settings = [old.visibility, old.retention, old.immutable_tags]
+            .map(|it| it.filter(|_| !old.personal.0));
+        settings.into_iter().fold(insert, |insert, it| insert.bind(it)).execute(tx.db()).await?;
         tx.invalidate(Topic::ACCESS);
         Ok(())
     }
@@ -47,17 +53,8 @@ impl Subscriber<AccountCreated> for Hold {
 
 #[async_trait]
 impl Subscriber<RegistrationDiscarded> for Hold {
-    /// Deletes the account's namespace, unless a repository or a grant uses it.
     async fn handle(&self, tx: &mut Tx, event: &RegistrationDiscarded) -> Result<()> {
-        sqlx::query(
-            "DELETE FROM namespaces WHERE account_id = $1
-                 AND NOT EXISTS (SELECT 1 FROM repositories WHERE namespace = namespaces.name)
-                 AND NOT EXISTS (SELECT 1 FROM repository_grants WHERE namespace = namespaces.name)",
-        )
-        .bind(&event.account_id)
-        .execute(tx.db())
-        .await?;
-        Ok(())
+        release_if_unused(tx, &event.account_id).await
     }
 }
 

@@ -153,8 +153,9 @@ impl Hold {
         permit: &Permit<can::ManageTeam>,
         username: &Username,
     ) -> Result<()> {
-        let team = lock_team(tx, permit).await?;
-        let member = Member::find(tx.db(), team, username).await?.ok_or_else(unknown_member)?;
+        // A revocation takes no lock, so that it does not wait for an apply.
+        let member =
+            Member::find(tx.db(), existing(permit)?, username).await?.ok_or_else(unknown_member)?;
         sqlx::query("DELETE FROM team_members WHERE id = $1")
             .bind(&member.member_id)
             .execute(tx.db())

@@ -5,9 +5,10 @@ use serde::{Deserialize, Serialize};
 use sqlx::AnyExecutor;
 use utoipa::ToSchema;
 
+use super::namespaces::release_if_unused;
 use super::teams::{existing, lock_team};
 use super::{Hold, Member, MemberChange};
-use crate::error::{Error, Result};
+use crate::error::{Code, Error, Result};
 use crate::platform::store::Tx;
 use crate::policy::{Permit, TeamFacts, TeamRobotFacts, TeamRole, authorize, can};
 use crate::services::identity::{Identity, MintedToken, NewToken, Token};
@@ -112,7 +113,14 @@ impl Hold {
         }
         let (manager, mut tx) =
             (permit.also(self.context.now())?, self.context.store.begin().await?);
-        self.write_robot(&mut tx, &manager, username.clone()).await?;
+        self.write_robot(&mut tx, &manager, username.clone()).await.map_err(|error| match error
+            .code()
+        {
+            Code::UsernameTaken => error.reworded(|_| {
+                format!("the account {username} already exists; give the robot another name")
+            }),
+            _ => error,
+        })?;
         let membership = MemberChange { role: new.role, expires_at: None };
         self.write_member(&mut tx, &manager, username.clone(), membership).await?;
         self.mint_and_commit(tx, permit, username, new.expires_at).await
@@ -127,6 +135,15 @@ impl Hold {
     ) -> Result<AccountId> {
         let team = lock_team(tx, permit).await?;
         tx.check_row_limit("team_robots", "team_id", team, MAX_ROBOTS).await?;
+        // An account takes over an unused namespace of its name, which is not the team's to take.
+        let namespace = sqlx::query(
+            "SELECT name FROM namespaces WHERE name = $1 AND account_id IS NULL
+                 AND (for_team = 1 OR quota IS NOT NULL OR coalesce(visibility, retention, immutable_tags) IS NOT NULL)",
+        );
+        if namespace.bind(&username).fetch_optional(tx.db()).await?.is_some() {
+            let message = format!("{username} is a namespace; give the robot another name");
+            return Err(Error::new(Code::NamespaceTaken, message));
+        }
         let robot = self.identity.provision(tx, permit, username, true).await?;
         let insert = sqlx::query("INSERT INTO team_robots (account_id, team_id) VALUES ($1, $2)");
         insert.bind(&robot.id).bind(team).execute(tx.db()).await?;
@@ -165,6 +182,7 @@ impl Hold {
         let mut tx = self.context.store.begin().await?;
         tx.lock(Identity::OFFICERS_LOCK).await?;
         let id = robot_id(tx.db(), permit, username).await?;
+        release_if_unused(&mut tx, &id).await?;
         self.identity.deprovision(&mut tx, permit, &id).await?;
         tx.commit().await
     }

@@ -8,6 +8,7 @@ use utoipa::ToSchema;
 
 use super::Hold;
 use super::facts::create_and_lock_namespace;
+use super::namespaces::release_if_unused;
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::store::{Topic, Tx};
@@ -219,14 +220,17 @@ impl Hold {
         self.load_team(tx.db(), permit, &permit.name).await
     }
 
+    /// Also removes the namespace's retention rules, so that no image is deleted later.
     pub async fn delete_team(&self, permit: &Permit<can::DeleteTeam>) -> Result<()> {
         let mut tx = self.context.store.begin().await?;
         self.delete_team_row(&mut tx, permit).await?;
+        let update = sqlx::query("UPDATE namespaces SET retention = NULL WHERE name = $1");
+        update.bind(&permit.name).execute(tx.db()).await?;
         tx.commit().await
     }
 
     /// Deletes a team with its memberships, its robots and the grants to it. Its repositories remain,
-    /// with no owner. The namespace's retention rules are removed, so that no image is deleted later.
+    /// with no owner.
     pub async fn delete_team_row(
         &self,
         tx: &mut Tx,
@@ -236,14 +240,10 @@ impl Hold {
         let id = lock_team(tx, permit).await?;
         let robots = sqlx::query_scalar("SELECT account_id FROM team_robots WHERE team_id = $1");
         for robot in robots.bind(id).fetch_all(tx.db()).await? {
+            release_if_unused(tx, &robot).await?;
             self.identity.deprovision(tx, permit, &robot).await?;
         }
-        for statement in [
-            "DELETE FROM teams WHERE name = $1",
-            "UPDATE namespaces SET retention = NULL WHERE name = $1",
-        ] {
-            sqlx::query(statement).bind(&permit.name).execute(tx.db()).await?;
-        }
+        sqlx::query("DELETE FROM teams WHERE id = $1").bind(id).execute(tx.db()).await?;
         tx.invalidate(Topic::ACCESS);
         self.context
             .audit
@@ -270,17 +270,22 @@ impl Hold {
         standing: &Standing,
     ) -> Result<Error> {
         let Some(name) = denial.repository.clone() else { return Ok(denial.into()) };
+        let now = self.context.now();
         let load = || async {
             let names = sqlx::query_scalar("SELECT name FROM teams ORDER BY name LIMIT 100000");
             Ok(names.fetch_all(self.context.store.bulk_reader()).await?.into())
         };
         let all: Arc<[TeamName]> = match denial.rule {
-            Rule::UnownedNamespace => self.team_names.get((), &[Topic::ACCESS], load).await?,
-            Rule::NotCrew | Rule::NeedsWrite => Arc::default(),
+            Rule::UnownedNamespace
+                if standing.is_captain || standing.crew(now).next().is_some() =>
+            {
+                self.team_names.get((), &[Topic::ACCESS], load).await?
+            }
+            Rule::UnownedNamespace | Rule::NotCrew | Rule::NeedsWrite => Arc::default(),
             _ => return Ok(denial.into()),
         };
         let typed = name.namespace();
-        let own = || standing.teams(self.context.now()).map(|it| &*it.team);
+        let own = || standing.teams(now).map(|it| &*it.team);
         let nearest = likely_meant(typed, own().chain(all.iter().map(|it| &**it)))
             .or_else(|| own().min_by_key(|team| strsim::damerau_levenshtein(typed, team)));
         let Some(team) = nearest else { return Ok(denial.into()) };

@@ -172,7 +172,7 @@ impl Identity {
 
     /// Locks a namespace's name. A username is also a namespace, so new accounts take this lock too.
     pub async fn lock_namespace(tx: &mut Tx, name: &str) -> Result<()> {
-        tx.lock(&format!("namespace {name}")).await
+        tx.lock_name(&format!("namespace {name}")).await
     }
 
     /// Shortens the lockouts and sessions that began while the clock was ahead.

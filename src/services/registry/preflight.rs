@@ -1,6 +1,8 @@
 //! Works out, without changing anything, whether the registry would refuse a request that the policy
 //! allows. Each check here has its counterpart in the push or the deletion itself.
 
+use sqlx::AnyConnection;
+
 use super::{Reference, Registry, tags};
 use crate::error::Result;
 use crate::platform::concurrency::Priority;
@@ -12,6 +14,8 @@ pub struct Preflight {
     /// Whether the repository exists, with the tag and the digest that were named.
     pub exists: bool,
     pub obstacle: Option<Rule>,
+    /// For deleting a tag: the rule that would refuse deleting the tag's manifest.
+    pub by_digest: Option<Rule>,
     pub usage: NamespaceUsage,
 }
 
@@ -56,15 +60,15 @@ impl Registry {
             (RepositoryAction::Delete, None) => {
                 (has_immutable_tag && image.digest.is_none()).then_some(Rule::TagImmutable)
             }
-            (RepositoryAction::Delete, Some(digest)) => {
-                let pinned = tags::check_not_pinned(&mut db, facts, digest).await;
-                match pinned.and(tags::check_not_in_tagged_index(&mut db, facts, digest).await) {
-                    Ok(()) => None,
-                    Err(error) => Some(error.denial().map(|denial| denial.rule).ok_or(error)?),
-                }
-            }
+            (RepositoryAction::Delete, Some(digest)) => protection(&mut db, facts, digest).await?,
         };
-        Ok(Preflight { exists, obstacle, usage })
+        let by_digest = match (action, &tagged, obstacle) {
+            (RepositoryAction::Delete, Some(digest), None) => {
+                protection(&mut db, facts, digest).await?
+            }
+            _ => None,
+        };
+        Ok(Preflight { exists, obstacle, by_digest, usage })
     }
 
     async fn digest_at(
@@ -76,5 +80,18 @@ impl Registry {
             return Ok(None);
         };
         Ok(self.load_manifest(&repository.id, &reference).await?.map(|it| it.digest.clone()))
+    }
+}
+
+/// Returns the rule that keeps a manifest from being deleted, if one does.
+async fn protection(
+    db: &mut AnyConnection,
+    facts: &RepositoryFacts,
+    digest: &Digest,
+) -> Result<Option<Rule>> {
+    let pinned = tags::check_not_pinned(db, facts, digest).await;
+    match pinned.and(tags::check_not_in_tagged_index(db, facts, digest).await) {
+        Ok(()) => Ok(None),
+        Err(error) => error.denial().map(|denial| Some(denial.rule)).ok_or(error),
     }
 }

@@ -146,8 +146,7 @@ pub async fn check_not_in_tagged_index(
         "{digest} is part of an index with these tags, so delete them first: {}",
         tags.join(", ")
     );
-    Err(Error::new(Code::ManifestInUse, message)
-        .with_denial(Denial::of(Rule::ManifestInUse, repository)))
+    Err(Error::refused(Code::ManifestInUse, message, Denial::of(Rule::ManifestInUse, repository)))
 }
 
 /// Fails if the manifest has too many tags. Call this after setting them.
@@ -168,5 +167,5 @@ pub async fn load_keeping(db: &mut AnyConnection, id: &RepositoryId) -> Result<K
 fn immutable(repository: &RepositoryFacts, tag: &Tag, message: String) -> Error {
     let (resource_name, tag) = (Some(format!("{}:{tag}", repository.name)), Some(tag.clone()));
     let denial = Denial { resource_name, tag, ..Denial::of(Rule::TagImmutable, repository) };
-    Error::new(Code::TagImmutable, message).with_denial(denial)
+    Error::refused(Code::TagImmutable, message, denial)
 }

@@ -67,7 +67,7 @@ impl Reports {
             .credential_verdicts(account, question.token_id.as_ref(), &image.repository, action)
             .await?;
         let size = question.size.unwrap_or(SMALLEST_IMAGE);
-        let Preflight { exists, obstacle, usage } =
+        let Preflight { exists, obstacle, by_digest, usage } =
             self.registry.preflight(permit, &facts, action, &image, size).await?;
 
         // The verdicts are sorted, so the first is the one that comes closest to working.
@@ -87,6 +87,12 @@ impl Reports {
             notes.push(format!("the repository {name} does not exist, so it was judged as its first push would create it"));
         } else if !exists {
             notes.push(format!("{image} does not exist"));
+        }
+        if let Some(rule) = by_digest.filter(|_| by_account.allowed()) {
+            notes.push(format!(
+                "deleting the tag's manifest, as skopeo does, is refused: {}",
+                rule.reason()
+            ));
         }
         if account.is_some() && credentials.is_empty() {
             notes.push(

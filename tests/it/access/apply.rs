@@ -28,6 +28,7 @@ repositories = [{ name = "web/docs", visibility = "public", immutable_tags = [],
 grants = [
     { repository = "alice/*", team = "web", actions = ["pull"] },
     { repository = "*", account = "bob", actions = "pull" },
+    { repository = "*", account = "bob", actions = "pull", expires_at = 2999-01-01 },
     { repository = "*", account = "bob", actions = "push, delete", expires = 2001-01-01T10:00:00+02:00 },
 ]
 
@@ -128,11 +129,13 @@ async fn a_dry_run_says_who_would_gain_lose_and_keep_what() {
     app.home.write(
         "access.toml",
         "teams = [{ name = 'payments', members = ['lead'] }, { name = 'tools', members = ['dev'] }]
-         grants = [{ repository = 'admin/*', account = 'guest', actions = ['pull', 'push'] }]",
+         grants = [{ repository = 'admin/*', account = 'guest', actions = ['pull', 'push'] }]
+         namespaces = [{ name = 'paymnets', quota = '1 GB' }]
+         bars = [{ account = 'admin' }]",
     );
-    insta::assert_snapshot!(
-        app.home.purser("apply access.toml --prune --dry-run").await.succeeds()
-    );
+    let output = app.home.purser("apply access.toml --prune --dry-run").await;
+    let notes = output.stderr.clone();
+    insta::assert_snapshot!(output.succeeds() + notes.as_str());
     assert_eq!(app.count("teams").await, 1);
 }
 
@@ -158,7 +161,11 @@ async fn pruning_keeps_images_people_and_whatever_no_file_declared() {
     assert_eq!(rights(&bob.docker().await, "web/full").await, "pull push");
     app.admin.grant("web/*", "bob", &["pull"]).await.is(201);
 
-    app.apply("", &["prune"]).await.is(200).saying("the repository has images");
+    app.admin.post("/v1/teams/web/robots", json!({})).await.is(201);
+    let pruned = app.apply("", &["prune"]).await.is(200).saying("the repository has images");
+    for made_by_hand in ["member bob of web", "account ci-web", "member ci-web of web"] {
+        assert!(pruned.each("changes", "item").contains(&json!(made_by_hand)), "{made_by_hand}");
+    }
     app.collect().await;
     assert_eq!(
         app.admin.docker().await.on("web/full").await.tags("web/full").await,
@@ -174,4 +181,57 @@ async fn pruning_keeps_images_people_and_whatever_no_file_declared() {
         ["admin", "alice", "bob", "carol"]
     );
     assert_eq!(app.count("repository_grants").await, 1);
+}
+
+#[tokio::test]
+async fn pruning_does_not_expose_images_to_the_namespaces_retention() {
+    let app = TestApp::new().await;
+    let (docker, rules) =
+        (app.admin.docker().await, "namespaces = [{ name = 'web', retention.keep_last = 1 }]");
+    let file = format!(
+        "{rules}
+         teams = [{{ name = 'web' }}]
+         repositories = [{{ name = 'web/a', retention.keep_last = 9 }}, {{ name = 'web/b', immutable_tags = '*' }}]"
+    );
+    app.apply(&file, &[]).await.is(200);
+    for (name, tag) in
+        ["web/a", "web/b", "web/c"].into_iter().flat_map(|it| [(it, "v1"), (it, "v2")])
+    {
+        app.wait(SECOND).await;
+        docker.push_image(name, tag, &Image::new(tag)).await.is(201);
+    }
+    app.apply(rules, &["prune"]).await.is(200).saying("retention rules could delete images");
+    assert_eq!(app.apply(rules, &["prune"]).await.json()["changes"], json!([]));
+    app.collect().await;
+    for (name, kept) in [("web/a", 2), ("web/b", 2), ("web/c", 1)] {
+        assert_eq!(docker.on(name).await.tags(name).await.len(), kept, "{name}");
+    }
+    assert!(app.export().await.starts_with("# Note: web/* has no owner"));
+}
+
+fn many_accounts(count: usize) -> String {
+    (0..count).map(|n| format!("[[accounts]]\nname = 'user{n}'\n")).collect()
+}
+
+/// By default, Postgres has room for about half this many locks.
+#[tokio::test]
+async fn an_apply_can_create_more_accounts_than_postgres_has_locks() {
+    let app = TestApp::new().await;
+    app.apply(&many_accounts(15_000), &[]).await.is(200);
+    assert_eq!(app.count("accounts").await, 15_001);
+    app.apply("", &["prune"]).await.is(409).saying("in stages");
+}
+
+#[tokio::test]
+async fn on_sqlite_a_large_apply_gives_way_to_an_urgent_write_and_a_small_one_does_not() {
+    let home = Home::on_disk(&[]);
+    home.purser_with_input("account add admin --role admin", PASSWORD).await.succeeds();
+    // A server holds this lock while one of its urgent writes is waiting.
+    let waiting = std::fs::File::open(home.data().join("purser.db.urgent.lock")).unwrap();
+    waiting.lock_shared().unwrap();
+    let apply = async |count| home.purser_with_input("apply -", &many_accounts(count)).await;
+    apply(1001).await.fails_saying("nothing was changed");
+    assert!(apply(1000).await.succeeds().ends_with("made 1000 changes\n"));
+    drop(waiting);
+    assert!(apply(2001).await.succeeds().ends_with("made 1001 changes\n"));
 }

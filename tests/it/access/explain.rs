@@ -169,3 +169,16 @@ async fn without_a_named_token_explain_judges_the_best_that_the_account_has() {
     lead.post(&format!("{robots}/ci-payments/tokens"), json!({})).await.is(201);
     assert_eq!(rule().await, "team_member");
 }
+
+#[tokio::test]
+async fn explain_warns_if_a_tag_can_be_deleted_but_its_manifest_cannot() {
+    let Payments { app, lead, .. } = Payments::new().await;
+    let question =
+        json!({"account": "lead", "action": "delete", "resource": "payments/api:latest"});
+    let warns =
+        async || explain(&app, question.clone()).await["notes"].to_string().contains("skopeo");
+    lead.docker().await.push_image("payments/api", "v1", &Image::new("payments/api")).await.is(201);
+    assert!(!warns().await);
+    lead.patch("/v1/hold/namespaces/payments", json!({"immutable_tags": ["v*"]})).await.is(200);
+    assert!(warns().await);
+}

@@ -52,6 +52,8 @@ async fn no_token_widens_itself() {
         |name| json!({"repository": "payments/*", "account": name, "actions": ["pull"]});
     let operator = app.account("operator", "admin").await;
     let operators = operator.token(&["admin:access", "repository:*:*"]).await.1;
+    app.team("platform", &[("lead", "reader"), ("operator", "reader")]).await;
+    let to_own_team = json!({"repository": "payments/*", "team": "platform", "actions": ["pull"]});
     let file = "[[teams]]\nname = 'search'\nadmins = ['operator']";
     for call in [
         token.put("/v1/teams/payments/members/lead", json!({"expires_at": null})),
@@ -59,6 +61,8 @@ async fn no_token_widens_itself() {
         operators.put("/admin/api/teams/payments/members/operator", json!({})),
         operators.post("/admin/api/repository-grants", own_grant("operator")),
         operators.post("/admin/api/hold/crew", json!({"account": "operator"})),
+        token.post("/v1/repository-grants", to_own_team.clone()),
+        operators.post("/admin/api/repository-grants", to_own_team.clone()),
         operators.post("/admin/api/hold/crew", json!({"pattern": "*"})),
         operators.post("/admin/api/access/apply", json!({"file": file})),
     ] {
@@ -70,6 +74,7 @@ async fn no_token_widens_itself() {
     ] {
         assert!([401, 403].contains(&call.await.status));
     }
+    lead.post("/v1/repository-grants", to_own_team).await.is(201);
     operator.put("/admin/api/teams/payments/members/operator", json!({})).await.is(200);
     operators.put("/admin/api/teams/payments/members/guest", json!({})).await.is(200);
 }

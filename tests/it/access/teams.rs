@@ -138,7 +138,16 @@ async fn a_team_adopts_a_shared_namespace_and_leaves_its_images_behind() {
         [rights(&other, "tools/lint").await, rights(&other, "tools/new").await],
         ["pull", ""]
     );
-    app.admin.patch("/v1/hold/namespaces/tools", json!({"visibility": "private"})).await.is(200);
+    let settings = "/v1/hold/namespaces/tools";
+    app.admin.get(settings).await.saying(r#""has_adopted_repositories":true"#);
+    app.admin
+        .get(&app.admin.repository_path("tools/lint").await)
+        .await
+        .saying(r#""visibility":false"#);
+    app.admin
+        .patch(settings, json!({"visibility": "private"}))
+        .await
+        .saying(r#""has_adopted_repositories":false"#);
     assert_eq!(
         [rights(&other, "tools/lint").await, rights(&member, "tools/lint").await],
         ["", "pull push"]
@@ -200,7 +209,8 @@ async fn a_mistyped_namespace_is_refused_with_the_nearest_team() {
     app.admin.docker().await.push("tools/lint").await.is(201);
     let app = app.restart_with(&[("HOLD__SHARED_NAMESPACES", "false")]).await;
     let docker = app.site.login("dev").await.docker().await;
-    for docker in [&docker, &app.admin.docker().await] {
+    for docker in [&docker, &app.site.login("lead").await.docker().await, &app.admin.docker().await]
+    {
         docker.push("paymnets/api").await.is(403).saying("unowned_namespace").saying("payments");
     }
     assert_eq!(app.count("namespaces WHERE name = 'paymnets'").await, 0);
@@ -263,4 +273,36 @@ async fn the_gate_can_require_a_team_and_a_role_in_it() {
     app.bar(json!({"account": "dev"})).await;
     lead.delete("/v1/teams/payments/members/guest").await.is(204);
     assert_eq!([passes(&dev).await, passes(&guest).await], [[false, false]; 2]);
+}
+
+#[tokio::test]
+async fn a_robots_name_takes_no_namespace_from_anyone_else() {
+    let Payments { app, lead, .. } = Payments::new().await;
+    let (robots, settings) = ("/v1/teams/payments/robots", "/v1/hold/namespaces/payments-eu");
+    app.admin.patch(settings, json!({"immutable_tags": ["v*"]})).await.is(200);
+    lead.post(robots, json!({"username": "payments-eu"})).await.fails(409, "namespace_taken");
+    app.user("payments-eu").await;
+    app.admin.get(settings).await.saying("v*");
+    lead.post(robots, json!({"username": "payments-eu"})).await.is(409).saying("another name");
+
+    let crew = app.crew("crew", "member").await.docker().await;
+    lead.post(robots, json!({"username": "payments-us"})).await.is(201);
+    crew.push("payments-us/app").await.is(403);
+    lead.delete(&format!("{robots}/payments-us")).await.is(204);
+    crew.push("payments-us/app").await.is(201);
+}
+
+#[tokio::test]
+async fn revoking_within_a_namespace_removes_nothing_outside_it() {
+    let Payments { app, dev, .. } = Payments::new().await;
+    app.team("search", &[("dev", "member")]).await;
+    app.add_crew(json!({"account": "dev"})).await;
+    for pattern in ["*", "payments/api", "search/*"] {
+        app.admin.grant(pattern, "dev", &["pull"]).await.is(201);
+    }
+    let left =
+        app.admin.post("/v1/access/revoke", json!({"who": "dev", "namespace": "payments"})).await;
+    assert_eq!(left.is(200).each("sources", "kind"), ["crew", "grant"]);
+    let own = dev.post("/v1/access/revoke", json!({"who": "dev"})).await.is(200);
+    assert_eq!(own.each("sources", "kind"), ["crew", "team", "grant", "grant"]);
 }

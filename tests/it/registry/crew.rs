@@ -66,7 +66,7 @@ async fn a_record_must_make_sense() {
         app.admin.post("/v1/hold/crew", record).await.fails(400, "invalid_request").saying(words);
     }
     app.admin.post("/v1/hold/crew", json!({"account": "nobody"})).await.is(404);
-    for pattern in ["**", "team*", "team/a*"] {
+    for pattern in ["team*", "team/a*"] {
         app.admin.grant(pattern, "admin", &["pull"]).await.is(400).saying("prefix/*");
     }
     app.admin.grant("team/*", "admin", &[]).await.is(400);

@@ -131,6 +131,7 @@ impl Identity {
             sqlx::query_as(latest).bind(id).bind(now).fetch_optional(db).await?;
         let assurance = match latest {
             Some(session) => self.session_principal(&account, session).assurance,
+            None if account.robot.0 => account.assurance(AuthMethod::Token, now),
             None => account.assurance(AuthMethod::Password, now),
         };
         Ok(Assurance { has_second_factor: account.has_factor.0 || account.robot.0, ..assurance })
