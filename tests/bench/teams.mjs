@@ -60,7 +60,9 @@ async function companyWith(teams) {
   await timed("The first apply, on a quiet one", apply(false));
   await timed("The second apply, on a busy one", apply(false), write);
 
-const callers = { captain, lead: client(origin, tokenOf("lead")), member: client(origin, tokenOf(nameOf(11))) };
+// This adds nothing, but updates Postgres's statistics.
+  await store.fill([]);
+  const callers = { captain, lead: client(origin, tokenOf("lead")), member: client(origin, tokenOf(nameOf(11))) };
   async function request([caller, path, expected]) {
     const [items] = Object.values(await callers[caller]("GET", path)).filter(Array.isArray);
     assert.equal(items?.length, expected, path);

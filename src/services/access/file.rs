@@ -24,6 +24,7 @@ const EXPIRY: [&str; 2] = ["expires_at", "expires"];
 #[derive(Default)]
 pub struct Declared<'a>(pub BTreeMap<Key, (Item, &'a Node)>);
 
+type ReadSetting = fn(&Node) -> Result<Setting>;
 type ReadEntry<'a> = fn(&mut Declared<'a>, &'a Node) -> Result<()>;
 
 impl<'a> Declared<'a> {
@@ -203,7 +204,7 @@ impl<'a> Declared<'a> {
 }
 
 fn settings<'a>(fields: &Fields<'a>) -> Result<Vec<(&'a Node, Setting)>> {
-    let readers: [(_, fn(&Node) -> Result<Setting>); 4] = [
+    let readers: [(_, ReadSetting); 4] = [
         ("quota", |it| it.parse().map(Setting::Quota)),
         ("visibility", |it| it.parse().map(Setting::Visibility)),
         ("retention", |it| retention(it).map(Setting::Retention)),
