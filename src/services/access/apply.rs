@@ -1,17 +1,18 @@
 //! Makes the server match an access file, all or nothing.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use sqlx::AssertSqlSafe;
+
 use utoipa::ToSchema;
 
 use super::Access;
 use super::file::Declared;
 use super::impact::{self, AccessChange, MAX_ACCESS_CHANGES};
 use super::item::{Item, Items, Key};
+use super::markers;
 use super::plan::Plan;
 use super::snapshot::Snapshot;
 use super::warnings;
@@ -19,7 +20,7 @@ use super::write::{Removal, Writer};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::config::{Node, decode_text};
-use crate::platform::store::{BULK_ROWS, Tx, placeholders};
+use crate::platform::store::Tx;
 use crate::policy::{Permit, can};
 use crate::services::hold::{Grantee, Subject};
 use crate::services::hold_repo::HoldRepo;
@@ -144,7 +145,7 @@ impl Access {
         let plan = Plan::new(&declared, &snapshot);
         check_size(&plan, prune)?;
         let mut attempts = 1..ATTEMPTS;
-        let (tx, outcome) = loop {
+        let (mut tx, outcome) = loop {
             match self.carry_out(permit, &snapshot, &plan, prune).await {
                 Err(error) if error.code() == Code::Overloaded && attempts.next().is_some() => {
                     tokio::time::sleep(PAUSE_BETWEEN_ATTEMPTS).await;
@@ -158,8 +159,9 @@ impl Access {
             let entry = Entry::allowed(permit, Action::AccessPreview).detail(summary);
             self.context.audit.record_batched(entry);
         } else {
-            let (mut tx, markers) = (tx, markers(&declared, &snapshot, &outcome, prune));
-            if save_markers(&mut tx, &snapshot, &markers).await?
+            let marked =
+                markers::after_apply(&declared, &snapshot, &outcome.items, &outcome.written, prune);
+            if markers::save(&mut tx, &snapshot, &marked).await?
                 || !outcome.report.changes.is_empty()
             {
                 let entry = Entry::allowed(permit, Action::AccessApply).detail(summary);
@@ -199,13 +201,8 @@ impl Access {
         };
         let (browse, mut tx) =
             (permit.also(self.context.now())?, self.context.store.begin_bulk().await?);
-        let pruned = plan.dropped.iter().filter(|_| prune);
         // Disabling an account needs this lock too, so take it only for the changes that will.
-        if plan.writes.iter().any(|(it, _)| matches!(it, Item::HoldIsPublic(_)))
-            || pruned.into_iter().any(|it| {
-                matches!(it, Item::HoldIsPublic(_) | Item::Team { .. } | Item::Account { .. })
-            })
-        {
+        if plan.needs_officers_lock(prune) {
             tx.lock(Identity::OFFICERS_LOCK).await?;
         }
         tx.lock_all_names().await?;
@@ -298,65 +295,4 @@ fn check_references(Declared(declared): &Declared, snapshot: &Snapshot) -> Resul
         return Err(node.error(format!("there is no {missing}; {hint}")));
     }
     Ok(())
-}
-
-/// Returns what `applied_items` must now hold. The file takes over every item that it declares, except
-/// an account or a repository that it did not create. The hold's visibility matters only while it is on.
-fn markers(
-    Declared(declared): &Declared,
-    snapshot: &Snapshot,
-    outcome: &Outcome,
-    prune: bool,
-) -> BTreeMap<String, String> {
-    let needed: BTreeSet<Key> =
-        declared.values().flat_map(|(item, _)| item.dependencies()).collect();
-    let marker = |(key, item): (&Key, &Item)| {
-        let is_marked = match item {
-            Item::HoldIsPublic(false) => false,
-            _ if outcome.written.contains_key(key) => true,
-            Item::Account { .. } | Item::Repository(_) if !snapshot.is_applied(key) => false,
-            _ => {
-                declared.contains_key(key)
-                    || snapshot.is_applied(key) && (!prune || needed.contains(key))
-            }
-        };
-        let text = key.to_string();
-        let unchanged = || snapshot.markers.get(&text).filter(|_| snapshot.is_applied(key));
-        let adopted = || snapshot.record_ids.get(key).and_then(|ids| ids.first());
-        let record_id = outcome.written.get(key).or_else(unchanged).or_else(adopted);
-        is_marked.then(|| (text.clone(), record_id.cloned().unwrap_or_default()))
-    };
-    outcome.items.iter().filter_map(marker).collect()
-}
-
-/// Returns whether `applied_items` changed.
-async fn save_markers(
-    tx: &mut Tx,
-    snapshot: &Snapshot,
-    markers: &BTreeMap<String, String>,
-) -> Result<bool> {
-    let stale: Vec<_> =
-        snapshot.markers.keys().filter(|item| !markers.contains_key(*item)).collect();
-    for batch in stale.chunks(BULK_ROWS) {
-        let sql =
-            format!("DELETE FROM applied_items WHERE item IN {}", placeholders(0, 1, batch.len()));
-        let delete = sqlx::query(AssertSqlSafe(sql)).persistent(false);
-        batch.iter().fold(delete, |delete, item| delete.bind(*item)).execute(tx.db()).await?;
-    }
-    let fresh: Vec<_> =
-        markers.iter().filter(|(item, id)| snapshot.markers.get(*item) != Some(id)).collect();
-    for batch in fresh.chunks(BULK_ROWS) {
-        let sql = format!(
-            "INSERT INTO applied_items (item, record_id) VALUES {}
-             ON CONFLICT (item) DO UPDATE SET record_id = excluded.record_id",
-            placeholders(0, batch.len(), 2)
-        );
-        let insert = sqlx::query(AssertSqlSafe(sql)).persistent(false);
-        batch
-            .iter()
-            .fold(insert, |insert, (item, id)| insert.bind(*item).bind(*id))
-            .execute(tx.db())
-            .await?;
-    }
-    Ok(!stale.is_empty() || !fresh.is_empty())
 }

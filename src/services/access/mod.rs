@@ -27,6 +27,7 @@ mod export;
 mod file;
 mod impact;
 mod item;
+mod markers;
 mod model;
 mod plan;
 mod snapshot;

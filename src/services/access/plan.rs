@@ -80,4 +80,13 @@ impl<'a> Plan<'a> {
             undeclared_members: absent().map(|(key, _)| key).filter(is_undeclared_member).collect(),
         }
     }
+
+    /// Whether the plan changes the hold's settings, or may delete an account.
+    pub fn needs_officers_lock(&self, prune: bool) -> bool {
+        let removal_does = |item: &&Item| {
+            matches!(item, Item::HoldIsPublic(_) | Item::Team { .. } | Item::Account { .. })
+        };
+        self.writes.iter().any(|(item, _)| matches!(item, Item::HoldIsPublic(_)))
+            || prune && self.dropped.iter().any(removal_does)
+    }
 }
