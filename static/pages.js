@@ -5,6 +5,8 @@ import { initPasskeyForm } from "./passkeys.js";
 import { showLocalTimes } from "./shared/local_time.js";
 
 const FEEDBACK_MS = 2000;
+/** A form that downloads a file stays on the page, so the block must end by itself. */
+const REPEAT_BLOCK_MS = 3000;
 
 /** @param {HTMLElement} button */
 function initCopyButton(button) {
@@ -38,6 +40,41 @@ function fillFromFragment() {
   }
 }
 
+/**
+ * Ignores a double click. The server would also act only once, but not if the clicks reach different nodes.
+ * @param {SubmitEvent} event
+ */
+function blockRepeat(event) {
+  const form = /** @type {HTMLFormElement} */ (event.target);
+  if (event.defaultPrevented || form.method !== "post") {
+    return;
+  }
+  if (form.ariaBusy) {
+    event.preventDefault();
+    return;
+  }
+  form.ariaBusy = "true";
+  setTimeout(() => (form.ariaBusy = null), REPEAT_BLOCK_MS);
+}
+
+/** @param {HTMLInputElement} toggle */
+function initSelectAll(toggle) {
+  toggle.hidden = false;
+  toggle.addEventListener("change", () => {
+    for (const box of toggle.form?.querySelectorAll("input") ?? []) {
+      box.checked = box.type === "checkbox" && toggle.checked;
+    }
+  });
+}
+
+addEventListener("submit", blockRepeat);
+for (const input of document.querySelectorAll("input")) {
+  if (input.hasAttribute("data-select-all")) {
+    initSelectAll(input);
+  }
+}
+// A form that comes back after an error or a step-up may be in a collapsed section.
+document.querySelector("details:has([data-typed])")?.setAttribute("open", "");
 for (const form of document.forms) {
   if (form.dataset.passkey) {
     initPasskeyForm(form);

@@ -16,9 +16,9 @@ async function submitWithPasskey(form) {
     body: new URLSearchParams({ csrf_token: field("csrf_token").value }),
   });
   const { publicKey, error } = await response.json();
-  // The session has expired or needs a step-up. The step-up page handles both cases.
+  // The session has expired or needs a step-up. The server handles both, and keeps what was typed.
   if (response.status === 401 || error?.code === "step_up_required") {
-    location.assign(form.dataset.stepUp ?? "");
+    form.submit();
     return;
   }
   if (error) {

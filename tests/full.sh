@@ -71,7 +71,7 @@ install_programs() {
   TEST_CADDY=$(unpack caddy)/usr/bin/caddy
   TEST_PGBOUNCER=$(unpack pgbouncer)/usr/sbin/pgbouncer
   TEST_PROMTOOL=$(unpack prometheus)/usr/bin/promtool
-  TEST_CONDA=$(from_conda_forge crane cosign kubernetes-helm)
+  TEST_CONDA=$(from_conda_forge crane cosign kubernetes-helm oras syft)
   TEST_FORMAT_9=$(released_binary 99b9d184a6737fffc9b68bc524a67846bbf94ae9)
   export TEST_FORMAT_9 TEST_DISTRIBUTION TEST_NGINX TEST_CADDY TEST_PGBOUNCER TEST_PROMTOOL TEST_CONDA
   need_library libevent-2.1-7 libc-ares2
@@ -95,7 +95,7 @@ on_both_back_ends=(
 )
 
 # This test starts a server for each form. Other tests run the same SQL statements on Postgres.
-only_on_sqlite=route_walk::pages::every_form_works
+only_on_sqlite=route_walk::forms::every_form_works
 
 integration_tests() {
   cargo test --locked --test it -- "$@"

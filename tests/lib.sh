@@ -106,10 +106,10 @@ unpack() {
 from_conda_forge() {
   local dir
   dir=$(realpath -m "${CARGO_TARGET_DIR:-target}/conda/$1")
-  if [ ! -f "$dir/complete" ]; then
+  if ! grep -qsxF "$*" "$dir/complete"; then
     rm -rf "$dir"
     micromamba create -q -y -p "$dir" -c conda-forge "$@" >&2 || return
-    touch "$dir/complete"
+    echo "$*" >"$dir/complete"
   fi
   echo "$dir"
 }

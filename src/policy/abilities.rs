@@ -140,6 +140,8 @@ abilities! {
     DiscardDeposit: HoldFacts => hold::discard_deposit;
 
     Pull: RepositoryFacts => repository::pull;
+    /// Pull an unsigned image from a repository that requires a signature. `Pull` is needed too.
+    PullUnsigned: RepositoryFacts => repository::pull_unsigned;
     Push: RepositoryFacts => repository::push;
     Delete: RepositoryFacts => repository::delete;
     /// Know that a repository exists, and read its settings.

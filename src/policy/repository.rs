@@ -29,6 +29,15 @@ pub fn push(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision 
     decide(actor, Push, facts, now)
 }
 
+/// Whoever may push must be able to read an image in order to sign it. The scope of a registry token is
+/// ignored, because a client asks only for `pull` while it resolves a tag.
+pub fn pull_unsigned(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision {
+    match push(&actor.behind_registry_token(), facts, now) {
+        as_pusher if as_pusher.allowed() => as_pusher,
+        _ => Rule::Unsigned.into(),
+    }
+}
+
 pub fn delete(actor: &Actor, facts: &RepositoryFacts, now: Timestamp) -> Decision {
     decide(actor, Delete, facts, now)
 }

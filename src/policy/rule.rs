@@ -160,6 +160,9 @@ rules! {
             "the namespace's quota has no room for this; ask the captain for more, or delete older images";
         TagImmutable = "tag_immutable", "an immutable tag cannot be moved or deleted; use another tag";
         ManifestInUse = "manifest_in_use", "a tagged index lists the manifest; delete that index's tags first";
+        Unsigned = "unsigned_image",
+            "this repository serves only images that are signed with one of its signing keys, and this image \
+             is not; ask someone who may push here to sign it";
         TokenExpired = "token_expired", "the access token has expired; create a new one";
         TokenRevoked = "token_revoked", "the access token was revoked; create a new one";
         InactiveAccount = "inactive_account", "the account is not active, so none of its credentials works";

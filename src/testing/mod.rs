@@ -120,6 +120,10 @@ impl Server {
         Ok(self.app.context.audit.catch_up().await?)
     }
 
+    pub async fn record_pulls(&self) -> Result {
+        Ok(self.app.registry.record_pulls().await?)
+    }
+
     pub async fn run_jobs(&self) -> Result {
         self.app.remove_abandoned_uploads().await?;
         self.app.run_timers().await?;

@@ -1,8 +1,9 @@
 //! Validates and normalizes email addresses.
 
+use std::fmt;
 use std::str::FromStr;
 
-use super::{Invalid, string_type};
+use super::{Invalid, Username, string_type, text_type};
 
 const MAX_LENGTH: usize = 254;
 
@@ -38,6 +39,36 @@ impl EmailAddress {
         format!("{}…@{domain}", local.get(..1).unwrap_or_default())
     }
 }
+
+/// What someone types to say which account is theirs.
+#[derive(Clone, Debug)]
+pub enum LoginName {
+    Username(Username),
+    Email(EmailAddress),
+}
+
+impl FromStr for LoginName {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        if text.contains('@') {
+            text.parse().map(Self::Email)
+        } else {
+            text.parse().map(Self::Username)
+        }
+    }
+}
+
+impl fmt::Display for LoginName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Username(name) => name.fmt(f),
+            Self::Email(address) => address.fmt(f),
+        }
+    }
+}
+
+text_type!(LoginName);
 
 #[cfg(test)]
 mod tests {

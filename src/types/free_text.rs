@@ -40,6 +40,26 @@ impl FromStr for Text {
 }
 
 string_type! {
+    /// A README.
+    Markdown, str::trim_end
+}
+
+impl Markdown {
+    pub const MAX_SIZE: usize = 100_000;
+}
+
+impl FromStr for Markdown {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
+        (text.len() <= Self::MAX_SIZE && !text.contains('\0'))
+            .then(|| Self(text.into()))
+            .ok_or_else(|| Invalid::new("must be text of at most 100 kB"))
+    }
+}
+
+string_type! {
     /// Key material in a format chosen by the client. The server returns it exactly as it was sent.
     Opaque, str::as_ref
 }

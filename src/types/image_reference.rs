@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::IpAddr;
+use std::str::FromStr;
 
 use super::{Digest, Invalid, RepositoryName, Tag};
 
@@ -30,6 +31,15 @@ impl ImageReference {
         };
         let text = after_scheme.unwrap_or(text.trim());
         let path = text.split_once('/').filter(|(first, _)| is_host(first)).map_or(text, |it| it.1);
+        path.parse()
+    }
+}
+
+/// Parses `name[:tag][@digest]`.
+impl FromStr for ImageReference {
+    type Err = Invalid;
+
+    fn from_str(path: &str) -> Result<Self, Invalid> {
         let (tagged, digest) = split(path, '@');
         let (name, tag) = split(tagged, ':');
         Ok(Self {

@@ -60,6 +60,11 @@ async function render(warnings, keyring) {
 function initRemoval(form, withdrawn, keyring) {
   form.addEventListener("submit", async (event) => {
     event.preventDefault();
+    // The server's confirmation page would come too late, after the list has changed.
+    if (!confirm(form.closest("[data-listed]")?.getAttribute("data-question") ?? "")) {
+      return;
+    }
+    form.append(Object.assign(document.createElement("input"), { type: "hidden", name: "confirmed", value: "true" }));
     await syncSignedIn(keyring, { withdrawn }).catch(() => {});
     form.submit();
   });

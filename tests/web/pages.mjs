@@ -1,5 +1,6 @@
 // The portal and the dashboard, from a first start. tests/it/in_chromium.rs sets the scene.
 import assert from "node:assert/strict";
+import { generateKeyPairSync } from "node:crypto";
 import { readFileSync, writeFileSync } from "node:fs";
 import { finish } from "./browser.mjs";
 import { mailed, PASSKEY, PASSWORD, Person, scene } from "./people.mjs";
@@ -24,6 +25,8 @@ async function firstStart() {
   await admin.presses("Add a passkey", { Name: "Work laptop" });
   await admin.inspects("dashboard-recovery-codes");
   assert.equal((await admin.copies("Recovery codes")).split("\n").length, 10);
+  const [codes] = await Promise.all([admin.page.waitForEvent("download"), admin.page.getByRole("link", { name: "Download" }).click()]);
+  assert.ok(readFileSync(await codes.path(), "utf8").includes(await admin.copies("Recovery codes")));
   await admin.presses("Continue");
   await admin.inspects("dashboard-overview-empty");
 
@@ -60,7 +63,9 @@ async function aMemberComesAndGoes() {
   const seed = (await alice.scans()).searchParams.get("secret");
   await alice.isRefused(() => alice.presses("Confirm", { "Code from the app": "000000" }), "the code is wrong");
   await alice.inspects("portal-totp");
-  await alice.presses("Confirm", { "Code from the app": totp(seed) });
+  await alice.fills({ "Code from the app": totp(seed) });
+  await alice.page.getByRole("button", { name: "Confirm" }).dblclick();
+  assert.equal((await alice.copies("Recovery codes")).split("\n").length, 10);
   await alice.presses("Continue");
   await alice.presses("Sign out");
   await alice.presses("Sign in", { Username: "alice", Password: PASSWORD });
@@ -76,15 +81,15 @@ async function aMemberComesAndGoes() {
   assert.equal(await alice.page.getByRole("button", { name: /^Revoke/ }).count(), 1, "reloading made a second token");
   for (const name of ["alice/app:1.4.1", "alice/app:1.4.2", "team/api:latest"]) await alice.pushes(name, token);
 
-  await admin.presses("Remove alice");
+  await admin.confirms("Remove alice");
   await assert.rejects(alice.pushes("alice/app:1.5.0", token), /not_crew/);
   await admin.presses("Audit log");
   await admin.presses("Filter", { Who: "alice", Outcome: "denied" });
-  await admin.sees("not_crew", "the account is not crew of this hold, or no longer");
+  await admin.sees("the account is not crew of this registry, or no longer");
   await admin.presses("Explain");
   await admin.fills({ Account: "alice", "Image or incident": `${new URL(portal).host}/alice/app:1.5.0` });
   await Promise.all([admin.page.waitForEvent("load"), admin.page.keyboard.press("Enter")]);
-  await admin.sees("Denied", "not_crew", "the account is not crew of this hold, or no longer");
+  await admin.sees("Denied", "not_crew", "the account is not crew of this registry, or no longer");
   await admin.inspects("dashboard-explain");
   await admin.presses("Crew");
   await admin.presses("Add to the crew", { Who: "alice", Expires: "never" });
@@ -96,6 +101,8 @@ async function someoneRegisters() {
   await bob.inspects("portal-register");
   await bob.presses("Create the account", { Username: "bob", "Email address": "bob@example.com", Password: PASSWORD });
   await bob.inspects("portal-registered");
+  await bob.page.goto(`${portal}/account/resend-verification`);
+  await bob.inspects("portal-resend");
   const link = await mailed(/(http\S+#token=\S+)/);
   await bob.page.goto(link);
   await bob.inspects("portal-verify-email");
@@ -104,6 +111,12 @@ async function someoneRegisters() {
   await bob.inspects("portal-sign-in");
   await bob.page.goto(link);
   await bob.presses("Confirm my address");
+  await bob.presses("Forgot password?");
+  await bob.inspects("portal-forgot-password");
+  await bob.presses("Email me a link", { Username: "bob@example.com" });
+  await bob.page.goto(await mailed(/(http\S+reset-password#\S+)/));
+  await bob.inspects("portal-reset-password");
+  await bob.presses("Change my password", { "New password": PASSWORD });
   await bob.presses("Sign in", { Password: PASSWORD });
 
   await bob.presses("Set up email codes");
@@ -136,10 +149,11 @@ async function someoneRegisters() {
 async function repositories() {
   await alice.presses("Repositories");
   await alice.presses("alice/app");
-  await alice.sees("linux/amd64", "linux/arm64", "Attestation", "2.1 MB");
-  assert.equal(await alice.copies("the command for 1.4.2"), `docker pull ${new URL(portal).host}/alice/app:1.4.2`);
+  await alice.sees("amd64", "arm64", "Attestation", "2.1 MB");
+  assert.equal(await alice.copies("the command"), `docker pull ${new URL(portal).host}/alice/app:1.4.2`);
   await alice.page.reload();
   await alice.inspects("portal-repository");
+  await alice.unfolds("Share a pull token");
   await alice.presses("Create a pull token", { Recipient: MARKUP });
   await alice.presses("Continue");
   await alice.presses("Access");
@@ -156,7 +170,7 @@ async function repositories() {
   await admin.presses("Set the quota", { Namespace: "Alice", Quota: "10 MB" });
   await admin.presses("Preview a collection");
   await admin.inspects("dashboard-collection");
-  await admin.presses("Collect now");
+  await admin.confirms("Collect now");
   await admin.sees("That removed 1 tag");
   await admin.inspects("dashboard-storage");
   await alice.page.reload();
@@ -168,6 +182,10 @@ async function repositories() {
   await admin.inspects("dashboard-repositories");
   await admin.presses("team/api");
   await admin.inspects("dashboard-repository");
+  for (const tab of ["Signing", "Settings"]) {
+    await admin.presses(tab);
+    await admin.inspects(`dashboard-repository-${tab.toLowerCase()}`);
+  }
   await admin.presses("Access");
   await admin.presses("Change", { Visibility: "public" });
   await admin.inspects("dashboard-repository-access");
@@ -177,6 +195,40 @@ async function repositories() {
   await bob.inspects("front");
   await bob.presses("team/api");
   await bob.inspects("front-repository");
+
+  // The addresses of earlier releases.
+  const id = admin.page.url().match(/repo_\w+/)[0];
+  for (const [person, root] of [[bob, portal], [bob, `${portal}/account`], [admin, `${dashboard}/admin`]]) {
+    await person.page.goto(`${root}/repositories/${id}`);
+    await person.sees("team/api");
+    console.log(new URL(person.page.url()).pathname);
+  }
+}
+
+async function images() {
+  await alice.presses("Search", { "Search repositories": "E/AP" });
+  await alice.presses("alice/app");
+  await alice.presses("Settings");
+  await alice.inspects("portal-repository-settings");
+  await alice.presses("Save", { Description: MARKUP, README: `# Usage\n\n${MARKUP}\n\n    ${"a long line ".repeat(20)}` });
+  await markupStaysText(alice);
+  await alice.inspects("portal-repository-readme");
+  await alice.presses("Signing");
+  const { publicKey } = generateKeyPairSync("ec", { namedCurve: "P-256" });
+  await alice.presses("Add the key", { Name: MARKUP, "Public key": publicKey.export({ type: "spki", format: "pem" }) });
+  await markupStaysText(alice);
+  await alice.inspects("portal-repository-signing");
+  await alice.presses("Tags");
+  await alice.presses("1.4.2");
+  await alice.inspects("portal-image");
+  await alice.presses("alice/app");
+  await alice.page.getByLabel("Select every tag on this page").check();
+  await alice.presses("Delete the selected tags");
+  await alice.sees("1.4.2");
+  await alice.inspects("portal-confirmation");
+  await alice.presses("Delete from the repository");
+  await alice.presses("Untagged");
+  await alice.inspects("portal-untagged");
 }
 
 async function teams() {
@@ -201,9 +253,11 @@ async function teams() {
   await alice.inspects("portal-team-robots");
   await alice.presses("Rules");
   await alice.presses("Save the patterns", { "Tag patterns": "v*" });
-  await alice.presses("Save the rules", { "Keep the last": "20" });
+  await alice.confirms("Save the rules", { "Keep the last": "20" });
   await alice.inspects("portal-team-rules");
   assert.equal(await alice.page.getByLabel("Tag patterns").inputValue(), "v*");
+  await alice.presses("Signing");
+  await alice.inspects("portal-team-signing");
   await alice.presses("Grants");
   await alice.presses("Grant", { Username: "bob", Actions: "pull push" });
   await alice.inspects("portal-team-grants");
@@ -213,17 +267,17 @@ async function teams() {
   assert.equal(await bob.page.getByRole("button", { name: /^(Remove|Save)/ }).count(), 0);
 
   await alice.presses("Members");
-  await alice.presses("Remove bob");
+  await alice.confirms("Remove bob");
   await alice.sees("a grant of pull, push on payments/*");
   await alice.inspects("portal-remaining-access");
   await admin.page.goto(`${dashboard}/admin/access?who=bob`);
   await admin.inspects("dashboard-access");
-  await alice.presses("Remove all that you can");
+  await alice.confirms("Remove all that you can");
   await alice.sees("No crew record, team or grant gives bob access");
 
   await admin.presses("Teams");
   await admin.presses("payments");
-  for (const tab of ["Members", "Robots", "Grants", "Rules"]) {
+  for (const tab of ["Members", "Robots", "Grants", "Rules", "Signing"]) {
     await admin.presses(tab);
     await admin.inspects(`dashboard-team-${tab.toLowerCase()}`);
   }
@@ -339,7 +393,7 @@ async function theRestOfTheDashboard(incidentId) {
   await admin.unfolds("Delete this account");
   await admin.inspects("dashboard-account");
   // Bob still has her incident open, and loses it without reloading.
-  await bob.isRefused(() => admin.presses("Delete permanently"), "There is nothing here");
+  await bob.isRefused(() => admin.confirms("Delete permanently"), "There is nothing here");
   await admin.presses("Incidents");
   await admin.inspects("dashboard-incidents");
   await admin.presses(incidentId);
@@ -379,6 +433,7 @@ await firstStart();
 await aMemberComesAndGoes();
 await someoneRegisters();
 await repositories();
+await images();
 await teams();
 await theGate();
 await theRestOfTheDashboard(await evidence());

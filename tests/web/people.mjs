@@ -55,6 +55,12 @@ export class Person {
     await Promise.all([this.page.waitForEvent("load"), control.first().click()]);
   }
 
+  /** Presses a button that destroys something, and agrees on the page that asks. */
+  async confirms(name, fields) {
+    await this.presses(name, fields);
+    await Promise.all([this.page.waitForEvent("load"), this.page.locator(".confirmation button").click()]);
+  }
+
   async unfolds(summary) {
     await this.page.locator("summary", { hasText: summary }).click();
   }

@@ -192,6 +192,7 @@ async function contactsFollowHerToANewPhone() {
 async function aRemovalThatTheServerIgnoresStillEndsTheTrust(laptop) {
   await showsContacts(laptop, /^Verified$/);
   await laptop.page.route("**/revoke", (route) => route.fulfill({ status: 303, headers: { location: "/account/contacts" } }));
+  laptop.page.confirms = "Remove Ben? They will not be alerted, and lose access to what you shared.";
   await laptop.presses("Remove Ben");
   await laptop.sees("Not verified");
   await (await newBrowser()).sees("Not verified");

@@ -1,5 +1,7 @@
 //! `purser repo`
 
+use std::path::PathBuf;
+
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
@@ -8,14 +10,21 @@ use super::reply::{Reply, body, field};
 use super::server::{Path, Server};
 use crate::cli::terminal::confirm;
 use crate::error::{Error, Result};
+use crate::platform::config::{boolean, read_text};
 use crate::policy::Visibility;
 use crate::services::hold::{Retention, Span};
-use crate::types::{NamePattern, NamespaceName, RepositoryName, TagPatterns, text_enum};
+use crate::types::{
+    Invalid, Label, NamePattern, NamespaceName, RepositoryName, SearchText, SigningKey,
+    TagPatterns, text_enum,
+};
 
 #[derive(Subcommand)]
 pub enum Command {
     /// List the repositories that you may see
-    List,
+    List {
+        /// List only the names that contain this text
+        search: Option<SearchText>,
+    },
     /// Create an empty repository
     Create {
         name: RepositoryName,
@@ -33,7 +42,7 @@ pub enum Command {
         /// A repository, or 'NAMESPACE/*'
         name: NamePattern,
         #[command(flatten)]
-        settings: Settings,
+        settings: Box<Settings>,
     },
     /// Delete a repository and all its images
     Delete { name: RepositoryName },
@@ -44,6 +53,10 @@ text_enum! {
         Visibility = "visibility",
         Retention = "retention",
         ImmutableTags = "immutable_tags" | "immutable-tags",
+        SigningKeys = "signing_keys" | "signing-keys",
+        RequireSignature = "require_signature" | "require-signature",
+        Description = "description",
+        Readme = "readme",
     }
 }
 
@@ -68,7 +81,19 @@ pub struct Settings {
     /// Keep the tags that match these globs
     #[arg(long, value_name = "GLOBS")]
     keep_matching: Option<TagPatterns>,
-    /// Remove any of visibility, retention and immutable-tags. A repository then follows its namespace
+    /// Trust the cosign public key in FILE. These flags together replace all signing keys
+    #[arg(long, value_name = "NAME=FILE")]
+    signing_key: Vec<String>,
+    /// Whether those who may only pull are refused an unsigned image
+    #[arg(long, value_name = "BOOL", value_parser = boolean, num_args = 0..=1, default_missing_value = "true")]
+    require_signature: Option<bool>,
+    /// One line that lists show for a repository
+    #[arg(long, value_name = "TEXT")]
+    description: Option<Label>,
+    /// A Markdown file to show on a repository's page
+    #[arg(long, value_name = "FILE")]
+    readme: Option<PathBuf>,
+    /// Remove settings, such as retention or signing-keys. A repository then follows its namespace
     #[arg(long, value_name = "SETTINGS", value_delimiter = ',')]
     unset: Vec<Setting>,
 }
@@ -82,8 +107,14 @@ impl Settings {
             keep_newer_than,
             keep_pulled_within,
             keep_matching,
+            signing_key,
+            require_signature,
+            description,
+            readme,
             unset,
         } = self;
+        let keys = signing_key.iter().map(|it| read_signing_key(it)).collect::<Result<Vec<_>>>()?;
+        let readme = readme.map(|path| read_text(&path)).transpose()?;
         let rules = Retention {
             keep_last,
             keep_newer_than,
@@ -101,6 +132,10 @@ impl Settings {
             value(Setting::Visibility, visibility.map(|it| json!(it)))?,
             value(Setting::ImmutableTags, immutable_tags.map(|it| json!(it)))?,
             value(Setting::Retention, (rules != Retention::default()).then(|| json!(rules)))?,
+            value(Setting::SigningKeys, (!keys.is_empty()).then(|| json!(keys)))?,
+            value(Setting::RequireSignature, require_signature.map(|it| json!(it)))?,
+            value(Setting::Description, description.map(|it| json!(it)))?,
+            value(Setting::Readme, readme.map(|it| json!(it)))?,
             field(
                 "inherit_visibility",
                 (!is_namespace && unset.contains(&Setting::Visibility)).then_some(true),
@@ -109,17 +144,30 @@ impl Settings {
     }
 }
 
+fn read_signing_key(argument: &str) -> Result<SigningKey> {
+    let invalid = |why: Invalid| Error::invalid(format!("--signing-key: {why}"));
+    let parts = argument
+        .split_once('=')
+        .ok_or_else(|| Invalid::new("must be NAME=FILE, such as release=cosign.pub"));
+    let (name, file) = parts.map_err(invalid)?;
+    let public_key = read_text(file.as_ref())?.parse().map_err(invalid)?;
+    Ok(SigningKey { name: name.parse().map_err(invalid)?, public_key })
+}
+
 impl Manage for Command {
     async fn run(self, server: &Server<'_>) -> Result<()> {
         let settings = match self {
-            Self::List => {
+            Self::List { search } => {
                 let cells = |it: &Value| {
                     [it.text("name"), it.text("visibility"), owner(it), it.text("repository_id")]
                 };
                 let headings = ["NAME", "VISIBILITY", "OWNER", "ID"];
                 return server
                     .print_list(
-                        (repositories(), "repositories"),
+                        (
+                            repositories().query([("q", search.map(|it| it.to_string()))]),
+                            "repositories",
+                        ),
                         "there is no repository that you may see",
                         headings,
                         cells,
@@ -186,6 +234,16 @@ fn describe(settings: &Value) -> String {
         ("visibility", settings.text("visibility")),
         ("retention", retention.join(", ")),
         ("immutable_tags", settings.text("immutable_tags")),
+        (
+            "signing_keys",
+            settings
+                .list("signing_keys")
+                .iter()
+                .map(|key| key.text("name"))
+                .collect::<Vec<_>>()
+                .join(", "),
+        ),
+        ("require_signature", if settings.is("require_signature") { "yes" } else { "no" }.into()),
     ];
     let line = |(name, value): (&str, String)| {
         let origin = if settings.at("inherits").is(name) { " (inherited)" } else { "" };

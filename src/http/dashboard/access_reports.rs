@@ -8,13 +8,13 @@ use serde::Deserialize;
 use crate::error::Result;
 use crate::http::admin::exports;
 use crate::http::pages::html::render;
-use crate::http::pages::{PageContext, Paging, Search};
+use crate::http::pages::{PageContext, Paging, Search, wording};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::export::Export;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::Route;
-use crate::platform::audit::{Action, Recorded};
-use crate::policy::{Permit, Rule, can};
+use crate::platform::audit::Action;
+use crate::policy::{Permit, can};
 use crate::services::hold::Subject;
 use crate::services::reports::{Answer, Concern, Finding, Question, RecordKind, Review};
 use crate::types::{Page, Term, TokenId};
@@ -34,12 +34,6 @@ struct ExplainPage {
     context: PageContext,
     /// `None` until a question is submitted. `Err` holds the reason that the question is invalid.
     answer: Option<Result<Answer, String>>,
-}
-
-impl ExplainPage {
-    fn reason(entry: &Recorded) -> &str {
-        Rule::named(&entry.reason).map_or(&entry.reason, |rule| rule.reason())
-    }
 }
 
 #[derive(Template)]
@@ -113,7 +107,7 @@ async fn explain(
     };
     let answer = match answered.await {
         Err(error) if error.code().status() >= 500 => return Err(error),
-        answer => answer.map_err(|error| error.message().to_owned()),
+        answer => answer.map_err(|error| wording::plain(error.message())),
     };
     render(&ExplainPage { context, answer: Some(answer) })
 }

@@ -7,7 +7,7 @@ use super::accounts::show_link;
 use crate::http::admin::accounts::{FactorReset, PasswordReset};
 use crate::http::pages::html::render;
 use crate::http::pages::tokens::{self, TokenForm};
-use crate::http::pages::{Form, PageContext, Paging};
+use crate::http::pages::{Form, PageContext, Paging, wording};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
@@ -32,16 +32,16 @@ pub fn routes() -> Vec<Route> {
         Route::submit(at("/password"), reset_password, StepUp::Required)
             .does(Action::PasswordReset, "Set an account's password"),
         Route::submit(at("/factors/reset"), reset_factors, StepUp::Required)
-            .does(Action::FactorReset, "Reset an account's second factors"),
+            .does(Action::FactorReset, "Reset an account's second factors").confirms("Reset the second factors", "Every factor, session and token of the account is deleted. This cannot be undone."),
         Route::submit(at("/sessions/revoke"), revoke_sessions, StepUp::Required)
-            .does(Action::SessionRevoke, "End an account's sessions"),
+            .does(Action::SessionRevoke, "End an account's sessions").confirms("End every session", "The account is signed out everywhere."),
         Route::submit(at("/tokens"), mint_token, StepUp::Required)
             .does(Action::TokenCreate, "Create an access token for a robot")
             .status(200),
         Route::submit(at("/tokens/{token_id}/revoke"), revoke_token, StepUp::Required)
-            .does(Action::TokenRevoke, "Revoke a token"),
+            .does(Action::TokenRevoke, "Revoke a token").confirms("Revoke this token", "Whatever uses the token stops working at once. A revoked token cannot be restored."),
         Route::submit(at("/delete"), delete, StepUp::Required)
-            .does(Action::AccountDelete, "Delete an account"),
+            .does(Action::AccountDelete, "Delete an account").confirms("Delete this account", "Its credentials, memberships and grants are deleted with it. This cannot be undone."),
     ]
 }
 
@@ -86,7 +86,7 @@ async fn change(
 ) -> Reply {
     let Account { username, account_state, role, .. } =
         web.identity.change_account(&permit, change).await?;
-    context.done(format!("{username} is {account_state}, as {role}."))
+    context.done(format!("{username} is {}, as {role}.", wording::code(account_state.name())))
 }
 
 async fn invite_again(

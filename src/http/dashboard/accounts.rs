@@ -109,6 +109,7 @@ pub fn show_link(
     let (name, expiry) = (account.username, context.relative(expires_at.millis()));
     let mailed = if is_mailed { " It is also on its way by mail." } else { "" };
     render(&ShownOnce {
+        file_name: None,
         context,
         title: format!("Give {name} this link"),
         lead: format!(

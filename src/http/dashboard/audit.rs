@@ -2,18 +2,19 @@
 
 use askama::Template;
 use axum::extract::State;
+use axum::response::{IntoResponse, Redirect};
 use serde::{Deserialize, Deserializer};
 
 use crate::http::admin::exports;
 use crate::http::pages::html::render;
 use crate::http::pages::humanize;
-use crate::http::pages::{PageContext, Paging, Search};
+use crate::http::pages::{PageContext, Paging, Search, wording};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::export::Export;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::{Action, Filter, Outcome, Recorded};
-use crate::policy::{Permit, Rule, can};
+use crate::policy::{Permit, can};
 use crate::services::reports::ChainCheck;
 use crate::types::{Label, Page, RepositoryName, Tag, Timestamp};
 
@@ -40,11 +41,6 @@ impl AuditPage {
         let mut names: Vec<_> = Action::ALL.iter().map(|action| action.name()).collect();
         names.sort_unstable();
         names
-    }
-
-    /// Returns the policy rule's reason, if the entry records a denial.
-    fn denial_reason(entry: &Recorded) -> Option<&'static str> {
-        Rule::named(&entry.reason).filter(|rule| !rule.allows()).map(Rule::reason)
     }
 }
 
@@ -101,6 +97,9 @@ async fn check_chain(
     permit: Permit<can::Audit>,
     context: PageContext,
 ) -> Reply {
-    web.reports.check_chain(&permit).await?;
-    context.done("The whole chain was checked.")
+    match web.reports.check_chain(&permit).await?.intact {
+        true => context.done("The whole chain was checked, and is intact."),
+        // The page itself says what is wrong.
+        false => Ok(Redirect::to("/admin/audit").into_response()),
+    }
 }

@@ -30,7 +30,11 @@ pub fn routes() -> Vec<Route> {
         Route::submit(at("/reassign"), reassign, StepUp::Required)
             .does(Action::IncidentReassign, "Assign an incident an owner, or keep it unowned"),
         Route::submit(at("/delete"), delete, StepUp::Required)
-            .does(Action::IncidentDelete, "Delete an incident"),
+            .does(Action::IncidentDelete, "Delete an incident")
+            .confirms(
+                "Delete this incident",
+                "Its recordings are erased for everyone. This cannot be undone.",
+            ),
     ]
 }
 

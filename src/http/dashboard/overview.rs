@@ -9,13 +9,15 @@ use super::bootstrap::BootstrapPage;
 use super::chart::Chart;
 use crate::http::pages::html::render;
 use crate::http::pages::humanize;
-use crate::http::pages::{PageContext, sign_in};
+use crate::http::pages::{PageContext, sign_in, wording};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Accepts, Route};
-use crate::platform::audit::Action;
+use crate::platform::audit::{Action, Recorded};
 use crate::policy::{Permit, can};
+use crate::services::hold::{RepositoryOrder, RepositoryRecord, RepositorySearch};
 use crate::services::reports::{ChainCheck, Measure, Overview};
+use crate::types::{Cursor, PageRequest};
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -25,6 +27,7 @@ pub fn routes() -> Vec<Route> {
         Route::page("/admin/", async || Redirect::to("/admin"))
             .accepts(Accepts::Nothing)
             .status(303),
+        Route::page("/", async || Redirect::to("/admin")).accepts(Accepts::Nothing).status(303),
     ]
 }
 
@@ -34,11 +37,29 @@ struct OverviewPage {
     context: PageContext,
     overview: Overview,
     chain: Option<ChainCheck>,
+    largest: Vec<RepositoryRecord>,
+    activity: Vec<Recorded>,
 }
 
 impl OverviewPage {
     fn figure(&self, measure: Measure) -> String {
         humanize::count(self.overview.today(measure))
+    }
+
+    /// Returns what an entry's actor did, and to what.
+    fn describe(entry: &Recorded) -> (&'static str, &str) {
+        let verb = match entry.action.parse() {
+            Ok(Action::ManifestPush) => "pushed",
+            Ok(Action::ManifestDelete) => "deleted",
+            Ok(Action::RepositoryDelete) => "deleted the repository",
+            Ok(Action::AccountCreate) => "added the account",
+            Ok(Action::AccountInvite) => "created a sign-in link for",
+            Ok(Action::CrewAdd) => "changed the crew:",
+            Ok(Action::MemberSet) => "changed a team:",
+            _ => "gave a grant:",
+        };
+        let detail = entry.detail.as_deref().unwrap_or_default();
+        (verb, detail.split_once("@sha").map_or(detail, |(name, _)| name))
     }
 
     fn charts(&self) -> [Chart; 6] {
@@ -67,5 +88,12 @@ async fn home(State(web): State<Web>, context: PageContext) -> Reply {
         return Ok(Redirect::to("/admin/audit").into_response());
     };
     let overview = web.reports.overview(&permit).await?;
-    render(&OverviewPage { context, overview, chain: web.reports.last_chain_check(&audit).await? })
+    let by_size =
+        RepositorySearch { sort: Some(RepositoryOrder::Size), ..RepositorySearch::default() };
+    let top = PageRequest { limit: 5, cursor: Cursor::default() };
+    let largest =
+        web.hold.search(&web.permit(&context.actor)?, web.listener(), &by_size, &top).await?.items;
+    let (chain, activity) =
+        (web.reports.last_chain_check(&audit).await?, web.reports.recent_activity(&audit).await?);
+    render(&OverviewPage { context, overview, chain, largest, activity })
 }

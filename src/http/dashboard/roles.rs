@@ -28,7 +28,8 @@ pub fn routes() -> Vec<Route> {
         Route::page("/admin/roles/resources/{resource_id}", resource)
             .does(Action::RoleList, "List the roles granted on a resource"),
         Route::submit("/admin/roles/resources/{resource_id}/release", release, StepUp::Required)
-            .does(Action::ResourceRelease, "Release a resource from its owner"),
+            .does(Action::ResourceRelease, "Release a resource from its owner")
+            .confirms("Release this resource", "The owner and every role on it are removed."),
         Route::submit("/admin/accounts/{account_id}/roles", assign, StepUp::Required)
             .does(Action::RoleAssign, "Set an account's roles"),
     ]

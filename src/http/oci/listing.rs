@@ -15,7 +15,7 @@ use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Accepts, Route};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
-use crate::services::hold::Selection;
+
 use crate::services::registry::OCI_INDEX;
 use crate::types::{Cursor, Digest, Label, PageRequest};
 
@@ -101,7 +101,7 @@ async fn catalog(
     let request = pagination.request()?;
     let page = web
         .hold
-        .repositories::<can::Pull>(&permit, web.listener(), &Selection::default(), &request)
+        .repositories::<can::Pull>(&permit, web.listener(), None, &request)
         .await?
         .map(|it| it.name);
     let body = Json(json!({"repositories": page.items}));

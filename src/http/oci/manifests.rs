@@ -71,7 +71,7 @@ async fn pull(
 ) -> Reply {
     let manifest = match *request.method() {
         Method::HEAD => Box::pin(web.registry.probe_manifest(&permit, reference)).await?,
-        _ => web.registry.manifest(&permit, reference).await?,
+        _ => web.registry.pull_manifest(&permit, reference).await?,
     };
     if matches_if_none_match(request.headers(), &manifest.digest) {
         return Ok((StatusCode::NOT_MODIFIED, digest_headers(&manifest.digest)).into_response());

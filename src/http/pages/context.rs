@@ -1,14 +1,15 @@
 //! The data that every page's layout and forms need: the caller, the current path, the CSRF token,
 //! and the result of the last form submission.
 
-use std::sync::Arc;
-
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Redirect};
 
 use super::fields::BACK;
+use super::markdown::is_safe_link;
 use super::navigation::{self, Audience, Tab};
+use super::typed_form::TypedForm;
+use super::wording;
 use crate::error::{Error, Result};
 use crate::http::pages::humanize;
 use crate::http::pipeline::Web;
@@ -20,28 +21,22 @@ use crate::http::pipeline::peer::Client;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::is_under;
 use crate::platform::config::{GateSettings, Origin};
-use crate::policy::{Actor, Listener, Trust};
-use crate::types::{Cursor, Expiry, Timestamp};
-
-/// A rejected form submission. It is attached to the internal request that renders the form's page
-/// again, so that the page can show the error and refill the fields.
-#[derive(Clone)]
-pub struct RejectedForm {
-    pub message: String,
-    pub fields: Arc<Fields>,
-}
+use crate::policy::{Actor, Listener, Trust, Visibility};
+use crate::types::{Cursor, EmailAddress, Expiry, Timestamp, random};
 
 pub struct PageContext {
     web: Web,
     pub jar: Jar,
     pub actor: Actor,
     pub csrf_token: String,
+    /// Differs for each rendering, so that a repeated submission can be told from a new one.
+    pub form_id: String,
     /// The page's path and query. For a form submission, this is the page that contains the form.
     pub here: String,
     pub audience: Audience,
     pub tabs: Vec<Tab>,
     pub notice: Option<String>,
-    pub rejected_form: Option<RejectedForm>,
+    pub typed: Option<TypedForm>,
     /// The origin that registry clients should use to reach the public listener.
     pub registry: Origin,
     pub now: Timestamp,
@@ -75,6 +70,11 @@ impl PageContext {
             if actor.principal().is_some() { Cookie::Session } else { Cookie::Visitor };
         let client = parts.extensions.get::<Client>().filter(|_| listener == Listener::Public);
         let (notice, audience) = (jar.notice(web), Audience::of(web, &actor).await?);
+        let typed = match parts.extensions.get::<TypedForm>() {
+            Some(rejected) => Some(rejected.clone()),
+            None if parts.method.is_safe() => TypedForm::restore(web, &jar, &actor, here).await?,
+            None => None,
+        };
         Ok(Self {
             web: web.clone(),
             csrf_token: csrf::token(web, &jar, csrf_cookie).unwrap_or_default(),
@@ -82,7 +82,8 @@ impl PageContext {
             audience,
             here: here.to_owned(),
             query: Fields::parse(query.as_bytes()),
-            rejected_form: parts.extensions.get().cloned(),
+            typed,
+            form_id: random::text::<10>(),
             registry: (client.and_then(|it| it.origin(settings)))
                 .unwrap_or_else(|| settings.public_origin()),
             now: web.now(),
@@ -149,24 +150,73 @@ impl PageContext {
         handle.filter(|_| self.has_atproto()).unwrap_or(self.username())
     }
 
-    /// Returns a field's value from the rejected form, or else from the query string.
+    pub fn server_name(&self) -> &str {
+        &self.web.settings().display_name
+    }
+
+    /// The operator's contact, and a link to it if it is an email address or a web address.
+    pub fn operator_contact(&self) -> Option<(&str, Option<String>)> {
+        let contact = self.web.settings().operator_contact.as_deref()?;
+        let link = match contact.parse::<EmailAddress>() {
+            Ok(address) => Some(format!("mailto:{address}")),
+            Err(_) => Some(contact.to_owned()).filter(|it| is_safe_link(it)),
+        };
+        Some((contact, link))
+    }
+
+    pub fn was_rejected(&self) -> bool {
+        self.typed.as_ref().is_some_and(|form| form.problem.is_some())
+    }
+
+    /// Whether the form at `path`, which is relative to the root, is the one that was typed in.
+    pub fn is_typed_form(&self, path: &str) -> bool {
+        self.typed.as_ref().is_some_and(|form| form.action.strip_prefix(self.root()) == Some(path))
+    }
+
+    /// Returns what was typed in a field, even if that is nothing. Otherwise returns the query's value, or
+    /// else `saved`.
+    pub fn value_or<'a>(&'a self, name: &str, saved: &'a str) -> &'a str {
+        match self.typed_with(name) {
+            Some(fields) => fields.get(name).unwrap_or_default(),
+            None => self.query.get(name).unwrap_or(saved),
+        }
+    }
+
     pub fn value(&self, name: &str) -> &str {
-        let typed = self.rejected_form.as_ref().and_then(|form| form.fields.get(name));
-        typed.or(self.query.get(name)).unwrap_or_default()
+        self.value_or(name, "")
     }
 
     pub fn is_chosen(&self, name: &str, option: &str, default: &str) -> bool {
-        option == Some(self.value(name)).filter(|value| !value.is_empty()).unwrap_or(default)
+        option == self.value_or(name, default)
     }
 
-    /// Whether the rejected form included `value` among the values of the field `name`.
-    pub fn was_checked(&self, name: &str, value: &str) -> bool {
-        self.rejected_form.as_ref().is_some_and(|form| form.fields.has(name, value))
+    /// Whether one of a group of checkboxes is checked. The form needs a blank hidden field of the same name,
+    /// because a browser sends nothing for a group that has no check.
+    pub fn is_checked(&self, name: &str, value: &str, saved: bool) -> bool {
+        self.typed_with(name).map_or(saved, |fields| fields.all(name).any(|it| it == value))
+    }
+
+    pub fn was_typed(&self, name: &str) -> bool {
+        self.typed_with(name).is_some()
+    }
+
+    fn typed_with(&self, name: &str) -> Option<&Fields> {
+        self.typed.as_ref().map(|form| &form.fields).filter(|fields| fields.mentions(name))
+    }
+
+    /// Names a visibility by its effect on this server.
+    pub fn visibility(&self, visibility: &Visibility) -> &'static str {
+        wording::visibility(*visibility, self.audience.registry_is_public)
+    }
+
+    /// Returns the address of a repository's page. Append a tag or a digest for an image's page.
+    pub fn repository_url(&self, name: &str) -> String {
+        format!("{}/r/{name}", if self.is_dashboard() { self.root() } else { "" })
     }
 
     /// The query string without the pagination cursor.
     pub fn filters(&self) -> String {
-        self.query.encode_without("cursor")
+        self.query.without(|name| name == "cursor").encode()
     }
 
     /// Returns this page's URL with a different pagination cursor.
@@ -242,7 +292,8 @@ fn is_safe_redirect(listener: Listener, target: &str) -> bool {
     target.bytes().all(|b| b.is_ascii_graphic())
         && path.starts_with('/')
         && !path.contains("//")
-        && path.bytes().all(|b| b.is_ascii_alphanumeric() || b"/_-".contains(&b))
+        && !path.contains("/.")
+        && path.bytes().all(|b| b.is_ascii_alphanumeric() || b"/_-.:@".contains(&b))
         && is_page_path(listener, path)
 }
 
@@ -253,6 +304,7 @@ mod tests {
     #[test]
     fn a_redirect_leads_only_to_a_page_of_this_listener() {
         assert!(is_safe_redirect(Listener::Public, "/account/device?user_code=BCDF-GHJK"));
+        assert!(is_safe_redirect(Listener::Public, "/r/alice.test/app:v1.2"));
         for target in [
             "https://example.com",
             "//example.com",

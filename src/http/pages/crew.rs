@@ -9,7 +9,7 @@ use futures_util::future::try_join_all;
 use serde::Deserialize;
 
 use super::holdings::after_removal;
-use super::{Form, PageContext, Paging, Search};
+use super::{Form, PageContext, Paging, Search, wording};
 use crate::error::Result;
 use crate::http::pages::html::render;
 use crate::http::pipeline::Web;
@@ -32,13 +32,18 @@ pub fn routes(root: &str) -> Vec<Route> {
         Route::submit(format!("{root}/crew"), add, StepUp::Required)
             .does(Action::CrewAdd, "Add to the crew"),
         Route::submit(format!("{root}/crew/{{crew_id}}/remove"), remove, StepUp::Required)
-            .does(Action::CrewRemove, "Remove from the crew"),
+            .does(Action::CrewRemove, "Remove from the crew")
+            .confirms(
+                "Remove from the crew",
+                "They lose the access that being crew gave them, at once.",
+            ),
         Route::page(format!("{root}/barred"), barred)
             .does(Action::BarredList, "Show the barred list"),
         Route::submit(format!("{root}/barred"), bar, StepUp::Required)
             .does(Action::BarredAdd, "Bar someone"),
         Route::submit(format!("{root}/barred/{{barred_id}}/remove"), unbar, StepUp::Required)
-            .does(Action::BarredRemove, "Lift a bar"),
+            .does(Action::BarredRemove, "Lift a bar")
+            .confirms("Lift this bar", "Any crew record, team or grant of theirs counts again."),
         Route::submit(format!("{root}/hold"), change_hold, StepUp::Required)
             .does(Action::HoldUpdate, "Change the hold's settings"),
     ]
@@ -231,10 +236,11 @@ async fn change_hold(
 ) -> Reply {
     let (HoldSettings { public, captain, .. }, warning) =
         web.access.change_hold(&permit, change).await?;
-    let warning = warning.map(|it| format!(" Note that {it}.")).unwrap_or_default();
+    let warning =
+        warning.map(|it| format!(" Note that {}.", wording::plain(&it))).unwrap_or_default();
     let (visibility, captain) = (if public.0 { "public" } else { "private" }, captain.as_deref());
     let notice = format!(
-        "The hold is {visibility}, and its captain is {}.{warning}",
+        "The registry is {visibility}, and its captain is {}.{warning}",
         captain.unwrap_or_default()
     );
     match context.is_dashboard() || captain == Some(context.username()) {

@@ -46,6 +46,7 @@ pub fn routes(root: &str) -> Vec<Route> {
             .rate(RateClass::SignIn),
         Route::submit(at("/recovery-codes"), renew_recovery_codes, StepUp::OnPrivateListener)
             .does(Action::RecoveryCodesRenew, "Replace the recovery codes")
+            .confirms("Replace your recovery codes", "The codes that you have now stop working.")
             .status(200),
     ]
 }
@@ -191,6 +192,7 @@ async fn show_new_codes(
 ) -> Reply {
     let codes = web.identity.renew_recovery_codes(permit).await?.codes;
     render(&ShownOnce {
+        file_name: Some("recovery-codes.txt"),
         context,
         title: "Keep your recovery codes".into(),
         lead: "Each gets you in once if your second factor is lost. Print them, or put them in a \

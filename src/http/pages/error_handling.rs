@@ -1,8 +1,6 @@
 //! Error handling for pages. An error becomes a redirect to the sign-in or second-factor page, the
 //! submitted form with the error shown on it, or else an error page.
 
-use std::sync::Arc;
-
 use askama::Template;
 use axum::Router;
 use axum::body::Body;
@@ -13,9 +11,9 @@ use axum::http::{Method, StatusCode};
 use axum::response::{IntoResponse, Redirect, Response};
 use tower::ServiceExt;
 
-use super::PageContext;
-use super::context::RejectedForm;
 use super::fields::BACK;
+use super::typed_form::TypedForm;
+use super::{PageContext, wording};
 use crate::error::{Code, Error, Result};
 use crate::http::pages::html::render;
 use crate::http::pipeline::Web;
@@ -23,6 +21,7 @@ use crate::http::pipeline::cookies::{Cookie, Jar};
 use crate::http::pipeline::errors::{Failure, public_message, set_body};
 use crate::http::pipeline::fields::Fields;
 use crate::http::pipeline::guard::Caller;
+use crate::platform::audit::Action;
 use crate::policy::Actor;
 
 #[derive(Template)]
@@ -31,6 +30,8 @@ struct FailurePage {
     context: PageContext,
     title: &'static str,
     message: String,
+    /// Whether signing in might reveal the page.
+    offers_sign_in: bool,
 }
 
 pub async fn serve(web: &Web, router: Router, request: Request, request_id: &str) -> Response {
@@ -46,8 +47,19 @@ pub async fn serve(web: &Web, router: Router, request: Request, request_id: &str
         None => {
             let jar = Jar::of(web, &head);
             let is_page = response.extensions().get().is_some_and(|it: &Caller| it.route.is_page);
-            if is_page && response.status() == StatusCode::OK && jar.get(Cookie::Notice).is_some() {
-                jar.set(&mut response, Cookie::Notice, "");
+            let page = head.uri.path_and_query().map_or("", |it| it.as_str());
+            let shown = [
+                (Cookie::Notice, jar.get(Cookie::Notice).is_some()),
+                (Cookie::Draft, TypedForm::is_saved_for(&jar, page)),
+            ];
+            for (cookie, is_shown) in shown {
+                if is_shown
+                    && is_page
+                    && head.method.is_safe()
+                    && response.status() == StatusCode::OK
+                {
+                    jar.set(&mut response, cookie, "");
+                }
             }
         }
     }
@@ -66,8 +78,12 @@ async fn render_error(
     let is_unknown_route = caller.is_none() && error.code() == Code::NotFound;
     let message =
         if is_unknown_route { "no page has this address; check the link".into() } else { message };
+    let is_sign_out = caller.as_ref().is_some_and(|it| it.route.action == Some(Action::SignOut));
     let (actor, form) = caller.map_or((Actor::Anonymous, None), |it| (it.actor, it.form));
     let context = PageContext::new(web, &head, actor, form.as_deref()).await?;
+    let action = head.uri.path().to_owned();
+    let typed = |fields: &Fields, problem| TypedForm { action, fields: fields.clone(), problem };
+
     let required_page = match error.code() {
         Code::AuthenticationRequired | Code::InvalidToken => Some("/sign-in"),
         Code::SetupRequired | Code::VerificationRequired | Code::StepUpRequired => {
@@ -78,9 +94,19 @@ async fn render_error(
     if let Some(page) = required_page {
         let to = context.url_returning_to(page, &context.here);
         let redirect = match form {
-            Some(_) => context
-                .done_at(&to, "Nothing was changed yet. Confirm that it is you, then try again.")?,
-            None => Redirect::to(&to).into_response(),
+            Some(fields) if context.actor.principal().is_some() => {
+                let mut redirect = context
+                    .done_at(&to, "Nothing was changed yet. Confirm that it is you first.")?;
+                if fields.get(BACK).is_some() {
+                    typed(&fields, None)
+                        .save(web, &context.jar, &context.actor, &context.here, &mut redirect)
+                        .await?;
+                }
+                redirect
+            }
+            _ if head.method.is_safe() => Redirect::to(&to).into_response(),
+            _ if is_sign_out => context.done_at(&to, "You are signed out.")?,
+            _ => context.done_at(&to, "You are not signed in any more. Sign in to go on.")?,
         };
         *response.status_mut() = redirect.status();
         set_body(response, redirect);
@@ -89,12 +115,11 @@ async fn render_error(
 
     // For a denial, show only the rule's reason. The rule's name means nothing to a user.
     let denial = error.denial().filter(|_| error.code() == Code::Forbidden);
-    let message =
-        denial.map_or(humanize_field_name(message), |denial| denial.rule.reason().to_owned());
+    let message = wording::plain(denial.map_or(&message, |denial| denial.rule.reason()));
     let submitted = match context.here.split_once('?') {
         // Treat an invalid search as a rejected form, whose page is the path without the query.
         Some((path, query)) if head.method.is_safe() && error.code().status() == 400 => {
-            Some((path, Arc::new(Fields::parse(query.as_bytes()))))
+            Some((path, Fields::parse(query.as_bytes()).into()))
         }
         _ => {
             form.filter(|fields| fields.get(BACK).is_some()).map(|fields| (&*context.here, fields))
@@ -104,7 +129,7 @@ async fn render_error(
         let mut page_request = Request::from_parts(head, Body::empty());
         (*page_request.method_mut(), *page_request.uri_mut()) =
             (Method::GET, page.parse().map_err(Error::internal)?);
-        page_request.extensions_mut().insert(RejectedForm { message: message.clone(), fields });
+        page_request.extensions_mut().insert(typed(&fields, Some(message.clone())));
         let Ok(page) = router.oneshot(page_request).await;
         if page.status() == StatusCode::OK {
             set_body(response, page);
@@ -118,36 +143,8 @@ async fn render_error(
         500.. => "Something went wrong",
         _ => "That did not work",
     };
-    set_body(response, render(&FailurePage { context, title, message })?);
+    let offers_sign_in =
+        error.code() == Error::unknown_repository().code() && context.actor.principal().is_none();
+    set_body(response, render(&FailurePage { context, title, message, offers_sign_in })?);
     Ok(())
-}
-
-/// Rewrites a leading API field name, such as `reason_code: ...`, as plain words, because forms do
-/// not show API field names.
-fn humanize_field_name(message: String) -> String {
-    match message.split_once(": ") {
-        Some((field, problem)) if field.bytes().all(|b| b.is_ascii_lowercase() || b == b'_') => {
-            let words = field.split('_').filter(|word| !["id", "ids", "seconds"].contains(word));
-            match words.collect::<Vec<_>>().join(" ") {
-                name if name.is_empty() => message,
-                name => format!("{name}: {problem}"),
-            }
-        }
-        _ => message,
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn only_a_leading_field_name_is_reworded() {
-        for (message, shown) in [
-            ("reason_code: must be a_word", "reason code: must be a_word"),
-            ("contact_ids: choose some", "contact: choose some"),
-            ("id: is wrong", "id: is wrong"),
-            ("the name my_app: it is taken", "the name my_app: it is taken"),
-        ] {
-            assert_eq!(super::humanize_field_name(message.into()), shown);
-        }
-    }
 }

@@ -7,30 +7,43 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 
+use super::confirmation::{ABOUT, CONFIRMED};
 use crate::error::{Error, Result};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::csrf;
 use crate::http::pipeline::extract::{caller, parse_pairs};
 use crate::http::pipeline::fields::Fields;
+use crate::http::pipeline::submissions::FORM_ID;
 use crate::platform::config::duration;
 use crate::types::{Cursor, PageRequest, Timestamp, json};
 
 /// The name of the hidden field that holds the path of the form's page.
 pub const BACK: &str = "back";
+/// The fields that are for the shared form code, and not for a handler.
+const HOUSEKEEPING: [&str; 5] = [csrf::FIELD, BACK, FORM_ID, CONFIRMED, ABOUT];
 const PAGE_SIZE: usize = 50;
 
 /// Converts form fields to the JSON that the API accepts, so that pages and the API share the
-/// services' input types. `name[]` is a list split on whitespace, `name?` is a boolean, and
-/// `expires` is a duration or `never`.
+/// services' input types. `name[]` is a list split on whitespace, `name?` is a boolean,
+/// `quota` needs a unit, and `expires` is a duration or `never`.
 fn to_json(fields: &Fields, now: Timestamp) -> Result<Value> {
     let mut object = Map::new();
-    for (name, text) in fields.iter().filter(|(name, _)| name != csrf::FIELD && name != BACK) {
+    for (name, text) in fields.iter().filter(|(name, _)| !HOUSEKEEPING.contains(&name.as_str())) {
         if let Some(name) = name.strip_suffix("[]") {
             if let Value::Array(list) = object.entry(name).or_insert(json!([])) {
                 list.extend(text.split_whitespace().map(Value::from));
             }
         } else if let Some(name) = name.strip_suffix('?') {
             object.insert(name.into(), json!(text == "true"));
+        } else if name == "quota" {
+            // The API reads a bare number as bytes, which nobody who types one means.
+            if text.trim().parse::<f64>().is_ok() {
+                return Err(Error::invalid(format!(
+                    "{name}: add a unit, such as {} GB",
+                    text.trim()
+                )));
+            }
+            object.insert(name.into(), json!(text));
         } else if name == "expires" {
             let lifetime = (text != "never").then(|| duration(text)).transpose()?;
             object.insert("expires_at".into(), json!(lifetime.map(|it| now + it)));
@@ -63,7 +76,7 @@ impl<T: DeserializeOwned> FromRequestParts<Web> for Search<T> {
 
     async fn from_request_parts(parts: &mut Parts, web: &Web) -> Result<Self> {
         let Ok(RawQuery(query)) = RawQuery::from_request_parts(parts, web).await;
-        let filled = Fields::parse(query.unwrap_or_default().as_bytes()).encode_without("");
+        let filled = Fields::parse(query.unwrap_or_default().as_bytes()).encode();
         parse_pairs(filled.as_bytes()).map(Self)
     }
 }
@@ -98,6 +111,8 @@ mod tests {
         );
         let never = to_json(&Fields::parse(b"expires=never"), Timestamp::from_millis(0));
         assert_eq!(never.unwrap(), json!({"expires_at": null}));
-        assert!(to_json(&Fields::parse(b"expires=soon"), Timestamp::from_millis(0)).is_err());
+        for form in ["expires=soon", "quota=10", "quota=+1.5+"] {
+            assert!(to_json(&Fields::parse(form.as_bytes()), Timestamp::from_millis(0)).is_err());
+        }
     }
 }

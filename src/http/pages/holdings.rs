@@ -3,7 +3,7 @@
 use askama::Template;
 use axum::extract::State;
 
-use super::{Form, PageContext, Search};
+use super::{Form, PageContext, Search, wording};
 
 use crate::http::pages::html::render;
 use crate::http::pipeline::Web;
@@ -18,7 +18,7 @@ pub fn routes(root: &str) -> Vec<Route> {
         Route::page(format!("{root}/access"), page)
             .does(Action::AccessList, "List someone's access"),
         Route::submit(format!("{root}/access/revoke"), revoke_all, StepUp::Required)
-            .does(Action::AccessRevoke, "Remove all of someone's access"),
+            .does(Action::AccessRevoke, "Remove all of someone's access").confirms("Remove all of this access", "Every record that you may remove is deleted. To give the access back, you would add each one again."),
     ]
 }
 

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 
-use crate::types::counted;
 pub use crate::types::exact_span;
+use crate::types::{Digest, Total, counted};
 
 /// Formats a duration, rounded down, such as "4 minutes".
 pub fn span(duration: Duration) -> String {
@@ -38,4 +38,32 @@ pub fn count(number: i64) -> String {
         ..1000 => number.to_string(),
         _ => format!("{},{:03}", count(number / 1000), number % 1000),
     }
+}
+
+/// Like [`count`], for the length of a list.
+pub fn tally(length: &usize) -> String {
+    count(i64::try_from(*length).unwrap_or(i64::MAX))
+}
+
+/// Joins up to three names, and counts the rest.
+pub fn first_few(names: &[String]) -> String {
+    match names.split_at_checked(3) {
+        Some((first, rest @ [_, ..])) => format!("{} and {} more", first.join(", "), rest.len()),
+        _ => names.join(", "),
+    }
+}
+
+/// Formats a list's total, such as "1 tag" or "More than 1,000 tags". Empty if the total is unknown.
+pub fn total(total: &Total, one: &str, many: &str) -> String {
+    match *total {
+        Total::Exactly(1) => format!("1 {one}"),
+        Total::Exactly(number) => format!("{} {many}", count(number)),
+        Total::MoreThan(number) => format!("More than {} {many}", count(number)),
+        Total::Unknown => String::new(),
+    }
+}
+
+/// The start of a digest's hash, which is enough to tell a repository's images apart.
+pub fn short_digest(digest: &Digest) -> &str {
+    digest.hex().get(..12).unwrap_or_default()
 }

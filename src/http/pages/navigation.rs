@@ -12,6 +12,8 @@ use crate::services::sharing::SafetyUse;
 pub struct Audience {
     /// Whether the person can use the registry. Pages show its terms, and shell commands, only if so.
     pub uses_registry: bool,
+    /// Whether anyone may pull a repository that is not private. Visitors see no others.
+    pub registry_is_public: bool,
     pub safety: SafetyUse,
     can_view_crew: bool,
     has_teams: bool,
@@ -30,7 +32,7 @@ fn is_signed_in(actor: &Actor) -> bool {
 impl Audience {
     pub async fn of(web: &Web, actor: &Actor) -> Result<Self> {
         if !is_signed_in(actor) {
-            return Ok(Self::default());
+            return Ok(Self { registry_is_public: true, ..Self::default() });
         }
         let (listener, settings, now) = (web.listener(), web.settings(), web.now());
         let hold = HoldFacts { standing: web.hold.standing(actor).await?, listener };
@@ -42,6 +44,7 @@ impl Audience {
         Ok(Self {
             uses_registry: settings.registry_enabled
                 && (is_dashboard || can::UseRegistry::decide(actor, &hold, now).allowed()),
+            registry_is_public: hold.standing.hold_is_public,
             can_view_crew: can::ViewCrew::decide(actor, &hold, now).allowed(),
             has_teams: hold.standing.teams(now).next().is_some() && !is_dashboard
                 || can::ManageTeams::decide(actor, &hold, now).allowed(),
@@ -64,7 +67,7 @@ pub fn tabs(web: &Web, actor: &Actor, audience: &Audience, path: &str) -> Vec<Ta
     // Each row has the tab's name, its path prefixes, and whether the tab is shown.
     let sections: &[(_, &[_], _)] = match listener {
         Listener::Public => &[
-            ("Repositories", &["", "/repositories"], uses_registry),
+            ("Repositories", &["", "/repositories", "/r"], uses_registry),
             ("Safety", &["/safety"], can_record),
             ("Recordings", &["/incidents", "/shared"], shows_all_of_safety),
             ("Shared with you", &["/shared"], is_contact),
@@ -88,7 +91,7 @@ pub fn tabs(web: &Web, actor: &Actor, audience: &Audience, path: &str) -> Vec<Ta
             ("Teams", &["/teams"], has_teams),
             ("Crew", &["/crew", "/barred"], can_view_crew),
             ("Roles", &["/roles"], is_operator),
-            ("Repositories", &["/repositories"], is_operator && uses_registry),
+            ("Repositories", &["/repositories", "/r"], is_operator && uses_registry),
             ("Storage", &["/storage"], is_operator && uses_registry),
             ("Incidents", &["/incidents"], is_operator && settings.evidence_enabled),
             (
@@ -104,8 +107,10 @@ pub fn tabs(web: &Web, actor: &Actor, audience: &Audience, path: &str) -> Vec<Ta
         ],
     };
     let root = root(listener);
-    let section =
-        path.strip_prefix(root).map(|rest| rest.split('/').take(2).collect::<Vec<_>>().join("/"));
+    let section = path
+        .strip_prefix(root)
+        .or(path.starts_with("/r/").then_some(path))
+        .map(|rest| rest.split('/').take(2).collect::<Vec<_>>().join("/"));
     let tab = |&(name, prefixes, _): &(&'static str, &[&str], bool)| Tab {
         name,
         path: format!("{root}{}", prefixes.first().unwrap_or(&"")),

@@ -1,81 +1,43 @@
-//! Repositories and their images.
+//! The list of repositories, and the form that creates an empty one.
 
 use askama::Template;
 use axum::extract::State;
 
-use super::{Form, PageContext, Paging, Search};
+use super::repository_access::VisibilityChoices;
+use super::{Form, PageContext, Paging, Search, wording};
 use crate::error::Result;
 use crate::http::pages::html::render;
 use crate::http::pages::humanize;
 use crate::http::pipeline::Web;
-use crate::http::pipeline::extract::ByPrefix;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Ability, Decision, Permit, RepositoryFacts, TeamRole, can};
-use crate::services::hold::{NamespaceUsage, NewRepository, RepositoryRecord, Selection};
-use crate::services::registry::{AttachmentKind, TaggedImage, Usage};
-use crate::types::{Page, PageRequest, Prefix, RepositoryName};
+use crate::services::hold::{NamespaceUsage, NewRepository, RepositoryRecord, RepositorySearch};
+use crate::types::{Listing, RepositoryName};
 
 pub fn routes(root: &str) -> Vec<Route> {
-    let at = |rest| format!("{root}/repositories{rest}");
     vec![
-        Route::page(at(""), list).does(Action::RepositoryList, "List repositories"),
-        Route::submit(at(""), create, StepUp::OnPrivateListener)
+        Route::page(format!("{root}/repositories"), list)
+            .does(Action::RepositoryList, "List repositories"),
+        Route::submit(format!("{root}/repositories"), create, StepUp::OnPrivateListener)
             .does(Action::RepositoryCreate, "Create a repository"),
-        Route::page(at("/{repository_id}"), show).does(Action::RepositoryRead, "Show a repository"),
-        Route::submit(at("/{repository_id}/delete"), delete, StepUp::OnPrivateListener)
-            .does(Action::RepositoryDelete, "Delete a repository"),
     ]
 }
-
-pub type Listing = Page<(RepositoryRecord, Usage)>;
 
 #[derive(Template)]
 #[template(path = "pages/repositories.html")]
 struct ListPage {
     context: PageContext,
-    repositories: Listing,
+    repositories: Listing<RepositoryRecord>,
     /// An example repository name, in a namespace that the account may push to if there is one.
     example: RepositoryName,
-    /// What the form for a new repository starts with. Empty means the namespace's visibility.
-    default_visibility: &'static str,
     /// Whether the account may push to `example`.
     push: Decision,
     /// The storage usage of that namespace.
     usage: Option<NamespaceUsage>,
-}
-
-#[derive(Template)]
-#[template(path = "pages/repository.html")]
-struct RepositoryPage {
-    context: PageContext,
-    repository: RepositoryRecord,
-    images: Page<TaggedImage>,
-    can_manage: bool,
-    may_delete: bool,
-    may_share_token: bool,
-    /// `None` if the repository cannot be starred from this page.
-    is_starred: Option<bool>,
-}
-
-pub async fn listing(
-    web: &Web,
-    permit: &Permit<can::Browse>,
-    prefix: Prefix,
-    request: &PageRequest,
-) -> Result<Listing> {
-    let selection = Selection::Starting(prefix);
-    let Page { items: records, next } = web
-        .hold
-        .repositories::<can::ViewRepository>(permit, web.listener(), &selection, request)
-        .await?;
-    let mut items = Vec::new();
-    for record in records {
-        let usage = web.registry.usage(&record).await?;
-        items.push((record, usage));
-    }
-    Ok(Page { items, next })
+    /// `None` if the account cannot create a repository there.
+    visibilities: Option<VisibilityChoices>,
 }
 
 /// Returns a repository that the account may push to: under its handle, its username or one of its teams.
@@ -105,25 +67,25 @@ pub async fn list(
     State(web): State<Web>,
     permit: Permit<can::Browse>,
     context: PageContext,
-    Search(filter): Search<ByPrefix>,
+    Search(search): Search<RepositorySearch>,
     Paging(request): Paging,
 ) -> Reply {
     if context.is_dashboard() {
         web.permit::<can::ViewOverview>(permit.actor())?;
     }
-    let facts = example_repository(&web, &context).await?;
-    let push = can::Push::decide(permit.actor(), &facts, context.now);
+    let facts =
+        RepositoryFacts { listener: web.listener(), ..example_repository(&web, &context).await? };
+    let is_in_a_team = facts.standing.teams(context.now).next().is_some();
+    let may_create = can::CreateRepository::decide(permit.actor(), &facts, context.now).allowed();
     render(&ListPage {
-        repositories: listing(&web, &permit, filter.prefix, &request).await?,
+        repositories: web.hold.search(&permit, web.listener(), &search, &request).await?,
         usage: web.hold.usage_around(permit.actor(), &facts).await?,
-        default_visibility: if facts.standing.teams(context.now).next().is_some() {
-            ""
-        } else {
-            "private"
-        },
+        push: can::Push::decide(permit.actor(), &facts, context.now),
+        visibilities: may_create.then(|| {
+            VisibilityChoices::of(&context, &facts, if is_in_a_team { "" } else { "private" })
+        }),
         example: facts.name,
         context,
-        push,
     })
 }
 
@@ -134,37 +96,5 @@ async fn create(
     Form(new): Form<NewRepository>,
 ) -> Reply {
     let created = web.hold.create_repository(&browse, new).await?;
-    let page = format!("{}/repositories/{}", context.root(), created.repository_id);
-    context.done_at(&page, "The repository was created.")
-}
-
-async fn show(
-    State(web): State<Web>,
-    _: Permit<can::Browse>,
-    permit: Permit<can::ViewRepository>,
-    context: PageContext,
-    Paging(request): Paging,
-) -> Reply {
-    render(&RepositoryPage {
-        repository: web.hold.repository(&permit).await?,
-        images: web.registry.images(&permit, &request).await?,
-        can_manage: permit.also::<can::ManageRepository>(context.now).is_ok(),
-        may_delete: permit.also::<can::DeleteRepository>(context.now).is_ok(),
-        is_starred: web.pds_client.is_starred(&permit).await?.filter(|_| !context.is_dashboard()),
-        may_share_token: !context.is_dashboard() && permit.also::<can::Pull>(context.now).is_ok(),
-        context,
-    })
-}
-
-async fn delete(
-    State(web): State<Web>,
-    _: Permit<can::Browse>,
-    permit: Permit<can::DeleteRepository>,
-    context: PageContext,
-) -> Reply {
-    web.hold.delete_repository(&permit).await?;
-    context.done_at(
-        &format!("{}/repositories", context.root()),
-        format!("{} was deleted.", permit.name),
-    )
+    context.done_at(&context.repository_url(&created.name), "The repository was created.")
 }

@@ -5,7 +5,7 @@ use axum::extract::State;
 use serde::Deserialize;
 
 use super::holdings::after_removal;
-use super::{Form, PageContext, Paging};
+use super::{Form, PageContext, Paging, wording};
 use crate::error::Result;
 use crate::http::pages::html::render;
 use crate::http::pipeline::Web;
@@ -13,7 +13,7 @@ use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
-use crate::policy::{Permit, RepositoryAction, Visibility, can};
+use crate::policy::{Ability, Permit, RepositoryAction, RepositoryFacts, Visibility, can};
 use crate::services::access::Whose;
 use crate::services::hold::{
     GrantFilter, GrantRecord, GrantTerms, Grantee, RepositoryChange, RepositoryRecord,
@@ -38,7 +38,8 @@ pub fn routes(root: &str) -> Vec<Route> {
             remove_grant,
             StepUp::OnPrivateListener,
         )
-        .does(Action::GrantRemove, "Revoke a grant"),
+        .does(Action::GrantRemove, "Revoke a grant")
+        .confirms("Revoke this grant", "The access that the grant gave ends at once."),
     ]
 }
 
@@ -49,12 +50,45 @@ struct AccessPage {
     repository: RepositoryRecord,
     reach: Page<Reach>,
     grants: Page<GrantRow>,
+    visibilities: VisibilityChoices,
 }
 
-impl AccessPage {
-    /// Empty if the repository follows its namespace.
-    fn own_visibility(&self) -> &'static str {
-        if self.repository.inherits.visibility.0 { "" } else { self.repository.visibility.name() }
+/// The options of a visibility field that the policy would accept from the caller.
+pub(super) struct VisibilityChoices {
+    pub options: Vec<(&'static str, &'static str)>,
+    /// Empty for the namespace's visibility.
+    pub chosen: &'static str,
+}
+
+impl VisibilityChoices {
+    pub fn of(context: &PageContext, facts: &RepositoryFacts, chosen: &'static str) -> Self {
+        let may_choose =
+            can::ManageRepository::decide(&context.actor, facts, context.now).allowed();
+        let may_publish = can::MakePublic::decide(&context.actor, facts, context.now).allowed();
+        let internal = match facts.standing.hold_is_public {
+            true => "Public while the whole registry is, else internal",
+            false => "Internal: all of the registry’s crew can pull",
+        };
+        let may_inherit = may_publish
+            || facts.default_visibility != Visibility::Public
+            || facts.repository.is_none();
+        let options = [
+            (may_choose, ("private", "Private: only its owner or team, and grants")),
+            (may_choose, (Visibility::Hold.name(), internal)),
+            (may_publish, ("public", "Public: anyone can pull")),
+            (may_inherit, ("", "The default of its namespace")),
+        ];
+        Self {
+            options: options
+                .into_iter()
+                .filter_map(|(is_offered, it)| is_offered.then_some(it))
+                .collect(),
+            chosen,
+        }
+    }
+
+    pub fn offers_public(&self) -> bool {
+        self.options.iter().any(|(value, _)| *value == Visibility::Public.name())
     }
 }
 
@@ -105,8 +139,12 @@ async fn page(
 ) -> Reply {
     let all = PageRequest::largest(Cursor::default());
     let filter = GrantFilter { repository: Some(permit.name.clone()), namespace: None };
+    let repository = web.hold.repository(&permit.also(context.now)?).await?;
+    let own_visibility =
+        if repository.inherits.visibility.0 { "" } else { repository.visibility.name() };
     render(&AccessPage {
-        repository: web.hold.repository(&permit.also(context.now)?).await?,
+        visibilities: VisibilityChoices::of(&context, &permit, own_visibility),
+        repository,
         reach: web.reports.repository_reach(&permit, &request).await?,
         grants: grant_rows(&web, &browse, filter, &all).await?,
         context,
@@ -125,10 +163,9 @@ async fn set_visibility(
         inherit_visibility: visibility.is_none(),
         ..RepositoryChange::default()
     };
-    context.done(format!(
-        "The visibility is now {}.",
-        web.hold.change_repository(&permit, change).await?.visibility
-    ))
+    let visibility =
+        context.visibility(&web.hold.change_repository(&permit, change).await?.visibility);
+    context.done(format!("The repository is now {}.", visibility.to_lowercase()))
 }
 
 async fn add_grant(
@@ -140,7 +177,7 @@ async fn add_grant(
     let terms = GrantTerms { repository, grantee: account, actions, expires_at };
     let grant = web.hold.add_grant(&browse, terms.into()).await?;
     context.done(match web.access.grant_warning(&grant).await? {
-        Some(warning) => format!("The grant was saved, but {warning}."),
+        Some(warning) => format!("The grant was saved, but {}.", wording::plain(&warning)),
         None => format!(
             "{} was granted {}. The grant {}.",
             grant.holder,

@@ -30,7 +30,11 @@ pub fn routes(root: &str) -> Vec<Route> {
         Route::submit(at("/immutable"), set_immutable_tags, StepUp::OnPrivateListener)
             .does(Action::RepositoryUpdate, "Set a repository's immutable tags"),
         Route::submit(at("/gc"), collect, StepUp::OnPrivateListener)
-            .does(Action::RepositoryCollect, "Apply a repository's retention rules"),
+            .does(Action::RepositoryCollect, "Apply a repository's retention rules")
+            .confirms(
+                "Apply the retention rules now",
+                "The tags and images that no rule keeps are deleted. This cannot be undone.",
+            ),
     ]
 }
 
@@ -44,6 +48,8 @@ struct RetentionPage {
     /// The name and value of each form field: the rules being previewed, or else the saved rules.
     fields: [(&'static str, String); 4],
     is_trial: bool,
+    /// Rules delete images, so setting or applying them takes the right to delete.
+    may_delete: bool,
     preview: Option<Collected>,
     schedule: String,
 }
@@ -108,7 +114,7 @@ async fn page(
     Search(form): Search<RulesForm>,
 ) -> Reply {
     let repository = web.hold.repository(&permit.also(context.now)?).await?;
-    let is_trial = context.rejected_form.is_none() && !context.value("trial").is_empty();
+    let is_trial = !context.was_rejected() && !context.value("trial").is_empty();
     let inherited = web.hold.namespace(&browse, NamespaceName::of(&permit.name)).await?;
     let saved = repository.keeping.retention.clone().filter(|_| !repository.inherits.retention.0);
     let own = if is_trial { form.rules()? } else { saved };
@@ -123,6 +129,7 @@ async fn page(
     let usage = web.hold.usage_around(permit.actor(), &permit).await?;
     let schedule = super::storage::schedule(&web);
     render(&RetentionPage {
+        may_delete: permit.also::<can::SetRetention>(context.now).is_ok(),
         context,
         repository,
         inherited,

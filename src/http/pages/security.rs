@@ -1,7 +1,8 @@
-//! An account's own factors, password and sessions.
+//! An account's own factors, password, email address and sessions.
 
 use askama::Template;
 use axum::extract::State;
+use serde::Deserialize;
 
 use super::sign_in::passkey_problem;
 use super::{Form, PageContext, Paging};
@@ -11,10 +12,11 @@ use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::guard::Caller;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{RateClass, Route, StepUp};
+use crate::http::v1::second_factor::TypedCode;
 use crate::platform::audit::Action;
 use crate::policy::{Carrier, Permit, can};
 use crate::services::identity::{Account, Factor, Factors, PasswordChange, Session};
-use crate::types::{Page, SessionId};
+use crate::types::{EmailAddress, Page, SessionId};
 
 pub fn routes(root: &str) -> Vec<Route> {
     let at = |rest| format!("{root}/security{rest}");
@@ -28,19 +30,31 @@ pub fn routes(root: &str) -> Vec<Route> {
             },
             StepUp::OnPrivateListener,
         )
-        .does(Action::FactorRemove, "Remove a passkey"),
+        .does(Action::FactorRemove, "Remove a passkey")
+        .confirms(
+            "Remove this passkey",
+            "You can no longer use it to sign in, unless you set it up again.",
+        ),
         Route::submit(
             at("/totp/remove"),
             async |web, permit, context| remove(web, permit, context, Factor::Totp).await,
             StepUp::OnPrivateListener,
         )
-        .does(Action::FactorRemove, "Remove the authenticator app"),
+        .does(Action::FactorRemove, "Remove the authenticator app")
+        .confirms(
+            "Remove the authenticator app",
+            "You can no longer use it to sign in, unless you set it up again.",
+        ),
         Route::submit(
             at("/email/remove"),
             async |web, permit, context| remove(web, permit, context, Factor::Email).await,
             StepUp::OnPrivateListener,
         )
-        .does(Action::FactorRemove, "Turn off emailed codes"),
+        .does(Action::FactorRemove, "Disable email codes")
+        .confirms(
+            "Turn off email codes",
+            "You can no longer use it to sign in, unless you set it up again.",
+        ),
         Route::submit(at("/password"), change_password, StepUp::NotRequired)
             .does(Action::PasswordChange, "Change the password")
             .rate(RateClass::SignIn),
@@ -49,7 +63,18 @@ pub fn routes(root: &str) -> Vec<Route> {
             revoke_session,
             StepUp::OnPrivateListener,
         )
-        .does(Action::SessionRevoke, "End a session"),
+        .does(Action::SessionRevoke, "End a session")
+        .confirms("End this session", "Whoever is using the session is signed out."),
+        Route::submit(at("/address"), propose_address, StepUp::OnPrivateListener)
+            .does(Action::EmailChallenge, "Email a code to the account's new address"),
+        Route::submit(at("/address/code"), confirm_address, StepUp::OnPrivateListener)
+            .does(Action::AccountUpdate, "Confirm the account's new address"),
+        Route::submit(at("/address/remove"), remove_address, StepUp::OnPrivateListener)
+            .does(Action::AccountUpdate, "Remove the account's address")
+            .confirms(
+                "Remove this address",
+                "You can no longer sign in with it, or reset a forgotten password yourself.",
+            ),
     ]
 }
 
@@ -61,6 +86,12 @@ struct SecurityPage {
     factors: Factors,
     sessions: Page<Session>,
     passkey_problem: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct AddressForm {
+    email: EmailAddress,
 }
 
 async fn page(
@@ -107,4 +138,35 @@ async fn revoke_session(
 ) -> Reply {
     web.identity.revoke_session(&permit, &id).await?;
     context.done("The session was ended.")
+}
+
+async fn propose_address(
+    State(web): State<Web>,
+    permit: Permit<can::ActOnFreshProof>,
+    context: PageContext,
+    Form(form): Form<AddressForm>,
+) -> Reply {
+    web.identity.propose_address(&permit, &form.email).await?;
+    let page = format!("{}/security?step=code#address", context.root());
+    context
+        .done_at(&page, "A code is on its way. Enter it under Email address, within ten minutes.")
+}
+
+async fn confirm_address(
+    State(web): State<Web>,
+    permit: Permit<can::ActOnFreshProof>,
+    context: PageContext,
+    Form(typed): Form<TypedCode>,
+) -> Reply {
+    web.identity.confirm_address(&permit, &typed.code).await?;
+    context.done_at(&format!("{}/security", context.root()), "Your address is confirmed.")
+}
+
+async fn remove_address(
+    State(web): State<Web>,
+    permit: Permit<can::ActOnFreshProof>,
+    context: PageContext,
+) -> Reply {
+    web.identity.remove_address(&permit).await?;
+    context.done("The address was removed.")
 }

@@ -79,7 +79,7 @@ pub(super) fn passkey_problem(web: &Web) -> Option<String> {
 }
 
 pub async fn page(State(web): State<Web>, context: PageContext) -> Reply {
-    if context.actor.principal().is_some() && context.rejected_form.is_none() {
+    if context.actor.principal().is_some() && !context.was_rejected() {
         return Ok(Redirect::to(context.next()).into_response());
     }
     let registration = web.settings().registration_mode;

@@ -13,7 +13,7 @@ use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::{Action, Filter, Outcome, Recorded};
 use crate::policy::{Permit, can};
 use crate::services::hold::{NamespaceChange, NamespaceUsage, Quota};
-use crate::services::registry::{Collect, Collected};
+use crate::services::registry::{Collect, Collected, Waiting};
 use crate::types::{Cursor, NamespaceName, Page, PageRequest};
 
 pub fn routes(root: &str) -> Vec<Route> {
@@ -30,7 +30,7 @@ pub fn collection_routes() -> Vec<Route> {
         Route::page("/admin/storage/gc", preview)
             .does(Action::CollectPreview, "Preview garbage collection"),
         Route::submit("/admin/storage/gc", collect, StepUp::Required)
-            .does(Action::Collect, "Run garbage collection"),
+            .does(Action::Collect, "Run garbage collection").confirms("Collect now", "The images that no retention rule keeps, and the layers that nothing uses, are deleted. This cannot be undone."),
     ]
 }
 
@@ -39,6 +39,8 @@ pub fn collection_routes() -> Vec<Route> {
 struct StoragePage {
     context: PageContext,
     namespaces: Page<NamespaceUsage>,
+    over_quota: Vec<NamespaceUsage>,
+    waiting: Waiting,
     can_manage: bool,
     schedule: String,
     last_collection: Option<Recorded>,
@@ -65,7 +67,7 @@ pub(super) fn schedule(web: &Web) -> String {
         .gc_interval
         .map_or("only when asked".into(), |it| format!("every {}", humanize::span(it)));
     format!(
-        "A collection runs {when}. It may take a tag at once, but no image or layer that was pushed in the last {}.",
+        "A collection runs {when}. It may remove a tag at once, but keeps any image or layer that was pushed in the last {}, the grace period.",
         humanize::span(settings.gc_grace)
     )
 }
@@ -88,6 +90,8 @@ async fn page(
         last_collection = web.audit().list(&auditor, &filter, &newest).await?.items.pop();
     }
     render(&StoragePage {
+        over_quota: web.hold.namespaces_over_quota(&permit).await?,
+        waiting: web.registry.waiting_out_grace(&permit).await?,
         namespaces: web.hold.namespaces(&permit, &request).await?,
         can_manage: super::crew::can_manage(&permit, &context),
         schedule: schedule(&web),
@@ -104,10 +108,13 @@ async fn set_quota(
 ) -> Reply {
     let change = NamespaceChange { quota: Some(quota), ..NamespaceChange::default() };
     let usage = web.hold.change_namespace(&browse, namespace.clone(), change).await?.usage;
-    context.done(format!(
-        "{namespace} may hold {}.",
-        usage.quota_bytes.map_or("any amount".into(), humanize::size)
-    ))
+    let excess = if usage.is_over_quota() {
+        " It already holds more, so its pushes are refused."
+    } else {
+        ""
+    };
+    let quota = usage.quota_bytes.map_or("any amount".into(), humanize::size);
+    context.done(format!("{namespace} may hold {quota}.{excess}"))
 }
 
 async fn preview(

@@ -2,9 +2,9 @@
 
 use askama::Template;
 use axum::extract::State;
-use secrecy::ExposeSecret;
 
-use super::{Form, PageContext, ShownOnce};
+use super::tokens::{docker_login, show_secrets};
+use super::{Form, PageContext};
 use crate::http::pages::html::render;
 use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
@@ -23,7 +23,8 @@ pub fn routes(root: &str) -> Vec<Route> {
             .does(Action::AccountCreate, "Add a CI robot")
             .status(200),
         Route::submit(at("/{username}/delete"), delete, StepUp::OnPrivateListener)
-            .does(Action::AccountDelete, "Delete a team's robot"),
+            .does(Action::AccountDelete, "Delete a team's robot")
+            .confirms("Delete this robot", "Whatever uses its tokens stops working at once."),
         Route::submit(at("/{username}/tokens"), add_token, StepUp::Required)
             .does(Action::TokenCreate, "Create a token for a team's robot")
             .status(200),
@@ -32,7 +33,11 @@ pub fn routes(root: &str) -> Vec<Route> {
             revoke_token,
             StepUp::OnPrivateListener,
         )
-        .does(Action::TokenRevoke, "Revoke a token of a team's robot"),
+        .does(Action::TokenRevoke, "Revoke a token of a team's robot")
+        .confirms(
+            "Revoke this token",
+            "Whatever uses the token stops working at once. A revoked token cannot be restored.",
+        ),
     ]
 }
 
@@ -80,18 +85,12 @@ fn show_login(
     team: &str,
     RobotLogin { username, token }: RobotLogin,
 ) -> Reply {
-    let (host, secret) = (context.registry.authority(), token.token.expose_secret());
-    let command = format!("echo {secret} | docker login {host} -u {username} --password-stdin");
-    let lifetime = context.lifetime(token.record.expiry);
-    render(&ShownOnce {
-        title: "Copy the token now".into(),
-        lead: format!(
-            "It acts as {username}, which has only the access of its role in the team {team}. It {lifetime}."
-        ),
-        secrets: vec![("Token", token.token.clone()), ("With Docker", command.into())],
-        continue_url: context.here.clone(),
-        context,
-    })
+    let (command, lifetime) =
+        (docker_login(&context, &username, &token.token), context.lifetime(token.record.expiry));
+    let lead = format!(
+        "It acts as {username}, which has only the access of its role in the team {team}. It {lifetime}."
+    );
+    show_secrets(context, lead, vec![("Token", token.token), ("With Docker", command.into())])
 }
 
 async fn revoke_token(

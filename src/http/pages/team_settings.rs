@@ -4,16 +4,16 @@ use askama::Template;
 use axum::extract::State;
 use serde::Deserialize;
 
-use super::repository_access::{GrantRow, grant_rows};
+use super::repository_access::{GrantRow, VisibilityChoices, grant_rows};
 use super::retention::{ImmutableForm, RulesForm, fields_of, patterns};
-use super::{Form, PageContext, Paging};
+use super::{Form, PageContext, Paging, wording};
 use crate::http::pages::html::render;
 use crate::http::pages::humanize;
 use crate::http::pipeline::Web;
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Route, StepUp};
 use crate::platform::audit::Action;
-use crate::policy::{Permit, Visibility, can};
+use crate::policy::{Permit, RepositoryFacts, Visibility, can};
 use crate::services::hold::{GrantFilter, NamespaceChange, NamespaceSettings, Team};
 use crate::types::Page;
 
@@ -26,7 +26,7 @@ pub fn routes(root: &str) -> Vec<Route> {
         Route::submit(at("/visibility"), set_visibility, StepUp::OnPrivateListener)
             .does(Action::NamespaceUpdate, "Set the visibility of a team's repositories"),
         Route::submit(at("/retention"), set_retention, StepUp::OnPrivateListener)
-            .does(Action::NamespaceUpdate, "Set a team's retention rules"),
+            .does(Action::NamespaceUpdate, "Set a team's retention rules").confirms("Save these retention rules", "In each repository without rules of its own, the next collection deletes every image that no rule keeps. With no rules, everything is kept."),
         Route::submit(at("/immutable"), set_immutable_tags, StepUp::OnPrivateListener)
             .does(Action::NamespaceUpdate, "Set a team's immutable tags"),
     ]
@@ -46,6 +46,7 @@ struct RulesPage {
     context: PageContext,
     team: Team,
     settings: NamespaceSettings,
+    visibilities: VisibilityChoices,
     fields: [(&'static str, String); 4],
 }
 
@@ -79,7 +80,13 @@ async fn rules(
 ) -> Reply {
     let settings = web.hold.namespace(&browse, permit.name.namespace()).await?;
     let fields = fields_of(settings.retention.clone().unwrap_or_default());
+    let any_repository = web.hold.repository_facts(permit.actor(), permit.name.parse()?).await?;
+    let any_repository = RepositoryFacts { listener: web.listener(), ..any_repository };
+    let mut visibilities =
+        VisibilityChoices::of(&context, &any_repository, settings.visibility.name());
+    visibilities.options.retain(|(value, _)| !value.is_empty());
     render(&RulesPage {
+        visibilities,
         team: web.hold.team(&permit.also(context.now)?).await?,
         settings,
         fields,
@@ -98,7 +105,8 @@ async fn set_visibility(
         NamespaceChange { visibility: Some(Some(visibility)), ..NamespaceChange::default() };
     web.hold.change_namespace(&browse, permit.name.namespace(), change).await?;
     context.done(format!(
-        "The visibility is now {visibility}, except for repositories that have their own."
+        "The team’s repositories are now {}, except those that have a visibility of their own.",
+        context.visibility(&visibility).to_lowercase()
     ))
 }
 

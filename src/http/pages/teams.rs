@@ -26,7 +26,11 @@ pub fn routes(root: &str) -> Vec<Route> {
         Route::submit(at("/{team}"), describe, StepUp::OnPrivateListener)
             .does(Action::TeamUpdate, "Change a team's description"),
         Route::submit(at("/{team}/delete"), delete, StepUp::Required)
-            .does(Action::TeamDelete, "Delete a team"),
+            .does(Action::TeamDelete, "Delete a team")
+            .confirms(
+                "Delete this team",
+                "Its members lose their access, and its robots are deleted. This cannot be undone.",
+            ),
         Route::submit(at("/{team}/members"), set_member, StepUp::Required)
             .does(Action::MemberSet, "Add or change a member"),
         Route::submit(
@@ -34,7 +38,8 @@ pub fn routes(root: &str) -> Vec<Route> {
             remove_member,
             StepUp::OnPrivateListener,
         )
-        .does(Action::MemberRemove, "Remove a member"),
+        .does(Action::MemberRemove, "Remove a member")
+        .confirms("Remove this member", "They lose the access that the team gave them, at once."),
     ]
 }
 

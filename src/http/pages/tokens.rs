@@ -1,10 +1,10 @@
 //! The form that creates an access token, for the caller or for a robot, and the page that shows
 //! the new token.
 
-use secrecy::ExposeSecret;
+use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 
-use super::{PageContext, ShownOnce};
+use super::{PageContext, ShownOnce, wording};
 use crate::error::Result;
 use crate::http::pages::html::render;
 use crate::http::pipeline::reply::Reply;
@@ -46,24 +46,36 @@ pub fn show(
     tag: Option<Tag>,
     MintedToken { token, record }: MintedToken,
 ) -> Reply {
-    let (secret, host) = (token.expose_secret(), context.registry.authority());
-    let mut commands =
-        format!("echo {secret} | docker login {host} -u {username} --password-stdin");
+    let mut commands = docker_login(&context, username, &token);
     let mut secrets = vec![("Token", token.clone())];
     if let Some(Scope::Repository(pattern, _)) = record.scopes.first() {
-        if let NamePattern::Exact(name) = pattern {
-            let tag = tag.map(|tag| format!(":{tag}")).unwrap_or_default();
-            commands += &format!("\ndocker pull {host}/{name}{tag}");
+        if let NamePattern::Exact(name) = pattern
+            && let Some(tag) = tag
+        {
+            commands += &format!("\ndocker pull {}/{name}:{tag}", context.registry.authority());
         }
         secrets.push(("With Docker", commands.into()));
     }
-    let lifetime = context.lifetime(record.expiry);
-    let lead = format!("It acts as {username}, within {}. It {lifetime}.", record.scopes.join(" "));
-    render(&ShownOnce {
-        title: "Copy the token now".into(),
-        lead,
-        secrets,
-        continue_url: context.here.clone(),
+    let (lifetime, scopes) =
+        (context.lifetime(record.expiry), record.scopes.iter().map(wording::scope));
+    let limits = scopes.collect::<Vec<_>>().join("; ");
+    show_secrets(
         context,
-    })
+        format!("It acts as {username}, and can at most: {limits}. It {lifetime}."),
+        secrets,
+    )
+}
+
+pub(super) fn docker_login(context: &PageContext, username: &str, token: &SecretString) -> String {
+    let (secret, host) = (token.expose_secret(), context.registry.authority());
+    format!("echo {secret} | docker login {host} -u {username} --password-stdin")
+}
+
+pub(super) fn show_secrets(
+    context: PageContext,
+    lead: String,
+    secrets: Vec<(&'static str, SecretString)>,
+) -> Reply {
+    let (title, continue_url) = ("Copy the token now".into(), context.here.clone());
+    render(&ShownOnce { context, title, lead, secrets, continue_url, file_name: None })
 }

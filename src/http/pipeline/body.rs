@@ -27,7 +27,7 @@ fn limited(web: &Web, kind: BodyKind, body: Body) -> Result<Incoming> {
     let limit = match kind {
         BodyKind::None => 0,
         BodyKind::Json | BodyKind::Form => MAX_DOCUMENT_SIZE,
-        BodyKind::Manifest | BodyKind::LargeJson => MAX_MANIFEST_SIZE as u64,
+        BodyKind::Manifest | BodyKind::LargeJson | BodyKind::LargeForm => MAX_MANIFEST_SIZE as u64,
         BodyKind::Chunk => settings.max_chunk_size + MAX_DOCUMENT_SIZE,
         BodyKind::Blob => settings.max_blob_size,
     };

@@ -31,6 +31,8 @@ pub enum Cookie {
     Device,
     /// A flash message: the result of a form, for the next page to show.
     Notice,
+    /// Identifies the page whose form was interrupted by a step-up.
+    Draft,
     /// The gate JWT, for services behind the gate. They may be on other hosts under
     /// `gate.cookie_domain`.
     Jwt,
@@ -88,6 +90,7 @@ impl Jar {
             // Browsers keep no cookie for longer.
             Cookie::Device => Duration::from_hours(400 * 24),
             Cookie::Notice => Duration::from_secs(30),
+            Cookie::Draft => Duration::from_mins(30),
         };
         // The portal uses `Lax`, because with `Strict` a user who follows a link from an email or a
         // terminal would arrive signed out.
@@ -145,6 +148,7 @@ impl Jar {
             Cookie::Visitor => format!("{stem}_visitor"),
             Cookie::Device => format!("{stem}_device"),
             Cookie::Notice => format!("{stem}_notice"),
+            Cookie::Draft => format!("{stem}_draft"),
             Cookie::Jwt if self.secure => SECURE_JWT.into(),
             Cookie::Jwt => JWT.into(),
         }

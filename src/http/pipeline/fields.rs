@@ -1,29 +1,41 @@
-//! The fields of a URL-encoded form or query string. Blank fields are dropped, because a browser
+//! The fields of a URL-encoded form or query string. A blank field counts as absent, because a browser
 //! sends every field of a form, including those that the user left empty.
 
-#[derive(Default)]
+use serde::{Deserialize, Serialize};
+
+/// More than fit in an ordinary form's body. The limit matters only for a form that may carry a file.
+const MAX_FIELDS: usize = 32 << 10;
+
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Fields(Vec<(String, String)>);
 
 impl Fields {
     pub fn parse(encoded: &[u8]) -> Self {
-        let pairs = form_urlencoded::parse(encoded).into_owned();
-        Self(pairs.filter(|(_, value)| !value.trim().is_empty()).collect())
+        Self(form_urlencoded::parse(encoded).into_owned().take(MAX_FIELDS).collect())
     }
 
     pub fn get(&self, name: &str) -> Option<&str> {
-        self.0.iter().find(|(found, _)| found == name).map(|(_, value)| value.as_str())
+        self.all(name).next()
     }
 
-    pub fn has(&self, name: &str, value: &str) -> bool {
-        self.0.iter().any(|pair| pair.0 == name && pair.1 == value)
+    pub fn all(&self, name: &str) -> impl Iterator<Item = &str> {
+        self.iter().filter(move |(found, _)| found == name).map(|(_, value)| value.as_str())
     }
 
-    pub fn encode_without(&self, name: &str) -> String {
-        let others = self.0.iter().filter(|(found, _)| found != name);
-        form_urlencoded::Serializer::new(String::new()).extend_pairs(others).finish()
+    /// Whether the form has the field, even if it is blank.
+    pub fn mentions(&self, name: &str) -> bool {
+        self.0.iter().any(|(found, _)| found == name)
+    }
+
+    pub fn without(&self, is_dropped: impl Fn(&str) -> bool) -> Self {
+        Self(self.0.iter().filter(|(name, _)| !is_dropped(name)).cloned().collect())
+    }
+
+    pub fn encode(&self) -> String {
+        form_urlencoded::Serializer::new(String::new()).extend_pairs(self.iter()).finish()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &(String, String)> {
-        self.0.iter()
+        self.0.iter().filter(|(_, value)| !value.trim().is_empty())
     }
 }

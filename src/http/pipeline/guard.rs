@@ -20,11 +20,11 @@ use super::Web;
 use super::body::{self, Whole};
 use super::cookies::{Cookie, Jar};
 use super::credentials::authenticate;
-use super::csrf;
 use super::errors::Failure;
 use super::fields::Fields;
 use super::peer::Client;
 use super::route::{Accepts, BodyKind, BoxedHandler, Spec};
+use super::{csrf, submissions};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry, Outcome};
 use crate::platform::concurrency::Slot;
@@ -58,7 +58,11 @@ pub async fn guard(
         .map(|cookie| add_random_cookie(&web, &caller.route, &mut parts, cookie));
     let mut response = match admit(&web, &mut caller, parts, body).await {
         Ok((request, slot)) => {
-            let handling = (handler.call)(request, web.clone());
+            let form = caller.form.as_ref().map(|fields| (request.uri().clone(), fields));
+            let mut handling = (handler.call)(request, web.clone());
+            if let Some((uri, fields)) = form {
+                handling = submissions::once(&web, &uri.to_string(), fields, handling);
+            }
             run(&web, &caller.route, handling, slot).await.into_response()
         }
         Err(error) => error.into_response(),

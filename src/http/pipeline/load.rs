@@ -138,7 +138,11 @@ impl Web {
         let uploads = match caller.route.body {
             BodyKind::Blob | BodyKind::Manifest => &self.load().pushes,
             BodyKind::Chunk => &self.load().recordings,
-            BodyKind::None | BodyKind::Json | BodyKind::LargeJson | BodyKind::Form => {
+            BodyKind::None
+            | BodyKind::Json
+            | BodyKind::LargeJson
+            | BodyKind::Form
+            | BodyKind::LargeForm => {
                 return Ok(None);
             }
         };

@@ -19,6 +19,7 @@ pub mod permits;
 pub mod rate_limit;
 pub mod reply;
 pub mod route;
+pub mod submissions;
 pub mod target;
 mod web;
 mod websockets;

@@ -119,7 +119,7 @@ fn media_type(body: BodyKind) -> Option<&'static str> {
     match body {
         BodyKind::None => None,
         BodyKind::Json | BodyKind::LargeJson => Some("application/json"),
-        BodyKind::Form => Some("application/x-www-form-urlencoded"),
+        BodyKind::Form | BodyKind::LargeForm => Some("application/x-www-form-urlencoded"),
         BodyKind::Manifest => Some("application/vnd.oci.image.manifest.v1+json"),
         BodyKind::Chunk => Some("multipart/form-data"),
         BodyKind::Blob => Some("application/octet-stream"),
@@ -149,6 +149,13 @@ fn shaped(shape: Shape, schema: Value) -> Value {
     match shape {
         Shape::Bare => schema,
         Shape::Named(name) => object(json!({name: schema})),
+        Shape::Listing(plural) => object(json!({
+            plural: {"type": "array", "items": schema},
+            "next_cursor": {"type": ["string", "null"]},
+            "previous_cursor": {"type": ["string", "null"]},
+            "total": {"type": "integer"},
+            "total_is_exact": {"type": "boolean"},
+        })),
         Shape::Page(plural) => object(json!({
             plural: {"type": "array", "items": schema},
             "next_cursor": {"type": ["string", "null"]},

@@ -106,7 +106,7 @@ impl FactsFromRequest for ResourceFacts {
     }
 }
 
-/// Finds the repository by name on registry routes, and by ID on API routes.
+/// Finds the repository by name on registry routes, and by ID on API routes and in forms.
 impl FactsFromRequest for RepositoryFacts {
     async fn permit<A: Ability<Facts = Self>>(
         web: &Web,

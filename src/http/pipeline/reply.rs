@@ -8,7 +8,7 @@ use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 
 use crate::error::Result;
-use crate::types::Page;
+use crate::types::{Listing, Page, Total};
 
 pub type Reply = Result<Response>;
 
@@ -36,10 +36,36 @@ pub fn named(name: &'static str, value: impl Serialize) -> impl Serialize {
 /// `{"<plural>": […], "next_cursor": …}`
 pub fn page(plural: &'static str, page: Page<impl Serialize>) -> Reply {
     #[derive(Serialize)]
-    struct Listing<Items, Cursor> {
+    struct Body<Items, Cursor> {
         #[serde(flatten)]
         items: Items,
         next_cursor: Cursor,
     }
-    ok(Listing { items: named(plural, page.items), next_cursor: page.next })
+    ok(Body { items: named(plural, page.items), next_cursor: page.next })
+}
+
+/// Like [`page`], with `previous_cursor`, `total` and `total_is_exact`.
+pub fn listing(plural: &'static str, listing: Listing<impl Serialize>) -> Reply {
+    #[derive(Serialize)]
+    struct Body<Items, Cursor> {
+        #[serde(flatten)]
+        items: Items,
+        next_cursor: Cursor,
+        previous_cursor: Cursor,
+        total: i64,
+        total_is_exact: bool,
+    }
+    let (total, total_is_exact) = match listing.total {
+        Total::Exactly(total) => (total, true),
+        Total::MoreThan(total) => (total, false),
+        Total::Unknown => (0, false),
+    };
+    let items = named(plural, listing.items);
+    ok(Body {
+        items,
+        next_cursor: listing.next,
+        previous_cursor: listing.previous,
+        total,
+        total_is_exact,
+    })
 }

@@ -1,5 +1,6 @@
 //! One row of the route table: a handler, and everything that is enforced or documented about it.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use axum::extract::Request;
@@ -80,6 +81,8 @@ pub enum BodyKind {
     /// JSON that contains a whole file, and has the size limit of a manifest.
     LargeJson,
     Form,
+    /// A form that contains a whole file.
+    LargeForm,
     Manifest,
     Blob,
     Chunk,
@@ -88,7 +91,7 @@ pub enum BodyKind {
 impl BodyKind {
     /// Whether the body is read fully into memory before it is used, instead of streamed.
     pub fn is_document(self) -> bool {
-        matches!(self, Self::Json | Self::LargeJson | Self::Form | Self::Manifest)
+        matches!(self, Self::Json | Self::LargeJson | Self::Form | Self::LargeForm | Self::Manifest)
     }
 }
 
@@ -123,6 +126,8 @@ pub enum Shape {
     Bare,
     Named(&'static str),
     Page(&'static str),
+    /// A page with a total, and a cursor in each direction.
+    Listing(&'static str),
 }
 
 pub struct Spec {
@@ -272,6 +277,27 @@ impl Route {
         self
     }
 
+    /// Lets `intercept` answer a request in place of the handler, or give the request back.
+    pub fn intercepted<Intercepting>(
+        mut self,
+        intercept: impl Fn(Request, Web) -> Intercepting + Send + Sync + 'static,
+    ) -> Self
+    where
+        Intercepting: Future<Output = ControlFlow<Response, Request>> + Send + 'static,
+    {
+        let handler = self.handler.call;
+        self.handler.call = Arc::new(move |request, web| {
+            let (intercepting, handler) = (intercept(request, web.clone()), handler.clone());
+            Box::pin(async move {
+                match intercepting.await {
+                    ControlFlow::Break(response) => response,
+                    ControlFlow::Continue(request) => handler(request, web).await,
+                }
+            })
+        });
+        self
+    }
+
     /// Sets the audit action and the OpenAPI summary.
     pub fn does(self, action: Action, summary: &'static str) -> Self {
         self.with(|spec| (spec.action, spec.summary) = (Some(action), summary))
@@ -339,7 +365,15 @@ impl Route {
 
     /// The reply is a page of `T`, selected with the `limit` and `cursor` query parameters.
     pub fn reply_page<T: ToSchema>(self, plural: &'static str) -> Self {
+        self.paged::<T>(Shape::Page(plural))
+    }
+
+    pub fn reply_listing<T: ToSchema>(self, plural: &'static str) -> Self {
+        self.paged::<T>(Shape::Listing(plural))
+    }
+
+    fn paged<T: ToSchema>(self, shape: Shape) -> Self {
         self.query::<crate::types::PageRequest>()
-            .with(|spec| spec.reply = Some((Shape::Page(plural), describe::<T>)))
+            .with(|spec| spec.reply = Some((shape, describe::<T>)))
     }
 }

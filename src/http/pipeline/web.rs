@@ -8,6 +8,7 @@ use tokio_util::task::TaskTracker;
 use super::load::Load;
 use super::rate_limit::RateLimiter;
 use super::route::Spec;
+use super::submissions::Submissions;
 use super::websockets::WebSockets;
 use crate::app::{App, Services};
 use crate::error::Result;
@@ -30,6 +31,7 @@ struct Shared {
     limiter: RateLimiter,
     load: Load,
     websockets: WebSockets,
+    submissions: Submissions,
     tasks: TaskTracker,
 }
 
@@ -49,8 +51,17 @@ impl Web {
         specs: Vec<Arc<Spec>>,
     ) -> Self {
         let (limiter, load) = (RateLimiter::new(&app.context), Load::new(&app.context.settings));
-        let websockets = WebSockets::default();
-        Self(Arc::new(Shared { app, listener, specs, limiter, load, websockets, tasks }))
+        let (websockets, submissions) = (WebSockets::default(), Submissions::default());
+        Self(Arc::new(Shared {
+            app,
+            listener,
+            specs,
+            limiter,
+            load,
+            websockets,
+            submissions,
+            tasks,
+        }))
     }
 
     pub fn listener(&self) -> Listener {
@@ -96,6 +107,10 @@ impl Web {
 
     pub(super) fn context(&self) -> &Context {
         &self.0.app.context
+    }
+
+    pub(super) fn submissions(&self) -> &Submissions {
+        &self.0.submissions
     }
 
     pub(super) fn load(&self) -> &Load {

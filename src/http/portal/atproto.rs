@@ -22,7 +22,11 @@ pub fn routes() -> Vec<Route> {
     let routes = [
         Route::page(at(""), page).does(Action::DidRead, "Show the linked ATProto identity"),
         Route::submit(at("/unlink"), unlink, StepUp::NotRequired)
-            .does(Action::DidUnlink, "Unlink the ATProto identity"),
+            .does(Action::DidUnlink, "Unlink the ATProto identity")
+            .confirms(
+                "Unlink this identity",
+                "You can no longer sign in with it, and your other sessions end.",
+            ),
         Route::submit(at("/code"), show_code, StepUp::NotRequired)
             .does(Action::FactorChallenge, "Get a sign-in code for the guarded PDS")
             .status(200),
@@ -113,6 +117,7 @@ async fn show_code(
     context: PageContext,
 ) -> Reply {
     render(&ShownOnce {
+        file_name: None,
         title: "Your sign-in code".into(),
         lead: "Type it where your server asks for a code. It works once, within ten minutes."
             .into(),

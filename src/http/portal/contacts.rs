@@ -52,14 +52,20 @@ pub fn routes() -> Vec<Route> {
             Transition::Decline,
             Action::ContactDecline,
             "You are not their trusted contact.",
-        ),
-        transition_route("revoke", Transition::Revoke, Action::ContactRevoke, revoked_notice),
+        )
+        .confirms("Decline to be their contact", "You will not be alerted if they need help."),
+        transition_route("revoke", Transition::Revoke, Action::ContactRevoke, revoked_notice)
+            .confirms(
+                "Remove this contact",
+                "They will not be alerted, and lose access to what you shared.",
+            ),
         Route::submit(
             "/account/contacts/links/{invitation_id}/withdraw",
             withdraw,
             StepUp::NotRequired,
         )
-        .does(Action::ContactLinkRevoke, "Withdraw an invitation link"),
+        .does(Action::ContactLinkRevoke, "Withdraw an invitation link")
+        .confirms("Withdraw this link", "Nobody can become your contact through it any more."),
         Route::submit("/account/contacts/name", rename, StepUp::NotRequired)
             .does(Action::AccountUpdate, "Change your display name"),
         Route::submit("/account/contacts/address", propose_address, StepUp::NotRequired)
@@ -69,7 +75,8 @@ pub fn routes() -> Vec<Route> {
             .does(Action::AddressSet, "Confirm the alert address")
             .rate(RateClass::SignIn),
         Route::submit("/account/contacts/address/remove", remove_address, StepUp::NotRequired)
-            .does(Action::AddressRemove, "Remove the alert address"),
+            .does(Action::AddressRemove, "Remove the alert address")
+            .confirms("Remove this address", "Alerts stop going to it."),
     ]
 }
 

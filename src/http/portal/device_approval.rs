@@ -63,7 +63,7 @@ async fn page(
     Search(query): Search<CodeQuery>,
 ) -> Reply {
     let mut page = DevicePage { context, request: None, problem: None };
-    if let Some(code) = query.user_code.filter(|_| page.context.rejected_form.is_none()) {
+    if let Some(code) = query.user_code.filter(|_| !page.context.was_rejected()) {
         match web.identity.device_request(&permit, &code, caller.address).await {
             Ok(request) => page.request = Some(request),
             Err(error) if error.code() == Code::UserCodeInvalid => {

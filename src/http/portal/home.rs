@@ -6,7 +6,8 @@ use axum::response::{IntoResponse, Redirect};
 use super::setup::{CONTACT_SETUP, OWNER_SETUP};
 use crate::http::pages::{PageContext, Paging, Search, repositories};
 use crate::http::pipeline::Web;
-use crate::http::pipeline::extract::ByPrefix;
+use crate::services::hold::RepositorySearch;
+
 use crate::http::pipeline::reply::Reply;
 use crate::http::pipeline::route::{Accepts, Route};
 use crate::platform::audit::Action;
@@ -25,7 +26,7 @@ async fn home(
     web: State<Web>,
     permit: Permit<can::ManageCredentials>,
     context: PageContext,
-    search: Search<ByPrefix>,
+    search: Search<RepositorySearch>,
     paging: Paging,
 ) -> Reply {
     let is_unclaimed = web.identity.account(&permit).await?.is_unclaimed();

@@ -8,6 +8,7 @@ use axum::extract::State;
 use crate::http::pages::html::render;
 use crate::http::pages::humanize;
 use crate::http::pages::incident_view::IncidentView;
+use crate::http::pages::wording;
 use crate::http::pages::{Form, PageContext, Paging, ShownOnce};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
@@ -37,7 +38,11 @@ pub fn routes() -> Vec<Route> {
         Route::submit(at("/close"), close, StepUp::NotRequired)
             .does(Action::IncidentClose, "Close an incident"),
         Route::submit(at("/delete"), delete, StepUp::Required)
-            .does(Action::IncidentDelete, "Delete an incident"),
+            .does(Action::IncidentDelete, "Delete an incident")
+            .confirms(
+                "Delete this recording",
+                "It is erased for you and for everyone you shared it with. This cannot be undone.",
+            ),
         Route::submit(at("/grants"), grant, StepUp::NotRequired)
             .does(Action::ShareAdd, "Share with a contact"),
         Route::submit(at("/links"), mint_link, StepUp::NotRequired)
@@ -48,9 +53,14 @@ pub fn routes() -> Vec<Route> {
             revoke_grant,
             StepUp::NotRequired,
         )
-        .does(Action::ShareRevoke, "Stop sharing with a contact"),
+        .does(Action::ShareRevoke, "Stop sharing with a contact")
+        .confirms(
+            "Stop sharing",
+            "They can no longer open this recording. What they have already saved stays with them.",
+        ),
         Route::submit("/account/links/{link_id}/revoke", revoke_link, StepUp::NotRequired)
-            .does(Action::LinkRevoke, "Revoke a viewer link"),
+            .does(Action::LinkRevoke, "Revoke a viewer link")
+            .confirms("Revoke this link", "The link stops working for everyone who has it."),
     ]
 }
 
@@ -254,6 +264,7 @@ async fn mint_link(
 ) -> Reply {
     let url = web.sharing.mint_link(&permit, new, &context.registry).await?.url;
     render(&ShownOnce {
+        file_name: None,
         title: "Copy the link now".into(),
         lead: "Anyone who has it can see the incident’s state and last location, and download its \
                recordings, still encrypted."

@@ -7,6 +7,7 @@ mod contacts;
 mod device_approval;
 mod devices;
 mod escalation;
+mod forgotten_password;
 mod front_page;
 mod gate_sign_in;
 mod home;
@@ -35,6 +36,7 @@ pub fn routes() -> Vec<Route> {
         home::routes(),
         front_page::routes(),
         registration::routes(),
+        forgotten_password::routes(),
         setup::phrase_routes(),
         tokens::routes(),
         devices::routes(),

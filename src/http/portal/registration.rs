@@ -57,9 +57,9 @@ struct InvitationPage {
 
 /// Ignores the form's `username` field, which is there only for password managers.
 #[derive(Deserialize)]
-struct InvitationForm {
+pub(super) struct PasswordForm {
     #[serde(flatten)]
-    acceptance: Acceptance,
+    pub acceptance: Acceptance,
 }
 
 async fn register_page(State(web): State<Web>, context: PageContext) -> Reply {
@@ -92,7 +92,7 @@ async fn accept(
     State(web): State<Web>,
     context: PageContext,
     InBrowser(origin): InBrowser,
-    Form(form): Form<InvitationForm>,
+    Form(form): Form<PasswordForm>,
 ) -> Reply {
     sign_in::finish(&context, &web.identity.accept_invitation(form.acceptance, origin).await?)
 }

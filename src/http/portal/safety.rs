@@ -41,7 +41,8 @@ pub fn routes() -> Vec<Route> {
             remove_default,
             StepUp::Required,
         )
-        .does(Action::DefaultRemove, "Remove an incident mode's escalation default"),
+        .does(Action::DefaultRemove, "Remove an incident mode's escalation default")
+        .confirms("Turn off these alerts", "New recordings of this kind will alert nobody."),
         Route::page("/account/safety/device", device)
             .does(Action::ContactRead, "Set this browser up to record"),
         Route::page("/account/safety/key", async |_: Permit<can::ManageContacts>, context| {

@@ -5,7 +5,7 @@ use axum::extract::State;
 
 use crate::http::pages::html::render;
 use crate::http::pages::tokens::{TokenForm, show};
-use crate::http::pages::{Form, PageContext, Paging};
+use crate::http::pages::{Form, PageContext, Paging, wording};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::extract::Path;
 use crate::http::pipeline::reply::Reply;
@@ -23,7 +23,7 @@ pub fn routes() -> Vec<Route> {
             .does(Action::TokenCreate, "Create an access token")
             .status(200),
         Route::submit("/account/tokens/{token_id}/revoke", revoke, StepUp::NotRequired)
-            .does(Action::TokenRevoke, "Revoke a token"),
+            .does(Action::TokenRevoke, "Revoke a token").confirms("Revoke this token", "Whatever uses the token stops working at once. A revoked token cannot be restored."),
     ]
 }
 

@@ -1,4 +1,4 @@
-//! Sign-up, by registering or by accepting an invitation.
+//! What a link in an email does: confirming a registration, accepting an invitation, resetting a password.
 
 use axum::extract::State;
 use secrecy::SecretString;
@@ -12,7 +12,7 @@ use crate::http::pipeline::extract::Bearer;
 use crate::http::pipeline::reply::{Reply, accepted, created, named, ok};
 use crate::http::pipeline::route::{Accepts, RateClass, Route, StepUp};
 use crate::platform::audit::Action;
-use crate::services::identity::{Acceptance, Account, Registration, SignedIn};
+use crate::services::identity::{Acceptance, Account, AccountLookup, Registration, SignedIn};
 
 pub fn routes() -> Vec<Route> {
     let routes = [
@@ -25,6 +25,26 @@ pub fn routes() -> Vec<Route> {
             .does(Action::EmailVerify, "Confirm a registration with the emailed token")
             .json::<MailedToken>()
             .reply_named::<Account>("account"),
+        Route::post("/v1/auth/email/resend", resend, StepUp::NotRequired)
+            .does(
+                Action::EmailResend,
+                "Email another confirmation link, if the account is unconfirmed",
+            )
+            .json::<AccountLookup>()
+            .status(202)
+            .reply_named::<String>("status"),
+        Route::post("/v1/auth/password/forgot", forgot, StepUp::NotRequired)
+            .does(
+                Action::PasswordForgot,
+                "Email a password reset link, if the account has an address",
+            )
+            .json::<AccountLookup>()
+            .status(202)
+            .reply_named::<String>("status"),
+        Route::post("/v1/auth/password/reset", reset, StepUp::NotRequired)
+            .does(Action::PasswordReset, "Set a new password with the emailed token")
+            .json::<Acceptance>()
+            .reply_named::<String>("username"),
         Route::post("/v1/auth/invitation/accept", accept, StepUp::NotRequired)
             .does(Action::InvitationAccept, "Accept an invitation: set a password and sign in")
             .json::<Acceptance>()
@@ -57,4 +77,18 @@ async fn accept(
     JsonBody(acceptance): JsonBody<Acceptance>,
 ) -> Reply {
     created(web.identity.accept_invitation(acceptance, origin).await?)
+}
+
+async fn resend(State(web): State<Web>, JsonBody(lookup): JsonBody<AccountLookup>) -> Reply {
+    web.identity.resend_verification(&lookup.username).await?;
+    accepted(named("status", "accepted"))
+}
+
+async fn forgot(State(web): State<Web>, JsonBody(lookup): JsonBody<AccountLookup>) -> Reply {
+    web.identity.request_password_reset(&lookup.username).await?;
+    accepted(named("status", "accepted"))
+}
+
+async fn reset(State(web): State<Web>, JsonBody(reset): JsonBody<Acceptance>) -> Reply {
+    ok(named("username", web.identity.reset_forgotten_password(reset).await?.username))
 }

@@ -7,15 +7,15 @@ use utoipa::{IntoParams, ToSchema};
 use crate::http::pipeline::Web;
 use crate::http::pipeline::body::JsonBody;
 use crate::http::pipeline::extract::{Path, Query};
-use crate::http::pipeline::reply::{Reply, created, named, no_content, ok, page};
-use crate::http::pipeline::route::{Route, StepUp};
+use crate::http::pipeline::reply::{Reply, created, listing, named, no_content, ok, page};
+use crate::http::pipeline::route::{BodyKind, Route, StepUp};
 use crate::platform::audit::Action;
 use crate::policy::{Permit, can};
 use crate::services::hold::{
     GrantFilter, GrantRecord, NamespaceUsage, NewGrant, NewRepository, RepositoryChange,
-    RepositoryRecord, Selection,
+    RepositoryRecord, RepositorySearch,
 };
-use crate::services::registry::{CollectRepository, Collected, TaggedImage};
+use crate::services::registry::{CollectRepository, Collected, TagSearch, TaggedImage};
 use crate::services::reports::Reach;
 use crate::types::{GrantId, PageRequest, RepositoryName};
 
@@ -23,10 +23,11 @@ pub fn routes(prefix: &str) -> Vec<Route> {
     let at = |path| format!("{prefix}{path}");
     vec![
         Route::get(at("/repositories"), list)
-            .does(Action::RepositoryList, "List the repositories that the caller may see")
+            .does(Action::RepositoryList, "List or search the repositories that the caller may see")
             .or_token()
             .query::<ByName>()
-            .reply_page::<RepositoryRecord>("repositories"),
+            .query::<RepositorySearch>()
+            .reply_listing::<RepositoryRecord>("repositories"),
         Route::post(at("/repositories"), create, StepUp::OnPrivateListener)
             .does(Action::RepositoryCreate, "Create an empty repository")
             .or_token()
@@ -40,10 +41,11 @@ pub fn routes(prefix: &str) -> Vec<Route> {
         Route::get(at("/repositories/{repository_id}/tags"), tags)
             .does(
                 Action::TagList,
-                "List a repository's tags with platforms and sizes, most recently pushed first",
+                "List or search a repository's tags, with their platforms, sizes and signers",
             )
             .or_token()
-            .reply_page::<TaggedImage>("tags"),
+            .query::<TagSearch>()
+            .reply_listing::<TaggedImage>("tags"),
         Route::get(at("/repositories/{repository_id}/access"), access)
             .does(Action::AccessList, "List who has access to a repository, and why")
             .or_token()
@@ -52,6 +54,7 @@ pub fn routes(prefix: &str) -> Vec<Route> {
             .does(Action::RepositoryUpdate, "Change a repository's settings")
             .or_token()
             .json::<RepositoryChange>()
+            .body(BodyKind::LargeJson)
             .reply_named::<RepositoryRecord>("repository"),
         Route::get(at("/repositories/{repository_id}/usage"), usage)
             .does(
@@ -112,12 +115,18 @@ async fn list(
     State(web): State<Web>,
     permit: Permit<can::Browse>,
     Query(filter): Query<ByName>,
+    Query(search): Query<RepositorySearch>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
-    let selection = filter.name.map(Selection::Named).unwrap_or_default();
-    let found =
-        web.hold.repositories::<can::ViewRepository>(&permit, web.listener(), &selection, &request);
-    page("repositories", found.await?)
+    let found = match filter.name {
+        Some(name) => web
+            .hold
+            .repositories::<can::ViewRepository>(&permit, web.listener(), Some(&name), &request)
+            .await?
+            .into(),
+        None => web.hold.search(&permit, web.listener(), &search, &request).await?,
+    };
+    listing("repositories", found)
 }
 
 async fn create(
@@ -140,9 +149,10 @@ async fn tags(
     State(web): State<Web>,
     _: Permit<can::Browse>,
     permit: Permit<can::ViewRepository>,
+    Query(search): Query<TagSearch>,
     Query(request): Query<PageRequest>,
 ) -> Reply {
-    page("tags", web.registry.images(&permit, &request).await?)
+    listing("tags", web.registry.images(&permit, &search, &request).await?)
 }
 
 async fn access(

@@ -41,7 +41,7 @@ pub use self::values::{
 use crate::error::{Error, Result};
 use crate::platform::files;
 use crate::policy::{HIGHEST_MINIMUM, Listener, Role};
-use crate::types::RoleName;
+use crate::types::{DisplayName, Label, RoleName};
 
 /// The file in the data folder that [`Settings::served_origin_path`] names.
 pub const SERVED_ORIGIN_FILE: &str = "served-at";
@@ -53,6 +53,10 @@ pub struct Settings {
     pub admin_listen: Vec<SocketAddr>,
     pub base_url: Option<Origin>,
     pub admin_url: Option<Origin>,
+    /// The name in page headers and email subjects.
+    pub display_name: String,
+    /// How to reach the operator: an email address, a URL or other text.
+    pub operator_contact: Option<Label>,
     tls: Option<TlsSettings>,
     admin_tls: Option<TlsSettings>,
     pub database: Live<Database>,
@@ -147,6 +151,10 @@ impl Settings {
             admin_listen,
             base_url: source.one("base_url", str::parse)?,
             admin_url: source.one("admin_url", str::parse)?,
+            display_name: source
+                .one("display_name", str::parse::<DisplayName>)?
+                .map_or("Purser".into(), |it| it.to_string()),
+            operator_contact: source.one("operator_contact", str::parse)?,
             tls: TlsSettings::read(source, "tls")?,
             admin_tls: TlsSettings::read(source, "admin_tls")?,
             database: source

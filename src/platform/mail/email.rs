@@ -30,6 +30,17 @@ pub enum Email<'a> {
     AlreadyRegistered {
         username: &'a Username,
     },
+    RegisterAgain,
+    PasswordReset {
+        username: &'a Username,
+        token: &'a SecretString,
+        /// Whether second-factor codes go to the same address, and so will stop.
+        ends_email_codes: bool,
+    },
+    AccountAddressCode {
+        username: &'a Username,
+        code: &'a str,
+    },
     Invitation {
         username: &'a Username,
         url: &'a SecretString,
@@ -111,15 +122,19 @@ struct Text<'a> {
 }
 
 impl Email<'_> {
-    pub(super) fn subject(&self) -> String {
-        let fixed = match self {
-            Self::Code { .. } => "Your Purser code",
+    pub(super) fn subject(&self, server: &str) -> String {
+        let subject = match self {
+            Self::Code { .. } => &format!("Your {server} code"),
             Self::PdsCode { .. } => "Your code for signing in",
-            Self::Verify { .. } => "Confirm your email address for Purser",
-            Self::UsernameTaken { .. } => "Choose another username for Purser",
-            Self::AlreadyRegistered { .. } => "You already have a Purser account",
-            Self::Invitation { .. } => "Your invitation to Purser",
-            Self::AddressCode { .. } => "Confirm where your Purser alerts go",
+            Self::Verify { .. } | Self::AccountAddressCode { .. } => {
+                &format!("Confirm your email address for {server}")
+            }
+            Self::UsernameTaken { .. } => &format!("Choose another username for {server}"),
+            Self::AlreadyRegistered { .. } => &format!("You already have a {server} account"),
+            Self::RegisterAgain => &format!("Register again for {server}"),
+            Self::PasswordReset { .. } => &format!("Reset your {server} password"),
+            Self::Invitation { .. } => &format!("Your invitation to {server}"),
+            Self::AddressCode { .. } => &format!("Confirm where your {server} alerts go"),
             Self::ContactInvitation { owner } => {
                 return format!("{owner} asks you to be a trusted contact");
             }
@@ -143,7 +158,7 @@ impl Email<'_> {
             Self::ReleaseRequested { .. } => "Someone asks to open your recording",
             Self::Released { .. } => "Your recording was released",
         };
-        fixed.to_owned()
+        subject.to_owned()
     }
 
     pub(super) fn job_kind(&self) -> JobKind<MailId> {

@@ -85,7 +85,11 @@ impl Mail {
 
     fn render(&self, to: &EmailAddress, email: &Email<'_>) -> Result<RenderedEmail> {
         let body = email.body(&self.context.settings.public_origin())?;
-        Ok(RenderedEmail { to: to.clone(), subject: email.subject(), body })
+        Ok(RenderedEmail {
+            to: to.clone(),
+            subject: email.subject(&self.context.settings.display_name),
+            body,
+        })
     }
 
     async fn deliver(

@@ -41,6 +41,9 @@ impl Topic {
     /// Which blobs are known to be damaged.
     pub const DAMAGE: Self = Self(REPOSITORY_SLOTS + 2);
 
+    /// The signing keys of repositories and namespaces, and whether they require a signature.
+    pub const SIGNING: Self = Self(REPOSITORY_SLOTS + 3);
+
     /// One repository's tags, manifests and blobs. Repositories share a few slots,
     /// which keeps the table that every process polls small.
     pub fn repository(name: &RepositoryName) -> Self {
@@ -74,7 +77,7 @@ struct Watcher {
 
 impl Epochs {
     pub fn new(clock: SharedClock) -> Self {
-        let generations = (0..=Topic::DAMAGE.0).map(|_| AtomicU64::new(0)).collect();
+        let generations = (0..=Topic::SIGNING.0).map(|_| AtomicU64::new(0)).collect();
         Self {
             clock,
             generations,

@@ -112,6 +112,14 @@ impl Dialect {
         }
     }
 
+    /// A table with a row for each element of the JSON array in `parameter`. The element is in `value`.
+    pub fn json_rows(self, parameter: &str) -> String {
+        match self {
+            Self::Sqlite => format!("json_each({parameter})"),
+            Self::Postgres => format!("jsonb_array_elements(CAST({parameter} AS JSONB))"),
+        }
+    }
+
     /// Turns a migration into this database's SQL.
     pub fn translate(self, migration: &str) -> String {
         match self {

@@ -19,6 +19,7 @@ const MIGRATIONS: &[(i64, &str, &str)] = &[
     (10, "isolation", include_str!("../../../migrations/0010_isolation.sql")),
     (11, "safety", include_str!("../../../migrations/0011_safety.sql")),
     (12, "teams", include_str!("../../../migrations/0012_teams.sql")),
+    (13, "images", include_str!("../../../migrations/0013_images.sql")),
 ];
 
 pub async fn run(store: &Store) -> Result<()> {

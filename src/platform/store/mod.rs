@@ -49,6 +49,7 @@ mod cache;
 mod copy;
 mod dialect;
 mod group;
+mod keyset;
 mod migrations;
 mod pools;
 mod postgres;
@@ -73,6 +74,7 @@ use self::cache::Epochs;
 pub use self::cache::{Cache, Topic};
 use self::dialect::Dialect;
 use self::group::{GroupCommit, GroupMember};
+pub use self::keyset::Keyset;
 use self::pools::Pools;
 pub use self::pools::ProcessKind;
 pub use self::process_lock::ProcessLock;
@@ -154,6 +156,12 @@ impl Store {
         let query =
             query.bind(request.cursor.number).bind(&request.cursor.text).bind(request.rows());
         Ok(request.page(query.fetch_all(self.reader()).await?, key))
+    }
+
+    /// Returns SQL for a table that is bound as one parameter, a JSON array of arrays. A row's first
+    /// column is `value ->> 0`. Unlike `VALUES`, this is the same statement for any number of rows.
+    pub fn json_rows(&self, parameter: &str) -> String {
+        self.dialect.json_rows(parameter)
     }
 
     /// Begins an urgent write transaction. Never begin a transaction while holding another: SQLite has

@@ -107,8 +107,14 @@ fn the_captains_gate_jwt_and_service_token_get_nothing_from_a_repository() {
     let facts = repository(&Namespace::Owned(me()), Some(Visibility::Private), &captain());
     let issued_elsewhere = Actor::Guest(Sealed::for_test(guest(AuthMethod::Issuer)));
     for actor in [session_jwt(Role::Admin), issued_elsewhere, service()] {
-        assert_eq!(on_repository(&actor, &facts).map(|it| it.rule), [Rule::SessionRequired; 10]);
+        let [view, pull, pull_unsigned, others @ ..] =
+            on_repository(&actor, &facts).map(|it| it.rule);
+        assert_eq!(
+            ([view, pull], others),
+            ([Rule::SessionRequired; 2], [Rule::SessionRequired; 8])
+        );
+        assert_eq!(pull_unsigned, Rule::Unsigned);
     }
     let own_session = on_repository(&session(Role::Admin, None), &facts);
-    assert_eq!(own_session.map(|it| it.rule), [Rule::Captain; 10]);
+    assert_eq!(own_session.map(|it| it.rule), [Rule::Captain; 11]);
 }

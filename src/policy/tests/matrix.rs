@@ -107,9 +107,10 @@ fn registry_cast() -> Vec<(&'static str, Actor, Standing)> {
     ]
 }
 
-pub const REPOSITORY_ABILITIES: [&str; 10] = [
+pub const REPOSITORY_ABILITIES: [&str; 11] = [
     "ViewRepository",
     "Pull",
+    "PullUnsigned",
     "Push",
     "Delete",
     "ManageRepository",
@@ -121,7 +122,7 @@ pub const REPOSITORY_ABILITIES: [&str; 10] = [
 ];
 
 /// Returns the decision for each ability in [`REPOSITORY_ABILITIES`], in that order.
-pub fn on_repository(actor: &Actor, facts: &RepositoryFacts) -> [Decision; 10] {
+pub fn on_repository(actor: &Actor, facts: &RepositoryFacts) -> [Decision; 11] {
     // A dashboard cookie works only on the private listener.
     let is_private = actor.carrier() == Some(Carrier::DashboardCookie);
     let listener = if is_private { Listener::Private } else { Listener::Public };
@@ -135,6 +136,7 @@ pub fn on_repository(actor: &Actor, facts: &RepositoryFacts) -> [Decision; 10] {
     [
         can::ViewRepository::decide(actor, facts, NOW),
         can::Pull::decide(actor, facts, NOW),
+        can::PullUnsigned::decide(actor, facts, NOW),
         can::Push::decide(actor, facts, NOW),
         can::Delete::decide(actor, facts, NOW),
         can::ManageRepository::decide(actor, facts, NOW),
@@ -149,7 +151,7 @@ pub fn on_repository(actor: &Actor, facts: &RepositoryFacts) -> [Decision; 10] {
 fn letters(actor: &Actor, facts: &RepositoryFacts) -> String {
     on_repository(actor, facts)
         .iter()
-        .zip("vrwdmgpxck".chars())
+        .zip("vruwdmgpxck".chars())
         .map(|(it, letter)| if it.allowed() { letter } else { '.' })
         .collect()
 }
@@ -166,8 +168,8 @@ fn repositories() {
         ("a team's", Namespace::Team(team("ns"))),
     ];
     let mut text = String::from(
-        "v view, r pull, w push, d delete, m manage, g manage grants, p make public, x delete whole,\n\
-         c create, k set retention\n\
+        "v view, r pull, u pull unsigned, w push, d delete, m manage, g manage grants, p make public,\n\
+         x delete whole, c create, k set retention\n\
          A column is a repository's visibility; `+` marks a public hold.\n",
     );
     for (title, namespace) in namespaces {

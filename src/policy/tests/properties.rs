@@ -181,21 +181,26 @@ proptest! {
     }
 
     #[test]
-    fn every_visible_repository_is_within_the_listing_bounds(
+    fn the_listing_bounds_hold_exactly_the_visible_repositories(
         facts in any_facts(),
         visibility in select(Visibility::ALL),
         scope in "repository:(\\*|ns/\\*|ns/app|other\\*):(pull|push|\\*)",
     ) {
-        let facts = with_visibility(&facts, Some(visibility));
+        // A namespace that has a repository is never unclaimed, and one that is named like a team is the team's.
+        let namespace = match facts.namespace.clone() {
+            _ if facts.standing.in_team("ns", NOW).is_some() => Namespace::Team(team("ns")),
+            Namespace::Unclaimed(_) => Namespace::Owned(me()),
+            other => other,
+        };
+        let facts = RepositoryFacts { namespace, ..with_visibility(&facts, Some(visibility)) };
         for actor in [session(Role::User, None), token(Role::User, &scope), token(Role::User, "admin:access"), host()] {
             let hold = HoldFacts { standing: facts.standing.clone(), listener: Listener::Public };
-            let ListingBounds { visibilities, granted, within } = ListingBounds::of(&actor, &hold, NOW);
+            let owned = Vec::from_iter((facts.namespace == Namespace::Owned(me())).then(|| "ns".to_owned()));
             let has = |patterns: &[crate::types::NamePattern]| patterns.iter().any(|it| it.matches(&facts.name));
-            // A namespace that contains a repository is never unclaimed, so treat the generated
-            // `Unclaimed` case as owned.
-            let is_own = matches!(facts.namespace, Namespace::Unclaimed(_)) || facts.namespace == Namespace::Owned(me());
-            let is_inside = has(&within) && (visibilities.contains(&visibility) || has(&granted) || is_own);
-            prop_assert!(is_inside || !can::ViewRepository::decide(&actor, &facts, NOW).allowed());
+            let is_inside = ListingBounds::of(&actor, &hold, &owned, NOW).iter().any(|it| {
+                has(&it.within) && (it.visibilities.contains(&visibility) || has(&it.granted))
+            });
+            prop_assert_eq!(is_inside, can::ViewRepository::decide(&actor, &facts, NOW).allowed(), "{:?}", actor);
         }
     }
 
@@ -235,7 +240,7 @@ proptest! {
         let by_session = on_repository(&session(Role::User, None), &facts);
         prop_assert_eq!(by_token.map(|it| it.allowed()), by_session.map(|it| it.allowed()));
         // Without admin:access, which no older token has, a token manages nothing.
-        let [_, _, _, _, managing @ ..] = on_repository(&token(Role::Admin, "admin:users repository:*:*"), &facts);
+        let [_, _, _, _, _, managing @ ..] = on_repository(&token(Role::Admin, "admin:users repository:*:*"), &facts);
         prop_assert!(managing.iter().all(|it| !it.allowed()));
     }
 

@@ -188,7 +188,16 @@ impl Setting {
         format!("{} = {}", self.name(), self.to_toml())
     }
 
-    pub fn to_toml(&self) -> String {
+    /// Describes the value on one line, for a plan.
+    pub fn describe(&self) -> String {
+        let Self::SigningKeys(keys) = self else { return self.to_toml() };
+        let keys = keys
+            .iter()
+            .map(|key| format!("{} ({})", quoted(&key.name), key.public_key.fingerprint()));
+        format!("[{}]", keys.collect::<Vec<_>>().join(", "))
+    }
+
+    fn to_toml(&self) -> String {
         match self {
             Self::Quota(Quota::Bytes(bytes)) => {
                 let size = ByteSize(*bytes).display();
@@ -200,6 +209,14 @@ impl Setting {
             Self::Quota(quota) => quoted(quota),
             Self::Visibility(visibility) => quoted(visibility),
             Self::ImmutableTags(patterns) => tag_patterns(patterns),
+            Self::RequireSignature(is_required) => is_required.to_string(),
+            Self::SigningKeys(keys) => array(keys.iter().map(|key| {
+                format!(
+                    "{{ {}, public_key = \"\"\"\n{}\"\"\" }}",
+                    text("name", &key.name),
+                    key.public_key
+                )
+            })),
             Self::Retention(Retention {
                 keep_last,
                 keep_newer_than,
@@ -267,7 +284,8 @@ mod tests {
         let label = r#"'[a-zé"\\# =\[\]]{0,8}'"#;
         let expiry = "(|expires_at = (2031-05-01|'never'|2031-05-01T12:00:00[+]02:00|'1d')\n)";
         let settings = "(|visibility = '(hold|private)'\n)(|immutable_tags = (\\[\\]|'v[*] x'|\\['a[?]'\\])\n)\
-                        (|retention = \\{ (keep_last = [0-3]|keep_newer_than = '[1-9]d') \\}\n)";
+                        (|require_signature = (true|'no')\n)(|signing_keys = \\[\\]\n)\
+            (|retention = \\{ (keep_last = [0-3]|keep_newer_than = '[1-9]d') \\}\n)";
         let quota = "(|quota = ([1-9][0-9]{0,10}|'[1-9] ?(GB|MiB)'|'unlimited'|'default')\n)";
         let sections = [
             ("accounts", format!("name = {name}\n(|robot = (true|false)\n)(|team = {name}\n)")),

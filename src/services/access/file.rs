@@ -10,14 +10,15 @@ use crate::platform::config::{Fields, Node, Tree, boolean};
 use crate::policy::{CrewRole, RepositoryAction, TeamRole};
 use crate::services::hold::{Grantee, Quota, Retention, Subject};
 use crate::types::{
-    Invalid, Label, NamePattern, NamespaceName, RepositoryName, Set, TagPatterns, TeamName,
-    Timestamp,
+    Invalid, Label, NamePattern, NamespaceName, RepositoryName, Set, SigningKey, SigningKeys,
+    TagPatterns, TeamName, Timestamp,
 };
 
 /// The fields that list a team's members, by role.
 pub const MEMBER_LISTS: [(&str, TeamRole); 3] =
     [("admins", TeamRole::Admin), ("members", TeamRole::Member), ("readers", TeamRole::Reader)];
-const REPOSITORY_SETTINGS: [&str; 3] = ["visibility", "retention", "immutable_tags"];
+const REPOSITORY_SETTINGS: [&str; 5] =
+    ["visibility", "retention", "immutable_tags", "signing_keys", "require_signature"];
 const EXPIRY: [&str; 2] = ["expires_at", "expires"];
 
 /// The file's items, each with the place that declares it.
@@ -184,7 +185,11 @@ impl<'a> Declared<'a> {
     fn namespace_settings(&mut self, name: NamespaceName, fields: &Fields<'a>) -> Result<()> {
         for (node, setting) in settings(fields)? {
             // For a namespace, an empty list is the same as no setting.
-            if setting != Setting::ImmutableTags(TagPatterns::default()) {
+            let empty = [
+                Setting::ImmutableTags(TagPatterns::default()),
+                Setting::SigningKeys(SigningKeys::default()),
+            ];
+            if !empty.contains(&setting) {
                 self.add(node, Item::NamespaceSetting(name.clone(), setting))?;
             }
         }
@@ -204,11 +209,13 @@ impl<'a> Declared<'a> {
 }
 
 fn settings<'a>(fields: &Fields<'a>) -> Result<Vec<(&'a Node, Setting)>> {
-    let readers: [(_, ReadSetting); 4] = [
+    let readers: [(_, ReadSetting); 6] = [
         ("quota", |it| it.parse().map(Setting::Quota)),
         ("visibility", |it| it.parse().map(Setting::Visibility)),
         ("retention", |it| retention(it).map(Setting::Retention)),
         ("immutable_tags", |it| tag_patterns(it).map(Setting::ImmutableTags)),
+        ("signing_keys", |it| signing_keys(it).map(Setting::SigningKeys)),
+        ("require_signature", |it| it.read(boolean).map(Setting::RequireSignature)),
     ];
     let mut found = Vec::new();
     for (name, read) in readers {
@@ -240,6 +247,17 @@ fn retention(node: &Node) -> Result<Retention> {
 fn tag_patterns(node: &Node) -> Result<TagPatterns> {
     let each = node.each(|it| it.parse::<TagPatterns>().map(|pattern| pattern.to_string()))?;
     each.try_into().map_err(|why| node.error(why))
+}
+
+fn signing_keys(node: &Node) -> Result<SigningKeys> {
+    let keys = node.each(|key| {
+        let fields = key.fields(&["name", "public_key"])?;
+        Ok(SigningKey {
+            name: fields.required("name")?.parse()?,
+            public_key: fields.required("public_key")?.parse()?,
+        })
+    })?;
+    keys.try_into().map_err(|why| node.error(why))
 }
 
 /// Returns the entry's subject, and the place that names it.

@@ -6,8 +6,8 @@ use std::fmt;
 use crate::policy::{CrewRole, Permission, RepositoryAction, TeamRole, Visibility};
 use crate::services::hold::{Grantee, Quota, Retention, Subject};
 use crate::types::{
-    Label, NamePattern, NamespaceName, RepositoryName, Set, TagPatterns, TeamName, Timestamp,
-    Username,
+    Label, NamePattern, NamespaceName, RepositoryName, Set, SigningKeys, TagPatterns, TeamName,
+    Timestamp, Username,
 };
 
 pub type Items = BTreeMap<Key, Item>;
@@ -70,6 +70,8 @@ pub enum Setting {
     Visibility(Visibility),
     Retention(Retention),
     ImmutableTags(TagPatterns),
+    SigningKeys(SigningKeys),
+    RequireSignature(bool),
 }
 
 /// Keys sort in the order in which items must be created: an item depends only on earlier kinds.
@@ -92,6 +94,8 @@ pub enum Key {
 impl Setting {
     pub const VISIBILITY: &str = "visibility";
     pub const RETENTION: &str = "retention";
+    pub const SIGNING_KEYS: &str = "signing_keys";
+    pub const IMMUTABLE_TAGS: &str = "immutable_tags";
 
     /// The setting's name in the file.
     pub fn name(&self) -> &'static str {
@@ -99,7 +103,9 @@ impl Setting {
             Self::Quota(_) => "quota",
             Self::Visibility(_) => Self::VISIBILITY,
             Self::Retention(_) => Self::RETENTION,
-            Self::ImmutableTags(_) => "immutable_tags",
+            Self::ImmutableTags(_) => Self::IMMUTABLE_TAGS,
+            Self::SigningKeys(_) => Self::SIGNING_KEYS,
+            Self::RequireSignature(_) => "require_signature",
         }
     }
 }
@@ -182,7 +188,7 @@ impl Item {
                 format!("{}{}", quoted(reason), until(expires_at))
             }
             Self::NamespaceSetting(_, setting) | Self::RepositorySetting(_, setting) => {
-                setting.to_toml()
+                setting.describe()
             }
             Self::Repository(_) => String::new(),
             Self::Grants { terms, .. } => {

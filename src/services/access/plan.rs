@@ -53,7 +53,7 @@ impl<'a> Plan<'a> {
             declared.contains_key(&key) || snapshot.items.contains_key(&key) && !is_removed(&key)
         };
         let is_protective = |key: &&Key| match key {
-            Key::RepositorySetting(name, setting) if *setting != Setting::VISIBILITY => {
+            Key::RepositorySetting(name, Setting::RETENTION | Setting::IMMUTABLE_TAGS) => {
                 let rules = [
                     Key::NamespaceSetting(NamespaceName::of(name), Setting::RETENTION),
                     Key::RepositorySetting(name.clone(), Setting::RETENTION),

@@ -15,8 +15,8 @@ use crate::services::hold::{
 };
 use crate::services::identity::AccountState;
 use crate::types::{
-    AccountId, Flag, NamePattern, NamespaceName, RepositoryName, Set, TagPatterns, TeamName,
-    Timestamp, Username,
+    AccountId, Flag, NamePattern, NamespaceName, RepositoryName, Set, SigningKeys, TagPatterns,
+    TeamName, Timestamp, Username,
 };
 
 /// The most rows of one kind that are read into memory.
@@ -54,6 +54,21 @@ pub struct AccountRow {
 pub struct NamespaceState {
     pub owner: Namespace,
     pub has_repositories: bool,
+}
+
+#[derive(sqlx_macros::FromRow)]
+struct OwnSigning {
+    signing_keys: Option<SigningKeys>,
+    require_signature: Option<Flag>,
+}
+
+impl OwnSigning {
+    fn settings(self) -> [Option<Setting>; 2] {
+        [
+            self.signing_keys.map(Setting::SigningKeys),
+            self.require_signature.map(|it| Setting::RequireSignature(it.0)),
+        ]
+    }
 }
 
 macro_rules! select_accounts {
@@ -191,14 +206,17 @@ impl Snapshot {
             visibility: Option<Visibility>,
             retention: Option<Retention>,
             immutable_tags: Option<TagPatterns>,
+            #[sqlx(flatten)]
+            signing: OwnSigning,
         }
         let in_use = concat!(
-            "SELECT name, quota, visibility, retention, immutable_tags,",
+            "SELECT name, quota, visibility, retention, immutable_tags, signing_keys, require_signature,",
             namespace_columns!(),
             ", CASE WHEN EXISTS (SELECT 1 FROM repositories WHERE namespace = n.name AND deleted_at IS NULL)
                    THEN 1 ELSE 0 END AS has_repositories
              FROM namespaces n WHERE name <> '*' AND (
-                 for_team = 1 OR quota IS NOT NULL OR coalesce(visibility, retention, immutable_tags) IS NOT NULL
+                 for_team = 1 OR quota IS NOT NULL OR require_signature IS NOT NULL
+                OR coalesce(visibility, retention, immutable_tags, signing_keys) IS NOT NULL
                  OR EXISTS (SELECT 1 FROM repositories WHERE namespace = n.name)
                  OR EXISTS (SELECT 1 FROM repository_grants WHERE namespace = n.name))"
         );
@@ -209,7 +227,7 @@ impl Snapshot {
                 row.retention.map(Setting::Retention),
                 row.immutable_tags.map(Setting::ImmutableTags),
             ];
-            for setting in settings.into_iter().flatten() {
+            for setting in settings.into_iter().chain(row.signing.settings()).flatten() {
                 self.add(Item::NamespaceSetting(row.name.clone(), setting), None);
             }
             let state = NamespaceState {
@@ -234,16 +252,20 @@ impl Snapshot {
             immutable_tags: TagPatterns,
             has_no_immutable_tags: Flag,
             has_images: Flag,
+            #[sqlx(flatten)]
+            signing: OwnSigning,
         }
         let select = concat!(
-            "SELECT r.id, r.name, r.visibility, has_own_visibility, r.retention, r.immutable_tags, has_no_immutable_tags,
+            "SELECT r.id, r.name, r.visibility, has_own_visibility, r.retention, r.immutable_tags,
+                 has_no_immutable_tags, r.signing_keys, r.require_signature,
                  CASE WHEN EXISTS (SELECT 1 FROM manifests WHERE repository_id = r.id) THEN 1 ELSE 0 END AS has_images,",
             namespace_columns!(),
             "FROM repositories r JOIN namespaces n ON n.name = r.namespace WHERE is_listed = 1 AND"
         );
         let has_settings =
             "(has_own_visibility = 1 OR has_no_immutable_tags = 1 OR r.immutable_tags <> ''
-             OR r.retention IS NOT NULL OR r.id IN (SELECT record_id FROM applied_items)
+             OR r.retention IS NOT NULL
+            OR r.signing_keys IS NOT NULL OR r.require_signature IS NOT NULL OR r.id IN (SELECT record_id FROM applied_items)
              OR n.for_team = 1 AND r.visibility <> coalesce(n.visibility,
                  (SELECT 'private' FROM teams t WHERE t.name = n.name), 'hold'))";
         let mut found: Vec<Row> = rows(db, &format!("{select} {has_settings}")).await?;
@@ -264,7 +286,7 @@ impl Snapshot {
                 row.retention.map(Setting::Retention),
                 has_own_patterns.then_some(Setting::ImmutableTags(row.immutable_tags)),
             ];
-            for setting in settings.into_iter().flatten() {
+            for setting in settings.into_iter().chain(row.signing.settings()).flatten() {
                 self.add(Item::RepositorySetting(row.name.clone(), setting), None);
             }
             self.add(Item::Repository(row.name), Some(&row.id));

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::impact::Settings;
-use super::item::{Item, Items, Key};
+use super::item::{Item, Items, Key, Setting};
 use super::model::{Model, Persona};
 use super::snapshot::Snapshot;
 use crate::error::Result;
@@ -60,5 +60,26 @@ pub fn about<'a>(
     };
     let warnings =
         written.iter().filter_map(without_effect).chain(written.iter().filter_map(mistyped));
+    let warnings = warnings.chain(written.iter().filter_map(|item| without_keys(item, items)));
     Ok(warnings.take(MAX_WARNINGS).collect())
+}
+
+/// Warns of a required signature that no key could make.
+fn without_keys(item: &Item, items: &Items) -> Option<String> {
+    let own = match item {
+        Item::RepositorySetting(name, Setting::RequireSignature(true)) => {
+            items.get(&Key::RepositorySetting(name.clone(), Setting::SIGNING_KEYS))
+        }
+        Item::NamespaceSetting(_, Setting::RequireSignature(true)) => None,
+        _ => return None,
+    };
+    match own.or(items.get(&Key::NamespaceSetting(item.namespace()?, Setting::SIGNING_KEYS))) {
+        Some(
+            Item::RepositorySetting(_, Setting::SigningKeys(keys))
+            | Item::NamespaceSetting(_, Setting::SigningKeys(keys)),
+        ) if !keys.is_empty() => None,
+        _ => {
+            Some(format!("{}: without signing_keys, only those who may push can pull", item.key()))
+        }
+    }
 }

@@ -267,17 +267,28 @@ fn namespace_change(setting: Setting, is_set: bool) -> NamespaceChange {
         Setting::Visibility(it) => change.visibility = Some(is_set.then_some(it)),
         Setting::Retention(it) => change.retention = Some(is_set.then_some(it)),
         Setting::ImmutableTags(it) => change.immutable_tags = Some(is_set.then_some(it)),
+        Setting::SigningKeys(it) => change.signing_keys = Some(is_set.then_some(it)),
+        Setting::RequireSignature(it) => change.require_signature = Some(is_set.then_some(it)),
     }
     change
 }
 
 fn repository_change(setting: Setting, is_set: bool) -> RepositoryChange {
-    let NamespaceChange { visibility, retention, immutable_tags, .. } =
-        namespace_change(setting, is_set);
+    let NamespaceChange {
+        visibility,
+        retention,
+        immutable_tags,
+        signing_keys,
+        require_signature,
+        ..
+    } = namespace_change(setting, is_set);
     RepositoryChange {
         visibility: visibility.flatten(),
         inherit_visibility: visibility == Some(None),
         retention,
         immutable_tags,
+        signing_keys,
+        require_signature,
+        ..RepositoryChange::default()
     }
 }

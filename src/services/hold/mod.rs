@@ -43,20 +43,24 @@ mod repositories;
 mod repository_deletion;
 mod repository_settings;
 mod retention;
+mod search;
 mod settings;
+mod signing;
 mod standing;
 mod subject;
 mod subscribers;
 mod team_members;
 mod team_robots;
 mod teams;
+mod totals;
+mod visible;
 
 use std::sync::Arc;
 
 pub use self::barred::{BarredRecord, NewBar};
 pub use self::bootstrap::FirstLogin;
 pub use self::candidate::{Appraisal, Candidate};
-pub use self::catalog::Selection;
+
 pub use self::crew::{CrewRecord, NewCrew};
 pub use self::facts::NamespaceRow;
 use self::facts::RepositoryLookup;
@@ -70,13 +74,16 @@ pub use self::repository_deletion::RepositoryDeleted;
 pub use self::repository_settings::RepositoryChange;
 pub(crate) use self::retention::keeping_columns;
 pub use self::retention::{Keeping, Retention, Span};
+pub use self::search::{RepositoryOrder, RepositorySearch};
 pub use self::settings::{HoldChange, HoldSettings};
+pub use self::signing::{KeyEdit, Signing};
 pub use self::standing::Person;
 pub(crate) use self::subject::subject_columns;
 pub use self::subject::{Grantee, Named, Subject, SubjectColumns};
 pub use self::team_members::{Member, MemberChange};
 pub use self::team_robots::{NewRobot, NewRobotToken, Robot, RobotLogin};
 pub use self::teams::{NewTeam, Team, TeamChange};
+pub use self::totals::{TagCount, TotalsChange};
 use crate::platform::context::Context;
 
 use crate::platform::store::Cache;
@@ -103,6 +110,7 @@ pub struct Hold {
     has_patterns: Cache<(), bool>,
     repository_lookups: Cache<RepositoryName, RepositoryLookup>,
     quotas: Cache<String, Option<i64>>,
+    signings: Cache<RepositoryId, Arc<Signing>>,
     team_names: Cache<(), Arc<[TeamName]>>,
 }
 
@@ -122,6 +130,7 @@ impl Hold {
             team_names: context.store.cache(CACHE_SIZE, |names| names.len() * 64),
             repository_lookups: context.store.cache(CACHE_SIZE, |_| 0),
             quotas: context.store.cache(CACHE_SIZE, |_| 0),
+            signings: context.store.cache(CACHE_SIZE, |it| it.signing_keys.len() * 1024),
             context,
             identity,
         })

@@ -1,20 +1,19 @@
-//! A namespace's settings: its quota, and the visibility, retention rules and immutable tags that its
-//! repositories inherit unless they have their own.
+//! A namespace's settings: its quota, and those that its repositories inherit unless they have their own.
 
-use crate::policy::{Ability, Denial, RepositoryFacts};
-use crate::types::AccountId;
-use crate::types::Timestamp;
 use serde::{Deserialize, Serialize};
 use sqlx::AnyConnection;
 use utoipa::ToSchema;
 
 use super::facts::{create_and_lock_namespace, load_namespace};
-use super::{Hold, NamespaceUsage, Quota, Retention};
+use super::signing::{self, Owner};
+use super::{Hold, NamespaceUsage, Quota, Retention, Signing};
 use crate::error::{Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::store::{Topic, Tx};
-use crate::policy::{Permit, Visibility, authorize, can};
-use crate::types::{NamespaceName, TagPatterns, given};
+use crate::policy::{Ability, Denial, Permit, RepositoryFacts, Visibility, authorize, can};
+use crate::types::{
+    AccountId, NamespaceName, SigningKey, SigningKeys, TagPatterns, Timestamp, given,
+};
 
 /// An omitted field stays as it is, and `null` removes the setting.
 #[derive(Default, Deserialize, ToSchema)]
@@ -34,13 +33,20 @@ pub struct NamespaceChange {
     #[serde(default, deserialize_with = "given")]
     #[schema(value_type = Option<Vec<String>>)]
     pub immutable_tags: Option<Option<TagPatterns>>,
+    /// Keys that replace the current ones.
+    #[serde(default, deserialize_with = "given")]
+    #[schema(value_type = Option<Vec<SigningKey>>)]
+    pub signing_keys: Option<Option<SigningKeys>>,
+    #[serde(default, deserialize_with = "given")]
+    #[schema(value_type = Option<bool>)]
+    pub require_signature: Option<Option<bool>>,
 }
 
 #[derive(Serialize, ToSchema)]
 pub struct NamespaceSettings {
     #[serde(flatten)]
     pub usage: NamespaceUsage,
-    /// What a repository inherits. Unless it was set, it is `private` for a team and otherwise `hold`.
+    /// The visibility that a repository inherits. The default is `private` for a team, and otherwise `hold`.
     pub visibility: Visibility,
     /// Whether a team adopted repositories that still have their earlier visibility. Setting the
     /// namespace's visibility changes them too.
@@ -48,6 +54,8 @@ pub struct NamespaceSettings {
     pub retention: Option<Retention>,
     #[schema(value_type = Vec<String>)]
     pub immutable_tags: TagPatterns,
+    #[serde(flatten)]
+    pub signing: Signing,
 }
 
 /// Deletes an account's namespace, unless a repository or a grant uses it.
@@ -98,8 +106,16 @@ impl Hold {
         tx: &mut Tx,
         browse: &Permit<can::BrowseAccess>,
         name: NamespaceName,
-        NamespaceChange { quota, visibility, retention, immutable_tags }: NamespaceChange,
+        change: NamespaceChange,
     ) -> Result<()> {
+        let NamespaceChange {
+            quota,
+            visibility,
+            retention,
+            immutable_tags,
+            signing_keys,
+            require_signature,
+        } = change;
         let now = self.context.now();
         create_and_lock_namespace(tx, &name).await?;
         if let Some(quota) = quota {
@@ -132,9 +148,12 @@ impl Hold {
             update.bind(&patterns).bind(name).execute(tx.db()).await?;
             changes.push(format!("immutable tags [{patterns}]"));
         }
+        changes.extend(
+            signing::write(tx, Owner::Namespace(name), signing_keys, require_signature).await?,
+        );
         match (changes.join("; "), quota) {
             (none, None) if none.is_empty() => Err(Error::invalid(
-                "give at least one of quota, visibility, retention and immutable_tags",
+                "give at least one of quota, visibility, retention, immutable_tags, signing_keys and require_signature",
             )),
             (none, Some(_)) if none.is_empty() => Ok(()),
             (changes, _) => {
@@ -166,11 +185,16 @@ impl Hold {
         Ok(inherited)
     }
 
-    async fn load_settings(&self, db: &mut AnyConnection, name: &str) -> Result<NamespaceSettings> {
+    pub(super) async fn load_settings(
+        &self,
+        db: &mut AnyConnection,
+        name: &str,
+    ) -> Result<NamespaceSettings> {
         let rules = sqlx::query_as(
-            "SELECT retention, coalesce(immutable_tags, '') FROM namespaces WHERE name = $1",
+            "SELECT retention, coalesce(immutable_tags, ''), coalesce(signing_keys, ''), coalesce(require_signature, 0)
+             FROM namespaces WHERE name = $1",
         );
-        let (retention, immutable_tags) =
+        let (retention, immutable_tags, signing_keys, require_signature) =
             rules.bind(name).fetch_optional(&mut *db).await?.unwrap_or_default();
         let visibility = load_namespace(&mut *db, name).await?.default_visibility();
         let adopted = sqlx::query(
@@ -184,6 +208,7 @@ impl Hold {
             has_adopted_repositories: adopted.is_some(),
             retention,
             immutable_tags,
+            signing: Signing { signing_keys, require_signature },
         })
     }
 }

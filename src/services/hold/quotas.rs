@@ -39,6 +39,12 @@ pub struct NamespaceUsage {
     pub quota_is_default: bool,
 }
 
+impl NamespaceUsage {
+    pub fn is_over_quota(&self) -> bool {
+        self.quota_bytes.is_some_and(|quota| self.used_bytes > quota)
+    }
+}
+
 type Row = (String, i64, Option<Quota>);
 
 impl Hold {
@@ -61,6 +67,21 @@ impl Hold {
         .await?;
         let position = |(name, used, _): &Row| Cursor { number: *used, text: name.clone() };
         Ok(request.page(rows, position).map(|row| self.usage_from_row(row)))
+    }
+
+    /// Returns the ten largest of the namespaces that use more than their quota.
+    pub async fn namespaces_over_quota(
+        &self,
+        _: &Permit<can::ViewCrew>,
+    ) -> Result<Vec<NamespaceUsage>> {
+        let rows = sqlx::query_as(
+            "SELECT name, used, quota FROM namespaces
+             WHERE (used > 0 OR quota IS NOT NULL) AND used > nullif(coalesce(quota, $1), 0)
+             ORDER BY used DESC, name DESC LIMIT 10",
+        );
+        let default = self.context.settings.namespace_quota.unwrap_or(0).cast_signed();
+        let rows = rows.bind(default).fetch_all(self.context.store.bulk_reader()).await?;
+        Ok(rows.into_iter().map(|row| self.usage_from_row(row)).collect())
     }
 
     /// Returns the usage of the repository's namespace, or `None` if the actor may neither push to

@@ -5,7 +5,8 @@ use sqlx::AnyExecutor;
 use utoipa::ToSchema;
 
 use super::facts::{NamespaceRow, RepositoryLookup, lock_and_claim_namespace};
-use super::{Hold, Keeping};
+use super::totals::Totals;
+use super::{Hold, Keeping, Signing};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::store::{Topic, Tx};
@@ -13,7 +14,9 @@ use crate::policy::{
     Ability, Actor, HoldFacts, Listener, Permit, Repository, RepositoryFacts, Visibility,
     authorize, can,
 };
-use crate::types::{Flag, RepositoryId, RepositoryName, TeamName, Timestamp, Username};
+use crate::types::{
+    Flag, Label, Markdown, RepositoryId, RepositoryName, TeamName, Timestamp, Username,
+};
 
 const MAX_REPOSITORIES_PER_NAMESPACE: i64 = 100_000;
 
@@ -29,6 +32,17 @@ pub struct RepositoryRecord {
     #[sqlx(rename = "owner_team")]
     pub team: Option<TeamName>,
     pub created_at: Timestamp,
+    pub description: Option<Label>,
+    /// Markdown. Left out of lists, and if there is none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[sqlx(skip)]
+    pub readme: Option<Markdown>,
+    #[serde(flatten)]
+    #[sqlx(flatten)]
+    pub totals: Totals,
+    #[serde(flatten)]
+    #[sqlx(flatten)]
+    pub signing: Signing,
     #[serde(flatten)]
     #[sqlx(flatten)]
     pub keeping: Keeping,
@@ -39,7 +53,7 @@ pub struct RepositoryRecord {
     namespace: NamespaceRow,
 }
 
-/// For each setting, whether the repository has none of its own, and so follows its namespace.
+/// Each flag is set if the repository has no value of its own for that setting, and follows its namespace.
 #[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct Inherits {
     #[sqlx(rename = "inherits_visibility")]
@@ -48,6 +62,10 @@ pub struct Inherits {
     pub retention: Flag,
     #[sqlx(rename = "inherits_immutable_tags")]
     pub immutable_tags: Flag,
+    #[sqlx(rename = "inherits_signing_keys")]
+    pub signing_keys: Flag,
+    #[sqlx(rename = "inherits_require_signature")]
+    pub require_signature: Flag,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -61,16 +79,23 @@ pub struct NewRepository {
 macro_rules! select_repositories {
     ($rest:literal) => {
         concat!(
-            "SELECT r.id, r.name, r.visibility, r.created_at, a.username AS owner,
+            "SELECT r.id, r.name, r.visibility, r.created_at, r.description, a.username AS owner,
+                 CASE WHEN r.signing_keys IS NULL THEN 1 ELSE 0 END AS inherits_signing_keys,
+                 CASE WHEN r.require_signature IS NULL THEN 1 ELSE 0 END AS inherits_require_signature,
                  CASE WHEN r.visibility = coalesce(n.visibility, (SELECT 'private' FROM teams t WHERE t.name = n.name), 'hold')
                      THEN 1 - r.has_own_visibility ELSE 0 END AS inherits_visibility,
                  CASE WHEN r.retention IS NULL THEN 1 ELSE 0 END AS inherits_retention,
                  CASE WHEN r.immutable_tags = '' THEN 1 - r.has_no_immutable_tags ELSE 0 END AS inherits_immutable_tags,",
             $crate::services::hold::keeping_columns!(),
             ",",
+            $crate::services::hold::signing::signing_columns!(),
+            ",",
+            $crate::services::hold::totals::totals_columns!(),
+            ",",
             $crate::services::hold::namespace_columns!(),
             "FROM repositories r JOIN namespaces n ON n.name = r.namespace
-             LEFT JOIN accounts a ON a.id = n.account_id ",
+             LEFT JOIN accounts a ON a.id = n.account_id
+             LEFT JOIN repository_totals totals ON totals.repository_id = r.id ",
             $rest
         )
     };
@@ -84,6 +109,12 @@ impl RepositoryRecord {
             sqlx::query_as(select_repositories!("WHERE r.id = $1 AND r.deleted_at IS NULL"))
                 .bind(id);
         query.fetch_optional(db).await?.ok_or_else(Error::unknown_repository)
+    }
+
+    pub(super) async fn with_readme(self, db: impl AnyExecutor<'_>) -> Result<Self> {
+        let readme =
+            sqlx::query_scalar("SELECT content FROM repository_readmes WHERE repository_id = $1");
+        Ok(Self { readme: readme.bind(&self.repository_id).fetch_optional(db).await?, ..self })
     }
 
     pub(super) fn facts(&self, hold: HoldFacts) -> RepositoryFacts {
@@ -110,6 +141,29 @@ impl Hold {
         id: &RepositoryId,
     ) -> Result<Permit<A>> {
         let record = RepositoryRecord::load(self.context.store.reader(), id).await?;
+        self.authorize_on_record(actor, listener, record).await
+    }
+
+    /// Like [`Self::authorize_by_id`], for a repository that must exist under this name.
+    pub async fn authorize_by_name<A: Ability<Facts = RepositoryFacts>>(
+        &self,
+        actor: &Actor,
+        listener: Listener,
+        name: &RepositoryName,
+    ) -> Result<Permit<A>> {
+        let query =
+            sqlx::query_as(select_repositories!("WHERE r.name = $1 AND r.deleted_at IS NULL"));
+        let record = query.bind(name).fetch_optional(self.context.store.reader()).await?;
+        self.authorize_on_record(actor, listener, record.ok_or_else(Error::unknown_repository)?)
+            .await
+    }
+
+    async fn authorize_on_record<A: Ability<Facts = RepositoryFacts>>(
+        &self,
+        actor: &Actor,
+        listener: Listener,
+        record: RepositoryRecord,
+    ) -> Result<Permit<A>> {
         let facts = record.facts(HoldFacts { standing: self.standing(actor).await?, listener });
         let now = self.context.now();
         authorize::<can::ViewRepository>(actor, facts.clone(), now)?;
@@ -120,7 +174,8 @@ impl Hold {
         &self,
         permit: &Permit<can::ViewRepository>,
     ) -> Result<RepositoryRecord> {
-        RepositoryRecord::load(self.context.store.reader(), Self::existing(permit)?).await
+        let db = self.context.store.reader();
+        RepositoryRecord::load(db, Self::existing(permit)?).await?.with_readme(db).await
     }
 
     /// Returns the repository's ID, or an unknown-repository error if no repository has this name.
@@ -267,6 +322,7 @@ impl Hold {
         .bind(self.context.now())
         .execute(tx.db())
         .await?;
+        Self::start_totals(tx, &id, &permit.name).await?;
         tx.invalidate(Topic::REPOSITORY_LIST);
         let detail = format!("{} is {visibility}", permit.name);
         let entry = Entry::allowed(permit, Action::RepositoryCreate).on(&id).detail(detail);

@@ -1,8 +1,8 @@
 //! Deletes repositories. A deleted repository is renamed and hidden at once, which frees its name and
 //! stops its pulls. Its row stays until the `registry` service has removed its content.
 
-use super::Hold;
 use super::repositories::has_manifests;
+use super::{Hold, totals};
 use crate::error::{Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::store::{Topic, Tx};
@@ -65,6 +65,7 @@ impl Hold {
         .fetch_optional(tx.db())
         .await?
         .ok_or_else(Error::unknown_repository)?;
+        totals::remove(tx, id, &permit.name).await?;
         self.context.events.emit(tx, RepositoryDeleted { repository_id: id.clone() }).await?;
         sqlx::query("DELETE FROM repository_grants WHERE namespace = $1 AND repository = $2")
             .bind(permit.name.namespace())
@@ -122,6 +123,7 @@ impl Hold {
              AND NOT EXISTS (SELECT 1 FROM manifests WHERE repository_id = repositories.id)",
         );
         if delete.bind(name).bind(cutoff).execute(tx.db()).await?.rows_affected() > 0 {
+            totals::remove(tx, id, name).await?;
             tx.invalidate(Topic::REPOSITORY_LIST);
         }
         Ok(())

@@ -1,16 +1,19 @@
-//! Changes a repository's own visibility, retention rules and immutable tags.
+//! Changes a repository's own settings.
 
 use serde::Deserialize;
 use utoipa::ToSchema;
 
 use super::facts::load_namespace;
+use super::signing::{self, Owner};
 use super::{Hold, PullAccessChanged, RepositoryRecord, Retention};
 use crate::error::{Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::store::{Topic, Tx};
 use crate::policy::{Permit, Visibility, can};
 use crate::services::identity::Identity;
-use crate::types::{Flag, RepositoryId, TagPatterns, given};
+use crate::types::{
+    Flag, Label, Markdown, RepositoryId, SigningKey, SigningKeys, TagPatterns, given,
+};
 
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -27,6 +30,22 @@ pub struct RepositoryChange {
     #[serde(deserialize_with = "given")]
     #[schema(value_type = Option<Retention>)]
     pub retention: Option<Option<Retention>>,
+    /// Keys that replace the current ones. `[]` means none, and `null` means the namespace's.
+    #[serde(deserialize_with = "given")]
+    #[schema(value_type = Option<Vec<SigningKey>>)]
+    pub signing_keys: Option<Option<SigningKeys>>,
+    /// `null` means the namespace's setting.
+    #[serde(deserialize_with = "given")]
+    #[schema(value_type = Option<bool>)]
+    pub require_signature: Option<Option<bool>>,
+    /// One line, shown in lists. `null` removes it.
+    #[serde(deserialize_with = "given")]
+    #[schema(value_type = Option<Label>)]
+    pub description: Option<Option<Label>>,
+    /// Markdown of at most 100 kB. `null` removes it.
+    #[serde(deserialize_with = "given")]
+    #[schema(value_type = Option<Markdown>)]
+    pub readme: Option<Option<Markdown>>,
 }
 
 impl Hold {
@@ -44,8 +63,18 @@ impl Hold {
         &self,
         tx: &mut Tx,
         permit: &Permit<can::ManageRepository>,
-        RepositoryChange { visibility, inherit_visibility, immutable_tags, retention }: RepositoryChange,
+        change: RepositoryChange,
     ) -> Result<RepositoryRecord> {
+        let RepositoryChange {
+            visibility,
+            inherit_visibility,
+            immutable_tags,
+            retention,
+            signing_keys,
+            require_signature,
+            description,
+            readme,
+        } = change;
         let id = Self::existing(permit)?;
         Self::lock_repository(tx, &permit.name).await?;
         Identity::lock_namespace(tx, permit.name.namespace()).await?;
@@ -69,8 +98,22 @@ impl Hold {
             update.bind(own).bind(id).execute(tx.db()).await?;
         }
 
-        let record = RepositoryRecord::load(tx.db(), id).await?;
-        let mut detail = format!("{} is {}", record.name, record.visibility);
+        let mut others =
+            signing::write(tx, Owner::Repository(id), signing_keys, require_signature).await?;
+        if let Some(description) = description {
+            let update =
+                sqlx::query("UPDATE repositories SET description = nullif($1, '') WHERE id = $2");
+            update.bind(description).bind(id).execute(tx.db()).await?;
+            others.push("description".into());
+        }
+        if let Some(readme) = readme {
+            write_readme(tx, id, readme).await?;
+            others.push("README".into());
+        }
+
+        let record = RepositoryRecord::load(tx.db(), id).await?.with_readme(tx.db()).await?;
+        let mut detail =
+            [vec![format!("{} is {}", record.name, record.visibility)], others].concat().join("; ");
         if immutable_tags.is_some() {
             detail += &format!("; immutable tags [{}]", record.keeping.immutable_tags);
         }
@@ -126,4 +169,17 @@ impl Hold {
         }
         Ok(())
     }
+}
+
+async fn write_readme(tx: &mut Tx, id: &RepositoryId, readme: Option<Markdown>) -> Result<()> {
+    let write = match readme.filter(|it| !it.is_empty()) {
+        Some(content) => sqlx::query(
+            "INSERT INTO repository_readmes (repository_id, content) VALUES ($1, $2)
+             ON CONFLICT (repository_id) DO UPDATE SET content = $2",
+        )
+        .bind(id)
+        .bind(content),
+        None => sqlx::query("DELETE FROM repository_readmes WHERE repository_id = $1").bind(id),
+    };
+    Ok(write.execute(tx.db()).await.map(drop)?)
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use sqlx::AnyExecutor;
 
 use super::Identity;
 use crate::error::Result;
@@ -24,6 +25,11 @@ text_enum! {
         MailedPdsCode = "mailed_pds_code",
         ShownPdsCode = "shown_pds_code",
         AlertAddress = "alert_address",
+AccountAddress = "account_address",
+PasswordReset = "password_reset",
+/// Records that more than one registration has given an address.
+RepeatedRegistration = "repeated_registration",
+FormDraft = "form_draft",
     }
 }
 
@@ -31,9 +37,13 @@ impl Purpose {
     fn lifetime(self) -> Duration {
         match self {
             Self::EmailVerification => Duration::from_hours(2 * 24),
+            Self::RepeatedRegistration => Duration::from_hours(30 * 24),
+            Self::PasswordReset => Duration::from_hours(1),
+            Self::FormDraft => Duration::from_mins(30),
             Self::Invitation => Duration::from_hours(7 * 24),
             Self::EmailCode
             | Self::AlertAddress
+            | Self::AccountAddress
             | Self::Authorization
             | Self::MailedPdsCode
             | Self::ShownPdsCode => Duration::from_mins(10),
@@ -103,6 +113,13 @@ impl Challenge<'_> {
         Ok(owner.fetch_optional(self.context.store.reader()).await?.flatten())
     }
 
+    /// Returns the challenge's content without consuming it.
+    pub async fn peek<T: DeserializeOwned>(&self, db: impl AnyExecutor<'_>) -> Result<Option<T>> {
+        let sealed =
+            sqlx::query_scalar("SELECT sealed FROM challenges WHERE mac = $1 AND expires_at > $2");
+        self.unseal(sealed.bind(&self.mac).bind(self.context.now()).fetch_optional(db).await?)
+    }
+
     /// Consumes the challenge with a single `DELETE` and returns its content. If the answer turns
     /// out to be wrong, rolling back the transaction restores the challenge.
     pub async fn take<T: DeserializeOwned>(&self, tx: &mut Tx) -> Result<Option<T>> {
@@ -113,6 +130,10 @@ impl Challenge<'_> {
         .bind(self.context.now())
         .fetch_optional(tx.db())
         .await?;
+        self.unseal(sealed)
+    }
+
+    fn unseal<T: DeserializeOwned>(&self, sealed: Option<Vec<u8>>) -> Result<Option<T>> {
         sealed
             .map(|sealed| self.context.keys.unseal(&self.encryption_context(), &sealed))
             .transpose()

@@ -65,6 +65,7 @@ use std::sync::Arc;
 
 pub use self::accounts::account::{Account, AccountState, SetupState};
 pub use self::accounts::alert_address::AlertAddress;
+pub use self::accounts::forgotten_password::AccountLookup;
 pub use self::accounts::gate_roles::Assignment;
 pub use self::accounts::invitations::{Acceptance, Invited, NewInvitation};
 pub use self::accounts::management::{AccountChange, NewAccount};

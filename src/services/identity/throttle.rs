@@ -16,7 +16,7 @@ use crate::platform::audit::{Action, Entry, Outcome};
 use crate::platform::concurrency::ConcurrencyLimit;
 use crate::platform::store::Tx;
 use crate::policy::Actor;
-use crate::types::{AccountId, Timestamp, Username};
+use crate::types::{AccountId, LoginName, Timestamp};
 
 const QUEUES: u64 = 1024;
 /// The limit on queued password checks: a few seconds of hashing. Clients any further back in the
@@ -107,13 +107,18 @@ impl Identity {
     }
 
     async fn check_and_count(&self, attempt: Attempt) -> Result<Option<AccountRow>> {
-        let username = attempt.username.parse::<Username>().ok();
+        let username = attempt.username.parse::<LoginName>().ok();
         let account = match &username {
-            Some(username) => AccountRow::by_name(self.context.store.reader(), username).await?,
+            Some(username) => AccountRow::by_login(self.context.store.reader(), username).await?,
             None => None,
         };
         let epoch = account.as_ref().map_or(0, |account| account.password_epoch);
-        let counter = self.password_counter(username.as_deref(), epoch, attempt.address);
+        // A username and an address have separate counters. A shared one would reveal that they belong together.
+        let counter = self.password_counter(
+            username.map(|it| it.to_string()).as_deref(),
+            epoch,
+            attempt.address,
+        );
         let refuse = |reason| {
             let entry = Entry::new(&attempt.actor, attempt.action, Outcome::Denied, reason);
             self.context.audit.record_batched(match &account {

@@ -157,7 +157,8 @@ impl PdsClient {
         let anyone = &Actor::Anonymous;
         let hold =
             HoldFacts { standing: self.hold.standing(anyone).await?, listener: Listener::Public };
-        let public_visibilities = ListingBounds::of(anyone, &hold, self.context.now()).visibilities;
+        let [ListingBounds { visibilities: public_visibilities, .. }, _] =
+            ListingBounds::of(anyone, &hold, &[], self.context.now());
         let public_visibilities = public_visibilities
             .iter()
             .map(|visibility| format!("'{visibility}'"))

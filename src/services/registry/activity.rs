@@ -1,10 +1,10 @@
-//! Records when content was last pulled or probed, so garbage collection keeps content in use.
+//! Counts pulls, and records when content was last pulled or probed, so that garbage collection keeps it.
 
-use std::collections::HashMap;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use foldhash::HashMap;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::Registry;
@@ -21,9 +21,12 @@ const MAX_CONCURRENT_WRITES: usize = 4;
 
 type Pulls = HashMap<(RepositoryId, Digest), Timestamp>;
 
-/// Pull times not yet written to the database. They are buffered so a pull never waits for a write.
+/// Pulls not yet written to the database. They are buffered so a pull never waits for a write.
 #[derive(Default)]
-pub(super) struct RecentPulls(Mutex<Pulls>);
+pub(super) struct RecentPulls {
+    times: Mutex<Pulls>,
+    counts: Mutex<HashMap<RepositoryId, i64>>,
+}
 
 /// The last recorded pull time of a cached manifest, in Unix milliseconds.
 pub(super) struct LastPull(AtomicI64);
@@ -42,8 +45,16 @@ impl RecentPulls {
         }
     }
 
+    pub fn count(&self, id: &RepositoryId) {
+        *self.counts().entry(id.clone()).or_default() += 1;
+    }
+
     fn pulls(&self) -> MutexGuard<'_, Pulls> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.times.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn counts(&self) -> MutexGuard<'_, HashMap<RepositoryId, i64>> {
+        self.counts.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -51,7 +62,27 @@ impl Registry {
     pub async fn record_pulls(&self) -> Result<()> {
         let pulls = self.recent_pulls.pulls().clone();
         let recorded = stream::iter(pulls).map(|(key, at)| self.record_pull(key, at));
-        recorded.buffer_unordered(MAX_CONCURRENT_WRITES).try_collect().await
+        recorded.buffer_unordered(MAX_CONCURRENT_WRITES).try_collect::<()>().await?;
+
+        let counts = std::mem::take(&mut *self.recent_pulls.counts());
+        let recorded = stream::iter(counts).map(|(id, count)| self.record_count(id, count));
+        recorded
+            .buffer_unordered(MAX_CONCURRENT_WRITES)
+            .collect::<Vec<_>>()
+            .await
+            .into_iter()
+            .collect()
+    }
+
+    /// Adds to a repository's pulls. If the write fails, the count goes back into the buffer.
+    async fn record_count(&self, id: RepositoryId, count: i64) -> Result<()> {
+        let written = async {
+            let mut tx = self.context.store.begin_shared().await?;
+            Hold::add_pulls(&mut tx, &id, count).await?;
+            tx.commit().await
+        };
+        let written = written.await;
+        written.inspect_err(|_| *self.recent_pulls.counts().entry(id).or_default() += count)
     }
 
     /// Writes one pull time. Each write has its own transaction, so it cannot deadlock with a

@@ -16,8 +16,11 @@ use crate::platform::blobs::{BlobKey, Outgoing, Staged};
 use crate::platform::concurrency::Priority;
 use crate::platform::store::{Topic, Tx, unsigned};
 use crate::policy::{Actor, Permit, can};
-use crate::services::hold::Hold;
+use crate::services::hold::{Hold, TotalsChange};
 use crate::types::{Digest, Hasher, RepositoryId, RepositoryName, Timestamp};
+
+const RENEW_LINK: &str =
+    "UPDATE repository_blobs SET linked_at = $1 WHERE repository_id = $2 AND digest = $3";
 
 /// A blob that the caller is authorized to pull. Only the registry constructs this type, and it
 /// requires a permit to do so.
@@ -83,9 +86,7 @@ impl Registry {
         if blob.is_damaged() && self.may_push(permit) {
             return Err(unknown_blob());
         }
-        let renew =
-            "UPDATE repository_blobs SET linked_at = $1 WHERE repository_id = $2 AND digest = $3";
-        let exists = self.renew_grace(permit, renew, &blob.digest, blob.linked_at).await;
+        let exists = self.renew_grace(permit, RENEW_LINK, &blob.digest, blob.linked_at).await;
         exists.then_some(blob).ok_or_else(unknown_blob)
     }
 
@@ -243,16 +244,18 @@ impl Registry {
     ) -> Result<RepositoryId> {
         let id = self.hold.open_for_push(tx, permit).await?;
         self.hold.charge(tx, permit, Some(digest), size).await?;
-        sqlx::query(
-            "INSERT INTO repository_blobs (repository_id, digest, linked_at, namespace)
-             VALUES ($1, $2, $3, $4) ON CONFLICT (repository_id, digest) DO UPDATE SET linked_at = $3",
-        )
-        .bind(&id)
-        .bind(digest)
-        .bind(self.context.now())
-        .bind(permit.name.namespace())
-        .execute(tx.db())
-        .await?;
+        let now = self.context.now();
+        let insert = sqlx::query(
+            "INSERT INTO repository_blobs (linked_at, repository_id, digest, namespace) VALUES ($1, $2, $3, $4)
+             ON CONFLICT DO NOTHING",
+        );
+        let insert = insert.bind(now).bind(&id).bind(digest).bind(permit.name.namespace());
+        if insert.execute(tx.db()).await?.rows_affected() > 0 {
+            let change = TotalsChange { bytes: size.cast_signed(), ..TotalsChange::default() };
+            Hold::add_to_totals(tx, &id, change, now).await?;
+        } else {
+            sqlx::query(RENEW_LINK).bind(now).bind(&id).bind(digest).execute(tx.db()).await?;
+        }
         Ok(id)
     }
 
@@ -268,6 +271,8 @@ impl Registry {
         unlink.bind(id).bind(digest).execute(tx.db()).await?;
         Hold::refund(&mut tx, permit.name.namespace(), Some(digest), blob.size.cast_signed())
             .await?;
+        let change = TotalsChange { bytes: -blob.size.cast_signed(), ..TotalsChange::default() };
+        Hold::add_to_totals(&mut tx, id, change, self.context.now()).await?;
         let detail = format!("{}@{digest}", permit.name);
         self.context.commit(tx, Entry::allowed(permit, Action::BlobDelete).detail(detail)).await
     }

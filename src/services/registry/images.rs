@@ -1,225 +1,193 @@
-//! Summarizes a repository's images for display: each tag with its platforms, size and attachments.
-
-use std::collections::BTreeMap;
-use std::sync::Arc;
+//! Lists a repository's tags and its untagged manifests, each with a summary for display.
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use serde_json::json;
+use sqlx::AssertSqlSafe;
+use utoipa::{IntoParams, ToSchema};
 
-use super::attachments::{Attachment, AttachmentKind, MAX_ATTACHMENTS};
-use super::{Blob, Reference, Registry};
-use crate::error::{Code, Result};
-
-use crate::platform::store::Topic;
+use super::Registry;
+use super::summaries::Summary;
+use crate::error::Result;
+use crate::platform::store::Keyset;
 use crate::policy::{Permit, can};
-use crate::services::hold::{Hold, RepositoryRecord};
-use crate::types::{Cursor, Digest, Page, PageRequest, RepositoryId, Tag, Timestamp};
+use crate::services::hold::{Hold, TagCount};
+use crate::types::{
+    Cursor, Digest, Flag, Listing, MAX_COUNTED, PageRequest, SearchText, Tag, Timestamp, Total,
+    text_enum,
+};
 
-/// The largest config blob that is read to find an image's platform. A real config is a few
-/// kilobytes, but a client can push any blob as a config.
-const MAX_CONFIG_SIZE: u64 = 1 << 20;
 /// A summary can wait for a bucket, so a page loads several at once.
 const MAX_CONCURRENT_SUMMARIES: usize = 4;
-const MAX_PLATFORMS: usize = 32;
-const MAX_PLATFORM_LENGTH: usize = 64;
+/// No index holds only the untagged manifests, so one page looks through at most this many of all kinds.
+pub const MAX_EXAMINED: usize = 500;
+
+text_enum! {
+    TagOrder {
+        Pushed = "pushed",
+        Oldest = "oldest",
+        Name = "name",
+    }
+}
+
+#[derive(Default, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(default)]
+pub struct TagSearch {
+    /// Return only tags that contain this text, in any letter case.
+    #[param(inline)]
+    pub q: SearchText,
+    /// `pushed` by default, which puts the most recently pushed first.
+    #[param(inline)]
+    pub sort: Option<TagOrder>,
+}
 
 #[derive(Serialize, ToSchema)]
 pub struct TaggedImage {
     pub tag: Tag,
+    #[serde(flatten)]
+    pub image: ListedImage,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct ListedImage {
     pub digest: Digest,
     pub pushed_at: Timestamp,
-    /// The stored size in bytes of the image's layers and configs, summed over all platforms.
-    pub size: i64,
-    /// The image's platforms, such as `linux/arm64/v8`. Empty for an artifact that is not an image.
-    pub platforms: Vec<String>,
-    /// Attached signatures, SBOMs and attestations. Their kinds are self-declared and not verified.
-    pub attachments: Vec<Attachment>,
+    #[serde(flatten)]
+    pub summary: Summary,
 }
 
-impl TaggedImage {
-    /// Returns the number of attachments of each kind.
-    pub fn attachment_kinds(&self) -> BTreeMap<AttachmentKind, usize> {
-        let mut kinds = BTreeMap::new();
-        self.attachments.iter().for_each(|it| *kinds.entry(it.kind).or_default() += 1);
-        kinds
-    }
-}
-
-#[derive(Clone)]
-pub(super) struct Summary {
-    size: i64,
-    platforms: Vec<String>,
-    attachments: Vec<Attachment>,
-}
-
-#[derive(sqlx_macros::FromRow)]
-pub struct Usage {
-    pub tags: i64,
-    pub size: i64,
-    pub last_push: Option<Timestamp>,
-}
-
-#[derive(Default, Deserialize)]
-struct ManifestOutline {
-    config: Option<Config>,
-    #[serde(default)]
-    manifests: Vec<Child>,
-}
-
-#[derive(Deserialize)]
-struct Config {
-    digest: Digest,
-}
-
-#[derive(Deserialize)]
-struct Child {
-    digest: Digest,
-    platform: Option<Platform>,
-    annotations: Option<Annotations>,
-}
-
-/// The annotation with which BuildKit marks the attestations that it adds to an image's index.
-#[derive(Deserialize)]
-struct Annotations {
-    #[serde(rename = "vnd.docker.reference.type")]
-    kind: Option<String>,
-}
-
-impl Child {
-    fn as_attachment(&self) -> Option<Attachment> {
-        self.annotations.as_ref()?.kind.as_ref().filter(|kind| *kind == "attestation-manifest")?;
-        Some(Attachment {
-            kind: AttachmentKind::Attestation,
-            digest: self.digest.clone(),
-            artifact_type: None,
-        })
-    }
-}
-
-#[derive(Deserialize)]
-struct Platform {
-    os: String,
-    architecture: String,
-    variant: Option<String>,
-}
-
-impl Platform {
-    /// Returns `os/architecture[/variant]`. Returns `None` for an empty or overlong name, and for
-    /// the `unknown/unknown` platform that BuildKit gives to attestations.
-    fn name(self) -> Option<String> {
-        let parts = [self.os, self.architecture, self.variant.unwrap_or_default()];
-        let name = parts.join("/").trim_end_matches('/').to_owned();
-        let is_shown =
-            (1..=MAX_PLATFORM_LENGTH).contains(&name.len()) && !name.starts_with("unknown/");
-        is_shown.then_some(name)
-    }
-}
+type TagRow = (Tag, Digest, Timestamp);
 
 impl Registry {
-    /// Lists tagged images, most recently pushed first. An attachment tag such as
-    /// `sha256-<hex>.sig` is shown under its image instead of separately, if that image has a tag.
+    /// Lists tagged images. A tag such as `sha256-<hex>.sig` is shown as its image's attachment instead, if
+    /// the repository has that image.
     pub async fn images(
         &self,
         permit: &Permit<can::ViewRepository>,
+        TagSearch { q: text, sort }: &TagSearch,
         request: &PageRequest,
-    ) -> Result<Page<TaggedImage>> {
-        let id = Hold::existing(permit)?;
-        let tags = sqlx::query_as(
-            "SELECT name, digest, pushed_at FROM tags
-             WHERE repository_id = $1 AND (pushed_at, name) < ($2, $3) AND NOT (
-                 substr(name, 1, 7) = 'sha256-' AND substr(name, 72) IN ('', '.sig', '.att', '.sbom')
-                 AND EXISTS (SELECT 1 FROM tags image WHERE image.repository_id = $1
-                     AND image.digest = 'sha256:' || substr(tags.name, 8, 64) AND image.digest <> tags.digest))
-             ORDER BY pushed_at DESC, name DESC LIMIT $4",
-        )
-        .bind(id)
-        .bind(request.cursor.or_latest())
-        .bind(&request.cursor.text)
-        .bind(request.rows())
-        .fetch_all(self.context.store.reader())
-        .await?;
-        let Page { items: tags, next } =
-            request.page(tags, |(tag, _, at): &(Tag, Digest, Timestamp)| Cursor::created(*at, tag));
+    ) -> Result<Listing<TaggedImage>> {
+        let (id, store) = (Hold::existing(permit)?, &self.context.store);
+        let count = TagCount::of(store.reader(), id).await?;
+        let (total, few_matches) = match text.is_empty() {
+            true => (Total::Exactly(count.tags), None),
+            false => match self.tags_containing(id, count, text).await? {
+                Some(names) => (
+                    Total::capped(names.len() as i64),
+                    Some(names).filter(|it| it.len() <= MAX_COUNTED),
+                ),
+                None => (self.count_matching_tags(permit, text).await?, None),
+            },
+        };
+        let (order, condition) =
+            (sort.unwrap_or(TagOrder::Pushed), "repository_id = $4 AND is_attached = 0");
+        let keyset = Keyset {
+            number: Some("pushed_at").filter(|_| order != TagOrder::Name),
+            name: "name",
+            is_descending: order == TagOrder::Pushed,
+        };
+        let (matches, parameter) = match few_matches {
+            Some(names) => (
+                format!(
+                    "MATERIALIZED (SELECT name, digest, pushed_at FROM tags
+                         WHERE {condition} AND name IN (SELECT value ->> 0 FROM {}))",
+                    store.json_rows("$5")
+                ),
+                json!(names.iter().map(|name| [name]).collect::<Vec<_>>()).to_string(),
+            ),
+            None => (
+                format!(
+                    "(SELECT name, digest, pushed_at FROM tags WHERE {condition} AND lower(name) LIKE $5 ESCAPE '!')"
+                ),
+                text.like_pattern(),
+            ),
+        };
+        let clauses = keyset.clauses(&request.cursor);
+        let sql = format!(
+            "WITH matches AS {matches} SELECT name, digest, pushed_at FROM matches WHERE {clauses}"
+        );
+        let rows = sqlx::query_as(AssertSqlSafe(sql))
+            .bind(request.cursor.number)
+            .bind(request.cursor.name());
+        let rows =
+            rows.bind(request.rows()).bind(id).bind(parameter).fetch_all(store.reader()).await?;
 
-        let topics = &[Topic::repository(&permit.name), Topic::DAMAGE];
-        let images = stream::iter(tags).map(|(tag, digest, pushed_at)| async move {
-            let load = || async { self.summarize(id, &digest).await.map(Arc::new) };
-            let summary = self.summaries.get((id.clone(), digest.clone()), topics, load).await?;
-            let Summary { size, platforms, attachments } = Summary::clone(&summary);
-            Result::<_>::Ok(TaggedImage { tag, digest, pushed_at, size, platforms, attachments })
+        let listing =
+            request.listing(rows, |(tag, _, at): &TagRow| Cursor::created(*at, tag), total);
+        let (tags, images): (Vec<_>, Vec<_>) =
+            listing.items.iter().cloned().map(|(tag, digest, at)| (tag, (digest, at))).unzip();
+        let images = tags.into_iter().zip(self.summarize_all(permit, images).await?);
+        Ok(listing.with_items(images.map(|(tag, image)| TaggedImage { tag, image }).collect()))
+    }
+
+    /// Lists, newest first, the manifests that have no tag, are in no index, and are attached to no
+    /// image here. A page can be short, or empty, and still have a next one.
+    pub async fn untagged(
+        &self,
+        permit: &Permit<can::ViewRepository>,
+        request: &PageRequest,
+    ) -> Result<Listing<ListedImage>> {
+        let keyset = Keyset { number: Some("created_at"), name: "digest", is_descending: true };
+        let sql = format!(
+            "SELECT digest, created_at, CASE WHEN length(content) = 0
+                 OR EXISTS (SELECT 1 FROM tags WHERE repository_id = $4 AND digest = m.digest)
+                 OR EXISTS (SELECT 1 FROM manifest_references WHERE repository_id = $4 AND needs = m.digest)
+                 OR EXISTS (SELECT 1 FROM manifests WHERE repository_id = $4 AND digest = m.subject)
+                 THEN 0 ELSE 1 END
+             FROM manifests m WHERE repository_id = $4 AND {}",
+            keyset.clauses(&request.cursor)
+        );
+        let rows = sqlx::query_as(AssertSqlSafe(sql))
+            .bind(request.cursor.number)
+            .bind(request.cursor.name());
+        let rows = rows.bind(MAX_EXAMINED as i64 + 1).bind(Hold::existing(permit)?);
+        let rows: Vec<(Digest, Timestamp, Flag)> =
+            rows.fetch_all(self.context.store.reader()).await?;
+
+        let positions: Vec<_> =
+            (0..).zip(&rows).filter(|(_, (.., it))| it.0).map(|(at, _)| at).collect();
+        let total = match request.cursor.is_start() && rows.len() <= MAX_EXAMINED {
+            true => Total::Exactly(positions.len() as i64),
+            false => Total::Unknown,
+        };
+        // The page ends just before the first untagged manifest that it has no room for.
+        let limit = positions.get(request.limit).map_or(MAX_EXAMINED, |at| MAX_EXAMINED.min(*at));
+        let examined = PageRequest { limit, cursor: request.cursor.clone() };
+        let listing = examined.listing(rows, |(digest, at, _)| Cursor::created(*at, digest), total);
+        let untagged = listing
+            .items
+            .iter()
+            .filter(|(.., it)| it.0)
+            .map(|(digest, at, _)| (digest.clone(), *at));
+        let images = self.summarize_all(permit, untagged.collect()).await?;
+        Ok(listing.with_items(images))
+    }
+
+    async fn count_matching_tags(
+        &self,
+        permit: &Permit<can::ViewRepository>,
+        text: &SearchText,
+    ) -> Result<Total> {
+        let count = sqlx::query_scalar(
+            "SELECT count(*) FROM (SELECT name FROM tags
+                 WHERE repository_id = $1 AND is_attached = 0 AND lower(name) LIKE $2 ESCAPE '!' LIMIT $3) recent",
+        );
+        let count = count
+            .bind(Hold::existing(permit)?)
+            .bind(text.like_pattern())
+            .bind(MAX_COUNTED as i64 + 1);
+        Ok(Total::capped(count.fetch_one(self.context.store.bulk_reader()).await?))
+    }
+
+    async fn summarize_all(
+        &self,
+        permit: &Permit<can::ViewRepository>,
+        images: Vec<(Digest, Timestamp)>,
+    ) -> Result<Vec<ListedImage>> {
+        let images = stream::iter(images).map(|(digest, pushed_at)| async move {
+            Ok(ListedImage { summary: self.summary(permit, &digest).await?, digest, pushed_at })
         });
-        let items = images.buffered(MAX_CONCURRENT_SUMMARIES).try_collect().await?;
-        Ok(Page { items, next })
-    }
-
-    /// Returns a repository's tag count, size and last push time. No permit is needed, because a
-    /// [`RepositoryRecord`] is only returned to a caller who may view the repository.
-    pub async fn usage(&self, repository: &RepositoryRecord) -> Result<Usage> {
-        let usage = sqlx::query_as(
-            "SELECT count(*) AS tags, max(pushed_at) AS last_push,
-                 (SELECT CAST(coalesce(sum(size), 0) AS BIGINT) FROM repository_blobs JOIN blobs USING (digest)
-                  WHERE repository_id = $1) AS size
-             FROM tags WHERE repository_id = $1",
-        );
-        Ok(usage
-            .bind(&repository.repository_id)
-            .fetch_one(self.context.store.bulk_reader())
-            .await?)
-    }
-
-    async fn summarize(&self, id: &RepositoryId, digest: &Digest) -> Result<Summary> {
-        // `CROSS JOIN` forces SQLite to use the left table as the outer loop. It would otherwise go through
-        // all of the repository's references.
-        let size = sqlx::query_scalar(
-            "SELECT CAST(coalesce(sum(size), 0) AS BIGINT) FROM (
-                 SELECT needs FROM manifest_references WHERE repository_id = $1 AND digest = $2
-                 UNION SELECT child.needs FROM manifest_references parent CROSS JOIN manifest_references child
-                 WHERE parent.repository_id = $1 AND parent.digest = $2
-                     AND child.repository_id = $1 AND child.digest = parent.needs
-             ) needed CROSS JOIN repository_blobs link CROSS JOIN blobs
-             WHERE link.repository_id = $1 AND link.digest = needs AND blobs.digest = needs",
-        );
-        let size = size.bind(id).bind(digest).fetch_one(self.context.store.reader()).await?;
-        let manifest = self.load_manifest(id, &Reference::Digest(digest.clone())).await?;
-        let ManifestOutline { config, manifests } =
-            manifest.and_then(|it| serde_json::from_slice(&it.content).ok()).unwrap_or_default();
-        let own = match config {
-            Some(config) => self.platform_in(id, &config.digest).await?,
-            None => None,
-        };
-        let mut attachments = self.attachments(id, digest).await?;
-        attachments.extend(manifests.iter().filter_map(Child::as_attachment).take(MAX_ATTACHMENTS));
-        let listed = manifests.into_iter().filter_map(|child| child.platform?.name());
-        Ok(Summary {
-            size,
-            platforms: own.into_iter().chain(listed).take(MAX_PLATFORMS).collect(),
-            attachments,
-        })
-    }
-
-    async fn platform_in(&self, id: &RepositoryId, config: &Digest) -> Result<Option<String>> {
-        let blob = Blob::linked(self.context.store.reader(), id, config).await?;
-        let Some(blob) = blob.filter(|blob| blob.size() <= MAX_CONFIG_SIZE) else {
-            return Ok(None);
-        };
-        // A config never changes, so its platform stays cached when a push invalidates the summaries.
-        self.platforms.get(config.clone(), &[Topic::DAMAGE], || self.read_platform(&blob)).await
-    }
-
-    async fn read_platform(&self, blob: &Blob) -> Result<Option<String>> {
-        let pieces = match self.read_blob(blob, 0..blob.size()).await {
-            // A damaged config blob leaves its image's platform unknown, instead of failing the tag list.
-            Err(error) if error.code() == Code::Internal => return Ok(None),
-            pieces => pieces?,
-        };
-        let content: Vec<u8> = pieces.map_ok(Vec::from).try_concat().await?;
-        Ok(serde_json::from_slice(&content).ok().and_then(Platform::name))
-    }
-}
-
-impl Summary {
-    pub fn weight(&self) -> usize {
-        self.platforms.len() * 2 * MAX_PLATFORM_LENGTH + self.attachments.len() * 512
+        images.buffered(MAX_CONCURRENT_SUMMARIES).try_collect().await
     }
 }

@@ -1,7 +1,7 @@
 //! Pulls, pushes and deletes manifests, by tag or by digest.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -17,8 +17,9 @@ use crate::platform::concurrency::Priority;
 use crate::platform::store::{Topic, Tx, unsigned};
 use crate::policy::{Ability, Actor, Permit, can};
 use crate::protocol::oci::manifest::{self, Parsed};
+use crate::protocol::oci::outline::Outline;
 use crate::services::hold::Hold;
-use crate::types::{Algorithm, Digest, RepositoryId, Tag, Timestamp};
+use crate::types::{Algorithm, Digest, Flag, RepositoryId, Tag, Timestamp};
 
 const MAX_TAGS_PER_PUSH: usize = 100;
 /// A manifest push within both of these limits is small enough for a group commit.
@@ -60,6 +61,21 @@ pub struct Manifest {
     size: u64,
     touched_at: Timestamp,
     last_pull: LastPull,
+    is_counted: OnceLock<bool>,
+}
+
+impl Manifest {
+    pub fn outline(&self) -> Outline {
+        Outline::of(&self.content)
+    }
+
+    /// Whether a download counts as a pull. One `docker pull` also fetches an index, and maybe signatures.
+    fn is_counted(&self) -> bool {
+        *self.is_counted.get_or_init(|| {
+            let outline = self.outline();
+            !outline.is_index() && !outline.is_attachment()
+        })
+    }
 }
 
 impl FromRow<'_, AnyRow> for Manifest {
@@ -71,6 +87,7 @@ impl FromRow<'_, AnyRow> for Manifest {
             size: unsigned(row, "size")?,
             touched_at: row.try_get("touched_at")?,
             last_pull: row.try_get::<Timestamp, _>("pulled_at")?.into(),
+            is_counted: OnceLock::new(),
         })
     }
 }
@@ -100,7 +117,19 @@ pub struct Pushed {
 }
 
 impl Registry {
-    pub async fn manifest(
+    pub async fn pull_manifest(
+        &self,
+        permit: &Permit<can::Pull>,
+        reference: Reference,
+    ) -> Result<Arc<Manifest>> {
+        let manifest = self.manifest(permit, reference).await?;
+        if manifest.is_counted() {
+            self.recent_pulls.count(Hold::existing(permit)?);
+        }
+        Ok(manifest)
+    }
+
+    async fn manifest(
         &self,
         permit: &Permit<can::Pull>,
         reference: Reference,
@@ -110,6 +139,7 @@ impl Registry {
             || async { self.load_manifest(id, &reference).await?.ok_or_else(unknown_manifest) };
         let (key, topic) = ((id.clone(), reference.clone()), Topic::repository(&permit.name));
         let manifest = self.manifests.get(key, &[topic], load).await?;
+        self.check_signature(permit, &reference, &manifest).await?;
         self.context
             .audit
             .record_batched(Entry::allowed(permit, Action::ManifestPull).detail(&*permit.name));
@@ -249,11 +279,11 @@ impl Registry {
         let (id, now) = (self.hold.open_for_push(tx, permit).await?, self.context.now());
         let insert = sqlx::query(
             "INSERT INTO manifests
-                 (repository_id, digest, media_type, subject, artifact_type, created_at, touched_at, pulled_at,
-                  content)
-             VALUES ($1, $2, $3, $4, $5, $6, $6, $6, $7)
+                 (repository_id, digest, media_type, subject, artifact_type, created_at, touched_at, pulled_at, content,
+                  pushed_by)
+             VALUES ($1, $2, $3, $4, $5, $6, $6, $6, $7, $8)
              ON CONFLICT (repository_id, digest) DO UPDATE SET media_type = $3, subject = $4, artifact_type = $5,
-                 created_at = $6, touched_at = $6, pulled_at = $6, content = excluded.content
+                 created_at = $6, touched_at = $6, pulled_at = $6, content = excluded.content, pushed_by = $8
              WHERE length(manifests.content) = 0",
         )
         .bind(&id)
@@ -262,10 +292,12 @@ impl Registry {
         .bind(&parsed.subject)
         .bind(&parsed.artifact_type)
         .bind(now)
-        .bind(content.to_vec());
+        .bind(content.to_vec())
+.bind(permit.actor().principal().map(|it| &it.username));
         if insert.execute(tx.db()).await?.rows_affected() > 0 {
             self.hold.charge(tx, permit, None, content.len() as u64).await?;
             Hold::list_repository(tx, &id).await?;
+            tags::review_attached(tx, &id, digest, now).await?;
         } else {
             sqlx::query(TOUCH).bind(now).bind(&id).bind(digest).execute(tx.db()).await?;
         }
@@ -325,8 +357,15 @@ impl Registry {
             }
             Reference::Digest(digest) => {
                 let (mut tx, size) = self.remove_all_tags(permit, digest).await?;
-                let is_placeholder =
-                    placeholders::remove_manifest(&mut tx, &permit.name, id, digest, size).await?;
+                let is_placeholder = placeholders::remove_manifest(
+                    &mut tx,
+                    &permit.name,
+                    id,
+                    digest,
+                    size,
+                    self.context.now(),
+                )
+                .await?;
                 (tx, is_placeholder.then_some(digest))
             }
         };
@@ -347,6 +386,28 @@ impl Registry {
         Ok(())
     }
 
+    /// Deletes several tags, or none of them if one is immutable. Returns how many still existed.
+    pub async fn delete_tags(&self, permit: &Permit<can::Delete>, names: &[Tag]) -> Result<usize> {
+        if !(1..=MAX_TAGS_PER_PUSH).contains(&names.len()) {
+            return Err(Error::invalid("select between 1 and 100 tags"));
+        }
+        let (id, mut deleted) = (Hold::existing(permit)?, 0);
+        let mut tx = self.context.store.begin_bulk().await?;
+        Hold::lock_repository(&mut tx, &permit.name).await?;
+        for tag in names {
+            if tags::remove(&mut tx, permit, id, tag, self.context.now()).await? {
+                let entry = Entry::allowed(permit, Action::ManifestDelete).tagged(Some(tag));
+                self.context
+                    .audit
+                    .record(&mut tx, entry.detail(format!("{}:{tag}", permit.name)))
+                    .await?;
+                deleted += 1;
+            }
+        }
+        self.emit_content_changed(&mut tx, id).await?;
+        tx.commit().await.map(|()| deleted)
+    }
+
     /// Checks that a manifest may be deleted, and deletes and audits its tags in batches. Returns the last batch's
     /// transaction, which holds the repository's lock, and the manifest's size.
     async fn remove_all_tags(
@@ -365,17 +426,19 @@ impl Registry {
             let size = size.ok_or_else(unknown_manifest)?;
             tags::check_not_pinned(tx.db(), permit, digest).await?;
             tags::check_not_in_tagged_index(tx.db(), permit, digest).await?;
-            let delete = sqlx::query_scalar(
-                "DELETE FROM tags WHERE repository_id = $1 AND name IN
-                     (SELECT name FROM tags WHERE repository_id = $1 AND digest = $2 LIMIT $3) RETURNING name",
+            let delete = sqlx::query_as(
+ "DELETE FROM tags WHERE repository_id = $1 AND name IN
+                     (SELECT name FROM tags WHERE repository_id = $1 AND digest = $2 LIMIT $3) RETURNING name, is_attached",
             );
-            let removed: Vec<Tag> = delete
+            let removed: Vec<(Tag, Flag)> = delete
                 .bind(id)
                 .bind(digest)
                 .bind(MAX_TAGS_PER_PUSH as i64)
                 .fetch_all(tx.db())
                 .await?;
-            for tag in &removed {
+            let flags: Vec<_> = removed.iter().map(|(_, is_attached)| *is_attached).collect();
+            tags::count_removed(&mut tx, id, &flags, self.context.now()).await?;
+            for (tag, _) in &removed {
                 let entry = Entry::allowed(permit, Action::ManifestDelete).tagged(Some(tag));
                 self.context
                     .audit

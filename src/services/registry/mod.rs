@@ -11,17 +11,19 @@
 //! - **Placeholder**: a manifest's row with no content, which owns a large manifest's references while
 //!   they are written or deleted in batches.
 //! - **Stray**: a file in blob storage that has no row in the database.
-//! - **Attachment**: a signature, SBOM or attestation that refers to an image.
+//! - **Attachment**: a signature, SBOM, vulnerability report or attestation that refers to an image.
 //! - **Deposit**: a blob that another registry front end stores here, outside any repository.
 
 mod activity;
 mod attachments;
 mod blobs;
+mod contents;
 mod damage;
 mod deposits;
 mod gc;
 mod images;
 mod import;
+mod inspection;
 mod listing;
 mod manifests;
 mod placeholders;
@@ -29,7 +31,10 @@ mod preflight;
 mod purge;
 mod references;
 mod removals;
+mod signatures;
 mod staging;
+mod summaries;
+mod tag_names;
 mod tags;
 mod tokens;
 mod uploads;
@@ -37,19 +42,24 @@ mod uploads;
 use std::sync::Arc;
 
 use self::activity::RecentPulls;
-pub use self::attachments::AttachmentKind;
+pub use self::attachments::{Attachment, AttachmentKind, File};
 pub use self::blobs::Blob;
+use self::contents::Documents;
+pub use self::contents::{MAX_DOCUMENT_SIZE, Unreadable};
 pub use self::damage::set_damaged;
 pub use self::deposits::{Completion, Deposited, Discard, Initiation, Part, PartPlace, UploadName};
-pub use self::gc::{COLLECT, Collect, CollectRepository, Collected};
-use self::images::Summary;
-pub use self::images::{TaggedImage, Usage};
+pub use self::gc::{COLLECT, Collect, CollectRepository, Collected, Waiting};
+pub use self::images::{ListedImage, MAX_EXAMINED, TagSearch, TaggedImage};
 pub use self::import::{Progress, Source};
+pub use self::inspection::{Contents, Inspection, MainImage};
 pub use self::manifests::{Manifest, ManifestPush, Reference, unknown_manifest};
 pub use self::preflight::Preflight;
 pub use self::purge::PURGE_REPOSITORY;
+pub use self::signatures::Verified;
 use self::staging::Staging;
 pub use self::staging::unknown_upload;
+pub use self::summaries::Summary;
+use self::tag_names::TagNames;
 #[cfg(feature = "testing")]
 pub use self::tokens::requested_scopes;
 pub use self::uploads::Chunk;
@@ -86,6 +96,12 @@ pub struct Registry {
     summaries: Cache<(RepositoryId, Digest), Arc<Summary>>,
     /// The platform that each config blob names.
     platforms: Cache<Digest, Option<String>>,
+    signatures: Cache<(RepositoryId, Digest), Arc<[Verified]>>,
+    signature_files: Cache<Digest, Arc<[u8]>>,
+    /// Whether each blob is text.
+    texts: Cache<Digest, bool>,
+    documents: Documents,
+    tag_names: TagNames,
     has_damaged_blobs: Cache<(), bool>,
     /// Each upload's hash state when this process last synced the upload to disk, so that an upload
     /// sent in several requests is hashed and synced only once. If an entry is evicted, the staged
@@ -100,6 +116,11 @@ impl Registry {
             blobs: context.store.cache(8 << 20, |_| 0),
             summaries: context.store.cache(4 << 20, |summary| summary.weight()),
             platforms: context.store.cache(4 << 20, |_| 0),
+            signatures: context.store.cache(8 << 20, |verified| verified.len() * 512),
+            signature_files: context.store.cache(4 << 20, |content| content.len()),
+            texts: context.store.cache(1 << 20, |_| 0),
+            documents: Documents::default(),
+            tag_names: TagNames::default(),
             has_damaged_blobs: context.store.cache(64 << 10, |_| 0),
             synced_hashes: quick_cache::sync::Cache::new(4096),
             staging: Staging::new(context.storage.clone()),

@@ -9,13 +9,13 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use super::{Registry, references};
+use super::{Registry, references, tags};
 use crate::error::{Code, Error, Result};
 use crate::platform::store::{BULK_ROWS, Tx, is_full_batch};
 use crate::policy::{Permit, can};
 use crate::protocol::oci::manifest::{Descriptor, Parsed};
-use crate::services::hold::Hold;
-use crate::types::{Digest, Flag, RepositoryId, RepositoryName};
+use crate::services::hold::{Hold, TotalsChange};
+use crate::types::{Digest, Flag, RepositoryId, RepositoryName, Timestamp};
 
 impl Registry {
     /// Records and checks the references of a manifest that is about to be stored.
@@ -107,6 +107,7 @@ pub async fn remove_manifest(
     id: &RepositoryId,
     digest: &Digest,
     size: i64,
+    now: Timestamp,
 ) -> Result<bool> {
     let is_large = size > super::LARGE_MANIFEST_SIZE as i64;
     let remove = sqlx::query(match is_large {
@@ -117,5 +118,7 @@ pub async fn remove_manifest(
         false => "DELETE FROM manifests WHERE repository_id = $1 AND digest = $2",
     });
     remove.bind(id).bind(digest).execute(tx.db()).await?;
+    tags::review_attached(tx, id, digest, now).await?;
+    Hold::add_to_totals(tx, id, TotalsChange::default(), now).await?;
     Hold::refund(tx, name.namespace(), None, size).await.map(|()| is_large)
 }

@@ -16,6 +16,9 @@ pub struct Preflight {
     pub obstacle: Option<Rule>,
     /// For deleting a tag: the rule that would refuse deleting the tag's manifest.
     pub by_digest: Option<Rule>,
+    /// Whether the repository requires a signature that the named image lacks.
+    pub is_unsigned: bool,
+    pub requires_signature: bool,
     pub usage: NamespaceUsage,
 }
 
@@ -35,6 +38,12 @@ impl Registry {
             && image.tag.is_some() == tagged.is_some()
             && image.digest.is_some() == stored.is_some();
 
+        let requires_signature = match &facts.repository {
+            Some(it) => self.hold.signing(&it.id).await?.require_signature.0,
+            None => false,
+        };
+        let is_unsigned =
+            action == RepositoryAction::Pull && self.is_unsigned(facts, image).await?;
         let mut db = self.context.store.reader().acquire().await?;
         let usage = self.hold.usage(&mut *db, facts.name.namespace()).await?;
         let has_immutable_tag = match (&facts.repository, &image.tag, &tagged) {
@@ -68,7 +77,20 @@ impl Registry {
             }
             _ => None,
         };
-        Ok(Preflight { exists, obstacle, by_digest, usage })
+        Ok(Preflight { exists, obstacle, by_digest, is_unsigned, requires_signature, usage })
+    }
+
+    /// A client that is given both a tag and a digest asks for the digest.
+    async fn is_unsigned(&self, facts: &RepositoryFacts, image: &ImageReference) -> Result<bool> {
+        let reference =
+            image.digest.clone().map(Reference::Digest).or(image.tag.clone().map(Reference::Tag));
+        let (Some(repository), Some(reference)) = (&facts.repository, reference) else {
+            return Ok(false);
+        };
+        match self.load_manifest(&repository.id, &reference).await? {
+            Some(manifest) => self.lacks_required_signature(facts, &reference, &manifest).await,
+            None => Ok(false),
+        }
     }
 
     async fn digest_at(

@@ -1,12 +1,12 @@
-//! Sets and removes tags, and enforces tag immutability.
+//! Sets and removes tags, keeps their count, and enforces tag immutability.
 
 use sqlx::AnyConnection;
 
 use crate::error::{Code, Error, Result};
 use crate::platform::store::Tx;
 use crate::policy::{Denial, RepositoryFacts, Rule};
-use crate::services::hold::{Hold, Keeping};
-use crate::types::{Digest, RepositoryId, Tag, Timestamp};
+use crate::services::hold::{Hold, Keeping, TotalsChange};
+use crate::types::{Digest, Flag, RepositoryId, Tag, Timestamp};
 
 const MAX_TAGS_PER_MANIFEST: i64 = 100_000;
 const MAX_TAGS_IN_ERROR: usize = 10;
@@ -39,16 +39,30 @@ pub async fn set(
     new: TagUpdate<'_>,
     now: Timestamp,
 ) -> Result<()> {
-    let write = |sql| sqlx::query(sql).bind(id).bind(new.tag).bind(new.digest).bind(new.pushed_at);
-    let insert = "INSERT INTO tags (repository_id, name, digest, pushed_at) VALUES ($1, $2, $3, $4)
-                  ON CONFLICT DO NOTHING";
-    if write(insert).execute(tx.db()).await?.rows_affected() == 0 {
-        prepare_untag(tx, repository, id, new.tag, Some(new.digest), now).await?;
-        let update =
-            "UPDATE tags SET digest = $3, pushed_at = $4 WHERE repository_id = $1 AND name = $2";
-        write(update).execute(tx.db()).await?;
+    let TagUpdate { tag, digest, pushed_at } = new;
+    let insert = sqlx::query_scalar(
+        "INSERT INTO tags (repository_id, name, digest, pushed_at, is_attached)
+         VALUES ($1, $2, $3, $4,
+             (SELECT count(*) FROM manifests WHERE repository_id = $1 AND digest = $5 AND length(content) > 0))
+         ON CONFLICT DO NOTHING RETURNING is_attached",
+    );
+    let image = tag.attached_to();
+    let insert = insert.bind(id).bind(tag).bind(digest).bind(pushed_at);
+    let inserted =
+        insert.bind(image.as_ref().filter(|it| *it != digest)).fetch_optional(tx.db()).await?;
+    if inserted.is_none() {
+        prepare_untag(tx, repository, id, tag, Some(digest), now).await?;
+        let update = sqlx::query(
+            "UPDATE tags SET digest = $3, pushed_at = $4 WHERE repository_id = $1 AND name = $2",
+        );
+        update.bind(id).bind(tag).bind(digest).bind(pushed_at).execute(tx.db()).await?;
+        if let Some(image) = image {
+            review_attached(tx, id, &image, now).await?;
+        }
     }
-    Ok(())
+    let tags = i64::from(inserted == Some(Flag(false)));
+    Hold::add_to_totals(tx, id, TotalsChange { tags, bytes: 0, pushed_at: Some(pushed_at) }, now)
+        .await
 }
 
 /// Removes a tag, and returns whether it existed.
@@ -60,8 +74,50 @@ pub async fn remove(
     now: Timestamp,
 ) -> Result<bool> {
     prepare_untag(tx, repository, id, tag, None, now).await?;
-    let delete = sqlx::query("DELETE FROM tags WHERE repository_id = $1 AND name = $2");
-    Ok(delete.bind(id).bind(tag).execute(tx.db()).await?.rows_affected() > 0)
+    let delete = sqlx::query_scalar(
+        "DELETE FROM tags WHERE repository_id = $1 AND name = $2 RETURNING is_attached",
+    );
+    let removed = delete.bind(id).bind(tag).fetch_all(tx.db()).await?;
+    count_removed(tx, id, &removed, now).await
+}
+
+/// Updates the totals, given the `is_attached` of each deleted tag. Returns whether there was any.
+pub async fn count_removed(
+    tx: &mut Tx,
+    id: &RepositoryId,
+    removed: &[Flag],
+    now: Timestamp,
+) -> Result<bool> {
+    if !removed.is_empty() {
+        let tags = -(removed.iter().filter(|is_attached| !is_attached.0).count() as i64);
+        Hold::add_to_totals(tx, id, TotalsChange { tags, ..TotalsChange::default() }, now).await?;
+    }
+    Ok(!removed.is_empty())
+}
+
+/// Corrects `is_attached` on the tags that name `image`, after that manifest or one of those tags changed.
+/// A signature can arrive before its image, and can outlast it.
+pub async fn review_attached(
+    tx: &mut Tx,
+    id: &RepositoryId,
+    image: &Digest,
+    now: Timestamp,
+) -> Result<()> {
+    let flip = sqlx::query_scalar(
+        "UPDATE tags SET is_attached = 1 - is_attached
+         WHERE repository_id = $1 AND name IN ($3, $3 || '.sig', $3 || '.att', $3 || '.sbom')
+           AND is_attached <> (SELECT count(*) FROM manifests image
+               WHERE image.repository_id = $1 AND image.digest = $2 AND image.digest <> tags.digest
+                 AND length(image.content) > 0)
+         RETURNING is_attached",
+    );
+    let flipped: Vec<Flag> =
+        flip.bind(id).bind(image).bind(image.replace(':', "-")).fetch_all(tx.db()).await?;
+    for Flag(is_attached) in flipped {
+        let tags = if is_attached { -1 } else { 1 };
+        Hold::add_to_totals(tx, id, TotalsChange { tags, ..TotalsChange::default() }, now).await?;
+    }
+    Ok(())
 }
 
 /// Prepares to move a tag to `successor` or delete it, and fails if the tag is immutable. Restarts

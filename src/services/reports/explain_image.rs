@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 
 use super::{Answer, Question, Reports, Verb};
 use crate::error::{Error, Result};
-use crate::policy::{Actor, Decision, Permit, RepositoryAction, Rule, Scopes, can};
+use crate::policy::{Ability, Actor, Decision, Permit, RepositoryAction, Rule, Scopes, can};
 use crate::services::identity::{Account, SetupState};
 use crate::services::registry::Preflight;
 use crate::types::{Digest, ImageReference, RepositoryName, Tag, Timestamp, TokenId};
@@ -39,6 +39,14 @@ pub struct CredentialVerdict {
     pub refused_by: Option<Rule>,
 }
 
+/// What a credential's scopes must cover.
+struct Need<'a> {
+    repository: &'a RepositoryName,
+    action: RepositoryAction,
+    /// Set for the pull of an unsigned image that the account may read only because it may push.
+    also_push: bool,
+}
+
 impl Verb {
     pub(super) fn on_repository(self) -> Result<RepositoryAction> {
         self.name()
@@ -63,13 +71,18 @@ impl Reports {
             .map_err(|why| Error::invalid(format!("resource: {why}")))?;
         let facts = self.hold.repository_facts(actor, image.repository.clone()).await?;
         let by_account = action.foresee(actor, &facts, now);
-        let mut credentials = self
-            .credential_verdicts(account, question.token_id.as_ref(), &image.repository, action)
-            .await?;
         let size = question.size.unwrap_or(SMALLEST_IMAGE);
-        let Preflight { exists, obstacle, by_digest, usage } =
+        let Preflight { exists, obstacle, by_digest, is_unsigned, requires_signature, usage } =
             self.registry.preflight(permit, &facts, action, &image, size).await?;
-
+        let may_pull_unsigned = can::PullUnsigned::decide(actor, &facts, now).allowed();
+        let obstacle = obstacle.or((is_unsigned && !may_pull_unsigned).then_some(Rule::Unsigned));
+        let need = Need {
+            repository: &image.repository,
+            action,
+            also_push: is_unsigned && may_pull_unsigned,
+        };
+        let mut credentials =
+            self.credential_verdicts(account, question.token_id.as_ref(), need).await?;
         // The verdicts are sorted, so the first is the one that comes closest to working.
         let by_credential = credentials.first().and_then(|best| best.refused_by);
         let decision: Decision = match by_credential.or(obstacle) {
@@ -93,6 +106,19 @@ impl Reports {
                 "deleting the tag's manifest, as skopeo does, is refused: {}",
                 rule.reason()
             ));
+        }
+        if action == RepositoryAction::Pull && requires_signature && by_account.allowed() {
+            if image.tag.is_none() && image.digest.is_none() {
+                notes.push(
+                    "the repository requires a signature; name a tag or a digest to check one"
+                        .into(),
+                );
+            } else if is_unsigned && may_pull_unsigned {
+                notes.push(
+                    "the image is unsigned, so only a credential that may also push can pull it"
+                        .into(),
+                );
+            }
         }
         if account.is_some() && credentials.is_empty() {
             notes.push(
@@ -134,12 +160,14 @@ impl Reports {
         &self,
         account: Option<&Account>,
         only: Option<&TokenId>,
-        name: &RepositoryName,
-        action: RepositoryAction,
+        Need { repository: name, action, also_push }: Need<'_>,
     ) -> Result<Vec<CredentialVerdict>> {
         let mut verdicts = Vec::new();
         let verdict = |id, scopes: Scopes, expires_at, ending: Option<Rule>| {
-            let refused_by = ending.or((!scopes.cover(name, action)).then_some(Rule::OutsideScope));
+            let is_pull_only = also_push && !scopes.cover(name, RepositoryAction::Push);
+            let refused_by = ending
+                .or((!scopes.cover(name, action)).then_some(Rule::OutsideScope))
+                .or(is_pull_only.then_some(Rule::Unsigned));
             CredentialVerdict { token_id: Some(id), scopes, expires_at, refused_by }
         };
         if let Some(account) = account {
@@ -173,7 +201,7 @@ impl Reports {
         }
         verdicts.sort_by_key(|it| match it.refused_by {
             None => 0,
-            Some(Rule::TokenExpired) if it.scopes.cover(name, action) => 1,
+            Some(Rule::Unsigned | Rule::TokenExpired) if it.scopes.cover(name, action) => 1,
             Some(Rule::OutsideScope) => 2,
             Some(_) => 3,
         });

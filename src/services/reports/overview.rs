@@ -1,5 +1,6 @@
-//! Reports the server's daily statistics for the last 30 days.
+//! Reports the server's daily statistics for the last 30 days, and its latest changes.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use serde::Serialize;
@@ -7,11 +8,24 @@ use utoipa::ToSchema;
 
 use super::Reports;
 use crate::error::Result;
+use crate::platform::audit::{Action, Filter, Outcome, Recorded};
+use crate::platform::disk_reserve::DiskReserve;
 use crate::platform::health::Problem;
 use crate::policy::{Permit, can};
-use crate::types::{Timestamp, text_enum};
+use crate::types::{Cursor, PageRequest, Timestamp, text_enum};
 
 const DAYS: i64 = 30;
+const RECENT_ENTRIES: usize = 8;
+const NOTABLE_ACTIONS: [Action; 8] = [
+    Action::ManifestPush,
+    Action::ManifestDelete,
+    Action::RepositoryDelete,
+    Action::AccountCreate,
+    Action::AccountInvite,
+    Action::CrewAdd,
+    Action::MemberSet,
+    Action::GrantAdd,
+];
 
 text_enum! {
     Measure {
@@ -50,6 +64,8 @@ pub struct Overview {
     pub dead_jobs: i64,
     /// The problems that this node has now.
     pub problems: Vec<Problem>,
+    /// The bytes that are free on this node's disk for blobs, or for spooled uploads if a bucket has the blobs.
+    pub free_bytes: Option<u64>,
 }
 
 impl Overview {
@@ -91,6 +107,30 @@ impl Reports {
             counted_at,
             dead_jobs: dead_jobs.fetch_one(db).await?,
             problems: self.context.health.problems(),
+            free_bytes: self.free_bytes().await,
         })
+    }
+
+    /// Returns the latest changes to images and access, newest first.
+    pub async fn recent_activity(&self, permit: &Permit<can::Audit>) -> Result<Vec<Recorded>> {
+        let (request, mut entries) =
+            (PageRequest { limit: RECENT_ENTRIES, cursor: Cursor::default() }, Vec::new());
+        for action in NOTABLE_ACTIONS {
+            let filter = Filter {
+                action: Some(action),
+                outcome: Some(Outcome::Allowed),
+                ..Filter::default()
+            };
+            entries.extend(self.context.audit.list(permit, &filter, &request).await?.items);
+        }
+        entries.sort_by_key(|it| Reverse((it.at, it.id)));
+        entries.truncate(RECENT_ENTRIES);
+        Ok(entries)
+    }
+
+    async fn free_bytes(&self) -> Option<u64> {
+        let disk =
+            DiskReserve::new(self.context.settings.blobs_dir(), self.context.settings.min_free);
+        Some(tokio::task::spawn_blocking(move || disk.space()).await.ok()?.ok()??.free)
     }
 }

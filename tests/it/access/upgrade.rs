@@ -1,4 +1,4 @@
-//! A store from before teams existed gives the same decisions after the upgrade.
+//! A store of format 9 gives the same decisions after the upgrade, and its images can be found.
 
 use std::collections::BTreeSet;
 use std::process::Stdio;
@@ -86,11 +86,7 @@ async fn decisions(dockers: &[Docker], captain: &User, site: &Site) -> BTreeSet<
     lines
 }
 
-#[tokio::test]
-#[ignore = "needs the binary of format 9; tests/full.sh runs it"]
-async fn every_decision_on_a_store_of_format_9_is_unchanged_and_no_token_gains() {
-    let home =
-        Home::new(&[("SECOND_FACTOR__REQUIRED_FOR", "[]"), ("RATE_LIMIT__ENABLED", "false")]).await;
+async fn serve_format_9(home: &Home) -> Process {
     let mut released =
         Command::new(std::env::var("TEST_FORMAT_9").expect("tests/full.sh sets TEST_FORMAT_9"));
     released
@@ -99,7 +95,15 @@ async fn every_decision_on_a_store_of_format_9_is_unchanged_and_no_token_gains()
         .envs(&home.environment)
         .stdin(Stdio::null())
         .kill_on_drop(true);
-    let mut old = home.watch(released).await;
+    home.watch(released).await
+}
+
+#[tokio::test]
+#[ignore = "needs the binary of format 9; tests/full.sh runs it"]
+async fn every_decision_on_a_store_of_format_9_is_unchanged_and_no_token_gains() {
+    let home =
+        Home::new(&[("SECOND_FACTOR__REQUIRED_FOR", "[]"), ("RATE_LIMIT__ENABLED", "false")]).await;
+    let mut old = serve_format_9(&home).await;
     let (dockers, captain) = set_up(&home, &old.site).await;
     let before = decisions(&dockers, &captain, &old.site).await;
     old.signal("TERM").await;
@@ -119,4 +123,26 @@ async fn every_decision_on_a_store_of_format_9_is_unchanged_and_no_token_gains()
     let query = "/admin/api/audit?repository=payments/hold&tag=latest";
     assert_eq!(captain.at(&new.site).get(query).await.each("entries", "action"), ["manifest.push"]);
     home.is_sound().await;
+}
+
+#[tokio::test]
+#[ignore = "needs the binary of format 9; tests/full.sh runs it"]
+async fn the_images_in_a_store_of_format_9_are_counted_searched_and_verified() {
+    let home = Home::new(&[("HOLD__PUBLIC", "true")]).await;
+    let mut old = serve_format_9(&home).await;
+    let (docker, image, signer) = (home.first_docker(&old), Image::new("app"), Signer::new());
+    let signature = signer.simple_signature(&image.manifest);
+    docker.push_image("team/payments-api", "v1", &image).await.is(201);
+    docker.push_image("team/payments-api", &image.signature_tag(), &signature).await.is(201);
+    old.signal("TERM").await;
+    assert!(old.ends().await);
+
+    home.write("cosign.pub", signer.pem());
+    home.purser("repo set team/payments-api --signing-key release=cosign.pub").await.succeeds();
+    let new = home.serve("").await;
+    let size =
+        [&image, &signature].map(|it| it.config.len() + it.layer.len()).iter().sum::<usize>();
+    let page = async |path| new.site.anonymous().get(path).await.is(200);
+    page("/?q=ments").await.reads(&[&format!("team/payments-api Public 1 0 {size} B")]);
+    page("/r/team/payments-api:v1").await.reads(&["Signed by release", "Pushed as"]);
 }

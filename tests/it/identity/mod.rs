@@ -6,6 +6,7 @@ mod cookies;
 mod device_flow;
 mod devices;
 mod factors;
+mod forgotten_password;
 mod invitations;
 mod passkeys;
 mod phrases;

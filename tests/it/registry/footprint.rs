@@ -78,3 +78,40 @@ async fn five_hundred_slow_downloads_take_under_150_mebibytes_and_hold_up_no_man
     assert!(held < 150 * MIB, "{held} bytes");
     assert!(std::fs::read_dir(format!("/proc/{}/fd", server.id())).unwrap().count() > 1000);
 }
+
+#[tokio::test]
+#[ignore = "needs Linux's /proc; tests/full.sh runs it"]
+async fn a_huge_sbom_costs_little_memory_and_leaves_its_page_whole() {
+    let home = Home::on_disk(&[("HOLD__PUBLIC", "true")]);
+    let server = home.serve("--init").await;
+    let docker = home.first_docker(&server);
+    let packages = |count| {
+        let package = format!(r#"{{"name": "{}"}},"#, "p".repeat(1000));
+        format!(r#"{{"spdxVersion": "2.3", "packages": [{}{{}}]}}"#, package.repeat(count))
+    };
+    for (sbom, words) in [
+        (packages(60_000), "40,001 more packages"),
+        (format!(r#"{{"spdxVersion": "{}"}}"#, "a".repeat(60_000_000)), "it is damaged"),
+        (packages(130_000), "it is larger than 128 MB"),
+    ] {
+        let image = Image::new(words);
+        docker.push_image("app", "latest", &image).await.is(201);
+        docker
+            .push_by_digest(
+                "app",
+                &Image::attachment(&image.manifest, "application/spdx+json", sbom),
+            )
+            .await;
+        // This resets the peak.
+        std::fs::write(format!("/proc/{}/clear_refs", server.id()), "5").unwrap();
+        let before = server.memory("VmHWM");
+        for page in
+            join_all((0..8).map(|_| server.site.anonymous().get("/r/app:latest").into_future()))
+                .await
+        {
+            page.is(200).reads(&[words]);
+        }
+        let growth = server.memory("VmHWM") - before;
+        assert!(growth < 32 * MIB, "{growth} bytes for {words}");
+    }
+}

@@ -210,7 +210,8 @@ async fn signatures_and_sboms_show_beside_their_image() {
     assert_eq!(tags().await.each("tags", "attachments"), [json!([])]);
 
     let sbom = Image::about(&image.manifest, "application/spdx+json");
-    docker.push_image("app", &sbom.digest(), &sbom).await.is(201);
+    docker.push_by_digest("app", &sbom).await;
+    app.wait(SECOND).await;
     docker.push_image("app", &image.signature_tag(), &Image::new("signature")).await.is(201);
     let listed = tags().await;
     assert_eq!(listed.each("tags", "tag"), ["v1"]);
@@ -222,7 +223,7 @@ async fn signatures_and_sboms_show_beside_their_image() {
         .await
         .open(&repository.replace("/v1/", "/"))
         .await
-        .saying(">Signature<")
+        .saying(">Unverified signature<")
         .saying(">SBOM<");
 }
 

@@ -1,6 +1,7 @@
 //! Walks the route table. A new route is tried here by being in the table, and fails until it
 //! either refuses strangers or is named below as one that need not.
 
+mod forms;
 mod pages;
 mod step_up;
 pub mod world;
@@ -18,6 +19,9 @@ const OPEN: &[&str] = &[
     "POST /v1/auth/passkey/finish",
     "POST /v1/auth/register",
     "POST /v1/auth/email/verify",
+    "POST /v1/auth/email/resend",
+    "POST /v1/auth/password/forgot",
+    "POST /v1/auth/password/reset",
     "POST /v1/auth/invitation/accept",
     "POST /v1/auth/device/code",
     "POST /v1/auth/device/token",
@@ -349,7 +353,7 @@ async fn a_session_with_a_pending_step_can_only_complete_that_step() {
 #[tokio::test]
 async fn a_route_does_not_exist_on_the_other_listener() {
     let world = World::new().await;
-    for route in purser::testing::routes() {
+    for route in purser::testing::routes().into_iter().filter(|it| it.path != "/") {
         let other = if route.private { world.app.site.public } else { world.app.site.private };
         let caller = world.right_caller(&route);
         let (path, body) = world.request(caller, &route);

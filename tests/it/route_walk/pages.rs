@@ -10,7 +10,14 @@ use crate::support::*;
 const OPEN: &[&str] = &[
     "GET /",
     "GET /repositories/{repository_id}",
+    "GET /r/{*image}",
     "GET /verify-email",
+    "GET /reset-password",
+    "POST ~/reset-password",
+    "GET ~/forgot-password",
+    "POST ~/forgot-password",
+    "GET ~/resend-verification",
+    "POST ~/resend-verification",
     "GET /invitation",
     "GET /admin",
     "GET ~/",
@@ -52,24 +59,12 @@ const OWN: &[&str] = &[
     "GET /account/shared",
 ];
 
-/// Forms that take an answer to an earlier step. The tests of each flow send them.
-const ANSWERS: &[&str] = &[
-    "/passkey",
-    "/passkeys",
-    "/email",
-    "/totp",
-    "/recovery",
-    "/verify-email",
-    "/address/code",
-    "/second-factor/password",
-    "/sign-in/phrase",
-];
-
-fn pages() -> impl Iterator<Item = Route> {
-    routes().into_iter().filter(|route| route.is_page)
+pub(super) fn pages() -> impl Iterator<Item = Route> {
+    // The private listener's `/` only redirects, and has a test of its own.
+    routes().into_iter().filter(|route| route.is_page && !(route.private && route.path == "/"))
 }
 
-fn root_of(route: &Route) -> &'static str {
+pub(super) fn root_of(route: &Route) -> &'static str {
     if route.private { "/admin" } else { "/account" }
 }
 
@@ -77,7 +72,7 @@ fn from_root(route: &Route) -> String {
     name_of(route).replacen(&format!(" {}/", root_of(route)), " ~/", 1)
 }
 
-fn is_open(route: &Route) -> bool {
+pub(super) fn is_open(route: &Route) -> bool {
     OPEN.contains(&&*from_root(route))
 }
 
@@ -103,7 +98,7 @@ impl Both {
 }
 
 impl World {
-    fn page_path(&self, route: &Route) -> String {
+    pub(super) fn page_path(&self, route: &Route) -> String {
         let path = match from_root(route).as_str() {
             "POST ~/incidents/{incident_id}/reassign" => {
                 route.path.replace("{incident_id}", &self.unowned_id)
@@ -114,7 +109,7 @@ impl World {
     }
 
     /// What makes a form succeed for the right person.
-    fn fields(&self, route: &Route) -> Vec<(&str, &str)> {
+    pub(super) fn fields(&self, route: &Route) -> Vec<(&str, &str)> {
         let token = vec![("purpose", "pull"), ("expires", "30d")];
         match from_root(route).trim_start_matches("POST ~") {
             "/sign-in" => vec![("username", "alice"), ("password", PASSWORD)],
@@ -152,7 +147,14 @@ impl World {
             "/tokens" | "/accounts/{account_id}/tokens" => token,
             "/device/approve" | "/device/deny" => vec![("user_code", &self.user_code)],
             "/contacts" => vec![("recipient_username", "bot")],
-            "/contacts/address" => vec![("email", "alerts@example.com")],
+            "/contacts/address" | "/security/address" => vec![("email", "alerts@example.com")],
+            "/forgot-password" => vec![("username", "alice")],
+            "/resend-verification" => vec![("email", "waiting@example.com")],
+            "/repositories/{repository_id}/tags/delete" => vec![("selected[]", "latest")],
+            path if path.ends_with("/signing/keys") => {
+                vec![("name", "release"), ("public_key", &self.public_key)]
+            }
+            path if path.ends_with("/signing/keys/remove") => vec![("key", "release")],
             "/safety/defaults" => vec![
                 ("incident_mode", "emergency"),
                 ("trigger", "on_start"),
@@ -194,7 +196,7 @@ impl World {
     }
 
     /// The admin, but where the page is a contact's.
-    async fn right_browser(&self, route: &Route) -> Browser {
+    pub(super) async fn right_browser(&self, route: &Route) -> Browser {
         let is_contacts =
             ["/shared/", "/accept", "/decline"].iter().any(|it| route.path.contains(it));
         match is_open(route) && route.path != "/admin" {
@@ -300,7 +302,8 @@ async fn every_page_opens_for_the_right_person() {
         if route.path.ends_with("/security/totp") {
             browser.send("/security", "/security/totp/start", &[]).await.is(303);
         }
-        if route.path.starts_with("/repositories") {
+        if route.path.starts_with("/r") && route.path.contains('{') {
+            world.app.admin.set_visibility(NAME, "private").await.is(200);
             world.visit(&browser, &route, "").await.is(404);
             world.app.admin.set_visibility(NAME, "public").await.is(200);
         }
@@ -314,39 +317,5 @@ async fn every_page_opens_for_the_right_person() {
             );
             assert_eq!(answer.header("cache-control"), "no-store");
         }
-    }
-}
-
-/// Which also shows that the refusals above are not for a mistake in the form.
-#[tokio::test]
-async fn every_form_works_for_the_right_person_and_is_audited() {
-    let is_answer = |it: &Route| ANSWERS.iter().any(|end| it.path.ends_with(end));
-    for route in pages().filter(|route| route.method == "POST" && !is_answer(route)) {
-        let world = World::new().await;
-        let browser = world.right_browser(&route).await;
-        if route.path.starts_with("/account/atproto") {
-            browser.link(&world.pds, "carol.test").await.is(303);
-            world.app.admin.set_visibility(NAME, "public").await.is(200);
-            browser
-                .send("/atproto", &world.fill(&route, "/atproto/stars/{repository_id}".into()), &[])
-                .await
-                .is(303);
-        }
-        world.prepare_release(&route).await;
-        let action = route.action.unwrap();
-        let entries = async || {
-            world.app.server.catch_up_audit().await.unwrap();
-            world
-                .app
-                .count(&format!("audit_entries WHERE outcome = 'allowed' AND action = '{action}'"))
-                .await
-        };
-        let (token, before) = (browser.csrf_token().await, entries().await);
-        let answer = world.visit(&browser, &route, &token).await;
-        assert_eq!(answer.status, route.status, "{route:?}: {answer:?}");
-        // These only begin something, and its end is what is audited.
-        let beginnings = ["/sign-in/passkey/start", "/sign-in/atproto", "/atproto/link"];
-        let expected = i64::from(!beginnings.iter().any(|it| route.path.ends_with(it)));
-        assert_eq!(entries().await - before, expected, "{route:?}");
     }
 }

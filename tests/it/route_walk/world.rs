@@ -15,10 +15,11 @@ pub struct World {
     deleted_id: String,
     spare_token: String,
     pub unowned_id: String,
-    robot_id: String,
+    pub robot_id: String,
     pub invitation_token: String,
     pub contact_link: InvitationLink,
     pub veto_token: String,
+    pub public_key: String,
     pub user_code: String,
     device_code: String,
     passkey: Authenticator,
@@ -131,6 +132,7 @@ impl World {
             ("{relationship_id}", last_part(contact.relationship_path.clone())),
             ("{key_id}", last_part(contact.key_path.clone())),
             ("{name}", NAME.to_owned()),
+            ("{*image}", format!("{NAME}:latest")),
             ("{reference}", "latest".to_owned()),
             ("{digest}", sha256(NAME.as_bytes())),
             ("{upload_id}", last_part(jwt.start_upload(NAME).await)),
@@ -169,6 +171,7 @@ impl World {
             invitation_token: ReceivedEmail(invitation.at("/url")).token(),
             contact_link,
             veto_token,
+            public_key: Signer::new().pem(),
             user_code: device.at("/user_code"),
             device_code: device.at("/device_code"),
             passkey,
@@ -247,6 +250,8 @@ impl World {
             "POST /v1/auth/register" => {
                 json!({"username": "new", "email": "new@example.com", "password": PASSWORD})
             }
+            "POST /v1/auth/password/forgot" => json!({"username": "alice"}),
+            "POST /v1/auth/email/resend" => json!({"email": "waiting@example.com"}),
             "POST /v1/auth/invitation/accept" => {
                 json!({"token": self.invitation_token, "password": PASSWORD})
             }
@@ -362,8 +367,8 @@ impl World {
             .body(body)
     }
 
-    /// The world has one open request, which is in the way of another and not yet ripe.
-    pub async fn prepare_release(&self, route: &Route) {
+    /// Sets up what only this route needs. The one open break-glass request blocks another, and is not yet due.
+    pub async fn prepare(&self, route: &Route) {
         let admin = &self.app.admin;
         if route.action == Some("break_glass.request") {
             admin.post(&self.recording.path("/escrow/veto"), json!({})).await.is(200);
@@ -372,13 +377,28 @@ impl World {
                 self.fill(route, "/admin/api/break-glass/requests/{request_id}/approve".into());
             admin.post(&approve, json!({})).await.is(200);
             self.app.wait(WAITING_PERIOD).await;
+        } else if route.action == Some("email.resend") {
+            let new = json!({"username": "waiting", "email": "waiting@example.com", "password": PASSWORD});
+            self.app.anonymous().post("/v1/auth/register", new).await.is(202);
+        } else if route.action == Some("password.forgot") {
+            self.give_alice_an_address().await;
+        } else if route.path.ends_with("/signing/keys/remove") {
+            let keys =
+                json!({"signing_keys": [{"name": "release", "public_key": self.public_key}]});
+            self.app.change_repository(NAME, keys.clone()).await.is(200);
+            admin.patch("/v1/hold/namespaces/payments", keys).await.is(200);
         }
+    }
+
+    async fn give_alice_an_address(&self) {
+        let update = "UPDATE accounts SET email = 'alice@example.com' WHERE username = 'alice'";
+        self.app.server.execute(update).await.unwrap();
     }
 
     /// The right caller's request, after whatever earlier step it answers.
     pub async fn working_call(&self, route: &Route) -> Call {
         let (app, admin) = (&self.app, &self.app.admin);
-        self.prepare_release(route).await;
+        self.prepare(route).await;
         let call = self.send(self.right_caller(route), route);
         let step = route.path.trim_start_matches("/v1/account/second-factor");
         let answer = match step {
@@ -408,6 +428,14 @@ impl World {
                     json!({"username": "new", "email": "new@example.com", "password": PASSWORD});
                 app.anonymous().post("/v1/auth/register", new).await.is(202);
                 json!({"token": self.mail.one(app).await.token()})
+            }
+            "/v1/auth/password/reset" => {
+                self.give_alice_an_address().await;
+                app.anonymous()
+                    .post("/v1/auth/password/forgot", json!({"username": "alice"}))
+                    .await
+                    .is(202);
+                json!({"token": self.mail.one(app).await.token(), "password": PASSWORD})
             }
             "/v1/auth/device/token" => {
                 admin

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Mutex;
 
-use super::{Answer, Call, PASSWORD, SECOND, Site, TestApp, User, totp};
+use super::{Answer, Call, HtmlForm, PASSWORD, SECOND, Site, TestApp, User, totp};
 
 pub struct Browser {
     site: Site,
@@ -72,7 +72,17 @@ impl Browser {
 
     /// A page under the root, or wherever it leads.
     pub async fn open(&self, page: &str) -> Answer {
-        self.follow(self.keep(self.call("GET", &format!("{}{page}", self.root))).await).await
+        self.visit(&format!("{}{page}", self.root)).await
+    }
+
+    /// Any path, or wherever it leads.
+    pub async fn visit(&self, path: &str) -> Answer {
+        self.follow(self.keep(self.call("GET", path)).await).await
+    }
+
+    /// Submits a form that a page had, and gives the page that it ends on.
+    pub async fn press(&self, form: &HtmlForm) -> Answer {
+        self.follow(self.post(&form.action, &form.fields()).await).await
     }
 
     pub async fn csrf_token(&self) -> String {

@@ -96,6 +96,10 @@ impl Docker {
         jwt.put_manifest(name, tag, &image.manifest).await
     }
 
+    pub async fn push_by_digest(&self, name: &str, image: &Image) {
+        self.push_image(name, &image.digest(), image).await.is(201);
+    }
+
     pub async fn push(&self, name: &str) -> Answer {
         self.push_image(name, "latest", &Image::new(name)).await
     }

@@ -164,14 +164,12 @@ async fn the_log_is_filtered_as_a_browser_asks_and_pages_keep_the_filter() {
     let dashboard = app.dashboard().await;
     let rows = async |query: &str| dashboard.open(&format!("/audit?{query}")).await.is(200).text();
     let first = rows(&format!("actor=Alice&action=&outcome=allowed&since={minute}&until=")).await;
-    assert_eq!(first.matches("<strong>token.create").count(), 50);
+    assert_eq!(first.matches(">token create<").count(), 50);
     let next =
         first.split(r#"rel="next" href="/admin/audit?"#).nth(1).unwrap().split('"').next().unwrap();
-    assert_eq!(rows(&next.replace("&#38;", "&")).await.matches("<strong>").count(), 1);
+    assert_eq!(rows(&next.replace("&#38;", "&")).await.matches(">token create<").count(), 1);
     let earlier = rows(&format!("actor=alice&until={minute}")).await;
-    assert!(
-        earlier.contains("<strong>session.sign_in") && !earlier.contains("<strong>token.create")
-    );
+    assert!(earlier.contains(">session sign in<") && !earlier.contains(">token create<"));
 }
 
 #[tokio::test]
@@ -179,4 +177,34 @@ async fn a_mistyped_search_is_shown_on_its_own_page() {
     let app = TestApp::new().await;
     let page = app.dashboard().await.open("/incidents?id=foo").await.is(400);
     page.saying("must be a whole ID").saying("without an owner").saying(r#"value="foo""#);
+}
+
+#[tokio::test]
+async fn the_overview_and_storage_say_where_the_space_is() {
+    let app = TestApp::new().await;
+    let (docker, large) = (app.admin.docker().await, Image::new(&"x".repeat(50_000)));
+    docker.push("team/small").await.is(201);
+    docker.push_image("team/large", "latest", &large).await.is(201);
+    let dashboard = app.dashboard().await;
+    assert_eq!(
+        app.anonymous().call_on(app.site.private, "GET", "/").await.header("location"),
+        "/admin"
+    );
+    dashboard.open("").await.reads(&["Free disk space", "team/large 50.0 kB team/small 12 B"]);
+    dashboard.open("/storage").await.reads(&["Nothing is waiting out the grace period"]);
+
+    docker.on("team/large").await.delete_manifest("team/large", &large.digest()).await.is(202);
+    dashboard.open("/storage").await.reads(&["50.0 kB of unneeded layers is waiting"]);
+    app.wait(2 * HOUR + SECOND).await;
+    app.dashboard().await.open("/storage").await.reads(&["Nothing is waiting"]);
+}
+
+#[tokio::test]
+async fn a_broken_audit_chain_is_a_problem_and_not_a_notice() {
+    let app = TestApp::new().await;
+    let dashboard = app.dashboard().await;
+    let verify = async || dashboard.submit("/audit", "/audit/verify", &[]).await;
+    verify().await.saying(r#"class="notice""#).lacks(&["tampered"]);
+    app.server.execute("UPDATE audit_entries SET reason = 'edited'").await.unwrap();
+    assert!(!verify().await.reads(&["tampered"]).text().contains(r#"class="notice""#));
 }

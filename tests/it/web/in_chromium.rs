@@ -43,7 +43,7 @@ pub fn check_all_were_inspected(paths: &str, among: fn(&Route) -> bool) {
         it.is_page && it.method == "GET" && it.status == 200 && !it.path.ends_with("/export")
     };
     for route in purser::testing::routes().into_iter().filter(among).filter(is_shown) {
-        let path = route.path.replace("{team}", "payments");
+        let path = route.path.replace("{team}", "payments").replace("{*image}", ".+");
         let pattern = Regex::new(r"\{\w+\}").unwrap().replace_all(&path, "[a-z]+_[a-z0-9]{24}");
         let pattern = Regex::new(&format!("(?m)^{pattern}$")).unwrap();
         assert!(pattern.is_match(paths), "the browser never inspected {}", route.path);

@@ -169,3 +169,25 @@ async fn an_unknown_page_is_a_page_for_a_browser_and_json_for_a_program() {
     app.anonymous().get("/nothing").await.fails(404, "not_found");
     app.anonymous().get("/v1/nothing").header("accept", "text/html").await.fails(404, "not_found");
 }
+
+#[tokio::test]
+async fn the_server_has_its_own_name_and_says_how_to_reach_its_operator() {
+    let settings = [
+        ("DISPLAY_NAME", "Acme <Images>"),
+        ("OPERATOR_CONTACT", "help@example.com"),
+        ("REGISTRATION__MODE", "open"),
+    ];
+    let (app, mail) = TestApp::with_mail(&settings).await;
+    let page = app.visitor("/account").open("/sign-in").await;
+    page.saying("· Acme &#60;Images&#62;</title>").saying(r#"href="mailto:help@example.com""#);
+    crate::identity::registration::register(&app, "alice", "alice@example.com").await.is(202);
+    let email = mail.one(&app).await;
+    assert!(email.header("Subject").contains("Acme <Images>"), "{email:?}");
+    TestApp::new()
+        .await
+        .anonymous()
+        .get("/")
+        .await
+        .saying("· Purser</title>")
+        .lacks(&["operator:"]);
+}

@@ -14,8 +14,8 @@ use crate::policy::{
 use crate::services::identity::Identity;
 use crate::services::seal;
 use crate::types::{
-    AccountId, Did, DisplayName, EmailAddress, Flag, Handle, RoleName, Set, Timestamp, Username,
-    ZoneName, text_enum,
+    AccountId, Did, DisplayName, EmailAddress, Flag, Handle, LoginName, RoleName, Set, Timestamp,
+    Username, ZoneName, text_enum,
 };
 
 text_enum! {
@@ -52,7 +52,7 @@ pub struct Account {
     /// signs in only with a DID, a passkey or a recovery phrase.
     pub has_password: bool,
     pub has_recovery_phrase: bool,
-    /// The email address that the account registered with.
+    /// The address that the account can sign in with, and that password reset links go to.
     pub email: Option<EmailAddress>,
     pub did: Option<Did>,
     /// The DID's handle, as verified at the last sign-in with that DID.
@@ -72,7 +72,7 @@ pub(in crate::services::identity) struct AccountRow {
     pub role: Role,
     pub state: AccountState,
     pub robot: Flag,
-    email: Option<EmailAddress>,
+    pub email: Option<EmailAddress>,
     pub did: Option<Did>,
     pub handle: Option<Handle>,
     did_checked_at: Timestamp,
@@ -127,6 +127,17 @@ impl AccountRow {
     pub async fn by_name(db: impl AnyExecutor<'_>, name: &Username) -> Result<Option<Self>> {
         let query = sqlx::query_as(select_accounts!("WHERE username = $1"));
         Ok(query.bind(name).fetch_optional(db).await?)
+    }
+
+    /// Finds the account by what its owner types to sign in: a username or an email address.
+    pub async fn by_login(db: impl AnyExecutor<'_>, login: &LoginName) -> Result<Option<Self>> {
+        match login {
+            LoginName::Username(name) => Self::by_name(db, name).await,
+            LoginName::Email(address) => Ok(sqlx::query_as(select_accounts!("WHERE email = $1"))
+                .bind(address)
+                .fetch_optional(db)
+                .await?),
+        }
     }
 
     pub async fn by_did(db: impl AnyExecutor<'_>, did: &Did) -> Result<Option<Self>> {

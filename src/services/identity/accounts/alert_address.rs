@@ -2,19 +2,19 @@
 //! alert that silently reaches nobody is worse than no alert, so an address is used only after the
 //! user enters a code that was emailed to it.
 
-use secrecy::{ExposeSecret, SecretString};
+use secrecy::SecretString;
 use serde::Serialize;
 use sqlx::AnyExecutor;
 use utoipa::ToSchema;
 
-use crate::error::{Code, Error, Result};
+use crate::error::Result;
 use crate::platform::audit::{Action, Entry};
-use crate::platform::mail::Email;
+
 use crate::policy::{Permit, can};
 use crate::services::identity::Identity;
-use crate::services::identity::authenticate::session_of;
-use crate::services::identity::challenges::{Challenge, Purpose};
-use crate::types::{AccountId, EmailAddress, Flag, Timestamp, random};
+
+use crate::services::identity::challenges::Purpose;
+use crate::types::{AccountId, EmailAddress, Flag, Timestamp};
 
 #[derive(Serialize, ToSchema, sqlx_macros::FromRow)]
 pub struct AlertAddress {
@@ -53,18 +53,7 @@ impl Identity {
         permit: &Permit<can::ActOnFreshProof>,
         address: &EmailAddress,
     ) -> Result<Timestamp> {
-        self.mail.settings()?;
-        self.count_attempt(&self.mail_counter(&permit.account_id)).await?;
-        let mut tx = self.context.store.begin().await?;
-        let account = self.lock_own_account(&mut tx, permit).await?;
-        let code = random::code(3);
-        Purpose::AlertAddress.delete_for_account(&mut tx, &account.id).await?;
-        let expires_at =
-            self.address_challenge(permit, &code)?.put(&mut tx, Some(&account.id), address).await?;
-        let email = Email::AddressCode { username: &account.username, code: &code };
-        self.mail.queue(&mut tx, address, email, expires_at).await?;
-        self.context.commit(tx, Entry::allowed(permit, Action::AddressChallenge)).await?;
-        Ok(expires_at)
+        self.mail_address_code(permit, Purpose::AlertAddress, address).await
     }
 
     pub async fn confirm_alert_address(
@@ -73,16 +62,7 @@ impl Identity {
         code: &SecretString,
     ) -> Result<AlertAddress> {
         let mut tx = self.context.store.begin().await?;
-        let address: EmailAddress = self
-            .address_challenge(permit, code.expose_secret())?
-            .take(&mut tx)
-            .await?
-            .ok_or_else(|| {
-                Error::new(
-                    Code::EmailCodeInvalid,
-                    "the code is wrong, used or more than ten minutes old; only the newest works",
-                )
-            })?;
+        let address = self.take_address_code(&mut tx, permit, Purpose::AlertAddress, code).await?;
         sqlx::query(
             "INSERT INTO alert_addresses (account_id, address) VALUES ($1, $2)
              ON CONFLICT (account_id) DO UPDATE SET address = $2",
@@ -100,16 +80,5 @@ impl Identity {
         let remove = sqlx::query("DELETE FROM alert_addresses WHERE account_id = $1");
         remove.bind(&permit.account_id).execute(tx.db()).await?;
         self.context.commit(tx, Entry::allowed(permit, Action::AddressRemove)).await
-    }
-
-    /// Returns the challenge for confirming an address, keyed by session and code. The code has 51
-    /// bits of entropy, so guesses need no throttling.
-    fn address_challenge(
-        &self,
-        permit: &Permit<can::ActOnFreshProof>,
-        code: &str,
-    ) -> Result<Challenge<'_>> {
-        let name = format!("{} {}", session_of(permit)?, random::bare_code(code));
-        Ok(self.challenge(Purpose::AlertAddress, &name))
     }
 }

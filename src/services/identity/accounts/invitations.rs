@@ -41,11 +41,11 @@ pub struct Invited {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Acceptance {
-    /// The token from the fragment of the invitation link.
+    /// The token from the fragment of the link.
     #[schema(value_type = String)]
-    token: SecretString,
+    pub(super) token: SecretString,
     #[schema(value_type = String, format = Password)]
-    password: SecretString,
+    pub(super) password: SecretString,
 }
 
 impl Identity {

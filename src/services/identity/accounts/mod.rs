@@ -1,7 +1,9 @@
 //! Accounts: creating, changing, recovering and deleting them.
 
 pub(super) mod account;
+mod address;
 pub(super) mod alert_address;
+pub(super) mod forgotten_password;
 pub(super) mod gate_roles;
 pub(super) mod invitations;
 pub(super) mod management;

@@ -10,7 +10,8 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::account::AccountRow;
+use super::account::{AccountRow, AccountState};
+use super::forgotten_password::anonymous_entry;
 use super::management::{PreparedAccount, is_name_reserved};
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry, Outcome};
@@ -22,7 +23,7 @@ use crate::services::identity::challenges::{Challenge, Purpose};
 use crate::services::identity::events::RegistrationDiscarded;
 use crate::services::identity::secret::Kind;
 use crate::services::identity::{Account, Identity};
-use crate::types::{AccountId, EmailAddress, Flag, Username};
+use crate::types::{AccountId, EmailAddress, Flag, LoginName, Username};
 
 /// How long to keep trying to deliver a registration email that contains no link.
 const NOTICE_LIFETIME: std::time::Duration = std::time::Duration::from_hours(24);
@@ -153,6 +154,9 @@ impl Identity {
         let (username, email) = (claim.username.clone(), claim.email.clone());
         let (token, entry) = (Kind::MailedLink.generate(), entry(Outcome::Allowed, "open"));
         let link = self.challenge(Purpose::EmailVerification, token.expose_secret());
+        if address_is_pending {
+            self.challenge(Purpose::RepeatedRegistration, &email).put(&mut tx, None, &()).await?;
+        }
         let expires_at = if address_is_pending || name_is_pending {
             self.context.audit.record(&mut tx, entry.detail(&*username)).await?;
             link.put(&mut tx, None, &claim).await?
@@ -164,6 +168,40 @@ impl Identity {
             Email::Verify { username: &username, token: &token, is_repeat: address_is_pending };
         self.mail.queue(&mut tx, &email, verification, expires_at).await?;
         tx.commit().await
+    }
+
+    /// Mails another link to an unconfirmed account. Earlier links keep working, so that a stranger cannot
+    /// cancel them.
+    pub async fn resend_verification(&self, login: &LoginName) -> Result<()> {
+        let is_pending = |it: &AccountRow| it.state == AccountState::PendingEmailVerification;
+        let Some((mut tx, account, address)) =
+            self.begin_mailing(login, Action::EmailResend, is_pending).await?
+        else {
+            return Ok(());
+        };
+        let holder: Holder =
+            sqlx::query_as(select_holder!("id")).bind(&account.id).fetch_one(tx.db()).await?;
+        let repeated =
+            self.challenge(Purpose::RepeatedRegistration, &address).peek::<()>(tx.db()).await?;
+        if repeated.is_some() {
+            // The account may be a stranger's, with the stranger's password.
+            self.mail
+                .queue(
+                    &mut tx,
+                    &address,
+                    Email::RegisterAgain,
+                    self.context.now() + NOTICE_LIFETIME,
+                )
+                .await?;
+        } else if holder.is_unconfirmed.0 {
+            let token = Kind::MailedLink.generate();
+            let link = self.challenge(Purpose::EmailVerification, token.expose_secret());
+            let expires_at = link.put(&mut tx, Some(&account.id), &()).await?;
+            let email =
+                Email::Verify { username: &account.username, token: &token, is_repeat: false };
+            self.mail.queue(&mut tx, &address, email, expires_at).await?;
+        }
+        self.context.commit(tx, anonymous_entry(Action::EmailResend, "email", &account)).await
     }
 
     /// Consumes a verification link and activates the account. This opens no session, and does not
@@ -184,6 +222,7 @@ impl Identity {
         };
         let activate = sqlx::query("UPDATE accounts SET state = 'active' WHERE id = $1");
         activate.bind(&id).execute(tx.db()).await?;
+        Purpose::EmailVerification.delete_for_account(&mut tx, &id).await?;
         let account = AccountRow::lock(&mut tx, &id).await?;
         let entry = entry(Outcome::Allowed, "link").on(&id).detail(&*account.username);
         self.context.commit(tx, entry).await?;
@@ -218,11 +257,23 @@ impl Identity {
         Ok(())
     }
 
-    /// Deletes the unconfirmed accounts whose verification link has expired.
+    /// Locks an address, and deletes any unconfirmed registration that has it. Returns whether it is free.
+    pub(super) async fn free_address(&self, tx: &mut Tx, address: &EmailAddress) -> Result<bool> {
+        match Holder::of_address(tx, address).await? {
+            Some(holder) if holder.is_unconfirmed.0 => {
+                self.discard_if_unconfirmed(tx, &holder.id).await
+            }
+            holder => Ok(holder.is_none()),
+        }
+    }
+
+    /// Deletes the unconfirmed accounts whose verification links have all expired.
     pub(in crate::services::identity) async fn prune_registrations(&self) -> Result<()> {
         while let Some(id) = sqlx::query_scalar(
-            "SELECT account_id FROM challenges
-             WHERE purpose = $1 AND expires_at <= $2 AND account_id IS NOT NULL LIMIT 1",
+            "SELECT account_id FROM challenges expired
+             WHERE purpose = $1 AND expires_at <= $2 AND account_id IS NOT NULL AND NOT EXISTS (
+                 SELECT 1 FROM challenges WHERE account_id = expired.account_id AND purpose = $1 AND expires_at > $2)
+             LIMIT 1",
         )
         .bind(Purpose::EmailVerification)
         .bind(self.context.now())

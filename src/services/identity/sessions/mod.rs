@@ -1,6 +1,7 @@
 //! Sessions: signing in and out, listing and revoking sessions, and changing one's own password.
 
 pub(super) mod device_flow;
+mod drafts;
 pub(super) mod step_up;
 
 use std::net::IpAddr;
@@ -425,7 +426,7 @@ pub(super) async fn set_password(tx: &mut Tx, account_id: &AccountId, hash: &str
 }
 
 /// Revokes everything obtained with the password: all sessions but `except`, registry tokens (by
-/// incrementing the password epoch), and any invitation link that could set a new password. Returns
+/// incrementing the password epoch), and any link that could set a new password. Returns
 /// the number of sessions ended.
 pub(super) async fn end_sessions(
     tx: &mut Tx,
@@ -437,6 +438,7 @@ pub(super) async fn end_sessions(
         .execute(tx.db())
         .await?;
     Purpose::Invitation.delete_for_account(tx, account_id).await?;
+    Purpose::PasswordReset.delete_for_account(tx, account_id).await?;
     let ended = sqlx::query("DELETE FROM sessions WHERE account_id = $1 AND id <> $2")
         .bind(account_id)
         .bind(except.map_or("", |id| id))

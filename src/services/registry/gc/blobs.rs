@@ -10,7 +10,7 @@ use super::{BATCH_SIZE, Collector, MAX_LISTED, Repository};
 use crate::error::{Error, Result};
 use crate::platform::audit::Action;
 use crate::platform::blobs::BlobKey;
-use crate::services::hold::Hold;
+use crate::services::hold::{Hold, TotalsChange};
 use crate::services::registry::removals::{MAX_CONCURRENT_REMOVALS, remove_unused};
 use crate::types::{Algorithm, Digest, counted};
 
@@ -73,6 +73,9 @@ impl Collector<'_> {
         if unlinked.is_empty() {
             return Ok(());
         }
+        let bytes = -unlinked.iter().map(|(_, size)| size).sum::<i64>();
+        let change = TotalsChange { bytes, ..TotalsChange::default() };
+        Hold::add_to_totals(&mut tx, &repository.id, change, context.now()).await?;
         let detail = format!("{}: {}", repository.name, counted(unlinked.len(), "unneeded blob"));
         context
             .commit(

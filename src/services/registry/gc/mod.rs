@@ -8,6 +8,8 @@
 mod blobs;
 mod plan;
 mod retention;
+mod totals;
+mod waiting;
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
@@ -17,6 +19,7 @@ use bytesize::ByteSize;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+pub use self::waiting::Waiting;
 use super::Registry;
 use crate::error::{Error, Result};
 use crate::platform::audit::{Action, Entry};
@@ -122,6 +125,9 @@ impl Registry {
             let Some(last) = repositories.last() else { break };
             after = last.name.to_string();
             for repository in &repositories {
+                if !options.dry_run {
+                    collector.correct_totals(repository).await?;
+                }
                 collector.collect_repository(repository).await?;
             }
         }

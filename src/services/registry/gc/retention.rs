@@ -10,8 +10,8 @@ use crate::platform::audit::Action;
 use crate::platform::store::{Tx, placeholders};
 use crate::services::hold::{Hold, Keeping};
 use crate::services::registry::placeholders::remove_manifest;
-use crate::services::registry::{LARGE_MANIFEST_SIZE, Reference};
-use crate::types::{Digest, RepositoryId};
+use crate::services::registry::{LARGE_MANIFEST_SIZE, Reference, tags};
+use crate::types::{Digest, RepositoryId, Timestamp};
 
 enum Candidate {
     Tag(TagRow),
@@ -85,9 +85,10 @@ impl Collector<'_> {
         let (mut skipped, mut emptied) = (Vec::new(), Vec::new());
         for &candidate in batch {
             let (is_gone, reference) = match candidate {
-                Candidate::Tag(it) => {
-                    (remove_tag(&mut tx, repository, it).await?, Reference::Tag(it.name.clone()))
-                }
+                Candidate::Tag(it) => (
+                    remove_tag(&mut tx, repository, it, context.now()).await?,
+                    Reference::Tag(it.name.clone()),
+                ),
                 Candidate::Manifest(it) => {
                     let is_removable = is_removable(&mut tx, repository, it).await?;
                     if is_removable
@@ -97,6 +98,7 @@ impl Collector<'_> {
                             &repository.id,
                             &it.digest,
                             it.size,
+                            context.now(),
                         )
                         .await?
                     {
@@ -169,11 +171,17 @@ fn batches<'a, 'b>(mut candidates: &'a [&'b Candidate]) -> Vec<&'a [&'b Candidat
     batches
 }
 
-async fn remove_tag(tx: &mut Tx, repository: &Repository, tag: &TagRow) -> Result<bool> {
-    let delete = sqlx::query(
+async fn remove_tag(
+    tx: &mut Tx,
+    repository: &Repository,
+    tag: &TagRow,
+    now: Timestamp,
+) -> Result<bool> {
+    let delete = sqlx::query_scalar(
         "DELETE FROM tags WHERE repository_id = $1 AND name = $2 AND digest = $3 AND pushed_at = $4
              AND (SELECT pulled_at FROM manifests WHERE repository_id = $1 AND digest = $3) = $5
-             AND NOT EXISTS (SELECT 1 FROM manifests WHERE repository_id = $1 AND digest = $6)",
+             AND NOT EXISTS (SELECT 1 FROM manifests WHERE repository_id = $1 AND digest = $6)
+         RETURNING is_attached",
     )
     .bind(&repository.id)
     .bind(&tag.name)
@@ -181,7 +189,8 @@ async fn remove_tag(tx: &mut Tx, repository: &Repository, tag: &TagRow) -> Resul
     .bind(tag.pushed_at)
     .bind(tag.pulled_at)
     .bind(tag.attached_to());
-    Ok(delete.execute(tx.db()).await?.rows_affected() > 0)
+    let removed = delete.fetch_all(tx.db()).await?;
+    tags::count_removed(tx, &repository.id, &removed, now).await
 }
 
 async fn is_removable(
