@@ -3,8 +3,8 @@ import assert from "node:assert/strict";
 import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
-import { totp } from "../web/totp.mjs";
 import { compare, serve } from "./measure.mjs";
+import { signIn } from "./pages.mjs";
 import { nameOf, population } from "./population.mjs";
 import { PASSWORD, idOf, newStore, postgres, purser } from "./store.mjs";
 
@@ -15,22 +15,7 @@ async function dashboardWith(accounts) {
   const { server, ready } = await serve(purser, env);
   while (Number(ask("SELECT digested FROM oversight;")) < accounts * 10) await sleep(1000);
 
-  const cookies = new Map();
-  async function request(path, fields) {
-    const csrf_token = fields && /name="csrf_token" value="(\w+)"/.exec(await request("/second-factor", undefined))[1];
-    let next = `/admin${path}`;
-    for (let body = fields && new URLSearchParams({ ...fields, csrf_token }); ; body = undefined) {
-      const headers = { cookie: [...cookies].map((pair) => pair.join("=")).join("; ") };
-      const response = await fetch(`http://${ready.admin_listen}${next}`, { method: body ? "POST" : "GET", headers, body, redirect: "manual" });
-      response.headers.getSetCookie().forEach((line) => cookies.set(...line.split(";")[0].split("=")));
-      const text = await response.text();
-      if (response.status !== 303) return assert.equal(response.status, 200, path) ?? text;
-      next = response.headers.get("location");
-    }
-  }
-  await request("/sign-in", { username: "admin", password: PASSWORD });
-  const [, secret] = /secret=(\w+)/.exec(await request("/security/totp/start", {}));
-  await request("/security/totp", { code: totp(secret) });
+  const request = await signIn(`http://${ready.admin_listen}`, "/admin", "admin", PASSWORD);
   return { server, request };
 }
 

@@ -32,11 +32,15 @@ export const client = (origin, token) => async (method, path, body) => {
 
 export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
 
-/** The median milliseconds of each of two things, done in turn so that both meet the same noise. */
+/**
+ * The median milliseconds of each of two things, done in turn so that both meet the same noise. A side's
+ * `before` is called each time, and is not timed.
+ */
 export async function inTurn(rounds, ...sides) {
   const times = [[], []];
   for (let round = 0; round < rounds; round++) {
     for (const side of round % 2 ? [0, 1] : [1, 0]) {
+      await sides[side].before?.();
       const began = performance.now();
       await sides[side]();
       times[side].push(performance.now() - began);
@@ -50,7 +54,7 @@ export async function compare(sizes, requests, limit, pages) {
   let worst = 0;
   console.log("Page".padEnd(44), ...sizes.map((size) => size.padStart(9)), "Ratio".padStart(6));
   for (const [name, page] of Object.entries(pages)) {
-    const [a, b] = await inTurn(101, ...requests.map((request) => () => request(page)));
+    const [a, b] = await inTurn(101, ...requests.map((request) => Object.assign(() => request(page), { before: request.before })));
     worst = Math.max(worst, b / a);
     console.log(name.padEnd(44), ...[a, b].map((ms) => `${ms.toFixed(2)} ms`.padStart(9)), (b / a).toFixed(2).padStart(6));
   }

@@ -1,7 +1,7 @@
 // SQL that fills a store as two months of use might, in proportion to a number of accounts. The
 // audit entries are tagged and chained with the store's own key, so the log verifies.
 import { createHmac } from "node:crypto";
-import { SPAN, digestOf as digest, hash, idOf, now, postgres, rows } from "./store.mjs";
+import { DERIVED_ROWS, SPAN, digestOf as digest, hash, idOf, now, postgres, rows } from "./store.mjs";
 
 const ACTIONS = ["manifest.pull", "blob.pull", "manifest.pull", "registry.sign_in", "manifest.push", "session.sign_in"];
 
@@ -39,6 +39,7 @@ export function* population({ accounts, macKey, head }) {
   yield* rows("repository_blobs", tenth, (n, linked_at) => ({ repository_id: idOf("repo", n), digest: digest(n), namespace: nameOf(n), linked_at }));
   yield* rows("manifests", tenth, (n, created_at) => ({ repository_id: idOf("repo", n), digest: digest(-n), media_type: "x", created_at, content: Buffer.from("{}") }));
   yield* rows("tags", tenth, (n, pushed_at) => ({ repository_id: idOf("repo", n), name: "latest", digest: digest(-n), pushed_at }));
+  yield DERIVED_ROWS;
   yield* rows("incidents", tenth, (n, created_at) => ({ id: idOf("inc", n), owner_id: n % 10 ? account(n) : null, status: "closed", total_bytes: 5_000_000, created_at, updated_at: created_at }));
   yield* rows("jobs", accounts / 100, (n, created_at) => ({ id: idOf("job", n), kind: "send_mail", subject: idOf("mail", n), state: "dead", run_at: created_at, attempts: 10, created_at }));
 

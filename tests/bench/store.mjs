@@ -51,3 +51,13 @@ export function* rows(table, count, row) {
     yield `INSERT INTO ${table} (${Object.keys(batch[0])}) ${override} VALUES ${values};\n`;
   }
 }
+
+/** What the server derives as it stores repositories and their content. */
+export const DERIVED_ROWS = `
+  INSERT INTO repository_totals (repository_id, name, tags, bytes, pulls, pushed_at)
+  SELECT id, name, (SELECT count(*) FROM tags WHERE repository_id = r.id),
+    (SELECT coalesce(sum(size), 0) FROM repository_blobs JOIN blobs USING (digest) WHERE repository_id = r.id), created_at % 997, created_at
+  FROM repositories r;
+  WITH RECURSIVE offsets (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM offsets WHERE n < 40)
+  INSERT INTO name_suffixes (suffix, name) SELECT DISTINCT substr(name, n, 32), name FROM repositories CROSS JOIN offsets WHERE n <= length(name);
+`;

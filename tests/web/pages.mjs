@@ -393,7 +393,7 @@ async function theRestOfTheDashboard(incidentId) {
   await admin.unfolds("Delete this account");
   await admin.inspects("dashboard-account");
   // Bob still has her incident open, and loses it without reloading.
-  await bob.isRefused(() => admin.confirms("Delete permanently"), "There is nothing here");
+  await bob.isRefused(() => admin.confirms("Delete permanently alice"), "There is nothing here");
   await admin.presses("Incidents");
   await admin.inspects("dashboard-incidents");
   await admin.presses(incidentId);

@@ -45,11 +45,14 @@ pub fn tally(length: &usize) -> String {
     count(i64::try_from(*length).unwrap_or(i64::MAX))
 }
 
-/// Joins up to three names, and counts the rest.
-pub fn first_few(names: &[String]) -> String {
-    match names.split_at_checked(3) {
-        Some((first, rest @ [_, ..])) => format!("{} and {} more", first.join(", "), rest.len()),
-        _ => names.join(", "),
+/// Lists up to three platforms and counts the rest, as in "linux/amd64, arm64, arm/v7 and 2 more".
+pub fn platforms(names: &[String]) -> String {
+    let system = names.first().and_then(|it| it.split_inclusive('/').next());
+    let shared = system.filter(|system| names.iter().all(|it| it.starts_with(system))).unwrap_or_default();
+    let first: Vec<_> = names.iter().take(3).filter_map(|it| it.strip_prefix(shared)).collect();
+    match names.len() - first.len() {
+        0 => format!("{shared}{}", first.join(", ")),
+        more => format!("{shared}{} and {more} more", first.join(", ")),
     }
 }
 

@@ -4,7 +4,7 @@ use crate::policy::{AuthMethod, Permission, Rule, Scope, Visibility};
 use crate::types::NamePattern;
 
 /// Phrases of error messages and of the policy's reasons. A longer phrase comes before any part of itself.
-const PHRASES: [(&str, &str); 16] = [
+const PHRASES: [(&str, &str); 18] = [
     ("current_password is wrong", "the current password is wrong"),
     ("give exactly one of account, did, handle and pattern", "give a username, a handle or a DID"),
     (
@@ -21,7 +21,9 @@ const PHRASES: [(&str, &str); 16] = [
     ("blob:delete", "the right to delete"),
     ("on a private hold", "on a private registry"),
     ("the hold is public", "the registry is public"),
-    ("this hold", "this registry"),
+    (" is hold", " has the default visibility"),
+("visibility hold", "the default visibility"),
+("this hold", "this registry"),
     ("the hold's", "the registry's"),
     ("on the private listener", "in the dashboard"),
 ];

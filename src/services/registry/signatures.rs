@@ -200,7 +200,7 @@ impl Registry {
                 return Ok(false);
             }
         }
-        Ok(true)
+        Ok(outline.layers.omitted() == 0)
     }
 
     /// Whether a blob has no control characters. Then it is neither compressed nor an archive of programs.

@@ -12,10 +12,12 @@ use crate::platform::audit::{Action, Filter, Outcome, Recorded};
 use crate::platform::disk_reserve::DiskReserve;
 use crate::platform::health::Problem;
 use crate::policy::{Permit, can};
-use crate::types::{Cursor, PageRequest, Timestamp, text_enum};
+use crate::types::{Cursor, ImageReference, PageRequest, Timestamp, text_enum};
 
 const DAYS: i64 = 30;
 const RECENT_ENTRIES: usize = 8;
+/// For each action. One push can make many entries that are not listed.
+const ENTRIES_EXAMINED: usize = 64;
 const NOTABLE_ACTIONS: [Action; 8] = [
     Action::ManifestPush,
     Action::ManifestDelete,
@@ -114,7 +116,7 @@ impl Reports {
     /// Returns the latest changes to images and access, newest first.
     pub async fn recent_activity(&self, permit: &Permit<can::Audit>) -> Result<Vec<Recorded>> {
         let (request, mut entries) =
-            (PageRequest { limit: RECENT_ENTRIES, cursor: Cursor::default() }, Vec::new());
+            (PageRequest { limit: ENTRIES_EXAMINED, cursor: Cursor::default() }, Vec::new());
         for action in NOTABLE_ACTIONS {
             let filter = Filter {
                 action: Some(action),
@@ -123,7 +125,8 @@ impl Reports {
             };
             entries.extend(self.context.audit.list(permit, &filter, &request).await?.items);
         }
-        entries.sort_by_key(|it| Reverse((it.at, it.id)));
+        entries.retain(|it| !is_part_of_a_push(it));
+entries.sort_by_key(|it| Reverse((it.at, it.id)));
         entries.truncate(RECENT_ENTRIES);
         Ok(entries)
     }
@@ -133,4 +136,11 @@ impl Reports {
             DiskReserve::new(self.context.settings.blobs_dir(), self.context.settings.min_free);
         Some(tokio::task::spawn_blocking(move || disk.space()).await.ok()?.ok()??.free)
     }
+}
+
+/// Whether the entry is for a platform or an attachment, which have no tag of their own.
+fn is_part_of_a_push(entry: &Recorded) -> bool {
+    let image = entry.detail.as_deref().and_then(|it| it.parse::<ImageReference>().ok());
+    entry.action == Action::ManifestPush.name()
+        && image.is_some_and(|it| it.tag.is_none_or(|tag| tag.attached_to().is_some()))
 }

@@ -92,7 +92,7 @@ async fn a_huge_sbom_costs_little_memory_and_leaves_its_page_whole() {
     for (sbom, words) in [
         (packages(60_000), "40,001 more packages"),
         (format!(r#"{{"spdxVersion": "{}"}}"#, "a".repeat(60_000_000)), "it is damaged"),
-        (packages(130_000), "it is larger than 128 MB"),
+        (packages(130_000), "it is larger than 128.0 MB"),
     ] {
         let image = Image::new(words);
         docker.push_image("app", "latest", &image).await.is(201);

@@ -175,7 +175,10 @@ async fn signatures_are_always_readable_but_an_image_cannot_pose_as_one() {
         older.manifest["layers"][0]["mediaType"].clone();
     let mut ambiguous = stranger.simple_signature(&image.manifest);
     ambiguous.manifest["Layers"] = image.manifest["layers"].clone();
-    for poser in [runnable(), runnable().attached_to(&image.manifest), mislabelled, ambiguous] {
+    let mut padded = runnable();
+let layers = [vec![older.manifest["layers"][0].clone(); 300], vec![padded.manifest["layers"][0].take()]];
+padded.manifest["layers"] = json!(layers.concat());
+for poser in [runnable(), runnable().attached_to(&image.manifest), mislabelled, ambiguous, padded] {
         it.pusher.push_image(NAME, &image.signature_tag(), &poser).await.is(201);
         for reference in [poser.digest(), image.signature_tag()] {
             it.reader.manifest(NAME, &reference).await.is(403);
