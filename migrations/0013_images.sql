@@ -66,3 +66,8 @@ CREATE INDEX repositories_listed ON repositories (visibility, name, id) WHERE is
 -- A tag's history. Many repositories have a tag of the same name, such as latest.
 CREATE INDEX audit_entries_by_tag_and_resource ON audit_entries (resource_id, image_tag, at, id)
     WHERE image_tag IS NOT NULL;
+
+-- An operator can activate a registration whose address was never confirmed.
+ALTER TABLE accounts ADD COLUMN email_verified BIGINT NOT NULL DEFAULT 0;
+UPDATE accounts SET email_verified = 1 WHERE email IS NOT NULL AND id IN (
+    SELECT resource_id FROM audit_entries WHERE action = 'email.verify' AND outcome = 'allowed');

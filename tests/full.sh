@@ -56,7 +56,7 @@ start_daemon() {
 
 install_programs() {
   local program
-  for program in skopeo podman umoci sox ffmpeg unzip curl chromium firefox-esr; do
+  for program in skopeo podman umoci sox ffmpeg unzip curl jq chromium firefox-esr; do
     need "$program"
   done
   need ip iproute2

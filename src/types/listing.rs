@@ -73,11 +73,6 @@ impl Total {
             _ => Self::Exactly(count),
         }
     }
-
-    /// Whether a query can afford to sort the whole list.
-    pub fn is_small(self) -> bool {
-        matches!(self, Self::Exactly(count) if count <= MAX_COUNTED as i64)
-    }
 }
 
 impl PageRequest {

@@ -15,15 +15,15 @@ const MAX_PEM_LENGTH: usize = 4096;
 const BEGIN: &str = "-----BEGIN PUBLIC KEY-----";
 const END: &str = "-----END PUBLIC KEY-----";
 
-/// Cosign hashes with SHA-256 for its older signatures, and with a hash of the curve's size for bundles.
-const ALGORITHMS: [&dyn VerificationAlgorithm; 7] = [
-    &signature::ECDSA_P256_SHA256_ASN1,
-    &signature::ECDSA_P384_SHA256_ASN1,
-    &signature::ECDSA_P384_SHA384_ASN1,
-    &signature::ECDSA_P521_SHA256_ASN1,
-    &signature::ECDSA_P521_SHA512_ASN1,
-    &signature::ED25519,
-    &signature::RSA_PKCS1_2048_8192_SHA256,
+/// Each algorithm, with cosign's name for its hash. Cosign uses Ed25519 keys only in a prehashed form, which
+/// `cosign verify --key` does not accept.
+const ALGORITHMS: [(&dyn VerificationAlgorithm, &str); 6] = [
+    (&signature::ECDSA_P256_SHA256_ASN1, "sha256"),
+    (&signature::ECDSA_P384_SHA256_ASN1, "sha256"),
+    (&signature::ECDSA_P384_SHA384_ASN1, "sha384"),
+    (&signature::ECDSA_P521_SHA256_ASN1, "sha256"),
+    (&signature::ECDSA_P521_SHA512_ASN1, "sha512"),
+    (&signature::RSA_PKCS1_2048_8192_SHA256, "sha256"),
 ];
 
 /// A `SubjectPublicKeyInfo` in DER. As text, it is PEM.
@@ -31,8 +31,11 @@ const ALGORITHMS: [&dyn VerificationAlgorithm; 7] = [
 pub struct PublicKey(Vec<u8>);
 
 impl PublicKey {
-    pub fn verifies(&self, message: &[u8], signature: &[u8]) -> bool {
-        self.parsed().any(|key| key.verify_sig(message, signature).is_ok())
+    /// Returns the name of the signature's hash, or `None` if this key did not sign the message.
+    pub fn verify(&self, message: &[u8], signature: &[u8]) -> Option<&'static str> {
+        self.parsed()
+            .find(|(key, _)| key.verify_sig(message, signature).is_ok())
+            .map(|(_, hash)| hash)
     }
 
     /// The first 16 hex digits of the key's SHA-256 hash.
@@ -40,8 +43,10 @@ impl PublicKey {
         Digest::of(Algorithm::Sha256, &self.0).hex().chars().take(16).collect()
     }
 
-    fn parsed(&self) -> impl Iterator<Item = ParsedPublicKey> {
-        ALGORITHMS.into_iter().filter_map(|it| ParsedPublicKey::new(it, &self.0).ok())
+    fn parsed(&self) -> impl Iterator<Item = (ParsedPublicKey, &'static str)> {
+        ALGORITHMS
+            .into_iter()
+            .filter_map(|(it, hash)| Some((ParsedPublicKey::new(it, &self.0).ok()?, hash)))
     }
 }
 
@@ -66,7 +71,7 @@ impl FromStr for PublicKey {
             Invalid::new(format!("must be a whole public key in PEM, starting with {BEGIN}"))
         })?;
         Some(Self(der)).filter(|key| key.parsed().next().is_some()).ok_or_else(|| {
-            Invalid::new("must be an ECDSA (P-256, P-384 or P-521), Ed25519 or RSA public key")
+            Invalid::new("must be an ECDSA (P-256, P-384 or P-521) or RSA public key")
         })
     }
 }
@@ -126,6 +131,13 @@ impl TryFrom<Vec<SigningKey>> for SigningKeys {
         }
         if keys.array_windows().any(|[a, b]| a.name == b.name) {
             return Err(Invalid::new("each signing key needs a name of its own"));
+        }
+        // Removing one of its names would leave the key trusted.
+        if keys
+            .iter()
+            .any(|a| keys.iter().any(|b| a.name != b.name && a.public_key == b.public_key))
+        {
+            return Err(Invalid::new("the same public key cannot have two names"));
         }
         Ok(Self(keys))
     }

@@ -118,6 +118,7 @@ async function comparePulls({ store, origin, headersOf }) {
 const tags = `/v1/repositories/${idOf("repo", 0)}/tags?limit=25`;
 const pages = {
   "API, a rare name": ["api", "/v1/repositories?q=0042/LED", '"total":1,'],
+  "API, a name that one in fifty has": ["api", "/v1/repositories?q=1/w&limit=25", "/worker"],
   "API, a common name": ["api", "/v1/repositories?q=ledger&limit=25", "/ledger"],
   "API, a name that all have": ["api", "/v1/repositories?q=team&limit=25", "/ledger"],
   "API, an absent name": ["api", "/v1/repositories?q=absent", '"total":0,'],

@@ -101,7 +101,7 @@ async function everyTimerIsStoppedAtOnce() {
   await phone.inspects("safety-timers");
   await phone.presses("I’m safe: all of them");
   await phone.sees("3 timers are running");
-  await phone.presses("Stop them all");
+  await phone.confirms("Stop them all");
   await phone.sees("No timer is running");
 }
 

@@ -113,6 +113,9 @@ impl Settings {
             readme,
             unset,
         } = self;
+        if is_namespace && (description.is_some() || readme.is_some()) {
+            return Err(Error::invalid("only a repository has a description and a README"));
+        }
         let keys = signing_key.iter().map(|it| read_signing_key(it)).collect::<Result<Vec<_>>>()?;
         let readme = readme.map(|path| read_text(&path)).transpose()?;
         let rules = Retention {
@@ -253,5 +256,11 @@ fn describe(settings: &Value) -> String {
             if value.is_empty() { "none" } else { &value }
         )
     };
-    format!("{}{}", settings.text("name"), values.map(line).concat())
+    let description =
+        Some(("description", settings.text("description"))).filter(|(_, it)| !it.is_empty());
+    format!(
+        "{}{}",
+        settings.text("name"),
+        description.into_iter().chain(values).map(line).collect::<String>()
+    )
 }

@@ -3,8 +3,9 @@
 
 use super::PageContext;
 use crate::protocol::oci::cosign::Format;
-use crate::protocol::oci::outline::{Entry, Kind, Outline};
-use crate::services::registry::Verified;
+use crate::protocol::oci::documents::Wrapping;
+use crate::protocol::oci::outline::{Kind, Outline};
+use crate::services::registry::{File, Verified};
 use crate::types::{Digest, RepositoryName, Tag};
 
 pub struct Commands {
@@ -44,7 +45,7 @@ impl Commands {
             (_, layers) if layers.iter().any(|it| it.file_name().is_some()) => {
                 format!("oras pull{http} {reference}")
             }
-            (kind, [Entry { digest, .. }]) => self.fetch_file(kind, digest),
+            (kind, [layer]) => self.fetch_file(kind, &File::of(outline, layer)),
             _ => format!(
                 "oras copy{} --to-oci-layout {reference} artifact",
                 self.if_plain_http("--from-plain-http")
@@ -52,23 +53,39 @@ impl Commands {
         }
     }
 
-    pub fn fetch_file(&self, kind: Kind, file: &Digest) -> String {
+    /// An SBOM or a report is taken out of the attestation that wraps it, so that other tools can read it.
+    pub fn fetch_file(&self, kind: Kind, File { digest, media_type, .. }: &File) -> String {
         let name = if kind.is_attachment() {
             format!("{}.json", kind.name())
         } else {
             "artifact".to_owned()
         };
-        format!(
-            "oras blob fetch{} --output {name} {}@{file}",
+        let fetch = format!(
+            "oras blob fetch{} {}@{digest}",
             self.if_plain_http("--plain-http"),
             self.repository
-        )
+        );
+        let filter = match Wrapping::of(media_type) {
+            Some(Wrapping::Envelope) => {
+                Some("'(.dsseEnvelope // .).payload | @base64d | fromjson | .predicate'")
+            }
+            Some(Wrapping::Statement) => Some(".predicate"),
+            None => None,
+        };
+        match filter.filter(|_| matches!(kind, Kind::Sbom | Kind::VulnerabilityReport)) {
+            Some(filter) => format!("{fetch} --output - | jq {filter} > {name}"),
+            None => format!("{fetch} --output {name}"),
+        }
     }
 
     /// The key is part of the command, so that the command needs no file.
-    pub fn verify(&self, Verified { key, signed, format, is_logged, .. }: &Verified) -> String {
+    pub fn verify(
+        &self,
+        Verified { key, signed, format, hash, is_logged, .. }: &Verified,
+    ) -> String {
         let flags = [
             (*format == Format::SimpleSigning, " --new-bundle-format=false"),
+            (*hash != "sha256", &format!(" --signature-digest-algorithm {hash}")),
             (!is_logged, " --insecure-ignore-tlog"),
             (self.is_plain_http, " --allow-http-registry"),
         ];

@@ -60,7 +60,8 @@ async fn ask(
     }
     let (mut parts, _) = request.into_parts();
     let page = PageContext::from_request_parts(&mut parts, &web).await.and_then(|context| {
-        let (subjects, target) = (fields.all(named.unwrap_or(ABOUT)).collect(), parts.uri.path());
+        let (subjects, target) = (fields.all(named.unwrap_or(ABOUT)), parts.uri.path());
+        let subjects = subjects.filter(|it| !(it.contains(' ') && action.ends_with(it))).collect();
         render(&ConfirmationPage { context, action, effect, subjects, target, fields: &fields })
     });
     ControlFlow::Break(page.into_response())

@@ -48,7 +48,8 @@ pub fn tally(length: &usize) -> String {
 /// Lists up to three platforms and counts the rest, as in "linux/amd64, arm64, arm/v7 and 2 more".
 pub fn platforms(names: &[String]) -> String {
     let system = names.first().and_then(|it| it.split_inclusive('/').next());
-    let shared = system.filter(|system| names.iter().all(|it| it.starts_with(system))).unwrap_or_default();
+    let shared =
+        system.filter(|system| names.iter().all(|it| it.starts_with(system))).unwrap_or_default();
     let first: Vec<_> = names.iter().take(3).filter_map(|it| it.strip_prefix(shared)).collect();
     match names.len() - first.len() {
         0 => format!("{shared}{}", first.join(", ")),

@@ -31,6 +31,8 @@ struct ImagePage {
     download: Option<String>,
     verify: Option<String>,
     may_delete_tag: bool,
+    /// Only a manifest that no tag or index needs is offered for deletion.
+    may_delete_image: bool,
 }
 
 impl ImagePage {
@@ -80,9 +82,8 @@ pub async fn show(
             let (file, kind) = Documents::chosen_file(outline, context.value("file"));
             documents =
                 Documents::of_file(web, &pull, file.as_ref(), kind, search, request).await?;
-            download = file
-                .filter(|_| outline.layers.len() > 1)
-                .map(|it| commands.fetch_file(kind, &it.digest));
+            download =
+                file.filter(|_| outline.layers.len() > 1).map(|it| commands.fetch_file(kind, &it));
         } else {
             documents =
                 Documents::attached(web, &pull, &image.summary.attachments, search, request)
@@ -101,6 +102,7 @@ pub async fn show(
             .first()
             .filter(|_| contents.is_some())
             .map(|it| commands.verify(it)),
+        may_delete_image: may_delete && image.tags.is_empty() && image.index.is_none(),
         may_delete_tag: may_delete
             && tag.as_ref().is_some_and(|it| !repository.keeping.is_immutable(it)),
         context,

@@ -23,7 +23,7 @@ use crate::services::hold::RepositoryRecord;
 use crate::services::registry::{
     AttachmentKind, ListedImage, MAX_EXAMINED, MainImage, Reference, TagSearch, TaggedImage,
 };
-use crate::types::{ImageReference, Listing, PageRequest, Tag, Total, counted};
+use crate::types::{Digest, ImageReference, Listing, PageRequest, Tag, Total, counted};
 
 pub(super) const ROWS_PER_PAGE: usize = 25;
 
@@ -44,6 +44,12 @@ pub fn routes(root: &str) -> Vec<Route> {
             .confirms(
                 "Delete from the repository",
                 "Nobody can pull by a deleted tag. Its image can still be pulled by digest, until a retention rule removes it.",
+            ),
+        Route::submit(format!("{by_id}/images/delete"), delete_image, StepUp::OnPrivateListener)
+            .does(Action::ManifestDelete, "Delete an untagged manifest")
+            .confirms(
+                "Delete from the repository",
+                "Nobody can pull by this digest any more. This cannot be undone.",
             ),
     ]);
     routes
@@ -152,6 +158,11 @@ struct TagsForm {
     selected: Vec<Tag>,
 }
 
+#[derive(Deserialize)]
+struct ImageForm {
+    only: Digest,
+}
+
 async fn show(
     State(web): State<Web>,
     _: Permit<can::Browse>,
@@ -212,5 +223,19 @@ async fn delete_tags(
     context.done_at(
         if is_on_list { &context.here } else { &list },
         format!("Deleted {}.", counted(deleted, "tag")),
+    )
+}
+
+async fn delete_image(
+    State(web): State<Web>,
+    _: Permit<can::Browse>,
+    permit: Permit<can::Delete>,
+    context: PageContext,
+    Form(ImageForm { only }): Form<ImageForm>,
+) -> Reply {
+    web.registry.delete_untagged(&permit, only).await?;
+    context.done_at(
+        &format!("{}?view=untagged", context.repository_url(&permit.name)),
+        "It was deleted.",
     )
 }

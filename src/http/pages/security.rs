@@ -84,6 +84,7 @@ struct SecurityPage {
     context: PageContext,
     account: Account,
     factors: Factors,
+    may_remove_a_factor: bool,
     sessions: Page<Session>,
     passkey_problem: Option<String>,
 }
@@ -100,10 +101,12 @@ async fn page(
     context: PageContext,
     Paging(request): Paging,
 ) -> Reply {
+    let factors = web.identity.factors(&permit).await?;
     render(&SecurityPage {
         context,
         account: web.identity.account(&permit).await?,
-        factors: web.identity.factors(&permit).await?,
+        may_remove_a_factor: web.identity.can_spare_one(&permit, &factors).await?,
+        factors,
         sessions: web.identity.sessions(&permit, &request).await?,
         passkey_problem: passkey_problem(&web),
     })

@@ -4,7 +4,7 @@ use crate::policy::{AuthMethod, Permission, Rule, Scope, Visibility};
 use crate::types::NamePattern;
 
 /// Phrases of error messages and of the policy's reasons. A longer phrase comes before any part of itself.
-const PHRASES: [(&str, &str); 18] = [
+const PHRASES: [(&str, &str); 23] = [
     ("current_password is wrong", "the current password is wrong"),
     ("give exactly one of account, did, handle and pattern", "give a username, a handle or a DID"),
     (
@@ -16,14 +16,19 @@ const PHRASES: [(&str, &str); 18] = [
     ("expires_at is", "the expiry is"),
     ("wait as long as Retry-After says", "wait a minute, then try again"),
     ("; give one, or null for no retention", ""),
+    ("(blob:read blob:write blob:delete)", "(may pull, push and delete)"),
+    ("(blob:read blob:write)", "(may pull and push)"),
+    ("(blob:read blob:delete)", "(may pull and delete)"),
+    ("(blob:read)", "(may pull)"),
+    ("must be the next_cursor of an earlier page", "this link to a page of the list is damaged"),
     ("blob:read", "the right to pull"),
     ("blob:write", "the right to push"),
     ("blob:delete", "the right to delete"),
     ("on a private hold", "on a private registry"),
     ("the hold is public", "the registry is public"),
     (" is hold", " has the default visibility"),
-("visibility hold", "the default visibility"),
-("this hold", "this registry"),
+    ("visibility hold", "the default visibility"),
+    ("this hold", "this registry"),
     ("the hold's", "the registry's"),
     ("on the private listener", "in the dashboard"),
 ];
@@ -54,7 +59,14 @@ fn field_name(field: &str) -> String {
 
 /// Turns a code such as `team_member.set` into words.
 pub fn code(code: &str) -> String {
-    code.replace(['_', '.'], " ")
+    let word = |it| match it {
+        "did" => "DID",
+        "jwt" => "JWT",
+        "pds" => "PDS",
+        "hold" => "registry",
+        other => other,
+    };
+    code.split(['_', '.']).map(word).collect::<Vec<_>>().join(" ")
 }
 
 /// Explains the reason in an audit entry, which is a rule's name or another code.

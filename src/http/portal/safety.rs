@@ -31,7 +31,8 @@ pub fn routes() -> Vec<Route> {
         Route::submit("/account/safety/confirm", confirm_all, StepUp::NotRequired)
             .does(Action::EscalationConfirm, "Check in as safe for every timer"),
         Route::submit("/account/safety/cancel", cancel_all, StepUp::Required)
-            .does(Action::EscalationCancel, "Stop every timer"),
+            .does(Action::EscalationCancel, "Stop every timer")
+            .confirms("Stop every timer", "Nobody will be alerted if you miss a check-in."),
         Route::page("/account/safety/defaults", defaults)
             .does(Action::EscalationRead, "List each incident mode's escalation default"),
         Route::submit("/account/safety/defaults", set_default, StepUp::Required)

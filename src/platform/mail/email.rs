@@ -37,6 +37,9 @@ pub enum Email<'a> {
         /// Whether second-factor codes go to the same address, and so will stop.
         ends_email_codes: bool,
     },
+    AddressChanged {
+        username: &'a Username,
+    },
     AccountAddressCode {
         username: &'a Username,
         code: &'a str,
@@ -131,6 +134,9 @@ impl Email<'_> {
             }
             Self::UsernameTaken { .. } => &format!("Choose another username for {server}"),
             Self::AlreadyRegistered { .. } => &format!("You already have a {server} account"),
+            Self::AddressChanged { .. } => {
+                &format!("Your {server} account no longer has this address")
+            }
             Self::RegisterAgain => &format!("Register again for {server}"),
             Self::PasswordReset { .. } => &format!("Reset your {server} password"),
             Self::Invitation { .. } => &format!("Your invitation to {server}"),

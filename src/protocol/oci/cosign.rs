@@ -94,9 +94,11 @@ impl Signature {
         Self::from_bundle(content).or_else(|| Self::from_payload(&layer.annotations, content))
     }
 
-    pub fn verifies(&self, image: &Digest, key: &PublicKey) -> bool {
-        self.subjects.contains(image)
-            && self.signatures.iter().any(|it| key.verifies(&self.message, it))
+    /// Returns the name of the signature's hash, or `None` unless `key` has signed `image`.
+    pub fn verify(&self, image: &Digest, key: &PublicKey) -> Option<&'static str> {
+        self.subjects
+            .contains(image)
+            .then(|| self.signatures.iter().find_map(|it| key.verify(&self.message, it)))?
     }
 
     fn from_bundle(content: &[u8]) -> Option<Self> {

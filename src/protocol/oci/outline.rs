@@ -172,6 +172,11 @@ impl Outline {
         kind.is_attachment() || kind == Kind::Other && self.subject.is_some()
     }
 
+    /// Whether any part has the media type of an image's config or file system.
+    pub fn has_image_parts(&self) -> bool {
+        IMAGE_CONFIGS.contains(&self.config_type()) || self.layers.iter().any(Entry::is_file_system)
+    }
+
     fn config_type(&self) -> &str {
         self.config.as_ref().map_or("", |config| &config.media_type)
     }

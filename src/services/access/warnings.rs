@@ -60,12 +60,12 @@ pub fn about<'a>(
     };
     let warnings =
         written.iter().filter_map(without_effect).chain(written.iter().filter_map(mistyped));
-    let warnings = warnings.chain(written.iter().filter_map(|item| without_keys(item, items)));
+    let warnings = warnings.chain(written.iter().filter_map(|item| about_signatures(item, items)));
     Ok(warnings.take(MAX_WARNINGS).collect())
 }
 
-/// Warns of a required signature that no key could make.
-fn without_keys(item: &Item, items: &Items) -> Option<String> {
+/// A plan's lists of access do not show that a required signature can refuse pulls.
+fn about_signatures(item: &Item, items: &Items) -> Option<String> {
     let own = match item {
         Item::RepositorySetting(name, Setting::RequireSignature(true)) => {
             items.get(&Key::RepositorySetting(name.clone(), Setting::SIGNING_KEYS))
@@ -77,7 +77,9 @@ fn without_keys(item: &Item, items: &Items) -> Option<String> {
         Some(
             Item::RepositorySetting(_, Setting::SigningKeys(keys))
             | Item::NamespaceSetting(_, Setting::SigningKeys(keys)),
-        ) if !keys.is_empty() => None,
+        ) if !keys.is_empty() => {
+            Some(format!("{}: those who may only pull are refused any unsigned image", item.key()))
+        }
         _ => {
             Some(format!("{}: without signing_keys, only those who may push can pull", item.key()))
         }

@@ -1,7 +1,7 @@
 //! Searches, sorts and counts the repositories that a caller may see.
 //!
-//! No query reads more than about a thousand matches. If there are fewer, they are found first and then
-//! sorted. If there are more, they are common enough that reading the sorted index soon fills a page.
+//! A few matches are found first and then sorted. More are common enough that reading the sorted index soon
+//! fills a page.
 
 use serde::Deserialize;
 use serde_json::json;
@@ -23,6 +23,9 @@ use crate::types::{
 
 /// The length to which the rows of `name_suffixes` are cut.
 const SUFFIX_LENGTH: usize = 32;
+
+/// About where looking up each match starts to cost more than scanning an index of 10,000 names.
+const FEW: i64 = 300;
 
 const MATCHES: &str = "r.is_listed = 1 AND r.name LIKE $5 ESCAPE '!'";
 const IN_RANGE: &str =
@@ -99,10 +102,14 @@ impl Hold {
             true => {
                 Total::Exactly(search.number(format!("SELECT count(*) FROM ({matches}) m")).await?)
             }
-            false => Total::capped(search.count_up_to_limit(&matches).await?),
+            false => Total::capped(search.count_past(MAX_COUNTED as i64, &matches).await?),
         };
         let order = sort.unwrap_or(RepositoryOrder::Name);
-        let rows = search.rows(Some(&*matches).filter(|_| total.is_small()), order).await?;
+        let rows = match total {
+            Total::Exactly(0) => Vec::new(),
+            Total::Exactly(..=FEW) => search.rows(Some(&matches), order).await?,
+            _ => search.rows(None, order).await?,
+        };
         let mut listing = request.listing(rows, |it| order.cursor(it), total);
         listing.items.retain(|it| visible.allows::<can::ViewRepository>(it));
         Ok(listing)
@@ -113,10 +120,7 @@ impl Search<'_> {
     /// Returns a query for the IDs and names of all matches, which starts from the smaller index range.
     async fn all_matches(&self) -> Result<String> {
         let is_rare = !self.text.is_empty()
-            && Total::capped(
-                self.count_up_to_limit(&format!("SELECT name FROM {SUFFIXES}")).await?,
-            )
-            .is_small();
+            && self.count_past(FEW, &format!("SELECT name FROM {SUFFIXES}")).await? <= FEW;
         // `CROSS JOIN` forces SQLite to use the left table as the outer loop.
         Ok(match is_rare {
             true => format!(
@@ -167,8 +171,9 @@ impl Search<'_> {
         Ok(rows)
     }
 
-    async fn count_up_to_limit(&self, rows: &str) -> Result<i64> {
-        self.number(format!("SELECT count(*) FROM ({rows} LIMIT {}) m", MAX_COUNTED + 1)).await
+    /// Stops at one more than `limit`.
+    async fn count_past(&self, limit: i64, rows: &str) -> Result<i64> {
+        self.number(format!("SELECT count(*) FROM ({rows} LIMIT {}) m", limit + 1)).await
     }
 
     async fn number(&self, sql: String) -> Result<i64> {

@@ -25,10 +25,12 @@ impl Subscriber<AccountCreated> for Hold {
             visibility: Option<String>,
             retention: Option<String>,
             immutable_tags: Option<String>,
+            signing_keys: Option<String>,
+            require_signature: Option<Flag>,
         }
         let AccountCreated { account_id, username: name } = event;
         let release = "DELETE FROM namespaces WHERE name = $1 AND account_id IS NULL
-                       RETURNING personal, quota, visibility, retention, immutable_tags";
+                       RETURNING personal, quota, visibility, retention, immutable_tags, signing_keys, require_signature";
         let old: Released = match sqlx::query_as(release).bind(name).fetch_all(tx.db()).await {
             Err(error) if violates_foreign_key(&error) => {
                 return Err(Error::new(
@@ -39,11 +41,13 @@ impl Subscriber<AccountCreated> for Hold {
             released => released?.pop().unwrap_or_default(),
         };
         let insert = sqlx::query(
-            "INSERT INTO namespaces (name, personal, account_id, quota, visibility, retention, immutable_tags)
-             VALUES ($1, 1, $2, $3, $4, $5, $6)",
+            "INSERT INTO namespaces (name, personal, account_id, quota, require_signature, visibility, retention,
+                 immutable_tags, signing_keys)
+             VALUES ($1, 1, $2, $3, $4, $5, $6, $7, $8)",
         );
         let insert = insert.bind(name).bind(account_id).bind(old.quota);
-        let settings = [old.visibility, old.retention, old.immutable_tags]
+        let insert = insert.bind(old.require_signature.filter(|_| !old.personal.0));
+        let settings = [old.visibility, old.retention, old.immutable_tags, old.signing_keys]
             .map(|it| it.filter(|_| !old.personal.0));
         settings.into_iter().fold(insert, |insert, it| insert.bind(it)).execute(tx.db()).await?;
         tx.invalidate(Topic::ACCESS);

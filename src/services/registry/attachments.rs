@@ -86,7 +86,7 @@ impl Registry {
     ) -> Result<Vec<Attachment>> {
         // `+ 0` keeps the planner off the indexes by age, which would have it read the whole repository.
         let attached = sqlx::query_as(
-"SELECT digest, created_at, artifact_type, NULL AS tagged_as FROM (
+            "SELECT digest, created_at, artifact_type, NULL AS tagged_as FROM (
                  SELECT digest, created_at, artifact_type FROM manifests WHERE repository_id = $1 AND subject = $2
                  ORDER BY created_at + 0 DESC, digest LIMIT $4) recent
              UNION ALL

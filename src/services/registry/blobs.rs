@@ -17,7 +17,7 @@ use crate::platform::concurrency::Priority;
 use crate::platform::store::{Topic, Tx, unsigned};
 use crate::policy::{Actor, Permit, can};
 use crate::services::hold::{Hold, TotalsChange};
-use crate::types::{Digest, Hasher, RepositoryId, RepositoryName, Timestamp};
+use crate::types::{Digest, Flag, Hasher, RepositoryId, RepositoryName, Timestamp};
 
 const RENEW_LINK: &str =
     "UPDATE repository_blobs SET linked_at = $1 WHERE repository_id = $2 AND digest = $3";
@@ -234,7 +234,6 @@ impl Registry {
     }
 
     /// Links a blob to the repository and charges the quota. The caller must hold the blob's lock.
-    /// No cache invalidation is needed, because a missing link is never cached.
     pub(super) async fn link(
         &self,
         tx: &mut Tx,
@@ -245,12 +244,17 @@ impl Registry {
         let id = self.hold.open_for_push(tx, permit).await?;
         self.hold.charge(tx, permit, Some(digest), size).await?;
         let now = self.context.now();
-        let insert = sqlx::query(
+        let insert = sqlx::query_scalar(
             "INSERT INTO repository_blobs (linked_at, repository_id, digest, namespace) VALUES ($1, $2, $3, $4)
-             ON CONFLICT DO NOTHING",
+             ON CONFLICT DO NOTHING RETURNING
+                 CASE WHEN EXISTS (SELECT 1 FROM manifest_references WHERE repository_id = $2 AND needs = $3) THEN 1 ELSE 0 END",
         );
         let insert = insert.bind(now).bind(&id).bind(digest).bind(permit.name.namespace());
-        if insert.execute(tx.db()).await?.rows_affected() > 0 {
+        if let Some(Flag(is_referenced)) = insert.fetch_optional(tx.db()).await? {
+            // A missing link is never cached, but a summary or a signature check that lacked the blob is.
+            if is_referenced {
+                tx.invalidate(Topic::repository(&permit.name));
+            }
             let change = TotalsChange { bytes: size.cast_signed(), ..TotalsChange::default() };
             Hold::add_to_totals(tx, &id, change, now).await?;
         } else {

@@ -15,7 +15,7 @@ use crate::protocol::oci::outline::{Entry, Kind, Outline};
 use crate::services::hold::Hold;
 use crate::types::{Digest, RepositoryId, Tag, Timestamp, Username};
 
-const MAX_TAGS: i64 = 50;
+const MAX_TAGS: usize = 50;
 const MAX_PLATFORMS: usize = 32;
 const DESCRIPTION: &str = "org.opencontainers.image.description";
 const DOCUMENTATION: &str = "org.opencontainers.image.documentation";
@@ -28,6 +28,7 @@ pub struct Inspection {
     /// `None` if a host command stored the manifest, or a version that did not record this.
     pub pushed_by: Option<Username>,
     pub tags: Vec<Tag>,
+    pub has_more_tags: bool,
     /// The image that this manifest is attached to.
     pub subject: Option<Digest>,
     /// An index that lists this manifest.
@@ -99,7 +100,10 @@ impl Registry {
         let tags = sqlx::query_scalar(
             "SELECT name FROM tags WHERE repository_id = $1 AND digest = $2 LIMIT $3",
         );
-        let mut tags: Vec<Tag> = tags.bind(id).bind(&digest).bind(MAX_TAGS).fetch_all(db).await?;
+        let mut tags: Vec<Tag> =
+            tags.bind(id).bind(&digest).bind(MAX_TAGS as i64 + 1).fetch_all(db).await?;
+        let has_more_tags = tags.len() > MAX_TAGS;
+        tags.truncate(MAX_TAGS);
         tags.sort();
         let tagged_subject = || tags.iter().filter_map(Tag::attached_to).find(|it| *it != digest);
 
@@ -126,6 +130,7 @@ impl Registry {
             pushed_at,
             pushed_by,
             tags,
+            has_more_tags,
             index,
             platforms,
             history,

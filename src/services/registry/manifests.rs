@@ -293,7 +293,7 @@ impl Registry {
         .bind(&parsed.artifact_type)
         .bind(now)
         .bind(content.to_vec())
-.bind(permit.actor().principal().map(|it| &it.username));
+        .bind(permit.actor().principal().map(|it| &it.username));
         if insert.execute(tx.db()).await?.rows_affected() > 0 {
             self.hold.charge(tx, permit, None, content.len() as u64).await?;
             Hold::list_repository(tx, &id).await?;
@@ -386,6 +386,22 @@ impl Registry {
         Ok(())
     }
 
+    /// Refuses if the manifest was tagged after the caller saw it, as happens in a rollback.
+    pub async fn delete_untagged(
+        &self,
+        permit: &Permit<can::Delete>,
+        digest: Digest,
+    ) -> Result<()> {
+        let tag = sqlx::query_scalar::<_, Tag>(
+            "SELECT name FROM tags WHERE repository_id = $1 AND digest = $2 LIMIT 1",
+        );
+        let tag = tag.bind(Hold::existing(permit)?).bind(&digest);
+        match tag.fetch_optional(self.context.store.reader()).await? {
+            Some(tag) => Err(Error::new(Code::InvalidState, format!("it now has the tag {tag}"))),
+            None => self.delete_manifest(permit, &Reference::Digest(digest)).await,
+        }
+    }
+
     /// Deletes several tags, or none of them if one is immutable. Returns how many still existed.
     pub async fn delete_tags(&self, permit: &Permit<can::Delete>, names: &[Tag]) -> Result<usize> {
         if !(1..=MAX_TAGS_PER_PUSH).contains(&names.len()) {
@@ -427,7 +443,7 @@ impl Registry {
             tags::check_not_pinned(tx.db(), permit, digest).await?;
             tags::check_not_in_tagged_index(tx.db(), permit, digest).await?;
             let delete = sqlx::query_as(
- "DELETE FROM tags WHERE repository_id = $1 AND name IN
+                "DELETE FROM tags WHERE repository_id = $1 AND name IN
                      (SELECT name FROM tags WHERE repository_id = $1 AND digest = $2 LIMIT $3) RETURNING name, is_attached",
             );
             let removed: Vec<(Tag, Flag)> = delete

@@ -13,7 +13,7 @@ use crate::policy::{Ability, Denial, Permit, RepositoryFacts, can};
 use crate::protocol::oci::cosign::{Format, Signature};
 use crate::protocol::oci::outline::{self, Entry, Kind};
 use crate::services::hold::Hold;
-use crate::types::{Digest, RepositoryId, SigningKey};
+use crate::types::{Digest, RepositoryId, SigningKey, Tag};
 
 /// A real bundle is a few kilobytes, even with a certificate and a log entry.
 const MAX_SIGNATURE_SIZE: u64 = 128 << 10;
@@ -30,6 +30,7 @@ pub struct Verified {
     /// The manifest that has the signature.
     pub attachment: Digest,
     pub format: Format,
+    pub hash: &'static str,
     pub is_logged: bool,
 }
 
@@ -71,9 +72,15 @@ impl Registry {
         if !self.signatures(facts, &manifest.digest).await?.is_empty() {
             return Ok(true);
         }
-        // An ordinary tag promises an image, whatever its manifest says.
-        let may_be_attachment = reference.tag().is_none_or(|tag| tag.attached_to().is_some());
-        Ok(may_be_attachment && Box::pin(self.is_mere_attachment(facts, manifest)).await?)
+        let id = Hold::existing(facts)?;
+        match reference.tag().map(Tag::attached_to) {
+            // An ordinary tag promises an image, whatever its manifest says.
+            Some(None) => Ok(false),
+            Some(Some(_)) if manifest.outline().is_index() => {
+                Box::pin(self.lists_mere_attachments(id, manifest)).await
+            }
+            _ => Box::pin(self.is_mere_attachment(id, manifest)).await,
+        }
     }
 
     /// Returns the verified signatures of an image, or else those of one index that lists the image.
@@ -158,8 +165,11 @@ impl Registry {
             }
             for layer in layers {
                 let Some(signature) = self.read_signature(id, layer).await? else { continue };
-                let key = keys.iter().find(|key| signature.verifies(image, &key.public_key));
-                verified.extend(key.map(|key| Verified {
+                let key = keys
+                    .iter()
+                    .find_map(|key| Some((key, signature.verify(image, &key.public_key)?)));
+                verified.extend(key.map(|(key, hash)| Verified {
+                    hash,
                     key: key.clone(),
                     signed: image.clone(),
                     attachment: attachment.clone(),
@@ -181,18 +191,30 @@ impl Registry {
         Ok(Signature::read(layer, &content))
     }
 
+    /// Whether an index is a list of referrers, as registries without the referrers API keep under a tag.
+    async fn lists_mere_attachments(&self, id: &RepositoryId, index: &Manifest) -> Result<bool> {
+        for entry in index.outline().manifests.items {
+            match self.load_manifest(id, &Reference::Digest(entry.digest)).await? {
+                Some(listed) if !self.is_mere_attachment(id, &listed).await? => return Ok(false),
+                _ => {}
+            }
+        }
+        Ok(true)
+    }
+
     /// Whether the manifest says that it is an attachment, and no container runtime could run it. Some
     /// runtimes ignore media types, so an image could otherwise avoid the rule by posing as a signature.
-    async fn is_mere_attachment(
-        &self,
-        facts: &RepositoryFacts,
-        manifest: &Manifest,
-    ) -> Result<bool> {
-        let (id, outline) = (Hold::existing(facts)?, manifest.outline());
-        if !outline.is_attachment() || !outline::is_unambiguous(&manifest.content) {
+    async fn is_mere_attachment(&self, id: &RepositoryId, manifest: &Manifest) -> Result<bool> {
+        let outline = manifest.outline();
+        let is_fully_read =
+            outline.layers.omitted() == 0 && outline::is_unambiguous(&manifest.content);
+        if !outline.is_attachment() || !is_fully_read {
             return Ok(false);
         }
-        if outline.config.as_ref().is_some_and(|config| config.size <= EMPTY_CONFIG_SIZE) {
+        // Notary's signatures are not text.
+        let has_empty_config =
+            outline.config.as_ref().is_some_and(|it| it.size <= EMPTY_CONFIG_SIZE);
+        if outline.kind() == Kind::Signature && has_empty_config && !outline.has_image_parts() {
             return Ok(true);
         }
         for layer in outline.layers.iter() {
@@ -200,7 +222,7 @@ impl Registry {
                 return Ok(false);
             }
         }
-        Ok(outline.layers.omitted() == 0)
+        Ok(true)
     }
 
     /// Whether a blob has no control characters. Then it is neither compressed nor an archive of programs.

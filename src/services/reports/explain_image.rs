@@ -43,7 +43,7 @@ pub struct CredentialVerdict {
 struct Need<'a> {
     repository: &'a RepositoryName,
     action: RepositoryAction,
-    /// Set for the pull of an unsigned image that the account may read only because it may push.
+    /// Set for the pull of an unsigned image from a repository that requires a signature.
     also_push: bool,
 }
 
@@ -76,11 +76,7 @@ impl Reports {
             self.registry.preflight(permit, &facts, action, &image, size).await?;
         let may_pull_unsigned = can::PullUnsigned::decide(actor, &facts, now).allowed();
         let obstacle = obstacle.or((is_unsigned && !may_pull_unsigned).then_some(Rule::Unsigned));
-        let need = Need {
-            repository: &image.repository,
-            action,
-            also_push: is_unsigned && may_pull_unsigned,
-        };
+        let need = Need { repository: &image.repository, action, also_push: is_unsigned };
         let mut credentials =
             self.credential_verdicts(account, question.token_id.as_ref(), need).await?;
         // The verdicts are sorted, so the first is the one that comes closest to working.

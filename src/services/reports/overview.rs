@@ -126,7 +126,7 @@ impl Reports {
             entries.extend(self.context.audit.list(permit, &filter, &request).await?.items);
         }
         entries.retain(|it| !is_part_of_a_push(it));
-entries.sort_by_key(|it| Reverse((it.at, it.id)));
+        entries.sort_by_key(|it| Reverse((it.at, it.id)));
         entries.truncate(RECENT_ENTRIES);
         Ok(entries)
     }

@@ -56,6 +56,12 @@ async fn no_reply_says_who_has_an_account() {
     let (app, mail, _) = with_alice().await;
     register(&app, "pending", "pending@example.com").await.is(202);
     let confirmation = mail.one(&app).await.token();
+    for _ in 0..12 {
+        app.anonymous()
+            .post("/v1/auth/email/resend", json!({"email": "alice@example.com"}))
+            .await
+            .is(202);
+    }
     let known = forgot(&app, "alice").await;
     mail.one(&app).await;
     for who in ["admin", "nobody", "nobody@example.com", "pending@example.com"] {
@@ -123,7 +129,40 @@ async fn an_address_counts_only_between_its_confirmation_and_its_removal() {
     app.site.login("bob@example.com").await;
 
     forgot(&app, "bob").await;
+    let link = mail.one(&app).await.token();
     browser.submit("/security", "/security/address/remove", &[]).await.is(200);
-    reset(&app, &mail.one(&app).await.token()).await.is(400);
+    assert!(mail.one(&app).await.header("Subject").contains("no longer has this address"));
+    reset(&app, &link).await.is(400);
     app.site.try_login("bob@example.com", PASSWORD).await.is(401);
+}
+
+#[tokio::test]
+async fn a_mailbox_does_not_take_an_account_that_an_operator_has_reset_or_activated() {
+    let (app, mail, alice) = with_alice().await;
+    let reset_factors = async |reason| {
+        let path = format!("/admin/api/accounts/{}/second-factor/recovery/reset", alice.id);
+        app.admin.post(&path, json!({"reason": reason})).await.is(200);
+    };
+    let gets_a_link = async |who| {
+        forgot(&app, who).await;
+        !mail.all(&app).await.is_empty()
+    };
+    forgot(&app, "alice").await;
+    let earlier = mail.one(&app).await.token();
+    for (reason, keeps_address) in [("lost_device", true), ("suspected_compromise", false)] {
+        reset_factors(reason).await;
+        assert!(!gets_a_link("alice").await);
+        reset(&app, &earlier).await.is(400);
+        app.site.login("alice").await.with_totp(app.now()).await;
+        assert_eq!(gets_a_link("alice").await, keeps_address);
+    }
+
+    register(&app, "bob", "mistyped@example.com").await.is(202);
+    mail.one(&app).await;
+    let id = app.admin.get("/admin/api/accounts?prefix=bob").await.at("/accounts/0/id");
+    app.admin
+        .patch(&format!("/admin/api/accounts/{id}"), json!({"account_state": "active"}))
+        .await
+        .is(200);
+    assert!(!gets_a_link("bob").await);
 }

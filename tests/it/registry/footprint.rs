@@ -92,6 +92,14 @@ async fn a_huge_sbom_costs_little_memory_and_leaves_its_page_whole() {
     for (sbom, words) in [
         (packages(60_000), "40,001 more packages"),
         (format!(r#"{{"spdxVersion": "{}"}}"#, "a".repeat(60_000_000)), "it is damaged"),
+        (
+            format!(
+                r#"{{"predicate": {}null{}"#,
+                format!(r#"{{"packages": [{}{{}}], "result": "#, "{},".repeat(20_000)).repeat(100),
+                "}".repeat(101)
+            ),
+            "it is damaged",
+        ),
         (packages(130_000), "it is larger than 128.0 MB"),
     ] {
         let image = Image::new(words);

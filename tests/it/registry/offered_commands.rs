@@ -17,7 +17,7 @@ for arch in amd64 arm64; do
 done
 crane index append -m $HOST/admin/app:amd64 -m $HOST/admin/app:arm64 -t $HOST/admin/app:multi
 crane delete $HOST/admin/app:arm64
-for tag in bundled older unsigned; do
+for tag in bundled older unsigned p384 p521 rsa; do
   crane mutate --label tag=$tag $HOST/admin/app:amd64 -t $HOST/admin/app:$tag
 done
 at() { echo $HOST/admin/${1%:*}@$(crane digest $HOST/admin/$1); }
@@ -27,6 +27,13 @@ SIGN="--key cosign.key --use-signing-config=false --tlog-upload=false --yes"
 cosign sign $SIGN $(at app:bundled)
 cosign sign $SIGN --new-bundle-format=false $(at app:older)
 cosign sign $SIGN --new-bundle-format=false --recursive $(at app:multi)
+openssl genpkey -algorithm ec -pkeyopt ec_paramgen_curve:P-384 -out p384.pem
+openssl genpkey -algorithm ec -pkeyopt ec_paramgen_curve:P-521 -out p521.pem
+openssl genpkey -algorithm rsa -out rsa.pem
+for key in p384 p521 rsa; do
+  cosign import-key-pair --key $key.pem --output-key-prefix $key
+  cosign sign ${SIGN/cosign/$key} $(at app:$key)
+done
 syft -q registry:$(at app:amd64) -o spdx-json=spdx.json -o cyclonedx-json=cyclonedx.json -o syft-json=syft.json
 cosign attest $SIGN --type spdxjson --predicate spdx.json $(at app:bundled)
 cosign attest $SIGN --type spdxjson --predicate spdx.json $(at app:unsigned)
@@ -39,11 +46,11 @@ helm push --plain-http chart-1.0.0+build.tgz oci://$HOST/admin
 cosign sign $SIGN $(at chart:1.0.0_build)
 echo notes > notes.txt
 oras push --plain-http $HOST/admin/files:v1 notes.txt
-$PURSER repo set admin --namespace --signing-key release=cosign.pub --require-signature
+$PURSER repo set 'admin/*' --require-signature --signing-key={release=cosign,p384=p384,p521=p521,rsa=rsa}.pub
 "#;
 
 #[tokio::test]
-#[ignore = "needs a Docker daemon, cosign, crane, Helm, ORAS and Syft; tests/full.sh runs it"]
+#[ignore = "needs a Docker daemon, cosign, crane, Helm, jq, OpenSSL, ORAS and Syft; tests/full.sh runs it"]
 async fn each_artifact_is_named_and_its_commands_work() {
     let home = Home::new(&[("HOLD__PUBLIC", "true"), ("RATE_LIMIT__ENABLED", "false")]).await;
     let server = home.serve("--init").await;
@@ -60,7 +67,10 @@ async fn each_artifact_is_named_and_its_commands_work() {
     eventually("the keys", async || page("app").await.words().contains("Signed by").then_some(()))
         .await;
 
-    page("app").await.reads(&["5 tags"]).lacks(&[".sig", ".att"]);
+    page("app")
+        .await
+        .reads(&["8 tags", "Signed by p384", "Signed by p521", "Signed by rsa"])
+        .lacks(&[".sig", ".att"]);
     let packages = ["musl 1.2.5-r0 apk MIT", "zlib 1.3.1-r1 apk Zlib"];
     for (tag, format) in [("bundled", "SPDX"), ("older", "CycloneDX"), ("multi", "Syft")] {
         page(&format!("app:{tag}")).await.reads(&["Signed by release", format]).reads(&packages);
@@ -107,7 +117,8 @@ async fn each_artifact_is_named_and_its_commands_work() {
         assert!(commands.iter().any(|it| it.contains(start)), "no page offers {start}");
     }
     home.sh(
-        "for file in notes.txt syft.json chart-1.0.0+build.tgz; do cmp $file run/*/$file; done",
+        "for file in notes.txt syft.json chart-1.0.0+build.tgz; do cmp $file $(ls run/*/$file | head -1); done
+         for file in run/*/sbom.json; do jq -e '.spdxVersion // .bomFormat' $file; done",
     )
     .await
     .succeeds();

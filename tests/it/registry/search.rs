@@ -119,7 +119,7 @@ async fn repositories_sort_by_their_last_push_their_pulls_and_their_size() {
     }
 }
 
-/// Beyond a thousand matches, a search reads a sorted index instead of sorting its matches.
+/// With many matches, a search reads a sorted index instead of sorting its matches.
 #[tokio::test]
 async fn a_search_with_over_a_thousand_matches_lists_them_all_and_stops_counting() {
     let app = TestApp::new().await;

@@ -147,6 +147,10 @@ async fn a_signed_index_covers_its_platforms_and_not_the_reverse() {
     {
         assert_eq!(it.is_signed(tag).await, is_signed, "{tag}");
     }
+    jwt.delete(&format!("/v2/{NAME}/blobs/{}", sha256(&signature.layer))).await.is(202);
+    assert!(!it.is_signed("arm").await);
+    jwt.put_blob(NAME, &signature.layer).await.is(201);
+    assert!(it.is_signed("arm").await);
     jwt.delete_manifest(NAME, &signature.digest()).await.is(202);
     assert!(!it.is_signed("arm").await);
 }
@@ -165,6 +169,19 @@ async fn signatures_are_always_readable_but_an_image_cannot_pose_as_one() {
         .get(&format!("/v2/{NAME}/referrers/{}", image.digest()))
         .await
         .saying(&bundle.digest());
+    let notary = Image::attachment(&image.manifest, "application/vnd.cncf.notary.signature", "\0");
+    it.attach(&notary).await;
+    it.reader.manifest(NAME, &notary.digest()).await.is(200);
+    let referrers_tag = image.digest().replace(':', "-");
+    for (listed, status) in [(&bundle, 200), (&image, 403)] {
+        it.pusher
+            .on(NAME)
+            .await
+            .put_manifest(NAME, &referrers_tag, &index_over(&[&listed.manifest]))
+            .await
+            .is(201);
+        it.reader.manifest(NAME, &referrers_tag).await.is(status);
+    }
     it.reader.manifest(NAME, "ordinary-tag").await.is(403);
 
     let runnable = || {
@@ -175,10 +192,21 @@ async fn signatures_are_always_readable_but_an_image_cannot_pose_as_one() {
         older.manifest["layers"][0]["mediaType"].clone();
     let mut ambiguous = stranger.simple_signature(&image.manifest);
     ambiguous.manifest["Layers"] = image.manifest["layers"].clone();
+    let mut unconfigured = Image::new("\0a tar file");
+    unconfigured.manifest["artifactType"] = json!("application/x.sig");
     let mut padded = runnable();
-let layers = [vec![older.manifest["layers"][0].clone(); 300], vec![padded.manifest["layers"][0].take()]];
-padded.manifest["layers"] = json!(layers.concat());
-for poser in [runnable(), runnable().attached_to(&image.manifest), mislabelled, ambiguous, padded] {
+    let layers =
+        [vec![older.manifest["layers"][0].clone(); 300], vec![padded.manifest["layers"][0].take()]];
+    padded.manifest["layers"] = json!(layers.concat());
+    for poser in [
+        runnable(),
+        runnable().attached_to(&image.manifest),
+        mislabelled,
+        ambiguous,
+        padded,
+        unconfigured,
+        Image::attachment(&image.manifest, "application/x-tool", "\0"),
+    ] {
         it.pusher.push_image(NAME, &image.signature_tag(), &poser).await.is(201);
         for reference in [poser.digest(), image.signature_tag()] {
             it.reader.manifest(NAME, &reference).await.is(403);
@@ -214,12 +242,17 @@ async fn a_repository_follows_its_namespace_and_a_removed_key_stops_the_next_req
     }
     let key = json!({"name": "release", "public_key": "cosign.pub"});
     it.app.admin.patch(&own, json!({"signing_keys": [key]})).await.is(400).saying("in PEM");
-    it.app
-        .admin
-        .patch(&own, json!({"signing_keys": [release[0], release[0]]}))
-        .await
-        .is(400)
-        .saying("a name of its own");
+    for (second, words) in [
+        (Signer::new().key("release"), "a name of its own"),
+        (it.release.key("again"), "two names"),
+    ] {
+        it.app
+            .admin
+            .patch(&own, json!({"signing_keys": [release[0], second]}))
+            .await
+            .is(400)
+            .saying(words);
+    }
 }
 
 #[tokio::test]
@@ -261,4 +294,17 @@ async fn the_access_file_the_command_line_and_the_pages_manage_keys() {
     let question = browser.press(&page.form("/keys/remove").with("key", "release")).await;
     browser.press(&question.form("/keys/remove")).await.reads(&["The key release was removed"]);
     assert!(!it.is_signed("latest").await);
+}
+
+#[tokio::test]
+async fn a_namespace_keeps_its_rules_when_its_account_is_created() {
+    let (app, keys) = (TestApp::new().await, json!([Signer::new().key("release")]));
+    let path = "/v1/hold/namespaces/alice";
+    app.admin.patch(path, json!({"signing_keys": keys, "require_signature": true})).await.is(200);
+    app.user("alice").await;
+    let namespace = app.admin.get(path).await.json()["namespace"].take();
+    assert_eq!(
+        (&namespace["signing_keys"], &namespace["require_signature"]),
+        (&keys, &json!(true))
+    );
 }

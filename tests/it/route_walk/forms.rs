@@ -76,7 +76,8 @@ async fn every_form_works_once_for_a_double_click_and_a_destructive_one_asks_fir
                 .into_future()
         };
 
-        let is_destructive = DESTRUCTIVE.contains(&route.path.rsplit('/').next().unwrap());
+        let is_destructive = DESTRUCTIVE.contains(&route.path.rsplit('/').next().unwrap())
+            || route.path == "/account/safety/cancel";
         if is_destructive && !HARMLESS.iter().any(|it| route.path.ends_with(it)) {
             let question = send(&fields).await;
             assert!(
@@ -130,8 +131,10 @@ async fn every_form_that_needs_a_step_up_comes_back_as_it_was_typed() {
     let mut cases = Vec::new();
     for route in forms().filter(|it| it.requires_step_up || it.path.ends_with("/address")) {
         let typed_in = found.remove(&world.page_path(&route));
-        let has_fields =
-            world.fields(&route).iter().any(|(name, _)| !["password", "key", "who"].contains(name));
+        let has_fields = world
+            .fields(&route)
+            .iter()
+            .any(|(name, _)| !["password", "key", "only", "who"].contains(name));
         assert!(
             typed_in.is_some() || !has_fields || route.path.ends_with("/hold"),
             "no page has the form {}",

@@ -151,6 +151,7 @@ impl World {
             "/forgot-password" => vec![("username", "alice")],
             "/resend-verification" => vec![("email", "waiting@example.com")],
             "/repositories/{repository_id}/tags/delete" => vec![("selected[]", "latest")],
+            "/repositories/{repository_id}/images/delete" => vec![("only", &self.image_digest)],
             path if path.ends_with("/signing/keys") => {
                 vec![("name", "release"), ("public_key", &self.public_key)]
             }

@@ -20,6 +20,7 @@ pub struct World {
     pub contact_link: InvitationLink,
     pub veto_token: String,
     pub public_key: String,
+    pub image_digest: String,
     pub user_code: String,
     device_code: String,
     passkey: Authenticator,
@@ -172,6 +173,7 @@ impl World {
             contact_link,
             veto_token,
             public_key: Signer::new().pem(),
+            image_digest: Image::new(NAME).digest(),
             user_code: device.at("/user_code"),
             device_code: device.at("/device_code"),
             passkey,
@@ -382,6 +384,8 @@ impl World {
             self.app.anonymous().post("/v1/auth/register", new).await.is(202);
         } else if route.action == Some("password.forgot") {
             self.give_alice_an_address().await;
+        } else if route.path.ends_with("/images/delete") {
+            self.jwt.delete_manifest(NAME, "latest").await.is(202);
         } else if route.path.ends_with("/signing/keys/remove") {
             let keys =
                 json!({"signing_keys": [{"name": "release", "public_key": self.public_key}]});
@@ -391,7 +395,7 @@ impl World {
     }
 
     async fn give_alice_an_address(&self) {
-        let update = "UPDATE accounts SET email = 'alice@example.com' WHERE username = 'alice'";
+        let update = "UPDATE accounts SET email = 'alice@example.com', email_verified = 1 WHERE username = 'alice'";
         self.app.server.execute(update).await.unwrap();
     }
 

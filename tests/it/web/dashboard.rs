@@ -164,12 +164,18 @@ async fn the_log_is_filtered_as_a_browser_asks_and_pages_keep_the_filter() {
     let dashboard = app.dashboard().await;
     let rows = async |query: &str| dashboard.open(&format!("/audit?{query}")).await.is(200).text();
     let first = rows(&format!("actor=Alice&action=&outcome=allowed&since={minute}&until=")).await;
-    assert_eq!(first.matches(">token create<").count(), 50);
+    assert_eq!(first.matches(">token create</strong>").count(), 50);
     let next =
         first.split(r#"rel="next" href="/admin/audit?"#).nth(1).unwrap().split('"').next().unwrap();
-    assert_eq!(rows(&next.replace("&#38;", "&")).await.matches(">token create<").count(), 1);
+    assert_eq!(
+        rows(&next.replace("&#38;", "&")).await.matches(">token create</strong>").count(),
+        1
+    );
     let earlier = rows(&format!("actor=alice&until={minute}")).await;
-    assert!(earlier.contains(">session sign in<") && !earlier.contains(">token create<"));
+    assert!(
+        earlier.contains(">session sign in</strong>")
+            && !earlier.contains(">token create</strong>")
+    );
 }
 
 #[tokio::test]
@@ -184,12 +190,14 @@ async fn the_overview_and_storage_say_where_the_space_is() {
     let app = TestApp::new().await;
     let (docker, large) = (app.admin.docker().await, Image::new(&"x".repeat(50_000)));
     docker.push("team/small").await.is(201);
+    docker.push_by_digest("team/small", &Image::new("team/small")).await;
     docker.push_image("team/large", "latest", &large).await.is(201);
     let dashboard = app.dashboard().await;
     assert_eq!(
         app.anonymous().call_on(app.site.private, "GET", "/").await.header("location"),
         "/admin"
     );
+    assert_eq!(dashboard.open("").await.words().matches("admin pushed").count(), 2);
     dashboard.open("").await.reads(&["Free disk space", "team/large 50.0 kB team/small 12 B"]);
     dashboard.open("/storage").await.reads(&["Nothing is waiting out the grace period"]);
 

@@ -90,11 +90,17 @@ async fn errors_and_lists_have_no_terms_of_the_api() {
         ),
         (portal.submit("/repositories", "/grants", &grant).await, "fill in the account"),
         (
-            dashboard.submit("/crew", "/crew", &[("who", "alice"), ("role", "reader")]).await,
+            dashboard
+                .submit(
+                    "/crew",
+                    "/crew",
+                    &[("who", "alice"), ("role", "reader"), ("expires", "never")],
+                )
+                .await,
             "alice is crew",
         ),
         (dashboard.open("/audit").await, "Signed in with"),
-        (dashboard.open("/review").await, "alice"),
+        (dashboard.open("/review").await, "reader (may pull)"),
         (dashboard.open("").await, "admin pushed team/app:latest"),
         (portal.open("/repositories").await, "team/app Internal"),
     ] {
@@ -104,5 +110,16 @@ async fn errors_and_lists_have_no_terms_of_the_api() {
         )
         .unwrap();
         assert_eq!(term.find(&text).map(|it| it.as_str()), None, "{text}");
+    }
+}
+
+#[tokio::test]
+async fn the_only_factor_that_an_account_needs_has_no_remove_button() {
+    let app = TestApp::new().await;
+    for (user, is_offered) in
+        [(&app.admin, false), (&app.user("alice").await.with_totp(app.now()).await, true)]
+    {
+        let page = app.browser("/account", user).await.open("/security").await;
+        assert_eq!(page.text().contains("/totp/remove"), is_offered);
     }
 }

@@ -123,6 +123,20 @@ async fn tags_are_deleted_singly_or_together_and_their_images_can_still_be_seen(
         .reads(&["3 untagged images"])
         .saying(&Image::new("a").digest());
 
+    let form = browser
+        .visit(&format!("/r/{NAME}@{}", Image::new("b").digest()))
+        .await
+        .form("/images/delete");
+    let question = browser.press(&form.with("only", &Image::new("b").digest())).await;
+    browser.press(&question.form("/images/delete")).await.reads(&["2 untagged images"]);
+    let form = browser
+        .visit(&format!("/r/{NAME}@{}", Image::new("a").digest()))
+        .await
+        .form("/images/delete");
+    let question = browser.press(&form.with("only", &Image::new("a").digest())).await;
+    docker.push_image(NAME, "restored", &Image::new("a")).await.is(201);
+    browser.press(&question.form("/images/delete")).await.reads(&["it now has the tag restored"]);
+
     let action = app.admin.repository_path(NAME).await.replace("/v1", "") + "/tags/delete";
     let reader = app.browser("/account", &app.crew("reader", "reader").await).await;
     reader.send("/repositories", &action, &[("only", "c")]).await.is(403);

@@ -7,11 +7,13 @@ mod sbom;
 mod streams;
 mod vulnerabilities;
 
+use std::fmt;
 use std::io::{BufRead, BufReader, Read};
 
 use base64::engine::general_purpose::STANDARD;
 use base64::read::DecoderReader;
-use serde::Deserialize;
+use serde::Deserializer;
+use serde::de::{DeserializeSeed, IgnoredAny, MapAccess, Visitor};
 
 use self::sbom::{Components, Packages, SpdxPackage, SyftPackage};
 pub use self::sbom::{Package, Sbom};
@@ -28,30 +30,46 @@ pub enum Document {
     Report(Report),
 }
 
-/// The top-level fields of every format that is understood.
-#[derive(Default, Deserialize)]
-#[serde(default, rename_all = "camelCase")]
+/// How an attestation holds its document.
+#[derive(PartialEq)]
+pub enum Wrapping {
+    /// An in-toto statement.
+    Statement,
+    /// A statement in a DSSE envelope, which may be in a Sigstore bundle.
+    Envelope,
+}
+
+impl Wrapping {
+    pub fn of(media_type: &str) -> Option<Self> {
+        match media_type.contains("dsse") || media_type.contains("sigstore.bundle") {
+            true => Some(Self::Envelope),
+            false => media_type.contains("in-toto").then_some(Self::Statement),
+        }
+    }
+}
+
+/// What has been read so far. It keeps one list, however many the file has and however deeply it nests.
+#[derive(Default)]
 struct Fields {
-    spdx_version: Option<Short>,
-    packages: Each<Packages<SpdxPackage>>,
-    bom_format: Option<Short>,
-    components: Each<Components>,
-    artifacts: Option<Each<Packages<SyftPackage>>>,
-    #[serde(rename = "SchemaVersion")]
-    trivy_schema: Option<u32>,
-    #[serde(rename = "Results")]
-    results: Each<TrivyResults>,
-    matches: Option<Each<GrypeMatches>>,
-    /// An in-toto statement has the document here. Cosign's `vuln` predicate has it in `scanner.result`.
-    #[serde(alias = "scanner", alias = "result")]
-    predicate: Option<Box<Fields>>,
+    /// The format that a version field has named.
+    declared: Option<Declared>,
+    /// The first list, and the format that the file must declare for that list to count.
+    list: Option<(Option<Declared>, Document)>,
+}
+
+/// The formats that have a version field, and may leave out their list.
+#[derive(Clone, Copy, PartialEq)]
+enum Declared {
+    Spdx,
+    CycloneDx,
+    Trivy,
 }
 
 impl Document {
     /// Returns `None` for another format, for damaged JSON, and if reading fails.
     pub fn read(media_type: &str, content: impl Read) -> Option<Self> {
         let content = BufReader::new(content);
-        match media_type.contains("dsse") || media_type.contains("sigstore.bundle") {
+        match Wrapping::of(media_type) == Some(Wrapping::Envelope) {
             true => Self::from_json(BufReader::new(DecoderReader::new(
                 payload_of(content).ok()?,
                 &STANDARD,
@@ -72,29 +90,87 @@ impl Document {
         if content.fill_buf().ok()?.starts_with("\u{feff}".as_bytes()) {
             content.consume(3);
         }
-        serde_json::from_reader::<_, Fields>(BufReader::new(ShortTokens::new(content)))
-            .ok()?
-            .into_document()
+        let mut json =
+            serde_json::Deserializer::from_reader(BufReader::new(ShortTokens::new(content)));
+        let mut fields = Fields::default();
+        fields.deserialize(&mut json).and_then(|()| json.end()).ok()?;
+        fields.into_document()
     }
 }
 
 impl Fields {
     fn into_document(self) -> Option<Document> {
-        Some(match self {
-            Self { predicate: Some(inner), .. } => inner.into_document()?,
-            Self { spdx_version: Some(_), packages, .. } => {
-                Document::Sbom(packages.0.into_sbom("SPDX"))
-            }
-            Self { bom_format: Some(_), components, .. } => {
-                Document::Sbom(components.0.into_sbom())
-            }
-            Self { artifacts: Some(packages), .. } => Document::Sbom(packages.0.into_sbom("Syft")),
-            Self { matches: Some(matches), .. } => Document::Report(matches.0.into_report()),
-            Self { trivy_schema: Some(_), results, .. } => {
-                Document::Report(results.0.into_report())
-            }
+        Some(match (self.list, self.declared) {
+            (Some((needs, document)), declared) if needs.is_none() || needs == declared => document,
+            (None, Some(Declared::Spdx)) => spdx(Each::default()),
+            (None, Some(Declared::CycloneDx)) => cyclonedx(Each::default()),
+            (None, Some(Declared::Trivy)) => trivy(Each::default()),
             _ => return None,
         })
+    }
+}
+
+fn spdx(packages: Each<Packages<SpdxPackage>>) -> Document {
+    Document::Sbom(packages.0.into_sbom("SPDX"))
+}
+
+fn cyclonedx(components: Each<Components>) -> Document {
+    Document::Sbom(components.0.into_sbom())
+}
+
+fn syft(packages: Each<Packages<SyftPackage>>) -> Document {
+    Document::Sbom(packages.0.into_sbom("Syft"))
+}
+
+fn trivy(results: Each<TrivyResults>) -> Document {
+    Document::Report(results.0.into_report())
+}
+
+fn grype(matches: Each<GrypeMatches>) -> Document {
+    Document::Report(matches.0.into_report())
+}
+
+impl<'de> DeserializeSeed<'de> for &mut Fields {
+    type Value = ();
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
+        deserializer.deserialize_map(self)
+    }
+}
+
+impl<'de> Visitor<'de> for &mut Fields {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<M: MapAccess<'de>>(self, mut map: M) -> Result<(), M::Error> {
+        use Declared::{CycloneDx, Spdx, Trivy};
+        while let Some(name) = map.next_key::<Short>()? {
+            match (&*name, &self.list) {
+                // An in-toto statement has the document in `predicate`, or for cosign's `vuln` type in
+                // `predicate.scanner.result`.
+                ("predicate" | "scanner" | "result", None) => map.next_value_seed(&mut *self)?,
+                ("packages", None) => self.list = Some((Some(Spdx), spdx(map.next_value()?))),
+                ("components", None) => {
+                    self.list = Some((Some(CycloneDx), cyclonedx(map.next_value()?)))
+                }
+                ("Results", None) => self.list = Some((Some(Trivy), trivy(map.next_value()?))),
+                ("artifacts", None) => self.list = Some((None, syft(map.next_value()?))),
+                ("matches", None) => self.list = Some((None, grype(map.next_value()?))),
+                (other, _) => {
+                    map.next_value::<IgnoredAny>()?;
+                    self.declared = self.declared.or(match other {
+                        "spdxVersion" => Some(Spdx),
+                        "bomFormat" => Some(CycloneDx),
+                        "SchemaVersion" => Some(Trivy),
+                        _ => None,
+                    });
+                }
+            }
+        }
+        Ok(())
     }
 }
 

@@ -17,7 +17,7 @@ fn counts(document: Option<Document>) -> Vec<(Severity, usize)> {
     report.counts.into_iter().collect()
 }
 
-fn trivy(severities: &[&str]) -> Value {
+fn report(severities: &[&str]) -> Value {
     let found: Vec<_> =
         severities.iter().map(|it| json!({"VulnerabilityID": "CVE-1", "Severity": it})).collect();
     json!({"SchemaVersion": 2, "Results": [{"Vulnerabilities": null}, {"Vulnerabilities": found}]})
@@ -37,7 +37,7 @@ fn a_report_with_no_findings_is_still_a_report_and_other_json_is_not() {
 #[test]
 fn a_long_report_is_counted_whole_and_keeps_its_worst_findings() {
     let severities = [vec!["LOW"; MAX_ROWS + 5], vec!["CRITICAL", "odd"]].concat();
-    let Some(Document::Report(report)) = read(&trivy(&severities)) else { panic!("not a report") };
+    let Some(Document::Report(report)) = read(&report(&severities)) else { panic!("not a report") };
     assert_eq!(
         (report.findings.len(), report.findings[0].severity),
         (MAX_ROWS, Severity::Critical)
@@ -75,7 +75,7 @@ proptest! {
 
     #[test]
     fn an_envelope_gives_what_its_payload_would(note in "[?>~ a]{0,12}", before in "(|p|payload)", escapes: bool) {
-        let statement = json!({"note": note, "predicate": {"scanner": {"result": trivy(&["HIGH"])}}});
+        let statement = json!({"note": note, "predicate": {"scanner": {"result": report(&["HIGH"])}}});
         let payload = BASE64.encode(statement.to_string().as_bytes());
         let payload = if escapes { payload.replace('/', "\\/") } else { payload };
         let envelope = format!(r#"{{"payloadType": {}, "payload" : "{payload}"}}"#, json!(format!("x{before}")));
@@ -84,7 +84,7 @@ proptest! {
 
     #[test]
     fn a_damaged_report_is_never_read_as_a_larger_one(at in 0..200_usize, byte: u8, cut: bool, media_type in "(dsse)?") {
-        let mut content = trivy(&["HIGH", "LOW"]).to_string().into_bytes();
+        let mut content = report(&["HIGH", "LOW"]).to_string().into_bytes();
         let at = at % content.len();
         if cut { content.truncate(at) } else { content[at] = byte }
         if let Some(report) = Document::read(&media_type, &content[..]) {

@@ -54,6 +54,8 @@ pub struct Account {
     pub has_recovery_phrase: bool,
     /// The address that the account can sign in with, and that password reset links go to.
     pub email: Option<EmailAddress>,
+    /// Whether the user has shown that `email` is theirs. Only then can it reset the password.
+    pub email_verified: bool,
     pub did: Option<Did>,
     /// The DID's handle, as verified at the last sign-in with that DID.
     pub handle: Option<Handle>,
@@ -73,6 +75,7 @@ pub(in crate::services::identity) struct AccountRow {
     pub state: AccountState,
     pub robot: Flag,
     pub email: Option<EmailAddress>,
+    pub email_verified: Flag,
     pub did: Option<Did>,
     pub handle: Option<Handle>,
     did_checked_at: Timestamp,
@@ -90,7 +93,7 @@ pub(in crate::services::identity) struct AccountRow {
 macro_rules! select_accounts {
     ($rest:literal) => {
         concat!(
-            "SELECT id, username, role, state, robot, email, did, handle, password_hash, password_epoch,
+            "SELECT id, username, role, state, robot, email, email_verified, did, handle, password_hash, password_epoch,
                  factor_setup_forced, created_at, did_checked_at, gate_roles, display_name, time_zone,
                  (SELECT count(*) FROM recovery_phrases WHERE account_id = accounts.id) AS has_phrase,
                  factor_lost
@@ -129,6 +132,16 @@ impl AccountRow {
         Ok(query.bind(name).fetch_optional(db).await?)
     }
 
+    /// Whether an emailed link may replace the password. After a reset of the second factors it may not,
+    /// because the mailbox alone would then be enough to enrol a new factor.
+    pub fn can_reset_by_email(&self) -> bool {
+        let awaits_a_factor = self.factor_setup_forced.0 && !self.has_factor.0;
+        self.is_active()
+            && self.password_hash.is_some()
+            && self.email_verified.0
+            && !awaits_a_factor
+    }
+
     /// Finds the account by what its owner types to sign in: a username or an email address.
     pub async fn by_login(db: impl AnyExecutor<'_>, login: &LoginName) -> Result<Option<Self>> {
         match login {
@@ -157,6 +170,10 @@ impl AccountRow {
 
     pub fn is_passwordless(&self) -> bool {
         self.password_hash.is_none() && self.did.is_none() && !self.robot.0
+    }
+
+    pub fn without_factors(self) -> Self {
+        Self { has_factor: Flag(false), ..self }
     }
 
     pub fn signs_in_by_phrase(&self) -> bool {
@@ -244,6 +261,7 @@ impl Identity {
             robot: row.robot.0,
             has_password: row.password_hash.is_some(),
             email: row.email,
+            email_verified: row.email_verified.0,
             did: row.did,
             handle: row.handle,
             roles: row.gate_roles,

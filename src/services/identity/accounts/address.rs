@@ -2,6 +2,8 @@
 
 use secrecy::{ExposeSecret, SecretString};
 
+use super::account::AccountRow;
+use super::registration::NOTICE_LIFETIME;
 use crate::error::{Code, Error, Result};
 use crate::platform::audit::{Action, Entry};
 use crate::platform::mail::Email;
@@ -10,7 +12,7 @@ use crate::policy::{Permit, can};
 use crate::services::identity::Identity;
 use crate::services::identity::authenticate::session_of;
 use crate::services::identity::challenges::{Challenge, Purpose};
-use crate::types::{EmailAddress, Timestamp, random};
+use crate::types::{AccountId, EmailAddress, Flag, Timestamp, random};
 
 impl Identity {
     pub async fn propose_address(
@@ -35,24 +37,29 @@ impl Identity {
         if !is_free && account.email.as_ref() != Some(&address) {
             return Err(Error::new(Code::InvalidState, "another account has that address"));
         }
-        self.write_address(tx, permit, Some(&address)).await
+        self.change_address(tx, permit, &account, Some(&address)).await
     }
 
     pub async fn remove_address(&self, permit: &Permit<can::ActOnFreshProof>) -> Result<()> {
         let mut tx = self.context.store.begin().await?;
-        self.lock_own_account(&mut tx, permit).await?;
-        self.write_address(tx, permit, None).await
+        let account = self.lock_own_account(&mut tx, permit).await?;
+        self.change_address(tx, permit, &account, None).await
     }
 
-    async fn write_address(
+    async fn change_address(
         &self,
         mut tx: Tx,
         permit: &Permit<can::ActOnFreshProof>,
+        account: &AccountRow,
         address: Option<&EmailAddress>,
     ) -> Result<()> {
-        let update = sqlx::query("UPDATE accounts SET email = $1 WHERE id = $2");
-        update.bind(address).bind(&permit.account_id).execute(tx.db()).await?;
-        Purpose::PasswordReset.delete_for_account(&mut tx, &permit.account_id).await?;
+        write_address(&mut tx, &account.id, address).await?;
+        if let Some(old) =
+            account.email.as_ref().filter(|old| account.email_verified.0 && Some(*old) != address)
+        {
+            let notice = Email::AddressChanged { username: &account.username };
+            self.mail.queue(&mut tx, old, notice, self.context.now() + NOTICE_LIFETIME).await?;
+        }
         let detail = if address.is_some() { "email address set" } else { "email address removed" };
         self.context.commit(tx, Entry::allowed(permit, Action::AccountUpdate).detail(detail)).await
     }
@@ -106,4 +113,15 @@ impl Identity {
     ) -> Result<Challenge<'_>> {
         Ok(self.challenge(purpose, &format!("{} {}", session_of(permit)?, random::bare_code(code))))
     }
+}
+
+/// Sets an address that was just confirmed, or none. Links that went to the old address stop working.
+pub(super) async fn write_address(
+    tx: &mut Tx,
+    id: &AccountId,
+    address: Option<&EmailAddress>,
+) -> Result<()> {
+    let update = sqlx::query("UPDATE accounts SET email = $1, email_verified = $2 WHERE id = $3");
+    update.bind(address).bind(Flag(address.is_some())).bind(id).execute(tx.db()).await?;
+    Purpose::PasswordReset.delete_for_account(tx, id).await
 }

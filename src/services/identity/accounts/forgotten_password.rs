@@ -30,9 +30,9 @@ pub struct AccountLookup {
 
 impl Identity {
     pub async fn request_password_reset(&self, login: &LoginName) -> Result<()> {
-        let can_reset = |it: &AccountRow| it.is_active() && it.password_hash.is_some();
-        let Some((mut tx, account, address)) =
-            self.begin_mailing(login, Action::PasswordForgot, can_reset).await?
+        let Some((mut tx, account, address)) = self
+            .begin_mailing(login, Action::PasswordForgot, AccountRow::can_reset_by_email)
+            .await?
         else {
             return Ok(());
         };
@@ -72,19 +72,21 @@ impl Identity {
 
     async fn take_reset_link(&self, token: &SecretString) -> Result<(Tx, AccountRow)> {
         let link = self.challenge(Purpose::PasswordReset, token.expose_secret());
-        self.take_link(&link).await?.filter(|(_, account)| account.is_active()).ok_or_else(|| {
-            let entry = Entry::new(
-                &Actor::Anonymous,
-                Action::PasswordReset,
-                Outcome::Denied,
-                "invalid_link",
-            );
-            self.context.audit.record_batched(entry);
-            Error::new(
-                Code::VerificationTokenInvalid,
-                "this link is used or over an hour old; ask for a new one",
-            )
-        })
+        self.take_link(&link).await?.filter(|(_, account)| account.can_reset_by_email()).ok_or_else(
+            || {
+                let entry = Entry::new(
+                    &Actor::Anonymous,
+                    Action::PasswordReset,
+                    Outcome::Denied,
+                    "invalid_link",
+                );
+                self.context.audit.record_batched(entry);
+                Error::new(
+                    Code::VerificationTokenInvalid,
+                    "this link is used or over an hour old; ask for a new one",
+                )
+            },
+        )
     }
 
     /// Begins an email that a stranger asked for. Returns the locked account and its address, or `None` if
@@ -107,7 +109,8 @@ impl Identity {
             None => None,
         };
         let address = account.as_ref().and_then(|it| it.email.clone());
-        let counter = self.mail_counter(address.as_deref().unwrap_or(&login.to_string()));
+        // A request that sends nothing must not use up anyone's allowance.
+        let counter = self.mail_counter(address.as_deref().unwrap_or(&format!("unsent {login}")));
         let reason = match (self.count_attempt_in(&mut tx, &counter).await, account.zip(address)) {
             (Ok(()), Some((account, address))) => return Ok(Some((tx, account, address))),
             (Ok(()), None) => "unknown_account",

@@ -3,6 +3,7 @@
 use secrecy::SecretString;
 
 use super::account::AccountRow;
+use super::address::write_address;
 use crate::error::Result;
 use crate::platform::audit::{Action, Entry};
 use crate::platform::store::Tx;
@@ -57,7 +58,7 @@ impl Identity {
     ) -> Result<Account> {
         let mut tx = self.context.store.begin().await?;
         if reason == ResetReason::SuspectedCompromise {
-            self.unlink_suspect_did(&mut tx, &permit.account_id).await?;
+            self.remove_suspect_identities(&mut tx, &permit.account_id).await?;
         }
         let account = self.remove_factors_and_tokens(&mut tx, &permit.account_id).await?;
         let detail = format!("{}: {reason}", account.username);
@@ -73,7 +74,7 @@ impl Identity {
     ) -> Result<Account> {
         let hash = self.passwords.hash_new(password).await?;
         let mut tx = self.context.store.begin().await?;
-        self.unlink_suspect_did(&mut tx, &permit.account_id).await?;
+        self.remove_suspect_identities(&mut tx, &permit.account_id).await?;
         let account = self.remove_factors_and_tokens(&mut tx, &permit.account_id).await?;
         set_password(&mut tx, &account.id, &hash).await?;
         let entry = Entry::allowed(permit, Action::AccountRecover).detail(&*account.username);
@@ -81,10 +82,11 @@ impl Identity {
         Ok(account)
     }
 
-    /// Unlinks the account's DID, because an intruder may have linked it. An account without a
-    /// password keeps its DID, since it was created with that DID and has no other way to sign in.
-    async fn unlink_suspect_did(&self, tx: &mut Tx, id: &AccountId) -> Result<()> {
+    /// Removes the account's email address and DID, because an intruder may have set them. An account
+    /// without a password keeps its DID, since it was created with that DID and has no other way to sign in.
+    async fn remove_suspect_identities(&self, tx: &mut Tx, id: &AccountId) -> Result<()> {
         let account = AccountRow::lock(tx, id).await?;
+        write_address(tx, id, None).await?;
         match account.password_hash {
             Some(_) => self.detach_did(tx, &account).await,
             None => Ok(()),

@@ -26,7 +26,7 @@ use crate::services::identity::{Account, Identity};
 use crate::types::{AccountId, EmailAddress, Flag, LoginName, Username};
 
 /// How long to keep trying to deliver a registration email that contains no link.
-const NOTICE_LIFETIME: std::time::Duration = std::time::Duration::from_hours(24);
+pub(super) const NOTICE_LIFETIME: std::time::Duration = std::time::Duration::from_hours(24);
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -220,7 +220,8 @@ impl Identity {
                            an account; sign in if you have confirmed before, or else register again";
             return Err(Error::new(Code::VerificationTokenInvalid, message));
         };
-        let activate = sqlx::query("UPDATE accounts SET state = 'active' WHERE id = $1");
+        let activate =
+            sqlx::query("UPDATE accounts SET state = 'active', email_verified = 1 WHERE id = $1");
         activate.bind(&id).execute(tx.db()).await?;
         Purpose::EmailVerification.delete_for_account(&mut tx, &id).await?;
         let account = AccountRow::lock(&mut tx, &id).await?;

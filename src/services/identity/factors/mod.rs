@@ -80,6 +80,21 @@ impl Identity {
         Factors::load(self.context.store.reader(), &permit.account_id).await
     }
 
+    /// Whether [`Self::remove_factor`] would let the account remove one of `factors`.
+    pub async fn can_spare_one(
+        &self,
+        permit: &Permit<can::ManageCredentials>,
+        factors: &Factors,
+    ) -> Result<bool> {
+        let count = factors.passkeys.len()
+            + usize::from(factors.totp.0)
+            + usize::from(factors.email.is_some());
+        let account = AccountRow::by_id(self.context.store.reader(), &permit.account_id).await?;
+        let is_fine_without =
+            |it: AccountRow| !it.is_unclaimed() && self.setup_state(&it) != SetupState::Required;
+        Ok(count > 1 || account.map(AccountRow::without_factors).is_some_and(is_fine_without))
+    }
+
     pub async fn choices(&self, permit: &Permit<can::UseSession>) -> Result<Choices> {
         let factors = Factors::load(self.context.store.reader(), &permit.account_id).await?;
         Ok(Choices {
