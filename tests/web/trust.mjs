@@ -182,6 +182,7 @@ async function contactsFollowHerToANewPhone() {
 
   await next.signsIn(`${scene.portal}/account/devices`);
   await Promise.all([next.page.waitForEvent("load"), next.page.locator("li", { hasText: "Records" }).getByRole("button").first().click()]);
+  await next.presses("Remove this device");
   phone.page.expectsFailure = true;
   await phone.opens("/record");
   await phone.sees("this device was removed", "May alert nobody.");

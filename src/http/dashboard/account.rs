@@ -32,16 +32,32 @@ pub fn routes() -> Vec<Route> {
         Route::submit(at("/password"), reset_password, StepUp::Required)
             .does(Action::PasswordReset, "Set an account's password"),
         Route::submit(at("/factors/reset"), reset_factors, StepUp::Required)
-            .does(Action::FactorReset, "Reset an account's second factors").confirms("Reset the second factors", "Every factor, session and token of the account is deleted. This cannot be undone."),
+            .does(Action::FactorReset, "Reset an account's second factors")
+            .confirms(
+                "Reset the second factors",
+                "Every factor, session and token of the account is deleted. This cannot be undone.",
+            ),
         Route::submit(at("/sessions/revoke"), revoke_sessions, StepUp::Required)
-            .does(Action::SessionRevoke, "End an account's sessions").confirms("End every session", "The account is signed out everywhere."),
+            .does(Action::SessionRevoke, "End an account's sessions")
+            .confirms(
+                "End every session",
+                "The account is signed out everywhere.",
+            ),
         Route::submit(at("/tokens"), mint_token, StepUp::Required)
             .does(Action::TokenCreate, "Create an access token for a robot")
             .status(200),
         Route::submit(at("/tokens/{token_id}/revoke"), revoke_token, StepUp::Required)
-            .does(Action::TokenRevoke, "Revoke a token").confirms("Revoke this token", "Whatever uses the token stops working at once. A revoked token cannot be restored."),
+            .does(Action::TokenRevoke, "Revoke a token")
+            .confirms(
+                "Revoke this token",
+                "Whatever uses the token stops working at once. A revoked token cannot be restored.",
+            ),
         Route::submit(at("/delete"), delete, StepUp::Required)
-            .does(Action::AccountDelete, "Delete an account").confirms("Delete this account", "Its credentials, memberships and grants are deleted with it. This cannot be undone."),
+            .does(Action::AccountDelete, "Delete an account")
+            .confirms(
+                "Delete this account",
+                "Its credentials, memberships and grants are deleted with it. This cannot be undone.",
+            ),
     ]
 }
 

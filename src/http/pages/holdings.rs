@@ -18,7 +18,11 @@ pub fn routes(root: &str) -> Vec<Route> {
         Route::page(format!("{root}/access"), page)
             .does(Action::AccessList, "List someone's access"),
         Route::submit(format!("{root}/access/revoke"), revoke_all, StepUp::Required)
-            .does(Action::AccessRevoke, "Remove all of someone's access").confirms("Remove all of this access", "Every record that you may remove is deleted. To give the access back, you would add each one again."),
+            .does(Action::AccessRevoke, "Remove all of someone's access")
+            .confirms(
+                "Remove all of this access",
+                "Every record that you may remove is deleted. To give the access back, you would add each one again.",
+            ),
     ]
 }
 

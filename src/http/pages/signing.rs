@@ -41,7 +41,10 @@ pub fn routes(root: &str) -> Vec<Route> {
         .does(Action::RepositoryUpdate, "Remove a repository's signing key"),
         Route::submit(repository("/keys/inherit"), inherit_keys, step_up)
             .does(Action::RepositoryUpdate, "Make a repository use its namespace's signing keys")
-            .confirms("Use the namespace’s keys", "The repository’s own keys are removed. An image then counts as signed only if one of the namespace’s keys has signed it."),
+            .confirms(
+                "Use the namespace’s keys",
+                "The repository’s own keys are removed. An image then counts as signed only if one of the namespace’s keys has signed it.",
+            ),
         Route::page(team(""), team_page).does(Action::NamespaceRead, "Show a team's signing keys"),
         Route::submit(team(""), require_in_team, step_up)
             .does(Action::NamespaceUpdate, "Set whether a team's repositories require a signature"),

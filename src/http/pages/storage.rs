@@ -30,7 +30,11 @@ pub fn collection_routes() -> Vec<Route> {
         Route::page("/admin/storage/gc", preview)
             .does(Action::CollectPreview, "Preview garbage collection"),
         Route::submit("/admin/storage/gc", collect, StepUp::Required)
-            .does(Action::Collect, "Run garbage collection").confirms("Collect now", "The images that no retention rule keeps, and the layers that nothing uses, are deleted. This cannot be undone."),
+            .does(Action::Collect, "Run garbage collection")
+            .confirms(
+                "Collect now",
+                "The images that no retention rule keeps, and the layers that nothing uses, are deleted. This cannot be undone.",
+            ),
     ]
 }
 

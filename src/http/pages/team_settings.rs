@@ -26,7 +26,11 @@ pub fn routes(root: &str) -> Vec<Route> {
         Route::submit(at("/visibility"), set_visibility, StepUp::OnPrivateListener)
             .does(Action::NamespaceUpdate, "Set the visibility of a team's repositories"),
         Route::submit(at("/retention"), set_retention, StepUp::OnPrivateListener)
-            .does(Action::NamespaceUpdate, "Set a team's retention rules").confirms("Save these retention rules", "In each repository without rules of its own, the next collection deletes every image that no rule keeps. With no rules, everything is kept."),
+            .does(Action::NamespaceUpdate, "Set a team's retention rules")
+            .confirms(
+                "Save these retention rules",
+                "In each repository without rules of its own, the next collection deletes every image that no rule keeps. With no rules, everything is kept.",
+            ),
         Route::submit(at("/immutable"), set_immutable_tags, StepUp::OnPrivateListener)
             .does(Action::NamespaceUpdate, "Set a team's immutable tags"),
     ]

@@ -18,7 +18,11 @@ pub fn routes() -> Vec<Route> {
     vec![
         Route::page("/account/devices", page).does(Action::DeviceList, "List your devices"),
         Route::submit("/account/devices/{device_id}/remove", remove, StepUp::NotRequired)
-            .does(Action::DeviceRemove, "Remove a lost device").confirms("Remove this device", "The device is signed out, and its tokens and passkeys stop working. What it has uploaded is kept."),
+            .does(Action::DeviceRemove, "Remove a lost device")
+            .confirms(
+                "Remove this device",
+                "The device is signed out, and its tokens and passkeys stop working. What it has uploaded is kept.",
+            ),
     ]
 }
 

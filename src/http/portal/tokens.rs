@@ -23,7 +23,11 @@ pub fn routes() -> Vec<Route> {
             .does(Action::TokenCreate, "Create an access token")
             .status(200),
         Route::submit("/account/tokens/{token_id}/revoke", revoke, StepUp::NotRequired)
-            .does(Action::TokenRevoke, "Revoke a token").confirms("Revoke this token", "Whatever uses the token stops working at once. A revoked token cannot be restored."),
+            .does(Action::TokenRevoke, "Revoke a token")
+            .confirms(
+                "Revoke this token",
+                "Whatever uses the token stops working at once. A revoked token cannot be restored.",
+            ),
     ]
 }
 

@@ -11,7 +11,7 @@ use sqlx::{Any, AssertSqlSafe, FromRow};
 use utoipa::IntoParams;
 
 use super::repositories::select_repositories;
-use super::visible::{Visible, overlap, prefix_range};
+use super::visible::{NameRange, Visible, overlap, prefix_range};
 use super::{Hold, RepositoryRecord};
 use crate::error::Result;
 use crate::platform::store::{Keyset, Tx, placeholders};
@@ -85,6 +85,8 @@ struct Search<'a> {
     request: &'a PageRequest,
     /// A JSON array of each visible range's visibility, first name and end.
     ranges: String,
+    /// The least range that covers `ranges`. SQL's `min` and `max` would use Postgres's locale, not bytes.
+    span: NameRange,
 }
 
 impl Hold {
@@ -96,7 +98,8 @@ impl Hold {
         request: &PageRequest,
     ) -> Result<Listing<RepositoryRecord>> {
         let visible = self.visible(permit, listener).await?;
-        let search = Search { hold: self, text, request, ranges: ranges_as_json(&visible, prefix) };
+        let (ranges, span) = ranges_within(&visible, prefix);
+        let search = Search { hold: self, text, request, ranges, span };
         let matches = search.all_matches().await?;
         let total = match text.is_empty() {
             true => {
@@ -146,11 +149,12 @@ impl Search<'_> {
         let is_match = format!("{MATCHES} AND EXISTS (SELECT 1 FROM ranges WHERE {IN_RANGE})");
         let source = match (few_matches, order) {
             (Some(_), RepositoryOrder::Name) => "matches r WHERE TRUE".to_owned(),
-            (Some(_), _) => "matches r CROSS JOIN repository_totals t WHERE t.repository_id = r.id".to_owned(),
-            (None, RepositoryOrder::Name) => format!(
-                "repositories r WHERE {is_match}
-                     AND r.name >= (SELECT min(low) FROM ranges) AND r.name < (SELECT max(high) FROM ranges)"
-            ),
+            (Some(_), _) => {
+                "matches r CROSS JOIN repository_totals t WHERE t.repository_id = r.id".to_owned()
+            }
+            (None, RepositoryOrder::Name) => {
+                format!("repositories r WHERE {is_match} AND r.name >= $7 AND r.name < $8")
+            }
             (None, _) => format!(
                 "repository_totals t CROSS JOIN repositories r WHERE r.id = t.repository_id AND {is_match}"
             ),
@@ -185,7 +189,7 @@ impl Search<'_> {
         &self,
         sql: String,
     ) -> QueryAs<'_, Any, T, AnyArguments> {
-        let Self { hold, text, request, ranges } = self;
+        let Self { hold, text, request, ranges, span } = self;
         let sql = format!(
             "WITH ranges AS MATERIALIZED (
                  SELECT value ->> 0 AS visibility, value ->> 1 AS low, value ->> 2 AS high FROM {})
@@ -199,17 +203,22 @@ impl Search<'_> {
             .bind(ranges)
             .bind(text.like_pattern())
             .bind(text.chars().take(SUFFIX_LENGTH).collect::<String>())
+            .bind(&span.start)
+            .bind(&span.end)
     }
 }
 
-fn ranges_as_json(visible: &Visible, prefix: &Prefix) -> String {
+/// Returns the visible ranges that have the prefix as JSON, and their span.
+fn ranges_within(visible: &Visible, prefix: &Prefix) -> (String, NameRange) {
     let (wanted, mut rows) = (prefix_range(&prefix.to_string()), Vec::new());
+    let mut span = wanted.end.clone()..wanted.start.clone();
     for range in &visible.ranges {
         if let Some(names) = overlap(&range.names, &wanted) {
             rows.extend(range.visibilities.iter().map(|it| json!([it, names.start, names.end])));
+            span = span.start.min(names.start)..span.end.max(names.end);
         }
     }
-    json!(rows).to_string()
+    (json!(rows).to_string(), span)
 }
 
 pub(super) async fn add_to_index(tx: &mut Tx, name: &RepositoryName) -> Result<()> {
