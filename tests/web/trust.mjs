@@ -161,7 +161,7 @@ async function aLostPhoneIsCutOffInOneAction(id) {
   await replacement.presses("Devices");
   await replacement.sees("also removes the passkey");
   await replacement.inspects("devices");
-  await replacement.presses("I lost this device Chrome on Linux");
+  await replacement.confirms("I lost this device Chrome on Linux");
   await ben.opens(`/shared/${id}`);
   await ben.isRefused(() => ben.presses("Sign in with a passkey"), /passkey is not|not registered|unknown/);
   await replacement.opens(`/shared/${id}`);
