@@ -87,8 +87,7 @@ async fn decisions(dockers: &[Docker], captain: &User, site: &Site) -> BTreeSet<
 }
 
 async fn serve_format_9(home: &Home) -> Process {
-    let mut released =
-        Command::new(std::env::var("TEST_FORMAT_9").expect("tests/full.sh sets TEST_FORMAT_9"));
+    let mut released = Command::new(std::env::var("TEST_FORMAT_9").unwrap());
     released
         .args(["serve", "--init"])
         .env_clear()

@@ -81,7 +81,7 @@ async fn a_search_matches_any_part_of_a_name_among_exactly_what_the_caller_may_s
             "_",
             "%25",
             "secret",
-            &long[3..],
+            long.split_at(3).1,
             &format!("{}y", "x".repeat(35)),
         ] {
             let expected: Vec<_> =

@@ -21,8 +21,8 @@ impl Signer {
         let der = BASE64.encode(self.0.public_key().as_der().unwrap().as_ref());
         format!(
             "-----BEGIN PUBLIC KEY-----\n{}\n{}\n-----END PUBLIC KEY-----\n",
-            &der[..64],
-            &der[64..]
+            der.split_at(64).0,
+            der.split_at(64).1
         )
     }
 
