@@ -48,6 +48,9 @@ FROM repositories r WHERE deleted_at IS NULL;
 CREATE INDEX repository_totals_by_push ON repository_totals ((-pushed_at), name);
 CREATE INDEX repository_totals_by_pulls ON repository_totals ((-pulls), name);
 CREATE INDEX repository_totals_by_size ON repository_totals ((-bytes), name);
+CREATE INDEX repository_totals_by_change ON repository_totals (changed_at);
+
+CREATE INDEX namespaces_over_quota ON namespaces (used, name) WHERE quota > 0 AND used > quota;
 
 -- Every suffix of every repository's name, cut to 32 characters. A name contains some text if one of its
 -- suffixes starts with that text, so a search is one range of this table's key.

@@ -112,7 +112,27 @@ impl Dialect {
         }
     }
 
-    /// A table with a row for each element of the JSON array in `parameter`. The element is in `value`.
+    /// A join that looks up the rows of `table` for each row on its left, and so keeps their order. Postgres
+    /// would otherwise choose from its estimates, which are poor for a search or for one large repository.
+    pub fn lookup_join(self, table: &str, alias: &str, condition: &str) -> String {
+        match self {
+            Self::Sqlite => format!("CROSS JOIN {table} {alias} ON {condition}"),
+            Self::Postgres => format!(
+                "CROSS JOIN LATERAL (SELECT * FROM {table} {alias} WHERE {condition} OFFSET 0) {alias}"
+            ),
+        }
+    }
+
+    /// The same as `IN (query)`, for a query that is known to return few rows.
+    pub fn in_few(self, query: &str) -> String {
+        match self {
+            Self::Sqlite => format!("IN ({query})"),
+            Self::Postgres => format!("= ANY(ARRAY({query}))"),
+        }
+    }
+
+    /// A table with a row for each element of a JSON array of arrays. A row's first column is
+    /// `value ->> 0`. Unlike `VALUES`, this is the same statement for any number of rows.
     pub fn json_rows(self, parameter: &str) -> String {
         match self {
             Self::Sqlite => format!("json_each({parameter})"),

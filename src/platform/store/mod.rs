@@ -72,7 +72,7 @@ use tokio::sync::watch;
 
 use self::cache::Epochs;
 pub use self::cache::{Cache, Topic};
-use self::dialect::Dialect;
+pub use self::dialect::Dialect;
 use self::group::{GroupCommit, GroupMember};
 pub use self::keyset::Keyset;
 use self::pools::Pools;
@@ -158,10 +158,9 @@ impl Store {
         Ok(request.page(query.fetch_all(self.reader()).await?, key))
     }
 
-    /// Returns SQL for a table that is bound as one parameter, a JSON array of arrays. A row's first
-    /// column is `value ->> 0`. Unlike `VALUES`, this is the same statement for any number of rows.
-    pub fn json_rows(&self, parameter: &str) -> String {
-        self.dialect.json_rows(parameter)
+    /// For the few queries that must be written differently for each database.
+    pub fn dialect(&self) -> Dialect {
+        self.dialect
     }
 
     /// Begins an urgent write transaction. Never begin a transaction while holding another: SQLite has

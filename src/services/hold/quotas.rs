@@ -75,12 +75,15 @@ impl Hold {
         _: &Permit<can::ViewCrew>,
     ) -> Result<Vec<NamespaceUsage>> {
         let rows = sqlx::query_as(
-            "SELECT name, used, quota FROM namespaces
-             WHERE (used > 0 OR quota IS NOT NULL) AND used > nullif(coalesce(quota, $1), 0)
+            "SELECT name, used, quota FROM namespaces WHERE quota > 0 AND used > quota
+             UNION ALL
+             SELECT name, used, quota FROM namespaces
+             WHERE (used > 0 OR quota IS NOT NULL) AND used > $1 AND quota IS NULL
              ORDER BY used DESC, name DESC LIMIT 10",
         );
-        let default = self.context.settings.namespace_quota.unwrap_or(0).cast_signed();
-        let rows = rows.bind(default).fetch_all(self.context.store.bulk_reader()).await?;
+        let default = self.context.settings.namespace_quota.filter(|it| *it > 0);
+        let rows = rows.bind(default.map_or(i64::MAX, u64::cast_signed));
+        let rows = rows.fetch_all(self.context.store.bulk_reader()).await?;
         Ok(rows.into_iter().map(|row| self.usage_from_row(row)).collect())
     }
 

@@ -14,7 +14,7 @@ use super::repositories::select_repositories;
 use super::visible::{NameRange, Visible, overlap, prefix_range};
 use super::{Hold, RepositoryRecord};
 use crate::error::Result;
-use crate::platform::store::{Keyset, Tx, placeholders};
+use crate::platform::store::{Dialect, Keyset, Tx, placeholders};
 use crate::policy::{Listener, Permit, can};
 use crate::types::{
     Cursor, Direction, Listing, MAX_COUNTED, PageRequest, Prefix, RepositoryName, SearchText,
@@ -124,19 +124,20 @@ impl Search<'_> {
     async fn all_matches(&self) -> Result<String> {
         let is_rare = !self.text.is_empty()
             && self.count_past(FEW, &format!("SELECT name FROM {SUFFIXES}")).await? <= FEW;
-        // `CROSS JOIN` forces SQLite to use the left table as the outer loop.
-        Ok(match is_rare {
+        let in_range = format!("SELECT 1 FROM ranges WHERE {IN_RANGE}");
+        let repositories =
+            |condition: String| self.dialect().lookup_join("repositories", "r", &condition);
+        let source = match is_rare {
             true => format!(
-                "SELECT r.id, r.name FROM (SELECT DISTINCT name FROM {SUFFIXES}) found CROSS JOIN repositories r
-                 WHERE r.name = found.name AND {MATCHES} AND EXISTS (SELECT 1 FROM ranges WHERE {IN_RANGE})"
+                "(SELECT DISTINCT name FROM {SUFFIXES}) found {}",
+                repositories(format!("r.name = found.name AND {MATCHES} AND EXISTS ({in_range})"))
             ),
-            false if self.text.is_empty() => format!(
-                "SELECT r.id, r.name FROM ranges CROSS JOIN repositories r WHERE {IN_RANGE} AND r.is_listed = 1"
-            ),
-            false => format!(
-                "SELECT r.id, r.name FROM ranges CROSS JOIN repositories r WHERE {IN_RANGE} AND {MATCHES}"
-            ),
-        })
+            false => {
+                let matches = if self.text.is_empty() { "r.is_listed = 1" } else { MATCHES };
+                format!("ranges {}", repositories(format!("{IN_RANGE} AND {matches}")))
+            }
+        };
+        Ok(format!("SELECT r.id, r.name FROM {source}"))
     }
 
     /// Reads a page's rows in the cursor's direction, from `few_matches` or else from the sorted index.
@@ -146,25 +147,34 @@ impl Search<'_> {
         order: RepositoryOrder,
     ) -> Result<Vec<RepositoryRecord>> {
         let (keyset, cursor) = (order.keyset(), &self.request.cursor);
-        let is_match = format!("{MATCHES} AND EXISTS (SELECT 1 FROM ranges WHERE {IN_RANGE})");
+        let join =
+            |table, alias, condition: &str| self.dialect().lookup_join(table, alias, condition);
+        let is_match = format!("{MATCHES} AND {IN_RANGE}");
         let source = match (few_matches, order) {
-            (Some(_), RepositoryOrder::Name) => "matches r WHERE TRUE".to_owned(),
+            (Some(_), RepositoryOrder::Name) => "matches r WHERE".to_owned(),
             (Some(_), _) => {
-                "matches r CROSS JOIN repository_totals t WHERE t.repository_id = r.id".to_owned()
+                format!(
+                    "matches r {} WHERE",
+                    join("repository_totals", "t", "t.repository_id = r.id")
+                )
             }
-            (None, RepositoryOrder::Name) => {
-                format!("repositories r WHERE {is_match} AND r.name >= $7 AND r.name < $8")
-            }
+            (None, RepositoryOrder::Name) => format!(
+                "repositories r {} WHERE r.name >= $7 AND r.name < $8 AND",
+                join("ranges", "ranges", &is_match)
+            ),
             (None, _) => format!(
-                "repository_totals t CROSS JOIN repositories r WHERE r.id = t.repository_id AND {is_match}"
+                "repository_totals t {} {} WHERE",
+                join("repositories", "r", "r.id = t.repository_id"),
+                join("ranges", "ranges", &is_match)
             ),
         };
+        let page = format!("SELECT r.id FROM {source} {}", keyset.clauses(cursor));
         let matches =
             few_matches.map(|it| format!(", matches AS MATERIALIZED ({it})")).unwrap_or_default();
         let sql = format!(
-            "{matches} {} WHERE r.id IN (SELECT r.id FROM {source} AND {})",
+            "{matches} {} WHERE r.id {}",
             select_repositories!(""),
-            keyset.clauses(cursor),
+            self.dialect().in_few(&page)
         );
         let mut rows: Vec<RepositoryRecord> =
             self.query(sql).fetch_all(self.hold.context.store.reader()).await?;
@@ -173,6 +183,10 @@ impl Search<'_> {
             rows.reverse();
         }
         Ok(rows)
+    }
+
+    fn dialect(&self) -> Dialect {
+        self.hold.context.store.dialect()
     }
 
     /// Stops at one more than `limit`.
@@ -189,12 +203,12 @@ impl Search<'_> {
         &self,
         sql: String,
     ) -> QueryAs<'_, Any, T, AnyArguments> {
-        let Self { hold, text, request, ranges, span } = self;
+        let Self { text, request, ranges, span, .. } = self;
         let sql = format!(
             "WITH ranges AS MATERIALIZED (
                  SELECT value ->> 0 AS visibility, value ->> 1 AS low, value ->> 2 AS high FROM {})
              {sql}",
-            hold.context.store.json_rows("$4")
+            self.dialect().json_rows("$4")
         );
         sqlx::query_as(AssertSqlSafe(sql))
             .bind(request.cursor.number)

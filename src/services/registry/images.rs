@@ -90,15 +90,21 @@ impl Registry {
         let (matches, parameter) = match few_matches {
             Some(names) => (
                 format!(
-                    "MATERIALIZED (SELECT name, digest, pushed_at FROM tags
-                         WHERE {condition} AND name IN (SELECT value ->> 0 FROM {}))",
-                    store.json_rows("$5")
+                    "MATERIALIZED (SELECT name, digest, pushed_at FROM (SELECT value ->> 0 AS wanted FROM {}) names {})",
+                    store.dialect().json_rows("$5"),
+                    store.dialect().lookup_join(
+                        "tags",
+                        "t",
+                        &format!("{condition} AND name = wanted")
+                    )
                 ),
                 json!(names.iter().map(|name| [name]).collect::<Vec<_>>()).to_string(),
             ),
+            // Without `coalesce`, Postgres expects almost no matches, and sorts all the tags.
             None => (
                 format!(
-                    "(SELECT name, digest, pushed_at FROM tags WHERE {condition} AND lower(name) LIKE $5 ESCAPE '!')"
+                    "(SELECT name, digest, pushed_at FROM tags
+                      WHERE {condition} AND coalesce(lower(name) LIKE $5 ESCAPE '!', FALSE))"
                 ),
                 text.like_pattern(),
             ),
@@ -129,12 +135,14 @@ impl Registry {
         request: &PageRequest,
     ) -> Result<Listing<ListedImage>> {
         let keyset = Keyset { number: Some("created_at"), name: "digest", is_descending: true };
+        // For `EXISTS`, Postgres would hash all of the repository's tags and manifests.
         let sql = format!(
-            "SELECT digest, created_at, CASE WHEN length(content) = 0
-                 OR EXISTS (SELECT 1 FROM tags WHERE repository_id = $4 AND digest = m.digest)
-                 OR EXISTS (SELECT 1 FROM manifest_references WHERE repository_id = $4 AND needs = m.digest)
-                 OR EXISTS (SELECT 1 FROM manifests WHERE repository_id = $4 AND digest = m.subject)
-                 THEN 0 ELSE 1 END
+            "SELECT digest, created_at, coalesce(
+                 CASE WHEN length(content) = 0 THEN 0 END,
+                 (SELECT 0 FROM tags WHERE repository_id = $4 AND digest = m.digest LIMIT 1),
+                 (SELECT 0 FROM manifest_references WHERE repository_id = $4 AND needs = m.digest LIMIT 1),
+                 (SELECT 0 FROM manifests WHERE repository_id = $4 AND digest = m.subject),
+                 1)
              FROM manifests m WHERE repository_id = $4 AND {}",
             keyset.clauses(&request.cursor)
         );

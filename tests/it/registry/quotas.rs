@@ -47,6 +47,15 @@ async fn a_blob_counts_once_in_a_namespace_and_what_does_not_fit_leaves_nothing(
     alice.delete(&alice.repository_path("alice/one").await).await.is(204);
     app.check_usage().await;
     docker.on("alice/two").await.put_blob("alice/two", &[4; 400]).await.is(201);
+
+    let dashboard = app.dashboard().await;
+    for (quota, is_over) in [("NULL", true), ("0", false), ("2000", false), ("1999", true)] {
+        let update =
+            format!("UPDATE namespaces SET used = 2000, quota = {quota} WHERE name = 'alice'");
+        app.server.execute(&update).await.unwrap();
+        let page = dashboard.open("/storage").await.words();
+        assert_eq!(page.contains("alice is over its quota"), is_over, "{quota}");
+    }
 }
 
 #[tokio::test]
