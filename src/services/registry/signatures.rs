@@ -4,6 +4,7 @@ use std::future::ready;
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
+use sqlx::AssertSqlSafe;
 
 use super::contents::MAX_DOCUMENT_SIZE;
 use super::{Manifest, Reference, Registry};
@@ -114,21 +115,28 @@ impl Registry {
         id: &RepositoryId,
         image: &Digest,
     ) -> Result<Vec<Digest>> {
-        // `CROSS JOIN` forces SQLite to use the left table as the outer loop.
-        let indexes = sqlx::query_scalar(
+        let dialect = self.context.store.dialect();
+        let references = dialect.lookup_join(
+            "manifest_references",
+            "r",
+            "r.repository_id = $1 AND r.needs = holders.digest",
+        );
+        let manifests = dialect.lookup_join(
+            "manifests",
+            "m",
+            "m.repository_id = $1 AND m.digest = holders.digest",
+        );
+        let indexes = sqlx::query_scalar(AssertSqlSafe(format!(
             "WITH RECURSIVE holders (digest) AS (
                  SELECT digest FROM manifest_references WHERE repository_id = $1 AND needs = $2
-                 UNION
-                 SELECT r.digest FROM holders CROSS JOIN manifest_references r
-                 WHERE r.repository_id = $1 AND r.needs = holders.digest)
-             SELECT m.digest FROM holders CROSS JOIN manifests m
-             WHERE m.repository_id = $1 AND m.digest = holders.digest AND length(m.content) > 0
-               AND (m.media_type LIKE '%index%' OR m.media_type LIKE '%list%')
-               AND (EXISTS (SELECT 1 FROM manifests WHERE repository_id = $1 AND subject = m.digest)
-                 OR EXISTS (SELECT 1 FROM tags
-                     WHERE repository_id = $1 AND name = replace(m.digest, ':', '-') || '.sig'))
-             ORDER BY m.created_at DESC LIMIT $3",
-        );
+                 UNION SELECT r.digest FROM holders {references})
+             SELECT m.digest FROM holders {manifests}
+             WHERE length(m.content) > 0 AND (m.media_type LIKE '%index%' OR m.media_type LIKE '%list%')
+               AND 1 = coalesce(
+                   (SELECT 1 FROM manifests WHERE repository_id = $1 AND subject = m.digest LIMIT 1),
+                   (SELECT 1 FROM tags WHERE repository_id = $1 AND name = replace(m.digest, ':', '-') || '.sig'))
+             ORDER BY m.created_at DESC LIMIT $3"
+        )));
         let indexes =
             indexes.bind(id).bind(image).bind(MAX_READS).fetch_all(self.context.store.reader());
         Ok([vec![image.clone()], indexes.await?].concat())

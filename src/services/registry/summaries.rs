@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::Serialize;
+use sqlx::AssertSqlSafe;
 use utoipa::ToSchema;
 
 use super::attachments::{Attachment, AttachmentKind};
@@ -70,18 +71,25 @@ impl Registry {
     }
 
     async fn stored_size(&self, id: &RepositoryId, digest: &Digest) -> Result<i64> {
-        // `CROSS JOIN` forces SQLite to use the left table as the outer loop. It would otherwise go through
-        // all of the repository's references.
-        let size = sqlx::query_scalar(
+        let join = |table, alias, condition| {
+            self.context.store.dialect().lookup_join(table, alias, condition)
+        };
+        let children = join(
+            "manifest_references",
+            "child",
+            "child.repository_id = $1 AND child.digest = parent.needs",
+        );
+        let links =
+            join("repository_blobs", "link", "link.repository_id = $1 AND link.digest = needs");
+        let blobs = join("blobs", "blob", "blob.digest = link.digest");
+        let size = sqlx::query_scalar(AssertSqlSafe(format!(
             "SELECT CAST(coalesce(sum(size), 0) AS BIGINT) FROM (
                  SELECT needs FROM manifest_references WHERE repository_id = $1 AND digest = $2
                  UNION
-                 SELECT child.needs FROM manifest_references parent CROSS JOIN manifest_references child
+                 SELECT child.needs FROM manifest_references parent {children}
                  WHERE parent.repository_id = $1 AND parent.digest = $2
-                   AND child.repository_id = $1 AND child.digest = parent.needs
-             ) needed CROSS JOIN repository_blobs link CROSS JOIN blobs
-             WHERE link.repository_id = $1 AND link.digest = needs AND blobs.digest = needs",
-        );
+             ) needed {links} {blobs}"
+        )));
         Ok(size.bind(id).bind(digest).fetch_one(self.context.store.reader()).await?)
     }
 
