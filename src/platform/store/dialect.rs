@@ -114,11 +114,12 @@ impl Dialect {
 
     /// A join that looks up the rows of `table` for each row on its left, and so keeps their order. Postgres
     /// would otherwise choose from its estimates, which are poor for a search or for one large repository.
-    pub fn lookup_join(self, table: &str, alias: &str, condition: &str) -> String {
+    /// The rest of the query may use only `columns`.
+    pub fn lookup_join(self, table: &str, alias: &str, columns: &str, condition: &str) -> String {
         match self {
             Self::Sqlite => format!("CROSS JOIN {table} {alias} ON {condition}"),
             Self::Postgres => format!(
-                "CROSS JOIN LATERAL (SELECT * FROM {table} {alias} WHERE {condition} OFFSET 0) {alias}"
+                "CROSS JOIN LATERAL (SELECT {columns} FROM {table} {alias} WHERE {condition} OFFSET 0) {alias}"
             ),
         }
     }

@@ -125,8 +125,9 @@ impl Search<'_> {
         let is_rare = !self.text.is_empty()
             && self.count_past(FEW, &format!("SELECT name FROM {SUFFIXES}")).await? <= FEW;
         let in_range = format!("SELECT 1 FROM ranges WHERE {IN_RANGE}");
-        let repositories =
-            |condition: String| self.dialect().lookup_join("repositories", "r", &condition);
+        let repositories = |condition: String| {
+            self.dialect().lookup_join("repositories", "r", "id, name", &condition)
+        };
         let source = match is_rare {
             true => format!(
                 "(SELECT DISTINCT name FROM {SUFFIXES}) found {}",
@@ -147,35 +148,31 @@ impl Search<'_> {
         order: RepositoryOrder,
     ) -> Result<Vec<RepositoryRecord>> {
         let (keyset, cursor) = (order.keyset(), &self.request.cursor);
-        let join =
-            |table, alias, condition: &str| self.dialect().lookup_join(table, alias, condition);
+        let dialect = self.dialect();
         let is_match = format!("{MATCHES} AND {IN_RANGE}");
+        let range = dialect.lookup_join("ranges", "ranges", "low", &is_match);
         let source = match (few_matches, order) {
             (Some(_), RepositoryOrder::Name) => "matches r WHERE".to_owned(),
             (Some(_), _) => {
-                format!(
-                    "matches r {} WHERE",
-                    join("repository_totals", "t", "t.repository_id = r.id")
-                )
+                let (columns, by_id) = ("name, pushed_at, pulls, bytes", "t.repository_id = r.id");
+                let totals = dialect.lookup_join("repository_totals", "t", columns, by_id);
+                format!("matches r {totals} WHERE")
             }
-            (None, RepositoryOrder::Name) => format!(
-                "repositories r {} WHERE r.name >= $7 AND r.name < $8 AND",
-                join("ranges", "ranges", &is_match)
-            ),
-            (None, _) => format!(
-                "repository_totals t {} {} WHERE",
-                join("repositories", "r", "r.id = t.repository_id"),
-                join("ranges", "ranges", &is_match)
-            ),
+            (None, RepositoryOrder::Name) => {
+                format!("repositories r {range} WHERE r.name >= $7 AND r.name < $8 AND")
+            }
+            (None, _) => {
+                let (columns, by_id) =
+                    ("id, name, visibility, is_listed", "r.id = t.repository_id");
+                let repository = dialect.lookup_join("repositories", "r", columns, by_id);
+                format!("repository_totals t {repository} {range} WHERE")
+            }
         };
         let page = format!("SELECT r.id FROM {source} {}", keyset.clauses(cursor));
         let matches =
             few_matches.map(|it| format!(", matches AS MATERIALIZED ({it})")).unwrap_or_default();
-        let sql = format!(
-            "{matches} {} WHERE r.id {}",
-            select_repositories!(""),
-            self.dialect().in_few(&page)
-        );
+        let sql =
+            format!("{matches} {} WHERE r.id {}", select_repositories!(""), dialect.in_few(&page));
         let mut rows: Vec<RepositoryRecord> =
             self.query(sql).fetch_all(self.hold.context.store.reader()).await?;
         rows.sort_by_cached_key(|it| order.cursor(it));

@@ -95,6 +95,7 @@ impl Registry {
                     store.dialect().lookup_join(
                         "tags",
                         "t",
+                        "name, digest, pushed_at",
                         &format!("{condition} AND name = wanted")
                     )
                 ),

@@ -119,11 +119,13 @@ impl Registry {
         let references = dialect.lookup_join(
             "manifest_references",
             "r",
+            "digest",
             "r.repository_id = $1 AND r.needs = holders.digest",
         );
         let manifests = dialect.lookup_join(
             "manifests",
             "m",
+            "digest, content, media_type, created_at",
             "m.repository_id = $1 AND m.digest = holders.digest",
         );
         let indexes = sqlx::query_scalar(AssertSqlSafe(format!(

@@ -71,17 +71,21 @@ impl Registry {
     }
 
     async fn stored_size(&self, id: &RepositoryId, digest: &Digest) -> Result<i64> {
-        let join = |table, alias, condition| {
-            self.context.store.dialect().lookup_join(table, alias, condition)
-        };
-        let children = join(
+        let dialect = self.context.store.dialect();
+
+        let children = dialect.lookup_join(
             "manifest_references",
             "child",
+            "needs",
             "child.repository_id = $1 AND child.digest = parent.needs",
         );
-        let links =
-            join("repository_blobs", "link", "link.repository_id = $1 AND link.digest = needs");
-        let blobs = join("blobs", "blob", "blob.digest = link.digest");
+        let links = dialect.lookup_join(
+            "repository_blobs",
+            "link",
+            "digest",
+            "link.repository_id = $1 AND link.digest = needs",
+        );
+        let blobs = dialect.lookup_join("blobs", "blob", "size", "blob.digest = link.digest");
         let size = sqlx::query_scalar(AssertSqlSafe(format!(
             "SELECT CAST(coalesce(sum(size), 0) AS BIGINT) FROM (
                  SELECT needs FROM manifest_references WHERE repository_id = $1 AND digest = $2
