@@ -69,7 +69,9 @@ async fn a_token_manages_over_tls_with_a_private_ca_and_every_command_prints_jso
         .purser(&format!("account recover dev {both}"))
         .await
         .fails_saying("server's own machine");
-    assert!(!home.purser("account list").await.succeeds().contains("ops"));
+    let accounts = home.purser("account list").await.succeeds();
+    let lists = |name| accounts.split_whitespace().any(|word| word == name);
+    assert!(lists("dev") && !lists("ops"), "{accounts}");
     assert!(!terminal.path("data").exists());
 }
 
