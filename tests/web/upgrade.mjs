@@ -16,6 +16,8 @@ const openPhone = () => Holder.of("ana", { origin: network.origin, profile: "pho
 let phone = await openPhone();
 const ben = await Holder.of("ben");
 const incidents = async () => (await call(api, "/v1/incidents")).incidents;
+const recorderScript = () => phone.page.evaluate(async () => (await fetch("/static/recorder/page.js")).text());
+
 
 async function makesKeyFile(person) {
   person.backup = await person.saves("Make my key and save its backup", { "Passphrase for": PASSPHRASE, "The same": PASSPHRASE });
@@ -68,13 +70,25 @@ async function theServerIsUpgraded() {
   Tap.port = (await serve({ PURSER_BASE_URL: scene.portal })).port;
 }
 
-/** The phone first opens the release's cached page. Its uploads are held back until the new page has replaced that. */
-async function theNewRecorderSendsTheQueue(startedAt) {
+/** The new service worker can take over while the release's cached page is still loading its scripts. */
+async function theCachedPageKeepsItsOwnScripts(releasedScript) {
   network.mend();
   network.refuses = /^POST /;
   phone = await openPhone();
   phone.page.expectsFailure = true;
-  await eventually("the new recorder", async () => (await phone.opens("/record"), await phone.page.waitForTimeout(500), phone.page.locator("#outlook").count()));
+  await phone.page.addInitScript(() => navigator.serviceWorker?.addEventListener("controllerchange", () => (window.hasNewWorker = true)));
+  await phone.opens("/record");
+  await eventually("the new service worker", () => phone.page.evaluate(() => window.hasNewWorker));
+  assert.ok((await recorderScript()) === releasedScript, "the release's page got a script of the new version");
+}
+
+/** The phone's uploads are refused until the new page has replaced the release's. */
+async function theNewRecorderSendsTheQueue(startedAt, releasedScript) {
+  await phone.opens("/record");
+  await phone.page.locator("#outlook").waitFor({ state: "attached" });
+  assert.ok((await recorderScript()) !== releasedScript, "the new page got a script of the release");
+  assert.equal((await phone.page.evaluate(() => caches.keys())).length, 1);
+
   await phone.sees("Parts still to send");
   network.refuses = undefined;
   await phone.sees("The whole recording is on the server");
@@ -119,9 +133,11 @@ async function theOldKeyGainsAPhraseAndItsContactsFollow() {
 }
 
 await theReleaseSetsThePhoneUp();
+const releasedScript = await recorderScript();
 const startedAt = await twoRecordingsAreLeftQueued();
 await theServerIsUpgraded();
-await everyOldKeyStillWorks(await theNewRecorderSendsTheQueue(startedAt));
+await theCachedPageKeepsItsOwnScripts(releasedScript);
+await everyOldKeyStillWorks(await theNewRecorderSendsTheQueue(startedAt, releasedScript));
 await theOldKeyGainsAPhraseAndItsContactsFollow();
 await phone.page.context().close();
 await finish();

@@ -148,9 +148,8 @@ fn media_type(name: &str) -> &'static str {
     }
 }
 
-/// The service worker's script, followed by the list of paths to cache and a hash of their
-/// contents. A browser refills the cache only when the script's bytes change, so the hash makes any
-/// change to a cached file trigger a refill.
+/// The service worker's script, followed by a version and the list of paths to cache. The version is
+/// a hash of the cached files, because a browser installs a new worker only when the script changes.
 static SERVICE_WORKER: LazyLock<String> = LazyLock::new(|| {
     let (mut hasher, mut paths) = (Hasher::new(Algorithm::Sha256), vec![RECORDER.to_owned()]);
     hasher.update(include_bytes!("../../../templates/portal/record.html"));
@@ -160,5 +159,5 @@ static SERVICE_WORKER: LazyLock<String> = LazyLock::new(|| {
         paths.push(format!("/static/{name}"));
     }
     let script = include_str!("../../../static/recorder/worker.js");
-    format!("{script}\nkeep({});\n// {}\n", json!(paths), hasher.finish().hex())
+    format!("{script}\nkeep({}, {});\n", json!(hasher.finish().hex()), json!(paths))
 });
