@@ -1,4 +1,4 @@
-//! A store of format 9 gives the same decisions after the upgrade, and its images can be found.
+//! A store of format 9 gives the same decisions after the upgrade, and works with the newer features.
 
 use std::collections::BTreeSet;
 use std::process::Stdio;
@@ -144,4 +144,36 @@ async fn the_images_in_a_store_of_format_9_are_counted_searched_and_verified() {
     let page = async |path| new.site.anonymous().get(path).await.is(200);
     page("/?q=ments").await.reads(&[&format!("team/payments-api Public 1 0 {size} B")]);
     page("/r/team/payments-api:v1").await.reads(&["Signed by release", "Pushed as"]);
+}
+
+#[tokio::test]
+#[ignore = "needs the binary of format 9; tests/full.sh runs it"]
+async fn only_an_address_that_was_confirmed_under_format_9_counts_as_verified() {
+    let (address, mail) = Sink::start().await;
+    let home = Home::new(&[
+        ("SECOND_FACTOR__REQUIRED_FOR", "[]"),
+        ("REGISTRATION__MODE", "open"),
+        ("MAIL__URL", &format!("smtp://{address}")),
+        ("MAIL__FROM", "Purser <purser@example.com>"),
+    ])
+    .await;
+    let mut old = serve_format_9(&home).await;
+    let register = async |name: &str| {
+        let fields =
+            json!({"username": name, "email": format!("{name}@example.com"), "password": PASSWORD});
+        old.site.anonymous().post("/v1/auth/register", fields).await.is(202);
+        eventually("the link", async || mail.take().pop()).await.token()
+    };
+    let token = register("confirmed").await;
+    old.site.anonymous().post("/v1/auth/email/verify", json!({"token": token})).await.is(200);
+    register("activated").await;
+    old.signal("TERM").await;
+    assert!(old.ends().await);
+
+    home.purser("account enable activated").await.succeeds();
+    let new = home.serve("").await;
+    for (name, is_verified) in [("confirmed", true), ("activated", false)] {
+        let account = new.site.login(name).await.get("/v1/account").await.is(200).json();
+        assert_eq!(account["account"]["email_verified"], is_verified, "{account}");
+    }
 }
