@@ -111,7 +111,11 @@ async fn the_wrong_keys_and_a_newer_store_are_refused() {
 async fn each_request_is_one_line_with_its_id_and_its_pattern() {
     let home = Home::new(&[("SERVICE_PORT", "80")]).await;
     let server = home.serve("--init").await;
-    let answer = server.site.anonymous().get("/v2/some/name/manifests/some-tag?some=query").await;
+    let answer = server
+        .site
+        .anonymous()
+        .get("/v2/unlogged/name/manifests/unlogged-tag?unlogged=query")
+        .await;
     let log = server.log();
     let line = log.lines().find(|line| line.contains(answer.header("x-request-id"))).unwrap();
     let line: Value = serde_json::from_str(line).unwrap();
@@ -119,7 +123,7 @@ async fn each_request_is_one_line_with_its_id_and_its_pattern() {
         (&line["route"], &line["status"]),
         (&json!("/v2/{name}/manifests/{reference}"), &json!(401))
     );
-    assert!(!log.contains("some"));
+    assert!(!log.contains("unlogged"));
     assert!(log.contains("PURSER_SERVICE_PORT is not a setting"));
 }
 

@@ -76,7 +76,7 @@ async fn the_webhook_is_signed_and_repeated_until_it_is_taken() {
     };
     let receiver =
         gate::serve(axum::Router::new().route("/push", axum::routing::post(receive))).await;
-    let url = format!("http://{}/push?auth=hush", receiver.public);
+    let url = format!("http://{}/push?auth=url-secret", receiver.public);
     let secret = format!("whsec_{}", data_encoding::BASE64.encode(&[7; 32]));
     let app = TestApp::with(&[
         ("ESCALATION__WEBHOOK_URL", &url),
@@ -88,7 +88,7 @@ async fn the_webhook_is_signed_and_repeated_until_it_is_taken() {
     for wait in [SECOND, SECOND, 2 * SECOND, HOUR] {
         app.wait(wait).await;
         app.server.run_jobs().await.unwrap();
-        assert!(!app.admin.get("/admin/api/jobs").await.text().contains("hush"));
+        assert!(!app.admin.get("/admin/api/jobs").await.text().contains("url-secret"));
     }
 
     let calls = calls.lock().unwrap();
