@@ -236,6 +236,6 @@ async fn delete_image(
     web.registry.delete_untagged(&permit, only).await?;
     context.done_at(
         &format!("{}?view=untagged", context.repository_url(&permit.name)),
-        "It was deleted.",
+        "The image was deleted.",
     )
 }

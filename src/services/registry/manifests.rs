@@ -1,4 +1,4 @@
-//! Pulls, pushes and deletes manifests, by tag or by digest.
+//! Pulls and pushes manifests, by tag or by digest.
 
 use std::fmt;
 use std::sync::{Arc, OnceLock};
@@ -19,7 +19,7 @@ use crate::policy::{Ability, Actor, Permit, can};
 use crate::protocol::oci::manifest::{self, Parsed};
 use crate::protocol::oci::outline::Outline;
 use crate::services::hold::Hold;
-use crate::types::{Algorithm, Digest, Flag, RepositoryId, Tag, Timestamp};
+use crate::types::{Algorithm, Digest, RepositoryId, Tag, Timestamp};
 
 const MAX_TAGS_PER_PUSH: usize = 100;
 /// A manifest push within both of these limits is small enough for a group commit.
@@ -338,134 +338,6 @@ impl Registry {
         }
         tx.invalidate(Topic::repository(&permit.name));
         tx.commit().await
-    }
-
-    /// Deletes only the tag if `reference` is a tag. Deletes the manifest and all of its tags if
-    /// `reference` is a digest, unless a tagged index lists the manifest.
-    pub async fn delete_manifest(
-        &self,
-        permit: &Permit<can::Delete>,
-        reference: &Reference,
-    ) -> Result<()> {
-        let id = Hold::existing(permit)?;
-        let (mut tx, placeholder) = match reference {
-            Reference::Tag(tag) => {
-                let mut tx = self.context.store.begin_shared().await?;
-                Hold::lock_repository(&mut tx, &permit.name).await?;
-                let existed = tags::remove(&mut tx, permit, id, tag, self.context.now()).await?;
-                (existed.then_some(tx).ok_or_else(unknown_manifest)?, None)
-            }
-            Reference::Digest(digest) => {
-                let (mut tx, size) = self.remove_all_tags(permit, digest).await?;
-                let is_placeholder = placeholders::remove_manifest(
-                    &mut tx,
-                    &permit.name,
-                    id,
-                    digest,
-                    size,
-                    self.context.now(),
-                )
-                .await?;
-                (tx, is_placeholder.then_some(digest))
-            }
-        };
-        self.emit_content_changed(&mut tx, id).await?;
-        let detail = format!("{}{reference}", permit.name);
-        self.context
-            .commit(
-                tx,
-                Entry::allowed(permit, Action::ManifestDelete)
-                    .tagged(reference.tag())
-                    .detail(detail),
-            )
-            .await?;
-        if let Some(digest) = placeholder {
-            // If this fails, garbage collection removes the placeholder.
-            self.remove_placeholder(&permit.name, id, digest).await.ok();
-        }
-        Ok(())
-    }
-
-    /// Refuses if the manifest was tagged after the caller saw it, as happens in a rollback.
-    pub async fn delete_untagged(
-        &self,
-        permit: &Permit<can::Delete>,
-        digest: Digest,
-    ) -> Result<()> {
-        let tag = sqlx::query_scalar::<_, Tag>(
-            "SELECT name FROM tags WHERE repository_id = $1 AND digest = $2 LIMIT 1",
-        );
-        let tag = tag.bind(Hold::existing(permit)?).bind(&digest);
-        match tag.fetch_optional(self.context.store.reader()).await? {
-            Some(tag) => Err(Error::new(Code::InvalidState, format!("it now has the tag {tag}"))),
-            None => self.delete_manifest(permit, &Reference::Digest(digest)).await,
-        }
-    }
-
-    /// Deletes several tags, or none of them if one is immutable. Returns how many still existed.
-    pub async fn delete_tags(&self, permit: &Permit<can::Delete>, names: &[Tag]) -> Result<usize> {
-        if !(1..=MAX_TAGS_PER_PUSH).contains(&names.len()) {
-            return Err(Error::invalid("select between 1 and 100 tags"));
-        }
-        let (id, mut deleted) = (Hold::existing(permit)?, 0);
-        let mut tx = self.context.store.begin_bulk().await?;
-        Hold::lock_repository(&mut tx, &permit.name).await?;
-        for tag in names {
-            if tags::remove(&mut tx, permit, id, tag, self.context.now()).await? {
-                let entry = Entry::allowed(permit, Action::ManifestDelete).tagged(Some(tag));
-                self.context
-                    .audit
-                    .record(&mut tx, entry.detail(format!("{}:{tag}", permit.name)))
-                    .await?;
-                deleted += 1;
-            }
-        }
-        self.emit_content_changed(&mut tx, id).await?;
-        tx.commit().await.map(|()| deleted)
-    }
-
-    /// Checks that a manifest may be deleted, and deletes and audits its tags in batches. Returns the last batch's
-    /// transaction, which holds the repository's lock, and the manifest's size.
-    async fn remove_all_tags(
-        &self,
-        permit: &Permit<can::Delete>,
-        digest: &Digest,
-    ) -> Result<(Tx, i64)> {
-        let id = Hold::existing(permit)?;
-        loop {
-            let mut tx = self.context.store.begin_bulk().await?;
-            Hold::lock_repository(&mut tx, &permit.name).await?;
-            let size = sqlx::query_scalar(
-                "SELECT length(content) FROM manifests WHERE repository_id = $1 AND digest = $2 AND length(content) > 0",
-            );
-            let size = size.bind(id).bind(digest).fetch_optional(tx.db()).await?;
-            let size = size.ok_or_else(unknown_manifest)?;
-            tags::check_not_pinned(tx.db(), permit, digest).await?;
-            tags::check_not_in_tagged_index(tx.db(), permit, digest).await?;
-            let delete = sqlx::query_as(
-                "DELETE FROM tags WHERE repository_id = $1 AND name IN
-                     (SELECT name FROM tags WHERE repository_id = $1 AND digest = $2 LIMIT $3) RETURNING name, is_attached",
-            );
-            let removed: Vec<(Tag, Flag)> = delete
-                .bind(id)
-                .bind(digest)
-                .bind(MAX_TAGS_PER_PUSH as i64)
-                .fetch_all(tx.db())
-                .await?;
-            let flags: Vec<_> = removed.iter().map(|(_, is_attached)| *is_attached).collect();
-            tags::count_removed(&mut tx, id, &flags, self.context.now()).await?;
-            for (tag, _) in &removed {
-                let entry = Entry::allowed(permit, Action::ManifestDelete).tagged(Some(tag));
-                self.context
-                    .audit
-                    .record(&mut tx, entry.detail(format!("{}:{tag}@{digest}", permit.name)))
-                    .await?;
-            }
-            if removed.len() < MAX_TAGS_PER_PUSH {
-                return Ok((tx, size));
-            }
-            tx.commit().await?;
-        }
     }
 }
 

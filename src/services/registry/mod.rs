@@ -19,6 +19,7 @@ mod attachments;
 mod blobs;
 mod contents;
 mod damage;
+mod deletion;
 mod deposits;
 mod gc;
 mod images;

@@ -142,6 +142,23 @@ async fn tags_are_deleted_singly_or_together_and_their_images_can_still_be_seen(
     reader.send("/repositories", &action, &[("only", "c")]).await.is(403);
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn deleting_an_untagged_image_never_takes_a_tag_that_is_pushed_at_the_same_time() {
+    let (app, docker) = public_repository().await;
+    let (browser, jwt) = (app.browser("/account", &app.admin).await, docker.on(NAME).await);
+    for round in 0..30 {
+        let tag = format!("v{round}");
+        let image = Image::new(&tag);
+        docker.push_by_digest(NAME, &image).await;
+        let form = browser.visit(&format!("/r/{NAME}@{}", image.digest())).await;
+        let form = form.form("/images/delete").with("only", &image.digest());
+        let confirmation = browser.press(&form).await.form("/images/delete");
+        let push = async { jwt.put_manifest(NAME, &tag, &image.manifest).await.is(201) };
+        tokio::join!(browser.press(&confirmation), push);
+        jwt.pulls_whole(NAME, &tag, &image).await;
+    }
+}
+
 #[tokio::test]
 async fn the_readme_comes_from_the_settings_or_else_from_the_image() {
     let (app, docker) = public_repository().await;
