@@ -4,7 +4,7 @@ use crate::policy::{AuthMethod, Permission, Rule, Scope, Visibility};
 use crate::types::NamePattern;
 
 /// Phrases of error messages and of the policy's reasons. A longer phrase comes before any part of itself.
-const PHRASES: [(&str, &str); 23] = [
+const PHRASES: [(&str, &str); 19] = [
     ("current_password is wrong", "the current password is wrong"),
     ("give exactly one of account, did, handle and pattern", "give a username, a handle or a DID"),
     (
@@ -16,10 +16,6 @@ const PHRASES: [(&str, &str); 23] = [
     ("expires_at is", "the expiry is"),
     ("wait as long as Retry-After says", "wait a minute, then try again"),
     ("; give one, or null for no retention", ""),
-    ("(blob:read blob:write blob:delete)", "(may pull, push and delete)"),
-    ("(blob:read blob:write)", "(may pull and push)"),
-    ("(blob:read blob:delete)", "(may pull and delete)"),
-    ("(blob:read)", "(may pull)"),
     ("must be the next_cursor of an earlier page", "this link to a page of the list is damaged"),
     ("blob:read", "the right to pull"),
     ("blob:write", "the right to push"),
@@ -39,8 +35,10 @@ pub fn plain(message: &str) -> String {
     {
         return format!("fill in the {}", field_name(field));
     }
+    let parts: Vec<_> =
+        message.split('(').map(|part| permission_list(part).unwrap_or(part.to_owned())).collect();
     let message =
-        PHRASES.iter().fold(message.to_owned(), |text, (term, words)| text.replace(term, words));
+        PHRASES.iter().fold(parts.join("("), |text, (term, words)| text.replace(term, words));
     let is_field = |text: &str| {
         text.bytes().all(|b| b.is_ascii_lowercase() || b.is_ascii_digit() || b"_[]".contains(&b))
     };
@@ -48,6 +46,17 @@ pub fn plain(message: &str) -> String {
         Some((field, problem)) => format!("{}: {problem}", field_name(field)),
         None => message,
     }
+}
+
+/// Rewords text that starts with the rest of a list in parentheses, such as `blob:read blob:write)`.
+fn permission_list(text: &str) -> Option<String> {
+    let (list, rest) = text.split_once(')')?;
+    let verb = |code: &str| code.trim_end_matches(',').parse().ok().map(|it| permission(&it));
+    let verbs: Vec<_> = list.split(' ').map(verb).collect::<Option<_>>()?;
+    Some(match verbs.split_last()? {
+        (only, []) => format!("may {only}){rest}"),
+        (last, others) => format!("may {} and {last}){rest}", others.join(", ")),
+    })
 }
 
 fn field_name(field: &str) -> String {
@@ -140,6 +149,18 @@ mod tests {
             ("missing field `new_password`", "fill in the new password"),
             ("current_password is wrong", "the current password is wrong"),
             ("the name my_app: it is taken", "the name my_app: it is taken"),
+        ] {
+            assert_eq!(plain(message), shown);
+        }
+    }
+
+    #[test]
+    fn any_list_of_permissions_becomes_a_phrase() {
+        for (message, shown) in [
+            ("reader (blob:read)", "reader (may pull)"),
+            ("member (blob:write blob:delete), expires", "member (may push and delete), expires"),
+            ("admin (blob:read, blob:write, blob:delete)", "admin (may pull, push and delete)"),
+            ("a team (of two) ()", "a team (of two) ()"),
         ] {
             assert_eq!(plain(message), shown);
         }
