@@ -158,7 +158,7 @@ impl Store {
         Ok(request.page(query.fetch_all(self.reader()).await?, key))
     }
 
-    /// For the few queries that must be written differently for each database.
+    /// Returns the database's dialect. A few queries must be written differently for each database.
     pub fn dialect(&self) -> Dialect {
         self.dialect
     }

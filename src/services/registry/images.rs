@@ -136,7 +136,7 @@ impl Registry {
         request: &PageRequest,
     ) -> Result<Listing<ListedImage>> {
         let keyset = Keyset { number: Some("created_at"), name: "digest", is_descending: true };
-        // For `EXISTS`, Postgres would hash all of the repository's tags and manifests.
+        // The query avoids `EXISTS`, for which Postgres would hash all of the repository's tags and manifests.
         let sql = format!(
             "SELECT digest, created_at, coalesce(
                  CASE WHEN length(content) = 0 THEN 0 END,

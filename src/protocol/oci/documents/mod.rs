@@ -48,7 +48,7 @@ impl Wrapping {
     }
 }
 
-/// What has been read so far. It keeps one list, however many the file has and however deeply it nests.
+/// The parser's state. The parser keeps only one list, however many the file has and however deeply they nest.
 #[derive(Default)]
 struct Fields {
     /// The format that a version field has named.
