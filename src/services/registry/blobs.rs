@@ -269,7 +269,7 @@ impl Registry {
         let (id, mut tx) = (Hold::existing(permit)?, self.context.store.begin_bulk().await?);
         Hold::lock_repository(&mut tx, &permit.name).await?;
         let blob = Blob::linked(tx.db(), id, digest).await?.ok_or_else(unknown_blob)?;
-        check_not_pinned(tx.db(), permit, digest).await?;
+        check_not_pinned(tx.db(), self.context.store.dialect(), permit, digest).await?;
         let unlink =
             sqlx::query("DELETE FROM repository_blobs WHERE repository_id = $1 AND digest = $2");
         unlink.bind(id).bind(digest).execute(tx.db()).await?;

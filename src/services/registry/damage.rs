@@ -7,6 +7,8 @@
 
 use std::io::{self, ErrorKind};
 
+use sqlx::AssertSqlSafe;
+
 use super::{Blob, Registry};
 use crate::error::{Code, Error, Result};
 use crate::platform::context::Context;
@@ -75,15 +77,20 @@ impl Registry {
         if !self.has_damaged_blobs.get((), &[Topic::DAMAGE], load).await? {
             return Ok(false);
         }
-        // `CROSS JOIN` forces SQLite to use the left table as the outer loop.
-        let damaged = sqlx::query(
+        let dialect = self.context.store.dialect();
+        let children = dialect.lookup_join(
+            "manifest_references",
+            "r",
+            "needs",
+            "r.repository_id = $1 AND r.digest = needed.digest",
+        );
+        let blobs = dialect.lookup_join("blobs", "b", "damaged_at", "b.digest = needed.digest");
+        let damaged = sqlx::query(AssertSqlSafe(format!(
             "WITH RECURSIVE needed (digest) AS (
                  SELECT digest FROM manifests WHERE repository_id = $1 AND digest = $2
-                 UNION SELECT r.needs FROM needed CROSS JOIN manifest_references r
-                     WHERE r.repository_id = $1 AND r.digest = needed.digest)
-             SELECT 1 FROM needed CROSS JOIN blobs
-             WHERE blobs.digest = needed.digest AND damaged_at IS NOT NULL LIMIT 1",
-        );
+                 UNION SELECT r.needs FROM needed {children})
+             SELECT 1 FROM needed {blobs} WHERE damaged_at IS NOT NULL LIMIT 1"
+        )));
         let damaged =
             damaged.bind(id).bind(manifest).fetch_optional(self.context.store.bulk_reader());
         Ok(damaged.await?.is_some())

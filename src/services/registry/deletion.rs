@@ -100,7 +100,7 @@ impl Registry {
         digest: &Digest,
         if_tagged: IfTagged,
     ) -> Result<(Tx, i64)> {
-        let id = Hold::existing(permit)?;
+        let (id, dialect) = (Hold::existing(permit)?, self.context.store.dialect());
         loop {
             let mut tx = self.context.store.begin_bulk().await?;
             Hold::lock_repository(&mut tx, &permit.name).await?;
@@ -109,8 +109,8 @@ impl Registry {
             );
             let size = size.bind(id).bind(digest).fetch_optional(tx.db()).await?;
             let size = size.ok_or_else(unknown_manifest)?;
-            tags::check_not_pinned(tx.db(), permit, digest).await?;
-            tags::check_not_in_tagged_index(tx.db(), permit, digest).await?;
+            tags::check_not_pinned(tx.db(), dialect, permit, digest).await?;
+            tags::check_not_in_tagged_index(tx.db(), dialect, permit, digest).await?;
             let delete = sqlx::query_as(
                 "DELETE FROM tags WHERE repository_id = $1 AND name IN
                      (SELECT name FROM tags WHERE repository_id = $1 AND digest = $2 LIMIT $3) RETURNING name, is_attached",

@@ -6,6 +6,7 @@ use sqlx::AnyConnection;
 use super::{Reference, Registry, tags};
 use crate::error::Result;
 use crate::platform::concurrency::Priority;
+use crate::platform::store::Dialect;
 use crate::policy::{Permit, RepositoryAction, RepositoryFacts, Rule, can};
 use crate::services::hold::NamespaceUsage;
 use crate::types::{Digest, ImageReference};
@@ -55,6 +56,7 @@ impl Registry {
         let exceeds_quota = usage
             .quota_bytes
             .is_some_and(|quota| usage.used_bytes.saturating_add_unsigned(size) > quota);
+        let dialect = self.context.store.dialect();
         let obstacle = match (action, &stored) {
             (RepositoryAction::Pull, _) => None,
             (RepositoryAction::Push, _)
@@ -69,11 +71,13 @@ impl Registry {
             (RepositoryAction::Delete, None) => {
                 (has_immutable_tag && image.digest.is_none()).then_some(Rule::TagImmutable)
             }
-            (RepositoryAction::Delete, Some(digest)) => protection(&mut db, facts, digest).await?,
+            (RepositoryAction::Delete, Some(digest)) => {
+                protection(&mut db, dialect, facts, digest).await?
+            }
         };
         let by_digest = match (action, &tagged, obstacle) {
             (RepositoryAction::Delete, Some(digest), None) => {
-                protection(&mut db, facts, digest).await?
+                protection(&mut db, dialect, facts, digest).await?
             }
             _ => None,
         };
@@ -108,11 +112,12 @@ impl Registry {
 /// Returns the rule that keeps a manifest from being deleted, if one does.
 async fn protection(
     db: &mut AnyConnection,
+    dialect: Dialect,
     facts: &RepositoryFacts,
     digest: &Digest,
 ) -> Result<Option<Rule>> {
-    let pinned = tags::check_not_pinned(db, facts, digest).await;
-    match pinned.and(tags::check_not_in_tagged_index(db, facts, digest).await) {
+    let pinned = tags::check_not_pinned(db, dialect, facts, digest).await;
+    match pinned.and(tags::check_not_in_tagged_index(db, dialect, facts, digest).await) {
         Ok(()) => Ok(None),
         Err(error) => error.denial().map(|denial| Some(denial.rule)).ok_or(error),
     }

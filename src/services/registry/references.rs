@@ -1,13 +1,29 @@
-//! Records the blobs and manifests that a manifest references, and checks that they exist.
+//! The blobs and manifests that a manifest references.
 
 use std::collections::HashMap;
 
 use sqlx::AssertSqlSafe;
 
 use crate::error::{Code, Error, Result};
-use crate::platform::store::{Tx, placeholders};
+use crate::platform::store::{Dialect, Tx, placeholders};
 use crate::protocol::oci::manifest::{Descriptor, Family};
 use crate::types::{Digest, RepositoryId};
+
+/// A `WITH` clause for the table `holders`: the manifests of the repository `$1` that need `$2`,
+/// directly or through other manifests.
+pub fn with_holders(dialect: Dialect) -> String {
+    let parents = dialect.lookup_join(
+        "manifest_references",
+        "r",
+        "digest",
+        "r.repository_id = $1 AND r.needs = holders.digest",
+    );
+    format!(
+        "WITH RECURSIVE holders (digest) AS (
+             SELECT digest FROM manifest_references WHERE repository_id = $1 AND needs = $2
+             UNION SELECT r.digest FROM holders {parents})"
+    )
+}
 
 /// Records a manifest's references, and fails if one is missing from the repository or has the
 /// wrong size. An index may reference blobs as well as manifests, as BuildKit's cache index does.

@@ -7,7 +7,7 @@ use futures_util::TryStreamExt;
 use sqlx::AssertSqlSafe;
 
 use super::contents::MAX_DOCUMENT_SIZE;
-use super::{Manifest, Reference, Registry};
+use super::{Manifest, Reference, Registry, references};
 use crate::error::Result;
 use crate::platform::store::Topic;
 use crate::policy::{Ability, Denial, Permit, RepositoryFacts, can};
@@ -116,12 +116,7 @@ impl Registry {
         image: &Digest,
     ) -> Result<Vec<Digest>> {
         let dialect = self.context.store.dialect();
-        let references = dialect.lookup_join(
-            "manifest_references",
-            "r",
-            "digest",
-            "r.repository_id = $1 AND r.needs = holders.digest",
-        );
+        let with_holders = references::with_holders(dialect);
         let manifests = dialect.lookup_join(
             "manifests",
             "m",
@@ -129,10 +124,7 @@ impl Registry {
             "m.repository_id = $1 AND m.digest = holders.digest",
         );
         let indexes = sqlx::query_scalar(AssertSqlSafe(format!(
-            "WITH RECURSIVE holders (digest) AS (
-                 SELECT digest FROM manifest_references WHERE repository_id = $1 AND needs = $2
-                 UNION SELECT r.digest FROM holders {references})
-             SELECT m.digest FROM holders {manifests}
+            "{with_holders} SELECT m.digest FROM holders {manifests}
              WHERE length(m.content) > 0 AND (m.media_type LIKE '%index%' OR m.media_type LIKE '%list%')
                AND 1 = coalesce(
                    (SELECT 1 FROM manifests WHERE repository_id = $1 AND subject = m.digest LIMIT 1),

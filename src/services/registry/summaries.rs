@@ -72,7 +72,6 @@ impl Registry {
 
     async fn stored_size(&self, id: &RepositoryId, digest: &Digest) -> Result<i64> {
         let dialect = self.context.store.dialect();
-
         let children = dialect.lookup_join(
             "manifest_references",
             "child",

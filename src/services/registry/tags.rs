@@ -1,30 +1,17 @@
 //! Sets and removes tags, keeps their count, and enforces tag immutability.
 
-use sqlx::AnyConnection;
+use sqlx::{AnyConnection, AssertSqlSafe};
+
+use super::references;
 
 use crate::error::{Code, Error, Result};
-use crate::platform::store::Tx;
+use crate::platform::store::{Dialect, Tx};
 use crate::policy::{Denial, RepositoryFacts, Rule};
 use crate::services::hold::{Hold, Keeping, TotalsChange};
 use crate::types::{Digest, Flag, RepositoryId, Tag, Timestamp};
 
 const MAX_TAGS_PER_MANIFEST: i64 = 100_000;
 const MAX_TAGS_IN_ERROR: usize = 10;
-
-/// Builds a query for the tags of the manifests that need `$2`, directly or through other manifests.
-/// `CROSS JOIN` forces SQLite to use the left table as the outer loop.
-macro_rules! tags_needing {
-    ($rest:literal) => {
-        concat!(
-            "WITH RECURSIVE holders (digest) AS (
-                 SELECT digest FROM manifest_references WHERE repository_id = $1 AND needs = $2
-                 UNION SELECT r.digest FROM holders CROSS JOIN manifest_references r
-                     WHERE r.repository_id = $1 AND r.needs = holders.digest)
-             SELECT name FROM holders CROSS JOIN tags WHERE repository_id = $1 AND tags.digest = holders.digest ",
-            $rest
-        )
-    };
-}
 
 pub struct TagUpdate<'a> {
     pub tag: &'a Tag,
@@ -152,9 +139,21 @@ async fn prepare_untag(
     Ok(())
 }
 
+/// The query for the tags of the manifests that need `$2`, directly or through other manifests.
+fn tags_of_holders(dialect: Dialect) -> String {
+    let tags = dialect.lookup_join(
+        "tags",
+        "t",
+        "name",
+        "t.repository_id = $1 AND t.digest = holders.digest",
+    );
+    format!("{} SELECT name FROM holders {tags}", references::with_holders(dialect))
+}
+
 /// Fails if an immutable tag references the manifest or blob, directly or through other manifests.
 pub async fn check_not_pinned(
     db: &mut AnyConnection,
+    dialect: Dialect,
     repository: &RepositoryFacts,
     digest: &Digest,
 ) -> Result<()> {
@@ -163,13 +162,12 @@ pub async fn check_not_pinned(
     if keeping.immutable_tags.is_empty() {
         return Ok(());
     }
-    let tags: Vec<Tag> = sqlx::query_scalar(tags_needing!(
-        "UNION ALL SELECT name FROM tags WHERE repository_id = $1 AND digest = $2"
-    ))
-    .bind(id)
-    .bind(digest)
-    .fetch_all(db)
-    .await?;
+    let sql = format!(
+        "{} UNION ALL SELECT name FROM tags WHERE repository_id = $1 AND digest = $2",
+        tags_of_holders(dialect)
+    );
+    let tags = sqlx::query_scalar(AssertSqlSafe(sql)).bind(id).bind(digest);
+    let tags: Vec<Tag> = tags.fetch_all(db).await?;
     match tags.iter().find(|tag| keeping.is_immutable(tag)) {
         Some(tag) => {
             let message = format!(
@@ -185,11 +183,13 @@ pub async fn check_not_pinned(
 /// Fails if a tagged index lists the manifest, because deleting the manifest would break that tag.
 pub async fn check_not_in_tagged_index(
     db: &mut AnyConnection,
+    dialect: Dialect,
     repository: &RepositoryFacts,
     digest: &Digest,
 ) -> Result<()> {
     let id = Hold::existing(repository)?;
-    let tags = sqlx::query_scalar(tags_needing!("LIMIT $3")).bind(id).bind(digest);
+    let sql = format!("{} LIMIT $3", tags_of_holders(dialect));
+    let tags = sqlx::query_scalar(AssertSqlSafe(sql)).bind(id).bind(digest);
     let mut tags: Vec<String> = tags.bind(MAX_TAGS_IN_ERROR as i64 + 1).fetch_all(db).await?;
     if tags.is_empty() {
         return Ok(());

@@ -15,7 +15,7 @@ const UNBOUNDED: &str =
     r"^SCAN (\w+)|^SEARCH (\w+) .*\(repository_id=\?\)|^SEARCH (\w+) .*AUTOMATIC";
 
 /// Tables that have only a few rows, and the names of subqueries.
-const SMALL: &str = "CONSTANT cache_epochs hold holders jwt_keys key_fingerprints needed oversight \
+const SMALL: &str = "CONSTANT cache_epochs hold jwt_keys key_fingerprints oversight \
                      pragma_table_info recent removal_pauses roster";
 
 /// Look at each new line in the snapshot. It is acceptable if the query uses a small partial index,
