@@ -3,7 +3,6 @@
 use sqlx::{AnyConnection, AssertSqlSafe};
 
 use super::references;
-
 use crate::error::{Code, Error, Result};
 use crate::platform::store::{Dialect, Tx};
 use crate::policy::{Denial, RepositoryFacts, Rule};
