@@ -18,7 +18,6 @@ const ben = await Holder.of("ben");
 const incidents = async () => (await call(api, "/v1/incidents")).incidents;
 const recorderScript = () => phone.page.evaluate(async () => (await fetch("/static/recorder/page.js")).text());
 
-
 async function makesKeyFile(person) {
   person.backup = await person.saves("Make my key and save its backup", { "Passphrase for": PASSPHRASE, "The same": PASSPHRASE });
   await person.sees("This is its fingerprint");
